@@ -1,0 +1,69 @@
+//! The demo's strategy: it keeps a few orders going, and cancels each as soon as it rests.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use tokio::time::{MissedTickBehavior, interval};
+
+use crate::cli::direct::Direct;
+use crate::client::{Client, Message};
+use crate::protocol::{Decimal, Event, Hello, OrderRef, OrderState, Place, Request, RestCall, Side};
+use crate::time::secs;
+use crate::venue::{self, Signal, Status, Verb};
+
+const DEPTH: usize = 4;
+
+/// A buy that is too far from the simulator's price to fill.
+pub(super) fn order(market: &str, id: &str) -> Place {
+    Place { ttl_ms: Some(10_000), ..Place::limit("main", market, id, Side::Buy, Decimal::from(2400), Decimal::ONE) }
+}
+
+pub(super) fn read(_venue: &str) -> RestCall {
+    RestCall::new("main", "GET", "/api/v1/positions")
+}
+
+pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::Result<()> {
+    let mut client = Client::connect(socket, Hello::new(&format!("greedy-{index}"))).await?;
+    let (mut placed, mut ended) = (0, 0);
+    loop {
+        while placed - ended < DEPTH {
+            placed += 1;
+            client.send(Request::Place(order(market, &placed.to_string())));
+        }
+        match client.next().await? {
+            Message::Event(Event::Order(order)) if order.state == OrderState::Open => {
+                client.send(Request::Cancel(OrderRef::new("main", &order.client_order_id)));
+            }
+            Message::Event(Event::Order(order)) if order.state.is_final() => ended += 1,
+            _ => {}
+        }
+    }
+}
+
+/// Like a typical client library, it keeps to the published rate, knows of no other process, and redials each second.
+pub(super) async fn alone(settings: venue::Settings, rate: u32) -> anyhow::Result<()> {
+    let mut direct = Direct::open(&settings, None).await?;
+    let order = order(&settings.markets[0], "");
+    let (mut turn, mut redial) = (interval(secs(1) / rate), interval(secs(1)));
+    turn.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let (mut resting, mut up) = (BTreeSet::new(), false);
+    loop {
+        tokio::select! {
+            () = direct.listen() => {}
+            _ = redial.tick() => direct.dial(),
+            _ = turn.tick(), if up => match resting.pop_first() {
+                Some::<crate::protocol::Name>(id) => direct.send(Verb::Cancel, &order, &id),
+                None => direct.send(Verb::Place, &order, ""),
+            },
+        }
+        for signal in direct.signals.drain(..) {
+            match signal {
+                Signal::Up(_) => up = true,
+                Signal::Order(report) if report.wire.is_some() && report.status == Status::Open => {
+                    drop(resting.insert(report.venue_id))
+                }
+                _ => {}
+            }
+        }
+    }
+}

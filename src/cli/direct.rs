@@ -1,0 +1,150 @@
+//! A venue spoken to without the engine, and so without its budgets: for the demo's unprotected strategies, and for
+//! cancelling when the daemon is dead.
+
+use anyhow::{anyhow, bail};
+use tokio::sync::mpsc;
+
+use crate::daemon::Clock;
+use crate::net::Net;
+use crate::protocol::Place;
+use crate::venue::{self, Cx, Found, Item, Query, Signal, Venue, Verb, Via, Wire};
+use crate::wire::{NetAction, NetEvent, SocketId, WireId};
+
+pub(super) struct Direct {
+    pub venue: Box<dyn Venue>,
+    /// What the venue has said, for the caller to take.
+    pub signals: Vec<Signal>,
+    net: Net,
+    events: mpsc::Receiver<(usize, NetEvent)>,
+    clock: Clock,
+    last_id: WireId,
+    /// By link.
+    sockets: Vec<Option<SocketId>>,
+    /// Orders that went by REST and are unanswered.
+    posted: Vec<(WireId, Verb, venue::Route)>,
+}
+
+impl Direct {
+    /// Does the venue's required chores, which log in.
+    pub async fn open(settings: &venue::Settings, roots: Option<String>) -> anyhow::Result<Direct> {
+        let (to, events) = mpsc::channel(1024);
+        let (venue, clock) = (venue::new(settings).map_err(|error| anyhow!(error))?, Clock::new());
+        let sockets = vec![None; venue.profile().links.len()];
+        let mut direct = Direct {
+            venue,
+            signals: Vec::new(),
+            net: Net::new(&[roots], to)?,
+            events,
+            last_id: clock.now().0,
+            clock,
+            sockets,
+            posted: Vec::new(),
+        };
+        for (index, chore) in
+            direct.venue.profile().chores.clone().into_iter().enumerate().filter(|(_, chore)| chore.required)
+        {
+            // Cancelling needs the login and nothing else.
+            if let Err(error) = direct.query(&Query::Chore(index)).await
+                && !direct.venue.authorised(direct.clock.now())
+            {
+                bail!("{} failed: {error}", chore.name);
+            }
+        }
+        Ok(direct)
+    }
+
+    fn ask<T>(&mut self, call: impl FnOnce(&mut dyn Venue, &mut Cx<'_>) -> T) -> T {
+        call(
+            &mut *self.venue,
+            &mut Cx { now: self.clock.now(), signals: &mut self.signals, last_id: &mut self.last_id },
+        )
+    }
+
+    pub async fn query(&mut self, query: &Query) -> anyhow::Result<Found> {
+        let (id, request) = self.ask(|venue, cx| (cx.next_id(), venue.request(query, cx)));
+        self.net.act(0, NetAction::Http(id, request));
+        loop {
+            match self.events.recv().await.map(|(_, event)| event) {
+                Some(NetEvent::Response(of, result)) if of == id => {
+                    let found =
+                        result.and_then(|response| self.ask(|venue, cx| venue.on_response(query, id, &response, cx)));
+                    return found.map_err(|error| anyhow!(venue::redact(&*self.venue, &error)));
+                }
+                Some(event) => self.take(event),
+                None => bail!("the network has stopped"),
+            }
+        }
+    }
+
+    /// Dials the first market's links that are down.
+    pub fn dial(&mut self) {
+        let market = &self.venue.profile().markets[0];
+        let orders = if let Via::Link(link) = market.routes(Verb::Place)[0].via { link } else { market.reports };
+        for link in [market.reports, orders] {
+            if self.sockets[link].is_none() {
+                let (id, request) = self.ask(|venue, cx| {
+                    let id = cx.next_id();
+                    (id, venue.dial(link, id, cx))
+                });
+                self.sockets[link] = Some(id);
+                self.net.act(0, NetAction::Dial(id, request));
+            }
+        }
+    }
+
+    /// Sends a place or a cancel in the first market, by its first route.
+    pub fn send(&mut self, verb: Verb, order: &Place, venue_id: &str) {
+        let route = self.venue.profile().markets[0].routes(verb)[0].clone();
+        let (id, wire) = self.ask(|venue, cx| {
+            let id = cx.next_id();
+            (
+                id,
+                venue.encode(
+                    verb,
+                    &route,
+                    &[Item { id, market: 0, order, venue_id, price: order.price, qty: order.qty }],
+                    cx,
+                ),
+            )
+        });
+        match (wire, route.via) {
+            (Wire::Frame(text), Via::Link(link)) => {
+                self.net.act(0, NetAction::Send(self.sockets[link].unwrap_or_default(), text))
+            }
+            (Wire::Http(request), _) => {
+                self.posted.push((id, verb, route));
+                self.net.act(0, NetAction::Http(id, request));
+            }
+            _ => {}
+        }
+    }
+
+    /// Waits for the venue to say something.
+    pub async fn listen(&mut self) {
+        if let Some((_, event)) = self.events.recv().await {
+            self.take(event);
+        }
+    }
+
+    fn take(&mut self, event: NetEvent) {
+        match event {
+            NetEvent::Opened(id) => self.ask(|venue, cx| venue.on_open(id, cx)),
+            NetEvent::Frame(id, text) => self.ask(|venue, cx| venue.on_frame(id, &text, cx)),
+            NetEvent::Refused(id, _) | NetEvent::Closed(id, _) => {
+                self.venue.forget(id);
+                self.sockets.iter_mut().filter(|socket| **socket == Some(id)).for_each(|socket| *socket = None);
+            }
+            NetEvent::Response(id, result) => {
+                let posted = self.posted.iter().position(|(of, ..)| *of == id).map(|at| self.posted.swap_remove(at));
+                if let (Some((_, verb, route)), Ok(response)) = (posted, result) {
+                    self.ask(|venue, cx| venue.on_order_response(verb, &route, id, 1, &response, cx));
+                }
+            }
+        }
+        for signal in self.signals.extract_if(.., |signal| matches!(signal, Signal::Send(..))) {
+            if let Signal::Send(socket, frame) = signal {
+                self.net.act(0, NetAction::Send(socket, frame.text));
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! `ordergate status`.
+
+use anyhow::Context;
+
+use super::table::{Table, span};
+use super::{Socket, say};
+use crate::client::Client;
+use crate::protocol::{AccountStatus, Hello, Request, Status};
+use crate::text::printable;
+use crate::time::secs;
+
+pub(super) async fn fetch(client: &mut Client) -> anyhow::Result<Status> {
+    let reply =
+        tokio::time::timeout(secs(10), client.call(Request::Status)).await.context("the gateway does not answer")??;
+    Ok(*reply.gateway.context("the reply holds no status")?)
+}
+
+pub(super) async fn run(socket: &Socket, json: bool) -> anyhow::Result<()> {
+    let status = fetch(&mut socket.connect(Hello::observer()).await?).await?;
+    if json {
+        return say(serde_json::to_string(&status)?);
+    }
+    say(format_args!("ordergate {}, up {}", status.version, span(status.uptime_ms)))?;
+    if let Some(cause) = &status.journal_error {
+        say(format_args!("PLACES ARE REFUSED: {}", printable(cause, 400)))?;
+    }
+    for (name, account) in &status.accounts {
+        say(format_args!("\n{}\n{}", headline(name, account), tables(account).trim_end()))?;
+    }
+    let mut strategies = Table::new(&["strategy", "connected", "weight", "orders", "sent"]);
+    for (name, strategy) in &status.strategies {
+        strategies.row(&[
+            name,
+            if strategy.connected { &"yes" } else { &"no" },
+            &strategy.weight,
+            &strategy.orders,
+            &strategy.sent,
+        ]);
+    }
+    say(strategies.to_string().trim_end())
+}
+
+pub(super) fn headline(name: &str, account: &AccountStatus) -> String {
+    let left = account.retry_after_ms.map_or(String::new(), |ms| format!(" for another {}", span(ms)));
+    let cause = account.last_error.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
+    printable(&format!("{name} ({}, {}) is {}{left}{cause}", account.venue, account.tier, account.state.word()), 600)
+}
+
+fn tables(account: &AccountStatus) -> String {
+    let mut links = Table::new(&["connection", "state", "for", "dials"]);
+    for (name, link) in &account.connections {
+        links.row(&[name, &link.state, &span(link.for_ms), &link.dials]);
+    }
+    let mut budgets = Table::new(&["budget", "used", "outside", "reserved", "limit", "window", "closed for"]);
+    for (name, budget) in &account.budgets {
+        let closed = budget.closed_ms.map_or(String::new(), span);
+        budgets.row(&[
+            name,
+            &budget.used,
+            &budget.outside,
+            &budget.reserved,
+            &budget.limit,
+            &span(budget.window_ms),
+            &closed,
+        ]);
+    }
+    let mut caps = Table::new(&["open orders", "ours", "others", "limit"]);
+    for (name, cap) in &account.caps {
+        caps.row(&[name, &cap.open, &cap.foreign, &cap.limit]);
+    }
+    let mut waits = Table::new(&["waiting", "strategy", "market", "count", "longest", "because"]);
+    for wait in &account.waiting {
+        let (strategy, market) = (wait.strategy.as_deref().unwrap_or("-"), wait.market.as_deref().unwrap_or("-"));
+        waits.row(&[&wait.op, &strategy, &market, &wait.count, &span(wait.longest_ms), &wait.reason]);
+    }
+    format!("{links}{budgets}{caps}{waits}")
+}

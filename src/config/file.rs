@@ -1,0 +1,235 @@
+//! The config file as it is written. `docs/config.md` describes each key.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use config::{Environment, File as Source, FileFormat};
+use serde::Deserialize;
+use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
+
+use crate::engine::OnBan;
+use crate::protocol::Name;
+use crate::venue::Limit;
+
+const MAX_BYTES: u64 = 1 << 20;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub socket: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    pub metrics: Option<String>,
+    pub log_format: Option<super::LogFormat>,
+    pub retention: Option<Span>,
+    pub restart_grace: Option<Span>,
+    pub shutdown_timeout: Option<Span>,
+    pub cancel_on_shutdown: Option<bool>,
+    #[serde(default)]
+    pub access: Access,
+    #[serde(default)]
+    pub accounts: BTreeMap<Name, Account>,
+    #[serde(default)]
+    pub strategies: BTreeMap<Name, Strategy>,
+}
+
+/// Other `ORDERGATE_*` variables, such as one that holds a key, are not config.
+const TOP_LEVEL: &[&str] = &[
+    "socket",
+    "state_dir",
+    "metrics",
+    "log_format",
+    "retention",
+    "restart_grace",
+    "shutdown_timeout",
+    "cancel_on_shutdown",
+    "access",
+    "accounts",
+    "strategies",
+];
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Access {
+    pub users: Option<List>,
+    pub groups: Option<List>,
+    pub admins: Option<List>,
+    pub unlisted_strategies: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Account {
+    pub venue: Name,
+    pub tier: Option<Name>,
+    pub markets: List,
+    pub api_key: Option<String>,
+    pub api_key_env: Option<String>,
+    pub api_key_file: Option<PathBuf>,
+    pub api_secret: Option<String>,
+    pub api_secret_env: Option<String>,
+    pub api_secret_file: Option<PathBuf>,
+    pub environment: Option<Name>,
+    #[serde(default)]
+    pub on_ban: OnBan,
+    pub failover_after: Option<Span>,
+    pub reconcile_every: Option<Span>,
+    pub cancel_reserve_percent: Option<Whole>,
+    pub burst_percent: Option<Whole>,
+    pub allow_writes: Option<List>,
+    pub endpoints: Option<Endpoints>,
+    #[serde(default)]
+    pub limits: BTreeMap<Name, LimitEntry>,
+    #[serde(default)]
+    pub options: BTreeMap<Name, String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Endpoints {
+    pub rest: Option<String>,
+    pub ws: Option<String>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(default)]
+    pub allow_plaintext: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Strategy {
+    pub weight: Option<Whole>,
+    pub user: Option<Name>,
+    pub accounts: Option<List>,
+    pub markets: Option<List>,
+}
+
+impl File {
+    pub fn read(path: &Path, env: &BTreeMap<String, String>) -> Result<File, String> {
+        File::parse(&read_text(path)?, env)
+    }
+
+    pub fn parse(text: &str, env: &BTreeMap<String, String>) -> Result<File, String> {
+        let is_config = |name: &str| {
+            let key = name.strip_prefix("ORDERGATE_").unwrap_or_default().to_ascii_lowercase();
+            TOP_LEVEL.contains(&key.split("__").next().unwrap_or_default())
+        };
+        let overrides =
+            env.iter().filter(|(name, _)| is_config(name)).map(|(name, value)| (name.clone(), value.clone())).collect();
+        let overrides =
+            Environment::with_prefix("ORDERGATE").prefix_separator("_").separator("__").source(Some(overrides));
+        let config = config::Config::builder()
+            .add_source(Source::from_str(text, FileFormat::Toml))
+            .add_source(overrides)
+            .build();
+        config.and_then(config::Config::try_deserialize).map_err(|error| {
+            // A syntax error quotes its line, which may hold a key that was pasted in.
+            let text = error.to_string();
+            let kept = text
+                .lines()
+                .filter(|line| !line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|'));
+            kept.collect::<Vec<_>>().join(": ")
+        })
+    }
+}
+
+/// A text file without its byte-order mark.
+pub(super) fn read_text(path: &Path) -> Result<String, String> {
+    use std::io::Read;
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| format!("cannot read {}: {error}", path.display()))? as u64 > MAX_BYTES {
+        return Err(format!("{} is larger than 1 MiB", path.display()));
+    }
+    let utf16 = |pair: fn([u8; 2]) -> u16| {
+        String::from_utf16(&bytes.as_chunks().0.iter().map(|two| pair(*two)).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes.as_slice() {
+        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8(bytes).ok(),
+    };
+    Ok(text.ok_or(format!("{} is not UTF-8 text", path.display()))?.trim_start_matches('\u{feff}').to_owned())
+}
+
+/// A duration such as `500ms` or `5m`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Span(pub Duration);
+
+impl TryFrom<String> for Span {
+    type Error = String;
+    fn try_from(text: String) -> Result<Span, String> {
+        let span = humantime::parse_duration(text.trim()).ok().filter(|span| span.as_secs() < 10_000_000_000);
+        span.map(Span).ok_or(format!("`{text}` is not a duration such as \"500ms\", \"60s\" or \"7d\""))
+    }
+}
+
+/// A whole number. Read from its text, since the `config` crate would round 2.5.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Whole(pub u32);
+
+impl TryFrom<String> for Whole {
+    type Error = String;
+    fn try_from(text: String) -> Result<Whole, String> {
+        text.trim().parse().map(Whole).map_err(|_| format!("`{text}` is not a whole number from 0 to 4294967295"))
+    }
+}
+
+/// A list, or one string with commas, as an environment variable gives it.
+pub(super) struct List(pub Vec<Name>);
+
+impl<'de> Deserialize<'de> for List {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<List, D::Error> {
+        struct Items;
+        impl<'de> Visitor<'de> for Items {
+            type Value = List;
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a list of strings")
+            }
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<List, E> {
+                Ok(List(text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(Name::new).collect()))
+            }
+            fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<List, A::Error> {
+                Vec::<String>::deserialize(de::value::SeqAccessDeserializer::new(items))
+                    .map(|items| List(items.iter().map(Name::new).collect()))
+            }
+        }
+        deserializer.deserialize_any(Items)
+    }
+}
+
+/// `20`, or `{ limit = 250, window = "60s" }`.
+pub(super) struct LimitEntry(pub Limit);
+
+impl<'de> Deserialize<'de> for LimitEntry {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<LimitEntry, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Table {
+            limit: Whole,
+            window: Option<Span>,
+        }
+        struct Entry;
+        impl<'de> Visitor<'de> for Entry {
+            type Value = LimitEntry;
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a whole number, or a table with `limit` and `window`")
+            }
+            fn visit_i64<E: de::Error>(self, number: i64) -> Result<LimitEntry, E> {
+                self.visit_str(&number.to_string())
+            }
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<LimitEntry, E> {
+                Whole::try_from(text.to_owned())
+                    .map(|limit| LimitEntry(Limit { limit: limit.0, window: None }))
+                    .map_err(E::custom)
+            }
+            fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<LimitEntry, A::Error> {
+                let table = Table::deserialize(de::value::MapAccessDeserializer::new(table))?;
+                Ok(LimitEntry(Limit { limit: table.limit.0, window: table.window.map(|span| span.0) }))
+            }
+        }
+        deserializer.deserialize_any(Entry)
+    }
+}

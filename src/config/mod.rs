@@ -1,0 +1,180 @@
+//! Reads and validates the config. Every error starts with the key at fault.
+
+mod account;
+mod file;
+mod peers;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use secrecy::ExposeSecret;
+
+use self::file::{File, Span, Whole};
+pub(crate) use self::peers::Peers;
+use crate::engine::{Policy, Settings};
+use crate::protocol::Name;
+use crate::text::is_name;
+use crate::time::secs;
+
+pub(crate) const DEFAULT_SOCKET: &str = "/run/ordergate/ordergate.sock";
+const DEFAULT_STATE_DIR: &str = "/var/lib/ordergate";
+const BAD_NAME: &str = "a name is 1 to 64 letters, digits or any of - _ . : @";
+
+#[derive(Clone)]
+pub(crate) struct Config {
+    pub socket: PathBuf,
+    pub state_dir: PathBuf,
+    pub metrics: Option<SocketAddr>,
+    pub log_format: LogFormat,
+    pub retention: Duration,
+    pub shutdown_timeout: Duration,
+    pub peers: Peers,
+    pub engine: Settings,
+    /// By account: the PEM certificates that it trusts in place of the system's.
+    pub roots: Vec<Option<String>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+/// Where a config's relative paths and variables are looked up.
+pub(crate) struct Context {
+    pub folder: PathBuf,
+    pub env: BTreeMap<String, String>,
+    /// Without this, keys and secrets are not read, and the config cannot be run.
+    pub secrets: bool,
+}
+
+impl Config {
+    pub fn load(path: &Path, secrets: bool) -> Result<Config, String> {
+        let env = std::env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+            .collect();
+        let context = Context { folder: path.parent().unwrap_or(Path::new("")).to_owned(), env, secrets };
+        let config = File::read(path, &context.env).and_then(|file| Config::resolve(file, &context));
+        config.map_err(|error| crate::text::printable(&format!("{}: {error}", path.display()), 2000))
+    }
+
+    /// A config that no file and no variable has a part in.
+    pub fn from_text(text: &str) -> Result<Config, String> {
+        let context = Context { folder: PathBuf::new(), env: BTreeMap::new(), secrets: true };
+        Config::resolve(File::parse(text, &context.env)?, &context)
+    }
+
+    fn resolve(file: File, context: &Context) -> Result<Config, String> {
+        if file.accounts.is_empty() {
+            return Err("accounts: there is none; add an [accounts.NAME] table".into());
+        }
+        let (mut accounts, mut roots) = (Vec::<crate::engine::AccountSettings>::new(), Vec::new());
+        for (name, account) in file.accounts {
+            let (account, root) =
+                account::resolve(&name, account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
+            let new = &account.venue;
+            let same = |old: &crate::venue::Settings| {
+                (&old.venue, &old.rest, old.key.expose_secret()) == (&new.venue, &new.rest, new.key.expose_secret())
+            };
+            if let Some(twin) = accounts.iter().find(|other| context.secrets && same(&other.venue)) {
+                return Err(format!(
+                    "accounts.{name}: it has the same key as {}, and the two would each spend the whole limit",
+                    twin.name
+                ));
+            }
+            accounts.push(account);
+            roots.push(root);
+        }
+        let mut strategies = BTreeMap::new();
+        for (name, strategy) in file.strategies {
+            let policy = policy(&name, strategy, &accounts).map_err(|error| format!("strategies.{name}.{error}"))?;
+            strategies.insert(name, policy);
+        }
+        let socket = context.folder.join(file.socket.unwrap_or(DEFAULT_SOCKET.into()));
+        if socket.as_os_str().len() > 107 || socket.file_name().is_none() || socket == context.folder.join("") {
+            return Err(format!("socket: `{}` is not a file path of at most 107 bytes", socket.display()));
+        }
+        Ok(Config {
+            socket,
+            state_dir: context.folder.join(file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into())),
+            metrics: file
+                .metrics
+                .as_deref()
+                .map(listen_address)
+                .transpose()
+                .map_err(|error| format!("metrics: {error}"))?,
+            log_format: file.log_format.unwrap_or_default(),
+            retention: span("retention", file.retention, secs(7 * 86_400), secs(60)..=secs(3650 * 86_400))?,
+            shutdown_timeout: span("shutdown_timeout", file.shutdown_timeout, secs(10), secs(0)..=secs(600))?,
+            peers: Peers::resolve(&file.access)?,
+            engine: Settings {
+                accounts,
+                strategies,
+                allow_unlisted: file.access.unlisted_strategies.unwrap_or(true),
+                restart_grace: span("restart_grace", file.restart_grace, secs(30), secs(0)..=secs(86_400))?,
+                cancel_on_shutdown: file.cancel_on_shutdown.unwrap_or(true),
+            },
+            roots,
+        })
+    }
+
+    pub fn set_tag(&mut self, tag: u32) {
+        self.engine.accounts.iter_mut().for_each(|account| account.venue.tag = tag);
+    }
+}
+
+/// An address and port; a port alone is on loopback.
+pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    let port = text.trim_start_matches("localhost").trim_start_matches(':').parse::<u16>();
+    let address = port.map(|port| SocketAddr::from(([127, 0, 0, 1], port))).or_else(|_| text.parse());
+    address.map_err(|_| format!("`{text}` is not an address such as 127.0.0.1:9464"))
+}
+
+fn policy(
+    name: &Name,
+    strategy: file::Strategy,
+    accounts: &[crate::engine::AccountSettings],
+) -> Result<Policy, String> {
+    if !is_name(name) {
+        return Err(format!("name: {BAD_NAME}"));
+    }
+    let policy = Policy {
+        weight: whole("weight", strategy.weight, 1, 1..=10_000)?,
+        uid: strategy.user.map(|user| peers::uid(&user)).transpose().map_err(|error| format!("user: {error}"))?,
+        accounts: strategy.accounts.map(|list| list.0),
+        markets: strategy.markets.map(|list| list.0),
+    };
+    if let Some(unknown) =
+        policy.accounts.iter().flatten().find(|name| accounts.iter().all(|account| account.name != **name))
+    {
+        return Err(format!("accounts: there is no account `{unknown}`"));
+    }
+    if let Some(unknown) = policy
+        .markets
+        .iter()
+        .flatten()
+        .find(|name| accounts.iter().all(|account| !account.venue.markets.contains(name)))
+    {
+        return Err(format!("markets: no account lists `{unknown}`"));
+    }
+    Ok(policy)
+}
+
+fn span(key: &str, set: Option<Span>, default: Duration, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+    let (least, most) = (humantime::format_duration(*range.start()), humantime::format_duration(*range.end()));
+    Some(set.map_or(default, |span| span.0))
+        .filter(|span| range.contains(span))
+        .ok_or(format!("{key}: must be from {least} to {most}"))
+}
+
+fn whole(key: &str, set: Option<Whole>, default: u32, range: RangeInclusive<u32>) -> Result<u32, String> {
+    let value = Some(set.map_or(default, |number| number.0)).filter(|number| range.contains(number));
+    value.ok_or(format!("{key}: must be from {} to {}", range.start(), range.end()))
+}

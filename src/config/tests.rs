@@ -1,0 +1,96 @@
+use super::*;
+
+const BASE: &str = r#"
+[accounts.main]
+venue = "rails"
+markets = ["BTC-USDT"]
+api_key_env = "RAILS_KEY"
+api_secret_env = "RAILS_SECRET"
+environment = "sandbox"
+"#;
+
+fn load(text: &str, extra: &[(&str, &str)]) -> Result<Config, String> {
+    let env = [("RAILS_KEY", "k"), ("RAILS_SECRET", "s")]
+        .iter()
+        .chain(extra)
+        .map(|(name, value)| (name.to_string(), value.to_string()));
+    let context = Context { folder: PathBuf::new(), env: env.collect(), secrets: true };
+    Config::resolve(File::parse(text, &context.env)?, &context)
+}
+
+#[test]
+fn errors_name_the_key() {
+    for (more, expected) in [
+        ("on_bann = 'hold'", "on_bann"),
+        ("on_ban = 'panic'", "on_ban"),
+        ("tier = 'gold'", "accounts.main.tier"),
+        ("failover_after = 5", "failover_after"),
+        ("burst_percent = 2.5", "burst_percent"),
+        ("api_key_file = 'x'", "accounts.main.api_key"),
+        ("[accounts.main.limits]\nacount = 5", "limits.acount"),
+        ("[accounts.main.limits]\naccount = 0", "limits.account"),
+        ("[accounts.main.limits]\naccount = { limit = 5, windw = '1s' }", "windw"),
+        ("[accounts.main.options]\nfast = true", "options.fast"),
+        ("[accounts.main.endpoints]\nrest = 'http://example.invalid'", "endpoints.rest"),
+        ("[accounts.main.endpoints]\nws = 'ws://127.0.0.1.example.invalid'", "endpoints.ws"),
+        ("[strategies.a]\nweight = 0", "strategies.a.weight"),
+        ("[strategies.a]\naccounts = ['other']", "strategies.a.accounts"),
+        ("[access]\nusers = ['no-such-user']", "access.users"),
+        (&BASE.replace("main", "twin"), "same key"),
+    ] {
+        let error = load(&format!("{BASE}{more}"), &[]).err().unwrap_or_default();
+        assert!(error.contains(expected), "{more}: {error}");
+    }
+}
+
+#[test]
+fn variables_override_the_file() {
+    let extra = [
+        ("ORDERGATE_SOCKET", "/tmp/x.sock"),
+        ("ORDERGATE_ACCOUNTS__MAIN__MARKETS", "A-USDT, B-USDT"),
+        ("ORDERGATE_ACCOUNTS__MAIN__LIMITS__OPEN_ORDERS", "7"),
+        ("ORDERGATE_LOG", "debug"),
+    ];
+    let config = load(BASE, &extra).unwrap();
+    let venue = &config.engine.accounts[0].venue;
+    assert_eq!(
+        (config.socket.to_str(), venue.markets.len(), venue.limits["open_orders"].limit),
+        (Some("/tmp/x.sock"), 2, 7)
+    );
+}
+
+#[test]
+fn files_from_windows_are_read() {
+    let folder = tempfile::tempdir().unwrap();
+    let text = BASE
+        .replace("api_key_env = \"RAILS_KEY\"", "api_key_file = 'key'")
+        .replace("api_secret_env = \"RAILS_SECRET\"", "api_secret_file = 'secret'");
+    std::fs::write(folder.path().join("og.toml"), format!("\u{feff}{}", text.replace('\n', "\r\n"))).unwrap();
+    std::fs::write(folder.path().join("key"), "\u{feff}the-key\r\n").unwrap();
+    std::fs::write(folder.path().join("secret"), b"\xff\xfes\0x\0\r\0\n\0").unwrap();
+    let config = Config::load(&folder.path().join("og.toml"), true).unwrap();
+    let venue = &config.engine.accounts[0].venue;
+    assert_eq!((venue.key.expose_secret(), venue.secret.expose_secret()), ("the-key", "sx"));
+}
+
+#[test]
+fn a_pasted_secret_is_not_echoed() {
+    for text in [
+        BASE.replace("RAILS_SECRET", "hunter2hunter2"),
+        format!("{BASE}api_secret = hunter2hunter2"),
+        format!("{BASE}api_secret = 'hunter2hunter2'"),
+    ] {
+        assert!(!load(&text, &[]).err().unwrap().contains("hunter2"));
+    }
+}
+
+#[test]
+fn access_lists_decide_who_connects() {
+    let peers =
+        load(&format!("{BASE}[access]\nusers = [4001]\ngroups = ['5001']\nadmins = ['4002']"), &[]).unwrap().peers;
+    assert_eq!(
+        [(4001, 1), (9, 5001), (4002, 1), (9, 1)].map(|(uid, gid)| peers.may_connect(uid, gid)),
+        [true, true, true, false]
+    );
+    assert!(peers.is_admin(4002) && !peers.is_admin(4001));
+}

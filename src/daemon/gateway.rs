@@ -1,0 +1,173 @@
+//! The engine with its journal: nothing leaves before it is recorded. Like the engine, it needs no runtime.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::engine::{ClientId, Engine, History, Input, Past, Record, Saved, Settings};
+use crate::store::{self, Store};
+use crate::time::{Time, ms, secs};
+
+/// Records kept while the journal cannot be written.
+const MAX_BACKLOG: usize = 200_000;
+const RETRY: Duration = secs(1);
+const PRUNE_EVERY: Duration = secs(10);
+
+pub(crate) struct Gateway {
+    pub engine: Engine,
+    pub retention: Duration,
+    journal: Journal,
+    /// Records that failed to commit. They are tried again at `tend_at`.
+    backlog: Vec<Record>,
+    failure: Option<String>,
+    tend_at: Time,
+    /// A replay has another page to send.
+    replaying: bool,
+}
+
+/// The store, or why there is none for the rest of this run.
+struct Journal(Result<Store, String>);
+
+impl Journal {
+    fn store(&self) -> Result<&Store, String> {
+        self.0.as_ref().map_err(Clone::clone)
+    }
+}
+
+impl History for Journal {
+    fn order(&self, strategy: &str, account: &str, client_order_id: &str) -> Result<Option<String>, String> {
+        self.store()?.order(strategy, account, client_order_id)
+    }
+
+    fn span(&self, strategy: &str) -> Result<(u64, u64), String> {
+        self.store()?.span(strategy)
+    }
+
+    fn events(&self, strategy: &str, seq: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String> {
+        self.store()?.events(strategy, seq, most)
+    }
+}
+
+impl Gateway {
+    /// Starts even on a journal that cannot be read, since cancels must still work.
+    /// `used_before` says that the state folder has served a daemon, whatever the journal says.
+    pub fn new(
+        settings: Settings,
+        store: Result<Store, String>,
+        used_before: bool,
+        retention: Duration,
+        now: Time,
+        seed: u64,
+    ) -> Result<Gateway, String> {
+        let loaded = store.and_then(|mut store| Ok((store.load().map_err(|error| error.to_string())?, store)));
+        let (mut saved, journal) = match loaded {
+            Ok((saved, store)) => (saved, Ok(store)),
+            Err(cause) => {
+                (Saved { past: Past::Lost, ..Saved::default() }, Err(format!("the journal cannot be read: {cause}")))
+            }
+        };
+        if saved.past == Past::Lost || (saved.past == Past::FirstRun && used_before) {
+            // No `seq` of the lost journal can be as high, so none is used twice.
+            (saved.past, saved.last_seq) = (Past::Lost, now.0);
+        }
+        let failure = journal.as_ref().err().cloned();
+        let engine = Engine::new(settings, saved, now, seed)?;
+        let mut gateway = Gateway {
+            engine,
+            retention,
+            journal: Journal(journal),
+            backlog: Vec::new(),
+            failure: None,
+            tend_at: now,
+            replaying: false,
+        };
+        failure.into_iter().for_each(|cause| gateway.fail(cause));
+        Ok(gateway)
+    }
+
+    pub fn handle(&mut self, now: Time, input: Input) {
+        self.engine.handle(now, input, &self.journal);
+    }
+
+    /// Runs the engine and records what it did. After this its output may be carried out.
+    /// Returns the clients to disconnect.
+    pub fn step(&mut self, now: Time) -> Vec<ClientId> {
+        self.engine.pump(now);
+        let tend = now >= self.tend_at;
+        if self.failure.is_none() || tend {
+            self.commit(now, tend);
+        }
+        if let Some(cause) = self.failure.clone() {
+            self.fail(cause);
+        }
+        let (failed, more) = self.engine.replay(&self.journal);
+        self.replaying = more;
+        failed
+    }
+
+    fn commit(&mut self, now: Time, tend: bool) {
+        let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
+        self.backlog.append(&mut self.engine.output().records);
+        let mut result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&self.backlog) };
+        if result.is_ok() {
+            self.backlog.clear();
+            self.engine.recorded();
+        }
+        if tend {
+            // Pruning is tried on a full disk too, since it frees pages.
+            let more = store.prune(now, now - self.retention);
+            self.tend_at = now + if more == Ok(true) { ms(5) } else { PRUNE_EVERY };
+            result = result.and(more).and_then(|_| store.mark(self.engine.counters(), false));
+        }
+        match result {
+            Ok(()) if self.failure.take().is_some() => {
+                tracing::info!("the journal can be written again");
+                self.backlog.shrink_to(1024);
+                self.engine.journal_recovered();
+            }
+            Ok(()) => {}
+            Err(error) => {
+                self.tend_at = now + RETRY;
+                if store::is_damage(&error) {
+                    self.journal.0 = Err(error.to_string());
+                }
+                self.fail(error.to_string());
+            }
+        }
+    }
+
+    fn fail(&mut self, cause: String) {
+        if self.failure.as_ref() != Some(&cause) {
+            tracing::error!("places are refused, and cancels go on: {cause}");
+        }
+        self.engine.journal_failed(cause.clone());
+        self.failure = Some(cause);
+        self.backlog.append(&mut self.engine.output().records);
+        if self.backlog.len() > MAX_BACKLOG {
+            self.journal.0 = Err("the journal could not be written for too long; restart the gateway".into());
+        }
+        if let Err(cause) = &self.journal.0 {
+            self.failure = Some(cause.clone());
+            self.backlog = Vec::new();
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        if self.replaying { Time(0) } else { self.engine.deadline().min(self.tend_at) }
+    }
+
+    /// Notes a stop in good order.
+    pub fn close(&mut self, now: Time) {
+        self.commit(now, false);
+        if let (Ok(store), None) = (&mut self.journal.0, &self.failure)
+            && let Err(error) = store.mark(self.engine.counters(), true)
+        {
+            tracing::error!("cannot close the journal: {error}");
+        }
+    }
+
+    #[cfg(test)]
+    pub fn store(&mut self) -> &mut Result<Store, String> {
+        &mut self.journal.0
+    }
+}

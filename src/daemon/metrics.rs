@@ -1,0 +1,214 @@
+//! `/metrics` for Prometheus and `/health`. Both are answered from the engine's status, so they cost orders nothing.
+
+use std::net::SocketAddr;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::routing::get;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
+use prometheus_client::registry::Registry;
+use tokio::sync::{mpsc, oneshot};
+
+use super::Control;
+use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, Status, StrategyStatus};
+use crate::time::secs;
+
+pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>) -> std::io::Result<()> {
+    let listener = std::net::TcpListener::bind(address)?;
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    tracing::info!("metrics on {}", listener.local_addr()?);
+    let app = axum::Router::new().route("/metrics", get(metrics)).route("/health", get(health)).with_state(control);
+    tokio::spawn(async move { axum::serve(listener, app).await });
+    Ok(())
+}
+
+async fn status(control: mpsc::Sender<Control>) -> Result<Status, StatusCode> {
+    let (ask, answer) = oneshot::channel();
+    let status = async {
+        control.send(Control::Status(ask)).await.ok()?;
+        answer.await.ok()
+    };
+    tokio::time::timeout(secs(2), status).await.ok().flatten().ok_or(StatusCode::SERVICE_UNAVAILABLE)
+}
+
+async fn health(State(control): State<mpsc::Sender<Control>>) -> Result<(StatusCode, String), StatusCode> {
+    let status = status(control).await?;
+    let unwell = status
+        .accounts
+        .iter()
+        .filter(|(_, account)| !matches!(account.state, AccountState::Ready | AccountState::Throttled));
+    let mut problems: Vec<_> = unwell.map(|(name, account)| format!("{name} is {}\n", account.state.word())).collect();
+    problems.extend(status.journal_error.map(|cause| format!("journal: {cause}\n")));
+    Ok(if problems.is_empty() {
+        (StatusCode::OK, "ok\n".into())
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, problems.concat())
+    })
+}
+
+async fn metrics(
+    State(control): State<mpsc::Sender<Control>>,
+) -> Result<([(header::HeaderName, &'static str); 1], String), StatusCode> {
+    let mut registry = Registry::with_prefix("ordergate");
+    registry.register_collector(Box::new(Snapshot(status(control).await?)));
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+}
+
+#[derive(Debug)]
+struct Snapshot(Status);
+
+/// Label values are names from the config and strategy names, none of which holds a character that needs escaping.
+type Sample = (Vec<(&'static str, String)>, f64);
+
+fn seconds(ms: u64) -> f64 {
+    ms as f64 / 1000.0
+}
+
+impl Snapshot {
+    fn accounts(&self, read: impl Fn(&AccountStatus) -> Vec<Sample>) -> Vec<Sample> {
+        let of = |(name, account): (&crate::protocol::Name, _)| {
+            let name = name.to_string();
+            read(account)
+                .into_iter()
+                .map(move |(labels, value)| ([vec![("account", name.clone())], labels].concat(), value))
+        };
+        self.0.accounts.iter().flat_map(of).collect()
+    }
+
+    fn budgets(&self, read: impl Fn(&BudgetStatus) -> f64) -> Vec<Sample> {
+        self.accounts(|account| {
+            account.budgets.iter().map(|(name, budget)| (vec![("budget", name.to_string())], read(budget))).collect()
+        })
+    }
+
+    fn caps(&self, read: impl Fn(&CapStatus) -> u32) -> Vec<Sample> {
+        self.accounts(|account| {
+            account.caps.iter().map(|(name, cap)| (vec![("cap", name.to_string())], read(cap).into())).collect()
+        })
+    }
+
+    fn links(&self, read: impl Fn(&crate::protocol::ConnectionStatus) -> f64) -> Vec<Sample> {
+        self.accounts(|account| {
+            account
+                .connections
+                .iter()
+                .map(|(name, link)| (vec![("connection", name.to_string())], read(link)))
+                .collect()
+        })
+    }
+
+    fn waits(&self, read: impl Fn(&mut dyn Iterator<Item = &crate::protocol::WaitStatus>) -> f64) -> Vec<Sample> {
+        let of = |account: &AccountStatus, op: &str| {
+            (vec![("op", op.to_owned())], read(&mut account.waiting.iter().filter(|wait| wait.op == op)))
+        };
+        self.accounts(|account| ["place", "amend", "cancel", "request"].map(|op| of(account, op)).into())
+    }
+
+    fn strategies(&self, read: impl Fn(&StrategyStatus) -> f64) -> Vec<Sample> {
+        self.0
+            .strategies
+            .iter()
+            .map(|(name, strategy)| (vec![("strategy", name.to_string())], read(strategy)))
+            .collect()
+    }
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
+        use AccountState::*;
+        use MetricType::{Counter, Gauge};
+        let states = |account: &AccountStatus| {
+            let sample =
+                |state: AccountState| (vec![("state", state.word().to_string())], f64::from(account.state == state));
+            [Connecting, Ready, Throttled, CreateBanned, Banned, Halted, Down].map(sample).into()
+        };
+        for (name, help, kind, samples) in [
+            ("uptime_seconds", "Time since the start.", Gauge, vec![(vec![], seconds(self.0.uptime_ms))]),
+            (
+                "journal_ok",
+                "Whether the journal can be written.",
+                Gauge,
+                vec![(vec![], f64::from(self.0.journal_error.is_none()))],
+            ),
+            ("account_state", "1 for the state that the account is in.", Gauge, self.accounts(states)),
+            ("budget_limit", "Units allowed in a window.", Gauge, self.budgets(|budget| budget.limit.into())),
+            (
+                "budget_used",
+                "Units spent by the gateway in the window.",
+                Gauge,
+                self.budgets(|budget| budget.used.into()),
+            ),
+            (
+                "budget_outside",
+                "Units spent by others in the window.",
+                Gauge,
+                self.budgets(|budget| budget.outside.into()),
+            ),
+            ("budget_reserved", "Units held back for cancels.", Gauge, self.budgets(|budget| budget.reserved.into())),
+            (
+                "budget_closed_seconds",
+                "Time left of a wait that the venue set.",
+                Gauge,
+                self.budgets(|budget| seconds(budget.closed_ms.unwrap_or(0))),
+            ),
+            ("budget_spent", "Units spent by the gateway.", Counter, self.budgets(|budget| budget.spent as f64)),
+            ("cap_limit", "Open orders allowed.", Gauge, self.caps(|cap| cap.limit)),
+            ("cap_open", "Slots taken by the gateway's orders.", Gauge, self.caps(|cap| cap.open)),
+            ("cap_foreign", "Slots taken by orders placed elsewhere.", Gauge, self.caps(|cap| cap.foreign)),
+            (
+                "connection_up",
+                "Whether the connection is up.",
+                Gauge,
+                self.links(|link| f64::from(link.state == "up" || link.state == "handover")),
+            ),
+            ("dials", "Connection attempts.", Counter, self.links(|link| link.dials as f64)),
+            (
+                "queued",
+                "Requests that wait to be sent.",
+                Gauge,
+                self.waits(|waits| waits.map(|wait| wait.count).sum::<u64>() as f64),
+            ),
+            (
+                "queue_wait_seconds",
+                "The longest present wait.",
+                Gauge,
+                self.waits(|waits| seconds(waits.map(|wait| wait.longest_ms).max().unwrap_or(0))),
+            ),
+            (
+                "strategy_connected",
+                "Whether the strategy is connected.",
+                Gauge,
+                self.strategies(|strategy| strategy.connected.into()),
+            ),
+            (
+                "strategy_orders",
+                "Orders that are not final.",
+                Gauge,
+                self.strategies(|strategy| strategy.orders as f64),
+            ),
+            (
+                "strategy_sent",
+                "Requests sent for the strategy.",
+                Counter,
+                self.strategies(|strategy| strategy.sent as f64),
+            ),
+        ] {
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            for (labels, value) in samples {
+                let sample = family.encode_family(&labels)?;
+                if matches!(kind, Counter) {
+                    ConstCounter::new(value).encode(sample)
+                } else {
+                    ConstGauge::new(value).encode(sample)
+                }?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,169 @@
+//! Getting out when the usual way is shut: in a ban, and in an outage.
+
+use super::Account;
+use super::calls::Purpose;
+use crate::engine::budget::Priority;
+use crate::engine::order::{Cancel, Order, Phase};
+use crate::engine::retry::Retry;
+use crate::engine::settings::OnBan;
+use crate::engine::shared::Shared;
+use crate::protocol::OrderState;
+use crate::time::{Time, ms, secs};
+use crate::venue::{Found, HoldKind, MarketId, Query, Verb};
+
+/// A cancel-all by REST, repeated until the venue shows nothing open.
+pub(super) struct Sweep {
+    due: Time,
+    running: bool,
+    /// How many orders the first answer met.
+    first_count: Option<usize>,
+    /// Further rounds after a count of zero, for places that may still be on their way.
+    extra_rounds: u32,
+    retry: Retry,
+}
+
+fn in_scope(scope: Option<MarketId>) -> impl Fn(&Order) -> bool {
+    move |order| order.is_out() && scope.is_none_or(|market| order.live.market == market)
+}
+
+impl Account {
+    fn can_cancel(&self, sh: &Shared, market: MarketId) -> bool {
+        self.usable_routes(sh, market, Verb::Cancel).next().is_some()
+    }
+
+    pub(super) fn tend_failover(&mut self, sh: &mut Shared) {
+        let now = sh.now;
+        let cancel_all = self.settings.on_ban == OnBan::CancelAll;
+        let banned = self.held_until(sh, HoldKind::Ban).is_some();
+        if !std::mem::replace(&mut self.ban_handled, banned) && banned {
+            self.turn_away(sh);
+            if cancel_all {
+                self.cancel_all(sh, None, None, "banned");
+                if (0..self.markets.len()).all(|market| !self.can_cancel(sh, market)) {
+                    self.begin_sweep(sh, None, "banned");
+                }
+            }
+        }
+        for market in 0..self.markets.len() {
+            let link = &self.links[self.venue.profile().markets[market].reports];
+            let outage = link.socket.is_none() && self.due(now, link.since + self.settings.failover_after);
+            if !std::mem::replace(&mut self.markets[market].outage, outage) && outage {
+                self.turn_away(sh);
+                if cancel_all {
+                    self.cancel_all(sh, None, Some(market), "outage");
+                }
+            }
+            let shut = (banned || outage) && self.markets[market].cancelling > 0 && !self.can_cancel(sh, market);
+            let unsent = |order: &Order| order.live.market == market && order.cancel_wanted() && !order.live.swept;
+            if shut && !self.sweeps.contains_key(&None) && self.orders.values().any(unsent) {
+                self.begin_sweep(sh, Some(market), "market_swept");
+            }
+        }
+        for scope in self.sweeps.keys().copied().collect::<Vec<_>>() {
+            let (running, due) = (self.sweeps[&scope].running, self.sweeps[&scope].due);
+            if running {
+                continue;
+            }
+            // Single cancels spare other people's orders, so they take over as soon as they can.
+            if (0..self.markets.len())
+                .filter(|id| scope.is_none_or(|market| market == *id))
+                .all(|id| self.can_cancel(sh, id))
+            {
+                self.sweeps.remove(&scope);
+            } else if self.due(now, due)
+                && self.venue.authorised(now)
+                && self.try_query(sh, Query::Sweep(scope), Purpose::Sweep(scope), Priority::Cancel)
+            {
+                self.sweeps.entry(scope).and_modify(|sweep| sweep.running = true);
+            }
+        }
+    }
+
+    /// The venue can only cancel a whole market, so every owner in it is told.
+    fn begin_sweep(&mut self, sh: &mut Shared, scope: Option<MarketId>, reason: &str) {
+        let keys = self.select(in_scope(scope));
+        let in_doubt =
+            keys.iter().any(|key| self.orders[key].phase == Phase::Sent || self.orders[key].amending.is_some());
+        let sweep = Sweep {
+            due: sh.now,
+            running: false,
+            first_count: None,
+            extra_rounds: 0,
+            retry: Retry::new(ms(250), secs(5)),
+        };
+        self.sweeps.entry(scope).or_insert(sweep).extra_rounds = if in_doubt { 3 } else { 0 };
+        for key in keys {
+            self.cancel_order(sh, key, reason);
+            self.change(sh, key, |order| order.live.swept = true);
+        }
+        tracing::warn!(account = %self.settings.name, "cancelling by REST");
+    }
+
+    pub(super) fn on_swept(&mut self, sh: &mut Shared, scope: Option<MarketId>, found: Result<Found, String>) {
+        let now = sh.now;
+        let Some(sweep) = self.sweeps.get_mut(&scope) else { return };
+        sweep.running = false;
+        sweep.due = now + sweep.retry.next(&mut sh.random);
+        let count = match found {
+            Ok(Found::Swept(count)) => count,
+            other => {
+                // The call may have got through, so the next count says nothing of what was open.
+                sweep.first_count.get_or_insert(usize::MAX);
+                return self.warn(now, &format!("cancelling by REST failed: {}", other.err().unwrap_or_default()));
+            }
+        };
+        let first_count = *sweep.first_count.get_or_insert(count);
+        if count > 0 {
+            return;
+        }
+        if sweep.extra_rounds > 0 {
+            sweep.extra_rounds -= 1;
+            sweep.due = now + secs(3);
+            return;
+        }
+        self.sweeps.remove(&scope);
+        self.sync.distrust_replay();
+        self.settle_sweep(sh, scope, first_count);
+        self.announce_state(sh, true);
+    }
+
+    /// Nothing is open any more. What became of each order is read from the venue, if the venue can be read.
+    fn settle_sweep(&mut self, sh: &mut Shared, scope: Option<MarketId>, count: usize) {
+        let now = sh.now;
+        let keys = self.select(in_scope(scope));
+        let foreign: Vec<_> = self
+            .foreign
+            .iter()
+            .filter(|(_, order)| scope.is_none_or(|id| id == order.market))
+            .map(|(id, _)| id.clone())
+            .collect();
+        // In a ban it cannot be. But if the sweep met exactly the orders that we knew to rest, it cancelled each.
+        let certain = |key| self.orders[key].phase == Phase::Open && self.orders[key].amending.is_none();
+        let all_met = self.ban_handled && count == keys.len() + foreign.len() && keys.iter().all(certain);
+        for key in keys {
+            self.change(sh, key, |order| {
+                if all_met {
+                    let reason = order.reason.take();
+                    order.fills_pending = true;
+                    order.end(now, OrderState::Cancelled, reason);
+                } else {
+                    order.live.cancel = Cancel::Sent(now);
+                    order.check_by(now);
+                }
+            });
+        }
+        foreign.iter().for_each(|id| self.drop_foreign(id));
+    }
+
+    /// Whether a cancel that we want has yet to reach the venue.
+    pub fn has_cancels_out(&self) -> bool {
+        !self.sweeps.is_empty()
+            || (self.is_cancelling() && self.orders.values().any(|order| order.cancel_wanted() && !order.live.swept))
+    }
+
+    /// At a shutdown there is no time to wait and see whether a connection comes back.
+    pub fn hurry(&mut self, now: Time) {
+        self.settings.failover_after = self.settings.failover_after.min(ms(500));
+        self.wake(now);
+    }
+}

@@ -1,0 +1,100 @@
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Name;
+
+/// Why a request, an order or an amend failed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Error {
+    pub code: ErrorCode,
+    /// For people; the wording may change.
+    pub message: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_after_ms: Option<u64>,
+    /// The venue's own code, when the venue refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub venue_code: Option<Name>,
+    /// The venue's own text, when the venue refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub venue_message: Option<Name>,
+}
+
+/// The stable word for a failure. `docs/protocol.md` says when each occurs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorCode {
+    BadJson,
+    BadRequest,
+    UnknownOp,
+    TooLarge,
+    HelloRequired,
+    StrategyInUse,
+    Forbidden,
+    TooManyClients,
+    TooManySubscriptions,
+    QueueFull,
+    ReplayUnavailable,
+    UnknownAccount,
+    UnknownMarket,
+    UnknownOrder,
+    DuplicateOrder,
+    OrderClosed,
+    Unsupported,
+    InvalidOrder,
+    Expired,
+    Banned,
+    CreateBanned,
+    VenueDown,
+    JournalUnavailable,
+    ShuttingDown,
+    RateLimited,
+    OpenOrderCap,
+    PostOnly,
+    InsufficientFunds,
+    VenueRejected,
+    OutcomeUnknown,
+    /// A code from a later release.
+    #[serde(other)]
+    Other,
+}
+
+impl ErrorCode {
+    /// The word on the wire.
+    pub(crate) fn word(self) -> Name {
+        super::word(self)
+    }
+}
+
+impl Error {
+    pub(crate) fn new(code: ErrorCode, message: impl Into<String>) -> Error {
+        Error { code, message: message.into(), retry_after_ms: None, venue_code: None, venue_message: None }
+    }
+
+    pub(crate) fn retry_after(mut self, wait: Duration) -> Error {
+        self.retry_after_ms = Some(crate::time::millis(wait));
+        self
+    }
+
+    /// A refusal in the venue's words.
+    pub(crate) fn from_venue(code: ErrorCode, venue_code: &str, text: &str) -> Error {
+        let text = crate::text::printable(text.trim(), 300);
+        let venue_code = crate::text::printable(venue_code, 64);
+        Error {
+            venue_code: (!venue_code.is_empty()).then(|| venue_code.into()),
+            venue_message: (!text.is_empty()).then(|| Name::new(&text)),
+            ..Error::new(code, format!("the venue answered: {}", if text.is_empty() { "(no text)" } else { &text }))
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code.word(), self.message)
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,178 @@
+use serde::{Deserialize, Serialize};
+
+use super::{Decimal, Error, Name, Side, is_false};
+
+/// What the gateway tells a strategy unasked.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Event {
+    Order(OrderEvent),
+    Fill(FillEvent),
+    Account(AccountEvent),
+    Book(BookEvent),
+    Trade(TradeEvent),
+    Data(DataEvent),
+    Gap(GapEvent),
+    /// An event from a later release.
+    #[serde(other)]
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum OrderState {
+    Queued,
+    Sent,
+    Open,
+    Cancelling,
+    Unknown,
+    Filled,
+    Cancelled,
+    Rejected,
+    Expired,
+}
+
+impl OrderState {
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Filled | Self::Cancelled | Self::Rejected | Self::Expired)
+    }
+}
+
+/// The whole present state of one order.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OrderEvent {
+    pub seq: u64,
+    pub account: Name,
+    pub market: Name,
+    pub client_order_id: Name,
+    pub state: OrderState,
+    pub side: Side,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub price: Option<Decimal>,
+    /// The total size, fills included.
+    pub qty: Decimal,
+    pub filled: Decimal,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub venue_order_id: Option<Name>,
+    /// Why the order is being cancelled, or why it ended other than filled.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Name>,
+    /// The details of a rejection or an expiry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Box<Error>>,
+    /// An amend failed; the other fields show the order as it stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub amend_error: Option<Box<Error>>,
+    /// The order was cancelled during a ban, when fills cannot be read: `filled` may be short, and fill events
+    /// follow before the account is ready again.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub fills_pending: bool,
+}
+
+/// One execution of one of the strategy's orders.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FillEvent {
+    pub seq: u64,
+    pub account: Name,
+    pub market: Name,
+    pub client_order_id: Name,
+    pub fill_id: Name,
+    pub side: Side,
+    pub price: Decimal,
+    pub qty: Decimal,
+    /// Absent when the venue gave none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fee: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub maker: Option<bool>,
+    /// The venue's time of the execution.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum AccountState {
+    Connecting,
+    Ready,
+    Throttled,
+    CreateBanned,
+    Banned,
+    Halted,
+    Down,
+}
+
+impl AccountState {
+    pub(crate) fn word(self) -> Name {
+        super::word(self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AccountEvent {
+    pub account: Name,
+    pub state: AccountState,
+    /// When a ban or a throttle ends, in Unix milliseconds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until_ms: Option<u64>,
+    /// The venue has confirmed that the failover left no order open.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub swept: bool,
+}
+
+/// Price and total size.
+pub type Level = (Decimal, Decimal);
+
+/// A whole book, or changed levels, where size 0 removes a level.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BookEvent {
+    pub account: Name,
+    pub market: Name,
+    pub snapshot: bool,
+    /// The feed is down. Do not trust the book until a snapshot comes without this mark.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub stale: bool,
+    pub bids: Vec<Level>,
+    pub asks: Vec<Level>,
+}
+
+/// A public trade.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TradeEvent {
+    pub account: Name,
+    pub market: Name,
+    pub trade_id: Name,
+    /// The taker's side.
+    pub side: Side,
+    pub price: Decimal,
+    pub qty: Decimal,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_ms: Option<u64>,
+}
+
+/// A message of a venue-specific channel, in the venue's own fields.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DataEvent {
+    pub account: Name,
+    pub market: Name,
+    pub channel: Name,
+    pub data: serde_json::Value,
+}
+
+/// Messages of a channel were lost, because the feed was down or the reader too slow.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GapEvent {
+    pub account: Name,
+    pub market: Name,
+    pub channel: Name,
+}

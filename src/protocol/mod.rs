@@ -1,0 +1,50 @@
+//! The Unix socket's requests, replies and events: one JSON object a line, both ways.
+//!
+//! `docs/protocol.md` is the reference. Every type here may gain fields and variants in a later release.
+
+pub(crate) mod decimal;
+mod error;
+mod event;
+pub(crate) mod parse;
+mod reply;
+mod request;
+mod status;
+
+pub use error::{Error, ErrorCode};
+pub use event::{
+    AccountEvent, AccountState, BookEvent, DataEvent, Event, FillEvent, GapEvent, Level, OrderEvent, OrderState,
+    TradeEvent,
+};
+pub use reply::Reply;
+pub use request::{
+    Amend, CancelAll, Hello, Id, OrderRef, OrderType, Place, Request, RestCall, Side, Subscription, TimeInForce,
+    UpdateMargin,
+};
+pub use rust_decimal::Decimal;
+pub use status::{AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, Status, StrategyStatus, WaitStatus};
+
+/// A short string that is cheap to clone.
+pub type Name = smol_str::SmolStr;
+
+/// The protocol version that `hello` answers with.
+pub const VERSION: u32 = 1;
+
+/// The longest request line, in bytes.
+pub(crate) const MAX_LINE: usize = 64 * 1024;
+
+/// A message as it goes on the socket, newline included.
+pub(crate) fn to_line(message: &impl serde::Serialize) -> bytes::Bytes {
+    let mut line = Vec::with_capacity(256);
+    serde_json::to_writer(&mut line, message).expect("protocol types have string keys only");
+    line.push(b'\n');
+    line.into()
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}
+
+/// The word on the wire for an enum's variant.
+pub(crate) fn word(variant: impl serde::Serialize) -> Name {
+    serde_json::to_value(variant).ok().and_then(|value| value.as_str().map(Name::new)).unwrap_or_default()
+}

@@ -1,0 +1,358 @@
+//! Reads a request line strictly, and says exactly what is wrong with a bad one.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+use smallvec::SmallVec;
+
+use super::{
+    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Side,
+    Subscription, TimeInForce, UpdateMargin, decimal,
+};
+use crate::text::{is_hidden, is_name, printable};
+
+const MAX_DEPTH: usize = 16;
+const MAX_FIELDS: usize = 64;
+const MAX_ID: usize = 128;
+const MAX_TTL_MS: u64 = 3_600_000;
+
+type Result<T> = std::result::Result<T, Error>;
+
+/// A request or the reason why the line is none, with the `id` wherever it could be read.
+#[derive(Debug)]
+pub(crate) struct Parsed {
+    pub id: Option<Id>,
+    pub request: Result<Request>,
+}
+
+/// `None` for a blank line.
+pub(crate) fn parse(line: &[u8]) -> Option<Parsed> {
+    let line = line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line).trim_ascii();
+    if line.is_empty() {
+        return None;
+    }
+    Some(match std::str::from_utf8(line) {
+        Ok(text) => parse_text(text),
+        Err(error) => refuse(
+            line,
+            Error::new(ErrorCode::BadJson, format!("byte {} of the line is not UTF-8", error.valid_up_to() + 1)),
+        ),
+    })
+}
+
+/// Refuses a line of which only the `start` can be read.
+pub(crate) fn refuse(start: &[u8], error: Error) -> Parsed {
+    let text = String::from_utf8_lossy(start);
+    let (mut fields, _) = Fields::read(&text);
+    Parsed { id: fields.id().ok().flatten(), request: Err(error) }
+}
+
+fn parse_text(text: &str) -> Parsed {
+    let (mut fields, syntax) = Fields::read(text);
+    let id = fields.id();
+    let request = match (syntax, &id) {
+        (Err(error), _) => {
+            let cause = printable(&error.to_string(), 200);
+            Err(Error::new(ErrorCode::BadJson, format!("the line is not one JSON object: {cause}")))
+        }
+        (_, Err(error)) => Err(error.clone()),
+        _ => fields.request(),
+    };
+    Parsed { id: id.ok().flatten(), request }
+}
+
+fn bad(message: String) -> Error {
+    Error::new(ErrorCode::BadRequest, message)
+}
+
+#[derive(serde::Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+/// The members of a JSON object. Each is taken once, and one that nobody takes is an error.
+#[derive(Default)]
+struct Fields<'a> {
+    members: SmallVec<[(Cow<'a, str>, &'a str); 16]>,
+    /// The first required field that was absent. A misspelt name explains it, so that is reported first.
+    missing: Option<&'static str>,
+}
+
+impl<'a> Visitor<'a> for &mut Fields<'a> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> std::result::Result<(), M::Error> {
+        while let Some((Text(key), value)) = map.next_entry::<Text<'a>, &'a RawValue>()? {
+            if self.members.len() == MAX_FIELDS {
+                return Err(serde::de::Error::custom("more than 64 fields"));
+            }
+            if self.members.iter().any(|(seen, _)| *seen == key) {
+                return Err(serde::de::Error::custom(format!("`{key}` is given twice")));
+            }
+            self.members.push((key, value.get()));
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Fields<'a> {
+    /// Keeps the members that came before a syntax error.
+    fn read(text: &'a str) -> (Fields<'a>, serde_json::Result<()>) {
+        let mut fields = Fields::default();
+        let mut json = serde_json::Deserializer::from_str(text);
+        let syntax = json.deserialize_map(&mut fields).and_then(|()| json.end());
+        (fields, syntax)
+    }
+
+    fn request(mut self) -> Result<Request> {
+        if self.members.iter().any(|(_, value)| value.starts_with(['[', '{']) && depth(value) > MAX_DEPTH) {
+            return Err(Error::new(ErrorCode::TooLarge, "the request is nested more than 16 deep"));
+        }
+        let op = self.text("op")?.ok_or_else(|| bad("`op` is missing".into()))?;
+        let request = self.op(&op)?;
+        if let Some((key, _)) = self.members.first() {
+            return Err(bad(format!("`{}` is not a field of `{op}`", printable(key, 64))));
+        }
+        if let Some(key) = self.missing {
+            return Err(bad(format!("`{op}` needs `{key}`")));
+        }
+        coherent(&request).map_err(|message| bad(message.into()))?;
+        Ok(request)
+    }
+
+    fn op(&mut self, op: &str) -> Result<Request> {
+        Ok(match op {
+            "hello" => Request::Hello(Hello {
+                strategy: self.text("strategy")?.map(Name::new),
+                cancel_on_disconnect: self.flag("cancel_on_disconnect")?.unwrap_or(true),
+                since: self.whole("since", 0, i64::MAX as u64)?,
+            }),
+            "place" => Request::Place(self.place()?),
+            "amend" => Request::Amend(Amend {
+                account: self.name("account")?,
+                client_order_id: self.client_order_id()?,
+                price: self.positive("price")?,
+                qty: self.positive("qty")?,
+                ttl_ms: self.whole("ttl_ms", 1, MAX_TTL_MS)?,
+            }),
+            "cancel" => Request::Cancel(self.order()?),
+            "order" => Request::Order(self.order()?),
+            "cancel_all" => Request::CancelAll(CancelAll {
+                account: self.name("account")?,
+                market: self.text("market")?.map(Name::new),
+            }),
+            "subscribe" => Request::Subscribe(self.subscription()?),
+            "unsubscribe" => Request::Unsubscribe(self.subscription()?),
+            "orders" => Request::Orders,
+            "status" => Request::Status,
+            "ping" => Request::Ping,
+            "request" => Request::Rest(RestCall {
+                account: self.name("account")?,
+                method: self.text("method")?.map_or("GET".into(), |method| method.to_ascii_uppercase().into()),
+                path: self.need("path", Self::text)?.into_owned(),
+                query: self.query()?,
+                body: self.take("body").map(str::to_owned),
+                ttl_ms: self.whole("ttl_ms", 1, MAX_TTL_MS)?,
+            }),
+            "update_margin" => Request::UpdateMargin(UpdateMargin {
+                account: self.name("account")?,
+                market: self.name("market")?,
+                margin: self.need("margin", Self::positive)?,
+            }),
+            _ => return Err(Error::new(ErrorCode::UnknownOp, format!("there is no op `{}`", printable(op, 64)))),
+        })
+    }
+
+    fn place(&mut self) -> Result<Place> {
+        let side = self.word("side", &[("buy", Side::Buy), ("sell", Side::Sell)])?;
+        if side.is_none() {
+            self.missing.get_or_insert("side");
+        }
+        let types = [("limit", OrderType::Limit), ("market", OrderType::Market)];
+        let lives = [("gtc", TimeInForce::Gtc), ("ioc", TimeInForce::Ioc), ("fok", TimeInForce::Fok)];
+        Ok(Place {
+            account: self.name("account")?,
+            market: self.name("market")?,
+            client_order_id: self.client_order_id()?,
+            side: side.unwrap_or(Side::Buy),
+            order_type: self.word("type", &types)?.unwrap_or(OrderType::Limit),
+            price: self.positive("price")?,
+            qty: self.need("qty", Self::positive)?,
+            post_only: self.flag("post_only")?.unwrap_or(false),
+            time_in_force: self.word("time_in_force", &lives)?,
+            reduce_only: self.flag("reduce_only")?.unwrap_or(false),
+            max_slippage: self.decimal("max_slippage")?,
+            trigger_price: self.positive("trigger_price")?,
+            ttl_ms: self.whole("ttl_ms", 1, MAX_TTL_MS)?,
+        })
+    }
+
+    fn order(&mut self) -> Result<OrderRef> {
+        Ok(OrderRef { account: self.name("account")?, client_order_id: self.client_order_id()? })
+    }
+
+    fn subscription(&mut self) -> Result<Subscription> {
+        Ok(Subscription {
+            account: self.name("account")?,
+            market: self.name("market")?,
+            channel: self.name("channel")?,
+        })
+    }
+
+    /// The member's JSON text. `null` counts as absent.
+    fn take(&mut self, key: &str) -> Option<&'a str> {
+        let at = self.members.iter().position(|(name, _)| name == key)?;
+        Some(self.members.remove(at).1).filter(|value| *value != "null")
+    }
+
+    fn need<T: Default>(&mut self, key: &'static str, read: fn(&mut Self, &str) -> Result<Option<T>>) -> Result<T> {
+        Ok(read(self, key)?.unwrap_or_else(|| {
+            self.missing.get_or_insert(key);
+            T::default()
+        }))
+    }
+
+    fn id(&mut self) -> Result<Option<Id>> {
+        match self.take("id") {
+            Some(raw) if raw.len() > MAX_ID + 2 || !(raw.starts_with('"') || is_number(raw)) => {
+                Err(bad("`id` must be a number or a string of at most 128 bytes".into()))
+            }
+            raw => Ok(raw.map(|raw| Id(raw.into()))),
+        }
+    }
+
+    fn text(&mut self, key: &str) -> Result<Option<Cow<'a, str>>> {
+        self.take(key).map(|raw| string(raw).ok_or_else(|| wrong(key, "must be a string", raw))).transpose()
+    }
+
+    /// A string's content, or a number's digits.
+    fn scalar(&mut self, key: &str) -> Result<Option<Cow<'a, str>>> {
+        let read = |raw| if is_number(raw) { Some(Cow::Borrowed(raw)) } else { string(raw) };
+        self.take(key).map(|raw| read(raw).ok_or_else(|| wrong(key, "must be a string or a number", raw))).transpose()
+    }
+
+    fn name(&mut self, key: &'static str) -> Result<Name> {
+        self.need(key, Self::text).map(Name::new)
+    }
+
+    fn client_order_id(&mut self) -> Result<Name> {
+        let id = self.need("client_order_id", Self::scalar)?;
+        if id.len() > MAX_ID || id.chars().any(is_hidden) || (id.is_empty() && self.missing.is_none()) {
+            return Err(wrong("client_order_id", "must be 1 to 128 bytes without control characters", &id));
+        }
+        Ok(Name::new(id))
+    }
+
+    fn flag(&mut self, key: &str) -> Result<Option<bool>> {
+        self.take(key).map(|raw| raw.parse().map_err(|_| wrong(key, "must be true or false", raw))).transpose()
+    }
+
+    fn word<T: Copy>(&mut self, key: &str, words: &[(&str, T)]) -> Result<Option<T>> {
+        let Some(text) = self.text(key)? else { return Ok(None) };
+        match words.iter().find(|(word, _)| word.eq_ignore_ascii_case(text.trim())) {
+            Some((_, value)) => Ok(Some(*value)),
+            None => {
+                let words: Vec<_> = words.iter().map(|(word, _)| *word).collect();
+                Err(wrong(key, &format!("must be one of {}", words.join(", ")), &text))
+            }
+        }
+    }
+
+    fn decimal(&mut self, key: &str) -> Result<Option<Decimal>> {
+        self.scalar(key)?.map(|text| decimal::exact(&text).map_err(|why| wrong(key, why, &text))).transpose()
+    }
+
+    fn positive(&mut self, key: &str) -> Result<Option<Decimal>> {
+        match self.decimal(key)? {
+            Some(value) if value <= Decimal::ZERO => Err(wrong(key, "must be above zero", &value.to_string())),
+            value => Ok(value),
+        }
+    }
+
+    fn whole(&mut self, key: &str, least: u64, most: u64) -> Result<Option<u64>> {
+        let Some(text) = self.scalar(key)? else { return Ok(None) };
+        match text.strip_suffix(".0").unwrap_or(&text).parse() {
+            Ok(number) if (least..=most).contains(&number) => Ok(Some(number)),
+            _ => Err(wrong(key, &format!("must be a whole number from {least} to {most}"), &text)),
+        }
+    }
+
+    fn query(&mut self) -> Result<BTreeMap<String, String>> {
+        let Some(raw) = self.take("query") else { return Ok(BTreeMap::new()) };
+        let (query, syntax) = Fields::read(raw);
+        syntax.map_err(|_| wrong("query", "must be an object that names each parameter once", raw))?;
+        let pairs = query.members.into_iter().filter(|(_, raw)| *raw != "null").map(|(key, raw)| {
+            if raw.starts_with(['[', '{']) {
+                return Err(wrong("query", "takes strings, numbers and booleans only", raw));
+            }
+            Ok((key.into_owned(), string(raw).map_or_else(|| raw.to_owned(), Cow::into_owned)))
+        });
+        pairs.collect()
+    }
+}
+
+/// Rules that span several fields.
+fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
+    match request {
+        Request::Hello(Hello { strategy: Some(name), .. }) if !is_name(name) => {
+            Err("`strategy` must be 1 to 64 letters, digits or any of - _ . : @")
+        }
+        Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),
+        Request::Amend(Amend { price: None, qty: None, .. }) => Err("`amend` needs `price`, `qty` or both"),
+        Request::Place(place) => {
+            let market = place.order_type == OrderType::Market;
+            if !market && place.price.is_none() {
+                Err("a limit order needs `price`")
+            } else if place.post_only && !place.rests() {
+                Err("`post_only` goes only with a limit order that may rest")
+            } else if market && place.time_in_force.is_some_and(|life| life != TimeInForce::Ioc) {
+                Err("`time_in_force` of a market order can only be ioc")
+            } else if place.max_slippage.is_some() && !(market && place.price.is_some()) {
+                Err("`max_slippage` goes only with a market order that has a `price`")
+            } else if place.max_slippage.is_some_and(|share| share < Decimal::ZERO || share > Decimal::ONE) {
+                Err("`max_slippage` must be from 0 to 1")
+            } else {
+                Ok(())
+            }
+        }
+        _ => Ok(()),
+    }
+}
+
+fn wrong(key: &str, why: &str, value: &str) -> Error {
+    bad(format!("`{key}` {why}: got `{}`", printable(value, 64)))
+}
+
+fn is_number(raw: &str) -> bool {
+    raw.starts_with(|c: char| c == '-' || c.is_ascii_digit())
+}
+
+fn string(raw: &str) -> Option<Cow<'_, str>> {
+    let inner = raw.strip_prefix('"')?.strip_suffix('"')?;
+    if inner.contains('\\') { serde_json::from_str(raw).ok().map(Cow::Owned) } else { Some(Cow::Borrowed(inner)) }
+}
+
+/// How deep well-formed JSON nests.
+fn depth(json: &str) -> usize {
+    let (mut level, mut deepest, mut quoted, mut escaped) = (0_usize, 0, false, false);
+    for byte in json.bytes() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => quoted = !quoted,
+            b'[' | b'{' if !quoted => level += 1,
+            b']' | b'}' if !quoted => level = level.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(level);
+    }
+    deepest
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,78 @@
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Id, OrderEvent, OrderState, Status};
+
+/// The answer to a request. Which fields are present depends on the request.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reply {
+    pub ok: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Box<Error>>,
+    /// `hello`: the protocol version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<u32>,
+    /// `hello`: the `seq` of the strategy's latest event, where a replay ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_seq: Option<u64>,
+    /// `place` and `cancel`, when they changed nothing: the state that the order is in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state: Option<OrderState>,
+    /// `cancel_all`: how many orders it concerns.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub count: Option<u64>,
+    /// `orders`: the strategy's orders that are not final. `order`: the one that was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub orders: Option<Vec<OrderEvent>>,
+    /// `request`: the venue's HTTP status.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
+    /// `request`: the venue's body; a string if it is not JSON.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body: Option<serde_json::Value>,
+    /// `status`: the state of the gateway.
+    #[serde(flatten)]
+    pub gateway: Option<Box<Status>>,
+}
+
+impl Reply {
+    pub(crate) fn ok() -> Reply {
+        Reply { ok: true, ..Reply::default() }
+    }
+
+    pub(crate) fn to_line(&self, id: Option<&Id>) -> Bytes {
+        line(id, self)
+    }
+
+    /// The reply to `request`. The body passes through as text, so that none of its numbers is rounded.
+    pub(crate) fn rest_line(id: Option<&Id>, status: u16, body: &str) -> Bytes {
+        #[derive(Serialize)]
+        struct Rest<B> {
+            ok: bool,
+            status: u16,
+            body: B,
+        }
+        match serde_json::value::RawValue::from_string(body.replace(['\r', '\n'], " ")) {
+            Ok(body) => line(id, &Rest { ok: true, status, body }),
+            Err(_) => line(id, &Rest { ok: true, status, body }),
+        }
+    }
+}
+
+impl From<Error> for Reply {
+    fn from(error: Error) -> Reply {
+        Reply { error: Some(Box::new(error)), ..Reply::default() }
+    }
+}
+
+fn line(id: Option<&Id>, reply: &impl Serialize) -> Bytes {
+    let mut line = Vec::with_capacity(48);
+    line.extend_from_slice(b"{\"id\":");
+    line.extend_from_slice(id.map_or("null", |id| &id.0).as_bytes());
+    let brace = line.len();
+    serde_json::to_writer(&mut line, reply).expect("replies have string keys only");
+    line[brace] = b',';
+    line.push(b'\n');
+    line.into()
+}

@@ -1,0 +1,103 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{AccountState, Name};
+
+/// The state of the gateway, as `status` reports it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub version: Name,
+    pub uptime_ms: u64,
+    /// Why the journal cannot be written. While this is set, places are refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal_error: Option<String>,
+    pub accounts: BTreeMap<Name, AccountStatus>,
+    pub strategies: BTreeMap<Name, StrategyStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AccountStatus {
+    pub state: AccountState,
+    pub venue: Name,
+    pub tier: Name,
+    /// The time left of a ban or a throttle.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_after_ms: Option<u64>,
+    /// The latest trouble with the venue, while the account is not ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_error: Option<String>,
+    pub connections: BTreeMap<Name, ConnectionStatus>,
+    pub budgets: BTreeMap<Name, BudgetStatus>,
+    pub caps: BTreeMap<Name, CapStatus>,
+    /// What is queued, and why.
+    pub waiting: Vec<WaitStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ConnectionStatus {
+    /// `up`, `handover`, `dialling` or `down`.
+    pub state: Name,
+    /// How long it has been up, or not up.
+    pub for_ms: u64,
+    pub dials: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BudgetStatus {
+    pub limit: u32,
+    pub window_ms: u64,
+    /// Spent by the gateway within the window.
+    pub used: u32,
+    /// Spent by others, as far as the venue's feedback shows.
+    pub outside: u32,
+    /// Held back for cancels.
+    pub reserved: u32,
+    /// Spent by the gateway since it started.
+    pub spent: u64,
+    /// The time left, while the venue has told us to wait.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub closed_ms: Option<u64>,
+}
+
+/// An open-order cap.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CapStatus {
+    pub limit: u32,
+    /// Slots taken by the gateway's orders.
+    pub open: u32,
+    /// Slots taken by orders placed elsewhere.
+    pub foreign: u32,
+}
+
+/// One queue that is not empty.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct WaitStatus {
+    /// Absent for cancels, which all strategies' orders share a queue for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub market: Option<Name>,
+    /// `place`, `amend`, `cancel` or `request`.
+    pub op: Name,
+    pub count: u64,
+    pub longest_ms: u64,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StrategyStatus {
+    pub connected: bool,
+    pub weight: u32,
+    /// Orders that are not final, queued ones included.
+    pub orders: u64,
+    /// Places, amends, cancels and requests sent for it.
+    pub sent: u64,
+}

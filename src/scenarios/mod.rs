@@ -1,0 +1,12 @@
+//! The real engine, journal and venue code against the simulators, on a simulated clock. The simulator is the judge.
+
+mod bans;
+mod bot;
+mod conformance;
+mod connections;
+mod irregular;
+mod journal;
+mod network;
+mod pacing;
+mod seeded;
+mod world;

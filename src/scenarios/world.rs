@@ -1,0 +1,343 @@
+//! A gateway, a simulated venue, strategies and the network between them.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::bot::{Bot, Greed};
+use super::network::{Network, Packet};
+use crate::config::Config;
+use crate::daemon::Gateway;
+use crate::engine::Input;
+use crate::protocol::parse::parse;
+use crate::protocol::{AccountState, AccountStatus, Decimal, OrderState};
+use crate::sim::Options;
+use crate::sim::exchange::{Exchange, Hall};
+use crate::store::Store;
+use crate::time::{Time, ms, secs};
+
+/// Each venue, with two of its markets.
+pub const VENUES: &[(&str, [&str; 2])] = &[("rails", ["ETH-USDT", "SOL-USDT"])];
+
+pub struct World {
+    pub now: Time,
+    /// How far the venue's clock is ahead of ours.
+    pub skew_ms: i64,
+    pub venue: Box<dyn Exchange>,
+    pub net: Network,
+    pub gateway: Option<Gateway>,
+    /// The journal, while no gateway runs.
+    pub store: Option<Result<Store, String>>,
+    pub config: Config,
+    pub bots: Vec<Bot>,
+    pub markets: [&'static str; 2],
+    pub random: fastrand::Rng,
+    tick_at: Time,
+    last_id: u64,
+    starts: u32,
+}
+
+pub fn account_table(name: &str, venue: &str, key: &str) -> String {
+    let markets = VENUES.iter().find(|(known, _)| *known == venue).unwrap().1;
+    format!(
+        "[accounts.{name}]\nvenue = '{venue}'\nmarkets = {markets:?}\napi_key = '{key}'\napi_secret = 'demo'\n\
+         endpoints = {{ rest = 'http://127.0.0.1:1', ws = 'ws://127.0.0.1:1' }}\n"
+    )
+}
+
+impl World {
+    /// `sim` is the arguments of `ordergate sim`. `account` continues the `[accounts.main]` table.
+    pub fn new(sim: &str, account: &str) -> World {
+        let options = Options::from_args(sim.split_whitespace()).unwrap();
+        World::with_config(&options, &(account_table("main", &options.venue, "demo") + account))
+    }
+
+    pub fn with_config(options: &Options, config: &str) -> World {
+        let mut random = fastrand::Rng::with_seed(options.seed);
+        let now = Time(1_790_000_000_000_000 + random.u64(..60_000_000));
+        let mut config = Config::from_text(config).unwrap();
+        config.set_tag(0xabcd);
+        let mut world = World {
+            now,
+            skew_ms: 0,
+            venue: options.exchange(now.millis()).unwrap(),
+            net: Network::new(options.seed),
+            gateway: None,
+            store: Some(Ok(Store::in_memory())),
+            config,
+            bots: Vec::new(),
+            markets: VENUES.iter().find(|(known, _)| *known == options.venue).unwrap().1,
+            random,
+            tick_at: now,
+            last_id: 0,
+            starts: 0,
+        };
+        world.hall().trace = Some(Vec::new());
+        world.start();
+        world
+    }
+
+    /// A world whose account is ready, with one strategy, numbered 0.
+    pub fn ready(sim: &str, account: &str) -> World {
+        let mut world = World::new(sim, account);
+        world.await_state(AccountState::Ready, secs(10));
+        world.join("a");
+        world
+    }
+
+    pub fn start(&mut self) {
+        let (settings, store) = (self.config.engine.clone(), self.store.take().unwrap());
+        self.gateway = Some(
+            Gateway::new(settings, store, self.starts > 0, self.config.retention, self.now, self.random.u64(..))
+                .unwrap(),
+        );
+        self.starts += 1;
+        self.step();
+    }
+
+    pub fn crash(&mut self) {
+        self.store = Some(std::mem::replace(self.gateway.take().unwrap().store(), Err(String::new())));
+        self.net.crash(self.now);
+        self.bots.iter_mut().for_each(|bot| bot.client = None);
+    }
+
+    pub fn gateway(&mut self) -> &mut Gateway {
+        self.gateway.as_mut().unwrap()
+    }
+
+    pub fn hall(&mut self) -> &mut Hall {
+        self.venue.hall()
+    }
+
+    pub fn venue_now(&self) -> u64 {
+        self.now.millis().saturating_add_signed(self.skew_ms)
+    }
+
+    pub fn stat(&mut self, name: &str) -> u64 {
+        self.hall().stats()[name].as_u64().unwrap_or(0)
+    }
+
+    /// When the venue counted each of these, in milliseconds.
+    pub fn times(&mut self, names: &[&str]) -> Vec<u64> {
+        self.hall().trace.iter().flatten().filter(|(_, what)| names.contains(what)).map(|(at, _)| *at).collect()
+    }
+
+    #[track_caller]
+    pub fn assert_clean(&mut self) {
+        assert_eq!((self.stat("violations"), self.stat("duplicates")), (0, 0), "{}", self.hall().stats());
+    }
+
+    pub fn status(&mut self) -> AccountStatus {
+        self.gateway().engine.status().accounts.remove("main").unwrap()
+    }
+
+    pub fn input(&mut self, input: Input) {
+        let now = self.now;
+        self.gateway().handle(now, input);
+        self.step();
+    }
+
+    pub fn join(&mut self, name: &str) -> usize {
+        self.bots.push(Bot { name: name.into(), account: "main".into(), ..Bot::default() });
+        let bot = self.bots.len() - 1;
+        assert_eq!(self.rejoin(bot)["ok"], true);
+        bot
+    }
+
+    pub fn connect(&mut self, bot: usize, uid: u32) {
+        self.last_id += 1;
+        self.bots[bot].client = Some(self.last_id);
+        self.input(Input::Connected { client: self.last_id, uid, admin: uid == 0 });
+    }
+
+    /// Connects, and resumes from the last event that the strategy saw.
+    pub fn rejoin(&mut self, bot: usize) -> Value {
+        self.connect(bot, 1000);
+        let state = &self.bots[bot];
+        self.ask(bot, json!({"op": "hello", "strategy": state.name, "since": state.last_seq, "cancel_on_disconnect": !state.keep_orders}))
+    }
+
+    pub fn leave(&mut self, bot: usize) {
+        if let Some(client) = self.bots[bot].client.take() {
+            self.input(Input::Disconnected(client));
+        }
+    }
+
+    /// Sends a request, and returns its id.
+    pub fn tell(&mut self, bot: usize, mut request: Value) -> u64 {
+        self.last_id += 1;
+        let id = self.last_id;
+        request["id"] = id.into();
+        self.bots[bot].outbox.push(request);
+        self.step();
+        id
+    }
+
+    /// Sends a request, and runs until its reply comes.
+    #[track_caller]
+    pub fn ask(&mut self, bot: usize, request: Value) -> Value {
+        let id = self.tell(bot, request);
+        self.until(secs(30), |world| world.bots[bot].replies.contains_key(&id));
+        self.bots[bot].replies[&id].clone()
+    }
+
+    /// The venue's mid price in one of the two markets, moved by some ticks.
+    pub fn price(&mut self, market: usize, ticks: i64) -> Decimal {
+        let name = self.markets[market];
+        let floor = &self.hall().floor;
+        let market = &floor.markets[floor.market(name).unwrap()];
+        (market.mid + market.tick * Decimal::from(ticks)).normalize()
+    }
+
+    /// A buy that is too far from the market to fill.
+    pub fn order(&mut self, market: usize, id: &str) -> Value {
+        let price = self.price(market, -200);
+        json!({"op": "place", "account": "main", "market": self.markets[market], "client_order_id": id, "side": "buy", "price": price, "qty": "1"})
+    }
+
+    pub fn place(&mut self, bot: usize, id: &str, changes: Value) -> Value {
+        let mut place = self.order(0, id);
+        place.as_object_mut().unwrap().extend(changes.as_object().cloned().unwrap_or_default());
+        self.ask(bot, place)
+    }
+
+    /// Places an order, and runs until it is open.
+    #[track_caller]
+    pub fn rest(&mut self, bot: usize, market: usize, id: &str) {
+        let mut place = self.order(market, id);
+        place["ttl_ms"] = 60_000.into();
+        let reply = self.ask(bot, place);
+        assert_eq!(reply["ok"], true, "{reply}");
+        self.await_order(bot, id, OrderState::Open, secs(60));
+    }
+
+    pub fn cancel(&mut self, bot: usize, id: &str) -> Value {
+        self.ask(bot, json!({"op": "cancel", "account": "main", "client_order_id": id}))
+    }
+
+    pub fn amend(&mut self, bot: usize, id: &str, mut changes: Value) -> Value {
+        (changes["op"], changes["account"], changes["client_order_id"]) = ("amend".into(), "main".into(), id.into());
+        self.ask(bot, changes)
+    }
+
+    /// With `ioc` its orders end by themselves, so that it only ever places.
+    pub fn make_greedy(&mut self, bot: usize, market: usize, depth: usize, ioc: bool) {
+        let mut order = self.order(market, "");
+        (order["ttl_ms"], order["account"]) = (3_600_000.into(), self.bots[bot].account.clone().into());
+        if ioc {
+            order["time_in_force"] = "ioc".into();
+        }
+        self.bots[bot].greed = Some(Greed { order, depth, placed: 0 });
+        self.bots[bot].top_up();
+    }
+
+    pub fn ban(&mut self) {
+        self.venue.ban(self.venue_now());
+        self.net.collect(self.now, &mut *self.venue);
+    }
+
+    pub fn cut_sockets(&mut self) {
+        for id in self.net.sockets() {
+            self.net.cut(self.now, self.venue_now(), &mut *self.venue, id);
+        }
+    }
+
+    /// Passes requests and lines between the strategies and the gateway until neither has any.
+    pub fn step(&mut self) {
+        let Some(gateway) = &mut self.gateway else { return };
+        for round in 0.. {
+            assert!(round < 10_000, "the gateway does not come to rest");
+            for bot in &mut self.bots {
+                for (request, client) in std::mem::take(&mut bot.outbox)
+                    .into_iter()
+                    .zip(std::iter::repeat(bot.client).map_while(|client| client))
+                {
+                    gateway.handle(self.now, Input::Request(client, parse(request.to_string().as_bytes()).unwrap()));
+                }
+            }
+            assert!(gateway.step(self.now).is_empty());
+            let out = gateway.engine.output();
+            out.net.drain(..).for_each(|(account, action)| self.net.send(self.now, account, action));
+            for (client, line) in out.lines.drain(..) {
+                self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(&line));
+            }
+            if gateway.deadline() > self.now && self.bots.iter().all(|bot| bot.outbox.is_empty()) {
+                break;
+            }
+        }
+    }
+
+    /// Moves to the next thing that happens, but not past `end`.
+    fn advance(&mut self, end: Time) {
+        let deadline = self.gateway.as_ref().map_or(Time::NEVER, Gateway::deadline);
+        self.now = self.now.max(end.min(deadline).min(self.tick_at).min(self.net.next_at()));
+        let (now, venue_now) = (self.now, self.venue_now());
+        let mut stirred = now >= deadline;
+        if now >= self.tick_at {
+            self.tick_at = now + ms(50);
+            self.venue.tick(venue_now);
+        }
+        while let Some(packet) = self.net.pop(now) {
+            match (packet, &mut self.gateway) {
+                (Packet::Out(account, action), _) => {
+                    self.net.deliver(now, venue_now, &mut *self.venue, account, action)
+                }
+                (Packet::In(account, event), Some(gateway)) => {
+                    gateway.handle(now, Input::Net(account, event));
+                    stirred = true;
+                }
+                (Packet::In(..), None) => {}
+            }
+        }
+        self.net.collect(now, &mut *self.venue);
+        if stirred {
+            self.step();
+        }
+    }
+
+    pub fn run(&mut self, span: Duration) {
+        self.within(span, |_| false);
+    }
+
+    /// Runs until the condition holds or the time is up, and says which.
+    pub fn within(&mut self, span: Duration, mut condition: impl FnMut(&mut World) -> bool) -> bool {
+        let end = self.now + span;
+        self.step();
+        while !condition(self) {
+            if self.now >= end {
+                return false;
+            }
+            self.advance(end);
+        }
+        true
+    }
+
+    #[track_caller]
+    pub fn until(&mut self, span: Duration, condition: impl FnMut(&mut World) -> bool) {
+        if !self.within(span, condition) {
+            let live: Vec<_> = self
+                .bots
+                .iter()
+                .flat_map(|bot| bot.orders.values().filter(|order| !order.state.is_final()))
+                .take(4)
+                .cloned()
+                .collect();
+            panic!(
+                "not within {span:?}\nvenue: {}\nlive: {live:?}\ngateway: {}",
+                self.hall().stats(),
+                json!(self.status())
+            );
+        }
+    }
+
+    #[track_caller]
+    pub fn await_state(&mut self, state: AccountState, span: Duration) {
+        self.until(span, |world| world.gateway().engine.summary().contains(&format!("main {}", state.word())));
+    }
+
+    #[track_caller]
+    pub fn await_order(&mut self, bot: usize, id: &str, state: OrderState, span: Duration) {
+        self.until(span, |world| world.bots[bot].state(id).is_some_and(|now| now == state || now.is_final()));
+        assert_eq!(self.bots[bot].state(id), Some(state), "{:?}", self.bots[bot].orders[id]);
+    }
+}

@@ -1,0 +1,141 @@
+//! What every simulated venue is: a state machine over requests and frames. Times are Unix milliseconds.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::Options;
+use super::floor::Floor;
+
+pub(crate) type Conn = u64;
+
+pub(crate) trait Exchange: Send {
+    fn hall(&mut self) -> &mut Hall;
+    fn http(&mut self, now: u64, request: &Request) -> Response;
+    fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response>;
+    fn frame(&mut self, now: u64, conn: Conn, text: &str);
+    fn closed(&mut self, now: u64, conn: Conn);
+    /// Moves the markets and the timers. Called every few tens of milliseconds.
+    fn tick(&mut self, now: u64);
+    fn ban(&mut self, now: u64);
+    /// A planned restart, with whatever notice the venue gives.
+    fn restart(&mut self, now: u64);
+}
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub method: String,
+    pub path: String,
+    /// As it was sent, for signatures.
+    pub raw_query: String,
+    /// Names are in lower case.
+    pub headers: Vec<(String, String)>,
+    pub body: String,
+}
+
+impl Request {
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.iter().find(|(key, _)| key == name).map_or("", |(_, value)| value)
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        url::form_urlencoded::parse(self.raw_query.as_bytes())
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.into_owned())
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_default()
+    }
+}
+
+pub(crate) struct Response {
+    pub status: u16,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: String,
+}
+
+impl Response {
+    pub fn new(status: u16, body: impl ToString) -> Response {
+        Response { status, headers: Vec::new(), body: body.to_string() }
+    }
+
+    pub fn header(mut self, name: &'static str, value: impl ToString) -> Response {
+        self.headers.push((name, value.to_string()));
+        self
+    }
+}
+
+pub(crate) enum Push {
+    Text(String),
+    /// With a close code, or abruptly.
+    Close(Option<u16>),
+}
+
+/// The parts that all venues have.
+pub(crate) struct Hall {
+    pub floor: Floor,
+    pub out: Vec<(Conn, Push)>,
+    pub random: fastrand::Rng,
+    pub quirks: u64,
+    counts: BTreeMap<&'static str, u64>,
+    /// When each counted thing happened, if a test asks for that.
+    pub trace: Option<Vec<(u64, &'static str)>>,
+}
+
+impl Hall {
+    pub fn new(options: &Options, floor: Floor) -> Hall {
+        let counts =
+            ["accepted", "violations", "rate_limited", "cap_refusals", "bans", "dials"].map(|name| (name, 0)).into();
+        Hall {
+            floor,
+            out: Vec::new(),
+            random: fastrand::Rng::with_seed(options.seed),
+            quirks: options.quirks,
+            counts,
+            trace: None,
+        }
+    }
+
+    pub fn count(&mut self, now: u64, what: &'static str) {
+        *self.counts.entry(what).or_default() += 1;
+        self.trace.iter_mut().for_each(|trace| trace.push((now, what)));
+    }
+
+    /// The client broke a rule of the venue.
+    pub fn violation(&mut self, now: u64, what: &'static str) {
+        self.count(now, "violations");
+        self.count(now, what);
+    }
+
+    pub fn stats(&self) -> Value {
+        let mut stats = json!(self.counts);
+        stats["open"] = self.floor.open().count().into();
+        stats["fills"] = self.floor.last_fill.into();
+        stats["duplicates"] = self.floor.duplicates.into();
+        stats
+    }
+
+    /// One of `kinds` irregularities, or usually none.
+    pub fn quirk(&mut self, kinds: u64) -> Option<u64> {
+        (self.quirks > 0 && self.random.u64(..100) < self.quirks).then(|| self.random.u64(..kinds))
+    }
+
+    pub fn send(&mut self, conn: Conn, frame: impl ToString) {
+        self.out.push((conn, Push::Text(frame.to_string())));
+    }
+}
+
+/// A member that is a string or a number, as text.
+pub(super) fn text(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Number(number) => number.to_string(),
+        _ => String::new(),
+    }
+}
+
+pub(super) fn decimal(value: &Value) -> Option<rust_decimal::Decimal> {
+    let number = rust_decimal::Decimal::from_str_exact(&text(value)).ok()?;
+    (number.abs() < rust_decimal::Decimal::from(100_000_000_000_000_u64)).then(|| number.normalize())
+}

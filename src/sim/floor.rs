@@ -1,0 +1,342 @@
+//! Matching. Each market has a ladder of other people's orders around a price that wanders; the account's orders take
+//! from it, and rest until the price comes to them.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use rust_decimal::Decimal;
+
+const RUNGS: i64 = 10;
+const MOVE_EVERY: u64 = 200;
+/// Ended orders and fills that are remembered.
+const HISTORY: usize = 100_000;
+
+pub(crate) type Levels = BTreeMap<(bool, Decimal), Decimal>;
+
+pub(crate) struct Market {
+    pub name: &'static str,
+    pub tick: Decimal,
+    pub lot: Decimal,
+    pub mid: Decimal,
+    home: Decimal,
+    /// What each rung of the ladder holds.
+    depth: Decimal,
+    published: Levels,
+}
+
+impl Market {
+    pub fn new(name: &'static str, tick: &str, lot: &str, mid: i64) -> Market {
+        let number = |text| Decimal::from_str_exact(text).expect("a literal");
+        let (mid, depth) = (Decimal::from(mid), Decimal::from((250_000 / mid).max(1)));
+        Market { name, tick: number(tick), lot: number(lot), mid, home: mid, depth, published: Levels::new() }
+    }
+
+    /// The price of the ladder's `rung`, counted from 1, on the buying or the selling side.
+    fn rung(&self, buy: bool, rung: i64) -> Decimal {
+        (self.mid + self.tick * Decimal::from(if buy { -rung } else { rung } * 5)).normalize()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Pending,
+    Active,
+    Cancelling,
+    Modifying,
+    /// Waits for its trigger price.
+    Untriggered,
+    Filled,
+    Cancelled,
+    Modified,
+    Rejected,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Order {
+    pub id: u64,
+    pub owner: usize,
+    pub client_id: String,
+    pub market: usize,
+    pub buy: bool,
+    pub price: Decimal,
+    pub size: Decimal,
+    pub filled: Decimal,
+    pub state: State,
+    /// The worst price at which it may take. `None` is no bound.
+    pub reach: Option<Decimal>,
+    pub rests: bool,
+    pub post_only: bool,
+    pub created: u64,
+    pub updated: u64,
+    /// Whatever else the venue shows of it.
+    pub extra: serde_json::Value,
+}
+
+impl Order {
+    pub fn limit(market: usize, client_id: &str, buy: bool, price: Decimal, size: Decimal) -> Order {
+        Order {
+            id: 0,
+            owner: 0,
+            client_id: client_id.into(),
+            market,
+            buy,
+            price,
+            size,
+            filled: Decimal::ZERO,
+            state: State::Pending,
+            reach: Some(price),
+            rests: true,
+            post_only: false,
+            created: 0,
+            updated: 0,
+            extra: serde_json::Value::Null,
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        !matches!(self.state, State::Filled | State::Cancelled | State::Modified | State::Rejected)
+    }
+
+    pub fn left(&self) -> Decimal {
+        (self.size - self.filled).normalize()
+    }
+
+    fn is_on_book(&self) -> bool {
+        matches!(self.state, State::Active | State::Cancelling | State::Modifying)
+    }
+
+    fn reaches(&self, price: Decimal) -> bool {
+        self.reach.is_none_or(|reach| if self.buy { price <= reach } else { price >= reach })
+    }
+}
+
+/// A trade. It is one of the account's fills if it has an `order`.
+#[derive(Clone, Debug)]
+pub(crate) struct Trade {
+    pub id: u64,
+    pub at: u64,
+    pub market: usize,
+    pub price: Decimal,
+    pub qty: Decimal,
+    pub taker_buys: bool,
+    /// As it stood just after.
+    pub order: Option<Order>,
+}
+
+impl Trade {
+    pub fn is_maker(&self) -> bool {
+        self.order.as_ref().is_some_and(|order| order.buy != self.taker_buys)
+    }
+
+    pub fn fee(&self) -> Decimal {
+        (self.price * self.qty * Decimal::new(if self.is_maker() { 2 } else { 5 }, 4)).normalize()
+    }
+}
+
+pub(crate) struct Floor {
+    pub markets: Vec<Market>,
+    pub orders: BTreeMap<u64, Order>,
+    pub fills: VecDeque<Trade>,
+    pub last_fill: u64,
+    /// Orders that were created under a client id that an earlier one had.
+    pub duplicates: u64,
+    pub still: bool,
+    by_client_id: BTreeMap<(usize, String), u64>,
+    open: BTreeSet<u64>,
+    ended: VecDeque<u64>,
+    last_id: u64,
+    moved: u64,
+    random: fastrand::Rng,
+}
+
+impl Floor {
+    pub fn new(markets: Vec<Market>, options: &super::Options) -> Floor {
+        Floor {
+            markets,
+            orders: BTreeMap::new(),
+            fills: VecDeque::new(),
+            last_fill: 0,
+            duplicates: 0,
+            still: options.still,
+            by_client_id: BTreeMap::new(),
+            open: BTreeSet::new(),
+            ended: VecDeque::new(),
+            last_id: 0,
+            moved: 0,
+            random: fastrand::Rng::with_seed(options.seed),
+        }
+    }
+
+    pub fn market(&self, name: &str) -> Option<usize> {
+        self.markets.iter().position(|market| market.name == name)
+    }
+
+    pub fn open(&self) -> impl DoubleEndedIterator<Item = &Order> {
+        self.open.iter().map(|id| &self.orders[id])
+    }
+
+    pub fn by_client_id(&self, owner: usize, client_id: &str) -> Option<&Order> {
+        self.orders.get(self.by_client_id.get(&(owner, client_id.to_owned()))?)
+    }
+
+    pub fn add(&mut self, now: u64, order: Order) -> u64 {
+        self.last_id += 1;
+        let id = self.last_id;
+        if !order.client_id.is_empty() && self.by_client_id.insert((order.owner, order.client_id.clone()), id).is_some()
+        {
+            self.duplicates += 1;
+        }
+        self.orders.insert(id, Order { id, created: now, updated: now, ..order });
+        self.open.insert(id);
+        id
+    }
+
+    /// Returns the order as it now stands.
+    pub fn set(&mut self, now: u64, id: u64, state: State) -> Order {
+        let order = self.orders.get_mut(&id).expect("open orders are never forgotten");
+        (order.state, order.updated) = (state, now);
+        let order = order.clone();
+        if !order.is_open() && self.open.remove(&id) {
+            self.ended.push_back(id);
+            let surplus = self.ended.len() > HISTORY;
+            if let Some(old) = self.ended.pop_front_if(|_| surplus).and_then(|id| self.orders.remove(&id)) {
+                self.by_client_id.remove(&(old.owner, old.client_id));
+            }
+        }
+        order
+    }
+
+    /// How much of the order could trade at once.
+    pub fn available(&self, order: &Order) -> Decimal {
+        let market = &self.markets[order.market];
+        market.depth * Decimal::from((1..=RUNGS).filter(|rung| order.reaches(market.rung(!order.buy, *rung))).count())
+    }
+
+    pub fn would_take(&self, order: &Order) -> bool {
+        order.reaches(self.markets[order.market].rung(!order.buy, 1))
+    }
+
+    pub fn would_meet_own(&self, order: &Order) -> bool {
+        let best = self.markets[order.market].rung(!order.buy, 1);
+        let inside = |own: &Order| if order.buy { own.price <= best } else { own.price >= best };
+        let opposite = |own: &&Order| {
+            own.owner == order.owner && own.market == order.market && own.buy != order.buy && own.is_on_book()
+        };
+        self.open().filter(opposite).any(|own| inside(own) && order.reaches(own.price))
+    }
+
+    /// Lets the order take what it reaches.
+    pub fn take(&mut self, now: u64, id: u64) -> Vec<Trade> {
+        let mut trades = Vec::new();
+        for rung in 1..=RUNGS {
+            let order = &self.orders[&id];
+            let market = &self.markets[order.market];
+            let price = market.rung(!order.buy, rung);
+            if !order.is_open() || !order.reaches(price) {
+                break;
+            }
+            trades.push(self.fill(now, id, price, order.left().min(market.depth), order.buy));
+        }
+        trades
+    }
+
+    pub fn fill(&mut self, now: u64, id: u64, price: Decimal, qty: Decimal, taker_buys: bool) -> Trade {
+        let order = self.orders.get_mut(&id).expect("open orders are never forgotten");
+        order.filled = (order.filled + qty).normalize();
+        let state = if order.left().is_zero() { State::Filled } else { order.state };
+        let order = self.set(now, id, state);
+        self.last_id += 1;
+        self.last_fill += 1;
+        let trade = Trade {
+            id: self.last_id,
+            at: now,
+            market: order.market,
+            price,
+            qty: qty.normalize(),
+            taker_buys,
+            order: Some(order),
+        };
+        if self.fills.len() == HISTORY {
+            self.fills.pop_front();
+        }
+        self.fills.push_back(trade.clone());
+        trade
+    }
+
+    /// Moves the prices if it is time. Returns the trades that this brings, or `None` if it is not.
+    pub fn wander(&mut self, now: u64) -> Option<Vec<Trade>> {
+        if now < self.moved + MOVE_EVERY {
+            return None;
+        }
+        self.moved = now;
+        let mut trades = Vec::new();
+        for index in (0..self.markets.len()).filter(|_| !self.still).collect::<Vec<_>>() {
+            let market = &mut self.markets[index];
+            let step = market.tick * Decimal::from(self.random.i64(-5..=5));
+            // It stays near home, so that an order placed far away never fills.
+            market.mid +=
+                if (market.mid + step - market.home).abs() > market.tick * Decimal::from(50) { -step } else { step };
+            let taker_buys = self.random.bool();
+            let (touch, lot) = (market.rung(!taker_buys, 1), market.lot);
+            let hit = |order: &&Order| {
+                order.market == index && order.is_on_book() && order.buy != taker_buys && order.reaches(touch)
+            };
+            let mut hits: Vec<_> = self
+                .open()
+                .filter(hit)
+                .map(|order| (if order.buy { -order.price } else { order.price }, order.id))
+                .collect();
+            hits.sort();
+            for (_, id) in hits {
+                let order = &self.orders[&id];
+                let half = (order.left() / lot / Decimal::TWO).ceil() * lot;
+                let qty = if self.random.bool() { half } else { order.left() };
+                trades.push(self.fill(now, id, order.price, qty.min(order.left()), taker_buys));
+            }
+            self.last_id += 1;
+            let qty = lot * Decimal::from(self.random.u32(1..=100));
+            trades.push(Trade {
+                id: self.last_id,
+                at: now,
+                market: index,
+                price: touch,
+                qty: qty.normalize(),
+                taker_buys,
+                order: None,
+            });
+        }
+        Some(trades)
+    }
+
+    /// The book as it was last published, by side and price.
+    pub fn book(&self, market: usize) -> &Levels {
+        &self.markets[market].published
+    }
+
+    /// Publishes the book as it stands, and returns the levels that changed. Zero removes a level.
+    pub fn publish(&mut self, index: usize) -> Levels {
+        let market = &self.markets[index];
+        let mut book: Levels = [true, false]
+            .iter()
+            .flat_map(|buy| (1..=RUNGS).map(|rung| ((*buy, market.rung(*buy, rung)), market.depth)))
+            .collect();
+        // An order that the price has passed is about to fill, and must not cross the book meanwhile.
+        let shown =
+            |order: &&Order| order.market == index && order.is_on_book() && !order.reaches(market.rung(!order.buy, 1));
+        for order in self.open().filter(shown) {
+            *book.entry((order.buy, order.price)).or_default() += order.left();
+        }
+        let old = std::mem::replace(&mut self.markets[index].published, book);
+        let book = self.book(index);
+        let gone = old.keys().filter(|level| !book.contains_key(level)).map(|level| (*level, Decimal::ZERO));
+        gone.chain(book.iter().filter(|(level, qty)| old.get(level) != Some(qty)).map(|(level, qty)| (*level, *qty)))
+            .collect()
+    }
+
+    /// Long is positive.
+    pub fn position(&self, owner: usize, market: usize) -> Decimal {
+        let own = self.fills.iter().filter_map(|fill| {
+            Some((fill.order.as_ref().filter(|order| order.owner == owner && order.market == market)?.buy, fill.qty))
+        });
+        own.map(|(buy, qty)| if buy { qty } else { -qty }).sum::<Decimal>().normalize()
+    }
+}

@@ -1,0 +1,116 @@
+//! Simulated venues, written from the venues' documents.
+//!
+//! They judge the gateway, so they share no limit, signing or codec code with it.
+
+pub(crate) mod exchange;
+pub(crate) mod floor;
+mod meters;
+mod rails;
+mod serve;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Parser;
+
+use self::exchange::Exchange;
+use self::serve::Running;
+
+/// A simulated venue on a thread of its own. Dropping it stops it.
+pub struct Simulator(Running);
+
+/// A simulated venue, with HTTP and WebSocket on one port. The key is `demo` and the secret is `demo`.
+#[derive(Clone, Debug, Parser)]
+pub(crate) struct Options {
+    #[arg(value_parser = ["rails"])]
+    pub venue: String,
+    /// Port 0 picks a free one
+    #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR")]
+    pub listen: SocketAddr,
+    /// A tier as the config names it [default: the lowest]
+    #[arg(long)]
+    pub tier: Option<String>,
+    /// Which of Rails' two published limit models to enforce
+    #[arg(long, default_value = "page", value_parser = ["page", "sdk"])]
+    pub model: String,
+    /// Replaces the venue's order limit
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..=100_000_000))]
+    pub limit: Option<u64>,
+    /// Replaces the length of Rails' one-minute windows, as in 5s
+    #[arg(long, value_parser = span)]
+    pub window: Option<Duration>,
+    /// Replaces the open-order cap
+    #[arg(long)]
+    pub open_orders: Option<usize>,
+    /// Replaces the length of a ban, as in 10s
+    #[arg(long, value_parser = span)]
+    pub ban: Option<Duration>,
+    /// Violations within a window that bring a ban
+    #[arg(long, default_value_t = 3)]
+    pub strikes: usize,
+    /// The share of the order limit that somebody else spends, in percent
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=100))]
+    pub outside: u64,
+    /// The share of commands that meet one of the venue's documented irregularities, in percent
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=100))]
+    pub quirks: u64,
+    /// Keep the books still, so that resting orders never fill
+    #[arg(long)]
+    pub still: bool,
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// The API key; with a suffix, as in demo-2, it opens a separate account where the venue has several
+    #[arg(long, default_value = "demo")]
+    pub key: String,
+    #[arg(long, default_value = "demo")]
+    pub secret: String,
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, requires = "tls_key", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, requires = "tls_cert", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+}
+
+fn span(text: &str) -> Result<Duration, String> {
+    let span = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    (10..=86_400_000).contains(&span.as_millis()).then_some(span).ok_or("must be from 10ms to 1day".into())
+}
+
+impl Options {
+    pub(crate) fn from_args<'a>(args: impl IntoIterator<Item = &'a str>) -> Result<Options, clap::Error> {
+        Options::try_parse_from(["sim"].into_iter().chain(args))
+    }
+
+    /// `now` is in Unix milliseconds.
+    pub(crate) fn exchange(&self, now: u64) -> Result<Box<dyn Exchange>, String> {
+        Ok(Box::new(rails::Rails::new(self, now)?))
+    }
+}
+
+impl Simulator {
+    /// Starts a venue on a free loopback port. `flags` are those of `ordergate sim`.
+    pub fn start(venue: &str, flags: &[&str]) -> Result<Simulator, Box<dyn std::error::Error + Send + Sync>> {
+        let free_port = if flags.contains(&"--listen") { &[][..] } else { &["--listen", "127.0.0.1:0"] };
+        Ok(Simulator::with(&Options::from_args([&[venue], free_port, flags].concat())?)?)
+    }
+
+    pub(crate) fn with(options: &Options) -> anyhow::Result<Simulator> {
+        Running::start(options).map(Simulator)
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.0.address
+    }
+
+    /// What `GET /sim/stats` gives.
+    pub fn stats(&self) -> serde_json::Value {
+        self.0.with(|exchange, _| exchange.hall().stats())
+    }
+
+    /// What `POST /sim/ban` does: starts the venue's harshest ban.
+    pub fn ban(&self) {
+        self.0.with(|exchange, now| exchange.ban(now));
+    }
+}

@@ -1,0 +1,81 @@
+//! The journal's format. `PRAGMA user_version` counts the migrations that have been applied.
+
+use rusqlite::Connection;
+
+use super::OpenError;
+
+/// A released migration never changes; a new format is one more entry.
+const MIGRATIONS: &[&str] = &["
+    CREATE TABLE orders (
+        key INTEGER PRIMARY KEY,
+        strategy TEXT NOT NULL,
+        account TEXT NOT NULL,
+        client_order_id TEXT NOT NULL,
+        done INTEGER,
+        body TEXT NOT NULL
+    ) STRICT;
+    CREATE UNIQUE INDEX orders_by_id ON orders (strategy, account, client_order_id);
+    CREATE INDEX orders_not_done ON orders (key) WHERE done IS NULL;
+    CREATE TABLE events (seq INTEGER PRIMARY KEY, strategy TEXT NOT NULL, at INTEGER NOT NULL, line TEXT NOT NULL) STRICT;
+    CREATE INDEX events_by_strategy ON events (strategy);
+    CREATE TABLE spends (at INTEGER, budget TEXT, units INTEGER NOT NULL, PRIMARY KEY (at, budget)) STRICT, WITHOUT ROWID;
+    CREATE TABLE holds (budget TEXT PRIMARY KEY, until INTEGER NOT NULL, kind TEXT NOT NULL) STRICT;
+    CREATE TABLE halts (account TEXT, strategy TEXT, PRIMARY KEY (account, strategy)) STRICT;
+    CREATE TABLE positions (
+        strategy TEXT, account TEXT, market TEXT, qty TEXT NOT NULL, PRIMARY KEY (strategy, account, market)
+    ) STRICT, WITHOUT ROWID;
+    CREATE TABLE strategies (
+        name TEXT PRIMARY KEY,
+        uid INTEGER NOT NULL DEFAULT 0,
+        cancel_on_disconnect INTEGER NOT NULL DEFAULT 1,
+        pruned_seq INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+    CREATE TABLE meta (key TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT;
+"];
+
+pub(super) fn migrate(db: &mut Connection) -> Result<(), OpenError> {
+    apply(db, MIGRATIONS)
+}
+
+pub(super) fn check(db: &Connection) -> Result<usize, OpenError> {
+    version(db, MIGRATIONS)
+}
+
+fn version(db: &Connection, migrations: &[&str]) -> Result<usize, OpenError> {
+    let version = db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? as usize;
+    if version > migrations.len() {
+        Err(OpenError::Newer { found: version, known: migrations.len() })
+    } else {
+        Ok(version)
+    }
+}
+
+/// All steps or none.
+fn apply(db: &mut Connection, migrations: &[&str]) -> Result<(), OpenError> {
+    let version = version(db, migrations)?;
+    if version < migrations.len() {
+        let transaction = db.transaction()?;
+        migrations[version..].iter().try_for_each(|step| transaction.execute_batch(step))?;
+        transaction.pragma_update(None, "user_version", migrations.len() as u32)?;
+        transaction.commit()?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn migrations_keep_data_and_a_failed_one_changes_nothing() {
+        let mut db = Connection::open_in_memory().unwrap();
+        migrate(&mut db).unwrap();
+        db.execute("INSERT INTO meta VALUES ('a', 7)", []).unwrap();
+        let next = [MIGRATIONS, &["ALTER TABLE meta ADD COLUMN note TEXT"]].concat();
+        assert!(apply(&mut db, &[&next[..], &["NONSENSE"]].concat()).is_err());
+        assert_eq!(check(&db).unwrap(), MIGRATIONS.len());
+        apply(&mut db, &next).unwrap();
+        assert_eq!(db.query_row("SELECT value FROM meta WHERE note IS NULL", [], |row| row.get(0)), Ok(7));
+        assert!(matches!(migrate(&mut db), Err(OpenError::Newer { .. })));
+    }
+}

@@ -1,0 +1,267 @@
+//! The seam between the engine and the exchanges.
+//!
+//! A venue is a codec with a table of limits. It says what each request costs, writes it, and reads the answers into
+//! [`Signal`]s. It decides nothing about when to send, and has no way to send on its own.
+
+mod json;
+mod profile;
+mod rails;
+mod rules;
+mod signal;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use secrecy::SecretString;
+
+pub(crate) use profile::*;
+pub(crate) use signal::*;
+
+use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall};
+use crate::time::Time;
+use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
+
+type Constructor = fn(&Settings) -> Result<Box<dyn Venue>, String>;
+
+/// Every venue, by the name that the config uses.
+const VENUES: &[(&str, Constructor)] = &[("rails", rails::new)];
+
+/// Builds the venue that the settings name. The error starts with the key at fault.
+pub(crate) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
+    match VENUES.iter().find(|(name, _)| settings.venue == *name) {
+        Some((_, new)) => new(settings),
+        None => {
+            let names: Vec<_> = VENUES.iter().map(|(name, _)| *name).collect();
+            Err(format!("venue: `{}` is not one of {}", settings.venue, names.join(", ")))
+        }
+    }
+}
+
+/// What a venue needs to know of an account's config.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub venue: Name,
+    pub tier: Option<Name>,
+    pub markets: Vec<Name>,
+    pub environment: Option<Name>,
+    /// Without a trailing slash.
+    pub rest: Option<String>,
+    pub ws: Option<String>,
+    pub key: SecretString,
+    pub secret: SecretString,
+    pub limits: BTreeMap<Name, Limit>,
+    /// The venue's own settings, from `[accounts.NAME.options]`.
+    pub options: BTreeMap<Name, String>,
+    /// Marks this gateway's client ids, so that its orders are recognised even without the journal.
+    pub tag: u32,
+}
+
+impl Settings {
+    /// Refuses an option that is not one of `known`.
+    fn check_options(&self, known: &[&str]) -> Result<(), String> {
+        match self.options.keys().find(|name| !known.contains(&name.as_str())) {
+            Some(name) if known.is_empty() => Err(format!("options.{name}: {} has no options", self.venue)),
+            Some(name) => Err(format!("options.{name}: unknown option; {} has {}", self.venue, known.join(", "))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// An override from `[accounts.NAME.limits]`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Limit {
+    pub limit: u32,
+    pub window: Option<Duration>,
+}
+
+/// What a venue may use while it reads or writes a message.
+pub(crate) struct Cx<'a> {
+    pub now: Time,
+    pub signals: &'a mut Vec<Signal>,
+    pub last_id: &'a mut WireId,
+}
+
+impl Cx<'_> {
+    pub fn emit(&mut self, signal: Signal) {
+        self.signals.push(signal);
+    }
+
+    pub fn next_id(&mut self) -> WireId {
+        *self.last_id += 1;
+        *self.last_id
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Verb {
+    Place,
+    Amend,
+    Cancel,
+}
+
+/// One order in a place, an amend or a cancel. The items of a batch have consecutive ids.
+pub(crate) struct Item<'a> {
+    pub id: WireId,
+    pub market: MarketId,
+    pub order: &'a Place,
+    /// Empty in a place.
+    pub venue_id: &'a str,
+    pub price: Option<Decimal>,
+    /// The size that the venue is to hold: see [`AmendStyle`].
+    pub qty: Decimal,
+}
+
+pub(crate) enum Wire {
+    Frame(String),
+    Http(HttpRequest),
+}
+
+/// A REST call.
+#[derive(Clone, Debug)]
+pub(crate) enum Query {
+    /// An index into [`Profile::chores`].
+    Chore(usize),
+    /// Cancel every order in a market, or in the account.
+    Sweep(Option<MarketId>),
+    /// `scope` counts up to [`Profile::scopes`].
+    OpenOrders {
+        scope: usize,
+        cursor: Option<String>,
+    },
+    Fills {
+        scope: usize,
+        since: Time,
+        cursor: Option<String>,
+    },
+    Lookup {
+        market: MarketId,
+        key: OrderRef,
+    },
+    Raw(Box<RestCall>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum OrderRef {
+    Venue(Name),
+    /// The id of the place or amend that made the order.
+    Wire(WireId),
+}
+
+/// What a REST call found.
+#[derive(Debug)]
+pub(crate) enum Found {
+    /// The chore is done, and due again after this long.
+    Chore(Duration),
+    /// How many orders the sweep met.
+    Swept(usize),
+    Orders(Vec<Report>, Option<String>),
+    Fills(Vec<Execution>, Option<String>),
+    Order(Option<Box<Report>>),
+    Raw,
+}
+
+/// How `request` may use a REST endpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    /// Reads, and the writes that are allowed by default.
+    Open,
+    /// Needs an entry in `allow_writes`.
+    Listed,
+    /// Order entry and credentials.
+    Never,
+}
+
+pub(crate) trait Venue {
+    fn profile(&self) -> &Profile;
+
+    /// Whether the venue can take an order with these options, at this price and size. `price` may be corrected.
+    fn check(
+        &self,
+        market: MarketId,
+        order: &Place,
+        price: &mut Option<Decimal>,
+        qty: Decimal,
+        now: Time,
+    ) -> Result<(), Error>;
+
+    /// Whether dials and signed calls can succeed now.
+    fn authorised(&self, now: Time) -> bool;
+
+    fn dial(&mut self, link: LinkId, socket: SocketId, cx: &mut Cx<'_>) -> HttpRequest;
+    /// Must lead to [`Signal::Up`], at once or after frames of its own.
+    fn on_open(&mut self, socket: SocketId, cx: &mut Cx<'_>);
+    fn on_refused(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> String;
+    fn on_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>);
+    /// The socket is gone, for whatever reason.
+    fn forget(&mut self, socket: SocketId);
+    fn ping(&mut self, socket: SocketId, cx: &mut Cx<'_>) -> Frame;
+
+    /// The link that carries a channel, if the venue has the channel.
+    fn feed(&self, market: MarketId, channel: &str) -> Option<LinkId>;
+    /// Starts or stops a channel. Starting `book` must lead to a snapshot, also when it is already running.
+    fn subscribe(&mut self, socket: SocketId, market: MarketId, channel: &str, on: bool, cx: &mut Cx<'_>);
+
+    fn encode(&mut self, verb: Verb, route: &Route, items: &[Item<'_>], cx: &mut Cx<'_>) -> Wire;
+    /// Reads the answer to `count` items that went by REST.
+    fn on_order_response(
+        &mut self,
+        _verb: Verb,
+        _route: &Route,
+        _first: WireId,
+        _count: usize,
+        _response: &HttpResponse,
+        _cx: &mut Cx<'_>,
+    ) {
+    }
+
+    /// The frame that sets an isolated position's margin, and the link that takes it.
+    fn update_margin(
+        &mut self,
+        _market: MarketId,
+        _margin: Decimal,
+        _cx: &mut Cx<'_>,
+    ) -> Result<(LinkId, Frame), Error> {
+        Err(Error::new(ErrorCode::Unsupported, "this venue has no `update_margin`; use `request`"))
+    }
+
+    /// The path has been checked to hold nothing but plain segments.
+    fn access(&self, call: &RestCall) -> Access;
+    fn cost(&self, query: &Query) -> Cost;
+    fn request(&mut self, query: &Query, cx: &mut Cx<'_>) -> HttpRequest;
+    fn on_response(
+        &mut self,
+        query: &Query,
+        id: WireId,
+        response: &HttpResponse,
+        cx: &mut Cx<'_>,
+    ) -> Result<Found, String>;
+
+    /// Text that must never leave the daemon, in case the venue echoes it.
+    fn secrets(&self) -> Vec<&str>;
+}
+
+pub(crate) fn redact(venue: &dyn Venue, text: &str) -> String {
+    // Anything shorter is no secret, and would garble ordinary words.
+    venue
+        .secrets()
+        .into_iter()
+        .filter(|secret| secret.len() >= 8)
+        .fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
+}
+
+/// `base` and `path` with the query percent-encoded.
+fn url<'a>(base: &str, path: &str, query: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish().replace('+', "%20");
+    if query.is_empty() { format!("{base}{path}") } else { format!("{base}{path}?{query}") }
+}
+
+fn raw_query(call: &RestCall) -> impl Iterator<Item = (&str, &str)> {
+    call.query.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+}
+
+fn unsupported(venue: &str, option: &str) -> Error {
+    Error::new(ErrorCode::Unsupported, format!("{venue} has no {option}"))
+}
+
+#[cfg(test)]
+pub(crate) mod testing;

@@ -1,0 +1,188 @@
+//! A venue's limits and connections, as data.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::{Limit, Settings, Verb};
+use crate::protocol::Name;
+
+/// Indexes into the lists of a [`Profile`].
+pub(crate) type BudgetId = usize;
+pub(crate) type LinkId = usize;
+pub(crate) type MarketId = usize;
+pub(crate) type CapId = usize;
+
+/// The lists keep their length and order for the life of an account. Their entries may change, with
+/// [`Signal::ProfileChanged`](super::Signal::ProfileChanged).
+#[derive(Clone, Debug)]
+pub(crate) struct Profile {
+    pub tier: Name,
+    pub budgets: Vec<BudgetSpec>,
+    /// Open-order caps.
+    pub caps: Vec<CapSpec>,
+    /// How many connections of each kind the gateway may hold at once.
+    pub slots: Vec<u32>,
+    /// A link is dialled only while a market or a subscription needs it.
+    pub links: Vec<LinkSpec>,
+    pub markets: Vec<MarketSpec>,
+    pub chores: Vec<ChoreSpec>,
+    /// How many separate listings together cover the account's open orders, and its fills.
+    pub scopes: usize,
+    pub amend: AmendStyle,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct BudgetSpec {
+    pub name: Name,
+    pub limit: u32,
+    pub window: Duration,
+    pub counter: Counter,
+    /// Counted per IP address: all accounts on the venue share it.
+    pub per_host: bool,
+    /// Long enough that spending it at once would leave a gap worth avoiding.
+    pub smooth: bool,
+    /// Outside use that shows in this other budget may be spent from this one too.
+    pub outside_from: Option<BudgetId>,
+}
+
+/// How the venue counts a budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Counter {
+    /// Requests in the last window.
+    Rolling,
+    /// Possibly in windows that reset at a moment we are not told. Obeyed as `Rolling`, which covers them.
+    Resetting,
+    /// `previous × (1 − f) + current`, in windows of the venue's own clock. Obeyed for every alignment.
+    Weighted,
+}
+
+impl BudgetSpec {
+    pub fn new(name: &str, limit: u32, window: Duration) -> BudgetSpec {
+        let counter = Counter::Rolling;
+        BudgetSpec { name: name.into(), limit, window, counter, per_host: false, smooth: false, outside_from: None }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct CapSpec {
+    pub name: Name,
+    pub limit: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct LinkSpec {
+    pub name: Name,
+    /// An index into [`Profile::slots`].
+    pub slot: usize,
+    pub dial: Cost,
+    /// Ping on a timer. Otherwise traffic in both directions stands in for pings, which cost budget.
+    pub always_ping: bool,
+    /// After a reconnect the venue says, by [`Signal::Replayed`](super::Signal::Replayed), whether it made up the gap.
+    pub replays: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct MarketSpec {
+    pub name: Name,
+    /// Markets of one group draw on the same budgets, and can share a batch.
+    pub group: usize,
+    /// The link that tells what happens to orders.
+    pub reports: LinkId,
+    /// The caps that a plain order counts against, and those for a conditional one.
+    pub caps: [SmallVec<[CapId; 2]>; 2],
+    /// For place, amend and cancel, best first. The first way that is up is used, by whichever of its routes has room.
+    pub routes: [Vec<Route>; 3],
+}
+
+impl MarketSpec {
+    pub fn routes(&self, verb: Verb) -> &[Route] {
+        &self.routes[verb as usize]
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Route {
+    pub via: Via,
+    /// Charged for each request.
+    pub cost: Cost,
+    /// Charged for each order in it.
+    pub item_cost: Cost,
+    /// The most orders in one request. Above 1 it is a batch endpoint.
+    pub batch: usize,
+}
+
+impl Route {
+    pub fn single(via: Via, cost: &[BudgetId]) -> Route {
+        Route { via, cost: cost.into(), item_cost: Cost::new(), batch: 1 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Via {
+    Link(LinkId),
+    Rest,
+}
+
+/// One unit from each of these budgets.
+pub(crate) type Cost = SmallVec<[BudgetId; 3]>;
+
+/// A REST call that the venue needs for its own upkeep: a token, the trading rules, the time.
+#[derive(Clone, Debug)]
+pub(crate) struct ChoreSpec {
+    pub name: &'static str,
+    /// It can be sent only while [`Venue::authorised`](super::Venue::authorised).
+    pub signed: bool,
+    /// No order is placed until it has succeeded once.
+    pub required: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AmendStyle {
+    /// The order keeps its id, and the size sent is its new total.
+    InPlace,
+    /// A new order with a new id takes its place and needs a slot of its own. The size sent is what is to rest.
+    Replace,
+}
+
+/// Applies the config's overrides and notices those that nothing asked for.
+pub(super) struct Overrides<'a> {
+    settings: &'a Settings,
+    known: BTreeSet<Name>,
+    error: Option<String>,
+}
+
+impl<'a> Overrides<'a> {
+    pub fn new(settings: &'a Settings) -> Overrides<'a> {
+        Overrides { settings, known: BTreeSet::new(), error: None }
+    }
+
+    fn get(&mut self, name: &str) -> Option<Limit> {
+        self.known.insert(name.into());
+        self.settings.limits.get(name).copied()
+    }
+
+    pub fn budget(&mut self, name: &str, limit: u32, window: Duration) -> BudgetSpec {
+        match self.get(name) {
+            Some(set) => BudgetSpec::new(name, set.limit, set.window.unwrap_or(window)),
+            None => BudgetSpec::new(name, limit, window),
+        }
+    }
+
+    pub fn count(&mut self, name: &str, default: u32) -> u32 {
+        let set = self.get(name);
+        if set.is_some_and(|set| set.window.is_some()) {
+            self.error = Some(format!("limits.{name}: this is a count and has no window"));
+        }
+        set.map_or(default, |set| set.limit)
+    }
+
+    pub fn finish(self) -> Result<(), String> {
+        if let Some(unknown) = self.settings.limits.keys().find(|name| !self.known.contains(*name)) {
+            let known: Vec<_> = self.known.iter().map(Name::as_str).collect();
+            return Err(format!("limits.{unknown}: unknown limit; this account has {}", known.join(", ")));
+        }
+        self.error.map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,112 @@
+//! The objects that Rails uses on both the socket and REST: orders, fills and errors.
+
+use super::Rails;
+use crate::protocol::{Error, ErrorCode};
+use crate::venue::json::Object;
+use crate::venue::{Execution, MarketId, Report, Status};
+
+impl Rails {
+    /// `market` is for an order that names none.
+    pub(super) fn report(&self, order: &Object<'_>, market: Option<MarketId>) -> Option<Report> {
+        let filled = order.amount("filledQuantity");
+        let named = order.text("market");
+        Some(Report {
+            market: if named.is_empty() { market } else { self.market_id(&named) },
+            venue_id: order.id("orderId")?,
+            wire: self.wire_id(&order.text("clientRequestId")),
+            status: match &*order.text("orderStatus") {
+                "pending" => Status::Pending,
+                // Rails calls a filled order active, with nothing left.
+                "active" if order.amount("quantity").is_some_and(|rest| rest.is_zero()) => Status::Filled,
+                "active" => Status::Open,
+                "cancelling" => Status::Cancelling,
+                "modifying" => Status::Amending,
+                "filled" => Status::Filled,
+                "cancelled" => Status::Cancelled(None),
+                "modified" => Status::Replaced,
+                "rejected" => {
+                    Status::Rejected(Box::new(Error::from_venue(ErrorCode::VenueRejected, "", "order rejected")))
+                }
+                _ => Status::Unreadable,
+            },
+            side: order.side("orderType"),
+            conditional: false,
+            // A market order's price is what it expected or got, not a term of the order.
+            price: order.positive("price").filter(|_| order.text("tradeType") != "market"),
+            // `quantity` is what remains.
+            size: order.amount("quantity").zip(filled).map(|(rest, filled)| (rest + filled).normalize()),
+            filled,
+            updated_ms: order.whole("updatedAt"),
+        })
+    }
+}
+
+pub(super) fn execution(row: &Object<'_>) -> Option<Execution> {
+    Some(Execution {
+        venue_id: row.id("orderId")?,
+        fill_id: row.id("matchId")?,
+        price: row.positive("price")?,
+        qty: row.positive("quantity")?,
+        fee: row.decimal("fees"),
+        maker: match &*row.text("executionType") {
+            "maker" => Some(true),
+            "taker" => Some(false),
+            _ => None,
+        },
+        time_ms: row.whole("orderFilledAt").or_else(|| row.whole("filledAt")),
+    })
+}
+
+/// A failure, from a frame or from a REST body.
+pub(super) struct Failure {
+    pub status: u16,
+    pub code: String,
+    pub text: String,
+    pub wait_secs: Option<u64>,
+}
+
+impl Failure {
+    /// `fallback` is the text for a body that is not JSON.
+    pub fn read(status: u16, object: &Object<'_>, fallback: &str) -> Failure {
+        let text = [object.text("body"), object.text("message")].into_iter().find(|text| !text.is_empty());
+        Failure {
+            status,
+            code: object.object("error").text("code").into_owned(),
+            text: text.map_or_else(|| fallback.to_owned(), Into::into),
+            wait_secs: object.whole("retryAfterSec").or_else(|| object.whole("RetryAfterSec")),
+        }
+    }
+
+    /// The Unix second at which a soft ban ends.
+    pub fn ban_deadline(&self) -> Option<u64> {
+        let (_, after) = self.text.split_once("soft banned till ")?;
+        after.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+    }
+
+    pub fn is_soft_ban(&self) -> bool {
+        self.code == "SYS-0011" || (self.status == 403 && self.text.contains("soft banned"))
+    }
+
+    /// Some of Rails' material gives this ban another code, but always a 403 with a wait.
+    pub fn is_creation_ban(&self) -> bool {
+        self.code == "PRP-0105" || (self.status == 403 && self.wait_secs.is_some() && !self.is_soft_ban())
+    }
+
+    pub fn is_cap(&self) -> bool {
+        matches!(&*self.code, "PRP-0104" | "PRP-0307") || self.text.contains("maximum open orders")
+    }
+
+    pub fn error(&self) -> Box<Error> {
+        let code = match &*self.code {
+            _ if self.is_soft_ban() => ErrorCode::Banned,
+            _ if self.is_creation_ban() => ErrorCode::CreateBanned,
+            _ if self.is_cap() => ErrorCode::OpenOrderCap,
+            _ if self.status == 429 => ErrorCode::RateLimited,
+            "PRP-0601" | "PRP-0309" => ErrorCode::PostOnly,
+            "PRP-0101" | "PRP-0301" | "PRP-0803" => ErrorCode::InsufficientFunds,
+            _ => ErrorCode::VenueRejected,
+        };
+        let error = Error::from_venue(code, &self.code, &self.text);
+        Box::new(Error { retry_after_ms: self.wait_secs.map(|secs| secs.saturating_mul(1000)), ..error })
+    }
+}

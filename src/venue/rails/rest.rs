@@ -1,0 +1,284 @@
+//! Writes and reads Rails' REST calls and refused handshakes.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use secrecy::ExposeSecret;
+use smallvec::smallvec;
+
+use super::limits::{
+    self, ACCOUNT, ACCOUNT_READS, ACCOUNT_WRITES, CANCEL_ALL, CONNECTS, LOGIN, MARKET_DATA, ORDER_READS, TOKENS, Tier,
+};
+use super::records::{Failure, execution};
+use super::{Rails, Token};
+use crate::protocol::RestCall;
+use crate::time::{Time, ms, secs};
+use crate::venue::json::{self, Object};
+use crate::venue::rules::Rules;
+use crate::venue::{Access, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query, url};
+use crate::wire::{HttpRequest, HttpResponse, WireId};
+
+const RULES_REFRESH: Duration = secs(600);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Class {
+    OrderRead,
+    /// And any other call of the order host.
+    Write,
+    AccountRead,
+    MarketData,
+}
+
+fn class(call: &RestCall) -> Class {
+    match (&*call.method, call.path.strip_prefix("/api/v1/").unwrap_or_default()) {
+        ("GET", "balances" | "positions" | "fundings" | "deposits" | "withdrawals" | "open-order") => {
+            Class::AccountRead
+        }
+        ("GET", "markets" | "product-specifications" | "contract-specifications" | "order-book" | "market-data") => {
+            Class::MarketData
+        }
+        ("GET", _) => Class::OrderRead,
+        _ => Class::Write,
+    }
+}
+
+pub(super) fn access(call: &RestCall) -> Access {
+    let path = call.path.to_ascii_lowercase();
+    match (&*call.method, &*call.path) {
+        _ if path.split('/').any(|segment| segment == "token") => Access::Never,
+        ("GET", _) | ("POST", "/api/v1/update-leverage" | "/api/v1/update-margin-mode") => Access::Open,
+        _ if path.contains("order") => Access::Never,
+        _ => Access::Listed,
+    }
+}
+
+/// The last budget is the narrowest.
+pub(super) fn cost(query: &Query) -> Cost {
+    match query {
+        Query::Chore(LOGIN) => smallvec![TOKENS],
+        Query::Chore(_) => smallvec![MARKET_DATA],
+        Query::Sweep(_) => smallvec![CANCEL_ALL],
+        Query::OpenOrders { .. } | Query::Fills { .. } | Query::Lookup { .. } => smallvec![ACCOUNT, ORDER_READS],
+        Query::Raw(call) => match class(call) {
+            Class::OrderRead => smallvec![ACCOUNT, ORDER_READS],
+            Class::Write => smallvec![ACCOUNT, ACCOUNT_WRITES],
+            Class::AccountRead => smallvec![ACCOUNT_READS],
+            Class::MarketData => smallvec![MARKET_DATA],
+        },
+    }
+}
+
+impl Rails {
+    pub(super) fn write_request(&self, query: &Query, now: Time) -> HttpRequest {
+        let hosts = &self.hosts;
+        let signed =
+            |method, url| HttpRequest::new(method, url).header("authorization", format!("Bearer {}", self.bearer()));
+        let name = |market: usize| self.settings.markets[market].as_str();
+        match query {
+            Query::Chore(LOGIN) => HttpRequest::new("POST", url(&hosts.token, "/api/v1/token", []))
+                .header("x-api-key", self.settings.key.expose_secret())
+                .header("x-api-secret", self.settings.secret.expose_secret()),
+            Query::Chore(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
+            Query::Sweep(market) => {
+                signed("DELETE", url(&hosts.order, "/api/v1/orders", [("market", market.map_or("all", name))]))
+            }
+            Query::OpenOrders { cursor, .. } => signed(
+                "GET",
+                url(&hosts.order, "/api/v1/open-orders", cursor.as_deref().map(|cursor| ("start", cursor))),
+            ),
+            Query::Fills { since, cursor, .. } => {
+                let from = self.venue_millis(now).saturating_sub(crate::time::millis(now.since(*since))).to_string();
+                let query = [("pageSize", "200"), ("startDate", &from)];
+                let query = query.into_iter().chain(cursor.as_deref().map(|cursor| ("start", cursor)));
+                signed("GET", url(&hosts.order, "/api/v1/completed-orders", query))
+            }
+            Query::Lookup { market, key } => {
+                let (key, id) = match key {
+                    OrderRef::Venue(id) => ("order-id", id.to_string()),
+                    OrderRef::Wire(id) => ("client-request-id", self.uuid(*id)),
+                };
+                signed("GET", url(&hosts.order, "/api/v1/order", [("market", name(*market)), (key, &id)]))
+            }
+            Query::Raw(call) => {
+                let to = |host| url(host, &call.path, raw_query(call));
+                match class(call) {
+                    Class::MarketData => HttpRequest::new("GET", to(&hosts.market_data)),
+                    Class::AccountRead => signed("GET", to(&hosts.account)),
+                    Class::OrderRead | Class::Write => signed(&call.method, to(&hosts.order)).json(call.body.clone()),
+                }
+            }
+        }
+    }
+
+    pub(super) fn read_response(
+        &mut self,
+        query: &Query,
+        id: WireId,
+        response: &HttpResponse,
+        cx: &mut Cx<'_>,
+    ) -> Result<Found, String> {
+        self.read_quota(id, response, cx);
+        let body = Object::parse(&response.body);
+        if response.status != 200 {
+            let cost = cost(query);
+            let problem = self.read_refusal(response, cost[0], cx);
+            return match query {
+                Query::Raw(_) => Ok(Found::Raw),
+                // A proxy's 404 page says nothing about the order.
+                Query::Lookup { .. } if response.status == 404 && !body.is_empty() => Ok(Found::Order(None)),
+                _ => Err(problem),
+            };
+        }
+        let next = Some(body.text("last").into_owned()).filter(|cursor| !cursor.is_empty());
+        let rows = |key| {
+            body.array(key).map(|rows| rows.into_iter().map(Object::parse)).ok_or(format!("the reply has no `{key}`"))
+        };
+        match query {
+            Query::Chore(LOGIN) => self.read_token(&body, cx),
+            Query::Chore(_) => self.read_rules(&response.body, cx),
+            Query::Sweep(_) => {
+                let message = body.text("message");
+                let count =
+                    message.split_once("Cancelling ").and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
+                count.map(Found::Swept).ok_or("the reply does not say how many orders it cancels".into())
+            }
+            Query::OpenOrders { .. } => {
+                Ok(Found::Orders(rows("openOrders")?.filter_map(|row| self.report(&row, None)).collect(), next))
+            }
+            Query::Fills { .. } => {
+                Ok(Found::Fills(rows("completedOrders")?.filter_map(|row| execution(&row)).collect(), next))
+            }
+            Query::Lookup { market, .. } => match self.report(&body.object("order"), Some(*market)) {
+                Some(report) => Ok(Found::Order(Some(Box::new(report)))),
+                None => Err("the reply has no `order`".into()),
+            },
+            Query::Raw(_) => Ok(Found::Raw),
+        }
+    }
+
+    /// The headers count the account's pool under the page's model, and the read class under the SDK's.
+    fn read_quota(&self, id: WireId, response: &HttpResponse, cx: &mut Cx<'_>) {
+        let header = |name| response.number(name).and_then(|number| u32::try_from(number).ok());
+        let Some(used) = header("x-api-quota-used") else { return };
+        let limit = header("x-api-quota-limit").filter(|limit| *limit > 0);
+        cx.signals.extend(limit.map(|limit| Signal::Limit { budget: ORDER_READS, limit }));
+        cx.emit(match limit {
+            Some(limit) if limit != self.profile.budgets[ACCOUNT].limit => {
+                Signal::Usage { id, budget: ORDER_READS, class: None, used }
+            }
+            _ => Signal::Usage { id, budget: ACCOUNT, class: Some(ORDER_READS), used },
+        });
+    }
+
+    /// Acts on an HTTP failure of a request that was charged to `budget`, and describes it.
+    pub(super) fn read_refusal(&mut self, response: &HttpResponse, budget: BudgetId, cx: &mut Cx<'_>) -> String {
+        let failure = Failure::read(response.status, &Object::parse(&response.body), &response.body);
+        if failure.is_soft_ban() {
+            self.soft_ban(&failure, response.header("date").and_then(http_date), cx);
+        } else if response.status == 401 && budget != TOKENS && budget != MARKET_DATA {
+            self.token = None;
+            cx.emit(Signal::Chore(LOGIN));
+        } else if let Some(wait) = self.retry_after(response, cx.now) {
+            cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
+        } else if response.status == 429 {
+            let wait = if budget == TOKENS {
+                secs(30)
+            } else if budget == CANCEL_ALL {
+                secs(1)
+            } else {
+                self.profile.budgets[budget].window
+            };
+            cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
+        }
+        format!("HTTP {}, {}", response.status, failure.error().message)
+    }
+
+    fn retry_after(&self, response: &HttpResponse, now: Time) -> Option<Duration> {
+        if !matches!(response.status, 429 | 503) {
+            return None;
+        }
+        let dated = || Some(ms(http_date(response.header("retry-after")?)?.saturating_sub(self.venue_millis(now))));
+        response.number("retry-after-ms").map(ms).or_else(|| response.number("retry-after").map(secs)).or_else(dated)
+    }
+
+    /// The deadline is on Rails' clock and in whole seconds, and a dial before it may restart the ban. So it is
+    /// measured against a time that Rails itself gave, with a second to spare.
+    pub(super) fn soft_ban(&self, failure: &Failure, answered_ms: Option<u64>, cx: &mut Cx<'_>) {
+        let venue_now = answered_ms.unwrap_or_else(|| self.venue_millis(cx.now));
+        let left = failure.ban_deadline().map_or(secs(300), |deadline| secs(deadline).saturating_sub(ms(venue_now)));
+        let wait = left.saturating_add(secs(1));
+        cx.signals.extend([ACCOUNT, CONNECTS, ACCOUNT_READS].map(|budget| Signal::Hold {
+            budget,
+            wait,
+            kind: HoldKind::Ban,
+        }));
+    }
+
+    /// Rails' clock, or up to a second less.
+    fn venue_millis(&self, now: Time) -> u64 {
+        self.clock.map_or(now.millis(), |(issued, at)| {
+            (Time::from_millis(issued.saturating_mul(1000)) + now.since(at)).millis()
+        })
+    }
+
+    fn read_token(&mut self, body: &Object<'_>, cx: &mut Cx<'_>) -> Result<Found, String> {
+        let text = body.text("access_token");
+        if text.is_empty() || !text.bytes().all(|b| b.is_ascii_graphic()) {
+            return Err("the reply has no usable `access_token`".into());
+        }
+        let payload = text.split('.').nth(1).and_then(|part| URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok());
+        let payload = String::from_utf8(payload.unwrap_or_default()).unwrap_or_default();
+        let claims = Object::parse(&payload);
+        let issued: Option<u64> = claims.whole("iat");
+        let signed = claims.whole::<u64>("exp").zip(issued).map(|(expires, issued)| expires.saturating_sub(issued));
+        let life =
+            secs([signed, body.whole("expires_in")].into_iter().flatten().min().unwrap_or(1800).clamp(1, 86_400));
+        self.clock = issued.map(|issued| (issued, cx.now));
+        let first = self.sessions.iter().all(Option::is_none);
+        self.token = Some(Token { text: text.as_ref().into(), expires: cx.now + life * 19 / 20 });
+
+        let stated = Tier::parse(&claims.text("accountType"));
+        let tier = [self.configured_tier, stated].into_iter().flatten().min().unwrap_or(Tier::Retail);
+        let mut profile = limits::profile(&self.settings, tier)?;
+        if profile.tier != self.profile.tier {
+            if !first {
+                // Sockets are open, so markets stay on the links that they have.
+                profile.markets.clone_from(&self.profile.markets);
+            }
+            if self.configured_tier.is_some_and(|configured| configured > tier) {
+                cx.emit(Signal::Warn(
+                    "the config says market_maker but the token says retail; retail limits apply".into(),
+                ));
+            }
+            self.profile = profile;
+            cx.emit(Signal::ProfileChanged);
+        }
+        Ok(Found::Chore(life * 4 / 5))
+    }
+
+    fn read_rules(&mut self, body: &str, cx: &mut Cx<'_>) -> Result<Found, String> {
+        let rows = json::array(body).filter(|rows| !rows.is_empty()).ok_or("the reply is not a list of markets")?;
+        let mut rules = vec![None; self.settings.markets.len()];
+        for row in rows.into_iter().map(Object::parse) {
+            if let Some(market) = self.market_id(&row.text("market")) {
+                rules[market] = Some(Rules {
+                    tick: row.positive("tickSize"),
+                    lot: row.positive("lotSize"),
+                    min_value: row.positive("minOrderSizeUSD"),
+                    max_value: row.positive("maxOrderSizeUSD"),
+                    ..Rules::default()
+                });
+            }
+        }
+        for (name, _) in self.settings.markets.iter().zip(&rules).filter(|(_, rules)| rules.is_none()) {
+            cx.emit(Signal::Warn(format!("Rails does not list the market {name}")));
+        }
+        self.rules = Some(rules);
+        Ok(Found::Chore(RULES_REFRESH))
+    }
+}
+
+fn http_date(text: &str) -> Option<u64> {
+    Some(crate::time::millis(httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok()?))
+}

@@ -1,0 +1,44 @@
+//! The trading rules that every venue has, checked before an order spends quota.
+
+use crate::protocol::{Decimal, Error, ErrorCode};
+
+/// A bound that is `None` is left to the venue.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Rules {
+    pub tick: Option<Decimal>,
+    pub lot: Option<Decimal>,
+    pub min_qty: Option<Decimal>,
+    pub max_qty: Option<Decimal>,
+    pub min_value: Option<Decimal>,
+    pub max_value: Option<Decimal>,
+}
+
+impl Rules {
+    /// `limit` is the price that must be on a tick; `price` is the one that values the order.
+    pub fn check(&self, limit: Option<Decimal>, price: Option<Decimal>, qty: Decimal) -> Result<(), Error> {
+        let off = |value: Decimal, step: Decimal| value.checked_rem(step).is_some_and(|rest| !rest.is_zero());
+        if let Some((price, tick)) = limit.zip(self.tick).filter(|(price, tick)| off(*price, *tick)) {
+            return Err(invalid(format!("price {price} is not a multiple of the tick size {tick}")));
+        }
+        if let Some(lot) = self.lot.filter(|lot| off(qty, *lot)) {
+            return Err(invalid(format!("qty {qty} is not a multiple of the lot size {lot}")));
+        }
+        within("qty", qty, self.min_qty, self.max_qty)?;
+        match price.and_then(|price| price.checked_mul(qty)) {
+            Some(value) => within("order value", value.normalize(), self.min_value, self.max_value),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn within(what: &str, value: Decimal, min: Option<Decimal>, max: Option<Decimal>) -> Result<(), Error> {
+    match (min, max) {
+        (Some(min), _) if value < min => Err(invalid(format!("{what} {value} is under the minimum {min}"))),
+        (_, Some(max)) if value > max => Err(invalid(format!("{what} {value} is over the maximum {max}"))),
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn invalid(message: String) -> Error {
+    Error::new(ErrorCode::InvalidOrder, message)
+}

@@ -1,0 +1,162 @@
+//! What a venue's messages mean, in the engine's terms.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{BudgetId, Cost, MarketId};
+use crate::protocol::{Decimal, Error, Level, Name, Side};
+use crate::wire::{SocketId, WireId};
+
+#[derive(Debug)]
+pub(crate) enum Signal {
+    /// A request was answered. It may be answered again: an acknowledgement can be followed by a refusal.
+    Answer(WireId, Outcome),
+    /// The venue's count of a budget when this request arrived. It precedes the request's `Answer`. The count may be
+    /// that of `class`, a narrower budget, instead.
+    Usage {
+        id: WireId,
+        budget: BudgetId,
+        class: Option<BudgetId>,
+        used: u32,
+    },
+    /// Spend nothing from a budget for a while.
+    Hold {
+        budget: BudgetId,
+        wait: Duration,
+        kind: HoldKind,
+    },
+    /// The venue named a budget's true limit.
+    Limit {
+        budget: BudgetId,
+        limit: u32,
+    },
+    /// The venue says that a market's open-order cap is reached, though we counted room.
+    CapFull(MarketId),
+    Order(Report),
+    Fill(Execution),
+    Book {
+        socket: SocketId,
+        market: MarketId,
+        snapshot: bool,
+        bids: Vec<Level>,
+        asks: Vec<Level>,
+    },
+    Trade {
+        market: MarketId,
+        id: Name,
+        side: Side,
+        price: Decimal,
+        qty: Decimal,
+        time_ms: Option<u64>,
+    },
+    /// A channel broke and must be started again.
+    FeedLost {
+        socket: SocketId,
+        market: MarketId,
+        channel: Name,
+    },
+    /// Send this frame as soon as the budgets allow.
+    Send(SocketId, Frame),
+    /// The socket is ready for use.
+    Up(SocketId),
+    /// Whether the venue replayed all that the link missed.
+    Replayed {
+        socket: SocketId,
+        complete: bool,
+    },
+    /// The venue will close the socket soon: open another first.
+    Retiring(SocketId),
+    /// The venue dropped one of the socket's unanswered messages, and did not say which.
+    Doubt(SocketId),
+    /// Do a chore now rather than when it is due.
+    Chore(usize),
+    ProfileChanged,
+    /// Something for the operator.
+    Warn(String),
+}
+
+/// A control frame. Its `Answer`, or a time-out, settles its cost.
+#[derive(Debug)]
+pub(crate) struct Frame {
+    pub id: WireId,
+    pub text: String,
+    pub cost: Cost,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum HoldKind {
+    Throttle,
+    CreateBan,
+    Ban,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Outcome {
+    /// Received, with the order's id if the answer has it. Reports tell the rest.
+    Received(Option<Name>),
+    /// Carried out.
+    Done,
+    /// Not carried out.
+    Refused(Box<Error>),
+    /// Not carried out, for a passing reason.
+    TryAgain(Box<Error>),
+    /// Not carried out, and the order is not as we thought: look it up.
+    Stale(Box<Error>),
+    /// It may or may not have been carried out.
+    Unknown,
+}
+
+/// The venue's view of one order. A field that could not be read is `None`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Report {
+    /// `None` for a market that the account's config does not list.
+    pub market: Option<MarketId>,
+    pub venue_id: Name,
+    /// The request that made it, if the client id is one of this gateway's.
+    pub wire: Option<WireId>,
+    pub status: Status,
+    pub side: Option<Side>,
+    pub conditional: bool,
+    pub price: Option<Decimal>,
+    /// Fills included.
+    pub size: Option<Decimal>,
+    pub filled: Option<Decimal>,
+    /// The venue's time of this state, to tell a newer price and size from an older one.
+    pub updated_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Status {
+    Pending,
+    Open,
+    Cancelling,
+    Amending,
+    Filled,
+    /// With the venue's reason, if it gave one.
+    Cancelled(Option<Name>),
+    Rejected(Box<Error>),
+    /// An amend put another order in its place.
+    Replaced,
+    /// A word that we do not know. The order is taken to be open.
+    Unreadable,
+}
+
+impl Status {
+    pub fn is_open(&self) -> bool {
+        matches!(self, Status::Pending | Status::Open | Status::Cancelling | Status::Amending | Status::Unreadable)
+    }
+}
+
+/// One fill of one of the account's orders.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Execution {
+    pub venue_id: Name,
+    pub fill_id: Name,
+    pub price: Decimal,
+    pub qty: Decimal,
+    pub fee: Option<Decimal>,
+    pub maker: Option<bool>,
+    pub time_ms: Option<u64>,
+}

@@ -1,0 +1,74 @@
+//! HTTP requests, WebSocket dials and their responses as plain data, between the venues that write and read them and
+//! the drivers that move them.
+//!
+//! Requests carry credentials, so they have no `Debug`.
+
+use smol_str::SmolStr;
+
+/// Names one WebSocket connection, from its dial to its close. Never reused.
+pub(crate) type SocketId = u64;
+
+/// Names one request to a venue. Never reused, across restarts too, so venues build their client ids from it.
+pub(crate) type WireId = u64;
+
+pub(crate) struct HttpRequest {
+    pub method: SmolStr,
+    pub url: String,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Option<String>,
+}
+
+impl HttpRequest {
+    pub fn new(method: &str, url: String) -> HttpRequest {
+        HttpRequest { method: method.into(), url, headers: Vec::new(), body: None }
+    }
+
+    pub fn header(mut self, name: &'static str, value: impl Into<String>) -> HttpRequest {
+        self.headers.push((name, value.into()));
+        self
+    }
+
+    pub fn json(mut self, body: Option<String>) -> HttpRequest {
+        self.body = body;
+        if self.body.is_some() { self.header("content-type", "application/json") } else { self }
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct HttpResponse {
+    pub status: u16,
+    /// Names are in lower case.
+    pub headers: Vec<(String, String)>,
+    pub body: String,
+}
+
+impl HttpResponse {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|(key, _)| key == name).map(|(_, value)| value.trim())
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.header(name)?.parse().ok()
+    }
+}
+
+/// What the network reports.
+pub(crate) enum NetEvent {
+    Opened(SocketId),
+    /// The server answered the handshake with something other than 101.
+    Refused(SocketId, HttpResponse),
+    Frame(SocketId, String),
+    /// The dial failed, or the connection ended.
+    Closed(SocketId, String),
+    Response(WireId, Result<HttpResponse, String>),
+}
+
+/// What the network is asked to do.
+pub(crate) enum NetAction {
+    Dial(SocketId, HttpRequest),
+    Send(SocketId, String),
+    Close(SocketId),
+    Http(WireId, HttpRequest),
+    /// Close the account's idle HTTP connections.
+    DropHttp,
+}
