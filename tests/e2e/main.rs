@@ -1,0 +1,8 @@
+//! The real binary, over real sockets, against simulators on loopback.
+
+mod bad_input;
+mod commands;
+mod crashes;
+mod rig;
+mod security;
+mod trading;
