@@ -44,13 +44,20 @@ impl Direct {
             direct.venue.profile().chores.clone().into_iter().enumerate().filter(|(_, chore)| chore.required)
         {
             // Cancelling needs the login and nothing else.
-            if let Err(error) = direct.query(&Query::Chore(index)).await
+            if let Err(error) = direct.chore(index).await
                 && !direct.venue.authorised(direct.clock.now())
             {
                 bail!("{} failed: {error}", chore.name);
             }
         }
         Ok(direct)
+    }
+
+    async fn chore(&mut self, index: usize) -> anyhow::Result<()> {
+        while let Found::More = self.query(&Query::Chore(index)).await? {
+            tokio::time::sleep(crate::time::ms(25)).await;
+        }
+        Ok(())
     }
 
     fn ask<T>(&mut self, call: impl FnOnce(&mut dyn Venue, &mut Cx<'_>) -> T) -> T {

@@ -11,7 +11,8 @@ use crate::venue::{BudgetId, MarketId, Verb};
 /// Entries of one lane wait for the same things, so a blocked lane holds up no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Lane {
-    Order(MarketId, Verb),
+    /// The flag marks conditional orders, which have caps and routes of their own.
+    Order(MarketId, Verb, bool),
     /// Calls whose narrowest budget is this one.
     Call(BudgetId),
 }

@@ -8,10 +8,20 @@ use crate::venue::HoldKind;
 
 pub(crate) enum Record {
     Order(OrderRow),
-    Event { seq: u64, strategy: Name, at: Time, line: Bytes },
+    Event {
+        seq: u64,
+        strategy: Name,
+        at: Time,
+        line: Bytes,
+    },
     Spend(SpendRow),
     Hold(HoldRow),
     Strategy(StrategyRow),
+    /// What a venue wants back in the next run.
+    Memo {
+        account: Name,
+        memo: String,
+    },
 }
 
 #[derive(Clone)]
@@ -56,6 +66,8 @@ pub(crate) struct Saved {
     pub holds: Vec<HoldRow>,
     /// The owners of `orders`.
     pub strategies: Vec<StrategyRow>,
+    /// By account.
+    pub memos: Vec<(Name, String)>,
     pub last_seq: u64,
     pub last_id: u64,
     pub past: Past,

@@ -37,6 +37,13 @@ impl Engine {
         let accounts = accounts.collect::<Result<_, _>>()?;
         let mut engine = Engine { settings, accounts, shared, started: now, strategies_at: now, first: 0 };
         engine.restore_budgets(&saved);
+        for (name, memo) in &saved.memos {
+            engine
+                .accounts
+                .iter_mut()
+                .filter(|account| account.name() == name)
+                .for_each(|account| account.recall(memo));
+        }
         engine.restore_orders(saved);
         Ok(engine)
     }

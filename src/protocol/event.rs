@@ -87,6 +87,9 @@ pub struct FillEvent {
     /// Absent when the venue gave none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee: Option<Decimal>,
+    /// What the fee is in, where the venue says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fee_asset: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub maker: Option<bool>,
     /// The venue's time of the execution.

@@ -18,7 +18,7 @@ pub use event::{
 pub use reply::Reply;
 pub use request::{
     Amend, CancelAll, Hello, Id, OrderRef, OrderType, Place, Request, RestCall, Side, Subscription, TimeInForce,
-    UpdateMargin,
+    TriggerDirection, UpdateMargin,
 };
 pub use rust_decimal::Decimal;
 pub use status::{AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, Status, StrategyStatus, WaitStatus};

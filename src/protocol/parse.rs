@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::{
     Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Side,
-    Subscription, TimeInForce, UpdateMargin, decimal,
+    Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
 };
 use crate::text::{is_hidden, is_name, printable};
 
@@ -188,6 +188,9 @@ impl<'a> Fields<'a> {
             reduce_only: self.flag("reduce_only")?.unwrap_or(false),
             max_slippage: self.decimal("max_slippage")?,
             trigger_price: self.positive("trigger_price")?,
+            trigger_direction: self
+                .word("trigger_direction", &[("rise", TriggerDirection::Rise), ("fall", TriggerDirection::Fall)])?,
+            position_index: self.whole("position_index", 0, 2)?.map(|index| index as u8),
             ttl_ms: self.whole("ttl_ms", 1, MAX_TTL_MS)?,
         })
     }
@@ -308,6 +311,8 @@ fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
             let market = place.order_type == OrderType::Market;
             if !market && place.price.is_none() {
                 Err("a limit order needs `price`")
+            } else if place.trigger_direction.is_some() && !place.is_conditional() {
+                Err("`trigger_direction` goes only with `trigger_price`")
             } else if place.post_only && !place.rests() {
                 Err("`post_only` goes only with a limit order that may rest")
             } else if market && place.time_in_force.is_some_and(|life| life != TimeInForce::Ioc) {

@@ -81,6 +81,13 @@ pub enum TimeInForce {
     Fok,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TriggerDirection {
+    Rise,
+    Fall,
+}
+
 /// A new order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -108,6 +115,12 @@ pub struct Place {
     /// Makes it a conditional order, which the venue holds until the market reaches this price.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trigger_price: Option<Decimal>,
+    /// Which way the market must move to reach `trigger_price`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trigger_direction: Option<TriggerDirection>,
+    /// In hedge mode: 1 for the long position, 2 for the short one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position_index: Option<u8>,
     /// How long the order may wait in the gateway's queue; 1000 if absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
@@ -136,6 +149,8 @@ impl Place {
             reduce_only: false,
             max_slippage: None,
             trigger_price: None,
+            trigger_direction: None,
+            position_index: None,
             ttl_ms: None,
         }
     }

@@ -58,7 +58,11 @@ fn qty_stays_the_total_across_a_fill_and_an_amend() {
         let price = world.price(0, 5);
         world.place(0, "o", json!({"price": price, "qty": "130"}));
         world.until(secs(1), |world| world.bots[0].fills.contains_key("o"));
-        assert_eq!(world.amend(0, "o", json!({"qty": "100"}))["error"]["code"], "invalid_order");
+        let refusal = &world.amend(0, "o", json!({"qty": "100"}))["error"]["code"];
+        if world.status().venue == "bullish" {
+            return assert_eq!(refusal, "unsupported");
+        }
+        assert_eq!(refusal, "invalid_order");
         let lower = world.price(0, -100);
         world.amend(0, "o", json!({"price": lower, "qty": "140"}));
         world.run(secs(1));
@@ -201,8 +205,9 @@ fn a_stop_refuses_orders_and_cancels() {
 fn a_crash_loop_under_load_crosses_no_limit() {
     on_each("--still", "", |world| {
         for round in 0..400 {
-            (0..12)
-                .for_each(|index| drop(world.place(0, &format!("o{round}-{index}"), json!({"time_in_force": "ioc"}))));
+            (0..12).for_each(|index| {
+                drop(world.place(0, &format!("o{round}-{index}"), json!({"time_in_force": "ioc", "ttl_ms": 5000})))
+            });
             world.run(ms(if round % 10 == 0 { 1500 } else { 150 }));
             world.crash();
             world.run(ms(20));

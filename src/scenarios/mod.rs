@@ -2,6 +2,8 @@
 
 mod bans;
 mod bot;
+mod bullish;
+mod bybit;
 mod conformance;
 mod connections;
 mod irregular;

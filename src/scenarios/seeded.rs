@@ -188,13 +188,9 @@ impl Run {
         assert_eq!(world.stat("open"), 0, "orders are left open");
         assert!(world.status().caps.values().all(|cap| cap.open == 0));
         // A crash or a lost response can hide the one probe that told of a ban, and then another is needed.
-        let stats: Value = world.hall().stats();
-        assert!(
-            world.stat("violations") == world.stat("dials_in_ban")
-                && world.stat("dials_in_ban") <= 2
-                && world.stat("duplicates") == 0,
-            "{stats}"
-        );
+        let (stats, probes): (Value, _) =
+            (world.hall().stats(), world.stat("dials_in_ban") + world.stat("calls_in_ban"));
+        assert!(world.stat("violations") == probes && probes <= 3 && world.stat("duplicates") == 0, "{stats}");
     }
 }
 

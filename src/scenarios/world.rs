@@ -17,7 +17,11 @@ use crate::store::Store;
 use crate::time::{Time, ms, secs};
 
 /// Each venue, with two of its markets.
-pub const VENUES: &[(&str, [&str; 2])] = &[("rails", ["ETH-USDT", "SOL-USDT"])];
+pub const VENUES: &[(&str, [&str; 2])] = &[
+    ("rails", ["ETH-USDT", "SOL-USDT"]),
+    ("bybit", ["linear:ETHUSDT", "spot:SOLUSDT"]),
+    ("bullish", ["ETHUSDC", "SOLUSDC"]),
+];
 
 pub struct World {
     pub now: Time,

@@ -2,11 +2,14 @@
 //!
 //! They judge the gateway, so they share no limit, signing or codec code with it.
 
+mod bullish;
+mod bybit;
 pub(crate) mod exchange;
 pub(crate) mod floor;
 mod meters;
 mod rails;
 mod serve;
+mod verify;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -23,7 +26,7 @@ pub struct Simulator(Running);
 /// A simulated venue, with HTTP and WebSocket on one port. The key is `demo` and the secret is `demo`.
 #[derive(Clone, Debug, Parser)]
 pub(crate) struct Options {
-    #[arg(value_parser = ["rails"])]
+    #[arg(value_parser = ["rails", "bybit", "bullish"])]
     pub venue: String,
     /// Port 0 picks a free one
     #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR")]
@@ -63,7 +66,8 @@ pub(crate) struct Options {
     /// The API key; with a suffix, as in demo-2, it opens a separate account where the venue has several
     #[arg(long, default_value = "demo")]
     pub key: String,
-    #[arg(long, default_value = "demo")]
+    /// The HMAC secret, or the PEM of an RSA or ECDSA public key
+    #[arg(long, default_value = "demo", allow_hyphen_values = true)]
     pub secret: String,
     /// Serve TLS with this PEM certificate chain
     #[arg(long, requires = "tls_key", value_name = "FILE")]
@@ -85,7 +89,11 @@ impl Options {
 
     /// `now` is in Unix milliseconds.
     pub(crate) fn exchange(&self, now: u64) -> Result<Box<dyn Exchange>, String> {
-        Ok(Box::new(rails::Rails::new(self, now)?))
+        Ok(match &*self.venue {
+            "bybit" => Box::new(bybit::Bybit::new(self, now)?),
+            "bullish" => Box::new(bullish::Bullish::new(self, now)?),
+            _ => Box::new(rails::Rails::new(self, now)?),
+        })
     }
 }
 

@@ -52,6 +52,7 @@ impl Store {
                 [],
                 |row| Ok(StrategyRow { name: name(row, 0)?, uid: row.get(1)?, cancel_on_disconnect: row.get(2)? }),
             )?,
+            memos: all(db, "SELECT * FROM memos", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             last_seq: meta("last_seq")?.unwrap_or(0).max(last_event) + crashed * SEQ_SKIP,
             last_id: meta("last_id")?.unwrap_or(0).max(last_order) + crashed * ID_SKIP,
             past: if clean.is_some() { Past::Known } else { Past::FirstRun },

@@ -30,6 +30,7 @@ const MIGRATIONS: &[&str] = &["
         cancel_on_disconnect INTEGER NOT NULL DEFAULT 1,
         pruned_seq INTEGER NOT NULL DEFAULT 0
     ) STRICT;
+    CREATE TABLE memos (account TEXT PRIMARY KEY, memo TEXT NOT NULL) STRICT;
     CREATE TABLE meta (key TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT;
 "];
 

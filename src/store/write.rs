@@ -79,6 +79,7 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
             let kind = HOLD_KINDS.iter().find(|(kind, _)| *kind == row.kind).map(|(_, word)| *word);
             db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
         }
+        Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),
         Record::Strategy(row) => {
             let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
             db.prepare_cached(upsert)?.execute(params![&*row.name, row.uid, row.cancel_on_disconnect])

@@ -3,11 +3,15 @@
 //! A venue is a codec with a table of limits. It says what each request costs, writes it, and reads the answers into
 //! [`Signal`]s. It decides nothing about when to send, and has no way to send on its own.
 
+mod bullish;
+mod bybit;
+mod clock;
 mod json;
 mod profile;
 mod rails;
 mod rules;
 mod signal;
+mod signing;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -24,7 +28,7 @@ use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 type Constructor = fn(&Settings) -> Result<Box<dyn Venue>, String>;
 
 /// Every venue, by the name that the config uses.
-const VENUES: &[(&str, Constructor)] = &[("rails", rails::new)];
+const VENUES: &[(&str, Constructor)] = &[("rails", rails::new), ("bybit", bybit::new), ("bullish", bullish::new)];
 
 /// Builds the venue that the settings name. The error starts with the key at fault.
 pub(crate) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
@@ -57,6 +61,30 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    fn market_id(&self, name: &str) -> Option<MarketId> {
+        self.markets.iter().position(|market| market == name)
+    }
+
+    fn option<T: std::str::FromStr>(
+        &self,
+        name: &str,
+        expected: &str,
+        valid: impl Fn(&T) -> bool,
+    ) -> Result<Option<T>, String> {
+        let read =
+            |text: &String| text.parse().ok().filter(&valid).ok_or(format!("options.{name}: must be {expected}"));
+        self.options.get(name).map(read).transpose()
+    }
+
+    /// How long an IP ban lasts. Only a simulator's can be shorter than the venue's.
+    fn ban_length(&self, usual: Duration) -> Result<Duration, String> {
+        let local = self.rest.as_ref().is_some_and(|url| url.starts_with("http://127."));
+        let set = self.option("ban_seconds", "no shorter than the venue's ban, except on loopback", |set: &u32| {
+            local || u64::from(*set) >= usual.as_secs()
+        })?;
+        Ok(set.map_or(usual, |seconds| Duration::from_secs(seconds.into())) + Duration::from_secs(1))
+    }
+
     /// Refuses an option that is not one of `known`.
     fn check_options(&self, known: &[&str]) -> Result<(), String> {
         match self.options.keys().find(|name| !known.contains(&name.as_str())) {
@@ -152,8 +180,10 @@ pub(crate) enum OrderRef {
 pub(crate) enum Found {
     /// The chore is done, and due again after this long.
     Chore(Duration),
-    /// How many orders the sweep met.
-    Swept(usize),
+    /// The chore has another request to make.
+    More,
+    /// How many orders the sweep met, if the venue says.
+    Swept(Option<usize>),
     Orders(Vec<Report>, Option<String>),
     Fills(Vec<Execution>, Option<String>),
     Order(Option<Box<Report>>),
@@ -186,6 +216,19 @@ pub(crate) trait Venue {
 
     /// Whether dials and signed calls can succeed now.
     fn authorised(&self, now: Time) -> bool;
+
+    /// Until when no order may go by REST, for a reason other than a budget.
+    fn busy_until(&self, _now: Time) -> Option<Time> {
+        None
+    }
+
+    /// Takes back the last [`Signal::Memo`] of an earlier run.
+    fn recall(&mut self, _memo: &str) {}
+
+    /// The request that ends a login that will not be used again.
+    fn farewell(&mut self) -> Option<HttpRequest> {
+        None
+    }
 
     fn dial(&mut self, link: LinkId, socket: SocketId, cx: &mut Cx<'_>) -> HttpRequest;
     /// Must lead to [`Signal::Up`], at once or after frames of its own.
@@ -257,6 +300,11 @@ fn url<'a>(base: &str, path: &str, query: impl IntoIterator<Item = (&'a str, &'a
 
 fn raw_query(call: &RestCall) -> impl Iterator<Item = (&str, &str)> {
     call.query.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+}
+
+/// Refuses the first option that the order uses, of those that a venue lacks.
+fn refuse_options(venue: &str, lacking: &[(&str, bool)]) -> Result<(), Error> {
+    lacking.iter().find(|(_, used)| *used).map_or(Ok(()), |(option, _)| Err(unsupported(venue, option)))
 }
 
 fn unsupported(venue: &str, option: &str) -> Error {

@@ -31,6 +31,10 @@ pub(crate) struct Profile {
     /// How many separate listings together cover the account's open orders, and its fills.
     pub scopes: usize,
     pub amend: AmendStyle,
+    /// Whether an order can be amended once part of it has filled.
+    pub amend_after_fill: bool,
+    /// Whether one sweep can cover all markets.
+    pub account_sweep: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -81,6 +85,8 @@ pub(crate) struct LinkSpec {
     pub always_ping: bool,
     /// After a reconnect the venue says, by [`Signal::Replayed`](super::Signal::Replayed), whether it made up the gap.
     pub replays: bool,
+    /// The venue reads it for itself, so it stays up without a subscriber.
+    pub standing: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -111,11 +117,13 @@ pub(crate) struct Route {
     pub item_cost: Cost,
     /// The most orders in one request. Above 1 it is a batch endpoint.
     pub batch: usize,
+    /// Whether it takes conditional orders.
+    pub conditional: bool,
 }
 
 impl Route {
     pub fn single(via: Via, cost: &[BudgetId]) -> Route {
-        Route { via, cost: cost.into(), item_cost: Cost::new(), batch: 1 }
+        Route { via, cost: cost.into(), item_cost: Cost::new(), batch: 1, conditional: true }
     }
 }
 
@@ -180,8 +188,11 @@ impl<'a> Overrides<'a> {
 
     pub fn finish(self) -> Result<(), String> {
         if let Some(unknown) = self.settings.limits.keys().find(|name| !self.known.contains(*name)) {
-            let known: Vec<_> = self.known.iter().map(Name::as_str).collect();
-            return Err(format!("limits.{unknown}: unknown limit; this account has {}", known.join(", ")));
+            let known: Vec<_> = self.known.iter().map(Name::as_str).take(12).collect();
+            return Err(format!(
+                "limits.{unknown}: unknown limit; `ordergate check` lists all, among them {}",
+                known.join(", ")
+            ));
         }
         self.error.map_or(Ok(()), Err)
     }

@@ -1,6 +1,6 @@
 //! The trading rules that every venue has, checked before an order spends quota.
 
-use crate::protocol::{Decimal, Error, ErrorCode};
+use crate::protocol::{Decimal, Error, ErrorCode, Place, Side};
 
 /// A bound that is `None` is left to the venue.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +29,18 @@ impl Rules {
             None => Ok(()),
         }
     }
+}
+
+/// The limit that keeps a market order within its `max_slippage`, on a tick. `None` if it has no such bound.
+pub(super) fn slippage_limit(order: &Place, tick: Option<Decimal>) -> Option<Decimal> {
+    let (price, share, buy) = (order.price?, order.max_slippage?, order.side == Side::Buy);
+    let worst = price * (Decimal::ONE + if buy { share } else { -share });
+    Some(to_tick(worst, tick, !buy).max(tick.unwrap_or_default()))
+}
+
+pub(super) fn to_tick(price: Decimal, tick: Option<Decimal>, up: bool) -> Decimal {
+    let rest = tick.and_then(|tick| price.checked_rem(tick)).unwrap_or_default();
+    (price - rest + tick.filter(|_| up && !rest.is_zero()).unwrap_or_default()).normalize()
 }
 
 pub(super) fn within(what: &str, value: Decimal, min: Option<Decimal>, max: Option<Decimal>) -> Result<(), Error> {

@@ -50,6 +50,12 @@ pub(crate) enum Signal {
         qty: Decimal,
         time_ms: Option<u64>,
     },
+    /// The whole present state of a venue-specific channel, in the venue's own fields.
+    Data {
+        market: MarketId,
+        channel: &'static str,
+        data: serde_json::Value,
+    },
     /// A channel broke and must be started again.
     FeedLost {
         socket: SocketId,
@@ -67,6 +73,10 @@ pub(crate) enum Signal {
     },
     /// The venue will close the socket soon: open another first.
     Retiring(SocketId),
+    /// The socket is of no use, for this reason.
+    Close(SocketId, String),
+    /// Keep this for [`Venue::recall`](super::Venue::recall) in the next run. It is stored as it is.
+    Memo(String),
     /// The venue dropped one of the socket's unanswered messages, and did not say which.
     Doubt(SocketId),
     /// Do a chore now rather than when it is due.
@@ -157,6 +167,7 @@ pub(crate) struct Execution {
     pub price: Decimal,
     pub qty: Decimal,
     pub fee: Option<Decimal>,
+    pub fee_asset: Option<Name>,
     pub maker: Option<bool>,
     pub time_ms: Option<u64>,
 }

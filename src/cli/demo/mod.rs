@@ -15,7 +15,7 @@ use super::table::Table;
 use crate::client::{Client, Message};
 use crate::config::Config;
 use crate::daemon::{Daemon, block_on};
-use crate::protocol::{AccountState, Event, Hello, OrderState, Request};
+use crate::protocol::{AccountState, Event, Hello, OrderState, Request, RestCall};
 use crate::sim::{self, Simulator};
 use crate::time::{ms, secs};
 
@@ -34,22 +34,45 @@ pub(super) struct Options {
 struct Script {
     venue: &'static str,
     market: &'static str,
-    /// The simulator's flags and the gateway's limits, where the real windows would take too long to show.
+    /// The simulator's flags and the gateway's config, where the real windows would take too long to show.
     flags: &'static str,
-    limits: &'static str,
+    config: &'static str,
     setting: &'static str,
     /// The requests a second that one client takes to be its own.
     rate: u32,
+    /// A harmless REST read.
+    read: &'static str,
 }
 
-const SCRIPTS: &[Script] = &[Script {
-    venue: "rails",
-    market: "ETH-USDT",
-    flags: "--window 3s --ban 4s",
-    limits: "account = { limit = 250, window = '3s' }",
-    setting: "Rails' retail limit of 250 requests a minute, with the minute cut to 3 s and the ban to 4 s",
-    rate: 83,
-}];
+const SCRIPTS: &[Script] = &[
+    Script {
+        venue: "rails",
+        market: "ETH-USDT",
+        flags: "--window 3s --ban 4s",
+        config: "limits = { account = { limit = 250, window = '3s' } }",
+        setting: "Rails' retail limit of 250 requests a minute, with the minute cut to 3 s and the ban to 4 s",
+        rate: 83,
+        read: "/api/v1/positions",
+    },
+    Script {
+        venue: "bybit",
+        market: "linear:ETHUSDT",
+        flags: "--ban 4s",
+        config: "options = { ban_seconds = 4 }",
+        setting: "Bybit's default of 10 orders a second, and 10 more by batch, with the IP ban cut to 4 s",
+        rate: 10,
+        read: "/v5/account/info",
+    },
+    Script {
+        venue: "bullish",
+        market: "ETHUSDC",
+        flags: "--ban 4s",
+        config: "options = { ban_seconds = 4 }",
+        setting: "Bullish's 50 requests a second and 500 in 10 s for each IP, with the block cut to 4 s",
+        rate: 50,
+        read: "/v1/accounts/asset",
+    },
+];
 
 impl Script {
     fn simulator(&self) -> anyhow::Result<Simulator> {
@@ -58,10 +81,10 @@ impl Script {
     }
 
     fn config(&self, simulator: &Simulator) -> anyhow::Result<Config> {
-        let (Script { venue, market, limits, .. }, address) = (self, simulator.address());
+        let (Script { venue, market, config, .. }, address) = (self, simulator.address());
         let text = format!(
             "[accounts.main]\nvenue = '{venue}'\nmarkets = ['{market}']\napi_key = 'demo'\napi_secret = 'demo'\n\
-             endpoints = {{ rest = 'http://{address}', ws = 'ws://{address}' }}\nlimits = {{ {limits} }}"
+             endpoints = {{ rest = 'http://{address}', ws = 'ws://{address}' }}\n{config}"
         );
         Config::from_text(&text).map_err(|error| anyhow!(error))
     }
@@ -153,7 +176,7 @@ async fn failover(script: &Script, simulator: &Simulator, client: &mut Client) -
     simulator.ban();
     step(&format!("banned, with {} orders open", simulator.stats()["open"]))?;
     // Where a ban cuts no socket, it shows only in the answer to a request.
-    client.send(Request::Rest(strategies::read(script.venue)));
+    client.send(Request::Rest(RestCall::new("main", "GET", script.read)));
     await_state(client, AccountState::Banned, secs(10)).await?;
     step("the gateway knows, and tells the strategies")?;
     if let Err(refusal) = client.call(Request::Place(strategies::order(script.market, "early"))).await {

@@ -7,7 +7,7 @@ use tokio::time::{MissedTickBehavior, interval};
 
 use crate::cli::direct::Direct;
 use crate::client::{Client, Message};
-use crate::protocol::{Decimal, Event, Hello, OrderRef, OrderState, Place, Request, RestCall, Side};
+use crate::protocol::{Decimal, Event, Hello, OrderRef, OrderState, Place, Request, Side};
 use crate::time::secs;
 use crate::venue::{self, Signal, Status, Verb};
 
@@ -16,10 +16,6 @@ const DEPTH: usize = 4;
 /// A buy that is too far from the simulator's price to fill.
 pub(super) fn order(market: &str, id: &str) -> Place {
     Place { ttl_ms: Some(10_000), ..Place::limit("main", market, id, Side::Buy, Decimal::from(2400), Decimal::ONE) }
-}
-
-pub(super) fn read(_venue: &str) -> RestCall {
-    RestCall::new("main", "GET", "/api/v1/positions")
 }
 
 pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::Result<()> {
@@ -60,7 +56,7 @@ pub(super) async fn alone(settings: venue::Settings, rate: u32) -> anyhow::Resul
             match signal {
                 Signal::Up(_) => up = true,
                 Signal::Order(report) if report.wire.is_some() && report.status == Status::Open => {
-                    drop(resting.insert(report.venue_id))
+                    resting.insert(report.venue_id);
                 }
                 _ => {}
             }

@@ -79,6 +79,10 @@ impl Account {
         self.chores.iter_mut().for_each(|chore| chore.not_before = until);
     }
 
+    pub fn recall(&mut self, memo: &str) {
+        self.venue.recall(memo);
+    }
+
     pub(super) fn hasten_chore(&mut self, now: Time, chore: usize) {
         self.chores[chore].due = self.chores[chore].due.min(now);
         self.wake(now);
@@ -89,8 +93,10 @@ impl Account {
             let chore = &self.chores[index];
             let able = !chore.running && (!self.venue.profile().chores[index].signed || self.venue.authorised(sh.now));
             if able && self.due(sh.now, chore.due.max(chore.not_before)) {
-                self.chores[index].running =
-                    self.try_query(sh, Query::Chore(index), Purpose::Chore(index), Priority::Upkeep);
+                if self.try_query(sh, Query::Chore(index), Purpose::Chore(index), Priority::Upkeep) {
+                    // If the venue asks for it again meanwhile, it is due again.
+                    (self.chores[index].running, self.chores[index].due) = (true, Time::NEVER);
+                }
             }
         }
     }
@@ -320,11 +326,14 @@ impl Account {
             Purpose::Chore(index) => {
                 let chore = &mut self.chores[index];
                 chore.running = false;
-                if let Ok(Found::Chore(again)) = found {
+                if let Ok(Found::More) = found {
+                    chore.due = now;
+                } else if let Ok(Found::Chore(again)) = found {
                     chore.retry.reset();
-                    (chore.done, chore.due, chore.not_before) = (true, now + again, now + again.min(secs(3)));
+                    (chore.done, chore.due, chore.not_before) =
+                        (true, chore.due.min(now + again), now + again.min(secs(3)));
                 } else {
-                    chore.not_before = now + chore.retry.next(&mut sh.random);
+                    (chore.due, chore.not_before) = (now, now + chore.retry.next(&mut sh.random));
                     self.warn(
                         now,
                         &format!(

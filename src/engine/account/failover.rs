@@ -10,6 +10,7 @@ use crate::engine::shared::Shared;
 use crate::protocol::OrderState;
 use crate::time::{Time, ms, secs};
 use crate::venue::{Found, HoldKind, MarketId, Query, Verb};
+use crate::wire::NetAction;
 
 /// A cancel-all by REST, repeated until the venue shows nothing open.
 pub(super) struct Sweep {
@@ -19,7 +20,25 @@ pub(super) struct Sweep {
     first_count: Option<usize>,
     /// Further rounds after a count of zero, for places that may still be on their way.
     extra_rounds: u32,
+    /// It only speeds up single cancels that are queued, and the reports tell what became of each order.
+    express: bool,
     retry: Retry,
+}
+
+/// A backlog of cancels in one market that is worth a sweep.
+const EXPRESS_BACKLOG: usize = 30;
+
+impl Sweep {
+    fn new(now: Time, express: bool) -> Sweep {
+        Sweep {
+            due: now,
+            running: false,
+            first_count: None,
+            extra_rounds: 0,
+            express,
+            retry: Retry::new(ms(250), secs(5)),
+        }
+    }
 }
 
 fn in_scope(scope: Option<MarketId>) -> impl Fn(&Order) -> bool {
@@ -36,10 +55,13 @@ impl Account {
         let cancel_all = self.settings.on_ban == OnBan::CancelAll;
         let banned = self.held_until(sh, HoldKind::Ban).is_some();
         if !std::mem::replace(&mut self.ban_handled, banned) && banned {
+            sh.out.net.push((self.id, NetAction::DropHttp));
             self.turn_away(sh);
             if cancel_all {
                 self.cancel_all(sh, None, None, "banned");
-                if (0..self.markets.len()).all(|market| !self.can_cancel(sh, market)) {
+                if self.venue.profile().account_sweep
+                    && (0..self.markets.len()).all(|market| !self.can_cancel(sh, market))
+                {
                     self.begin_sweep(sh, None, "banned");
                 }
             }
@@ -65,10 +87,9 @@ impl Account {
                 continue;
             }
             // Single cancels spare other people's orders, so they take over as soon as they can.
-            if (0..self.markets.len())
-                .filter(|id| scope.is_none_or(|market| market == *id))
-                .all(|id| self.can_cancel(sh, id))
-            {
+            let needless =
+                |id| if self.sweeps[&scope].express { !self.is_all_cancelling(id) } else { self.can_cancel(sh, id) };
+            if (0..self.markets.len()).filter(|id| scope.is_none_or(|market| market == *id)).all(needless) {
                 self.sweeps.remove(&scope);
             } else if self.due(now, due)
                 && self.venue.authorised(now)
@@ -79,19 +100,33 @@ impl Account {
         }
     }
 
+    /// Whether the market has open orders, and every one is ours and to be cancelled.
+    fn is_all_cancelling(&self, id: MarketId) -> bool {
+        let market = &self.markets[id];
+        market.synced
+            && market.out > 0
+            && market.cancelling == market.out
+            && self.foreign.values().all(|order| order.market != id)
+    }
+
+    /// Called when a market's cancels wait for budget: one sweep may do the work of them all.
+    pub(super) fn consider_express_sweep(&mut self, sh: &Shared, market: MarketId) {
+        let long = self.cancels.range((market, 0)..(market + 1, 0)).nth(EXPRESS_BACKLOG).is_some();
+        let rested = sh.now >= self.markets[market].express_at && self.held_until(sh, HoldKind::Throttle).is_none();
+        if long && rested && !self.sweeps.contains_key(&Some(market)) && self.is_all_cancelling(market) {
+            self.markets[market].express_at = sh.now + secs(1);
+            self.sweeps.insert(Some(market), Sweep::new(sh.now, true));
+            self.wake(sh.now);
+        }
+    }
+
     /// The venue can only cancel a whole market, so every owner in it is told.
     fn begin_sweep(&mut self, sh: &mut Shared, scope: Option<MarketId>, reason: &str) {
         let keys = self.select(in_scope(scope));
         let in_doubt =
             keys.iter().any(|key| self.orders[key].phase == Phase::Sent || self.orders[key].amending.is_some());
-        let sweep = Sweep {
-            due: sh.now,
-            running: false,
-            first_count: None,
-            extra_rounds: 0,
-            retry: Retry::new(ms(250), secs(5)),
-        };
-        self.sweeps.entry(scope).or_insert(sweep).extra_rounds = if in_doubt { 3 } else { 0 };
+        let sweep = self.sweeps.entry(scope).or_insert(Sweep::new(sh.now, false));
+        (sweep.express, sweep.extra_rounds) = (false, if in_doubt { 3 } else { 0 });
         for key in keys {
             self.cancel_order(sh, key, reason);
             self.change(sh, key, |order| order.live.swept = true);
@@ -105,7 +140,7 @@ impl Account {
         sweep.running = false;
         sweep.due = now + sweep.retry.next(&mut sh.random);
         let count = match found {
-            Ok(Found::Swept(count)) => count,
+            Ok(Found::Swept(count)) => count.unwrap_or(usize::MAX),
             other => {
                 // The call may have got through, so the next count says nothing of what was open.
                 sweep.first_count.get_or_insert(usize::MAX);
@@ -121,7 +156,9 @@ impl Account {
             sweep.due = now + secs(3);
             return;
         }
-        self.sweeps.remove(&scope);
+        if self.sweeps.remove(&scope).is_some_and(|sweep| sweep.express) {
+            return;
+        }
         self.sync.distrust_replay();
         self.settle_sweep(sh, scope, first_count);
         self.announce_state(sh, true);

@@ -8,7 +8,9 @@ use super::Account;
 use crate::engine::book::Book;
 use crate::engine::recent::Recent;
 use crate::engine::shared::{ClientId, Shared};
-use crate::protocol::{BookEvent, Decimal, Error, ErrorCode, Event, GapEvent, Level, Name, Side, TradeEvent, to_line};
+use crate::protocol::{
+    BookEvent, DataEvent, Decimal, Error, ErrorCode, Event, GapEvent, Level, Name, Side, TradeEvent, to_line,
+};
 use crate::text::printable;
 use crate::time::{Time, secs};
 use crate::venue::{LinkId, MarketId};
@@ -34,6 +36,8 @@ pub(super) struct Feed {
     source: Option<SocketId>,
     book: Option<Book>,
     trades: Recent,
+    /// The latest line of a channel whose every message is its whole state.
+    latest: Option<Bytes>,
 }
 
 impl Account {
@@ -68,6 +72,7 @@ impl Account {
             source: None,
             book: None,
             trades: Recent::new(2000),
+            latest: None,
         });
         if state.feeds.insert(key, false).is_none() {
             feed.clients.push(client);
@@ -100,7 +105,9 @@ impl Account {
                 asks,
             })))
         } else {
-            missed.then(|| to_line(&Event::Gap(GapEvent { account, market, channel: channel.clone() })))
+            feed.latest.clone().or_else(|| {
+                missed.then(|| to_line(&Event::Gap(GapEvent { account, market, channel: channel.clone() })))
+            })
         }
     }
 
@@ -187,11 +194,27 @@ impl Account {
         }
     }
 
+    pub(super) fn on_data(
+        &mut self,
+        sh: &mut Shared,
+        market: MarketId,
+        channel: &'static str,
+        data: serde_json::Value,
+    ) {
+        let channel = Name::new_static(channel);
+        let Some(feed) = self.feeds.get_mut(&(market, channel.clone())) else { return };
+        let (account, name) = (self.settings.name.clone(), self.venue.profile().markets[market].name.clone());
+        let line = to_line(&Event::Data(DataEvent { account, market: name, channel: channel.clone(), data }));
+        feed.latest = Some(line.clone());
+        self.fan_out(sh, market, &channel, &line);
+    }
+
     pub(super) fn on_feed_lost(&mut self, sh: &mut Shared, socket: SocketId, market: MarketId, channel: Name) {
         let Some(feed) = self.feeds.get_mut(&(market, channel.clone())) else { return };
         let stopped = feed.socket.take_if(|on| *on == socket).is_some();
         let went_stale = feed.source.take_if(|on| *on == socket).is_some();
         if stopped {
+            feed.latest = None;
             // A feed that had run for a while restarts at once; one that fails as it starts waits.
             feed.start_at = if sh.now >= feed.start_at {
                 sh.now

@@ -135,6 +135,7 @@ impl Account {
             return Err(Error::new(ErrorCode::InvalidOrder, "only an order that rests can be amended"));
         }
         self.admit(sh, order.live.market)?;
+        self.check_amendable(order)?;
         // A newer amend replaces a queued one, and keeps what it does not name.
         let queued = order.live.amend.as_deref();
         let (new_price, qty) =
@@ -159,6 +160,16 @@ impl Account {
             }
         });
         Ok(Reply::ok())
+    }
+
+    pub(super) fn check_amendable(&self, order: &Order) -> Result<(), Error> {
+        if self.venue.profile().amend_after_fill || order.filled().is_zero() {
+            return Ok(());
+        }
+        Err(Error::new(
+            ErrorCode::Unsupported,
+            format!("{} cannot amend an order that is partly filled", self.settings.venue.venue),
+        ))
     }
 
     pub fn cancel(

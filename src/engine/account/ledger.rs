@@ -53,12 +53,12 @@ impl Account {
         let Some(order) = self.orders.get_mut(&key) else { return };
         let profile = self.venue.profile();
         let (now, market) = (sh.now, order.live.market);
-        let spec = &profile.markets[market];
+        let (spec, conditional) = (&profile.markets[market], order.place.is_conditional());
         let replaces = profile.amend == AmendStyle::Replace;
 
         let slots = u32::from(order.is_out()) + u32::from(replaces && order.amending.is_some());
         if slots != order.live.slots {
-            for cap in &spec.caps[usize::from(order.place.is_conditional())] {
+            for cap in &spec.caps[usize::from(conditional)] {
                 self.caps[*cap].own = self.caps[*cap].own + slots - order.live.slots;
             }
             self.markets[market].out = self.markets[market].out + slots.min(1) - order.live.slots.min(1);
@@ -90,7 +90,7 @@ impl Account {
             match order.live.queued.take() {
                 Some((Verb::Cancel, ticket)) => drop(self.cancels.remove(&(market, ticket))),
                 Some((verb, ticket)) => {
-                    self.queues[spec.group].remove(&order.strategy, Lane::Order(market, verb), ticket);
+                    self.queues[spec.group].remove(&order.strategy, Lane::Order(market, verb, conditional), ticket);
                     queued -= 1;
                 }
                 None => {}
@@ -101,7 +101,13 @@ impl Account {
                 if verb == Verb::Cancel {
                     self.cancels.insert((market, sh.last_id), (key, now));
                 } else {
-                    self.queues[spec.group].push(&order.strategy, Lane::Order(market, verb), sh.last_id, key, now);
+                    self.queues[spec.group].push(
+                        &order.strategy,
+                        Lane::Order(market, verb, conditional),
+                        sh.last_id,
+                        key,
+                        now,
+                    );
                     queued += 1;
                 }
             }

@@ -10,7 +10,7 @@ use crate::engine::record::{HoldRow, Record};
 use crate::engine::retry::Retry;
 use crate::engine::shared::Shared;
 use crate::time::{Time, secs};
-use crate::venue::{LinkId, Via};
+use crate::venue::{HoldKind, LinkId, Via};
 use crate::wire::{NetAction, SocketId, WireId};
 
 /// A socket is pinged when it has been silent this long, or has left a request unanswered this long.
@@ -85,7 +85,7 @@ impl Account {
             self.tend_socket(sh, socket);
         }
         self.ghosts.retain(|(_, until)| now < *until);
-        let mut needed = vec![false; self.links.len()];
+        let mut needed: Vec<_> = self.venue.profile().links.iter().map(|link| link.standing).collect();
         for market in &self.venue.profile().markets {
             needed[market.reports] = true;
             for route in market.routes.iter().flatten() {
@@ -269,7 +269,7 @@ impl Account {
         self.ghosts.extend(slot.map(|slot| (slot, hold.until)));
     }
 
-    fn hang_up(&mut self, sh: &mut Shared, id: SocketId, why: Option<&str>) {
+    pub(super) fn hang_up(&mut self, sh: &mut Shared, id: SocketId, why: Option<&str>) {
         sh.out.net.push((self.id, NetAction::Close(id)));
         self.drop_socket(sh, id, why);
     }

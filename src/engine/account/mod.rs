@@ -112,6 +112,8 @@ struct Market {
     /// Our orders that the venue may hold, and how many of them are to be cancelled.
     out: u32,
     cancelling: u32,
+    /// No sweep is started for speed alone before this time.
+    express_at: Time,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -197,6 +199,7 @@ impl Account {
         self.expire_flights(sh);
         self.run_timers(sh);
         if stirred || sh.now >= self.upkeep_at {
+            self.send_cancels(sh);
             self.upkeep(sh);
         }
         self.update_reserves(sh);

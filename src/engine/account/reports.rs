@@ -6,7 +6,7 @@ use super::chase::{ANSWER_WAIT, pause};
 use super::{Account, Foreign, UNOWNED};
 use crate::engine::order::{Cancel, Leg, Order, OrderKey, Phase};
 use crate::engine::shared::Shared;
-use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, Place, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, OrderType, Place, Side};
 use crate::time::{Time, secs};
 use crate::venue::{AmendStyle, Execution, MarketId, Outcome, Report, Status, Verb};
 use crate::wire::WireId;
@@ -246,6 +246,7 @@ impl Account {
             price: fill.price,
             qty: fill.qty,
             fee: fill.fee,
+            fee_asset: fill.fee_asset,
             maker: fill.maker,
             time_ms: fill.time_ms,
         };
@@ -289,12 +290,15 @@ fn relax(order: &mut Order) {
 /// Takes the price and size from a report that is not older than the last, where an amend keeps the order's id.
 fn take_terms(order: &mut Order, report: &Report) {
     let updated = report.updated_ms.unwrap_or(order.live.updated_ms);
+    let newer = updated > order.live.updated_ms;
+    let price = report.price.filter(|_| order.place.order_type == OrderType::Limit).or(order.price);
+    let size = report.size.filter(|size| !size.is_zero()).unwrap_or(order.size);
+    // A venue may move an amend's price to its band, so any change is taken as the amend's.
+    let changed = newer && order.live.updated_ms > 0 && (price, size) != (order.price, order.size);
     let amended = order
         .amending
-        .take_if(|amend| report.size == Some(amend.size) && (report.price == amend.price || report.price.is_none()));
-    if amended.is_some() || updated > order.live.updated_ms {
-        order.live.updated_ms = order.live.updated_ms.max(updated);
-        order.price = report.price.or(order.price);
-        order.size = report.size.filter(|size| !size.is_zero()).unwrap_or(order.size);
+        .take_if(|amend| changed || (updated >= order.live.updated_ms && (price, size) == (amend.price, amend.size)));
+    if amended.is_some() || newer {
+        (order.price, order.size, order.live.updated_ms) = (price, size, updated);
     }
 }

@@ -41,10 +41,18 @@ impl Account {
     }
 
     /// A route with room, and how many orders it takes now.
-    fn pick_route(&mut self, sh: &mut Shared, market: MarketId, verb: Verb) -> Option<(Route, u32)> {
-        let usable: SmallVec<[usize; 4]> = self.usable_routes(sh, market, verb).map(|(index, _)| index).collect();
+    fn pick_route(&mut self, sh: &mut Shared, market: MarketId, verb: Verb, conditional: bool) -> Option<(Route, u32)> {
+        let usable: SmallVec<[usize; 4]> = self
+            .usable_routes(sh, market, verb)
+            .filter(|(_, route)| route.conditional || !conditional)
+            .map(|(index, _)| index)
+            .collect();
         usable.into_iter().find_map(|index| {
             let route = self.venue.profile().markets[market].routes(verb)[index].clone();
+            if let Some(until) = self.venue.busy_until(sh.now).filter(|_| route.via == Via::Rest) {
+                self.retry_at = self.retry_at.min(until);
+                return None;
+            }
             if self.room(sh, &route.cost, priority(verb), 1) == 0 {
                 return None;
             }
@@ -76,7 +84,8 @@ impl Account {
             .min_by_key(|(_, ticket)| *ticket)
             .map(|(m, _)| m)
         {
-            let Some((route, room)) = self.pick_route(sh, market, Verb::Cancel) else {
+            let Some((route, room)) = self.pick_route(sh, market, Verb::Cancel, false) else {
+                self.consider_express_sweep(sh, market);
                 stuck.push(market);
                 continue;
             };
@@ -108,7 +117,7 @@ impl Account {
             open.retain(|lane| self.is_open(sh, group, *lane));
             match self.queues[group].next(&open) {
                 Some((Lane::Call(_), ticket)) => self.send_call(sh, ticket),
-                Some((Lane::Order(market, verb), _)) => self.send_orders(sh, group, market, verb, open),
+                Some((lane, _)) => self.send_orders(sh, group, lane, open),
                 None => continue,
             }
             moved = true;
@@ -119,26 +128,21 @@ impl Account {
     fn is_open(&mut self, sh: &mut Shared, group: usize, lane: Lane) -> bool {
         match lane {
             Lane::Call(_) => self.queues[group].peek(lane).is_some_and(|ticket| self.call_fits(sh, ticket)),
-            Lane::Order(market, verb) => !self.lane_blocked(group, lane) && self.pick_route(sh, market, verb).is_some(),
+            Lane::Order(market, verb, conditional) => {
+                !self.lane_blocked(lane) && self.pick_route(sh, market, verb, conditional).is_some()
+            }
         }
     }
 
-    fn lane_blocked(&self, group: usize, lane: Lane) -> bool {
-        let Lane::Order(market, verb) = lane else { return true };
-        let head = self.queues[group].peek(lane).and_then(|key| self.orders.get(&key));
-        head.is_none_or(|order| self.blocker(market, verb, order.place.is_conditional()).is_some())
+    fn lane_blocked(&self, lane: Lane) -> bool {
+        !matches!(lane, Lane::Order(market, verb, conditional) if self.blocker(market, verb, conditional).is_none())
     }
 
-    fn send_orders(
-        &mut self,
-        sh: &mut Shared,
-        group: usize,
-        market: MarketId,
-        verb: Verb,
-        mut open: SmallVec<[Lane; 8]>,
-    ) {
-        let Some((route, room)) = self.pick_route(sh, market, verb) else { return };
-        open.retain(|lane| matches!(lane, Lane::Order(_, of) if *of == verb));
+    /// Sends the order whose turn it is, with those that can share its request.
+    fn send_orders(&mut self, sh: &mut Shared, group: usize, lane: Lane, mut open: SmallVec<[Lane; 8]>) {
+        let Lane::Order(market, verb, conditional) = lane else { return };
+        let Some((route, room)) = self.pick_route(sh, market, verb, conditional) else { return };
+        open.retain(|lane| matches!(lane, Lane::Order(_, of, conditional) if *of == verb && (route.conditional || !*conditional)));
         let mut batch = Batch::new();
         while let Some((_, key)) = self.queues[group].next(&open) {
             match self.terms(sh, key, verb) {
@@ -159,7 +163,7 @@ impl Account {
             if batch.len() == room as usize {
                 break;
             }
-            open.retain(|lane| !self.lane_blocked(group, *lane));
+            open.retain(|lane| !self.lane_blocked(*lane));
         }
         self.dispatch(sh, verb, route, batch);
     }
@@ -177,6 +181,10 @@ impl Account {
                 ));
             }
             price = amend.price.or(price);
+            self.check_amendable(order)?;
+            if self.venue.profile().amend == AmendStyle::InPlace && (price, total) == (order.price, order.size) {
+                return Err(Error::new(ErrorCode::InvalidOrder, "the amend changes nothing"));
+            }
             size = if self.venue.profile().amend == AmendStyle::Replace {
                 (total - order.filled()).normalize()
             } else {

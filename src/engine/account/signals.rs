@@ -2,10 +2,11 @@
 
 use super::Account;
 use super::permits::Cargo;
+use crate::engine::record::Record;
 use crate::engine::shared::Shared;
 use crate::protocol::{Error, ErrorCode, Reply};
-use crate::venue::{BudgetSpec, HoldKind, Outcome, Signal};
-use crate::wire::{NetAction, NetEvent, SocketId, WireId};
+use crate::venue::{BudgetSpec, Outcome, Signal};
+use crate::wire::{NetEvent, SocketId, WireId};
 
 impl Account {
     pub fn on_net(&mut self, sh: &mut Shared, event: NetEvent) {
@@ -58,10 +59,8 @@ impl Account {
                         now,
                         &format!("the venue closed the budget `{}` for {wait:.1?}", sh.budgets[index].spec.name),
                     );
-                    if kind == HoldKind::Ban {
-                        sh.out.net.push((self.id, NetAction::DropHttp));
-                    }
                 }
+                sh.budgets[index].note_refusal(now);
                 sh.hold(index, now + wait, kind);
             }
             Signal::Limit { budget, limit } => {
@@ -84,6 +83,9 @@ impl Account {
             Signal::Trade { market, id, side, price, qty, time_ms } => {
                 self.on_trade(sh, market, id, side, (price, qty), time_ms)
             }
+            Signal::Data { market, channel, data } => self.on_data(sh, market, channel, data),
+            Signal::Close(socket, why) => self.hang_up(sh, socket, Some(&why)),
+            Signal::Memo(memo) => sh.out.records.push(Record::Memo { account: self.name().clone(), memo }),
             Signal::FeedLost { socket, market, channel } => self.on_feed_lost(sh, socket, market, channel),
             Signal::Send(socket, frame) => self.queue_frame(socket, frame),
             Signal::Up(socket) => self.on_up(sh, socket),

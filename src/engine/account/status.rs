@@ -87,7 +87,8 @@ impl Account {
         for ((market, _), (_, since)) in &self.cancels {
             cancels.entry(*market).or_insert((0, *since)).0 += 1;
         }
-        let cancels = cancels.into_iter().map(|(market, wait)| ((None, Lane::Order(market, Verb::Cancel)), wait));
+        let cancels =
+            cancels.into_iter().map(|(market, wait)| ((None, Lane::Order(market, Verb::Cancel, false)), wait));
         let others = self
             .queues
             .iter()
@@ -101,9 +102,9 @@ impl Account {
                     "request",
                     format!("the budget `{}` is spent, or there is no connection", profile.budgets[budget].name),
                 ),
-                Lane::Order(market, verb) => {
+                Lane::Order(market, verb, conditional) => {
                     let op = ["place", "amend", "cancel"][verb as usize];
-                    (Some(profile.markets[market].name.clone()), op, self.wait_reason(sh, market, verb, false))
+                    (Some(profile.markets[market].name.clone()), op, self.wait_reason(sh, market, verb, conditional))
                 }
             };
             WaitStatus { strategy, market, op: op.into(), count, longest_ms: millis(sh.now.since(since)), reason }

@@ -14,6 +14,8 @@ use crate::protocol::Name;
 use crate::time::{Time, micros};
 use crate::venue::{BudgetId, BudgetSpec, Counter, HoldKind};
 
+const PEAK_MEMORY: Duration = Duration::from_secs(30);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Priority {
     /// May use everything.
@@ -41,6 +43,8 @@ pub(super) struct Budget {
     others: Series,
     outside: u32,
     outside_until: Time,
+    /// The most outside use that a short window has shown of late, and until when it is allowed for.
+    peak: (u32, Time),
     /// The venue's latest count for each class, and when its request left.
     reports: Vec<(Option<BudgetId>, u32, Time)>,
     /// The venue's window opened between these two times.
@@ -53,6 +57,8 @@ pub(super) struct Budget {
 struct Room {
     hard: i64,
     smooth: i64,
+    /// Left for outside use that may come back.
+    caution: i64,
     good_until: Time,
 }
 
@@ -71,6 +77,7 @@ impl Budget {
             others: Series::default(),
             outside: 0,
             outside_until: Time(0),
+            peak: (0, Time(0)),
             reports: Vec::new(),
             reset: None,
             room: Room::default(),
@@ -122,7 +129,7 @@ impl Budget {
     }
 
     fn cached(&self, now: Time, priority: Priority) -> i64 {
-        let free = self.room.hard - i64::from(self.reserve);
+        let free = self.room.hard - i64::from(self.reserve) - self.room.caution;
         match priority {
             Priority::Cancel => self.room.hard,
             Priority::Upkeep => free,
@@ -162,7 +169,9 @@ impl Budget {
         }
         let ours = limit - outside - margin;
         let smooth = if self.spec.smooth { self.envelope(now, ours - i64::from(self.reserve)) } else { i64::MAX };
-        self.room = Room { hard: ours - used as i64, smooth, good_until: self.on_grid(Time(now.0 + 1)) };
+        let peak = if now < self.peak.1 { i64::from(self.peak.0) } else { 0 };
+        let caution = ((peak + (peak + 3) / 4).min(limit * 9 / 10) - outside - margin).max(0);
+        self.room = Room { hard: ours - used as i64, smooth, caution, good_until: self.on_grid(Time(now.0 + 1)) };
     }
 
     /// The most that `previous × (1 − f) + current` can be, wherever the venue's windows begin.
@@ -259,11 +268,24 @@ impl Budget {
 
     /// The estimate stands until the next report. Without one it lapses, or a full budget would never be tried again.
     pub fn set_outside(&mut self, now: Time, outside: u32) {
+        // A short window is spent in bursts, with no report in between, so it plans for the worst that it has seen.
+        if !self.is_journalled() && (outside >= self.peak.0 || now >= self.peak.1) {
+            self.peak = (outside, now + PEAK_MEMORY);
+        }
         if outside > self.outside(now) {
             self.room = Room::default();
         }
         self.outside = outside;
         self.outside_until = now + self.spec.window;
+    }
+
+    /// The venue found the budget spent, which a burst with no report in between can hide.
+    pub fn note_refusal(&mut self, now: Time) {
+        if !self.is_journalled() && self.held(now).is_none() {
+            let before = if now < self.peak.1 { self.peak.0 } else { 0 };
+            self.peak = ((before + self.spec.limit.div_ceil(10)).min(self.spec.limit), now + PEAK_MEMORY);
+            self.room = Room::default();
+        }
     }
 
     /// The most that the venue's count of this budget can be from our own use.

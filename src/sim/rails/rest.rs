@@ -63,7 +63,7 @@ impl Rails {
             return self.cancel_orders(now, request);
         }
         if now < self.banned_until {
-            self.hall.count(now, "calls_in_ban");
+            self.hall.count(now, "reads_in_ban");
             return self.ban_notice();
         }
         if market == Some(None) {

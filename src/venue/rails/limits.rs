@@ -93,6 +93,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         dial: smallvec![CONNECTS],
         always_ping: false,
         replays: true,
+        standing: false,
     };
     let slot_of = |market| if tier == Tier::MarketMaker { market + 1 } else { 1 };
     let markets = settings.markets.iter().enumerate();
@@ -122,5 +123,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         ],
         scopes: 1,
         amend: AmendStyle::Replace,
+        amend_after_fill: true,
+        account_sweep: true,
     })
 }

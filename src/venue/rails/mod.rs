@@ -15,7 +15,7 @@ use super::json::quote;
 use super::rules::{Rules, invalid};
 use super::{
     Access, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue, Verb, Wire,
-    unsupported, url,
+    refuse_options, url,
 };
 use crate::protocol::{Decimal, Error, ErrorCode, Level, OrderType, Place, RestCall, Side, TimeInForce};
 use crate::time::Time;
@@ -120,7 +120,7 @@ impl Rails {
     }
 
     fn market_id(&self, name: &str) -> Option<MarketId> {
-        self.settings.markets.iter().position(|market| market == name)
+        self.settings.market_id(name)
     }
 
     fn bearer(&self) -> &str {
@@ -151,15 +151,15 @@ impl Venue for Rails {
         qty: Decimal,
         _: Time,
     ) -> Result<(), Error> {
-        if order.reduce_only {
-            return Err(unsupported("Rails", "`reduce_only`"));
-        }
-        if order.is_conditional() {
-            return Err(unsupported("Rails", "`trigger_price`"));
-        }
-        if order.time_in_force == Some(TimeInForce::Fok) {
-            return Err(unsupported("Rails", "`time_in_force` fok"));
-        }
+        refuse_options(
+            "Rails",
+            &[
+                ("`reduce_only`", order.reduce_only),
+                ("`trigger_price`", order.is_conditional()),
+                ("`position_index`", order.position_index.is_some()),
+                ("`time_in_force` fok", order.time_in_force == Some(TimeInForce::Fok)),
+            ],
+        )?;
         if price.is_none() {
             return Err(invalid("a market order on Rails needs `price`, the price that you expect".into()));
         }

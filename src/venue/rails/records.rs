@@ -48,6 +48,7 @@ pub(super) fn execution(row: &Object<'_>) -> Option<Execution> {
         price: row.positive("price")?,
         qty: row.positive("quantity")?,
         fee: row.decimal("fees"),
+        fee_asset: None,
         maker: match &*row.text("executionType") {
             "maker" => Some(true),
             "taker" => Some(false),

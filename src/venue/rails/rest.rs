@@ -141,7 +141,9 @@ impl Rails {
                 let message = body.text("message");
                 let count =
                     message.split_once("Cancelling ").and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
-                count.map(Found::Swept).ok_or("the reply does not say how many orders it cancels".into())
+                count
+                    .map(|count| Found::Swept(Some(count)))
+                    .ok_or("the reply does not say how many orders it cancels".into())
             }
             Query::OpenOrders { .. } => {
                 Ok(Found::Orders(rows("openOrders")?.filter_map(|row| self.report(&row, None)).collect(), next))

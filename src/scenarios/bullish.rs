@@ -1,0 +1,175 @@
+//! Bullish's limits, logins and nonces.
+
+use base64::Engine as _;
+use serde_json::json;
+
+use super::world::{World, account_table};
+use crate::protocol::{AccountState, OrderState};
+use crate::sim::Options;
+use crate::time::{ms, secs};
+
+fn greedy(world: &mut World, depth: usize) {
+    for index in 0..4 {
+        let bot = world.join(&format!("s{index}"));
+        world.make_greedy(bot, index % 2, depth, false);
+    }
+}
+
+fn read(world: &mut World) -> u64 {
+    world.tell(0, json!({"op": "request", "account": "main", "path": "/v1/accounts/asset"}))
+}
+
+#[test]
+fn orders_and_reads_fill_the_ip_budget_and_never_cross_it() {
+    let mut world = World::ready("bullish --still", "");
+    world.net.faults.jitter_ms = 40;
+    greedy(&mut world, 5);
+    world.run(secs(10));
+    let before = world.stat("http");
+    let reads: Vec<_> = (0..1000).map(|_| (world.run(ms(200)), read(&mut world)).1).collect();
+    let used = (world.stat("http") - before) as f64 / 100.0;
+    println!("{used:.1}% of the IP budget used");
+    assert!(used >= 95.0 && reads[..950].iter().all(|id| world.bots[0].replies[id]["status"] == 200));
+    assert_eq!(world.stat("bad_nonces"), 0);
+    world.assert_clean();
+}
+
+#[test]
+fn the_token_raises_the_rate_and_nonces_stay_in_their_window() {
+    let mut world = World::ready("bullish --still --limit 400", "burst_percent = 100");
+    world.net.faults.jitter_ms = 400;
+    greedy(&mut world, 100);
+    world.run(secs(60));
+    assert_eq!((world.status().budgets["orders"].limit, world.stat("bad_nonces")), (400, 0));
+    assert!(world.times(&["accepted"]).windows(120).any(|run| run[119] - run[0] < 2000));
+    world.assert_clean();
+}
+
+#[test]
+fn nonces_stay_valid_across_restarts_and_midnight() {
+    let mut world = World::new("bullish --still", "");
+    world.skew_ms = (86_400_000 - world.now.millis() % 86_400_000) as i64 - 30_000;
+    world.net.faults.jitter_ms = 60;
+    for round in 0..4 {
+        world.await_state(AccountState::Ready, secs(20));
+        let bot = world.join(&format!("s{round}"));
+        world.make_greedy(bot, 0, 10, false);
+        world.run(secs(12));
+        world.crash();
+        world.start();
+    }
+    assert!(world.stat("bad_nonces") == 0 && world.stat("accepted") > 500, "{}", world.hall().stats());
+}
+
+#[test]
+fn one_login_serves_reconnects_and_restarts_and_is_renewed_and_logged_out() {
+    let mut world = World::ready("bullish --still", "");
+    for _ in 0..30 {
+        world.cut_sockets();
+        world.run(secs(3));
+        world.crash();
+        world.start();
+        world.await_state(AccountState::Ready, secs(20));
+    }
+    assert_eq!(world.stat("tokens"), 1);
+    world.rejoin(0);
+    world.rest(0, 0, "old");
+    world.run(secs(25 * 3600));
+    world.rest(0, 0, "new");
+    assert_eq!(
+        (world.stat("tokens"), world.stat("logouts"), world.bots[0].state("old")),
+        (2, 1, Some(OrderState::Open))
+    );
+    world.assert_clean();
+}
+
+#[test]
+fn a_refused_jwt_brings_one_login() {
+    let mut world = World::ready("bullish --still", "");
+    world.rest(0, 0, "o");
+    world.run(secs(20));
+    world.skew_ms = 86_400_000;
+    world.cancel(0, "o");
+    world.until(secs(15), |world| world.stat("open") == 0);
+    assert_eq!(world.stat("tokens"), 2);
+}
+
+#[test]
+fn an_ip_block_silences_everything_across_a_restart_and_cancels_go_first() {
+    let mut world = World::ready("bullish --still", "");
+    world.rest(0, 0, "o");
+    world.ban();
+    read(&mut world);
+    world.await_state(AccountState::Banned, secs(1));
+    world.net.sent = Some(Vec::new());
+    world.run(secs(60));
+    assert!(world.net.sent.iter().flatten().all(|(_, text)| !text.contains("://")));
+    world.net.sent = Some(Vec::new());
+    world.await_order(0, "o", OrderState::Cancelled, secs(2));
+    let first = world.net.sent.iter().flatten().map(|(_, text)| text).find(|text| text.contains("://")).unwrap();
+    assert!(first.contains("Cancel"), "{first}");
+
+    world.ban();
+    read(&mut world);
+    world.await_state(AccountState::Banned, secs(1));
+    let calls = world.stat("http");
+    world.crash();
+    world.start();
+    world.run(secs(60));
+    assert_eq!(world.stat("http"), calls);
+    world.await_state(AccountState::Ready, secs(10));
+    world.assert_clean();
+}
+
+#[test]
+fn a_global_breach_slows_new_orders_and_they_recover() {
+    let mut world = World::ready("bullish --still", "");
+    world.rest(0, 0, "o");
+    greedy(&mut world, 2);
+    world.run(secs(12));
+    world.venue.restart(world.venue_now());
+    world.run(secs(5));
+    world.cancel(0, "o");
+    world.await_order(0, "o", OrderState::Cancelled, ms(50));
+    world.run(secs(10));
+    let accepted = world.stat("accepted");
+    world.run(secs(10));
+    assert!(world.stat("global_refusals") < 70 && world.stat("accepted") > accepted + 200, "{}", world.hall().stats());
+    world.assert_clean();
+}
+
+#[test]
+fn a_96000_waits_for_the_reset() {
+    let mut world = World::ready("bullish --still --outside 100", "");
+    world.run(secs(2));
+    world.place(0, "o", json!({}));
+    world.await_state(AccountState::Throttled, secs(1));
+    assert_eq!((world.stat("bans"), world.bots[0].reason("o")), (0, "rate_limited"));
+    world.await_state(AccountState::Ready, secs(1));
+}
+
+#[test]
+fn the_dead_mans_switch_stays_armed() {
+    let mut world = World::ready("bullish --still", "options = { dead_man_seconds = 10 }");
+    world.rest(0, 0, "o");
+    greedy(&mut world, 5);
+    world.run(secs(60));
+    assert_eq!(world.bots[0].state("o"), Some(OrderState::Open));
+    world.crash();
+    world.run(secs(11));
+    assert_eq!(world.stat("open"), 0);
+}
+
+#[test]
+fn an_ecdsa_key_logs_in_and_signs() {
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+    let options = Options { secret: key.public_key_pem(), ..Options::from_args(["bullish", "--still"]).unwrap() };
+    let metadata = base64::engine::general_purpose::STANDARD.encode(r#"{"userId":"4242"}"#);
+    let config = account_table("main", "bullish", &metadata)
+        .replace("api_secret = 'demo'", &format!("api_secret = '''{}'''", key.serialize_pem()));
+    let mut world = World::with_config(&options, &config);
+    world.await_state(AccountState::Ready, secs(10));
+    world.join("a");
+    world.rest(0, 0, "o");
+    world.assert_clean();
+}

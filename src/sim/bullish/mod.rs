@@ -1,0 +1,312 @@
+//! Bullish: its limits, logins and nonces. Where Bullish's documents are silent, this takes the harsher reading.
+
+mod commands;
+mod queries;
+mod sockets;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::json;
+
+use self::sockets::Socket;
+use super::Options;
+use super::exchange::{Conn, Exchange, Hall, Push, Request, Response, text};
+use super::floor::{Floor, Market};
+use super::meters::{Meter, Outsider};
+use super::verify::{digest_hex, is_signed, public_key};
+
+const ACCOUNT: &str = "111000000000042";
+const RATE_TOKEN: &str = "5c1f0a7e9b3d4c2f8a6e1d0b7c9f3a5e2d4b6c8a0f1e3d5c7b9a2f4e6d8c0b1a";
+const DAY: u64 = 86_400_000;
+/// The lowest figure that has been reported.
+const MAX_SESSIONS: usize = 10;
+
+pub(super) struct Bullish {
+    hall: Hall,
+    options: Options,
+    ip: Meter,
+    /// Unauthenticated, `/orders`, and other authenticated.
+    categories: [Meter; 3],
+    outsider: Outsider,
+    blocked_until: u64,
+    /// When a request was first told of the block.
+    block_told: Option<u64>,
+    breach_until: u64,
+    /// When each JWT expires.
+    sessions: BTreeMap<String, u64>,
+    /// Those within the window of the highest.
+    nonces: BTreeSet<u64>,
+    dead_man: Option<u64>,
+    sockets: BTreeMap<Conn, Socket>,
+    /// Each book's sequence number.
+    sequences: Vec<u64>,
+    last_request: u64,
+}
+
+fn error(status: u16, code: u64, name: &str) -> Response {
+    Response::new(
+        status,
+        json!({"errorCode": code, "errorCodeName": name, "message": name.to_ascii_lowercase().replace('_', " ")}),
+    )
+}
+
+impl Bullish {
+    pub fn new(options: &Options, now: u64) -> Result<Bullish, String> {
+        if let Some(tier) = options.tier.as_ref().filter(|tier| *tier != "default") {
+            return Err(format!(
+                "Bullish has no tier {tier}; --limit raises the rate for requests that bear the account's token"
+            ));
+        }
+        let markets = vec![
+            Market::new("BTCUSDC", "0.1", "0.00000001", 60_000),
+            Market::new("ETHUSDC", "0.01", "0.00000001", 2500),
+            Market::new("SOLUSDC", "0.01", "0.00000001", 150),
+            Market::new("BTC-USDC-PERP", "0.1", "0.00000001", 60_000),
+        ];
+        Ok(Bullish {
+            sequences: vec![900; markets.len()],
+            hall: Hall::new(options, Floor::new(markets, options)),
+            options: options.clone(),
+            ip: Meter::rolling(500, 10_000),
+            categories: [0; 3].map(|_| Meter::rolling(50, 1000)),
+            outsider: Outsider::new(now, 50, 1000, options.outside),
+            blocked_until: 0,
+            block_told: None,
+            breach_until: 0,
+            sessions: BTreeMap::new(),
+            nonces: BTreeSet::new(),
+            dead_man: None,
+            sockets: BTreeMap::new(),
+            last_request: 0,
+        })
+    }
+
+    /// Counts a request against the IP and its categories. Returns the limit headers, or the refusal.
+    fn admit(
+        &mut self,
+        now: u64,
+        categories: &[usize],
+        has_token: bool,
+    ) -> Result<Vec<(&'static str, String)>, Response> {
+        self.hall.count(now, "http");
+        if self.ip.take(now).is_err() && now >= self.blocked_until {
+            self.hall.violation(now, "ip_limited");
+            self.ban(now);
+        }
+        if now < self.blocked_until {
+            // Requests that were on their way when the first was refused could not have known.
+            if now > *self.block_told.get_or_insert(now) + 1000 {
+                self.hall.violation(now, "calls_in_ban");
+            }
+            return Err(error(429, 96100, "RATE_LIMIT_EXCEEDED"));
+        }
+        self.spend_outside(now);
+        let mut headers = Vec::new();
+        for category in categories {
+            let meter = &mut self.categories[*category];
+            meter.limit = self.options.limit.filter(|_| has_token).unwrap_or(50);
+            let (limit, taken) = (meter.limit, meter.take(now));
+            let figures = [
+                ("x-ratelimit-limit", limit),
+                ("x-ratelimit-remaining", taken.map_or(0, |used| limit - used)),
+                ("x-ratelimit-reset", now + taken.err().unwrap_or(1000)),
+            ];
+            headers = figures.map(|(name, value)| (name, value.to_string())).into();
+            if taken.is_err() {
+                self.hall.violation(now, "rate_limited");
+                return Err(Response { headers, ..error(429, 96000, "RATE_LIMIT_EXCEEDED") });
+            }
+        }
+        headers.push(("x-ratelimit-global-breach", (now < self.breach_until).to_string()));
+        Ok(headers)
+    }
+
+    fn spend_outside(&mut self, now: u64) {
+        for _ in 0..self.outsider.due(now) {
+            let meter = &mut self.categories[1];
+            if meter.used(now) < meter.limit && meter.take(now).is_ok() {
+                self.hall.count(now, "outside");
+            }
+        }
+    }
+
+    fn is_live(&self, now: u64, jwt: &str) -> bool {
+        self.sessions.get(jwt).is_some_and(|expires| now < *expires)
+    }
+
+    fn check_signature(&mut self, now: u64, message: &str, signature: &str) -> Result<(), Response> {
+        if is_signed(&self.options.secret, message, signature) {
+            return Ok(());
+        }
+        self.hall.violation(now, "bad_signatures");
+        Err(error(400, 6029, "INVALID_SIGNATURE"))
+    }
+
+    fn login(&mut self, now: u64, request: &Request) -> Result<Response, Response> {
+        if request.method == "GET" {
+            if request.header("bx-public-key") != self.options.key {
+                return Err(error(401, 401, "UNAUTHORIZED"));
+            }
+            let message =
+                format!("{}{}GET{}", request.header("bx-timestamp"), request.header("bx-nonce"), request.path);
+            self.check_signature(now, &message, request.header("bx-signature"))?;
+        } else {
+            let body = request.json();
+            let payload = &body["loginPayload"];
+            let known =
+                public_key(&text(&body["publicKey"])).is_some_and(|key| Some(key) == public_key(&self.options.secret));
+            if !known || payload["expirationTime"].as_u64().is_none_or(|expires| expires < now / 1000) {
+                return Err(error(401, 401, "UNAUTHORIZED"));
+            }
+            let members = ["userId", "nonce", "expirationTime", "biometricsUsed", "sessionKey"]
+                .map(|name| format!("\"{name}\":{}", payload[name]));
+            self.check_signature(now, &format!("{{{}}}", members.join(",")), &text(&body["signature"]))?;
+        }
+        self.sessions.retain(|_, expires| now < *expires);
+        if self.sessions.len() >= MAX_SESSIONS {
+            self.hall.violation(now, "logins_limited");
+            return Err(error(400, 8400, "MAX_SESSION_COUNT_REACHED"));
+        }
+        self.hall.count(now, "tokens");
+        let token = format!("eyJhbGciOiJub25lIn0.e30.{:032x}", self.hall.random.u128(..));
+        self.sessions.insert(token.clone(), now + DAY);
+        Ok(Response::new(200, json!({"authorizer": "0A1B2C3D", "ownerAuthorizer": "0A1B2C3D", "token": token})))
+    }
+
+    /// The signature and the nonce of a POST.
+    fn check_command(&mut self, now: u64, request: &Request) -> Result<(), Response> {
+        let (stamp, nonce) = (request.header("bx-timestamp"), request.header("bx-nonce"));
+        let message = format!("{stamp}{nonce}POST{}{}", request.path, request.body);
+        let message = if public_key(&self.options.secret).is_some() { message } else { digest_hex(&message) };
+        self.check_signature(now, &message, request.header("bx-signature"))?;
+        let window = if request.header("bx-nonce-window-enabled") == "true" { 100 } else { 0 };
+        let (today, highest) = (now / DAY * DAY * 1000, self.nonces.last().copied().unwrap_or(0));
+        let in_range = |number: &u64| (today..=today + 86_399_999_000).contains(number) && !nonce.starts_with('0');
+        if !nonce
+            .parse()
+            .ok()
+            .filter(in_range)
+            .is_some_and(|number| number + window > highest && self.nonces.insert(number))
+        {
+            self.hall.count(now, "bad_nonces");
+            return Err(error(400, 2035, "INVALID_NONCE"));
+        }
+        while self.nonces.len() > 100 {
+            self.nonces.pop_first();
+        }
+        Ok(())
+    }
+
+    fn route(&mut self, now: u64, path: &str, request: &Request) -> Result<Response, Response> {
+        let jwt = request.header("authorization").strip_prefix("Bearer ").unwrap_or_default();
+        match (&*request.method, path) {
+            ("GET", "/v1/users/hmac/login") | ("POST", "/v2/users/login") => self.login(now, request),
+            _ if is_public(path) => self.public_query(now, path),
+            _ if !self.is_live(now, jwt) => Err(error(401, 401, "UNAUTHORIZED")),
+            ("GET", "/v1/users/logout") => {
+                self.sessions.remove(jwt);
+                self.hall.count(now, "logouts");
+                Ok(Response::new(200, ""))
+            }
+            ("GET", _) if self.hall.quirk(2) == Some(0) => Err(Response::new(502, "<html>Bad Gateway</html>")),
+            ("GET", _) => self.private_query(now, path, request),
+            ("POST", "/v2/orders" | "/v2/command") => {
+                self.check_command(now, request).and_then(|()| self.command(now, path, &request.json()))
+            }
+            _ => Err(Response::new(404, "")),
+        }
+    }
+}
+
+fn is_public(path: &str) -> bool {
+    ["/v1/time", "/v1/nonce", "/v1/markets", "/v1/assets"].iter().any(|public| path.starts_with(public))
+}
+
+impl Exchange for Bullish {
+    fn hall(&mut self) -> &mut Hall {
+        &mut self.hall
+    }
+
+    fn http(&mut self, now: u64, request: &Request) -> Response {
+        let path = request.path.strip_prefix("/trading-api").unwrap_or_default();
+        let categories: &[usize] = match path {
+            _ if is_public(path) => &[0],
+            "/v2/command" => &[1, 2],
+            _ if path.contains("/orders") => &[1],
+            _ => &[2],
+        };
+        match self.admit(now, categories, request.header("bx-ratelimit-token") == RATE_TOKEN) {
+            Ok(headers) => Response { headers, ..self.route(now, path, request).unwrap_or_else(|refusal| refusal) },
+            Err(refusal) => refusal,
+        }
+    }
+
+    fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
+        self.hall.count(now, "dials");
+        let paths = ["private-data", "market-data/orderbook", "market-data/trades"];
+        let path = paths
+            .into_iter()
+            .find(|path| request.path.strip_prefix("/trading-api/v1/") == Some(path))
+            .ok_or(Response::new(404, ""))?;
+        let private = path == "private-data";
+        self.admit(now, &[if private { 2 } else { 0 }], true)?;
+        if self.sockets.values().filter(|socket| socket.jwt.is_some() == private).count()
+            >= if private { 10 } else { 100 }
+        {
+            self.hall.violation(now, "connections_limited");
+            return Err(Response::new(403, "too many connections"));
+        }
+        let jwt = request
+            .header("cookie")
+            .split("; ")
+            .find_map(|cookie| cookie.strip_prefix("JWT_COOKIE="))
+            .unwrap_or_default();
+        self.sockets.insert(
+            conn,
+            Socket {
+                path,
+                jwt: private.then(|| jwt.to_owned()),
+                account: request.query("tradingAccountId"),
+                topics: BTreeSet::new(),
+                heard: now,
+            },
+        );
+        Ok(())
+    }
+
+    fn frame(&mut self, now: u64, conn: Conn, text: &str) {
+        if let Some(socket) = self.sockets.get_mut(&conn) {
+            socket.heard = now;
+            self.message(now, conn, &serde_json::from_str(text).unwrap_or_default());
+        }
+    }
+
+    fn closed(&mut self, _: u64, conn: Conn) {
+        self.sockets.remove(&conn);
+    }
+
+    fn tick(&mut self, now: u64) {
+        self.spend_outside(now);
+        if self.dead_man.take_if(|at| *at <= now).is_some() {
+            self.cancel_all(now, None);
+        }
+        let Some(trades) = self.hall.floor.wander(now) else { return };
+        self.report_trades(now, &trades);
+        self.fire_stops(now);
+        (0..self.sequences.len()).for_each(|market| self.publish_book(now, market));
+        for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.heard + 60_000) {
+            self.hall.out.push((conn, Push::Close(None)));
+        }
+    }
+
+    fn ban(&mut self, now: u64) {
+        self.hall.count(now, "bans");
+        (self.blocked_until, self.block_told) =
+            (now + self.options.ban.map_or(60_000, |ban| ban.as_millis() as u64), None);
+    }
+
+    /// Bullish announces no restarts. Its nearest trouble is a breach of the global limit, here for ten seconds.
+    fn restart(&mut self, now: u64) {
+        self.breach_until = now + 10_000;
+    }
+}

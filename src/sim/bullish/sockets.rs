@@ -1,0 +1,166 @@
+//! The private socket, and the sockets for books and trades.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::queries::datetime;
+use super::{ACCOUNT, Bullish};
+use crate::sim::exchange::{Conn, text};
+use crate::sim::floor::{Order, Trade};
+
+pub(super) struct Socket {
+    pub path: &'static str,
+    /// `None` on a public socket.
+    pub jwt: Option<String>,
+    pub account: Option<String>,
+    /// A public topic is followed by its symbol.
+    pub topics: BTreeSet<String>,
+    pub heard: u64,
+}
+
+fn private(kind: &str, data_type: &str, data: Value) -> Value {
+    json!({"type": kind, "dataType": data_type, "tradingAccountId": ACCOUNT, "data": data})
+}
+
+impl Bullish {
+    fn is_watched(&self, topic: &str) -> bool {
+        self.sockets.values().any(|socket| socket.topics.contains(topic))
+    }
+
+    pub(super) fn push(&mut self, topic: &str, frame: &Value) {
+        for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.topics.contains(topic)) {
+            self.hall.send(*conn, frame);
+        }
+    }
+
+    /// Here the reason code is a number.
+    fn streamed_order(&self, now: u64, order: &Order) -> Value {
+        let mut row = self.order_row(order);
+        row["statusReasonCode"] = text(&row["statusReasonCode"]).parse::<u64>().ok().into();
+        (row["handle"], row["publishedAtTimestamp"]) = (row["clientOrderId"].clone(), now.to_string().into());
+        row
+    }
+
+    pub(super) fn report_order(&mut self, now: u64, order: &Order) {
+        self.push("orders", &private("update", "V1TAOrder", self.streamed_order(now, order)));
+    }
+
+    pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
+        for trade in trades {
+            if let Some(order) = &trade.order {
+                self.push("trades", &private("update", "V1TATrade", self.trade_row(trade)));
+                self.report_order(now, order);
+            }
+            let topic = format!("anonymousTrades {}", self.hall.floor.markets[trade.market].name);
+            if self.is_watched(&topic) {
+                self.push(&topic, &self.trades_frame(now, trade.market, "update", vec![self.trade_row(trade)]));
+            }
+        }
+    }
+
+    fn trades_frame(&self, now: u64, market: usize, kind: &str, trades: Vec<Value>) -> Value {
+        let data = json!({"symbol": self.hall.floor.markets[market].name, "createdAtTimestamp": now.to_string(), "trades": trades});
+        json!({"type": kind, "dataType": "V1TAAnonymousTradeUpdate", "data": data})
+    }
+
+    fn book_frame(&self, now: u64, market: usize) -> Value {
+        let side = |buy| {
+            self.hall
+                .floor
+                .book(market)
+                .iter()
+                .filter(move |((of, _), _)| *of == buy)
+                .map(|((_, price), qty)| [format!("{price:.4}"), format!("{qty:.8}")])
+        };
+        let data = json!({
+            "symbol": self.hall.floor.markets[market].name, "bids": side(true).rev().flatten().collect::<Vec<_>>(), "asks": side(false).flatten().collect::<Vec<_>>(),
+            "sequenceNumberRange": [self.sequences[market], self.sequences[market]], "datetime": datetime(now), "timestamp": now.to_string(),
+        });
+        json!({"type": "snapshot", "dataType": "V1TALevel2", "data": data})
+    }
+
+    pub(super) fn publish_book(&mut self, now: u64, market: usize) {
+        let topic = format!("l2Orderbook {}", self.hall.floor.markets[market].name);
+        if self.is_watched(&topic) && !self.hall.floor.publish(market).is_empty() {
+            self.sequences[market] += 1;
+            self.push(&topic, &self.book_frame(now, market));
+        }
+    }
+
+    pub(super) fn message(&mut self, now: u64, conn: Conn, frame: &Value) {
+        let (method, params) = (text(&frame["method"]), &frame["params"]);
+        let done = |message: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "result": {"responseCode": "200", "responseCodeName": "OK", "message": message}});
+        let failed = |code: &str, why: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "error": {"code": "-32602", "errorCode": code, "errorCodeName": why}});
+        let (socket, symbol, asked) = (&self.sockets[&conn], text(&params["symbol"]), text(&params["topic"]));
+        let market = self.hall.floor.market(&symbol);
+        let valid = |topic: &str| match socket.path {
+            "private-data" => matches!(topic, "orders" | "trades" | "heartbeat"),
+            path => {
+                market.is_some() && topic == if path.ends_with("trades") { "anonymousTrades" } else { "l2Orderbook" }
+            }
+        };
+        let topics: Vec<_> = asked.split('+').map(|topic| format!("{topic} {symbol}").trim().to_owned()).collect();
+        let account = params["tradingAccountId"].as_str().or(socket.account.as_deref());
+        let replies = match &*method {
+            "keepalivePing" => vec![done("Keep alive pong")],
+            "subscribe" | "unsubscribe"
+                if socket.jwt.as_ref().is_some_and(|jwt| !self.is_live(now, jwt) || account != Some(ACCOUNT)) =>
+            {
+                vec![
+                    json!({"type": "error", "dataType": "V1TAErrorResponse", "data": {"errorCode": 401, "errorCodeName": "UNAUTHORIZED", "message": "unauthorized"}}),
+                ]
+            }
+            "subscribe" | "unsubscribe" if !asked.split('+').all(valid) => {
+                vec![failed("29013", "not a valid topic or symbol")]
+            }
+            "subscribe" if topics.iter().all(|topic| socket.topics.contains(topic)) => vec![],
+            "subscribe" => {
+                self.hall.count(now, "subscribes");
+                market.inspect(|market| self.publish_book(now, *market)).map(|market| self.hall.floor.publish(market));
+                self.sockets.entry(conn).and_modify(|socket| socket.topics.extend(topics));
+                [done("Successfully subscribed")]
+                    .into_iter()
+                    .chain(asked.split('+').filter_map(|topic| self.snapshot(now, topic, market)))
+                    .collect()
+            }
+            "unsubscribe" => {
+                self.sockets.entry(conn).and_modify(|socket| socket.topics.retain(|topic| !topics.contains(topic)));
+                vec![done("Successfully unsubscribed")]
+            }
+            _ => vec![failed("29012", "unknown method")],
+        };
+        replies.into_iter().for_each(|reply| self.hall.send(conn, reply));
+    }
+
+    fn snapshot(&self, now: u64, topic: &str, market: Option<usize>) -> Option<Value> {
+        let floor = &self.hall.floor;
+        match topic {
+            "orders" => {
+                let orders = floor.open().chain(floor.orders.values().rev().filter(|order| !order.is_open()).take(20));
+                Some(private("snapshot", "V1TAOrder", orders.map(|order| self.streamed_order(now, order)).collect()))
+            }
+            "trades" => Some(private(
+                "snapshot",
+                "V1TATrade",
+                floor.fills.iter().rev().take(20).map(|fill| self.trade_row(fill)).collect(),
+            )),
+            "l2Orderbook" => Some(self.book_frame(now, market?)),
+            _ => Some(
+                self.trades_frame(
+                    now,
+                    market?,
+                    "snapshot",
+                    floor
+                        .fills
+                        .iter()
+                        .rev()
+                        .filter(|fill| Some(fill.market) == market)
+                        .take(100)
+                        .map(|fill| self.trade_row(fill))
+                        .collect(),
+                ),
+            ),
+        }
+    }
+}

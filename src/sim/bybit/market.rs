@@ -1,0 +1,254 @@
+//! Instruments, their rules, and the public topics.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::sockets::Kind;
+use super::{BAD_PARAMS, Bybit, Refusal};
+use crate::sim::floor::{Levels, Order, Trade};
+
+pub(super) const CATEGORIES: [&str; 4] = ["linear", "inverse", "option", "spot"];
+const MAX_LIMIT_QTY: i64 = 5000;
+const MAX_MARKET_QTY: i64 = 1000;
+const ADVENTURE_CAP: i64 = 300_000;
+
+/// Futures, options or spot, as 0, 1 and 2.
+pub(super) fn product(category: &str) -> usize {
+    ["option", "spot"].iter().position(|name| *name == category).map_or(0, |index| index + 1)
+}
+
+pub(super) fn side(buy: bool) -> &'static str {
+    if buy { "Buy" } else { "Sell" }
+}
+
+fn sides(levels: &Levels) -> [Vec<Value>; 2] {
+    let of = |buy| levels.iter().filter(move |((of, _), _)| *of == buy).map(|((_, price), qty)| json!([price, qty]));
+    [of(true).rev().collect(), of(false).collect()]
+}
+
+impl Bybit {
+    pub(super) fn category(&self, market: usize) -> &'static str {
+        self.hall.floor.markets[market].name.split(':').next().unwrap_or_default()
+    }
+
+    pub(super) fn symbol(&self, market: usize) -> &'static str {
+        self.hall.floor.markets[market].name.rsplit(':').next().unwrap_or_default()
+    }
+
+    /// Every base coin here has three letters.
+    pub(super) fn coin(&self, market: usize) -> &'static str {
+        &self.symbol(market)[..3]
+    }
+
+    pub(super) fn find(&self, category: &str, symbol: &str) -> Option<usize> {
+        self.hall.floor.market(&format!("{category}:{symbol}"))
+    }
+
+    /// The highest buy and the lowest sell. The index is the mid price here, so the premium is zero.
+    pub(super) fn band(&self, market: usize) -> (Decimal, Decimal) {
+        let market = &self.hall.floor.markets[market];
+        let width = (market.mid / Decimal::ONE_HUNDRED / market.tick).floor() * market.tick;
+        ((market.mid + width).normalize(), (market.mid - width).normalize())
+    }
+
+    pub(super) fn instrument(&self, index: usize) -> Value {
+        let (market, category, coin) = (&self.hall.floor.markets[index], self.category(index), self.coin(index));
+        let (quote, settle) = if category == "inverse" { ("USD", coin) } else { ("USDT", "USDT") };
+        let mut row = json!({
+            "symbol": self.symbol(index), "status": "Trading", "baseCoin": coin, "quoteCoin": quote, "settleCoin": settle,
+            "priceFilter": {"minPrice": market.tick, "maxPrice": "1000000", "tickSize": market.tick},
+            "lotSizeFilter": {"minOrderQty": market.lot, "qtyStep": market.lot, "maxOrderQty": MAX_LIMIT_QTY.to_string(), "maxMktOrderQty": MAX_MARKET_QTY.to_string(), "minNotionalValue": "5"},
+            "riskParameters": {"priceLimitRatioX": "0.01", "priceLimitRatioY": "0.02"},
+        });
+        match category {
+            "spot" => {
+                row["symbolType"] = if coin == "ADV" { "adventure" } else { "" }.into();
+                row["launchTime"] = if coin == "NEW" { self.started.to_string() } else { "0".into() }.into();
+                row["priceFilter"] = json!({"tickSize": market.tick});
+                row["lotSizeFilter"] = json!({
+                    "basePrecision": market.lot, "quotePrecision": "0.000001", "minOrderAmt": "5", "maxLimitOrderQty": MAX_LIMIT_QTY.to_string(),
+                    "maxMarketOrderQty": MAX_MARKET_QTY.to_string(), "postOnlyMaxLimitOrderSize": (MAX_LIMIT_QTY * 5).to_string(),
+                });
+            }
+            "option" => (row["optionsType"], row["deliveryTime"]) = ("Call".into(), "2145340800000".into()),
+            _ => {
+                (row["contractType"], row["deliveryTime"]) =
+                    (if category == "linear" { "LinearPerpetual" } else { "InversePerpetual" }.into(), "0".into())
+            }
+        }
+        row
+    }
+
+    /// Checks an order's terms, and moves its price to the band where the account has that.
+    pub(super) fn vet(&self, now: u64, order: &mut Order) -> Result<(), Refusal> {
+        let (market, category, coin) =
+            (&self.hall.floor.markets[order.market], self.category(order.market), self.coin(order.market));
+        let (spot, is_market, conditional) =
+            (category == "spot", order.extra["orderType"] == "Market", order.extra["triggerPrice"] != "");
+        let code = |of_spot, of_others, text| Err((if spot { of_spot } else { of_others }, text));
+        let most = if is_market {
+            MAX_MARKET_QTY
+        } else if spot && order.post_only {
+            MAX_LIMIT_QTY * 5
+        } else {
+            MAX_LIMIT_QTY
+        };
+        if order.price <= Decimal::ZERO || order.size <= Decimal::ZERO {
+            return Err(BAD_PARAMS);
+        } else if !(order.price % market.tick).is_zero() {
+            return code(170134, 10001, "Order price has too many decimals.");
+        } else if !(order.size % market.lot).is_zero() {
+            return code(170137, 10001, "Order quantity has too many decimals.");
+        } else if order.size > most.into() {
+            return code(170381, 10001, "Order quantity exceeds the maximum.");
+        } else if matches!(category, "spot" | "linear")
+            && order.price * order.size < Decimal::from(5)
+            && order.extra["reduceOnly"] != true
+        {
+            return code(170140, 110094, "Order value is below the minimum.");
+        } else if coin == "NEW" && now < self.started + 300_000 && (is_market || conditional) {
+            return Err((170159, "This order type is not supported in the first minutes of a listing."));
+        }
+        if coin == "ADV" && order.buy {
+            let floor = &self.hall.floor;
+            let open = floor.open().filter(|other| {
+                other.owner == order.owner && other.market == order.market && other.buy && other.id != order.id
+            });
+            let taken = open.map(|other| other.price * other.left()).sum::<Decimal>()
+                + floor.position(order.owner, order.market) * market.mid;
+            if taken + order.price * order.size > ADVENTURE_CAP.into() {
+                return Err((170131, "The coin's holding limit is reached."));
+            }
+        }
+        let ((highest, lowest), (move_spot, refuse_futures)) =
+            (self.band(order.market), self.price_actions.get(&order.owner).copied().unwrap_or_default());
+        let inside = if order.buy { order.price.min(highest) } else { order.price.max(lowest) };
+        if inside != order.price && category != "option" && !conditional {
+            if !is_market && if spot { !move_spot } else { refuse_futures } {
+                return if order.buy {
+                    code(170193, 110121, "Buy order price is too high.")
+                } else {
+                    code(170194, 110120, "Sell order price is too low.")
+                };
+            }
+            order.price = inside;
+        }
+        order.reach = Some(order.price);
+        Ok(())
+    }
+
+    fn is_watched(&self, market: usize, topic: &str) -> bool {
+        self.sockets
+            .values()
+            .any(|socket| socket.kind == Kind::Public(self.category(market)) && socket.topics.contains(topic))
+    }
+
+    fn broadcast(&mut self, market: usize, topic: &str, frame: &Value) {
+        let (kind, text) = (Kind::Public(self.category(market)), frame.to_string());
+        for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.kind == kind && socket.topics.contains(topic))
+        {
+            self.hall.send(*conn, &text);
+        }
+    }
+
+    /// The market and the kind of a public topic, if it is one.
+    pub(super) fn public_topic<'a>(&self, category: &str, topic: &'a str) -> Option<(usize, &'a str)> {
+        let (kind, symbol) = topic.rsplit_once('.')?;
+        let depths: &[&str] = if category == "option" { &["25", "100"] } else { &["1", "50", "200", "1000"] };
+        let known = matches!(kind, "publicTrade" | "tickers" | "priceLimit")
+            || kind.strip_prefix("orderbook.").is_some_and(|depth| depths.contains(&depth));
+        let by_coin = || {
+            (0..self.updates.len()).find(|market| self.category(*market) == "option" && self.coin(*market) == symbol)
+        };
+        Some((
+            if category == "option" && kind == "publicTrade" { by_coin() } else { self.find(category, symbol) }?,
+            kind,
+        ))
+        .filter(|_| known)
+    }
+
+    fn book_frame(&self, now: u64, market: usize, topic: &str, kind: &str, [bids, asks]: [Vec<Value>; 2]) -> Value {
+        json!({"topic": topic, "type": kind, "ts": now, "cts": now, "data": {"s": self.symbol(market), "b": bids, "a": asks, "u": self.updates[market], "seq": now}})
+    }
+
+    /// The whole present state of a topic.
+    pub(super) fn snapshot(&self, now: u64, market: usize, kind: &str) -> Option<Value> {
+        let (symbol, mid) = (self.symbol(market), self.hall.floor.markets[market].mid.normalize());
+        let topic = format!("{kind}.{symbol}");
+        Some(match kind {
+            "publicTrade" => return None,
+            "priceLimit" => {
+                json!({"topic": topic, "ts": now, "data": {"symbol": symbol, "buyLmt": self.band(market).0, "sellLmt": self.band(market).1}})
+            }
+            "tickers" => {
+                let index = if self.category(market) == "spot" { "usdIndexPrice" } else { "markPrice" };
+                json!({"topic": topic, "type": "snapshot", "ts": now, "cs": now, "data": {"symbol": symbol, "lastPrice": mid, index: mid, "volume24h": "1000"}})
+            }
+            _ => {
+                let depth = if kind == "orderbook.1" { 1 } else { usize::MAX };
+                self.book_frame(
+                    now,
+                    market,
+                    &topic,
+                    "snapshot",
+                    sides(self.hall.floor.book(market)).map(|side| side.into_iter().take(depth).collect()),
+                )
+            }
+        })
+    }
+
+    pub(super) fn publish_book(&mut self, now: u64, market: usize) {
+        let changed = self.hall.floor.publish(market);
+        if !changed.is_empty() {
+            self.updates[market] += 1;
+            for topic in [25, 50, 100, 200, 1000].map(|depth| format!("orderbook.{depth}.{}", self.symbol(market))) {
+                if self.is_watched(market, &topic) {
+                    self.broadcast(market, &topic, &self.book_frame(now, market, &topic, "delta", sides(&changed)));
+                }
+            }
+        }
+    }
+
+    pub(super) fn publish_markets(&mut self, now: u64) {
+        for market in 0..self.updates.len() {
+            let (kind, symbol) = (Kind::Public(self.category(market)), self.symbol(market));
+            if !self
+                .sockets
+                .values()
+                .any(|socket| socket.kind == kind && socket.topics.iter().any(|topic| topic.ends_with(symbol)))
+            {
+                continue;
+            }
+            self.publish_book(now, market);
+            for kind in ["orderbook.1", "priceLimit", "tickers"] {
+                let topic = format!("{kind}.{symbol}");
+                let Some(mut frame) =
+                    self.is_watched(market, &topic).then(|| self.snapshot(now, market, kind)).flatten()
+                else {
+                    continue;
+                };
+                if kind == "tickers" && product(self.category(market)) == 0 {
+                    (frame["type"], frame["data"]) =
+                        ("delta".into(), json!({"symbol": symbol, "lastPrice": frame["data"]["lastPrice"]}));
+                }
+                self.broadcast(market, &topic, &frame);
+            }
+        }
+    }
+
+    pub(super) fn publish_trade(&mut self, now: u64, trade: &Trade) {
+        let symbol = self.symbol(trade.market);
+        let topic = format!(
+            "publicTrade.{}",
+            if self.category(trade.market) == "option" { self.coin(trade.market) } else { symbol }
+        );
+        if self.is_watched(trade.market, &topic) {
+            let row = json!({"T": trade.at, "s": symbol, "S": side(trade.taker_buys), "v": trade.qty, "p": trade.price, "i": format!("t{}", trade.id), "BT": false});
+            self.broadcast(
+                trade.market,
+                &topic,
+                &json!({"topic": topic, "type": "snapshot", "ts": now, "data": [row]}),
+            );
+        }
+    }
+}

@@ -1,0 +1,304 @@
+//! Bybit V5: its accounts, limits and IP ban. Where Bybit's documents are silent, this takes the harsher reading.
+
+mod market;
+mod orders;
+mod rest;
+mod sockets;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+
+use self::sockets::{Kind, Socket};
+use super::Options;
+use super::exchange::{Conn, Exchange, Hall, Push, Request, Response};
+use super::floor::{Floor, Market};
+use super::meters::{Meter, Outsider};
+
+/// An error code and its text.
+type Refusal = (i64, &'static str);
+
+const TOO_MANY: Refusal = (10006, "Too many visits!");
+const BAD_PARAMS: Refusal = (10001, "Request parameter error.");
+const BIZ_TYPES: [&str; 3] = ["DERIVATIVES", "OPTIONS", "SPOT"];
+
+pub(super) struct Bybit {
+    hall: Hall,
+    options: Options,
+    started: u64,
+    /// The rates of the tier for futures and options, and for spot.
+    tier_rates: Option<(u64, u64)>,
+    pro_level: u64,
+    /// By account and product, as `/v5/apilimit/set` left them.
+    set_rates: BTreeMap<(usize, usize), u64>,
+    /// By account, path and product.
+    meters: BTreeMap<(usize, String, usize), Meter>,
+    http: Meter,
+    dials: Meter,
+    frames: Meter,
+    outsider: Outsider,
+    banned_until: u64,
+    /// When a request was first told of the ban.
+    ban_told: Option<u64>,
+    sockets: BTreeMap<Conn, Socket>,
+    /// By account and product: the window in seconds, and when a subscribed connection was last alive.
+    dcp: BTreeMap<(usize, usize), (u64, Option<u64>)>,
+    /// By account: whether spot prices are moved to the band, and whether futures prices are refused.
+    price_actions: BTreeMap<usize, (bool, bool)>,
+    /// Each book's `u`.
+    updates: Vec<u64>,
+    /// Stream frames that lag behind their acknowledgements.
+    late: Vec<(u64, usize, &'static str, Value)>,
+}
+
+impl Bybit {
+    pub fn new(options: &Options, now: u64) -> Result<Bybit, String> {
+        let tier = options.tier.as_deref().unwrap_or("default");
+        let pro_level = tier
+            .strip_prefix("pro")
+            .and_then(|level| level.parse().ok())
+            .filter(|level| (1..=6).contains(level))
+            .unwrap_or(0);
+        let tier_rates = match tier {
+            "vip1" => Some((20, 25)),
+            "vip2" => Some((40, 30)),
+            "vip3" | "vip4" | "vip5" | "supreme" => Some((60, 40)),
+            _ if tier == "default" || pro_level > 0 => None,
+            other => {
+                return Err(format!("Bybit has the tiers default, vip1 to vip5, supreme and pro1 to pro6, not {other}"));
+            }
+        };
+        let markets = vec![
+            Market::new("linear:BTCUSDT", "0.1", "0.001", 60_000),
+            Market::new("linear:ETHUSDT", "0.01", "0.01", 2500),
+            Market::new("inverse:BTCUSD", "0.5", "1", 60_000),
+            Market::new("option:ETH-25DEC37-3000-C", "0.1", "0.1", 100),
+            Market::new("spot:BTCUSDT", "0.1", "0.000001", 60_000),
+            Market::new("spot:ETHUSDT", "0.01", "0.0001", 2500),
+            Market::new("spot:SOLUSDT", "0.01", "0.001", 150),
+            // An Adventure Zone coin, and one that is listed as the simulator starts.
+            Market::new("spot:ADVUSDT", "0.01", "0.01", 100),
+            Market::new("spot:NEWUSDT", "0.01", "0.01", 100),
+        ];
+        let raised = options.limit.map_or(1, |limit| limit.div_ceil(10));
+        Ok(Bybit {
+            updates: vec![100; markets.len()],
+            hall: Hall::new(options, Floor::new(markets, options)),
+            options: options.clone(),
+            started: now,
+            tier_rates: options.limit.map(|limit| (limit, limit)).or(tier_rates),
+            pro_level,
+            set_rates: BTreeMap::new(),
+            meters: BTreeMap::new(),
+            http: Meter::rolling(600, 5000),
+            dials: Meter::rolling(500, 300_000),
+            frames: Meter::rolling(3000.max(raised * 60), 1000),
+            outsider: Outsider::new(now, options.limit.unwrap_or(10), 1000, options.outside),
+            banned_until: 0,
+            ban_told: None,
+            sockets: BTreeMap::new(),
+            dcp: BTreeMap::new(),
+            price_actions: BTreeMap::new(),
+            late: Vec::new(),
+        })
+    }
+
+    /// The account that a key opens: the key itself is account 0, and `KEY-n` is account n.
+    fn account(&self, key: &str) -> Option<usize> {
+        match key.strip_prefix(&self.options.key)? {
+            "" => Some(0),
+            suffix => suffix.strip_prefix('-')?.parse().ok().filter(|number| (1..1000).contains(number)),
+        }
+    }
+
+    fn rate(&self, owner: usize, product: usize) -> u64 {
+        let of_tier = self.tier_rates.unwrap_or((10, 20));
+        self.set_rates.get(&(owner, product)).copied().unwrap_or(if product == 2 { of_tier.1 } else { of_tier.0 })
+    }
+
+    /// The limit of an endpoint, its window, and whether each product has its own count.
+    fn limit(&self, owner: usize, path: &str, product: usize) -> (u64, u64, bool) {
+        let raised = self.tier_rates.is_some() || self.set_rates.contains_key(&(owner, product));
+        let (limit, window) = match path {
+            "order/amend" if product == 2 && !raised => return (10, 1000, true),
+            "order/cancel-all" if product == 1 => return (1, 1000, true),
+            "order/create" | "order/amend" | "order/cancel" | "order/cancel-all" | "order/create-batch"
+            | "order/amend-batch" | "order/cancel-batch" => {
+                return (self.rate(owner, product), 1000, true);
+            }
+            "order/disconnected-cancel-all"
+            | "account/fee-rate"
+            | "account/query-dcp-info"
+            | "asset/coin/query-info" => (5, 1),
+            "position/set-leverage" | "account/set-limit-px-action" | "user/query-api" => (10, 1),
+            "account/transaction-log" => (25, 1),
+            "asset/transfer/query-asset-info" => (60, 60),
+            "asset/deposit/query-record" => (100, 60),
+            _ => (50, 1),
+        };
+        (limit, window * 1000, false)
+    }
+
+    fn meter(&mut self, owner: usize, path: &str, product: usize) -> &mut Meter {
+        let (limit, window, by_product) = self.limit(owner, path, product);
+        let meter = self
+            .meters
+            .entry((owner, path.to_owned(), if by_product { product } else { 0 }))
+            .or_insert_with(|| Meter::rolling(limit, window));
+        meter.limit = limit;
+        meter
+    }
+
+    /// Spends up to `units`. Returns how many fit, and the three limit headers.
+    fn spend(
+        &mut self,
+        now: u64,
+        owner: usize,
+        path: &str,
+        product: usize,
+        units: usize,
+    ) -> (usize, [(&'static str, String); 3]) {
+        self.spend_outside(now);
+        let meter = self.meter(owner, path, product);
+        let results: Vec<_> = (0..units).map(|_| meter.take(now)).collect();
+        let (limit, left) = (meter.limit, meter.limit.saturating_sub(meter.used(now)));
+        let wait = results.iter().filter_map(|result| result.err()).max();
+        if wait.is_some() {
+            self.hall.violation(now, "rate_limited");
+        }
+        let headers = [
+            ("X-Bapi-Limit", limit),
+            ("X-Bapi-Limit-Status", left),
+            ("X-Bapi-Limit-Reset-Timestamp", now + wait.unwrap_or(0)),
+        ];
+        (results.iter().filter(|result| result.is_ok()).count(), headers.map(|(name, value)| (name, value.to_string())))
+    }
+
+    fn spend_outside(&mut self, now: u64) {
+        for _ in 0..self.outsider.due(now) {
+            let meter = self.meter(0, "order/create", 0);
+            if meter.used(now) < meter.limit && meter.take(now).is_ok() {
+                self.hall.count(now, "outside");
+            }
+        }
+    }
+
+    fn fire_dcp(&mut self, now: u64) {
+        for ((owner, product), (window, alive)) in self.dcp.clone() {
+            let topic = ["dcp.future", "dcp.option", "dcp.spot"][product];
+            let heard =
+                self.sockets.values().any(|socket| socket.owner == Some(owner) && socket.topics.contains(topic));
+            let fires = !heard && alive.is_some_and(|at| now >= at + window * 1000);
+            self.dcp.insert((owner, product), (window, if heard { Some(now) } else { alive.filter(|_| !fires) }));
+            let doomed = self.hall.floor.open().filter(|order| {
+                fires && order.owner == owner && market::product(self.category(order.market)) == product
+            });
+            for id in doomed.map(|order| order.id).collect::<Vec<_>>() {
+                self.end(now, id, "CancelByDCP", "EC_NoError");
+            }
+        }
+    }
+}
+
+fn is_timely(now: u64, stamp: &str, window: &str) -> bool {
+    stamp
+        .parse::<u64>()
+        .is_ok_and(|stamp| now.saturating_sub(window.parse().unwrap_or(5000)) <= stamp && stamp < now + 1000)
+}
+
+impl Exchange for Bybit {
+    fn hall(&mut self) -> &mut Hall {
+        &mut self.hall
+    }
+
+    fn http(&mut self, now: u64, request: &Request) -> Response {
+        self.hall.count(now, "http");
+        if self.http.take(now).is_err() && now >= self.banned_until {
+            self.hall.violation(now, "ip_limited");
+            self.ban(now);
+        }
+        if now < self.banned_until {
+            // Requests that were on their way when the first was refused could not have known.
+            if now > *self.ban_told.get_or_insert(now) + 1000 {
+                self.hall.violation(now, "calls_in_ban");
+            }
+            return Response::new(403, "access too frequent");
+        }
+        self.rest(now, request)
+    }
+
+    fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
+        self.hall.count(now, "dials");
+        if self.dials.take(now).is_err() {
+            self.hall.violation(now, "dials_limited");
+            return Err(Response::new(403, "access too frequent"));
+        }
+        let kind = match &*request.path {
+            "/v5/trade" => Kind::Trade,
+            "/v5/private" => Kind::Private,
+            path => Kind::Public(
+                market::CATEGORIES
+                    .into_iter()
+                    .find(|name| path.strip_prefix("/v5/public/") == Some(name))
+                    .ok_or(Response::new(404, ""))?,
+            ),
+        };
+        if matches!(kind, Kind::Public(_)) && self.sockets.values().filter(|socket| socket.kind == kind).count() >= 1000
+        {
+            self.hall.violation(now, "connections_limited");
+            return Err(Response::new(403, "too many connections"));
+        }
+        self.sockets.insert(
+            conn,
+            Socket {
+                kind,
+                owner: None,
+                topics: BTreeSet::new(),
+                heard: now,
+                close_at: u64::MAX,
+                request_ids: BTreeSet::new(),
+            },
+        );
+        Ok(())
+    }
+
+    fn frame(&mut self, now: u64, conn: Conn, text: &str) {
+        if let Some(socket) = self.sockets.get_mut(&conn) {
+            socket.heard = now;
+            self.message(now, conn, &serde_json::from_str(text).unwrap_or(json!({})));
+        }
+    }
+
+    fn closed(&mut self, _: u64, conn: Conn) {
+        self.sockets.remove(&conn);
+    }
+
+    fn tick(&mut self, now: u64) {
+        self.spend_outside(now);
+        for (_, owner, topic, row) in self.late.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
+            self.push_private(now, owner, topic, row);
+        }
+        let Some(trades) = self.hall.floor.wander(now) else { return };
+        self.report_trades(now, &trades);
+        self.fire_triggers(now);
+        self.fire_dcp(now);
+        self.publish_markets(now);
+        for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.close_at.min(socket.heard + 600_000)) {
+            self.hall.out.push((conn, Push::Close(None)));
+        }
+    }
+
+    fn ban(&mut self, now: u64) {
+        self.hall.count(now, "bans");
+        (self.banned_until, self.ban_told) =
+            (now + self.options.ban.map_or(600_000, |ban| ban.as_millis() as u64), None);
+    }
+
+    /// The trade sockets answer 10019 for a while, and then close.
+    fn restart(&mut self, now: u64) {
+        self.sockets
+            .values_mut()
+            .filter(|socket| socket.kind == Kind::Trade)
+            .for_each(|socket| socket.close_at = socket.close_at.min(now + 10_000));
+    }
+}

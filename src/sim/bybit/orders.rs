@@ -1,0 +1,382 @@
+//! Create, amend and cancel, singly and in batches, and the private stream's rows.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::market::{CATEGORIES, product, side};
+use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
+use crate::sim::exchange::{decimal, text};
+use crate::sim::floor::{Order, State, Trade};
+
+/// What REST and the trade socket both say.
+pub(super) struct Ack {
+    pub outcome: Result<Value, Refusal>,
+    pub extra: Value,
+    pub headers: Vec<(&'static str, String)>,
+}
+
+pub(super) fn order_id(id: u64) -> String {
+    format!("5f0c{id:012x}")
+}
+
+impl Bybit {
+    /// `name` is as in `create` or `cancel-batch`.
+    pub(super) fn order_request(&mut self, now: u64, owner: usize, name: &str, body: &Value) -> Ack {
+        let refuse = |refusal| Ack { outcome: Err(refusal), extra: json!({}), headers: Vec::new() };
+        let (verb, batch) = name.strip_suffix("-batch").map_or((name, false), |verb| (verb, true));
+        let Some(category) = CATEGORIES
+            .into_iter()
+            .find(|name| body["category"] == *name)
+            .filter(|_| matches!(verb, "create" | "amend" | "cancel"))
+        else {
+            return refuse((10404, "Unsupported op or category."));
+        };
+        let items =
+            if batch { body["request"].as_array().map_or(&[][..], Vec::as_slice) } else { std::slice::from_ref(body) };
+        if !(1..=if category == "spot" { 10 } else { 20 }).contains(&items.len()) {
+            self.hall.violation(now, "malformed");
+            return refuse(BAD_PARAMS);
+        }
+        let units = if category == "option" { 1 } else { items.len() };
+        let (fit, headers) = self.spend(now, owner, &format!("order/{name}"), product(category), units);
+        let fit = if fit == units { items.len() } else { fit };
+        let results: Vec<_> = items
+            .iter()
+            .enumerate()
+            .map(
+                |(index, item)| {
+                    if index < fit { self.carry_out(now, owner, category, verb, batch, item) } else { Err(TOO_MANY) }
+                },
+            )
+            .collect();
+        if batch {
+            self.hall.count(now, "batches");
+        }
+        let ids = |id: &u64| json!({"orderId": order_id(*id), "orderLinkId": self.hall.floor.orders.get(id).map(|order| &order.client_id)});
+        if !batch {
+            return Ack {
+                outcome: results[0].as_ref().map(ids).map_err(|refusal| *refusal),
+                extra: json!({}),
+                headers: headers.into(),
+            };
+        }
+        let rows = items.iter().zip(&results).map(|(item, result)| {
+            let mut row =
+                result.as_ref().map_or(json!({"orderId": "", "orderLinkId": text(&item["orderLinkId"])}), ids);
+            (row["category"], row["symbol"], row["createAt"]) =
+                (category.into(), item["symbol"].clone(), result.map_or(String::new(), |_| now.to_string()).into());
+            row
+        });
+        let codes = results
+            .iter()
+            .map(|result| result.err().unwrap_or((0, "OK")))
+            .map(|(code, msg)| json!({"code": code, "msg": msg}));
+        Ack {
+            outcome: Ok(json!({"list": rows.collect::<Vec<_>>()})),
+            extra: json!({"list": codes.collect::<Vec<_>>()}),
+            headers: headers.into(),
+        }
+    }
+
+    fn carry_out(
+        &mut self,
+        now: u64,
+        owner: usize,
+        category: &str,
+        verb: &str,
+        batch: bool,
+        item: &Value,
+    ) -> Result<u64, Refusal> {
+        let market = self.find(category, &text(&item["symbol"])).ok_or(if category == "spot" {
+            (170121, "Invalid symbol.")
+        } else {
+            BAD_PARAMS
+        })?;
+        let quirk = self.hall.quirk(5);
+        match quirk {
+            Some(0) => return Err((10016, "Server error.")),
+            Some(1) => return Err((110079, "The order is processing, try again later.")),
+            _ => {}
+        }
+        let result = match verb {
+            "create" => self.create(now, owner, market, item),
+            "amend" => self.amend(now, owner, market, batch, item),
+            _ => self.target(owner, market, item).and_then(|order| {
+                let filter = if order.state == State::Untriggered {
+                    "StopOrder"
+                } else {
+                    item["orderFilter"].as_str().unwrap_or("Order")
+                };
+                if category == "spot" && item["orderFilter"].as_str().unwrap_or("Order") != filter {
+                    return Err((170213, "Order does not exist."));
+                }
+                self.hall.count(now, "cancels");
+                self.end(now, order.id, "CancelByUser", "EC_NoError");
+                Ok(order.id)
+            }),
+        };
+        if quirk == Some(2) { Err((10000, "Server Timeout")) } else { result }
+    }
+
+    pub(super) fn named(&self, owner: usize, order_id: &str, link_id: &str) -> Option<&Order> {
+        let floor = &self.hall.floor;
+        let by_id = || {
+            floor
+                .orders
+                .get(&u64::from_str_radix(order_id.strip_prefix("5f0c")?, 16).ok()?)
+                .filter(|order| order.owner == owner)
+        };
+        if order_id.is_empty() { floor.by_client_id(owner, link_id) } else { by_id() }
+    }
+
+    fn target(&self, owner: usize, market: usize, item: &Value) -> Result<Order, Refusal> {
+        let gone = if self.category(market) == "spot" {
+            (170213, "Order does not exist.")
+        } else {
+            (110001, "order not exists or too late to cancel")
+        };
+        self.named(owner, &text(&item["orderId"]), &text(&item["orderLinkId"]))
+            .filter(|order| order.market == market && order.is_open())
+            .cloned()
+            .ok_or(gone)
+    }
+
+    fn create(&mut self, now: u64, owner: usize, market: usize, item: &Value) -> Result<u64, Refusal> {
+        let (category, link_id, mid) =
+            (self.category(market), text(&item["orderLinkId"]), self.hall.floor.markets[market].mid);
+        let spot = category == "spot";
+        let buy = [false, true].into_iter().find(|buy| item["side"] == side(*buy)).ok_or(BAD_PARAMS)?;
+        if link_id.len() > 36
+            || !link_id.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))
+            || (category == "option" && link_id.is_empty())
+        {
+            return Err(BAD_PARAMS);
+        }
+        if self.hall.floor.by_client_id(owner, &link_id).is_some() {
+            self.hall.violation(now, "repeated_ids");
+            return Err((if spot { 170141 } else { 110072 }, "OrderLinkedID is duplicate"));
+        }
+        let (mut size, trigger) =
+            (decimal(&item["qty"]).ok_or(BAD_PARAMS)?, decimal(&item["triggerPrice"]).filter(|price| !price.is_zero()));
+        let (price, life) = match item["orderType"].as_str() {
+            Some("Limit") => {
+                (decimal(&item["price"]).ok_or(BAD_PARAMS)?, item["timeInForce"].as_str().unwrap_or("GTC"))
+            }
+            Some("Market") => (if buy { self.band(market).0 } else { self.band(market).1 }, "IOC"),
+            _ => return Err(BAD_PARAMS),
+        };
+        if spot && item["orderType"] == "Market" && item["marketUnit"].as_str().map_or(buy, |unit| unit == "quoteCoin")
+        {
+            let lot = self.hall.floor.markets[market].lot;
+            size = (size / mid / lot).floor() * lot;
+        }
+        let rises = match item["triggerDirection"].as_u64() {
+            _ if spot || trigger.is_none() => trigger > Some(mid),
+            Some(way @ (1 | 2)) => way == 1,
+            _ => return Err(BAD_PARAMS),
+        };
+        let extra = json!({
+            "orderType": item["orderType"], "timeInForce": life, "reduceOnly": item["reduceOnly"] == true, "positionIdx": item["positionIdx"].as_u64().unwrap_or(0),
+            "triggerPrice": trigger.map_or(String::new(), |price| price.to_string()), "triggerDirection": if rises { 1 } else { 2 },
+            "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
+        });
+        let mut order = Order {
+            owner,
+            rests: !matches!(life, "IOC" | "FOK"),
+            post_only: life == "PostOnly",
+            extra,
+            ..Order::limit(market, &link_id, buy, price, size)
+        };
+        self.vet(now, &mut order).inspect_err(|_| self.hall.count(now, "rule_refusals"))?;
+        if order.extra["reduceOnly"] == true
+            && self.hall.floor.position(owner, market) * Decimal::from(if buy { -1 } else { 1 }) <= Decimal::ZERO
+        {
+            return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
+        }
+        self.check_caps(&order, trigger.is_some()).inspect_err(|_| self.hall.violation(now, "cap_refusals"))?;
+        self.hall.count(now, "accepted");
+        let id = self.hall.floor.add(now, order);
+        if trigger.is_some() {
+            let order = self.hall.floor.set(now, id, State::Untriggered);
+            self.report_order(now, &order);
+        } else {
+            self.enter_book(now, id);
+        }
+        Ok(id)
+    }
+
+    fn check_caps(&self, order: &Order, conditional: bool) -> Result<(), Refusal> {
+        let category = self.category(order.market);
+        let count = |test: &dyn Fn(&Order) -> bool| {
+            self.hall.floor.open().filter(|other| other.owner == order.owner && test(other)).count()
+        };
+        let alike =
+            || count(&|other| other.market == order.market && (other.state == State::Untriggered) == conditional);
+        let cap = self.options.open_orders.unwrap_or(if category == "option" { 50 } else { 500 });
+        let full = match category {
+            "spot" => count(&|other| self.category(other.market) == "spot") >= cap || conditional && alike() >= 30,
+            _ => alike() >= if conditional { 10 } else { cap },
+        };
+        if full {
+            Err((
+                if category == "spot" {
+                    170810
+                } else if conditional {
+                    110009
+                } else {
+                    110020
+                },
+                "Too many open orders.",
+            ))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn amend(&mut self, now: u64, owner: usize, market: usize, batch: bool, item: &Value) -> Result<u64, Refusal> {
+        let old = self.target(owner, market, item)?;
+        let mut new = Order {
+            price: decimal(&item["price"]).unwrap_or(old.price),
+            size: decimal(&item["qty"]).unwrap_or(old.size),
+            ..old.clone()
+        };
+        if (new.price, new.size) == (old.price, old.size) || (batch && old.state == State::Untriggered) {
+            self.hall.count(now, "rule_refusals");
+            return Err(BAD_PARAMS);
+        }
+        if new.size <= old.filled {
+            return Err((
+                if self.category(market) == "spot" { 170313 } else { 110064 },
+                "The quantity is not above the filled amount.",
+            ));
+        }
+        self.vet(now, &mut new).inspect_err(|_| self.hall.count(now, "rule_refusals"))?;
+        self.hall.count(now, "modifies");
+        self.hall.floor.orders.insert(old.id, Order { updated: now, ..new.clone() });
+        if old.state == State::Untriggered {
+            self.report_order(now, &Order { updated: now, ..new })
+        } else {
+            self.enter_book(now, old.id)
+        }
+        Ok(old.id)
+    }
+
+    fn enter_book(&mut self, now: u64, id: u64) {
+        let order = self.hall.floor.set(now, id, State::Active);
+        let takes = self.hall.floor.would_take(&order);
+        if order.post_only && takes {
+            return self.end(now, id, "UNKNOWN", "EC_PostOnlyWillTakeLiquidity");
+        }
+        if order.extra["timeInForce"] == "FOK" && self.hall.floor.available(&order) < order.size {
+            return self.end(now, id, "UNKNOWN", "EC_CancelForNoFullFill");
+        }
+        // An order that trades at once may never show as new.
+        if !takes && order.rests {
+            self.report_order(now, &order);
+        }
+        let trades = self.hall.floor.take(now, id);
+        self.report_trades(now, &trades);
+        if !order.rests && self.hall.floor.orders[&id].is_open() {
+            self.end(now, id, "UNKNOWN", "EC_NoImmediateQtyToFill");
+        }
+    }
+
+    pub(super) fn end(&mut self, now: u64, id: u64, cancel_type: &str, reason: &str) {
+        self.hall.floor.orders.entry(id).and_modify(|order| {
+            order.extra["deactivated"] = (order.state == State::Untriggered).into();
+            (order.extra["cancelType"], order.extra["rejectReason"]) = (cancel_type.into(), reason.into());
+        });
+        let order = self.hall.floor.set(now, id, State::Cancelled);
+        self.report_order(now, &order);
+    }
+
+    pub(super) fn fire_triggers(&mut self, now: u64) {
+        let floor = &self.hall.floor;
+        let reached = |order: &&Order| {
+            let (mid, trigger) =
+                (floor.markets[order.market].mid, || decimal(&order.extra["triggerPrice"]).unwrap_or_default());
+            order.state == State::Untriggered
+                && if order.extra["triggerDirection"] == 1 { mid >= trigger() } else { mid <= trigger() }
+        };
+        for id in floor.open().filter(reached).map(|order| order.id).collect::<Vec<_>>() {
+            self.enter_book(now, id);
+        }
+    }
+
+    pub(super) fn order_row(&self, order: &Order) -> Value {
+        let (category, extra) = (self.category(order.market), &order.extra);
+        let status = match order.state {
+            State::Untriggered => "Untriggered",
+            State::Filled => "Filled",
+            State::Cancelled if extra["deactivated"] == true => "Deactivated",
+            State::Cancelled if category == "spot" && !order.filled.is_zero() => "PartiallyFilledCanceled",
+            State::Cancelled => "Cancelled",
+            _ if order.filled.is_zero() => "New",
+            _ => "PartiallyFilled",
+        };
+        let mut row = json!({
+            "category": category, "symbol": self.symbol(order.market), "orderId": order_id(order.id), "orderLinkId": order.client_id,
+            "side": side(order.buy), "orderType": extra["orderType"], "timeInForce": extra["timeInForce"], "price": order.price, "qty": order.size,
+            "orderStatus": status, "leavesQty": if order.is_open() { order.left() } else { Decimal::ZERO }, "cumExecQty": order.filled, "avgPrice": "",
+            "cancelType": extra["cancelType"], "rejectReason": extra["rejectReason"], "positionIdx": extra["positionIdx"], "reduceOnly": extra["reduceOnly"],
+            "triggerPrice": extra["triggerPrice"], "stopOrderType": if extra["triggerPrice"] == "" { "" } else { "Stop" },
+            "createdTime": order.created.to_string(), "updatedTime": order.updated.to_string(),
+        });
+        if category != "spot" {
+            (row["tpslMode"], row["createType"]) = ("".into(), "CreateByUser".into());
+        }
+        row
+    }
+
+    pub(super) fn execution_row(&self, trade: &Trade, order: &Order) -> Value {
+        json!({
+            "category": self.category(trade.market), "symbol": self.symbol(trade.market), "orderId": order_id(order.id), "orderLinkId": order.client_id,
+            "side": side(order.buy), "orderType": order.extra["orderType"], "orderPrice": order.price, "orderQty": order.size, "leavesQty": order.left(),
+            "execId": format!("e{}", trade.id), "execType": "Trade", "execPrice": trade.price, "execQty": trade.qty, "execValue": trade.price * trade.qty,
+            "execFee": trade.fee(), "feeCurrency": "USDT", "isMaker": trade.is_maker(), "execTime": trade.at.to_string(), "seq": trade.id,
+        })
+    }
+
+    pub(super) fn position_row(&self, now: u64, owner: usize, market: usize) -> Value {
+        let size = self.hall.floor.position(owner, market);
+        json!({
+            "category": self.category(market), "symbol": self.symbol(market), "positionIdx": 0, "side": if size.is_zero() { "" } else { side(size > Decimal::ZERO) },
+            "size": size.abs(), "markPrice": self.hall.floor.markets[market].mid, "leverage": "5", "positionStatus": "Normal", "updatedTime": now.to_string(),
+        })
+    }
+
+    pub(super) fn wallet_row(&self, owner: usize) -> Value {
+        let spot = (0..self.updates.len()).filter(|market| self.category(*market) == "spot");
+        let coins = spot
+            .map(|market| json!({"coin": self.coin(market), "walletBalance": self.hall.floor.position(owner, market)}));
+        json!({"accountType": "UNIFIED", "totalEquity": "1000000", "coin": coins.chain([json!({"coin": "USDT", "walletBalance": "1000000"})]).collect::<Vec<_>>()})
+    }
+
+    fn report_order(&mut self, now: u64, order: &Order) {
+        self.push_private(now, order.owner, "order", self.order_row(order));
+    }
+
+    pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
+        for trade in trades {
+            self.publish_trade(now, trade);
+            let Some(order) = &trade.order else { continue };
+            self.report_order(now, order);
+            let (owner, execution) = (order.owner, self.execution_row(trade, order));
+            match self.hall.quirk(2) {
+                Some(0) => self.late.push((now + self.hall.random.u64(..3000), owner, "execution", execution)),
+                Some(_) => {
+                    // A cancel that raced the fill repeats the row.
+                    let mut twin = self.order_row(order);
+                    (twin["cancelType"], twin["rejectReason"]) =
+                        ("CancelByUser".into(), "EC_OrigClOrdIDDoesNotExist".into());
+                    self.late.extend([(now, owner, "order", twin), (now, owner, "execution", execution)]);
+                }
+                None => self.push_private(now, owner, "execution", execution),
+            }
+            match self.category(trade.market) {
+                "spot" => self.push_private(now, owner, "wallet", self.wallet_row(owner)),
+                _ => self.push_private(now, owner, "position", self.position_row(now, owner, trade.market)),
+            }
+        }
+    }
+}

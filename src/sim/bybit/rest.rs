@@ -1,0 +1,289 @@
+//! REST: signatures, queries, cancel-all and account settings.
+
+use serde_json::{Value, json};
+
+use super::market::{CATEGORIES, product};
+use super::orders::{Ack, order_id};
+use super::{BAD_PARAMS, BIZ_TYPES, Bybit, Refusal, TOO_MANY, is_timely};
+use crate::sim::exchange::{Request, Response, text};
+use crate::sim::floor::{Order, State};
+use crate::sim::verify::is_signed;
+
+const FIRST_UID: usize = 71;
+const WEEK: u64 = 7 * 86_400_000;
+
+/// Newest first. The last rows still carry a cursor, which comes already percent-encoded.
+fn page(request: &Request, most: usize, rows: impl Iterator<Item = (u64, Value)>) -> Result<Value, Refusal> {
+    let before = request
+        .query("cursor")
+        .map(|cursor| cursor.strip_prefix("at:").and_then(|id| id.parse().ok()).ok_or(BAD_PARAMS))
+        .transpose()?;
+    let size = request.query("limit").and_then(|limit| limit.parse().ok()).unwrap_or(20).min(most);
+    let (ids, mut rows): (Vec<u64>, Vec<Value>) =
+        rows.filter(|(id, _)| before.is_none_or(|before| *id < before)).take(size).unzip();
+    rows.iter_mut().filter_map(Value::as_object_mut).for_each(|row| drop(row.remove("category")));
+    Ok(
+        json!({"category": request.query("category"), "list": rows, "nextPageCursor": ids.last().map_or(String::new(), |id| format!("at%3A{id}"))}),
+    )
+}
+
+impl Bybit {
+    pub(super) fn rest(&mut self, now: u64, request: &Request) -> Response {
+        if request.method == "GET" && !request.body.is_empty() {
+            return Response::new(403, "");
+        }
+        let path = request.path.strip_prefix("/v5/").unwrap_or_default();
+        let plain = |outcome| Ack { outcome, extra: json!({}), headers: Vec::new() };
+        let ack = match path.strip_prefix("market/") {
+            Some(name) => plain(self.market_call(now, name, request)),
+            None => self
+                .signer(now, request)
+                .map_or_else(|refusal| plain(Err(refusal)), |owner| self.account_call(now, owner, path, request)),
+        };
+        let ((code, why), result) =
+            (ack.outcome.as_ref().err().copied().unwrap_or((0, "OK")), ack.outcome.unwrap_or(json!({})));
+        let body = json!({"retCode": code, "retMsg": why, "result": result, "retExtInfo": ack.extra, "time": now});
+        Response { headers: ack.headers, ..Response::new(200, body) }
+    }
+
+    fn signer(&mut self, now: u64, request: &Request) -> Result<usize, Refusal> {
+        let [key, stamp, window] =
+            ["x-bapi-api-key", "x-bapi-timestamp", "x-bapi-recv-window"].map(|name| request.header(name));
+        let owner = self.account(key).ok_or((10003, "API key is invalid."))?;
+        let payload = if request.method == "GET" { &request.raw_query } else { &request.body };
+        if !is_signed(&self.options.secret, &format!("{stamp}{key}{window}{payload}"), request.header("x-bapi-sign")) {
+            self.hall.violation(now, "bad_signatures");
+            return Err((10004, "error sign!"));
+        }
+        if !is_timely(now, stamp, window) {
+            self.hall.count(now, "stale_stamps");
+            return Err((10002, "The request time exceeds the time window range."));
+        }
+        Ok(owner)
+    }
+
+    /// The markets that the parameters name, by the narrowest of them.
+    fn markets(&self, param: impl Fn(&str) -> Option<String>, needs_filter: bool) -> Result<Vec<usize>, Refusal> {
+        let category =
+            CATEGORIES.into_iter().find(|name| param("category").as_deref() == Some(name)).ok_or(BAD_PARAMS)?;
+        let all = (0..self.updates.len()).filter(|market| self.category(*market) == category);
+        match (param("symbol"), param("baseCoin"), param("settleCoin")) {
+            (Some(symbol), ..) => Ok(vec![self.find(category, &symbol).ok_or(BAD_PARAMS)?]),
+            (_, Some(coin), _) => Ok(all.filter(|market| self.coin(*market) == coin).collect()),
+            (.., None) if needs_filter && category == "linear" => Err(BAD_PARAMS),
+            _ => Ok(all.collect()),
+        }
+    }
+
+    fn market_call(&self, now: u64, name: &str, request: &Request) -> Result<Value, Refusal> {
+        let markets = || self.markets(|name| request.query(name), false);
+        match name {
+            "time" => Ok(json!({"timeSecond": (now / 1000).to_string(), "timeNano": format!("{now}000000")})),
+            "instruments-info" => {
+                let listed =
+                    markets()?.into_iter().filter(|_| request.query("status").is_none_or(|status| status == "Trading"));
+                Ok(
+                    json!({"category": request.query("category"), "list": listed.map(|market| self.instrument(market)).collect::<Vec<_>>(), "nextPageCursor": ""}),
+                )
+            }
+            "price-limit" => markets()?
+                .first()
+                .and_then(|market| self.snapshot(now, *market, "priceLimit"))
+                .map(|frame| frame["data"].clone())
+                .ok_or(BAD_PARAMS),
+            _ => Err((10404, "Not found.")),
+        }
+    }
+
+    fn account_call(&mut self, now: u64, owner: usize, path: &str, request: &Request) -> Ack {
+        let (body, post) = (request.json(), request.method == "POST");
+        if let Some(name) = path
+            .strip_prefix("order/")
+            .filter(|name| post && ["create", "amend", "cancel"].contains(&name.trim_end_matches("-batch")))
+        {
+            self.hall.count(now, "rest_orders");
+            return self.order_request(now, owner, name, &body);
+        }
+        // Made-up paths share one count, so that they cannot fill the memory.
+        let counted = if self.meters.len() < 10_000 { path } else { "" };
+        let (fit, headers) = self.spend(now, owner, counted, product(&text(&body["category"])), 1);
+        let outcome = match post {
+            _ if fit == 0 => Err(TOO_MANY),
+            _ if self.hall.quirk(2) == Some(0) => Err((10016, "Server error.")),
+            true => self.write(now, owner, path, &body),
+            false => self.read(now, owner, path, request),
+        };
+        Ack { outcome, extra: json!({}), headers: headers.into() }
+    }
+
+    fn read(&mut self, now: u64, owner: usize, path: &str, request: &Request) -> Result<Value, Refusal> {
+        let [id, link_id] = ["orderId", "orderLinkId"].map(|name| request.query(name).unwrap_or_default());
+        let by_id = !(id.is_empty() && link_id.is_empty());
+        // Closed orders can be lost from the recent ones, and the history can lag.
+        let patchy = self.hall.quirk(1).is_some();
+        let (floor, markets) = (&self.hall.floor, || {
+            self.markets(|name| request.query(name), !by_id && path != "execution/list" && path != "order/history")
+        });
+        let orders = |orders: &mut dyn Iterator<Item = &Order>| {
+            let markets = markets()?;
+            page(
+                request,
+                50,
+                orders
+                    .filter(|order| order.owner == owner && markets.contains(&order.market))
+                    .map(|order| (order.id, self.order_row(order))),
+            )
+        };
+        let rates = |owner: usize| (0..3).map(move |product| (owner, product));
+        let rate_row = |(owner, product): (usize, usize)| json!({"uids": (FIRST_UID + owner).to_string(), "bizType": BIZ_TYPES[product], "rate": self.rate(owner, product)});
+        match path {
+            "order/realtime" if by_id => {
+                orders(&mut self.named(owner, &id, &link_id).filter(|order| order.is_open() || !patchy).into_iter())
+            }
+            "order/history" if by_id => orders(
+                &mut self.named(owner, &id, &link_id).filter(|order| !patchy || now > order.updated + 5000).into_iter(),
+            ),
+            "order/realtime" => orders(&mut floor.open().rev()),
+            "order/history" => orders(&mut floor.orders.values().rev().filter(|order| !order.is_open())),
+            "execution/list" => {
+                let (markets, start) =
+                    (markets()?, request.query("startTime").and_then(|start| start.parse().ok()).unwrap_or(now - WEEK));
+                let fills = floor
+                    .fills
+                    .iter()
+                    .rev()
+                    .filter(|fill| markets.contains(&fill.market) && (start..=start + WEEK).contains(&fill.at));
+                page(
+                    request,
+                    100,
+                    fills.filter_map(|fill| {
+                        Some((
+                            fill.id,
+                            self.execution_row(fill, fill.order.as_ref().filter(|order| order.owner == owner)?),
+                        ))
+                    }),
+                )
+            }
+            "position/list" => Ok(
+                json!({"list": markets()?.into_iter().map(|market| self.position_row(now, owner, market)).collect::<Vec<_>>(), "nextPageCursor": ""}),
+            ),
+            "account/wallet-balance" => Ok(json!({"list": [self.wallet_row(owner)]})),
+            "account/info" => Ok(json!({"unifiedMarginStatus": 5, "marginMode": "REGULAR_MARGIN"})),
+            "user/query-api" => Ok(
+                json!({"userID": FIRST_UID + owner, "apiKey": request.header("x-bapi-api-key"), "unified": 0, "uta": 1}),
+            ),
+            "asset/coin/query-info" => Ok(json!({"rows": []})),
+            "account/query-dcp-info" => {
+                let armed = self.dcp.iter().filter(|((of, _), _)| *of == owner);
+                Ok(
+                    json!({"dcpInfos": armed.map(|((_, product), (window, _))| json!({"product": BIZ_TYPES[*product], "dcpStatus": "ON", "timeWindow": window.to_string()})).collect::<Vec<_>>()}),
+                )
+            }
+            "apilimit/query" => Ok(
+                json!({"list": self.uids(owner, &request.query("uids").unwrap_or_default())?.into_iter().flat_map(rates).map(rate_row).collect::<Vec<_>>()}),
+            ),
+            "apilimit/query-all" => Ok(
+                json!({"list": self.set_rates.keys().copied().map(rate_row).collect::<Vec<_>>(), "nextPageCursor": ""}),
+            ),
+            "apilimit/query-cap" => {
+                let row = |product: usize| json!({"bizType": BIZ_TYPES[product], "totalRate": self.total_rate(product).to_string(), "insCap": (self.pro_level * 10_000).to_string(), "uidCap": (self.pro_level * 200).to_string()});
+                Ok(json!({"list": [row(0), row(1), row(2)]}))
+            }
+            _ => Ok(json!({"list": []})),
+        }
+    }
+
+    fn total_rate(&self, product: usize) -> u64 {
+        self.set_rates.iter().filter(|((_, of), _)| *of == product).map(|(_, rate)| rate).sum()
+    }
+
+    /// Account 0 is the master, and may name any; a sub-account may name only itself.
+    fn uids(&self, owner: usize, list: &str) -> Result<Vec<usize>, Refusal> {
+        let account = |uid: &str| {
+            uid.parse::<usize>()
+                .ok()
+                .and_then(|uid| uid.checked_sub(FIRST_UID))
+                .filter(|account| *account < 1000)
+                .ok_or(BAD_PARAMS)
+        };
+        list.split(',')
+            .map(|uid| {
+                Some(account(uid)?)
+                    .filter(|account| owner == 0 || *account == owner)
+                    .ok_or((3500153, "No permission to operate these UIDs"))
+            })
+            .collect()
+    }
+
+    fn write(&mut self, now: u64, owner: usize, path: &str, body: &Value) -> Result<Value, Refusal> {
+        match path {
+            "order/cancel-all" => {
+                let (markets, spot) =
+                    (self.markets(|name| body[name].as_str().map(str::to_owned), true)?, body["category"] == "spot");
+                let kind = |order: &Order| {
+                    !spot || (order.state == State::Untriggered) == (body["orderFilter"] == "StopOrder")
+                };
+                let doomed = self
+                    .hall
+                    .floor
+                    .open()
+                    .filter(|order| order.owner == owner && markets.contains(&order.market) && kind(order));
+                let mut doomed: Vec<_> = doomed.map(|order| (order.id, order.client_id.clone())).collect();
+                self.hall.random.shuffle(&mut doomed);
+                doomed.truncate(if product(&text(&body["category"])) == 0 { 500 } else { usize::MAX });
+                self.hall.count(now, "rest_cancels");
+                doomed.iter().for_each(|(id, _)| self.end(now, *id, "CancelByUser", "EC_NoError"));
+                Ok(
+                    json!({"list": doomed.iter().map(|(id, link_id)| json!({"orderId": order_id(*id), "orderLinkId": link_id})).collect::<Vec<_>>(), "success": "1"}),
+                )
+            }
+            "order/disconnected-cancel-all" => {
+                let product = BIZ_TYPES.iter().position(|name| *name == body["product"].as_str().unwrap_or("OPTIONS"));
+                let (product, window) = product
+                    .zip(body["timeWindow"].as_u64().filter(|window| (3..=300).contains(window)))
+                    .ok_or(BAD_PARAMS)?;
+                self.dcp.entry((owner, product)).or_default().0 = window;
+                Ok(json!({}))
+            }
+            "account/set-limit-px-action" => {
+                let (actions, moves) = (self.price_actions.entry(owner).or_default(), body["modifyEnable"] == true);
+                if body["category"] == "spot" {
+                    actions.0 = moves
+                } else {
+                    actions.1 = !moves
+                }
+                Ok(json!({}))
+            }
+            "position/set-leverage" => Ok(json!({})),
+            "apilimit/set" if self.pro_level == 0 => Err((3500002, "Current user is not an institutional user")),
+            "apilimit/set" => {
+                let mut rows = body["list"]
+                    .as_array()
+                    .cloned()
+                    .filter(|rows| rows.iter().all(Value::is_object))
+                    .ok_or(BAD_PARAMS)?;
+                for row in &mut rows {
+                    let (product, rate) = BIZ_TYPES
+                        .iter()
+                        .position(|name| row["bizType"] == *name)
+                        .zip(row["rate"].as_u64().filter(|rate| *rate > 0))
+                        .ok_or(BAD_PARAMS)?;
+                    let accounts = self.uids(owner, &text(&row["uids"]))?;
+                    let freed: u64 =
+                        accounts.iter().filter_map(|account| self.set_rates.get(&(*account, product))).sum();
+                    let fits = rate <= self.pro_level * 200
+                        && self.total_rate(product).saturating_sub(freed) + rate * accounts.len() as u64
+                            <= self.pro_level * 10_000;
+                    self.set_rates
+                        .extend(accounts.into_iter().filter(|_| fits).map(|account| ((account, product), rate)));
+                    (row["success"], row["msg"]) = (
+                        fits.into(),
+                        if fits { "API limit updated successfully" } else { "Requested limit exceeds the cap" }.into(),
+                    );
+                }
+                Ok(json!({"result": rows}))
+            }
+            _ => Err((10404, "Not found.")),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Bullish's limits as data. `docs/bullish.md` says which are published and which assumed.
+
+use smallvec::smallvec;
+
+use crate::time::secs;
+use crate::venue::{
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
+    Settings, Via,
+};
+
+pub const IP: BudgetId = 0;
+/// The three categories.
+pub const PUBLIC: BudgetId = 1;
+pub const ORDERS: BudgetId = 2;
+pub const OTHER: BudgetId = 3;
+/// Places and amends alone, so that a global breach can slow them and leave cancels be.
+pub const NEW_ORDERS: BudgetId = 4;
+/// Bullish publishes no figure for these; ours keep a fault from becoming a flood.
+pub const MARKET_DATA: BudgetId = 5;
+pub const CONNECTS: BudgetId = 6;
+pub const LOGINS: BudgetId = 7;
+
+pub const PRIVATE: LinkId = 0;
+pub const BOOKS: LinkId = 1;
+pub const TRADES: LinkId = 2;
+
+pub const TIME: usize = 0;
+pub const SESSION: usize = 1;
+pub const RULES: usize = 2;
+pub const DEAD_MAN: usize = 3;
+
+pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
+    let mut set = Overrides::new(settings);
+    let host = |spec| BudgetSpec { per_host: true, ..spec };
+    let budgets = vec![
+        BudgetSpec { smooth: true, ..host(set.budget("ip", 500, secs(10))) },
+        host(set.budget("public", 50, secs(1))),
+        set.budget("orders", 50, secs(1)),
+        set.budget("other", 50, secs(1)),
+        set.budget("new_orders", 100_000, secs(1)),
+        host(set.budget("market_data", 20, secs(1))),
+        host(set.budget("connects", 60, secs(60))),
+        set.budget("logins", 5, secs(300)),
+    ];
+    let open_orders = set.count("open_orders", 1000);
+    set.finish()?;
+    // Whether `/v2/command` counts as an `/orders` endpoint is unstated, so it is charged as both kinds.
+    let routes = [&[ORDERS, NEW_ORDERS, IP][..], &[ORDERS, OTHER, NEW_ORDERS, IP], &[ORDERS, OTHER, IP]]
+        .map(|cost| vec![Route::single(Via::Rest, cost)]);
+    let market = |name: &crate::protocol::Name| MarketSpec {
+        name: name.clone(),
+        group: 0,
+        reports: PRIVATE,
+        caps: [smallvec![0], smallvec![0]],
+        routes: routes.clone(),
+    };
+    let link = |name: &str, slot, category| LinkSpec {
+        name: name.into(),
+        slot,
+        dial: smallvec![CONNECTS, category, IP],
+        always_ping: true,
+        replays: false,
+        standing: false,
+    };
+    let chore = |name, signed| ChoreSpec { name, signed, required: true };
+    let chores = [
+        chore("time", false),
+        chore("login", false),
+        chore("trading rules", false),
+        chore("arming the dead man's switch", true),
+    ];
+    Ok(Profile {
+        tier: "default".into(),
+        budgets,
+        caps: vec![CapSpec { name: "account".into(), limit: open_orders }],
+        // Of 10 for the key, and of 100 for the host.
+        slots: vec![8, 6],
+        links: vec![link("private", 0, OTHER), link("books", 1, PUBLIC), link("trades", 1, PUBLIC)],
+        markets: settings.markets.iter().map(market).collect(),
+        chores: chores.into_iter().take(DEAD_MAN + usize::from(dead_man)).collect(),
+        scopes: 1,
+        amend: AmendStyle::InPlace,
+        amend_after_fill: false,
+        account_sweep: true,
+    })
+}

@@ -1,0 +1,224 @@
+//! Market rules, order commands and their acknowledgements, and order and trade rows.
+
+use serde_json::json;
+
+use super::Bullish;
+use super::limits::{self, NEW_ORDERS, ORDERS};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
+use crate::time::{Time, secs};
+use crate::venue::json::{self, Object};
+use crate::venue::rules::{Rules, invalid, slippage_limit, within};
+use crate::venue::{Cx, Execution, HoldKind, Item, MarketId, Outcome, Report, Signal, Status, Verb, refuse_options};
+use crate::wire::{HttpRequest, HttpResponse, WireId};
+
+const MAX_COMMANDS: usize = 1000;
+
+pub(super) struct Listing {
+    rules: Rules,
+    prices: (Option<Decimal>, Option<Decimal>),
+    order_types: Option<Vec<Name>>,
+    pub closed: bool,
+    /// The base and the quote asset.
+    assets: [Option<Name>; 2],
+}
+
+impl Listing {
+    pub fn read(row: &Object<'_>) -> Listing {
+        Listing {
+            rules: Rules {
+                tick: row.positive("tickSize"),
+                lot: row.whole("quantityPrecision").and_then(|places| Decimal::try_new(1, places).ok()),
+                min_qty: row.positive("minQuantityLimit"),
+                max_qty: row.positive("maxQuantityLimit"),
+                min_value: row.positive("minCostLimit"),
+                max_value: row.positive("maxCostLimit"),
+            },
+            prices: (row.positive("minPriceLimit"), row.positive("maxPriceLimit")),
+            order_types: row
+                .array("orderTypes")
+                .filter(|types| !types.is_empty())
+                .map(|types| types.into_iter().map(|kind| json::scalar(kind).into()).collect()),
+            closed: ["marketEnabled", "createOrderEnabled"].iter().any(|flag| row.flag(flag) == Some(false)),
+            assets: [row.id("baseSymbol"), row.id("quoteSymbol")],
+        }
+    }
+}
+
+/// The order's type in a command, and in a market's list.
+fn kind(order: &Place) -> (&'static str, &'static str) {
+    match () {
+        _ if order.is_conditional() => ("STOP_LIMIT", "STOP_LIMIT"),
+        _ if order.post_only => ("POST_ONLY", "POST_ONLY"),
+        _ if order.order_type == OrderType::Limit || order.max_slippage.is_some() => ("LIMIT", "LMT"),
+        _ => ("MARKET", "MKT"),
+    }
+}
+
+/// What a reason code says of a refusal.
+pub(super) fn reason(code: u64, post_only: bool, text: &str) -> Error {
+    let word = match code {
+        3064 if post_only => ErrorCode::PostOnly,
+        2015 | 2021 => ErrorCode::OpenOrderCap,
+        3001 | 3005 | 3006 => ErrorCode::InsufficientFunds,
+        3034 | 3035 => ErrorCode::RateLimited,
+        _ => ErrorCode::VenueRejected,
+    };
+    Error::from_venue(word, &code.to_string(), text)
+}
+
+impl Bullish {
+    fn listing(&self, market: MarketId) -> Option<&Listing> {
+        self.listings[market].as_ref()?.as_ref()
+    }
+
+    pub(super) fn check_order(
+        &self,
+        market: MarketId,
+        order: &Place,
+        price: Option<Decimal>,
+        qty: Decimal,
+    ) -> Result<(), Error> {
+        let is_limit = order.order_type == OrderType::Limit;
+        refuse_options(
+            "Bullish",
+            &[
+                ("`reduce_only`", order.reduce_only),
+                ("`position_index`", order.position_index.is_some()),
+                ("`trigger_direction`", order.trigger_direction.is_some()),
+                (
+                    "`trigger_price` on a market or post-only order",
+                    order.is_conditional() && (!is_limit || order.post_only),
+                ),
+            ],
+        )?;
+        if matches!(self.listings[market], Some(None)) {
+            return Err(Error::new(ErrorCode::UnknownMarket, format!("Bullish does not list {}", order.market)));
+        }
+        let Some(listing) = self.listing(market) else { return Ok(()) };
+        if listing.closed {
+            return Err(invalid(format!("{} takes no new orders at present", order.market)));
+        }
+        if listing.order_types.as_ref().is_some_and(|types| !types.iter().any(|known| known == kind(order).1)) {
+            return Err(invalid(format!("{} takes no {} orders", order.market, kind(order).0)));
+        }
+        listing.rules.check(price.filter(|_| is_limit), price, qty)?;
+        price.filter(|_| is_limit).map_or(Ok(()), |price| within("price", price, listing.prices.0, listing.prices.1))
+    }
+
+    pub(super) fn write_order(&mut self, verb: Verb, item: &Item<'_>, now: Time) -> HttpRequest {
+        let order = item.order;
+        let tick = self.listing(item.market).and_then(|listing| listing.rules.tick);
+        let price = if order.order_type == OrderType::Limit { item.price } else { slippage_limit(order, tick) };
+        let mut body = match verb {
+            Verb::Place => json!({
+                "commandType": "V3CreateOrder", "clientOrderId": self.client_id(item.id).to_string(), "type": kind(order).0,
+                "side": if order.side == Side::Buy { "BUY" } else { "SELL" }, "price": price, "stopPrice": order.trigger_price, "quantity": item.qty,
+                "timeInForce": if order.rests() { "GTC" } else if order.time_in_force == Some(TimeInForce::Fok) { "FOK" } else { "IOC" },
+            }),
+            Verb::Amend => {
+                json!({"commandType": "V1AmendOrder", "orderId": item.venue_id, "type": kind(order).0, "price": price, "quantity": item.qty})
+            }
+            Verb::Cancel => json!({"commandType": "V3CancelOrder", "orderId": item.venue_id}),
+        };
+        (body["symbol"], body["tradingAccountId"]) = (order.market.as_str().into(), self.account().into());
+        body.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+        self.command(
+            "POST",
+            if verb == Verb::Place { "/v2/orders" } else { "/v2/command" },
+            body.to_string(),
+            Some(item.id),
+            now,
+        )
+    }
+
+    /// An acknowledgement means received. The socket or a query tells the outcome.
+    pub(super) fn read_ack(&mut self, verb: Verb, id: WireId, response: &HttpResponse, cx: &mut Cx<'_>) {
+        // Which category the headers of `/v2/command` speak of is unstated.
+        self.read_quota(id, (verb == Verb::Place).then_some(ORDERS), response, cx);
+        let body = Object::parse(&response.body);
+        let outcome = if response.status == 200 {
+            self.nonces.answered(Some(id), false);
+            self.commands.extend(body.id("requestId").filter(|_| verb != Verb::Place).map(|request| (request, id)));
+            if self.commands.len() > MAX_COMMANDS {
+                self.commands.pop_first();
+            }
+            Outcome::Received(body.id("orderId"))
+        } else {
+            let (code, error) = self.read_failure(response, ORDERS, cx);
+            self.nonces.answered(Some(id), code == Some(2035));
+            match response.status {
+                401 | 429 => Outcome::TryAgain(Box::new(error)),
+                400 | 403 | 404 => outcome(code.unwrap_or(0), error),
+                _ => Outcome::Unknown,
+            }
+        };
+        cx.emit(Signal::Answer(id, outcome));
+    }
+
+    /// Acts on a reason code, wherever it came.
+    pub(super) fn obey(&mut self, code: u64, market: Option<MarketId>, cx: &mut Cx<'_>) {
+        match code {
+            3034 => cx.emit(Signal::Hold { budget: ORDERS, wait: secs(1), kind: HoldKind::Throttle }),
+            3035 | 2106 | 6050 => self.slow_down(cx),
+            2015 | 2021 => {
+                cx.signals.extend(market.map(Signal::CapFull));
+                cx.emit(Signal::Hold { budget: NEW_ORDERS, wait: secs(1), kind: HoldKind::Throttle });
+            }
+            2035 | 9014 => cx.emit(Signal::Chore(limits::TIME)),
+            2004 | 2009 | 2012 | 6018 | 6023 | 6044 => cx.emit(Signal::Chore(limits::RULES)),
+            _ => {}
+        }
+    }
+
+    pub(super) fn report(&self, row: &Object<'_>, last_id: WireId) -> Option<Report> {
+        let (code, kind) = (row.whole::<u64>("statusReasonCode").unwrap_or(0), row.text("type"));
+        let (size, filled) = (row.positive("quantity"), row.amount("quantityFilled"));
+        Some(Report {
+            market: self.settings.market_id(&row.text("symbol")),
+            venue_id: row.id("orderId")?,
+            wire: self.wire_id(row.whole("clientOrderId").or_else(|| row.whole("handle")), last_id),
+            status: match (&*row.text("status"), code) {
+                ("OPEN", _) => Status::Open,
+                ("CLOSED", 6002 | 6015) => Status::Filled,
+                ("CLOSED", _) if size.is_some() && filled >= size => Status::Filled,
+                // An immediate order that found nothing ends as it does on every venue.
+                ("REJECTED" | "CLOSED", 3064) if kind != "POST_ONLY" => Status::Cancelled(None),
+                ("REJECTED", _) | ("CLOSED", 3064) => {
+                    Status::Rejected(Box::new(reason(code, kind == "POST_ONLY", &row.text("statusReason"))))
+                }
+                ("CLOSED" | "CANCELLED", _) => Status::Cancelled((code == 6007).then(|| "self_trade".into())),
+                _ => Status::Unreadable,
+            },
+            side: row.side("side"),
+            conditional: kind == "STOP_LIMIT",
+            price: row.positive("price"),
+            size,
+            filled,
+            updated_ms: row.whole("publishedAtTimestamp"),
+        })
+    }
+
+    pub(super) fn execution(&self, row: &Object<'_>) -> Option<Execution> {
+        let in_base = row.decimal("baseFee").is_some_and(|fee| !fee.is_zero());
+        let listing = self.settings.market_id(&row.text("symbol")).and_then(|market| self.listing(market));
+        Some(Execution {
+            venue_id: row.id("orderId")?,
+            fill_id: row.id("tradeId")?,
+            price: row.positive("price")?,
+            qty: row.positive("quantity")?,
+            fee: row.decimal(if in_base { "baseFee" } else { "quoteFee" }),
+            fee_asset: listing.and_then(|listing| listing.assets[usize::from(!in_base)].clone()),
+            maker: row.flag("isTaker").map(|taker| !taker),
+            time_ms: row.whole("createdAtTimestamp"),
+        })
+    }
+}
+
+pub(super) fn outcome(code: u64, error: Error) -> Outcome {
+    match code {
+        2035 | 3034 | 3035 | 2106 | 6050 => Outcome::TryAgain(Box::new(error)),
+        2005 | 3023 | 3007 => Outcome::Unknown,
+        3002 | 3032 => Outcome::Stale(Box::new(error)),
+        _ => Outcome::Refused(Box::new(error)),
+    }
+}

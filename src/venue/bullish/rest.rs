@@ -1,0 +1,306 @@
+//! Bullish's REST calls other than orders, and what its limit headers and refusals mean.
+
+use serde_json::json;
+use smallvec::smallvec;
+
+use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_ORDERS, ORDERS, OTHER, PUBLIC, RULES, SESSION};
+use super::orders::{Listing, reason};
+use super::session::Step;
+use super::{Bullish, PREFIX};
+use crate::protocol::{Error, ErrorCode, RestCall};
+use crate::time::{Time, ms, secs};
+use crate::venue::json::{self, Object};
+use crate::venue::{Access, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query};
+use crate::wire::{HttpRequest, HttpResponse, WireId};
+
+const DAY_MS: u64 = 86_400_000;
+const MARKET_PATHS: [&str; 6] =
+    ["/v1/markets", "/v1/market-data", "/v1/history/markets", "/v1/assets", "/v1/index-prices", "/v1/index-data"];
+
+/// The prefix may be left out.
+fn path(call: &RestCall) -> &str {
+    call.path.strip_prefix(PREFIX).filter(|rest| rest.starts_with('/')).unwrap_or(&call.path)
+}
+
+fn is_public(path: &str) -> bool {
+    MARKET_PATHS.iter().chain(&["/v1/time", "/v1/nonce"]).any(|public| path.starts_with(public))
+}
+
+pub(super) fn access(call: &RestCall) -> Access {
+    let path = path(call).to_ascii_lowercase();
+    let has = |names: &[&str]| path.split('/').any(|segment| names.contains(&segment));
+    match &*call.method {
+        _ if has(&["users"]) => Access::Never,
+        "GET" => Access::Open,
+        _ if has(&["orders", "command"]) => Access::Never,
+        _ => Access::Listed,
+    }
+}
+
+/// JSON without the spaces between its tokens.
+fn compact(json: &str) -> String {
+    let (mut quoted, mut escaped) = (false, false);
+    let keep = |c: &char| {
+        quoted ^= *c == '"' && !escaped;
+        escaped = *c == '\\' && !escaped;
+        quoted || !c.is_whitespace()
+    };
+    json.chars().filter(keep).collect()
+}
+
+impl Bullish {
+    /// The last budget is the one that the reply's headers speak of.
+    pub(super) fn cost_of(&self, query: &Query) -> Cost {
+        match query {
+            Query::Chore(SESSION) => self.step_cost(),
+            Query::Chore(RULES) => smallvec![IP, PUBLIC, MARKET_DATA],
+            Query::Chore(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
+            Query::Chore(_) => smallvec![IP, PUBLIC],
+            Query::OpenOrders { .. } | Query::Lookup { .. } => smallvec![IP, ORDERS],
+            Query::Fills { .. } => smallvec![IP, OTHER],
+            Query::Raw(call) => match path(call) {
+                path if MARKET_PATHS.iter().any(|market| path.starts_with(market)) => {
+                    smallvec![IP, PUBLIC, MARKET_DATA]
+                }
+                path if is_public(path) => smallvec![IP, PUBLIC],
+                path if path.contains("/orders") => smallvec![IP, ORDERS],
+                _ => smallvec![IP, OTHER],
+            },
+        }
+    }
+
+    pub(super) fn write_request(&mut self, query: &Query, now: Time) -> HttpRequest {
+        let account = self.account().to_owned();
+        let get = |path: &str, more: &[(&str, &str)]| {
+            self.bearer("GET", self.url(path, [("tradingAccountId", &*account)].iter().chain(more).copied()))
+        };
+        let list = |path, filter, cursor: &Option<String>| {
+            let page = cursor.as_deref().map(|cursor| ("_nextPage", cursor));
+            get(
+                path,
+                &[filter, ("_pageSize", "100"), ("_metaData", "true")].into_iter().chain(page).collect::<Vec<_>>(),
+            )
+        };
+        let mut command = match query {
+            Query::Chore(SESSION) => return self.step_request(now),
+            Query::Chore(RULES) => {
+                return HttpRequest::new(
+                    "GET",
+                    self.url(&format!("/v1/markets/{}", self.settings.markets[self.next_rules]), []),
+                );
+            }
+            Query::Chore(DEAD_MAN) => {
+                json!({"commandType": "V1DelayedCancelAllOrders", "delayBySeconds": self.dead_man_seconds.unwrap_or(60).to_string()})
+            }
+            Query::Chore(_) => return HttpRequest::new("GET", self.url("/v1/time", [])),
+            Query::Sweep(None) => json!({"commandType": "V1CancelAllOrders"}),
+            Query::Sweep(Some(market)) => {
+                json!({"commandType": "V1CancelAllOrdersByMarket", "symbol": self.settings.markets[*market]})
+            }
+            Query::OpenOrders { cursor, .. } => return list("/v2/orders", ("status", "OPEN"), cursor),
+            Query::Fills { since, cursor, .. } => {
+                // The plain list reaches back a day, and the history a week at a time.
+                let (from, present) = (self.clock.millis(*since), self.clock.millis(now));
+                let path = if from + DAY_MS - 3_600_000 > present { "/v1/trades" } else { "/v1/history/trades" };
+                return list(
+                    path,
+                    ("createdAtTimestamp[gte]", &from.max(present.saturating_sub(7 * DAY_MS - 3_600_000)).to_string()),
+                    cursor,
+                );
+            }
+            Query::Lookup { key: OrderRef::Wire(id), .. } => {
+                return get(&format!("/v2/orders/client-order-id/{}", self.client_id(*id)), &[]);
+            }
+            Query::Lookup { key: OrderRef::Venue(id), .. } => {
+                return get(&format!("/v2/orders/{}", id.replace(|c: char| !c.is_ascii_alphanumeric(), "_")), &[]);
+            }
+            Query::Raw(call) if call.method != "GET" => {
+                return self.command(&call.method, path(call), compact(call.body.as_deref().unwrap_or("{}")), None, now);
+            }
+            Query::Raw(call) if is_public(path(call)) => {
+                return HttpRequest::new("GET", self.url(path(call), raw_query(call)));
+            }
+            Query::Raw(call) => {
+                return get(
+                    path(call),
+                    &raw_query(call).filter(|(name, _)| *name != "tradingAccountId").collect::<Vec<_>>(),
+                );
+            }
+        };
+        command["tradingAccountId"] = account.into();
+        self.command("POST", "/v2/command", command.to_string(), None, now)
+    }
+
+    pub(super) fn read_response(
+        &mut self,
+        query: &Query,
+        id: WireId,
+        response: &HttpResponse,
+        cx: &mut Cx<'_>,
+    ) -> Result<Found, String> {
+        let budget = if matches!(query, Query::Chore(SESSION)) {
+            OTHER
+        } else {
+            self.cost_of(query).last().copied().unwrap_or(IP)
+        };
+        let counted =
+            matches!(query, Query::OpenOrders { .. } | Query::Lookup { .. } | Query::Fills { .. } | Query::Raw(_))
+                && matches!(budget, ORDERS | OTHER);
+        self.read_quota(id, counted.then_some(budget), response, cx);
+        // These two bear no JWT, or an old one, so their 401 says nothing of the one in use.
+        let own_401 = response.status == 401 && matches!(query, Query::Chore(SESSION)) && self.asked != Step::Accounts;
+        let failure = match response.status {
+            200 => None,
+            _ if own_401 => {
+                Some(format!("HTTP 401, {}", Error::from_venue(ErrorCode::VenueRejected, "", &response.body).message))
+            }
+            status => {
+                let (code, error) = self.read_failure(response, budget, cx);
+                self.nonces.answered(None, code == Some(2035));
+                Some(format!("HTTP {status}, {}", error.message))
+            }
+        };
+        let body = Object::parse(&response.body);
+        let absent = response.status == 404 && !response.body.starts_with('<');
+        let rows = || {
+            body.array("data")
+                .or_else(|| json::array(&response.body))
+                .map(|rows| rows.into_iter().map(Object::parse).collect::<Vec<_>>())
+                .ok_or("the reply has no `data`")
+        };
+        let next = |rows: &[Object<'_>]| {
+            let link = body.object("links").text("next");
+            let cursor = url::form_urlencoded::parse(link.split_once('?')?.1.as_bytes())
+                .find(|(name, _)| name == "_nextPage")?
+                .1;
+            (!rows.is_empty()).then(|| cursor.into_owned())
+        };
+        match (query, failure) {
+            (Query::Raw(_), _) => Ok(Found::Raw),
+            (Query::Chore(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
+            (Query::Chore(RULES), _) if absent => Ok(self.read_rules(None, cx)),
+            (Query::Lookup { .. }, _) if absent => Ok(Found::Order(None)),
+            (_, Some(failure)) => Err(failure),
+            (Query::Chore(RULES), _) if body.has("symbol") => Ok(self.read_rules(Some(Listing::read(&body)), cx)),
+            (Query::Chore(RULES), _) => Err("the reply is not a market".into()),
+            (Query::Chore(DEAD_MAN), _) => Ok(Found::Chore(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
+            (Query::Chore(_), _) => {
+                self.clock.observe(cx.now, body.whole("timestamp"), true);
+                Ok(Found::Chore(secs(300)))
+            }
+            (Query::Sweep(_), _) => Ok(Found::Swept(None)),
+            (Query::OpenOrders { .. }, _) => {
+                let (rows, old) = (rows()?, self.clock.millis(cx.now).saturating_sub(DAY_MS - 3_600_000));
+                let beyond_reach = self
+                    .open
+                    .values()
+                    .filter(|(made, _)| *made < old && next(&rows).is_none())
+                    .map(|(_, report)| report.clone());
+                Ok(Found::Orders(
+                    rows.iter().filter_map(|row| self.report(row, *cx.last_id)).chain(beyond_reach).collect(),
+                    next(&rows),
+                ))
+            }
+            (Query::Fills { .. }, _) => Ok(rows()
+                .map(|rows| Found::Fills(rows.iter().filter_map(|row| self.execution(row)).collect(), next(&rows)))?),
+            (Query::Lookup { .. }, _) => {
+                Ok(Found::Order(Some(Box::new(self.report(&body, *cx.last_id).ok_or("the reply is not an order")?))))
+            }
+        }
+    }
+
+    fn read_rules(&mut self, listing: Option<Listing>, cx: &mut Cx<'_>) -> Found {
+        if listing.is_none() {
+            cx.emit(Signal::Warn(format!(
+                "Bullish does not list the market {}",
+                self.settings.markets[self.next_rules]
+            )));
+        }
+        self.listings[self.next_rules] = Some(listing);
+        self.next_rules = (self.next_rules + 1) % self.listings.len();
+        // A market that is shut is looked at more often, since its orders are refused here meanwhile.
+        let all_open = self.listings.iter().all(|listing| matches!(listing, Some(Some(listing)) if !listing.closed));
+        if self.next_rules > 0 { Found::More } else { Found::Chore(secs(if all_open { 600 } else { 15 })) }
+    }
+
+    /// `category` is the budget that the headers speak of, if that is known.
+    pub(super) fn read_quota(
+        &mut self,
+        id: WireId,
+        category: Option<BudgetId>,
+        response: &HttpResponse,
+        cx: &mut Cx<'_>,
+    ) {
+        let number = |name| response.number(name).and_then(|number| u32::try_from(number).ok());
+        if let Some((budget, limit)) = category.zip(number("x-ratelimit-limit").filter(|limit| *limit > 0)) {
+            cx.emit(Signal::Limit { budget, limit });
+            cx.signals.extend(number("x-ratelimit-remaining").map(|left| Signal::Usage {
+                id,
+                budget,
+                class: None,
+                used: limit.saturating_sub(left),
+            }));
+        }
+        match response.header("x-ratelimit-global-breach") {
+            Some("true") if response.status != 429 => self.slow_down(cx),
+            Some("false") => self.breaches = self.breaches.saturating_sub(1),
+            _ => {}
+        }
+    }
+
+    /// Pauses new orders, longer while the trouble lasts. The jitter keeps many gateways from returning as one.
+    pub(super) fn slow_down(&mut self, cx: &mut Cx<'_>) {
+        self.breaches = (self.breaches + 1).min(6);
+        let step = 50 << self.breaches;
+        let wait = ms(fastrand::Rng::with_seed(*cx.last_id ^ u64::from(self.settings.tag)).u64(step / 2..=step));
+        cx.emit(Signal::Hold { budget: NEW_ORDERS, wait, kind: HoldKind::Throttle });
+    }
+
+    /// Acts on an HTTP failure of a request in the category `budget`. Returns its `errorCode` too.
+    pub(super) fn read_failure(
+        &mut self,
+        response: &HttpResponse,
+        budget: BudgetId,
+        cx: &mut Cx<'_>,
+    ) -> (Option<u64>, Error) {
+        let body = Object::parse(&response.body);
+        let code = body.whole::<u64>("errorCode");
+        let text = if body.is_empty() {
+            response.body.clone()
+        } else {
+            format!("{} {}", body.text("errorCodeName"), body.text("message"))
+        };
+        let mut error = reason(code.unwrap_or(response.status.into()), false, &text);
+        let mut ban = |wait| {
+            cx.signals.push(Signal::Hold { budget: IP, wait, kind: HoldKind::Ban });
+            ErrorCode::Banned
+        };
+        error.code = match (response.status, code) {
+            (429, Some(96000)) => {
+                let reset = response
+                    .number("x-ratelimit-reset")
+                    .map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))));
+                let wait = reset.filter(|wait| !wait.is_zero()).unwrap_or(secs(1)).min(secs(60));
+                cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
+                ErrorCode::RateLimited
+            }
+            (429, Some(96001)) => {
+                self.slow_down(cx);
+                ErrorCode::RateLimited
+            }
+            (429, _) => ban(self.ban.max(secs(response.number("retry-after").unwrap_or(0)))),
+            // A block by location does not lift by itself; it is tried again rarely.
+            (403, _) if response.body.trim_start().starts_with('<') => ban(self.ban * 10),
+            (401, _) => {
+                self.session.refused(cx.now);
+                cx.emit(Signal::Chore(SESSION));
+                error.code
+            }
+            (_, code) => {
+                self.obey(code.unwrap_or(0), None, cx);
+                error.code
+            }
+        };
+        (code, error)
+    }
+}

@@ -1,0 +1,193 @@
+//! The private socket, and the sockets for books and trades.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::Bullish;
+use super::limits::{BOOKS, PRIVATE, SESSION};
+use super::orders::{outcome, reason};
+use crate::protocol::{Decimal, Level, Side, decimal};
+use crate::venue::json::{self, Object};
+use crate::venue::{Cost, Cx, Frame, LinkId, MarketId, Outcome, Signal, Status};
+use crate::wire::{SocketId, WireId};
+
+const MAX_OPEN: usize = 50_000;
+
+pub(super) struct Socket {
+    link: LinkId,
+    /// Each subscribed market: its request, and the last sequence number of its book.
+    markets: BTreeMap<MarketId, (WireId, Option<u64>)>,
+    /// The private subscriptions that are not acknowledged yet.
+    opening: Vec<WireId>,
+}
+
+impl Socket {
+    pub fn new(link: LinkId) -> Socket {
+        Socket { link, markets: BTreeMap::new(), opening: Vec::new() }
+    }
+}
+
+pub(super) fn command(method: &str, params: Value, cx: &mut Cx<'_>) -> Frame {
+    let id = cx.next_id();
+    Frame {
+        id,
+        text: json!({"jsonrpc": "2.0", "type": "command", "method": method, "params": params, "id": id.to_string()})
+            .to_string(),
+        cost: Cost::new(),
+    }
+}
+
+fn send(socket: SocketId, method: &str, params: Value, cx: &mut Cx<'_>) -> WireId {
+    let frame = command(method, params, cx);
+    let id = frame.id;
+    cx.emit(Signal::Send(socket, frame));
+    id
+}
+
+impl Bullish {
+    pub(super) fn greet(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
+        let account = self.account().to_owned();
+        match self.sockets.get_mut(&socket) {
+            Some(state) if state.link == PRIVATE => {
+                state.opening = ["orders", "trades"]
+                    .map(|topic| send(socket, "subscribe", json!({"topic": topic, "tradingAccountId": account}), cx))
+                    .into();
+            }
+            _ => cx.emit(Signal::Up(socket)),
+        }
+    }
+
+    pub(super) fn switch(&mut self, socket: SocketId, market: MarketId, on: bool, cx: &mut Cx<'_>) {
+        let Some(state) = self.sockets.get_mut(&socket) else { return };
+        let params = json!({"topic": if state.link == BOOKS { "l2Orderbook" } else { "anonymousTrades" }, "symbol": self.settings.markets[market]});
+        // A repeated subscription gets no reply, and so no snapshot.
+        if state.markets.remove(&market).is_some() {
+            send(socket, "unsubscribe", params.clone(), cx);
+        }
+        state.markets.extend(on.then(|| (market, (send(socket, "subscribe", params, cx), None))));
+    }
+
+    pub(super) fn read_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
+        let frame = Object::parse(text);
+        let snapshot = frame.text("type") == "snapshot";
+        // A snapshot is an array, and an update one object.
+        let rows = || {
+            frame
+                .array("data")
+                .unwrap_or_else(|| frame.raw("data").into_iter().collect())
+                .into_iter()
+                .map(Object::parse)
+        };
+        match &*frame.text("dataType") {
+            "V1TAOrder" => {
+                if snapshot {
+                    self.open.clear();
+                }
+                rows().for_each(|row| self.read_order(&row, snapshot, cx));
+            }
+            "V1TATrade" => cx.signals.extend(rows().filter_map(|row| self.execution(&row)).map(Signal::Fill)),
+            "V1TAErrorResponse" => rows().for_each(|row| self.read_error(socket, &row, cx)),
+            "V1TALevel2" => self.read_book(socket, &frame.object("data"), cx),
+            // The opening snapshot repeats trades from before the subscription.
+            "V1TAAnonymousTradeUpdate" if !snapshot => {
+                let trades = frame.object("data").array("trades").unwrap_or_default().into_iter().map(Object::parse);
+                cx.signals.extend(trades.filter_map(|row| {
+                    let side = if (row.side("side")? == Side::Buy) == row.flag("isTaker").unwrap_or(true) {
+                        Side::Buy
+                    } else {
+                        Side::Sell
+                    };
+                    let (market, id, time_ms) = (
+                        self.settings.market_id(&row.text("symbol"))?,
+                        row.id("tradeId")?,
+                        row.whole("createdAtTimestamp"),
+                    );
+                    Some(Signal::Trade {
+                        market,
+                        id,
+                        side,
+                        price: row.positive("price")?,
+                        qty: row.positive("quantity")?,
+                        time_ms,
+                    })
+                }));
+            }
+            "" => self.read_reply(socket, &frame, cx),
+            _ => {}
+        }
+    }
+
+    fn read_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        let (Some(id), Some(state)) = (frame.whole("id"), self.sockets.get_mut(&socket)) else { return };
+        cx.emit(Signal::Answer(id, Outcome::Done));
+        let opening = state.opening.iter().position(|asked| *asked == id).map(|at| state.opening.remove(at)).is_some();
+        let why = frame
+            .raw("error")
+            .map(|_| format!("a subscription was refused: {}", frame.object("error").text("errorCodeName")));
+        match why {
+            Some(why) if opening => cx.emit(Signal::Close(socket, why)),
+            Some(why) => {
+                for (market, _) in state.markets.extract_if(.., |_, (asked, _)| *asked == id) {
+                    cx.emit(Signal::Warn(why.clone()));
+                    cx.emit(Signal::FeedLost {
+                        socket,
+                        market,
+                        channel: if state.link == BOOKS { "book" } else { "trades" }.into(),
+                    });
+                }
+            }
+            None => cx.signals.extend((opening && state.opening.is_empty()).then_some(Signal::Up(socket))),
+        }
+    }
+
+    fn read_order(&mut self, row: &Object<'_>, snapshot: bool, cx: &mut Cx<'_>) {
+        let Some(report) = self.report(row, *cx.last_id) else { return };
+        match row.whole("createdAtTimestamp").filter(|_| report.status.is_open() && self.open.len() < MAX_OPEN) {
+            Some(made) => self.open.insert(report.venue_id.clone(), (made, report.clone())),
+            None => self.open.remove(&report.venue_id),
+        };
+        if let (Status::Rejected(_), Some(code), false) =
+            (&report.status, row.whole("statusReasonCode"), snapshot || report.wire.is_none())
+        {
+            self.nonces.answered(None, code == 2035);
+            self.obey(code, report.market, cx);
+        }
+        cx.emit(Signal::Order(report));
+    }
+
+    /// An error that cannot be tied to its command is left to the lookup that follows any silence.
+    fn read_error(&mut self, socket: SocketId, error: &Object<'_>, cx: &mut Cx<'_>) {
+        let code = error.whole("errorCode").unwrap_or(0);
+        if code == 401 {
+            self.session.refused(cx.now);
+            cx.emit(Signal::Chore(SESSION));
+            cx.emit(Signal::Close(socket, "the login was refused".into()));
+        } else if let Some(id) = error.id("requestId").and_then(|request| self.commands.remove(&request)) {
+            self.obey(code, None, cx);
+            cx.emit(Signal::Answer(id, outcome(code, reason(code, true, &error.text("message")))));
+        }
+    }
+
+    /// Every frame is the whole book, so a gap needs no resync. One that is older than the last is dropped.
+    fn read_book(&mut self, socket: SocketId, data: &Object<'_>, cx: &mut Cx<'_>) {
+        let Some(market) = self.settings.market_id(&data.text("symbol")) else { return };
+        let Some((_, last)) = self.sockets.get_mut(&socket).and_then(|state| state.markets.get_mut(&market)) else {
+            return;
+        };
+        let number = data.array("sequenceNumberRange").and_then(|range| json::scalar(range.last()?).parse().ok());
+        match levels(data, "bids").zip(levels(data, "asks")) {
+            _ if number.is_some() && number <= *last => {}
+            Some((bids, asks)) => {
+                *last = number;
+                cx.emit(Signal::Book { socket, market, snapshot: true, bids, asks });
+            }
+            None => cx.emit(Signal::FeedLost { socket, market, channel: "book".into() }),
+        }
+    }
+}
+
+fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {
+    let number = |raw| decimal::lenient(&json::scalar(raw)).filter(|number| *number >= Decimal::ZERO);
+    data.array(side)?.chunks(2).map(|pair| number(pair[0]).zip(number(pair.get(1)?))).collect()
+}

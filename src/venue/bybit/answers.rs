@@ -1,0 +1,227 @@
+//! What Bybit's acknowledgements, limit headers and error codes mean.
+
+use std::fmt;
+
+use super::limits::{self, HTTP, TRADE_FRAMES};
+use super::{Bybit, Category};
+use crate::protocol::{Error, ErrorCode};
+use crate::time::{ms, secs};
+use crate::venue::json::Object;
+use crate::venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
+use crate::wire::{HttpResponse, SocketId, WireId};
+
+/// An order request. On the socket this is its `reqId`, so that the reply alone says what it answers.
+#[derive(Clone, Copy)]
+pub(super) struct Sent {
+    pub first: WireId,
+    pub count: usize,
+    pub verb: Verb,
+    pub budget: BudgetId,
+}
+
+impl fmt::Display for Sent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:x}-{:x}-{}-{:x}", self.first, self.count, self.verb as u8, self.budget)
+    }
+}
+
+/// A reply's `X-Bapi-Limit`, `-Status` and `-Reset-Timestamp`. Any may be missing.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Quota(Option<u64>, Option<u64>, Option<u64>);
+
+impl Quota {
+    pub fn of(response: &HttpResponse) -> Quota {
+        Quota(
+            response.number("x-bapi-limit"),
+            response.number("x-bapi-limit-status"),
+            response.number("x-bapi-limit-reset-timestamp"),
+        )
+    }
+}
+
+impl Bybit {
+    fn sent(&self, req_id: &str) -> Option<Sent> {
+        let mut parts = req_id.split('-').map(|part| u64::from_str_radix(part, 16).ok());
+        let (first, count, verb, budget) =
+            (parts.next()??, parts.next()?? as usize, parts.next()?? as usize, parts.next()?? as usize);
+        let verb = *[Verb::Place, Verb::Amend, Verb::Cancel].get(verb)?;
+        (first < 1 << 62 && count <= 20 && budget < self.profile.budgets.len()).then_some(Sent {
+            first,
+            count,
+            verb,
+            budget,
+        })
+    }
+
+    pub(super) fn read_trade_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        let (header, code) = (frame.object("header"), frame.whole::<i64>("retCode"));
+        self.clock.observe(cx.now, header.whole("Timenow"), matches!(code, Some(10002 | -1)));
+        if code == Some(10019) {
+            cx.emit(Signal::Retiring(socket));
+        }
+        let quota = Quota(
+            header.whole("X-Bapi-Limit"),
+            header.whole("X-Bapi-Limit-Status"),
+            header.whole("X-Bapi-Limit-Reset-Timestamp"),
+        );
+        match (self.sent(&frame.text("reqId")), code) {
+            (Some(sent), _) => self.read_acks(sent, frame, "data", quota, cx),
+            (None, Some(0) | None) => {}
+            (None, Some(code)) => {
+                let error = self.obey(code, &frame.text("retMsg"), TRADE_FRAMES, quota, cx);
+                cx.emit(Signal::Warn(format!("a request was refused without its id: {}", error.message)));
+                cx.emit(Signal::Doubt(socket));
+            }
+        }
+    }
+
+    pub(super) fn read_order_response(&mut self, sent: Sent, response: &HttpResponse, cx: &mut Cx<'_>) {
+        if response.status != 200 {
+            let error = Box::new(self.read_http_failure(response, sent.budget, cx));
+            let outcome =
+                if matches!(response.status, 401 | 403 | 429) { Outcome::TryAgain(error) } else { Outcome::Unknown };
+            return cx.signals.extend((sent.first..).take(sent.count).map(|id| Signal::Answer(id, outcome.clone())));
+        }
+        let body = Object::parse(&response.body);
+        self.clock.observe(cx.now, body.whole("time"), matches!(body.whole("retCode"), Some(10002 | -1)));
+        self.read_acks(sent, &body, "result", Quota::of(response), cx);
+    }
+
+    /// A batch's code of 0 says nothing of its items: each has its own.
+    fn read_acks(&mut self, sent: Sent, reply: &Object<'_>, key: &str, quota: Quota, cx: &mut Cx<'_>) {
+        self.read_quota(sent.first, sent.budget, quota, cx);
+        let (data, code) = (reply.object(key), reply.whole::<i64>("retCode"));
+        let rows = data.array("list");
+        let results = reply.object("retExtInfo").array("list").unwrap_or_default();
+        for (index, id) in (sent.first..).take(sent.count).enumerate() {
+            let (code, text, order_id) = match &rows {
+                Some(rows) if code == Some(0) => {
+                    let (row, result) = (
+                        Object::parse(rows.get(index).unwrap_or(&"")),
+                        Object::parse(results.get(index).unwrap_or(&"")),
+                    );
+                    (result.whole("code"), result.text("msg"), row.id("orderId"))
+                }
+                _ => (code, reply.text("retMsg"), data.id("orderId").filter(|_| sent.count == 1)),
+            };
+            let outcome = match code {
+                Some(0) => Outcome::Received(order_id),
+                Some(code) => outcome(sent.verb, code, Box::new(self.obey(code, &text, sent.budget, quota, cx))),
+                None => Outcome::Unknown,
+            };
+            cx.emit(Signal::Answer(id, outcome));
+        }
+    }
+
+    pub(super) fn read_quota(&self, id: WireId, budget: BudgetId, Quota(limit, left, _): Quota, cx: &mut Cx<'_>) {
+        let per_second = limits::is_endpoint(budget) && self.profile.budgets[budget].window == secs(1);
+        if let Some(limit) = limit.filter(|limit| per_second && (1..=100_000).contains(limit)) {
+            cx.emit(Signal::Limit { budget, limit: limit as u32 });
+            cx.signals.extend(left.map(|left| Signal::Usage {
+                id,
+                budget,
+                class: None,
+                used: limit.saturating_sub(left) as u32,
+            }));
+        }
+    }
+
+    /// Acts on an error code of a request that was charged to `budget`.
+    pub(super) fn obey(&mut self, code: i64, text: &str, budget: BudgetId, quota: Quota, cx: &mut Cx<'_>) -> Error {
+        let window = self.profile.budgets[budget].window;
+        let mut throttle = |budget, wait| {
+            cx.signals.push(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
+            ErrorCode::RateLimited
+        };
+        let word = match code {
+            10006 => throttle(
+                budget,
+                quota
+                    .2
+                    .map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))))
+                    .filter(|wait| !wait.is_zero())
+                    .unwrap_or(window)
+                    .min(window),
+            ),
+            10403 | 20003 => throttle(TRADE_FRAMES, secs(1)),
+            429 | 10429 | 170005 | 170222 | 30035 => throttle(budget, secs(1)),
+            10018 | 10009 => {
+                cx.emit(Signal::Hold { budget: HTTP, wait: self.ban, kind: HoldKind::Ban });
+                ErrorCode::Banned
+            }
+            10002 | -1 => {
+                cx.emit(Signal::Chore(limits::TIME));
+                ErrorCode::VenueRejected
+            }
+            10003..=10005 | 10007 | 10008 | 10010 | 10024 | 10027 | 33004 | -2015 => {
+                throttle(budget, secs(5));
+                cx.emit(Signal::Warn(format!("Bybit refuses the key or the account: {code} {text}")));
+                ErrorCode::VenueRejected
+            }
+            110020 | 110009 | 170810 => {
+                let product = |id: &usize| {
+                    (0..7)
+                        .any(|endpoint| limits::order_budget(self.markets[*id].category.product(), endpoint) == budget)
+                };
+                cx.signals.extend((0..self.markets.len()).filter(product).map(Signal::CapFull));
+                ErrorCode::OpenOrderCap
+            }
+            110004 | 110007 | 170131 => ErrorCode::InsufficientFunds,
+            170218 => ErrorCode::PostOnly,
+            110003 | 110094 | 110120 | 110121 | 30208 | 30209 | 170121 | 170134 | 170137 | 170140 | 170193 | 170194
+            | 170381 | 170159 | 170206 | 10001 => {
+                self.note_rule_refusal(code, cx);
+                ErrorCode::VenueRejected
+            }
+            _ => ErrorCode::VenueRejected,
+        };
+        Error::from_venue(word, &code.to_string(), text)
+    }
+
+    fn note_rule_refusal(&mut self, code: i64, cx: &mut Cx<'_>) {
+        cx.emit(Signal::Chore(limits::RULES));
+        // The reply names no symbol, so it can be pinned on a market only if there is just one.
+        let mut spot = self.markets.iter_mut().filter(|market| market.category == Category::Spot);
+        if let (170159 | 170206, Some(only), None) = (code, spot.next(), spot.next()) {
+            only.spot.too_new_until = cx.now + secs(10);
+        }
+    }
+
+    pub(super) fn read_http_failure(&self, response: &HttpResponse, budget: BudgetId, cx: &mut Cx<'_>) -> Error {
+        let code = match response.status {
+            // A refused dial closes the dials, not HTTP: REST may be the way out that is left.
+            403 if budget == limits::DIALS => {
+                cx.emit(Signal::Hold { budget, wait: secs(60), kind: HoldKind::Throttle });
+                ErrorCode::Banned
+            }
+            403 => {
+                cx.emit(Signal::Hold { budget: HTTP, wait: self.ban, kind: HoldKind::Ban });
+                ErrorCode::Banned
+            }
+            429 => {
+                cx.emit(Signal::Hold {
+                    budget,
+                    wait: secs(response.number("retry-after").unwrap_or(1).clamp(1, 600)),
+                    kind: HoldKind::Throttle,
+                });
+                ErrorCode::RateLimited
+            }
+            _ => ErrorCode::VenueRejected,
+        };
+        Error::from_venue(code, &response.status.to_string(), &format!("HTTP {} {}", response.status, response.body))
+    }
+}
+
+fn outcome(verb: Verb, code: i64, error: Box<Error>) -> Outcome {
+    match code {
+        10006 | 10403 | 20003 | 429 | 10429 | 170005 | 170222 | 30035 | 110079 | 170191 | 10019 | 10002 | -1
+        | 10018 => Outcome::TryAgain(error),
+        10000 | 170007 | 170146 | 170147 | 170310 | 10016 | 170001 | 170032 | 170234 | 170035 | 170212 | 40004
+        | 10014 | 20006 | 110072 | 170141 => Outcome::Unknown,
+        // It may have filled, so this is no word that it was cancelled.
+        110001 | 170213 | 170143 | 110008 | 110010 | 170139 | 170142 | 170190 if verb != Verb::Place => {
+            Outcome::Stale(error)
+        }
+        _ => Outcome::Refused(error),
+    }
+}

@@ -1,0 +1,268 @@
+//! Bybit's trading rules, checked before an order spends quota. Where our data is stale, the venue decides.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::{Bybit, Category, Market};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side};
+use crate::time::{Time, secs};
+use crate::venue::json::Object;
+use crate::venue::refuse_options;
+use crate::venue::rules::{Rules, invalid, slippage_limit, to_tick, within};
+
+/// Prices that are older are not relied on. The streams push several times a second.
+const FRESH: Duration = secs(3);
+/// The rules are read every ten minutes; if they are this old, reading has been failing.
+const RULES_FRESH: Duration = secs(3600);
+const NEW_LISTING_MS: u64 = 300_000;
+const PREMIUM_SAMPLES: usize = 120;
+
+pub(super) struct Instrument {
+    read: Time,
+    pub rules: Rules,
+    prices: (Option<Decimal>, Option<Decimal>),
+    max_market_qty: Option<Decimal>,
+    max_post_only_qty: Option<Decimal>,
+    /// The band's x and y.
+    ratios: Option<(Decimal, Decimal)>,
+    launched_ms: Option<u64>,
+    pub adventure: bool,
+    base: Name,
+    quoted_in_dollars: bool,
+}
+
+impl Instrument {
+    pub fn read(row: &Object<'_>, category: Category, now: Time) -> Instrument {
+        let (price, lot, risk) = (row.object("priceFilter"), row.object("lotSizeFilter"), row.object("riskParameters"));
+        let spot = category == Category::Spot;
+        let either = |of_spot, of_others| lot.positive(if spot { of_spot } else { of_others });
+        let max_qty = either("maxLimitOrderQty", "maxOrderQty");
+        Instrument {
+            read: now,
+            rules: Rules {
+                tick: price.positive("tickSize"),
+                lot: either("basePrecision", "qtyStep"),
+                min_qty: lot.positive("minOrderQty").filter(|_| !spot),
+                max_qty,
+                // An inverse contract's quantity is its value.
+                min_value: either("minOrderAmt", "minNotionalValue").filter(|_| category != Category::Inverse),
+                max_value: None,
+            },
+            prices: (price.positive("minPrice"), price.positive("maxPrice")),
+            max_market_qty: either("maxMarketOrderQty", "maxMktOrderQty"),
+            max_post_only_qty: if spot {
+                lot.positive("postOnlyMaxLimitOrderSize").or(max_qty.map(|max| max * Decimal::from(5)))
+            } else {
+                max_qty
+            },
+            ratios: risk
+                .positive("priceLimitRatioX")
+                .zip(risk.positive("priceLimitRatioY"))
+                .filter(|(x, y)| x.max(y) < &Decimal::from(1000)),
+            launched_ms: row.whole("launchTime").filter(|_| spot),
+            adventure: spot && row.text("symbolType") == "adventure",
+            base: row.text("baseCoin").into(),
+            quoted_in_dollars: matches!(&*row.text("quoteCoin"), "USDT" | "USDC"),
+        }
+    }
+}
+
+/// What the streams say of a spot market.
+#[derive(Default)]
+pub(super) struct Spot {
+    /// The highest buy and the lowest sell, from `priceLimit`.
+    pub band: Option<(Time, (Decimal, Decimal))>,
+    pub last: Option<(Time, Decimal)>,
+    pub index: Option<(Time, Decimal)>,
+    pub mid: Option<(Time, Decimal)>,
+    /// The first price that was seen, and when.
+    pub first: Option<(Time, Decimal)>,
+    /// One sample a second of mid less index.
+    premiums: VecDeque<(Time, Decimal)>,
+    /// The venue refused an order as too early for a new listing.
+    pub too_new_until: Time,
+    /// The value of each open buy, for an Adventure Zone coin.
+    pub buys: BTreeMap<Name, Decimal>,
+}
+
+fn fresh<T: Copy>(value: Option<(Time, T)>, now: Time) -> Option<T> {
+    value.filter(|(at, _)| now < *at + FRESH).map(|(_, value)| value)
+}
+
+impl Spot {
+    pub fn sample(&mut self, now: Time) {
+        let due = self.premiums.back().is_none_or(|(at, _)| now.millis() / 1000 > at.millis() / 1000);
+        if let Some((mid, index)) = fresh(self.mid, now).zip(fresh(self.index, now)).filter(|_| due) {
+            if self.premiums.len() == PREMIUM_SAMPLES {
+                self.premiums.pop_front();
+            }
+            self.premiums.push_back((now, mid - index));
+        }
+    }
+
+    /// The highest buy and the lowest sell.
+    fn limits(&self, instrument: &Instrument, now: Time) -> Option<(Decimal, Decimal)> {
+        fresh(self.band, now).or_else(|| {
+            let (index, (x, y)) =
+                (fresh(self.index, now).filter(|_| instrument.quoted_in_dollars)?, instrument.ratios?);
+            let outer = (index * (Decimal::ONE + y), index * (Decimal::ONE - y));
+            // Without two whole minutes of samples only the outer bounds are certain.
+            if self.premiums.len() < PREMIUM_SAMPLES || now.since(self.premiums[0].0) > secs(130) {
+                return Some(outer);
+            }
+            let premium =
+                self.premiums.iter().map(|(_, premium)| *premium).sum::<Decimal>() / Decimal::from(PREMIUM_SAMPLES);
+            Some((
+                (index * (Decimal::ONE + x) + premium).max(index).min(outer.0),
+                (index * (Decimal::ONE - x) + premium).min(index).max(outer.1),
+            ))
+        })
+    }
+}
+
+impl Bybit {
+    pub(super) fn check_order(
+        &self,
+        market: &Market,
+        order: &Place,
+        price: &mut Option<Decimal>,
+        qty: Decimal,
+        now: Time,
+    ) -> Result<(), Error> {
+        let (spot, option) = (market.category == Category::Spot, market.category == Category::Option);
+        refuse_options(
+            if spot { "Bybit spot" } else { "Bybit option" },
+            &[
+                ("`reduce_only`", spot && order.reduce_only),
+                ("`position_index`", (spot || option) && order.position_index.is_some()),
+                ("`trigger_price`", option && order.is_conditional()),
+                ("`trigger_direction`", spot && order.trigger_direction.is_some()),
+            ],
+        )?;
+        if order.is_conditional() && !spot && order.trigger_direction.is_none() {
+            return Err(invalid("a conditional futures order needs `trigger_direction`".into()));
+        }
+        let instrument = match &market.instrument {
+            Some(Some(instrument)) if now < instrument.read + RULES_FRESH => instrument,
+            Some(None) => {
+                return Err(Error::new(ErrorCode::UnknownMarket, format!("Bybit does not list {}", order.market)));
+            }
+            _ => return Ok(()),
+        };
+        let is_limit = order.order_type == OrderType::Limit;
+        if spot {
+            self.check_listing(market, instrument, order, *price, now)?;
+            if let Some(limit) = price.as_mut().filter(|_| is_limit && !order.is_conditional()) {
+                self.check_band(market, instrument, order.side, limit, now)?;
+            }
+        }
+        let max_qty = match () {
+            _ if order.post_only => instrument.max_post_only_qty,
+            _ if is_limit || order.max_slippage.is_some() => instrument.rules.max_qty,
+            _ => instrument.max_market_qty.or(instrument.rules.max_qty),
+        };
+        // Closing a position is exempt from the minimum value.
+        let min_value = instrument.rules.min_value.filter(|_| !order.reduce_only);
+        let valued_at = if is_limit { *price } else { fresh(market.spot.last, now).or(*price) };
+        Rules { max_qty, min_value, ..instrument.rules.clone() }.check(price.filter(|_| is_limit), valued_at, qty)?;
+        if let Some(price) = price.filter(|_| is_limit) {
+            within("price", price, instrument.prices.0, instrument.prices.1)?;
+        }
+        self.check_quota(market, instrument, order, valued_at, qty, now)
+    }
+
+    fn check_band(
+        &self,
+        market: &Market,
+        instrument: &Instrument,
+        side: Side,
+        price: &mut Decimal,
+        now: Time,
+    ) -> Result<(), Error> {
+        let Some((highest, lowest)) = market.spot.limits(instrument, now) else { return Ok(()) };
+        let (bound, word) = match side {
+            Side::Buy if *price > highest => (to_tick(highest, instrument.rules.tick, false), "over the highest buy"),
+            Side::Sell if *price < lowest => (to_tick(lowest, instrument.rules.tick, true), "under the lowest sell"),
+            _ => return Ok(()),
+        };
+        if !self.correct_prices || bound <= Decimal::ZERO {
+            return Err(invalid(format!("price {price} is {word} of the price band, {bound}")));
+        }
+        *price = bound;
+        Ok(())
+    }
+
+    fn check_listing(
+        &self,
+        market: &Market,
+        instrument: &Instrument,
+        order: &Place,
+        price: Option<Decimal>,
+        now: Time,
+    ) -> Result<(), Error> {
+        let launched = instrument
+            .launched_ms
+            .filter(|at| (*at..at.saturating_add(NEW_LISTING_MS)).contains(&self.clock.millis(now)));
+        if launched.is_none() && now >= market.spot.too_new_until {
+            return Ok(());
+        }
+        if order.order_type == OrderType::Market || order.is_conditional() {
+            return Err(invalid(format!(
+                "{} takes no market or conditional order in its first 5 minutes",
+                order.market
+            )));
+        }
+        // The first price that we saw is the opening price only if we saw it at the opening.
+        let opening =
+            market.spot.first.filter(|(at, _)| launched.is_some_and(|launch| self.clock.millis(*at) <= launch + 3000));
+        let (floor, ceiling) = match order.side {
+            Side::Buy => (None, opening.map(|(_, opening)| opening * Decimal::ONE_HUNDRED)),
+            Side::Sell => (fresh(market.spot.last, now).map(|last| (last * Decimal::new(95, 2)).normalize()), None),
+        };
+        price.map_or(Ok(()), |price| within("in a listing's first 5 minutes, price", price, floor, ceiling))
+    }
+
+    fn check_quota(
+        &self,
+        market: &Market,
+        instrument: &Instrument,
+        order: &Place,
+        price: Option<Decimal>,
+        qty: Decimal,
+        now: Time,
+    ) -> Result<(), Error> {
+        // An amend's order is among the open buys already, so only a new one is checked.
+        let applies =
+            instrument.adventure && order.side == Side::Buy && (price, qty) == (order.price.or(price), order.qty);
+        let (Some(cap), Some(wallet), Some(last), true) =
+            (self.adventure_cap, &self.wallet, fresh(market.spot.last, now), applies)
+        else {
+            return Ok(());
+        };
+        let held = wallet.get(&instrument.base).map_or(Decimal::ZERO, |coins| coins.saturating_mul(last));
+        let room = market
+            .spot
+            .buys
+            .values()
+            .fold(cap.saturating_sub(held), |room, value| room.saturating_sub(*value))
+            .max(Decimal::ZERO);
+        within(
+            "under the Adventure Zone quota, order value",
+            (price.unwrap_or(last) * qty).normalize(),
+            None,
+            Some(room.normalize()),
+        )
+    }
+
+    /// The limit of the immediate-or-cancel order that stands for a market order with `max_slippage`.
+    pub(super) fn bounded_price(&self, market: &Market, order: &Place, now: Time) -> Option<Decimal> {
+        let instrument = market.instrument.as_ref().and_then(Option::as_ref);
+        let tick = instrument.and_then(|instrument| instrument.rules.tick);
+        let limit = slippage_limit(order, tick)?;
+        Some(match (instrument.and_then(|instrument| market.spot.limits(instrument, now)), order.side) {
+            (Some((highest, _)), Side::Buy) => limit.min(to_tick(highest, tick, false)),
+            (Some((_, lowest)), Side::Sell) => limit.max(to_tick(lowest, tick, true)),
+            (None, _) => limit,
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Builds an account's budgets, caps, links and routes.
+
+use std::collections::BTreeMap;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::table::{DEFAULT_RATES, ENDPOINTS, ORDER_ENDPOINTS, PRODUCTS, Tier};
+use super::{Category, Market};
+use crate::time::secs;
+use crate::venue::{
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile,
+    Route, Settings, Via,
+};
+
+pub const HTTP: BudgetId = 0;
+pub const DIALS: BudgetId = 1;
+pub const TRADE_FRAMES: BudgetId = 2;
+/// Shared by the signed endpoints that the table lacks, at the lowest rate that any has.
+pub const OTHER: BudgetId = 3;
+const ORDERS: BudgetId = 4;
+
+pub const PRIVATE: LinkId = 0;
+pub const TRADE: LinkId = 1;
+
+pub const TIME: usize = 0;
+pub const RULES: usize = 1;
+pub const ACCOUNT: usize = 2;
+
+pub fn public_link(category: Category) -> LinkId {
+    2 + category as usize
+}
+
+pub fn order_budget(product: usize, endpoint: usize) -> BudgetId {
+    ORDERS + product * ORDER_ENDPOINTS.len() + endpoint
+}
+
+/// Whether the budget is a UID's own for one endpoint, so that the reply's headers speak of it.
+pub fn is_endpoint(budget: BudgetId) -> bool {
+    budget >= ORDERS
+}
+
+pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usize) -> Result<Profile, String> {
+    let mut set = Overrides::new(settings);
+    let host = |spec| BudgetSpec { per_host: true, ..spec };
+    let mut budgets = vec![
+        // A breach costs ten minutes, and Bybit asks for a margin.
+        BudgetSpec { smooth: true, ..host(set.budget("http", 590, secs(5))) },
+        host(set.budget("connects", 500, secs(300))),
+        host(set.budget("trade_frames", 3000, secs(1))),
+        set.budget("other", 1, secs(1)),
+    ];
+    for (product, name) in PRODUCTS.iter().enumerate() {
+        for (endpoint, default) in ORDER_ENDPOINTS.iter().zip(DEFAULT_RATES[product]) {
+            // Which rows a tier raises is unstated. The two that start lower wait for the replies to tell.
+            let rate = match tier {
+                Tier::Vip(futures, spot) if default == DEFAULT_RATES[product][0] => [futures, futures, spot][product],
+                _ => default,
+            };
+            budgets.push(set.budget(&format!("{name}_{}", endpoint.replace('-', "_")), rate, secs(1)));
+        }
+    }
+    for (prefix, names, limit, window) in ENDPOINTS {
+        budgets.extend(names.iter().map(|name| set.budget(&format!("{prefix}{name}"), *limit, secs(*window))));
+    }
+    let family = PRODUCTS.map(|product| {
+        let Tier::Pro(level) = tier else { return None };
+        budgets.push(host(set.budget(&format!("pro{level}_{product}"), 10_000 * level, secs(1))));
+        Some(budgets.len() - 1)
+    });
+
+    let (mut caps, mut cap_ids) = (Vec::new(), BTreeMap::new());
+    let mut cap = |name: String, limit| {
+        *cap_ids.entry(name.clone()).or_insert_with(|| {
+            caps.push(CapSpec { name: name.into(), limit });
+            caps.len() - 1
+        })
+    };
+    let (open, option_open) = (set.count("open_orders", 500), set.count("option_open_orders", 50));
+    let conditional = [set.count("conditional_orders", 10), set.count("spot_conditional_orders", 30)];
+    set.finish()?;
+
+    let demo = settings.environment.as_deref() == Some("demo");
+    let specs = markets.iter().zip(&settings.markets).map(|(market, name)| {
+        let caps: [SmallVec<[usize; 2]>; 2] = match market.category {
+            Category::Spot => [
+                smallvec![cap("spot".into(), open)],
+                smallvec![cap("spot".into(), open), cap(format!("{name} conditional"), conditional[1])],
+            ],
+            Category::Option => [0, 1].map(|_| smallvec![cap(format!("option:{}", market.coin()), option_open)]),
+            _ => {
+                [smallvec![cap(name.to_string(), open)], smallvec![cap(format!("{name} conditional"), conditional[0])]]
+            }
+        };
+        let routes = [0, 1, 2].map(|verb| routes(market.category, verb, family[market.category.product()], demo));
+        MarketSpec { name: name.clone(), group: market.category as usize, reports: PRIVATE, caps, routes }
+    });
+    let specs = specs.collect();
+    let link = |slot, name: &str, standing| LinkSpec {
+        name: name.into(),
+        slot,
+        dial: smallvec![DIALS],
+        always_ping: true,
+        replays: false,
+        standing,
+    };
+    let mut links = vec![link(0, "private", false), link(1, "trade", false)];
+    // The spot link brings the price band.
+    let banded = |category| category == Category::Spot && markets.iter().any(|market| market.category == category);
+    links.extend(Category::ALL.map(|category| link(public_link(category), category.name(), banded(category))));
+    let chore = |name, required| ChoreSpec { name, signed: false, required };
+    Ok(Profile {
+        tier: settings.tier.clone().unwrap_or("default".into()),
+        budgets,
+        caps,
+        slots: vec![4; links.len()],
+        links,
+        markets: specs,
+        chores: vec![chore("time", true), chore("trading rules", true), chore("account settings", false)],
+        scopes,
+        amend: AmendStyle::InPlace,
+        amend_after_fill: true,
+        account_sweep: false,
+    })
+}
+
+/// Single requests first, and the batch endpoint for what they have no room for; by the socket, else by REST.
+fn routes(category: Category, verb: usize, family: Option<BudgetId>, demo: bool) -> Vec<Route> {
+    let ways = [(Via::Link(TRADE), TRADE_FRAMES), (Via::Rest, HTTP)].into_iter().skip(usize::from(demo));
+    let batches = !demo || matches!(category, Category::Linear | Category::Option);
+    let of_way = |(via, carrier): (Via, BudgetId)| {
+        let own =
+            |endpoint| -> Cost { [order_budget(category.product(), endpoint)].into_iter().chain(family).collect() };
+        let with_carrier = |cost: Cost| -> Cost { cost.into_iter().chain([carrier]).collect() };
+        // An option batch costs one unit, however many orders it holds.
+        let (cost, item_cost) = if category == Category::Option {
+            (with_carrier(own(verb + 3)), Cost::new())
+        } else {
+            (smallvec![carrier], own(verb + 3))
+        };
+        let batch = Route {
+            via,
+            cost,
+            item_cost,
+            batch: if category == Category::Spot { 10 } else { 20 },
+            conditional: verb != 1,
+        };
+        [Route::single(via, &with_carrier(own(verb)))].into_iter().chain(batches.then_some(batch))
+    };
+    ways.flat_map(of_way).collect()
+}
+
+/// The UID's budget that a route spends.
+pub fn route_budget(route: &Route) -> BudgetId {
+    route.item_cost.first().unwrap_or(&route.cost[0]).to_owned()
+}

@@ -1,0 +1,339 @@
+//! Bybit V5: a trade socket with REST behind it, a private stream, and a public stream for each category.
+
+mod answers;
+mod checks;
+mod limits;
+mod orders;
+mod rest;
+mod streams;
+mod table;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use secrecy::ExposeSecret;
+
+use self::checks::{Instrument, Spot};
+use self::limits::{PRIVATE, TRADE};
+use self::rest::Errand;
+use self::streams::Socket;
+use self::table::Tier;
+use super::clock::VenueClock;
+use super::signing::Signer;
+use super::{
+    Access, BudgetId, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Venue, Verb,
+    Wire,
+};
+use crate::protocol::{Decimal, Error, Name, Place, RestCall};
+use crate::time::{Time, secs};
+use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Category {
+    Linear,
+    Inverse,
+    Option,
+    Spot,
+}
+
+impl Category {
+    const ALL: [Category; 4] = [Category::Linear, Category::Inverse, Category::Option, Category::Spot];
+
+    fn name(self) -> &'static str {
+        ["linear", "inverse", "option", "spot"][self as usize]
+    }
+
+    fn parse(name: &str) -> Option<Category> {
+        Category::ALL.into_iter().find(|category| category.name() == name)
+    }
+
+    /// An index into [`table::PRODUCTS`].
+    fn product(self) -> usize {
+        [0, 0, 1, 2][self as usize]
+    }
+}
+
+struct Market {
+    category: Category,
+    symbol: Name,
+    /// `None` until the rules are read; `Some(None)` if Bybit does not list it.
+    instrument: Option<Option<Instrument>>,
+    spot: Spot,
+    /// The ticker's fields, with every delta merged in.
+    ticker: serde_json::Map<String, serde_json::Value>,
+}
+
+impl Market {
+    /// An option's base coin.
+    fn coin(&self) -> &str {
+        self.symbol.split('-').next().unwrap_or_default()
+    }
+
+    /// Whether one listing, and one open-order cap, covers both.
+    fn shares_scope(&self, category: Category, symbol: &str) -> bool {
+        self.category == category
+            && match category {
+                Category::Spot => true,
+                Category::Option => symbol.split('-').next() == Some(self.coin()),
+                _ => self.symbol == symbol,
+            }
+    }
+}
+
+struct Bybit {
+    settings: Settings,
+    profile: Profile,
+    tier: Tier,
+    signer: Signer,
+    clock: VenueClock,
+    rest: String,
+    ws: String,
+    public_ws: String,
+    markets: Vec<Market>,
+    market_ids: BTreeMap<(Category, Name), MarketId>,
+    /// The first market of each listing.
+    scopes: Vec<MarketId>,
+    endpoints: BTreeMap<Name, BudgetId>,
+    sockets: BTreeMap<SocketId, Socket>,
+    ban: Duration,
+    correct_prices: bool,
+    dcp_seconds: Option<u32>,
+    /// The Adventure Zone's cap on one coin's holdings, in the quote currency.
+    adventure_cap: Option<Decimal>,
+    /// Coins held, while the private stream keeps them current.
+    wallet: Option<BTreeMap<Name, Decimal>>,
+    uid: Option<Name>,
+    /// The market whose rules are read next, and what remains of the account chore.
+    next_rules: MarketId,
+    errands: Vec<Errand>,
+    /// Orders that the last lookup did not find among the recent ones, so the next asks the history.
+    not_recent: BTreeSet<String>,
+}
+
+pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
+    settings.check_options(&["correct_prices", "dcp_seconds", "adventure_cap", "ban_seconds"])?;
+    let name = settings.tier.as_deref().unwrap_or("default");
+    let tier = Tier::parse(name)
+        .ok_or(format!("tier: `{name}` is not one of default, vip1 to vip5, supreme, pro1 to pro6, mm1 to mm3"))?;
+    let (private, public) = match settings.environment.as_deref() {
+        Some("production") => ("", ""),
+        Some("sandbox") | None => ("-testnet", "-testnet"),
+        Some("demo") => ("-demo", ""),
+        Some(other) => return Err(format!("environment: `{other}` is not one of sandbox, demo, production")),
+    };
+    let market = |name: &Name| {
+        let (category, symbol) = name.split_once(':')?;
+        let plain = !symbol.is_empty()
+            && symbol.bytes().all(|b| b.is_ascii_uppercase() || b.is_ascii_digit() || b == b'-' || b == b'.');
+        let category = Category::parse(category).filter(|_| plain)?;
+        Some(Market {
+            category,
+            symbol: symbol.into(),
+            instrument: None,
+            spot: Spot::default(),
+            ticker: Default::default(),
+        })
+    };
+    let markets = settings.markets.iter().map(|name| {
+        market(name)
+            .ok_or(format!("markets: `{name}` is not a Bybit market name such as linear:BTCUSDT or spot:BTCUSDT"))
+    });
+    let markets: Vec<Market> = markets.collect::<Result<_, _>>()?;
+    let scopes: Vec<_> = (0..markets.len())
+        .filter(|id| {
+            !markets[..*id].iter().any(|first| first.shares_scope(markets[*id].category, &markets[*id].symbol))
+        })
+        .collect();
+    let profile = limits::profile(settings, &markets, tier, scopes.len())?;
+    let ws = |host| settings.ws.clone().unwrap_or_else(|| format!("wss://stream{host}.bybit.com"));
+    let signer =
+        Some(Signer::new(settings.secret.expose_secret())?).filter(|signer| !matches!(signer, Signer::Ecdsa(_)));
+    Ok(Box::new(Bybit {
+        tier,
+        signer: signer.ok_or("api_secret: Bybit takes an HMAC secret or an RSA key")?,
+        clock: VenueClock::default(),
+        rest: settings.rest.clone().unwrap_or_else(|| format!("https://api{private}.bybit.com")),
+        ws: ws(private),
+        public_ws: ws(public),
+        market_ids: markets
+            .iter()
+            .enumerate()
+            .map(|(id, market)| ((market.category, market.symbol.clone()), id))
+            .collect(),
+        markets,
+        scopes,
+        endpoints: profile
+            .budgets
+            .iter()
+            .enumerate()
+            .filter(|(_, budget)| budget.name.contains('/'))
+            .map(|(id, budget)| (budget.name.clone(), id))
+            .collect(),
+        sockets: BTreeMap::new(),
+        ban: settings.ban_length(secs(600))?,
+        correct_prices: settings.option("correct_prices", "true or false", |_| true)?.unwrap_or(false),
+        dcp_seconds: settings.option("dcp_seconds", "from 3 to 300", |seconds| (3..=300).contains(seconds))?,
+        adventure_cap: settings.option("adventure_cap", "an amount above zero", |cap| *cap > Decimal::ZERO)?,
+        wallet: None,
+        uid: None,
+        next_rules: 0,
+        errands: Vec::new(),
+        not_recent: BTreeSet::new(),
+        profile,
+        settings: settings.clone(),
+    }))
+}
+
+impl Bybit {
+    fn link_id(&self, id: WireId) -> String {
+        format!("og{:08x}-{id:x}", self.settings.tag)
+    }
+
+    /// The reverse of [`Bybit::link_id`]; `None` for anybody else's id.
+    fn wire_id(&self, link_id: &str) -> Option<WireId> {
+        let (tag, id) = link_id.strip_prefix("og")?.split_once('-')?;
+        WireId::from_str_radix(id, 16).ok().filter(|_| u32::from_str_radix(tag, 16) == Ok(self.settings.tag))
+    }
+
+    fn market_id(&self, category: Category, symbol: &str) -> Option<MarketId> {
+        self.market_ids.get(&(category, symbol.into())).copied()
+    }
+
+    fn products(&self) -> BTreeSet<usize> {
+        self.markets.iter().map(|market| market.category.product()).collect()
+    }
+}
+
+impl Venue for Bybit {
+    fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    fn check(
+        &self,
+        market: MarketId,
+        order: &Place,
+        price: &mut Option<Decimal>,
+        qty: Decimal,
+        now: Time,
+    ) -> Result<(), Error> {
+        self.check_order(&self.markets[market], order, price, qty, now)
+    }
+
+    /// Every request is signed afresh. That keeps the sockets usable while HTTP is banned.
+    fn authorised(&self, _: Time) -> bool {
+        true
+    }
+
+    fn dial(&mut self, link: LinkId, socket: SocketId, _: &mut Cx<'_>) -> HttpRequest {
+        self.sockets.insert(socket, Socket::new(link));
+        let (host, name) = (if link > TRADE { &self.public_ws } else { &self.ws }, &self.profile.links[link].name);
+        HttpRequest::new("GET", format!("{host}/v5/{}{name}", if link > TRADE { "public/" } else { "" }))
+    }
+
+    fn on_open(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
+        self.greet(socket, cx);
+    }
+
+    fn on_refused(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
+        self.read_http_failure(response, limits::DIALS, cx).message
+    }
+
+    fn on_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
+        self.read_frame(socket, text, cx);
+    }
+
+    fn forget(&mut self, socket: SocketId) {
+        if self.sockets.remove(&socket).is_some_and(|socket| socket.link == PRIVATE) {
+            self.wallet = None;
+            self.markets.iter_mut().for_each(|market| market.spot.buys.clear());
+        }
+    }
+
+    fn ping(&mut self, socket: SocketId, cx: &mut Cx<'_>) -> Frame {
+        self.control(socket, "ping", None, cx)
+    }
+
+    fn feed(&self, market: MarketId, channel: &str) -> Option<LinkId> {
+        let category = self.markets[market].category;
+        match channel {
+            "book" | "trades" | "ticker" => Some(limits::public_link(category)),
+            "positions" if category != Category::Spot => Some(PRIVATE),
+            "wallet" => Some(PRIVATE),
+            _ => None,
+        }
+    }
+
+    fn subscribe(&mut self, socket: SocketId, market: MarketId, channel: &str, on: bool, cx: &mut Cx<'_>) {
+        self.switch(socket, market, channel, on, cx);
+    }
+
+    fn encode(&mut self, verb: Verb, route: &Route, items: &[Item<'_>], cx: &mut Cx<'_>) -> Wire {
+        self.write_orders(verb, route, items, cx.now)
+    }
+
+    fn on_order_response(
+        &mut self,
+        verb: Verb,
+        route: &Route,
+        first: WireId,
+        count: usize,
+        response: &HttpResponse,
+        cx: &mut Cx<'_>,
+    ) {
+        self.read_order_response(
+            answers::Sent { first, count, verb, budget: limits::route_budget(route) },
+            response,
+            cx,
+        );
+    }
+
+    fn access(&self, call: &RestCall) -> Access {
+        rest::access(call)
+    }
+
+    fn cost(&self, query: &Query) -> Cost {
+        self.cost_of(query)
+    }
+
+    fn request(&mut self, query: &Query, cx: &mut Cx<'_>) -> HttpRequest {
+        self.write_request(query, cx.now)
+    }
+
+    fn on_response(
+        &mut self,
+        query: &Query,
+        id: WireId,
+        response: &HttpResponse,
+        cx: &mut Cx<'_>,
+    ) -> Result<Found, String> {
+        self.read_response(query, id, response, cx)
+    }
+
+    fn secrets(&self) -> Vec<&str> {
+        vec![self.settings.key.expose_secret(), self.settings.secret.expose_secret()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reference_signatures_match() {
+        let signer = Signer::new("demoSecret").unwrap();
+        for (text, signature) in [
+            (
+                "1760000000000demoKey5000category=linear&symbol=ETHUSDT",
+                "9569d2ffa76b5b5fded3ae1cc0a08a8f9134c00e8a195a6ae172c120c05bbb81",
+            ),
+            (
+                r#"1760000000000demoKey5000{"category":"linear","symbol":"ETHUSDT","orderLinkId":"g-1"}"#,
+                "209f32c5f402e54462ad06d5e263575c5ab99e26cba96879df51323421bcb89d",
+            ),
+            ("GET/realtime1760000010000", "13297ec36b789c484b5093eb2083261d7eb8dc400c36e5a589ea28cde5d98fb4"),
+        ] {
+            assert_eq!(signer.sign(text), signature);
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! The sockets: authentication, subscriptions, and the private and public topics.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use secrecy::ExposeSecret;
+use serde_json::{Value, json};
+
+use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
+use super::orders::execution;
+use super::{Bybit, Category};
+use crate::protocol::{Decimal, Level, Name, decimal};
+use crate::venue::json::{self, Object};
+use crate::venue::{Cx, Frame, LinkId, MarketId, Outcome, Signal};
+use crate::wire::{SocketId, WireId};
+
+pub(super) struct Socket {
+    pub link: LinkId,
+    /// Who wants each topic: a market's channel, or the venue itself under an empty name.
+    topics: BTreeMap<String, BTreeSet<(MarketId, Name)>>,
+    /// The last `u` of each book that is in step.
+    books: BTreeMap<MarketId, u64>,
+    /// The trade socket's control frame that awaits its answer, which bears no id.
+    asked: Option<WireId>,
+    /// The subscription whose acknowledgement makes the private socket usable.
+    opening: Option<WireId>,
+}
+
+impl Socket {
+    pub fn new(link: LinkId) -> Socket {
+        Socket { link, topics: BTreeMap::new(), books: BTreeMap::new(), asked: None, opening: None }
+    }
+}
+
+impl Bybit {
+    pub(super) fn control(&mut self, socket: SocketId, op: &str, args: Option<Value>, cx: &mut Cx<'_>) -> Frame {
+        let (id, mut frame) = (cx.next_id(), json!({"op": op}));
+        args.into_iter().for_each(|args| frame["args"] = args);
+        let trade =
+            self.sockets.get_mut(&socket).filter(|state| state.link == TRADE).map(|state| state.asked = Some(id));
+        if trade.is_none() {
+            frame["req_id"] = id.to_string().into();
+        }
+        Frame { id, text: frame.to_string(), cost: trade.map(|()| TRADE_FRAMES).into_iter().collect() }
+    }
+
+    fn send(&mut self, socket: SocketId, op: &str, args: Value, cx: &mut Cx<'_>) -> WireId {
+        let frame = self.control(socket, op, Some(args), cx);
+        let id = frame.id;
+        cx.emit(Signal::Send(socket, frame));
+        id
+    }
+
+    pub(super) fn greet(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
+        let Some(link) = self.sockets.get(&socket).map(|state| state.link) else { return };
+        if link <= TRADE {
+            // Far enough ahead to pass even before the clock's offset is known.
+            let expires = self.clock.millis(cx.now) + 60_000;
+            let args = json!([
+                self.settings.key.expose_secret(),
+                expires,
+                self.signer.sign(&format!("GET/realtime{expires}"))
+            ]);
+            self.send(socket, "auth", args, cx);
+            return;
+        }
+        cx.emit(Signal::Up(socket));
+        for market in (0..self.markets.len()).filter(|_| link == limits::public_link(Category::Spot)) {
+            // One bad topic fails its whole request, so each goes alone.
+            for topic in ["priceLimit", "tickers", "orderbook.1"]
+                .into_iter()
+                .filter(|_| self.markets[market].category == Category::Spot)
+                .collect::<Vec<_>>()
+            {
+                self.want(
+                    socket,
+                    format!("{topic}.{}", self.markets[market].symbol),
+                    (market, Name::default()),
+                    true,
+                    cx,
+                );
+            }
+        }
+    }
+
+    fn want(&mut self, socket: SocketId, topic: String, user: (MarketId, Name), on: bool, cx: &mut Cx<'_>) {
+        let Some(state) = self.sockets.get_mut(&socket) else { return };
+        let users = state.topics.entry(topic.clone()).or_default();
+        let (had, again) = (!users.is_empty(), users.remove(&user));
+        users.extend(on.then_some(user));
+        let has = !users.is_empty();
+        // Only a new subscription brings a snapshot.
+        if had && (!has || again && on) {
+            self.send(socket, "unsubscribe", json!([topic]), cx);
+        }
+        if has && (!had || again && on) {
+            self.send(socket, "subscribe", json!([topic]), cx);
+        }
+    }
+
+    pub(super) fn switch(&mut self, socket: SocketId, id: MarketId, channel: &str, on: bool, cx: &mut Cx<'_>) {
+        let market = &self.markets[id];
+        let option = market.category == Category::Option;
+        let topic = match channel {
+            "book" => format!("orderbook.{}.{}", if option { 25 } else { 50 }, market.symbol),
+            "trades" => format!("publicTrade.{}", if option { market.coin() } else { &market.symbol }),
+            "ticker" => format!("tickers.{}", market.symbol),
+            // The private socket always has these topics.
+            _ => return,
+        };
+        self.sockets.get_mut(&socket).filter(|_| channel == "book").map(|state| state.books.remove(&id));
+        self.want(socket, topic, (id, channel.into()), on, cx);
+    }
+
+    pub(super) fn read_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
+        let frame = Object::parse(text);
+        let Some(link) = self.sockets.get(&socket).map(|state| state.link) else { return };
+        let (op, topic) = (frame.text("op"), frame.text("topic"));
+        match link {
+            TRADE if op != "auth" && op != "pong" => self.read_trade_reply(socket, &frame, cx),
+            _ if topic.is_empty() => self.read_control(socket, &op, &frame, cx),
+            PRIVATE => self.read_private(&topic, &frame, cx),
+            _ => self.read_public(socket, Category::ALL[link - 2], &topic, &frame, cx),
+        }
+    }
+
+    fn read_control(&mut self, socket: SocketId, op: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        let Some(state) = self.sockets.get_mut(&socket) else { return };
+        let id = frame.whole("req_id").or_else(|| state.asked.take());
+        cx.signals.extend(id.map(|id| Signal::Answer(id, Outcome::Done)));
+        let why = [frame.text("ret_msg"), frame.text("retMsg")].concat();
+        let ok = frame.flag("success") == Some(true)
+            || matches!(frame.whole("retCode"), Some(0 | 20001))
+            || why.contains("already subscribed");
+        // An acknowledgement may lack its id, and the opening subscription is the socket's first.
+        let opening =
+            op == "subscribe" && state.opening.take_if(|opening| id.is_none_or(|id| id == *opening)).is_some();
+        match (op, state.link) {
+            _ if !ok && (op == "auth" || opening) => {
+                cx.emit(Signal::Chore(limits::TIME));
+                cx.emit(Signal::Close(socket, format!("{op} was refused: {} {why}", frame.text("retCode"))));
+            }
+            ("auth", TRADE) => cx.emit(Signal::Up(socket)),
+            ("auth", PRIVATE) => {
+                let opening = self.send(socket, "subscribe", json!(["order", "execution", "position", "wallet"]), cx);
+                self.sockets.entry(socket).and_modify(|state| state.opening = Some(opening));
+            }
+            _ if opening => {
+                cx.emit(Signal::Up(socket));
+                cx.emit(Signal::Chore(limits::ACCOUNT));
+                for product in self.products().into_iter().filter(|_| self.dcp_seconds.is_some()).collect::<Vec<_>>() {
+                    let topic = ["dcp.future", "dcp.option", "dcp.spot"][product];
+                    self.send(socket, "subscribe", json!([topic]), cx);
+                }
+            }
+            _ => {
+                let failed = frame
+                    .object("data")
+                    .array("failTopics")
+                    .unwrap_or_default()
+                    .into_iter()
+                    .map(|topic| json::scalar(topic).into_owned());
+                let named =
+                    why.split_once("topic:").filter(|_| op == "subscribe" && !ok).map(|(_, topic)| topic.to_owned());
+                for topic in failed.chain(named) {
+                    cx.emit(Signal::Warn(format!("Bybit refused the topic {topic}")));
+                    let users = state.topics.remove(&topic).unwrap_or_default();
+                    cx.signals.extend(users.into_iter().map(|(market, channel)| Signal::FeedLost {
+                        socket,
+                        market,
+                        channel,
+                    }));
+                }
+            }
+        }
+    }
+
+    fn read_private(&mut self, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        for text in frame.array("data").unwrap_or_default() {
+            let row = Object::parse(text);
+            let category = Category::parse(&row.text("category"));
+            let data = || serde_json::from_str::<Value>(text).unwrap_or_default();
+            match topic {
+                "order" => {
+                    cx.signals.extend(category.and_then(|category| self.report(&row, category)).map(Signal::Order))
+                }
+                "execution" => cx.signals.extend(execution(&row).map(Signal::Fill)),
+                "position" => {
+                    let market = category.and_then(|category| self.market_id(category, &row.text("symbol")));
+                    cx.signals.extend(market.map(|market| Signal::Data { market, channel: "positions", data: data() }));
+                }
+                "wallet" => {
+                    self.wallet.iter_mut().for_each(|wallet| wallet.extend(coins(&row)));
+                    let data = data();
+                    cx.signals.extend((0..self.markets.len()).map(|market| Signal::Data {
+                        market,
+                        channel: "wallet",
+                        data: data.clone(),
+                    }));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn read_public(&mut self, socket: SocketId, category: Category, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        let Some((kind, rest)) = topic.split_once('.') else { return };
+        if kind == "publicTrade" {
+            let trades = frame.array("data").unwrap_or_default().into_iter().map(Object::parse).filter_map(|row| {
+                let (market, id, side) = (self.market_id(category, &row.text("s"))?, row.id("i")?, row.side("S")?);
+                Some(Signal::Trade {
+                    market,
+                    id,
+                    side,
+                    price: row.positive("p")?,
+                    qty: row.positive("v")?,
+                    time_ms: row.whole("T"),
+                })
+            });
+            return cx.signals.extend(trades);
+        }
+        let (depth, symbol) = if kind == "orderbook" { rest.split_once('.').unwrap_or_default() } else { ("", rest) };
+        let Some(id) = self.market_id(category, symbol) else { return };
+        let (data, now, market) = (frame.object("data"), cx.now, &mut self.markets[id]);
+        match (kind, depth) {
+            ("priceLimit", _) => {
+                market.spot.band = data.positive("buyLmt").zip(data.positive("sellLmt")).map(|band| (now, band))
+            }
+            ("tickers", _) => {
+                let Some(Ok(Value::Object(fields))) =
+                    frame.raw("data").filter(|raw| raw.len() < 8192).map(serde_json::from_str)
+                else {
+                    return;
+                };
+                if frame.text("type") != "delta" || market.ticker.len() > 200 {
+                    market.ticker.clear();
+                }
+                market.ticker.extend(fields);
+                cx.emit(Signal::Data { market: id, channel: "ticker", data: market.ticker.clone().into() });
+                if category == Category::Spot {
+                    market.spot.last = data.positive("lastPrice").map(|last| (now, last));
+                    market.spot.first = market.spot.first.or(market.spot.last);
+                    market.spot.index = data.positive("usdIndexPrice").map(|index| (now, index));
+                    market.spot.sample(now);
+                }
+            }
+            ("orderbook", "1") => {
+                let best = |side| Some(levels(&data, side)?.first()?.0);
+                market.spot.mid = best("b").zip(best("a")).map(|(bid, ask)| (now, (bid + ask) / Decimal::TWO));
+            }
+            ("orderbook", _) => self.read_book(socket, id, frame.text("type") == "snapshot", &data, cx),
+            _ => {}
+        }
+    }
+
+    fn read_book(&mut self, socket: SocketId, market: MarketId, snapshot: bool, data: &Object<'_>, cx: &mut Cx<'_>) {
+        let Some(state) = self.sockets.get_mut(&socket) else { return };
+        let (update, last) = (data.whole::<u64>("u"), state.books.get(&market).copied());
+        // An update number of 1 follows a restart of the service, and replaces the book.
+        let snapshot = snapshot || update == Some(1);
+        match (update, levels(data, "b").zip(levels(data, "a"))) {
+            _ if !snapshot && (last.is_none() || update.is_some_and(|update| Some(update) <= last)) => {}
+            (Some(update), Some((bids, asks))) if snapshot || last == update.checked_sub(1) => {
+                state.books.insert(market, update);
+                cx.emit(Signal::Book { socket, market, snapshot, bids, asks });
+            }
+            _ => {
+                state.books.remove(&market);
+                cx.emit(Signal::FeedLost { socket, market, channel: "book".into() });
+            }
+        }
+    }
+}
+
+fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {
+    let level = |text| match json::array(text)?[..] {
+        [price, qty, ..] => decimal::lenient(&json::scalar(price))
+            .zip(decimal::lenient(&json::scalar(qty)))
+            .filter(|(_, qty)| *qty >= Decimal::ZERO),
+        _ => None,
+    };
+    data.array(side)?.into_iter().map(level).collect()
+}
+
+/// The coins of a wallet row.
+pub(super) fn coins(wallet: &Object<'_>) -> Vec<(Name, Decimal)> {
+    let rows = wallet.array("coin").unwrap_or_default().into_iter().take(5000).map(Object::parse);
+    rows.filter_map(|row| Some((row.id("coin")?, row.decimal("walletBalance")?))).collect()
+}
