@@ -65,7 +65,9 @@ impl Bybit {
             "vip3" | "vip4" | "vip5" | "supreme" => Some((60, 40)),
             _ if tier == "default" || pro_level > 0 => None,
             other => {
-                return Err(format!("Bybit has the tiers default, vip1 to vip5, supreme and pro1 to pro6, not {other}"));
+                return Err(format!(
+                    "Bybit has the tiers default, vip1 to vip5, supreme and pro1 to pro6, not {other}"
+                ));
             }
         };
         let markets = vec![

@@ -115,7 +115,13 @@ impl Bullish {
                 return get(&format!("/v2/orders/{}", id.replace(|c: char| !c.is_ascii_alphanumeric(), "_")), &[]);
             }
             Query::Raw(call) if call.method != "GET" => {
-                return self.command(&call.method, path(call), compact(call.body.as_deref().unwrap_or("{}")), None, now);
+                return self.command(
+                    &call.method,
+                    path(call),
+                    compact(call.body.as_deref().unwrap_or("{}")),
+                    None,
+                    now,
+                );
             }
             Query::Raw(call) if is_public(path(call)) => {
                 return HttpRequest::new("GET", self.url(path(call), raw_query(call)));
