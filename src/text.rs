@@ -18,6 +18,11 @@ pub(crate) fn printable(text: &str, most: usize) -> String {
     shown
 }
 
+/// The same JSON, with the characters that could drive a terminal written as escapes.
+pub(crate) fn printable_json(json: &str) -> String {
+    json.chars().map(|c| if is_hidden(c) { format!("\\u{:04x}", c as u32) } else { c.to_string() }).collect()
+}
+
 pub(crate) fn is_hidden(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')

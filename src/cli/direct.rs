@@ -6,8 +6,8 @@ use tokio::sync::mpsc;
 
 use crate::daemon::Clock;
 use crate::net::Net;
-use crate::protocol::Place;
-use crate::venue::{self, Cx, Found, Item, Query, Signal, Venue, Verb, Via, Wire};
+use crate::protocol::{Decimal, Place, Side};
+use crate::venue::{self, Cx, Found, HoldKind, Item, MarketId, Query, Signal, Venue, Verb, Via, Wire};
 use crate::wire::{NetAction, NetEvent, SocketId, WireId};
 
 pub(super) struct Direct {
@@ -83,6 +83,51 @@ impl Direct {
         }
     }
 
+    /// Ends the login, where logins are capped.
+    pub async fn close(mut self) {
+        if let Some(request) = self.venue.farewell() {
+            self.net.act(0, NetAction::Http(0, request));
+            while !matches!(self.events.recv().await, None | Some((_, NetEvent::Response(0, _)))) {}
+        }
+    }
+
+    pub fn is_banned(&self) -> bool {
+        self.signals.iter().any(|signal| matches!(signal, Signal::Hold { kind: HoldKind::Ban, .. }))
+    }
+
+    /// Lists the open orders in these markets, and says how many there are. Those that a sweep passes over, the
+    /// conditional ones, it cancels singly.
+    pub async fn cancel_leftovers(&mut self, markets: &[MarketId]) -> anyhow::Result<usize> {
+        let mut open = Vec::new();
+        for scope in 0..self.venue.profile().scopes {
+            let mut cursor = None;
+            for _ in 0..100 {
+                tokio::time::sleep(crate::time::ms(60)).await;
+                let Found::Orders(page, next) = self.query(&Query::OpenOrders { scope, cursor }).await? else { break };
+                open.extend(
+                    page.into_iter()
+                        .filter_map(|report| Some((report.market.filter(|market| markets.contains(market))?, report))),
+                );
+                cursor = next;
+                if cursor.is_none() {
+                    break;
+                }
+            }
+        }
+        for (market, report) in open.iter().filter(|(_, report)| report.conditional) {
+            let spec = &self.venue.profile().markets[*market];
+            let order = Place {
+                trigger_price: Some(Decimal::ZERO),
+                ..Place::limit("", &spec.name, "", Side::Buy, Decimal::ZERO, Decimal::ZERO)
+            };
+            if let Some(route) = spec.routes(Verb::Cancel).iter().find(|route| route.via == Via::Rest).cloned() {
+                self.send_by(route, Verb::Cancel, *market, &order, &report.venue_id);
+                tokio::time::sleep(crate::time::ms(120)).await;
+            }
+        }
+        Ok(open.len())
+    }
+
     /// Dials the first market's links that are down.
     pub fn dial(&mut self) {
         let market = &self.venue.profile().markets[0];
@@ -101,7 +146,10 @@ impl Direct {
 
     /// Sends a place or a cancel in the first market, by its first route.
     pub fn send(&mut self, verb: Verb, order: &Place, venue_id: &str) {
-        let route = self.venue.profile().markets[0].routes(verb)[0].clone();
+        self.send_by(self.venue.profile().markets[0].routes(verb)[0].clone(), verb, 0, order, venue_id);
+    }
+
+    fn send_by(&mut self, route: venue::Route, verb: Verb, market: MarketId, order: &Place, venue_id: &str) {
         let (id, wire) = self.ask(|venue, cx| {
             let id = cx.next_id();
             (
@@ -109,7 +157,7 @@ impl Direct {
                 venue.encode(
                     verb,
                     &route,
-                    &[Item { id, market: 0, order, venue_id, price: order.price, qty: order.qty }],
+                    &[Item { id, market, order, venue_id, price: order.price, qty: order.qty }],
                     cx,
                 ),
             )

@@ -1,24 +1,29 @@
 //! The `ordergate` command.
 
+mod admin;
 mod check;
 mod demo;
 mod direct;
+mod history;
+mod init;
 mod logging;
+mod orders;
 mod status;
 mod table;
+mod top;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::client::Client;
 use crate::config::{Config, DEFAULT_SOCKET};
 use crate::daemon::{self, block_on};
-use crate::protocol::Hello;
+use crate::protocol::{Hello, Request};
 use crate::sim::{self, Simulator};
 use crate::text::printable;
 
@@ -32,6 +37,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a config for a venue or its simulator
+    Init(init::Options),
     /// Run the gateway
     Run(ConfigFile),
     /// Validate a config and print the limits in force, without dialling anything
@@ -53,6 +60,58 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch budgets, orders, connections and strategies live
+    Top(Socket),
+    /// List the open orders
+    Orders {
+        #[command(flatten)]
+        socket: Socket,
+        #[arg(long)]
+        strategy: Option<String>,
+        /// One JSON object a line
+        #[arg(long)]
+        json: bool,
+    },
+    /// Place an order, and wait until it rests or ends
+    Place(orders::PlaceArgs),
+    /// Cancel an order, and wait until it has ended
+    Cancel(orders::CancelArgs),
+    /// Cancel every strategy's orders
+    CancelAll {
+        /// Go to the venue by REST without the daemon, and cancel other people's orders in the config's markets too
+        #[arg(long)]
+        direct: bool,
+        #[arg(long)]
+        market: Option<String>,
+        #[command(flatten)]
+        account: orders::Account,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Print events as they happen, one JSON object a line
+    Watch(orders::WatchArgs),
+    /// Export the journal's order and fill events
+    History(history::Options),
+    /// Cancel everything, and refuse new orders until `resume`
+    Halt(admin::ScopeArgs),
+    /// Lift a halt
+    Resume(admin::ScopeArgs),
+    /// Validate the config and apply it, or change nothing
+    Reload(Socket),
+    /// Correct the position that risk limits count from
+    SetPosition(admin::PositionArgs),
+    /// Query and set Bybit's rates for institutions
+    Rates {
+        #[command(flatten)]
+        account: orders::Account,
+        #[command(subcommand)]
+        rates: admin::Rates,
+    },
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Man { folder: PathBuf },
 }
 
 #[derive(Args)]
@@ -70,7 +129,7 @@ impl ConfigFile {
 #[derive(Args)]
 struct Socket {
     /// The gateway's socket
-    #[arg(long, value_name = "PATH", env = "ORDERGATE_SOCKET", default_value = DEFAULT_SOCKET)]
+    #[arg(long, value_name = "PATH", env = "ORDERGATE_SOCKET", global = true, default_value = DEFAULT_SOCKET)]
     socket: PathBuf,
 }
 
@@ -131,6 +190,33 @@ fn execute(command: Command) -> anyhow::Result<()> {
             say(simulator.stats())
         }),
         Command::Status { socket, json } => block_on(status::run(&socket, json)),
+        Command::Init(options) => init::run(&options),
+        Command::Top(socket) => block_on(top::run(&socket)),
+        Command::Orders { socket, strategy, json } => block_on(orders::list(&socket, strategy.as_deref(), json)),
+        Command::Place(args) => block_on(orders::place(args)),
+        Command::Cancel(args) => block_on(orders::cancel(args)),
+        Command::CancelAll { direct: false, market, account, .. } => {
+            block_on(orders::cancel_all(&account, market.as_deref()))
+        }
+        Command::CancelAll { market, account, config, .. } => {
+            block_on(admin::cancel_directly(&config.load(true)?, account.account.as_deref(), market.as_deref()))
+        }
+        Command::Watch(args) => block_on(orders::watch(args)),
+        Command::History(options) => history::run(options),
+        Command::Halt(args) => block_on(admin::halt(args)),
+        Command::Resume(args) => block_on(admin::resume(args)),
+        Command::Reload(socket) => block_on(async {
+            socket.connect(Hello::observer()).await?.call(Request::Reload).await?;
+            say("the config is reloaded")
+        }),
+        Command::SetPosition(args) => block_on(admin::set_position(args)),
+        Command::Rates { account, rates } => block_on(admin::rates(&account, rates)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ordergate", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
     }
 }
 

@@ -24,6 +24,7 @@ pub(super) async fn run(socket: &Socket, json: bool) -> anyhow::Result<()> {
     if let Some(cause) = &status.journal_error {
         say(format_args!("PLACES ARE REFUSED: {}", printable(cause, 400)))?;
     }
+    status.halts.iter().try_for_each(|halt| say(format_args!("HALTED: {halt}")))?;
     for (name, account) in &status.accounts {
         say(format_args!("\n{}\n{}", headline(name, account), tables(account).trim_end()))?;
     }
@@ -37,10 +38,14 @@ pub(super) async fn run(socket: &Socket, json: bool) -> anyhow::Result<()> {
             &strategy.sent,
         ]);
     }
-    say(strategies.to_string().trim_end())
+    let mut positions = Table::new(&["position of", "account", "market", "qty"]);
+    for position in &status.positions {
+        positions.row(&[&position.strategy, &position.account, &position.market, &position.qty]);
+    }
+    say(format!("{strategies}{positions}").trim_end())
 }
 
-pub(super) fn headline(name: &str, account: &AccountStatus) -> String {
+fn headline(name: &str, account: &AccountStatus) -> String {
     let left = account.retry_after_ms.map_or(String::new(), |ms| format!(" for another {}", span(ms)));
     let cause = account.last_error.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
     printable(&format!("{name} ({}, {}) is {}{left}{cause}", account.venue, account.tier, account.state.word()), 600)

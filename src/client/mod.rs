@@ -39,6 +39,8 @@ pub struct Client {
     path: PathBuf,
     hello: Hello,
     patience: Duration,
+    /// When the last heartbeat went.
+    beat: Instant,
     stream: Option<BufReader<UnixStream>>,
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
@@ -64,6 +66,7 @@ impl Client {
             path: socket.as_ref().to_owned(),
             hello,
             patience: secs(30),
+            beat: Instant::now(),
             stream: None,
             incoming: Vec::new(),
             outgoing: Vec::new(),
@@ -126,15 +129,28 @@ impl Client {
                 self.reconnect().await?;
                 return Ok(Message::Reconnected);
             };
-            match exchange(stream, &mut self.incoming, &mut self.outgoing).await {
-                Ok(()) => {
+            // The heartbeat goes only while the caller is reading, so a caller that hangs lets it run out.
+            let beat = self.hello.heartbeat_ms.map(|limit| self.beat + ms(limit) / 3);
+            if beat.is_some_and(|at| at <= Instant::now()) {
+                self.beat = Instant::now();
+                self.outgoing.extend_from_slice(&to_line(&Envelope { id: 0, request: &Request::Ping }));
+                continue;
+            }
+            let read = exchange(stream, &mut self.incoming, &mut self.outgoing);
+            let read = match beat {
+                Some(at) => tokio::time::timeout_at(at, read).await.ok(),
+                None => Some(read.await),
+            };
+            match read {
+                None => {}
+                Some(Ok(())) => {
                     let message = decode(&self.incoming);
                     self.incoming.clear();
                     if let Some(message) = self.note(message?) {
                         return Ok(message);
                     }
                 }
-                Err(_) => self.stream = None,
+                Some(Err(_)) => self.stream = None,
             }
         }
     }
@@ -142,8 +158,9 @@ impl Client {
     /// `None` for a reply to the client's own request.
     fn note(&mut self, mut message: Message) -> Option<Message> {
         match &mut message {
-            Message::Event(Event::Order(order)) => self.hello.since = Some(order.seq),
-            Message::Event(Event::Fill(fill)) => self.hello.since = Some(fill.seq),
+            // An event that names its strategy is an admin's copy.
+            Message::Event(Event::Order(order)) if order.strategy.is_none() => self.hello.since = Some(order.seq),
+            Message::Event(Event::Fill(fill)) if fill.strategy.is_none() => self.hello.since = Some(fill.seq),
             Message::Reply(id, reply) => match self.unanswered.remove(id)?.0 {
                 Request::Subscribe(to) if reply.ok && !self.subscriptions.contains(&to) => self.subscriptions.push(to),
                 Request::Unsubscribe(from) => self.subscriptions.retain(|other| *other != from),
@@ -219,7 +236,7 @@ fn repeat(request: &Request, age: Duration) -> Option<Request> {
             left(amend.ttl_ms).map(|left| Request::Amend(protocol::Amend { ttl_ms: Some(left), ..amend.clone() }))
         }
         Request::Rest(call) if call.method != "GET" => None,
-        Request::UpdateMargin(_) => None,
+        Request::UpdateMargin(_) | Request::Resume(_) | Request::SetPosition(_) => None,
         other => Some(other.clone()),
     }
 }

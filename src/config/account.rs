@@ -51,6 +51,7 @@ pub(super) fn resolve(
     }
     let settings = AccountSettings {
         name: name.clone(),
+        risk: super::risk::resolve(account.risk, |market| markets.contains(market))?,
         venue: venue::Settings {
             venue: account.venue,
             tier: account.tier,

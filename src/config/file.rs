@@ -78,6 +78,7 @@ pub(super) struct Account {
     pub cancel_reserve_percent: Option<Whole>,
     pub burst_percent: Option<Whole>,
     pub allow_writes: Option<List>,
+    pub risk: Option<super::risk::Table>,
     pub endpoints: Option<Endpoints>,
     #[serde(default)]
     pub limits: BTreeMap<Name, LimitEntry>,
@@ -102,6 +103,7 @@ pub(super) struct Strategy {
     pub user: Option<Name>,
     pub accounts: Option<List>,
     pub markets: Option<List>,
+    pub risk: Option<super::risk::Table>,
 }
 
 impl File {

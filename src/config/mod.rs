@@ -3,6 +3,7 @@
 mod account;
 mod file;
 mod peers;
+mod risk;
 #[cfg(test)]
 mod tests;
 
@@ -125,6 +126,18 @@ impl Config {
         })
     }
 
+    /// The first key that differs, of those that only a restart can change.
+    pub fn fixed_difference(&self, other: &Config) -> Option<&'static str> {
+        let differences = [
+            ("socket", self.socket != other.socket),
+            ("state_dir", self.state_dir != other.state_dir),
+            ("metrics", self.metrics != other.metrics),
+            ("log_format", self.log_format != other.log_format),
+            ("accounts.*.endpoints.ca_file", self.roots.len() == other.roots.len() && self.roots != other.roots),
+        ];
+        differences.into_iter().find(|(_, differs)| *differs).map(|(key, _)| key)
+    }
+
     pub fn set_tag(&mut self, tag: u32) {
         self.engine.accounts.iter_mut().for_each(|account| account.venue.tag = tag);
     }
@@ -142,7 +155,7 @@ fn policy(
     strategy: file::Strategy,
     accounts: &[crate::engine::AccountSettings],
 ) -> Result<Policy, String> {
-    if !is_name(name) {
+    if !is_name(name) && name != "*" {
         return Err(format!("name: {BAD_NAME}"));
     }
     let policy = Policy {
@@ -150,6 +163,9 @@ fn policy(
         uid: strategy.user.map(|user| peers::uid(&user)).transpose().map_err(|error| format!("user: {error}"))?,
         accounts: strategy.accounts.map(|list| list.0),
         markets: strategy.markets.map(|list| list.0),
+        risk: risk::resolve(strategy.risk, |market| {
+            accounts.iter().any(|account| account.venue.markets.contains(market))
+        })?,
     };
     if let Some(unknown) =
         policy.accounts.iter().flatten().find(|name| accounts.iter().all(|account| account.name != **name))

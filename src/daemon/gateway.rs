@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::engine::{ClientId, Engine, History, Input, Past, Record, Saved, Settings};
+use crate::engine::{Engine, History, Input, Past, Record, Saved, Settings};
 use crate::store::{self, Store};
 use crate::time::{Time, ms, secs};
 
@@ -90,8 +90,7 @@ impl Gateway {
     }
 
     /// Runs the engine and records what it did. After this its output may be carried out.
-    /// Returns the clients to disconnect.
-    pub fn step(&mut self, now: Time) -> Vec<ClientId> {
+    pub fn step(&mut self, now: Time) {
         self.engine.pump(now);
         let tend = now >= self.tend_at;
         if self.failure.is_none() || tend {
@@ -100,9 +99,7 @@ impl Gateway {
         if let Some(cause) = self.failure.clone() {
             self.fail(cause);
         }
-        let (failed, more) = self.engine.replay(&self.journal);
-        self.replaying = more;
-        failed
+        self.replaying = self.engine.replay(&self.journal);
     }
 
     fn commit(&mut self, now: Time, tend: bool) {

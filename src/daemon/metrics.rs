@@ -193,6 +193,19 @@ impl Collector for Snapshot {
                 self.strategies(|strategy| strategy.orders as f64),
             ),
             (
+                "strategy_wait_seconds",
+                "Moving average of its places' time in the queue.",
+                Gauge,
+                self.strategies(|strategy| strategy.wait_us as f64 / 1e6),
+            ),
+            (
+                "strategy_latency_seconds",
+                "Moving average of the venue's time to answer its places.",
+                Gauge,
+                self.strategies(|strategy| strategy.latency_us as f64 / 1e6),
+            ),
+            ("halts", "Halts in force.", Gauge, vec![(vec![], self.0.halts.len() as f64)]),
+            (
                 "strategy_sent",
                 "Requests sent for the strategy.",
                 Counter,

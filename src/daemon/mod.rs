@@ -21,6 +21,7 @@ use crate::protocol::Status;
 /// What the loop can be asked, other than by the socket.
 enum Control {
     Stop,
+    Reload,
     Status(oneshot::Sender<Status>),
 }
 

@@ -50,6 +50,7 @@ impl Runner {
         if service {
             forward(SignalKind::terminate(), &to_control, || Control::Stop)?;
             forward(SignalKind::interrupt(), &to_control, || Control::Stop)?;
+            forward(SignalKind::hangup(), &to_control, || Control::Reload)?;
         }
         let dir = StateDir::lock(&config.state_dir)?;
         let ((tag, first_use), clock) = (dir.tag(), Clock::resume(&dir));
@@ -137,18 +138,42 @@ impl Runner {
     fn step(&mut self) -> Time {
         loop {
             let now = self.clock.now();
-            let failed = self.gateway.step(now);
+            if self.gateway.engine.wants_reload() {
+                self.reload();
+            }
+            self.gateway.step(now);
             let out = self.gateway.engine.output();
             out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
             out.lines.drain(..).for_each(|(client, line)| self.server.queue(client, &line));
-            let mut inputs = Vec::new();
+            let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
             self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
-            inputs.extend(failed.into_iter().filter_map(|client| self.server.close(client)));
+            inputs.extend(close.into_iter().filter_map(|client| self.server.close(client)));
             if inputs.is_empty() {
                 return now;
             }
             inputs.into_iter().for_each(|input| self.gateway.handle(now, input));
         }
+    }
+
+    fn reload(&mut self) {
+        let result = self
+            .source
+            .as_ref()
+            .ok_or("this gateway has no config file".to_owned())
+            .and_then(|path| Config::load(path, true))
+            .and_then(|new| {
+                self.config
+                    .fixed_difference(&new)
+                    .map_or(Ok(()), |key| Err(format!("{key}: changing it needs a restart")))?;
+                self.gateway.engine.reload(new.engine.clone())?;
+                (self.gateway.retention, self.server.peers, self.config) = (new.retention, new.peers.clone(), new);
+                Ok(())
+            });
+        match &result {
+            Ok(()) => tracing::info!("the config is reloaded"),
+            Err(why) => tracing::error!("the reload changed nothing: {why}"),
+        }
+        self.gateway.engine.answer_reloads(&result);
     }
 
     fn obey(&mut self, control: Control) {
@@ -161,6 +186,7 @@ impl Runner {
                 self.gateway.handle(now, Input::Stop);
             }
             Control::Stop => {}
+            Control::Reload => self.reload(),
             Control::Status(reply) => drop(reply.send(self.gateway.engine.status())),
         }
     }

@@ -35,6 +35,11 @@ impl Book {
         }
     }
 
+    /// The best bid and ask.
+    pub fn touch(&self) -> Option<(Decimal, Decimal)> {
+        Some((*self.bids.last_key_value()?.0, *self.asks.first_key_value()?.0))
+    }
+
     /// Bids and asks, best first.
     pub fn levels(&self) -> (Vec<Level>, Vec<Level>) {
         let level = |(price, qty): (&Decimal, &Decimal)| (*price, *qty);

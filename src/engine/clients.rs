@@ -3,7 +3,7 @@
 use super::shared::{Client, ClientId};
 use super::{Engine, History, Record, StrategyRow};
 use crate::protocol::{self, Error, ErrorCode, Hello, Id, Name, Reply, to_line};
-use crate::time::{Time, secs};
+use crate::time::{Time, ms, secs};
 
 const REPLAY_PAGE: usize = 500;
 /// Strategies that are connected or have orders.
@@ -20,6 +20,8 @@ impl Engine {
             replayed: None,
             feeds: Default::default(),
             calls: 0,
+            heard: self.shared.now,
+            heartbeat: None,
         };
         self.shared.clients.insert(id, client);
     }
@@ -52,6 +54,10 @@ impl Engine {
         sh.clients
             .entry(client)
             .and_modify(|state| (state.greeted, state.strategy, state.replayed) = (true, hello.strategy, hello.since));
+        if let Some((state, limit)) = sh.clients.get_mut(&client).zip(hello.heartbeat_ms.map(ms)) {
+            state.heartbeat = Some(limit);
+            self.heartbeats_at = self.heartbeats_at.min(sh.now + limit);
+        }
         sh.reply(client, id, reply);
         for account in &self.accounts {
             if sh.may_see(&sh.clients[&client], account.name()) {
@@ -62,10 +68,9 @@ impl Engine {
     }
 
     fn may_take(&self, name: &Name, uid: u32) -> Result<(), Error> {
-        let policy = self.settings.strategies.get(name);
-        let tied = policy.and_then(|policy| policy.uid);
+        let tied = self.settings.policy(name).and_then(|policy| policy.uid);
         let known = self.shared.strategies.get(name);
-        let (code, why) = if policy.is_none() && !self.settings.allow_unlisted {
+        let (code, why) = if !self.settings.strategies.contains_key(name) && !self.settings.allow_unlisted {
             (ErrorCode::Forbidden, "is not listed in the config")
         } else if tied.is_some_and(|owner| owner != uid) {
             (ErrorCode::Forbidden, "belongs to another user")
@@ -102,9 +107,9 @@ impl Engine {
     }
 
     /// Sends each replaying client that has room its next page. Every event so far must be in the journal.
-    /// Returns the clients whose replay failed, and whether any has more to come.
-    pub fn replay(&mut self, history: &dyn History) -> (Vec<ClientId>, bool) {
-        let (mut failed, mut more) = (Vec::new(), false);
+    /// Returns whether any has more to come.
+    pub fn replay(&mut self, history: &dyn History) -> bool {
+        let mut more = false;
         let sh = &mut self.shared;
         for (id, client) in sh.clients.iter_mut().filter(|(_, client)| !client.congested) {
             let (Some(seq), Some(strategy)) = (client.replayed, &client.strategy) else { continue };
@@ -114,10 +119,10 @@ impl Engine {
                     more |= client.replayed.is_some();
                     sh.out.lines.extend(page.into_iter().map(|(_, line)| (*id, line)));
                 }
-                None => failed.push(*id),
+                None => sh.out.close.push(*id),
             }
         }
-        (failed, more)
+        more
     }
 
     pub(super) fn congest(&mut self, id: ClientId, congested: bool) {
@@ -164,6 +169,32 @@ impl Engine {
     pub(super) fn cancel_orders_of(&mut self, strategy: &Name, reason: &str) {
         for account in &mut self.accounts {
             account.cancel_all(&mut self.shared, Some(strategy), None, reason);
+        }
+    }
+
+    /// A client that has gone quiet loses its orders, whatever it chose for a disconnect, and its connection.
+    pub(super) fn tend_heartbeats(&mut self) {
+        let now = self.shared.now;
+        if now < self.heartbeats_at {
+            return;
+        }
+        let due = self.shared.clients.iter().filter_map(|(id, client)| Some((*id, client.heard + client.heartbeat?)));
+        let (late, timely): (Vec<_>, Vec<_>) = due.partition(|(_, at)| *at <= now);
+        self.heartbeats_at = timely.into_iter().map(|(_, at)| at).min().unwrap_or(Time::NEVER);
+        for (id, _) in late {
+            let own =
+                |name: &Name| self.shared.strategies.get(name).is_some_and(|strategy| strategy.client == Some(id));
+            if let Some(name) = self.shared.clients[&id].strategy.clone().filter(own) {
+                tracing::warn!(strategy = %name, "its heartbeat ran out; cancelling its orders");
+                self.cancel_orders_of(&name, "heartbeat");
+            }
+            self.shared.reply(
+                id,
+                None,
+                Error::new(ErrorCode::HeartbeatMissed, "no request came within `heartbeat_ms`"),
+            );
+            self.shared.out.close.push(id);
+            self.disconnect(id);
         }
     }
 

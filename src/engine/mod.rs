@@ -3,6 +3,7 @@
 //! It does no I/O, reads no clock and knows no venue's wire format, so tests drive it on a simulated clock.
 
 mod account;
+mod admin;
 mod book;
 mod budget;
 mod clients;
@@ -17,9 +18,9 @@ mod settings;
 mod shared;
 mod start;
 
-use self::account::Account;
-pub(crate) use self::record::{History, HoldRow, OrderRow, Past, Record, Saved, SpendRow, StrategyRow};
-pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Settings};
+use self::account::{Account, Caller};
+pub(crate) use self::record::{History, HoldRow, OrderRow, Past, PositionRow, Record, Saved, SpendRow, StrategyRow};
+pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Risk, Settings, Sizes};
 use self::shared::Shared;
 pub(crate) use self::shared::{AccountId, ClientId, Output};
 use crate::protocol::parse::Parsed;
@@ -53,6 +54,10 @@ pub(crate) struct Engine {
     strategies_at: Time,
     /// The account that goes first, in turn, where accounts share a budget.
     first: usize,
+    /// When a client's heartbeat may run out.
+    heartbeats_at: Time,
+    /// Those who wait for the config to be read again.
+    reloads: Vec<Caller>,
 }
 
 impl Engine {
@@ -72,6 +77,7 @@ impl Engine {
     /// Does what is due and sends what the budgets allow. Call it after each batch of inputs, and at the deadline.
     pub fn pump(&mut self, now: Time) {
         self.shared.now = self.shared.now.max(now);
+        self.tend_heartbeats();
         self.tend_strategies();
         let sh = &mut self.shared;
         let stirred = std::mem::take(&mut sh.stirred);
@@ -111,7 +117,7 @@ impl Engine {
         if self.shared.stirred {
             return self.shared.now;
         }
-        self.accounts.iter().map(Account::deadline).fold(self.strategies_at, Time::min)
+        self.accounts.iter().map(Account::deadline).fold(self.strategies_at.min(self.heartbeats_at), Time::min)
     }
 
     pub fn output(&mut self) -> &mut Output {
@@ -192,6 +198,8 @@ impl Engine {
                 weight: strategy.policy.weight,
                 orders: strategy.orders,
                 sent: strategy.sent,
+                wait_us: strategy.wait,
+                latency_us: strategy.latency,
             };
             (name.clone(), status)
         });
@@ -201,6 +209,14 @@ impl Engine {
             journal_error: sh.journal_error.clone(),
             accounts: self.accounts.iter().map(|account| (account.name().clone(), account.status(sh))).collect(),
             strategies: strategies.collect(),
+            halts: sh.halts.clone(),
+            positions: self
+                .accounts
+                .iter()
+                .flat_map(Account::positions)
+                .collect::<std::collections::BTreeSet<_>>()
+                .into_iter()
+                .collect(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::account::Stake;
 use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, Place};
 use crate::time::Time;
 use crate::venue::{MarketId, Verb};
@@ -48,6 +49,8 @@ pub(super) struct Order {
 #[derive(Default)]
 pub(super) struct Live {
     pub market: MarketId,
+    /// When the place was taken.
+    pub taken: Time,
     /// When the queued place expires.
     pub deadline: Time,
     /// The trading rules were known when it was checked.
@@ -78,6 +81,7 @@ pub(super) struct Live {
     pub timer: Option<Time>,
     pub queued: Option<(Verb, u64)>,
     pub slots: u32,
+    pub stake: Stake,
     pub counted: bool,
     pub dirty: bool,
 }
@@ -138,7 +142,9 @@ pub(super) struct Amending {
     pub wire: WireId,
     pub sent: Time,
     pub price: Option<Decimal>,
+    /// As it was sent, and with the fills of earlier legs.
     pub size: Decimal,
+    pub total: Decimal,
 }
 
 /// What the strategy was last told.
@@ -238,6 +244,7 @@ impl Order {
     pub fn event(&self) -> OrderEvent {
         OrderEvent {
             seq: self.seq,
+            strategy: None,
             account: self.place.account.clone(),
             market: self.place.market.clone(),
             client_order_id: self.place.client_order_id.clone(),

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::protocol::Name;
+use crate::protocol::{Decimal, Name, Scope};
 use crate::time::Time;
 use crate::venue::HoldKind;
 
@@ -17,6 +17,9 @@ pub(crate) enum Record {
     Spend(SpendRow),
     Hold(HoldRow),
     Strategy(StrategyRow),
+    Position(PositionRow),
+    /// All that are in force.
+    Halts(Vec<Scope>),
     /// What a venue wants back in the next run.
     Memo {
         account: Name,
@@ -56,6 +59,13 @@ pub(crate) struct StrategyRow {
     pub cancel_on_disconnect: bool,
 }
 
+pub(crate) struct PositionRow {
+    pub strategy: Name,
+    pub account: Name,
+    pub market: Name,
+    pub qty: Decimal,
+}
+
 /// The state that an earlier run left.
 #[derive(Default)]
 pub(crate) struct Saved {
@@ -66,6 +76,8 @@ pub(crate) struct Saved {
     pub holds: Vec<HoldRow>,
     /// The owners of `orders`.
     pub strategies: Vec<StrategyRow>,
+    pub positions: Vec<PositionRow>,
+    pub halts: Vec<Scope>,
     /// By account.
     pub memos: Vec<(Name, String)>,
     pub last_seq: u64,

@@ -4,15 +4,14 @@ use super::account::Caller;
 use super::shared::{AccountId, ClientId};
 use super::{Engine, History};
 use crate::protocol::parse::Parsed;
-use crate::protocol::{Error, ErrorCode, Id, Name, Reply, Request};
+use crate::protocol::{Error, ErrorCode, Id, Name, Reply, Request, Subscription};
 use crate::text::printable;
 use crate::venue::MarketId;
 
 impl Engine {
     pub(super) fn request(&mut self, client: ClientId, Parsed { id, request }: Parsed, history: &dyn History) {
-        if !self.shared.clients.contains_key(&client) {
-            return;
-        }
+        let Some(state) = self.shared.clients.get_mut(&client) else { return };
+        state.heard = self.shared.now;
         match request.and_then(|request| self.serve(client, id.as_ref(), request, history)) {
             Ok(Some(reply)) => self.shared.reply(client, id.as_ref(), reply),
             Ok(None) => {}
@@ -29,20 +28,43 @@ impl Engine {
         history: &dyn History,
     ) -> Result<Option<Reply>, Error> {
         let state = &self.shared.clients[&client];
-        let who = state.strategy.clone();
+        let (who, is_admin) = (state.strategy.clone(), state.admin);
         if !state.greeted && !matches!(request, Request::Hello(_) | Request::Status | Request::Ping) {
             return Err(Error::new(ErrorCode::HelloRequired, "say `hello` first"));
         }
         let trader =
             || who.as_ref().ok_or_else(|| Error::new(ErrorCode::Forbidden, "this needs a `strategy` in `hello`"));
+        let admin = || {
+            is_admin.then_some(()).ok_or_else(|| {
+                Error::new(ErrorCode::Forbidden, "only an admin may do this; see `access.admins` in the config")
+            })
+        };
+        // An admin may name another strategy.
+        let owner = |named: Option<Name>| match named {
+            Some(name) if who.as_ref() != Some(&name) => admin().map(|()| name),
+            _ => trader().cloned(),
+        };
         let caller = || Caller { client, id: id.cloned() };
         let who = who.as_ref();
         Ok(Some(match request {
             Request::Hello(hello) => return self.hello(client, id, hello, history).map(|()| None),
             Request::Ping => Reply::ok(),
-            Request::Status => Reply { gateway: Some(Box::new(self.status())), ..Reply::ok() },
+            Request::Status => {
+                let mut status = self.status();
+                status.positions.retain(|position| is_admin || Some(&position.strategy) == who);
+                Reply { gateway: Some(Box::new(status)), ..Reply::ok() }
+            }
+            Request::Halt(scope) => admin().and_then(|()| self.halt(scope))?,
+            Request::Resume(scope) => admin().and_then(|()| self.resume(&scope))?,
+            Request::SetPosition(set) => admin().and_then(|()| self.set_position(set))?,
+            Request::Reload => {
+                admin()?;
+                self.shared.clients.entry(client).and_modify(|state| state.calls += 1);
+                self.reloads.push(caller());
+                return Ok(None);
+            }
             Request::Orders => {
-                let strategy = trader()?;
+                let strategy = if is_admin { who } else { Some(trader()?) };
                 Reply {
                     orders: Some(self.accounts.iter().flat_map(|account| account.orders_of(strategy)).collect()),
                     ..Reply::ok()
@@ -51,7 +73,11 @@ impl Engine {
             Request::Order(order) => {
                 let account = self.account(None, &order.account)?;
                 Reply {
-                    orders: Some(vec![self.accounts[account].order(history, trader()?, &order.client_order_id)?]),
+                    orders: Some(vec![self.accounts[account].order(
+                        history,
+                        &owner(order.strategy)?,
+                        &order.client_order_id,
+                    )?]),
                     ..Reply::ok()
                 }
             }
@@ -71,7 +97,12 @@ impl Engine {
             // A strategy can cancel what it owns, whatever rights it has lost since.
             Request::Cancel(cancel) => {
                 let account = self.account(None, &cancel.account)?;
-                self.accounts[account].cancel(&mut self.shared, history, trader()?, &cancel.client_order_id)?
+                self.accounts[account].cancel(
+                    &mut self.shared,
+                    history,
+                    &owner(cancel.strategy)?,
+                    &cancel.client_order_id,
+                )?
             }
             Request::CancelAll(all) => {
                 let account = self.account(None, &all.account)?;
@@ -79,7 +110,7 @@ impl Engine {
                 Reply {
                     count: Some(self.accounts[account].cancel_all(
                         &mut self.shared,
-                        Some(trader()?),
+                        Some(&owner(all.strategy)?),
                         market,
                         "requested",
                     )),
@@ -87,7 +118,10 @@ impl Engine {
                 }
             }
             Request::Subscribe(to) => {
-                let (account, market) = self.market(who, &to.account, &to.market)?;
+                if to.channel == "orders" {
+                    admin()?;
+                }
+                let (account, market) = self.feed(who, &to)?;
                 self.accounts[account].subscribe(&mut self.shared, client, market, &to.channel)?;
                 self.shared.reply(client, id, Reply::ok());
                 self.shared
@@ -97,7 +131,7 @@ impl Engine {
                 return Ok(None);
             }
             Request::Unsubscribe(from) => {
-                let (account, market) = self.market(None, &from.account, &from.market)?;
+                let (account, market) = self.feed(None, &from)?;
                 self.accounts[account].unsubscribe(&mut self.shared, client, market, &from.channel);
                 Reply::ok()
             }
@@ -123,7 +157,16 @@ impl Engine {
         }))
     }
 
-    fn account(&self, strategy: Option<&Name>, name: &Name) -> Result<AccountId, Error> {
+    /// A channel of the whole account is filed under its first market.
+    fn feed(&self, strategy: Option<&Name>, to: &Subscription) -> Result<(AccountId, MarketId), Error> {
+        if Subscription::is_account_wide(&to.channel) {
+            Ok((self.account(strategy, &to.account)?, 0))
+        } else {
+            self.market(strategy, &to.account, &to.market)
+        }
+    }
+
+    pub(super) fn account(&self, strategy: Option<&Name>, name: &Name) -> Result<AccountId, Error> {
         let Some(account) = self.accounts.iter().position(|account| account.name() == name) else {
             return Err(Error::new(
                 ErrorCode::UnknownAccount,
@@ -138,7 +181,12 @@ impl Engine {
         }
     }
 
-    fn market(&self, strategy: Option<&Name>, account: &Name, name: &Name) -> Result<(AccountId, MarketId), Error> {
+    pub(super) fn market(
+        &self,
+        strategy: Option<&Name>,
+        account: &Name,
+        name: &Name,
+    ) -> Result<(AccountId, MarketId), Error> {
         let account = self.account(strategy, account)?;
         let market = self.accounts[account].market(name)?;
         match strategy.and_then(|strategy| self.shared.strategies.get_key_value(strategy)) {

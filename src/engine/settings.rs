@@ -1,11 +1,12 @@
 //! What the engine needs to know of the config.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::protocol::Name;
+use crate::protocol::{Decimal, Name};
 use crate::venue;
 
 #[derive(Clone, Debug)]
@@ -30,6 +31,7 @@ pub(crate) struct AccountSettings {
     pub reconcile_every: Duration,
     /// Paths that `request` may write to.
     pub allow_writes: Vec<String>,
+    pub risk: Option<Arc<Risk>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -47,11 +49,12 @@ pub(crate) struct Policy {
     pub uid: Option<u32>,
     pub accounts: Option<Vec<Name>>,
     pub markets: Option<Vec<Name>>,
+    pub risk: Option<Arc<Risk>>,
 }
 
 impl Default for Policy {
     fn default() -> Policy {
-        Policy { weight: 1, uid: None, accounts: None, markets: None }
+        Policy { weight: 1, uid: None, accounts: None, markets: None, risk: None }
     }
 }
 
@@ -62,5 +65,39 @@ impl Policy {
 
     pub fn allows_market(&self, market: &Name) -> bool {
         self.markets.as_ref().is_none_or(|markets| markets.contains(market))
+    }
+}
+
+impl Settings {
+    /// The entry `*` stands for every strategy that has none of its own.
+    pub fn policy(&self, strategy: &str) -> Option<&Policy> {
+        self.strategies.get(strategy).or_else(|| self.strategies.get("*"))
+    }
+}
+
+/// `None` is no limit.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Risk {
+    pub sizes: Sizes,
+    /// Takes the place of `sizes` in one market.
+    pub markets: BTreeMap<Name, Sizes>,
+    pub max_order_value: Option<Decimal>,
+    pub max_open_value: Option<Decimal>,
+    pub max_open_orders: Option<u32>,
+    pub max_orders_per_second: Option<u32>,
+    pub price_collar_percent: Option<Decimal>,
+}
+
+/// The limits that are in a market's base asset.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Sizes {
+    pub max_order_qty: Option<Decimal>,
+    pub max_position: Option<Decimal>,
+}
+
+impl Risk {
+    /// For the collar, or to value market orders.
+    pub fn reads_book(&self) -> bool {
+        self.price_collar_percent.or(self.max_order_value).or(self.max_open_value).is_some()
     }
 }

@@ -1,6 +1,7 @@
 //! The state that all accounts share, and the engine's output.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
@@ -8,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::budget::Budget;
 use super::record::{HoldRow, Record};
 use super::settings::Policy;
-use crate::protocol::{Error, ErrorCode, Event, Id, Name, Reply, to_line};
+use crate::protocol::{Error, ErrorCode, Event, Id, Name, Reply, Scope, to_line};
 use crate::time::{Time, secs};
 use crate::venue::{HoldKind, MarketId};
 use crate::wire::{NetAction, WireId};
@@ -23,6 +24,8 @@ pub(crate) struct Output {
     pub records: Vec<Record>,
     pub net: Vec<(AccountId, NetAction)>,
     pub lines: Vec<(ClientId, Bytes)>,
+    /// Clients to disconnect, once their lines are written.
+    pub close: Vec<ClientId>,
     /// The places and amends in `net`: index, first id and count.
     pub(super) risky: Vec<(usize, WireId, usize)>,
     /// The replies in `lines` that say that an order is recorded.
@@ -42,6 +45,8 @@ pub(super) struct Client {
     pub feeds: BTreeMap<(AccountId, MarketId, Name), bool>,
     /// Requests whose reply waits for the venue.
     pub calls: usize,
+    pub heard: Time,
+    pub heartbeat: Option<Duration>,
 }
 
 pub(super) struct Strategy {
@@ -55,6 +60,9 @@ pub(super) struct Strategy {
     pub orders: u64,
     pub queued: usize,
     pub sent: u64,
+    /// Moving averages, in microseconds.
+    pub wait: u64,
+    pub latency: u64,
     /// Of its latest event in this run.
     pub last_seq: u64,
 }
@@ -73,6 +81,7 @@ pub(super) struct Shared {
     pub random: fastrand::Rng,
     pub journal_error: Option<String>,
     pub stopping: bool,
+    pub halts: Vec<Scope>,
     /// A hold has changed, which may concern any account.
     pub stirred: bool,
     pub out: Output,
@@ -102,14 +111,15 @@ impl Shared {
     }
 
     /// Journals an order or fill event, and sends it to its owner.
-    pub fn publish(&mut self, strategy: &Name, seq: u64, event: &Event) {
+    pub fn publish(&mut self, strategy: &Name, seq: u64, event: &Event) -> Bytes {
         let line = to_line(event);
         if let Some(owner) = self.strategies.get_mut(strategy) {
             owner.last_seq = seq;
             let listening = |id: &ClientId| self.clients.get(id).is_some_and(|client| client.replayed.is_none());
             self.out.lines.extend(owner.client.filter(listening).map(|client| (client, line.clone())));
         }
-        self.out.records.push(Record::Event { seq, strategy: strategy.clone(), at: self.now, line });
+        self.out.records.push(Record::Event { seq, strategy: strategy.clone(), at: self.now, line: line.clone() });
+        line
     }
 
     pub fn may_see(&self, client: &Client, account: &Name) -> bool {
@@ -148,6 +158,12 @@ impl Shared {
         }
     }
 
+    /// The halt that covers this strategy in this account; with no strategy, all of the account.
+    pub fn halt(&self, account: &Name, strategy: Option<&Name>) -> Result<(), Error> {
+        let halt = self.halts.iter().find(|halt| halt.covers(Some(account), strategy));
+        halt.map_or(Ok(()), |halt| Err(Error::new(ErrorCode::Halted, format!("an operator has halted {halt}"))))
+    }
+
     /// Why no place or amend is taken on any account.
     pub fn intake(&self) -> Result<(), Error> {
         match &self.journal_error {
@@ -158,4 +174,10 @@ impl Shared {
             None => Ok(()),
         }
     }
+}
+
+/// Moves an average an eighth of the way to a new sample. The first sample sets it.
+pub(super) fn blend(average: &mut u64, sample: Duration) {
+    let sample = crate::time::micros(sample);
+    *average = if *average == 0 { sample } else { (*average * 7 + sample) / 8 };
 }

@@ -29,13 +29,23 @@ impl Engine {
             random: fastrand::Rng::with_seed(seed),
             journal_error: None,
             stopping: false,
+            halts: saved.halts.clone(),
             stirred: false,
             out: Output::default(),
         };
         let accounts =
             settings.accounts.iter().enumerate().map(|(id, account)| Account::new(id, account.clone(), &mut shared));
         let accounts = accounts.collect::<Result<_, _>>()?;
-        let mut engine = Engine { settings, accounts, shared, started: now, strategies_at: now, first: 0 };
+        let mut engine = Engine {
+            settings,
+            accounts,
+            shared,
+            started: now,
+            strategies_at: now,
+            first: 0,
+            reloads: Vec::new(),
+            heartbeats_at: Time::NEVER,
+        };
         engine.restore_budgets(&saved);
         for (name, memo) in &saved.memos {
             engine
@@ -44,7 +54,16 @@ impl Engine {
                 .filter(|account| account.name() == name)
                 .for_each(|account| account.recall(memo));
         }
+        for row in &saved.positions {
+            if let Ok((account, market)) = engine.market(None, &row.account, &row.market) {
+                engine.accounts[account].set_position(&row.strategy, market, row.qty);
+            }
+        }
         engine.restore_orders(saved);
+        for halt in engine.shared.halts.clone() {
+            engine.enforce(&halt);
+        }
+        engine.pin_books();
         Ok(engine)
     }
 
@@ -99,7 +118,7 @@ impl Engine {
 
     pub(super) fn strategy(&mut self, name: &Name, uid: u32) -> &mut Strategy {
         self.shared.strategies.entry(name.clone()).or_insert_with(|| Strategy {
-            policy: self.settings.strategies.get(name).cloned().unwrap_or_default(),
+            policy: self.settings.policy(name).cloned().unwrap_or_default(),
             client: None,
             uid,
             cancel_on_disconnect: true,
@@ -107,6 +126,8 @@ impl Engine {
             orders: 0,
             queued: 0,
             sent: 0,
+            wait: 0,
+            latency: 0,
             last_seq: 0,
         })
     }

@@ -7,6 +7,7 @@ use super::Name;
 
 /// Why a request, an order or an amend failed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Error {
     pub code: ErrorCode,
@@ -24,6 +25,7 @@ pub struct Error {
 
 /// The stable word for a failure. `docs/protocol.md` says when each occurs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ErrorCode {
@@ -49,6 +51,10 @@ pub enum ErrorCode {
     Banned,
     CreateBanned,
     VenueDown,
+    Halted,
+    RiskLimit,
+    HeartbeatMissed,
+    BadConfig,
     JournalUnavailable,
     ShuttingDown,
     RateLimited,

@@ -1,9 +1,12 @@
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Decimal, Error, Name, Side, is_false};
+use super::{BudgetStatus, Decimal, Error, Name, Side, is_false};
 
 /// What the gateway tells a strategy unasked.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(tag = "event", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Event {
@@ -14,12 +17,14 @@ pub enum Event {
     Trade(TradeEvent),
     Data(DataEvent),
     Gap(GapEvent),
+    Budget(BudgetEvent),
     /// An event from a later release.
     #[serde(other)]
     Other,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum OrderState {
@@ -42,9 +47,13 @@ impl OrderState {
 
 /// The whole present state of one order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct OrderEvent {
     pub seq: u64,
+    /// The owner, in what an admin sees of every strategy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Name>,
     pub account: Name,
     pub market: Name,
     pub client_order_id: Name,
@@ -74,9 +83,13 @@ pub struct OrderEvent {
 
 /// One execution of one of the strategy's orders.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct FillEvent {
     pub seq: u64,
+    /// The owner, in what an admin sees of every strategy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Name>,
     pub account: Name,
     pub market: Name,
     pub client_order_id: Name,
@@ -98,6 +111,7 @@ pub struct FillEvent {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum AccountState {
@@ -117,6 +131,7 @@ impl AccountState {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct AccountEvent {
     pub account: Name,
@@ -134,6 +149,7 @@ pub type Level = (Decimal, Decimal);
 
 /// A whole book, or changed levels, where size 0 removes a level.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct BookEvent {
     pub account: Name,
@@ -148,6 +164,7 @@ pub struct BookEvent {
 
 /// A public trade.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct TradeEvent {
     pub account: Name,
@@ -163,6 +180,7 @@ pub struct TradeEvent {
 
 /// A message of a venue-specific channel, in the venue's own fields.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DataEvent {
     pub account: Name,
@@ -173,9 +191,19 @@ pub struct DataEvent {
 
 /// Messages of a channel were lost, because the feed was down or the reader too slow.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct GapEvent {
     pub account: Name,
     pub market: Name,
     pub channel: Name,
+}
+
+/// The account's budgets. It comes when they have changed, at most four times a second.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct BudgetEvent {
+    pub account: Name,
+    pub budgets: BTreeMap<Name, BudgetStatus>,
 }

@@ -2,18 +2,22 @@
 //!
 //! `docs/protocol.md` is the reference. Every type here may gain fields and variants in a later release.
 
+mod admin;
 pub(crate) mod decimal;
 mod error;
 mod event;
 pub(crate) mod parse;
 mod reply;
 mod request;
+#[cfg(test)]
+mod schema;
 mod status;
 
+pub use admin::{Scope, SetPosition};
 pub use error::{Error, ErrorCode};
 pub use event::{
-    AccountEvent, AccountState, BookEvent, DataEvent, Event, FillEvent, GapEvent, Level, OrderEvent, OrderState,
-    TradeEvent,
+    AccountEvent, AccountState, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level, OrderEvent,
+    OrderState, TradeEvent,
 };
 pub use reply::Reply;
 pub use request::{
@@ -21,7 +25,9 @@ pub use request::{
     TriggerDirection, UpdateMargin,
 };
 pub use rust_decimal::Decimal;
-pub use status::{AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, Status, StrategyStatus, WaitStatus};
+pub use status::{
+    AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, PositionStatus, Status, StrategyStatus, WaitStatus,
+};
 
 /// A short string that is cheap to clone.
 pub type Name = smol_str::SmolStr;

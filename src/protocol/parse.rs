@@ -9,8 +9,8 @@ use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
 use super::{
-    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Side,
-    Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
+    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Scope,
+    SetPosition, Side, Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
 };
 use crate::text::{is_hidden, is_name, printable};
 
@@ -128,9 +128,10 @@ impl<'a> Fields<'a> {
     fn op(&mut self, op: &str) -> Result<Request> {
         Ok(match op {
             "hello" => Request::Hello(Hello {
-                strategy: self.text("strategy")?.map(Name::new),
+                strategy: self.strategy()?,
                 cancel_on_disconnect: self.flag("cancel_on_disconnect")?.unwrap_or(true),
                 since: self.whole("since", 0, i64::MAX as u64)?,
+                heartbeat_ms: self.whole("heartbeat_ms", 50, MAX_TTL_MS)?,
             }),
             "place" => Request::Place(self.place()?),
             "amend" => Request::Amend(Amend {
@@ -145,12 +146,22 @@ impl<'a> Fields<'a> {
             "cancel_all" => Request::CancelAll(CancelAll {
                 account: self.name("account")?,
                 market: self.text("market")?.map(Name::new),
+                strategy: self.strategy()?,
             }),
             "subscribe" => Request::Subscribe(self.subscription()?),
             "unsubscribe" => Request::Unsubscribe(self.subscription()?),
             "orders" => Request::Orders,
             "status" => Request::Status,
             "ping" => Request::Ping,
+            "halt" => Request::Halt(self.scope()?),
+            "resume" => Request::Resume(self.scope()?),
+            "reload" => Request::Reload,
+            "set_position" => Request::SetPosition(SetPosition {
+                strategy: self.strategy()?.unwrap_or_default(),
+                account: self.name("account")?,
+                market: self.name("market")?,
+                qty: self.need("qty", Self::decimal)?,
+            }),
             "request" => Request::Rest(RestCall {
                 account: self.name("account")?,
                 method: self.text("method")?.map_or("GET".into(), |method| method.to_ascii_uppercase().into()),
@@ -196,15 +207,34 @@ impl<'a> Fields<'a> {
     }
 
     fn order(&mut self) -> Result<OrderRef> {
-        Ok(OrderRef { account: self.name("account")?, client_order_id: self.client_order_id()? })
+        Ok(OrderRef {
+            account: self.name("account")?,
+            client_order_id: self.client_order_id()?,
+            strategy: self.strategy()?,
+        })
+    }
+
+    fn strategy(&mut self) -> Result<Option<Name>> {
+        match self.text("strategy")? {
+            Some(name) if !is_name(&name) => {
+                Err(wrong("strategy", "must be 1 to 64 letters, digits or any of - _ . : @", &name))
+            }
+            name => Ok(name.map(Name::new)),
+        }
+    }
+
+    fn scope(&mut self) -> Result<Scope> {
+        Ok(Scope { account: self.text("account")?.map(Name::new), strategy: self.strategy()? })
     }
 
     fn subscription(&mut self) -> Result<Subscription> {
-        Ok(Subscription {
-            account: self.name("account")?,
-            market: self.name("market")?,
-            channel: self.name("channel")?,
-        })
+        let (account, channel) = (self.name("account")?, self.name("channel")?);
+        let market = if Subscription::is_account_wide(&channel) {
+            self.text("market")?.map(Name::new).unwrap_or_default()
+        } else {
+            self.name("market")?
+        };
+        Ok(Subscription { account, market, channel })
     }
 
     /// The member's JSON text. `null` counts as absent.
@@ -302,9 +332,7 @@ impl<'a> Fields<'a> {
 /// Rules that span several fields.
 fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
     match request {
-        Request::Hello(Hello { strategy: Some(name), .. }) if !is_name(name) => {
-            Err("`strategy` must be 1 to 64 letters, digits or any of - _ . : @")
-        }
+        Request::SetPosition(set) if set.strategy.is_empty() => Err("`set_position` needs `strategy`"),
         Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),
         Request::Amend(Amend { price: None, qty: None, .. }) => Err("`amend` needs `price`, `qty` or both"),
         Request::Place(place) => {

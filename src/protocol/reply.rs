@@ -5,6 +5,7 @@ use super::{Error, Id, OrderEvent, OrderState, Status};
 
 /// The answer to a request. Which fields are present depends on the request.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Reply {
     pub ok: bool,

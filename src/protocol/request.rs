@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Decimal, Name, is_false};
+use super::{Decimal, Name, Scope, SetPosition, is_false};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,6 +16,7 @@ impl From<u64> for Id {
 
 /// What a strategy can ask for.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(tag = "op", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Request {
@@ -33,18 +34,27 @@ pub enum Request {
     #[serde(rename = "request")]
     Rest(RestCall),
     UpdateMargin(UpdateMargin),
+    Halt(Scope),
+    Resume(Scope),
+    SetPosition(SetPosition),
+    Reload,
 }
 
 /// Opens the session. Without a strategy it can watch, but not trade.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Hello {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub strategy: Option<Name>,
+    #[cfg_attr(test, schemars(default = "crate::protocol::schema::yes"))]
     pub cancel_on_disconnect: bool,
     /// Replay the strategy's order and fill events after this `seq`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<u64>,
+    /// If no request comes for this long, the strategy's orders are cancelled and it is disconnected.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub heartbeat_ms: Option<u64>,
 }
 
 impl Hello {
@@ -53,11 +63,12 @@ impl Hello {
     }
 
     pub fn observer() -> Hello {
-        Hello { strategy: None, cancel_on_disconnect: true, since: None }
+        Hello { strategy: None, cancel_on_disconnect: true, since: None, heartbeat_ms: None }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Side {
     Buy,
@@ -65,6 +76,7 @@ pub enum Side {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum OrderType {
@@ -73,6 +85,7 @@ pub enum OrderType {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum TimeInForce {
@@ -82,6 +95,7 @@ pub enum TimeInForce {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum TriggerDirection {
     Rise,
@@ -90,6 +104,7 @@ pub enum TriggerDirection {
 
 /// A new order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Place {
     pub account: Name,
@@ -97,6 +112,7 @@ pub struct Place {
     pub client_order_id: Name,
     pub side: Side,
     #[serde(rename = "type")]
+    #[cfg_attr(test, schemars(default = "crate::protocol::schema::limit"))]
     pub order_type: OrderType,
     /// The limit; for a market order, the price that `max_slippage` counts from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -172,6 +188,7 @@ impl Place {
 
 /// A new price, a new total size, or both.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Amend {
     pub account: Name,
@@ -193,42 +210,57 @@ impl Amend {
 
 /// Names one of the strategy's orders.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct OrderRef {
     pub account: Name,
     pub client_order_id: Name,
+    /// For admins: whose orders, in place of the connection's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Name>,
 }
 
 impl OrderRef {
     pub fn new(account: &str, client_order_id: &str) -> OrderRef {
-        OrderRef { account: account.into(), client_order_id: client_order_id.into() }
+        OrderRef { account: account.into(), client_order_id: client_order_id.into(), strategy: None }
     }
 }
 
 /// Cancels the strategy's own orders in an account, or in one market of it.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct CancelAll {
     pub account: Name,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub market: Option<Name>,
+    /// For admins: whose orders, in place of the connection's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Name>,
 }
 
 impl CancelAll {
     pub fn new(account: &str, market: Option<&str>) -> CancelAll {
-        CancelAll { account: account.into(), market: market.map(Name::new) }
+        CancelAll { account: account.into(), market: market.map(Name::new), strategy: None }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Subscription {
     pub account: Name,
+    /// Empty for `budget`, `wallet` and `orders`, which concern the whole account.
+    #[serde(default, skip_serializing_if = "str::is_empty")]
     pub market: Name,
     pub channel: Name,
 }
 
 impl Subscription {
+    pub(crate) fn is_account_wide(channel: &str) -> bool {
+        matches!(channel, "budget" | "wallet" | "orders")
+    }
+
     pub fn new(account: &str, market: &str, channel: &str) -> Subscription {
         Subscription { account: account.into(), market: market.into(), channel: channel.into() }
     }
@@ -236,14 +268,18 @@ impl Subscription {
 
 /// Any other REST call of the venue, signed and paced by the gateway.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct RestCall {
     pub account: Name,
+    #[cfg_attr(test, schemars(default = "crate::protocol::schema::get"))]
     pub method: Name,
     pub path: String,
+    #[cfg_attr(test, schemars(default, with = "BTreeMap<String, serde_json::Value>"))]
     pub query: BTreeMap<String, String>,
     /// JSON text, sent as it is.
     #[serde(skip_serializing_if = "Option::is_none", serialize_with = "as_json")]
+    #[cfg_attr(test, schemars(with = "Option<serde_json::Value>"))]
     pub body: Option<String>,
     /// How long the call may wait for budget; 10,000 if absent.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -265,6 +301,7 @@ fn as_json<S: serde::Serializer>(text: &Option<String>, serializer: S) -> Result
 
 /// Sets the margin of an isolated position to an absolute amount.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct UpdateMargin {
     pub account: Name,

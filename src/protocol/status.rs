@@ -2,10 +2,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AccountState, Name};
+use super::{AccountState, Decimal, Name, Scope};
 
 /// The state of the gateway, as `status` reports it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Status {
     pub version: Name,
@@ -15,9 +16,13 @@ pub struct Status {
     pub journal_error: Option<String>,
     pub accounts: BTreeMap<Name, AccountStatus>,
     pub strategies: BTreeMap<Name, StrategyStatus>,
+    pub halts: Vec<Scope>,
+    /// From fills. A strategy sees its own, and an admin all.
+    pub positions: Vec<PositionStatus>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct AccountStatus {
     pub state: AccountState,
@@ -37,6 +42,7 @@ pub struct AccountStatus {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct ConnectionStatus {
     /// `up`, `handover`, `dialling` or `down`.
@@ -47,6 +53,7 @@ pub struct ConnectionStatus {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct BudgetStatus {
     pub limit: u32,
@@ -57,6 +64,8 @@ pub struct BudgetStatus {
     pub outside: u32,
     /// Held back for cancels.
     pub reserved: u32,
+    /// What is left for new orders: the limit, less all of the above.
+    pub remaining: u32,
     /// Spent by the gateway since it started.
     pub spent: u64,
     /// The time left, while the venue has told us to wait.
@@ -66,6 +75,7 @@ pub struct BudgetStatus {
 
 /// An open-order cap.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct CapStatus {
     pub limit: u32,
@@ -77,6 +87,7 @@ pub struct CapStatus {
 
 /// One queue that is not empty.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct WaitStatus {
     /// Absent for cancels, which all strategies' orders share a queue for.
@@ -92,6 +103,7 @@ pub struct WaitStatus {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct StrategyStatus {
     pub connected: bool,
@@ -100,4 +112,19 @@ pub struct StrategyStatus {
     pub orders: u64,
     /// Places, amends, cancels and requests sent for it.
     pub sent: u64,
+    /// How long its recent places waited in the queue, as a moving average.
+    pub wait_us: u64,
+    /// How long the venue took to answer them, likewise.
+    pub latency_us: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct PositionStatus {
+    pub strategy: Name,
+    pub account: Name,
+    pub market: Name,
+    /// Short is negative.
+    pub qty: Decimal,
 }

@@ -10,5 +10,7 @@ mod irregular;
 mod journal;
 mod network;
 mod pacing;
+mod reload;
+mod risk;
 mod seeded;
 mod world;

@@ -259,11 +259,14 @@ impl World {
                     gateway.handle(self.now, Input::Request(client, parse(request.to_string().as_bytes()).unwrap()));
                 }
             }
-            assert!(gateway.step(self.now).is_empty());
+            gateway.step(self.now);
             let out = gateway.engine.output();
             out.net.drain(..).for_each(|(account, action)| self.net.send(self.now, account, action));
             for (client, line) in out.lines.drain(..) {
                 self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(&line));
+            }
+            for client in out.close.drain(..) {
+                self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));
             }
             if gateway.deadline() > self.now && self.bots.iter().all(|bot| bot.outbox.is_empty()) {
                 break;

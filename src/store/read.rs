@@ -5,8 +5,8 @@ use rusqlite::{Connection, OptionalExtension, Params, Result, Row, params};
 
 use super::write::{HOLD_KINDS, mark};
 use super::{Store, int, uint};
-use crate::engine::{History, HoldRow, OrderRow, Past, Saved, SpendRow, StrategyRow};
-use crate::protocol::Name;
+use crate::engine::{History, HoldRow, OrderRow, Past, PositionRow, Saved, SpendRow, StrategyRow};
+use crate::protocol::{Name, Scope};
 use crate::time::Time;
 use crate::venue::HoldKind;
 
@@ -52,6 +52,16 @@ impl Store {
                 [],
                 |row| Ok(StrategyRow { name: name(row, 0)?, uid: row.get(1)?, cancel_on_disconnect: row.get(2)? }),
             )?,
+            positions: all(db, "SELECT * FROM positions WHERE qty != '0'", [], |row| {
+                let qty = name(row, 3)?.parse().map_err(|error| {
+                    rusqlite::Error::FromSqlConversionFailure(3, rusqlite::types::Type::Text, Box::new(error))
+                })?;
+                Ok(PositionRow { strategy: name(row, 0)?, account: name(row, 1)?, market: name(row, 2)?, qty })
+            })?,
+            halts: all(db, "SELECT * FROM halts", [], |row| {
+                let named = |column| name(row, column).map(|name| Some(name).filter(|name| !name.is_empty()));
+                Ok(Scope { account: named(0)?, strategy: named(1)? })
+            })?,
             memos: all(db, "SELECT * FROM memos", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             last_seq: meta("last_seq")?.unwrap_or(0).max(last_event) + crashed * SEQ_SKIP,
             last_id: meta("last_id")?.unwrap_or(0).max(last_order) + crashed * ID_SKIP,

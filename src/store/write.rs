@@ -80,6 +80,12 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
             db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
         }
         Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),
+        Record::Position(row) => {
+            db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?)")?.execute([&*row.strategy, &*row.account, &*row.market, &row.qty.to_string()])
+        }
+        Record::Halts(halts) => halts.iter().try_fold(db.execute("DELETE FROM halts", [])?, |_, halt| {
+            db.prepare_cached("INSERT INTO halts VALUES (?, ?)")?.execute([&halt.account, &halt.strategy].map(|name| name.as_deref().unwrap_or_default()))
+        }),
         Record::Strategy(row) => {
             let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
             db.prepare_cached(upsert)?.execute(params![&*row.name, row.uid, row.cancel_on_disconnect])

@@ -16,7 +16,7 @@ mod signing;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 
 pub(crate) use profile::*;
 pub(crate) use signal::*;
@@ -61,6 +61,20 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// The first key that differs, of those that a running venue cannot change.
+    pub fn fixed_difference(&self, other: &Settings) -> Option<&'static str> {
+        let differences = [
+            ("venue", self.venue != other.venue),
+            ("tier", self.tier != other.tier),
+            ("environment", self.environment != other.environment),
+            ("endpoints", (&self.rest, &self.ws) != (&other.rest, &other.ws)),
+            ("options", self.options != other.options),
+            ("api_key", self.key.expose_secret() != other.key.expose_secret()),
+            ("api_secret", self.secret.expose_secret() != other.secret.expose_secret()),
+        ];
+        differences.into_iter().find(|(_, differs)| *differs).map(|(key, _)| key)
+    }
+
     fn market_id(&self, name: &str) -> Option<MarketId> {
         self.markets.iter().position(|market| market == name)
     }
@@ -203,6 +217,9 @@ pub(crate) enum Access {
 
 pub(crate) trait Venue {
     fn profile(&self) -> &Profile;
+
+    /// Takes on new limits, and markets added to the end of the list. Nothing else in the settings has changed.
+    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String>;
 
     /// Whether the venue can take an order with these options, at this price and size. `price` may be corrected.
     fn check(

@@ -14,7 +14,7 @@ pub(crate) type LinkId = usize;
 pub(crate) type MarketId = usize;
 pub(crate) type CapId = usize;
 
-/// The lists keep their length and order for the life of an account. Their entries may change, with
+/// The lists keep their order for the life of an account, and grow only with its markets. Their entries may change, with
 /// [`Signal::ProfileChanged`](super::Signal::ProfileChanged).
 #[derive(Clone, Debug)]
 pub(crate) struct Profile {
@@ -94,6 +94,8 @@ pub(crate) struct MarketSpec {
     pub name: Name,
     /// Markets of one group draw on the same budgets, and can share a batch.
     pub group: usize,
+    /// An order's quantity is its value, as in an inverse contract.
+    pub inverse: bool,
     /// The link that tells what happens to orders.
     pub reports: LinkId,
     /// The caps that a plain order counts against, and those for a conditional one.

@@ -3,6 +3,8 @@
 mod bad_input;
 mod commands;
 mod crashes;
+mod operating;
 mod rig;
 mod security;
+mod systemd;
 mod trading;

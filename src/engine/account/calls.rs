@@ -380,7 +380,7 @@ impl Caller {
         self.reply(sh, &error.into());
     }
 
-    pub(super) fn reply(self, sh: &mut Shared, reply: &Reply) {
+    pub fn reply(self, sh: &mut Shared, reply: &Reply) {
         sh.answer(self.client, reply.to_line(self.id.as_ref()));
     }
 }

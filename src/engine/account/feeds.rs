@@ -9,15 +9,22 @@ use crate::engine::book::Book;
 use crate::engine::recent::Recent;
 use crate::engine::shared::{ClientId, Shared};
 use crate::protocol::{
-    BookEvent, DataEvent, Decimal, Error, ErrorCode, Event, GapEvent, Level, Name, Side, TradeEvent, to_line,
+    BookEvent, BudgetEvent, DataEvent, Decimal, Error, ErrorCode, Event, GapEvent, Level, Name, Side, TradeEvent,
+    to_line,
 };
 use crate::text::printable;
-use crate::time::{Time, secs};
+use crate::time::{Time, ms, secs};
 use crate::venue::{LinkId, MarketId};
 use crate::wire::SocketId;
 
 const BOOK: Name = Name::new_static("book");
 const TRADES: Name = Name::new_static("trades");
+/// The gateway's own channels.
+const BUDGET: Name = Name::new_static("budget");
+const ORDERS: Name = Name::new_static("orders");
+const BUDGET_EVERY: Duration = ms(250);
+/// How long an account waits, before it is ready, for the books that its risk limits read.
+const BOOK_WAIT: Duration = secs(5);
 const MAX_SUBSCRIPTIONS: usize = 1024;
 /// An unused feed stays up this long, so that a restarting strategy costs no quota.
 const LINGER: Duration = secs(30);
@@ -28,6 +35,8 @@ pub(super) struct Feed {
     pub link: LinkId,
     clients: Vec<ClientId>,
     unused_since: Time,
+    /// Since when a risk limit has read it.
+    pinned: Option<Time>,
     /// The socket that it was started on.
     socket: Option<SocketId>,
     /// When it may be started again; for a book, also when it must be if no snapshot has come.
@@ -40,7 +49,68 @@ pub(super) struct Feed {
     latest: Option<Bytes>,
 }
 
+impl Feed {
+    fn new(link: LinkId, now: Time) -> Feed {
+        Feed {
+            link,
+            clients: Vec::new(),
+            unused_since: now,
+            pinned: None,
+            socket: None,
+            start_at: now,
+            source: None,
+            book: None,
+            trades: Recent::new(2000),
+            latest: None,
+        }
+    }
+}
+
 impl Account {
+    pub fn pin_books(&mut self, now: Time, pinned: bool) {
+        for market in 0..self.markets.len() {
+            let link = self.venue.feed(market, &BOOK).filter(|_| pinned);
+            link.map(|link| self.feeds.entry((market, BOOK)).or_insert_with(|| Feed::new(link, now)));
+            self.feeds
+                .entry((market, BOOK))
+                .and_modify(|feed| feed.pinned = pinned.then(|| feed.pinned.unwrap_or(now)));
+        }
+        self.wake(now);
+    }
+
+    pub(super) fn awaits_books(&self, now: Time) -> bool {
+        self.feeds.values().any(|feed| feed.book.is_none() && feed.pinned.is_some_and(|since| now < since + BOOK_WAIT))
+    }
+
+    /// The best bid and ask, while the book is live.
+    pub(super) fn touch(&self, market: MarketId) -> Option<(Decimal, Decimal)> {
+        self.feeds.get(&(market, BOOK)).filter(|feed| feed.source.is_some())?.book.as_ref()?.touch()
+    }
+
+    /// Sends an order or fill event to its owner, and with the owner's name to the admins who watch.
+    pub(super) fn publish(&self, sh: &mut Shared, strategy: &Name, seq: u64, event: &Event) {
+        let line = sh.publish(strategy, seq, event);
+        if self.feeds.contains_key(&(0, ORDERS)) {
+            // A strategy's name holds nothing that JSON escapes.
+            let named = [&line[..line.len() - 2], b",\"strategy\":\"", strategy.as_bytes(), b"\"}\n"].concat();
+            self.fan_out(sh, 0, &ORDERS, &named.into());
+        }
+    }
+
+    fn tend_budget_feed(&mut self, sh: &mut Shared) {
+        let now = sh.now;
+        if self.feeds.get(&(0, BUDGET)).map(|feed| feed.start_at).is_some_and(|at| self.due(now, at)) {
+            let line =
+                to_line(&Event::Budget(BudgetEvent { account: self.name().clone(), budgets: self.budget_status(sh) }));
+            let Some(feed) = self.feeds.get_mut(&(0, BUDGET)) else { return };
+            feed.start_at = now + BUDGET_EVERY;
+            if feed.latest.replace(line.clone()).as_ref() != Some(&line) {
+                self.fan_out(sh, 0, &BUDGET, &line);
+            }
+            self.wake(now + BUDGET_EVERY);
+        }
+    }
+
     pub fn subscribe(
         &mut self,
         sh: &mut Shared,
@@ -48,7 +118,8 @@ impl Account {
         market: MarketId,
         channel: &Name,
     ) -> Result<(), Error> {
-        let link = self.venue.feed(market, channel).ok_or_else(|| {
+        let own = [BUDGET, ORDERS].contains(channel).then(|| self.venue.profile().markets[market].reports);
+        let link = own.or_else(|| self.venue.feed(market, channel)).ok_or_else(|| {
             Error::new(
                 ErrorCode::Unsupported,
                 format!("{} has no channel `{}`", self.settings.venue.venue, printable(channel, 64)),
@@ -63,17 +134,7 @@ impl Account {
             ));
         }
         let now = sh.now;
-        let feed = self.feeds.entry((market, channel.clone())).or_insert_with(|| Feed {
-            link,
-            clients: Vec::new(),
-            unused_since: now,
-            socket: None,
-            start_at: now,
-            source: None,
-            book: None,
-            trades: Recent::new(2000),
-            latest: None,
-        });
+        let feed = self.feeds.entry((market, channel.clone())).or_insert_with(|| Feed::new(link, now));
         if state.feeds.insert(key, false).is_none() {
             feed.clients.push(client);
         }
@@ -123,13 +184,21 @@ impl Account {
 
     pub(super) fn tend_feeds(&mut self, sh: &mut Shared) {
         let now = sh.now;
-        for key in self.feeds.keys().cloned().collect::<Vec<_>>() {
+        self.feeds.retain(|(_, channel), feed| ![BUDGET, ORDERS].contains(channel) || !feed.clients.is_empty());
+        self.tend_budget_feed(sh);
+        for key in
+            self.feeds.keys().filter(|(_, channel)| ![BUDGET, ORDERS].contains(channel)).cloned().collect::<Vec<_>>()
+        {
+            self.feeds[&key].pinned.map(|since| self.due(now, since + BOOK_WAIT));
             let (market, channel) = (key.0, &key.1);
             let link = self.venue.feed(market, channel).unwrap_or(self.feeds[&key].link);
             let socket = self.links[link].socket;
             let feed = &self.feeds[&key];
-            let (started, start_at, unused) =
-                (feed.socket, feed.start_at, feed.clients.is_empty().then_some(feed.unused_since));
+            let (started, start_at, unused) = (
+                feed.socket,
+                feed.start_at,
+                (feed.clients.is_empty() && feed.pinned.is_none()).then_some(feed.unused_since),
+            );
             let lacks_snapshot = *channel == BOOK && feed.source != socket;
             if unused.is_some_and(|since| self.due(now, since + LINGER)) {
                 self.feeds.remove(&key);
@@ -168,7 +237,13 @@ impl Account {
         if feed.source != Some(socket) {
             return;
         }
+        if feed.book.is_none() {
+            self.upkeep_at = sh.now;
+        }
         feed.book.get_or_insert_default().apply(snapshot, &bids, &asks);
+        if feed.clients.is_empty() {
+            return;
+        }
         let line = if snapshot {
             self.catch_up(market, &BOOK, false)
         } else {

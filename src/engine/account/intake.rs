@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Account;
+use super::risk::{Proposal, Stake};
 use crate::engine::order::{Order, OrderKey, Phase, Wanted};
 use crate::engine::record::History;
 use crate::engine::shared::Shared;
@@ -103,13 +104,19 @@ impl Account {
                 Err(Error::new(ErrorCode::DuplicateOrder, message))
             };
         }
+        sh.halt(self.name(), Some(strategy))?;
         self.admit(sh, market)?;
         Self::check_queue(sh, strategy)?;
         let mut price = place.price;
         self.venue.check(market, &place, &mut price, place.qty, sh.now)?;
+        self.check_risk(
+            sh,
+            &Proposal { strategy, market, place: &place, price, qty: place.qty, old: Stake::default() },
+            false,
+        )?;
         let deadline = sh.now + place.ttl_ms.map_or(DEFAULT_TTL, ms);
         let mut order = Order::new(strategy.clone(), place, market, price);
-        order.live.deadline = deadline;
+        (order.live.taken, order.live.deadline) = (sh.now, deadline);
         order.live.checked = self.has_rules();
         let key = sh.next_id();
         self.insert(sh, key, order);
@@ -148,6 +155,10 @@ impl Account {
         }
         let mut price = new_price.or(order.price);
         self.venue.check(order.live.market, &order.place, &mut price, qty.unwrap_or(order.qty()), sh.now)?;
+        let (place, total) = (order.place.clone(), qty.unwrap_or(order.qty()));
+        let proposal =
+            Proposal { strategy, market: order.live.market, place: &place, price, qty: total, old: order.live.stake };
+        self.check_risk(sh, &proposal, price == order.price && total <= order.qty())?;
         let deadline = sh.now + amend.ttl_ms.map_or(DEFAULT_TTL, ms);
         self.change(sh, key, |order| {
             if order.phase == Phase::Queued {

@@ -31,7 +31,9 @@ impl Account {
         }
     }
 
-    pub(super) fn insert(&mut self, sh: &mut Shared, key: OrderKey, order: Order) {
+    pub(super) fn insert(&mut self, sh: &mut Shared, key: OrderKey, mut order: Order) {
+        // What it has filled so far is in the position already.
+        order.live.stake.filled = order.filled();
         self.by_client_id.insert((order.strategy.clone(), order.place.client_order_id.clone()), key);
         self.by_venue_id.extend(order.legs.iter().filter_map(|leg| Some((leg.venue_id.clone()?, key))));
         self.markets[order.live.market].cancelling += u32::from(order.cancel_wanted());
@@ -50,6 +52,7 @@ impl Account {
     }
 
     fn reindex(&mut self, sh: &mut Shared, key: OrderKey) {
+        self.restake(sh, key);
         let Some(order) = self.orders.get_mut(&key) else { return };
         let profile = self.venue.profile();
         let (now, market) = (sh.now, order.live.market);
@@ -159,7 +162,8 @@ impl Account {
         if order.take_news() {
             order.seq = sh.next_seq();
             let event = OrderEvent { amend_error: order.live.amend_error.take(), ..order.event() };
-            sh.publish(&order.strategy, order.seq, &Event::Order(event));
+            let (strategy, seq) = (order.strategy.clone(), order.seq);
+            self.publish(sh, &strategy, seq, &Event::Order(event));
         }
     }
 
@@ -255,8 +259,16 @@ impl Account {
         keys
     }
 
-    pub fn orders_of(&self, strategy: &Name) -> impl Iterator<Item = OrderEvent> {
-        self.select(|order| order.strategy == *strategy).into_iter().map(|key| self.orders[&key].event())
+    /// One strategy's orders that are not final, or all of them with their owners.
+    pub fn orders_of(&self, strategy: Option<&Name>) -> impl Iterator<Item = OrderEvent> {
+        let orders = self
+            .select(|order| strategy.is_none_or(|name| order.strategy == *name))
+            .into_iter()
+            .map(|key| &self.orders[&key]);
+        orders.map(move |order| OrderEvent {
+            strategy: strategy.is_none().then(|| order.strategy.clone()),
+            ..order.event()
+        })
     }
 
     pub(super) fn has_slot(&self, market: MarketId, conditional: bool) -> bool {
@@ -273,6 +285,7 @@ impl Account {
 
     pub fn forget_strategy(&mut self, strategy: &Name) {
         self.queues.iter_mut().for_each(|queue| queue.forget(strategy));
+        self.forget_exposure(strategy);
     }
 
     pub(super) fn first_sent(&self, test: impl Fn(&Order) -> bool) -> Option<Time> {

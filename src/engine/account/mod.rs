@@ -8,7 +8,9 @@ mod intake;
 mod ledger;
 mod links;
 mod permits;
+mod reload;
 mod reports;
+mod risk;
 mod sending;
 mod signals;
 mod state;
@@ -25,6 +27,8 @@ use self::failover::Sweep;
 use self::feeds::Feed;
 use self::links::{Link, Socket};
 use self::permits::Flight;
+use self::risk::Exposure;
+pub(super) use self::risk::Stake;
 use self::sync::Sync;
 use super::budget::Budget;
 use super::order::{Order, OrderKey};
@@ -71,6 +75,9 @@ pub(super) struct Account {
     /// Open orders that we did not place.
     foreign: FxHashMap<Name, Foreign>,
     caps: Vec<CapUse>,
+    /// Of all strategies together, and of each.
+    exposure: Exposure,
+    exposures: FxHashMap<Name, Exposure>,
     markets: Vec<Market>,
     market_ids: FxHashMap<Name, MarketId>,
 
@@ -105,6 +112,8 @@ pub(super) struct Account {
 struct Market {
     /// Its open orders have been read since its reports were last interrupted.
     synced: bool,
+    /// A reload has taken it out of the config.
+    unlisted: bool,
     /// Its reports have been down for longer than `failover_after`.
     outage: bool,
     /// The venue said that the cap is reached; nothing is placed until a listing from after this time.
@@ -161,6 +170,8 @@ impl Account {
             ended: Recent::new(10_000),
             parked: VecDeque::new(),
             foreign: FxHashMap::default(),
+            exposure: Exposure::default(),
+            exposures: FxHashMap::default(),
             caps: vec![CapUse::default(); profile.caps.len()],
             markets: profile.markets.iter().map(|_| Market::default()).collect(),
             market_ids: profile.markets.iter().enumerate().map(|(id, market)| (market.name.clone(), id)).collect(),

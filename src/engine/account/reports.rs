@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::chase::{ANSWER_WAIT, pause};
 use super::{Account, Foreign, UNOWNED};
 use crate::engine::order::{Cancel, Leg, Order, OrderKey, Phase};
-use crate::engine::shared::Shared;
+use crate::engine::shared::{Shared, blend};
 use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, OrderType, Place, Side};
 use crate::time::{Time, secs};
 use crate::venue::{AmendStyle, Execution, MarketId, Outcome, Report, Status, Verb};
@@ -71,6 +71,11 @@ impl Account {
     fn learn_id(&mut self, sh: &mut Shared, key: OrderKey, id: Name) {
         self.by_venue_id.insert(id.clone(), key);
         self.change(sh, key, |order| order.legs[0].venue_id = Some(id.clone()));
+        let order = &self.orders[&key];
+        if let Some(owner) = sh.strategies.get_mut(&order.strategy).filter(|_| order.live.taken > Time(0)) {
+            blend(&mut owner.wait, order.legs[0].sent.since(order.live.taken));
+            blend(&mut owner.latency, sh.now.since(order.legs[0].sent));
+        }
         self.unpark(sh, &id);
     }
 
@@ -238,6 +243,7 @@ impl Account {
         let Some(leg) = leg.filter(|leg| !order.legs[*leg].fills.contains(&fill.fill_id)) else { return };
         let event = FillEvent {
             seq: sh.next_seq(),
+            strategy: None,
             account: order.place.account.clone(),
             market: order.place.market.clone(),
             client_order_id: order.place.client_order_id.clone(),
@@ -250,7 +256,7 @@ impl Account {
             maker: fill.maker,
             time_ms: fill.time_ms,
         };
-        sh.publish(&order.strategy, event.seq, &Event::Fill(event));
+        self.publish(sh, &order.strategy, event.seq, &Event::Fill(event));
         self.change(sh, key, |order| {
             order.legs[leg].executed += fill.qty;
             order.legs[leg].fills.push(fill.fill_id);

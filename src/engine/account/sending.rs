@@ -214,8 +214,8 @@ impl Account {
                 (order.phase, order.price) = (Phase::Sent, price);
                 order.legs.push(Leg::new(0, sent, None));
             } else {
-                order.live.amend = None;
-                order.amending = Some(Box::new(Amending { wire: 0, sent, price, size }));
+                let total = order.live.amend.take().and_then(|amend| amend.qty).unwrap_or(order.qty());
+                order.amending = Some(Box::new(Amending { wire: 0, sent, price, size, total }));
             }
             order.live.lookups = 0;
             order.check_by(sent + ANSWER_WAIT);

@@ -19,6 +19,12 @@ impl Account {
     /// Whether a place or an amend may join the queue.
     pub(super) fn admit(&self, sh: &Shared, market: MarketId) -> Result<(), Error> {
         sh.intake()?;
+        if self.markets[market].unlisted {
+            return Err(Error::new(
+                ErrorCode::UnknownMarket,
+                format!("the config no longer lists {}", self.settings.venue.markets[market]),
+            ));
+        }
         if let Some(until) = self.held_until(sh, HoldKind::Ban) {
             return Err(self.ban_error(sh.now, until));
         }
@@ -50,11 +56,13 @@ impl Account {
             |id: MarketId| self.markets[id].synced && self.usable_routes(sh, id, Verb::Place).next().is_some();
         let state = if let Some(until) = self.held_until(sh, HoldKind::Ban) {
             (AccountState::Banned, Some(until))
+        } else if sh.halt(self.name(), None).is_err() {
+            (AccountState::Halted, None)
         } else if let Some(until) = self.held_until(sh, HoldKind::CreateBan) {
             (AccountState::CreateBanned, Some(until))
         } else if self.markets.iter().any(|market| market.outage) {
             (AccountState::Down, None)
-        } else if !self.has_rules() || !(0..self.markets.len()).all(connected) {
+        } else if !self.has_rules() || self.awaits_books(sh.now) || !(0..self.markets.len()).all(connected) {
             (AccountState::Connecting, None)
         } else if let Some(until) = self.throttled_until(sh) {
             (AccountState::Throttled, Some(until))

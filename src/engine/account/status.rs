@@ -42,6 +42,11 @@ impl Account {
                 used: budget.used(now) as u32,
                 outside: budget.outside(now),
                 reserved: budget.reserve,
+                remaining: if budget.held(now).is_some() {
+                    0
+                } else {
+                    budget.spec.limit.saturating_sub(budget.used(now) as u32 + budget.outside(now) + budget.reserve)
+                },
                 spent: budget.spent,
                 closed_ms: budget.held(now).map(|(until, _)| millis(until.since(now))),
             };

@@ -69,6 +69,11 @@ impl Sync {
         }
     }
 
+    /// Markets have been added, and their open orders are unknown.
+    pub fn start_over(&mut self, now: Time) {
+        self.orders_at = now;
+    }
+
     /// A replay has no fills, and after a sweep those must be read before the account is ready.
     pub fn distrust_replay(&mut self) {
         self.resumable.clear();

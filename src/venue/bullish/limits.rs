@@ -50,6 +50,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let market = |name: &crate::protocol::Name| MarketSpec {
         name: name.clone(),
         group: 0,
+        inverse: false,
         reports: PRIVATE,
         caps: [smallvec![0], smallvec![0]],
         routes: routes.clone(),

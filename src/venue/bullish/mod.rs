@@ -132,6 +132,14 @@ impl Venue for Bullish {
         &self.profile
     }
 
+    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
+        self.profile = limits::profile(settings, self.dead_man_seconds.is_some())?;
+        cx.signals.extend((settings.markets != self.settings.markets).then_some(super::Signal::Chore(limits::RULES)));
+        self.listings.resize_with(settings.markets.len(), || None);
+        self.settings = settings.clone();
+        Ok(())
+    }
+
     fn check(
         &self,
         market: MarketId,

@@ -92,7 +92,14 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
             }
         };
         let routes = [0, 1, 2].map(|verb| routes(market.category, verb, family[market.category.product()], demo));
-        MarketSpec { name: name.clone(), group: market.category as usize, reports: PRIVATE, caps, routes }
+        MarketSpec {
+            name: name.clone(),
+            group: market.category as usize,
+            inverse: market.category == Category::Inverse,
+            reports: PRIVATE,
+            caps,
+            routes,
+        }
     });
     let specs = specs.collect();
     let link = |slot, name: &str, standing| LinkSpec {

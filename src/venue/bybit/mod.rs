@@ -111,6 +111,10 @@ struct Bybit {
 }
 
 pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
+    Ok(Box::new(build(settings)?))
+}
+
+fn build(settings: &Settings) -> Result<Bybit, String> {
     settings.check_options(&["correct_prices", "dcp_seconds", "adventure_cap", "ban_seconds"])?;
     let name = settings.tier.as_deref().unwrap_or("default");
     let tier = Tier::parse(name)
@@ -148,7 +152,7 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     let ws = |host| settings.ws.clone().unwrap_or_else(|| format!("wss://stream{host}.bybit.com"));
     let signer =
         Some(Signer::new(settings.secret.expose_secret())?).filter(|signer| !matches!(signer, Signer::Ecdsa(_)));
-    Ok(Box::new(Bybit {
+    Ok(Bybit {
         tier,
         signer: signer.ok_or("api_secret: Bybit takes an HMAC secret or an RSA key")?,
         clock: VenueClock::default(),
@@ -181,7 +185,7 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
         not_recent: BTreeSet::new(),
         profile,
         settings: settings.clone(),
-    }))
+    })
 }
 
 impl Bybit {
@@ -207,6 +211,19 @@ impl Bybit {
 impl Venue for Bybit {
     fn profile(&self) -> &Profile {
         &self.profile
+    }
+
+    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
+        let (new, known) = (build(settings)?, self.markets.len());
+        self.markets.extend(new.markets.into_iter().skip(known));
+        (self.profile, self.market_ids, self.scopes, self.settings) =
+            (new.profile, new.market_ids, new.scopes, new.settings);
+        // Rates that were learned are read again, and disconnect-cancel-all is armed for any new product.
+        cx.signals.extend([limits::RULES, limits::ACCOUNT].map(super::Signal::Chore));
+        for socket in self.sockets.keys().copied().collect::<Vec<_>>() {
+            self.follow(socket, cx);
+        }
+        Ok(())
     }
 
     fn check(

@@ -15,6 +15,7 @@ use crate::wire::{SocketId, WireId};
 
 pub(super) struct Socket {
     pub link: LinkId,
+    up: bool,
     /// Who wants each topic: a market's channel, or the venue itself under an empty name.
     topics: BTreeMap<String, BTreeSet<(MarketId, Name)>>,
     /// The last `u` of each book that is in step.
@@ -27,7 +28,7 @@ pub(super) struct Socket {
 
 impl Socket {
     pub fn new(link: LinkId) -> Socket {
-        Socket { link, topics: BTreeMap::new(), books: BTreeMap::new(), asked: None, opening: None }
+        Socket { link, up: false, topics: BTreeMap::new(), books: BTreeMap::new(), asked: None, opening: None }
     }
 }
 
@@ -63,22 +64,32 @@ impl Bybit {
             self.send(socket, "auth", args, cx);
             return;
         }
+        self.go_up(socket, cx);
+    }
+
+    fn go_up(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
+        self.sockets.entry(socket).and_modify(|state| state.up = true);
         cx.emit(Signal::Up(socket));
-        for market in (0..self.markets.len()).filter(|_| link == limits::public_link(Category::Spot)) {
-            // One bad topic fails its whole request, so each goes alone.
-            for topic in ["priceLimit", "tickers", "orderbook.1"]
-                .into_iter()
-                .filter(|_| self.markets[market].category == Category::Spot)
-                .collect::<Vec<_>>()
-            {
-                self.want(
-                    socket,
-                    format!("{topic}.{}", self.markets[market].symbol),
-                    (market, Name::default()),
-                    true,
-                    cx,
-                );
+        self.follow(socket, cx);
+    }
+
+    /// Subscribes to what the venue reads for itself and the socket lacks. One bad topic fails its whole request, so
+    /// each goes alone.
+    pub(super) fn follow(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
+        for id in 0..self.markets.len() {
+            let (Some(state), market) = (self.sockets.get(&socket).filter(|state| state.up), &self.markets[id]) else {
+                return;
+            };
+            let mut topics = Vec::new();
+            if state.link == PRIVATE && self.dcp_seconds.is_some() {
+                topics.push(["dcp.future", "dcp.option", "dcp.spot"][market.category.product()].to_owned());
+            } else if market.category == Category::Spot && state.link == limits::public_link(Category::Spot) {
+                topics
+                    .extend(["priceLimit", "tickers", "orderbook.1"].map(|topic| format!("{topic}.{}", market.symbol)));
             }
+            let user = (id, Name::default());
+            topics.retain(|topic| state.topics.get(topic).is_none_or(|users| !users.contains(&user)));
+            topics.into_iter().for_each(|topic| self.want(socket, topic, user.clone(), true, cx));
         }
     }
 
@@ -145,12 +156,8 @@ impl Bybit {
                 self.sockets.entry(socket).and_modify(|state| state.opening = Some(opening));
             }
             _ if opening => {
-                cx.emit(Signal::Up(socket));
+                self.go_up(socket, cx);
                 cx.emit(Signal::Chore(limits::ACCOUNT));
-                for product in self.products().into_iter().filter(|_| self.dcp_seconds.is_some()).collect::<Vec<_>>() {
-                    let topic = ["dcp.future", "dcp.option", "dcp.spot"][product];
-                    self.send(socket, "subscribe", json!([topic]), cx);
-                }
             }
             _ => {
                 let failed = frame
@@ -190,12 +197,7 @@ impl Bybit {
                 }
                 "wallet" => {
                     self.wallet.iter_mut().for_each(|wallet| wallet.extend(coins(&row)));
-                    let data = data();
-                    cx.signals.extend((0..self.markets.len()).map(|market| Signal::Data {
-                        market,
-                        channel: "wallet",
-                        data: data.clone(),
-                    }));
+                    cx.emit(Signal::Data { market: 0, channel: "wallet", data: data() });
                 }
                 _ => {}
             }

@@ -102,6 +102,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         MarketSpec {
             name: name.clone(),
             group: 0,
+            inverse: false,
             reports: link,
             caps: [smallvec![index], smallvec![index]],
             routes: [CREATE, MODIFY, CANCEL].map(|class| vec![Route::single(Via::Link(link), &[ACCOUNT, class])]),

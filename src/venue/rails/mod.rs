@@ -143,6 +143,16 @@ impl Venue for Rails {
         &self.profile
     }
 
+    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
+        let mut profile = limits::profile(settings, Tier::parse(&self.profile.tier).unwrap_or(Tier::Retail))?;
+        // Sockets are open, so markets stay on the links that they have.
+        profile.markets[..self.profile.markets.len()].clone_from_slice(&self.profile.markets);
+        cx.signals.extend((settings.markets != self.settings.markets).then_some(Signal::Chore(limits::RULES)));
+        self.sessions.resize(profile.links.len(), None);
+        (self.profile, self.settings) = (profile, settings.clone());
+        Ok(())
+    }
+
     fn check(
         &self,
         market: MarketId,
@@ -163,7 +173,7 @@ impl Venue for Rails {
         if price.is_none() {
             return Err(invalid("a market order on Rails needs `price`, the price that you expect".into()));
         }
-        match self.rules.as_ref().map(|rules| &rules[market]) {
+        match self.rules.as_ref().and_then(|rules| rules.get(market)) {
             Some(Some(rules)) => rules.check(*price, *price, qty),
             Some(None) => Err(Error::new(ErrorCode::UnknownMarket, format!("Rails does not list {}", order.market))),
             None => Ok(()),

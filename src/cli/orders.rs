@@ -1,0 +1,239 @@
+//! `orders`, `place`, `cancel` and `watch`.
+
+use anyhow::{Context, bail};
+use clap::Args;
+use serde_json::json;
+
+use super::table::Table;
+use super::{Socket, say};
+use crate::client::{Client, Message};
+use crate::protocol::parse::parse;
+use crate::protocol::{CancelAll, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Subscription, word};
+use crate::time::secs;
+
+/// The strategy that orders from the shell belong to.
+const SHELL: &str = "shell";
+
+#[derive(Args)]
+pub(super) struct PlaceArgs {
+    #[arg(long)]
+    market: String,
+    /// buy or sell
+    #[arg(long)]
+    side: String,
+    #[arg(long)]
+    qty: String,
+    #[arg(long)]
+    price: Option<String>,
+    /// limit or market
+    #[arg(long = "type", default_value = "limit")]
+    kind: String,
+    /// gtc, ioc or fok
+    #[arg(long)]
+    time_in_force: Option<String>,
+    #[arg(long)]
+    post_only: bool,
+    #[arg(long)]
+    reduce_only: bool,
+    /// [default: made from the time]
+    #[arg(long, visible_alias = "id")]
+    client_order_id: Option<String>,
+    /// The order stays when this command ends
+    #[arg(long, default_value = SHELL)]
+    strategy: String,
+    #[command(flatten)]
+    account: Account,
+}
+
+#[derive(Args)]
+pub(super) struct CancelArgs {
+    client_order_id: String,
+    /// Whose order it is; another strategy's takes an admin
+    #[arg(long, default_value = SHELL)]
+    strategy: String,
+    #[command(flatten)]
+    account: Account,
+}
+
+#[derive(Args)]
+pub(super) struct WatchArgs {
+    /// [default: book with --market; otherwise orders, which takes an admin]
+    #[arg(long)]
+    channel: Option<String>,
+    #[arg(long)]
+    market: Option<String>,
+    #[command(flatten)]
+    account: Account,
+}
+
+#[derive(Args)]
+pub(super) struct Account {
+    /// May be left out if there is only one
+    #[arg(long, global = true)]
+    pub account: Option<String>,
+    #[command(flatten)]
+    pub socket: Socket,
+}
+
+impl Account {
+    /// The one that is named, or else all.
+    pub async fn all(&self, client: &mut Client) -> anyhow::Result<Vec<Name>> {
+        match &self.account {
+            Some(name) => Ok(vec![name.into()]),
+            None => Ok(super::status::fetch(client).await?.accounts.into_keys().collect()),
+        }
+    }
+
+    pub async fn one(&self, client: &mut Client) -> anyhow::Result<Name> {
+        match &self.all(client).await?[..] {
+            [only] => Ok(only.clone()),
+            many => bail!("say which --account: {}", many.join(", ")),
+        }
+    }
+}
+
+fn keeping_orders(strategy: &str) -> Hello {
+    Hello { cancel_on_disconnect: false, ..Hello::new(strategy) }
+}
+
+fn table<'a>(orders: impl IntoIterator<Item = &'a OrderEvent>) -> String {
+    let mut table = Table::new(&["strategy", "account", "market", "id", "state", "side", "price", "qty", "filled"]);
+    for order in orders {
+        let (strategy, price) =
+            (order.strategy.as_deref().unwrap_or("-"), order.price.map_or("market".into(), |price| price.to_string()));
+        table.row(&[
+            &strategy,
+            &order.account,
+            &order.market,
+            &order.client_order_id,
+            &word(order.state),
+            &word(order.side),
+            &price,
+            &order.qty,
+            &order.filled,
+        ]);
+    }
+    table.to_string().trim_matches('\n').to_owned()
+}
+
+/// As an admin it lists every strategy's orders; otherwise those from the shell.
+pub(super) async fn list(socket: &Socket, strategy: Option<&str>, json: bool) -> anyhow::Result<()> {
+    let reply = match socket.connect(Hello::observer()).await?.call(Request::Orders).await {
+        Ok(reply) => reply,
+        Err(_) => socket.connect(keeping_orders(SHELL)).await?.call(Request::Orders).await?,
+    };
+    let mut orders = reply.orders.unwrap_or_default();
+    orders.retain(|order| strategy.is_none_or(|name| order.strategy.as_deref().unwrap_or(SHELL) == name));
+    match () {
+        _ if json => orders.iter().try_for_each(|order| say(serde_json::to_string(order)?)),
+        _ if orders.is_empty() => say("no open orders"),
+        _ => say(table(&orders)),
+    }
+}
+
+pub(super) async fn place(args: PlaceArgs) -> anyhow::Result<()> {
+    let mut client = args.account.socket.connect(keeping_orders(&args.strategy)).await?;
+    let id = args.client_order_id.unwrap_or_else(|| format!("sh-{}", crate::daemon::Clock::new().now().millis()));
+    let account = args.account.one(&mut client).await?;
+    let line = json!({
+        "op": "place", "account": account, "market": args.market, "client_order_id": id, "side": args.side, "type": args.kind, "price": args.price,
+        "qty": args.qty, "time_in_force": args.time_in_force, "post_only": args.post_only, "reduce_only": args.reduce_only, "ttl_ms": 10_000,
+    });
+    // The socket's own parser reads the flags, so that they mean exactly what the fields do.
+    client.call(parse(line.to_string().as_bytes()).context("there is no order")?.request?).await?;
+    settle(&mut client, OrderRef::new(&account, &id), |state| state == OrderState::Open).await
+}
+
+pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
+    // Saying hello as a running strategy would be refused, and as a stopped one would change its settings.
+    let mut client = args
+        .account
+        .socket
+        .connect(if args.strategy == SHELL { keeping_orders(SHELL) } else { Hello::observer() })
+        .await?;
+    let order = OrderRef {
+        strategy: Some(args.strategy.into()),
+        ..OrderRef::new(&args.account.one(&mut client).await?, &args.client_order_id)
+    };
+    client.call(Request::Cancel(order.clone())).await?;
+    settle(&mut client, order, |_| false).await
+}
+
+/// Shows the order once it is final, or in a state that is `enough`.
+async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> bool) -> anyhow::Result<()> {
+    for _ in 0..400 {
+        // Long enough for a refusal that follows the venue's acceptance.
+        tokio::time::sleep(crate::time::ms(50)).await;
+        let found = client
+            .call(Request::Order(order.clone()))
+            .await?
+            .orders
+            .and_then(|mut orders| orders.pop())
+            .context("the reply holds no order")?;
+        if found.state.is_final() || enough(found.state) {
+            say(table([&OrderEvent { strategy: order.strategy, ..found.clone() }]))?;
+            return found.error.map_or(Ok(()), |error| Err((*error).into()));
+        }
+    }
+    bail!("`{}` is not settled after 20 s; `ordergate orders` shows it", order.client_order_id)
+}
+
+/// Through the daemon: every strategy's orders, once. Unlike a halt, it stops no new ones.
+pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyhow::Result<()> {
+    let mut client = account.socket.connect(Hello::observer()).await.context("if the daemon is dead, use --direct")?;
+    let accounts = account.all(&mut client).await?;
+    let mut orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
+    orders.retain(|order| accounts.contains(&order.account) && market.is_none_or(|market| order.market == market));
+    let owners: std::collections::BTreeSet<_> =
+        orders.iter().filter_map(|order| Some((order.strategy.clone()?, order.account.clone()))).collect();
+    for (strategy, account) in owners.into_iter().filter(|(strategy, _)| crate::text::is_name(strategy)) {
+        client
+            .call(Request::CancelAll(CancelAll { strategy: Some(strategy), ..CancelAll::new(&account, market) }))
+            .await?;
+    }
+    await_gone(&mut client, |order| {
+        orders.iter().any(|old| {
+            (&old.strategy, &old.account, &old.client_order_id)
+                == (&order.strategy, &order.account, &order.client_order_id)
+        })
+    })
+    .await?;
+    say(format_args!("{} orders are cancelled", orders.len()))
+}
+
+pub(super) async fn await_gone(client: &mut Client, concerned: impl Fn(&OrderEvent) -> bool) -> anyhow::Result<()> {
+    let deadline = tokio::time::Instant::now() + secs(30);
+    loop {
+        match client.call(Request::Orders).await?.orders.iter().flatten().filter(|order| concerned(order)).count() {
+            0 => return Ok(()),
+            left if tokio::time::Instant::now() > deadline => {
+                bail!("{left} cancels are unconfirmed after 30 s; the gateway goes on trying")
+            }
+            _ => tokio::time::sleep(crate::time::ms(100)).await,
+        }
+    }
+}
+
+pub(super) async fn watch(args: WatchArgs) -> anyhow::Result<()> {
+    let mut client = args.account.socket.connect(Hello::observer()).await?;
+    client.reconnect_for(secs(60));
+    let channel = args.channel.as_deref().unwrap_or(if args.market.is_some() { "book" } else { "orders" });
+    let accounts = if args.market.is_some() {
+        vec![args.account.one(&mut client).await?]
+    } else {
+        args.account.all(&mut client).await?
+    };
+    for account in accounts {
+        client
+            .call(Request::Subscribe(Subscription::new(&account, args.market.as_deref().unwrap_or_default(), channel)))
+            .await?;
+    }
+    loop {
+        match client.next().await? {
+            Message::Event(event) if event != Event::Other => {
+                say(crate::text::printable_json(&serde_json::to_string(&event)?))?
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Risk limits, halts, heartbeats and what an admin sees.
+
+use serde_json::{Value, json};
+
+use super::bot::Bot;
+use super::world::World;
+use crate::protocol::{AccountState, Event, OrderState};
+use crate::time::{ms, secs};
+
+fn verdict(reply: Value) -> String {
+    reply["error"]["message"].as_str().unwrap_or("ok").to_owned()
+}
+
+fn admin(world: &mut World) -> usize {
+    world.bots.push(Bot::default());
+    let bot = world.bots.len() - 1;
+    world.connect(bot, 0);
+    world.ask(bot, json!({"op": "hello"}));
+    bot
+}
+
+fn restart(world: &mut World) {
+    world.crash();
+    world.start();
+    world.rejoin(0);
+    world.run(secs(3));
+}
+
+#[test]
+fn each_limit_refuses_by_name_for_a_strategy_and_for_an_account() {
+    for table in ["[strategies.a.risk]", "[strategies.'*'.risk]", "[accounts.main.risk]"] {
+        for (limit, second, named) in [
+            ("max_order_qty = 1.5", json!({"qty": "1.501"}), "max_order_qty 1.5"),
+            ("max_order_qty = 9\nmarkets.ETH-USDT.max_order_qty = 1", json!({"qty": "2"}), "max_order_qty 1"),
+            (
+                "max_order_value = 2500",
+                json!({"type": "market", "price": "1"}),
+                "order value 2500.25 is over max_order_value",
+            ),
+            ("max_open_orders = 1", json!({}), "max_open_orders"),
+            ("max_open_value = 4979", json!({}), "open value 4980 is over max_open_value"),
+            ("max_position = 1.9", json!({}), "max_position"),
+            ("max_orders_per_second = 1", json!({}), "max_orders_per_second"),
+            ("price_collar_percent = 1", json!({"price": "2526"}), "collar of 2474.7525 to 2525.2525"),
+        ] {
+            let mut world = World::ready("rails --still", &format!("{table}\n{limit}"));
+            world.rest(0, 0, "first");
+            let reply = world.place(0, "second", second);
+            assert!(
+                reply["error"]["code"] == "risk_limit" && verdict(reply.clone()).contains(named),
+                "{table} {limit}: {reply}"
+            );
+            world.cancel(0, "first");
+            world.run(secs(1));
+            world.rest(0, 0, "third");
+        }
+    }
+}
+
+#[test]
+fn an_accounts_limit_counts_all_strategies_and_amends() {
+    let mut world = World::ready("rails --still", "risk = { max_position = 3 }");
+    let other = world.join("b");
+    world.rest(0, 0, "o");
+    world.rest(other, 0, "o");
+    assert_eq!(verdict(world.amend(0, "o", json!({"qty": "2"}))), "ok");
+    assert!(verdict(world.amend(other, "o", json!({"qty": "2"}))).starts_with("main: position"));
+    assert_eq!(verdict(world.place(other, "sell", json!({"side": "sell", "price": "2600", "qty": "3"}))), "ok");
+}
+
+#[test]
+fn exits_are_never_blocked_and_positions_outlast_a_restart() {
+    let mut world = World::ready(
+        "rails --still",
+        "[strategies.a.risk]\nmax_position = 4\nmax_order_qty = 2\nprice_collar_percent = 1",
+    );
+    for id in ["a", "b"] {
+        world.place(0, id, json!({"price": "2501", "qty": "2"}));
+        world.await_order(0, id, OrderState::Filled, secs(1));
+    }
+    restart(&mut world);
+    assert_eq!(world.ask(0, json!({"op": "status"}))["positions"][0]["qty"], "4");
+    assert!(verdict(world.place(0, "more", json!({}))).contains("max_position"));
+    let sell = |qty| json!({"side": "sell", "price": "2900", "qty": qty});
+    assert!(verdict(world.place(0, "flip", sell("4.001"))).contains("max_order_qty"));
+    assert_eq!(verdict(world.place(0, "exit", sell("4"))), "ok");
+    assert!(verdict(world.place(0, "twice", sell("4"))).contains("max_order_qty"));
+
+    let (other, admin) = (world.join("b"), admin(&mut world));
+    assert_eq!(world.ask(other, json!({"op": "status"}))["positions"], json!([]));
+    world.ask(admin, json!({"op": "set_position", "strategy": "a", "account": "main", "market": "ETH-USDT", "qty": 0}));
+    world.rest(0, 0, "more");
+}
+
+#[test]
+fn a_collar_without_a_live_book_refuses() {
+    let mut world = World::ready("bybit --still", "risk = { price_collar_percent = 5 }");
+    world.net.faults.no_sockets = true;
+    let (now, linear) = (world.now, world.net.sockets()[2]);
+    world.net.cut(now, now.millis(), &mut *world.venue, linear);
+    world.run(ms(10));
+    assert!(verdict(world.place(0, "o", json!({}))).contains("no live book"));
+}
+
+#[test]
+fn a_halt_cancels_refuses_and_holds_until_resumed() {
+    for (scope, open) in [(json!({}), 0), (json!({"account": "main"}), 0), (json!({"strategy": "a"}), 1)] {
+        let mut world = World::ready("rails --still", "");
+        let other = world.join("b");
+        [0, other].into_iter().for_each(|bot| world.rest(bot, 0, "o"));
+        let request = |op: &str| {
+            let mut request = scope.clone();
+            request["op"] = op.into();
+            request
+        };
+        assert_eq!(world.ask(0, request("halt"))["error"]["code"], "forbidden");
+        let operator = admin(&mut world);
+        assert_eq!(world.ask(operator, request("halt"))["count"], 2 - open);
+        restart(&mut world);
+        assert_eq!((world.stat("open"), world.status().state == AccountState::Halted), (open, open == 0));
+        assert_eq!(world.place(0, "p", json!({}))["error"]["code"], "halted");
+        assert_eq!(world.ask(0, request("resume"))["error"]["code"], "forbidden");
+        let operator = admin(&mut world);
+        assert_eq!(
+            world.ask(operator, json!({"op": "resume", "account": "main", "strategy": "a"}))["error"]["code"],
+            "halted"
+        );
+        world.ask(operator, request("resume"));
+        restart(&mut world);
+        world.rest(0, 0, "p");
+    }
+}
+
+#[test]
+fn a_hung_strategy_loses_its_orders() {
+    let mut world = World::ready("rails --still", "");
+    world.leave(0);
+    world.connect(0, 1000);
+    world.ask(0, json!({"op": "hello", "strategy": "a", "heartbeat_ms": 500, "cancel_on_disconnect": false}));
+    world.rest(0, 0, "o");
+    for _ in 0..10 {
+        world.run(ms(400));
+        world.ask(0, json!({"op": "ping"}));
+    }
+    assert_eq!(world.stat("open"), 1);
+    world.run(ms(510));
+    assert_eq!((world.stat("open"), world.bots[0].client), (0, None));
+    world.rejoin(0);
+    assert_eq!(world.bots[0].reason("o"), "heartbeat");
+}
+
+#[test]
+fn only_an_admin_sees_and_cancels_every_strategys_orders() {
+    let mut world = World::ready("rails --still", "");
+    let (other, admin) = (world.join("b"), admin(&mut world));
+    let (watch, cancel) = (
+        json!({"op": "subscribe", "account": "main", "channel": "orders"}),
+        json!({"op": "cancel", "account": "main", "client_order_id": "o", "strategy": "a"}),
+    );
+    world.ask(admin, watch.clone());
+    world.rest(0, 0, "o");
+    assert!(
+        [watch, cancel.clone()].into_iter().all(|request| world.ask(other, request)["error"]["code"] == "forbidden")
+    );
+    assert_eq!(world.ask(admin, json!({"op": "orders"}))["orders"][0]["strategy"], "a");
+    world.ask(admin, cancel);
+    world.await_order(admin, "o", OrderState::Cancelled, secs(1));
+    assert!(world.bots[admin].orders["o"].strategy.as_deref() == Some("a") && world.bots[other].orders.is_empty());
+}
+
+#[test]
+fn a_strategy_can_follow_its_budget() {
+    let mut world = World::ready("rails --still", "");
+    world.ask(0, json!({"op": "subscribe", "account": "main", "channel": "budget"}));
+    world.run(secs(1));
+    world.rest(0, 0, "o");
+    world.run(secs(1));
+    let left: Vec<_> = world.bots[0]
+        .events
+        .iter()
+        .filter_map(
+            |event| if let Event::Budget(event) = event { Some(event.budgets["account"].remaining) } else { None },
+        )
+        .collect();
+    // The place, and the cancel that is now held back for it.
+    assert!(matches!(left[..], [before, after] if before == after + 2), "{left:?}");
+}

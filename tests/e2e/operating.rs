@@ -1,0 +1,171 @@
+//! The operator's commands, and the metrics.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use ordergate::sim::Simulator;
+use serde_json::Value;
+
+use crate::rig::*;
+
+#[track_caller]
+fn run(gateway: &Gateway, line: &str) -> String {
+    let output = gateway.command(&line.split(' ').collect::<Vec<_>>()).output().unwrap();
+    assert!(output.status.success(), "{line}: {}", text(&output));
+    text(&output)
+}
+
+#[track_caller]
+fn refused(gateway: &Gateway, line: &str) -> String {
+    let output = gateway.command(&line.split(' ').collect::<Vec<_>>()).output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "{line}: {}", text(&output));
+    text(&output)
+}
+
+#[test]
+fn init_writes_a_working_config_for_each_venue() {
+    for venue in ["rails", "bybit", "bullish"] {
+        let (sim, mut gateway) = (Simulator::start(venue, &["--still"]).unwrap(), Gateway::prepare(""));
+        let (real, local) =
+            (gateway.path("real.toml").display().to_string(), gateway.path("sim.toml").display().to_string());
+        run(&gateway, &format!("init --venue {venue} -c {real}"));
+        assert!(run(&gateway, &format!("check --no-secrets -c {real}")).contains(venue));
+        assert!(refused(&gateway, &format!("init -c {real}")).contains("exists"));
+        run(&gateway, &format!("init --venue {venue} --sim {} -c {local}", sim.address()));
+        gateway.spawn(ordergate(&["run", "-c", &local]));
+        wait_until(|| gateway.log().contains("listening"));
+        let place = format!(
+            "place --socket {} --market {} --side buy --qty 1 --price 2400",
+            gateway.path("ordergate.sock").display(),
+            market(venue)
+        );
+        assert!(run(&gateway, &place).contains("open") && sim.stats()["open"] == 1);
+    }
+}
+
+#[test]
+fn orders_are_placed_listed_watched_and_cancelled_from_the_shell() {
+    let (sim, gateway) = Gateway::on("rails", &["--still"], "");
+    let mut peer = gateway.strategy("quoter");
+    let mut watch =
+        Process(gateway.command(&["watch", "--market", "ETH-USDT"]).stdout(Stdio::piped()).spawn().unwrap());
+    assert!(
+        BufReader::new(watch.0.stdout.take().unwrap())
+            .lines()
+            .take(5)
+            .any(|line| line.unwrap().contains(r#""snapshot":true"#))
+    );
+    ["q", "r"].iter().for_each(|id| peer.rest("main", "rails", id));
+    run(&gateway, "place --market ETH-USDT --side buy --qty 1 --price 2400 --id mine");
+    assert!(
+        refused(&gateway, "place --market ETH-USDT --side buy --qty 1 --price 2600 --post-only").contains("post_only")
+    );
+    let listed: Vec<Value> =
+        run(&gateway, "orders --json").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(listed.iter().map(|order| &order["strategy"]).eq(["quoter", "quoter", "shell"]));
+    assert!(
+        run(&gateway, "cancel mine").contains("cancelled")
+            && run(&gateway, "cancel q --strategy quoter").contains("cancelled")
+    );
+    assert!(run(&gateway, "cancel-all").starts_with("1 orders") && sim.stats()["open"] == 0);
+}
+
+#[test]
+fn a_halt_holds_across_a_kill() {
+    let (sim, mut gateway) = Gateway::on("rails", &["--still"], "");
+    let mut peer = gateway.strategy("a");
+    peer.rest("main", "rails", "q");
+    assert!(run(&gateway, "halt").contains("none is left open") && sim.stats()["open"] == 0);
+    gateway.process = None;
+    gateway.start();
+    assert!(run(&gateway, "status").contains("HALTED: everything"));
+    assert!(refused(&gateway, "place --market ETH-USDT --side buy --qty 1 --price 2400").contains("halted"));
+    run(&gateway, "resume");
+    gateway.strategy("a").rest("main", "rails", "r");
+}
+
+#[test]
+fn a_peer_that_is_no_admin_cannot_halt() {
+    let (_sim, gateway) = Gateway::on("rails", &[], "[access]\nadmins = ['54321']");
+    assert!(["halt", "resume", "reload"].iter().all(|command| refused(&gateway, command).contains("only an admin")));
+}
+
+#[test]
+fn cancel_all_direct_works_when_the_daemon_is_dead() {
+    for (venue, banned) in [("rails", false), ("rails", true), ("bybit", false), ("bullish", false)] {
+        let (sim, mut gateway) = Gateway::on(venue, &["--still"], "");
+        let mut peer = gateway.strategy("a");
+        peer.rest("main", venue, "q");
+        if venue == "bullish" {
+            let mut stop = order("main", venue, "stop");
+            stop["trigger_price"] = "2450".into();
+            peer.call(stop);
+            peer.order_event("stop", "open");
+        }
+        gateway.process = None;
+        if banned {
+            sim.ban();
+        }
+        assert!(run(&gateway, "cancel-all --direct").contains("no order is left open"));
+        assert_eq!([&sim.stats()["open"], &sim.stats()["violations"]], [0, 0], "{venue}");
+        assert_eq!(sim.stats()["logouts"] == 1, venue == "bullish");
+    }
+}
+
+#[test]
+fn history_exports_json_and_csv_in_which_text_stays_text() {
+    let (_sim, gateway) = Gateway::on("rails", &["--still"], "");
+    let mut peer = gateway.strategy("a");
+    let mut taker = order("main", "rails", "=HYPERLINK(\"x\",1)");
+    taker["price"] = "2600".into();
+    peer.call(taker);
+    peer.find(|event| event["event"] == "fill");
+    let fill: Value = serde_json::from_str(&run(&gateway, "history --fills --since 1h")).unwrap();
+    assert_eq!([&fill["strategy"], &fill["price"]], ["a", "2500.25"]);
+    let csv = run(&gateway, "history --format csv");
+    assert!(
+        csv.starts_with("seq,time,") && csv.contains(r#","'=HYPERLINK(""x"",1)","#) && csv.contains(",2500.25,1,"),
+        "{csv}"
+    );
+    assert_eq!(run(&gateway, "history --strategy other"), "");
+}
+
+#[test]
+fn rates_are_queried_and_set() {
+    let (_sim, gateway) =
+        Gateway::on("bybit", &["--tier", "pro1"], "tier = 'pro1'\nallow_writes = ['/v5/apilimit/set']");
+    drop(gateway.strategy("a"));
+    run(&gateway, "rates set --uids 71 --biz-type DERIVATIVES --rate 150");
+    assert!(refused(&gateway, "rates set --uids 71 --biz-type SPOT --rate 201").contains("refused"));
+    assert!(
+        ["rates query --uids 71", "rates query-all", "rates query-cap --account main"]
+            .iter()
+            .all(|line| run(&gateway, line).contains("150"))
+    );
+    wait_until(|| gateway.status()["accounts"]["main"]["budgets"]["futures_cancel"]["limit"] == 150);
+}
+
+#[test]
+fn metrics_and_health_follow_the_gateway_and_cover_the_alerts_and_the_dashboard() {
+    let sim = Simulator::start("rails", &["--still"]).unwrap();
+    let gateway = Gateway::run(&format!("metrics = '127.0.0.1:0'\n{}", account("main", "rails", sim.address())));
+    let address = wait_for(|| gateway.log().split_once("metrics on ")?.1.lines().next()?.parse().ok());
+    let mut peer = gateway.strategy("a");
+    peer.rest("main", "rails", "q");
+    let metrics = http(address, "GET /metrics");
+    assert!(
+        metrics.contains(r#"ordergate_cap_open{account="main",cap="ETH-USDT"} 1"#)
+            && http(address, "GET /health").contains("200 OK"),
+        "{metrics}"
+    );
+    let used = ["config/alerts.yml", "config/grafana.json"].map(|path| std::fs::read_to_string(path).unwrap()).concat();
+    for name in used.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("ordergate_"))
+    {
+        assert!(metrics.contains(&format!("\n{name}{{")) || metrics.contains(&format!("\n{name} ")), "{name}");
+    }
+    sim.ban();
+    peer.find(|event| event["state"] == "banned");
+    assert!(
+        http(address, "GET /health").contains("503") && http(address, "GET /metrics").contains(r#"state="banned"} 1"#)
+    );
+}
