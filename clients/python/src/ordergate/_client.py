@@ -1,0 +1,157 @@
+import os
+import uuid
+from decimal import Decimal
+from typing import Any, Literal, Self
+
+from ._book import Book
+from ._connection import Connection, Message
+from ._events import BookUpdate, Event, Order, Reconnected, Side, build
+
+Amount = Decimal | str | int
+
+
+def _request(op: str, **fields: object) -> Message:
+    for name, value in fields.items():
+        if isinstance(value, float):
+            raise TypeError(f"{name} is a float, which is not exact; pass a Decimal or a string")
+    return {"op": op, **{name: value for name, value in fields.items() if value is not None}}
+
+
+async def connect(
+    socket: str | os.PathLike[str],
+    strategy: str | None = None,
+    *,
+    cancel_on_disconnect: bool = True,
+    since: int | None = None,
+    heartbeat: float | None = None,
+    reconnect_for: float = 30,
+) -> "Client":
+    """Connects as `strategy`; without one the client can only watch. Times are in seconds."""
+    heartbeat_ms = None if heartbeat is None else round(heartbeat * 1000)
+    hello = _request(
+        "hello", strategy=strategy, cancel_on_disconnect=cancel_on_disconnect, since=since, heartbeat_ms=heartbeat_ms
+    )
+    connection = Connection(os.fspath(socket), hello, reconnect_for)
+    await connection.open()
+    return Client(connection)
+
+
+class Client:
+    """Made by `connect`. Iterate over it for events. Calls may run concurrently, from any task."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._books: dict[tuple[str, str], Book] = {}
+        self.last_seq: int = connection.hello.get("since", 0)
+        """Of the last order or fill event that you have read: the `since` for a later run."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        event = await self._connection.next_event()
+        if isinstance(event, BookUpdate) and (book := self._books.get((event.account, event.market))):
+            book.apply(event)
+        elif isinstance(event, Reconnected):
+            for book in self._books.values():
+                book.stale = True
+        self.last_seq = getattr(event, "seq", self.last_seq)
+        return event
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def call(self, op: str, **fields: object) -> dict[str, Any]:
+        """Any request of the protocol, and its reply."""
+        return await self._connection.call(_request(op, **fields))
+
+    async def place(
+        self,
+        account: str,
+        market: str,
+        side: Side,
+        *,
+        qty: Amount,
+        price: Amount | None = None,
+        type: Literal["limit", "market"] = "limit",
+        client_order_id: str | None = None,
+        post_only: bool | None = None,
+        reduce_only: bool | None = None,
+        time_in_force: Literal["gtc", "ioc", "fok"] | None = None,
+        max_slippage: Amount | None = None,
+        trigger_price: Amount | None = None,
+        trigger_direction: Literal["rise", "fall"] | None = None,
+        position_index: int | None = None,
+        ttl_ms: int | None = None,
+    ) -> str:
+        """Returns the client order id once the order is recorded and queued. Events tell the rest."""
+        order_id = uuid.uuid4().hex if client_order_id is None else client_order_id
+        await self.call(
+            "place",
+            account=account,
+            market=market,
+            client_order_id=order_id,
+            side=side,
+            type=type,
+            qty=qty,
+            price=price,
+            post_only=post_only,
+            reduce_only=reduce_only,
+            time_in_force=time_in_force,
+            max_slippage=max_slippage,
+            trigger_price=trigger_price,
+            trigger_direction=trigger_direction,
+            position_index=position_index,
+            ttl_ms=ttl_ms,
+        )
+        return order_id
+
+    async def amend(
+        self,
+        account: str,
+        client_order_id: str,
+        *,
+        price: Amount | None = None,
+        qty: Amount | None = None,
+        ttl_ms: int | None = None,
+    ) -> None:
+        """`qty` is the new total, fills included."""
+        await self.call("amend", account=account, client_order_id=client_order_id, price=price, qty=qty, ttl_ms=ttl_ms)
+
+    async def cancel(self, account: str, client_order_id: str) -> None:
+        await self.call("cancel", account=account, client_order_id=client_order_id)
+
+    async def cancel_all(self, account: str, market: str | None = None) -> int:
+        """Cancels the strategy's own orders, and returns how many that is."""
+        return int((await self.call("cancel_all", account=account, market=market))["count"])
+
+    async def orders(self) -> list[Order]:
+        """The strategy's orders that are not final."""
+        return [build(Order, order) for order in (await self.call("orders"))["orders"]]
+
+    async def subscribe(self, account: str, market: str | None, channel: str) -> None:
+        await self.call("subscribe", account=account, market=market, channel=channel)
+
+    async def unsubscribe(self, account: str, market: str | None, channel: str) -> None:
+        await self.call("unsubscribe", account=account, market=market, channel=channel)
+        if channel == "book" and (book := self._books.pop((account, market or ""), None)):
+            book.stale = True
+
+    async def book(self, account: str, market: str) -> Book:
+        """Subscribes to a book, which follows the events as you read them."""
+        book = self._books.setdefault((account, market), Book())
+        await self.subscribe(account, market, "book")
+        return book
+
+    async def request(
+        self, account: str, method: str, path: str, *, query: dict[str, Any] | None = None, body: Any = None
+    ) -> tuple[int, Any]:
+        """Another REST call of the venue. Returns its HTTP status and body."""
+        reply = await self.call("request", account=account, method=method.upper(), path=path, query=query, body=body)
+        return reply["status"], reply["body"]
