@@ -1,0 +1,39 @@
+# Prometheus alert rules, for a scrape job named ordergate. docs/operations.md says what to do about each.
+groups:
+  - name: ordergate
+    rules:
+      - alert: OrdergateDown
+        expr: up{job="ordergate"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "ordergate does not answer, and orders may be resting" }
+      - alert: OrdergateBanned
+        expr: ordergate_account_state{state=~"banned|create_banned"} == 1
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.account }} is {{ $labels.state }}" }
+      - alert: OrdergateVenueUnreachable
+        expr: sum without (state) (ordergate_account_state{state=~"down|connecting"}) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.account }} cannot reach its venue" }
+      - alert: OrdergateJournalUnavailable
+        expr: ordergate_journal_ok == 0
+        labels: { severity: critical }
+        annotations: { summary: "The journal cannot be written, so places are refused" }
+      - alert: OrdergateCancelsWaiting
+        expr: ordergate_queue_wait_seconds{op="cancel"} > 2
+        labels: { severity: critical }
+        annotations: { summary: "Cancels in {{ $labels.account }} are not getting out" }
+      - alert: OrdergateOutsideUse
+        expr: ordergate_budget_outside / ordergate_budget_limit > 0.3
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Something else spends the budget {{ $labels.budget }} of {{ $labels.account }}" }
+      - alert: OrdergateReconnecting
+        expr: increase(ordergate_dials_total[10m]) > 10
+        labels: { severity: warning }
+        annotations: { summary: "The connection {{ $labels.connection }} of {{ $labels.account }} keeps dropping" }
+      - alert: OrdergateRestarting
+        expr: resets(ordergate_uptime_seconds[15m]) > 2
+        labels: { severity: warning }
+        annotations: { summary: "ordergate keeps restarting" }
