@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::ConfigFile;
 use crate::daemon::Clock;
-use crate::store::Store;
+use crate::store;
 use crate::text::printable;
 use crate::time::{Time, ms};
 
@@ -56,10 +56,9 @@ pub(super) struct Options {
 
 pub(super) fn run(options: Options) -> anyhow::Result<()> {
     let dir = options.state_dir.map_or_else(|| options.config.load(false).map(|config| config.state_dir), Ok)?;
-    let store = Store::open_read_only(&dir).with_context(|| format!("cannot read the journal in {}", dir.display()))?;
     let (mut out, csv) = (BufWriter::new(std::io::stdout().lock()), options.format == "csv");
     let mut written = if csv { writeln!(out, "{}", COLUMNS.map(|(name, _)| name).join(",")) } else { Ok(()) };
-    store.scan(options.since.map_or(Time(0), |span| Clock::new().now() - span), |strategy, at, line| {
+    store::scan(&dir, options.since.map_or(Time(0), |span| Clock::new().now() - span), |strategy, at, line| {
         let event = serde_json::from_str::<Value>(line)
             .ok()
             .filter(|event| event.is_object() && (!options.fills || event["event"] == "fill"));
@@ -74,7 +73,8 @@ pub(super) fn run(options: Options) -> anyhow::Result<()> {
             written = writeln!(out, "{line}");
         }
         written.is_ok()
-    })?;
+    })
+    .with_context(|| format!("cannot read the journal in {}", dir.display()))?;
     Ok(written.and_then(|()| out.flush())?)
 }
 

@@ -135,6 +135,10 @@ struct Socket {
 
 impl Socket {
     async fn connect(&self, hello: Hello) -> anyhow::Result<Client> {
+        // A gateway that has just been started gets a moment to make its socket.
+        for _ in (0..50).take_while(|_| !self.socket.exists()) {
+            tokio::time::sleep(crate::time::ms(20)).await;
+        }
         let mut client = Client::connect(&self.socket, hello)
             .await
             .with_context(|| format!("cannot use the gateway at {}", self.socket.display()))?;

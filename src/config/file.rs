@@ -25,6 +25,7 @@ pub(super) struct File {
     pub retention: Option<Span>,
     pub restart_grace: Option<Span>,
     pub shutdown_timeout: Option<Span>,
+    pub busy_poll: Option<Span>,
     pub cancel_on_shutdown: Option<bool>,
     #[serde(default)]
     pub access: Access,
@@ -43,6 +44,7 @@ const TOP_LEVEL: &[&str] = &[
     "retention",
     "restart_grace",
     "shutdown_timeout",
+    "busy_poll",
     "cancel_on_shutdown",
     "access",
     "accounts",

@@ -34,6 +34,7 @@ pub(crate) struct Config {
     pub log_format: LogFormat,
     pub retention: Duration,
     pub shutdown_timeout: Duration,
+    pub busy_poll: Duration,
     pub peers: Peers,
     pub engine: Settings,
     /// By account: the PEM certificates that it trusts in place of the system's.
@@ -114,6 +115,7 @@ impl Config {
             log_format: file.log_format.unwrap_or_default(),
             retention: span("retention", file.retention, secs(7 * 86_400), secs(60)..=secs(3650 * 86_400))?,
             shutdown_timeout: span("shutdown_timeout", file.shutdown_timeout, secs(10), secs(0)..=secs(600))?,
+            busy_poll: span("busy_poll", file.busy_poll, secs(0), secs(0)..=secs(3600))?,
             peers: Peers::resolve(&file.access)?,
             engine: Settings {
                 accounts,

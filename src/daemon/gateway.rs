@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::engine::{Engine, History, Input, Past, Record, Saved, Settings};
-use crate::store::{self, Store};
-use crate::time::{Time, ms, secs};
+use crate::store::Store;
+use crate::time::{Time, secs};
 
 /// Records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 200_000;
@@ -59,7 +59,7 @@ impl Gateway {
         now: Time,
         seed: u64,
     ) -> Result<Gateway, String> {
-        let loaded = store.and_then(|mut store| Ok((store.load().map_err(|error| error.to_string())?, store)));
+        let loaded = store.and_then(|store| Ok((store.load().map_err(|error| error.to_string())?, store)));
         let (mut saved, journal) = match loaded {
             Ok((saved, store)) => (saved, Ok(store)),
             Err(cause) => {
@@ -100,21 +100,25 @@ impl Gateway {
             self.fail(cause);
         }
         self.replaying = self.engine.replay(&self.journal);
+        self.journal.0.iter().for_each(Store::end_reading);
     }
 
     fn commit(&mut self, now: Time, tend: bool) {
         let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
         self.backlog.append(&mut self.engine.output().records);
-        let mut result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&self.backlog) };
-        if result.is_ok() {
-            self.backlog.clear();
-            self.engine.recorded();
-        }
         if tend {
-            // Pruning is tried on a full disk too, since it frees pages.
-            let more = store.prune(now, now - self.retention);
-            self.tend_at = now + if more == Ok(true) { ms(5) } else { PRUNE_EVERY };
-            result = result.and(more).and_then(|_| store.mark(self.engine.counters(), false));
+            self.tend_at = now + PRUNE_EVERY;
+            // The mark is also what shows, when there is nothing else to write, that a failed journal works again.
+            let (last_seq, last_id) = self.engine.counters();
+            self.backlog.retain(|record| !matches!(record, Record::Mark { .. } | Record::Prune { .. }));
+            self.backlog.extend([
+                Record::Mark { last_seq, last_id, clean: false },
+                Record::Prune { now, cutoff: now - self.retention },
+            ]);
+        }
+        let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
+        if result.is_ok() {
+            self.engine.recorded();
         }
         match result {
             Ok(()) if self.failure.take().is_some() => {
@@ -123,12 +127,12 @@ impl Gateway {
                 self.engine.journal_recovered();
             }
             Ok(()) => {}
-            Err(error) => {
+            Err(failure) => {
                 self.tend_at = now + RETRY;
-                if store::is_damage(&error) {
-                    self.journal.0 = Err(error.to_string());
+                if failure.damage {
+                    self.journal.0 = Err(failure.cause.clone());
                 }
-                self.fail(error.to_string());
+                self.fail(failure.cause);
             }
         }
     }
@@ -155,12 +159,9 @@ impl Gateway {
 
     /// Notes a stop in good order.
     pub fn close(&mut self, now: Time) {
+        let (last_seq, last_id) = self.engine.counters();
+        self.engine.output().records.push(Record::Mark { last_seq, last_id, clean: true });
         self.commit(now, false);
-        if let (Ok(store), None) = (&mut self.journal.0, &self.failure)
-            && let Err(error) = store.mark(self.engine.counters(), true)
-        {
-            tracing::error!("cannot close the journal: {error}");
-        }
     }
 
     #[cfg(test)]

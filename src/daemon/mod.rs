@@ -44,8 +44,7 @@ impl Daemon {
             let served = block_on(async {
                 let (runner, control) = Runner::new(config, source, false)?;
                 let _ = started.send(Ok(control));
-                runner.run().await;
-                Ok(())
+                runner.serve().await
             });
             served.unwrap_or_else(|error| drop(started.send(Err(error))));
         })?;
@@ -70,10 +69,7 @@ impl Drop for Daemon {
 
 /// Runs the gateway as this process's job, until a signal stops it.
 pub(crate) fn run(config: Config, source: PathBuf) -> anyhow::Result<()> {
-    block_on(async {
-        Runner::new(config, Some(source), true)?.0.run().await;
-        Ok(())
-    })
+    block_on(async { Runner::new(config, Some(source), true)?.0.serve().await })
 }
 
 /// Everything runs on one thread, so that an order passes no lock and wakes no other core.

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::path::PathBuf;
+use std::task::Poll;
 
 use anyhow::{Context, anyhow};
 use tokio::signal::unix::{SignalKind, signal};
@@ -91,11 +92,26 @@ impl Runner {
         ))
     }
 
-    pub async fn run(mut self) {
+    /// As a task among the sockets' tasks: waking the runtime's main future instead costs a system call each time.
+    pub async fn serve(self) -> anyhow::Result<()> {
+        Ok(spawn_local(self.run()).await?)
+    }
+
+    async fn run(mut self) {
         self.systemd.ready();
         let mut timer = Box::pin(tokio::time::sleep(secs(0)));
         let mut armed = Time(0);
         loop {
+            // Asking the kernel again and again spares the next input the time that waking a core takes.
+            let spin_until =
+                (!self.config.busy_poll.is_zero()).then(|| armed.min(self.clock.now() + self.config.busy_poll));
+            while spin_until.is_some_and(|until| self.clock.now() < until)
+                && self.from_net.is_empty()
+                && self.from_peers.is_empty()
+                && self.control.is_empty()
+            {
+                tokio::task::yield_now().await;
+            }
             tokio::select! {
                 biased;
                 Some(control) = self.control.recv() => self.obey(control),
@@ -111,7 +127,7 @@ impl Runner {
                 let Ok(event) = self.from_peers.try_recv() else { break };
                 self.take(event);
             }
-            let now = self.step();
+            let now = self.step().await;
             if self.gateway.engine.is_stopped() || now >= self.stop_at {
                 break;
             }
@@ -135,7 +151,7 @@ impl Runner {
         }
     }
 
-    fn step(&mut self) -> Time {
+    async fn step(&mut self) -> Time {
         loop {
             let now = self.clock.now();
             if self.gateway.engine.wants_reload() {
@@ -143,7 +159,11 @@ impl Runner {
             }
             self.gateway.step(now);
             let out = self.gateway.engine.output();
-            out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
+            if !out.net.is_empty() {
+                out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
+                // The orders leave before their strategies are told.
+                after_ready_tasks().await;
+            }
             out.lines.drain(..).for_each(|(client, line)| self.server.queue(client, &line));
             let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
             self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
@@ -196,4 +216,17 @@ fn forward(kind: SignalKind, to: &mpsc::Sender<Control>, control: fn() -> Contro
     let (mut signals, to) = (signal(kind)?, to.clone());
     spawn_local(async move { while signals.recv().await.is_some() && to.send(control()).await.is_ok() {} });
     Ok(())
+}
+
+/// Lets the tasks that are ready run. Unlike `yield_now`, it does not ask the kernel for more.
+async fn after_ready_tasks() {
+    let mut waited = false;
+    std::future::poll_fn(|cx| {
+        if std::mem::replace(&mut waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }

@@ -18,7 +18,7 @@ impl Engine {
         let count = self.enforce(&scope);
         if !self.shared.halts.contains(&scope) {
             self.shared.halts.push(scope);
-            self.shared.out.records.push(Record::Halts(self.shared.halts.clone()));
+            self.shared.out.records.push(Record::halts(&self.shared.halts));
         }
         Ok(Reply { count: Some(count), ..Reply::ok() })
     }
@@ -45,7 +45,7 @@ impl Engine {
         }
         let count = halts.extract_if(.., |halt| scope.covers(halt.account.as_ref(), halt.strategy.as_ref())).count();
         tracing::warn!(account = scope.account.as_deref(), strategy = scope.strategy.as_deref(), "resumed");
-        self.shared.out.records.push(Record::Halts(halts.clone()));
+        self.shared.out.records.push(Record::halts(halts));
         self.shared.stirred = true;
         Ok(Reply { count: Some(count as u64), ..Reply::ok() })
     }
@@ -57,7 +57,12 @@ impl Engine {
         let (account_id, market_id) = self.market(None, &account, &market)?;
         tracing::warn!(%account, %strategy, %market, "the position is set to {qty}");
         self.accounts[account_id].set_position(&strategy, market_id, qty);
-        self.shared.out.records.push(Record::Position(PositionRow { strategy, account, market, qty }));
+        self.shared.out.records.push(Record::Position(PositionRow {
+            strategy,
+            account,
+            market,
+            qty: qty.normalize().to_string(),
+        }));
         Ok(Reply::ok())
     }
 

@@ -172,6 +172,12 @@ impl Order {
         }
     }
 
+    pub fn to_json(&self) -> String {
+        let mut json = Vec::with_capacity(640);
+        serde_json::to_writer(&mut json, self).expect("an order has string keys only");
+        String::from_utf8(json).expect("JSON is UTF-8")
+    }
+
     pub fn is_final(&self) -> bool {
         matches!(self.phase, Phase::Final(_))
     }

@@ -1,11 +1,14 @@
 //! What the engine has the journal keep, and what it gets back at a start.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use crate::protocol::{Decimal, Name, Scope};
+use crate::protocol::{Name, Scope};
 use crate::time::Time;
 use crate::venue::HoldKind;
 
+/// The order of variants and fields here is the format of the journal's log.
+#[derive(Serialize, Deserialize)]
 pub(crate) enum Record {
     Order(OrderRow),
     Event {
@@ -18,16 +21,27 @@ pub(crate) enum Record {
     Hold(HoldRow),
     Strategy(StrategyRow),
     Position(PositionRow),
-    /// All that are in force.
-    Halts(Vec<Scope>),
+    /// The account and strategy of all that are in force.
+    Halts(Vec<(Option<Name>, Option<Name>)>),
     /// What a venue wants back in the next run.
     Memo {
         account: Name,
         memo: String,
     },
+    /// The engine's counters, and whether the daemon has stopped in good order.
+    Mark {
+        last_seq: u64,
+        last_id: u64,
+        clean: bool,
+    },
+    /// What ended before `cutoff` may go.
+    Prune {
+        now: Time,
+        cutoff: Time,
+    },
 }
 
-#[derive(Clone)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct OrderRow {
     /// Rises with time.
     pub key: u64,
@@ -40,6 +54,7 @@ pub(crate) struct OrderRow {
     pub body: String,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct SpendRow {
     pub budget: Name,
     /// The end of the second in which the units left.
@@ -47,23 +62,27 @@ pub(crate) struct SpendRow {
     pub units: u32,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct HoldRow {
     pub budget: Name,
     pub until: Time,
     pub kind: HoldKind,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct StrategyRow {
     pub name: Name,
     pub uid: u32,
     pub cancel_on_disconnect: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct PositionRow {
     pub strategy: Name,
     pub account: Name,
     pub market: Name,
-    pub qty: Decimal,
+    /// A decimal.
+    pub qty: String,
 }
 
 /// The state that an earlier run left.
@@ -102,4 +121,10 @@ pub(crate) trait History {
     fn span(&self, strategy: &str) -> Result<(u64, u64), String>;
     /// Up to `most` of the strategy's events after `seq`.
     fn events(&self, strategy: &str, seq: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String>;
+}
+
+impl Record {
+    pub(super) fn halts(halts: &[Scope]) -> Record {
+        Record::Halts(halts.iter().map(|halt| (halt.account.clone(), halt.strategy.clone())).collect())
+    }
 }

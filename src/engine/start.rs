@@ -55,8 +55,9 @@ impl Engine {
                 .for_each(|account| account.recall(memo));
         }
         for row in &saved.positions {
-            if let Ok((account, market)) = engine.market(None, &row.account, &row.market) {
-                engine.accounts[account].set_position(&row.strategy, market, row.qty);
+            if let (Ok((account, market)), Ok(qty)) = (engine.market(None, &row.account, &row.market), row.qty.parse())
+            {
+                engine.accounts[account].set_position(&row.strategy, market, qty);
             }
         }
         engine.restore_orders(saved);

@@ -40,7 +40,7 @@ pub(crate) const MAX_LINE: usize = 64 * 1024;
 
 /// A message as it goes on the socket, newline included.
 pub(crate) fn to_line(message: &impl serde::Serialize) -> bytes::Bytes {
-    let mut line = Vec::with_capacity(256);
+    let mut line = Vec::with_capacity(320);
     serde_json::to_writer(&mut line, message).expect("protocol types have string keys only");
     line.push(b'\n');
     line.into()

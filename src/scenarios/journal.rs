@@ -155,3 +155,24 @@ fn a_full_queue_refuses_and_leaves_others_alone() {
     let other = world.join("b");
     world.rest(other, 1, "o");
 }
+
+/// An order as format 1 stores it. Every later release must restore it.
+#[test]
+fn an_order_in_format_1_is_restored() {
+    let mut world = World::new("rails --still", "");
+    world.crash();
+    let place = r#"{"account":"main","market":"ETH-USDT","client_order_id":"o","side":"buy","type":"limit","price":"2490","qty":"3","post_only":true}"#;
+    let legs = r#"[{"wire":1,"sent":1,"venue_id":"X","reported":"1","executed":"1","fills":["f"]}]"#;
+    let amend = r#"{"wire":2,"sent":2,"price":"2491","size":"2","total":"3"}"#;
+    let body = format!(
+        r#"{{"strategy":"a","place":{place},"phase":"open","price":"2490","size":"3","legs":{legs},"amending":{amend},"seq":2,"shown":["open","2490","3","1"]}}"#
+    );
+    let rows = format!(
+        "INSERT INTO orders VALUES (1, 'a', 'main', 'o', NULL, '{body}'); INSERT INTO strategies VALUES ('a', 1000, 0, 0)"
+    );
+    world.store.as_ref().unwrap().as_ref().unwrap().sql(&rows);
+    world.start();
+    world.join("a");
+    let order = &world.ask(0, json!({"op": "orders"}))["orders"][0];
+    assert_eq!([&order["state"], &order["qty"], &order["filled"], &order["venue_order_id"]], ["open", "3", "1", "X"]);
+}

@@ -8,6 +8,8 @@ use std::rc::Rc;
 
 use bytes::{Buf, BytesMut};
 use rustc_hash::FxHashMap;
+use tokio::io::AsyncReadExt;
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
@@ -46,7 +48,7 @@ pub(crate) struct Server {
 }
 
 struct Peer {
-    stream: Rc<UnixStream>,
+    stream: Rc<OwnedWriteHalf>,
     backlog: BytesMut,
     congested: bool,
     reader: AbortHandle,
@@ -113,8 +115,9 @@ impl Server {
             return None;
         }
         self.last_id += 1;
+        let (incoming, stream) = stream.into_split();
         let stream = Rc::new(stream);
-        let reader = spawn_local(read(stream.clone(), self.last_id, self.events.clone())).abort_handle();
+        let reader = spawn_local(read(incoming, self.last_id, self.events.clone())).abort_handle();
         self.connected
             .insert(self.last_id, Peer { stream, backlog: BytesMut::new(), congested: false, reader, waiter: None });
         Some(Input::Connected { client: self.last_id, uid, admin })
@@ -187,14 +190,11 @@ impl Peer {
     }
 }
 
-async fn read(stream: Rc<UnixStream>, client: ClientId, events: mpsc::Sender<PeerEvent>) {
+async fn read(mut stream: OwnedReadHalf, client: ClientId, events: mpsc::Sender<PeerEvent>) {
     let (mut lines, mut requests, mut buffer) = (Lines::default(), Vec::new(), vec![0; 8192]);
     let mut open = true;
     while open {
-        // `readable` alone never yields to the other tasks while there is input.
-        tokio::task::coop::consume_budget().await;
-        match stream.readable().await.and_then(|()| stream.try_read(&mut buffer)) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+        match stream.read(&mut buffer).await {
             Ok(count @ 1..) => lines.feed(&buffer[..count], &mut requests),
             _ => {
                 requests.extend(lines.finish());

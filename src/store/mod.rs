@@ -1,36 +1,69 @@
-//! The journal: SQLite in WAL mode. `docs/reliability.md` says what it holds and what a power cut can lose.
+//! The journal: an append-only log for the order path, and SQLite behind it. `docs/reliability.md` says what it holds
+//! and what a power cut can lose.
 
 mod dir;
+mod front;
+mod log;
+mod mover;
 mod read;
 mod schema;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use std::fmt;
 use std::path::Path;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::Arc;
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
 pub(crate) use self::dir::StateDir;
+use self::front::Front;
+use self::mover::{Mover, Progress};
+pub(crate) use self::read::scan;
+use crate::engine::Record;
 use crate::time::{ms, secs};
 
 const FILE: &str = "journal.sqlite";
 
 pub(crate) struct Store {
+    /// With a `front`, only for reading.
     db: Connection,
-    /// Dropping it ends the checkpoint thread.
-    _checkpoints: Option<mpsc::Sender<()>>,
+    /// Without one, as in the simulated-clock tests, records go straight to SQLite.
+    front: Option<Front>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Failure {
+    pub cause: String,
+    /// Trying again later cannot help.
+    pub damage: bool,
+}
+
+impl From<rusqlite::Error> for Failure {
+    fn from(error: rusqlite::Error) -> Failure {
+        Failure {
+            damage: matches!(error.sqlite_error_code(), Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)),
+            cause: error.to_string(),
+        }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Failure {
+        Failure { cause: error.to_string(), damage: false }
+    }
 }
 
 #[derive(Debug)]
 pub(crate) enum OpenError {
     Newer { found: usize, known: usize },
-    Sql(rusqlite::Error),
+    Failed(Failure),
 }
 
-impl From<rusqlite::Error> for OpenError {
-    fn from(error: rusqlite::Error) -> OpenError {
-        OpenError::Sql(error)
+impl<E: Into<Failure>> From<E> for OpenError {
+    fn from(error: E) -> OpenError {
+        OpenError::Failed(error.into())
     }
 }
 
@@ -40,7 +73,7 @@ impl fmt::Display for OpenError {
             OpenError::Newer { found, known } => {
                 write!(f, "the journal has format {found}, and this release knows formats up to {known}")
             }
-            OpenError::Sql(error) => error.fmt(f),
+            OpenError::Failed(failure) => f.write_str(&failure.cause),
         }
     }
 }
@@ -53,32 +86,51 @@ impl Store {
         // SQLite gives its WAL the mode of the file.
         let _ = dir::private_file(&path);
         let mut db = Connection::open(&path)?;
-        // The engine's thread must not wait for another process's lock.
-        db.busy_timeout(ms(20))?;
-        schema::check(&db)?;
-        db.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
-             PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864;",
-        )?;
+        db.busy_timeout(secs(2))?;
+        let is_new = schema::check(&db)? == 0;
+        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 67108864;")?;
         schema::migrate(&mut db)?;
-        db.set_prepared_statement_cache_capacity(32);
-        // Checkpoints sync the disk, so they run beside the order path. They also bound what a power cut loses.
-        let checkpointer = Connection::open(&path)?;
-        let (stop, stopped) = mpsc::channel();
-        std::thread::spawn(move || {
-            while stopped.recv_timeout(secs(1)) == Err(RecvTimeoutError::Timeout) {
-                // A disk that fails here fails the next commit too, which reports it.
-                let _ = checkpointer.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
-            }
-        });
-        Ok(Store { db, _checkpoints: Some(stop) })
+        // A log without its database holds only the end of a story.
+        log::segments(dir)?.into_iter().filter(|_| is_new).try_for_each(|first| log::remove(dir, first))?;
+        let moved = meta(&db, "moved")?.unwrap_or(0);
+        let mut mover = Mover::new(db, dir, moved);
+        let last_batch = mover.recover()?;
+        let db = Connection::open(&path)?;
+        // The engine's thread must not wait for a lock.
+        db.busy_timeout(ms(20))?;
+        let progress = Arc::new(Progress::default());
+        Ok(Store {
+            db,
+            front: Some(Front::new(log::Writer::new(dir, last_batch), progress.clone(), mover.start(progress)?)),
+        })
     }
 
-    /// For reading beside a running daemon.
-    pub fn open_read_only(dir: &Path) -> Result<Store, OpenError> {
-        let db = Connection::open_with_flags(dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        schema::check(&db)?;
-        Ok(Store { db, _checkpoints: None })
+    /// Takes all of the records, or none. They survive `kill -9` once this returns.
+    pub fn commit(&mut self, records: &mut Vec<Record>) -> Result<(), Failure> {
+        self.end_reading();
+        if let Some(front) = &mut self.front {
+            return front.commit(records);
+        }
+        let transaction = self.db.transaction()?;
+        write::apply(&transaction, records)?;
+        for record in records.iter() {
+            while matches!(record, Record::Prune { now, cutoff } if write::prune(&transaction, *now, *cutoff)?) {}
+        }
+        transaction.commit()?;
+        records.clear();
+        Ok(())
+    }
+
+    /// The lookups of one turn share a read transaction, and so one pair of lock calls.
+    fn begin_reading(&self) -> rusqlite::Result<()> {
+        if self.db.is_autocommit() { self.db.prepare_cached("BEGIN")?.execute([]).map(drop) } else { Ok(()) }
+    }
+
+    /// A reader that stays would keep SQLite's WAL from being reused.
+    pub fn end_reading(&self) {
+        if !self.db.is_autocommit() {
+            let _ = self.db.prepare_cached("COMMIT").and_then(|mut end| end.execute([]));
+        }
     }
 
     #[cfg(test)]
@@ -86,7 +138,7 @@ impl Store {
         let mut db = Connection::open_in_memory().unwrap();
         schema::migrate(&mut db).unwrap();
         db.set_prepared_statement_cache_capacity(32);
-        Store { db, _checkpoints: None }
+        Store { db, front: None }
     }
 
     #[cfg(test)]
@@ -95,9 +147,8 @@ impl Store {
     }
 }
 
-/// Whether trying again later cannot help.
-pub(crate) fn is_damage(error: &rusqlite::Error) -> bool {
-    matches!(error.sqlite_error_code(), Some(rusqlite::ErrorCode::DatabaseCorrupt | rusqlite::ErrorCode::NotADatabase))
+fn meta(db: &Connection, key: &str) -> rusqlite::Result<Option<u64>> {
+    db.query_row("SELECT value FROM meta WHERE key = ?", [key], |row| uint(row, 0)).optional()
 }
 
 /// SQLite's integers are signed.

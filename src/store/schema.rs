@@ -4,7 +4,8 @@ use rusqlite::Connection;
 
 use super::OpenError;
 
-/// A released migration never changes; a new format is one more entry.
+/// A released migration never changes; a new format is one more entry. A new kind of record in the log needs one too,
+/// even if it is empty, so that older releases refuse the journal.
 const MIGRATIONS: &[&str] = &["
     CREATE TABLE orders (
         key INTEGER PRIMARY KEY,
@@ -16,7 +17,8 @@ const MIGRATIONS: &[&str] = &["
     ) STRICT;
     CREATE UNIQUE INDEX orders_by_id ON orders (strategy, account, client_order_id);
     CREATE INDEX orders_not_done ON orders (key) WHERE done IS NULL;
-    CREATE TABLE events (seq INTEGER PRIMARY KEY, strategy TEXT NOT NULL, at INTEGER NOT NULL, line TEXT NOT NULL) STRICT;
+    -- A row is a run of one strategy's events, each a line of seq, time and JSON. Its own seq and time are the last's.
+    CREATE TABLE events (seq INTEGER PRIMARY KEY, strategy TEXT NOT NULL, at INTEGER NOT NULL, lines TEXT NOT NULL) STRICT;
     CREATE INDEX events_by_strategy ON events (strategy);
     CREATE TABLE spends (at INTEGER, budget TEXT, units INTEGER NOT NULL, PRIMARY KEY (at, budget)) STRICT, WITHOUT ROWID;
     CREATE TABLE holds (budget TEXT PRIMARY KEY, until INTEGER NOT NULL, kind TEXT NOT NULL) STRICT;

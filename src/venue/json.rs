@@ -1,47 +1,22 @@
 //! Tolerant reading of venue JSON: a field of the wrong type is absent, and spoils nothing else.
 
 use std::borrow::Cow;
-use std::fmt;
 
-use serde::de::{Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
-use smallvec::SmallVec;
-
+use super::scan::Scanner;
 use crate::protocol::{Decimal, Name, Side, decimal};
 
 /// A JSON object's members, each still as text, so that numbers stay exact. Anything but an object has none.
 #[derive(Default)]
-pub(super) struct Object<'a>(SmallVec<[(&'a str, &'a str); 20]>);
-
-#[derive(serde::Deserialize)]
-struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
-impl<'a> Visitor<'a> for &mut Object<'a> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<(), M::Error> {
-        while let Some((Key(key), value)) = map.next_entry::<Key<'a>, &'a RawValue>()? {
-            // No field that we read has a name that needs escaping.
-            if let Cow::Borrowed(key) = key {
-                self.0.push((key, value.get()));
-            }
-        }
-        Ok(())
-    }
-}
+pub(super) struct Object<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Object<'a> {
     pub fn parse(text: &'a str) -> Object<'a> {
-        let mut object = Object::default();
-        let mut json = serde_json::Deserializer::from_str(text);
-        if json.deserialize_map(&mut object).and_then(|()| json.end()).is_err() {
-            object.0.clear();
-        }
-        object
+        let mut members = Vec::with_capacity((text.len() / 16).min(32));
+        let whole = Scanner::each(text, *b"{}", |scanner| {
+            members.push((scanner.key()?, scanner.value()?));
+            Some(())
+        });
+        whole.map_or_else(Object::default, |()| Object(members))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -110,7 +85,9 @@ impl<'a> Object<'a> {
 }
 
 pub(super) fn array(text: &str) -> Option<Vec<&str>> {
-    serde_json::from_str::<Vec<&RawValue>>(text).ok().map(|items| items.into_iter().map(RawValue::get).collect())
+    let mut items = Vec::new();
+    Scanner::each(text, *b"[]", |scanner| scanner.value().map(|item| items.push(item)))?;
+    Some(items)
 }
 
 pub(super) fn scalar(raw: &str) -> Cow<'_, str> {
@@ -124,5 +101,5 @@ pub(super) fn scalar(raw: &str) -> Cow<'_, str> {
 
 /// `text` as a JSON string.
 pub(super) fn quote(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
+    serde_json::to_string(text).unwrap_or_default()
 }

@@ -10,6 +10,7 @@ mod json;
 mod profile;
 mod rails;
 mod rules;
+mod scan;
 mod signal;
 mod signing;
 

@@ -92,11 +92,10 @@ impl Account {
         for index in 0..self.chores.len() {
             let chore = &self.chores[index];
             let able = !chore.running && (!self.venue.profile().chores[index].signed || self.venue.authorised(sh.now));
-            if able && self.due(sh.now, chore.due.max(chore.not_before)) {
-                if self.try_query(sh, Query::Chore(index), Purpose::Chore(index), Priority::Upkeep) {
-                    // If the venue asks for it again meanwhile, it is due again.
-                    (self.chores[index].running, self.chores[index].due) = (true, Time::NEVER);
-                }
+            let due = able && self.due(sh.now, chore.due.max(chore.not_before));
+            if due && self.try_query(sh, Query::Chore(index), Purpose::Chore(index), Priority::Upkeep) {
+                // If the venue asks for it again meanwhile, it is due again.
+                (self.chores[index].running, self.chores[index].due) = (true, Time::NEVER);
             }
         }
     }

@@ -91,6 +91,11 @@ impl Account {
                 |id| if self.sweeps[&scope].express { !self.is_all_cancelling(id) } else { self.can_cancel(sh, id) };
             if (0..self.markets.len()).filter(|id| scope.is_none_or(|market| market == *id)).all(needless) {
                 self.sweeps.remove(&scope);
+                // If the way shuts again, they need another sweep.
+                self.orders
+                    .values_mut()
+                    .filter(|order| in_scope(scope)(order))
+                    .for_each(|order| order.live.swept = false);
             } else if self.due(now, due)
                 && self.venue.authorised(now)
                 && self.try_query(sh, Query::Sweep(scope), Purpose::Sweep(scope), Priority::Cancel)

@@ -65,7 +65,10 @@ impl Account {
                 self.caps[*cap].own = self.caps[*cap].own + slots - order.live.slots;
             }
             self.markets[market].out = self.markets[market].out + slots.min(1) - order.live.slots.min(1);
-            order.live.slots = slots;
+            for reserve in self.markets[market].reserves.iter().copied() {
+                self.reserves[reserve].orders = self.reserves[reserve].orders + slots.min(1) - order.live.slots.min(1);
+            }
+            (order.live.slots, self.slots_changed) = (slots, true);
         }
 
         // A cancel needs the id, and a replacing amend is about to change that.
@@ -201,7 +204,7 @@ impl Account {
             account: self.settings.name.clone(),
             client_order_id: order.place.client_order_id.clone(),
             done: done.then_some(sh.now),
-            body: serde_json::to_string(order).expect("an order has string keys only"),
+            body: order.to_json(),
         }));
     }
 

@@ -26,7 +26,7 @@ use self::calls::{Call, Chore, Errand};
 use self::failover::Sweep;
 use self::feeds::Feed;
 use self::links::{Link, Socket};
-use self::permits::Flight;
+use self::permits::{Flight, Reserve};
 use self::risk::Exposure;
 pub(super) use self::risk::Stake;
 use self::sync::Sync;
@@ -40,7 +40,7 @@ use super::shared::{AccountId, Shared};
 use crate::protocol::{AccountState, Name};
 use crate::text::printable;
 use crate::time::{Time, secs};
-use crate::venue::{self, BudgetId, Cx, Execution, MarketId, Signal, Venue, Verb};
+use crate::venue::{self, Cx, Execution, MarketId, Signal, Venue, Verb};
 use crate::wire::{SocketId, WireId};
 
 /// The owner of orders that bear our tag but are not in the journal. No client can take this name.
@@ -50,10 +50,10 @@ pub(super) struct Account {
     id: AccountId,
     pub settings: AccountSettings,
     venue: Box<dyn Venue>,
-    /// By [`BudgetId`]: the index in [`Shared::budgets`].
+    /// By the venue's `BudgetId`: the index in [`Shared::budgets`].
     budgets: Vec<usize>,
-    /// The budgets that cancels draw on, each with the caps of the markets concerned.
-    reserves: Vec<(BudgetId, Vec<usize>)>,
+    reserves: Vec<Reserve>,
+    slots_changed: bool,
     /// Requests whose cost is not settled.
     flights: BTreeMap<WireId, Flight>,
     signals: Vec<Signal>,
@@ -121,6 +121,8 @@ struct Market {
     /// Our orders that the venue may hold, and how many of them are to be cancelled.
     out: u32,
     cancelling: u32,
+    /// Indexes into the account's `reserves`.
+    reserves: Vec<usize>,
     /// No sweep is started for speed alone before this time.
     express_at: Time,
 }
@@ -157,6 +159,7 @@ impl Account {
             id,
             budgets: budgets.collect(),
             reserves: Vec::new(),
+            slots_changed: true,
             flights: BTreeMap::new(),
             signals: Vec::new(),
             orders: FxHashMap::default(),

@@ -21,6 +21,14 @@ pub(super) type Charge = SmallVec<[(BudgetId, u32); 4]>;
 /// Proof that the budgets had room. Only [`Account::permit`] makes one.
 pub(super) struct Permit(Charge);
 
+/// A budget that cancels draw on.
+pub(super) struct Reserve {
+    budget: BudgetId,
+    /// The account's orders whose cancels would, and how many of them the budget has been told of.
+    pub orders: u32,
+    claimed: u32,
+}
+
 pub(super) struct Flight {
     charge: Charge,
     pub sent: Time,
@@ -155,16 +163,14 @@ impl Account {
 
     /// Holds back enough to cancel what is out, and the next order too, up to the configured share.
     pub(super) fn update_reserves(&mut self, sh: &mut Shared) {
-        for (budget, caps) in &self.reserves {
-            let open: u32 = caps.iter().map(|cap| self.caps[*cap].own).sum();
-            let budget = &mut sh.budgets[self.budgets[*budget]];
-            let most = u64::from(budget.spec.limit) * u64::from(self.settings.cancel_reserve_percent) / 100;
-            // Accounts share a host's budget, so none can size its reserve by its own orders alone.
-            budget.reserve = if budget.spec.per_host {
-                most.min(u64::from(budget.spec.limit) / 50) as u32
-            } else {
-                (open + 1).min(most as u32)
-            };
+        if std::mem::take(&mut self.slots_changed) {
+            for Reserve { budget, orders, claimed } in &mut self.reserves {
+                let budget = &mut sh.budgets[self.budgets[*budget]];
+                // A host's budget holds back for the orders of all its accounts.
+                budget.to_cancel = budget.to_cancel + *orders - std::mem::replace(claimed, *orders);
+                let most = u64::from(budget.spec.limit) * u64::from(self.settings.cancel_reserve_percent) / 100;
+                budget.reserve = (budget.to_cancel + 1).min(most as u32);
+            }
         }
     }
 
@@ -175,26 +181,21 @@ impl Account {
             sh.budgets[*index].set_spec(spec.clone());
             sh.budgets[*index].burst_percent = self.settings.burst_percent;
         }
-        self.reserves.clear();
-        for market in &profile.markets {
-            for budget in market.routes(Verb::Cancel).iter().flat_map(|route| route.cost.iter().chain(&route.item_cost))
-            {
-                let at = self.reserves.iter().position(|(id, _)| id == budget).unwrap_or_else(|| {
-                    self.reserves.push((*budget, Vec::new()));
+        self.reserves.iter_mut().for_each(|reserve| reserve.orders = 0);
+        for (spec, market) in profile.markets.iter().zip(&mut self.markets) {
+            market.reserves.clear();
+            for budget in spec.routes(Verb::Cancel).iter().flat_map(|route| route.cost.iter().chain(&route.item_cost)) {
+                let at = self.reserves.iter().position(|reserve| reserve.budget == *budget).unwrap_or_else(|| {
+                    self.reserves.push(Reserve { budget: *budget, orders: 0, claimed: 0 });
                     self.reserves.len() - 1
                 });
-                let caps = &mut self.reserves[at].1;
-                let new: Vec<_> = market
-                    .caps
-                    .iter()
-                    .filter_map(|caps| caps.first())
-                    .filter(|cap| !caps.contains(cap))
-                    .copied()
-                    .collect();
-                caps.extend(new);
-                caps.dedup();
+                if !market.reserves.contains(&at) {
+                    market.reserves.push(at);
+                    self.reserves[at].orders += market.out;
+                }
             }
         }
+        self.slots_changed = true;
         // Spaced dials keep some of the budget for the moment when the venue is back.
         if let Some(dials) = profile.links.first().and_then(|link| link.dial.first()).map(|id| &profile.budgets[*id]) {
             self.dial_pace = Pace::new(sh.now, dials.window * 3 / 2 / dials.limit.max(1), dials.limit / 3);

@@ -70,7 +70,13 @@ impl Account {
 
     fn learn_id(&mut self, sh: &mut Shared, key: OrderKey, id: Name) {
         self.by_venue_id.insert(id.clone(), key);
-        self.change(sh, key, |order| order.legs[0].venue_id = Some(id.clone()));
+        if let Some(order) = self.orders.get_mut(&key) {
+            order.legs[0].venue_id = Some(id.clone());
+            // Only a cancel waits for the id. It is journalled with the next change: a lookup would find it again.
+            if order.cancel_wanted() {
+                self.change(sh, key, |_| {});
+            }
+        }
         let order = &self.orders[&key];
         if let Some(owner) = sh.strategies.get_mut(&order.strategy).filter(|_| order.live.taken > Time(0)) {
             blend(&mut owner.wait, order.legs[0].sent.since(order.live.taken));

@@ -120,7 +120,7 @@ impl Account {
                 strategy: order.strategy.clone(),
                 account: self.settings.name.clone(),
                 market: order.place.market.clone(),
-                qty,
+                qty: qty.normalize().to_string(),
             };
             sh.out.records.push(Record::Position(row));
         }

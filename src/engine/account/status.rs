@@ -7,7 +7,7 @@ use crate::engine::queue::Lane;
 use crate::engine::shared::Shared;
 use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, Name, WaitStatus};
 use crate::time::{Time, millis};
-use crate::venue::{MarketId, Verb};
+use crate::venue::{HoldKind, MarketId, Verb};
 
 impl Account {
     /// Why a place, an amend or a cancel in this market is not going out.
@@ -16,7 +16,8 @@ impl Account {
             return blocker.into();
         }
         let Some((_, route)) = self.usable_routes(sh, market, verb).next() else {
-            return "there is no connection".into();
+            let banned = self.held_until(sh, HoldKind::Ban).is_some();
+            return if banned { "the account is banned" } else { "there is no connection" }.into();
         };
         let budgets = route.cost.iter().chain(&route.item_cost).map(|id| &sh.budgets[self.budgets[*id]]);
         match budgets.max_by_key(|budget| (budget.held(sh.now).is_some(), budget.is_spent(sh.now))) {

@@ -35,6 +35,8 @@ pub(super) struct Budget {
     pub hold: Option<(Time, HoldKind)>,
     /// Held back for cancels.
     pub reserve: u32,
+    /// Orders whose cancels would draw on it.
+    pub to_cancel: u32,
     pub spent: u64,
     own: Series,
     in_flight: u32,
@@ -70,6 +72,7 @@ impl Budget {
             burst_percent,
             hold: None,
             reserve: 0,
+            to_cancel: 0,
             spent: 0,
             own: Series::default(),
             in_flight: 0,

@@ -43,8 +43,8 @@ pub(super) struct Rails {
     /// When each expires.
     tokens: BTreeMap<String, u64>,
     sockets: BTreeMap<Conn, Socket>,
-    /// Sessions without a socket: since when, and the order frames that they have missed.
-    away: BTreeMap<String, (u64, Option<usize>, Vec<(usize, String)>)>,
+    /// Sessions without a socket.
+    away: BTreeMap<String, Away>,
     request_ids: (BTreeSet<String>, VecDeque<(u64, String)>),
     /// What has had its 202 and is still to be carried out.
     steps: Vec<(u64, Step)>,
@@ -55,6 +55,9 @@ pub(super) struct Rails {
     creation_banned_until: u64,
     leverage: BTreeMap<usize, String>,
 }
+
+/// Since when, for which market, and the order frames that it has missed, each with its market.
+type Away = (u64, Option<usize>, Vec<(usize, String)>);
 
 struct Socket {
     /// `None` for `ALL`.

@@ -153,8 +153,11 @@ impl Bullish {
             matches!(query, Query::OpenOrders { .. } | Query::Lookup { .. } | Query::Fills { .. } | Query::Raw(_))
                 && matches!(budget, ORDERS | OTHER);
         self.read_quota(id, counted.then_some(budget), response, cx);
-        // These two bear no JWT, or an old one, so their 401 says nothing of the one in use.
-        let own_401 = response.status == 401 && matches!(query, Query::Chore(SESSION)) && self.asked != Step::Accounts;
+        // A login or a logout does not bear the JWT in use, and a strategy's call may be to an endpoint that the key
+        // lacks. Dropping the JWT for those would hold up everybody's cancels.
+        let own_401 = response.status == 401
+            && (matches!(query, Query::Raw(_))
+                || matches!(query, Query::Chore(SESSION)) && self.asked != Step::Accounts);
         let failure = match response.status {
             200 => None,
             _ if own_401 => {

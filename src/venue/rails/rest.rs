@@ -120,6 +120,10 @@ impl Rails {
     ) -> Result<Found, String> {
         self.read_quota(id, response, cx);
         let body = Object::parse(&response.body);
+        // A strategy's call must not cost everybody the token. The gateway's own calls tell if it is bad.
+        if response.status == 401 && matches!(query, Query::Raw(_)) {
+            return Ok(Found::Raw);
+        }
         if response.status != 200 {
             let cost = cost(query);
             let problem = self.read_refusal(response, cost[0], cx);

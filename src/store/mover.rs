@@ -1,0 +1,141 @@
+//! The thread that moves the log's records into SQLite, syncs them to the disk and prunes, beside the order path.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use rusqlite::Connection;
+
+use super::log::{self, Reader};
+use super::write::{apply, prune};
+use super::{Failure, int};
+use crate::engine::Record;
+use crate::time::{Time, ms};
+
+/// Also about the most that a power cut loses.
+const EVERY: Duration = ms(250);
+/// Reads of the log that share one transaction.
+const READS: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Progress {
+    /// The last batch that SQLite has.
+    pub moved: AtomicU64,
+    failing: AtomicBool,
+    failure: Mutex<Option<Failure>>,
+}
+
+impl Progress {
+    pub fn failure(&self) -> Option<Failure> {
+        self.failing
+            .load(Ordering::Acquire)
+            .then(|| self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone())
+            .flatten()
+    }
+}
+
+pub(super) struct Mover {
+    db: Connection,
+    dir: PathBuf,
+    reader: Reader,
+    /// The time and the cutoff of a pruning that is not finished.
+    pruning: Option<(Time, Time)>,
+}
+
+impl Mover {
+    pub fn new(db: Connection, dir: &Path, moved: u64) -> Mover {
+        Mover { db, dir: dir.to_owned(), reader: Reader::after(moved), pruning: None }
+    }
+
+    /// Moves what an earlier run left, and removes its files. Returns the last batch.
+    pub fn recover(&mut self) -> Result<u64, Failure> {
+        while self.advance()? {}
+        let left = log::segments(&self.dir)?;
+        if left.last().is_some_and(|first| *first > self.reader.last_batch + 1) {
+            tracing::error!("the journal's log has a gap, as after a power cut; the records after it are lost");
+        }
+        left.into_iter().try_for_each(|first| log::remove(&self.dir, first))?;
+        self.reader = Reader::after(self.reader.last_batch);
+        Ok(self.reader.last_batch)
+    }
+
+    /// One transaction. Returns whether there may be more.
+    fn advance(&mut self) -> Result<bool, Failure> {
+        let mut reader = self.reader;
+        let mut records = reader.read(&self.dir)?;
+        if records.is_empty() {
+            return Ok(false);
+        }
+        let transaction = self.db.transaction()?;
+        let mut reads = 0;
+        while !records.is_empty() {
+            let asked = records.iter().rev().find_map(|record| {
+                if let Record::Prune { now, cutoff } = record { Some((*now, *cutoff)) } else { None }
+            });
+            self.pruning = asked.or(self.pruning);
+            apply(&transaction, &records)?;
+            reads += 1;
+            records = if reads < READS { reader.read(&self.dir)? } else { Vec::new() };
+        }
+        transaction.prepare_cached("REPLACE INTO meta VALUES ('moved', ?)")?.execute([int(reader.last_batch)])?;
+        transaction.commit()?;
+        self.reader = reader;
+        Ok(reads == READS)
+    }
+
+    fn round(&mut self, progress: &Progress) -> Result<(), Failure> {
+        // Pruning comes first, since on a full disk it frees pages.
+        let pruned = self.prune();
+        while {
+            let more = self.advance()?;
+            progress.moved.store(self.reader.last_batch, Ordering::Release);
+            more
+        } {}
+        // A file is done with when SQLite has everything before the next one.
+        for pair in log::segments(&self.dir)?.windows(2).filter(|pair| pair[1] <= self.reader.last_batch + 1) {
+            log::remove(&self.dir, pair[0])?;
+        }
+        pruned
+    }
+
+    fn prune(&mut self) -> Result<(), Failure> {
+        let Some((now, cutoff)) = self.pruning else { return Ok(()) };
+        let transaction = self.db.transaction()?;
+        let more = prune(&transaction, now, cutoff)?;
+        transaction.commit()?;
+        self.pruning.take_if(|_| !more);
+        Ok(())
+    }
+
+    pub fn start(mut self, progress: Arc<Progress>) -> std::io::Result<Running> {
+        let (stop, stopped) = mpsc::channel();
+        let thread = std::thread::Builder::new().name("journal".into()).spawn(move || {
+            loop {
+                let last = stopped.recv_timeout(EVERY) != Err(mpsc::RecvTimeoutError::Timeout);
+                let failure = self.round(&progress).err();
+                let failing = failure.is_some();
+                *progress.failure.lock().unwrap_or_else(PoisonError::into_inner) = failure;
+                progress.failing.store(failing, Ordering::Release);
+                if last {
+                    // What cannot be moved now stays in the log for the next start.
+                    return drop(self.recover());
+                }
+            }
+        })?;
+        Ok(Running(Some((stop, thread))))
+    }
+}
+
+/// Dropping it moves what is left, and ends the thread.
+pub(super) struct Running(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
