@@ -1,0 +1,35 @@
+//! The benchmarks of `docs/performance.md`. `benches/run` adds the peers; names after `--` choose sections.
+
+mod cost;
+mod fanout;
+mod latency;
+mod mirror;
+mod plot;
+mod quota;
+mod relay;
+mod rig;
+
+fn main() {
+    let args: Vec<String> = std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect();
+    if let [role, socket, urls @ ..] = &args[..]
+        && role == "relay"
+    {
+        return relay::serve(socket, urls);
+    }
+    let sections: [(&str, fn()); 7] = [
+        ("latency", latency::place),
+        ("cancel", latency::cancel),
+        ("throughput", cost::throughput),
+        ("scale", cost::scale),
+        ("memory", cost::memory),
+        ("fanout", fanout::run),
+        ("quota", quota::run),
+    ];
+    // `cargo test --benches` starts it too, without this flag.
+    for (name, section) in sections.into_iter().filter(|_| std::env::args().any(|arg| arg == "--bench")) {
+        if args.is_empty() || args.iter().any(|arg| arg == name) {
+            println!("\n## {name}");
+            section();
+        }
+    }
+}
