@@ -40,14 +40,19 @@ def ccxt(rest: str, ws: str, limited: bool) -> Place:
         with contextlib.suppress(importlib.import_module("ccxt").RateLimitExceeded):
             await client.create_order_ws("ETH/USDT:USDT", "limit", "buy", 1, 2490, {"clientOrderId": uuid.uuid4().hex})
 
-    return lambda count: loop.run_until_complete(one() if count == 1 else asyncio.gather(*(one() for _ in range(count))))  # type: ignore[arg-type, return-value]
+    async def many(count: int) -> None:
+        await asyncio.gather(*(one() for _ in range(count)))
+
+    return lambda count: loop.run_until_complete(one() if count == 1 else many(count))
 
 
 def pybit(rest: str, ws: str, limited: bool) -> Place:
     """It has no rate limiter for this socket."""
     trading: Any = importlib.import_module("pybit._websocket_trading")
     trading.TRADE_WSS = f"{ws}/v5/trade"
-    client = importlib.import_module("pybit.unified_trading").WebSocketTrading(testnet=False, api_key="demo", api_secret="demo")
+    client = importlib.import_module("pybit.unified_trading").WebSocketTrading(
+        testnet=False, api_key="demo", api_secret="demo"
+    )
     acks: queue.SimpleQueue[object] = queue.SimpleQueue()
     # pybit notes a request after sending it, and on loopback the reply can be quicker.
     sending, deliver = threading.Lock(), client.callback
@@ -57,7 +62,14 @@ def pybit(rest: str, ws: str, limited: bool) -> Place:
             deliver(message)
 
     client.callback = deliver_later
-    order = {"category": "linear", "symbol": "ETHUSDT", "side": "Buy", "orderType": "Limit", "qty": "1", "price": "2490"}
+    order = {
+        "category": "linear",
+        "symbol": "ETHUSDT",
+        "side": "Buy",
+        "orderType": "Limit",
+        "qty": "1",
+        "price": "2490",
+    }
 
     def place(count: int) -> None:
         for _ in range(count):

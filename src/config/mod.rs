@@ -91,6 +91,10 @@ impl Config {
                     twin.name
                 ));
             }
+            let most = crate::venue::new(new)?.profile().max_accounts;
+            if accounts.iter().filter(|other| other.venue.venue == new.venue).count() >= most {
+                return Err(format!("accounts.{name}: {} allows one host connections for {most} accounts", new.venue));
+            }
             accounts.push(account);
             roots.push(root);
         }

@@ -185,7 +185,12 @@ impl<'a> Fields<'a> {
             self.missing.get_or_insert("side");
         }
         let types = [("limit", OrderType::Limit), ("market", OrderType::Market)];
-        let lives = [("gtc", TimeInForce::Gtc), ("ioc", TimeInForce::Ioc), ("fok", TimeInForce::Fok)];
+        let lives = [
+            ("gtc", TimeInForce::Gtc),
+            ("ioc", TimeInForce::Ioc),
+            ("fok", TimeInForce::Fok),
+            ("rpi", TimeInForce::Rpi),
+        ];
         Ok(Place {
             account: self.name("account")?,
             market: self.name("market")?,

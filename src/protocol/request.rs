@@ -92,6 +92,8 @@ pub enum TimeInForce {
     Gtc,
     Ioc,
     Fok,
+    /// Bybit's retail price improvement: it rests, hidden, and trades only with retail orders.
+    Rpi,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -158,6 +158,7 @@ fn every_category_and_order_option_reaches_the_venue() {
         ("option", json!({"market": "option:ETH-25DEC37-3000-C", "price": "90"}), OrderState::Open),
         ("spot", json!({"market": "spot:ETHUSDT", "type": "market", "price": null, "qty": "2"}), OrderState::Filled),
         ("fok", json!({"price": "2500.05", "qty": "200", "time_in_force": "fok"}), OrderState::Cancelled),
+        ("rpi", json!({"time_in_force": "rpi"}), OrderState::Open),
         ("long", json!({"price": "2501", "position_index": 1}), OrderState::Filled),
         ("reduce", json!({"side": "sell", "price": "2600", "reduce_only": true}), OrderState::Open),
         ("stop", json!({"price": "2520", "trigger_price": "2500.3", "trigger_direction": "rise"}), OrderState::Open),
@@ -168,6 +169,7 @@ fn every_category_and_order_option_reaches_the_venue() {
     }
     assert_eq!(world.bots[0].fills["spot"], Decimal::TWO);
     assert!(world.hall().floor.orders.values().any(|order| order.extra["positionIdx"] == 1));
+    assert!(world.hall().floor.open().any(|order| order.extra["timeInForce"] == "RPI"));
     world.hall().floor.markets[1].mid += Decimal::ONE;
     world.await_order(0, "stop", OrderState::Filled, secs(1));
     world.ask(0, json!({"op": "cancel_all", "account": "main"}));
@@ -380,4 +382,24 @@ fn an_rsa_key_signs() {
     world.join("a");
     world.rest(0, 0, "o");
     world.assert_clean();
+}
+
+#[test]
+fn subscriptions_and_calls_beyond_their_limits_are_refused() {
+    let markets: Vec<_> = (0..350).map(|index| format!("linear:M{index}USDT")).collect();
+    let config = account_table("main", "bybit", "demo")
+        .replace(r#"["linear:ETHUSDT", "spot:SOLUSDT"]"#, &format!("{markets:?}"));
+    let mut world = World::with_config(&Options::from_args(["bybit"]).unwrap(), &config);
+    world.join("a");
+    let feeds = markets.iter().flat_map(|market| {
+        ["book", "trades", "ticker"].map(|channel| json!({"op": "subscribe", "market": market, "channel": channel}))
+    });
+    let calls = std::iter::repeat_n(json!({"op": "request", "path": "/v5/account/fee-rate"}), 300);
+    for (mut request, id) in feeds.chain(calls).zip(1_000_000..) {
+        (request["id"], request["account"]) = (id.into(), "main".into());
+        world.bots[0].outbox.push(request);
+    }
+    world.step();
+    let refused = |code| world.bots[0].replies.values().filter(|reply| reply["error"]["code"] == code).count();
+    assert_eq!([refused("too_many_subscriptions"), refused("queue_full")], [1050 - 1024, 300 - 256]);
 }

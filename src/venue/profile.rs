@@ -24,6 +24,8 @@ pub(crate) struct Profile {
     pub caps: Vec<CapSpec>,
     /// How many connections of each kind the gateway may hold at once.
     pub slots: Vec<u32>,
+    /// How many accounts fit under the venue's limit of connections for one host, with all their slots taken.
+    pub max_accounts: usize,
     /// A link is dialled only while a market or a subscription needs it.
     pub links: Vec<LinkSpec>,
     pub markets: Vec<MarketSpec>,

@@ -183,7 +183,7 @@ impl Bybit {
         let mut order = Order {
             owner,
             rests: !matches!(life, "IOC" | "FOK"),
-            post_only: life == "PostOnly",
+            post_only: matches!(life, "PostOnly" | "RPI"),
             extra,
             ..Order::limit(market, &link_id, buy, price, size)
         };

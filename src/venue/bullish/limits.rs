@@ -75,7 +75,8 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         budgets,
         caps: vec![CapSpec { name: "account".into(), limit: open_orders }],
         // Of 10 for the key, and of 100 for the host.
-        slots: vec![8, 6],
+        slots: vec![8, 4],
+        max_accounts: 25,
         links: vec![link("private", 0, OTHER), link("books", 1, PUBLIC), link("trades", 1, PUBLIC)],
         markets: settings.markets.iter().map(market).collect(),
         chores: chores.into_iter().take(DEAD_MAN + usize::from(dead_man)).collect(),

@@ -83,6 +83,7 @@ impl Bullish {
             "Bullish",
             &[
                 ("`reduce_only`", order.reduce_only),
+                ("`time_in_force` rpi", order.time_in_force == Some(TimeInForce::Rpi)),
                 ("`position_index`", order.position_index.is_some()),
                 ("`trigger_direction`", order.trigger_direction.is_some()),
                 (

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::{Bybit, Category, Market};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
 use crate::time::{Time, secs};
 use crate::venue::json::Object;
 use crate::venue::refuse_options;
@@ -157,7 +157,7 @@ impl Bybit {
             }
         }
         let max_qty = match () {
-            _ if order.post_only => instrument.max_post_only_qty,
+            _ if order.post_only || order.time_in_force == Some(TimeInForce::Rpi) => instrument.max_post_only_qty,
             _ if is_limit || order.max_slippage.is_some() => instrument.rules.max_qty,
             _ => instrument.max_market_qty.or(instrument.rules.max_qty),
         };

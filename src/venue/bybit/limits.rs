@@ -119,7 +119,9 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
         tier: settings.tier.clone().unwrap_or("default".into()),
         budgets,
         caps,
+        // Of the host's 1,000 for each category.
         slots: vec![4; links.len()],
+        max_accounts: 250,
         links,
         markets: specs,
         chores: vec![chore("time", true), chore("trading rules", true), chore("account settings", false)],

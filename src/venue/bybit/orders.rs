@@ -69,6 +69,7 @@ impl Bybit {
         let (side, kind) =
             (if order.side == Side::Buy { "Buy" } else { "Sell" }, if limit.is_some() { "Limit" } else { "Market" });
         let life = match order.time_in_force {
+            Some(TimeInForce::Rpi) => "RPI",
             _ if order.post_only => "PostOnly",
             _ if order.rests() => "GTC",
             Some(TimeInForce::Fok) => "FOK",

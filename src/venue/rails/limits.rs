@@ -123,6 +123,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
             ChoreSpec { name: "trading rules", signed: false, required: true },
         ],
         scopes: 1,
+        max_accounts: usize::MAX,
         amend: AmendStyle::Replace,
         amend_after_fill: true,
         account_sweep: true,

@@ -165,6 +165,7 @@ impl Venue for Rails {
             "Rails",
             &[
                 ("`reduce_only`", order.reduce_only),
+                ("`time_in_force` rpi", order.time_in_force == Some(TimeInForce::Rpi)),
                 ("`trigger_price`", order.is_conditional()),
                 ("`position_index`", order.position_index.is_some()),
                 ("`time_in_force` fok", order.time_in_force == Some(TimeInForce::Fok)),
