@@ -8,9 +8,12 @@ pub mod cli;
 pub mod client;
 mod config;
 mod daemon;
+mod emit;
 mod engine;
 mod net;
 pub mod protocol;
+#[cfg(test)]
+mod samples;
 #[cfg(test)]
 mod scenarios;
 mod server;

@@ -8,8 +8,8 @@ use crate::engine::{Engine, History, Input, Past, Record, Saved, Settings};
 use crate::store::Store;
 use crate::time::{Time, secs};
 
-/// Records kept while the journal cannot be written.
-const MAX_BACKLOG: usize = 200_000;
+/// Bytes of records kept while the journal cannot be written.
+const MAX_BACKLOG: usize = 32 << 20;
 const RETRY: Duration = secs(1);
 const PRUNE_EVERY: Duration = secs(10);
 
@@ -19,6 +19,7 @@ pub(crate) struct Gateway {
     journal: Journal,
     /// Records that failed to commit. They are tried again at `tend_at`.
     backlog: Vec<Record>,
+    backlog_size: usize,
     failure: Option<String>,
     tend_at: Time,
     /// A replay has another page to send.
@@ -35,8 +36,8 @@ impl Journal {
 }
 
 impl History for Journal {
-    fn order(&self, strategy: &str, account: &str, client_order_id: &str) -> Result<Option<String>, String> {
-        self.store()?.order(strategy, account, client_order_id)
+    fn order(&self, names: [&str; 3]) -> Result<Option<Vec<u8>>, String> {
+        self.store()?.order(names)
     }
 
     fn span(&self, strategy: &str) -> Result<(u64, u64), String> {
@@ -77,6 +78,7 @@ impl Gateway {
             retention,
             journal: Journal(journal),
             backlog: Vec::new(),
+            backlog_size: 0,
             failure: None,
             tend_at: now,
             replaying: false,
@@ -103,9 +105,13 @@ impl Gateway {
         self.journal.0.iter().for_each(Store::end_reading);
     }
 
+    fn gather(&mut self) {
+        self.backlog.extend(self.engine.output().take_records().inspect(|record| self.backlog_size += record.size()));
+    }
+
     fn commit(&mut self, now: Time, tend: bool) {
+        self.gather();
         let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
-        self.backlog.append(&mut self.engine.output().records);
         if tend {
             self.tend_at = now + PRUNE_EVERY;
             // The mark is also what shows, when there is nothing else to write, that a failed journal works again.
@@ -118,6 +124,7 @@ impl Gateway {
         }
         let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
         if result.is_ok() {
+            self.backlog_size = 0;
             self.engine.recorded();
         }
         match result {
@@ -143,13 +150,13 @@ impl Gateway {
         }
         self.engine.journal_failed(cause.clone());
         self.failure = Some(cause);
-        self.backlog.append(&mut self.engine.output().records);
-        if self.backlog.len() > MAX_BACKLOG {
+        self.gather();
+        if self.backlog_size > MAX_BACKLOG {
             self.journal.0 = Err("the journal could not be written for too long; restart the gateway".into());
         }
         if let Err(cause) = &self.journal.0 {
             self.failure = Some(cause.clone());
-            self.backlog = Vec::new();
+            (self.backlog, self.backlog_size) = (Vec::new(), 0);
         }
     }
 
@@ -160,7 +167,7 @@ impl Gateway {
     /// Notes a stop in good order.
     pub fn close(&mut self, now: Time) {
         let (last_seq, last_id) = self.engine.counters();
-        self.engine.output().records.push(Record::Mark { last_seq, last_id, clean: true });
+        self.backlog.push(Record::Mark { last_seq, last_id, clean: true });
         self.commit(now, false);
     }
 

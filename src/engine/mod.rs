@@ -17,9 +17,12 @@ mod retry;
 mod settings;
 mod shared;
 mod start;
+pub(crate) mod tape;
 
 use self::account::{Account, Caller};
-pub(crate) use self::record::{History, HoldRow, OrderRow, Past, PositionRow, Record, Saved, SpendRow, StrategyRow};
+#[cfg(test)]
+pub(crate) use self::record::OrderRow;
+pub(crate) use self::record::{History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, SpendRow, StrategyRow};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Risk, Settings, Sizes};
 use self::shared::Shared;
 pub(crate) use self::shared::{AccountId, ClientId, Output};

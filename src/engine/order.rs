@@ -1,4 +1,4 @@
-//! One order, from the queue to its final event. The fields that are serialised are the journal's format.
+//! One order, from the queue to its final event. `serde` reads it as format 1 of the journal stored it; `tape` writes it.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -149,7 +149,7 @@ pub(super) struct Amending {
 
 /// What the strategy was last told.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct Shown(OrderState, Option<Decimal>, Decimal, Decimal);
+pub(super) struct Shown(pub OrderState, pub Option<Decimal>, pub Decimal, pub Decimal);
 
 impl Order {
     pub fn new(strategy: Name, place: Place, market: MarketId, price: Option<Decimal>) -> Order {
@@ -170,12 +170,6 @@ impl Order {
             shown: None,
             live: Live { market, ..Live::default() },
         }
-    }
-
-    pub fn to_json(&self) -> String {
-        let mut json = Vec::with_capacity(640);
-        serde_json::to_writer(&mut json, self).expect("an order has string keys only");
-        String::from_utf8(json).expect("JSON is UTF-8")
     }
 
     pub fn is_final(&self) -> bool {

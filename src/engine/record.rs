@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::tape::{EventEntry, OrderEntry};
 use crate::protocol::{Name, Scope};
 use crate::time::Time;
 use crate::venue::HoldKind;
@@ -10,6 +11,7 @@ use crate::venue::HoldKind;
 /// The order of variants and fields here is the format of the journal's log.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Record {
+    /// Only format 1 wrote this and the next; see [`Record::tape`].
     Order(OrderRow),
     Event {
         seq: u64,
@@ -39,16 +41,16 @@ pub(crate) enum Record {
         now: Time,
         cutoff: Time,
     },
+    /// The orders and events of one turn.
+    Tape(Bytes),
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct OrderRow {
-    /// Rises with time.
     pub key: u64,
     pub strategy: Name,
     pub account: Name,
     pub client_order_id: Name,
-    /// When nothing more was expected of it.
     pub done: Option<Time>,
     /// The order as JSON.
     pub body: String,
@@ -85,11 +87,19 @@ pub(crate) struct PositionRow {
     pub qty: String,
 }
 
+/// An order that is not done.
+pub(crate) struct LiveOrder {
+    pub key: u64,
+    pub strategy: Name,
+    pub account: Name,
+    pub client_order_id: Name,
+    pub body: Vec<u8>,
+}
+
 /// The state that an earlier run left.
 #[derive(Default)]
 pub(crate) struct Saved {
-    /// Those that are not done.
-    pub orders: Vec<OrderRow>,
+    pub orders: Vec<LiveOrder>,
     /// Oldest first.
     pub spends: Vec<SpendRow>,
     pub holds: Vec<HoldRow>,
@@ -115,8 +125,9 @@ pub(crate) enum Past {
 
 /// The journal's answers about orders and events that the engine no longer holds.
 pub(crate) trait History {
-    /// The body of the strategy's order with this id.
-    fn order(&self, strategy: &str, account: &str, client_order_id: &str) -> Result<Option<String>, String>;
+    /// The body of the order with this strategy, account and client order id. It is only asked for orders that the
+    /// engine does not hold.
+    fn order(&self, names: [&str; 3]) -> Result<Option<Vec<u8>>, String>;
     /// The `seq` of the strategy's latest event, and the lowest `since` that can be replayed in full.
     fn span(&self, strategy: &str) -> Result<(u64, u64), String>;
     /// Up to `most` of the strategy's events after `seq`.
@@ -124,6 +135,28 @@ pub(crate) trait History {
 }
 
 impl Record {
+    /// The orders and events that it holds, if it is of such a kind.
+    pub fn tape(&self) -> Option<Bytes> {
+        let mut tape = Vec::new();
+        match self {
+            Record::Tape(tape) => return Some(tape.clone()),
+            Record::Order(OrderRow { key, strategy, account, client_order_id, done, body }) => {
+                let names = [strategy, account, client_order_id].map(|name| name.as_bytes());
+                OrderEntry { key: *key, done: *done, names, body: body.as_bytes() }.write(&mut tape);
+            }
+            Record::Event { seq, strategy, at, line } => {
+                EventEntry { seq: *seq, at: *at, strategy: strategy.as_bytes(), body: line }.write(&mut tape);
+            }
+            _ => return None,
+        }
+        Some(tape.into())
+    }
+
+    /// About how much memory it takes.
+    pub fn size(&self) -> usize {
+        size_of::<Record>() + if let Record::Tape(tape) = self { tape.len() } else { 0 }
+    }
+
     pub(super) fn halts(halts: &[Scope]) -> Record {
         Record::Halts(halts.iter().map(|halt| (halt.account.clone(), halt.strategy.clone())).collect())
     }

@@ -9,7 +9,8 @@ use rustc_hash::FxHashMap;
 use super::budget::Budget;
 use super::record::{HoldRow, Record};
 use super::settings::Policy;
-use crate::protocol::{Error, ErrorCode, Event, Id, Name, Reply, Scope, to_line};
+use super::tape::{EventEntry, write_event};
+use crate::protocol::{Error, ErrorCode, Event, FillEvent, Id, Name, OrderEvent, Reply, Scope, to_line};
 use crate::time::{Time, secs};
 use crate::venue::{HoldKind, MarketId};
 use crate::wire::{NetAction, WireId};
@@ -21,7 +22,9 @@ pub(crate) type AccountId = usize;
 /// What the engine wants done. Nothing in it may happen before the records are in the journal.
 #[derive(Default)]
 pub(crate) struct Output {
-    pub records: Vec<Record>,
+    pub(super) records: Vec<Record>,
+    pub(super) tape: Vec<u8>,
+    scratch: String,
     pub net: Vec<(AccountId, NetAction)>,
     pub lines: Vec<(ClientId, Bytes)>,
     /// Clients to disconnect, once their lines are written.
@@ -30,6 +33,17 @@ pub(crate) struct Output {
     pub(super) risky: Vec<(usize, WireId, usize)>,
     /// The replies in `lines` that say that an order is recorded.
     pub(super) promised: Vec<(usize, Option<Id>)>,
+}
+
+impl Output {
+    pub fn take_records(&mut self) -> impl Iterator<Item = Record> {
+        if !self.tape.is_empty() {
+            self.records.push(Record::Tape(Bytes::copy_from_slice(&self.tape)));
+            self.tape.clear();
+            self.tape.shrink_to(256 << 10);
+        }
+        self.records.drain(..)
+    }
 }
 
 pub(super) struct Client {
@@ -110,16 +124,27 @@ impl Shared {
         }
     }
 
-    /// Journals an order or fill event, and sends it to its owner.
-    pub fn publish(&mut self, strategy: &Name, seq: u64, event: &Event) -> Bytes {
-        let line = to_line(event);
+    /// Journals the event, and returns its line.
+    pub fn record_order_event(&mut self, strategy: &Name, event: &OrderEvent) -> Bytes {
+        write_event(&mut self.out.tape, strategy, self.now, event);
+        self.out.scratch.clear();
+        event.write_line(&mut self.out.scratch);
+        Bytes::copy_from_slice(self.out.scratch.as_bytes())
+    }
+
+    pub fn record_fill(&mut self, strategy: &Name, fill: FillEvent) -> Bytes {
+        let (seq, line) = (fill.seq, to_line(&Event::Fill(fill)));
+        EventEntry { seq, at: self.now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.out.tape);
+        line
+    }
+
+    /// Sends an event that is recorded to its owner.
+    pub fn publish(&mut self, strategy: &Name, seq: u64, line: Bytes) {
         if let Some(owner) = self.strategies.get_mut(strategy) {
             owner.last_seq = seq;
             let listening = |id: &ClientId| self.clients.get(id).is_some_and(|client| client.replayed.is_none());
-            self.out.lines.extend(owner.client.filter(listening).map(|client| (client, line.clone())));
+            self.out.lines.extend(owner.client.filter(listening).map(|client| (client, line)));
         }
-        self.out.records.push(Record::Event { seq, strategy: strategy.clone(), at: self.now, line: line.clone() });
-        line
     }
 
     pub fn may_see(&self, client: &Client, account: &Name) -> bool {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::account::{Account, UNOWNED};
-use super::order::Order;
 use super::shared::{Shared, Strategy};
+use super::tape::read_order;
 use super::{Engine, Output, Past, Saved, Settings};
 use crate::protocol::Name;
 use crate::time::{Time, secs};
@@ -107,8 +107,7 @@ impl Engine {
             strategy.grace = (strategy.cancel_on_disconnect && row.strategy != UNOWNED).then_some(grace);
             let account = self.accounts.iter_mut().find(|account| *account.name() == row.account);
             let restored = account.ok_or("the config no longer lists its account".to_owned()).and_then(|account| {
-                let order: Order =
-                    serde_json::from_str(&row.body).map_err(|error| format!("its record is damaged: {error}"))?;
+                let order = read_order([&row.strategy, &row.account, &row.client_order_id], &row.body)?;
                 account.restore(&mut self.shared, row.key, order)
             });
             if let Err(why) = restored {

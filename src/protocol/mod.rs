@@ -6,6 +6,7 @@ mod admin;
 pub(crate) mod decimal;
 mod error;
 mod event;
+mod line;
 pub(crate) mod parse;
 mod reply;
 mod request;

@@ -43,7 +43,25 @@ impl Reply {
     }
 
     pub(crate) fn to_line(&self, id: Option<&Id>) -> Bytes {
-        line(id, self)
+        match (self, id) {
+            // The answer to nearly every order.
+            (
+                Reply {
+                    ok: true,
+                    error: None,
+                    protocol: None,
+                    last_seq: None,
+                    state: None,
+                    count: None,
+                    orders: None,
+                    status: None,
+                    body: None,
+                    gateway: None,
+                },
+                Some(Id(id)),
+            ) => [br#"{"id":"#, id.as_bytes(), b",\"ok\":true}\n"].concat().into(),
+            _ => line(id, self),
+        }
     }
 
     /// The reply to `request`. The body passes through as text, so that none of its numbers is rounded.

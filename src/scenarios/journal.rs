@@ -170,7 +170,7 @@ fn an_order_in_format_1_is_restored() {
     let rows = format!(
         "INSERT INTO orders VALUES (1, 'a', 'main', 'o', NULL, '{body}'); INSERT INTO strategies VALUES ('a', 1000, 0, 0)"
     );
-    world.store.as_ref().unwrap().as_ref().unwrap().sql(&rows);
+    world.store = Some(Ok(Store::from_format_1(&rows)));
     world.start();
     world.join("a");
     let order = &world.ask(0, json!({"op": "orders"}))["orders"][0];

@@ -15,7 +15,7 @@ use crate::engine::Record;
 const SEGMENT_BYTES: u64 = 8 << 20;
 const HEADER: usize = 8;
 /// How much is read at a time, unless one batch is larger.
-const READ_BYTES: u64 = 1 << 20;
+const READ_BYTES: u64 = 256 << 10;
 
 fn path(dir: &Path, first: u64) -> PathBuf {
     dir.join(format!("journal.{first}.log"))
@@ -94,6 +94,7 @@ impl Reader {
                 (self.segment, self.offset) = (segment, 0);
             }
             let (mut file, mut bytes, start) = (File::open(path(dir, segment))?, Vec::new(), self.offset);
+            bytes.reserve(file.metadata()?.len().saturating_sub(start).min(READ_BYTES) as usize);
             file.seek(SeekFrom::Start(start))?;
             (&file).take(READ_BYTES).read_to_end(&mut bytes)?;
             let whole = bytes.first_chunk().map_or(0, |length| u64::from(u32::from_le_bytes(*length)) + HEADER as u64);

@@ -2,10 +2,14 @@
 //! and what a power cut can lose.
 
 mod dir;
+mod events;
 mod front;
 mod log;
 mod mover;
+mod name;
+mod orders;
 mod read;
+mod scan;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -15,22 +19,27 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
 pub(crate) use self::dir::StateDir;
 use self::front::Front;
 use self::mover::{Mover, Progress};
-pub(crate) use self::read::scan;
+use self::orders::Finder;
+pub(crate) use self::scan::scan;
 use crate::engine::Record;
 use crate::time::{ms, secs};
 
 const FILE: &str = "journal.sqlite";
+/// A row of orders or events ends when it is this long.
+const RUN_BYTES: usize = 32 << 10;
 
 pub(crate) struct Store {
     /// With a `front`, only for reading.
     db: Connection,
     /// Without one, as in the simulated-clock tests, records go straight to SQLite.
     front: Option<Front>,
+    finder: Finder,
 }
 
 #[derive(Clone, Debug)]
@@ -102,22 +111,27 @@ impl Store {
         Ok(Store {
             db,
             front: Some(Front::new(log::Writer::new(dir, last_batch), progress.clone(), mover.start(progress)?)),
+            finder: Finder::new(),
         })
     }
 
     /// Takes all of the records, or none. They survive `kill -9` once this returns.
     pub fn commit(&mut self, records: &mut Vec<Record>) -> Result<(), Failure> {
         self.end_reading();
+        let gaps = self.finder.gaps.get_mut();
         if let Some(front) = &mut self.front {
-            return front.commit(records);
+            return front.commit(records, gaps);
         }
         let transaction = self.db.transaction()?;
-        write::apply(&transaction, records)?;
-        for record in records.iter() {
-            while matches!(record, Record::Prune { now, cutoff } if write::prune(&transaction, *now, *cutoff)?) {}
+        let mut writer = write::Writer::new(&transaction)?;
+        records.iter().try_for_each(|record| writer.add(record))?;
+        if let Some((now, cutoff)) = writer.finish()? {
+            while write::prune(&transaction, now, cutoff)? {}
         }
         transaction.commit()?;
-        records.clear();
+        for tape in records.drain(..).filter_map(|record| record.tape()) {
+            front::ended(&tape).for_each(|(name, _)| gaps.fill(name));
+        }
         Ok(())
     }
 
@@ -135,10 +149,17 @@ impl Store {
 
     #[cfg(test)]
     pub fn in_memory() -> Store {
+        Store::from_format_1("")
+    }
+
+    /// In memory, after these statements have filled a journal of format 1.
+    #[cfg(test)]
+    pub fn from_format_1(statements: &str) -> Store {
         let mut db = Connection::open_in_memory().unwrap();
+        db.execute_batch(&format!("{}; PRAGMA user_version = 1; {statements}", schema::MIGRATIONS[0])).unwrap();
         schema::migrate(&mut db).unwrap();
         db.set_prepared_statement_cache_capacity(32);
-        Store { db, front: None }
+        Store { db, front: None, finder: Finder::new() }
     }
 
     #[cfg(test)]
@@ -158,4 +179,14 @@ fn int(value: u64) -> i64 {
 
 fn uint(row: &rusqlite::Row<'_>, column: usize) -> rusqlite::Result<u64> {
     Ok(row.get::<_, i64>(column)?.max(0) as u64)
+}
+
+/// Bytes that are known to be UTF-8.
+fn text(bytes: &[u8]) -> ValueRef<'_> {
+    ValueRef::Text(bytes)
+}
+
+fn damaged() -> rusqlite::Error {
+    let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CORRUPT);
+    rusqlite::Error::SqliteFailure(code, Some("a record of the journal is damaged".into()))
 }

@@ -9,15 +9,14 @@ use std::time::Duration;
 use rusqlite::Connection;
 
 use super::log::{self, Reader};
-use super::write::{apply, prune};
+use super::write::{Writer, prune};
 use super::{Failure, int};
-use crate::engine::Record;
 use crate::time::{Time, ms};
 
 /// Also about the most that a power cut loses.
 const EVERY: Duration = ms(250);
 /// Reads of the log that share one transaction.
-const READS: usize = 16;
+const READS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -46,6 +45,7 @@ pub(super) struct Mover {
 
 impl Mover {
     pub fn new(db: Connection, dir: &Path, moved: u64) -> Mover {
+        db.set_prepared_statement_cache_capacity(32);
         Mover { db, dir: dir.to_owned(), reader: Reader::after(moved), pruning: None }
     }
 
@@ -69,16 +69,13 @@ impl Mover {
             return Ok(false);
         }
         let transaction = self.db.transaction()?;
-        let mut reads = 0;
+        let (mut writer, mut reads) = (Writer::new(&transaction)?, 0);
         while !records.is_empty() {
-            let asked = records.iter().rev().find_map(|record| {
-                if let Record::Prune { now, cutoff } = record { Some((*now, *cutoff)) } else { None }
-            });
-            self.pruning = asked.or(self.pruning);
-            apply(&transaction, &records)?;
+            records.drain(..).try_for_each(|record| writer.add(&record))?;
             reads += 1;
             records = if reads < READS { reader.read(&self.dir)? } else { Vec::new() };
         }
+        self.pruning = writer.finish()?.or(self.pruning);
         transaction.prepare_cached("REPLACE INTO meta VALUES ('moved', ?)")?.execute([int(reader.last_batch)])?;
         transaction.commit()?;
         self.reader = reader;

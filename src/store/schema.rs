@@ -6,7 +6,7 @@ use super::OpenError;
 
 /// A released migration never changes; a new format is one more entry. A new kind of record in the log needs one too,
 /// even if it is empty, so that older releases refuse the journal.
-const MIGRATIONS: &[&str] = &["
+pub(super) const MIGRATIONS: &[&str] = &["
     CREATE TABLE orders (
         key INTEGER PRIMARY KEY,
         strategy TEXT NOT NULL,
@@ -34,6 +34,26 @@ const MIGRATIONS: &[&str] = &["
     ) STRICT;
     CREATE TABLE memos (account TEXT PRIMARY KEY, memo TEXT NOT NULL) STRICT;
     CREATE TABLE meta (key TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT;
+", "
+    -- Orders and events are binary; see `engine::tape`. The history of format 1 stays where it is until it is
+    -- pruned, so that this takes no longer for a large journal.
+    CREATE TABLE live (
+        key INTEGER PRIMARY KEY,
+        strategy TEXT NOT NULL,
+        account TEXT NOT NULL,
+        client_order_id TEXT NOT NULL,
+        body BLOB NOT NULL
+    ) STRICT;
+    CREATE TABLE ended (run INTEGER PRIMARY KEY, at INTEGER NOT NULL, entries BLOB NOT NULL) STRICT;
+    CREATE TABLE ids (name TEXT PRIMARY KEY, run INTEGER, key INTEGER) STRICT, WITHOUT ROWID;
+    INSERT INTO meta SELECT 'last_key', coalesce(max(key), 0) FROM orders;
+    INSERT INTO live SELECT key, strategy, account, client_order_id, CAST(body AS BLOB)
+        FROM orders INDEXED BY orders_not_done WHERE done IS NULL;
+    INSERT INTO ids (name, key) SELECT
+        format('%s %s %03d %s', strategy, account, octet_length(client_order_id), client_order_id), key FROM live;
+    DELETE FROM orders WHERE key IN (SELECT key FROM live);
+    CREATE TABLE event_runs (seq INTEGER PRIMARY KEY, strategy TEXT NOT NULL, at INTEGER NOT NULL, entries BLOB NOT NULL) STRICT;
+    CREATE INDEX event_runs_by_strategy ON event_runs (strategy);
 "];
 
 pub(super) fn migrate(db: &mut Connection) -> Result<(), OpenError> {
@@ -78,7 +98,10 @@ mod tests {
         assert!(apply(&mut db, &[&next[..], &["NONSENSE"]].concat()).is_err());
         assert_eq!(check(&db).unwrap(), MIGRATIONS.len());
         apply(&mut db, &next).unwrap();
-        assert_eq!(db.query_row("SELECT value FROM meta WHERE note IS NULL", [], |row| row.get(0)), Ok(7));
+        assert_eq!(
+            db.query_row("SELECT value FROM meta WHERE note IS NULL AND key = 'a'", [], |row| row.get(0)),
+            Ok(7)
+        );
         assert!(matches!(migrate(&mut db), Err(OpenError::Newer { .. })));
     }
 }

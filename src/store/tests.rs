@@ -5,6 +5,14 @@ use crate::engine::{History, OrderRow};
 use crate::time::Time;
 
 fn event(seq: u64) -> Record {
+    Record::Tape(old_event(seq).tape().unwrap())
+}
+
+fn order(key: u64, body: &str) -> Record {
+    Record::Tape(old_order(key, Some(Time(1)), body).tape().unwrap())
+}
+
+fn old_event(seq: u64) -> Record {
     Record::Event {
         seq,
         strategy: ["a", "b"][seq as usize % 2].into(),
@@ -13,13 +21,13 @@ fn event(seq: u64) -> Record {
     }
 }
 
-fn order(key: u64, body: &str) -> Record {
+fn old_order(key: u64, done: Option<Time>, body: &str) -> Record {
     Record::Order(OrderRow {
         key,
         strategy: "a".into(),
         account: "main".into(),
         client_order_id: key.to_string().into(),
-        done: Some(Time(1)),
+        done,
         body: body.into(),
     })
 }
@@ -50,7 +58,7 @@ fn what_is_committed_is_seen_at_once_and_after_a_restart() {
     // More than two files of the log.
     for seq in 1..=40_000 {
         store.commit(&mut vec![event(seq), order(seq % 100, &seq.to_string())]).unwrap();
-        assert_eq!(store.order("a", "main", &(seq % 100).to_string()), Ok(Some(seq.to_string())));
+        assert_eq!(store.order(["a", "main", &(seq % 100).to_string()]), Ok(Some(seq.to_string().into())));
     }
     for _ in 0..2 {
         assert!(seqs(&store, "a").into_iter().eq((2..=40_000).step_by(2)) && store.span("b") == Ok((39_999, 0)));
@@ -58,7 +66,7 @@ fn what_is_committed_is_seen_at_once_and_after_a_restart() {
         assert!(log::segments(folder.path()).unwrap().is_empty());
         store = Store::open(folder.path()).unwrap();
     }
-    assert_eq!(store.order("a", "main", "99"), Ok(Some("39999".into())));
+    assert_eq!(store.order(["a", "main", "99"]), Ok(Some("39999".into())));
 }
 
 #[test]
@@ -88,16 +96,98 @@ fn history_includes_what_only_the_log_has() {
     assert_eq!(seen, [4, 6]);
 }
 
-/// The bytes of format 1. They must be readable by every later release.
+/// The bytes of formats 1 and 2. They must be readable by every later release.
 #[test]
 fn the_logs_layout_is_pinned() {
     let folder = tempfile::tempdir().unwrap();
     let spend = Record::Spend(crate::engine::SpendRow { budget: "b".into(), at: Time(2), units: 3 });
     log::Writer::new(folder.path(), 0)
-        .append(&[order(1, "{}"), spend, Record::Mark { last_seq: 4, last_id: 5, clean: true }])
+        .append(&[old_order(1, Some(Time(1)), "{}"), spend, Record::Mark { last_seq: 4, last_id: 5, clean: true }])
         .unwrap();
     assert_eq!(
         hex::encode(fs::read(folder.path().join("journal.1.log")).unwrap()),
         "220000002d61325701000000000000000300010161046d61696e01310101027b7d020162020308040501"
     );
+    assert_eq!(postcard::to_allocvec(&Record::Tape("ab".into())).unwrap(), b"\x0a\x02ab");
+}
+
+fn body(store: &Store, id: &str) -> Option<String> {
+    store.order(["a", "main", id]).unwrap().map(|body| String::from_utf8(body).unwrap())
+}
+
+fn history(folder: &Path) -> Vec<u64> {
+    let mut times = Vec::new();
+    let visit = |_: &str, at: Time, _: &str| {
+        times.push(at.0);
+        true
+    };
+    scan(folder, Time(0), visit).unwrap();
+    times
+}
+
+#[test]
+fn a_journal_of_format_1_opens_whole_and_is_pruned_in_turn() {
+    let folder = tempfile::tempdir().unwrap();
+    let rows = "PRAGMA user_version = 1;
+        INSERT INTO orders VALUES (1, 'a', 'main', '1', 1, 'done'), (2, 'a', 'main', '2', NULL, 'open'), (3, 'a', 'main', 'é3', NULL, 'rests');
+        INSERT INTO events VALUES (4, 'a', 4, '2 2 {}\n4 4 {}\n')";
+    Connection::open(folder.path().join(FILE)).unwrap().execute_batch(&[schema::MIGRATIONS[0], rows].concat()).unwrap();
+    let left = [old_event(6), old_order(2, Some(Time(6)), "ended"), old_order(5, None, "sent")];
+    log::Writer::new(folder.path(), 0).append(&left).unwrap();
+    assert_eq!(history(folder.path()), [2, 4, 6]);
+
+    let mut store = Store::open(folder.path()).unwrap();
+    let saved = store.load().unwrap();
+    let live: Vec<_> = saved.orders.iter().map(|order| (order.key, &*order.client_order_id, &order.body[..])).collect();
+    assert_eq!((live, saved.last_seq, saved.last_id), (vec![(3, "é3", &b"rests"[..]), (5, "5", b"sent")], 6, 5));
+    let bodies = |store: &Store| ["0", "1", "2", "é3", "5"].map(|id| body(store, id).unwrap_or_default());
+    assert_eq!(bodies(&store), ["", "done", "ended", "rests", "sent"]);
+    store.commit(&mut vec![event(8)]).unwrap();
+    assert_eq!((seqs(&store, "a"), history(folder.path())), (vec![2, 4, 6, 8], vec![2, 4, 6, 8]));
+
+    drop(store);
+    let db = Connection::open(folder.path().join(FILE)).unwrap();
+    for (cutoff, events, pruned, ended) in [(5, &[6, 8][..], 4, "ended"), (7, &[8], 6, "")] {
+        write::prune(&db, Time(cutoff), Time(cutoff)).unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        assert_eq!((&seqs(&store, "a")[..], store.span("a")), (events, Ok((8, pruned))));
+        assert_eq!(bodies(&store), ["", "", ended, "rests", "sent"]);
+    }
+}
+
+/// Ids that were free when they were looked up must be found once only SQLite has them.
+#[test]
+fn an_id_is_still_known_when_memory_has_let_it_go() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = Store::open(folder.path()).unwrap();
+    for key in 1..=200 {
+        assert_eq!(body(&store, &key.to_string()), None);
+        store.commit(&mut vec![order(key, "first")]).unwrap();
+    }
+    store.commit(&mut vec![order(7, "late fill")]).unwrap();
+    let (start, last) = (std::time::Instant::now(), name::order_name([b"a", b"main", b"7"]));
+    while store.front.as_ref().unwrap().order(&last).is_some() {
+        assert!(body(&store, "7").unwrap() == "late fill" && start.elapsed() < secs(60));
+        store.commit(&mut Vec::new()).unwrap();
+        std::thread::sleep(ms(1));
+    }
+    assert!(
+        (1..=200).all(|key| body(&store, &key.to_string()).unwrap() == if key == 7 { "late fill" } else { "first" })
+    );
+    assert!(body(&store, "201").is_none() && store.finder.is_free(&name::order_name([b"a", b"main", b"202"])));
+}
+
+#[test]
+fn an_order_that_ends_twice_is_kept_until_its_later_end_is_pruned() {
+    let mut store = Store::in_memory();
+    let mut commit = |record| {
+        store.commit(&mut vec![record]).unwrap();
+        (body(&store, "1"), store.load().unwrap().orders.len())
+    };
+    let prune = |cutoff| Record::Prune { now: Time(cutoff), cutoff: Time(cutoff) };
+    assert_eq!(commit(old_order(1, Some(Time(1)), "first")), (Some("first".into()), 0));
+    assert_eq!(commit(old_order(1, None, "owed")), (Some("owed".into()), 1));
+    assert_eq!(commit(old_order(1, Some(Time(3)), "second")), (Some("second".into()), 0));
+    assert_eq!(commit(prune(2)), (Some("second".into()), 0));
+    assert_eq!(commit(prune(4)), (None, 0));
 }

@@ -88,13 +88,13 @@ impl Account {
     }
 
     /// Sends an order or fill event to its owner, and with the owner's name to the admins who watch.
-    pub(super) fn publish(&self, sh: &mut Shared, strategy: &Name, seq: u64, event: &Event) {
-        let line = sh.publish(strategy, seq, event);
+    pub(super) fn publish(&self, sh: &mut Shared, strategy: &Name, seq: u64, line: Bytes) {
         if self.feeds.contains_key(&(0, ORDERS)) {
             // A strategy's name holds nothing that JSON escapes.
             let named = [&line[..line.len() - 2], b",\"strategy\":\"", strategy.as_bytes(), b"\"}\n"].concat();
             self.fan_out(sh, 0, &ORDERS, &named.into());
         }
+        sh.publish(strategy, seq, line);
     }
 
     fn tend_budget_feed(&mut self, sh: &mut Shared) {

@@ -7,6 +7,7 @@ use super::risk::{Proposal, Stake};
 use crate::engine::order::{Order, OrderKey, Phase, Wanted};
 use crate::engine::record::History;
 use crate::engine::shared::Shared;
+use crate::engine::tape::read_order;
 use crate::protocol::{Amend, Error, ErrorCode, Name, OrderEvent, OrderState, Place, Reply};
 use crate::text::printable;
 use crate::time::ms;
@@ -39,9 +40,9 @@ impl Account {
         if let Some(key) = self.by_client_id.get(&(strategy.clone(), id.clone())) {
             return Ok(Some(Known::Held(*key)));
         }
-        let past = history.order(strategy, self.name(), id).and_then(|body| {
-            body.map(|body| serde_json::from_str(&body)).transpose().map_err(|error| error.to_string())
-        });
+        let names = [strategy, self.name(), id].map(Name::as_str);
+        let past =
+            history.order(names).and_then(|body| body.map(|body| read_order(names, &body).map(Box::new)).transpose());
         past.map(|order| order.map(Known::Past))
             .map_err(|cause| Error::new(ErrorCode::JournalUnavailable, format!("`{id}` cannot be looked up: {cause}")))
     }

@@ -6,9 +6,9 @@ use super::Account;
 use super::chase::ANSWER_WAIT;
 use crate::engine::order::{Cancel, Order, OrderKey, Phase};
 use crate::engine::queue::Lane;
-use crate::engine::record::{OrderRow, Record};
 use crate::engine::shared::Shared;
-use crate::protocol::{Error, ErrorCode, Event, Name, OrderEvent, OrderState};
+use crate::engine::tape::write_order;
+use crate::protocol::{Error, ErrorCode, Name, OrderEvent, OrderState};
 use crate::time::{Time, secs};
 use crate::venue::{AmendStyle, MarketId, Verb};
 use crate::wire::WireId;
@@ -165,19 +165,24 @@ impl Account {
         if order.take_news() {
             order.seq = sh.next_seq();
             let event = OrderEvent { amend_error: order.live.amend_error.take(), ..order.event() };
-            let (strategy, seq) = (order.strategy.clone(), order.seq);
-            self.publish(sh, &strategy, seq, &Event::Order(event));
+            let line = sh.record_order_event(&order.strategy, &event);
+            self.publish(sh, &self.orders[&key].strategy, event.seq, line);
         }
     }
 
     /// An order that went at once never shows as `queued`.
     pub fn end_pump(&mut self, sh: &mut Shared) {
-        for key in std::mem::take(&mut self.fresh) {
+        for index in 0..self.fresh.len() {
+            let key = self.fresh[index];
             if self.orders.get(&key).is_some_and(|order| order.shown.is_none()) {
                 self.announce(sh, key);
             }
         }
-        self.save(sh);
+        self.fresh.clear();
+        for index in 0..self.dirty.len() {
+            self.save(sh, self.dirty[index]);
+        }
+        self.dirty.clear();
         while self.lingering.len() > MAX_LINGERING
             || self.lingering.front().is_some_and(|key| !self.orders.contains_key(key))
         {
@@ -188,29 +193,16 @@ impl Account {
         }
     }
 
-    fn save(&mut self, sh: &mut Shared) {
-        for key in std::mem::take(&mut self.dirty) {
-            self.save_one(sh, key);
-        }
-    }
-
-    fn save_one(&mut self, sh: &mut Shared, key: OrderKey) {
+    fn save(&mut self, sh: &mut Shared, key: OrderKey) {
         let Some(order) = self.orders.get_mut(&key).filter(|order| order.live.dirty) else { return };
         order.live.dirty = false;
         let done = order.is_final() && !order.is_owed_fills();
-        sh.out.records.push(Record::Order(OrderRow {
-            key,
-            strategy: order.strategy.clone(),
-            account: self.settings.name.clone(),
-            client_order_id: order.place.client_order_id.clone(),
-            done: done.then_some(sh.now),
-            body: order.to_json(),
-        }));
+        write_order(&mut sh.out.tape, key, done.then_some(sh.now), order);
     }
 
     /// Leaves a final order to the journal.
     pub(super) fn forget(&mut self, sh: &mut Shared, key: OrderKey) {
-        self.save_one(sh, key);
+        self.save(sh, key);
         let Some(order) = self.orders.remove(&key) else { return };
         order.live.timer.map(|at| self.timers.remove(&(at, key)));
         for id in order.legs.iter().filter_map(|leg| leg.venue_id.as_ref()) {

@@ -6,7 +6,7 @@ use super::chase::{ANSWER_WAIT, pause};
 use super::{Account, Foreign, UNOWNED};
 use crate::engine::order::{Cancel, Leg, Order, OrderKey, Phase};
 use crate::engine::shared::{Shared, blend};
-use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, OrderType, Place, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, FillEvent, Name, OrderState, OrderType, Place, Side};
 use crate::time::{Time, secs};
 use crate::venue::{AmendStyle, Execution, MarketId, Outcome, Report, Status, Verb};
 use crate::wire::WireId;
@@ -262,7 +262,8 @@ impl Account {
             maker: fill.maker,
             time_ms: fill.time_ms,
         };
-        self.publish(sh, &order.strategy, event.seq, &Event::Fill(event));
+        let (seq, line) = (event.seq, sh.record_fill(&order.strategy, event));
+        self.publish(sh, &order.strategy, seq, line);
         self.change(sh, key, |order| {
             order.legs[leg].executed += fill.qty;
             order.legs[leg].fills.push(fill.fill_id);

@@ -1,0 +1,114 @@
+use fastrand::Rng;
+use serde_json::json;
+
+use super::*;
+use crate::engine::order::{Amending, Leg, Phase};
+use crate::protocol::{Event, OrderState, OrderType, Place, Side, TimeInForce, TriggerDirection, to_line};
+use crate::samples::{self, decimal, maybe, name, number, pick};
+
+fn order(random: &mut Rng) -> Order {
+    let place = Place {
+        order_type: pick(random, &[OrderType::Limit, OrderType::Market]),
+        price: maybe(random, decimal),
+        post_only: random.bool(),
+        time_in_force: maybe(random, |random| {
+            pick(random, &[TimeInForce::Gtc, TimeInForce::Ioc, TimeInForce::Fok, TimeInForce::Rpi])
+        }),
+        reduce_only: random.bool(),
+        max_slippage: maybe(random, decimal),
+        trigger_price: maybe(random, decimal),
+        trigger_direction: maybe(random, |random| pick(random, &[TriggerDirection::Rise, TriggerDirection::Fall])),
+        position_index: maybe(random, |random| random.u8(..3)),
+        ttl_ms: maybe(random, number),
+        side: pick(random, &[Side::Buy, Side::Sell]),
+        ..Place::limit(&name(random), &name(random), &name(random), Side::Buy, 0.into(), decimal(random))
+    };
+    let amend = |random: &mut Rng| {
+        let (wire, sent, price) = (number(random), Time(number(random)), maybe(random, decimal));
+        Box::new(Amending { wire, sent, price, size: decimal(random), total: decimal(random) })
+    };
+    let mut order = Order::new(name(random), place, 0, maybe(random, decimal));
+    maybe(random, |_| order.take_news());
+    order.legs.extend((0..random.u8(..3)).map(|_| Leg {
+        reported: decimal(random),
+        executed: decimal(random),
+        fills: (0..random.u8(..3)).map(|_| name(random)).collect(),
+        ..Leg::new(number(random), Time(number(random)), maybe(random, name))
+    }));
+    let ends = [OrderState::Filled, OrderState::Cancelled, OrderState::Rejected, OrderState::Expired].map(Phase::Final);
+    Order {
+        phase: pick(random, &[&[Phase::Queued, Phase::Sent, Phase::Open][..], &ends].concat()),
+        size: decimal(random),
+        carried: decimal(random),
+        amending: maybe(random, amend),
+        lost_amend: maybe(random, amend),
+        reason: maybe(random, name),
+        error: maybe(random, samples::error),
+        fills_pending: random.bool(),
+        seq: number(random),
+        ..order
+    }
+}
+
+/// The orders as JSON and the events as lines, or `None` if anything is damaged.
+fn read(tape: &[u8]) -> Option<Vec<serde_json::Value>> {
+    let text = |bytes| std::str::from_utf8(bytes).ok();
+    let read = |entry| match entry {
+        Entry::Order(OrderEntry { key, done, names: [a, b, c], body }) => {
+            Some(json!([key, done, read_order([text(a)?, text(b)?, text(c)?], body).ok()?]))
+        }
+        Entry::Event(event) => {
+            Some(json!([text(event.strategy)?, event.at, String::from_utf8_lossy(&event.line().ok()?)]))
+        }
+    };
+    entries(tape).map(|entry| read(entry?.0)).collect()
+}
+
+#[test]
+fn every_field_comes_back_and_garbled_bytes_cause_no_panic() {
+    let random = &mut Rng::with_seed(1);
+    for _ in 0..2000 {
+        let (order, event) = (order(random), OrderEvent { strategy: None, ..samples::order_event(random) });
+        let (key, done, mut tape) = (number(random), maybe(random, number).map(Time), Vec::new());
+        write_order(&mut tape, key, done, &order);
+        write_event(&mut tape, "a", Time(7), &event);
+        let line = to_line(&Event::Order(event));
+        assert_eq!(read(&tape).unwrap(), [json!([key, done, order]), json!(["a", 7, String::from_utf8_lossy(&line)])]);
+        assert!(read(&tape[..tape.len() - 1]).is_none());
+        for _ in 0..5 {
+            let at = random.usize(..tape.len());
+            tape[at] = random.u8(..);
+            read(&tape);
+        }
+    }
+}
+
+/// The bytes of format 2. They must be readable by every later release.
+#[test]
+fn the_layout_is_pinned() {
+    let order: Order = serde_json::from_value(json!({
+        "strategy": "a",
+        "place": {
+            "account": "main", "market": "M", "client_order_id": "o", "side": "sell", "type": "limit", "price": "2490.5",
+            "qty": "3", "post_only": true, "time_in_force": "fok", "max_slippage": "0.1", "trigger_price": "9",
+            "trigger_direction": "fall", "position_index": 2, "ttl_ms": 500
+        },
+        "phase": "open", "price": "-2491", "size": "99999999999999999999.5", "carried": "4",
+        "legs": [{"wire": 300, "sent": 5, "venue_id": "X", "reported": "2", "executed": "1", "fills": ["f"]}],
+        "amending": {"wire": 6, "sent": 7, "price": "8", "size": "9", "total": "10"},
+        "reason": "r", "error": {"code": "expired", "message": "m"}, "fills_pending": true, "seq": 11,
+        "shown": ["cancelling", "12", "13", "14"]
+    }))
+    .unwrap();
+    let mut tape = Vec::new();
+    write_order(&mut tape, 1, Some(Time(2)), &order);
+    write_event(&mut tape, "a", Time(3), &order.event());
+    assert_eq!(
+        hex::encode(tape),
+        "a10000000001000000000000000102000000000000000161046d61696e016f02014d01000101c9c20100030101020001010101000901\
+         01010201f403020180bb1341fbfffff4ddb8ebe4353601ac020500000000000000010158000200010101660004010607000000000000\
+         000100080009000a0001017201207b22636f6465223a2265787069726564222c226d657373616765223a226d227d010b010301000c00\
+         0d000e53000000010b0300000000000000016102046d61696e014d016f03010180bb1341a38080f5ddb8ebe435360006010158010172\
+         01207b22636f6465223a2265787069726564222c226d657373616765223a226d227d0001"
+    );
+}

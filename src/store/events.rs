@@ -1,0 +1,107 @@
+//! Events in SQLite. A row is a run of one strategy's events, and has the `seq` and time of the last.
+
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, Result, Row, params, params_from_iter};
+use rustc_hash::FxHashMap;
+
+use super::{RUN_BYTES, damaged, int, text, uint};
+use crate::engine::tape::{Entry, EventEntry, entries};
+use crate::time::Time;
+
+/// Rows that one round of pruning removes.
+const PRUNE_ROWS: i64 = 1000;
+
+/// In the order of their events. The first is format 1's, and only shrinks.
+pub(super) const TABLES: [&str; 2] = ["events", "event_runs"];
+
+pub(super) struct Writer<'a> {
+    db: &'a Connection,
+    /// By strategy.
+    runs: FxHashMap<Vec<u8>, Run>,
+}
+
+#[derive(Default)]
+struct Run {
+    seq: u64,
+    at: Time,
+    tape: Vec<u8>,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(db: &'a Connection) -> Writer<'a> {
+        Writer { db, runs: FxHashMap::default() }
+    }
+
+    /// `bytes` is the entry.
+    pub fn add(&mut self, event: EventEntry<'_>, bytes: &[u8]) -> Result<()> {
+        let run = match self.runs.get_mut(event.strategy) {
+            Some(run) => run,
+            None => self.runs.entry(event.strategy.to_vec()).or_default(),
+        };
+        run.tape.extend_from_slice(bytes);
+        (run.seq, run.at) = (event.seq, event.at);
+        if run.tape.len() > RUN_BYTES { run.end(self.db, event.strategy) } else { Ok(()) }
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let mut runs: Vec<_> = self.runs.into_iter().filter(|(_, run)| !run.tape.is_empty()).collect();
+        runs.sort_unstable_by_key(|(_, run)| run.seq);
+        runs.iter_mut().try_for_each(|(strategy, run)| run.end(self.db, strategy))
+    }
+}
+
+impl Run {
+    fn end(&mut self, db: &Connection, strategy: &[u8]) -> Result<()> {
+        let mut insert = db.prepare_cached("INSERT INTO event_runs VALUES (?, ?, ?, ?)")?;
+        insert.execute(params![int(self.seq), text(strategy), int(self.at.0), self.tape])?;
+        self.tape.clear();
+        Ok(())
+    }
+}
+
+/// The events of a row. In format 1 each is a line of `seq`, time and JSON.
+pub(super) fn read<'a>(row: &'a Row<'_>) -> Result<Vec<EventEntry<'a>>> {
+    let strategy = row.get_ref(1)?.as_bytes()?;
+    let of_line = |line: &'a str| {
+        let (seq, rest) = line.split_once(' ')?;
+        let (at, json) = rest.split_once(' ')?;
+        Some(EventEntry { seq: seq.parse().ok()?, at: Time(at.parse().ok()?), strategy, body: json.as_bytes() })
+    };
+    let events: Option<_> = match row.get_ref(3)? {
+        ValueRef::Blob(tape) => {
+            entries(tape).map(|entry| if let Entry::Event(event) = entry?.0 { Some(event) } else { None }).collect()
+        }
+        lines => lines.as_str()?.split_inclusive('\n').map(of_line).collect(),
+    };
+    events.ok_or_else(damaged)
+}
+
+/// The highest `seq` in these tables, of one strategy or of all.
+pub(super) fn last_seq(db: &Connection, tables: &[&str], strategy: Option<&str>) -> Result<u64> {
+    let filter = if strategy.is_some() { "WHERE strategy = ?" } else { "" };
+    tables.iter().try_fold(0, |last, table| {
+        let query = format!("SELECT coalesce(max(seq), 0) FROM {table} {filter}");
+        Ok(db.query_row(&query, params_from_iter(strategy), |row| uint(row, 0))?.max(last))
+    })
+}
+
+/// Removes some of the events from before `cutoff`. Returns whether there may be more.
+pub(super) fn prune(db: &Connection, cutoff: Time) -> Result<bool> {
+    // A strategy's events go oldest first, so that what is left can be replayed whole.
+    let has_old = last_seq(db, &TABLES[..1], None)? > 0;
+    let table = TABLES[usize::from(!has_old)];
+    let mut old = db.prepare_cached(&format!(
+        "SELECT strategy, max(seq) FROM (SELECT seq, strategy, at FROM {table} ORDER BY seq LIMIT ?) WHERE at < ? GROUP BY strategy"
+    ))?;
+    let old = old.query_map([PRUNE_ROWS, int(cutoff.0)], |row| Ok((row.get::<_, String>(0)?, uint(row, 1)?)))?;
+    let mut rows = 0;
+    for (strategy, seq) in old.collect::<Result<Vec<_>>>()? {
+        let note =
+            "INSERT INTO strategies (name, pruned_seq) VALUES (?1, ?2) ON CONFLICT DO UPDATE SET pruned_seq = ?2";
+        db.prepare_cached(note)?.execute(params![strategy, int(seq)])?;
+        rows += db
+            .prepare_cached(&format!("DELETE FROM {table} WHERE strategy = ? AND seq <= ?"))?
+            .execute(params![strategy, int(seq)])?;
+    }
+    Ok(rows as i64 > PRUNE_ROWS / 2)
+}
