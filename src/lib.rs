@@ -12,6 +12,7 @@ mod emit;
 mod engine;
 mod net;
 pub mod protocol;
+mod ready;
 #[cfg(test)]
 mod samples;
 #[cfg(test)]

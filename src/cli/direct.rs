@@ -1,12 +1,14 @@
 //! A venue spoken to without the engine, and so without its budgets: for the demo's unprotected strategies, and for
 //! cancelling when the daemon is dead.
 
+use std::collections::VecDeque;
+
 use anyhow::{anyhow, bail};
-use tokio::sync::mpsc;
 
 use crate::daemon::Clock;
 use crate::net::Net;
 use crate::protocol::{Decimal, Place, Side};
+use crate::ready::Ready;
 use crate::venue::{self, Cx, Found, HoldKind, Item, MarketId, Query, Signal, Venue, Verb, Via, Wire};
 use crate::wire::{NetAction, NetEvent, SocketId, WireId};
 
@@ -15,7 +17,8 @@ pub(super) struct Direct {
     /// What the venue has said, for the caller to take.
     pub signals: Vec<Signal>,
     net: Net,
-    events: mpsc::Receiver<(usize, NetEvent)>,
+    ready: Ready,
+    events: VecDeque<NetEvent>,
     clock: Clock,
     last_id: WireId,
     /// By link.
@@ -27,14 +30,15 @@ pub(super) struct Direct {
 impl Direct {
     /// Does the venue's required chores, which log in.
     pub async fn open(settings: &venue::Settings, roots: Option<String>) -> anyhow::Result<Direct> {
-        let (to, events) = mpsc::channel(1024);
+        let ready = Ready::default();
         let (venue, clock) = (venue::new(settings).map_err(|error| anyhow!(error))?, Clock::new());
         let sockets = vec![None; venue.profile().links.len()];
         let mut direct = Direct {
             venue,
             signals: Vec::new(),
-            net: Net::new(&[roots], to)?,
-            events,
+            net: Net::new(&[roots], ready.clone())?,
+            ready,
+            events: VecDeque::new(),
             last_id: clock.now().0,
             clock,
             sockets,
@@ -67,18 +71,30 @@ impl Direct {
         )
     }
 
+    async fn next_event(&mut self) -> NetEvent {
+        self.net.flush();
+        loop {
+            if let Some(event) = self.events.pop_front() {
+                return event;
+            }
+            self.ready.wait().await;
+            let mut events = Vec::new();
+            self.ready.pop().into_iter().for_each(|token| self.net.poll(token, &mut events));
+            self.events.extend(events.into_iter().map(|(_, event)| event));
+        }
+    }
+
     pub async fn query(&mut self, query: &Query) -> anyhow::Result<Found> {
         let (id, request) = self.ask(|venue, cx| (cx.next_id(), venue.request(query, cx)));
         self.net.act(0, NetAction::Http(id, request));
         loop {
-            match self.events.recv().await.map(|(_, event)| event) {
-                Some(NetEvent::Response(of, result)) if of == id => {
+            match self.next_event().await {
+                NetEvent::Response(of, result) if of == id => {
                     let found =
                         result.and_then(|response| self.ask(|venue, cx| venue.on_response(query, id, &response, cx)));
                     return found.map_err(|error| anyhow!(venue::redact(&*self.venue, &error)));
                 }
-                Some(event) => self.take(event),
-                None => bail!("the network has stopped"),
+                event => self.take(event),
             }
         }
     }
@@ -87,7 +103,7 @@ impl Direct {
     pub async fn close(mut self) {
         if let Some(request) = self.venue.farewell() {
             self.net.act(0, NetAction::Http(0, request));
-            while !matches!(self.events.recv().await, None | Some((_, NetEvent::Response(0, _)))) {}
+            while !matches!(self.next_event().await, NetEvent::Response(0, _)) {}
         }
     }
 
@@ -176,9 +192,8 @@ impl Direct {
 
     /// Waits for the venue to say something.
     pub async fn listen(&mut self) {
-        if let Some((_, event)) = self.events.recv().await {
-            self.take(event);
-        }
+        let event = self.next_event().await;
+        self.take(event);
     }
 
     fn take(&mut self, event: NetEvent) {

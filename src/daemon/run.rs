@@ -2,26 +2,28 @@
 
 use std::any::Any;
 use std::path::PathBuf;
-use std::task::Poll;
+use std::pin::Pin;
+use std::task::{self, Poll, Waker};
 
 use anyhow::{Context, anyhow};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep};
 
 use super::systemd::Systemd;
 use super::{Clock, Control, Gateway, metrics};
 use crate::config::Config;
 use crate::engine::Input;
 use crate::net::Net;
-use crate::server::{self, PeerEvent, Server};
+use crate::ready::{Ready, Token};
+use crate::server::{self, Server};
 use crate::store::{OpenError, StateDir, Store};
 use crate::time::{Time, secs};
 use crate::wire::NetEvent;
 
-/// Inputs of one kind that share one commit.
-const BATCH: usize = 256;
+/// A turn takes from no more sources once it has this many inputs. They share one commit.
+const TURN: usize = 512;
 
 pub(super) struct Runner {
     config: Config,
@@ -31,9 +33,14 @@ pub(super) struct Runner {
     net: Net,
     server: Server,
     systemd: Systemd,
-    from_net: mpsc::Receiver<(usize, NetEvent)>,
-    from_peers: mpsc::Receiver<PeerEvent>,
+    ready: Ready,
+    events: Vec<(usize, NetEvent)>,
     control: mpsc::Receiver<Control>,
+    control_waker: Waker,
+    timer: Pin<Box<Sleep>>,
+    timer_waker: Waker,
+    /// When the timer is due.
+    armed: Time,
     /// When a stop gives up waiting for its cancels.
     stop_at: Time,
     /// The socket file and the state folder's lock.
@@ -63,14 +70,14 @@ impl Runner {
         let gateway =
             Gateway::new(config.engine.clone(), store, !first_use, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
-        let ((to_engine, from_net), (to_server, from_peers)) = (mpsc::channel(BATCH * 2), mpsc::channel(BATCH));
-        let net = Net::new(&config.roots, to_engine)?;
+        let ready = Ready::default();
+        let net = Net::new(&config.roots, ready.clone())?;
         if let Some(address) = config.metrics {
             metrics::serve(address, to_control.clone())
                 .with_context(|| format!("cannot serve metrics on {address}"))?;
         }
         let (listener, socket_file) = server::listen(&config.socket, service)?;
-        let server = Server::new(tokio::net::UnixListener::from_std(listener)?, config.peers.clone(), to_server);
+        let server = Server::new(tokio::net::UnixListener::from_std(listener)?, config.peers.clone(), ready.clone());
         tracing::info!("listening on {}", config.socket.display());
         let (systemd, _held) = (Systemd::new(service), Box::new((socket_file, dir)));
         Ok((
@@ -82,9 +89,13 @@ impl Runner {
                 net,
                 server,
                 systemd,
-                from_net,
-                from_peers,
+                events: Vec::new(),
                 control,
+                control_waker: ready.add(Token::Control),
+                timer: Box::pin(tokio::time::sleep(secs(0))),
+                timer_waker: ready.add(Token::Timer),
+                armed: Time::NEVER,
+                ready,
                 stop_at: Time::NEVER,
                 _held,
             },
@@ -92,50 +103,33 @@ impl Runner {
         ))
     }
 
-    /// As a task among the sockets' tasks: waking the runtime's main future instead costs a system call each time.
+    /// As a task, since waking the runtime's main future costs a system call each time. The loop shares out its own
+    /// time, so the runtime's rationing of it would only break up its writes.
     pub async fn serve(self) -> anyhow::Result<()> {
-        Ok(spawn_local(self.run()).await?)
+        Ok(spawn_local(tokio::task::coop::unconstrained(self.run())).await?)
     }
 
     async fn run(mut self) {
         self.systemd.ready();
-        let mut timer = Box::pin(tokio::time::sleep(secs(0)));
-        let mut armed = Time(0);
         loop {
-            // Asking the kernel again and again spares the next input the time that waking a core takes.
-            let spin_until =
-                (!self.config.busy_poll.is_zero()).then(|| armed.min(self.clock.now() + self.config.busy_poll));
-            while spin_until.is_some_and(|until| self.clock.now() < until)
-                && self.from_net.is_empty()
-                && self.from_peers.is_empty()
-                && self.control.is_empty()
-            {
-                tokio::task::yield_now().await;
+            self.wait().await;
+            let mut inputs = 0;
+            for _ in 0..self.ready.len() {
+                let Some(token) = (inputs < TURN).then(|| self.ready.pop()).flatten() else { break };
+                inputs += self.poll(token);
             }
-            tokio::select! {
-                biased;
-                Some(control) = self.control.recv() => self.obey(control),
-                Some((account, event)) = self.from_net.recv() => self.gateway.handle(self.clock.now(), Input::Net(account, event)),
-                Some(event) = self.from_peers.recv() => self.take(event),
-                () = &mut timer => armed = Time::NEVER,
-            }
-            for _ in 0..BATCH {
-                let Ok((account, event)) = self.from_net.try_recv() else { break };
-                self.gateway.handle(self.clock.now(), Input::Net(account, event));
-            }
-            for _ in 0..BATCH {
-                let Ok(event) = self.from_peers.try_recv() else { break };
-                self.take(event);
-            }
-            let now = self.step().await;
+            let now = self.step();
             if self.gateway.engine.is_stopped() || now >= self.stop_at {
                 break;
             }
             let deadline = self.gateway.deadline().min(self.stop_at).min(self.systemd.tend(now, &self.gateway.engine));
             // Moving the timer costs more than an early wake does.
-            if deadline < armed {
-                armed = deadline;
-                timer.as_mut().reset(Instant::now() + deadline.since(now).min(secs(3600)));
+            if deadline < self.armed {
+                self.armed = deadline;
+                self.timer.as_mut().reset(Instant::now() + deadline.since(now).min(secs(3600)));
+                if self.timer.as_mut().poll(&mut task::Context::from_waker(&self.timer_waker)).is_ready() {
+                    self.timer_waker.wake_by_ref();
+                }
             }
         }
         if !self.gateway.engine.is_stopped() {
@@ -145,13 +139,51 @@ impl Runner {
         tracing::info!("stopped");
     }
 
-    fn take(&mut self, event: PeerEvent) {
-        if let Some(input) = self.server.handle(event) {
-            self.gateway.handle(self.clock.now(), input);
+    async fn wait(&self) {
+        if !self.config.busy_poll.is_zero() {
+            // Asking the kernel again and again spares the next input the time that waking a core takes.
+            let until = self.clock.now() + self.config.busy_poll;
+            while self.clock.now() < until {
+                tokio::task::yield_now().await;
+                if self.ready.len() > 0 {
+                    return;
+                }
+            }
         }
+        self.ready.wait().await;
     }
 
-    async fn step(&mut self) -> Time {
+    /// Hands a source's inputs to the gateway, and says how many there were.
+    fn poll(&mut self, token: Token) -> usize {
+        let mut count = 0;
+        match token {
+            Token::Timer => self.armed = Time::NEVER,
+            Token::Control => {
+                while let Poll::Ready(Some(control)) =
+                    self.control.poll_recv(&mut task::Context::from_waker(&self.control_waker))
+                {
+                    self.obey(control);
+                }
+            }
+            Token::Calls | Token::Socket(_) => {
+                self.net.poll(token, &mut self.events);
+                // The time is read after the replies, since the budgets take it as proof that the requests had arrived.
+                let now = self.clock.now();
+                count = self.events.len();
+                self.events.drain(..).for_each(|(account, event)| self.gateway.handle(now, Input::Net(account, event)));
+            }
+            Token::Listener | Token::Peer(_) => {
+                let now = self.clock.now();
+                self.server.poll(token, |input| {
+                    self.gateway.handle(now, input);
+                    count += 1;
+                });
+            }
+        }
+        count
+    }
+
+    fn step(&mut self) -> Time {
         loop {
             let now = self.clock.now();
             if self.gateway.engine.wants_reload() {
@@ -159,11 +191,9 @@ impl Runner {
             }
             self.gateway.step(now);
             let out = self.gateway.engine.output();
-            if !out.net.is_empty() {
-                out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
-                // The orders leave before their strategies are told.
-                after_ready_tasks().await;
-            }
+            // The orders leave before their strategies are told.
+            out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
+            self.net.flush();
             out.lines.drain(..).for_each(|(client, line)| self.server.queue(client, &line));
             let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
             self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
@@ -216,17 +246,4 @@ fn forward(kind: SignalKind, to: &mpsc::Sender<Control>, control: fn() -> Contro
     let (mut signals, to) = (signal(kind)?, to.clone());
     spawn_local(async move { while signals.recv().await.is_some() && to.send(control()).await.is_ok() {} });
     Ok(())
-}
-
-/// Lets the tasks that are ready run. Unlike `yield_now`, it does not ask the kernel for more.
-async fn after_ready_tasks() {
-    let mut waited = false;
-    std::future::poll_fn(|cx| {
-        if std::mem::replace(&mut waited, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

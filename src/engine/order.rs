@@ -77,7 +77,9 @@ pub(super) struct Live {
     pub owed_since: Option<Time>,
     /// Its latest requests, for answers that come late.
     pub wires: SmallVec<[WireId; 4]>,
-    /// Where the account's indexes have it.
+    /// When it next needs attention.
+    pub due: Option<Time>,
+    /// Where the account's indexes have it. The timer may be earlier than is due.
     pub timer: Option<Time>,
     pub queued: Option<(Verb, u64)>,
     pub slots: u32,

@@ -1,6 +1,6 @@
 //! Weighted fair queueing between the strategies that draw on the same budgets.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
@@ -24,99 +24,130 @@ const CREDIT: u64 = 8 * UNIT;
 
 #[derive(Default)]
 pub(super) struct FairQueue {
-    flows: FxHashMap<Name, Flow>,
+    flows: Vec<Flow>,
+    /// Indexes into `flows`, here and below.
+    by_name: FxHashMap<Name, usize>,
+    unused: Vec<usize>,
     /// The flows with something queued, by whose turn is next.
-    turns: BTreeSet<(u64, Name)>,
+    turns: BTreeSet<(u64, usize)>,
     /// The virtual time of the latest turn.
     clock: u64,
-    sizes: BTreeMap<Lane, usize>,
 }
 
 #[derive(Default)]
 struct Flow {
+    strategy: Name,
     time: u64,
-    /// By lane and ticket: what is queued, and since when.
-    entries: BTreeMap<(Lane, u64), (u64, Time)>,
+    size: usize,
+    /// Each lane that it has used, with its entries in the order of their tickets.
+    lanes: Vec<(Lane, VecDeque<Entry>)>,
+}
+
+struct Entry {
+    ticket: u64,
+    item: u64,
+    since: Time,
 }
 
 impl Flow {
-    fn head(&self, lane: Lane) -> Option<(u64, u64)> {
-        self.entries.range((lane, 0)..=(lane, u64::MAX)).next().map(|((_, ticket), (item, _))| (*ticket, *item))
+    fn heads(&self) -> impl Iterator<Item = (Lane, &Entry)> {
+        self.lanes.iter().filter_map(|(lane, entries)| Some((*lane, entries.front()?)))
     }
 }
 
 impl FairQueue {
-    pub fn push(&mut self, strategy: &Name, lane: Lane, ticket: u64, item: u64, now: Time) {
-        let flow = self.flows.entry(strategy.clone()).or_default();
-        if flow.entries.is_empty() {
-            flow.time = flow.time.max(self.clock.saturating_sub(CREDIT));
-            self.turns.insert((flow.time, strategy.clone()));
-        }
-        flow.entries.insert((lane, ticket), (item, now));
-        *self.sizes.entry(lane).or_default() += 1;
-    }
-
-    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64) {
-        let Some(flow) = self.flows.get_mut(strategy) else { return };
-        if flow.entries.remove(&(lane, ticket)).is_none() {
-            return;
-        }
-        if flow.entries.is_empty() {
-            self.turns.remove(&(flow.time, strategy.clone()));
-        }
-        match self.sizes.get_mut(&lane) {
-            Some(size) if *size > 1 => *size -= 1,
-            _ => drop(self.sizes.remove(&lane)),
-        }
-    }
-
-    /// The lanes that are not empty.
-    pub fn lanes(&self) -> impl Iterator<Item = Lane> {
-        self.sizes.keys().copied()
-    }
-
-    /// The oldest entry in an `open` lane, of the first strategy in turn that has one.
-    pub fn next(&self, open: &[Lane]) -> Option<(Lane, u64)> {
-        self.turns.iter().find_map(|(_, strategy)| {
-            let heads = open
-                .iter()
-                .filter_map(|lane| self.flows[strategy].head(*lane).map(|(ticket, item)| (ticket, *lane, item)));
-            heads.min().map(|(_, lane, item)| (lane, item))
+    fn index(&mut self, strategy: &Name) -> usize {
+        self.by_name.get(strategy).copied().unwrap_or_else(|| {
+            let index = self.unused.pop().unwrap_or_else(|| {
+                self.flows.push(Flow::default());
+                self.flows.len() - 1
+            });
+            self.flows[index].strategy = strategy.clone();
+            self.by_name.insert(strategy.clone(), index);
+            index
         })
     }
 
-    /// The oldest entry of one lane's first strategy, whoever's turn it is.
-    pub fn peek(&self, lane: Lane) -> Option<u64> {
-        self.next(&[lane]).map(|(_, item)| item)
+    /// Tickets must rise.
+    pub fn push(&mut self, strategy: &Name, lane: Lane, ticket: u64, item: u64, since: Time) {
+        let index = self.index(strategy);
+        let flow = &mut self.flows[index];
+        if flow.size == 0 {
+            flow.time = flow.time.max(self.clock.saturating_sub(CREDIT));
+            self.turns.insert((flow.time, index));
+        }
+        flow.size += 1;
+        match flow.lanes.iter_mut().find(|(own, _)| *own == lane) {
+            Some((_, entries)) => entries.push_back(Entry { ticket, item, since }),
+            None => flow.lanes.push((lane, [Entry { ticket, item, since }].into())),
+        }
+    }
+
+    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64) {
+        let Some(index) = self.by_name.get(strategy).copied() else { return };
+        let flow = &mut self.flows[index];
+        let Some((_, entries)) = flow.lanes.iter_mut().find(|(own, _)| *own == lane) else { return };
+        if entries.pop_front_if(|entry| entry.ticket == ticket).is_none() {
+            let Ok(at) = entries.binary_search_by_key(&ticket, |entry| entry.ticket) else { return };
+            entries.remove(at);
+        }
+        if entries.is_empty() {
+            entries.shrink_to(128);
+        }
+        flow.size -= 1;
+        if flow.size == 0 {
+            self.turns.remove(&(flow.time, index));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.turns.is_empty()
+    }
+
+    fn waiting(&self) -> impl Iterator<Item = &Flow> {
+        self.turns.iter().map(|(_, index)| &self.flows[*index])
+    }
+
+    /// The lanes that are not empty.
+    pub fn lanes(&self) -> impl Iterator<Item = Lane> + use<> {
+        self.waiting().flat_map(Flow::heads).map(|(lane, _)| lane).collect::<BTreeSet<_>>().into_iter()
+    }
+
+    /// The oldest entry in an `open` lane, of the first strategy in turn that has one.
+    pub fn next(&self, open: impl Fn(Lane) -> bool) -> Option<(Lane, u64)> {
+        let oldest = |flow| Flow::heads(flow).filter(|(lane, _)| open(*lane)).min_by_key(|(_, entry)| entry.ticket);
+        self.waiting().find_map(oldest).map(|(lane, entry)| (lane, entry.item))
     }
 
     /// Counts one request against a strategy. A cancel is out of turn: it costs the same, but moves no clock.
     pub fn charge(&mut self, strategy: &Name, weight: u32, in_turn: bool) {
-        let flow = self.flows.entry(strategy.clone()).or_default();
-        let waiting = !flow.entries.is_empty() && self.turns.remove(&(flow.time, strategy.clone()));
+        let index = self.index(strategy);
+        let flow = &mut self.flows[index];
+        let waiting = flow.size > 0 && self.turns.remove(&(flow.time, index));
         if in_turn {
             self.clock = self.clock.max(flow.time);
         }
         flow.time = flow.time.max(self.clock.saturating_sub(CREDIT)) + UNIT / u64::from(weight.max(1));
         if waiting {
-            self.turns.insert((flow.time, strategy.clone()));
+            self.turns.insert((flow.time, index));
         }
     }
 
     pub fn forget(&mut self, strategy: &Name) {
-        if self.flows.get(strategy).is_some_and(|flow| flow.entries.is_empty()) {
-            self.flows.remove(strategy);
+        if let Some(index) = self.by_name.get(strategy).copied().filter(|index| self.flows[*index].size == 0) {
+            self.by_name.remove(strategy);
+            self.flows[index] = Flow::default();
+            self.unused.push(index);
         }
     }
 
     /// For each strategy and lane: how many wait, and since when the oldest has.
     pub fn waits(&self) -> BTreeMap<(Name, Lane), (u64, Time)> {
-        let mut waits = BTreeMap::new();
-        for (_, strategy) in &self.turns {
-            for ((lane, _), (_, since)) in &self.flows[strategy].entries {
-                waits.entry((strategy.clone(), *lane)).or_insert((0, *since)).0 += 1;
-            }
-        }
-        waits
+        let lanes =
+            self.waiting().flat_map(|flow| flow.lanes.iter().map(|(lane, entries)| (&flow.strategy, *lane, entries)));
+        let wait = |(strategy, lane, entries): (&Name, Lane, &VecDeque<Entry>)| {
+            Some(((strategy.clone(), lane), (entries.len() as u64, entries.front()?.since)))
+        };
+        lanes.filter_map(wait).collect()
     }
 }

@@ -3,70 +3,116 @@
 mod http;
 mod ws;
 
+use std::task::{Context, Poll, Waker};
+
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
 
 pub(crate) use self::http::{Http, crypto};
+use self::ws::{Socket, Stream};
+use crate::ready::{Ready, Token};
 use crate::wire::{NetAction, NetEvent, SocketId};
 
-/// Frames that may wait for one socket. The budgets keep a live one far below this.
-const SEND_QUEUE: usize = 8192;
+/// Events that one source gives in one turn.
+const TURN: usize = 256;
 
-/// Where events go, each with the index of its account.
-pub(crate) type Events = mpsc::Sender<(usize, NetEvent)>;
+/// What a task has come back with.
+enum Call {
+    Dialled(SocketId, Box<Stream>),
+    Event(NetEvent),
+}
 
 pub(crate) struct Net {
     /// By account.
     clients: Vec<Http>,
-    sockets: FxHashMap<SocketId, (mpsc::Sender<String>, AbortHandle)>,
-    events: Events,
+    dials: FxHashMap<SocketId, AbortHandle>,
+    /// Each with its account.
+    sockets: FxHashMap<SocketId, (usize, Box<Socket>)>,
+    /// Sockets that have been given frames since the last flush.
+    unflushed: Vec<SocketId>,
+    ready: Ready,
+    calls: mpsc::Receiver<(usize, Call)>,
+    to_calls: mpsc::Sender<(usize, Call)>,
+    calls_waker: Waker,
 }
 
 impl Net {
-    pub fn new(roots: &[Option<String>], events: Events) -> anyhow::Result<Net> {
+    pub fn new(roots: &[Option<String>], ready: Ready) -> anyhow::Result<Net> {
         let clients = roots.iter().map(|roots| Http::new(roots.as_deref())).collect::<anyhow::Result<_>>()?;
-        Ok(Net { clients, sockets: FxHashMap::default(), events })
+        let ((to_calls, calls), (dials, sockets, unflushed)) = (mpsc::channel(TURN), Default::default());
+        Ok(Net { clients, dials, sockets, unflushed, calls_waker: ready.add(Token::Calls), ready, calls, to_calls })
     }
 
+    /// Frames leave with the next [`Net::flush`].
     pub fn act(&mut self, account: usize, action: NetAction) {
         match action {
             NetAction::Dial(id, request) => {
-                self.sockets.retain(|_, (frames, _)| !frames.is_closed());
-                let (frames, outgoing) = mpsc::channel(SEND_QUEUE);
-                let task = spawn_local(ws::run(
-                    self.clients[account].clone(),
-                    request,
-                    outgoing,
-                    (account, id),
-                    self.events.clone(),
-                ));
-                self.sockets.insert(id, (frames, task.abort_handle()));
+                let client = self.clients[account].clone();
+                let dial = async move {
+                    ws::dial(&client, id, request)
+                        .await
+                        .map_or_else(Call::Event, |stream| Call::Dialled(id, Box::new(stream)))
+                };
+                self.dials.insert(id, self.spawn(account, dial));
             }
             NetAction::Send(id, text) => {
-                if let Some((frames, task)) = self.sockets.get(&id)
-                    && let Err(mpsc::error::TrySendError::Full(_)) = frames.try_send(text)
-                {
-                    task.abort();
-                    self.sockets.remove(&id);
-                    self.report(
-                        account,
-                        async move { NetEvent::Closed(id, "the venue does not take what is sent".into()) },
-                    );
+                if let Some((_, socket)) = self.sockets.get_mut(&id) {
+                    socket.queue(text);
+                    self.unflushed.extend((!self.unflushed.contains(&id)).then_some(id));
                 }
             }
-            // The task sees its queue end, says goodbye if it can, and stops.
-            NetAction::Close(id) => drop(self.sockets.remove(&id)),
+            NetAction::Close(id) => {
+                self.dials.remove(&id).inspect(AbortHandle::abort);
+                self.sockets.remove(&id).map(|(_, socket)| spawn_local(socket.close()));
+            }
             NetAction::Http(id, request) => {
                 let client = self.clients[account].clone();
-                self.report(account, async move { NetEvent::Response(id, client.call(request).await) });
+                self.spawn(account, async move { Call::Event(NetEvent::Response(id, client.call(request).await)) });
             }
             NetAction::DropHttp => self.clients[account].drop_connections(),
         }
     }
 
-    fn report(&self, account: usize, event: impl Future<Output = NetEvent> + 'static) {
-        let events = self.events.clone();
-        spawn_local(async move { events.send((account, event.await)).await.ok() });
+    pub fn flush(&mut self) {
+        for id in self.unflushed.drain(..) {
+            self.sockets.get_mut(&id).into_iter().for_each(|(_, socket)| socket.write());
+        }
+    }
+
+    /// Adds what the token's source has to report, each event with its account.
+    pub fn poll(&mut self, token: Token, events: &mut Vec<(usize, NetEvent)>) {
+        let Token::Socket(id) = token else { return self.poll_calls(events) };
+        let Some((account, socket)) = self.sockets.get_mut(&id) else { return };
+        if let Err(why) = socket.poll(TURN, |text| events.push((*account, NetEvent::Frame(id, text.to_owned())))) {
+            events.push((*account, NetEvent::Closed(id, why)));
+            self.sockets.remove(&id);
+        }
+    }
+
+    fn poll_calls(&mut self, events: &mut Vec<(usize, NetEvent)>) {
+        // No task runs meanwhile, so this ends with the channel's capacity.
+        while let Poll::Ready(Some((account, call))) = self.calls.poll_recv(&mut Context::from_waker(&self.calls_waker))
+        {
+            match call {
+                Call::Dialled(id, stream) if self.dials.remove(&id).is_some() => {
+                    self.sockets
+                        .insert(id, (account, Box::new(Socket::new(*stream, self.ready.add(Token::Socket(id))))));
+                    events.push((account, NetEvent::Opened(id)));
+                }
+                Call::Dialled(..) => {}
+                Call::Event(event) => {
+                    if let NetEvent::Refused(id, _) | NetEvent::Closed(id, _) = &event {
+                        self.dials.remove(id);
+                    }
+                    events.push((account, event));
+                }
+            }
+        }
+    }
+
+    fn spawn(&self, account: usize, call: impl Future<Output = Call> + 'static) -> AbortHandle {
+        let calls = self.to_calls.clone();
+        spawn_local(async move { calls.send((account, call.await)).await.is_ok() }).abort_handle()
     }
 }

@@ -3,74 +3,120 @@
 //! The handshake goes through the HTTP client: it reads a refusal's whole body, where a ban's deadline is, and does not
 //! insist that the server echo a subprotocol.
 
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
 use futures::{SinkExt, StreamExt};
-use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{Sleep, sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
-use super::Events;
 use super::http::{self, Http};
 use crate::time::secs;
 use crate::wire::{HttpRequest, HttpResponse, NetEvent, SocketId};
 
 const MAX_MESSAGE: usize = 4 << 20;
+/// Frames that may wait for one socket. The budgets keep a live one far below this.
+const MAX_QUEUED: usize = 8192;
+/// An order that cannot leave within this time must not go out later, stale.
+const STALL: Duration = secs(5);
 
-type Stream = WebSocketStream<reqwest::Upgraded>;
+pub(super) type Stream = WebSocketStream<reqwest::Upgraded>;
 
-pub(super) async fn run(
-    client: Http,
-    request: HttpRequest,
-    mut outgoing: mpsc::Receiver<String>,
-    (account, id): (usize, SocketId),
-    events: Events,
-) {
-    let last = match timeout(http::TIMEOUT, dial(&client, request)).await {
-        Ok(Ok(Ok(stream))) => {
-            let _ = events.send((account, NetEvent::Opened(id))).await;
-            let (mut sink, mut source) = stream.split();
-            let write = async {
-                while let Some(text) = outgoing.recv().await {
-                    let burst = async {
-                        sink.feed(Message::text(text)).await?;
-                        while let Ok(text) = outgoing.try_recv() {
-                            sink.feed(Message::text(text)).await?;
-                        }
-                        sink.flush().await
-                    };
-                    // An order that cannot leave must not go out later, stale.
-                    timeout(secs(5), burst).await.map_err(|_| Error::Io(std::io::ErrorKind::TimedOut.into()))??;
-                }
-                let _ = timeout(secs(1), sink.close()).await;
-                Ok("closed by the gateway".to_owned())
-            };
-            let read = async {
-                while let Some(message) = source.next().await {
-                    match message? {
-                        Message::Text(text) => {
-                            drop(events.send((account, NetEvent::Frame(id, text.as_str().to_owned()))).await)
-                        }
-                        Message::Close(Some(frame)) => {
-                            return Ok(format!("closed by the venue: {} {}", frame.code, frame.reason));
-                        }
-                        _ => {}
-                    }
-                }
-                Ok("closed by the venue".to_owned())
-            };
-            let ended: Result<String, Error> = tokio::select! { biased; ended = write => ended, ended = read => ended };
-            NetEvent::Closed(id, ended.unwrap_or_else(|error| error.to_string()))
-        }
-        Ok(Ok(Err(response))) => NetEvent::Refused(id, response),
-        Ok(Err(why)) => NetEvent::Closed(id, why),
-        Err(_) => NetEvent::Closed(id, "no handshake in 10 s".into()),
-    };
-    let _ = events.send((account, last)).await;
+pub(super) struct Socket {
+    stream: Stream,
+    waker: Waker,
+    queued: VecDeque<String>,
+    /// Runs while the venue does not take all that is written.
+    stall: Option<Pin<Box<Sleep>>>,
+    /// Why nothing more is written. The next poll reports it.
+    failure: Option<String>,
 }
 
-async fn dial(client: &Http, mut request: HttpRequest) -> Result<Result<Stream, HttpResponse>, String> {
+impl Socket {
+    pub fn new(stream: Stream, waker: Waker) -> Socket {
+        Socket { stream, waker, queued: VecDeque::new(), stall: None, failure: None }
+    }
+
+    pub fn queue(&mut self, text: String) {
+        if self.queued.len() < MAX_QUEUED {
+            self.queued.push_back(text);
+        } else {
+            self.fail("the venue does not take what is sent".into());
+        }
+    }
+
+    fn fail(&mut self, why: String) {
+        self.failure.get_or_insert(why);
+        self.waker.wake_by_ref();
+    }
+
+    /// Writes what the connection takes now.
+    pub fn write(&mut self) {
+        let cx = &mut Context::from_waker(&self.waker);
+        if self.failure.is_some() || self.stall.as_mut().is_some_and(|stall| stall.as_mut().poll(cx).is_ready()) {
+            return self.fail("the venue has taken nothing for 5 s".into());
+        }
+        let mut write = || -> Poll<Result<(), Error>> {
+            while !self.queued.is_empty() {
+                ready!(self.stream.poll_ready_unpin(cx))?;
+                self.queued.pop_front().map(|text| self.stream.start_send_unpin(Message::text(text))).transpose()?;
+            }
+            self.stream.poll_flush_unpin(cx)
+        };
+        match write() {
+            Poll::Ready(Ok(())) => self.stall = None,
+            Poll::Ready(Err(error)) => self.fail(error.to_string()),
+            Poll::Pending => drop(self.stall.get_or_insert_with(|| Box::pin(sleep(STALL))).as_mut().poll(cx)),
+        }
+    }
+
+    /// Reads up to `most` frames. The error says why the connection is over.
+    pub fn poll(&mut self, most: usize, mut frame: impl FnMut(&str)) -> Result<(), String> {
+        if self.stall.is_some() {
+            self.write();
+        }
+        // Reading would also write what is left in the buffer.
+        self.failure.take().map_or(Ok(()), Err)?;
+        for _ in 0..most {
+            let Poll::Ready(message) = self.stream.poll_next_unpin(&mut Context::from_waker(&self.waker)) else {
+                return Ok(());
+            };
+            match message.ok_or("closed by the venue")?.map_err(|error| error.to_string())? {
+                Message::Text(text) => frame(&text),
+                Message::Close(Some(close)) => {
+                    return Err(format!("closed by the venue: {} {}", close.code, close.reason));
+                }
+                _ => {}
+            }
+        }
+        self.waker.wake_by_ref();
+        Ok(())
+    }
+
+    /// Sends what is queued, and says goodbye, unless the connection is stalled.
+    pub async fn close(mut self: Box<Socket>) {
+        self.write();
+        if self.stall.is_none() && self.failure.is_none() {
+            let _ = timeout(secs(1), SinkExt::close(&mut self.stream)).await;
+        }
+    }
+}
+
+/// The error is the event that ends the socket.
+pub(super) async fn dial(client: &Http, id: SocketId, request: HttpRequest) -> Result<Stream, NetEvent> {
+    match timeout(http::TIMEOUT, handshake(client, request)).await {
+        Ok(Ok(result)) => result.map_err(|response| NetEvent::Refused(id, response)),
+        Ok(Err(why)) => Err(NetEvent::Closed(id, why)),
+        Err(_) => Err(NetEvent::Closed(id, "no handshake in 10 s".into())),
+    }
+}
+
+async fn handshake(client: &Http, mut request: HttpRequest) -> Result<Result<Stream, HttpResponse>, String> {
     request.url = request.url.replacen("ws", "http", 1);
     let key = generate_key();
     let request = request

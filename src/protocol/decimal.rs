@@ -14,10 +14,32 @@ pub(crate) fn exact(text: &str) -> Result<Decimal, &'static str> {
 
 /// Reads a venue's number, dropping digits beyond the 28 that a `Decimal` holds.
 pub(crate) fn lenient(text: &str) -> Option<Decimal> {
-    read(text, true).ok()
+    // Venues write an absent number as an empty string.
+    if text.is_empty() { None } else { read(text, true).ok() }
+}
+
+/// Digits with at most one point, few enough for a `u64`: nearly every number.
+fn read_short(text: &[u8]) -> Option<Decimal> {
+    let (mut digits, mut point) = (0_u64, None);
+    for (at, byte) in Some(text).filter(|text| (1..=14).contains(&text.len()))?.iter().enumerate() {
+        match byte {
+            b'0'..=b'9' => digits = digits * 10 + u64::from(byte - b'0'),
+            b'.' if point.is_none() && at > 0 => point = Some(at),
+            _ => return None,
+        }
+    }
+    let mut scale = point.map_or(0, |at| text.len() - at - 1) as u32;
+    while scale > 0 && digits % 10 == 0 {
+        (digits, scale) = (digits / 10, scale - 1);
+    }
+    Some(Decimal::from_parts(digits as u32, (digits >> 32) as u32, 0, false, scale))
 }
 
 fn read(text: &str, round: bool) -> Result<Decimal, &'static str> {
+    read_short(text.as_bytes()).map_or_else(|| read_any(text, round), Ok)
+}
+
+fn read_any(text: &str, round: bool) -> Result<Decimal, &'static str> {
     const NOT_A_NUMBER: &str = "is not a decimal number such as 2500.25 (use a point, and no separators)";
     const TOO_LARGE: &str = "is too large (the limit is 1e14)";
     let text = text.trim();
@@ -73,6 +95,17 @@ mod tests {
             ("1234567890.123456789012345678", "1234567890.123456789012345678"),
         ] {
             assert_eq!(exact(text).unwrap().to_string(), value);
+        }
+    }
+
+    #[test]
+    fn the_short_way_reads_the_same() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..50_000 {
+            let text: String =
+                (0..random.u8(..17)).map(|_| crate::samples::pick(&mut random, b"0000001239.") as char).collect();
+            let parts = |value: Result<Decimal, _>| value.map(|value| value.serialize());
+            assert_eq!(parts(read(&text, false)), parts(read_any(&text, false)), "{text}");
         }
     }
 

@@ -1,13 +1,13 @@
 //! Reads a request line strictly, and says exactly what is wrong with a bad one.
 
+mod members;
+#[cfg(test)]
+mod tests;
+
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt;
 
-use serde::de::{Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
-use smallvec::SmallVec;
-
+use self::members::Members;
 use super::{
     Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Scope,
     SetPosition, Side, Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
@@ -15,7 +15,6 @@ use super::{
 use crate::text::{is_hidden, is_name, printable};
 
 const MAX_DEPTH: usize = 16;
-const MAX_FIELDS: usize = 64;
 const MAX_ID: usize = 128;
 const MAX_TTL_MS: u64 = 3_600_000;
 
@@ -46,12 +45,14 @@ pub(crate) fn parse(line: &[u8]) -> Option<Parsed> {
 /// Refuses a line of which only the `start` can be read.
 pub(crate) fn refuse(start: &[u8], error: Error) -> Parsed {
     let text = String::from_utf8_lossy(start);
-    let (mut fields, _) = Fields::read(&text);
+    let mut fields = Fields::default();
+    let _ = members::read(&text, &mut fields.members);
     Parsed { id: fields.id().ok().flatten(), request: Err(error) }
 }
 
 fn parse_text(text: &str) -> Parsed {
-    let (mut fields, syntax) = Fields::read(text);
+    let mut fields = Fields::default();
+    let syntax = members::read(text, &mut fields.members);
     let id = fields.id();
     let request = match (syntax, &id) {
         (Err(error), _) => {
@@ -68,54 +69,24 @@ fn bad(message: String) -> Error {
     Error::new(ErrorCode::BadRequest, message)
 }
 
-#[derive(serde::Deserialize)]
-struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
-
-/// The members of a JSON object. Each is taken once, and one that nobody takes is an error.
+/// Each member is taken once, and one that nobody takes is an error.
 #[derive(Default)]
 struct Fields<'a> {
-    members: SmallVec<[(Cow<'a, str>, &'a str); 16]>,
+    members: Members<'a>,
+    /// A bit for each member.
+    taken: u64,
     /// The first required field that was absent. A misspelt name explains it, so that is reported first.
     missing: Option<&'static str>,
 }
 
-impl<'a> Visitor<'a> for &mut Fields<'a> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> std::result::Result<(), M::Error> {
-        while let Some((Text(key), value)) = map.next_entry::<Text<'a>, &'a RawValue>()? {
-            if self.members.len() == MAX_FIELDS {
-                return Err(serde::de::Error::custom("more than 64 fields"));
-            }
-            if self.members.iter().any(|(seen, _)| *seen == key) {
-                return Err(serde::de::Error::custom(format!("`{key}` is given twice")));
-            }
-            self.members.push((key, value.get()));
-        }
-        Ok(())
-    }
-}
-
 impl<'a> Fields<'a> {
-    /// Keeps the members that came before a syntax error.
-    fn read(text: &'a str) -> (Fields<'a>, serde_json::Result<()>) {
-        let mut fields = Fields::default();
-        let mut json = serde_json::Deserializer::from_str(text);
-        let syntax = json.deserialize_map(&mut fields).and_then(|()| json.end());
-        (fields, syntax)
-    }
-
-    fn request(mut self) -> Result<Request> {
+    fn request(&mut self) -> Result<Request> {
         if self.members.iter().any(|(_, value)| value.starts_with(['[', '{']) && depth(value) > MAX_DEPTH) {
             return Err(Error::new(ErrorCode::TooLarge, "the request is nested more than 16 deep"));
         }
         let op = self.text("op")?.ok_or_else(|| bad("`op` is missing".into()))?;
         let request = self.op(&op)?;
-        if let Some((key, _)) = self.members.first() {
+        if let Some((key, _)) = self.members.get(self.taken.trailing_ones() as usize) {
             return Err(bad(format!("`{}` is not a field of `{op}`", printable(key, 64))));
         }
         if let Some(key) = self.missing {
@@ -244,8 +215,12 @@ impl<'a> Fields<'a> {
 
     /// The member's JSON text. `null` counts as absent.
     fn take(&mut self, key: &str) -> Option<&'a str> {
+        if self.taken.trailing_ones() as usize == self.members.len() {
+            return None;
+        }
         let at = self.members.iter().position(|(name, _)| name == key)?;
-        Some(self.members.remove(at).1).filter(|value| *value != "null")
+        self.taken |= 1 << at;
+        Some(self.members[at].1).filter(|value| *value != "null")
     }
 
     fn need<T: Default>(&mut self, key: &'static str, read: fn(&mut Self, &str) -> Result<Option<T>>) -> Result<T> {
@@ -307,7 +282,9 @@ impl<'a> Fields<'a> {
 
     fn positive(&mut self, key: &str) -> Result<Option<Decimal>> {
         match self.decimal(key)? {
-            Some(value) if value <= Decimal::ZERO => Err(wrong(key, "must be above zero", &value.to_string())),
+            Some(value) if value.is_zero() || value.is_sign_negative() => {
+                Err(wrong(key, "must be above zero", &value.to_string()))
+            }
             value => Ok(value),
         }
     }
@@ -322,9 +299,10 @@ impl<'a> Fields<'a> {
 
     fn query(&mut self) -> Result<BTreeMap<String, String>> {
         let Some(raw) = self.take("query") else { return Ok(BTreeMap::new()) };
-        let (query, syntax) = Fields::read(raw);
-        syntax.map_err(|_| wrong("query", "must be an object that names each parameter once", raw))?;
-        let pairs = query.members.into_iter().filter(|(_, raw)| *raw != "null").map(|(key, raw)| {
+        let mut query = Members::new();
+        members::read(raw, &mut query)
+            .map_err(|_| wrong("query", "must be an object that names each parameter once", raw))?;
+        let pairs = query.into_iter().filter(|(_, raw)| *raw != "null").map(|(key, raw)| {
             if raw.starts_with(['[', '{']) {
                 return Err(wrong("query", "takes strings, numbers and booleans only", raw));
             }
@@ -372,7 +350,11 @@ fn is_number(raw: &str) -> bool {
 
 fn string(raw: &str) -> Option<Cow<'_, str>> {
     let inner = raw.strip_prefix('"')?.strip_suffix('"')?;
-    if inner.contains('\\') { serde_json::from_str(raw).ok().map(Cow::Owned) } else { Some(Cow::Borrowed(inner)) }
+    if inner.bytes().any(|byte| byte == b'\\') {
+        serde_json::from_str(raw).ok().map(Cow::Owned)
+    } else {
+        Some(Cow::Borrowed(inner))
+    }
 }
 
 /// How deep well-formed JSON nests.
@@ -391,6 +373,3 @@ fn depth(json: &str) -> usize {
     }
     deepest
 }
-
-#[cfg(test)]
-mod tests;

@@ -11,24 +11,26 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub fn feed(&mut self, bytes: &[u8], requests: &mut Vec<Parsed>) {
-        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+    pub fn feed(&mut self, mut bytes: &[u8], mut request: impl FnMut(Parsed)) {
+        while !bytes.is_empty() {
+            let piece;
+            (piece, bytes) = bytes.split_at(memchr::memchr(b'\n', bytes).map_or(bytes.len(), |at| at + 1));
             let ends = piece.ends_with(b"\n");
             if self.skipping {
                 self.skipping = !ends;
             } else if self.partial.len() + piece.len() > MAX_LINE {
                 self.partial.extend_from_slice(&piece[..piece.len().min(1024)]);
-                requests.push(refuse(
+                request(refuse(
                     &self.partial,
                     Error::new(ErrorCode::TooLarge, format!("a line may have {MAX_LINE} bytes")),
                 ));
                 (self.partial, self.skipping) = (Vec::new(), !ends);
             } else if ends && self.partial.is_empty() {
-                requests.extend(parse(piece));
+                parse(piece).map(&mut request);
             } else {
                 self.partial.extend_from_slice(piece);
                 if ends {
-                    requests.extend(self.finish());
+                    self.finish().map(&mut request);
                 }
             }
         }
@@ -53,7 +55,7 @@ mod tests {
         for size in [1, 7, 4096, 1 << 20] {
             let (mut lines, mut requests) = (Lines::default(), Vec::new());
             for chunk in text.as_bytes().chunks(size) {
-                lines.feed(chunk, &mut requests);
+                lines.feed(chunk, |parsed| requests.push(parsed));
                 assert!(lines.partial.len() <= MAX_LINE);
             }
             requests.extend(lines.finish());

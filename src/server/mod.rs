@@ -2,24 +2,22 @@
 
 mod lines;
 mod listen;
+mod peer;
 
-use std::io::ErrorKind;
-use std::rc::Rc;
+use std::io::Write;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
 
-use bytes::{Buf, BytesMut};
 use rustc_hash::FxHashMap;
-use tokio::io::AsyncReadExt;
-use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::mpsc;
-use tokio::task::{AbortHandle, spawn_local};
+use tokio::time::Sleep;
 
-use self::lines::Lines;
 pub(crate) use self::listen::listen;
+use self::peer::Peer;
 use crate::config::Peers;
 use crate::engine::{ClientId, Input};
-use crate::protocol::parse::Parsed;
 use crate::protocol::{Error, ErrorCode, Reply};
+use crate::ready::{Ready, Token};
 use crate::time::ms;
 
 const MAX_CLIENTS: usize = 256;
@@ -28,77 +26,71 @@ const ADMIN_ROOM: usize = 16;
 /// Over this backlog a peer gets no market data; over the hard limit it is disconnected.
 const SOFT_LIMIT: usize = 256 << 10;
 const HARD_LIMIT: usize = 8 << 20;
-
-pub(crate) enum PeerEvent {
-    Accepted(UnixStream),
-    Request(ClientId, Parsed),
-    /// It will send nothing more, but may still read.
-    Ended(ClientId),
-    Writable(ClientId),
-}
+/// What is read from one peer in one turn.
+const TURN_BYTES: usize = 16 << 10;
 
 pub(crate) struct Server {
     pub peers: Peers,
+    listener: UnixListener,
+    listener_waker: Waker,
+    /// After a failure to accept, as for want of descriptors.
+    pause: Option<Pin<Box<Sleep>>>,
+    ready: Ready,
     connected: FxHashMap<ClientId, Peer>,
     /// Peers with something new to write.
     touched: Vec<ClientId>,
     ended: Vec<ClientId>,
     last_id: ClientId,
-    events: mpsc::Sender<PeerEvent>,
-}
-
-struct Peer {
-    stream: Rc<OwnedWriteHalf>,
-    backlog: BytesMut,
-    congested: bool,
-    reader: AbortHandle,
-    /// Waits for the socket to take more.
-    waiter: Option<AbortHandle>,
-}
-
-impl Drop for Peer {
-    fn drop(&mut self) {
-        self.reader.abort();
-        self.waiter.iter().for_each(AbortHandle::abort);
-    }
+    buffer: Box<[u8]>,
 }
 
 impl Server {
-    pub fn new(listener: UnixListener, peers: Peers, events: mpsc::Sender<PeerEvent>) -> Server {
-        let accepted = events.clone();
-        spawn_local(async move {
-            loop {
-                match listener.accept().await {
-                    Ok((stream, _)) => drop(accepted.send(PeerEvent::Accepted(stream)).await),
-                    Err(error) => {
-                        tracing::warn!("cannot accept a connection: {error}");
-                        tokio::time::sleep(ms(250)).await;
-                    }
-                }
-            }
-        });
-        Server { peers, connected: FxHashMap::default(), touched: Vec::new(), ended: Vec::new(), last_id: 0, events }
+    pub fn new(listener: UnixListener, peers: Peers, ready: Ready) -> Server {
+        Server {
+            peers,
+            listener,
+            listener_waker: ready.add(Token::Listener),
+            pause: None,
+            ready,
+            connected: FxHashMap::default(),
+            touched: Vec::new(),
+            ended: Vec::new(),
+            last_id: 0,
+            buffer: vec![0; TURN_BYTES].into(),
+        }
     }
 
-    /// What the event means to the engine.
-    pub fn handle(&mut self, event: PeerEvent) -> Option<Input> {
-        match event {
-            PeerEvent::Accepted(stream) => self.accept(stream),
-            PeerEvent::Request(client, parsed) => Some(Input::Request(client, parsed)),
-            PeerEvent::Ended(client) => {
-                self.ended.push(client);
-                Some(Input::Ended(client))
-            }
-            PeerEvent::Writable(client) => {
-                self.connected.get_mut(&client)?.waiter = None;
-                self.touched.push(client);
+    /// Hands on what the token's source means to the engine.
+    pub fn poll(&mut self, token: Token, mut input: impl FnMut(Input)) {
+        let Token::Peer(client) = token else { return self.poll_listener().into_iter().for_each(input) };
+        let Some(peer) = self.connected.get_mut(&client) else { return };
+        self.touched.extend(peer.blocked.then_some(client));
+        if peer.read(&mut self.buffer, |parsed| input(Input::Request(client, parsed))) {
+            self.ended.push(client);
+            input(Input::Ended(client));
+        }
+    }
+
+    fn poll_listener(&mut self) -> Option<Input> {
+        let cx = &mut Context::from_waker(&self.listener_waker);
+        if self.pause.as_mut().is_some_and(|pause| pause.as_mut().poll(cx).is_pending()) {
+            return None;
+        }
+        self.pause = None;
+        let Poll::Ready(accepted) = self.listener.poll_accept(cx) else { return None };
+        self.listener_waker.wake_by_ref();
+        match accepted {
+            Ok((stream, _)) => self.accept(stream),
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                self.pause = Some(Box::pin(tokio::time::sleep(ms(250))));
                 None
             }
         }
     }
 
     fn accept(&mut self, stream: UnixStream) -> Option<Input> {
-        let who = stream.peer_cred().ok()?;
+        let (who, mut stream) = (stream.peer_cred().ok()?, stream.into_std().ok()?);
         let (uid, admin) = (who.uid(), self.peers.is_admin(who.uid()));
         let refusal = if !self.peers.may_connect(uid, who.gid()) {
             Some(Error::new(ErrorCode::Forbidden, format!("the config's `access` does not let user {uid} connect")))
@@ -109,24 +101,18 @@ impl Server {
             })
         };
         if let Some(error) = refusal {
-            let _ = stream
-                .into_std()
-                .and_then(|mut stream| std::io::Write::write(&mut stream, &Reply::from(error).to_line(None)));
+            let _ = stream.write(&Reply::from(error).to_line(None));
             return None;
         }
         self.last_id += 1;
-        let (incoming, stream) = stream.into_split();
-        let stream = Rc::new(stream);
-        let reader = spawn_local(read(incoming, self.last_id, self.events.clone())).abort_handle();
-        self.connected
-            .insert(self.last_id, Peer { stream, backlog: BytesMut::new(), congested: false, reader, waiter: None });
+        self.connected.insert(self.last_id, Peer::new(stream, self.ready.add(Token::Peer(self.last_id))).ok()?);
         Some(Input::Connected { client: self.last_id, uid, admin })
     }
 
     pub fn queue(&mut self, client: ClientId, line: &[u8]) {
         // One line may be long, so the limit is on what is there before it.
         if let Some(peer) = self.connected.get_mut(&client).filter(|peer| peer.backlog.len() <= HARD_LIMIT) {
-            if peer.backlog.is_empty() || self.touched.last() != Some(&client) && peer.waiter.is_some() {
+            if peer.backlog.is_empty() || self.touched.last() != Some(&client) && peer.blocked {
                 self.touched.push(client);
             }
             peer.backlog.extend_from_slice(line);
@@ -135,23 +121,15 @@ impl Server {
 
     /// Writes what the sockets take now. `owed` says whether a peer that has ended still has replies to come.
     pub fn flush(&mut self, inputs: &mut Vec<Input>, owed: impl Fn(ClientId) -> bool) {
-        for client in std::mem::take(&mut self.touched) {
+        for client in self.touched.drain(..) {
             let Some(peer) = self.connected.get_mut(&client) else { continue };
             let overflowed = peer.backlog.len() > HARD_LIMIT;
             if overflowed {
                 tracing::warn!(client, "disconnecting a client that has left 8 MiB unread");
             }
             if overflowed || !peer.write() {
-                inputs.extend(self.close(client));
+                inputs.extend(self.connected.remove(&client).map(|_| Input::Disconnected(client)));
                 continue;
-            }
-            if !peer.backlog.is_empty() && peer.waiter.is_none() {
-                let (stream, events) = (peer.stream.clone(), self.events.clone());
-                let waiter = spawn_local(async move {
-                    let _ = stream.writable().await;
-                    events.send(PeerEvent::Writable(client)).await.ok()
-                });
-                peer.waiter = Some(waiter.abort_handle());
             }
             let congested = if peer.congested { !peer.backlog.is_empty() } else { peer.backlog.len() > SOFT_LIMIT };
             if std::mem::replace(&mut peer.congested, congested) != congested {
@@ -169,41 +147,4 @@ impl Server {
     pub fn close(&mut self, client: ClientId) -> Option<Input> {
         self.connected.remove(&client).map(|_| Input::Disconnected(client))
     }
-}
-
-impl Peer {
-    /// Whether the peer is still there.
-    fn write(&mut self) -> bool {
-        while !self.backlog.is_empty() && self.waiter.is_none() {
-            match self.stream.try_write(&self.backlog) {
-                Ok(count) => self.backlog.advance(count),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                // What it sent before it went is still to be read, and may be a cancel. The reader reports the end.
-                Err(_) if !self.reader.is_finished() => self.backlog.clear(),
-                Err(_) => return false,
-            }
-        }
-        if self.backlog.is_empty() && self.congested {
-            self.backlog = BytesMut::new();
-        }
-        true
-    }
-}
-
-async fn read(mut stream: OwnedReadHalf, client: ClientId, events: mpsc::Sender<PeerEvent>) {
-    let (mut lines, mut requests, mut buffer) = (Lines::default(), Vec::new(), vec![0; 8192]);
-    let mut open = true;
-    while open {
-        match stream.read(&mut buffer).await {
-            Ok(count @ 1..) => lines.feed(&buffer[..count], &mut requests),
-            _ => {
-                requests.extend(lines.finish());
-                open = false;
-            }
-        }
-        for parsed in requests.drain(..) {
-            let _ = events.send(PeerEvent::Request(client, parsed)).await;
-        }
-    }
-    let _ = events.send(PeerEvent::Ended(client)).await;
 }

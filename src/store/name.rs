@@ -39,10 +39,10 @@ impl Gaps {
         let next = next.unwrap_or_else(|| OrderName::from_slice(&[0xff]));
         // Gaps must not overlap, or `fill` would miss one. They can once pruning has removed an upper end.
         self.gaps.extract_if((Bound::Excluded(name.clone()), Bound::Excluded(next.clone())), |_, _| true).count();
-        if let Some((_, lower)) = self.gaps.range_mut::<[u8], _>(above(&next)).next() {
-            if *lower < next {
-                lower.clone_from(&next);
-            }
+        if let Some((_, lower)) = self.gaps.range_mut::<[u8], _>(above(&next)).next()
+            && *lower < next
+        {
+            lower.clone_from(&next);
         }
         self.gaps.insert(next, name);
     }

@@ -1,39 +1,65 @@
 //! Tolerant reading of venue JSON: a field of the wrong type is absent, and spoils nothing else.
 
 use std::borrow::Cow;
+use std::rc::Rc;
 
-use super::scan::Scanner;
+use super::scan::{self, Kind, Node};
 use crate::protocol::{Decimal, Name, Side, decimal};
 
 /// A JSON object's members, each still as text, so that numbers stay exact. Anything but an object has none.
-#[derive(Default)]
-pub(super) struct Object<'a>(Vec<(&'a str, &'a str)>);
+#[derive(Clone, Default)]
+pub(super) struct Object<'a> {
+    /// Of the whole document.
+    text: &'a str,
+    nodes: Option<Rc<Vec<Node>>>,
+    /// Its own part of `nodes`.
+    first: u32,
+    end: u32,
+}
 
 impl<'a> Object<'a> {
     pub fn parse(text: &'a str) -> Object<'a> {
-        let mut members = Vec::with_capacity((text.len() / 16).min(32));
-        let whole = Scanner::each(text, *b"{}", |scanner| {
-            members.push((scanner.key()?, scanner.value()?));
-            Some(())
-        });
-        whole.map_or_else(Object::default, |()| Object(members))
+        let nodes = scan::object(text).map(Rc::new);
+        Object { text, first: 0, end: nodes.as_ref().map_or(0, |nodes| nodes.len() as u32), nodes }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.first == self.end
+    }
+
+    /// The member's index and node.
+    fn find(&self, key: &str) -> Option<(u32, &Node)> {
+        let (nodes, mark, mut index) =
+            (self.nodes.as_ref()?.get(..self.end as usize)?, scan::mark(key.as_bytes()), self.first);
+        loop {
+            let node = nodes.get(index as usize)?;
+            if node.mark == mark && self.text.as_bytes()[node.key as usize..].starts_with(key.as_bytes()) {
+                return Some((index, node));
+            }
+            index = node.next;
+        }
+    }
+
+    /// What a node holds. `kind` is the one whose nodes are known.
+    fn inner(&self, (index, node): (u32, &Node), kind: Kind) -> Option<Object<'a>> {
+        (node.kind == kind).then(|| Object { first: index + 1, end: node.next, ..self.clone() })
+    }
+
+    fn object_at(&self, found: (u32, &Node)) -> Object<'a> {
+        self.inner(found, Kind::Object).unwrap_or_else(|| Object::parse(slice(self.text, found.1)))
     }
 
     /// The member's JSON text; `None` for `null` too.
     pub fn raw(&self, key: &str) -> Option<&'a str> {
-        self.0.iter().find(|(name, _)| *name == key).map(|(_, raw)| *raw).filter(|raw| *raw != "null")
+        self.find(key).map(|(_, node)| slice(self.text, node)).filter(|raw| *raw != "null")
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.0.iter().any(|(name, _)| *name == key)
+        self.find(key).is_some()
     }
 
     pub fn object(&self, key: &str) -> Object<'a> {
-        self.raw(key).map(Object::parse).unwrap_or_default()
+        self.find(key).map(|found| self.object_at(found)).unwrap_or_default()
     }
 
     /// The elements of an array member, with `null` as none. `None` if it is absent or no array.
@@ -44,9 +70,25 @@ impl<'a> Object<'a> {
         }
     }
 
+    /// The same as objects.
+    pub fn rows(&self, key: &str) -> Option<Rows<'a>> {
+        let found = self.find(key)?;
+        self.inner(found, Kind::Rows).map(Rows).or_else(|| {
+            let text = slice(self.text, found.1);
+            let nodes = if text == "null" { Vec::new() } else { scan::array(text)? };
+            Some(Rows(Object { text, first: 0, end: nodes.len() as u32, nodes: Some(Rc::new(nodes)) }))
+        })
+    }
+
     /// A string's content, or the text of a number or a boolean. Otherwise empty.
     pub fn text(&self, key: &str) -> Cow<'a, str> {
-        self.raw(key).map(scalar).unwrap_or_default()
+        match self.find(key) {
+            Some((_, node)) if node.kind == Kind::Plain => {
+                Cow::Borrowed(self.text.get(node.start as usize + 1..node.end as usize - 1).unwrap_or_default())
+            }
+            Some((_, node)) => scalar(slice(self.text, node)),
+            None => Cow::Borrowed(""),
+        }
     }
 
     /// An id: not empty, and short enough to keep.
@@ -60,11 +102,11 @@ impl<'a> Object<'a> {
 
     /// A decimal that is zero or more.
     pub fn amount(&self, key: &str) -> Option<Decimal> {
-        self.decimal(key).filter(|value| *value >= Decimal::ZERO)
+        self.decimal(key).filter(Decimal::is_sign_positive)
     }
 
     pub fn positive(&self, key: &str) -> Option<Decimal> {
-        self.decimal(key).filter(|value| *value > Decimal::ZERO)
+        self.decimal(key).filter(|value| value.is_sign_positive() && !value.is_zero())
     }
 
     pub fn whole<T: std::str::FromStr>(&self, key: &str) -> Option<T> {
@@ -84,10 +126,26 @@ impl<'a> Object<'a> {
     }
 }
 
+/// The elements of an array. One that is no object has no members.
+#[derive(Default)]
+pub(super) struct Rows<'a>(Object<'a>);
+
+impl<'a> Iterator for Rows<'a> {
+    type Item = Object<'a>;
+
+    fn next(&mut self) -> Option<Object<'a>> {
+        let node = *self.0.nodes.as_ref().filter(|_| !self.0.is_empty())?.get(self.0.first as usize)?;
+        let index = std::mem::replace(&mut self.0.first, node.next);
+        Some(self.0.object_at((index, &node)))
+    }
+}
+
+fn slice<'a>(text: &'a str, node: &Node) -> &'a str {
+    text.get(node.start as usize..node.end as usize).unwrap_or_default()
+}
+
 pub(super) fn array(text: &str) -> Option<Vec<&str>> {
-    let mut items = Vec::new();
-    Scanner::each(text, *b"[]", |scanner| scanner.value().map(|item| items.push(item)))?;
-    Some(items)
+    Some(scan::array(text)?.iter().map(|node| slice(text, node)).collect())
 }
 
 pub(super) fn scalar(raw: &str) -> Cow<'_, str> {

@@ -30,6 +30,10 @@ impl Account {
         let now = sh.now;
         while let Some((_, key)) = self.timers.first().copied().filter(|(at, _)| *at <= now) {
             let order = &self.orders[&key];
+            if order.live.due.is_none_or(|due| now < due) {
+                self.refile(key);
+                continue;
+            }
             if order.is_final() && order.live.ended + LINGER <= now {
                 self.forget(sh, key);
                 continue;

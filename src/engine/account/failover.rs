@@ -77,7 +77,7 @@ impl Account {
             }
             let shut = (banned || outage) && self.markets[market].cancelling > 0 && !self.can_cancel(sh, market);
             let unsent = |order: &Order| order.live.market == market && order.cancel_wanted() && !order.live.swept;
-            if shut && !self.sweeps.contains_key(&None) && self.orders.values().any(unsent) {
+            if shut && !self.sweeps.contains_key(&None) && self.orders.values().any(|order| unsent(order)) {
                 self.begin_sweep(sh, Some(market), "market_swept");
             }
         }

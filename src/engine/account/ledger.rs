@@ -31,7 +31,8 @@ impl Account {
         }
     }
 
-    pub(super) fn insert(&mut self, sh: &mut Shared, key: OrderKey, mut order: Order) {
+    pub(super) fn insert(&mut self, sh: &mut Shared, key: OrderKey, order: Order) {
+        let mut order = Box::new(order);
         // What it has filled so far is in the position already.
         order.live.stake.filled = order.filled();
         self.by_client_id.insert((order.strategy.clone(), order.place.client_order_id.clone()), key);
@@ -149,14 +150,21 @@ impl Account {
             let check = order.live.check_at.filter(|_| !order.live.looking);
             [expiry, amend, check, pause, replacing.filter(|_| order.cancel_wanted())].into_iter().flatten().min()
         };
-        if timer != order.live.timer {
-            order.live.timer.map(|at| self.timers.remove(&(at, key)));
-            self.timers.extend(timer.map(|at| (at, key)));
-            order.live.timer = timer;
-        }
         if !std::mem::replace(&mut order.live.dirty, true) {
             self.dirty.push(key);
         }
+        order.live.due = timer;
+        // Moving a timer costs more than an early one does, and most are dropped before they are due.
+        if timer.is_some_and(|at| order.live.timer.is_none_or(|filed| at < filed)) {
+            self.refile(key);
+        }
+    }
+
+    /// Moves the order's timer to when it is due.
+    pub(super) fn refile(&mut self, key: OrderKey) {
+        let Some(order) = self.orders.get_mut(&key) else { return };
+        std::mem::replace(&mut order.live.timer, order.live.due).map(|at| self.timers.remove(&(at, key)));
+        self.timers.extend(order.live.due.map(|at| (at, key)));
     }
 
     /// Tells the owner what has changed.

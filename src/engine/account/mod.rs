@@ -58,7 +58,7 @@ pub(super) struct Account {
     flights: BTreeMap<WireId, Flight>,
     signals: Vec<Signal>,
 
-    orders: FxHashMap<OrderKey, Order>,
+    orders: FxHashMap<OrderKey, Box<Order>>,
     by_client_id: FxHashMap<(Name, Name), OrderKey>,
     by_venue_id: FxHashMap<Name, OrderKey>,
     by_wire: FxHashMap<WireId, (OrderKey, Verb)>,

@@ -10,11 +10,13 @@ use crate::engine::order::{Amending, Cancel, Leg, OrderKey, Phase};
 use crate::engine::queue::Lane;
 use crate::engine::shared::Shared;
 use crate::protocol::{Decimal, Error, ErrorCode};
-use crate::venue::{AmendStyle, Cx, HoldKind, Item, MarketId, Route, Verb, Via, Wire};
+use crate::venue::{AmendStyle, Cost, Cx, HoldKind, Item, MarketId, Route, Verb, Via, Wire};
 use crate::wire::NetAction;
 
 /// An order with the price and size that it is sent with.
 type Batch = SmallVec<[(OrderKey, Option<Decimal>, Decimal); 1]>;
+
+type Lanes = SmallVec<[Lane; 8]>;
 
 fn priority(verb: Verb) -> Priority {
     if verb == Verb::Cancel { Priority::Cancel } else { Priority::Order }
@@ -29,36 +31,42 @@ impl Account {
         verb: Verb,
     ) -> impl Iterator<Item = (usize, &'a Route)> {
         let routes = self.venue.profile().markets[market].routes(verb);
-        let usable = move |route: &&Route| {
-            let up = match route.via {
-                Via::Link(link) => self.links[link].socket.is_some(),
-                Via::Rest => self.venue.authorised(sh.now),
-            };
-            up && !matches!(self.route_hold(sh, route), Some((_, HoldKind::Ban)))
+        let via = routes.iter().find(|route| self.is_usable(sh, route)).map(|route| route.via);
+        routes.iter().enumerate().filter(move |(_, route)| Some(route.via) == via && self.is_usable(sh, route))
+    }
+
+    fn is_usable(&self, sh: &Shared, route: &Route) -> bool {
+        let up = match route.via {
+            Via::Link(link) => self.links[link].socket.is_some(),
+            Via::Rest => self.venue.authorised(sh.now),
         };
-        let via = routes.iter().find(usable).map(|route| route.via);
-        routes.iter().enumerate().filter(move |(_, route)| Some(route.via) == via && usable(route))
+        up && !matches!(self.route_hold(sh, route), Some((_, HoldKind::Ban)))
     }
 
     /// A route with room, and how many orders it takes now.
     fn pick_route(&mut self, sh: &mut Shared, market: MarketId, verb: Verb, conditional: bool) -> Option<(Route, u32)> {
-        let usable: SmallVec<[usize; 4]> = self
-            .usable_routes(sh, market, verb)
-            .filter(|(_, route)| route.conditional || !conditional)
-            .map(|(index, _)| index)
-            .collect();
-        usable.into_iter().find_map(|index| {
-            let route = self.venue.profile().markets[market].routes(verb)[index].clone();
-            if let Some(until) = self.venue.busy_until(sh.now).filter(|_| route.via == Via::Rest) {
+        let mut way = None;
+        for index in 0..self.venue.profile().markets[market].routes(verb).len() {
+            let route = &self.venue.profile().markets[market].routes(verb)[index];
+            if !self.is_usable(sh, route)
+                || *way.get_or_insert(route.via) != route.via
+                || conditional && !route.conditional
+            {
+                continue;
+            }
+            if let Some(until) = (route.via == Via::Rest).then(|| self.venue.busy_until(sh.now)).flatten() {
                 self.retry_at = self.retry_at.min(until);
-                return None;
+                continue;
             }
-            if self.room(sh, &route.cost, priority(verb), 1) == 0 {
-                return None;
+            let route =
+                Route { cost: Cost::from_slice(&route.cost), item_cost: Cost::from_slice(&route.item_cost), ..*route };
+            if self.room(sh, &route.cost, priority(verb), 1) == 1
+                && let room @ 1.. = self.room(sh, &route.item_cost, priority(verb), route.batch as u32)
+            {
+                return Some((route, room));
             }
-            let room = self.room(sh, &route.item_cost, priority(verb), route.batch as u32);
-            (room > 0).then_some((route, room))
-        })
+        }
+        None
     }
 
     /// Whether the market takes a place or an amend now, budgets apart.
@@ -109,42 +117,41 @@ impl Account {
     pub fn send_one(&mut self, sh: &mut Shared) -> bool {
         let mut moved = false;
         for group in 0..self.queues.len() {
-            let mut open: SmallVec<[Lane; 8]> = self.queues[group].lanes().collect();
-            if open.is_empty() {
+            if self.queues[group].is_empty() {
                 continue;
             }
             self.update_reserves(sh);
-            open.retain(|lane| self.is_open(sh, group, *lane));
-            match self.queues[group].next(&open) {
-                Some((Lane::Call(_), ticket)) => self.send_call(sh, ticket),
-                Some((lane, _)) => self.send_orders(sh, group, lane, open),
-                None => continue,
+            // Only the lane whose turn it is needs to be open, and it usually is.
+            let mut shut = Lanes::new();
+            while let Some((lane, item)) = self.queues[group].next(|lane| !shut.contains(&lane)) {
+                let sent = match lane {
+                    Lane::Call(_) => self.call_fits(sh, item).then(|| self.send_call(sh, item)),
+                    Lane::Order(..) => self.send_orders(sh, group, lane, item),
+                };
+                if sent.is_some() {
+                    moved = true;
+                    break;
+                }
+                shut.push(lane);
             }
-            moved = true;
         }
         moved
     }
 
-    fn is_open(&mut self, sh: &mut Shared, group: usize, lane: Lane) -> bool {
-        match lane {
-            Lane::Call(_) => self.queues[group].peek(lane).is_some_and(|ticket| self.call_fits(sh, ticket)),
-            Lane::Order(market, verb, conditional) => {
-                !self.lane_blocked(lane) && self.pick_route(sh, market, verb, conditional).is_some()
-            }
-        }
+    /// The route that an order of this lane can take now, with its room.
+    fn open_route(&mut self, sh: &mut Shared, lane: Lane) -> Option<(Route, u32)> {
+        let Lane::Order(market, verb, conditional) = lane else { return None };
+        self.blocker(market, verb, conditional).is_none().then(|| self.pick_route(sh, market, verb, conditional))?
     }
 
-    fn lane_blocked(&self, lane: Lane) -> bool {
-        !matches!(lane, Lane::Order(market, verb, conditional) if self.blocker(market, verb, conditional).is_none())
-    }
-
-    /// Sends the order whose turn it is, with those that can share its request.
-    fn send_orders(&mut self, sh: &mut Shared, group: usize, lane: Lane, mut open: SmallVec<[Lane; 8]>) {
-        let Lane::Order(market, verb, conditional) = lane else { return };
-        let Some((route, room)) = self.pick_route(sh, market, verb, conditional) else { return };
-        open.retain(|lane| matches!(lane, Lane::Order(_, of, conditional) if *of == verb && (route.conditional || !*conditional)));
-        let mut batch = Batch::new();
-        while let Some((_, key)) = self.queues[group].next(&open) {
+    /// Sends the order whose turn it is, with those that can share its request. `None` if its lane is shut.
+    fn send_orders(&mut self, sh: &mut Shared, group: usize, lane: Lane, first: OrderKey) -> Option<()> {
+        let (Lane::Order(_, verb, _), (route, room)) = (lane, self.open_route(sh, lane)?) else { return None };
+        let fits = |lane: &Lane| matches!(lane, Lane::Order(_, of, conditional) if *of == verb && (route.conditional || !*conditional));
+        let mut open: Lanes = if room > 1 { self.queues[group].lanes().filter(fits).collect() } else { Lanes::new() };
+        open.retain(|lane| self.open_route(sh, *lane).is_some());
+        let (mut batch, mut next) = (Batch::new(), Some(first));
+        while let Some(key) = next {
             match self.terms(sh, key, verb) {
                 Ok((price, size)) => {
                     self.count_sent(sh, key, true);
@@ -163,9 +170,11 @@ impl Account {
             if batch.len() == room as usize {
                 break;
             }
-            open.retain(|lane| !self.lane_blocked(*lane));
+            open.retain(|lane| matches!(*lane, Lane::Order(market, verb, conditional) if self.blocker(market, verb, conditional).is_none()));
+            next = self.queues[group].next(|lane| open.contains(&lane)).map(|(_, key)| key);
         }
         self.dispatch(sh, verb, route, batch);
+        Some(())
     }
 
     /// The price and size to send, checked against the rules as they are now.

@@ -73,11 +73,8 @@ impl Bullish {
         let snapshot = frame.text("type") == "snapshot";
         // A snapshot is an array, and an update one object.
         let rows = || {
-            frame
-                .array("data")
-                .unwrap_or_else(|| frame.raw("data").into_iter().collect())
-                .into_iter()
-                .map(Object::parse)
+            let one = Some(frame.object("data")).filter(|row| !row.is_empty());
+            frame.rows("data").unwrap_or_default().chain(one)
         };
         match &*frame.text("dataType") {
             "V1TAOrder" => {
@@ -91,7 +88,7 @@ impl Bullish {
             "V1TALevel2" => self.read_book(socket, &frame.object("data"), cx),
             // The opening snapshot repeats trades from before the subscription.
             "V1TAAnonymousTradeUpdate" if !snapshot => {
-                let trades = frame.object("data").array("trades").unwrap_or_default().into_iter().map(Object::parse);
+                let trades = frame.object("data").rows("trades").unwrap_or_default();
                 cx.signals.extend(trades.filter_map(|row| {
                     let side = if (row.side("side")? == Side::Buy) == row.flag("isTaker").unwrap_or(true) {
                         Side::Buy

@@ -1,9 +1,8 @@
 //! What Bybit's acknowledgements, limit headers and error codes mean.
 
-use std::fmt;
-
 use super::limits::{self, HTTP, TRADE_FRAMES};
-use super::{Bybit, Category};
+use super::{Bybit, Category, from_hex};
+use crate::emit::Emit;
 use crate::protocol::{Error, ErrorCode};
 use crate::time::{ms, secs};
 use crate::venue::json::Object;
@@ -19,9 +18,12 @@ pub(super) struct Sent {
     pub budget: BudgetId,
 }
 
-impl fmt::Display for Sent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:x}-{:x}-{}-{:x}", self.first, self.count, self.verb as u8, self.budget)
+impl Sent {
+    pub fn write(&self, out: &mut String) {
+        out.hex(self.first, 1);
+        for part in [self.count, self.verb as usize, self.budget] {
+            out.raw("-").hex(part as u64, 1);
+        }
     }
 }
 
@@ -41,7 +43,7 @@ impl Quota {
 
 impl Bybit {
     fn sent(&self, req_id: &str) -> Option<Sent> {
-        let mut parts = req_id.split('-').map(|part| u64::from_str_radix(part, 16).ok());
+        let mut parts = req_id.as_bytes().split(|byte| *byte == b'-').map(from_hex);
         let (first, count, verb, budget) =
             (parts.next()??, parts.next()?? as usize, parts.next()?? as usize, parts.next()?? as usize);
         let verb = *[Verb::Place, Verb::Amend, Verb::Cancel].get(verb)?;
@@ -91,15 +93,12 @@ impl Bybit {
     fn read_acks(&mut self, sent: Sent, reply: &Object<'_>, key: &str, quota: Quota, cx: &mut Cx<'_>) {
         self.read_quota(sent.first, sent.budget, quota, cx);
         let (data, code) = (reply.object(key), reply.whole::<i64>("retCode"));
-        let rows = data.array("list");
-        let results = reply.object("retExtInfo").array("list").unwrap_or_default();
-        for (index, id) in (sent.first..).take(sent.count).enumerate() {
-            let (code, text, order_id) = match &rows {
-                Some(rows) if code == Some(0) => {
-                    let (row, result) = (
-                        Object::parse(rows.get(index).unwrap_or(&"")),
-                        Object::parse(results.get(index).unwrap_or(&"")),
-                    );
+        let mut batch =
+            data.rows("list").map(|rows| (rows, reply.object("retExtInfo").rows("list").unwrap_or_default()));
+        for id in (sent.first..).take(sent.count) {
+            let (code, text, order_id) = match &mut batch {
+                Some((rows, results)) if code == Some(0) => {
+                    let (row, result) = (rows.next().unwrap_or_default(), results.next().unwrap_or_default());
                     (result.whole("code"), result.text("msg"), row.id("orderId"))
                 }
                 _ => (code, reply.text("retMsg"), data.id("orderId").filter(|_| sent.count == 1)),

@@ -11,6 +11,7 @@ mod table;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
 use secrecy::ExposeSecret;
 
 use self::checks::{Instrument, Spot};
@@ -24,6 +25,7 @@ use super::{
     Access, BudgetId, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Venue, Verb,
     Wire,
 };
+use crate::emit::Emit;
 use crate::protocol::{Decimal, Error, Name, Place, RestCall};
 use crate::time::{Time, secs};
 use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
@@ -90,7 +92,10 @@ struct Bybit {
     ws: String,
     public_ws: String,
     markets: Vec<Market>,
-    market_ids: BTreeMap<(Category, Name), MarketId>,
+    /// By category and symbol.
+    market_ids: [FxHashMap<Name, MarketId>; 4],
+    /// What our client ids begin with.
+    link_prefix: String,
     /// The first market of each listing.
     scopes: Vec<MarketId>,
     endpoints: BTreeMap<Name, BudgetId>,
@@ -159,11 +164,11 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         rest: settings.rest.clone().unwrap_or_else(|| format!("https://api{private}.bybit.com")),
         ws: ws(private),
         public_ws: ws(public),
-        market_ids: markets
-            .iter()
-            .enumerate()
-            .map(|(id, market)| ((market.category, market.symbol.clone()), id))
-            .collect(),
+        market_ids: Category::ALL.map(|category| {
+            let own = markets.iter().enumerate().filter(|(_, market)| market.category == category);
+            own.map(|(id, market)| (market.symbol.clone(), id)).collect()
+        }),
+        link_prefix: format!("og{:08x}-", settings.tag),
         markets,
         scopes,
         endpoints: profile
@@ -188,19 +193,25 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
     })
 }
 
+fn from_hex(digits: &[u8]) -> Option<u64> {
+    let digits = Some(digits).filter(|digits| (1..=16).contains(&digits.len()))?;
+    digits.iter().try_fold(0, |number, digit| Some(number << 4 | u64::from(char::from(*digit).to_digit(16)?)))
+}
+
 impl Bybit {
     fn link_id(&self, id: WireId) -> String {
-        format!("og{:08x}-{id:x}", self.settings.tag)
+        let mut link_id = self.link_prefix.clone();
+        link_id.hex(id, 1);
+        link_id
     }
 
     /// The reverse of [`Bybit::link_id`]; `None` for anybody else's id.
     fn wire_id(&self, link_id: &str) -> Option<WireId> {
-        let (tag, id) = link_id.strip_prefix("og")?.split_once('-')?;
-        WireId::from_str_radix(id, 16).ok().filter(|_| u32::from_str_radix(tag, 16) == Ok(self.settings.tag))
+        from_hex(link_id.strip_prefix(&self.link_prefix)?.as_bytes())
     }
 
     fn market_id(&self, category: Category, symbol: &str) -> Option<MarketId> {
-        self.market_ids.get(&(category, symbol.into())).copied()
+        self.market_ids[category as usize].get(symbol).copied()
     }
 
     fn products(&self) -> BTreeSet<usize> {

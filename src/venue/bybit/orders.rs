@@ -1,14 +1,13 @@
 //! Writes order requests, and reads order and execution rows.
 
-use std::fmt::Write;
-
 use super::answers::Sent;
 use super::limits::route_budget;
 use super::table::ORDER_ENDPOINTS;
 use super::{Bybit, Category};
+use crate::emit::Emit;
 use crate::protocol::{Decimal, Error, ErrorCode, OrderType, Side, TimeInForce, TriggerDirection};
 use crate::time::Time;
-use crate::venue::json::{Object, quote};
+use crate::venue::json::Object;
 use crate::venue::{Execution, Item, Report, Route, Status, Verb, Via, Wire};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.
@@ -17,54 +16,55 @@ const MAX_TRACKED_BUYS: usize = 1000;
 
 impl Bybit {
     pub(super) fn write_orders(&self, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) -> Wire {
-        let category = self.markets[items[0].market].category.name();
         let endpoint = ORDER_ENDPOINTS[verb as usize + if route.batch > 1 { 3 } else { 0 }];
-        let mut body = String::with_capacity(256 * items.len());
-        let _ = write!(body, r#"{{"category":"{category}","#);
-        if route.batch > 1 {
-            body.push_str(r#""request":["#);
-            for item in items {
-                body.push('{');
-                let _ = self.write_item(&mut body, verb, item, now);
-                body.push_str("},");
-            }
-            body.pop();
-            body.push(']');
-        } else {
-            let _ = self.write_item(&mut body, verb, &items[0], now);
-        }
-        body.push('}');
+        let mut out = String::with_capacity(192 + 192 * items.len());
         if route.via == Via::Rest {
-            return Wire::Http(self.post(&format!("/v5/order/{endpoint}"), body, now));
+            self.write_body(&mut out, verb, route, items, now);
+            return Wire::Http(self.post(&format!("/v5/order/{endpoint}"), out, now));
         }
-        let (sent, stamp) = (
-            Sent { first: items[0].id, count: items.len(), verb, budget: route_budget(route) },
-            self.clock.millis(now),
-        );
-        Wire::Frame(format!(
-            r#"{{"reqId":"{sent}","header":{{"X-BAPI-TIMESTAMP":"{stamp}","X-BAPI-RECV-WINDOW":"{RECV_WINDOW}"}},"op":"order.{endpoint}","args":[{body}]}}"#
-        ))
+        Sent { first: items[0].id, count: items.len(), verb, budget: route_budget(route) }
+            .write(out.raw(r#"{"reqId":""#));
+        out.raw(r#"","header":{"X-BAPI-TIMESTAMP":""#).uint(self.clock.millis(now));
+        out.raw(r#"","X-BAPI-RECV-WINDOW":""#).raw(RECV_WINDOW).raw(r#""},"op":"order."#).raw(endpoint);
+        self.write_body(out.raw(r#"","args":["#), verb, route, items, now);
+        out.raw("]}");
+        Wire::Frame(out)
     }
 
-    fn write_item(&self, out: &mut String, verb: Verb, item: &Item<'_>, now: Time) -> std::fmt::Result {
+    fn write_body(&self, out: &mut String, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) {
+        out.raw(r#"{"category":""#).raw(self.markets[items[0].market].category.name()).raw("\",");
+        if route.batch > 1 {
+            for (index, item) in items.iter().enumerate() {
+                self.write_item(out.raw(if index == 0 { r#""request":[{"# } else { "},{" }), verb, item, now);
+            }
+            out.raw("}]");
+        } else {
+            self.write_item(out, verb, &items[0], now);
+        }
+        out.raw("}");
+    }
+
+    fn write_item(&self, out: &mut String, verb: Verb, item: &Item<'_>, now: Time) {
         let (market, order) = (&self.markets[item.market], item.order);
         let spot = market.category == Category::Spot;
-        write!(out, r#""symbol":"{}""#, market.symbol)?;
+        out.raw(r#""symbol":""#).raw(&market.symbol).raw("\"");
         if verb != Verb::Place {
-            write!(out, r#","orderId":{}"#, quote(item.venue_id))?;
+            out.raw(r#","orderId":"#).quoted(item.venue_id);
         }
         if spot && order.is_conditional() && verb != Verb::Amend {
-            out.push_str(r#","orderFilter":"StopOrder""#);
+            out.raw(r#","orderFilter":"StopOrder""#);
         }
         if verb == Verb::Cancel {
-            return Ok(());
+            return;
         }
         let limit =
             if order.order_type == OrderType::Limit { item.price } else { self.bounded_price(market, order, now) };
-        write!(out, r#","qty":"{}""#, item.qty)?;
-        limit.map(|price| write!(out, r#","price":"{price}""#)).transpose()?;
+        out.raw(r#","qty":"#).decimal(item.qty);
+        if let Some(price) = limit {
+            out.raw(r#","price":"#).decimal(price);
+        }
         if verb == Verb::Amend {
-            return Ok(());
+            return;
         }
         let (side, kind) =
             (if order.side == Side::Buy { "Buy" } else { "Sell" }, if limit.is_some() { "Limit" } else { "Market" });
@@ -75,23 +75,24 @@ impl Bybit {
             Some(TimeInForce::Fok) => "FOK",
             _ => "IOC",
         };
-        write!(
-            out,
-            r#","side":"{side}","orderType":"{kind}","timeInForce":"{life}","orderLinkId":"{}""#,
-            self.link_id(item.id)
-        )?;
+        out.raw(r#","side":""#).raw(side).raw(r#"","orderType":""#).raw(kind).raw(r#"","timeInForce":""#).raw(life);
+        out.raw(r#"","orderLinkId":""#).raw(&self.link_prefix).hex(item.id, 1).raw("\"");
         if spot && limit.is_none() {
             // A spot market buy is otherwise sized in the quote currency.
-            out.push_str(r#","marketUnit":"baseCoin""#);
+            out.raw(r#","marketUnit":"baseCoin""#);
         }
         if order.reduce_only {
-            out.push_str(r#","reduceOnly":true"#);
+            out.raw(r#","reduceOnly":true"#);
         }
-        order.position_index.map(|index| write!(out, r#","positionIdx":{index}"#)).transpose()?;
-        order.trigger_price.map(|price| write!(out, r#","triggerPrice":"{price}""#)).transpose()?;
-        order.trigger_direction.map_or(Ok(()), |way| {
-            write!(out, r#","triggerDirection":{}"#, if way == TriggerDirection::Rise { 1 } else { 2 })
-        })
+        if let Some(index) = order.position_index {
+            out.raw(r#","positionIdx":"#).uint(index.into());
+        }
+        if let Some(price) = order.trigger_price {
+            out.raw(r#","triggerPrice":"#).decimal(price);
+        }
+        if let Some(way) = order.trigger_direction {
+            out.raw(r#","triggerDirection":"#).raw(if way == TriggerDirection::Rise { "1" } else { "2" });
+        }
     }
 
     pub(super) fn report(&mut self, row: &Object<'_>, category: Category) -> Option<Report> {

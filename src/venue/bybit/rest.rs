@@ -309,7 +309,7 @@ impl Bybit {
                 failure
             });
         }
-        let rows = result.array("list").unwrap_or_default().into_iter().map(Object::parse);
+        let rows = result.rows("list").unwrap_or_default();
         match errand {
             Some(Errand::Uid) => self.uid = result.id("userID"),
             Some(Errand::Wallet) => self.wallet = Some(rows.flat_map(|row| coins(&row)).collect()),

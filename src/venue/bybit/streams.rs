@@ -182,17 +182,23 @@ impl Bybit {
     }
 
     fn read_private(&mut self, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        let (rows, category) =
+            (frame.rows("data").unwrap_or_default(), |row: &Object<'_>| Category::parse(&row.text("category")));
+        match topic {
+            "order" => cx.signals.extend(rows.filter_map(|row| self.report(&row, category(&row)?)).map(Signal::Order)),
+            "execution" => cx.signals.extend(rows.filter_map(|row| execution(&row)).map(Signal::Fill)),
+            _ => self.read_holdings(topic, frame, cx),
+        }
+    }
+
+    fn read_holdings(&mut self, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
         for text in frame.array("data").unwrap_or_default() {
             let row = Object::parse(text);
-            let category = Category::parse(&row.text("category"));
             let data = || serde_json::from_str::<Value>(text).unwrap_or_default();
             match topic {
-                "order" => {
-                    cx.signals.extend(category.and_then(|category| self.report(&row, category)).map(Signal::Order))
-                }
-                "execution" => cx.signals.extend(execution(&row).map(Signal::Fill)),
                 "position" => {
-                    let market = category.and_then(|category| self.market_id(category, &row.text("symbol")));
+                    let market = Category::parse(&row.text("category"))
+                        .and_then(|category| self.market_id(category, &row.text("symbol")));
                     cx.signals.extend(market.map(|market| Signal::Data { market, channel: "positions", data: data() }));
                 }
                 "wallet" => {
@@ -207,7 +213,7 @@ impl Bybit {
     fn read_public(&mut self, socket: SocketId, category: Category, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
         let Some((kind, rest)) = topic.split_once('.') else { return };
         if kind == "publicTrade" {
-            let trades = frame.array("data").unwrap_or_default().into_iter().map(Object::parse).filter_map(|row| {
+            let trades = frame.rows("data").unwrap_or_default().filter_map(|row| {
                 let (market, id, side) = (self.market_id(category, &row.text("s"))?, row.id("i")?, row.side("S")?);
                 Some(Signal::Trade {
                     market,
@@ -285,6 +291,6 @@ fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {
 
 /// The coins of a wallet row.
 pub(super) fn coins(wallet: &Object<'_>) -> Vec<(Name, Decimal)> {
-    let rows = wallet.array("coin").unwrap_or_default().into_iter().take(5000).map(Object::parse);
+    let rows = wallet.rows("coin").unwrap_or_default().take(5000);
     rows.filter_map(|row| Some((row.id("coin")?, row.decimal("walletBalance")?))).collect()
 }

@@ -37,7 +37,7 @@ impl Rails {
                     (Some(market), named) if !named.is_empty() => self.market_id(&named) == Some(market),
                     _ => true,
                 };
-                let rows = frame.array("data").unwrap_or_default().into_iter().map(Object::parse);
+                let rows = frame.rows("data").unwrap_or_default();
                 cx.signals.extend(rows.filter(own).filter_map(|row| execution(&row)).map(Signal::Fill));
             }
             "sessionBackfill" => {
@@ -49,7 +49,7 @@ impl Rails {
             "publicCompletedOrdersDelta" => {
                 let Some(market) = market.filter(|market| state.trades.contains(market)) else { return };
                 // Each match is listed for its maker and for its taker.
-                let rows = data.array("orders").unwrap_or_default().into_iter().map(Object::parse);
+                let rows = data.rows("orders").unwrap_or_default();
                 cx.signals.extend(rows.filter(|row| row.text("executionType") == "taker").filter_map(|row| {
                     let (id, side, time_ms) = (row.id("matchId")?, row.side("orderType")?, row.whole("updatedAt"));
                     Some(Signal::Trade {
@@ -228,7 +228,7 @@ impl Rails {
 
 fn levels(data: &Object<'_>) -> Option<(Vec<Level>, Vec<Level>)> {
     let (mut bids, mut asks) = (Vec::new(), Vec::new());
-    for row in data.array("orders")?.into_iter().map(Object::parse) {
+    for row in data.rows("orders")? {
         let side = if row.side("orderType")? == Side::Buy { &mut bids } else { &mut asks };
         side.push((row.positive("price")?, row.amount("quantity")?));
     }

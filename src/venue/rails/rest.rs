@@ -135,9 +135,7 @@ impl Rails {
             };
         }
         let next = Some(body.text("last").into_owned()).filter(|cursor| !cursor.is_empty());
-        let rows = |key| {
-            body.array(key).map(|rows| rows.into_iter().map(Object::parse)).ok_or(format!("the reply has no `{key}`"))
-        };
+        let rows = |key| body.rows(key).ok_or(format!("the reply has no `{key}`"));
         match query {
             Query::Chore(LOGIN) => self.read_token(&body, cx),
             Query::Chore(_) => self.read_rules(&response.body, cx),

@@ -1,0 +1,80 @@
+//! Which of the run loop's sources have something to do. The loop polls its sockets itself, with no task or channel
+//! in between, so each source has a waker that puts its token in this queue.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Poll, Wake, Waker};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Token {
+    Control,
+    Timer,
+    /// Dials and HTTP calls that have ended.
+    Calls,
+    Socket(u64),
+    Listener,
+    Peer(u64),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Ready(Arc<Mutex<Queue>>);
+
+#[derive(Default)]
+struct Queue {
+    /// Each at most once, so that sources take turns.
+    tokens: VecDeque<Token>,
+    sleeper: Option<Waker>,
+}
+
+struct Source(Ready, Token);
+
+impl Wake for Source {
+    fn wake(self: Arc<Source>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Source>) {
+        let mut queue = self.0.lock();
+        if !queue.tokens.contains(&self.1) {
+            queue.tokens.push_back(self.1);
+        }
+        let sleeper = queue.sleeper.take();
+        drop(queue);
+        sleeper.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Ready {
+    fn lock(&self) -> MutexGuard<'_, Queue> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The waker for a new source, which is queued for its first poll. Whoever takes a token must poll the source
+    /// until it is pending, or wake it again.
+    pub fn add(&self, token: Token) -> Waker {
+        let waker = Waker::from(Arc::new(Source(self.clone(), token)));
+        waker.wake_by_ref();
+        waker
+    }
+
+    pub fn pop(&self) -> Option<Token> {
+        self.lock().tokens.pop_front()
+    }
+
+    pub fn len(&self) -> usize {
+        self.lock().tokens.len()
+    }
+
+    /// Until there is a token. If there is one already, the kernel and the runtime's tasks are first given their turn.
+    pub async fn wait(&self) {
+        if self.len() > 0 {
+            return tokio::task::yield_now().await;
+        }
+        std::future::poll_fn(|cx| {
+            let mut queue = self.lock();
+            queue.sleeper = queue.tokens.is_empty().then(|| cx.waker().clone());
+            if queue.sleeper.is_some() { Poll::Pending } else { Poll::Ready(()) }
+        })
+        .await;
+    }
+}

@@ -1,0 +1,102 @@
+//! One connection to the Unix socket. Reading and writing never wait.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::task::{Context, Poll, Waker};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::lines::Lines;
+use crate::protocol::parse::Parsed;
+
+pub(super) struct Peer {
+    /// `None` once it has failed.
+    stream: Option<AsyncFd<UnixStream>>,
+    waker: Waker,
+    lines: Lines,
+    pub backlog: BytesMut,
+    /// The socket took less than it was given. Only then is it watched for room: otherwise the kernel would wake the
+    /// gateway each time that the peer reads.
+    pub blocked: bool,
+    /// It will send nothing more, but may still read.
+    pub ended: bool,
+    pub congested: bool,
+}
+
+/// The function is deprecated for descriptors that it does not own. It owns this one.
+#[allow(deprecated)]
+fn watch(stream: UnixStream, interest: Interest) -> io::Result<AsyncFd<UnixStream>> {
+    AsyncFd::with_interest(stream, interest)
+}
+
+impl Peer {
+    pub fn new(stream: UnixStream, waker: Waker) -> io::Result<Peer> {
+        let (stream, lines, backlog) = (Some(watch(stream, Interest::READABLE)?), Lines::default(), BytesMut::new());
+        Ok(Peer { stream, waker, lines, backlog, blocked: false, ended: false, congested: false })
+    }
+
+    /// Reads at most one `buffer`. Returns whether that was the end.
+    pub fn read(&mut self, buffer: &mut [u8], mut request: impl FnMut(Parsed)) -> bool {
+        let cx = &mut Context::from_waker(&self.waker);
+        let Some(stream) = self.stream.as_ref().filter(|_| !self.ended) else { return false };
+        let Poll::Ready(ready) = stream.poll_read_ready(cx) else { return false };
+        let read = ready.and_then(|mut ready| {
+            let read = stream.get_ref().read(buffer);
+            // A short read has emptied the socket, which spares the read that would say so.
+            if read.as_ref().map_or_else(|error| error.kind() == ErrorKind::WouldBlock, |count| *count < buffer.len()) {
+                ready.clear_ready();
+            }
+            read
+        });
+        match read {
+            Ok(count @ 1..) => self.lines.feed(&buffer[..count], request),
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            _ => {
+                self.lines.finish().map(&mut request);
+                self.ended = true;
+            }
+        }
+        if !self.ended && stream.poll_read_ready(cx).is_ready() {
+            self.waker.wake_by_ref();
+        }
+        self.ended
+    }
+
+    /// Writes what the socket takes now. Returns whether the peer is still there.
+    pub fn write(&mut self) -> bool {
+        while let Some(stream) = self.stream.as_ref().filter(|_| !self.backlog.is_empty()) {
+            let room = match self.blocked.then(|| stream.poll_write_ready(&mut Context::from_waker(&self.waker))) {
+                Some(Poll::Pending) => return true,
+                Some(Poll::Ready(room)) => room.ok(),
+                None => None,
+            };
+            match stream.get_ref().write(&self.backlog) {
+                Ok(count) => self.backlog.advance(count),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => match room {
+                    Some(mut room) => room.clear_ready(),
+                    None if self.blocked => return false,
+                    None => self.set_blocked(true),
+                },
+                // What it sent before it went is still to be read, and may be a cancel. Reading finds the end.
+                Err(_) if !self.ended => self.backlog.clear(),
+                Err(_) => return false,
+            }
+        }
+        if self.blocked {
+            self.backlog = BytesMut::new();
+            self.set_blocked(false);
+        }
+        self.stream.is_some()
+    }
+
+    fn set_blocked(&mut self, blocked: bool) {
+        let interest = if blocked { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        self.stream = self.stream.take().and_then(|stream| watch(stream.into_inner(), interest).ok());
+        self.blocked = blocked;
+        // The new registration knows no waker for reading.
+        self.waker.wake_by_ref();
+    }
+}
