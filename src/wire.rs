@@ -4,6 +4,7 @@
 //! Requests carry credentials, so they have no `Debug`.
 
 use smol_str::SmolStr;
+use tokio_tungstenite::tungstenite::Utf8Bytes;
 
 /// Names one WebSocket connection, from its dial to its close. Never reused.
 pub(crate) type SocketId = u64;
@@ -57,7 +58,8 @@ pub(crate) enum NetEvent {
     Opened(SocketId),
     /// The server answered the handshake with something other than 101.
     Refused(SocketId, HttpResponse),
-    Frame(SocketId, String),
+    /// The text is part of the socket's read buffer, so it is not for keeping.
+    Frame(SocketId, Utf8Bytes),
     /// The dial failed, or the connection ended.
     Closed(SocketId, String),
     Response(WireId, Result<HttpResponse, String>),

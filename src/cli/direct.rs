@@ -78,9 +78,10 @@ impl Direct {
                 return event;
             }
             self.ready.wait().await;
-            let mut events = Vec::new();
-            self.ready.pop().into_iter().for_each(|token| self.net.poll(token, &mut events));
-            self.events.extend(events.into_iter().map(|(_, event)| event));
+            self.ready
+                .pop()
+                .into_iter()
+                .for_each(|token| self.net.poll(token, |_, event| self.events.push_back(event)));
         }
     }
 

@@ -20,7 +20,6 @@ use crate::ready::{Ready, Token};
 use crate::server::{self, Server};
 use crate::store::{OpenError, StateDir, Store};
 use crate::time::{Time, secs};
-use crate::wire::NetEvent;
 
 /// A turn takes from no more sources once it has this many inputs. They share one commit.
 const TURN: usize = 512;
@@ -34,7 +33,6 @@ pub(super) struct Runner {
     server: Server,
     systemd: Systemd,
     ready: Ready,
-    events: Vec<(usize, NetEvent)>,
     control: mpsc::Receiver<Control>,
     control_waker: Waker,
     timer: Pin<Box<Sleep>>,
@@ -89,7 +87,6 @@ impl Runner {
                 net,
                 server,
                 systemd,
-                events: Vec::new(),
                 control,
                 control_waker: ready.add(Token::Control),
                 timer: Box::pin(tokio::time::sleep(secs(0))),
@@ -165,13 +162,11 @@ impl Runner {
                     self.obey(control);
                 }
             }
-            Token::Calls | Token::Socket(_) => {
-                self.net.poll(token, &mut self.events);
-                // The time is read after the replies, since the budgets take it as proof that the requests had arrived.
-                let now = self.clock.now();
-                count = self.events.len();
-                self.events.drain(..).for_each(|(account, event)| self.gateway.handle(now, Input::Net(account, event)));
-            }
+            // The time is read after each reply, since the budgets take it as proof that the request had arrived.
+            Token::Calls | Token::Socket(_) => self.net.poll(token, |account, event| {
+                self.gateway.handle(self.clock.now(), Input::Net(account, event));
+                count += 1;
+            }),
             Token::Listener | Token::Peer(_) => {
                 let now = self.clock.now();
                 self.server.poll(token, |input| {
@@ -194,7 +189,7 @@ impl Runner {
             // The orders leave before their strategies are told.
             out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
             self.net.flush();
-            out.lines.drain(..).for_each(|(client, line)| self.server.queue(client, &line));
+            out.take_lines(|client, line| self.server.queue(client, line));
             let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
             self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
             inputs.extend(close.into_iter().filter_map(|client| self.server.close(client)));

@@ -61,7 +61,7 @@ impl Engine {
         sh.reply(client, id, reply);
         for account in &self.accounts {
             if sh.may_see(&sh.clients[&client], account.name()) {
-                sh.out.lines.push((client, to_line(&account.state_event(false))));
+                sh.out.send(client, to_line(&account.state_event(false)));
             }
         }
         Ok(())
@@ -117,7 +117,7 @@ impl Engine {
                 Some(page) => {
                     client.replayed = page.last().map(|(seq, _)| *seq).filter(|_| page.len() == REPLAY_PAGE);
                     more |= client.replayed.is_some();
-                    sh.out.lines.extend(page.into_iter().map(|(_, line)| (*id, line)));
+                    page.into_iter().for_each(|(_, line)| sh.out.send(*id, line));
                 }
                 None => sh.out.close.push(*id),
             }
@@ -131,10 +131,9 @@ impl Engine {
         if !congested {
             for ((account, market, channel), missed) in client.feeds.iter_mut().filter(|(_, missed)| **missed) {
                 *missed = false;
-                self.shared
-                    .out
-                    .lines
-                    .extend(self.accounts[*account].catch_up(*market, channel, true).map(|line| (id, line)));
+                if let Some(line) = self.accounts[*account].catch_up(*market, channel, true) {
+                    self.shared.out.send(id, line);
+                }
             }
         }
     }

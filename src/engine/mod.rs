@@ -8,6 +8,7 @@ mod book;
 mod budget;
 mod clients;
 mod order;
+mod output;
 mod pace;
 mod queue;
 mod recent;
@@ -20,12 +21,14 @@ mod start;
 pub(crate) mod tape;
 
 use self::account::{Account, Caller};
+use self::output::Line;
+pub(crate) use self::output::Output;
 #[cfg(test)]
 pub(crate) use self::record::OrderRow;
 pub(crate) use self::record::{History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, SpendRow, StrategyRow};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Risk, Settings, Sizes};
 use self::shared::Shared;
-pub(crate) use self::shared::{AccountId, ClientId, Output};
+pub(crate) use self::shared::{AccountId, ClientId};
 use crate::protocol::parse::Parsed;
 use crate::protocol::{Reply, Status, StrategyStatus};
 use crate::time::{Time, millis};
@@ -148,7 +151,7 @@ impl Engine {
         sh.journal_error = Some(cause);
         if let Err(error) = sh.intake() {
             for (index, id) in std::mem::take(&mut sh.out.promised) {
-                sh.out.lines[index].1 = Reply::from(error.clone()).to_line(id.as_ref());
+                sh.out.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
             }
         }
         for (index, first, count) in std::mem::take(&mut sh.out.risky).into_iter().rev() {

@@ -127,7 +127,7 @@ impl Leg {
     }
 
     pub fn filled(&self) -> Decimal {
-        self.reported.max(self.executed)
+        if self.executed.is_zero() { self.reported } else { self.reported.max(self.executed) }
     }
 }
 
@@ -152,6 +152,12 @@ pub(super) struct Amending {
 /// What the strategy was last told.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct Shown(pub OrderState, pub Option<Decimal>, pub Decimal, pub Decimal);
+
+/// Most of what an order adds up is zero, and adding decimals is slow.
+#[inline]
+pub(super) fn plus(sum: Decimal, more: Decimal) -> Decimal {
+    if more.is_zero() { sum } else { sum + more }
+}
 
 impl Order {
     pub fn new(strategy: Name, place: Place, market: MarketId, price: Option<Decimal>) -> Order {
@@ -203,16 +209,16 @@ impl Order {
     }
 
     pub fn filled(&self) -> Decimal {
-        self.legs.iter().fold(self.carried, |sum, leg| sum + leg.filled())
+        self.legs.iter().fold(self.carried, |sum, leg| plus(sum, leg.filled()))
     }
 
     /// The total size. A fill that races a replacing amend adds to it.
     pub fn qty(&self) -> Decimal {
-        self.legs.iter().rev().skip(1).fold(self.carried + self.size, |sum, leg| sum + leg.filled())
+        self.legs.iter().rev().skip(1).fold(plus(self.size, self.carried), |sum, leg| plus(sum, leg.filled()))
     }
 
     pub fn is_owed_fills(&self) -> bool {
-        self.fills_pending || self.legs.iter().any(|leg| leg.reported > leg.executed)
+        self.fills_pending || self.legs.iter().any(|leg| !leg.reported.is_zero() && leg.reported > leg.executed)
     }
 
     pub fn end(&mut self, now: Time, state: OrderState, reason: Option<Name>) {

@@ -32,6 +32,8 @@ pub(super) struct FairQueue {
     turns: BTreeSet<(u64, usize)>,
     /// The virtual time of the latest turn.
     clock: u64,
+    /// By verb.
+    counts: [usize; 3],
 }
 
 #[derive(Default)]
@@ -77,6 +79,9 @@ impl FairQueue {
             self.turns.insert((flow.time, index));
         }
         flow.size += 1;
+        if let Lane::Order(_, verb, _) = lane {
+            self.counts[verb as usize] += 1;
+        }
         match flow.lanes.iter_mut().find(|(own, _)| *own == lane) {
             Some((_, entries)) => entries.push_back(Entry { ticket, item, since }),
             None => flow.lanes.push((lane, [Entry { ticket, item, since }].into())),
@@ -95,6 +100,9 @@ impl FairQueue {
             entries.shrink_to(128);
         }
         flow.size -= 1;
+        if let Lane::Order(_, verb, _) = lane {
+            self.counts[verb as usize] -= 1;
+        }
         if flow.size == 0 {
             self.turns.remove(&(flow.time, index));
         }
@@ -108,9 +116,9 @@ impl FairQueue {
         self.turns.iter().map(|(_, index)| &self.flows[*index])
     }
 
-    /// The lanes that are not empty.
-    pub fn lanes(&self) -> impl Iterator<Item = Lane> + use<> {
-        self.waiting().flat_map(Flow::heads).map(|(lane, _)| lane).collect::<BTreeSet<_>>().into_iter()
+    /// How many places or amends wait.
+    pub fn count(&self, verb: Verb) -> usize {
+        self.counts[verb as usize]
     }
 
     /// The oldest entry in an `open` lane, of the first strategy in turn that has one.

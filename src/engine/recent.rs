@@ -1,15 +1,21 @@
-//! A set that keeps only its newest members.
+//! A set that keeps only its newest members, as 64-bit hashes.
 
 use std::collections::VecDeque;
+use std::hash::{DefaultHasher, Hasher};
 
 use rustc_hash::FxHashSet;
 
-use crate::protocol::Name;
-
+/// With 10,000 members, one stranger in 10^15 is taken for one.
 pub(super) struct Recent {
-    members: FxHashSet<Name>,
-    order: VecDeque<Name>,
+    members: FxHashSet<u64>,
+    order: VecDeque<u64>,
     most: usize,
+}
+
+fn hash(name: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(name.as_bytes());
+    hasher.finish()
 }
 
 impl Recent {
@@ -18,18 +24,19 @@ impl Recent {
     }
 
     pub fn contains(&self, name: &str) -> bool {
-        self.members.contains(name)
+        self.members.contains(&hash(name))
     }
 
     /// Whether it is new.
-    pub fn insert(&mut self, name: &Name) -> bool {
-        if self.contains(name) {
+    pub fn insert(&mut self, name: &str) -> bool {
+        let hash = hash(name);
+        if !self.members.insert(hash) {
             return false;
         }
         if self.order.len() == self.most {
             self.order.pop_front().map(|oldest| self.members.remove(&oldest));
         }
-        self.order.push_back(name.clone());
-        self.members.insert(name.clone())
+        self.order.push_back(hash);
+        true
     }
 }

@@ -124,10 +124,9 @@ impl Engine {
                 let (account, market) = self.feed(who, &to)?;
                 self.accounts[account].subscribe(&mut self.shared, client, market, &to.channel)?;
                 self.shared.reply(client, id, Reply::ok());
-                self.shared
-                    .out
-                    .lines
-                    .extend(self.accounts[account].catch_up(market, &to.channel, false).map(|line| (client, line)));
+                if let Some(line) = self.accounts[account].catch_up(market, &to.channel, false) {
+                    self.shared.out.send(client, line);
+                }
                 return Ok(None);
             }
             Request::Unsubscribe(from) => {

@@ -1,4 +1,4 @@
-//! The state that all accounts share, and the engine's output.
+//! The state that all accounts share.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,44 +7,18 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
+use super::output::{Line, Output};
 use super::record::{HoldRow, Record};
 use super::settings::Policy;
 use super::tape::{EventEntry, write_event};
 use crate::protocol::{Error, ErrorCode, Event, FillEvent, Id, Name, OrderEvent, Reply, Scope, to_line};
 use crate::time::{Time, secs};
 use crate::venue::{HoldKind, MarketId};
-use crate::wire::{NetAction, WireId};
+use crate::wire::WireId;
 
 pub(crate) type ClientId = u64;
 /// An index into the accounts, in the order of the settings.
 pub(crate) type AccountId = usize;
-
-/// What the engine wants done. Nothing in it may happen before the records are in the journal.
-#[derive(Default)]
-pub(crate) struct Output {
-    pub(super) records: Vec<Record>,
-    pub(super) tape: Vec<u8>,
-    scratch: String,
-    pub net: Vec<(AccountId, NetAction)>,
-    pub lines: Vec<(ClientId, Bytes)>,
-    /// Clients to disconnect, once their lines are written.
-    pub close: Vec<ClientId>,
-    /// The places and amends in `net`: index, first id and count.
-    pub(super) risky: Vec<(usize, WireId, usize)>,
-    /// The replies in `lines` that say that an order is recorded.
-    pub(super) promised: Vec<(usize, Option<Id>)>,
-}
-
-impl Output {
-    pub fn take_records(&mut self) -> impl Iterator<Item = Record> {
-        if !self.tape.is_empty() {
-            self.records.push(Record::Tape(Bytes::copy_from_slice(&self.tape)));
-            self.tape.clear();
-            self.tape.shrink_to(256 << 10);
-        }
-        self.records.drain(..)
-    }
-}
 
 pub(super) struct Client {
     pub uid: u32,
@@ -113,33 +87,32 @@ impl Shared {
     }
 
     pub fn reply(&mut self, client: ClientId, id: Option<&Id>, reply: impl Into<Reply>) {
-        self.out.lines.push((client, reply.into().to_line(id)));
+        let line = self.out.write(|text| reply.into().write_line(id, text));
+        self.out.lines.push((client, line));
     }
 
     /// Answers a request that waited for the venue.
     pub fn answer(&mut self, client: ClientId, line: Bytes) {
         if let Some(state) = self.clients.get_mut(&client) {
             state.calls -= 1;
-            self.out.lines.push((client, line));
+            self.out.send(client, line);
         }
     }
 
     /// Journals the event, and returns its line.
-    pub fn record_order_event(&mut self, strategy: &Name, event: &OrderEvent) -> Bytes {
+    pub fn record_order_event(&mut self, strategy: &Name, event: &OrderEvent) -> Line {
         write_event(&mut self.out.tape, strategy, self.now, event);
-        self.out.scratch.clear();
-        event.write_line(&mut self.out.scratch);
-        Bytes::copy_from_slice(self.out.scratch.as_bytes())
+        self.out.write(|text| event.write_line(text))
     }
 
-    pub fn record_fill(&mut self, strategy: &Name, fill: FillEvent) -> Bytes {
+    pub fn record_fill(&mut self, strategy: &Name, fill: FillEvent) -> Line {
         let (seq, line) = (fill.seq, to_line(&Event::Fill(fill)));
         EventEntry { seq, at: self.now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.out.tape);
-        line
+        Line::Shared(line)
     }
 
     /// Sends an event that is recorded to its owner.
-    pub fn publish(&mut self, strategy: &Name, seq: u64, line: Bytes) {
+    pub fn publish(&mut self, strategy: &Name, seq: u64, line: Line) {
         if let Some(owner) = self.strategies.get_mut(strategy) {
             owner.last_seq = seq;
             let listening = |id: &ClientId| self.clients.get(id).is_some_and(|client| client.replayed.is_none());
@@ -156,7 +129,7 @@ impl Shared {
         let line = to_line(event);
         let clients: Vec<_> =
             self.clients.iter().filter(|(_, client)| self.may_see(client, account)).map(|(id, _)| *id).collect();
-        self.out.lines.extend(clients.into_iter().map(|client| (client, line.clone())));
+        clients.into_iter().for_each(|client| self.out.send(client, line.clone()));
     }
 
     pub fn spend(&mut self, index: usize, units: u32) {

@@ -80,17 +80,17 @@ impl Net {
         }
     }
 
-    /// Adds what the token's source has to report, each event with its account.
-    pub fn poll(&mut self, token: Token, events: &mut Vec<(usize, NetEvent)>) {
-        let Token::Socket(id) = token else { return self.poll_calls(events) };
+    /// Hands on what the token's source has to report, each event with its account.
+    pub fn poll(&mut self, token: Token, mut report: impl FnMut(usize, NetEvent)) {
+        let Token::Socket(id) = token else { return self.poll_calls(report) };
         let Some((account, socket)) = self.sockets.get_mut(&id) else { return };
-        if let Err(why) = socket.poll(TURN, |text| events.push((*account, NetEvent::Frame(id, text.to_owned())))) {
-            events.push((*account, NetEvent::Closed(id, why)));
+        if let Err(why) = socket.poll(TURN, |text| report(*account, NetEvent::Frame(id, text))) {
+            report(*account, NetEvent::Closed(id, why));
             self.sockets.remove(&id);
         }
     }
 
-    fn poll_calls(&mut self, events: &mut Vec<(usize, NetEvent)>) {
+    fn poll_calls(&mut self, mut report: impl FnMut(usize, NetEvent)) {
         // No task runs meanwhile, so this ends with the channel's capacity.
         while let Poll::Ready(Some((account, call))) = self.calls.poll_recv(&mut Context::from_waker(&self.calls_waker))
         {
@@ -98,14 +98,14 @@ impl Net {
                 Call::Dialled(id, stream) if self.dials.remove(&id).is_some() => {
                     self.sockets
                         .insert(id, (account, Box::new(Socket::new(*stream, self.ready.add(Token::Socket(id))))));
-                    events.push((account, NetEvent::Opened(id)));
+                    report(account, NetEvent::Opened(id));
                 }
                 Call::Dialled(..) => {}
                 Call::Event(event) => {
                     if let NetEvent::Refused(id, _) | NetEvent::Closed(id, _) = &event {
                         self.dials.remove(id);
                     }
-                    events.push((account, event));
+                    report(account, event);
                 }
             }
         }

@@ -13,7 +13,7 @@ use tokio::time::{Sleep, sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
-use tokio_tungstenite::tungstenite::{Error, Message};
+use tokio_tungstenite::tungstenite::{Error, Message, Utf8Bytes};
 
 use super::http::{self, Http};
 use crate::time::secs;
@@ -76,7 +76,7 @@ impl Socket {
     }
 
     /// Reads up to `most` frames. The error says why the connection is over.
-    pub fn poll(&mut self, most: usize, mut frame: impl FnMut(&str)) -> Result<(), String> {
+    pub fn poll(&mut self, most: usize, mut frame: impl FnMut(Utf8Bytes)) -> Result<(), String> {
         if self.stall.is_some() {
             self.write();
         }
@@ -87,7 +87,7 @@ impl Socket {
                 return Ok(());
             };
             match message.ok_or("closed by the venue")?.map_err(|error| error.to_string())? {
-                Message::Text(text) => frame(&text),
+                Message::Text(text) => frame(text),
                 Message::Close(Some(close)) => {
                     return Err(format!("closed by the venue: {} {}", close.code, close.reason));
                 }

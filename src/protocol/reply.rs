@@ -2,6 +2,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Id, OrderEvent, OrderState, Status};
+use crate::emit::Emit;
 
 /// The answer to a request. Which fields are present depends on the request.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -43,6 +44,11 @@ impl Reply {
     }
 
     pub(crate) fn to_line(&self, id: Option<&Id>) -> Bytes {
+        line(id, self)
+    }
+
+    /// Adds the line to `text`.
+    pub(crate) fn write_line(&self, id: Option<&Id>, text: &mut String) {
         match (self, id) {
             // The answer to nearly every order.
             (
@@ -59,9 +65,9 @@ impl Reply {
                     gateway: None,
                 },
                 Some(Id(id)),
-            ) => [br#"{"id":"#, id.as_bytes(), b",\"ok\":true}\n"].concat().into(),
-            _ => line(id, self),
-        }
+            ) => text.raw(r#"{"id":"#).raw(id).raw(",\"ok\":true}\n"),
+            _ => text.raw(&String::from_utf8_lossy(&line(id, self))),
+        };
     }
 
     /// The reply to `request`. The body passes through as text, so that none of its numbers is rounded.

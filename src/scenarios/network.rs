@@ -115,10 +115,10 @@ impl Network {
             Packet::Out(_, NetAction::Dial(id, call) | NetAction::Http(id, call)) => {
                 println!("{} > {id} {} {} {:?}", now.millis(), call.method, call.url, call.body)
             }
-            Packet::In(
-                _,
-                NetEvent::Frame(id, text) | NetEvent::Closed(id, text) | NetEvent::Response(id, Err(text)),
-            ) => println!("{} < {id} {text}", now.millis()),
+            Packet::In(_, NetEvent::Frame(id, text)) => println!("{} < {id} {text}", now.millis()),
+            Packet::In(_, NetEvent::Closed(id, text) | NetEvent::Response(id, Err(text))) => {
+                println!("{} < {id} {text}", now.millis())
+            }
             Packet::In(_, NetEvent::Refused(id, answer) | NetEvent::Response(id, Ok(answer))) => {
                 println!("{} < {id} {} {}", now.millis(), answer.status, answer.body)
             }
@@ -223,10 +223,10 @@ impl Network {
             };
             for text in self.tamper.as_mut().map_or(vec![text.clone()], |tamper| tamper(&text)) {
                 if self.chance(self.faults.repeat) {
-                    self.reply(now + ms(1), id, NetEvent::Frame(id, text.clone()));
+                    self.reply(now + ms(1), id, NetEvent::Frame(id, text.clone().into()));
                 }
                 if !self.chance(self.faults.drop) {
-                    self.reply(now, id, NetEvent::Frame(id, text));
+                    self.reply(now, id, NetEvent::Frame(id, text.into()));
                 }
             }
         }

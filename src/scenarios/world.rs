@@ -262,9 +262,9 @@ impl World {
             gateway.step(self.now);
             let out = gateway.engine.output();
             out.net.drain(..).for_each(|(account, action)| self.net.send(self.now, account, action));
-            for (client, line) in out.lines.drain(..) {
-                self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(&line));
-            }
+            out.take_lines(|client, line| {
+                self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line));
+            });
             for client in out.close.drain(..) {
                 self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));
             }

@@ -1,18 +1,20 @@
 //! Records that are in the log and not yet in SQLite, kept at hand so that lookups and replays see them.
 
 use std::collections::VecDeque;
+use std::collections::hash_map;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Failure;
 use super::log::Writer;
 use super::mover::{Progress, Running};
-use super::name::{Gaps, OrderName, order_name};
+use super::name::{Gaps, order_name};
 use crate::engine::Record;
-use crate::engine::tape::{Entry, EventEntry, entries};
+use crate::engine::tape::{Entry, EventEntry, OrderEntry, entries};
 
 /// With more bytes than this waiting for SQLite, commits fail until it has caught up.
 const MAX_BEHIND: usize = 128 << 20;
@@ -26,8 +28,8 @@ pub(super) struct Front {
     turns: VecDeque<Turn>,
     /// Of all their tapes.
     bytes: usize,
-    /// The bodies of orders that are done, which the engine may have let go. Each is part of a turn's tape.
-    orders: FxHashMap<OrderName, Bytes>,
+    /// Orders that are done, which the engine may have let go: by the hash of their names, the latest batch with one.
+    orders: FxHashMap<u64, u64>,
 }
 
 struct Turn {
@@ -37,10 +39,10 @@ struct Turn {
     tape: Bytes,
 }
 
-/// The name and body of each order that is done.
-pub(super) fn ended(tape: &[u8]) -> impl Iterator<Item = (OrderName, &[u8])> {
+/// The orders that are done.
+pub(super) fn ended(tape: &[u8]) -> impl Iterator<Item = OrderEntry<'_>> {
     entries(tape).filter_map(|entry| match entry?.0 {
-        Entry::Order(order) if order.done.is_some() => Some((order_name(order.names), order.body)),
+        Entry::Order(order) if order.done.is_some() => Some(order),
         _ => None,
     })
 }
@@ -67,7 +69,7 @@ impl Front {
                 match entry {
                     Entry::Event(event) => seq = event.seq,
                     Entry::Order(order) if order.done.is_some() => {
-                        self.orders.insert(order_name(order.names), tape.slice_ref(order.body));
+                        self.orders.insert(FxBuildHasher.hash_one(order.names), self.log.last_batch);
                     }
                     Entry::Order(_) => {}
                 }
@@ -85,20 +87,26 @@ impl Front {
             && let Some(turn) = self.turns.pop_front_if(|turn| turn.batch <= moved)
         {
             self.bytes -= turn.tape.len();
-            for (name, body) in ended(&turn.tape) {
+            for order in ended(&turn.tape) {
                 // An order can end twice, when a fill comes late.
-                if let Some((name, later)) =
-                    self.orders.remove_entry(&name).filter(|(_, kept)| kept.as_ptr() != body.as_ptr())
+                if let hash_map::Entry::Occupied(latest) = self.orders.entry(FxBuildHasher.hash_one(order.names))
+                    && *latest.get() == turn.batch
                 {
-                    self.orders.insert(name, later);
+                    latest.remove();
                 }
-                gaps.fill(name);
+                gaps.fill(order_name(order.names));
             }
         }
     }
 
-    pub fn order(&self, name: &[u8]) -> Option<&Bytes> {
-        self.orders.get(name)
+    /// The body of an order that is done.
+    pub fn order(&self, names: [&[u8]; 3]) -> Option<&[u8]> {
+        let latest = *self.orders.get(&FxBuildHasher.hash_one(names))?;
+        let turns = self.turns.range(..self.turns.partition_point(|turn| turn.batch <= latest));
+        turns
+            .rev()
+            .find_map(|turn| ended(&turn.tape).filter(|order| order.names == names).last())
+            .map(|order| order.body)
     }
 
     pub fn events(&self, strategy: &str, after: u64) -> impl Iterator<Item = EventEntry<'_>> {

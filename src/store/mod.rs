@@ -130,7 +130,7 @@ impl Store {
         }
         transaction.commit()?;
         for tape in records.drain(..).filter_map(|record| record.tape()) {
-            front::ended(&tape).for_each(|(name, _)| gaps.fill(name));
+            front::ended(&tape).for_each(|order| gaps.fill(name::order_name(order.names)));
         }
         Ok(())
     }

@@ -8,16 +8,23 @@ use smallvec::SmallVec;
 /// Beyond this many gaps all are forgotten. Random ids add one each, and never use it.
 const MAX_GAPS: usize = 1024;
 
-pub(super) type OrderName = SmallVec<[u8; 48]>;
+const INLINE: usize = 48;
+
+pub(super) type OrderName = SmallVec<[u8; INLINE]>;
 
 /// `STRATEGY ACCOUNT LENGTH ID`. With its length in front of it, an id that counts upwards also sorts upwards.
 pub(super) fn order_name([strategy, account, id]: [&[u8]; 3]) -> OrderName {
     let digit = |place: usize| b'0' + (id.len() / place % 10) as u8;
-    let mut name = OrderName::from_slice(strategy);
-    name.push(b' ');
-    name.extend_from_slice(account);
-    name.extend_from_slice(&[b' ', digit(100), digit(10), digit(1), b' ']);
-    name.extend_from_slice(id);
+    let (after_account, start) = (strategy.len() + 1 + account.len(), strategy.len() + account.len() + 6);
+    let mut name = match start + id.len() {
+        length @ ..=INLINE => OrderName::from_buf_and_len([b' '; INLINE], length),
+        length => OrderName::from_elem(b' ', length),
+    };
+    let bytes = name.as_mut_slice();
+    bytes[..strategy.len()].copy_from_slice(strategy);
+    bytes[strategy.len() + 1..after_account].copy_from_slice(account);
+    bytes[after_account + 1..start - 1].copy_from_slice(&[digit(100), digit(10), digit(1)]);
+    bytes[start..].copy_from_slice(id);
     name
 }
 

@@ -69,7 +69,7 @@ impl Store {
 impl History for Store {
     fn order(&self, names: [&str; 3]) -> std::result::Result<Option<Vec<u8>>, String> {
         let name = order_name(names.map(str::as_bytes));
-        match self.front.as_ref().and_then(|front| front.order(&name)) {
+        match self.front.as_ref().and_then(|front| front.order(names.map(str::as_bytes))) {
             Some(body) => Ok(Some(body.to_vec())),
             None if self.finder.is_free(&name) => Ok(None),
             None => self

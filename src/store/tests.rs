@@ -165,8 +165,8 @@ fn an_id_is_still_known_when_memory_has_let_it_go() {
         store.commit(&mut vec![order(key, "first")]).unwrap();
     }
     store.commit(&mut vec![order(7, "late fill")]).unwrap();
-    let (start, last) = (std::time::Instant::now(), name::order_name([b"a", b"main", b"7"]));
-    while store.front.as_ref().unwrap().order(&last).is_some() {
+    let start = std::time::Instant::now();
+    while store.front.as_ref().unwrap().order([b"a", b"main", b"7"]).is_some() {
         assert!(body(&store, "7").unwrap() == "late fill" && start.elapsed() < secs(60));
         store.commit(&mut Vec::new()).unwrap();
         std::thread::sleep(ms(1));

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use super::scan::{self, Kind, Node};
+use super::scan::{self, Index, Kind, Node};
 use crate::protocol::{Decimal, Name, Side, decimal};
 
 /// A JSON object's members, each still as text, so that numbers stay exact. Anything but an object has none.
@@ -11,16 +11,19 @@ use crate::protocol::{Decimal, Name, Side, decimal};
 pub(super) struct Object<'a> {
     /// Of the whole document.
     text: &'a str,
-    nodes: Option<Rc<Vec<Node>>>,
-    /// Its own part of `nodes`.
+    index: Option<Rc<Index>>,
+    /// Its own part of the nodes.
     first: u32,
     end: u32,
 }
 
 impl<'a> Object<'a> {
     pub fn parse(text: &'a str) -> Object<'a> {
-        let nodes = scan::object(text).map(Rc::new);
-        Object { text, first: 0, end: nodes.as_ref().map_or(0, |nodes| nodes.len() as u32), nodes }
+        scan::object(text).map(|index| Object::whole_of(text, index)).unwrap_or_default()
+    }
+
+    fn whole_of(text: &'a str, index: Index) -> Object<'a> {
+        Object { text, first: 0, end: index.nodes.len() as u32, index: Some(Rc::new(index)) }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -29,11 +32,19 @@ impl<'a> Object<'a> {
 
     /// The member's index and node.
     fn find(&self, key: &str) -> Option<(u32, &Node)> {
-        let (nodes, mark, mut index) =
-            (self.nodes.as_ref()?.get(..self.end as usize)?, scan::mark(key.as_bytes()), self.first);
+        let Index { nodes, slots, .. } = &**self.index.as_ref().filter(|_| !self.is_empty())?;
+        let is_key = |node: &Node| {
+            (node.key_end - node.key) as usize == key.len()
+                && self.text.as_bytes()[node.key as usize..].starts_with(key.as_bytes())
+        };
+        let hint = u32::from(slots[scan::slot(key.as_bytes())].checked_sub(1)?);
+        if let Some(node) = nodes.get(hint as usize).filter(|node| node.family == self.first && is_key(node)) {
+            return Some((hint, node));
+        }
+        let (nodes, mut index) = (nodes.get(..self.end as usize)?, self.first);
         loop {
             let node = nodes.get(index as usize)?;
-            if node.mark == mark && self.text.as_bytes()[node.key as usize..].starts_with(key.as_bytes()) {
+            if is_key(node) {
                 return Some((index, node));
             }
             index = node.next;
@@ -75,8 +86,11 @@ impl<'a> Object<'a> {
         let found = self.find(key)?;
         self.inner(found, Kind::Rows).map(Rows).or_else(|| {
             let text = slice(self.text, found.1);
-            let nodes = if text == "null" { Vec::new() } else { scan::array(text)? };
-            Some(Rows(Object { text, first: 0, end: nodes.len() as u32, nodes: Some(Rc::new(nodes)) }))
+            if text == "null" {
+                Some(Rows::default())
+            } else {
+                scan::array(text).map(|index| Rows(Object::whole_of(text, index)))
+            }
         })
     }
 
@@ -134,7 +148,7 @@ impl<'a> Iterator for Rows<'a> {
     type Item = Object<'a>;
 
     fn next(&mut self) -> Option<Object<'a>> {
-        let node = *self.0.nodes.as_ref().filter(|_| !self.0.is_empty())?.get(self.0.first as usize)?;
+        let node = *self.0.index.as_ref().filter(|_| !self.0.is_empty())?.nodes.get(self.0.first as usize)?;
         let index = std::mem::replace(&mut self.0.first, node.next);
         Some(self.0.object_at((index, &node)))
     }
@@ -145,7 +159,7 @@ fn slice<'a>(text: &'a str, node: &Node) -> &'a str {
 }
 
 pub(super) fn array(text: &str) -> Option<Vec<&str>> {
-    Some(scan::array(text)?.iter().map(|node| slice(text, node)).collect())
+    Some(scan::array(text)?.nodes.iter().map(|node| slice(text, node)).collect())
 }
 
 pub(super) fn scalar(raw: &str) -> Cow<'_, str> {

@@ -2,20 +2,25 @@
 //! which made this the largest cost of an order. A value that is malformed inside shows when it is read, and spoils
 //! only itself.
 
+use wide::u8x16;
+
 use crate::text::next_special;
 
 /// What lies deeper is scanned when it is asked for.
 const MAX_DEPTH: u32 = 4;
 
+const SLOTS: usize = 128;
+
 /// A member of an object or an element of an array, as offsets into the text. Its own follow it, up to `next`.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Node {
-    /// Of the key; see [`mark`].
-    pub mark: u32,
     pub key: u32,
+    pub key_end: u32,
     pub start: u32,
     pub end: u32,
     pub next: u32,
+    /// The index of the first node beside it, which names what holds it.
+    pub family: u32,
     pub kind: Kind,
 }
 
@@ -31,22 +36,31 @@ pub(super) enum Kind {
     Other,
 }
 
-/// Tells nearly all keys apart with one comparison.
-#[inline]
-pub(super) fn mark(key: &[u8]) -> u32 {
-    (key.len() as u32) << 8 | u32::from(key.last().copied().unwrap_or(0))
+pub(super) struct Index {
+    pub nodes: Vec<Node>,
+    /// By [`slot`]: 0 if no key has it. Else one more than the index of the first that does, up to 255.
+    pub slots: [u8; SLOTS],
+    /// The text has no backslash, so every quote begins or ends a string.
+    plain: bool,
+}
+
+#[inline(always)]
+pub(super) fn slot(key: &[u8]) -> usize {
+    let (first, last) = key.first().zip(key.last()).unwrap_or((&0, &0));
+    (key.len() * 11 + usize::from(*first) * 5 + usize::from(*last)) % SLOTS
 }
 
 /// The members of the object that is all of `text`. `None` if it is not whole.
-pub(super) fn object(text: &str) -> Option<Vec<Node>> {
-    let mut nodes = Vec::with_capacity((text.len() / 12).min(42));
-    whole(text, b'{', |bytes, at| members(bytes, at, &mut nodes, 0)).map(|()| nodes)
+pub(super) fn object(text: &str) -> Option<Index> {
+    let plain = memchr::memchr(b'\\', text.as_bytes()).is_none();
+    let mut index = Index { nodes: Vec::with_capacity((text.len() / 12).min(36)), slots: [0; SLOTS], plain };
+    whole(text, b'{', |bytes, at| index.members(bytes, at, 0)).map(|()| index)
 }
 
 /// The elements of the array that is all of `text`, without what they hold.
-pub(super) fn array(text: &str) -> Option<Vec<Node>> {
-    let mut nodes = Vec::new();
-    whole(text, b'[', |bytes, at| elements(bytes, at, &mut nodes, MAX_DEPTH)).map(|()| nodes)
+pub(super) fn array(text: &str) -> Option<Index> {
+    let mut index = Index { nodes: Vec::new(), slots: [0; SLOTS], plain: false };
+    whole(text, b'[', |bytes, at| index.elements(bytes, at, MAX_DEPTH)).map(|()| index)
 }
 
 fn whole(text: &str, open: u8, inside: impl FnOnce(&[u8], usize) -> Option<usize>) -> Option<()> {
@@ -87,67 +101,110 @@ fn string(bytes: &[u8], mut at: usize) -> Option<(usize, Kind)> {
     }
 }
 
-/// From past the opening brace to past the closing one. Keys stay as they are written: none that we read needs escapes.
-fn members(bytes: &[u8], mut at: usize, nodes: &mut Vec<Node>, depth: u32) -> Option<usize> {
-    if let Some(end) = past(bytes, at, b'}') {
-        return Some(end);
-    }
-    loop {
-        let key = past(bytes, at, b'"')?;
-        let (after, _) = string(bytes, key)?;
-        let node = Node { mark: mark(bytes.get(key..after - 1)?), key: key as u32, ..Node::default() };
-        let end = value(bytes, past(bytes, after, b':')?, node, nodes, depth)?;
-        match past(bytes, end, b',') {
-            Some(next) => at = next,
-            None => return past(bytes, end, b'}'),
-        }
-    }
-}
-
-fn elements(bytes: &[u8], mut at: usize, nodes: &mut Vec<Node>, depth: u32) -> Option<usize> {
-    if let Some(end) = past(bytes, at, b']') {
-        return Some(end);
-    }
-    loop {
-        let end = value(bytes, at, Node::default(), nodes, depth)?;
-        match past(bytes, end, b',') {
-            Some(next) => at = next,
-            None => return past(bytes, end, b']'),
-        }
-    }
-}
-
+/// Where `key":"value",` has its first and last quote, if it is short and followed by another key. Most members are.
 #[inline(always)]
-fn value(bytes: &[u8], at: usize, node: Node, nodes: &mut Vec<Node>, depth: u32) -> Option<usize> {
-    let (first, start) = token(bytes, at)?;
-    let (end, kind) = match first {
-        b'"' => string(bytes, start + 1)?,
-        b'{' | b'[' => return container(bytes, start, node, nodes, depth),
-        _ => {
-            let length = bytes[start..].iter().position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '));
-            (start + length.filter(|length| *length > 0)?, Kind::Other)
-        }
-    };
-    nodes.push(Node { start: start as u32, end: end as u32, next: nodes.len() as u32 + 1, kind, ..node });
-    Some(end)
+fn short_member(window: &[u8; 64]) -> Option<(usize, usize)> {
+    let quotes = window.as_chunks::<16>().0.iter().rev().fold(0, |quotes: u64, chunk| {
+        quotes << 16 | u64::from(u8x16::from_array(*chunk).simd_eq(u8x16::splat(b'"')).to_bitmask())
+    });
+    let key_end = quotes.trailing_zeros() as usize;
+    let end = key_end + 3 + quotes.checked_shr(key_end as u32 + 3)?.trailing_zeros() as usize;
+    let pair = |at: usize, pair: &[u8; 2]| window.get(at + 1..at + 3) == Some(pair);
+    (pair(key_end, b":\"") && pair(end, b",\"")).then_some((key_end, end))
 }
 
-#[inline(never)]
-fn container(bytes: &[u8], start: usize, node: Node, nodes: &mut Vec<Node>, depth: u32) -> Option<usize> {
-    let index = nodes.len();
-    nodes.push(node);
-    let indexed = match (bytes[start], token(bytes, start + 1)?.0) {
-        _ if depth == MAX_DEPTH => None,
-        (b'{', _) => members(bytes, start + 1, nodes, depth + 1).map(|end| (end, Kind::Object)),
-        (_, b'{' | b']') => elements(bytes, start + 1, nodes, depth + 1).map(|end| (end, Kind::Rows)),
-        _ => None,
-    };
-    let (end, kind) = indexed.or_else(|| {
-        nodes.truncate(index + 1);
-        Some((skip(bytes, start)?, Kind::Other))
-    })?;
-    nodes[index] = Node { start: start as u32, end: end as u32, next: nodes.len() as u32, kind, ..node };
-    Some(end)
+impl Index {
+    #[inline(always)]
+    fn note(&mut self, key: &[u8]) {
+        let slot = &mut self.slots[slot(key)];
+        if *slot == 0 {
+            *slot = (self.nodes.len() + 1).min(255) as u8;
+        }
+    }
+
+    /// From past the opening brace to past the closing one. Keys stay as they are written: none that we read needs escapes.
+    fn members(&mut self, bytes: &[u8], mut at: usize, depth: u32) -> Option<usize> {
+        if let Some(end) = past(bytes, at, b'}') {
+            return Some(end);
+        }
+        let family = self.nodes.len() as u32;
+        loop {
+            let mut key = past(bytes, at, b'"')?;
+            while self.plain
+                && let Some(window) = bytes.get(key..)?.first_chunk()
+                && let Some((length, end)) = short_member(window)
+            {
+                self.note(&window[..length]);
+                let (key_end, next) = ((key + length) as u32, self.nodes.len() as u32 + 1);
+                let (start, kind) = (key_end + 2, Kind::Plain);
+                self.nodes.push(Node {
+                    key: key as u32,
+                    key_end,
+                    start,
+                    end: (key + end + 1) as u32,
+                    next,
+                    family,
+                    kind,
+                });
+                key += end + 3;
+            }
+            let (after, _) = string(bytes, key)?;
+            self.note(bytes.get(key..after - 1)?);
+            let node = Node { key: key as u32, key_end: after as u32 - 1, family, ..Node::default() };
+            let end = self.value(bytes, past(bytes, after, b':')?, node, depth)?;
+            match past(bytes, end, b',') {
+                Some(next) => at = next,
+                None => return past(bytes, end, b'}'),
+            }
+        }
+    }
+
+    fn elements(&mut self, bytes: &[u8], mut at: usize, depth: u32) -> Option<usize> {
+        if let Some(end) = past(bytes, at, b']') {
+            return Some(end);
+        }
+        let family = self.nodes.len() as u32;
+        loop {
+            let end = self.value(bytes, at, Node { family, ..Node::default() }, depth)?;
+            match past(bytes, end, b',') {
+                Some(next) => at = next,
+                None => return past(bytes, end, b']'),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn value(&mut self, bytes: &[u8], at: usize, node: Node, depth: u32) -> Option<usize> {
+        let (first, start) = token(bytes, at)?;
+        let (end, kind) = match first {
+            b'"' => string(bytes, start + 1)?,
+            b'{' | b'[' => return self.container(bytes, start, node, depth),
+            _ => {
+                let length = bytes[start..].iter().position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '));
+                (start + length.filter(|length| *length > 0)?, Kind::Other)
+            }
+        };
+        self.nodes.push(Node { start: start as u32, end: end as u32, next: self.nodes.len() as u32 + 1, kind, ..node });
+        Some(end)
+    }
+
+    #[inline(never)]
+    fn container(&mut self, bytes: &[u8], start: usize, node: Node, depth: u32) -> Option<usize> {
+        let index = self.nodes.len();
+        self.nodes.push(node);
+        let indexed = match (bytes[start], token(bytes, start + 1)?.0) {
+            _ if depth == MAX_DEPTH => None,
+            (b'{', _) => self.members(bytes, start + 1, depth + 1).map(|end| (end, Kind::Object)),
+            (_, b'{' | b']') => self.elements(bytes, start + 1, depth + 1).map(|end| (end, Kind::Rows)),
+            _ => None,
+        };
+        let (end, kind) = indexed.or_else(|| {
+            self.nodes.truncate(index + 1);
+            Some((skip(bytes, start)?, Kind::Other))
+        })?;
+        self.nodes[index] = Node { start: start as u32, end: end as u32, next: self.nodes.len() as u32, kind, ..node };
+        Some(end)
+    }
 }
 
 /// Past an object or an array, by counting its brackets.
@@ -195,8 +252,12 @@ mod tests {
     fn mutated_json_is_cut_where_serde_cuts_it() {
         let sample = r#" { "a" : "long enough é漢 \"quoted\" \\", "b":[1,{"c":"]}"}, []],"d":-1.5e3 ,"e":{},"f":true,
             "g":[{"h":{"i":[ {"j":{"k":[{"l":"deep"}]}} ]}},7,{"m":null}]}"#;
+        // Without a backslash, and long enough for the short way. Several keys share a slot.
+        let compact = r#"{"axb":"1","ayb":"","n":2,"o":{"azb":"é漢","p":"a value that is longer than the window of sixty-four bytes is","q":"r"},
+            "s":[{"t":"u","v":"w"},{"x":"y","z":"0"}],"the last key":"and its value, which end the object"}"#;
         let mut random = fastrand::Rng::with_seed(1);
-        let texts = (0..rounds(100_000)).map(|_| String::from_utf8_lossy(&mutate(&mut random, sample)).into_owned());
+        let texts = (0..rounds(100_000))
+            .map(|round| String::from_utf8_lossy(&mutate(&mut random, [sample, compact][round % 2])).into_owned());
         assert!(texts.filter(|text| agrees(&Object::parse(text), text)).count() > 5000);
         assert!((0..sample.len()).filter_map(|end| sample.get(..end)).all(|cut| Object::parse(cut).is_empty()));
     }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::Account;
 use crate::engine::book::Book;
+use crate::engine::output::Line;
 use crate::engine::recent::Recent;
 use crate::engine::shared::{ClientId, Shared};
 use crate::protocol::{
@@ -88,8 +89,9 @@ impl Account {
     }
 
     /// Sends an order or fill event to its owner, and with the owner's name to the admins who watch.
-    pub(super) fn publish(&self, sh: &mut Shared, strategy: &Name, seq: u64, line: Bytes) {
+    pub(super) fn publish(&self, sh: &mut Shared, strategy: &Name, seq: u64, line: Line) {
         if self.feeds.contains_key(&(0, ORDERS)) {
+            let line = sh.out.bytes(&line);
             // A strategy's name holds nothing that JSON escapes.
             let named = [&line[..line.len() - 2], b",\"strategy\":\"", strategy.as_bytes(), b"\"}\n"].concat();
             self.fan_out(sh, 0, &ORDERS, &named.into());
@@ -177,7 +179,7 @@ impl Account {
         for id in self.feeds.get(&(market, channel.clone())).map_or(&[][..], |feed| &feed.clients) {
             match sh.clients.get_mut(id) {
                 Some(client) if client.congested => drop(client.feeds.insert((self.id, market, channel.clone()), true)),
-                _ => sh.out.lines.push((*id, line.clone())),
+                _ => sh.out.send(*id, line.clone()),
             }
         }
     }

@@ -55,7 +55,9 @@ pub(super) struct Account {
     reserves: Vec<Reserve>,
     slots_changed: bool,
     /// Requests whose cost is not settled.
-    flights: BTreeMap<WireId, Flight>,
+    flights: FxHashMap<WireId, Flight>,
+    /// Their ids and times, oldest first. Only the first is sure to be in `flights` still.
+    launches: VecDeque<(WireId, Time)>,
     signals: Vec<Signal>,
 
     orders: FxHashMap<OrderKey, Box<Order>>,
@@ -160,7 +162,8 @@ impl Account {
             budgets: budgets.collect(),
             reserves: Vec::new(),
             slots_changed: true,
-            flights: BTreeMap::new(),
+            flights: FxHashMap::default(),
+            launches: VecDeque::new(),
             signals: Vec::new(),
             orders: FxHashMap::default(),
             by_client_id: FxHashMap::default(),

@@ -95,12 +95,14 @@ impl Account {
             self.note_sent(sh.now, *socket);
         }
         self.flights.insert(id, Flight { charge, sent: sh.now, socket, cargo });
+        self.launches.push_back((id, sh.now));
         sh.out.net.push((self.id, action));
     }
 
     /// Settles a request's cost.
     pub(super) fn land(&mut self, sh: &mut Shared, id: WireId) -> Option<Flight> {
         let flight = self.flights.remove(&id)?;
+        while self.launches.pop_front_if(|(id, _)| !self.flights.contains_key(id)).is_some() {}
         for (budget, units) in &flight.charge {
             sh.budgets[self.budgets[*budget]].settle(sh.now, *units);
         }
@@ -108,12 +110,12 @@ impl Account {
     }
 
     pub(super) fn flight_deadline(&self) -> Time {
-        self.flights.values().next().map_or(Time::NEVER, |flight| flight.sent + FLIGHT_TIMEOUT)
+        self.launches.front().map_or(Time::NEVER, |(_, sent)| *sent + FLIGHT_TIMEOUT)
     }
 
     pub(super) fn expire_flights(&mut self, sh: &mut Shared) {
         while self.flight_deadline() <= sh.now {
-            let Some(id) = self.flights.keys().next().copied() else { break };
+            let Some((id, _)) = self.launches.front().copied() else { break };
             self.lose_flight(sh, id, "no answer in time");
         }
     }

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::Account;
-use crate::engine::order::{Order, OrderKey};
+use crate::engine::order::{Order, OrderKey, plus};
 use crate::engine::pace::Pace;
 use crate::engine::record::{PositionRow, Record};
 use crate::engine::settings::Risk;
@@ -30,12 +30,19 @@ struct Holding {
 }
 
 /// An order's part in the exposures.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default)]
 pub(in crate::engine) struct Stake {
     live: bool,
     left: Decimal,
     value: Decimal,
     pub filled: Decimal,
+}
+
+impl Stake {
+    /// Much quicker to compare than the values. Taking two equal stakes for different does no harm.
+    fn bits(&self) -> (bool, [[u8; 16]; 3]) {
+        (self.live, [self.left.serialize(), self.value.serialize(), self.filled.serialize()])
+    }
 }
 
 /// A place, or an amend's new terms.
@@ -64,15 +71,19 @@ impl Exposure {
             self.value.saturating_add(new.value).saturating_sub(old.value)
         };
         holding.open[side as usize] += new.left - old.left;
-        holding.position += sign(side) * (new.filled - old.filled);
+        if !new.filled.is_zero() || !old.filled.is_zero() {
+            holding.position += sign(side) * (new.filled - old.filled);
+        }
         holding.position
     }
 
     /// The position that the order would lead to if it filled along with all others on its side.
     fn reach(&self, proposal: &Proposal<'_>) -> Decimal {
         let (holding, side) = (self.markets.get(&proposal.market).copied().unwrap_or_default(), proposal.place.side);
-        holding.position * sign(side) + holding.open[side as usize] - proposal.old.left + proposal.qty
-            - proposal.old.filled
+        let position = if side == Side::Buy { holding.position } else { -holding.position };
+        [position, holding.open[side as usize], -proposal.old.left, -proposal.old.filled]
+            .into_iter()
+            .fold(proposal.qty, plus)
     }
 }
 
@@ -97,13 +108,16 @@ impl Account {
         if order.is_final() {
             return Stake { filled, ..Stake::default() };
         }
-        let (wanted, sent) = (order.live.amend.as_deref(), order.amending.as_deref());
-        let price = order.price.max(wanted.and_then(|amend| amend.price)).max(sent.and_then(|amend| amend.price));
-        let qty = order
-            .qty()
-            .max(wanted.and_then(|amend| amend.qty).unwrap_or_default())
-            .max(sent.map_or(Decimal::ZERO, |amend| amend.total));
-        let left = (qty - filled).max(Decimal::ZERO);
+        let (mut price, mut left) = (order.price, order.qty());
+        if let Some(amend) = &order.live.amend {
+            (price, left) = (price.max(amend.price), left.max(amend.qty.unwrap_or_default()));
+        }
+        if let Some(amend) = &order.amending {
+            (price, left) = (price.max(amend.price), left.max(amend.total));
+        }
+        if !filled.is_zero() {
+            left = (left - filled).max(Decimal::ZERO);
+        }
         let value = self.value(order.live.market, self.valuing_price(order.live.market, &order.place, price), left);
         Stake { live: true, left, value: value.unwrap_or_default(), filled }
     }
@@ -111,7 +125,9 @@ impl Account {
     /// Brings the exposures up to date with an order.
     pub(super) fn restake(&mut self, sh: &mut Shared, key: OrderKey) {
         let Some(new) = self.orders.get(&key).map(|order| self.stake(order)) else { return };
-        let Some(order) = self.orders.get_mut(&key).filter(|order| order.live.stake != new) else { return };
+        let Some(order) = self.orders.get_mut(&key).filter(|order| order.live.stake.bits() != new.bits()) else {
+            return;
+        };
         let (old, market, side) = (std::mem::replace(&mut order.live.stake, new), order.live.market, order.place.side);
         self.exposure.shift(market, side, old, new);
         let qty = self.exposures.entry(order.strategy.clone()).or_default().shift(market, side, old, new);

@@ -16,6 +16,9 @@ use crate::wire::NetAction;
 /// An order with the price and size that it is sent with.
 type Batch = SmallVec<[(OrderKey, Option<Decimal>, Decimal); 1]>;
 
+/// This many waiting requests of one kind are a backlog.
+const BACKLOG: u32 = 8;
+
 type Lanes = SmallVec<[Lane; 8]>;
 
 fn priority(verb: Verb) -> Priority {
@@ -43,8 +46,20 @@ impl Account {
         up && !matches!(self.route_hold(sh, route), Some((_, HoldKind::Ban)))
     }
 
-    /// A route with room, and how many orders it takes now.
-    fn pick_route(&mut self, sh: &mut Shared, market: MarketId, verb: Verb, conditional: bool) -> Option<(Route, u32)> {
+    /// A route with room, and how many orders it takes now. A backlog goes in batches, which spares the host's limit
+    /// on requests. Otherwise the venue's order of routes holds.
+    fn pick_route(&mut self, sh: &mut Shared, lane: (MarketId, Verb, bool), waiting: usize) -> Option<(Route, u32)> {
+        let batch = if waiting >= BACKLOG as usize { self.route_for(sh, lane, BACKLOG) } else { None };
+        batch.or_else(|| self.route_for(sh, lane, 1))
+    }
+
+    /// The first route with room for `least` orders in one request.
+    fn route_for(
+        &mut self,
+        sh: &mut Shared,
+        (market, verb, conditional): (MarketId, Verb, bool),
+        least: u32,
+    ) -> Option<(Route, u32)> {
         let mut way = None;
         for index in 0..self.venue.profile().markets[market].routes(verb).len() {
             let route = &self.venue.profile().markets[market].routes(verb)[index];
@@ -54,6 +69,9 @@ impl Account {
             {
                 continue;
             }
+            if route.batch < least as usize {
+                continue;
+            }
             if let Some(until) = (route.via == Via::Rest).then(|| self.venue.busy_until(sh.now)).flatten() {
                 self.retry_at = self.retry_at.min(until);
                 continue;
@@ -61,7 +79,8 @@ impl Account {
             let route =
                 Route { cost: Cost::from_slice(&route.cost), item_cost: Cost::from_slice(&route.item_cost), ..*route };
             if self.room(sh, &route.cost, priority(verb), 1) == 1
-                && let room @ 1.. = self.room(sh, &route.item_cost, priority(verb), route.batch as u32)
+                && let room = self.room(sh, &route.item_cost, priority(verb), route.batch as u32)
+                && room >= least
             {
                 return Some((route, room));
             }
@@ -92,7 +111,7 @@ impl Account {
             .min_by_key(|(_, ticket)| *ticket)
             .map(|(m, _)| m)
         {
-            let Some((route, room)) = self.pick_route(sh, market, Verb::Cancel, false) else {
+            let Some((route, room)) = self.pick_route(sh, (market, Verb::Cancel, false), self.cancels.len()) else {
                 self.consider_express_sweep(sh, market);
                 stuck.push(market);
                 continue;
@@ -138,19 +157,14 @@ impl Account {
         moved
     }
 
-    /// The route that an order of this lane can take now, with its room.
-    fn open_route(&mut self, sh: &mut Shared, lane: Lane) -> Option<(Route, u32)> {
-        let Lane::Order(market, verb, conditional) = lane else { return None };
-        self.blocker(market, verb, conditional).is_none().then(|| self.pick_route(sh, market, verb, conditional))?
-    }
-
     /// Sends the order whose turn it is, with those that can share its request. `None` if its lane is shut.
     fn send_orders(&mut self, sh: &mut Shared, group: usize, lane: Lane, first: OrderKey) -> Option<()> {
-        let (Lane::Order(_, verb, _), (route, room)) = (lane, self.open_route(sh, lane)?) else { return None };
-        let fits = |lane: &Lane| matches!(lane, Lane::Order(_, of, conditional) if *of == verb && (route.conditional || !*conditional));
-        let mut open: Lanes = if room > 1 { self.queues[group].lanes().filter(fits).collect() } else { Lanes::new() };
-        open.retain(|lane| self.open_route(sh, *lane).is_some());
-        let (mut batch, mut next) = (Batch::new(), Some(first));
+        let Lane::Order(market, verb, conditional) = lane else { return None };
+        if self.blocker(market, verb, conditional).is_some() {
+            return None;
+        }
+        let (route, room) = self.pick_route(sh, (market, verb, conditional), self.queues[group].count(verb))?;
+        let (mut batch, mut next, mut shut) = (Batch::new(), Some(first), Lanes::new());
         while let Some(key) = next {
             match self.terms(sh, key, verb) {
                 Ok((price, size)) => {
@@ -170,11 +184,22 @@ impl Account {
             if batch.len() == room as usize {
                 break;
             }
-            open.retain(|lane| matches!(*lane, Lane::Order(market, verb, conditional) if self.blocker(market, verb, conditional).is_none()));
-            next = self.queues[group].next(|lane| open.contains(&lane)).map(|(_, key)| key);
+            next = self.next_for_batch(group, verb, &route, &mut shut);
         }
         self.dispatch(sh, verb, route, batch);
         Some(())
+    }
+
+    fn next_for_batch(&self, group: usize, verb: Verb, route: &Route, shut: &mut Lanes) -> Option<OrderKey> {
+        loop {
+            let fits = |lane| matches!(lane, Lane::Order(_, of, conditional) if of == verb && (route.conditional || !conditional));
+            match self.queues[group].next(|lane| fits(lane) && !shut.contains(&lane))? {
+                (Lane::Order(market, _, conditional), key) if self.blocker(market, verb, conditional).is_none() => {
+                    return Some(key);
+                }
+                (lane, _) => shut.push(lane),
+            }
+        }
     }
 
     /// The price and size to send, checked against the rules as they are now.

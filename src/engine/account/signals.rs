@@ -141,7 +141,11 @@ impl Account {
     }
 
     pub(super) fn flights_on(&self, socket: SocketId) -> Vec<WireId> {
-        self.flights.iter().filter(|(_, flight)| flight.socket == Some(socket)).map(|(id, _)| *id).collect()
+        self.launches
+            .iter()
+            .map(|(id, _)| *id)
+            .filter(|id| self.flights.get(id).is_some_and(|flight| flight.socket == Some(socket)))
+            .collect()
     }
 
     /// Any of the socket's unanswered orders may be the one that was dropped. Each keeps its cost until it is known.

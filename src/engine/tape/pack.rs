@@ -39,12 +39,7 @@ impl Pack for bool {
 impl Pack for u64 {
     #[inline]
     fn pack(&self, out: &mut Vec<u8>) {
-        let mut rest = *self;
-        while rest >= 0x80 {
-            out.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        out.push(rest as u8);
+        if *self < 0x80 { out.push(*self as u8) } else { pack_long(*self, out) }
     }
 
     #[inline]
@@ -59,6 +54,18 @@ impl Pack for u64 {
         }
         None
     }
+}
+
+fn pack_long(mut rest: u64, out: &mut Vec<u8>) {
+    let (mut bytes, mut last) = ([0; 10], 0);
+    while rest >= 0x80 && last < 9 {
+        bytes[last] = rest as u8 | 0x80;
+        (rest, last) = (rest >> 7, last + 1);
+    }
+    bytes[last] = rest as u8;
+    // A copy of fixed length needs no call.
+    out.extend_from_slice(&bytes);
+    out.truncate(out.len() - 9 + last);
 }
 
 /// Eight bytes, lowest first.
@@ -101,12 +108,14 @@ const LARGE: u8 = 0x40;
 
 /// A byte with the scale and two flags, the low 64 bits of the digits, and the high 32 if it is large.
 impl Pack for Decimal {
+    #[inline]
     fn pack(&self, out: &mut Vec<u8>) {
         let parts = self.unpack();
-        out.push(parts.scale as u8 | if parts.negative { NEGATIVE } else { 0 } | if parts.hi > 0 { LARGE } else { 0 });
-        (u64::from(parts.mid) << 32 | u64::from(parts.lo)).pack(out);
-        if parts.hi > 0 {
-            u64::from(parts.hi).pack(out);
+        let head = parts.scale as u8 | if parts.negative { NEGATIVE } else { 0 };
+        match (parts.hi, parts.mid, parts.lo) {
+            (0, 0, low @ ..0x80) => out.extend_from_slice(&[head, low as u8]),
+            (0, 0, low @ ..0x4000) => out.extend_from_slice(&[head, low as u8 | 0x80, (low >> 7) as u8]),
+            (high, middle, low) => pack_decimal(head, u64::from(middle) << 32 | u64::from(low), high, out),
         }
     }
 
@@ -115,6 +124,15 @@ impl Pack for Decimal {
         let high = if head & LARGE == 0 { 0 } else { u32::try_from(u64::unpack(from)?).ok()? };
         let scale = Some(u32::from(head & !(NEGATIVE | LARGE))).filter(|scale| *scale <= Decimal::MAX_SCALE)?;
         Some(Decimal::from_parts(low as u32, (low >> 32) as u32, high, head & NEGATIVE != 0, scale))
+    }
+}
+
+#[inline(never)]
+fn pack_decimal(head: u8, low: u64, high: u32, out: &mut Vec<u8>) {
+    out.push(if high > 0 { head | LARGE } else { head });
+    low.pack(out);
+    if high > 0 {
+        u64::from(high).pack(out);
     }
 }
 

@@ -132,7 +132,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
     })
 }
 
-/// Single requests first, and the batch endpoint for what they have no room for; by the socket, else by REST.
+/// Single requests first, and the batch endpoint for what they have no room for or a backlog; by the socket, else by REST.
 fn routes(category: Category, verb: usize, family: Option<BudgetId>, demo: bool) -> Vec<Route> {
     let ways = [(Via::Link(TRADE), TRADE_FRAMES), (Via::Rest, HTTP)].into_iter().skip(usize::from(demo));
     let batches = !demo || matches!(category, Category::Linear | Category::Option);
