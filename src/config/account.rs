@@ -16,10 +16,11 @@ use crate::venue;
 
 const MAX_MARKETS: usize = 1000;
 
-/// The settings, and the certificates that the account trusts.
+/// The settings, and the certificates that the account trusts. `earlier` are the accounts so far.
 pub(super) fn resolve(
     name: &Name,
     account: Account,
+    earlier: &[AccountSettings],
     context: &Context,
 ) -> Result<(AccountSettings, Option<String>), String> {
     if !is_name(name) {
@@ -77,7 +78,10 @@ pub(super) fn resolve(
         reconcile_every: span("reconcile_every", account.reconcile_every, secs(60), secs(1)..=secs(86_400))?,
         allow_writes: account.allow_writes.map_or(Vec::new(), |list| list.0.iter().map(Name::to_string).collect()),
     };
-    venue::new(&settings.venue)?;
+    let most = venue::new(&settings.venue)?.profile().max_accounts;
+    if earlier.iter().filter(|other| other.venue.venue == settings.venue.venue).count() >= most {
+        return Err(format!("venue: {} allows one host connections for {most} accounts", settings.venue.venue));
+    }
     let roots = endpoints
         .ca_file
         .map(|path| read_text(&context.folder.join(path)))

@@ -26,6 +26,7 @@ pub(super) struct File {
     pub restart_grace: Option<Span>,
     pub shutdown_timeout: Option<Span>,
     pub busy_poll: Option<Span>,
+    pub cpu: Option<Whole>,
     pub cancel_on_shutdown: Option<bool>,
     #[serde(default)]
     pub access: Access,
@@ -45,6 +46,7 @@ const TOP_LEVEL: &[&str] = &[
     "restart_grace",
     "shutdown_timeout",
     "busy_poll",
+    "cpu",
     "cancel_on_shutdown",
     "access",
     "accounts",

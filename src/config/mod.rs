@@ -35,6 +35,8 @@ pub(crate) struct Config {
     pub retention: Duration,
     pub shutdown_timeout: Duration,
     pub busy_poll: Duration,
+    /// The core that the run loop is tied to.
+    pub cpu: Option<u32>,
     pub peers: Peers,
     pub engine: Settings,
     /// By account: the PEM certificates that it trusts in place of the system's.
@@ -79,8 +81,8 @@ impl Config {
         }
         let (mut accounts, mut roots) = (Vec::<crate::engine::AccountSettings>::new(), Vec::new());
         for (name, account) in file.accounts {
-            let (account, root) =
-                account::resolve(&name, account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
+            let (account, root) = account::resolve(&name, account, &accounts, context)
+                .map_err(|error| format!("accounts.{name}.{error}"))?;
             let new = &account.venue;
             let same = |old: &crate::venue::Settings| {
                 (&old.venue, &old.rest, old.key.expose_secret()) == (&new.venue, &new.rest, new.key.expose_secret())
@@ -90,10 +92,6 @@ impl Config {
                     "accounts.{name}: it has the same key as {}, and the two would each spend the whole limit",
                     twin.name
                 ));
-            }
-            let most = crate::venue::new(new)?.profile().max_accounts;
-            if accounts.iter().filter(|other| other.venue.venue == new.venue).count() >= most {
-                return Err(format!("accounts.{name}: {} allows one host connections for {most} accounts", new.venue));
             }
             accounts.push(account);
             roots.push(root);
@@ -120,6 +118,7 @@ impl Config {
             retention: span("retention", file.retention, secs(7 * 86_400), secs(60)..=secs(3650 * 86_400))?,
             shutdown_timeout: span("shutdown_timeout", file.shutdown_timeout, secs(10), secs(0)..=secs(600))?,
             busy_poll: span("busy_poll", file.busy_poll, secs(0), secs(0)..=secs(3600))?,
+            cpu: file.cpu.map(|cpu| whole("cpu", Some(cpu), 0, 0..=1023)).transpose()?,
             peers: Peers::resolve(&file.access)?,
             engine: Settings {
                 accounts,
@@ -138,6 +137,7 @@ impl Config {
             ("socket", self.socket != other.socket),
             ("state_dir", self.state_dir != other.state_dir),
             ("metrics", self.metrics != other.metrics),
+            ("cpu", self.cpu != other.cpu),
             ("log_format", self.log_format != other.log_format),
             ("accounts.*.endpoints.ca_file", self.roots.len() == other.roots.len() && self.roots != other.roots),
         ];

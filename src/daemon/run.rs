@@ -6,6 +6,8 @@ use std::pin::Pin;
 use std::task::{self, Poll, Waker};
 
 use anyhow::{Context, anyhow};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
@@ -107,6 +109,7 @@ impl Runner {
     }
 
     async fn run(mut self) {
+        self.config.cpu.into_iter().for_each(pin);
         self.systemd.ready();
         loop {
             self.wait().await;
@@ -241,4 +244,13 @@ fn forward(kind: SignalKind, to: &mpsc::Sender<Control>, control: fn() -> Contro
     let (mut signals, to) = (signal(kind)?, to.clone());
     spawn_local(async move { while signals.recv().await.is_some() && to.send(control()).await.is_ok() {} });
     Ok(())
+}
+
+/// Ties this thread to a core. The journal's thread has started already, and stays free.
+fn pin(cpu: u32) {
+    let mut cores = CpuSet::new();
+    // Orders may be resting, so a core that is not to be had is no reason to stay down.
+    if let Err(error) = cores.set(cpu as usize).and_then(|()| sched_setaffinity(Pid::from_raw(0), &cores)) {
+        tracing::error!("cpu: running on any core, since core {cpu} cannot be used: {error}");
+    }
 }

@@ -85,6 +85,38 @@ fn a_halt_holds_across_a_kill() {
 }
 
 #[test]
+fn a_position_that_is_set_holds_across_a_kill_and_counts_for_risk() {
+    let (_sim, mut gateway) = Gateway::on("rails", &["--still"], "risk = { max_position = 5 }");
+    run(&gateway, "set-position --strategy a --market ETH-USDT --qty 4.5");
+    gateway.process = None;
+    gateway.start();
+    assert_eq!(gateway.status()["positions"][0]["qty"], "4.5");
+    assert_eq!(gateway.strategy("a").call(order("main", "rails", "q"))["error"]["code"], "risk_limit");
+}
+
+#[test]
+fn cpu_pins_the_loop_alone_and_busy_polling_serves_orders() {
+    let cores = |task: &str| {
+        let status = std::fs::read_to_string(format!("{task}/status")).unwrap();
+        status.split_once("Cpus_allowed_list:").unwrap().1.split_whitespace().next().unwrap().to_owned()
+    };
+    let all = cores("/proc/self");
+    let first = all.split(['-', ',']).next().unwrap();
+    for (cpu, expected) in [(first, first), ("1023", &all)] {
+        let sim = Simulator::start("rails", &["--still"]).unwrap();
+        let mut gateway =
+            Gateway::run(&format!("cpu = {cpu}\nbusy_poll = '20ms'\n{}", account("main", "rails", sim.address())));
+        gateway.strategy("a").rest("main", "rails", "q");
+        let process = format!("/proc/{}", gateway.process.as_ref().unwrap().0.id());
+        let mut tasks = std::fs::read_dir(format!("{process}/task")).unwrap().map(|task| task.unwrap().path());
+        let journal = tasks.find(|task| std::fs::read_to_string(task.join("comm")).unwrap() == "journal\n").unwrap();
+        assert_eq!([cores(&process), cores(journal.to_str().unwrap())], [expected, &all]);
+        assert!(gateway.stop().success() && sim.stats()["open"] == 0);
+        assert_eq!(gateway.log().contains("cannot be used"), cpu == "1023");
+    }
+}
+
+#[test]
 fn a_peer_that_is_no_admin_cannot_halt() {
     let (_sim, gateway) = Gateway::on("rails", &[], "[access]\nadmins = ['54321']");
     assert!(["halt", "resume", "reload"].iter().all(|command| refused(&gateway, command).contains("only an admin")));
