@@ -1,6 +1,8 @@
 //! The WebSocket, HTTP and TLS drivers. They move bytes, and never send or retry on their own.
 
 mod http;
+#[cfg(test)]
+mod tests;
 mod ws;
 
 use std::task::{Context, Poll, Waker};

@@ -50,6 +50,10 @@ impl Socket {
         }
     }
 
+    pub fn is_stalled(&self) -> bool {
+        self.stall.is_some()
+    }
+
     fn fail(&mut self, why: String) {
         self.failure.get_or_insert(why);
         self.waker.wake_by_ref();
@@ -77,7 +81,7 @@ impl Socket {
 
     /// Reads up to `most` frames. The error says why the connection is over.
     pub fn poll(&mut self, most: usize, mut frame: impl FnMut(Utf8Bytes)) -> Result<(), String> {
-        if self.stall.is_some() {
+        if self.is_stalled() {
             self.write();
         }
         // Reading would also write what is left in the buffer.
@@ -101,7 +105,7 @@ impl Socket {
     /// Sends what is queued, and says goodbye, unless the connection is stalled.
     pub async fn close(mut self: Box<Socket>) {
         self.write();
-        if self.stall.is_none() && self.failure.is_none() {
+        if !self.is_stalled() && self.failure.is_none() {
             let _ = timeout(secs(1), SinkExt::close(&mut self.stream)).await;
         }
     }

@@ -1,6 +1,7 @@
 //! The real engine, journal and venue code against the simulators, on a simulated clock. The simulator is the judge.
 
 mod bans;
+mod batches;
 mod bot;
 mod bullish;
 mod bybit;

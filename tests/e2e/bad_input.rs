@@ -1,4 +1,5 @@
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::json;
 
@@ -46,6 +47,10 @@ fn a_slow_reader_gets_every_reply_in_order() {
     let mut peer = gateway.connect();
     peer.write((0..2000).map(|id| format!("{{\"id\":{id},\"op\":\"status\"}}\n")).collect::<String>());
     assert!((0..2000).all(|id| peer.read().unwrap()["id"] == id));
+    // It is still heard once its backlog is gone, and a second backlog survives the end of its requests.
+    peer.write((0..2000).map(|id| format!("{{\"id\":{id},\"op\":\"status\"}}\n")).collect::<String>());
+    peer.stream.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+    assert!((0..2000).all(|id| peer.read().unwrap()["id"] == id) && peer.read().is_none());
 }
 
 #[test]
@@ -54,4 +59,22 @@ fn clients_beyond_the_limit_are_told_so() {
     let mut peers: Vec<_> = (0..280).map(|_| gateway.connect()).collect();
     assert_eq!(peers.last_mut().unwrap().read().unwrap()["error"]["code"], "too_many_clients");
     assert_eq!(peers[0].call(json!({"op": "ping"}))["ok"], true);
+}
+
+#[test]
+fn a_client_that_floods_the_socket_starves_nobody() {
+    let (_sim, gateway) = Gateway::on("rails", &["--still"], "");
+    let (mut flooder, mut other) = (gateway.connect(), gateway.strategy("other"));
+    let (done, blank_lines) = (AtomicBool::new(false), vec![b'\n'; 1 << 20]);
+    std::thread::scope(|scope| {
+        let flood = scope.spawn(|| {
+            (0..10_000).any(|_| {
+                flooder.write(&blank_lines);
+                done.load(Ordering::Relaxed)
+            })
+        });
+        (0..5).for_each(|index| other.rest("main", "rails", &format!("q{index}")));
+        done.store(true, Ordering::Relaxed);
+        assert!(flood.join().unwrap(), "the orders waited for the flood to end");
+    });
 }
