@@ -18,9 +18,12 @@ struct Load {
 }
 
 impl Load {
+    /// `single` sends one order a frame, and `random-ids` names its orders at random.
     fn new(mirror: &Mirror, name: &str, strategies: usize, markets: usize, resting: u64) -> Load {
-        let gateway = Server::gateway(&mirrored(mirror, "main", name, markets, NO_LIMITS));
+        let batches = if name == "single" { ", futures_create_batch = 1, futures_cancel_batch = 1" } else { "" };
+        let gateway = Server::gateway(&mirrored(mirror, "main", name, markets, &format!("{NO_LIMITS}{batches}")));
         let mut strategies: Vec<_> = (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
+        strategies.iter_mut().for_each(|line| line.random_ids = name == "random-ids");
         strategies[0].rest("linear:M0USDT", 0..resting);
         Load {
             gateway,
@@ -49,31 +52,33 @@ impl Load {
 
 pub fn throughput() {
     let (mirror, sim) = (Mirror::start(), Simulator::start("bybit", &[]).unwrap());
-    let mut load = Load::new(&mirror, "gateway", 4, 4, 0);
+    let mut loads =
+        ["ordergate", "single", "random-ids"].map(|name| (name, Load::new(&mirror, name, 4, 4, 0), Vec::new()));
     let mut peers: Vec<_> = Peer::names()
         .into_iter()
         .map(|name| (Peer::start(name, sim.address(), &mirror.url(name), false), Vec::new()))
         .collect();
-    let (mut costs, mut rates) = (Vec::new(), Vec::new());
-    for _ in 0..5 {
-        let (cost, rate) = load.run(60_000);
-        costs.push(cost);
-        rates.push(rate);
+    let mut rates = Vec::new();
+    for _ in 0..9 {
         peers.iter_mut().for_each(|(peer, costs)| costs.push(peer.cost(3200)));
+        for (name, load, costs) in &mut loads {
+            let (cost, rate) = load.run(60_000);
+            costs.push(cost);
+            rates.extend((*name == "ordergate").then_some(rate));
+        }
     }
-    let own = percentile(&costs, 50.0);
-    println!(
-        "ordergate {own:6.1} us of CPU a message: {:.0} a CPU second, {:.0} a second of the clock",
-        1e6 / own,
-        percentile(&rates, 50.0)
-    );
-    for (name, cost) in peers.iter().map(|(peer, costs)| (peer.name, percentile(costs, 50.0))) {
+    let own = percentile(&loads[0].2, 50.0);
+    let all =
+        loads.iter().map(|(name, _, costs)| (*name, costs)).chain(peers.iter().map(|(peer, costs)| (peer.name, costs)));
+    for (name, costs) in all {
+        let [least, cost, most] = [0.0, 50.0, 100.0].map(|percent| percentile(costs, percent));
         println!(
-            "{name:9} {cost:6.1} us of CPU a message: {:.0} a CPU second; ordergate does {:.1}x that",
+            "{name:10} {cost:6.1} us of CPU a message ({least:.1} to {most:.1}): {:.0} a CPU second; ordergate does {:.1}x that",
             1e6 / cost,
             cost / own
         );
     }
+    println!("ordergate carries {:.0} a second of the clock", percentile(&rates, 50.0));
 }
 
 pub fn scale() {

@@ -66,16 +66,26 @@ pub fn place() {
         Server::relay(&sockets("relay")),
         relay::runtime(),
     );
-    let polling =
-        Server::gateway(&format!("busy_poll = '300us'\n{}", mirrored(&mirror, "main", "polling", 1, NO_LIMITS)));
-    let mut polled = polling.strategy("a");
+    let variants =
+        [("polling", "busy_poll = '300us'"), ("pinned", "cpu = 1"), ("random", "")].map(|(name, setting)| {
+            Server::gateway(&format!("{setting}\n{}", mirrored(&mirror, "main", name, 1, NO_LIMITS)))
+        });
+    let mut varied = variants.each_ref().map(|variant| variant.strategy("a"));
+    varied[2].random_ids = true;
     let (mut gated, mut relayed) = (gateway.strategy("a"), relay.connect());
     let [mut trade, mut private] = sockets("direct").map(|url| runtime.block_on(relay::dial(&url)));
     let mut peers: Vec<_> =
         Peer::names().into_iter().map(|name| Peer::start(name, sim.address(), &mirror.url(name), false)).collect();
-    let names = ["bare relay", "ordergate", "direct tokio-tungstenite", "ordergate, busy_poll"]
-        .into_iter()
-        .chain(Peer::names());
+    let names = [
+        "bare relay",
+        "ordergate",
+        "direct tokio-tungstenite",
+        "ordergate, busy_poll",
+        "ordergate, cpu = 1",
+        "ordergate, random ids",
+    ]
+    .into_iter()
+    .chain(Peer::names());
     let mut series: Vec<_> = names.map(|name| (name, Vec::new())).collect();
     let mut loaded = [("bare relay, 2,000/s open loop", Vec::new()), ("ordergate, 2,000/s open loop", Vec::new())];
     for round in 0..ROUNDS {
@@ -83,9 +93,11 @@ pub fn place() {
         let later = ids.end..ids.end + EACH;
         series[0].1.extend(ids.clone().map(|id| timed(&mut relayed, &frame(id), ROW)));
         series[1].1.extend(ids.clone().map(|id| timed(&mut gated, &rig::place(MARKET, id, ""), OPEN)));
-        series[3].1.extend(ids.clone().map(|id| timed(&mut polled, &rig::place(MARKET, id, ""), OPEN)));
-        polled.send(r#"{"op":"cancel_all","account":"main"}"#);
-        (0..EACH).for_each(|_| polled.until(CANCELLED));
+        for (line, (_, samples)) in varied.iter_mut().zip(&mut series[3..]) {
+            samples.extend(ids.clone().map(|id| timed(line, &rig::place(MARKET, line.id(id), ""), OPEN)));
+            line.send(r#"{"op":"cancel_all","account":"main"}"#);
+            (0..EACH).for_each(|_| line.until(CANCELLED));
+        }
         runtime.block_on(async {
             for id in ids {
                 let start = Instant::now();
@@ -96,7 +108,7 @@ pub fn place() {
         });
         peers
             .iter_mut()
-            .zip(&mut series[4..])
+            .zip(&mut series[6..])
             .for_each(|(peer, (_, samples))| samples.extend(peer.ask(&format!("latency {EACH}"))));
         let every = Duration::from_micros(500);
         loaded[0].1.extend(open_loop(&mut relayed, later.clone().map(frame).collect(), every, ROW));
@@ -106,6 +118,7 @@ pub fn place() {
     }
     report(&series);
     report(&loaded);
+    series.drain(4..6);
     let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/latency.svg");
     std::fs::write(path, crate::plot::percentiles(&series)).unwrap();
     println!("plot: {path}");

@@ -142,6 +142,7 @@ impl Server {
         Line {
             reader: BufReader::with_capacity(1 << 16, wait_for(|| UnixStream::connect(self.path("socket")).ok())),
             text: String::new(),
+            random_ids: false,
         }
     }
 
@@ -170,6 +171,8 @@ impl Server {
 pub struct Line {
     pub reader: BufReader<UnixStream>,
     text: String,
+    /// Otherwise client order ids count upwards.
+    pub random_ids: bool,
 }
 
 pub fn place(market: &str, id: impl std::fmt::Display, more: &str) -> String {
@@ -186,6 +189,10 @@ pub const OPEN: &str = r#""state":"open""#;
 pub const CANCELLED: &str = r#""state":"cancelled""#;
 
 impl Line {
+    pub fn id(&self, number: u64) -> String {
+        if self.random_ids { format!("{:032x}", fastrand::u128(..)) } else { number.to_string() }
+    }
+
     pub fn send(&mut self, line: &str) {
         self.reader.get_mut().write_all(format!("{line}\n").as_bytes()).unwrap();
     }
@@ -216,7 +223,7 @@ impl Line {
         let (mut live, mut out) = (0, String::new());
         loop {
             for id in ids.by_ref().take(window - live) {
-                out = out + &place(&markets[id as usize % markets.len()], id, more) + "\n";
+                out = out + &place(&markets[id as usize % markets.len()], self.id(id), more) + "\n";
                 live += 1;
             }
             if self.reader.buffer().is_empty()
