@@ -79,6 +79,11 @@ class Case(unittest.IsolatedAsyncioTestCase):
         with self.assertRaises(ordergate.Unavailable):
             await self.connect()
 
+    async def test_ids_that_the_client_makes_sort_upwards(self):
+        client = await self.connect()
+        ids = [await client.place(**BUY, price=2400) for _ in range(10)]
+        self.assertEqual(ids, sorted(set(ids)))
+
     async def test_a_restart_loses_and_doubles_nothing(self):
         client = await self.connect()
         book = await client.book("main", "ETH-USDT")

@@ -1,5 +1,5 @@
 import os
-import uuid
+import time
 from decimal import Decimal
 from typing import Any, Literal, Self
 
@@ -8,6 +8,11 @@ from ._connection import Connection, Message
 from ._events import BookUpdate, Event, Order, Reconnected, Side, build
 
 Amount = Decimal | str | int
+
+
+def _new_id() -> str:
+    """The time comes first, since ids that sort upwards cost the gateway least. The rest keeps it unique."""
+    return f"{time.time_ns():016x}{os.urandom(8).hex()}"
 
 
 def _request(op: str, **fields: object) -> Message:
@@ -91,7 +96,7 @@ class Client:
         ttl_ms: int | None = None,
     ) -> str:
         """Returns the client order id once the order is recorded and queued. Events tell the rest."""
-        order_id = uuid.uuid4().hex if client_order_id is None else client_order_id
+        order_id = _new_id() if client_order_id is None else client_order_id
         await self.call(
             "place",
             account=account,
