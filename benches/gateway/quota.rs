@@ -6,6 +6,9 @@ use ordergate::sim::Simulator;
 
 use crate::rig::*;
 
+/// How long is counted, after the first minute. In a single one, a request more or less at its edge is 0.4% on Rails.
+const MINUTES: u64 = 3;
+
 fn count(sim: &Simulator, keys: &[&str]) -> u64 {
     keys.iter().map(|key| sim.stats()[key].as_u64().unwrap_or(0)).sum()
 }
@@ -31,15 +34,15 @@ pub fn run() {
             runs.push((venue, strategies, keys, limit, sim, gateway));
         }
     }
-    // A whole minute, after the first.
-    let counts = [0, 1].map(|_| {
-        (std::thread::sleep(Duration::from_secs(60)), runs.iter().map(|run| count(&run.4, run.2)).collect::<Vec<_>>()).1
+    let counts = [1, MINUTES].map(|minutes| {
+        std::thread::sleep(Duration::from_secs(60 * minutes));
+        runs.iter().map(|run| count(&run.4, run.2)).collect::<Vec<_>>()
     });
     for (index, (venue, strategies, _, limit, sim, _)) in runs.iter().enumerate() {
-        let used = counts[1][index] - counts[0][index];
+        let (used, limit) = (counts[1][index] - counts[0][index], limit * MINUTES);
         println!(
             "{venue:8} {strategies:2} strategies: {used} of {limit} ({:.1}%), {} violations",
-            used as f64 * 100.0 / *limit as f64,
+            used as f64 * 100.0 / limit as f64,
             count(sim, &["violations"])
         );
     }
