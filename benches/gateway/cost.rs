@@ -18,10 +18,11 @@ struct Load {
 }
 
 impl Load {
-    /// `single` sends one order a frame, and `random-ids` names its orders at random.
+    /// `single` sends one order a frame, `random-ids` names its orders at random, and `plain` is the plain build.
     fn new(mirror: &Mirror, name: &str, strategies: usize, markets: usize, resting: u64) -> Load {
         let batches = if name == "single" { ", futures_create_batch = 1, futures_cancel_batch = 1" } else { "" };
-        let gateway = Server::gateway(&mirrored(mirror, "main", name, markets, &format!("{NO_LIMITS}{batches}")));
+        let start = if name == "plain" { Server::plain_gateway } else { Server::gateway };
+        let gateway = start(&mirrored(mirror, "main", name, markets, &format!("{NO_LIMITS}{batches}")));
         let mut strategies: Vec<_> = (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
         strategies.iter_mut().for_each(|line| line.random_ids = name == "random-ids");
         strategies[0].rest("linear:M0USDT", 0..resting);
@@ -52,8 +53,8 @@ impl Load {
 
 pub fn throughput() {
     let (mirror, sim) = (Mirror::start(), Simulator::start("bybit", &[]).unwrap());
-    let mut loads =
-        ["ordergate", "single", "random-ids"].map(|name| (name, Load::new(&mirror, name, 4, 4, 0), Vec::new()));
+    let names = ["ordergate", "single", "random-ids"].into_iter().chain(other_binary().map(|_| "plain"));
+    let mut loads: Vec<_> = names.map(|name| (name, Load::new(&mirror, name, 4, 4, 0), Vec::new())).collect();
     let mut peers: Vec<_> = Peer::names()
         .into_iter()
         .map(|name| (Peer::start(name, sim.address(), &mirror.url(name), false), Vec::new()))

@@ -27,8 +27,7 @@ pub fn run() {
     );
     let subscriber = |index| {
         let mut line = gateway.strategy(&format!("s{index}"));
-        line.send(r#"{"op":"subscribe","account":"main","market":"linear:M0USDT","channel":"book"}"#);
-        line.until("\"ok\":true");
+        line.subscribe("linear:M0USDT", "book");
         line
     };
     let mut gated: Vec<_> = (0..SUBSCRIBERS).map(subscriber).collect();

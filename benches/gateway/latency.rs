@@ -70,7 +70,8 @@ pub fn place() {
         [("polling", "busy_poll = '300us'"), ("pinned", "cpu = 1"), ("random", "")].map(|(name, setting)| {
             Server::gateway(&format!("{setting}\n{}", mirrored(&mirror, "main", name, 1, NO_LIMITS)))
         });
-    let mut varied = variants.each_ref().map(|variant| variant.strategy("a"));
+    let plain = other_binary().map(|_| Server::plain_gateway(&mirrored(&mirror, "main", "plain", 1, NO_LIMITS)));
+    let mut varied: Vec<_> = variants.iter().chain(&plain).map(|variant| variant.strategy("a")).collect();
     varied[2].random_ids = true;
     let (mut gated, mut relayed) = (gateway.strategy("a"), relay.connect());
     let [mut trade, mut private] = sockets("direct").map(|url| runtime.block_on(relay::dial(&url)));
@@ -85,6 +86,7 @@ pub fn place() {
         "ordergate, random ids",
     ]
     .into_iter()
+    .chain(plain.is_some().then_some("ordergate, plain build"))
     .chain(Peer::names());
     let mut series: Vec<_> = names.map(|name| (name, Vec::new())).collect();
     let mut loaded = [("bare relay, 2,000/s open loop", Vec::new()), ("ordergate, 2,000/s open loop", Vec::new())];
@@ -108,7 +110,7 @@ pub fn place() {
         });
         peers
             .iter_mut()
-            .zip(&mut series[6..])
+            .zip(&mut series[3 + varied.len()..])
             .for_each(|(peer, (_, samples))| samples.extend(peer.ask(&format!("latency {EACH}"))));
         let every = Duration::from_micros(500);
         loaded[0].1.extend(open_loop(&mut relayed, later.clone().map(frame).collect(), every, ROW));
@@ -118,7 +120,7 @@ pub fn place() {
     }
     report(&series);
     report(&loaded);
-    series.drain(4..6);
+    series.drain(3..6);
     let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/latency.svg");
     std::fs::write(path, crate::plot::percentiles(&series)).unwrap();
     println!("plot: {path}");
@@ -141,8 +143,7 @@ pub fn cancel() {
         greedy.churn(&["linear:M1USDT".into()], 0..1_000_000, 5000, r#","time_in_force":"ioc""#)
     });
     let mut stalled = gateways[2].strategy("stalled");
-    stalled.send(&format!(r#"{{"op":"subscribe","account":"main","market":"{MARKET}","channel":"book"}}"#));
-    stalled.until("\"ok\":true");
+    stalled.subscribe(MARKET, "book");
     mirror.push_book("stalled", 1..20_000);
     let (mut series, done) = (names.map(|name| (name, Vec::new())), AtomicBool::new(false));
     std::thread::scope(|scope| {

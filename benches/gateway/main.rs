@@ -1,4 +1,5 @@
 //! The benchmarks of `docs/performance.md`. `benches/run` adds the peers; names after `--` choose sections.
+//! `BINARY` names a daemon to measure in place of the plain release build, which then gets a row beside it.
 
 mod cost;
 mod fanout;
@@ -8,6 +9,7 @@ mod plot;
 mod quota;
 mod relay;
 mod rig;
+mod train;
 
 fn main() {
     let args: Vec<String> = std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect();
@@ -15,6 +17,9 @@ fn main() {
         && role == "relay"
     {
         return relay::serve(socket, urls);
+    }
+    if args == ["train"] {
+        return train::run();
     }
     let sections: [(&str, fn()); 7] = [
         ("latency", latency::place),

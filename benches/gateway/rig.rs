@@ -2,10 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::mirror::{Mirror, field};
@@ -62,6 +64,7 @@ impl Process {
 /// A gateway or a relay.
 pub struct Server {
     pub process: Process,
+    binary: PathBuf,
     folder: tempfile::TempDir,
 }
 
@@ -80,27 +83,42 @@ pub fn mirrored(mirror: &Mirror, name: &str, url_name: &str, markets: usize, lim
     )
 }
 
-fn folder() -> tempfile::TempDir {
+const PLAIN: &str = env!("CARGO_BIN_EXE_ordergate");
+
+/// The daemon to measure, if it is not the plain release build.
+pub fn other_binary() -> Option<PathBuf> {
+    std::env::var_os("BINARY").map(|path| std::fs::canonicalize(path).expect("BINARY names no file"))
+}
+
+pub fn folder() -> tempfile::TempDir {
     // On the disk of the build, since /tmp may be memory.
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
 impl Server {
     pub fn gateway(accounts: &str) -> Server {
+        Server::start(other_binary().unwrap_or(PLAIN.into()), accounts)
+    }
+
+    pub fn plain_gateway(accounts: &str) -> Server {
+        Server::start(PLAIN.into(), accounts)
+    }
+
+    fn start(binary: PathBuf, accounts: &str) -> Server {
         let folder = folder();
         std::fs::write(
             folder.path().join("og.toml"),
             format!("socket = 'socket'\nstate_dir = 'state'\nmetrics = '127.0.0.1:0'\n{accounts}"),
         )
         .unwrap();
-        let server = Server { process: Self::launch(folder.path()), folder };
+        let server = Server { process: Self::launch(&binary, folder.path()), binary, folder };
         server.await_ready();
         server
     }
 
-    fn launch(folder: &std::path::Path) -> Process {
+    fn launch(binary: &Path, folder: &Path) -> Process {
         Process(
-            Command::new(env!("CARGO_BIN_EXE_ordergate"))
+            Command::new(binary)
                 .args(["run", "-c", "og.toml"])
                 .current_dir(folder)
                 .env_clear()
@@ -110,11 +128,17 @@ impl Server {
         )
     }
 
+    /// In good order, which is when an instrumented daemon writes its profile.
+    pub fn stop(mut self) {
+        kill(Pid::from_raw(self.process.0.id() as i32), Signal::SIGTERM).unwrap();
+        assert!(self.process.0.wait().unwrap().success());
+    }
+
     /// Kills it, and returns the milliseconds until a new one answers.
     pub fn restart(&mut self) -> f64 {
         self.process.0.kill().and_then(|()| self.process.0.wait()).unwrap();
         let start = Instant::now();
-        self.process = Self::launch(self.folder.path());
+        self.process = Self::launch(&self.binary, self.folder.path());
         self.status();
         let taken = micros(start) / 1000.0;
         self.await_ready();
@@ -122,16 +146,11 @@ impl Server {
     }
 
     pub fn relay(urls: &[String]) -> Server {
-        let folder = folder();
+        let (binary, folder) = (std::env::current_exe().unwrap(), folder());
         let process = Process(
-            Command::new(std::env::current_exe().unwrap())
-                .args(["relay", "socket"])
-                .args(urls)
-                .current_dir(folder.path())
-                .spawn()
-                .unwrap(),
+            Command::new(&binary).args(["relay", "socket"]).args(urls).current_dir(folder.path()).spawn().unwrap(),
         );
-        Server { process, folder }
+        Server { process, binary, folder }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -188,6 +207,12 @@ pub fn cancel(id: impl std::fmt::Display) -> String {
 pub const OPEN: &str = r#""state":"open""#;
 pub const CANCELLED: &str = r#""state":"cancelled""#;
 
+pub fn is_final(line: &str) -> bool {
+    assert!(!line.is_empty(), "the connection ended");
+    [CANCELLED, r#""state":"rejected""#, r#""state":"filled""#].iter().any(|state| line.contains(state))
+        && line.starts_with(r#"{"event":"order""#)
+}
+
 impl Line {
     pub fn id(&self, number: u64) -> String {
         if self.random_ids { format!("{:032x}", fastrand::u128(..)) } else { number.to_string() }
@@ -209,6 +234,13 @@ impl Line {
         while !self.next().contains(mark) {
             assert!(!self.text.is_empty(), "the connection ended");
         }
+    }
+
+    pub fn subscribe(&mut self, market: &str, channel: &str) {
+        self.send(&format!(
+            r#"{{"id":1,"op":"subscribe","account":"main","market":"{market}","channel":"{channel}"}}"#
+        ));
+        self.until("\"ok\":true");
     }
 
     pub fn rest(&mut self, market: &str, ids: std::ops::Range<u64>) {
@@ -235,7 +267,7 @@ impl Line {
             match self.next() {
                 "" => return,
                 line if line.contains(OPEN) => out = out + &cancel(field(line, "client_order_id")) + "\n",
-                line if line.contains(CANCELLED) || line.contains(r#""state":"rejected""#) => live -= 1,
+                line if is_final(line) => live -= 1,
                 _ => {}
             }
         }
