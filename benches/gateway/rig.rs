@@ -195,8 +195,12 @@ pub struct Line {
 }
 
 pub fn place(market: &str, id: impl std::fmt::Display, more: &str) -> String {
+    place_at(market, id, 2490, more)
+}
+
+pub fn place_at(market: &str, id: impl std::fmt::Display, price: u32, more: &str) -> String {
     format!(
-        r#"{{"id":1,"op":"place","account":"main","market":"{market}","client_order_id":"{id}","side":"buy","price":"2490","qty":"1","ttl_ms":600000{more}}}"#
+        r#"{{"id":1,"op":"place","account":"main","market":"{market}","client_order_id":"{id}","side":"buy","price":"{price}","qty":"1","ttl_ms":600000{more}}}"#
     )
 }
 

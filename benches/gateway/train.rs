@@ -47,14 +47,13 @@ fn on_simulator(venue: &str, tier: Option<&str>, market: &str, orders: u64, [cer
     std::thread::spawn(move || while !reader.next().is_empty() {});
     line.churn(&[market.into()], 0..orders, 8, "");
     for id in orders..orders + orders / 10 {
-        line.send(&place(market, id, "").replace(r#""price":"2490""#, r#""price":"2440""#));
+        line.send(&place_at(market, id, 2440, ""));
         line.until(OPEN);
         line.send(&format!(r#"{{"id":1,"op":"amend","account":"main","client_order_id":"{id}","price":"2441"}}"#));
         line.until(r#""price":"2441"#);
         line.send(&cancel(id));
         line.until(CANCELLED);
-        let taker = place(market, format!("taker-{id}"), r#","time_in_force":"ioc""#);
-        line.send(&taker.replace(r#""price":"2490""#, r#""price":"2550""#));
+        line.send(&place_at(market, format!("taker-{id}"), 2550, r#","time_in_force":"ioc""#));
         while !is_final(line.next()) {}
     }
     gateway.stop();
