@@ -30,7 +30,8 @@ def on_loopback(urls: Any, rest: str, ws: str) -> Any:
 
 
 def ccxt(rest: str, ws: str, limited: bool) -> Place:
-    loop = asyncio.new_event_loop()
+    """On uvloop, which it installs, and with orjson, which it uses by itself where it finds it."""
+    loop = importlib.import_module("uvloop").new_event_loop()
     asyncio.set_event_loop(loop)
     client = importlib.import_module("ccxt.pro").bybit({"apiKey": "demo", "secret": "demo", "enableRateLimit": limited})
     client.urls["api"] = on_loopback(client.urls["api"], rest, ws)
