@@ -7,11 +7,11 @@ use serde_json::json;
 use super::direct::Direct;
 use super::orders::{Account, await_gone};
 use super::{Socket, say};
+use crate::base::text::printable_json;
+use crate::base::time::ms;
 use crate::config::Config;
 use crate::engine::AccountSettings;
 use crate::protocol::{Hello, Name, Request, RestCall, Scope, SetPosition, decimal};
-use crate::text::printable_json;
-use crate::time::ms;
 use crate::venue::{Found, Query};
 
 #[derive(Args)]

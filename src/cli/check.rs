@@ -4,8 +4,8 @@ use anyhow::anyhow;
 
 use super::say;
 use super::table::{Table, span};
+use crate::base::time::millis;
 use crate::config::Config;
-use crate::time::millis;
 use crate::venue;
 
 pub(super) fn run(config: &Config) -> anyhow::Result<()> {

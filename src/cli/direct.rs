@@ -7,10 +7,10 @@ use anyhow::{anyhow, bail};
 
 use crate::daemon::Clock;
 use crate::net::Net;
+use crate::net::ready::Ready;
+use crate::net::wire::{NetAction, NetEvent, SocketId, WireId};
 use crate::protocol::{Decimal, Place, Side};
-use crate::ready::Ready;
 use crate::venue::{self, Cx, Found, HoldKind, Item, MarketId, Query, Signal, Venue, Verb, Via, Wire};
-use crate::wire::{NetAction, NetEvent, SocketId, WireId};
 
 pub(super) struct Direct {
     pub venue: Box<dyn Venue>,
@@ -59,7 +59,7 @@ impl Direct {
 
     async fn chore(&mut self, index: usize) -> anyhow::Result<()> {
         while let Found::More = self.query(&Query::Chore(index)).await? {
-            tokio::time::sleep(crate::time::ms(25)).await;
+            tokio::time::sleep(crate::base::time::ms(25)).await;
         }
         Ok(())
     }
@@ -119,7 +119,7 @@ impl Direct {
         for scope in 0..self.venue.profile().scopes {
             let mut cursor = None;
             for _ in 0..100 {
-                tokio::time::sleep(crate::time::ms(60)).await;
+                tokio::time::sleep(crate::base::time::ms(60)).await;
                 let Found::Orders(page, next) = self.query(&Query::OpenOrders { scope, cursor }).await? else { break };
                 open.extend(
                     page.into_iter()
@@ -139,7 +139,7 @@ impl Direct {
             };
             if let Some(route) = spec.routes(Verb::Cancel).iter().find(|route| route.via == Via::Rest).cloned() {
                 self.send_by(route, Verb::Cancel, *market, &order, &report.venue_id);
-                tokio::time::sleep(crate::time::ms(120)).await;
+                tokio::time::sleep(crate::base::time::ms(120)).await;
             }
         }
         Ok(open.len())

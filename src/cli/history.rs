@@ -9,10 +9,10 @@ use clap::Args;
 use serde_json::Value;
 
 use super::ConfigFile;
+use crate::base::text::printable;
+use crate::base::time::{Time, ms};
 use crate::daemon::Clock;
 use crate::store;
-use crate::text::printable;
-use crate::time::{Time, ms};
 
 /// The columns, and whether each holds a number.
 const COLUMNS: [(&str, bool); 17] = [
@@ -68,7 +68,7 @@ pub(super) fn run(options: Options) -> anyhow::Result<()> {
             let line = if csv {
                 COLUMNS.map(|(name, number)| cell(&event[name], number)).join(",")
             } else {
-                crate::text::printable_json(&event.to_string())
+                crate::base::text::printable_json(&event.to_string())
             };
             written = writeln!(out, "{line}");
         }

@@ -20,12 +20,12 @@ use anyhow::Context;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::base::text::printable;
 use crate::client::Client;
 use crate::config::{Config, DEFAULT_SOCKET};
 use crate::daemon::{self, block_on};
 use crate::protocol::{Hello, Request};
 use crate::sim::{self, Simulator};
-use crate::text::printable;
 
 /// Owns a trading host's exchange connections, and keeps every strategy inside the limits.
 #[derive(Parser)]
@@ -137,12 +137,12 @@ impl Socket {
     async fn connect(&self, hello: Hello) -> anyhow::Result<Client> {
         // A gateway that has just been started gets a moment to make its socket.
         for _ in (0..50).take_while(|_| !self.socket.exists()) {
-            tokio::time::sleep(crate::time::ms(20)).await;
+            tokio::time::sleep(crate::base::time::ms(20)).await;
         }
         let mut client = Client::connect(&self.socket, hello)
             .await
             .with_context(|| format!("cannot use the gateway at {}", self.socket.display()))?;
-        client.reconnect_for(crate::time::secs(2));
+        client.reconnect_for(crate::base::time::secs(2));
         Ok(client)
     }
 }

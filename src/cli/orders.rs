@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::table::Table;
 use super::{Socket, say};
+use crate::base::time::secs;
 use crate::client::{Client, Message};
 use crate::protocol::parse::parse;
 use crate::protocol::{CancelAll, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Subscription, word};
-use crate::time::secs;
 
 /// The strategy that orders from the shell belong to.
 const SHELL: &str = "shell";
@@ -163,7 +163,7 @@ pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
 async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> bool) -> anyhow::Result<()> {
     for _ in 0..400 {
         // Long enough for a refusal that follows the venue's acceptance.
-        tokio::time::sleep(crate::time::ms(50)).await;
+        tokio::time::sleep(crate::base::time::ms(50)).await;
         let found = client
             .call(Request::Order(order.clone()))
             .await?
@@ -186,7 +186,7 @@ pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyho
     orders.retain(|order| accounts.contains(&order.account) && market.is_none_or(|market| order.market == market));
     let owners: std::collections::BTreeSet<_> =
         orders.iter().filter_map(|order| Some((order.strategy.clone()?, order.account.clone()))).collect();
-    for (strategy, account) in owners.into_iter().filter(|(strategy, _)| crate::text::is_name(strategy)) {
+    for (strategy, account) in owners.into_iter().filter(|(strategy, _)| crate::base::text::is_name(strategy)) {
         client
             .call(Request::CancelAll(CancelAll { strategy: Some(strategy), ..CancelAll::new(&account, market) }))
             .await?;
@@ -209,7 +209,7 @@ pub(super) async fn await_gone(client: &mut Client, concerned: impl Fn(&OrderEve
             left if tokio::time::Instant::now() > deadline => {
                 bail!("{left} cancels are unconfirmed after 30 s; the gateway goes on trying")
             }
-            _ => tokio::time::sleep(crate::time::ms(100)).await,
+            _ => tokio::time::sleep(crate::base::time::ms(100)).await,
         }
     }
 }
@@ -231,7 +231,7 @@ pub(super) async fn watch(args: WatchArgs) -> anyhow::Result<()> {
     loop {
         match client.next().await? {
             Message::Event(event) if event != Event::Other => {
-                say(crate::text::printable_json(&serde_json::to_string(&event)?))?
+                say(crate::base::text::printable_json(&serde_json::to_string(&event)?))?
             }
             _ => {}
         }

@@ -4,10 +4,10 @@ use anyhow::Context;
 
 use super::table::{Table, span};
 use super::{Socket, say};
+use crate::base::text::printable;
+use crate::base::time::secs;
 use crate::client::Client;
 use crate::protocol::{AccountStatus, Hello, Request, Status};
-use crate::text::printable;
-use crate::time::secs;
 
 pub(super) async fn fetch(client: &mut Client) -> anyhow::Result<Status> {
     let reply =

@@ -18,8 +18,8 @@ use tokio::time::Instant;
 
 pub use self::book::Book;
 pub use self::error::Error;
+use crate::base::time::{millis, ms, secs};
 use crate::protocol::{self, ErrorCode, Event, Hello, OrderRef, Reply, Request, Subscription, to_line};
-use crate::time::{millis, ms, secs};
 
 /// Messages that [`Client::call`] keeps while it waits for its reply.
 const MAX_KEPT: usize = 100_000;

@@ -8,10 +8,10 @@ use url::{Host, Url};
 
 use super::file::{Account, Span, read_text};
 use super::{BAD_NAME, Context, span, whole};
+use crate::base::text::is_name;
+use crate::base::time::{ms, secs};
 use crate::engine::AccountSettings;
 use crate::protocol::Name;
-use crate::text::is_name;
-use crate::time::{ms, secs};
 use crate::venue;
 
 const MAX_MARKETS: usize = 1000;

@@ -17,10 +17,10 @@ use secrecy::ExposeSecret;
 
 use self::file::{File, Span, Whole};
 pub(crate) use self::peers::Peers;
+use crate::base::text::is_name;
+use crate::base::time::secs;
 use crate::engine::{Policy, Settings};
 use crate::protocol::Name;
-use crate::text::is_name;
-use crate::time::secs;
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/ordergate/ordergate.sock";
 const DEFAULT_STATE_DIR: &str = "/var/lib/ordergate";
@@ -66,7 +66,7 @@ impl Config {
             .collect();
         let context = Context { folder: path.parent().unwrap_or(Path::new("")).to_owned(), env, secrets };
         let config = File::read(path, &context.env).and_then(|file| Config::resolve(file, &context));
-        config.map_err(|error| crate::text::printable(&format!("{}: {error}", path.display()), 2000))
+        config.map_err(|error| crate::base::text::printable(&format!("{}: {error}", path.display()), 2000))
     }
 
     /// A config that no file and no variable has a part in.

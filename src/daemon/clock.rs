@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::{ClockId, clock_gettime};
 
+use crate::base::time::{Time, micros};
 use crate::store::StateDir;
-use crate::time::{Time, micros};
 
 pub(crate) struct Clock {
     /// The time at boot.

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::base::time::{Time, secs};
 use crate::engine::{Engine, History, Input, Past, Record, Saved, Settings};
 use crate::store::Store;
-use crate::time::{Time, secs};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;

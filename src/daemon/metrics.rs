@@ -13,8 +13,8 @@ use prometheus_client::registry::Registry;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Control;
+use crate::base::time::secs;
 use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, Status, StrategyStatus};
-use crate::time::secs;
 
 pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>) -> std::io::Result<()> {
     let listener = std::net::TcpListener::bind(address)?;

@@ -15,13 +15,13 @@ use tokio::time::{Instant, Sleep};
 
 use super::systemd::Systemd;
 use super::{Clock, Control, Gateway, metrics};
+use crate::base::time::{Time, secs};
 use crate::config::Config;
 use crate::engine::Input;
 use crate::net::Net;
-use crate::ready::{Ready, Token};
+use crate::net::ready::{Ready, Token};
 use crate::server::{self, Server};
 use crate::store::{OpenError, StateDir, Store};
-use crate::time::{Time, secs};
 
 /// A turn takes from no more sources once it has this many inputs. They share one commit.
 const TURN: usize = 512;

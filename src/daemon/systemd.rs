@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 
+use crate::base::time::{Time, secs};
 use crate::engine::Engine;
-use crate::time::{Time, secs};
 
 pub(super) struct Systemd {
     enabled: bool,

@@ -2,8 +2,8 @@
 
 use super::shared::{Client, ClientId};
 use super::{Engine, History, Record, StrategyRow};
+use crate::base::time::{Time, ms, secs};
 use crate::protocol::{self, Error, ErrorCode, Hello, Id, Name, Reply, to_line};
-use crate::time::{Time, ms, secs};
 
 const REPLAY_PAGE: usize = 500;
 /// Strategies that are connected or have orders.

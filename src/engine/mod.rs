@@ -29,10 +29,10 @@ pub(crate) use self::record::{History, HoldRow, LiveOrder, Past, PositionRow, Re
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Risk, Settings, Sizes};
 use self::shared::Shared;
 pub(crate) use self::shared::{AccountId, ClientId};
+use crate::base::time::{Time, millis};
+use crate::net::wire::NetEvent;
 use crate::protocol::parse::Parsed;
 use crate::protocol::{Reply, Status, StrategyStatus};
-use crate::time::{Time, millis};
-use crate::wire::NetEvent;
 
 pub(crate) enum Input {
     Connected {

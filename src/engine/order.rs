@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::account::Stake;
+use crate::base::time::Time;
+use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, Place};
-use crate::time::Time;
 use crate::venue::{MarketId, Verb};
-use crate::wire::WireId;
 
 pub(super) type OrderKey = u64;
 

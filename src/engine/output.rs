@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::record::Record;
 use super::shared::{AccountId, ClientId};
+use crate::net::wire::{NetAction, WireId};
 use crate::protocol::Id;
-use crate::wire::{NetAction, WireId};
 
 /// What the buffers keep between turns.
 const KEPT: usize = 256 << 10;

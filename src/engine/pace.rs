@@ -9,7 +9,7 @@ use governor::nanos::Nanos;
 use governor::state::{InMemoryState, NotKeyed};
 use governor::{Quota, RateLimiter};
 
-use crate::time::Time;
+use crate::base::time::Time;
 
 /// One event every `period`, after a first `burst`. This is no window: it never stands in for a budget.
 pub(super) struct Pace {

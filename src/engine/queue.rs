@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
+use crate::base::time::Time;
 use crate::protocol::Name;
-use crate::time::Time;
 use crate::venue::{BudgetId, MarketId, Verb};
 
 /// Entries of one lane wait for the same things, so a blocked lane holds up no other.

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::tape::{EventEntry, OrderEntry};
+use crate::base::time::Time;
 use crate::protocol::{Name, Scope};
-use crate::time::Time;
 use crate::venue::HoldKind;
 
 /// The order of variants and fields here is the format of the journal's log.

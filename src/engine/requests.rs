@@ -3,9 +3,9 @@
 use super::account::Caller;
 use super::shared::{AccountId, ClientId};
 use super::{Engine, History};
+use crate::base::text::printable;
 use crate::protocol::parse::Parsed;
 use crate::protocol::{Error, ErrorCode, Id, Name, Reply, Request, Subscription};
-use crate::text::printable;
 use crate::venue::MarketId;
 
 impl Engine {

@@ -11,10 +11,10 @@ use super::output::{Line, Output};
 use super::record::{HoldRow, Record};
 use super::settings::Policy;
 use super::tape::{EventEntry, write_event};
+use crate::base::time::{Time, secs};
+use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Event, FillEvent, Id, Name, OrderEvent, Reply, Scope, to_line};
-use crate::time::{Time, secs};
 use crate::venue::{HoldKind, MarketId};
-use crate::wire::WireId;
 
 pub(crate) type ClientId = u64;
 /// An index into the accounts, in the order of the settings.
@@ -176,6 +176,6 @@ impl Shared {
 
 /// Moves an average an eighth of the way to a new sample. The first sample sets it.
 pub(super) fn blend(average: &mut u64, sample: Duration) {
-    let sample = crate::time::micros(sample);
+    let sample = crate::base::time::micros(sample);
     *average = if *average == 0 { sample } else { (*average * 7 + sample) / 8 };
 }

@@ -6,8 +6,8 @@ use super::account::{Account, UNOWNED};
 use super::shared::{Shared, Strategy};
 use super::tape::read_order;
 use super::{Engine, Output, Past, Saved, Settings};
+use crate::base::time::{Time, secs};
 use crate::protocol::Name;
-use crate::time::{Time, secs};
 
 /// How long after it left a request of the earlier run may have reached the venue.
 const LAST_ARRIVAL: Duration = secs(5);

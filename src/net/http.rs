@@ -9,8 +9,8 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
-use crate::time::secs;
-use crate::wire::{HttpRequest, HttpResponse};
+use crate::base::time::secs;
+use crate::net::wire::{HttpRequest, HttpResponse};
 
 pub(super) const TIMEOUT: Duration = secs(10);
 const MAX_BODY: usize = 4 << 20;

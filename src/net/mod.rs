@@ -1,8 +1,10 @@
 //! The WebSocket, HTTP and TLS drivers. They move bytes, and never send or retry on their own.
 
 mod http;
+pub(crate) mod ready;
 #[cfg(test)]
 mod tests;
+pub(crate) mod wire;
 mod ws;
 
 use std::task::{Context, Poll, Waker};
@@ -13,8 +15,8 @@ use tokio::task::{AbortHandle, spawn_local};
 
 pub(crate) use self::http::{Http, crypto};
 use self::ws::{Socket, Stream};
-use crate::ready::{Ready, Token};
-use crate::wire::{NetAction, NetEvent, SocketId};
+use crate::net::ready::{Ready, Token};
+use crate::net::wire::{NetAction, NetEvent, SocketId};
 
 /// Events that one source gives in one turn.
 const TURN: usize = 256;

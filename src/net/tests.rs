@@ -4,9 +4,9 @@ use std::thread::JoinHandle;
 use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
 
 use super::*;
+use crate::base::time::secs;
 use crate::daemon::block_on;
-use crate::time::secs;
-use crate::wire::HttpRequest;
+use crate::net::wire::HttpRequest;
 
 struct Rig {
     net: Net,

@@ -16,8 +16,8 @@ use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message, Utf8Bytes};
 
 use super::http::{self, Http};
-use crate::time::secs;
-use crate::wire::{HttpRequest, HttpResponse, NetEvent, SocketId};
+use crate::base::time::secs;
+use crate::net::wire::{HttpRequest, HttpResponse, NetEvent, SocketId};
 
 const MAX_MESSAGE: usize = 4 << 20;
 /// Frames that may wait for one socket. The budgets keep a live one far below this.

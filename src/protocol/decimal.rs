@@ -102,8 +102,9 @@ mod tests {
     fn the_short_way_reads_the_same() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..50_000 {
-            let text: String =
-                (0..random.u8(..17)).map(|_| crate::samples::pick(&mut random, b"0000001239.") as char).collect();
+            let text: String = (0..random.u8(..17))
+                .map(|_| crate::protocol::samples::pick(&mut random, b"0000001239.") as char)
+                .collect();
             let parts = |value: Result<Decimal, _>| value.map(|value| value.serialize());
             assert_eq!(parts(read(&text, false)), parts(read_any(&text, false)), "{text}");
         }

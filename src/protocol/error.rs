@@ -81,14 +81,14 @@ impl Error {
     }
 
     pub(crate) fn retry_after(mut self, wait: Duration) -> Error {
-        self.retry_after_ms = Some(crate::time::millis(wait));
+        self.retry_after_ms = Some(crate::base::time::millis(wait));
         self
     }
 
     /// A refusal in the venue's words.
     pub(crate) fn from_venue(code: ErrorCode, venue_code: &str, text: &str) -> Error {
-        let text = crate::text::printable(text.trim(), 300);
-        let venue_code = crate::text::printable(venue_code, 64);
+        let text = crate::base::text::printable(text.trim(), 300);
+        let venue_code = crate::base::text::printable(venue_code, 64);
         Error {
             venue_code: (!venue_code.is_empty()).then(|| venue_code.into()),
             venue_message: (!text.is_empty()).then(|| Name::new(&text)),

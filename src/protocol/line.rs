@@ -1,7 +1,7 @@
 //! Writes an order event's line by hand. A test holds it to what `serde` writes.
 
 use super::{OrderEvent, OrderState, Side};
-use crate::emit::Emit;
+use crate::json::write::Emit;
 
 impl OrderEvent {
     /// Adds the event as it goes on the socket, newline included.
@@ -53,7 +53,7 @@ mod tests {
     fn an_order_event_is_written_as_serde_writes_it() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
-            let (event, mut line) = (crate::samples::order_event(&mut random), String::new());
+            let (event, mut line) = (crate::protocol::samples::order_event(&mut random), String::new());
             event.write_line(&mut line);
             assert_eq!(to_line(&Event::Order(event)), line);
         }

@@ -11,6 +11,8 @@ pub(crate) mod parse;
 mod reply;
 mod request;
 #[cfg(test)]
+pub(crate) mod samples;
+#[cfg(test)]
 mod schema;
 mod status;
 

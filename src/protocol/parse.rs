@@ -1,18 +1,17 @@
 //! Reads a request line strictly, and says exactly what is wrong with a bad one.
 
-mod members;
 #[cfg(test)]
 mod tests;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use self::members::Members;
 use super::{
     Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Scope,
     SetPosition, Side, Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
 };
-use crate::text::{is_hidden, is_name, printable};
+use crate::base::text::{is_hidden, is_name, printable};
+use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;

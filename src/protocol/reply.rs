@@ -2,7 +2,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Id, OrderEvent, OrderState, Status};
-use crate::emit::Emit;
+use crate::json::write::Emit;
 
 /// The answer to a request. Which fields are present depends on the request.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -3,9 +3,9 @@
 use serde_json::json;
 
 use super::world::World;
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, Decimal, OrderState};
 use crate::sim::floor::Order;
-use crate::time::{ms, secs};
 
 /// Two strategies, each with an order in each market.
 fn trading(sim: &str, config: &str) -> World {

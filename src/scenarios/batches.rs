@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::world::World;
+use crate::base::time::secs;
 use crate::protocol::OrderState;
-use crate::time::secs;
 
 /// Sends a request for each id in one turn, and says how many batches that took.
 fn at_once(world: &mut World, ids: std::ops::Range<u32>, request: impl Fn(&mut World, &str) -> Value) -> u64 {

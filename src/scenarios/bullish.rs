@@ -4,9 +4,9 @@ use base64::Engine as _;
 use serde_json::json;
 
 use super::world::{World, account_table};
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, OrderState};
 use crate::sim::Options;
-use crate::time::{ms, secs};
 
 fn greedy(world: &mut World, depth: usize) {
     for index in 0..4 {

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::world::{World, account_table};
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, Decimal, Event, OrderState};
 use crate::sim::Options;
-use crate::time::{ms, secs};
 
 fn on_markets(flags: &str, markets: &str, more: &str) -> World {
     let config =

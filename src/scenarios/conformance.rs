@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::world::{VENUES, World};
+use crate::base::time::{ms, secs};
 use crate::client::{Book, Message};
 use crate::engine::Input;
 use crate::protocol::{AccountState, Decimal, Event, OrderState};
-use crate::time::{ms, secs};
 
 fn on_each(flags: &str, config: &str, test: impl Fn(&mut World)) {
     for (venue, _) in VENUES {

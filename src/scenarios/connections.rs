@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::network::Faults;
 use super::world::World;
+use crate::base::time::{ms, secs};
 use crate::engine::Input;
 use crate::protocol::{AccountState, BookEvent, Event, OrderState};
-use crate::time::{ms, secs};
 
 fn subscribe(world: &mut World, bot: usize, channel: &str) {
     assert_eq!(

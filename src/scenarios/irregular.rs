@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::world::World;
+use crate::base::time::{ms, secs};
 use crate::protocol::OrderState::{self, *};
 use crate::protocol::{AccountState, Decimal};
 use crate::sim::floor::State;
-use crate::time::{ms, secs};
 
 fn tampered(tamper: impl FnMut(&str) -> Vec<String> + 'static) -> World {
     let mut world = World::ready("rails --still", "");

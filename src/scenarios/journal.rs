@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::bot::Bot;
 use super::world::World;
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, OrderState};
 use crate::store::Store;
-use crate::time::{ms, secs};
 
 fn restart(world: &mut World) {
     world.crash();

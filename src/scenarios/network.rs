@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::base::time::{Time, ms, secs};
+use crate::net::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId};
 use crate::sim::exchange::{Exchange, Push, Request, Response};
-use crate::time::{Time, ms, secs};
-use crate::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId};
 
 /// Chances are per thousand messages.
 #[derive(Clone, Default)]

@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::world::World;
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, Decimal, OrderState};
-use crate::time::{ms, secs};
 
 /// Greedy strategies for some minutes. Returns the share of the limit that was used after the first, in percent.
 fn saturate(tier: &str, model: &str, strategies: usize, outside: u64, ioc: bool) -> f64 {

@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
+use crate::base::time::secs;
 use crate::config::Config;
 use crate::protocol::{AccountState, OrderState};
 use crate::sim::Options;
-use crate::time::secs;
 
 fn reload(world: &mut World, text: &str) -> Result<(), String> {
     let result = world.gateway().engine.reload(Config::from_text(text).unwrap().engine);

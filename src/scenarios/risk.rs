@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::bot::Bot;
 use super::world::World;
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, Event, OrderState};
-use crate::time::{ms, secs};
 
 fn verdict(reply: Value) -> String {
     reply["error"]["message"].as_str().unwrap_or("ok").to_owned()

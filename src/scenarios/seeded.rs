@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::network::Faults;
 use super::world::{VENUES, World};
+use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, Decimal, OrderState};
-use crate::time::{ms, secs};
 use crate::venue::testing::{mutate, rounds};
 
 const STRATEGIES: usize = 3;

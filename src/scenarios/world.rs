@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::bot::{Bot, Greed};
 use super::network::{Network, Packet};
+use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::daemon::Gateway;
 use crate::engine::Input;
@@ -14,7 +15,6 @@ use crate::protocol::{AccountState, AccountStatus, Decimal, OrderState};
 use crate::sim::Options;
 use crate::sim::exchange::{Exchange, Hall};
 use crate::store::Store;
-use crate::time::{Time, ms, secs};
 
 /// Each venue, with two of its markets.
 pub const VENUES: &[(&str, [&str; 2])] = &[

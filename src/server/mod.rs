@@ -14,11 +14,11 @@ use tokio::time::Sleep;
 
 pub(crate) use self::listen::listen;
 use self::peer::Peer;
+use crate::base::time::ms;
 use crate::config::Peers;
 use crate::engine::{ClientId, Input};
+use crate::net::ready::{Ready, Token};
 use crate::protocol::{Error, ErrorCode, Reply};
-use crate::ready::{Ready, Token};
-use crate::time::ms;
 
 const MAX_CLIENTS: usize = 256;
 /// Room beyond that for admins, so that a flood of strategies cannot lock the operator out.

@@ -5,8 +5,8 @@ use rusqlite::{Connection, Result, Row, params, params_from_iter};
 use rustc_hash::FxHashMap;
 
 use super::{RUN_BYTES, damaged, int, text, uint};
+use crate::base::time::Time;
 use crate::engine::tape::{Entry, EventEntry, entries};
-use crate::time::Time;
 
 /// Rows that one round of pruning removes.
 const PRUNE_ROWS: i64 = 1000;

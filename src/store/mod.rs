@@ -27,8 +27,8 @@ use self::front::Front;
 use self::mover::{Mover, Progress};
 use self::orders::Finder;
 pub(crate) use self::scan::scan;
+use crate::base::time::{ms, secs};
 use crate::engine::Record;
-use crate::time::{ms, secs};
 
 const FILE: &str = "journal.sqlite";
 /// A row of orders or events ends when it is this long.

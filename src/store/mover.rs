@@ -11,7 +11,7 @@ use rusqlite::Connection;
 use super::log::{self, Reader};
 use super::write::{Writer, prune};
 use super::{Failure, int};
-use crate::time::{Time, ms};
+use crate::base::time::{Time, ms};
 
 /// Also about the most that a power cut loses.
 const EVERY: Duration = ms(250);

@@ -9,8 +9,8 @@ use rustc_hash::FxHashMap;
 
 use super::name::{Gaps, OrderName, order_name};
 use super::{RUN_BYTES, damaged, int, text, uint};
+use crate::base::time::Time;
 use crate::engine::tape::{Entry, OrderEntry, entries};
-use crate::time::Time;
 
 /// Orders that one round of pruning removes, so that no round holds up the log for long.
 const PRUNE_ORDERS: usize = 10_000;

@@ -6,9 +6,9 @@ use rusqlite::{Connection, Params, Result, Row, params};
 use super::name::order_name;
 use super::write::HOLD_KINDS;
 use super::{Store, damaged, events, int, meta, uint};
+use crate::base::time::Time;
 use crate::engine::{History, HoldRow, LiveOrder, Past, PositionRow, Saved, SpendRow, StrategyRow};
 use crate::protocol::{Name, Scope};
-use crate::time::Time;
 use crate::venue::HoldKind;
 
 /// After a crash the counters skip ahead of anything that was handed out but lost with the power.

@@ -7,7 +7,7 @@ use rusqlite::{Connection, OpenFlags, Result};
 
 use super::log::Reader;
 use super::{FILE, OpenError, damaged, events, front, int, meta, schema, uint};
-use crate::time::Time;
+use crate::base::time::Time;
 
 /// How much of the log is read. SQLite has all before it, unless the daemon is far behind.
 const MAX_TAIL: usize = 256 << 20;

@@ -1,8 +1,8 @@
 use std::fs;
 
 use super::*;
+use crate::base::time::Time;
 use crate::engine::{History, OrderRow};
-use crate::time::Time;
 
 fn event(seq: u64) -> Record {
     Record::Tape(old_event(seq).tape().unwrap())

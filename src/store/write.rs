@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use rusqlite::{Connection, Result, params};
 
 use super::{damaged, events, int, orders};
+use crate::base::time::{Time, secs};
 use crate::engine::Record;
 use crate::engine::tape::{Entry, entries};
 use crate::protocol::Name;
-use crate::time::{Time, secs};
 use crate::venue::HoldKind;
 
 pub(super) const HOLD_KINDS: [(HoldKind, &str); 3] =

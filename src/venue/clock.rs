@@ -1,6 +1,6 @@
 //! A venue's clock, for stamping requests.
 
-use crate::time::Time;
+use crate::base::time::Time;
 
 /// The estimate runs behind the venue by a reply's journey, never ahead: running ahead fails sooner than lagging does.
 #[derive(Default)]

@@ -6,11 +6,9 @@
 mod bullish;
 mod bybit;
 mod clock;
-mod json;
 mod profile;
 mod rails;
 mod rules;
-mod scan;
 mod signal;
 mod signing;
 
@@ -22,9 +20,9 @@ use secrecy::{ExposeSecret, SecretString};
 pub(crate) use profile::*;
 pub(crate) use signal::*;
 
+use crate::base::time::Time;
+use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall};
-use crate::time::Time;
-use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 
 type Constructor = fn(&Settings) -> Result<Box<dyn Venue>, String>;
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{BudgetId, Cost, MarketId};
+use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Error, Level, Name, Side};
-use crate::wire::{SocketId, WireId};
 
 #[derive(Debug)]
 pub(crate) enum Signal {

@@ -12,12 +12,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::say;
 use super::table::Table;
+use crate::base::time::{ms, secs};
 use crate::client::{Client, Message};
 use crate::config::Config;
 use crate::daemon::{Daemon, block_on};
 use crate::protocol::{AccountState, Event, Hello, OrderState, Request, RestCall};
 use crate::sim::{self, Simulator};
-use crate::time::{ms, secs};
 
 const STRATEGIES: u32 = 4;
 const RESTING: usize = 6;

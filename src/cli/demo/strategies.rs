@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use tokio::time::{MissedTickBehavior, interval};
 
+use crate::base::time::secs;
 use crate::cli::direct::Direct;
 use crate::client::{Client, Message};
 use crate::protocol::{Decimal, Event, Hello, OrderRef, OrderState, Place, Request, Side};
-use crate::time::secs;
 use crate::venue::{self, Signal, Status, Verb};
 
 const DEPTH: usize = 4;

@@ -10,9 +10,9 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 
 use super::{Socket, status};
+use crate::base::time::ms;
 use crate::client::Client;
 use crate::protocol::{Hello, Name, Status};
-use crate::time::ms;
 
 const SAMPLE_MS: u64 = 500;
 const SAMPLES: usize = 240;

@@ -6,9 +6,9 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::Paragraph;
 
 use super::Screen;
+use crate::base::text::printable;
 use crate::cli::table::span;
 use crate::protocol::{AccountState, AccountStatus, Name, Status};
-use crate::text::printable;
 
 const LABEL: usize = 22;
 const BAR: usize = 20;

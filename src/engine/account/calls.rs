@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use super::Account;
 use super::permits::{Cargo, Flight, Permit};
+use crate::base::text::printable;
+use crate::base::time::{Time, ms, secs};
 use crate::engine::budget::Priority;
 use crate::engine::order::OrderKey;
 use crate::engine::queue::Lane;
 use crate::engine::retry::Retry;
 use crate::engine::shared::{ClientId, Shared};
+use crate::net::wire::{HttpResponse, NetAction, SocketId, WireId};
 use crate::protocol::{Decimal, Error, ErrorCode, Id, Name, Reply, RestCall};
-use crate::text::printable;
-use crate::time::{Time, ms, secs};
 use crate::venue::{Access, Cost, Found, Frame, HoldKind, LinkId, MarketId, Query};
-use crate::wire::{HttpResponse, NetAction, SocketId, WireId};
 
 const DEFAULT_TTL: Duration = secs(10);
 /// Calls that one client may have unanswered.

@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::Account;
 use super::calls::{Errand, Purpose};
 use super::ledger::LINGER;
+use crate::base::time::{Time, ms, secs};
 use crate::engine::order::{Cancel, Order, OrderKey, Phase};
 use crate::engine::shared::Shared;
 use crate::protocol::{Error, ErrorCode, OrderState};
-use crate::time::{Time, ms, secs};
 use crate::venue::{AmendStyle, OrderRef, Query, Report, Status, Verb};
 
 /// How long a request may go without its outcome before the order is looked up.

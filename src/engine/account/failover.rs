@@ -2,15 +2,15 @@
 
 use super::Account;
 use super::calls::Purpose;
+use crate::base::time::{Time, ms, secs};
 use crate::engine::budget::Priority;
 use crate::engine::order::{Cancel, Order, Phase};
 use crate::engine::retry::Retry;
 use crate::engine::settings::OnBan;
 use crate::engine::shared::Shared;
+use crate::net::wire::NetAction;
 use crate::protocol::OrderState;
-use crate::time::{Time, ms, secs};
 use crate::venue::{Found, HoldKind, MarketId, Query, Verb};
-use crate::wire::NetAction;
 
 /// A cancel-all by REST, repeated until the venue shows nothing open.
 pub(super) struct Sweep {

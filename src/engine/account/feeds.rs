@@ -5,18 +5,18 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Account;
+use crate::base::text::printable;
+use crate::base::time::{Time, ms, secs};
 use crate::engine::book::Book;
 use crate::engine::output::Line;
 use crate::engine::recent::Recent;
 use crate::engine::shared::{ClientId, Shared};
+use crate::net::wire::SocketId;
 use crate::protocol::{
     BookEvent, BudgetEvent, DataEvent, Decimal, Error, ErrorCode, Event, GapEvent, Level, Name, Side, TradeEvent,
     to_line,
 };
-use crate::text::printable;
-use crate::time::{Time, ms, secs};
 use crate::venue::{LinkId, MarketId};
-use crate::wire::SocketId;
 
 const BOOK: Name = Name::new_static("book");
 const TRADES: Name = Name::new_static("trades");

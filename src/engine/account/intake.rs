@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::Account;
 use super::risk::{Proposal, Stake};
+use crate::base::text::printable;
+use crate::base::time::ms;
 use crate::engine::order::{Order, OrderKey, Phase, Wanted};
 use crate::engine::record::History;
 use crate::engine::shared::Shared;
 use crate::engine::tape::read_order;
 use crate::protocol::{Amend, Error, ErrorCode, Name, OrderEvent, OrderState, Place, Reply};
-use crate::text::printable;
-use crate::time::ms;
 use crate::venue::MarketId;
 
 const DEFAULT_TTL: Duration = ms(1000);

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::Account;
 use super::chase::ANSWER_WAIT;
+use crate::base::time::{Time, secs};
 use crate::engine::order::{Cancel, Order, OrderKey, Phase};
 use crate::engine::queue::Lane;
 use crate::engine::shared::Shared;
 use crate::engine::tape::write_order;
+use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Name, OrderEvent, OrderState};
-use crate::time::{Time, secs};
 use crate::venue::{AmendStyle, MarketId, Verb};
-use crate::wire::WireId;
 
 /// How long, and how many, final orders are kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);

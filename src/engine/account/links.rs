@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::Account;
 use super::calls::Errand;
 use super::permits::Cargo;
+use crate::base::time::{Time, secs};
 use crate::engine::budget::Priority;
 use crate::engine::record::{HoldRow, Record};
 use crate::engine::retry::Retry;
 use crate::engine::shared::Shared;
-use crate::time::{Time, secs};
+use crate::net::wire::{NetAction, SocketId, WireId};
 use crate::venue::{HoldKind, LinkId, Via};
-use crate::wire::{NetAction, SocketId, WireId};
 
 /// A socket is pinged when it has been silent this long, or has left a request unanswered this long.
 const SILENCE: Duration = secs(10);

@@ -37,11 +37,11 @@ use super::queue::FairQueue;
 use super::recent::Recent;
 use super::settings::AccountSettings;
 use super::shared::{AccountId, Shared};
+use crate::base::text::printable;
+use crate::base::time::{Time, secs};
+use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{AccountState, Name};
-use crate::text::printable;
-use crate::time::{Time, secs};
 use crate::venue::{self, Cx, Execution, MarketId, Signal, Venue, Verb};
-use crate::wire::{SocketId, WireId};
 
 /// The owner of orders that bear our tag but are not in the journal. No client can take this name.
 pub(super) const UNOWNED: &str = "(unowned)";

@@ -6,12 +6,12 @@ use smallvec::SmallVec;
 
 use super::Account;
 use super::calls::{Caller, Purpose};
+use crate::base::time::{Time, secs};
 use crate::engine::budget::Priority;
 use crate::engine::pace::Pace;
 use crate::engine::shared::Shared;
-use crate::time::{Time, secs};
+use crate::net::wire::{NetAction, SocketId, WireId};
 use crate::venue::{BudgetId, HoldKind, Query, Route, Verb};
-use crate::wire::{NetAction, SocketId, WireId};
 
 /// A request with no answer by then has arrived or never will. The drivers give up sooner.
 const FLIGHT_TIMEOUT: Duration = secs(15);

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::chase::{ANSWER_WAIT, pause};
 use super::{Account, Foreign, UNOWNED};
+use crate::base::time::{Time, secs};
 use crate::engine::order::{Cancel, Leg, Order, OrderKey, Phase};
 use crate::engine::shared::{Shared, blend};
+use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, ErrorCode, FillEvent, Name, OrderState, OrderType, Place, Side};
-use crate::time::{Time, secs};
 use crate::venue::{AmendStyle, Execution, MarketId, Outcome, Report, Status, Verb};
-use crate::wire::WireId;
 
 const MAX_LEGS: usize = 8;
 const MAX_PARKED: usize = 5000;

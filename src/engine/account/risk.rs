@@ -3,13 +3,13 @@
 use rustc_hash::FxHashMap;
 
 use super::Account;
+use crate::base::time::secs;
 use crate::engine::order::{Order, OrderKey, plus};
 use crate::engine::pace::Pace;
 use crate::engine::record::{PositionRow, Record};
 use crate::engine::settings::Risk;
 use crate::engine::shared::Shared;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, PositionStatus, Side};
-use crate::time::secs;
 use crate::venue::MarketId;
 
 /// What one strategy, or all of them, has at stake in the account.

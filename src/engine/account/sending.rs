@@ -9,9 +9,9 @@ use crate::engine::budget::Priority;
 use crate::engine::order::{Amending, Cancel, Leg, OrderKey, Phase};
 use crate::engine::queue::Lane;
 use crate::engine::shared::Shared;
+use crate::net::wire::NetAction;
 use crate::protocol::{Decimal, Error, ErrorCode};
 use crate::venue::{AmendStyle, Cost, Cx, HoldKind, Item, MarketId, Route, Verb, Via, Wire};
-use crate::wire::NetAction;
 
 /// An order with the price and size that it is sent with.
 type Batch = SmallVec<[(OrderKey, Option<Decimal>, Decimal); 1]>;

@@ -4,9 +4,9 @@ use super::Account;
 use super::permits::Cargo;
 use crate::engine::record::Record;
 use crate::engine::shared::Shared;
+use crate::net::wire::{NetEvent, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode, Reply};
 use crate::venue::{BudgetSpec, Outcome, Signal};
-use crate::wire::{NetEvent, SocketId, WireId};
 
 impl Account {
     pub fn on_net(&mut self, sh: &mut Shared, event: NetEvent) {

@@ -1,9 +1,9 @@
 //! The account's state as strategies see it, and what it admits.
 
 use super::Account;
+use crate::base::time::{Time, millis};
 use crate::engine::shared::Shared;
 use crate::protocol::{AccountEvent, AccountState, Error, ErrorCode, Event};
-use crate::time::{Time, millis};
 use crate::venue::{HoldKind, MarketId, Verb};
 
 impl Account {

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Account;
+use crate::base::time::{Time, millis};
 use crate::engine::queue::Lane;
 use crate::engine::shared::Shared;
 use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, Name, WaitStatus};
-use crate::time::{Time, millis};
 use crate::venue::{HoldKind, MarketId, Verb};
 
 impl Account {

@@ -7,14 +7,14 @@ use rustc_hash::FxHashSet;
 use super::Account;
 use super::calls::Purpose;
 use super::chase::ANSWER_WAIT;
+use crate::base::time::{Time, ms, secs};
 use crate::engine::budget::Priority;
 use crate::engine::order::Order;
 use crate::engine::retry::Retry;
 use crate::engine::shared::Shared;
+use crate::net::wire::SocketId;
 use crate::protocol::Name;
-use crate::time::{Time, ms, secs};
 use crate::venue::{Found, LinkId, MarketId, Query};
-use crate::wire::SocketId;
 
 /// How long a reconnect waits to hear whether the venue replays the gap.
 const REPLAY_WAIT: Duration = ms(500);

@@ -10,8 +10,8 @@ mod tests;
 use std::time::Duration;
 
 use self::series::Series;
+use crate::base::time::{Time, micros};
 use crate::protocol::Name;
-use crate::time::{Time, micros};
 use crate::venue::{BudgetId, BudgetSpec, Counter, HoldKind};
 
 const PEAK_MEMORY: Duration = Duration::from_secs(30);

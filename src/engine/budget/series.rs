@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::time::Time;
+use crate::base::time::Time;
 
 /// Entries are in time order, each with the running total up to and including it.
 #[derive(Default)]

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::time::{ms, secs};
+use crate::base::time::{ms, secs};
 
 const START: Time = Time(1_790_000_000_000_000);
 

@@ -12,8 +12,8 @@ use bytes::Bytes;
 
 use self::pack::{Pack, pack_bytes, unpack_bytes};
 use super::order::Order;
+use crate::base::time::Time;
 use crate::protocol::OrderEvent;
-use crate::time::Time;
 
 const ORDER: u8 = 0;
 const EVENT: u8 = 1;

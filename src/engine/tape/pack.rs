@@ -2,8 +2,8 @@
 
 use smallvec::SmallVec;
 
+use crate::base::time::Time;
 use crate::protocol::{Decimal, Error, Name};
-use crate::time::Time;
 
 pub(super) trait Pack: Sized {
     fn pack(&self, out: &mut Vec<u8>);

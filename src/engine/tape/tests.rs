@@ -3,8 +3,8 @@ use serde_json::json;
 
 use super::*;
 use crate::engine::order::{Amending, Leg, Phase};
+use crate::protocol::samples::{self, decimal, maybe, name, number, pick};
 use crate::protocol::{Event, OrderState, OrderType, Place, Side, TimeInForce, TriggerDirection, to_line};
-use crate::samples::{self, decimal, maybe, name, number, pick};
 
 fn order(random: &mut Rng) -> Order {
     let place = Place {

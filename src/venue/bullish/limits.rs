@@ -2,7 +2,7 @@
 
 use smallvec::smallvec;
 
-use crate::time::secs;
+use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
     Settings, Via,

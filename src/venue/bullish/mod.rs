@@ -22,9 +22,9 @@ use super::signing::Signer;
 use super::{
     Access, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Report, Route, Settings, Venue, Verb, Wire,
 };
+use crate::base::time::{Time, secs};
+use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, Name, Place, RestCall};
-use crate::time::{Time, secs};
-use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 
 const PREFIX: &str = "/trading-api";
 /// A client id is 4 digits of the gateway's tag and then the request's id modulo this, which keeps it under 10^17.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::time::{Time, ms, secs};
-use crate::wire::WireId;
+use crate::base::time::{Time, ms, secs};
+use crate::net::wire::WireId;
 
 const DAY_MS: u64 = 86_400_000;
 /// How far ahead of an unanswered command orders may run. The rest of the window is for sweeps and the like.

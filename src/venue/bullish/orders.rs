@@ -4,12 +4,12 @@ use serde_json::json;
 
 use super::Bullish;
 use super::limits::{self, NEW_ORDERS, ORDERS};
+use crate::base::time::{Time, secs};
+use crate::json::object::{self, Object};
+use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
-use crate::time::{Time, secs};
-use crate::venue::json::{self, Object};
 use crate::venue::rules::{Rules, invalid, slippage_limit, within};
 use crate::venue::{Cx, Execution, HoldKind, Item, MarketId, Outcome, Report, Signal, Status, Verb, refuse_options};
-use crate::wire::{HttpRequest, HttpResponse, WireId};
 
 const MAX_COMMANDS: usize = 1000;
 
@@ -37,7 +37,7 @@ impl Listing {
             order_types: row
                 .array("orderTypes")
                 .filter(|types| !types.is_empty())
-                .map(|types| types.into_iter().map(|kind| json::scalar(kind).into()).collect()),
+                .map(|types| types.into_iter().map(|kind| object::scalar(kind).into()).collect()),
             closed: ["marketEnabled", "createOrderEnabled"].iter().any(|flag| row.flag(flag) == Some(false)),
             assets: [row.id("baseSymbol"), row.id("quoteSymbol")],
         }

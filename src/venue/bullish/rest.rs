@@ -7,11 +7,11 @@ use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_ORDERS, ORDERS, OTHER, PUBLIC
 use super::orders::{Listing, reason};
 use super::session::Step;
 use super::{Bullish, PREFIX};
+use crate::base::time::{Time, ms, secs};
+use crate::json::object::{self, Object};
+use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::{Error, ErrorCode, RestCall};
-use crate::time::{Time, ms, secs};
-use crate::venue::json::{self, Object};
 use crate::venue::{Access, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query};
-use crate::wire::{HttpRequest, HttpResponse, WireId};
 
 const DAY_MS: u64 = 86_400_000;
 const MARKET_PATHS: [&str; 6] =
@@ -173,7 +173,7 @@ impl Bullish {
         let absent = response.status == 404 && !response.body.starts_with('<');
         let rows = || {
             body.array("data")
-                .or_else(|| json::array(&response.body))
+                .or_else(|| object::array(&response.body))
                 .map(|rows| rows.into_iter().map(Object::parse).collect::<Vec<_>>())
                 .ok_or("the reply has no `data`")
         };

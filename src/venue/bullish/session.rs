@@ -9,11 +9,11 @@ use smallvec::smallvec;
 
 use super::limits::{IP, LOGINS, OTHER, PUBLIC};
 use super::{Bullish, PREFIX};
-use crate::time::{Time, secs};
-use crate::venue::json::{self, Object, quote};
+use crate::base::time::{Time, secs};
+use crate::json::object::{self, Object, quote};
+use crate::net::wire::{HttpRequest, WireId};
 use crate::venue::signing::{Signer, seal, sha256_hex, unseal};
 use crate::venue::{Cost, Cx, Found, Signal};
-use crate::wire::{HttpRequest, WireId};
 
 const RENEW_AFTER: std::time::Duration = secs(20 * 3600);
 const LIFETIME: std::time::Duration = secs(24 * 3600 - 60);
@@ -163,7 +163,7 @@ impl Bullish {
     }
 
     fn read_accounts(&mut self, text: &str) -> Result<(), String> {
-        let rows: Vec<_> = json::array(text)
+        let rows: Vec<_> = object::array(text)
             .ok_or("the reply is not a list of trading accounts")?
             .into_iter()
             .map(Object::parse)

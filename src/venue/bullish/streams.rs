@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use super::Bullish;
 use super::limits::{BOOKS, PRIVATE, SESSION};
 use super::orders::{outcome, reason};
+use crate::json::object::{self, Object};
+use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Side, decimal};
-use crate::venue::json::{self, Object};
 use crate::venue::{Cost, Cx, Frame, LinkId, MarketId, Outcome, Signal, Status};
-use crate::wire::{SocketId, WireId};
 
 const MAX_OPEN: usize = 50_000;
 
@@ -172,7 +172,7 @@ impl Bullish {
         let Some((_, last)) = self.sockets.get_mut(&socket).and_then(|state| state.markets.get_mut(&market)) else {
             return;
         };
-        let number = data.array("sequenceNumberRange").and_then(|range| json::scalar(range.last()?).parse().ok());
+        let number = data.array("sequenceNumberRange").and_then(|range| object::scalar(range.last()?).parse().ok());
         match levels(data, "bids").zip(levels(data, "asks")) {
             _ if number.is_some() && number <= *last => {}
             Some((bids, asks)) => {
@@ -185,6 +185,6 @@ impl Bullish {
 }
 
 fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {
-    let number = |raw| decimal::lenient(&json::scalar(raw)).filter(|number| *number >= Decimal::ZERO);
+    let number = |raw| decimal::lenient(&object::scalar(raw)).filter(|number| *number >= Decimal::ZERO);
     data.array(side)?.chunks(2).map(|pair| number(pair[0]).zip(number(pair.get(1)?))).collect()
 }

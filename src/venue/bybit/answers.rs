@@ -2,12 +2,12 @@
 
 use super::limits::{self, HTTP, TRADE_FRAMES};
 use super::{Bybit, Category, from_hex};
-use crate::emit::Emit;
+use crate::base::time::{ms, secs};
+use crate::json::object::Object;
+use crate::json::write::Emit;
+use crate::net::wire::{HttpResponse, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode};
-use crate::time::{ms, secs};
-use crate::venue::json::Object;
 use crate::venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
-use crate::wire::{HttpResponse, SocketId, WireId};
 
 /// An order request. On the socket this is its `reqId`, so that the reply alone says what it answers.
 #[derive(Clone, Copy)]

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::{Bybit, Category, Market};
+use crate::base::time::{Time, secs};
+use crate::json::object::Object;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
-use crate::time::{Time, secs};
-use crate::venue::json::Object;
 use crate::venue::refuse_options;
 use crate::venue::rules::{Rules, invalid, slippage_limit, to_tick, within};
 

@@ -6,7 +6,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::table::{DEFAULT_RATES, ENDPOINTS, ORDER_ENDPOINTS, PRODUCTS, Tier};
 use super::{Category, Market};
-use crate::time::secs;
+use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile,
     Route, Settings, Via,

@@ -25,10 +25,10 @@ use super::{
     Access, BudgetId, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Venue, Verb,
     Wire,
 };
-use crate::emit::Emit;
+use crate::base::time::{Time, secs};
+use crate::json::write::Emit;
+use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, Name, Place, RestCall};
-use crate::time::{Time, secs};
-use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Category {

@@ -4,10 +4,10 @@ use super::answers::Sent;
 use super::limits::route_budget;
 use super::table::ORDER_ENDPOINTS;
 use super::{Bybit, Category};
-use crate::emit::Emit;
+use crate::base::time::Time;
+use crate::json::object::Object;
+use crate::json::write::Emit;
 use crate::protocol::{Decimal, Error, ErrorCode, OrderType, Side, TimeInForce, TriggerDirection};
-use crate::time::Time;
-use crate::venue::json::Object;
 use crate::venue::{Execution, Item, Report, Route, Status, Verb, Via, Wire};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.

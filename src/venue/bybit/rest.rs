@@ -10,11 +10,11 @@ use super::orders::{RECV_WINDOW, execution};
 use super::streams::coins;
 use super::table::{BIZ_TYPES, CANCEL_ALL, DEFAULT_RATES, Tier};
 use super::{Bybit, Category};
+use crate::base::time::{Time, secs};
+use crate::json::object::Object;
+use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
-use crate::time::{Time, secs};
-use crate::venue::json::Object;
 use crate::venue::{Access, Cost, Cx, Found, OrderRef, Query, Signal, raw_query, url};
-use crate::wire::{HttpRequest, HttpResponse, WireId};
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
 use super::orders::execution;
 use super::{Bybit, Category};
+use crate::json::object::{self, Object};
+use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Name, decimal};
-use crate::venue::json::{self, Object};
 use crate::venue::{Cx, Frame, LinkId, MarketId, Outcome, Signal};
-use crate::wire::{SocketId, WireId};
 
 pub(super) struct Socket {
     pub link: LinkId,
@@ -165,7 +165,7 @@ impl Bybit {
                     .array("failTopics")
                     .unwrap_or_default()
                     .into_iter()
-                    .map(|topic| json::scalar(topic).into_owned());
+                    .map(|topic| object::scalar(topic).into_owned());
                 let named =
                     why.split_once("topic:").filter(|_| op == "subscribe" && !ok).map(|(_, topic)| topic.to_owned());
                 for topic in failed.chain(named) {
@@ -280,9 +280,9 @@ impl Bybit {
 }
 
 fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {
-    let level = |text| match json::array(text)?[..] {
-        [price, qty, ..] => decimal::lenient(&json::scalar(price))
-            .zip(decimal::lenient(&json::scalar(qty)))
+    let level = |text| match object::array(text)?[..] {
+        [price, qty, ..] => decimal::lenient(&object::scalar(price))
+            .zip(decimal::lenient(&object::scalar(qty)))
             .filter(|(_, qty)| *qty >= Decimal::ZERO),
         _ => None,
     };

@@ -3,11 +3,11 @@
 use super::limits::{ACCOUNT, ACCOUNT_WRITES, CANCEL, CREATE, MODIFY, RULES};
 use super::records::{Failure, execution};
 use super::{BookSync, Rails};
+use crate::base::time::secs;
+use crate::json::object::Object;
+use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Level, Side};
-use crate::time::secs;
-use crate::venue::json::Object;
 use crate::venue::{BudgetId, Cx, HoldKind, MarketId, Outcome, Signal, Status};
-use crate::wire::{SocketId, WireId};
 
 /// More deltas than this ahead of a snapshot, and the snapshot is asked for again.
 const MAX_HELD_DELTAS: usize = 2000;

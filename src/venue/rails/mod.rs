@@ -11,15 +11,15 @@ use secrecy::{ExposeSecret, SecretString};
 use smallvec::smallvec;
 
 use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, Tier};
-use super::json::quote;
 use super::rules::{Rules, invalid};
 use super::{
     Access, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue, Verb, Wire,
     refuse_options, url,
 };
+use crate::base::time::Time;
+use crate::json::object::quote;
+use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, ErrorCode, Level, OrderType, Place, RestCall, Side, TimeInForce};
-use crate::time::Time;
-use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 
 pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     settings.check_options(&[])?;

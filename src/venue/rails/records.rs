@@ -1,8 +1,8 @@
 //! The objects that Rails uses on both the socket and REST: orders, fills and errors.
 
 use super::Rails;
+use crate::json::object::Object;
 use crate::protocol::{Error, ErrorCode};
-use crate::venue::json::Object;
 use crate::venue::{Execution, MarketId, Report, Status};
 
 impl Rails {

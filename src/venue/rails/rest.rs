@@ -12,12 +12,12 @@ use super::limits::{
 };
 use super::records::{Failure, execution};
 use super::{Rails, Token};
+use crate::base::time::{Time, ms, secs};
+use crate::json::object::{self, Object};
+use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
-use crate::time::{Time, ms, secs};
-use crate::venue::json::{self, Object};
 use crate::venue::rules::Rules;
 use crate::venue::{Access, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query, url};
-use crate::wire::{HttpRequest, HttpResponse, WireId};
 
 const RULES_REFRESH: Duration = secs(600);
 
@@ -88,7 +88,8 @@ impl Rails {
                 url(&hosts.order, "/api/v1/open-orders", cursor.as_deref().map(|cursor| ("start", cursor))),
             ),
             Query::Fills { since, cursor, .. } => {
-                let from = self.venue_millis(now).saturating_sub(crate::time::millis(now.since(*since))).to_string();
+                let from =
+                    self.venue_millis(now).saturating_sub(crate::base::time::millis(now.since(*since))).to_string();
                 let query = [("pageSize", "200"), ("startDate", &from)];
                 let query = query.into_iter().chain(cursor.as_deref().map(|cursor| ("start", cursor)));
                 signed("GET", url(&hosts.order, "/api/v1/completed-orders", query))
@@ -262,7 +263,7 @@ impl Rails {
     }
 
     fn read_rules(&mut self, body: &str, cx: &mut Cx<'_>) -> Result<Found, String> {
-        let rows = json::array(body).filter(|rows| !rows.is_empty()).ok_or("the reply is not a list of markets")?;
+        let rows = object::array(body).filter(|rows| !rows.is_empty()).ok_or("the reply is not a list of markets")?;
         let mut rules = vec![None; self.settings.markets.len()];
         for row in rows.into_iter().map(Object::parse) {
             if let Some(market) = self.market_id(&row.text("market")) {
@@ -284,5 +285,5 @@ impl Rails {
 }
 
 fn http_date(text: &str) -> Option<u64> {
-    Some(crate::time::millis(httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok()?))
+    Some(crate::base::time::millis(httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok()?))
 }

@@ -4,7 +4,7 @@
 
 use wide::u8x16;
 
-use crate::text::next_special;
+use super::next_special;
 
 /// What lies deeper is scanned when it is asked for.
 const MAX_DEPTH: u32 = 4;
@@ -13,7 +13,7 @@ const SLOTS: usize = 128;
 
 /// A member of an object or an element of an array, as offsets into the text. Its own follow it, up to `next`.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Node {
+pub(crate) struct Node {
     pub key: u32,
     pub key_end: u32,
     pub start: u32,
@@ -25,7 +25,7 @@ pub(super) struct Node {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     /// A string without escapes.
     Plain,
     /// With nodes for what it holds.
@@ -36,7 +36,7 @@ pub(super) enum Kind {
     Other,
 }
 
-pub(super) struct Index {
+pub(crate) struct Index {
     pub nodes: Vec<Node>,
     /// By [`slot`]: 0 if no key has it. Else one more than the index of the first that does, up to 255.
     pub slots: [u8; SLOTS],
@@ -45,20 +45,20 @@ pub(super) struct Index {
 }
 
 #[inline(always)]
-pub(super) fn slot(key: &[u8]) -> usize {
+pub(crate) fn slot(key: &[u8]) -> usize {
     let (first, last) = key.first().zip(key.last()).unwrap_or((&0, &0));
     (key.len() * 11 + usize::from(*first) * 5 + usize::from(*last)) % SLOTS
 }
 
 /// The members of the object that is all of `text`. `None` if it is not whole.
-pub(super) fn object(text: &str) -> Option<Index> {
+pub(crate) fn object(text: &str) -> Option<Index> {
     let plain = memchr::memchr(b'\\', text.as_bytes()).is_none();
     let mut index = Index { nodes: Vec::with_capacity((text.len() / 12).min(36)), slots: [0; SLOTS], plain };
     whole(text, b'{', |bytes, at| index.members(bytes, at, 0)).map(|()| index)
 }
 
 /// The elements of the array that is all of `text`, without what they hold.
-pub(super) fn array(text: &str) -> Option<Index> {
+pub(crate) fn array(text: &str) -> Option<Index> {
     let mut index = Index { nodes: Vec::new(), slots: [0; SLOTS], plain: false };
     whole(text, b'[', |bytes, at| index.elements(bytes, at, MAX_DEPTH)).map(|()| index)
 }
@@ -228,7 +228,7 @@ mod tests {
 
     use serde_json::value::RawValue;
 
-    use crate::venue::json::{Object, scalar};
+    use crate::json::object::{Object, scalar};
     use crate::venue::testing::{mutate, rounds};
 
     /// Whether `text` is an object. If so, everything in it must be as `serde_json` reads it.

@@ -1,7 +1,5 @@
 //! Text from outside: checking it, and making it safe to show.
 
-use wide::u8x16;
-
 /// Escapes control and direction-changing characters and cuts the text after `most` characters, so that it can
 /// neither forge a log line nor drive a terminal.
 pub(crate) fn printable(text: &str, most: usize) -> String {
@@ -33,22 +31,6 @@ pub(crate) fn is_hidden(c: char) -> bool {
 /// Whether `text` can name a strategy or an account.
 pub(crate) fn is_name(text: &str) -> bool {
     (1..=64).contains(&text.len()) && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.:@".contains(&b))
-}
-
-/// Inside a JSON string: the first quote, backslash or control character from `at` on, and where it is.
-#[inline(always)]
-pub(crate) fn next_special(bytes: &[u8], mut at: usize) -> Option<(u8, usize)> {
-    while let Some(chunk) = bytes.get(at..)?.first_chunk::<16>() {
-        let (lanes, all) = (u8x16::from_array(*chunk), u8x16::splat);
-        let marks =
-            (lanes.simd_eq(all(b'"')) | lanes.simd_eq(all(b'\\')) | lanes.min(all(0x1f)).simd_eq(lanes)).to_bitmask();
-        if marks != 0 {
-            let lane = marks.trailing_zeros() as usize % 16;
-            return Some((chunk[lane], at + lane));
-        }
-        at += 16;
-    }
-    bytes[at..].iter().copied().zip(at..).find(|(byte, _)| matches!(byte, b'"' | b'\\' | ..0x20))
 }
 
 #[cfg(test)]

@@ -71,7 +71,7 @@ const ESCAPED: [u8; 256] = {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::samples;
+    use crate::protocol::samples;
 
     #[test]
     fn it_writes_what_serde_and_format_write() {

@@ -7,15 +7,15 @@ use serde::de::{Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
-use crate::text::next_special;
+use super::next_special;
 
 const MAX_FIELDS: usize = 64;
 
 /// Each key, with its value as JSON text.
-pub(super) type Members<'a> = SmallVec<[(Cow<'a, str>, &'a str); 16]>;
+pub(crate) type Members<'a> = SmallVec<[(Cow<'a, str>, &'a str); 16]>;
 
 /// Keeps the members that came before a syntax error.
-pub(super) fn read<'a>(text: &'a str, members: &mut Members<'a>) -> serde_json::Result<()> {
+pub(crate) fn read<'a>(text: &'a str, members: &mut Members<'a>) -> serde_json::Result<()> {
     read_simple(text, members).map_or_else(|| read_any(text, members), Ok)
 }
 

@@ -8,7 +8,7 @@ use crate::protocol::{Decimal, Name, Side, decimal};
 
 /// A JSON object's members, each still as text, so that numbers stay exact. Anything but an object has none.
 #[derive(Clone, Default)]
-pub(super) struct Object<'a> {
+pub(crate) struct Object<'a> {
     /// Of the whole document.
     text: &'a str,
     index: Option<Rc<Index>>,
@@ -142,7 +142,7 @@ impl<'a> Object<'a> {
 
 /// The elements of an array. One that is no object has no members.
 #[derive(Default)]
-pub(super) struct Rows<'a>(Object<'a>);
+pub(crate) struct Rows<'a>(Object<'a>);
 
 impl<'a> Iterator for Rows<'a> {
     type Item = Object<'a>;
@@ -158,11 +158,11 @@ fn slice<'a>(text: &'a str, node: &Node) -> &'a str {
     text.get(node.start as usize..node.end as usize).unwrap_or_default()
 }
 
-pub(super) fn array(text: &str) -> Option<Vec<&str>> {
+pub(crate) fn array(text: &str) -> Option<Vec<&str>> {
     Some(scan::array(text)?.nodes.iter().map(|node| slice(text, node)).collect())
 }
 
-pub(super) fn scalar(raw: &str) -> Cow<'_, str> {
+pub(crate) fn scalar(raw: &str) -> Cow<'_, str> {
     match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
         Some(inner) if inner.contains('\\') => serde_json::from_str(raw).map(Cow::Owned).unwrap_or_default(),
         Some(inner) => Cow::Borrowed(inner),
@@ -172,6 +172,6 @@ pub(super) fn scalar(raw: &str) -> Cow<'_, str> {
 }
 
 /// `text` as a JSON string.
-pub(super) fn quote(text: &str) -> String {
+pub(crate) fn quote(text: &str) -> String {
     serde_json::to_string(text).unwrap_or_default()
 }
