@@ -28,7 +28,7 @@ pub(super) struct Direct {
 }
 
 impl Direct {
-    /// Does the venue's required chores, which log in.
+    /// Does the venue's required tasks, which log in.
     pub async fn open(settings: &venue::Settings, roots: Option<String>) -> anyhow::Result<Direct> {
         let ready = Ready::default();
         let (venue, clock) = (venue::new(settings).map_err(|error| anyhow!(error))?, Clock::new());
@@ -44,21 +44,21 @@ impl Direct {
             sockets,
             posted: Vec::new(),
         };
-        for (index, chore) in
-            direct.venue.profile().chores.clone().into_iter().enumerate().filter(|(_, chore)| chore.required)
+        for (index, task) in
+            direct.venue.profile().tasks.clone().into_iter().enumerate().filter(|(_, task)| task.required)
         {
             // Cancelling needs the login and nothing else.
-            if let Err(error) = direct.chore(index).await
+            if let Err(error) = direct.task(index).await
                 && !direct.venue.authorised(direct.clock.now())
             {
-                bail!("{} failed: {error}", chore.name);
+                bail!("{} failed: {error}", task.name);
             }
         }
         Ok(direct)
     }
 
-    async fn chore(&mut self, index: usize) -> anyhow::Result<()> {
-        while let Found::More = self.query(&Query::Chore(index)).await? {
+    async fn task(&mut self, index: usize) -> anyhow::Result<()> {
+        while let Found::More = self.query(&Query::Task(index)).await? {
             tokio::time::sleep(crate::base::time::ms(25)).await;
         }
         Ok(())

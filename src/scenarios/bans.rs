@@ -59,8 +59,8 @@ fn a_fill_that_the_ban_hid_reaches_its_owner() {
     for qty in ["0.4", "1"] {
         let mut world = trading("rails --still --ban 20s", "");
         world.ban();
-        let (now, id) = (world.venue_now(), world.hall().floor.open().next().unwrap().id);
-        world.hall().floor.fill(now, id, Decimal::from(2490), qty.parse().unwrap(), false);
+        let (now, id) = (world.venue_now(), world.backend().floor.open().next().unwrap().id);
+        world.backend().floor.fill(now, id, Decimal::from(2490), qty.parse().unwrap(), false);
         world.await_state(AccountState::Banned, secs(1));
         world.await_state(AccountState::Ready, secs(30));
         assert_eq!(world.bots[0].fills["m0"].to_string(), qty);
@@ -113,7 +113,7 @@ fn in_a_creation_ban_places_are_refused_here_and_cancels_go_on() {
     // Somebody fills the cap unseen, so our next order brings the ban.
     let (now, price) = (world.venue_now(), world.price(0, -300));
     for _ in 0..18 {
-        world.hall().floor.add(now, Order::limit(1, "", true, price, Decimal::ONE));
+        world.backend().floor.add(now, Order::limit(1, "", true, price, Decimal::ONE));
     }
     world.place(0, "over", json!({}));
     world.await_order(0, "over", OrderState::Rejected, secs(1));

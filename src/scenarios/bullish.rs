@@ -58,7 +58,7 @@ fn nonces_stay_valid_across_restarts_and_midnight() {
         world.crash();
         world.start();
     }
-    assert!(world.stat("bad_nonces") == 0 && world.stat("accepted") > 500, "{}", world.hall().stats());
+    assert!(world.stat("bad_nonces") == 0 && world.stat("accepted") > 500, "{}", world.backend().stats());
 }
 
 #[test]
@@ -134,7 +134,11 @@ fn a_global_breach_slows_new_orders_and_they_recover() {
     world.run(secs(10));
     let accepted = world.stat("accepted");
     world.run(secs(10));
-    assert!(world.stat("global_refusals") < 70 && world.stat("accepted") > accepted + 200, "{}", world.hall().stats());
+    assert!(
+        world.stat("global_refusals") < 70 && world.stat("accepted") > accepted + 200,
+        "{}",
+        world.backend().stats()
+    );
     world.assert_clean();
 }
 

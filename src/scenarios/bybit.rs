@@ -30,7 +30,7 @@ fn rate(world: &mut World, market: usize) -> f64 {
     let (before, unforeseen) =
         (world.stat("accepted"), if world.stat("outside") > 0 { world.stat("violations") } else { 0 });
     world.run(secs(60));
-    assert_eq!(world.stat("violations"), unforeseen, "{}", world.hall().stats());
+    assert_eq!(world.stat("violations"), unforeseen, "{}", world.backend().stats());
     let rate = (world.stat("accepted") - before) as f64 / 60.0;
     println!("{rate:.1} orders a second");
     rate
@@ -79,7 +79,7 @@ fn many_accounts_share_the_hosts_budgets() {
     assert!(
         shares.clone().min().unwrap() * 11 >= shares.max().unwrap() * 10 && world.stat("http") > 6500,
         "{}",
-        world.hall().stats()
+        world.backend().stats()
     );
 }
 
@@ -168,9 +168,9 @@ fn every_category_and_order_option_reaches_the_venue() {
         world.await_order(0, id, state, secs(1));
     }
     assert_eq!(world.bots[0].fills["spot"], Decimal::TWO);
-    assert!(world.hall().floor.orders.values().any(|order| order.extra["positionIdx"] == 1));
-    assert!(world.hall().floor.open().any(|order| order.extra["timeInForce"] == "RPI"));
-    world.hall().floor.markets[1].mid += Decimal::ONE;
+    assert!(world.backend().floor.orders.values().any(|order| order.extra["positionIdx"] == 1));
+    assert!(world.backend().floor.open().any(|order| order.extra["timeInForce"] == "RPI"));
+    world.backend().floor.markets[1].mid += Decimal::ONE;
     world.await_order(0, "stop", OrderState::Filled, secs(1));
     world.ask(0, json!({"op": "cancel_all", "account": "main"}));
     world.until(secs(1), |world| world.bots[0].live.is_empty() && world.stat("open") == 0);

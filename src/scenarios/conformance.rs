@@ -24,7 +24,7 @@ fn an_order_is_placed_amended_and_cancelled() {
         let price = world.price(0, -150);
         world.amend(0, "o", json!({"price": price, "qty": 3}));
         world.until(secs(1), |world| world.bots[0].orders["o"].price == Some(price));
-        let held: Vec<_> = world.hall().floor.open().map(|order| (order.price, order.size)).collect();
+        let held: Vec<_> = world.backend().floor.open().map(|order| (order.price, order.size)).collect();
         assert_eq!((held, world.bots[0].orders["o"].qty), (vec![(price, Decimal::from(3))], Decimal::from(3)));
         assert_eq!(world.ask(0, json!({"op": "orders"}))["orders"][0]["state"], "open");
         world.cancel(0, "o");
@@ -66,7 +66,7 @@ fn qty_stays_the_total_across_a_fill_and_an_amend() {
         let lower = world.price(0, -100);
         world.amend(0, "o", json!({"price": lower, "qty": "140"}));
         world.run(secs(1));
-        let left = world.hall().floor.open().next().unwrap().left();
+        let left = world.backend().floor.open().next().unwrap().left();
         let order = &world.bots[0].orders["o"];
         assert_eq!([order.qty, order.filled, left], [140, 100, 40].map(Decimal::from));
     });
@@ -143,13 +143,13 @@ fn the_book_follows_the_venue_across_a_reconnect() {
         world.run(secs(15));
         world.cut_sockets();
         world.run(secs(15));
-        world.hall().floor.still = true;
+        world.backend().floor.still = true;
         world.run(secs(1));
         let mut book = Book::new("main", market);
         for event in &world.bots[0].events {
             book.apply(&Message::Event(event.clone()));
         }
-        let floor = &world.venue.hall().floor;
+        let floor = &world.venue.backend().floor;
         let side = |buy| {
             floor
                 .book(floor.market(market).unwrap())
@@ -168,8 +168,8 @@ fn what_happens_in_a_gap_is_found() {
         (0..18).for_each(|index| (0..2).for_each(|market| world.rest(0, market, &format!("o{market}-{index}"))));
         world.net.faults.no_sockets = true;
         world.cut_sockets();
-        let (now, order) = (world.venue_now(), world.hall().floor.open().next().unwrap().clone());
-        world.hall().floor.fill(now, order.id, order.price, order.size, false);
+        let (now, order) = (world.venue_now(), world.backend().floor.open().next().unwrap().clone());
+        world.backend().floor.fill(now, order.id, order.price, order.size, false);
         world.run(secs(90));
         world.net.faults.no_sockets = false;
         world.await_order(0, "o0-0", OrderState::Filled, secs(60));

@@ -134,8 +134,8 @@ fn an_order_stuck_in_pending_is_cancelled() {
     let mut world = without(&["order accepted"]);
     world.place(0, "o", json!({}));
     world.run(ms(10));
-    let (now, id) = (world.venue_now(), world.hall().floor.open().next().unwrap().id);
-    world.hall().floor.set(now, id, State::Pending);
+    let (now, id) = (world.venue_now(), world.backend().floor.open().next().unwrap().id);
+    world.backend().floor.set(now, id, State::Pending);
     world.run(secs(29));
     assert_eq!(world.stat("cancels"), 0);
     settle(&mut world, Cancelled, 1);

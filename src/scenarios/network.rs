@@ -215,7 +215,7 @@ impl Network {
 
     /// Takes what the venue has to send.
     pub fn collect(&mut self, now: Time, venue: &mut dyn Exchange) {
-        for (id, push) in std::mem::take(&mut venue.hall().out) {
+        for (id, push) in std::mem::take(&mut venue.backend().out) {
             let Push::Text(text) = push else {
                 self.reply(now, id, NetEvent::Closed(id, "closed by the venue".into()));
                 self.pipes.remove(&id);

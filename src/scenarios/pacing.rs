@@ -22,7 +22,7 @@ fn saturate(tier: &str, model: &str, strategies: usize, outside: u64, ioc: bool)
     let start = world.now.millis();
     world.run(secs(60 * minutes));
     let case = format!("{tier} {model} {strategies} strategies, {outside}% outside, ioc {ioc}");
-    assert_eq!([world.stat("violations"), world.stat("bans")], [0, 0], "{case}: {}", world.hall().stats());
+    assert_eq!([world.stat("violations"), world.stat("bans")], [0, 0], "{case}: {}", world.backend().stats());
     let used = world.times(&["accepted", "cancels", "outside"]).iter().filter(|at| **at >= start + 60_000).count();
     let used = used as f64 * 100.0 / (limit * (minutes - 1)) as f64;
     let pause = world.times(&["accepted", "cancels"]).windows(2).map(|pair| pair[1] - pair[0]).max().unwrap();
@@ -179,7 +179,7 @@ fn orders_that_we_did_not_place_count_against_the_cap() {
     let mut world = World::new("rails --still", "");
     let (now, price) = (world.venue_now(), world.price(0, -300));
     for _ in 0..18 {
-        world.hall().floor.add(now, crate::sim::floor::Order::limit(1, "", true, price, Decimal::ONE));
+        world.backend().floor.add(now, crate::sim::floor::Order::limit(1, "", true, price, Decimal::ONE));
     }
     world.await_state(AccountState::Ready, secs(10));
     world.join("a");
@@ -197,7 +197,7 @@ fn nothing_is_sent_until_a_429_is_waited_out() {
         let mut world = World::ready("rails --still", "");
         world.rest(0, 0, "o");
         let socket = world.net.sockets()[0];
-        world.hall().send(socket, frame);
+        world.backend().send(socket, frame);
         world.await_state(AccountState::Throttled, ms(100));
         let since = world.now;
         world.net.sent = Some(Vec::new());

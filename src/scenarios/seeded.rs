@@ -143,7 +143,7 @@ impl Run {
     /// The faults stop, and every strategy cancels everything.
     fn calm_down(&mut self) {
         let world = &mut self.world;
-        (world.net.faults, world.hall().quirks) = (Faults::default(), 0);
+        (world.net.faults, world.backend().quirks) = (Faults::default(), 0);
         for bot in 0..STRATEGIES {
             if world.bots[bot].client.is_none() {
                 assert_eq!(world.rejoin(bot)["ok"], true);
@@ -157,7 +157,7 @@ impl Run {
     /// By strategy and client order id: how much the venue has filled.
     fn venue_fills(&mut self) -> BTreeMap<(usize, String), Decimal> {
         let (mut firsts, mut filled) = (BTreeSet::new(), BTreeMap::new());
-        let orders = &self.world.venue.hall().floor.orders;
+        let orders = &self.world.venue.backend().floor.orders;
         for order in orders.values() {
             let replaced = |order: &&crate::sim::floor::Order| order.extra["replaces"].as_u64().map(|id| &orders[&id]);
             let first = std::iter::successors(Some(order), replaced).last().unwrap();
@@ -189,7 +189,7 @@ impl Run {
         assert!(world.status().caps.values().all(|cap| cap.open == 0));
         // A crash or a lost response can hide the one probe that told of a ban, and then another is needed.
         let (stats, probes): (Value, _) =
-            (world.hall().stats(), world.stat("dials_in_ban") + world.stat("calls_in_ban"));
+            (world.backend().stats(), world.stat("dials_in_ban") + world.stat("calls_in_ban"));
         assert!(world.stat("violations") == probes && probes <= 3 && world.stat("duplicates") == 0, "{stats}");
     }
 }
@@ -238,7 +238,7 @@ fn a_seed_replays_exactly() {
     let story = || {
         let mut run = Run::new(7);
         run.play();
-        (run.world.bots[0].events.clone(), run.world.hall().stats())
+        (run.world.bots[0].events.clone(), run.world.backend().stats())
     };
     assert!(story() == story());
 }

@@ -13,7 +13,7 @@ use crate::engine::Input;
 use crate::protocol::parse::parse;
 use crate::protocol::{AccountState, AccountStatus, Decimal, OrderState};
 use crate::sim::Options;
-use crate::sim::exchange::{Exchange, Hall};
+use crate::sim::exchange::{Backend, Exchange};
 use crate::store::Store;
 
 /// Each venue, with two of its markets.
@@ -76,7 +76,7 @@ impl World {
             last_id: 0,
             starts: 0,
         };
-        world.hall().trace = Some(Vec::new());
+        world.backend().trace = Some(Vec::new());
         world.start();
         world
     }
@@ -109,8 +109,8 @@ impl World {
         self.gateway.as_mut().unwrap()
     }
 
-    pub fn hall(&mut self) -> &mut Hall {
-        self.venue.hall()
+    pub fn backend(&mut self) -> &mut Backend {
+        self.venue.backend()
     }
 
     pub fn venue_now(&self) -> u64 {
@@ -118,17 +118,17 @@ impl World {
     }
 
     pub fn stat(&mut self, name: &str) -> u64 {
-        self.hall().stats()[name].as_u64().unwrap_or(0)
+        self.backend().stats()[name].as_u64().unwrap_or(0)
     }
 
     /// When the venue counted each of these, in milliseconds.
     pub fn times(&mut self, names: &[&str]) -> Vec<u64> {
-        self.hall().trace.iter().flatten().filter(|(_, what)| names.contains(what)).map(|(at, _)| *at).collect()
+        self.backend().trace.iter().flatten().filter(|(_, what)| names.contains(what)).map(|(at, _)| *at).collect()
     }
 
     #[track_caller]
     pub fn assert_clean(&mut self) {
-        assert_eq!((self.stat("violations"), self.stat("duplicates")), (0, 0), "{}", self.hall().stats());
+        assert_eq!((self.stat("violations"), self.stat("duplicates")), (0, 0), "{}", self.backend().stats());
     }
 
     pub fn status(&mut self) -> AccountStatus {
@@ -188,7 +188,7 @@ impl World {
     /// The venue's mid price in one of the two markets, moved by some ticks.
     pub fn price(&mut self, market: usize, ticks: i64) -> Decimal {
         let name = self.markets[market];
-        let floor = &self.hall().floor;
+        let floor = &self.backend().floor;
         let market = &floor.markets[floor.market(name).unwrap()];
         (market.mid + market.tick * Decimal::from(ticks)).normalize()
     }
@@ -331,7 +331,7 @@ impl World {
                 .collect();
             panic!(
                 "not within {span:?}\nvenue: {}\nlive: {live:?}\ngateway: {}",
-                self.hall().stats(),
+                self.backend().stats(),
                 json!(self.status())
             );
         }

@@ -10,7 +10,7 @@ use super::floor::Floor;
 pub(crate) type Conn = u64;
 
 pub(crate) trait Exchange: Send {
-    fn hall(&mut self) -> &mut Hall;
+    fn backend(&mut self) -> &mut Backend;
     fn http(&mut self, now: u64, request: &Request) -> Response;
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response>;
     fn frame(&mut self, now: u64, conn: Conn, text: &str);
@@ -73,7 +73,7 @@ pub(crate) enum Push {
 }
 
 /// The parts that all venues have.
-pub(crate) struct Hall {
+pub(crate) struct Backend {
     pub floor: Floor,
     pub out: Vec<(Conn, Push)>,
     pub random: fastrand::Rng,
@@ -83,11 +83,11 @@ pub(crate) struct Hall {
     pub trace: Option<Vec<(u64, &'static str)>>,
 }
 
-impl Hall {
-    pub fn new(options: &Options, floor: Floor) -> Hall {
+impl Backend {
+    pub fn new(options: &Options, floor: Floor) -> Backend {
         let counts =
             ["accepted", "violations", "rate_limited", "cap_refusals", "bans", "dials"].map(|name| (name, 0)).into();
-        Hall {
+        Backend {
             floor,
             out: Vec::new(),
             random: fastrand::Rng::with_seed(options.seed),

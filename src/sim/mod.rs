@@ -114,7 +114,7 @@ impl Simulator {
 
     /// What `GET /sim/stats` gives.
     pub fn stats(&self) -> serde_json::Value {
-        self.0.with(|exchange, _| exchange.hall().stats())
+        self.0.with(|exchange, _| exchange.backend().stats())
     }
 
     /// What `POST /sim/ban` does: starts the venue's harshest ban.

@@ -44,7 +44,7 @@ impl Shared {
         let venue = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         venue.now = venue.now.max(unix_millis());
         let result = work(venue, venue.now);
-        for (conn, push) in venue.exchange.hall().out.drain(..) {
+        for (conn, push) in venue.exchange.backend().out.drain(..) {
             if venue.conns.get(&conn).is_some_and(|queue| queue.try_send(push).is_err()) {
                 venue.conns.remove(&conn);
             }
@@ -184,7 +184,7 @@ fn call(venue: &mut Venue, now: u64, request: &Request) -> Response {
         ("POST", "/sim/drop") => venue.conns.clear(),
         _ => return venue.exchange.http(now, request),
     }
-    Response::new(200, venue.exchange.hall().stats())
+    Response::new(200, venue.exchange.backend().stats())
 }
 
 fn respond(response: Response) -> axum::response::Response {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Failure;
+use super::checkpointer::{Progress, Running};
 use super::log::Writer;
-use super::mover::{Progress, Running};
 use super::name::{Gaps, order_name};
 use crate::engine::Record;
 use crate::engine::tape::{Entry, EventEntry, OrderEntry, entries};
@@ -24,7 +24,7 @@ const RELEASE: usize = 4 << 10;
 pub(super) struct Front {
     log: Writer,
     progress: Arc<Progress>,
-    _mover: Running,
+    _checkpointer: Running,
     turns: VecDeque<Turn>,
     /// Of all their tapes.
     bytes: usize,
@@ -52,8 +52,15 @@ pub(super) fn events(tape: &[u8]) -> impl Iterator<Item = EventEntry<'_>> {
 }
 
 impl Front {
-    pub fn new(log: Writer, progress: Arc<Progress>, mover: Running) -> Front {
-        Front { log, progress, _mover: mover, turns: VecDeque::new(), bytes: 0, orders: FxHashMap::default() }
+    pub fn new(log: Writer, progress: Arc<Progress>, checkpointer: Running) -> Front {
+        Front {
+            log,
+            progress,
+            _checkpointer: checkpointer,
+            turns: VecDeque::new(),
+            bytes: 0,
+            orders: FxHashMap::default(),
+        }
     }
 
     pub fn commit(&mut self, records: &mut Vec<Record>, gaps: &mut Gaps) -> Result<(), Failure> {

@@ -1,11 +1,11 @@
 //! The journal: an append-only log for the order path, and SQLite behind it. `docs/reliability.md` says what it holds
 //! and what a power cut can lose.
 
+mod checkpointer;
 mod dir;
 mod events;
 mod front;
 mod log;
-mod mover;
 mod name;
 mod orders;
 mod read;
@@ -22,9 +22,9 @@ use std::sync::Arc;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
+use self::checkpointer::{Checkpointer, Progress};
 pub(crate) use self::dir::StateDir;
 use self::front::Front;
-use self::mover::{Mover, Progress};
 use self::orders::Finder;
 pub(crate) use self::scan::scan;
 use crate::base::time::{ms, secs};
@@ -102,15 +102,15 @@ impl Store {
         // A log without its database holds only the end of a story.
         log::segments(dir)?.into_iter().filter(|_| is_new).try_for_each(|first| log::remove(dir, first))?;
         let moved = meta(&db, "moved")?.unwrap_or(0);
-        let mut mover = Mover::new(db, dir, moved);
-        let last_batch = mover.recover()?;
+        let mut checkpointer = Checkpointer::new(db, dir, moved);
+        let last_batch = checkpointer.recover()?;
         let db = Connection::open(&path)?;
         // The engine's thread must not wait for a lock.
         db.busy_timeout(ms(20))?;
         let progress = Arc::new(Progress::default());
         Ok(Store {
             db,
-            front: Some(Front::new(log::Writer::new(dir, last_batch), progress.clone(), mover.start(progress)?)),
+            front: Some(Front::new(log::Writer::new(dir, last_batch), progress.clone(), checkpointer.start(progress)?)),
             finder: Finder::new(),
         })
     }

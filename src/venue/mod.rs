@@ -160,8 +160,8 @@ pub(crate) enum Wire {
 /// A REST call.
 #[derive(Clone, Debug)]
 pub(crate) enum Query {
-    /// An index into [`Profile::chores`].
-    Chore(usize),
+    /// An index into [`Profile::tasks`].
+    Task(usize),
     /// Cancel every order in a market, or in the account.
     Sweep(Option<MarketId>),
     /// `scope` counts up to [`Profile::scopes`].
@@ -191,9 +191,9 @@ pub(crate) enum OrderRef {
 /// What a REST call found.
 #[derive(Debug)]
 pub(crate) enum Found {
-    /// The chore is done, and due again after this long.
-    Chore(Duration),
-    /// The chore has another request to make.
+    /// The task is done, and due again after this long.
+    Task(Duration),
+    /// The task has another request to make.
     More,
     /// How many orders the sweep met, if the venue says.
     Swept(Option<usize>),

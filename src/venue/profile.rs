@@ -29,7 +29,7 @@ pub(crate) struct Profile {
     /// A link is dialled only while a market or a subscription needs it.
     pub links: Vec<LinkSpec>,
     pub markets: Vec<MarketSpec>,
-    pub chores: Vec<ChoreSpec>,
+    pub tasks: Vec<TaskSpec>,
     /// How many separate listings together cover the account's open orders, and its fills.
     pub scopes: usize,
     pub amend: AmendStyle,
@@ -142,7 +142,7 @@ pub(crate) type Cost = SmallVec<[BudgetId; 3]>;
 
 /// A REST call that the venue needs for its own upkeep: a token, the trading rules, the time.
 #[derive(Clone, Debug)]
-pub(crate) struct ChoreSpec {
+pub(crate) struct TaskSpec {
     pub name: &'static str,
     /// It can be sent only while [`Venue::authorised`](super::Venue::authorised).
     pub signed: bool,

@@ -79,8 +79,8 @@ pub(crate) enum Signal {
     Memo(String),
     /// The venue dropped one of the socket's unanswered messages, and did not say which.
     Doubt(SocketId),
-    /// Do a chore now rather than when it is due.
-    Chore(usize),
+    /// Do a task now rather than when it is due.
+    Task(usize),
     ProfileChanged,
     /// Something for the operator.
     Warn(String),

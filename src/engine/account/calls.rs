@@ -1,4 +1,4 @@
-//! Requests other than orders: the gateway's own errands, the venue's chores, and strategies' calls.
+//! Requests other than orders: the gateway's own errands, the venue's tasks, and strategies' calls.
 
 use std::time::Duration;
 
@@ -47,14 +47,14 @@ pub(super) enum Errand {
 }
 
 pub(super) enum Purpose {
-    Chore(usize),
+    Task(usize),
     Sweep(Option<MarketId>),
     Sync,
     Lookup { key: OrderKey, decisive: bool },
     Call(Caller),
 }
 
-pub(super) struct Chore {
+pub(super) struct Task {
     due: Time,
     /// However often the venue asks for it.
     not_before: Time,
@@ -63,39 +63,39 @@ pub(super) struct Chore {
     retry: Retry,
 }
 
-impl Chore {
-    pub fn new() -> Chore {
-        Chore { due: Time(0), not_before: Time(0), running: false, done: false, retry: Retry::new(secs(2), secs(30)) }
+impl Task {
+    pub fn new() -> Task {
+        Task { due: Time(0), not_before: Time(0), running: false, done: false, retry: Retry::new(secs(2), secs(30)) }
     }
 }
 
 impl Account {
     pub(super) fn has_rules(&self) -> bool {
-        self.chores.iter().zip(&self.venue.profile().chores).all(|(chore, spec)| chore.done || !spec.required)
+        self.tasks.iter().zip(&self.venue.profile().tasks).all(|(task, spec)| task.done || !spec.required)
     }
 
-    /// Nothing is dialled before the chores have brought the credentials.
+    /// Nothing is dialled before the tasks have brought the credentials.
     pub fn delay_start(&mut self, until: Time) {
-        self.chores.iter_mut().for_each(|chore| chore.not_before = until);
+        self.tasks.iter_mut().for_each(|task| task.not_before = until);
     }
 
     pub fn recall(&mut self, memo: &str) {
         self.venue.recall(memo);
     }
 
-    pub(super) fn hasten_chore(&mut self, now: Time, chore: usize) {
-        self.chores[chore].due = self.chores[chore].due.min(now);
+    pub(super) fn hasten_task(&mut self, now: Time, task: usize) {
+        self.tasks[task].due = self.tasks[task].due.min(now);
         self.wake(now);
     }
 
-    pub(super) fn tend_chores(&mut self, sh: &mut Shared) {
-        for index in 0..self.chores.len() {
-            let chore = &self.chores[index];
-            let able = !chore.running && (!self.venue.profile().chores[index].signed || self.venue.authorised(sh.now));
-            let due = able && self.due(sh.now, chore.due.max(chore.not_before));
-            if due && self.try_query(sh, Query::Chore(index), Purpose::Chore(index), Priority::Upkeep) {
+    pub(super) fn tend_tasks(&mut self, sh: &mut Shared) {
+        for index in 0..self.tasks.len() {
+            let task = &self.tasks[index];
+            let able = !task.running && (!self.venue.profile().tasks[index].signed || self.venue.authorised(sh.now));
+            let due = able && self.due(sh.now, task.due.max(task.not_before));
+            if due && self.try_query(sh, Query::Task(index), Purpose::Task(index), Priority::Upkeep) {
                 // If the venue asks for it again meanwhile, it is due again.
-                (self.chores[index].running, self.chores[index].due) = (true, Time::NEVER);
+                (self.tasks[index].running, self.tasks[index].due) = (true, Time::NEVER);
             }
         }
     }
@@ -322,22 +322,22 @@ impl Account {
         let now = sh.now;
         self.wake(now);
         match purpose {
-            Purpose::Chore(index) => {
-                let chore = &mut self.chores[index];
-                chore.running = false;
+            Purpose::Task(index) => {
+                let task = &mut self.tasks[index];
+                task.running = false;
                 if let Ok(Found::More) = found {
-                    chore.due = now;
-                } else if let Ok(Found::Chore(again)) = found {
-                    chore.retry.reset();
-                    (chore.done, chore.due, chore.not_before) =
-                        (true, chore.due.min(now + again), now + again.min(secs(3)));
+                    task.due = now;
+                } else if let Ok(Found::Task(again)) = found {
+                    task.retry.reset();
+                    (task.done, task.due, task.not_before) =
+                        (true, task.due.min(now + again), now + again.min(secs(3)));
                 } else {
-                    (chore.due, chore.not_before) = (now, now + chore.retry.next(&mut sh.random));
+                    (task.due, task.not_before) = (now, now + task.retry.next(&mut sh.random));
                     self.warn(
                         now,
                         &format!(
                             "{} failed: {}",
-                            self.venue.profile().chores[index].name,
+                            self.venue.profile().tasks[index].name,
                             found.err().unwrap_or_default()
                         ),
                     );

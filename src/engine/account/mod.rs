@@ -22,7 +22,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use rustc_hash::FxHashMap;
 
 pub(super) use self::calls::Caller;
-use self::calls::{Call, Chore, Errand};
+use self::calls::{Call, Errand, Task};
 use self::failover::Sweep;
 use self::feeds::Feed;
 use self::links::{Link, Socket};
@@ -89,7 +89,7 @@ pub(super) struct Account {
     cancels: BTreeMap<(MarketId, u64), (OrderKey, Time)>,
     calls: BTreeMap<u64, Call>,
     errands: VecDeque<Errand>,
-    chores: Vec<Chore>,
+    tasks: Vec<Task>,
     links: Vec<Link>,
     sockets: BTreeMap<SocketId, Socket>,
     /// Slots of sockets that we abandoned, which the venue may still count until then.
@@ -185,7 +185,7 @@ impl Account {
             cancels: BTreeMap::new(),
             calls: BTreeMap::new(),
             errands: VecDeque::new(),
-            chores: profile.chores.iter().map(|_| Chore::new()).collect(),
+            tasks: profile.tasks.iter().map(|_| Task::new()).collect(),
             links: profile.links.iter().map(|_| Link::new(sh.now)).collect(),
             sockets: BTreeMap::new(),
             ghosts: Vec::new(),
@@ -227,7 +227,7 @@ impl Account {
     /// Everything but orders. Each part asks, by [`Account::wake`], for its next turn.
     fn upkeep(&mut self, sh: &mut Shared) {
         self.upkeep_at = Time::NEVER;
-        self.tend_chores(sh);
+        self.tend_tasks(sh);
         self.tend_links(sh);
         self.tend_feeds(sh);
         self.tend_failover(sh);

@@ -92,7 +92,7 @@ impl Account {
             Signal::Replayed { socket, complete } => self.on_replayed(now, socket, complete),
             Signal::Retiring(socket) => self.on_retiring(now, socket),
             Signal::Doubt(socket) => self.doubt_socket(sh, socket),
-            Signal::Chore(chore) => self.hasten_chore(now, chore),
+            Signal::Task(task) => self.hasten_task(now, task),
             Signal::ProfileChanged => self.apply_profile(sh),
             Signal::Warn(text) => self.warn(now, &text),
         }

@@ -15,16 +15,16 @@ impl Bullish {
             return Err(error(400, 6000, "UNAUTHORIZED_COMMAND"));
         }
         if now < self.breach_until && matches!(&*kind, "V3CreateOrder" | "V1AmendOrder") {
-            self.hall.count(now, "global_refusals");
+            self.backend.count(now, "global_refusals");
             return Err(error(429, 96001, "GLOBAL_RATE_LIMIT_EXCEEDED"));
         }
-        let quirk = self.hall.quirk(3);
+        let quirk = self.backend.quirk(3);
         if quirk == Some(0) {
             return Err(Response::new(500, ""));
         }
         self.last_request += 1;
         let request = (940_000_000_000_000_000 + self.last_request).to_string();
-        let market = self.hall.floor.market(&text(&body["symbol"])).ok_or(error(400, 2009, "MARKET_NOT_SUPPORTED"));
+        let market = self.backend.floor.market(&text(&body["symbol"])).ok_or(error(400, 2009, "MARKET_NOT_SUPPORTED"));
         let mut id = body["orderId"].clone();
         match &*kind {
             "V3CreateOrder" => id = order_id(self.create(now, market?, body)?).into(),
@@ -61,7 +61,7 @@ impl Bullish {
     }
 
     fn vet(&mut self, now: u64, order: &Order) -> Result<(), Response> {
-        let market = &self.hall.floor.markets[order.market];
+        let market = &self.backend.floor.markets[order.market];
         let refusal =
             if order.reach.is_some() && (order.price <= Decimal::ZERO || !(order.price % market.tick).is_zero()) {
                 error(400, 6018, "PRICE_MUST_BE_OF_TICK_SIZE")
@@ -72,7 +72,7 @@ impl Bullish {
             } else {
                 return Ok(());
             };
-        self.hall.count(now, "rule_refusals");
+        self.backend.count(now, "rule_refusals");
         Err(refusal)
     }
 
@@ -90,7 +90,7 @@ impl Bullish {
         if !known || price.is_none() != (kind == "MARKET") || stop.is_some() != (kind == "STOP_LIMIT") {
             return Err(bad());
         }
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         let mid = floor.markets[market].mid;
         let order = Order {
             reach: price,
@@ -110,22 +110,22 @@ impl Bullish {
             floor.open().count() >= self.options.open_orders.unwrap_or(1000),
         );
         self.vet(now, &order)?;
-        let id = self.hall.floor.add(now, order);
+        let id = self.backend.floor.add(now, order);
         if repeated || full {
-            self.hall.violation(now, if full { "cap_refusals" } else { "repeated_ids" });
+            self.backend.violation(now, if full { "cap_refusals" } else { "repeated_ids" });
             self.end(now, id, State::Rejected, if full { 2021 } else { 3023 });
         } else if price.is_some_and(|price| (price - mid).abs() * Decimal::TEN > mid) {
             self.end(now, id, State::Rejected, 3031);
         } else {
-            self.hall.count(now, "accepted");
+            self.backend.count(now, "accepted");
             self.enter_book(now, id, stop.is_some());
         }
         Ok(id)
     }
 
     fn enter_book(&mut self, now: u64, id: u64, waits: bool) {
-        let order = self.hall.floor.set(now, id, if waits { State::Untriggered } else { State::Active });
-        let floor = &self.hall.floor;
+        let order = self.backend.floor.set(now, id, if waits { State::Untriggered } else { State::Active });
+        let floor = &self.backend.floor;
         if !waits
             && (order.post_only && floor.would_take(&order)
                 || order.extra["timeInForce"] == "FOK" && floor.available(&order) < order.size)
@@ -134,23 +134,23 @@ impl Bullish {
         }
         self.report_order(now, &order);
         if !waits {
-            let trades = self.hall.floor.take(now, id);
+            let trades = self.backend.floor.take(now, id);
             self.report_trades(now, &trades);
-            if !order.rests && self.hall.floor.orders[&id].is_open() {
+            if !order.rests && self.backend.floor.orders[&id].is_open() {
                 self.end(now, id, State::Cancelled, 6004);
             }
         }
     }
 
     fn end(&mut self, now: u64, id: u64, state: State, code: u64) {
-        self.hall.floor.orders.entry(id).and_modify(|order| order.extra["code"] = code.into());
-        let order = self.hall.floor.set(now, id, state);
+        self.backend.floor.orders.entry(id).and_modify(|order| order.extra["code"] = code.into());
+        let order = self.backend.floor.set(now, id, state);
         self.report_order(now, &order);
     }
 
     /// The outer error is the request's, and the inner one the engine's.
     fn target(&self, market: usize, body: &Value) -> Result<Result<Order, (u64, &'static str)>, Response> {
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         let order = match (body["orderId"].as_str(), body["clientOrderId"].as_str()) {
             (Some(id), None) => parse_order_id(id).and_then(|id| floor.orders.get(&id)),
             (None, Some(id)) => floor.by_client_id(0, id),
@@ -161,7 +161,7 @@ impl Bullish {
     }
 
     fn cancel(&mut self, now: u64, id: u64) -> Result<(), (u64, &'static str)> {
-        self.hall.count(now, "cancels");
+        self.backend.count(now, "cancels");
         self.end(now, id, State::Cancelled, 6005);
         Ok(())
     }
@@ -179,21 +179,21 @@ impl Bullish {
         if !old.filled.is_zero() || old.state == State::Untriggered || self.vet(now, &new).is_err() {
             return Err((1002, "ORDER_CANNOT_BE_AMENDED"));
         }
-        if new.post_only && self.hall.floor.would_take(&new) {
+        if new.post_only && self.backend.floor.would_take(&new) {
             return Err((3064, "POST_ONLY_WOULD_TAKE"));
         }
         new.extra["type"] = if new.post_only { "POST_ONLY" } else { "LIMIT" }.into();
-        self.hall.count(now, "modifies");
-        self.hall.floor.orders.insert(old.id, new);
+        self.backend.count(now, "modifies");
+        self.backend.floor.orders.insert(old.id, new);
         self.enter_book(now, old.id, false);
         Ok(())
     }
 
     /// It leaves stop orders that wait.
     pub(super) fn cancel_all(&mut self, now: u64, market: Option<usize>) {
-        self.hall.count(now, "rest_cancels");
+        self.backend.count(now, "rest_cancels");
         let doomed =
-            self.hall.floor.open().filter(|order| {
+            self.backend.floor.open().filter(|order| {
                 market.is_none_or(|market| order.market == market) && order.state != State::Untriggered
             });
         for id in doomed.map(|order| order.id).collect::<Vec<_>>() {
@@ -202,7 +202,7 @@ impl Bullish {
     }
 
     pub(super) fn fire_stops(&mut self, now: u64) {
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         let reached = |order: &&Order| {
             let (mid, stop) =
                 (floor.markets[order.market].mid, || decimal(&order.extra["stopPrice"]).unwrap_or_default());

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use self::sockets::Socket;
 use super::Options;
-use super::exchange::{Conn, Exchange, Hall, Push, Request, Response, text};
+use super::exchange::{Backend, Conn, Exchange, Push, Request, Response, text};
 use super::floor::{Floor, Market};
 use super::meters::{Meter, Outsider};
 use super::verify::{digest_hex, is_signed, public_key};
@@ -22,7 +22,7 @@ const DAY: u64 = 86_400_000;
 const MAX_SESSIONS: usize = 10;
 
 pub(super) struct Bullish {
-    hall: Hall,
+    backend: Backend,
     options: Options,
     ip: Meter,
     /// Unauthenticated, `/orders`, and other authenticated.
@@ -65,7 +65,7 @@ impl Bullish {
         ];
         Ok(Bullish {
             sequences: vec![900; markets.len()],
-            hall: Hall::new(options, Floor::new(markets, options)),
+            backend: Backend::new(options, Floor::new(markets, options)),
             options: options.clone(),
             ip: Meter::rolling(500, 10_000),
             categories: [0; 3].map(|_| Meter::rolling(50, 1000)),
@@ -88,15 +88,15 @@ impl Bullish {
         categories: &[usize],
         has_token: bool,
     ) -> Result<Vec<(&'static str, String)>, Response> {
-        self.hall.count(now, "http");
+        self.backend.count(now, "http");
         if self.ip.take(now).is_err() && now >= self.blocked_until {
-            self.hall.violation(now, "ip_limited");
+            self.backend.violation(now, "ip_limited");
             self.ban(now);
         }
         if now < self.blocked_until {
             // Requests that were on their way when the first was refused could not have known.
             if now > *self.block_told.get_or_insert(now) + 1000 {
-                self.hall.violation(now, "calls_in_ban");
+                self.backend.violation(now, "calls_in_ban");
             }
             return Err(error(429, 96100, "RATE_LIMIT_EXCEEDED"));
         }
@@ -113,7 +113,7 @@ impl Bullish {
             ];
             headers = figures.map(|(name, value)| (name, value.to_string())).into();
             if taken.is_err() {
-                self.hall.violation(now, "rate_limited");
+                self.backend.violation(now, "rate_limited");
                 return Err(Response { headers, ..error(429, 96000, "RATE_LIMIT_EXCEEDED") });
             }
         }
@@ -125,7 +125,7 @@ impl Bullish {
         for _ in 0..self.outsider.due(now) {
             let meter = &mut self.categories[1];
             if meter.used(now) < meter.limit && meter.take(now).is_ok() {
-                self.hall.count(now, "outside");
+                self.backend.count(now, "outside");
             }
         }
     }
@@ -138,7 +138,7 @@ impl Bullish {
         if is_signed(&self.options.secret, message, signature) {
             return Ok(());
         }
-        self.hall.violation(now, "bad_signatures");
+        self.backend.violation(now, "bad_signatures");
         Err(error(400, 6029, "INVALID_SIGNATURE"))
     }
 
@@ -164,11 +164,11 @@ impl Bullish {
         }
         self.sessions.retain(|_, expires| now < *expires);
         if self.sessions.len() >= MAX_SESSIONS {
-            self.hall.violation(now, "logins_limited");
+            self.backend.violation(now, "logins_limited");
             return Err(error(400, 8400, "MAX_SESSION_COUNT_REACHED"));
         }
-        self.hall.count(now, "tokens");
-        let token = format!("eyJhbGciOiJub25lIn0.e30.{:032x}", self.hall.random.u128(..));
+        self.backend.count(now, "tokens");
+        let token = format!("eyJhbGciOiJub25lIn0.e30.{:032x}", self.backend.random.u128(..));
         self.sessions.insert(token.clone(), now + DAY);
         Ok(Response::new(200, json!({"authorizer": "0A1B2C3D", "ownerAuthorizer": "0A1B2C3D", "token": token})))
     }
@@ -188,7 +188,7 @@ impl Bullish {
             .filter(in_range)
             .is_some_and(|number| number + window > highest && self.nonces.insert(number))
         {
-            self.hall.count(now, "bad_nonces");
+            self.backend.count(now, "bad_nonces");
             return Err(error(400, 2035, "INVALID_NONCE"));
         }
         while self.nonces.len() > 100 {
@@ -205,10 +205,10 @@ impl Bullish {
             _ if !self.is_live(now, jwt) => Err(error(401, 401, "UNAUTHORIZED")),
             ("GET", "/v1/users/logout") => {
                 self.sessions.remove(jwt);
-                self.hall.count(now, "logouts");
+                self.backend.count(now, "logouts");
                 Ok(Response::new(200, ""))
             }
-            ("GET", _) if self.hall.quirk(2) == Some(0) => Err(Response::new(502, "<html>Bad Gateway</html>")),
+            ("GET", _) if self.backend.quirk(2) == Some(0) => Err(Response::new(502, "<html>Bad Gateway</html>")),
             ("GET", _) => self.private_query(now, path, request),
             ("POST", "/v2/orders" | "/v2/command") => {
                 self.check_command(now, request).and_then(|()| self.command(now, path, &request.json()))
@@ -223,8 +223,8 @@ fn is_public(path: &str) -> bool {
 }
 
 impl Exchange for Bullish {
-    fn hall(&mut self) -> &mut Hall {
-        &mut self.hall
+    fn backend(&mut self) -> &mut Backend {
+        &mut self.backend
     }
 
     fn http(&mut self, now: u64, request: &Request) -> Response {
@@ -242,7 +242,7 @@ impl Exchange for Bullish {
     }
 
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
-        self.hall.count(now, "dials");
+        self.backend.count(now, "dials");
         let paths = ["private-data", "market-data/orderbook", "market-data/trades"];
         let path = paths
             .into_iter()
@@ -253,7 +253,7 @@ impl Exchange for Bullish {
         if self.sockets.values().filter(|socket| socket.jwt.is_some() == private).count()
             >= if private { 10 } else { 100 }
         {
-            self.hall.violation(now, "connections_limited");
+            self.backend.violation(now, "connections_limited");
             return Err(Response::new(403, "too many connections"));
         }
         let jwt = request
@@ -290,17 +290,17 @@ impl Exchange for Bullish {
         if self.dead_man.take_if(|at| *at <= now).is_some() {
             self.cancel_all(now, None);
         }
-        let Some(trades) = self.hall.floor.wander(now) else { return };
+        let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(now, &trades);
         self.fire_stops(now);
         (0..self.sequences.len()).for_each(|market| self.publish_book(now, market));
         for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.heard + 60_000) {
-            self.hall.out.push((conn, Push::Close(None)));
+            self.backend.out.push((conn, Push::Close(None)));
         }
     }
 
     fn ban(&mut self, now: u64) {
-        self.hall.count(now, "bans");
+        self.backend.count(now, "bans");
         (self.blocked_until, self.block_told) =
             (now + self.options.ban.map_or(60_000, |ban| ban.as_millis() as u64), None);
     }

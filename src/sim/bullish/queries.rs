@@ -78,7 +78,7 @@ impl Bullish {
             other => other,
         };
         json!({
-            "orderId": order_id(order.id), "clientOrderId": Some(&order.client_id).filter(|id| !id.is_empty()), "symbol": self.hall.floor.markets[order.market].name,
+            "orderId": order_id(order.id), "clientOrderId": Some(&order.client_id).filter(|id| !id.is_empty()), "symbol": self.backend.floor.markets[order.market].name,
             "side": side(order.buy), "type": kind, "timeInForce": order.extra["timeInForce"], "price": format!("{:.4}", order.price), "stopPrice": order.extra["stopPrice"],
             "quantity": format!("{:.8}", order.size), "quantityFilled": format!("{:.8}", order.filled), "averageFillPrice": null, "baseFee": "0.000000", "quoteFee": "0.000000",
             "status": if order.is_open() { "OPEN" } else if order.state == State::Rejected { "REJECTED" } else { "CLOSED" },
@@ -91,14 +91,14 @@ impl Bullish {
         let order = trade.order.as_ref();
         json!({
             "tradeId": (100_000_000_000_000_000 + trade.id).to_string(), "orderId": order.map(|order| order_id(order.id)), "handle": order.map(|order| &order.client_id),
-            "symbol": self.hall.floor.markets[trade.market].name, "side": side(order.map_or(trade.taker_buys, |order| order.buy)),
+            "symbol": self.backend.floor.markets[trade.market].name, "side": side(order.map_or(trade.taker_buys, |order| order.buy)),
             "price": format!("{:.4}", trade.price), "quantity": format!("{:.8}", trade.qty), "baseFee": "0.00000000", "quoteFee": trade.fee(),
             "isTaker": !trade.is_maker(), "createdAtDatetime": datetime(trade.at), "createdAtTimestamp": trade.at.to_string(),
         })
     }
 
     pub(super) fn public_query(&self, now: u64, path: &str) -> Result<Response, Response> {
-        let markets = &self.hall.floor.markets;
+        let markets = &self.backend.floor.markets;
         let body = match path {
             "/v1/time" => json!({"datetime": datetime(now), "timestamp": now}),
             "/v1/nonce" => {
@@ -126,8 +126,8 @@ impl Bullish {
         if request.query("tradingAccountId").as_deref() != Some(ACCOUNT) {
             return Err(error(403, 403, "FORBIDDEN"));
         }
-        let lagging = self.hall.quirk(1).is_some();
-        let floor = &self.hall.floor;
+        let lagging = self.backend.quirk(1).is_some();
+        let floor = &self.backend.floor;
         let reach = now.saturating_sub(if path.contains("/history/") { 7 * DAY } else { DAY });
         let from = request.query("createdAtTimestamp[gte]").and_then(|from| from.parse().ok()).unwrap_or(0).max(reach);
         let symbol = request.query("symbol");

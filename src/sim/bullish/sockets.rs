@@ -30,7 +30,7 @@ impl Bullish {
 
     pub(super) fn push(&mut self, topic: &str, frame: &Value) {
         for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.topics.contains(topic)) {
-            self.hall.send(*conn, frame);
+            self.backend.send(*conn, frame);
         }
     }
 
@@ -52,7 +52,7 @@ impl Bullish {
                 self.push("trades", &private("update", "V1TATrade", self.trade_row(trade)));
                 self.report_order(now, order);
             }
-            let topic = format!("anonymousTrades {}", self.hall.floor.markets[trade.market].name);
+            let topic = format!("anonymousTrades {}", self.backend.floor.markets[trade.market].name);
             if self.is_watched(&topic) {
                 self.push(&topic, &self.trades_frame(now, trade.market, "update", vec![self.trade_row(trade)]));
             }
@@ -60,13 +60,13 @@ impl Bullish {
     }
 
     fn trades_frame(&self, now: u64, market: usize, kind: &str, trades: Vec<Value>) -> Value {
-        let data = json!({"symbol": self.hall.floor.markets[market].name, "createdAtTimestamp": now.to_string(), "trades": trades});
+        let data = json!({"symbol": self.backend.floor.markets[market].name, "createdAtTimestamp": now.to_string(), "trades": trades});
         json!({"type": kind, "dataType": "V1TAAnonymousTradeUpdate", "data": data})
     }
 
     fn book_frame(&self, now: u64, market: usize) -> Value {
         let side = |buy| {
-            self.hall
+            self.backend
                 .floor
                 .book(market)
                 .iter()
@@ -74,15 +74,15 @@ impl Bullish {
                 .map(|((_, price), qty)| [format!("{price:.4}"), format!("{qty:.8}")])
         };
         let data = json!({
-            "symbol": self.hall.floor.markets[market].name, "bids": side(true).rev().flatten().collect::<Vec<_>>(), "asks": side(false).flatten().collect::<Vec<_>>(),
+            "symbol": self.backend.floor.markets[market].name, "bids": side(true).rev().flatten().collect::<Vec<_>>(), "asks": side(false).flatten().collect::<Vec<_>>(),
             "sequenceNumberRange": [self.sequences[market], self.sequences[market]], "datetime": datetime(now), "timestamp": now.to_string(),
         });
         json!({"type": "snapshot", "dataType": "V1TALevel2", "data": data})
     }
 
     pub(super) fn publish_book(&mut self, now: u64, market: usize) {
-        let topic = format!("l2Orderbook {}", self.hall.floor.markets[market].name);
-        if self.is_watched(&topic) && !self.hall.floor.publish(market).is_empty() {
+        let topic = format!("l2Orderbook {}", self.backend.floor.markets[market].name);
+        if self.is_watched(&topic) && !self.backend.floor.publish(market).is_empty() {
             self.sequences[market] += 1;
             self.push(&topic, &self.book_frame(now, market));
         }
@@ -93,7 +93,7 @@ impl Bullish {
         let done = |message: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "result": {"responseCode": "200", "responseCodeName": "OK", "message": message}});
         let failed = |code: &str, why: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "error": {"code": "-32602", "errorCode": code, "errorCodeName": why}});
         let (socket, symbol, asked) = (&self.sockets[&conn], text(&params["symbol"]), text(&params["topic"]));
-        let market = self.hall.floor.market(&symbol);
+        let market = self.backend.floor.market(&symbol);
         let valid = |topic: &str| match socket.path {
             "private-data" => matches!(topic, "orders" | "trades" | "heartbeat"),
             path => {
@@ -116,8 +116,10 @@ impl Bullish {
             }
             "subscribe" if topics.iter().all(|topic| socket.topics.contains(topic)) => vec![],
             "subscribe" => {
-                self.hall.count(now, "subscribes");
-                market.inspect(|market| self.publish_book(now, *market)).map(|market| self.hall.floor.publish(market));
+                self.backend.count(now, "subscribes");
+                market
+                    .inspect(|market| self.publish_book(now, *market))
+                    .map(|market| self.backend.floor.publish(market));
                 self.sockets.entry(conn).and_modify(|socket| socket.topics.extend(topics));
                 [done("Successfully subscribed")]
                     .into_iter()
@@ -130,11 +132,11 @@ impl Bullish {
             }
             _ => vec![failed("29012", "unknown method")],
         };
-        replies.into_iter().for_each(|reply| self.hall.send(conn, reply));
+        replies.into_iter().for_each(|reply| self.backend.send(conn, reply));
     }
 
     fn snapshot(&self, now: u64, topic: &str, market: Option<usize>) -> Option<Value> {
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         match topic {
             "orders" => {
                 let orders = floor.open().chain(floor.orders.values().rev().filter(|order| !order.is_open()).take(20));

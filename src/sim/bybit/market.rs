@@ -28,11 +28,11 @@ fn sides(levels: &Levels) -> [Vec<Value>; 2] {
 
 impl Bybit {
     pub(super) fn category(&self, market: usize) -> &'static str {
-        self.hall.floor.markets[market].name.split(':').next().unwrap_or_default()
+        self.backend.floor.markets[market].name.split(':').next().unwrap_or_default()
     }
 
     pub(super) fn symbol(&self, market: usize) -> &'static str {
-        self.hall.floor.markets[market].name.rsplit(':').next().unwrap_or_default()
+        self.backend.floor.markets[market].name.rsplit(':').next().unwrap_or_default()
     }
 
     /// Every base coin here has three letters.
@@ -41,18 +41,18 @@ impl Bybit {
     }
 
     pub(super) fn find(&self, category: &str, symbol: &str) -> Option<usize> {
-        self.hall.floor.market(&format!("{category}:{symbol}"))
+        self.backend.floor.market(&format!("{category}:{symbol}"))
     }
 
     /// The highest buy and the lowest sell. The index is the mid price here, so the premium is zero.
     pub(super) fn band(&self, market: usize) -> (Decimal, Decimal) {
-        let market = &self.hall.floor.markets[market];
+        let market = &self.backend.floor.markets[market];
         let width = (market.mid / Decimal::ONE_HUNDRED / market.tick).floor() * market.tick;
         ((market.mid + width).normalize(), (market.mid - width).normalize())
     }
 
     pub(super) fn instrument(&self, index: usize) -> Value {
-        let (market, category, coin) = (&self.hall.floor.markets[index], self.category(index), self.coin(index));
+        let (market, category, coin) = (&self.backend.floor.markets[index], self.category(index), self.coin(index));
         let (quote, settle) = if category == "inverse" { ("USD", coin) } else { ("USDT", "USDT") };
         let mut row = json!({
             "symbol": self.symbol(index), "status": "Trading", "baseCoin": coin, "quoteCoin": quote, "settleCoin": settle,
@@ -82,7 +82,7 @@ impl Bybit {
     /// Checks an order's terms, and moves its price to the band where the account has that.
     pub(super) fn vet(&self, now: u64, order: &mut Order) -> Result<(), Refusal> {
         let (market, category, coin) =
-            (&self.hall.floor.markets[order.market], self.category(order.market), self.coin(order.market));
+            (&self.backend.floor.markets[order.market], self.category(order.market), self.coin(order.market));
         let (spot, is_market, conditional) =
             (category == "spot", order.extra["orderType"] == "Market", order.extra["triggerPrice"] != "");
         let code = |of_spot, of_others, text| Err((if spot { of_spot } else { of_others }, text));
@@ -110,7 +110,7 @@ impl Bybit {
             return Err((170159, "This order type is not supported in the first minutes of a listing."));
         }
         if coin == "ADV" && order.buy {
-            let floor = &self.hall.floor;
+            let floor = &self.backend.floor;
             let open = floor.open().filter(|other| {
                 other.owner == order.owner && other.market == order.market && other.buy && other.id != order.id
             });
@@ -147,7 +147,7 @@ impl Bybit {
         let (kind, text) = (Kind::Public(self.category(market)), frame.to_string());
         for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.kind == kind && socket.topics.contains(topic))
         {
-            self.hall.send(*conn, &text);
+            self.backend.send(*conn, &text);
         }
     }
 
@@ -173,7 +173,7 @@ impl Bybit {
 
     /// The whole present state of a topic.
     pub(super) fn snapshot(&self, now: u64, market: usize, kind: &str) -> Option<Value> {
-        let (symbol, mid) = (self.symbol(market), self.hall.floor.markets[market].mid.normalize());
+        let (symbol, mid) = (self.symbol(market), self.backend.floor.markets[market].mid.normalize());
         let topic = format!("{kind}.{symbol}");
         Some(match kind {
             "publicTrade" => return None,
@@ -191,14 +191,14 @@ impl Bybit {
                     market,
                     &topic,
                     "snapshot",
-                    sides(self.hall.floor.book(market)).map(|side| side.into_iter().take(depth).collect()),
+                    sides(self.backend.floor.book(market)).map(|side| side.into_iter().take(depth).collect()),
                 )
             }
         })
     }
 
     pub(super) fn publish_book(&mut self, now: u64, market: usize) {
-        let changed = self.hall.floor.publish(market);
+        let changed = self.backend.floor.publish(market);
         if !changed.is_empty() {
             self.updates[market] += 1;
             for topic in [25, 50, 100, 200, 1000].map(|depth| format!("orderbook.{depth}.{}", self.symbol(market))) {

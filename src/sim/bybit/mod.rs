@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use self::sockets::{Kind, Socket};
 use super::Options;
-use super::exchange::{Conn, Exchange, Hall, Push, Request, Response};
+use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use super::floor::{Floor, Market};
 use super::meters::{Meter, Outsider};
 
@@ -23,7 +23,7 @@ const BAD_PARAMS: Refusal = (10001, "Request parameter error.");
 const BIZ_TYPES: [&str; 3] = ["DERIVATIVES", "OPTIONS", "SPOT"];
 
 pub(super) struct Bybit {
-    hall: Hall,
+    backend: Backend,
     options: Options,
     started: u64,
     /// The rates of the tier for futures and options, and for spot.
@@ -85,7 +85,7 @@ impl Bybit {
         let raised = options.limit.map_or(1, |limit| limit.div_ceil(10));
         Ok(Bybit {
             updates: vec![100; markets.len()],
-            hall: Hall::new(options, Floor::new(markets, options)),
+            backend: Backend::new(options, Floor::new(markets, options)),
             options: options.clone(),
             started: now,
             tier_rates: options.limit.map(|limit| (limit, limit)).or(tier_rates),
@@ -166,7 +166,7 @@ impl Bybit {
         let (limit, left) = (meter.limit, meter.limit.saturating_sub(meter.used(now)));
         let wait = results.iter().filter_map(|result| result.err()).max();
         if wait.is_some() {
-            self.hall.violation(now, "rate_limited");
+            self.backend.violation(now, "rate_limited");
         }
         let headers = [
             ("X-Bapi-Limit", limit),
@@ -180,7 +180,7 @@ impl Bybit {
         for _ in 0..self.outsider.due(now) {
             let meter = self.meter(0, "order/create", 0);
             if meter.used(now) < meter.limit && meter.take(now).is_ok() {
-                self.hall.count(now, "outside");
+                self.backend.count(now, "outside");
             }
         }
     }
@@ -192,7 +192,7 @@ impl Bybit {
                 self.sockets.values().any(|socket| socket.owner == Some(owner) && socket.topics.contains(topic));
             let fires = !heard && alive.is_some_and(|at| now >= at + window * 1000);
             self.dcp.insert((owner, product), (window, if heard { Some(now) } else { alive.filter(|_| !fires) }));
-            let doomed = self.hall.floor.open().filter(|order| {
+            let doomed = self.backend.floor.open().filter(|order| {
                 fires && order.owner == owner && market::product(self.category(order.market)) == product
             });
             for id in doomed.map(|order| order.id).collect::<Vec<_>>() {
@@ -209,20 +209,20 @@ fn is_timely(now: u64, stamp: &str, window: &str) -> bool {
 }
 
 impl Exchange for Bybit {
-    fn hall(&mut self) -> &mut Hall {
-        &mut self.hall
+    fn backend(&mut self) -> &mut Backend {
+        &mut self.backend
     }
 
     fn http(&mut self, now: u64, request: &Request) -> Response {
-        self.hall.count(now, "http");
+        self.backend.count(now, "http");
         if self.http.take(now).is_err() && now >= self.banned_until {
-            self.hall.violation(now, "ip_limited");
+            self.backend.violation(now, "ip_limited");
             self.ban(now);
         }
         if now < self.banned_until {
             // Requests that were on their way when the first was refused could not have known.
             if now > *self.ban_told.get_or_insert(now) + 1000 {
-                self.hall.violation(now, "calls_in_ban");
+                self.backend.violation(now, "calls_in_ban");
             }
             return Response::new(403, "access too frequent");
         }
@@ -230,9 +230,9 @@ impl Exchange for Bybit {
     }
 
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
-        self.hall.count(now, "dials");
+        self.backend.count(now, "dials");
         if self.dials.take(now).is_err() {
-            self.hall.violation(now, "dials_limited");
+            self.backend.violation(now, "dials_limited");
             return Err(Response::new(403, "access too frequent"));
         }
         let kind = match &*request.path {
@@ -247,7 +247,7 @@ impl Exchange for Bybit {
         };
         if matches!(kind, Kind::Public(_)) && self.sockets.values().filter(|socket| socket.kind == kind).count() >= 1000
         {
-            self.hall.violation(now, "connections_limited");
+            self.backend.violation(now, "connections_limited");
             return Err(Response::new(403, "too many connections"));
         }
         self.sockets.insert(
@@ -280,18 +280,18 @@ impl Exchange for Bybit {
         for (_, owner, topic, row) in self.late.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
             self.push_private(now, owner, topic, row);
         }
-        let Some(trades) = self.hall.floor.wander(now) else { return };
+        let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(now, &trades);
         self.fire_triggers(now);
         self.fire_dcp(now);
         self.publish_markets(now);
         for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.close_at.min(socket.heard + 600_000)) {
-            self.hall.out.push((conn, Push::Close(None)));
+            self.backend.out.push((conn, Push::Close(None)));
         }
     }
 
     fn ban(&mut self, now: u64) {
-        self.hall.count(now, "bans");
+        self.backend.count(now, "bans");
         (self.banned_until, self.ban_told) =
             (now + self.options.ban.map_or(600_000, |ban| ban.as_millis() as u64), None);
     }

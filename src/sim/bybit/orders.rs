@@ -34,7 +34,7 @@ impl Bybit {
         let items =
             if batch { body["request"].as_array().map_or(&[][..], Vec::as_slice) } else { std::slice::from_ref(body) };
         if !(1..=if category == "spot" { 10 } else { 20 }).contains(&items.len()) {
-            self.hall.violation(now, "malformed");
+            self.backend.violation(now, "malformed");
             return refuse(BAD_PARAMS);
         }
         let units = if category == "option" { 1 } else { items.len() };
@@ -50,9 +50,9 @@ impl Bybit {
             )
             .collect();
         if batch {
-            self.hall.count(now, "batches");
+            self.backend.count(now, "batches");
         }
-        let ids = |id: &u64| json!({"orderId": order_id(*id), "orderLinkId": self.hall.floor.orders.get(id).map(|order| &order.client_id)});
+        let ids = |id: &u64| json!({"orderId": order_id(*id), "orderLinkId": self.backend.floor.orders.get(id).map(|order| &order.client_id)});
         if !batch {
             return Ack {
                 outcome: results[0].as_ref().map(ids).map_err(|refusal| *refusal),
@@ -92,7 +92,7 @@ impl Bybit {
         } else {
             BAD_PARAMS
         })?;
-        let quirk = self.hall.quirk(5);
+        let quirk = self.backend.quirk(5);
         match quirk {
             Some(0) => return Err((10016, "Server error.")),
             Some(1) => return Err((110079, "The order is processing, try again later.")),
@@ -110,7 +110,7 @@ impl Bybit {
                 if category == "spot" && item["orderFilter"].as_str().unwrap_or("Order") != filter {
                     return Err((170213, "Order does not exist."));
                 }
-                self.hall.count(now, "cancels");
+                self.backend.count(now, "cancels");
                 self.end(now, order.id, "CancelByUser", "EC_NoError");
                 Ok(order.id)
             }),
@@ -119,7 +119,7 @@ impl Bybit {
     }
 
     pub(super) fn named(&self, owner: usize, order_id: &str, link_id: &str) -> Option<&Order> {
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         let by_id = || {
             floor
                 .orders
@@ -143,7 +143,7 @@ impl Bybit {
 
     fn create(&mut self, now: u64, owner: usize, market: usize, item: &Value) -> Result<u64, Refusal> {
         let (category, link_id, mid) =
-            (self.category(market), text(&item["orderLinkId"]), self.hall.floor.markets[market].mid);
+            (self.category(market), text(&item["orderLinkId"]), self.backend.floor.markets[market].mid);
         let spot = category == "spot";
         let buy = [false, true].into_iter().find(|buy| item["side"] == side(*buy)).ok_or(BAD_PARAMS)?;
         if link_id.len() > 36
@@ -152,8 +152,8 @@ impl Bybit {
         {
             return Err(BAD_PARAMS);
         }
-        if self.hall.floor.by_client_id(owner, &link_id).is_some() {
-            self.hall.violation(now, "repeated_ids");
+        if self.backend.floor.by_client_id(owner, &link_id).is_some() {
+            self.backend.violation(now, "repeated_ids");
             return Err((if spot { 170141 } else { 110072 }, "OrderLinkedID is duplicate"));
         }
         let (mut size, trigger) =
@@ -167,7 +167,7 @@ impl Bybit {
         };
         if spot && item["orderType"] == "Market" && item["marketUnit"].as_str().map_or(buy, |unit| unit == "quoteCoin")
         {
-            let lot = self.hall.floor.markets[market].lot;
+            let lot = self.backend.floor.markets[market].lot;
             size = (size / mid / lot).floor() * lot;
         }
         let rises = match item["triggerDirection"].as_u64() {
@@ -187,17 +187,17 @@ impl Bybit {
             extra,
             ..Order::limit(market, &link_id, buy, price, size)
         };
-        self.vet(now, &mut order).inspect_err(|_| self.hall.count(now, "rule_refusals"))?;
+        self.vet(now, &mut order).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
         if order.extra["reduceOnly"] == true
-            && self.hall.floor.position(owner, market) * Decimal::from(if buy { -1 } else { 1 }) <= Decimal::ZERO
+            && self.backend.floor.position(owner, market) * Decimal::from(if buy { -1 } else { 1 }) <= Decimal::ZERO
         {
             return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
         }
-        self.check_caps(&order, trigger.is_some()).inspect_err(|_| self.hall.violation(now, "cap_refusals"))?;
-        self.hall.count(now, "accepted");
-        let id = self.hall.floor.add(now, order);
+        self.check_caps(&order, trigger.is_some()).inspect_err(|_| self.backend.violation(now, "cap_refusals"))?;
+        self.backend.count(now, "accepted");
+        let id = self.backend.floor.add(now, order);
         if trigger.is_some() {
-            let order = self.hall.floor.set(now, id, State::Untriggered);
+            let order = self.backend.floor.set(now, id, State::Untriggered);
             self.report_order(now, &order);
         } else {
             self.enter_book(now, id);
@@ -208,7 +208,7 @@ impl Bybit {
     fn check_caps(&self, order: &Order, conditional: bool) -> Result<(), Refusal> {
         let category = self.category(order.market);
         let count = |test: &dyn Fn(&Order) -> bool| {
-            self.hall.floor.open().filter(|other| other.owner == order.owner && test(other)).count()
+            self.backend.floor.open().filter(|other| other.owner == order.owner && test(other)).count()
         };
         let alike =
             || count(&|other| other.market == order.market && (other.state == State::Untriggered) == conditional);
@@ -241,7 +241,7 @@ impl Bybit {
             ..old.clone()
         };
         if (new.price, new.size) == (old.price, old.size) || (batch && old.state == State::Untriggered) {
-            self.hall.count(now, "rule_refusals");
+            self.backend.count(now, "rule_refusals");
             return Err(BAD_PARAMS);
         }
         if new.size <= old.filled {
@@ -250,9 +250,9 @@ impl Bybit {
                 "The quantity is not above the filled amount.",
             ));
         }
-        self.vet(now, &mut new).inspect_err(|_| self.hall.count(now, "rule_refusals"))?;
-        self.hall.count(now, "modifies");
-        self.hall.floor.orders.insert(old.id, Order { updated: now, ..new.clone() });
+        self.vet(now, &mut new).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        self.backend.count(now, "modifies");
+        self.backend.floor.orders.insert(old.id, Order { updated: now, ..new.clone() });
         if old.state == State::Untriggered {
             self.report_order(now, &Order { updated: now, ..new })
         } else {
@@ -262,36 +262,36 @@ impl Bybit {
     }
 
     fn enter_book(&mut self, now: u64, id: u64) {
-        let order = self.hall.floor.set(now, id, State::Active);
-        let takes = self.hall.floor.would_take(&order);
+        let order = self.backend.floor.set(now, id, State::Active);
+        let takes = self.backend.floor.would_take(&order);
         if order.post_only && takes {
             return self.end(now, id, "UNKNOWN", "EC_PostOnlyWillTakeLiquidity");
         }
-        if order.extra["timeInForce"] == "FOK" && self.hall.floor.available(&order) < order.size {
+        if order.extra["timeInForce"] == "FOK" && self.backend.floor.available(&order) < order.size {
             return self.end(now, id, "UNKNOWN", "EC_CancelForNoFullFill");
         }
         // An order that trades at once may never show as new.
         if !takes && order.rests {
             self.report_order(now, &order);
         }
-        let trades = self.hall.floor.take(now, id);
+        let trades = self.backend.floor.take(now, id);
         self.report_trades(now, &trades);
-        if !order.rests && self.hall.floor.orders[&id].is_open() {
+        if !order.rests && self.backend.floor.orders[&id].is_open() {
             self.end(now, id, "UNKNOWN", "EC_NoImmediateQtyToFill");
         }
     }
 
     pub(super) fn end(&mut self, now: u64, id: u64, cancel_type: &str, reason: &str) {
-        self.hall.floor.orders.entry(id).and_modify(|order| {
+        self.backend.floor.orders.entry(id).and_modify(|order| {
             order.extra["deactivated"] = (order.state == State::Untriggered).into();
             (order.extra["cancelType"], order.extra["rejectReason"]) = (cancel_type.into(), reason.into());
         });
-        let order = self.hall.floor.set(now, id, State::Cancelled);
+        let order = self.backend.floor.set(now, id, State::Cancelled);
         self.report_order(now, &order);
     }
 
     pub(super) fn fire_triggers(&mut self, now: u64) {
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         let reached = |order: &&Order| {
             let (mid, trigger) =
                 (floor.markets[order.market].mid, || decimal(&order.extra["triggerPrice"]).unwrap_or_default());
@@ -338,17 +338,18 @@ impl Bybit {
     }
 
     pub(super) fn position_row(&self, now: u64, owner: usize, market: usize) -> Value {
-        let size = self.hall.floor.position(owner, market);
+        let size = self.backend.floor.position(owner, market);
         json!({
             "category": self.category(market), "symbol": self.symbol(market), "positionIdx": 0, "side": if size.is_zero() { "" } else { side(size > Decimal::ZERO) },
-            "size": size.abs(), "markPrice": self.hall.floor.markets[market].mid, "leverage": "5", "positionStatus": "Normal", "updatedTime": now.to_string(),
+            "size": size.abs(), "markPrice": self.backend.floor.markets[market].mid, "leverage": "5", "positionStatus": "Normal", "updatedTime": now.to_string(),
         })
     }
 
     pub(super) fn wallet_row(&self, owner: usize) -> Value {
         let spot = (0..self.updates.len()).filter(|market| self.category(*market) == "spot");
-        let coins = spot
-            .map(|market| json!({"coin": self.coin(market), "walletBalance": self.hall.floor.position(owner, market)}));
+        let coins = spot.map(
+            |market| json!({"coin": self.coin(market), "walletBalance": self.backend.floor.position(owner, market)}),
+        );
         json!({"accountType": "UNIFIED", "totalEquity": "1000000", "coin": coins.chain([json!({"coin": "USDT", "walletBalance": "1000000"})]).collect::<Vec<_>>()})
     }
 
@@ -362,8 +363,8 @@ impl Bybit {
             let Some(order) = &trade.order else { continue };
             self.report_order(now, order);
             let (owner, execution) = (order.owner, self.execution_row(trade, order));
-            match self.hall.quirk(2) {
-                Some(0) => self.late.push((now + self.hall.random.u64(..3000), owner, "execution", execution)),
+            match self.backend.quirk(2) {
+                Some(0) => self.late.push((now + self.backend.random.u64(..3000), owner, "execution", execution)),
                 Some(_) => {
                     // A cancel that raced the fill repeats the row.
                     let mut twin = self.order_row(order);

@@ -52,11 +52,11 @@ impl Bybit {
         let owner = self.account(key).ok_or((10003, "API key is invalid."))?;
         let payload = if request.method == "GET" { &request.raw_query } else { &request.body };
         if !is_signed(&self.options.secret, &format!("{stamp}{key}{window}{payload}"), request.header("x-bapi-sign")) {
-            self.hall.violation(now, "bad_signatures");
+            self.backend.violation(now, "bad_signatures");
             return Err((10004, "error sign!"));
         }
         if !is_timely(now, stamp, window) {
-            self.hall.count(now, "stale_stamps");
+            self.backend.count(now, "stale_stamps");
             return Err((10002, "The request time exceeds the time window range."));
         }
         Ok(owner)
@@ -101,7 +101,7 @@ impl Bybit {
             .strip_prefix("order/")
             .filter(|name| post && ["create", "amend", "cancel"].contains(&name.trim_end_matches("-batch")))
         {
-            self.hall.count(now, "rest_orders");
+            self.backend.count(now, "rest_orders");
             return self.order_request(now, owner, name, &body);
         }
         // Made-up paths share one count, so that they cannot fill the memory.
@@ -109,7 +109,7 @@ impl Bybit {
         let (fit, headers) = self.spend(now, owner, counted, product(&text(&body["category"])), 1);
         let outcome = match post {
             _ if fit == 0 => Err(TOO_MANY),
-            _ if self.hall.quirk(2) == Some(0) => Err((10016, "Server error.")),
+            _ if self.backend.quirk(2) == Some(0) => Err((10016, "Server error.")),
             true => self.write(now, owner, path, &body),
             false => self.read(now, owner, path, request),
         };
@@ -120,8 +120,8 @@ impl Bybit {
         let [id, link_id] = ["orderId", "orderLinkId"].map(|name| request.query(name).unwrap_or_default());
         let by_id = !(id.is_empty() && link_id.is_empty());
         // Closed orders can be lost from the recent ones, and the history can lag.
-        let patchy = self.hall.quirk(1).is_some();
-        let (floor, markets) = (&self.hall.floor, || {
+        let patchy = self.backend.quirk(1).is_some();
+        let (floor, markets) = (&self.backend.floor, || {
             self.markets(|name| request.query(name), !by_id && path != "execution/list" && path != "order/history")
         });
         let orders = |orders: &mut dyn Iterator<Item = &Order>| {
@@ -224,14 +224,14 @@ impl Bybit {
                     !spot || (order.state == State::Untriggered) == (body["orderFilter"] == "StopOrder")
                 };
                 let doomed = self
-                    .hall
+                    .backend
                     .floor
                     .open()
                     .filter(|order| order.owner == owner && markets.contains(&order.market) && kind(order));
                 let mut doomed: Vec<_> = doomed.map(|order| (order.id, order.client_id.clone())).collect();
-                self.hall.random.shuffle(&mut doomed);
+                self.backend.random.shuffle(&mut doomed);
                 doomed.truncate(if product(&text(&body["category"])) == 0 { 500 } else { usize::MAX });
-                self.hall.count(now, "rest_cancels");
+                self.backend.count(now, "rest_cancels");
                 doomed.iter().for_each(|(id, _)| self.end(now, *id, "CancelByUser", "EC_NoError"));
                 Ok(
                     json!({"list": doomed.iter().map(|(id, link_id)| json!({"orderId": order_id(*id), "orderLinkId": link_id})).collect::<Vec<_>>(), "success": "1"}),

@@ -39,7 +39,7 @@ impl Bybit {
             for (conn, _) in
                 self.sockets.iter().filter(|(_, socket)| socket.owner == Some(owner) && socket.topics.contains(&topic))
             {
-                self.hall.send(
+                self.backend.send(
                     *conn,
                     format_args!(r#"{{"id":"m{now}","topic":"{topic}","creationTime":{now},"data":[{row}]}}"#),
                 );
@@ -59,7 +59,7 @@ impl Bybit {
         socket.owner =
             owner.filter(|_| is_signed(&self.options.secret, &format!("GET/realtime{expires}"), &text(&args[2])));
         if socket.owner.is_none() {
-            self.hall.violation(now, "bad_signatures");
+            self.backend.violation(now, "bad_signatures");
             return Err((10004, "Invalid sign"));
         }
         Ok(())
@@ -102,11 +102,11 @@ impl Bybit {
                 return [answer]
                     .into_iter()
                     .chain(snapshots.unwrap_or_default())
-                    .for_each(|frame| self.hall.send(conn, frame));
+                    .for_each(|frame| self.backend.send(conn, frame));
             }
             _ => reply(Some("error:handler not found"), ""),
         };
-        self.hall.send(conn, answer);
+        self.backend.send(conn, answer);
     }
 
     /// Returns the opening snapshots. One bad topic fails them all.
@@ -130,7 +130,7 @@ impl Bybit {
         }
         public.iter().for_each(|(market, _)| self.publish_book(now, *market));
         self.sockets.entry(conn).and_modify(|socket| socket.topics.extend(topics.iter().cloned()));
-        self.hall.count(now, "subscribes");
+        self.backend.count(now, "subscribes");
         Ok(public.into_iter().filter_map(|(market, kind)| self.snapshot(now, market, kind)).collect())
     }
 
@@ -145,34 +145,34 @@ impl Bybit {
             (!id.is_empty() && !socket.request_ids.insert(id.clone()), socket.close_at != u64::MAX, socket.owner);
         let ack = match (op, owner) {
             _ if self.frames.take(now).is_err() => {
-                self.hall.violation(now, "ip_limited");
+                self.backend.violation(now, "ip_limited");
                 refuse((10403, "Exceeded the IP rate limit."))
             }
-            ("ping", _) => return self.hall.send(conn, json!({"retCode": 0, "retMsg": "OK", "op": "pong", "data": [now.to_string()], "connId": conn.to_string()})),
+            ("ping", _) => return self.backend.send(conn, json!({"retCode": 0, "retMsg": "OK", "op": "pong", "data": [now.to_string()], "connId": conn.to_string()})),
             ("auth", _) => {
                 let (code, why) = self.authenticate(now, conn, &frame["args"]).err().unwrap_or((0, "OK"));
-                return self.hall.send(conn, json!({"retCode": code, "retMsg": why, "op": "auth", "connId": conn.to_string()}));
+                return self.backend.send(conn, json!({"retCode": code, "retMsg": why, "op": "auth", "connId": conn.to_string()}));
             }
             (_, None) => refuse((10003, "Request not authorized")),
             _ if repeated || id.len() > 36 => {
-                self.hall.violation(now, "repeated_ids");
+                self.backend.violation(now, "repeated_ids");
                 refuse((20006, "Duplicate reqId"))
             }
             _ if restarting => refuse((10019, "The service is restarting.")),
             _ if !is_timely(now, &text(&header["X-BAPI-TIMESTAMP"]), &text(&header["X-BAPI-RECV-WINDOW"])) => {
-                self.hall.count(now, "stale_stamps");
+                self.backend.count(now, "stale_stamps");
                 refuse((10002, "The request time exceeds the time window range."))
             }
             (_, Some(owner)) => self.order_request(now, owner, op.strip_prefix("order.").unwrap_or_default(), &frame["args"][0]),
         };
-        let quota = if self.hall.quirk(1).is_some() { Vec::new() } else { ack.headers };
+        let quota = if self.backend.quirk(1).is_some() { Vec::new() } else { ack.headers };
         let header: Value = quota.into_iter().chain([("Timenow", now.to_string())]).collect();
         let ((code, why), data) =
             (ack.outcome.as_ref().err().copied().unwrap_or((0, "OK")), ack.outcome.unwrap_or(json!({})));
         let mut reply = json!({"retCode": code, "retMsg": why, "op": op, "data": data, "retExtInfo": ack.extra, "header": header, "connId": conn.to_string()});
-        if !id.is_empty() && (code == 0 || self.hall.quirk(1).is_none()) {
+        if !id.is_empty() && (code == 0 || self.backend.quirk(1).is_none()) {
             reply["reqId"] = id.into();
         }
-        self.hall.send(conn, reply);
+        self.backend.send(conn, reply);
     }
 }

@@ -30,11 +30,11 @@ impl Rails {
             "cancelOrder" => Class::Cancel,
             _ => Class::Write,
         };
-        if self.hall.quirk(12) == Some(0) {
-            return self.hall.send(conn, json!({"statusCode": 503, "body": "Service Unavailable", "error": {"slug": "UNAVAILABLE", "code": "SYS-0004"}}));
+        if self.backend.quirk(12) == Some(0) {
+            return self.backend.send(conn, json!({"statusCode": 503, "body": "Service Unavailable", "error": {"slug": "UNAVAILABLE", "code": "SYS-0004"}}));
         }
         let data = if !id.is_empty() && !self.request_ids.0.insert(id.to_owned()) {
-            self.hall.violation(now, "repeated_ids");
+            self.backend.violation(now, "repeated_ids");
             Some(failure(409, "DUPLICATE_REQUEST", "SYS-0010", "duplicate clientRequestId, request already accepted"))
         } else {
             self.request_ids.1.push_back((now, id.to_owned()));
@@ -75,14 +75,14 @@ impl Rails {
     }
 
     fn received(&mut self, now: u64, what: &'static str, body: &str, order: &Order) -> Option<Value> {
-        self.hall.count(now, what);
+        self.backend.count(now, what);
         Some(json!({"statusCode": 202, "body": body, "order": self.order_json(order)}))
     }
 
     /// The refusals that creates and modifies share. `codes` are those for a rule, the cap, a self-trade and the band.
     fn vet(&mut self, now: u64, order: &Order, codes: [&str; 4]) -> Result<(), Value> {
         if now < self.creation_banned_until {
-            self.hall.violation(now, "creates_in_ban");
+            self.backend.violation(now, "creates_in_ban");
             self.creation_banned_until = now + self.ban_length;
             let wait = self.ban_length.div_ceil(1000);
             let body = format!(
@@ -90,22 +90,22 @@ impl Rails {
             );
             return Err(with(failure(403, "CREATE_ORDER_BANNED", "PRP-0105", &body), json!({"retryAfterSec": wait})));
         }
-        let floor = &self.hall.floor;
+        let floor = &self.backend.floor;
         let market = &floor.markets[order.market];
         if !(order.price % market.tick).is_zero()
             || !(order.size % market.lot).is_zero()
             || order.price * order.size < Decimal::ONE
         {
-            self.hall.count(now, "rule_refusals");
+            self.backend.count(now, "rule_refusals");
             return Err(failure(400, "BAD_REQUEST", codes[0], "price, quantity or order size is not allowed"));
         }
         if (order.price - market.mid).abs() * Decimal::TWO > market.mid {
             return Err(failure(400, "BAD_REQUEST", codes[3], "price is too far from the index price"));
         }
         if floor.open().filter(|other| other.market == order.market).count() >= self.cap {
-            self.hall.violation(now, "cap_refusals");
+            self.backend.violation(now, "cap_refusals");
             if strike(&mut self.cap_strikes, now, self.window, self.options.strikes) {
-                self.hall.count(now, "bans");
+                self.backend.count(now, "bans");
                 self.creation_banned_until = now + self.ban_length;
             }
             return Err(failure(
@@ -139,20 +139,24 @@ impl Rails {
             _ => return Err(bad_request("invalid tradeType")),
         }
         self.vet(now, &order, ["PRP-0102", "PRP-0104", "PRP-0107", "PRP-0108"])?;
-        let quirk = self.hall.quirk(8);
+        let quirk = self.backend.quirk(8);
         if quirk == Some(0) {
             return Err(failure(500, "CREATE_ORDER_ERROR", "PRP-0100", "Internal Server Error"));
         }
-        let key = self.hall.floor.add(now, order);
+        let key = self.backend.floor.add(now, order);
         let delay = match quirk {
-            Some(1) => self.hall.random.u64(..6000),
+            Some(1) => self.backend.random.u64(..6000),
             // Stuck in pending.
             Some(2) => 600_000,
             _ => 0,
         };
         self.steps.push((now + delay, Step::Activate { order: key, announce: !matches!(quirk, Some(3 | 4)) }));
-        let received =
-            self.received(now, "accepted", "order created, pending acceptance", &self.hall.floor.orders[&key].clone());
+        let received = self.received(
+            now,
+            "accepted",
+            "order created, pending acceptance",
+            &self.backend.floor.orders[&key].clone(),
+        );
         match quirk {
             Some(4) => {
                 Err(failure(408, "REQUEST_TIMEOUT", "SYS-0009", "order activation timeout, pending order rejected"))
@@ -160,7 +164,7 @@ impl Rails {
             Some(5) => Ok(None),
             Some(6) => {
                 received.into_iter().for_each(|data| self.answer("createOrder", market, id, data));
-                let order = self.hall.floor.set(now, key, State::Rejected);
+                let order = self.backend.floor.set(now, key, State::Rejected);
                 let refusal =
                     failure(400, "CREATE_ORDER_RECEIVE_WINDOW", "PRP-0103", "receive window exceeded, order rejected");
                 Err(with(refusal, json!({"order": self.order_json(&order)})))
@@ -170,7 +174,7 @@ impl Rails {
     }
 
     fn target(&self, market: usize, content: &Value) -> Option<Order> {
-        self.hall
+        self.backend
             .floor
             .orders
             .get(&parse_order_id(content["orderId"].as_str()?)?)
@@ -183,7 +187,7 @@ impl Rails {
             return Err(bad_request("invalid cancelBy"));
         }
         let order = self.target(market, content).ok_or(failure(404, "NOT_FOUND", "SYS-0007", "order not found"))?;
-        let quirk = self.hall.quirk(4);
+        let quirk = self.backend.quirk(4);
         if !order.is_open() {
             let body = format!("invalid order status '{}' for cancel", status(order.state));
             Err(failure(409, "CANCEL_ORDER_NOT_CANCELLABLE", "PRP-0203", &body))
@@ -199,9 +203,9 @@ impl Rails {
         } else if quirk == Some(1) {
             Err(failure(500, "CANCEL_ORDER_ERROR", "PRP-0200", "Internal Server Error"))
         } else {
-            let delay = if quirk == Some(2) { self.hall.random.u64(..6000) } else { 0 };
+            let delay = if quirk == Some(2) { self.backend.random.u64(..6000) } else { 0 };
             self.steps.push((now + delay, Step::Cancel(order.id, id.to_owned())));
-            let order = self.hall.floor.set(now, order.id, State::Cancelling);
+            let order = self.backend.floor.set(now, order.id, State::Cancelling);
             Ok(self.received(now, "cancels", "cancelling order", &order))
         }
     }
@@ -220,7 +224,7 @@ impl Rails {
         }
         let new = Order { post_only: old.post_only, ..Order::limit(market, id, old.buy, price, size) };
         self.vet(now, &new, ["PRP-0302", "PRP-0307", "PRP-0313", "PRP-0314"])?;
-        if new.post_only && self.hall.floor.would_take(&new) {
+        if new.post_only && self.backend.floor.would_take(&new) {
             let refusal = failure(
                 400,
                 "MODIFY_ORDER_WOULD_MATCH",
@@ -229,7 +233,7 @@ impl Rails {
             );
             return Err(with(refusal, json!({"order": self.order_json(&Order { client_id: id.into(), ..old })})));
         }
-        let delay = match self.hall.quirk(3) {
+        let delay = match self.backend.quirk(3) {
             Some(0) => {
                 return Err(failure(
                     409,
@@ -239,27 +243,27 @@ impl Rails {
                 ));
             }
             Some(1) => return Err(failure(500, "MODIFY_ORDER_ERROR", "PRP-0300", "Internal Server Error")),
-            Some(_) => self.hall.random.u64(..6000),
+            Some(_) => self.backend.random.u64(..6000),
             None => 0,
         };
         self.steps.push((now + delay, Step::Replace(old.id, Box::new(new))));
-        let old = self.hall.floor.set(now, old.id, State::Modifying);
+        let old = self.backend.floor.set(now, old.id, State::Modifying);
         Ok(self.received(now, "modifies", "modifying order", &Order { client_id: id.into(), ..old }))
     }
 
     pub(super) fn run_steps(&mut self, now: u64) {
         for (_, step) in self.steps.extract_if(.., |(at, _)| *at <= now).collect::<Vec<_>>() {
-            let state = |id| self.hall.floor.orders.get(&id).map(|order| order.state);
+            let state = |id| self.backend.floor.orders.get(&id).map(|order| order.state);
             match step {
                 Step::Activate { order, announce } if state(order) == Some(State::Pending) => {
-                    let order = self.hall.floor.set(now, order, State::Active);
+                    let order = self.backend.floor.set(now, order, State::Active);
                     if announce {
                         self.tell("createOrder", &order.client_id, "order accepted", &order);
                     }
                     self.enter_book(now, &order);
                 }
                 Step::Cancel(order, id) if state(order) == Some(State::Cancelling) => {
-                    let order = self.hall.floor.set(now, order, State::Cancelled);
+                    let order = self.backend.floor.set(now, order, State::Cancelled);
                     self.tell("cancelOrder", &id, "order cancelled", &order);
                     self.tell("cancelOrder", &order.client_id, "order cancelled", &order);
                 }
@@ -281,11 +285,11 @@ impl Rails {
     /// With quirks on, in any of the three sequences that Rails has published.
     fn replace(&mut self, now: u64, old: u64, new: Order) {
         let id = new.client_id.clone();
-        let old = self.hall.floor.set(now, old, State::Modified);
-        let key = self.hall.floor.add(now, Order { extra: json!({"replaces": old.id}), ..new });
-        let pending = self.hall.floor.orders[&key].clone();
-        let active = self.hall.floor.set(now, key, State::Active);
-        match if self.hall.quirks > 0 { self.hall.random.u8(..3) } else { 0 } {
+        let old = self.backend.floor.set(now, old, State::Modified);
+        let key = self.backend.floor.add(now, Order { extra: json!({"replaces": old.id}), ..new });
+        let pending = self.backend.floor.orders[&key].clone();
+        let active = self.backend.floor.set(now, key, State::Active);
+        match if self.backend.quirks > 0 { self.backend.random.u8(..3) } else { 0 } {
             0 => self.tell("modifyOrder", &id, "order modified", &active),
             sequence => {
                 if sequence == 2 {
@@ -304,8 +308,8 @@ impl Rails {
     }
 
     fn enter_book(&mut self, now: u64, order: &Order) {
-        if order.post_only && self.hall.floor.would_take(order) {
-            let order = self.hall.floor.set(now, order.id, State::Rejected);
+        if order.post_only && self.backend.floor.would_take(order) {
+            let order = self.backend.floor.set(now, order.id, State::Rejected);
             let refusal = failure(
                 400,
                 "ORDER_REJECTED_POST_ONLY",
@@ -319,10 +323,10 @@ impl Rails {
                 with(refusal, json!({"order": self.order_json(&order)})),
             );
         }
-        let trades = self.hall.floor.take(now, order.id);
+        let trades = self.backend.floor.take(now, order.id);
         self.report_trades(&trades);
-        if !order.rests && self.hall.floor.orders[&order.id].is_open() {
-            let order = self.hall.floor.set(now, order.id, State::Cancelled);
+        if !order.rests && self.backend.floor.orders[&order.id].is_open() {
+            let order = self.backend.floor.set(now, order.id, State::Cancelled);
             self.tell("cancelOrder", &order.client_id, "order cancelled", &order);
         }
     }

@@ -132,12 +132,12 @@ impl Rails {
         let own = self.sockets[&conn].market;
         let market = content["market"]
             .as_str()
-            .map_or(own, |name| self.hall.floor.market(name))
+            .map_or(own, |name| self.backend.floor.market(name))
             .filter(|market| own.is_none_or(|own| own == *market));
         let reply = |kind: &str, data| json!({"resultType": kind, "data": with(data, json!({"clientRequestId": id}))});
         match (name, market) {
             ("ping", _) => {
-                self.hall.count(now, "pings");
+                self.backend.count(now, "pings");
                 let answer = match if self.is_page() { Ok(0) } else { self.meter(now, Class::Message) } {
                     Ok(_) => reply("pong", json!({"statusCode": 200})),
                     Err((_, wait)) => with(
@@ -145,18 +145,18 @@ impl Rails {
                         json!({"retryAfterSec": wait}),
                     ),
                 };
-                self.hall.send(conn, answer);
+                self.backend.send(conn, answer);
             }
             ("subscribe" | "unsubscribe", _) => {
                 let asked: Vec<String> = serde_json::from_value(content["subscriptions"].clone()).unwrap_or_default();
                 if asked.is_empty() || asked.iter().any(|stream| !STREAMS.contains(&stream.as_str())) {
-                    return self.hall.send(conn, reply(name, bad_request("invalid_subscriptions")));
+                    return self.backend.send(conn, reply(name, bad_request("invalid_subscriptions")));
                 }
                 let Some(streams) = self.sockets.get_mut(&conn).map(|socket| &mut socket.streams) else { return };
                 streams.retain(|stream| !asked.contains(stream));
                 let answer = if name == "subscribe" {
                     streams.extend(asked.clone());
-                    self.hall.count(now, "subscribes");
+                    self.backend.count(now, "subscribes");
                     reply(
                         "subscribed",
                         json!({"activeSubscriptions": streams, "requestedSubscriptions": asked, "statusCode": 200}),
@@ -167,15 +167,15 @@ impl Rails {
                         json!({"activeSubscriptions": streams, "requestedUnsubscriptions": asked, "statusCode": 200}),
                     )
                 };
-                self.hall.send(conn, answer);
+                self.backend.send(conn, answer);
             }
             ("emitPublicOrderBook", Some(market)) if self.sockets[&conn].streams.contains("publicOrderBook") => {
                 self.publish_book(now, market);
-                let data = json!({"orders": levels(self.hall.floor.book(market)), "statusCode": 200, "ts": now});
-                self.hall.send(conn, with(reply("publicOrderBook", data), json!({"market": self.name(market)})));
+                let data = json!({"orders": levels(self.backend.floor.book(market)), "statusCode": 200, "ts": now});
+                self.backend.send(conn, with(reply("publicOrderBook", data), json!({"market": self.name(market)})));
             }
             ("emitPublicOrderBook", _) => {
-                self.hall.send(conn, reply(name, bad_request("not subscribed, or invalid market")))
+                self.backend.send(conn, reply(name, bad_request("not subscribed, or invalid market")))
             }
             ("createOrder" | "modifyOrder" | "cancelOrder" | "updateMargin", Some(market)) => {
                 self.command(now, conn, name, market, content)
@@ -185,7 +185,7 @@ impl Rails {
     }
 
     fn refuse_unread(&mut self, now: u64, conn: Conn, why: &str) {
-        self.hall.violation(now, "malformed");
-        self.hall.send(conn, bad_request(why));
+        self.backend.violation(now, "malformed");
+        self.backend.send(conn, bad_request(why));
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use self::commands::Step;
 use self::frames::{envelope, error, levels};
 use super::Options;
-use super::exchange::{Conn, Exchange, Hall, Push, Request, Response};
+use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use super::floor::{Floor, Market};
 use super::meters::{Meter, Outsider};
 
@@ -29,7 +29,7 @@ enum Class {
 }
 
 pub(super) struct Rails {
-    hall: Hall,
+    backend: Backend,
     options: Options,
     market_maker: bool,
     cap: usize,
@@ -85,7 +85,7 @@ impl Rails {
             Market::new("LTC-USDT", "0.01", "0.01", 100),
         ];
         let mut rails = Rails {
-            hall: Hall::new(options, Floor::new(markets, options)),
+            backend: Backend::new(options, Floor::new(markets, options)),
             options: options.clone(),
             market_maker,
             cap: options.open_orders.unwrap_or(if market_maker { 80 } else { 20 }),
@@ -128,11 +128,11 @@ impl Rails {
         self.spend_outside(now);
         match self.pool(class).take(now) {
             Ok(used) => {
-                self.hall.count(now, "metered");
+                self.backend.count(now, "metered");
                 Ok(used)
             }
             Err(wait) => {
-                self.hall.violation(now, "rate_limited");
+                self.backend.violation(now, "rate_limited");
                 if strike(&mut self.limit_strikes, now, self.window, self.options.strikes) {
                     self.ban(now);
                 }
@@ -146,7 +146,7 @@ impl Rails {
         for _ in 0..self.outsider.due(now) {
             let pool = self.pool(Class::Create);
             if pool.used(now) < pool.limit && pool.take(now).is_ok() {
-                self.hall.count(now, "outside");
+                self.backend.count(now, "outside");
             }
         }
     }
@@ -163,13 +163,13 @@ impl Rails {
         let count = |test: &dyn Fn(&Socket) -> bool| self.sockets.values().filter(|socket| test(socket)).count();
         match (market, self.market_maker) {
             (Some(_), true) => count(&|socket| socket.market == market) < 4,
-            (None, true) => count(&|socket| socket.market.is_none()) < 4 * self.hall.floor.markets.len(),
+            (None, true) => count(&|socket| socket.market.is_none()) < 4 * self.backend.floor.markets.len(),
             (_, false) => count(&|socket| socket.market.is_some() == market.is_some()) < 5,
         }
     }
 
     fn cut(&mut self, now: u64, conn: Conn, code: Option<u16>) {
-        self.hall.out.push((conn, Push::Close(code)));
+        self.backend.out.push((conn, Push::Close(code)));
         self.closed(now, conn);
     }
 
@@ -180,7 +180,7 @@ impl Rails {
         for (conn, _) in
             self.sockets.iter().filter(|(_, socket)| covers(socket.market) && socket.streams.contains(stream))
         {
-            self.hall.send(*conn, &text);
+            self.backend.send(*conn, &text);
         }
         let missing = self
             .away
@@ -190,18 +190,18 @@ impl Rails {
     }
 
     fn publish_books(&mut self, now: u64) {
-        for market in 0..self.hall.floor.markets.len() {
+        for market in 0..self.backend.floor.markets.len() {
             let watched = |socket: &Socket| {
                 socket.streams.contains("publicOrderBook") && socket.market.is_none_or(|own| own == market)
             };
-            if self.sockets.values().any(watched) || self.hall.floor.book(market).is_empty() {
+            if self.sockets.values().any(watched) || self.backend.floor.book(market).is_empty() {
                 self.publish_book(now, market);
             }
         }
     }
 
     fn publish_book(&mut self, now: u64, market: usize) {
-        let changed = self.hall.floor.publish(market);
+        let changed = self.backend.floor.publish(market);
         if !changed.is_empty() {
             let data = json!({"orders": levels(&changed), "statusCode": 200, "ts": now});
             self.publish("publicOrderBook", market, &envelope("publicOrderBookDelta", self.name(market), data));
@@ -209,7 +209,7 @@ impl Rails {
     }
 
     fn name(&self, market: usize) -> &'static str {
-        self.hall.floor.markets[market].name
+        self.backend.floor.markets[market].name
     }
 
     fn resume(&mut self, now: u64, conn: Conn, session: &str) {
@@ -229,8 +229,8 @@ impl Rails {
             "sessionId": session, "resumed": found.is_some(), "from": from, "to": now, "events": replayed.len(),
             "backfilledMarkets": names(&whole), "expiredMarkets": names(&expired),
         });
-        self.hall.send(conn, json!({"resultType": "sessionBackfill", "data": data}));
-        replayed.into_iter().for_each(|(_, frame)| self.hall.send(conn, frame));
+        self.backend.send(conn, json!({"resultType": "sessionBackfill", "data": data}));
+        replayed.into_iter().for_each(|(_, frame)| self.backend.send(conn, frame));
     }
 }
 
@@ -250,8 +250,8 @@ fn is_uuid(text: &str) -> bool {
 }
 
 impl Exchange for Rails {
-    fn hall(&mut self) -> &mut Hall {
-        &mut self.hall
+    fn backend(&mut self) -> &mut Backend {
+        &mut self.backend
     }
 
     fn http(&mut self, now: u64, request: &Request) -> Response {
@@ -259,7 +259,7 @@ impl Exchange for Rails {
     }
 
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
-        self.hall.count(now, "dials");
+        self.backend.count(now, "dials");
         let metered = self.dials.take(now);
         let bad = |what: &str| Response::new(400, format!("Bad Request: {what}\n"));
         if request.query("product").as_deref() != Some("perpetuals") {
@@ -285,24 +285,24 @@ impl Exchange for Rails {
         if now < self.banned_until {
             // Only a dial can tell of the ban, so the first is no violation. Each restarts it.
             if std::mem::replace(&mut self.probed, true) {
-                self.hall.violation(now, "dials_in_ban")
+                self.backend.violation(now, "dials_in_ban")
             } else {
-                self.hall.count(now, "probes")
+                self.backend.count(now, "probes")
             }
             self.banned_until = (now + self.ban_length) / 1000 * 1000;
             return Err(self.ban_notice());
         }
         if let Err(wait) = metered {
-            self.hall.violation(now, "dials_limited");
+            self.backend.violation(now, "dials_limited");
             let refusal = error(429, "TOO_MANY_REQUESTS", "SYS-0003", &format!("Too Many Requests: retry in {wait}ms"));
             return Err(refusal.header("retry-after-ms", wait).header("retry-after", wait.div_ceil(1000)));
         }
-        let market = match self.hall.floor.market(&market) {
+        let market = match self.backend.floor.market(&market) {
             None if market != "ALL" => return Err(error(400, "BAD_REQUEST", "SYS-0015", "unknown market")),
             market => market,
         };
         if !self.has_slot(market) {
-            self.hall.violation(now, "connections_limited");
+            self.backend.violation(now, "connections_limited");
             return Err(error(403, "FORBIDDEN", "SYS-0013", "too many open connections"));
         }
         session.as_ref().filter(|_| streams.contains("orders")).inspect(|session| self.resume(now, conn, session));
@@ -329,7 +329,7 @@ impl Exchange for Rails {
     fn tick(&mut self, now: u64) {
         self.spend_outside(now);
         self.run_steps(now);
-        let Some(trades) = self.hall.floor.wander(now) else { return };
+        let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(&trades);
         self.publish_books(now);
         let over =
@@ -345,7 +345,7 @@ impl Exchange for Rails {
     }
 
     fn ban(&mut self, now: u64) {
-        self.hall.count(now, "bans");
+        self.backend.count(now, "bans");
         (self.banned_until, self.probed) = ((now + self.ban_length).div_ceil(1000) * 1000, false);
         for conn in self.sockets.keys().copied().collect::<Vec<_>>() {
             self.cut(now, conn, None);
@@ -355,7 +355,7 @@ impl Exchange for Rails {
     fn restart(&mut self, now: u64) {
         for (conn, socket) in self.sockets.iter_mut().filter(|(_, socket)| socket.close_at == u64::MAX) {
             socket.close_at = now + MINUTE;
-            self.hall.send(*conn, json!({"resultType": "connectionShutdown", "data": {"forceCloseInMs": MINUTE, "statusCode": 200, "ts": now}}));
+            self.backend.send(*conn, json!({"resultType": "connectionShutdown", "data": {"forceCloseInMs": MINUTE, "statusCode": 200, "ts": now}}));
         }
     }
 }

@@ -35,16 +35,16 @@ fn after(request: &Request) -> Result<Option<u64>, Response> {
 impl Rails {
     pub(super) fn rest(&mut self, now: u64, request: &Request) -> Response {
         let route = (&*request.method, request.path.strip_prefix("/api/v1/").unwrap_or_default());
-        let market = request.query("market").map(|name| self.hall.floor.market(&name));
+        let market = request.query("market").map(|name| self.backend.floor.market(&name));
         match (route, market) {
             (("POST", "token"), _) => return self.login(now, request),
             (("GET", "markets"), _) => {
                 return ok(
-                    json!({"markets": self.hall.floor.markets.iter().map(|market| market.name).collect::<Vec<_>>()}),
+                    json!({"markets": self.backend.floor.markets.iter().map(|market| market.name).collect::<Vec<_>>()}),
                 );
             }
             (("GET", "product-specifications"), _) => {
-                let rows = self.hall.floor.markets.iter().map(|market| {
+                let rows = self.backend.floor.markets.iter().map(|market| {
                     json!({"market": market.name, "tickSize": market.tick, "lotSize": market.lot, "fundingIntervalHours": 1,
                         "minOrderSizeUSD": "1", "maxOrderSizeUSD": "", "contractType": "Vanilla"})
                 });
@@ -52,7 +52,7 @@ impl Rails {
             }
             (("GET", "order-book"), Some(Some(market))) => {
                 self.publish_book(now, market);
-                return ok(json!({"orders": levels(self.hall.floor.book(market)), "ts": now}));
+                return ok(json!({"orders": levels(self.backend.floor.book(market)), "ts": now}));
             }
             _ => {}
         }
@@ -63,7 +63,7 @@ impl Rails {
             return self.cancel_orders(now, request);
         }
         if now < self.banned_until {
-            self.hall.count(now, "reads_in_ban");
+            self.backend.count(now, "reads_in_ban");
             return self.ban_notice();
         }
         if market == Some(None) {
@@ -74,7 +74,7 @@ impl Rails {
             ("GET", "open-orders") => self.read(now, !self.is_page(), |rails| rails.open_orders(request, market)),
             ("GET", "completed-orders") => self.read(now, !self.is_page(), |rails| rails.completed_orders(request)),
             ("GET", "order") => {
-                self.hall.count(now, "lookups");
+                self.backend.count(now, "lookups");
                 self.read(now, true, |rails| rails.order(now, request, market))
             }
             ("POST", "update-leverage" | "update-margin-mode") => match self.meter(now, Class::Write) {
@@ -83,9 +83,10 @@ impl Rails {
                     .header("retry-after", wait),
             },
             ("GET", "positions") => {
-                let held = (0..self.hall.floor.markets.len()).filter(|index| market.is_none_or(|only| only == *index));
+                let held =
+                    (0..self.backend.floor.markets.len()).filter(|index| market.is_none_or(|only| only == *index));
                 let rows = held
-                    .map(|index| (self.name(index), self.hall.floor.position(0, index)))
+                    .map(|index| (self.name(index), self.backend.floor.position(0, index)))
                     .filter(|(_, qty)| !qty.is_zero());
                 let rows = rows.map(|(name, qty)| json!({"market": name, "quantity": qty, "type": if qty.is_sign_negative() { "SHORT" } else { "LONG" }, "marginMode": "C"}));
                 ok(json!({"positions": rows.collect::<Vec<_>>()}))
@@ -99,9 +100,9 @@ impl Rails {
     }
 
     fn login(&mut self, now: u64, request: &Request) -> Response {
-        self.hall.count(now, "tokens");
+        self.backend.count(now, "tokens");
         if let Err(wait) = self.logins.take(now) {
-            self.hall.violation(now, "tokens_limited");
+            self.backend.violation(now, "tokens_limited");
             return error(429, "TOO_MANY_REQUESTS", "SYS-0003", "Too Many Requests")
                 .header("retry-after", wait.div_ceil(1000));
         }
@@ -113,7 +114,7 @@ impl Rails {
         let parts = [
             json!({"alg": "HS256", "typ": "JWT"}).to_string(),
             claims.to_string(),
-            self.hall.random.u128(..).to_string(),
+            self.backend.random.u128(..).to_string(),
         ];
         let token = parts.map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
         self.tokens.insert(token.clone(), (issued + TOKEN_SECONDS) * 1000);
@@ -122,21 +123,21 @@ impl Rails {
 
     fn cancel_orders(&mut self, now: u64, request: &Request) -> Response {
         let name = request.query("market").unwrap_or_default();
-        let market = self.hall.floor.market(&name);
+        let market = self.backend.floor.market(&name);
         if market.is_none() && name != "all" {
             return bad("invalid market");
         }
-        self.hall.count(now, "rest_cancels");
+        self.backend.count(now, "rest_cancels");
         let id = request.query("clientRequestId").unwrap_or_else(|| format!("00000000-0000-4000-8000-{now:012x}"));
         let orders: Vec<_> = self
-            .hall
+            .backend
             .floor
             .open()
             .filter(|order| market.is_none_or(|market| market == order.market))
             .map(|order| order.id)
             .collect();
         for (index, order) in orders.iter().enumerate() {
-            self.hall.floor.set(now, *order, State::Cancelling);
+            self.backend.floor.set(now, *order, State::Cancelling);
             self.steps.push((now + SWEEP_MS, Step::Cancel(*order, format!("{id}#{index}"))));
         }
         let plural = if orders.len() == 1 { "" } else { "s" };
@@ -151,7 +152,7 @@ impl Rails {
                 Some(used),
                 error(429, "TOO_MANY_REQUESTS", "SYS-0003", "api rate limit exceeded").header("retry-after", wait),
             ),
-            _ if self.hall.quirk(2) == Some(0) => (None, Response::new(502, "<html>Bad Gateway</html>")),
+            _ if self.backend.quirk(2) == Some(0) => (None, Response::new(502, "<html>Bad Gateway</html>")),
             used => (used.and_then(Result::ok), read(self).map_or_else(|refusal| refusal, ok)),
         };
         let limit = self.pool(Class::Read).limit;
@@ -161,9 +162,9 @@ impl Rails {
     }
 
     fn open_orders(&mut self, request: &Request, market: Option<usize>) -> Result<Value, Response> {
-        let (after, size) = (after(request)?.unwrap_or(0), if self.hall.quirk(1).is_some() { 3 } else { 20 });
+        let (after, size) = (after(request)?.unwrap_or(0), if self.backend.quirk(1).is_some() { 3 } else { 20 });
         let page: Vec<_> = self
-            .hall
+            .backend
             .floor
             .open()
             .filter(|order| order.id > after && market.is_none_or(|market| market == order.market))
@@ -186,7 +187,7 @@ impl Rails {
             number("startDate").unwrap_or(0)..=number("endDate").unwrap_or(u64::MAX),
         );
         let page: Vec<_> = self
-            .hall
+            .backend
             .floor
             .fills
             .iter()
@@ -205,8 +206,8 @@ impl Rails {
     }
 
     fn order(&mut self, now: u64, request: &Request, market: Option<usize>) -> Result<Value, Response> {
-        let lagging = self.hall.quirk(1).is_some();
-        let floor = &self.hall.floor;
+        let lagging = self.backend.quirk(1).is_some();
+        let floor = &self.backend.floor;
         let order = match (request.query("order-id"), request.query("client-request-id")) {
             (Some(id), None) => parse_order_id(&id).and_then(|id| floor.orders.get(&id)),
             (None, Some(id)) => floor.by_client_id(0, &id),
@@ -227,9 +228,9 @@ impl Rails {
 
     fn update(&mut self, leverage: bool, body: &Value) -> Result<Response, Response> {
         let market =
-            self.hall.floor.market(body["market"].as_str().unwrap_or_default()).ok_or(bad("invalid market"))?;
-        let in_use = self.hall.floor.open().any(|order| order.market == market)
-            || !self.hall.floor.position(0, market).is_zero();
+            self.backend.floor.market(body["market"].as_str().unwrap_or_default()).ok_or(bad("invalid market"))?;
+        let in_use = self.backend.floor.open().any(|order| order.market == market)
+            || !self.backend.floor.position(0, market).is_zero();
         if !leverage {
             return match body["marginMode"].as_str() {
                 _ if in_use => Err(error(

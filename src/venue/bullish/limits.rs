@@ -4,8 +4,8 @@ use smallvec::smallvec;
 
 use crate::base::time::secs;
 use crate::venue::{
-    AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
-    Settings, Via,
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
+    TaskSpec, Via,
 };
 
 pub const IP: BudgetId = 0;
@@ -63,12 +63,12 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         replays: false,
         standing: false,
     };
-    let chore = |name, signed| ChoreSpec { name, signed, required: true };
-    let chores = [
-        chore("time", false),
-        chore("login", false),
-        chore("trading rules", false),
-        chore("arming the dead man's switch", true),
+    let task = |name, signed| TaskSpec { name, signed, required: true };
+    let tasks = [
+        task("time", false),
+        task("login", false),
+        task("trading rules", false),
+        task("arming the dead man's switch", true),
     ];
     Ok(Profile {
         tier: "default".into(),
@@ -79,7 +79,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         max_accounts: 25,
         links: vec![link("private", 0, OTHER), link("books", 1, PUBLIC), link("trades", 1, PUBLIC)],
         markets: settings.markets.iter().map(market).collect(),
-        chores: chores.into_iter().take(DEAD_MAN + usize::from(dead_man)).collect(),
+        tasks: tasks.into_iter().take(DEAD_MAN + usize::from(dead_man)).collect(),
         scopes: 1,
         amend: AmendStyle::InPlace,
         amend_after_fill: false,

@@ -40,7 +40,7 @@ struct Bullish {
     ban: Duration,
     dead_man_seconds: Option<u64>,
     session: Session,
-    /// The login chore's next request, and the one that is out.
+    /// The login task's next request, and the one that is out.
     step: Step,
     asked: Step,
     nonces: Nonces,
@@ -134,7 +134,7 @@ impl Venue for Bullish {
 
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
         self.profile = limits::profile(settings, self.dead_man_seconds.is_some())?;
-        cx.signals.extend((settings.markets != self.settings.markets).then_some(super::Signal::Chore(limits::RULES)));
+        cx.signals.extend((settings.markets != self.settings.markets).then_some(super::Signal::Task(limits::RULES)));
         self.listings.resize_with(settings.markets.len(), || None);
         self.settings = settings.clone();
         Ok(())

@@ -165,8 +165,8 @@ impl Bullish {
                 cx.signals.extend(market.map(Signal::CapFull));
                 cx.emit(Signal::Hold { budget: NEW_ORDERS, wait: secs(1), kind: HoldKind::Throttle });
             }
-            2035 | 9014 => cx.emit(Signal::Chore(limits::TIME)),
-            2004 | 2009 | 2012 | 6018 | 6023 | 6044 => cx.emit(Signal::Chore(limits::RULES)),
+            2035 | 9014 => cx.emit(Signal::Task(limits::TIME)),
+            2004 | 2009 | 2012 | 6018 | 6023 | 6044 => cx.emit(Signal::Task(limits::RULES)),
             _ => {}
         }
     }

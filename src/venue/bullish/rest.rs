@@ -52,10 +52,10 @@ impl Bullish {
     /// The last budget is the one that the reply's headers speak of.
     pub(super) fn cost_of(&self, query: &Query) -> Cost {
         match query {
-            Query::Chore(SESSION) => self.step_cost(),
-            Query::Chore(RULES) => smallvec![IP, PUBLIC, MARKET_DATA],
-            Query::Chore(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
-            Query::Chore(_) => smallvec![IP, PUBLIC],
+            Query::Task(SESSION) => self.step_cost(),
+            Query::Task(RULES) => smallvec![IP, PUBLIC, MARKET_DATA],
+            Query::Task(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
+            Query::Task(_) => smallvec![IP, PUBLIC],
             Query::OpenOrders { .. } | Query::Lookup { .. } => smallvec![IP, ORDERS],
             Query::Fills { .. } => smallvec![IP, OTHER],
             Query::Raw(call) => match path(call) {
@@ -82,17 +82,17 @@ impl Bullish {
             )
         };
         let mut command = match query {
-            Query::Chore(SESSION) => return self.step_request(now),
-            Query::Chore(RULES) => {
+            Query::Task(SESSION) => return self.step_request(now),
+            Query::Task(RULES) => {
                 return HttpRequest::new(
                     "GET",
                     self.url(&format!("/v1/markets/{}", self.settings.markets[self.next_rules]), []),
                 );
             }
-            Query::Chore(DEAD_MAN) => {
+            Query::Task(DEAD_MAN) => {
                 json!({"commandType": "V1DelayedCancelAllOrders", "delayBySeconds": self.dead_man_seconds.unwrap_or(60).to_string()})
             }
-            Query::Chore(_) => return HttpRequest::new("GET", self.url("/v1/time", [])),
+            Query::Task(_) => return HttpRequest::new("GET", self.url("/v1/time", [])),
             Query::Sweep(None) => json!({"commandType": "V1CancelAllOrders"}),
             Query::Sweep(Some(market)) => {
                 json!({"commandType": "V1CancelAllOrdersByMarket", "symbol": self.settings.markets[*market]})
@@ -144,7 +144,7 @@ impl Bullish {
         response: &HttpResponse,
         cx: &mut Cx<'_>,
     ) -> Result<Found, String> {
-        let budget = if matches!(query, Query::Chore(SESSION)) {
+        let budget = if matches!(query, Query::Task(SESSION)) {
             OTHER
         } else {
             self.cost_of(query).last().copied().unwrap_or(IP)
@@ -157,7 +157,7 @@ impl Bullish {
         // lacks. Dropping the JWT for those would hold up everybody's cancels.
         let own_401 = response.status == 401
             && (matches!(query, Query::Raw(_))
-                || matches!(query, Query::Chore(SESSION)) && self.asked != Step::Accounts);
+                || matches!(query, Query::Task(SESSION)) && self.asked != Step::Accounts);
         let failure = match response.status {
             200 => None,
             _ if own_401 => {
@@ -186,16 +186,16 @@ impl Bullish {
         };
         match (query, failure) {
             (Query::Raw(_), _) => Ok(Found::Raw),
-            (Query::Chore(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
-            (Query::Chore(RULES), _) if absent => Ok(self.read_rules(None, cx)),
+            (Query::Task(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
+            (Query::Task(RULES), _) if absent => Ok(self.read_rules(None, cx)),
             (Query::Lookup { .. }, _) if absent => Ok(Found::Order(None)),
             (_, Some(failure)) => Err(failure),
-            (Query::Chore(RULES), _) if body.has("symbol") => Ok(self.read_rules(Some(Listing::read(&body)), cx)),
-            (Query::Chore(RULES), _) => Err("the reply is not a market".into()),
-            (Query::Chore(DEAD_MAN), _) => Ok(Found::Chore(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
-            (Query::Chore(_), _) => {
+            (Query::Task(RULES), _) if body.has("symbol") => Ok(self.read_rules(Some(Listing::read(&body)), cx)),
+            (Query::Task(RULES), _) => Err("the reply is not a market".into()),
+            (Query::Task(DEAD_MAN), _) => Ok(Found::Task(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
+            (Query::Task(_), _) => {
                 self.clock.observe(cx.now, body.whole("timestamp"), true);
-                Ok(Found::Chore(secs(300)))
+                Ok(Found::Task(secs(300)))
             }
             (Query::Sweep(_), _) => Ok(Found::Swept(None)),
             (Query::OpenOrders { .. }, _) => {
@@ -229,7 +229,7 @@ impl Bullish {
         self.next_rules = (self.next_rules + 1) % self.listings.len();
         // A market that is shut is looked at more often, since its orders are refused here meanwhile.
         let all_open = self.listings.iter().all(|listing| matches!(listing, Some(Some(listing)) if !listing.closed));
-        if self.next_rules > 0 { Found::More } else { Found::Chore(secs(if all_open { 600 } else { 15 })) }
+        if self.next_rules > 0 { Found::More } else { Found::Task(secs(if all_open { 600 } else { 15 })) }
     }
 
     /// `category` is the budget that the headers speak of, if that is known.
@@ -302,7 +302,7 @@ impl Bullish {
             (403, _) if response.body.trim_start().starts_with('<') => ban(self.ban * 10),
             (401, _) => {
                 self.session.refused(cx.now);
-                cx.emit(Signal::Chore(SESSION));
+                cx.emit(Signal::Task(SESSION));
                 error.code
             }
             (_, code) => {

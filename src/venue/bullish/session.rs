@@ -67,7 +67,7 @@ pub(super) fn user_id(metadata: &str) -> Option<String> {
 }
 
 impl Bullish {
-    /// What the login chore does next. It is fixed when the chore is planned, so that its cost and its reply agree.
+    /// What the login task does next. It is fixed when the task is planned, so that its cost and its reply agree.
     pub(super) fn plan_step(&mut self, now: Time) {
         let session = &self.session;
         let due = session.jwt.as_ref().is_none_or(|(_, since)| now >= *since + RENEW_AFTER);
@@ -88,7 +88,7 @@ impl Bullish {
     }
 
     pub(super) fn step_request(&mut self, now: Time) -> HttpRequest {
-        // If no reply comes, the chore starts over from the time.
+        // If no reply comes, the task starts over from the time.
         self.asked = std::mem::replace(&mut self.step, Step::Time);
         self.session.reachable = false;
         match self.asked {
@@ -155,7 +155,7 @@ impl Bullish {
             self.remember(cx);
         }
         if let (Step::Accounts, Some((_, since))) = (self.asked, &self.session.jwt) {
-            return Ok(Found::Chore((*since + RENEW_AFTER).since(cx.now).max(secs(1))));
+            return Ok(Found::Task((*since + RENEW_AFTER).since(cx.now).max(secs(1))));
         }
         self.session.reachable = true;
         self.plan_step(cx.now);

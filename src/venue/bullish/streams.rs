@@ -158,7 +158,7 @@ impl Bullish {
         let code = error.whole("errorCode").unwrap_or(0);
         if code == 401 {
             self.session.refused(cx.now);
-            cx.emit(Signal::Chore(SESSION));
+            cx.emit(Signal::Task(SESSION));
             cx.emit(Signal::Close(socket, "the login was refused".into()));
         } else if let Some(id) = error.id("requestId").and_then(|request| self.commands.remove(&request)) {
             self.obey(code, None, cx);

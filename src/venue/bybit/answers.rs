@@ -149,7 +149,7 @@ impl Bybit {
                 ErrorCode::Banned
             }
             10002 | -1 => {
-                cx.emit(Signal::Chore(limits::TIME));
+                cx.emit(Signal::Task(limits::TIME));
                 ErrorCode::VenueRejected
             }
             10003..=10005 | 10007 | 10008 | 10010 | 10024 | 10027 | 33004 | -2015 => {
@@ -178,7 +178,7 @@ impl Bybit {
     }
 
     fn note_rule_refusal(&mut self, code: i64, cx: &mut Cx<'_>) {
-        cx.emit(Signal::Chore(limits::RULES));
+        cx.emit(Signal::Task(limits::RULES));
         // The reply names no symbol, so it can be pinned on a market only if there is just one.
         let mut spot = self.markets.iter_mut().filter(|market| market.category == Category::Spot);
         if let (170159 | 170206, Some(only), None) = (code, spot.next(), spot.next()) {

@@ -8,8 +8,8 @@ use super::table::{DEFAULT_RATES, ENDPOINTS, ORDER_ENDPOINTS, PRODUCTS, Tier};
 use super::{Category, Market};
 use crate::base::time::secs;
 use crate::venue::{
-    AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile,
-    Route, Settings, Via,
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
+    TaskSpec, Via,
 };
 
 pub const HTTP: BudgetId = 0;
@@ -114,7 +114,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
     // The spot link brings the price band.
     let banded = |category| category == Category::Spot && markets.iter().any(|market| market.category == category);
     links.extend(Category::ALL.map(|category| link(public_link(category), category.name(), banded(category))));
-    let chore = |name, required| ChoreSpec { name, signed: false, required };
+    let task = |name, required| TaskSpec { name, signed: false, required };
     Ok(Profile {
         tier: settings.tier.clone().unwrap_or("default".into()),
         budgets,
@@ -124,7 +124,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
         max_accounts: 250,
         links,
         markets: specs,
-        chores: vec![chore("time", true), chore("trading rules", true), chore("account settings", false)],
+        tasks: vec![task("time", true), task("trading rules", true), task("account settings", false)],
         scopes,
         amend: AmendStyle::InPlace,
         amend_after_fill: true,

@@ -16,7 +16,7 @@ use secrecy::ExposeSecret;
 
 use self::checks::{Instrument, Spot};
 use self::limits::{PRIVATE, TRADE};
-use self::rest::Errand;
+use self::rest::AccountCall;
 use self::streams::Socket;
 use self::table::Tier;
 use super::clock::VenueClock;
@@ -108,9 +108,9 @@ struct Bybit {
     /// Coins held, while the private stream keeps them current.
     wallet: Option<BTreeMap<Name, Decimal>>,
     uid: Option<Name>,
-    /// The market whose rules are read next, and what remains of the account chore.
+    /// The market whose rules are read next, and what remains of the account task.
     next_rules: MarketId,
-    errands: Vec<Errand>,
+    account_calls: Vec<AccountCall>,
     /// Orders that the last lookup did not find among the recent ones, so the next asks the history.
     not_recent: BTreeSet<String>,
 }
@@ -186,7 +186,7 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         wallet: None,
         uid: None,
         next_rules: 0,
-        errands: Vec::new(),
+        account_calls: Vec::new(),
         not_recent: BTreeSet::new(),
         profile,
         settings: settings.clone(),
@@ -230,7 +230,7 @@ impl Venue for Bybit {
         (self.profile, self.market_ids, self.scopes, self.settings) =
             (new.profile, new.market_ids, new.scopes, new.settings);
         // Rates that were learned are read again, and disconnect-cancel-all is armed for any new product.
-        cx.signals.extend([limits::RULES, limits::ACCOUNT].map(super::Signal::Chore));
+        cx.signals.extend([limits::RULES, limits::ACCOUNT].map(super::Signal::Task));
         for socket in self.sockets.keys().copied().collect::<Vec<_>>() {
             self.follow(socket, cx);
         }

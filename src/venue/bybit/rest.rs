@@ -18,9 +18,9 @@ use crate::venue::{Access, Cost, Cx, Found, OrderRef, Query, Signal, raw_query, 
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 
-/// One request of the account chore.
+/// One request of the account task.
 #[derive(Clone, Copy)]
-pub(super) enum Errand {
+pub(super) enum AccountCall {
     Uid,
     Rates,
     Wallet,
@@ -82,20 +82,20 @@ impl Bybit {
         self.signed("GET", target, &payload, now)
     }
 
-    fn plan_errands(&self) -> Vec<Errand> {
-        let dcp = self.products().into_iter().filter(|_| self.dcp_seconds.is_some()).map(Errand::Dcp);
+    fn plan_account_calls(&self) -> Vec<AccountCall> {
+        let dcp = self.products().into_iter().filter(|_| self.dcp_seconds.is_some()).map(AccountCall::Dcp);
         let pro = matches!(self.tier, Tier::Pro(_));
         let others = [
-            (Errand::Wallet, self.adventure_cap.is_some()),
-            (Errand::Rates, pro),
-            (Errand::Uid, pro && self.uid.is_none()),
+            (AccountCall::Wallet, self.adventure_cap.is_some()),
+            (AccountCall::Rates, pro),
+            (AccountCall::Uid, pro && self.uid.is_none()),
         ];
-        others.into_iter().filter(|(_, wanted)| *wanted).map(|(errand, _)| errand).chain(dcp).collect()
+        others.into_iter().filter(|(_, wanted)| *wanted).map(|(call, _)| call).chain(dcp).collect()
     }
 
-    /// The account chore's next request. With nothing to do, it reads the time.
-    fn errand(&self) -> Option<Errand> {
-        self.errands.last().copied().or_else(|| self.plan_errands().pop())
+    /// The account task's next request. With nothing to do, it reads the time.
+    fn account_call(&self) -> Option<AccountCall> {
+        self.account_calls.last().copied().or_else(|| self.plan_account_calls().pop())
     }
 
     fn lookup_key(&self, key: &OrderRef) -> (&'static str, String) {
@@ -107,15 +107,15 @@ impl Bybit {
 
     fn path<'a>(&self, query: &'a Query) -> &'a str {
         match query {
-            Query::Chore(RULES) => "/v5/market/instruments-info",
-            Query::Chore(ACCOUNT) => match self.errand() {
-                Some(Errand::Uid) => "/v5/user/query-api",
-                Some(Errand::Rates) => "/v5/apilimit/query",
-                Some(Errand::Wallet) => "/v5/account/wallet-balance",
-                Some(Errand::Dcp(_)) => "/v5/order/disconnected-cancel-all",
+            Query::Task(RULES) => "/v5/market/instruments-info",
+            Query::Task(ACCOUNT) => match self.account_call() {
+                Some(AccountCall::Uid) => "/v5/user/query-api",
+                Some(AccountCall::Rates) => "/v5/apilimit/query",
+                Some(AccountCall::Wallet) => "/v5/account/wallet-balance",
+                Some(AccountCall::Dcp(_)) => "/v5/order/disconnected-cancel-all",
                 None => "/v5/market/time",
             },
-            Query::Chore(_) => "/v5/market/time",
+            Query::Task(_) => "/v5/market/time",
             Query::Sweep(_) => "/v5/order/cancel-all",
             Query::Lookup { key, .. } if self.not_recent.contains(&self.lookup_key(key).1) => "/v5/order/history",
             Query::OpenOrders { .. } | Query::Lookup { .. } => "/v5/order/realtime",
@@ -153,18 +153,20 @@ impl Bybit {
             [("category", self.markets[market].category.name()), ("symbol", self.markets[market].symbol.as_str())]
         };
         match query {
-            Query::Chore(RULES) => self.get(path, &named(self.next_rules), None, now),
-            Query::Chore(ACCOUNT) => match self.errand() {
-                Some(Errand::Rates) => self.get(path, &[("uids", self.uid.as_deref().unwrap_or_default())], None, now),
-                Some(Errand::Wallet) => self.get(path, &[("accountType", "UNIFIED")], None, now),
-                Some(Errand::Dcp(product)) => self.post(
+            Query::Task(RULES) => self.get(path, &named(self.next_rules), None, now),
+            Query::Task(ACCOUNT) => match self.account_call() {
+                Some(AccountCall::Rates) => {
+                    self.get(path, &[("uids", self.uid.as_deref().unwrap_or_default())], None, now)
+                }
+                Some(AccountCall::Wallet) => self.get(path, &[("accountType", "UNIFIED")], None, now),
+                Some(AccountCall::Dcp(product)) => self.post(
                     path,
                     json!({"product": BIZ_TYPES[product], "timeWindow": self.dcp_seconds}).to_string(),
                     now,
                 ),
                 _ => self.get(path, &[], None, now),
             },
-            Query::Chore(_) => self.get(path, &[], None, now),
+            Query::Task(_) => self.get(path, &[], None, now),
             Query::Sweep(market) => {
                 let [(_, category), (_, symbol)] = named(market.unwrap_or(0));
                 self.post(path, json!({"category": category, "symbol": symbol}).to_string(), now)
@@ -211,13 +213,13 @@ impl Bybit {
         let budget = self.cost_of(query).last().copied().unwrap_or(HTTP);
         let body = Object::parse(&response.body);
         let code = body.whole::<i64>("retCode");
-        self.clock.observe(cx.now, body.whole("time"), matches!(query, Query::Chore(TIME)) || code == Some(10002));
+        self.clock.observe(cx.now, body.whole("time"), matches!(query, Query::Task(TIME)) || code == Some(10002));
         self.read_quota(id, budget, Quota::of(response), cx);
         let failure = match code {
             _ if response.status != 200 => Some(self.read_http_failure(response, budget, cx).message),
             Some(0) => None,
             // Bybit calls a symbol that it does not list a bad parameter.
-            Some(10001) if matches!(query, Query::Chore(RULES)) => return self.read_rules(None, cx),
+            Some(10001) if matches!(query, Query::Task(RULES)) => return self.read_rules(None, cx),
             Some(10001) => Some(format!("10001 {}", body.text("retMsg"))),
             Some(code) => Some(format!(
                 "{code}, {}",
@@ -238,14 +240,14 @@ impl Bybit {
         };
         match (query, failure) {
             (Query::Raw(call), _) => {
-                cx.signals.extend((call.path == "/v5/apilimit/set").then_some(Signal::Chore(ACCOUNT)));
+                cx.signals.extend((call.path == "/v5/apilimit/set").then_some(Signal::Task(ACCOUNT)));
                 Ok(Found::Raw)
             }
-            (Query::Chore(ACCOUNT), failure) => self.read_errand(&result, failure, cx),
+            (Query::Task(ACCOUNT), failure) => self.read_account_call(&result, failure, cx),
             (_, Some(failure)) => Err(failure),
-            (Query::Chore(RULES), _) => self
+            (Query::Task(RULES), _) => self
                 .read_rules(rows()?.iter().find(|row| row.text("symbol") == *self.markets[self.next_rules].symbol), cx),
-            (Query::Chore(_), _) => Ok(Found::Chore(secs(60))),
+            (Query::Task(_), _) => Ok(Found::Task(secs(60))),
             (Query::Sweep(_), _) if result.text("success") == "0" => {
                 Err("Bybit says that the cancel-all failed".into())
             }
@@ -293,27 +295,32 @@ impl Bybit {
         self.next_rules = (self.next_rules + 1) % self.markets.len();
         // A market that is about to be listed is looked for more often.
         let all_listed = self.markets.iter().all(|market| matches!(market.instrument, Some(Some(_))));
-        Ok(if self.next_rules > 0 { Found::More } else { Found::Chore(secs(if all_listed { 600 } else { 30 })) })
+        Ok(if self.next_rules > 0 { Found::More } else { Found::Task(secs(if all_listed { 600 } else { 30 })) })
     }
 
-    /// One errand that fails does not keep the others from being done.
-    fn read_errand(&mut self, result: &Object<'_>, failure: Option<String>, cx: &mut Cx<'_>) -> Result<Found, String> {
-        if self.errands.is_empty() {
-            self.errands = self.plan_errands();
+    /// One call that fails does not keep the others from being done.
+    fn read_account_call(
+        &mut self,
+        result: &Object<'_>,
+        failure: Option<String>,
+        cx: &mut Cx<'_>,
+    ) -> Result<Found, String> {
+        if self.account_calls.is_empty() {
+            self.account_calls = self.plan_account_calls();
         }
-        let errand = self.errands.pop();
+        let call = self.account_calls.pop();
         if let Some(failure) = failure {
-            return Err(if matches!(errand, Some(Errand::Dcp(_))) {
+            return Err(if matches!(call, Some(AccountCall::Dcp(_))) {
                 format!("disconnect-cancel-all is not armed: {failure}")
             } else {
                 failure
             });
         }
         let rows = result.rows("list").unwrap_or_default();
-        match errand {
-            Some(Errand::Uid) => self.uid = result.id("userID"),
-            Some(Errand::Wallet) => self.wallet = Some(rows.flat_map(|row| coins(&row)).collect()),
-            Some(Errand::Rates) => {
+        match call {
+            Some(AccountCall::Uid) => self.uid = result.id("userID"),
+            Some(AccountCall::Wallet) => self.wallet = Some(rows.flat_map(|row| coins(&row)).collect()),
+            Some(AccountCall::Rates) => {
                 for (product, limit) in rows.filter_map(|row| {
                     BIZ_TYPES.iter().position(|name| *name == row.text("bizType")).zip(row.whole::<u32>("rate"))
                 }) {
@@ -326,6 +333,6 @@ impl Bybit {
             }
             _ => {}
         }
-        Ok(if self.errands.is_empty() { Found::Chore(secs(300)) } else { Found::More })
+        Ok(if self.account_calls.is_empty() { Found::Task(secs(300)) } else { Found::More })
     }
 }

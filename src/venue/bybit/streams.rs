@@ -147,7 +147,7 @@ impl Bybit {
             op == "subscribe" && state.opening.take_if(|opening| id.is_none_or(|id| id == *opening)).is_some();
         match (op, state.link) {
             _ if !ok && (op == "auth" || opening) => {
-                cx.emit(Signal::Chore(limits::TIME));
+                cx.emit(Signal::Task(limits::TIME));
                 cx.emit(Signal::Close(socket, format!("{op} was refused: {} {why}", frame.text("retCode"))));
             }
             ("auth", TRADE) => cx.emit(Signal::Up(socket)),
@@ -157,7 +157,7 @@ impl Bybit {
             }
             _ if opening => {
                 self.go_up(socket, cx);
-                cx.emit(Signal::Chore(limits::ACCOUNT));
+                cx.emit(Signal::Task(limits::ACCOUNT));
             }
             _ => {
                 let failed = frame

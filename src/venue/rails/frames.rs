@@ -118,7 +118,7 @@ impl Rails {
         if let Some(id) = id {
             cx.signals.extend(market.filter(|_| failure.is_cap()).map(Signal::CapFull));
             if matches!(&*failure.code, "PRP-0102" | "PRP-0302") {
-                cx.emit(Signal::Chore(RULES));
+                cx.emit(Signal::Task(RULES));
             }
             cx.emit(Signal::Answer(id, outcome.clone()));
         }

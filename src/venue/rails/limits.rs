@@ -4,8 +4,8 @@ use smallvec::smallvec;
 
 use crate::base::time::secs;
 use crate::venue::{
-    AmendStyle, BudgetId, BudgetSpec, CapSpec, ChoreSpec, Counter, LinkId, LinkSpec, MarketSpec, Overrides, Profile,
-    Route, Settings, Via,
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, Counter, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
+    Settings, TaskSpec, Via,
 };
 
 /// The one pool of the rate-limit page. Every JSON frame is charged to it.
@@ -118,9 +118,9 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
             .chain(markets.clone().map(|(index, name)| link(name, slot_of(index))))
             .collect(),
         markets: markets.map(market).collect(),
-        chores: vec![
-            ChoreSpec { name: "token", signed: false, required: true },
-            ChoreSpec { name: "trading rules", signed: false, required: true },
+        tasks: vec![
+            TaskSpec { name: "token", signed: false, required: true },
+            TaskSpec { name: "trading rules", signed: false, required: true },
         ],
         scopes: 1,
         max_accounts: usize::MAX,

@@ -147,7 +147,7 @@ impl Venue for Rails {
         let mut profile = limits::profile(settings, Tier::parse(&self.profile.tier).unwrap_or(Tier::Retail))?;
         // Sockets are open, so markets stay on the links that they have.
         profile.markets[..self.profile.markets.len()].clone_from_slice(&self.profile.markets);
-        cx.signals.extend((settings.markets != self.settings.markets).then_some(Signal::Chore(limits::RULES)));
+        cx.signals.extend((settings.markets != self.settings.markets).then_some(Signal::Task(limits::RULES)));
         self.sessions.resize(profile.links.len(), None);
         (self.profile, self.settings) = (profile, settings.clone());
         Ok(())

@@ -56,8 +56,8 @@ pub(super) fn access(call: &RestCall) -> Access {
 /// The last budget is the narrowest.
 pub(super) fn cost(query: &Query) -> Cost {
     match query {
-        Query::Chore(LOGIN) => smallvec![TOKENS],
-        Query::Chore(_) => smallvec![MARKET_DATA],
+        Query::Task(LOGIN) => smallvec![TOKENS],
+        Query::Task(_) => smallvec![MARKET_DATA],
         Query::Sweep(_) => smallvec![CANCEL_ALL],
         Query::OpenOrders { .. } | Query::Fills { .. } | Query::Lookup { .. } => smallvec![ACCOUNT, ORDER_READS],
         Query::Raw(call) => match class(call) {
@@ -76,10 +76,10 @@ impl Rails {
             |method, url| HttpRequest::new(method, url).header("authorization", format!("Bearer {}", self.bearer()));
         let name = |market: usize| self.settings.markets[market].as_str();
         match query {
-            Query::Chore(LOGIN) => HttpRequest::new("POST", url(&hosts.token, "/api/v1/token", []))
+            Query::Task(LOGIN) => HttpRequest::new("POST", url(&hosts.token, "/api/v1/token", []))
                 .header("x-api-key", self.settings.key.expose_secret())
                 .header("x-api-secret", self.settings.secret.expose_secret()),
-            Query::Chore(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
+            Query::Task(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
             Query::Sweep(market) => {
                 signed("DELETE", url(&hosts.order, "/api/v1/orders", [("market", market.map_or("all", name))]))
             }
@@ -138,8 +138,8 @@ impl Rails {
         let next = Some(body.text("last").into_owned()).filter(|cursor| !cursor.is_empty());
         let rows = |key| body.rows(key).ok_or(format!("the reply has no `{key}`"));
         match query {
-            Query::Chore(LOGIN) => self.read_token(&body, cx),
-            Query::Chore(_) => self.read_rules(&response.body, cx),
+            Query::Task(LOGIN) => self.read_token(&body, cx),
+            Query::Task(_) => self.read_rules(&response.body, cx),
             Query::Sweep(_) => {
                 let message = body.text("message");
                 let count =
@@ -183,7 +183,7 @@ impl Rails {
             self.soft_ban(&failure, response.header("date").and_then(http_date), cx);
         } else if response.status == 401 && budget != TOKENS && budget != MARKET_DATA {
             self.token = None;
-            cx.emit(Signal::Chore(LOGIN));
+            cx.emit(Signal::Task(LOGIN));
         } else if let Some(wait) = self.retry_after(response, cx.now) {
             cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
         } else if response.status == 429 {
@@ -259,7 +259,7 @@ impl Rails {
             self.profile = profile;
             cx.emit(Signal::ProfileChanged);
         }
-        Ok(Found::Chore(life * 4 / 5))
+        Ok(Found::Task(life * 4 / 5))
     }
 
     fn read_rules(&mut self, body: &str, cx: &mut Cx<'_>) -> Result<Found, String> {
@@ -280,7 +280,7 @@ impl Rails {
             cx.emit(Signal::Warn(format!("Rails does not list the market {name}")));
         }
         self.rules = Some(rules);
-        Ok(Found::Chore(RULES_REFRESH))
+        Ok(Found::Task(RULES_REFRESH))
     }
 }
 

@@ -35,7 +35,7 @@ impl Progress {
     }
 }
 
-pub(super) struct Mover {
+pub(super) struct Checkpointer {
     db: Connection,
     dir: PathBuf,
     reader: Reader,
@@ -43,10 +43,10 @@ pub(super) struct Mover {
     pruning: Option<(Time, Time)>,
 }
 
-impl Mover {
-    pub fn new(db: Connection, dir: &Path, moved: u64) -> Mover {
+impl Checkpointer {
+    pub fn new(db: Connection, dir: &Path, moved: u64) -> Checkpointer {
         db.set_prepared_statement_cache_capacity(32);
-        Mover { db, dir: dir.to_owned(), reader: Reader::after(moved), pruning: None }
+        Checkpointer { db, dir: dir.to_owned(), reader: Reader::after(moved), pruning: None }
     }
 
     /// Moves what an earlier run left, and removes its files. Returns the last batch.
