@@ -51,6 +51,9 @@ pub(super) struct PositionArgs {
     strategy: Name,
     #[arg(long)]
     market: Name,
+    /// In hedge mode: 1 for the long position, 2 for the short one
+    #[arg(long)]
+    position_index: Option<u8>,
     /// Short is negative
     #[arg(long, allow_hyphen_values = true, value_parser = decimal::exact)]
     qty: crate::protocol::Decimal,
@@ -58,10 +61,11 @@ pub(super) struct PositionArgs {
     account: Account,
 }
 
-pub(super) async fn set_position(PositionArgs { strategy, market, qty, account }: PositionArgs) -> anyhow::Result<()> {
+pub(super) async fn set_position(args: PositionArgs) -> anyhow::Result<()> {
+    let PositionArgs { strategy, market, position_index, qty, account } = args;
     let mut client = account.socket.connect(Hello::observer()).await?;
     let account = account.one(&mut client).await?;
-    client.call(Request::SetPosition(SetPosition { strategy, account, market, qty })).await?;
+    client.call(Request::SetPosition(SetPosition { strategy, account, market, position_index, qty })).await?;
     say("the position is set")
 }
 

@@ -160,6 +160,7 @@ impl Client {
         match &mut message {
             // An event that names its strategy is an admin's copy.
             Message::Event(Event::Order(order)) if order.strategy.is_none() => self.hello.since = Some(order.seq),
+            Message::Event(Event::Position(moved)) if moved.strategy.is_none() => self.hello.since = Some(moved.seq),
             Message::Event(Event::Fill(fill)) if fill.strategy.is_none() => self.hello.since = Some(fill.seq),
             Message::Reply(id, reply) => match self.unanswered.remove(id)?.0 {
                 Request::Subscribe(to) if reply.ok && !self.subscriptions.contains(&to) => self.subscriptions.push(to),

@@ -52,7 +52,7 @@ impl Engine {
 
     pub(super) fn set_position(
         &mut self,
-        SetPosition { strategy, account, market, qty }: SetPosition,
+        SetPosition { strategy, account, market, qty, .. }: SetPosition,
     ) -> Result<Reply, Error> {
         let (account_id, market_id) = self.market(None, &account, &market)?;
         tracing::warn!(%account, %strategy, %market, "the position is set to {qty}");

@@ -45,6 +45,9 @@ pub struct SetPosition {
     pub strategy: Name,
     pub account: Name,
     pub market: Name,
+    /// The leg, in hedge mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position_index: Option<u8>,
     /// Short is negative.
     pub qty: Decimal,
 }

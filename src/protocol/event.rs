@@ -18,6 +18,8 @@ pub enum Event {
     Data(DataEvent),
     Gap(GapEvent),
     Budget(BudgetEvent),
+    Market(MarketEvent),
+    Position(PositionEvent),
     /// An event from a later release.
     #[serde(other)]
     Other,
@@ -69,7 +71,7 @@ pub struct OrderEvent {
     /// Why the order is being cancelled, or why it ended other than filled.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<Name>,
-    /// The details of a rejection or an expiry.
+    /// The details of a rejection or an expiry; while it is `cancelling`, why the venue refused the cancel.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Box<Error>>,
     /// An amend failed; the other fields show the order as it stands.
@@ -142,6 +144,86 @@ pub struct AccountEvent {
     /// The venue has confirmed that the failover left no order open.
     #[serde(default, skip_serializing_if = "is_false")]
     pub swept: bool,
+}
+
+/// Whether one market of an account takes orders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum MarketState {
+    Connecting,
+    Trading,
+    /// The venue has the market, and takes no orders in it.
+    Closed,
+    /// The venue has no such market, or no longer has.
+    Unlisted,
+    /// Its orders cannot be followed: their reports are down, or reading them keeps failing.
+    Down,
+    /// It has been taken out of the config.
+    Removed,
+    /// A state from a later release.
+    #[serde(other)]
+    Other,
+}
+
+/// A market has stopped taking orders, or is over that.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct MarketEvent {
+    pub account: Name,
+    pub market: Name,
+    pub state: MarketState,
+    /// For people; the wording may change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+/// What changed a position, other than a fill of the strategy's own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PositionCause {
+    Liquidation,
+    /// Auto-deleveraging.
+    Adl,
+    /// A take-profit or a stop-loss that was set on the position elsewhere.
+    Stop,
+    /// The contract has expired.
+    Delivery,
+    /// A reduce-only fill closed a position that no strategy owned, and so opens none for this one.
+    Unowned,
+    /// An admin's `set_position`.
+    Set,
+    /// A cause from a later release.
+    #[serde(other)]
+    Other,
+}
+
+/// The strategy's position has changed without an order of its own.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct PositionEvent {
+    pub seq: u64,
+    /// The owner, in what an admin sees of every strategy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Name>,
+    pub account: Name,
+    pub market: Name,
+    /// The leg, in hedge mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position_index: Option<u8>,
+    pub cause: PositionCause,
+    /// What is to be added to the position.
+    pub change: Decimal,
+    /// The position after it. Short is negative.
+    pub qty: Decimal,
+    /// Of the trade, if the venue made one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub price: Option<Decimal>,
 }
 
 /// Price and total size.

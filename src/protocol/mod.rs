@@ -19,8 +19,8 @@ mod status;
 pub use admin::{Scope, SetPosition};
 pub use error::{Error, ErrorCode};
 pub use event::{
-    AccountEvent, AccountState, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level, OrderEvent,
-    OrderState, TradeEvent,
+    AccountEvent, AccountState, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level, MarketEvent,
+    MarketState, OrderEvent, OrderState, PositionCause, PositionEvent, TradeEvent,
 };
 pub use reply::Reply;
 pub use request::{
@@ -29,7 +29,8 @@ pub use request::{
 };
 pub use rust_decimal::Decimal;
 pub use status::{
-    AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, PositionStatus, Status, StrategyStatus, WaitStatus,
+    AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, MarketStatus, PositionStatus, Status, StrategyStatus,
+    WaitStatus,
 };
 
 /// A short string that is cheap to clone.

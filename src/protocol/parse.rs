@@ -130,6 +130,7 @@ impl<'a> Fields<'a> {
                 strategy: self.strategy()?.unwrap_or_default(),
                 account: self.name("account")?,
                 market: self.name("market")?,
+                position_index: self.whole("position_index", 0, 2)?.map(|index| index as u8),
                 qty: self.need("qty", Self::decimal)?,
             }),
             "request" => Request::Rest(RestCall {

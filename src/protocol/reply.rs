@@ -12,6 +12,9 @@ pub struct Reply {
     pub ok: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Box<Error>>,
+    /// The request was carried out, and may not have done what was meant.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
     /// `hello`: the protocol version.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protocol: Option<u32>,
@@ -55,6 +58,7 @@ impl Reply {
                 Reply {
                     ok: true,
                     error: None,
+                    warning: None,
                     protocol: None,
                     last_seq: None,
                     state: None,

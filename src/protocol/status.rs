@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AccountState, Decimal, Name, Scope};
+use super::{AccountState, Decimal, MarketState, Name, Scope};
 
 /// The state of the gateway, as `status` reports it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub struct Status {
     pub accounts: BTreeMap<Name, AccountStatus>,
     pub strategies: BTreeMap<Name, StrategyStatus>,
     pub halts: Vec<Scope>,
-    /// From fills. A strategy sees its own, and an admin all.
+    /// A strategy sees its own. An admin sees all, and under `(unowned)` what the venue holds beyond them.
     pub positions: Vec<PositionStatus>,
 }
 
@@ -31,14 +31,26 @@ pub struct AccountStatus {
     /// The time left of a ban or a throttle.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry_after_ms: Option<u64>,
-    /// The latest trouble with the venue, while the account is not ready.
+    /// The latest trouble with the venue, while the account is not ready and for a minute after it occurred.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_error: Option<String>,
+    #[serde(default)]
+    pub markets: BTreeMap<Name, MarketStatus>,
     pub connections: BTreeMap<Name, ConnectionStatus>,
     pub budgets: BTreeMap<Name, BudgetStatus>,
     pub caps: BTreeMap<Name, CapStatus>,
     /// What is queued, and why.
     pub waiting: Vec<WaitStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct MarketStatus {
+    pub state: MarketState,
+    /// Why it takes no orders.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -90,7 +102,6 @@ pub struct CapStatus {
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct WaitStatus {
-    /// Absent for cancels, which all strategies' orders share a queue for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub strategy: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -125,6 +136,9 @@ pub struct PositionStatus {
     pub strategy: Name,
     pub account: Name,
     pub market: Name,
+    /// The leg, in hedge mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position_index: Option<u8>,
     /// Short is negative.
     pub qty: Decimal,
 }

@@ -158,6 +158,7 @@ impl Account {
             strategy: strategy.clone(),
             account: self.name().clone(),
             market: self.venue.profile().markets[market].name.clone(),
+            position_index: None,
             qty: qty.normalize(),
         })
     }

@@ -77,6 +77,7 @@ impl Account {
             tier: profile.tier.clone(),
             retry_after_ms: self.state.1.map(|until| millis(until.since(now))),
             last_error: self.last_error.clone().filter(|_| self.state.0 != AccountState::Ready),
+            markets: BTreeMap::new(),
             connections: links.collect(),
             budgets: self.budget_status(sh),
             caps: caps
