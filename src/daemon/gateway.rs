@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::base::time::{Time, secs};
-use crate::engine::{Engine, History, Input, Past, Record, Saved, Settings};
-use crate::store::Store;
+use crate::engine::{Engine, Input, Settings};
+use crate::store::{History, Past, Record, Saved, Span, Store};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;
@@ -40,7 +40,7 @@ impl History for Journal {
         self.store()?.order(names)
     }
 
-    fn span(&self, strategy: &str) -> Result<(u64, u64), String> {
+    fn span(&self, strategy: &str) -> Result<Span, String> {
         self.store()?.span(strategy)
     }
 
@@ -60,7 +60,7 @@ impl Gateway {
         now: Time,
         seed: u64,
     ) -> Result<Gateway, String> {
-        let loaded = store.and_then(|store| Ok((store.load().map_err(|error| error.to_string())?, store)));
+        let loaded = store.and_then(|mut store| Ok((store.load(now).map_err(|error| error.to_string())?, store)));
         let (mut saved, journal) = match loaded {
             Ok((saved, store)) => (saved, Ok(store)),
             Err(cause) => {

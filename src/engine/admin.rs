@@ -1,9 +1,9 @@
 //! What an operator can do to a running gateway: halt, resume, correct a position, reload.
 
 use super::account::Caller;
-use super::record::PositionRow;
 use super::{Engine, Record, Settings};
 use crate::protocol::{Error, ErrorCode, Name, Reply, Scope, SetPosition};
+use crate::store::PositionRow;
 use crate::venue;
 
 const MAX_HALTS: usize = 4096;

@@ -48,6 +48,7 @@ impl Engine {
             strategy.cancel_on_disconnect = hello.cancel_on_disconnect;
             let row = StrategyRow { name: name.clone(), uid, cancel_on_disconnect: hello.cancel_on_disconnect };
             self.shared.out.records.push(Record::Strategy(row));
+            self.shared.out.records.push(Record::Alive { at: self.shared.now, strategies: vec![name.clone()] });
             tracing::info!(strategy = %name, uid, "connected");
         }
         let sh = &mut self.shared;
@@ -92,7 +93,12 @@ impl Engine {
             Error::new(ErrorCode::ReplayUnavailable, format!("{why}; say `hello` without `since`, and read `orders`"))
         };
         let in_this_run = self.shared.strategies.get(name).map_or(0, |known| known.last_seq);
-        let span = self.shared.journal_error.clone().map_or_else(|| history.span(name), Err);
+        let span = self
+            .shared
+            .journal_error
+            .clone()
+            .map_or_else(|| history.span(name), Err)
+            .map(|span| (span.last, span.pruned));
         match (since, span) {
             (None, span) => Ok(span.map_or(0, |(last, _)| last).max(in_this_run)),
             (Some(_), Err(cause)) => Err(unavailable(format!("the journal is unavailable: {cause}"))),

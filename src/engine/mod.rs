@@ -12,20 +12,15 @@ mod output;
 mod pace;
 mod queue;
 mod recent;
-mod record;
 mod requests;
 mod retry;
 mod settings;
 mod shared;
 mod start;
-pub(crate) mod tape;
 
 use self::account::{Account, Caller};
 use self::output::Line;
 pub(crate) use self::output::Output;
-#[cfg(test)]
-pub(crate) use self::record::OrderRow;
-pub(crate) use self::record::{History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, SpendRow, StrategyRow};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Risk, Settings, Sizes};
 use self::shared::Shared;
 pub(crate) use self::shared::{AccountId, ClientId};
@@ -33,6 +28,7 @@ use crate::base::time::{Time, millis};
 use crate::net::wire::NetEvent;
 use crate::protocol::parse::Parsed;
 use crate::protocol::{Reply, Status, StrategyStatus};
+use crate::store::{History, Past, Record, Saved, SpendRow, StrategyRow};
 
 pub(crate) enum Input {
     Connected {

@@ -1,17 +1,19 @@
-//! One order, from the queue to its final event. `serde` reads it as format 1 of the journal stored it; `tape` writes it.
+//! One order, from the queue to its final event. `serde` reads it as format 1 of the journal stored it; `chunk` writes it.
 
-use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
+
 use smallvec::SmallVec;
 
 use super::account::Stake;
 use crate::base::time::Time;
 use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, Place};
+use crate::store::format::{self, StoredOrder};
+pub(super) use crate::store::format::{Phase, SentAmend as Amending, Shown, VenueOrder as Leg};
 use crate::venue::{MarketId, Verb};
 
 pub(super) type OrderKey = u64;
 
-#[derive(Serialize, Deserialize)]
 pub(super) struct Order {
     pub strategy: Name,
     /// As the strategy sent it.
@@ -23,25 +25,18 @@ pub(super) struct Order {
     /// The venue's orders that have stood for this one, oldest first: an amend that replaces adds one.
     pub legs: SmallVec<[Leg; 1]>,
     /// Filled on legs that are no longer kept.
-    #[serde(default, skip_serializing_if = "Decimal::is_zero")]
     pub carried: Decimal,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub amending: Option<Box<Amending>>,
     /// An amend that we gave up on, in case it turns out to have happened.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lost_amend: Option<Box<Amending>>,
     /// Why it is to be cancelled, or why it ended.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<Name>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Box<Error>>,
     /// It ended in a sweep, and its fills have not been read since.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub fills_pending: bool,
     /// Of its latest event.
     pub seq: u64,
     pub shown: Option<Shown>,
-    #[serde(skip)]
     pub live: Live,
 }
 
@@ -88,15 +83,6 @@ pub(super) struct Live {
     pub dirty: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Phase {
-    Queued,
-    Sent,
-    Open,
-    Final(OrderState),
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Cancel {
     /// Goes as soon as it is wanted and the order has an id.
@@ -108,50 +94,12 @@ pub(super) enum Cancel {
     Pause(Time),
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Leg {
-    pub wire: WireId,
-    pub sent: Time,
-    pub venue_id: Option<Name>,
-    /// Filled, by the venue's order reports.
-    pub reported: Decimal,
-    /// The sum of `fills`.
-    pub executed: Decimal,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub fills: Vec<Name>,
-}
-
-impl Leg {
-    pub fn new(wire: WireId, sent: Time, venue_id: Option<Name>) -> Leg {
-        Leg { wire, sent, venue_id, reported: Decimal::ZERO, executed: Decimal::ZERO, fills: Vec::new() }
-    }
-
-    pub fn filled(&self) -> Decimal {
-        if self.executed.is_zero() { self.reported } else { self.reported.max(self.executed) }
-    }
-}
-
 /// An amend in the queue.
 pub(super) struct Wanted {
     pub price: Option<Decimal>,
     pub qty: Option<Decimal>,
     pub deadline: Time,
 }
-
-/// An amend on the wire.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Amending {
-    pub wire: WireId,
-    pub sent: Time,
-    pub price: Option<Decimal>,
-    /// As it was sent, and with the fills of earlier legs.
-    pub size: Decimal,
-    pub total: Decimal,
-}
-
-/// What the strategy was last told.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct Shown(pub OrderState, pub Option<Decimal>, pub Decimal, pub Decimal);
 
 /// Most of what an order adds up is zero, and adding decimals is slow.
 #[inline]
@@ -268,4 +216,45 @@ impl Order {
             fills_pending: self.fills_pending,
         }
     }
+}
+
+pub(super) fn write_order(run: &mut Vec<u8>, key: u64, done: Option<Time>, order: &Order) {
+    let stored = StoredOrder {
+        place: Cow::Borrowed(&order.place),
+        phase: order.phase,
+        price: order.price,
+        size: order.size,
+        venue_orders: Cow::Borrowed(&order.legs),
+        carried: order.carried,
+        amending: order.amending.clone(),
+        lost_amend: order.lost_amend.clone(),
+        reason: order.reason.clone(),
+        error: order.error.clone(),
+        fills_pending: order.fills_pending,
+        seq: order.seq,
+        shown: order.shown,
+        amend_queued: false,
+    };
+    format::write_order(run, key, &order.strategy, done, &stored);
+}
+
+pub(super) fn read_order([strategy, account, id]: [&str; 3], body: &[u8]) -> Result<Order, String> {
+    let StoredOrder {
+        place,
+        phase,
+        price,
+        size,
+        venue_orders,
+        carried,
+        amending,
+        lost_amend,
+        reason,
+        error,
+        fills_pending,
+        seq,
+        shown,
+        ..
+    } = format::read_order(account, id, body)?;
+    let (legs, new) = (venue_orders.into_owned().into(), Order::new(strategy.into(), place.into_owned(), 0, price));
+    Ok(Order { phase, size, legs, carried, amending, lost_amend, reason, error, fills_pending, seq, shown, ..new })
 }

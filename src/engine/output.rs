@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::record::Record;
 use super::shared::{AccountId, ClientId};
 use crate::net::wire::{NetAction, WireId};
 use crate::protocol::Id;
+use crate::store::Record;
 
 /// What the buffers keep between turns.
 const KEPT: usize = 256 << 10;
@@ -15,8 +15,8 @@ const KEPT: usize = 256 << 10;
 #[derive(Default)]
 pub(crate) struct Output {
     pub(super) records: Vec<Record>,
-    /// Orders and events; see [`tape`](super::tape).
-    pub(super) tape: Vec<u8>,
+    /// Orders and events; see `store::format`.
+    pub(super) chunk: Vec<u8>,
     pub net: Vec<(AccountId, NetAction)>,
     pub(super) lines: Vec<(ClientId, Line)>,
     text: String,
@@ -53,10 +53,10 @@ impl Output {
     }
 
     pub fn take_records(&mut self) -> impl Iterator<Item = Record> {
-        if !self.tape.is_empty() {
-            self.records.push(Record::Tape(Bytes::copy_from_slice(&self.tape)));
-            self.tape.clear();
-            self.tape.shrink_to(KEPT);
+        if !self.chunk.is_empty() {
+            self.records.push(Record::Entries(Bytes::copy_from_slice(&self.chunk)));
+            self.chunk.clear();
+            self.chunk.shrink_to(KEPT);
         }
         self.records.drain(..)
     }

@@ -8,12 +8,12 @@ use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
 use super::output::{Line, Output};
-use super::record::{HoldRow, Record};
 use super::settings::Policy;
-use super::tape::{EventEntry, write_event};
 use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Event, FillEvent, Id, Name, OrderEvent, Reply, Scope, to_line};
+use crate::store::format::{EventEntry, write_event};
+use crate::store::{HoldRow, Record};
 use crate::venue::{HoldKind, MarketId};
 
 pub(crate) type ClientId = u64;
@@ -101,13 +101,13 @@ impl Shared {
 
     /// Journals the event, and returns its line.
     pub fn record_order_event(&mut self, strategy: &Name, event: &OrderEvent) -> Line {
-        write_event(&mut self.out.tape, strategy, self.now, event);
+        write_event(&mut self.out.chunk, strategy, self.now, event);
         self.out.write(|text| event.write_line(text))
     }
 
     pub fn record_fill(&mut self, strategy: &Name, fill: FillEvent) -> Line {
         let (seq, line) = (fill.seq, to_line(&Event::Fill(fill)));
-        EventEntry { seq, at: self.now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.out.tape);
+        EventEntry { seq, at: self.now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.out.chunk);
         Line::Shared(line)
     }
 

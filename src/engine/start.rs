@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::account::{Account, UNOWNED};
 use super::shared::{Shared, Strategy};
-use super::tape::read_order;
 use super::{Engine, Output, Past, Saved, Settings};
 use crate::base::time::{Time, secs};
+use crate::engine::order::read_order;
 use crate::protocol::Name;
 
 /// How long after it left a request of the earlier run may have reached the venue.
@@ -54,7 +54,7 @@ impl Engine {
                 .filter(|account| account.name() == name)
                 .for_each(|account| account.recall(memo));
         }
-        for row in &saved.positions {
+        for (row, _) in &saved.positions {
             if let (Ok((account, market)), Ok(qty)) = (engine.market(None, &row.account, &row.market), row.qty.parse())
             {
                 engine.accounts[account].set_position(&row.strategy, market, qty);

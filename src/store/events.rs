@@ -4,9 +4,9 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, Result, Row, params, params_from_iter};
 use rustc_hash::FxHashMap;
 
+use super::format::{Entry, EventEntry, entries};
 use super::{RUN_BYTES, damaged, int, text, uint};
 use crate::base::time::Time;
-use crate::engine::tape::{Entry, EventEntry, entries};
 
 /// Rows that one round of pruning removes.
 const PRUNE_ROWS: i64 = 1000;
@@ -24,7 +24,7 @@ pub(super) struct Writer<'a> {
 struct Run {
     seq: u64,
     at: Time,
-    tape: Vec<u8>,
+    chunk: Vec<u8>,
 }
 
 impl<'a> Writer<'a> {
@@ -38,13 +38,13 @@ impl<'a> Writer<'a> {
             Some(run) => run,
             None => self.runs.entry(event.strategy.to_vec()).or_default(),
         };
-        run.tape.extend_from_slice(bytes);
+        run.chunk.extend_from_slice(bytes);
         (run.seq, run.at) = (event.seq, event.at);
-        if run.tape.len() > RUN_BYTES { run.end(self.db, event.strategy) } else { Ok(()) }
+        if run.chunk.len() > RUN_BYTES { run.end(self.db, event.strategy) } else { Ok(()) }
     }
 
     pub fn finish(self) -> Result<()> {
-        let mut runs: Vec<_> = self.runs.into_iter().filter(|(_, run)| !run.tape.is_empty()).collect();
+        let mut runs: Vec<_> = self.runs.into_iter().filter(|(_, run)| !run.chunk.is_empty()).collect();
         runs.sort_unstable_by_key(|(_, run)| run.seq);
         runs.iter_mut().try_for_each(|(strategy, run)| run.end(self.db, strategy))
     }
@@ -53,8 +53,8 @@ impl<'a> Writer<'a> {
 impl Run {
     fn end(&mut self, db: &Connection, strategy: &[u8]) -> Result<()> {
         let mut insert = db.prepare_cached("INSERT INTO event_runs VALUES (?, ?, ?, ?)")?;
-        insert.execute(params![int(self.seq), text(strategy), int(self.at.0), self.tape])?;
-        self.tape.clear();
+        insert.execute(params![int(self.seq), text(strategy), int(self.at.0), self.chunk])?;
+        self.chunk.clear();
         Ok(())
     }
 }
@@ -68,8 +68,8 @@ pub(super) fn read<'a>(row: &'a Row<'_>) -> Result<Vec<EventEntry<'a>>> {
         Some(EventEntry { seq: seq.parse().ok()?, at: Time(at.parse().ok()?), strategy, body: json.as_bytes() })
     };
     let events: Option<_> = match row.get_ref(3)? {
-        ValueRef::Blob(tape) => {
-            entries(tape).map(|entry| if let Entry::Event(event) = entry?.0 { Some(event) } else { None }).collect()
+        ValueRef::Blob(chunk) => {
+            entries(chunk).map(|entry| if let Entry::Event(event) = entry?.0 { Some(event) } else { None }).collect()
         }
         lines => lines.as_str()?.split_inclusive('\n').map(of_line).collect(),
     };
@@ -81,12 +81,12 @@ pub(super) fn last_seq(db: &Connection, tables: &[&str], strategy: Option<&str>)
     let filter = if strategy.is_some() { "WHERE strategy = ?" } else { "" };
     tables.iter().try_fold(0, |last, table| {
         let query = format!("SELECT coalesce(max(seq), 0) FROM {table} {filter}");
-        Ok(db.query_row(&query, params_from_iter(strategy), |row| uint(row, 0))?.max(last))
+        Ok(db.prepare_cached(&query)?.query_one(params_from_iter(strategy), |row| uint(row, 0))?.max(last))
     })
 }
 
 /// Removes some of the events from before `cutoff`. Returns whether there may be more.
-pub(super) fn prune(db: &Connection, cutoff: Time) -> Result<bool> {
+pub(super) fn prune(db: &Connection, now: Time, cutoff: Time) -> Result<bool> {
     // A strategy's events go oldest first, so that what is left can be replayed whole.
     let has_old = last_seq(db, &TABLES[..1], None)? > 0;
     let table = TABLES[usize::from(!has_old)];
@@ -96,9 +96,9 @@ pub(super) fn prune(db: &Connection, cutoff: Time) -> Result<bool> {
     let old = old.query_map([PRUNE_ROWS, int(cutoff.0)], |row| Ok((row.get::<_, String>(0)?, uint(row, 1)?)))?;
     let mut rows = 0;
     for (strategy, seq) in old.collect::<Result<Vec<_>>>()? {
-        let note =
-            "INSERT INTO strategies (name, pruned_seq) VALUES (?1, ?2) ON CONFLICT DO UPDATE SET pruned_seq = ?2";
-        db.prepare_cached(note)?.execute(params![strategy, int(seq)])?;
+        let note = "INSERT INTO strategies (name, pruned_seq, seen) VALUES (?1, ?2, ?3)
+            ON CONFLICT DO UPDATE SET pruned_seq = ?2, seen = ?3";
+        db.prepare_cached(note)?.execute(params![strategy, int(seq), int(now.0)])?;
         rows += db
             .prepare_cached(&format!("DELETE FROM {table} WHERE strategy = ? AND seq <= ?"))?
             .execute(params![strategy, int(seq)])?;

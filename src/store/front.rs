@@ -10,45 +10,49 @@ use bytes::Bytes;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Failure;
+use super::Record;
 use super::checkpointer::{Progress, Running};
+use super::format::{Entry, EventEntry, OrderEntry, entries};
 use super::log::Writer;
 use super::name::{Gaps, order_name};
-use crate::engine::Record;
-use crate::engine::tape::{Entry, EventEntry, OrderEntry, entries};
 
 /// With more bytes than this waiting for SQLite, commits fail until it has caught up.
 const MAX_BEHIND: usize = 128 << 20;
 /// How much more a commit lets go of than it adds. All that SQLite has just taken at once would stall an order.
 const RELEASE: usize = 4 << 10;
+/// Beyond this many, strategies whose events are all in SQLite are dropped from the index.
+const MAX_STRATEGIES: usize = 1024;
 
 pub(super) struct Front {
     log: Writer,
     progress: Arc<Progress>,
     _checkpointer: Running,
     turns: VecDeque<Turn>,
-    /// Of all their tapes.
+    /// Of all their chunks.
     bytes: usize,
     /// Orders that are done, which the engine may have let go: by the hash of their names, the latest batch with one.
     orders: FxHashMap<u64, u64>,
+    /// By strategy, the `seq` of its latest event here. It spares a search for one that has none.
+    latest: FxHashMap<Vec<u8>, u64>,
 }
 
 struct Turn {
     batch: u64,
     /// No event up to this turn's last has a higher `seq`.
     seq: u64,
-    tape: Bytes,
+    chunk: Bytes,
 }
 
 /// The orders that are done.
-pub(super) fn ended(tape: &[u8]) -> impl Iterator<Item = OrderEntry<'_>> {
-    entries(tape).filter_map(|entry| match entry?.0 {
+pub(super) fn ended(chunk: &[u8]) -> impl Iterator<Item = OrderEntry<'_>> {
+    entries(chunk).filter_map(|entry| match entry?.0 {
         Entry::Order(order) if order.done.is_some() => Some(order),
         _ => None,
     })
 }
 
-pub(super) fn events(tape: &[u8]) -> impl Iterator<Item = EventEntry<'_>> {
-    entries(tape).filter_map(|entry| if let Entry::Event(event) = entry?.0 { Some(event) } else { None })
+pub(super) fn events(chunk: &[u8]) -> impl Iterator<Item = EventEntry<'_>> {
+    entries(chunk).filter_map(|entry| if let Entry::Event(event) = entry?.0 { Some(event) } else { None })
 }
 
 impl Front {
@@ -60,6 +64,7 @@ impl Front {
             turns: VecDeque::new(),
             bytes: 0,
             orders: FxHashMap::default(),
+            latest: FxHashMap::default(),
         }
     }
 
@@ -70,19 +75,25 @@ impl Front {
             return Err(Failure { cause: "the disk cannot keep up".into(), damage: false });
         }
         self.log.append(records)?;
-        for tape in records.drain(..).filter_map(|record| record.tape()) {
+        for chunk in records.drain(..).filter_map(|record| record.entries()) {
             let mut seq = self.turns.back().map_or(0, |turn| turn.seq);
-            for (entry, _) in entries(&tape).flatten() {
+            for (entry, _) in entries(&chunk).flatten() {
                 match entry {
-                    Entry::Event(event) => seq = event.seq,
+                    Entry::Event(event) => {
+                        seq = event.seq;
+                        match self.latest.get_mut(event.strategy) {
+                            Some(latest) => *latest = seq,
+                            None => drop(self.latest.insert(event.strategy.to_vec(), seq)),
+                        }
+                    }
                     Entry::Order(order) if order.done.is_some() => {
                         self.orders.insert(FxBuildHasher.hash_one(order.names), self.log.last_batch);
                     }
                     Entry::Order(_) => {}
                 }
             }
-            self.bytes += tape.len();
-            self.turns.push_back(Turn { batch: self.log.last_batch, seq, tape });
+            self.bytes += chunk.len();
+            self.turns.push_back(Turn { batch: self.log.last_batch, seq, chunk });
         }
         Ok(())
     }
@@ -93,8 +104,11 @@ impl Front {
         while self.bytes > goal.min(MAX_BEHIND)
             && let Some(turn) = self.turns.pop_front_if(|turn| turn.batch <= moved)
         {
-            self.bytes -= turn.tape.len();
-            for order in ended(&turn.tape) {
+            self.bytes -= turn.chunk.len();
+            if self.latest.len() > MAX_STRATEGIES {
+                self.latest.retain(|_, seq| *seq > turn.seq);
+            }
+            for order in ended(&turn.chunk) {
                 // An order can end twice, when a fill comes late.
                 if let hash_map::Entry::Occupied(latest) = self.orders.entry(FxBuildHasher.hash_one(order.names))
                     && *latest.get() == turn.batch
@@ -112,14 +126,23 @@ impl Front {
         let turns = self.turns.range(..self.turns.partition_point(|turn| turn.batch <= latest));
         turns
             .rev()
-            .find_map(|turn| ended(&turn.tape).filter(|order| order.names == names).last())
+            .find_map(|turn| ended(&turn.chunk).filter(|order| order.names == names).last())
             .map(|order| order.body)
     }
 
+    /// 0 if SQLite has all of the strategy's events.
+    pub fn last_seq(&self, strategy: &str) -> u64 {
+        self.latest.get(strategy.as_bytes()).copied().unwrap_or(0)
+    }
+
     pub fn events(&self, strategy: &str, after: u64) -> impl Iterator<Item = EventEntry<'_>> {
-        let later = self.turns.range(self.turns.partition_point(|turn| turn.seq <= after)..);
-        later
-            .flat_map(|turn| events(&turn.tape))
+        let last = self.last_seq(strategy);
+        let from = self.turns.partition_point(|turn| turn.seq <= after);
+        let to = self.turns.partition_point(|turn| turn.seq < last) + 1;
+        self.turns
+            .range(from..)
+            .take(if last > after { to.saturating_sub(from) } else { 0 })
+            .flat_map(|turn| events(&turn.chunk))
             .filter(move |event| event.seq > after && event.strategy == strategy.as_bytes())
     }
 }

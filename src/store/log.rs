@@ -9,8 +9,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use super::Record;
 use super::dir::private_file;
-use crate::engine::Record;
 
 const SEGMENT_BYTES: u64 = 8 << 20;
 const HEADER: usize = 8;

@@ -4,11 +4,13 @@
 mod checkpointer;
 mod dir;
 mod events;
+pub(crate) mod format;
 mod front;
 mod log;
 mod name;
 mod orders;
 mod read;
+mod record;
 mod scan;
 mod schema;
 #[cfg(test)]
@@ -26,9 +28,11 @@ use self::checkpointer::{Checkpointer, Progress};
 pub(crate) use self::dir::StateDir;
 use self::front::Front;
 use self::orders::Finder;
+pub(crate) use self::record::{
+    History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
+};
 pub(crate) use self::scan::scan;
 use crate::base::time::{ms, secs};
-use crate::engine::Record;
 
 const FILE: &str = "journal.sqlite";
 /// A row of orders or events ends when it is this long.
@@ -129,8 +133,8 @@ impl Store {
             while write::prune(&transaction, now, cutoff)? {}
         }
         transaction.commit()?;
-        for tape in records.drain(..).filter_map(|record| record.tape()) {
-            front::ended(&tape).for_each(|order| gaps.fill(name::order_name(order.names)));
+        for chunk in records.drain(..).filter_map(|record| record.entries()) {
+            front::ended(&chunk).for_each(|order| gaps.fill(name::order_name(order.names)));
         }
         Ok(())
     }

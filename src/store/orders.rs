@@ -7,10 +7,10 @@ use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, Result, params};
 use rustc_hash::FxHashMap;
 
+use super::format::{Entry, OrderEntry, entries};
 use super::name::{Gaps, OrderName, order_name};
 use super::{RUN_BYTES, damaged, int, text, uint};
 use crate::base::time::Time;
-use crate::engine::tape::{Entry, OrderEntry, entries};
 
 /// Orders that one round of pruning removes, so that no round holds up the log for long.
 const PRUNE_ORDERS: usize = 10_000;
@@ -38,11 +38,11 @@ impl<'a> Writer<'a> {
         Ok(Writer { db, live, last_live, last_key: 0, run, names, at: Time(0) })
     }
 
-    /// `bytes` is the entry, and part of `tape`.
-    pub fn add(&mut self, order: OrderEntry<'_>, bytes: &[u8], tape: &Bytes) -> Result<()> {
+    /// `bytes` is the entry, and part of `chunk`.
+    pub fn add(&mut self, order: OrderEntry<'_>, bytes: &[u8], chunk: &Bytes) -> Result<()> {
         self.last_key = self.last_key.max(order.key);
         let Some(done) = order.done else {
-            self.live.insert(order.key, tape.slice_ref(bytes));
+            self.live.insert(order.key, chunk.slice_ref(bytes));
             return Ok(());
         };
         self.live.remove(&order.key);
@@ -110,8 +110,8 @@ pub(super) fn prune(db: &Connection, cutoff: Time) -> Result<bool> {
     let mut forget = db.prepare_cached("DELETE FROM ids WHERE name = ? AND run = ?")?;
     while count < PRUNE_ORDERS {
         let row = oldest.query_one([int(cutoff.0)], |row| Ok((row.get::<_, i64>(0)?, row.get::<_, Vec<u8>>(1)?)));
-        let Some((run, tape)) = row.optional()? else { break };
-        for entry in entries(&tape) {
+        let Some((run, chunk)) = row.optional()? else { break };
+        for entry in entries(&chunk) {
             let Some((Entry::Order(order), _)) = entry else { return Err(damaged()) };
             forget.execute(params![text(&order_name(order.names)), run])?;
             count += 1;
@@ -146,8 +146,8 @@ impl Finder {
         match next.optional()? {
             Some((found, None, key)) if found == name => blob("SELECT body FROM live WHERE key = ?", key).map(Some),
             Some((found, run, _)) if found == name => {
-                let tape = blob("SELECT entries FROM ended WHERE run = ?", run)?;
-                let bodies = entries(&tape).filter_map(|entry| match entry?.0 {
+                let chunk = blob("SELECT entries FROM ended WHERE run = ?", run)?;
+                let bodies = entries(&chunk).filter_map(|entry| match entry?.0 {
                     Entry::Order(order) if order.names == names.map(str::as_bytes) => Some(order.body),
                     _ => None,
                 });

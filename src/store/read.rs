@@ -1,13 +1,13 @@
 //! What a start restores, and the answers about the past.
 
 use bytes::Bytes;
-use rusqlite::{Connection, Params, Result, Row, params};
+use rusqlite::{Connection, OptionalExtension, Params, Result, Row, params};
 
 use super::name::order_name;
-use super::write::HOLD_KINDS;
+use super::write::{HOLD_KINDS, rewind};
+use super::{History, HoldRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow};
 use super::{Store, damaged, events, int, meta, uint};
 use crate::base::time::Time;
-use crate::engine::{History, HoldRow, LiveOrder, Past, PositionRow, Saved, SpendRow, StrategyRow};
 use crate::protocol::{Name, Scope};
 use crate::venue::HoldKind;
 
@@ -25,13 +25,17 @@ fn all<T>(db: &Connection, sql: &str, params: impl Params, read: impl FnMut(&Row
 
 impl Store {
     /// Reads the state for a start. The time that it takes depends on what is open, not on the history.
-    pub fn load(&self) -> Result<Saved> {
+    pub fn load(&mut self, now: Time) -> Result<Saved> {
+        self.end_reading();
+        let transaction = self.db.transaction()?;
+        rewind(&transaction, now)?;
+        transaction.commit()?;
         let db = &self.db;
         let meta = |key| meta(db, key);
         let clean = meta("clean")?;
         let crashed = u64::from(clean == Some(0));
         let last_event = events::last_seq(db, &events::TABLES, None)?;
-        let last_order = meta("last_key")?.unwrap_or(0);
+        let recorded_id = meta("last_key")?.max(meta("last_id")?).unwrap_or(0);
         let saved = Saved {
             orders: all(db, "SELECT * FROM live ORDER BY key", [], |row| {
                 let (strategy, account, client_order_id) = (name(row, 1)?, name(row, 2)?, name(row, 3)?);
@@ -49,9 +53,12 @@ impl Store {
             strategies: all(db, "SELECT * FROM strategies WHERE name IN (SELECT strategy FROM live)", [], |row| {
                 Ok(StrategyRow { name: name(row, 0)?, uid: row.get(1)?, cancel_on_disconnect: row.get(2)? })
             })?,
-            positions: all(db, "SELECT * FROM positions WHERE qty != '0'", [], |row| {
+            positions: all(db, "SELECT * FROM positions", [], |row| {
                 let qty = row.get(3)?;
-                Ok(PositionRow { strategy: name(row, 0)?, account: name(row, 1)?, market: name(row, 2)?, qty })
+                Ok((
+                    PositionRow { strategy: name(row, 0)?, account: name(row, 1)?, market: name(row, 2)?, qty },
+                    row.get(4)?,
+                ))
             })?,
             halts: all(db, "SELECT * FROM halts", [], |row| {
                 let named = |column| name(row, column).map(|name| Some(name).filter(|name| !name.is_empty()));
@@ -59,7 +66,10 @@ impl Store {
             })?,
             memos: all(db, "SELECT * FROM memos", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             last_seq: meta("last_seq")?.unwrap_or(0).max(last_event) + crashed * SEQ_SKIP,
-            last_id: meta("last_id")?.unwrap_or(0).max(last_order) + crashed * ID_SKIP,
+            last_id: recorded_id + crashed * ID_SKIP,
+            recorded_id,
+            copied: false,
+            checkpoints: all(db, "SELECT * FROM checkpoints", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             past: if clean.is_some() { Past::Known } else { Past::FirstRun },
         };
         Ok(saved)
@@ -79,16 +89,19 @@ impl History for Store {
         }
     }
 
-    fn span(&self, strategy: &str) -> std::result::Result<(u64, u64), String> {
-        let read = || -> Result<_> {
-            let pruned = "SELECT coalesce((SELECT pruned_seq FROM strategies WHERE name = ?), 0)";
+    fn span(&self, strategy: &str) -> std::result::Result<Span, String> {
+        let read = || -> Result<Span> {
             self.begin_reading()?;
             let last = events::last_seq(&self.db, &events::TABLES, Some(strategy))?;
-            Ok((last, self.db.query_row(pruned, [strategy], |row| uint(row, 0))?))
+            let mut pruned = self.db.prepare_cached("SELECT pruned_seq FROM strategies WHERE name = ?")?;
+            Ok(match pruned.query_one([strategy], |row| uint(row, 0)).optional()? {
+                Some(pruned) => Span { last: last.max(pruned), pruned, forgotten: 0 },
+                None => Span { last, pruned: 0, forgotten: meta(&self.db, "forgotten_seq")?.unwrap_or(0) },
+            })
         };
-        let (last, pruned) = read().map_err(|error| error.to_string())?;
-        let newer = self.front.as_ref().and_then(|front| front.events(strategy, last).last());
-        Ok((newer.map_or(last.max(pruned), |event| event.seq), pruned))
+        let span = read().map_err(|error| error.to_string())?;
+        let newer = self.front.as_ref().map_or(0, |front| front.last_seq(strategy));
+        Ok(Span { last: span.last.max(newer), ..span })
     }
 
     fn events(&self, strategy: &str, after: u64, most: usize) -> std::result::Result<Vec<(u64, Bytes)>, String> {

@@ -24,10 +24,10 @@ pub(crate) fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &s
     drop(snapshot);
     let (mut reader, mut tail, mut size) = (Reader::after(moved), Vec::new(), 0);
     while let Some(records) = reader.read(dir).ok().filter(|records| !records.is_empty() && size < MAX_TAIL) {
-        tail.extend(records.iter().filter_map(|record| record.tape()).inspect(|tape| size += tape.len()));
+        tail.extend(records.iter().filter_map(|record| record.entries()).inspect(|chunk| size += chunk.len()));
     }
-    let mut show = |tapes: &[Bytes]| -> Result<bool> {
-        for event in tapes.iter().flat_map(|tape| front::events(tape)).filter(|event| event.at >= since) {
+    let mut show = |chunks: &[Bytes]| -> Result<bool> {
+        for event in chunks.iter().flat_map(|chunk| front::events(chunk)).filter(|event| event.at >= since) {
             let line = event.line().map_err(|_| damaged())?;
             if !visit(&String::from_utf8_lossy(event.strategy), event.at, &String::from_utf8_lossy(&line)) {
                 return Ok(false);
@@ -37,8 +37,8 @@ pub(crate) fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &s
     };
     for table in tables {
         let mut after = 0;
-        while let Some((seq, tape)) = page(&db, table, after, last, since)? {
-            if !show(&[tape])? {
+        while let Some((seq, chunk)) = page(&db, table, after, last, since)? {
+            if !show(&[chunk])? {
                 return Ok(());
             }
             after = seq;
@@ -47,15 +47,15 @@ pub(crate) fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &s
     Ok(show(&tail).map(drop)?)
 }
 
-/// Some rows as one tape, with the `seq` of the last. A reader that stayed would keep the WAL from being reused.
+/// Some rows as one chunk, with the `seq` of the last. A reader that stayed would keep the WAL from being reused.
 fn page(db: &Connection, table: &str, after: u64, last: u64, since: Time) -> Result<Option<(u64, Bytes)>> {
     let mut query = db.prepare_cached(&format!(
         "SELECT * FROM {table} WHERE seq > ? AND seq <= ? AND at >= ? ORDER BY seq LIMIT 100"
     ))?;
-    let (mut rows, mut seq, mut tape) = (query.query([after, last, since.0].map(int))?, None, Vec::new());
+    let (mut rows, mut seq, mut chunk) = (query.query([after, last, since.0].map(int))?, None, Vec::new());
     while let Some(row) = rows.next()? {
-        events::read(row)?.iter().for_each(|event| event.write(&mut tape));
+        events::read(row)?.iter().for_each(|event| event.write(&mut chunk));
         seq = Some(uint(row, 0)?);
     }
-    Ok(seq.map(|seq| (seq, tape.into())))
+    Ok(seq.map(|seq| (seq, chunk.into())))
 }

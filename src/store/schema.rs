@@ -35,7 +35,7 @@ pub(super) const MIGRATIONS: &[&str] = &["
     CREATE TABLE memos (account TEXT PRIMARY KEY, memo TEXT NOT NULL) STRICT;
     CREATE TABLE meta (key TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT;
 ", "
-    -- Orders and events are binary; see `engine::tape`. The history of format 1 stays where it is until it is
+    -- Orders and events are binary; see `format`. The history of format 1 stays where it is until it is
     -- pruned, so that this takes no longer for a large journal.
     CREATE TABLE live (
         key INTEGER PRIMARY KEY,
@@ -54,6 +54,19 @@ pub(super) const MIGRATIONS: &[&str] = &["
     DELETE FROM orders WHERE key IN (SELECT key FROM live);
     CREATE TABLE event_runs (seq INTEGER PRIMARY KEY, strategy TEXT NOT NULL, at INTEGER NOT NULL, entries BLOB NOT NULL) STRICT;
     CREATE INDEX event_runs_by_strategy ON event_runs (strategy);
+", "
+    -- A position has a leg: 0, or 1 and 2 in hedge mode.
+    CREATE TABLE leg_positions (
+        strategy TEXT, account TEXT, market TEXT, qty TEXT NOT NULL, leg INTEGER,
+        PRIMARY KEY (strategy, account, market, leg)
+    ) STRICT, WITHOUT ROWID;
+    INSERT INTO leg_positions SELECT strategy, account, market, qty, 0 FROM positions WHERE qty != '0';
+    DROP TABLE positions;
+    ALTER TABLE leg_positions RENAME TO positions;
+    -- When it was last connected, or last had events pruned.
+    ALTER TABLE strategies ADD COLUMN seen INTEGER NOT NULL DEFAULT 0;
+    CREATE TABLE checkpoints (account TEXT PRIMARY KEY, body TEXT NOT NULL) STRICT;
+    INSERT INTO meta SELECT 'now', coalesce(max(at), 0) FROM spends;
 "];
 
 pub(super) fn migrate(db: &mut Connection) -> Result<(), OpenError> {

@@ -1,15 +1,15 @@
 use std::fs;
 
+use super::record::OrderRow;
 use super::*;
 use crate::base::time::Time;
-use crate::engine::{History, OrderRow};
 
 fn event(seq: u64) -> Record {
-    Record::Tape(old_event(seq).tape().unwrap())
+    Record::Entries(old_event(seq).entries().unwrap())
 }
 
 fn order(key: u64, body: &str) -> Record {
-    Record::Tape(old_order(key, Some(Time(1)), body).tape().unwrap())
+    Record::Entries(old_order(key, Some(Time(1)), body).entries().unwrap())
 }
 
 fn old_event(seq: u64) -> Record {
@@ -61,7 +61,10 @@ fn what_is_committed_is_seen_at_once_and_after_a_restart() {
         assert_eq!(store.order(["a", "main", &(seq % 100).to_string()]), Ok(Some(seq.to_string().into())));
     }
     for _ in 0..2 {
-        assert!(seqs(&store, "a").into_iter().eq((2..=40_000).step_by(2)) && store.span("b") == Ok((39_999, 0)));
+        assert!(
+            seqs(&store, "a").into_iter().eq((2..=40_000).step_by(2))
+                && store.span("b") == Ok(Span { last: 39_999, ..Span::default() })
+        );
         drop(store);
         assert!(log::segments(folder.path()).unwrap().is_empty());
         store = Store::open(folder.path()).unwrap();
@@ -100,7 +103,7 @@ fn history_includes_what_only_the_log_has() {
 #[test]
 fn the_logs_layout_is_pinned() {
     let folder = tempfile::tempdir().unwrap();
-    let spend = Record::Spend(crate::engine::SpendRow { budget: "b".into(), at: Time(2), units: 3 });
+    let spend = Record::Spend(SpendRow { budget: "b".into(), at: Time(2), units: 3 });
     log::Writer::new(folder.path(), 0)
         .append(&[old_order(1, Some(Time(1)), "{}"), spend, Record::Mark { last_seq: 4, last_id: 5, clean: true }])
         .unwrap();
@@ -108,7 +111,7 @@ fn the_logs_layout_is_pinned() {
         hex::encode(fs::read(folder.path().join("journal.1.log")).unwrap()),
         "220000002d61325701000000000000000300010161046d61696e01310101027b7d020162020308040501"
     );
-    assert_eq!(postcard::to_allocvec(&Record::Tape("ab".into())).unwrap(), b"\x0a\x02ab");
+    assert_eq!(postcard::to_allocvec(&Record::Entries("ab".into())).unwrap(), b"\x0a\x02ab");
 }
 
 fn body(store: &Store, id: &str) -> Option<String> {
@@ -137,7 +140,7 @@ fn a_journal_of_format_1_opens_whole_and_is_pruned_in_turn() {
     assert_eq!(history(folder.path()), [2, 4, 6]);
 
     let mut store = Store::open(folder.path()).unwrap();
-    let saved = store.load().unwrap();
+    let saved = store.load(Time(9)).unwrap();
     let live: Vec<_> = saved.orders.iter().map(|order| (order.key, &*order.client_order_id, &order.body[..])).collect();
     assert_eq!((live, saved.last_seq, saved.last_id), (vec![(3, "é3", &b"rests"[..]), (5, "5", b"sent")], 6, 5));
     let bodies = |store: &Store| ["0", "1", "2", "é3", "5"].map(|id| body(store, id).unwrap_or_default());
@@ -150,7 +153,7 @@ fn a_journal_of_format_1_opens_whole_and_is_pruned_in_turn() {
     for (cutoff, events, pruned, ended) in [(5, &[6, 8][..], 4, "ended"), (7, &[8], 6, "")] {
         write::prune(&db, Time(cutoff), Time(cutoff)).unwrap();
         let store = Store::open(folder.path()).unwrap();
-        assert_eq!((&seqs(&store, "a")[..], store.span("a")), (events, Ok((8, pruned))));
+        assert_eq!((&seqs(&store, "a")[..], store.span("a")), (events, Ok(Span { last: 8, pruned, forgotten: 0 })));
         assert_eq!(bodies(&store), ["", "", ended, "rests", "sent"]);
     }
 }
@@ -182,7 +185,7 @@ fn an_order_that_ends_twice_is_kept_until_its_later_end_is_pruned() {
     let mut store = Store::in_memory();
     let mut commit = |record| {
         store.commit(&mut vec![record]).unwrap();
-        (body(&store, "1"), store.load().unwrap().orders.len())
+        (body(&store, "1"), store.load(Time(9)).unwrap().orders.len())
     };
     let prune = |cutoff| Record::Prune { now: Time(cutoff), cutoff: Time(cutoff) };
     assert_eq!(commit(old_order(1, Some(Time(1)), "first")), (Some("first".into()), 0));
@@ -190,4 +193,48 @@ fn an_order_that_ends_twice_is_kept_until_its_later_end_is_pruned() {
     assert_eq!(commit(old_order(1, Some(Time(3)), "second")), (Some("second".into()), 0));
     assert_eq!(commit(prune(2)), (Some("second".into()), 0));
     assert_eq!(commit(prune(4)), (None, 0));
+}
+
+#[test]
+fn a_journal_of_format_2_keeps_its_positions_and_strategies() {
+    let folder = tempfile::tempdir().unwrap();
+    let rows = "PRAGMA user_version = 2;
+        INSERT INTO positions VALUES ('a', 'main', 'M', '-3'), ('a', 'main', 'flat', '0'), ('b', 'main', 'M', '1');
+        INSERT INTO strategies VALUES ('a', 1000, 0, 7);
+        INSERT INTO live VALUES (1, 'a', 'main', 'o', x'00')";
+    let statements = [schema::MIGRATIONS[0], schema::MIGRATIONS[1], rows].concat();
+    Connection::open(folder.path().join(FILE)).unwrap().execute_batch(&statements).unwrap();
+    let row = PositionRow { strategy: "b".into(), account: "main".into(), market: "M".into(), qty: "2".into() };
+    log::Writer::new(folder.path(), 0).append(&[Record::Position(row)]).unwrap();
+
+    let mut store = Store::open(folder.path()).unwrap();
+    let saved = store.load(Time(9)).unwrap();
+    let positions: Vec<_> = saved.positions.iter().map(|(row, leg)| (&*row.strategy, &*row.qty, *leg)).collect();
+    assert_eq!(positions, [("a", "-3", 0), ("b", "2", 0)]);
+    assert_eq!((saved.strategies[0].uid, saved.strategies[0].cancel_on_disconnect), (1000, false));
+    assert_eq!(store.span("a").unwrap().pruned, 7);
+}
+
+#[test]
+fn a_strategy_with_nothing_left_is_forgotten() {
+    let mut store = Store::in_memory();
+    let row = |name: &str| Record::Strategy(StrategyRow { name: name.into(), uid: 1, cancel_on_disconnect: true });
+    let held = PositionRow { strategy: "holder".into(), account: "main".into(), market: "M".into(), qty: "1".into() };
+    store.commit(&mut vec![row("a"), row("holder"), row("idle"), event(4), Record::LegPosition(held, 1)]).unwrap();
+    let mut names_after = |now: u64| {
+        let alive = Record::Alive { at: Time(now), strategies: vec!["idle".into()] };
+        store.commit(&mut vec![alive, Record::Prune { now: Time(now), cutoff: Time(now - 10) }]).unwrap();
+        let names = "SELECT group_concat(name, ' ') FROM (SELECT name FROM strategies ORDER BY name)";
+        store.db.query_one(names, [], |row| row.get::<_, String>(0)).unwrap()
+    };
+    assert_eq!([20, 29, 31].map(&mut names_after), ["a holder idle", "a holder idle", "holder idle"]);
+    assert_eq!(store.span("a"), Ok(Span { last: 0, pruned: 0, forgotten: 4 }));
+}
+
+#[test]
+fn a_clock_that_went_back_makes_no_ban_longer() {
+    let mut store = Store::in_memory();
+    let hold = HoldRow { budget: "b".into(), until: Time(1060), kind: crate::venue::HoldKind::Ban };
+    store.commit(&mut vec![Record::Alive { at: Time(1000), strategies: Vec::new() }, Record::Hold(hold)]).unwrap();
+    assert_eq!([200, 230].map(|now| store.load(Time(now)).unwrap().holds[0].until), [Time(260); 2]);
 }

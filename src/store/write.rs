@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use rusqlite::{Connection, Result, params};
 
-use super::{damaged, events, int, orders};
+use super::Record;
+use super::format::{Entry, entries};
+use super::{PositionRow, damaged, events, int, meta, orders};
 use crate::base::time::{Time, secs};
-use crate::engine::Record;
-use crate::engine::tape::{Entry, entries};
 use crate::protocol::Name;
 use crate::venue::HoldKind;
 
@@ -36,9 +36,9 @@ impl<'a> Writer<'a> {
             Record::Prune { now, cutoff } => self.prune = Some((*now, *cutoff)),
             _ => write(self.db, record)?,
         }
-        let Some(tape) = record.tape() else { return Ok(()) };
-        entries(&tape).try_for_each(|entry| match entry.ok_or_else(damaged)? {
-            (Entry::Order(order), bytes) => self.orders.add(order, bytes, &tape),
+        let Some(chunk) = record.entries() else { return Ok(()) };
+        entries(&chunk).try_for_each(|entry| match entry.ok_or_else(damaged)? {
+            (Entry::Order(order), bytes) => self.orders.add(order, bytes, &chunk),
             (Entry::Event(event), bytes) => self.events.add(event, bytes),
         })
     }
@@ -59,13 +59,56 @@ impl<'a> Writer<'a> {
 pub(super) fn prune(db: &Connection, now: Time, cutoff: Time) -> Result<bool> {
     // No budget's window is longer than an hour, and a weighted one looks back two.
     db.prepare_cached("DELETE FROM spends WHERE at < ?")?.execute([int((now - secs(7300)).0)])?;
-    Ok(events::prune(db, cutoff)? | orders::prune(db, cutoff)?)
+    db.prepare_cached("DELETE FROM holds WHERE until < ?")?.execute([int(now.0)])?;
+    let more = events::prune(db, now, cutoff)? | orders::prune(db, cutoff)?;
+    forget_strategies(db, cutoff)?;
+    Ok(more)
+}
+
+/// Removes the strategies that have no event, order or position left, and have not been seen since `cutoff`.
+fn forget_strategies(db: &Connection, cutoff: Time) -> Result<()> {
+    let mut forget = db.prepare_cached(
+        "DELETE FROM strategies WHERE seen < ?
+            AND NOT EXISTS (SELECT 1 FROM event_runs WHERE strategy = name)
+            AND NOT EXISTS (SELECT 1 FROM events WHERE strategy = name)
+            AND NOT EXISTS (SELECT 1 FROM positions WHERE strategy = name)
+            AND name NOT IN (SELECT strategy FROM live)
+        RETURNING pruned_seq",
+    )?;
+    let seqs = forget.query_map([int(cutoff.0)], |row| row.get::<_, i64>(0))?.collect::<Result<Vec<_>>>()?;
+    if let Some(seq) = seqs.into_iter().max() {
+        let raise = "INSERT INTO meta VALUES ('forgotten_seq', ?1) ON CONFLICT DO UPDATE SET value = max(value, ?1)";
+        db.prepare_cached(raise)?.execute([seq])?;
+    }
+    Ok(())
+}
+
+/// Moves what is timed back by as much as the clock has gone back since the last run, as it can across a reboot.
+pub(super) fn rewind(db: &Connection, now: Time) -> Result<()> {
+    let back = int(meta(db, "now")?.unwrap_or(0).saturating_sub(now.0));
+    if back > 0 {
+        db.execute("UPDATE holds SET until = until - ?", [back])?;
+        db.execute("UPDATE OR REPLACE spends SET at = at - ?", [back])?;
+        db.execute("REPLACE INTO meta VALUES ('now', ?)", [int(now.0)])?;
+    }
+    Ok(())
+}
+
+fn set_position(db: &Connection, row: &PositionRow, leg: u8) -> Result<usize> {
+    let key = params![&*row.strategy, &*row.account, &*row.market, leg];
+    if row.qty == "0" {
+        return db
+            .prepare_cached("DELETE FROM positions WHERE (strategy, account, market, leg) = (?, ?, ?, ?)")?
+            .execute(key);
+    }
+    let mut replace = db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?, ?)")?;
+    replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg])
 }
 
 /// The records that are not gathered.
 fn write(db: &Connection, record: &Record) -> Result<()> {
     match record {
-        Record::Tape(_) | Record::Order(_) | Record::Event { .. } | Record::Spend(_) | Record::Prune { .. } => Ok(0),
+        Record::Entries(_) | Record::Order(_) | Record::Event { .. } | Record::Spend(_) | Record::Prune { .. } => Ok(0),
         Record::Mark { last_seq, last_id, clean } => {
             let mut set = db.prepare_cached("REPLACE INTO meta VALUES ('last_seq', ?), ('last_id', ?), ('clean', ?)")?;
             set.execute([int(*last_seq), int(*last_id), (*clean).into()])
@@ -75,14 +118,20 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
             db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
         }
         Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),
-        Record::Position(row) => {
-            db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?)")?.execute([&*row.strategy, &*row.account, &*row.market, &row.qty])
+        Record::Checkpoint { account, body } => db.prepare_cached("REPLACE INTO checkpoints VALUES (?, ?)")?.execute([account.as_str(), body]),
+        Record::Position(row) => set_position(db, row, 0),
+        Record::LegPosition(row, leg) => set_position(db, row, *leg),
+        Record::Alive { at, strategies } => {
+            for name in strategies {
+                db.prepare_cached("UPDATE strategies SET seen = ? WHERE name = ?")?.execute(params![int(at.0), &**name])?;
+            }
+            db.prepare_cached("REPLACE INTO meta VALUES ('now', ?)")?.execute([int(at.0)])
         }
         Record::Halts(halts) => halts.iter().try_fold(db.execute("DELETE FROM halts", [])?, |_, halt| {
             db.prepare_cached("INSERT INTO halts VALUES (?, ?)")?.execute([&halt.0, &halt.1].map(|name| name.as_deref().unwrap_or_default()))
         }),
         Record::Strategy(row) => {
-            let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
+            let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
             db.prepare_cached(upsert)?.execute(params![&*row.name, row.uid, row.cancel_on_disconnect])
         }
     }

@@ -6,11 +6,11 @@ use super::Account;
 use super::risk::{Proposal, Stake};
 use crate::base::text::printable;
 use crate::base::time::ms;
+use crate::engine::order::read_order;
 use crate::engine::order::{Order, OrderKey, Phase, Wanted};
-use crate::engine::record::History;
 use crate::engine::shared::Shared;
-use crate::engine::tape::read_order;
 use crate::protocol::{Amend, Error, ErrorCode, Name, OrderEvent, OrderState, Place, Reply};
+use crate::store::History;
 use crate::venue::MarketId;
 
 const DEFAULT_TTL: Duration = ms(1000);

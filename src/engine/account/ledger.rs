@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::Account;
 use super::chase::ANSWER_WAIT;
 use crate::base::time::{Time, secs};
+use crate::engine::order::write_order;
 use crate::engine::order::{Cancel, Order, OrderKey, Phase};
 use crate::engine::queue::Lane;
 use crate::engine::shared::Shared;
-use crate::engine::tape::write_order;
 use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Name, OrderEvent, OrderState};
 use crate::venue::{AmendStyle, MarketId, Verb};
@@ -205,7 +205,7 @@ impl Account {
         let Some(order) = self.orders.get_mut(&key).filter(|order| order.live.dirty) else { return };
         order.live.dirty = false;
         let done = order.is_final() && !order.is_owed_fills();
-        write_order(&mut sh.out.tape, key, done.then_some(sh.now), order);
+        write_order(&mut sh.out.chunk, key, done.then_some(sh.now), order);
     }
 
     /// Leaves a final order to the journal.

@@ -7,10 +7,10 @@ use super::calls::Errand;
 use super::permits::Cargo;
 use crate::base::time::{Time, secs};
 use crate::engine::budget::Priority;
-use crate::engine::record::{HoldRow, Record};
 use crate::engine::retry::Retry;
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, SocketId, WireId};
+use crate::store::{HoldRow, Record};
 use crate::venue::{HoldKind, LinkId, Via};
 
 /// A socket is pinged when it has been silent this long, or has left a request unanswered this long.

@@ -6,10 +6,10 @@ use super::Account;
 use crate::base::time::secs;
 use crate::engine::order::{Order, OrderKey, plus};
 use crate::engine::pace::Pace;
-use crate::engine::record::{PositionRow, Record};
 use crate::engine::settings::Risk;
 use crate::engine::shared::Shared;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, PositionStatus, Side};
+use crate::store::{PositionRow, Record};
 use crate::venue::MarketId;
 
 /// What one strategy, or all of them, has at stake in the account.

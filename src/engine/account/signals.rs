@@ -2,10 +2,10 @@
 
 use super::Account;
 use super::permits::Cargo;
-use crate::engine::record::Record;
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetEvent, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode, Reply};
+use crate::store::Record;
 use crate::venue::{BudgetSpec, Outcome, Signal};
 
 impl Account {

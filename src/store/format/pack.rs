@@ -1,6 +1,6 @@
 //! The binary form of simple values in the journal. It is released, so no form may change.
 
-use smallvec::SmallVec;
+use std::borrow::Cow;
 
 use crate::base::time::Time;
 use crate::protocol::{Decimal, Error, Name};
@@ -171,20 +171,30 @@ impl<T: Pack> Pack for Box<T> {
     }
 }
 
+impl<T: Pack + Clone> Pack for Cow<'_, T> {
+    fn pack(&self, out: &mut Vec<u8>) {
+        T::pack(self, out);
+    }
+
+    fn unpack(from: &mut &[u8]) -> Option<Self> {
+        T::unpack(from).map(Cow::Owned)
+    }
+}
+
 /// The count, then the items.
 macro_rules! pack_list {
     ($($list:ty),*) => {$(
-        impl<T: Pack> Pack for $list {
+        impl<T: Pack + Clone> Pack for $list {
             fn pack(&self, out: &mut Vec<u8>) {
                 (self.len() as u64).pack(out);
                 self.iter().for_each(|item| item.pack(out));
             }
 
-            fn unpack(from: &mut &[u8]) -> Option<$list> {
+            fn unpack(from: &mut &[u8]) -> Option<Self> {
                 (0..u64::unpack(from)?).map(|_| T::unpack(from)).collect()
             }
         }
     )*};
 }
 
-pack_list!(Vec<T>, SmallVec<[T; 1]>);
+pack_list!(Vec<T>, Cow<'_, [T]>);

@@ -4,18 +4,18 @@
 //! beside [`PACKED`](super::PACKED), and a migration, so that both layouts can be read.
 
 use super::pack::Pack;
-use crate::engine::order::{Amending, Leg, Order, Phase, Shown};
+use super::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
 use crate::protocol::{OrderEvent, OrderState, OrderType, Place, Side, TimeInForce, TriggerDirection};
 
 /// The fields one after another. Those after a semicolon are left out, and come back empty.
 macro_rules! fields {
-    ($($type:ident { $($field:tt),* $(; $($absent:ident),*)? })*) => {$(
-        impl Pack for $type {
+    ($($type:ident $(<$life:lifetime>)? { $($field:tt),* $(; $($absent:ident),*)? })*) => {$(
+        impl Pack for $type $(<$life>)? {
             fn pack(&self, out: &mut Vec<u8>) {
                 $(self.$field.pack(out);)*
             }
 
-            fn unpack(from: &mut &[u8]) -> Option<$type> {
+            fn unpack(from: &mut &[u8]) -> Option<Self> {
                 Some($type { $($field: Pack::unpack(from)?,)* $($($absent: Default::default(),)*)? })
             }
         }
@@ -24,13 +24,16 @@ macro_rules! fields {
 
 fields! {
     // The names that are left out are in the entry's head.
-    Order { place, phase, price, size, legs, carried, amending, lost_amend, reason, error, fills_pending, seq, shown; strategy, live }
+    StoredOrder<'_> {
+        place, phase, price, size, venue_orders, carried, amending, lost_amend, reason, error, fills_pending, seq, shown;
+        amend_queued
+    }
     Place {
         market, side, order_type, price, qty, post_only, time_in_force, reduce_only, max_slippage, trigger_price,
         trigger_direction, position_index, ttl_ms; account, client_order_id
     }
-    Leg { wire, sent, venue_id, reported, executed, fills }
-    Amending { wire, sent, price, size, total }
+    VenueOrder { wire, sent, venue_id, reported, executed, fills }
+    SentAmend { wire, sent, price, size, total }
     Shown { 0, 1, 2, 3 }
     OrderEvent {
         account, market, client_order_id, state, side, price, qty, filled, venue_order_id, reason, error, amend_error,

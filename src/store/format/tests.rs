@@ -1,12 +1,13 @@
+use std::borrow::Cow;
+
 use fastrand::Rng;
 use serde_json::json;
 
 use super::*;
-use crate::engine::order::{Amending, Leg, Phase};
 use crate::protocol::samples::{self, decimal, maybe, name, number, pick};
 use crate::protocol::{Event, OrderState, OrderType, Place, Side, TimeInForce, TriggerDirection, to_line};
 
-fn order(random: &mut Rng) -> Order {
+fn order(random: &mut Rng) -> StoredOrder<'static> {
     let place = Place {
         order_type: pick(random, &[OrderType::Limit, OrderType::Market]),
         price: maybe(random, decimal),
@@ -25,18 +26,20 @@ fn order(random: &mut Rng) -> Order {
     };
     let amend = |random: &mut Rng| {
         let (wire, sent, price) = (number(random), Time(number(random)), maybe(random, decimal));
-        Box::new(Amending { wire, sent, price, size: decimal(random), total: decimal(random) })
+        Box::new(SentAmend { wire, sent, price, size: decimal(random), total: decimal(random) })
     };
-    let mut order = Order::new(name(random), place, 0, maybe(random, decimal));
-    maybe(random, |_| order.take_news());
-    order.legs.extend((0..random.u8(..3)).map(|_| Leg {
+    let venue_orders = (0..random.u8(..3)).map(|_| VenueOrder {
         reported: decimal(random),
         executed: decimal(random),
         fills: (0..random.u8(..3)).map(|_| name(random)).collect(),
-        ..Leg::new(number(random), Time(number(random)), maybe(random, name))
-    }));
+        ..VenueOrder::new(number(random), Time(number(random)), maybe(random, name))
+    });
+    let venue_orders = venue_orders.collect();
     let ends = [OrderState::Filled, OrderState::Cancelled, OrderState::Rejected, OrderState::Expired].map(Phase::Final);
-    Order {
+    StoredOrder {
+        place: Cow::Owned(place),
+        venue_orders,
+        price: maybe(random, decimal),
         phase: pick(random, &[&[Phase::Queued, Phase::Sent, Phase::Open][..], &ends].concat()),
         size: decimal(random),
         carried: decimal(random),
@@ -46,22 +49,25 @@ fn order(random: &mut Rng) -> Order {
         error: maybe(random, samples::error),
         fills_pending: random.bool(),
         seq: number(random),
-        ..order
+        shown: maybe(random, |random| {
+            Shown(OrderState::Open, maybe(random, decimal), decimal(random), decimal(random))
+        }),
+        amend_queued: random.bool(),
     }
 }
 
 /// The orders as JSON and the events as lines, or `None` if anything is damaged.
-fn read(tape: &[u8]) -> Option<Vec<serde_json::Value>> {
+fn read(chunk: &[u8]) -> Option<Vec<serde_json::Value>> {
     let text = |bytes| std::str::from_utf8(bytes).ok();
     let read = |entry| match entry {
         Entry::Order(OrderEntry { key, done, names: [a, b, c], body }) => {
-            Some(json!([key, done, read_order([text(a)?, text(b)?, text(c)?], body).ok()?]))
+            Some(json!([key, done, text(a)?, read_order(text(b)?, text(c)?, body).ok()?]))
         }
         Entry::Event(event) => {
             Some(json!([text(event.strategy)?, event.at, String::from_utf8_lossy(&event.line().ok()?)]))
         }
     };
-    entries(tape).map(|entry| read(entry?.0)).collect()
+    entries(chunk).map(|entry| read(entry?.0)).collect()
 }
 
 #[test]
@@ -69,16 +75,19 @@ fn every_field_comes_back_and_garbled_bytes_cause_no_panic() {
     let random = &mut Rng::with_seed(1);
     for _ in 0..2000 {
         let (order, event) = (order(random), OrderEvent { strategy: None, ..samples::order_event(random) });
-        let (key, done, mut tape) = (number(random), maybe(random, number).map(Time), Vec::new());
-        write_order(&mut tape, key, done, &order);
-        write_event(&mut tape, "a", Time(7), &event);
+        let (key, done, mut chunk) = (number(random), maybe(random, number).map(Time), Vec::new());
+        write_order(&mut chunk, key, "a", done, &order);
+        write_event(&mut chunk, "a", Time(7), &event);
         let line = to_line(&Event::Order(event));
-        assert_eq!(read(&tape).unwrap(), [json!([key, done, order]), json!(["a", 7, String::from_utf8_lossy(&line)])]);
-        assert!(read(&tape[..tape.len() - 1]).is_none());
+        assert_eq!(
+            read(&chunk).unwrap(),
+            [json!([key, done, "a", order]), json!(["a", 7, String::from_utf8_lossy(&line)])]
+        );
+        assert!(read(&chunk[..chunk.len() - 1]).is_none());
         for _ in 0..5 {
-            let at = random.usize(..tape.len());
-            tape[at] = random.u8(..);
-            read(&tape);
+            let at = random.usize(..chunk.len());
+            chunk[at] = random.u8(..);
+            read(&chunk);
         }
     }
 }
@@ -86,7 +95,7 @@ fn every_field_comes_back_and_garbled_bytes_cause_no_panic() {
 /// The bytes of format 2. They must be readable by every later release.
 #[test]
 fn the_layout_is_pinned() {
-    let order: Order = serde_json::from_value(json!({
+    let order: StoredOrder<'_> = serde_json::from_value(json!({
         "strategy": "a",
         "place": {
             "account": "main", "market": "M", "client_order_id": "o", "side": "sell", "type": "limit", "price": "2490.5",
@@ -100,11 +109,16 @@ fn the_layout_is_pinned() {
         "shown": ["cancelling", "12", "13", "14"]
     }))
     .unwrap();
-    let mut tape = Vec::new();
-    write_order(&mut tape, 1, Some(Time(2)), &order);
-    write_event(&mut tape, "a", Time(3), &order.event());
+    let mut chunk = Vec::new();
+    write_order(&mut chunk, 1, "a", Some(Time(2)), &order);
+    let event = json!({
+        "seq": 11, "account": "main", "market": "M", "client_order_id": "o", "state": "cancelling", "side": "sell",
+        "price": "-2491", "qty": "100000000000000000003.5", "filled": "6", "venue_order_id": "X", "reason": "r",
+        "error": {"code": "expired", "message": "m"}, "fills_pending": true
+    });
+    write_event(&mut chunk, "a", Time(3), &serde_json::from_value(event).unwrap());
     assert_eq!(
-        hex::encode(tape),
+        hex::encode(chunk),
         "a10000000001000000000000000102000000000000000161046d61696e016f02014d01000101c9c20100030101020001010101000901\
          01010201f403020180bb1341fbfffff4ddb8ebe4353601ac020500000000000000010158000200010101660004010607000000000000\
          000100080009000a0001017201207b22636f6465223a2265787069726564222c226d657373616765223a226d227d010b010301000c00\

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::tape::{EventEntry, OrderEntry};
+use super::format::{EventEntry, OrderEntry};
 use crate::base::time::Time;
 use crate::protocol::{Name, Scope};
 use crate::venue::HoldKind;
@@ -11,7 +11,7 @@ use crate::venue::HoldKind;
 /// The order of variants and fields here is the format of the journal's log.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Record {
-    /// Only format 1 wrote this and the next; see [`Record::tape`].
+    /// Only format 1 wrote this and the next; see [`Record::entries`].
     Order(OrderRow),
     Event {
         seq: u64,
@@ -22,6 +22,7 @@ pub(crate) enum Record {
     Spend(SpendRow),
     Hold(HoldRow),
     Strategy(StrategyRow),
+    /// Only formats 1 and 2 wrote this. It is on leg 0.
     Position(PositionRow),
     /// The account and strategy of all that are in force.
     Halts(Vec<(Option<Name>, Option<Name>)>),
@@ -42,7 +43,19 @@ pub(crate) enum Record {
         cutoff: Time,
     },
     /// The orders and events of one turn.
-    Tape(Bytes),
+    Entries(Bytes),
+    /// A position, and its leg.
+    LegPosition(PositionRow, u8),
+    /// How far an account's fills have been read, as JSON.
+    Checkpoint {
+        account: Name,
+        body: String,
+    },
+    /// The time on the gateway's clock, and the strategies that are connected then.
+    Alive {
+        at: Time,
+        strategies: Vec<Name>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,12 +118,18 @@ pub(crate) struct Saved {
     pub holds: Vec<HoldRow>,
     /// The owners of `orders`.
     pub strategies: Vec<StrategyRow>,
-    pub positions: Vec<PositionRow>,
+    /// Each with its leg.
+    pub positions: Vec<(PositionRow, u8)>,
     pub halts: Vec<Scope>,
     /// By account.
     pub memos: Vec<(Name, String)>,
+    pub checkpoints: Vec<(Name, String)>,
     pub last_seq: u64,
     pub last_id: u64,
+    /// The highest request id that is known to have been handed out. After a crash `last_id` is far above it.
+    pub recorded_id: u64,
+    /// The state folder comes from another host, where its gateway may still be running.
+    pub copied: bool,
     pub past: Past,
 }
 
@@ -123,41 +142,51 @@ pub(crate) enum Past {
     Lost,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Span {
+    /// The `seq` of the latest event.
+    pub last: u64,
+    /// Events up to this `seq` are gone.
+    pub pruned: u64,
+    /// The journal knows nothing of the strategy. If it ever had events, none was later than this `seq`.
+    pub forgotten: u64,
+}
+
 /// The journal's answers about orders and events that the engine no longer holds.
 pub(crate) trait History {
     /// The body of the order with this strategy, account and client order id. It is only asked for orders that the
     /// engine does not hold.
     fn order(&self, names: [&str; 3]) -> Result<Option<Vec<u8>>, String>;
-    /// The `seq` of the strategy's latest event, and the lowest `since` that can be replayed in full.
-    fn span(&self, strategy: &str) -> Result<(u64, u64), String>;
+    /// Which of the strategy's events there are.
+    fn span(&self, strategy: &str) -> Result<Span, String>;
     /// Up to `most` of the strategy's events after `seq`.
     fn events(&self, strategy: &str, seq: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String>;
 }
 
 impl Record {
     /// The orders and events that it holds, if it is of such a kind.
-    pub fn tape(&self) -> Option<Bytes> {
-        let mut tape = Vec::new();
+    pub fn entries(&self) -> Option<Bytes> {
+        let mut chunk = Vec::new();
         match self {
-            Record::Tape(tape) => return Some(tape.clone()),
+            Record::Entries(chunk) => return Some(chunk.clone()),
             Record::Order(OrderRow { key, strategy, account, client_order_id, done, body }) => {
                 let names = [strategy, account, client_order_id].map(|name| name.as_bytes());
-                OrderEntry { key: *key, done: *done, names, body: body.as_bytes() }.write(&mut tape);
+                OrderEntry { key: *key, done: *done, names, body: body.as_bytes() }.write(&mut chunk);
             }
             Record::Event { seq, strategy, at, line } => {
-                EventEntry { seq: *seq, at: *at, strategy: strategy.as_bytes(), body: line }.write(&mut tape);
+                EventEntry { seq: *seq, at: *at, strategy: strategy.as_bytes(), body: line }.write(&mut chunk);
             }
             _ => return None,
         }
-        Some(tape.into())
+        Some(chunk.into())
     }
 
     /// About how much memory it takes.
     pub fn size(&self) -> usize {
-        size_of::<Record>() + if let Record::Tape(tape) = self { tape.len() } else { 0 }
+        size_of::<Record>() + if let Record::Entries(chunk) = self { chunk.len() } else { 0 }
     }
 
-    pub(super) fn halts(halts: &[Scope]) -> Record {
+    pub fn halts(halts: &[Scope]) -> Record {
         Record::Halts(halts.iter().map(|halt| (halt.account.clone(), halt.strategy.clone())).collect())
     }
 }

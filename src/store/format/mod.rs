@@ -1,0 +1,155 @@
+//! Orders and events as the journal keeps them: a run of binary entries, written in place and moved on unread.
+//!
+//! An entry is its length (u32, lowest byte first), its kind, a head and a body. A body that begins with `{` is JSON,
+//! as fills are and as everything in format 1 was. One that begins with [`PACKED`] is laid out as `layout` says.
+//! From format 3 on, a packed order may end with the byte [`AMEND_QUEUED`].
+
+mod layout;
+mod order;
+mod pack;
+#[cfg(test)]
+mod tests;
+
+use bytes::Bytes;
+
+pub(crate) use self::order::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
+use self::pack::{Pack, pack_bytes, unpack_bytes};
+use crate::base::time::Time;
+use crate::protocol::OrderEvent;
+
+const ORDER: u8 = 0;
+const EVENT: u8 = 1;
+const PACKED: u8 = 2;
+const AMEND_QUEUED: u8 = 1;
+
+pub(crate) enum Entry<'a> {
+    Order(OrderEntry<'a>),
+    Event(EventEntry<'a>),
+}
+
+/// Names are left as bytes, since most entries are only passed on.
+#[derive(Clone, Copy)]
+pub(crate) struct OrderEntry<'a> {
+    /// Rises with time.
+    pub key: u64,
+    /// When nothing more was expected of it.
+    pub done: Option<Time>,
+    /// Strategy, account and client order id.
+    pub names: [&'a [u8]; 3],
+    pub body: &'a [u8],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct EventEntry<'a> {
+    pub seq: u64,
+    pub at: Time,
+    pub strategy: &'a [u8],
+    pub body: &'a [u8],
+}
+
+fn framed(chunk: &mut Vec<u8>, kind: u8, content: impl FnOnce(&mut Vec<u8>)) {
+    let start = chunk.len();
+    chunk.extend_from_slice(&[0, 0, 0, 0, kind]);
+    content(chunk);
+    let length = (chunk.len() - start - 4) as u32;
+    chunk[start..start + 4].copy_from_slice(&length.to_le_bytes());
+}
+
+impl OrderEntry<'_> {
+    pub fn write(&self, chunk: &mut Vec<u8>) {
+        self.write_with(chunk, |_| {});
+    }
+
+    fn write_with(&self, chunk: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
+        framed(chunk, ORDER, |chunk| {
+            Time(self.key).pack(chunk);
+            self.done.pack(chunk);
+            self.names.iter().for_each(|name| pack_bytes(name, chunk));
+            chunk.extend_from_slice(self.body);
+            more(chunk);
+        });
+    }
+}
+
+impl EventEntry<'_> {
+    pub fn write(&self, chunk: &mut Vec<u8>) {
+        self.write_with(chunk, |_| {});
+    }
+
+    fn write_with(&self, chunk: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
+        framed(chunk, EVENT, |chunk| {
+            self.seq.pack(chunk);
+            self.at.pack(chunk);
+            pack_bytes(self.strategy, chunk);
+            chunk.extend_from_slice(self.body);
+            more(chunk);
+        });
+    }
+
+    /// The event as it went to its strategy.
+    pub fn line(&self) -> Result<Bytes, String> {
+        let Some(mut packed) = self.body.strip_prefix(&[PACKED]) else { return Ok(Bytes::copy_from_slice(self.body)) };
+        let event = OrderEvent::unpack(&mut packed).ok_or_else(|| format!("event {} is damaged", self.seq))?;
+        let mut line = String::with_capacity(256);
+        OrderEvent { seq: self.seq, ..event }.write_line(&mut line);
+        Ok(line.into())
+    }
+}
+
+pub(crate) fn write_event(chunk: &mut Vec<u8>, strategy: &str, at: Time, event: &OrderEvent) {
+    EventEntry { seq: event.seq, at, strategy: strategy.as_bytes(), body: &[PACKED] }
+        .write_with(chunk, |chunk| event.pack(chunk));
+}
+
+pub(crate) fn write_order(chunk: &mut Vec<u8>, key: u64, strategy: &str, done: Option<Time>, order: &StoredOrder<'_>) {
+    let names = [strategy, &order.place.account, &order.place.client_order_id].map(str::as_bytes);
+    OrderEntry { key, done, names, body: &[PACKED] }.write_with(chunk, |chunk| {
+        order.pack(chunk);
+        if order.amend_queued {
+            chunk.push(AMEND_QUEUED);
+        }
+    });
+}
+
+pub(crate) fn read_order(account: &str, client_order_id: &str, body: &[u8]) -> Result<StoredOrder<'static>, String> {
+    let Some(mut packed) = body.strip_prefix(&[PACKED]) else {
+        return serde_json::from_slice(body).map_err(|error| format!("its record is damaged: {error}"));
+    };
+    let order = StoredOrder::unpack(&mut packed).filter(|_| matches!(packed, [] | [AMEND_QUEUED]));
+    let mut order = order.ok_or("its record is damaged")?;
+    order.amend_queued = !packed.is_empty();
+    let place = order.place.to_mut();
+    (place.account, place.client_order_id) = (account.into(), client_order_id.into());
+    Ok(order)
+}
+
+/// Each entry, with its own bytes. It ends with `None` where the chunk is damaged.
+pub(crate) fn entries(mut chunk: &[u8]) -> impl Iterator<Item = Option<(Entry<'_>, &[u8])>> {
+    std::iter::from_fn(move || {
+        let entry = (!chunk.is_empty()).then(|| first(chunk))?;
+        chunk = entry.as_ref().map_or(&[], |(_, bytes)| &chunk[bytes.len()..]);
+        Some(entry)
+    })
+}
+
+#[inline]
+fn first(chunk: &[u8]) -> Option<(Entry<'_>, &[u8])> {
+    let bytes = chunk.get(..u32::from_le_bytes(*chunk.first_chunk()?) as usize + 4)?;
+    let from = &mut &bytes[4..];
+    let entry = match u8::unpack(from)? {
+        ORDER => Entry::Order(OrderEntry {
+            key: Time::unpack(from)?.0,
+            done: Pack::unpack(from)?,
+            names: [unpack_bytes(from)?, unpack_bytes(from)?, unpack_bytes(from)?],
+            body: from,
+        }),
+        EVENT => Entry::Event(EventEntry {
+            seq: Pack::unpack(from)?,
+            at: Pack::unpack(from)?,
+            strategy: unpack_bytes(from)?,
+            body: from,
+        }),
+        _ => return None,
+    };
+    Some((entry, bytes))
+}

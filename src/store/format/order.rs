@@ -1,0 +1,87 @@
+//! An order as the journal keeps it. `serde` reads it as format 1 stored it, and `layout` as later formats do.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::time::Time;
+use crate::net::wire::WireId;
+use crate::protocol::{Decimal, Error, Name, OrderState, Place};
+
+/// It borrows what would be costly to copy for each write.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredOrder<'a> {
+    pub place: Cow<'a, Place>,
+    pub phase: Phase,
+    pub price: Option<Decimal>,
+    pub size: Decimal,
+    #[serde(rename = "legs")]
+    pub venue_orders: Cow<'a, [VenueOrder]>,
+    #[serde(default)]
+    pub carried: Decimal,
+    #[serde(default)]
+    pub amending: Option<Box<SentAmend>>,
+    #[serde(default)]
+    pub lost_amend: Option<Box<SentAmend>>,
+    /// Why it is to be cancelled, or why it ended.
+    #[serde(default)]
+    pub reason: Option<Name>,
+    #[serde(default)]
+    pub error: Option<Box<Error>>,
+    #[serde(default)]
+    pub fills_pending: bool,
+    pub seq: u64,
+    pub shown: Option<Shown>,
+    /// An amend was accepted and not yet sent. Formats 1 and 2 do not say.
+    #[serde(default)]
+    pub amend_queued: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Phase {
+    Queued,
+    Sent,
+    Open,
+    Final(OrderState),
+}
+
+/// One order at the venue. An amend that replaces makes a new one.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct VenueOrder {
+    /// The place or the amend that made it.
+    pub wire: WireId,
+    pub sent: Time,
+    pub venue_id: Option<Name>,
+    /// Filled, by the venue's order reports.
+    pub reported: Decimal,
+    /// The sum of `fills`.
+    pub executed: Decimal,
+    #[serde(default)]
+    pub fills: Vec<Name>,
+}
+
+impl VenueOrder {
+    pub fn new(wire: WireId, sent: Time, venue_id: Option<Name>) -> VenueOrder {
+        VenueOrder { wire, sent, venue_id, reported: Decimal::ZERO, executed: Decimal::ZERO, fills: Vec::new() }
+    }
+
+    pub fn filled(&self) -> Decimal {
+        if self.executed.is_zero() { self.reported } else { self.reported.max(self.executed) }
+    }
+}
+
+/// An amend on the wire.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SentAmend {
+    pub wire: WireId,
+    pub sent: Time,
+    pub price: Option<Decimal>,
+    /// As it was sent, and with the fills of the venue's earlier orders.
+    pub size: Decimal,
+    pub total: Decimal,
+}
+
+/// The state, price, size and fills that the strategy was last told.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Shown(pub OrderState, pub Option<Decimal>, pub Decimal, pub Decimal);
