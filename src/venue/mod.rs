@@ -127,6 +127,11 @@ impl Cx<'_> {
         self.signals.push(signal);
     }
 
+    /// No request id is above this, not even one of another gateway with our tag: ids begin at the time of a start.
+    pub fn id_horizon(&self) -> WireId {
+        (self.now + Duration::from_secs(86_400)).0.max(*self.last_id)
+    }
+
     pub fn next_id(&mut self) -> WireId {
         *self.last_id += 1;
         *self.last_id
@@ -174,6 +179,10 @@ pub(crate) enum Query {
         since: Time,
         cursor: Option<String>,
     },
+    Positions {
+        scope: usize,
+        cursor: Option<String>,
+    },
     Lookup {
         market: MarketId,
         key: OrderRef,
@@ -199,6 +208,8 @@ pub(crate) enum Found {
     Swept(Option<usize>),
     Orders(Vec<Report>, Option<String>),
     Fills(Vec<Execution>, Option<String>),
+    /// A market that is left out is flat.
+    Positions(Vec<Position>, Option<String>),
     Order(Option<Box<Report>>),
     Raw,
 }
@@ -238,6 +249,9 @@ pub(crate) trait Venue {
         None
     }
 
+    /// Cancels are being lost without a word, so whatever orders them, such as a nonce, is to be chosen anew.
+    fn start_afresh(&mut self) {}
+
     /// Takes back the last [`Signal::Memo`] of an earlier run.
     fn recall(&mut self, _memo: &str) {}
 
@@ -249,7 +263,7 @@ pub(crate) trait Venue {
     fn dial(&mut self, link: LinkId, socket: SocketId, cx: &mut Cx<'_>) -> HttpRequest;
     /// Must lead to [`Signal::Up`], at once or after frames of its own.
     fn on_open(&mut self, socket: SocketId, cx: &mut Cx<'_>);
-    fn on_refused(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> String;
+    fn on_refused(&mut self, socket: SocketId, response: &HttpResponse, cx: &mut Cx<'_>) -> String;
     fn on_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>);
     /// The socket is gone, for whatever reason.
     fn forget(&mut self, socket: SocketId);

@@ -30,7 +30,7 @@ pub(crate) struct Profile {
     pub links: Vec<LinkSpec>,
     pub markets: Vec<MarketSpec>,
     pub tasks: Vec<TaskSpec>,
-    /// How many separate listings together cover the account's open orders, and its fills.
+    /// How many separate listings together cover the account's open orders, fills and positions.
     pub scopes: usize,
     pub amend: AmendStyle,
     /// Whether an order can be amended once part of it has filled.
@@ -98,11 +98,16 @@ pub(crate) struct MarketSpec {
     pub group: usize,
     /// An order's quantity is its value, as in an inverse contract.
     pub inverse: bool,
+    /// Which of the [`Profile::scopes`] lists its orders, fills and positions.
+    pub scope: usize,
+    /// The venue keeps a position in it. In a spot market it keeps only balances.
+    pub has_position: bool,
     /// The link that tells what happens to orders.
     pub reports: LinkId,
     /// The caps that a plain order counts against, and those for a conditional one.
     pub caps: [SmallVec<[CapId; 2]>; 2],
     /// For place, amend and cancel, best first. The first way that is up is used, by whichever of its routes has room.
+    /// Strategies take turns on the first budget of the first route.
     pub routes: [Vec<Route>; 3],
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BudgetId, Cost, MarketId};
 use crate::net::wire::{SocketId, WireId};
-use crate::protocol::{Decimal, Error, Level, Name, Side};
+use crate::protocol::{Decimal, Error, Level, Name, PositionCause, Side};
 
 #[derive(Debug)]
 pub(crate) enum Signal {
@@ -33,6 +33,10 @@ pub(crate) enum Signal {
     },
     /// The venue says that a market's open-order cap is reached, though we counted room.
     CapFull(MarketId),
+    /// The venue refused a socket or a command because the market is closed, in these words.
+    MarketClosed(MarketId, String),
+    /// The venue refused the key or the account, in these words. It precedes the request's `Answer`.
+    Denied(String),
     Order(Report),
     Fill(Execution),
     Book {
@@ -168,6 +172,35 @@ pub(crate) struct Execution {
     pub qty: Decimal,
     pub fee: Option<Decimal>,
     pub fee_asset: Option<Name>,
+    /// The fee, if it was taken in the coin that was traded.
+    pub base_fee: Decimal,
     pub maker: Option<bool>,
     pub time_ms: Option<u64>,
+    /// The venue made the order by itself.
+    pub forced: Option<Forced>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Forced {
+    pub market: MarketId,
+    pub side: Side,
+    pub cause: PositionCause,
+}
+
+/// What the venue holds for the account on one leg of a market.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Position {
+    pub market: MarketId,
+    /// 0, or 1 and 2 in hedge mode.
+    pub leg: u8,
+    /// Short is negative.
+    pub qty: Decimal,
+}
+
+/// What a market's rules say of the market itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Availability {
+    Trading,
+    Closed,
+    Unlisted,
 }

@@ -14,7 +14,7 @@ impl Account {
             NetEvent::Opened(socket) => self.on_opened(sh, socket),
             NetEvent::Refused(socket, mut response) => {
                 response.body = self.redact(&response.body);
-                let why = self.ask(sh, |venue, cx| venue.on_refused(&response, cx));
+                let why = self.ask(sh, |venue, cx| venue.on_refused(socket, &response, cx));
                 self.on_closed(sh, socket, &why);
             }
             NetEvent::Frame(socket, text) => {
@@ -94,7 +94,7 @@ impl Account {
             Signal::Doubt(socket) => self.doubt_socket(sh, socket),
             Signal::Task(task) => self.hasten_task(now, task),
             Signal::ProfileChanged => self.apply_profile(sh),
-            Signal::Warn(text) => self.warn(now, &text),
+            Signal::Warn(text) | Signal::Denied(text) | Signal::MarketClosed(_, text) => self.warn(now, &text),
         }
     }
 

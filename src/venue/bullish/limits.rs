@@ -45,12 +45,15 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let open_orders = set.count("open_orders", 1000);
     set.finish()?;
     // Whether `/v2/command` counts as an `/orders` endpoint is unstated, so it is charged as both kinds.
-    let routes = [&[ORDERS, NEW_ORDERS, IP][..], &[ORDERS, OTHER, NEW_ORDERS, IP], &[ORDERS, OTHER, IP]]
+    let routes = [&[IP, ORDERS, NEW_ORDERS][..], &[IP, ORDERS, OTHER, NEW_ORDERS], &[IP, ORDERS, OTHER]]
         .map(|cost| vec![Route::single(Via::Rest, cost)]);
     let market = |name: &crate::protocol::Name| MarketSpec {
         name: name.clone(),
         group: 0,
         inverse: false,
+        scope: 0,
+        // Spot pairs have no dash in their names.
+        has_position: name.contains('-'),
         reports: PRIVATE,
         caps: [smallvec![0], smallvec![0]],
         routes: routes.clone(),

@@ -159,6 +159,10 @@ impl Venue for Bullish {
         self.nonces.busy_until(now, self.clock.millis(now))
     }
 
+    fn start_afresh(&mut self) {
+        self.nonces.answered(None, true);
+    }
+
     fn recall(&mut self, memo: &str) {
         self.restore_session(memo);
     }
@@ -180,7 +184,7 @@ impl Venue for Bullish {
         self.greet(socket, cx);
     }
 
-    fn on_refused(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
+    fn on_refused(&mut self, _: SocketId, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
         self.read_failure(response, limits::CONNECTS, cx).1.message
     }
 

@@ -7,9 +7,11 @@ use super::limits::{self, NEW_ORDERS, ORDERS};
 use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side, TimeInForce};
 use crate::venue::rules::{Rules, invalid, slippage_limit, within};
-use crate::venue::{Cx, Execution, HoldKind, Item, MarketId, Outcome, Report, Signal, Status, Verb, refuse_options};
+use crate::venue::{
+    Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, refuse_options,
+};
 
 const MAX_COMMANDS: usize = 1000;
 
@@ -209,10 +211,37 @@ impl Bullish {
             qty: row.positive("quantity")?,
             fee: row.decimal(if in_base { "baseFee" } else { "quoteFee" }),
             fee_asset: listing.and_then(|listing| listing.assets[usize::from(!in_base)].clone()),
+            base_fee: row.decimal("baseFee").unwrap_or_default(),
+            forced: None,
             maker: row.flag("isTaker").map(|taker| !taker),
             time_ms: row.whole("createdAtTimestamp"),
         })
     }
+
+    pub(super) fn position(&self, row: &Object<'_>) -> Option<Position> {
+        let size = row.decimal("quantity")?.abs();
+        let qty = if row.side("side")? == Side::Buy { size } else { -size };
+        Some(Position { market: self.settings.market_id(&row.text("symbol"))?, leg: 0, qty })
+    }
+}
+
+/// A trade does not say that it liquidates. Its order does, and so the order's whole fill is taken once it has ended.
+pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution> {
+    if report.status.is_open() || row.flag("isLiquidation") != Some(true) {
+        return None;
+    }
+    Some(Execution {
+        venue_id: report.venue_id.clone(),
+        fill_id: report.venue_id.clone(),
+        price: row.positive("averageFillPrice").unwrap_or_default(),
+        qty: row.positive("quantityFilled")?,
+        fee: None,
+        fee_asset: None,
+        base_fee: Decimal::ZERO,
+        maker: None,
+        time_ms: row.whole("createdAtTimestamp"),
+        forced: Some(Forced { market: report.market?, side: report.side?, cause: PositionCause::Liquidation }),
+    })
 }
 
 pub(super) fn outcome(code: u64, error: Error) -> Outcome {

@@ -57,7 +57,7 @@ impl Bullish {
             Query::Task(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
             Query::Task(_) => smallvec![IP, PUBLIC],
             Query::OpenOrders { .. } | Query::Lookup { .. } => smallvec![IP, ORDERS],
-            Query::Fills { .. } => smallvec![IP, OTHER],
+            Query::Fills { .. } | Query::Positions { .. } => smallvec![IP, OTHER],
             Query::Raw(call) => match path(call) {
                 path if MARKET_PATHS.iter().any(|market| path.starts_with(market)) => {
                     smallvec![IP, PUBLIC, MARKET_DATA]
@@ -108,6 +108,7 @@ impl Bullish {
                     cursor,
                 );
             }
+            Query::Positions { .. } => return get("/v1/derivatives-positions", &[]),
             Query::Lookup { key: OrderRef::Wire(id), .. } => {
                 return get(&format!("/v2/orders/client-order-id/{}", self.client_id(*id)), &[]);
             }
@@ -206,15 +207,18 @@ impl Bullish {
                     .filter(|(made, _)| *made < old && next(&rows).is_none())
                     .map(|(_, report)| report.clone());
                 Ok(Found::Orders(
-                    rows.iter().filter_map(|row| self.report(row, *cx.last_id)).chain(beyond_reach).collect(),
+                    rows.iter().filter_map(|row| self.report(row, cx.id_horizon())).chain(beyond_reach).collect(),
                     next(&rows),
                 ))
             }
             (Query::Fills { .. }, _) => Ok(rows()
                 .map(|rows| Found::Fills(rows.iter().filter_map(|row| self.execution(row)).collect(), next(&rows)))?),
-            (Query::Lookup { .. }, _) => {
-                Ok(Found::Order(Some(Box::new(self.report(&body, *cx.last_id).ok_or("the reply is not an order")?))))
+            (Query::Positions { .. }, _) => {
+                Ok(Found::Positions(rows()?.iter().filter_map(|row| self.position(row)).collect(), None))
             }
+            (Query::Lookup { .. }, _) => Ok(Found::Order(Some(Box::new(
+                self.report(&body, cx.id_horizon()).ok_or("the reply is not an order")?,
+            )))),
         }
     }
 

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Bullish;
 use super::limits::{BOOKS, PRIVATE, SESSION};
-use super::orders::{outcome, reason};
+use super::orders::{liquidation, outcome, reason};
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Side, decimal};
@@ -139,7 +139,7 @@ impl Bullish {
     }
 
     fn read_order(&mut self, row: &Object<'_>, snapshot: bool, cx: &mut Cx<'_>) {
-        let Some(report) = self.report(row, *cx.last_id) else { return };
+        let Some(report) = self.report(row, cx.id_horizon()) else { return };
         match row.whole("createdAtTimestamp").filter(|_| report.status.is_open() && self.open.len() < MAX_OPEN) {
             Some(made) => self.open.insert(report.venue_id.clone(), (made, report.clone())),
             None => self.open.remove(&report.venue_id),
@@ -150,6 +150,7 @@ impl Bullish {
             self.nonces.answered(None, code == 2035);
             self.obey(code, report.market, cx);
         }
+        cx.signals.extend(liquidation(row, &report).map(Signal::Fill));
         cx.emit(Signal::Order(report));
     }
 

@@ -39,7 +39,7 @@ pub fn is_endpoint(budget: BudgetId) -> bool {
     budget >= ORDERS
 }
 
-pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usize) -> Result<Profile, String> {
+pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[usize]) -> Result<Profile, String> {
     let mut set = Overrides::new(settings);
     let host = |spec| BudgetSpec { per_host: true, ..spec };
     let mut budgets = vec![
@@ -96,6 +96,8 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
             name: name.clone(),
             group: market.category as usize,
             inverse: market.category == Category::Inverse,
+            scope: scopes.iter().position(|first| markets[*first].shares_scope(market)).unwrap_or(0),
+            has_position: market.category != Category::Spot,
             reports: PRIVATE,
             caps,
             routes,
@@ -125,7 +127,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: usiz
         links,
         markets: specs,
         tasks: vec![task("time", true), task("trading rules", true), task("account settings", false)],
-        scopes,
+        scopes: scopes.len(),
         amend: AmendStyle::InPlace,
         amend_after_fill: true,
         account_sweep: false,

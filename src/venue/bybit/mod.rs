@@ -71,8 +71,22 @@ impl Market {
         self.symbol.split('-').next().unwrap_or_default()
     }
 
-    /// Whether one listing, and one open-order cap, covers both.
-    fn shares_scope(&self, category: Category, symbol: &str) -> bool {
+    /// The parameter that narrows a listing of its category down to one that covers it.
+    fn filter(&self) -> Option<(&'static str, &str)> {
+        match self.category {
+            Category::Spot => None,
+            Category::Option => Some(("baseCoin", self.coin())),
+            Category::Linear if self.symbol.ends_with("USDT") => Some(("settleCoin", "USDT")),
+            _ => Some(("symbol", &self.symbol)),
+        }
+    }
+
+    fn shares_scope(&self, other: &Market) -> bool {
+        (self.category, self.filter()) == (other.category, other.filter())
+    }
+
+    /// Whether one open-order cap covers both.
+    fn shares_cap(&self, category: Category, symbol: &str) -> bool {
         self.category == category
             && match category {
                 Category::Spot => true,
@@ -148,12 +162,9 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
             .ok_or(format!("markets: `{name}` is not a Bybit market name such as linear:BTCUSDT or spot:BTCUSDT"))
     });
     let markets: Vec<Market> = markets.collect::<Result<_, _>>()?;
-    let scopes: Vec<_> = (0..markets.len())
-        .filter(|id| {
-            !markets[..*id].iter().any(|first| first.shares_scope(markets[*id].category, &markets[*id].symbol))
-        })
-        .collect();
-    let profile = limits::profile(settings, &markets, tier, scopes.len())?;
+    let scopes: Vec<_> =
+        (0..markets.len()).filter(|id| !markets[..*id].iter().any(|first| first.shares_scope(&markets[*id]))).collect();
+    let profile = limits::profile(settings, &markets, tier, &scopes)?;
     let ws = |host| settings.ws.clone().unwrap_or_else(|| format!("wss://stream{host}.bybit.com"));
     let signer =
         Some(Signer::new(settings.secret.expose_secret())?).filter(|signer| !matches!(signer, Signer::Ecdsa(_)));
@@ -263,7 +274,7 @@ impl Venue for Bybit {
         self.greet(socket, cx);
     }
 
-    fn on_refused(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
+    fn on_refused(&mut self, _: SocketId, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
         self.read_http_failure(response, limits::DIALS, cx).message
     }
 

@@ -7,8 +7,8 @@ use super::{Bybit, Category};
 use crate::base::time::Time;
 use crate::json::object::Object;
 use crate::json::write::Emit;
-use crate::protocol::{Decimal, Error, ErrorCode, OrderType, Side, TimeInForce, TriggerDirection};
-use crate::venue::{Execution, Item, Report, Route, Status, Verb, Via, Wire};
+use crate::protocol::{Decimal, Error, ErrorCode, OrderType, PositionCause, Side, TimeInForce, TriggerDirection};
+use crate::venue::{Execution, Forced, Item, Position, Report, Route, Status, Verb, Via, Wire};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.
 pub(super) const RECV_WINDOW: &str = "5000";
@@ -103,7 +103,7 @@ impl Bybit {
         let report = Report {
             // Other people's orders in markets that we do not list can still fill a cap that ours count against.
             market: listed.or_else(|| {
-                self.markets.iter().position(|market| market.shares_scope(category, &symbol)).filter(|_| wire.is_none())
+                self.markets.iter().position(|market| market.shares_cap(category, &symbol)).filter(|_| wire.is_none())
             }),
             venue_id: row.id("orderId")?,
             wire,
@@ -145,18 +145,44 @@ impl Bybit {
             None => market.spot.buys.remove(&report.venue_id),
         };
     }
-}
 
-/// `None` for funding and other rows that are no fill of an order.
-pub(super) fn execution(row: &Object<'_>) -> Option<Execution> {
-    Some(Execution {
-        venue_id: row.id("orderId").filter(|_| row.text("execType") == "Trade")?,
-        fill_id: row.id("execId")?,
-        price: row.positive("execPrice")?,
-        qty: row.positive("execQty")?,
-        fee: row.decimal("execFee"),
-        fee_asset: row.id("feeCurrency"),
-        maker: row.flag("isMaker"),
-        time_ms: row.whole("execTime"),
-    })
+    /// `None` for funding and other rows that are no fill of an order.
+    pub(super) fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
+        let (symbol, fee, fee_asset) = (row.text("symbol"), row.decimal("execFee"), row.id("feeCurrency"));
+        let cause = match (&*row.text("execType"), &*row.text("stopOrderType")) {
+            ("BustTrade", _) => Some(PositionCause::Liquidation),
+            ("AdlTrade", _) => Some(PositionCause::Adl),
+            ("Delivery", _) => Some(PositionCause::Delivery),
+            ("Trade", "TakeProfit" | "StopLoss" | "TrailingStop" | "PartialTakeProfit" | "PartialStopLoss") => {
+                Some(PositionCause::Stop)
+            }
+            ("Trade", _) => None,
+            _ => return None,
+        };
+        let forced =
+            |cause| Some(Forced { market: self.market_id(category, &symbol)?, side: row.side("side")?, cause });
+        // A spot fee is in one of the pair's two coins, and the symbol ends with the quote coin.
+        let in_base = category == Category::Spot && fee_asset.as_ref().is_some_and(|coin| !symbol.ends_with(&**coin));
+        Some(Execution {
+            venue_id: row.id("orderId").or_else(|| cause.and(row.id("execId")))?,
+            fill_id: row.id("execId")?,
+            price: row.positive("execPrice").or(cause.map(|_| Decimal::ZERO))?,
+            qty: row.positive("execQty")?,
+            fee,
+            fee_asset,
+            base_fee: fee.filter(|_| in_base).unwrap_or_default(),
+            maker: row.flag("isMaker"),
+            time_ms: row.whole("execTime"),
+            forced: cause.and_then(forced),
+        })
+    }
+
+    pub(super) fn position(&self, row: &Object<'_>, category: Category) -> Option<Position> {
+        let size = row.amount("size")?;
+        Some(Position {
+            market: self.market_id(category, &row.text("symbol"))?,
+            leg: row.whole("positionIdx").filter(|index| *index <= 2).unwrap_or(0),
+            qty: if row.side("side") == Some(Side::Sell) { -size } else { size },
+        })
+    }
 }

@@ -6,10 +6,10 @@ use serde_json::json;
 use super::answers::Quota;
 use super::checks::Instrument;
 use super::limits::{self, ACCOUNT, HTTP, OTHER, RULES, TIME};
-use super::orders::{RECV_WINDOW, execution};
+use super::orders::RECV_WINDOW;
 use super::streams::coins;
 use super::table::{BIZ_TYPES, CANCEL_ALL, DEFAULT_RATES, Tier};
-use super::{Bybit, Category};
+use super::Bybit;
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
@@ -120,6 +120,7 @@ impl Bybit {
             Query::Lookup { key, .. } if self.not_recent.contains(&self.lookup_key(key).1) => "/v5/order/history",
             Query::OpenOrders { .. } | Query::Lookup { .. } => "/v5/order/realtime",
             Query::Fills { .. } => "/v5/execution/list",
+            Query::Positions { .. } => "/v5/position/list",
             Query::Raw(call) => &call.path,
         }
     }
@@ -139,12 +140,7 @@ impl Bybit {
     /// The parameters that name a listing's share of the account.
     fn scope(&self, scope: usize) -> Vec<(&str, &str)> {
         let market = &self.markets[self.scopes[scope]];
-        let narrower = match market.category {
-            Category::Spot => None,
-            Category::Option => Some(("baseCoin", market.coin())),
-            _ => Some(("symbol", market.symbol.as_str())),
-        };
-        [("category", market.category.name())].into_iter().chain(narrower).collect()
+        [("category", market.category.name())].into_iter().chain(market.filter()).collect()
     }
 
     pub(super) fn write_request(&self, query: &Query, now: Time) -> HttpRequest {
@@ -181,12 +177,18 @@ impl Bybit {
                     .millis(*since)
                     .max(self.clock.millis(now).saturating_sub(WEEK_MS - 3_600_000))
                     .to_string();
+                // The list of fills has no filter by settlement coin.
+                let mut filter = self.scope(*scope);
+                filter.retain(|(name, _)| *name != "settleCoin");
                 self.get(
                     path,
-                    &[&self.scope(*scope)[..], &[("startTime", &start), ("limit", "100")]].concat(),
+                    &[&filter[..], &[("startTime", &start), ("limit", "100")]].concat(),
                     cursor.as_deref(),
                     now,
                 )
+            }
+            Query::Positions { scope, cursor } => {
+                self.get(path, &[&self.scope(*scope)[..], &[("limit", "200")]].concat(), cursor.as_deref(), now)
             }
             Query::Lookup { market, key } => {
                 let (name, id) = self.lookup_key(key);
@@ -256,8 +258,13 @@ impl Bybit {
                 let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
                 Ok(Found::Orders(rows.iter().filter_map(|row| self.report(row, category)).collect(), next(&rows)))
             }
-            (Query::Fills { .. }, _) => {
-                Ok(rows().map(|rows| Found::Fills(rows.iter().filter_map(execution).collect(), next(&rows)))?)
+            (Query::Fills { scope, .. }, _) => {
+                let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
+                Ok(Found::Fills(rows.iter().filter_map(|row| self.execution(row, category)).collect(), next(&rows)))
+            }
+            (Query::Positions { scope, .. }, _) => {
+                let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
+                Ok(Found::Positions(rows.iter().filter_map(|row| self.position(row, category)).collect(), next(&rows)))
             }
             (Query::Lookup { market, key }, _) => {
                 let (rows, id) = (rows()?, self.lookup_key(key).1);

@@ -6,7 +6,6 @@ use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
-use super::orders::execution;
 use super::{Bybit, Category};
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
@@ -186,7 +185,9 @@ impl Bybit {
             (frame.rows("data").unwrap_or_default(), |row: &Object<'_>| Category::parse(&row.text("category")));
         match topic {
             "order" => cx.signals.extend(rows.filter_map(|row| self.report(&row, category(&row)?)).map(Signal::Order)),
-            "execution" => cx.signals.extend(rows.filter_map(|row| execution(&row)).map(Signal::Fill)),
+            "execution" => {
+                cx.signals.extend(rows.filter_map(|row| self.execution(&row, category(&row)?)).map(Signal::Fill))
+            }
             _ => self.read_holdings(topic, frame, cx),
         }
     }

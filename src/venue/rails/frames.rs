@@ -1,7 +1,7 @@
 //! Reads Rails' WebSocket frames.
 
 use super::limits::{ACCOUNT, ACCOUNT_WRITES, CANCEL, CREATE, MODIFY, RULES};
-use super::records::{Failure, execution};
+use super::records::Failure;
 use super::{BookSync, Rails};
 use crate::base::time::secs;
 use crate::json::object::Object;
@@ -38,7 +38,7 @@ impl Rails {
                     _ => true,
                 };
                 let rows = frame.rows("data").unwrap_or_default();
-                cx.signals.extend(rows.filter(own).filter_map(|row| execution(&row)).map(Signal::Fill));
+                cx.signals.extend(rows.filter(own).filter_map(|row| self.execution(&row)).map(Signal::Fill));
             }
             "sessionBackfill" => {
                 let expired = data.array("expiredMarkets").is_none_or(|markets| !markets.is_empty());
@@ -114,6 +114,7 @@ impl Rails {
         let failure = Failure::read(status, data, "");
         // Another connection's 429 or ban is the account's, and so ours.
         self.obey(&failure, cx);
+        failure.note_closed(market, cx);
         let outcome = outcome(class, &failure);
         if let Some(id) = id {
             cx.signals.extend(market.filter(|_| failure.is_cap()).map(Signal::CapFull));

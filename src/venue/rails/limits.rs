@@ -103,6 +103,8 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
             name: name.clone(),
             group: 0,
             inverse: false,
+            scope: 0,
+            has_position: true,
             reports: link,
             caps: [smallvec![index], smallvec![index]],
             routes: [CREATE, MODIFY, CANCEL].map(|class| vec![Route::single(Via::Link(link), &[ACCOUNT, class])]),

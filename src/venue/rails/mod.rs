@@ -11,13 +11,14 @@ use secrecy::{ExposeSecret, SecretString};
 use smallvec::smallvec;
 
 use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, Tier};
+use self::records::Failure;
 use super::rules::{Rules, invalid};
 use super::{
     Access, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue, Verb, Wire,
     refuse_options, url,
 };
 use crate::base::time::Time;
-use crate::json::object::quote;
+use crate::json::object::{Object, quote};
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, ErrorCode, Level, OrderType, Place, RestCall, Side, TimeInForce};
 
@@ -203,7 +204,9 @@ impl Venue for Rails {
         cx.emit(Signal::Up(socket));
     }
 
-    fn on_refused(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
+    fn on_refused(&mut self, socket: SocketId, response: &HttpResponse, cx: &mut Cx<'_>) -> String {
+        let failure = Failure::read(response.status, &Object::parse(&response.body), &response.body);
+        failure.note_closed(self.sockets.get(&socket).and_then(|socket| socket.market), cx);
         self.read_refusal(response, limits::CONNECTS, cx)
     }
 

@@ -2,8 +2,8 @@
 
 use super::Rails;
 use crate::json::object::Object;
-use crate::protocol::{Error, ErrorCode};
-use crate::venue::{Execution, MarketId, Report, Status};
+use crate::protocol::{Decimal, Error, ErrorCode, PositionCause};
+use crate::venue::{Cx, Execution, Forced, MarketId, Position, Report, Signal, Status};
 
 impl Rails {
     /// `market` is for an order that names none.
@@ -39,23 +39,39 @@ impl Rails {
             updated_ms: order.whole("updatedAt"),
         })
     }
-}
 
-pub(super) fn execution(row: &Object<'_>) -> Option<Execution> {
-    Some(Execution {
-        venue_id: row.id("orderId")?,
-        fill_id: row.id("matchId")?,
-        price: row.positive("price")?,
-        qty: row.positive("quantity")?,
-        fee: row.decimal("fees"),
-        fee_asset: None,
-        maker: match &*row.text("executionType") {
-            "maker" => Some(true),
-            "taker" => Some(false),
+    pub(super) fn execution(&self, row: &Object<'_>) -> Option<Execution> {
+        let cause = match &*row.text("triggerType") {
+            "liquidation" => Some(PositionCause::Liquidation),
+            "take_profit" | "stop_loss" => Some(PositionCause::Stop),
             _ => None,
-        },
-        time_ms: row.whole("orderFilledAt").or_else(|| row.whole("filledAt")),
-    })
+        };
+        let forced =
+            |cause| Some(Forced { market: self.market_id(&row.text("market"))?, side: row.side("orderType")?, cause });
+        Some(Execution {
+            venue_id: row.id("orderId")?,
+            fill_id: row.id("matchId")?,
+            price: row.positive("price")?,
+            qty: row.positive("quantity")?,
+            fee: row.decimal("fees"),
+            fee_asset: None,
+            base_fee: Decimal::ZERO,
+            forced: cause.and_then(forced),
+            maker: match &*row.text("executionType") {
+                "maker" => Some(true),
+                "taker" => Some(false),
+                _ => None,
+            },
+            time_ms: row.whole("orderFilledAt").or_else(|| row.whole("filledAt")),
+        })
+    }
+
+    /// A short's `quantity` is negative.
+    pub(super) fn position(&self, row: &Object<'_>) -> Option<Position> {
+        let qty = row.decimal("quantity")?;
+        let qty = if row.text("type") == "SHORT" { -qty.abs() } else { qty };
+        Some(Position { market: self.market_id(&row.text("market"))?, leg: 0, qty })
+    }
 }
 
 /// A failure, from a frame or from a REST body.
@@ -91,6 +107,12 @@ impl Failure {
     /// Some of Rails' material gives this ban another code, but always a 403 with a wait.
     pub fn is_creation_ban(&self) -> bool {
         self.code == "PRP-0105" || (self.status == 403 && self.wait_secs.is_some() && !self.is_soft_ban())
+    }
+
+    pub fn note_closed(&self, market: Option<MarketId>, cx: &mut Cx<'_>) {
+        if let (Some(market), "SYS-0015" | "PRP-0110" | "PRP-0204") = (market, &*self.code) {
+            cx.emit(Signal::MarketClosed(market, format!("{}, {}", self.code, self.error().message)));
+        }
     }
 
     pub fn is_cap(&self) -> bool {

@@ -10,7 +10,7 @@ use smallvec::smallvec;
 use super::limits::{
     self, ACCOUNT, ACCOUNT_READS, ACCOUNT_WRITES, CANCEL_ALL, CONNECTS, LOGIN, MARKET_DATA, ORDER_READS, TOKENS, Tier,
 };
-use super::records::{Failure, execution};
+use super::records::Failure;
 use super::{Rails, Token};
 use crate::base::time::{Time, ms, secs};
 use crate::json::object::{self, Object};
@@ -60,6 +60,7 @@ pub(super) fn cost(query: &Query) -> Cost {
         Query::Task(_) => smallvec![MARKET_DATA],
         Query::Sweep(_) => smallvec![CANCEL_ALL],
         Query::OpenOrders { .. } | Query::Fills { .. } | Query::Lookup { .. } => smallvec![ACCOUNT, ORDER_READS],
+        Query::Positions { .. } => smallvec![ACCOUNT_READS],
         Query::Raw(call) => match class(call) {
             Class::OrderRead => smallvec![ACCOUNT, ORDER_READS],
             Class::Write => smallvec![ACCOUNT, ACCOUNT_WRITES],
@@ -94,6 +95,7 @@ impl Rails {
                 let query = query.into_iter().chain(cursor.as_deref().map(|cursor| ("start", cursor)));
                 signed("GET", url(&hosts.order, "/api/v1/completed-orders", query))
             }
+            Query::Positions { .. } => signed("GET", url(&hosts.account, "/api/v1/positions", [])),
             Query::Lookup { market, key } => {
                 let (key, id) = match key {
                     OrderRef::Venue(id) => ("order-id", id.to_string()),
@@ -152,7 +154,10 @@ impl Rails {
                 Ok(Found::Orders(rows("openOrders")?.filter_map(|row| self.report(&row, None)).collect(), next))
             }
             Query::Fills { .. } => {
-                Ok(Found::Fills(rows("completedOrders")?.filter_map(|row| execution(&row)).collect(), next))
+                Ok(Found::Fills(rows("completedOrders")?.filter_map(|row| self.execution(&row)).collect(), next))
+            }
+            Query::Positions { .. } => {
+                Ok(Found::Positions(rows("positions")?.filter_map(|row| self.position(&row)).collect(), None))
             }
             Query::Lookup { market, .. } => match self.report(&body.object("order"), Some(*market)) {
                 Some(report) => Ok(Found::Order(Some(Box::new(report)))),
