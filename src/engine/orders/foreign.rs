@@ -1,0 +1,84 @@
+//! Open orders on the account that we did not place. They are only counted.
+
+use rustc_hash::FxHashMap;
+
+use crate::base::time::Time;
+use crate::protocol::Name;
+use crate::venue::{MarketId, Report, Status};
+
+const MAX_FOREIGN: usize = 50_000;
+
+#[derive(Default)]
+pub(in crate::engine) struct Foreign {
+    orders: FxHashMap<Name, ForeignOrder>,
+    /// By market: the orders that are being amended, where the replacement's report does not name them.
+    replacing: FxHashMap<MarketId, Vec<Name>>,
+    counts: FxHashMap<MarketId, u32>,
+    changes: Vec<ForeignChange>,
+}
+
+struct ForeignOrder {
+    market: MarketId,
+    conditional: bool,
+    seen: Time,
+}
+
+/// One has come or gone.
+pub(in crate::engine) struct ForeignChange {
+    pub market: MarketId,
+    pub conditional: bool,
+    pub open: bool,
+}
+
+impl Foreign {
+    pub fn contains(&self, id: &Name) -> bool {
+        self.orders.contains_key(id)
+    }
+
+    pub fn count(&self, market: MarketId) -> usize {
+        self.counts.get(&market).map_or(0, |count| *count as usize)
+    }
+
+    pub(super) fn next_change(&mut self) -> Option<ForeignChange> {
+        self.changes.pop()
+    }
+
+    pub(super) fn track(&mut self, now: Time, market: MarketId, report: &Report) {
+        let id = &report.venue_id;
+        if !report.status.is_open() {
+            return self.remove(id);
+        }
+        if let Some(known) = self.orders.get_mut(id) {
+            known.seen = now;
+            let replacing = self.replacing.entry(market).or_default();
+            replacing.retain(|other| other != id);
+            if report.status == Status::Amending {
+                replacing.push(id.clone());
+            }
+        } else if self.orders.len() < MAX_FOREIGN {
+            // If this is no replacement after all, the next listing counts the other again.
+            if let Some(replaced) = self.replacing.get_mut(&market).and_then(Vec::pop) {
+                self.remove(&replaced);
+            }
+            self.orders.insert(id.clone(), ForeignOrder { market, conditional: report.conditional, seen: now });
+            *self.counts.entry(market).or_default() += 1;
+            self.changes.push(ForeignChange { market, conditional: report.conditional, open: true });
+        }
+    }
+
+    fn remove(&mut self, id: &Name) {
+        if let Some(ForeignOrder { market, conditional, .. }) = self.orders.remove(id) {
+            *self.counts.entry(market).or_default() -= 1;
+            self.replacing.entry(market).and_modify(|replacing| replacing.retain(|other| other != id));
+            self.changes.push(ForeignChange { market, conditional, open: false });
+        }
+    }
+
+    /// Drops the orders in these markets that nothing has shown since `time`.
+    pub(super) fn drop_unseen(&mut self, markets: impl Fn(MarketId) -> bool, time: Time) {
+        let gone = self.orders.iter().filter(|(_, order)| markets(order.market) && order.seen < time);
+        for id in gone.map(|(id, _)| id.clone()).collect::<Vec<_>>() {
+            self.remove(&id);
+        }
+    }
+}

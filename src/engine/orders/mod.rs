@@ -1,0 +1,565 @@
+//! One account's orders: each one's state machine, and the indexes by which the venue's words find it.
+//!
+//! A method that changes an order only notes that it did. [`Orders::next_change`] then gives the change as a value, for
+//! the other parts, the journal and the owner.
+
+mod change;
+mod foreign;
+mod order;
+mod stored;
+mod table;
+#[cfg(test)]
+pub(super) mod tests;
+mod transitions;
+
+use std::collections::VecDeque;
+use std::ops::Index;
+use std::time::Duration;
+
+pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
+use self::foreign::Foreign;
+pub(super) use self::foreign::ForeignChange;
+use self::order::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, State, Wish, Working};
+pub(super) use self::order::{Clearance, Order, QueuedAmend, Reason, Stage, Terms, plus};
+pub(super) use self::stored::restore;
+use self::table::Table;
+pub(super) use self::table::{MarketCounts, StrategyCounts};
+pub(super) use self::transitions::Sighting;
+use crate::base::time::{Time, ms, secs};
+use crate::net::wire::WireId;
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderEvent, Place};
+use crate::store::format::{SentAmend, VenueOrder};
+use crate::venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
+
+pub(super) type OrderKey = u64;
+
+/// The owner of what is on the account and belongs to no strategy. No client can take this name.
+pub(super) const UNOWNED: Name = Name::new_static("(unowned)");
+
+const MAX_VENUE_ORDERS: usize = 8;
+const MAX_PARKED: usize = 5000;
+const PARK_TIME: Duration = secs(120);
+/// How long the venue may take to carry out a sweep that it has answered.
+const SWEEP_WAIT: Duration = ms(500);
+
+pub(super) struct Orders {
+    style: AmendStyle,
+    table: Table,
+    foreign: Foreign,
+    /// Fills of orders whose venue id we may be about to learn.
+    parked: VecDeque<(Time, Execution)>,
+    /// For each place that has just been answered: its owner, its time in the queue, and the venue's time to answer.
+    timings: Vec<(Name, Duration, Duration)>,
+}
+
+/// What an order's timer calls for.
+#[derive(Debug, PartialEq)]
+pub(super) enum Due {
+    /// Its queued place or amend has reached its deadline.
+    Expiry(OrderKey),
+    Lookup(OrderKey),
+}
+
+/// An open order that bears our tag, and that we know nothing of.
+pub(super) struct Orphan {
+    pub market: MarketId,
+    pub wire: WireId,
+    pub report: Report,
+}
+
+impl Index<OrderKey> for Orders {
+    type Output = Order;
+    fn index(&self, key: OrderKey) -> &Order {
+        self.table.get(key).expect("the key is of an order that is held")
+    }
+}
+
+impl Orders {
+    pub fn new(style: AmendStyle) -> Orders {
+        let (table, foreign) = (Table::new(style), Foreign::default());
+        Orders { style, table, foreign, parked: VecDeque::new(), timings: Vec::new() }
+    }
+
+    pub fn get(&self, key: OrderKey) -> Option<&Order> {
+        self.table.get(key)
+    }
+
+    pub fn find(&self, strategy: &Name, client_order_id: &Name) -> Option<OrderKey> {
+        self.table.by_client_id(strategy, client_order_id)
+    }
+
+    pub fn standing(&self, key: OrderKey) -> Standing {
+        self.table.standing(key)
+    }
+
+    pub fn of_strategy(&self, strategy: &Name) -> StrategyCounts {
+        self.table.of_strategy(strategy)
+    }
+
+    pub fn of_market(&self, market: MarketId) -> MarketCounts {
+        self.table.of_market(market)
+    }
+
+    /// Everybody's places and amends that wait.
+    pub fn queued(&self) -> usize {
+        self.table.queued()
+    }
+
+    pub fn foreign(&self) -> &Foreign {
+        &self.foreign
+    }
+
+    /// Whether this request, or the venue's order with this id, is or was one of ours.
+    pub fn knows(&self, wire: WireId, venue_id: &Name) -> bool {
+        self.table.by_wire(wire).is_some() || self.table.by_venue_id(venue_id).is_some()
+    }
+
+    /// The orders that pass the test, of one strategy or of all, oldest first. Final ones that are held are tested too.
+    pub fn select(&self, strategy: Option<&Name>, test: impl Fn(&Order) -> bool) -> Vec<OrderKey> {
+        let mut keys = Vec::new();
+        self.table.each(strategy, |key, order| keys.extend(test(order).then_some(key)));
+        keys.sort_unstable();
+        keys
+    }
+
+    /// The earliest of the times that `time` gives, final orders that are held included.
+    pub fn earliest(&self, time: impl Fn(&Order) -> Option<Time>) -> Option<Time> {
+        let mut earliest = Time::NEVER;
+        self.table.each(None, |_, order| earliest = earliest.min(time(order).unwrap_or(Time::NEVER)));
+        (earliest != Time::NEVER).then_some(earliest)
+    }
+
+    pub fn next_change(&mut self, now: Time) -> Option<Change> {
+        self.table.next_change(now)
+    }
+
+    pub fn next_foreign_change(&mut self) -> Option<ForeignChange> {
+        self.foreign.next_change()
+    }
+
+    pub fn next_timing(&mut self) -> Option<(Name, Duration, Duration)> {
+        self.timings.pop()
+    }
+
+    /// The event for a change that has news.
+    pub fn tell(&mut self, key: OrderKey, seq: u64) -> OrderEvent {
+        let order = self.table.annotate(key).expect("an order with news is held");
+        order.seq = seq;
+        OrderEvent { amend_error: order.amend_error.take(), ..order.event() }
+    }
+
+    /// The orders that were taken in this turn and did not go in it. They now have news.
+    pub fn take_untold(&mut self) -> Vec<OrderKey> {
+        let mut keys = self.table.untold();
+        keys.retain(|key| self.table.annotate(*key).is_some_and(Order::take_news));
+        keys
+    }
+
+    /// Adds each order that has changed to the journal's entries.
+    pub fn save(&mut self, now: Time, chunk: &mut Vec<u8>) {
+        self.table.save(now, chunk);
+    }
+
+    // What strategies ask for.
+
+    pub fn place(&mut self, key: OrderKey, now: Time, new: NewOrder) {
+        let order =
+            Order::new(new.strategy, new.place, new.market, new.price, State::Queued { deadline: new.deadline });
+        self.table.insert(key, Order { clearance: new.clearance, taken: now, ..order });
+    }
+
+    pub fn restore(&mut self, key: OrderKey, order: Order) {
+        let mut wires: Vec<_> = order.venue_orders.first().map(|first| (first.wire, Verb::Place)).into_iter().collect();
+        if let Some(working) = order.working() {
+            let amends = working.amending.get().into_iter().chain(working.lost_amend.as_deref());
+            wires.extend(amends.map(|amend| (amend.wire, Verb::Amend)));
+        }
+        self.table.insert(key, order);
+        wires.into_iter().for_each(|(wire, verb)| self.table.index_wire(key, wire, verb));
+    }
+
+    /// A newer amend replaces a queued one, and keeps what it does not name. A queued order just takes the new terms.
+    pub fn amend(&mut self, key: OrderKey, amend: QueuedAmend, clearance: Clearance) {
+        let Some(order) = self.table.change(key) else { return };
+        order.clearance = clearance;
+        let old = order.queued_amend().copied();
+        match &mut order.state {
+            State::Queued { deadline } => {
+                *deadline = amend.deadline.max(*deadline);
+                (order.price, order.size) = (amend.price.or(order.price), amend.qty.unwrap_or(order.size));
+            }
+            State::Working(working) => {
+                let (price, qty) = old.map_or((None, None), |old| (old.price, old.qty));
+                let amend = QueuedAmend { price: amend.price.or(price), qty: amend.qty.or(qty), ..amend };
+                working.wish = Wish::Amend(Box::new(amend));
+            }
+            State::Ended { .. } => {}
+        }
+    }
+
+    pub fn set_clearance(&mut self, key: OrderKey, clearance: Clearance) {
+        if let Some(order) = self.table.change(key) {
+            order.clearance = clearance;
+        }
+    }
+
+    pub fn cancel(&mut self, key: OrderKey, now: Time, reason: Reason) {
+        if self.table.get(key).is_none_or(|order| order.is_final() || order.is_cancelling()) {
+            return;
+        }
+        let Some(order) = self.table.change(key) else { return };
+        match order.working_mut() {
+            Some(working) => working.wish = Wish::Cancel(Cancel::new(reason)),
+            None => order.end_cancelled(now, reason),
+        }
+    }
+
+    /// The queued place or amend will not be sent.
+    pub fn turn_away(&mut self, key: OrderKey, now: Time, error: Error) {
+        let Some(order) = self.table.change(key).filter(|order| order.deadline().is_some()) else { return };
+        match order.working_mut() {
+            Some(working) => {
+                working.wish = Wish::Rest;
+                order.amend_error = Some(Box::new(error));
+            }
+            None => end_unsent(order, now, error),
+        }
+    }
+
+    // What goes to the venue.
+
+    /// The queued place or amend leaves as the request `wire`. `size` is what the venue is to hold.
+    pub fn send(&mut self, key: OrderKey, now: Time, wire: WireId, terms: Terms, size: Decimal) {
+        let Some(order) = self.table.change(key) else { return };
+        let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
+        if verb == Verb::Place {
+            (order.state, order.price) = (State::Working(Working::default()), terms.price);
+            order.venue_orders.push(VenueOrder::new(wire, now, None));
+        }
+        let Some(working) = order.working_mut() else { return };
+        if verb == Verb::Amend {
+            let amend = SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty };
+            (working.wish, working.amending) = (Wish::Rest, Amending::Sent(Box::new(amend)));
+        }
+        working.lookup.count = 0;
+        working.look_up_by(now + ANSWER_WAIT);
+        self.table.index_wire(key, wire, verb);
+    }
+
+    pub fn send_cancel(&mut self, key: OrderKey, now: Time, wire: WireId, by_rest: bool) {
+        let Some(working) = self.table.change(key).and_then(Order::working_mut) else { return };
+        if let Some(cancel) = working.cancel() {
+            (cancel.step, cancel.by_rest) = (CancelStep::Sent { at: now, acknowledged: false }, by_rest);
+            cancel.attempts += 1;
+        }
+        working.look_up_by(now + ANSWER_WAIT);
+        self.table.index_wire(key, wire, Verb::Cancel);
+    }
+
+    /// The place or amend `wire` did not leave after all.
+    pub fn withdraw(&mut self, wire: WireId, now: Time, error: Error) {
+        let Some((key, verb)) = self.table.by_wire(wire) else { return };
+        let Some(order) = self.table.change(key).filter(|order| order.is_working()) else { return };
+        if verb == Verb::Place {
+            end_unsent(order, now, error);
+        } else {
+            transitions::on_amend_outcome(order, now, wire, Outcome::Refused(Box::new(error)));
+        }
+    }
+
+    // What the venue says.
+
+    pub fn on_outcome(&mut self, now: Time, wire: WireId, outcome: Outcome) {
+        let Some((key, verb)) = self.table.by_wire(wire) else { return };
+        let Some(order) = self.table.annotate(key).filter(|order| order.is_working()) else { return };
+        match (verb, &outcome) {
+            (Verb::Cancel, _) if order.wires.last() != Some(&wire) => return,
+            // It only puts off the cancel's timer, which looks at the order again when it is due.
+            (Verb::Cancel, Outcome::Received(_)) => return transitions::on_cancel_outcome(order, now, outcome),
+            (Verb::Place, Outcome::Received(Some(id))) if order.venue_id().is_none() => {
+                return self.learn_id(key, now, id.clone());
+            }
+            (_, Outcome::Received(_)) => return,
+            (_, Outcome::Refused(error) | Outcome::Stale(error)) => self.table.note_refusal(key, verb, error),
+            _ => {}
+        }
+        let Some(order) = self.table.change(key) else { return };
+        match verb {
+            Verb::Place => transitions::on_place_outcome(order, now, outcome),
+            Verb::Amend => transitions::on_amend_outcome(order, now, wire, outcome),
+            Verb::Cancel => transitions::on_cancel_outcome(order, now, outcome),
+        }
+    }
+
+    fn learn_id(&mut self, key: OrderKey, now: Time, id: Name) {
+        // Only a cancel waits for the id. It is journalled with the next change: a lookup would find it again.
+        let waits = self[key].is_cancelling();
+        let Some(order) = (if waits { self.table.change(key) } else { self.table.annotate(key) }) else { return };
+        let first = &mut order.venue_orders[0];
+        first.venue_id = Some(id.clone());
+        if order.taken > Time(0) {
+            self.timings.push((order.strategy.clone(), first.sent.since(order.taken), now.since(first.sent)));
+        }
+        self.table.index_venue_id(id.clone(), key);
+        self.unpark(now, &id);
+    }
+
+    /// What to do about an orphan is the caller's to decide: [`Orders::adopt`] or [`Orders::disown`].
+    pub fn on_report(&mut self, now: Time, report: Report) -> Option<Orphan> {
+        if let Some(key) = self.table.by_venue_id(&report.venue_id).or_else(|| self.claim(now, &report)) {
+            if let Status::Rejected(error) = &report.status
+                && self[key].is_working()
+            {
+                self.table.note_refusal(key, Verb::Place, error);
+            }
+            transitions::on_report(self.table.change(key)?, now, report, self.style);
+            return None;
+        }
+        let market = report.market.filter(|_| !self.table.is_retired(&report.venue_id))?;
+        if !report.status.is_open() {
+            self.table.retire_venue_id(&report.venue_id);
+        } else if let Some(wire) = report.wire.filter(|_| !self.foreign.contains(&report.venue_id)) {
+            return Some(Orphan { market, wire, report });
+        }
+        self.foreign.track(now, market, &report);
+        None
+    }
+
+    /// Ties a venue id that we have not seen to the order whose place or amend made it.
+    fn claim(&mut self, now: Time, report: &Report) -> Option<OrderKey> {
+        let wire = report.wire?;
+        let (key, verb) = self.table.by_wire(wire)?;
+        let order = self.table.get(key)?;
+        let working = order.working()?;
+        if verb == Verb::Place && order.venue_orders[0].venue_id.is_none() {
+            self.learn_id(key, now, report.venue_id.clone());
+            return Some(key);
+        }
+        let mut amends = working.amending.get().into_iter().chain(working.lost_amend.as_deref());
+        let amend = amends.find(|amend| amend.wire == wire)?.clone();
+        if let Status::Rejected(error) = &report.status
+            && !matches!(working.amending, Amending::Replaced(_))
+        {
+            // The replacement failed, and the original may or may not stand.
+            self.on_outcome(now, wire, Outcome::Stale(error.clone()));
+            return None;
+        }
+        if let Some(id) = take_replacement(self.table.change(key)?, &amend, &report.venue_id) {
+            self.table.retire_venue_id(&id);
+        }
+        self.table.index_venue_id(report.venue_id.clone(), key);
+        self.unpark(now, &report.venue_id);
+        Some(key)
+    }
+
+    /// Takes on an orphan, so as to cancel it. `place` stands for the request that nobody has a record of.
+    pub fn adopt(&mut self, key: OrderKey, now: Time, place: Place, Orphan { market, wire, report }: Orphan) {
+        let working =
+            Working { ack: Ack::Open, wish: Wish::Cancel(Cancel::new(Reason::UNOWNED)), ..Working::default() };
+        let mut order = Order::new(UNOWNED, place, market, report.price, State::Working(working));
+        // Its earlier fills have no owner to be told to, so none is waited for.
+        let executed = report.filled.unwrap_or_default();
+        order.venue_orders.push(VenueOrder { executed, ..VenueOrder::new(wire, now, Some(report.venue_id)) });
+        self.table.insert(key, order);
+    }
+
+    /// Counts an orphan as somebody else's.
+    pub fn disown(&mut self, now: Time, orphan: &Orphan) {
+        self.foreign.track(now, orphan.market, &orphan.report);
+    }
+
+    pub fn on_fill(&mut self, now: Time, fill: &Execution) {
+        let Some(key) = self.table.by_venue_id(&fill.venue_id) else {
+            if !self.foreign.contains(&fill.venue_id) && !self.table.is_retired(&fill.venue_id) {
+                while self.parked.len() >= MAX_PARKED
+                    || self.parked.front().is_some_and(|(at, _)| *at + PARK_TIME < now)
+                {
+                    self.parked.pop_front();
+                }
+                self.parked.push_back((now, fill.clone()));
+            }
+            return;
+        };
+        let is_new = |known: &VenueOrder| {
+            known.venue_id.as_ref() == Some(&fill.venue_id) && !known.fills.contains(&fill.fill_id)
+        };
+        if let Some(index) = self[key].venue_orders.iter().position(is_new)
+            && let Some(order) = self.table.change(key)
+        {
+            let known = &mut order.venue_orders[index];
+            known.executed = plus(known.executed, fill.qty);
+            known.fills.push(fill.fill_id.clone());
+            let complete = order.filled() >= order.terms(Stage::Confirmed).qty;
+            // If the report that ends it is lost, a lookup makes up for it.
+            if let Some(working) = order.working_mut().filter(|_| complete) {
+                working.look_up_by(now + ANSWER_WAIT);
+            }
+            self.table.note_fill(key, fill.clone());
+        }
+    }
+
+    fn unpark(&mut self, now: Time, venue_id: &Name) {
+        while let Some(index) = self.parked.iter().position(|(_, fill)| fill.venue_id == *venue_id) {
+            if let Some((_, fill)) = self.parked.remove(index) {
+                self.on_fill(now, &fill);
+            }
+        }
+    }
+
+    // Timers, and what recovery finds.
+
+    pub fn deadline(&self) -> Time {
+        self.table.deadline()
+    }
+
+    /// Runs the timers up to one that the caller has to act on. The changes so far must have been taken.
+    pub fn next_due(&mut self, now: Time) -> Option<Due> {
+        while let Some(key) = self.table.next_due(now) {
+            if self[key].is_final() {
+                if !self.table.forget(key) {
+                    self.table.postpone(key, now + secs(1));
+                }
+                continue;
+            }
+            let order = self.table.change(key)?;
+            if order.deadline().is_some_and(|deadline| deadline <= now) {
+                return Some(Due::Expiry(key));
+            }
+            let Some(working) = order.working_mut() else { continue };
+            if let Some(cancel) = working.cancel().filter(|cancel| cancel.due().is_some_and(|due| due <= now)) {
+                match cancel.step {
+                    CancelStep::Paused(_) => cancel.step = CancelStep::Ready,
+                    _ => transitions::resend_cancel(cancel, now),
+                }
+            }
+            if !working.lookup.running && working.lookup.at.is_some_and(|at| at <= now) {
+                working.lookup.running = true;
+                if working.ack == Ack::Sent && working.lookup.count == 0 {
+                    working.ack = Ack::Unknown;
+                }
+                return Some(Due::Lookup(key));
+            }
+        }
+        None
+    }
+
+    /// What to ask the venue for, and whether that is the order that should stand now. `None` if the venue has spoken
+    /// since the lookup fell due, which ends it.
+    pub fn lookup(&mut self, key: OrderKey, now: Time) -> Option<(MarketId, OrderRef, bool)> {
+        let order = self.table.get(key).filter(|order| order.is_working())?;
+        if let Some((reference, decisive)) = transitions::lookup(order, now, self.style) {
+            return Some((order.market, reference, decisive));
+        }
+        self.table.change(key)?.working_mut()?.lookup.running = false;
+        None
+    }
+
+    pub fn on_lookup(&mut self, key: OrderKey, now: Time, asked: Time, sighting: Sighting, decisive: bool) {
+        if let Some(order) = self.table.change(key) {
+            transitions::on_lookup(order, now, asked, sighting, decisive);
+        }
+    }
+
+    /// A listing of these markets that began at `started` is complete. It may lag and is no snapshot, so an order of
+    /// ours that it lacks is only looked up.
+    pub fn on_listing(
+        &mut self,
+        now: Time,
+        started: Time,
+        markets: impl Fn(MarketId) -> bool,
+        listed: impl Fn(&Name) -> bool,
+    ) {
+        let absent = |order: &Order| {
+            order.working().is_some_and(|working| working.lookup.at.is_none())
+                && markets(order.market)
+                && !order.venue_id().is_some_and(&listed)
+        };
+        for key in self.select(None, absent) {
+            let sent = self[key].venue_orders.last().map_or(now, |last| last.sent);
+            if sent < started
+                && let Some(working) = self.table.change(key).and_then(Order::working_mut)
+            {
+                working.look_up_by(now.max(sent + ANSWER_WAIT));
+            }
+        }
+        self.foreign.drop_unseen(markets, started - ANSWER_WAIT);
+    }
+
+    /// The order's fills have been read, by a walk that began at `started`. With `give_up`, the rest is not waited for.
+    pub fn on_fills_read(&mut self, key: OrderKey, started: Time, give_up: bool) {
+        let Some(order) = self.table.change(key) else { return };
+        if let State::Ended { at, end: End::Cancelled { fills_pending, .. } } = &mut order.state
+            && *at < started
+        {
+            *fills_pending = false;
+        }
+        if give_up {
+            order.venue_orders.iter_mut().for_each(|known| known.executed = known.filled());
+        }
+    }
+
+    pub fn set_swept(&mut self, key: OrderKey, swept: bool) {
+        if let Some(cancel) = self.table.change(key).and_then(Order::working_mut).and_then(Working::cancel) {
+            cancel.swept = swept;
+        }
+    }
+
+    /// The venue has taken a sweep that covers the order. Unless it is `certain` to have met it, a lookup tells.
+    pub fn on_swept(&mut self, key: OrderKey, now: Time, certain: bool) {
+        let Some(order) = self.table.change(key) else { return };
+        let Some(working) = order.working_mut() else { return };
+        let Some(cancel) = working.cancel() else { return };
+        if certain {
+            let reason = cancel.reason.clone();
+            order.end(now, End::Cancelled { reason, fills_pending: true });
+        } else {
+            (cancel.step, cancel.by_rest) = (CancelStep::Sent { at: now, acknowledged: true }, true);
+            working.lookup.count = 0;
+            working.look_up_by(now + SWEEP_WAIT);
+        }
+    }
+
+    /// A sweep has cancelled what other people had open in the market.
+    pub fn on_foreign_swept(&mut self, market: MarketId) {
+        self.foreign.drop_unseen(|of| of == market, Time::NEVER);
+    }
+}
+
+pub(super) struct NewOrder {
+    pub strategy: Name,
+    pub place: Place,
+    pub market: MarketId,
+    /// As the venue's rules have corrected it.
+    pub price: Option<Decimal>,
+    pub deadline: Time,
+    pub clearance: Clearance,
+}
+
+fn end_unsent(order: &mut Order, now: Time, error: Error) {
+    if error.code == ErrorCode::Expired {
+        order.end(now, End::Expired(Reason::TTL, Some(Box::new(error))));
+    } else {
+        order.reject(now, Box::new(error));
+    }
+}
+
+/// The venue's order `id` now stands for this one. Returns the id of an earlier one that is no longer kept.
+fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) -> Option<Name> {
+    let settled = order.venue_orders.iter().position(|known| known.reported <= known.executed);
+    let dropped =
+        settled.filter(|_| order.venue_orders.len() >= MAX_VENUE_ORDERS).map(|at| order.venue_orders.remove(at));
+    order.carried = plus(order.carried, dropped.as_ref().map_or(Decimal::ZERO, VenueOrder::filled));
+    order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
+    (order.price, order.size) = (amend.price, amend.size);
+    // The strategy hears of the new id even if the terms are the same.
+    order.shown = None;
+    let working = order.working_mut()?;
+    if working.amending.get().is_some_and(|pending| pending.wire == amend.wire) {
+        working.amending = Amending::No;
+    }
+    (working.lost_amend, working.lookup.missing, working.updated_ms) = (None, None, 0);
+    if let Some(cancel) = working.cancel() {
+        cancel.step = CancelStep::Ready;
+    }
+    dropped?.venue_id
+}

@@ -1,0 +1,582 @@
+//! One order: its state, and its terms.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::change::{Retry, Standing, Want};
+use crate::base::time::{Time, ms, secs};
+use crate::net::wire::WireId;
+use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, Place};
+use crate::store::format::{SentAmend, Shown, VenueOrder};
+use crate::venue::{AmendStyle, MarketId, Verb};
+
+/// How long a request may go without its outcome before the order is looked up.
+pub(in crate::engine) const ANSWER_WAIT: Duration = secs(3);
+/// How long a cancel that the venue has acknowledged may take before it is sent again.
+const CANCEL_WAIT: Duration = secs(10);
+/// How long a final order is kept for frames that come late.
+pub(super) const LINGER: Duration = secs(60);
+
+/// Why an order is cancelled, or why it ended other than filled: the word that the strategy gets.
+#[derive(Clone, Debug, PartialEq)]
+pub(in crate::engine) struct Reason(pub(super) Name);
+
+impl Reason {
+    pub const REQUESTED: Reason = Reason::new("requested");
+    pub const DISCONNECT: Reason = Reason::new("disconnect");
+    pub const HEARTBEAT: Reason = Reason::new("heartbeat");
+    pub const OWNER_ABSENT: Reason = Reason::new("owner_absent");
+    pub const HALTED: Reason = Reason::new("halted");
+    pub const SHUTDOWN: Reason = Reason::new("shutdown");
+    pub const BANNED: Reason = Reason::new("banned");
+    pub const OUTAGE: Reason = Reason::new("outage");
+    pub const MARKET_SWEPT: Reason = Reason::new("market_swept");
+    pub const MARKET_REMOVED: Reason = Reason::new("market_removed");
+    pub(super) const STUCK_PENDING: Reason = Reason::new("stuck_pending");
+    pub(super) const UNOWNED: Reason = Reason::new("unowned");
+    pub(super) const UNFILLED: Reason = Reason::new("unfilled");
+    pub(super) const VENUE: Reason = Reason::new("venue");
+    pub(super) const REPLACED_ELSEWHERE: Reason = Reason::new("replaced_elsewhere");
+    pub(super) const NOT_FOUND: Reason = Reason::new("not_found");
+    pub(super) const TTL: Reason = Reason::new("ttl");
+    pub(super) const RESTART: Reason = Reason::new("restart");
+
+    const fn new(word: &'static str) -> Reason {
+        Reason(Name::new_static(word))
+    }
+}
+
+/// A price and a total size, fills included.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::engine) struct Terms {
+    pub price: Option<Decimal>,
+    pub qty: Decimal,
+}
+
+/// Which of an order's terms are asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::engine) enum Stage {
+    /// As the venue has confirmed them.
+    Confirmed,
+    /// Once the amend on the wire has been carried out, and then the queued one.
+    Queued,
+}
+
+/// What the risk check found out about an order's latest terms.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(in crate::engine) struct Clearance {
+    pub exit: bool,
+    /// The price that it may trade at, where that is above its own.
+    pub valued_at: Option<Decimal>,
+}
+
+pub(in crate::engine) struct Order {
+    pub(super) strategy: Name,
+    /// As the strategy sent it.
+    pub(super) place: Place,
+    pub(super) market: MarketId,
+    pub(super) state: State,
+    pub(super) price: Option<Decimal>,
+    /// The size of the last of `venue_orders`; of the order, until it has one.
+    pub(super) size: Decimal,
+    /// The venue's orders that have stood for this one, oldest first.
+    pub(super) venue_orders: SmallVec<[VenueOrder; 1]>,
+    /// Filled on venue orders that are no longer kept.
+    pub(super) carried: Decimal,
+    pub(super) clearance: Clearance,
+    /// When the place was taken. Zero for an order of an earlier run.
+    pub(super) taken: Time,
+    /// Its latest requests, for answers that come late.
+    pub(super) wires: SmallVec<[WireId; 4]>,
+    /// Since when its reports show more filled than its fills add up to.
+    pub(super) owed_since: Option<Time>,
+    /// Of its latest event.
+    pub(super) seq: u64,
+    pub(super) shown: Option<Shown>,
+    /// The next event is to tell of this.
+    pub(super) amend_error: Option<Box<Error>>,
+}
+
+pub(super) enum State {
+    Queued {
+        deadline: Time,
+    },
+    /// The venue may hold it.
+    Working(Working),
+    Ended {
+        at: Time,
+        end: End,
+    },
+}
+
+pub(super) enum End {
+    Filled,
+    /// With `fills_pending`, it ended in a sweep and its fills have not been read since.
+    Cancelled {
+        reason: Reason,
+        fills_pending: bool,
+    },
+    Rejected(Reason, Option<Box<Error>>),
+    Expired(Reason, Option<Box<Error>>),
+}
+
+#[derive(Default)]
+pub(super) struct Working {
+    pub ack: Ack,
+    pub wish: Wish,
+    pub amending: Amending,
+    /// An amend that we gave up on, in case it turns out to have happened.
+    pub lost_amend: Option<Box<SentAmend>>,
+    pub lookup: Lookup,
+    /// The venue's time of the report that the terms are from.
+    pub updated_ms: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Ack {
+    #[default]
+    Sent,
+    /// The place has had no answer.
+    Unknown,
+    Open,
+}
+
+/// What is wanted of a working order.
+#[derive(Default)]
+pub(super) enum Wish {
+    #[default]
+    Rest,
+    Amend(Box<QueuedAmend>),
+    Cancel(Cancel),
+}
+
+/// It changes only what it names.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct QueuedAmend {
+    pub price: Option<Decimal>,
+    pub qty: Option<Decimal>,
+    pub deadline: Time,
+}
+
+pub(super) struct Cancel {
+    pub reason: Reason,
+    pub step: CancelStep,
+    pub attempts: u32,
+    /// Whether the latest attempt went by REST.
+    pub by_rest: bool,
+    /// How the latest attempt failed.
+    pub retry: Option<Retry>,
+    pub refusal: Option<Box<Error>>,
+    /// A cancel-all by REST covers it.
+    pub swept: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum CancelStep {
+    /// Goes as soon as the order has an id.
+    Ready,
+    Sent {
+        at: Time,
+        acknowledged: bool,
+    },
+    /// Failed, and goes again at this time.
+    Paused(Time),
+}
+
+#[derive(Default)]
+pub(super) enum Amending {
+    #[default]
+    No,
+    Sent(Box<SentAmend>),
+    /// The venue's order has been replaced, by one that we have not seen.
+    Replaced(Box<SentAmend>),
+}
+
+/// Asking the venue about an order that it has gone quiet about.
+#[derive(Default)]
+pub(super) struct Lookup {
+    pub at: Option<Time>,
+    pub running: bool,
+    pub count: u32,
+    /// How many in a row did not find it, and when the first left.
+    pub missing: Option<(u32, Time)>,
+}
+
+/// Most of what an order adds up is zero, and adding decimals is slow.
+#[inline]
+pub(in crate::engine) fn plus(sum: Decimal, more: Decimal) -> Decimal {
+    if more.is_zero() { sum } else { sum.saturating_add(more) }
+}
+
+impl Cancel {
+    pub fn new(reason: Reason) -> Cancel {
+        Cancel {
+            reason,
+            step: CancelStep::Ready,
+            attempts: 0,
+            by_rest: false,
+            retry: None,
+            refusal: None,
+            swept: false,
+        }
+    }
+
+    /// The first failure is made up for at once, and later ones ever more slowly.
+    pub fn fail(&mut self, now: Time, retry: Retry) {
+        self.retry = Some(retry);
+        self.step = match self.attempts {
+            0 | 1 => CancelStep::Ready,
+            attempts => CancelStep::Paused(now + ms(50 << (attempts - 1).min(8))),
+        };
+    }
+
+    /// When it goes again, unless the order has ended by then.
+    pub fn due(&self) -> Option<Time> {
+        match self.step {
+            CancelStep::Ready => None,
+            CancelStep::Sent { at, acknowledged: false } => Some(at + ANSWER_WAIT),
+            CancelStep::Sent { at, acknowledged: true } => Some(at + CANCEL_WAIT),
+            CancelStep::Paused(until) => Some(until),
+        }
+    }
+}
+
+impl Amending {
+    pub fn get(&self) -> Option<&SentAmend> {
+        match self {
+            Amending::No => None,
+            Amending::Sent(amend) | Amending::Replaced(amend) => Some(amend),
+        }
+    }
+
+    pub fn take(&mut self) -> Option<Box<SentAmend>> {
+        match std::mem::take(self) {
+            Amending::No => None,
+            Amending::Sent(amend) | Amending::Replaced(amend) => Some(amend),
+        }
+    }
+}
+
+impl Working {
+    pub fn cancel(&mut self) -> Option<&mut Cancel> {
+        if let Wish::Cancel(cancel) = &mut self.wish { Some(cancel) } else { None }
+    }
+
+    /// Asks the venue about the order at `at`, or sooner if that is already planned.
+    pub fn look_up_by(&mut self, at: Time) {
+        self.lookup.at = Some(self.lookup.at.map_or(at, |planned| planned.min(at)));
+    }
+
+    /// A cancel needs the venue's id, and until this time an amend that replaces is expected to change it.
+    fn replacing_until(&self, style: AmendStyle) -> Option<Time> {
+        self.amending.get().filter(|_| style == AmendStyle::Replace).map(|amend| amend.sent + ANSWER_WAIT)
+    }
+}
+
+impl Order {
+    pub(super) fn new(strategy: Name, place: Place, market: MarketId, price: Option<Decimal>, state: State) -> Order {
+        Order {
+            strategy,
+            size: place.qty,
+            place,
+            market,
+            state,
+            price,
+            venue_orders: SmallVec::new(),
+            carried: Decimal::ZERO,
+            clearance: Clearance::default(),
+            taken: Time(0),
+            wires: SmallVec::new(),
+            owed_since: None,
+            seq: 0,
+            shown: None,
+            amend_error: None,
+        }
+    }
+
+    pub fn strategy(&self) -> &Name {
+        &self.strategy
+    }
+
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    pub fn market(&self) -> MarketId {
+        self.market
+    }
+
+    pub fn clearance(&self) -> Clearance {
+        self.clearance
+    }
+
+    pub fn is_exit(&self) -> bool {
+        self.clearance.exit
+    }
+
+    /// A stop that guards a position. It is no quote, and stays when quotes are pulled.
+    pub fn is_protection(&self) -> bool {
+        self.place.is_conditional() && (self.place.reduce_only || self.clearance.exit)
+    }
+
+    /// It was placed before this run began.
+    pub fn is_inherited(&self) -> bool {
+        self.taken == Time(0)
+    }
+
+    pub fn taken(&self) -> Time {
+        self.taken
+    }
+
+    /// It was taken in this turn.
+    pub fn is_fresh(&self) -> bool {
+        self.shown.is_none()
+    }
+
+    pub fn is_queued(&self) -> bool {
+        matches!(self.state, State::Queued { .. })
+    }
+
+    pub fn is_working(&self) -> bool {
+        self.working().is_some()
+    }
+
+    pub fn is_final(&self) -> bool {
+        matches!(self.state, State::Ended { .. })
+    }
+
+    pub fn is_cancelling(&self) -> bool {
+        self.cancel().is_some()
+    }
+
+    pub fn is_swept(&self) -> bool {
+        self.cancel().is_some_and(|cancel| cancel.swept)
+    }
+
+    /// A place or an amend of it may still be on its way to the venue.
+    pub fn is_in_doubt(&self) -> bool {
+        self.working().is_some_and(|working| working.ack != Ack::Open || working.amending.get().is_some())
+    }
+
+    pub fn is_owed_fills(&self) -> bool {
+        matches!(self.state, State::Ended { end: End::Cancelled { fills_pending: true, .. }, .. })
+            || self.venue_orders.iter().any(|order| !order.reported.is_zero() && order.reported > order.executed)
+    }
+
+    pub fn owed_since(&self) -> Option<Time> {
+        self.owed_since
+    }
+
+    pub fn first_sent(&self) -> Option<Time> {
+        self.venue_orders.first().map(|order| order.sent)
+    }
+
+    pub fn venue_id(&self) -> Option<&Name> {
+        self.venue_orders.last()?.venue_id.as_ref()
+    }
+
+    pub(super) fn working(&self) -> Option<&Working> {
+        if let State::Working(working) = &self.state { Some(working) } else { None }
+    }
+
+    pub(super) fn working_mut(&mut self) -> Option<&mut Working> {
+        if let State::Working(working) = &mut self.state { Some(working) } else { None }
+    }
+
+    pub(super) fn cancel(&self) -> Option<&Cancel> {
+        if let Wish::Cancel(cancel) = &self.working()?.wish { Some(cancel) } else { None }
+    }
+
+    pub fn queued_amend(&self) -> Option<&QueuedAmend> {
+        if let Wish::Amend(amend) = &self.working()?.wish { Some(amend) } else { None }
+    }
+
+    /// When the queued place or amend expires.
+    pub fn deadline(&self) -> Option<Time> {
+        match self.state {
+            State::Queued { deadline } => Some(deadline),
+            _ => self.queued_amend().map(|amend| amend.deadline),
+        }
+    }
+
+    pub fn filled(&self) -> Decimal {
+        self.venue_orders.iter().fold(self.carried, |sum, order| plus(sum, order.filled()))
+    }
+
+    /// The one source of an order's price and size. A fill that races a replacing amend adds to the size.
+    pub fn terms(&self, stage: Stage) -> Terms {
+        let earlier = self.venue_orders.iter().rev().skip(1);
+        let qty = earlier.fold(plus(self.size, self.carried), |sum, order| plus(sum, order.filled()));
+        let mut terms = Terms { price: self.price, qty };
+        let Some(working) = self.working().filter(|_| stage != Stage::Confirmed) else { return terms };
+        if let Some(amend) = working.amending.get() {
+            terms = Terms { price: amend.price, qty: amend.total };
+        }
+        if let Wish::Amend(amend) = &working.wish {
+            terms = Terms { price: amend.price.or(terms.price), qty: amend.qty.unwrap_or(terms.qty) };
+        }
+        terms
+    }
+
+    /// The highest price and the largest size that it may come to have.
+    fn worst_terms(&self) -> Terms {
+        let mut worst = self.terms(Stage::Confirmed);
+        let Some(working) = self.working() else { return worst };
+        let mut widen = |price, qty| worst = Terms { price: worst.price.max(price), qty: worst.qty.max(qty) };
+        for amend in working.amending.get().into_iter().chain(working.lost_amend.as_deref()) {
+            widen(amend.price, amend.total);
+        }
+        if let Wish::Amend(amend) = &working.wish {
+            widen(amend.price, amend.qty.unwrap_or_default());
+        }
+        worst
+    }
+
+    pub fn state(&self) -> OrderState {
+        match &self.state {
+            State::Queued { .. } => OrderState::Queued,
+            State::Working(Working { ack: Ack::Unknown, .. }) => OrderState::Unknown,
+            State::Working(Working { wish: Wish::Cancel(_), .. }) => OrderState::Cancelling,
+            State::Working(Working { ack: Ack::Sent, .. }) => OrderState::Sent,
+            State::Working(_) => OrderState::Open,
+            State::Ended { end: End::Filled, .. } => OrderState::Filled,
+            State::Ended { end: End::Cancelled { .. }, .. } => OrderState::Cancelled,
+            State::Ended { end: End::Rejected(..), .. } => OrderState::Rejected,
+            State::Ended { end: End::Expired(..), .. } => OrderState::Expired,
+        }
+    }
+
+    pub(super) fn reason(&self) -> Option<&Reason> {
+        match &self.state {
+            State::Ended {
+                end: End::Cancelled { reason, .. } | End::Rejected(reason, _) | End::Expired(reason, _),
+                ..
+            } => Some(reason),
+            _ => self.cancel().map(|cancel| &cancel.reason),
+        }
+    }
+
+    pub(super) fn error(&self) -> Option<&Error> {
+        match &self.state {
+            State::Ended { end: End::Rejected(_, error) | End::Expired(_, error), .. } => error.as_deref(),
+            _ => self.cancel()?.refusal.as_deref(),
+        }
+    }
+
+    pub(super) fn fills_pending(&self) -> bool {
+        matches!(self.state, State::Ended { end: End::Cancelled { fills_pending: true, .. }, .. })
+    }
+
+    pub(super) fn end(&mut self, now: Time, end: End) {
+        self.state = State::Ended { at: now, end };
+    }
+
+    /// Ends it as cancelled, for our own reason if we had one.
+    pub(super) fn end_cancelled(&mut self, now: Time, otherwise: Reason) {
+        let reason = self.reason().cloned().unwrap_or(otherwise);
+        self.end(now, End::Cancelled { reason, fills_pending: false });
+    }
+
+    /// An order that has traded cannot be called rejected, so what is left of it counts as cancelled.
+    pub(super) fn reject(&mut self, now: Time, error: Box<Error>) {
+        let reason = Reason(error.code.word());
+        if self.filled().is_zero() {
+            self.end(now, End::Rejected(reason, Some(error)));
+        } else {
+            self.end_cancelled(now, reason);
+        }
+    }
+
+    /// What it has to send next.
+    fn wants(&self, now: Time, style: AmendStyle) -> Option<Want> {
+        let want = |verb| Some(Want { verb, exit: self.clearance.exit, retry: None, ticket: 0 });
+        let working = match &self.state {
+            State::Queued { .. } => return want(Verb::Place),
+            State::Working(working) => working,
+            State::Ended { .. } => return None,
+        };
+        match (&working.wish, &working.amending) {
+            (Wish::Amend(_), Amending::No) if working.ack == Ack::Open => want(Verb::Amend),
+            (Wish::Cancel(cancel), Amending::No | Amending::Sent(_)) => {
+                let has_id =
+                    self.venue_id().is_some() && working.replacing_until(style).is_none_or(|until| until <= now);
+                let want = Want { verb: Verb::Cancel, exit: false, retry: cancel.retry, ticket: 0 };
+                (has_id && cancel.step == CancelStep::Ready).then_some(want)
+            }
+            _ => None,
+        }
+    }
+
+    /// Its `wants` has no ticket yet.
+    pub(super) fn standing(&self, now: Time, style: AmendStyle) -> Standing {
+        let filled = self.filled();
+        if self.is_final() {
+            return Standing { filled, ..Standing::default() };
+        }
+        let worst = self.worst_terms();
+        let price = match self.clearance.valued_at.or(self.place.trigger_price) {
+            None => worst.price,
+            other => other.max(worst.price),
+        };
+        Standing {
+            live: true,
+            slots: self.working().map_or(0, |working| 1 + u32::from(working.replacing_until(style).is_some())),
+            cancelling: self.is_cancelling(),
+            swept: self.is_swept(),
+            exit: self.clearance.exit,
+            wants: self.wants(now, style),
+            price: price.unwrap_or_default(),
+            left: if filled.is_zero() { worst.qty } else { (worst.qty - filled).max(Decimal::ZERO) },
+            filled,
+        }
+    }
+
+    /// When it next needs attention.
+    pub(super) fn due(&self, now: Time, style: AmendStyle) -> Option<Time> {
+        match &self.state {
+            State::Queued { deadline } => Some(*deadline),
+            State::Ended { at, .. } => (!self.is_owed_fills()).then(|| *at + LINGER),
+            State::Working(working) => {
+                let lookup = working.lookup.at.filter(|_| !working.lookup.running);
+                let (wish, replacing) = match &working.wish {
+                    Wish::Rest => return lookup,
+                    Wish::Amend(amend) => (Some(amend.deadline), None),
+                    Wish::Cancel(cancel) => (cancel.due(), working.replacing_until(style).filter(|until| now < *until)),
+                };
+                [lookup, wish, replacing].into_iter().flatten().min()
+            }
+        }
+    }
+
+    /// Whether the strategy has yet to hear of the present state. After the final event it hears only of fills.
+    pub(super) fn take_news(&mut self) -> bool {
+        if self.shown.is_some_and(|Shown(state, ..)| state.is_final()) {
+            return false;
+        }
+        let terms = self.terms(Stage::Confirmed);
+        let now = Some(Shown(self.state(), terms.price, terms.qty, self.filled()));
+        std::mem::replace(&mut self.shown, now) != now || self.amend_error.is_some()
+    }
+
+    pub fn event(&self) -> OrderEvent {
+        let terms = self.terms(Stage::Confirmed);
+        OrderEvent {
+            seq: self.seq,
+            strategy: None,
+            account: self.place.account.clone(),
+            market: self.place.market.clone(),
+            client_order_id: self.place.client_order_id.clone(),
+            state: self.state(),
+            side: self.place.side,
+            price: terms.price,
+            qty: terms.qty.normalize(),
+            filled: self.filled().normalize(),
+            venue_order_id: self.venue_id().cloned(),
+            reason: self.reason().map(|reason| reason.0.clone()),
+            error: self.error().cloned().map(Box::new),
+            amend_error: None,
+            fills_pending: self.fills_pending(),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Between an order and its record in the journal.
+
+use std::borrow::Cow;
+
+use super::order::{ANSWER_WAIT, Ack, Amending, Cancel, End, Order, Reason, State, Wish, Working};
+use crate::base::time::Time;
+use crate::protocol::{Error, ErrorCode, Name, OrderState};
+use crate::store::format::{Phase, StoredOrder};
+use crate::venue::MarketId;
+
+pub(super) fn store(order: &Order) -> StoredOrder<'_> {
+    let working = order.working();
+    StoredOrder {
+        place: Cow::Borrowed(&order.place),
+        phase: match &order.state {
+            State::Queued { .. } => Phase::Queued,
+            State::Working(Working { ack: Ack::Open, .. }) => Phase::Open,
+            State::Working(_) => Phase::Sent,
+            State::Ended { .. } => Phase::Final(order.state()),
+        },
+        price: order.price,
+        size: order.size,
+        venue_orders: Cow::Borrowed(&order.venue_orders),
+        carried: order.carried,
+        amending: working.and_then(|working| working.amending.get()).cloned().map(Box::new),
+        lost_amend: working.and_then(|working| working.lost_amend.clone()),
+        reason: order.reason().map(|reason| reason.0.clone()),
+        error: order.error().cloned().map(Box::new),
+        fills_pending: order.fills_pending(),
+        seq: order.seq,
+        shown: order.shown,
+        amend_queued: order.queued_amend().is_some(),
+    }
+}
+
+/// Nothing that was queued is sent after a restart, since its deadline is unknown.
+pub(in crate::engine) fn restore(stored: StoredOrder<'_>, strategy: Name, market: MarketId, now: Time) -> Order {
+    let unsent =
+        |what| Box::new(Error::new(ErrorCode::Expired, format!("the gateway restarted before the {what} was sent")));
+    let reason = stored.reason.map(Reason);
+    let ended = |end| State::Ended { at: now, end };
+    let state = match stored.phase {
+        Phase::Queued => ended(End::Expired(Reason::RESTART, Some(unsent("order")))),
+        Phase::Final(OrderState::Filled) => ended(End::Filled),
+        Phase::Final(OrderState::Rejected) => ended(End::Rejected(reason.unwrap_or(Reason::VENUE), stored.error)),
+        Phase::Final(OrderState::Expired) => ended(End::Expired(reason.unwrap_or(Reason::TTL), stored.error)),
+        Phase::Final(_) => {
+            ended(End::Cancelled { reason: reason.unwrap_or(Reason::VENUE), fills_pending: stored.fills_pending })
+        }
+        Phase::Sent | Phase::Open => {
+            let mut working = Working {
+                ack: if stored.phase == Phase::Open { Ack::Open } else { Ack::Unknown },
+                wish: reason.map_or(Wish::Rest, |reason| Wish::Cancel(Cancel::new(reason))),
+                lost_amend: stored.lost_amend,
+                ..Working::default()
+            };
+            if let Some(mut amend) = stored.amending {
+                amend.sent = amend.sent.min(now);
+                working.amending = Amending::Sent(amend);
+            }
+            if working.ack != Ack::Open || working.amending.get().is_some() {
+                working.look_up_by(now + ANSWER_WAIT);
+            }
+            State::Working(working)
+        }
+    };
+    let mut order = Order {
+        size: stored.size,
+        venue_orders: stored.venue_orders.into_owned().into(),
+        carried: stored.carried,
+        seq: stored.seq,
+        shown: stored.shown,
+        amend_error: stored.amend_queued.then(|| unsent("amend")),
+        ..Order::new(strategy, stored.place.into_owned(), market, stored.price, state)
+    };
+    // The clock can go back across a reboot.
+    order.venue_orders.iter_mut().for_each(|known| known.sent = known.sent.min(now));
+    order
+}

@@ -1,0 +1,113 @@
+use super::*;
+use crate::protocol::{OrderState, Side};
+
+pub const START: Time = Time(1_000_000_000);
+
+pub fn number(text: &str) -> Decimal {
+    text.parse().unwrap()
+}
+
+pub fn new_order(strategy: &str, id: &str, side: Side, price: &str, qty: &str) -> NewOrder {
+    let place = Place::limit("main", "M", id, side, number(price), number(qty));
+    let (price, clearance) = (place.price, Clearance::default());
+    NewOrder { strategy: strategy.into(), place, market: 0, price, deadline: START + secs(1), clearance }
+}
+
+pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
+    let (market, venue_id) = (Some(0), venue_id.into());
+    Report {
+        market,
+        venue_id,
+        wire,
+        status,
+        side: None,
+        conditional: false,
+        price: None,
+        size: None,
+        filled: None,
+        updated_ms: None,
+    }
+}
+
+pub fn changes(orders: &mut Orders, now: Time) -> Vec<Change> {
+    std::iter::from_fn(|| orders.next_change(now)).collect()
+}
+
+/// Order 1, which rests as the venue's `X` for 10 at 250.
+pub fn resting(style: AmendStyle) -> Orders {
+    let mut orders = Orders::new(style);
+    orders.place(1, START, new_order("a", "o", Side::Buy, "250", "10"));
+    let terms = orders[1].terms(Stage::Queued);
+    orders.send(1, START, 100, terms, terms.qty);
+    orders.on_report(START, report("X", Some(100), Status::Open));
+    changes(&mut orders, START);
+    orders
+}
+
+fn amend(orders: &mut Orders, price: Option<&str>, qty: &str) {
+    let amend = QueuedAmend { price: price.map(number), qty: Some(number(qty)), deadline: START + secs(1) };
+    orders.amend(1, amend, Clearance::default());
+}
+
+fn wants(orders: &mut Orders, now: Time) -> Option<Want> {
+    while orders.next_due(now).is_some() {}
+    changes(orders, now);
+    orders.standing(1).wants
+}
+
+#[test]
+fn a_queued_amend_builds_on_the_one_in_flight_and_the_worst_of_all_counts() {
+    let mut orders = resting(AmendStyle::InPlace);
+    amend(&mut orders, Some("2400"), "1");
+    let terms = orders[1].terms(Stage::Queued);
+    orders.send(1, START, 101, terms, terms.qty);
+    amend(&mut orders, None, "7");
+    let terms = [Stage::Confirmed, Stage::Queued].map(|stage| orders[1].terms(stage));
+    let expected = [("250", "10"), ("2400", "7")];
+    assert_eq!(terms, expected.map(|(price, qty)| Terms { price: Some(number(price)), qty: number(qty) }));
+    let after = changes(&mut orders, START)[0].after;
+    assert_eq!((after.price, after.left, after.wants), (number("2400"), number("10"), None));
+}
+
+#[test]
+fn a_cancel_without_an_answer_goes_again_though_no_lookup_comes_back() {
+    let mut orders = resting(AmendStyle::InPlace);
+    orders.cancel(1, START, Reason::REQUESTED);
+    assert_eq!(wants(&mut orders, START).map(|want| (want.verb, want.retry)), Some((Verb::Cancel, None)));
+    orders.send_cancel(1, START, 101, true);
+    assert_eq!(wants(&mut orders, START + secs(2)), None);
+    let retry = wants(&mut orders, START + ANSWER_WAIT).unwrap().retry;
+    assert_eq!(retry, Some(Retry { failure: CancelFailure::Lost, after_rest: true }));
+}
+
+#[test]
+fn an_order_that_has_traded_is_never_rejected() {
+    let mut orders = resting(AmendStyle::InPlace);
+    let refusal = Status::Rejected(Box::new(Error::new(ErrorCode::PostOnly, "")));
+    orders.on_report(START, Report { filled: Some(Decimal::ONE), ..report("X", None, refusal) });
+    assert_eq!((orders[1].state(), orders[1].event().reason.as_deref()), (OrderState::Cancelled, Some("post_only")));
+}
+
+#[test]
+fn an_amend_that_was_queued_fails_at_a_restart() {
+    let mut orders = resting(AmendStyle::Replace);
+    amend(&mut orders, None, "5");
+    let mut restarted = Orders::new(AmendStyle::Replace);
+    restarted.restore(1, restore(stored::store(&orders[1]), "a".into(), 0, START));
+    assert!(changes(&mut restarted, START)[0].news);
+    let event = restarted.tell(1, 9);
+    assert_eq!(
+        (event.state, event.qty, event.amend_error.unwrap().code),
+        (OrderState::Open, number("10"), ErrorCode::Expired)
+    );
+}
+
+#[test]
+fn an_outside_order_that_is_replaced_counts_once() {
+    let mut orders = Orders::new(AmendStyle::Replace);
+    for round in 0..20 {
+        orders.on_report(START, report(&format!("F{round}"), None, Status::Open));
+        assert_eq!(orders.foreign().count(0), 1);
+        orders.on_report(START, report(&format!("F{round}"), None, Status::Amending));
+    }
+}

@@ -1,0 +1,269 @@
+//! How one order's state follows what the venue says of it: in any order, and any number of times.
+
+use std::time::Duration;
+
+use super::change::{CancelFailure, Retry};
+use super::order::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, Order, Reason, Stage, Wish};
+use crate::base::time::{Time, ms, secs};
+use crate::net::wire::WireId;
+use crate::protocol::{Error, ErrorCode, OrderType};
+use crate::venue::{AmendStyle, OrderRef, Outcome, Report, Status};
+
+/// An order that is still pending then is cancelled.
+const STUCK_AFTER: Duration = secs(30);
+/// An order is taken to be absent after this many lookups over this long.
+const ABSENT_AFTER: (u32, Duration) = (3, secs(45));
+/// An amend that shows no effect by then has failed.
+const AMEND_LOST_AFTER: Duration = secs(8);
+/// The wait for the frame that ended an order, once an answer has hinted at it.
+const END_WAIT: Duration = secs(1);
+
+pub(super) fn on_place_outcome(order: &mut Order, now: Time, outcome: Outcome) {
+    let traded = !order.filled().is_zero();
+    let Some(working) = order.working_mut() else { return };
+    match outcome {
+        Outcome::Received(_) | Outcome::Done => {}
+        Outcome::Unknown => doubt(order, now),
+        // Once it is open or has traded, a late refusal is no proof that it is gone.
+        _ if working.ack == Ack::Open || traded => working.look_up_by(now),
+        Outcome::Refused(error) | Outcome::TryAgain(error) | Outcome::Stale(error) => order.reject(now, error),
+    }
+}
+
+pub(super) fn on_amend_outcome(order: &mut Order, now: Time, wire: WireId, outcome: Outcome) {
+    let Some(working) = order.working_mut() else { return };
+    match outcome {
+        Outcome::Received(_) => {}
+        Outcome::Unknown => doubt(order, now),
+        _ if working.amending.get().is_none_or(|amend| amend.wire != wire) => {}
+        Outcome::Done => {
+            if let Some(amend) = working.amending.take() {
+                (order.price, order.size) = (amend.price, amend.size);
+            }
+            relax(order);
+        }
+        Outcome::Refused(error) | Outcome::TryAgain(error) => {
+            working.amending = Amending::No;
+            order.amend_error = Some(error);
+            relax(order);
+        }
+        Outcome::Stale(error) => {
+            working.amending = Amending::No;
+            working.look_up_by(now + END_WAIT);
+            order.amend_error = Some(error);
+        }
+    }
+}
+
+/// For the order's latest cancel.
+pub(super) fn on_cancel_outcome(order: &mut Order, now: Time, outcome: Outcome) {
+    let Some(working) = order.working_mut() else { return };
+    let Wish::Cancel(cancel) = &mut working.wish else { return };
+    let retry = |failure| Retry { failure, after_rest: cancel.by_rest };
+    match outcome {
+        Outcome::Unknown => doubt(order, now),
+        Outcome::TryAgain(_) => cancel.fail(now, retry(CancelFailure::Busy)),
+        Outcome::Received(_) => acknowledge(cancel),
+        Outcome::Done | Outcome::Stale(_) => {
+            acknowledge(cancel);
+            working.look_up_by(now + END_WAIT);
+        }
+        Outcome::Refused(error) => {
+            cancel.fail(now, retry(CancelFailure::Refused));
+            // One lookup rules out that the order is gone. More would only spend the budget of healthy markets.
+            if cancel.refusal.replace(error).is_none() {
+                working.look_up_by(now + END_WAIT);
+                // Its owner hears of the refusal, though its state is the same.
+                order.shown = None;
+            } else if working.lookup.count > 0 && working.amending.get().is_none() {
+                working.lookup.at = None;
+            }
+        }
+    }
+}
+
+fn acknowledge(cancel: &mut Cancel) {
+    if let CancelStep::Sent { acknowledged, .. } = &mut cancel.step {
+        *acknowledged = true;
+    }
+}
+
+/// Unlike a place, a cancel is safe to send twice.
+pub(super) fn resend_cancel(cancel: &mut Cancel, now: Time) {
+    if matches!(cancel.step, CancelStep::Sent { .. }) {
+        cancel.fail(now, Retry { failure: CancelFailure::Lost, after_rest: cancel.by_rest });
+    }
+}
+
+/// A request for the order may or may not have been carried out.
+pub(super) fn doubt(order: &mut Order, now: Time) {
+    let Some(working) = order.working_mut() else { return };
+    if working.ack == Ack::Sent {
+        working.ack = Ack::Unknown;
+    }
+    working.look_up_by(now + ANSWER_WAIT);
+    if let Some(cancel) = working.cancel() {
+        resend_cancel(cancel, now);
+    }
+}
+
+/// Drops the planned lookup once nothing is outstanding.
+fn relax(order: &mut Order) {
+    let unfilled = order.filled() < order.terms(Stage::Confirmed).qty;
+    if let Some(working) = order.working_mut()
+        && unfilled
+        && working.amending.get().is_none()
+        && working.cancel().is_none()
+    {
+        (working.lookup.at, working.lookup.count) = (None, 0);
+    }
+}
+
+pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: AmendStyle) {
+    let id = Some(&report.venue_id);
+    let Some(index) = order.venue_orders.iter().position(|known| known.venue_id.as_ref() == id) else { return };
+    let current = index + 1 == order.venue_orders.len();
+    if current && style == AmendStyle::InPlace {
+        take_terms(order, &report);
+    }
+    let whole = (current && report.status == Status::Filled).then_some(order.size);
+    if let Some(filled) = report.filled.filter(|filled| !filled.is_zero()).or(whole) {
+        let known = &mut order.venue_orders[index];
+        known.reported = known.reported.max(filled);
+    }
+    let lasts = order.place.rests() || order.place.is_conditional();
+    let Some(working) = order.working_mut().filter(|_| current) else { return };
+    working.lookup.missing = None;
+    match report.status {
+        Status::Pending if working.ack == Ack::Unknown => working.ack = Ack::Sent,
+        Status::Pending => {}
+        Status::Open | Status::Cancelling | Status::Amending | Status::Unreadable => {
+            working.ack = Ack::Open;
+            relax(order);
+            // An order that cannot rest, or that somebody else is cancelling, is about to end.
+            if let Some(working) = order.working_mut().filter(|_| report.status == Status::Cancelling || !lasts) {
+                working.look_up_by(now + ANSWER_WAIT);
+            }
+        }
+        Status::Filled => order.end(now, End::Filled),
+        Status::Cancelled(why) => {
+            let unasked = if order.place.rests() { Reason::VENUE } else { Reason::UNFILLED };
+            order.end_cancelled(now, why.map_or(unasked, Reason));
+        }
+        Status::Rejected(error) => order.reject(now, error),
+        Status::Replaced => match working.amending.take().or_else(|| working.lost_amend.take()) {
+            Some(amend) => {
+                working.amending = Amending::Replaced(amend);
+                working.look_up_by(now + ANSWER_WAIT);
+            }
+            None => order.end(now, End::Cancelled { reason: Reason::REPLACED_ELSEWHERE, fills_pending: false }),
+        },
+    }
+}
+
+/// Takes the price and size from a report that is not older than the last, where an amend keeps the order's id.
+fn take_terms(order: &mut Order, report: &Report) {
+    let before = (order.price, order.size);
+    let price = report.price.filter(|_| order.place.order_type == OrderType::Limit).or(order.price);
+    let terms = (price, report.size.filter(|size| !size.is_zero()).unwrap_or(order.size));
+    let Some(working) = order.working_mut() else { return };
+    let updated = report.updated_ms.unwrap_or(working.updated_ms);
+    let newer = updated > working.updated_ms;
+    let amended = working.amending.get().is_some_and(|amend| {
+        // A venue may move an amend's price to its band, so any change is taken as the amend's.
+        let changed = newer && working.updated_ms > 0 && terms != before;
+        changed || (updated >= working.updated_ms && terms == (amend.price, amend.size))
+    });
+    if amended {
+        (working.amending, working.lost_amend) = (Amending::No, None);
+    }
+    if amended || newer {
+        working.updated_ms = updated;
+        (order.price, order.size) = terms;
+    }
+}
+
+/// What to ask the venue for, and whether that is the order that should stand now.
+pub(super) fn lookup(order: &Order, now: Time, style: AmendStyle) -> Option<(OrderRef, bool)> {
+    let working = order.working().filter(|working| working.lookup.at.is_some_and(|at| at <= now))?;
+    let last = order.venue_orders.last()?;
+    Some(match (&working.amending, &last.venue_id) {
+        (Amending::Replaced(amend), _) => (OrderRef::Wire(amend.wire), true),
+        // While a replacing amend is open, lookups ask in turn for the replacement and for the original.
+        (Amending::Sent(amend), _) if style == AmendStyle::Replace && working.lookup.count % 2 == 0 => {
+            (OrderRef::Wire(amend.wire), false)
+        }
+        (_, Some(id)) => (OrderRef::Venue(id.clone()), true),
+        (_, None) => (OrderRef::Wire(last.wire), true),
+    })
+}
+
+/// What a lookup showed of the order that should stand now.
+pub(in crate::engine) enum Sighting {
+    /// The lookup failed, or asked for a replacement that may not exist.
+    Nothing,
+    Absent,
+    Present(Status),
+}
+
+/// `asked` is when the lookup left. Its report, if it brought one, has been applied.
+pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, sighting: Sighting, decisive: bool) {
+    let sent = order.venue_orders.last().map_or(now, |last| last.sent);
+    let Some(working) = order.working_mut() else { return };
+    working.lookup.running = false;
+    working.lookup.count += 1;
+    if working.lookup.at.is_some() {
+        let wait = if decisive { secs(1 << working.lookup.count.min(5)).min(secs(20)) } else { ms(500) };
+        working.lookup.at = Some(now + wait);
+    }
+    let status = match sighting {
+        Sighting::Nothing => return,
+        Sighting::Absent | Sighting::Present(Status::Replaced) => return absent(order, now, asked),
+        Sighting::Present(status) => status,
+    };
+    let amend_lost =
+        status == Status::Open && working.amending.get().is_some_and(|amend| amend.sent + AMEND_LOST_AFTER <= asked);
+    if amend_lost {
+        working.lost_amend = working.amending.take();
+    }
+    match &mut working.wish {
+        Wish::Cancel(cancel) => {
+            let patience = if status == Status::Cancelling { STUCK_AFTER } else { END_WAIT };
+            if matches!(cancel.step, CancelStep::Sent { at, .. } if at + patience <= asked) {
+                resend_cancel(cancel, now);
+                cancel.swept = false;
+            } else if status == Status::Open && cancel.swept {
+                // It has outlived the sweep, or was not there yet.
+                cancel.swept = matches!(cancel.step, CancelStep::Sent { .. });
+            } else if status == Status::Open && cancel.refusal.is_some() && working.amending.get().is_none() {
+                working.lookup.at = None;
+            }
+        }
+        _ if working.ack != Ack::Open && sent + STUCK_AFTER <= asked => {
+            working.wish = Wish::Cancel(Cancel::new(Reason::STUCK_PENDING));
+        }
+        _ => {}
+    }
+    if amend_lost {
+        let error = Error::new(ErrorCode::OutcomeUnknown, "the amend got no answer, and shows no effect");
+        order.amend_error = Some(Box::new(error));
+    }
+}
+
+/// One early "not found" proves nothing: the request may still be on its way.
+fn absent(order: &mut Order, now: Time, asked: Time) {
+    let (filled, qty) = (order.filled(), order.terms(Stage::Confirmed).qty);
+    let Some(working) = order.working_mut() else { return };
+    let (count, first) = working.lookup.missing.get_or_insert((0, asked));
+    *count += 1;
+    if *count < ABSENT_AFTER.0 || asked < *first + ABSENT_AFTER.1 {
+        working.look_up_by(now + secs(20));
+    } else if filled >= qty && !qty.is_zero() {
+        order.end(now, End::Filled);
+    } else if working.ack == Ack::Open || !filled.is_zero() {
+        order.end(now, End::Cancelled { reason: Reason::NOT_FOUND, fills_pending: false });
+    } else {
+        let error = Error::new(ErrorCode::OutcomeUnknown, "the venue gave no answer, and has no such order");
+        order.end(now, End::Rejected(Reason::NOT_FOUND, Some(Box::new(error))));
+    }
+}
