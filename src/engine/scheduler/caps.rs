@@ -1,0 +1,113 @@
+//! Open-order caps: who holds their slots, and what the venue's refusals have shown their size to be.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::base::time::{Time, secs};
+use crate::engine::alarm::Alarm;
+use crate::protocol::{CapStatus, Name};
+use crate::venue::{CapId, MarketId, Profile};
+
+/// How long a cap that was learnt stands before it is tried a little higher. The step doubles while none is refused.
+const RAISE_EVERY: Duration = secs(30);
+
+#[derive(Default)]
+pub(in crate::engine) struct Caps(Vec<Cap>);
+
+#[derive(Clone, Default)]
+struct Cap {
+    own: u32,
+    foreign: u32,
+    /// The venue said that it is full: when, and how many we held then. A later listing tells how many others did.
+    refused: Option<(Time, u32)>,
+    learnt: Option<Learnt>,
+}
+
+#[derive(Clone, Copy)]
+struct Learnt {
+    limit: u32,
+    raise_at: Time,
+    step: u32,
+}
+
+/// The caps that an order counts against. The last is the narrowest.
+fn of(profile: &Profile, market: MarketId, conditional: bool) -> &[CapId] {
+    &profile.markets[market].caps[usize::from(conditional)]
+}
+
+impl Caps {
+    pub(super) fn apply_profile(&mut self, profile: &Profile) {
+        self.0.resize(profile.caps.len(), Cap::default());
+    }
+
+    fn limit(&self, profile: &Profile, cap: CapId) -> u32 {
+        self.0[cap].learnt.map_or(u32::MAX, |learnt| learnt.limit).min(profile.caps[cap].limit)
+    }
+
+    pub(super) fn free(&self, profile: &Profile, market: MarketId, conditional: bool) -> u32 {
+        let free = |id: &CapId| match &self.0[*id] {
+            Cap { refused: Some(_), .. } => 0,
+            cap => self.limit(profile, *id).saturating_sub(cap.own + cap.foreign),
+        };
+        of(profile, market, conditional).iter().map(free).min().unwrap_or(u32::MAX)
+    }
+
+    pub(super) fn count_own(
+        &mut self,
+        profile: &Profile,
+        market: MarketId,
+        conditional: bool,
+        before: u32,
+        after: u32,
+    ) {
+        for cap in of(profile, market, conditional) {
+            self.0[*cap].own = self.0[*cap].own + after - before;
+        }
+    }
+
+    pub fn count_foreign(&mut self, profile: &Profile, market: MarketId, conditional: bool, open: bool) {
+        for cap in of(profile, market, conditional) {
+            let count = &mut self.0[*cap].foreign;
+            *count = if open { *count + 1 } else { count.saturating_sub(1) };
+        }
+    }
+
+    /// The venue refused an order for a full cap. The narrowest that explains it is closed until the next listing.
+    pub fn on_refusal(&mut self, now: Time, profile: &Profile, market: MarketId, conditional: bool) {
+        if let Some(cap) = of(profile, market, conditional).last() {
+            self.0[*cap].refused = Some((now, self.0[*cap].own));
+        }
+    }
+
+    /// The market's open orders have been listed, from `started` on. If they do not explain a refusal, the cap is lower.
+    pub fn on_listing(&mut self, now: Time, profile: &Profile, market: MarketId, started: Time) {
+        for id in profile.markets[market].caps.iter().flatten() {
+            let cap = &mut self.0[*id];
+            if let Some((_, own)) = cap.refused.take_if(|(at, _)| *at < started) {
+                let limit = own + cap.foreign;
+                cap.learnt =
+                    (limit < profile.caps[*id].limit).then_some(Learnt { limit, raise_at: now + RAISE_EVERY, step: 1 });
+            }
+        }
+    }
+
+    pub fn tend(&mut self, now: Time, profile: &Profile, alarm: &mut Alarm) {
+        for (cap, spec) in self.0.iter_mut().zip(&profile.caps) {
+            if let Some(Learnt { limit, step, .. }) = cap.learnt.filter(|learnt| alarm.has_come(now, learnt.raise_at)) {
+                let raised = Learnt { limit: limit + step, raise_at: now + RAISE_EVERY, step: step.saturating_mul(2) };
+                cap.learnt = Some(raised).filter(|raised| raised.limit < spec.limit);
+                alarm.set(raised.raise_at);
+            }
+        }
+    }
+
+    pub fn status(&self, profile: &Profile) -> BTreeMap<Name, CapStatus> {
+        let row = |(id, cap): (CapId, &Cap)| {
+            (
+                profile.caps[id].name.clone(),
+                CapStatus { limit: self.limit(profile, id), open: cap.own, foreign: cap.foreign },
+            )
+        };
+        self.0.iter().enumerate().map(row).collect()
+    }
+}

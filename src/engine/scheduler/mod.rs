@@ -1,0 +1,469 @@
+//! What one account sends next, and by which route.
+//!
+//! Requests wait in a pool for each budget, and strategies take turns in each pool by weight. So a strategy is charged
+//! only on the budget that it spent.
+
+mod budget;
+mod budgets;
+mod caps;
+mod flights;
+mod permits;
+mod pool;
+mod queue;
+mod routes;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+pub(super) use self::budget::Priority;
+pub(super) use self::budgets::Budgets;
+use self::caps::Caps;
+use self::flights::Flights;
+pub(super) use self::flights::{Flight, Request};
+use self::permits::Permits;
+pub(super) use self::permits::{Permit, Reader};
+use self::pool::Pool;
+pub(super) use self::pool::Rank;
+use self::queue::Lane;
+pub(super) use self::queue::OrderLane;
+pub(super) use self::routes::Ways;
+use self::routes::{NoRoute, Routes};
+use super::orders::{Change, Order, OrderKey, Want};
+use super::output::Caller;
+use super::settings::AccountSettings;
+use crate::base::time::{Time, micros, millis};
+use crate::net::wire::SocketId;
+use crate::protocol::{Name, WaitStatus};
+use crate::venue::{AmendStyle, BudgetId, Cost, Frame, LinkId, MarketId, Profile, Query, Route, Verb, Via};
+
+/// Control frames that one turn looks at, so that a long blocked queue costs little.
+const FRAMES_AT_ONCE: usize = 32;
+
+/// Its four helpers each own their state, and the account uses them directly.
+pub(super) struct Scheduler {
+    pub permits: Permits,
+    pub caps: Caps,
+    pub routes: Routes,
+    pub flights: Flights,
+    pools: Vec<Pool>,
+    /// By ticket.
+    calls: BTreeMap<u64, Call>,
+    last_ticket: u64,
+    /// No call expires before this time.
+    calls_expire: Time,
+    /// Control frames, which go after cancels and exits and before the rest.
+    frames: VecDeque<(SocketId, Frame)>,
+    usage: FxHashMap<Name, Usage>,
+}
+
+/// A strategy's request that is no order.
+pub(super) struct Call {
+    pub caller: Caller,
+    pub strategy: Name,
+    pub cost: Cost,
+    pub deadline: Time,
+    pub content: CallContent,
+}
+
+pub(super) enum CallContent {
+    Rest(Query),
+    Frame(LinkId, Frame),
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Usage {
+    pub sent: u64,
+    /// Moving averages for its places, in microseconds: their time in the queue, and the venue's time to answer.
+    pub wait: u64,
+    pub latency: u64,
+}
+
+/// What the rest of the account has to say about a place or an amend.
+pub(super) trait Gate {
+    fn wait(&self, lane: OrderLane) -> Option<Wait>;
+    /// Whether another strategy has a position in the market, and so may need its last free slot to get out.
+    fn is_last_slot_kept(&self, strategy: &Name, market: MarketId) -> bool;
+}
+
+/// Why a request is not going out.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Wait {
+    Connecting,
+    Sweep,
+    Cap,
+    LastSlot,
+    Refusing,
+    NoWay,
+    BudgetClosed(Name),
+    BudgetSpent(Name),
+    Turn,
+}
+
+/// Whose turn it is.
+pub(super) enum Turn {
+    Call(Call, Permit),
+    Orders(Batch, OrderKey),
+}
+
+/// A request for orders that is being filled.
+pub(super) struct Batch {
+    pub lane: OrderLane,
+    pub route: Route,
+    pub priority: Priority,
+    /// How many orders it may hold.
+    pub room: u32,
+    pool: usize,
+    rank: Rank,
+}
+
+impl fmt::Display for Wait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Wait::Connecting => f.write_str("the account is connecting"),
+            Wait::Sweep => f.write_str("a cancel-all is under way"),
+            Wait::Cap => f.write_str("the open-order cap is reached"),
+            Wait::LastSlot => f.write_str("the open-order cap is reached, but for a slot that is kept for an exit"),
+            Wait::Refusing => f.write_str("the venue refuses cancels in this market, so they are tried one at a time"),
+            Wait::NoWay => f.write_str("there is no connection, or the account is banned"),
+            Wait::BudgetClosed(name) => write!(f, "the venue has closed the budget `{name}`"),
+            Wait::BudgetSpent(name) => write!(f, "the budget `{name}` is spent"),
+            Wait::Turn => f.write_str("an earlier request for the order is unanswered, or its turn has not come"),
+        }
+    }
+}
+
+impl OrderLane {
+    pub fn of(order: &Order, Want { verb, exit, retry, .. }: Want) -> OrderLane {
+        // Any route that cancels takes a conditional order's cancel.
+        let conditional = verb != Verb::Cancel && order.place().is_conditional();
+        OrderLane { market: order.market(), verb, conditional, exit, retry }
+    }
+
+    fn budget(self, profile: &Profile) -> BudgetId {
+        profile.markets[self.market].routes(self.verb)[0].cost[0]
+    }
+}
+
+impl Call {
+    fn class(&self) -> BudgetId {
+        self.cost.last().copied().unwrap_or_default()
+    }
+
+    /// It takes turns with the orders if it draws on their budget, and otherwise on its narrowest.
+    fn budget(&self, profile: &Profile) -> BudgetId {
+        let of_orders = profile.markets[0].routes.iter().map(|routes| routes[0].cost[0]);
+        of_orders.into_iter().find(|budget| self.cost.contains(budget)).unwrap_or(self.class())
+    }
+}
+
+impl Scheduler {
+    pub fn new(budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) -> Scheduler {
+        let mut scheduler = Scheduler {
+            permits: Permits::new(budgets, profile, settings),
+            caps: Caps::default(),
+            routes: Routes::default(),
+            flights: Flights::default(),
+            pools: Vec::new(),
+            calls: BTreeMap::new(),
+            last_ticket: 0,
+            calls_expire: Time::NEVER,
+            frames: VecDeque::new(),
+            usage: FxHashMap::default(),
+        };
+        scheduler.apply_profile(budgets, profile, settings);
+        scheduler
+    }
+
+    pub fn apply_profile(&mut self, budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) {
+        self.permits.apply_profile(budgets, profile, settings);
+        self.caps.apply_profile(profile);
+    }
+
+    fn pool(&mut self, budget: BudgetId) -> &mut Pool {
+        let index = self.pools.iter().position(|pool| pool.budget == budget).unwrap_or_else(|| {
+            self.pools.push(Pool::new(budget));
+            self.pools.len() - 1
+        });
+        &mut self.pools[index]
+    }
+
+    /// Brings the caps, the reserves and the queues up to date with an order.
+    pub fn apply(&mut self, now: Time, profile: &Profile, order: &Order, change: &Change) {
+        let (before, after, market, place) = (&change.before, &change.after, order.market(), order.place());
+        if before.slots != after.slots {
+            self.caps.count_own(profile, market, place.is_conditional(), before.slots, after.slots);
+        }
+        if (before.slots > 0) != (after.slots > 0) {
+            self.permits.count_working(market, after.slots > 0);
+        }
+        if matches!(change.refusal, Some((Verb::Cancel, _))) && after.cancelling {
+            self.routes.on_cancel_refused(now, market);
+        } else if before.cancelling && !after.live {
+            self.routes.on_cancelled(market);
+        }
+        if before.wants == after.wants {
+            return;
+        }
+        if let Some(want) = before.wants {
+            let lane = OrderLane::of(order, want);
+            self.pool(lane.budget(profile)).remove(order.strategy(), Lane::Order(lane), want.ticket);
+        }
+        if let Some(want) = after.wants {
+            let (lane, quotes) = (OrderLane::of(order, want), place.rests() && !place.is_conditional());
+            self.pool(lane.budget(profile)).push(
+                order.strategy(),
+                Lane::Order(lane),
+                quotes,
+                (want.ticket, change.key),
+                now,
+            );
+        }
+    }
+
+    pub fn queue_call(&mut self, now: Time, profile: &Profile, call: Call) {
+        self.last_ticket += 1;
+        let ticket = self.last_ticket;
+        self.pool(call.budget(profile)).push(&call.strategy, Lane::Call(call.class()), false, (ticket, ticket), now);
+        self.calls_expire = self.calls_expire.min(call.deadline);
+        self.calls.insert(ticket, call);
+    }
+
+    pub fn take_expired_calls(&mut self, now: Time, profile: &Profile) -> Vec<Call> {
+        if now < self.calls_expire {
+            return Vec::new();
+        }
+        let expired = self.take_calls(profile, |call| call.deadline <= now);
+        self.calls_expire = self.calls.values().map(|call| call.deadline).fold(Time::NEVER, Time::min);
+        expired
+    }
+
+    /// When something that waits may find room, or runs out of time.
+    pub fn deadline(&self) -> Time {
+        self.permits.retry_at().min(self.flights.deadline()).min(self.calls_expire)
+    }
+
+    /// Takes the calls that pass the test off their queues.
+    pub fn take_calls(&mut self, profile: &Profile, mut test: impl FnMut(&Call) -> bool) -> Vec<Call> {
+        let tickets: Vec<_> = self.calls.iter().filter(|(_, call)| test(call)).map(|(ticket, _)| *ticket).collect();
+        tickets.into_iter().filter_map(|ticket| self.take_call(profile, ticket)).collect()
+    }
+
+    fn take_call(&mut self, profile: &Profile, ticket: u64) -> Option<Call> {
+        let call = self.calls.remove(&ticket)?;
+        self.pool(call.budget(profile)).remove(&call.strategy, Lane::Call(call.class()), ticket);
+        Some(call)
+    }
+
+    pub fn queue_frame(&mut self, socket: SocketId, frame: Frame) {
+        self.frames.push_back((socket, frame));
+    }
+
+    pub fn drop_frames(&mut self, socket: SocketId) {
+        self.frames.retain(|(on, _)| *on != socket);
+    }
+
+    pub fn next_frame(&mut self, budgets: &mut Budgets, now: Time) -> Option<(SocketId, Frame, Permit)> {
+        let mut waiting = self.frames.iter().take(FRAMES_AT_ONCE).enumerate();
+        let (index, permit) = waiting.find_map(|(index, (_, frame))| {
+            Some((index, self.permits.permit(budgets, now, &frame.cost, Priority::Upkeep)?))
+        })?;
+        self.frames.remove(index).map(|(socket, frame)| (socket, frame, permit))
+    }
+
+    pub fn pool_count(&self) -> usize {
+        self.pools.len()
+    }
+
+    pub fn has_waiting(&self, pool: usize, rank: Rank) -> bool {
+        !self.pools[pool].queue(rank).is_empty()
+    }
+
+    pub fn waiting_cancels(&self) -> usize {
+        self.pools.iter().map(|pool| pool.queue(Rank::Urgent).count(Verb::Cancel)).sum()
+    }
+
+    /// The request in this pool whose turn it is, of those that can go now.
+    pub fn next(
+        &mut self,
+        (pool, rank): (usize, Rank),
+        budgets: &mut Budgets,
+        ways: Ways<'_>,
+        gate: &impl Gate,
+    ) -> Option<Turn> {
+        enum Found {
+            Call(Permit),
+            Orders(Batch),
+        }
+        self.permits.update_reserves(budgets);
+        let (now, profile, queue) = (ways.now, ways.venue.profile(), self.pools[pool].queue(rank));
+        // Markets of one group draw on the same budgets, so what one of them has no room for, none has.
+        let mut no_room = SmallVec::<[OrderLane; 4]>::new();
+        let (found, item) = queue.next(|strategy, lane, item| {
+            let lane = match lane {
+                Lane::Order(lane) => lane,
+                Lane::Call(_) => {
+                    let call = self.calls.get(&item)?;
+                    let via = if let CallContent::Frame(link, _) = call.content { Via::Link(link) } else { Via::Rest };
+                    let permit =
+                        ways.is_up(via).then(|| self.permits.permit_read(budgets, now, &call.cost, Reader::Strategy));
+                    return permit.flatten().map(Found::Call);
+                }
+            };
+            let class = OrderLane { market: profile.markets[lane.market].group, ..lane };
+            if no_room.contains(&class) || blocker(&self.caps, profile, gate, strategy, lane).is_some() {
+                return None;
+            }
+            if let Some(until) = self.routes.backs_off_until(lane).filter(|until| now < *until) {
+                self.permits.retry_by(until);
+                return None;
+            }
+            let priority = match (rank, lane.verb) {
+                (Rank::Ordinary, _) => Priority::Order,
+                // An exit leaves the reserve to the cancels, unless they would take every unit that comes free.
+                (Rank::Urgent, Verb::Place | Verb::Amend) if !is_contested(queue, &self.routes, now) => Priority::Exit,
+                (Rank::Urgent, _) => Priority::Cancel,
+            };
+            match self.routes.pick((ways, &mut self.permits, budgets), lane, priority, queue.count(lane.verb)) {
+                Ok((route, room)) => return Some(Found::Orders(Batch { lane, route, priority, room, pool, rank })),
+                Err(NoRoute::NoRoom) => no_room.push(class),
+                Err(NoRoute::NoneIsUp) => {}
+            }
+            None
+        })?;
+        match found {
+            Found::Orders(batch) => Some(Turn::Orders(batch, item)),
+            Found::Call(permit) => Some(Turn::Call(self.take_call(profile, item)?, permit)),
+        }
+    }
+
+    /// The next order in turn that can share the batch's request. The ones before it must have left their queue.
+    pub fn next_in_batch(&self, batch: &Batch, profile: &Profile, gate: &impl Gate) -> Option<OrderKey> {
+        let fits = |strategy: &Name, lane, _| {
+            let Lane::Order(lane) = lane else { return None };
+            let alike = (lane.verb, lane.retry) == (batch.lane.verb, batch.lane.retry)
+                && profile.markets[lane.market].group == profile.markets[batch.lane.market].group
+                && (batch.route.conditional || !lane.conditional);
+            let open = || {
+                self.routes.backs_off_until(lane).is_none()
+                    && blocker(&self.caps, profile, gate, strategy, lane).is_none()
+            };
+            (alike && open()).then_some(())
+        };
+        self.pools[batch.pool].queue(batch.rank).next(fits).map(|((), key)| key)
+    }
+
+    /// Counts one of the batch's orders against its strategy.
+    pub fn charge_order(&mut self, now: Time, batch: &Batch, order: &Order, weight: u32, random: &mut fastrand::Rng) {
+        self.routes.on_sent(now, OrderLane { market: order.market(), ..batch.lane }, random);
+        self.pools[batch.pool].charge(order.strategy(), weight, batch.rank, batch.lane.exit);
+        self.usage_of(order.strategy()).sent += 1;
+    }
+
+    pub fn charge_call(&mut self, profile: &Profile, call: &Call, weight: u32) {
+        self.pool(call.budget(profile)).charge(&call.strategy, weight, Rank::Ordinary, false);
+        self.usage_of(&call.strategy).sent += 1;
+    }
+
+    fn usage_of(&mut self, strategy: &Name) -> &mut Usage {
+        self.usage.entry(strategy.clone()).or_default()
+    }
+
+    pub fn note_timing(&mut self, strategy: &Name, wait: Duration, latency: Duration) {
+        // An average moves an eighth of the way to a new sample. The first sample sets it.
+        let blend =
+            |average: u64, sample| if average == 0 { micros(sample) } else { (average * 7 + micros(sample)) / 8 };
+        if let Some(usage) = self.usage.get_mut(strategy) {
+            (usage.wait, usage.latency) = (blend(usage.wait, wait), blend(usage.latency, latency));
+        }
+    }
+
+    pub fn usage(&self, strategy: &Name) -> Usage {
+        self.usage.get(strategy).copied().unwrap_or_default()
+    }
+
+    pub fn forget(&mut self, strategy: &Name) {
+        self.pools.iter_mut().for_each(|pool| pool.forget(strategy));
+        self.usage.remove(strategy);
+    }
+
+    pub fn wait_reason(
+        &self,
+        budgets: &Budgets,
+        ways: Ways<'_>,
+        gate: &impl Gate,
+        strategy: &Name,
+        lane: OrderLane,
+    ) -> Wait {
+        if let Some(wait) = blocker(&self.caps, ways.venue.profile(), gate, strategy, lane) {
+            return wait;
+        }
+        if self.routes.backs_off_until(lane).is_some_and(|until| ways.now < until) {
+            return Wait::Refusing;
+        }
+        let Some(route) = ways.usable(&self.permits, budgets, lane.market, lane.verb).next() else {
+            return Wait::NoWay;
+        };
+        match self.permits.scarce(budgets, ways.now, route) {
+            Some((name, true)) => Wait::BudgetClosed(name),
+            Some((name, false)) => Wait::BudgetSpent(name),
+            None => Wait::Turn,
+        }
+    }
+
+    pub fn waits(&self, budgets: &Budgets, ways: Ways<'_>, gate: &impl Gate) -> Vec<WaitStatus> {
+        let profile = ways.venue.profile();
+        let mut waits = Vec::new();
+        for rank in [Rank::Urgent, Rank::Ordinary] {
+            for (strategy, lane, count, since) in self.pools.iter().flat_map(|pool| pool.queue(rank).waits()) {
+                let (market, op, reason) = match lane {
+                    Lane::Call(budget) => {
+                        let name = &profile.budgets[budget].name;
+                        (None, "request", format!("the budget `{name}` is spent or closed, or there is no connection"))
+                    }
+                    Lane::Order(lane) => (
+                        Some(profile.markets[lane.market].name.clone()),
+                        ["place", "amend", "cancel"][lane.verb as usize],
+                        self.wait_reason(budgets, ways, gate, strategy, lane).to_string(),
+                    ),
+                };
+                let (strategy, longest_ms) = (Some(strategy.clone()), millis(ways.now.since(since)));
+                waits.push(WaitStatus { strategy, market, op: op.into(), count: count as u64, longest_ms, reason });
+            }
+        }
+        waits
+    }
+}
+
+/// Whether cancels wait that could go as soon as there is budget.
+fn is_contested(queue: &queue::FairQueue, routes: &Routes, now: Time) -> bool {
+    let can_go =
+        |lane: OrderLane| lane.verb == Verb::Cancel && routes.backs_off_until(lane).is_none_or(|until| until <= now);
+    queue.count(Verb::Cancel) > 0
+        && queue.waits().any(|(_, lane, ..)| matches!(lane, Lane::Order(lane) if can_go(lane)))
+}
+
+/// What keeps a lane from sending, ways and budgets apart. Nothing but those holds up a cancel.
+fn blocker(caps: &Caps, profile: &Profile, gate: &impl Gate, strategy: &Name, lane: OrderLane) -> Option<Wait> {
+    if lane.verb == Verb::Cancel {
+        return None;
+    }
+    if let Some(wait) = gate.wait(lane) {
+        return Some(wait);
+    }
+    if lane.verb == Verb::Amend && profile.amend == AmendStyle::InPlace {
+        return None;
+    }
+    match caps.free(profile, lane.market, lane.conditional) {
+        0 => Some(Wait::Cap),
+        1 if lane.verb == Verb::Place && !lane.exit && gate.is_last_slot_kept(strategy, lane.market) => {
+            Some(Wait::LastSlot)
+        }
+        _ => None,
+    }
+}
