@@ -1,0 +1,117 @@
+//! One table of risk limits, held against one place or amend.
+
+use super::exposure::{Exposure, along, leg_of, value_of};
+use crate::engine::orders::{Standing, Terms, plus};
+use crate::engine::settings::RiskLimits;
+use crate::protocol::{Decimal, Name, OrderType, Place, Side, TriggerDirection};
+use crate::venue::MarketId;
+
+/// A place or an amend, on the terms that would be sent.
+pub(in crate::engine) struct Proposal<'a> {
+    pub strategy: &'a Name,
+    pub market: MarketId,
+    pub inverse: bool,
+    pub place: &'a Place,
+    pub terms: Terms,
+    /// What the order counts for already.
+    pub old: Standing,
+    /// The best bid and ask, while the book is live.
+    pub touch: Option<(Decimal, Decimal)>,
+    /// It has waited in the queue, and is about to be sent.
+    pub leaving: bool,
+}
+
+impl Proposal<'_> {
+    /// What may still fill.
+    pub(super) fn left(&self) -> Decimal {
+        plus(self.terms.qty, -self.old.filled)
+    }
+
+    /// The highest price that it may trade at. `None` if that takes a live book, and there is none.
+    pub(super) fn worst_price(&self) -> Option<Decimal> {
+        let (place, price) = (self.place, self.terms.price);
+        let is_limit = place.order_type == OrderType::Limit;
+        if is_limit && (place.side == Side::Buy || place.post_only) {
+            return price;
+        }
+        let far_side = self.touch.map(|(bid, ask)| if place.side == Side::Buy { ask } else { bid });
+        let reference = match (place.trigger_price, place.side) {
+            // Without a direction, a buy whose trigger is under the market may go off at once.
+            (Some(trigger), Side::Buy) if place.trigger_direction != Some(TriggerDirection::Fall) => {
+                far_side.map(|ask| ask.max(trigger))
+            }
+            (Some(trigger), _) => Some(trigger),
+            (None, Side::Buy) => {
+                let bound =
+                    price.zip(place.max_slippage).map(|(price, slip)| price.saturating_mul(Decimal::ONE + slip));
+                far_side.or(bound)
+            }
+            // A sell trades at the bid, however little it asks.
+            (None, Side::Sell) => far_side,
+        };
+        Some(reference?).max(price)
+    }
+}
+
+fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Result<(), String> {
+    match limit {
+        Some(limit) if value > limit => Err(format!("{what} {} is over {key} {limit}", value.normalize())),
+        _ => Ok(()),
+    }
+}
+
+/// `unowned` is a position that counts beside the exposure's own. The error names the limit.
+pub(super) fn check(
+    limits: &RiskLimits,
+    exposure: &Exposure,
+    unowned: Decimal,
+    proposal: &Proposal<'_>,
+) -> Result<(), String> {
+    let Proposal { place, terms, old, .. } = proposal;
+    let sizes = limits.markets.get(&place.market);
+    let max_order_qty = sizes.and_then(|sizes| sizes.max_order_qty).or(limits.sizes.max_order_qty);
+    at_most("qty", terms.qty, "max_order_qty", max_order_qty)?;
+    let value = |qty: Decimal, key: &str| {
+        if proposal.inverse {
+            return Ok(qty);
+        }
+        let price = proposal.worst_price().ok_or_else(|| format!("{key} cannot be checked: there is no live book"))?;
+        Ok::<_, String>(price.saturating_mul(qty))
+    };
+    if limits.max_order_value.is_some() {
+        at_most("order value", value(terms.qty, "max_order_value")?, "max_order_value", limits.max_order_value)?;
+    }
+    // An amend adds no order.
+    if old.slots == 0 {
+        let orders = exposure.orders + u32::from(!old.live);
+        at_most("open orders", orders.into(), "max_open_orders", limits.max_open_orders.map(Decimal::from))?;
+    }
+    if limits.max_open_value.is_some() {
+        let others = exposure.value.saturating_sub(value_of(old, proposal.inverse));
+        let open = others.saturating_add(value(proposal.left(), "max_open_value")?);
+        at_most("open value", open, "max_open_value", limits.max_open_value)?;
+    }
+    if let Some(limit) = sizes.and_then(|sizes| sizes.max_position).or(limits.sizes.max_position) {
+        let holding = exposure.holding(leg_of(proposal.market, place));
+        let parts =
+            [along(place.side, plus(holding.position, unowned)), holding.open[place.side as usize].all, -old.left];
+        let reach = parts.into_iter().fold(proposal.left(), plus);
+        at_most("position, with open orders,", reach, "max_position", Some(limit))?;
+    }
+    match (limits.price_collar_percent, terms.price) {
+        (Some(percent), Some(price)) => check_collar(percent, price, proposal),
+        _ => Ok(()),
+    }
+}
+
+/// A conditional order meets the market at its trigger.
+fn check_collar(percent: Decimal, price: Decimal, proposal: &Proposal<'_>) -> Result<(), String> {
+    let around = proposal.place.trigger_price.map(|trigger| (trigger, trigger)).or(proposal.touch);
+    let (bid, ask) = around.ok_or("price_collar_percent cannot be checked: there is no live book")?;
+    let share = percent / Decimal::ONE_HUNDRED;
+    let (low, high) = (bid.saturating_mul(Decimal::ONE - share), ask.saturating_mul(Decimal::ONE + share));
+    if (low..=high).contains(&price) {
+        return Ok(());
+    }
+    Err(format!("price {price} is outside the collar of {} to {}", low.normalize(), high.normalize()))
+}

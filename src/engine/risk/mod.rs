@@ -1,0 +1,334 @@
+//! One account's positions and exposure: whether terms may go, and whether they are an exit.
+
+mod exposure;
+mod halts;
+mod limits;
+#[cfg(test)]
+mod tests;
+mod unowned;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+pub(super) use self::exposure::Leg;
+use self::exposure::{Exposure, along, leg_of, only_closes, value_of};
+pub(super) use self::halts::Halts;
+pub(super) use self::limits::Proposal;
+pub(super) use self::unowned::Reading;
+use self::unowned::Unowned;
+use super::orders::{Change, Clearance, Order, Standing, UNOWNED, plus};
+use super::pace::Pace;
+use super::settings::RiskLimits;
+use crate::base::time::{Time, secs};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, PositionCause, Side};
+use crate::venue::{Forced, MarketId, Position};
+
+/// A fill that is heard this long before a reading was asked for is surely in it.
+const READING_LAG: Duration = secs(1);
+
+#[derive(Default)]
+pub(super) struct Risk {
+    /// Of all strategies together.
+    all: Exposure,
+    strategies: FxHashMap<Name, Exposure>,
+    unowned: FxHashMap<Leg, Unowned>,
+    markets: FxHashMap<MarketId, Market>,
+    /// By strategy, and under `None` the account's. Each with the rate that it was made for.
+    paces: FxHashMap<Option<Name>, (u32, Pace)>,
+    moves: VecDeque<Move>,
+}
+
+#[derive(Default)]
+struct Market {
+    /// How many strategies' legs are long, and how many short.
+    holders: [u32; 2],
+    moved: Time,
+}
+
+/// A position has changed.
+pub(super) struct Move {
+    pub owner: Name,
+    pub leg: Leg,
+    pub change: Decimal,
+    pub qty: Decimal,
+    /// `None` for a fill of the owner's, and for the venue's word on what nobody owns.
+    pub cause: Option<PositionCause>,
+    pub price: Option<Decimal>,
+}
+
+/// Whether an order gets its strategy out, even if all else on its side fills too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Exit {
+    No,
+    /// Only if the orders that are being cancelled do not fill. It goes first, but the limits apply.
+    OnceCancelled,
+    /// It shrinks a part of the venue's position that no strategy owns.
+    OfUnowned,
+    /// It shrinks the strategy's own position.
+    OfOwn,
+}
+
+fn is_same_stake(before: &Standing, after: &Standing) -> bool {
+    // Bits are much quicker to compare than values, and taking equal values for different does no harm.
+    let bits =
+        |of: &Standing| (of.live, of.slots > 0, of.cancelling, of.exit, of.left.serialize(), of.price.serialize());
+    bits(before) == bits(after)
+}
+
+impl Risk {
+    pub fn position(&self, owner: &Name, leg: Leg) -> Decimal {
+        if *owner == UNOWNED {
+            return self.unowned.get(&leg).map_or(Decimal::ZERO, |unowned| unowned.qty);
+        }
+        self.strategies.get(owner).map_or(Decimal::ZERO, |exposure| exposure.position(leg))
+    }
+
+    /// Every position that is not flat, in no order.
+    pub fn positions(&self) -> impl Iterator<Item = (Name, Leg, Decimal)> {
+        let owned = self.strategies.iter().flat_map(|(strategy, exposure)| {
+            exposure.legs.iter().map(move |(leg, holding)| (strategy, *leg, holding.position))
+        });
+        let owned = owned.filter(|(.., qty)| !qty.is_zero()).map(|(strategy, leg, qty)| (strategy.clone(), leg, qty));
+        let unowned = self.unowned.iter().filter(|(_, unowned)| !unowned.qty.is_zero());
+        owned.chain(unowned.map(|(leg, unowned)| (UNOWNED, *leg, unowned.qty)))
+    }
+
+    /// Whether a strategy has a position in the market.
+    pub fn is_held(&self, market: MarketId) -> bool {
+        self.markets.get(&market).is_some_and(|market| market.holders != [0, 0])
+    }
+
+    pub fn is_held_by_other_than(&self, strategy: &Name, market: MarketId) -> bool {
+        let own = (0..=2).filter(|index| !self.position(strategy, (market, *index)).is_zero()).count();
+        self.markets.get(&market).is_some_and(|market| market.holders.iter().sum::<u32>() as usize > own)
+    }
+
+    pub fn next_move(&mut self) -> Option<Move> {
+        self.moves.pop_front()
+    }
+
+    /// Takes back a position from the journal. Returns the change.
+    pub fn restore(&mut self, owner: &Name, leg: Leg, qty: Decimal) -> Decimal {
+        if *owner == UNOWNED {
+            return qty - std::mem::replace(&mut self.unowned.entry(leg).or_default().qty, qty);
+        }
+        let holding = self.strategies.entry(owner.clone()).or_default().legs.entry(leg).or_default();
+        let old = std::mem::replace(&mut holding.position, qty);
+        let total = &mut self.all.legs.entry(leg).or_default().position;
+        *total = total.saturating_add(qty.saturating_sub(old));
+        let holders = &mut self.markets.entry(leg.0).or_default().holders;
+        if !old.is_zero() {
+            holders[usize::from(old.is_sign_negative())] -= 1;
+        }
+        if !qty.is_zero() {
+            holders[usize::from(qty.is_sign_negative())] += 1;
+        }
+        qty.saturating_sub(old)
+    }
+
+    fn shift(
+        &mut self,
+        now: Time,
+        owner: &Name,
+        leg: Leg,
+        change: Decimal,
+        (cause, price): (Option<PositionCause>, Option<Decimal>),
+    ) {
+        let qty = self.position(owner, leg).saturating_add(change);
+        self.restore(owner, leg, qty);
+        self.markets.entry(leg.0).or_default().moved = now;
+        self.moves.push_back(Move { owner: owner.clone(), leg, change, qty, cause, price });
+    }
+
+    /// An admin's correction.
+    pub fn set_position(&mut self, now: Time, strategy: &Name, leg: Leg, qty: Decimal) {
+        let change = qty.saturating_sub(self.position(strategy, leg));
+        self.shift(now, strategy, leg, change, (Some(PositionCause::Set), None));
+        self.doubt(leg.0);
+    }
+
+    /// Brings the exposures and the position up to date with an order.
+    pub fn apply(&mut self, now: Time, order: &Order, inverse: bool, change: &Change) {
+        let (before, after, place) = (&change.before, &change.after, order.place());
+        let (owner, leg) = (order.strategy(), leg_of(order.market(), place));
+        if !is_same_stake(before, after) {
+            let value = plus(value_of(after, inverse), -value_of(before, inverse));
+            self.all.shift(leg, place, before, after, value);
+            self.strategies.entry(owner.clone()).or_default().shift(leg, place, before, after, value);
+        }
+        if after.filled.is_zero() {
+            return;
+        }
+        let filled = after.filled - before.filled;
+        let net = change.fills.iter().fold(along(place.side, filled), |net, fill| plus(net, -fill.base_fee));
+        if net.is_zero() {
+            return;
+        }
+        self.shift(now, owner, leg, net, (None, None));
+        // What a reduce-only order closes beyond its owner's position opens none: it was nobody's.
+        let beyond = along(place.side, self.position(owner, leg)).min(filled);
+        let taken = beyond.min(along(place.side, -self.position(&UNOWNED, leg)));
+        if only_closes(place) && *owner != UNOWNED && taken > Decimal::ZERO {
+            self.shift(now, owner, leg, along(place.side, -taken), (Some(PositionCause::Unowned), None));
+            self.shift(now, &UNOWNED, leg, along(place.side, taken), (None, None));
+        }
+    }
+
+    /// The venue has closed `qty` on its own. Each holder gives up the same share of its position.
+    pub fn on_forced(
+        &mut self,
+        now: Time,
+        Forced { market, side, cause }: Forced,
+        qty: Decimal,
+        price: Option<Decimal>,
+    ) {
+        let held = |(owner, leg, position): (Name, Leg, Decimal)| {
+            (leg.0 == market && along(side, position) < Decimal::ZERO).then(|| (position.abs(), owner, leg))
+        };
+        let mut holders: Vec<_> = self.positions().filter_map(held).collect();
+        holders.sort();
+        let mut total = holders.iter().fold(Decimal::ZERO, |total, (held, ..)| total.saturating_add(*held));
+        let mut left = qty.min(total);
+        let places = holders.iter().map(|(held, ..)| held).chain([&qty]).map(|qty| qty.normalize().scale()).max();
+        // The largest holder comes last, and takes what rounding has left.
+        for (held, owner, leg) in holders {
+            let exact = left.checked_mul(held).and_then(|product| product.checked_div(total)).unwrap_or_default();
+            let share = exact.round_dp(places.unwrap_or(0)).max(left - (total - held)).min(held).min(left);
+            (left, total) = (left - share, total - held);
+            if !share.is_zero() {
+                self.shift(now, &owner, leg, along(side, share), (Some(cause), price));
+            }
+        }
+        self.doubt(market);
+    }
+
+    /// Somebody else may have traded in the market.
+    pub fn doubt(&mut self, market: MarketId) {
+        for index in 0..=2 {
+            self.unowned.entry((market, index)).and_modify(Unowned::doubt);
+        }
+    }
+
+    /// Compares a market with the venue's positions, which were asked for at `asked`.
+    pub fn on_reading(&mut self, asked: Time, market: MarketId, positions: &[Position]) -> Reading {
+        let quiet = self.markets.get(&market).is_none_or(|market| market.moved + READING_LAG <= asked);
+        let mut verdict = Reading::Agrees;
+        for leg in [0, 1, 2].map(|index| (market, index)) {
+            let rows = positions.iter().filter(|row| (row.market, row.leg) == leg);
+            let difference = rows.fold(-self.all.position(leg), |sum, row| sum.saturating_add(row.qty));
+            if difference.is_zero() && !self.unowned.contains_key(&leg) {
+                continue;
+            }
+            let unowned = self.unowned.entry(leg).or_default();
+            let old = unowned.qty;
+            verdict = verdict.max(unowned.read(difference, quiet));
+            if unowned.qty != old {
+                let (change, qty) = (unowned.qty.saturating_sub(old), unowned.qty);
+                self.moves.push_back(Move { owner: UNOWNED, leg, change, qty, cause: None, price: None });
+            }
+        }
+        verdict
+    }
+
+    /// The one definition of an exit.
+    pub fn exit(&self, proposal: &Proposal<'_>) -> Exit {
+        let (place, leg) = (proposal.place, leg_of(proposal.market, proposal.place));
+        let holding = self.strategies.get(proposal.strategy).map(|own| own.holding(leg)).unwrap_or_default();
+        let held = along(place.side, -holding.position);
+        let unowned = self.unowned.get(&leg).map_or(Decimal::ZERO, |unowned| unowned.closable(place.side));
+        if held <= Decimal::ZERO && unowned <= Decimal::ZERO {
+            return Exit::No;
+        }
+        let mut open = holding.open[place.side as usize];
+        open.remove(place, &proposal.old);
+        let others = if only_closes(place) {
+            // A stop and a take-profit may each cover the whole position.
+            open.closing[usize::from(place.is_conditional())]
+        } else if proposal.leaving {
+            // What is still queued is checked in its own turn.
+            open.all - open.queued
+        } else {
+            open.all
+        };
+        let beyond = proposal.left() + others - held;
+        let closes_now = only_closes(place) && !place.rests() && !place.is_conditional();
+        // The venue stops such an order at the account's position, whatever its size.
+        let is_sole_holder =
+            || held > Decimal::ZERO && self.markets[&leg.0].holders[usize::from(place.side == Side::Buy)] == 1;
+        if beyond <= Decimal::ZERO || (closes_now && is_sole_holder()) {
+            Exit::OfOwn
+        } else if beyond <= unowned && beyond <= unowned - self.claimed_by_others(proposal.strategy, leg, place.side) {
+            Exit::OfUnowned
+        } else if !only_closes(place) && beyond <= open.cancelling {
+            Exit::OnceCancelled
+        } else {
+            Exit::No
+        }
+    }
+
+    /// How much of what nobody owns the other strategies are closing, or have offset already.
+    fn claimed_by_others(&self, strategy: &Name, leg: Leg, side: Side) -> Decimal {
+        let others = self.strategies.iter().filter(|(name, _)| *name != strategy).map(|(_, other)| other.holding(leg));
+        others.map(|other| (other.open[side as usize].exits + along(side, other.position)).max(Decimal::ZERO)).sum()
+    }
+
+    /// Holds a proposal against the strategy's limits and the account's, unless it is sure to be an exit.
+    pub fn clear(
+        &mut self,
+        now: Time,
+        limits: [Option<&RiskLimits>; 2],
+        proposal: &Proposal<'_>,
+        exit: Exit,
+    ) -> Result<Clearance, Error> {
+        if exit < Exit::OfUnowned {
+            self.check(now, limits, proposal)?;
+        }
+        let valued_at = proposal.worst_price().filter(|price| Some(*price) > proposal.terms.price);
+        Ok(Clearance { exit: exit != Exit::No, valued_at })
+    }
+
+    fn check(
+        &mut self,
+        now: Time,
+        [own, account]: [Option<&RiskLimits>; 2],
+        proposal: &Proposal<'_>,
+    ) -> Result<(), Error> {
+        let (strategy, place) = (proposal.strategy, proposal.place);
+        let refuse = |whose: &Name, why| Error::new(ErrorCode::RiskLimit, format!("{whose}: {why}"));
+        if let Some(own) = own {
+            let exposure = self.strategies.entry(strategy.clone()).or_default();
+            limits::check(own, exposure, Decimal::ZERO, proposal).map_err(|why| refuse(strategy, why))?;
+        }
+        if let Some(account) = account {
+            let unowned = self.unowned.get(&leg_of(proposal.market, place));
+            let unowned = unowned.map_or(Decimal::ZERO, |unowned| unowned.worst(place.side));
+            limits::check(account, &self.all, unowned, proposal).map_err(|why| refuse(&place.account, why))?;
+        }
+        for (whose, limits) in [(Some(strategy), own), (None, account)] {
+            let Some(rate) = limits.and_then(|limits| limits.max_orders_per_second).filter(|_| !proposal.leaving)
+            else {
+                continue;
+            };
+            let new = || (rate, Pace::new(now, secs(1) / rate, rate));
+            let pace = self.paces.entry(whose.cloned()).or_insert_with(new);
+            if pace.0 != rate {
+                *pace = new();
+            }
+            if let Err(wait) = pace.1.take(now) {
+                let why = format!("over max_orders_per_second {rate}");
+                return Err(refuse(whose.unwrap_or(&place.account), why).retry_after(wait));
+            }
+        }
+        Ok(())
+    }
+
+    /// Forgets a strategy that has nothing at stake.
+    pub fn forget(&mut self, strategy: &Name) {
+        self.paces.remove(&Some(strategy.clone()));
+        if self.strategies.get(strategy).is_some_and(Exposure::is_empty) {
+            self.strategies.remove(strategy);
+        }
+    }
+}
