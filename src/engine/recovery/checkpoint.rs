@@ -1,0 +1,67 @@
+//! What the next run needs to read only the fills that it missed, and to take no forced fill twice.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::time::{Time, secs};
+use crate::protocol::Name;
+use crate::venue::Execution;
+
+const SAVE_EVERY: Duration = secs(10);
+const MAX_FORCED: usize = 256;
+
+/// The journal keeps it as JSON.
+#[derive(Serialize, Deserialize)]
+pub(in crate::engine) struct Checkpoint {
+    /// Every fill up to this time has been heard or read.
+    read_until: Time,
+    /// The latest forced fills, each with its time at the venue. Those from before `forced_from_ms` are left alone.
+    forced: VecDeque<(Name, u64)>,
+    forced_from_ms: u64,
+    #[serde(skip)]
+    unsaved: bool,
+}
+
+impl Checkpoint {
+    /// Without a record, what the venue did earlier cannot be told from what our positions already reflect.
+    pub(super) fn new(now: Time, saved: Option<&str>) -> Checkpoint {
+        let new =
+            Checkpoint { read_until: Time(0), forced: VecDeque::new(), forced_from_ms: now.millis(), unsaved: true };
+        let mut checkpoint = saved.and_then(|json| serde_json::from_str(json).ok()).unwrap_or(new);
+        checkpoint.read_until = checkpoint.read_until.min(now);
+        checkpoint
+    }
+
+    pub(super) fn read_until(&self) -> Time {
+        self.read_until
+    }
+
+    pub(super) fn advance(&mut self, read_until: Time) {
+        if read_until >= self.read_until + SAVE_EVERY {
+            (self.read_until, self.unsaved) = (read_until, true);
+        }
+    }
+
+    /// Whether the forced fill is news. After this it is not.
+    pub fn take_forced(&mut self, now: Time, fill: &Execution) -> bool {
+        let time_ms = fill.time_ms.unwrap_or(now.millis());
+        if time_ms < self.forced_from_ms || self.forced.iter().any(|(id, _)| *id == fill.fill_id) {
+            return false;
+        }
+        self.forced.push_back((fill.fill_id.clone(), time_ms));
+        if self.forced.len() > MAX_FORCED
+            && let Some((_, oldest)) = self.forced.pop_front()
+        {
+            self.forced_from_ms = self.forced_from_ms.max(oldest.saturating_add(1));
+        }
+        self.unsaved = true;
+        true
+    }
+
+    /// Its record, if it has changed.
+    pub fn take_unsaved(&mut self) -> Option<String> {
+        std::mem::take(&mut self.unsaved).then(|| serde_json::to_string(self).expect("it has no maps"))
+    }
+}

@@ -1,0 +1,300 @@
+//! What one account has to ask the venue: its tasks, the trading rules, listings, positions, lookups and sweeps.
+//!
+//! [`Recovery::wanted`] names the calls that are due. Their answers come back to [`Recovery::on_answer`], which says
+//! what they mean for the other parts.
+
+mod checkpoint;
+mod listings;
+mod lookups;
+mod pages;
+mod positions;
+mod rules;
+mod sweeps;
+mod tasks;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use self::checkpoint::Checkpoint;
+pub(super) use self::listings::Listing;
+use self::listings::{FILL_WAIT, Listings};
+use self::lookups::Lookups;
+use self::positions::Positions;
+use self::rules::Rules;
+use self::sweeps::Sweeps;
+pub(super) use self::sweeps::Swept;
+use self::tasks::Tasks;
+use super::alarm::Alarm;
+use super::links::Links;
+use super::orders::{OrderKey, Orders};
+use super::risk::{Reading, Risk};
+use crate::base::time::Time;
+use crate::net::wire::WireId;
+use crate::venue::{Execution, Found, MarketId, Position, Profile, Query, Report};
+
+/// A market that waits for a read is shown as down once the read has failed this often.
+const FAILURES_TO_GIVE_UP: u32 = 3;
+
+/// Its helpers each own their state, and the account uses them directly.
+pub(super) struct Recovery {
+    pub tasks: Tasks,
+    pub rules: Rules,
+    pub listings: Listings,
+    pub lookups: Lookups,
+    pub sweeps: Sweeps,
+    pub checkpoint: Checkpoint,
+    positions: Positions,
+    reconcile_every: Duration,
+}
+
+/// What the plan depends on.
+pub(super) struct View<'a> {
+    pub now: Time,
+    pub profile: &'a Profile,
+    pub authorised: bool,
+    pub links: &'a Links,
+    pub orders: &'a Orders,
+    pub risk: &'a Risk,
+    /// By market: whether it may trade, or still has orders.
+    pub used: &'a [bool],
+}
+
+/// The venue's answer to one of the calls.
+pub(super) struct Answer {
+    pub id: WireId,
+    pub query: Query,
+    pub found: Result<Found, String>,
+    /// The venue refused the key or the account.
+    pub denied: bool,
+    /// Orders can be looked up at present.
+    pub readable: bool,
+}
+
+/// What an answer means, in the order in which it is to be applied.
+pub(super) enum Finding {
+    Reports(Vec<Report>),
+    Listing(Listing),
+    Fills(Vec<Execution>),
+    /// The scope's fills are complete from `since` up to `until`.
+    FillsRead {
+        scope: usize,
+        since: Time,
+        until: Time,
+    },
+    /// The caller passes its verdict to [`Recovery::on_compared`].
+    Positions {
+        scope: usize,
+        asked: Time,
+        rows: Vec<Position>,
+    },
+    /// `found` is `None` if the lookup failed.
+    Lookup {
+        key: OrderKey,
+        decisive: bool,
+        found: Option<Option<Box<Report>>>,
+    },
+    Rules,
+    Swept(Swept),
+    Failure(String),
+}
+
+impl Recovery {
+    /// Nothing is asked before `not_before`.
+    pub fn new(
+        now: Time,
+        not_before: Time,
+        profile: &Profile,
+        reconcile_every: Duration,
+        checkpoint: Option<&str>,
+    ) -> Recovery {
+        let checkpoint = Checkpoint::new(now, checkpoint);
+        let mut recovery = Recovery {
+            tasks: Tasks::new(profile, not_before),
+            rules: Rules::new(profile),
+            listings: Listings::new(checkpoint.read_until()),
+            lookups: Lookups::default(),
+            sweeps: Sweeps::default(),
+            checkpoint,
+            positions: Positions::default(),
+            reconcile_every,
+        };
+        recovery.rules.apply_profile(not_before, profile);
+        recovery.apply_profile(now, profile, reconcile_every);
+        recovery
+    }
+
+    pub fn apply_profile(&mut self, now: Time, profile: &Profile, reconcile_every: Duration) {
+        self.rules.apply_profile(now, profile);
+        self.listings.apply_profile(now, profile);
+        self.positions.resize(now, profile.scopes);
+        self.reconcile_every = reconcile_every;
+    }
+
+    /// The calls that are due, lookups apart, most urgent first.
+    pub fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm) -> Vec<Query> {
+        let (now, mut queries) = (view.now, Vec::new());
+        self.advance_checkpoint(view);
+        self.tasks.wanted(now, view.authorised, alarm, &mut queries);
+        if view.authorised {
+            self.sweeps.wanted(now, alarm, &mut queries);
+            self.listings.wanted(view, alarm, &mut queries);
+            // Fills come first, so that as little as possible is left to explain.
+            let may_begin = |scope| {
+                let mut markets = view.profile.markets.iter().enumerate();
+                let is_due = |id| view.used[id] && !self.listings.has_gap(id);
+                !self.listings.is_busy(scope)
+                    && markets.any(|(id, spec)| spec.scope == scope && spec.has_position && is_due(id))
+            };
+            self.positions.wanted(now, may_begin, alarm, &mut queries);
+        }
+        let is_wanted = |market| view.used[market] || self.rules.availability(market).is_some();
+        self.rules.wanted(now, is_wanted, alarm, &mut queries);
+        queries
+    }
+
+    fn advance_checkpoint(&mut self, view: &View<'_>) {
+        let heard = |market: MarketId| {
+            self.listings.gap(market).or(view.links.last_heard(view.profile.markets[market].reports))
+        };
+        let at_stake = |market: &MarketId| view.orders.of_market(*market).working > 0 || view.risk.is_held(*market);
+        // A market that is shut out and has nothing at stake must not hold the others back for good.
+        let counts = |market: &MarketId| view.used[*market] && (at_stake(market) || !self.listings.has_gap(*market));
+        let until = (0..view.used.len()).filter(counts).map(heard).min().flatten();
+        until.into_iter().for_each(|until| self.checkpoint.advance(until));
+    }
+
+    pub fn on_sent(&mut self, now: Time, query: &Query) {
+        match query {
+            Query::Task(task) => self.tasks.on_sent(*task),
+            Query::Rules(market) => self.rules.on_sent(*market),
+            Query::Sweep(market) => self.sweeps.on_sent(*market),
+            Query::OpenOrders { scope, .. } | Query::Fills { scope, .. } => self.listings.on_sent(now, *scope),
+            Query::Positions { scope, .. } => self.positions.on_sent(now, *scope),
+            Query::Lookup { .. } | Query::Raw(_) => {}
+        }
+    }
+
+    /// Compares the market's position with the venue's at `at`, or sooner.
+    pub fn check_position(&mut self, profile: &Profile, market: MarketId, at: Time) {
+        self.positions.read_by(profile.markets[market].scope, at);
+    }
+
+    pub fn on_compared(&mut self, now: Time, scope: usize, asked: Time, verdict: Reading, random: &mut fastrand::Rng) {
+        if let Some(since) = self.positions.on_compared(now, scope, (asked, verdict), random) {
+            self.listings.read_fills(scope, since);
+        }
+    }
+
+    pub fn on_answer(
+        &mut self,
+        now: Time,
+        profile: &Profile,
+        answer: Answer,
+        random: &mut fastrand::Rng,
+    ) -> Vec<Finding> {
+        let Answer { id, query, found, denied, readable } = answer;
+        let mut findings = Vec::new();
+        let Err(why) =
+            found.and_then(|found| self.take_in(now, (id, &query), (found, readable), random, &mut findings))
+        else {
+            return findings;
+        };
+        let what = match query {
+            Query::Task(task) => {
+                self.tasks.on_failed(now, task, random);
+                profile.tasks[task].name.to_owned()
+            }
+            Query::Rules(market) => {
+                self.rules.on_failed(now, market, &format!("reading its trading rules fails: {why}"), random);
+                let name = if profile.rules_together { "the markets" } else { &profile.markets[market].name };
+                format!("reading the trading rules of {name}")
+            }
+            Query::Sweep(market) => {
+                self.sweeps.on_failed(now, market, random);
+                "cancelling by REST".to_owned()
+            }
+            Query::OpenOrders { scope, .. } | Query::Fills { scope, .. } => {
+                self.listings.on_failed(now, scope, (&format!("reading its orders fails: {why}"), denied), random);
+                "reading the open orders and fills".to_owned()
+            }
+            Query::Positions { scope, .. } => {
+                self.positions.on_failed(now, scope, random);
+                "reading the positions".to_owned()
+            }
+            Query::Lookup { .. } | Query::Raw(_) => {
+                findings.extend(self.lookups.take(id).map(|(key, decisive)| Finding::Lookup {
+                    key,
+                    decisive,
+                    found: None,
+                }));
+                "looking up an order".to_owned()
+            }
+        };
+        findings.push(Finding::Failure(format!("{what} failed: {why}")));
+        findings
+    }
+
+    fn take_in(
+        &mut self,
+        now: Time,
+        (id, query): (WireId, &Query),
+        (found, readable): (Found, bool),
+        random: &mut fastrand::Rng,
+        findings: &mut Vec<Finding>,
+    ) -> Result<(), String> {
+        match (query, found) {
+            (Query::Task(task), Found::More) => self.tasks.on_more(now, *task),
+            (Query::Task(task), Found::Task(again)) => self.tasks.on_done(now, *task, again),
+            (Query::Rules(market), Found::Rules(found)) => {
+                self.rules.on_read(now, *market, found);
+                findings.push(Finding::Rules);
+            }
+            (Query::Sweep(market), Found::Swept(count)) => {
+                findings.extend(self.sweeps.on_answer(now, *market, (count, readable), random).map(Finding::Swept));
+            }
+            (Query::OpenOrders { scope, .. }, Found::Orders(reports, next)) => {
+                let last =
+                    self.listings.on_orders(*scope, reports.iter().map(|report| report.venue_id.clone()), next)?;
+                findings.push(Finding::Reports(reports));
+                if last && let Some((listing, goes_on)) = self.listings.end_listing(*scope) {
+                    findings.push(Finding::Listing(listing));
+                    if !goes_on {
+                        self.end_walk(now, *scope, random, findings);
+                    }
+                }
+            }
+            (Query::Fills { scope, .. }, Found::Fills(mut fills, next)) => {
+                let last = self.listings.on_fills(*scope, next)?;
+                fills.sort_by_key(|fill| fill.time_ms);
+                findings.push(Finding::Fills(fills));
+                if last {
+                    self.end_walk(now, *scope, random, findings);
+                }
+            }
+            (Query::Positions { scope, .. }, Found::Positions(page, next)) => {
+                let reading = self.positions.on_page(*scope, page, next)?;
+                findings.extend(reading.map(|(asked, rows)| Finding::Positions { scope: *scope, asked, rows }));
+            }
+            (Query::Lookup { .. }, Found::Order(report)) => {
+                let lookup = self.lookups.take(id);
+                findings.extend(lookup.map(|(key, decisive)| Finding::Lookup { key, decisive, found: Some(report) }));
+            }
+            _ => return Err("the reply is of another kind".into()),
+        }
+        Ok(())
+    }
+
+    fn end_walk(&mut self, now: Time, scope: usize, random: &mut fastrand::Rng, findings: &mut Vec<Finding>) {
+        let Some(walk) = self.listings.end_walk(now, scope, self.reconcile_every, random) else { return };
+        if !walk.covered.is_empty() {
+            self.positions.read_by(scope, now);
+        }
+        // The list of fills may lag as much as the stream does.
+        findings.extend(walk.fills_since.map(|since| Finding::FillsRead {
+            scope,
+            since,
+            until: walk.started - FILL_WAIT,
+        }));
+    }
+}

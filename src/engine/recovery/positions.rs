@@ -1,0 +1,95 @@
+//! When the venue's positions are read, to be compared with ours.
+
+use std::time::Duration;
+
+use super::pages::Pages;
+use crate::base::time::{Time, ms, secs};
+use crate::engine::alarm::Alarm;
+use crate::engine::retry::Backoff;
+use crate::engine::risk::Reading;
+use crate::venue::{Position, Query};
+
+/// Between two readings, however often they are asked for.
+const LEAST_WAIT: Duration = ms(500);
+
+#[derive(Default)]
+pub(super) struct Positions(Vec<Scope>);
+
+struct Scope {
+    due: Time,
+    not_before: Time,
+    /// When it began, and its rows so far.
+    reading: Option<(Pages, Time, Vec<Position>)>,
+    /// No fill from before this time can explain a difference.
+    explained: Time,
+    backoff: Backoff,
+}
+
+impl Positions {
+    pub fn resize(&mut self, now: Time, scopes: usize) {
+        self.0.resize_with(scopes, || {
+            let backoff = Backoff::new(secs(1), secs(30));
+            Scope { due: Time::NEVER, not_before: now, reading: None, explained: now, backoff }
+        });
+    }
+
+    pub fn read_by(&mut self, scope: usize, at: Time) {
+        self.0[scope].due = self.0[scope].due.min(at);
+    }
+
+    pub fn wanted(&self, now: Time, may_begin: impl Fn(usize) -> bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {
+        for (id, scope) in self.0.iter().enumerate() {
+            if let Some((pages, ..)) = &scope.reading {
+                queries.extend(pages.wanted());
+            } else if alarm.has_come(now, scope.due.max(scope.not_before)) && may_begin(id) {
+                queries.push(Query::Positions { scope: id, cursor: None });
+            }
+        }
+    }
+
+    pub fn on_sent(&mut self, now: Time, id: usize) {
+        let scope = &mut self.0[id];
+        if scope.reading.is_none() {
+            scope.due = Time::NEVER;
+        }
+        let first = || (Pages::new(Query::Positions { scope: id, cursor: None }), now, Vec::new());
+        scope.reading.get_or_insert_with(first).0.on_sent();
+    }
+
+    /// With the last page, returns when the reading began and all of its rows.
+    pub fn on_page(
+        &mut self,
+        id: usize,
+        page: Vec<Position>,
+        next: Option<String>,
+    ) -> Result<Option<(Time, Vec<Position>)>, String> {
+        let Some((pages, _, rows)) = &mut self.0[id].reading else { return Ok(None) };
+        rows.extend(page);
+        let last = pages.turn(next)?;
+        Ok(self.0[id].reading.take_if(|_| last).map(|(_, began, rows)| (began, rows)))
+    }
+
+    /// Returns from when the fills are to be read, if a missed one may explain the difference.
+    pub fn on_compared(
+        &mut self,
+        now: Time,
+        id: usize,
+        (began, verdict): (Time, Reading),
+        random: &mut fastrand::Rng,
+    ) -> Option<Time> {
+        let scope = &mut self.0[id];
+        scope.not_before = now + LEAST_WAIT;
+        if verdict == Reading::Agrees {
+            scope.backoff.reset();
+            scope.explained = began;
+            return None;
+        }
+        scope.due = scope.due.min(now + scope.backoff.next(random));
+        (verdict == Reading::Differs).then(|| std::mem::replace(&mut scope.explained, began))
+    }
+
+    pub fn on_failed(&mut self, now: Time, id: usize, random: &mut fastrand::Rng) {
+        let scope = &mut self.0[id];
+        (scope.reading, scope.due, scope.not_before) = (None, now, now + scope.backoff.next(random));
+    }
+}

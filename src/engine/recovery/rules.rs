@@ -1,0 +1,117 @@
+//! When each market's trading rules are read, and what they say of the market itself.
+
+use std::time::Duration;
+
+use super::FAILURES_TO_GIVE_UP;
+use crate::base::time::{Time, secs};
+use crate::engine::alarm::Alarm;
+use crate::engine::retry::Backoff;
+use crate::venue::{Availability, MarketId, Profile, Query};
+
+const AT_ONCE: usize = 32;
+/// The wait after a reading before a refusal leads to another. It doubles while refusals go on.
+const BLAME_WAIT: (Duration, Duration) = (secs(3), secs(300));
+
+pub(in crate::engine) struct Rules {
+    markets: Vec<Market>,
+    /// One request reads them all.
+    together: bool,
+}
+
+struct Market {
+    availability: Option<Availability>,
+    due: Time,
+    running: bool,
+    /// When it was last read, and how many readings in a row a refusal has caused.
+    read: Time,
+    blames: u32,
+    blamed: bool,
+    failure: Option<(u32, String)>,
+    backoff: Backoff,
+}
+
+impl Rules {
+    pub(super) fn new(profile: &Profile) -> Rules {
+        Rules { markets: Vec::new(), together: profile.rules_together }
+    }
+
+    pub(super) fn apply_profile(&mut self, not_before: Time, profile: &Profile) {
+        self.markets.resize_with(profile.markets.len(), || Market {
+            availability: None,
+            due: not_before,
+            running: false,
+            read: Time(0),
+            blames: 0,
+            blamed: false,
+            failure: None,
+            backoff: Backoff::new(secs(1), secs(30)),
+        });
+    }
+
+    /// `None` until they have been read.
+    pub fn availability(&self, market: MarketId) -> Option<Availability> {
+        self.markets[market].availability
+    }
+
+    /// Why they cannot be read, if they never have been.
+    pub fn failure(&self, market: MarketId) -> Option<&str> {
+        let market = Some(&self.markets[market]).filter(|market| market.availability.is_none())?;
+        market.failure.as_ref().filter(|(count, _)| *count >= FAILURES_TO_GIVE_UP).map(|(_, why)| why.as_str())
+    }
+
+    /// The venue refused an order that our copy of the rules allowed.
+    pub fn blame(&mut self, market: MarketId) {
+        let market = &mut self.markets[market];
+        if market.failure.is_none() {
+            let wait = (BLAME_WAIT.0 * (1 << market.blames.min(8))).min(BLAME_WAIT.1);
+            (market.due, market.blamed) = (market.due.min(market.read + wait), true);
+        }
+    }
+
+    pub(super) fn wanted(
+        &self,
+        now: Time,
+        is_used: impl Fn(MarketId) -> bool,
+        alarm: &mut Alarm,
+        queries: &mut Vec<Query>,
+    ) {
+        let running = self.markets.iter().filter(|market| market.running).count();
+        let room = if self.together { 1 } else { AT_ONCE }.saturating_sub(running);
+        let mut due: Vec<_> = (0..self.markets.len()).collect();
+        due.retain(|id| !self.markets[*id].running && is_used(*id) && alarm.has_come(now, self.markets[*id].due));
+        due.sort_by_key(|id| self.markets[*id].due);
+        queries.extend(due.into_iter().take(room).map(Query::Rules));
+    }
+
+    pub(super) fn on_sent(&mut self, market: MarketId) {
+        self.markets[market].running = true;
+    }
+
+    pub(super) fn on_read(&mut self, now: Time, asked: MarketId, found: Vec<(MarketId, Availability)>) {
+        self.markets[asked].running = false;
+        for (id, availability) in found {
+            let market = &mut self.markets[id];
+            // A market that takes no orders is looked at more often, since they are refused here meanwhile.
+            let again = match availability {
+                Availability::Trading => secs(600),
+                Availability::Closed => secs(15),
+                Availability::Unlisted => secs(30),
+            };
+            let explained = market.availability != Some(availability);
+            market.blames = if std::mem::take(&mut market.blamed) && !explained { market.blames + 1 } else { 0 };
+            (market.availability, market.read, market.due, market.failure) =
+                (Some(availability), now, now + again, None);
+            market.backoff.reset();
+        }
+    }
+
+    pub(super) fn on_failed(&mut self, now: Time, asked: MarketId, why: &str, random: &mut fastrand::Rng) {
+        self.markets[asked].running = false;
+        let due = now + self.markets[asked].backoff.next(random);
+        let concerned = if self.together { 0..self.markets.len() } else { asked..asked + 1 };
+        for market in &mut self.markets[concerned] {
+            let count = market.failure.as_ref().map_or(0, |(count, _)| *count);
+            (market.due, market.failure) = (due, Some((count + 1, why.to_owned())));
+        }
+    }
+}

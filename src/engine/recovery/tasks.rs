@@ -1,0 +1,69 @@
+//! The calls that a venue needs for its own upkeep, such as a login or its clock.
+
+use std::time::Duration;
+
+use crate::base::time::{Time, secs};
+use crate::engine::alarm::Alarm;
+use crate::engine::retry::Backoff;
+use crate::venue::{Profile, Query};
+
+pub(in crate::engine) struct Tasks(Vec<Task>);
+
+struct Task {
+    due: Time,
+    /// However often the venue asks for it.
+    not_before: Time,
+    running: bool,
+    signed: bool,
+    /// It is required, and has yet to succeed.
+    awaited: bool,
+    backoff: Backoff,
+}
+
+impl Tasks {
+    pub(super) fn new(profile: &Profile, not_before: Time) -> Tasks {
+        let tasks = profile.tasks.iter().map(|spec| {
+            let backoff = Backoff::new(secs(2), secs(30));
+            Task { due: Time(0), not_before, running: false, signed: spec.signed, awaited: spec.required, backoff }
+        });
+        Tasks(tasks.collect())
+    }
+
+    pub fn are_done(&self) -> bool {
+        self.0.iter().all(|task| !task.awaited)
+    }
+
+    pub fn hasten(&mut self, now: Time, task: usize) {
+        self.0[task].due = self.0[task].due.min(now);
+    }
+
+    pub(super) fn wanted(&self, now: Time, authorised: bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {
+        for (index, task) in self.0.iter().enumerate() {
+            if !task.running && (authorised || !task.signed) && alarm.has_come(now, task.due.max(task.not_before)) {
+                queries.push(Query::Task(index));
+            }
+        }
+    }
+
+    pub(super) fn on_sent(&mut self, task: usize) {
+        // If the venue asks for it again meanwhile, it is due again.
+        (self.0[task].running, self.0[task].due) = (true, Time::NEVER);
+    }
+
+    /// It has another request to make.
+    pub(super) fn on_more(&mut self, now: Time, task: usize) {
+        (self.0[task].running, self.0[task].due) = (false, now);
+    }
+
+    pub(super) fn on_done(&mut self, now: Time, task: usize, again: Duration) {
+        let task = &mut self.0[task];
+        task.backoff.reset();
+        (task.running, task.awaited) = (false, false);
+        (task.due, task.not_before) = (task.due.min(now + again), now + again.min(secs(3)));
+    }
+
+    pub(super) fn on_failed(&mut self, now: Time, task: usize, random: &mut fastrand::Rng) {
+        let task = &mut self.0[task];
+        (task.running, task.due, task.not_before) = (false, now, now + task.backoff.next(random));
+    }
+}
