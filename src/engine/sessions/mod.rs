@@ -1,0 +1,276 @@
+//! Who is connected, as which strategy and with what rights, and what happens when a client goes or falls silent.
+
+mod replay;
+mod rights;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::grants::Grants;
+use super::orders::Reason;
+use super::output::{AccountId, ClientId, Output};
+use super::settings::Settings;
+use super::shared::Shared;
+use crate::base::time::{Time, ms, secs};
+use crate::protocol::{Error, ErrorCode, Hello, Name};
+use crate::store::{History, Record, StrategyRow};
+use crate::venue::MarketId;
+
+const MAX_SUBSCRIPTIONS: usize = 1024;
+/// Strategies that are connected or have orders.
+const MAX_STRATEGIES: usize = 4096;
+/// How often a strategy that is away is looked at, to be forgotten once its orders are gone.
+const ABSENT_CHECK: Duration = secs(10);
+
+/// A channel of the whole account is filed under its first market.
+pub(super) type Subscription = (AccountId, MarketId, Name);
+
+pub(super) struct Sessions {
+    clients: BTreeMap<ClientId, Client>,
+    strategies: BTreeMap<Name, Strategy>,
+    /// When a heartbeat may run out, and when a strategy that is away needs a look.
+    heartbeats_at: Time,
+    absent_at: Time,
+}
+
+struct Client {
+    uid: u32,
+    admin: bool,
+    greeted: bool,
+    strategy: Option<Name>,
+    /// It is reading the journal, and has had everything up to this `seq`.
+    replayed: Option<u64>,
+    subscriptions: BTreeSet<Subscription>,
+    heard: Time,
+    heartbeat: Option<Duration>,
+}
+
+struct Strategy {
+    client: Option<ClientId>,
+    uid: u32,
+    cancel_on_disconnect: bool,
+    /// Its orders are cancelled then, unless it has come back.
+    grace: Option<Time>,
+}
+
+/// A client, as far as its requests are concerned.
+pub(super) struct Identity {
+    pub greeted: bool,
+    pub admin: bool,
+    pub strategy: Option<Name>,
+}
+
+/// What has to be done about a client or a strategy.
+#[derive(Debug, PartialEq)]
+pub(super) enum Due {
+    CancelOrders(Name, Reason),
+    /// Its heartbeat has run out.
+    Expel(ClientId),
+    /// It has neither a connection nor orders.
+    Forget(Name),
+}
+
+impl Sessions {
+    pub fn new(now: Time) -> Sessions {
+        Sessions { clients: BTreeMap::new(), strategies: BTreeMap::new(), heartbeats_at: Time::NEVER, absent_at: now }
+    }
+
+    /// Takes back a strategy that has orders in the journal.
+    pub fn restore(&mut self, row: &StrategyRow, settings: &Settings, shared: &mut Shared) {
+        let StrategyRow { name, uid, cancel_on_disconnect } = row;
+        let grace = cancel_on_disconnect.then(|| shared.now + settings.restart_grace);
+        self.strategies.insert(
+            name.clone(),
+            Strategy { client: None, uid: *uid, cancel_on_disconnect: *cancel_on_disconnect, grace },
+        );
+        shared.grants.set(name, rights::grant(settings, name, *uid, false));
+    }
+
+    pub fn connect(&mut self, now: Time, id: ClientId, uid: u32, admin: bool) {
+        let subscriptions = BTreeSet::new();
+        let client = Client {
+            uid,
+            admin,
+            greeted: false,
+            strategy: None,
+            replayed: None,
+            subscriptions,
+            heard: now,
+            heartbeat: None,
+        };
+        self.clients.insert(id, client);
+    }
+
+    /// A request has come from the client.
+    pub fn hear(&mut self, now: Time, id: ClientId) -> Option<Identity> {
+        let client = self.clients.get_mut(&id)?;
+        client.heard = now;
+        Some(Identity { greeted: client.greeted, admin: client.admin, strategy: client.strategy.clone() })
+    }
+
+    /// Returns the `seq` of the strategy's latest event. `has_orders` is about that strategy.
+    pub fn hello(
+        &mut self,
+        id: ClientId,
+        hello: Hello,
+        has_orders: bool,
+        (settings, history): (&Settings, &dyn History),
+        shared: &mut Shared,
+    ) -> Result<Option<u64>, Error> {
+        let (mut last_seq, uid) = (None, self.clients[&id].uid);
+        if self.clients[&id].greeted {
+            return Err(Error::new(ErrorCode::BadRequest, "this connection has said `hello` already"));
+        }
+        if let Some(name) = &hello.strategy {
+            rights::check_name(settings, name, uid)?;
+            self.check_vacant(settings, name, uid, has_orders)?;
+            last_seq = Some(replay::check(name, hello.since, history, shared)?);
+            let cancel_on_disconnect = hello.cancel_on_disconnect;
+            self.strategies.insert(name.clone(), Strategy { client: Some(id), uid, cancel_on_disconnect, grace: None });
+            shared.grants.set(name, rights::grant(settings, name, uid, true));
+            shared.out.set_listener(name, hello.since.is_none().then_some(id));
+            shared.out.records.push(Record::Strategy(StrategyRow { name: name.clone(), uid, cancel_on_disconnect }));
+            shared.out.records.push(Record::Alive { at: shared.now, strategies: vec![name.clone()] });
+            tracing::info!(strategy = %name, uid, "connected");
+        }
+        let heartbeat = hello.heartbeat_ms.map(ms);
+        self.heartbeats_at = self.heartbeats_at.min(heartbeat.map_or(Time::NEVER, |limit| shared.now + limit));
+        self.clients.entry(id).and_modify(|client| {
+            client.replayed = hello.since.filter(|_| hello.strategy.is_some());
+            (client.greeted, client.strategy, client.heartbeat) = (true, hello.strategy, heartbeat);
+        });
+        Ok(last_seq)
+    }
+
+    fn check_vacant(&self, settings: &Settings, name: &Name, uid: u32, has_orders: bool) -> Result<(), Error> {
+        let is_tied = settings.policy(name).is_some_and(|policy| policy.uid.is_some());
+        let (code, why) = match self.strategies.get(name) {
+            Some(known) if known.client.is_some() => (ErrorCode::StrategyInUse, "is connected already"),
+            Some(known) if !is_tied && has_orders && known.uid != uid => {
+                (ErrorCode::Forbidden, "has open orders of another user")
+            }
+            None if self.strategies.len() >= MAX_STRATEGIES => {
+                (ErrorCode::TooManyClients, "is one too many: 4096 strategies are connected or have orders")
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::new(code, format!("the strategy {name} {why}")))
+    }
+
+    /// Parts a client from its strategy. Returns that, if its orders are to go with the connection.
+    pub fn release(&mut self, id: ClientId, shared: &mut Shared) -> Option<Name> {
+        let name = self.clients.get(&id)?.strategy.clone()?;
+        let strategy = self.strategies.get_mut(&name).filter(|strategy| strategy.client == Some(id))?;
+        strategy.client = None;
+        shared.out.set_listener(&name, None);
+        self.absent_at = shared.now;
+        tracing::info!(strategy = %name, "disconnected");
+        // At a shutdown the settings decide, not the connections that the gateway itself closes.
+        (strategy.cancel_on_disconnect && !shared.stopping).then_some(name)
+    }
+
+    /// Forgets a client that has been released. Returns its subscriptions.
+    pub fn remove(&mut self, id: ClientId) -> BTreeSet<Subscription> {
+        self.clients.remove(&id).map(|client| client.subscriptions).unwrap_or_default()
+    }
+
+    pub fn check_room(&self, id: ClientId, subscription: &Subscription) -> Result<(), Error> {
+        let own = &self.clients[&id].subscriptions;
+        if own.len() < MAX_SUBSCRIPTIONS || own.contains(subscription) {
+            return Ok(());
+        }
+        Err(Error::new(
+            ErrorCode::TooManySubscriptions,
+            format!("a connection may have {MAX_SUBSCRIPTIONS} subscriptions"),
+        ))
+    }
+
+    pub fn note_subscription(&mut self, id: ClientId, subscription: Subscription, on: bool) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        if on {
+            client.subscriptions.insert(subscription);
+        } else {
+            client.subscriptions.remove(&subscription);
+        }
+    }
+
+    pub fn subscriptions(&self) -> Vec<(ClientId, Subscription)> {
+        self.clients.iter().flat_map(|(id, client)| client.subscriptions.iter().map(|own| (*id, own.clone()))).collect()
+    }
+
+    /// Sends a line to every client that may see the account, and the market.
+    pub fn announce(&self, (account, market): (&Name, Option<&Name>), line: &Bytes, grants: &Grants, out: &mut Output) {
+        for id in self.clients.keys().filter(|id| self.may_see(**id, account, market, grants)) {
+            out.send(*id, line.clone());
+        }
+    }
+
+    /// Each strategy that is connected or has orders, and whether it is connected.
+    pub fn strategies(&self) -> impl Iterator<Item = (&Name, bool)> {
+        self.strategies.iter().map(|(name, strategy)| (name, strategy.client.is_some()))
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.heartbeats_at.min(self.absent_at)
+    }
+
+    pub fn tend(&mut self, now: Time, has_orders: impl Fn(&Name) -> bool) -> Vec<Due> {
+        let mut due = Vec::new();
+        if now >= self.heartbeats_at {
+            self.tend_heartbeats(now, &mut due);
+        }
+        if now >= self.absent_at {
+            self.tend_absent(now, has_orders, &mut due);
+        }
+        due
+    }
+
+    /// A client that has gone quiet loses its orders, whatever it chose for a disconnect, and its connection.
+    fn tend_heartbeats(&mut self, now: Time, due: &mut Vec<Due>) {
+        self.heartbeats_at = Time::NEVER;
+        for (id, client) in &self.clients {
+            let Some(at) = client.heartbeat.map(|limit| client.heard + limit) else { continue };
+            if now < at {
+                self.heartbeats_at = self.heartbeats_at.min(at);
+                continue;
+            }
+            let is_own = |name: &Name| self.strategies.get(name).is_some_and(|strategy| strategy.client == Some(*id));
+            if let Some(name) = client.strategy.clone().filter(is_own) {
+                tracing::warn!(strategy = %name, "its heartbeat ran out; cancelling its orders");
+                due.push(Due::CancelOrders(name, Reason::HEARTBEAT));
+            }
+            due.push(Due::Expel(*id));
+        }
+    }
+
+    fn tend_absent(&mut self, now: Time, has_orders: impl Fn(&Name) -> bool, due: &mut Vec<Due>) {
+        self.absent_at = Time::NEVER;
+        self.strategies.retain(|name, strategy| {
+            if strategy.client.is_some() {
+                return true;
+            }
+            if !has_orders(name) {
+                due.push(Due::Forget(name.clone()));
+                return false;
+            }
+            if strategy.grace.take_if(|until| *until <= now).is_some() {
+                tracing::warn!(strategy = %name, "not back after the restart");
+                due.push(Due::CancelOrders(name.clone(), Reason::OWNER_ABSENT));
+            }
+            self.absent_at = self.absent_at.min(strategy.grace.unwrap_or(now + ABSENT_CHECK));
+            true
+        });
+    }
+
+    /// The gateway did not run for this long, which is no silence of a strategy's.
+    pub fn excuse(&mut self, stall: Duration) {
+        self.clients.values_mut().for_each(|client| client.heard = client.heard + stall);
+        for strategy in self.strategies.values_mut() {
+            strategy.grace = strategy.grace.map(|until| until + stall);
+        }
+    }
+}
