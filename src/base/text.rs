@@ -28,6 +28,16 @@ pub(crate) fn is_hidden(c: char) -> bool {
         || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
 
+/// The first names, for an error that says which exist.
+pub(crate) fn listed(names: impl Iterator<Item = impl AsRef<str>>) -> String {
+    const MOST: usize = 12;
+    let mut names: Vec<_> = names.take(MOST + 1).map(|name| name.as_ref().to_owned()).collect();
+    if names.len() > MOST {
+        names[MOST] = "and more".into();
+    }
+    if names.is_empty() { "none".into() } else { names.join(", ") }
+}
+
 /// Whether `text` can name a strategy or an account.
 pub(crate) fn is_name(text: &str) -> bool {
     (1..=64).contains(&text.len()) && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.:@".contains(&b))

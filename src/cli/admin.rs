@@ -1,5 +1,7 @@
 //! `halt`, `resume`, `set-position`, `cancel-all --direct` and `rates`.
 
+use std::io::Write;
+
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
@@ -7,7 +9,7 @@ use serde_json::json;
 use super::direct::Direct;
 use super::orders::{Account, await_gone};
 use super::{Socket, say};
-use crate::base::text::printable_json;
+use crate::base::text::{printable, printable_json};
 use crate::base::time::ms;
 use crate::config::Config;
 use crate::engine::AccountSettings;
@@ -26,13 +28,22 @@ pub(super) struct ScopeArgs {
     socket: Socket,
 }
 
+fn warn(text: &str) -> anyhow::Result<()> {
+    Ok(writeln!(std::io::stderr(), "warning: {}", printable(text, 600))?)
+}
+
 pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
     let (mut client, scope) =
         (args.socket.connect(Hello::observer()).await?, Scope { account: args.account, strategy: args.strategy });
-    let count = client.call(Request::Halt(scope.clone())).await?.count.unwrap_or(0);
-    say(format_args!("halted {scope}; cancelling {count} orders"))?;
+    let reply = client.call(Request::Halt(scope.clone())).await?;
+    say(format_args!("halted {scope}; cancelling {} orders", reply.count.unwrap_or(0)))?;
     await_gone(&mut client, |order| scope.covers(Some(&order.account), order.strategy.as_ref())).await?;
-    say("none is left open")
+    match reply.warning {
+        // A halt may be meant for a strategy that has yet to start.
+        Some(warning) if scope.strategy.is_some() => warn(&warning),
+        Some(warning) => bail!("ORDERS MAY STILL BE OPEN: {}", printable(&warning, 600)),
+        None => say("none is left open"),
+    }
 }
 
 pub(super) async fn resume(args: ScopeArgs) -> anyhow::Result<()> {
@@ -65,7 +76,9 @@ pub(super) async fn set_position(args: PositionArgs) -> anyhow::Result<()> {
     let PositionArgs { strategy, market, position_index, qty, account } = args;
     let mut client = account.socket.connect(Hello::observer()).await?;
     let account = account.one(&mut client).await?;
-    client.call(Request::SetPosition(SetPosition { strategy, account, market, position_index, qty })).await?;
+    let reply =
+        client.call(Request::SetPosition(SetPosition { strategy, account, market, position_index, qty })).await?;
+    reply.warning.iter().try_for_each(|warning| warn(warning))?;
     say("the position is set")
 }
 
@@ -112,7 +125,7 @@ async fn sweep(direct: &mut Direct, markets: Vec<usize>) -> anyhow::Result<()> {
         tokio::time::sleep(ms(if round == 0 { 0 } else { 1100 })).await;
         let (mut met, mut counted) = (0, true);
         for market in &markets {
-            match direct.query(&Query::Sweep(Some(*market))).await {
+            match direct.query(&Query::Sweep(*market)).await {
                 Ok(Found::Swept(count)) => (met, counted) = (met + count.unwrap_or(0), counted && count.is_some()),
                 Ok(_) => {}
                 Err(error) if direct.is_banned() => return Err(error),

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::file::Whole;
 use super::whole;
-use crate::engine::{Risk, Sizes};
+use crate::engine::{RiskLimits, Sizes};
 use crate::protocol::{Decimal, Name, decimal};
 
 #[derive(Deserialize)]
@@ -46,7 +46,7 @@ impl TryFrom<String> for Amount {
 }
 
 /// `listed` says whether a market is in the config.
-pub(super) fn resolve(table: Option<Table>, listed: impl Fn(&Name) -> bool) -> Result<Option<Arc<Risk>>, String> {
+pub(super) fn resolve(table: Option<Table>, listed: impl Fn(&Name) -> bool) -> Result<Option<Arc<RiskLimits>>, String> {
     let Some(table) = table else { return Ok(None) };
     let amount = |amount: Option<Amount>| amount.map(|amount| amount.0);
     if let Some(unknown) = table.markets.keys().find(|market| !listed(market)) {
@@ -56,7 +56,7 @@ pub(super) fn resolve(table: Option<Table>, listed: impl Fn(&Name) -> bool) -> R
         return Err("risk.price_collar_percent: must be from 0 to 100".into());
     }
     let sizes = |qty, position| Sizes { max_order_qty: amount(qty), max_position: amount(position) };
-    Ok(Some(Arc::new(Risk {
+    Ok(Some(Arc::new(RiskLimits {
         sizes: sizes(table.max_order_qty, table.max_position),
         markets: table
             .markets

@@ -190,7 +190,7 @@ impl Runner {
             self.gateway.step(now);
             let out = self.gateway.engine.output();
             // The orders leave before their strategies are told.
-            out.net.drain(..).for_each(|(account, action)| self.net.act(account, action));
+            out.take_actions().for_each(|(account, action)| self.net.act(account, action));
             self.net.flush();
             out.take_lines(|client, line| self.server.queue(client, line));
             let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());

@@ -1,34 +1,55 @@
 //! The gateway's logic, as a state machine: inputs and the time in; an [`Output`] and the next deadline out.
 //!
 //! It does no I/O, reads no clock and knows no venue's wire format, so tests drive it on a simulated clock.
+//! ARCHITECTURE.md follows an order through its parts.
+
+// The parts. Each imports only those after it.
+mod sessions;
 
 mod account;
+
+mod recovery;
+
+mod risk;
+
+mod scheduler;
+
+mod feeds;
+
+mod links;
+
+mod orders;
+
+// The engine's own jobs.
 mod admin;
-mod book;
-mod budget;
-mod clients;
-mod order;
+mod requests;
+mod start;
+mod status;
+
+// What the parts have in common.
+mod alarm;
+mod grants;
 mod output;
 mod pace;
-mod queue;
 mod recent;
-mod requests;
 mod retry;
 mod settings;
 mod shared;
-mod start;
+mod twin;
 
-use self::account::{Account, Caller};
-use self::output::Line;
-pub(crate) use self::output::Output;
-pub(crate) use self::settings::{AccountSettings, OnBan, Policy, Risk, Settings, Sizes};
+use self::account::Account;
+use self::orders::{Orphan, Reason};
+use self::output::Caller;
+pub(crate) use self::output::{AccountId, ClientId, Output};
+use self::scheduler::Rank;
+use self::sessions::{Due, Sessions};
+pub(crate) use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
 use self::shared::Shared;
-pub(crate) use self::shared::{AccountId, ClientId};
-use crate::base::time::{Time, millis};
+use crate::base::time::Time;
 use crate::net::wire::NetEvent;
 use crate::protocol::parse::Parsed;
-use crate::protocol::{Reply, Status, StrategyStatus};
-use crate::store::{History, Past, Record, Saved, SpendRow, StrategyRow};
+use crate::protocol::{Error, ErrorCode, Name};
+use crate::store::History;
 
 pub(crate) enum Input {
     Connected {
@@ -36,90 +57,200 @@ pub(crate) enum Input {
         uid: u32,
         admin: bool,
     },
+    /// A reload has made the client an admin, or has taken that away.
+    Admin(ClientId, bool),
     Request(ClientId, Parsed),
+    /// A request that may have been written as long ago as this. Its deadline runs from then.
+    Delayed(ClientId, Parsed, Time),
     /// Whether the client's backlog is over the soft limit.
     Congested(ClientId, bool),
     /// It has closed its sending side: its strategy is gone, but replies still reach it.
     Ended(ClientId),
     Disconnected(ClientId),
     Net(AccountId, NetEvent),
+    /// The gateway has not run since this time.
+    Stalled {
+        since: Time,
+    },
     /// Stop taking orders, and cancel if the settings say so.
     Stop,
 }
 
 pub(crate) struct Engine {
     settings: Settings,
+    sessions: Sessions,
     accounts: Vec<Account>,
     shared: Shared,
     started: Time,
-    /// When a strategy's grace period may end.
-    strategies_at: Time,
     /// The account that goes first, in turn, where accounts share a budget.
     first: usize,
-    /// When a client's heartbeat may run out.
-    heartbeats_at: Time,
     /// Those who wait for the config to be read again.
     reloads: Vec<Caller>,
+    /// Says that the journal has open orders which no account of this run can cancel.
+    stranded: Option<String>,
 }
 
 impl Engine {
     pub fn handle(&mut self, now: Time, input: Input, history: &dyn History) {
         self.shared.now = self.shared.now.max(now);
+        let now = self.shared.now;
         match input {
-            Input::Connected { client, uid, admin } => self.connect(client, uid, admin),
+            Input::Connected { client, uid, admin } => self.sessions.connect(now, client, uid, admin),
+            Input::Admin(client, admin) => {
+                self.sessions.set_admin(client, admin);
+                self.review_subscriptions();
+            }
+            Input::Request(client, parsed) => self.request(client, parsed, now, history),
+            Input::Delayed(client, parsed, written) => self.request(client, parsed, written.min(now), history),
+            Input::Congested(client, congested) => {
+                self.shared.out.set_congested(client, congested);
+                for account in self.accounts.iter_mut().filter(|_| !congested) {
+                    account.on_decongested(client, &mut self.shared.out);
+                }
+            }
             Input::Ended(client) => self.release(client),
-            Input::Request(client, parsed) => self.request(client, parsed, history),
-            Input::Congested(client, congested) => self.congest(client, congested),
             Input::Disconnected(client) => self.disconnect(client),
-            Input::Net(account, event) => self.accounts[account].on_net(&mut self.shared, event),
+            Input::Net(account, event) => {
+                self.accounts[account].on_net(&mut self.shared, event);
+                for (account, orphan, listed) in std::mem::take(&mut self.shared.orphans) {
+                    self.settle_orphan(account, orphan, listed);
+                }
+            }
+            Input::Stalled { since } => {
+                self.sessions.excuse(now.since(since));
+                self.accounts.iter_mut().for_each(|account| account.excuse(now.since(since)));
+            }
             Input::Stop => self.stop(),
+        }
+    }
+
+    /// An open order with our tag is another of our accounts', a twin's, or one that we have lost the record of.
+    fn settle_orphan(&mut self, id: AccountId, orphan: Orphan, listed: bool) {
+        let shared = &mut self.shared;
+        match self.accounts.iter().position(|account| account.has_placed(&orphan)) {
+            Some(owner) if owner == id => {}
+            Some(owner) => {
+                self.accounts[id].disown(shared, &orphan);
+                if let Ok([first, second]) = self.accounts.get_disjoint_mut([id.min(owner), id.max(owner)]) {
+                    second.share_budgets(shared, first);
+                }
+            }
+            None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
+                self.accounts[id].adopt(shared, orphan)
+            }
+            None => {
+                self.accounts[id].disown(shared, &orphan);
+                let text =
+                    "another gateway with a copy of this state folder trades on the account; its orders are left alone";
+                self.accounts[id].warn(shared.now, text);
+            }
+        }
+    }
+
+    fn release(&mut self, client: ClientId) {
+        if let Some(strategy) = self.sessions.release(client, &mut self.shared) {
+            self.cancel_orders_of(&strategy, Reason::DISCONNECT);
+        }
+    }
+
+    fn disconnect(&mut self, client: ClientId) {
+        self.release(client);
+        for subscription in self.sessions.remove(client) {
+            self.unsubscribe(client, subscription);
+        }
+        if self.shared.out.owed(client) > 0 {
+            self.accounts.iter_mut().for_each(|account| account.drop_calls_of(client));
+        }
+        self.shared.out.forget_client(client);
+    }
+
+    fn cancel_orders_of(&mut self, strategy: &Name, reason: Reason) {
+        for account in &mut self.accounts {
+            account.cancel_all(&mut self.shared, Some(strategy), None, reason.clone());
         }
     }
 
     /// Does what is due and sends what the budgets allow. Call it after each batch of inputs, and at the deadline.
     pub fn pump(&mut self, now: Time) {
         self.shared.now = self.shared.now.max(now);
-        self.tend_heartbeats();
-        self.tend_strategies();
-        let sh = &mut self.shared;
-        let stirred = std::mem::take(&mut sh.stirred);
-        if stirred {
-            sh.held.retain(|index| sh.budgets[*index].held(sh.now).is_some());
-        }
+        self.tend_sessions();
+        let holds_changed = self.shared.budgets.take_changed(self.shared.now);
         for account in &mut self.accounts {
-            account.begin_pump(sh, stirred);
+            account.run_timers(&mut self.shared);
+            if holds_changed {
+                account.wake();
+            }
         }
-        let count = self.accounts.len();
-        let (mut turn, mut idle) = (self.first, 0);
+        self.send(Rank::Urgent);
+        let mut tended = false;
+        for account in &mut self.accounts {
+            account.consider_express_sweeps(&self.shared);
+            tended |= account.upkeep(&mut self.shared);
+        }
+        if tended {
+            self.announce();
+            self.send(Rank::Urgent);
+        }
+        self.accounts.iter_mut().for_each(|account| account.send_frames_and_lookups(&mut self.shared));
+        self.send(Rank::Ordinary);
+        self.save();
+    }
+
+    fn tend_sessions(&mut self) {
+        let has_orders = |name: &Name| self.accounts.iter().any(|account| account.counts(name).live > 0);
+        for due in self.sessions.tend(self.shared.now, has_orders) {
+            match due {
+                Due::CancelOrders(strategy, reason) => self.cancel_orders_of(&strategy, reason),
+                Due::Expel(client) => {
+                    let error = Error::new(ErrorCode::HeartbeatMissed, "no request came within `heartbeat_ms`");
+                    self.shared.out.reply(client, None, error);
+                    self.shared.out.close.push(client);
+                    self.disconnect(client);
+                }
+                Due::Forget(strategy) => {
+                    self.shared.grants.remove(&strategy);
+                    self.shared.out.forget_strategy(&strategy);
+                    self.accounts.iter_mut().for_each(|account| account.forget_strategy(&strategy));
+                }
+            }
+        }
+    }
+
+    /// The accounts take turns until none can send any more.
+    fn send(&mut self, rank: Rank) {
+        let (count, mut turn, mut idle) = (self.accounts.len(), self.first, 0);
         while idle < count {
-            let moved = self.accounts[turn].send_one(sh);
+            let moved = self.accounts[turn].send_one(&mut self.shared, rank);
             turn = (turn + 1) % count;
             idle += 1;
             if moved {
                 (self.first, idle) = (turn, 0);
             }
         }
-        self.finish();
     }
 
-    fn finish(&mut self) {
-        let sh = &mut self.shared;
-        for account in &mut self.accounts {
-            account.end_pump(sh);
+    fn announce(&mut self) {
+        for (account, market, line) in self.shared.announcements.drain(..) {
+            let about = (self.accounts[account].name(), market.as_ref());
+            self.sessions.announce(about, &line, &self.shared.grants, &mut self.shared.out);
         }
-        let at = Time(sh.now.0.div_ceil(1_000_000) * 1_000_000);
-        let spends = sh
-            .unsaved
-            .drain(..)
-            .map(|(index, units)| Record::Spend(SpendRow { budget: sh.budgets[index].key.clone(), at, units }));
-        sh.out.records.extend(spends);
+    }
+
+    fn save(&mut self) {
+        self.accounts.iter_mut().for_each(|account| account.save(&mut self.shared));
+        self.shared.budgets.save(self.shared.now, &mut self.shared.out.records);
+    }
+
+    /// Sends replaying clients their next page. Every event so far must be in the journal. Returns whether there is more.
+    pub fn replay(&mut self, history: &dyn History) -> bool {
+        self.sessions.replay(history, &mut self.shared)
     }
 
     pub fn deadline(&self) -> Time {
-        if self.shared.stirred {
+        if self.shared.budgets.has_changed() {
             return self.shared.now;
         }
-        self.accounts.iter().map(Account::deadline).fold(self.strategies_at.min(self.heartbeats_at), Time::min)
+        self.accounts.iter().map(Account::deadline).fold(self.sessions.deadline(), Time::min)
     }
 
     pub fn output(&mut self) -> &mut Output {
@@ -133,8 +264,7 @@ impl Engine {
 
     /// The output's records are in the journal.
     pub fn recorded(&mut self) {
-        self.shared.out.risky.clear();
-        self.shared.out.promised.clear();
+        self.shared.out.keep_promises();
     }
 
     pub fn journal_recovered(&mut self) {
@@ -143,29 +273,40 @@ impl Engine {
 
     /// The output's records are not in the journal: takes back its places and amends, and refuses more. Cancels go on.
     pub fn journal_failed(&mut self, cause: String) {
-        let sh = &mut self.shared;
-        sh.journal_error = Some(cause);
-        if let Err(error) = sh.intake() {
-            for (index, id) in std::mem::take(&mut sh.out.promised) {
-                sh.out.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
-            }
+        let message = format!("this is in force, but a restart would undo it, since it cannot be recorded: {cause}");
+        self.shared.journal_error = Some(cause);
+        if let Err(error) = self.shared.check_intake() {
+            self.shared.out.break_promises(&error, &Error::new(ErrorCode::JournalUnavailable, message));
+            self.withdraw(Time::NEVER, &error);
         }
-        for (index, first, count) in std::mem::take(&mut sh.out.risky).into_iter().rev() {
-            let (account, _) = sh.out.net.remove(index);
-            self.accounts[account].withdraw(sh, first, count);
+        self.accounts.iter_mut().for_each(|account| account.turn_away(&mut self.shared));
+        self.save();
+    }
+
+    /// Takes back the places and amends in the output whose deadline has passed since the pump. If there were any, the
+    /// engine needs another.
+    pub fn withdraw_late(&mut self, now: Time) -> bool {
+        if !self.shared.out.has_unsent_due_before(now) {
+            return false;
         }
-        self.accounts.iter_mut().for_each(|account| account.turn_away(sh));
-        self.finish();
+        self.shared.now = self.shared.now.max(now);
+        self.withdraw(now, &Error::new(ErrorCode::Expired, "not sent within its ttl: the gateway was stalled"));
+        true
+    }
+
+    fn withdraw(&mut self, due_before: Time, error: &Error) {
+        for (account, unsent) in self.shared.out.take_back(due_before) {
+            self.accounts[account].withdraw(&mut self.shared, unsent, error);
+        }
     }
 
     fn stop(&mut self) {
-        let sh = &mut self.shared;
-        sh.stopping = true;
+        self.shared.stopping = true;
         for account in &mut self.accounts {
-            account.turn_away(sh);
+            account.turn_away(&mut self.shared);
             if self.settings.cancel_on_shutdown {
-                account.cancel_all(sh, None, None, "shutdown");
-                account.hurry(sh.now);
+                account.cancel_all(&mut self.shared, None, None, Reason::SHUTDOWN);
+                account.hurry();
             }
         }
     }
@@ -175,50 +316,8 @@ impl Engine {
         self.shared.stopping && !self.accounts.iter().any(Account::has_cancels_out)
     }
 
-    /// Whether the client has requests whose replies wait for a venue.
+    /// Whether the client has replies or replayed events still to come.
     pub fn owes_replies(&self, client: ClientId) -> bool {
-        self.shared.clients.get(&client).is_some_and(|client| client.calls > 0 || client.replayed.is_some())
-    }
-
-    /// The state in one line.
-    pub fn summary(&self) -> String {
-        let accounts: Vec<_> =
-            self.accounts.iter().map(|account| format!("{} {}", account.name(), account.state().word())).collect();
-        let strategies = self.shared.strategies.values();
-        let (connected, orders) = strategies.fold((0, 0), |(connected, orders), known| {
-            (connected + u32::from(known.client.is_some()), orders + known.orders)
-        });
-        let journal = if self.shared.journal_error.is_some() { "; journal unavailable" } else { "" };
-        format!("{}; {connected} strategies, {orders} orders{journal}", accounts.join(", "))
-    }
-
-    pub fn status(&self) -> Status {
-        let sh = &self.shared;
-        let strategies = sh.strategies.iter().map(|(name, strategy)| {
-            let status = StrategyStatus {
-                connected: strategy.client.is_some(),
-                weight: strategy.policy.weight,
-                orders: strategy.orders,
-                sent: strategy.sent,
-                wait_us: strategy.wait,
-                latency_us: strategy.latency,
-            };
-            (name.clone(), status)
-        });
-        Status {
-            version: env!("CARGO_PKG_VERSION").into(),
-            uptime_ms: millis(sh.now.since(self.started)),
-            journal_error: sh.journal_error.clone(),
-            accounts: self.accounts.iter().map(|account| (account.name().clone(), account.status(sh))).collect(),
-            strategies: strategies.collect(),
-            halts: sh.halts.clone(),
-            positions: self
-                .accounts
-                .iter()
-                .flat_map(Account::positions)
-                .collect::<std::collections::BTreeSet<_>>()
-                .into_iter()
-                .collect(),
-        }
+        self.shared.out.owed(client) > 0 || self.sessions.is_replaying(client)
     }
 }

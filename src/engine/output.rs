@@ -1,13 +1,19 @@
-//! What the engine wants done. Nothing in it may happen before its records are in the journal.
+//! What the engine wants done, and who is there to be told. Nothing may happen before its records are in the journal.
 
 use std::ops::Range;
 
 use bytes::Bytes;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::shared::{AccountId, ClientId};
+use crate::base::time::Time;
 use crate::net::wire::{NetAction, WireId};
-use crate::protocol::Id;
+use crate::protocol::{Error, Event, Id, Name, OrderEvent, Reply, to_line};
 use crate::store::Record;
+use crate::store::format::{EventEntry, write_event};
+
+pub(crate) type ClientId = u64;
+/// An index into the accounts, in the order of the settings.
+pub(crate) type AccountId = usize;
 
 /// What the buffers keep between turns.
 const KEPT: usize = 256 << 10;
@@ -15,23 +21,50 @@ const KEPT: usize = 256 << 10;
 #[derive(Default)]
 pub(crate) struct Output {
     pub(super) records: Vec<Record>,
-    /// Orders and events; see `store::format`.
+    /// Orders and events, in the journal's format.
     pub(super) chunk: Vec<u8>,
-    pub net: Vec<(AccountId, NetAction)>,
+    net: Vec<(AccountId, NetAction)>,
     pub(super) lines: Vec<(ClientId, Line)>,
     text: String,
     /// Clients to disconnect, once their lines are written.
     pub close: Vec<ClientId>,
-    /// The places and amends in `net`: index, first id and count.
-    pub(super) risky: Vec<(usize, WireId, usize)>,
-    /// The replies in `lines` that say that an order is recorded.
-    pub(super) promised: Vec<(usize, Option<Id>)>,
+    /// The places and amends in `net`, which can be taken back until it is carried out. Each with its index.
+    unsent: Vec<(usize, Unsent)>,
+    /// The replies in `lines` that say that something is recorded.
+    promised: Vec<(usize, Option<Id>, Promise)>,
+    /// By strategy: who gets its events as they come, and the `seq` of its latest in this run.
+    owners: FxHashMap<Name, (Option<ClientId>, u64)>,
+    /// Their backlog is over the soft limit, so they get no market data.
+    congested: FxHashSet<ClientId>,
+    /// How many replies each client is still to get.
+    owed: FxHashMap<ClientId, usize>,
+}
+
+pub(super) struct Unsent {
+    pub first: WireId,
+    pub count: usize,
+    /// The earliest of its orders' deadlines.
+    pub deadline: Time,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Promise {
+    /// It is taken back if it cannot be recorded.
+    Order,
+    /// It is in force either way, but only a record makes it outlast a restart.
+    Setting,
 }
 
 pub(super) enum Line {
     /// Part of this turn's text, which spares it an allocation.
     Own(Range<usize>),
     Shared(Bytes),
+}
+
+/// Whom a reply goes to that cannot be given at once.
+pub(super) struct Caller {
+    pub client: ClientId,
+    pub id: Option<Id>,
 }
 
 impl Output {
@@ -50,6 +83,128 @@ impl Output {
 
     pub(super) fn send(&mut self, client: ClientId, line: Bytes) {
         self.lines.push((client, Line::Shared(line)));
+    }
+
+    pub(super) fn reply(&mut self, client: ClientId, id: Option<&Id>, reply: impl Into<Reply>) {
+        let line = self.write(|text| reply.into().write_line(id, text));
+        self.lines.push((client, line));
+    }
+
+    /// The next reply is to be replaced by an error if this turn's records cannot be written.
+    pub(super) fn promise(&mut self, id: Option<&Id>, promise: Promise) {
+        self.promised.push((self.lines.len(), id.cloned(), promise));
+    }
+
+    pub(super) fn keep_promises(&mut self) {
+        self.promised.clear();
+    }
+
+    pub(super) fn break_promises(&mut self, of_orders: &Error, of_settings: &Error) {
+        for (index, id, promise) in self.promised.drain(..) {
+            let error = if promise == Promise::Order { of_orders } else { of_settings };
+            self.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
+        }
+    }
+
+    pub(super) fn act(&mut self, account: AccountId, action: NetAction) {
+        self.net.push((account, action));
+    }
+
+    /// The next action sends these places or amends.
+    pub(super) fn note_unsent(&mut self, unsent: Unsent) {
+        self.unsent.push((self.net.len(), unsent));
+    }
+
+    pub(super) fn has_unsent_due_before(&self, time: Time) -> bool {
+        self.unsent.iter().any(|(_, unsent)| unsent.deadline < time)
+    }
+
+    /// Removes the requests for places and amends whose deadline is before this time.
+    pub(super) fn take_back(&mut self, due_before: Time) -> Vec<(AccountId, Unsent)> {
+        let mut taken = Vec::new();
+        for (index, unsent) in std::mem::take(&mut self.unsent) {
+            let index = index - taken.len();
+            if unsent.deadline < due_before {
+                taken.push((self.net.remove(index).0, unsent));
+            } else {
+                self.unsent.push((index, unsent));
+            }
+        }
+        taken
+    }
+
+    pub fn take_actions(&mut self) -> impl Iterator<Item = (AccountId, NetAction)> {
+        self.unsent.clear();
+        self.net.drain(..)
+    }
+
+    pub(super) fn owe(&mut self, client: ClientId) {
+        *self.owed.entry(client).or_default() += 1;
+    }
+
+    pub(super) fn owed(&self, client: ClientId) -> usize {
+        self.owed.get(&client).copied().unwrap_or(0)
+    }
+
+    /// Gives a reply that was owed, unless its client has gone.
+    pub(super) fn answer(&mut self, caller: &Caller, line: Bytes) {
+        if let Some(count) = self.owed.get_mut(&caller.client) {
+            *count -= 1;
+            self.send(caller.client, line);
+        }
+    }
+
+    pub(super) fn fail(&mut self, caller: &Caller, error: Error) {
+        self.answer(caller, Reply::from(error).to_line(caller.id.as_ref()));
+    }
+
+    pub(super) fn set_congested(&mut self, client: ClientId, congested: bool) {
+        if congested {
+            self.congested.insert(client);
+        } else {
+            self.congested.remove(&client);
+        }
+    }
+
+    pub(super) fn is_congested(&self, client: ClientId) -> bool {
+        self.congested.contains(&client)
+    }
+
+    pub(super) fn forget_client(&mut self, client: ClientId) {
+        self.congested.remove(&client);
+        self.owed.remove(&client);
+    }
+
+    pub(super) fn set_listener(&mut self, strategy: &Name, client: Option<ClientId>) {
+        self.owners.entry(strategy.clone()).or_default().0 = client;
+    }
+
+    pub(super) fn last_seq(&self, strategy: &Name) -> u64 {
+        self.owners.get(strategy).map_or(0, |(_, seq)| *seq)
+    }
+
+    pub(super) fn forget_strategy(&mut self, strategy: &Name) {
+        self.owners.remove(strategy);
+    }
+
+    /// Journals the event, and returns its line.
+    pub(super) fn record_order_event(&mut self, now: Time, strategy: &Name, event: &OrderEvent) -> Line {
+        write_event(&mut self.chunk, strategy, now, event);
+        self.write(|text| event.write_line(text))
+    }
+
+    pub(super) fn record_event(&mut self, now: Time, strategy: &Name, seq: u64, event: &Event) -> Line {
+        let line = to_line(event);
+        EventEntry { seq, at: now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.chunk);
+        Line::Shared(line)
+    }
+
+    /// Sends an event that is recorded to its owner.
+    pub(super) fn publish(&mut self, strategy: &Name, seq: u64, line: Line) {
+        if let Some((listener, last_seq)) = self.owners.get_mut(strategy) {
+            *last_seq = seq;
+            self.lines.extend(listener.map(|client| (client, line)));
+        }
     }
 
     pub fn take_records(&mut self) -> impl Iterator<Item = Record> {

@@ -1,198 +1,229 @@
-//! Checks a client's rights, and hands its request to the account.
+//! Hands a client's request to the part that answers it, once `sessions` has said that the client may ask.
 
-use super::account::Caller;
-use super::shared::{AccountId, ClientId};
+use super::account::Asker;
+use super::orders::Reason;
+use super::output::{AccountId, Caller, ClientId, Promise};
+use super::sessions::{self, Identity};
 use super::{Engine, History};
-use crate::base::text::printable;
+use crate::base::text::{listed, printable};
+use crate::base::time::Time;
 use crate::protocol::parse::Parsed;
-use crate::protocol::{Error, ErrorCode, Id, Name, Reply, Request, Subscription};
-use crate::venue::MarketId;
+use crate::protocol::{
+    self, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, Subscription, to_line,
+};
+
+/// A request's sender, and what goes with it.
+struct Envelope<'a> {
+    client: ClientId,
+    id: Option<&'a Id>,
+    who: Identity,
+    written: Time,
+    history: &'a dyn History,
+}
+
+impl Envelope<'_> {
+    fn caller(&self) -> Caller {
+        Caller { client: self.client, id: self.id.cloned() }
+    }
+
+    /// The client's own strategy, or the one that an admin names.
+    fn asker<'a>(&'a self, named: Option<&'a Name>) -> Result<Asker<'a>, Error> {
+        Ok(Asker { strategy: self.who.owner(named)?, written: self.written, history: self.history })
+    }
+}
 
 impl Engine {
-    pub(super) fn request(&mut self, client: ClientId, Parsed { id, request }: Parsed, history: &dyn History) {
-        let Some(state) = self.shared.clients.get_mut(&client) else { return };
-        state.heard = self.shared.now;
-        match request.and_then(|request| self.serve(client, id.as_ref(), request, history)) {
-            Ok(Some(reply)) => self.shared.reply(client, id.as_ref(), reply),
+    /// The request's deadline runs from `written`.
+    pub(super) fn request(
+        &mut self,
+        client: ClientId,
+        Parsed { id, request }: Parsed,
+        written: Time,
+        history: &dyn History,
+    ) {
+        let Some(who) = self.sessions.hear(self.shared.now, client) else { return };
+        let envelope = Envelope { client, id: id.as_ref(), who, written, history };
+        match request.and_then(|request| self.serve(&envelope, request)) {
+            Ok(Some(reply)) => self.shared.out.reply(client, id.as_ref(), reply),
             Ok(None) => {}
-            Err(error) => self.shared.reply(client, id.as_ref(), error),
+            Err(error) => self.shared.out.reply(client, id.as_ref(), error),
         }
     }
 
     /// `None` if the reply has been sent, or comes later.
-    fn serve(
-        &mut self,
-        client: ClientId,
-        id: Option<&Id>,
-        request: Request,
-        history: &dyn History,
-    ) -> Result<Option<Reply>, Error> {
-        let state = &self.shared.clients[&client];
-        let (who, is_admin) = (state.strategy.clone(), state.admin);
-        if !state.greeted && !matches!(request, Request::Hello(_) | Request::Status | Request::Ping) {
+    fn serve(&mut self, envelope: &Envelope<'_>, request: Request) -> Result<Option<Reply>, Error> {
+        let Envelope { client, id, who, history, .. } = envelope;
+        if !who.greeted && !matches!(request, Request::Hello(_) | Request::Status | Request::Ping) {
             return Err(Error::new(ErrorCode::HelloRequired, "say `hello` first"));
         }
-        let trader =
-            || who.as_ref().ok_or_else(|| Error::new(ErrorCode::Forbidden, "this needs a `strategy` in `hello`"));
-        let admin = || {
-            is_admin.then_some(()).ok_or_else(|| {
-                Error::new(ErrorCode::Forbidden, "only an admin may do this; see `access.admins` in the config")
-            })
-        };
-        // An admin may name another strategy.
-        let owner = |named: Option<Name>| match named {
-            Some(name) if who.as_ref() != Some(&name) => admin().map(|()| name),
-            _ => trader().cloned(),
-        };
-        let caller = || Caller { client, id: id.cloned() };
-        let who = who.as_ref();
-        Ok(Some(match request {
-            Request::Hello(hello) => return self.hello(client, id, hello, history).map(|()| None),
+        let reply = match request {
+            Request::Hello(hello) => return self.hello(envelope, hello).map(|()| None),
             Request::Ping => Reply::ok(),
             Request::Status => {
                 let mut status = self.status();
-                status.positions.retain(|position| is_admin || Some(&position.strategy) == who);
+                status.positions.retain(|position| who.admin || Some(&position.strategy) == who.strategy.as_ref());
                 Reply { gateway: Some(Box::new(status)), ..Reply::ok() }
             }
-            Request::Halt(scope) => admin().and_then(|()| self.halt(scope))?,
-            Request::Resume(scope) => admin().and_then(|()| self.resume(&scope))?,
-            Request::SetPosition(set) => admin().and_then(|()| self.set_position(set))?,
-            Request::Reload => {
-                admin()?;
-                self.shared.clients.entry(client).and_modify(|state| state.calls += 1);
-                self.reloads.push(caller());
+            Request::Orders => {
+                let strategy = if who.admin { who.strategy.as_ref() } else { Some(who.trader()?) };
+                let orders = self.accounts.iter().flat_map(|account| account.orders_of(strategy));
+                let line = self.shared.out.write(|text| Reply::write_orders_line(*id, orders, text));
+                self.shared.out.lines.push((*client, line));
                 return Ok(None);
             }
-            Request::Orders => {
-                let strategy = if is_admin { who } else { Some(trader()?) };
-                Reply {
-                    orders: Some(self.accounts.iter().flat_map(|account| account.orders_of(strategy)).collect()),
-                    ..Reply::ok()
-                }
-            }
             Request::Order(order) => {
-                let account = self.account(None, &order.account)?;
-                Reply {
-                    orders: Some(vec![self.accounts[account].order(
-                        history,
-                        &owner(order.strategy)?,
-                        &order.client_order_id,
-                    )?]),
-                    ..Reply::ok()
-                }
+                let account = &self.accounts[self.account(&order.account)?];
+                let order = account.order(envelope.asker(order.strategy.as_ref())?, &order.client_order_id)?;
+                Reply { orders: Some(vec![order]), ..Reply::ok() }
             }
+            // The account checks the rights for these two, since a strategy may always get out.
             Request::Place(place) => {
-                let (account, _) = self.market(who, &place.account, &place.market)?;
-                let reply = self.accounts[account].place(&mut self.shared, history, trader()?, place)?;
+                let account = self.account(&place.account)?;
+                let reply = self.accounts[account].place(&mut self.shared, envelope.asker(None)?, place)?;
                 if reply.state.is_none() {
-                    let out = &mut self.shared.out;
-                    out.promised.push((out.lines.len(), id.cloned()));
+                    self.shared.out.promise(*id, Promise::Order);
                 }
                 reply
             }
             Request::Amend(amend) => {
-                let account = self.account(who, &amend.account)?;
-                self.accounts[account].amend(&mut self.shared, history, trader()?, &amend)?
+                let account = self.account(&amend.account)?;
+                self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, &amend)?
             }
-            // A strategy can cancel what it owns, whatever rights it has lost since.
             Request::Cancel(cancel) => {
-                let account = self.account(None, &cancel.account)?;
-                self.accounts[account].cancel(
-                    &mut self.shared,
-                    history,
-                    &owner(cancel.strategy)?,
-                    &cancel.client_order_id,
-                )?
+                let (account, asker) = (self.account(&cancel.account)?, envelope.asker(cancel.strategy.as_ref())?);
+                self.accounts[account].cancel(&mut self.shared, asker, &cancel.client_order_id)?
             }
             Request::CancelAll(all) => {
-                let account = self.account(None, &all.account)?;
+                let account = self.account(&all.account)?;
                 let market = all.market.map(|market| self.accounts[account].market(&market)).transpose()?;
-                Reply {
-                    count: Some(self.accounts[account].cancel_all(
-                        &mut self.shared,
-                        Some(&owner(all.strategy)?),
-                        market,
-                        "requested",
-                    )),
-                    ..Reply::ok()
-                }
+                let owner = who.owner(all.strategy.as_ref())?;
+                let count = self.accounts[account].cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED);
+                Reply { count: Some(count), warning: self.stranger_warning(owner, *history), ..Reply::ok() }
             }
-            Request::Subscribe(to) => {
-                if to.channel == "orders" {
-                    admin()?;
-                }
-                let (account, market) = self.feed(who, &to)?;
-                self.accounts[account].subscribe(&mut self.shared, client, market, &to.channel)?;
-                self.shared.reply(client, id, Reply::ok());
-                if let Some(line) = self.accounts[account].catch_up(market, &to.channel, false) {
-                    self.shared.out.send(client, line);
-                }
-                return Ok(None);
-            }
+            Request::Subscribe(to) => return self.subscribe(envelope, &to).map(|()| None),
             Request::Unsubscribe(from) => {
-                let (account, market) = self.feed(None, &from)?;
-                self.accounts[account].unsubscribe(&mut self.shared, client, market, &from.channel);
+                self.unsubscribe(*client, self.subscription(&from)?);
                 Reply::ok()
             }
             Request::Rest(call) => {
-                let (strategy, account) = (trader()?, self.account(who, &call.account)?);
+                let (asker, account) = (envelope.asker(None)?, self.account(&call.account)?);
+                self.shared.grants.check(asker.strategy, &call.account, None)?;
                 // A call's parameters cannot be held to a list of markets.
-                if call.method != "GET"
-                    && self.shared.strategies.get(strategy).is_some_and(|known| known.policy.markets.is_some())
-                {
-                    return Err(Error::new(
-                        ErrorCode::Forbidden,
-                        format!("{strategy} is tied to markets, so `request` only reads for it"),
-                    ));
+                let is_tied =
+                    self.shared.grants.get(asker.strategy).is_some_and(|grant| grant.policy.markets.is_some());
+                if is_tied && call.method != "GET" {
+                    let message = format!("{} is tied to markets, so `request` only reads for it", asker.strategy);
+                    return Err(Error::new(ErrorCode::Forbidden, message));
                 }
-                return self.accounts[account].rest_call(&mut self.shared, strategy, caller(), call).map(|()| None);
-            }
-            Request::UpdateMargin(update) => {
-                let (account, market) = self.market(who, &update.account, &update.market)?;
                 return self.accounts[account]
-                    .update_margin(&mut self.shared, trader()?, caller(), market, update.margin)
+                    .rest_call(&mut self.shared, asker, envelope.caller(), call)
                     .map(|()| None);
             }
-        }))
-    }
-
-    /// A channel of the whole account is filed under its first market.
-    fn feed(&self, strategy: Option<&Name>, to: &Subscription) -> Result<(AccountId, MarketId), Error> {
-        if Subscription::is_account_wide(&to.channel) {
-            Ok((self.account(strategy, &to.account)?, 0))
-        } else {
-            self.market(strategy, &to.account, &to.market)
-        }
-    }
-
-    pub(super) fn account(&self, strategy: Option<&Name>, name: &Name) -> Result<AccountId, Error> {
-        let Some(account) = self.accounts.iter().position(|account| account.name() == name) else {
-            return Err(Error::new(
-                ErrorCode::UnknownAccount,
-                format!("there is no account `{}`", printable(name, 64)),
-            ));
+            Request::UpdateMargin(update) => {
+                let (asker, account) = (envelope.asker(None)?, self.account(&update.account)?);
+                let market = self.accounts[account].market(&update.market)?;
+                self.shared.grants.check(asker.strategy, &update.account, Some(&update.market))?;
+                let account = &mut self.accounts[account];
+                return account
+                    .update_margin(&mut self.shared, asker, envelope.caller(), market, update.margin)
+                    .map(|()| None);
+            }
+            Request::Halt(scope) => self.set(envelope, |engine| engine.halt(&scope, *history))?,
+            Request::Resume(scope) => self.set(envelope, |engine| engine.resume(&scope))?,
+            Request::SetPosition(set) => self.set(envelope, |engine| engine.set_position(set, *history))?,
+            Request::Reload => {
+                who.check_admin()?;
+                self.shared.out.owe(*client);
+                self.reloads.push(envelope.caller());
+                return Ok(None);
+            }
         };
-        match strategy.and_then(|strategy| self.shared.strategies.get_key_value(strategy)) {
-            Some((strategy, known)) if !known.policy.allows_account(name) => {
-                Err(Error::new(ErrorCode::Forbidden, format!("{strategy} may not use {name}")))
+        Ok(Some(reply))
+    }
+
+    /// An admin's change that is to outlast a restart.
+    fn set(
+        &mut self,
+        envelope: &Envelope<'_>,
+        change: impl FnOnce(&mut Engine) -> Result<Reply, Error>,
+    ) -> Result<Reply, Error> {
+        envelope.who.check_admin()?;
+        let reply = change(self)?;
+        self.shared.out.promise(envelope.id, Promise::Setting);
+        Ok(reply)
+    }
+
+    fn hello(&mut self, Envelope { client, id, history, .. }: &Envelope<'_>, hello: Hello) -> Result<(), Error> {
+        let has_orders = hello.strategy.as_ref().is_some_and(|name| self.live_orders(name) > 0);
+        let last_seq = self.sessions.hello(*client, hello, has_orders, (&self.settings, *history), &mut self.shared)?;
+        self.shared.out.reply(*client, *id, Reply { protocol: Some(protocol::VERSION), last_seq, ..Reply::ok() });
+        for account in &self.accounts {
+            for (market, event) in account.greeting() {
+                if self.sessions.may_see(*client, account.name(), market, &self.shared.grants) {
+                    self.shared.out.send(*client, to_line(&event));
+                }
             }
-            _ => Ok(account),
+        }
+        Ok(())
+    }
+
+    fn subscription(&self, to: &Subscription) -> Result<sessions::Subscription, Error> {
+        let account = self.account(&to.account)?;
+        let market =
+            if Subscription::is_account_wide(&to.channel) { 0 } else { self.accounts[account].market(&to.market)? };
+        Ok((account, market, to.channel.clone()))
+    }
+
+    fn check_channel(
+        &self,
+        client: ClientId,
+        (account, market, channel): &sessions::Subscription,
+    ) -> Result<(), Error> {
+        let account = &self.accounts[*account];
+        let market = (!Subscription::is_account_wide(channel)).then(|| account.market_name(*market));
+        self.sessions.check_channel(client, (account.name(), market, channel), &self.settings, &self.shared.grants)
+    }
+
+    fn subscribe(&mut self, Envelope { client, id, .. }: &Envelope<'_>, to: &Subscription) -> Result<(), Error> {
+        let subscription = self.subscription(to)?;
+        self.check_channel(*client, &subscription)?;
+        self.sessions.check_room(*client, &subscription)?;
+        let catch_up =
+            self.accounts[subscription.0].subscribe(self.shared.now, *client, subscription.1, &to.channel)?;
+        self.sessions.note_subscription(*client, subscription, true);
+        self.shared.out.reply(*client, *id, Reply::ok());
+        catch_up.into_iter().for_each(|line| self.shared.out.send(*client, line));
+        Ok(())
+    }
+
+    pub(super) fn unsubscribe(&mut self, client: ClientId, subscription: sessions::Subscription) {
+        self.accounts[subscription.0].unsubscribe(self.shared.now, client, subscription.1, &subscription.2);
+        self.sessions.note_subscription(client, subscription, false);
+    }
+
+    /// Ends each subscription that its client may no longer have, with a `gap` event.
+    pub(super) fn review_subscriptions(&mut self) {
+        for (client, subscription) in self.sessions.subscriptions() {
+            if self.check_channel(client, &subscription).is_err() {
+                let (account, channel) = (&self.accounts[subscription.0], subscription.2.clone());
+                let gap = GapEvent {
+                    account: account.name().clone(),
+                    market: account.market_name(subscription.1).clone(),
+                    channel,
+                };
+                self.shared.out.send(client, to_line(&Event::Gap(gap)));
+                self.unsubscribe(client, subscription);
+            }
         }
     }
 
-    pub(super) fn market(
-        &self,
-        strategy: Option<&Name>,
-        account: &Name,
-        name: &Name,
-    ) -> Result<(AccountId, MarketId), Error> {
-        let account = self.account(strategy, account)?;
-        let market = self.accounts[account].market(name)?;
-        match strategy.and_then(|strategy| self.shared.strategies.get_key_value(strategy)) {
-            Some((strategy, known)) if !known.policy.allows_market(name) => {
-                Err(Error::new(ErrorCode::Forbidden, format!("{strategy} may not use {name}")))
-            }
-            _ => Ok((account, market)),
-        }
+    pub(super) fn account(&self, name: &Name) -> Result<AccountId, Error> {
+        self.accounts.iter().position(|account| account.name() == name).ok_or_else(|| {
+            let known = listed(self.accounts.iter().map(|account| account.name()));
+            Error::new(
+                ErrorCode::UnknownAccount,
+                format!("there is no account `{}`; the config has {known}", printable(name, 64)),
+            )
+        })
     }
 }

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use backoff::backoff::Backoff;
+use backoff::backoff::Backoff as _;
 use backoff::{ExponentialBackoff, ExponentialBackoffBuilder};
 
-pub(super) struct Retry(ExponentialBackoff);
+pub(super) struct Backoff(ExponentialBackoff);
 
-impl Retry {
-    pub fn new(first: Duration, longest: Duration) -> Retry {
+impl Backoff {
+    pub fn new(first: Duration, longest: Duration) -> Backoff {
         let mut builder = ExponentialBackoffBuilder::new();
         builder.with_initial_interval(first).with_max_interval(longest).with_multiplier(2.0);
         // The default gives up after 15 minutes. Jitter comes from the engine's generator, so that a seed replays.
-        Retry(builder.with_max_elapsed_time(None).with_randomization_factor(0.0).build())
+        Backoff(builder.with_max_elapsed_time(None).with_randomization_factor(0.0).build())
     }
 
     /// From half of the present step up to all of it.

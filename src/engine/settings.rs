@@ -31,7 +31,7 @@ pub(crate) struct AccountSettings {
     pub reconcile_every: Duration,
     /// Paths that `request` may write to.
     pub allow_writes: Vec<String>,
-    pub risk: Option<Arc<Risk>>,
+    pub risk: Option<Arc<RiskLimits>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -49,7 +49,7 @@ pub(crate) struct Policy {
     pub uid: Option<u32>,
     pub accounts: Option<Vec<Name>>,
     pub markets: Option<Vec<Name>>,
-    pub risk: Option<Arc<Risk>>,
+    pub risk: Option<Arc<RiskLimits>>,
 }
 
 impl Default for Policy {
@@ -76,8 +76,8 @@ impl Settings {
 }
 
 /// `None` is no limit.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Risk {
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct RiskLimits {
     pub sizes: Sizes,
     /// Takes the place of `sizes` in one market.
     pub markets: BTreeMap<Name, Sizes>,
@@ -89,13 +89,13 @@ pub(crate) struct Risk {
 }
 
 /// The limits that are in a market's base asset.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Sizes {
     pub max_order_qty: Option<Decimal>,
     pub max_position: Option<Decimal>,
 }
 
-impl Risk {
+impl RiskLimits {
     /// For the collar, or to value market orders.
     pub fn reads_book(&self) -> bool {
         self.price_collar_percent.or(self.max_order_value).or(self.max_open_value).is_some()

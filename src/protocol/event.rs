@@ -167,6 +167,12 @@ pub enum MarketState {
     Other,
 }
 
+impl MarketState {
+    pub(crate) fn word(self) -> Name {
+        super::word(self)
+    }
+}
+
 /// A market has stopped taking orders, or is over that.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -200,6 +206,12 @@ pub enum PositionCause {
     /// A cause from a later release.
     #[serde(other)]
     Other,
+}
+
+impl PositionCause {
+    pub(crate) fn word(self) -> Name {
+        super::word(self)
+    }
 }
 
 /// The strategy's position has changed without an order of its own.

@@ -6,7 +6,12 @@ use crate::json::write::Emit;
 impl OrderEvent {
     /// Adds the event as it goes on the socket, newline included.
     pub(crate) fn write_line(&self, line: &mut String) {
-        line.raw(r#"{"event":"order","seq":"#).uint(self.seq);
+        self.write_members(line.raw(r#"{"event":"order","#));
+        line.raw("}\n");
+    }
+
+    pub(super) fn write_members(&self, line: &mut String) {
+        line.raw(r#""seq":"#).uint(self.seq);
         if let Some(strategy) = &self.strategy {
             line.raw(r#","strategy":"#).quoted(strategy);
         }
@@ -41,7 +46,6 @@ impl OrderEvent {
         if self.fills_pending {
             line.raw(r#","fills_pending":true"#);
         }
-        line.raw("}\n");
     }
 }
 

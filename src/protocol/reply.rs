@@ -74,6 +74,16 @@ impl Reply {
         };
     }
 
+    /// Adds the reply to `orders`, which can be long, to `text`.
+    pub(crate) fn write_orders_line(id: Option<&Id>, orders: impl Iterator<Item = OrderEvent>, text: &mut String) {
+        text.raw(r#"{"id":"#).raw(id.map_or("null", |id| &id.0)).raw(r#","ok":true,"orders":["#);
+        for (index, order) in orders.enumerate() {
+            order.write_members(text.raw(if index == 0 { "{" } else { ",{" }));
+            text.raw("}");
+        }
+        text.raw("]}\n");
+    }
+
     /// The reply to `request`. The body passes through as text, so that none of its numbers is rounded.
     pub(crate) fn rest_line(id: Option<&Id>, status: u16, body: &str) -> Bytes {
         #[derive(Serialize)]

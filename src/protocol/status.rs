@@ -74,7 +74,7 @@ pub struct BudgetStatus {
     pub used: u32,
     /// Spent by others, as far as the venue's feedback shows.
     pub outside: u32,
-    /// Held back for cancels.
+    /// Held back for cancels, and for an exit while a position is held.
     pub reserved: u32,
     /// What is left for new orders: the limit, less all of the above.
     pub remaining: u32,
@@ -83,6 +83,9 @@ pub struct BudgetStatus {
     /// The time left, while the venue has told us to wait.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub closed_ms: Option<u64>,
+    /// Likewise, where only reads have to wait.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reads_closed_ms: Option<u64>,
 }
 
 /// An open-order cap.

@@ -243,7 +243,7 @@ fn the_band_comes_from_the_formula_without_its_stream_and_is_left_to_the_venue_w
     world.place(0, "o", buy("160"));
     world.await_order(0, "o", OrderState::Rejected, secs(1));
     world.run(secs(1));
-    assert_eq!(world.stat("http"), reads + 2, "the rules are read again");
+    assert_eq!(world.stat("http"), reads + 1, "that market's rules are read again");
 }
 
 #[test]

@@ -209,7 +209,7 @@ fn a_looping_or_failing_page_walk_is_never_taken_as_complete() {
         world.net.tamper =
             Some(Box::new(move |text| vec![if text.contains("openOrders") { body } else { text }.into()]));
         world.run(secs(120));
-        assert_eq!(world.status().state, AccountState::Connecting, "{body}");
+        assert_eq!(world.status().state, AccountState::Down, "{body}");
         world.net.tamper = None;
         world.await_state(AccountState::Ready, secs(31));
         world.assert_clean();

@@ -261,7 +261,7 @@ impl World {
             }
             gateway.step(self.now);
             let out = gateway.engine.output();
-            out.net.drain(..).for_each(|(account, action)| self.net.send(self.now, account, action));
+            out.take_actions().for_each(|(account, action)| self.net.send(self.now, account, action));
             out.take_lines(|client, line| {
                 self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line));
             });

@@ -167,8 +167,10 @@ pub(crate) enum Wire {
 pub(crate) enum Query {
     /// An index into [`Profile::tasks`].
     Task(usize),
-    /// Cancel every order in a market, or in the account.
-    Sweep(Option<MarketId>),
+    /// A market's trading rules; see [`Profile::rules_together`].
+    Rules(MarketId),
+    /// Cancel every order in a market.
+    Sweep(MarketId),
     /// `scope` counts up to [`Profile::scopes`].
     OpenOrders {
         scope: usize,
@@ -204,6 +206,7 @@ pub(crate) enum Found {
     Task(Duration),
     /// The task has another request to make.
     More,
+    Rules(Vec<(MarketId, Availability)>),
     /// How many orders the sweep met, if the venue says.
     Swept(Option<usize>),
     Orders(Vec<Report>, Option<String>),
@@ -240,6 +243,9 @@ pub(crate) trait Venue {
         qty: Decimal,
         now: Time,
     ) -> Result<(), Error>;
+
+    /// Whether a refusal suggests that the market's trading rules have changed.
+    fn blames_rules(&self, error: &Error) -> bool;
 
     /// Whether dials and signed calls can succeed now.
     fn authorised(&self, now: Time) -> bool;
@@ -330,6 +336,10 @@ fn url<'a>(base: &str, path: &str, query: impl IntoIterator<Item = (&'a str, &'a
 
 fn raw_query(call: &RestCall) -> impl Iterator<Item = (&str, &str)> {
     call.query.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+}
+
+fn has_code(error: &Error, codes: &[&str]) -> bool {
+    error.venue_code.as_deref().is_some_and(|code| codes.contains(&code))
 }
 
 /// Refuses the first option that the order uses, of those that a venue lacks.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::{Limit, Settings, Verb};
-use crate::protocol::Name;
+use crate::protocol::{Decimal, Name};
 
 /// Indexes into the lists of a [`Profile`].
 pub(crate) type BudgetId = usize;
@@ -35,8 +35,8 @@ pub(crate) struct Profile {
     pub amend: AmendStyle,
     /// Whether an order can be amended once part of it has filled.
     pub amend_after_fill: bool,
-    /// Whether one sweep can cover all markets.
-    pub account_sweep: bool,
+    /// Whether one request reads the trading rules of all markets.
+    pub rules_together: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -131,6 +131,10 @@ pub(crate) struct Route {
 }
 
 impl Route {
+    pub fn budgets(&self) -> impl Iterator<Item = BudgetId> {
+        self.cost.iter().chain(&self.item_cost).copied()
+    }
+
     pub fn single(via: Via, cost: &[BudgetId]) -> Route {
         Route { via, cost: cost.into(), item_cost: Cost::new(), batch: 1, conditional: true }
     }
@@ -145,7 +149,7 @@ pub(crate) enum Via {
 /// One unit from each of these budgets.
 pub(crate) type Cost = SmallVec<[BudgetId; 3]>;
 
-/// A REST call that the venue needs for its own upkeep: a token, the trading rules, the time.
+/// A REST call that the venue needs for its own upkeep: a token, the time.
 #[derive(Clone, Debug)]
 pub(crate) struct TaskSpec {
     pub name: &'static str,
@@ -161,6 +165,13 @@ pub(crate) enum AmendStyle {
     InPlace,
     /// A new order with a new id takes its place and needs a slot of its own. The size sent is what is to rest.
     Replace,
+}
+
+impl AmendStyle {
+    /// For an order whose total size is to be `qty`.
+    pub fn size_to_send(self, qty: Decimal, filled: Decimal) -> Decimal {
+        if self == AmendStyle::InPlace || filled.is_zero() { qty } else { (qty - filled).normalize() }
+    }
 }
 
 /// Applies the config's overrides and notices those that nothing asked for.

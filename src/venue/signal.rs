@@ -31,8 +31,6 @@ pub(crate) enum Signal {
         budget: BudgetId,
         limit: u32,
     },
-    /// The venue says that a market's open-order cap is reached, though we counted room.
-    CapFull(MarketId),
     /// The venue refused a socket or a command because the market is closed, in these words.
     MarketClosed(MarketId, String),
     /// The venue refused the key or the account, in these words. It precedes the request's `Answer`.

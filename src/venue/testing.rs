@@ -50,3 +50,17 @@ pub fn mutate(random: &mut fastrand::Rng, text: &str) -> Vec<u8> {
     }
     bytes
 }
+
+/// An account on loopback. `limits` goes into its table of limits.
+pub fn settings(venue: &str, markets: &[&str], limits: &str) -> crate::engine::AccountSettings {
+    let config = format!(
+        "[accounts.main]\nvenue = '{venue}'\nmarkets = {markets:?}\napi_key = 'k'\napi_secret = 's'\n\
+         endpoints = {{ rest = 'http://127.0.0.1:1', ws = 'ws://127.0.0.1:1' }}\nlimits = {{ {limits} }}"
+    );
+    crate::config::Config::from_text(&config).unwrap().engine.accounts.remove(0)
+}
+
+/// A venue that has read nothing yet.
+pub fn venue(name: &str, markets: &[&str]) -> Box<dyn super::Venue> {
+    super::new(&settings(name, markets, "").venue).unwrap()
+}

@@ -3,20 +3,40 @@
 use std::time::Duration;
 
 use super::Account;
-use super::risk::{Proposal, Stake};
-use crate::base::text::printable;
-use crate::base::time::ms;
-use crate::engine::order::read_order;
-use crate::engine::order::{Order, OrderKey, Phase, Wanted};
+use crate::base::time::{Time, millis, ms};
+use crate::engine::orders::{
+    Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Standing, Terms, restore,
+};
+use crate::engine::risk::{Exit, Proposal};
 use crate::engine::shared::Shared;
-use crate::protocol::{Amend, Error, ErrorCode, Name, OrderEvent, OrderState, Place, Reply};
+use crate::protocol::{Amend, Error, ErrorCode, MarketState, Name, OrderEvent, OrderState, Place, Reply};
 use crate::store::History;
-use crate::venue::MarketId;
+use crate::store::format::read_order;
+use crate::venue::{HoldKind, MarketId, Verb};
 
 const DEFAULT_TTL: Duration = ms(1000);
-/// Places and amends in the queue, for one strategy and for all.
-const MAX_QUEUED: usize = 10_000;
+/// Places and amends in an account's queues: one strategy's, and everybody's. The second spares those with few.
+const MAX_QUEUED: u32 = 10_000;
 const MAX_QUEUED_IN_ALL: usize = 100_000;
+const FEW: u32 = 100;
+
+/// Who asks for an order, and when the request was written.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct Asker<'a> {
+    pub strategy: &'a Name,
+    pub written: Time,
+    pub history: &'a dyn History,
+}
+
+/// What is to be cleared for sending.
+pub(super) struct Draft<'a> {
+    pub strategy: &'a Name,
+    pub market: MarketId,
+    pub place: &'a Place,
+    pub terms: Terms,
+    pub old: Standing,
+    pub leaving: bool,
+}
 
 enum Known {
     Held(OrderKey),
@@ -28,172 +48,214 @@ fn unchanged(state: OrderState) -> Reply {
     Reply { state: Some(state), ..Reply::ok() }
 }
 
-impl Account {
-    pub fn market(&self, name: &Name) -> Result<MarketId, Error> {
-        self.market_ids.get(name).copied().ok_or_else(|| {
-            let message = format!("the config lists no market `{}` for {}", printable(name, 64), self.name());
-            Error::new(ErrorCode::UnknownMarket, message)
-        })
-    }
+/// Lowering an order's size always passes.
+pub(super) fn only_lowers(old: Terms, new: Terms) -> bool {
+    new.price == old.price && new.qty <= old.qty
+}
 
+impl Account {
     fn find(&self, history: &dyn History, strategy: &Name, id: &Name) -> Result<Option<Known>, Error> {
-        if let Some(key) = self.by_client_id.get(&(strategy.clone(), id.clone())) {
-            return Ok(Some(Known::Held(*key)));
+        if let Some(key) = self.orders.find(strategy, id) {
+            return Ok(Some(Known::Held(key)));
         }
-        let names = [strategy, self.name(), id].map(Name::as_str);
-        let past =
-            history.order(names).and_then(|body| body.map(|body| read_order(names, &body).map(Box::new)).transpose());
-        past.map(|order| order.map(Known::Past))
-            .map_err(|cause| Error::new(ErrorCode::JournalUnavailable, format!("`{id}` cannot be looked up: {cause}")))
+        let unavailable =
+            |cause| Error::new(ErrorCode::JournalUnavailable, format!("`{id}` cannot be looked up: {cause}"));
+        let Some(body) = history.order([strategy, self.name(), id].map(Name::as_str)).map_err(unavailable)? else {
+            return Ok(None);
+        };
+        let stored = read_order(self.name(), id, &body).map_err(unavailable)?;
+        Ok(Some(Known::Past(Box::new(restore(stored, strategy.clone(), 0, Time::NEVER)))))
     }
 
     fn unknown(&self, strategy: &Name, id: &Name) -> Error {
         Error::new(ErrorCode::UnknownOrder, format!("{strategy} has no order `{id}` in {}", self.name()))
     }
 
-    pub fn order(&self, history: &dyn History, strategy: &Name, id: &Name) -> Result<OrderEvent, Error> {
+    pub fn order(&self, Asker { strategy, history, .. }: Asker<'_>, id: &Name) -> Result<OrderEvent, Error> {
         match self.find(history, strategy, id)? {
-            Some(Known::Held(key)) => Ok(self.orders[&key].event()),
+            Some(Known::Held(key)) => Ok(self.orders[key].event()),
             Some(Known::Past(order)) => Ok(order.event()),
             None => Err(self.unknown(strategy, id)),
         }
     }
 
+    /// One strategy's orders that are not final, or all of them with their owners.
+    pub fn orders_of(&self, strategy: Option<&Name>) -> impl Iterator<Item = OrderEvent> {
+        self.orders.select(strategy, |order| !order.is_final()).into_iter().map(move |key| {
+            let order = &self.orders[key];
+            OrderEvent { strategy: strategy.is_none().then(|| order.strategy().clone()), ..order.event() }
+        })
+    }
+
     /// The key of an order that is not final, or else its state.
     fn find_live(
         &self,
-        history: &dyn History,
-        strategy: &Name,
+        Asker { strategy, history, .. }: Asker<'_>,
         id: &Name,
     ) -> Result<Result<OrderKey, OrderState>, Error> {
         match self.find(history, strategy, id)? {
-            Some(Known::Held(key)) if !self.orders[&key].is_final() => Ok(Ok(key)),
-            Some(Known::Held(key)) => Ok(Err(self.orders[&key].state())),
+            Some(Known::Held(key)) if !self.orders[key].is_final() => Ok(Ok(key)),
+            Some(Known::Held(key)) => Ok(Err(self.orders[key].state())),
             Some(Known::Past(order)) if order.is_final() => Ok(Err(order.state())),
             _ => Err(self.unknown(strategy, id)),
         }
     }
 
-    fn check_queue(sh: &Shared, strategy: &Name) -> Result<(), Error> {
-        if sh.strategies.get(strategy).is_some_and(|owner| owner.queued >= MAX_QUEUED) {
-            Err(Error::new(ErrorCode::QueueFull, format!("{strategy} has {MAX_QUEUED} orders queued already")))
-        } else if sh.queued >= MAX_QUEUED_IN_ALL && sh.strategies.get(strategy).is_some_and(|owner| owner.queued >= 100)
+    fn check_queue(&self, strategy: &Name) -> Result<(), Error> {
+        let own = self.orders.of_strategy(strategy).queued;
+        if own >= MAX_QUEUED {
+            return Err(Error::new(ErrorCode::QueueFull, format!("{strategy} has {MAX_QUEUED} orders queued already")));
+        }
+        if own >= FEW && self.orders.queued() >= MAX_QUEUED_IN_ALL {
+            let message = format!("{} has {MAX_QUEUED_IN_ALL} orders queued already", self.name());
+            return Err(Error::new(ErrorCode::QueueFull, message));
+        }
+        Ok(())
+    }
+
+    pub(super) fn ban_error(&self, now: Time, until: Time) -> Error {
+        let left = until.since(now);
+        let message = format!("{} is soft-banned for another {} s", self.name(), millis(left).div_ceil(1000));
+        Error::new(ErrorCode::Banned, message).retry_after(left)
+    }
+
+    /// Whether the market takes a place or an amend into its queue. An exit only needs some way to be up.
+    pub(super) fn admit(&self, shared: &Shared, market: MarketId, exit: bool) -> Result<(), Error> {
+        shared.check_intake()?;
+        let (now, status, permits) = (shared.now, self.markets.status(market), &self.scheduler.permits);
+        let refuse = |code| {
+            let why = status.reason.as_deref().unwrap_or("the config no longer lists it");
+            Err(Error::new(code, format!("{} in {} takes no orders: {why}", self.market_name(market), self.name())))
+        };
+        if self.markets.is_removed(market) || status.state == MarketState::Unlisted {
+            return refuse(ErrorCode::UnknownMarket);
+        }
+        let has_way = || exit && self.ways(now).usable(permits, &shared.budgets, market, Verb::Place).next().is_some();
+        if let Some(until) = permits.held_until(&shared.budgets, now, HoldKind::Ban).filter(|_| !has_way()) {
+            return Err(self.ban_error(now, until));
+        }
+        if let Some(left) = permits.held_until(&shared.budgets, now, HoldKind::CreateBan).map(|until| until.since(now))
         {
-            Err(Error::new(ErrorCode::QueueFull, format!("the gateway has {MAX_QUEUED_IN_ALL} orders queued already")))
-        } else {
-            Ok(())
+            let message =
+                format!("{} may not create orders for another {} s", self.name(), millis(left).div_ceil(1000));
+            return Err(Error::new(ErrorCode::CreateBanned, message).retry_after(left));
+        }
+        match status.state {
+            MarketState::Closed if !has_way() => refuse(ErrorCode::InvalidOrder),
+            MarketState::Down if !has_way() => refuse(ErrorCode::VenueDown),
+            _ => Ok(()),
         }
     }
 
-    pub fn place(
-        &mut self,
-        sh: &mut Shared,
-        history: &dyn History,
-        strategy: &Name,
-        place: Place,
-    ) -> Result<Reply, Error> {
-        let market = self.market(&place.market)?;
-        if let Some(known) = self.find(history, strategy, &place.client_order_id)? {
+    /// Finds out whether the terms are an exit, and whether the strategy's rights and the market let them go.
+    pub(super) fn classify<'a>(&self, shared: &Shared, draft: Draft<'a>) -> Result<(Proposal<'a>, Exit), Error> {
+        let Draft { strategy, market, place, terms, old, leaving } = draft;
+        let (inverse, touch) = (self.venue.profile().markets[market].inverse, self.feeds.touch(market));
+        let proposal = Proposal { strategy, market, inverse, place, terms, old, touch, leaving };
+        let exit = self.risk.exit(&proposal);
+        if exit != Exit::OfOwn {
+            shared.grants.check(strategy, self.name(), Some(&place.market))?;
+        }
+        self.admit(shared, market, exit != Exit::No)?;
+        Ok((proposal, exit))
+    }
+
+    pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, place: Place) -> Result<Reply, Error> {
+        let (now, strategy, market) = (shared.now, asker.strategy, self.market(&place.market)?);
+        if let Some(known) = self.find(asker.history, strategy, &place.client_order_id)? {
             let order = match &known {
-                Known::Held(key) => &self.orders[key],
+                Known::Held(key) => &self.orders[*key],
                 Known::Past(order) => order,
             };
+            if order.place().same_order(&place) {
+                return Ok(unchanged(order.state()));
+            }
             let message = format!("`{}` already names a different order", place.client_order_id);
-            return if order.place.same_order(&place) {
-                Ok(unchanged(order.state()))
-            } else {
-                Err(Error::new(ErrorCode::DuplicateOrder, message))
-            };
+            return Err(Error::new(ErrorCode::DuplicateOrder, message));
         }
-        sh.halt(self.name(), Some(strategy))?;
-        self.admit(sh, market)?;
-        Self::check_queue(sh, strategy)?;
-        let mut price = place.price;
-        self.venue.check(market, &place, &mut price, place.qty, sh.now)?;
-        self.check_risk(
-            sh,
-            &Proposal { strategy, market, place: &place, price, qty: place.qty, old: Stake::default() },
-            false,
-        )?;
-        let deadline = sh.now + place.ttl_ms.map_or(DEFAULT_TTL, ms);
-        let mut order = Order::new(strategy.clone(), place, market, price);
-        (order.live.taken, order.live.deadline) = (sh.now, deadline);
-        order.live.checked = self.has_rules();
-        let key = sh.next_id();
-        self.insert(sh, key, order);
-        self.fresh.push(key);
+        shared.halts.check(self.name(), Some(strategy))?;
+        let terms = Terms { price: place.price, qty: place.qty };
+        let draft = Draft { strategy, market, place: &place, terms, old: Standing::default(), leaving: false };
+        let (mut proposal, exit) = self.classify(shared, draft)?;
+        if exit == Exit::No || self.orders.of_strategy(strategy).queued >= MAX_QUEUED + FEW {
+            self.check_queue(strategy)?;
+        }
+        self.venue.check(market, &place, &mut proposal.terms.price, place.qty, now)?;
+        let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
+        let (price, clearance) = (proposal.terms.price, self.risk.clear(now, [own, account], &proposal, exit)?);
+        let deadline = asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms);
+        self.orders.place(
+            shared.next_id(),
+            now,
+            NewOrder { strategy: strategy.clone(), place, market, price, deadline, clearance },
+        );
+        self.apply_changes(shared);
         Ok(Reply::ok())
     }
 
-    pub fn amend(
-        &mut self,
-        sh: &mut Shared,
-        history: &dyn History,
-        strategy: &Name,
-        amend: &Amend,
-    ) -> Result<Reply, Error> {
+    pub fn amend(&mut self, shared: &mut Shared, asker: Asker<'_>, amend: &Amend) -> Result<Reply, Error> {
         let id = &amend.client_order_id;
         let closed = |what: &str| Error::new(ErrorCode::OrderClosed, format!("`{id}` is {what}"));
-        let key = self.find_live(history, strategy, id)?.map_err(|_| closed("final"))?;
-        let order = &self.orders[&key];
-        if order.cancel_wanted() {
+        let key = self.find_live(asker, id)?.map_err(|_| closed("final"))?;
+        let order = &self.orders[key];
+        if order.is_cancelling() {
             return Err(closed("being cancelled"));
         }
-        if !order.place.rests() && !order.place.is_conditional() {
+        if !order.place().rests() && !order.place().is_conditional() {
             return Err(Error::new(ErrorCode::InvalidOrder, "only an order that rests can be amended"));
         }
-        self.admit(sh, order.live.market)?;
-        self.check_amendable(order)?;
-        // A newer amend replaces a queued one, and keeps what it does not name.
-        let queued = order.live.amend.as_deref();
-        let (new_price, qty) =
-            (amend.price.or(queued.and_then(|old| old.price)), amend.qty.or(queued.and_then(|old| old.qty)));
-        if let Some(qty) = qty.filter(|qty| *qty <= order.filled()) {
-            return Err(Error::new(
-                ErrorCode::InvalidOrder,
-                format!("qty {qty} is not above the {} already filled", order.filled()),
-            ));
-        }
-        let mut price = new_price.or(order.price);
-        self.venue.check(order.live.market, &order.place, &mut price, qty.unwrap_or(order.qty()), sh.now)?;
-        let (place, total) = (order.place.clone(), qty.unwrap_or(order.qty()));
-        let proposal =
-            Proposal { strategy, market: order.live.market, place: &place, price, qty: total, old: order.live.stake };
-        self.check_risk(sh, &proposal, price == order.price && total <= order.qty())?;
-        let deadline = sh.now + amend.ttl_ms.map_or(DEFAULT_TTL, ms);
-        self.change(sh, key, |order| {
-            if order.phase == Phase::Queued {
-                order.price = price;
-                order.size = qty.unwrap_or(order.size);
-                order.live.deadline = order.live.deadline.max(deadline);
-                order.live.checked = false;
-            } else {
-                order.live.amend = Some(Box::new(Wanted { price: new_price.and(price), qty, deadline }));
-            }
-        });
+        let old = order.terms(Stage::Queued);
+        let terms = Terms { price: amend.price.or(old.price), qty: amend.qty.unwrap_or(old.qty) };
+        let (terms, clearance) = self.clear(shared, key, terms, Some(old), false)?;
+        let deadline = asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms);
+        self.orders.amend(
+            key,
+            QueuedAmend { price: amend.price.and(terms.price), qty: amend.qty, deadline },
+            clearance,
+        );
+        self.apply_changes(shared);
         Ok(Reply::ok())
     }
 
-    pub(super) fn check_amendable(&self, order: &Order) -> Result<(), Error> {
-        if self.venue.profile().amend_after_fill || order.filled().is_zero() {
-            return Ok(());
+    /// Checks new terms of an order that is held: an amend's, which replace `old`, or a queued place's as it leaves.
+    pub(super) fn clear(
+        &mut self,
+        shared: &Shared,
+        key: OrderKey,
+        mut terms: Terms,
+        old: Option<Terms>,
+        leaving: bool,
+    ) -> Result<(Terms, Clearance), Error> {
+        let (now, order) = (shared.now, &self.orders[key]);
+        let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
+        let lowers = old.is_some_and(|old| only_lowers(old, terms));
+        let draft = Draft { strategy, market, place, terms, old: self.orders.standing(key), leaving };
+        let classified = if lowers {
+            self.admit(shared, market, order.is_exit()).map(|()| None)
+        } else {
+            self.classify(shared, draft).map(Some)
+        }?;
+        if !filled.is_zero() && !self.venue.profile().amend_after_fill {
+            let message = format!("{} cannot amend an order that is partly filled", self.settings.venue.venue);
+            return Err(Error::new(ErrorCode::Unsupported, message));
         }
-        Err(Error::new(
-            ErrorCode::Unsupported,
-            format!("{} cannot amend an order that is partly filled", self.settings.venue.venue),
-        ))
+        if terms.qty <= filled {
+            return Err(Error::new(
+                ErrorCode::InvalidOrder,
+                format!("qty {} is not above the {filled} already filled", terms.qty),
+            ));
+        }
+        let size = if leaving { self.venue.profile().amend.size_to_send(terms.qty, filled) } else { terms.qty };
+        self.venue.check(market, place, &mut terms.price, size, now)?;
+        let Some((proposal, exit)) = classified else { return Ok((terms, order.clearance())) };
+        let limits = [shared.grants.limits(strategy), self.settings.risk.as_deref()];
+        Ok((terms, self.risk.clear(now, limits, &Proposal { terms, ..proposal }, exit)?))
     }
 
-    pub fn cancel(
-        &mut self,
-        sh: &mut Shared,
-        history: &dyn History,
-        strategy: &Name,
-        id: &Name,
-    ) -> Result<Reply, Error> {
-        Ok(match self.find_live(history, strategy, id)? {
+    pub fn cancel(&mut self, shared: &mut Shared, asker: Asker<'_>, id: &Name) -> Result<Reply, Error> {
+        Ok(match self.find_live(asker, id)? {
             Ok(key) => {
-                self.cancel_order(sh, key, "requested");
+                self.cancel_each(shared, &[key], Reason::REQUESTED);
                 Reply::ok()
             }
             Err(state) => unchanged(state),
@@ -203,51 +265,47 @@ impl Account {
     /// Cancels the orders of one strategy or of all, and says how many that is.
     pub fn cancel_all(
         &mut self,
-        sh: &mut Shared,
+        shared: &mut Shared,
         strategy: Option<&Name>,
         market: Option<MarketId>,
-        reason: &str,
+        reason: Reason,
     ) -> u64 {
-        let keys = self.select(|order| {
-            strategy.is_none_or(|name| order.strategy == *name) && market.is_none_or(|id| order.live.market == id)
+        let asked_for = reason == Reason::REQUESTED || reason == Reason::HALTED;
+        let keys = self.orders.select(strategy, |order| {
+            !order.is_final()
+                && market.is_none_or(|id| order.market() == id)
+                && (asked_for || !may_be_twins(shared, order))
         });
-        for key in &keys {
-            self.cancel_order(sh, *key, reason);
-        }
+        self.cancel_each(shared, &keys, reason);
         keys.len() as u64
     }
 
-    pub(super) fn cancel_order(&mut self, sh: &mut Shared, key: OrderKey, reason: &str) {
-        let now = sh.now;
-        let mut market = None;
-        self.change(sh, key, |order| match order.phase {
-            Phase::Queued => order.end(now, OrderState::Cancelled, Some(reason.into())),
-            Phase::Sent | Phase::Open => {
-                order.reason.get_or_insert_with(|| reason.into());
-                order.live.amend = None;
-                market = Some(order.live.market);
-            }
-            Phase::Final(_) => {}
-        });
-        // It may take a sweep.
-        if market.is_some_and(|market| self.ban_handled || self.markets[market].outage) {
-            self.wake(now);
+    pub(super) fn cancel_each(&mut self, shared: &mut Shared, keys: &[OrderKey], reason: Reason) {
+        for key in keys {
+            self.orders.cancel(*key, shared.now, reason.clone());
         }
+        self.apply_changes(shared);
     }
 
-    /// Ends what is queued in the markets that no longer admit orders.
-    pub fn turn_away(&mut self, sh: &mut Shared) {
-        let refusals: Vec<_> = (0..self.markets.len()).map(|market| self.admit(sh, market).err()).collect();
-        if refusals.iter().all(Option::is_none) {
+    /// Ends what is queued and would no longer be admitted.
+    pub fn turn_away(&mut self, shared: &mut Shared) {
+        let refusal = |market| [false, true].map(|exit| self.admit(shared, market, exit).err());
+        let refusals: Vec<_> = self.markets.ids().map(refusal).collect();
+        if refusals.iter().flatten().all(Option::is_none) {
             return;
         }
-        let now = sh.now;
-        for key in self.select(|order| order.phase == Phase::Queued || order.live.amend.is_some()) {
-            let Some(error) = refusals[self.orders[&key].live.market].clone().map(Box::new) else { continue };
-            self.change(sh, key, |order| match order.live.amend.take() {
-                Some(_) => order.live.amend_error = Some(error),
-                None => order.reject(now, error),
-            });
+        for key in self.orders.select(None, |order| order.deadline().is_some()) {
+            let order = &self.orders[key];
+            if let Some(error) = refusals[order.market()][usize::from(order.is_exit())].clone() {
+                self.orders.turn_away(key, shared.now, error);
+            }
         }
+        self.apply_changes(shared);
     }
+}
+
+/// An order from the journal may be a twin's, until its strategy has come to this gateway.
+pub(super) fn may_be_twins(shared: &Shared, order: &Order) -> bool {
+    let claimed = || shared.grants.get(order.strategy()).is_some_and(|grant| grant.greeted);
+    shared.twin.is_suspected() && order.is_inherited() && !claimed()
 }

@@ -1,261 +1,209 @@
-//! One account at one venue. Each file here is one of its jobs, on the state that this one declares.
+//! One account at one venue. It holds the parts, and passes what one returns to the next.
+//!
+//! `intake`, `sending` and `changes` are an order's way. `signals` and `findings` take in what the venue says. `upkeep`,
+//! `failover` and `state` do what falls due.
 
 mod calls;
-mod chase;
+mod changes;
 mod failover;
-mod feeds;
+mod findings;
 mod intake;
-mod ledger;
-mod links;
-mod permits;
-mod reload;
-mod reports;
-mod risk;
+mod markets;
 mod sending;
 mod signals;
 mod state;
-mod status;
-mod sync;
+mod upkeep;
+mod warnings;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-
-use rustc_hash::FxHashMap;
-
-pub(super) use self::calls::Caller;
-use self::calls::{Call, Errand, Task};
-use self::failover::Sweep;
-use self::feeds::Feed;
-use self::links::{Link, Socket};
-use self::permits::{Flight, Reserve};
-use self::risk::Exposure;
-pub(super) use self::risk::Stake;
-use self::sync::Sync;
-use super::budget::Budget;
-use super::order::{Order, OrderKey};
-use super::pace::Pace;
-use super::queue::FairQueue;
-use super::recent::Recent;
+pub(super) use self::intake::Asker;
+use self::markets::Markets;
+use self::warnings::Warnings;
+use super::alarm::Alarm;
+use super::feeds::Feeds;
+use super::links::Links;
+use super::orders::{Due, Orders, Reason, StrategyCounts};
+use super::output::AccountId;
+use super::recovery::Recovery;
+use super::risk::Risk;
+use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
-use super::shared::{AccountId, Shared};
-use crate::base::text::printable;
+use super::shared::Shared;
+use crate::base::text::{listed, printable};
 use crate::base::time::{Time, secs};
-use crate::net::wire::{SocketId, WireId};
-use crate::protocol::{AccountState, Name};
-use crate::venue::{self, Cx, Execution, MarketId, Signal, Venue, Verb};
-
-/// The owner of orders that bear our tag but are not in the journal. No client can take this name.
-pub(super) const UNOWNED: &str = "(unowned)";
+use crate::protocol::{Error, ErrorCode, Name};
+use crate::store::{Past, Saved};
+use crate::venue::{self, Cx, MarketId, Signal, Venue};
 
 pub(super) struct Account {
     id: AccountId,
-    pub settings: AccountSettings,
+    settings: AccountSettings,
     venue: Box<dyn Venue>,
-    /// By the venue's `BudgetId`: the index in [`Shared::budgets`].
-    budgets: Vec<usize>,
-    reserves: Vec<Reserve>,
-    slots_changed: bool,
-    /// Requests whose cost is not settled.
-    flights: FxHashMap<WireId, Flight>,
-    /// Their ids and times, oldest first. Only the first is sure to be in `flights` still.
-    launches: VecDeque<(WireId, Time)>,
+    /// What the venue has said, until it is passed on.
     signals: Vec<Signal>,
-
-    orders: FxHashMap<OrderKey, Box<Order>>,
-    by_client_id: FxHashMap<(Name, Name), OrderKey>,
-    by_venue_id: FxHashMap<Name, OrderKey>,
-    by_wire: FxHashMap<WireId, (OrderKey, Verb)>,
-    timers: BTreeSet<(Time, OrderKey)>,
-    dirty: Vec<OrderKey>,
-    /// Orders that were placed since the last pump, and have had no event.
-    fresh: Vec<OrderKey>,
-    /// Final orders that are kept for late frames, oldest first.
-    lingering: VecDeque<OrderKey>,
-    /// Venue ids of orders that are over, so that a stale frame cannot revive them.
-    ended: Recent,
-    /// Fills of orders whose venue id we may be about to learn.
-    parked: VecDeque<(Time, Execution)>,
-    /// Open orders that we did not place.
-    foreign: FxHashMap<Name, Foreign>,
-    caps: Vec<CapUse>,
-    /// Of all strategies together, and of each.
-    exposure: Exposure,
-    exposures: FxHashMap<Name, Exposure>,
-    markets: Vec<Market>,
-    market_ids: FxHashMap<Name, MarketId>,
-
-    /// By market group.
-    queues: Vec<FairQueue>,
-    /// By market and ticket.
-    cancels: BTreeMap<(MarketId, u64), (OrderKey, Time)>,
-    calls: BTreeMap<u64, Call>,
-    errands: VecDeque<Errand>,
-    tasks: Vec<Task>,
-    links: Vec<Link>,
-    sockets: BTreeMap<SocketId, Socket>,
-    /// Slots of sockets that we abandoned, which the venue may still count until then.
-    ghosts: Vec<(usize, Time)>,
-    dial_pace: Pace,
-    feeds: BTreeMap<(MarketId, Name), Feed>,
-    sync: Sync,
-    sweeps: BTreeMap<Option<MarketId>, Sweep>,
-    /// The failover for the present ban has begun.
-    ban_handled: bool,
-
-    state: (AccountState, Option<Time>),
-    last_error: Option<String>,
-    /// The last warning that was logged, and when.
-    warned: Option<(String, Time)>,
-    /// When [`Account::upkeep`] must run again, and when something that waits for budget may have it.
-    upkeep_at: Time,
-    retry_at: Time,
-}
-
-#[derive(Default)]
-struct Market {
-    /// Its open orders have been read since its reports were last interrupted.
-    synced: bool,
-    /// A reload has taken it out of the config.
-    unlisted: bool,
-    /// Its reports have been down for longer than `failover_after`.
-    outage: bool,
-    /// The venue said that the cap is reached; nothing is placed until a listing from after this time.
-    cap_full: Option<Time>,
-    /// Our orders that the venue may hold, and how many of them are to be cancelled.
-    out: u32,
-    cancelling: u32,
-    /// Indexes into the account's `reserves`.
-    reserves: Vec<usize>,
-    /// No sweep is started for speed alone before this time.
-    express_at: Time,
-}
-
-#[derive(Clone, Copy, Default)]
-struct CapUse {
-    own: u32,
-    foreign: u32,
-}
-
-struct Foreign {
-    market: MarketId,
-    conditional: bool,
-    seen: Time,
+    orders: Orders,
+    links: Links,
+    feeds: Feeds,
+    scheduler: Scheduler,
+    risk: Risk,
+    recovery: Recovery,
+    markets: Markets,
+    warnings: Warnings,
+    /// For the next upkeep.
+    alarm: Alarm,
 }
 
 impl Account {
-    pub fn new(id: AccountId, settings: AccountSettings, sh: &mut Shared) -> Result<Account, String> {
-        let venue = venue::new(&settings.venue).map_err(|error| format!("accounts.{}.{error}", settings.name))?;
-        let profile = venue.profile();
-        let budgets = profile.budgets.iter().map(|spec| {
-            let key: Name = if spec.per_host {
-                format!("host/{}/{}", settings.venue.venue, spec.name).into()
-            } else {
-                format!("account/{}/{}", settings.name, spec.name).into()
-            };
-            sh.budgets.iter().position(|budget| budget.key == key).unwrap_or_else(|| {
-                sh.budgets.push(Budget::new(key, spec.clone(), settings.burst_percent));
-                sh.budgets.len() - 1
-            })
-        });
-        let groups = profile.markets.iter().map(|market| market.group + 1).max().unwrap_or(1);
+    /// The settings' markets that are not `listed` have been taken out of the config, and still have orders.
+    pub fn new(
+        id: AccountId,
+        settings: AccountSettings,
+        listed: &[Name],
+        saved: &Saved,
+        shared: &mut Shared,
+    ) -> Result<Account, String> {
+        let mut venue = venue::new(&settings.venue).map_err(|error| format!("accounts.{}.{error}", settings.name))?;
+        let own = |rows: &[(Name, String)]| {
+            rows.iter().find(|(name, _)| *name == settings.name).map(|(_, text)| text.clone())
+        };
+        own(&saved.memos).into_iter().for_each(|memo| venue.recall(&memo));
+        let (now, profile) = (shared.now, venue.profile());
+        // A crash loop cannot count its dials and logins without a journal, so each start waits for them.
+        let not_before = if saved.past == Past::Lost { now + secs(4) } else { now };
+        let mut markets = Markets::new();
+        markets.configure(now, profile, listed);
         let mut account = Account {
             id,
-            budgets: budgets.collect(),
-            reserves: Vec::new(),
-            slots_changed: true,
-            flights: FxHashMap::default(),
-            launches: VecDeque::new(),
             signals: Vec::new(),
-            orders: FxHashMap::default(),
-            by_client_id: FxHashMap::default(),
-            by_venue_id: FxHashMap::default(),
-            by_wire: FxHashMap::default(),
-            timers: BTreeSet::new(),
-            dirty: Vec::new(),
-            fresh: Vec::new(),
-            lingering: VecDeque::new(),
-            ended: Recent::new(10_000),
-            parked: VecDeque::new(),
-            foreign: FxHashMap::default(),
-            exposure: Exposure::default(),
-            exposures: FxHashMap::default(),
-            caps: vec![CapUse::default(); profile.caps.len()],
-            markets: profile.markets.iter().map(|_| Market::default()).collect(),
-            market_ids: profile.markets.iter().enumerate().map(|(id, market)| (market.name.clone(), id)).collect(),
-            queues: (0..groups).map(|_| FairQueue::default()).collect(),
-            cancels: BTreeMap::new(),
-            calls: BTreeMap::new(),
-            errands: VecDeque::new(),
-            tasks: profile.tasks.iter().map(|_| Task::new()).collect(),
-            links: profile.links.iter().map(|_| Link::new(sh.now)).collect(),
-            sockets: BTreeMap::new(),
-            ghosts: Vec::new(),
-            dial_pace: Pace::new(sh.now, secs(1), 1),
-            feeds: BTreeMap::new(),
-            sync: Sync::new(),
-            sweeps: BTreeMap::new(),
-            ban_handled: false,
-            state: (AccountState::Connecting, None),
-            last_error: None,
-            warned: None,
-            upkeep_at: sh.now,
-            retry_at: Time::NEVER,
+            orders: Orders::new(profile.amend),
+            links: Links::new(now, profile),
+            feeds: Feeds::new(settings.name.clone()),
+            scheduler: Scheduler::new(&mut shared.budgets, profile, &settings),
+            risk: Risk::default(),
+            recovery: Recovery::new(
+                now,
+                not_before,
+                profile,
+                settings.reconcile_every,
+                own(&saved.checkpoints).as_deref(),
+            ),
+            markets,
+            warnings: Warnings::default(),
+            alarm: Alarm::new(now),
             settings,
             venue,
         };
-        account.apply_profile(sh);
+        account.restore_abandoned(now, &saved.holds);
+        account.restore_positions(saved);
         Ok(account)
+    }
+
+    /// Takes on new settings, whose markets begin with the present ones, and keeps connections, orders and spent budget.
+    pub fn reload(&mut self, shared: &mut Shared, settings: AccountSettings, listed: &[Name]) {
+        if let Err(error) = self.ask(shared, |venue, cx| venue.reconfigure(&settings.venue, cx)) {
+            return tracing::error!(account = %settings.name, "the venue kept its settings: {error}");
+        }
+        self.settings = settings;
+        self.markets.configure(shared.now, self.venue.profile(), listed);
+        self.apply_profile(shared);
+        self.drain_signals(shared, None);
+        self.cancel_in_removed_markets(shared);
+    }
+
+    fn apply_profile(&mut self, shared: &mut Shared) {
+        let (now, profile) = (shared.now, self.venue.profile());
+        self.links.apply_profile(now, profile);
+        self.scheduler.apply_profile(&mut shared.budgets, profile, &self.settings);
+        self.recovery.apply_profile(now, profile, self.settings.reconcile_every);
+        self.alarm.set(now);
+    }
+
+    pub fn cancel_in_removed_markets(&mut self, shared: &mut Shared) {
+        for market in self.markets.ids() {
+            if self.markets.is_removed(market) {
+                self.cancel_all(shared, None, Some(market), Reason::MARKET_REMOVED);
+            }
+        }
     }
 
     pub fn name(&self) -> &Name {
         &self.settings.name
     }
 
-    /// Does what is due, and sends the cancels. Places, amends and calls follow by [`Account::send_one`].
-    pub fn begin_pump(&mut self, sh: &mut Shared, stirred: bool) {
-        self.retry_at = Time::NEVER;
-        self.expire_flights(sh);
-        self.run_timers(sh);
-        if stirred || sh.now >= self.upkeep_at {
-            self.send_cancels(sh);
-            self.upkeep(sh);
+    pub fn settings(&self) -> &AccountSettings {
+        &self.settings
+    }
+
+    pub fn market(&self, name: &Name) -> Result<MarketId, Error> {
+        self.markets.find(name).ok_or_else(|| {
+            let known = self.markets.ids().filter(|id| !self.markets.is_removed(*id)).map(|id| self.market_name(id));
+            let message = format!(
+                "the config lists no market `{}` for {}; it has {}",
+                printable(name, 64),
+                self.name(),
+                listed(known)
+            );
+            Error::new(ErrorCode::UnknownMarket, message)
+        })
+    }
+
+    pub fn market_name(&self, market: MarketId) -> &Name {
+        &self.venue.profile().markets[market].name
+    }
+
+    pub fn counts(&self, strategy: &Name) -> StrategyCounts {
+        self.orders.of_strategy(strategy)
+    }
+
+    pub fn usage(&self, strategy: &Name) -> Usage {
+        self.scheduler.usage(strategy)
+    }
+
+    pub fn forget_strategy(&mut self, strategy: &Name) {
+        self.scheduler.forget(strategy);
+        self.risk.forget(strategy);
+    }
+
+    /// The first step of a turn: whatever has run out of time is not sent in it.
+    pub fn run_timers(&mut self, shared: &mut Shared) {
+        let now = shared.now;
+        self.scheduler.permits.begin_turn();
+        while let Some(id) = self.scheduler.flights.overdue(now) {
+            self.lose_flight(shared, id, "there was no answer in time");
         }
-        self.update_reserves(sh);
-        self.send_cancels(sh);
-        self.send_errands(sh);
-    }
-
-    /// Everything but orders. Each part asks, by [`Account::wake`], for its next turn.
-    fn upkeep(&mut self, sh: &mut Shared) {
-        self.upkeep_at = Time::NEVER;
-        self.tend_tasks(sh);
-        self.tend_links(sh);
-        self.tend_feeds(sh);
-        self.tend_failover(sh);
-        self.tend_sync(sh);
-        self.tend_calls(sh);
-        self.tend_state(sh);
-    }
-
-    fn wake(&mut self, at: Time) {
-        self.upkeep_at = self.upkeep_at.min(at);
-    }
-
-    /// Whether `at` has come. If not, upkeep runs then.
-    fn due(&mut self, now: Time, at: Time) -> bool {
-        if now < at {
-            self.wake(at);
+        while now >= self.orders.deadline() {
+            match self.orders.next_due(now) {
+                Some(Due::Expiry(key)) => self.expire(shared, key),
+                Some(Due::Lookup(key)) => self.recovery.lookups.push(key),
+                None => {}
+            }
+            self.apply_changes(shared);
         }
-        now >= at
+        self.expire_calls(shared);
+    }
+
+    /// Asks for an upkeep in the next turn.
+    pub fn wake(&mut self) {
+        self.alarm.set(Time(0));
     }
 
     pub fn deadline(&self) -> Time {
-        let timer = self.timers.first().map_or(Time::NEVER, |(at, _)| *at);
-        timer.min(self.upkeep_at).min(self.retry_at).min(self.flight_deadline())
+        self.orders.deadline().min(self.alarm.time()).min(self.scheduler.deadline())
+    }
+
+    /// The gateway did not run for this long, which is no fault of the venue's.
+    pub fn excuse(&mut self, stall: std::time::Duration) {
+        self.links.excuse(stall);
+        self.feeds.excuse(stall);
+        self.scheduler.flights.excuse(stall);
+    }
+
+    fn ways(&self, now: Time) -> Ways<'_> {
+        Ways { now, venue: &*self.venue, links: &self.links }
     }
 
     /// Calls the venue. What it signals waits for [`Account::drain_signals`].
-    fn ask<T>(&mut self, sh: &mut Shared, call: impl FnOnce(&mut dyn Venue, &mut Cx<'_>) -> T) -> T {
-        call(&mut *self.venue, &mut Cx { now: sh.now, signals: &mut self.signals, last_id: &mut sh.last_id })
+    fn ask<T>(&mut self, shared: &mut Shared, call: impl FnOnce(&mut dyn Venue, &mut Cx<'_>) -> T) -> T {
+        call(&mut *self.venue, &mut Cx { now: shared.now, signals: &mut self.signals, last_id: &mut shared.last_id })
     }
 
     /// Text from the venue or the network, without the account's secrets.
@@ -263,14 +211,8 @@ impl Account {
         venue::redact(&*self.venue, text)
     }
 
-    /// Logs trouble, at most once a second and the same text once a minute, and keeps it for `status`.
-    fn warn(&mut self, now: Time, text: &str) {
-        let text = printable(&self.redact(text), 400);
-        let quiet = self.warned.as_ref().is_some_and(|(last, at)| now < *at + secs(if *last == text { 60 } else { 1 }));
-        if !quiet {
-            tracing::warn!(account = %self.settings.name, "{text}");
-            self.warned = Some((text.clone(), now));
-        }
-        self.last_error = Some(text);
+    pub fn warn(&mut self, now: Time, text: &str) {
+        let text = self.redact(text);
+        self.warnings.add(now, &self.settings.name, &text);
     }
 }

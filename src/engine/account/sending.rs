@@ -1,306 +1,183 @@
-//! Takes orders from the queues to the wire, as the budgets and caps allow.
+//! Takes orders from the scheduler's queues to the wire.
 
 use smallvec::SmallVec;
 
 use super::Account;
-use super::chase::ANSWER_WAIT;
-use super::permits::Cargo;
-use crate::engine::budget::Priority;
-use crate::engine::order::{Amending, Cancel, Leg, OrderKey, Phase};
-use crate::engine::queue::Lane;
+use crate::base::time::Time;
+use crate::engine::orders::{OrderKey, Stage, Terms, Want};
+use crate::engine::output::Unsent;
+use crate::engine::recovery::Recovery;
+use crate::engine::risk::Risk;
+use crate::engine::scheduler::{self, Batch, OrderLane, Rank, Request, Turn, Wait, Ways};
 use crate::engine::shared::Shared;
-use crate::net::wire::NetAction;
-use crate::protocol::{Decimal, Error, ErrorCode};
-use crate::venue::{AmendStyle, Cost, Cx, HoldKind, Item, MarketId, Route, Verb, Via, Wire};
+use crate::net::wire::{NetAction, WireId};
+use crate::protocol::{Decimal, Error, ErrorCode, Name};
+use crate::venue::{AmendStyle, Cx, Item, MarketId, Profile, Verb, Via, Wire};
 
-/// An order with the price and size that it is sent with.
-type Batch = SmallVec<[(OrderKey, Option<Decimal>, Decimal); 1]>;
+/// A smaller cap has no slot to spare for exits.
+const ROOMY_CAP: u32 = 10;
 
-/// This many waiting requests of one kind are a backlog.
-const BACKLOG: u32 = 8;
+/// What the parts above the scheduler have to say about a place or an amend.
+pub(super) struct Gate<'a> {
+    profile: &'a Profile,
+    recovery: &'a Recovery,
+    risk: &'a Risk,
+}
 
-type Lanes = SmallVec<[Lane; 8]>;
+impl scheduler::Gate for Gate<'_> {
+    fn wait(&self, OrderLane { market, exit, .. }: OrderLane) -> Option<Wait> {
+        let recovery = self.recovery;
+        // An exit counts every open order as filled, so it need not wait to hear what became of them.
+        let knows_enough =
+            exit || (recovery.listings.is_synced(market) && recovery.rules.availability(market).is_some());
+        if !knows_enough || !recovery.tasks.are_done() {
+            Some(Wait::Connecting)
+        } else {
+            recovery.sweeps.is_running(market).then_some(Wait::Sweep)
+        }
+    }
 
-fn priority(verb: Verb) -> Priority {
-    if verb == Verb::Cancel { Priority::Cancel } else { Priority::Order }
+    fn is_last_slot_kept(&self, strategy: &Name, market: MarketId) -> bool {
+        let is_roomy =
+            self.profile.markets[market].caps[0].iter().all(|cap| self.profile.caps[*cap].limit >= ROOMY_CAP);
+        is_roomy && self.risk.is_held_by_other_than(strategy, market)
+    }
+}
+
+/// An order in a request, with the price and size that it is sent with.
+struct Entry {
+    key: OrderKey,
+    price: Option<Decimal>,
+    size: Decimal,
+    deadline: Time,
 }
 
 impl Account {
-    /// The routes of the best way that is up and not banned.
-    pub(super) fn usable_routes<'a>(
-        &'a self,
-        sh: &'a Shared,
-        market: MarketId,
-        verb: Verb,
-    ) -> impl Iterator<Item = (usize, &'a Route)> {
-        let routes = self.venue.profile().markets[market].routes(verb);
-        let via = routes.iter().find(|route| self.is_usable(sh, route)).map(|route| route.via);
-        routes.iter().enumerate().filter(move |(_, route)| Some(route.via) == via && self.is_usable(sh, route))
+    pub(super) fn gate(&self) -> Gate<'_> {
+        Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk }
     }
 
-    fn is_usable(&self, sh: &Shared, route: &Route) -> bool {
-        let up = match route.via {
-            Via::Link(link) => self.links[link].socket.is_some(),
-            Via::Rest => self.venue.authorised(sh.now),
-        };
-        up && !matches!(self.route_hold(sh, route), Some((_, HoldKind::Ban)))
-    }
-
-    /// A route with room, and how many orders it takes now. A backlog goes in batches, which spares the host's limit
-    /// on requests. Otherwise the venue's order of routes holds.
-    fn pick_route(&mut self, sh: &mut Shared, lane: (MarketId, Verb, bool), waiting: usize) -> Option<(Route, u32)> {
-        let batch = if waiting >= BACKLOG as usize { self.route_for(sh, lane, BACKLOG) } else { None };
-        batch.or_else(|| self.route_for(sh, lane, 1))
-    }
-
-    /// The first route with room for `least` orders in one request.
-    fn route_for(
-        &mut self,
-        sh: &mut Shared,
-        (market, verb, conditional): (MarketId, Verb, bool),
-        least: u32,
-    ) -> Option<(Route, u32)> {
-        let mut way = None;
-        for index in 0..self.venue.profile().markets[market].routes(verb).len() {
-            let route = &self.venue.profile().markets[market].routes(verb)[index];
-            if !self.is_usable(sh, route)
-                || *way.get_or_insert(route.via) != route.via
-                || conditional && !route.conditional
-            {
-                continue;
-            }
-            if route.batch < least as usize {
-                continue;
-            }
-            if let Some(until) = (route.via == Via::Rest).then(|| self.venue.busy_until(sh.now)).flatten() {
-                self.retry_at = self.retry_at.min(until);
-                continue;
-            }
-            let route =
-                Route { cost: Cost::from_slice(&route.cost), item_cost: Cost::from_slice(&route.item_cost), ..*route };
-            if self.room(sh, &route.cost, priority(verb), 1) == 1
-                && let room = self.room(sh, &route.item_cost, priority(verb), route.batch as u32)
-                && room >= least
-            {
-                return Some((route, room));
-            }
-        }
-        None
-    }
-
-    /// Whether the market takes a place or an amend now, budgets apart.
-    pub(super) fn blocker(&self, market: MarketId, verb: Verb, conditional: bool) -> Option<&'static str> {
-        let needs_slot = verb == Verb::Place || self.venue.profile().amend == AmendStyle::Replace;
-        if !self.markets[market].synced || !self.has_rules() {
-            Some("the account is connecting")
-        } else if self.sweeps.contains_key(&None) || self.sweeps.contains_key(&Some(market)) {
-            Some("a cancel-all is under way")
-        } else if needs_slot && !self.has_slot(market, conditional) {
-            Some("the open-order cap is reached")
-        } else {
-            None
-        }
-    }
-
-    pub(super) fn send_cancels(&mut self, sh: &mut Shared) {
-        let mut stuck = SmallVec::<[MarketId; 4]>::new();
-        // The oldest cancel of any market that can still send.
-        while let Some(market) = self
-            .cancel_heads()
-            .filter(|(market, _)| !stuck.contains(market))
-            .min_by_key(|(_, ticket)| *ticket)
-            .map(|(m, _)| m)
-        {
-            let Some((route, room)) = self.pick_route(sh, (market, Verb::Cancel, false), self.cancels.len()) else {
-                self.consider_express_sweep(sh, market);
-                stuck.push(market);
-                continue;
-            };
-            let markets = &self.venue.profile().markets;
-            let same_group = |((other, _), _): &(&(MarketId, u64), _)| markets[*other].group == markets[market].group;
-            let waiting = self.cancels.range((market, 0)..).chain(self.cancels.range(..(market, 0))).filter(same_group);
-            let batch: Batch = waiting.take(room as usize).map(|(_, (key, _))| (*key, None, Decimal::ZERO)).collect();
-            for (key, ..) in &batch {
-                self.count_sent(sh, *key, false);
-            }
-            self.dispatch(sh, Verb::Cancel, route, batch);
-        }
-    }
-
-    fn cancel_heads(&self) -> impl Iterator<Item = (MarketId, u64)> {
-        let first_from = |market| self.cancels.range((market, 0)..).next().map(|(head, _)| *head);
-        std::iter::successors(first_from(0), move |(market, _)| first_from(market + 1))
-    }
-
-    /// Sends at most one request from each market group, and says whether the queues moved.
-    pub fn send_one(&mut self, sh: &mut Shared) -> bool {
+    /// Takes at most one turn in each pool, and says whether any queue moved.
+    pub fn send_one(&mut self, shared: &mut Shared, rank: Rank) -> bool {
         let mut moved = false;
-        for group in 0..self.queues.len() {
-            if self.queues[group].is_empty() {
+        for pool in 0..self.scheduler.pool_count() {
+            if !self.scheduler.has_waiting(pool, rank) {
                 continue;
             }
-            self.update_reserves(sh);
-            // Only the lane whose turn it is needs to be open, and it usually is.
-            let mut shut = Lanes::new();
-            while let Some((lane, item)) = self.queues[group].next(|lane| !shut.contains(&lane)) {
-                let sent = match lane {
-                    Lane::Call(_) => self.call_fits(sh, item).then(|| self.send_call(sh, item)),
-                    Lane::Order(..) => self.send_orders(sh, group, lane, item),
-                };
-                if sent.is_some() {
-                    moved = true;
-                    break;
-                }
-                shut.push(lane);
+            let ways = Ways { now: shared.now, venue: &*self.venue, links: &self.links };
+            let gate = Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk };
+            match self.scheduler.next((pool, rank), &mut shared.budgets, ways, &gate) {
+                Some(Turn::Orders(batch, first)) => self.send_orders(shared, batch, first),
+                Some(Turn::Call(call, permit)) => self.send_call(shared, call, permit),
+                None => continue,
             }
+            moved = true;
         }
         moved
     }
 
-    /// Sends the order whose turn it is, with those that can share its request. `None` if its lane is shut.
-    fn send_orders(&mut self, sh: &mut Shared, group: usize, lane: Lane, first: OrderKey) -> Option<()> {
-        let Lane::Order(market, verb, conditional) = lane else { return None };
-        if self.blocker(market, verb, conditional).is_some() {
-            return None;
-        }
-        let (route, room) = self.pick_route(sh, (market, verb, conditional), self.queues[group].count(verb))?;
-        let (mut batch, mut next, mut shut) = (Batch::new(), Some(first), Lanes::new());
+    /// Sends the order whose turn it is, with those that can share its request.
+    fn send_orders(&mut self, shared: &mut Shared, batch: Batch, first: OrderKey) {
+        let (first_id, mut entries, mut next) = (shared.last_id + 1, SmallVec::<[Entry; 1]>::new(), Some(first));
         while let Some(key) = next {
-            match self.terms(sh, key, verb) {
-                Ok((price, size)) => {
-                    self.count_sent(sh, key, true);
-                    self.take_off_queue(sh, key, verb, price, size);
-                    batch.push((key, price, size));
-                }
-                Err(error) => {
-                    let now = sh.now;
-                    self.change(sh, key, |order| match order.live.amend.take() {
-                        Some(_) => order.live.amend_error = Some(Box::new(error)),
-                        None => order.reject(now, Box::new(error)),
-                    });
-                    break;
-                }
-            }
-            if batch.len() == room as usize {
+            entries.extend(self.take_off_queue(shared, &batch, key));
+            self.apply_changes(shared);
+            if entries.len() == batch.room as usize {
                 break;
             }
-            next = self.next_for_batch(group, verb, &route, &mut shut);
+            next = self.scheduler.next_in_batch(&batch, self.venue.profile(), &self.gate());
         }
-        self.dispatch(sh, verb, route, batch);
-        Some(())
-    }
-
-    fn next_for_batch(&self, group: usize, verb: Verb, route: &Route, shut: &mut Lanes) -> Option<OrderKey> {
-        loop {
-            let fits = |lane| matches!(lane, Lane::Order(_, of, conditional) if of == verb && (route.conditional || !conditional));
-            match self.queues[group].next(|lane| fits(lane) && !shut.contains(&lane))? {
-                (Lane::Order(market, _, conditional), key) if self.blocker(market, verb, conditional).is_none() => {
-                    return Some(key);
-                }
-                (lane, _) => shut.push(lane),
-            }
+        if !entries.is_empty() {
+            self.launch_orders(shared, batch, first_id, &entries);
         }
     }
 
-    /// The price and size to send, checked against the rules as they are now.
-    fn terms(&self, sh: &Shared, key: OrderKey, verb: Verb) -> Result<(Option<Decimal>, Decimal), Error> {
-        let order = &self.orders[&key];
-        let (mut price, mut size) = (order.price, order.size);
-        if let Some(amend) = order.live.amend.as_ref().filter(|_| verb == Verb::Amend) {
-            let total = amend.qty.unwrap_or(order.qty());
-            if total <= order.filled() {
-                return Err(Error::new(
-                    ErrorCode::InvalidOrder,
-                    format!("qty {total} is not above the {} already filled", order.filled()),
-                ));
-            }
-            price = amend.price.or(price);
-            self.check_amendable(order)?;
-            if self.venue.profile().amend == AmendStyle::InPlace && (price, total) == (order.price, order.size) {
-                return Err(Error::new(ErrorCode::InvalidOrder, "the amend changes nothing"));
-            }
-            size = if self.venue.profile().amend == AmendStyle::Replace {
-                (total - order.filled()).normalize()
-            } else {
-                total
-            };
-        } else if order.live.checked && order.shown.is_none() {
-            return Ok((price, size));
-        }
-        self.venue.check(order.live.market, &order.place, &mut price, size, sh.now)?;
-        Ok((price, size))
-    }
-
-    fn count_sent(&mut self, sh: &mut Shared, key: OrderKey, in_turn: bool) {
-        let order = &self.orders[&key];
-        if let Some(owner) = sh.strategies.get_mut(&order.strategy) {
-            owner.sent += 1;
-            let group = self.venue.profile().markets[order.live.market].group;
-            self.queues[group].charge(&order.strategy, owner.policy.weight, in_turn);
-        }
-    }
-
-    /// Takes the order's slot, so that the rest of the batch sees it taken. [`Account::dispatch`] fills in the id.
-    fn take_off_queue(&mut self, sh: &mut Shared, key: OrderKey, verb: Verb, price: Option<Decimal>, size: Decimal) {
-        let sent = sh.now;
-        self.change(sh, key, |order| {
-            if verb == Verb::Place {
-                (order.phase, order.price) = (Phase::Sent, price);
-                order.legs.push(Leg::new(0, sent, None));
-            } else {
-                let total = order.live.amend.take().and_then(|amend| amend.qty).unwrap_or(order.qty());
-                order.amending = Some(Box::new(Amending { wire: 0, sent, price, size, total }));
-            }
-            order.live.lookups = 0;
-            order.check_by(sent + ANSWER_WAIT);
-        });
-    }
-
-    fn dispatch(&mut self, sh: &mut Shared, verb: Verb, route: Route, batch: Batch) {
-        if batch.is_empty() {
-            return;
-        }
-        let count = batch.len();
-        let permit = self
-            .permit(sh, &route.cost, &route.item_cost, count as u32, priority(verb))
-            .expect("the route was picked for its room");
-        let (now, first) = (sh.now, sh.last_id + 1);
-        sh.last_id += count as u64;
-        for ((key, ..), wire) in batch.iter().zip(first..) {
-            self.remember_wire(*key, wire, verb);
-            match (verb, self.orders.get_mut(key)) {
-                (Verb::Place, Some(order)) => order.legs[0].wire = wire,
-                (Verb::Amend, Some(order)) => order.amending.iter_mut().for_each(|amend| amend.wire = wire),
-                _ => self.change(sh, *key, |order| {
-                    order.live.cancel = Cancel::Sent(now);
-                    order.live.cancels_sent += 1;
-                    order.check_by(now + ANSWER_WAIT);
-                }),
-            }
-        }
-        let items = batch.iter().zip(first..).map(|((key, price, qty), id)| {
+    /// The order leaves its lane in any case: for the wire under the next request id, for another lane, or for good.
+    fn take_off_queue(&mut self, shared: &mut Shared, batch: &Batch, key: OrderKey) -> Option<Entry> {
+        let now = shared.now;
+        let mut entry = Entry { key, price: None, size: Decimal::ZERO, deadline: Time::NEVER };
+        if batch.lane.verb == Verb::Cancel {
+            self.orders.send_cancel(key, now, shared.next_id(), batch.route.via == Via::Rest);
+        } else {
+            let terms =
+                self.final_terms(shared, key).map_err(|error| self.orders.turn_away(key, now, error)).ok()??;
             let order = &self.orders[key];
+            let size = self.venue.profile().amend.size_to_send(terms.qty, order.filled());
+            entry = Entry { key, price: terms.price, size, deadline: order.deadline().unwrap_or(now) };
+            self.orders.send(key, now, shared.next_id(), terms, size);
+        }
+        let order = &self.orders[key];
+        self.scheduler.charge_order(now, batch, order, shared.grants.weight(order.strategy()), &mut shared.random);
+        Some(entry)
+    }
+
+    /// The terms to send, checked against the rules, limits and rights as they are now. `None` if it is no longer an
+    /// exit, and so has to queue with the rest.
+    fn final_terms(&mut self, shared: &Shared, key: OrderKey) -> Result<Option<Terms>, Error> {
+        let order = &self.orders[key];
+        let (terms, was_exit) = (order.terms(Stage::Queued), order.is_exit());
+        if order.is_queued() && order.is_fresh() && order.taken() > self.markets.terms_changed(order.market()) {
+            return Ok(Some(terms));
+        }
+        let old = order.is_working().then(|| order.terms(Stage::Confirmed));
+        if old == Some(terms) && self.venue.profile().amend == AmendStyle::InPlace {
+            return Err(Error::new(ErrorCode::InvalidOrder, "the amend changes nothing"));
+        }
+        let (terms, clearance) = self.clear(shared, key, terms, old, true)?;
+        self.orders.set_clearance(key, clearance);
+        Ok((clearance.exit || !was_exit).then_some(terms))
+    }
+
+    fn launch_orders(&mut self, shared: &mut Shared, batch: Batch, first: WireId, entries: &[Entry]) {
+        let (now, count, Batch { lane: OrderLane { verb, .. }, route, priority, .. }) =
+            (shared.now, entries.len(), batch);
+        let permit = self.scheduler.permits.permit_orders(&mut shared.budgets, now, &route, count as u32, priority);
+        let permit = permit.expect("the route was picked for its room");
+        let items = entries.iter().zip(first..).map(|(entry, id)| {
+            let order = &self.orders[entry.key];
             let venue_id = order.venue_id().map_or("", |id| id.as_str());
-            Item { id, market: order.live.market, order: &order.place, venue_id, price: *price, qty: *qty }
+            Item { id, market: order.market(), order: order.place(), venue_id, price: entry.price, qty: entry.size }
         });
         let items: SmallVec<[Item<'_>; 1]> = items.collect();
-        let wire = self.venue.encode(
-            verb,
-            &route,
-            &items,
-            &mut Cx { now, signals: &mut self.signals, last_id: &mut sh.last_id },
-        );
-        drop(items);
-        let (action, route) = match (wire, route.via) {
+        let cx = &mut Cx { now, signals: &mut self.signals, last_id: &mut shared.last_id };
+        let (action, route) = match (self.venue.encode(verb, &route, &items, cx), route.via) {
             (Wire::Frame(text), Via::Link(link)) => {
-                (NetAction::Send(self.links[link].socket.unwrap_or_default(), text), None)
+                let socket = self.links.socket(link).expect("the route was picked for being up");
+                self.links.on_sent(now, socket, first, &mut self.alarm);
+                (NetAction::Send(socket, text), None)
             }
             (Wire::Http(request), _) => (NetAction::Http(first, request), Some(Box::new(route))),
             (Wire::Frame(_), Via::Rest) => unreachable!("a venue writes a REST route as HTTP"),
         };
+        drop(items);
         if verb != Verb::Cancel {
-            sh.out.risky.push((sh.out.net.len(), first, count));
+            let deadline = entries.iter().map(|entry| entry.deadline).fold(Time::NEVER, Time::min);
+            shared.out.note_unsent(Unsent { first, count, deadline });
         }
-        self.launch(sh, first, permit, Cargo::Orders { verb, count, route }, action);
+        self.launch(shared, (first, Request::Orders { verb, count, route }), permit, action);
+    }
+
+    /// These places or amends did not leave after all.
+    pub fn withdraw(&mut self, shared: &mut Shared, Unsent { first, count, .. }: Unsent, error: &Error) {
+        self.scheduler.flights.settle(&mut shared.budgets, shared.now, first);
+        for wire in (first..).take(count) {
+            self.orders.withdraw(wire, shared.now, error.clone());
+        }
+        self.apply_changes(shared);
+    }
+
+    /// The order's queued place or amend has reached its deadline.
+    pub(super) fn expire(&mut self, shared: &Shared, key: OrderKey) {
+        let (now, order) = (shared.now, &self.orders[key]);
+        let why = if order.is_fresh() {
+            "the gateway was stalled, and read the request too late".to_owned()
+        } else {
+            let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
+            let lane = OrderLane::of(order, Want { verb, exit: order.is_exit(), retry: None, ticket: 0 });
+            self.scheduler
+                .wait_reason(&shared.budgets, self.ways(now), &self.gate(), order.strategy(), lane)
+                .to_string()
+        };
+        self.orders.turn_away(key, now, Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}")));
     }
 }

@@ -1,45 +1,138 @@
-//! Routes what the network and the venue report to the part of the account that it concerns.
+//! Routes what the network and the venue report to the part that it concerns.
+
+use std::time::Duration;
 
 use super::Account;
-use super::permits::Cargo;
+use crate::base::text::printable;
+use crate::base::time::{Time, secs};
+use crate::engine::recovery::Answer;
+use crate::engine::scheduler::{Flight, Reader, Request};
 use crate::engine::shared::Shared;
-use crate::net::wire::{NetEvent, SocketId, WireId};
-use crate::protocol::{Error, ErrorCode, Reply};
+use crate::net::wire::{HttpResponse, NetAction, NetEvent, SocketId, WireId};
+use crate::protocol::{Error, ErrorCode, Name, Reply, TradeEvent};
 use crate::store::Record;
-use crate::venue::{BudgetSpec, Outcome, Signal};
+use crate::venue::{BudgetId, Cost, Found, HoldKind, MarketId, Outcome, Query, Signal, Verb, Via};
+
+/// How long a link is left alone after the venue has refused it because its market is closed.
+const CLOSED_LINK_WAIT: Duration = secs(30);
+
+/// What the signals came from.
+pub(super) enum Source {
+    Way(Via),
+    /// The answer to a call that is neither an order nor a sweep.
+    Read(Cost, Reader),
+}
 
 impl Account {
-    pub fn on_net(&mut self, sh: &mut Shared, event: NetEvent) {
+    pub fn on_net(&mut self, shared: &mut Shared, event: NetEvent) {
+        let now = shared.now;
         match event {
-            NetEvent::Opened(socket) => self.on_opened(sh, socket),
-            NetEvent::Refused(socket, mut response) => {
-                response.body = self.redact(&response.body);
-                let why = self.ask(sh, |venue, cx| venue.on_refused(socket, &response, cx));
-                self.on_closed(sh, socket, &why);
-            }
-            NetEvent::Frame(socket, text) => {
-                if self.note_heard(sh.now, socket) {
-                    self.ask(sh, |venue, cx| venue.on_frame(socket, &text, cx));
+            NetEvent::Opened(socket) => {
+                self.scheduler.flights.settle(&mut shared.budgets, now, socket);
+                if self.links.on_opened(now, socket) {
+                    self.ask(shared, |venue, cx| venue.on_open(socket, cx));
+                    self.alarm.set(now);
                 }
             }
-            NetEvent::Closed(socket, why) => self.on_closed(sh, socket, &why),
+            NetEvent::Refused(socket, mut response) => {
+                response.body = self.redact(&response.body);
+                let why = self.ask(shared, |venue, cx| venue.on_refused(socket, &response, cx));
+                self.on_socket_gone(shared, socket, Some(&why));
+            }
+            NetEvent::Frame(socket, text) => {
+                if let Some(link) = self.links.on_heard(now, socket, &mut self.alarm) {
+                    self.ask(shared, |venue, cx| venue.on_frame(socket, &text, cx));
+                    self.drain_signals(shared, Some(&Source::Way(Via::Link(link))));
+                }
+            }
+            NetEvent::Closed(socket, why) => self.on_socket_gone(shared, socket, Some(&why)),
             NetEvent::Response(id, Ok(mut response)) => {
                 // An error's text is cut short later, and half a secret would then not be recognised.
                 if response.status != 200 {
                     response.body = self.redact(&response.body);
                 }
-                self.on_response(sh, id, &response);
+                self.on_response(shared, id, &response);
             }
-            NetEvent::Response(id, Err(why)) => self.lose_flight(sh, id, &why),
+            NetEvent::Response(id, Err(why)) => self.lose_flight(shared, id, &why),
         }
-        self.drain_signals(sh);
+        self.drain_signals(shared, None);
     }
 
-    pub(super) fn drain_signals(&mut self, sh: &mut Shared) {
+    fn on_response(&mut self, shared: &mut Shared, id: WireId, response: &HttpResponse) {
+        let (source, found) = match self.scheduler.flights.get(id).map(|flight| &flight.request) {
+            Some(Request::Query(query, caller)) => {
+                let (query, reader) =
+                    (query.clone(), if caller.is_some() { Reader::Strategy } else { Reader::Gateway });
+                let source = match query {
+                    Query::Sweep(_) => Source::Way(Via::Rest),
+                    _ => Source::Read(self.venue.cost(&query), reader),
+                };
+                (source, self.ask(shared, |venue, cx| venue.on_response(&query, id, response, cx)))
+            }
+            Some(Request::Orders { verb, count, route: Some(route) }) => {
+                let (verb, count, route) = (*verb, *count, route.clone());
+                self.ask(shared, |venue, cx| venue.on_order_response(verb, &route, id, count, response, cx));
+                (Source::Way(Via::Rest), Ok(Found::Raw))
+            }
+            _ => return,
+        };
+        let denied = self.signals.iter().any(|signal| matches!(signal, Signal::Denied(_)));
+        self.drain_signals(shared, Some(&source));
+        match self.scheduler.flights.settle(&mut shared.budgets, shared.now, id) {
+            Some(Flight { request: Request::Query(_, Some(caller)), .. }) => {
+                shared.out.answer(
+                    &caller,
+                    Reply::rest_line(caller.id.as_ref(), response.status, &self.redact(&response.body)),
+                );
+            }
+            Some(Flight { request: Request::Query(query, None), sent, .. }) => {
+                let (found, readable) = (found.map_err(|why| self.redact(&why)), self.can_look_up(shared));
+                self.on_answer(shared, sent, Answer { id, query, found, denied, readable });
+            }
+            _ => {}
+        }
+    }
+
+    /// A request will get no answer.
+    pub(super) fn lose_flight(&mut self, shared: &mut Shared, id: WireId, why: &str) {
+        let Some(flight) = self.scheduler.flights.settle(&mut shared.budgets, shared.now, id) else { return };
+        let why = printable(&self.redact(why), 300);
+        match flight.request {
+            Request::Dial => self.abandon(shared, id, &why),
+            Request::Frame(None) => {}
+            Request::Frame(Some(caller)) | Request::Query(_, Some(caller)) => {
+                let message = format!("the call may or may not have been carried out: {why}");
+                shared.out.fail(&caller, Error::new(ErrorCode::OutcomeUnknown, message));
+            }
+            Request::Query(query, None) => {
+                self.on_answer(
+                    shared,
+                    flight.sent,
+                    Answer { id, query, found: Err(why), denied: false, readable: false },
+                );
+            }
+            Request::Orders { verb, count, route } => {
+                if verb == Verb::Cancel && route.is_some() {
+                    // The next try does not depend on a kept connection or nonce, in case that was the cause.
+                    shared.out.act(self.id, NetAction::DropHttp);
+                    self.venue.start_afresh();
+                    self.warn(shared.now, &format!("a cancel by REST got no answer: {why}"));
+                }
+                self.doubt_orders(shared, id, count);
+            }
+        }
+    }
+
+    fn doubt_orders(&mut self, shared: &mut Shared, first: WireId, count: usize) {
+        (first..).take(count).for_each(|wire| self.orders.on_outcome(shared.now, wire, Outcome::Unknown));
+        self.apply_changes(shared);
+    }
+
+    pub(super) fn drain_signals(&mut self, shared: &mut Shared, source: Option<&Source>) {
         while !self.signals.is_empty() {
             let mut signals = std::mem::take(&mut self.signals);
             for signal in signals.drain(..) {
-                self.on_signal(sh, signal);
+                self.on_signal(shared, signal, source);
             }
             if self.signals.is_empty() {
                 self.signals = signals;
@@ -47,113 +140,184 @@ impl Account {
         }
     }
 
-    fn on_signal(&mut self, sh: &mut Shared, signal: Signal) {
-        let now = sh.now;
+    fn on_signal(&mut self, shared: &mut Shared, signal: Signal, source: Option<&Source>) {
+        let now = shared.now;
         match signal {
-            Signal::Answer(id, outcome) => self.on_answer(sh, id, outcome),
-            Signal::Usage { id, budget, class, used } => self.observe_usage(sh, id, budget, class, used),
-            Signal::Hold { budget, wait, kind } => {
-                let index = self.budgets[budget];
-                if sh.budgets[index].held(now).is_none() {
-                    self.warn(
-                        now,
-                        &format!("the venue closed the budget `{}` for {wait:.1?}", sh.budgets[index].spec.name),
-                    );
+            Signal::Answer(id, outcome) => self.on_outcome(shared, id, outcome),
+            Signal::Order(report) => {
+                if let Some(Source::Way(Via::Link(link))) = source {
+                    self.links.on_report(*link);
                 }
-                sh.budgets[index].note_refusal(now);
-                sh.hold(index, now + wait, kind);
+                self.on_report(shared, report);
+            }
+            Signal::Fill(fill) => self.on_fill(shared, &fill),
+            Signal::Usage { id, budget, class, used } => {
+                if let Some(flight) = self.scheduler.flights.get(id) {
+                    self.scheduler.permits.observe(&mut shared.budgets, (now, flight.sent), budget, class, used);
+                }
             }
             Signal::Limit { budget, limit } => {
-                let budget = &mut sh.budgets[self.budgets[budget]];
-                // A limit in the config is the operator's ceiling.
-                let ceiling = self.settings.venue.limits.get(&budget.spec.name).map_or(u32::MAX, |set| set.limit);
-                if limit.min(ceiling) != budget.spec.limit {
-                    budget.set_spec(BudgetSpec { limit: limit.min(ceiling), ..budget.spec.clone() });
-                }
+                self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit, &self.settings)
             }
-            Signal::CapFull(market) => {
-                self.markets[market].cap_full = Some(now);
-                self.wake(now);
-            }
-            Signal::Order(report) => self.on_report(sh, report),
-            Signal::Fill(fill) => self.on_fill(sh, fill),
+            Signal::Hold { budget, wait, kind } => self.on_hold(shared, budget, (wait, kind), source),
+            Signal::Denied(text) => self.on_denied(now, &text, source),
+            Signal::MarketClosed(market, why) => self.on_market_closed(now, market, &why),
             Signal::Book { socket, market, snapshot, bids, asks } => {
-                self.on_book(sh, socket, market, snapshot, bids, asks)
+                self.feeds.on_book(now, (socket, market), snapshot, (bids, asks), &mut shared.out, &mut self.alarm);
             }
             Signal::Trade { market, id, side, price, qty, time_ms } => {
-                self.on_trade(sh, market, id, side, (price, qty), time_ms)
+                let trade = TradeEvent {
+                    account: Name::default(),
+                    market: Name::default(),
+                    trade_id: id,
+                    side,
+                    price,
+                    qty,
+                    time_ms,
+                };
+                self.feeds.on_trade(now, market, trade, &mut shared.out, &mut self.alarm);
             }
-            Signal::Data { market, channel, data } => self.on_data(sh, market, channel, data),
-            Signal::Close(socket, why) => self.hang_up(sh, socket, Some(&why)),
-            Signal::Memo(memo) => sh.out.records.push(Record::Memo { account: self.name().clone(), memo }),
-            Signal::FeedLost { socket, market, channel } => self.on_feed_lost(sh, socket, market, channel),
-            Signal::Send(socket, frame) => self.queue_frame(socket, frame),
-            Signal::Up(socket) => self.on_up(sh, socket),
-            Signal::Replayed { socket, complete } => self.on_replayed(now, socket, complete),
-            Signal::Retiring(socket) => self.on_retiring(now, socket),
-            Signal::Doubt(socket) => self.doubt_socket(sh, socket),
-            Signal::Task(task) => self.hasten_task(now, task),
-            Signal::ProfileChanged => self.apply_profile(sh),
-            Signal::Warn(text) | Signal::Denied(text) | Signal::MarketClosed(_, text) => self.warn(now, &text),
-        }
-    }
-
-    fn on_answer(&mut self, sh: &mut Shared, id: WireId, outcome: Outcome) {
-        match self.flights.get(&id).map(|flight| &flight.cargo) {
-            // A strategy's call is answered by its outcome, not by its receipt.
-            Some(Cargo::Control(Some(_))) if matches!(outcome, Outcome::Received(_)) => {}
-            Some(Cargo::Control(_)) => {
-                if let Some(Cargo::Control(Some(caller))) = self.land(sh, id).map(|flight| flight.cargo) {
-                    match outcome {
-                        Outcome::Refused(error) | Outcome::TryAgain(error) | Outcome::Stale(error) => {
-                            caller.fail(sh, *error)
-                        }
-                        Outcome::Unknown => caller.fail(
-                            sh,
-                            Error::new(ErrorCode::OutcomeUnknown, "the venue could not say whether it was done"),
-                        ),
-                        _ => caller.reply(sh, &Reply::ok()),
+            Signal::Data { market, channel, data } => {
+                self.feeds.on_data(now, market, Name::new_static(channel), data, &mut shared.out)
+            }
+            Signal::FeedLost { socket, market, channel } => {
+                self.feeds.on_lost(now, socket, market, &channel, &mut shared.out);
+                self.wake();
+            }
+            Signal::Send(socket, frame) => {
+                if self.links.link_of(socket).is_some() {
+                    self.scheduler.queue_frame(socket, frame);
+                }
+            }
+            Signal::Up(socket) => self.on_up(now, socket),
+            Signal::Replayed { socket, complete } => {
+                if let Some(link) = self.links.link_of(socket) {
+                    self.recovery.listings.on_replayed(now, self.venue.profile(), link, complete);
+                    self.wake();
+                }
+            }
+            Signal::Retiring(socket) => {
+                self.links.on_retiring(now, socket);
+                self.wake();
+            }
+            Signal::Close(socket, why) => self.hang_up(shared, socket, Some(&why)),
+            // Any of its unanswered orders may be the one that was dropped. Each keeps its cost until it is known.
+            Signal::Doubt(socket) => {
+                for id in self.scheduler.flights.on_socket(socket) {
+                    if let Some(Flight { request: Request::Orders { count, .. }, .. }) = self.scheduler.flights.get(id)
+                    {
+                        self.doubt_orders(shared, id, *count);
                     }
                 }
             }
-            Some(Cargo::Orders { .. }) => {
-                self.land(sh, id);
-                self.on_outcome(sh, id, outcome);
+            Signal::Memo(memo) => shared.out.records.push(Record::Memo { account: self.name().clone(), memo }),
+            Signal::Task(task) => {
+                self.recovery.tasks.hasten(now, task);
+                self.wake();
             }
-            _ => self.on_outcome(sh, id, outcome),
+            Signal::ProfileChanged => self.apply_profile(shared),
+            Signal::Warn(text) => self.warn(now, &text),
         }
     }
 
-    /// A request will get no answer.
-    pub(super) fn lose_flight(&mut self, sh: &mut Shared, id: WireId, why: &str) {
-        let Some(flight) = self.land(sh, id) else { return };
-        match flight.cargo {
-            Cargo::Dial => self.abandon(sh, id, why),
-            Cargo::Control(Some(caller)) => {
-                caller.fail(sh, Error::new(ErrorCode::OutcomeUnknown, "the venue did not answer"))
+    fn on_outcome(&mut self, shared: &mut Shared, id: WireId, mut outcome: Outcome) {
+        if let Outcome::Refused(error) | Outcome::TryAgain(error) | Outcome::Stale(error) = &mut outcome {
+            self.redact_error(error);
+        }
+        match self.scheduler.flights.get(id).map(|flight| &flight.request) {
+            // A strategy's call is answered by its outcome, not by its receipt.
+            Some(Request::Frame(Some(_))) if matches!(outcome, Outcome::Received(_)) => return,
+            Some(Request::Dial | Request::Query(..)) => return,
+            _ => {}
+        }
+        match self.scheduler.flights.settle(&mut shared.budgets, shared.now, id).map(|flight| flight.request) {
+            Some(Request::Frame(None)) => {}
+            Some(Request::Frame(Some(caller))) => {
+                let reply = match outcome {
+                    Outcome::Refused(error) | Outcome::TryAgain(error) | Outcome::Stale(error) => Reply::from(*error),
+                    Outcome::Unknown => {
+                        Error::new(ErrorCode::OutcomeUnknown, "the venue could not say whether it was done").into()
+                    }
+                    Outcome::Received(_) | Outcome::Done => Reply::ok(),
+                };
+                shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
             }
-            Cargo::Control(None) => {}
-            Cargo::Orders { count, .. } => {
-                (id..).take(count).for_each(|wire| self.on_outcome(sh, wire, Outcome::Unknown))
+            _ => {
+                self.orders.on_outcome(shared.now, id, outcome);
+                self.apply_changes(shared);
             }
-            Cargo::Query(_, purpose) => self.on_found(sh, purpose, flight.sent, Err(why.into())),
         }
     }
 
-    pub(super) fn flights_on(&self, socket: SocketId) -> Vec<WireId> {
-        self.launches
-            .iter()
-            .map(|(id, _)| *id)
-            .filter(|id| self.flights.get(id).is_some_and(|flight| flight.socket == Some(socket)))
-            .collect()
+    pub(super) fn redact_error(&self, error: &mut Error) {
+        error.message = self.redact(&error.message);
+        error.venue_message = error.venue_message.take().map(|text| self.redact(&text).into());
     }
 
-    /// Any of the socket's unanswered orders may be the one that was dropped. Each keeps its cost until it is known.
-    fn doubt_socket(&mut self, sh: &mut Shared, socket: SocketId) {
-        for id in self.flights_on(socket) {
-            if let Some(Cargo::Orders { count, .. }) = self.flights.get(&id).map(|flight| &flight.cargo) {
-                (id..).take(*count).for_each(|wire| self.on_outcome(sh, wire, Outcome::Unknown));
+    /// A refused read closes only reads of its class, unless the venue bans one of the gateway's own calls.
+    fn on_hold(
+        &mut self,
+        shared: &mut Shared,
+        budget: BudgetId,
+        (wait, kind): (Duration, HoldKind),
+        source: Option<&Source>,
+    ) {
+        let (now, permits) = (shared.now, &self.scheduler.permits);
+        let (cost, up_to) = match (source, kind) {
+            (Some(Source::Read(cost, Reader::Strategy)), HoldKind::Ban) => (cost, Reader::Strategy),
+            (Some(Source::Read(cost, _)), HoldKind::Throttle) if permits.carries_cancels(budget) => {
+                (cost, Reader::Gateway)
             }
+            _ => {
+                if let Some(name) =
+                    permits.hold(&mut shared.budgets, now, budget, (wait, kind), &mut shared.out.records)
+                {
+                    self.warn(now, &format!("the venue closed the budget `{name}` for {wait:.1?}"));
+                }
+                return;
+            }
+        };
+        permits.hold_reads(&mut shared.budgets, now, cost, wait, up_to);
+        let class = &self.venue.profile().budgets[cost.last().copied().unwrap_or(budget)].name;
+        self.warn(now, &format!("the venue refused a call, so calls on the budget `{class}` wait for {wait:.1?}"));
+        if kind == HoldKind::Ban {
+            self.probe(now);
         }
+    }
+
+    /// A listing shows whether a refusal concerns the whole account.
+    fn probe(&mut self, now: Time) {
+        if let Some(market) = self.markets.used().iter().position(|used| *used) {
+            self.recovery.listings.list_now(now, market);
+            self.wake();
+        }
+    }
+
+    fn on_denied(&mut self, now: Time, text: &str, source: Option<&Source>) {
+        self.warn(now, text);
+        if let Some(Source::Way(via)) = source {
+            self.scheduler.routes.on_denied(now, *via);
+            self.markets.ids().for_each(|market| self.recovery.listings.list_by(market, now));
+            self.wake();
+        }
+    }
+
+    fn on_market_closed(&mut self, now: Time, market: MarketId, why: &str) {
+        let link = self.venue.profile().markets[market].reports;
+        if !self.links.is_up(link) {
+            self.links.put_off(link, now + CLOSED_LINK_WAIT);
+        }
+        self.markets.on_closed(now, market, self.redact(why));
+        self.wake();
+    }
+
+    fn on_up(&mut self, now: Time, socket: SocketId) {
+        let Some((link, was_down)) = self.links.on_up(now, socket) else { return };
+        let profile = self.venue.profile();
+        if was_down {
+            self.recovery.listings.on_reports_back(now, profile, link);
+        }
+        tracing::info!(account = %self.settings.name, link = %profile.links[link].name, "connected");
+        self.wake();
     }
 }

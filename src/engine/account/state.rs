@@ -1,98 +1,134 @@
-//! The account's state as strategies see it, and what it admits.
+//! The account and its markets as strategies and operators see them.
 
 use super::Account;
+use super::markets::{Facts, is_shut};
 use crate::base::time::{Time, millis};
 use crate::engine::shared::Shared;
-use crate::protocol::{AccountEvent, AccountState, Error, ErrorCode, Event};
+use crate::protocol::{
+    AccountEvent, AccountState, AccountStatus, Event, MarketEvent, MarketState, MarketStatus, Name, to_line,
+};
 use crate::venue::{HoldKind, MarketId, Verb};
 
 impl Account {
-    pub(super) fn ban_error(&self, now: Time, until: Time) -> Error {
-        let left = until.since(now);
-        Error::new(
-            ErrorCode::Banned,
-            format!("{} is soft-banned for another {} s", self.name(), millis(left).div_ceil(1000)),
-        )
-        .retry_after(left)
+    pub(super) fn tend_state(&mut self, shared: &mut Shared) {
+        let (mut changed, now) = (false, shared.now);
+        for market in self.markets.ids() {
+            let has_way =
+                self.ways(now).usable(&self.scheduler.permits, &shared.budgets, market, Verb::Place).next().is_some();
+            let (recovery, availability) = (&self.recovery, self.recovery.rules.availability(market));
+            let knows_all = availability.is_some() && recovery.tasks.are_done() && recovery.listings.is_synced(market);
+            let facts = Facts {
+                availability,
+                link_is_up: self.links.is_up(self.venue.profile().markets[market].reports),
+                link_error: self.warnings.latest().unwrap_or("there is no connection"),
+                read_failure: recovery.listings.failure(market).or(recovery.rules.failure(market)),
+                connected: knows_all && has_way && !self.feeds.awaits_book(now, market, &mut self.alarm),
+            };
+            if self.markets.update(now, market, facts, &mut self.alarm) {
+                self.announce_market(shared, market);
+                changed = true;
+            }
+        }
+        let state = self.account_state(shared);
+        let news = self.markets.set_account_state(state);
+        if news || changed {
+            self.turn_away(shared);
+        }
+        if news {
+            tracing::info!(account = %self.settings.name, "the account is {}", state.0.word());
+            self.announce_state(shared, false);
+        }
     }
 
-    /// Whether a place or an amend may join the queue.
-    pub(super) fn admit(&self, sh: &Shared, market: MarketId) -> Result<(), Error> {
-        sh.intake()?;
-        if self.markets[market].unlisted {
-            return Err(Error::new(
-                ErrorCode::UnknownMarket,
-                format!("the config no longer lists {}", self.settings.venue.markets[market]),
-            ));
-        }
-        if let Some(until) = self.held_until(sh, HoldKind::Ban) {
-            return Err(self.ban_error(sh.now, until));
-        }
-        if let Some(left) = self.held_until(sh, HoldKind::CreateBan).map(|until| until.since(sh.now)) {
-            let message =
-                format!("{} may not create orders for another {} s", self.name(), millis(left).div_ceil(1000));
-            return Err(Error::new(ErrorCode::CreateBanned, message).retry_after(left));
-        }
-        if self.markets[market].outage {
-            let cause = self.last_error.as_deref().unwrap_or("no connection");
-            return Err(Error::new(ErrorCode::VenueDown, format!("{} cannot reach the venue: {cause}", self.name())));
-        }
-        Ok(())
-    }
-
-    /// The end of the throttle that shuts some market's every way of placing.
-    fn throttled_until(&self, sh: &Shared) -> Option<Time> {
-        self.held_until(sh, HoldKind::Throttle)?;
-        let open_at = |market| {
-            self.usable_routes(sh, market, Verb::Place)
-                .map(|(_, route)| self.route_hold(sh, route).map(|(until, _)| until))
-                .min()
-        };
-        (0..self.markets.len()).filter_map(|market| open_at(market).flatten()).max()
-    }
-
-    pub(super) fn tend_state(&mut self, sh: &mut Shared) {
-        let connected =
-            |id: MarketId| self.markets[id].synced && self.usable_routes(sh, id, Verb::Place).next().is_some();
-        let state = if let Some(until) = self.held_until(sh, HoldKind::Ban) {
+    fn account_state(&mut self, shared: &Shared) -> (AccountState, Option<Time>) {
+        let of_markets = self.markets.combine();
+        let held_until = |kind| self.scheduler.permits.held_until(&shared.budgets, shared.now, kind);
+        if let Some(until) = held_until(HoldKind::Ban) {
             (AccountState::Banned, Some(until))
-        } else if sh.halt(self.name(), None).is_err() {
+        } else if shared.halts.check(self.name(), None).is_err() {
             (AccountState::Halted, None)
-        } else if let Some(until) = self.held_until(sh, HoldKind::CreateBan) {
+        } else if let Some(until) = held_until(HoldKind::CreateBan) {
             (AccountState::CreateBanned, Some(until))
-        } else if self.markets.iter().any(|market| market.outage) {
-            (AccountState::Down, None)
-        } else if !self.has_rules() || self.awaits_books(sh.now) || !(0..self.markets.len()).all(connected) {
-            (AccountState::Connecting, None)
-        } else if let Some(until) = self.throttled_until(sh) {
+        } else if of_markets != AccountState::Ready {
+            (of_markets, None)
+        } else if let Some(until) = held_until(HoldKind::Throttle).and_then(|_| self.throttled_until(shared)) {
             (AccountState::Throttled, Some(until))
         } else {
             (AccountState::Ready, None)
-        };
-        let ends = sh.held.iter().filter_map(|index| sh.budgets[*index].held(sh.now)).map(|(until, _)| until);
-        self.wake(ends.min().unwrap_or(Time::NEVER));
-        if state != self.state {
-            self.state = state;
-            tracing::info!(account = %self.settings.name, "the account is {:?}", state.0);
-            self.turn_away(sh);
-            self.announce_state(sh, false);
         }
     }
 
-    pub fn state(&self) -> AccountState {
-        self.state.0
+    /// The end of the throttle that shuts some market's best way of placing.
+    fn throttled_until(&self, shared: &Shared) -> Option<Time> {
+        let (ways, permits) = (self.ways(shared.now), &self.scheduler.permits);
+        let open_at = |market| {
+            let mut routes = ways.usable(permits, &shared.budgets, market, Verb::Place).peekable();
+            let best = routes.peek()?.via;
+            let holds = routes
+                .filter(|route| route.via == best)
+                .map(|route| permits.hold_on(&shared.budgets, shared.now, route.budgets()));
+            holds.map(|hold| hold.map(|(until, _)| until)).min()?
+        };
+        self.markets.ids().filter_map(open_at).max()
     }
 
-    pub fn state_event(&self, swept: bool) -> Event {
-        Event::Account(AccountEvent {
+    pub fn state(&self) -> AccountState {
+        self.markets.account_state().0
+    }
+
+    fn state_event(&self, swept: bool) -> Event {
+        let (state, until) = self.markets.account_state();
+        Event::Account(AccountEvent { account: self.name().clone(), state, until_ms: until.map(Time::millis), swept })
+    }
+
+    fn market_event(&self, market: MarketId) -> Event {
+        let MarketStatus { state, reason } = self.markets.status(market).clone();
+        Event::Market(MarketEvent {
             account: self.name().clone(),
-            state: self.state.0,
-            until_ms: self.state.1.map(Time::millis),
-            swept,
+            market: self.market_name(market).clone(),
+            state,
+            reason,
         })
     }
 
-    pub(super) fn announce_state(&self, sh: &mut Shared, swept: bool) {
-        sh.broadcast(self.name(), &self.state_event(swept));
+    /// What a client is told after `hello`: the account's state, and each market that is shut, by name.
+    pub fn greeting(&self) -> impl Iterator<Item = (Option<&Name>, Event)> {
+        let shut = self.markets.ids().filter(|market| is_shut(self.markets.status(*market).state));
+        let markets = shut.map(|market| (Some(self.market_name(market)), self.market_event(market)));
+        [(None, self.state_event(false))].into_iter().chain(markets)
+    }
+
+    pub(super) fn announce_state(&self, shared: &mut Shared, swept: bool) {
+        shared.announcements.push((self.id, None, to_line(&self.state_event(swept))));
+    }
+
+    fn announce_market(&mut self, shared: &mut Shared, market: MarketId) {
+        let (name, status) = (self.market_name(market).clone(), self.markets.status(market).clone());
+        // What makes a market down has been warned of already.
+        if matches!(status.state, MarketState::Closed | MarketState::Unlisted) {
+            self.warn(shared.now, &format!("{name} takes no orders: {}", status.reason.unwrap_or_default()));
+        }
+        shared.announcements.push((self.id, Some(name), to_line(&self.market_event(market))));
+    }
+
+    pub fn status(&self, shared: &Shared) -> AccountStatus {
+        let (now, profile, (state, until)) = (shared.now, self.venue.profile(), self.markets.account_state());
+        let last_error = if state == AccountState::Ready { self.warnings.recent(now) } else { self.warnings.latest() };
+        let shown =
+            self.markets.ids().filter(|market| self.markets.used()[*market] || !self.markets.is_removed(*market));
+        AccountStatus {
+            state,
+            venue: self.settings.venue.venue.clone(),
+            tier: profile.tier.clone(),
+            retry_after_ms: until.map(|until| millis(until.since(now))),
+            last_error: last_error.map(str::to_owned),
+            markets: shown
+                .map(|market| (self.market_name(market).clone(), self.markets.status(market).clone()))
+                .collect(),
+            connections: self.links.status(now, profile),
+            budgets: self.scheduler.permits.status(&shared.budgets, now),
+            caps: self.scheduler.caps.status(profile),
+            waiting: self.scheduler.waits(&shared.budgets, self.ways(now), &self.gate()),
+        }
     }
 }

@@ -26,8 +26,7 @@ pub const TRADES: LinkId = 2;
 
 pub const TIME: usize = 0;
 pub const SESSION: usize = 1;
-pub const RULES: usize = 2;
-pub const DEAD_MAN: usize = 3;
+pub const DEAD_MAN: usize = 2;
 
 pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let mut set = Overrides::new(settings);
@@ -67,12 +66,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         standing: false,
     };
     let task = |name, signed| TaskSpec { name, signed, required: true };
-    let tasks = [
-        task("time", false),
-        task("login", false),
-        task("trading rules", false),
-        task("arming the dead man's switch", true),
-    ];
+    let tasks = [task("time", false), task("login", false), task("arming the dead man's switch", true)];
     Ok(Profile {
         tier: "default".into(),
         budgets,
@@ -86,6 +80,6 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         scopes: 1,
         amend: AmendStyle::InPlace,
         amend_after_fill: false,
-        account_sweep: true,
+        rules_together: false,
     })
 }

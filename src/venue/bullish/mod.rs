@@ -46,7 +46,6 @@ struct Bullish {
     nonces: Nonces,
     /// By market: `None` until read; `Some(None)` if Bullish does not list it.
     listings: Vec<Option<Option<Listing>>>,
-    next_rules: MarketId,
     sockets: BTreeMap<SocketId, Socket>,
     /// Open orders as the socket shows them, with when each was made. REST lists only the last day's.
     open: BTreeMap<Name, (u64, Report)>,
@@ -98,7 +97,6 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
         asked: Step::Time,
         nonces: Nonces::default(),
         listings: settings.markets.iter().map(|_| None).collect(),
-        next_rules: 0,
         sockets: BTreeMap::new(),
         open: BTreeMap::new(),
         commands: BTreeMap::new(),
@@ -132,9 +130,8 @@ impl Venue for Bullish {
         &self.profile
     }
 
-    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
+    fn reconfigure(&mut self, settings: &Settings, _: &mut Cx<'_>) -> Result<(), String> {
         self.profile = limits::profile(settings, self.dead_man_seconds.is_some())?;
-        cx.signals.extend((settings.markets != self.settings.markets).then_some(super::Signal::Task(limits::RULES)));
         self.listings.resize_with(settings.markets.len(), || None);
         self.settings = settings.clone();
         Ok(())
@@ -149,6 +146,10 @@ impl Venue for Bullish {
         _: Time,
     ) -> Result<(), Error> {
         self.check_order(market, order, *price, qty)
+    }
+
+    fn blames_rules(&self, error: &Error) -> bool {
+        super::has_code(error, &["2004", "2009", "2012", "6018", "6023", "6044"])
     }
 
     fn authorised(&self, now: Time) -> bool {

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::Bullish;
-use super::limits::{self, NEW_ORDERS, ORDERS};
+use super::limits::{self, ORDERS};
 use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
@@ -159,16 +159,11 @@ impl Bullish {
     }
 
     /// Acts on a reason code, wherever it came.
-    pub(super) fn obey(&mut self, code: u64, market: Option<MarketId>, cx: &mut Cx<'_>) {
+    pub(super) fn obey(&mut self, code: u64, cx: &mut Cx<'_>) {
         match code {
             3034 => cx.emit(Signal::Hold { budget: ORDERS, wait: secs(1), kind: HoldKind::Throttle }),
             3035 | 2106 | 6050 => self.slow_down(cx),
-            2015 | 2021 => {
-                cx.signals.extend(market.map(Signal::CapFull));
-                cx.emit(Signal::Hold { budget: NEW_ORDERS, wait: secs(1), kind: HoldKind::Throttle });
-            }
             2035 | 9014 => cx.emit(Signal::Task(limits::TIME)),
-            2004 | 2009 | 2012 | 6018 | 6023 | 6044 => cx.emit(Signal::Task(limits::RULES)),
             _ => {}
         }
     }

@@ -3,7 +3,7 @@
 use serde_json::json;
 use smallvec::smallvec;
 
-use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_ORDERS, ORDERS, OTHER, PUBLIC, RULES, SESSION};
+use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION};
 use super::orders::{Listing, reason};
 use super::session::Step;
 use super::{Bullish, PREFIX};
@@ -11,7 +11,9 @@ use crate::base::time::{Time, ms, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::{Error, ErrorCode, RestCall};
-use crate::venue::{Access, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query};
+use crate::venue::{
+    Access, Availability, BudgetId, Cost, Cx, Found, HoldKind, MarketId, OrderRef, Query, Signal, raw_query,
+};
 
 const DAY_MS: u64 = 86_400_000;
 const MARKET_PATHS: [&str; 6] =
@@ -37,6 +39,12 @@ pub(super) fn access(call: &RestCall) -> Access {
     }
 }
 
+/// A JWT is tied to its address, and from another one it may get a 403 with no code of Bullish's own.
+fn refuses_login(response: &HttpResponse) -> bool {
+    let body = Object::parse(&response.body);
+    response.status == 401 || (response.status == 403 && body.has("message") && !body.has("errorCode"))
+}
+
 /// JSON without the spaces between its tokens.
 fn compact(json: &str) -> String {
     let (mut quoted, mut escaped) = (false, false);
@@ -53,7 +61,7 @@ impl Bullish {
     pub(super) fn cost_of(&self, query: &Query) -> Cost {
         match query {
             Query::Task(SESSION) => self.step_cost(),
-            Query::Task(RULES) => smallvec![IP, PUBLIC, MARKET_DATA],
+            Query::Rules(_) => smallvec![IP, PUBLIC, MARKET_DATA],
             Query::Task(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
             Query::Task(_) => smallvec![IP, PUBLIC],
             Query::OpenOrders { .. } | Query::Lookup { .. } => smallvec![IP, ORDERS],
@@ -83,18 +91,17 @@ impl Bullish {
         };
         let mut command = match query {
             Query::Task(SESSION) => return self.step_request(now),
-            Query::Task(RULES) => {
+            Query::Rules(market) => {
                 return HttpRequest::new(
                     "GET",
-                    self.url(&format!("/v1/markets/{}", self.settings.markets[self.next_rules]), []),
+                    self.url(&format!("/v1/markets/{}", self.settings.markets[*market]), []),
                 );
             }
             Query::Task(DEAD_MAN) => {
                 json!({"commandType": "V1DelayedCancelAllOrders", "delayBySeconds": self.dead_man_seconds.unwrap_or(60).to_string()})
             }
             Query::Task(_) => return HttpRequest::new("GET", self.url("/v1/time", [])),
-            Query::Sweep(None) => json!({"commandType": "V1CancelAllOrders"}),
-            Query::Sweep(Some(market)) => {
+            Query::Sweep(market) => {
                 json!({"commandType": "V1CancelAllOrdersByMarket", "symbol": self.settings.markets[*market]})
             }
             Query::OpenOrders { cursor, .. } => return list("/v2/orders", ("status", "OPEN"), cursor),
@@ -156,14 +163,15 @@ impl Bullish {
         self.read_quota(id, counted.then_some(budget), response, cx);
         // A login or a logout does not bear the JWT in use, and a strategy's call may be to an endpoint that the key
         // lacks. Dropping the JWT for those would hold up everybody's cancels.
-        let own_401 = response.status == 401
+        let own_401 = refuses_login(response)
             && (matches!(query, Query::Raw(_))
                 || matches!(query, Query::Task(SESSION)) && self.asked != Step::Accounts);
         let failure = match response.status {
             200 => None,
-            _ if own_401 => {
-                Some(format!("HTTP 401, {}", Error::from_venue(ErrorCode::VenueRejected, "", &response.body).message))
-            }
+            status if own_401 => Some(format!(
+                "HTTP {status}, {}",
+                Error::from_venue(ErrorCode::VenueRejected, "", &response.body).message
+            )),
             status => {
                 let (code, error) = self.read_failure(response, budget, cx);
                 self.nonces.answered(None, code == Some(2035));
@@ -188,11 +196,13 @@ impl Bullish {
         match (query, failure) {
             (Query::Raw(_), _) => Ok(Found::Raw),
             (Query::Task(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
-            (Query::Task(RULES), _) if absent => Ok(self.read_rules(None, cx)),
+            (Query::Rules(market), _) if absent || body.whole("errorCode") == Some(21000) => {
+                Ok(self.read_rules(*market, None))
+            }
             (Query::Lookup { .. }, _) if absent => Ok(Found::Order(None)),
             (_, Some(failure)) => Err(failure),
-            (Query::Task(RULES), _) if body.has("symbol") => Ok(self.read_rules(Some(Listing::read(&body)), cx)),
-            (Query::Task(RULES), _) => Err("the reply is not a market".into()),
+            (Query::Rules(market), _) if body.has("symbol") => Ok(self.read_rules(*market, Some(Listing::read(&body)))),
+            (Query::Rules(_), _) => Err("the reply is not a market".into()),
             (Query::Task(DEAD_MAN), _) => Ok(Found::Task(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
             (Query::Task(_), _) => {
                 self.clock.observe(cx.now, body.whole("timestamp"), true);
@@ -222,18 +232,14 @@ impl Bullish {
         }
     }
 
-    fn read_rules(&mut self, listing: Option<Listing>, cx: &mut Cx<'_>) -> Found {
-        if listing.is_none() {
-            cx.emit(Signal::Warn(format!(
-                "Bullish does not list the market {}",
-                self.settings.markets[self.next_rules]
-            )));
-        }
-        self.listings[self.next_rules] = Some(listing);
-        self.next_rules = (self.next_rules + 1) % self.listings.len();
-        // A market that is shut is looked at more often, since its orders are refused here meanwhile.
-        let all_open = self.listings.iter().all(|listing| matches!(listing, Some(Some(listing)) if !listing.closed));
-        if self.next_rules > 0 { Found::More } else { Found::Task(secs(if all_open { 600 } else { 15 })) }
+    fn read_rules(&mut self, market: MarketId, listing: Option<Listing>) -> Found {
+        let availability = match &listing {
+            None => Availability::Unlisted,
+            Some(listing) if listing.closed => Availability::Closed,
+            Some(_) => Availability::Trading,
+        };
+        self.listings[market] = Some(listing);
+        Found::Rules(vec![(market, availability)])
     }
 
     /// `category` is the budget that the headers speak of, if that is known.
@@ -304,13 +310,13 @@ impl Bullish {
             (429, _) => ban(self.ban.max(secs(response.number("retry-after").unwrap_or(0)))),
             // A block by location does not lift by itself; it is tried again rarely.
             (403, _) if response.body.trim_start().starts_with('<') => ban(self.ban * 10),
-            (401, _) => {
+            _ if refuses_login(response) => {
                 self.session.refused(cx.now);
                 cx.emit(Signal::Task(SESSION));
                 error.code
             }
             (_, code) => {
-                self.obey(code.unwrap_or(0), None, cx);
+                self.obey(code.unwrap_or(0), cx);
                 error.code
             }
         };

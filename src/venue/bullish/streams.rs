@@ -148,7 +148,7 @@ impl Bullish {
             (&report.status, row.whole("statusReasonCode"), snapshot || report.wire.is_none())
         {
             self.nonces.answered(None, code == 2035);
-            self.obey(code, report.market, cx);
+            self.obey(code, cx);
         }
         cx.signals.extend(liquidation(row, &report).map(Signal::Fill));
         cx.emit(Signal::Order(report));
@@ -162,7 +162,7 @@ impl Bullish {
             cx.emit(Signal::Task(SESSION));
             cx.emit(Signal::Close(socket, "the login was refused".into()));
         } else if let Some(id) = error.id("requestId").and_then(|request| self.commands.remove(&request)) {
-            self.obey(code, None, cx);
+            self.obey(code, cx);
             cx.emit(Signal::Answer(id, outcome(code, reason(code, true, &error.text("message")))));
         }
     }

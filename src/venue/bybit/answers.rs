@@ -9,6 +9,12 @@ use crate::net::wire::{HttpResponse, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode};
 use crate::venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
 
+/// Refusals for a price, a size or a market's state, which the rules should have foretold.
+pub(super) const RULE_CODES: &[&str] = &[
+    "10001", "30208", "30209", "110003", "110023", "110042", "110074", "110094", "110120", "110121", "170121",
+    "170134", "170137", "170140", "170159", "170193", "170194", "170206", "170381",
+];
+
 /// An order request. On the socket this is its `reqId`, so that the reply alone says what it answers.
 #[derive(Clone, Copy)]
 pub(super) struct Sent {
@@ -153,23 +159,14 @@ impl Bybit {
                 ErrorCode::VenueRejected
             }
             10003..=10005 | 10007 | 10008 | 10010 | 10024 | 10027 | 33004 | -2015 => {
-                throttle(budget, secs(5));
-                cx.emit(Signal::Warn(format!("Bybit refuses the key or the account: {code} {text}")));
+                cx.emit(Signal::Denied(format!("Bybit refuses the key or the account: {code} {text}")));
                 ErrorCode::VenueRejected
             }
-            110020 | 110009 | 170810 => {
-                let product = |id: &usize| {
-                    (0..7)
-                        .any(|endpoint| limits::order_budget(self.markets[*id].category.product(), endpoint) == budget)
-                };
-                cx.signals.extend((0..self.markets.len()).filter(product).map(Signal::CapFull));
-                ErrorCode::OpenOrderCap
-            }
+            110020 | 110009 | 170810 => ErrorCode::OpenOrderCap,
             110004 | 110007 | 170131 => ErrorCode::InsufficientFunds,
             170218 => ErrorCode::PostOnly,
-            110003 | 110094 | 110120 | 110121 | 30208 | 30209 | 170121 | 170134 | 170137 | 170140 | 170193 | 170194
-            | 170381 | 170159 | 170206 | 10001 => {
-                self.note_rule_refusal(code, cx);
+            170159 | 170206 => {
+                self.note_too_new(cx);
                 ErrorCode::VenueRejected
             }
             _ => ErrorCode::VenueRejected,
@@ -177,11 +174,10 @@ impl Bybit {
         Error::from_venue(word, &code.to_string(), text)
     }
 
-    fn note_rule_refusal(&mut self, code: i64, cx: &mut Cx<'_>) {
-        cx.emit(Signal::Task(limits::RULES));
+    fn note_too_new(&mut self, cx: &Cx<'_>) {
         // The reply names no symbol, so it can be pinned on a market only if there is just one.
         let mut spot = self.markets.iter_mut().filter(|market| market.category == Category::Spot);
-        if let (170159 | 170206, Some(only), None) = (code, spot.next(), spot.next()) {
+        if let (Some(only), None) = (spot.next(), spot.next()) {
             only.spot.too_new_until = cx.now + secs(10);
         }
     }

@@ -23,8 +23,7 @@ pub const PRIVATE: LinkId = 0;
 pub const TRADE: LinkId = 1;
 
 pub const TIME: usize = 0;
-pub const RULES: usize = 1;
-pub const ACCOUNT: usize = 2;
+pub const ACCOUNT: usize = 1;
 
 pub fn public_link(category: Category) -> LinkId {
     2 + category as usize
@@ -126,11 +125,11 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         max_accounts: 250,
         links,
         markets: specs,
-        tasks: vec![task("time", true), task("trading rules", true), task("account settings", false)],
+        tasks: vec![task("time", true), task("account settings", false)],
         scopes: scopes.len(),
         amend: AmendStyle::InPlace,
         amend_after_fill: true,
-        account_sweep: false,
+        rules_together: false,
     })
 }
 

@@ -122,8 +122,7 @@ struct Bybit {
     /// Coins held, while the private stream keeps them current.
     wallet: Option<BTreeMap<Name, Decimal>>,
     uid: Option<Name>,
-    /// The market whose rules are read next, and what remains of the account task.
-    next_rules: MarketId,
+    /// What remains of the account task.
     account_calls: Vec<AccountCall>,
     /// Orders that the last lookup did not find among the recent ones, so the next asks the history.
     not_recent: BTreeSet<String>,
@@ -196,7 +195,6 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         adventure_cap: settings.option("adventure_cap", "an amount above zero", |cap| *cap > Decimal::ZERO)?,
         wallet: None,
         uid: None,
-        next_rules: 0,
         account_calls: Vec::new(),
         not_recent: BTreeSet::new(),
         profile,
@@ -241,7 +239,7 @@ impl Venue for Bybit {
         (self.profile, self.market_ids, self.scopes, self.settings) =
             (new.profile, new.market_ids, new.scopes, new.settings);
         // Rates that were learned are read again, and disconnect-cancel-all is armed for any new product.
-        cx.signals.extend([limits::RULES, limits::ACCOUNT].map(super::Signal::Task));
+        cx.emit(super::Signal::Task(limits::ACCOUNT));
         for socket in self.sockets.keys().copied().collect::<Vec<_>>() {
             self.follow(socket, cx);
         }
@@ -257,6 +255,10 @@ impl Venue for Bybit {
         now: Time,
     ) -> Result<(), Error> {
         self.check_order(&self.markets[market], order, price, qty, now)
+    }
+
+    fn blames_rules(&self, error: &Error) -> bool {
+        super::has_code(error, answers::RULE_CODES)
     }
 
     /// Every request is signed afresh. That keeps the sockets usable while HTTP is banned.

@@ -3,18 +3,18 @@
 use secrecy::ExposeSecret;
 use serde_json::json;
 
+use super::Bybit;
 use super::answers::Quota;
 use super::checks::Instrument;
-use super::limits::{self, ACCOUNT, HTTP, OTHER, RULES, TIME};
+use super::limits::{self, ACCOUNT, HTTP, OTHER, TIME};
 use super::orders::RECV_WINDOW;
 use super::streams::coins;
 use super::table::{BIZ_TYPES, CANCEL_ALL, DEFAULT_RATES, Tier};
-use super::Bybit;
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
-use crate::venue::{Access, Cost, Cx, Found, OrderRef, Query, Signal, raw_query, url};
+use crate::venue::{Access, Availability, Cost, Cx, Found, MarketId, OrderRef, Query, Signal, raw_query, url};
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 
@@ -107,7 +107,7 @@ impl Bybit {
 
     fn path<'a>(&self, query: &'a Query) -> &'a str {
         match query {
-            Query::Task(RULES) => "/v5/market/instruments-info",
+            Query::Rules(_) => "/v5/market/instruments-info",
             Query::Task(ACCOUNT) => match self.account_call() {
                 Some(AccountCall::Uid) => "/v5/user/query-api",
                 Some(AccountCall::Rates) => "/v5/apilimit/query",
@@ -128,9 +128,7 @@ impl Bybit {
     pub(super) fn cost_of(&self, query: &Query) -> Cost {
         let path = self.path(query).trim_start_matches("/v5/");
         let own = match query {
-            Query::Sweep(market) => {
-                Some(limits::order_budget(self.markets[market.unwrap_or(0)].category.product(), CANCEL_ALL))
-            }
+            Query::Sweep(market) => Some(limits::order_budget(self.markets[*market].category.product(), CANCEL_ALL)),
             _ if path.starts_with("market/") => None,
             _ => Some(self.endpoints.get(path).copied().unwrap_or(OTHER)),
         };
@@ -149,7 +147,7 @@ impl Bybit {
             [("category", self.markets[market].category.name()), ("symbol", self.markets[market].symbol.as_str())]
         };
         match query {
-            Query::Task(RULES) => self.get(path, &named(self.next_rules), None, now),
+            Query::Rules(market) => self.get(path, &named(*market), None, now),
             Query::Task(ACCOUNT) => match self.account_call() {
                 Some(AccountCall::Rates) => {
                     self.get(path, &[("uids", self.uid.as_deref().unwrap_or_default())], None, now)
@@ -164,7 +162,7 @@ impl Bybit {
             },
             Query::Task(_) => self.get(path, &[], None, now),
             Query::Sweep(market) => {
-                let [(_, category), (_, symbol)] = named(market.unwrap_or(0));
+                let [(_, category), (_, symbol)] = named(*market);
                 self.post(path, json!({"category": category, "symbol": symbol}).to_string(), now)
             }
             Query::OpenOrders { scope, cursor } => {
@@ -220,8 +218,8 @@ impl Bybit {
         let failure = match code {
             _ if response.status != 200 => Some(self.read_http_failure(response, budget, cx).message),
             Some(0) => None,
-            // Bybit calls a symbol that it does not list a bad parameter.
-            Some(10001) if matches!(query, Query::Task(RULES)) => return self.read_rules(None, cx),
+            // Bybit calls a symbol that it does not list a bad parameter, and has a code for an option that has expired.
+            Some(10001 | 110023) if let Query::Rules(market) = query => return Ok(self.read_rules(*market, None, cx)),
             Some(10001) => Some(format!("10001 {}", body.text("retMsg"))),
             Some(code) => Some(format!(
                 "{code}, {}",
@@ -247,8 +245,10 @@ impl Bybit {
             }
             (Query::Task(ACCOUNT), failure) => self.read_account_call(&result, failure, cx),
             (_, Some(failure)) => Err(failure),
-            (Query::Task(RULES), _) => self
-                .read_rules(rows()?.iter().find(|row| row.text("symbol") == *self.markets[self.next_rules].symbol), cx),
+            (Query::Rules(market), _) => {
+                let row = rows()?.into_iter().find(|row| row.text("symbol") == *self.markets[*market].symbol);
+                Ok(self.read_rules(*market, row.as_ref(), cx))
+            }
             (Query::Task(_), _) => Ok(Found::Task(secs(60))),
             (Query::Sweep(_), _) if result.text("success") == "0" => {
                 Err("Bybit says that the cancel-all failed".into())
@@ -283,26 +283,22 @@ impl Bybit {
         }
     }
 
-    fn read_rules(&mut self, row: Option<&Object<'_>>, cx: &mut Cx<'_>) -> Result<Found, String> {
-        let market = &mut self.markets[self.next_rules];
-        market.instrument = Some(row.map(|row| Instrument::read(row, market.category, cx.now)));
-        match market.instrument.as_ref().and_then(Option::as_ref) {
-            None => cx.emit(Signal::Warn(format!(
-                "Bybit does not list the market {}",
-                self.settings.markets[self.next_rules]
-            ))),
-            Some(instrument) if instrument.adventure && self.adventure_cap.is_none() => {
-                cx.emit(Signal::Warn(format!(
-                    "{} is in the Adventure Zone; its quota is checked only with `options.adventure_cap`",
-                    market.symbol
-                )));
-            }
-            Some(_) => {}
+    fn read_rules(&mut self, id: MarketId, row: Option<&Object<'_>>, cx: &mut Cx<'_>) -> Found {
+        let market = &mut self.markets[id];
+        let instrument = row.map(|row| Instrument::read(row, market.category, cx.now));
+        if instrument.as_ref().is_some_and(|instrument| instrument.adventure) && self.adventure_cap.is_none() {
+            let symbol = &market.symbol;
+            cx.emit(Signal::Warn(format!(
+                "{symbol} is in the Adventure Zone; its quota is checked only with `options.adventure_cap`"
+            )));
         }
-        self.next_rules = (self.next_rules + 1) % self.markets.len();
-        // A market that is about to be listed is looked for more often.
-        let all_listed = self.markets.iter().all(|market| matches!(market.instrument, Some(Some(_))));
-        Ok(if self.next_rules > 0 { Found::More } else { Found::Task(secs(if all_listed { 600 } else { 30 })) })
+        market.instrument = Some(instrument);
+        let availability = match row.map(|row| row.text("status")).as_deref() {
+            None => Availability::Unlisted,
+            Some("Delivering" | "Closed") => Availability::Closed,
+            Some(_) => Availability::Trading,
+        };
+        Found::Rules(vec![(id, availability)])
     }
 
     /// One call that fails does not keep the others from being done.

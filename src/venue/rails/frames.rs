@@ -1,6 +1,6 @@
 //! Reads Rails' WebSocket frames.
 
-use super::limits::{ACCOUNT, ACCOUNT_WRITES, CANCEL, CREATE, MODIFY, RULES};
+use super::limits::{ACCOUNT, ACCOUNT_WRITES, CANCEL, CREATE, MODIFY};
 use super::records::Failure;
 use super::{BookSync, Rails};
 use crate::base::time::secs;
@@ -116,13 +116,7 @@ impl Rails {
         self.obey(&failure, cx);
         failure.note_closed(market, cx);
         let outcome = outcome(class, &failure);
-        if let Some(id) = id {
-            cx.signals.extend(market.filter(|_| failure.is_cap()).map(Signal::CapFull));
-            if matches!(&*failure.code, "PRP-0102" | "PRP-0302") {
-                cx.emit(Signal::Task(RULES));
-            }
-            cx.emit(Signal::Answer(id, outcome.clone()));
-        }
+        cx.signals.extend(id.map(|id| Signal::Answer(id, outcome.clone())));
         if class == CREATE && matches!(outcome, Outcome::Refused(_) | Outcome::TryAgain(_)) {
             self.read_order(data, market, Some(Status::Rejected(failure.error())), cx);
         }

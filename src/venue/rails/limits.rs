@@ -24,7 +24,6 @@ pub const CANCEL_ALL: BudgetId = 9;
 pub const MARKET_DATA: BudgetId = 10;
 
 pub const LOGIN: usize = 0;
-pub const RULES: usize = 1;
 
 /// The `market=ALL` link. The link of market `n` is `n + 1`.
 pub const ALL: LinkId = 0;
@@ -120,14 +119,11 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
             .chain(markets.clone().map(|(index, name)| link(name, slot_of(index))))
             .collect(),
         markets: markets.map(market).collect(),
-        tasks: vec![
-            TaskSpec { name: "token", signed: false, required: true },
-            TaskSpec { name: "trading rules", signed: false, required: true },
-        ],
+        tasks: vec![TaskSpec { name: "token", signed: false, required: true }],
         scopes: 1,
         max_accounts: usize::MAX,
         amend: AmendStyle::Replace,
         amend_after_fill: true,
-        account_sweep: true,
+        rules_together: true,
     })
 }

@@ -144,11 +144,10 @@ impl Venue for Rails {
         &self.profile
     }
 
-    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
+    fn reconfigure(&mut self, settings: &Settings, _: &mut Cx<'_>) -> Result<(), String> {
         let mut profile = limits::profile(settings, Tier::parse(&self.profile.tier).unwrap_or(Tier::Retail))?;
         // Sockets are open, so markets stay on the links that they have.
         profile.markets[..self.profile.markets.len()].clone_from_slice(&self.profile.markets);
-        cx.signals.extend((settings.markets != self.settings.markets).then_some(Signal::Task(limits::RULES)));
         self.sessions.resize(profile.links.len(), None);
         (self.profile, self.settings) = (profile, settings.clone());
         Ok(())
@@ -180,6 +179,10 @@ impl Venue for Rails {
             Some(None) => Err(Error::new(ErrorCode::UnknownMarket, format!("Rails does not list {}", order.market))),
             None => Ok(()),
         }
+    }
+
+    fn blames_rules(&self, error: &Error) -> bool {
+        super::has_code(error, &["PRP-0102", "PRP-0302"])
     }
 
     fn authorised(&self, now: Time) -> bool {

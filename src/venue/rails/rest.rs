@@ -17,9 +17,9 @@ use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
 use crate::venue::rules::Rules;
-use crate::venue::{Access, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query, url};
-
-const RULES_REFRESH: Duration = secs(600);
+use crate::venue::{
+    Access, Availability, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query, url,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Class {
@@ -56,8 +56,8 @@ pub(super) fn access(call: &RestCall) -> Access {
 /// The last budget is the narrowest.
 pub(super) fn cost(query: &Query) -> Cost {
     match query {
-        Query::Task(LOGIN) => smallvec![TOKENS],
-        Query::Task(_) => smallvec![MARKET_DATA],
+        Query::Task(_) => smallvec![TOKENS],
+        Query::Rules(_) => smallvec![MARKET_DATA],
         Query::Sweep(_) => smallvec![CANCEL_ALL],
         Query::OpenOrders { .. } | Query::Fills { .. } | Query::Lookup { .. } => smallvec![ACCOUNT, ORDER_READS],
         Query::Positions { .. } => smallvec![ACCOUNT_READS],
@@ -77,13 +77,11 @@ impl Rails {
             |method, url| HttpRequest::new(method, url).header("authorization", format!("Bearer {}", self.bearer()));
         let name = |market: usize| self.settings.markets[market].as_str();
         match query {
-            Query::Task(LOGIN) => HttpRequest::new("POST", url(&hosts.token, "/api/v1/token", []))
+            Query::Task(_) => HttpRequest::new("POST", url(&hosts.token, "/api/v1/token", []))
                 .header("x-api-key", self.settings.key.expose_secret())
                 .header("x-api-secret", self.settings.secret.expose_secret()),
-            Query::Task(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
-            Query::Sweep(market) => {
-                signed("DELETE", url(&hosts.order, "/api/v1/orders", [("market", market.map_or("all", name))]))
-            }
+            Query::Rules(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
+            Query::Sweep(market) => signed("DELETE", url(&hosts.order, "/api/v1/orders", [("market", name(*market))])),
             Query::OpenOrders { cursor, .. } => signed(
                 "GET",
                 url(&hosts.order, "/api/v1/open-orders", cursor.as_deref().map(|cursor| ("start", cursor))),
@@ -140,8 +138,8 @@ impl Rails {
         let next = Some(body.text("last").into_owned()).filter(|cursor| !cursor.is_empty());
         let rows = |key| body.rows(key).ok_or(format!("the reply has no `{key}`"));
         match query {
-            Query::Task(LOGIN) => self.read_token(&body, cx),
-            Query::Task(_) => self.read_rules(&response.body, cx),
+            Query::Task(_) => self.read_token(&body, cx),
+            Query::Rules(_) => self.read_rules(&response.body),
             Query::Sweep(_) => {
                 let message = body.text("message");
                 let count =
@@ -267,7 +265,7 @@ impl Rails {
         Ok(Found::Task(life * 4 / 5))
     }
 
-    fn read_rules(&mut self, body: &str, cx: &mut Cx<'_>) -> Result<Found, String> {
+    fn read_rules(&mut self, body: &str) -> Result<Found, String> {
         let rows = object::array(body).filter(|rows| !rows.is_empty()).ok_or("the reply is not a list of markets")?;
         let mut rules = vec![None; self.settings.markets.len()];
         for row in rows.into_iter().map(Object::parse) {
@@ -281,11 +279,9 @@ impl Rails {
                 });
             }
         }
-        for (name, _) in self.settings.markets.iter().zip(&rules).filter(|(_, rules)| rules.is_none()) {
-            cx.emit(Signal::Warn(format!("Rails does not list the market {name}")));
-        }
-        self.rules = Some(rules);
-        Ok(Found::Task(RULES_REFRESH))
+        let availability =
+            |rules: &Option<Rules>| if rules.is_some() { Availability::Trading } else { Availability::Unlisted };
+        Ok(Found::Rules(self.rules.insert(rules).iter().map(availability).enumerate().collect()))
     }
 }
 

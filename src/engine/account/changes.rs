@@ -1,0 +1,207 @@
+//! Hands each change of an order or a position to the other parts, the journal and the owner.
+
+use super::Account;
+use crate::base::time::{Time, secs};
+use crate::engine::orders::{Change, ForeignChange, OrderKey, Orphan, UNOWNED, restore};
+use crate::engine::output::Line;
+use crate::engine::risk::{Leg, Move};
+use crate::engine::shared::Shared;
+use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, Place, PositionEvent, PositionStatus, Side};
+use crate::store::format::read_order;
+use crate::store::{LiveOrder, PositionRow, Record, Saved};
+use crate::venue::{Execution, Verb};
+
+impl Account {
+    pub(super) fn apply_changes(&mut self, shared: &mut Shared) {
+        let now = shared.now;
+        while let Some(mut change) = self.orders.next_change(now) {
+            let (order, profile) = (&self.orders[change.key], self.venue.profile());
+            let market = order.market();
+            self.risk.apply(now, order, profile.markets[market].inverse, &change);
+            self.scheduler.apply(now, profile, order, &change);
+            if let Some(since) = order.owed_since() {
+                self.alarm.set(self.recovery.listings.on_owed(market, since));
+            }
+            let shut_out = || self.markets.is_banned() || self.markets.is_in_outage(market);
+            if !self.recovery.sweeps.is_idle() || (change.after.cancelling && shut_out()) {
+                self.alarm.set(now);
+            }
+            if let Some((verb, error)) = change.refusal.take() {
+                self.on_refusal(now, change.key, verb, &error);
+            }
+            self.tell(shared, change);
+            self.apply_moves(shared);
+        }
+        while let Some(ForeignChange { market, conditional, open }) = self.orders.next_foreign_change() {
+            self.scheduler.caps.count_foreign(self.venue.profile(), market, conditional, open);
+        }
+        while let Some((strategy, wait, latency)) = self.orders.next_timing() {
+            self.scheduler.note_timing(&strategy, wait, latency);
+        }
+    }
+
+    /// A refusal concerns the order's own market, and no other.
+    fn on_refusal(&mut self, now: Time, key: OrderKey, verb: Verb, error: &Error) {
+        let (market, conditional) = (self.orders[key].market(), self.orders[key].place().is_conditional());
+        if verb == Verb::Cancel {
+            return;
+        }
+        if error.code == ErrorCode::OpenOrderCap {
+            self.scheduler.caps.on_refusal(now, self.venue.profile(), market, conditional);
+            // The venue's list may lag.
+            self.recovery.listings.list_by(market, now + secs(1));
+            self.alarm.set(now);
+        } else if self.venue.blames_rules(error) {
+            self.recovery.rules.blame(market);
+            self.alarm.set(now);
+        }
+    }
+
+    fn tell(&mut self, shared: &mut Shared, change: Change) {
+        for Execution { fill_id, price, qty, fee, fee_asset, maker, time_ms, .. } in change.fills {
+            let (order, seq) = (&self.orders[change.key], shared.next_seq());
+            let Place { account, market, client_order_id, side, .. } = order.place().clone();
+            let fill = FillEvent {
+                seq,
+                strategy: None,
+                account,
+                market,
+                client_order_id,
+                fill_id,
+                side,
+                price,
+                qty,
+                fee,
+                fee_asset,
+                maker,
+                time_ms,
+            };
+            let line = shared.out.record_event(shared.now, order.strategy(), seq, &Event::Fill(fill));
+            self.publish(shared, &order.strategy().clone(), seq, line);
+        }
+        if change.news {
+            self.tell_state(shared, change.key);
+        }
+    }
+
+    fn tell_state(&mut self, shared: &mut Shared, key: OrderKey) {
+        let event = self.orders.tell(key, shared.next_seq());
+        let strategy = self.orders[key].strategy().clone();
+        let line = shared.out.record_order_event(shared.now, &strategy, &event);
+        self.publish(shared, &strategy, event.seq, line);
+    }
+
+    fn publish(&mut self, shared: &mut Shared, strategy: &Name, seq: u64, line: Line) {
+        if self.feeds.are_orders_watched() {
+            let text = shared.out.bytes(&line).to_vec();
+            self.feeds.on_owned_event(strategy, &text, &mut shared.out);
+        }
+        shared.out.publish(strategy, seq, line);
+    }
+
+    pub(super) fn apply_moves(&mut self, shared: &mut Shared) {
+        while let Some(Move { owner, leg: (market, index), change, qty, cause, price }) = self.risk.next_move() {
+            self.scheduler.permits.reserve_exit(
+                &mut shared.budgets,
+                shared.now,
+                self.venue.profile(),
+                market,
+                self.risk.is_held(market),
+            );
+            let (account, market, qty) = (self.name().clone(), self.market_name(market).clone(), qty.normalize());
+            let row = PositionRow {
+                strategy: owner.clone(),
+                account: account.clone(),
+                market: market.clone(),
+                qty: qty.to_string(),
+            };
+            shared.out.records.push(Record::LegPosition(row, index));
+            if let Some(cause) = cause.filter(|_| owner != UNOWNED) {
+                let (seq, position_index, change) =
+                    (shared.next_seq(), (index > 0).then_some(index), change.normalize());
+                let event =
+                    PositionEvent { seq, strategy: None, account, market, position_index, cause, change, qty, price };
+                let line = shared.out.record_event(shared.now, &owner, seq, &Event::Position(event));
+                self.publish(shared, &owner, seq, line);
+            }
+        }
+    }
+
+    /// The last step of a turn.
+    pub fn save(&mut self, shared: &mut Shared) {
+        for key in self.orders.take_untold() {
+            self.tell_state(shared, key);
+        }
+        self.orders.save(shared.now, &mut shared.out.chunk);
+        if let Some(body) = self.recovery.checkpoint.take_unsaved() {
+            shared.out.records.push(Record::Checkpoint { account: self.name().clone(), body });
+        }
+    }
+
+    pub fn set_position(&mut self, shared: &mut Shared, strategy: &Name, leg: Leg, qty: Decimal) {
+        self.risk.set_position(shared.now, strategy, leg, qty);
+        self.recovery.check_position(self.venue.profile(), leg.0, shared.now);
+        self.apply_moves(shared);
+        self.wake();
+    }
+
+    pub fn positions(&self) -> impl Iterator<Item = PositionStatus> {
+        self.risk.positions().map(|(strategy, (market, index), qty)| PositionStatus {
+            strategy,
+            account: self.name().clone(),
+            market: self.market_name(market).clone(),
+            position_index: (index > 0).then_some(index),
+            qty: qty.normalize(),
+        })
+    }
+
+    pub(super) fn restore_positions(&mut self, saved: &Saved) {
+        for (row, index) in saved.positions.iter().filter(|(row, _)| row.account == self.settings.name) {
+            if let (Some(market), Ok(qty)) = (self.markets.find(&row.market), row.qty.parse()) {
+                self.risk.restore(&row.strategy, (market, *index), qty);
+            }
+        }
+    }
+
+    pub fn restore_order(&mut self, shared: &mut Shared, row: &LiveOrder) -> Result<(), String> {
+        let stored = read_order(&row.account, &row.client_order_id, &row.body)?;
+        let market =
+            self.markets.find(&stored.place.market).ok_or(format!("the venue has no {}", stored.place.market))?;
+        self.orders.restore(row.key, restore(stored, row.strategy.clone(), market, shared.now));
+        self.apply_changes(shared);
+        Ok(())
+    }
+
+    pub fn has_placed(&self, orphan: &Orphan) -> bool {
+        self.orders.knows(orphan.wire, &orphan.report.venue_id)
+    }
+
+    /// Takes on an order of ours that no strategy owns, as after a lost journal, and cancels it.
+    pub fn adopt(&mut self, shared: &mut Shared, orphan: Orphan) {
+        let (key, report) = (shared.next_id(), &orphan.report);
+        self.warn(
+            shared.now,
+            &format!("order {} bears this gateway's tag but has no owner; cancelling it", report.venue_id),
+        );
+        let (id, side) = (format!("{}/{key}", report.venue_id), report.side.unwrap_or(Side::Buy));
+        let (price, size) = (report.price.unwrap_or_default(), report.size.unwrap_or_default());
+        let mut place = Place::limit(self.name(), self.market_name(orphan.market), &id, side, price, size);
+        place.trigger_price = report.conditional.then_some(Decimal::ZERO);
+        self.orders.adopt(key, shared.now, place, orphan);
+        self.apply_changes(shared);
+    }
+
+    pub fn disown(&mut self, shared: &mut Shared, orphan: &Orphan) {
+        self.orders.disown(shared.now, orphan);
+        self.apply_changes(shared);
+    }
+
+    /// From now on spends from the budgets of `other`, which has turned out to be the same account at the venue.
+    pub fn share_budgets(&mut self, shared: &mut Shared, other: &Account) {
+        if self.scheduler.permits.share(&mut shared.budgets, &other.scheduler.permits) {
+            let text =
+                format!("it is the same account at the venue as {}, so the two share their budgets", other.name());
+            self.warn(shared.now, &text);
+        }
+    }
+}

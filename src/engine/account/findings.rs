@@ -1,0 +1,143 @@
+//! Applies the venue's reports and fills, and what the reads of `recovery` find.
+
+use std::time::Duration;
+
+use super::Account;
+use crate::base::time::{Time, secs};
+use crate::engine::orders::{OrderKey, Sighting};
+use crate::engine::recovery::{Answer, Finding, Listing};
+use crate::engine::risk::Reading;
+use crate::engine::shared::Shared;
+use crate::protocol::{Decimal, MarketState};
+use crate::venue::{Execution, MarketId, Position, Report, Status};
+
+/// Fills that are still missing after this long, though every listing of them was complete, are given up.
+const FILL_PATIENCE: Duration = secs(900);
+/// How long the venue's positions may take to show a fill.
+const POSITION_LAG: Duration = secs(1);
+
+impl Account {
+    pub(super) fn on_report(&mut self, shared: &mut Shared, mut report: Report) {
+        let now = shared.now;
+        if let Status::Rejected(error) = &mut report.status {
+            self.redact_error(error);
+        }
+        let has_traded = report.status == Status::Filled || report.filled.is_some_and(|filled| !filled.is_zero());
+        if let Some(market) =
+            report.market.filter(|_| has_traded && !self.orders.knows(report.wire.unwrap_or(0), &report.venue_id))
+        {
+            self.doubt_position(now, market);
+        }
+        if let Some(orphan) = self.orders.on_report(now, report) {
+            let listed = self.recovery.listings.was_ever_listed(orphan.market);
+            shared.orphans.push((self.id, orphan, listed));
+        }
+        self.apply_changes(shared);
+    }
+
+    fn doubt_position(&mut self, now: Time, market: MarketId) {
+        self.risk.doubt(market);
+        self.recovery.check_position(self.venue.profile(), market, now + POSITION_LAG);
+        self.alarm.set(now + POSITION_LAG);
+    }
+
+    pub(super) fn on_fill(&mut self, shared: &mut Shared, fill: &Execution) {
+        let now = shared.now;
+        match fill.forced.filter(|_| !self.orders.knows(0, &fill.venue_id)) {
+            None => self.orders.on_fill(now, fill),
+            Some(forced) if self.recovery.checkpoint.take_forced(now, fill) => {
+                let (market, cause) = (self.market_name(forced.market), forced.cause.word());
+                self.warn(now, &format!("the venue has closed {} of the position in {market}: {cause}", fill.qty));
+                self.risk.on_forced(now, forced, fill.qty, Some(fill.price).filter(|price| *price > Decimal::ZERO));
+                self.doubt_position(now, forced.market);
+                self.apply_moves(shared);
+            }
+            Some(_) => {}
+        }
+        self.apply_changes(shared);
+    }
+
+    /// `asked` is when the call left.
+    pub(super) fn on_answer(&mut self, shared: &mut Shared, asked: Time, answer: Answer) {
+        let now = shared.now;
+        self.wake();
+        for finding in self.recovery.on_answer(now, self.venue.profile(), answer, &mut shared.random) {
+            match finding {
+                Finding::Reports(reports) => reports.into_iter().for_each(|report| self.on_report(shared, report)),
+                Finding::Fills(fills) => fills.iter().for_each(|fill| self.on_fill(shared, fill)),
+                Finding::Listing(listing) => self.on_listing(shared, listing),
+                Finding::FillsRead { scope, since, until } => self.on_fills_read(now, scope, since, until),
+                Finding::Positions { scope, asked, rows } => self.on_positions(shared, scope, asked, &rows),
+                Finding::Lookup { key, decisive, found } => self.on_lookup(shared, (key, asked), decisive, found),
+                Finding::Swept(swept) => self.on_swept(shared, swept),
+                Finding::Rules => self.markets.on_terms_changed(now),
+                Finding::Failure(text) => self.warn(now, &text),
+            }
+            self.apply_changes(shared);
+        }
+    }
+
+    fn markets_in(&self, scope: usize) -> Vec<MarketId> {
+        self.markets.ids().filter(|market| self.venue.profile().markets[*market].scope == scope).collect()
+    }
+
+    fn on_listing(&mut self, shared: &mut Shared, Listing { scope, started, seen }: Listing) {
+        let markets = &self.venue.profile().markets;
+        self.orders.on_listing(shared.now, started, |market| markets[market].scope == scope, |id| seen.contains(id));
+        // The caps have to know of other people's orders first.
+        self.apply_changes(shared);
+        for market in self.markets_in(scope) {
+            self.scheduler.caps.on_listing(shared.now, self.venue.profile(), market, started);
+        }
+    }
+
+    fn on_fills_read(&mut self, now: Time, scope: usize, since: Time, until: Time) {
+        let markets = &self.venue.profile().markets;
+        for key in self.orders.select(None, |order| order.is_owed_fills() && markets[order.market()].scope == scope) {
+            let order = &self.orders[key];
+            let whole = order.first_sent().is_some_and(|sent| sent >= since);
+            let give_up = whole && order.owed_since().is_some_and(|owed| owed + FILL_PATIENCE < now);
+            let complete = whole || !self.recovery.listings.has_gap(order.market());
+            self.orders.on_fills_read(key, if complete { until } else { Time(0) }, give_up);
+            if give_up {
+                self.warn(now, "the venue reported more of an order filled than its list of fills shows");
+            }
+        }
+    }
+
+    fn on_positions(&mut self, shared: &mut Shared, scope: usize, asked: Time, rows: &[Position]) {
+        let mut verdict = Reading::Agrees;
+        for market in self.markets_in(scope) {
+            // Where fills are being missed, a difference says nothing.
+            let is_followed =
+                !self.recovery.listings.has_gap(market) && self.markets.status(market).state != MarketState::Unlisted;
+            if self.venue.profile().markets[market].has_position && is_followed {
+                verdict = verdict.max(self.risk.on_reading(asked, market, rows));
+            }
+        }
+        self.recovery.on_compared(shared.now, scope, asked, verdict, &mut shared.random);
+        self.apply_moves(shared);
+    }
+
+    fn on_lookup(
+        &mut self,
+        shared: &mut Shared,
+        (key, asked): (OrderKey, Time),
+        decisive: bool,
+        found: Option<Option<Box<Report>>>,
+    ) {
+        let sighting = match &found {
+            Some(Some(report)) if decisive => Sighting::Present(report.status.clone()),
+            Some(None) if decisive => Sighting::Absent,
+            _ => Sighting::Nothing,
+        };
+        if let Some(Some(report)) = found {
+            if let Some(order) = self.orders.get(key).filter(|order| order.is_working() && !report.status.is_open()) {
+                let link = self.venue.profile().markets[order.market()].reports;
+                self.links.on_missed_report(link, order.first_sent().unwrap_or(asked));
+            }
+            self.on_report(shared, *report);
+        }
+        self.orders.on_lookup(key, shared.now, asked, sighting, decisive);
+    }
+}

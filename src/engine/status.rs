@@ -1,0 +1,57 @@
+//! The state of the whole gateway, for `status` and for the service manager.
+
+use super::Engine;
+use crate::base::time::millis;
+use crate::protocol::{Name, Status, StrategyStatus};
+
+impl Engine {
+    pub(super) fn live_orders(&self, strategy: &Name) -> u64 {
+        self.accounts.iter().map(|account| u64::from(account.counts(strategy).live)).sum()
+    }
+
+    pub fn connected_strategies(&self) -> Vec<Name> {
+        self.sessions.strategies().filter(|(_, connected)| *connected).map(|(name, _)| name.clone()).collect()
+    }
+
+    /// The state in one line.
+    pub fn summary(&self) -> String {
+        let accounts: Vec<_> =
+            self.accounts.iter().map(|account| format!("{} {}", account.name(), account.state().word())).collect();
+        let orders: u64 = self.sessions.strategies().map(|(name, _)| self.live_orders(name)).sum();
+        let journal = if self.shared.journal_error.is_some() { "; journal unavailable" } else { "" };
+        format!("{}; {} strategies, {orders} orders{journal}", accounts.join(", "), self.connected_strategies().len())
+    }
+
+    fn strategy_status(&self, name: &Name, connected: bool) -> StrategyStatus {
+        let usages = || self.accounts.iter().map(|account| account.usage(name));
+        let busiest = usages().max_by_key(|usage| usage.sent).unwrap_or_default();
+        StrategyStatus {
+            connected,
+            weight: self.shared.grants.weight(name),
+            orders: self.live_orders(name),
+            sent: usages().map(|usage| usage.sent).sum(),
+            wait_us: busiest.wait,
+            latency_us: busiest.latency,
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let strategies =
+            self.sessions.strategies().map(|(name, connected)| (name.clone(), self.strategy_status(name, connected)));
+        let mut positions: Vec<_> = self.accounts.iter().flat_map(|account| account.positions()).collect();
+        positions.sort();
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_ms: millis(self.shared.now.since(self.started)),
+            journal_error: self.shared.journal_error.clone(),
+            accounts: self
+                .accounts
+                .iter()
+                .map(|account| (account.name().clone(), account.status(&self.shared)))
+                .collect(),
+            strategies: strategies.collect(),
+            halts: self.shared.halts.all().to_vec(),
+            positions,
+        }
+    }
+}
