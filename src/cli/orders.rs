@@ -6,10 +6,13 @@ use serde_json::json;
 
 use super::table::Table;
 use super::{Socket, say};
+use crate::base::text::listed;
 use crate::base::time::secs;
 use crate::client::{Client, Message};
 use crate::protocol::parse::parse;
-use crate::protocol::{CancelAll, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Subscription, word};
+use crate::protocol::{
+    CancelAll, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Status, Subscription, word,
+};
 
 /// The strategy that orders from the shell belong to.
 const SHELL: &str = "shell";
@@ -178,10 +181,27 @@ async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> 
     bail!("`{}` is not settled after 20 s; `ordergate orders` shows it", order.client_order_id)
 }
 
+/// A name that matches nothing must not pass for there being nothing to cancel.
+fn check_names(status: &Status, accounts: &[Name], market: Option<&str>) -> anyhow::Result<()> {
+    let mut markets = Vec::new();
+    for name in accounts {
+        let Some(account) = status.accounts.get(name) else {
+            bail!("there is no account `{name}`; the config has {}", listed(status.accounts.keys()));
+        };
+        markets.extend(account.markets.keys());
+    }
+    // A daemon of an earlier release does not name its markets.
+    match market.filter(|market| !markets.is_empty() && !markets.iter().any(|known| known == market)) {
+        Some(market) => bail!("there is no market `{market}`; the config has {}", listed(markets.iter())),
+        None => Ok(()),
+    }
+}
+
 /// Through the daemon: every strategy's orders, once. Unlike a halt, it stops no new ones.
 pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyhow::Result<()> {
     let mut client = account.socket.connect(Hello::observer()).await.context("if the daemon is dead, use --direct")?;
     let accounts = account.all(&mut client).await?;
+    check_names(&super::status::fetch(&mut client).await?, &accounts, market)?;
     let mut orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
     orders.retain(|order| accounts.contains(&order.account) && market.is_none_or(|market| order.market == market));
     let owners: std::collections::BTreeSet<_> =

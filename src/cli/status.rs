@@ -40,7 +40,8 @@ pub(super) async fn run(socket: &Socket, json: bool) -> anyhow::Result<()> {
     }
     let mut positions = Table::new(&["position of", "account", "market", "qty"]);
     for position in &status.positions {
-        positions.row(&[&position.strategy, &position.account, &position.market, &position.qty]);
+        let leg = position.position_index.map_or(String::new(), |index| format!(" (leg {index})"));
+        positions.row(&[&position.strategy, &position.account, &format!("{}{leg}", position.market), &position.qty]);
     }
     say(format!("{strategies}{positions}").trim_end())
 }
@@ -52,13 +53,21 @@ fn headline(name: &str, account: &AccountStatus) -> String {
 }
 
 fn tables(account: &AccountStatus) -> String {
+    let mut markets = Table::new(&["market", "state", "because"]);
+    for (name, market) in &account.markets {
+        markets.row(&[name, &market.state.word(), &market.reason.as_deref().unwrap_or_default()]);
+    }
     let mut links = Table::new(&["connection", "state", "for", "dials"]);
     for (name, link) in &account.connections {
         links.row(&[name, &link.state, &span(link.for_ms), &link.dials]);
     }
     let mut budgets = Table::new(&["budget", "used", "outside", "reserved", "limit", "window", "closed for"]);
     for (name, budget) in &account.budgets {
-        let closed = budget.closed_ms.map_or(String::new(), span);
+        let closed = match (budget.closed_ms, budget.reads_closed_ms) {
+            (Some(ms), _) => span(ms),
+            (None, Some(ms)) => format!("{}, reads only", span(ms)),
+            (None, None) => String::new(),
+        };
         budgets.row(&[
             name,
             &budget.used,
@@ -78,5 +87,5 @@ fn tables(account: &AccountStatus) -> String {
         let (strategy, market) = (wait.strategy.as_deref().unwrap_or("-"), wait.market.as_deref().unwrap_or("-"));
         waits.row(&[&wait.op, &strategy, &market, &wait.count, &span(wait.longest_ms), &wait.reason]);
     }
-    format!("{links}{budgets}{caps}{waits}")
+    format!("{markets}{links}{budgets}{caps}{waits}")
 }

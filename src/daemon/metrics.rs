@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Control;
 use crate::base::time::secs;
-use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, Status, StrategyStatus};
+use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, MarketState, Status, StrategyStatus};
 
 pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>) -> std::io::Result<()> {
     let listener = std::net::TcpListener::bind(address)?;
@@ -35,13 +35,20 @@ async fn status(control: mpsc::Sender<Control>) -> Result<Status, StatusCode> {
     tokio::time::timeout(secs(2), status).await.ok().flatten().ok_or(StatusCode::SERVICE_UNAVAILABLE)
 }
 
+/// A market that the venue has closed or does not list is no fault of the gateway's.
+fn problems(name: &str, account: &AccountStatus) -> Vec<String> {
+    let cause = |text: &Option<String>| text.as_ref().map_or(String::new(), |text| format!(": {text}"));
+    if !matches!(account.state, AccountState::Ready | AccountState::Throttled) {
+        let cause = if account.state == AccountState::Down { cause(&account.last_error) } else { String::new() };
+        return vec![format!("{name} is {}{cause}\n", account.state.word())];
+    }
+    let down = account.markets.iter().filter(|(_, market)| market.state == MarketState::Down);
+    down.map(|(market, status)| format!("{market} in {name} is down{}\n", cause(&status.reason))).collect()
+}
+
 async fn health(State(control): State<mpsc::Sender<Control>>) -> Result<(StatusCode, String), StatusCode> {
     let status = status(control).await?;
-    let unwell = status
-        .accounts
-        .iter()
-        .filter(|(_, account)| !matches!(account.state, AccountState::Ready | AccountState::Throttled));
-    let mut problems: Vec<_> = unwell.map(|(name, account)| format!("{name} is {}\n", account.state.word())).collect();
+    let mut problems: Vec<_> = status.accounts.iter().flat_map(|(name, account)| problems(name, account)).collect();
     problems.extend(status.journal_error.map(|cause| format!("journal: {cause}\n")));
     Ok(if problems.is_empty() {
         (StatusCode::OK, "ok\n".into())
@@ -79,6 +86,21 @@ impl Snapshot {
                 .map(move |(labels, value)| ([vec![("account", name.clone())], labels].concat(), value))
         };
         self.0.accounts.iter().flat_map(of).collect()
+    }
+
+    fn market_states(&self) -> Vec<Sample> {
+        use MarketState::*;
+        self.accounts(|account| {
+            let samples = account.markets.iter().flat_map(|(name, market)| {
+                [Connecting, Trading, Closed, Unlisted, Down, Removed].map(|state| {
+                    (
+                        vec![("market", name.to_string()), ("state", state.word().to_string())],
+                        f64::from(market.state == state),
+                    )
+                })
+            });
+            samples.collect()
+        })
     }
 
     fn budgets(&self, read: impl Fn(&BudgetStatus) -> f64) -> Vec<Sample> {
@@ -137,6 +159,7 @@ impl Collector for Snapshot {
                 vec![(vec![], f64::from(self.0.journal_error.is_none()))],
             ),
             ("account_state", "1 for the state that the account is in.", Gauge, self.accounts(states)),
+            ("market_state", "1 for the state that the market is in.", Gauge, self.market_states()),
             ("budget_limit", "Units allowed in a window.", Gauge, self.budgets(|budget| budget.limit.into())),
             (
                 "budget_used",
