@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::base::time::{Time, secs};
 use crate::engine::{Engine, Input, Settings};
-use crate::store::{History, Past, Record, Saved, Span, Store};
+use crate::store::{History, Origin, Past, Record, Saved, Span, Store};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;
@@ -51,11 +51,10 @@ impl History for Journal {
 
 impl Gateway {
     /// Starts even on a journal that cannot be read, since cancels must still work.
-    /// `used_before` says that the state folder has served a daemon, whatever the journal says.
     pub fn new(
         settings: Settings,
         store: Result<Store, String>,
-        used_before: bool,
+        origin: Origin,
         retention: Duration,
         now: Time,
         seed: u64,
@@ -67,10 +66,11 @@ impl Gateway {
                 (Saved { past: Past::Lost, ..Saved::default() }, Err(format!("the journal cannot be read: {cause}")))
             }
         };
-        if saved.past == Past::Lost || (saved.past == Past::FirstRun && used_before) {
+        if saved.past == Past::Lost || (saved.past == Past::FirstRun && origin != Origin::New) {
             // No `seq` of the lost journal can be as high, so none is used twice.
             (saved.past, saved.last_seq) = (Past::Lost, now.0);
         }
+        saved.copied = origin == Origin::OtherHost;
         let failure = journal.as_ref().err().cloned();
         let engine = Engine::new(settings, saved, now, seed)?;
         let mut gateway = Gateway {
@@ -94,6 +94,7 @@ impl Gateway {
     /// Runs the engine and records what it did. After this its output may be carried out.
     pub fn step(&mut self, now: Time) {
         self.engine.pump(now);
+        self.journal.0.iter_mut().for_each(|store| store.watch_disk(now));
         let tend = now >= self.tend_at;
         if self.failure.is_none() || tend {
             self.commit(now, tend);
@@ -118,6 +119,7 @@ impl Gateway {
             let (last_seq, last_id) = self.engine.counters();
             self.backlog.retain(|record| !matches!(record, Record::Mark { .. } | Record::Prune { .. }));
             self.backlog.extend([
+                Record::Alive { at: now, strategies: self.engine.connected_strategies() },
                 Record::Mark { last_seq, last_id, clean: false },
                 Record::Prune { now, cutoff: now - self.retention },
             ]);

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::task::{self, Poll, Waker};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -15,7 +16,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::systemd::Systemd;
 use super::{Clock, Control, Gateway, metrics};
-use crate::base::time::{Time, secs};
+use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::engine::Input;
 use crate::net::Net;
@@ -25,6 +26,9 @@ use crate::store::{OpenError, StateDir, Store};
 
 /// A turn takes from no more sources once it has this many inputs. They share one commit.
 const TURN: usize = 512;
+/// The loop runs at least this often, so that a longer gap shows that the gateway was stalled.
+const TICK: Duration = ms(40);
+const STALL: Duration = ms(100);
 
 pub(super) struct Runner {
     config: Config,
@@ -39,6 +43,8 @@ pub(super) struct Runner {
     control_waker: Waker,
     timer: Pin<Box<Sleep>>,
     timer_waker: Waker,
+    /// When the loop last looked at the clock.
+    awake: Time,
     /// When the timer is due.
     armed: Time,
     /// When a stop gives up waiting for its cancels.
@@ -61,14 +67,14 @@ impl Runner {
             forward(SignalKind::hangup(), &to_control, || Control::Reload)?;
         }
         let dir = StateDir::lock(&config.state_dir)?;
-        let ((tag, first_use), clock) = (dir.tag(), Clock::resume(&dir));
+        let ((tag, origin), clock) = (dir.identify()?, Clock::resume(&dir));
         config.set_tag(tag);
         let store = match Store::open(&dir.path) {
             Err(error @ OpenError::Newer { .. }) => return Err(error.into()),
             store => store.map_err(|error| error.to_string()),
         };
         let gateway =
-            Gateway::new(config.engine.clone(), store, !first_use, config.retention, clock.now(), fastrand::u64(..))
+            Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
         let ready = Ready::default();
         let net = Net::new(&config.roots, ready.clone())?;
@@ -84,6 +90,7 @@ impl Runner {
             Runner {
                 config,
                 source,
+                awake: clock.now(),
                 clock,
                 gateway,
                 net,
@@ -110,7 +117,7 @@ impl Runner {
 
     async fn run(mut self) {
         self.config.cpu.into_iter().for_each(pin);
-        self.systemd.ready();
+        self.awake = self.clock.now();
         loop {
             self.wait().await;
             let mut inputs = 0;
@@ -122,11 +129,12 @@ impl Runner {
             if self.gateway.engine.is_stopped() || now >= self.stop_at {
                 break;
             }
-            let deadline = self.gateway.deadline().min(self.stop_at).min(self.systemd.tend(now, &self.gateway.engine));
+            self.systemd.tend(now, &self.gateway.engine);
+            let deadline = self.gateway.deadline().min(self.stop_at).min(now + TICK);
             // Moving the timer costs more than an early wake does.
             if deadline < self.armed {
                 self.armed = deadline;
-                self.timer.as_mut().reset(Instant::now() + deadline.since(now).min(secs(3600)));
+                self.timer.as_mut().reset(Instant::now() + deadline.since(now));
                 if self.timer.as_mut().poll(&mut task::Context::from_waker(&self.timer_waker)).is_ready() {
                     self.timer_waker.wake_by_ref();
                 }
@@ -153,9 +161,23 @@ impl Runner {
         self.ready.wait().await;
     }
 
+    /// The time. If the gateway was stalled, it hears of that before it hears of anything else.
+    fn look_at_clock(&mut self) -> Time {
+        let now = self.clock.now();
+        let since = std::mem::replace(&mut self.awake, now);
+        if now > since + STALL {
+            if now > since + secs(1) {
+                tracing::warn!("the gateway did not run for {:.1?}", now.since(since));
+            }
+            self.server.on_stall(since, now);
+            self.gateway.handle(now, Input::Stalled { since });
+        }
+        now
+    }
+
     /// Hands a source's inputs to the gateway, and says how many there were.
     fn poll(&mut self, token: Token) -> usize {
-        let mut count = 0;
+        let (mut count, now) = (0, self.look_at_clock());
         match token {
             Token::Timer => self.armed = Time::NEVER,
             Token::Control => {
@@ -170,24 +192,24 @@ impl Runner {
                 self.gateway.handle(self.clock.now(), Input::Net(account, event));
                 count += 1;
             }),
-            Token::Listener | Token::Peer(_) => {
-                let now = self.clock.now();
-                self.server.poll(token, |input| {
-                    self.gateway.handle(now, input);
-                    count += 1;
-                });
-            }
+            Token::Listener | Token::Peer(_) => self.server.poll(now, token, |input| {
+                self.gateway.handle(now, input);
+                count += 1;
+            }),
         }
         count
     }
 
     fn step(&mut self) -> Time {
         loop {
-            let now = self.clock.now();
             if self.gateway.engine.wants_reload() {
                 self.reload();
             }
+            let now = self.look_at_clock();
             self.gateway.step(now);
+            if self.gateway.engine.withdraw_late(self.clock.now()) {
+                continue;
+            }
             let out = self.gateway.engine.output();
             // The orders leave before their strategies are told.
             out.take_actions().for_each(|(account, action)| self.net.act(account, action));
@@ -214,7 +236,10 @@ impl Runner {
                     .fixed_difference(&new)
                     .map_or(Ok(()), |key| Err(format!("{key}: changing it needs a restart")))?;
                 self.gateway.engine.reload(new.engine.clone())?;
-                (self.gateway.retention, self.server.peers, self.config) = (new.retention, new.peers.clone(), new);
+                for input in self.server.set_peers(new.peers.clone()) {
+                    self.gateway.handle(self.clock.now(), input);
+                }
+                (self.gateway.retention, self.config) = (new.retention, new);
                 Ok(())
             });
         match &result {

@@ -1,55 +1,58 @@
 //! Readiness, the status line and the watchdog. The run loop feeds the watchdog, so a stuck engine is restarted.
 
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
-
-use sd_notify::NotifyState;
 
 use crate::base::time::{Time, secs};
 use crate::engine::Engine;
 
 pub(super) struct Systemd {
-    enabled: bool,
+    /// It never blocks: a service manager that has stopped reading must not stop the order thread.
+    socket: Option<(UnixDatagram, SocketAddr)>,
     watchdog: Option<Duration>,
+    told_ready: bool,
     due: Time,
+}
+
+fn open(name: &std::ffi::OsStr) -> io::Result<(UnixDatagram, SocketAddr)> {
+    let address = match name.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(name)?,
+    };
+    let socket = UnixDatagram::unbound()?;
+    socket.set_nonblocking(true)?;
+    Ok((socket, address))
 }
 
 impl Systemd {
     pub fn new(service: bool) -> Systemd {
-        Systemd {
-            enabled: service && std::env::var_os("NOTIFY_SOCKET").is_some(),
-            watchdog: sd_notify::watchdog_enabled(),
-            due: Time(0),
-        }
+        let socket = std::env::var_os("NOTIFY_SOCKET").filter(|_| service).and_then(|name| {
+            open(&name).inspect_err(|error| tracing::error!("cannot use NOTIFY_SOCKET: {error}")).ok()
+        });
+        Systemd { socket, watchdog: sd_notify::watchdog_enabled(), told_ready: false, due: Time(0) }
     }
 
-    fn notify(&self, states: &[NotifyState<'_>]) {
-        if self.enabled
-            && let Err(error) = sd_notify::notify(states)
-        {
-            tracing::debug!("cannot notify systemd: {error}");
-        }
-    }
-
-    pub fn ready(&self) {
-        self.notify(&[NotifyState::Ready]);
+    /// Whether it was sent.
+    fn notify(&self, message: &str) -> bool {
+        let Some((socket, address)) = &self.socket else { return false };
+        let sent = socket.send_to_addr(message.as_bytes(), address);
+        sent.inspect_err(|error| tracing::debug!("cannot notify systemd: {error}")).is_ok()
     }
 
     pub fn stopping(&self) {
-        self.notify(&[NotifyState::Stopping]);
+        self.notify("STOPPING=1\n");
     }
 
-    /// Returns when it is next due.
-    pub fn tend(&mut self, now: Time, engine: &Engine) -> Time {
-        if !self.enabled {
-            return Time::NEVER;
+    pub fn tend(&mut self, now: Time, engine: &Engine) {
+        if self.socket.is_none() || now < self.due {
+            return;
         }
-        if now >= self.due {
-            self.due = now + self.watchdog.map_or(secs(1), |limit| (limit / 3).min(secs(1)));
-            let line = engine.summary();
-            self.notify(
-                &[NotifyState::Status(&line), NotifyState::Watchdog][..1 + usize::from(self.watchdog.is_some())],
-            );
-        }
-        self.due
+        self.due = now + self.watchdog.map_or(secs(1), |limit| (limit / 3).min(secs(1)));
+        self.told_ready = self.told_ready || self.notify("READY=1\n");
+        let watchdog = if self.watchdog.is_some() { "WATCHDOG=1\n" } else { "" };
+        self.notify(&format!("STATUS={}\n{watchdog}", engine.summary()));
     }
 }

@@ -14,7 +14,7 @@ use crate::protocol::parse::parse;
 use crate::protocol::{AccountState, AccountStatus, Decimal, OrderState};
 use crate::sim::Options;
 use crate::sim::exchange::{Backend, Exchange};
-use crate::store::Store;
+use crate::store::{Origin, Store};
 
 /// Each venue, with two of its markets.
 pub const VENUES: &[(&str, [&str; 2])] = &[
@@ -38,7 +38,8 @@ pub struct World {
     pub random: fastrand::Rng,
     tick_at: Time,
     last_id: u64,
-    starts: u32,
+    /// Of the state folder at the next start.
+    pub origin: Origin,
 }
 
 pub fn account_table(name: &str, venue: &str, key: &str) -> String {
@@ -74,7 +75,7 @@ impl World {
             random,
             tick_at: now,
             last_id: 0,
-            starts: 0,
+            origin: Origin::New,
         };
         world.backend().trace = Some(Vec::new());
         world.start();
@@ -92,10 +93,9 @@ impl World {
     pub fn start(&mut self) {
         let (settings, store) = (self.config.engine.clone(), self.store.take().unwrap());
         self.gateway = Some(
-            Gateway::new(settings, store, self.starts > 0, self.config.retention, self.now, self.random.u64(..))
-                .unwrap(),
+            Gateway::new(settings, store, self.origin, self.config.retention, self.now, self.random.u64(..)).unwrap(),
         );
-        self.starts += 1;
+        self.origin = Origin::ThisHost;
         self.step();
     }
 

@@ -1,5 +1,7 @@
 //! Cuts a byte stream into request lines, in bounded memory.
 
+use std::ops::ControlFlow;
+
 use crate::protocol::parse::{Parsed, parse, refuse};
 use crate::protocol::{Error, ErrorCode, MAX_LINE};
 
@@ -11,29 +13,37 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub fn feed(&mut self, mut bytes: &[u8], mut request: impl FnMut(Parsed)) {
-        while !bytes.is_empty() {
+    /// Stops after the request for which `request` returns `Break`. Returns how many of the bytes it has taken.
+    pub fn feed(&mut self, bytes: &[u8], mut request: impl FnMut(Parsed) -> ControlFlow<()>) -> usize {
+        let mut rest = bytes;
+        while !rest.is_empty() {
             let piece;
-            (piece, bytes) = bytes.split_at(memchr::memchr(b'\n', bytes).map_or(bytes.len(), |at| at + 1));
-            let ends = piece.ends_with(b"\n");
-            if self.skipping {
-                self.skipping = !ends;
-            } else if self.partial.len() + piece.len() > MAX_LINE {
-                self.partial.extend_from_slice(&piece[..piece.len().min(1024)]);
-                request(refuse(
-                    &self.partial,
-                    Error::new(ErrorCode::TooLarge, format!("a line may have {MAX_LINE} bytes")),
-                ));
-                (self.partial, self.skipping) = (Vec::new(), !ends);
-            } else if ends && self.partial.is_empty() {
-                parse(piece).map(&mut request);
-            } else {
-                self.partial.extend_from_slice(piece);
-                if ends {
-                    self.finish().map(&mut request);
-                }
+            (piece, rest) = rest.split_at(memchr::memchr(b'\n', rest).map_or(rest.len(), |at| at + 1));
+            if self.take(piece).is_some_and(|parsed| request(parsed).is_break()) {
+                break;
             }
         }
+        bytes.len() - rest.len()
+    }
+
+    /// `piece` has no newline, except at its end.
+    fn take(&mut self, piece: &[u8]) -> Option<Parsed> {
+        let ends = piece.ends_with(b"\n");
+        if self.skipping {
+            self.skipping = !ends;
+            return None;
+        }
+        if self.partial.len() + piece.len() > MAX_LINE {
+            self.partial.extend_from_slice(&piece[..piece.len().min(1024)]);
+            self.skipping = !ends;
+            let error = Error::new(ErrorCode::TooLarge, format!("a line may have {MAX_LINE} bytes"));
+            return Some(refuse(&std::mem::take(&mut self.partial), error));
+        }
+        if ends && self.partial.is_empty() {
+            return parse(piece);
+        }
+        self.partial.extend_from_slice(piece);
+        if ends { self.finish() } else { None }
     }
 
     /// A last line needs no newline.
@@ -55,7 +65,14 @@ mod tests {
         for size in [1, 7, 4096, 1 << 20] {
             let (mut lines, mut requests) = (Lines::default(), Vec::new());
             for chunk in text.as_bytes().chunks(size) {
-                lines.feed(chunk, |parsed| requests.push(parsed));
+                let mut rest = chunk;
+                while !rest.is_empty() {
+                    let taken = lines.feed(rest, |parsed| {
+                        requests.push(parsed);
+                        ControlFlow::Break(())
+                    });
+                    rest = &rest[taken..];
+                }
                 assert!(lines.partial.len() <= MAX_LINE);
             }
             requests.extend(lines.finish());

@@ -1,5 +1,6 @@
 //! The Unix socket's peers: reading their requests, and writing to them without ever waiting.
 
+mod inbox;
 mod lines;
 mod listen;
 mod peer;
@@ -14,7 +15,7 @@ use tokio::time::Sleep;
 
 pub(crate) use self::listen::listen;
 use self::peer::Peer;
-use crate::base::time::ms;
+use crate::base::time::{Time, ms};
 use crate::config::Peers;
 use crate::engine::{ClientId, Input};
 use crate::net::ready::{Ready, Token};
@@ -30,7 +31,7 @@ const HARD_LIMIT: usize = 8 << 20;
 const TURN_BYTES: usize = 16 << 10;
 
 pub(crate) struct Server {
-    pub peers: Peers,
+    peers: Peers,
     listener: UnixListener,
     listener_waker: Waker,
     /// After a failure to accept, as for want of descriptors.
@@ -41,6 +42,8 @@ pub(crate) struct Server {
     touched: Vec<ClientId>,
     ended: Vec<ClientId>,
     last_id: ClientId,
+    /// When the latest stall began and ended. A connection that is accepted just after it may have been made during it.
+    stall: (Time, Time),
     buffer: Box<[u8]>,
 }
 
@@ -56,22 +59,48 @@ impl Server {
             touched: Vec::new(),
             ended: Vec::new(),
             last_id: 0,
+            stall: (Time(0), Time(0)),
             buffer: vec![0; TURN_BYTES].into(),
         }
     }
 
     /// Hands on what the token's source means to the engine.
-    pub fn poll(&mut self, token: Token, mut input: impl FnMut(Input)) {
-        let Token::Peer(client) = token else { return self.poll_listener().into_iter().for_each(input) };
+    pub fn poll(&mut self, now: Time, token: Token, mut input: impl FnMut(Input)) {
+        let Token::Peer(client) = token else { return self.poll_listener(now).into_iter().for_each(input) };
         let Some(peer) = self.connected.get_mut(&client) else { return };
         self.touched.extend(peer.blocked.then_some(client));
-        if peer.read(&mut self.buffer, |parsed| input(Input::Request(client, parsed))) {
+        let request = |parsed, written| match written {
+            Some(written) => input(Input::Delayed(client, parsed, written)),
+            None => input(Input::Request(client, parsed)),
+        };
+        if peer.read(now, &mut self.buffer, request) {
             self.ended.push(client);
             input(Input::Ended(client));
         }
     }
 
-    fn poll_listener(&mut self) -> Option<Input> {
+    /// The gateway has not run since then, so the requests that wait may be that old.
+    pub fn on_stall(&mut self, since: Time, now: Time) {
+        self.stall = (since, now);
+        self.connected.values_mut().for_each(|peer| peer.date(since));
+    }
+
+    /// Applies new rules of access to those who are connected, too.
+    pub fn set_peers(&mut self, peers: Peers) -> Vec<Input> {
+        let (old, mut inputs) = (std::mem::replace(&mut self.peers, peers), Vec::new());
+        self.connected.retain(|client, Peer { who: (uid, gid), .. }| {
+            let (stays, admin) = (self.peers.may_connect(*uid, *gid), self.peers.is_admin(*uid));
+            if !stays {
+                inputs.push(Input::Disconnected(*client));
+            } else if admin != old.is_admin(*uid) {
+                inputs.push(Input::Admin(*client, admin));
+            }
+            stays
+        });
+        inputs
+    }
+
+    fn poll_listener(&mut self, now: Time) -> Option<Input> {
         let cx = &mut Context::from_waker(&self.listener_waker);
         if self.pause.as_mut().is_some_and(|pause| pause.as_mut().poll(cx).is_pending()) {
             return None;
@@ -80,7 +109,7 @@ impl Server {
         let Poll::Ready(accepted) = self.listener.poll_accept(cx) else { return None };
         self.listener_waker.wake_by_ref();
         match accepted {
-            Ok((stream, _)) => self.accept(stream),
+            Ok((stream, _)) => self.accept(now, stream),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 self.pause = Some(Box::pin(tokio::time::sleep(ms(250))));
@@ -89,7 +118,7 @@ impl Server {
         }
     }
 
-    fn accept(&mut self, stream: UnixStream) -> Option<Input> {
+    fn accept(&mut self, now: Time, stream: UnixStream) -> Option<Input> {
         let (who, mut stream) = (stream.peer_cred().ok()?, stream.into_std().ok()?);
         let (uid, admin) = (who.uid(), self.peers.is_admin(who.uid()));
         let refusal = if !self.peers.may_connect(uid, who.gid()) {
@@ -105,7 +134,11 @@ impl Server {
             return None;
         }
         self.last_id += 1;
-        self.connected.insert(self.last_id, Peer::new(stream, self.ready.add(Token::Peer(self.last_id))).ok()?);
+        let mut peer = Peer::new(stream, (uid, who.gid()), self.ready.add(Token::Peer(self.last_id))).ok()?;
+        if now < self.stall.1 + ms(50) {
+            peer.date(self.stall.0);
+        }
+        self.connected.insert(self.last_id, peer);
         Some(Input::Connected { client: self.last_id, uid, admin })
     }
 

@@ -8,14 +8,21 @@ use bytes::{Buf, BytesMut};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::lines::Lines;
+use super::inbox::Inbox;
+use crate::base::time::Time;
 use crate::protocol::parse::Parsed;
 
+/// A peer that asks for long replies is not read while it has left this much unread.
+const PAUSE_LIMIT: usize = 1 << 20;
+
 pub(super) struct Peer {
+    /// Its user and group.
+    pub who: (u32, u32),
     /// `None` once it has failed.
     stream: Option<AsyncFd<UnixStream>>,
     waker: Waker,
-    lines: Lines,
+    inbox: Inbox,
+    paused_since: Option<Time>,
     pub backlog: BytesMut,
     /// The socket took less than it was given. Only then is it watched for room: otherwise the kernel would wake the
     /// gateway each time that the peer reads.
@@ -32,13 +39,41 @@ fn watch(stream: UnixStream, interest: Interest) -> io::Result<AsyncFd<UnixStrea
 }
 
 impl Peer {
-    pub fn new(stream: UnixStream, waker: Waker) -> io::Result<Peer> {
-        let (stream, lines, backlog) = (Some(watch(stream, Interest::READABLE)?), Lines::default(), BytesMut::new());
-        Ok(Peer { stream, waker, lines, backlog, blocked: false, ended: false, congested: false })
+    pub fn new(stream: UnixStream, who: (u32, u32), waker: Waker) -> io::Result<Peer> {
+        let (stream, inbox, backlog) = (Some(watch(stream, Interest::READABLE)?), Inbox::default(), BytesMut::new());
+        Ok(Peer {
+            who,
+            stream,
+            waker,
+            inbox,
+            paused_since: None,
+            backlog,
+            blocked: false,
+            ended: false,
+            congested: false,
+        })
     }
 
-    /// Reads at most one `buffer`. Returns whether that was the end.
-    pub fn read(&mut self, buffer: &mut [u8], mut request: impl FnMut(Parsed)) -> bool {
+    /// It has not been read since then, so what waits may be that old.
+    pub fn date(&mut self, since: Time) {
+        let waiting = self.stream.as_ref().and_then(|stream| rustix::io::ioctl_fionread(stream).ok());
+        self.inbox.date(waiting.unwrap_or(0) as usize, since);
+    }
+
+    /// Hands on one share of its requests, reading at most one `buffer`. Returns whether that was the end.
+    pub fn read(&mut self, now: Time, buffer: &mut [u8], mut request: impl FnMut(Parsed, Option<Time>)) -> bool {
+        if self.backlog.len() > PAUSE_LIMIT && self.inbox.has_asked_for_much() {
+            self.paused_since.get_or_insert(now);
+            return false;
+        }
+        if let Some(since) = self.paused_since.take() {
+            self.date(since);
+        }
+        if self.inbox.has_unread() {
+            self.inbox.feed_unread(request);
+            self.waker.wake_by_ref();
+            return false;
+        }
         let cx = &mut Context::from_waker(&self.waker);
         let Some(stream) = self.stream.as_ref().filter(|_| !self.ended) else { return false };
         let Poll::Ready(ready) = stream.poll_read_ready(cx) else { return false };
@@ -51,14 +86,14 @@ impl Peer {
             read
         });
         match read {
-            Ok(count @ 1..) => self.lines.feed(&buffer[..count], request),
+            Ok(count @ 1..) => self.inbox.feed(&buffer[..count], request),
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             _ => {
-                self.lines.finish().map(&mut request);
+                self.inbox.finish().into_iter().for_each(|parsed| request(parsed, None));
                 self.ended = true;
             }
         }
-        if !self.ended && stream.poll_read_ready(cx).is_ready() {
+        if !self.ended && (self.inbox.has_unread() || stream.poll_read_ready(cx).is_ready()) {
             self.waker.wake_by_ref();
         }
         self.ended

@@ -22,6 +22,8 @@ const READS: usize = 64;
 pub(super) struct Progress {
     /// The last batch that SQLite has.
     pub moved: AtomicU64,
+    /// Rises with each transaction, and each look for work.
+    pub steps: AtomicU64,
     failing: AtomicBool,
     failure: Mutex<Option<Failure>>,
 }
@@ -86,6 +88,7 @@ impl Checkpointer {
         // Pruning comes first, since on a full disk it frees pages.
         let pruned = self.prune();
         while {
+            progress.steps.fetch_add(1, Ordering::Relaxed);
             let more = self.advance()?;
             progress.moved.store(self.reader.last_batch, Ordering::Release);
             more

@@ -15,6 +15,8 @@ use super::checkpointer::{Progress, Running};
 use super::format::{Entry, EventEntry, OrderEntry, entries};
 use super::log::Writer;
 use super::name::{Gaps, order_name};
+use super::watch::DiskWatch;
+use crate::base::time::Time;
 
 /// With more bytes than this waiting for SQLite, commits fail until it has caught up.
 const MAX_BEHIND: usize = 128 << 20;
@@ -27,6 +29,7 @@ pub(super) struct Front {
     log: Writer,
     progress: Arc<Progress>,
     _checkpointer: Running,
+    watch: DiskWatch,
     turns: VecDeque<Turn>,
     /// Of all their chunks.
     bytes: usize,
@@ -61,6 +64,7 @@ impl Front {
             log,
             progress,
             _checkpointer: checkpointer,
+            watch: DiskWatch::default(),
             turns: VecDeque::new(),
             bytes: 0,
             orders: FxHashMap::default(),
@@ -68,9 +72,16 @@ impl Front {
         }
     }
 
+    pub fn watch_disk(&mut self, now: Time) {
+        self.watch.look(now, self.progress.steps.load(Ordering::Relaxed));
+    }
+
     pub fn commit(&mut self, records: &mut Vec<Record>, gaps: &mut Gaps) -> Result<(), Failure> {
         self.release(records.iter().map(Record::size).sum::<usize>() * 2 + RELEASE, gaps);
         self.progress.failure().map_or(Ok(()), Err)?;
+        if self.watch.is_hung() {
+            return Err(Failure { cause: "the disk has stopped answering".into(), damage: false });
+        }
         if self.bytes > MAX_BEHIND {
             return Err(Failure { cause: "the disk cannot keep up".into(), damage: false });
         }

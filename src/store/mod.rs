@@ -15,6 +15,7 @@ mod scan;
 mod schema;
 #[cfg(test)]
 mod tests;
+mod watch;
 mod write;
 
 use std::fmt;
@@ -25,14 +26,14 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
 use self::checkpointer::{Checkpointer, Progress};
-pub(crate) use self::dir::StateDir;
+pub(crate) use self::dir::{Origin, StateDir};
 use self::front::Front;
 use self::orders::Finder;
 pub(crate) use self::record::{
     History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
 };
 pub(crate) use self::scan::scan;
-use crate::base::time::{ms, secs};
+use crate::base::time::{Time, ms, secs};
 
 const FILE: &str = "journal.sqlite";
 /// A row of orders or events ends when it is this long.
@@ -137,6 +138,11 @@ impl Store {
             front::ended(&chunk).for_each(|order| gaps.fill(name::order_name(order.names)));
         }
         Ok(())
+    }
+
+    /// Call it often. Once the disk seems to hang, commits fail without touching it.
+    pub fn watch_disk(&mut self, now: Time) {
+        self.front.iter_mut().for_each(|front| front.watch_disk(now));
     }
 
     /// The lookups of one turn share a read transaction, and so one pair of lock calls.
