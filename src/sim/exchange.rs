@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::Options;
+use super::faults::FaultHooks;
 use super::floor::Floor;
 
 pub(crate) type Conn = u64;
 
-pub(crate) trait Exchange: Send {
+pub(crate) trait Exchange: FaultHooks + Send {
     fn backend(&mut self) -> &mut Backend;
     fn http(&mut self, now: u64, request: &Request) -> Response;
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response>;
@@ -78,6 +79,9 @@ pub(crate) struct Backend {
     pub out: Vec<(Conn, Push)>,
     pub random: fastrand::Rng,
     pub quirks: u64,
+    /// How many irregularities there have been.
+    pub quirks_met: u64,
+    pub reads_refused_until: u64,
     counts: BTreeMap<&'static str, u64>,
     /// When each counted thing happened, if a test asks for that.
     pub trace: Option<Vec<(u64, &'static str)>>,
@@ -92,6 +96,8 @@ impl Backend {
             out: Vec::new(),
             random: fastrand::Rng::with_seed(options.seed),
             quirks: options.quirks,
+            quirks_met: 0,
+            reads_refused_until: 0,
             counts,
             trace: None,
         }
@@ -118,7 +124,20 @@ impl Backend {
 
     /// One of `kinds` irregularities, or usually none.
     pub fn quirk(&mut self, kinds: u64) -> Option<u64> {
-        (self.quirks > 0 && self.random.u64(..100) < self.quirks).then(|| self.random.u64(..kinds))
+        if self.quirks == 0 || self.random.u64(..100) >= self.quirks {
+            return None;
+        }
+        self.quirks_met += 1;
+        Some(self.random.u64(..kinds))
+    }
+
+    /// Whether a read of orders, fills or positions is refused. That is no fault of the client's.
+    pub fn refuses_read(&mut self, now: u64) -> bool {
+        let refused = now < self.reads_refused_until;
+        if refused {
+            self.count(now, "reads_refused");
+        }
+        refused
     }
 
     pub fn send(&mut self, conn: Conn, frame: impl ToString) {

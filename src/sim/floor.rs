@@ -4,6 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rust_decimal::Decimal;
+use serde_json::Value;
+
+use super::faults::Forced;
 
 const RUNGS: i64 = 10;
 const MOVE_EVERY: u64 = 200;
@@ -17,7 +20,10 @@ pub(crate) struct Market {
     pub tick: Decimal,
     pub lot: Decimal,
     pub mid: Decimal,
-    home: Decimal,
+    /// The mid price stays within 50 ticks of this.
+    pub home: Decimal,
+    /// It takes no orders, and nothing trades in it.
+    pub closed: bool,
     /// What each rung of the ladder holds.
     depth: Decimal,
     published: Levels,
@@ -27,7 +33,16 @@ impl Market {
     pub fn new(name: &'static str, tick: &str, lot: &str, mid: i64) -> Market {
         let number = |text| Decimal::from_str_exact(text).expect("a literal");
         let (mid, depth) = (Decimal::from(mid), Decimal::from((250_000 / mid).max(1)));
-        Market { name, tick: number(tick), lot: number(lot), mid, home: mid, depth, published: Levels::new() }
+        Market {
+            name,
+            tick: number(tick),
+            lot: number(lot),
+            mid,
+            home: mid,
+            closed: false,
+            depth,
+            published: Levels::new(),
+        }
     }
 
     /// The price of the ladder's `rung`, counted from 1, on the buying or the selling side.
@@ -65,10 +80,13 @@ pub(crate) struct Order {
     pub reach: Option<Decimal>,
     pub rests: bool,
     pub post_only: bool,
+    pub reduce_only: bool,
+    /// Why the venue itself placed it.
+    pub forced: Option<Forced>,
     pub created: u64,
     pub updated: u64,
     /// Whatever else the venue shows of it.
-    pub extra: serde_json::Value,
+    pub extra: Value,
 }
 
 impl Order {
@@ -86,9 +104,11 @@ impl Order {
             reach: Some(price),
             rests: true,
             post_only: false,
+            reduce_only: false,
+            forced: None,
             created: 0,
             updated: 0,
-            extra: serde_json::Value::Null,
+            extra: Value::Null,
         }
     }
 
@@ -128,7 +148,12 @@ impl Trade {
     }
 
     pub fn fee(&self) -> Decimal {
-        (self.price * self.qty * Decimal::new(if self.is_maker() { 2 } else { 5 }, 4)).normalize()
+        (self.price * self.base_fee()).normalize()
+    }
+
+    /// The fee, where it is taken in the base coin.
+    pub fn base_fee(&self) -> Decimal {
+        (self.qty * Decimal::new(if self.is_maker() { 2 } else { 5 }, 4)).normalize()
     }
 }
 
@@ -224,6 +249,35 @@ impl Floor {
         self.open().filter(opposite).any(|own| inside(own) && order.reaches(own.price))
     }
 
+    /// What is left of the order, but for a reduce-only one no more than the position that it closes.
+    pub fn fillable(&self, order: &Order) -> Decimal {
+        if !order.reduce_only {
+            return order.left();
+        }
+        let position = self.position(order.owner, order.market);
+        let closable = if order.buy { -position } else { position };
+        closable.clamp(Decimal::ZERO, order.left())
+    }
+
+    /// Closes up to `qty` of the first account's position at the touch, by an order of the venue's own.
+    pub fn force(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced, extra: Value) -> Option<Trade> {
+        let position = self.position(0, market);
+        let (buy, qty) = (position < Decimal::ZERO, qty.min(position.abs()));
+        if qty <= Decimal::ZERO {
+            return None;
+        }
+        let price = self.markets[market].rung(!buy, 1);
+        let order = Order { rests: false, forced: Some(cause), extra, ..Order::limit(market, "", buy, price, qty) };
+        let id = self.add(now, order);
+        Some(self.fill(now, id, price, qty, buy))
+    }
+
+    /// Fills up to `qty` of a resting order at its own price.
+    pub fn fill_resting(&mut self, now: u64, id: u64, qty: Decimal) -> Option<Trade> {
+        let order = self.orders.get(&id).filter(|order| order.is_on_book())?;
+        Some(self.fill(now, id, order.price, qty.min(order.left()), !order.buy))
+    }
+
     /// Lets the order take what it reaches.
     pub fn take(&mut self, now: u64, id: u64) -> Vec<Trade> {
         let mut trades = Vec::new();
@@ -231,10 +285,11 @@ impl Floor {
             let order = &self.orders[&id];
             let market = &self.markets[order.market];
             let price = market.rung(!order.buy, rung);
-            if !order.is_open() || !order.reaches(price) {
+            let qty = self.fillable(order).min(market.depth);
+            if !order.is_open() || !order.reaches(price) || qty.is_zero() {
                 break;
             }
-            trades.push(self.fill(now, id, price, order.left().min(market.depth), order.buy));
+            trades.push(self.fill(now, id, price, qty, order.buy));
         }
         trades
     }
@@ -269,7 +324,9 @@ impl Floor {
         }
         self.moved = now;
         let mut trades = Vec::new();
-        for index in (0..self.markets.len()).filter(|_| !self.still).collect::<Vec<_>>() {
+        for index in
+            (0..self.markets.len()).filter(|index| !self.still && !self.markets[*index].closed).collect::<Vec<_>>()
+        {
             let market = &mut self.markets[index];
             let step = market.tick * Decimal::from(self.random.i64(-5..=5));
             // It stays near home, so that an order placed far away never fills.
@@ -290,7 +347,10 @@ impl Floor {
                 let order = &self.orders[&id];
                 let half = (order.left() / lot / Decimal::TWO).ceil() * lot;
                 let qty = if self.random.bool() { half } else { order.left() };
-                trades.push(self.fill(now, id, order.price, qty.min(order.left()), taker_buys));
+                let qty = qty.min(self.fillable(order));
+                if !qty.is_zero() {
+                    trades.push(self.fill(now, id, order.price, qty, taker_buys));
+                }
             }
             self.last_id += 1;
             let qty = lot * Decimal::from(self.random.u32(1..=100));

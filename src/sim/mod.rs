@@ -5,6 +5,7 @@
 mod bullish;
 mod bybit;
 pub(crate) mod exchange;
+pub(crate) mod faults;
 pub(crate) mod floor;
 mod meters;
 mod rails;

@@ -111,7 +111,10 @@ impl Bullish {
         );
         self.vet(now, &order)?;
         let id = self.backend.floor.add(now, order);
-        if repeated || full {
+        if self.backend.floor.markets[market].closed {
+            self.backend.count(now, "market_refusals");
+            self.end(now, id, State::Rejected, 6044);
+        } else if repeated || full {
             self.backend.violation(now, if full { "cap_refusals" } else { "repeated_ids" });
             self.end(now, id, State::Rejected, if full { 2021 } else { 3023 });
         } else if price.is_some_and(|price| (price - mid).abs() * Decimal::TEN > mid) {
@@ -123,7 +126,7 @@ impl Bullish {
         Ok(id)
     }
 
-    fn enter_book(&mut self, now: u64, id: u64, waits: bool) {
+    pub(super) fn enter_book(&mut self, now: u64, id: u64, waits: bool) {
         let order = self.backend.floor.set(now, id, if waits { State::Untriggered } else { State::Active });
         let floor = &self.backend.floor;
         if !waits
@@ -142,7 +145,7 @@ impl Bullish {
         }
     }
 
-    fn end(&mut self, now: u64, id: u64, state: State, code: u64) {
+    pub(super) fn end(&mut self, now: u64, id: u64, state: State, code: u64) {
         self.backend.floor.orders.entry(id).and_modify(|order| order.extra["code"] = code.into());
         let order = self.backend.floor.set(now, id, state);
         self.report_order(now, &order);
@@ -167,6 +170,10 @@ impl Bullish {
     }
 
     fn amend(&mut self, now: u64, old: Order, body: &Value) -> Result<(), (u64, &'static str)> {
+        if self.backend.floor.markets[old.market].closed {
+            self.backend.count(now, "market_refusals");
+            return Err((6042, "AMEND_ORDER_DISABLED"));
+        }
         let (price, size) =
             (decimal(&body["price"]).unwrap_or(old.price), decimal(&body["quantity"]).unwrap_or(old.size));
         let mut new = Order {
@@ -209,7 +216,8 @@ impl Bullish {
             order.state == State::Untriggered
                 && if order.extra["rises"] == true { mid >= stop() } else { mid <= stop() }
         };
-        for id in floor.open().filter(reached).map(|order| order.id).collect::<Vec<_>>() {
+        let trades = |order: &&Order| !floor.markets[order.market].closed;
+        for id in floor.open().filter(reached).filter(trades).map(|order| order.id).collect::<Vec<_>>() {
             self.enter_book(now, id, false);
         }
     }

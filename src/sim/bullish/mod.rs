@@ -1,6 +1,7 @@
 //! Bullish: its limits, logins and nonces. Where Bullish's documents are silent, this takes the harsher reading.
 
 mod commands;
+mod faults;
 mod queries;
 mod sockets;
 
@@ -27,6 +28,8 @@ pub(super) struct Bullish {
     ip: Meter,
     /// Unauthenticated, `/orders`, and other authenticated.
     categories: [Meter; 3],
+    /// In place of the rate of the `/orders` category.
+    lowered_rate: Option<u64>,
     outsider: Outsider,
     blocked_until: u64,
     /// When a request was first told of the block.
@@ -69,6 +72,7 @@ impl Bullish {
             options: options.clone(),
             ip: Meter::rolling(500, 10_000),
             categories: [0; 3].map(|_| Meter::rolling(50, 1000)),
+            lowered_rate: None,
             outsider: Outsider::new(now, 50, 1000, options.outside),
             blocked_until: 0,
             block_told: None,
@@ -101,17 +105,22 @@ impl Bullish {
             return Err(error(429, 96100, "RATE_LIMIT_EXCEEDED"));
         }
         self.spend_outside(now);
-        let mut headers = Vec::new();
+        let (mut headers, mut tightest) = (Vec::new(), u64::MAX);
         for category in categories {
             let meter = &mut self.categories[*category];
-            meter.limit = self.options.limit.filter(|_| has_token).unwrap_or(50);
+            let lowered = self.lowered_rate.filter(|_| *category == 1);
+            meter.limit = lowered.or(self.options.limit.filter(|_| has_token)).unwrap_or(50);
             let (limit, taken) = (meter.limit, meter.take(now));
             let figures = [
                 ("x-ratelimit-limit", limit),
                 ("x-ratelimit-remaining", taken.map_or(0, |used| limit - used)),
                 ("x-ratelimit-reset", now + taken.err().unwrap_or(1000)),
             ];
-            headers = figures.map(|(name, value)| (name, value.to_string())).into();
+            // A request of two categories is told of the tighter one.
+            if limit <= tightest || taken.is_err() {
+                tightest = limit;
+                headers = figures.map(|(name, value)| (name, value.to_string())).into();
+            }
             if taken.is_err() {
                 self.backend.violation(now, "rate_limited");
                 return Err(Response { headers, ..error(429, 96000, "RATE_LIMIT_EXCEEDED") });
@@ -222,6 +231,11 @@ fn is_public(path: &str) -> bool {
     ["/v1/time", "/v1/nonce", "/v1/markets", "/v1/assets"].iter().any(|public| path.starts_with(public))
 }
 
+/// Whether the path is one of the account's orders, trades or positions.
+fn is_record(path: &str) -> bool {
+    ["/orders", "/trades", "/derivatives-positions"].iter().any(|part| path.contains(part))
+}
+
 impl Exchange for Bullish {
     fn backend(&mut self) -> &mut Backend {
         &mut self.backend
@@ -236,6 +250,12 @@ impl Exchange for Bullish {
             _ => &[2],
         };
         match self.admit(now, categories, request.header("bx-ratelimit-token") == RATE_TOKEN) {
+            Ok(mut headers) if request.method == "GET" && is_record(path) && self.backend.refuses_read(now) => {
+                headers.retain(|(name, _)| *name == "x-ratelimit-limit");
+                Response { headers, ..error(429, 96000, "RATE_LIMIT_EXCEEDED") }
+                    .header("x-ratelimit-remaining", 0)
+                    .header("x-ratelimit-reset", self.backend.reads_refused_until)
+            }
             Ok(headers) => Response { headers, ..self.route(now, path, request).unwrap_or_else(|refusal| refusal) },
             Err(refusal) => refusal,
         }

@@ -26,15 +26,19 @@ pub(super) fn side(buy: bool) -> &'static str {
     if buy { "BUY" } else { "SELL" }
 }
 
+pub(super) fn is_perpetual(market: &Market) -> bool {
+    market.name.ends_with("PERP")
+}
+
 fn market_row(market: &Market) -> Value {
     let mut row = json!({
         "marketId": "10001", "symbol": market.name, "marketType": "SPOT", "baseSymbol": &market.name[..3], "quoteSymbol": "USDC",
         "basePrecision": "8", "quotePrecision": "4", "pricePrecision": "4", "quantityPrecision": "8", "costPrecision": "4",
         "tickSize": format!("{:.4}", market.tick), "minQuantityLimit": "0.00010000", "maxQuantityLimit": "5000.00000000", "minCostLimit": null,
-        "priceBuffer": "0.1", "orderTypes": ["LMT", "MKT", "STOP_LIMIT", "POST_ONLY"], "marketEnabled": true, "spotTradingEnabled": true,
-        "createOrderEnabled": true, "amendOrderEnabled": true, "cancelOrderEnabled": true,
+        "priceBuffer": "0.1", "orderTypes": ["LMT", "MKT", "STOP_LIMIT", "POST_ONLY"], "marketEnabled": !market.closed, "spotTradingEnabled": true,
+        "createOrderEnabled": !market.closed, "amendOrderEnabled": !market.closed, "cancelOrderEnabled": true,
     });
-    if market.name.ends_with("PERP") {
+    if is_perpetual(market) {
         (row["marketType"], row["settlementAssetSymbol"], row["contractMultiplier"]) =
             ("PERPETUAL".into(), "USDC".into(), "1".into());
     }
@@ -80,7 +84,8 @@ impl Bullish {
         json!({
             "orderId": order_id(order.id), "clientOrderId": Some(&order.client_id).filter(|id| !id.is_empty()), "symbol": self.backend.floor.markets[order.market].name,
             "side": side(order.buy), "type": kind, "timeInForce": order.extra["timeInForce"], "price": format!("{:.4}", order.price), "stopPrice": order.extra["stopPrice"],
-            "quantity": format!("{:.8}", order.size), "quantityFilled": format!("{:.8}", order.filled), "averageFillPrice": null, "baseFee": "0.000000", "quoteFee": "0.000000",
+            "quantity": format!("{:.8}", order.size), "quantityFilled": format!("{:.8}", order.filled), "averageFillPrice": order.forced.map(|_| format!("{:.4}", order.price)),
+            "isLiquidation": order.forced.is_some(), "baseFee": "0.000000", "quoteFee": "0.000000",
             "status": if order.is_open() { "OPEN" } else if order.state == State::Rejected { "REJECTED" } else { "CLOSED" },
             "statusReason": reason.map_or("Order rejected", |(_, text)| text), "statusReasonCode": code.to_string(),
             "createdAtDatetime": datetime(order.created), "createdAtTimestamp": order.created.to_string(),
@@ -95,6 +100,21 @@ impl Bullish {
             "price": format!("{:.4}", trade.price), "quantity": format!("{:.8}", trade.qty), "baseFee": "0.00000000", "quoteFee": trade.fee(),
             "isTaker": !trade.is_maker(), "createdAtDatetime": datetime(trade.at), "createdAtTimestamp": trade.at.to_string(),
         })
+    }
+
+    fn position_rows(&self) -> Value {
+        let floor = &self.backend.floor;
+        let mut rows = Vec::new();
+        for (index, market) in floor.markets.iter().enumerate().filter(|(_, market)| is_perpetual(market)) {
+            let position = floor.position(0, index);
+            if !position.is_zero() {
+                rows.push(json!({
+                    "tradingAccountId": ACCOUNT, "symbol": market.name, "side": side(position.is_sign_positive()),
+                    "quantity": format!("{:.8}", position.abs()),
+                }));
+            }
+        }
+        rows.into()
     }
 
     pub(super) fn public_query(&self, now: u64, path: &str) -> Result<Response, Response> {
@@ -156,6 +176,7 @@ impl Bullish {
                     .filter(|fill| wanted(fill.market, fill.at))
                     .map(|fill| (fill.id, self.trade_row(fill))),
             )?,
+            "/v1/derivatives-positions" => self.position_rows(),
             "/v1/accounts/asset" => {
                 json!([{"tradingAccountId": ACCOUNT, "assetSymbol": "USDC", "availableQuantity": "1000000.0000"}])
             }

@@ -51,11 +51,15 @@ impl Bybit {
         ((market.mid + width).normalize(), (market.mid - width).normalize())
     }
 
+    pub(super) fn market_status(&self, market: usize) -> &'static str {
+        if self.backend.floor.markets[market].closed { "Closed" } else { "Trading" }
+    }
+
     pub(super) fn instrument(&self, index: usize) -> Value {
         let (market, category, coin) = (&self.backend.floor.markets[index], self.category(index), self.coin(index));
         let (quote, settle) = if category == "inverse" { ("USD", coin) } else { ("USDT", "USDT") };
         let mut row = json!({
-            "symbol": self.symbol(index), "status": "Trading", "baseCoin": coin, "quoteCoin": quote, "settleCoin": settle,
+            "symbol": self.symbol(index), "status": self.market_status(index), "baseCoin": coin, "quoteCoin": quote, "settleCoin": settle,
             "priceFilter": {"minPrice": market.tick, "maxPrice": "1000000", "tickSize": market.tick},
             "lotSizeFilter": {"minOrderQty": market.lot, "qtyStep": market.lot, "maxOrderQty": MAX_LIMIT_QTY.to_string(), "maxMktOrderQty": MAX_MARKET_QTY.to_string(), "minNotionalValue": "5"},
             "riskParameters": {"priceLimitRatioX": "0.01", "priceLimitRatioY": "0.02"},

@@ -1,5 +1,6 @@
 //! Bybit V5: its accounts, limits and IP ban. Where Bybit's documents are silent, this takes the harsher reading.
 
+mod faults;
 mod market;
 mod orders;
 mod rest;
@@ -31,6 +32,8 @@ pub(super) struct Bybit {
     pro_level: u64,
     /// By account and product, as `/v5/apilimit/set` left them.
     set_rates: BTreeMap<(usize, usize), u64>,
+    /// In place of the tier's rate for single creates and cancels.
+    lowered_rate: Option<u64>,
     /// By account, path and product.
     meters: BTreeMap<(usize, String, usize), Meter>,
     http: Meter,
@@ -91,6 +94,7 @@ impl Bybit {
             tier_rates: options.limit.map(|limit| (limit, limit)).or(tier_rates),
             pro_level,
             set_rates: BTreeMap::new(),
+            lowered_rate: None,
             meters: BTreeMap::new(),
             http: Meter::rolling(600, 5000),
             dials: Meter::rolling(500, 300_000),
@@ -120,6 +124,9 @@ impl Bybit {
 
     /// The limit of an endpoint, its window, and whether each product has its own count.
     fn limit(&self, owner: usize, path: &str, product: usize) -> (u64, u64, bool) {
+        if let Some(rate) = self.lowered_rate.filter(|_| matches!(path, "order/create" | "order/cancel")) {
+            return (rate, 1000, true);
+        }
         let raised = self.tier_rates.is_some() || self.set_rates.contains_key(&(owner, product));
         let (limit, window) = match path {
             "order/amend" if product == 2 && !raised => return (10, 1000, true),

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::market::{CATEGORIES, product, side};
 use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
 use crate::sim::exchange::{decimal, text};
+use crate::sim::faults::Forced;
 use crate::sim::floor::{Order, State, Trade};
 
 /// What REST and the trade socket both say.
@@ -17,6 +18,23 @@ pub(super) struct Ack {
 
 pub(super) fn order_id(id: u64) -> String {
     format!("5f0c{id:012x}")
+}
+
+fn stop_order_type(order: &Order) -> &'static str {
+    match order.forced {
+        Some(Forced::Stop) => "StopLoss",
+        _ if order.extra["triggerPrice"] == "" => "",
+        _ => "Stop",
+    }
+}
+
+fn create_type(order: &Order) -> &'static str {
+    match order.forced {
+        None => "CreateByUser",
+        Some(Forced::Liquidation) => "CreateByTakeOver_PassThrough",
+        Some(Forced::Adl) => "CreateByAdl_PassThrough",
+        Some(Forced::Stop) => "CreateByStopLoss",
+    }
 }
 
 impl Bybit {
@@ -92,6 +110,14 @@ impl Bybit {
         } else {
             BAD_PARAMS
         })?;
+        if verb != "cancel" && self.backend.floor.markets[market].closed {
+            self.backend.count(now, "market_refusals");
+            return Err(match category {
+                "spot" => (170121, "Invalid symbol."),
+                "option" => (110023, "The contract is not available for trades."),
+                _ => (10001, "params error: symbol invalid"),
+            });
+        }
         let quirk = self.backend.quirk(5);
         match quirk {
             Some(0) => return Err((10016, "Server error.")),
@@ -184,13 +210,12 @@ impl Bybit {
             owner,
             rests: !matches!(life, "IOC" | "FOK"),
             post_only: matches!(life, "PostOnly" | "RPI"),
+            reduce_only: item["reduceOnly"] == true,
             extra,
             ..Order::limit(market, &link_id, buy, price, size)
         };
         self.vet(now, &mut order).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
-        if order.extra["reduceOnly"] == true
-            && self.backend.floor.position(owner, market) * Decimal::from(if buy { -1 } else { 1 }) <= Decimal::ZERO
-        {
+        if self.backend.floor.fillable(&order).is_zero() {
             return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
         }
         self.check_caps(&order, trigger.is_some()).inspect_err(|_| self.backend.violation(now, "cap_refusals"))?;
@@ -261,7 +286,7 @@ impl Bybit {
         Ok(old.id)
     }
 
-    fn enter_book(&mut self, now: u64, id: u64) {
+    pub(super) fn enter_book(&mut self, now: u64, id: u64) {
         let order = self.backend.floor.set(now, id, State::Active);
         let takes = self.backend.floor.would_take(&order);
         if order.post_only && takes {
@@ -278,6 +303,15 @@ impl Bybit {
         self.report_trades(now, &trades);
         if !order.rests && self.backend.floor.orders[&id].is_open() {
             self.end(now, id, "UNKNOWN", "EC_NoImmediateQtyToFill");
+        }
+    }
+
+    /// A reduce-only order on the book goes when its position does.
+    fn end_spent_reduce_only(&mut self, now: u64) {
+        let floor = &self.backend.floor;
+        let spent = floor.open().filter(|order| order.state == State::Active && floor.fillable(order).is_zero());
+        for id in spent.map(|order| order.id).collect::<Vec<_>>() {
+            self.end(now, id, "CancelByReduceOnly", "EC_NoError");
         }
     }
 
@@ -298,7 +332,8 @@ impl Bybit {
             order.state == State::Untriggered
                 && if order.extra["triggerDirection"] == 1 { mid >= trigger() } else { mid <= trigger() }
         };
-        for id in floor.open().filter(reached).map(|order| order.id).collect::<Vec<_>>() {
+        let trades = |order: &&Order| !floor.markets[order.market].closed;
+        for id in floor.open().filter(reached).filter(trades).map(|order| order.id).collect::<Vec<_>>() {
             self.enter_book(now, id);
         }
     }
@@ -319,21 +354,32 @@ impl Bybit {
             "side": side(order.buy), "orderType": extra["orderType"], "timeInForce": extra["timeInForce"], "price": order.price, "qty": order.size,
             "orderStatus": status, "leavesQty": if order.is_open() { order.left() } else { Decimal::ZERO }, "cumExecQty": order.filled, "avgPrice": "",
             "cancelType": extra["cancelType"], "rejectReason": extra["rejectReason"], "positionIdx": extra["positionIdx"], "reduceOnly": extra["reduceOnly"],
-            "triggerPrice": extra["triggerPrice"], "stopOrderType": if extra["triggerPrice"] == "" { "" } else { "Stop" },
+            "triggerPrice": extra["triggerPrice"], "stopOrderType": stop_order_type(order),
             "createdTime": order.created.to_string(), "updatedTime": order.updated.to_string(),
         });
         if category != "spot" {
-            (row["tpslMode"], row["createType"]) = ("".into(), "CreateByUser".into());
+            (row["tpslMode"], row["createType"]) = ("".into(), create_type(order).into());
         }
         row
     }
 
     pub(super) fn execution_row(&self, trade: &Trade, order: &Order) -> Value {
+        let kind = match order.forced {
+            Some(Forced::Liquidation) => "BustTrade",
+            Some(Forced::Adl) => "AdlTrade",
+            Some(Forced::Stop) | None => "Trade",
+        };
+        let (fee, fee_coin) = if self.category(trade.market) == "spot" && order.buy {
+            (trade.base_fee(), self.coin(trade.market))
+        } else {
+            (trade.fee(), "USDT")
+        };
         json!({
+            "stopOrderType": stop_order_type(order),
             "category": self.category(trade.market), "symbol": self.symbol(trade.market), "orderId": order_id(order.id), "orderLinkId": order.client_id,
             "side": side(order.buy), "orderType": order.extra["orderType"], "orderPrice": order.price, "orderQty": order.size, "leavesQty": order.left(),
-            "execId": format!("e{}", trade.id), "execType": "Trade", "execPrice": trade.price, "execQty": trade.qty, "execValue": trade.price * trade.qty,
-            "execFee": trade.fee(), "feeCurrency": "USDT", "isMaker": trade.is_maker(), "execTime": trade.at.to_string(), "seq": trade.id,
+            "execId": format!("e{}", trade.id), "execType": kind, "execPrice": trade.price, "execQty": trade.qty, "execValue": trade.price * trade.qty,
+            "execFee": fee, "feeCurrency": fee_coin, "isMaker": trade.is_maker(), "execTime": trade.at.to_string(), "seq": trade.id,
         })
     }
 
@@ -345,11 +391,17 @@ impl Bybit {
         })
     }
 
+    /// What spot trades have left of a market's base coin. A buy pays its fee in that coin.
+    fn balance(&self, owner: usize, market: usize) -> Decimal {
+        let floor = &self.backend.floor;
+        let is_buy = |order: &Order| order.owner == owner && order.market == market && order.buy;
+        let buys = floor.fills.iter().filter(|fill| fill.order.as_ref().is_some_and(is_buy));
+        (floor.position(owner, market) - buys.map(Trade::base_fee).sum::<Decimal>()).normalize()
+    }
+
     pub(super) fn wallet_row(&self, owner: usize) -> Value {
         let spot = (0..self.updates.len()).filter(|market| self.category(*market) == "spot");
-        let coins = spot.map(
-            |market| json!({"coin": self.coin(market), "walletBalance": self.backend.floor.position(owner, market)}),
-        );
+        let coins = spot.map(|market| json!({"coin": self.coin(market), "walletBalance": self.balance(owner, market)}));
         json!({"accountType": "UNIFIED", "totalEquity": "1000000", "coin": coins.chain([json!({"coin": "USDT", "walletBalance": "1000000"})]).collect::<Vec<_>>()})
     }
 
@@ -379,5 +431,6 @@ impl Bybit {
                 _ => self.push_private(now, owner, "position", self.position_row(now, owner, trade.market)),
             }
         }
+        self.end_spent_reduce_only(now);
     }
 }

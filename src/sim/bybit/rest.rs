@@ -80,8 +80,8 @@ impl Bybit {
         match name {
             "time" => Ok(json!({"timeSecond": (now / 1000).to_string(), "timeNano": format!("{now}000000")})),
             "instruments-info" => {
-                let listed =
-                    markets()?.into_iter().filter(|_| request.query("status").is_none_or(|status| status == "Trading"));
+                let status = request.query("status").unwrap_or("Trading".into());
+                let listed = markets()?.into_iter().filter(|market| self.market_status(*market) == status);
                 Ok(
                     json!({"category": request.query("category"), "list": listed.map(|market| self.instrument(market)).collect::<Vec<_>>(), "nextPageCursor": ""}),
                 )
@@ -103,6 +103,17 @@ impl Bybit {
         {
             self.backend.count(now, "rest_orders");
             return self.order_request(now, owner, name, &body);
+        }
+        if matches!(path, "order/realtime" | "order/history" | "execution/list" | "position/list")
+            && self.backend.refuses_read(now)
+        {
+            let headers = [
+                ("X-Bapi-Limit", self.limit(owner, path, 0).0),
+                ("X-Bapi-Limit-Status", 0),
+                ("X-Bapi-Limit-Reset-Timestamp", self.backend.reads_refused_until),
+            ];
+            let headers = headers.map(|(name, value)| (name, value.to_string())).into();
+            return Ack { outcome: Err(TOO_MANY), extra: json!({}), headers };
         }
         // Made-up paths share one count, so that they cannot fill the memory.
         let counted = if self.meters.len() < 10_000 { path } else { "" };

@@ -70,13 +70,21 @@ impl Rails {
         self.publish("orders", market, &envelope(kind, self.name(market), data));
     }
 
-    fn tell(&mut self, kind: &str, id: &str, body: &str, order: &Order) {
+    pub(super) fn tell(&mut self, kind: &str, id: &str, body: &str, order: &Order) {
         self.answer(kind, order.market, id, json!({"statusCode": 200, "body": body, "order": self.order_json(order)}));
     }
 
     fn received(&mut self, now: u64, what: &'static str, body: &str, order: &Order) -> Option<Value> {
         self.backend.count(now, what);
         Some(json!({"statusCode": 202, "body": body, "order": self.order_json(order)}))
+    }
+
+    fn check_market(&mut self, now: u64, market: usize, code: &str) -> Result<(), Value> {
+        if !self.backend.floor.markets[market].closed {
+            return Ok(());
+        }
+        self.backend.count(now, "market_refusals");
+        Err(failure(400, "BAD_REQUEST", code, "market is disabled"))
     }
 
     /// The refusals that creates and modifies share. `codes` are those for a rule, the cap, a self-trade and the band.
@@ -138,6 +146,7 @@ impl Rails {
             }
             _ => return Err(bad_request("invalid tradeType")),
         }
+        self.check_market(now, market, "PRP-0110")?;
         self.vet(now, &order, ["PRP-0102", "PRP-0104", "PRP-0107", "PRP-0108"])?;
         let quirk = self.backend.quirk(8);
         if quirk == Some(0) {
@@ -186,6 +195,7 @@ impl Rails {
         if content["cancelBy"] != "orderId" {
             return Err(bad_request("invalid cancelBy"));
         }
+        self.check_market(now, market, "PRP-0204")?;
         let order = self.target(market, content).ok_or(failure(404, "NOT_FOUND", "SYS-0007", "order not found"))?;
         let quirk = self.backend.quirk(4);
         if !order.is_open() {
@@ -212,6 +222,7 @@ impl Rails {
 
     fn modify(&mut self, now: u64, market: usize, id: &str, content: &Value) -> Answer {
         let (price, size) = terms(content)?;
+        self.check_market(now, market, "PRP-0315")?;
         let gone = failure(
             404,
             "MODIFY_ORDER_NOT_FOUND_ERROR",

@@ -1,9 +1,11 @@
 //! The shapes of Rails' messages, and the socket's control messages.
 
+use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::{Class, Rails, STREAMS, is_uuid};
 use crate::sim::exchange::{Conn, Response};
+use crate::sim::faults::Forced;
 use crate::sim::floor::{Levels, Order, State, Trade};
 
 pub(super) fn envelope(kind: &str, market: &str, data: Value) -> Value {
@@ -78,11 +80,16 @@ impl Rails {
     }
 
     pub(super) fn fill_json(&self, trade: &Trade, order: &Order) -> Value {
+        let (trigger, trigger_price) = match order.forced {
+            None => ("none", Decimal::ZERO),
+            Some(Forced::Stop) => ("stop_loss", trade.price),
+            Some(Forced::Liquidation | Forced::Adl) => ("liquidation", trade.price),
+        };
         json!({
             "market": self.name(trade.market), "orderId": order_id(order.id), "matchId": match_id(trade), "orderType": side(order.buy),
             "tradeType": if order.rests { "limit" } else { "market" }, "executionType": if trade.is_maker() { "maker" } else { "taker" },
             "fillType": if order.is_open() { "partial" } else { "complete" }, "price": trade.price, "quantity": trade.qty,
-            "fees": trade.fee(), "triggerType": "none", "triggerPrice": "0",
+            "fees": trade.fee(), "triggerType": trigger, "triggerPrice": trigger_price,
         })
     }
 

@@ -1,6 +1,7 @@
 //! Rails: its connections, limits and bans. Where Rails' documents are silent, this takes the harsher reading.
 
 mod commands;
+mod faults;
 mod frames;
 mod rest;
 
@@ -299,6 +300,9 @@ impl Exchange for Rails {
         }
         let market = match self.backend.floor.market(&market) {
             None if market != "ALL" => return Err(error(400, "BAD_REQUEST", "SYS-0015", "unknown market")),
+            Some(market) if self.backend.floor.markets[market].closed => {
+                return Err(error(400, "BAD_REQUEST", "SYS-0015", "market is disabled"));
+            }
             market => market,
         };
         if !self.has_slot(market) {

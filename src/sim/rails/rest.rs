@@ -70,6 +70,12 @@ impl Rails {
             return bad("invalid market");
         }
         let market = market.flatten();
+        if matches!(route, ("GET", "open-orders" | "completed-orders" | "order" | "positions"))
+            && self.backend.refuses_read(now)
+        {
+            let wait = (self.backend.reads_refused_until - now).div_ceil(1000);
+            return error(429, "TOO_MANY_REQUESTS", "SYS-0003", "api rate limit exceeded").header("retry-after", wait);
+        }
         match route {
             ("GET", "open-orders") => self.read(now, !self.is_page(), |rails| rails.open_orders(request, market)),
             ("GET", "completed-orders") => self.read(now, !self.is_page(), |rails| rails.completed_orders(request)),
@@ -127,6 +133,10 @@ impl Rails {
         if market.is_none() && name != "all" {
             return bad("invalid market");
         }
+        if market.is_some_and(|market| self.backend.floor.markets[market].closed) {
+            self.backend.count(now, "market_refusals");
+            return error(400, "BAD_REQUEST", "PRP-0204", "market is disabled");
+        }
         self.backend.count(now, "rest_cancels");
         let id = request.query("clientRequestId").unwrap_or_else(|| format!("00000000-0000-4000-8000-{now:012x}"));
         let orders: Vec<_> = self
@@ -134,6 +144,7 @@ impl Rails {
             .floor
             .open()
             .filter(|order| market.is_none_or(|market| market == order.market))
+            .filter(|order| !self.backend.floor.markets[order.market].closed)
             .map(|order| order.id)
             .collect();
         for (index, order) in orders.iter().enumerate() {

@@ -1,0 +1,60 @@
+//! The faults that a test can bring about on Bullish.
+
+use rust_decimal::Decimal;
+use serde_json::json;
+
+use super::Bullish;
+use super::queries::{is_perpetual, parse_order_id};
+use crate::sim::faults::{FaultHooks, Forced};
+use crate::sim::floor::{Order, State, Trade};
+
+impl FaultHooks for Bullish {
+    fn set_market_closed(&mut self, _: u64, market: usize, closed: bool) {
+        self.backend.floor.markets[market].closed = closed;
+    }
+
+    fn refuse_reads(&mut self, until: u64) {
+        self.backend.reads_refused_until = until;
+    }
+
+    fn lower_limit(&mut self, limit: u64) -> bool {
+        self.lowered_rate = Some(limit);
+        true
+    }
+
+    fn set_cap(&mut self, cap: usize) {
+        self.options.open_orders = Some(cap);
+    }
+
+    fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
+        if cause != Forced::Liquidation || !is_perpetual(&self.backend.floor.markets[market]) {
+            return None;
+        }
+        let trade =
+            self.backend.floor.force(now, market, qty, cause, json!({"type": "MARKET", "timeInForce": "IOC"}))?;
+        self.report_trades(now, std::slice::from_ref(&trade));
+        Some(trade)
+    }
+
+    fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
+        let extra = json!({"type": "LIMIT", "timeInForce": "GTC", "code": 6014});
+        let id = self.backend.floor.add(now, Order { extra, ..Order::limit(market, "", buy, price, qty) });
+        self.enter_book(now, id, false);
+        id
+    }
+
+    fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal) {
+        let trade = self.backend.floor.fill_resting(now, order, qty);
+        self.report_trades(now, trade.as_slice());
+    }
+
+    fn cancel_foreign(&mut self, now: u64, order: u64) {
+        if self.backend.floor.orders.get(&order).is_some_and(Order::is_open) {
+            self.end(now, order, State::Cancelled, 6005);
+        }
+    }
+
+    fn order_number(&self, venue_order_id: &str) -> Option<u64> {
+        parse_order_id(venue_order_id)
+    }
+}

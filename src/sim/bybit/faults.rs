@@ -1,0 +1,67 @@
+//! The faults that a test can bring about on Bybit.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::Bybit;
+use super::market::product;
+use crate::sim::faults::{FaultHooks, Forced};
+use crate::sim::floor::{Order, Trade};
+
+/// What Bybit shows of an order that has no options.
+fn plain(order_type: &str, time_in_force: &str, reduce_only: bool) -> Value {
+    json!({
+        "orderType": order_type, "timeInForce": time_in_force, "reduceOnly": reduce_only, "positionIdx": 0,
+        "triggerPrice": "", "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
+    })
+}
+
+impl FaultHooks for Bybit {
+    fn set_market_closed(&mut self, _: u64, market: usize, closed: bool) {
+        self.backend.floor.markets[market].closed = closed;
+    }
+
+    fn refuse_reads(&mut self, until: u64) {
+        self.backend.reads_refused_until = until;
+    }
+
+    fn lower_limit(&mut self, limit: u64) -> bool {
+        self.lowered_rate = Some(limit);
+        true
+    }
+
+    fn set_cap(&mut self, cap: usize) {
+        self.options.open_orders = Some(cap);
+    }
+
+    fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
+        if product(self.category(market)) != 0 {
+            return None;
+        }
+        let trade = self.backend.floor.force(now, market, qty, cause, plain("Market", "IOC", true))?;
+        self.report_trades(now, std::slice::from_ref(&trade));
+        Some(trade)
+    }
+
+    fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
+        let order = Order { extra: plain("Limit", "GTC", false), ..Order::limit(market, "", buy, price, qty) };
+        let id = self.backend.floor.add(now, order);
+        self.enter_book(now, id);
+        id
+    }
+
+    fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal) {
+        let trade = self.backend.floor.fill_resting(now, order, qty);
+        self.report_trades(now, trade.as_slice());
+    }
+
+    fn cancel_foreign(&mut self, now: u64, order: u64) {
+        if self.backend.floor.orders.get(&order).is_some_and(Order::is_open) {
+            self.end(now, order, "CancelByUser", "EC_NoError");
+        }
+    }
+
+    fn order_number(&self, venue_order_id: &str) -> Option<u64> {
+        self.named(0, venue_order_id, "").map(|order| order.id)
+    }
+}

@@ -1,0 +1,37 @@
+//! What a test can make a venue do, beyond bans and restarts. Markets and orders are named as in its `Floor`, and the
+//! account is the first.
+#![cfg_attr(not(test), allow(dead_code))]
+
+use rust_decimal::Decimal;
+
+use super::floor::Trade;
+
+/// Why the venue closed a position by an order of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Forced {
+    Liquidation,
+    Adl,
+    /// A stop-loss that was set on the position elsewhere.
+    Stop,
+}
+
+pub(crate) trait FaultHooks {
+    /// A closed market refuses places and amends, and on Rails cancels too. Its orders stay, and nothing trades.
+    fn set_market_closed(&mut self, now: u64, market: usize, closed: bool);
+    /// Reads of orders, fills and positions get the venue's rate refusal until then. Order entry works.
+    fn refuse_reads(&mut self, until: u64);
+    /// Lowers the rate of order entry, a second. False where the venue's replies would not tell of it.
+    fn lower_limit(&mut self, limit: u64) -> bool;
+    /// Replaces the open-order cap. Orders beyond it stay.
+    fn set_cap(&mut self, cap: usize);
+    /// Closes up to `qty` of the position. `None` if there is none, or the market has no such cause.
+    fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade>;
+    /// Somebody else places a limit order on the account.
+    fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64;
+    /// Fills up to `qty` of an order, if it rests.
+    fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal);
+    /// Cancels an order, if it is open.
+    fn cancel_foreign(&mut self, now: u64, order: u64);
+    /// The floor's number for an order id as the venue writes it.
+    fn order_number(&self, venue_order_id: &str) -> Option<u64>;
+}

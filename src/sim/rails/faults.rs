@@ -1,0 +1,68 @@
+//! The faults that a test can bring about on Rails.
+
+use rust_decimal::Decimal;
+use serde_json::Value;
+
+use super::Rails;
+use super::frames::parse_order_id;
+use crate::sim::faults::{FaultHooks, Forced};
+use crate::sim::floor::{Order, State, Trade};
+
+impl FaultHooks for Rails {
+    fn set_market_closed(&mut self, now: u64, market: usize, closed: bool) {
+        self.backend.floor.markets[market].closed = closed;
+        if !closed {
+            return;
+        }
+        let sockets = self.sockets.iter().filter(|(_, socket)| socket.market == Some(market));
+        for conn in sockets.map(|(conn, _)| *conn).collect::<Vec<_>>() {
+            self.cut(now, conn, None);
+        }
+    }
+
+    fn refuse_reads(&mut self, until: u64) {
+        self.backend.reads_refused_until = until;
+    }
+
+    fn lower_limit(&mut self, _: u64) -> bool {
+        false
+    }
+
+    fn set_cap(&mut self, cap: usize) {
+        self.cap = cap;
+    }
+
+    fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
+        if cause == Forced::Adl {
+            return None;
+        }
+        let trade = self.backend.floor.force(now, market, qty, cause, Value::Null)?;
+        self.report_trades(std::slice::from_ref(&trade));
+        Some(trade)
+    }
+
+    fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
+        let id = self.backend.floor.add(now, Order::limit(market, "", buy, price, qty));
+        let order = self.backend.floor.set(now, id, State::Active);
+        self.tell("createOrder", "", "order accepted", &order);
+        let trades = self.backend.floor.take(now, id);
+        self.report_trades(&trades);
+        id
+    }
+
+    fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal) {
+        let trade = self.backend.floor.fill_resting(now, order, qty);
+        self.report_trades(trade.as_slice());
+    }
+
+    fn cancel_foreign(&mut self, now: u64, order: u64) {
+        if self.backend.floor.orders.get(&order).is_some_and(Order::is_open) {
+            let order = self.backend.floor.set(now, order, State::Cancelled);
+            self.tell("cancelOrder", "", "order cancelled", &order);
+        }
+    }
+
+    fn order_number(&self, venue_order_id: &str) -> Option<u64> {
+        parse_order_id(venue_order_id)
+    }
+}
