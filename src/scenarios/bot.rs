@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use crate::protocol::{AccountEvent, Decimal, Event, OrderEvent, OrderState};
+use crate::protocol::{AccountEvent, Decimal, Event, FillEvent, OrderEvent, OrderState, Side};
 
 #[derive(Default)]
 pub struct Bot {
@@ -18,6 +18,8 @@ pub struct Bot {
     /// By order: the sum of its fills.
     pub fills: BTreeMap<String, Decimal>,
     pub fill_ids: BTreeSet<(String, String)>,
+    /// By market: its fills, less fees in the base coin, and its `position` events.
+    pub positions: BTreeMap<String, Decimal>,
     pub replies: BTreeMap<u64, Value>,
     pub accounts: Vec<AccountEvent>,
     /// Every event, unless it is greedy.
@@ -37,7 +39,21 @@ pub struct Greed {
     pub placed: u64,
 }
 
+/// What a fill adds to a position.
+fn position_change(fill: &FillEvent) -> Decimal {
+    let change = if fill.side == Side::Buy { fill.qty } else { -fill.qty };
+    let symbol = fill.market.strip_prefix("spot:").unwrap_or(&fill.market);
+    match (&fill.fee_asset, fill.fee) {
+        (Some(asset), Some(fee)) if symbol.starts_with(asset.as_str()) => change - fee,
+        _ => change,
+    }
+}
+
 impl Bot {
+    pub fn position(&self, market: &str) -> Decimal {
+        self.positions.get(market).copied().unwrap_or_default()
+    }
+
     pub fn state(&self, id: &str) -> Option<OrderState> {
         self.orders.get(id).map(|order| order.state)
     }
@@ -113,6 +129,11 @@ impl Bot {
                     "a fill came twice: {fill:?}"
                 );
                 *self.fills.entry(fill.client_order_id.to_string()).or_default() += fill.qty;
+                *self.positions.entry(fill.market.to_string()).or_default() += position_change(fill);
+            }
+            Event::Position(position) => {
+                self.advance(position.seq);
+                *self.positions.entry(position.market.to_string()).or_default() += position.change;
             }
             Event::Account(account) => self.accounts.push(account.clone()),
             _ => {}

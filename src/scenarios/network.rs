@@ -49,6 +49,8 @@ pub struct Network {
     pub sent: Option<Vec<(Time, String)>>,
     /// Print every packet as it arrives.
     pub verbose: bool,
+    /// How many packets were lost without either end being told.
+    pub losses: u64,
     packets: BTreeMap<(Time, u64), Packet>,
     pipes: BTreeMap<SocketId, Pipe>,
     count: u64,
@@ -83,6 +85,7 @@ impl Network {
             swallow: None,
             sent: None,
             verbose: false,
+            losses: 0,
             packets,
             pipes,
             count: 0,
@@ -92,6 +95,12 @@ impl Network {
 
     fn chance(&mut self, per_thousand: u32) -> bool {
         per_thousand > 0 && self.random.u32(..1000) < per_thousand
+    }
+
+    fn loses(&mut self) -> bool {
+        let lost = self.chance(self.faults.drop);
+        self.losses += u64::from(lost);
+        lost
     }
 
     fn latency(&mut self) -> Duration {
@@ -136,7 +145,7 @@ impl Network {
             }
             _ => String::new(),
         };
-        let lost = self.chance(self.faults.drop) || self.swallow.is_some_and(|mark| text.contains(mark));
+        let lost = self.loses() || self.swallow.is_some_and(|mark| text.contains(mark));
         self.sent.iter_mut().for_each(|sent| sent.push((now, text.clone())));
         match &action {
             NetAction::Dial(id, _) if self.faults.unreachable || self.faults.no_sockets => {
@@ -188,7 +197,7 @@ impl Network {
             NetAction::Http(id, call) => {
                 let mut answer = response(venue.http(venue_now, &request(call)), venue_now);
                 answer.body = self.tamper.as_mut().map_or(answer.body.clone(), |tamper| tamper(&answer.body).concat());
-                let (at, result) = if self.chance(self.faults.drop) {
+                let (at, result) = if self.loses() {
                     (now + secs(10), Err("timed out".into()))
                 } else {
                     (now + self.latency(), Ok(answer))
@@ -225,7 +234,7 @@ impl Network {
                 if self.chance(self.faults.repeat) {
                     self.reply(now + ms(1), id, NetEvent::Frame(id, text.clone().into()));
                 }
-                if !self.chance(self.faults.drop) {
+                if !self.loses() {
                     self.reply(now, id, NetEvent::Frame(id, text.into()));
                 }
             }
@@ -234,6 +243,10 @@ impl Network {
 
     pub fn sockets(&self) -> Vec<SocketId> {
         self.pipes.iter().filter(|(_, pipe)| !pipe.half_open).map(|(id, _)| *id).collect()
+    }
+
+    pub fn has_half_open(&self) -> bool {
+        self.pipes.values().any(|pipe| pipe.half_open)
     }
 
     /// Both ends learn of it.

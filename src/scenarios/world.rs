@@ -1,16 +1,19 @@
 //! A gateway, a simulated venue, strategies and the network between them.
 
+mod stall;
+
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use self::stall::Stall;
 use super::bot::{Bot, Greed};
 use super::network::{Network, Packet};
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::daemon::Gateway;
 use crate::engine::Input;
-use crate::protocol::parse::parse;
+use crate::protocol::parse::{Parsed, parse};
 use crate::protocol::{AccountState, AccountStatus, Decimal, OrderState};
 use crate::sim::Options;
 use crate::sim::exchange::{Backend, Exchange};
@@ -36,6 +39,7 @@ pub struct World {
     pub bots: Vec<Bot>,
     pub markets: [&'static str; 2],
     pub random: fastrand::Rng,
+    stall: Option<Stall>,
     tick_at: Time,
     last_id: u64,
     /// Of the state folder at the next start.
@@ -50,6 +54,12 @@ pub fn account_table(name: &str, venue: &str, key: &str) -> String {
     )
 }
 
+fn read_config(text: &str) -> Config {
+    let mut config = Config::from_text(text).unwrap();
+    config.set_tag(0xabcd);
+    config
+}
+
 impl World {
     /// `sim` is the arguments of `ordergate sim`. `account` continues the `[accounts.main]` table.
     pub fn new(sim: &str, account: &str) -> World {
@@ -60,8 +70,6 @@ impl World {
     pub fn with_config(options: &Options, config: &str) -> World {
         let mut random = fastrand::Rng::with_seed(options.seed);
         let now = Time(1_790_000_000_000_000 + random.u64(..60_000_000));
-        let mut config = Config::from_text(config).unwrap();
-        config.set_tag(0xabcd);
         let mut world = World {
             now,
             skew_ms: 0,
@@ -69,10 +77,11 @@ impl World {
             net: Network::new(options.seed),
             gateway: None,
             store: Some(Ok(Store::in_memory())),
-            config,
+            config: read_config(config),
             bots: Vec::new(),
             markets: VENUES.iter().find(|(known, _)| *known == options.venue).unwrap().1,
             random,
+            stall: None,
             tick_at: now,
             last_id: 0,
             origin: Origin::New,
@@ -101,8 +110,26 @@ impl World {
 
     pub fn crash(&mut self) {
         self.store = Some(std::mem::replace(self.gateway.take().unwrap().store(), Err(String::new())));
+        self.stall = None;
         self.net.crash(self.now);
         self.bots.iter_mut().for_each(|bot| bot.client = None);
+    }
+
+    /// The gateway takes the requests that have been written and records what it does, but nothing leaves it yet.
+    pub fn commit(&mut self) {
+        let now = self.now;
+        for (client, request) in self.take_requests() {
+            self.gateway().handle(now, Input::Request(client, request));
+        }
+        self.gateway().step(now);
+    }
+
+    /// Applies a config to the running gateway, and keeps it for the next start.
+    pub fn reload(&mut self, config: &str) {
+        self.config = read_config(config);
+        let settings = self.config.engine.clone();
+        self.gateway().engine.reload(settings).unwrap();
+        self.step();
     }
 
     pub fn gateway(&mut self) -> &mut Gateway {
@@ -167,12 +194,17 @@ impl World {
         }
     }
 
-    /// Sends a request, and returns its id.
-    pub fn tell(&mut self, bot: usize, mut request: Value) -> u64 {
+    /// Writes a request that the gateway has yet to read, and returns its id.
+    pub fn write(&mut self, bot: usize, mut request: Value) -> u64 {
         self.last_id += 1;
-        let id = self.last_id;
-        request["id"] = id.into();
+        request["id"] = self.last_id.into();
         self.bots[bot].outbox.push(request);
+        self.last_id
+    }
+
+    /// Sends a request, and returns its id.
+    pub fn tell(&mut self, bot: usize, request: Value) -> u64 {
+        let id = self.write(bot, request);
         self.step();
         id
     }
@@ -246,29 +278,40 @@ impl World {
         }
     }
 
-    /// Passes requests and lines between the strategies and the gateway until neither has any.
-    pub fn step(&mut self) {
-        let Some(gateway) = &mut self.gateway else { return };
-        for round in 0.. {
-            assert!(round < 10_000, "the gateway does not come to rest");
-            for bot in &mut self.bots {
-                for (request, client) in std::mem::take(&mut bot.outbox)
-                    .into_iter()
-                    .zip(std::iter::repeat(bot.client).map_while(|client| client))
-                {
-                    gateway.handle(self.now, Input::Request(client, parse(request.to_string().as_bytes()).unwrap()));
+    /// What a strategy wrote while it had no connection is dropped.
+    fn take_requests(&mut self) -> Vec<(u64, Parsed)> {
+        let mut requests = Vec::new();
+        for bot in &mut self.bots {
+            for request in bot.outbox.drain(..) {
+                if let Some(client) = bot.client {
+                    requests.push((client, parse(request.to_string().as_bytes()).unwrap()));
                 }
             }
-            gateway.step(self.now);
-            let out = gateway.engine.output();
-            out.take_actions().for_each(|(account, action)| self.net.send(self.now, account, action));
-            out.take_lines(|client, line| {
-                self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line));
-            });
-            for client in out.close.drain(..) {
-                self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));
-            }
-            if gateway.deadline() > self.now && self.bots.iter().all(|bot| bot.outbox.is_empty()) {
+        }
+        requests
+    }
+
+    fn carry_output(&mut self) {
+        let out = self.gateway.as_mut().unwrap().engine.output();
+        out.take_actions().for_each(|(account, action)| self.net.send(self.now, account, action));
+        out.take_lines(|client, line| {
+            self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line));
+        });
+        for client in out.close.drain(..) {
+            self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));
+        }
+    }
+
+    /// Passes requests and lines between the strategies and the gateway until neither has any.
+    pub fn step(&mut self) {
+        if !self.is_running() {
+            return;
+        }
+        for round in 0.. {
+            assert!(round < 10_000, "the gateway does not come to rest");
+            self.commit();
+            self.carry_output();
+            if self.gateway().deadline() > self.now && self.bots.iter().all(|bot| bot.outbox.is_empty()) {
                 break;
             }
         }
@@ -276,7 +319,7 @@ impl World {
 
     /// Moves to the next thing that happens, but not past `end`.
     fn advance(&mut self, end: Time) {
-        let deadline = self.gateway.as_ref().map_or(Time::NEVER, Gateway::deadline);
+        let deadline = self.gateway.as_ref().filter(|_| self.is_running()).map_or(Time::NEVER, Gateway::deadline);
         self.now = self.now.max(end.min(deadline).min(self.tick_at).min(self.net.next_at()));
         let (now, venue_now) = (self.now, self.venue_now());
         let mut stirred = now >= deadline;
@@ -289,10 +332,13 @@ impl World {
                 (Packet::Out(account, action), _) => {
                     self.net.deliver(now, venue_now, &mut *self.venue, account, action)
                 }
-                (Packet::In(account, event), Some(gateway)) => {
-                    gateway.handle(now, Input::Net(account, event));
-                    stirred = true;
-                }
+                (Packet::In(account, event), Some(gateway)) => match &mut self.stall {
+                    Some(stall) => stall.events.push((account, event)),
+                    None => {
+                        gateway.handle(now, Input::Net(account, event));
+                        stirred = true;
+                    }
+                },
                 (Packet::In(..), None) => {}
             }
         }

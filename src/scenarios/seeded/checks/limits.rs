@@ -1,0 +1,106 @@
+//! The gateway crosses none of the venue's limits, but for the first refusals over one that it could not know.
+
+use std::time::Duration;
+
+use super::Judge;
+use crate::base::time::{Time, ms, secs};
+
+/// Refusals this soon after the first were on their way, or were sent before its answer came: a round trip at the worst
+/// jitter, and a rolling window of 1 s that the refused requests themselves keep full.
+const BURST: Duration = ms(1500);
+/// A learnt cap is tried again in steps of 30 s, counted from a little before the venue's refusal.
+const CAP_RETRY: Duration = secs(28);
+/// A crash or a lost response can hide the one probe that told of a ban, and then another is needed.
+const MOST_PROBES: u32 = 3;
+
+/// The bursts of refusals that are excused for one kind of limit.
+#[derive(Default)]
+struct Allowance {
+    /// How many counts the venue keeps that the gateway must learn one by one. Zero while the limit is as published.
+    counts: u32,
+    left: u32,
+    burst_began: Time,
+    renewed: Time,
+}
+
+impl Allowance {
+    fn grant(&mut self, counts: u32) {
+        self.counts = self.counts.max(counts);
+        self.left = self.left.max(counts);
+    }
+
+    /// `forgotten` is the last time at which the gateway may have lost what it had learnt.
+    fn excuses(&mut self, now: Time, forgotten: Time) -> bool {
+        if now < self.burst_began + BURST {
+            return true;
+        }
+        if forgotten > self.renewed {
+            (self.left, self.renewed) = (self.left.max(self.counts), forgotten);
+        }
+        if self.left == 0 {
+            return false;
+        }
+        (self.left, self.burst_began) = (self.left - 1, now);
+        true
+    }
+}
+
+#[derive(Default)]
+pub struct Refusals {
+    rate: Allowance,
+    cap: Allowance,
+    /// Only a refused create tells of Rails' creation ban.
+    creation_ban: Allowance,
+    is_cap_lowered: bool,
+    probes: u32,
+}
+
+impl Refusals {
+    pub fn note_lowered_limit(&mut self, venue: &str) {
+        // Bybit counts creates and cancels apart, and each for futures and for spot.
+        self.rate.grant(if venue == "bybit" { 4 } else { 1 });
+    }
+
+    pub fn note_lowered_cap(&mut self) {
+        // Each market may have a cap of its own.
+        self.cap.grant(2);
+        self.is_cap_lowered = true;
+    }
+
+    /// It may take the slot that an order on its way was meant for.
+    pub fn note_foreign_order(&mut self) {
+        self.cap.grant(1);
+    }
+
+    pub fn note_ban(&mut self) {
+        if self.cap.counts > 0 {
+            self.creation_ban.grant(1);
+        }
+    }
+}
+
+impl Judge {
+    /// `violation` is the simulator's name for the rule that was broken.
+    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str) {
+        let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
+        let excused = match violation {
+            "dials_in_ban" | "calls_in_ban" => {
+                refusals.probes += 1;
+                refusals.probes <= MOST_PROBES
+            }
+            "rate_limited" => refusals.rate.excuses(now, forgotten),
+            "creates_in_ban" => refusals.creation_ban.excuses(now, forgotten),
+            "cap_refusals" => {
+                if refusals.is_cap_lowered && now >= refusals.cap.renewed + CAP_RETRY {
+                    forgotten = now;
+                }
+                refusals.cap.excuses(now, forgotten)
+            }
+            _ => false,
+        };
+        if !excused {
+            self.checks
+                .fail("limits", format!("{} counted a violation at {}: {violation}", self.plan.venue, now.millis()));
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! What each strategy was told equals the venue's record, and other people's orders are left alone.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::Judge;
+use crate::base::time::{ms, secs};
+use crate::protocol::{Decimal, OrderState, PositionStatus};
+use crate::scenarios::seeded::plan::{Profile, STRATEGIES};
+use crate::scenarios::seeded::record::Order;
+use crate::scenarios::seeded::run::ask_as_admin;
+use crate::scenarios::world::World;
+use crate::sim::floor::{Floor, State};
+
+/// After the last fault. A lost report shows only in the next listing, up to 60 s later, and an order that the listing
+/// lacks is then looked for during 45 s.
+const ORDERS_SETTLE: Duration = secs(180);
+/// Beyond `reconcile_every`: 15 s, after a backoff of up to 30 s that the last fault may have left.
+const POSITIONS_SETTLE: Duration = secs(45);
+/// How long after the last fault a sweep that it brought about may still be repeated.
+const SWEEP_LINGERS: Duration = secs(45);
+
+/// The first difference between what was told and what is so.
+type Comparison = fn(&Judge, &mut World) -> Result<(), String>;
+
+fn expect<T: PartialEq + std::fmt::Debug>(what: std::fmt::Arguments<'_>, told: T, real: T) -> Result<(), String> {
+    if told == real { Ok(()) } else { Err(format!("{what}: told {told:?}, but it is {real:?}")) }
+}
+
+fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
+    let Some(at_venue) = order.at_venue(floor) else {
+        return match &order.told {
+            Some(told) if !told.state.is_final() || told.state == OrderState::Filled || !told.filled.is_zero() => {
+                Err(format!("{order} is {:?}, but the venue never had it", told.state))
+            }
+            None if order.accepted => Err(format!("{order} was accepted, and had no event")),
+            _ => Ok(()),
+        };
+    };
+    let told = order.told.as_ref().ok_or_else(|| format!("{order} reached the venue, and had no event"))?;
+    let agrees = match at_venue.state {
+        State::Active | State::Untriggered => told.state == OrderState::Open,
+        State::Filled => told.state == OrderState::Filled,
+        State::Cancelled | State::Rejected => matches!(told.state, OrderState::Cancelled | OrderState::Rejected),
+        _ => false,
+    };
+    if !agrees {
+        return Err(format!("{order} is {:?} {:?}, but {:?} at the venue", told.state, told.reason, at_venue.state));
+    }
+    expect(format_args!("the fills of {order}"), order.told_fills, order.venue_filled)?;
+    if !told.fills_pending {
+        expect(format_args!("`filled` of {order}, {:?}", told.state), told.filled, order.venue_filled)?;
+    }
+    // An order that replaces another starts without that one's fills.
+    let qty = order.venue_filled + at_venue.left();
+    expect(format_args!("`qty` of {order}, {:?}", told.state), told.qty, qty)?;
+    if !order.is_market {
+        expect(format_args!("`price` of {order}, {:?}", told.state), told.price, Some(at_venue.price))?;
+    }
+    Ok(())
+}
+
+impl Judge {
+    /// Nobody trades and nothing goes wrong, so all sides must come to agree.
+    pub fn quiet_point(&mut self, world: &mut World) {
+        self.wait(world, ms(0));
+        let positions_settle = self.plan.reconcile_every + POSITIONS_SETTLE;
+        let comparisons: [(_, Comparison, _); 4] = [
+            ("truth.orders", Judge::orders_are_as_told, ORDERS_SETTLE),
+            ("truth.amends", Judge::amends_end_in_events, ORDERS_SETTLE),
+            ("truth.forced", Judge::forced_fills_reach_holders, positions_settle),
+            ("truth.positions", Judge::positions_are_as_told, positions_settle),
+        ];
+        let began = world.now;
+        for (name, compare, bound) in comparisons {
+            // Each comparison is waited for even when it is not judged, so that `CHECKS` does not change the play.
+            while let Err(difference) = compare(self, world) {
+                if world.now >= began.max(self.conditions.calm_since()) + bound || world.now >= began + bound * 3 {
+                    self.checks.fail(name, difference);
+                    break;
+                }
+                self.wait(world, secs(1));
+            }
+        }
+        self.count_truths(world);
+    }
+
+    fn count_truths(&mut self, world: &World) {
+        for _ in &self.record.foreign {
+            self.checks.count("truth.foreign");
+        }
+        for order in &self.record.orders {
+            if !order.venue_orders.is_empty() {
+                self.checks.count("truth.orders");
+            }
+            if order.amends.iter().any(|amend| amend.accepted) {
+                self.checks.count("truth.amends");
+            }
+        }
+        for (market, name) in self.plan.markets.into_iter().enumerate() {
+            if world.bots.iter().any(|bot| !bot.position(name).is_zero()) {
+                self.checks.count("truth.positions");
+            }
+            let forced = &self.record.markets[market].forced_fills;
+            if self.holders_own_all(market) && forced.side(true) + forced.side(false) > Decimal::ZERO {
+                self.checks.count("truth.forced");
+            }
+        }
+    }
+
+    fn orders_are_as_told(&self, world: &mut World) -> Result<(), String> {
+        let floor = &world.backend().floor;
+        self.record.orders.iter().try_for_each(|order| compare_order(order, floor))
+    }
+
+    fn amends_end_in_events(&self, _: &mut World) -> Result<(), String> {
+        for order in &self.record.orders {
+            // An earlier amend may have been replaced by a later one.
+            let (Some(amend), Some(told)) = (order.amends.last(), &order.told) else { continue };
+            let changes_nothing = amend.terms.price.is_none_or(|price| Some(price) == told.price)
+                && amend.terms.qty.is_none_or(|qty| qty == told.qty);
+            if amend.accepted && !amend.answered && !changes_nothing && !told.state.is_final() {
+                return Err(format!("an amend of {order} to {:?} was answered `ok`, and had no event", amend.terms));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether each forced fill in the market was heard as it came, and closed only what strategies held.
+    fn holders_own_all(&self, market: usize) -> bool {
+        let foreign = &self.record.markets[market].foreign_fills;
+        let is_alone = foreign.side(true).is_zero() && foreign.side(false).is_zero();
+        self.plan.profile == Profile::Narrow && market != self.plan.faulty_market && is_alone
+    }
+
+    fn forced_fills_reach_holders(&self, _: &mut World) -> Result<(), String> {
+        for (index, market) in self.record.markets.iter().enumerate() {
+            for buy in [false, true] {
+                let (told, real) = (market.forced_told.side(buy), market.forced_fills.side(buy));
+                if told > real || (told < real && self.holders_own_all(index)) {
+                    let name = self.plan.markets[index];
+                    return Err(format!("the venue closed {real} in {name}, and the holders were told of {told}"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn positions_are_as_told(&self, world: &mut World) -> Result<(), String> {
+        let mut status = ask_as_admin(world, json!({"op": "status"}));
+        let rows: Vec<PositionStatus> = serde_json::from_value(status["positions"].take()).unwrap_or_default();
+        for (index, market) in self.record.markets.iter().enumerate() {
+            let name = self.plan.markets[index];
+            let shown = |strategy: &str| -> Decimal {
+                rows.iter().filter(|row| row.market == name && row.strategy == strategy).map(|row| row.qty).sum()
+            };
+            let mut unowned = world.backend().floor.position(0, market.number);
+            for bot in 0..STRATEGIES {
+                let mut real = -market.base_fees[bot];
+                for order in self.record.orders.iter().filter(|order| order.bot == bot && order.market == index) {
+                    real += if order.buy { order.venue_filled } else { -order.venue_filled };
+                }
+                real += market.changes.iter().filter(|(_, to, _)| *to == bot).map(|(.., by)| by).sum::<Decimal>();
+                expect(format_args!("s{bot}'s position in {name}, by events"), world.bots[bot].position(name), real)?;
+                expect(format_args!("s{bot}'s position in {name}, by `status`"), shown(&format!("s{bot}")), real)?;
+                unowned -= real;
+            }
+            if !self.plan.is_derivative(index) {
+                unowned = Decimal::ZERO;
+            }
+            expect(format_args!("the unowned position in {name}"), shown("(unowned)"), unowned)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn refused_order_never_traded(&mut self, index: usize) {
+        let order = &self.record.orders[index];
+        let Some(told) = &order.told else { return };
+        if !matches!(told.state, OrderState::Rejected | OrderState::Expired) {
+            return;
+        }
+        self.checks.count("truth.rejected");
+        if !order.venue_filled.is_zero() {
+            let message = format!("{order} is {:?} {:?}, but {} filled", told.state, told.reason, order.venue_filled);
+            self.checks.fail("truth.rejected", message);
+        }
+    }
+
+    pub(super) fn foreign_orders_are_untouched(&mut self, world: &mut World) {
+        let conditions = &self.conditions;
+        for number in self.record.foreign.clone() {
+            let order = &world.venue.backend().floor.orders[&number];
+            if order.state == State::Active {
+                continue;
+            }
+            self.record.foreign.remove(&number);
+            let closed = conditions.market_closed[self.record.market_of(order.market)];
+            let shut_out = conditions.trouble.max(conditions.banned).max(conditions.no_sockets).max(closed);
+            let may_sweep = self.plan.venue == "rails" && world.now < shut_out + SWEEP_LINGERS;
+            if order.state != State::Filled && !may_sweep {
+                self.checks.fail("truth.foreign", format!("somebody else's order {number} is {:?}", order.state));
+            }
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Each order's story from three sides: what its strategy wrote and was told, what left the gateway, and what the
+//! venue made of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use super::plan::STRATEGIES;
+use super::wire::{Target, Terms};
+use crate::base::time::Time;
+use crate::protocol::{Decimal, OrderEvent};
+use crate::sim::exchange::Exchange;
+use crate::sim::floor::{self, Floor};
+
+#[derive(Default)]
+pub struct Order {
+    /// Its place in [`Record::orders`].
+    pub index: usize,
+    pub bot: usize,
+    /// 0 or 1.
+    pub market: usize,
+    pub buy: bool,
+    pub is_market: bool,
+    pub post_only: bool,
+    pub reduce_only: bool,
+    pub trigger: Option<Decimal>,
+    pub written: Time,
+    pub deadline: Time,
+    /// Whether the place was answered with `ok`.
+    pub accepted: bool,
+    /// Those that were not refused.
+    pub amends: Vec<Amend>,
+    /// Since when the gateway has been bound to cancel it.
+    pub cancel_wanted: Option<Time>,
+    /// The latest event.
+    pub told: Option<OrderEvent>,
+    /// The sum of its fill events.
+    pub told_fills: Decimal,
+    /// The size that last left.
+    pub sent_qty: Option<Decimal>,
+    pub lowest_sent_price: Option<Decimal>,
+    pub cancel_sent: Option<Time>,
+    /// The venue's orders: more than one where an amend replaces the order.
+    pub venue_orders: Vec<u64>,
+    /// When the last of those came to be.
+    pub arrived: Time,
+    pub venue_filled: Decimal,
+}
+
+pub struct Amend {
+    pub request: u64,
+    pub written: Time,
+    pub deadline: Time,
+    pub terms: Terms,
+    pub accepted: bool,
+    /// An event since has told of new terms, of a failed amend, or of the order's end.
+    pub answered: bool,
+}
+
+impl Order {
+    pub fn id(&self) -> String {
+        format!("o{}", self.index)
+    }
+
+    pub fn is_told_final(&self) -> bool {
+        self.told.as_ref().is_some_and(|told| told.state.is_final())
+    }
+
+    pub fn at_venue<'a>(&self, floor: &'a Floor) -> Option<&'a floor::Order> {
+        self.venue_orders.last().map(|number| &floor.orders[number])
+    }
+
+    /// What has filled without its strategy having been told.
+    pub fn unheard(&self) -> Decimal {
+        (self.venue_filled - self.told_fills).max(Decimal::ZERO)
+    }
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.reduce_only {
+            f.write_str("reduce-only ")?;
+        }
+        if self.trigger.is_some() {
+            f.write_str("conditional ")?;
+        }
+        write!(f, "{} of s{}", self.id(), self.bot)?;
+        match self.told.as_ref().and_then(|told| told.venue_order_id.as_ref()) {
+            Some(id) => write!(f, " ({id})"),
+            None => Ok(()),
+        }
+    }
+}
+
+/// A request whose reply is awaited.
+#[derive(Clone, Copy)]
+pub enum Request {
+    Place(usize),
+    Amend(usize),
+    Cancel(usize),
+    /// With the number of orders that were written before it.
+    CancelAll(usize),
+}
+
+/// Sizes sold and bought.
+#[derive(Clone, Copy, Default)]
+pub struct Volume([Decimal; 2]);
+
+impl Volume {
+    pub fn add(&mut self, buy: bool, qty: Decimal) {
+        self.0[usize::from(buy)] += qty;
+    }
+
+    pub fn side(&self, buy: bool) -> Decimal {
+        self.0[usize::from(buy)]
+    }
+}
+
+/// What has moved the positions in a market, other than the strategies' orders.
+#[derive(Default)]
+pub struct Market {
+    /// Its place in the venue's floor.
+    pub number: usize,
+    pub foreign_fills: Volume,
+    pub forced_fills: Volume,
+    /// The part of those that `position` events have passed on.
+    pub forced_told: Volume,
+    /// Every `position` event: when it came, to whom, and its change.
+    pub changes: Vec<(Time, usize, Decimal)>,
+    /// By strategy: the fees that the venue took in the base coin.
+    pub base_fees: [Decimal; STRATEGIES],
+}
+
+#[derive(Default)]
+pub struct Record {
+    pub orders: Vec<Order>,
+    pub markets: [Market; 2],
+    /// By request id, with the bot that wrote it.
+    pub requests: BTreeMap<u64, (usize, Request)>,
+    /// No size is written twice, so a place on the wire names its order by it.
+    pub by_size: BTreeMap<Decimal, usize>,
+    /// By the id that the gateway gave the order on the wire.
+    pub by_client_id: BTreeMap<String, usize>,
+    pub by_venue_order: BTreeMap<u64, usize>,
+    /// The orders whose cancel is wanted, and that may still be open.
+    pub cancelling: BTreeSet<usize>,
+    /// By strategy: when a cancel last left.
+    pub last_cancel_sent: [Time; STRATEGIES],
+    /// Other people's orders that have not been seen to end.
+    pub foreign: BTreeSet<u64>,
+    pub halted: [bool; STRATEGIES],
+}
+
+impl Record {
+    pub fn index_of(client_order_id: &str) -> usize {
+        client_order_id[1..].parse().unwrap()
+    }
+
+    pub fn market_of(&self, number: usize) -> usize {
+        usize::from(self.markets[0].number != number)
+    }
+
+    pub fn find(&self, venue: &dyn Exchange, target: &Target) -> Option<usize> {
+        match target {
+            Target::VenueId(id) => self.by_venue_order.get(&venue.order_number(id)?).copied(),
+            Target::ClientId(id) => self.by_client_id.get(id).copied(),
+        }
+    }
+
+    pub fn want_cancel(&mut self, now: Time, index: usize) {
+        self.orders[index].cancel_wanted.get_or_insert(now);
+        self.cancelling.insert(index);
+    }
+
+    /// Of the first `count` orders, those of one strategy.
+    pub fn want_all_cancelled(&mut self, now: Time, bot: usize, count: usize) {
+        for index in 0..count {
+            let order = &self.orders[index];
+            if order.bot == bot && !order.is_told_final() {
+                self.want_cancel(now, index);
+            }
+        }
+    }
+
+    pub fn note_sent(&mut self, index: usize, terms: Terms) {
+        let order = &mut self.orders[index];
+        order.sent_qty = terms.qty.or(order.sent_qty);
+        order.lowest_sent_price = order.lowest_sent_price.into_iter().chain(terms.price).min();
+    }
+
+    pub fn note_cancel_sent(&mut self, now: Time, index: usize) {
+        self.orders[index].cancel_sent = Some(now);
+        self.last_cancel_sent[self.orders[index].bot] = now;
+    }
+
+    pub fn note_event(&mut self, event: &OrderEvent) {
+        let order = &mut self.orders[Record::index_of(&event.client_order_id)];
+        let new_terms = order.told.as_ref().is_none_or(|old| (old.price, old.qty) != (event.price, event.qty));
+        if new_terms || event.amend_error.is_some() || event.state.is_final() {
+            order.amends.iter_mut().for_each(|amend| amend.answered = true);
+        }
+        order.told = Some(event.clone());
+    }
+}

@@ -1,0 +1,143 @@
+//! The course of one seed.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::checks::{Checks, Judge};
+use super::plan::{Plan, Profile, STRATEGIES};
+use crate::base::time::{Time, ms, secs};
+use crate::protocol::AccountState;
+use crate::scenarios::bot::Bot;
+use crate::scenarios::network::Faults;
+use crate::scenarios::world::World;
+
+const TURNS: usize = 250;
+/// The bot that halts, resumes and reads everybody's positions.
+const ADMIN: usize = STRATEGIES;
+
+pub struct Run {
+    pub world: World,
+    pub judge: Judge,
+    /// When each market that is closed opens again.
+    pub reopen_at: [Time; 2],
+}
+
+/// Sends a request as an admin. The gateway must be running.
+pub fn ask_as_admin(world: &mut World, request: Value) -> Value {
+    if world.bots[ADMIN].client.is_none() {
+        world.connect(ADMIN, 0);
+        assert_eq!(world.ask(ADMIN, json!({"op": "hello"}))["ok"], true);
+    }
+    let reply = world.ask(ADMIN, request);
+    assert_eq!(reply["ok"], true, "{reply}");
+    reply
+}
+
+impl Run {
+    pub fn new(seed: u64, checks: Checks, verbose: bool) -> Run {
+        // The world and the venue start their own numbers from the seed itself.
+        let mut random = fastrand::Rng::with_seed(!seed);
+        let plan = Plan::new(seed, &mut random);
+        if verbose {
+            println!("{plan:?}");
+        }
+        let mut world = World::with_config(&plan.options(), &plan.config());
+        (world.markets, world.net.sent, world.net.verbose) = (plan.markets, Some(Vec::new()), verbose);
+        let faults = plan.network_faults(&mut random);
+        let judge = Judge::new(plan, checks, &mut world);
+        let mut run = Run { world, judge, reopen_at: [Time::NEVER; 2] };
+        if run.judge.plan.profile == Profile::Narrow && random.u8(..4) == 0 {
+            run.close_market(run.judge.plan.faulty_market);
+            run.judge.start_beside_closed_market(&mut run.world);
+        } else {
+            run.world.await_state(AccountState::Ready, secs(120));
+        }
+        for bot in 0..STRATEGIES {
+            run.world.join(&format!("s{bot}"));
+            run.world.bots[bot].keep_orders = random.bool();
+        }
+        run.world.bots.push(Bot::default());
+        run.world.net.faults = faults;
+        run
+    }
+
+    /// Prints what the play does, among the traffic of a replay.
+    pub fn narrate(&self, what: std::fmt::Arguments<'_>) {
+        if self.world.net.verbose {
+            println!("{} * {what}", self.world.now.millis());
+        }
+    }
+
+    pub fn wait(&mut self, span: Duration) {
+        self.judge.wait(&mut self.world, span);
+    }
+
+    pub fn play(&mut self) {
+        let turns_per_fault = self.world.random.u32(6..60);
+        let quiet_turn = self.world.random.usize(..TURNS * 2);
+        for turn in 0..TURNS {
+            let random = &mut self.world.random;
+            let (bot, longest) = (random.usize(..STRATEGIES), [0, 4, 80, 1800][random.usize(..4)]);
+            let pause = ms(random.u64(0..=longest));
+            self.wait(pause);
+            self.end_some_faults();
+            if turn == quiet_turn {
+                self.pause_for_truth();
+            } else if self.world.random.u32(..turns_per_fault) == 0 {
+                self.disturb();
+            } else if self.world.bots[bot].client.is_some() {
+                self.trade(bot);
+            } else if self.world.random.u8(..4) == 0 {
+                self.rejoin(bot);
+            }
+            self.wait(Duration::ZERO);
+        }
+    }
+
+    fn rejoin(&mut self, bot: usize) {
+        self.narrate(format_args!("s{bot} rejoins"));
+        assert_eq!(self.world.rejoin(bot)["ok"], true);
+    }
+
+    /// The faults stop, the markets stand still, and every strategy is connected.
+    fn calm_down(&mut self) {
+        self.narrate(format_args!("calm"));
+        if self.world.net.faults.no_sockets {
+            self.judge.conditions.trouble = self.world.now;
+        }
+        self.world.net.faults = Faults::default();
+        let backend = self.world.backend();
+        (backend.quirks, backend.floor.still) = (0, true);
+        for market in 0..2 {
+            self.reopen_market(market);
+        }
+        for bot in 0..STRATEGIES {
+            if self.world.bots[bot].client.is_none() {
+                self.rejoin(bot);
+            }
+        }
+    }
+
+    /// A quiet point in the midst of the play.
+    fn pause_for_truth(&mut self) {
+        let (faults, quirks) = (self.world.net.faults.clone(), self.world.backend().quirks);
+        self.calm_down();
+        self.judge.quiet_point(&mut self.world);
+        self.world.net.faults = Faults { no_sockets: false, unreachable: false, ..faults };
+        let backend = self.world.backend();
+        (backend.quirks, backend.floor.still) = (quirks, false);
+    }
+
+    /// A quiet point with the orders that rest, and another once every strategy has cancelled everything.
+    pub fn finish(&mut self) {
+        self.calm_down();
+        self.judge.quiet_point(&mut self.world);
+        self.resume();
+        for bot in 0..STRATEGIES {
+            self.cancel_all(bot);
+        }
+        self.judge.nothing_is_left(&mut self.world);
+        self.judge.quiet_point(&mut self.world);
+    }
+}

@@ -1,0 +1,227 @@
+//! What the strategies write. The gateway reads it at its next step.
+
+use serde_json::{Value, json};
+
+use super::record::{Amend, Order, Record, Request};
+use super::run::Run;
+use super::wire::Terms;
+use crate::base::time::ms;
+use crate::protocol::Decimal;
+
+/// A size that every market of the play accepts.
+const STEP: Decimal = Decimal::from_parts(1, 0, 0, false, 2);
+
+/// A place, before it has its id and its final size.
+struct Draft {
+    order: Order,
+    qty: Decimal,
+    fields: Value,
+}
+
+impl Run {
+    pub fn trade(&mut self, bot: usize) {
+        let (live, random) = (&self.world.bots[bot].live, &mut self.world.random);
+        let target = random.choice(live).map(|id| Record::index_of(id));
+        match (random.u8(..22), target) {
+            (0..=4, Some(index)) => self.cancel(index),
+            (5..=8, Some(index)) => self.amend(index),
+            (9, Some(index)) => {
+                // The second meets the first in flight.
+                self.amend(index);
+                self.wait(ms(0));
+                self.amend(index);
+            }
+            (10, _) if random.bool() => self.cancel_all(bot),
+            _ => self.place(bot),
+        }
+    }
+
+    fn write(&mut self, bot: usize, request: Request, mut fields: Value) -> u64 {
+        fields["account"] = "main".into();
+        self.narrate(format_args!("s{bot} writes {fields}"));
+        let id = self.world.write(bot, fields);
+        self.judge.record.requests.insert(id, (bot, request));
+        id
+    }
+
+    fn cancel(&mut self, index: usize) {
+        let order = &self.judge.record.orders[index];
+        self.write(order.bot, Request::Cancel(index), json!({"op": "cancel", "client_order_id": order.id()}));
+    }
+
+    pub fn cancel_all(&mut self, bot: usize) {
+        self.write(bot, Request::CancelAll(self.judge.record.orders.len()), json!({"op": "cancel_all"}));
+    }
+
+    fn random_size(&mut self) -> Decimal {
+        STEP * Decimal::from(self.world.random.u32(100..=1000))
+    }
+
+    /// The nearest size that is still free: a smaller one if there is any, so that an exit stays one.
+    fn claim_size(&mut self, index: usize, wanted: Decimal) -> Decimal {
+        let sizes = &mut self.judge.record.by_size;
+        let mut size = wanted;
+        while sizes.contains_key(&size) && size > STEP * Decimal::TEN {
+            size -= STEP;
+        }
+        while sizes.contains_key(&size) {
+            size += STEP;
+        }
+        sizes.insert(size, index);
+        size.normalize()
+    }
+
+    /// A price that many ticks on the passive side of the mid.
+    fn price(&mut self, market: usize, buy: bool, ticks: i64) -> Decimal {
+        self.world.price(market, if buy { -ticks } else { ticks })
+    }
+
+    /// A price 5% on the passive side of the mid: beyond every collar, and within the venues' own bands.
+    fn far_price(&mut self, market: usize, buy: bool) -> Decimal {
+        let factor = Decimal::new(if buy { 95 } else { 105 }, 2);
+        (self.world.price(market, 0) * factor).round()
+    }
+
+    fn amend(&mut self, index: usize) {
+        let Order { bot, market, buy, .. } = self.judge.record.orders[index];
+        let (kind, ticks) = (self.world.random.u8(..10), self.world.random.i64(-6..30));
+        let price = match kind {
+            0..=5 => Some(self.price(market, buy, ticks)),
+            6 => Some(self.far_price(market, buy)),
+            _ => None,
+        };
+        let mut qty = None;
+        if kind >= 4 {
+            let wanted = self.random_size();
+            qty = Some(self.claim_size(index, wanted));
+        }
+        let (written, ttl) = (self.world.now, self.world.random.u64(1..3000));
+        let mut fields = json!({"op": "amend", "client_order_id": self.judge.record.orders[index].id(), "ttl_ms": ttl});
+        for (key, value) in [("price", price), ("qty", qty)] {
+            if let Some(value) = value {
+                fields[key] = json!(value);
+            }
+        }
+        let request = self.write(bot, Request::Amend(index), fields);
+        let (deadline, terms) = (written + ms(ttl), Terms { price, qty });
+        let amend = Amend { request, written, deadline, terms, accepted: false, answered: false };
+        self.judge.record.orders[index].amends.push(amend);
+    }
+
+    fn limit_order(&mut self, bot: usize, market: usize, buy: bool, ticks: i64) -> Draft {
+        let fields = json!({"price": self.price(market, buy, ticks)});
+        Draft { order: Order { bot, market, buy, ..Order::default() }, qty: self.random_size(), fields }
+    }
+
+    pub fn place(&mut self, bot: usize) {
+        let random = &mut self.world.random;
+        let (market, mut buy, ticks) = (random.usize(..2), random.bool(), random.i64(-8..40));
+        let position = self.world.bots[bot].position(self.world.markets[market]);
+        let closes = position.abs() >= Decimal::ONE && random.u8(..5) == 0;
+        if closes {
+            buy = position < Decimal::ZERO;
+        }
+        let mut draft = self.limit_order(bot, market, buy, ticks);
+        if closes {
+            draft.qty = position.abs().min(Decimal::from(40)).trunc_with_scale(2);
+        }
+        let venue = self.judge.plan.venue;
+        match self.world.random.u8(..16) {
+            0 | 1 => draft.fields["time_in_force"] = "ioc".into(),
+            2..=4 => (draft.order.post_only, draft.fields["post_only"]) = (true, true.into()),
+            5 => self.make_market_order(&mut draft),
+            6 => {
+                let passive = self.world.random.bool();
+                draft.fields["price"] = json!(self.far_price(market, buy == passive));
+            }
+            7 | 8 if venue != "rails" => self.make_conditional(&mut draft),
+            _ => {}
+        }
+        let has_reduce_only = venue == "bybit" && self.judge.plan.is_derivative(market);
+        if has_reduce_only && self.world.random.u8(..if closes { 2 } else { 8 }) == 0 {
+            (draft.order.reduce_only, draft.fields["reduce_only"]) = (true, true.into());
+        }
+        self.submit(draft);
+    }
+
+    fn make_market_order(&mut self, draft: &mut Draft) {
+        draft.order.is_market = true;
+        draft.fields = json!({"type": "market"});
+        if self.judge.plan.venue == "rails" {
+            draft.fields["price"] = json!(self.world.price(draft.order.market, 0));
+        }
+    }
+
+    /// A stop: it buys on a rise, or sells on a fall.
+    fn make_conditional(&mut self, draft: &mut Draft) {
+        let Order { market, buy, .. } = draft.order;
+        let distance = self.world.random.i64(5..60);
+        let trigger = self.price(market, buy, -distance);
+        match self.world.random.u8(..4) {
+            0 if self.judge.plan.venue == "bybit" => self.make_market_order(draft),
+            1 => draft.fields["price"] = json!(self.far_price(market, !buy)),
+            _ => draft.fields["price"] = json!(self.price(market, buy, -distance - 10)),
+        }
+        (draft.order.trigger, draft.fields["trigger_price"]) = (Some(trigger), json!(trigger));
+        if self.judge.plan.venue == "bybit" && self.judge.plan.is_derivative(market) {
+            draft.fields["trigger_direction"] = if buy { "rise" } else { "fall" }.into();
+        }
+    }
+
+    fn submit(&mut self, Draft { mut order, qty, mut fields }: Draft) {
+        let (index, bot) = (self.judge.record.orders.len(), order.bot);
+        let ttl = fields["ttl_ms"].as_u64().unwrap_or_else(|| self.world.random.u64(1..3000));
+        (order.index, order.written, order.deadline) = (index, self.world.now, self.world.now + ms(ttl));
+        fields["op"] = "place".into();
+        fields["market"] = self.world.markets[order.market].into();
+        fields["client_order_id"] = order.id().into();
+        fields["side"] = if order.buy { "buy" } else { "sell" }.into();
+        fields["qty"] = json!(self.claim_size(index, qty));
+        fields["ttl_ms"] = ttl.into();
+        self.judge.record.orders.push(order);
+        // Some strategies repeat a place.
+        if self.world.random.u8(..10) == 0 {
+            self.write(bot, Request::Place(index), fields.clone());
+        }
+        self.write(bot, Request::Place(index), fields);
+    }
+
+    /// Many places at once, in one market and far from its price. They rest, or end by themselves.
+    pub fn flood_places(&mut self, bot: usize, rest: bool) {
+        // Orders that rest keep their slots, and Rails has few.
+        let count = if rest && self.judge.plan.venue == "rails" { 30 } else { 120 };
+        let market = self.world.random.usize(..2);
+        for _ in 0..count {
+            let mut draft = self.limit_order(bot, market, true, 120);
+            draft.fields["ttl_ms"] = 10_000.into();
+            if !rest {
+                draft.fields["time_in_force"] = "ioc".into();
+            }
+            self.submit(draft);
+        }
+    }
+
+    /// Cancels each order that the strategy has, several times over.
+    pub fn flood_cancels(&mut self, bot: usize) {
+        let live: Vec<_> = self.world.bots[bot].live.iter().map(|id| Record::index_of(id)).collect();
+        for _ in 0..3 {
+            live.iter().for_each(|index| self.cancel(*index));
+        }
+    }
+
+    /// Orders that the gateway or the venue refuses: off the tick, outside the band, or post-only and crossing.
+    pub fn flood_refused_orders(&mut self, bot: usize) {
+        let market = self.world.random.usize(..2);
+        for kind in 0..45 {
+            let mut draft = self.limit_order(bot, market, true, -30);
+            let mid = self.world.price(market, 0);
+            match kind % 3 {
+                0 => draft.fields["price"] = json!(mid + Decimal::new(1, 5)),
+                1 => draft.fields["price"] = json!(mid * Decimal::TWO),
+                _ => {}
+            }
+            (draft.order.post_only, draft.fields["post_only"]) = (true, true.into());
+            self.submit(draft);
+        }
+    }
+}
