@@ -180,6 +180,10 @@ impl Engine {
             if holds_changed {
                 account.wake();
             }
+            // A sweep must not wait behind the cancels that it is to replace.
+            if account.is_sweeping() {
+                account.upkeep(&mut self.shared);
+            }
         }
         self.send(Rank::Urgent);
         let mut tended = false;
@@ -187,8 +191,8 @@ impl Engine {
             account.consider_express_sweeps(&self.shared);
             tended |= account.upkeep(&mut self.shared);
         }
+        self.announce();
         if tended {
-            self.announce();
             self.send(Rank::Urgent);
         }
         self.accounts.iter_mut().for_each(|account| account.send_frames_and_lookups(&mut self.shared));

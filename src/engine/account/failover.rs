@@ -158,9 +158,13 @@ impl Account {
         self.recovery.listings.distrust_replay(market);
     }
 
+    pub fn is_sweeping(&self) -> bool {
+        self.recovery.sweeps.any_running()
+    }
+
     /// Whether a cancel that we want has yet to reach the venue.
     pub fn has_cancels_out(&self) -> bool {
         let mut counts = self.markets.ids().map(|market| self.orders.of_market(market));
-        self.recovery.sweeps.any_running() || counts.any(|counts| counts.cancelling > counts.swept)
+        self.is_sweeping() || counts.any(|counts| counts.cancelling > counts.swept)
     }
 }

@@ -77,6 +77,11 @@ impl Account {
             _ => return,
         };
         let denied = self.signals.iter().any(|signal| matches!(signal, Signal::Denied(_)));
+        if matches!(source, Source::Read(..)) && self.signals.iter().any(|signal| matches!(signal, Signal::Hold { .. }))
+        {
+            // A refused read says that nothing is left, which would close the budget to orders as well.
+            self.signals.retain(|signal| !matches!(signal, Signal::Usage { .. }));
+        }
         self.drain_signals(shared, Some(&source));
         match self.scheduler.flights.settle(&mut shared.budgets, shared.now, id) {
             Some(Flight { request: Request::Query(_, Some(caller)), .. }) => {

@@ -7,6 +7,7 @@ use crate::base::time::Time;
 use crate::engine::alarm::Alarm;
 use crate::engine::feeds::{BOOK, Switch};
 use crate::engine::links::{Due, Need, Role};
+use crate::engine::orders::Clearance;
 use crate::engine::output::Caller;
 use crate::engine::recovery::View;
 use crate::engine::scheduler::{Permit, Priority, Reader, Request};
@@ -26,6 +27,7 @@ impl Account {
         self.alarm = Alarm::new(Time::NEVER);
         self.scheduler.permits.update_reserves(&mut shared.budgets);
         self.tend_markets(shared);
+        self.value_orders(shared);
         self.tend_links(shared);
         self.tend_failover(shared);
         self.send_reads(shared);
@@ -51,6 +53,18 @@ impl Account {
                 self.risk.is_held(market),
             );
         }
+    }
+
+    /// Market orders that were taken without a book get their value once there is one.
+    fn value_orders(&mut self, shared: &mut Shared) {
+        if !self.risk.has_unvalued() || self.markets.ids().all(|market| self.feeds.touch(market).is_none()) {
+            return;
+        }
+        for key in self.orders.select(None, |order| !order.is_final() && order.is_unvalued()) {
+            let (order, touch) = (&self.orders[key], self.feeds.touch(self.orders[key].market()));
+            self.orders.set_clearance(key, Clearance { valued_at: touch.map(|(_, ask)| ask), ..order.clearance() });
+        }
+        self.apply_changes(shared);
     }
 
     fn needs(&self) -> Vec<Need> {

@@ -313,7 +313,7 @@ impl Feeds {
             let unchanged = feed.source == Some(socket) && feed.book.as_ref() == Some(&book);
             feed.repeats = if unchanged { feed.repeats + 1 } else { 0 };
             feed.upstream = Upstream::Running { socket, since: now, heard: now, traded: None };
-            alarm.set(if feed.book.is_none() { now } else { now + BOOK_SILENCE.0 });
+            alarm.set(if feed.source.is_none() { now } else { now + BOOK_SILENCE.0 });
             (feed.source, feed.book) = (Some(socket), Some(book));
             if !unchanged {
                 feed.tell_state(out, &self.account, &BOOK);

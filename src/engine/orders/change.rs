@@ -14,6 +14,8 @@ pub(in crate::engine) struct Standing {
     pub cancelling: bool,
     pub swept: bool,
     pub exit: bool,
+    /// It is a market order that was taken without a book, so `price` says nothing.
+    pub unvalued: bool,
     pub wants: Option<Want>,
     /// The highest price that it may trade at, and the most that may still fill.
     pub price: Decimal,

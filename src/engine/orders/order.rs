@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::change::{Retry, Standing, Want};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, Place};
+use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
 use crate::store::format::{SentAmend, Shown, VenueOrder};
 use crate::venue::{AmendStyle, MarketId, Verb};
 
@@ -67,7 +67,7 @@ pub(in crate::engine) enum Stage {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(in crate::engine) struct Clearance {
     pub exit: bool,
-    /// The price that it may trade at, where that is above its own.
+    /// The price that it may trade at, for a market order and where that is above its own.
     pub valued_at: Option<Decimal>,
 }
 
@@ -315,6 +315,11 @@ impl Order {
         self.clearance.exit
     }
 
+    /// It is a market order that was taken without a book, or in an earlier run.
+    pub fn is_unvalued(&self) -> bool {
+        self.place.order_type == OrderType::Market && self.clearance.valued_at.is_none() && !self.place.is_conditional()
+    }
+
     /// A stop that guards a position. It is no quote, and stays when quotes are pulled.
     pub fn is_protection(&self) -> bool {
         self.place.is_conditional() && (self.place.reduce_only || self.clearance.exit)
@@ -525,6 +530,7 @@ impl Order {
             cancelling: self.is_cancelling(),
             swept: self.is_swept(),
             exit: self.clearance.exit,
+            unvalued: self.is_unvalued(),
             wants: self.wants(now, style),
             price: price.unwrap_or_default(),
             left: if filled.is_zero() { worst.qty } else { (worst.qty - filled).max(Decimal::ZERO) },

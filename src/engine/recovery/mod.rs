@@ -119,7 +119,6 @@ impl Recovery {
             positions: Positions::default(),
             reconcile_every,
         };
-        recovery.rules.apply_profile(not_before, profile);
         recovery.apply_profile(now, profile, reconcile_every);
         recovery
     }
@@ -149,7 +148,9 @@ impl Recovery {
             self.positions.wanted(now, may_begin, alarm, &mut queries);
         }
         let is_wanted = |market| view.used[market] || self.rules.availability(market).is_some();
-        self.rules.wanted(now, is_wanted, alarm, &mut queries);
+        if self.tasks.any_answered() {
+            self.rules.wanted(now, is_wanted, alarm, &mut queries);
+        }
         queries
     }
 

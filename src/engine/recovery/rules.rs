@@ -35,10 +35,10 @@ impl Rules {
         Rules { markets: Vec::new(), together: profile.rules_together }
     }
 
-    pub(super) fn apply_profile(&mut self, not_before: Time, profile: &Profile) {
+    pub(super) fn apply_profile(&mut self, now: Time, profile: &Profile) {
         self.markets.resize_with(profile.markets.len(), || Market {
             availability: None,
-            due: not_before,
+            due: now,
             running: false,
             read: Time(0),
             blames: 0,

@@ -17,6 +17,7 @@ struct Task {
     signed: bool,
     /// It is required, and has yet to succeed.
     awaited: bool,
+    answered: bool,
     backoff: Backoff,
 }
 
@@ -24,13 +25,26 @@ impl Tasks {
     pub(super) fn new(profile: &Profile, not_before: Time) -> Tasks {
         let tasks = profile.tasks.iter().map(|spec| {
             let backoff = Backoff::new(secs(2), secs(30));
-            Task { due: Time(0), not_before, running: false, signed: spec.signed, awaited: spec.required, backoff }
+            Task {
+                due: Time(0),
+                not_before,
+                running: false,
+                signed: spec.signed,
+                awaited: spec.required,
+                answered: false,
+                backoff,
+            }
         });
         Tasks(tasks.collect())
     }
 
     pub fn are_done(&self) -> bool {
         self.0.iter().all(|task| !task.awaited)
+    }
+
+    /// Whether the venue has taken any call of this run, which shows that it has not banned us.
+    pub(super) fn any_answered(&self) -> bool {
+        self.0.iter().any(|task| task.answered)
     }
 
     pub fn hasten(&mut self, now: Time, task: usize) {
@@ -52,13 +66,14 @@ impl Tasks {
 
     /// It has another request to make.
     pub(super) fn on_more(&mut self, now: Time, task: usize) {
-        (self.0[task].running, self.0[task].due) = (false, now);
+        let task = &mut self.0[task];
+        (task.running, task.answered, task.due) = (false, true, now);
     }
 
     pub(super) fn on_done(&mut self, now: Time, task: usize, again: Duration) {
         let task = &mut self.0[task];
         task.backoff.reset();
-        (task.running, task.awaited) = (false, false);
+        (task.running, task.answered, task.awaited) = (false, true, false);
         (task.due, task.not_before) = (task.due.min(now + again), now + again.min(secs(3)));
     }
 

@@ -13,6 +13,8 @@ pub(in crate::engine) type Leg = (MarketId, u8);
 pub(super) struct Exposure {
     pub orders: u32,
     pub value: Decimal,
+    /// Orders whose value is not known.
+    pub unvalued: u32,
     pub legs: FxHashMap<Leg, Holding>,
 }
 
@@ -93,6 +95,7 @@ impl Exposure {
     /// An order has gone from `before` to `after`, and its value has changed by `value`.
     pub fn shift(&mut self, leg: Leg, place: &Place, before: &Standing, after: &Standing, value: Decimal) {
         self.orders = self.orders + u32::from(after.live) - u32::from(before.live);
+        self.unvalued = self.unvalued + u32::from(after.unvalued) - u32::from(before.unvalued);
         // Sums of very large values round, so no orders are worth exactly nothing.
         self.value = if self.orders == 0 { Decimal::ZERO } else { plus(self.value, value) };
         let open = &mut self.legs.entry(leg).or_default().open[place.side as usize];

@@ -87,6 +87,9 @@ pub(super) fn check(
         at_most("open orders", orders.into(), "max_open_orders", limits.max_open_orders.map(Decimal::from))?;
     }
     if limits.max_open_value.is_some() {
+        if exposure.unvalued > u32::from(old.unvalued) {
+            return Err("max_open_value cannot be checked: a market order is out, and there is no live book".into());
+        }
         let others = exposure.value.saturating_sub(value_of(old, proposal.inverse));
         let open = others.saturating_add(value(proposal.left(), "max_open_value")?);
         at_most("open value", open, "max_open_value", limits.max_open_value)?;

@@ -22,7 +22,7 @@ use super::orders::{Change, Clearance, Order, Standing, UNOWNED, plus};
 use super::pace::Pace;
 use super::settings::RiskLimits;
 use crate::base::time::{Time, secs};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, PositionCause, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, PositionCause, Side};
 use crate::venue::{Forced, MarketId, Position};
 
 /// A fill that is heard this long before a reading was asked for is surely in it.
@@ -72,8 +72,9 @@ pub(super) enum Exit {
 
 fn is_same_stake(before: &Standing, after: &Standing) -> bool {
     // Bits are much quicker to compare than values, and taking equal values for different does no harm.
-    let bits =
-        |of: &Standing| (of.live, of.slots > 0, of.cancelling, of.exit, of.left.serialize(), of.price.serialize());
+    let bits = |of: &Standing| {
+        (of.live, of.slots > 0, of.cancelling, of.exit, of.unvalued, of.left.serialize(), of.price.serialize())
+    };
     bits(before) == bits(after)
 }
 
@@ -103,6 +104,10 @@ impl Risk {
     pub fn is_held_by_other_than(&self, strategy: &Name, market: MarketId) -> bool {
         let own = (0..=2).filter(|index| !self.position(strategy, (market, *index)).is_zero()).count();
         self.markets.get(&market).is_some_and(|market| market.holders.iter().sum::<u32>() as usize > own)
+    }
+
+    pub fn has_unvalued(&self) -> bool {
+        self.all.unvalued > 0
     }
 
     pub fn next_move(&mut self) -> Option<Move> {
@@ -285,7 +290,8 @@ impl Risk {
         if exit < Exit::OfUnowned {
             self.check(now, limits, proposal)?;
         }
-        let valued_at = proposal.worst_price().filter(|price| Some(*price) > proposal.terms.price);
+        let is_market = proposal.place.order_type == OrderType::Market;
+        let valued_at = proposal.worst_price().filter(|price| is_market || Some(*price) > proposal.terms.price);
         Ok(Clearance { exit: exit != Exit::No, valued_at })
     }
 
