@@ -108,6 +108,9 @@ impl Account {
                 market,
                 self.risk.is_held(market),
             );
+            if owner != UNOWNED && self.risk.is_in_doubt((market, index)) {
+                self.doubt_position(shared.now, market);
+            }
             let (account, market, qty) = (self.name().clone(), self.market_name(market).clone(), qty.normalize());
             let row = PositionRow {
                 strategy: owner.clone(),

@@ -35,7 +35,7 @@ impl Account {
         self.apply_changes(shared);
     }
 
-    fn doubt_position(&mut self, now: Time, market: MarketId) {
+    pub(super) fn doubt_position(&mut self, now: Time, market: MarketId) {
         self.risk.doubt(market);
         self.recovery.check_position(self.venue.profile(), market, now + POSITION_LAG);
         self.alarm.set(now + POSITION_LAG);

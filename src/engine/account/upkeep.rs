@@ -61,8 +61,10 @@ impl Account {
             return;
         }
         for key in self.orders.select(None, |order| !order.is_final() && order.is_unvalued()) {
-            let (order, touch) = (&self.orders[key], self.feeds.touch(self.orders[key].market()));
-            self.orders.set_clearance(key, Clearance { valued_at: touch.map(|(_, ask)| ask), ..order.clearance() });
+            let order = &self.orders[key];
+            if let Some((_, ask)) = self.feeds.touch(order.market()) {
+                self.orders.set_clearance(key, Clearance { valued_at: Some(ask), ..order.clearance() });
+            }
         }
         self.apply_changes(shared);
     }

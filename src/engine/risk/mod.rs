@@ -110,6 +110,11 @@ impl Risk {
         self.all.unvalued > 0
     }
 
+    /// Whether what nobody owns on the leg waits for a reading.
+    pub fn is_in_doubt(&self, leg: Leg) -> bool {
+        self.unowned.get(&leg).is_some_and(|unowned| !unowned.is_confirmed())
+    }
+
     pub fn next_move(&mut self) -> Option<Move> {
         self.moves.pop_front()
     }
@@ -172,6 +177,10 @@ impl Risk {
             return;
         }
         self.shift(now, owner, leg, net, (None, None));
+        // A fill that is heard late may be what the venue's position has shown as nobody's.
+        if along(place.side, self.position(&UNOWNED, leg)) > Decimal::ZERO {
+            self.doubt(leg.0);
+        }
         // What a reduce-only order closes beyond its owner's position opens none: it was nobody's.
         let beyond = along(place.side, self.position(owner, leg)).min(filled);
         let taken = beyond.min(along(place.side, -self.position(&UNOWNED, leg)));

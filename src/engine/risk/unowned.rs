@@ -25,6 +25,10 @@ pub(in crate::engine) enum Reading {
 }
 
 impl Unowned {
+    pub fn is_confirmed(&self) -> bool {
+        self.confirmed
+    }
+
     pub fn doubt(&mut self) {
         self.confirmed = false;
     }

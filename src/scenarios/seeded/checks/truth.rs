@@ -41,7 +41,8 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
     let told = order.told.as_ref().ok_or_else(|| format!("{order} reached the venue, and had no event"))?;
     let agrees = match at_venue.state {
         State::Active | State::Untriggered => told.state == OrderState::Open,
-        State::Filled => told.state == OrderState::Filled,
+        // It can still fill after a sweep in a ban has been answered, which is what `fills_pending` warns of.
+        State::Filled => told.state == OrderState::Filled || told.fills_pending,
         State::Cancelled | State::Rejected => matches!(told.state, OrderState::Cancelled | OrderState::Rejected),
         _ => false,
     };
@@ -77,7 +78,7 @@ impl Judge {
             // Each comparison is waited for even when it is not judged, so that `CHECKS` does not change the play.
             while let Err(difference) = compare(self, world) {
                 if world.now >= began.max(self.conditions.calm_since()) + bound || world.now >= began + bound * 3 {
-                    self.checks.fail(name, difference);
+                    self.checks.fail(name, format!("{difference}\n{}", json!(world.status())));
                     break;
                 }
                 self.wait(world, secs(1));
