@@ -112,15 +112,14 @@ impl Permits {
         self.reserves_changed = true;
     }
 
-    /// Holds back enough to cancel what is out, and the next order too, up to the configured share.
+    /// Tells the budgets how many orders they may have to cancel.
     pub fn update_reserves(&mut self, budgets: &mut Budgets) {
         if std::mem::take(&mut self.reserves_changed) {
             for Reserve { budget, orders, claimed } in &mut self.reserves {
                 let budget = &mut budgets[self.indexes[*budget]];
                 // A host's budget holds back for the orders of all its accounts.
                 budget.to_cancel = budget.to_cancel + *orders - std::mem::replace(claimed, *orders);
-                let most = u64::from(budget.spec.limit) * u64::from(self.reserve_percent) / 100;
-                budget.reserve = (budget.to_cancel + 1).min(most as u32);
+                budget.reserve_percent = self.reserve_percent;
             }
         }
     }
@@ -309,11 +308,11 @@ impl Permits {
             let closed = budget.held(now).map(|(until, _)| until);
             let reads_closed = budget.reads_held.into_iter().max().filter(|until| now < *until);
             // A venue with a long table of endpoints shows those that have been used.
-            if self.indexes.len() > 16 && budget.spent == 0 && budget.reserve == 0 && closed.is_none() {
+            if self.indexes.len() > 16 && budget.spent == 0 && budget.reserve() == 0 && closed.is_none() {
                 continue;
             }
             let (used, outside) = (budget.used(now) as u32, budget.outside(now));
-            let reserved = budget.reserve + budget.exit_reserve(now);
+            let reserved = budget.reserve() + budget.exit_reserve(now);
             let row = BudgetStatus {
                 limit: budget.spec.limit,
                 window_ms: millis(budget.spec.window),

@@ -35,8 +35,8 @@ pub(in crate::engine) struct Budget {
     /// The share of a smoothed budget that may go at once.
     pub burst_percent: u32,
     pub hold: Option<(Time, HoldKind)>,
-    /// Held back for cancels.
-    pub reserve: u32,
+    /// The largest share that is held back for cancels.
+    pub reserve_percent: u32,
     /// Orders whose cancels would draw on it.
     pub to_cancel: u32,
     /// Until when one more unit is held back, for an exit.
@@ -77,7 +77,7 @@ impl Budget {
             spec,
             burst_percent,
             hold: None,
-            reserve: 0,
+            reserve_percent: 0,
             to_cancel: 0,
             exit_reserve_until: Time(0),
             reads_held: [Time(0); 2],
@@ -128,6 +128,12 @@ impl Budget {
         if now < self.outside_until { self.outside } else { 0 }
     }
 
+    /// Enough to cancel what is out, and the next order too, up to the configured share.
+    pub fn reserve(&self) -> u32 {
+        let most = u64::from(self.spec.limit) * u64::from(self.reserve_percent) / 100;
+        (self.to_cancel + 1).min(most as u32)
+    }
+
     /// A small budget has no unit to spare.
     pub fn exit_reserve(&self, now: Time) -> u32 {
         u32::from(now < self.exit_reserve_until && self.spec.limit >= 10)
@@ -145,10 +151,10 @@ impl Budget {
     }
 
     fn cached(&self, now: Time, priority: Priority) -> i64 {
-        let free = self.room.hard - i64::from(self.reserve + self.exit_reserve(now)) - self.room.caution;
+        let free = self.room.hard - i64::from(self.reserve() + self.exit_reserve(now)) - self.room.caution;
         match priority {
             Priority::Cancel => self.room.hard,
-            Priority::Exit => self.room.hard - i64::from(self.reserve),
+            Priority::Exit => self.room.hard - i64::from(self.reserve()),
             Priority::Upkeep => free,
             // However far cancels have run ahead of the smoothing, orders keep trickling.
             Priority::Order if now.since(self.last_spend) >= self.spec.window / 20 => free.min(self.room.smooth.max(1)),
@@ -185,7 +191,7 @@ impl Budget {
             used = used.max(self.weighted(now));
         }
         let ours = limit - outside - margin;
-        let smooth = if self.spec.smooth { self.envelope(now, ours - i64::from(self.reserve)) } else { i64::MAX };
+        let smooth = if self.spec.smooth { self.envelope(now, ours - i64::from(self.reserve())) } else { i64::MAX };
         let peak = if now < self.peak.1 { i64::from(self.peak.0) } else { 0 };
         let caution = ((peak + (peak + 3) / 4).min(limit * 9 / 10) - outside - margin).max(0);
         self.room = Room { hard: ours - used as i64, smooth, caution, good_until: self.on_grid(Time(now.0 + 1)) };

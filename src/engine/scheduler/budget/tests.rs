@@ -59,11 +59,19 @@ fn a_unit_counts_from_its_reply() {
 #[test]
 fn only_cancels_reach_the_reserve() {
     let mut budget = budget(100, Counter::Rolling, true);
-    budget.reserve = 20;
+    (budget.to_cancel, budget.reserve_percent) = (19, 50);
     assert_eq!(
         [Priority::Cancel, Priority::Upkeep, Priority::Order].map(|p| budget.room(START, p, 999)),
         [100, 80, 20]
     );
+}
+
+#[test]
+fn the_reserve_shrinks_with_a_lowered_limit() {
+    let mut budget = budget(50, Counter::Rolling, false);
+    (budget.to_cancel, budget.reserve_percent) = (20, 50);
+    budget.set_spec(BudgetSpec { limit: 6, ..budget.spec.clone() });
+    assert_eq!(budget.room(START, Priority::Upkeep, 999), 3);
 }
 
 #[test]
