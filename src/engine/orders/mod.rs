@@ -6,6 +6,8 @@
 mod change;
 mod foreign;
 mod order;
+mod reason;
+mod state;
 mod stored;
 mod table;
 #[cfg(test)]
@@ -19,15 +21,18 @@ use std::time::Duration;
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::foreign::Foreign;
 pub(super) use self::foreign::ForeignChange;
-use self::order::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, State, Wish, Working};
-pub(super) use self::order::{Clearance, Order, QueuedAmend, Reason, Stage, Terms, plus};
+pub(super) use self::order::{Clearance, Order, Stage, Terms, plus};
+pub(super) use self::reason::Reason;
+pub(super) use self::state::QueuedAmend;
+use self::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, State, Wish, Working};
 pub(super) use self::stored::restore;
 use self::table::Table;
 pub(super) use self::table::{MarketCounts, StrategyCounts};
 pub(super) use self::transitions::Sighting;
+use self::transitions::{end_unsent, take_replacement};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderEvent, Place};
+use crate::protocol::{Decimal, Error, Name, OrderEvent, Place};
 use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
 
@@ -36,7 +41,6 @@ pub(super) type OrderKey = u64;
 /// The owner of what is on the account and belongs to no strategy. No client can take this name.
 pub(super) const UNOWNED: Name = Name::new_static("(unowned)");
 
-const MAX_VENUE_ORDERS: usize = 8;
 const MAX_PARKED: usize = 5000;
 const PARK_TIME: Duration = secs(120);
 /// How long the venue may take to carry out a sweep that it has answered.
@@ -533,33 +537,4 @@ pub(super) struct NewOrder {
     pub price: Option<Decimal>,
     pub deadline: Time,
     pub clearance: Clearance,
-}
-
-fn end_unsent(order: &mut Order, now: Time, error: Error) {
-    if error.code == ErrorCode::Expired {
-        order.end(now, End::Expired(Reason::TTL, Some(Box::new(error))));
-    } else {
-        order.reject(now, Box::new(error));
-    }
-}
-
-/// The venue's order `id` now stands for this one. Returns the id of an earlier one that is no longer kept.
-fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) -> Option<Name> {
-    let settled = order.venue_orders.iter().position(|known| known.reported <= known.executed);
-    let dropped =
-        settled.filter(|_| order.venue_orders.len() >= MAX_VENUE_ORDERS).map(|at| order.venue_orders.remove(at));
-    order.carried = plus(order.carried, dropped.as_ref().map_or(Decimal::ZERO, VenueOrder::filled));
-    order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
-    (order.price, order.size) = (amend.price, amend.size);
-    // The strategy hears of the new id even if the terms are the same.
-    order.shown = None;
-    let working = order.working_mut()?;
-    if working.amending.get().is_some_and(|pending| pending.wire == amend.wire) {
-        working.amending = Amending::No;
-    }
-    (working.lost_amend, working.lookup.missing, working.updated_ms) = (None, None, 0);
-    if let Some(cancel) = working.cancel() {
-        cancel.step = CancelStep::Ready;
-    }
-    dropped?.venue_id
 }

@@ -1,51 +1,20 @@
-//! One order: its state, and its terms.
+//! One order: its terms, and what follows from its state.
 
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::change::{Retry, Standing, Want};
-use crate::base::time::{Time, ms, secs};
+use super::change::{Standing, Want};
+use super::reason::Reason;
+use super::state::{Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish, Working};
+use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
-use crate::store::format::{SentAmend, Shown, VenueOrder};
+use crate::store::format::{Shown, VenueOrder};
 use crate::venue::{AmendStyle, MarketId, Verb};
 
-/// How long a request may go without its outcome before the order is looked up.
-pub(in crate::engine) const ANSWER_WAIT: Duration = secs(3);
-/// How long a cancel that the venue has acknowledged may take before it is sent again.
-const CANCEL_WAIT: Duration = secs(10);
 /// How long a final order is kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);
-
-/// Why an order is cancelled, or why it ended other than filled: the word that the strategy gets.
-#[derive(Clone, Debug, PartialEq)]
-pub(in crate::engine) struct Reason(pub(super) Name);
-
-impl Reason {
-    pub const REQUESTED: Reason = Reason::new("requested");
-    pub const DISCONNECT: Reason = Reason::new("disconnect");
-    pub const HEARTBEAT: Reason = Reason::new("heartbeat");
-    pub const OWNER_ABSENT: Reason = Reason::new("owner_absent");
-    pub const HALTED: Reason = Reason::new("halted");
-    pub const SHUTDOWN: Reason = Reason::new("shutdown");
-    pub const BANNED: Reason = Reason::new("banned");
-    pub const OUTAGE: Reason = Reason::new("outage");
-    pub const MARKET_SWEPT: Reason = Reason::new("market_swept");
-    pub const MARKET_REMOVED: Reason = Reason::new("market_removed");
-    pub(super) const STUCK_PENDING: Reason = Reason::new("stuck_pending");
-    pub(super) const UNOWNED: Reason = Reason::new("unowned");
-    pub(super) const UNFILLED: Reason = Reason::new("unfilled");
-    pub(super) const VENUE: Reason = Reason::new("venue");
-    pub(super) const REPLACED_ELSEWHERE: Reason = Reason::new("replaced_elsewhere");
-    pub(super) const NOT_FOUND: Reason = Reason::new("not_found");
-    pub(super) const TTL: Reason = Reason::new("ttl");
-    pub(super) const RESTART: Reason = Reason::new("restart");
-
-    const fn new(word: &'static str) -> Reason {
-        Reason(Name::new_static(word))
-    }
-}
 
 /// A price and a total size, fills included.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,180 +67,10 @@ pub(in crate::engine) struct Order {
     pub(super) amend_error: Option<Box<Error>>,
 }
 
-pub(super) enum State {
-    Queued {
-        deadline: Time,
-    },
-    /// The venue may hold it.
-    Working(Working),
-    Ended {
-        at: Time,
-        end: End,
-    },
-}
-
-pub(super) enum End {
-    Filled,
-    /// With `fills_pending`, it ended in a sweep and its fills have not been read since.
-    Cancelled {
-        reason: Reason,
-        fills_pending: bool,
-    },
-    Rejected(Reason, Option<Box<Error>>),
-    Expired(Reason, Option<Box<Error>>),
-}
-
-#[derive(Default)]
-pub(super) struct Working {
-    pub ack: Ack,
-    pub wish: Wish,
-    pub amending: Amending,
-    /// An amend that we gave up on, in case it turns out to have happened.
-    pub lost_amend: Option<Box<SentAmend>>,
-    pub lookup: Lookup,
-    /// The venue's time of the report that the terms are from.
-    pub updated_ms: u64,
-}
-
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Ack {
-    #[default]
-    Sent,
-    /// The place has had no answer.
-    Unknown,
-    Open,
-}
-
-/// What is wanted of a working order.
-#[derive(Default)]
-pub(super) enum Wish {
-    #[default]
-    Rest,
-    Amend(Box<QueuedAmend>),
-    Cancel(Cancel),
-}
-
-/// It changes only what it names.
-#[derive(Clone, Copy)]
-pub(in crate::engine) struct QueuedAmend {
-    pub price: Option<Decimal>,
-    pub qty: Option<Decimal>,
-    pub deadline: Time,
-}
-
-pub(super) struct Cancel {
-    pub reason: Reason,
-    pub step: CancelStep,
-    pub attempts: u32,
-    /// Whether the latest attempt went by REST.
-    pub by_rest: bool,
-    /// How the latest attempt failed.
-    pub retry: Option<Retry>,
-    pub refusal: Option<Box<Error>>,
-    /// A cancel-all by REST covers it.
-    pub swept: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum CancelStep {
-    /// Goes as soon as the order has an id.
-    Ready,
-    Sent {
-        at: Time,
-        acknowledged: bool,
-    },
-    /// Failed, and goes again at this time.
-    Paused(Time),
-}
-
-#[derive(Default)]
-pub(super) enum Amending {
-    #[default]
-    No,
-    Sent(Box<SentAmend>),
-    /// The venue's order has been replaced, by one that we have not seen.
-    Replaced(Box<SentAmend>),
-}
-
-/// Asking the venue about an order that it has gone quiet about.
-#[derive(Default)]
-pub(super) struct Lookup {
-    pub at: Option<Time>,
-    pub running: bool,
-    pub count: u32,
-    /// How many in a row did not find it, and when the first left.
-    pub missing: Option<(u32, Time)>,
-}
-
 /// Most of what an order adds up is zero, and adding decimals is slow.
 #[inline]
 pub(in crate::engine) fn plus(sum: Decimal, more: Decimal) -> Decimal {
     if more.is_zero() { sum } else { sum.saturating_add(more) }
-}
-
-impl Cancel {
-    pub fn new(reason: Reason) -> Cancel {
-        Cancel {
-            reason,
-            step: CancelStep::Ready,
-            attempts: 0,
-            by_rest: false,
-            retry: None,
-            refusal: None,
-            swept: false,
-        }
-    }
-
-    /// The first failure is made up for at once, and later ones ever more slowly.
-    pub fn fail(&mut self, now: Time, retry: Retry) {
-        self.retry = Some(retry);
-        self.step = match self.attempts {
-            0 | 1 => CancelStep::Ready,
-            attempts => CancelStep::Paused(now + ms(50 << (attempts - 1).min(8))),
-        };
-    }
-
-    /// When it goes again, unless the order has ended by then.
-    pub fn due(&self) -> Option<Time> {
-        match self.step {
-            CancelStep::Ready => None,
-            CancelStep::Sent { at, acknowledged: false } => Some(at + ANSWER_WAIT),
-            CancelStep::Sent { at, acknowledged: true } => Some(at + CANCEL_WAIT),
-            CancelStep::Paused(until) => Some(until),
-        }
-    }
-}
-
-impl Amending {
-    pub fn get(&self) -> Option<&SentAmend> {
-        match self {
-            Amending::No => None,
-            Amending::Sent(amend) | Amending::Replaced(amend) => Some(amend),
-        }
-    }
-
-    pub fn take(&mut self) -> Option<Box<SentAmend>> {
-        match std::mem::take(self) {
-            Amending::No => None,
-            Amending::Sent(amend) | Amending::Replaced(amend) => Some(amend),
-        }
-    }
-}
-
-impl Working {
-    pub fn cancel(&mut self) -> Option<&mut Cancel> {
-        if let Wish::Cancel(cancel) = &mut self.wish { Some(cancel) } else { None }
-    }
-
-    /// Asks the venue about the order at `at`, or sooner if that is already planned.
-    pub fn look_up_by(&mut self, at: Time) {
-        self.lookup.at = Some(self.lookup.at.map_or(at, |planned| planned.min(at)));
-    }
-
-    /// A cancel needs the venue's id, and until this time an amend that replaces is expected to change it.
-    fn replacing_until(&self, style: AmendStyle) -> Option<Time> {
-        self.amending.get().filter(|_| style == AmendStyle::Replace).map(|amend| amend.sent + ANSWER_WAIT)
-    }
 }
 
 impl Order {

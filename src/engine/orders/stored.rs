@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::order::{ANSWER_WAIT, Ack, Amending, Cancel, End, Order, Reason, State, Wish, Working};
+use super::order::Order;
+use super::reason::Reason;
+use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, End, State, Wish, Working};
 use crate::base::time::Time;
 use crate::protocol::{Error, ErrorCode, Name, OrderState};
 use crate::store::format::{Phase, StoredOrder};

@@ -6,7 +6,8 @@ use rustc_hash::FxHashMap;
 
 use super::OrderKey;
 use super::change::{Change, Standing, Want};
-use super::order::{Order, Reason};
+use super::order::Order;
+use super::reason::Reason;
 use super::stored::store;
 use crate::base::time::Time;
 use crate::engine::recent::Recent;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::protocol::{OrderState, Side};
+use crate::protocol::{ErrorCode, OrderState, Side};
 
 pub const START: Time = Time(1_000_000_000);
 

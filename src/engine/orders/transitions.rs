@@ -3,12 +3,16 @@
 use std::time::Duration;
 
 use super::change::{CancelFailure, Retry};
-use super::order::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, Order, Reason, Stage, Wish};
+use super::order::{Order, Stage, plus};
+use super::reason::Reason;
+use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, Wish};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Error, ErrorCode, OrderType};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType};
+use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, OrderRef, Outcome, Report, Status};
 
+const MAX_VENUE_ORDERS: usize = 8;
 /// An order that is still pending then is cancelled.
 const STUCK_AFTER: Duration = secs(30);
 /// An order is taken to be absent after this many lookups over this long.
@@ -235,7 +239,10 @@ pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, sighting: Sig
             } else if status == Status::Open && cancel.swept {
                 // It has outlived the sweep, or was not there yet.
                 cancel.swept = matches!(cancel.step, CancelStep::Sent { .. });
-            } else if status == Status::Open && cancel.refusal.is_some() && working.amending.get().is_none() {
+            }
+            // More lookups would only spend the budget of healthy markets. The next cancel or sweep plans another.
+            let may_work = matches!(cancel.step, CancelStep::Sent { .. }) && (cancel.swept || cancel.refusal.is_none());
+            if status == Status::Open && !may_work && working.amending.get().is_none() {
                 working.lookup.at = None;
             }
         }
@@ -266,4 +273,33 @@ fn absent(order: &mut Order, now: Time, asked: Time) {
         let error = Error::new(ErrorCode::OutcomeUnknown, "the venue gave no answer, and has no such order");
         order.end(now, End::Rejected(Reason::NOT_FOUND, Some(Box::new(error))));
     }
+}
+
+pub(super) fn end_unsent(order: &mut Order, now: Time, error: Error) {
+    if error.code == ErrorCode::Expired {
+        order.end(now, End::Expired(Reason::TTL, Some(Box::new(error))));
+    } else {
+        order.reject(now, Box::new(error));
+    }
+}
+
+/// The venue's order `id` now stands for this one. Returns the id of an earlier one that is no longer kept.
+pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) -> Option<Name> {
+    let settled = order.venue_orders.iter().position(|known| known.reported <= known.executed);
+    let dropped =
+        settled.filter(|_| order.venue_orders.len() >= MAX_VENUE_ORDERS).map(|at| order.venue_orders.remove(at));
+    order.carried = plus(order.carried, dropped.as_ref().map_or(Decimal::ZERO, VenueOrder::filled));
+    order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
+    (order.price, order.size) = (amend.price, amend.size);
+    // The strategy hears of the new id even if the terms are the same.
+    order.shown = None;
+    let working = order.working_mut()?;
+    if working.amending.get().is_some_and(|pending| pending.wire == amend.wire) {
+        working.amending = Amending::No;
+    }
+    (working.lost_amend, working.lookup.missing, working.updated_ms) = (None, None, 0);
+    if let Some(cancel) = working.cancel() {
+        cancel.step = CancelStep::Ready;
+    }
+    dropped?.venue_id
 }
