@@ -11,6 +11,7 @@ use super::twin::Twin;
 use crate::base::time::Time;
 use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Name};
+use crate::store::Saved;
 
 pub(super) struct Shared {
     pub now: Time,
@@ -31,6 +32,27 @@ pub(super) struct Shared {
 }
 
 impl Shared {
+    /// `seed` drives the jitter.
+    pub fn new(now: Time, saved: &Saved, seed: u64) -> Shared {
+        // Ids follow the clock as well, so that they stay unique when the journal is lost.
+        let last_id = saved.last_id.max(now.0);
+        Shared {
+            now,
+            budgets: Budgets::default(),
+            grants: Grants::default(),
+            halts: Halts::new(saved.halts.clone()),
+            twin: Twin::new(saved, last_id),
+            last_seq: saved.last_seq,
+            last_id,
+            random: fastrand::Rng::with_seed(seed),
+            journal_error: None,
+            stopping: false,
+            out: Output::default(),
+            announcements: Vec::new(),
+            orphans: Vec::new(),
+        }
+    }
+
     pub fn next_id(&mut self) -> WireId {
         self.last_id += 1;
         self.last_id

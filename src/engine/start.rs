@@ -2,10 +2,8 @@
 
 use super::account::Account;
 use super::orders::UNOWNED;
-use super::risk::Halts;
 use super::sessions::Sessions;
 use super::shared::Shared;
-use super::twin::Twin;
 use super::{AccountSettings, Engine, Settings};
 use crate::base::time::Time;
 use crate::store::format::read_order;
@@ -28,25 +26,8 @@ fn with_removed_markets(settings: &AccountSettings, saved: &Saved) -> AccountSet
 }
 
 impl Engine {
-    /// `seed` drives the jitter.
     pub fn new(settings: Settings, saved: Saved, now: Time, seed: u64) -> Result<Engine, String> {
-        // Ids follow the clock as well, so that they stay unique when the journal is lost.
-        let last_id = saved.last_id.max(now.0);
-        let mut shared = Shared {
-            now,
-            budgets: Default::default(),
-            grants: Default::default(),
-            halts: Halts::new(saved.halts.clone()),
-            twin: Twin::new(&saved, last_id),
-            last_seq: saved.last_seq,
-            last_id,
-            random: fastrand::Rng::with_seed(seed),
-            journal_error: None,
-            stopping: false,
-            out: Default::default(),
-            announcements: Vec::new(),
-            orphans: Vec::new(),
-        };
+        let mut shared = Shared::new(now, &saved, seed);
         let mut accounts = Vec::new();
         for (id, account) in settings.accounts.iter().enumerate() {
             accounts.push(Account::new(
