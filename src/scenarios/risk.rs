@@ -1,30 +1,10 @@
 //! Risk limits, halts, heartbeats and what an admin sees.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::bot::Bot;
-use super::world::World;
+use super::world::{VENUES, World, account_table, verdict};
 use crate::base::time::{ms, secs};
 use crate::protocol::{AccountState, Event, OrderState};
-
-fn verdict(reply: Value) -> String {
-    reply["error"]["message"].as_str().unwrap_or("ok").to_owned()
-}
-
-fn admin(world: &mut World) -> usize {
-    world.bots.push(Bot::default());
-    let bot = world.bots.len() - 1;
-    world.connect(bot, 0);
-    world.ask(bot, json!({"op": "hello"}));
-    bot
-}
-
-fn restart(world: &mut World) {
-    world.crash();
-    world.start();
-    world.rejoin(0);
-    world.run(secs(3));
-}
 
 #[test]
 fn each_limit_refuses_by_name_for_a_strategy_and_for_an_account() {
@@ -78,7 +58,7 @@ fn exits_are_never_blocked_and_positions_outlast_a_restart() {
         world.place(0, id, json!({"price": "2501", "qty": "2"}));
         world.await_order(0, id, OrderState::Filled, secs(1));
     }
-    restart(&mut world);
+    world.restart();
     assert_eq!(world.ask(0, json!({"op": "status"}))["positions"][0]["qty"], "4");
     assert!(verdict(world.place(0, "more", json!({}))).contains("max_position"));
     let sell = |qty| json!({"side": "sell", "price": "2900", "qty": qty});
@@ -86,7 +66,7 @@ fn exits_are_never_blocked_and_positions_outlast_a_restart() {
     assert_eq!(verdict(world.place(0, "exit", sell("4"))), "ok");
     assert!(verdict(world.place(0, "twice", sell("4"))).contains("max_order_qty"));
 
-    let (other, admin) = (world.join("b"), admin(&mut world));
+    let (other, admin) = (world.join("b"), world.admin());
     assert_eq!(world.ask(other, json!({"op": "status"}))["positions"], json!([]));
     world.ask(admin, json!({"op": "set_position", "strategy": "a", "account": "main", "market": "ETH-USDT", "qty": 0}));
     world.rest(0, 0, "more");
@@ -114,19 +94,19 @@ fn a_halt_cancels_refuses_and_holds_until_resumed() {
             request
         };
         assert_eq!(world.ask(0, request("halt"))["error"]["code"], "forbidden");
-        let operator = admin(&mut world);
+        let operator = world.admin();
         assert_eq!(world.ask(operator, request("halt"))["count"], 2 - open);
-        restart(&mut world);
+        world.restart();
         assert_eq!((world.stat("open"), world.status().state == AccountState::Halted), (open, open == 0));
         assert_eq!(world.place(0, "p", json!({}))["error"]["code"], "halted");
         assert_eq!(world.ask(0, request("resume"))["error"]["code"], "forbidden");
-        let operator = admin(&mut world);
+        let operator = world.admin();
         assert_eq!(
             world.ask(operator, json!({"op": "resume", "account": "main", "strategy": "a"}))["error"]["code"],
             "halted"
         );
         world.ask(operator, request("resume"));
-        restart(&mut world);
+        world.restart();
         world.rest(0, 0, "p");
     }
 }
@@ -152,7 +132,7 @@ fn a_hung_strategy_loses_its_orders() {
 #[test]
 fn only_an_admin_sees_and_cancels_every_strategys_orders() {
     let mut world = World::ready("rails --still", "");
-    let (other, admin) = (world.join("b"), admin(&mut world));
+    let (other, admin) = (world.join("b"), world.admin());
     let (watch, cancel) = (
         json!({"op": "subscribe", "account": "main", "channel": "orders"}),
         json!({"op": "cancel", "account": "main", "client_order_id": "o", "strategy": "a"}),
@@ -184,4 +164,76 @@ fn a_strategy_can_follow_its_budget() {
         .collect();
     // The place, and the cancel that is now held back for it.
     assert!(matches!(left[..], [before, after] if before == after + 2), "{left:?}");
+}
+
+#[test]
+fn a_neighbours_position_makes_no_exit() {
+    let mut world = World::ready("bybit --still", "risk = { max_order_qty = 2, price_collar_percent = 1 }");
+    (0..5).for_each(|_| world.take(0, "buy", "2"));
+    let flat = world.join("b");
+    for (order, limit) in [
+        (json!({"side": "sell", "price": "2499", "qty": "10"}), "max_order_qty"),
+        (json!({"side": "sell", "price": "2499", "qty": "5", "reduce_only": true}), "max_order_qty"),
+        (json!({"side": "sell", "price": "2450", "qty": "1"}), "collar"),
+    ] {
+        assert!(verdict(world.place(flat, "o", order)).contains(limit));
+    }
+    let other_leg = json!({"side": "sell", "price": "2499", "qty": "3", "position_index": 2});
+    assert!(verdict(world.place(0, "o", other_leg)).contains("max_order_qty"));
+    world.take(0, "sell", "10");
+}
+
+#[test]
+fn an_amend_is_checked_with_the_one_before_it_in_flight() {
+    let mut world = World::ready("bybit --still", "risk = { max_order_value = 2500 }");
+    world.place(0, "o", json!({"price": "250", "qty": "10"}));
+    world.await_order(0, "o", OrderState::Open, secs(1));
+    assert_eq!(verdict(world.amend(0, "o", json!({"price": "2400", "qty": "1"}))), "ok");
+    assert!(verdict(world.amend(0, "o", json!({"qty": "10"}))).contains("order value 24000"));
+}
+
+#[test]
+fn a_conditional_order_is_collared_around_its_trigger() {
+    let mut world = World::ready("bybit --still", "risk = { price_collar_percent = 1 }");
+    let stop = |price| json!({"side": "sell", "price": price, "trigger_price": "2000", "trigger_direction": "fall"});
+    assert!(verdict(world.place(0, "o", stop("100"))).contains("collar of 1980 to 2020"));
+    assert_eq!(verdict(world.place(0, "o", stop("1990"))), "ok");
+}
+
+#[test]
+fn a_book_that_freezes_on_a_live_socket_values_nothing_and_is_subscribed_again() {
+    let mut world = World::ready("bybit", "risk = { max_order_value = 1000 }");
+    world.net.sent = Some(Vec::new());
+    world.net.tamper =
+        Some(Box::new(|text| if text.contains("\"topic\":\"orderbook") { vec![] } else { vec![text.into()] }));
+    world.run(secs(90));
+    let market_buy = json!({"type": "market", "price": "1", "qty": "10"});
+    assert!(verdict(world.place(0, "o", market_buy.clone())).contains("no live book"));
+    assert!(world.count_sent("orderbook") > 0);
+    world.net.tamper = None;
+    world.run(secs(120));
+    assert!(verdict(world.place(0, "o", market_buy)).contains("is over max_order_value"));
+}
+
+#[test]
+fn a_quiet_book_stays_live() {
+    for (venue, _) in VENUES {
+        let mut world = World::ready(&format!("{venue} --still"), "risk = { price_collar_percent = 50 }");
+        for index in 0..40 {
+            world.run(secs(7));
+            world.rest(0, 0, &format!("o{index}"));
+            world.cancel(0, &format!("o{index}"));
+        }
+        world.assert_clean();
+    }
+}
+
+#[test]
+fn lowering_a_size_passes_a_limit_that_has_been_tightened() {
+    let mut world = World::ready("bybit --still", "");
+    world.place(0, "o", json!({"qty": "5"}));
+    world.await_order(0, "o", OrderState::Open, secs(1));
+    world.reload(&(account_table("main", "bybit", "demo") + "risk = { max_order_qty = 1 }"));
+    assert_eq!(verdict(world.amend(0, "o", json!({"qty": "4"}))), "ok");
+    assert!(verdict(world.amend(0, "o", json!({"qty": "4.5"}))).contains("max_order_qty"));
 }

@@ -1,20 +1,22 @@
 //! A gateway, a simulated venue, strategies and the network between them.
 
 mod stall;
+mod steps;
 
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use self::stall::Stall;
-use super::bot::{Bot, Greed};
+pub use self::steps::verdict;
+use super::bot::Bot;
 use super::network::{Network, Packet};
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::daemon::Gateway;
 use crate::engine::Input;
 use crate::protocol::parse::{Parsed, parse};
-use crate::protocol::{AccountState, AccountStatus, Decimal, OrderState};
+use crate::protocol::{AccountState, AccountStatus, OrderState};
 use crate::sim::Options;
 use crate::sim::exchange::{Backend, Exchange};
 use crate::store::{Origin, Store};
@@ -124,9 +126,14 @@ impl World {
         self.gateway().step(now);
     }
 
-    /// Applies a config to the running gateway, and keeps it for the next start.
-    pub fn reload(&mut self, config: &str) {
+    /// Sets the config for the next start.
+    pub fn configure(&mut self, config: &str) {
         self.config = read_config(config);
+    }
+
+    /// Applies it to the running gateway as well.
+    pub fn reload(&mut self, config: &str) {
+        self.configure(config);
         let settings = self.config.engine.clone();
         self.gateway().engine.reload(settings).unwrap();
         self.step();
@@ -215,56 +222,6 @@ impl World {
         let id = self.tell(bot, request);
         self.until(secs(30), |world| world.bots[bot].replies.contains_key(&id));
         self.bots[bot].replies[&id].clone()
-    }
-
-    /// The venue's mid price in one of the two markets, moved by some ticks.
-    pub fn price(&mut self, market: usize, ticks: i64) -> Decimal {
-        let name = self.markets[market];
-        let floor = &self.backend().floor;
-        let market = &floor.markets[floor.market(name).unwrap()];
-        (market.mid + market.tick * Decimal::from(ticks)).normalize()
-    }
-
-    /// A buy that is too far from the market to fill.
-    pub fn order(&mut self, market: usize, id: &str) -> Value {
-        let price = self.price(market, -200);
-        json!({"op": "place", "account": "main", "market": self.markets[market], "client_order_id": id, "side": "buy", "price": price, "qty": "1"})
-    }
-
-    pub fn place(&mut self, bot: usize, id: &str, changes: Value) -> Value {
-        let mut place = self.order(0, id);
-        place.as_object_mut().unwrap().extend(changes.as_object().cloned().unwrap_or_default());
-        self.ask(bot, place)
-    }
-
-    /// Places an order, and runs until it is open.
-    #[track_caller]
-    pub fn rest(&mut self, bot: usize, market: usize, id: &str) {
-        let mut place = self.order(market, id);
-        place["ttl_ms"] = 60_000.into();
-        let reply = self.ask(bot, place);
-        assert_eq!(reply["ok"], true, "{reply}");
-        self.await_order(bot, id, OrderState::Open, secs(60));
-    }
-
-    pub fn cancel(&mut self, bot: usize, id: &str) -> Value {
-        self.ask(bot, json!({"op": "cancel", "account": "main", "client_order_id": id}))
-    }
-
-    pub fn amend(&mut self, bot: usize, id: &str, mut changes: Value) -> Value {
-        (changes["op"], changes["account"], changes["client_order_id"]) = ("amend".into(), "main".into(), id.into());
-        self.ask(bot, changes)
-    }
-
-    /// With `ioc` its orders end by themselves, so that it only ever places.
-    pub fn make_greedy(&mut self, bot: usize, market: usize, depth: usize, ioc: bool) {
-        let mut order = self.order(market, "");
-        (order["ttl_ms"], order["account"]) = (3_600_000.into(), self.bots[bot].account.clone().into());
-        if ioc {
-            order["time_in_force"] = "ioc".into();
-        }
-        self.bots[bot].greed = Some(Greed { order, depth, placed: 0 });
-        self.bots[bot].top_up();
     }
 
     pub fn ban(&mut self) {

@@ -109,11 +109,11 @@ impl Bybit {
         })
     }
 
-    /// The account that a key opens: the key itself is account 0, and `KEY-n` is account n.
+    /// The account that a key opens: `KEY-n` is account n, and the key itself is another key of account 0.
     fn account(&self, key: &str) -> Option<usize> {
         match key.strip_prefix(&self.options.key)? {
             "" => Some(0),
-            suffix => suffix.strip_prefix('-')?.parse().ok().filter(|number| (1..1000).contains(number)),
+            suffix => suffix.strip_prefix('-')?.parse().ok().filter(|number| *number < 1000),
         }
     }
 

@@ -1,0 +1,123 @@
+//! What strategies and operators do in many scenarios.
+
+use serde_json::{Value, json};
+
+use super::World;
+use crate::base::time::secs;
+use crate::protocol::{Decimal, OrderState};
+use crate::scenarios::bot::{Bot, Greed};
+
+impl World {
+    /// The venue's mid price in one of the two markets, moved by some ticks.
+    pub fn price(&mut self, market: usize, ticks: i64) -> Decimal {
+        let name = self.markets[market];
+        let floor = &self.backend().floor;
+        let market = &floor.markets[floor.market(name).unwrap()];
+        (market.mid + market.tick * Decimal::from(ticks)).normalize()
+    }
+
+    /// A buy that is too far from the market to fill.
+    pub fn order(&mut self, market: usize, id: &str) -> Value {
+        let price = self.price(market, -200);
+        json!({"op": "place", "account": "main", "market": self.markets[market], "client_order_id": id, "side": "buy", "price": price, "qty": "1"})
+    }
+
+    pub fn place(&mut self, bot: usize, id: &str, changes: Value) -> Value {
+        let mut place = self.order(0, id);
+        place.as_object_mut().unwrap().extend(changes.as_object().cloned().unwrap_or_default());
+        self.ask(bot, place)
+    }
+
+    /// Places an order, and runs until it is open.
+    #[track_caller]
+    pub fn rest(&mut self, bot: usize, market: usize, id: &str) {
+        let mut place = self.order(market, id);
+        place["ttl_ms"] = 60_000.into();
+        let reply = self.ask(bot, place);
+        assert_eq!(reply["ok"], true, "{reply}");
+        self.await_order(bot, id, OrderState::Open, secs(60));
+    }
+
+    pub fn cancel(&mut self, bot: usize, id: &str) -> Value {
+        self.ask(bot, json!({"op": "cancel", "account": "main", "client_order_id": id}))
+    }
+
+    pub fn amend(&mut self, bot: usize, id: &str, mut changes: Value) -> Value {
+        (changes["op"], changes["account"], changes["client_order_id"]) = ("amend".into(), "main".into(), id.into());
+        self.ask(bot, changes)
+    }
+
+    /// With `ioc` its orders end by themselves, so that it only ever places.
+    pub fn make_greedy(&mut self, bot: usize, market: usize, depth: usize, ioc: bool) {
+        let mut order = self.order(market, "");
+        (order["ttl_ms"], order["account"]) = (3_600_000.into(), self.bots[bot].account.clone().into());
+        if ioc {
+            order["time_in_force"] = "ioc".into();
+        }
+        self.bots[bot].greed = Some(Greed { order, depth, placed: 0 });
+        self.bots[bot].top_up();
+    }
+
+    /// Trades at once in the first market, and runs until the order is filled.
+    #[track_caller]
+    pub fn take(&mut self, bot: usize, side: &str, qty: &str) {
+        let (id, price) = (format!("take{}", self.last_id), self.price(0, if side == "buy" { 20 } else { -20 }));
+        let reply = self.place(bot, &id, json!({"side": side, "price": price, "qty": qty, "ttl_ms": 60_000}));
+        assert_eq!(reply["ok"], true, "{reply}");
+        self.await_order(bot, &id, OrderState::Filled, secs(60));
+    }
+
+    /// A new connection of root's, without a strategy.
+    pub fn admin(&mut self) -> usize {
+        self.observer(0)
+    }
+
+    pub fn observer(&mut self, uid: u32) -> usize {
+        self.bots.push(Bot::default());
+        let bot = self.bots.len() - 1;
+        self.connect(bot, uid);
+        self.ask(bot, json!({"op": "hello"}));
+        bot
+    }
+
+    /// Kills the gateway, starts another, and brings the first strategy back.
+    pub fn restart(&mut self) {
+        self.crash();
+        self.start();
+        self.rejoin(0);
+        self.run(secs(3));
+    }
+
+    /// The venue's number for one of the two markets.
+    pub fn market_number(&mut self, market: usize) -> usize {
+        let name = self.markets[market];
+        self.backend().floor.market(name).unwrap()
+    }
+
+    pub fn set_market_closed(&mut self, market: usize, closed: bool) {
+        let number = self.market_number(market);
+        self.venue.set_market_closed(self.venue_now(), number, closed);
+    }
+
+    /// Somebody else places a buy in the first market, this many ticks from the mid price.
+    pub fn place_foreign(&mut self, ticks: i64, qty: u32) -> u64 {
+        let (number, price) = (self.market_number(0), self.price(0, ticks));
+        self.venue.place_foreign(self.venue_now(), number, true, price, qty.into())
+    }
+
+    /// What the gateway holds for a strategy, over all markets.
+    pub fn position_of(&mut self, strategy: &str) -> Decimal {
+        let positions = self.gateway().engine.status().positions;
+        positions.iter().filter(|position| position.strategy == strategy).map(|position| position.qty).sum()
+    }
+
+    /// How many of the frames and calls in `net.sent` contain the text.
+    pub fn count_sent(&self, text: &str) -> usize {
+        self.net.sent.iter().flatten().filter(|(_, sent)| sent.contains(text)).count()
+    }
+}
+
+/// The error's message, or `ok`.
+pub fn verdict(reply: Value) -> String {
+    reply["error"]["message"].as_str().unwrap_or("ok").to_owned()
+}
