@@ -79,6 +79,12 @@ class Case(unittest.IsolatedAsyncioTestCase):
         with self.assertRaises(ordergate.Unavailable):
             await self.connect()
 
+    async def test_a_position_event_counts_towards_last_seq(self):
+        client = await self.connect()
+        await client.call("set_position", strategy="test", account="main", market="ETH-USDT", qty="2")
+        event = await self.event(client, ordergate.Other, event="position")
+        self.assertEqual((event.fields["change"], client.last_seq), ("2", event.fields["seq"]))
+
     async def test_ids_that_the_client_makes_sort_upwards(self):
         client = await self.connect()
         ids = [await client.place(**BUY, price=2400) for _ in range(10)]

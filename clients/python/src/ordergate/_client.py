@@ -66,6 +66,8 @@ class Client:
         elif isinstance(event, Reconnected):
             for book in self._books.values():
                 book.stale = True
+        elif isinstance(event, Other):
+            self.last_seq = event.fields.get("seq", self.last_seq)
         self.last_seq = getattr(event, "seq", self.last_seq)
         return event
 

@@ -82,7 +82,7 @@ class Trade:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Other:
-    """Any other event, such as `budget`, `data` or `gap`, as it came."""
+    """Any other event, such as `position`, `market`, `budget`, `data` or `gap`, as it came."""
 
     event: str
     fields: dict[str, Any]
