@@ -179,7 +179,10 @@ impl Runner {
     fn poll(&mut self, token: Token) -> usize {
         let (mut count, now) = (0, self.look_at_clock());
         match token {
-            Token::Timer => self.armed = Time::NEVER,
+            Token::Timer => {
+                self.armed = Time::NEVER;
+                self.server.on_timer(now);
+            }
             Token::Control => {
                 while let Poll::Ready(Some(control)) =
                     self.control.poll_recv(&mut task::Context::from_waker(&self.control_waker))

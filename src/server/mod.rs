@@ -85,6 +85,10 @@ impl Server {
         self.connected.values_mut().for_each(|peer| peer.date(since));
     }
 
+    pub fn on_timer(&mut self, now: Time) {
+        self.connected.values_mut().for_each(|peer| peer.end_long_pause(now));
+    }
+
     /// Applies new rules of access to those who are connected, too.
     pub fn set_peers(&mut self, peers: Peers) -> Vec<Input> {
         let (old, mut inputs) = (std::mem::replace(&mut self.peers, peers), Vec::new());

@@ -3,17 +3,20 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::inbox::Inbox;
-use crate::base::time::Time;
+use crate::base::time::{Time, secs};
 use crate::protocol::parse::Parsed;
 
 /// A peer that asks for long replies is not read while it has left this much unread.
 const PAUSE_LIMIT: usize = 1 << 20;
+/// It may have a cancel behind those requests, or be unable to read until it has written them all.
+const LONGEST_PAUSE: Duration = secs(1);
 
 pub(super) struct Peer {
     /// Its user and group.
@@ -23,6 +26,8 @@ pub(super) struct Peer {
     waker: Waker,
     inbox: Inbox,
     paused_since: Option<Time>,
+    /// It has let a pause run out, and gets no other until its backlog is gone.
+    deaf: bool,
     pub backlog: BytesMut,
     /// The socket took less than it was given. Only then is it watched for room: otherwise the kernel would wake the
     /// gateway each time that the peer reads.
@@ -47,6 +52,7 @@ impl Peer {
             waker,
             inbox,
             paused_since: None,
+            deaf: false,
             backlog,
             blocked: false,
             ended: false,
@@ -60,9 +66,16 @@ impl Peer {
         self.inbox.date(waiting.unwrap_or(0) as usize, since);
     }
 
+    pub fn end_long_pause(&mut self, now: Time) {
+        if self.paused_since.is_some_and(|since| now >= since + LONGEST_PAUSE) {
+            self.deaf = true;
+            self.waker.wake_by_ref();
+        }
+    }
+
     /// Hands on one share of its requests, reading at most one `buffer`. Returns whether that was the end.
     pub fn read(&mut self, now: Time, buffer: &mut [u8], mut request: impl FnMut(Parsed, Option<Time>)) -> bool {
-        if self.backlog.len() > PAUSE_LIMIT && self.inbox.has_asked_for_much() {
+        if self.backlog.len() > PAUSE_LIMIT && self.inbox.has_asked_for_much() && !self.deaf {
             self.paused_since.get_or_insert(now);
             return false;
         }
@@ -121,7 +134,7 @@ impl Peer {
             }
         }
         if self.blocked {
-            self.backlog = BytesMut::new();
+            (self.backlog, self.deaf) = (BytesMut::new(), false);
             self.set_blocked(false);
         }
         self.stream.is_some()
