@@ -102,3 +102,14 @@ fn rest_takes_a_cancel_that_the_socket_keeps_losing() {
     world.until(secs(20), |world| !world.backend().floor.orders[&order].is_open());
     assert_eq!(world.stat("rest_orders"), 1);
 }
+
+#[test]
+fn a_cancel_that_rest_loses_goes_again_on_a_new_connection() {
+    let mut world = World::ready("bullish --still", "");
+    ["a", "b"].into_iter().for_each(|id| world.rest(0, 0, id));
+    (world.net.swallow, world.net.sent) = (Some("CancelOrder"), Some(Vec::new()));
+    world.ask(0, json!({"op": "cancel_all", "account": "main"}));
+    world.net.swallow = None;
+    world.until(secs(4), |world| world.stat("open") == 0);
+    assert_eq!(world.count_sent("drop the kept connections"), 1);
+}

@@ -143,6 +143,7 @@ impl Network {
             NetAction::Dial(_, request) | NetAction::Http(_, request) => {
                 format!("{} {} {}", request.method, request.url, request.body.as_deref().unwrap_or_default())
             }
+            NetAction::DropHttp => "drop the kept connections".into(),
             _ => String::new(),
         };
         let lost = self.loses() || self.swallow.is_some_and(|mark| text.contains(mark));

@@ -129,10 +129,14 @@ impl Account {
     }
 
     fn launch_orders(&mut self, shared: &mut Shared, batch: Batch, first: WireId, entries: &[Entry]) {
-        let (now, count, Batch { lane: OrderLane { verb, .. }, route, priority, .. }) =
-            (shared.now, entries.len(), batch);
+        let Batch { lane, route, priority, .. } = batch;
+        let (now, count, verb) = (shared.now, entries.len(), lane.verb);
         let permit = self.scheduler.permits.permit_orders(&mut shared.budgets, now, &route, count as u32, priority);
         let permit = permit.expect("the route was picked for its room");
+        if route.via == Via::Rest && self.scheduler.routes.take_fresh_start(now, lane) {
+            shared.out.act(self.id, NetAction::DropHttp);
+            self.venue.start_afresh();
+        }
         let items = entries.iter().zip(first..).map(|(entry, id)| {
             let order = &self.orders[entry.key];
             let venue_id = order.venue_id().map_or("", |id| id.as_str());

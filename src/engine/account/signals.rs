@@ -8,7 +8,7 @@ use crate::base::time::{Time, secs};
 use crate::engine::recovery::Answer;
 use crate::engine::scheduler::{Flight, Reader, Request};
 use crate::engine::shared::Shared;
-use crate::net::wire::{HttpResponse, NetAction, NetEvent, SocketId, WireId};
+use crate::net::wire::{HttpResponse, NetEvent, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode, Name, Reply, TradeEvent};
 use crate::store::Record;
 use crate::venue::{BudgetId, Cost, Found, HoldKind, MarketId, Outcome, Query, Signal, Verb, Via};
@@ -118,9 +118,6 @@ impl Account {
             }
             Request::Orders { verb, count, route } => {
                 if verb == Verb::Cancel && route.is_some() {
-                    // The next try does not depend on a kept connection or nonce, in case that was the cause.
-                    shared.out.act(self.id, NetAction::DropHttp);
-                    self.venue.start_afresh();
                     self.warn(shared.now, &format!("a cancel by REST got no answer: {why}"));
                 }
                 self.doubt_orders(shared, id, count);

@@ -18,6 +18,8 @@ use crate::venue::{Cost, MarketId, Route, Venue, Verb, Via};
 const BACKLOG: u32 = 8;
 /// How long a way on which the key was refused is used only if there is no other.
 const DENIED_LASTS: Duration = secs(30);
+/// Cancels that were lost together share one fresh start.
+const FRESH_START_LASTS: Duration = secs(2);
 
 /// What decides whether a way is up.
 #[derive(Clone, Copy)]
@@ -32,6 +34,7 @@ pub(in crate::engine) struct Routes {
     denied: Vec<(Via, Time)>,
     /// Markets that refuse cancels. Those that were refused go again one at a time, until one gets through.
     refusing: FxHashMap<MarketId, (Time, Backoff)>,
+    fresh_until: Time,
 }
 
 pub(super) enum NoRoute {
@@ -64,6 +67,17 @@ impl Routes {
     pub fn on_denied(&mut self, now: Time, via: Via) {
         self.denied.retain(|(other, until)| *other != via && now < *until);
         self.denied.push((via, now + DENIED_LASTS));
+    }
+
+    /// Whether the lane's cancels were lost by REST, and are to go without any kept connection or nonce, in case that
+    /// was the cause.
+    pub fn take_fresh_start(&mut self, now: Time, lane: OrderLane) -> bool {
+        let was_lost = lane.retry.is_some_and(|retry| retry.after_rest && retry.failure == CancelFailure::Lost);
+        if !was_lost || now < self.fresh_until {
+            return false;
+        }
+        self.fresh_until = now + FRESH_START_LASTS;
+        true
     }
 
     pub(super) fn on_cancel_refused(&mut self, now: Time, market: MarketId) {
