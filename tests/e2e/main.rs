@@ -6,5 +6,6 @@ mod crashes;
 mod operating;
 mod rig;
 mod security;
+mod stalls;
 mod systemd;
 mod trading;

@@ -201,3 +201,28 @@ fn metrics_and_health_follow_the_gateway_and_cover_the_alerts_and_the_dashboard(
         http(address, "GET /health").contains("503") && http(address, "GET /metrics").contains(r#"state="banned"} 1"#)
     );
 }
+
+#[test]
+fn a_mistyped_name_never_passes_for_an_empty_book() {
+    let (sim, gateway) = Gateway::on("rails", &["--still"], "");
+    let mut peer = gateway.strategy("maker");
+    peer.rest("main", "rails", "q");
+    assert!(refused(&gateway, "cancel-all --market eth-usdt").contains("ETH-USDT"));
+    assert!(refused(&gateway, "cancel-all --account Main").contains("main"));
+    assert!(run(&gateway, "halt --strategy Maker").contains("never seen a strategy `Maker`"));
+    assert_eq!(sim.stats()["open"], 1);
+}
+
+#[test]
+fn a_copy_of_a_running_gateways_state_does_not_start() {
+    let (sim, gateway) = Gateway::on("rails", &["--still"], "");
+    let mut peer = gateway.strategy("a");
+    peer.rest("main", "rails", "q");
+    let twin = Gateway::prepare(&account("main", "rails", sim.address()));
+    std::fs::create_dir(twin.path("state")).unwrap();
+    for name in ["state/instance", "state/home"] {
+        std::fs::copy(gateway.path(name), twin.path(name)).unwrap();
+    }
+    assert!(refused(&twin, "run").contains("whose gateway is running"));
+    assert_eq!(sim.stats()["open"], 1);
+}
