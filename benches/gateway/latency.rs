@@ -34,7 +34,7 @@ fn timed(line: &mut Line, request: &str, mark: &str) -> f64 {
 }
 
 /// Sends on a fixed schedule, and counts each from when it was due, so that a stall shows in all that it delays.
-fn open_loop(line: &mut Line, requests: Vec<String>, every: Duration, mark: &str) -> Vec<f64> {
+pub fn open_loop(line: &mut Line, requests: Vec<String>, every: Duration, mark: &str) -> Vec<f64> {
     let (start, mut writer, count) =
         (Instant::now() + every, line.reader.get_ref().try_clone().unwrap(), requests.len() as u32);
     let sender = std::thread::spawn(move || {

@@ -3,6 +3,7 @@
 
 mod cost;
 mod fanout;
+mod flood;
 mod latency;
 mod mirror;
 mod plot;
@@ -21,9 +22,10 @@ fn main() {
     if args == ["train"] {
         return train::run();
     }
-    let sections: [(&str, fn()); 7] = [
+    let sections: [(&str, fn()); 8] = [
         ("latency", latency::place),
         ("cancel", latency::cancel),
+        ("flood", flood::run),
         ("throughput", cost::throughput),
         ("scale", cost::scale),
         ("memory", cost::memory),

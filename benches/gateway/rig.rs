@@ -53,11 +53,16 @@ impl Process {
         nanos.sum::<u64>() as f64 / 1e9
     }
 
+    /// One of the sizes in `/proc/PID/status`.
+    pub fn megabytes(&self, key: &str) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let kilobytes: f64 = status.split_once(key).unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
+        (kilobytes / 102.4).round() / 10.0
+    }
+
     /// Resident megabytes, and open descriptors.
     pub fn footprint(&self) -> (f64, usize) {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
-        let kilobytes: f64 = status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
-        ((kilobytes / 102.4).round() / 10.0, std::fs::read_dir(format!("/proc/{}/fd", self.0.id())).unwrap().count())
+        (self.megabytes("VmRSS:"), std::fs::read_dir(format!("/proc/{}/fd", self.0.id())).unwrap().count())
     }
 }
 
