@@ -16,6 +16,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.account }} cannot reach its venue" }
+      - alert: OrdergateMarketShut
+        expr: ordergate_market_state{state=~"closed|unlisted|down"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.market }} in {{ $labels.account }} is {{ $labels.state }}" }
       - alert: OrdergateJournalUnavailable
         expr: ordergate_journal_ok == 0
         labels: { severity: critical }

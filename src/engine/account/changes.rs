@@ -101,13 +101,7 @@ impl Account {
 
     pub(super) fn apply_moves(&mut self, shared: &mut Shared) {
         while let Some(Move { owner, leg: (market, index), change, qty, cause, price }) = self.risk.next_move() {
-            self.scheduler.permits.reserve_exit(
-                &mut shared.budgets,
-                shared.now,
-                self.venue.profile(),
-                market,
-                self.risk.is_held(market),
-            );
+            self.reserve_exit(shared, market);
             if owner != UNOWNED && self.risk.is_in_doubt((market, index)) {
                 self.doubt_position(shared.now, market);
             }

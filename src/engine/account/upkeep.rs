@@ -15,7 +15,7 @@ use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, SocketId, WireId};
 use crate::protocol::{BudgetEvent, Event, MarketState, Name};
 use crate::store::{HoldRow, Record};
-use crate::venue::{HoldKind, LinkId, Query, Via};
+use crate::venue::{HoldKind, LinkId, MarketId, Query, Via};
 
 impl Account {
     /// Does what is due, if anything is. Each part sets the alarm for its next turn.
@@ -45,13 +45,14 @@ impl Account {
             if self.markets.update_use(market, availability, has_orders) {
                 self.recovery.listings.list_by(market, shared.now);
             }
-            self.scheduler.permits.reserve_exit(
-                &mut shared.budgets,
-                shared.now,
-                self.venue.profile(),
-                market,
-                self.risk.is_held(market),
-            );
+            self.reserve_exit(shared, market);
+        }
+    }
+
+    /// While a position is held in the market, one unit of its budgets is held back for the exit.
+    pub(super) fn reserve_exit(&self, shared: &mut Shared, market: MarketId) {
+        if self.risk.is_held(market) {
+            self.scheduler.permits.reserve_exit(&mut shared.budgets, shared.now, self.venue.profile(), market);
         }
     }
 

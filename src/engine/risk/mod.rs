@@ -70,7 +70,7 @@ pub(super) enum Exit {
     OfOwn,
 }
 
-fn is_same_stake(before: &Standing, after: &Standing) -> bool {
+fn is_same_exposure(before: &Standing, after: &Standing) -> bool {
     // Bits are much quicker to compare than values, and taking equal values for different does no harm.
     let bits = |of: &Standing| {
         (of.live, of.slots > 0, of.cancelling, of.exit, of.unvalued, of.left.serialize(), of.price.serialize())
@@ -163,7 +163,7 @@ impl Risk {
     pub fn apply(&mut self, now: Time, order: &Order, inverse: bool, change: &Change) {
         let (before, after, place) = (&change.before, &change.after, order.place());
         let (owner, leg) = (order.strategy(), leg_of(order.market(), place));
-        if !is_same_stake(before, after) {
+        if !is_same_exposure(before, after) {
             let value = plus(value_of(after, inverse), -value_of(before, inverse));
             self.all.shift(leg, place, before, after, value);
             self.strategies.entry(owner.clone()).or_default().shift(leg, place, before, after, value);

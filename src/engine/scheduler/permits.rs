@@ -128,9 +128,8 @@ impl Permits {
         self.reserves.iter().any(|reserve| reserve.budget == budget)
     }
 
-    /// While a position is `held` in the market, one unit is held back for its exit.
-    pub fn reserve_exit(&self, budgets: &mut Budgets, now: Time, profile: &Profile, market: MarketId, held: bool) {
-        for budget in profile.markets[market].routes(Verb::Place)[0].budgets().filter(|_| held) {
+    pub fn reserve_exit(&self, budgets: &mut Budgets, now: Time, profile: &Profile, market: MarketId) {
+        for budget in profile.markets[market].routes(Verb::Place)[0].budgets() {
             budgets[self.indexes[budget]].exit_reserve_until = now + EXIT_RESERVE_LASTS;
         }
     }
