@@ -10,6 +10,8 @@ use crate::venue::{CapId, MarketId, Profile};
 
 /// How long a cap that was learnt stands before it is tried a little higher. The step doubles while none is refused.
 const RAISE_EVERY: Duration = secs(30);
+/// How long a refusal waits for the listing that may explain it.
+const LISTING_WAIT: Duration = secs(3);
 
 #[derive(Default)]
 pub(in crate::engine) struct Caps(Vec<Cap>);
@@ -35,6 +37,15 @@ fn of(profile: &Profile, market: MarketId, conditional: bool) -> &[CapId] {
     &profile.markets[market].caps[usize::from(conditional)]
 }
 
+impl Cap {
+    /// Takes what was open at the refusal for the cap's size.
+    fn learn(&mut self, now: Time, published: u32) {
+        let Some((_, own)) = self.refused.take() else { return };
+        let limit = own + self.foreign;
+        self.learnt = (limit < published).then_some(Learnt { limit, raise_at: now + RAISE_EVERY, step: 1 });
+    }
+}
+
 impl Caps {
     pub(super) fn apply_profile(&mut self, profile: &Profile) {
         self.0.resize(profile.caps.len(), Cap::default());
@@ -44,10 +55,11 @@ impl Caps {
         self.0[cap].learnt.map_or(u32::MAX, |learnt| learnt.limit).min(profile.caps[cap].limit)
     }
 
-    pub(super) fn free(&self, profile: &Profile, market: MarketId, conditional: bool) -> u32 {
+    /// A cap that is full with no order in it cannot be waited out, so an `exit` may try it.
+    pub(super) fn free(&self, profile: &Profile, market: MarketId, conditional: bool, exit: bool) -> u32 {
         let free = |id: &CapId| match &self.0[*id] {
             Cap { refused: Some(_), .. } => 0,
-            cap => self.limit(profile, *id).saturating_sub(cap.own + cap.foreign),
+            cap => self.limit(profile, *id).max(u32::from(exit)).saturating_sub(cap.own + cap.foreign),
         };
         of(profile, market, conditional).iter().map(free).min().unwrap_or(u32::MAX)
     }
@@ -82,17 +94,17 @@ impl Caps {
     /// The market's open orders have been listed, from `started` on. If they do not explain a refusal, the cap is lower.
     pub fn on_listing(&mut self, now: Time, profile: &Profile, market: MarketId, started: Time) {
         for id in profile.markets[market].caps.iter().flatten() {
-            let cap = &mut self.0[*id];
-            if let Some((_, own)) = cap.refused.take_if(|(at, _)| *at < started) {
-                let limit = own + cap.foreign;
-                cap.learnt =
-                    (limit < profile.caps[*id].limit).then_some(Learnt { limit, raise_at: now + RAISE_EVERY, step: 1 });
+            if self.0[*id].refused.is_some_and(|(at, _)| at < started) {
+                self.0[*id].learn(now, profile.caps[*id].limit);
             }
         }
     }
 
     pub fn tend(&mut self, now: Time, profile: &Profile, alarm: &mut Alarm) {
         for (cap, spec) in self.0.iter_mut().zip(&profile.caps) {
+            if cap.refused.is_some_and(|(at, _)| alarm.has_come(now, at + LISTING_WAIT)) {
+                cap.learn(now, spec.limit);
+            }
             if let Some(Learnt { limit, step, .. }) = cap.learnt.filter(|learnt| alarm.has_come(now, learnt.raise_at)) {
                 let raised = Learnt { limit: limit + step, raise_at: now + RAISE_EVERY, step: step.saturating_mul(2) };
                 cap.learnt = Some(raised).filter(|raised| raised.limit < spec.limit);

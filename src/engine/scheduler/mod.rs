@@ -459,7 +459,7 @@ fn blocker(caps: &Caps, profile: &Profile, gate: &impl Gate, strategy: &Name, la
     if lane.verb == Verb::Amend && profile.amend == AmendStyle::InPlace {
         return None;
     }
-    match caps.free(profile, lane.market, lane.conditional) {
+    match caps.free(profile, lane.market, lane.conditional, lane.exit) {
         0 => Some(Wait::Cap),
         1 if lane.verb == Verb::Place && !lane.exit && gate.is_last_slot_kept(strategy, lane.market) => {
             Some(Wait::LastSlot)
