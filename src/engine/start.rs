@@ -10,13 +10,18 @@ use crate::store::format::read_order;
 use crate::store::{Saved, StrategyRow};
 use crate::venue;
 
-/// The settings with the markets added that have left the config and still have orders, so that those are cancelled.
+/// The settings with the markets added that have left the config and still have orders or positions. The orders are
+/// then cancelled, and the positions kept.
 fn with_removed_markets(settings: &AccountSettings, saved: &Saved) -> AccountSettings {
+    let orders = saved.orders.iter().filter(|row| row.account == settings.name);
+    let of_orders = orders.filter_map(|row| read_order(&row.account, &row.client_order_id, &row.body).ok());
+    let positions = saved.positions.iter().filter(|(row, _)| row.account == settings.name);
+    let markets =
+        of_orders.map(|stored| stored.place.market.clone()).chain(positions.map(|(row, _)| row.market.clone()));
     let mut settings = settings.clone();
-    for row in saved.orders.iter().filter(|row| row.account == settings.name) {
-        let Ok(stored) = read_order(&row.account, &row.client_order_id, &row.body) else { continue };
-        if !settings.venue.markets.contains(&stored.place.market) {
-            settings.venue.markets.push(stored.place.market.clone());
+    for market in markets {
+        if !settings.venue.markets.contains(&market) {
+            settings.venue.markets.push(market);
             if venue::new(&settings.venue).is_err() {
                 settings.venue.markets.pop();
             }
