@@ -113,3 +113,35 @@ fn a_cancel_that_rest_loses_goes_again_on_a_new_connection() {
     world.until(secs(4), |world| world.stat("open") == 0);
     assert_eq!(world.count_sent("drop the kept connections"), 1);
 }
+
+#[test]
+fn a_stop_without_reduce_only_is_still_protection_after_a_restart() {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "1");
+    let mut stop = stop_loss();
+    stop["reduce_only"] = false.into();
+    world.place(0, "stop", stop);
+    world.rest(0, 0, "quote");
+    world.restart();
+    world.net.faults.no_sockets = true;
+    world.cut_sockets();
+    world.await_order(0, "quote", OrderState::Cancelled, secs(10));
+    assert_eq!(world.bots[0].state("stop"), Some(OrderState::Open));
+}
+
+#[test]
+fn a_cap_refusal_that_nothing_explains_holds_no_exit() {
+    for reads_fail in [false, true] {
+        let mut world = World::ready("bybit --still", "");
+        world.take(0, "buy", "1");
+        world.net.swallow = Some("order/realtime").filter(|_| reads_fail);
+        world.venue.set_cap(0);
+        world.place(0, "refused", json!({}));
+        world.await_order(0, "refused", OrderState::Rejected, secs(1));
+        world.venue.set_cap(500);
+        world.run(secs(3));
+        let exit = close(&mut world);
+        world.place(0, "exit", exit);
+        world.await_order(0, "exit", OrderState::Filled, secs(1));
+    }
+}

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::world::{World, verdict};
+use super::world::{World, account_table, verdict};
 use crate::base::time::secs;
 use crate::protocol::{Decimal, Event, OrderState, PositionCause};
 use crate::sim::faults::Forced;
@@ -82,4 +82,41 @@ fn a_fee_in_the_coin_is_not_held() {
     world.place(0, "sell", json!({"market": market, "side": "sell", "price": "149", "qty": held}));
     world.await_order(0, "sell", OrderState::Filled, secs(1));
     assert!(world.gateway().engine.status().positions.is_empty());
+}
+
+#[test]
+fn an_exit_that_rests_through_a_restart_goes_with_its_position() {
+    let mut world = World::ready("rails --still", "risk = { max_order_qty = 1 }");
+    (0..3).for_each(|_| world.take(0, "buy", "1"));
+    world.place(0, "exit", json!({"side": "sell", "price": "2600", "qty": "3"}));
+    world.await_order(0, "exit", OrderState::Open, secs(1));
+    world.restart();
+    force(&mut world, 2, Forced::Liquidation);
+    world.await_order(0, "exit", OrderState::Cancelled, secs(10));
+    assert_eq!(world.bots[0].reason("exit"), "risk_limit");
+}
+
+#[test]
+fn a_position_that_was_closed_by_hand_lets_no_short_past_the_limits() {
+    let mut world = World::ready("bybit --still", "risk = { max_order_qty = 1 }");
+    (0..3).for_each(|_| world.take(0, "buy", "1"));
+    let (market, price) = (world.market_number(0), world.price(0, -20));
+    world.venue.place_foreign(world.venue_now(), market, false, price, Decimal::from(3));
+    world.until(secs(10), |world| world.position_of("(unowned)") == Decimal::from(-3));
+    let short = json!({"side": "sell", "price": "2600", "qty": "3"});
+    assert!(verdict(world.place(0, "short", short)).contains("max_order_qty"));
+}
+
+#[test]
+fn a_position_outlasts_its_markets_absence_from_the_config() {
+    let mut world = World::ready("rails --still", "");
+    world.take(0, "buy", "2");
+    world.run(secs(1));
+    let both = account_table("main", "rails", "demo");
+    world.configure(&both.replace(r#""ETH-USDT", "#, ""));
+    world.restart();
+    world.reload(&both);
+    world.take(0, "buy", "1");
+    world.run(secs(10));
+    assert_eq!((world.position_of("a"), world.position_of("(unowned)")), (Decimal::from(3), Decimal::ZERO));
 }

@@ -1,6 +1,6 @@
 //! Risk limits, halts, heartbeats and what an admin sees.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table, verdict};
 use crate::base::time::{ms, secs};
@@ -236,4 +236,77 @@ fn lowering_a_size_passes_a_limit_that_has_been_tightened() {
     world.reload(&(account_table("main", "bybit", "demo") + "risk = { max_order_qty = 1 }"));
     assert_eq!(verdict(world.amend(0, "o", json!({"qty": "4"}))), "ok");
     assert!(verdict(world.amend(0, "o", json!({"qty": "4.5"}))).contains("max_order_qty"));
+}
+
+/// `a` is long 3 under limits that only an exit of 3 passes, and `b` is long 10.
+fn two_holders() -> World {
+    let mut world = World::ready("bybit --still", "[strategies.a.risk]\nmax_order_qty = 1\nmax_open_orders = 2");
+    let other = world.join("b");
+    world.take(other, "buy", "10");
+    (0..3).for_each(|_| world.take(0, "buy", "1"));
+    world
+}
+
+fn take_profit() -> Value {
+    json!({"side": "sell", "price": "2600", "qty": "3", "reduce_only": true})
+}
+
+fn close(qty: &str) -> Value {
+    json!({"side": "sell", "type": "market", "price": null, "qty": qty, "reduce_only": true})
+}
+
+#[test]
+fn an_exit_can_be_replaced_but_not_piled_up_behind_cancels_that_hang() {
+    let mut world = two_holders();
+    world.net.swallow = Some("cancel");
+    for (id, ok) in [("first", true), ("second", true), ("third", false)] {
+        assert_eq!(world.place(0, id, take_profit())["ok"], ok);
+        world.run(ms(100));
+        world.cancel(0, id);
+    }
+}
+
+#[test]
+fn a_close_passes_beside_a_stop_and_a_take_profit_which_then_go() {
+    let mut world = two_holders();
+    let mut stop = close("3");
+    (stop["trigger_price"], stop["trigger_direction"]) = ("2400".into(), "fall".into());
+    world.place(0, "stop", stop);
+    world.place(0, "take", take_profit());
+    world.place(0, "part", close("1"));
+    world.run(secs(1));
+    assert_eq!(world.stat("open"), 2, "the rest of the position is still guarded");
+    world.place(0, "rest", close("2"));
+    world.run(secs(1));
+    assert_eq!((world.stat("open"), world.bots[0].reason("stop")), (0, "risk_limit"));
+}
+
+#[test]
+fn a_close_of_any_size_passes_only_where_it_can_reach_no_neighbours_position() {
+    let mut world = World::ready("bybit --still", "[strategies.a.risk]\nmax_order_qty = 1");
+    let other = world.join("b");
+    world.take(0, "buy", "1");
+    world.rest(other, 0, "bid");
+    assert!(verdict(world.place(0, "close", close("50"))).contains("max_order_qty"));
+    world.cancel(other, "bid");
+    world.run(secs(1));
+    assert_eq!(verdict(world.place(0, "close", close("50"))), "ok");
+}
+
+#[test]
+fn a_ladder_of_small_exits_is_held_to_the_limits() {
+    let mut world = two_holders();
+    let step = json!({"side": "sell", "price": "2600", "qty": "0.01"});
+    let passed = (0..30).filter(|index| world.place(0, &format!("o{index}"), step.clone())["ok"] == true).count();
+    assert_eq!((passed, verdict(world.place(0, "close", close("3")))), (10, "ok".into()));
+}
+
+#[test]
+fn a_trigger_that_the_market_has_passed_values_and_collars_nothing() {
+    for (limit, named) in [("max_order_value = 1000", "order value 24999"), ("price_collar_percent = 1", "collar")] {
+        let mut world = World::ready("bybit --still", &format!("risk = {{ {limit} }}"));
+        let sell =
+            json!({"side": "sell", "price": "1", "qty": "10", "trigger_price": "1", "trigger_direction": "rise"});
+        assert!(verdict(world.place(0, "o", sell)).contains(named));
+    }
 }

@@ -102,6 +102,7 @@ impl Account {
     pub(super) fn apply_moves(&mut self, shared: &mut Shared) {
         while let Some(Move { owner, leg: (market, index), change, qty, cause, price }) = self.risk.next_move() {
             self.reserve_exit(shared, market);
+            self.review_exits(shared, &owner, (market, index));
             if owner != UNOWNED && self.risk.is_in_doubt((market, index)) {
                 self.doubt_position(shared.now, market);
             }
@@ -139,6 +140,7 @@ impl Account {
         self.risk.set_position(shared.now, strategy, leg, qty);
         self.recovery.check_position(self.venue.profile(), leg.0, shared.now);
         self.apply_moves(shared);
+        self.apply_changes(shared);
         self.wake();
     }
 
@@ -165,6 +167,8 @@ impl Account {
         let market =
             self.markets.find(&stored.place.market).ok_or(format!("the venue has no {}", stored.place.market))?;
         self.orders.restore(row.key, restore(stored, row.strategy.clone(), market, shared.now));
+        self.apply_changes(shared);
+        self.classify_restored(row.key);
         self.apply_changes(shared);
         Ok(())
     }

@@ -39,7 +39,7 @@ impl Account {
     fn pull_quotes(&mut self, shared: &mut Shared, markets: impl Fn(MarketId) -> bool, reason: Reason) {
         if self.settings.on_ban == OnBan::CancelAll {
             let is_quote = |order: &Order| {
-                order.is_working() && !order.is_protection() && (order.place().rests() || !order.is_exit())
+                order.is_working() && !self.risk.is_protection(order) && (order.place().rests() || !order.is_exit())
             };
             let keys = self
                 .orders

@@ -147,11 +147,18 @@ impl Account {
         }
     }
 
+    pub(super) fn propose<'a>(
+        &self,
+        Draft { strategy, market, place, terms, old, leaving }: Draft<'a>,
+    ) -> Proposal<'a> {
+        let (inverse, touch) = (self.venue.profile().markets[market].inverse, self.feeds.touch(market));
+        Proposal { strategy, market, inverse, place, terms, old, touch, leaving }
+    }
+
     /// Finds out whether the terms are an exit, and whether the strategy's rights and the market let them go.
     pub(super) fn classify<'a>(&self, shared: &Shared, draft: Draft<'a>) -> Result<(Proposal<'a>, Exit), Error> {
-        let Draft { strategy, market, place, terms, old, leaving } = draft;
-        let (inverse, touch) = (self.venue.profile().markets[market].inverse, self.feeds.touch(market));
-        let proposal = Proposal { strategy, market, inverse, place, terms, old, touch, leaving };
+        let proposal = self.propose(draft);
+        let Proposal { strategy, market, place, .. } = proposal;
         let exit = self.risk.exit(&proposal);
         if exit != Exit::OfOwn {
             shared.grants.check(strategy, self.name(), Some(&place.market))?;

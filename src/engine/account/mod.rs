@@ -5,6 +5,7 @@
 
 mod calls;
 mod changes;
+mod exits;
 mod failover;
 mod findings;
 mod intake;

@@ -119,11 +119,6 @@ impl Order {
         self.place.order_type == OrderType::Market && self.clearance.valued_at.is_none() && !self.place.is_conditional()
     }
 
-    /// A stop that guards a position. It is no quote, and stays when quotes are pulled.
-    pub fn is_protection(&self) -> bool {
-        self.place.is_conditional() && (self.place.reduce_only || self.clearance.exit)
-    }
-
     /// It was placed before this run began.
     pub fn is_inherited(&self) -> bool {
         self.taken == Time(0)

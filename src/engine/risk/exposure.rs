@@ -30,10 +30,38 @@ pub(super) struct Holding {
 pub(super) struct Open {
     pub all: Decimal,
     pub queued: Decimal,
-    pub cancelling: Decimal,
     pub exits: Decimal,
-    /// In orders that can only close and are not being cancelled: plain ones, and stops.
-    pub closing: [Decimal; 2],
+    /// By [`Kind`].
+    pub kinds: [OfKind; 3],
+}
+
+/// When an order trades.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Immediate,
+    Resting,
+    Conditional,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct OfKind {
+    /// What may still fill of the orders that are to stay, and of the others.
+    pub staying: Decimal,
+    pub cancelling: Decimal,
+    /// How many of those that stay are exits.
+    pub exits: i32,
+}
+
+impl Kind {
+    pub fn of(place: &Place) -> Kind {
+        if place.is_conditional() {
+            Kind::Conditional
+        } else if place.rests() {
+            Kind::Resting
+        } else {
+            Kind::Immediate
+        }
+    }
 }
 
 pub(in crate::engine) fn leg_of(market: MarketId, place: &Place) -> Leg {
@@ -64,6 +92,10 @@ impl Open {
         self.count(place, standing, -standing.left);
     }
 
+    pub fn cancelling(&self) -> Decimal {
+        self.kinds.iter().map(|kind| kind.cancelling).sum()
+    }
+
     fn count(&mut self, place: &Place, standing: &Standing, qty: Decimal) {
         if qty.is_zero() {
             return;
@@ -75,10 +107,14 @@ impl Open {
         if standing.exit {
             self.exits += qty;
         }
+        let kind = &mut self.kinds[Kind::of(place) as usize];
         if standing.cancelling {
-            self.cancelling += qty;
-        } else if only_closes(place) {
-            self.closing[usize::from(place.is_conditional())] += qty;
+            kind.cancelling += qty;
+            return;
+        }
+        kind.staying += qty;
+        if standing.exit {
+            kind.exits += if qty.is_sign_negative() { -1 } else { 1 };
         }
     }
 }

@@ -40,6 +40,9 @@ impl Proposal<'_> {
             (Some(trigger), Side::Buy) if place.trigger_direction != Some(TriggerDirection::Fall) => {
                 far_side.map(|ask| ask.max(trigger))
             }
+            (Some(trigger), Side::Sell) if place.trigger_direction == Some(TriggerDirection::Rise) => {
+                far_side.map(|bid| bid.max(trigger))
+            }
             (Some(trigger), _) => Some(trigger),
             (None, Side::Buy) => {
                 let bound =
@@ -107,9 +110,14 @@ pub(super) fn check(
     }
 }
 
-/// A conditional order meets the market at its trigger.
+/// A conditional order meets the market at its trigger, unless the market is past that already.
 fn check_collar(percent: Decimal, price: Decimal, proposal: &Proposal<'_>) -> Result<(), String> {
-    let around = proposal.place.trigger_price.map(|trigger| (trigger, trigger)).or(proposal.touch);
+    let is_ahead = |trigger: &Decimal| match (proposal.place.trigger_direction, proposal.touch) {
+        (Some(TriggerDirection::Rise), Some((bid, _))) => *trigger > bid,
+        (Some(TriggerDirection::Fall), Some((_, ask))) => *trigger < ask,
+        _ => true,
+    };
+    let around = proposal.place.trigger_price.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
     let (bid, ask) = around.ok_or("price_collar_percent cannot be checked: there is no live book")?;
     let share = percent / Decimal::ONE_HUNDRED;
     let (low, high) = (bid.saturating_mul(Decimal::ONE - share), ask.saturating_mul(Decimal::ONE + share));

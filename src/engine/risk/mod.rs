@@ -1,5 +1,6 @@
 //! One account's positions and exposure: whether terms may go, and whether they are an exit.
 
+mod exits;
 mod exposure;
 mod halts;
 mod limits;
@@ -12,13 +13,15 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+pub(super) use self::exits::Exit;
+use self::exits::LegView;
 pub(super) use self::exposure::Leg;
 use self::exposure::{Exposure, along, leg_of, only_closes, value_of};
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
 pub(super) use self::unowned::Reading;
 use self::unowned::Unowned;
-use super::orders::{Change, Clearance, Order, Standing, UNOWNED, plus};
+use super::orders::{Change, Clearance, Order, OrderKey, Standing, UNOWNED, plus};
 use super::pace::Pace;
 use super::settings::RiskLimits;
 use crate::base::time::{Time, secs};
@@ -56,18 +59,6 @@ pub(super) struct Move {
     /// `None` for a fill of the owner's, and for the venue's word on what nobody owns.
     pub cause: Option<PositionCause>,
     pub price: Option<Decimal>,
-}
-
-/// Whether an order gets its strategy out, even if all else on its side fills too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Exit {
-    No,
-    /// Only if the orders that are being cancelled do not fill. It goes first, but the limits apply.
-    OnceCancelled,
-    /// It shrinks a part of the venue's position that no strategy owns.
-    OfUnowned,
-    /// It shrinks the strategy's own position.
-    OfOwn,
 }
 
 fn is_same_exposure(before: &Standing, after: &Standing) -> bool {
@@ -246,46 +237,41 @@ impl Risk {
         verdict
     }
 
-    /// The one definition of an exit.
-    pub fn exit(&self, proposal: &Proposal<'_>) -> Exit {
-        let (place, leg) = (proposal.place, leg_of(proposal.market, proposal.place));
-        let holding = self.strategies.get(proposal.strategy).map(|own| own.holding(leg)).unwrap_or_default();
-        let held = along(place.side, -holding.position);
-        let unowned = self.unowned.get(&leg).map_or(Decimal::ZERO, |unowned| unowned.closable(place.side));
-        if held <= Decimal::ZERO && unowned <= Decimal::ZERO {
-            return Exit::No;
-        }
-        let mut open = holding.open[place.side as usize];
-        open.remove(place, &proposal.old);
-        let others = if only_closes(place) {
-            // A stop and a take-profit may each cover the whole position.
-            open.closing[usize::from(place.is_conditional())]
-        } else if proposal.leaving {
-            // What is still queued is checked in its own turn.
-            open.all - open.queued
-        } else {
-            open.all
-        };
-        let beyond = proposal.left() + others - held;
-        let closes_now = only_closes(place) && !place.rests() && !place.is_conditional();
-        // The venue stops such an order at the account's position, whatever its size.
-        let is_sole_holder =
-            || held > Decimal::ZERO && self.markets[&leg.0].holders[usize::from(place.side == Side::Buy)] == 1;
-        if beyond <= Decimal::ZERO || (closes_now && is_sole_holder()) {
-            Exit::OfOwn
-        } else if beyond <= unowned && beyond <= unowned - self.claimed_by_others(proposal.strategy, leg, place.side) {
-            Exit::OfUnowned
-        } else if !only_closes(place) && beyond <= open.cancelling {
-            Exit::OnceCancelled
-        } else {
-            Exit::No
+    fn view(&self, strategy: &Name, leg: Leg, side: Side) -> LegView {
+        LegView {
+            side,
+            own: self.strategies.get(strategy).map(|own| own.holding(leg)).unwrap_or_default(),
+            unowned: self.unowned.get(&leg).copied().unwrap_or_default(),
         }
     }
 
-    /// How much of what nobody owns the other strategies are closing, or have offset already.
-    fn claimed_by_others(&self, strategy: &Name, leg: Leg, side: Side) -> Decimal {
+    pub fn exit(&self, proposal: &Proposal<'_>) -> Exit {
+        let (strategy, leg) = (proposal.strategy, leg_of(proposal.market, proposal.place));
+        let side = proposal.place.side;
+        let held = along(side, -self.position(strategy, leg));
+        if held <= Decimal::ZERO && !self.unowned.contains_key(&leg) {
+            return Exit::No;
+        }
         let others = self.strategies.iter().filter(|(name, _)| *name != strategy).map(|(_, other)| other.holding(leg));
-        others.map(|other| (other.open[side as usize].exits + along(side, other.position)).max(Decimal::ZERO)).sum()
+        self.view(strategy, leg, side).exit(proposal, others)
+    }
+
+    /// A stop that guards a position is no quote, and stays when quotes are pulled.
+    pub fn is_protection(&self, order: &Order) -> bool {
+        let place = order.place();
+        let held = along(place.side, -self.position(order.strategy(), leg_of(order.market(), place)));
+        place.is_conditional() && (only_closes(place) || order.is_exit() || held > Decimal::ZERO)
+    }
+
+    /// Whether the strategy's exits on the leg add up to more than there is to close.
+    pub fn has_excess_exits(&self, strategy: &Name, leg: Leg) -> bool {
+        [Side::Buy, Side::Sell].into_iter().any(|side| self.view(strategy, leg, side).has_excess_exits())
+    }
+
+    /// Those of the strategy's exits that its position on the leg no longer covers. `exits` are oldest first.
+    pub fn lapsed_exits(&self, strategy: &Name, leg: Leg, exits: &[(OrderKey, &Order, Standing)]) -> Vec<OrderKey> {
+        let on_leg = || exits.iter().filter(|(_, order, _)| leg_of(order.market(), order.place()) == leg);
+        [Side::Buy, Side::Sell].into_iter().flat_map(|side| self.view(strategy, leg, side).lapsed(on_leg())).collect()
     }
 
     /// Holds a proposal against the strategy's limits and the account's, unless it is sure to be an exit.

@@ -47,7 +47,9 @@ fn an_exit_shrinks_the_strategys_own_position_on_its_own_leg() {
     assert_eq!(exit(&risk, "b", &reduce_only), Exit::No);
     assert_eq!(exit(&risk, "a", &Place { position_index: Some(2), ..sell("5") }), Exit::No);
     queue_exit(&mut risk, "a", "3");
-    assert_eq!([exit(&risk, "a", &sell("3")), exit(&risk, "a", &reduce_only)], [Exit::No, Exit::OfOwn]);
+    assert_eq!([exit(&risk, "a", &sell("3")), exit(&risk, "a", &reduce_only)], [Exit::No, Exit::No]);
+    let close = Place { order_type: OrderType::Market, ..reduce_only };
+    assert_eq!(exit(&risk, "a", &close), Exit::OfOwn);
 }
 
 #[test]

@@ -20,6 +20,7 @@ pub struct Order {
     pub market: usize,
     pub buy: bool,
     pub is_market: bool,
+    pub is_ioc: bool,
     pub post_only: bool,
     pub reduce_only: bool,
     pub trigger: Option<Decimal>,

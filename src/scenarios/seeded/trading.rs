@@ -172,6 +172,7 @@ impl Run {
         let (index, bot) = (self.judge.record.orders.len(), order.bot);
         let ttl = fields["ttl_ms"].as_u64().unwrap_or_else(|| self.world.random.u64(1..3000));
         (order.index, order.written, order.deadline) = (index, self.world.now, self.world.now + ms(ttl));
+        order.is_ioc = fields["time_in_force"] == "ioc";
         fields["op"] = "place".into();
         fields["market"] = self.world.markets[order.market].into();
         fields["client_order_id"] = order.id().into();

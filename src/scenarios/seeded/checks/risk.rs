@@ -41,6 +41,11 @@ struct Exposure {
     unheard: Decimal,
 }
 
+/// A stop, an order that rests and one that trades at once may each cover a position.
+fn kind(order: &Order) -> (bool, bool) {
+    (order.trigger.is_some(), order.trigger.is_none() && (order.is_ioc || order.is_market))
+}
+
 fn book_range(floor: &Floor, number: usize) -> (Decimal, Decimal) {
     let market = &floor.markets[number];
     let width = market.tick * Decimal::from(BOOK_RANGE_TICKS);
@@ -153,7 +158,7 @@ impl Judge {
             exposure.value += left * prices.into_iter().flatten().fold(low, Decimal::min);
             if same_side {
                 exposure.open += left;
-                let same_kind = other.trigger.is_some() == this.trigger.is_some();
+                let same_kind = kind(other) == kind(this);
                 if other.reduce_only && same_kind && other.cancel_wanted.is_none() {
                     exposure.reduce_only += left;
                 }
