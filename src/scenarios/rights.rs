@@ -66,3 +66,21 @@ fn a_name_that_misses_its_limits_by_case_is_refused() {
     world.bots.push(Bot { name: "mm-eth".into(), ..Bot::default() });
     assert!(verdict(world.rejoin(0)).contains("MM-Eth"));
 }
+
+#[test]
+fn the_order_behind_one_that_is_refused_as_it_leaves_takes_its_own_markets_socket() {
+    let limited = account_table("main", "rails", "demo") + "limits = { account = 12 }\n";
+    let mut world = World::with_config(&Options::from_args(["rails", "--still"]).unwrap(), &limited);
+    world.run(secs(3));
+    world.join("a");
+    (0..3).for_each(|index| world.rest(0, 0, &format!("o{index}")));
+    for (market, id) in [(0, "barred"), (1, "next")] {
+        let mut place = world.order(market, id);
+        place["ttl_ms"] = 120_000.into();
+        world.ask(0, place);
+    }
+    world.reload(&(limited + "[strategies.a]\nmarkets = ['SOL-USDT']"));
+    world.await_order(0, "next", OrderState::Open, secs(120));
+    assert_eq!(world.bots[0].reason("barred"), "forbidden");
+    world.assert_clean();
+}

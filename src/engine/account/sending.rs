@@ -82,7 +82,8 @@ impl Account {
         while let Some(key) = next {
             entries.extend(self.take_off_queue(shared, &batch, key));
             self.apply_changes(shared);
-            if entries.len() == batch.room as usize {
+            // The route was picked for the first order's market, so without that order it has to be picked again.
+            if entries.is_empty() || entries.len() == batch.room as usize {
                 break;
             }
             next = self.scheduler.next_in_batch(&batch, self.venue.profile(), &self.gate());
