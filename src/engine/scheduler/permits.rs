@@ -32,6 +32,8 @@ pub(in crate::engine) enum Reader {
 pub(in crate::engine) struct Permits {
     /// By the venue's `BudgetId`: the index in [`Budgets`].
     indexes: Vec<usize>,
+    /// Likewise: the limit as the profile last gave it.
+    given: Vec<u32>,
     reserves: Vec<Reserve>,
     /// By market: indexes into `reserves`, and its orders that the venue may hold.
     markets: Vec<(Vec<usize>, u32)>,
@@ -49,6 +51,11 @@ struct Reserve {
     claimed: u32,
 }
 
+/// A limit in the config is the operator's ceiling.
+fn under_ceiling(settings: &AccountSettings, spec: &BudgetSpec, limit: u32) -> u32 {
+    settings.venue.limits.get(&spec.name).map_or(limit, |set| set.limit.min(limit))
+}
+
 impl Permits {
     pub fn new(budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) -> Permits {
         let open = |spec: &BudgetSpec| {
@@ -60,13 +67,24 @@ impl Permits {
             budgets.open(key.into(), spec, settings.burst_percent)
         };
         let (indexes, reserves, markets) = (profile.budgets.iter().map(open).collect(), Vec::new(), Vec::new());
-        Permits { indexes, reserves, markets, reserves_changed: true, reserve_percent: 0, retry_at: Time::NEVER }
+        Permits {
+            indexes,
+            given: vec![0; profile.budgets.len()],
+            reserves,
+            markets,
+            reserves_changed: true,
+            reserve_percent: 0,
+            retry_at: Time::NEVER,
+        }
     }
 
-    /// Takes over the venue's limits, keeping what has been spent.
+    /// Takes over the venue's limits, keeping what has been spent. A limit that the venue has named stands, unless the
+    /// profile has changed that one.
     pub(super) fn apply_profile(&mut self, budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) {
-        for (spec, index) in profile.budgets.iter().zip(&self.indexes) {
-            budgets[*index].set_spec(spec.clone());
+        for ((spec, index), given) in profile.budgets.iter().zip(&self.indexes).zip(&mut self.given) {
+            let is_same = std::mem::replace(given, spec.limit) == spec.limit;
+            let limit = if is_same { under_ceiling(settings, spec, budgets[*index].spec.limit) } else { spec.limit };
+            budgets[*index].set_spec(BudgetSpec { limit, ..spec.clone() });
             budgets[*index].burst_percent = settings.burst_percent;
         }
         self.reserves.iter_mut().for_each(|reserve| reserve.orders = 0);
@@ -268,10 +286,10 @@ impl Permits {
         Some((budget.spec.name.clone(), budget.held(now).is_some()))
     }
 
-    /// The venue named a budget's true limit. A limit in the config is the operator's ceiling.
+    /// The venue named a budget's true limit.
     pub fn set_limit(&self, budgets: &mut Budgets, id: BudgetId, limit: u32, settings: &AccountSettings) {
         let budget = &mut budgets[self.indexes[id]];
-        let limit = settings.venue.limits.get(&budget.spec.name).map_or(limit, |set| set.limit.min(limit));
+        let limit = under_ceiling(settings, &budget.spec, limit);
         if limit != budget.spec.limit {
             budget.set_spec(BudgetSpec { limit, ..budget.spec.clone() });
         }
