@@ -63,3 +63,16 @@ fn an_order_of_a_live_twin_is_named_and_left_alone() {
     world.run(secs(120));
     assert!(world.backend().floor.orders[&twins].is_open());
 }
+
+#[test]
+fn no_sweep_is_used_for_speed_where_somebody_else_has_just_quoted() {
+    let mut world = World::ready("bybit --still", "");
+    let quote = world.place_foreign(-100, 1);
+    (0..80).for_each(|index| world.rest(0, 0, &format!("o{index}")));
+    world.venue.cancel_foreign(world.venue_now(), quote);
+    world.run(secs(1));
+    world.net.sent = Some(Vec::new());
+    world.ask(0, json!({"op": "cancel_all", "account": "main"}));
+    world.until(secs(10), |world| world.stat("open") == 0);
+    assert_eq!(world.count_sent("cancel-all"), 0);
+}

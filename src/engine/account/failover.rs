@@ -1,7 +1,10 @@
 //! Getting out when the usual way is shut: in a ban, and in an outage.
 
+use std::time::Duration;
+
 use super::Account;
 use super::intake::may_be_twins;
+use crate::base::time::{Time, secs};
 use crate::engine::orders::{Order, OrderKey, Reason};
 use crate::engine::recovery::Swept;
 use crate::engine::scheduler::Reader;
@@ -12,6 +15,8 @@ use crate::venue::{HoldKind, MarketId, OrderRef, Query, Verb};
 
 /// A backlog of cancels in one market that is worth a sweep.
 const EXPRESS_BACKLOG: u32 = 30;
+/// Somebody who had an order in the market this recently may place another while a sweep is on its way.
+const OTHERS_LINGER: Duration = secs(600);
 
 impl Account {
     fn can_cancel(&self, shared: &Shared, market: MarketId) -> bool {
@@ -96,7 +101,7 @@ impl Account {
             let is_over = |market| {
                 [
                     self.can_cancel(shared, market),
-                    !self.is_all_cancelling(market),
+                    !self.is_all_cancelling(shared.now, market),
                     self.orders.of_market(market).working == 0,
                 ]
             };
@@ -118,11 +123,11 @@ impl Account {
     }
 
     /// Whether every open order in the market is ours, and is to be cancelled.
-    fn is_all_cancelling(&self, market: MarketId) -> bool {
+    fn is_all_cancelling(&self, now: Time, market: MarketId) -> bool {
         let counts = self.orders.of_market(market);
         self.recovery.listings.is_synced(market)
             && counts.cancelling == counts.working
-            && self.orders.foreign().count(market) == 0
+            && !self.orders.foreign().is_active(market, now - OTHERS_LINGER)
     }
 
     /// Where many cancels wait for budget, one sweep may do the work of them all.
@@ -137,7 +142,7 @@ impl Account {
         for market in self.markets.ids() {
             let is_long = self.orders.of_market(market).cancelling > EXPRESS_BACKLOG;
             if is_long
-                && self.is_all_cancelling(market)
+                && self.is_all_cancelling(now, market)
                 && self.can_cancel(shared, market)
                 && self.can_sweep(shared, market)
             {

@@ -14,6 +14,8 @@ pub(in crate::engine) struct Foreign {
     /// By market: the orders that are being amended, where the replacement's report does not name them.
     replacing: FxHashMap<MarketId, Vec<Name>>,
     counts: FxHashMap<MarketId, u32>,
+    /// By market: when one was last heard of.
+    last_seen: FxHashMap<MarketId, Time>,
     changes: Vec<ForeignChange>,
 }
 
@@ -39,6 +41,11 @@ impl Foreign {
         self.counts.get(&market).map_or(0, |count| *count as usize)
     }
 
+    /// Whether somebody else has an order in the market, or has had one since `time`.
+    pub fn is_active(&self, market: MarketId, time: Time) -> bool {
+        self.count(market) > 0 || self.last_seen.get(&market).is_some_and(|seen| *seen >= time)
+    }
+
     pub(super) fn next_change(&mut self) -> Option<ForeignChange> {
         self.changes.pop()
     }
@@ -48,6 +55,7 @@ impl Foreign {
         if !report.status.is_open() {
             return self.remove(id);
         }
+        self.last_seen.insert(market, now);
         if let Some(known) = self.orders.get_mut(id) {
             known.seen = now;
             let replacing = self.replacing.entry(market).or_default();

@@ -21,6 +21,8 @@ const PATIENT: Duration = secs(2);
 /// ...and its strategy wrote no more places and amends than this, from as long before it until its deadline. The least
 /// share of the slowest budget, 1 in 7 of Bybit's 20 a second, carries that many in the time.
 const MODEST: usize = 4;
+/// ...and no more cancels than this left meanwhile. They go first, and this many take Bullish's budget for a second.
+const FEW_CANCELS: usize = 50;
 
 /// What ends or refuses an order because of the state of the account or of the gateway.
 const OUTSIDE_CAUSES: [&str; 16] = [
@@ -95,6 +97,10 @@ impl Judge {
             requests += usize::from(period.contains(&own.written));
             requests += own.amends.iter().filter(|amend| period.contains(&amend.written)).count();
         }
-        requests <= MODEST
+        let waiting = order.written..=order.deadline;
+        let cancels =
+            self.record.orders.iter().filter(|other| other.cancel_sent.is_some_and(|at| waiting.contains(&at)));
+        // On Bybit cancels have a budget of their own.
+        requests <= MODEST && (self.plan.venue == "bybit" || cancels.count() <= FEW_CANCELS)
     }
 }

@@ -52,6 +52,8 @@ pub struct Refusals {
     /// Only a refused create tells of Rails' creation ban.
     creation_ban: Allowance,
     is_cap_lowered: bool,
+    /// The fewest orders that were open at a refusal since then.
+    lowest_refused: usize,
     probes: u32,
 }
 
@@ -64,7 +66,7 @@ impl Refusals {
     pub fn note_lowered_cap(&mut self) {
         // Each market may have a cap of its own.
         self.cap.grant(2);
-        self.is_cap_lowered = true;
+        (self.is_cap_lowered, self.lowest_refused) = (true, usize::MAX);
     }
 
     /// It may take the slot that an order on its way was meant for.
@@ -80,8 +82,8 @@ impl Refusals {
 }
 
 impl Judge {
-    /// `violation` is the simulator's name for the rule that was broken.
-    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str) {
+    /// `violation` is the simulator's name for the rule that was broken, while `open` orders rested.
+    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, open: usize) {
         let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
@@ -94,7 +96,10 @@ impl Judge {
                 if refusals.is_cap_lowered && now >= refusals.cap.renewed + CAP_RETRY {
                     forgotten = now;
                 }
-                refusals.cap.excuses(now, forgotten)
+                // A cap that falls below what is open shows its size only as orders go.
+                let is_news = open < refusals.lowest_refused;
+                refusals.lowest_refused = refusals.lowest_refused.min(open);
+                refusals.cap.excuses(now, forgotten) || is_news
             }
             _ => false,
         };

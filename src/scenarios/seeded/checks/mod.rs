@@ -79,14 +79,14 @@ impl Judge {
     }
 
     fn read_trace(&mut self, world: &mut World) {
-        let now = world.now;
-        let trace = world.backend().trace.as_deref().unwrap_or_default();
+        let (now, backend) = (world.now, world.backend());
+        let trace = backend.trace.as_deref().unwrap_or_default();
         for index in std::mem::replace(&mut self.seen.trace, trace.len())..trace.len() {
             let what = trace[index].1;
             match what {
                 "bans" => self.refusals.note_ban(),
                 // The next entry says which rule was broken.
-                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1),
+                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, backend.floor.open().count()),
                 "accepted" => self.checks.count("limits"),
                 _ => {}
             }

@@ -61,6 +61,8 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
     }
     Ok(())
 }
+/// A round trip at the worst jitter.
+const SWEEP_RACE_MS: u64 = 250;
 
 impl Judge {
     /// Nobody trades and nothing goes wrong, so all sides must come to agree.
@@ -199,7 +201,9 @@ impl Judge {
             let closed = conditions.market_closed[self.record.market_of(order.market)];
             let shut_out = conditions.trouble.max(conditions.banned).max(conditions.no_sockets).max(closed);
             let may_sweep = self.plan.venue == "rails" && world.now < shut_out + SWEEP_LINGERS;
-            if order.state != State::Filled && !may_sweep {
+            // A sweep for speed, of a market that was all ours, cannot know of an order that comes just before it.
+            let raced = self.plan.venue == "bybit" && order.updated < order.created + SWEEP_RACE_MS;
+            if order.state != State::Filled && !may_sweep && !raced {
                 self.checks.fail("truth.foreign", format!("somebody else's order {number} is {:?}", order.state));
             }
         }
