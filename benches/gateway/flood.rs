@@ -117,13 +117,12 @@ pub fn run() {
     let only = std::env::var("FLOOD").unwrap_or_default();
     for (name, flood) in floods().into_iter().filter(|(name, _)| name.starts_with(&only)) {
         let mirror = Mirror::start();
-        // PRO 1's rate for places.
-        let limits = "futures_create = 200, futures_create_batch = 200, trade_frames = 1000000, open_orders = 100000";
-        let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 2, limits));
+        let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 2, NO_LIMITS));
         let (mut victim, (mut flooder, _)) = (gateway.strategy("victim"), greet(&gateway, HELLO));
         victim.rest(MARKET, 0..CANCELS * ROUNDS * 2);
         flooder.rest(FLOODED, 0..RESTING);
         drop(flooder);
+        gateway.reload(&mirrored(&mirror, "main", "gateway", 2, PRO_LIMITS));
         let (mut idle, mut flooded, mut sent) = (Vec::new(), Vec::new(), 0);
         for round in 0..ROUNDS {
             idle.extend(cancels(&mut victim, round * 2 * CANCELS));

@@ -129,11 +129,9 @@ pub fn place() {
 pub fn cancel() {
     const COUNT: u64 = 1000;
     let mirror = Mirror::start();
-    // PRO 1's rate for places.
-    let limits = "futures_create = 200, futures_create_batch = 200, trade_frames = 1000000, open_orders = 100000";
     let names = ["idle", "places saturate the budget", "beside a stalled reader"];
     let gateways =
-        ["idle", "saturated", "stalled"].map(|name| Server::gateway(&mirrored(&mirror, "main", name, 2, limits)));
+        ["idle", "saturated", "stalled"].map(|name| Server::gateway(&mirrored(&mirror, "main", name, 2, PRO_LIMITS)));
     let mut victims = gateways.each_ref().map(|gateway| gateway.strategy("victim"));
     std::thread::scope(|scope| {
         victims.iter_mut().for_each(|victim| drop(scope.spawn(|| victim.rest(MARKET, 0..COUNT * 5))))

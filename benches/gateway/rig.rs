@@ -75,6 +75,10 @@ pub struct Server {
 
 pub const NO_LIMITS: &str = "futures_create = 100000, trade_frames = 1000000, open_orders = 100000, connects = 100000";
 
+/// PRO 1's rate for places.
+pub const PRO_LIMITS: &str =
+    "futures_create = 200, futures_create_batch = 200, trade_frames = 1000000, open_orders = 100000";
+
 /// An account on the mirror, with every risk check switched on and out of reach.
 pub fn mirrored(mirror: &Mirror, name: &str, url_name: &str, markets: usize, limits: &str) -> String {
     let markets: Vec<_> = (0..markets).map(|index| format!("linear:M{index}USDT")).collect();
@@ -100,6 +104,11 @@ pub fn folder() -> tempfile::TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
+fn write_config(folder: &Path, accounts: &str) {
+    let config = format!("socket = 'socket'\nstate_dir = 'state'\nmetrics = '127.0.0.1:0'\n{accounts}");
+    std::fs::write(folder.join("og.toml"), config).unwrap();
+}
+
 impl Server {
     pub fn gateway(accounts: &str) -> Server {
         Server::start(other_binary().unwrap_or(PLAIN.into()), accounts)
@@ -111,11 +120,7 @@ impl Server {
 
     fn start(binary: PathBuf, accounts: &str) -> Server {
         let folder = folder();
-        std::fs::write(
-            folder.path().join("og.toml"),
-            format!("socket = 'socket'\nstate_dir = 'state'\nmetrics = '127.0.0.1:0'\n{accounts}"),
-        )
-        .unwrap();
+        write_config(folder.path(), accounts);
         let server = Server { process: Self::launch(&binary, folder.path()), binary, folder };
         server.await_ready();
         server
@@ -131,6 +136,13 @@ impl Server {
                 .spawn()
                 .unwrap(),
         )
+    }
+
+    pub fn reload(&self, accounts: &str) {
+        write_config(self.folder.path(), accounts);
+        let mut line = self.connect();
+        line.send("{\"op\":\"hello\"}\n{\"id\":1,\"op\":\"reload\"}");
+        line.until(r#"{"id":1,"#);
     }
 
     /// In good order, which is when an instrumented daemon writes its profile.
