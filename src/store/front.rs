@@ -13,6 +13,7 @@ use super::Failure;
 use super::Record;
 use super::checkpointer::{Progress, Running};
 use super::format::{Entry, EventEntry, OrderEntry, entries};
+use super::lag::Lag;
 use super::log::Writer;
 use super::name::{Gaps, order_name};
 use super::watch::DiskWatch;
@@ -30,6 +31,7 @@ pub(super) struct Front {
     progress: Arc<Progress>,
     _checkpointer: Running,
     watch: DiskWatch,
+    lag: Lag,
     turns: VecDeque<Turn>,
     /// Of all their chunks.
     bytes: usize,
@@ -65,6 +67,7 @@ impl Front {
             progress,
             _checkpointer: checkpointer,
             watch: DiskWatch::default(),
+            lag: Lag::default(),
             turns: VecDeque::new(),
             bytes: 0,
             orders: FxHashMap::default(),
@@ -76,8 +79,13 @@ impl Front {
         self.watch.look(now, self.progress.steps.load(Ordering::Relaxed));
     }
 
+    pub fn is_behind(&self) -> bool {
+        self.lag.is_behind(self.progress.moved.load(Ordering::Relaxed))
+    }
+
     pub fn commit(&mut self, records: &mut Vec<Record>, gaps: &mut Gaps) -> Result<(), Failure> {
-        self.release(records.iter().map(Record::size).sum::<usize>() * 2 + RELEASE, gaps);
+        let size: usize = records.iter().map(Record::size).sum();
+        self.release(size * 2 + RELEASE, gaps);
         self.progress.failure().map_or(Ok(()), Err)?;
         if self.watch.is_hung() {
             return Err(Failure { cause: "the disk has stopped answering".into(), damage: false });
@@ -86,6 +94,7 @@ impl Front {
             return Err(Failure { cause: "the disk cannot keep up".into(), damage: false });
         }
         self.log.append(records)?;
+        self.lag.add(self.log.last_batch, size);
         for chunk in records.drain(..).filter_map(|record| record.entries()) {
             let mut seq = self.turns.back().map_or(0, |turn| turn.seq);
             for (entry, _) in entries(&chunk).flatten() {

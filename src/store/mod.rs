@@ -6,6 +6,7 @@ mod dir;
 mod events;
 pub(crate) mod format;
 mod front;
+mod lag;
 mod log;
 mod name;
 mod orders;
@@ -143,6 +144,11 @@ impl Store {
     /// Call it often. Once the disk seems to hang, commits fail without touching it.
     pub fn watch_disk(&mut self, now: Time) {
         self.front.iter_mut().for_each(|front| front.watch_disk(now));
+    }
+
+    /// Whether records come faster than SQLite takes them. If that lasts, commits fail.
+    pub fn is_behind(&self) -> bool {
+        self.front.as_ref().is_some_and(Front::is_behind)
     }
 
     /// The lookups of one turn share a read transaction, and so one pair of lock calls.
