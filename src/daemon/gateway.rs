@@ -162,6 +162,10 @@ impl Gateway {
         }
     }
 
+    pub fn is_journal_behind(&self) -> bool {
+        self.journal.0.as_ref().is_ok_and(Store::is_behind)
+    }
+
     pub fn deadline(&self) -> Time {
         if self.replaying { Time(0) } else { self.engine.deadline().min(self.tend_at) }
     }

@@ -129,8 +129,9 @@ impl Runner {
             if self.gateway.engine.is_stopped() || now >= self.stop_at {
                 break;
             }
+            self.server.set_journal_behind(self.gateway.is_journal_behind());
             self.systemd.tend(now, &self.gateway.engine);
-            let deadline = self.gateway.deadline().min(self.stop_at).min(now + TICK);
+            let deadline = self.gateway.deadline().min(self.server.deadline()).min(self.stop_at).min(now + TICK);
             // Moving the timer costs more than an early wake does.
             if deadline < self.armed {
                 self.armed = deadline;

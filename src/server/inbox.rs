@@ -21,6 +21,7 @@ pub(super) struct Inbox {
     old: Option<(usize, Time)>,
     /// The last request was one with a long reply.
     asked_for_much: bool,
+    skips_long_replies: bool,
 }
 
 impl Inbox {
@@ -32,6 +33,11 @@ impl Inbox {
         self.asked_for_much
     }
 
+    /// The peer can read no more. Requests that only ask for a long reply would delay its cancels, and its end.
+    pub fn skip_long_replies(&mut self) {
+        self.skips_long_replies = true;
+    }
+
     /// Nothing was read since `since`, and the socket now holds `waiting` bytes.
     pub fn date(&mut self, waiting: usize, since: Time) {
         let since = self.old.map_or(since, |(_, earlier)| earlier.min(since));
@@ -39,21 +45,28 @@ impl Inbox {
     }
 
     /// Hands on one share of the requests in `bytes`, and keeps the rest. Each comes with its time, if it is old.
-    pub fn feed(&mut self, bytes: &[u8], mut request: impl FnMut(Parsed, Option<Time>)) {
+    /// Returns how long they took.
+    pub fn feed(&mut self, bytes: &[u8], mut request: impl FnMut(Parsed, Option<Time>)) -> Duration {
+        let mut spent = Duration::ZERO;
         let (began, written) = (Instant::now(), self.old.map(|(_, since)| since));
         let of_one_age = self.old.map_or(bytes.len(), |(count, _)| count.min(bytes.len()));
         let taken = self.lines.feed(&bytes[..of_one_age], |parsed| {
-            self.asked_for_much = matches!(parsed.request, Ok(Request::Orders | Request::Status));
-            request(parsed, written);
-            if began.elapsed() < SHARE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            let is_long = matches!(parsed.request, Ok(Request::Orders | Request::Status));
+            if !(is_long && self.skips_long_replies) {
+                self.asked_for_much = is_long;
+                request(parsed, written);
+            }
+            spent = began.elapsed();
+            if spent < SHARE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });
         self.old = self.old.map(|(count, since)| (count - taken, since)).filter(|(count, _)| *count > 0);
         self.unread = bytes[taken..].to_vec();
+        spent
     }
 
-    pub fn feed_unread(&mut self, request: impl FnMut(Parsed, Option<Time>)) {
+    pub fn feed_unread(&mut self, request: impl FnMut(Parsed, Option<Time>)) -> Duration {
         let unread = std::mem::take(&mut self.unread);
-        self.feed(&unread, request);
+        self.feed(&unread, request)
     }
 
     pub fn finish(&mut self) -> Option<Parsed> {
@@ -66,6 +79,17 @@ mod tests {
     use super::*;
 
     const PING: &[u8] = b"{\"op\":\"ping\"}\n";
+
+    #[test]
+    fn only_long_replies_are_skipped_for_a_peer_that_has_gone() {
+        let (mut inbox, mut requests) = (Inbox::default(), Vec::new());
+        inbox.skip_long_replies();
+        inbox.feed(&[b"{\"op\":\"orders\"}\n{\"op\":\"status\"}\n", PING].concat(), |parsed, _| requests.push(parsed));
+        while inbox.has_unread() {
+            inbox.feed_unread(|parsed, _| requests.push(parsed));
+        }
+        assert!(matches!(requests[..], [Parsed { request: Ok(Request::Ping), .. }]));
+    }
 
     #[test]
     fn a_slow_request_ends_the_share_and_only_old_bytes_are_dated() {

@@ -1,5 +1,7 @@
 //! The Unix socket's peers: reading their requests, and writing to them without ever waiting.
 
+mod allowance;
+mod backlog;
 mod inbox;
 mod lines;
 mod listen;
@@ -13,6 +15,7 @@ use rustc_hash::FxHashMap;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::Sleep;
 
+use self::allowance::Cost;
 pub(crate) use self::listen::listen;
 use self::peer::Peer;
 use crate::base::time::{Time, ms};
@@ -44,6 +47,10 @@ pub(crate) struct Server {
     last_id: ClientId,
     /// When the latest stall began and ended. A connection that is accepted just after it may have been made during it.
     stall: (Time, Time),
+    /// What everybody's requests are charged at.
+    cost: Cost,
+    /// No peer's rest ends before this.
+    deadline: Time,
     buffer: Box<[u8]>,
 }
 
@@ -60,6 +67,8 @@ impl Server {
             ended: Vec::new(),
             last_id: 0,
             stall: (Time(0), Time(0)),
+            cost: Cost::Usual,
+            deadline: Time::NEVER,
             buffer: vec![0; TURN_BYTES].into(),
         }
     }
@@ -73,10 +82,11 @@ impl Server {
             Some(written) => input(Input::Delayed(client, parsed, written)),
             None => input(Input::Request(client, parsed)),
         };
-        if peer.read(now, &mut self.buffer, request) {
+        if peer.read(now, self.cost, &mut self.buffer, request) {
             self.ended.push(client);
             input(Input::Ended(client));
         }
+        self.deadline = self.deadline.min(peer.deadline());
     }
 
     /// The gateway has not run since then, so the requests that wait may be that old.
@@ -85,8 +95,18 @@ impl Server {
         self.connected.values_mut().for_each(|peer| peer.date(since));
     }
 
+    /// Those who ask the most then slow down, before the journal has to refuse everybody's orders.
+    pub fn set_journal_behind(&mut self, behind: bool) {
+        self.cost = if behind { Cost::High } else { Cost::Usual };
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.deadline
+    }
+
     pub fn on_timer(&mut self, now: Time) {
-        self.connected.values_mut().for_each(|peer| peer.end_long_pause(now));
+        self.connected.values_mut().for_each(|peer| peer.on_timer(now));
+        self.deadline = self.connected.values().map(Peer::deadline).min().unwrap_or(Time::NEVER);
     }
 
     /// Applies new rules of access to those who are connected, too.
@@ -152,7 +172,7 @@ impl Server {
             if peer.backlog.is_empty() || self.touched.last() != Some(&client) && peer.blocked {
                 self.touched.push(client);
             }
-            peer.backlog.extend_from_slice(line);
+            peer.backlog.push(line);
         }
     }
 

@@ -5,10 +5,11 @@ use std::os::unix::net::UnixStream;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::allowance::{Allowance, Cost};
+use super::backlog::Backlog;
 use super::inbox::Inbox;
 use crate::base::time::{Time, secs};
 use crate::protocol::parse::Parsed;
@@ -25,10 +26,13 @@ pub(super) struct Peer {
     stream: Option<AsyncFd<UnixStream>>,
     waker: Waker,
     inbox: Inbox,
+    allowance: Allowance,
+    /// It has more to say, and has used up its allowance.
+    resting: bool,
     paused_since: Option<Time>,
     /// It has let a pause run out, and gets no other until its backlog is gone.
     deaf: bool,
-    pub backlog: BytesMut,
+    pub backlog: Backlog,
     /// The socket took less than it was given. Only then is it watched for room: otherwise the kernel would wake the
     /// gateway each time that the peer reads.
     pub blocked: bool,
@@ -45,12 +49,14 @@ fn watch(stream: UnixStream, interest: Interest) -> io::Result<AsyncFd<UnixStrea
 
 impl Peer {
     pub fn new(stream: UnixStream, who: (u32, u32), waker: Waker) -> io::Result<Peer> {
-        let (stream, inbox, backlog) = (Some(watch(stream, Interest::READABLE)?), Inbox::default(), BytesMut::new());
+        let (stream, inbox, backlog) = (Some(watch(stream, Interest::READABLE)?), Inbox::default(), Backlog::default());
         Ok(Peer {
             who,
             stream,
             waker,
             inbox,
+            allowance: Allowance::default(),
+            resting: false,
             paused_since: None,
             deaf: false,
             backlog,
@@ -66,7 +72,16 @@ impl Peer {
         self.inbox.date(waiting.unwrap_or(0) as usize, since);
     }
 
-    pub fn end_long_pause(&mut self, now: Time) {
+    /// When [`Peer::on_timer`] has to end its rest.
+    pub fn deadline(&self) -> Time {
+        if self.resting { self.allowance.rests_until() } else { Time::NEVER }
+    }
+
+    pub fn on_timer(&mut self, now: Time) {
+        if now >= self.deadline() {
+            self.resting = false;
+            self.waker.wake_by_ref();
+        }
         if self.paused_since.is_some_and(|since| now >= since + LONGEST_PAUSE) {
             self.deaf = true;
             self.waker.wake_by_ref();
@@ -74,7 +89,17 @@ impl Peer {
     }
 
     /// Hands on one share of its requests, reading at most one `buffer`. Returns whether that was the end.
-    pub fn read(&mut self, now: Time, buffer: &mut [u8], mut request: impl FnMut(Parsed, Option<Time>)) -> bool {
+    pub fn read(
+        &mut self,
+        now: Time,
+        cost: Cost,
+        buffer: &mut [u8],
+        mut request: impl FnMut(Parsed, Option<Time>),
+    ) -> bool {
+        self.resting = now < self.allowance.rests_until();
+        if self.resting {
+            return false;
+        }
         if self.backlog.len() > PAUSE_LIMIT && self.inbox.has_asked_for_much() && !self.deaf {
             self.paused_since.get_or_insert(now);
             return false;
@@ -83,7 +108,8 @@ impl Peer {
             self.date(since);
         }
         if self.inbox.has_unread() {
-            self.inbox.feed_unread(request);
+            let spent = self.inbox.feed_unread(request);
+            self.allowance.charge(now, spent, self.cost(cost));
             self.waker.wake_by_ref();
             return false;
         }
@@ -99,7 +125,10 @@ impl Peer {
             read
         });
         match read {
-            Ok(count @ 1..) => self.inbox.feed(&buffer[..count], request),
+            Ok(count @ 1..) => {
+                let spent = self.inbox.feed(&buffer[..count], request);
+                self.allowance.charge(now, spent, self.cost(cost));
+            }
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             _ => {
                 self.inbox.finish().into_iter().for_each(|parsed| request(parsed, None));
@@ -112,6 +141,10 @@ impl Peer {
         self.ended
     }
 
+    fn cost(&self, least: Cost) -> Cost {
+        if self.inbox.has_asked_for_much() { Cost::High } else { least }
+    }
+
     /// Writes what the socket takes now. Returns whether the peer is still there.
     pub fn write(&mut self) -> bool {
         while let Some(stream) = self.stream.as_ref().filter(|_| !self.backlog.is_empty()) {
@@ -120,7 +153,7 @@ impl Peer {
                 Some(Poll::Ready(room)) => room.ok(),
                 None => None,
             };
-            match stream.get_ref().write(&self.backlog) {
+            match stream.get_ref().write(self.backlog.front()) {
                 Ok(count) => self.backlog.advance(count),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => match room {
@@ -129,12 +162,15 @@ impl Peer {
                     None => self.set_blocked(true),
                 },
                 // What it sent before it went is still to be read, and may be a cancel. Reading finds the end.
-                Err(_) if !self.ended => self.backlog.clear(),
+                Err(_) if !self.ended => {
+                    self.backlog = Backlog::default();
+                    self.inbox.skip_long_replies();
+                }
                 Err(_) => return false,
             }
         }
         if self.blocked {
-            (self.backlog, self.deaf) = (BytesMut::new(), false);
+            self.deaf = false;
             self.set_blocked(false);
         }
         self.stream.is_some()
