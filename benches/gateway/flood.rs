@@ -15,6 +15,8 @@ const FLOODED: &str = "linear:M1USDT";
 const RESTING: u64 = 2000;
 const ROUNDS: u64 = 3;
 const CANCELS: u64 = 1000;
+/// The last round's flood goes on for this long, since memory may fill slowly.
+const SUSTAINED: Duration = Duration::from_secs(10);
 const HELLO: &str = r#"{"op":"hello","strategy":"flood","cancel_on_disconnect":false}"#;
 
 /// The request with this number.
@@ -134,6 +136,11 @@ pub fn run() {
                     }
                 });
                 flooded.extend(cancels(&mut victim, (round * 2 + 1) * CANCELS));
+                if round + 1 == ROUNDS {
+                    std::thread::sleep(SUSTAINED);
+                    // The journal still takes a neighbour's order.
+                    victim.rest(MARKET, CANCELS * ROUNDS * 2..CANCELS * ROUNDS * 2 + 1);
+                }
                 done.store(true, Ordering::Relaxed);
             });
             // The gateway has worked off what the flood had written.
