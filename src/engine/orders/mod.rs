@@ -6,6 +6,7 @@
 mod change;
 mod foreign;
 mod order;
+mod parked;
 mod reason;
 mod state;
 mod stored;
@@ -14,7 +15,6 @@ mod table;
 pub(super) mod tests;
 mod transitions;
 
-use std::collections::VecDeque;
 use std::ops::Index;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::foreign::Foreign;
 pub(super) use self::foreign::ForeignChange;
 pub(super) use self::order::{Clearance, Order, Stage, Terms, plus};
+use self::parked::ParkedFills;
 pub(super) use self::reason::Reason;
 pub(super) use self::state::QueuedAmend;
 use self::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, State, Wish, Working};
@@ -41,8 +42,6 @@ pub(super) type OrderKey = u64;
 /// The owner of what is on the account and belongs to no strategy. No client can take this name.
 pub(super) const UNOWNED: Name = Name::new_static("(unowned)");
 
-const MAX_PARKED: usize = 5000;
-const PARK_TIME: Duration = secs(120);
 /// How long the venue may take to carry out a sweep that it has answered.
 const SWEEP_WAIT: Duration = ms(500);
 
@@ -50,8 +49,7 @@ pub(super) struct Orders {
     style: AmendStyle,
     table: Table,
     foreign: Foreign,
-    /// Fills of orders whose venue id we may be about to learn.
-    parked: VecDeque<(Time, Execution)>,
+    parked: ParkedFills,
     /// For each place that has just been answered: its owner, its time in the queue, and the venue's time to answer.
     timings: Vec<(Name, Duration, Duration)>,
 }
@@ -81,7 +79,7 @@ impl Index<OrderKey> for Orders {
 impl Orders {
     pub fn new(style: AmendStyle) -> Orders {
         let (table, foreign) = (Table::new(style), Foreign::default());
-        Orders { style, table, foreign, parked: VecDeque::new(), timings: Vec::new() }
+        Orders { style, table, foreign, parked: ParkedFills::default(), timings: Vec::new() }
     }
 
     pub fn get(&self, key: OrderKey) -> Option<&Order> {
@@ -375,12 +373,7 @@ impl Orders {
     pub fn on_fill(&mut self, now: Time, fill: &Execution) {
         let Some(key) = self.table.by_venue_id(&fill.venue_id) else {
             if !self.foreign.contains(&fill.venue_id) && !self.table.is_retired(&fill.venue_id) {
-                while self.parked.len() >= MAX_PARKED
-                    || self.parked.front().is_some_and(|(at, _)| *at + PARK_TIME < now)
-                {
-                    self.parked.pop_front();
-                }
-                self.parked.push_back((now, fill.clone()));
+                self.parked.push(now, fill.clone());
             }
             return;
         };
@@ -403,10 +396,8 @@ impl Orders {
     }
 
     fn unpark(&mut self, now: Time, venue_id: &Name) {
-        while let Some(index) = self.parked.iter().position(|(_, fill)| fill.venue_id == *venue_id) {
-            if let Some((_, fill)) = self.parked.remove(index) {
-                self.on_fill(now, &fill);
-            }
+        while let Some(fill) = self.parked.take(venue_id) {
+            self.on_fill(now, &fill);
         }
     }
 
