@@ -177,3 +177,18 @@ fn an_ecdsa_key_logs_in_and_signs() {
     world.rest(0, 0, "o");
     world.assert_clean();
 }
+
+#[test]
+fn cancels_keep_to_a_lowered_limit_that_only_their_own_refusals_name() {
+    let mut world = World::ready("bullish --still", "");
+    let ids: Vec<_> = (0..20).map(|number| format!("o{number}")).collect();
+    ids.iter().for_each(|id| world.rest(0, 0, id));
+    world.run(secs(2));
+    world.venue.lower_limit(5);
+    for id in &ids {
+        world.cancel(0, id);
+    }
+    world.until(secs(5), |world| ids.iter().all(|id| world.bots[0].state(id) == Some(OrderState::Cancelled)));
+    // Only the first volley is refused.
+    assert_eq!((world.status().budgets["orders"].limit, world.stat("rate_limited")), (5, 15));
+}

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::Bullish;
 use super::limits::{self, ORDERS};
+use super::rest::named_limit;
 use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
@@ -149,6 +150,10 @@ impl Bullish {
         } else {
             let (code, error) = self.read_failure(response, ORDERS, cx);
             self.nonces.answered(Some(id), code == Some(2035));
+            // Whichever category has refused a command, the next ones must keep to its limit.
+            if let Some(limit) = named_limit(response).filter(|_| verb != Verb::Place && code == Some(96000)) {
+                cx.emit(Signal::Limit { budget: ORDERS, limit });
+            }
             match response.status {
                 401 | 429 => Outcome::TryAgain(Box::new(error)),
                 400 | 403 | 404 => outcome(code.unwrap_or(0), error),

@@ -251,7 +251,7 @@ impl Bullish {
         cx: &mut Cx<'_>,
     ) {
         let number = |name| response.number(name).and_then(|number| u32::try_from(number).ok());
-        if let Some((budget, limit)) = category.zip(number("x-ratelimit-limit").filter(|limit| *limit > 0)) {
+        if let Some((budget, limit)) = category.zip(named_limit(response)) {
             cx.emit(Signal::Limit { budget, limit });
             cx.signals.extend(number("x-ratelimit-remaining").map(|left| Signal::Usage {
                 id,
@@ -322,4 +322,8 @@ impl Bullish {
         };
         (code, error)
     }
+}
+
+pub(super) fn named_limit(response: &HttpResponse) -> Option<u32> {
+    u32::try_from(response.number("x-ratelimit-limit")?).ok().filter(|limit| *limit > 0)
 }
