@@ -10,6 +10,8 @@ use crate::base::time::{Time, ms, secs};
 const BURST: Duration = ms(1500);
 /// A learnt cap is tried again in steps of 30 s, counted from a little before the venue's refusal.
 const CAP_RETRY: Duration = secs(28);
+/// Requests that left together arrive up to this far apart.
+const JITTER: Duration = ms(150);
 /// A crash or a lost response can hide the one probe that told of a ban, and then another is needed.
 const MOST_PROBES: u32 = 3;
 
@@ -55,6 +57,7 @@ pub struct Refusals {
     /// The fewest orders that were open at a refusal since then.
     lowest_refused: usize,
     probes: u32,
+    probe_began: Time,
 }
 
 impl Refusals {
@@ -87,7 +90,9 @@ impl Judge {
         let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
-                refusals.probes += 1;
+                if now >= refusals.probe_began + JITTER {
+                    (refusals.probes, refusals.probe_began) = (refusals.probes + 1, now);
+                }
                 refusals.probes <= MOST_PROBES
             }
             "rate_limited" => refusals.rate.excuses(now, forgotten),
