@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from ._book import Book
 from ._connection import Connection, Message
-from ._events import BookUpdate, Event, Order, Reconnected, Side, build
+from ._events import BookUpdate, Event, Order, Other, Reconnected, Side, build
 
 Amount = Decimal | str | int
 
