@@ -10,9 +10,10 @@ const BURST: Duration = ms(60);
 /// The time that a request took may include a stall, which is not the peer's fault.
 const LONGEST_REST: Duration = ms(25);
 
+/// What the time that a request took is multiplied by.
 #[derive(Clone, Copy)]
 pub(super) enum Cost {
-    /// A third of the time, which a strategy's orders alone do not reach.
+    /// A third of the time.
     Usual = 3,
     /// A tenth: for long replies, and while the journal is behind.
     High = 10,

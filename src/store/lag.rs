@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 /// The records are counted in steps of this many bytes.
 const STEP: usize = 1 << 20;
-/// With more steps than this not yet in SQLite, those who write the most should slow down.
+/// With this many steps not yet in SQLite, those who write the most should slow down.
 const MOST_STEPS: usize = 16;
 
 #[derive(Default)]
