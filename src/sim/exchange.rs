@@ -145,6 +145,14 @@ impl Backend {
     }
 }
 
+/// `value` with more members, but for those that are null.
+pub(super) fn with(mut value: Value, more: Value) -> Value {
+    if let (Some(members), Value::Object(more)) = (value.as_object_mut(), more) {
+        members.extend(more.into_iter().filter(|(_, member)| !member.is_null()));
+    }
+    value
+}
+
 /// A member that is a string or a number, as text.
 pub(super) fn text(value: &Value) -> String {
     match value {

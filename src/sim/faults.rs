@@ -18,6 +18,9 @@ pub(crate) enum Forced {
 pub(crate) trait FaultHooks {
     /// A closed market refuses places and amends, and on Rails cancels too. Its orders stay, and nothing trades.
     fn set_market_closed(&mut self, now: u64, market: usize, closed: bool);
+    /// Delisting cancels the market's orders and ends its feeds, and the venue no longer knows its name. Positions
+    /// stay. Listing a Bybit spot pair that was delisted starts its first five minutes.
+    fn set_market_listed(&mut self, now: u64, market: usize, listed: bool);
     /// Reads of orders, fills and positions get the venue's rate refusal until then. Order entry works.
     fn refuse_reads(&mut self, until: u64);
     /// Lowers the rate of order entry, a second. False where the venue's replies would not tell of it.

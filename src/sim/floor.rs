@@ -7,49 +7,13 @@ use rust_decimal::Decimal;
 use serde_json::Value;
 
 use super::faults::Forced;
+use super::holding::Holding;
+pub(crate) use super::market::{Levels, Market};
 
 const RUNGS: i64 = 10;
 const MOVE_EVERY: u64 = 200;
 /// Ended orders and fills that are remembered.
 const HISTORY: usize = 100_000;
-
-pub(crate) type Levels = BTreeMap<(bool, Decimal), Decimal>;
-
-pub(crate) struct Market {
-    pub name: &'static str,
-    pub tick: Decimal,
-    pub lot: Decimal,
-    pub mid: Decimal,
-    /// The mid price stays within 50 ticks of this.
-    pub home: Decimal,
-    /// It takes no orders, and nothing trades in it.
-    pub closed: bool,
-    /// What each rung of the ladder holds.
-    depth: Decimal,
-    published: Levels,
-}
-
-impl Market {
-    pub fn new(name: &'static str, tick: &str, lot: &str, mid: i64) -> Market {
-        let number = |text| Decimal::from_str_exact(text).expect("a literal");
-        let (mid, depth) = (Decimal::from(mid), Decimal::from((250_000 / mid).max(1)));
-        Market {
-            name,
-            tick: number(tick),
-            lot: number(lot),
-            mid,
-            home: mid,
-            closed: false,
-            depth,
-            published: Levels::new(),
-        }
-    }
-
-    /// The price of the ladder's `rung`, counted from 1, on the buying or the selling side.
-    fn rung(&self, buy: bool, rung: i64) -> Decimal {
-        (self.mid + self.tick * Decimal::from(if buy { -rung } else { rung } * 5)).normalize()
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -75,6 +39,13 @@ pub(crate) struct Order {
     pub price: Decimal,
     pub size: Decimal,
     pub filled: Decimal,
+    /// Its fills' prices times their quantities.
+    pub value: Decimal,
+    /// The sums of its fills' `fee` and `base_fee`.
+    pub fees: Decimal,
+    pub base_fees: Decimal,
+    /// The position that it trades: 0, or in hedge mode 1 for the long one and 2 for the short one.
+    pub leg: u8,
     pub state: State,
     /// The worst price at which it may take. `None` is no bound.
     pub reach: Option<Decimal>,
@@ -100,6 +71,10 @@ impl Order {
             price,
             size,
             filled: Decimal::ZERO,
+            value: Decimal::ZERO,
+            fees: Decimal::ZERO,
+            base_fees: Decimal::ZERO,
+            leg: 0,
             state: State::Pending,
             reach: Some(price),
             rests: true,
@@ -140,9 +115,17 @@ pub(crate) struct Trade {
     pub taker_buys: bool,
     /// As it stood just after.
     pub order: Option<Order>,
+    /// How much of a position it closed, and what that earned.
+    pub closed: Decimal,
+    pub pnl: Decimal,
 }
 
 impl Trade {
+    pub(super) fn new(id: u64, at: u64, market: usize, price: Decimal, qty: Decimal, taker_buys: bool) -> Trade {
+        let (qty, zero) = (qty.normalize(), Decimal::ZERO);
+        Trade { id, at, market, price, qty, taker_buys, order: None, closed: zero, pnl: zero }
+    }
+
     pub fn is_maker(&self) -> bool {
         self.order.as_ref().is_some_and(|order| order.buy != self.taker_buys)
     }
@@ -153,8 +136,16 @@ impl Trade {
 
     /// The fee, where it is taken in the base coin.
     pub fn base_fee(&self) -> Decimal {
-        (self.qty * Decimal::new(if self.is_maker() { 2 } else { 5 }, 4)).normalize()
+        (self.qty * self.fee_rate()).normalize()
     }
+
+    pub fn fee_rate(&self) -> Decimal {
+        fee_rate(self.is_maker())
+    }
+}
+
+fn fee_rate(maker: bool) -> Decimal {
+    Decimal::new(if maker { 2 } else { 5 }, 4)
 }
 
 pub(crate) struct Floor {
@@ -165,6 +156,8 @@ pub(crate) struct Floor {
     /// Orders that were created under a client id that an earlier one had.
     pub duplicates: u64,
     pub still: bool,
+    /// By owner, market and leg.
+    holdings: BTreeMap<(usize, usize, u8), Holding>,
     by_client_id: BTreeMap<(usize, String), u64>,
     open: BTreeSet<u64>,
     ended: VecDeque<u64>,
@@ -182,6 +175,7 @@ impl Floor {
             last_fill: 0,
             duplicates: 0,
             still: options.still,
+            holdings: BTreeMap::new(),
             by_client_id: BTreeMap::new(),
             open: BTreeSet::new(),
             ended: VecDeque::new(),
@@ -193,6 +187,15 @@ impl Floor {
 
     pub fn market(&self, name: &str) -> Option<usize> {
         self.markets.iter().position(|market| market.name == name)
+    }
+
+    /// The market as a client finds it, to whom a delisted one is unknown.
+    pub fn listed(&self, name: &str) -> Option<usize> {
+        self.market(name).filter(|market| self.markets[*market].listed)
+    }
+
+    pub fn open_in(&self, market: usize) -> Vec<u64> {
+        self.open().filter(|order| order.market == market).map(|order| order.id).collect()
     }
 
     pub fn open(&self) -> impl DoubleEndedIterator<Item = &Order> {
@@ -254,21 +257,23 @@ impl Floor {
         if !order.reduce_only {
             return order.left();
         }
-        let position = self.position(order.owner, order.market);
+        let position = self.holding(order.owner, order.market, order.leg).qty;
         let closable = if order.buy { -position } else { position };
         closable.clamp(Decimal::ZERO, order.left())
     }
 
-    /// Closes up to `qty` of the first account's position at the touch, by an order of the venue's own.
+    /// Closes up to `qty` of the first account's position at the touch, by an order of the venue's own. In hedge
+    /// mode that is the larger of the two.
     pub fn force(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced, extra: Value) -> Option<Trade> {
-        let position = self.position(0, market);
+        let legs = (0..=2).map(|leg| (leg, self.holding(0, market, leg).qty));
+        let (leg, position) = legs.max_by_key(|(_, held)| held.abs())?;
         let (buy, qty) = (position < Decimal::ZERO, qty.min(position.abs()));
         if qty <= Decimal::ZERO {
             return None;
         }
         let price = self.markets[market].rung(!buy, 1);
-        let order = Order { rests: false, forced: Some(cause), extra, ..Order::limit(market, "", buy, price, qty) };
-        let id = self.add(now, order);
+        let plain = Order::limit(market, "", buy, price, qty);
+        let id = self.add(now, Order { leg, rests: false, reduce_only: true, forced: Some(cause), extra, ..plain });
         Some(self.fill(now, id, price, qty, buy))
     }
 
@@ -297,19 +302,18 @@ impl Floor {
     pub fn fill(&mut self, now: u64, id: u64, price: Decimal, qty: Decimal, taker_buys: bool) -> Trade {
         let order = self.orders.get_mut(&id).expect("open orders are never forgotten");
         order.filled = (order.filled + qty).normalize();
+        let base_fee = qty * fee_rate(order.buy != taker_buys);
+        order.value += price * qty;
+        order.fees += price * base_fee;
+        order.base_fees += base_fee;
         let state = if order.left().is_zero() { State::Filled } else { order.state };
         let order = self.set(now, id, state);
         self.last_id += 1;
         self.last_fill += 1;
-        let trade = Trade {
-            id: self.last_id,
-            at: now,
-            market: order.market,
-            price,
-            qty: qty.normalize(),
-            taker_buys,
-            order: Some(order),
-        };
+        let (key, buy) = ((order.owner, order.market, order.leg), order.buy);
+        let mut trade = Trade::new(self.last_id, now, order.market, price, qty, taker_buys);
+        trade.order = Some(order);
+        self.holdings.entry(key).or_default().add(&mut trade, buy);
         if self.fills.len() == HISTORY {
             self.fills.pop_front();
         }
@@ -325,7 +329,7 @@ impl Floor {
         self.moved = now;
         let mut trades = Vec::new();
         for index in
-            (0..self.markets.len()).filter(|index| !self.still && !self.markets[*index].closed).collect::<Vec<_>>()
+            (0..self.markets.len()).filter(|index| !self.still && self.markets[*index].trades()).collect::<Vec<_>>()
         {
             let market = &mut self.markets[index];
             let step = market.tick * Decimal::from(self.random.i64(-5..=5));
@@ -354,15 +358,7 @@ impl Floor {
             }
             self.last_id += 1;
             let qty = lot * Decimal::from(self.random.u32(1..=100));
-            trades.push(Trade {
-                id: self.last_id,
-                at: now,
-                market: index,
-                price: touch,
-                qty: qty.normalize(),
-                taker_buys,
-                order: None,
-            });
+            trades.push(Trade::new(self.last_id, now, index, touch, qty, taker_buys));
         }
         Some(trades)
     }
@@ -392,11 +388,13 @@ impl Floor {
             .collect()
     }
 
-    /// Long is positive.
+    pub fn holding(&self, owner: usize, market: usize, leg: u8) -> Holding {
+        self.holdings.get(&(owner, market, leg)).copied().unwrap_or_default()
+    }
+
+    /// Long is positive. In hedge mode it is the net of both legs.
     pub fn position(&self, owner: usize, market: usize) -> Decimal {
-        let own = self.fills.iter().filter_map(|fill| {
-            Some((fill.order.as_ref().filter(|order| order.owner == owner && order.market == market)?.buy, fill.qty))
-        });
-        own.map(|(buy, qty)| if buy { qty } else { -qty }).sum::<Decimal>().normalize()
+        let legs = self.holdings.range((owner, market, 0)..=(owner, market, 2));
+        legs.map(|(_, held)| held.qty).sum::<Decimal>().normalize()
     }
 }

@@ -7,8 +7,11 @@ mod bybit;
 pub(crate) mod exchange;
 pub(crate) mod faults;
 pub(crate) mod floor;
+mod holding;
+mod market;
 mod meters;
 mod rails;
+mod row;
 mod serve;
 mod verify;
 

@@ -154,11 +154,11 @@ async fn handle(State(shared): State<Shared>, request: axum::extract::Request) -
             .collect(),
         body: String::from_utf8_lossy(&axum::body::to_bytes(body, 1 << 20).await.unwrap_or_default()).into_owned(),
     };
-    let Some(upgrade) = upgrade else { return respond(shared.with(|venue, now| call(venue, now, &request))) };
+    let Some(upgrade) = upgrade else { return shared.with(|venue, now| respond(now, call(venue, now, &request))) };
     let (queue, pushes) = mpsc::channel(SEND_QUEUE);
     let opened = shared.with(|venue, now| {
         venue.last_conn += 1;
-        venue.exchange.connect(now, venue.last_conn, &request)?;
+        venue.exchange.connect(now, venue.last_conn, &request).map_err(|refusal| (now, refusal))?;
         venue.conns.insert(venue.last_conn, queue);
         Ok(venue.last_conn)
     });
@@ -172,7 +172,7 @@ async fn handle(State(shared): State<Shared>, request: axum::extract::Request) -
                 .max_message_size(MAX_FRAME)
                 .on_upgrade(move |socket| converse(socket, open, pushes))
         }
-        Err(refusal) => respond(refusal),
+        Err((now, refusal)) => respond(now, refusal),
     }
 }
 
@@ -187,9 +187,16 @@ fn call(venue: &mut Venue, now: u64, request: &Request) -> Response {
     Response::new(200, venue.exchange.backend().stats())
 }
 
-fn respond(response: Response) -> axum::response::Response {
-    let kind = if response.body.starts_with(['{', '[']) { "application/json" } else { "text/plain" };
-    let builder = axum::response::Response::builder().status(response.status).header("content-type", kind);
+fn respond(now: u64, response: Response) -> axum::response::Response {
+    let kind = match response.body.chars().next() {
+        Some('{' | '[') => "application/json",
+        Some('<') => "text/html",
+        _ => "text/plain",
+    };
+    let builder = axum::response::Response::builder()
+        .status(response.status)
+        .header("content-type", kind)
+        .header("date", httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(now)));
     let builder = response.headers.into_iter().fold(builder, |builder, (name, value)| builder.header(name, value));
     builder.body(Body::from(response.body)).unwrap_or_default()
 }

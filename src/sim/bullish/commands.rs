@@ -24,7 +24,7 @@ impl Bullish {
         }
         self.last_request += 1;
         let request = (940_000_000_000_000_000 + self.last_request).to_string();
-        let market = self.backend.floor.market(&text(&body["symbol"])).ok_or(error(400, 2009, "MARKET_NOT_SUPPORTED"));
+        let market = self.backend.floor.listed(&text(&body["symbol"])).ok_or(error(400, 2009, "MARKET_NOT_SUPPORTED"));
         let mut id = body["orderId"].clone();
         match &*kind {
             "V3CreateOrder" => id = order_id(self.create(now, market?, body)?).into(),

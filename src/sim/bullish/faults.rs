@@ -13,6 +13,20 @@ impl FaultHooks for Bullish {
         self.backend.floor.markets[market].closed = closed;
     }
 
+    fn set_market_listed(&mut self, now: u64, market: usize, listed: bool) {
+        self.backend.floor.markets[market].set_listed(now, listed);
+        if listed {
+            return;
+        }
+        for order in self.backend.floor.open_in(market) {
+            self.end(now, order, State::Cancelled, 3020);
+        }
+        let suffix = format!(" {}", self.backend.floor.markets[market].name);
+        for socket in self.sockets.values_mut() {
+            socket.topics.retain(|topic| !topic.ends_with(&suffix));
+        }
+    }
+
     fn refuse_reads(&mut self, until: u64) {
         self.backend.reads_refused_until = until;
     }

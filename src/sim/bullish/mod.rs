@@ -3,6 +3,7 @@
 mod commands;
 mod faults;
 mod queries;
+mod rows;
 mod sockets;
 
 use std::collections::{BTreeMap, BTreeSet};

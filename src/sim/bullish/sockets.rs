@@ -1,13 +1,15 @@
 //! The private socket, and the sockets for books and trades.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 
 use serde_json::{Value, json};
 
-use super::queries::datetime;
+use super::rows::{Via, datetime};
 use super::{ACCOUNT, Bullish};
 use crate::sim::exchange::{Conn, text};
 use crate::sim::floor::{Order, Trade};
+use crate::sim::row::Row;
 
 pub(super) struct Socket {
     pub path: &'static str,
@@ -19,8 +21,12 @@ pub(super) struct Socket {
     pub heard: u64,
 }
 
-fn private(kind: &str, data_type: &str, data: Value) -> Value {
-    json!({"type": kind, "dataType": data_type, "tradingAccountId": ACCOUNT, "data": data})
+fn private(kind: &str, data_type: &str, data: impl Display) -> Row {
+    Row::new().text("type", kind).text("dataType", data_type).text("tradingAccountId", ACCOUNT).json("data", data)
+}
+
+fn array(rows: impl Iterator<Item = Row>) -> String {
+    format!("[{}]", rows.map(|row| row.to_string()).collect::<Vec<_>>().join(","))
 }
 
 impl Bullish {
@@ -28,39 +34,35 @@ impl Bullish {
         self.sockets.values().any(|socket| socket.topics.contains(topic))
     }
 
-    pub(super) fn push(&mut self, topic: &str, frame: &Value) {
+    pub(super) fn push(&mut self, topic: &str, frame: &impl Display) {
         for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.topics.contains(topic)) {
             self.backend.send(*conn, frame);
         }
     }
 
-    /// Here the reason code is a number.
-    fn streamed_order(&self, now: u64, order: &Order) -> Value {
-        let mut row = self.order_row(order);
-        row["statusReasonCode"] = text(&row["statusReasonCode"]).parse::<u64>().ok().into();
-        (row["handle"], row["publishedAtTimestamp"]) = (row["clientOrderId"].clone(), now.to_string().into());
-        row
-    }
-
     pub(super) fn report_order(&mut self, now: u64, order: &Order) {
-        self.push("orders", &private("update", "V1TAOrder", self.streamed_order(now, order)));
+        self.push("orders", &private("update", "V1TAOrder", self.order_row(now, order, Via::Socket)));
     }
 
     pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
         for trade in trades {
             if let Some(order) = &trade.order {
-                self.push("trades", &private("update", "V1TATrade", self.trade_row(trade)));
+                self.push("trades", &private("update", "V1TATrade", self.fill_row(now, trade, Via::Socket)));
                 self.report_order(now, order);
             }
             let topic = format!("anonymousTrades {}", self.backend.floor.markets[trade.market].name);
             if self.is_watched(&topic) {
-                self.push(&topic, &self.trades_frame(now, trade.market, "update", vec![self.trade_row(trade)]));
+                self.push(&topic, &self.trades_frame(now, trade.market, "update", [trade].into_iter()));
             }
         }
     }
 
-    fn trades_frame(&self, now: u64, market: usize, kind: &str, trades: Vec<Value>) -> Value {
-        let data = json!({"symbol": self.backend.floor.markets[market].name, "createdAtTimestamp": now.to_string(), "trades": trades});
+    fn trades_frame<'a>(&self, now: u64, market: usize, kind: &str, trades: impl Iterator<Item = &'a Trade>) -> Value {
+        let trades: Vec<_> = trades.map(|trade| self.public_trade_row(now, trade).value()).collect();
+        let data = json!({
+            "symbol": self.backend.floor.markets[market].name, "trades": trades,
+            "createdAtTimestamp": now.to_string(), "publishedAtTimestamp": now.to_string(),
+        });
         json!({"type": kind, "dataType": "V1TAAnonymousTradeUpdate", "data": data})
     }
 
@@ -76,6 +78,7 @@ impl Bullish {
         let data = json!({
             "symbol": self.backend.floor.markets[market].name, "bids": side(true).rev().flatten().collect::<Vec<_>>(), "asks": side(false).flatten().collect::<Vec<_>>(),
             "sequenceNumberRange": [self.sequences[market], self.sequences[market]], "datetime": datetime(now), "timestamp": now.to_string(),
+            "publishedAtTimestamp": now.to_string(),
         });
         json!({"type": "snapshot", "dataType": "V1TALevel2", "data": data})
     }
@@ -93,7 +96,7 @@ impl Bullish {
         let done = |message: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "result": {"responseCode": "200", "responseCodeName": "OK", "message": message}});
         let failed = |code: &str, why: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "error": {"code": "-32602", "errorCode": code, "errorCodeName": why}});
         let (socket, symbol, asked) = (&self.sockets[&conn], text(&params["symbol"]), text(&params["topic"]));
-        let market = self.backend.floor.market(&symbol);
+        let market = self.backend.floor.listed(&symbol);
         let valid = |topic: &str| match socket.path {
             "private-data" => matches!(topic, "orders" | "trades" | "heartbeat"),
             path => {
@@ -121,10 +124,13 @@ impl Bullish {
                     .inspect(|market| self.publish_book(now, *market))
                     .map(|market| self.backend.floor.publish(market));
                 self.sockets.entry(conn).and_modify(|socket| socket.topics.extend(topics));
-                [done("Successfully subscribed")]
-                    .into_iter()
-                    .chain(asked.split('+').filter_map(|topic| self.snapshot(now, topic, market)))
-                    .collect()
+                self.backend.send(conn, done("Successfully subscribed"));
+                for topic in asked.split('+') {
+                    if let Some(snapshot) = self.snapshot(now, topic, market) {
+                        self.backend.send(conn, snapshot);
+                    }
+                }
+                return;
             }
             "unsubscribe" => {
                 self.sockets.entry(conn).and_modify(|socket| socket.topics.retain(|topic| !topics.contains(topic)));
@@ -135,34 +141,24 @@ impl Bullish {
         replies.into_iter().for_each(|reply| self.backend.send(conn, reply));
     }
 
-    fn snapshot(&self, now: u64, topic: &str, market: Option<usize>) -> Option<Value> {
+    fn snapshot(&self, now: u64, topic: &str, market: Option<usize>) -> Option<String> {
         let floor = &self.backend.floor;
-        match topic {
+        let fills = floor.fills.iter().rev();
+        Some(match topic {
             "orders" => {
                 let orders = floor.open().chain(floor.orders.values().rev().filter(|order| !order.is_open()).take(20));
-                Some(private("snapshot", "V1TAOrder", orders.map(|order| self.streamed_order(now, order)).collect()))
+                let rows = array(orders.map(|order| self.order_row(now, order, Via::Socket)));
+                private("snapshot", "V1TAOrder", rows).to_string()
             }
-            "trades" => Some(private(
-                "snapshot",
-                "V1TATrade",
-                floor.fills.iter().rev().take(20).map(|fill| self.trade_row(fill)).collect(),
-            )),
-            "l2Orderbook" => Some(self.book_frame(now, market?)),
-            _ => Some(
-                self.trades_frame(
-                    now,
-                    market?,
-                    "snapshot",
-                    floor
-                        .fills
-                        .iter()
-                        .rev()
-                        .filter(|fill| Some(fill.market) == market)
-                        .take(100)
-                        .map(|fill| self.trade_row(fill))
-                        .collect(),
-                ),
-            ),
-        }
+            "trades" => {
+                let rows = array(fills.take(20).map(|fill| self.fill_row(now, fill, Via::Socket)));
+                private("snapshot", "V1TATrade", rows).to_string()
+            }
+            "l2Orderbook" => self.book_frame(now, market?).to_string(),
+            _ => {
+                let trades = fills.filter(|fill| Some(fill.market) == market).take(100);
+                self.trades_frame(now, market?, "snapshot", trades).to_string()
+            }
+        })
     }
 }

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::Bybit;
 use super::market::product;
+use super::sockets::Kind;
 use crate::sim::faults::{FaultHooks, Forced};
 use crate::sim::floor::{Order, Trade};
 
@@ -19,6 +20,20 @@ fn plain(order_type: &str, time_in_force: &str, reduce_only: bool) -> Value {
 impl FaultHooks for Bybit {
     fn set_market_closed(&mut self, _: u64, market: usize, closed: bool) {
         self.backend.floor.markets[market].closed = closed;
+    }
+
+    fn set_market_listed(&mut self, now: u64, market: usize, listed: bool) {
+        self.backend.floor.markets[market].set_listed(now, listed);
+        if listed {
+            return;
+        }
+        let (category, suffix) = (self.category(market), format!(".{}", self.symbol(market)));
+        for order in self.backend.floor.open_in(market) {
+            self.end(now, order, if category == "spot" { "CancelByAdmin" } else { "CancelBySettle" }, "EC_NoError");
+        }
+        for socket in self.sockets.values_mut().filter(|socket| socket.kind == Kind::Public(category)) {
+            socket.topics.retain(|topic| !topic.ends_with(&suffix));
+        }
     }
 
     fn refuse_reads(&mut self, until: u64) {

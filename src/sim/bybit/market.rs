@@ -1,4 +1,4 @@
-//! Instruments, their rules, and the public topics.
+//! The markets, their rules, and the public topics.
 
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
@@ -8,9 +8,11 @@ use super::{BAD_PARAMS, Bybit, Refusal};
 use crate::sim::floor::{Levels, Order, Trade};
 
 pub(super) const CATEGORIES: [&str; 4] = ["linear", "inverse", "option", "spot"];
-const MAX_LIMIT_QTY: i64 = 5000;
-const MAX_MARKET_QTY: i64 = 1000;
+pub(super) const MAX_LIMIT_QTY: i64 = 5000;
+pub(super) const MAX_MARKET_QTY: i64 = 1000;
 const ADVENTURE_CAP: i64 = 300_000;
+/// How long a spot pair counts as newly listed.
+const FIRST_MINUTES: u64 = 300_000;
 
 /// Futures, options or spot, as 0, 1 and 2.
 pub(super) fn product(category: &str) -> usize {
@@ -19,6 +21,15 @@ pub(super) fn product(category: &str) -> usize {
 
 pub(super) fn side(buy: bool) -> &'static str {
     if buy { "Buy" } else { "Sell" }
+}
+
+/// The refusal for a symbol that is unknown, expired or closed.
+pub(super) fn unlisted(category: &str) -> Refusal {
+    match category {
+        "spot" => (170121, "Invalid symbol."),
+        "option" => (110023, "The contract is not available for trades."),
+        _ => (10001, "params error: symbol invalid"),
+    }
 }
 
 fn sides(levels: &Levels) -> [Vec<Value>; 2] {
@@ -40,8 +51,13 @@ impl Bybit {
         &self.symbol(market)[..3]
     }
 
+    pub(super) fn settle_coin(&self, market: usize) -> &'static str {
+        if self.category(market) == "inverse" { self.coin(market) } else { "USDT" }
+    }
+
+    /// Only a market that is listed.
     pub(super) fn find(&self, category: &str, symbol: &str) -> Option<usize> {
-        self.backend.floor.market(&format!("{category}:{symbol}"))
+        self.backend.floor.listed(&format!("{category}:{symbol}"))
     }
 
     /// The highest buy and the lowest sell. The index is the mid price here, so the premium is zero.
@@ -49,38 +65,6 @@ impl Bybit {
         let market = &self.backend.floor.markets[market];
         let width = (market.mid / Decimal::ONE_HUNDRED / market.tick).floor() * market.tick;
         ((market.mid + width).normalize(), (market.mid - width).normalize())
-    }
-
-    pub(super) fn market_status(&self, market: usize) -> &'static str {
-        if self.backend.floor.markets[market].closed { "Closed" } else { "Trading" }
-    }
-
-    pub(super) fn instrument(&self, index: usize) -> Value {
-        let (market, category, coin) = (&self.backend.floor.markets[index], self.category(index), self.coin(index));
-        let (quote, settle) = if category == "inverse" { ("USD", coin) } else { ("USDT", "USDT") };
-        let mut row = json!({
-            "symbol": self.symbol(index), "status": self.market_status(index), "baseCoin": coin, "quoteCoin": quote, "settleCoin": settle,
-            "priceFilter": {"minPrice": market.tick, "maxPrice": "1000000", "tickSize": market.tick},
-            "lotSizeFilter": {"minOrderQty": market.lot, "qtyStep": market.lot, "maxOrderQty": MAX_LIMIT_QTY.to_string(), "maxMktOrderQty": MAX_MARKET_QTY.to_string(), "minNotionalValue": "5"},
-            "riskParameters": {"priceLimitRatioX": "0.01", "priceLimitRatioY": "0.02"},
-        });
-        match category {
-            "spot" => {
-                row["symbolType"] = if coin == "ADV" { "adventure" } else { "" }.into();
-                row["launchTime"] = if coin == "NEW" { self.started.to_string() } else { "0".into() }.into();
-                row["priceFilter"] = json!({"tickSize": market.tick});
-                row["lotSizeFilter"] = json!({
-                    "basePrecision": market.lot, "quotePrecision": "0.000001", "minOrderAmt": "5", "maxLimitOrderQty": MAX_LIMIT_QTY.to_string(),
-                    "maxMarketOrderQty": MAX_MARKET_QTY.to_string(), "postOnlyMaxLimitOrderSize": (MAX_LIMIT_QTY * 5).to_string(),
-                });
-            }
-            "option" => (row["optionsType"], row["deliveryTime"]) = ("Call".into(), "2145340800000".into()),
-            _ => {
-                (row["contractType"], row["deliveryTime"]) =
-                    (if category == "linear" { "LinearPerpetual" } else { "InversePerpetual" }.into(), "0".into())
-            }
-        }
-        row
     }
 
     /// Checks an order's terms, and moves its price to the band where the account has that.
@@ -110,7 +94,7 @@ impl Bybit {
             && order.extra["reduceOnly"] != true
         {
             return code(170140, 110094, "Order value is below the minimum.");
-        } else if coin == "NEW" && now < self.started + 300_000 && (is_market || conditional) {
+        } else if spot && now < market.listed_at + FIRST_MINUTES && (is_market || conditional) {
             return Err((170159, "This order type is not supported in the first minutes of a listing."));
         }
         if coin == "ADV" && order.buy {

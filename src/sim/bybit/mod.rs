@@ -1,16 +1,19 @@
 //! Bybit V5: its accounts, limits and IP ban. Where Bybit's documents are silent, this takes the harsher reading.
 
+mod account;
 mod faults;
+mod instruments;
 mod market;
 mod orders;
 mod rest;
+mod rows;
 mod sockets;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use self::sockets::{Kind, Socket};
+use self::sockets::{Kind, Notice, Socket};
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use super::floor::{Floor, Market};
@@ -21,6 +24,7 @@ type Refusal = (i64, &'static str);
 
 const TOO_MANY: Refusal = (10006, "Too many visits!");
 const BAD_PARAMS: Refusal = (10001, "Request parameter error.");
+const FIRST_UID: usize = 71;
 const BIZ_TYPES: [&str; 3] = ["DERIVATIVES", "OPTIONS", "SPOT"];
 
 pub(super) struct Bybit {
@@ -48,10 +52,12 @@ pub(super) struct Bybit {
     dcp: BTreeMap<(usize, usize), (u64, Option<u64>)>,
     /// By account: whether spot prices are moved to the band, and whether futures prices are refused.
     price_actions: BTreeMap<usize, (bool, bool)>,
+    /// Whether USDT perpetuals are in hedge mode, on every account.
+    hedged: bool,
     /// Each book's `u`.
     updates: Vec<u64>,
-    /// Stream frames that lag behind their acknowledgements.
-    late: Vec<(u64, usize, &'static str, Value)>,
+    /// Stream frames that lag behind their acknowledgements, each with its time.
+    late: Vec<(u64, Notice)>,
 }
 
 impl Bybit {
@@ -83,7 +89,9 @@ impl Bybit {
             Market::new("spot:SOLUSDT", "0.01", "0.001", 150),
             // An Adventure Zone coin, and one that is listed as the simulator starts.
             Market::new("spot:ADVUSDT", "0.01", "0.01", 100),
-            Market::new("spot:NEWUSDT", "0.01", "0.01", 100),
+            Market { listed_at: now, ..Market::new("spot:NEWUSDT", "0.01", "0.01", 100) },
+            // A pre-market perpetual.
+            Market::new("linear:PREUSDT", "0.01", "0.01", 100),
         ];
         let raised = options.limit.map_or(1, |limit| limit.div_ceil(10));
         Ok(Bybit {
@@ -105,6 +113,7 @@ impl Bybit {
             sockets: BTreeMap::new(),
             dcp: BTreeMap::new(),
             price_actions: BTreeMap::new(),
+            hedged: false,
             late: Vec::new(),
         })
     }
@@ -284,8 +293,8 @@ impl Exchange for Bybit {
 
     fn tick(&mut self, now: u64) {
         self.spend_outside(now);
-        for (_, owner, topic, row) in self.late.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
-            self.push_private(now, owner, topic, row);
+        for (_, notice) in self.late.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
+            self.push_private(now, &notice);
         }
         let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(now, &trades);

@@ -1,13 +1,14 @@
-//! Create, amend and cancel, singly and in batches, and the private stream's rows.
+//! Create, amend and cancel, singly and in batches, and what the private stream is told of them.
 
-use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
-use super::market::{CATEGORIES, product, side};
+use super::market::{CATEGORIES, product, side, unlisted};
+use super::rows::Via;
+use super::sockets::Notice;
 use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
 use crate::sim::exchange::{decimal, text};
-use crate::sim::faults::Forced;
 use crate::sim::floor::{Order, State, Trade};
+use crate::sim::row::Row;
 
 /// What REST and the trade socket both say.
 pub(super) struct Ack {
@@ -18,23 +19,6 @@ pub(super) struct Ack {
 
 pub(super) fn order_id(id: u64) -> String {
     format!("5f0c{id:012x}")
-}
-
-fn stop_order_type(order: &Order) -> &'static str {
-    match order.forced {
-        Some(Forced::Stop) => "StopLoss",
-        _ if order.extra["triggerPrice"] == "" => "",
-        _ => "Stop",
-    }
-}
-
-fn create_type(order: &Order) -> &'static str {
-    match order.forced {
-        None => "CreateByUser",
-        Some(Forced::Liquidation) => "CreateByTakeOver_PassThrough",
-        Some(Forced::Adl) => "CreateByAdl_PassThrough",
-        Some(Forced::Stop) => "CreateByStopLoss",
-    }
 }
 
 impl Bybit {
@@ -105,19 +89,12 @@ impl Bybit {
         batch: bool,
         item: &Value,
     ) -> Result<u64, Refusal> {
-        let market = self.find(category, &text(&item["symbol"])).ok_or(if category == "spot" {
-            (170121, "Invalid symbol.")
-        } else {
-            BAD_PARAMS
-        })?;
-        if verb != "cancel" && self.backend.floor.markets[market].closed {
+        let market = self.find(category, &text(&item["symbol"]));
+        let Some(market) = market.filter(|market| verb == "cancel" || !self.backend.floor.markets[*market].closed)
+        else {
             self.backend.count(now, "market_refusals");
-            return Err(match category {
-                "spot" => (170121, "Invalid symbol."),
-                "option" => (110023, "The contract is not available for trades."),
-                _ => (10001, "params error: symbol invalid"),
-            });
-        }
+            return Err(unlisted(category));
+        };
         let quirk = self.backend.quirk(5);
         match quirk {
             Some(0) => return Err((10016, "Server error.")),
@@ -201,11 +178,14 @@ impl Bybit {
             Some(way @ (1 | 2)) => way == 1,
             _ => return Err(BAD_PARAMS),
         };
-        let extra = json!({
+        let mut extra = json!({
             "orderType": item["orderType"], "timeInForce": life, "reduceOnly": item["reduceOnly"] == true, "positionIdx": item["positionIdx"].as_u64().unwrap_or(0),
             "triggerPrice": trigger.map_or(String::new(), |price| price.to_string()), "triggerDirection": if rises { 1 } else { 2 },
             "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
         });
+        if trigger.is_some() {
+            extra["stopOrderType"] = "Stop".into();
+        }
         let mut order = Order {
             owner,
             rests: !matches!(life, "IOC" | "FOK"),
@@ -338,75 +318,12 @@ impl Bybit {
         }
     }
 
-    pub(super) fn order_row(&self, order: &Order) -> Value {
-        let (category, extra) = (self.category(order.market), &order.extra);
-        let status = match order.state {
-            State::Untriggered => "Untriggered",
-            State::Filled => "Filled",
-            State::Cancelled if extra["deactivated"] == true => "Deactivated",
-            State::Cancelled if category == "spot" && !order.filled.is_zero() => "PartiallyFilledCanceled",
-            State::Cancelled => "Cancelled",
-            _ if order.filled.is_zero() => "New",
-            _ => "PartiallyFilled",
-        };
-        let mut row = json!({
-            "category": category, "symbol": self.symbol(order.market), "orderId": order_id(order.id), "orderLinkId": order.client_id,
-            "side": side(order.buy), "orderType": extra["orderType"], "timeInForce": extra["timeInForce"], "price": order.price, "qty": order.size,
-            "orderStatus": status, "leavesQty": if order.is_open() { order.left() } else { Decimal::ZERO }, "cumExecQty": order.filled, "avgPrice": "",
-            "cancelType": extra["cancelType"], "rejectReason": extra["rejectReason"], "positionIdx": extra["positionIdx"], "reduceOnly": extra["reduceOnly"],
-            "triggerPrice": extra["triggerPrice"], "stopOrderType": stop_order_type(order),
-            "createdTime": order.created.to_string(), "updatedTime": order.updated.to_string(),
-        });
-        if category != "spot" {
-            (row["tpslMode"], row["createType"]) = ("".into(), create_type(order).into());
-        }
-        row
+    fn notice(&self, order: &Order, topic: &'static str, row: Row) -> Notice {
+        Notice { owner: order.owner, topic, category: self.category(order.market), row }
     }
 
-    pub(super) fn execution_row(&self, trade: &Trade, order: &Order) -> Value {
-        let kind = match order.forced {
-            Some(Forced::Liquidation) => "BustTrade",
-            Some(Forced::Adl) => "AdlTrade",
-            Some(Forced::Stop) | None => "Trade",
-        };
-        let (fee, fee_coin) = if self.category(trade.market) == "spot" && order.buy {
-            (trade.base_fee(), self.coin(trade.market))
-        } else {
-            (trade.fee(), "USDT")
-        };
-        json!({
-            "stopOrderType": stop_order_type(order),
-            "category": self.category(trade.market), "symbol": self.symbol(trade.market), "orderId": order_id(order.id), "orderLinkId": order.client_id,
-            "side": side(order.buy), "orderType": order.extra["orderType"], "orderPrice": order.price, "orderQty": order.size, "leavesQty": order.left(),
-            "execId": format!("e{}", trade.id), "execType": kind, "execPrice": trade.price, "execQty": trade.qty, "execValue": trade.price * trade.qty,
-            "execFee": fee, "feeCurrency": fee_coin, "isMaker": trade.is_maker(), "execTime": trade.at.to_string(), "seq": trade.id,
-        })
-    }
-
-    pub(super) fn position_row(&self, now: u64, owner: usize, market: usize) -> Value {
-        let size = self.backend.floor.position(owner, market);
-        json!({
-            "category": self.category(market), "symbol": self.symbol(market), "positionIdx": 0, "side": if size.is_zero() { "" } else { side(size > Decimal::ZERO) },
-            "size": size.abs(), "markPrice": self.backend.floor.markets[market].mid, "leverage": "5", "positionStatus": "Normal", "updatedTime": now.to_string(),
-        })
-    }
-
-    /// What spot trades have left of a market's base coin. A buy pays its fee in that coin.
-    fn balance(&self, owner: usize, market: usize) -> Decimal {
-        let floor = &self.backend.floor;
-        let is_buy = |order: &Order| order.owner == owner && order.market == market && order.buy;
-        let buys = floor.fills.iter().filter(|fill| fill.order.as_ref().is_some_and(is_buy));
-        (floor.position(owner, market) - buys.map(Trade::base_fee).sum::<Decimal>()).normalize()
-    }
-
-    pub(super) fn wallet_row(&self, owner: usize) -> Value {
-        let spot = (0..self.updates.len()).filter(|market| self.category(*market) == "spot");
-        let coins = spot.map(|market| json!({"coin": self.coin(market), "walletBalance": self.balance(owner, market)}));
-        json!({"accountType": "UNIFIED", "totalEquity": "1000000", "coin": coins.chain([json!({"coin": "USDT", "walletBalance": "1000000"})]).collect::<Vec<_>>()})
-    }
-
-    fn report_order(&mut self, now: u64, order: &Order) {
-        self.push_private(now, order.owner, "order", self.order_row(order));
+    pub(super) fn report_order(&mut self, now: u64, order: &Order) {
+        self.push_private(now, &self.notice(order, "order", self.order_row(order, Via::Stream)));
     }
 
     pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
@@ -414,22 +331,24 @@ impl Bybit {
             self.publish_trade(now, trade);
             let Some(order) = &trade.order else { continue };
             self.report_order(now, order);
-            let (owner, execution) = (order.owner, self.execution_row(trade, order));
+            let execution = self.notice(order, "execution", self.execution_row(trade, order, Via::Stream));
             match self.backend.quirk(2) {
-                Some(0) => self.late.push((now + self.backend.random.u64(..3000), owner, "execution", execution)),
+                Some(0) => self.late.push((now + self.backend.random.u64(..3000), execution)),
                 Some(_) => {
                     // A cancel that raced the fill repeats the row.
-                    let mut twin = self.order_row(order);
-                    (twin["cancelType"], twin["rejectReason"]) =
-                        ("CancelByUser".into(), "EC_OrigClOrdIDDoesNotExist".into());
-                    self.late.extend([(now, owner, "order", twin), (now, owner, "execution", execution)]);
+                    let mut twin = order.clone();
+                    twin.extra["cancelType"] = "CancelByUser".into();
+                    twin.extra["rejectReason"] = "EC_OrigClOrdIDDoesNotExist".into();
+                    let twin = self.notice(order, "order", self.order_row(&twin, Via::Stream));
+                    self.late.extend([(now, twin), (now, execution)]);
                 }
-                None => self.push_private(now, owner, "execution", execution),
+                None => self.push_private(now, &execution),
             }
-            match self.category(trade.market) {
-                "spot" => self.push_private(now, owner, "wallet", self.wallet_row(owner)),
-                _ => self.push_private(now, owner, "position", self.position_row(now, owner, trade.market)),
-            }
+            let (topic, row) = match self.category(order.market) {
+                "spot" => ("wallet", self.wallet_row(order.owner)),
+                _ => ("position", self.position_row(order.owner, order.market, order.leg, Via::Stream)),
+            };
+            self.push_private(now, &self.notice(order, topic, row));
         }
         self.end_spent_reduce_only(now);
     }

@@ -2,26 +2,31 @@
 
 use serde_json::{Value, json};
 
-use super::market::{CATEGORIES, product};
+use super::market::{CATEGORIES, product, unlisted};
 use super::orders::{Ack, order_id};
-use super::{BAD_PARAMS, BIZ_TYPES, Bybit, Refusal, TOO_MANY, is_timely};
+use super::rows::Via;
+use super::{BAD_PARAMS, BIZ_TYPES, Bybit, FIRST_UID, Refusal, TOO_MANY, is_timely};
 use crate::sim::exchange::{Request, Response, text};
 use crate::sim::floor::{Order, State};
+use crate::sim::row::Row;
 use crate::sim::verify::is_signed;
 
-const FIRST_UID: usize = 71;
 const WEEK: u64 = 7 * 86_400_000;
 
 /// Newest first. The last rows still carry a cursor, which comes already percent-encoded.
-fn page(request: &Request, most: usize, rows: impl Iterator<Item = (u64, Value)>) -> Result<Value, Refusal> {
+fn page<T>(
+    request: &Request,
+    most: usize,
+    items: impl Iterator<Item = (u64, T)>,
+    row: impl Fn(T) -> Row,
+) -> Result<Value, Refusal> {
     let before = request
         .query("cursor")
         .map(|cursor| cursor.strip_prefix("at:").and_then(|id| id.parse().ok()).ok_or(BAD_PARAMS))
         .transpose()?;
     let size = request.query("limit").and_then(|limit| limit.parse().ok()).unwrap_or(20).min(most);
-    let (ids, mut rows): (Vec<u64>, Vec<Value>) =
-        rows.filter(|(id, _)| before.is_none_or(|before| *id < before)).take(size).unzip();
-    rows.iter_mut().filter_map(Value::as_object_mut).for_each(|row| drop(row.remove("category")));
+    let wanted = items.filter(|(id, _)| before.is_none_or(|before| *id < before)).take(size);
+    let (ids, rows): (Vec<u64>, Vec<Value>) = wanted.map(|(id, item)| (id, row(item).value())).unzip();
     Ok(
         json!({"category": request.query("category"), "list": rows, "nextPageCursor": ids.last().map_or(String::new(), |id| format!("at%3A{id}"))}),
     )
@@ -62,36 +67,24 @@ impl Bybit {
         Ok(owner)
     }
 
-    /// The markets that the parameters name, by the narrowest of them.
-    fn markets(&self, param: impl Fn(&str) -> Option<String>, needs_filter: bool) -> Result<Vec<usize>, Refusal> {
+    /// The markets that the parameters name, by the narrowest of them. Only futures refuse a symbol that is not listed.
+    pub(super) fn markets(
+        &self,
+        param: impl Fn(&str) -> Option<String>,
+        needs_filter: bool,
+    ) -> Result<Vec<usize>, Refusal> {
         let category =
             CATEGORIES.into_iter().find(|name| param("category").as_deref() == Some(name)).ok_or(BAD_PARAMS)?;
         let all = (0..self.updates.len()).filter(|market| self.category(*market) == category);
         match (param("symbol"), param("baseCoin"), param("settleCoin")) {
-            (Some(symbol), ..) => Ok(vec![self.find(category, &symbol).ok_or(BAD_PARAMS)?]),
-            (_, Some(coin), _) => Ok(all.filter(|market| self.coin(*market) == coin).collect()),
-            (.., None) if needs_filter && category == "linear" => Err(BAD_PARAMS),
-            _ => Ok(all.collect()),
-        }
-    }
-
-    fn market_call(&self, now: u64, name: &str, request: &Request) -> Result<Value, Refusal> {
-        let markets = || self.markets(|name| request.query(name), false);
-        match name {
-            "time" => Ok(json!({"timeSecond": (now / 1000).to_string(), "timeNano": format!("{now}000000")})),
-            "instruments-info" => {
-                let status = request.query("status").unwrap_or("Trading".into());
-                let listed = markets()?.into_iter().filter(|market| self.market_status(*market) == status);
-                Ok(
-                    json!({"category": request.query("category"), "list": listed.map(|market| self.instrument(market)).collect::<Vec<_>>(), "nextPageCursor": ""}),
-                )
+            (Some(symbol), ..) if product(category) == 0 => {
+                Ok(vec![self.find(category, &symbol).ok_or(unlisted(category))?])
             }
-            "price-limit" => markets()?
-                .first()
-                .and_then(|market| self.snapshot(now, *market, "priceLimit"))
-                .map(|frame| frame["data"].clone())
-                .ok_or(BAD_PARAMS),
-            _ => Err((10404, "Not found.")),
+            (Some(symbol), ..) => Ok(all.filter(|market| self.symbol(*market) == symbol).collect()),
+            (_, Some(coin), _) => Ok(all.filter(|market| self.coin(*market) == coin).collect()),
+            (.., Some(coin)) => Ok(all.filter(|market| self.settle_coin(*market) == coin).collect()),
+            _ if needs_filter && category == "linear" => Err(BAD_PARAMS),
+            _ => Ok(all.collect()),
         }
     }
 
@@ -137,13 +130,8 @@ impl Bybit {
         });
         let orders = |orders: &mut dyn Iterator<Item = &Order>| {
             let markets = markets()?;
-            page(
-                request,
-                50,
-                orders
-                    .filter(|order| order.owner == owner && markets.contains(&order.market))
-                    .map(|order| (order.id, self.order_row(order))),
-            )
+            let own = orders.filter(|order| order.owner == owner && markets.contains(&order.market));
+            page(request, 50, own.map(|order| (order.id, order)), |order| self.order_row(order, Via::Rest))
         };
         let rates = |owner: usize| (0..3).map(move |product| (owner, product));
         let rate_row = |(owner, product): (usize, usize)| json!({"uids": (FIRST_UID + owner).to_string(), "bizType": BIZ_TYPES[product], "rate": self.rate(owner, product)});
@@ -164,25 +152,16 @@ impl Bybit {
                     .iter()
                     .rev()
                     .filter(|fill| markets.contains(&fill.market) && (start..=start + WEEK).contains(&fill.at));
-                page(
-                    request,
-                    100,
-                    fills.filter_map(|fill| {
-                        Some((
-                            fill.id,
-                            self.execution_row(fill, fill.order.as_ref().filter(|order| order.owner == owner)?),
-                        ))
-                    }),
-                )
+                let own = fills.filter_map(|fill| {
+                    let order = fill.order.as_ref().filter(|order| order.owner == owner)?;
+                    Some((fill.id, (fill, order)))
+                });
+                page(request, 100, own, |(fill, order)| self.execution_row(fill, order, Via::Rest))
             }
-            "position/list" => Ok(
-                json!({"list": markets()?.into_iter().map(|market| self.position_row(now, owner, market)).collect::<Vec<_>>(), "nextPageCursor": ""}),
-            ),
-            "account/wallet-balance" => Ok(json!({"list": [self.wallet_row(owner)]})),
-            "account/info" => Ok(json!({"unifiedMarginStatus": 5, "marginMode": "REGULAR_MARGIN"})),
-            "user/query-api" => Ok(
-                json!({"userID": FIRST_UID + owner, "apiKey": request.header("x-bapi-api-key"), "unified": 0, "uta": 1}),
-            ),
+            "position/list" => self.positions(owner, request),
+            "account/wallet-balance" => Ok(json!({"list": [self.wallet_row(owner).value()]})),
+            "account/info" => Ok(self.account_info()),
+            "user/query-api" => Ok(self.key_info(now, owner, request.header("x-bapi-api-key"))),
             "asset/coin/query-info" => Ok(json!({"rows": []})),
             "account/query-dcp-info" => {
                 let armed = self.dcp.iter().filter(|((of, _), _)| *of == owner);

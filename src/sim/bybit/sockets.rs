@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::orders::Ack;
 use super::{BAD_PARAMS, Bybit, Refusal, is_timely};
 use crate::sim::exchange::{Conn, text};
+use crate::sim::row::Row;
 use crate::sim::verify::is_signed;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,6 +26,14 @@ pub(super) struct Socket {
     pub request_ids: BTreeSet<String>,
 }
 
+/// A row for an account's private sockets.
+pub(super) struct Notice {
+    pub owner: usize,
+    pub topic: &'static str,
+    pub category: &'static str,
+    pub row: Row,
+}
+
 fn is_private_topic(topic: &str) -> bool {
     let (name, category) = topic.split_once('.').unwrap_or((topic, "linear"));
     let known = matches!(name, "order" | "execution" | "position")
@@ -34,8 +43,9 @@ fn is_private_topic(topic: &str) -> bool {
 }
 
 impl Bybit {
-    pub(super) fn push_private(&mut self, now: u64, owner: usize, topic: &str, row: Value) {
-        for topic in [topic.to_owned(), format!("{topic}.{}", text(&row["category"]))] {
+    pub(super) fn push_private(&mut self, now: u64, notice: &Notice) {
+        let &Notice { owner, topic, category, ref row } = notice;
+        for topic in [topic.to_owned(), format!("{topic}.{category}")] {
             for (conn, _) in
                 self.sockets.iter().filter(|(_, socket)| socket.owner == Some(owner) && socket.topics.contains(&topic))
             {
@@ -123,6 +133,9 @@ impl Bybit {
             let unknown = format!("error:handler not found,topic:{topic}");
             match socket.kind {
                 _ if socket.topics.contains(topic) => return Err(format!("error:already subscribed,topic:{topic}")),
+                Kind::Public("spot") if self.find("spot", topic.rsplit('.').next().unwrap_or_default()).is_none() => {
+                    return Err(format!("Invalid symbol :[{topic}]"));
+                }
                 Kind::Public(category) => public.push(self.public_topic(category, topic).ok_or(unknown)?),
                 _ if !is_private_topic(topic) => return Err(unknown),
                 _ => {}

@@ -3,9 +3,9 @@
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
-use super::frames::{bad_request, envelope, failure, parse_order_id, status, with};
+use super::frames::{bad_request, envelope, failure, parse_order_id, status};
 use super::{Class, Rails, strike};
-use crate::sim::exchange::{Conn, decimal};
+use crate::sim::exchange::{Conn, decimal, with};
 use crate::sim::floor::{Order, State};
 
 pub(super) enum Step {

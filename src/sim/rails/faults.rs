@@ -11,13 +11,20 @@ use crate::sim::floor::{Order, State, Trade};
 impl FaultHooks for Rails {
     fn set_market_closed(&mut self, now: u64, market: usize, closed: bool) {
         self.backend.floor.markets[market].closed = closed;
-        if !closed {
+        if closed {
+            self.cut_all(now, |socket| socket.market == Some(market));
+        }
+    }
+
+    fn set_market_listed(&mut self, now: u64, market: usize, listed: bool) {
+        self.backend.floor.markets[market].set_listed(now, listed);
+        if listed {
             return;
         }
-        let sockets = self.sockets.iter().filter(|(_, socket)| socket.market == Some(market));
-        for conn in sockets.map(|(conn, _)| *conn).collect::<Vec<_>>() {
-            self.cut(now, conn, None);
+        for order in self.backend.floor.open_in(market) {
+            self.cancel_foreign(now, order);
         }
+        self.cut_all(now, |socket| socket.market == Some(market));
     }
 
     fn refuse_reads(&mut self, until: u64) {

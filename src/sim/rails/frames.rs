@@ -4,9 +4,10 @@ use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::{Class, Rails, STREAMS, is_uuid};
-use crate::sim::exchange::{Conn, Response};
+use crate::sim::exchange::{Conn, Response, with};
 use crate::sim::faults::Forced;
 use crate::sim::floor::{Levels, Order, State, Trade};
+use crate::sim::holding::mean_price;
 
 pub(super) fn envelope(kind: &str, market: &str, data: Value) -> Value {
     json!({"resultType": kind, "market": market, "data": data})
@@ -22,14 +23,6 @@ pub(super) fn failure(status: u16, slug: &str, code: &str, body: &str) -> Value 
 
 pub(super) fn bad_request(body: &str) -> Value {
     failure(400, "BAD_REQUEST", "SYS-0006", body)
-}
-
-/// `value` with more members.
-pub(super) fn with(mut value: Value, more: Value) -> Value {
-    if let (Some(members), Value::Object(more)) = (value.as_object_mut(), more) {
-        members.extend(more.into_iter().filter(|(_, member)| !member.is_null()));
-    }
-    value
 }
 
 fn side(buy: bool) -> &'static str {
@@ -73,10 +66,11 @@ impl Rails {
         let shown = json!({
             "market": self.name(order.market), "orderId": order_id(order.id), "orderType": side(order.buy),
             "tradeType": if order.rests { "limit" } else { "market" }, "price": order.price, "quantity": order.left(),
-            "filledQuantity": order.filled, "leverage": "1", "createdAt": order.created, "updatedAt": order.updated,
+            "filledQuantity": order.filled, "leverage": self.leverage(order.market), "createdAt": order.created, "updatedAt": order.updated,
             "orderStatus": status(order.state), "reduceOnly": false, "postOnly": order.post_only,
         });
-        with(shown, json!({"clientRequestId": Some(&order.client_id).filter(|id| !id.is_empty())}))
+        let client_id = Some(&order.client_id).filter(|id| !id.is_empty());
+        with(shown, json!({"clientRequestId": client_id, "avgFillPrice": mean_price(order.value, order.filled)}))
     }
 
     pub(super) fn fill_json(&self, trade: &Trade, order: &Order) -> Value {
@@ -112,7 +106,7 @@ impl Rails {
                     trade.market,
                     &envelope(kind, name, json!({"statusCode": 200, "body": body, "order": shown})),
                 );
-                let more = json!({"originalQuantity": order.size, "leverage": "1", "orderCreatedAt": order.created, "orderFilledAt": trade.at, "triggerCreatedAt": 0});
+                let more = json!({"originalQuantity": order.size, "leverage": self.leverage(trade.market), "orderCreatedAt": order.created, "orderFilledAt": trade.at, "triggerCreatedAt": 0});
                 self.publish(
                     "trades",
                     trade.market,
@@ -139,9 +133,16 @@ impl Rails {
         let own = self.sockets[&conn].market;
         let market = content["market"]
             .as_str()
-            .map_or(own, |name| self.backend.floor.market(name))
+            .map_or(own, |name| self.backend.floor.listed(name))
             .filter(|market| own.is_none_or(|own| own == *market));
+        let is_unlisted = content["market"].as_str().is_some_and(|name| self.backend.floor.listed(name).is_none());
         let reply = |kind: &str, data| json!({"resultType": kind, "data": with(data, json!({"clientRequestId": id}))});
+        let wants_orders = content["subscriptions"].as_array().is_some_and(|asked| asked.contains(&"orders".into()));
+        if now < self.banned_until && (name.ends_with("Order") || (name == "subscribe" && wants_orders)) {
+            // That would make it an Order Creation socket.
+            self.backend.violation(now, "calls_in_ban");
+            return self.cut(now, conn, None);
+        }
         match (name, market) {
             ("ping", _) => {
                 self.backend.count(now, "pings");
@@ -186,6 +187,10 @@ impl Rails {
             }
             ("createOrder" | "modifyOrder" | "cancelOrder" | "updateMargin", Some(market)) => {
                 self.command(now, conn, name, market, content)
+            }
+            ("createOrder" | "modifyOrder" | "cancelOrder" | "updateMargin", None) if is_unlisted => {
+                self.backend.count(now, "market_refusals");
+                self.backend.send(conn, reply(name, failure(400, "BAD_REQUEST", "SYS-0015", "unknown market")));
             }
             _ => self.refuse_unread(now, conn, "unknown message or market"),
         }

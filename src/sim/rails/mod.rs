@@ -1,5 +1,6 @@
 //! Rails: its connections, limits and bans. Where Rails' documents are silent, this takes the harsher reading.
 
+mod account;
 mod commands;
 mod faults;
 mod frames;
@@ -174,6 +175,13 @@ impl Rails {
         self.closed(now, conn);
     }
 
+    fn cut_all(&mut self, now: u64, test: impl Fn(&Socket) -> bool) {
+        let doomed = self.sockets.iter().filter(|(_, socket)| test(socket));
+        for conn in doomed.map(|(conn, _)| *conn).collect::<Vec<_>>() {
+            self.cut(now, conn, None);
+        }
+    }
+
     /// To every socket that has the stream for this market.
     fn publish(&mut self, stream: &str, market: usize, frame: &Value) {
         let text = frame.to_string();
@@ -283,7 +291,7 @@ impl Exchange for Rails {
         if !self.is_valid(now, token.ok_or(Response::new(401, "Unauthorized: Authentication required\n"))?) {
             return Err(error(401, "UNAUTHORIZED", "SYS-0001", "Unauthorized"));
         }
-        if now < self.banned_until {
+        if now < self.banned_until && streams.contains("orders") {
             // Only a dial can tell of the ban, so the first is no violation. Each restarts it.
             if std::mem::replace(&mut self.probed, true) {
                 self.backend.violation(now, "dials_in_ban")
@@ -298,7 +306,7 @@ impl Exchange for Rails {
             let refusal = error(429, "TOO_MANY_REQUESTS", "SYS-0003", &format!("Too Many Requests: retry in {wait}ms"));
             return Err(refusal.header("retry-after-ms", wait).header("retry-after", wait.div_ceil(1000)));
         }
-        let market = match self.backend.floor.market(&market) {
+        let market = match self.backend.floor.listed(&market) {
             None if market != "ALL" => return Err(error(400, "BAD_REQUEST", "SYS-0015", "unknown market")),
             Some(market) if self.backend.floor.markets[market].closed => {
                 return Err(error(400, "BAD_REQUEST", "SYS-0015", "market is disabled"));
@@ -348,12 +356,11 @@ impl Exchange for Rails {
         }
     }
 
+    /// A soft ban blocks only Order Creation sockets, which are those with the `orders` stream.
     fn ban(&mut self, now: u64) {
         self.backend.count(now, "bans");
         (self.banned_until, self.probed) = ((now + self.ban_length).div_ceil(1000) * 1000, false);
-        for conn in self.sockets.keys().copied().collect::<Vec<_>>() {
-            self.cut(now, conn, None);
-        }
+        self.cut_all(now, |socket| socket.streams.contains("orders"));
     }
 
     fn restart(&mut self, now: u64) {

@@ -5,9 +5,9 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
 use super::commands::Step;
-use super::frames::{error, levels, order_id, parse_order_id, with};
+use super::frames::{error, levels, parse_order_id};
 use super::{Class, Rails};
-use crate::sim::exchange::{Request, Response};
+use crate::sim::exchange::{Request, Response, with};
 use crate::sim::floor::State;
 
 const TOKEN_SECONDS: u64 = 1800;
@@ -35,16 +35,15 @@ fn after(request: &Request) -> Result<Option<u64>, Response> {
 impl Rails {
     pub(super) fn rest(&mut self, now: u64, request: &Request) -> Response {
         let route = (&*request.method, request.path.strip_prefix("/api/v1/").unwrap_or_default());
-        let market = request.query("market").map(|name| self.backend.floor.market(&name));
+        let market = request.query("market").map(|name| self.backend.floor.listed(&name));
+        let listed = self.backend.floor.markets.iter().filter(|market| market.listed);
         match (route, market) {
             (("POST", "token"), _) => return self.login(now, request),
             (("GET", "markets"), _) => {
-                return ok(
-                    json!({"markets": self.backend.floor.markets.iter().map(|market| market.name).collect::<Vec<_>>()}),
-                );
+                return ok(json!({"markets": listed.map(|market| market.name).collect::<Vec<_>>()}));
             }
             (("GET", "product-specifications"), _) => {
-                let rows = self.backend.floor.markets.iter().map(|market| {
+                let rows = listed.map(|market| {
                     json!({"market": market.name, "tickSize": market.tick, "lotSize": market.lot, "fundingIntervalHours": 1,
                         "minOrderSizeUSD": "1", "maxOrderSizeUSD": "", "contractType": "Vanilla"})
                 });
@@ -61,10 +60,6 @@ impl Rails {
         }
         if route == ("DELETE", "orders") {
             return self.cancel_orders(now, request);
-        }
-        if now < self.banned_until {
-            self.backend.count(now, "reads_in_ban");
-            return self.ban_notice();
         }
         if market == Some(None) {
             return bad("invalid market");
@@ -88,18 +83,8 @@ impl Rails {
                 Err((_, wait)) => error(429, "TOO_MANY_REQUESTS", "SYS-0003", "api call rate limit exceeded")
                     .header("retry-after", wait),
             },
-            ("GET", "positions") => {
-                let held =
-                    (0..self.backend.floor.markets.len()).filter(|index| market.is_none_or(|only| only == *index));
-                let rows = held
-                    .map(|index| (self.name(index), self.backend.floor.position(0, index)))
-                    .filter(|(_, qty)| !qty.is_zero());
-                let rows = rows.map(|(name, qty)| json!({"market": name, "quantity": qty, "type": if qty.is_sign_negative() { "SHORT" } else { "LONG" }, "marginMode": "C"}));
-                ok(json!({"positions": rows.collect::<Vec<_>>()}))
-            }
-            ("GET", "balances") => ok(
-                json!({"balances": {"totalBalance": "1000000", "availableBalance": "1000000", "marketBalancesMap": {}}}),
-            ),
+            ("GET", "positions") => ok(self.positions(market)),
+            ("GET", "balances") => ok(self.balances(market)),
             ("GET", list @ ("fundings" | "deposits" | "withdrawals")) => ok(json!({list: []})),
             _ => error(404, "NOT_FOUND", "SYS-0007", "not found"),
         }
@@ -129,7 +114,7 @@ impl Rails {
 
     fn cancel_orders(&mut self, now: u64, request: &Request) -> Response {
         let name = request.query("market").unwrap_or_default();
-        let market = self.backend.floor.market(&name);
+        let market = self.backend.floor.listed(&name);
         if market.is_none() && name != "all" {
             return bad("invalid market");
         }
@@ -209,7 +194,7 @@ impl Rails {
         let rows = page.iter().filter_map(|fill| {
             Some(with(
                 self.fill_json(fill, fill.order.as_ref()?),
-                json!({"filledAt": fill.at, "transactionHash": order_id(fill.id)}),
+                json!({"filledAt": fill.at, "transactionHash": format!("{:064x}", fill.id)}),
             ))
         });
         let last = page.last().filter(|_| page.len() == size).map(|fill| cursor(fill.id));
@@ -239,7 +224,7 @@ impl Rails {
 
     fn update(&mut self, leverage: bool, body: &Value) -> Result<Response, Response> {
         let market =
-            self.backend.floor.market(body["market"].as_str().unwrap_or_default()).ok_or(bad("invalid market"))?;
+            self.backend.floor.listed(body["market"].as_str().unwrap_or_default()).ok_or(bad("invalid market"))?;
         let in_use = self.backend.floor.open().any(|order| order.market == market)
             || !self.backend.floor.position(0, market).is_zero();
         if !leverage {

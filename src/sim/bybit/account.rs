@@ -1,0 +1,78 @@
+//! What Bybit tells of a key, an account and its positions.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde_json::{Value, json};
+
+use super::rows::Via;
+use super::{BAD_PARAMS, Bybit, FIRST_UID, Refusal};
+use crate::sim::exchange::Request;
+
+const DAY: u64 = 86_400_000;
+/// How long a key lasts that is bound to no IP address.
+const KEY_LIFE: u64 = 90 * DAY;
+
+fn datetime(ms: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms)).to_string()
+}
+
+impl Bybit {
+    fn vip_level(&self) -> String {
+        match self.options.tier.as_deref().unwrap_or("default") {
+            "default" => "No VIP".into(),
+            "supreme" => "VIP-Supreme".into(),
+            tier => tier.replace("vip", "VIP-").replace("pro", "PRO-"),
+        }
+    }
+
+    pub(super) fn key_info(&self, now: u64, owner: usize, key: &str) -> Value {
+        let expires = self.started + KEY_LIFE;
+        let permissions = json!({
+            "ContractTrade": ["Order", "Position"], "Spot": ["SpotTrade"], "Options": ["OptionsTrade"],
+            "Derivatives": ["DerivativesTrade"], "Wallet": [], "Exchange": [], "Earn": [], "BlockTrade": [],
+            "Affiliate": [], "CopyTrading": [], "NFT": [], "FiatP2P": [], "FiatBitPay": [], "FiatConvertBroker": [],
+            "BitCard": [], "ByXPost": [],
+        });
+        json!({
+            "id": (9000 + owner).to_string(), "note": "simulator", "apiKey": key, "secret": "", "type": 1, "readOnly": 0,
+            "permissions": permissions, "ips": ["*"], "createdAt": datetime(self.started),
+            "expiredAt": datetime(expires), "deadlineDay": expires.saturating_sub(now) / DAY, "rsaPublicKey": "",
+            "userID": FIRST_UID + owner, "isMaster": owner == 0,
+            "parentUid": if owner == 0 { 0 } else { FIRST_UID }.to_string(), "unified": 0, "uta": 1,
+            "vipLevel": self.vip_level(), "mktMakerLevel": "0", "inviterID": 0, "affiliateID": 0,
+            "kycLevel": "LEVEL_1", "kycRegion": "",
+        })
+    }
+
+    /// Bybit has retired the last three members, which stay as they are even with DCP on.
+    pub(super) fn account_info(&self) -> Value {
+        json!({
+            "unifiedMarginStatus": 5, "marginMode": "REGULAR_MARGIN", "isMasterTrader": false,
+            "spotHedgingStatus": "OFF", "updatedTime": self.started.to_string(),
+            "dcpStatus": "OFF", "timeWindow": 0, "smpGroup": 0,
+        })
+    }
+
+    /// The values of `positionIdx` in a market. Only USDT perpetuals have a hedge mode.
+    pub(super) fn legs(&self, market: usize) -> &'static [u8] {
+        if self.hedged && self.category(market) == "linear" { &[1, 2] } else { &[0] }
+    }
+
+    /// Flat positions are shown only for a symbol that is asked for by name.
+    pub(super) fn positions(&self, owner: usize, request: &Request) -> Result<Value, Refusal> {
+        let category = request.query("category");
+        if category.as_deref() == Some("spot") {
+            return Err(BAD_PARAMS);
+        }
+        let by_name = request.query("symbol").is_some();
+        let mut rows = Vec::new();
+        for market in self.markets(|name| request.query(name), true)? {
+            for leg in self.legs(market) {
+                if by_name || !self.backend.floor.holding(owner, market, *leg).qty.is_zero() {
+                    rows.push(self.position_row(owner, market, *leg, Via::Rest).value());
+                }
+            }
+        }
+        Ok(json!({"category": category, "list": rows, "nextPageCursor": ""}))
+    }
+}

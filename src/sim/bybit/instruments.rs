@@ -1,0 +1,167 @@
+//! The public REST calls: the time, instruments, tickers and price limits.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::market::{MAX_LIMIT_QTY, MAX_MARKET_QTY, unlisted};
+use super::{BAD_PARAMS, Bybit, Refusal};
+use crate::sim::exchange::{Request, with};
+
+const HOUR: u64 = 3_600_000;
+const LAUNCHED: u64 = 1_600_000_000_000;
+/// When `ETH-25DEC37-3000-C` expires.
+const DELIVERY: &str = "2145340800000";
+
+impl Bybit {
+    pub(super) fn market_call(&self, now: u64, name: &str, request: &Request) -> Result<Value, Refusal> {
+        let category = request.query("category");
+        match name {
+            "time" => Ok(json!({"timeSecond": (now / 1000).to_string(), "timeNano": format!("{now}000000")})),
+            "instruments-info" => {
+                let status = request.query("status").unwrap_or("Trading".into());
+                let shown = self.listed(request)?.into_iter().filter(|market| self.market_status(*market) == status);
+                let rows: Vec<_> = shown.map(|market| self.instrument(market)).collect();
+                Ok(json!({"category": category, "list": rows, "nextPageCursor": ""}))
+            }
+            "tickers" => {
+                let (markets, symbol) = (self.listed(request)?, request.query("symbol"));
+                if markets.is_empty() && symbol.is_some() {
+                    return Err((10001, "Not supported symbols"));
+                }
+                if category.as_deref() == Some("option") && symbol.is_none() && request.query("baseCoin").is_none() {
+                    return Err(BAD_PARAMS);
+                }
+                let rows: Vec<_> = markets.into_iter().map(|market| self.ticker(now, market)).collect();
+                Ok(json!({"category": category, "list": rows}))
+            }
+            "price-limit" => {
+                let market = *self.listed(request)?.first().ok_or(BAD_PARAMS)?;
+                let (highest, lowest) = self.band(market);
+                Ok(json!({"symbol": self.symbol(market), "buyLmt": highest, "sellLmt": lowest, "ts": now.to_string()}))
+            }
+            _ => Err((10404, "Not found.")),
+        }
+    }
+
+    /// The listed markets that a request names. A spot pair that is not listed is simply absent.
+    fn listed(&self, request: &Request) -> Result<Vec<usize>, Refusal> {
+        let mut markets = self.markets(|name| request.query(name), false)?;
+        markets.retain(|market| self.backend.floor.markets[*market].listed);
+        if markets.is_empty() && request.query("symbol").is_some() && request.query("category") == Some("option".into())
+        {
+            return Err(unlisted("option"));
+        }
+        Ok(markets)
+    }
+
+    fn is_premarket(&self, market: usize) -> bool {
+        self.coin(market) == "PRE"
+    }
+
+    fn market_status(&self, market: usize) -> &'static str {
+        if self.backend.floor.markets[market].closed {
+            "Closed"
+        } else if self.is_premarket(market) {
+            "PreLaunch"
+        } else {
+            "Trading"
+        }
+    }
+
+    fn instrument(&self, index: usize) -> Value {
+        let (market, category, coin) = (&self.backend.floor.markets[index], self.category(index), self.coin(index));
+        let common = json!({
+            "symbol": self.symbol(index), "symbolId": index + 1, "status": self.market_status(index), "baseCoin": coin,
+            "quoteCoin": if category == "inverse" { "USD" } else { "USDT" },
+        });
+        let (most, most_at_market) = (MAX_LIMIT_QTY.to_string(), MAX_MARKET_QTY.to_string());
+        let prices = json!({"minPrice": market.tick, "maxPrice": "1000000", "tickSize": market.tick});
+        let band = json!({"priceLimitRatioX": "0.01", "priceLimitRatioY": "0.02"});
+        let launched = market.listed_at.max(LAUNCHED).to_string();
+        match category {
+            "spot" => {
+                let sizes = json!({
+                    "basePrecision": market.lot, "quotePrecision": "0.000001", "minOrderQty": market.lot,
+                    "maxOrderQty": most, "minOrderAmt": "5", "maxOrderAmt": "8000000", "maxLimitOrderQty": most,
+                    "maxMarketOrderQty": most_at_market, "postOnlyMaxLimitOrderSize": (MAX_LIMIT_QTY * 5).to_string(),
+                });
+                let more = json!({
+                    "symbolType": if coin == "ADV" { "adventure" } else { "" }, "innovation": "0", "stTag": "0",
+                    "marginTrading": "none", "priceFilter": {"tickSize": market.tick}, "lotSizeFilter": sizes,
+                    "riskParameters": band,
+                });
+                with(common, more)
+            }
+            "option" => {
+                let more = json!({
+                    "settleCoin": "USDT", "optionsType": "Call", "launchTime": launched, "deliveryTime": DELIVERY,
+                    "deliveryFeeRate": "0.00015", "displayName": self.symbol(index), "priceFilter": prices,
+                    "lotSizeFilter": {"minOrderQty": market.lot, "qtyStep": market.lot, "maxOrderQty": most},
+                });
+                with(common, more)
+            }
+            _ => {
+                let sizes = json!({
+                    "minOrderQty": market.lot, "qtyStep": market.lot, "maxOrderQty": most, "postOnlyMaxOrderQty": most,
+                    "maxMktOrderQty": most_at_market, "minNotionalValue": "5",
+                });
+                let more = json!({
+                    "contractType": if category == "linear" { "LinearPerpetual" } else { "InversePerpetual" },
+                    "settleCoin": self.settle_coin(index), "symbolType": "", "displayName": "", "launchTime": launched,
+                    "deliveryTime": "0", "deliveryFeeRate": "", "priceScale": market.tick.scale().to_string(),
+                    "leverageFilter": {"minLeverage": "1", "maxLeverage": "50.00", "leverageStep": "0.01"},
+                    "priceFilter": prices, "lotSizeFilter": sizes, "riskParameters": band, "unifiedMarginTrade": true,
+                    "fundingInterval": 480, "upperFundingRate": "0.005", "lowerFundingRate": "-0.005",
+                    "copyTrading": "none", "isPreListing": self.is_premarket(index),
+                });
+                let mut row = with(common, more);
+                row["preListingInfo"] = self.is_premarket(index).then(pre_listing_info).into();
+                row
+            }
+        }
+    }
+
+    fn ticker(&self, now: u64, index: usize) -> Value {
+        let market = &self.backend.floor.markets[index];
+        let (mid, home, range) = (market.mid.normalize(), market.home, market.tick * Decimal::from(55));
+        let change = ((mid - home) / home).round_dp(6).normalize();
+        let turnover = home * Decimal::ONE_THOUSAND;
+        let common = json!({
+            "symbol": self.symbol(index), "lastPrice": mid, "bid1Price": market.rung(true, 1), "bid1Size": market.depth,
+            "ask1Price": market.rung(false, 1), "ask1Size": market.depth, "highPrice24h": home + range,
+            "lowPrice24h": home - range, "volume24h": "1000", "turnover24h": turnover,
+        });
+        let more = match self.category(index) {
+            "spot" => json!({"prevPrice24h": home, "price24hPcnt": change, "usdIndexPrice": mid}),
+            "option" => json!({
+                "markPrice": mid, "indexPrice": "2500", "underlyingPrice": "2500", "bid1Iv": "0.59", "ask1Iv": "0.61",
+                "markIv": "0.6", "delta": "0.4", "gamma": "0.0002", "vega": "9", "theta": "-0.3", "change24h": change,
+                "openInterest": "1000", "totalVolume": "1000", "totalTurnover": turnover, "predictedDeliveryPrice": "0",
+            }),
+            _ => json!({
+                "markPrice": mid, "indexPrice": mid, "prevPrice24h": home, "prevPrice1h": home, "price24hPcnt": change,
+                "openInterest": "1000", "openInterestValue": turnover, "fundingRate": "0.0001", "fundingCap": "0.005",
+                "fundingIntervalHour": "8", "nextFundingTime": (now + 1).next_multiple_of(8 * HOUR).to_string(),
+                "deliveryTime": "0", "deliveryFeeRate": "", "predictedDeliveryPrice": "", "basis": "", "basisRate": "",
+                "basisRateYear": "", "preOpenPrice": "", "preQty": "",
+                "curPreListingPhase": if self.is_premarket(index) { "ContinuousTrading" } else { "" },
+            }),
+        };
+        with(common, more)
+    }
+}
+
+/// The auction is over, so the market trades like any other.
+fn pre_listing_info() -> Value {
+    let hour = |count: u64| (LAUNCHED + count * HOUR).to_string();
+    json!({
+        "curAuctionPhase": "ContinuousTrading",
+        "phases": [
+            {"phase": "CallAuction", "startTime": hour(0), "endTime": hour(1)},
+            {"phase": "CallAuctionNoCancel", "startTime": hour(1), "endTime": hour(2)},
+            {"phase": "CrossMatching", "startTime": hour(2), "endTime": hour(3)},
+            {"phase": "ContinuousTrading", "startTime": hour(3), "endTime": ""},
+        ],
+        "auctionFeeInfo": {"auctionFeeRate": "0", "takerFeeRate": "0.0005", "makerFeeRate": "0.0002"},
+    })
+}

@@ -1,0 +1,248 @@
+//! The rows of orders, executions, positions and wallets, for the private stream and for REST.
+
+use rust_decimal::Decimal;
+use serde_json::Value;
+
+use super::Bybit;
+use super::market::side;
+use super::orders::order_id;
+use crate::sim::faults::Forced;
+use crate::sim::floor::{Order, State, Trade};
+use crate::sim::holding::mean_price;
+use crate::sim::row::Row;
+
+const EMPTY: &str = r#""""#;
+const ZERO: &str = r#""0""#;
+/// What every account has, whatever it trades.
+const FUNDS: i64 = 1_000_000;
+const LEVERAGE: i64 = 5;
+
+/// The stream and REST differ in a few members.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Via {
+    Stream,
+    Rest,
+}
+
+fn word(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+fn stop_order_type(order: &Order) -> &str {
+    match order.forced {
+        Some(Forced::Stop) => "StopLoss",
+        _ => word(&order.extra["stopOrderType"]),
+    }
+}
+
+fn create_type(order: &Order) -> &'static str {
+    match (order.forced, stop_order_type(order)) {
+        (Some(Forced::Liquidation), _) => "CreateByTakeOver_PassThrough",
+        (Some(Forced::Adl), _) => "CreateByAdl_PassThrough",
+        (_, "Stop") => "CreateByStopOrder",
+        (_, "StopLoss") => "CreateByStopLoss",
+        (_, "TakeProfit") => "CreateByTakeProfit",
+        (_, "PartialStopLoss") => "CreateByPartialStopLoss",
+        (_, "PartialTakeProfit") => "CreateByPartialTakeProfit",
+        _ => "CreateByUser",
+    }
+}
+
+fn order_status(order: &Order, spot: bool) -> &'static str {
+    match order.state {
+        State::Untriggered => "Untriggered",
+        State::Filled => "Filled",
+        State::Cancelled if order.extra["deactivated"] == true => "Deactivated",
+        State::Cancelled if spot && !order.filled.is_zero() => "PartiallyFilledCanceled",
+        State::Cancelled => "Cancelled",
+        _ if order.filled.is_zero() => "New",
+        _ => "PartiallyFilled",
+    }
+}
+
+impl Bybit {
+    /// Turns an amount of price times quantity into the settle coin. An inverse contract is a dollar, paid in the coin.
+    fn settled(&self, market: usize, amount: Decimal, price: Decimal) -> Decimal {
+        if self.category(market) != "inverse" {
+            return amount.normalize();
+        }
+        amount.checked_div(price * price).unwrap_or_default().round_dp(8).normalize()
+    }
+
+    /// A fee and its coin. A spot buy pays in the coin that it gets.
+    fn fee(&self, order: &Order, in_quote: Decimal, in_base: Decimal, price: Decimal) -> (Decimal, &'static str) {
+        if self.category(order.market) == "spot" && order.buy {
+            return (in_base.normalize(), self.coin(order.market));
+        }
+        (self.settled(order.market, in_quote, price), self.settle_coin(order.market))
+    }
+
+    fn row_start(&self, market: usize, via: Via) -> Row {
+        let row = Row::new().text("symbol", self.symbol(market));
+        if via == Via::Stream { row.text("category", self.category(market)) } else { row }
+    }
+
+    pub(super) fn order_row(&self, order: &Order, via: Via) -> Row {
+        let (market, extra) = (order.market, &order.extra);
+        let spot = self.category(market) == "spot";
+        let left = if order.is_open() { order.left() } else { Decimal::ZERO };
+        let mean = mean_price(order.value, order.filled);
+        let (fee, fee_coin) = self.fee(order, order.fees, order.base_fees, mean.unwrap_or_default());
+        let fee_detail = if mean.is_some() { Row::new().text(fee_coin, fee).to_string() } else { "{}".into() };
+        let conditional = extra["triggerPrice"] != "";
+        let mut row = self
+            .row_start(market, via)
+            .text("orderId", order_id(order.id))
+            .text("orderLinkId", &order.client_id)
+            .text("side", side(order.buy))
+            .json("orderType", &extra["orderType"])
+            .json("timeInForce", &extra["timeInForce"])
+            .text("price", order.price)
+            .text("qty", order.size)
+            .text("orderStatus", order_status(order, spot))
+            .text("leavesQty", left)
+            .text("leavesValue", self.settled(market, order.price * left, order.price))
+            .text("cumExecQty", order.filled)
+            .text("cumExecValue", self.settled(market, order.value, mean.unwrap_or_default()))
+            .text("cumExecFee", fee)
+            .json("cumFeeDetail", fee_detail)
+            .text_or("avgPrice", mean, EMPTY)
+            .json("cancelType", &extra["cancelType"])
+            .json("rejectReason", &extra["rejectReason"])
+            .json("positionIdx", order.leg)
+            .json("reduceOnly", order.reduce_only)
+            .text("stopOrderType", stop_order_type(order))
+            .json("triggerPrice", &extra["triggerPrice"])
+            .json("triggerDirection", extra["triggerDirection"].as_u64().filter(|_| conditional).unwrap_or(0))
+            .text("triggerBy", if conditional { "LastPrice" } else { "" })
+            .text("isLeverage", if spot { "0" } else { "" })
+            .text("smpType", "None")
+            .json("smpGroup", 0)
+            .each(&["closeOnTrigger", "rpiTakerAccess"], "false")
+            .each(&["rpiMatchedQty"], ZERO)
+            .each(&["takeProfit", "stopLoss", "tpTriggerBy", "slTriggerBy", "tpLimitPrice", "slLimitPrice"], EMPTY)
+            .each(&["blockTradeId", "orderIv", "placeType", "smpOrderId", "lastPriceOnCreated", "marketUnit"], EMPTY)
+            .text("createdTime", order.created)
+            .text("updatedTime", order.updated);
+        if via == Via::Stream {
+            row = row.text("closedPnl", 0).text("feeCurrency", if spot && mean.is_some() { fee_coin } else { "" });
+        }
+        if spot {
+            return row;
+        }
+        row.text("tpslMode", word(&extra["tpslMode"])).text("createType", create_type(order))
+    }
+
+    pub(super) fn execution_row(&self, trade: &Trade, order: &Order, via: Via) -> Row {
+        let (market, price) = (trade.market, trade.price);
+        let spot = self.category(market) == "spot";
+        let kind = match order.forced {
+            Some(Forced::Liquidation) => "BustTrade",
+            Some(Forced::Adl) => "AdlTrade",
+            Some(Forced::Stop) | None => "Trade",
+        };
+        let (fee, fee_coin) = self.fee(order, trade.fee(), trade.base_fee(), price);
+        let mut row = self
+            .row_start(market, via)
+            .text("orderId", order_id(order.id))
+            .text("orderLinkId", &order.client_id)
+            .text("side", side(order.buy))
+            .json("orderType", &order.extra["orderType"])
+            .text("stopOrderType", stop_order_type(order))
+            .text("orderPrice", order.price)
+            .text("orderQty", order.size)
+            .text("leavesQty", order.left())
+            .text("execId", format_args!("e{}", trade.id))
+            .text("execType", kind)
+            .text("execPrice", price)
+            .text("execQty", trade.qty)
+            .text("execValue", self.settled(market, price * trade.qty, price))
+            .text("execFee", fee)
+            .text("feeCurrency", fee_coin)
+            .text("feeRate", trade.fee_rate())
+            .json("isMaker", trade.is_maker())
+            .text_or("markPrice", (!spot).then_some(price), EMPTY)
+            .text_or("closedSize", (!spot).then_some(trade.closed), EMPTY)
+            .each(&["indexPrice", "underlyingPrice", "tradeIv", "markIv", "blockTradeId", "marketUnit"], EMPTY)
+            .json("extraFees", if via == Via::Stream { "[]" } else { EMPTY })
+            .text("execTime", trade.at)
+            .json("seq", trade.id);
+        if via == Via::Stream {
+            let pnl = if spot { Decimal::ZERO } else { self.settled(market, trade.pnl, price) };
+            row = row.text("execPnl", pnl).text("isLeverage", 0);
+        }
+        if spot { row } else { row.text("createType", create_type(order)) }
+    }
+
+    pub(super) fn position_row(&self, owner: usize, market: usize, leg: u8, via: Via) -> Row {
+        let held = self.backend.floor.holding(owner, market, leg);
+        let mark = self.backend.floor.markets[market].mid.normalize();
+        let is_open = !held.qty.is_zero();
+        let value = self.settled(market, held.entry * held.qty.abs(), held.entry);
+        let initial_margin = (value / Decimal::from(LEVERAGE)).normalize();
+        let maintenance_margin = (value * Decimal::new(5, 3)).normalize();
+        let realised = self.settled(market, held.realised - held.fees, mark);
+        self.row_start(market, via)
+            .json("positionIdx", leg)
+            .text("side", if is_open { side(held.qty > Decimal::ZERO) } else { "" })
+            .text("size", held.qty.abs())
+            .text(if via == Via::Stream { "entryPrice" } else { "avgPrice" }, held.entry)
+            .text("breakEvenPrice", held.entry)
+            .text("positionValue", value)
+            .text("markPrice", mark)
+            .text("leverage", LEVERAGE)
+            .text("positionIM", initial_margin)
+            .text("positionIMByMp", initial_margin)
+            .text("positionMM", maintenance_margin)
+            .text("positionMMByMp", maintenance_margin)
+            .text("unrealisedPnl", self.settled(market, held.unrealised(mark), mark))
+            .text("curRealisedPnl", if is_open { realised } else { Decimal::ZERO })
+            .text("cumRealisedPnl", realised)
+            .text("positionStatus", "Normal")
+            .text("tpslMode", "Full")
+            .json("riskId", 1)
+            .text("riskLimitValue", 2_000_000)
+            .json("adlRankIndicator", if is_open { 2 } else { 0 })
+            .json("isReduceOnly", false)
+            .each(&["tradeMode", "autoAddMargin"], "0")
+            .each(&["positionBalance", "takeProfit", "stopLoss", "trailingStop"], ZERO)
+            .each(&["liqPrice", "bustPrice", "sessionAvgPrice", "mmrSysUpdatedTime", "leverageSysUpdatedTime"], EMPTY)
+            .json("openTime", if is_open { held.opened } else { 0 })
+            .text("createdTime", self.started)
+            .text("updatedTime", held.updated.max(self.started))
+            .json("seq", held.last_trade.map_or(-1, i128::from))
+    }
+
+    pub(super) fn wallet_row(&self, owner: usize) -> Row {
+        let floor = &self.backend.floor;
+        let mut coins = Vec::new();
+        for market in (0..floor.markets.len()).filter(|market| self.category(*market) == "spot") {
+            let held = floor.holding(owner, market, 0);
+            coins.push(coin_row(self.coin(market), held.qty - held.base_fees, floor.markets[market].mid));
+        }
+        coins.push(coin_row("USDT", FUNDS.into(), Decimal::ONE));
+        Row::new()
+            .text("accountType", "UNIFIED")
+            .text("totalEquity", FUNDS)
+            .text("totalWalletBalance", FUNDS)
+            .text("totalMarginBalance", FUNDS)
+            .text("totalAvailableBalance", FUNDS)
+            .each(&["accountIMRate", "accountIMRateByMp", "accountMMRate", "accountMMRateByMp", "accountLTV"], ZERO)
+            .each(&["totalInitialMargin", "totalInitialMarginByMp", "totalPerpUPL"], ZERO)
+            .each(&["totalMaintenanceMargin", "totalMaintenanceMarginByMp"], ZERO)
+            .json("coin", format_args!("[{}]", coins.join(",")))
+    }
+}
+
+fn coin_row(coin: &str, balance: Decimal, price: Decimal) -> String {
+    Row::new()
+        .text("coin", coin)
+        .text("walletBalance", balance.normalize())
+        .text("equity", balance.normalize())
+        .text("usdValue", (balance * price).normalize())
+        .each(&["locked", "bonus", "borrowAmount", "spotBorrow", "accruedInterest", "spotHedgingQty"], ZERO)
+        .each(&["totalOrderIM", "totalPositionIM", "totalPositionMM", "unrealisedPnl", "cumRealisedPnl"], ZERO)
+        .each(&["availableToBorrow", "availableToWithdraw"], EMPTY)
+        .each(&["marginCollateral", "collateralSwitch"], "true")
+        .to_string()
+}
