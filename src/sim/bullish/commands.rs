@@ -8,6 +8,10 @@ use super::{ACCOUNT, Bullish, error};
 use crate::sim::exchange::{Response, decimal, text};
 use crate::sim::floor::{Order, State};
 
+fn bad_parameter() -> Response {
+    Response::new(400, json!({"type": "HttpInvalidParameterException", "message": "invalid parameter"}))
+}
+
 impl Bullish {
     pub(super) fn command(&mut self, now: u64, path: &str, body: &Value) -> Result<Response, Response> {
         let kind = text(&body["commandType"]);
@@ -28,6 +32,10 @@ impl Bullish {
         let mut id = body["orderId"].clone();
         match &*kind {
             "V3CreateOrder" => id = order_id(self.create(now, market?, body)?).into(),
+            "V1AmendOrder" if body["type"].as_str().is_some_and(|kind| !matches!(kind, "LIMIT" | "POST_ONLY")) => {
+                self.backend.count(now, "rule_refusals");
+                return Err(bad_parameter());
+            }
             "V3CancelOrder" | "V1AmendOrder" => {
                 let order = self.target(market?, body)?;
                 let done = order.and_then(|order| {
@@ -62,33 +70,35 @@ impl Bullish {
 
     fn vet(&mut self, now: u64, order: &Order) -> Result<(), Response> {
         let market = &self.backend.floor.markets[order.market];
-        let refusal =
-            if order.reach.is_some() && (order.price <= Decimal::ZERO || !(order.price % market.tick).is_zero()) {
-                error(400, 6018, "PRICE_MUST_BE_OF_TICK_SIZE")
-            } else if !(Decimal::new(1, 4)..=Decimal::from(5000)).contains(&order.size)
-                || !(order.size % market.lot).is_zero()
-            {
-                error(400, 6023, "ORDER_SIZE_OUTSIDE_VALID_RANGE")
-            } else {
-                return Ok(());
-            };
+        let off_tick = |price: Decimal| price <= Decimal::ZERO || !(price % market.tick).is_zero();
+        let refusal = if order.reach.is_some_and(off_tick) || decimal(&order.extra["stopPrice"]).is_some_and(off_tick) {
+            error(400, 6018, "PRICE_MUST_BE_OF_TICK_SIZE")
+        } else if !(Decimal::new(1, 4)..=Decimal::from(5000)).contains(&order.size)
+            || !(order.size % market.lot).is_zero()
+        {
+            error(400, 6023, "ORDER_SIZE_OUTSIDE_VALID_RANGE")
+        } else {
+            return Ok(());
+        };
         self.backend.count(now, "rule_refusals");
         Err(refusal)
     }
 
     fn create(&mut self, now: u64, market: usize, body: &Value) -> Result<u64, Response> {
-        let bad =
-            || Response::new(400, json!({"type": "HttpInvalidParameterException", "message": "invalid parameter"}));
         let (client_id, kind, life) = (text(&body["clientOrderId"]), text(&body["type"]), text(&body["timeInForce"]));
         if !client_id.is_empty() && (client_id.starts_with(['0', '+', '-']) || client_id.parse::<i64>().is_err()) {
             return Err(error(400, 6104, "INVALID_CLIENT_ORDER_ID"));
         }
-        let buy = ["SELL", "BUY"].iter().position(|side| body["side"] == *side).ok_or_else(bad)? == 1;
+        let buy = ["SELL", "BUY"].iter().position(|side| body["side"] == *side).ok_or_else(bad_parameter)? == 1;
         let (price, stop) = (decimal(&body["price"]).filter(|_| kind != "MARKET"), decimal(&body["stopPrice"]));
         let known =
             ["LIMIT", "MARKET", "STOP_LIMIT", "POST_ONLY"].contains(&&*kind) && ["GTC", "IOC", "FOK"].contains(&&*life);
         if !known || price.is_none() != (kind == "MARKET") || stop.is_some() != (kind == "STOP_LIMIT") {
-            return Err(bad());
+            return Err(bad_parameter());
+        }
+        if kind == "STOP_LIMIT" && life != "GTC" {
+            self.backend.count(now, "rule_refusals");
+            return Err(bad_parameter());
         }
         let floor = &self.backend.floor;
         let mid = floor.markets[market].mid;
@@ -102,7 +112,7 @@ impl Bullish {
                 &client_id,
                 buy,
                 price.unwrap_or_default(),
-                decimal(&body["quantity"]).ok_or_else(bad)?,
+                decimal(&body["quantity"]).ok_or_else(bad_parameter)?,
             )
         };
         let (repeated, full) = (
@@ -183,7 +193,7 @@ impl Bullish {
             post_only: body["type"].as_str().map_or(old.post_only, |kind| kind == "POST_ONLY"),
             ..old.clone()
         };
-        if !old.filled.is_zero() || old.state == State::Untriggered || self.vet(now, &new).is_err() {
+        if !old.filled.is_zero() || old.extra["type"] == "STOP_LIMIT" || self.vet(now, &new).is_err() {
             return Err((1002, "ORDER_CANNOT_BE_AMENDED"));
         }
         if new.post_only && self.backend.floor.would_take(&new) {

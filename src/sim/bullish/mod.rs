@@ -5,6 +5,8 @@ mod faults;
 mod queries;
 mod rows;
 mod sockets;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
