@@ -121,6 +121,19 @@ impl Bybit {
         }
     }
 
+    /// On the stream, a spot ticker has no bid or ask, and an option's have other names than in REST.
+    pub(super) fn stream_ticker(&self, now: u64, market: usize) -> Value {
+        let mut ticker = self.ticker(now, market);
+        let category = self.category(market);
+        if let Some(members) = ticker.as_object_mut().filter(|_| matches!(category, "spot" | "option")) {
+            for name in ["bid1Price", "bid1Size", "bid1Iv", "ask1Price", "ask1Size", "ask1Iv"] {
+                let value = members.remove(name).filter(|_| category == "option");
+                members.extend(value.map(|value| (name.replace('1', ""), value)));
+            }
+        }
+        ticker
+    }
+
     fn ticker(&self, now: u64, index: usize) -> Value {
         let market = &self.backend.floor.markets[index];
         let (mid, home, range) = (market.mid.normalize(), market.home, market.tick * Decimal::from(55));

@@ -13,6 +13,9 @@ pub(super) const MAX_MARKET_QTY: i64 = 1000;
 const ADVENTURE_CAP: i64 = 300_000;
 /// How long a spot pair counts as newly listed.
 const FIRST_MINUTES: u64 = 300_000;
+/// The members of a futures ticker that move with the price, and its symbol. A delta leaves the others out.
+const TICKER_DELTA: [&str; 7] =
+    ["symbol", "lastPrice", "markPrice", "indexPrice", "bid1Price", "ask1Price", "price24hPcnt"];
 
 /// Futures, options or spot, as 0, 1 and 2.
 pub(super) fn product(category: &str) -> usize {
@@ -161,7 +164,7 @@ impl Bybit {
 
     /// The whole present state of a topic.
     pub(super) fn snapshot(&self, now: u64, market: usize, kind: &str) -> Option<Value> {
-        let (symbol, mid) = (self.symbol(market), self.backend.floor.markets[market].mid.normalize());
+        let symbol = self.symbol(market);
         let topic = format!("{kind}.{symbol}");
         Some(match kind {
             "publicTrade" => return None,
@@ -169,8 +172,8 @@ impl Bybit {
                 json!({"topic": topic, "ts": now, "data": {"symbol": symbol, "buyLmt": self.band(market).0, "sellLmt": self.band(market).1}})
             }
             "tickers" => {
-                let index = if self.category(market) == "spot" { "usdIndexPrice" } else { "markPrice" };
-                json!({"topic": topic, "type": "snapshot", "ts": now, "cs": now, "data": {"symbol": symbol, "lastPrice": mid, index: mid, "volume24h": "1000"}})
+                let data = self.stream_ticker(now, market);
+                json!({"topic": topic, "type": "snapshot", "ts": now, "cs": now, "data": data})
             }
             _ => {
                 let depth = if kind == "orderbook.1" { 1 } else { usize::MAX };
@@ -216,8 +219,8 @@ impl Bybit {
                     continue;
                 };
                 if kind == "tickers" && product(self.category(market)) == 0 {
-                    (frame["type"], frame["data"]) =
-                        ("delta".into(), json!({"symbol": symbol, "lastPrice": frame["data"]["lastPrice"]}));
+                    let delta = TICKER_DELTA.into_iter().map(|name| (name, frame["data"][name].take())).collect();
+                    (frame["type"], frame["data"]) = ("delta".into(), delta);
                 }
                 self.broadcast(market, &topic, &frame);
             }
@@ -231,7 +234,13 @@ impl Bybit {
             if self.category(trade.market) == "option" { self.coin(trade.market) } else { symbol }
         );
         if self.is_watched(trade.market, &topic) {
-            let row = json!({"T": trade.at, "s": symbol, "S": side(trade.taker_buys), "v": trade.qty, "p": trade.price, "i": format!("t{}", trade.id), "BT": false});
+            let mut row = json!({
+                "T": trade.at, "s": symbol, "S": side(trade.taker_buys), "v": trade.qty, "p": trade.price,
+                "i": format!("t{}", trade.id), "BT": false, "RPI": false, "seq": trade.id,
+            });
+            if product(self.category(trade.market)) == 0 {
+                row["L"] = if trade.taker_buys { "PlusTick" } else { "MinusTick" }.into();
+            }
             self.broadcast(
                 trade.market,
                 &topic,

@@ -161,6 +161,10 @@ impl Bybit {
             "position/list" => self.positions(owner, request),
             "account/wallet-balance" => Ok(json!({"list": [self.wallet_row(owner).value()]})),
             "account/info" => Ok(self.account_info()),
+            "account/user-setting-config" => {
+                let (moves_spot, refuses_futures) = self.price_actions.get(&owner).copied().unwrap_or_default();
+                Ok(json!({"lpaSpot": moves_spot, "lpaPerp": refuses_futures}))
+            }
             "user/query-api" => Ok(self.key_info(now, owner, request.header("x-bapi-api-key"))),
             "asset/coin/query-info" => Ok(json!({"rows": []})),
             "account/query-dcp-info" => {

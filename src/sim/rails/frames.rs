@@ -67,7 +67,7 @@ impl Rails {
             "market": self.name(order.market), "orderId": order_id(order.id), "orderType": side(order.buy),
             "tradeType": if order.rests { "limit" } else { "market" }, "price": order.price, "quantity": order.left(),
             "filledQuantity": order.filled, "leverage": self.leverage(order.market), "createdAt": order.created, "updatedAt": order.updated,
-            "orderStatus": status(order.state), "reduceOnly": false, "postOnly": order.post_only,
+            "orderStatus": status(order.state), "reduceOnly": order.reduce_only, "postOnly": order.post_only,
         });
         let client_id = Some(&order.client_id).filter(|id| !id.is_empty());
         with(shown, json!({"clientRequestId": client_id, "avgFillPrice": mean_price(order.value, order.filled)}))
@@ -106,7 +106,7 @@ impl Rails {
                     trade.market,
                     &envelope(kind, name, json!({"statusCode": 200, "body": body, "order": shown})),
                 );
-                let more = json!({"originalQuantity": order.size, "leverage": self.leverage(trade.market), "orderCreatedAt": order.created, "orderFilledAt": trade.at, "triggerCreatedAt": 0});
+                let more = json!({"originalQuantity": order.size, "leverage": self.leverage(trade.market), "orderCreatedAt": order.created, "orderFilledAt": trade.at, "triggerCreatedAt": order.forced.map_or(0, |_| order.created)});
                 self.publish(
                     "trades",
                     trade.market,
