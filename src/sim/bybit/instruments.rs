@@ -36,7 +36,7 @@ impl Bybit {
             }
             "price-limit" => {
                 let market = *self.listed(request)?.first().ok_or(BAD_PARAMS)?;
-                let (highest, lowest) = self.band(market);
+                let (highest, lowest) = self.band(now, market);
                 Ok(json!({"symbol": self.symbol(market), "buyLmt": highest, "sellLmt": lowest, "ts": now.to_string()}))
             }
             _ => Err((10404, "Not found.")),

@@ -63,9 +63,17 @@ impl Bybit {
         self.backend.floor.listed(&format!("{category}:{symbol}"))
     }
 
+    fn is_newly_listed(&self, now: u64, market: usize) -> bool {
+        self.category(market) == "spot" && now < self.backend.floor.markets[market].listed_at + FIRST_MINUTES
+    }
+
     /// The highest buy and the lowest sell. The index is the mid price here, so the premium is zero.
-    pub(super) fn band(&self, market: usize) -> (Decimal, Decimal) {
-        let market = &self.backend.floor.markets[market];
+    pub(super) fn band(&self, now: u64, index: usize) -> (Decimal, Decimal) {
+        let market = &self.backend.floor.markets[index];
+        if self.is_newly_listed(now, index) {
+            let lowest = (market.mid * Decimal::new(95, 2) / market.tick).ceil() * market.tick;
+            return (market.home * Decimal::ONE_HUNDRED, lowest.normalize());
+        }
         let width = (market.mid / Decimal::ONE_HUNDRED / market.tick).floor() * market.tick;
         ((market.mid + width).normalize(), (market.mid - width).normalize())
     }
@@ -97,8 +105,9 @@ impl Bybit {
             && order.extra["reduceOnly"] != true
         {
             return code(170140, 110094, "Order value is below the minimum.");
-        } else if spot && now < market.listed_at + FIRST_MINUTES && (is_market || conditional) {
-            return Err((170159, "This order type is not supported in the first minutes of a listing."));
+        } else if self.is_newly_listed(now, order.market) && (is_market || conditional) {
+            let code = if conditional { 170206 } else { 170159 };
+            return Err((code, "This order type is not supported in the first minutes of a listing."));
         }
         if coin == "ADV" && order.buy {
             let floor = &self.backend.floor;
@@ -112,7 +121,7 @@ impl Bybit {
             }
         }
         let ((highest, lowest), (move_spot, refuse_futures)) =
-            (self.band(order.market), self.price_actions.get(&order.owner).copied().unwrap_or_default());
+            (self.band(now, order.market), self.price_actions.get(&order.owner).copied().unwrap_or_default());
         let inside = if order.buy { order.price.min(highest) } else { order.price.max(lowest) };
         if inside != order.price && category != "option" && !conditional {
             if !is_market && if spot { !move_spot } else { refuse_futures } {
@@ -169,7 +178,8 @@ impl Bybit {
         Some(match kind {
             "publicTrade" => return None,
             "priceLimit" => {
-                json!({"topic": topic, "ts": now, "data": {"symbol": symbol, "buyLmt": self.band(market).0, "sellLmt": self.band(market).1}})
+                let (highest, lowest) = self.band(now, market);
+                json!({"topic": topic, "ts": now, "data": {"symbol": symbol, "buyLmt": highest, "sellLmt": lowest}})
             }
             "tickers" => {
                 let data = self.stream_ticker(now, market);

@@ -165,7 +165,7 @@ impl Bybit {
             Some("Limit") => {
                 (decimal(&item["price"]).ok_or(BAD_PARAMS)?, item["timeInForce"].as_str().unwrap_or("GTC"))
             }
-            Some("Market") => (if buy { self.band(market).0 } else { self.band(market).1 }, "IOC"),
+            Some("Market") => (if buy { self.band(now, market).0 } else { self.band(now, market).1 }, "IOC"),
             _ => return Err(BAD_PARAMS),
         };
         if spot && item["orderType"] == "Market" && item["marketUnit"].as_str().map_or(buy, |unit| unit == "quoteCoin")
