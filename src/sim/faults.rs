@@ -6,6 +6,9 @@ use rust_decimal::Decimal;
 
 use super::floor::Trade;
 
+/// The error says why the venue cannot do it.
+pub(crate) type Outcome<T = ()> = Result<T, &'static str>;
+
 /// Why the venue closed a position by an order of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Forced {
@@ -23,10 +26,16 @@ pub(crate) trait FaultHooks {
     fn set_market_listed(&mut self, now: u64, market: usize, listed: bool);
     /// Reads of orders, fills and positions get the venue's rate refusal until then. Order entry works.
     fn refuse_reads(&mut self, until: u64);
-    /// Lowers the rate of order entry, a second. False where the venue's replies would not tell of it.
-    fn lower_limit(&mut self, limit: u64) -> bool;
+    /// Replaces the order limit, which is for a second or for Rails' window. `None` restores it.
+    fn set_limit(&mut self, limit: Option<u64>);
+    /// Lowers the rate of order entry, a second. False, and nothing changes, where the limit is not for a second.
+    fn lower_limit(&mut self, limit: u64) -> bool {
+        self.set_limit(Some(limit));
+        true
+    }
     /// Replaces the open-order cap. Orders beyond it stay.
     fn set_cap(&mut self, cap: usize);
+    fn restore_cap(&mut self);
     /// Closes up to `qty` of the position. `None` if there is none, or the market has no such cause.
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade>;
     /// Somebody else places a limit order on the account.
@@ -37,4 +46,8 @@ pub(crate) trait FaultHooks {
     fn cancel_foreign(&mut self, now: u64, order: u64);
     /// The floor's number for an order id as the venue writes it.
     fn order_number(&self, venue_order_id: &str) -> Option<u64>;
+    /// The venue's CDN answers every request and every dial with a 403. Open sockets stay.
+    fn set_region_blocked(&mut self, _blocked: bool) -> Outcome {
+        Err("only Bybit and Bullish are known to block regions")
+    }
 }

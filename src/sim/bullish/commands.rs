@@ -117,7 +117,7 @@ impl Bullish {
         };
         let (repeated, full) = (
             floor.by_client_id(0, &client_id).is_some(),
-            floor.open().count() >= self.options.open_orders.unwrap_or(1000),
+            floor.open().count() >= self.cap.or(self.options.open_orders).unwrap_or(1000),
         );
         self.vet(now, &order)?;
         let id = self.backend.floor.add(now, order);

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Bullish;
 use super::queries::{is_perpetual, parse_order_id};
-use crate::sim::faults::{FaultHooks, Forced};
+use crate::sim::faults::{FaultHooks, Forced, Outcome};
 use crate::sim::floor::{Order, State, Trade};
 
 impl FaultHooks for Bullish {
@@ -31,13 +31,16 @@ impl FaultHooks for Bullish {
         self.backend.reads_refused_until = until;
     }
 
-    fn lower_limit(&mut self, limit: u64) -> bool {
-        self.lowered_rate = Some(limit);
-        true
+    fn set_limit(&mut self, limit: Option<u64>) {
+        self.lowered_rate = limit;
     }
 
     fn set_cap(&mut self, cap: usize) {
-        self.options.open_orders = Some(cap);
+        self.cap = Some(cap);
+    }
+
+    fn restore_cap(&mut self) {
+        self.cap = None;
     }
 
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
@@ -70,5 +73,10 @@ impl FaultHooks for Bullish {
 
     fn order_number(&self, venue_order_id: &str) -> Option<u64> {
         parse_order_id(venue_order_id)
+    }
+
+    fn set_region_blocked(&mut self, blocked: bool) -> Outcome {
+        self.region_blocked = blocked;
+        Ok(())
     }
 }

@@ -24,6 +24,7 @@ const RATE_TOKEN: &str = "5c1f0a7e9b3d4c2f8a6e1d0b7c9f3a5e2d4b6c8a0f1e3d5c7b9a2f
 const DAY: u64 = 86_400_000;
 /// The lowest figure that has been reported.
 const MAX_SESSIONS: usize = 10;
+const REGION_PAGE: &str = "<!DOCTYPE html><html><body><p>Bullish is not available in your location.</p></body></html>";
 
 pub(super) struct Bullish {
     backend: Backend,
@@ -33,6 +34,9 @@ pub(super) struct Bullish {
     categories: [Meter; 3],
     /// In place of the rate of the `/orders` category.
     lowered_rate: Option<u64>,
+    /// In place of the usual cap on open orders.
+    cap: Option<usize>,
+    region_blocked: bool,
     outsider: Outsider,
     blocked_until: u64,
     /// When a request was first told of the block.
@@ -76,6 +80,8 @@ impl Bullish {
             ip: Meter::rolling(500, 10_000),
             categories: [0; 3].map(|_| Meter::rolling(50, 1000)),
             lowered_rate: None,
+            cap: None,
+            region_blocked: false,
             outsider: Outsider::new(now, 50, 1000, options.outside),
             blocked_until: 0,
             block_told: None,
@@ -96,6 +102,10 @@ impl Bullish {
         has_token: bool,
     ) -> Result<Vec<(&'static str, String)>, Response> {
         self.backend.count(now, "http");
+        if self.region_blocked {
+            self.backend.count(now, "region_refusals");
+            return Err(Response::new(403, REGION_PAGE));
+        }
         if self.ip.take(now).is_err() && now >= self.blocked_until {
             self.backend.violation(now, "ip_limited");
             self.ban(now);

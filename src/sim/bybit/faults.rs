@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::Bybit;
 use super::market::product;
 use super::sockets::Kind;
-use crate::sim::faults::{FaultHooks, Forced};
+use crate::sim::faults::{FaultHooks, Forced, Outcome};
 use crate::sim::floor::{Order, Trade};
 
 /// What Bybit shows of an order that has no options.
@@ -40,13 +40,16 @@ impl FaultHooks for Bybit {
         self.backend.reads_refused_until = until;
     }
 
-    fn lower_limit(&mut self, limit: u64) -> bool {
-        self.lowered_rate = Some(limit);
-        true
+    fn set_limit(&mut self, limit: Option<u64>) {
+        self.lowered_rate = limit;
     }
 
     fn set_cap(&mut self, cap: usize) {
-        self.options.open_orders = Some(cap);
+        self.cap = Some(cap);
+    }
+
+    fn restore_cap(&mut self) {
+        self.cap = None;
     }
 
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
@@ -78,5 +81,10 @@ impl FaultHooks for Bybit {
 
     fn order_number(&self, venue_order_id: &str) -> Option<u64> {
         self.named(0, venue_order_id, "").map(|order| order.id)
+    }
+
+    fn set_region_blocked(&mut self, blocked: bool) -> Outcome {
+        self.region_blocked = blocked;
+        Ok(())
     }
 }

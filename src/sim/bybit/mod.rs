@@ -24,6 +24,8 @@ type Refusal = (i64, &'static str);
 
 const TOO_MANY: Refusal = (10006, "Too many visits!");
 const BAD_PARAMS: Refusal = (10001, "Request parameter error.");
+const REGION_PAGE: &str =
+    "{ error: The Amazon CloudFront distribution is configured to block access from your country }";
 const FIRST_UID: usize = 71;
 const BIZ_TYPES: [&str; 3] = ["DERIVATIVES", "OPTIONS", "SPOT"];
 
@@ -38,6 +40,9 @@ pub(super) struct Bybit {
     set_rates: BTreeMap<(usize, usize), u64>,
     /// In place of the tier's rate for single creates and cancels.
     lowered_rate: Option<u64>,
+    /// In place of the usual cap on open orders.
+    cap: Option<usize>,
+    region_blocked: bool,
     /// By account, path and product.
     meters: BTreeMap<(usize, String, usize), Meter>,
     http: Meter,
@@ -103,6 +108,8 @@ impl Bybit {
             pro_level,
             set_rates: BTreeMap::new(),
             lowered_rate: None,
+            cap: None,
+            region_blocked: false,
             meters: BTreeMap::new(),
             http: Meter::rolling(600, 5000),
             dials: Meter::rolling(500, 300_000),
@@ -124,6 +131,15 @@ impl Bybit {
             "" => Some(0),
             suffix => suffix.strip_prefix('-')?.parse().ok().filter(|number| *number < 1000),
         }
+    }
+
+    /// The CDN refuses before Bybit counts anything.
+    fn check_region(&mut self, now: u64) -> Result<(), Response> {
+        if !self.region_blocked {
+            return Ok(());
+        }
+        self.backend.count(now, "region_refusals");
+        Err(Response::new(403, REGION_PAGE))
     }
 
     fn rate(&self, owner: usize, product: usize) -> u64 {
@@ -231,6 +247,9 @@ impl Exchange for Bybit {
 
     fn http(&mut self, now: u64, request: &Request) -> Response {
         self.backend.count(now, "http");
+        if let Err(refusal) = self.check_region(now) {
+            return refusal;
+        }
         if self.http.take(now).is_err() && now >= self.banned_until {
             self.backend.violation(now, "ip_limited");
             self.ban(now);
@@ -247,6 +266,7 @@ impl Exchange for Bybit {
 
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
         self.backend.count(now, "dials");
+        self.check_region(now)?;
         if self.dials.take(now).is_err() {
             self.backend.violation(now, "dials_limited");
             return Err(Response::new(403, "access too frequent"));

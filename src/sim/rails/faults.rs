@@ -3,8 +3,8 @@
 use rust_decimal::Decimal;
 use serde_json::Value;
 
-use super::Rails;
 use super::frames::parse_order_id;
+use super::{POOL_FACTORS, Rails};
 use crate::sim::faults::{FaultHooks, Forced};
 use crate::sim::floor::{Order, State, Trade};
 
@@ -31,12 +31,22 @@ impl FaultHooks for Rails {
         self.backend.reads_refused_until = until;
     }
 
+    fn set_limit(&mut self, limit: Option<u64>) {
+        for (pool, factor) in self.pools.iter_mut().zip(POOL_FACTORS) {
+            pool.limit = limit.unwrap_or(self.usual_limit) * factor;
+        }
+    }
+
     fn lower_limit(&mut self, _: u64) -> bool {
         false
     }
 
     fn set_cap(&mut self, cap: usize) {
         self.cap = cap;
+    }
+
+    fn restore_cap(&mut self) {
+        self.cap = self.usual_cap;
     }
 
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {

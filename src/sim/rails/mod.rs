@@ -19,6 +19,8 @@ use super::meters::{Meter, Outsider};
 
 const STREAMS: [&str; 4] = ["orders", "trades", "publicTrades", "publicOrderBook"];
 const MINUTE: u64 = 60_000;
+/// Under the SDK's model, the limit of each [`Class`] as a multiple of the account's.
+const POOL_FACTORS: [u64; 6] = [1, 1, 2, 1, 1, 1];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Class {
@@ -35,6 +37,9 @@ pub(super) struct Rails {
     options: Options,
     market_maker: bool,
     cap: usize,
+    /// What the simulator started with.
+    usual_cap: usize,
+    usual_limit: u64,
     window: u64,
     ban_length: u64,
     /// One pool under the page's model; one for each [`Class`] under the SDK's.
@@ -79,6 +84,7 @@ impl Rails {
         };
         let window = options.window.map_or(MINUTE, |window| window.as_millis() as u64);
         let limit = options.limit.unwrap_or(if market_maker { 10_000 } else { 250 });
+        let cap = options.open_orders.unwrap_or(if market_maker { 80 } else { 20 });
         let markets = vec![
             Market::new("BTC-USDT", "0.01", "0.0000001", 60_000),
             Market::new("ETH-USDT", "0.05", "0.001", 2500),
@@ -90,12 +96,14 @@ impl Rails {
             backend: Backend::new(options, Floor::new(markets, options)),
             options: options.clone(),
             market_maker,
-            cap: options.open_orders.unwrap_or(if market_maker { 80 } else { 20 }),
+            cap,
+            usual_cap: cap,
+            usual_limit: limit,
             window,
             ban_length: options.ban.map_or(5 * MINUTE, |ban| ban.as_millis() as u64),
             pools: match &*options.model {
                 "page" => vec![Meter::opened(limit, window)],
-                _ => [1, 1, 2, 1, 1, 1].map(|factor| Meter::weighted(limit * factor, window)).into(),
+                _ => POOL_FACTORS.map(|factor| Meter::weighted(limit * factor, window)).into(),
             },
             dials: Meter::rolling(if market_maker { 60 } else { 20 }, window),
             logins: Meter::rolling(20, window),
