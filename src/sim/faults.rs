@@ -40,6 +40,11 @@ pub(crate) trait FaultHooks {
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade>;
     /// Somebody else places a limit order on the account.
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64;
+    /// Somebody else sets a take-profit or a stop-loss for `qty`. Which it is follows from the side of the market that
+    /// `trigger` is on.
+    fn place_foreign_tpsl(&mut self, _now: u64, _market: usize, _trigger: Decimal, _qty: Decimal) -> Outcome<u64> {
+        Err("only Bybit lists TP/SL orders")
+    }
     /// Fills up to `qty` of an order, if it rests.
     fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal);
     /// Cancels an order, if it is open.
@@ -49,5 +54,9 @@ pub(crate) trait FaultHooks {
     /// The venue's CDN answers every request and every dial with a 403. Open sockets stay.
     fn set_region_blocked(&mut self, _blocked: bool) -> Outcome {
         Err("only Bybit and Bullish are known to block regions")
+    }
+    /// It changes only while the markets concerned have no position and no open order.
+    fn set_hedge_mode(&mut self, _hedged: bool) -> Outcome {
+        Err("only Bybit has a hedge mode")
     }
 }

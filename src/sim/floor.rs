@@ -392,6 +392,11 @@ impl Floor {
         self.holdings.get(&(owner, market, leg)).copied().unwrap_or_default()
     }
 
+    /// The market of each position that is not flat, on any account.
+    pub fn held_markets(&self) -> impl Iterator<Item = usize> {
+        self.holdings.iter().filter(|(_, held)| !held.qty.is_zero()).map(|((_, market, _), _)| *market)
+    }
+
     /// Long is positive. In hedge mode it is the net of both legs.
     pub fn position(&self, owner: usize, market: usize) -> Decimal {
         let legs = self.holdings.range((owner, market, 0)..=(owner, market, 2));

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::rows::Via;
 use super::{BAD_PARAMS, Bybit, FIRST_UID, Refusal};
-use crate::sim::exchange::Request;
+use crate::sim::exchange::{Request, text};
 
 const DAY: u64 = 86_400_000;
 /// How long a key lasts that is bound to no IP address.
@@ -56,6 +56,13 @@ impl Bybit {
     /// The values of `positionIdx` in a market. Only USDT perpetuals have a hedge mode.
     pub(super) fn legs(&self, market: usize) -> &'static [u8] {
         if self.hedged && self.category(market) == "linear" { &[1, 2] } else { &[0] }
+    }
+
+    /// The position that a futures request names, which must fit the mode.
+    pub(super) fn leg(&self, market: usize, request: &Value) -> Result<u8, Refusal> {
+        let asked = text(&request["positionIdx"]);
+        let leg = if asked.is_empty() { Some(0) } else { asked.parse().ok() };
+        leg.filter(|leg| self.legs(market).contains(leg)).ok_or((10001, "position idx not match position mode"))
     }
 
     /// Flat positions are shown only for a symbol that is asked for by name.

@@ -10,9 +10,9 @@ use crate::sim::faults::{FaultHooks, Forced, Outcome};
 use crate::sim::floor::{Order, Trade};
 
 /// What Bybit shows of an order that has no options.
-fn plain(order_type: &str, time_in_force: &str, reduce_only: bool) -> Value {
+fn plain(order_type: &str, time_in_force: &str) -> Value {
     json!({
-        "orderType": order_type, "timeInForce": time_in_force, "reduceOnly": reduce_only, "positionIdx": 0,
+        "orderType": order_type, "timeInForce": time_in_force,
         "triggerPrice": "", "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
     })
 }
@@ -56,16 +56,31 @@ impl FaultHooks for Bybit {
         if product(self.category(market)) != 0 {
             return None;
         }
-        let trade = self.backend.floor.force(now, market, qty, cause, plain("Market", "IOC", true))?;
+        let trade = self.backend.floor.force(now, market, qty, cause, plain("Market", "IOC"))?;
         self.report_trades(now, std::slice::from_ref(&trade));
         Some(trade)
     }
 
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
-        let order = Order { extra: plain("Limit", "GTC", false), ..Order::limit(market, "", buy, price, qty) };
+        let leg = match self.legs(market) {
+            [long, _] if buy => *long,
+            [_, short] => *short,
+            _ => 0,
+        };
+        let order = Order { leg, extra: plain("Limit", "GTC"), ..Order::limit(market, "", buy, price, qty) };
         let id = self.backend.floor.add(now, order);
         self.enter_book(now, id);
         id
+    }
+
+    fn place_foreign_tpsl(&mut self, now: u64, market: usize, trigger: Decimal, qty: Decimal) -> Outcome<u64> {
+        if self.category(market) == "option" {
+            return Err("options have no TP/SL orders here");
+        }
+        let is_held = |leg: &u8| !self.backend.floor.holding(0, market, *leg).qty.is_zero();
+        let leg = self.legs(market).iter().copied().find(is_held).unwrap_or(0);
+        let order = self.tpsl(0, market, leg, trigger, Some(qty)).map_err(|(_, why)| why)?;
+        Ok(self.arm(now, order))
     }
 
     fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal) {
@@ -85,6 +100,16 @@ impl FaultHooks for Bybit {
 
     fn set_region_blocked(&mut self, blocked: bool) -> Outcome {
         self.region_blocked = blocked;
+        Ok(())
+    }
+
+    fn set_hedge_mode(&mut self, hedged: bool) -> Outcome {
+        let floor = &self.backend.floor;
+        let mut in_use = floor.open().map(|order| order.market).chain(floor.held_markets());
+        if hedged != self.hedged && in_use.any(|market| self.category(market) == "linear") {
+            return Err("Bybit changes the mode only while linear markets have no position and no open order");
+        }
+        self.hedged = hedged;
         Ok(())
     }
 }

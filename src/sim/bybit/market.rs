@@ -85,6 +85,8 @@ impl Bybit {
         let (spot, is_market, conditional) =
             (category == "spot", order.extra["orderType"] == "Market", order.extra["triggerPrice"] != "");
         let code = |of_spot, of_others, text| Err((if spot { of_spot } else { of_others }, text));
+        // Bybit splits a reduce-only order that is too large. Here it stays one order.
+        let may_exceed = order.reduce_only && !spot;
         let most = if is_market {
             MAX_MARKET_QTY
         } else if spot && order.post_only {
@@ -98,11 +100,11 @@ impl Bybit {
             return code(170134, 10001, "Order price has too many decimals.");
         } else if !(order.size % market.lot).is_zero() {
             return code(170137, 10001, "Order quantity has too many decimals.");
-        } else if order.size > most.into() {
+        } else if order.size > most.into() && !may_exceed {
             return code(170381, 10001, "Order quantity exceeds the maximum.");
         } else if matches!(category, "spot" | "linear")
             && order.price * order.size < Decimal::from(5)
-            && order.extra["reduceOnly"] != true
+            && !order.reduce_only
         {
             return code(170140, 110094, "Order value is below the minimum.");
         } else if self.is_newly_listed(now, order.market) && (is_market || conditional) {

@@ -8,6 +8,7 @@ mod orders;
 mod rest;
 mod rows;
 mod sockets;
+mod stops;
 
 use std::collections::{BTreeMap, BTreeSet};
 

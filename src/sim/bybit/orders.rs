@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::market::{CATEGORIES, product, side, unlisted};
 use super::rows::Via;
 use super::sockets::Notice;
+use super::stops::{is_position_tpsl, order_filter};
 use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
 use crate::sim::exchange::{decimal, text};
 use crate::sim::floor::{Order, State, Trade};
@@ -105,12 +106,8 @@ impl Bybit {
             "create" => self.create(now, owner, market, item),
             "amend" => self.amend(now, owner, market, batch, item),
             _ => self.target(owner, market, item).and_then(|order| {
-                let filter = if order.state == State::Untriggered {
-                    "StopOrder"
-                } else {
-                    item["orderFilter"].as_str().unwrap_or("Order")
-                };
-                if category == "spot" && item["orderFilter"].as_str().unwrap_or("Order") != filter {
+                let filter = item["orderFilter"].as_str().unwrap_or("Order");
+                if category == "spot" && order.state == State::Untriggered && filter != order_filter(&order) {
                     return Err((170213, "Order does not exist."));
                 }
                 self.backend.count(now, "cancels");
@@ -178,19 +175,26 @@ impl Bybit {
             Some(way @ (1 | 2)) => way == 1,
             _ => return Err(BAD_PARAMS),
         };
-        let mut extra = json!({
-            "orderType": item["orderType"], "timeInForce": life, "reduceOnly": item["reduceOnly"] == true, "positionIdx": item["positionIdx"].as_u64().unwrap_or(0),
-            "triggerPrice": trigger.map_or(String::new(), |price| price.to_string()), "triggerDirection": if rises { 1 } else { 2 },
-            "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
+        let kind = match trigger {
+            None => "",
+            Some(_) if spot && item["orderFilter"] == "tpslOrder" => "tpslOrder",
+            Some(_) => "Stop",
+        };
+        let leg = if product(category) == 0 { self.leg(market, item) } else { Ok(0) };
+        let leg = leg.inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        // In hedge mode an order against its leg can only close it.
+        let closes_leg = leg == if buy { 2 } else { 1 };
+        let extra = json!({
+            "orderType": item["orderType"], "timeInForce": life, "positionIdx": leg, "stopOrderType": kind,
+            "triggerPrice": trigger.map_or(String::new(), |price| price.to_string()),
+            "triggerDirection": if rises { 1 } else { 2 }, "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
         });
-        if trigger.is_some() {
-            extra["stopOrderType"] = "Stop".into();
-        }
         let mut order = Order {
             owner,
             rests: !matches!(life, "IOC" | "FOK"),
             post_only: matches!(life, "PostOnly" | "RPI"),
-            reduce_only: item["reduceOnly"] == true,
+            leg,
+            reduce_only: item["reduceOnly"] == true || closes_leg,
             extra,
             ..Order::limit(market, &link_id, buy, price, size)
         };
@@ -198,44 +202,14 @@ impl Bybit {
         if self.backend.floor.fillable(&order).is_zero() {
             return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
         }
-        self.check_caps(&order, trigger.is_some()).inspect_err(|_| self.backend.violation(now, "cap_refusals"))?;
+        self.check_caps(&order, kind).inspect_err(|_| self.backend.violation(now, "cap_refusals"))?;
         self.backend.count(now, "accepted");
-        let id = self.backend.floor.add(now, order);
         if trigger.is_some() {
-            let order = self.backend.floor.set(now, id, State::Untriggered);
-            self.report_order(now, &order);
-        } else {
-            self.enter_book(now, id);
+            return Ok(self.arm(now, order));
         }
+        let id = self.backend.floor.add(now, order);
+        self.enter_book(now, id);
         Ok(id)
-    }
-
-    fn check_caps(&self, order: &Order, conditional: bool) -> Result<(), Refusal> {
-        let category = self.category(order.market);
-        let count = |test: &dyn Fn(&Order) -> bool| {
-            self.backend.floor.open().filter(|other| other.owner == order.owner && test(other)).count()
-        };
-        let alike =
-            || count(&|other| other.market == order.market && (other.state == State::Untriggered) == conditional);
-        let cap = self.options.open_orders.unwrap_or(if category == "option" { 50 } else { 500 });
-        let full = match category {
-            "spot" => count(&|other| self.category(other.market) == "spot") >= cap || conditional && alike() >= 30,
-            _ => alike() >= if conditional { 10 } else { cap },
-        };
-        if full {
-            Err((
-                if category == "spot" {
-                    170810
-                } else if conditional {
-                    110009
-                } else {
-                    110020
-                },
-                "Too many open orders.",
-            ))
-        } else {
-            Ok(())
-        }
     }
 
     fn amend(&mut self, now: u64, owner: usize, market: usize, batch: bool, item: &Value) -> Result<u64, Refusal> {
@@ -286,12 +260,14 @@ impl Bybit {
         }
     }
 
-    /// A reduce-only order on the book goes when its position does.
+    /// A reduce-only order on the book goes when its position does, and so does a TP/SL order.
     fn end_spent_reduce_only(&mut self, now: u64) {
         let floor = &self.backend.floor;
-        let spent = floor.open().filter(|order| order.state == State::Active && floor.fillable(order).is_zero());
-        for id in spent.map(|order| order.id).collect::<Vec<_>>() {
-            self.end(now, id, "CancelByReduceOnly", "EC_NoError");
+        let bound = floor.open().filter(|order| order.state == State::Active || is_position_tpsl(order));
+        let spent = bound.filter(|order| floor.fillable(order).is_zero());
+        for (id, state) in spent.map(|order| (order.id, order.state)).collect::<Vec<_>>() {
+            let cause = if state == State::Active { "CancelByReduceOnly" } else { "CancelByTpSlTsClear" };
+            self.end(now, id, cause, "EC_NoError");
         }
     }
 
@@ -302,20 +278,6 @@ impl Bybit {
         });
         let order = self.backend.floor.set(now, id, State::Cancelled);
         self.report_order(now, &order);
-    }
-
-    pub(super) fn fire_triggers(&mut self, now: u64) {
-        let floor = &self.backend.floor;
-        let reached = |order: &&Order| {
-            let (mid, trigger) =
-                (floor.markets[order.market].mid, || decimal(&order.extra["triggerPrice"]).unwrap_or_default());
-            order.state == State::Untriggered
-                && if order.extra["triggerDirection"] == 1 { mid >= trigger() } else { mid <= trigger() }
-        };
-        let trades = |order: &&Order| !floor.markets[order.market].closed;
-        for id in floor.open().filter(reached).filter(trades).map(|order| order.id).collect::<Vec<_>>() {
-            self.enter_book(now, id);
-        }
     }
 
     fn notice(&self, order: &Order, topic: &'static str, row: Row) -> Notice {

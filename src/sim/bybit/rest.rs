@@ -5,9 +5,10 @@ use serde_json::{Value, json};
 use super::market::{CATEGORIES, product, unlisted};
 use super::orders::{Ack, order_id};
 use super::rows::Via;
+use super::stops::{order_filter, waits_as};
 use super::{BAD_PARAMS, BIZ_TYPES, Bybit, FIRST_UID, Refusal, TOO_MANY, is_timely};
 use crate::sim::exchange::{Request, Response, text};
-use crate::sim::floor::{Order, State};
+use crate::sim::floor::Order;
 use crate::sim::row::Row;
 use crate::sim::verify::is_signed;
 
@@ -142,7 +143,11 @@ impl Bybit {
             "order/history" if by_id => orders(
                 &mut self.named(owner, &id, &link_id).filter(|order| !patchy || now > order.updated + 5000).into_iter(),
             ),
-            "order/realtime" => orders(&mut floor.open().rev()),
+            "order/realtime" => {
+                let filter = request.query("orderFilter");
+                let wanted = |order: &&Order| filter.as_ref().is_none_or(|filter| filter == order_filter(order));
+                orders(&mut floor.open().rev().filter(wanted))
+            }
             "order/history" => orders(&mut floor.orders.values().rev().filter(|order| !order.is_open())),
             "execution/list" => {
                 let (markets, start) =
@@ -209,13 +214,18 @@ impl Bybit {
             .collect()
     }
 
-    fn write(&mut self, now: u64, owner: usize, path: &str, body: &Value) -> Result<Value, Refusal> {
+    pub(super) fn write(&mut self, now: u64, owner: usize, path: &str, body: &Value) -> Result<Value, Refusal> {
         match path {
             "order/cancel-all" => {
                 let (markets, spot) =
                     (self.markets(|name| body[name].as_str().map(str::to_owned), true)?, body["category"] == "spot");
+                // Without a filter, spot cancels only plain orders and the others cancel every kind.
+                let filter = body["orderFilter"].as_str().or(spot.then_some("Order"));
+                let filter = filter.map(|filter| if filter == "OpenOrder" { "Order" } else { filter });
+                let spares_tpsl = filter == Some("StopOrder") && body["stopOrderType"] == "Stop";
                 let kind = |order: &Order| {
-                    !spot || (order.state == State::Untriggered) == (body["orderFilter"] == "StopOrder")
+                    filter.is_none_or(|filter| filter == order_filter(order))
+                        && (!spares_tpsl || waits_as(order) == "Stop")
                 };
                 let doomed = self
                     .backend
@@ -248,6 +258,7 @@ impl Bybit {
                 }
                 Ok(json!({}))
             }
+            "position/trading-stop" => self.trading_stop(now, owner, body),
             "position/set-leverage" => Ok(json!({})),
             "apilimit/set" if self.pro_level == 0 => Err((3500002, "Current user is not an institutional user")),
             "apilimit/set" => {

@@ -182,6 +182,7 @@ impl Bybit {
         let initial_margin = (value / Decimal::from(LEVERAGE)).normalize();
         let maintenance_margin = (value * Decimal::new(5, 3)).normalize();
         let realised = self.settled(market, held.realised - held.fees, mark);
+        let full = |kind| self.full_tpsl(owner, market, leg, kind).map(|order| word(&order.extra["triggerPrice"]));
         self.row_start(market, via)
             .json("positionIdx", leg)
             .text("side", if is_open { side(held.qty > Decimal::ZERO) } else { "" })
@@ -205,7 +206,9 @@ impl Bybit {
             .json("adlRankIndicator", if is_open { 2 } else { 0 })
             .json("isReduceOnly", false)
             .each(&["tradeMode", "autoAddMargin"], "0")
-            .each(&["positionBalance", "takeProfit", "stopLoss", "trailingStop"], ZERO)
+            .text_or("takeProfit", full("TakeProfit"), ZERO)
+            .text_or("stopLoss", full("StopLoss"), ZERO)
+            .each(&["positionBalance", "trailingStop"], ZERO)
             .each(&["liqPrice", "bustPrice", "sessionAvgPrice", "mmrSysUpdatedTime", "leverageSysUpdatedTime"], EMPTY)
             .json("openTime", if is_open { held.opened } else { 0 })
             .text("createdTime", self.started)

@@ -1,0 +1,177 @@
+//! Orders that wait for a trigger price, and the caps on each kind of order.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::market::{product, unlisted};
+use super::{BAD_PARAMS, Bybit, Refusal};
+use crate::sim::exchange::{decimal, text};
+use crate::sim::floor::{Order, State};
+
+const FUTURES_CONDITIONAL_CAP: usize = 10;
+const FUTURES_TPSL_CAP: usize = 20;
+/// For conditional orders, and again for TP/SL orders.
+const SPOT_STOP_CAP: usize = 30;
+
+/// The `stopOrderType` of an order that still waits. One that has triggered is an ordinary order, and has none.
+pub(super) fn waits_as(order: &Order) -> &str {
+    if order.state != State::Untriggered {
+        return "";
+    }
+    order.extra["stopOrderType"].as_str().unwrap_or_default()
+}
+
+/// The `orderFilter` that selects the order.
+pub(super) fn order_filter(order: &Order) -> &'static str {
+    match waits_as(order) {
+        "" => "Order",
+        "tpslOrder" => "tpslOrder",
+        _ => "StopOrder",
+    }
+}
+
+pub(super) fn is_position_tpsl(order: &Order) -> bool {
+    matches!(waits_as(order), "TakeProfit" | "StopLoss" | "PartialTakeProfit" | "PartialStopLoss")
+}
+
+impl Bybit {
+    /// `kind` is the new order's `stopOrderType`.
+    pub(super) fn check_caps(&self, order: &Order, kind: &str) -> Result<(), Refusal> {
+        let category = self.category(order.market);
+        let own = || self.backend.floor.open().filter(|other| other.owner == order.owner);
+        let in_market = || own().filter(|other| other.market == order.market);
+        let alike = || in_market().filter(|other| waits_as(other) == kind).count();
+        let cap = self.cap.or(self.options.open_orders).unwrap_or(if category == "option" { 50 } else { 500 });
+        let (full, refusal) = match kind {
+            _ if category == "spot" => {
+                let all = own().filter(|other| self.category(other.market) == "spot").count();
+                (all >= cap || (!kind.is_empty() && alike() >= SPOT_STOP_CAP), (170810, "Too many open orders."))
+            }
+            "" => (alike() >= cap, (110020, "Too many open orders.")),
+            "Stop" => (alike() >= FUTURES_CONDITIONAL_CAP, (110009, "Too many stop orders.")),
+            "PartialTakeProfit" | "PartialStopLoss" => {
+                let partial = in_market().filter(|other| waits_as(other).starts_with("Partial")).count();
+                (partial >= FUTURES_TPSL_CAP, (110061, "Too many TP/SL orders in partial mode."))
+            }
+            // A position has one full take-profit and one full stop-loss, and a new one replaces the old.
+            _ => return Ok(()),
+        };
+        if full { Err(refusal) } else { Ok(()) }
+    }
+
+    /// Leaves a new order waiting for its trigger.
+    pub(super) fn arm(&mut self, now: u64, order: Order) -> u64 {
+        let id = self.backend.floor.add(now, order);
+        let order = self.backend.floor.set(now, id, State::Untriggered);
+        self.report_order(now, &order);
+        id
+    }
+
+    /// A market order that waits for `trigger`. A spot one sells; a futures one closes its position.
+    pub(super) fn tpsl(
+        &self,
+        owner: usize,
+        market: usize,
+        leg: u8,
+        trigger: Decimal,
+        qty: Option<Decimal>,
+    ) -> Result<Order, Refusal> {
+        let floor = &self.backend.floor;
+        let (held, spot) = (floor.holding(owner, market, leg).qty, self.category(market) == "spot");
+        if held.is_zero() && !spot {
+            return Err((10001, "a TP/SL order needs a position"));
+        }
+        let (buy, rises) = (!spot && held < Decimal::ZERO, trigger > floor.markets[market].mid);
+        let takes_profit = rises != buy;
+        let kind = match (qty.is_some(), takes_profit) {
+            _ if spot => "tpslOrder",
+            (true, true) => "PartialTakeProfit",
+            (true, false) => "PartialStopLoss",
+            (false, true) => "TakeProfit",
+            (false, false) => "StopLoss",
+        };
+        let extra = json!({
+            "orderType": "Market", "timeInForce": "IOC", "stopOrderType": kind, "triggerPrice": trigger,
+            "triggerDirection": if rises { 1 } else { 2 }, "tpslMode": if qty.is_some() { "Partial" } else { "Full" },
+            "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
+        });
+        let plain = Order::limit(market, "", buy, Decimal::ZERO, qty.unwrap_or(held.abs()));
+        let order = Order { owner, leg, reach: None, rests: false, reduce_only: !spot, extra, ..plain };
+        self.check_caps(&order, kind)?;
+        Ok(order)
+    }
+
+    /// A position's full `TakeProfit` or `StopLoss`.
+    pub(super) fn full_tpsl(&self, owner: usize, market: usize, leg: u8, kind: &str) -> Option<&Order> {
+        let mut open = self.backend.floor.open();
+        open.find(|order| (order.owner, order.market, order.leg) == (owner, market, leg) && waits_as(order) == kind)
+    }
+
+    /// `POST /v5/position/trading-stop`. A price of zero removes a full take-profit or stop-loss.
+    pub(super) fn trading_stop(&mut self, now: u64, owner: usize, body: &Value) -> Result<Value, Refusal> {
+        let category = text(&body["category"]);
+        if product(&category) != 0 {
+            return Err(BAD_PARAMS);
+        }
+        let market = self.find(&category, &text(&body["symbol"])).ok_or(unlisted(&category))?;
+        let (leg, partial) = (self.leg(market, body)?, body["tpslMode"] == "Partial");
+        let steps = &self.backend.floor.markets[market];
+        let on_step = |value: &Value, step: Decimal| {
+            decimal(value).filter(|number| *number >= Decimal::ZERO && (*number % step).is_zero()).ok_or(BAD_PARAMS)
+        };
+        let (mut old, mut new) = (Vec::new(), Vec::new());
+        for (price, size, kind) in [("takeProfit", "tpSize", "TakeProfit"), ("stopLoss", "slSize", "StopLoss")] {
+            if text(&body[price]).is_empty() {
+                continue;
+            }
+            if !partial {
+                old.extend(self.full_tpsl(owner, market, leg, kind).map(|order| order.id));
+            }
+            let trigger = on_step(&body[price], steps.tick)?;
+            if trigger.is_zero() {
+                continue;
+            }
+            let qty = if partial { Some(on_step(&body[size], steps.lot)?) } else { None };
+            let order = self.tpsl(owner, market, leg, trigger, qty)?;
+            // A price on the wrong side of the market makes the other kind of order.
+            if order.size.is_zero() || !text(&order.extra["stopOrderType"]).ends_with(kind) {
+                return Err(BAD_PARAMS);
+            }
+            new.push(order);
+        }
+        for id in old {
+            self.end(now, id, "CancelByUser", "EC_NoError");
+        }
+        for order in new {
+            self.check_caps(&order, &text(&order.extra["stopOrderType"]))?;
+            self.arm(now, order);
+        }
+        Ok(json!({}))
+    }
+
+    pub(super) fn fire_triggers(&mut self, now: u64) {
+        let floor = &self.backend.floor;
+        let reached = |order: &&Order| {
+            let market = &floor.markets[order.market];
+            if order.state != State::Untriggered || !market.trades() {
+                return false;
+            }
+            let trigger = decimal(&order.extra["triggerPrice"]).unwrap_or_default();
+            if order.extra["triggerDirection"] == 1 { market.mid >= trigger } else { market.mid <= trigger }
+        };
+        for id in floor.open().filter(reached).map(|order| order.id).collect::<Vec<_>>() {
+            self.fire(now, id);
+        }
+    }
+
+    fn fire(&mut self, now: u64, id: u64) {
+        let floor = &mut self.backend.floor;
+        // An order that fired just before may have closed the position, and so ended this one.
+        let Some(mut order) = floor.orders.get(&id).filter(|order| order.is_open()).cloned() else { return };
+        if matches!(waits_as(&order), "TakeProfit" | "StopLoss") {
+            order.size = floor.holding(order.owner, order.market, order.leg).qty.abs();
+            floor.orders.insert(id, order);
+        }
+        self.enter_book(now, id);
+    }
+}
