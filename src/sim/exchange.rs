@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::Options;
 use super::faults::FaultHooks;
 use super::floor::Floor;
+use super::keys::Keys;
 
 pub(crate) type Conn = u64;
 
@@ -76,6 +77,7 @@ pub(crate) enum Push {
 /// The parts that all venues have.
 pub(crate) struct Backend {
     pub floor: Floor,
+    pub keys: Keys,
     pub out: Vec<(Conn, Push)>,
     pub random: fastrand::Rng,
     pub quirks: u64,
@@ -93,6 +95,7 @@ impl Backend {
             ["accepted", "violations", "rate_limited", "cap_refusals", "bans", "dials"].map(|name| (name, 0)).into();
         Backend {
             floor,
+            keys: Keys::new(&options.key, &options.secret),
             out: Vec::new(),
             random: fastrand::Rng::with_seed(options.seed),
             quirks: options.quirks,

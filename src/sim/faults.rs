@@ -5,6 +5,7 @@
 use rust_decimal::Decimal;
 
 use super::floor::Trade;
+use super::keys::Keys;
 
 /// The error says why the venue cannot do it.
 pub(crate) type Outcome<T = ()> = Result<T, &'static str>;
@@ -58,5 +59,24 @@ pub(crate) trait FaultHooks {
     /// It changes only while the markets concerned have no position and no open order.
     fn set_hedge_mode(&mut self, _hedged: bool) -> Outcome {
         Err("only Bybit has a hedge mode")
+    }
+
+    fn keys(&mut self) -> &mut Keys;
+    /// Concerns the keys that the account has now, and not one that is added later. Open sockets stay.
+    fn set_key_expired(&mut self, expired: bool) -> Outcome {
+        self.keys().set_expired(expired);
+        Ok(())
+    }
+    /// Gives the account a new key, and revokes the others unless `keep_old`.
+    fn replace_key(&mut self, key: &str, secret: &str, keep_old: bool) -> Outcome {
+        self.keys().replace(key, secret, keep_old)
+    }
+    /// The key's tokens stop working too. Open sockets stay.
+    fn revoke_key(&mut self, key: &str) -> Outcome {
+        self.keys().revoke(key)
+    }
+    /// Goes back to the key that the simulator started with, and revokes the others.
+    fn restore_key(&mut self) {
+        self.keys().restore();
     }
 }

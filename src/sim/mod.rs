@@ -8,6 +8,7 @@ pub(crate) mod exchange;
 pub(crate) mod faults;
 pub(crate) mod floor;
 mod holding;
+mod keys;
 mod market;
 mod meters;
 mod rails;

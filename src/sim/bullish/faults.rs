@@ -7,6 +7,7 @@ use super::Bullish;
 use super::queries::{is_perpetual, parse_order_id};
 use crate::sim::faults::{FaultHooks, Forced, Outcome};
 use crate::sim::floor::{Order, State, Trade};
+use crate::sim::keys::Keys;
 
 impl FaultHooks for Bullish {
     fn set_market_closed(&mut self, _: u64, market: usize, closed: bool) {
@@ -78,5 +79,13 @@ impl FaultHooks for Bullish {
     fn set_region_blocked(&mut self, blocked: bool) -> Outcome {
         self.region_blocked = blocked;
         Ok(())
+    }
+
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.backend.keys
+    }
+
+    fn set_key_expired(&mut self, _: bool) -> Outcome {
+        Err("Bullish documents no expiry of keys; revoke the key instead")
     }
 }

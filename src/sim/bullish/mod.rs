@@ -16,6 +16,7 @@ use self::sockets::Socket;
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response, text};
 use super::floor::{Floor, Market};
+use super::keys::KeyId;
 use super::meters::{Meter, Outsider};
 use super::verify::{digest_hex, is_signed, public_key};
 
@@ -42,8 +43,8 @@ pub(super) struct Bullish {
     /// When a request was first told of the block.
     block_told: Option<u64>,
     breach_until: u64,
-    /// When each JWT expires.
-    sessions: BTreeMap<String, u64>,
+    /// When each JWT expires, and the key that it came from.
+    sessions: BTreeMap<String, (u64, KeyId)>,
     /// Those within the window of the highest.
     nonces: BTreeSet<u64>,
     dead_man: Option<u64>,
@@ -58,6 +59,10 @@ fn error(status: u16, code: u64, name: &str) -> Response {
         status,
         json!({"errorCode": code, "errorCodeName": name, "message": name.to_ascii_lowercase().replace('_', " ")}),
     )
+}
+
+fn unauthorized() -> Response {
+    error(401, 401, "UNAUTHORIZED")
 }
 
 impl Bullish {
@@ -152,55 +157,63 @@ impl Bullish {
         }
     }
 
-    fn is_live(&self, now: u64, jwt: &str) -> bool {
-        self.sessions.get(jwt).is_some_and(|expires| now < *expires)
+    /// The key behind a JWT that still works.
+    fn session_key(&self, now: u64, jwt: &str) -> Option<KeyId> {
+        let (expires, key) = *self.sessions.get(jwt)?;
+        (now < expires && self.backend.keys.is_valid(key)).then_some(key)
     }
 
-    fn check_signature(&mut self, now: u64, message: &str, signature: &str) -> Result<(), Response> {
-        if is_signed(&self.options.secret, message, signature) {
+    fn check_signature(&mut self, now: u64, key: KeyId, message: &str, signature: &str) -> Result<(), Response> {
+        if is_signed(&self.backend.keys.get(key).secret, message, signature) {
             return Ok(());
         }
         self.backend.violation(now, "bad_signatures");
         Err(error(400, 6029, "INVALID_SIGNATURE"))
     }
 
-    fn login(&mut self, now: u64, request: &Request) -> Result<Response, Response> {
+    /// The key that signed a login. HMAC logins are GETs, and ECDSA logins are POSTs.
+    fn check_login(&mut self, now: u64, request: &Request) -> Result<KeyId, Response> {
+        let keys = &self.backend.keys;
         if request.method == "GET" {
-            if request.header("bx-public-key") != self.options.key {
-                return Err(error(401, 401, "UNAUTHORIZED"));
-            }
+            let key = keys.find(|key| key.name == request.header("bx-public-key")).ok_or_else(unauthorized)?;
             let message =
                 format!("{}{}GET{}", request.header("bx-timestamp"), request.header("bx-nonce"), request.path);
-            self.check_signature(now, &message, request.header("bx-signature"))?;
-        } else {
-            let body = request.json();
-            let payload = &body["loginPayload"];
-            let known =
-                public_key(&text(&body["publicKey"])).is_some_and(|key| Some(key) == public_key(&self.options.secret));
-            if !known || payload["expirationTime"].as_u64().is_none_or(|expires| expires < now / 1000) {
-                return Err(error(401, 401, "UNAUTHORIZED"));
-            }
-            let members = ["userId", "nonce", "expirationTime", "biometricsUsed", "sessionKey"]
-                .map(|name| format!("\"{name}\":{}", payload[name]));
-            self.check_signature(now, &format!("{{{}}}", members.join(",")), &text(&body["signature"]))?;
+            self.check_signature(now, key, &message, request.header("bx-signature"))?;
+            return Ok(key);
         }
-        self.sessions.retain(|_, expires| now < *expires);
+        let body = request.json();
+        let payload = &body["loginPayload"];
+        let offered = public_key(&text(&body["publicKey"])).ok_or_else(unauthorized)?;
+        let key = keys.find(|key| public_key(&key.secret).as_ref() == Some(&offered)).ok_or_else(unauthorized)?;
+        if payload["expirationTime"].as_u64().is_none_or(|expires| expires < now / 1000) {
+            return Err(unauthorized());
+        }
+        let members = ["userId", "nonce", "expirationTime", "biometricsUsed", "sessionKey"]
+            .map(|name| format!("\"{name}\":{}", payload[name]));
+        self.check_signature(now, key, &format!("{{{}}}", members.join(",")), &text(&body["signature"]))?;
+        Ok(key)
+    }
+
+    fn login(&mut self, now: u64, request: &Request) -> Result<Response, Response> {
+        let key = self.check_login(now, request)?;
+        self.sessions.retain(|_, (expires, key)| now < *expires && self.backend.keys.is_valid(*key));
         if self.sessions.len() >= MAX_SESSIONS {
             self.backend.violation(now, "logins_limited");
             return Err(error(400, 8400, "MAX_SESSION_COUNT_REACHED"));
         }
         self.backend.count(now, "tokens");
         let token = format!("eyJhbGciOiJub25lIn0.e30.{:032x}", self.backend.random.u128(..));
-        self.sessions.insert(token.clone(), now + DAY);
+        self.sessions.insert(token.clone(), (now + DAY, key));
         Ok(Response::new(200, json!({"authorizer": "0A1B2C3D", "ownerAuthorizer": "0A1B2C3D", "token": token})))
     }
 
     /// The signature and the nonce of a POST.
-    fn check_command(&mut self, now: u64, request: &Request) -> Result<(), Response> {
+    fn check_command(&mut self, now: u64, key: KeyId, request: &Request) -> Result<(), Response> {
         let (stamp, nonce) = (request.header("bx-timestamp"), request.header("bx-nonce"));
         let message = format!("{stamp}{nonce}POST{}{}", request.path, request.body);
-        let message = if public_key(&self.options.secret).is_some() { message } else { digest_hex(&message) };
-        self.check_signature(now, &message, request.header("bx-signature"))?;
+        let is_ecdsa = public_key(&self.backend.keys.get(key).secret).is_some();
+        let message = if is_ecdsa { message } else { digest_hex(&message) };
+        self.check_signature(now, key, &message, request.header("bx-signature"))?;
         let window = if request.header("bx-nonce-window-enabled") == "true" { 100 } else { 0 };
         let (today, highest) = (now / DAY * DAY * 1000, self.nonces.last().copied().unwrap_or(0));
         let in_range = |number: &u64| (today..=today + 86_399_999_000).contains(number) && !nonce.starts_with('0');
@@ -221,10 +234,15 @@ impl Bullish {
 
     fn route(&mut self, now: u64, path: &str, request: &Request) -> Result<Response, Response> {
         let jwt = request.header("authorization").strip_prefix("Bearer ").unwrap_or_default();
-        match (&*request.method, path) {
-            ("GET", "/v1/users/hmac/login") | ("POST", "/v2/users/login") => self.login(now, request),
-            _ if is_public(path) => self.public_query(now, path),
-            _ if !self.is_live(now, jwt) => Err(error(401, 401, "UNAUTHORIZED")),
+        let route = (&*request.method, path);
+        if matches!(route, ("GET", "/v1/users/hmac/login") | ("POST", "/v2/users/login")) {
+            return self.login(now, request);
+        }
+        if is_public(path) {
+            return self.public_query(now, path);
+        }
+        let key = self.session_key(now, jwt).ok_or_else(unauthorized)?;
+        match route {
             ("GET", "/v1/users/logout") => {
                 self.sessions.remove(jwt);
                 self.backend.count(now, "logouts");
@@ -233,7 +251,7 @@ impl Bullish {
             ("GET", _) if self.backend.quirk(2) == Some(0) => Err(Response::new(502, "<html>Bad Gateway</html>")),
             ("GET", _) => self.private_query(now, path, request),
             ("POST", "/v2/orders" | "/v2/command") => {
-                self.check_command(now, request).and_then(|()| self.command(now, path, &request.json()))
+                self.check_command(now, key, request).and_then(|()| self.command(now, path, &request.json()))
             }
             _ => Err(Response::new(404, "")),
         }

@@ -108,7 +108,10 @@ impl Bullish {
         let replies = match &*method {
             "keepalivePing" => vec![done("Keep alive pong")],
             "subscribe" | "unsubscribe"
-                if socket.jwt.as_ref().is_some_and(|jwt| !self.is_live(now, jwt) || account != Some(ACCOUNT)) =>
+                if socket
+                    .jwt
+                    .as_ref()
+                    .is_some_and(|jwt| self.session_key(now, jwt).is_none() || account != Some(ACCOUNT)) =>
             {
                 vec![
                     json!({"type": "error", "dataType": "V1TAErrorResponse", "data": {"errorCode": 401, "errorCodeName": "UNAUTHORIZED", "message": "unauthorized"}}),

@@ -8,6 +8,7 @@ use super::market::product;
 use super::sockets::Kind;
 use crate::sim::faults::{FaultHooks, Forced, Outcome};
 use crate::sim::floor::{Order, Trade};
+use crate::sim::keys::Keys;
 
 /// What Bybit shows of an order that has no options.
 fn plain(order_type: &str, time_in_force: &str) -> Value {
@@ -111,5 +112,9 @@ impl FaultHooks for Bybit {
         }
         self.hedged = hedged;
         Ok(())
+    }
+
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.backend.keys
     }
 }

@@ -18,6 +18,7 @@ use self::sockets::{Kind, Notice, Socket};
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use super::floor::{Floor, Market};
+use super::keys::{KeyId, Standing};
 use super::meters::{Meter, Outsider};
 
 /// An error code and its text.
@@ -25,6 +26,7 @@ type Refusal = (i64, &'static str);
 
 const TOO_MANY: Refusal = (10006, "Too many visits!");
 const BAD_PARAMS: Refusal = (10001, "Request parameter error.");
+const BAD_KEY: Refusal = (10003, "API key is invalid.");
 const REGION_PAGE: &str =
     "{ error: The Amazon CloudFront distribution is configured to block access from your country }";
 const FIRST_UID: usize = 71;
@@ -127,11 +129,24 @@ impl Bybit {
     }
 
     /// The account that a key opens: `KEY-n` is account n, and the key itself is another key of account 0.
-    fn account(&self, key: &str) -> Option<usize> {
-        match key.strip_prefix(&self.options.key)? {
-            "" => Some(0),
-            suffix => suffix.strip_prefix('-')?.parse().ok().filter(|number| *number < 1000),
+    fn account(&self, name: &str) -> Option<(usize, KeyId)> {
+        let keys = &self.backend.keys;
+        if let Some(key) = keys.find(|key| key.name == name) {
+            return Some((0, key));
         }
+        let (stem, number) = name.rsplit_once('-')?;
+        Some((number.parse().ok().filter(|number| *number < 1000)?, keys.find(|key| key.name == stem)?))
+    }
+
+    /// Spot has a code of its own for an expired key.
+    fn check_key(&mut self, now: u64, key: KeyId, category: &str) -> Result<(), Refusal> {
+        let refusal = match self.backend.keys.get(key).standing {
+            Standing::Valid => return Ok(()),
+            Standing::Expired => (if category == "spot" { -2015 } else { 33004 }, "Your api key has expired."),
+            Standing::Revoked => BAD_KEY,
+        };
+        self.backend.count(now, "key_refusals");
+        Err(refusal)
     }
 
     /// The CDN refuses before Bybit counts anything.
@@ -292,6 +307,7 @@ impl Exchange for Bybit {
             Socket {
                 kind,
                 owner: None,
+                key: 0,
                 topics: BTreeSet::new(),
                 heard: now,
                 close_at: u64::MAX,

@@ -6,7 +6,7 @@ use super::market::{CATEGORIES, product, unlisted};
 use super::orders::{Ack, order_id};
 use super::rows::Via;
 use super::stops::{order_filter, waits_as};
-use super::{BAD_PARAMS, BIZ_TYPES, Bybit, FIRST_UID, Refusal, TOO_MANY, is_timely};
+use super::{BAD_KEY, BAD_PARAMS, BIZ_TYPES, Bybit, FIRST_UID, Refusal, TOO_MANY, is_timely};
 use crate::sim::exchange::{Request, Response, text};
 use crate::sim::floor::Order;
 use crate::sim::row::Row;
@@ -55,15 +55,20 @@ impl Bybit {
     fn signer(&mut self, now: u64, request: &Request) -> Result<usize, Refusal> {
         let [key, stamp, window] =
             ["x-bapi-api-key", "x-bapi-timestamp", "x-bapi-recv-window"].map(|name| request.header(name));
-        let owner = self.account(key).ok_or((10003, "API key is invalid."))?;
+        let (owner, key_id) = self.account(key).ok_or(BAD_KEY)?;
         let payload = if request.method == "GET" { &request.raw_query } else { &request.body };
-        if !is_signed(&self.options.secret, &format!("{stamp}{key}{window}{payload}"), request.header("x-bapi-sign")) {
+        let secret = &self.backend.keys.get(key_id).secret;
+        if !is_signed(secret, &format!("{stamp}{key}{window}{payload}"), request.header("x-bapi-sign")) {
             self.backend.violation(now, "bad_signatures");
             return Err((10004, "error sign!"));
         }
         if !is_timely(now, stamp, window) {
             self.backend.count(now, "stale_stamps");
             return Err((10002, "The request time exceeds the time window range."));
+        }
+        if !self.backend.keys.is_valid(key_id) {
+            let category = request.query("category").unwrap_or_else(|| text(&request.json()["category"]));
+            self.check_key(now, key_id, &category)?;
         }
         Ok(owner)
     }

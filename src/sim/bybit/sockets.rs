@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::orders::Ack;
 use super::{BAD_PARAMS, Bybit, Refusal, is_timely};
 use crate::sim::exchange::{Conn, text};
+use crate::sim::keys::KeyId;
 use crate::sim::row::Row;
 use crate::sim::verify::is_signed;
 
@@ -20,6 +21,8 @@ pub(super) enum Kind {
 pub(super) struct Socket {
     pub kind: Kind,
     pub owner: Option<usize>,
+    /// The key that `owner` came with.
+    pub key: KeyId,
     pub topics: BTreeSet<String>,
     pub heard: u64,
     pub close_at: u64,
@@ -58,20 +61,22 @@ impl Bybit {
     }
 
     fn authenticate(&mut self, now: u64, conn: Conn, args: &Value) -> Result<(), Refusal> {
-        let (owner, expires) = (self.account(&text(&args[0])), text(&args[1]));
-        let socket = self.sockets.get_mut(&conn).ok_or(BAD_PARAMS)?;
-        if socket.owner.is_some() {
+        if self.sockets.get(&conn).ok_or(BAD_PARAMS)?.owner.is_some() {
             return Err((20001, "Repeat auth"));
         }
+        let (expires, signature) = (text(&args[1]), text(&args[2]));
         if !expires.parse().is_ok_and(|expires: u64| expires > now) {
             return Err((10001, "Params Error"));
         }
-        socket.owner =
-            owner.filter(|_| is_signed(&self.options.secret, &format!("GET/realtime{expires}"), &text(&args[2])));
-        if socket.owner.is_none() {
+        let signed = |(_, key): &(usize, KeyId)| {
+            is_signed(&self.backend.keys.get(*key).secret, &format!("GET/realtime{expires}"), &signature)
+        };
+        let Some((owner, key)) = self.account(&text(&args[0])).filter(signed) else {
             self.backend.violation(now, "bad_signatures");
             return Err((10004, "Invalid sign"));
-        }
+        };
+        self.check_key(now, key, "")?;
+        self.sockets.entry(conn).and_modify(|socket| (socket.owner, socket.key) = (Some(owner), key));
         Ok(())
     }
 
@@ -156,6 +161,7 @@ impl Bybit {
         }
         let (repeated, restarting, owner) =
             (!id.is_empty() && !socket.request_ids.insert(id.clone()), socket.close_at != u64::MAX, socket.owner);
+        let (key, body) = (socket.key, &frame["args"][0]);
         let ack = match (op, owner) {
             _ if self.frames.take(now).is_err() => {
                 self.backend.violation(now, "ip_limited");
@@ -176,7 +182,10 @@ impl Bybit {
                 self.backend.count(now, "stale_stamps");
                 refuse((10002, "The request time exceeds the time window range."))
             }
-            (_, Some(owner)) => self.order_request(now, owner, op.strip_prefix("order.").unwrap_or_default(), &frame["args"][0]),
+            (_, Some(owner)) => match self.check_key(now, key, body["category"].as_str().unwrap_or_default()) {
+                Ok(()) => self.order_request(now, owner, op.strip_prefix("order.").unwrap_or_default(), body),
+                Err(refusal) => refuse(refusal),
+            },
         };
         let quota = if self.backend.quirk(1).is_some() { Vec::new() } else { ack.headers };
         let header: Value = quota.into_iter().chain([("Timenow", now.to_string())]).collect();

@@ -7,6 +7,7 @@ use super::frames::parse_order_id;
 use super::{POOL_FACTORS, Rails};
 use crate::sim::faults::{FaultHooks, Forced};
 use crate::sim::floor::{Order, State, Trade};
+use crate::sim::keys::Keys;
 
 impl FaultHooks for Rails {
     fn set_market_closed(&mut self, now: u64, market: usize, closed: bool) {
@@ -81,5 +82,9 @@ impl FaultHooks for Rails {
 
     fn order_number(&self, venue_order_id: &str) -> Option<u64> {
         parse_order_id(venue_order_id)
+    }
+
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.backend.keys
     }
 }

@@ -15,6 +15,7 @@ use self::frames::{envelope, error, levels};
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use super::floor::{Floor, Market};
+use super::keys::KeyId;
 use super::meters::{Meter, Outsider};
 
 const STREAMS: [&str; 4] = ["orders", "trades", "publicTrades", "publicOrderBook"];
@@ -47,8 +48,8 @@ pub(super) struct Rails {
     dials: Meter,
     logins: Meter,
     outsider: Outsider,
-    /// When each expires.
-    tokens: BTreeMap<String, u64>,
+    /// When each expires, and the key that it came from.
+    tokens: BTreeMap<String, (u64, KeyId)>,
     sockets: BTreeMap<Conn, Socket>,
     /// Sessions without a socket.
     away: BTreeMap<String, Away>,
@@ -166,7 +167,7 @@ impl Rails {
     }
 
     fn is_valid(&self, now: u64, token: &str) -> bool {
-        self.tokens.get(token).is_some_and(|expires| now < *expires)
+        self.tokens.get(token).is_some_and(|(expires, key)| now < *expires && self.backend.keys.is_valid(*key))
     }
 
     fn has_slot(&self, market: Option<usize>) -> bool {
@@ -358,7 +359,7 @@ impl Exchange for Rails {
             self.cut(now, conn, planned.then_some(1012));
         }
         self.away.retain(|_, (left, ..)| now < *left + MINUTE);
-        self.tokens.retain(|_, expires| now < *expires);
+        self.tokens.retain(|_, (expires, _)| now < *expires);
         while let Some((_, id)) = self.request_ids.1.pop_front_if(|(at, _)| *at + MINUTE <= now) {
             self.request_ids.0.remove(&id);
         }

@@ -97,9 +97,12 @@ impl Rails {
             return error(429, "TOO_MANY_REQUESTS", "SYS-0003", "Too Many Requests")
                 .header("retry-after", wait.div_ceil(1000));
         }
-        if request.header("x-api-key") != self.options.key || request.header("x-api-secret") != self.options.secret {
+        let keys = &self.backend.keys;
+        let key =
+            keys.find(|key| key.name == request.header("x-api-key") && key.secret == request.header("x-api-secret"));
+        let Some(key) = key.filter(|key| keys.is_valid(*key)) else {
             return error(401, "UNAUTHORIZED", "SYS-0001", "Unauthorized");
-        }
+        };
         let (issued, tier) = (now / 1000, if self.market_maker { "market_maker" } else { "retail" });
         let claims = json!({"accountType": tier, "iss": "sim", "sub": "sim", "aud": "sim", "iat": issued, "exp": issued + TOKEN_SECONDS});
         let parts = [
@@ -108,7 +111,7 @@ impl Rails {
             self.backend.random.u128(..).to_string(),
         ];
         let token = parts.map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
-        self.tokens.insert(token.clone(), (issued + TOKEN_SECONDS) * 1000);
+        self.tokens.insert(token.clone(), ((issued + TOKEN_SECONDS) * 1000, key));
         ok(json!({"access_token": token, "token_type": "Bearer", "expires_in": TOKEN_SECONDS}))
     }
 
