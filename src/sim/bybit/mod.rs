@@ -9,6 +9,8 @@ mod rest;
 mod rows;
 mod sockets;
 mod stops;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
