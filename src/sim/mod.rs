@@ -14,6 +14,7 @@ mod meters;
 mod rails;
 mod row;
 mod serve;
+mod switches;
 mod verify;
 
 use std::net::SocketAddr;
@@ -74,6 +75,21 @@ pub(crate) struct Options {
     /// The HMAC secret, or the PEM of an RSA or ECDSA public key
     #[arg(long, default_value = "demo", allow_hyphen_values = true)]
     pub secret: String,
+    /// Start with this market delisted; may be repeated
+    #[arg(long, value_name = "MARKET")]
+    pub delist: Vec<String>,
+    /// Start with this market disabled; may be repeated
+    #[arg(long, value_name = "MARKET")]
+    pub disable: Vec<String>,
+    /// Start with USDT perpetuals in hedge mode (Bybit)
+    #[arg(long)]
+    pub hedge: bool,
+    /// Start with the key expired (Rails, Bybit)
+    #[arg(long)]
+    pub expired_key: bool,
+    /// Start with the client's country blocked (Bybit, Bullish)
+    #[arg(long)]
+    pub region_block: bool,
     /// Serve TLS with this PEM certificate chain
     #[arg(long, requires = "tls_key", value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
@@ -94,11 +110,13 @@ impl Options {
 
     /// `now` is in Unix milliseconds.
     pub(crate) fn exchange(&self, now: u64) -> Result<Box<dyn Exchange>, String> {
-        Ok(match &*self.venue {
+        let mut exchange: Box<dyn Exchange> = match &*self.venue {
             "bybit" => Box::new(bybit::Bybit::new(self, now)?),
             "bullish" => Box::new(bullish::Bullish::new(self, now)?),
             _ => Box::new(rails::Rails::new(self, now)?),
-        })
+        };
+        switches::apply_flags(self, &mut *exchange, now)?;
+        Ok(exchange)
     }
 }
 

@@ -14,18 +14,21 @@ use axum::serve::ListenerExt;
 use futures::{SinkExt, StreamExt};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 
 use super::Options;
 use super::exchange::{Conn, Exchange, Push, Request, Response};
+use super::switches::{self, Switches};
 
 const MAX_FRAME: usize = 256_000;
 const SEND_QUEUE: usize = 100_000;
 
 struct Venue {
     exchange: Box<dyn Exchange>,
+    switches: Switches,
     conns: HashMap<Conn, mpsc::Sender<Push>>,
     last_conn: Conn,
     now: u64,
@@ -62,7 +65,8 @@ pub(super) struct Running {
 impl Running {
     pub fn start(options: &Options) -> anyhow::Result<Running> {
         let exchange = options.exchange(unix_millis()).map_err(|error| anyhow!(error))?;
-        let shared = Shared(Arc::new(Mutex::new(Venue { exchange, conns: HashMap::new(), last_conn: 0, now: 0 })));
+        let venue = Venue { exchange, switches: Switches::default(), conns: HashMap::new(), last_conn: 0, now: 0 };
+        let shared = Shared(Arc::new(Mutex::new(venue)));
         let tls = acceptor(options)?;
         let listener = std::net::TcpListener::bind(options.listen)
             .with_context(|| format!("cannot listen on {}", options.listen))?;
@@ -177,12 +181,22 @@ async fn handle(State(shared): State<Shared>, request: axum::extract::Request) -
 }
 
 fn call(venue: &mut Venue, now: u64, request: &Request) -> Response {
-    match (&*request.method, &*request.path) {
-        ("GET", "/sim/stats") => {}
-        ("POST", "/sim/ban") => venue.exchange.ban(now),
-        ("POST", "/sim/restart") => venue.exchange.restart(now),
-        ("POST", "/sim/drop") => venue.conns.clear(),
-        _ => return venue.exchange.http(now, request),
+    let Some(name) = request.path.strip_prefix("/sim/") else { return venue.exchange.http(now, request) };
+    let refuse = |status, why: String| Response::new(status, json!({"error": why}));
+    match (&*request.method, name) {
+        ("GET", "stats") => {}
+        ("POST", "ban") => venue.exchange.ban(now),
+        ("POST", "restart") => venue.exchange.restart(now),
+        ("POST", "drop") => venue.conns.clear(),
+        ("POST", _) if switches::names().any(|switch| switch == name) => {
+            if let Err(why) = venue.switches.call(&mut *venue.exchange, now, name, request) {
+                return refuse(400, why);
+            }
+        }
+        _ => {
+            let known = switches::names().collect::<Vec<_>>().join(", ");
+            return refuse(404, format!("under /sim/ there is GET stats, and POST ban, restart, drop, {known}"));
+        }
     }
     Response::new(200, venue.exchange.backend().stats())
 }
