@@ -6,6 +6,7 @@ mod crashes;
 mod operating;
 mod rig;
 mod security;
+mod simulators;
 mod stalls;
 mod systemd;
 mod trading;
