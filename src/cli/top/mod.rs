@@ -1,6 +1,12 @@
 //! `ordergate top`: a live view of the gateway.
 
+mod accounts;
+mod budgets;
+mod cells;
+mod layout;
+mod strategies;
 mod view;
+mod waits;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::IsTerminal;
@@ -29,6 +35,8 @@ struct Screen {
     history: BTreeMap<(Name, Name), VecDeque<u64>>,
     /// By strategy: the gateway's uptime and the strategy's count of requests.
     sent: BTreeMap<Name, VecDeque<(u64, u64)>>,
+    /// Whether every row is drawn, and not only those that fit.
+    shows_all: bool,
     scroll: u16,
 }
 
@@ -41,8 +49,7 @@ impl Screen {
     fn take(&mut self, status: Status) {
         for (account, state) in &status.accounts {
             for (name, budget) in &state.budgets {
-                let percent =
-                    (u64::from(budget.used) + u64::from(budget.outside)) * 100 / u64::from(budget.limit.max(1));
+                let percent = budgets::percent(budget.used, budget.outside, budget.limit);
                 keep(self.history.entry((account.clone(), name.clone())).or_default(), percent, SAMPLES);
             }
         }
@@ -103,6 +110,7 @@ async fn show(terminal: &mut DefaultTerminal, socket: &Socket, mut client: Optio
             match key.code {
                 KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
                 KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return Ok(()),
+                KeyCode::Char('a') => screen.shows_all = !screen.shows_all,
                 KeyCode::Down | KeyCode::Char('j') => screen.scroll = screen.scroll.saturating_add(1),
                 KeyCode::Up | KeyCode::Char('k') => screen.scroll = screen.scroll.saturating_sub(1),
                 _ => {}
