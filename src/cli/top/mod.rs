@@ -5,6 +5,8 @@ mod budgets;
 mod cells;
 mod layout;
 mod strategies;
+#[cfg(test)]
+mod tests;
 mod view;
 mod waits;
 
