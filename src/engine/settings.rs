@@ -24,6 +24,8 @@ pub(crate) struct Settings {
 pub(crate) struct AccountSettings {
     pub name: Name,
     pub venue: venue::Settings,
+    /// The address that the venue sees it come from, where that is known to differ from the host's usual one.
+    pub address: Option<Name>,
     pub on_ban: OnBan,
     pub failover_after: Duration,
     pub cancel_reserve_percent: u32,

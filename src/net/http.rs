@@ -1,119 +1,98 @@
-//! HTTP/1.1 over TCP or TLS, with no proxy, no redirect and no retry.
+//! One HTTP/1.1 call, with no redirect. A request that may have been written is never sent again.
 
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::rc::Rc;
 
-use anyhow::Context;
-use reqwest::header::HeaderValue;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::header::HeaderValue;
+use tokio::time::{Instant, timeout_at};
+use url::{Position, Url};
 
-use crate::base::time::secs;
-use crate::net::wire::{HttpRequest, HttpResponse};
+use super::TIMEOUT;
+use super::connect::Origin;
+use super::pool::Pool;
+use crate::net::wire::{HttpRequest, HttpResponse, NetEvent, Unsent, WireId};
 
-pub(super) const TIMEOUT: Duration = secs(10);
 const MAX_BODY: usize = 4 << 20;
 
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    Arc::new(roots)
-});
-
-/// `ring` needs no C++ compiler or CMake to build. It lacks post-quantum key exchange, which is why rustls deprecates it.
-#[allow(deprecated)]
-pub(crate) fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+pub(super) fn prepare(request: HttpRequest) -> Result<(Origin, hyper::Request<String>), String> {
+    let url = Url::parse(&request.url).map_err(|error| format!("the URL is bad: {error}"))?;
+    let mut builder = hyper::Request::builder()
+        .method(request.method.as_str())
+        .uri(&url[Position::BeforePath..Position::AfterQuery])
+        .header("host", &url[Position::BeforeHost..Position::AfterPort])
+        .header("user-agent", concat!("ordergate/", env!("CARGO_PKG_VERSION")))
+        .header("accept", "*/*");
+    for (name, value) in request.headers {
+        let mut value =
+            HeaderValue::try_from(value).map_err(|_| format!("the header {name} holds an illegal character"))?;
+        value.set_sensitive(true);
+        builder = builder.header(name, value);
+    }
+    let body = request.body.unwrap_or_default();
+    if body.is_empty() && request.method == "POST" {
+        builder = builder.header("content-length", "0");
+    }
+    Ok((Origin::of(&url).ok_or("the URL has no host")?, builder.body(body).map_err(|error| error.to_string())?))
 }
 
-#[derive(Clone)]
-pub(crate) struct Http {
-    client: reqwest::Client,
-    tls: ClientConfig,
-}
-
-impl Http {
-    /// `roots` are PEM certificates to trust in place of the system's.
-    pub fn new(roots: Option<&str>) -> anyhow::Result<Http> {
-        let roots = match roots {
-            None => SYSTEM_ROOTS.clone(),
-            Some(pem) => {
-                let mut roots = RootCertStore::empty();
-                for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
-                    roots
-                        .add(certificate.context("`ca_file` is not PEM")?)
-                        .context("`ca_file` holds an unusable certificate")?;
-                }
-                Arc::new(roots)
+/// The request is not written after `send_by`.
+pub(super) async fn call(pool: Rc<Pool>, id: WireId, request: HttpRequest, send_by: Option<Instant>) -> NetEvent {
+    let end = Instant::now() + TIMEOUT;
+    let (origin, mut request) = match prepare(request) {
+        Ok(prepared) => prepared,
+        Err(why) => return NetEvent::Unsent(id, Unsent::Unreachable(why)),
+    };
+    let write_by = send_by.map_or(end, |deadline| deadline.min(end));
+    loop {
+        let mut connection = match timeout_at(write_by, pool.take(&origin)).await {
+            Ok(Ok(connection)) if Instant::now() <= write_by => connection,
+            Ok(Err(why)) => return NetEvent::Unsent(id, Unsent::Unreachable(why)),
+            _ if write_by == end => {
+                return NetEvent::Unsent(id, Unsent::Unreachable(format!("no connection to {origin} in 10 s")));
             }
+            _ => return NetEvent::Unsent(id, Unsent::Late(format!("it waited for a connection to {origin}"))),
         };
-        let versions = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
-        let tls = versions.with_root_certificates(roots).with_no_client_auth();
-        Ok(Http { client: client(&tls)?, tls })
-    }
-
-    pub(super) fn drop_connections(&mut self) {
-        if let Ok(client) = client(&self.tls) {
-            self.client = client;
+        let response = match timeout_at(end, connection.sender.try_send_request(request)).await {
+            Ok(Ok(response)) => timeout_at(end, read(&origin, response)).await,
+            Ok(Err(mut error)) => match error.take_message() {
+                // The venue had closed a kept connection, and nothing was written.
+                Some(unwritten) if connection.is_kept() => {
+                    request = unwritten;
+                    continue;
+                }
+                Some(_) => return NetEvent::Unsent(id, Unsent::Unreachable(describe(&origin, error.into_error()))),
+                None => Ok(Err(describe(&origin, error.into_error()))),
+            },
+            Err(elapsed) => Err(elapsed),
+        };
+        let response = response.unwrap_or_else(|_| Err(format!("no response from {origin} in 10 s")));
+        if response.is_ok() {
+            pool.give_back(origin, connection);
         }
-    }
-
-    pub async fn call(&self, request: HttpRequest) -> Result<HttpResponse, String> {
-        let call = async { read(self.send(request).await?).await };
-        tokio::time::timeout(TIMEOUT, call).await.unwrap_or_else(|_| Err("no response in 10 s".into()))
-    }
-
-    pub(super) async fn send(&self, request: HttpRequest) -> Result<reqwest::Response, String> {
-        let mut builder = self.client.request(request.method.parse().map_err(|_| "bad method")?, request.url);
-        for (name, value) in request.headers {
-            let mut value =
-                HeaderValue::try_from(value).map_err(|_| format!("the header {name} holds an illegal character"))?;
-            value.set_sensitive(true);
-            builder = builder.header(name, value);
-        }
-        match request.body {
-            Some(body) => builder.body(body),
-            None if request.method == "POST" => builder.header("content-length", "0"),
-            None => builder,
-        }
-        .send()
-        .await
-        .map_err(describe)
+        return NetEvent::Response(id, response);
     }
 }
 
-fn client(tls: &ClientConfig) -> reqwest::Result<reqwest::Client> {
-    reqwest::Client::builder()
-        .tls_backend_preconfigured(tls.clone())
-        .http1_only()
-        .no_proxy()
-        .redirect(reqwest::redirect::Policy::none())
-        .retry(reqwest::retry::never())
-        .tcp_nodelay(true)
-        .pool_idle_timeout(secs(50))
-        .pool_max_idle_per_host(32)
-        .user_agent(concat!("ordergate/", env!("CARGO_PKG_VERSION")))
-        .build()
-}
-
-pub(super) async fn read(mut response: reqwest::Response) -> Result<HttpResponse, String> {
-    let headers = response
-        .headers()
+pub(super) async fn read(origin: &Origin, response: hyper::Response<Incoming>) -> Result<HttpResponse, String> {
+    let (head, mut incoming) = response.into_parts();
+    let headers = head
+        .headers
         .iter()
         .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
         .collect();
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(describe)? {
+    while let Some(frame) = incoming.frame().await {
+        let chunk = frame.map_err(|error| describe(origin, error))?.into_data().unwrap_or_default();
         if body.len() + chunk.len() > MAX_BODY {
-            return Err("the response is larger than 4 MiB".into());
+            return Err(format!("the response from {origin} is larger than 4 MiB"));
         }
         body.extend_from_slice(&chunk);
     }
-    Ok(HttpResponse { status: response.status().as_u16(), headers, body: String::from_utf8_lossy(&body).into_owned() })
+    let body = String::from_utf8_lossy(&body).into_owned();
+    Ok(HttpResponse { host: origin.to_string(), status: head.status.as_u16(), headers, body })
 }
 
-/// The root cause, without the URL.
-pub(super) fn describe(error: reqwest::Error) -> String {
-    anyhow::Error::from(error.without_url()).root_cause().to_string()
+pub(super) fn describe(origin: &Origin, error: hyper::Error) -> String {
+    format!("{origin}: {}", anyhow::Error::from(error).root_cause())
 }

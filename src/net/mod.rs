@@ -1,25 +1,36 @@
 //! The WebSocket, HTTP and TLS drivers. They move bytes, and never send or retry on their own.
 
+mod connect;
 mod http;
+mod pool;
+mod proxy;
 pub(crate) mod ready;
 #[cfg(test)]
 mod tests;
 pub(crate) mod wire;
 mod ws;
 
+use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
+use tokio::time::Instant;
 
-pub(crate) use self::http::{Http, crypto};
+pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, crypto};
+use self::pool::Pool;
+pub(crate) use self::proxy::{Proxy, ProxyKind};
 use self::ws::{Socket, Stream};
+use crate::base::time::secs;
 use crate::net::ready::{Ready, Token};
 use crate::net::wire::{NetAction, NetEvent, SocketId};
 
 /// Events that one source gives in one turn.
 const TURN: usize = 256;
+/// For a whole call or handshake, its connection included.
+const TIMEOUT: Duration = secs(10);
 
 /// What a task has come back with.
 enum Call {
@@ -29,7 +40,9 @@ enum Call {
 
 pub(crate) struct Net {
     /// By account.
-    clients: Vec<Http>,
+    pools: Vec<Rc<Pool>>,
+    /// By account: the task that keeps a connection warm.
+    warmers: FxHashMap<usize, AbortHandle>,
     dials: FxHashMap<SocketId, AbortHandle>,
     /// Each with its account.
     sockets: FxHashMap<SocketId, (usize, Box<Socket>)>,
@@ -42,19 +55,29 @@ pub(crate) struct Net {
 }
 
 impl Net {
-    pub fn new(roots: &[Option<String>], ready: Ready) -> anyhow::Result<Net> {
-        let clients = roots.iter().map(|roots| Http::new(roots.as_deref())).collect::<anyhow::Result<_>>()?;
-        let ((to_calls, calls), (dials, sockets, unflushed)) = (mpsc::channel(TURN), Default::default());
-        Ok(Net { clients, dials, sockets, unflushed, calls_waker: ready.add(Token::Calls), ready, calls, to_calls })
+    pub fn new(egresses: &[Egress], ready: Ready) -> anyhow::Result<Net> {
+        let pools = egresses.iter().map(|egress| Connector::new(egress).map(Pool::new)).collect::<Result<_, _>>()?;
+        let ((to_calls, calls), (warmers, dials, sockets, unflushed)) = (mpsc::channel(TURN), Default::default());
+        Ok(Net {
+            pools,
+            warmers,
+            dials,
+            sockets,
+            unflushed,
+            calls_waker: ready.add(Token::Calls),
+            ready,
+            calls,
+            to_calls,
+        })
     }
 
     /// Frames leave with the next [`Net::flush`].
     pub fn act(&mut self, account: usize, action: NetAction) {
         match action {
             NetAction::Dial(id, request) => {
-                let client = self.clients[account].clone();
+                let pool = self.pools[account].clone();
                 let dial = async move {
-                    ws::dial(&client, id, request)
+                    ws::dial(&pool, id, request)
                         .await
                         .map_or_else(Call::Event, |stream| Call::Dialled(id, Box::new(stream)))
                 };
@@ -71,10 +94,18 @@ impl Net {
                 self.sockets.remove(&id).map(|(_, socket)| spawn_local(socket.close()));
             }
             NetAction::Http(id, request) => {
-                let client = self.clients[account].clone();
-                self.spawn(account, async move { Call::Event(NetEvent::Response(id, client.call(request).await)) });
+                let send_by = request.send_within.and_then(|within| Instant::now().checked_add(within));
+                let call = http::call(self.pools[account].clone(), id, request, send_by);
+                self.spawn(account, async move { Call::Event(call.await) });
             }
-            NetAction::DropHttp => self.clients[account].drop_connections(),
+            NetAction::DropHttp => self.pools[account].clear(),
+            NetAction::KeepWarm(url) => {
+                self.warmers.remove(&account).inspect(AbortHandle::abort);
+                if let Some(origin) = url.and_then(|url| Origin::of(&url.parse().ok()?)) {
+                    let warmer = spawn_local(self.pools[account].clone().keep_warm(origin));
+                    self.warmers.insert(account, warmer.abort_handle());
+                }
+            }
         }
     }
 

@@ -1,10 +1,11 @@
+mod calls;
+
 use std::net::{TcpListener, TcpStream};
 use std::thread::JoinHandle;
 
 use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
 
 use super::*;
-use crate::base::time::secs;
 use crate::daemon::block_on;
 use crate::net::wire::HttpRequest;
 
@@ -21,7 +22,7 @@ impl Rig {
         let (listener, ready) = (TcpListener::bind("127.0.0.1:0").unwrap(), Ready::default());
         let dial = HttpRequest::new("GET", format!("ws://{}", listener.local_addr().unwrap()));
         let server = std::thread::spawn(move || venue(tungstenite::accept(listener.accept().unwrap().0).unwrap()));
-        let mut rig = Rig { net: Net::new(&[None], ready.clone()).unwrap(), ready };
+        let mut rig = Rig { net: Net::new(&[Egress::default()], ready.clone()).unwrap(), ready };
         rig.net.act(0, NetAction::Dial(1, dial));
         assert!(matches!(rig.next().await[..], [NetEvent::Opened(1)]));
         (rig, server)

@@ -3,6 +3,8 @@
 //!
 //! Requests carry credentials, so they have no `Debug`.
 
+use std::time::Duration;
+
 use smol_str::SmolStr;
 use tokio_tungstenite::tungstenite::Utf8Bytes;
 
@@ -17,11 +19,13 @@ pub(crate) struct HttpRequest {
     pub url: String,
     pub headers: Vec<(&'static str, String)>,
     pub body: Option<String>,
+    /// It is not to be written later than this after it is handed over.
+    pub send_within: Option<Duration>,
 }
 
 impl HttpRequest {
     pub fn new(method: &str, url: String) -> HttpRequest {
-        HttpRequest { method: method.into(), url, headers: Vec::new(), body: None }
+        HttpRequest { method: method.into(), url, headers: Vec::new(), body: None, send_within: None }
     }
 
     pub fn header(mut self, name: &'static str, value: impl Into<String>) -> HttpRequest {
@@ -37,6 +41,8 @@ impl HttpRequest {
 
 #[derive(Clone, Default)]
 pub(crate) struct HttpResponse {
+    /// Who answered.
+    pub host: String,
     pub status: u16,
     /// Names are in lower case.
     pub headers: Vec<(String, String)>,
@@ -62,7 +68,16 @@ pub(crate) enum NetEvent {
     Frame(SocketId, Utf8Bytes),
     /// The dial failed, or the connection ended.
     Closed(SocketId, String),
+    /// After an error, the request may or may not have arrived.
     Response(WireId, Result<HttpResponse, String>),
+    /// Nothing of the request was written.
+    Unsent(WireId, Unsent),
+}
+
+pub(crate) enum Unsent {
+    /// Its time ran out first.
+    Late(String),
+    Unreachable(String),
 }
 
 /// What the network is asked to do.
@@ -73,4 +88,6 @@ pub(crate) enum NetAction {
     Http(WireId, HttpRequest),
     /// Close the account's idle HTTP connections.
     DropHttp,
+    /// Keep a connection ready for calls to this URL's host; with none, no longer.
+    KeepWarm(Option<String>),
 }

@@ -1,6 +1,6 @@
 //! One WebSocket connection.
 //!
-//! The handshake goes through the HTTP client: it reads a refusal's whole body, where a ban's deadline is, and does not
+//! The handshake is an HTTP call of our own: it reads a refusal's whole body, where a ban's deadline is, and does not
 //! insist that the server echo a subprotocol.
 
 use std::collections::VecDeque;
@@ -9,13 +9,16 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use futures::{SinkExt, StreamExt};
-use tokio::time::{Sleep, sleep, timeout};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message, Utf8Bytes};
 
-use super::http::{self, Http};
+use super::pool::Pool;
+use super::{TIMEOUT, http};
 use crate::base::time::secs;
 use crate::net::wire::{HttpRequest, HttpResponse, NetEvent, SocketId};
 
@@ -25,7 +28,7 @@ const MAX_QUEUED: usize = 8192;
 /// An order that cannot leave within this time must not go out later, stale.
 const STALL: Duration = secs(5);
 
-pub(super) type Stream = WebSocketStream<reqwest::Upgraded>;
+pub(super) type Stream = WebSocketStream<TokioIo<Upgraded>>;
 
 pub(super) struct Socket {
     stream: Stream,
@@ -112,35 +115,36 @@ impl Socket {
 }
 
 /// The error is the event that ends the socket.
-pub(super) async fn dial(client: &Http, id: SocketId, request: HttpRequest) -> Result<Stream, NetEvent> {
-    match timeout(http::TIMEOUT, handshake(client, request)).await {
-        Ok(Ok(result)) => result.map_err(|response| NetEvent::Refused(id, response)),
-        Ok(Err(why)) => Err(NetEvent::Closed(id, why)),
-        Err(_) => Err(NetEvent::Closed(id, "no handshake in 10 s".into())),
+pub(super) async fn dial(pool: &Pool, id: SocketId, request: HttpRequest) -> Result<Stream, NetEvent> {
+    match handshake(pool, request).await {
+        Ok(result) => result.map_err(|response| NetEvent::Refused(id, response)),
+        Err(why) => Err(NetEvent::Closed(id, why)),
     }
 }
 
-async fn handshake(client: &Http, mut request: HttpRequest) -> Result<Result<Stream, HttpResponse>, String> {
-    request.url = request.url.replacen("ws", "http", 1);
-    let key = generate_key();
+async fn handshake(pool: &Pool, request: HttpRequest) -> Result<Result<Stream, HttpResponse>, String> {
+    let (key, end) = (generate_key(), Instant::now() + TIMEOUT);
     let request = request
         .header("connection", "Upgrade")
         .header("upgrade", "websocket")
         .header("sec-websocket-version", "13")
         .header("sec-websocket-key", &key);
-    let response = client.send(request).await?;
+    let (origin, request) = http::prepare(request)?;
+    let (late, failed) = (|_| format!("no handshake with {origin} in 10 s"), |error| http::describe(&origin, error));
+    let mut connection = pool.open(&origin).await?;
+    let response = timeout_at(end, connection.sender.send_request(request)).await.map_err(late)?.map_err(failed)?;
     if response.status() != 101 {
-        return http::read(response).await.map(Err);
+        return timeout_at(end, http::read(&origin, response)).await.map_err(late)?.map(Err);
     }
     if response.headers().get("sec-websocket-accept").is_none_or(|accept| *accept != derive_accept_key(key.as_bytes()))
     {
-        return Err("the server's handshake is not a WebSocket's".into());
+        return Err(format!("the handshake of {origin} is not a WebSocket's"));
     }
     // tungstenite zeroes its whole read buffer before each read, and the default is 128 KiB.
     let config = WebSocketConfig::default()
         .read_buffer_size(8192)
         .max_message_size(Some(MAX_MESSAGE))
         .max_frame_size(Some(MAX_MESSAGE));
-    let upgraded = response.upgrade().await.map_err(http::describe)?;
+    let upgraded = TokioIo::new(hyper::upgrade::on(response).await.map_err(failed)?);
     Ok(Ok(WebSocketStream::from_raw_socket(upgraded, Role::Client, Some(config)).await))
 }

@@ -51,6 +51,8 @@ pub struct Network {
     pub verbose: bool,
     /// How many packets were lost without either end being told.
     pub losses: u64,
+    /// The gateway wants a connection kept ready for its cancels.
+    pub warm: bool,
     packets: BTreeMap<(Time, u64), Packet>,
     pipes: BTreeMap<SocketId, Pipe>,
     count: u64,
@@ -73,7 +75,7 @@ fn response(response: Response, venue_now: u64) -> HttpResponse {
     let date = ("date", httpdate::fmt_http_date(std::time::UNIX_EPOCH + ms(venue_now)));
     let headers =
         response.headers.into_iter().chain([date]).map(|(name, value)| (name.to_ascii_lowercase(), value)).collect();
-    HttpResponse { status: response.status, headers, body: response.body }
+    HttpResponse { host: "127.0.0.1:1".into(), status: response.status, headers, body: response.body }
 }
 
 impl Network {
@@ -86,6 +88,7 @@ impl Network {
             sent: None,
             verbose: false,
             losses: 0,
+            warm: false,
             packets,
             pipes,
             count: 0,
@@ -137,6 +140,10 @@ impl Network {
     }
 
     pub fn send(&mut self, now: Time, account: usize, action: NetAction) {
+        if let NetAction::KeepWarm(url) = action {
+            self.warm = url.is_some();
+            return;
+        }
         let mut at = now + self.latency();
         let text = match &action {
             NetAction::Send(_, text) => text.clone(),
@@ -205,7 +212,7 @@ impl Network {
                 };
                 self.post(at, Packet::In(account, NetEvent::Response(id, result)));
             }
-            NetAction::DropHttp => {}
+            NetAction::DropHttp | NetAction::KeepWarm(_) => {}
         }
     }
 

@@ -228,8 +228,16 @@ pub(crate) enum Access {
     Never,
 }
 
+/// The URLs that an account uses, without their paths.
+pub(crate) struct Hosts {
+    /// The one that takes cancels by REST.
+    pub cancels: String,
+    pub others: Vec<String>,
+}
+
 pub(crate) trait Venue {
     fn profile(&self) -> &Profile;
+    fn hosts(&self) -> Hosts;
 
     /// Takes on new limits, and markets added to the end of the list. Nothing else in the settings has changed.
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String>;
@@ -260,6 +268,11 @@ pub(crate) trait Venue {
 
     /// Takes back the last [`Signal::Memo`] of an earlier run.
     fn recall(&mut self, _memo: &str) {}
+
+    /// The link whose opening snapshot has yet to come, where REST alone does not list every open order.
+    fn listing_awaits(&self) -> Option<LinkId> {
+        None
+    }
 
     /// The request that ends a login that will not be used again.
     fn farewell(&mut self) -> Option<HttpRequest> {

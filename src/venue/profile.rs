@@ -45,12 +45,21 @@ pub(crate) struct BudgetSpec {
     pub limit: u32,
     pub window: Duration,
     pub counter: Counter,
-    /// Counted per IP address: all accounts on the venue share it.
-    pub per_host: bool,
+    pub shared_by: SharedBy,
     /// Long enough that spending it at once would leave a gap worth avoiding.
     pub smooth: bool,
     /// Outside use that shows in this other budget may be spent from this one too.
     pub outside_from: Option<BudgetId>,
+}
+
+/// Who spends from a budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SharedBy {
+    Account,
+    /// The venue's accounts that come from one IP address.
+    Address,
+    /// All of the venue's accounts, which are taken to be a master and its sub-accounts.
+    Family,
 }
 
 /// How the venue counts a budget.
@@ -66,8 +75,8 @@ pub(crate) enum Counter {
 
 impl BudgetSpec {
     pub fn new(name: &str, limit: u32, window: Duration) -> BudgetSpec {
-        let counter = Counter::Rolling;
-        BudgetSpec { name: name.into(), limit, window, counter, per_host: false, smooth: false, outside_from: None }
+        let (counter, shared_by) = (Counter::Rolling, SharedBy::Account);
+        BudgetSpec { name: name.into(), limit, window, counter, shared_by, smooth: false, outside_from: None }
     }
 }
 

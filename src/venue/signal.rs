@@ -125,11 +125,14 @@ pub(crate) enum Outcome {
 pub(crate) struct Report {
     /// `None` for a market that the account's config does not list.
     pub market: Option<MarketId>,
+    /// It is somebody else's, in a market that is not listed, and `market` is only one that shares a cap with that.
+    pub elsewhere: bool,
     pub venue_id: Name,
     /// The request that made it, if the client id is one of this gateway's.
     pub wire: Option<WireId>,
     pub status: Status,
     pub side: Option<Side>,
+    /// It counts against the cap for conditional orders.
     pub conditional: bool,
     pub price: Option<Decimal>,
     /// Fills included.

@@ -133,7 +133,9 @@ impl Account {
         }
         self.scheduler.charge_call(self.venue.profile(), &call, shared.grants.weight(&call.strategy));
         match call.content {
-            CallContent::Rest(query) => drop(self.send_query(shared, permit, query, Some(call.caller))),
+            CallContent::Rest(query) => {
+                drop(self.send_query(shared, permit, query, Some((call.caller, call.deadline))))
+            }
             CallContent::Frame(link, frame) => {
                 let socket = self.links.socket(link).expect("the call was picked for its link being up");
                 self.links.on_sent(shared.now, socket, frame.id, &mut self.alarm);

@@ -61,6 +61,11 @@ impl Account {
             self.turn_away(shared);
             self.pull_quotes(shared, |_| true, Reason::BANNED);
         }
+        // A venue that has banned such calls wants no connection either.
+        let warm = self.can_sweep(shared, 0);
+        if self.links.set_warm(warm) {
+            shared.out.act(self.id, NetAction::KeepWarm(warm.then(|| self.venue.hosts().cancels)));
+        }
         let mut outages = Vec::new();
         for market in self.markets.ids() {
             let link = self.venue.profile().markets[market].reports;

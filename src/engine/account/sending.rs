@@ -144,6 +144,7 @@ impl Account {
             Item { id, market: order.market(), order: order.place(), venue_id, price: entry.price, qty: entry.size }
         });
         let items: SmallVec<[Item<'_>; 1]> = items.collect();
+        let deadline = entries.iter().map(|entry| entry.deadline).fold(Time::NEVER, Time::min);
         let cx = &mut Cx { now, signals: &mut self.signals, last_id: &mut shared.last_id };
         let (action, route) = match (self.venue.encode(verb, &route, &items, cx), route.via) {
             (Wire::Frame(text), Via::Link(link)) => {
@@ -151,19 +152,21 @@ impl Account {
                 self.links.on_sent(now, socket, first, &mut self.alarm);
                 (NetAction::Send(socket, text), None)
             }
-            (Wire::Http(request), _) => (NetAction::Http(first, request), Some(Box::new(route))),
+            (Wire::Http(mut request), _) => {
+                request.send_within = (verb != Verb::Cancel).then(|| deadline.since(now));
+                (NetAction::Http(first, request), Some(Box::new(route)))
+            }
             (Wire::Frame(_), Via::Rest) => unreachable!("a venue writes a REST route as HTTP"),
         };
         drop(items);
         if verb != Verb::Cancel {
-            let deadline = entries.iter().map(|entry| entry.deadline).fold(Time::NEVER, Time::min);
             shared.out.note_unsent(Unsent { first, count, deadline });
         }
         self.launch(shared, (first, Request::Orders { verb, count, route }), permit, action);
     }
 
     /// These places or amends did not leave after all.
-    pub fn withdraw(&mut self, shared: &mut Shared, Unsent { first, count, .. }: Unsent, error: &Error) {
+    pub fn withdraw(&mut self, shared: &mut Shared, first: WireId, count: usize, error: &Error) {
         self.scheduler.flights.settle(&mut shared.budgets, shared.now, first);
         for wire in (first..).take(count) {
             self.orders.withdraw(wire, shared.now, error.clone());

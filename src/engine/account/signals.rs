@@ -8,7 +8,7 @@ use crate::base::time::{Time, secs};
 use crate::engine::recovery::Answer;
 use crate::engine::scheduler::{Flight, Reader, Request};
 use crate::engine::shared::Shared;
-use crate::net::wire::{HttpResponse, NetEvent, SocketId, WireId};
+use crate::net::wire::{HttpResponse, NetEvent, SocketId, Unsent, WireId};
 use crate::protocol::{Error, ErrorCode, Name, Reply, TradeEvent};
 use crate::store::Record;
 use crate::venue::{BudgetId, Cost, Found, HoldKind, MarketId, Outcome, Query, Signal, Verb, Via};
@@ -37,7 +37,7 @@ impl Account {
             NetEvent::Refused(socket, mut response) => {
                 response.body = self.redact(&response.body);
                 let why = self.ask(shared, |venue, cx| venue.on_refused(socket, &response, cx));
-                self.on_socket_gone(shared, socket, Some(&why));
+                self.on_socket_gone(shared, socket, Some(&format!("{why} (from {})", response.host)));
             }
             NetEvent::Frame(socket, text) => {
                 if let Some(link) = self.links.on_heard(now, socket, &mut self.alarm) {
@@ -54,6 +54,7 @@ impl Account {
                 self.on_response(shared, id, &response);
             }
             NetEvent::Response(id, Err(why)) => self.lose_flight(shared, id, &why),
+            NetEvent::Unsent(id, unsent) => self.on_unsent(shared, id, unsent),
         }
         self.drain_signals(shared, None);
     }
@@ -91,10 +92,31 @@ impl Account {
                 );
             }
             Some(Flight { request: Request::Query(query, None), sent, .. }) => {
-                let (found, readable) = (found.map_err(|why| self.redact(&why)), self.can_look_up(shared));
+                let found = found.map_err(|why| format!("{} (from {})", self.redact(&why), response.host));
+                let readable = self.can_look_up(shared);
                 self.on_answer(shared, sent, Answer { id, query, found, denied, readable });
             }
             _ => {}
+        }
+    }
+
+    /// A place or an amend that never left needs no lookup, and a strategy's call is known to have had no effect.
+    fn on_unsent(&mut self, shared: &mut Shared, id: WireId, unsent: Unsent) {
+        let (error, why) = match unsent {
+            Unsent::Late(why) => (Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}")), why),
+            Unsent::Unreachable(why) => (Error::new(ErrorCode::VenueDown, format!("not sent: {why}")), why),
+        };
+        match self.scheduler.flights.get(id).map(|flight| &flight.request) {
+            Some(Request::Orders { verb: Verb::Place | Verb::Amend, count, .. }) => {
+                let count = *count;
+                self.warn(shared.now, &format!("an order was not sent: {why}"));
+                self.withdraw(shared, id, count, &error);
+            }
+            Some(Request::Query(_, Some(caller))) => {
+                shared.out.fail(caller, error);
+                self.scheduler.flights.settle(&mut shared.budgets, shared.now, id);
+            }
+            _ => self.lose_flight(shared, id, &why),
         }
     }
 

@@ -251,14 +251,17 @@ impl Account {
         }
     }
 
+    /// A strategy's call comes with its deadline.
     pub(super) fn send_query(
         &mut self,
         shared: &mut Shared,
         permit: Permit,
         query: Query,
-        caller: Option<Caller>,
+        call: Option<(Caller, Time)>,
     ) -> WireId {
-        let (request, id) = self.ask(shared, |venue, cx| (venue.request(&query, cx), cx.next_id()));
+        let (mut request, id) = self.ask(shared, |venue, cx| (venue.request(&query, cx), cx.next_id()));
+        let (caller, deadline) = call.unzip();
+        request.send_within = deadline.map(|deadline| deadline.since(shared.now));
         self.launch(shared, (id, Request::Query(query, caller)), permit, NetAction::Http(id, request));
         id
     }

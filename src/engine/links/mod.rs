@@ -75,6 +75,8 @@ pub(super) struct Links {
     proven: bool,
     /// When an order link last came up.
     progress: Time,
+    /// An HTTP connection is kept ready for cancels.
+    warm: bool,
 }
 
 struct Link {
@@ -118,8 +120,15 @@ enum Ping {
 impl Links {
     pub fn new(now: Time, profile: &Profile) -> Links {
         let (links, sockets, abandoned) = Default::default();
-        let mut links =
-            Links { links, sockets, abandoned, pace: Pace::new(now, secs(1), 1), proven: false, progress: now };
+        let mut links = Links {
+            links,
+            sockets,
+            abandoned,
+            pace: Pace::new(now, secs(1), 1),
+            proven: false,
+            progress: now,
+            warm: false,
+        };
         links.apply_profile(now, profile);
         links
     }
@@ -142,6 +151,11 @@ impl Links {
         if let Some(dials) = profile.links.first().and_then(|link| link.dial.first()).map(|id| &profile.budgets[*id]) {
             self.pace = Pace::new(now, dials.window * 3 / 2 / dials.limit.max(1), dials.limit / 3);
         }
+    }
+
+    /// Returns whether that is a change.
+    pub fn set_warm(&mut self, warm: bool) -> bool {
+        std::mem::replace(&mut self.warm, warm) != warm
     }
 
     /// The socket in use.

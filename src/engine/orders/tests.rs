@@ -16,6 +16,7 @@ pub fn new_order(strategy: &str, id: &str, side: Side, price: &str, qty: &str) -
 pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
     let (market, venue_id) = (Some(0), venue_id.into());
     Report {
+        elsewhere: false,
         market,
         venue_id,
         wire,

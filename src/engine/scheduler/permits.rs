@@ -11,7 +11,7 @@ use crate::base::time::{Time, millis, secs};
 use crate::engine::settings::AccountSettings;
 use crate::protocol::{BudgetStatus, Name};
 use crate::store::Record;
-use crate::venue::{BudgetId, BudgetSpec, HoldKind, MarketId, Profile, Route, Verb};
+use crate::venue::{BudgetId, BudgetSpec, HoldKind, MarketId, Profile, Route, SharedBy, Verb};
 
 /// Units by index into [`Budgets`].
 pub(super) type Charge = SmallVec<[(usize, u32); 4]>;
@@ -59,10 +59,11 @@ fn under_ceiling(settings: &AccountSettings, spec: &BudgetSpec, limit: u32) -> u
 impl Permits {
     pub fn new(budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) -> Permits {
         let open = |spec: &BudgetSpec| {
-            let key = if spec.per_host {
-                format!("host/{}/{}", settings.venue.venue, spec.name)
-            } else {
-                format!("account/{}/{}", settings.name, spec.name)
+            let (venue, name) = (&settings.venue.venue, &spec.name);
+            let key = match (spec.shared_by, &settings.address) {
+                (SharedBy::Account, _) => format!("account/{}/{name}", settings.name),
+                (SharedBy::Address, Some(address)) => format!("address/{address}/{venue}/{name}"),
+                (SharedBy::Address | SharedBy::Family, _) => format!("host/{venue}/{name}"),
             };
             budgets.open(key.into(), spec, settings.burst_percent)
         };

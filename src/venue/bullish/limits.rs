@@ -5,7 +5,7 @@ use smallvec::smallvec;
 use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    TaskSpec, Via,
+    SharedBy, TaskSpec, Via,
 };
 
 pub const IP: BudgetId = 0;
@@ -30,7 +30,7 @@ pub const DEAD_MAN: usize = 2;
 
 pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let mut set = Overrides::new(settings);
-    let host = |spec| BudgetSpec { per_host: true, ..spec };
+    let host = |spec| BudgetSpec { shared_by: SharedBy::Address, ..spec };
     let budgets = vec![
         BudgetSpec { smooth: true, ..host(set.budget("ip", 500, secs(10))) },
         host(set.budget("public", 50, secs(1))),

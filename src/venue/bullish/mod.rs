@@ -20,7 +20,8 @@ use self::streams::Socket;
 use super::clock::VenueClock;
 use super::signing::Signer;
 use super::{
-    Access, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Report, Route, Settings, Venue, Verb, Wire,
+    Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Report, Route, Settings, Venue,
+    Verb, Wire,
 };
 use crate::base::time::{Time, secs};
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
@@ -130,6 +131,10 @@ impl Venue for Bullish {
         &self.profile
     }
 
+    fn hosts(&self) -> Hosts {
+        Hosts { cancels: self.rest.clone(), others: vec![self.ws.clone()] }
+    }
+
     fn reconfigure(&mut self, settings: &Settings, _: &mut Cx<'_>) -> Result<(), String> {
         self.profile = limits::profile(settings, self.dead_man_seconds.is_some())?;
         self.listings.resize_with(settings.markets.len(), || None);
@@ -166,6 +171,10 @@ impl Venue for Bullish {
 
     fn recall(&mut self, memo: &str) {
         self.restore_session(memo);
+    }
+
+    fn listing_awaits(&self) -> Option<LinkId> {
+        self.sockets.values().all(|socket| !socket.has_listed).then_some(PRIVATE)
     }
 
     fn farewell(&mut self) -> Option<HttpRequest> {

@@ -178,6 +178,7 @@ impl Bullish {
         let (size, filled) = (row.positive("quantity"), row.amount("quantityFilled"));
         Some(Report {
             market: self.settings.market_id(&row.text("symbol")),
+            elsewhere: false,
             venue_id: row.id("orderId")?,
             wire: self.wire_id(row.whole("clientOrderId").or_else(|| row.whole("handle")), last_id),
             status: match (&*row.text("status"), code) {

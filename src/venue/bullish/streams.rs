@@ -20,11 +20,13 @@ pub(super) struct Socket {
     markets: BTreeMap<MarketId, (WireId, Option<u64>)>,
     /// The private subscriptions that are not acknowledged yet.
     opening: Vec<WireId>,
+    /// It has shown all open orders.
+    pub has_listed: bool,
 }
 
 impl Socket {
     pub fn new(link: LinkId) -> Socket {
-        Socket { link, markets: BTreeMap::new(), opening: Vec::new() }
+        Socket { link, markets: BTreeMap::new(), opening: Vec::new(), has_listed: false }
     }
 }
 
@@ -80,6 +82,7 @@ impl Bullish {
             "V1TAOrder" => {
                 if snapshot {
                     self.open.clear();
+                    self.sockets.entry(socket).and_modify(|state| state.has_listed = true);
                 }
                 rows().for_each(|row| self.read_order(&row, snapshot, cx));
             }

@@ -9,7 +9,7 @@ use super::{Category, Market};
 use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    TaskSpec, Via,
+    SharedBy, TaskSpec, Via,
 };
 
 pub const HTTP: BudgetId = 0;
@@ -40,7 +40,7 @@ pub fn is_endpoint(budget: BudgetId) -> bool {
 
 pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[usize]) -> Result<Profile, String> {
     let mut set = Overrides::new(settings);
-    let host = |spec| BudgetSpec { per_host: true, ..spec };
+    let host = |spec| BudgetSpec { shared_by: SharedBy::Address, ..spec };
     let mut budgets = vec![
         // A breach costs ten minutes, and Bybit asks for a margin.
         BudgetSpec { smooth: true, ..host(set.budget("http", 590, secs(5))) },
@@ -63,7 +63,8 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
     }
     let family = PRODUCTS.map(|product| {
         let Tier::Pro(level) = tier else { return None };
-        budgets.push(host(set.budget(&format!("pro{level}_{product}"), 10_000 * level, secs(1))));
+        let total = set.budget(&format!("pro{level}_{product}"), 10_000 * level, secs(1));
+        budgets.push(BudgetSpec { shared_by: SharedBy::Family, ..total });
         Some(budgets.len() - 1)
     });
 

@@ -22,8 +22,8 @@ use self::table::Tier;
 use super::clock::VenueClock;
 use super::signing::Signer;
 use super::{
-    Access, BudgetId, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Venue, Verb,
-    Wire,
+    Access, BudgetId, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings, Venue,
+    Verb, Wire,
 };
 use crate::base::time::{Time, secs};
 use crate::json::write::Emit;
@@ -231,6 +231,10 @@ impl Bybit {
 impl Venue for Bybit {
     fn profile(&self) -> &Profile {
         &self.profile
+    }
+
+    fn hosts(&self) -> Hosts {
+        Hosts { cancels: self.rest.clone(), others: vec![self.ws.clone(), self.public_ws.clone()] }
     }
 
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {

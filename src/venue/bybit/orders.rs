@@ -105,6 +105,7 @@ impl Bybit {
             market: listed.or_else(|| {
                 self.markets.iter().position(|market| market.shares_cap(category, &symbol)).filter(|_| wire.is_none())
             }),
+            elsewhere: listed.is_none(),
             venue_id: row.id("orderId")?,
             wire,
             status: match &*row.text("orderStatus") {

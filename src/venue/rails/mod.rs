@@ -14,8 +14,8 @@ use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, Tier};
 use self::records::Failure;
 use super::rules::{Rules, invalid};
 use super::{
-    Access, Cost, Cx, Found, Frame, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue, Verb, Wire,
-    refuse_options, url,
+    Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue,
+    Verb, Wire, refuse_options, url,
 };
 use crate::base::time::Time;
 use crate::json::object::{Object, quote};
@@ -41,7 +41,7 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     let rest = |host| settings.rest.clone().unwrap_or_else(|| format!("https://{host}.{domain}"));
     let profile = limits::profile(settings, tier.unwrap_or(Tier::Retail))?;
     Ok(Box::new(Rails {
-        hosts: Hosts {
+        hosts: Urls {
             token: rest("api-auth"),
             order: rest("order"),
             account: rest("user-account"),
@@ -62,7 +62,7 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
 
 struct Rails {
     settings: Settings,
-    hosts: Hosts,
+    hosts: Urls,
     profile: Profile,
     configured_tier: Option<Tier>,
     token: Option<Token>,
@@ -77,7 +77,7 @@ struct Rails {
     asked: BTreeMap<WireId, (SocketId, MarketId, &'static str)>,
 }
 
-struct Hosts {
+struct Urls {
     token: String,
     order: String,
     account: String,
@@ -142,6 +142,11 @@ impl Rails {
 impl Venue for Rails {
     fn profile(&self) -> &Profile {
         &self.profile
+    }
+
+    fn hosts(&self) -> Hosts {
+        let Urls { token, order, account, market_data, ws } = &self.hosts;
+        Hosts { cancels: order.clone(), others: [token, account, market_data, ws].map(String::clone).into() }
     }
 
     fn reconfigure(&mut self, settings: &Settings, _: &mut Cx<'_>) -> Result<(), String> {

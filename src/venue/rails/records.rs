@@ -12,6 +12,7 @@ impl Rails {
         let named = order.text("market");
         Some(Report {
             market: if named.is_empty() { market } else { self.market_id(&named) },
+            elsewhere: false,
             venue_id: order.id("orderId")?,
             wire: self.wire_id(&order.text("clientRequestId")),
             status: match &*order.text("orderStatus") {
