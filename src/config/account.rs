@@ -1,28 +1,22 @@
 //! One `[accounts.NAME]` table: its credentials, endpoints and limits.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
 
-use secrecy::SecretString;
 use url::{Host, Url};
 
 use super::file::{Account, Span, read_text};
-use super::{BAD_NAME, Context, span, whole};
+use super::secrets::{self, Sources};
+use super::{BAD_NAME, Context, network, span, whole};
 use crate::base::text::is_name;
 use crate::base::time::{ms, secs};
 use crate::engine::AccountSettings;
+use crate::net::Egress;
 use crate::protocol::Name;
 use crate::venue;
 
 const MAX_MARKETS: usize = 1000;
 
-/// The settings, and the certificates that the account trusts. `earlier` are the accounts so far.
-pub(super) fn resolve(
-    name: &Name,
-    account: Account,
-    earlier: &[AccountSettings],
-    context: &Context,
-) -> Result<(AccountSettings, Option<String>), String> {
+pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Result<(AccountSettings, Egress), String> {
     if !is_name(name) {
         return Err(format!("name: {BAD_NAME}"));
     }
@@ -50,9 +44,12 @@ pub(super) fn resolve(
         whole(&format!("limits.{key}"), None, entry.0.limit, 1..=100_000_000)?;
         span(&format!("limits.{key}.window"), entry.0.window.map(Span), secs(1), ms(100)..=secs(3600))?;
     }
+    let key = Sources { text: account.api_key, variable: account.api_key_env, file: account.api_key_file };
+    let secret = Sources { text: account.api_secret, variable: account.api_secret_env, file: account.api_secret_file };
     let settings = AccountSettings {
         name: name.clone(),
-        risk: super::risk::resolve(account.risk, |market| markets.contains(market))?,
+        address: None,
+        risk: super::risk::resolve(account.risk, &markets)?,
         venue: venue::Settings {
             venue: account.venue,
             tier: account.tier,
@@ -60,13 +57,8 @@ pub(super) fn resolve(
             environment: account.environment,
             rest: rest.map(|(url, _)| url),
             ws: ws.map(|(url, _)| url),
-            key: secret("api_key", (account.api_key, account.api_key_env, account.api_key_file), local, context)?,
-            secret: secret(
-                "api_secret",
-                (account.api_secret, account.api_secret_env, account.api_secret_file),
-                local,
-                context,
-            )?,
+            key: secrets::read("api_key", key, local, context)?,
+            secret: secrets::read("api_secret", secret, local, context)?,
             limits: account.limits.into_iter().map(|(name, entry)| (name, entry.0)).collect(),
             options: account.options,
             tag: 0,
@@ -78,19 +70,17 @@ pub(super) fn resolve(
         reconcile_every: span("reconcile_every", account.reconcile_every, secs(60), secs(1)..=secs(86_400))?,
         allow_writes: account.allow_writes.map_or(Vec::new(), |list| list.0.iter().map(Name::to_string).collect()),
     };
-    let most = venue::new(&settings.venue)?.profile().max_accounts;
-    if earlier.iter().filter(|other| other.venue.venue == settings.venue.venue).count() >= most {
-        return Err(format!("venue: {} allows one host connections for {most} accounts", settings.venue.venue));
-    }
+    venue::new(&settings.venue)?;
     let roots = endpoints
         .ca_file
-        .map(|path| read_text(&context.folder.join(path)))
+        .map(|path| read_text(&context.path(&path)?))
         .transpose()
         .map_err(|error| format!("endpoints.ca_file: {error}"))?;
     if roots.as_ref().is_some_and(|pem| !pem.contains("-----BEGIN CERTIFICATE-----")) {
         return Err("endpoints.ca_file: it holds no PEM certificate".into());
     }
-    Ok((settings, roots))
+    let egress = network::resolve(account.network.unwrap_or_default(), context);
+    Ok((settings, Egress { roots, ..egress.map_err(|error| format!("network.{error}"))? }))
 }
 
 /// The URL without a trailing slash, and whether it is on loopback.
@@ -114,48 +104,4 @@ fn endpoint(text: &str, [secure, plain]: [&str; 2], allow_plaintext: bool) -> Re
         ));
     }
     Ok((url.as_str().trim_end_matches('/').to_owned(), loopback))
-}
-
-/// No error here quotes a value: it may be the secret itself, pasted under the wrong key.
-fn secret(
-    key: &str,
-    sources: (Option<String>, Option<String>, Option<PathBuf>),
-    local: bool,
-    context: &Context,
-) -> Result<SecretString, String> {
-    let text = match sources {
-        (Some(text), None, None) if local => text,
-        (Some(_), None, None) => {
-            return Err(format!(
-                "{key}: only an account on loopback may have it in the config; use `{key}_env` or `{key}_file`"
-            ));
-        }
-        (None, Some(_), None) | (None, None, Some(_)) if !context.secrets => "unread".into(),
-        (None, Some(variable), None) => context.env.get(&variable).cloned().ok_or_else(|| {
-            let is_name =
-                variable.contains('_') || !variable.bytes().any(|b| b.is_ascii_digit() || b.is_ascii_lowercase());
-            let shown = if is_name && variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
-                &variable
-            } else {
-                "that it names"
-            };
-            format!("{key}_env: the variable {shown} is not set")
-        })?,
-        (None, None, Some(path)) => {
-            let credential = context
-                .env
-                .get("CREDENTIALS_DIRECTORY")
-                .map(|folder| Path::new(folder).join(&path))
-                .filter(|path| path.exists());
-            read_text(&credential.unwrap_or_else(|| context.folder.join(path)))
-                .map_err(|error| format!("{key}_file: {error}"))?
-        }
-        _ => return Err(format!("{key}: give exactly one of `{key}_env` and `{key}_file`")),
-    };
-    let text = text.trim_start_matches('\u{feff}').trim();
-    let is_pem = key == "api_secret" && text.starts_with("-----BEGIN");
-    if text.is_empty() || !(is_pem || text.bytes().all(|b| b.is_ascii_graphic())) {
-        return Err(format!("{key}: it is empty, or holds spaces or characters outside ASCII"));
-    }
-    Ok(text.into())
 }

@@ -84,6 +84,7 @@ pub(super) struct Account {
     pub allow_writes: Option<List>,
     pub risk: Option<super::risk::Table>,
     pub endpoints: Option<Endpoints>,
+    pub network: Option<super::network::Table>,
     #[serde(default)]
     pub limits: BTreeMap<Name, LimitEntry>,
     #[serde(default)]
@@ -116,27 +117,27 @@ impl File {
     }
 
     pub fn parse(text: &str, env: &BTreeMap<String, String>) -> Result<File, String> {
-        let is_config = |name: &str| {
-            let key = name.strip_prefix("ORDERGATE_").unwrap_or_default().to_ascii_lowercase();
-            TOP_LEVEL.contains(&key.split("__").next().unwrap_or_default())
-        };
-        let overrides =
-            env.iter().filter(|(name, _)| is_config(name)).map(|(name, value)| (name.clone(), value.clone())).collect();
-        let overrides =
-            Environment::with_prefix("ORDERGATE").prefix_separator("_").separator("__").source(Some(overrides));
-        let config = config::Config::builder()
-            .add_source(Source::from_str(text, FileFormat::Toml))
-            .add_source(overrides)
-            .build();
-        config.and_then(config::Config::try_deserialize).map_err(|error| {
-            // A syntax error quotes its line, which may hold a key that was pasted in.
-            let text = error.to_string();
-            let kept = text
-                .lines()
-                .filter(|line| !line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|'));
-            kept.collect::<Vec<_>>().join(": ")
-        })
+        layers(text, env)?.try_deserialize().map_err(describe)
     }
+}
+
+/// The text's keys, with the variables that override them.
+pub(super) fn layers(text: &str, env: &BTreeMap<String, String>) -> Result<config::Config, String> {
+    let is_config = |name: &str| {
+        let key = name.strip_prefix("ORDERGATE_").unwrap_or_default().to_ascii_lowercase();
+        TOP_LEVEL.contains(&key.split("__").next().unwrap_or_default())
+    };
+    let overrides =
+        env.iter().filter(|(name, _)| is_config(name)).map(|(name, value)| (name.clone(), value.clone())).collect();
+    let overrides = Environment::with_prefix("ORDERGATE").prefix_separator("_").separator("__").source(Some(overrides));
+    let builder = config::Config::builder().add_source(Source::from_str(text, FileFormat::Toml));
+    builder.add_source(overrides).build().map_err(describe)
+}
+
+/// A syntax error quotes its line, which may hold a key that was pasted in. That is left out.
+pub(super) fn describe(error: config::ConfigError) -> String {
+    let is_quoted = |line: &str| line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|');
+    error.to_string().lines().filter(|line| !is_quoted(line)).collect::<Vec<_>>().join(": ")
 }
 
 /// A text file without its byte-order mark.

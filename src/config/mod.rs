@@ -2,12 +2,15 @@
 
 mod account;
 mod file;
+mod network;
+pub(crate) mod parts;
 mod peers;
 mod risk;
+mod secrets;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -17,9 +20,10 @@ use secrecy::ExposeSecret;
 
 use self::file::{File, Span, Whole};
 pub(crate) use self::peers::Peers;
-use crate::base::text::is_name;
+use crate::base::text::{is_name, listed, printable};
 use crate::base::time::secs;
-use crate::engine::{Policy, Settings};
+use crate::engine::{AccountSettings, Policy, Settings};
+use crate::net::Egress;
 use crate::protocol::Name;
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/ordergate/ordergate.sock";
@@ -39,8 +43,8 @@ pub(crate) struct Config {
     pub cpu: Option<u32>,
     pub peers: Peers,
     pub engine: Settings,
-    /// By account: the PEM certificates that it trusts in place of the system's.
-    pub roots: Vec<Option<String>>,
+    /// By account.
+    pub egresses: Vec<Egress>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
@@ -52,26 +56,56 @@ pub(crate) enum LogFormat {
 }
 
 /// Where a config's relative paths and variables are looked up.
-pub(crate) struct Context {
-    pub folder: PathBuf,
-    pub env: BTreeMap<String, String>,
+struct Context {
+    folder: PathBuf,
+    env: BTreeMap<String, String>,
     /// Without this, keys and secrets are not read, and the config cannot be run.
-    pub secrets: bool,
+    secrets: bool,
+    /// A running daemon reads the config again.
+    reloading: bool,
+}
+
+impl Context {
+    fn of(config: &Path) -> Context {
+        let env = std::env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+            .collect();
+        Context { folder: config.parent().unwrap_or(Path::new("")).to_owned(), env, secrets: true, reloading: false }
+    }
+
+    /// A relative path starts from the config's folder, and `~/` from the user's home.
+    fn path(&self, written: &Path) -> Result<PathBuf, String> {
+        let first = written.iter().next().and_then(|first| first.to_str()).unwrap_or_default();
+        // Earlier releases made a folder of that very name, and it holds the journal.
+        if !first.starts_with(['~', '$']) || self.folder.join(first).exists() {
+            return Ok(self.folder.join(written));
+        }
+        match (written.strip_prefix("~"), self.env.get("HOME")) {
+            (Ok(rest), Some(home)) => Ok(Path::new(home).join(rest)),
+            (Ok(_), None) => Err("it begins with `~`, and the variable HOME is not set; write the whole path".into()),
+            (Err(_), _) => Err(format!("`{first}` is not expanded; write the whole path")),
+        }
+    }
 }
 
 impl Config {
     pub fn load(path: &Path, secrets: bool) -> Result<Config, String> {
-        let env = std::env::vars_os()
-            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
-            .collect();
-        let context = Context { folder: path.parent().unwrap_or(Path::new("")).to_owned(), env, secrets };
-        let config = File::read(path, &context.env).and_then(|file| Config::resolve(file, &context));
-        config.map_err(|error| crate::base::text::printable(&format!("{}: {error}", path.display()), 2000))
+        Config::read(path, &Context { secrets, ..Context::of(path) })
+    }
+
+    /// As [`Config::load`], but it fails rather than take an outdated copy of a key file.
+    pub fn reload(path: &Path) -> Result<Config, String> {
+        Config::read(path, &Context { reloading: true, ..Context::of(path) })
+    }
+
+    fn read(path: &Path, context: &Context) -> Result<Config, String> {
+        let config = File::read(path, &context.env).and_then(|file| Config::resolve(file, context));
+        config.map_err(|error| printable(&format!("{}: {error}", path.display()), 2000))
     }
 
     /// A config that no file and no variable has a part in.
     pub fn from_text(text: &str) -> Result<Config, String> {
-        let context = Context { folder: PathBuf::new(), env: BTreeMap::new(), secrets: true };
+        let context = Context { folder: PathBuf::new(), env: BTreeMap::new(), secrets: true, reloading: false };
         Config::resolve(File::parse(text, &context.env)?, &context)
     }
 
@@ -79,10 +113,10 @@ impl Config {
         if file.accounts.is_empty() {
             return Err("accounts: there is none; add an [accounts.NAME] table".into());
         }
-        let (mut accounts, mut roots) = (Vec::<crate::engine::AccountSettings>::new(), Vec::new());
+        let (mut accounts, mut egresses) = (Vec::<AccountSettings>::new(), Vec::new());
         for (name, account) in file.accounts {
-            let (account, root) = account::resolve(&name, account, &accounts, context)
-                .map_err(|error| format!("accounts.{name}.{error}"))?;
+            let (account, egress) =
+                account::resolve(&name, account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
             let new = &account.venue;
             let same = |old: &crate::venue::Settings| {
                 (&old.venue, &old.rest, old.key.expose_secret()) == (&new.venue, &new.rest, new.key.expose_secret())
@@ -94,20 +128,25 @@ impl Config {
                 ));
             }
             accounts.push(account);
-            roots.push(root);
+            egresses.push(egress);
         }
+        network::assign_addresses(&mut accounts, &egresses);
+        check_room(&accounts)?;
         let mut strategies = BTreeMap::new();
         for (name, strategy) in file.strategies {
             let policy = policy(&name, strategy, &accounts).map_err(|error| format!("strategies.{name}.{error}"))?;
             strategies.insert(name, policy);
         }
-        let socket = context.folder.join(file.socket.unwrap_or(DEFAULT_SOCKET.into()));
+        let path = |key: &str, set: Option<PathBuf>, default: &str| {
+            context.path(&set.unwrap_or(default.into())).map_err(|error| format!("{key}: {error}"))
+        };
+        let socket = path("socket", file.socket, DEFAULT_SOCKET)?;
         if socket.as_os_str().len() > 107 || socket.file_name().is_none() || socket == context.folder.join("") {
             return Err(format!("socket: `{}` is not a file path of at most 107 bytes", socket.display()));
         }
         Ok(Config {
             socket,
-            state_dir: context.folder.join(file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into())),
+            state_dir: path("state_dir", file.state_dir, DEFAULT_STATE_DIR)?,
             metrics: file
                 .metrics
                 .as_deref()
@@ -127,19 +166,22 @@ impl Config {
                 restart_grace: span("restart_grace", file.restart_grace, secs(30), secs(0)..=secs(86_400))?,
                 cancel_on_shutdown: file.cancel_on_shutdown.unwrap_or(true),
             },
-            roots,
+            egresses,
         })
     }
 
     /// The first key that differs, of those that only a restart can change.
     pub fn fixed_difference(&self, other: &Config) -> Option<&'static str> {
+        let same_count = self.egresses.len() == other.egresses.len();
+        let pairs = || self.egresses.iter().zip(&other.egresses).filter(|_| same_count);
         let differences = [
             ("socket", self.socket != other.socket),
             ("state_dir", self.state_dir != other.state_dir),
             ("metrics", self.metrics != other.metrics),
             ("cpu", self.cpu != other.cpu),
             ("log_format", self.log_format != other.log_format),
-            ("accounts.*.endpoints.ca_file", self.roots.len() == other.roots.len() && self.roots != other.roots),
+            ("accounts.*.endpoints.ca_file", pairs().any(|(old, new)| old.roots != new.roots)),
+            ("accounts.*.network", pairs().any(|(old, new)| old != new)),
         ];
         differences.into_iter().find(|(_, differs)| *differs).map(|(key, _)| key)
     }
@@ -156,35 +198,39 @@ pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
     address.map_err(|_| format!("`{text}` is not an address such as 127.0.0.1:9464"))
 }
 
-fn policy(
-    name: &Name,
-    strategy: file::Strategy,
-    accounts: &[crate::engine::AccountSettings],
-) -> Result<Policy, String> {
+/// A venue limits the connections from one address.
+fn check_room(accounts: &[AccountSettings]) -> Result<(), String> {
+    for (index, account) in accounts.iter().enumerate() {
+        let AccountSettings { name, venue, address, .. } = account;
+        let most = crate::venue::new(venue)?.profile().max_accounts;
+        let beside = |other: &&AccountSettings| other.venue.venue == venue.venue && other.address == *address;
+        if accounts[..index].iter().filter(beside).count() >= most {
+            let venue = &venue.venue;
+            return Err(format!("accounts.{name}.venue: {venue} allows one address connections for {most} accounts"));
+        }
+    }
+    Ok(())
+}
+
+fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -> Result<Policy, String> {
     if !is_name(name) && name != "*" {
         return Err(format!("name: {BAD_NAME}"));
     }
+    let names: Vec<_> = accounts.iter().map(|account| account.name.clone()).collect();
+    let markets: BTreeSet<_> = accounts.iter().flat_map(|account| account.venue.markets.clone()).collect();
+    let markets = Vec::from_iter(markets);
     let policy = Policy {
         weight: whole("weight", strategy.weight, 1, 1..=10_000)?,
         uid: strategy.user.map(|user| peers::uid(&user)).transpose().map_err(|error| format!("user: {error}"))?,
         accounts: strategy.accounts.map(|list| list.0),
         markets: strategy.markets.map(|list| list.0),
-        risk: risk::resolve(strategy.risk, |market| {
-            accounts.iter().any(|account| account.venue.markets.contains(market))
-        })?,
+        risk: risk::resolve(strategy.risk, &markets)?,
     };
-    if let Some(unknown) =
-        policy.accounts.iter().flatten().find(|name| accounts.iter().all(|account| account.name != **name))
-    {
-        return Err(format!("accounts: there is no account `{unknown}`"));
+    if let Some(unknown) = policy.accounts.iter().flatten().find(|name| !names.contains(name)) {
+        return Err(format!("accounts: there is no account `{unknown}`; the config has {}", listed(names.iter())));
     }
-    if let Some(unknown) = policy
-        .markets
-        .iter()
-        .flatten()
-        .find(|name| accounts.iter().all(|account| !account.venue.markets.contains(name)))
-    {
-        return Err(format!("markets: no account lists `{unknown}`"));
+    if let Some(unknown) = policy.markets.iter().flatten().find(|name| !markets.contains(name)) {
+        return Err(format!("markets: no account lists `{unknown}`; the config has {}", listed(markets.iter())));
     }
     Ok(policy)
 }

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::file::Whole;
 use super::whole;
+use crate::base::text::listed;
 use crate::engine::{RiskLimits, Sizes};
 use crate::protocol::{Decimal, Name, decimal};
 
@@ -45,12 +46,15 @@ impl TryFrom<String> for Amount {
     }
 }
 
-/// `listed` says whether a market is in the config.
-pub(super) fn resolve(table: Option<Table>, listed: impl Fn(&Name) -> bool) -> Result<Option<Arc<RiskLimits>>, String> {
+/// `markets` are those that the config lists.
+pub(super) fn resolve(table: Option<Table>, markets: &[Name]) -> Result<Option<Arc<RiskLimits>>, String> {
     let Some(table) = table else { return Ok(None) };
     let amount = |amount: Option<Amount>| amount.map(|amount| amount.0);
-    if let Some(unknown) = table.markets.keys().find(|market| !listed(market)) {
-        return Err(format!("risk.markets: `{unknown}` is not a listed market"));
+    if let Some(unknown) = table.markets.keys().find(|market| !markets.contains(market)) {
+        return Err(format!(
+            "risk.markets: `{unknown}` is not a listed market; the config has {}",
+            listed(markets.iter())
+        ));
     }
     if amount(table.price_collar_percent).is_some_and(|percent| percent > Decimal::ONE_HUNDRED) {
         return Err("risk.price_collar_percent: must be from 0 to 100".into());

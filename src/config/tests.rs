@@ -14,7 +14,7 @@ fn load(text: &str, extra: &[(&str, &str)]) -> Result<Config, String> {
         .iter()
         .chain(extra)
         .map(|(name, value)| (name.to_string(), value.to_string()));
-    let context = Context { folder: PathBuf::new(), env: env.collect(), secrets: true };
+    let context = Context { folder: PathBuf::new(), env: env.collect(), secrets: true, reloading: false };
     Config::resolve(File::parse(text, &context.env)?, &context)
 }
 
@@ -33,6 +33,11 @@ fn errors_name_the_key() {
         ("[accounts.main.options]\nfast = true", "options.fast"),
         ("[accounts.main.endpoints]\nrest = 'http://example.invalid'", "endpoints.rest"),
         ("[accounts.main.endpoints]\nws = 'ws://127.0.0.1.example.invalid'", "endpoints.ws"),
+        ("network = { proxy = 'ftp://proxy.invalid' }", "network.proxy: it is not like"),
+        ("network = { proxy = 'http://ann:sesame@proxy.invalid' }", "network.proxy: give its login in"),
+        ("network = { proxy_user = 'ann' }", "network.proxy"),
+        ("network = { source_address = 'eth0' }", "network.source_address"),
+        ("network = { source_address = '127.0.0.2', ip_version = 6 }", "network.ip_version"),
         ("[strategies.a]\nweight = 0", "strategies.a.weight"),
         ("[strategies.a]\naccounts = ['other']", "strategies.a.accounts"),
         ("[access]\nusers = ['no-such-user']", "access.users"),
@@ -41,6 +46,44 @@ fn errors_name_the_key() {
         let error = load(&format!("{BASE}{more}"), &[]).err().unwrap_or_default();
         assert!(error.contains(expected), "{more}: {error}");
     }
+}
+
+#[test]
+fn accounts_share_an_addresss_budgets_unless_they_are_known_to_come_from_different_ones() {
+    let addresses = |networks: [&str; 2]| {
+        let second = BASE.replace("main", "other").replace("RAILS_KEY", "OTHER_KEY");
+        let text = format!("{BASE}network = {{ {} }}{second}network = {{ {} }}", networks[0], networks[1]);
+        let accounts = load(&text, &[("OTHER_KEY", "other")]).unwrap().engine.accounts;
+        [0, 1].map(|index| accounts[index].address.clone())
+    };
+    let (first, second) = ("source_address = '127.0.0.2'", "source_address = '127.0.0.3'");
+    for (networks, shared) in [
+        (["", ""], true),
+        ([first, first], true),
+        ([first, ""], true),
+        ([first, second], false),
+        (["proxy = 'socks5h://proxy.invalid'", ""], false),
+        (["proxy = 'http://proxy.invalid', public_address = '127.0.0.2'", first], true),
+    ] {
+        let [one, other] = addresses(networks);
+        assert_eq!(one == other, shared, "{networks:?}");
+    }
+}
+
+#[test]
+fn a_secret_with_more_than_its_value_is_refused_with_the_cause() {
+    for (secret, cause) in [("\"demo\"", "in quotes"), ("API_SECRET=demo", "NAME=value"), ("de mo", "spaces")] {
+        let error = load(BASE, &[("RAILS_SECRET", secret)]).err().unwrap_or_default();
+        assert!(error.contains(cause) && !error.contains("demo"), "{secret}: {error}");
+    }
+    assert!(load(BASE, &[("RAILS_SECRET", "a2V5cw==")]).is_ok());
+}
+
+#[test]
+fn a_tilde_is_the_home_folder() {
+    let text = format!("state_dir = '~/state'{BASE}");
+    assert_eq!(load(&text, &[("HOME", "/home/ann")]).unwrap().state_dir, Path::new("/home/ann/state"));
+    assert!(load(&text, &[]).err().unwrap().contains("HOME is not set"));
 }
 
 #[test]

@@ -21,6 +21,8 @@ use crate::protocol::Status;
 /// What the loop can be asked, other than by the socket.
 enum Control {
     Stop,
+    /// Stop, and leave the orders resting.
+    StopForRestart,
     Reload,
     Status(oneshot::Sender<Status>),
 }

@@ -64,6 +64,7 @@ impl Runner {
         if service {
             forward(SignalKind::terminate(), &to_control, || Control::Stop)?;
             forward(SignalKind::interrupt(), &to_control, || Control::Stop)?;
+            forward(SignalKind::user_defined2(), &to_control, || Control::StopForRestart)?;
             forward(SignalKind::hangup(), &to_control, || Control::Reload)?;
         }
         let dir = StateDir::lock(&config.state_dir)?;
@@ -77,7 +78,7 @@ impl Runner {
             Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
         let ready = Ready::default();
-        let net = Net::new(&config.roots, ready.clone())?;
+        let net = Net::new(&config.egresses, ready.clone())?;
         if let Some(address) = config.metrics {
             metrics::serve(address, to_control.clone())
                 .with_context(|| format!("cannot serve metrics on {address}"))?;
@@ -234,7 +235,7 @@ impl Runner {
             .source
             .as_ref()
             .ok_or("this gateway has no config file".to_owned())
-            .and_then(|path| Config::load(path, true))
+            .and_then(|path| Config::reload(path))
             .and_then(|new| {
                 self.config
                     .fixed_difference(&new)
@@ -253,16 +254,24 @@ impl Runner {
         self.gateway.engine.answer_reloads(&result);
     }
 
-    fn obey(&mut self, control: Control) {
+    fn stop(&mut self, input: Input) {
         let now = self.clock.now();
+        self.systemd.stopping();
+        self.stop_at = now + self.config.shutdown_timeout;
+        self.gateway.handle(now, input);
+    }
+
+    fn obey(&mut self, control: Control) {
         match control {
-            Control::Stop if self.stop_at == Time::NEVER => {
+            Control::Stop | Control::StopForRestart if self.stop_at != Time::NEVER => {}
+            Control::Stop => {
                 tracing::info!("stopping");
-                self.systemd.stopping();
-                self.stop_at = now + self.config.shutdown_timeout;
-                self.gateway.handle(now, Input::Stop);
+                self.stop(Input::Stop);
             }
-            Control::Stop => {}
+            Control::StopForRestart => {
+                tracing::info!("stopping for a restart; the orders stay");
+                self.stop(Input::StopForRestart);
+            }
             Control::Reload => self.reload(),
             Control::Status(reply) => drop(reply.send(self.gateway.engine.status())),
         }

@@ -74,6 +74,8 @@ pub(crate) enum Input {
     },
     /// Stop taking orders, and cancel if the settings say so.
     Stop,
+    /// Stop taking orders, and leave those that rest for the next start.
+    StopForRestart,
 }
 
 pub(crate) struct Engine {
@@ -120,7 +122,8 @@ impl Engine {
                 self.sessions.excuse(now.since(since));
                 self.accounts.iter_mut().for_each(|account| account.excuse(now.since(since)));
             }
-            Input::Stop => self.stop(),
+            Input::Stop => self.stop(self.settings.cancel_on_shutdown),
+            Input::StopForRestart => self.stop(false),
         }
     }
 
@@ -300,15 +303,15 @@ impl Engine {
 
     fn withdraw(&mut self, due_before: Time, error: &Error) {
         for (account, unsent) in self.shared.out.take_back(due_before) {
-            self.accounts[account].withdraw(&mut self.shared, unsent, error);
+            self.accounts[account].withdraw(&mut self.shared, unsent.first, unsent.count, error);
         }
     }
 
-    fn stop(&mut self) {
+    fn stop(&mut self, cancel: bool) {
         self.shared.stopping = true;
         for account in &mut self.accounts {
             account.turn_away(&mut self.shared);
-            if self.settings.cancel_on_shutdown {
+            if cancel {
                 account.cancel_all(&mut self.shared, None, None, Reason::SHUTDOWN);
                 account.hurry();
             }
