@@ -1,20 +1,15 @@
-//! `halt`, `resume`, `set-position`, `cancel-all --direct` and `rates`.
+//! `halt`, `resume`, `reload`, `set-position` and `rates`.
 
 use std::io::Write;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::direct::Direct;
 use super::orders::{Account, await_gone};
 use super::{Socket, say};
 use crate::base::text::{printable, printable_json};
-use crate::base::time::ms;
-use crate::config::Config;
-use crate::engine::AccountSettings;
 use crate::protocol::{Hello, Name, Request, RestCall, Scope, SetPosition, decimal};
-use crate::venue::{Found, Query};
 
 #[derive(Args)]
 pub(super) struct ScopeArgs {
@@ -82,70 +77,11 @@ pub(super) async fn set_position(args: PositionArgs) -> anyhow::Result<()> {
     say("the position is set")
 }
 
-/// Cancels everything that the accounts have in their listed markets, whoever placed it. One that fails stops no other.
-pub(super) async fn cancel_directly(
-    config: &Config,
-    account: Option<&str>,
-    market: Option<&str>,
-) -> anyhow::Result<()> {
-    let chosen = |settings: &AccountSettings| {
-        account.is_none_or(|name| settings.name == name)
-            && market.is_none_or(|name| settings.venue.markets.iter().any(|listed| listed == name))
-    };
-    let accounts: Vec<_> =
-        config.engine.accounts.iter().zip(&config.roots).filter(|(settings, _)| chosen(settings)).collect();
-    ensure!(!accounts.is_empty(), "the config has no such account or market");
-    let results = futures::future::join_all(accounts.iter().map(|(settings, roots)| async move {
-        let mut direct = Direct::open(&settings.venue, (*roots).clone()).await?;
-        let result = sweep(
-            &mut direct,
-            (0..settings.venue.markets.len())
-                .filter(|id| market.is_none_or(|name| settings.venue.markets[*id] == name))
-                .collect(),
-        )
-        .await;
-        direct.close().await;
-        result
-    }));
-    let mut failures = Vec::new();
-    for ((settings, _), result) in accounts.iter().zip(results.await) {
-        match result {
-            Ok(()) => say(format_args!("{}: no order is left open", settings.name))?,
-            Err(error) => failures.push(format!("{}: {error:#}", settings.name)),
-        }
+pub(super) async fn reload(socket: &Socket) -> anyhow::Result<()> {
+    match socket.connect(Hello::observer()).await?.call(Request::Reload).await?.warning {
+        Some(warning) => bail!("the config is reloaded, but {}", printable(&warning, 2000)),
+        None => say("the config is reloaded"),
     }
-    ensure!(failures.is_empty(), "ORDERS MAY STILL BE OPEN: {}", failures.join("; "));
-    Ok(())
-}
-
-/// It keeps far below every limit by its pauses, and stops at once if the venue says to wait long.
-async fn sweep(direct: &mut Direct, markets: Vec<usize>) -> anyhow::Result<()> {
-    let mut problem = anyhow!("orders are still open");
-    for round in 0..10 {
-        tokio::time::sleep(ms(if round == 0 { 0 } else { 1100 })).await;
-        let (mut met, mut counted) = (0, true);
-        for market in &markets {
-            match direct.query(&Query::Sweep(*market)).await {
-                Ok(Found::Swept(count)) => (met, counted) = (met + count.unwrap_or(0), counted && count.is_some()),
-                Ok(_) => {}
-                Err(error) if direct.is_banned() => return Err(error),
-                Err(error) => (met, problem) = (met + 1, error),
-            }
-            tokio::time::sleep(ms(120)).await;
-        }
-        match if direct.is_banned() {
-            Err(anyhow!("the account is banned"))
-        } else {
-            direct.cancel_leftovers(&markets).await
-        } {
-            Ok(0) if met == 0 => return Ok(()),
-            // In a ban that still lets sweeps through, their own count is all that can be read.
-            Err(_) if met == 0 && counted && direct.is_banned() => return Ok(()),
-            Err(error) => problem = error,
-            Ok(_) => {}
-        }
-    }
-    Err(problem)
 }
 
 /// Bybit's rates for institutions

@@ -6,29 +6,92 @@ use super::say;
 use super::table::{Table, span};
 use crate::base::time::millis;
 use crate::config::Config;
-use crate::venue;
+use crate::engine::{AccountSettings, Policy, RiskLimits, Settings};
+use crate::net::Egress;
+use crate::protocol::Name;
+use crate::venue::{self, SharedBy};
 
 pub(super) fn run(config: &Config) -> anyhow::Result<()> {
     say(format_args!("socket {}\nstate  {}", config.socket.display(), config.state_dir.display()))?;
-    for account in &config.engine.accounts {
-        let venue = venue::new(&account.venue).map_err(|error| anyhow!(error))?;
-        let profile = venue.profile();
-        let mut budgets = Table::new(&["budget", "limit", "window", "counted for"]);
-        for budget in &profile.budgets {
-            budgets.row(&[
-                &budget.name,
-                &budget.limit,
-                &span(millis(budget.window)),
-                if budget.per_host { &"the host" } else { &"the account" },
-            ]);
-        }
-        let mut caps = Table::new(&["open orders", "limit"]);
-        profile.caps.iter().for_each(|cap| caps.row(&[&cap.name, &cap.limit]));
-        let assumed = if account.venue.tier.is_none() { " until the venue says otherwise" } else { "" };
-        say(format_args!(
-            "\naccount {}: {}, tier {}{assumed}\n{budgets}{caps}",
-            account.name, account.venue.venue, profile.tier
-        ))?;
+    for (account, egress) in config.engine.accounts.iter().zip(&config.egresses) {
+        say(describe_account(account, egress)?)?;
     }
+    say(describe_strategies(&config.engine))?;
     say("the config is valid")
+}
+
+fn describe_account(account: &AccountSettings, egress: &Egress) -> anyhow::Result<String> {
+    let venue = venue::new(&account.venue).map_err(|error| anyhow!(error))?;
+    let profile = venue.profile();
+    let mut budgets = Table::new(&["budget", "limit", "window", "counted for"]);
+    for budget in &profile.budgets {
+        let counted_for = match (budget.shared_by, &account.address) {
+            (SharedBy::Account, _) => "the account".to_owned(),
+            (SharedBy::Address, Some(address)) => format!("the address {address}"),
+            (SharedBy::Address | SharedBy::Family, _) => "the host".to_owned(),
+        };
+        budgets.row(&[&budget.name, &budget.limit, &span(millis(budget.window)), &counted_for]);
+    }
+    let mut caps = Table::new(&["open orders", "limit"]);
+    profile.caps.iter().for_each(|cap| caps.row(&[&cap.name, &cap.limit]));
+    let assumed = if account.venue.tier.is_none() { " until the venue says otherwise" } else { "" };
+    let source = egress.source.map_or(String::new(), |source| format!(", from {source}"));
+    let proxy = egress.proxy.as_ref().map_or(String::new(), |proxy| format!(", through the proxy {proxy}"));
+    Ok(format!(
+        "\naccount {}: {}, tier {}{assumed}{source}{proxy}\n{budgets}{caps}{}",
+        account.name,
+        account.venue.venue,
+        profile.tier,
+        describe_risk("risk limit for all strategies together", account.risk.as_deref())
+    ))
+}
+
+fn describe_strategies(settings: &Settings) -> String {
+    let mut text = String::new();
+    for (name, policy) in settings.strategies.iter().filter(|(name, _)| *name != "*") {
+        text += &describe_policy(&format!("strategy {name}"), policy);
+    }
+    let others = if text.is_empty() { "every strategy" } else { "any other strategy" };
+    if settings.allow_unlisted {
+        text + &describe_policy(others, &settings.strategies.get("*").cloned().unwrap_or_default())
+    } else {
+        format!("{text}{others}: may not connect\n")
+    }
+}
+
+fn describe_policy(who: &str, policy: &Policy) -> String {
+    let list = |names: &Option<Vec<Name>>, what| match names {
+        Some(names) if names.is_empty() => format!("no {what}"),
+        Some(names) => format!("the {what} {}", names.join(", ")),
+        None => format!("all {what}"),
+    };
+    let user = policy.uid.map_or("any user".to_owned(), |uid| format!("only user {uid}"));
+    let (accounts, markets) = (list(&policy.accounts, "accounts"), list(&policy.markets, "markets"));
+    let risk = describe_risk("risk limit in each account", policy.risk.as_deref());
+    format!("{who}: weight {}; {user}; {accounts}; {markets}\n{risk}\n", policy.weight)
+}
+
+fn describe_risk(heading: &str, limits: Option<&RiskLimits>) -> String {
+    let limits = limits.cloned().unwrap_or_default();
+    let mut rows = vec![
+        ("max_order_qty".to_owned(), limits.sizes.max_order_qty),
+        ("max_order_value".to_owned(), limits.max_order_value),
+        ("max_open_orders".to_owned(), limits.max_open_orders.map(Into::into)),
+        ("max_open_value".to_owned(), limits.max_open_value),
+        ("max_position".to_owned(), limits.sizes.max_position),
+        ("max_orders_per_second".to_owned(), limits.max_orders_per_second.map(Into::into)),
+        ("price_collar_percent".to_owned(), limits.price_collar_percent),
+    ];
+    for (market, sizes) in &limits.markets {
+        rows.push((format!("max_order_qty in {market}"), sizes.max_order_qty));
+        rows.push((format!("max_position in {market}"), sizes.max_position));
+    }
+    if rows.iter().all(|(_, value)| value.is_none()) {
+        return format!("\n  no {heading}\n");
+    }
+    let mut table = Table::new(&[heading, "value"]);
+    for (name, value) in rows {
+        value.into_iter().for_each(|value| table.row(&[&name, &value]));
+    }
+    table.to_string()
 }

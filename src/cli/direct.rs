@@ -6,11 +6,11 @@ use std::collections::VecDeque;
 use anyhow::{anyhow, bail};
 
 use crate::daemon::Clock;
-use crate::net::Net;
 use crate::net::ready::Ready;
-use crate::net::wire::{NetAction, NetEvent, SocketId, WireId};
-use crate::protocol::{Decimal, Place, Side};
-use crate::venue::{self, Cx, Found, HoldKind, Item, MarketId, Query, Signal, Venue, Verb, Via, Wire};
+use crate::net::wire::{NetAction, NetEvent, SocketId, Unsent, WireId};
+use crate::net::{Egress, Net};
+use crate::protocol::Place;
+use crate::venue::{self, Cx, Found, HoldKind, Item, LinkId, MarketId, Query, Signal, Venue, Verb, Via, Wire};
 
 pub(super) struct Direct {
     pub venue: Box<dyn Venue>,
@@ -28,15 +28,15 @@ pub(super) struct Direct {
 }
 
 impl Direct {
-    /// Does the venue's required tasks, which log in.
-    pub async fn open(settings: &venue::Settings, roots: Option<String>) -> anyhow::Result<Direct> {
+    /// Logs in. A task that needs the login is no part of that, and may act on the whole account.
+    pub async fn open(settings: &venue::Settings, egress: &Egress) -> anyhow::Result<Direct> {
         let ready = Ready::default();
         let (venue, clock) = (venue::new(settings).map_err(|error| anyhow!(error))?, Clock::new());
         let sockets = vec![None; venue.profile().links.len()];
         let mut direct = Direct {
             venue,
             signals: Vec::new(),
-            net: Net::new(&[roots], ready.clone())?,
+            net: Net::new(std::slice::from_ref(egress), ready.clone())?,
             ready,
             events: VecDeque::new(),
             last_id: clock.now().0,
@@ -44,8 +44,14 @@ impl Direct {
             sockets,
             posted: Vec::new(),
         };
-        for (index, task) in
-            direct.venue.profile().tasks.clone().into_iter().enumerate().filter(|(_, task)| task.required)
+        for (index, task) in direct
+            .venue
+            .profile()
+            .tasks
+            .clone()
+            .into_iter()
+            .enumerate()
+            .filter(|(_, task)| task.required && !task.signed)
         {
             // Cancelling needs the login and nothing else.
             if let Err(error) = direct.task(index).await
@@ -91,10 +97,13 @@ impl Direct {
         loop {
             match self.next_event().await {
                 NetEvent::Response(of, result) if of == id => {
-                    let found =
-                        result.and_then(|response| self.ask(|venue, cx| venue.on_response(query, id, &response, cx)));
+                    let found = result.and_then(|response| {
+                        let found = self.ask(|venue, cx| venue.on_response(query, id, &response, cx));
+                        found.map_err(|why| format!("{why} (from {})", response.host))
+                    });
                     return found.map_err(|error| anyhow!(venue::redact(&*self.venue, &error)));
                 }
+                NetEvent::Unsent(of, Unsent::Late(why) | Unsent::Unreachable(why)) if of == id => bail!(why),
                 event => self.take(event),
             }
         }
@@ -104,7 +113,7 @@ impl Direct {
     pub async fn close(mut self) {
         if let Some(request) = self.venue.farewell() {
             self.net.act(0, NetAction::Http(0, request));
-            while !matches!(self.next_event().await, NetEvent::Response(0, _)) {}
+            while !matches!(self.next_event().await, NetEvent::Response(0, _) | NetEvent::Unsent(0, _)) {}
         }
     }
 
@@ -112,53 +121,29 @@ impl Direct {
         self.signals.iter().any(|signal| matches!(signal, Signal::Hold { kind: HoldKind::Ban, .. }))
     }
 
-    /// Lists the open orders in these markets, and says how many there are. Those that a sweep passes over, the
-    /// conditional ones, it cancels singly.
-    pub async fn cancel_leftovers(&mut self, markets: &[MarketId]) -> anyhow::Result<usize> {
-        let mut open = Vec::new();
-        for scope in 0..self.venue.profile().scopes {
-            let mut cursor = None;
-            for _ in 0..100 {
-                tokio::time::sleep(crate::base::time::ms(60)).await;
-                let Found::Orders(page, next) = self.query(&Query::OpenOrders { scope, cursor }).await? else { break };
-                open.extend(
-                    page.into_iter()
-                        .filter_map(|report| Some((report.market.filter(|market| markets.contains(market))?, report))),
-                );
-                cursor = next;
-                if cursor.is_none() {
-                    break;
-                }
-            }
-        }
-        for (market, report) in open.iter().filter(|(_, report)| report.conditional) {
-            let spec = &self.venue.profile().markets[*market];
-            let order = Place {
-                trigger_price: Some(Decimal::ZERO),
-                ..Place::limit("", &spec.name, "", Side::Buy, Decimal::ZERO, Decimal::ZERO)
-            };
-            if let Some(route) = spec.routes(Verb::Cancel).iter().find(|route| route.via == Via::Rest).cloned() {
-                self.send_by(route, Verb::Cancel, *market, &order, &report.venue_id);
-                tokio::time::sleep(crate::base::time::ms(120)).await;
-            }
-        }
-        Ok(open.len())
-    }
-
     /// Dials the first market's links that are down.
     pub fn dial(&mut self) {
         let market = &self.venue.profile().markets[0];
         let orders = if let Via::Link(link) = market.routes(Verb::Place)[0].via { link } else { market.reports };
         for link in [market.reports, orders] {
-            if self.sockets[link].is_none() {
-                let (id, request) = self.ask(|venue, cx| {
-                    let id = cx.next_id();
-                    (id, venue.dial(link, id, cx))
-                });
-                self.sockets[link] = Some(id);
-                self.net.act(0, NetAction::Dial(id, request));
-            }
+            self.dial_link(link);
         }
+    }
+
+    pub fn dial_link(&mut self, link: LinkId) {
+        if self.has_socket(link) {
+            return;
+        }
+        let (id, request) = self.ask(|venue, cx| {
+            let id = cx.next_id();
+            (id, venue.dial(link, id, cx))
+        });
+        self.sockets[link] = Some(id);
+        self.net.act(0, NetAction::Dial(id, request));
+    }
+
+    pub fn has_socket(&self, link: LinkId) -> bool {
+        self.sockets[link].is_some()
     }
 
     /// Sends a place or a cancel in the first market, by its first route.
@@ -166,7 +151,7 @@ impl Direct {
         self.send_by(self.venue.profile().markets[0].routes(verb)[0].clone(), verb, 0, order, venue_id);
     }
 
-    fn send_by(&mut self, route: venue::Route, verb: Verb, market: MarketId, order: &Place, venue_id: &str) {
+    pub fn send_by(&mut self, route: venue::Route, verb: Verb, market: MarketId, order: &Place, venue_id: &str) {
         let (id, wire) = self.ask(|venue, cx| {
             let id = cx.next_id();
             (
@@ -205,6 +190,7 @@ impl Direct {
                 self.venue.forget(id);
                 self.sockets.iter_mut().filter(|socket| **socket == Some(id)).for_each(|socket| *socket = None);
             }
+            NetEvent::Unsent(id, _) => self.posted.retain(|(of, ..)| *of != id),
             NetEvent::Response(id, result) => {
                 let posted = self.posted.iter().position(|(of, ..)| *of == id).map(|at| self.posted.swap_remove(at));
                 if let (Some((_, verb, route)), Ok(response)) = (posted, result) {

@@ -47,8 +47,13 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         None => "# beside it, put the key in ordergate.main.key and the secret in ordergate.main.secret, both mode 600"
             .into(),
     };
-    let socket = std::path::absolute(options.config.with_file_name("ordergate.sock"))?;
+    // Commands find a file of the usual name by themselves.
+    let export = if options.config.as_os_str() == "ordergate.toml" {
+        String::new()
+    } else {
+        format!("  export ORDERGATE_CONFIG={:?}\n", std::path::absolute(&options.config)?)
+    };
     say(format_args!(
-        "wrote {path}. Next:\n\n  {first}\n  ordergate run --config {path} &\n  export ORDERGATE_SOCKET={socket:?}\n  ordergate status"
+        "wrote {path}. Next:\n\n{export}  {first}\n  ordergate doctor\n  ordergate run &\n  ordergate status"
     ))
 }

@@ -4,8 +4,10 @@ mod admin;
 mod check;
 mod demo;
 mod direct;
+mod direct_cancel;
 mod history;
 mod init;
+mod locate;
 mod logging;
 mod orders;
 mod status;
@@ -16,15 +18,13 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Context;
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::locate::{BadConfig, ConfigFile, Socket};
 use crate::base::text::printable;
-use crate::client::Client;
-use crate::config::{Config, DEFAULT_SOCKET};
+use crate::config::{Config, parts};
 use crate::daemon::{self, block_on};
-use crate::protocol::{Hello, Request};
 use crate::sim::{self, Simulator};
 
 /// Owns a trading host's exchange connections, and keeps every strategy inside the limits.
@@ -85,8 +85,6 @@ enum Command {
         market: Option<String>,
         #[command(flatten)]
         account: orders::Account,
-        #[command(flatten)]
-        config: ConfigFile,
     },
     /// Print events as they happen, one JSON object a line
     Watch(orders::WatchArgs),
@@ -112,52 +110,17 @@ enum Command {
     /// Write the manual pages into a folder
     #[command(hide = true)]
     Man { folder: PathBuf },
+    /// Copy the config's key files to where the service's user can read them
+    #[command(hide = true)]
+    StageKeys {
+        #[command(flatten)]
+        config: ConfigFile,
+        #[arg(long, value_name = "DIR")]
+        to: PathBuf,
+        #[arg(long, value_name = "USER")]
+        owner: String,
+    },
 }
-
-#[derive(Args)]
-struct ConfigFile {
-    #[arg(long, short, value_name = "FILE", env = "ORDERGATE_CONFIG", default_value = "/etc/ordergate/ordergate.toml")]
-    config: PathBuf,
-}
-
-impl ConfigFile {
-    fn load(&self, secrets: bool) -> Result<Config, BadConfig> {
-        Config::load(&self.config, secrets).map_err(BadConfig)
-    }
-}
-
-#[derive(Args)]
-struct Socket {
-    /// The gateway's socket
-    #[arg(long, value_name = "PATH", env = "ORDERGATE_SOCKET", global = true, default_value = DEFAULT_SOCKET)]
-    socket: PathBuf,
-}
-
-impl Socket {
-    async fn connect(&self, hello: Hello) -> anyhow::Result<Client> {
-        // A gateway that has just been started gets a moment to make its socket.
-        for _ in (0..50).take_while(|_| !self.socket.exists()) {
-            tokio::time::sleep(crate::base::time::ms(20)).await;
-        }
-        let mut client = Client::connect(&self.socket, hello)
-            .await
-            .with_context(|| format!("cannot use the gateway at {}", self.socket.display()))?;
-        client.reconnect_for(crate::base::time::secs(2));
-        Ok(client)
-    }
-}
-
-/// Exits with 2, which tells systemd that a restart cannot help.
-#[derive(Debug)]
-struct BadConfig(String);
-
-impl std::fmt::Display for BadConfig {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for BadConfig {}
 
 pub fn main() -> ExitCode {
     match execute(Cli::parse().command) {
@@ -180,9 +143,10 @@ pub fn main() -> ExitCode {
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(file) => {
-            let config = file.load(true)?;
+            let path = file.path();
+            let config = Config::load(&path, true).map_err(BadConfig)?;
             let _logging = logging::start(config.log_format);
-            daemon::run(config, file.config)
+            daemon::run(config, path)
         }
         Command::Check { config, no_secrets } => check::run(&config.load(!no_secrets)?),
         Command::Demo(options) => demo::run(&options),
@@ -202,17 +166,14 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::CancelAll { direct: false, market, account, .. } => {
             block_on(orders::cancel_all(&account, market.as_deref()))
         }
-        Command::CancelAll { market, account, config, .. } => {
-            block_on(admin::cancel_directly(&config.load(true)?, account.account.as_deref(), market.as_deref()))
+        Command::CancelAll { market, account, .. } => {
+            block_on(direct_cancel::run(&account.socket.config.path(), account.account.as_deref(), market.as_deref()))
         }
         Command::Watch(args) => block_on(orders::watch(args)),
         Command::History(options) => history::run(options),
         Command::Halt(args) => block_on(admin::halt(args)),
         Command::Resume(args) => block_on(admin::resume(args)),
-        Command::Reload(socket) => block_on(async {
-            socket.connect(Hello::observer()).await?.call(Request::Reload).await?;
-            say("the config is reloaded")
-        }),
+        Command::Reload(socket) => block_on(admin::reload(&socket)),
         Command::SetPosition(args) => block_on(admin::set_position(args)),
         Command::Rates { account, rates } => block_on(admin::rates(&account, rates)),
         Command::Completions { shell } => {
@@ -220,6 +181,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Cli::command(), "ordergate", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
+        Command::StageKeys { config, to, owner } => parts::stage_keys(&config.path(), &to, &owner),
         Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
     }
 }

@@ -11,7 +11,7 @@ use crate::base::time::secs;
 use crate::client::{Client, Message};
 use crate::protocol::parse::parse;
 use crate::protocol::{
-    CancelAll, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Status, Subscription, word,
+    CancelAll, ErrorCode, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Status, Subscription, word,
 };
 
 /// The strategy that orders from the shell belong to.
@@ -148,17 +148,20 @@ pub(super) async fn place(args: PlaceArgs) -> anyhow::Result<()> {
 }
 
 pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
-    // Saying hello as a running strategy would be refused, and as a stopped one would change its settings.
-    let mut client = args
-        .account
-        .socket
-        .connect(if args.strategy == SHELL { keeping_orders(SHELL) } else { Hello::observer() })
-        .await?;
+    // Saying hello as a running strategy would be refused, and as a stopped one would change its settings. So an admin
+    // says none, and anybody else is the shell.
+    let mut client = args.account.socket.connect(Hello::observer()).await?;
     let order = OrderRef {
-        strategy: Some(args.strategy.into()),
+        strategy: Some(args.strategy.as_str().into()),
         ..OrderRef::new(&args.account.one(&mut client).await?, &args.client_order_id)
     };
-    client.call(Request::Cancel(order.clone())).await?;
+    match client.call(Request::Cancel(order.clone())).await {
+        Err(error) if error.code() == Some(ErrorCode::Forbidden) && args.strategy == SHELL => {
+            client = args.account.socket.connect(keeping_orders(SHELL)).await?;
+            client.call(Request::Cancel(order.clone())).await?
+        }
+        reply => reply?,
+    };
     settle(&mut client, order, |_| false).await
 }
 

@@ -38,7 +38,7 @@ pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::
 
 /// Like a typical client library, it keeps to the published rate, knows of no other process, and redials each second.
 pub(super) async fn alone(settings: venue::Settings, rate: u32) -> anyhow::Result<()> {
-    let mut direct = Direct::open(&settings, None).await?;
+    let mut direct = Direct::open(&settings, &Default::default()).await?;
     let order = order(&settings.markets[0], "");
     let (mut turn, mut redial) = (interval(secs(1) / rate), interval(secs(1)));
     turn.set_missed_tick_behavior(MissedTickBehavior::Skip);
