@@ -51,7 +51,7 @@ impl Direct {
             .clone()
             .into_iter()
             .enumerate()
-            .filter(|(_, task)| task.required && !task.signed)
+            .filter(|(_, task)| task.start == venue::Start::BeforeTrading && !task.signed)
         {
             // Cancelling needs the login and nothing else.
             if let Err(error) = direct.task(index).await

@@ -15,7 +15,7 @@ use crate::daemon::Clock;
 use crate::store;
 
 /// The columns, and whether each holds a number.
-const COLUMNS: [(&str, bool); 17] = [
+const COLUMNS: [(&str, bool); 19] = [
     ("seq", true),
     ("time", false),
     ("event", false),
@@ -33,6 +33,8 @@ const COLUMNS: [(&str, bool); 17] = [
     ("fill_id", false),
     ("fee", true),
     ("fee_asset", false),
+    ("rebate", true),
+    ("rebate_asset", false),
 ];
 
 #[derive(Args)]

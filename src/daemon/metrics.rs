@@ -192,6 +192,18 @@ impl Collector for Snapshot {
             ),
             ("dials", "Connection attempts.", Counter, self.links(|link| link.dials as f64)),
             (
+                "unreadable",
+                "Messages and rows of the venue's that could not be read.",
+                Counter,
+                self.accounts(|account| vec![(vec![], account.unreadable as f64)]),
+            ),
+            (
+                "unknown_codes",
+                "Errors of the venue's with a code that the gateway does not know.",
+                Counter,
+                self.accounts(|account| vec![(vec![], account.unknown_codes as f64)]),
+            ),
+            (
                 "queued",
                 "Requests that wait to be sent.",
                 Gauge,

@@ -1,11 +1,18 @@
 //! What an operator can do to a running gateway: halt, resume, correct a position, reload.
 
+use std::time::Duration;
+
+use super::account::Account;
 use super::orders::Reason;
 use super::{Engine, History, Settings};
 use crate::base::text::listed;
+use crate::base::time::secs;
 use crate::protocol::{Error, ErrorCode, Name, Reply, Scope, SetPosition};
 use crate::store::Record;
 use crate::venue;
+
+/// How long the reply to a reload waits for a venue to answer to a new key.
+const KEY_WAIT: Duration = secs(15);
 
 impl Engine {
     pub(super) fn halt(&mut self, scope: &Scope, history: &dyn History) -> Result<Reply, Error> {
@@ -65,11 +72,25 @@ impl Engine {
     }
 
     pub fn answer_reloads(&mut self, result: &Result<(), String>) {
-        let reply = match result {
-            Ok(()) => Reply::ok(),
-            Err(why) => Error::new(ErrorCode::BadConfig, format!("nothing was changed: {why}")).into(),
-        };
         for caller in self.reloads.drain(..) {
+            match result {
+                Ok(()) => self.key_waits.push((caller, self.shared.now + KEY_WAIT)),
+                Err(why) => {
+                    self.shared
+                        .out
+                        .fail(&caller, Error::new(ErrorCode::BadConfig, format!("nothing was changed: {why}")));
+                }
+            }
+        }
+    }
+
+    /// A reload is answered once the venues have taken or refused its new keys.
+    pub(super) fn answer_key_waits(&mut self) {
+        let is_settled = !self.accounts.iter().any(Account::has_untried_key);
+        let now = self.shared.now;
+        for (caller, _) in self.key_waits.extract_if(.., |(_, until)| is_settled || *until <= now) {
+            let warnings: Vec<_> = self.accounts.iter().filter_map(Account::key_warning).collect();
+            let reply = Reply { warning: Some(warnings.join("; ")).filter(|text| !text.is_empty()), ..Reply::ok() };
             self.shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
         }
     }

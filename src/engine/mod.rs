@@ -88,6 +88,8 @@ pub(crate) struct Engine {
     first: usize,
     /// Those who wait for the config to be read again.
     reloads: Vec<Caller>,
+    /// Those whose reload is done but for its new keys, and until when they wait.
+    key_waits: Vec<(Caller, Time)>,
     /// Says that the journal has open orders which no account of this run can cancel.
     stranded: Option<String>,
 }
@@ -200,6 +202,9 @@ impl Engine {
         }
         self.accounts.iter_mut().for_each(|account| account.send_frames_and_lookups(&mut self.shared));
         self.send(Rank::Ordinary);
+        if !self.key_waits.is_empty() {
+            self.answer_key_waits();
+        }
         self.save();
     }
 
@@ -257,7 +262,8 @@ impl Engine {
         if self.shared.budgets.has_changed() {
             return self.shared.now;
         }
-        self.accounts.iter().map(Account::deadline).fold(self.sessions.deadline(), Time::min)
+        let key_wait = self.key_waits.first().map(|(_, until)| *until);
+        self.accounts.iter().map(Account::deadline).chain(key_wait).fold(self.sessions.deadline(), Time::min)
     }
 
     pub fn output(&mut self) -> &mut Output {

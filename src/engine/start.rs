@@ -53,6 +53,7 @@ impl Engine {
             started: now,
             first: 0,
             reloads: Vec::new(),
+            key_waits: Vec::new(),
             stranded: None,
         };
         engine.restore_orders(&saved);

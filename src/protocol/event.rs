@@ -105,6 +105,11 @@ pub struct FillEvent {
     /// What the fee is in, where the venue says.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee_asset: Option<Name>,
+    /// What the venue pays back, where it states that apart from the fee.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rebate: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rebate_asset: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub maker: Option<bool>,
     /// The venue's time of the execution.

@@ -260,7 +260,7 @@ pub struct Subscription {
 
 impl Subscription {
     pub(crate) fn is_account_wide(channel: &str) -> bool {
-        matches!(channel, "budget" | "wallet" | "orders")
+        matches!(channel, "budget" | "wallet" | "orders" | "traffic")
     }
 
     pub fn new(account: &str, market: &str, channel: &str) -> Subscription {

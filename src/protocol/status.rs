@@ -39,6 +39,12 @@ pub struct AccountStatus {
     pub connections: BTreeMap<Name, ConnectionStatus>,
     pub budgets: BTreeMap<Name, BudgetStatus>,
     pub caps: BTreeMap<Name, CapStatus>,
+    /// How many of the venue's messages and rows could not be read since the start.
+    #[serde(default)]
+    pub unreadable: u64,
+    /// How many of its errors had a code that the gateway does not know.
+    #[serde(default)]
+    pub unknown_codes: u64,
     /// What is queued, and why.
     pub waiting: Vec<WaitStatus>,
 }

@@ -6,16 +6,18 @@
 mod bullish;
 mod bybit;
 mod clock;
+mod keys;
 mod profile;
 mod rails;
 mod rules;
 mod signal;
 mod signing;
+pub(crate) mod traffic;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 
 pub(crate) use profile::*;
 pub(crate) use signal::*;
@@ -68,8 +70,6 @@ impl Settings {
             ("environment", self.environment != other.environment),
             ("endpoints", (&self.rest, &self.ws) != (&other.rest, &other.ws)),
             ("options", self.options != other.options),
-            ("api_key", self.key.expose_secret() != other.key.expose_secret()),
-            ("api_secret", self.secret.expose_secret() != other.secret.expose_secret()),
         ];
         differences.into_iter().find(|(_, differs)| *differs).map(|(key, _)| key)
     }
@@ -125,6 +125,18 @@ pub(crate) struct Cx<'a> {
 impl Cx<'_> {
     pub fn emit(&mut self, signal: Signal) {
         self.signals.push(signal);
+    }
+
+    pub fn unread(&mut self, what: impl Into<String>) {
+        self.emit(Signal::Unread(what.into()));
+    }
+
+    /// Passes on what was read of `what`, and counts it if that is nothing.
+    pub fn counted<T>(&mut self, what: &str, read: Option<T>) -> Option<T> {
+        if read.is_none() {
+            self.unread(what);
+        }
+        read
     }
 
     /// No request id is above this, not even one of another gateway with our tag: ids begin at the time of a start.
@@ -204,7 +216,7 @@ pub(crate) enum OrderRef {
 pub(crate) enum Found {
     /// The task is done, and due again after this long.
     Task(Duration),
-    /// The task has another request to make.
+    /// The task, or the reading of the rules, has another request to make.
     More,
     Rules(Vec<(MarketId, Availability)>),
     /// How many orders the sweep met, if the venue says.
@@ -235,12 +247,23 @@ pub(crate) struct Hosts {
     pub others: Vec<String>,
 }
 
+/// A venue's limit on what may be held and bid for in a market, in the quote currency.
+pub(crate) struct BuyQuota {
+    /// What is left for the gateway's own open buys.
+    pub room: Decimal,
+    /// The price at which a buy that names none is valued.
+    pub last: Option<Decimal>,
+}
+
 pub(crate) trait Venue {
     fn profile(&self) -> &Profile;
     fn hosts(&self) -> Hosts;
 
-    /// Takes on new limits, and markets added to the end of the list. Nothing else in the settings has changed.
+    /// Takes on new limits, and markets added to the end of the list. A new key is tried first, which leads to
+    /// [`Signal::Rekeyed`]. Nothing else in the settings has changed.
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String>;
+    /// Whether a new key has yet to be accepted or refused.
+    fn has_untried_key(&self) -> bool;
 
     /// Whether the venue can take an order with these options, at this price and size. `price` may be corrected.
     fn check(
@@ -251,6 +274,10 @@ pub(crate) trait Venue {
         qty: Decimal,
         now: Time,
     ) -> Result<(), Error>;
+
+    fn buy_quota(&self, _market: MarketId) -> Option<BuyQuota> {
+        None
+    }
 
     /// Whether a refusal suggests that the market's trading rules have changed.
     fn blames_rules(&self, error: &Error) -> bool;
@@ -330,6 +357,11 @@ pub(crate) trait Venue {
 
     /// Text that must never leave the daemon, in case the venue echoes it.
     fn secrets(&self) -> Vec<&str>;
+
+    /// What a capture shows in place of a frame whose credentials have no names to go by.
+    fn without_credentials<'a>(&self, text: &'a str) -> &'a str {
+        text
+    }
 }
 
 pub(crate) fn redact(venue: &dyn Venue, text: &str) -> String {
@@ -364,5 +396,7 @@ fn unsupported(venue: &str, option: &str) -> Error {
     Error::new(ErrorCode::Unsupported, format!("{venue} has no {option}"))
 }
 
+#[cfg(test)]
+pub(crate) mod replay;
 #[cfg(test)]
 pub(crate) mod testing;

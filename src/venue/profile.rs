@@ -35,6 +35,8 @@ pub(crate) struct Profile {
     pub amend: AmendStyle,
     /// Whether an order can be amended once part of it has filled.
     pub amend_after_fill: bool,
+    /// Whether an order with a trigger can be amended.
+    pub amend_conditional: bool,
     /// Whether one request reads the trading rules of all markets.
     pub rules_together: bool,
 }
@@ -164,8 +166,17 @@ pub(crate) struct TaskSpec {
     pub name: &'static str,
     /// It can be sent only while [`Venue::authorised`](super::Venue::authorised).
     pub signed: bool,
-    /// No order is placed until it has succeeded once.
-    pub required: bool,
+    pub start: Start,
+}
+
+/// When a task is first done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Start {
+    /// At once, and no order is placed until it has succeeded.
+    BeforeTrading,
+    AtOnce,
+    /// When the venue asks for it.
+    OnDemand,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -56,6 +56,8 @@ pub(crate) enum Signal {
     Data {
         market: MarketId,
         channel: &'static str,
+        /// As in [`Position`]. A channel of positions has one state for each leg.
+        leg: u8,
         data: serde_json::Value,
     },
     /// A channel broke and must be started again.
@@ -79,8 +81,15 @@ pub(crate) enum Signal {
     Close(SocketId, String),
     /// Keep this for [`Venue::recall`](super::Venue::recall) in the next run. It is stored as it is.
     Memo(String),
-    /// The venue dropped one of the socket's unanswered messages, and did not say which.
-    Doubt(SocketId),
+    /// The venue refused one of the socket's unanswered messages, and did not say which. The error is given if that
+    /// message was certainly not carried out.
+    Doubt(SocketId, Option<Box<Error>>),
+    /// The venue sent something that could not be read. The text names its kind, and quotes none of its data.
+    Unread(String),
+    /// An error code that the venue's documents do not list.
+    UnknownCode(String),
+    /// The key that a reload brought is now in use, or the venue has refused it in these words.
+    Rekeyed(Result<(), String>),
     /// Do a task now rather than when it is due.
     Task(usize),
     ProfileChanged,
@@ -175,6 +184,8 @@ pub(crate) struct Execution {
     pub fee_asset: Option<Name>,
     /// The fee, if it was taken in the coin that was traded.
     pub base_fee: Decimal,
+    /// What the venue pays back apart from the fee, and in which asset.
+    pub rebate: Option<(Decimal, Option<Name>)>,
     pub maker: Option<bool>,
     pub time_ms: Option<u64>,
     /// The venue made the order by itself.

@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::Account;
 use super::intake::Asker;
-use crate::base::text::printable;
+use crate::base::text::{listed, printable};
 use crate::base::time::{Time, ms, secs};
-use crate::engine::feeds::{BUDGET, ORDERS};
+use crate::engine::feeds::{BUDGET, ORDERS, TRAFFIC};
 use crate::engine::output::{Caller, ClientId, Output};
 use crate::engine::scheduler::{Call, CallContent, Permit, Request};
 use crate::engine::shared::Shared;
@@ -19,6 +19,8 @@ use crate::venue::{Access, HoldKind, MarketId, Query};
 const DEFAULT_TTL: Duration = secs(10);
 /// Calls that one client may have unanswered.
 const MAX_CALLS: usize = 256;
+/// Every channel that some venue has.
+const VENUE_CHANNELS: [&str; 5] = ["book", "trades", "ticker", "positions", "wallet"];
 
 fn check_form(call: &RestCall) -> Result<(), Error> {
     let plain = |segment: &str| {
@@ -46,10 +48,16 @@ impl Account {
         client: ClientId,
         market: MarketId,
         channel: &Name,
-    ) -> Result<Option<Bytes>, Error> {
+    ) -> Result<Vec<Bytes>, Error> {
+        if *channel == TRAFFIC {
+            return Ok(vec![self.capture.watch(now, client, &*self.venue, &self.settings)]);
+        }
         let link = self.venue.feed(market, channel);
         if link.is_none() && ![BUDGET, ORDERS].contains(channel) {
-            let message = format!("{} has no channel `{}`", self.settings.venue.venue, printable(channel, 64));
+            let of_venue = VENUE_CHANNELS.into_iter().filter(|known| self.venue.feed(market, known).is_some());
+            let known = listed(of_venue.chain(["budget", "orders", "traffic"]));
+            let message =
+                format!("{} has no channel `{}`; it has {known}", self.settings.venue.venue, printable(channel, 64));
             return Err(Error::new(ErrorCode::Unsupported, message));
         }
         self.alarm.set(now);
@@ -57,6 +65,9 @@ impl Account {
     }
 
     pub fn unsubscribe(&mut self, now: Time, client: ClientId, market: MarketId, channel: &Name) {
+        if *channel == TRAFFIC {
+            return self.capture.unwatch(client);
+        }
         self.feeds.unsubscribe(now, client, market, channel);
         self.alarm.set(now);
     }
@@ -134,7 +145,7 @@ impl Account {
         self.scheduler.charge_call(self.venue.profile(), &call, shared.grants.weight(&call.strategy));
         match call.content {
             CallContent::Rest(query) => {
-                drop(self.send_query(shared, permit, query, Some((call.caller, call.deadline))))
+                self.send_query(shared, permit, query, Some((call.caller, call.deadline)));
             }
             CallContent::Frame(link, frame) => {
                 let socket = self.links.socket(link).expect("the call was picked for its link being up");

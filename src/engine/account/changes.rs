@@ -58,7 +58,7 @@ impl Account {
     }
 
     fn tell(&mut self, shared: &mut Shared, change: Change) {
-        for Execution { fill_id, price, qty, fee, fee_asset, maker, time_ms, .. } in change.fills {
+        for Execution { fill_id, price, qty, fee, fee_asset, rebate, maker, time_ms, .. } in change.fills {
             let (order, seq) = (&self.orders[change.key], shared.next_seq());
             let Place { account, market, client_order_id, side, .. } = order.place().clone();
             let fill = FillEvent {
@@ -73,6 +73,8 @@ impl Account {
                 qty,
                 fee,
                 fee_asset,
+                rebate: rebate.as_ref().map(|(amount, _)| *amount),
+                rebate_asset: rebate.and_then(|(_, asset)| asset),
                 maker,
                 time_ms,
             };

@@ -29,10 +29,12 @@ impl Account {
             && !self.scheduler.permits.is_banned(&shared.budgets, shared.now, cost.into_iter())
     }
 
+    /// In a ban reads are tried, but getting out does not rely on them.
     pub(super) fn can_look_up(&self, shared: &Shared) -> bool {
         let (cost, permits) =
             (self.venue.cost(&Query::Lookup { market: 0, key: OrderRef::Wire(0) }), &self.scheduler.permits);
-        permits.reads_held(&shared.budgets, shared.now, &cost, Reader::Gateway).is_none()
+        permits.held_until(&shared.budgets, shared.now, HoldKind::Ban).is_none()
+            && permits.reads_held(&shared.budgets, shared.now, &cost, Reader::Gateway).is_none()
             && permits.hold_on(&shared.budgets, shared.now, cost.into_iter()).is_none()
     }
 
@@ -157,7 +159,7 @@ impl Account {
         }
     }
 
-    /// What became of each order is looked up. In a ban it cannot be, but a sweep that met exactly the orders that we
+    /// What became of each order is looked up. In a ban that may fail, but a sweep that met exactly the orders that we
     /// knew to rest has cancelled each.
     pub(super) fn on_swept(&mut self, shared: &mut Shared, Swept { market, met }: Swept) {
         let keys = self.working_in(market);

@@ -22,6 +22,9 @@ impl Account {
         if let Status::Rejected(error) = &mut report.status {
             self.redact_error(error);
         }
+        if report.status == Status::Unreadable {
+            self.unread.on_message(&self.settings.name, "an order's status");
+        }
         let has_traded = report.status == Status::Filled || report.filled.is_some_and(|filled| !filled.is_zero());
         if let Some(market) =
             report.market.filter(|_| has_traded && !self.orders.knows(report.wire.unwrap_or(0), &report.venue_id))

@@ -181,6 +181,11 @@ impl Account {
             return Err(Error::new(ErrorCode::DuplicateOrder, message));
         }
         shared.halts.check(self.name(), Some(strategy))?;
+        if self.markets.status(market).state == MarketState::Unlisted {
+            // A strategy that waits for a listing should not have to wait for the next reading too.
+            self.recovery.rules.blame(market);
+            self.wake();
+        }
         let terms = Terms { price: place.price, qty: place.qty };
         let draft = Draft { strategy, market, place: &place, terms, old: Standing::default(), leaving: false };
         let (mut proposal, exit) = self.classify(shared, draft)?;
@@ -188,6 +193,7 @@ impl Account {
             self.check_queue(strategy)?;
         }
         self.venue.check(market, &place, &mut proposal.terms.price, place.qty, now)?;
+        self.check_buy_quota(market, place.side, proposal.terms, None)?;
         let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
         let (price, clearance) = (proposal.terms.price, self.risk.clear(now, [own, account], &proposal, exit)?);
         let deadline = asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms);
@@ -210,6 +216,11 @@ impl Account {
         }
         if !order.place().rests() && !order.place().is_conditional() {
             return Err(Error::new(ErrorCode::InvalidOrder, "only an order that rests can be amended"));
+        }
+        if order.place().is_conditional() && !self.venue.profile().amend_conditional {
+            let message =
+                format!("{} cannot amend a stop order; cancel it and place another", self.settings.venue.venue);
+            return Err(Error::new(ErrorCode::Unsupported, message));
         }
         let old = order.terms(Stage::Queued);
         let terms = Terms { price: amend.price.or(old.price), qty: amend.qty.unwrap_or(old.qty) };
@@ -255,6 +266,9 @@ impl Account {
         let size = if leaving { self.venue.profile().amend.size_to_send(terms.qty, filled) } else { terms.qty };
         self.venue.check(market, place, &mut terms.price, size, now)?;
         let Some((proposal, exit)) = classified else { return Ok((terms, order.clearance())) };
+        if !leaving {
+            self.check_buy_quota(market, place.side, terms, Some(key))?;
+        }
         let limits = [shared.grants.limits(strategy), self.settings.risk.as_deref()];
         Ok((terms, self.risk.clear(now, limits, &Proposal { terms, ..proposal }, exit)?))
     }

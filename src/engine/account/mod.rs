@@ -4,20 +4,25 @@
 //! `failover` and `state` do what falls due.
 
 mod calls;
+mod capture;
 mod changes;
 mod exits;
 mod failover;
 mod findings;
 mod intake;
 mod markets;
+mod quota;
 mod sending;
 mod signals;
 mod state;
+mod unread;
 mod upkeep;
 mod warnings;
 
+use self::capture::Capture;
 pub(super) use self::intake::Asker;
 use self::markets::Markets;
+use self::unread::Unread;
 use self::warnings::Warnings;
 use super::alarm::Alarm;
 use super::feeds::Feeds;
@@ -49,6 +54,10 @@ pub(super) struct Account {
     recovery: Recovery,
     markets: Markets,
     warnings: Warnings,
+    unread: Unread,
+    capture: Capture,
+    /// Why the venue refused the key of the latest reload.
+    key_refusal: Option<String>,
     /// For the next upkeep.
     alarm: Alarm,
 }
@@ -89,6 +98,9 @@ impl Account {
             ),
             markets,
             warnings: Warnings::default(),
+            unread: Unread::default(),
+            capture: Capture::new(settings.name.clone()),
+            key_refusal: None,
             alarm: Alarm::new(now),
             settings,
             venue,
@@ -103,11 +115,25 @@ impl Account {
         if let Err(error) = self.ask(shared, |venue, cx| venue.reconfigure(&settings.venue, cx)) {
             return tracing::error!(account = %settings.name, "the venue kept its settings: {error}");
         }
-        self.settings = settings;
+        (self.settings, self.key_refusal) = (settings, None);
         self.markets.configure(shared.now, self.venue.profile(), listed);
         self.apply_profile(shared);
         self.drain_signals(shared, None);
         self.cancel_in_removed_markets(shared);
+    }
+
+    pub fn has_untried_key(&self) -> bool {
+        self.venue.has_untried_key()
+    }
+
+    /// Why the key of the latest reload is not in use, if it is not.
+    pub fn key_warning(&self) -> Option<String> {
+        let name = self.name();
+        if self.has_untried_key() {
+            return Some(format!("{name} still uses its old key, since the venue has yet to answer to the new one"));
+        }
+        let why = self.key_refusal.as_ref()?;
+        Some(format!("{name} still uses its old key, since the new one was refused: {why}"))
     }
 
     fn apply_profile(&mut self, shared: &mut Shared) {

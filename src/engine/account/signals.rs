@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Account;
+use super::capture::Scene;
 use crate::base::text::printable;
 use crate::base::time::{Time, secs};
 use crate::engine::recovery::Answer;
@@ -26,6 +27,11 @@ pub(super) enum Source {
 impl Account {
     pub fn on_net(&mut self, shared: &mut Shared, event: NetEvent) {
         let now = shared.now;
+        if self.capture.is_on() {
+            let flight = if let NetEvent::Response(id, _) = &event { self.scheduler.flights.get(*id) } else { None };
+            let scene = Scene { now, venue: &*self.venue, links: &self.links };
+            self.capture.on_event(scene, &event, flight.map(|flight| &flight.request), &mut shared.out);
+        }
         match event {
             NetEvent::Opened(socket) => {
                 self.scheduler.flights.settle(&mut shared.budgets, now, socket);
@@ -201,8 +207,8 @@ impl Account {
                 };
                 self.feeds.on_trade(now, market, trade, &mut shared.out, &mut self.alarm);
             }
-            Signal::Data { market, channel, data } => {
-                self.feeds.on_data(now, market, Name::new_static(channel), data, &mut shared.out)
+            Signal::Data { market, channel, leg, data } => {
+                self.feeds.on_data(now, (market, leg), Name::new_static(channel), data, &mut shared.out)
             }
             Signal::FeedLost { socket, market, channel } => {
                 self.feeds.on_lost(now, socket, market, &channel, &mut shared.out);
@@ -225,15 +231,10 @@ impl Account {
                 self.wake();
             }
             Signal::Close(socket, why) => self.hang_up(shared, socket, Some(&why)),
-            // Any of its unanswered orders may be the one that was dropped. Each keeps its cost until it is known.
-            Signal::Doubt(socket) => {
-                for id in self.scheduler.flights.on_socket(socket) {
-                    if let Some(Flight { request: Request::Orders { count, .. }, .. }) = self.scheduler.flights.get(id)
-                    {
-                        self.doubt_orders(shared, id, *count);
-                    }
-                }
-            }
+            Signal::Doubt(socket, refusal) => self.on_doubt(shared, socket, refusal),
+            Signal::Unread(what) => self.unread.on_message(&self.settings.name, &self.redact(&what)),
+            Signal::UnknownCode(code) => self.unread.on_code(&self.settings.name, &self.redact(&code)),
+            Signal::Rekeyed(verdict) => self.on_rekeyed(now, verdict),
             Signal::Memo(memo) => shared.out.records.push(Record::Memo { account: self.name().clone(), memo }),
             Signal::Task(task) => {
                 self.recovery.tasks.hasten(now, task);
@@ -242,6 +243,40 @@ impl Account {
             Signal::ProfileChanged => self.apply_profile(shared),
             Signal::Warn(text) => self.warn(now, &text),
         }
+    }
+
+    /// Any of the socket's unanswered messages may be the one that was refused, so it is known only if it is alone.
+    fn on_doubt(&mut self, shared: &mut Shared, socket: SocketId, refusal: Option<Box<Error>>) {
+        let flights = self.scheduler.flights.on_socket(socket);
+        let refusal = refusal.filter(|_| flights.len() == 1);
+        for first in flights {
+            let orders = match self.scheduler.flights.get(first).map(|flight| &flight.request) {
+                Some(Request::Orders { count, .. }) => *count,
+                _ => 0,
+            };
+            match &refusal {
+                Some(error) => {
+                    for id in (first..).take(orders.max(1)) {
+                        self.on_outcome(shared, id, Outcome::TryAgain(error.clone()));
+                    }
+                }
+                // Each keeps its cost until it is known.
+                None => self.doubt_orders(shared, first, orders),
+            }
+        }
+    }
+
+    fn on_rekeyed(&mut self, now: Time, verdict: Result<(), String>) {
+        if let Err(why) = verdict {
+            self.key_refusal = Some(printable(&self.redact(&why), 300));
+            self.warn(now, &self.key_warning().unwrap_or_default());
+        } else {
+            tracing::info!(account = %self.settings.name, "the new key is in use");
+            self.recovery.tasks.retry_now(now);
+            self.recovery.listings.retry_now(now);
+            self.links.retry_now(now);
+        }
+        self.wake();
     }
 
     fn on_outcome(&mut self, shared: &mut Shared, id: WireId, mut outcome: Outcome) {

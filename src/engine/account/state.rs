@@ -128,6 +128,8 @@ impl Account {
             connections: self.links.status(now, profile),
             budgets: self.scheduler.permits.status(&shared.budgets, now),
             caps: self.scheduler.caps.status(profile),
+            unreadable: self.unread.messages(),
+            unknown_codes: self.unread.codes(),
             waiting: self.scheduler.waits(&shared.budgets, self.ways(now), &self.gate()),
         }
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Account;
+use super::capture::Scene;
 use crate::base::time::Time;
 use crate::engine::alarm::Alarm;
 use crate::engine::feeds::{BOOK, Switch};
@@ -150,6 +151,8 @@ impl Account {
     }
 
     pub(super) fn hang_up(&mut self, shared: &mut Shared, socket: SocketId, why: Option<&str>) {
+        let scene = Scene { now: shared.now, venue: &*self.venue, links: &self.links };
+        self.capture.on_hang_up(scene, socket, why, &mut shared.out);
         shared.out.act(self.id, NetAction::Close(socket));
         self.on_socket_gone(shared, socket, why);
     }
@@ -273,6 +276,10 @@ impl Account {
         permit: Permit,
         action: NetAction,
     ) {
+        if self.capture.is_on() {
+            let scene = Scene { now: shared.now, venue: &*self.venue, links: &self.links };
+            self.capture.on_action(scene, &action, &request.1, &mut shared.out);
+        }
         let action = self.scheduler.flights.launch(&mut shared.budgets, shared.now, request, permit, action);
         shared.out.act(self.id, action);
     }

@@ -24,6 +24,7 @@ const TRADES: Name = Name::new_static("trades");
 /// The gateway's own channels. They concern the whole account, and are filed under its first market.
 pub(super) const BUDGET: Name = Name::new_static("budget");
 pub(super) const ORDERS: Name = Name::new_static("orders");
+pub(super) const TRAFFIC: Name = Name::new_static("traffic");
 
 const BUDGET_EVERY: Duration = ms(250);
 /// How long an account waits, before it is ready, for the books that its risk limits read.
@@ -64,8 +65,8 @@ struct Feed {
     source: Option<SocketId>,
     book: Option<Book>,
     trades: Recent,
-    /// The latest line of a channel whose every message is its whole state.
-    latest: Option<Bytes>,
+    /// The latest line of a channel whose every message is its whole state. Positions have one for each leg.
+    latest: BTreeMap<u8, Bytes>,
 }
 
 #[derive(Clone, Copy)]
@@ -117,21 +118,22 @@ impl Feed {
     }
 
     /// What brings a subscriber up to date: the book as it stands, or word of a gap if it has `missed` anything.
-    fn catch_up(&self, account: &Name, channel: &Name, missed: bool) -> Option<Bytes> {
+    fn catch_up(&self, account: &Name, channel: &Name, missed: bool) -> Vec<Bytes> {
         let (account, market) = (account.clone(), self.market_name.clone());
         if *channel == BOOK {
-            let ((bids, asks), stale) = (self.book.as_ref()?.levels(), self.source.is_none());
-            return Some(to_line(&Event::Book(BookEvent { account, market, snapshot: true, stale, bids, asks })));
+            let Some((bids, asks)) = self.book.as_ref().map(Book::levels) else { return Vec::new() };
+            let stale = self.source.is_none();
+            return vec![to_line(&Event::Book(BookEvent { account, market, snapshot: true, stale, bids, asks }))];
         }
-        let gap = || to_line(&Event::Gap(GapEvent { account, market, channel: channel.clone() }));
-        self.latest.clone().or_else(|| missed.then(gap))
+        if self.latest.is_empty() && missed {
+            return vec![to_line(&Event::Gap(GapEvent { account, market, channel: channel.clone() }))];
+        }
+        self.latest.values().cloned().collect()
     }
 
     fn tell_state(&mut self, out: &mut Output, account: &Name, channel: &Name) {
-        if !self.subscribers.is_empty()
-            && let Some(line) = self.catch_up(account, channel, true)
-        {
-            self.fan_out(out, &line);
+        if !self.subscribers.is_empty() {
+            self.catch_up(account, channel, true).iter().for_each(|line| self.fan_out(out, line));
         }
     }
 
@@ -192,7 +194,7 @@ impl Feeds {
             source: None,
             book: None,
             trades: Recent::new(2000),
-            latest: None,
+            latest: BTreeMap::new(),
         })
     }
 
@@ -204,7 +206,7 @@ impl Feeds {
         (market, market_name): (MarketId, &Name),
         channel: &Name,
         link: Option<LinkId>,
-    ) -> Option<Bytes> {
+    ) -> Vec<Bytes> {
         self.orders_watched |= *channel == ORDERS;
         let account = self.account.clone();
         let feed = self.open(now, market, market_name, channel, link);
@@ -357,14 +359,21 @@ impl Feeds {
         }
     }
 
-    pub fn on_data(&mut self, now: Time, market: MarketId, channel: Name, data: serde_json::Value, out: &mut Output) {
+    pub fn on_data(
+        &mut self,
+        now: Time,
+        (market, leg): (MarketId, u8),
+        channel: Name,
+        data: serde_json::Value,
+        out: &mut Output,
+    ) {
         let Some(feed) = self.feeds.get_mut(&(market, channel.clone())) else { return };
         let (account, market) = (self.account.clone(), feed.market_name.clone());
         let line = to_line(&Event::Data(DataEvent { account, market, channel, data }));
         feed.hear(now);
         feed.repeats = 0;
         feed.fan_out(out, &line);
-        feed.latest = Some(line);
+        feed.latest.insert(leg, line);
     }
 
     /// The channel broke, and must be started again.
@@ -380,7 +389,7 @@ impl Feeds {
         let stable = matches!(feed.upstream, Upstream::Running { since, .. } if now >= since + BOOK_SILENCE.0);
         feed.repeats = if stable { 0 } else { feed.repeats + 1 };
         feed.upstream = Upstream::Stopped(if stable { now } else { now + doubled(RESTART_WAIT, feed.repeats - 1) });
-        feed.latest = None;
+        feed.latest.clear();
         if *channel != BOOK {
             feed.tell_state(out, &self.account, channel);
         }
@@ -401,10 +410,8 @@ impl Feeds {
     pub fn on_decongested(&mut self, client: ClientId, out: &mut Output) {
         for ((_, channel), feed) in &mut self.feeds {
             let Some((_, missed)) = feed.subscribers.iter_mut().find(|(other, _)| *other == client) else { continue };
-            if std::mem::take(missed)
-                && let Some(line) = feed.catch_up(&self.account, channel, true)
-            {
-                out.send(client, line);
+            if std::mem::take(missed) {
+                feed.catch_up(&self.account, channel, true).into_iter().for_each(|line| out.send(client, line));
             }
         }
     }
@@ -429,7 +436,7 @@ impl Feeds {
             self.budget_at = now + BUDGET_EVERY;
             alarm.set(self.budget_at);
             let line = to_line(&event());
-            if feed.latest.replace(line.clone()).as_ref() != Some(&line) {
+            if feed.latest.insert(0, line.clone()).as_ref() != Some(&line) {
                 feed.fan_out(out, &line);
             }
         }

@@ -329,6 +329,14 @@ impl Links {
         Some(Dropped { link: socket.link, role, last_heard: socket.heard })
     }
 
+    /// What made dials fail has been mended, so they need not wait out their backoff.
+    pub fn retry_now(&mut self, now: Time) {
+        for link in self.links.iter_mut().filter(|link| link.failed) {
+            link.dial_at = link.dial_at.min(now);
+            link.backoff.reset();
+        }
+    }
+
     /// No dial of the link before this time.
     pub fn put_off(&mut self, link: LinkId, until: Time) {
         self.links[link].dial_at = self.links[link].dial_at.max(until);

@@ -58,6 +58,11 @@ impl Foreign {
         self.last_seen.insert(market, now);
         if let Some(known) = self.orders.get_mut(id) {
             known.seen = now;
+            // A stop that has triggered is a plain order.
+            if std::mem::replace(&mut known.conditional, report.conditional) != report.conditional {
+                self.changes.push(ForeignChange { market, conditional: !report.conditional, open: false });
+                self.changes.push(ForeignChange { market, conditional: report.conditional, open: true });
+            }
             let replacing = self.replacing.entry(market).or_default();
             replacing.retain(|other| other != id);
             if report.status == Status::Amending {

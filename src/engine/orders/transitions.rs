@@ -127,8 +127,10 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
     let id = Some(&report.venue_id);
     let Some(index) = order.venue_orders.iter().position(|known| known.venue_id.as_ref() == id) else { return };
     let current = index + 1 == order.venue_orders.len();
-    if current && style == AmendStyle::InPlace {
-        take_terms(order, &report);
+    match style {
+        AmendStyle::InPlace if current => take_terms(order, &report),
+        AmendStyle::Replace if current => take_amend_in_place(order, &report),
+        _ => {}
     }
     let whole = (current && report.status == Status::Filled).then_some(order.size);
     if let Some(filled) = report.filled.filter(|filled| !filled.is_zero()).or(whole) {
@@ -184,6 +186,19 @@ fn take_terms(order: &mut Order, report: &Report) {
     if amended || newer {
         working.updated_ms = updated;
         (order.price, order.size) = terms;
+    }
+}
+
+/// A venue that usually replaces an order may instead show the amend's terms under the old id.
+fn take_amend_in_place(order: &mut Order, report: &Report) {
+    let Some(size) = report.size.filter(|_| report.status == Status::Open) else { return };
+    let changed = (report.price, size) != (order.price, order.size);
+    let Some(working) = order.working_mut() else { return };
+    let Amending::Sent(amend) = &working.amending else { return };
+    let resting = size - report.filled.unwrap_or_default();
+    if changed && report.price == amend.price && [size, resting].contains(&amend.size) {
+        (working.amending, working.lost_amend) = (Amending::No, None);
+        (order.price, order.size) = (report.price, size);
     }
 }
 

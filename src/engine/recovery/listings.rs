@@ -1,4 +1,4 @@
-//! Reads the venue's open orders and fills: at the start, after each gap in the reports, and periodically.
+//! Reads the venue's open orders and fills: at the start, during and after each gap in the reports, and periodically.
 //!
 //! Each of the venue's scopes is read by a walk of its own, so that they go side by side and one that fails holds up no
 //! other. A walk lists the open orders, or the fills since some time, or first the one and then the other.
@@ -24,6 +24,9 @@ const LINK_WAIT: Duration = secs(1);
 pub(super) const FILL_WAIT: Duration = secs(2);
 /// A fill that is missing is first looked for this far back, and then as far back as its order goes.
 const RECENT: Duration = secs(60);
+/// While a market's reports are down, it is first read this long after they failed, and then this often.
+const POLL_AFTER: Duration = secs(2);
+const POLL_EVERY: Duration = secs(5);
 /// Covers the difference between the venue's clock and ours.
 const SLACK: Duration = secs(30);
 
@@ -53,6 +56,8 @@ struct Scope {
     fills_since: Option<Time>,
     /// When the last walk for fills that orders lack began.
     owed_read: Time,
+    /// When the last listing began.
+    listed: Time,
     not_before: Time,
     fills_not_before: Time,
     /// How many walks in a row have failed, and why the last did.
@@ -87,6 +92,7 @@ impl Listings {
             fills_at: Time::NEVER,
             fills_since: None,
             owed_read: Time(0),
+            listed: Time(0),
             not_before: Time(0),
             fills_not_before: Time(0),
             failure: None,
@@ -172,6 +178,11 @@ impl Listings {
         }
     }
 
+    /// What made walks fail has been mended, so they need not wait out their backoff.
+    pub fn retry_now(&mut self, now: Time) {
+        self.scopes.iter_mut().for_each(|scope| scope.not_before = scope.not_before.min(now));
+    }
+
     /// An order in the market has lacked fills since `since`. Returns when they are to be read.
     pub fn on_owed(&mut self, market: MarketId, since: Time) -> Time {
         let scope = &mut self.scopes[self.markets[market].scope];
@@ -203,23 +214,30 @@ impl Listings {
     fn plan(&mut self, id: usize, view: &View<'_>, alarm: &mut Alarm) -> Option<Walk> {
         let (now, scope) = (view.now, &self.scopes[id]);
         let fills_at = if scope.fills_since.is_some() { now } else { scope.fills_at };
-        if !alarm.has_come(now, scope.orders_at.min(fills_at).max(scope.not_before)) {
-            return None;
-        }
         let markets =
             || (0..self.markets.len()).filter(|market| self.markets[*market].scope == id && view.used[*market]);
+        let first_blind = markets().filter_map(|market| blind_since(market, view)).min();
+        let poll_at = first_blind.map_or(Time::NEVER, |since| (since + POLL_AFTER).max(scope.listed + POLL_EVERY));
+        if !alarm.has_come(now, scope.orders_at.min(fills_at).min(poll_at).max(scope.not_before)) {
+            return None;
+        }
         let reports = |market: MarketId| view.profile.markets[market].reports;
         let mut covered: Vec<_> = markets().filter(|market| view.links.is_up(reports(*market))).collect();
         // One walk serves the links that come up together.
         let more_coming = markets().any(|market| view.links.is_coming(reports(market)));
         let orders_at = if more_coming { scope.orders_at + LINK_WAIT } else { scope.orders_at };
-        let lists_orders = !covered.is_empty() && alarm.has_come(now, orders_at);
+        let polls = alarm.has_come(now, poll_at);
+        let lists_orders = polls || (!covered.is_empty() && alarm.has_come(now, orders_at));
         if !lists_orders {
             covered.clear();
         }
+        let is_read = |market: &MarketId| {
+            covered.binary_search(market).is_ok() || (polls && blind_since(*market, view).is_some())
+        };
+        let read: Vec<_> = markets().filter(is_read).collect();
         let seeks_owed = alarm.has_come(now, scope.fills_at);
         let owed = if seeks_owed { self.owed_since(id, view) } else { None };
-        let wanted = [self.missed_since(&covered, view), owed, scope.fills_since];
+        let wanted = [self.missed_since(&read, view), owed, scope.fills_since];
         if seeks_owed && owed.is_none() {
             self.scopes[id].fills_at = Time::NEVER;
         }
@@ -263,7 +281,7 @@ impl Listings {
         walk.started = now;
         scope.fills_since = None;
         if walk.lists_orders {
-            scope.orders_at = Time::NEVER;
+            (scope.orders_at, scope.listed) = (Time::NEVER, now);
         }
     }
 
@@ -340,6 +358,13 @@ impl Listings {
         (scope.failure, scope.denied) = (Some((count + 1, why.to_owned())), scope.denied || denied);
         scope.not_before = now + scope.backoff.next(random);
     }
+}
+
+/// Since when the market's reports have been down, if something is at stake in it.
+fn blind_since(market: MarketId, view: &View<'_>) -> Option<Time> {
+    let link = view.profile.markets[market].reports;
+    let since = view.links.failing_since(link).filter(|_| !view.links.is_up(link))?;
+    (view.orders.of_market(market).working > 0 || view.risk.is_held(market)).then_some(since)
 }
 
 /// The ids of all that one scope had open.

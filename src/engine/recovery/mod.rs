@@ -247,6 +247,7 @@ impl Recovery {
         match (query, found) {
             (Query::Task(task), Found::More) => self.tasks.on_more(now, *task),
             (Query::Task(task), Found::Task(again)) => self.tasks.on_done(now, *task, again),
+            (Query::Rules(market), Found::More) => self.rules.on_more(*market),
             (Query::Rules(market), Found::Rules(found)) => {
                 self.rules.on_read(now, *market, found);
                 findings.push(Finding::Rules);

@@ -87,6 +87,11 @@ impl Rules {
         self.markets[market].running = true;
     }
 
+    /// The venue has another request to make for it.
+    pub(super) fn on_more(&mut self, market: MarketId) {
+        self.markets[market].running = false;
+    }
+
     pub(super) fn on_read(&mut self, now: Time, asked: MarketId, found: Vec<(MarketId, Availability)>) {
         self.markets[asked].running = false;
         for (id, availability) in found {

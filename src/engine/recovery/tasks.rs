@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::base::time::{Time, secs};
 use crate::engine::alarm::Alarm;
 use crate::engine::retry::Backoff;
-use crate::venue::{Profile, Query};
+use crate::venue::{Profile, Query, Start};
 
 pub(in crate::engine) struct Tasks(Vec<Task>);
 
@@ -26,11 +26,11 @@ impl Tasks {
         let tasks = profile.tasks.iter().map(|spec| {
             let backoff = Backoff::new(secs(2), secs(30));
             Task {
-                due: Time(0),
+                due: if spec.start == Start::OnDemand { Time::NEVER } else { Time(0) },
                 not_before,
                 running: false,
                 signed: spec.signed,
-                awaited: spec.required,
+                awaited: spec.start == Start::BeforeTrading,
                 answered: false,
                 backoff,
             }
@@ -49,6 +49,14 @@ impl Tasks {
 
     pub fn hasten(&mut self, now: Time, task: usize) {
         self.0[task].due = self.0[task].due.min(now);
+    }
+
+    /// What made tasks fail has been mended, so they need not wait out their backoff.
+    pub fn retry_now(&mut self, now: Time) {
+        for task in &mut self.0 {
+            task.not_before = task.not_before.min(now);
+            task.backoff.reset();
+        }
     }
 
     pub(super) fn wanted(&self, now: Time, authorised: bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {

@@ -69,6 +69,7 @@ fn a_forced_fill_is_news_once_even_across_a_restart() {
         qty: Decimal::ONE,
         fee: None,
         fee_asset: None,
+        rebate: None,
         base_fee: Decimal::ZERO,
         maker: None,
         time_ms: Some(at.millis()),

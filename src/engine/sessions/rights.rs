@@ -1,7 +1,8 @@
 //! What the config lets a client do. It is asked again on every request, and after every reload.
 
 use super::{Identity, Sessions};
-use crate::engine::feeds::ORDERS;
+use crate::base::text::listed;
+use crate::engine::feeds::{ORDERS, TRAFFIC};
 use crate::engine::grants::{Grant, Grants};
 use crate::engine::output::ClientId;
 use crate::engine::settings::Settings;
@@ -37,8 +38,15 @@ fn objection(settings: &Settings, name: &Name, uid: u32) -> Option<&'static str>
 
 pub(super) fn check_name(settings: &Settings, name: &Name, uid: u32) -> Result<(), Error> {
     let Some(why) = objection(settings, name, uid) else { return Ok(()) };
-    let meant = near_miss(settings, name).map(|listed| format!(", {listed}, whose limits would not apply to it"));
-    Err(forbidden(format!("the strategy {name} {why}{}", meant.unwrap_or_default())))
+    let hint = match near_miss(settings, name) {
+        Some(meant) => format!(", {meant}, whose limits would not apply to it"),
+        None if settings.strategies.contains_key(name) => String::new(),
+        None => {
+            let usable = settings.strategies.keys().filter(|other| objection(settings, other, uid).is_none());
+            format!("; this user may be: {}", listed(usable))
+        }
+    };
+    Err(forbidden(format!("the strategy {name} {why}{hint}")))
 }
 
 pub(super) fn grant(settings: &Settings, name: &Name, uid: u32, greeted: bool) -> Grant {
@@ -94,7 +102,7 @@ impl Sessions {
         grants: &Grants,
     ) -> Result<(), Error> {
         let (client, is_private) = (&self.clients[&id], PRIVATE_CHANNELS.contains(&channel.as_str()));
-        if *channel == ORDERS {
+        if [ORDERS, TRAFFIC].contains(channel) {
             Identity { greeted: true, admin: client.admin, strategy: None }.check_admin()?;
         }
         match &client.strategy {

@@ -5,7 +5,7 @@ use smallvec::smallvec;
 use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    SharedBy, TaskSpec, Via,
+    SharedBy, Start, TaskSpec, Via, keys,
 };
 
 pub const IP: BudgetId = 0;
@@ -26,7 +26,8 @@ pub const TRADES: LinkId = 2;
 
 pub const TIME: usize = 0;
 pub const SESSION: usize = 1;
-pub const DEAD_MAN: usize = 2;
+pub const NEW_KEY: usize = 2;
+pub const DEAD_MAN: usize = 3;
 
 pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let mut set = Overrides::new(settings);
@@ -65,8 +66,8 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         replays: false,
         standing: false,
     };
-    let task = |name, signed| TaskSpec { name, signed, required: true };
-    let tasks = [task("time", false), task("login", false), task("arming the dead man's switch", true)];
+    let task = |name, signed| TaskSpec { name, signed, start: Start::BeforeTrading };
+    let tasks = [task("time", false), task("login", false), keys::TRIAL, task("arming the dead man's switch", true)];
     Ok(Profile {
         tier: "default".into(),
         budgets,
@@ -80,6 +81,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         scopes: 1,
         amend: AmendStyle::InPlace,
         amend_after_fill: false,
+        amend_conditional: false,
         rules_together: false,
     })
 }

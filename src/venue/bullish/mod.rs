@@ -1,23 +1,30 @@
 //! Bullish: signed commands by REST, a JWT, and sockets that only report.
 
+mod block;
+mod codes;
+mod commands;
 mod limits;
 mod nonces;
 mod orders;
 mod rest;
 mod session;
 mod streams;
+mod trial;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretString};
 
-use self::limits::{BOOKS, PRIVATE, TRADES};
+use self::block::Refusals;
+use self::commands::Commands;
+use self::limits::{BOOKS, NEW_KEY, PRIVATE, TRADES};
 use self::nonces::Nonces;
 use self::orders::Listing;
 use self::session::{Session, Step};
 use self::streams::Socket;
 use super::clock::VenueClock;
+use super::keys::{Key, Keys};
 use super::signing::Signer;
 use super::{
     Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Report, Route, Settings, Venue,
@@ -34,7 +41,9 @@ const ID_SPAN: u64 = 10_000_000_000_000;
 struct Bullish {
     settings: Settings,
     profile: Profile,
-    signer: Signer,
+    keys: Keys<Signer>,
+    /// A login with a new key, until its trading accounts have been read.
+    trial_jwt: Option<SecretString>,
     clock: VenueClock,
     rest: String,
     ws: String,
@@ -50,8 +59,8 @@ struct Bullish {
     sockets: BTreeMap<SocketId, Socket>,
     /// Open orders as the socket shows them, with when each was made. REST lists only the last day's.
     open: BTreeMap<Name, (u64, Report)>,
-    /// Recent commands by their `requestId`, for the errors that the socket brings.
-    commands: BTreeMap<Name, WireId>,
+    commands: Commands,
+    refusals: Refusals,
     /// How many global breaches in a row have been reported.
     breaches: u32,
 }
@@ -70,14 +79,6 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     if let Some(market) = settings.markets.iter().find(|name| name.is_empty() || !is_market(name)) {
         return Err(format!("markets: `{market}` is not a Bullish market name such as BTCUSDC or BTC-USDC-PERP"));
     }
-    let signer = Signer::new(settings.secret.expose_secret())?;
-    match signer {
-        Signer::Rsa(_) => return Err("api_secret: Bullish takes an HMAC secret or an ECDSA key".into()),
-        Signer::Ecdsa(_) if session::user_id(settings.key.expose_secret()).is_none() => {
-            return Err("api_key: with an ECDSA key it must be the key's `metadata`".into());
-        }
-        _ => {}
-    }
     let delays = [5, 10, 15, 20, 25, 30, 40, 50, 60];
     let dead_man_seconds =
         settings
@@ -87,7 +88,8 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     };
     Ok(Box::new(Bullish {
         profile: limits::profile(settings, dead_man_seconds.is_some())?,
-        signer,
+        keys: Keys::new(key(settings)?),
+        trial_jwt: None,
         clock: VenueClock::default(),
         rest: base(&settings.rest, "https"),
         ws: base(&settings.ws, "wss"),
@@ -100,10 +102,21 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
         listings: settings.markets.iter().map(|_| None).collect(),
         sockets: BTreeMap::new(),
         open: BTreeMap::new(),
-        commands: BTreeMap::new(),
+        commands: Commands::default(),
+        refusals: Refusals::default(),
         breaches: 0,
         settings: settings.clone(),
     }))
+}
+
+fn key(settings: &Settings) -> Result<Key<Signer>, String> {
+    match Signer::new(settings.secret.expose_secret())? {
+        Signer::Rsa(_) => Err("api_secret: Bullish takes an HMAC secret or an ECDSA key".into()),
+        Signer::Ecdsa(_) if session::user_id(settings.key.expose_secret()).is_none() => {
+            Err("api_key: with an ECDSA key it must be the key's `metadata`".into())
+        }
+        signer => Ok(Key::new(settings, signer)),
+    }
 }
 
 impl Bullish {
@@ -135,11 +148,16 @@ impl Venue for Bullish {
         Hosts { cancels: self.rest.clone(), others: vec![self.ws.clone()] }
     }
 
-    fn reconfigure(&mut self, settings: &Settings, _: &mut Cx<'_>) -> Result<(), String> {
+    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
         self.profile = limits::profile(settings, self.dead_man_seconds.is_some())?;
         self.listings.resize_with(settings.markets.len(), || None);
         self.settings = settings.clone();
+        self.keys.offer(key(settings)?, NEW_KEY, cx);
         Ok(())
+    }
+
+    fn has_untried_key(&self) -> bool {
+        self.keys.has_untried()
     }
 
     fn check(
@@ -154,7 +172,7 @@ impl Venue for Bullish {
     }
 
     fn blames_rules(&self, error: &Error) -> bool {
-        super::has_code(error, &["2004", "2009", "2012", "6018", "6023", "6044"])
+        super::has_code(error, codes::RULE_CODES)
     }
 
     fn authorised(&self, now: Time) -> bool {
@@ -257,9 +275,7 @@ impl Venue for Bullish {
     }
 
     fn secrets(&self) -> Vec<&str> {
-        self.session
-            .secrets()
-            .chain([self.settings.key.expose_secret(), self.settings.secret.expose_secret()])
-            .collect()
+        let trial_jwt = self.trial_jwt.iter().map(|jwt| jwt.expose_secret());
+        self.session.secrets().chain(self.keys.secrets()).chain(trial_jwt).collect()
     }
 }

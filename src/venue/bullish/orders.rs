@@ -3,8 +3,10 @@
 use serde_json::json;
 
 use super::Bullish;
+use super::codes::{blames_nonce, is_known, outcome, reason};
+use super::commands::Refusal;
 use super::limits::{self, ORDERS};
-use super::rest::named_limit;
+use super::rest::{is_web_page, named_limit};
 use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
@@ -13,8 +15,6 @@ use crate::venue::rules::{Rules, invalid, slippage_limit, within};
 use crate::venue::{
     Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, refuse_options,
 };
-
-const MAX_COMMANDS: usize = 1000;
 
 pub(super) struct Listing {
     rules: Rules,
@@ -57,18 +57,6 @@ fn kind(order: &Place) -> (&'static str, &'static str) {
     }
 }
 
-/// What a reason code says of a refusal.
-pub(super) fn reason(code: u64, post_only: bool, text: &str) -> Error {
-    let word = match code {
-        3064 if post_only => ErrorCode::PostOnly,
-        2015 | 2021 => ErrorCode::OpenOrderCap,
-        3001 | 3005 | 3006 => ErrorCode::InsufficientFunds,
-        3034 | 3035 => ErrorCode::RateLimited,
-        _ => ErrorCode::VenueRejected,
-    };
-    Error::from_venue(word, &code.to_string(), text)
-}
-
 impl Bullish {
     fn listing(&self, market: MarketId) -> Option<&Listing> {
         self.listings[market].as_ref()?.as_ref()
@@ -93,6 +81,7 @@ impl Bullish {
                     "`trigger_price` on a market or post-only order",
                     order.is_conditional() && (!is_limit || order.post_only),
                 ),
+                ("`trigger_price` with a `time_in_force` other than gtc", order.is_conditional() && !order.rests()),
             ],
         )?;
         if matches!(self.listings[market], Some(None)) {
@@ -104,6 +93,11 @@ impl Bullish {
         }
         if listing.order_types.as_ref().is_some_and(|types| !types.iter().any(|known| known == kind(order).1)) {
             return Err(invalid(format!("{} takes no {} orders", order.market, kind(order).0)));
+        }
+        if let Some((trigger, tick)) = order.trigger_price.zip(listing.rules.tick)
+            && !(trigger % tick).is_zero()
+        {
+            return Err(invalid(format!("trigger_price {trigger} is not a multiple of the tick, {tick}")));
         }
         listing.rules.check(price.filter(|_| is_limit), price, qty)?;
         price.filter(|_| is_limit).map_or(Ok(()), |price| within("price", price, listing.prices.0, listing.prices.1))
@@ -142,20 +136,22 @@ impl Bullish {
         let body = Object::parse(&response.body);
         let outcome = if response.status == 200 {
             self.nonces.answered(Some(id), false);
-            self.commands.extend(body.id("requestId").filter(|_| verb != Verb::Place).map(|request| (request, id)));
-            if self.commands.len() > MAX_COMMANDS {
-                self.commands.pop_first();
+            match body.id("requestId").and_then(|request| self.commands.on_ack(request, id)) {
+                Some(refusal) => self.read_refusal(refusal, cx),
+                None => Outcome::Received(body.id("orderId")),
             }
-            Outcome::Received(body.id("orderId"))
         } else {
             let (code, error) = self.read_failure(response, ORDERS, cx);
-            self.nonces.answered(Some(id), code == Some(2035));
+            // The code of a refused nonce is not certain, and a cancel has few other ways to be a bad request.
+            let unexplained = verb == Verb::Cancel && response.status == 400 && !code.is_some_and(is_known);
+            self.nonces.answered(Some(id), unexplained || code.is_some_and(blames_nonce));
             // Whichever category has refused a command, the next ones must keep to its limit.
             if let Some(limit) = named_limit(response).filter(|_| verb != Verb::Place && code == Some(96000)) {
                 cx.emit(Signal::Limit { budget: ORDERS, limit });
             }
             match response.status {
                 401 | 429 => Outcome::TryAgain(Box::new(error)),
+                403 if is_web_page(response) => Outcome::TryAgain(Box::new(error)),
                 400 | 403 | 404 => outcome(code.unwrap_or(0), error),
                 _ => Outcome::Unknown,
             }
@@ -163,12 +159,20 @@ impl Bullish {
         cx.emit(Signal::Answer(id, outcome));
     }
 
+    /// The outcome of a command that an error frame has refused.
+    pub(super) fn read_refusal(&mut self, (code, text): Refusal, cx: &mut Cx<'_>) -> Outcome {
+        self.nonces.answered(None, blames_nonce(code));
+        self.obey(code, cx);
+        outcome(code, reason(code, true, &text))
+    }
+
     /// Acts on a reason code, wherever it came.
     pub(super) fn obey(&mut self, code: u64, cx: &mut Cx<'_>) {
         match code {
             3034 => cx.emit(Signal::Hold { budget: ORDERS, wait: secs(1), kind: HoldKind::Throttle }),
             3035 | 2106 | 6050 => self.slow_down(cx),
-            2035 | 9014 => cx.emit(Signal::Task(limits::TIME)),
+            _ if blames_nonce(code) => cx.emit(Signal::Task(limits::TIME)),
+            _ if code != 0 && !is_known(code) => cx.emit(Signal::UnknownCode(code.to_string())),
             _ => {}
         }
     }
@@ -213,16 +217,23 @@ impl Bullish {
             fee: row.decimal(if in_base { "baseFee" } else { "quoteFee" }),
             fee_asset: listing.and_then(|listing| listing.assets[usize::from(!in_base)].clone()),
             base_fee: row.decimal("baseFee").unwrap_or_default(),
+            rebate: row.positive("tradeRebateAmount").map(|amount| (amount, row.id("tradeRebateAssetSymbol"))),
             forced: None,
             maker: row.flag("isTaker").map(|taker| !taker),
             time_ms: row.whole("createdAtTimestamp"),
         })
     }
 
-    pub(super) fn position(&self, row: &Object<'_>) -> Option<Position> {
-        let size = row.decimal("quantity")?.abs();
-        let qty = if row.side("side")? == Side::Buy { size } else { -size };
-        Some(Position { market: self.settings.market_id(&row.text("symbol"))?, leg: 0, qty })
+    /// `None` for a market that the config does not list.
+    pub(super) fn position(&self, row: &Object<'_>) -> Result<Option<Position>, String> {
+        let Some(market) = self.settings.market_id(&row.text("symbol")) else { return Ok(None) };
+        let size = row.decimal("quantity").ok_or("a position has no `quantity`")?.abs();
+        let qty = match row.side("side") {
+            Some(Side::Sell) => -size,
+            None if !size.is_zero() => return Err("a position has no `side`".into()),
+            _ => size,
+        };
+        Ok(Some(Position { market, leg: 0, qty }))
     }
 }
 
@@ -239,17 +250,9 @@ pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution
         fee: None,
         fee_asset: None,
         base_fee: Decimal::ZERO,
+        rebate: None,
         maker: None,
         time_ms: row.whole("createdAtTimestamp"),
         forced: Some(Forced { market: report.market?, side: report.side?, cause: PositionCause::Liquidation }),
     })
-}
-
-pub(super) fn outcome(code: u64, error: Error) -> Outcome {
-    match code {
-        2035 | 3034 | 3035 | 2106 | 6050 => Outcome::TryAgain(Box::new(error)),
-        2005 | 3023 | 3007 => Outcome::Unknown,
-        3002 | 3032 => Outcome::Stale(Box::new(error)),
-        _ => Outcome::Refused(Box::new(error)),
-    }
 }

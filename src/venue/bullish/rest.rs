@@ -3,21 +3,32 @@
 use serde_json::json;
 use smallvec::smallvec;
 
-use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION};
-use super::orders::{Listing, reason};
-use super::session::Step;
+use super::block::{Refusals, Verdict};
+use super::codes::{blames_nonce, reason};
+use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_KEY, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION, TIME};
+use super::orders::Listing;
+use super::session::{Step, refusal_text};
 use super::{Bullish, PREFIX};
 use crate::base::time::{Time, ms, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::{Error, ErrorCode, RestCall};
 use crate::venue::{
-    Access, Availability, BudgetId, Cost, Cx, Found, HoldKind, MarketId, OrderRef, Query, Signal, raw_query,
+    Access, Availability, BudgetId, Cost, Cx, Found, HoldKind, MarketId, OrderRef, Query, Report, Signal, raw_query,
 };
 
 const DAY_MS: u64 = 86_400_000;
-const MARKET_PATHS: [&str; 6] =
-    ["/v1/markets", "/v1/market-data", "/v1/history/markets", "/v1/assets", "/v1/index-prices", "/v1/index-data"];
+/// How far REST may lag the private socket.
+const REST_LAG_MS: u64 = 2000;
+const MARKET_PATHS: [&str; 7] = [
+    "/v1/markets",
+    "/v1/market-data",
+    "/v1/history/markets",
+    "/v1/assets",
+    "/v1/index-prices",
+    "/v1/index-data",
+    "/v1/option-ladder",
+];
 
 /// The prefix may be left out.
 fn path(call: &RestCall) -> &str {
@@ -45,6 +56,10 @@ fn refuses_login(response: &HttpResponse) -> bool {
     response.status == 401 || (response.status == 403 && body.has("message") && !body.has("errorCode"))
 }
 
+pub(super) fn is_web_page(response: &HttpResponse) -> bool {
+    response.body.trim_start().starts_with('<')
+}
+
 /// JSON without the spaces between its tokens.
 fn compact(json: &str) -> String {
     let (mut quoted, mut escaped) = (false, false);
@@ -61,6 +76,7 @@ impl Bullish {
     pub(super) fn cost_of(&self, query: &Query) -> Cost {
         match query {
             Query::Task(SESSION) => self.step_cost(),
+            Query::Task(NEW_KEY) => self.trial_cost(),
             Query::Rules(_) => smallvec![IP, PUBLIC, MARKET_DATA],
             Query::Task(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
             Query::Task(_) => smallvec![IP, PUBLIC],
@@ -91,6 +107,7 @@ impl Bullish {
         };
         let mut command = match query {
             Query::Task(SESSION) => return self.step_request(now),
+            Query::Task(NEW_KEY) => return self.trial_request(now),
             Query::Rules(market) => {
                 return HttpRequest::new(
                     "GET",
@@ -152,14 +169,14 @@ impl Bullish {
         response: &HttpResponse,
         cx: &mut Cx<'_>,
     ) -> Result<Found, String> {
-        let budget = if matches!(query, Query::Task(SESSION)) {
-            OTHER
-        } else {
-            self.cost_of(query).last().copied().unwrap_or(IP)
+        let budget = match query {
+            Query::Task(NEW_KEY) => return self.read_trial(response, cx),
+            Query::Task(SESSION) if self.asked == Step::Time => PUBLIC,
+            Query::Task(SESSION) => OTHER,
+            _ => self.cost_of(query).last().copied().unwrap_or(IP),
         };
-        let counted =
-            matches!(query, Query::OpenOrders { .. } | Query::Lookup { .. } | Query::Fills { .. } | Query::Raw(_))
-                && matches!(budget, ORDERS | OTHER);
+        // A strategy's call may be to an endpoint with a limit of its own, which must not become the category's.
+        let counted = matches!(query, Query::OpenOrders { .. } | Query::Lookup { .. } | Query::Fills { .. });
         self.read_quota(id, counted.then_some(budget), response, cx);
         // A login or a logout does not bear the JWT in use, and a strategy's call may be to an endpoint that the key
         // lacks. Dropping the JWT for those would hold up everybody's cancels.
@@ -168,21 +185,31 @@ impl Bullish {
                 || matches!(query, Query::Task(SESSION)) && self.asked != Step::Accounts);
         let failure = match response.status {
             200 => None,
-            status if own_401 => Some(format!(
-                "HTTP {status}, {}",
-                Error::from_venue(ErrorCode::VenueRejected, "", &response.body).message
-            )),
+            _ if own_401 => Some(refusal_text(response)),
             status => {
                 let (code, error) = self.read_failure(response, budget, cx);
-                self.nonces.answered(None, code == Some(2035));
+                self.nonces.answered(None, code.is_some_and(blames_nonce));
                 Some(format!("HTTP {status}, {}", error.message))
             }
         };
         let body = Object::parse(&response.body);
-        let absent = response.status == 404 && !response.body.starts_with('<');
+        let absent = response.status == 404 && !is_web_page(response);
+        match (query, failure) {
+            (Query::Task(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
+            (Query::Raw(_), _) => Ok(Found::Raw),
+            (Query::Rules(market), _) if absent || body.whole("errorCode") == Some(21000) => {
+                Ok(self.read_rules(*market, None))
+            }
+            (Query::Lookup { .. }, _) if absent => Ok(Found::Order(None)),
+            (_, Some(failure)) => Err(failure),
+            _ => self.read_body(query, &response.body, &body, cx).inspect_err(|why| cx.unread(why)),
+        }
+    }
+
+    fn read_body(&mut self, query: &Query, text: &str, body: &Object<'_>, cx: &mut Cx<'_>) -> Result<Found, String> {
         let rows = || {
             body.array("data")
-                .or_else(|| object::array(&response.body))
+                .or_else(|| object::array(text))
                 .map(|rows| rows.into_iter().map(Object::parse).collect::<Vec<_>>())
                 .ok_or("the reply has no `data`")
         };
@@ -193,43 +220,48 @@ impl Bullish {
                 .1;
             (!rows.is_empty()).then(|| cursor.into_owned())
         };
-        match (query, failure) {
-            (Query::Raw(_), _) => Ok(Found::Raw),
-            (Query::Task(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
-            (Query::Rules(market), _) if absent || body.whole("errorCode") == Some(21000) => {
-                Ok(self.read_rules(*market, None))
-            }
-            (Query::Lookup { .. }, _) if absent => Ok(Found::Order(None)),
-            (_, Some(failure)) => Err(failure),
-            (Query::Rules(market), _) if body.has("symbol") => Ok(self.read_rules(*market, Some(Listing::read(&body)))),
-            (Query::Rules(_), _) => Err("the reply is not a market".into()),
-            (Query::Task(DEAD_MAN), _) => Ok(Found::Task(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
-            (Query::Task(_), _) => {
+        match query {
+            Query::Raw(_) => Ok(Found::Raw),
+            Query::Rules(market) if body.has("symbol") => Ok(self.read_rules(*market, Some(Listing::read(body)))),
+            Query::Rules(_) => Err("the reply is not a market".into()),
+            Query::Task(DEAD_MAN) => Ok(Found::Task(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
+            Query::Task(_) => {
                 self.clock.observe(cx.now, body.whole("timestamp"), true);
                 Ok(Found::Task(secs(300)))
             }
-            (Query::Sweep(_), _) => Ok(Found::Swept(None)),
-            (Query::OpenOrders { .. }, _) => {
+            Query::Sweep(_) => Ok(Found::Swept(None)),
+            Query::OpenOrders { .. } => {
                 let (rows, old) = (rows()?, self.clock.millis(cx.now).saturating_sub(DAY_MS - 3_600_000));
                 let beyond_reach = self
                     .open
                     .values()
                     .filter(|(made, _)| *made < old && next(&rows).is_none())
                     .map(|(_, report)| report.clone());
-                Ok(Found::Orders(
-                    rows.iter().filter_map(|row| self.report(row, cx.id_horizon())).chain(beyond_reach).collect(),
-                    next(&rows),
-                ))
+                let reports = rows.iter().filter_map(|row| {
+                    let report = self.rest_report(row, cx);
+                    cx.counted("an order", report)
+                });
+                Ok(Found::Orders(reports.chain(beyond_reach).collect(), next(&rows)))
             }
-            (Query::Fills { .. }, _) => Ok(rows()
-                .map(|rows| Found::Fills(rows.iter().filter_map(|row| self.execution(row)).collect(), next(&rows)))?),
-            (Query::Positions { .. }, _) => {
-                Ok(Found::Positions(rows()?.iter().filter_map(|row| self.position(row)).collect(), None))
+            Query::Fills { .. } => {
+                let rows = rows()?;
+                let fills = rows.iter().filter_map(|row| cx.counted("a fill", self.execution(row)));
+                Ok(Found::Fills(fills.collect(), next(&rows)))
             }
-            (Query::Lookup { .. }, _) => Ok(Found::Order(Some(Box::new(
-                self.report(&body, cx.id_horizon()).ok_or("the reply is not an order")?,
-            )))),
+            Query::Positions { .. } => {
+                let positions = rows()?.into_iter().filter_map(|row| self.position(&row).transpose());
+                Ok(Found::Positions(positions.collect::<Result<_, _>>()?, None))
+            }
+            Query::Lookup { .. } => {
+                Ok(Found::Order(Some(Box::new(self.rest_report(body, cx).ok_or("the reply is not an order")?))))
+            }
         }
+    }
+
+    /// A REST row bears the time of the reply, and the state that it shows may be older than the socket's.
+    fn rest_report(&self, row: &Object<'_>, cx: &Cx<'_>) -> Option<Report> {
+        let report = self.report(row, cx.id_horizon())?;
+        Some(Report { updated_ms: report.updated_ms.map(|time| time.saturating_sub(REST_LAG_MS)), ..report })
     }
 
     fn read_rules(&mut self, market: MarketId, listing: Option<Listing>) -> Found {
@@ -250,6 +282,9 @@ impl Bullish {
         response: &HttpResponse,
         cx: &mut Cx<'_>,
     ) {
+        if response.status != 429 {
+            self.refusals = Refusals::default();
+        }
         let number = |name| response.number(name).and_then(|number| u32::try_from(number).ok());
         if let Some((budget, limit)) = category.zip(named_limit(response)) {
             cx.emit(Signal::Limit { budget, limit });
@@ -290,26 +325,13 @@ impl Bullish {
             format!("{} {}", body.text("errorCodeName"), body.text("message"))
         };
         let mut error = reason(code.unwrap_or(response.status.into()), false, &text);
-        let mut ban = |wait| {
-            cx.signals.push(Signal::Hold { budget: IP, wait, kind: HoldKind::Ban });
-            ErrorCode::Banned
-        };
         error.code = match (response.status, code) {
-            (429, Some(96000)) => {
-                let reset = response
-                    .number("x-ratelimit-reset")
-                    .map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))));
-                let wait = reset.filter(|wait| !wait.is_zero()).unwrap_or(secs(1)).min(secs(60));
-                cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
-                ErrorCode::RateLimited
+            (429, _) => self.read_429(response, code, budget, cx),
+            // It comes from the CDN, for one request or for the host's location. Waiting does not lift it.
+            (403, _) if is_web_page(response) => {
+                cx.emit(Signal::Denied("Bullish's CDN refuses the call; it may block this host's country".into()));
+                error.code
             }
-            (429, Some(96001)) => {
-                self.slow_down(cx);
-                ErrorCode::RateLimited
-            }
-            (429, _) => ban(self.ban.max(secs(response.number("retry-after").unwrap_or(0)))),
-            // A block by location does not lift by itself; it is tried again rarely.
-            (403, _) if response.body.trim_start().starts_with('<') => ban(self.ban * 10),
             _ if refuses_login(response) => {
                 self.session.refused(cx.now);
                 cx.emit(Signal::Task(SESSION));
@@ -321,6 +343,26 @@ impl Bullish {
             }
         };
         (code, error)
+    }
+
+    fn read_429(&mut self, response: &HttpResponse, code: Option<u64>, budget: BudgetId, cx: &mut Cx<'_>) -> ErrorCode {
+        if code == Some(96001) {
+            self.slow_down(cx);
+            return ErrorCode::RateLimited;
+        }
+        let verdict = self.refusals.add(cx.now, matches!(budget, PUBLIC | MARKET_DATA));
+        let block = self.ban.max(secs(response.number("retry-after").unwrap_or(0)));
+        // Market data has limits of its own, so its refusal says nothing of order entry.
+        if verdict == Verdict::Blocked || (code != Some(96000) && budget != MARKET_DATA) {
+            cx.emit(Signal::Hold { budget: IP, wait: block, kind: HoldKind::Ban });
+            return ErrorCode::Banned;
+        }
+        cx.signals.extend((verdict == Verdict::Suspect).then_some(Signal::Task(TIME)));
+        let reset = response.number("x-ratelimit-reset").map(|at| ms(at.saturating_sub(self.clock.millis(cx.now))));
+        let to_reset = reset.filter(|wait| !wait.is_zero()).unwrap_or(secs(1)).min(secs(60));
+        let wait = if code == Some(96000) { to_reset } else { block };
+        cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
+        ErrorCode::RateLimited
     }
 }
 

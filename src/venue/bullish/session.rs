@@ -9,9 +9,12 @@ use smallvec::smallvec;
 
 use super::limits::{IP, LOGINS, OTHER, PUBLIC};
 use super::{Bullish, PREFIX};
+use crate::base::text::listed;
 use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object, quote};
-use crate::net::wire::{HttpRequest, WireId};
+use crate::net::wire::{HttpRequest, HttpResponse, WireId};
+use crate::protocol::{Error, ErrorCode};
+use crate::venue::keys::Key;
 use crate::venue::signing::{Signer, seal, sha256_hex, unseal};
 use crate::venue::{Cost, Cx, Found, Signal};
 
@@ -53,6 +56,14 @@ impl Session {
         [&self.retired, &self.rate_token].into_iter().flatten().map(|secret| secret.expose_secret()).chain([self.jwt()])
     }
 
+    pub fn take_login(&mut self, jwt: SecretString, now: Time) {
+        self.retired = self.jwt.replace((jwt, now)).map(|(old, _)| old).or(self.retired.take());
+    }
+
+    pub fn retire(&mut self, jwt: SecretString) {
+        self.retired = Some(jwt);
+    }
+
     /// A 401 just after a login answers a request that bore the JWT before it.
     pub fn refused(&mut self, now: Time) {
         if let Some((jwt, _)) = self.jwt.take_if(|(_, since)| now >= *since + secs(10)) {
@@ -64,6 +75,19 @@ impl Session {
 /// The user that an ECDSA key's `metadata` names.
 pub(super) fn user_id(metadata: &str) -> Option<String> {
     Object::parse(&String::from_utf8(STANDARD.decode(metadata).ok()?).ok()?).id("userId").map(Into::into)
+}
+
+pub(super) fn read_token(login: &Object<'_>) -> Result<SecretString, String> {
+    let token = login.text("token");
+    if token.is_empty() || !token.bytes().all(|b| b.is_ascii_graphic()) {
+        return Err("the reply has no usable `token`".into());
+    }
+    Ok(token.as_ref().into())
+}
+
+/// Describes a refusal that is no reason to give up the login in use.
+pub(super) fn refusal_text(response: &HttpResponse) -> String {
+    format!("HTTP {}, {}", response.status, Error::from_venue(ErrorCode::VenueRejected, "", &response.body).message)
 }
 
 impl Bullish {
@@ -93,7 +117,10 @@ impl Bullish {
         self.session.reachable = false;
         match self.asked {
             Step::Time => HttpRequest::new("GET", self.url("/v1/time", [])),
-            Step::Login => self.login(now),
+            Step::Login => {
+                let nonce = self.next_login_nonce(now);
+                self.login(self.keys.current(), nonce, now)
+            }
             Step::Logout => self.logout(self.session.retired.as_ref().map_or("", |jwt| jwt.expose_secret())),
             Step::Accounts => self.bearer("GET", self.url("/v1/accounts/trading-accounts", [])),
         }
@@ -103,12 +130,15 @@ impl Bullish {
         HttpRequest::new("GET", self.url("/v1/users/logout", [])).header("authorization", format!("Bearer {jwt}"))
     }
 
-    fn login(&mut self, now: Time) -> HttpRequest {
-        let stamp = self.clock.millis(now);
-        self.session.last_login_nonce = (stamp / 1000).max(self.session.last_login_nonce + 1);
-        let (nonce, key) = (self.session.last_login_nonce, self.settings.key.expose_secret());
-        let Signer::Ecdsa(pair) = &self.signer else {
-            let signature = self.signer.sign(&format!("{stamp}{nonce}GET{PREFIX}/v1/users/hmac/login"));
+    pub(super) fn next_login_nonce(&mut self, now: Time) -> u64 {
+        self.session.last_login_nonce = (self.clock.millis(now) / 1000).max(self.session.last_login_nonce + 1);
+        self.session.last_login_nonce
+    }
+
+    pub(super) fn login(&self, key: &Key<Signer>, nonce: u64, now: Time) -> HttpRequest {
+        let (stamp, signer, key) = (self.clock.millis(now), &key.signer, key.id());
+        let Signer::Ecdsa(pair) = signer else {
+            let signature = signer.sign(&format!("{stamp}{nonce}GET{PREFIX}/v1/users/hmac/login"));
             let request = HttpRequest::new("GET", self.url("/v1/users/hmac/login", [])).header("bx-public-key", key);
             return request
                 .header("bx-timestamp", stamp.to_string())
@@ -123,8 +153,7 @@ impl Bullish {
             STANDARD.encode([&hex::decode(SPKI_PREFIX).unwrap_or_default()[..], pair.public_key().as_ref()].concat());
         let pem =
             quote(&format!("-----BEGIN PUBLIC KEY-----\n{}\n{}\n-----END PUBLIC KEY-----", &der[..64], &der[64..]));
-        let body =
-            format!(r#"{{"publicKey":{pem},"signature":"{}","loginPayload":{payload}}}"#, self.signer.sign(&payload));
+        let body = format!(r#"{{"publicKey":{pem},"signature":"{}","loginPayload":{payload}}}"#, signer.sign(&payload));
         HttpRequest::new("POST", self.url("/v2/users/login", [])).json(Some(body))
     }
 
@@ -143,12 +172,7 @@ impl Bullish {
             }
             (_, Some(failure)) => return Err(failure),
             (Step::Time, _) => self.clock.observe(cx.now, body.whole("timestamp"), true),
-            (Step::Login, _) => {
-                let token = Some(body.text("token"))
-                    .filter(|token| !token.is_empty() && token.bytes().all(|b| b.is_ascii_graphic()));
-                let token = token.ok_or("the reply has no usable `token`")?;
-                self.session.retired = self.session.jwt.replace((token.as_ref().into(), cx.now)).map(|(old, _)| old);
-            }
+            (Step::Login, _) => self.session.take_login(read_token(&body)?, cx.now),
             (_, None) => self.read_accounts(text)?,
         }
         if matches!(self.asked, Step::Login | Step::Logout) {
@@ -162,22 +186,24 @@ impl Bullish {
         Ok(Found::More)
     }
 
-    fn read_accounts(&mut self, text: &str) -> Result<(), String> {
+    pub(super) fn read_accounts(&mut self, text: &str) -> Result<(), String> {
         let rows: Vec<_> = object::array(text)
             .ok_or("the reply is not a list of trading accounts")?
             .into_iter()
             .map(Object::parse)
             .collect();
-        let row = match self.settings.options.get("trading_account_id") {
+        let known = || listed(rows.iter().filter_map(|row| row.id("tradingAccountId")));
+        // The account that has our orders stays the one in use, also with another key.
+        let row = match self.session.account.as_ref().or(self.settings.options.get("trading_account_id")) {
             Some(id) => rows
                 .iter()
                 .find(|row| row.text("tradingAccountId") == **id)
-                .ok_or(format!("the key cannot use the trading account {id}"))?,
+                .ok_or_else(|| format!("the key cannot use the trading account {id}; it has {}", known()))?,
             None if rows.len() == 1 => &rows[0],
             None => rows
                 .iter()
                 .find(|row| row.flag("isPrimaryAccount") == Some(true))
-                .ok_or("name one of the key's accounts in `options.trading_account_id`")?,
+                .ok_or_else(|| format!("set `options.trading_account_id` to one of {}", known()))?,
         };
         self.session.account = Some(row.id("tradingAccountId").ok_or("the trading account has no id")?.into());
         self.session.rate_token = row
@@ -189,10 +215,10 @@ impl Bullish {
 
     /// A memo that another key or another host wrote does not open.
     fn sealing_secret(&self) -> String {
-        [self.settings.secret.expose_secret(), self.settings.key.expose_secret(), &self.rest].join("\n")
+        [self.keys.current().secret(), self.keys.current().id(), &self.rest].join("\n")
     }
 
-    fn remember(&self, cx: &mut Cx<'_>) {
+    pub(super) fn remember(&self, cx: &mut Cx<'_>) {
         let session = &self.session;
         let memo = json!({"jwt": session.jwt(), "since": session.jwt.as_ref().map(|(_, since)| since), "retired": session.retired.as_ref().map(|jwt| jwt.expose_secret())});
         cx.signals.extend(seal(&self.sealing_secret(), &memo.to_string()).map(Signal::Memo));
@@ -226,7 +252,8 @@ impl Bullish {
     ) -> HttpRequest {
         let stamp = self.clock.millis(now);
         let nonce = self.nonces.next(id, now, stamp);
-        let signature = sign_command(&self.signer, &format!("{stamp}{nonce}{method}{PREFIX}{path}{body}"));
+        let signature =
+            sign_command(&self.keys.current().signer, &format!("{stamp}{nonce}{method}{PREFIX}{path}{body}"));
         let request = self
             .bearer(method, self.url(path, []))
             .header("bx-timestamp", stamp.to_string())

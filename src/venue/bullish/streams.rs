@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::Bullish;
+use super::codes::blames_nonce;
 use super::limits::{BOOKS, PRIVATE, SESSION};
-use super::orders::{liquidation, outcome, reason};
+use super::orders::liquidation;
+use crate::base::text::printable;
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Side, decimal};
@@ -16,15 +18,25 @@ const MAX_OPEN: usize = 50_000;
 
 pub(super) struct Socket {
     link: LinkId,
-    /// Each subscribed market: its request, and the last sequence number of its book.
-    markets: BTreeMap<MarketId, (WireId, Option<u64>)>,
+    /// Each subscribed market: its request, and the last of its books.
+    markets: BTreeMap<MarketId, (WireId, BookStamp)>,
     /// The private subscriptions that are not acknowledged yet.
     opening: Vec<WireId>,
     /// It has shown all open orders.
     pub has_listed: bool,
 }
 
+#[derive(Clone, Copy, Default)]
+struct BookStamp {
+    number: Option<u64>,
+    time_ms: Option<u64>,
+}
+
 impl Socket {
+    pub fn is_private(&self) -> bool {
+        self.link == PRIVATE
+    }
+
     pub fn new(link: LinkId) -> Socket {
         Socket { link, markets: BTreeMap::new(), opening: Vec::new(), has_listed: false }
     }
@@ -67,7 +79,7 @@ impl Bullish {
         if state.markets.remove(&market).is_some() {
             send(socket, "unsubscribe", params.clone(), cx);
         }
-        state.markets.extend(on.then(|| (market, (send(socket, "subscribe", params, cx), None))));
+        state.markets.extend(on.then(|| (market, (send(socket, "subscribe", params, cx), BookStamp::default()))));
     }
 
     pub(super) fn read_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
@@ -86,7 +98,12 @@ impl Bullish {
                 }
                 rows().for_each(|row| self.read_order(&row, snapshot, cx));
             }
-            "V1TATrade" => cx.signals.extend(rows().filter_map(|row| self.execution(&row)).map(Signal::Fill)),
+            "V1TATrade" => {
+                for row in rows() {
+                    let fill = cx.counted("a fill", self.execution(&row));
+                    cx.signals.extend(fill.map(Signal::Fill));
+                }
+            }
             "V1TAErrorResponse" => rows().for_each(|row| self.read_error(socket, &row, cx)),
             "V1TALevel2" => self.read_book(socket, &frame.object("data"), cx),
             // The opening snapshot repeats trades from before the subscription.
@@ -113,8 +130,10 @@ impl Bullish {
                     })
                 }));
             }
+            "V1TAAnonymousTradeUpdate" | "V1TAHeartbeat" => {}
+            "" if frame.is_empty() => cx.unread("a frame that is not a JSON object"),
             "" => self.read_reply(socket, &frame, cx),
-            _ => {}
+            kind => cx.unread(format!("a frame of the kind `{kind}`")),
         }
     }
 
@@ -142,7 +161,7 @@ impl Bullish {
     }
 
     fn read_order(&mut self, row: &Object<'_>, snapshot: bool, cx: &mut Cx<'_>) {
-        let Some(report) = self.report(row, cx.id_horizon()) else { return };
+        let Some(report) = self.report(row, cx.id_horizon()) else { return cx.unread("an order") };
         match row.whole("createdAtTimestamp").filter(|_| report.status.is_open() && self.open.len() < MAX_OPEN) {
             Some(made) => self.open.insert(report.venue_id.clone(), (made, report.clone())),
             None => self.open.remove(&report.venue_id),
@@ -150,7 +169,7 @@ impl Bullish {
         if let (Status::Rejected(_), Some(code), false) =
             (&report.status, row.whole("statusReasonCode"), snapshot || report.wire.is_none())
         {
-            self.nonces.answered(None, code == 2035);
+            self.nonces.answered(None, blames_nonce(code));
             self.obey(code, cx);
         }
         cx.signals.extend(liquidation(row, &report).map(Signal::Fill));
@@ -164,26 +183,39 @@ impl Bullish {
             self.session.refused(cx.now);
             cx.emit(Signal::Task(SESSION));
             cx.emit(Signal::Close(socket, "the login was refused".into()));
-        } else if let Some(id) = error.id("requestId").and_then(|request| self.commands.remove(&request)) {
-            self.obey(code, cx);
-            cx.emit(Signal::Answer(id, outcome(code, reason(code, true, &error.text("message")))));
+            return;
+        }
+        let refusal = (code, printable(&error.text("message"), 1000));
+        match error.id("requestId").and_then(|request| self.commands.on_error(request, refusal)) {
+            Some((id, refusal)) => {
+                let outcome = self.read_refusal(refusal, cx);
+                cx.emit(Signal::Answer(id, outcome));
+            }
+            // Whoever's it is, a fresh nonce does no harm.
+            None => self.nonces.answered(None, blames_nonce(code)),
         }
     }
 
-    /// Every frame is the whole book, so a gap needs no resync. One that is older than the last is dropped.
+    /// Every frame is the whole book, so a gap needs no resync. One that is older than the last is dropped, but a
+    /// lower number with a later time means that the numbers have started again.
     fn read_book(&mut self, socket: SocketId, data: &Object<'_>, cx: &mut Cx<'_>) {
         let Some(market) = self.settings.market_id(&data.text("symbol")) else { return };
         let Some((_, last)) = self.sockets.get_mut(&socket).and_then(|state| state.markets.get_mut(&market)) else {
             return;
         };
         let number = data.array("sequenceNumberRange").and_then(|range| object::scalar(range.last()?).parse().ok());
+        let time_ms = data.whole("timestamp");
+        let restarted = number < last.number && time_ms > last.time_ms;
         match levels(data, "bids").zip(levels(data, "asks")) {
-            _ if number.is_some() && number <= *last => {}
+            _ if number.is_some() && number <= last.number && !restarted => {}
             Some((bids, asks)) => {
-                *last = number;
+                *last = BookStamp { number, time_ms };
                 cx.emit(Signal::Book { socket, market, snapshot: true, bids, asks });
             }
-            None => cx.emit(Signal::FeedLost { socket, market, channel: "book".into() }),
+            None => {
+                cx.unread("a book");
+                cx.emit(Signal::FeedLost { socket, market, channel: "book".into() });
+            }
         }
     }
 }

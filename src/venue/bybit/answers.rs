@@ -1,5 +1,6 @@
-//! What Bybit's acknowledgements, limit headers and error codes mean.
+//! Reads Bybit's acknowledgements and limit headers, and acts on its errors.
 
+use super::codes::{Meaning, meaning};
 use super::limits::{self, HTTP, TRADE_FRAMES};
 use super::{Bybit, Category, from_hex};
 use crate::base::time::{ms, secs};
@@ -8,12 +9,6 @@ use crate::json::write::Emit;
 use crate::net::wire::{HttpResponse, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode};
 use crate::venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
-
-/// Refusals for a price, a size or a market's state, which the rules should have foretold.
-pub(super) const RULE_CODES: &[&str] = &[
-    "10001", "30208", "30209", "110003", "110023", "110042", "110074", "110094", "110120", "110121", "170121",
-    "170134", "170137", "170140", "170159", "170193", "170194", "170206", "170381",
-];
 
 /// An order request. On the socket this is its `reqId`, so that the reply alone says what it answers.
 #[derive(Clone, Copy)]
@@ -74,11 +69,12 @@ impl Bybit {
         );
         match (self.sent(&frame.text("reqId")), code) {
             (Some(sent), _) => self.read_acks(sent, frame, "data", quota, cx),
-            (None, Some(0) | None) => {}
+            (None, Some(0)) => {}
+            (None, None) => cx.unread("a frame of the trade socket without a `retCode`"),
             (None, Some(code)) => {
                 let error = self.obey(code, &frame.text("retMsg"), TRADE_FRAMES, quota, cx);
                 cx.emit(Signal::Warn(format!("a request was refused without its id: {}", error.message)));
-                cx.emit(Signal::Doubt(socket));
+                cx.emit(Signal::Doubt(socket, (meaning(code) == Meaning::SocketQuota).then(|| Box::new(error))));
             }
         }
     }
@@ -112,7 +108,10 @@ impl Bybit {
             let outcome = match code {
                 Some(0) => Outcome::Received(order_id),
                 Some(code) => outcome(sent.verb, code, Box::new(self.obey(code, &text, sent.budget, quota, cx))),
-                None => Outcome::Unknown,
+                None => {
+                    cx.unread("an acknowledgement without a code");
+                    Outcome::Unknown
+                }
             };
             cx.emit(Signal::Answer(id, outcome));
         }
@@ -138,38 +137,39 @@ impl Bybit {
             cx.signals.push(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
             ErrorCode::RateLimited
         };
-        let word = match code {
-            10006 => throttle(
-                budget,
-                quota
-                    .2
-                    .map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))))
-                    .filter(|wait| !wait.is_zero())
-                    .unwrap_or(window)
-                    .min(window),
-            ),
-            10403 | 20003 => throttle(TRADE_FRAMES, secs(1)),
-            429 | 10429 | 170005 | 170222 | 30035 => throttle(budget, secs(1)),
-            10018 | 10009 => {
+        let word = match meaning(code) {
+            Meaning::Quota => {
+                let to_reset = quota.2.map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))));
+                throttle(budget, to_reset.filter(|wait| !wait.is_zero()).unwrap_or(window).min(window))
+            }
+            Meaning::SocketQuota => throttle(TRADE_FRAMES, secs(1)),
+            Meaning::Overload => throttle(budget, secs(1)),
+            Meaning::IpBan => {
                 cx.emit(Signal::Hold { budget: HTTP, wait: self.ban, kind: HoldKind::Ban });
                 ErrorCode::Banned
             }
-            10002 | -1 => {
+            Meaning::Clock => {
                 cx.emit(Signal::Task(limits::TIME));
                 ErrorCode::VenueRejected
             }
-            10003..=10005 | 10007 | 10008 | 10010 | 10024 | 10027 | 33004 | -2015 => {
-                cx.emit(Signal::Denied(format!("Bybit refuses the key or the account: {code} {text}")));
+            Meaning::Denied(advice) => {
+                cx.emit(Signal::Denied(format!("Bybit refuses the key or the account: {code} {text}; {advice}")));
                 ErrorCode::VenueRejected
             }
-            110020 | 110009 | 170810 => ErrorCode::OpenOrderCap,
-            110004 | 110007 | 170131 => ErrorCode::InsufficientFunds,
-            170218 => ErrorCode::PostOnly,
-            170159 | 170206 => {
+            Meaning::OpenOrderCap => ErrorCode::OpenOrderCap,
+            Meaning::Funds => ErrorCode::InsufficientFunds,
+            Meaning::PostOnly => ErrorCode::PostOnly,
+            Meaning::TooNew => {
                 self.note_too_new(cx);
                 ErrorCode::VenueRejected
             }
-            _ => ErrorCode::VenueRejected,
+            Meaning::Unknown => {
+                cx.emit(Signal::UnknownCode(code.to_string()));
+                ErrorCode::VenueRejected
+            }
+            Meaning::Rules | Meaning::NotNow | Meaning::MaybeDone | Meaning::Gone | Meaning::Refused => {
+                ErrorCode::VenueRejected
+            }
         };
         Error::from_venue(word, &code.to_string(), text)
     }
@@ -178,12 +178,19 @@ impl Bybit {
         // The reply names no symbol, so it can be pinned on a market only if there is just one.
         let mut spot = self.markets.iter_mut().filter(|market| market.category == Category::Spot);
         if let (Some(only), None) = (spot.next(), spot.next()) {
-            only.spot.too_new_until = cx.now + secs(10);
+            only.spot.too_new_until = only.spot.too_new_until.max(cx.now + secs(10));
         }
     }
 
     pub(super) fn read_http_failure(&self, response: &HttpResponse, budget: BudgetId, cx: &mut Cx<'_>) -> Error {
         let code = match response.status {
+            // A block by location is no ban: waiting does not lift it, and another address is not subject to it.
+            403 if response.body.contains("country") => {
+                cx.emit(Signal::Denied(
+                    "Bybit blocks this host's country; use a host or a proxy in one that it serves".into(),
+                ));
+                ErrorCode::VenueRejected
+            }
             // A refused dial closes the dials, not HTTP: REST may be the way out that is left.
             403 if budget == limits::DIALS => {
                 cx.emit(Signal::Hold { budget, wait: secs(60), kind: HoldKind::Throttle });
@@ -208,15 +215,16 @@ impl Bybit {
 }
 
 fn outcome(verb: Verb, code: i64, error: Box<Error>) -> Outcome {
-    match code {
-        10006 | 10403 | 20003 | 429 | 10429 | 170005 | 170222 | 30035 | 110079 | 170191 | 10019 | 10002 | -1
-        | 10018 => Outcome::TryAgain(error),
-        10000 | 170007 | 170146 | 170147 | 170310 | 10016 | 170001 | 170032 | 170234 | 170035 | 170212 | 40004
-        | 10014 | 20006 | 110072 | 170141 => Outcome::Unknown,
+    match meaning(code) {
+        Meaning::Quota
+        | Meaning::SocketQuota
+        | Meaning::Overload
+        | Meaning::IpBan
+        | Meaning::Clock
+        | Meaning::NotNow => Outcome::TryAgain(error),
+        Meaning::MaybeDone => Outcome::Unknown,
         // It may have filled, so this is no word that it was cancelled.
-        110001 | 170213 | 170143 | 110008 | 110010 | 170139 | 170142 | 170190 if verb != Verb::Place => {
-            Outcome::Stale(error)
-        }
+        Meaning::Gone if verb != Verb::Place => Outcome::Stale(error),
         _ => Outcome::Refused(error),
     }
 }

@@ -7,14 +7,14 @@ use super::{Bybit, Category, Market};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
-use crate::venue::refuse_options;
 use crate::venue::rules::{Rules, invalid, slippage_limit, to_tick, within};
+use crate::venue::{BuyQuota, refuse_options};
 
 /// Prices that are older are not relied on. The streams push several times a second.
 const FRESH: Duration = secs(3);
 /// The rules are read every ten minutes; if they are this old, reading has been failing.
 const RULES_FRESH: Duration = secs(3600);
-const NEW_LISTING_MS: u64 = 300_000;
+const NEW_LISTING: Duration = secs(300);
 const PREMIUM_SAMPLES: usize = 120;
 
 pub(super) struct Instrument {
@@ -25,7 +25,6 @@ pub(super) struct Instrument {
     max_post_only_qty: Option<Decimal>,
     /// The band's x and y.
     ratios: Option<(Decimal, Decimal)>,
-    launched_ms: Option<u64>,
     pub adventure: bool,
     base: Name,
     quoted_in_dollars: bool,
@@ -59,7 +58,6 @@ impl Instrument {
                 .positive("priceLimitRatioX")
                 .zip(risk.positive("priceLimitRatioY"))
                 .filter(|(x, y)| x.max(y) < &Decimal::from(1000)),
-            launched_ms: row.whole("launchTime").filter(|_| spot),
             adventure: spot && row.text("symbolType") == "adventure",
             base: row.text("baseCoin").into(),
             quoted_in_dollars: matches!(&*row.text("quoteCoin"), "USDT" | "USDC"),
@@ -75,14 +73,14 @@ pub(super) struct Spot {
     pub last: Option<(Time, Decimal)>,
     pub index: Option<(Time, Decimal)>,
     pub mid: Option<(Time, Decimal)>,
-    /// The first price that was seen, and when.
+    /// The first price that was seen. In a new listing it stands for the opening price.
     pub first: Option<(Time, Decimal)>,
     /// One sample a second of mid less index.
     premiums: VecDeque<(Time, Decimal)>,
-    /// The venue refused an order as too early for a new listing.
+    /// The end of the pair's first five minutes.
     pub too_new_until: Time,
-    /// The value of each open buy, for an Adventure Zone coin.
-    pub buys: BTreeMap<Name, Decimal>,
+    /// The value of each open buy of somebody else's, for an Adventure Zone coin.
+    pub foreign_buys: BTreeMap<Name, Decimal>,
 }
 
 fn fresh<T: Copy>(value: Option<(Time, T)>, now: Time) -> Option<T> {
@@ -90,6 +88,11 @@ fn fresh<T: Copy>(value: Option<(Time, T)>, now: Time) -> Option<T> {
 }
 
 impl Spot {
+    /// A spot row has no time of listing. If the pair appears after this, its first five minutes last at least so long.
+    pub fn on_unlisted(&mut self, now: Time) {
+        (self.too_new_until, self.first) = (now + NEW_LISTING, None);
+    }
+
     pub fn sample(&mut self, now: Time) {
         let due = self.premiums.back().is_none_or(|(at, _)| now.millis() / 1000 > at.millis() / 1000);
         if let Some((mid, index)) = fresh(self.mid, now).zip(fresh(self.index, now)).filter(|_| due) {
@@ -151,12 +154,14 @@ impl Bybit {
         };
         let is_limit = order.order_type == OrderType::Limit;
         if spot {
-            self.check_listing(market, instrument, order, *price, now)?;
+            check_listing(market, order, *price, now)?;
             if let Some(limit) = price.as_mut().filter(|_| is_limit && !order.is_conditional()) {
                 self.check_band(market, instrument, order.side, limit, now)?;
             }
         }
         let max_qty = match () {
+            // Bybit splits a closing order that is too large.
+            _ if order.reduce_only && !option => None,
             _ if order.post_only || order.time_in_force == Some(TimeInForce::Rpi) => instrument.max_post_only_qty,
             _ if is_limit || order.max_slippage.is_some() => instrument.rules.max_qty,
             _ => instrument.max_market_qty.or(instrument.rules.max_qty),
@@ -168,7 +173,7 @@ impl Bybit {
         if let Some(price) = price.filter(|_| is_limit) {
             within("price", price, instrument.prices.0, instrument.prices.1)?;
         }
-        self.check_quota(market, instrument, order, valued_at, qty, now)
+        Ok(())
     }
 
     fn check_band(
@@ -192,66 +197,14 @@ impl Bybit {
         Ok(())
     }
 
-    fn check_listing(
-        &self,
-        market: &Market,
-        instrument: &Instrument,
-        order: &Place,
-        price: Option<Decimal>,
-        now: Time,
-    ) -> Result<(), Error> {
-        let launched = instrument
-            .launched_ms
-            .filter(|at| (*at..at.saturating_add(NEW_LISTING_MS)).contains(&self.clock.millis(now)));
-        if launched.is_none() && now >= market.spot.too_new_until {
-            return Ok(());
-        }
-        if order.order_type == OrderType::Market || order.is_conditional() {
-            return Err(invalid(format!(
-                "{} takes no market or conditional order in its first 5 minutes",
-                order.market
-            )));
-        }
-        // The first price that we saw is the opening price only if we saw it at the opening.
-        let opening =
-            market.spot.first.filter(|(at, _)| launched.is_some_and(|launch| self.clock.millis(*at) <= launch + 3000));
-        let (floor, ceiling) = match order.side {
-            Side::Buy => (None, opening.map(|(_, opening)| opening * Decimal::ONE_HUNDRED)),
-            Side::Sell => (fresh(market.spot.last, now).map(|last| (last * Decimal::new(95, 2)).normalize()), None),
-        };
-        price.map_or(Ok(()), |price| within("in a listing's first 5 minutes, price", price, floor, ceiling))
-    }
-
-    fn check_quota(
-        &self,
-        market: &Market,
-        instrument: &Instrument,
-        order: &Place,
-        price: Option<Decimal>,
-        qty: Decimal,
-        now: Time,
-    ) -> Result<(), Error> {
-        // An amend's order is among the open buys already, so only a new one is checked.
-        let applies =
-            instrument.adventure && order.side == Side::Buy && (price, qty) == (order.price.or(price), order.qty);
-        let (Some(cap), Some(wallet), Some(last), true) =
-            (self.adventure_cap, &self.wallet, fresh(market.spot.last, now), applies)
-        else {
-            return Ok(());
-        };
-        let held = wallet.get(&instrument.base).map_or(Decimal::ZERO, |coins| coins.saturating_mul(last));
-        let room = market
-            .spot
-            .buys
-            .values()
-            .fold(cap.saturating_sub(held), |room, value| room.saturating_sub(*value))
-            .max(Decimal::ZERO);
-        within(
-            "under the Adventure Zone quota, order value",
-            (price.unwrap_or(last) * qty).normalize(),
-            None,
-            Some(room.normalize()),
-        )
+    /// What is held counts at its last known price, since a quiet market sends no new one.
+    pub(super) fn adventure_quota(&self, market: &Market) -> Option<BuyQuota> {
+        let cap = self.adventure_cap?;
+        let instrument = market.instrument.as_ref()?.as_ref().filter(|instrument| instrument.adventure)?;
+        let last = market.spot.last.map(|(_, last)| last);
+        let held = self.wallet.get(&instrument.base).zip(last).map(|(coins, last)| coins.saturating_mul(last));
+        let taken = held.iter().chain(market.spot.foreign_buys.values());
+        Some(BuyQuota { room: taken.fold(cap, |room, value| room.saturating_sub(*value)), last })
     }
 
     /// The limit of the immediate-or-cancel order that stands for a market order with `max_slippage`.
@@ -265,4 +218,18 @@ impl Bybit {
             (None, _) => limit,
         })
     }
+}
+
+fn check_listing(market: &Market, order: &Place, price: Option<Decimal>, now: Time) -> Result<(), Error> {
+    if now >= market.spot.too_new_until {
+        return Ok(());
+    }
+    if order.order_type == OrderType::Market || order.is_conditional() {
+        return Err(invalid(format!("{} takes no market or conditional order in its first 5 minutes", order.market)));
+    }
+    let (floor, ceiling) = match order.side {
+        Side::Buy => (None, market.spot.first.map(|(_, opening)| opening * Decimal::ONE_HUNDRED)),
+        Side::Sell => (fresh(market.spot.last, now).map(|last| (last * Decimal::new(95, 2)).normalize()), None),
+    };
+    price.map_or(Ok(()), |price| within("in a listing's first 5 minutes, price", price, floor, ceiling))
 }

@@ -9,7 +9,7 @@ use super::{Category, Market};
 use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    SharedBy, TaskSpec, Via,
+    SharedBy, Start, TaskSpec, Via, keys,
 };
 
 pub const HTTP: BudgetId = 0;
@@ -24,6 +24,7 @@ pub const TRADE: LinkId = 1;
 
 pub const TIME: usize = 0;
 pub const ACCOUNT: usize = 1;
+pub const NEW_KEY: usize = 2;
 
 pub fn public_link(category: Category) -> LinkId {
     2 + category as usize
@@ -116,7 +117,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
     // The spot link brings the price band.
     let banded = |category| category == Category::Spot && markets.iter().any(|market| market.category == category);
     links.extend(Category::ALL.map(|category| link(public_link(category), category.name(), banded(category))));
-    let task = |name, required| TaskSpec { name, signed: false, required };
+    let task = |name, start| TaskSpec { name, signed: false, start };
     Ok(Profile {
         tier: settings.tier.clone().unwrap_or("default".into()),
         budgets,
@@ -126,10 +127,11 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         max_accounts: 250,
         links,
         markets: specs,
-        tasks: vec![task("time", true), task("account settings", false)],
+        tasks: vec![task("time", Start::BeforeTrading), task("account settings", Start::AtOnce), keys::TRIAL],
         scopes: scopes.len(),
         amend: AmendStyle::InPlace,
         amend_after_fill: true,
+        amend_conditional: true,
         rules_together: false,
     })
 }

@@ -1,7 +1,9 @@
 //! Bybit V5: a trade socket with REST behind it, a private stream, and a public stream for each category.
 
+mod account;
 mod answers;
 mod checks;
+mod codes;
 mod limits;
 mod orders;
 mod rest;
@@ -14,18 +16,21 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use secrecy::ExposeSecret;
 
+use self::account::AccountCall;
 use self::checks::{Instrument, Spot};
+use self::codes::{Meaning, meaning};
 use self::limits::{PRIVATE, TRADE};
-use self::rest::AccountCall;
 use self::streams::Socket;
 use self::table::Tier;
 use super::clock::VenueClock;
+use super::keys::{Key, Keys};
 use super::signing::Signer;
 use super::{
-    Access, BudgetId, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings, Venue,
-    Verb, Wire,
+    Access, BudgetId, BuyQuota, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings,
+    Venue, Verb, Wire,
 };
 use crate::base::time::{Time, secs};
+use crate::json::object::Object;
 use crate::json::write::Emit;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, Name, Place, RestCall};
@@ -60,6 +65,8 @@ struct Market {
     symbol: Name,
     /// `None` until the rules are read; `Some(None)` if Bybit does not list it.
     instrument: Option<Option<Instrument>>,
+    /// The ordinary list lacks it, so the next request asks the list of pre-market contracts.
+    asks_pre_market: bool,
     spot: Spot,
     /// The ticker's fields, with every delta merged in.
     ticker: serde_json::Map<String, serde_json::Value>,
@@ -100,7 +107,7 @@ struct Bybit {
     settings: Settings,
     profile: Profile,
     tier: Tier,
-    signer: Signer,
+    keys: Keys<Signer>,
     clock: VenueClock,
     rest: String,
     ws: String,
@@ -119,13 +126,15 @@ struct Bybit {
     dcp_seconds: Option<u32>,
     /// The Adventure Zone's cap on one coin's holdings, in the quote currency.
     adventure_cap: Option<Decimal>,
-    /// Coins held, while the private stream keeps them current.
-    wallet: Option<BTreeMap<Name, Decimal>>,
+    /// Coins held, as last heard.
+    wallet: BTreeMap<Name, Decimal>,
     uid: Option<Name>,
     /// What remains of the account task.
     account_calls: Vec<AccountCall>,
     /// Orders that the last lookup did not find among the recent ones, so the next asks the history.
     not_recent: BTreeSet<String>,
+    /// Open take-profit and stop-loss orders in spot markets, whose cancel must say what they are.
+    spot_tpsl: BTreeSet<Name>,
 }
 
 pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
@@ -152,6 +161,7 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
             category,
             symbol: symbol.into(),
             instrument: None,
+            asks_pre_market: false,
             spot: Spot::default(),
             ticker: Default::default(),
         })
@@ -165,11 +175,9 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         (0..markets.len()).filter(|id| !markets[..*id].iter().any(|first| first.shares_scope(&markets[*id]))).collect();
     let profile = limits::profile(settings, &markets, tier, &scopes)?;
     let ws = |host| settings.ws.clone().unwrap_or_else(|| format!("wss://stream{host}.bybit.com"));
-    let signer =
-        Some(Signer::new(settings.secret.expose_secret())?).filter(|signer| !matches!(signer, Signer::Ecdsa(_)));
     Ok(Bybit {
         tier,
-        signer: signer.ok_or("api_secret: Bybit takes an HMAC secret or an RSA key")?,
+        keys: Keys::new(key(settings)?),
         clock: VenueClock::default(),
         rest: settings.rest.clone().unwrap_or_else(|| format!("https://api{private}.bybit.com")),
         ws: ws(private),
@@ -193,13 +201,21 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         correct_prices: settings.option("correct_prices", "true or false", |_| true)?.unwrap_or(false),
         dcp_seconds: settings.option("dcp_seconds", "from 3 to 300", |seconds| (3..=300).contains(seconds))?,
         adventure_cap: settings.option("adventure_cap", "an amount above zero", |cap| *cap > Decimal::ZERO)?,
-        wallet: None,
+        wallet: BTreeMap::new(),
         uid: None,
         account_calls: Vec::new(),
         not_recent: BTreeSet::new(),
+        spot_tpsl: BTreeSet::new(),
         profile,
         settings: settings.clone(),
     })
+}
+
+fn key(settings: &Settings) -> Result<Key<Signer>, String> {
+    match Signer::new(settings.secret.expose_secret())? {
+        Signer::Ecdsa(_) => Err("api_secret: Bybit takes an HMAC secret or an RSA key".into()),
+        signer => Ok(Key::new(settings, signer)),
+    }
 }
 
 fn from_hex(digits: &[u8]) -> Option<u64> {
@@ -242,12 +258,15 @@ impl Venue for Bybit {
         self.markets.extend(new.markets.into_iter().skip(known));
         (self.profile, self.market_ids, self.scopes, self.settings) =
             (new.profile, new.market_ids, new.scopes, new.settings);
+        self.keys.offer(key(settings)?, limits::NEW_KEY, cx);
         // Rates that were learned are read again, and disconnect-cancel-all is armed for any new product.
         cx.emit(super::Signal::Task(limits::ACCOUNT));
-        for socket in self.sockets.keys().copied().collect::<Vec<_>>() {
-            self.follow(socket, cx);
-        }
+        self.follow_all(cx);
         Ok(())
+    }
+
+    fn has_untried_key(&self) -> bool {
+        self.keys.has_untried()
     }
 
     fn check(
@@ -262,7 +281,12 @@ impl Venue for Bybit {
     }
 
     fn blames_rules(&self, error: &Error) -> bool {
-        super::has_code(error, answers::RULE_CODES)
+        let code = error.venue_code.as_deref().and_then(|code| code.parse().ok());
+        matches!(code.map(meaning), Some(Meaning::Rules | Meaning::TooNew))
+    }
+
+    fn buy_quota(&self, market: MarketId) -> Option<BuyQuota> {
+        self.adventure_quota(&self.markets[market])
     }
 
     /// Every request is signed afresh. That keeps the sockets usable while HTTP is banned.
@@ -289,9 +313,12 @@ impl Venue for Bybit {
     }
 
     fn forget(&mut self, socket: SocketId) {
-        if self.sockets.remove(&socket).is_some_and(|socket| socket.link == PRIVATE) {
-            self.wallet = None;
-            self.markets.iter_mut().for_each(|market| market.spot.buys.clear());
+        let is_private = |socket: &Socket| socket.link == PRIVATE;
+        if self.sockets.remove(&socket).is_some_and(|socket| is_private(&socket))
+            && !self.sockets.values().any(is_private)
+        {
+            // The listing after the reconnect brings those that are still open.
+            self.markets.iter_mut().for_each(|market| market.spot.foreign_buys.clear());
         }
     }
 
@@ -342,6 +369,9 @@ impl Venue for Bybit {
     }
 
     fn request(&mut self, query: &Query, cx: &mut Cx<'_>) -> HttpRequest {
+        if matches!(query, Query::Task(limits::NEW_KEY)) {
+            self.keys.begin_trial();
+        }
         self.write_request(query, cx.now)
     }
 
@@ -356,7 +386,12 @@ impl Venue for Bybit {
     }
 
     fn secrets(&self) -> Vec<&str> {
-        vec![self.settings.key.expose_secret(), self.settings.secret.expose_secret()]
+        self.keys.secrets().collect()
+    }
+
+    fn without_credentials<'a>(&self, text: &'a str) -> &'a str {
+        let frame = Object::parse(text);
+        if frame.text("op") == "auth" && frame.has("args") { r#"{"op":"auth","args":"[secret]"}"# } else { text }
     }
 }
 

@@ -8,11 +8,12 @@ use crate::base::time::Time;
 use crate::json::object::Object;
 use crate::json::write::Emit;
 use crate::protocol::{Decimal, Error, ErrorCode, OrderType, PositionCause, Side, TimeInForce, TriggerDirection};
-use crate::venue::{Execution, Forced, Item, Position, Report, Route, Status, Verb, Via, Wire};
+use crate::venue::{Cx, Execution, Forced, Item, Position, Report, Route, Status, Verb, Via, Wire};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.
 pub(super) const RECV_WINDOW: &str = "5000";
-const MAX_TRACKED_BUYS: usize = 1000;
+/// How many orders of each kind are remembered. Bybit's caps allow fewer.
+const MAX_TRACKED: usize = 1000;
 
 impl Bybit {
     pub(super) fn write_orders(&self, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) -> Wire {
@@ -51,7 +52,9 @@ impl Bybit {
         if verb != Verb::Place {
             out.raw(r#","orderId":"#).quoted(item.venue_id);
         }
-        if spot && order.is_conditional() && verb != Verb::Amend {
+        if spot && verb == Verb::Cancel && self.spot_tpsl.contains(item.venue_id) {
+            out.raw(r#","orderFilter":"tpslOrder""#);
+        } else if spot && order.is_conditional() && verb != Verb::Amend {
             out.raw(r#","orderFilter":"StopOrder""#);
         }
         if verb == Verb::Cancel {
@@ -100,6 +103,9 @@ impl Bybit {
             (row.text("symbol"), self.wire_id(&row.text("orderLinkId")), row.text("rejectReason"));
         let listed = self.market_id(category, &symbol);
         let refusal = |code| Status::Rejected(Box::new(Error::from_venue(code, &reason, &reason)));
+        // Take-profit and stop-loss orders have caps of their own, and so has each other pair.
+        let (status, stop) = (row.text("orderStatus"), row.text("stopOrderType"));
+        let waits = status == "Untriggered" && matches!(&*stop, "Stop" | "UNKNOWN" | "");
         let report = Report {
             // Other people's orders in markets that we do not list can still fill a cap that ours count against.
             market: listed.or_else(|| {
@@ -108,7 +114,7 @@ impl Bybit {
             elsewhere: listed.is_none(),
             venue_id: row.id("orderId")?,
             wire,
-            status: match &*row.text("orderStatus") {
+            status: match &*status {
                 "New" | "PartiallyFilled" | "Untriggered" | "Triggered" => Status::Open,
                 "Filled" => Status::Filled,
                 "Cancelled" | "Rejected" if reason == "EC_PostOnlyWillTakeLiquidity" => refusal(ErrorCode::PostOnly),
@@ -123,32 +129,43 @@ impl Bybit {
                 _ => Status::Unreadable,
             },
             side: row.side("side"),
-            conditional: row.positive("triggerPrice").is_some(),
+            conditional: waits && listed.is_some(),
             price: row.positive("price"),
             size: row.positive("qty"),
             filled: row.amount("cumExecQty"),
             updated_ms: row.whole("updatedTime"),
         };
-        listed.inspect(|market| self.track_buy(*market, &report));
+        if let Some(market) = listed.filter(|_| category == Category::Spot) {
+            self.track_buy(market, &report);
+            if stop == "tpslOrder" && status == "Untriggered" && self.spot_tpsl.len() < MAX_TRACKED {
+                self.spot_tpsl.insert(report.venue_id.clone());
+            } else {
+                self.spot_tpsl.remove(&report.venue_id);
+            }
+        }
         Some(report)
     }
 
+    /// The engine counts the gateway's own.
     fn track_buy(&mut self, market: usize, report: &Report) {
-        let market = &mut self.markets[market];
-        if market.category != Category::Spot || self.adventure_cap.is_none() {
+        if self.adventure_cap.is_none() || report.wire.is_some() || report.side != Some(Side::Buy) {
             return;
         }
+        let buys = &mut self.markets[market].spot.foreign_buys;
         let left = report.size.unwrap_or_default() - report.filled.unwrap_or_default();
-        match report.price.filter(|_| {
-            report.status.is_open() && report.side == Some(Side::Buy) && market.spot.buys.len() < MAX_TRACKED_BUYS
-        }) {
-            Some(price) => market.spot.buys.insert(report.venue_id.clone(), price * left.max(Decimal::ZERO)),
-            None => market.spot.buys.remove(&report.venue_id),
+        match report.price.filter(|_| report.status.is_open() && buys.len() < MAX_TRACKED) {
+            Some(price) => buys.insert(report.venue_id.clone(), price.saturating_mul(left.max(Decimal::ZERO))),
+            None => buys.remove(&report.venue_id),
         };
     }
 
-    /// `None` for funding and other rows that are no fill of an order.
-    pub(super) fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
+    /// `None` for funding and other rows that are no fill of an order, too.
+    pub(super) fn fill(&self, row: &Object<'_>, category: Category, cx: &mut Cx<'_>) -> Option<Execution> {
+        let is_fill = matches!(&*row.text("execType"), "Trade" | "BustTrade" | "AdlTrade" | "Delivery" | "");
+        if is_fill { cx.counted("a fill", self.execution(row, category)) } else { None }
+    }
+
+    fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
         let (symbol, fee, fee_asset) = (row.text("symbol"), row.decimal("execFee"), row.id("feeCurrency"));
         let cause = match (&*row.text("execType"), &*row.text("stopOrderType")) {
             ("BustTrade", _) => Some(PositionCause::Liquidation),
@@ -172,18 +189,22 @@ impl Bybit {
             fee,
             fee_asset,
             base_fee: fee.filter(|_| in_base).unwrap_or_default(),
+            rebate: None,
             maker: row.flag("isMaker"),
             time_ms: row.whole("execTime"),
             forced: cause.and_then(forced),
         })
     }
 
-    pub(super) fn position(&self, row: &Object<'_>, category: Category) -> Option<Position> {
-        let size = row.amount("size")?;
-        Some(Position {
-            market: self.market_id(category, &row.text("symbol"))?,
-            leg: row.whole("positionIdx").filter(|index| *index <= 2).unwrap_or(0),
-            qty: if row.side("side") == Some(Side::Sell) { -size } else { size },
-        })
+    /// `None` for a market that the config does not list.
+    pub(super) fn position(&self, row: &Object<'_>, category: Category) -> Result<Option<Position>, String> {
+        let Some(market) = self.market_id(category, &row.text("symbol")) else { return Ok(None) };
+        let size = row.amount("size").ok_or("a position has no `size`")?;
+        let qty = if row.side("side") == Some(Side::Sell) { -size } else { size };
+        Ok(Some(Position { market, leg: leg(row), qty }))
     }
+}
+
+pub(super) fn leg(position: &Object<'_>) -> u8 {
+    position.whole("positionIdx").filter(|index| *index <= 2).unwrap_or(0)
 }

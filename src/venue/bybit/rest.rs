@@ -1,32 +1,23 @@
 //! Bybit's REST calls other than orders.
 
-use secrecy::ExposeSecret;
 use serde_json::json;
 
-use super::Bybit;
+use super::account::KEY_PATH;
 use super::answers::Quota;
 use super::checks::Instrument;
-use super::limits::{self, ACCOUNT, HTTP, OTHER, TIME};
+use super::limits::{self, ACCOUNT, HTTP, NEW_KEY, OTHER, TIME};
 use super::orders::RECV_WINDOW;
-use super::streams::coins;
-use super::table::{BIZ_TYPES, CANCEL_ALL, DEFAULT_RATES, Tier};
+use super::table::CANCEL_ALL;
+use super::{Bybit, Category};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
+use crate::venue::keys::Key;
+use crate::venue::signing::Signer;
 use crate::venue::{Access, Availability, Cost, Cx, Found, MarketId, OrderRef, Query, Signal, raw_query, url};
 
 const WEEK_MS: u64 = 7 * 86_400_000;
-
-/// One request of the account task.
-#[derive(Clone, Copy)]
-pub(super) enum AccountCall {
-    Uid,
-    Rates,
-    Wallet,
-    /// Arms disconnect-cancel-all for a product.
-    Dcp(usize),
-}
 
 pub(super) fn access(call: &RestCall) -> Access {
     let path = call.path.to_ascii_lowercase();
@@ -48,9 +39,14 @@ pub(super) fn access(call: &RestCall) -> Access {
 
 impl Bybit {
     fn signed(&self, method: &str, url: String, payload: &str, now: Time) -> HttpRequest {
-        let (stamp, key) = (self.clock.millis(now).to_string(), self.settings.key.expose_secret());
-        let signature = self.signer.sign(&format!("{stamp}{key}{RECV_WINDOW}{payload}"));
-        let request = HttpRequest::new(method, url).header("x-bapi-api-key", key).header("x-bapi-timestamp", stamp);
+        self.signed_with(self.keys.current(), method, url, payload, now)
+    }
+
+    fn signed_with(&self, key: &Key<Signer>, method: &str, url: String, payload: &str, now: Time) -> HttpRequest {
+        let stamp = self.clock.millis(now).to_string();
+        let signature = key.signer.sign(&format!("{stamp}{}{RECV_WINDOW}{payload}", key.id()));
+        let request =
+            HttpRequest::new(method, url).header("x-bapi-api-key", key.id()).header("x-bapi-timestamp", stamp);
         request.header("x-bapi-recv-window", RECV_WINDOW).header("x-bapi-sign", signature)
     }
 
@@ -59,7 +55,7 @@ impl Bybit {
     }
 
     /// A `cursor` comes percent-encoded and goes back as it came.
-    fn get(&self, path: &str, query: &[(&str, &str)], cursor: Option<&str>, now: Time) -> HttpRequest {
+    pub(super) fn get(&self, path: &str, query: &[(&str, &str)], cursor: Option<&str>, now: Time) -> HttpRequest {
         let mut target = url(&self.rest, path, query.iter().copied());
         if let Some(cursor) = cursor {
             let safe = |c: char| {
@@ -82,22 +78,6 @@ impl Bybit {
         self.signed("GET", target, &payload, now)
     }
 
-    fn plan_account_calls(&self) -> Vec<AccountCall> {
-        let dcp = self.products().into_iter().filter(|_| self.dcp_seconds.is_some()).map(AccountCall::Dcp);
-        let pro = matches!(self.tier, Tier::Pro(_));
-        let others = [
-            (AccountCall::Wallet, self.adventure_cap.is_some()),
-            (AccountCall::Rates, pro),
-            (AccountCall::Uid, pro && self.uid.is_none()),
-        ];
-        others.into_iter().filter(|(_, wanted)| *wanted).map(|(call, _)| call).chain(dcp).collect()
-    }
-
-    /// The account task's next request. With nothing to do, it reads the time.
-    fn account_call(&self) -> Option<AccountCall> {
-        self.account_calls.last().copied().or_else(|| self.plan_account_calls().pop())
-    }
-
     fn lookup_key(&self, key: &OrderRef) -> (&'static str, String) {
         match key {
             OrderRef::Venue(id) => ("orderId", id.to_string()),
@@ -108,13 +88,8 @@ impl Bybit {
     fn path<'a>(&self, query: &'a Query) -> &'a str {
         match query {
             Query::Rules(_) => "/v5/market/instruments-info",
-            Query::Task(ACCOUNT) => match self.account_call() {
-                Some(AccountCall::Uid) => "/v5/user/query-api",
-                Some(AccountCall::Rates) => "/v5/apilimit/query",
-                Some(AccountCall::Wallet) => "/v5/account/wallet-balance",
-                Some(AccountCall::Dcp(_)) => "/v5/order/disconnected-cancel-all",
-                None => "/v5/market/time",
-            },
+            Query::Task(ACCOUNT) => self.account_path(),
+            Query::Task(NEW_KEY) => KEY_PATH,
             Query::Task(_) => "/v5/market/time",
             Query::Sweep(_) => "/v5/order/cancel-all",
             Query::Lookup { key, .. } if self.not_recent.contains(&self.lookup_key(key).1) => "/v5/order/history",
@@ -147,19 +122,12 @@ impl Bybit {
             [("category", self.markets[market].category.name()), ("symbol", self.markets[market].symbol.as_str())]
         };
         match query {
-            Query::Rules(market) => self.get(path, &named(*market), None, now),
-            Query::Task(ACCOUNT) => match self.account_call() {
-                Some(AccountCall::Rates) => {
-                    self.get(path, &[("uids", self.uid.as_deref().unwrap_or_default())], None, now)
-                }
-                Some(AccountCall::Wallet) => self.get(path, &[("accountType", "UNIFIED")], None, now),
-                Some(AccountCall::Dcp(product)) => self.post(
-                    path,
-                    json!({"product": BIZ_TYPES[product], "timeWindow": self.dcp_seconds}).to_string(),
-                    now,
-                ),
-                _ => self.get(path, &[], None, now),
-            },
+            Query::Rules(market) => {
+                let status = self.markets[*market].asks_pre_market.then_some(("status", "PreLaunch"));
+                self.get(path, &named(*market).into_iter().chain(status).collect::<Vec<_>>(), None, now)
+            }
+            Query::Task(ACCOUNT) => self.account_request(now),
+            Query::Task(NEW_KEY) => self.signed_with(self.keys.tried(), "GET", url(&self.rest, path, []), "", now),
             Query::Task(_) => self.get(path, &[], None, now),
             Query::Sweep(market) => {
                 let [(_, category), (_, symbol)] = named(*market);
@@ -210,6 +178,9 @@ impl Bybit {
         response: &HttpResponse,
         cx: &mut Cx<'_>,
     ) -> Result<Found, String> {
+        if matches!(query, Query::Task(NEW_KEY)) {
+            return self.read_trial(response, cx);
+        }
         let budget = self.cost_of(query).last().copied().unwrap_or(HTTP);
         let body = Object::parse(&response.body);
         let code = body.whole::<i64>("retCode");
@@ -225,9 +196,27 @@ impl Bybit {
                 "{code}, {}",
                 self.obey(code, &body.text("retMsg"), budget, Quota::of(response), cx).message
             )),
-            None => Some("the reply has no `retCode`".into()),
+            None => {
+                cx.unread("a reply without a `retCode`");
+                Some("the reply has no `retCode`".into())
+            }
         };
         let result = body.object("result");
+        match (query, failure) {
+            (Query::Raw(call), _) => {
+                cx.signals.extend((call.path == "/v5/apilimit/set").then_some(Signal::Task(ACCOUNT)));
+                Ok(Found::Raw)
+            }
+            (Query::Task(ACCOUNT), failure) => self.read_account_call(&result, failure, cx),
+            (_, Some(failure)) => Err(failure),
+            (Query::Sweep(_), _) if result.text("success") == "0" => {
+                Err("Bybit says that the cancel-all failed".into())
+            }
+            _ => self.read_result(query, &result, cx).inspect_err(|why| cx.unread(why)),
+        }
+    }
+
+    fn read_result(&mut self, query: &Query, result: &Object<'_>, cx: &mut Cx<'_>) -> Result<Found, String> {
         let rows = || {
             result
                 .array("list")
@@ -238,35 +227,29 @@ impl Bybit {
         let next = |rows: &[Object<'_>]| {
             Some(result.text("nextPageCursor").into_owned()).filter(|cursor| !cursor.is_empty() && !rows.is_empty())
         };
-        match (query, failure) {
-            (Query::Raw(call), _) => {
-                cx.signals.extend((call.path == "/v5/apilimit/set").then_some(Signal::Task(ACCOUNT)));
-                Ok(Found::Raw)
-            }
-            (Query::Task(ACCOUNT), failure) => self.read_account_call(&result, failure, cx),
-            (_, Some(failure)) => Err(failure),
-            (Query::Rules(market), _) => {
+        match query {
+            Query::Rules(market) => {
                 let row = rows()?.into_iter().find(|row| row.text("symbol") == *self.markets[*market].symbol);
                 Ok(self.read_rules(*market, row.as_ref(), cx))
             }
-            (Query::Task(_), _) => Ok(Found::Task(secs(60))),
-            (Query::Sweep(_), _) if result.text("success") == "0" => {
-                Err("Bybit says that the cancel-all failed".into())
-            }
-            (Query::Sweep(_), _) => Ok(Found::Swept(Some(rows().map_or(0, |rows| rows.len())))),
-            (Query::OpenOrders { scope, .. }, _) => {
+            Query::Task(_) => Ok(Found::Task(secs(60))),
+            Query::Raw(_) => Ok(Found::Raw),
+            Query::Sweep(_) => Ok(Found::Swept(Some(rows().map_or(0, |rows| rows.len())))),
+            Query::OpenOrders { scope, .. } => {
                 let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
-                Ok(Found::Orders(rows.iter().filter_map(|row| self.report(row, category)).collect(), next(&rows)))
+                let reports = rows.iter().filter_map(|row| cx.counted("an order", self.report(row, category)));
+                Ok(Found::Orders(reports.collect(), next(&rows)))
             }
-            (Query::Fills { scope, .. }, _) => {
+            Query::Fills { scope, .. } => {
                 let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
-                Ok(Found::Fills(rows.iter().filter_map(|row| self.execution(row, category)).collect(), next(&rows)))
+                Ok(Found::Fills(rows.iter().filter_map(|row| self.fill(row, category, cx)).collect(), next(&rows)))
             }
-            (Query::Positions { scope, .. }, _) => {
+            Query::Positions { scope, .. } => {
                 let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
-                Ok(Found::Positions(rows.iter().filter_map(|row| self.position(row, category)).collect(), next(&rows)))
+                let positions = rows.iter().filter_map(|row| self.position(row, category).transpose());
+                Ok(Found::Positions(positions.collect::<Result<_, _>>()?, next(&rows)))
             }
-            (Query::Lookup { market, key }, _) => {
+            Query::Lookup { market, key } => {
                 let (rows, id) = (rows()?, self.lookup_key(key).1);
                 if !self.not_recent.remove(&id) && rows.is_empty() {
                     self.not_recent.insert(id);
@@ -285,6 +268,11 @@ impl Bybit {
 
     fn read_rules(&mut self, id: MarketId, row: Option<&Object<'_>>, cx: &mut Cx<'_>) -> Found {
         let market = &mut self.markets[id];
+        // A pre-market perpetual is in no list unless it is asked for by its status.
+        market.asks_pre_market = row.is_none() && market.category == Category::Linear && !market.asks_pre_market;
+        if market.asks_pre_market {
+            return Found::More;
+        }
         let instrument = row.map(|row| Instrument::read(row, market.category, cx.now));
         if instrument.as_ref().is_some_and(|instrument| instrument.adventure) && self.adventure_cap.is_none() {
             let symbol = &market.symbol;
@@ -293,49 +281,16 @@ impl Bybit {
             )));
         }
         market.instrument = Some(instrument);
+        if market.category == Category::Spot && row.is_none() {
+            market.spot.on_unlisted(cx.now);
+        } else if market.category == Category::Spot {
+            self.follow_all(cx);
+        }
         let availability = match row.map(|row| row.text("status")).as_deref() {
             None => Availability::Unlisted,
             Some("Delivering" | "Closed") => Availability::Closed,
             Some(_) => Availability::Trading,
         };
         Found::Rules(vec![(id, availability)])
-    }
-
-    /// One call that fails does not keep the others from being done.
-    fn read_account_call(
-        &mut self,
-        result: &Object<'_>,
-        failure: Option<String>,
-        cx: &mut Cx<'_>,
-    ) -> Result<Found, String> {
-        if self.account_calls.is_empty() {
-            self.account_calls = self.plan_account_calls();
-        }
-        let call = self.account_calls.pop();
-        if let Some(failure) = failure {
-            return Err(if matches!(call, Some(AccountCall::Dcp(_))) {
-                format!("disconnect-cancel-all is not armed: {failure}")
-            } else {
-                failure
-            });
-        }
-        let rows = result.rows("list").unwrap_or_default();
-        match call {
-            Some(AccountCall::Uid) => self.uid = result.id("userID"),
-            Some(AccountCall::Wallet) => self.wallet = Some(rows.flat_map(|row| coins(&row)).collect()),
-            Some(AccountCall::Rates) => {
-                for (product, limit) in rows.filter_map(|row| {
-                    BIZ_TYPES.iter().position(|name| *name == row.text("bizType")).zip(row.whole::<u32>("rate"))
-                }) {
-                    let raised = (0..=CANCEL_ALL)
-                        .filter(|endpoint| DEFAULT_RATES[product][*endpoint] == DEFAULT_RATES[product][0] && limit > 0);
-                    cx.signals.extend(
-                        raised.map(|endpoint| Signal::Limit { budget: limits::order_budget(product, endpoint), limit }),
-                    );
-                }
-            }
-            _ => {}
-        }
-        Ok(if self.account_calls.is_empty() { Found::Task(secs(300)) } else { Found::More })
     }
 }

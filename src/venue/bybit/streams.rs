@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
+use super::orders::leg;
 use super::{Bybit, Category};
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
@@ -55,11 +55,8 @@ impl Bybit {
         if link <= TRADE {
             // Far enough ahead to pass even before the clock's offset is known.
             let expires = self.clock.millis(cx.now) + 60_000;
-            let args = json!([
-                self.settings.key.expose_secret(),
-                expires,
-                self.signer.sign(&format!("GET/realtime{expires}"))
-            ]);
+            let key = self.keys.current();
+            let args = json!([key.id(), expires, key.signer.sign(&format!("GET/realtime{expires}"))]);
             self.send(socket, "auth", args, cx);
             return;
         }
@@ -72,17 +69,26 @@ impl Bybit {
         self.follow(socket, cx);
     }
 
+    pub(super) fn follow_all(&mut self, cx: &mut Cx<'_>) {
+        for socket in self.sockets.keys().copied().collect::<Vec<_>>() {
+            self.follow(socket, cx);
+        }
+    }
+
     /// Subscribes to what the venue reads for itself and the socket lacks. One bad topic fails its whole request, so
     /// each goes alone.
-    pub(super) fn follow(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
+    fn follow(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
         for id in 0..self.markets.len() {
             let (Some(state), market) = (self.sockets.get(&socket).filter(|state| state.up), &self.markets[id]) else {
                 return;
             };
-            let mut topics = Vec::new();
+            let (mut topics, unlisted) = (Vec::new(), matches!(market.instrument, Some(None)));
             if state.link == PRIVATE && self.dcp_seconds.is_some() {
                 topics.push(["dcp.future", "dcp.option", "dcp.spot"][market.category.product()].to_owned());
-            } else if market.category == Category::Spot && state.link == limits::public_link(Category::Spot) {
+            } else if market.category == Category::Spot
+                && state.link == limits::public_link(Category::Spot)
+                && !unlisted
+            {
                 topics
                     .extend(["priceLimit", "tickers", "orderbook.1"].map(|topic| format!("{topic}.{}", market.symbol)));
             }
@@ -126,6 +132,7 @@ impl Bybit {
         let Some(link) = self.sockets.get(&socket).map(|state| state.link) else { return };
         let (op, topic) = (frame.text("op"), frame.text("topic"));
         match link {
+            _ if frame.is_empty() => cx.unread("a frame that is not a JSON object"),
             TRADE if op != "auth" && op != "pong" => self.read_trade_reply(socket, &frame, cx),
             _ if topic.is_empty() => self.read_control(socket, &op, &frame, cx),
             PRIVATE => self.read_private(&topic, &frame, cx),
@@ -147,7 +154,8 @@ impl Bybit {
         match (op, state.link) {
             _ if !ok && (op == "auth" || opening) => {
                 cx.emit(Signal::Task(limits::TIME));
-                cx.emit(Signal::Close(socket, format!("{op} was refused: {} {why}", frame.text("retCode"))));
+                let advice = if op == "auth" { "; check `api_key`, `api_secret` and `environment`" } else { "" };
+                cx.emit(Signal::Close(socket, format!("{op} was refused: {} {why}{advice}", frame.text("retCode"))));
             }
             ("auth", TRADE) => cx.emit(Signal::Up(socket)),
             ("auth", PRIVATE) => {
@@ -165,8 +173,7 @@ impl Bybit {
                     .unwrap_or_default()
                     .into_iter()
                     .map(|topic| object::scalar(topic).into_owned());
-                let named =
-                    why.split_once("topic:").filter(|_| op == "subscribe" && !ok).map(|(_, topic)| topic.to_owned());
+                let named = refused_topic(&why).filter(|_| op == "subscribe" && !ok).map(str::to_owned);
                 for topic in failed.chain(named) {
                     cx.emit(Signal::Warn(format!("Bybit refused the topic {topic}")));
                     let users = state.topics.remove(&topic).unwrap_or_default();
@@ -181,14 +188,24 @@ impl Bybit {
     }
 
     fn read_private(&mut self, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
-        let (rows, category) =
-            (frame.rows("data").unwrap_or_default(), |row: &Object<'_>| Category::parse(&row.text("category")));
+        let Some(rows) = cx.counted("a private frame without `data`", frame.rows("data")) else { return };
+        let category = |row: &Object<'_>| Category::parse(&row.text("category"));
         match topic {
-            "order" => cx.signals.extend(rows.filter_map(|row| self.report(&row, category(&row)?)).map(Signal::Order)),
-            "execution" => {
-                cx.signals.extend(rows.filter_map(|row| self.execution(&row, category(&row)?)).map(Signal::Fill))
+            "order" => {
+                for row in rows {
+                    let report =
+                        cx.counted("an order", category(&row).and_then(|category| self.report(&row, category)));
+                    cx.signals.extend(report.map(Signal::Order));
+                }
             }
-            _ => self.read_holdings(topic, frame, cx),
+            "execution" => {
+                for row in rows {
+                    let fill = cx.counted("a fill", category(&row)).and_then(|category| self.fill(&row, category, cx));
+                    cx.signals.extend(fill.map(Signal::Fill));
+                }
+            }
+            "position" | "wallet" => self.read_holdings(topic, frame, cx),
+            _ => cx.unread(format!("a frame of the topic `{topic}`")),
         }
     }
 
@@ -200,11 +217,13 @@ impl Bybit {
                 "position" => {
                     let market = Category::parse(&row.text("category"))
                         .and_then(|category| self.market_id(category, &row.text("symbol")));
-                    cx.signals.extend(market.map(|market| Signal::Data { market, channel: "positions", data: data() }));
+                    if let Some(market) = market {
+                        cx.emit(Signal::Data { market, channel: "positions", leg: leg(&row), data: data() });
+                    }
                 }
                 "wallet" => {
-                    self.wallet.iter_mut().for_each(|wallet| wallet.extend(coins(&row)));
-                    cx.emit(Signal::Data { market: 0, channel: "wallet", data: data() });
+                    self.wallet.extend(coins(&row));
+                    cx.emit(Signal::Data { market: 0, channel: "wallet", leg: 0, data: data() });
                 }
                 _ => {}
             }
@@ -244,7 +263,7 @@ impl Bybit {
                     market.ticker.clear();
                 }
                 market.ticker.extend(fields);
-                cx.emit(Signal::Data { market: id, channel: "ticker", data: market.ticker.clone().into() });
+                cx.emit(Signal::Data { market: id, channel: "ticker", leg: 0, data: market.ticker.clone().into() });
                 if category == Category::Spot {
                     market.spot.last = data.positive("lastPrice").map(|last| (now, last));
                     market.spot.first = market.spot.first.or(market.spot.last);
@@ -257,7 +276,7 @@ impl Bybit {
                 market.spot.mid = best("b").zip(best("a")).map(|(bid, ask)| (now, (bid + ask) / Decimal::TWO));
             }
             ("orderbook", _) => self.read_book(socket, id, frame.text("type") == "snapshot", &data, cx),
-            _ => {}
+            _ => cx.unread(format!("a frame of the topic `{kind}`")),
         }
     }
 
@@ -272,12 +291,21 @@ impl Bybit {
                 state.books.insert(market, update);
                 cx.emit(Signal::Book { socket, market, snapshot, bids, asks });
             }
-            _ => {
+            (update, levels) => {
+                if update.is_none() || levels.is_none() {
+                    cx.unread("a book");
+                }
                 state.books.remove(&market);
                 cx.emit(Signal::FeedLost { socket, market, channel: "book".into() });
             }
         }
     }
+}
+
+/// The topic that a refused subscription names. Spot words it differently from the other categories.
+fn refused_topic(why: &str) -> Option<&str> {
+    let of_spot = || Some(why.split_once("Invalid symbol :[")?.1.trim_end_matches(']'));
+    why.split_once("topic:").map(|(_, topic)| topic).or_else(of_spot)
 }
 
 fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {

@@ -38,7 +38,10 @@ impl Rails {
                     _ => true,
                 };
                 let rows = frame.rows("data").unwrap_or_default();
-                cx.signals.extend(rows.filter(own).filter_map(|row| self.execution(&row)).map(Signal::Fill));
+                for row in rows.filter(own) {
+                    let fill = cx.counted("a fill", self.execution(&row));
+                    cx.signals.extend(fill.map(Signal::Fill));
+                }
             }
             "sessionBackfill" => {
                 let expired = data.array("expiredMarkets").is_none_or(|markets| !markets.is_empty());
@@ -73,28 +76,32 @@ impl Rails {
                 let failure = Failure::read(frame.whole("statusCode").unwrap_or(500), &frame, "");
                 self.obey(&failure, cx);
                 cx.emit(Signal::Warn(format!("a message was refused unread: {}", failure.error().message)));
-                cx.emit(Signal::Doubt(socket));
+                cx.emit(Signal::Doubt(socket, (failure.status == 429).then(|| failure.error())));
                 self.give_up_feeds(socket, cx);
             }
-            "" if frame.is_empty() => cx.emit(Signal::Warn("a frame is not a JSON object".into())),
-            _ => {}
+            "" => cx.unread("a frame without a `resultType`"),
+            "publicCompletedOrders" => {}
+            kind => cx.unread(format!("a frame of the kind `{kind}`")),
         }
     }
 
     fn read_order(&self, data: &Object<'_>, market: Option<MarketId>, status: Option<Status>, cx: &mut Cx<'_>) {
-        if let Some(mut report) = self.report(&data.object("order"), market) {
+        if let Some(mut report) = cx.counted("an order", self.report(&data.object("order"), market)) {
             report.status = status.unwrap_or(report.status);
             cx.emit(Signal::Order(report));
         }
     }
 
     /// The reply to a command, which may be another connection's.
-    fn read_reply(&self, class: BudgetId, data: &Object<'_>, market: Option<MarketId>, cx: &mut Cx<'_>) {
+    fn read_reply(&mut self, class: BudgetId, data: &Object<'_>, market: Option<MarketId>, cx: &mut Cx<'_>) {
         let id = self.wire_id(&data.text("clientRequestId"));
-        if let (Some(id), Some(used)) = (id, data.whole("apiQuotaUsed")) {
+        let (status, used) = (data.whole("statusCode").unwrap_or(0), data.whole("apiQuotaUsed"));
+        if let Some(used) = used.filter(|_| status == 429) {
+            self.quota.on_refusal(&self.profile, used, cx);
+        }
+        if let (Some(id), Some(used)) = (id, used) {
             cx.emit(Signal::Usage { id, budget: ACCOUNT, class: Some(class), used });
         }
-        let status = data.whole("statusCode").unwrap_or(0);
         if (200..300).contains(&status) {
             let mut report = self.report(&data.object("order"), market);
             if let Some(report) = &mut report {
@@ -117,13 +124,17 @@ impl Rails {
         failure.note_closed(market, cx);
         let outcome = outcome(class, &failure);
         cx.signals.extend(id.map(|id| Signal::Answer(id, outcome.clone())));
-        if class == CREATE && matches!(outcome, Outcome::Refused(_) | Outcome::TryAgain(_)) {
+        if class == CREATE
+            && data.raw("order").is_some()
+            && matches!(outcome, Outcome::Refused(_) | Outcome::TryAgain(_))
+        {
             self.read_order(data, market, Some(Status::Rejected(failure.error())), cx);
         }
     }
 
     /// Holds the budgets that a refusal on the socket calls for.
     fn obey(&self, failure: &Failure, cx: &mut Cx<'_>) {
+        failure.note_unknown(cx);
         if failure.is_soft_ban() {
             self.soft_ban(failure, None, cx);
         } else if failure.is_creation_ban() {
@@ -132,6 +143,8 @@ impl Rails {
         } else if failure.status == 429 && failure.code != "SYS-0012" {
             let wait = failure.wait_secs.map_or(self.profile.budgets[ACCOUNT].window, |wait| secs(wait.max(1)));
             cx.emit(Signal::Hold { budget: ACCOUNT, wait, kind: HoldKind::Throttle });
+        } else if failure.code == "SYS-0014" {
+            cx.emit(Signal::Warn(format!("Rails refuses a command: {}", failure.error().message)));
         }
     }
 
@@ -235,7 +248,7 @@ fn outcome(class: BudgetId, failure: &Failure) -> Outcome {
     match (class, &*failure.code, failure.status) {
         // The first request with this id stands.
         (_, "SYS-0010", _) => Outcome::Unknown,
-        (_, "SYS-0005", _) | (_, _, 429) => Outcome::TryAgain(error),
+        (_, "SYS-0005", _) | (_, "SYS-0004", 400..500) | (_, _, 429) => Outcome::TryAgain(error),
         (_, "SYS-0002" | "SYS-0009" | "PRP-0109" | "PRP-0310" | "PRP-0311", _) => Outcome::Unknown,
         (_, _, ..400 | 408 | 500..) => Outcome::Unknown,
         // Another cancel is under way, and its outcome will come.

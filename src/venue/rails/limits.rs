@@ -5,7 +5,7 @@ use smallvec::smallvec;
 use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, Counter, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
-    Settings, TaskSpec, Via,
+    Settings, Start, TaskSpec, Via, keys,
 };
 
 /// The one pool of the rate-limit page. Every JSON frame is charged to it.
@@ -24,6 +24,7 @@ pub const CANCEL_ALL: BudgetId = 9;
 pub const MARKET_DATA: BudgetId = 10;
 
 pub const LOGIN: usize = 0;
+pub const NEW_KEY: usize = 1;
 
 /// The `market=ALL` link. The link of market `n` is `n + 1`.
 pub const ALL: LinkId = 0;
@@ -119,11 +120,12 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
             .chain(markets.clone().map(|(index, name)| link(name, slot_of(index))))
             .collect(),
         markets: markets.map(market).collect(),
-        tasks: vec![TaskSpec { name: "token", signed: false, required: true }],
+        tasks: vec![TaskSpec { name: "token", signed: false, start: Start::BeforeTrading }, keys::TRIAL],
         scopes: 1,
         max_accounts: usize::MAX,
         amend: AmendStyle::Replace,
         amend_after_fill: true,
+        amend_conditional: false,
         rules_together: true,
     })
 }

@@ -2,6 +2,8 @@
 
 mod frames;
 mod limits;
+mod login;
+mod quota;
 mod records;
 mod rest;
 
@@ -10,8 +12,10 @@ use std::collections::BTreeMap;
 use secrecy::{ExposeSecret, SecretString};
 use smallvec::smallvec;
 
-use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, Tier};
+use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, NEW_KEY, Tier};
+use self::quota::Quota;
 use self::records::Failure;
+use super::keys::{Key, Keys};
 use super::rules::{Rules, invalid};
 use super::{
     Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue,
@@ -20,7 +24,7 @@ use super::{
 use crate::base::time::Time;
 use crate::json::object::{Object, quote};
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Level, OrderType, Place, RestCall, Side, TimeInForce};
+use crate::protocol::{Decimal, Error, ErrorCode, Level, Name, OrderType, Place, RestCall, Side, TimeInForce};
 
 pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     settings.check_options(&[])?;
@@ -49,7 +53,10 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
             ws: settings.ws.clone().unwrap_or_else(|| format!("wss://ws.{domain}")),
         },
         configured_tier: tier,
+        keys: Keys::new(Key::new(settings, ())),
+        user: None,
         token: None,
+        quota: Quota::default(),
         clock: None,
         rules: None,
         sessions: vec![None; profile.links.len()],
@@ -65,7 +72,11 @@ struct Rails {
     hosts: Urls,
     profile: Profile,
     configured_tier: Option<Tier>,
+    keys: Keys<()>,
+    /// Whose account it is, if the token says.
+    user: Option<Name>,
     token: Option<Token>,
+    quota: Quota,
     /// Rails' Unix second when it issued the latest token, and our time on receiving it.
     clock: Option<(u64, Time)>,
     /// By market, once read. `None` for a market that Rails does not list.
@@ -149,13 +160,18 @@ impl Venue for Rails {
         Hosts { cancels: order.clone(), others: [token, account, market_data, ws].map(String::clone).into() }
     }
 
-    fn reconfigure(&mut self, settings: &Settings, _: &mut Cx<'_>) -> Result<(), String> {
+    fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
         let mut profile = limits::profile(settings, Tier::parse(&self.profile.tier).unwrap_or(Tier::Retail))?;
         // Sockets are open, so markets stay on the links that they have.
         profile.markets[..self.profile.markets.len()].clone_from_slice(&self.profile.markets);
         self.sessions.resize(profile.links.len(), None);
         (self.profile, self.settings) = (profile, settings.clone());
+        self.keys.offer(Key::new(settings, ()), NEW_KEY, cx);
         Ok(())
+    }
+
+    fn has_untried_key(&self) -> bool {
+        self.keys.has_untried()
     }
 
     fn check(
@@ -306,6 +322,9 @@ impl Venue for Rails {
     }
 
     fn request(&mut self, query: &Query, cx: &mut Cx<'_>) -> HttpRequest {
+        if matches!(query, Query::Task(NEW_KEY)) {
+            self.keys.begin_trial();
+        }
         self.write_request(query, cx.now)
     }
 
@@ -320,6 +339,6 @@ impl Venue for Rails {
     }
 
     fn secrets(&self) -> Vec<&str> {
-        vec![self.settings.key.expose_secret(), self.settings.secret.expose_secret(), self.bearer()]
+        self.keys.secrets().chain([self.bearer()]).collect()
     }
 }

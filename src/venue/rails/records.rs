@@ -57,6 +57,7 @@ impl Rails {
             fee: row.decimal("fees"),
             fee_asset: None,
             base_fee: Decimal::ZERO,
+            rebate: None,
             forced: cause.and_then(forced),
             maker: match &*row.text("executionType") {
                 "maker" => Some(true),
@@ -67,11 +68,12 @@ impl Rails {
         })
     }
 
-    /// A short's `quantity` is negative.
-    pub(super) fn position(&self, row: &Object<'_>) -> Option<Position> {
-        let qty = row.decimal("quantity")?;
+    /// `None` for a market that the config does not list. A short's `quantity` is negative.
+    pub(super) fn position(&self, row: &Object<'_>) -> Result<Option<Position>, String> {
+        let Some(market) = self.market_id(&row.text("market")) else { return Ok(None) };
+        let qty = row.decimal("quantity").ok_or("a position has no `quantity`")?;
         let qty = if row.text("type") == "SHORT" { -qty.abs() } else { qty };
-        Some(Position { market: self.market_id(&row.text("market"))?, leg: 0, qty })
+        Ok(Some(Position { market, leg: 0, qty }))
     }
 }
 
@@ -113,6 +115,21 @@ impl Failure {
     pub fn note_closed(&self, market: Option<MarketId>, cx: &mut Cx<'_>) {
         if let (Some(market), "SYS-0015" | "PRP-0110" | "PRP-0204") = (market, &*self.code) {
             cx.emit(Signal::MarketClosed(market, format!("{}, {}", self.code, self.error().message)));
+        }
+    }
+
+    /// Counts a code that is outside the ranges of Rails' table.
+    pub fn note_unknown(&self, cx: &mut Cx<'_>) {
+        let parts = self.code.split_once('-').map(|(family, number)| (family, number.parse::<u32>()));
+        let known = matches!(
+            parts,
+            Some(
+                ("SYS", Ok(1..=15))
+                | ("PRP", Ok(100..=110 | 200..=204 | 300..=315 | 600..=601 | 700..=702 | 800..=806 | 901)),
+            )
+        );
+        if !known && !self.code.is_empty() {
+            cx.emit(Signal::UnknownCode(self.code.clone()));
         }
     }
 

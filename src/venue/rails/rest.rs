@@ -2,16 +2,14 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use base64::Engine as _;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use secrecy::ExposeSecret;
 use smallvec::smallvec;
 
+use super::Rails;
 use super::limits::{
-    self, ACCOUNT, ACCOUNT_READS, ACCOUNT_WRITES, CANCEL_ALL, CONNECTS, LOGIN, MARKET_DATA, ORDER_READS, TOKENS, Tier,
+    ACCOUNT, ACCOUNT_READS, ACCOUNT_WRITES, CANCEL, CANCEL_ALL, CONNECTS, CREATE, LOGIN, MARKET_DATA, MODIFY, NEW_KEY,
+    ORDER_READS, TOKENS,
 };
 use super::records::Failure;
-use super::{Rails, Token};
 use crate::base::time::{Time, ms, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
@@ -77,9 +75,8 @@ impl Rails {
             |method, url| HttpRequest::new(method, url).header("authorization", format!("Bearer {}", self.bearer()));
         let name = |market: usize| self.settings.markets[market].as_str();
         match query {
-            Query::Task(_) => HttpRequest::new("POST", url(&hosts.token, "/api/v1/token", []))
-                .header("x-api-key", self.settings.key.expose_secret())
-                .header("x-api-secret", self.settings.secret.expose_secret()),
+            Query::Task(NEW_KEY) => self.token_request(self.keys.tried()),
+            Query::Task(_) => self.token_request(self.keys.current()),
             Query::Rules(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
             Query::Sweep(market) => signed("DELETE", url(&hosts.order, "/api/v1/orders", [("market", name(*market))])),
             Query::OpenOrders { cursor, .. } => signed(
@@ -119,7 +116,10 @@ impl Rails {
         response: &HttpResponse,
         cx: &mut Cx<'_>,
     ) -> Result<Found, String> {
-        self.read_quota(id, response, cx);
+        if matches!(query, Query::Task(NEW_KEY)) {
+            return self.read_trial(response, cx);
+        }
+        self.quota.on_response(&self.profile, id, response, cx);
         let body = Object::parse(&response.body);
         // A strategy's call must not cost everybody the token. The gateway's own calls tell if it is bad.
         if response.status == 401 && matches!(query, Query::Raw(_)) {
@@ -135,11 +135,15 @@ impl Rails {
                 _ => Err(problem),
             };
         }
+        self.read_body(query, &response.body, &body, cx).inspect_err(|why| cx.unread(why))
+    }
+
+    fn read_body(&mut self, query: &Query, text: &str, body: &Object<'_>, cx: &mut Cx<'_>) -> Result<Found, String> {
         let next = Some(body.text("last").into_owned()).filter(|cursor| !cursor.is_empty());
         let rows = |key| body.rows(key).ok_or(format!("the reply has no `{key}`"));
         match query {
-            Query::Task(_) => self.read_token(&body, cx),
-            Query::Rules(_) => self.read_rules(&response.body),
+            Query::Task(_) => self.read_token(body, cx),
+            Query::Rules(_) => self.read_rules(text),
             Query::Sweep(_) => {
                 let message = body.text("message");
                 let count =
@@ -149,13 +153,16 @@ impl Rails {
                     .ok_or("the reply does not say how many orders it cancels".into())
             }
             Query::OpenOrders { .. } => {
-                Ok(Found::Orders(rows("openOrders")?.filter_map(|row| self.report(&row, None)).collect(), next))
+                let reports = rows("openOrders")?.filter_map(|row| cx.counted("an order", self.report(&row, None)));
+                Ok(Found::Orders(reports.collect(), next))
             }
             Query::Fills { .. } => {
-                Ok(Found::Fills(rows("completedOrders")?.filter_map(|row| self.execution(&row)).collect(), next))
+                let fills = rows("completedOrders")?.filter_map(|row| cx.counted("a fill", self.execution(&row)));
+                Ok(Found::Fills(fills.collect(), next))
             }
             Query::Positions { .. } => {
-                Ok(Found::Positions(rows("positions")?.filter_map(|row| self.position(&row)).collect(), None))
+                let positions = rows("positions")?.filter_map(|row| self.position(&row).transpose());
+                Ok(Found::Positions(positions.collect::<Result<_, _>>()?, None))
             }
             Query::Lookup { market, .. } => match self.report(&body.object("order"), Some(*market)) {
                 Some(report) => Ok(Found::Order(Some(Box::new(report)))),
@@ -165,25 +172,18 @@ impl Rails {
         }
     }
 
-    /// The headers count the account's pool under the page's model, and the read class under the SDK's.
-    fn read_quota(&self, id: WireId, response: &HttpResponse, cx: &mut Cx<'_>) {
-        let header = |name| response.number(name).and_then(|number| u32::try_from(number).ok());
-        let Some(used) = header("x-api-quota-used") else { return };
-        let limit = header("x-api-quota-limit").filter(|limit| *limit > 0);
-        cx.signals.extend(limit.map(|limit| Signal::Limit { budget: ORDER_READS, limit }));
-        cx.emit(match limit {
-            Some(limit) if limit != self.profile.budgets[ACCOUNT].limit => {
-                Signal::Usage { id, budget: ORDER_READS, class: None, used }
-            }
-            _ => Signal::Usage { id, budget: ACCOUNT, class: Some(ORDER_READS), used },
-        });
-    }
-
     /// Acts on an HTTP failure of a request that was charged to `budget`, and describes it.
     pub(super) fn read_refusal(&mut self, response: &HttpResponse, budget: BudgetId, cx: &mut Cx<'_>) -> String {
         let failure = Failure::read(response.status, &Object::parse(&response.body), &response.body);
+        failure.note_unknown(cx);
         if failure.is_soft_ban() {
-            self.soft_ban(&failure, response.header("date").and_then(http_date), cx);
+            let wait = self.soft_ban(&failure, response.header("date").and_then(http_date), cx);
+            // Rails says that a ban leaves reads alone. Where it refuses one after all, those of its kind wait too.
+            match budget {
+                ACCOUNT => cx.emit(Signal::Hold { budget: ORDER_READS, wait, kind: HoldKind::Ban }),
+                ACCOUNT_READS => cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Ban }),
+                _ => {}
+            }
         } else if response.status == 401 && budget != TOKENS && budget != MARKET_DATA {
             self.token = None;
             cx.emit(Signal::Task(LOGIN));
@@ -211,16 +211,15 @@ impl Rails {
     }
 
     /// The deadline is on Rails' clock and in whole seconds, and a dial before it may restart the ban. So it is
-    /// measured against a time that Rails itself gave, with a second to spare.
-    pub(super) fn soft_ban(&self, failure: &Failure, answered_ms: Option<u64>, cx: &mut Cx<'_>) {
+    /// measured against a time that Rails itself gave, with a second to spare. Returns the wait.
+    pub(super) fn soft_ban(&self, failure: &Failure, answered_ms: Option<u64>, cx: &mut Cx<'_>) -> Duration {
         let venue_now = answered_ms.unwrap_or_else(|| self.venue_millis(cx.now));
         let left = failure.ban_deadline().map_or(secs(300), |deadline| secs(deadline).saturating_sub(ms(venue_now)));
         let wait = left.saturating_add(secs(1));
-        cx.signals.extend([ACCOUNT, CONNECTS, ACCOUNT_READS].map(|budget| Signal::Hold {
-            budget,
-            wait,
-            kind: HoldKind::Ban,
-        }));
+        for budget in [CREATE, MODIFY, CANCEL, ACCOUNT_WRITES, CONNECTS] {
+            cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Ban });
+        }
+        wait
     }
 
     /// Rails' clock, or up to a second less.
@@ -228,41 +227,6 @@ impl Rails {
         self.clock.map_or(now.millis(), |(issued, at)| {
             (Time::from_millis(issued.saturating_mul(1000)) + now.since(at)).millis()
         })
-    }
-
-    fn read_token(&mut self, body: &Object<'_>, cx: &mut Cx<'_>) -> Result<Found, String> {
-        let text = body.text("access_token");
-        if text.is_empty() || !text.bytes().all(|b| b.is_ascii_graphic()) {
-            return Err("the reply has no usable `access_token`".into());
-        }
-        let payload = text.split('.').nth(1).and_then(|part| URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok());
-        let payload = String::from_utf8(payload.unwrap_or_default()).unwrap_or_default();
-        let claims = Object::parse(&payload);
-        let issued: Option<u64> = claims.whole("iat");
-        let signed = claims.whole::<u64>("exp").zip(issued).map(|(expires, issued)| expires.saturating_sub(issued));
-        let life =
-            secs([signed, body.whole("expires_in")].into_iter().flatten().min().unwrap_or(1800).clamp(1, 86_400));
-        self.clock = issued.map(|issued| (issued, cx.now));
-        let first = self.sessions.iter().all(Option::is_none);
-        self.token = Some(Token { text: text.as_ref().into(), expires: cx.now + life * 19 / 20 });
-
-        let stated = Tier::parse(&claims.text("accountType"));
-        let tier = [self.configured_tier, stated].into_iter().flatten().min().unwrap_or(Tier::Retail);
-        let mut profile = limits::profile(&self.settings, tier)?;
-        if profile.tier != self.profile.tier {
-            if !first {
-                // Sockets are open, so markets stay on the links that they have.
-                profile.markets.clone_from(&self.profile.markets);
-            }
-            if self.configured_tier.is_some_and(|configured| configured > tier) {
-                cx.emit(Signal::Warn(
-                    "the config says market_maker but the token says retail; retail limits apply".into(),
-                ));
-            }
-            self.profile = profile;
-            cx.emit(Signal::ProfileChanged);
-        }
-        Ok(Found::Task(life * 4 / 5))
     }
 
     fn read_rules(&mut self, body: &str) -> Result<Found, String> {

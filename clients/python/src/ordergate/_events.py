@@ -46,6 +46,8 @@ class Fill:
     qty: Decimal
     fee: Decimal | None = None
     fee_asset: str | None = None
+    rebate: Decimal | None = None
+    rebate_asset: str | None = None
     maker: bool | None = None
     time_ms: int | None = None
     strategy: str | None = None
@@ -100,7 +102,7 @@ _NAMES: dict[type, set[str]] = {kind: {field.name for field in fields(kind)} for
 
 
 def _value(name: str, value: Any) -> Any:
-    if name in ("price", "qty", "filled", "fee"):
+    if name in ("price", "qty", "filled", "fee", "rebate"):
         return Decimal(value)
     if name in ("bids", "asks"):
         return [(Decimal(price), Decimal(qty)) for price, qty in value]

@@ -1,0 +1,69 @@
+//! Bybit's error codes, by what they mean for the gateway. A code closes nothing unless its meaning says so.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Meaning {
+    /// The endpoint's quota is spent until its reset.
+    Quota,
+    /// Too many frames on the trade socket.
+    SocketQuota,
+    /// Bybit is shedding load on the endpoint.
+    Overload,
+    IpBan,
+    /// The request's timestamp is outside the receive window.
+    Clock,
+    /// The key or the account is refused, with what to do about it.
+    Denied(&'static str),
+    OpenOrderCap,
+    Funds,
+    PostOnly,
+    /// A spot pair is in its first five minutes.
+    TooNew,
+    /// A price, a size or the market's state, which the trading rules should have foretold.
+    Rules,
+    /// Not carried out, and worth sending again.
+    NotNow,
+    MaybeDone,
+    /// The order is not open. It may have filled.
+    Gone,
+    /// Only this request is refused. That includes a product that is not offered in the account's region.
+    Refused,
+    /// Outside the ranges of Bybit's table. It is taken as `Refused`.
+    Unknown,
+}
+
+pub(super) fn meaning(code: i64) -> Meaning {
+    match code {
+        10006 => Meaning::Quota,
+        10403 | 20003 => Meaning::SocketQuota,
+        429 | 10429 | 30035 | 170005 | 170222 => Meaning::Overload,
+        10018 => Meaning::IpBan,
+        10002 | -1 => Meaning::Clock,
+        10003 => Meaning::Denied("check `api_key`, and that `environment` is the one that the key was made in"),
+        10004 => Meaning::Denied("check `api_secret`"),
+        10005 => Meaning::Denied("give the key the permission for this call"),
+        10010 => Meaning::Denied("add this host's public address to the key's list"),
+        33004 | -2015 => Meaning::Denied("make a new key, put it in the config, and reload"),
+        10007 | 10008 | 10024 | 10027 => Meaning::Denied("ask Bybit's support about the account"),
+        110009 | 110020 | 110061 | 170810 => Meaning::OpenOrderCap,
+        110004 | 110006 | 110007 | 110012 | 110014 | 110044 | 110045 | 110051..=110053 | 170033 | 170131 => {
+            Meaning::Funds
+        }
+        170218 => Meaning::PostOnly,
+        170159 | 170206 => Meaning::TooNew,
+        // Prices and sizes.
+        10001 | 30208 | 30209 | 110003 | 110094 | 110120 | 110121 | 170134 | 170137 | 170140 | 170193 | 170194
+        | 170381 => Meaning::Rules,
+        // One market is closed, being settled or not open to this key.
+        10029 | 30228 | 110023 | 110042 | 110063 | 110074 | 170121 | 170151 | 170157 => Meaning::Rules,
+        10019 | 110079 | 170144 | 170191 => Meaning::NotNow,
+        // Time-outs and internal errors.
+        10000 | 10016 | 40004 | 170001 | 170007 | 170032 | 170035 | 170146 | 170147 | 170212 | 170234 | 170310 => {
+            Meaning::MaybeDone
+        }
+        // Duplicates: the first request stands.
+        10014 | 20006 | 110072 | 170141 => Meaning::MaybeDone,
+        110001 | 110008 | 110010 | 170139 | 170142 | 170143 | 170190 | 170213 => Meaning::Gone,
+        10000..=10029 | 10404 | 30133..=30256 | 110001..=110137 | 170001..=170381 | 170709 => Meaning::Refused,
+        _ => Meaning::Unknown,
+    }
+}
