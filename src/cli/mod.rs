@@ -1,10 +1,12 @@
 //! The `ordergate` command.
 
 mod admin;
+mod capture;
 mod check;
 mod demo;
 mod direct;
 mod direct_cancel;
+mod doctor;
 mod history;
 mod init;
 mod locate;
@@ -49,6 +51,10 @@ enum Command {
         #[arg(long)]
         no_secrets: bool,
     },
+    /// Try each account against its venue, and say what to do about each failure
+    Doctor(doctor::Options),
+    /// Record the gateway's traffic with its venues, without secrets, one JSON object a line
+    Capture(capture::Options),
     /// Show what the gateway does for greedy strategies, on a simulated venue
     Demo(demo::Options),
     /// Run a simulated venue
@@ -149,6 +155,8 @@ fn execute(command: Command) -> anyhow::Result<()> {
             daemon::run(config, path)
         }
         Command::Check { config, no_secrets } => check::run(&config.load(!no_secrets)?),
+        Command::Doctor(options) => doctor::run(&options),
+        Command::Capture(options) => block_on(capture::run(&options)),
         Command::Demo(options) => demo::run(&options),
         Command::Sim(options) => block_on(async {
             let mut terminate = signal(SignalKind::terminate())?;

@@ -165,6 +165,7 @@ impl Config {
                 allow_unlisted: file.access.unlisted_strategies.unwrap_or(true),
                 restart_grace: span("restart_grace", file.restart_grace, secs(30), secs(0)..=secs(86_400))?,
                 cancel_on_shutdown: file.cancel_on_shutdown.unwrap_or(true),
+                guest: false,
             },
             egresses,
         })

@@ -24,6 +24,8 @@ pub(crate) struct Gateway {
     tend_at: Time,
     /// A replay has another page to send.
     replaying: bool,
+    /// See [`Settings::guest`].
+    guest: bool,
 }
 
 /// The store, or why there is none for the rest of this run.
@@ -71,6 +73,8 @@ impl Gateway {
             (saved.past, saved.last_seq) = (Past::Lost, now.0);
         }
         saved.copied = origin == Origin::OtherHost;
+        let guest = settings.guest;
+        let saved = if guest { saved.for_guest() } else { saved };
         let failure = journal.as_ref().err().cloned();
         let engine = Engine::new(settings, saved, now, seed)?;
         let mut gateway = Gateway {
@@ -82,6 +86,7 @@ impl Gateway {
             failure: None,
             tend_at: now,
             replaying: false,
+            guest,
         };
         failure.into_iter().for_each(|cause| gateway.fail(cause));
         Ok(gateway)
@@ -123,6 +128,10 @@ impl Gateway {
                 Record::Mark { last_seq, last_id, clean: false },
                 Record::Prune { now, cutoff: now - self.retention },
             ]);
+        }
+        if self.guest {
+            use Record::{Hold, Mark, Memo, Spend};
+            self.backlog.retain(|record| matches!(record, Spend(_) | Hold(_) | Memo { .. } | Mark { .. }));
         }
         let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
         if result.is_ok() {

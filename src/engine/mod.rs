@@ -140,6 +140,7 @@ impl Engine {
                     second.share_budgets(shared, first);
                 }
             }
+            None if self.settings.guest => self.accounts[id].disown(shared, &orphan),
             None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
                 self.accounts[id].adopt(shared, orphan)
             }

@@ -12,6 +12,9 @@ use crate::protocol::{
     self, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, Subscription, to_line,
 };
 
+/// Whose turn the reads of an admin without a strategy take. No strategy can have this name.
+const ADMIN: Name = Name::new_static("(admin)");
+
 /// A request's sender, and what goes with it.
 struct Envelope<'a> {
     client: ClientId,
@@ -106,7 +109,10 @@ impl Engine {
                 Reply::ok()
             }
             Request::Rest(call) => {
-                let (asker, account) = (envelope.asker(None)?, self.account(&call.account)?);
+                let admin = ADMIN;
+                let admin_reads = who.admin && who.strategy.is_none() && call.method == "GET";
+                let asker = envelope.asker(admin_reads.then_some(&admin))?;
+                let account = self.account(&call.account)?;
                 self.shared.grants.check(asker.strategy, &call.account, None)?;
                 // A call's parameters cannot be held to a list of markets.
                 let is_tied =
@@ -131,6 +137,11 @@ impl Engine {
             Request::Halt(scope) => self.set(envelope, |engine| engine.halt(&scope, *history))?,
             Request::Resume(scope) => self.set(envelope, |engine| engine.resume(&scope))?,
             Request::SetPosition(set) => self.set(envelope, |engine| engine.set_position(set, *history))?,
+            Request::Inspect(inspect) => {
+                who.check_admin()?;
+                let inspection = self.accounts[self.account(&inspect.account)?].inspect(self.shared.now);
+                Reply { body: serde_json::to_value(inspection).ok(), ..Reply::ok() }
+            }
             Request::Reload => {
                 who.check_admin()?;
                 self.shared.out.owe(*client);

@@ -18,6 +18,9 @@ pub(crate) struct Settings {
     /// How long the orders found at a start wait for their strategy.
     pub restart_grace: Duration,
     pub cancel_on_shutdown: bool,
+    /// The gateway stands in for a stopped one for a moment. It spends from that one's budgets and obeys its bans, and
+    /// leaves its orders and positions as they are.
+    pub guest: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -51,3 +51,17 @@ pub struct SetPosition {
     /// Short is negative.
     pub qty: Decimal,
 }
+
+/// Asks what the venue has said of an account: its time, tier and limits, and each market's rules.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct Inspect {
+    pub account: Name,
+}
+
+impl Inspect {
+    pub fn new(account: &str) -> Inspect {
+        Inspect { account: account.into() }
+    }
+}

@@ -6,6 +6,7 @@ mod admin;
 pub(crate) mod decimal;
 mod error;
 mod event;
+mod inspection;
 mod line;
 pub(crate) mod parse;
 mod reply;
@@ -16,12 +17,13 @@ pub(crate) mod samples;
 mod schema;
 mod status;
 
-pub use admin::{Scope, SetPosition};
+pub use admin::{Inspect, Scope, SetPosition};
 pub use error::{Error, ErrorCode};
 pub use event::{
     AccountEvent, AccountState, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level, MarketEvent,
     MarketState, OrderEvent, OrderState, PositionCause, PositionEvent, TradeEvent,
 };
+pub(crate) use inspection::{Inspection, MarketInspection, Rules};
 pub use reply::Reply;
 pub use request::{
     Amend, CancelAll, Hello, Id, OrderRef, OrderType, Place, Request, RestCall, Side, Subscription, TimeInForce,

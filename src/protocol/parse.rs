@@ -7,14 +7,34 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::{
-    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Name, OrderRef, OrderType, Place, Request, RestCall, Scope,
-    SetPosition, Side, Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
+    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Inspect, Name, OrderRef, OrderType, Place, Request,
+    RestCall, Scope, SetPosition, Side, Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
 };
 use crate::base::text::{is_hidden, is_name, printable};
 use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
+pub(super) const OPS: [&str; 18] = [
+    "hello",
+    "place",
+    "amend",
+    "cancel",
+    "cancel_all",
+    "order",
+    "orders",
+    "subscribe",
+    "unsubscribe",
+    "request",
+    "update_margin",
+    "status",
+    "ping",
+    "halt",
+    "resume",
+    "set_position",
+    "reload",
+    "inspect",
+];
 const MAX_TTL_MS: u64 = 3_600_000;
 
 type Result<T> = std::result::Result<T, Error>;
@@ -126,6 +146,7 @@ impl<'a> Fields<'a> {
             "halt" => Request::Halt(self.scope()?),
             "resume" => Request::Resume(self.scope()?),
             "reload" => Request::Reload,
+            "inspect" => Request::Inspect(Inspect { account: self.name("account")? }),
             "set_position" => Request::SetPosition(SetPosition {
                 strategy: self.strategy()?.unwrap_or_default(),
                 account: self.name("account")?,
@@ -146,7 +167,10 @@ impl<'a> Fields<'a> {
                 market: self.name("market")?,
                 margin: self.need("margin", Self::positive)?,
             }),
-            _ => return Err(Error::new(ErrorCode::UnknownOp, format!("there is no op `{}`", printable(op, 64)))),
+            _ => {
+                let message = format!("there is no op `{}`; the ops are {}", printable(op, 64), OPS.join(", "));
+                return Err(Error::new(ErrorCode::UnknownOp, message));
+            }
         })
     }
 

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Decimal, Name, Scope, SetPosition, is_false};
+use super::{Decimal, Inspect, Name, Scope, SetPosition, is_false};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +38,7 @@ pub enum Request {
     Resume(Scope),
     SetPosition(SetPosition),
     Reload,
+    Inspect(Inspect),
 }
 
 /// Opens the session. Without a strategy it can watch, but not trade.

@@ -133,6 +133,14 @@ pub(crate) struct Saved {
     pub past: Past,
 }
 
+impl Saved {
+    /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.
+    pub fn for_guest(self) -> Saved {
+        let Saved { spends, holds, halts, memos, last_seq, last_id, recorded_id, past, .. } = self;
+        Saved { spends, holds, halts, memos, last_seq, last_id, recorded_id, past, ..Saved::default() }
+    }
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Past {
     #[default]

@@ -6,11 +6,17 @@ use crate::base::time::Time;
 #[derive(Default)]
 pub(super) struct VenueClock {
     offset_ms: i64,
+    observed: bool,
 }
 
 impl VenueClock {
     pub fn millis(&self, at: Time) -> u64 {
         at.millis().saturating_add_signed(self.offset_ms)
+    }
+
+    /// Likewise, unless it would only be our own time.
+    pub fn known_millis(&self, at: Time) -> Option<u64> {
+        self.observed.then(|| self.millis(at))
     }
 
     /// The venue's time was `venue_ms` at some moment before `now`. Unless `afresh`, that only moves the estimate on.
@@ -19,6 +25,7 @@ impl VenueClock {
         if let Some(venue_ms) = venue_ms.filter(|ms| (1_577_836_800_000..4_102_444_800_000).contains(ms)) {
             let offset = venue_ms as i64 - now.millis() as i64;
             self.offset_ms = if afresh { offset } else { self.offset_ms.max(offset) };
+            self.observed = true;
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod bullish;
 mod bybit;
+pub(crate) mod checkup;
 mod clock;
 mod keys;
 mod profile;
@@ -20,11 +21,12 @@ use std::time::Duration;
 use secrecy::SecretString;
 
 pub(crate) use profile::*;
+pub(crate) use rules::to_tick;
 pub(crate) use signal::*;
 
 use crate::base::time::Time;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall, Rules};
 
 type Constructor = fn(&Settings) -> Result<Box<dyn Venue>, String>;
 
@@ -264,6 +266,16 @@ pub(crate) trait Venue {
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String>;
     /// Whether a new key has yet to be accepted or refused.
     fn has_untried_key(&self) -> bool;
+
+    /// The venue's time at `now`, once it has told any.
+    fn time_ms(&self, now: Time) -> Option<u64>;
+    /// The tier that the login names.
+    fn stated_tier(&self) -> Option<&Name> {
+        None
+    }
+    fn rules(&self, market: MarketId) -> Option<&Rules>;
+    /// The first is the cheapest, and is the one that is timed.
+    fn probes(&self) -> Vec<checkup::Probe>;
 
     /// Whether the venue can take an order with these options, at this price and size. `price` may be corrected.
     fn check(

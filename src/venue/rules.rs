@@ -1,21 +1,11 @@
 //! The trading rules that every venue has, checked before an order spends quota.
 
+pub(super) use crate::protocol::Rules;
 use crate::protocol::{Decimal, Error, ErrorCode, Place, Side};
-
-/// A bound that is `None` is left to the venue.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Rules {
-    pub tick: Option<Decimal>,
-    pub lot: Option<Decimal>,
-    pub min_qty: Option<Decimal>,
-    pub max_qty: Option<Decimal>,
-    pub min_value: Option<Decimal>,
-    pub max_value: Option<Decimal>,
-}
 
 impl Rules {
     /// `limit` is the price that must be on a tick; `price` is the one that values the order.
-    pub fn check(&self, limit: Option<Decimal>, price: Option<Decimal>, qty: Decimal) -> Result<(), Error> {
+    pub(super) fn check(&self, limit: Option<Decimal>, price: Option<Decimal>, qty: Decimal) -> Result<(), Error> {
         let off = |value: Decimal, step: Decimal| value.checked_rem(step).is_some_and(|rest| !rest.is_zero());
         if let Some((price, tick)) = limit.zip(self.tick).filter(|(price, tick)| off(*price, *tick)) {
             return Err(invalid(format!("price {price} is not a multiple of the tick size {tick}")));
@@ -38,7 +28,7 @@ pub(super) fn slippage_limit(order: &Place, tick: Option<Decimal>) -> Option<Dec
     Some(to_tick(worst, tick, !buy).max(tick.unwrap_or_default()))
 }
 
-pub(super) fn to_tick(price: Decimal, tick: Option<Decimal>, up: bool) -> Decimal {
+pub(crate) fn to_tick(price: Decimal, tick: Option<Decimal>, up: bool) -> Decimal {
     let rest = tick.and_then(|tick| price.checked_rem(tick)).unwrap_or_default();
     (price - rest + tick.filter(|_| up && !rest.is_zero()).unwrap_or_default()).normalize()
 }

@@ -20,6 +20,8 @@ mod upkeep;
 mod warnings;
 
 use self::capture::Capture;
+use rustc_hash::FxHashMap;
+
 pub(super) use self::intake::Asker;
 use self::markets::Markets;
 use self::unread::Unread;
@@ -38,7 +40,7 @@ use crate::base::text::{listed, printable};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Error, ErrorCode, Name};
 use crate::store::{Past, Saved};
-use crate::venue::{self, Cx, MarketId, Signal, Venue};
+use crate::venue::{self, BudgetId, Cx, MarketId, Signal, Venue};
 
 pub(super) struct Account {
     id: AccountId,
@@ -55,6 +57,8 @@ pub(super) struct Account {
     markets: Markets,
     warnings: Warnings,
     unread: Unread,
+    /// By budget: the limit that the venue last named.
+    stated_limits: FxHashMap<BudgetId, u32>,
     capture: Capture,
     /// Why the venue refused the key of the latest reload.
     key_refusal: Option<String>,
@@ -99,6 +103,7 @@ impl Account {
             markets,
             warnings: Warnings::default(),
             unread: Unread::default(),
+            stated_limits: FxHashMap::default(),
             capture: Capture::new(settings.name.clone()),
             key_refusal: None,
             alarm: Alarm::new(now),

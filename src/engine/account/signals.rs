@@ -187,7 +187,8 @@ impl Account {
                 }
             }
             Signal::Limit { budget, limit } => {
-                self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit, &self.settings)
+                self.stated_limits.insert(budget, limit);
+                self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit, &self.settings);
             }
             Signal::Hold { budget, wait, kind } => self.on_hold(shared, budget, (wait, kind), source),
             Signal::Denied(text) => self.on_denied(now, &text, source),

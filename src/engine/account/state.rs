@@ -5,7 +5,8 @@ use super::markets::{Facts, is_shut};
 use crate::base::time::{Time, millis};
 use crate::engine::shared::Shared;
 use crate::protocol::{
-    AccountEvent, AccountState, AccountStatus, Event, MarketEvent, MarketState, MarketStatus, Name, to_line,
+    AccountEvent, AccountState, AccountStatus, Event, Inspection, MarketEvent, MarketInspection, MarketState,
+    MarketStatus, Name, to_line,
 };
 use crate::venue::{HoldKind, MarketId, Verb};
 
@@ -109,6 +110,22 @@ impl Account {
             self.warn(shared.now, &format!("{name} takes no orders: {}", status.reason.unwrap_or_default()));
         }
         shared.announcements.push((self.id, Some(name), to_line(&self.market_event(market))));
+    }
+
+    pub fn inspect(&self, now: Time) -> Inspection {
+        let (budgets, foreign) = (&self.venue.profile().budgets, self.orders.foreign());
+        let of_market = |market| MarketInspection {
+            rules: self.venue.rules(market).cloned(),
+            orders_read: self.recovery.listings.is_synced(market),
+            foreign_orders: foreign.count(market),
+            tagged_orders: foreign.count_tagged(market),
+        };
+        Inspection {
+            venue_time_ms: self.venue.time_ms(now),
+            stated_tier: self.venue.stated_tier().cloned(),
+            stated_limits: self.stated_limits.iter().map(|(id, limit)| (budgets[*id].name.clone(), *limit)).collect(),
+            markets: self.markets.ids().map(|market| (self.market_name(market).clone(), of_market(market))).collect(),
+        }
     }
 
     pub fn status(&self, shared: &Shared) -> AccountStatus {

@@ -22,6 +22,8 @@ pub(in crate::engine) struct Foreign {
 struct ForeignOrder {
     market: MarketId,
     conditional: bool,
+    /// It bears this gateway's tag.
+    tagged: bool,
     seen: Time,
 }
 
@@ -39,6 +41,10 @@ impl Foreign {
 
     pub fn count(&self, market: MarketId) -> usize {
         self.counts.get(&market).map_or(0, |count| *count as usize)
+    }
+
+    pub fn count_tagged(&self, market: MarketId) -> usize {
+        self.orders.values().filter(|order| order.market == market && order.tagged).count()
     }
 
     /// Whether somebody else has an order in the market, or has had one since `time`.
@@ -73,7 +79,10 @@ impl Foreign {
             if let Some(replaced) = self.replacing.get_mut(&market).and_then(Vec::pop) {
                 self.remove(&replaced);
             }
-            self.orders.insert(id.clone(), ForeignOrder { market, conditional: report.conditional, seen: now });
+            self.orders.insert(
+                id.clone(),
+                ForeignOrder { market, conditional: report.conditional, tagged: report.wire.is_some(), seen: now },
+            );
             *self.counts.entry(market).or_default() += 1;
             self.changes.push(ForeignChange { market, conditional: report.conditional, open: true });
         }

@@ -24,9 +24,10 @@ const LINK_WAIT: Duration = secs(1);
 pub(super) const FILL_WAIT: Duration = secs(2);
 /// A fill that is missing is first looked for this far back, and then as far back as its order goes.
 const RECENT: Duration = secs(60);
-/// While a market's reports are down, it is first read this long after they failed, and then this often.
+/// While a market's reports are down, it is first read this long after they failed, and then at growing
+/// intervals between these bounds, since the reads spend from the budget of healthy markets.
 const POLL_AFTER: Duration = secs(2);
-const POLL_EVERY: Duration = secs(5);
+const POLL_EVERY: (Duration, Duration) = (secs(5), secs(30));
 /// Covers the difference between the venue's clock and ours.
 const SLACK: Duration = secs(30);
 
@@ -217,7 +218,10 @@ impl Listings {
         let markets =
             || (0..self.markets.len()).filter(|market| self.markets[*market].scope == id && view.used[*market]);
         let first_blind = markets().filter_map(|market| blind_since(market, view)).min();
-        let poll_at = first_blind.map_or(Time::NEVER, |since| (since + POLL_AFTER).max(scope.listed + POLL_EVERY));
+        let poll_at = first_blind.map_or(Time::NEVER, |since| {
+            let interval = scope.listed.since(since).clamp(POLL_EVERY.0, POLL_EVERY.1);
+            (since + POLL_AFTER).max(scope.listed + interval)
+        });
         if !alarm.has_come(now, scope.orders_at.min(fills_at).min(poll_at).max(scope.not_before)) {
             return None;
         }

@@ -83,7 +83,15 @@ impl Sweeps {
     pub fn drop_needless(&mut self, is_needless: impl Fn(MarketId, bool) -> bool) -> Vec<MarketId> {
         let needless =
             self.running.extract_if(.., |market, sweep| !sweep.awaited && is_needless(*market, sweep.express));
-        needless.map(|(market, _)| market).collect()
+        let mut markets = Vec::new();
+        for (market, sweep) in needless {
+            // A listing can show a sweep's effect before its own answer does.
+            if !sweep.express && sweep.first_count.is_some() && !self.unconfirmed.contains(&market) {
+                self.unconfirmed.push(market);
+            }
+            markets.push(market);
+        }
+        markets
     }
 
     /// Whether it is news that the sweeps are over and have left none of our orders.

@@ -6,6 +6,7 @@ mod commands;
 mod limits;
 mod nonces;
 mod orders;
+mod probes;
 mod rest;
 mod session;
 mod streams;
@@ -23,6 +24,7 @@ use self::nonces::Nonces;
 use self::orders::Listing;
 use self::session::{Session, Step};
 use self::streams::Socket;
+use super::checkup::Probe;
 use super::clock::VenueClock;
 use super::keys::{Key, Keys};
 use super::signing::Signer;
@@ -32,7 +34,7 @@ use super::{
 };
 use crate::base::time::{Time, secs};
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, Name, Place, RestCall};
+use crate::protocol::{Decimal, Error, Name, Place, RestCall, Rules};
 
 const PREFIX: &str = "/trading-api";
 /// A client id is 4 digits of the gateway's tag and then the request's id modulo this, which keeps it under 10^17.
@@ -158,6 +160,18 @@ impl Venue for Bullish {
 
     fn has_untried_key(&self) -> bool {
         self.keys.has_untried()
+    }
+
+    fn time_ms(&self, now: Time) -> Option<u64> {
+        self.clock.known_millis(now)
+    }
+
+    fn rules(&self, market: MarketId) -> Option<&Rules> {
+        self.listing(market).map(|listing| &listing.rules)
+    }
+
+    fn probes(&self) -> Vec<Probe> {
+        probes::list(self.settings.options.get("trading_account_id").cloned())
     }
 
     fn check(

@@ -17,7 +17,7 @@ use crate::venue::{
 };
 
 pub(super) struct Listing {
-    rules: Rules,
+    pub rules: Rules,
     prices: (Option<Decimal>, Option<Decimal>),
     order_types: Option<Vec<Name>>,
     pub closed: bool,
@@ -58,7 +58,7 @@ fn kind(order: &Place) -> (&'static str, &'static str) {
 }
 
 impl Bullish {
-    fn listing(&self, market: MarketId) -> Option<&Listing> {
+    pub(super) fn listing(&self, market: MarketId) -> Option<&Listing> {
         self.listings[market].as_ref()?.as_ref()
     }
 

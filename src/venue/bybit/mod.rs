@@ -6,6 +6,7 @@ mod checks;
 mod codes;
 mod limits;
 mod orders;
+mod probes;
 mod rest;
 mod streams;
 mod table;
@@ -22,6 +23,7 @@ use self::codes::{Meaning, meaning};
 use self::limits::{PRIVATE, TRADE};
 use self::streams::Socket;
 use self::table::Tier;
+use super::checkup::Probe;
 use super::clock::VenueClock;
 use super::keys::{Key, Keys};
 use super::signing::Signer;
@@ -33,7 +35,7 @@ use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::json::write::Emit;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, Name, Place, RestCall};
+use crate::protocol::{Decimal, Error, Name, Place, RestCall, Rules};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Category {
@@ -267,6 +269,18 @@ impl Venue for Bybit {
 
     fn has_untried_key(&self) -> bool {
         self.keys.has_untried()
+    }
+
+    fn time_ms(&self, now: Time) -> Option<u64> {
+        self.clock.known_millis(now)
+    }
+
+    fn rules(&self, market: MarketId) -> Option<&Rules> {
+        Some(&self.markets[market].instrument.as_ref()?.as_ref()?.rules)
+    }
+
+    fn probes(&self) -> Vec<Probe> {
+        self.list_probes()
     }
 
     fn check(

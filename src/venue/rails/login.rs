@@ -44,6 +44,7 @@ impl Rails {
         self.clock = issued.map(|issued| (issued, cx.now));
         self.user = user(&claims, self.keys.current());
         self.token = Some(Token { text: text.as_ref().into(), expires: cx.now + life * 19 / 20 });
+        self.account_type = claims.id("accountType");
         self.take_tier(&claims.text("accountType"), cx)?;
         Ok(Found::Task(life * 4 / 5))
     }

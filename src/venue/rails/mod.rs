@@ -15,6 +15,7 @@ use smallvec::smallvec;
 use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, NEW_KEY, Tier};
 use self::quota::Quota;
 use self::records::Failure;
+use super::checkup::{self, Probe};
 use super::keys::{Key, Keys};
 use super::rules::{Rules, invalid};
 use super::{
@@ -55,6 +56,7 @@ pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
         configured_tier: tier,
         keys: Keys::new(Key::new(settings, ())),
         user: None,
+        account_type: None,
         token: None,
         quota: Quota::default(),
         clock: None,
@@ -75,6 +77,7 @@ struct Rails {
     keys: Keys<()>,
     /// Whose account it is, if the token says.
     user: Option<Name>,
+    account_type: Option<Name>,
     token: Option<Token>,
     quota: Quota,
     /// Rails' Unix second when it issued the latest token, and our time on receiving it.
@@ -172,6 +175,25 @@ impl Venue for Rails {
 
     fn has_untried_key(&self) -> bool {
         self.keys.has_untried()
+    }
+
+    fn time_ms(&self, now: Time) -> Option<u64> {
+        self.clock.map(|_| self.venue_millis(now))
+    }
+
+    fn stated_tier(&self) -> Option<&Name> {
+        self.account_type.as_ref()
+    }
+
+    fn rules(&self, market: MarketId) -> Option<&Rules> {
+        self.rules.as_ref()?.get(market)?.as_ref()
+    }
+
+    fn probes(&self) -> Vec<Probe> {
+        vec![Probe::new("positions", "/api/v1/positions", |body, checkup| {
+            let open = checkup::rows(&body["positions"]).len();
+            checkup.ok("position mode", format!("one position in each market, as always on Rails; {open} are open"));
+        })]
     }
 
     fn check(

@@ -223,7 +223,7 @@ impl Rails {
     }
 
     /// Rails' clock, or up to a second less.
-    fn venue_millis(&self, now: Time) -> u64 {
+    pub(super) fn venue_millis(&self, now: Time) -> u64 {
         self.clock.map_or(now.millis(), |(issued, at)| {
             (Time::from_millis(issued.saturating_mul(1000)) + now.since(at)).millis()
         })

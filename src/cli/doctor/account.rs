@@ -1,0 +1,313 @@
+//! The checks of one account that place nothing.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, anyhow};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::network;
+use super::report::Report;
+use crate::base::time::{millis, ms, secs};
+use crate::cli::status::fetch;
+use crate::client::Client;
+use crate::engine::AccountSettings;
+use crate::net::Egress;
+use crate::protocol::{
+    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketInspection, MarketState, Name, Request, RestCall,
+    Rules, Subscription,
+};
+use crate::venue::checkup::{Checkup, Probe};
+use crate::venue::{self, Venue};
+
+/// How long a gateway may take to connect.
+const PATIENCE: Duration = secs(20);
+/// Rails tells its time only to the second.
+const NOTABLE_OFFSET_MS: u64 = 1500;
+const SLOW_ROUND_TRIP: Duration = ms(500);
+
+pub(super) struct Patient<'a> {
+    pub settings: &'a AccountSettings,
+    /// Only for its hosts, probes and limits. It sends nothing.
+    venue: Box<dyn Venue>,
+    admin: Client,
+    beside_daemon: bool,
+}
+
+impl<'a> Patient<'a> {
+    pub async fn new(settings: &'a AccountSettings, socket: &Path, beside_daemon: bool) -> anyhow::Result<Patient<'a>> {
+        let venue = venue::new(&settings.venue).map_err(|error| anyhow!(error))?;
+        let admin = Client::connect(socket, Hello::observer()).await;
+        let admin = admin.with_context(|| format!("cannot use the gateway at {}", socket.display()))?;
+        Ok(Patient { settings, venue, admin, beside_daemon })
+    }
+
+    pub async fn status(&mut self) -> anyhow::Result<AccountStatus> {
+        let status = fetch(&mut self.admin).await?.accounts.remove(&self.settings.name);
+        status.context("the running gateway has no such account; restart it, or name its own config with --config")
+    }
+
+    pub async fn inspect(&mut self) -> anyhow::Result<Inspection> {
+        let reply = self.admin.call(Request::Inspect(Inspect::new(&self.settings.name))).await?;
+        Ok(serde_json::from_value(reply.body.unwrap_or_default())?)
+    }
+
+    /// The status once `is_settled` holds, or after [`PATIENCE`].
+    async fn settle(&mut self, is_settled: impl Fn(&AccountStatus) -> bool) -> anyhow::Result<AccountStatus> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let status = self.status().await?;
+            if is_settled(&status) || status.state == AccountState::Banned || Instant::now() > deadline {
+                return Ok(status);
+            }
+            tokio::time::sleep(ms(50)).await;
+        }
+    }
+
+    /// Returns whether the account is reachable and logged in.
+    pub async fn examine(&mut self, egress: &Egress, report: &mut Report) -> anyhow::Result<bool> {
+        // Only an admin may, and anybody else should hear of that first.
+        self.inspect().await?;
+        if is_banned(&self.status().await?, &mut report.checkup) {
+            return Ok(false);
+        }
+        if !network::check(self.venue.hosts(), egress, &mut report.checkup).await? {
+            return Ok(false);
+        }
+        report.print()?;
+        let status = self.settle(|status| status.markets.values().all(|m| m.state != MarketState::Connecting)).await?;
+        if is_banned(&status, &mut report.checkup) {
+            return Ok(false);
+        }
+        let inspection = self.inspect().await?;
+        let logged_in = check_login(&status, &inspection, &mut report.checkup);
+        check_clock(&inspection, &mut report.checkup);
+        report.print()?;
+        if logged_in {
+            self.probe(&status, report).await?;
+            self.check_tier(&status, &inspection, &mut report.checkup);
+            check_state(&status, &mut report.checkup);
+        }
+        for (name, market) in &inspection.markets {
+            self.check_market(name, market, &status, &mut report.checkup);
+        }
+        report.print()?;
+        self.check_sockets(&status, &mut report.checkup).await?;
+        report.print()?;
+        Ok(logged_in)
+    }
+
+    async fn call(&mut self, probe: &Probe) -> Result<Value, String> {
+        let query = probe.query.iter().map(|(name, value)| ((*name).into(), value.clone())).collect();
+        let call = RestCall { query, ..RestCall::new(&self.settings.name, "GET", probe.path) };
+        let reply = self.admin.call(Request::Rest(call)).await.map_err(|error| error.to_string())?;
+        match (reply.status.unwrap_or(0), reply.body.unwrap_or_default()) {
+            (200, body) => Ok(body),
+            (status, body) => Err(format!("HTTP {status}, {body}")),
+        }
+    }
+
+    async fn probe(&mut self, status: &AccountStatus, report: &mut Report) -> anyhow::Result<()> {
+        let probes = self.venue.probes();
+        // The fastest of three leaves out a handshake, and a wait for budget.
+        let mut fastest = Duration::MAX;
+        for probe in probes.first().into_iter().cycle().take(3) {
+            let start = Instant::now();
+            if self.call(probe).await.is_ok() {
+                fastest = fastest.min(start.elapsed());
+            }
+        }
+        if fastest < SLOW_ROUND_TRIP {
+            report.checkup.ok("round trip", format!("{fastest:.1?} by REST"));
+        } else if fastest < Duration::MAX {
+            let advice = "give orders a longer `ttl_ms`, or use a host nearer the venue";
+            report.checkup.note("round trip", format!("{fastest:.1?} by REST, which is slow; {advice}"));
+        }
+        // A market that the venue does not list gets its own line.
+        let is_unlisted = |name| status.markets.get(name).is_some_and(|market| market.state == MarketState::Unlisted);
+        for probe in probes.iter().filter(|probe| !probe.market.as_ref().is_some_and(is_unlisted)) {
+            match self.call(probe).await {
+                Ok(body) => (probe.read)(&body, &mut report.checkup),
+                Err(why) => {
+                    report.checkup.fail(&probe.name, format!("{why}; check that the key may read {}", probe.path))
+                }
+            }
+            report.print()?;
+        }
+        Ok(())
+    }
+
+    fn check_tier(&self, status: &AccountStatus, inspection: &Inspection, checkup: &mut Checkup) {
+        let Some(stated) = &inspection.stated_tier else { return };
+        match self.settings.venue.tier.as_ref().filter(|configured| *configured != stated) {
+            Some(configured) => {
+                let text = format!("the config says {configured} and the venue {stated}, so {} applies", status.tier);
+                checkup.note("tier", format!("{text}; correct `tier`"));
+            }
+            None => checkup.ok("tier", format!("the venue says {stated}, so the limits of {} apply", status.tier)),
+        }
+    }
+
+    fn check_market(&self, name: &Name, market: &MarketInspection, status: &AccountStatus, checkup: &mut Checkup) {
+        let Some(state) = status.markets.get(name) else { return };
+        let (line, why) = (format!("market {name}"), state.reason.as_deref().unwrap_or("it is still connecting"));
+        match (state.state, &market.rules) {
+            (MarketState::Trading, Some(rules)) => checkup.ok(&line, describe(rules)),
+            (MarketState::Removed, _) => checkup.note(&line, "it has left the config, and still has orders"),
+            (MarketState::Unlisted, _) => checkup.fail(&line, format!("{why}; correct `markets` or `environment`")),
+            (MarketState::Closed, _) => checkup.fail(&line, format!("{why}; wait, or take it out of `markets`")),
+            (_, Some(rules)) => checkup.fail(&line, format!("{}; but it is not ready: {why}", describe(rules))),
+            (_, None) => checkup.fail(&line, format!("its rules have not been read: {why}")),
+        }
+        if !market.orders_read {
+            return;
+        }
+        let (line, others) = (format!("orders {name}"), market.foreign_orders - market.tagged_orders);
+        match market.tagged_orders {
+            0 => {}
+            count if self.beside_daemon => {
+                let advice = "give each gateway a state folder of its own";
+                checkup.note(&line, format!("{count} are open from a copy of this gateway; {advice}"));
+            }
+            count => checkup
+                .note(&line, format!("{count} are open from the stopped gateway, whose next start takes them up")),
+        }
+        if others == 0 {
+            checkup.ok(&line, "nobody else's are open");
+        } else {
+            let effect = "they count against the cap, and a cancel of the whole market takes them too";
+            checkup.note(&line, format!("{others} are open that are not ours; {effect}"));
+        }
+    }
+
+    /// Sockets for market data are dialled only for a subscriber, so this subscribes once on each.
+    async fn check_sockets(&mut self, status: &AccountStatus, checkup: &mut Checkup) -> anyhow::Result<()> {
+        let (mut links, mut subscriptions) = (BTreeSet::new(), Vec::new());
+        for (market, name) in self.settings.venue.markets.iter().enumerate() {
+            let is_trading = status.markets.get(name).is_some_and(|market| market.state == MarketState::Trading);
+            for channel in ["book", "trades"].into_iter().filter(|_| is_trading) {
+                let link = self
+                    .venue
+                    .feed(market, channel)
+                    .filter(|link| self.venue.profile().markets[market].reports != *link);
+                if link.is_some_and(|link| links.insert(self.venue.profile().links[link].name.clone())) {
+                    subscriptions.push(Subscription::new(&self.settings.name, name, channel));
+                }
+            }
+        }
+        for subscription in &subscriptions {
+            self.admin.call(Request::Subscribe(subscription.clone())).await?;
+        }
+        let is_up = |status: &AccountStatus, name: &Name| {
+            status.connections.get(name).is_some_and(|link| matches!(link.state.as_str(), "up" | "handover"))
+        };
+        let status = self.settle(|status| links.iter().all(|name| is_up(status, name))).await?;
+        for subscription in subscriptions {
+            self.admin.call(Request::Unsubscribe(subscription)).await?;
+        }
+        for name in status.connections.keys() {
+            let (line, why) = (format!("socket {name}"), status.last_error.as_deref().unwrap_or("no answer"));
+            if is_up(&status, name) {
+                checkup.ok(&line, "up");
+            } else {
+                checkup.fail(&line, format!("not up: {why}; mend any failure above, and let WebSockets through"));
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn check_limits(&mut self, report: &mut Report) -> anyhow::Result<()> {
+        let (status, inspection, checkup) = (self.status().await?, self.inspect().await?, &mut report.checkup);
+        let settings = venue::Settings { tier: Some(status.tier.clone()), ..self.settings.venue.clone() };
+        let venue = venue::new(&settings).map_err(|error| anyhow!(error))?;
+        let mut agreeing = Vec::new();
+        for budget in &venue.profile().budgets {
+            let (name, ours) = (&budget.name, budget.limit);
+            match inspection.stated_limits.get(name) {
+                Some(stated) if *stated == ours => agreeing.push(format!("{name} {ours}")),
+                Some(stated) => {
+                    let in_force = status.budgets.get(name).map_or(ours, |budget| budget.limit);
+                    let text = format!("the venue says {stated} where {ours} was expected, and {in_force} is in force");
+                    checkup.note(&format!("limit {name}"), format!("{text}; correct `tier` or `limits`"));
+                }
+                None => {}
+            }
+        }
+        if inspection.stated_limits.is_empty() {
+            checkup
+                .note("limits", "the venue has named none so far; `ordergate check` shows the ones that are assumed");
+        } else if !agreeing.is_empty() {
+            checkup.ok("limits", format!("the venue confirms {}", agreeing.join(", ")));
+        }
+        match status.unreadable + status.unknown_codes {
+            0 => checkup.ok("messages", "all that the venue sent was understood"),
+            count => {
+                checkup.note("messages", format!("{count} were not understood; report it with `ordergate capture`"))
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_banned(status: &AccountStatus, checkup: &mut Checkup) -> bool {
+    let banned = status.state == AccountState::Banned;
+    if banned {
+        let left = status.retry_after_ms.unwrap_or(0).div_ceil(1000);
+        checkup
+            .fail("ban", format!("it lasts another {left} s, and asking the venue could prolong it; try again then"));
+    }
+    banned
+}
+
+fn check_login(status: &AccountStatus, inspection: &Inspection, checkup: &mut Checkup) -> bool {
+    let logged_in = inspection.markets.values().any(|market| market.orders_read) && status.state != AccountState::Down;
+    let has_market =
+        status.markets.values().any(|market| matches!(market.state, MarketState::Down | MarketState::Connecting));
+    if logged_in {
+        checkup.ok("login", "the venue takes the key");
+    } else if has_market {
+        let why = status.last_error.as_deref().unwrap_or("the venue has not answered");
+        let advice = "the key and its secret must be of this `environment`, and allowed from this host's address";
+        checkup.fail("login", format!("{why} ({advice})"));
+    } else {
+        checkup.note("login", "not tried in full, since none of the markets is open");
+    }
+    logged_in
+}
+
+fn check_clock(inspection: &Inspection, checkup: &mut Checkup) {
+    let Some(venue_ms) = inspection.venue_time_ms else { return };
+    let own_ms = millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
+    let (offset, way) = (venue_ms.abs_diff(own_ms), if own_ms >= venue_ms { "ahead of" } else { "behind" });
+    let text = format!("this host is about {offset} ms {way} the venue");
+    if offset < NOTABLE_OFFSET_MS {
+        checkup.ok("clock", text);
+    } else {
+        checkup.note("clock", format!("{text}; requests bear the venue's time, but turn on NTP"));
+    }
+}
+
+fn check_state(status: &AccountStatus, checkup: &mut Checkup) {
+    let left = status.retry_after_ms.unwrap_or(0).div_ceil(1000);
+    match status.state {
+        AccountState::Halted => checkup.note("state", "the account is halted; `ordergate resume` lifts that"),
+        AccountState::Throttled => checkup.note("state", format!("the venue holds orders back for another {left} s")),
+        AccountState::CreateBanned => checkup.fail("state", format!("new orders are banned; wait {left} s")),
+        _ => {}
+    }
+}
+
+fn describe(rules: &Rules) -> String {
+    let parts = [
+        ("tick", rules.tick),
+        ("lot", rules.lot),
+        ("least size", rules.min_qty),
+        ("largest size", rules.max_qty),
+        ("least value", rules.min_value),
+        ("largest value", rules.max_value),
+    ];
+    let known = parts.into_iter().filter_map(|(name, value)| Some(format!("{name} {}", value?.normalize())));
+    known.collect::<Vec<_>>().join(", ")
+}

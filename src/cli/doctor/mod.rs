@@ -1,0 +1,105 @@
+//! `doctor`: tries each account against its venue.
+//!
+//! Whatever it asks a venue goes through a gateway, and so stays inside the budgets and bans. That is the running
+//! daemon, or else a guest on the daemon's state folder.
+
+mod account;
+mod guest;
+mod network;
+mod report;
+mod trade;
+
+use std::path::Path;
+
+use anyhow::{Context, bail, ensure};
+use clap::Args;
+
+use self::account::Patient;
+use self::report::Report;
+use super::orders::Account;
+use super::say;
+use crate::base::text::listed;
+use crate::config::Config;
+use crate::daemon::block_on;
+use crate::protocol::Name;
+
+#[derive(Args)]
+pub(super) struct Options {
+    /// Also place, amend and cancel one post-only order of the least size, far from the market
+    #[arg(long)]
+    trade: bool,
+    /// The market for --trade [default: the account's first that is trading]
+    #[arg(long, requires = "trade")]
+    market: Option<Name>,
+    #[command(flatten)]
+    account: Account,
+}
+
+pub(super) fn run(options: &Options) -> anyhow::Result<()> {
+    let socket = options.account.socket.path()?;
+    let beside_daemon = is_listening(&socket)?;
+    let mut config = options.account.socket.config.load(!beside_daemon)?;
+    choose(&mut config, options)?;
+    let guest = if beside_daemon { None } else { Some(guest::start(config.clone())?) };
+    let socket = guest.as_ref().map_or(&*socket, guest::Guest::socket);
+    say(if beside_daemon {
+        format!("asking through the gateway at {}", socket.display())
+    } else {
+        format!("no gateway is running; asking within the budgets that {} records", config.state_dir.display())
+    })?;
+    let failures = block_on(async {
+        tokio::select! {
+            failures = examine_all(&config, socket, options, beside_daemon) => failures,
+            // The gateway cancels the order of a strategy that has gone.
+            _ = tokio::signal::ctrl_c() => bail!("interrupted"),
+        }
+    })?;
+    ensure!(failures == 0, "{failures} of the checks failed");
+    say(if options.trade { "no check failed" } else { "no check failed; --trade also tries an order" })
+}
+
+fn is_listening(socket: &Path) -> anyhow::Result<bool> {
+    match std::os::unix::net::UnixStream::connect(socket) {
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            Err(error).with_context(|| format!("cannot use the gateway at {}", socket.display()))
+        }
+        connection => Ok(connection.is_ok()),
+    }
+}
+
+/// Leaves only the accounts that the options name.
+fn choose(config: &mut Config, options: &Options) -> anyhow::Result<()> {
+    let accounts = &mut config.engine.accounts;
+    if let Some(name) = &options.account.account {
+        let Some(index) = accounts.iter().position(|account| account.name == *name) else {
+            let known = listed(accounts.iter().map(|account| &account.name));
+            bail!("there is no account `{name}`; the config has {known}");
+        };
+        *accounts = vec![accounts.swap_remove(index)];
+        config.egresses = vec![config.egresses.swap_remove(index)];
+    }
+    let markets = || accounts.iter().flat_map(|account| &account.venue.markets);
+    match options.market.as_ref().filter(|market| !markets().any(|known| known == *market)) {
+        Some(market) => bail!("there is no market `{market}`; the config has {}", listed(markets())),
+        None => Ok(()),
+    }
+}
+
+/// Returns how many checks failed.
+async fn examine_all(config: &Config, socket: &Path, options: &Options, beside_daemon: bool) -> anyhow::Result<usize> {
+    let mut failures = 0;
+    for (settings, egress) in config.engine.accounts.iter().zip(&config.egresses) {
+        say(format_args!("\naccount {}, on {}", settings.name, settings.venue.venue))?;
+        let (mut patient, mut report) = (Patient::new(settings, socket, beside_daemon).await?, Report::default());
+        if patient.examine(egress, &mut report).await? {
+            let is_named = options.market.as_ref().is_none_or(|market| settings.venue.markets.contains(market));
+            if options.trade && is_named {
+                trade::run(&mut patient, socket, options.market.as_ref(), &mut report).await?;
+            }
+            // Last, since the replies to orders name limits too.
+            patient.check_limits(&mut report).await?;
+        }
+        failures += report.finish()?;
+    }
+    Ok(failures)
+}

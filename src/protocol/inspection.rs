@@ -1,0 +1,39 @@
+//! The `body` of the reply to `inspect`.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Decimal, Name};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Inspection {
+    /// The venue's clock, as far as its replies show.
+    pub venue_time_ms: Option<u64>,
+    /// The tier that the login names.
+    pub stated_tier: Option<Name>,
+    /// By budget: the limits that the venue's replies have named.
+    pub stated_limits: BTreeMap<Name, u32>,
+    pub markets: BTreeMap<Name, MarketInspection>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MarketInspection {
+    pub rules: Option<Rules>,
+    /// Its open orders have been read with the account's key.
+    pub orders_read: bool,
+    /// Open orders that this gateway does not manage, and how many of those bear its tag.
+    pub foreign_orders: usize,
+    pub tagged_orders: usize,
+}
+
+/// The trading rules that every venue has. A bound that is `None` is left to the venue.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Rules {
+    pub tick: Option<Decimal>,
+    pub lot: Option<Decimal>,
+    pub min_qty: Option<Decimal>,
+    pub max_qty: Option<Decimal>,
+    pub min_value: Option<Decimal>,
+    pub max_value: Option<Decimal>,
+}

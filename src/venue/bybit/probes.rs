@@ -1,0 +1,111 @@
+//! What `ordergate doctor` asks Bybit: the key's rights, the tier, the account's kind and each position mode.
+
+use serde_json::Value;
+
+use super::account::KEY_PATH;
+use super::codes::{Meaning, meaning};
+use super::{Bybit, Category};
+use crate::protocol::Name;
+use crate::venue::checkup::{Checkup, Probe, rows, text};
+
+/// A key that expires sooner gets a note.
+const FEW_DAYS: u64 = 14;
+
+/// A probe that is given the `result` of a call that succeeded.
+fn probe(name: &str, path: &'static str, read: impl Fn(&Value, &mut Checkup) + 'static) -> Probe {
+    let own_name = name.to_owned();
+    Probe::new(name, path, move |body, checkup| match body["retCode"].as_i64() {
+        Some(0) => read(&body["result"], checkup),
+        code => {
+            let advice = match code.map(meaning) {
+                Some(Meaning::Denied(advice)) => advice,
+                _ => "look the code up in Bybit's table of errors",
+            };
+            checkup.fail(&own_name, format!("{} {}; {advice}", body["retCode"], text(&body["retMsg"])));
+        }
+    })
+}
+
+impl Bybit {
+    pub(super) fn list_probes(&self) -> Vec<Probe> {
+        let tier = self.profile.tier.clone();
+        let categories: Vec<_> = self.markets.iter().map(|market| market.category).collect();
+        let mut probes = vec![
+            probe("time", "/v5/market/time", |_, _| {}),
+            probe("key", KEY_PATH, move |key, checkup| {
+                read_rights(key, &categories, checkup);
+                read_tier(key, &tier, checkup);
+            }),
+            probe("account mode", "/v5/account/info", read_account),
+        ];
+        for (market, name) in self.markets.iter().zip(self.settings.markets.clone()) {
+            if matches!(market.category, Category::Linear | Category::Inverse) {
+                let query = vec![("category", market.category.name().into()), ("symbol", market.symbol.to_string())];
+                let (line, market) = (format!("position mode {name}"), Some(name.clone()));
+                let read = move |positions: &Value, checkup: &mut Checkup| read_mode(positions, &name, checkup);
+                probes.push(Probe { market, query, ..probe(&line, "/v5/position/list", read) });
+            }
+        }
+        probes
+    }
+}
+
+fn read_rights(key: &Value, categories: &[Category], checkup: &mut Checkup) {
+    let has = |group: &str, right: &str| rows(&key["permissions"][group]).iter().any(|granted| granted == right);
+    let may_trade = |category: &&Category| match category {
+        Category::Spot => has("Spot", "SpotTrade"),
+        Category::Option => has("Options", "OptionsTrade"),
+        _ => has("ContractTrade", "Order") || has("Derivatives", "DerivativesTrade"),
+    };
+    if text(&key["readOnly"]) == "1" {
+        checkup.fail("key", "it is read-only; make a read-write key");
+    } else if let Some(category) = categories.iter().find(|category| !may_trade(category)) {
+        checkup.fail("key", format!("it may not trade {}; give it that permission", category.name()));
+    } else {
+        checkup.ok("key", format!("it may trade the configured markets, for UID {}", text(&key["userID"])));
+    }
+    if has("Wallet", "Withdraw") {
+        checkup.note("key", "it may withdraw, which the gateway never needs; take that permission away");
+    }
+    // A key that is tied to addresses has no deadline.
+    match text(&key["deadlineDay"]).parse::<u64>() {
+        Ok(days) if days < FEW_DAYS && rows(&key["ips"]).iter().all(|address| address == "*") => {
+            checkup.note("key", format!("it expires in {days} days; tie it to this host's address, or make a new one"));
+        }
+        _ => {}
+    }
+}
+
+fn read_tier(key: &Value, configured: &Name, checkup: &mut Checkup) {
+    let level = text(&key["vipLevel"]);
+    let stated = match level.to_ascii_lowercase().replace(['-', ' '], "").as_str() {
+        "" | "novip" => "default".to_owned(),
+        "vipsupreme" => "supreme".to_owned(),
+        other => other.to_owned(),
+    };
+    if *configured == stated {
+        checkup.ok("tier", format!("{configured}, as Bybit says"));
+    } else {
+        let maker = text(&key["mktMakerLevel"]);
+        let stated = format!("Bybit says {stated}, with the market maker level {maker}");
+        checkup.note("tier", format!("the config says {configured}, and {stated}; correct `tier` unless it is meant"));
+    }
+}
+
+fn read_account(account: &Value, checkup: &mut Checkup) {
+    if text(&account["unifiedMarginStatus"]) == "1" {
+        checkup.fail("account mode", "it is a classic account; upgrade it to a unified trading account");
+    } else {
+        checkup.ok("account mode", format!("unified, with {}", text(&account["marginMode"])));
+    }
+}
+
+fn read_mode(positions: &Value, market: &Name, checkup: &mut Checkup) {
+    let name = format!("position mode {market}");
+    if rows(&positions["list"]).iter().any(|row| matches!(text(&row["positionIdx"]).as_str(), "1" | "2")) {
+        checkup.hedged.push(market.clone());
+        checkup.note(&name, "hedge mode: every order needs `position_index`, 1 for the long side or 2 for the short");
+    } else {
+        checkup.ok(&name, "one-way");
+    }
+}
