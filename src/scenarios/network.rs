@@ -45,6 +45,8 @@ pub struct Network {
     pub tamper: Option<Tamper>,
     /// Frames and calls that contain this never reach the venue.
     pub swallow: Option<&'static str>,
+    /// A call whose URL contains the text never reaches the venue, and is answered with this status and body.
+    pub canned: Option<(&'static str, u16, &'static str)>,
     /// Everything that the gateway has sent, if a test asks for that.
     pub sent: Option<Vec<(Time, String)>>,
     /// Print every packet as it arrives.
@@ -85,6 +87,7 @@ impl Network {
             faults: Faults::default(),
             tamper: None,
             swallow: None,
+            canned: None,
             sent: None,
             verbose: false,
             losses: 0,
@@ -161,6 +164,12 @@ impl Network {
             }
             NetAction::Http(id, _) if self.faults.unreachable => {
                 return self.post(at, Packet::In(account, NetEvent::Response(*id, Err("connection refused".into()))));
+            }
+            NetAction::Http(id, call)
+                if let Some((_, status, body)) = self.canned.filter(|(mark, ..)| call.url.contains(mark)) =>
+            {
+                let answer = HttpResponse { status, body: body.into(), ..HttpResponse::default() };
+                return self.post(at, Packet::In(account, NetEvent::Response(*id, Ok(answer))));
             }
             NetAction::Http(id, _) if lost => {
                 return self

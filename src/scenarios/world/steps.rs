@@ -111,6 +111,25 @@ impl World {
         positions.iter().filter(|position| position.strategy == strategy).map(|position| position.qty).sum()
     }
 
+    /// From now on the venue's frames and bodies that contain `mark` are changed as JSON.
+    pub fn rewrite(&mut self, mark: &'static str, mut change: impl FnMut(&mut Value) + 'static) {
+        self.net.tamper = Some(Box::new(move |text| match serde_json::from_str(text) {
+            Ok(mut message) if text.contains(mark) => {
+                change(&mut message);
+                vec![message.to_string()]
+            }
+            _ => vec![text.into()],
+        }));
+    }
+
+    /// The venue sends this on the socket of the next message that contains `mark`, after that message.
+    pub fn inject(&mut self, mark: &'static str, frame: String) {
+        let mut frame = Some(frame);
+        self.net.tamper = Some(Box::new(move |text| {
+            [text.to_owned()].into_iter().chain(frame.take_if(|_| text.contains(mark))).collect()
+        }));
+    }
+
     /// How many of the frames and calls in `net.sent` contain the text.
     pub fn count_sent(&self, text: &str) -> usize {
         self.net.sent.iter().flatten().filter(|(_, sent)| sent.contains(text)).count()

@@ -96,8 +96,8 @@ impl Rails {
     fn read_reply(&mut self, class: BudgetId, data: &Object<'_>, market: Option<MarketId>, cx: &mut Cx<'_>) {
         let id = self.wire_id(&data.text("clientRequestId"));
         let (status, used) = (data.whole("statusCode").unwrap_or(0), data.whole("apiQuotaUsed"));
-        if let Some(used) = used.filter(|_| status == 429) {
-            self.quota.on_refusal(&self.profile, used, cx);
+        if let Some(used) = used {
+            self.quota.on_reply(&self.profile, status, used, cx);
         }
         if let (Some(id), Some(used)) = (id, used) {
             cx.emit(Signal::Usage { id, budget: ACCOUNT, class: Some(class), used });

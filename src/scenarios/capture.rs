@@ -1,0 +1,134 @@
+//! The channel `traffic`, and the counts of what the gateway does not understand.
+
+use serde_json::{Value, json};
+
+use super::world::{VENUES, World, account_table, verdict};
+use crate::base::time::secs;
+use crate::engine::Input;
+use crate::protocol::{AccountState, Event, OrderState};
+use crate::sim::Options;
+use crate::venue::replay::replay;
+use crate::venue::{Found, Signal, Status};
+
+const KEY: &str = "captured-key";
+const SECRET: &str = "captured-secret";
+
+fn watch(world: &mut World, bot: usize) -> Value {
+    world.ask(bot, json!({"op": "subscribe", "account": "main", "channel": "traffic"}))
+}
+
+fn lines(world: &World, bot: usize) -> Vec<Value> {
+    let data = |event: &Event| if let Event::Data(event) = event { Some(event.data.clone()) } else { None };
+    world.bots[bot].events.iter().filter_map(data).collect()
+}
+
+fn file(lines: &[Value]) -> String {
+    lines.iter().map(|line| format!("{line}\n")).collect()
+}
+
+/// A capture of a login, dials, and an order's life.
+fn capture_of(venue: &str) -> (World, Vec<Value>) {
+    let config = account_table("main", venue, KEY).replace("api_secret = 'demo'", &format!("api_secret = '{SECRET}'"));
+    let mut world = World::with_config(&Options::from_args([venue, "--still"]).unwrap(), &config);
+    world.venue.replace_key(KEY, SECRET, false).unwrap();
+    world.join("a");
+    let admin = world.admin();
+    watch(&mut world, admin);
+    world.await_state(AccountState::Ready, secs(10));
+    world.rest(0, 0, "rests");
+    world.take(0, "buy", "1");
+    world.cut_sockets();
+    world.run(secs(5));
+    world.cancel(0, "rests");
+    world.await_order(0, "rests", OrderState::Cancelled, secs(5));
+    let lines = lines(&world, admin);
+    (world, lines)
+}
+
+#[test]
+fn a_capture_shows_both_ways_and_holds_no_key_token_or_signature() {
+    for (venue, _) in VENUES {
+        let (_, lines) = capture_of(venue);
+        for kind in ["start", "dial", "opened", "sent", "received", "closed", "call", "response"] {
+            assert!(lines.iter().any(|line| line["kind"] == kind), "{venue}: no {kind}");
+        }
+        // Tokens and signatures are long runs of base64 or hex, and nothing else in the traffic is.
+        let text = file(&lines);
+        let words = text.split(|c: char| !c.is_ascii_alphanumeric()).map(|word| word.trim_start_matches('0'));
+        let longest = words.max_by_key(|word| word.len()).unwrap();
+        assert!(longest.len() < 40 && !text.contains(KEY) && !text.contains(SECRET), "{venue}: {longest}");
+        let headers = lines.iter().filter_map(|line| line["request"]["headers"].as_object()).flatten();
+        for (name, value) in headers {
+            let is_plain = ["content-type", "timestamp", "nonce", "window"].iter().any(|word| name.contains(word));
+            assert_eq!(*value != "[secret]", is_plain, "{venue}: {name}");
+        }
+    }
+}
+
+#[test]
+fn a_capture_replays_through_its_venues_decoder() {
+    for (venue, _) in VENUES {
+        let (mut world, lines) = capture_of(venue);
+        let decoded = replay(&file(&lines));
+        assert!(decoded.iter().all(|line| line.is_understood()), "{venue}");
+        let signals = || decoded.iter().flat_map(|line| &line.signals);
+        let is_our_cancel = |signal: &Signal| matches!(signal, Signal::Order(report) if report.wire.is_some() && matches!(report.status, Status::Cancelled(_)));
+        assert!(signals().any(is_our_cancel) && signals().any(|signal| matches!(signal, Signal::Fill(_))), "{venue}");
+        assert!(decoded.iter().any(|line| matches!(line.found, Some(Ok(Found::Orders(..))))), "{venue}");
+        assert_eq!((world.status().unreadable, world.status().unknown_codes), (0, 0), "{venue}");
+
+        let garbled = replay(&file(&lines).replace("orderId", "orderNo"));
+        assert!(garbled.iter().any(|line| !line.is_understood()), "{venue}");
+    }
+}
+
+#[test]
+fn only_an_admin_captures_and_one_who_is_behind_loses_lines() {
+    let mut world = World::ready("rails --still", "");
+    assert!(verdict(watch(&mut world, 0)).contains("only an admin"));
+    world.run(secs(2));
+    let admin = world.admin();
+    watch(&mut world, admin);
+    let client = world.bots[admin].client.unwrap();
+    world.input(Input::Congested(client, true));
+    world.rest(0, 0, "unseen");
+    assert_eq!(lines(&world, admin).len(), 1);
+    world.input(Input::Congested(client, false));
+    world.rest(0, 0, "seen");
+    let seen = lines(&world, admin);
+    assert_eq!((&seen[1]["kind"], &seen[1]["lines"], &seen[2]["kind"]), (&json!("lost"), &json!(3), &json!("sent")));
+    world.ask(admin, json!({"op": "unsubscribe", "account": "main", "channel": "traffic"}));
+    world.rest(0, 0, "after");
+    assert_eq!(lines(&world, admin).len(), seen.len());
+}
+
+#[test]
+fn what_cannot_be_read_is_counted() {
+    for (venue, mark, new_kind) in [
+        ("rails", "order accepted", r#"{"resultType":"novelty"}"#),
+        ("bybit", r#""topic":"order""#, r#"{"topic":"novelty","data":[]}"#),
+        ("bullish", "V1TAOrder", r#"{"dataType":"novelty"}"#),
+    ] {
+        let mut world = World::ready(&format!("{venue} --still"), "");
+        for (count, frame) in [(1, "<html>"), (2, new_kind)] {
+            world.inject(mark, frame.into());
+            world.rest(0, 0, &format!("o{count}"));
+            world.run(secs(1));
+            assert_eq!(world.status().unreadable, count, "{venue}: {frame}");
+        }
+    }
+}
+
+#[test]
+fn a_position_that_cannot_be_read_is_not_taken_for_flat() {
+    for (venue, mark, path) in
+        [("rails", "\"positions\"", "/positions/0/quantity"), ("bybit", "positionBalance", "/result/list/0/size")]
+    {
+        let mut world = World::ready(&format!("{venue} --still"), "");
+        world.take(0, "buy", "2");
+        world.run(secs(5));
+        world.rewrite(mark, move |body| body.pointer_mut(path).into_iter().for_each(|size| *size = json!("n/a")));
+        world.run(secs(600));
+        assert!(world.position_of("a") == 2.into() && world.status().unreadable > 0, "{venue}");
+    }
+}
