@@ -42,3 +42,7 @@ groups:
         expr: resets(ordergate_uptime_seconds[15m]) > 2
         labels: { severity: warning }
         annotations: { summary: "ordergate keeps restarting" }
+      - alert: OrdergateUnreadMessages
+        expr: increase(ordergate_unreadable_total[10m]) + increase(ordergate_unknown_codes_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The venue of {{ $labels.account }} sends something that ordergate does not understand" }

@@ -15,7 +15,7 @@ use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
-pub(super) const OPS: [&str; 18] = [
+const OPS: [&str; 18] = [
     "hello",
     "place",
     "amend",

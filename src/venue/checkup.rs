@@ -12,7 +12,8 @@ pub(crate) struct Probe {
     pub market: Option<Name>,
     pub path: &'static str,
     pub query: Vec<(&'static str, String)>,
-    /// Takes the body of a reply with the status 200.
+    /// The HTTP status of a good reply, whose body `read` takes.
+    pub status: u16,
     pub read: Reader,
 }
 
@@ -20,7 +21,7 @@ type Reader = Box<dyn Fn(&Value, &mut Checkup)>;
 
 impl Probe {
     pub(super) fn new(name: &str, path: &'static str, read: impl Fn(&Value, &mut Checkup) + 'static) -> Probe {
-        Probe { name: name.into(), market: None, path, query: Vec::new(), read: Box::new(read) }
+        Probe { name: name.into(), market: None, path, query: Vec::new(), status: 200, read: Box::new(read) }
     }
 }
 

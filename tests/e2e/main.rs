@@ -3,6 +3,8 @@
 mod bad_input;
 mod commands;
 mod crashes;
+mod doctor;
+mod going_live;
 mod operating;
 mod rig;
 mod security;

@@ -243,11 +243,11 @@ fn a_liquidation_shrinks_the_position_by_a_fill_that_names_its_cause() {
     ] {
         let client = Client::start(venue, &[]);
         let held = || match venue {
-            "rails" => client.get("/api/v1/positions")["positions"][0]["quantity"].take(),
+            "rails" => client.get("/api/v1/positions")["positions"][0]["quantity"].clone(),
             "bybit" => {
-                client.get("/v5/position/list?category=linear&settleCoin=USDT")["result"]["list"][0]["size"].take()
+                client.get("/v5/position/list?category=linear&settleCoin=USDT")["result"]["list"][0]["size"].clone()
             }
-            _ => client.get("/v1/derivatives-positions?")[0]["quantity"].take(),
+            _ => client.get("/v1/derivatives-positions?")[0]["quantity"].clone(),
         };
         client.switch(&format!("order?market={market}&side=buy&price=60010&qty=3"));
         client.switch(&format!("liquidate?market={market}&qty=1"));

@@ -90,11 +90,15 @@ impl<'a> Patient<'a> {
             self.check_tier(&status, &inspection, &mut report.checkup);
             check_state(&status, &mut report.checkup);
         }
-        for (name, market) in &inspection.markets {
+        // Without a login, a market that is down says nothing new.
+        let is_down = |name| status.markets.get(name).is_some_and(|market| market.state == MarketState::Down);
+        for (name, market) in inspection.markets.iter().filter(|(name, _)| logged_in || !is_down(*name)) {
             self.check_market(name, market, &status, &mut report.checkup);
         }
         report.print()?;
-        self.check_sockets(&status, &mut report.checkup).await?;
+        if logged_in {
+            self.check_sockets(&status, &mut report.checkup).await?;
+        }
         report.print()?;
         Ok(logged_in)
     }
@@ -104,7 +108,7 @@ impl<'a> Patient<'a> {
         let call = RestCall { query, ..RestCall::new(&self.settings.name, "GET", probe.path) };
         let reply = self.admin.call(Request::Rest(call)).await.map_err(|error| error.to_string())?;
         match (reply.status.unwrap_or(0), reply.body.unwrap_or_default()) {
-            (200, body) => Ok(body),
+            (status, body) if status == probe.status => Ok(body),
             (status, body) => Err(format!("HTTP {status}, {body}")),
         }
     }
@@ -212,7 +216,7 @@ impl<'a> Patient<'a> {
             if is_up(&status, name) {
                 checkup.ok(&line, "up");
             } else {
-                checkup.fail(&line, format!("not up: {why}; mend any failure above, and let WebSockets through"));
+                checkup.fail(&line, format!("not up: {why}; let WebSockets through the firewall and any proxy"));
             }
         }
         Ok(())
@@ -269,8 +273,9 @@ fn check_login(status: &AccountStatus, inspection: &Inspection, checkup: &mut Ch
         checkup.ok("login", "the venue takes the key");
     } else if has_market {
         let why = status.last_error.as_deref().unwrap_or("the venue has not answered");
-        let advice = "the key and its secret must be of this `environment`, and allowed from this host's address";
-        checkup.fail("login", format!("{why} ({advice})"));
+        let advice =
+            "The key must be of this `environment` and allowed from this address, and WebSockets must get through";
+        checkup.fail("login", format!("{why}. {advice}"));
     } else {
         checkup.note("login", "not tried in full, since none of the markets is open");
     }

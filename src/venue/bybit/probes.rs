@@ -86,9 +86,12 @@ fn read_tier(key: &Value, configured: &Name, checkup: &mut Checkup) {
     if *configured == stated {
         checkup.ok("tier", format!("{configured}, as Bybit says"));
     } else {
-        let maker = text(&key["mktMakerLevel"]);
-        let stated = format!("Bybit says {stated}, with the market maker level {maker}");
-        checkup.note("tier", format!("the config says {configured}, and {stated}; correct `tier` unless it is meant"));
+        let maker = match text(&key["mktMakerLevel"]).as_str() {
+            "" | "0" => String::new(),
+            level => format!(" and market maker level {level}"),
+        };
+        let text = format!("the config says {configured}, and Bybit says {stated}{maker}");
+        checkup.note("tier", format!("{text}; correct `tier` unless it is meant"));
     }
 }
 

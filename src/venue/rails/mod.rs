@@ -190,10 +190,18 @@ impl Venue for Rails {
     }
 
     fn probes(&self) -> Vec<Probe> {
-        vec![Probe::new("positions", "/api/v1/positions", |body, checkup| {
+        let positions = Probe::new("positions", "/api/v1/positions", |body, checkup| {
             let open = checkup::rows(&body["positions"]).len();
             checkup.ok("position mode", format!("one position in each market, as always on Rails; {open} are open"));
-        })]
+        });
+        // The reply to a lookup is sure to name the account's limit, also for an order that does not exist.
+        let lookup = self.settings.markets.first().map(|market| Probe {
+            market: Some(market.clone()),
+            query: vec![("market", market.to_string()), ("client-request-id", self.uuid(0))],
+            status: 404,
+            ..Probe::new("limits", "/api/v1/order", |_, _| {})
+        });
+        [positions].into_iter().chain(lookup).collect()
     }
 
     fn check(

@@ -1,0 +1,113 @@
+//! `doctor`, alone and beside a daemon.
+
+use nix::sys::signal::Signal;
+use ordergate::sim::Simulator;
+
+use crate::rig::{Gateway, account, http, market, text, wait_until};
+
+/// Whether it exits with 0, and what it prints.
+fn doctor(gateway: &Gateway, flags: &[&str]) -> (bool, String) {
+    let output = gateway.command(&[&["doctor"], flags].concat()).output().unwrap();
+    (output.status.success(), text(&output))
+}
+
+#[track_caller]
+fn assert_lines(report: &str, lines: &[&str]) {
+    for line in lines {
+        assert!(report.contains(line), "no `{line}` in:\n{report}");
+    }
+}
+
+#[test]
+fn it_passes_on_each_venue_and_places_one_order_only_when_asked() {
+    for venue in ["rails", "bybit", "bullish"] {
+        let sim = Simulator::start(venue, &["--still"]).unwrap();
+        let gateway = Gateway::prepare(&account("main", venue, sim.address()));
+        let (passed, report) = doctor(&gateway, &[]);
+        assert!(passed && sim.stats()["accepted"] == 0, "{report}");
+        let names =
+            ["lookup", "connect", "login", "round trip", "position mode", "market", "orders", "socket", "limits"];
+        for name in names {
+            assert_lines(&report, &[&format!("ok    {name}")]);
+        }
+        let (passed, report) = doctor(&gateway, &["--trade"]);
+        assert_lines(&report, &["clock: this host is", "ok    place", "ok    amend", "ok    cancel"]);
+        let stats = sim.stats();
+        assert!(passed && stats["open"] == 0 && stats["fills"] == 0 && stats["violations"] == 0, "{stats}\n{report}");
+    }
+}
+
+#[test]
+fn beside_a_daemon_it_uses_the_daemons_login_and_names_what_differs() {
+    let (sim, gateway) = Gateway::on("bybit", &["--still", "--tier", "vip2"], "");
+    let mut strategy = gateway.strategy("maker");
+    strategy.rest("main", "bybit", "kept");
+    http(sim.address(), "POST /sim/order?market=linear:ETHUSDT&side=buy&price=2400&qty=1");
+    let (passed, report) = doctor(&gateway, &["--trade"]);
+    assert!(passed && sim.stats()["open"] == 2, "{report}");
+    let lines = [
+        "asking through the gateway",
+        "note  tier: the config says default, and Bybit says vip2",
+        "note  orders linear:ETHUSDT: 1 are open that are not ours",
+        "note  limit futures_create: the venue says 40 where 10 was expected",
+    ];
+    assert_lines(&report, &lines);
+    assert_eq!(gateway.status()["accounts"]["main"]["connections"]["private"]["dials"], 1);
+}
+
+#[test]
+fn it_trades_in_hedge_mode() {
+    let sim = Simulator::start("bybit", &["--still"]).unwrap();
+    http(sim.address(), "POST /sim/hedge");
+    let (passed, report) = doctor(&Gateway::prepare(&account("main", "bybit", sim.address())), &["--trade"]);
+    assert!(passed, "{report}");
+    assert_lines(&report, &["note  position mode linear:ETHUSDT: hedge mode", "ok    cancel"]);
+}
+
+#[test]
+fn it_leaves_a_stopped_daemons_orders_to_its_next_start() {
+    let (sim, mut gateway) = Gateway::on("bullish", &["--still"], "");
+    let mut strategy = gateway.strategy("maker");
+    strategy.rest("main", "bullish", "kept");
+    let mut process = gateway.process.take().unwrap();
+    process.signal(Signal::SIGUSR2);
+    process.exit();
+    let (passed, report) = doctor(&gateway, &["--trade"]);
+    assert!(passed && sim.stats()["open"] == 1, "{report}");
+    assert_lines(&report, &["1 are open from the stopped gateway"]);
+    gateway.start();
+    assert!(text(&gateway.command(&["orders"]).output().unwrap()).contains("kept"));
+}
+
+#[test]
+fn each_failure_is_named_with_what_to_do() {
+    let sim = Simulator::start("rails", &["--still"]).unwrap();
+    let closed_port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let config = [
+        account("closed", "rails", closed_port),
+        account("mistyped", "rails", sim.address()).replace(market("rails"), "ETH-USDT', 'NO-SUCH"),
+        account("secret", "rails", sim.address()).replace("api_key = 'demo'", "api_key = 'wrong'"),
+    ];
+    let gateway = Gateway::prepare(&config.concat().replacen("api_key = 'demo'", "api_key = 'another'", 1));
+    let (passed, report) = doctor(&gateway, &[]);
+    let connect = format!("FAIL  connect {closed_port}");
+    assert_lines(
+        &report,
+        &[&connect, "check the firewall", "FAIL  market NO-SUCH", "correct `markets`", "FAIL  login"],
+    );
+    assert!(!passed && report.contains("HTTP 401") && report.contains("3 of the checks failed"), "{report}");
+    assert_lines(&doctor(&gateway, &["--account", "Main"]).1, &["the config has closed, mistyped, secret"]);
+}
+
+#[test]
+fn in_a_ban_it_asks_the_venue_nothing() {
+    let (sim, mut gateway) = Gateway::on("rails", &["--still"], "");
+    gateway.strategy("maker");
+    sim.ban();
+    wait_until(|| gateway.status()["accounts"]["main"]["state"] == "banned");
+    gateway.stop();
+    let dials = sim.stats()["probes"].clone();
+    let (passed, report) = doctor(&gateway, &["--trade"]);
+    assert!(!passed && report.contains("FAIL  ban") && !report.contains("connect"), "{report}");
+    assert_eq!((&sim.stats()["probes"], &sim.stats()["violations"]), (&dials, &0.into()));
+}
