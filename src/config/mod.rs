@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use secrecy::ExposeSecret;
 
@@ -61,8 +61,8 @@ struct Context {
     env: BTreeMap<String, String>,
     /// Without this, keys and secrets are not read, and the config cannot be run.
     secrets: bool,
-    /// A running daemon reads the config again.
-    reloading: bool,
+    /// On a reload: when the daemon last read the config.
+    last_read: Option<SystemTime>,
 }
 
 impl Context {
@@ -70,7 +70,7 @@ impl Context {
         let env = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
             .collect();
-        Context { folder: config.parent().unwrap_or(Path::new("")).to_owned(), env, secrets: true, reloading: false }
+        Context { folder: config.parent().unwrap_or(Path::new("")).to_owned(), env, secrets: true, last_read: None }
     }
 
     /// A relative path starts from the config's folder, and `~/` from the user's home.
@@ -94,8 +94,8 @@ impl Config {
     }
 
     /// As [`Config::load`], but it fails rather than take an outdated copy of a key file.
-    pub fn reload(path: &Path) -> Result<Config, String> {
-        Config::read(path, &Context { reloading: true, ..Context::of(path) })
+    pub fn reload(path: &Path, last_read: SystemTime) -> Result<Config, String> {
+        Config::read(path, &Context { last_read: Some(last_read), ..Context::of(path) })
     }
 
     fn read(path: &Path, context: &Context) -> Result<Config, String> {
@@ -105,7 +105,7 @@ impl Config {
 
     /// A config that no file and no variable has a part in.
     pub fn from_text(text: &str) -> Result<Config, String> {
-        let context = Context { folder: PathBuf::new(), env: BTreeMap::new(), secrets: true, reloading: false };
+        let context = Context { folder: PathBuf::new(), env: BTreeMap::new(), secrets: true, last_read: None };
         Config::resolve(File::parse(text, &context.env)?, &context)
     }
 

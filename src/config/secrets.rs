@@ -6,6 +6,7 @@ use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use secrecy::SecretString;
 
@@ -76,23 +77,27 @@ fn from_file(path: &Path, context: &Context) -> Result<String, String> {
     let folder = |variable| context.env.get(variable).map(Path::new);
     let credential = folder("CREDENTIALS_DIRECTORY").map(|folder| folder.join(path)).filter(|copy| *copy != original);
     let staged = folder("ORDERGATE_KEYS_DIR").map(|folder| folder.join(copy_name(path)));
-    let copies: Vec<_> = [credential, staged].into_iter().flatten().filter(|copy| copy.exists()).collect();
-    if copies.is_empty() {
-        return read_text(&original);
-    }
-    match copies.iter().find(|copy| !(context.reloading && is_outdated(copy, &original))) {
+    let [credential, staged] = [credential, staged].map(|copy| copy.filter(|copy| copy.exists()));
+    let Some(first) = credential.as_ref().or(staged.as_ref()) else { return read_text(&original) };
+    let Some(last_read) = context.last_read else { return read_text(first) };
+    let refuse = |problem| Err(format!("{} {problem}; use `systemctl reload ordergate`", original.display()));
+    let Some(original_changed) = changed(&original) else {
+        // The daemon cannot look at the file, so only a copy that was made for this reload is known to be current.
+        if credential.is_none() && changed(first) < Some(last_read) {
+            return refuse("is out of the service's sight, and may have changed");
+        }
+        return read_text(first);
+    };
+    match credential.iter().chain(&staged).find(|copy| changed(copy) >= Some(original_changed)) {
         Some(copy) => read_text(copy),
-        None => Err(format!(
-            "{} has changed since systemd copied it for the service; use `systemctl reload ordergate`",
-            original.display()
-        )),
+        None => refuse("has changed since systemd copied it for the service"),
     }
 }
 
 /// The time of the last change counts, since a file that is moved into place keeps its time of writing.
-fn is_outdated(copy: &Path, original: &Path) -> bool {
-    let changed = |path| fs::metadata(path).ok().map(|data| (data.ctime(), data.ctime_nsec()));
-    changed(original) > changed(copy)
+fn changed(path: &Path) -> Option<SystemTime> {
+    let data = fs::metadata(path).ok()?;
+    Some(UNIX_EPOCH + Duration::new(data.ctime().try_into().ok()?, data.ctime_nsec().try_into().ok()?))
 }
 
 fn copy_name(path: &Path) -> String {

@@ -14,7 +14,7 @@ fn load(text: &str, extra: &[(&str, &str)]) -> Result<Config, String> {
         .iter()
         .chain(extra)
         .map(|(name, value)| (name.to_string(), value.to_string()));
-    let context = Context { folder: PathBuf::new(), env: env.collect(), secrets: true, reloading: false };
+    let context = Context { folder: PathBuf::new(), env: env.collect(), secrets: true, last_read: None };
     Config::resolve(File::parse(text, &context.env)?, &context)
 }
 

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::task::{self, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -33,6 +33,8 @@ const STALL: Duration = ms(100);
 pub(super) struct Runner {
     config: Config,
     source: Option<PathBuf>,
+    /// When that file was last read.
+    source_read: SystemTime,
     clock: Clock,
     gateway: Gateway,
     net: Net,
@@ -91,6 +93,7 @@ impl Runner {
             Runner {
                 config,
                 source,
+                source_read: SystemTime::now(),
                 awake: clock.now(),
                 clock,
                 gateway,
@@ -231,11 +234,12 @@ impl Runner {
     }
 
     fn reload(&mut self) {
+        let last_read = std::mem::replace(&mut self.source_read, SystemTime::now());
         let result = self
             .source
             .as_ref()
             .ok_or("this gateway has no config file".to_owned())
-            .and_then(|path| Config::reload(path))
+            .and_then(|path| Config::reload(path, last_read))
             .and_then(|new| {
                 self.config
                     .fixed_difference(&new)

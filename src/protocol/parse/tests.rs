@@ -82,3 +82,11 @@ fn mutated_lines_are_refused_or_mean_what_they_say() {
     }
     assert!(accepted > 100);
 }
+
+#[test]
+fn the_ops_that_an_error_lists_are_those_of_the_schema() {
+    let schema = serde_json::to_value(schemars::schema_for!(Request)).unwrap();
+    let of_schema =
+        schema["oneOf"].as_array().unwrap().iter().map(|op| op["properties"]["op"]["const"].as_str().unwrap());
+    assert_eq!(of_schema.collect::<std::collections::BTreeSet<_>>(), OPS.into());
+}
