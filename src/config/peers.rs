@@ -51,6 +51,11 @@ impl Peers {
         Ok(peers)
     }
 
+    /// The process's own user, as an admin, and nobody else.
+    pub fn only_this_user() -> Peers {
+        Peers { restricted: true, admins: vec![Uid::effective().as_raw()], ..Peers::default() }
+    }
+
     pub fn may_connect(&self, uid: u32, gid: u32) -> bool {
         !self.restricted || self.is_admin(uid) || self.users.contains(&uid) || self.groups.contains(&gid)
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Context;
 use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
 
-use crate::config::Config;
+use crate::config::{Config, Peers};
 use crate::daemon::Daemon;
 
 /// Options that would have the venue cancel the stopped daemon's orders once the guest has gone.
@@ -29,6 +29,7 @@ pub(super) fn start(mut config: Config) -> anyhow::Result<Guest> {
     let folder = tempfile::tempdir().context("cannot make a folder for a socket")?;
     (config.socket, config.metrics) = (folder.path().join("doctor.sock"), None);
     (config.busy_poll, config.cpu) = (Duration::ZERO, None);
+    config.peers = Peers::only_this_user();
     let engine = &mut config.engine;
     (engine.guest, engine.allow_unlisted, engine.cancel_on_shutdown) = (true, true, true);
     engine.strategies.clear();
