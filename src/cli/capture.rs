@@ -4,41 +4,60 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::Args;
+use tokio::sync::mpsc;
 
-use super::orders::Account;
-use super::say;
+use super::{Socket, say};
 use crate::base::text::printable_json;
+use crate::base::time::secs;
 use crate::client::{Client, Message};
-use crate::protocol::{Event, Hello, Request, Subscription};
+use crate::protocol::{Event, Hello, Name, Request, Subscription};
+
+/// Lines that may wait for standard output. Beyond that the gateway drops them, and says how many.
+const BACKLOG: usize = 256;
 
 #[derive(Args)]
 pub(super) struct Options {
     /// Stop after this long, as in 30s [default: at Ctrl-C]
     #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
     length: Option<Duration>,
+    /// Only this account
+    #[arg(long)]
+    account: Option<Name>,
     #[command(flatten)]
-    account: Account,
+    socket: Socket,
 }
 
 pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
-    let mut client = options.account.socket.connect(Hello::observer()).await?;
+    let mut client = options.socket.connect(Hello::observer()).await?;
     // The first seconds after a restart are often the ones that matter.
-    client.reconnect_for(crate::base::time::secs(60));
-    for account in options.account.all(&mut client).await? {
+    client.reconnect_for(secs(60));
+    let accounts = match &options.account {
+        Some(account) => vec![account.clone()],
+        None => super::status::fetch(&mut client).await?.accounts.into_keys().collect(),
+    };
+    for account in accounts {
         let subscription = Request::Subscribe(Subscription::new(&account, "", "traffic"));
         client.call(subscription).await.with_context(|| format!("cannot capture {account}"))?;
     }
-    tokio::select! {
-        error = copy(&mut client) => error,
+    // On a thread, so that a pipe which nobody reads does not keep the command from ending.
+    let (lines, mut waiting) = mpsc::channel::<String>(BACKLOG);
+    let printer = tokio::task::spawn_blocking(move || std::iter::from_fn(|| waiting.blocking_recv()).try_for_each(say));
+    let copied = tokio::select! {
+        copied = copy(&mut client, lines) => copied,
         () = tokio::time::sleep(options.length.unwrap_or(Duration::MAX)) => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
-    }
+    };
+    tokio::time::timeout(secs(2), printer).await.context("the last lines were not read")???;
+    copied
 }
 
-async fn copy(client: &mut Client) -> anyhow::Result<()> {
+/// Ends when the printer has.
+async fn copy(client: &mut Client, lines: mpsc::Sender<String>) -> anyhow::Result<()> {
     loop {
-        if let Message::Event(Event::Data(event)) = client.next().await? {
-            say(printable_json(&event.data.to_string()))?;
+        if let Message::Event(Event::Data(event)) = client.next().await?
+            && lines.send(printable_json(&event.data.to_string())).await.is_err()
+        {
+            return Ok(());
         }
     }
 }

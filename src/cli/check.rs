@@ -7,20 +7,19 @@ use super::table::{Table, span};
 use crate::base::time::millis;
 use crate::config::Config;
 use crate::engine::{AccountSettings, Policy, RiskLimits, Settings};
-use crate::net::Egress;
 use crate::protocol::Name;
 use crate::venue::{self, SharedBy};
 
 pub(super) fn run(config: &Config) -> anyhow::Result<()> {
     say(format_args!("socket {}\nstate  {}", config.socket.display(), config.state_dir.display()))?;
-    for (account, egress) in config.engine.accounts.iter().zip(&config.egresses) {
-        say(describe_account(account, egress)?)?;
+    for account in &config.engine.accounts {
+        say(describe_account(account)?)?;
     }
     say(describe_strategies(&config.engine))?;
     say("the config is valid")
 }
 
-fn describe_account(account: &AccountSettings, egress: &Egress) -> anyhow::Result<String> {
+fn describe_account(account: &AccountSettings) -> anyhow::Result<String> {
     let venue = venue::new(&account.venue).map_err(|error| anyhow!(error))?;
     let profile = venue.profile();
     let mut budgets = Table::new(&["budget", "limit", "window", "counted for"]);
@@ -35,13 +34,12 @@ fn describe_account(account: &AccountSettings, egress: &Egress) -> anyhow::Resul
     let mut caps = Table::new(&["open orders", "limit"]);
     profile.caps.iter().for_each(|cap| caps.row(&[&cap.name, &cap.limit]));
     let assumed = if account.venue.tier.is_none() { " until the venue says otherwise" } else { "" };
-    let source = egress.source.map_or(String::new(), |source| format!(", from {source}"));
-    let proxy = egress.proxy.as_ref().map_or(String::new(), |proxy| format!(", through the proxy {proxy}"));
     Ok(format!(
-        "\naccount {}: {}, tier {}{assumed}{source}{proxy}\n{budgets}{caps}{}",
+        "\naccount {}: {}, tier {}{assumed}, reached {}\n{budgets}{caps}{}",
         account.name,
         account.venue.venue,
         profile.tier,
+        account.network,
         describe_risk("risk limit for all strategies together", account.risk.as_deref())
     ))
 }

@@ -49,6 +49,7 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
     let settings = AccountSettings {
         name: name.clone(),
         address: None,
+        network: String::new(),
         risk: super::risk::resolve(account.risk, &markets)?,
         venue: venue::Settings {
             venue: account.venue,

@@ -96,5 +96,17 @@ pub(super) fn assign_addresses(accounts: &mut [AccountSettings], egresses: &[Egr
     for (account, egress) in accounts.iter_mut().zip(egresses) {
         let is_sure = egress.proxy.is_some() || !unsure.contains(&account.venue.venue);
         account.address = named(egress).filter(|_| is_sure).map(Into::into);
+        account.network = describe(egress);
     }
+}
+
+fn describe(egress: &Egress) -> String {
+    let mut text = egress.proxy.as_ref().map_or("directly".to_owned(), |proxy| format!("through the proxy {proxy}"));
+    match (egress.source, egress.version) {
+        (Some(source), _) => text += &format!(", from {source}"),
+        (None, Some(IpVersion::V4)) => text += ", by IPv4",
+        (None, Some(IpVersion::V6)) => text += ", by IPv6",
+        (None, None) => {}
+    }
+    text
 }

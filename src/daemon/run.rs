@@ -273,7 +273,7 @@ impl Runner {
                 self.stop(Input::Stop);
             }
             Control::StopForRestart => {
-                tracing::info!("stopping for a restart; the orders stay");
+                tracing::info!("stopping for a restart, without cancelling");
                 self.stop(Input::StopForRestart);
             }
             Control::Reload => self.reload(),

@@ -109,7 +109,7 @@ impl Engine {
             Input::Congested(client, congested) => {
                 self.shared.out.set_congested(client, congested);
                 for account in self.accounts.iter_mut().filter(|_| !congested) {
-                    account.on_decongested(client, &mut self.shared.out);
+                    account.on_decongested(now, client, &mut self.shared.out);
                 }
             }
             Input::Ended(client) => self.release(client),
@@ -140,7 +140,7 @@ impl Engine {
                     second.share_budgets(shared, first);
                 }
             }
-            None if self.settings.guest => self.accounts[id].disown(shared, &orphan),
+            None if shared.guest => self.accounts[id].disown(shared, &orphan),
             None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
                 self.accounts[id].adopt(shared, orphan)
             }

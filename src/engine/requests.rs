@@ -139,7 +139,11 @@ impl Engine {
             Request::SetPosition(set) => self.set(envelope, |engine| engine.set_position(set, *history))?,
             Request::Inspect(inspect) => {
                 who.check_admin()?;
-                let inspection = self.accounts[self.account(&inspect.account)?].inspect(self.shared.now);
+                let account = self.account(&inspect.account)?;
+                if inspect.refresh {
+                    self.accounts[account].refresh(self.shared.now);
+                }
+                let inspection = self.accounts[account].inspect(self.shared.now);
                 Reply { body: serde_json::to_value(inspection).ok(), ..Reply::ok() }
             }
             Request::Reload => {

@@ -1,6 +1,6 @@
 //! What the engine needs to know of the config.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,6 +29,8 @@ pub(crate) struct AccountSettings {
     pub venue: venue::Settings,
     /// The address that the venue sees it come from, where that is known to differ from the host's usual one.
     pub address: Option<Name>,
+    /// How its connections leave the host, in words.
+    pub network: String,
     pub on_ban: OnBan,
     pub failover_after: Duration,
     pub cancel_reserve_percent: u32,
@@ -37,6 +39,14 @@ pub(crate) struct AccountSettings {
     /// Paths that `request` may write to.
     pub allow_writes: Vec<String>,
     pub risk: Option<Arc<RiskLimits>>,
+}
+
+impl AccountSettings {
+    pub fn route(&self, venue: &dyn venue::Venue) -> String {
+        let hosts = venue.hosts();
+        let urls: BTreeSet<_> = hosts.others.iter().chain([&hosts.cancels]).map(String::as_str).collect();
+        format!("{} ({})", Vec::from_iter(urls).join(", "), self.network)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -24,6 +24,8 @@ pub(super) struct Shared {
     pub random: fastrand::Rng,
     pub journal_error: Option<String>,
     pub stopping: bool,
+    /// See [`Settings::guest`](super::Settings::guest).
+    pub guest: bool,
     pub out: Output,
     /// Lines for every client that may see the account, and the market if one is named.
     pub announcements: Vec<(AccountId, Option<Name>, Bytes)>,
@@ -47,6 +49,7 @@ impl Shared {
             random: fastrand::Rng::with_seed(seed),
             journal_error: None,
             stopping: false,
+            guest: false,
             out: Output::default(),
             announcements: Vec::new(),
             orphans: Vec::new(),

@@ -32,7 +32,7 @@ fn with_removed_markets(settings: &AccountSettings, saved: &Saved) -> AccountSet
 
 impl Engine {
     pub fn new(settings: Settings, saved: Saved, now: Time, seed: u64) -> Result<Engine, String> {
-        let mut shared = Shared::new(now, &saved, seed);
+        let mut shared = Shared { guest: settings.guest, ..Shared::new(now, &saved, seed) };
         let mut accounts = Vec::new();
         for (id, account) in settings.accounts.iter().enumerate() {
             accounts.push(Account::new(

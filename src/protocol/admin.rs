@@ -58,10 +58,13 @@ pub struct SetPosition {
 #[non_exhaustive]
 pub struct Inspect {
     pub account: Name,
+    /// Also has the rules and the open orders read again. A later `inspect` shows the result.
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub refresh: bool,
 }
 
 impl Inspect {
     pub fn new(account: &str) -> Inspect {
-        Inspect { account: account.into() }
+        Inspect { account: account.into(), refresh: false }
     }
 }

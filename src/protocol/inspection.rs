@@ -8,6 +8,8 @@ use super::{Decimal, Name};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Inspection {
+    /// The venue's hosts and the way to them, in words.
+    pub route: String,
     /// The venue's clock, as far as its replies show.
     pub venue_time_ms: Option<u64>,
     /// The tier that the login names.
@@ -20,8 +22,9 @@ pub(crate) struct Inspection {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct MarketInspection {
     pub rules: Option<Rules>,
-    /// Its open orders have been read with the account's key.
-    pub orders_read: bool,
+    /// How long ago its rules were read, and its open orders.
+    pub rules_age_ms: Option<u64>,
+    pub orders_age_ms: Option<u64>,
     /// Open orders that this gateway does not manage, and how many of those bear its tag.
     pub foreign_orders: usize,
     pub tagged_orders: usize,

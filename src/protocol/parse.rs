@@ -146,7 +146,10 @@ impl<'a> Fields<'a> {
             "halt" => Request::Halt(self.scope()?),
             "resume" => Request::Resume(self.scope()?),
             "reload" => Request::Reload,
-            "inspect" => Request::Inspect(Inspect { account: self.name("account")? }),
+            "inspect" => Request::Inspect(Inspect {
+                account: self.name("account")?,
+                refresh: self.flag("refresh")?.unwrap_or(false),
+            }),
             "set_position" => Request::SetPosition(SetPosition {
                 strategy: self.strategy()?.unwrap_or_default(),
                 account: self.name("account")?,

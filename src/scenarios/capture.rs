@@ -94,6 +94,7 @@ fn only_an_admin_captures_and_one_who_is_behind_loses_lines() {
     world.rest(0, 0, "unseen");
     assert_eq!(lines(&world, admin).len(), 1);
     world.input(Input::Congested(client, false));
+    assert_eq!(lines(&world, admin).len(), 2);
     world.rest(0, 0, "seen");
     let seen = lines(&world, admin);
     assert_eq!((&seen[1]["kind"], &seen[1]["lines"], &seen[2]["kind"]), (&json!("lost"), &json!(3), &json!("sent")));

@@ -39,6 +39,7 @@ fn a_guest_leaves_the_daemons_orders_positions_and_missed_fills_to_it() {
         assert_eq!((world.stat("open"), world.status().last_error), (1, None), "{venue}");
 
         switch(&mut world, false);
+        assert_eq!(world.gateway().engine.status().positions.len(), 1, "{venue}: the guest has recorded a position");
         world.rejoin(0);
         world.await_order(0, "fills", OrderState::Filled, secs(10));
         world.run(secs(10));
@@ -47,6 +48,28 @@ fn a_guest_leaves_the_daemons_orders_positions_and_missed_fills_to_it() {
         assert_eq!((positions.len(), world.position_of("a")), (1, 3.into()), "{venue}: {positions:?}");
         world.assert_clean();
     }
+}
+
+#[test]
+fn a_guest_sweeps_a_market_only_if_its_own_order_is_alone_there() {
+    for (daemons_market, open) in [(0, 2), (1, 1)] {
+        let mut world = World::ready("rails --still", "");
+        world.rest(0, daemons_market, "stays");
+        switch(&mut world, true);
+        let doctor = world.join("doctor");
+        world.rest(doctor, 0, "trial");
+        world.ban();
+        world.run(secs(30));
+        assert_eq!(world.stat("open"), open);
+    }
+}
+
+#[test]
+fn a_guest_tries_a_refused_login_once() {
+    let mut world = World::new("bullish --still --secret other", "");
+    switch(&mut world, true);
+    world.run(secs(25));
+    assert_eq!(world.status().budgets["logins"].used, 1);
 }
 
 #[test]

@@ -98,9 +98,12 @@ fn a_new_key_brings_back_an_account_whose_key_is_gone() {
         world.cut_sockets();
         world.await_state(AccountState::Down, secs(60));
         world.run(secs(600));
-        world.until(secs(300), |world| world.status().budgets.get("logins").is_none_or(|logins| logins.remaining > 0));
+        for _ in 0..5 {
+            assert!(reload_with(&mut world, venue, "second-key", "mistyped-secret")["warning"].is_string(), "{venue}");
+        }
         assert_eq!(reload_with(&mut world, venue, "second-key", "second-secret")["warning"], Value::Null, "{venue}");
         world.await_state(AccountState::Ready, secs(5));
+        assert_eq!(world.status().last_error, None, "{venue}");
         world.rest(0, 0, "after");
     }
 }

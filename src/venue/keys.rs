@@ -81,7 +81,7 @@ impl<S> Keys<S> {
         self.offered.as_ref().unwrap_or(&self.current)
     }
 
-    /// Puts the tried key to use or drops it. A refused key is not tried again, since failed logins can bring a ban.
+    /// Puts the tried key to use or drops it. Failed logins can bring a ban, so only a reload has a refused key tried again.
     pub fn end_trial(&mut self, verdict: Result<(), String>, cx: &mut Cx<'_>) -> Found {
         if std::mem::take(&mut self.on_trial)
             && let Some(mut key) = self.offered.take()

@@ -48,11 +48,28 @@ fn beside_a_daemon_it_uses_the_daemons_login_and_names_what_differs() {
     let lines = [
         "asking through the gateway",
         "note  tier: the config says default, and Bybit says vip2",
-        "note  orders linear:ETHUSDT: 1 are open that are not ours",
+        "note  orders linear:ETHUSDT: others have 1 open",
         "note  limit futures_create: the venue says 40 where 10 was expected",
     ];
     assert_lines(&report, &lines);
     assert_eq!(gateway.status()["accounts"]["main"]["connections"]["private"]["dials"], 1);
+}
+
+#[test]
+fn beside_a_daemon_it_finds_what_has_changed_since_the_daemon_looked() {
+    let (sim, gateway) = Gateway::on("bullish", &["--still"], "");
+    gateway.strategy("maker");
+    let config = account("main", "bullish", sim.address());
+    gateway.configure(&(config.replace("ETHUSDC", "ETHUSDC', 'SOLUSDC") + "network.source_address = '127.0.0.7'"));
+    assert_lines(&doctor(&gateway, &[]).1, &["does not have SOLUSDC; reload it", "from 127.0.0.7", "restart it"]);
+    gateway.configure(&config);
+    http(sim.address(), "POST /sim/disable?market=ETHUSDC");
+    assert_lines(&doctor(&gateway, &[]).1, &["FAIL  market ETHUSDC"]);
+
+    let (sim, gateway) = Gateway::on("bybit", &["--still"], "");
+    gateway.strategy("maker");
+    http(sim.address(), "POST /sim/expired-key");
+    assert_lines(&doctor(&gateway, &[]).1, &["FAIL  login", "33004"]);
 }
 
 #[test]
@@ -74,7 +91,7 @@ fn it_leaves_a_stopped_daemons_orders_to_its_next_start() {
     process.exit();
     let (passed, report) = doctor(&gateway, &["--trade"]);
     assert!(passed && sim.stats()["open"] == 1, "{report}");
-    assert_lines(&report, &["1 are open from the stopped gateway"]);
+    assert_lines(&report, &["the stopped gateway has 1 open"]);
     gateway.start();
     assert!(text(&gateway.command(&["orders"]).output().unwrap()).contains("kept"));
 }

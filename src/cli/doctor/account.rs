@@ -10,14 +10,15 @@ use tokio::time::Instant;
 
 use super::network;
 use super::report::Report;
+use crate::base::text::listed;
 use crate::base::time::{millis, ms, secs};
 use crate::cli::status::fetch;
 use crate::client::Client;
 use crate::engine::AccountSettings;
 use crate::net::Egress;
 use crate::protocol::{
-    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketInspection, MarketState, Name, Request, RestCall,
-    Rules, Subscription,
+    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketInspection, MarketState, MarketStatus, Name,
+    Request, RestCall, Rules, Subscription,
 };
 use crate::venue::checkup::{Checkup, Probe};
 use crate::venue::{self, Venue};
@@ -54,6 +55,37 @@ impl<'a> Patient<'a> {
         Ok(serde_json::from_value(reply.body.unwrap_or_default())?)
     }
 
+    /// Has the gateway read the rules and the open orders again, since a key or a market may have been closed since it
+    /// last did. Returns whether it could read the orders.
+    async fn refresh(&mut self) -> anyhow::Result<bool> {
+        let start = Instant::now();
+        self.admin.call(Request::Inspect(Inspect { refresh: true, ..Inspect::new(&self.settings.name) })).await?;
+        loop {
+            tokio::time::sleep(ms(50)).await;
+            let (inspection, status) = (self.inspect().await?, self.status().await?);
+            let is_fresh = |age: Option<u64>| age.is_some_and(|age| age <= millis(start.elapsed()));
+            let has_rules = inspection.markets.values().all(|market| is_fresh(market.rules_age_ms));
+            let has_orders = inspection.markets.values().any(|market| is_fresh(market.orders_age_ms));
+            let patience = if status.last_error.is_some() && !has_orders { PATIENCE / 4 } else { PATIENCE };
+            if (has_rules && has_orders) || start.elapsed() > patience {
+                return Ok(has_orders);
+            }
+        }
+    }
+
+    /// The daemon's answers say nothing of a config that it has not taken up.
+    fn check_config(&self, status: &AccountStatus, inspection: &Inspection, checkup: &mut Checkup) {
+        let missing = self.settings.venue.markets.iter().filter(|name| !status.markets.contains_key(*name));
+        if missing.clone().next().is_some() {
+            checkup.fail("config", format!("the running gateway does not have {}; reload it", listed(missing)));
+        }
+        let route = self.settings.route(&*self.venue);
+        if route != inspection.route {
+            let text = format!("it says {route}, and the running gateway uses {}", inspection.route);
+            checkup.fail("config", format!("{text}; restart it"));
+        }
+    }
+
     /// The status once `is_settled` holds, or after [`PATIENCE`].
     async fn settle(&mut self, is_settled: impl Fn(&AccountStatus) -> bool) -> anyhow::Result<AccountStatus> {
         let deadline = Instant::now() + PATIENCE;
@@ -68,9 +100,9 @@ impl<'a> Patient<'a> {
 
     /// Returns whether the account is reachable and logged in.
     pub async fn examine(&mut self, egress: &Egress, report: &mut Report) -> anyhow::Result<bool> {
-        // Only an admin may, and anybody else should hear of that first.
-        self.inspect().await?;
-        if is_banned(&self.status().await?, &mut report.checkup) {
+        let (inspection, status) = (self.inspect().await?, self.status().await?);
+        self.check_config(&status, &inspection, &mut report.checkup);
+        if is_banned(&status, &mut report.checkup) {
             return Ok(false);
         }
         if !network::check(self.venue.hosts(), egress, &mut report.checkup).await? {
@@ -81,8 +113,13 @@ impl<'a> Patient<'a> {
         if is_banned(&status, &mut report.checkup) {
             return Ok(false);
         }
-        let inspection = self.inspect().await?;
-        let logged_in = check_login(&status, &inspection, &mut report.checkup);
+        let has_orders = if self.beside_daemon && status.state != AccountState::Down {
+            self.refresh().await?
+        } else {
+            self.inspect().await?.markets.values().any(|market| market.orders_age_ms.is_some())
+        };
+        let (inspection, status) = (self.inspect().await?, self.status().await?);
+        let logged_in = check_login(&status, has_orders, &mut report.checkup);
         check_clock(&inspection, &mut report.checkup);
         report.print()?;
         if logged_in {
@@ -160,12 +197,14 @@ impl<'a> Patient<'a> {
         match (state.state, &market.rules) {
             (MarketState::Trading, Some(rules)) => checkup.ok(&line, describe(rules)),
             (MarketState::Removed, _) => checkup.note(&line, "it has left the config, and still has orders"),
-            (MarketState::Unlisted, _) => checkup.fail(&line, format!("{why}; correct `markets` or `environment`")),
+            (MarketState::Unlisted, _) => {
+                checkup.fail(&line, format!("{why}; correct `markets` or `environment`, unless it is suspended"))
+            }
             (MarketState::Closed, _) => checkup.fail(&line, format!("{why}; wait, or take it out of `markets`")),
             (_, Some(rules)) => checkup.fail(&line, format!("{}; but it is not ready: {why}", describe(rules))),
             (_, None) => checkup.fail(&line, format!("its rules have not been read: {why}")),
         }
-        if !market.orders_read {
+        if market.orders_age_ms.is_none() {
             return;
         }
         let (line, others) = (format!("orders {name}"), market.foreign_orders - market.tagged_orders);
@@ -173,16 +212,17 @@ impl<'a> Patient<'a> {
             0 => {}
             count if self.beside_daemon => {
                 let advice = "give each gateway a state folder of its own";
-                checkup.note(&line, format!("{count} are open from a copy of this gateway; {advice}"));
+                checkup.note(&line, format!("a copy of this gateway has {count} open; {advice}"));
             }
-            count => checkup
-                .note(&line, format!("{count} are open from the stopped gateway, whose next start takes them up")),
+            count => {
+                checkup.note(&line, format!("the stopped gateway has {count} open, for its next start to take up"))
+            }
         }
         if others == 0 {
             checkup.ok(&line, "nobody else's are open");
         } else {
             let effect = "they count against the cap, and a cancel of the whole market takes them too";
-            checkup.note(&line, format!("{others} are open that are not ours; {effect}"));
+            checkup.note(&line, format!("others have {others} open; {effect}"));
         }
     }
 
@@ -265,21 +305,30 @@ fn is_banned(status: &AccountStatus, checkup: &mut Checkup) -> bool {
     banned
 }
 
-fn check_login(status: &AccountStatus, inspection: &Inspection, checkup: &mut Checkup) -> bool {
-    let logged_in = inspection.markets.values().any(|market| market.orders_read) && status.state != AccountState::Down;
-    let has_market =
-        status.markets.values().any(|market| matches!(market.state, MarketState::Down | MarketState::Connecting));
-    if logged_in {
+/// `has_orders` says that the open orders have just been read.
+fn check_login(status: &AccountStatus, has_orders: bool, checkup: &mut Checkup) -> bool {
+    let is_shut = |market: &MarketStatus| matches!(market.state, MarketState::Closed | MarketState::Unlisted);
+    let spent = status.budgets.iter().find(|(_, budget)| budget.used >= budget.limit);
+    if has_orders && status.state != AccountState::Down {
         checkup.ok("login", "the venue takes the key");
-    } else if has_market {
-        let why = status.last_error.as_deref().unwrap_or("the venue has not answered");
-        let advice =
-            "The key must be of this `environment` and allowed from this address, and WebSockets must get through";
-        checkup.fail("login", format!("{why}. {advice}"));
-    } else {
-        checkup.note("login", "not tried in full, since none of the markets is open");
+        return true;
     }
-    logged_in
+    if status.markets.values().all(is_shut) {
+        checkup.note("login", "not tried in full, since none of the markets is open");
+    } else if let Some(why) = &status.last_error {
+        let advice =
+            "The key must be valid in this `environment` and from this address, and WebSockets must get through";
+        checkup.fail("login", format!("{why}. {advice}"));
+    } else if let Some((name, budget)) = spent {
+        let wait = budget.window_ms.div_ceil(1000);
+        checkup.fail(
+            "login",
+            format!("not tried, since the budget `{name}` is spent; it is free again in {wait} s at most"),
+        );
+    } else {
+        checkup.fail("login", "the venue has not answered; check the firewall and any proxy, and try again");
+    }
+    false
 }
 
 fn check_clock(inspection: &Inspection, checkup: &mut Checkup) {

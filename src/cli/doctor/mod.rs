@@ -13,11 +13,11 @@ use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
+use tokio::signal::unix::{SignalKind, signal};
 
 use self::account::Patient;
 use self::report::Report;
-use super::orders::Account;
-use super::say;
+use super::{Socket, say};
 use crate::base::text::listed;
 use crate::config::Config;
 use crate::daemon::block_on;
@@ -31,14 +31,17 @@ pub(super) struct Options {
     /// The market for --trade [default: the account's first that is trading]
     #[arg(long, requires = "trade")]
     market: Option<Name>,
+    /// Only this account
+    #[arg(long)]
+    account: Option<Name>,
     #[command(flatten)]
-    account: Account,
+    socket: Socket,
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
-    let socket = options.account.socket.path()?;
+    let socket = options.socket.path()?;
     let beside_daemon = is_listening(&socket)?;
-    let mut config = options.account.socket.config.load(!beside_daemon)?;
+    let mut config = options.socket.config.load(!beside_daemon)?;
     choose(&mut config, options)?;
     let guest = if beside_daemon { None } else { Some(guest::start(config.clone())?) };
     let socket = guest.as_ref().map_or(&*socket, guest::Guest::socket);
@@ -48,10 +51,13 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         format!("no gateway is running; asking within the budgets that {} records", config.state_dir.display())
     })?;
     let failures = block_on(async {
+        let (mut terminate, mut hangup) = (signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
+        // However it ends, the gateway cancels the order of a strategy that has gone.
         tokio::select! {
             failures = examine_all(&config, socket, options, beside_daemon) => failures,
-            // The gateway cancels the order of a strategy that has gone.
             _ = tokio::signal::ctrl_c() => bail!("interrupted"),
+            _ = terminate.recv() => bail!("terminated"),
+            _ = hangup.recv() => bail!("the terminal has gone"),
         }
     })?;
     ensure!(failures == 0, "{failures} of the checks failed");
@@ -70,7 +76,7 @@ fn is_listening(socket: &Path) -> anyhow::Result<bool> {
 /// Leaves only the accounts that the options name.
 fn choose(config: &mut Config, options: &Options) -> anyhow::Result<()> {
     let accounts = &mut config.engine.accounts;
-    if let Some(name) = &options.account.account {
+    if let Some(name) = &options.account {
         let Some(index) = accounts.iter().position(|account| account.name == *name) else {
             let known = listed(accounts.iter().map(|account| &account.name));
             bail!("there is no account `{name}`; the config has {known}");

@@ -95,9 +95,15 @@ impl Trial<'_> {
             Err((name, why)) => checkup.fail(name, why),
         }
 
+        let order = client.call(Request::Order(OrderRef::new(account, &id))).await.ok();
+        if let Some(order) = order.and_then(|reply| reply.orders?.pop()).filter(|order| order.state.is_final()) {
+            checkup.note("cancel", format!("not tried, since the order is {} already", word(order.state)));
+            return Ok(());
+        }
         let cancel = Request::Cancel(OrderRef::new(account, &id));
         let cancelled = step("cancel", &mut client, cancel, |order| order.state == OrderState::Cancelled).await;
-        let took = cancelled.map_err(|(name, why)| (name, format!("{why}. LOOK AT THE VENUE FOR THIS ORDER")))?;
+        let advice = format!("THE BUY OF {qty} {market} NEAR {first} MAY STILL BE OPEN; cancel it at the venue");
+        let took = cancelled.map_err(|(name, why)| (name, format!("{why}. {advice}")))?;
         checkup.ok("cancel", format!("it was gone after {took:.1?}"));
         Ok(())
     }
@@ -147,7 +153,8 @@ async fn step(
             }
         }
     };
-    let silent = || Err(format!("no effect in {PATIENCE:?}; `ordergate status` says what it waits for"));
+    let silent =
+        || Err(format!("no effect in {PATIENCE:?}; run doctor again to see whether the account is banned or down"));
     tokio::time::timeout(PATIENCE, watch).await.unwrap_or_else(|_| silent()).map_err(|why| (name, why))
 }
 

@@ -72,7 +72,8 @@ impl Account {
         self.alarm.set(now);
     }
 
-    pub fn on_decongested(&mut self, client: ClientId, out: &mut Output) {
+    pub fn on_decongested(&mut self, now: Time, client: ClientId, out: &mut Output) {
+        self.capture.on_decongested(now, client, out);
         self.feeds.on_decongested(client, out);
     }
 

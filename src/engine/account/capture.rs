@@ -72,6 +72,12 @@ impl Capture {
         self.watchers.retain(|(other, _)| *other != client);
     }
 
+    pub fn on_decongested(&mut self, now: Time, client: ClientId, out: &mut Output) {
+        for (_, missed) in self.watchers.iter_mut().filter(|(other, missed)| *other == client && *missed > 0) {
+            out.send(client, encode(now, &self.account, Line::Lost { lines: std::mem::take(missed) }));
+        }
+    }
+
     pub fn on_action(&mut self, scene: Scene<'_>, action: &NetAction, request: &Request, out: &mut Output) {
         let venue = scene.venue;
         self.show(scene.now, out, || {
@@ -132,9 +138,6 @@ impl Capture {
             if out.is_congested(*client) {
                 *missed += 1;
             } else if let Some(line) = &line {
-                if *missed > 0 {
-                    out.send(*client, encode(now, &self.account, Line::Lost { lines: std::mem::take(missed) }));
-                }
                 out.send(*client, line.clone());
             }
         }

@@ -25,7 +25,9 @@ impl Account {
 
     fn can_sweep(&self, shared: &Shared, market: MarketId) -> bool {
         let cost = self.venue.cost(&Query::Sweep(market));
-        self.venue.authorised(shared.now)
+        // A guest's one order is not worth the stopped daemon's.
+        !(shared.guest && self.orders.foreign().count(market) > 0)
+            && self.venue.authorised(shared.now)
             && !self.scheduler.permits.is_banned(&shared.budgets, shared.now, cost.into_iter())
     }
 

@@ -110,6 +110,10 @@ impl Account {
             settings,
             venue,
         };
+        if shared.guest {
+            // Logins with a wrong key would spend the budget that the run with the right one needs.
+            account.recovery.tasks.retry_slowly();
+        }
         account.restore_abandoned(now, &saved.holds);
         account.restore_positions(saved);
         Ok(account)
@@ -120,7 +124,10 @@ impl Account {
         if let Err(error) = self.ask(shared, |venue, cx| venue.reconfigure(&settings.venue, cx)) {
             return tracing::error!(account = %settings.name, "the venue kept its settings: {error}");
         }
-        (self.settings, self.key_refusal) = (settings, None);
+        self.settings = settings;
+        if self.key_refusal.take().is_some() {
+            self.warnings.forget_latest();
+        }
         self.markets.configure(shared.now, self.venue.profile(), listed);
         self.apply_profile(shared);
         self.drain_signals(shared, None);

@@ -273,6 +273,7 @@ impl Account {
             self.warn(now, &self.key_warning().unwrap_or_default());
         } else {
             tracing::info!(account = %self.settings.name, "the new key is in use");
+            self.warnings.forget_latest();
             self.recovery.tasks.retry_now(now);
             self.recovery.listings.retry_now(now);
             self.links.retry_now(now);

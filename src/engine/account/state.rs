@@ -112,15 +112,26 @@ impl Account {
         shared.announcements.push((self.id, Some(name), to_line(&self.market_event(market))));
     }
 
+    /// Reads the rules and the open orders again.
+    pub fn refresh(&mut self, now: Time) {
+        for market in self.markets.ids() {
+            self.recovery.rules.read_now(now, market);
+            self.recovery.listings.list_now(now, market);
+        }
+        self.wake();
+    }
+
     pub fn inspect(&self, now: Time) -> Inspection {
         let (budgets, foreign) = (&self.venue.profile().budgets, self.orders.foreign());
         let of_market = |market| MarketInspection {
             rules: self.venue.rules(market).cloned(),
-            orders_read: self.recovery.listings.is_synced(market),
+            rules_age_ms: self.recovery.rules.read_at(market).map(|at| millis(now.since(at))),
+            orders_age_ms: self.recovery.listings.listed_at(market).map(|at| millis(now.since(at))),
             foreign_orders: foreign.count(market),
             tagged_orders: foreign.count_tagged(market),
         };
         Inspection {
+            route: self.settings.route(&*self.venue),
             venue_time_ms: self.venue.time_ms(now),
             stated_tier: self.venue.stated_tier().cloned(),
             stated_limits: self.stated_limits.iter().map(|(id, limit)| (budgets[*id].name.clone(), *limit)).collect(),

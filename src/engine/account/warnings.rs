@@ -30,6 +30,11 @@ impl Warnings {
         self.latest = Some((now, text));
     }
 
+    /// Its cause has been mended.
+    pub fn forget_latest(&mut self) {
+        self.latest = None;
+    }
+
     pub fn latest(&self) -> Option<&str> {
         self.latest.as_ref().map(|(_, text)| text.as_str())
     }

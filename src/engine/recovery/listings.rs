@@ -42,7 +42,8 @@ struct Market {
     scope: usize,
     /// Its orders are known, and reported as they change.
     synced: bool,
-    listed_once: bool,
+    /// When the last listing of its orders that succeeded began.
+    listed: Option<Time>,
     /// It was synced when its link went down, so a replay makes it so again.
     resumable: bool,
     /// Reports have been missed since this time, and the fills have not been read since.
@@ -103,7 +104,7 @@ impl Listings {
         });
         for spec in &profile.markets[self.markets.len()..] {
             let gap = Some(self.first_gap);
-            self.markets.push(Market { scope: spec.scope, synced: false, listed_once: false, resumable: false, gap });
+            self.markets.push(Market { scope: spec.scope, synced: false, listed: None, resumable: false, gap });
             self.scopes[spec.scope].orders_at = now;
         }
     }
@@ -121,7 +122,11 @@ impl Listings {
     }
 
     pub fn was_ever_listed(&self, market: MarketId) -> bool {
-        self.markets[market].listed_once
+        self.markets[market].listed.is_some()
+    }
+
+    pub fn listed_at(&self, market: MarketId) -> Option<Time> {
+        self.markets[market].listed
     }
 
     /// Why the market's orders cannot be followed, if reading them keeps failing or the key is refused.
@@ -308,7 +313,7 @@ impl Listings {
     /// The open orders are complete. Returns the listing, and whether the walk goes on to the fills.
     pub(super) fn end_listing(&mut self, scope: usize) -> Option<(Listing, bool)> {
         let walk = self.scopes[scope].walk.as_mut()?;
-        walk.covered.iter().for_each(|market| self.markets[*market].listed_once = true);
+        walk.covered.iter().for_each(|market| self.markets[*market].listed = Some(walk.started));
         if let Some(since) = walk.fills_since {
             walk.pages = Pages::new(Query::Fills { scope, since, cursor: None });
         }

@@ -59,6 +59,14 @@ impl Rules {
         market.failure.as_ref().filter(|(count, _)| *count >= FAILURES_TO_GIVE_UP).map(|(_, why)| why.as_str())
     }
 
+    pub fn read_at(&self, market: MarketId) -> Option<Time> {
+        self.markets[market].availability.map(|_| self.markets[market].read)
+    }
+
+    pub fn read_now(&mut self, now: Time, market: MarketId) {
+        self.markets[market].due = self.markets[market].due.min(now);
+    }
+
     /// The venue refused an order that our copy of the rules allowed.
     pub fn blame(&mut self, market: MarketId) {
         let market = &mut self.markets[market];

@@ -51,6 +51,11 @@ impl Tasks {
         self.0[task].due = self.0[task].due.min(now);
     }
 
+    /// A task that fails is left alone for about a minute.
+    pub fn retry_slowly(&mut self) {
+        self.0.iter_mut().for_each(|task| task.backoff = Backoff::new(secs(60), secs(60)));
+    }
+
     /// What made tasks fail has been mended, so they need not wait out their backoff.
     pub fn retry_now(&mut self, now: Time) {
         for task in &mut self.0 {

@@ -19,6 +19,8 @@ pub const NEW_ORDERS: BudgetId = 4;
 pub const MARKET_DATA: BudgetId = 5;
 pub const CONNECTS: BudgetId = 6;
 pub const LOGINS: BudgetId = 7;
+/// Apart from the logins, so that neither a refused new key nor a dead old one holds up the other.
+pub const KEY_TRIALS: BudgetId = 8;
 
 pub const PRIVATE: LinkId = 0;
 pub const BOOKS: LinkId = 1;
@@ -41,6 +43,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         host(set.budget("market_data", 20, secs(1))),
         host(set.budget("connects", 60, secs(60))),
         set.budget("logins", 5, secs(300)),
+        set.budget("key_trials", 20, secs(300)),
     ];
     let open_orders = set.count("open_orders", 1000);
     set.finish()?;

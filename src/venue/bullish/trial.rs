@@ -4,7 +4,7 @@ use secrecy::{ExposeSecret, SecretString};
 use smallvec::smallvec;
 
 use super::Bullish;
-use super::limits::{IP, LOGINS, OTHER, PUBLIC, SESSION};
+use super::limits::{IP, KEY_TRIALS, OTHER, PUBLIC, SESSION};
 use super::session::{read_token, refusal_text};
 use crate::base::time::Time;
 use crate::json::object::Object;
@@ -18,7 +18,7 @@ impl Bullish {
     }
 
     pub(super) fn trial_cost(&self) -> Cost {
-        if self.trial_login().is_some() { smallvec![IP, OTHER] } else { smallvec![IP, LOGINS, PUBLIC, OTHER] }
+        if self.trial_login().is_some() { smallvec![IP, OTHER] } else { smallvec![IP, KEY_TRIALS, PUBLIC, OTHER] }
     }
 
     pub(super) fn trial_request(&mut self, now: Time) -> HttpRequest {
