@@ -1,32 +1,28 @@
-//! The checks of one account that place nothing.
+//! Asks the gateway about one account, and places nothing.
 
 use std::collections::BTreeSet;
 use std::path::Path;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::network;
 use super::report::Report;
-use crate::base::text::listed;
+use super::{network, verdicts};
 use crate::base::time::{millis, ms, secs};
 use crate::cli::status::fetch;
 use crate::client::Client;
 use crate::engine::AccountSettings;
 use crate::net::Egress;
 use crate::protocol::{
-    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketInspection, MarketState, MarketStatus, Name,
-    Request, RestCall, Rules, Subscription,
+    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketState, Name, Request, RestCall, Subscription,
 };
 use crate::venue::checkup::{Checkup, Probe};
 use crate::venue::{self, Venue};
 
 /// How long a gateway may take to connect.
 const PATIENCE: Duration = secs(20);
-/// Rails tells its time only to the second.
-const NOTABLE_OFFSET_MS: u64 = 1500;
 const SLOW_ROUND_TRIP: Duration = ms(500);
 
 pub(super) struct Patient<'a> {
@@ -73,19 +69,6 @@ impl<'a> Patient<'a> {
         }
     }
 
-    /// The daemon's answers say nothing of a config that it has not taken up.
-    fn check_config(&self, status: &AccountStatus, inspection: &Inspection, checkup: &mut Checkup) {
-        let missing = self.settings.venue.markets.iter().filter(|name| !status.markets.contains_key(*name));
-        if missing.clone().next().is_some() {
-            checkup.fail("config", format!("the running gateway does not have {}; reload it", listed(missing)));
-        }
-        let route = self.settings.route(&*self.venue);
-        if route != inspection.route {
-            let text = format!("it says {route}, and the running gateway uses {}", inspection.route);
-            checkup.fail("config", format!("{text}; restart it"));
-        }
-    }
-
     /// The status once `is_settled` holds, or after [`PATIENCE`].
     async fn settle(&mut self, is_settled: impl Fn(&AccountStatus) -> bool) -> anyhow::Result<AccountStatus> {
         let deadline = Instant::now() + PATIENCE;
@@ -101,8 +84,8 @@ impl<'a> Patient<'a> {
     /// Returns whether the account is reachable and logged in.
     pub async fn examine(&mut self, egress: &Egress, report: &mut Report) -> anyhow::Result<bool> {
         let (inspection, status) = (self.inspect().await?, self.status().await?);
-        self.check_config(&status, &inspection, &mut report.checkup);
-        if is_banned(&status, &mut report.checkup) {
+        verdicts::config(self.settings, &*self.venue, &status, &inspection, &mut report.checkup);
+        if verdicts::is_banned(&status, &mut report.checkup) {
             return Ok(false);
         }
         if !network::check(self.venue.hosts(), egress, &mut report.checkup).await? {
@@ -110,7 +93,7 @@ impl<'a> Patient<'a> {
         }
         report.print()?;
         let status = self.settle(|status| status.markets.values().all(|m| m.state != MarketState::Connecting)).await?;
-        if is_banned(&status, &mut report.checkup) {
+        if verdicts::is_banned(&status, &mut report.checkup) {
             return Ok(false);
         }
         let has_orders = if self.beside_daemon && status.state != AccountState::Down {
@@ -119,18 +102,18 @@ impl<'a> Patient<'a> {
             self.inspect().await?.markets.values().any(|market| market.orders_age_ms.is_some())
         };
         let (inspection, status) = (self.inspect().await?, self.status().await?);
-        let logged_in = check_login(&status, has_orders, &mut report.checkup);
-        check_clock(&inspection, &mut report.checkup);
+        let logged_in = verdicts::login(&status, has_orders, &mut report.checkup);
+        verdicts::clock(&inspection, &mut report.checkup);
         report.print()?;
         if logged_in {
             self.probe(&status, report).await?;
-            self.check_tier(&status, &inspection, &mut report.checkup);
-            check_state(&status, &mut report.checkup);
+            verdicts::tier(self.settings, &status, &inspection, &mut report.checkup);
+            verdicts::state(&status, &mut report.checkup);
         }
         // Without a login, a market that is down says nothing new.
         let is_down = |name| status.markets.get(name).is_some_and(|market| market.state == MarketState::Down);
         for (name, market) in inspection.markets.iter().filter(|(name, _)| logged_in || !is_down(*name)) {
-            self.check_market(name, market, &status, &mut report.checkup);
+            verdicts::market(self.beside_daemon, name, market, &status, &mut report.checkup);
         }
         report.print()?;
         if logged_in {
@@ -178,52 +161,6 @@ impl<'a> Patient<'a> {
             report.print()?;
         }
         Ok(())
-    }
-
-    fn check_tier(&self, status: &AccountStatus, inspection: &Inspection, checkup: &mut Checkup) {
-        let Some(stated) = &inspection.stated_tier else { return };
-        match self.settings.venue.tier.as_ref().filter(|configured| *configured != stated) {
-            Some(configured) => {
-                let text = format!("the config says {configured} and the venue {stated}, so {} applies", status.tier);
-                checkup.note("tier", format!("{text}; correct `tier`"));
-            }
-            None => checkup.ok("tier", format!("the venue says {stated}, so the limits of {} apply", status.tier)),
-        }
-    }
-
-    fn check_market(&self, name: &Name, market: &MarketInspection, status: &AccountStatus, checkup: &mut Checkup) {
-        let Some(state) = status.markets.get(name) else { return };
-        let (line, why) = (format!("market {name}"), state.reason.as_deref().unwrap_or("it is still connecting"));
-        match (state.state, &market.rules) {
-            (MarketState::Trading, Some(rules)) => checkup.ok(&line, describe(rules)),
-            (MarketState::Removed, _) => checkup.note(&line, "it has left the config, and still has orders"),
-            (MarketState::Unlisted, _) => {
-                checkup.fail(&line, format!("{why}; correct `markets` or `environment`, unless it is suspended"))
-            }
-            (MarketState::Closed, _) => checkup.fail(&line, format!("{why}; wait, or take it out of `markets`")),
-            (_, Some(rules)) => checkup.fail(&line, format!("{}; but it is not ready: {why}", describe(rules))),
-            (_, None) => checkup.fail(&line, format!("its rules have not been read: {why}")),
-        }
-        if market.orders_age_ms.is_none() {
-            return;
-        }
-        let (line, others) = (format!("orders {name}"), market.foreign_orders - market.tagged_orders);
-        match market.tagged_orders {
-            0 => {}
-            count if self.beside_daemon => {
-                let advice = "give each gateway a state folder of its own";
-                checkup.note(&line, format!("a copy of this gateway has {count} open; {advice}"));
-            }
-            count => {
-                checkup.note(&line, format!("the stopped gateway has {count} open, for its next start to take up"))
-            }
-        }
-        if others == 0 {
-            checkup.ok(&line, "nobody else's are open");
-        } else {
-            let effect = "they count against the cap, and a cancel of the whole market takes them too";
-            checkup.note(&line, format!("others have {others} open; {effect}"));
-        }
     }
 
     /// Sockets for market data are dialled only for a subscriber, so this subscribes once on each.
@@ -293,75 +230,4 @@ impl<'a> Patient<'a> {
         }
         Ok(())
     }
-}
-
-fn is_banned(status: &AccountStatus, checkup: &mut Checkup) -> bool {
-    let banned = status.state == AccountState::Banned;
-    if banned {
-        let left = status.retry_after_ms.unwrap_or(0).div_ceil(1000);
-        checkup
-            .fail("ban", format!("it lasts another {left} s, and asking the venue could prolong it; try again then"));
-    }
-    banned
-}
-
-/// `has_orders` says that the open orders have just been read.
-fn check_login(status: &AccountStatus, has_orders: bool, checkup: &mut Checkup) -> bool {
-    let is_shut = |market: &MarketStatus| matches!(market.state, MarketState::Closed | MarketState::Unlisted);
-    let spent = status.budgets.iter().find(|(_, budget)| budget.used >= budget.limit);
-    if has_orders && status.state != AccountState::Down {
-        checkup.ok("login", "the venue takes the key");
-        return true;
-    }
-    if status.markets.values().all(is_shut) {
-        checkup.note("login", "not tried in full, since none of the markets is open");
-    } else if let Some(why) = &status.last_error {
-        let advice =
-            "The key must be valid in this `environment` and from this address, and WebSockets must get through";
-        checkup.fail("login", format!("{why}. {advice}"));
-    } else if let Some((name, budget)) = spent {
-        let wait = budget.window_ms.div_ceil(1000);
-        checkup.fail(
-            "login",
-            format!("not tried, since the budget `{name}` is spent; it is free again in {wait} s at most"),
-        );
-    } else {
-        checkup.fail("login", "the venue has not answered; check the firewall and any proxy, and try again");
-    }
-    false
-}
-
-fn check_clock(inspection: &Inspection, checkup: &mut Checkup) {
-    let Some(venue_ms) = inspection.venue_time_ms else { return };
-    let own_ms = millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
-    let (offset, way) = (venue_ms.abs_diff(own_ms), if own_ms >= venue_ms { "ahead of" } else { "behind" });
-    let text = format!("this host is about {offset} ms {way} the venue");
-    if offset < NOTABLE_OFFSET_MS {
-        checkup.ok("clock", text);
-    } else {
-        checkup.note("clock", format!("{text}; requests bear the venue's time, but turn on NTP"));
-    }
-}
-
-fn check_state(status: &AccountStatus, checkup: &mut Checkup) {
-    let left = status.retry_after_ms.unwrap_or(0).div_ceil(1000);
-    match status.state {
-        AccountState::Halted => checkup.note("state", "the account is halted; `ordergate resume` lifts that"),
-        AccountState::Throttled => checkup.note("state", format!("the venue holds orders back for another {left} s")),
-        AccountState::CreateBanned => checkup.fail("state", format!("new orders are banned; wait {left} s")),
-        _ => {}
-    }
-}
-
-fn describe(rules: &Rules) -> String {
-    let parts = [
-        ("tick", rules.tick),
-        ("lot", rules.lot),
-        ("least size", rules.min_qty),
-        ("largest size", rules.max_qty),
-        ("least value", rules.min_value),
-        ("largest value", rules.max_value),
-    ];
-    let known = parts.into_iter().filter_map(|(name, value)| Some(format!("{name} {}", value?.normalize())));
-    known.collect::<Vec<_>>().join(", ")
 }

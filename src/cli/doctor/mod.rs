@@ -8,6 +8,7 @@ mod guest;
 mod network;
 mod report;
 mod trade;
+mod verdicts;
 
 use std::path::Path;
 
