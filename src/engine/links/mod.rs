@@ -27,7 +27,9 @@ const SETUP_WAIT: Duration = secs(15);
 const PROBE_WAIT: Duration = secs(2);
 /// How long both sockets of a handover are read.
 const OVERLAP: Duration = secs(5);
-/// How long the venue may go on counting a socket that we abandoned.
+/// How long the venue may go on counting a socket that we closed, since a dial can overtake the close.
+const CLOSING: Duration = secs(1);
+/// Likewise, one that we abandoned.
 const ABANDONED: Duration = secs(30);
 /// A connection that lasted this long starts the backoff afresh.
 const STABLE: Duration = secs(10);
@@ -218,7 +220,13 @@ impl Links {
                 }
             }
         };
-        self.sockets.iter().filter_map(due).collect()
+        let due: Vec<_> = self.sockets.iter().filter_map(due).collect();
+        for due in &due {
+            if let Due::Close(id) = due {
+                self.abandoned.push((profile.links[self.sockets[id].link].slot, now + CLOSING));
+            }
+        }
+        due
     }
 
     /// The links that are due for a dial: order links first, and of those the ones that have not failed.
