@@ -344,6 +344,8 @@ impl Orders {
         {
             // The replacement failed, and the original may or may not stand.
             self.on_outcome(now, wire, Outcome::Stale(error.clone()));
+            // If it does not, it is this amend that replaced it, and nobody else's.
+            self.table.change(key)?.working_mut()?.lost_amend.get_or_insert(Box::new(amend));
             return None;
         }
         if let Some(id) = take_replacement(self.table.change(key)?, &amend, &report.venue_id) {

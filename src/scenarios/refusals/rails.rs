@@ -96,3 +96,24 @@ fn an_unknown_code_refuses_its_order_and_is_counted() {
     let status = world.status();
     assert!(status.unknown_codes > 0 && status.unreadable == 0 && status.state == AccountState::Ready);
 }
+
+#[test]
+fn an_order_whose_replacement_was_rejected_unheard_ends_as_rejected() {
+    let mut world = World::ready("rails --still", "");
+    world.rest(0, 0, "o");
+    (world.net.swallow, world.net.sent) = (Some("modifyOrder"), Some(Vec::new()));
+    world.amend(0, "o", json!({"qty": "2"}));
+    let sent: serde_json::Value = serde_json::from_str(&world.net.sent.take().unwrap().pop().unwrap().1).unwrap();
+    let row = |id: &serde_json::Value, status| {
+        let order =
+            json!({"orderId": id, "orderStatus": status, "clientRequestId": sent["content"]["clientRequestId"]});
+        &*json!({"order": order}).to_string().leak()
+    };
+    let replacement = ("client-request-id", 200, row(&json!("replacement"), "rejected"));
+    world.net.canned = Some(replacement);
+    world.until(secs(30), |world| world.bots[0].orders["o"].amend_error.is_some());
+    world.net.canned = Some(("order-id", 200, row(&sent["content"]["orderId"], "modified")));
+    world.run(secs(3));
+    world.net.canned = Some(replacement);
+    world.await_order(0, "o", OrderState::Rejected, secs(30));
+}
