@@ -103,6 +103,10 @@ impl Judge {
                 }
                 // A cap that falls below what is open shows its size only as orders go.
                 let is_news = open < refusals.lowest_refused;
+                if is_news && refusals.lowest_refused != usize::MAX {
+                    // It must not use up the refusal that the other market's cap is allowed.
+                    refusals.cap.burst_began = now;
+                }
                 refusals.lowest_refused = refusals.lowest_refused.min(open);
                 refusals.cap.excuses(now, forgotten) || is_news
             }
