@@ -145,6 +145,17 @@ fn cancel_all_direct_works_when_the_daemon_is_dead() {
 }
 
 #[test]
+fn cancel_all_direct_needs_only_its_account_and_reaches_a_spot_take_profit() {
+    let sim = Simulator::start("bybit", &["--still"]).unwrap();
+    let account = account("main", "bybit", sim.address()).replace("linear:", "spot:");
+    let gateway = Gateway::prepare(&format!("no_such_key = 1\n{account}"));
+    http(sim.address(), "POST /sim/tpsl?market=spot:ETHUSDT&trigger=2600&qty=1");
+    assert_eq!(sim.stats()["open"], 1);
+    assert!(run(&gateway, "cancel-all --direct").contains("no order is left open"));
+    assert_eq!(sim.stats()["open"], 0);
+}
+
+#[test]
 fn history_exports_json_and_csv_in_which_text_stays_text() {
     let (_sim, gateway) = Gateway::on("rails", &["--still"], "");
     let mut peer = gateway.strategy("a");
