@@ -183,8 +183,7 @@ impl Account {
         shared.halts.check(self.name(), Some(strategy))?;
         if self.markets.status(market).state == MarketState::Unlisted {
             // A strategy that waits for a listing should not have to wait for the next reading too.
-            self.recovery.rules.blame(market);
-            self.wake();
+            self.alarm.set(self.recovery.rules.blame(market));
         }
         let terms = Terms { price: place.price, qty: place.qty };
         let draft = Draft { strategy, market, place: &place, terms, old: Standing::default(), leaving: false };

@@ -67,13 +67,14 @@ impl Rules {
         self.markets[market].due = self.markets[market].due.min(now);
     }
 
-    /// The venue refused an order that our copy of the rules allowed.
-    pub fn blame(&mut self, market: MarketId) {
+    /// The venue refused an order that our copy of the rules allowed. Returns when they are to be read.
+    pub fn blame(&mut self, market: MarketId) -> Time {
         let market = &mut self.markets[market];
         if market.failure.is_none() {
             let wait = (BLAME_WAIT.0 * (1 << market.blames.min(8))).min(BLAME_WAIT.1);
             (market.due, market.blamed) = (market.due.min(market.read + wait), true);
         }
+        market.due
     }
 
     pub(super) fn wanted(
