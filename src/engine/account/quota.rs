@@ -1,7 +1,7 @@
 //! A venue's quota on buying. Only the engine knows the buys that the venue has yet to report, so it does the sum.
 
 use super::Account;
-use crate::engine::orders::{OrderKey, Stage, Terms};
+use crate::engine::orders::{OrderKey, Terms};
 use crate::protocol::{Decimal, Error, ErrorCode, Side};
 use crate::venue::MarketId;
 
@@ -24,9 +24,7 @@ impl Account {
             .select(None, |order| order.market() == market && order.place().side == Side::Buy && !order.is_final());
         let mut room = quota.room;
         for order in buys.into_iter().filter(|key| Some(*key) != amended).map(|key| &self.orders[key]) {
-            // An amend may yet fail, so the order counts at the larger of its old and its new value.
-            let [old, new] = [Stage::Confirmed, Stage::Queued].map(|stage| value(order.terms(stage), order.filled()));
-            room = room.saturating_sub(old.max(new));
+            room = room.saturating_sub(value(order.worst_terms(), order.filled()));
         }
         let room = room.max(Decimal::ZERO).normalize();
         let wanted = value(terms, amended.map_or(Decimal::ZERO, |key| self.orders[key].filled())).normalize();

@@ -219,7 +219,7 @@ impl Order {
     }
 
     /// The highest price and the largest size that it may come to have.
-    fn worst_terms(&self) -> Terms {
+    pub fn worst_terms(&self) -> Terms {
         let mut worst = self.terms(Stage::Confirmed);
         let Some(working) = self.working() else { return worst };
         let mut widen = |price, qty| worst = Terms { price: worst.price.max(price), qty: worst.qty.max(qty) };

@@ -143,20 +143,39 @@ fn a_pair_that_is_listed_while_we_run_has_its_first_five_minutes_and_its_feeds()
     assert_eq!(world.stat("rule_refusals"), 0);
 }
 
-#[test]
-fn the_adventure_quota_counts_buys_in_flight_and_amends_and_holds_in_a_quiet_market() {
+fn with_a_quota_of_1000() -> World {
     let config = account_table("main", "bybit", "demo").replace("spot:SOLUSDT", "spot:ADVUSDT");
     let options = Options::from_args(["bybit", "--still"]).unwrap();
     let mut world = World::with_config(&options, &(config + "options = { adventure_cap = 1000 }"));
     world.await_state(AccountState::Ready, secs(10));
     world.join("a");
+    world
+}
+
+fn adventure_buy(qty: &str) -> Value {
+    json!({"market": "spot:ADVUSDT", "price": "99", "qty": qty})
+}
+
+#[test]
+fn the_adventure_quota_counts_buys_in_flight_and_amends_and_holds_in_a_quiet_market() {
+    let mut world = with_a_quota_of_1000();
     world.net.tamper = Some(Box::new(|text| if text.contains("tickers.") { vec![] } else { vec![text.into()] }));
     world.run(secs(5));
-    let buy = |qty| json!({"market": "spot:ADVUSDT", "price": "99", "qty": qty});
-    assert_eq!(verdict(world.place(0, "first", buy("6"))), "ok");
-    assert!(verdict(world.place(0, "second", buy("6"))).contains("the 406 that is left"));
+    assert_eq!(verdict(world.place(0, "first", adventure_buy("6"))), "ok");
+    assert!(verdict(world.place(0, "second", adventure_buy("6"))).contains("the 406 that is left"));
     world.await_order(0, "first", OrderState::Open, secs(1));
     assert!(verdict(world.amend(0, "first", json!({"qty": "11"}))).contains("the 1000 that is left"));
     assert_eq!(verdict(world.amend(0, "first", json!({"qty": "10"}))), "ok");
-    assert!(verdict(world.place(0, "third", buy("1"))).contains("the 10 that is left"));
+    assert!(verdict(world.place(0, "third", adventure_buy("1"))).contains("the 10 that is left"));
+}
+
+#[test]
+fn the_adventure_quota_counts_an_amend_in_flight_behind_which_a_smaller_one_waits() {
+    let mut world = with_a_quota_of_1000();
+    world.place(0, "first", adventure_buy("1"));
+    world.await_order(0, "first", OrderState::Open, secs(1));
+    for qty in ["10", "2"] {
+        assert_eq!(verdict(world.amend(0, "first", json!({"qty": qty}))), "ok");
+    }
+    assert!(verdict(world.place(0, "second", adventure_buy("6"))).contains("the 10 that is left"));
 }
