@@ -22,6 +22,20 @@ fn two_accounts_on_one_uid_leave_each_other_alone_and_share_its_budgets() {
 }
 
 #[test]
+fn accounts_share_an_addresss_budget_only_if_they_come_from_that_address() {
+    for (address, shared) in [("127.0.0.2", true), ("127.0.0.3", false)] {
+        let second = account_table("second", "bybit", "demo-0");
+        let config = format!("network.source_address = '127.0.0.2'\n{second}network.source_address = '{address}'");
+        let mut world = World::ready("bybit --still", &config);
+        world.run(secs(2));
+        let spent = |world: &mut World| world.gateway().engine.status().accounts["second"].budgets["http"].spent;
+        let before = spent(&mut world);
+        world.ask(0, json!({"op": "request", "account": "main", "path": "/v5/market/time"}));
+        assert_eq!(spent(&mut world) - before, u64::from(shared), "{address}");
+    }
+}
+
+#[test]
 fn a_sweep_ends_once_our_own_orders_are_gone() {
     let mut world = World::ready("rails --still", "");
     world.rest(0, 0, "o");

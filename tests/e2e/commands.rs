@@ -18,6 +18,17 @@ fn check_prints_the_limits_and_dials_nothing() {
 }
 
 #[test]
+fn check_prints_each_strategys_rights_and_risk_limits() {
+    let tables = "[access]\nunlisted_strategies = false\n\
+                  [strategies.maker]\nweight = 3\nmarkets = ['ETH-USDT']\nrisk.max_position = '12.5'";
+    let gateway = Gateway::prepare(&(account("main", "rails", "127.0.0.1:1".parse().unwrap()) + tables));
+    let report = text(&gateway.command(&["check"]).output().unwrap());
+    let rights = "strategy maker: weight 3; any user; all accounts; the markets ETH-USDT";
+    assert!(report.contains(rights) && report.contains("any other strategy: may not connect"), "{report}");
+    assert!(report.lines().any(|line| line.split_whitespace().eq(["max_position", "12.5"])), "{report}");
+}
+
+#[test]
 fn the_sample_configs_are_valid() {
     let samples = std::fs::read_dir("config")
         .unwrap()

@@ -109,8 +109,11 @@ fn commands_find_the_config_in_the_working_folder_and_its_socket() {
 
 #[test]
 fn an_unknown_name_is_answered_with_the_known_ones() {
-    let (_sim, gateway) = Gateway::on("rails", &["--still"], "");
+    let (_sim, gateway) =
+        Gateway::on("rails", &["--still"], "[access]\nunlisted_strategies = false\n[strategies.maker]");
     let mut strategy = gateway.strategy("maker");
+    let stranger = gateway.connect().call(json!({"op": "hello", "strategy": "taker"}));
+    assert!(stranger["error"]["message"].as_str().unwrap().ends_with("may be: maker"), "{stranger}");
     let subscribe =
         |account, market, channel| json!({"op": "subscribe", "account": account, "market": market, "channel": channel});
     for (request, known) in [

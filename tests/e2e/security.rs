@@ -35,6 +35,8 @@ fn tls_works_with_a_trusted_certificate_and_with_no_other() {
     };
     let wrong_name = config(&format!(", ca_file = '{ca}'")).replace("127.0.0.1", "localhost");
     for untrusted in [config(""), config(&format!(", ca_file = '{other}'")), wrong_name] {
+        let report = text(&Gateway::prepare(&untrusted).command(&["doctor"]).output().unwrap());
+        assert!(report.contains("FAIL  TLS") && report.contains("certificate"), "{report}");
         let gateway = Gateway::run(&untrusted);
         wait_until(|| {
             gateway.status()["accounts"]["main"]["last_error"]
@@ -43,7 +45,9 @@ fn tls_works_with_a_trusted_certificate_and_with_no_other() {
         });
     }
     assert_eq!(sim.stats()["tokens"], json!(null));
-    Gateway::run(&config(&format!(", ca_file = '{ca}'"))).strategy("a").rest("main", "rails", "q");
+    let gateway = Gateway::run(&config(&format!(", ca_file = '{ca}'")));
+    gateway.strategy("a").rest("main", "rails", "q");
+    assert!(text(&gateway.command(&["doctor"]).output().unwrap()).contains("ok    TLS"));
 }
 
 fn with_secrets(venue: &str, address: std::net::SocketAddr) -> Gateway {

@@ -42,3 +42,20 @@ impl Unread {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_is_counted_and_each_kind_is_logged_once() {
+        let (mut unread, account) = (Unread::default(), Name::new("main"));
+        for _ in 0..3 {
+            unread.on_message(&account, "a fill");
+            unread.on_code(&account, "7");
+        }
+        assert_eq!((unread.messages(), unread.codes(), unread.logged.len()), (3, 3, 2));
+        (0..500).for_each(|code| unread.on_code(&account, &code.to_string()));
+        assert_eq!(unread.logged.len(), MAX_LOGGED);
+    }
+}

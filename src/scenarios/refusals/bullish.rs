@@ -144,3 +144,14 @@ fn a_stop_that_bullish_would_refuse_is_refused_here() {
     world.await_order(0, "stop", OrderState::Open, secs(1));
     assert!(verdict(world.amend(0, "stop", json!({"qty": "2"}))).contains("cannot amend a stop"));
 }
+
+#[test]
+fn a_connection_is_kept_warm_except_in_a_ban() {
+    let mut world = World::ready("bullish --still", "");
+    assert!(world.net.warm);
+    world.ban();
+    world.place(0, "o", json!({}));
+    world.await_state(AccountState::Banned, secs(1));
+    assert!(!world.net.warm);
+    world.until(secs(70), |world| world.net.warm);
+}
