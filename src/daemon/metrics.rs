@@ -184,12 +184,7 @@ impl Collector for Snapshot {
             ("cap_limit", "Open orders allowed.", Gauge, self.caps(|cap| cap.limit)),
             ("cap_open", "Slots taken by the gateway's orders.", Gauge, self.caps(|cap| cap.open)),
             ("cap_foreign", "Slots taken by orders placed elsewhere.", Gauge, self.caps(|cap| cap.foreign)),
-            (
-                "connection_up",
-                "Whether the connection is up.",
-                Gauge,
-                self.links(|link| f64::from(link.state == "up" || link.state == "handover")),
-            ),
+            ("connection_up", "Whether the connection is up.", Gauge, self.links(|link| f64::from(link.is_up()))),
             ("dials", "Connection attempts.", Counter, self.links(|link| link.dials as f64)),
             (
                 "unreadable",

@@ -13,7 +13,7 @@ use crate::protocol::{
 };
 
 /// Whose turn the reads of an admin without a strategy take. No strategy can have this name.
-const ADMIN: Name = Name::new_static("(admin)");
+static ADMIN: Name = Name::new_static("(admin)");
 
 /// A request's sender, and what goes with it.
 struct Envelope<'a> {
@@ -109,9 +109,8 @@ impl Engine {
                 Reply::ok()
             }
             Request::Rest(call) => {
-                let admin = ADMIN;
                 let admin_reads = who.admin && who.strategy.is_none() && call.method == "GET";
-                let asker = envelope.asker(admin_reads.then_some(&admin))?;
+                let asker = envelope.asker(admin_reads.then_some(&ADMIN))?;
                 let account = self.account(&call.account)?;
                 self.shared.grants.check(asker.strategy, &call.account, None)?;
                 // A call's parameters cannot be held to a list of markets.

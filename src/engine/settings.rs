@@ -1,6 +1,6 @@
 //! What the engine needs to know of the config.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,9 +43,7 @@ pub(crate) struct AccountSettings {
 
 impl AccountSettings {
     pub fn route(&self, venue: &dyn venue::Venue) -> String {
-        let hosts = venue.hosts();
-        let urls: BTreeSet<_> = hosts.others.iter().chain([&hosts.cancels]).map(String::as_str).collect();
-        format!("{} ({})", Vec::from_iter(urls).join(", "), self.network)
+        format!("{} ({})", Vec::from_iter(venue.hosts().all()).join(", "), self.network)
     }
 }
 

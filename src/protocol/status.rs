@@ -70,6 +70,12 @@ pub struct ConnectionStatus {
     pub dials: u64,
 }
 
+impl ConnectionStatus {
+    pub(crate) fn is_up(&self) -> bool {
+        matches!(self.state.as_str(), "up" | "handover")
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]

@@ -51,6 +51,10 @@ impl<S> Keys<S> {
         &self.current
     }
 
+    pub fn into_current(self) -> Key<S> {
+        self.current
+    }
+
     /// Takes the key of a reloaded config. If it is new, `task` is asked to try it.
     pub fn offer(&mut self, key: Key<S>, task: usize, cx: &mut Cx<'_>) {
         if self.offered.as_ref().is_some_and(|offered| offered.is(&key)) {

@@ -15,7 +15,7 @@ mod signal;
 mod signing;
 pub(crate) mod traffic;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use secrecy::SecretString;
@@ -247,6 +247,12 @@ pub(crate) struct Hosts {
     /// The one that takes cancels by REST.
     pub cancels: String,
     pub others: Vec<String>,
+}
+
+impl Hosts {
+    pub fn all(&self) -> BTreeSet<&str> {
+        self.others.iter().chain([&self.cancels]).map(String::as_str).collect()
+    }
 }
 
 /// A venue's limit on what may be held and bid for in a market, in the quote currency.

@@ -6,11 +6,8 @@ use crate::protocol::{Decimal, Error, ErrorCode, Place, Side};
 impl Rules {
     /// `limit` is the price that must be on a tick; `price` is the one that values the order.
     pub(super) fn check(&self, limit: Option<Decimal>, price: Option<Decimal>, qty: Decimal) -> Result<(), Error> {
-        let off = |value: Decimal, step: Decimal| value.checked_rem(step).is_some_and(|rest| !rest.is_zero());
-        if let Some((price, tick)) = limit.zip(self.tick).filter(|(price, tick)| off(*price, *tick)) {
-            return Err(invalid(format!("price {price} is not a multiple of the tick size {tick}")));
-        }
-        if let Some(lot) = self.lot.filter(|lot| off(qty, *lot)) {
+        self.check_tick("price", limit)?;
+        if let Some(lot) = self.lot.filter(|lot| is_off_step(qty, *lot)) {
             return Err(invalid(format!("qty {qty} is not a multiple of the lot size {lot}")));
         }
         within("qty", qty, self.min_qty, self.max_qty)?;
@@ -19,6 +16,17 @@ impl Rules {
             None => Ok(()),
         }
     }
+
+    pub(super) fn check_tick(&self, what: &str, price: Option<Decimal>) -> Result<(), Error> {
+        match price.zip(self.tick).filter(|(price, tick)| is_off_step(*price, *tick)) {
+            Some((price, tick)) => Err(invalid(format!("{what} {price} is not a multiple of the tick size {tick}"))),
+            None => Ok(()),
+        }
+    }
+}
+
+fn is_off_step(value: Decimal, step: Decimal) -> bool {
+    value.checked_rem(step).is_some_and(|rest| !rest.is_zero())
 }
 
 /// The limit that keeps a market order within its `max_slippage`, on a tick. `None` if it has no such bound.

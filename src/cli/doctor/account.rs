@@ -181,9 +181,7 @@ impl<'a> Patient<'a> {
         for subscription in &subscriptions {
             self.admin.call(Request::Subscribe(subscription.clone())).await?;
         }
-        let is_up = |status: &AccountStatus, name: &Name| {
-            status.connections.get(name).is_some_and(|link| matches!(link.state.as_str(), "up" | "handover"))
-        };
+        let is_up = |status: &AccountStatus, name: &Name| status.connections.get(name).is_some_and(|link| link.is_up());
         let status = self.settle(|status| links.iter().all(|name| is_up(status, name))).await?;
         for subscription in subscriptions {
             self.admin.call(Request::Unsubscribe(subscription)).await?;

@@ -16,8 +16,7 @@ const PATIENCE: Duration = secs(5);
 /// Returns whether every host can be reached.
 pub(super) async fn check(hosts: Hosts, egress: &Egress, checkup: &mut Checkup) -> anyhow::Result<bool> {
     let connector = Connector::new(egress)?;
-    let urls = hosts.others.iter().chain([&hosts.cancels]);
-    let origins: BTreeSet<_> = urls.filter_map(|url| Origin::of(&url.parse().ok()?)).collect();
+    let origins: BTreeSet<_> = hosts.all().into_iter().filter_map(|url| Origin::of(&url.parse().ok()?)).collect();
     let mut reachable = true;
     for origin in origins {
         if let Err((step, why)) = check_host(&connector, &origin, egress, checkup).await {

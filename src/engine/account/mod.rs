@@ -19,9 +19,9 @@ mod unread;
 mod upkeep;
 mod warnings;
 
-use self::capture::Capture;
 use rustc_hash::FxHashMap;
 
+use self::capture::Capture;
 pub(super) use self::intake::Asker;
 use self::markets::Markets;
 use self::unread::Unread;

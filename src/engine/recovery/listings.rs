@@ -371,9 +371,7 @@ impl Listings {
 
 /// Since when the market's reports have been down, if something is at stake in it.
 fn blind_since(market: MarketId, view: &View<'_>) -> Option<Time> {
-    let link = view.profile.markets[market].reports;
-    let since = view.links.failing_since(link).filter(|_| !view.links.is_up(link))?;
-    (view.orders.of_market(market).working > 0 || view.risk.is_held(market)).then_some(since)
+    view.links.failing_since(view.profile.markets[market].reports).filter(|_| view.is_at_stake(market))
 }
 
 /// The ids of all that one scope had open.

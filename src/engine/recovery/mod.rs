@@ -60,6 +60,13 @@ pub(super) struct View<'a> {
     pub used: &'a [bool],
 }
 
+impl View<'_> {
+    /// Whether an order works or a position is held in the market.
+    fn is_at_stake(&self, market: MarketId) -> bool {
+        self.orders.of_market(market).working > 0 || self.risk.is_held(market)
+    }
+}
+
 /// The venue's answer to one of the calls.
 pub(super) struct Answer {
     pub id: WireId,
@@ -158,9 +165,9 @@ impl Recovery {
         let heard = |market: MarketId| {
             self.listings.gap(market).or(view.links.last_heard(view.profile.markets[market].reports))
         };
-        let at_stake = |market: &MarketId| view.orders.of_market(*market).working > 0 || view.risk.is_held(*market);
         // A market that is shut out and has nothing at stake must not hold the others back for good.
-        let counts = |market: &MarketId| view.used[*market] && (at_stake(market) || !self.listings.has_gap(*market));
+        let counts =
+            |market: &MarketId| view.used[*market] && (view.is_at_stake(*market) || !self.listings.has_gap(*market));
         let until = (0..view.used.len()).filter(counts).map(heard).min().flatten();
         until.into_iter().for_each(|until| self.checkpoint.advance(until));
     }

@@ -94,11 +94,7 @@ impl Bullish {
         if listing.order_types.as_ref().is_some_and(|types| !types.iter().any(|known| known == kind(order).1)) {
             return Err(invalid(format!("{} takes no {} orders", order.market, kind(order).0)));
         }
-        if let Some((trigger, tick)) = order.trigger_price.zip(listing.rules.tick)
-            && !(trigger % tick).is_zero()
-        {
-            return Err(invalid(format!("trigger_price {trigger} is not a multiple of the tick, {tick}")));
-        }
+        listing.rules.check_tick("trigger_price", order.trigger_price)?;
         listing.rules.check(price.filter(|_| is_limit), price, qty)?;
         price.filter(|_| is_limit).map_or(Ok(()), |price| within("price", price, listing.prices.0, listing.prices.1))
     }

@@ -74,7 +74,7 @@ pub(super) struct Spot {
     pub index: Option<(Time, Decimal)>,
     pub mid: Option<(Time, Decimal)>,
     /// The first price that was seen. In a new listing it stands for the opening price.
-    pub first: Option<(Time, Decimal)>,
+    pub first: Option<Decimal>,
     /// One sample a second of mid less index.
     premiums: VecDeque<(Time, Decimal)>,
     /// The end of the pair's first five minutes.
@@ -228,7 +228,7 @@ fn check_listing(market: &Market, order: &Place, price: Option<Decimal>, now: Ti
         return Err(invalid(format!("{} takes no market or conditional order in its first 5 minutes", order.market)));
     }
     let (floor, ceiling) = match order.side {
-        Side::Buy => (None, market.spot.first.map(|(_, opening)| opening * Decimal::ONE_HUNDRED)),
+        Side::Buy => (None, market.spot.first.map(|opening| opening * Decimal::ONE_HUNDRED)),
         Side::Sell => (fresh(market.spot.last, now).map(|last| (last * Decimal::new(95, 2)).normalize()), None),
     };
     price.map_or(Ok(()), |price| within("in a listing's first 5 minutes, price", price, floor, ceiling))

@@ -260,7 +260,7 @@ impl Venue for Bybit {
         self.markets.extend(new.markets.into_iter().skip(known));
         (self.profile, self.market_ids, self.scopes, self.settings) =
             (new.profile, new.market_ids, new.scopes, new.settings);
-        self.keys.offer(key(settings)?, limits::NEW_KEY, cx);
+        self.keys.offer(new.keys.into_current(), limits::NEW_KEY, cx);
         // Rates that were learned are read again, and disconnect-cancel-all is armed for any new product.
         cx.emit(super::Signal::Task(limits::ACCOUNT));
         self.follow_all(cx);

@@ -266,7 +266,7 @@ impl Bybit {
                 cx.emit(Signal::Data { market: id, channel: "ticker", leg: 0, data: market.ticker.clone().into() });
                 if category == Category::Spot {
                     market.spot.last = data.positive("lastPrice").map(|last| (now, last));
-                    market.spot.first = market.spot.first.or(market.spot.last);
+                    market.spot.first = market.spot.first.or(market.spot.last.map(|(_, last)| last));
                     market.spot.index = data.positive("usdIndexPrice").map(|index| (now, index));
                     market.spot.sample(now);
                 }
