@@ -159,7 +159,15 @@ impl Direct {
                 venue.encode(
                     verb,
                     &route,
-                    &[Item { id, market, order, venue_id, price: order.price, qty: order.qty }],
+                    &[Item {
+                        id,
+                        market,
+                        order,
+                        venue_id,
+                        price: order.price,
+                        qty: order.qty,
+                        trigger: order.trigger_price,
+                    }],
                     cx,
                 ),
             )

@@ -66,6 +66,20 @@ pub struct OrderEvent {
     /// The total size, fills included.
     pub qty: Decimal,
     pub filled: Decimal,
+    /// The average price of what has filled.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub avg_price: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trigger_price: Option<Decimal>,
+    /// It is a stop that has triggered.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub triggered: bool,
+    /// It stays when its strategy goes.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub protective: bool,
+    /// The venue made it from the `take_profit` or `stop_loss` of the order with this client order id.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub venue_order_id: Option<Name>,
     /// Why the order is being cancelled, or why it ended other than filled.

@@ -32,6 +32,21 @@ impl OrderEvent {
             line.raw(r#","price":"#).decimal(price);
         }
         line.raw(r#","qty":"#).decimal(self.qty).raw(r#","filled":"#).decimal(self.filled);
+        if let Some(price) = self.avg_price {
+            line.raw(r#","avg_price":"#).decimal(price);
+        }
+        if let Some(price) = self.trigger_price {
+            line.raw(r#","trigger_price":"#).decimal(price);
+        }
+        if self.triggered {
+            line.raw(r#","triggered":true"#);
+        }
+        if self.protective {
+            line.raw(r#","protective":true"#);
+        }
+        if let Some(parent) = &self.parent {
+            line.raw(r#","parent":"#).quoted(parent);
+        }
         if let Some(id) = &self.venue_order_id {
             line.raw(r#","venue_order_id":"#).quoted(id);
         }

@@ -8,6 +8,7 @@ mod error;
 mod event;
 mod inspection;
 mod line;
+mod order;
 pub(crate) mod parse;
 mod reply;
 mod request;
@@ -24,11 +25,9 @@ pub use event::{
     MarketState, OrderEvent, OrderState, PositionCause, PositionEvent, TradeEvent,
 };
 pub(crate) use inspection::{Inspection, MarketInspection, Rules};
+pub use order::{Amend, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
 pub use reply::Reply;
-pub use request::{
-    Amend, CancelAll, Hello, Id, OrderRef, OrderType, Place, Request, RestCall, Side, Subscription, TimeInForce,
-    TriggerDirection, UpdateMargin,
-};
+pub use request::{CancelAll, Hello, Id, OrderRef, Request, RestCall, Subscription, UpdateMargin};
 pub use rust_decimal::Decimal;
 pub use status::{
     AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, MarketStatus, PositionStatus, Status, StrategyStatus,

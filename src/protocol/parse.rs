@@ -1,5 +1,6 @@
 //! Reads a request line strictly, and says exactly what is wrong with a bad one.
 
+mod place;
 #[cfg(test)]
 mod tests;
 
@@ -7,8 +8,8 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::{
-    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Inspect, Name, OrderRef, OrderType, Place, Request,
-    RestCall, Scope, SetPosition, Side, Subscription, TimeInForce, TriggerDirection, UpdateMargin, decimal,
+    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Inspect, Name, OrderRef, Request, RestCall, Scope,
+    SetPosition, Subscription, UpdateMargin, decimal,
 };
 use crate::base::text::{is_hidden, is_name, printable};
 use crate::json::members::{self, Members};
@@ -123,12 +124,13 @@ impl<'a> Fields<'a> {
                 since: self.whole("since", 0, i64::MAX as u64)?,
                 heartbeat_ms: self.whole("heartbeat_ms", 50, MAX_TTL_MS)?,
             }),
-            "place" => Request::Place(self.place()?),
+            "place" => Request::Place(place::read(self)?),
             "amend" => Request::Amend(Amend {
                 account: self.name("account")?,
                 client_order_id: self.client_order_id()?,
                 price: self.positive("price")?,
                 qty: self.positive("qty")?,
+                trigger_price: self.positive("trigger_price")?,
                 ttl_ms: self.whole("ttl_ms", 1, MAX_TTL_MS)?,
             }),
             "cancel" => Request::Cancel(self.order()?),
@@ -174,38 +176,6 @@ impl<'a> Fields<'a> {
                 let message = format!("there is no op `{}`; the ops are {}", printable(op, 64), OPS.join(", "));
                 return Err(Error::new(ErrorCode::UnknownOp, message));
             }
-        })
-    }
-
-    fn place(&mut self) -> Result<Place> {
-        let side = self.word("side", &[("buy", Side::Buy), ("sell", Side::Sell)])?;
-        if side.is_none() {
-            self.missing.get_or_insert("side");
-        }
-        let types = [("limit", OrderType::Limit), ("market", OrderType::Market)];
-        let lives = [
-            ("gtc", TimeInForce::Gtc),
-            ("ioc", TimeInForce::Ioc),
-            ("fok", TimeInForce::Fok),
-            ("rpi", TimeInForce::Rpi),
-        ];
-        Ok(Place {
-            account: self.name("account")?,
-            market: self.name("market")?,
-            client_order_id: self.client_order_id()?,
-            side: side.unwrap_or(Side::Buy),
-            order_type: self.word("type", &types)?.unwrap_or(OrderType::Limit),
-            price: self.positive("price")?,
-            qty: self.need("qty", Self::positive)?,
-            post_only: self.flag("post_only")?.unwrap_or(false),
-            time_in_force: self.word("time_in_force", &lives)?,
-            reduce_only: self.flag("reduce_only")?.unwrap_or(false),
-            max_slippage: self.decimal("max_slippage")?,
-            trigger_price: self.positive("trigger_price")?,
-            trigger_direction: self
-                .word("trigger_direction", &[("rise", TriggerDirection::Rise), ("fall", TriggerDirection::Fall)])?,
-            position_index: self.whole("position_index", 0, 2)?.map(|index| index as u8),
-            ttl_ms: self.whole("ttl_ms", 1, MAX_TTL_MS)?,
         })
     }
 
@@ -344,25 +314,10 @@ fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
     match request {
         Request::SetPosition(set) if set.strategy.is_empty() => Err("`set_position` needs `strategy`"),
         Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),
-        Request::Amend(Amend { price: None, qty: None, .. }) => Err("`amend` needs `price`, `qty` or both"),
-        Request::Place(place) => {
-            let market = place.order_type == OrderType::Market;
-            if !market && place.price.is_none() {
-                Err("a limit order needs `price`")
-            } else if place.trigger_direction.is_some() && !place.is_conditional() {
-                Err("`trigger_direction` goes only with `trigger_price`")
-            } else if place.post_only && !place.rests() {
-                Err("`post_only` goes only with a limit order that may rest")
-            } else if market && place.time_in_force.is_some_and(|life| life != TimeInForce::Ioc) {
-                Err("`time_in_force` of a market order can only be ioc")
-            } else if place.max_slippage.is_some() && !(market && place.price.is_some()) {
-                Err("`max_slippage` goes only with a market order that has a `price`")
-            } else if place.max_slippage.is_some_and(|share| share < Decimal::ZERO || share > Decimal::ONE) {
-                Err("`max_slippage` must be from 0 to 1")
-            } else {
-                Ok(())
-            }
+        Request::Amend(Amend { price: None, qty: None, trigger_price: None, .. }) => {
+            Err("`amend` needs `price`, `qty` or `trigger_price`")
         }
+        Request::Place(place) => place::coherent(place),
         _ => Ok(()),
     }
 }

@@ -28,6 +28,10 @@ pub fn maybe<T>(random: &mut Rng, make: impl FnOnce(&mut Rng) -> T) -> Option<T>
     random.bool().then(|| make(random))
 }
 
+pub fn rarely<T>(random: &mut Rng, make: impl FnOnce(&mut Rng) -> T) -> Option<T> {
+    (random.u8(..16) == 0).then(|| make(random))
+}
+
 pub fn error(random: &mut Rng) -> Box<Error> {
     Box::new(Error::from_venue(ErrorCode::PostOnly, &name(random), &name(random)))
 }
@@ -49,6 +53,11 @@ pub fn order_event(random: &mut Rng) -> OrderEvent {
         price: maybe(random, decimal),
         qty: decimal(random),
         filled: decimal(random),
+        avg_price: rarely(random, decimal),
+        trigger_price: rarely(random, decimal),
+        triggered: rarely(random, |_| ()).is_some(),
+        protective: rarely(random, |_| ()).is_some(),
+        parent: rarely(random, name),
         venue_order_id: maybe(random, name),
         reason: maybe(random, name),
         error: maybe(random, error),

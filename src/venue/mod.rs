@@ -169,6 +169,8 @@ pub(crate) struct Item<'a> {
     pub price: Option<Decimal>,
     /// The size that the venue is to hold: see [`AmendStyle`].
     pub qty: Decimal,
+    /// In an amend, only if it is to change.
+    pub trigger: Option<Decimal>,
 }
 
 pub(crate) enum Wire {
@@ -293,6 +295,11 @@ pub(crate) trait Venue {
         now: Time,
     ) -> Result<(), Error>;
 
+    /// How much of the base asset this amount of the quote currency buys at most. `None` without a live price.
+    fn base_qty(&self, _market: MarketId, _quote_qty: Decimal) -> Option<Decimal> {
+        None
+    }
+
     fn buy_quota(&self, _market: MarketId) -> Option<BuyQuota> {
         None
     }
@@ -408,6 +415,14 @@ fn has_code(error: &Error, codes: &[&str]) -> bool {
 /// Refuses the first option that the order uses, of those that a venue lacks.
 fn refuse_options(venue: &str, lacking: &[(&str, bool)]) -> Result<(), Error> {
     lacking.iter().find(|(_, used)| *used).map_or(Ok(()), |(option, _)| Err(unsupported(venue, option)))
+}
+
+/// Refuses the first option that the order uses, and that its market does not list.
+fn refuse_other_options(venue: &str, order: &Place, options: &[&str]) -> Result<(), Error> {
+    match order.options().find(|option| !options.contains(option)) {
+        Some(option) => Err(unsupported(venue, &format!("`{option}`"))),
+        None => Ok(()),
+    }
 }
 
 fn unsupported(venue: &str, option: &str) -> Error {

@@ -39,6 +39,8 @@ pub(crate) struct Profile {
     pub amend_conditional: bool,
     /// Whether one request reads the trading rules of all markets.
     pub rules_together: bool,
+    /// The account has the venue cancel its orders if the gateway goes silent.
+    pub has_dead_man: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -113,6 +115,8 @@ pub(crate) struct MarketSpec {
     pub scope: usize,
     /// The venue keeps a position in it. In a spot market it keeps only balances.
     pub has_position: bool,
+    /// The fields of `place` that it takes, of those that not every market does.
+    pub options: &'static [&'static str],
     /// The link that tells what happens to orders.
     pub reports: LinkId,
     /// The caps that a plain order counts against, and those for a conditional one.
@@ -123,6 +127,10 @@ pub(crate) struct MarketSpec {
 }
 
 impl MarketSpec {
+    pub fn takes(&self, option: &str) -> bool {
+        self.options.contains(&option)
+    }
+
     pub fn routes(&self, verb: Verb) -> &[Route] {
         &self.routes[verb as usize]
     }

@@ -17,7 +17,16 @@ impl Rules {
         }
     }
 
-    pub(super) fn check_tick(&self, what: &str, price: Option<Decimal>) -> Result<(), Error> {
+    /// The prices beside its limit that an order may name.
+    pub(super) fn check_stop_ticks(&self, order: &Place) -> Result<(), Error> {
+        self.check_tick("trigger_price", order.trigger_price)?;
+        self.check_tick("take_profit", order.take_profit)?;
+        self.check_tick("stop_loss", order.stop_loss)?;
+        self.check_tick("trailing_distance", order.trailing_distance)?;
+        self.check_tick("activation_price", order.activation_price)
+    }
+
+    pub(crate) fn check_tick(&self, what: &str, price: Option<Decimal>) -> Result<(), Error> {
         match price.zip(self.tick).filter(|(price, tick)| is_off_step(*price, *tick)) {
             Some((price, tick)) => Err(invalid(format!("{what} {price} is not a multiple of the tick size {tick}"))),
             None => Ok(()),
@@ -25,7 +34,7 @@ impl Rules {
     }
 }
 
-fn is_off_step(value: Decimal, step: Decimal) -> bool {
+pub(super) fn is_off_step(value: Decimal, step: Decimal) -> bool {
     value.checked_rem(step).is_some_and(|rest| !rest.is_zero())
 }
 

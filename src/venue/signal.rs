@@ -147,6 +147,11 @@ pub(crate) struct Report {
     /// Fills included.
     pub size: Option<Decimal>,
     pub filled: Option<Decimal>,
+    /// The average price of `filled`.
+    pub avg_price: Option<Decimal>,
+    pub trigger: Option<Decimal>,
+    /// It had a trigger, which has gone off.
+    pub triggered: bool,
     /// The venue's time of this state, to tell a newer price and size from an older one.
     pub updated_ms: Option<u64>,
 }
@@ -180,6 +185,8 @@ pub(crate) struct Execution {
     pub fill_id: Name,
     pub price: Decimal,
     pub qty: Decimal,
+    /// `qty` is a value, as in [`MarketSpec::inverse`](super::MarketSpec::inverse).
+    pub inverse: bool,
     pub fee: Option<Decimal>,
     pub fee_asset: Option<Name>,
     /// The fee, if it was taken in the coin that was traded.

@@ -42,7 +42,7 @@ impl Account {
 
     /// A refusal concerns the order's own market, and no other.
     fn on_refusal(&mut self, now: Time, key: OrderKey, verb: Verb, error: &Error) {
-        let (market, conditional) = (self.orders[key].market(), self.orders[key].place().is_conditional());
+        let (market, conditional) = (self.orders[key].market(), self.orders[key].counts_as_conditional());
         if verb == Verb::Cancel {
             return;
         }
@@ -104,6 +104,7 @@ impl Account {
     pub(super) fn apply_moves(&mut self, shared: &mut Shared) {
         while let Some(Move { owner, leg: (market, index), change, qty, cause, price }) = self.risk.next_move() {
             self.reserve_exit(shared, market);
+            self.drop_idle_protection(shared, &owner, (market, index));
             self.review_exits(shared, &owner, (market, index));
             if owner != UNOWNED && self.risk.is_in_doubt((market, index)) {
                 self.doubt_position(shared.now, market);

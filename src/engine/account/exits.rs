@@ -27,7 +27,8 @@ impl Account {
             return;
         }
         let is_out = |order: &Order| {
-            order.is_exit() && order.is_working() && !order.is_cancelling() && !may_be_twins(shared, order)
+            let is_working_exit = order.is_exit() && order.is_working() && !order.is_cancelling();
+            is_working_exit && !order.place().protective && !may_be_twins(shared, order)
         };
         let keys = self.orders.select(Some(strategy), is_out);
         let exits: Vec<_> = keys.into_iter().map(|key| (key, &self.orders[key], self.orders.standing(key))).collect();

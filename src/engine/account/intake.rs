@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Account;
+use super::protection::fill_in_implied;
 use crate::base::time::{Time, millis, ms};
 use crate::engine::orders::{
     Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Standing, Terms, restore,
@@ -50,7 +51,7 @@ fn unchanged(state: OrderState) -> Reply {
 
 /// Lowering an order's size always passes.
 pub(super) fn only_lowers(old: Terms, new: Terms) -> bool {
-    new.price == old.price && new.qty <= old.qty
+    (new.price, new.trigger) == (old.price, old.trigger) && new.qty <= old.qty
 }
 
 impl Account {
@@ -167,8 +168,9 @@ impl Account {
         Ok((proposal, exit))
     }
 
-    pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, place: Place) -> Result<Reply, Error> {
+    pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, mut place: Place) -> Result<Reply, Error> {
         let (now, strategy, market) = (shared.now, asker.strategy, self.market(&place.market)?);
+        fill_in_implied(&mut place, &self.venue.profile().markets[market]);
         if let Some(known) = self.find(asker.history, strategy, &place.client_order_id)? {
             let order = match &known {
                 Known::Held(key) => &self.orders[*key],
@@ -185,24 +187,37 @@ impl Account {
             // A strategy that waits for a listing should not have to wait for the next reading too.
             self.alarm.set(self.recovery.rules.blame(market));
         }
-        let terms = Terms { price: place.price, qty: place.qty };
+        let terms = self.sized(market, &place, Terms::of(&place))?;
         let draft = Draft { strategy, market, place: &place, terms, old: Standing::default(), leaving: false };
         let (mut proposal, exit) = self.classify(shared, draft)?;
         if exit == Exit::No || self.orders.of_strategy(strategy).queued >= MAX_QUEUED + FEW {
             self.check_queue(strategy)?;
         }
-        self.venue.check(market, &place, &mut proposal.terms.price, place.qty, now)?;
+        self.venue.check(market, &place, &mut proposal.terms.price, terms.qty, now)?;
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
         let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
-        let (price, clearance) = (proposal.terms.price, self.risk.clear(now, [own, account], &proposal, exit)?);
+        let (terms, clearance) = (proposal.terms, self.risk.clear(now, [own, account], &proposal, exit)?);
         let deadline = asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms);
+        let warning = self.protection_warning(&place);
         self.orders.place(
             shared.next_id(),
             now,
-            NewOrder { strategy: strategy.clone(), place, market, price, deadline, clearance },
+            NewOrder { strategy: strategy.clone(), place, market, terms, deadline, clearance },
         );
         self.apply_changes(shared);
-        Ok(Reply::ok())
+        Ok(Reply { warning, ..Reply::ok() })
+    }
+
+    /// A buy that is sized in the quote currency counts for the most that it gets at the present price.
+    fn sized(&self, market: MarketId, place: &Place, terms: Terms) -> Result<Terms, Error> {
+        let Some(value) = place.quote_qty.filter(|_| self.venue.profile().markets[market].takes("quote_qty")) else {
+            return Ok(terms);
+        };
+        let qty = self.venue.base_qty(market, value).ok_or_else(|| {
+            let message = format!("`quote_qty` cannot be valued: there is no live price of {}", place.market);
+            Error::new(ErrorCode::VenueDown, message)
+        })?;
+        Ok(Terms { qty, ..terms })
     }
 
     pub fn amend(&mut self, shared: &mut Shared, asker: Asker<'_>, amend: &Amend) -> Result<Reply, Error> {
@@ -213,25 +228,36 @@ impl Account {
         if order.is_cancelling() {
             return Err(closed("being cancelled"));
         }
-        if !order.place().rests() && !order.place().is_conditional() {
-            return Err(Error::new(ErrorCode::InvalidOrder, "only an order that rests can be amended"));
-        }
-        if order.place().is_conditional() && !self.venue.profile().amend_conditional {
-            let message =
-                format!("{} cannot amend a stop order; cancel it and place another", self.settings.venue.venue);
-            return Err(Error::new(ErrorCode::Unsupported, message));
-        }
-        let old = order.terms(Stage::Queued);
-        let terms = Terms { price: amend.price.or(old.price), qty: amend.qty.unwrap_or(old.qty) };
-        let (terms, clearance) = self.clear(shared, key, terms, Some(old), false)?;
-        let deadline = asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms);
-        self.orders.amend(
-            key,
-            QueuedAmend { price: amend.price.and(terms.price), qty: amend.qty, deadline },
-            clearance,
-        );
+        self.check_amendable(order, amend)?;
+        let (old, deadline) = (order.terms(Stage::Queued), asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms));
+        let queued = QueuedAmend { price: amend.price, qty: amend.qty, trigger: amend.trigger_price, deadline };
+        let (terms, clearance) = self.clear(shared, key, old.amended(&queued), Some(old), false)?;
+        self.orders.amend(key, QueuedAmend { price: amend.price.and(terms.price), ..queued }, clearance);
         self.apply_changes(shared);
         Ok(Reply::ok())
+    }
+
+    fn check_amendable(&self, order: &Order, amend: &Amend) -> Result<(), Error> {
+        let (place, venue) = (order.place(), &self.settings.venue.venue);
+        let invalid = |why| Err(Error::new(ErrorCode::InvalidOrder, why));
+        let unsupported = |what| {
+            Err(Error::new(ErrorCode::Unsupported, format!("{venue} cannot amend {what}; cancel it and place another")))
+        };
+        if !place.rests() && !place.is_conditional() {
+            invalid("only an order that rests can be amended")
+        } else if place.is_conditional() && !self.venue.profile().amend_conditional {
+            unsupported("a stop order")
+        } else if place.is_trailing() {
+            unsupported("a trailing stop")
+        } else if amend.trigger_price.is_some() && !place.is_conditional() {
+            invalid("`trigger_price` can be amended only on an order that has one")
+        } else if amend.trigger_price.is_some() && order.has_triggered() {
+            invalid("the stop has triggered, so its `trigger_price` cannot be amended")
+        } else {
+            self.venue
+                .rules(order.market())
+                .map_or(Ok(()), |rules| rules.check_tick("trigger_price", amend.trigger_price))
+        }
     }
 
     /// Checks new terms of an order that is held: an amend's, which replace `old`, or a queued place's as it leaves.
@@ -239,12 +265,13 @@ impl Account {
         &mut self,
         shared: &Shared,
         key: OrderKey,
-        mut terms: Terms,
+        terms: Terms,
         old: Option<Terms>,
         leaving: bool,
     ) -> Result<(Terms, Clearance), Error> {
         let (now, order) = (shared.now, &self.orders[key]);
         let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
+        let mut terms = self.sized(market, place, terms)?;
         let lowers = old.is_some_and(|old| only_lowers(old, terms));
         let draft = Draft { strategy, market, place, terms, old: self.orders.standing(key), leaving };
         let classified = if lowers {
@@ -282,7 +309,8 @@ impl Account {
         })
     }
 
-    /// Cancels the orders of one strategy or of all, and says how many that is.
+    /// Cancels the orders of one strategy or of all, and says how many that is. Protective stops stay when it is only
+    /// that the strategy or the gateway goes.
     pub fn cancel_all(
         &mut self,
         shared: &mut Shared,
@@ -291,8 +319,10 @@ impl Account {
         reason: Reason,
     ) -> u64 {
         let asked_for = reason == Reason::REQUESTED || reason == Reason::HALTED;
+        let spares_protection = !asked_for && reason != Reason::MARKET_REMOVED;
         let keys = self.orders.select(strategy, |order| {
             !order.is_final()
+                && !(spares_protection && order.place().protective)
                 && market.is_none_or(|id| order.market() == id)
                 && (asked_for || !may_be_twins(shared, order))
         });

@@ -11,6 +11,7 @@ mod failover;
 mod findings;
 mod intake;
 mod markets;
+mod protection;
 mod quota;
 mod sending;
 mod signals;

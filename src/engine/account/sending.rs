@@ -44,11 +44,12 @@ impl scheduler::Gate for Gate<'_> {
     }
 }
 
-/// An order in a request, with the price and size that it is sent with.
+/// An order in a request, with the terms that it is sent with.
 struct Entry {
     key: OrderKey,
     price: Option<Decimal>,
     size: Decimal,
+    trigger: Option<Decimal>,
     deadline: Time,
 }
 
@@ -96,7 +97,7 @@ impl Account {
     /// The order leaves its lane in any case: for the wire under the next request id, for another lane, or for good.
     fn take_off_queue(&mut self, shared: &mut Shared, batch: &Batch, key: OrderKey) -> Option<Entry> {
         let now = shared.now;
-        let mut entry = Entry { key, price: None, size: Decimal::ZERO, deadline: Time::NEVER };
+        let mut entry = Entry { key, price: None, size: Decimal::ZERO, trigger: None, deadline: Time::NEVER };
         if batch.lane.verb == Verb::Cancel {
             self.orders.send_cancel(key, now, shared.next_id(), batch.route.via == Via::Rest);
         } else {
@@ -104,7 +105,9 @@ impl Account {
                 self.final_terms(shared, key).map_err(|error| self.orders.turn_away(key, now, error)).ok()??;
             let order = &self.orders[key];
             let size = self.venue.profile().amend.size_to_send(terms.qty, order.filled());
-            entry = Entry { key, price: terms.price, size, deadline: order.deadline().unwrap_or(now) };
+            let trigger =
+                terms.trigger.filter(|_| order.is_queued() || terms.trigger != order.terms(Stage::Confirmed).trigger);
+            entry = Entry { key, price: terms.price, size, trigger, deadline: order.deadline().unwrap_or(now) };
             self.orders.send(key, now, shared.next_id(), terms, size);
         }
         let order = &self.orders[key];
@@ -141,7 +144,8 @@ impl Account {
         let items = entries.iter().zip(first..).map(|(entry, id)| {
             let order = &self.orders[entry.key];
             let venue_id = order.venue_id().map_or("", |id| id.as_str());
-            Item { id, market: order.market(), order: order.place(), venue_id, price: entry.price, qty: entry.size }
+            let Entry { price, size, trigger, .. } = *entry;
+            Item { id, market: order.market(), order: order.place(), venue_id, price, qty: size, trigger }
         });
         let items: SmallVec<[Item<'_>; 1]> = items.collect();
         let deadline = entries.iter().map(|entry| entry.deadline).fold(Time::NEVER, Time::min);

@@ -11,6 +11,8 @@ pub(in crate::engine) struct Standing {
     pub live: bool,
     /// How many orders the venue may hold for it.
     pub slots: u32,
+    /// They count against the cap for conditional orders.
+    pub conditional: bool,
     pub cancelling: bool,
     pub swept: bool,
     pub exit: bool,

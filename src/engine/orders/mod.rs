@@ -3,6 +3,7 @@
 //! A method that changes an order only notes that it did. [`Orders::next_change`] then gives the change as a value, for
 //! the other parts, the journal and the owner.
 
+mod average;
 mod change;
 mod foreign;
 mod order;
@@ -18,6 +19,7 @@ mod transitions;
 use std::ops::Index;
 use std::time::Duration;
 
+use self::average::Average;
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::foreign::Foreign;
 pub(super) use self::foreign::ForeignChange;
@@ -165,9 +167,9 @@ impl Orders {
     // What strategies ask for.
 
     pub fn place(&mut self, key: OrderKey, now: Time, new: NewOrder) {
-        let order =
-            Order::new(new.strategy, new.place, new.market, new.price, State::Queued { deadline: new.deadline });
-        self.table.insert(key, Order { clearance: new.clearance, taken: now, ..order });
+        let state = State::Queued { deadline: new.deadline };
+        let order = Order::new(new.strategy, new.place, new.market, new.terms.price, state);
+        self.table.insert(key, Order { size: new.terms.qty, clearance: new.clearance, taken: now, ..order });
     }
 
     pub fn restore(&mut self, key: OrderKey, order: Order) {
@@ -189,11 +191,10 @@ impl Orders {
             State::Queued { deadline } => {
                 *deadline = amend.deadline.max(*deadline);
                 (order.price, order.size) = (amend.price.or(order.price), amend.qty.unwrap_or(order.size));
+                order.trigger = amend.trigger.or(order.trigger);
             }
             State::Working(working) => {
-                let (price, qty) = old.map_or((None, None), |old| (old.price, old.qty));
-                let amend = QueuedAmend { price: amend.price.or(price), qty: amend.qty.or(qty), ..amend };
-                working.wish = Wish::Amend(Box::new(amend));
+                working.wish = Wish::Amend(Box::new(old.map_or(amend, |old| amend.over(old))));
             }
             State::Ended { .. } => {}
         }
@@ -235,12 +236,13 @@ impl Orders {
         let Some(order) = self.table.change(key) else { return };
         let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
         if verb == Verb::Place {
-            (order.state, order.price) = (State::Working(Working::default()), terms.price);
+            (order.state, order.price, order.size) = (State::Working(Working::default()), terms.price, terms.qty);
             order.venue_orders.push(VenueOrder::new(wire, now, None));
         }
         let Some(working) = order.working_mut() else { return };
         if verb == Verb::Amend {
-            let amend = SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty };
+            let amend =
+                SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty, trigger: terms.trigger };
             (working.wish, working.amending) = (Wish::Rest, Amending::Sent(Box::new(amend)));
         }
         working.lookup.count = 0;
@@ -386,7 +388,8 @@ impl Orders {
             && let Some(order) = self.table.change(key)
         {
             let known = &mut order.venue_orders[index];
-            known.executed = plus(known.executed, fill.qty);
+            let executed = Average { qty: known.executed, price: known.executed_price }.with_fill(fill);
+            (known.executed, known.executed_price) = (executed.qty, executed.price);
             known.fills.push(fill.fill_id.clone());
             let complete = order.filled() >= order.terms(Stage::Confirmed).qty;
             // If the report that ends it is lost, a lookup makes up for it.
@@ -526,8 +529,8 @@ pub(super) struct NewOrder {
     pub strategy: Name,
     pub place: Place,
     pub market: MarketId,
-    /// As the venue's rules have corrected it.
-    pub price: Option<Decimal>,
+    /// As the venue's rules have corrected them.
+    pub terms: Terms,
     pub deadline: Time,
     pub clearance: Clearance,
 }

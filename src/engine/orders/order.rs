@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::average::Average;
 use super::change::{Standing, Want};
 use super::reason::Reason;
 use super::state::{Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish, Working};
@@ -16,11 +17,23 @@ use crate::venue::{AmendStyle, MarketId, Verb};
 /// How long a final order is kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);
 
-/// A price and a total size, fills included.
+/// A price, a total size with fills included, and a trigger.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::engine) struct Terms {
     pub price: Option<Decimal>,
     pub qty: Decimal,
+    pub trigger: Option<Decimal>,
+}
+
+impl Terms {
+    pub fn of(place: &Place) -> Terms {
+        Terms { price: place.price, qty: place.qty, trigger: place.trigger_price }
+    }
+
+    pub fn amended(self, amend: &QueuedAmend) -> Terms {
+        let (price, trigger) = (amend.price.or(self.price), amend.trigger.or(self.trigger));
+        Terms { price, qty: amend.qty.unwrap_or(self.qty), trigger }
+    }
 }
 
 /// Which of an order's terms are asked for.
@@ -47,12 +60,17 @@ pub(in crate::engine) struct Order {
     pub(super) market: MarketId,
     pub(super) state: State,
     pub(super) price: Option<Decimal>,
+    pub(super) trigger: Option<Decimal>,
+    /// The venue has said that its trigger went off.
+    pub(super) triggered: bool,
+    /// The order whose take-profit or stop-loss it is.
+    pub(super) parent: Option<Name>,
     /// The size of the last of `venue_orders`; of the order, until it has one.
     pub(super) size: Decimal,
     /// The venue's orders that have stood for this one, oldest first.
     pub(super) venue_orders: SmallVec<[VenueOrder; 1]>,
     /// Filled on venue orders that are no longer kept.
-    pub(super) carried: Decimal,
+    pub(super) carried: Average,
     pub(super) clearance: Clearance,
     /// When the place was taken. Zero for an order of an earlier run.
     pub(super) taken: Time,
@@ -78,12 +96,15 @@ impl Order {
         Order {
             strategy,
             size: place.qty,
+            trigger: place.trigger_price,
+            triggered: false,
+            parent: None,
             place,
             market,
             state,
             price,
             venue_orders: SmallVec::new(),
-            carried: Decimal::ZERO,
+            carried: Average { qty: Decimal::ZERO, price: None },
             clearance: Clearance::default(),
             taken: Time(0),
             wires: SmallVec::new(),
@@ -117,6 +138,15 @@ impl Order {
     /// It is a market order that was taken without a book, or in an earlier run.
     pub fn is_unvalued(&self) -> bool {
         self.place.order_type == OrderType::Market && self.clearance.valued_at.is_none() && !self.place.is_conditional()
+    }
+
+    pub fn has_triggered(&self) -> bool {
+        self.place.is_conditional() && (self.triggered || !self.filled().is_zero())
+    }
+
+    /// Whether it counts against the cap for conditional orders. What the venue ties to a position does not.
+    pub fn counts_as_conditional(&self) -> bool {
+        self.trigger.is_some() && self.parent.is_none() && !self.has_triggered()
     }
 
     /// It was placed before this run began.
@@ -200,34 +230,37 @@ impl Order {
     }
 
     pub fn filled(&self) -> Decimal {
-        self.venue_orders.iter().fold(self.carried, |sum, order| plus(sum, order.filled()))
+        self.venue_orders.iter().fold(self.carried.qty, |sum, order| plus(sum, order.filled()))
     }
 
     /// The one source of an order's price and size. A fill that races a replacing amend adds to the size.
     pub fn terms(&self, stage: Stage) -> Terms {
         let earlier = self.venue_orders.iter().rev().skip(1);
-        let qty = earlier.fold(plus(self.size, self.carried), |sum, order| plus(sum, order.filled()));
-        let mut terms = Terms { price: self.price, qty };
+        let qty = earlier.fold(plus(self.size, self.carried.qty), |sum, order| plus(sum, order.filled()));
+        let mut terms = Terms { price: self.price, qty, trigger: self.trigger };
         let Some(working) = self.working().filter(|_| stage != Stage::Confirmed) else { return terms };
         if let Some(amend) = working.amending.get() {
-            terms = Terms { price: amend.price, qty: amend.total };
+            terms = Terms { price: amend.price, qty: amend.total, trigger: amend.trigger.or(terms.trigger) };
         }
         if let Wish::Amend(amend) = &working.wish {
-            terms = Terms { price: amend.price.or(terms.price), qty: amend.qty.unwrap_or(terms.qty) };
+            terms = terms.amended(amend);
         }
         terms
     }
 
-    /// The highest price and the largest size that it may come to have.
+    /// The highest price and trigger, and the largest size, that it may come to have.
     pub fn worst_terms(&self) -> Terms {
         let mut worst = self.terms(Stage::Confirmed);
         let Some(working) = self.working() else { return worst };
-        let mut widen = |price, qty| worst = Terms { price: worst.price.max(price), qty: worst.qty.max(qty) };
+        let mut widen = |price, qty, trigger| {
+            worst =
+                Terms { price: worst.price.max(price), qty: worst.qty.max(qty), trigger: worst.trigger.max(trigger) };
+        };
         for amend in working.amending.get().into_iter().chain(working.lost_amend.as_deref()) {
-            widen(amend.price, amend.total);
+            widen(amend.price, amend.total, amend.trigger);
         }
         if let Wish::Amend(amend) = &working.wish {
-            widen(amend.price, amend.qty.unwrap_or_default());
+            widen(amend.price, amend.qty.unwrap_or_default(), amend.trigger);
         }
         worst
     }
@@ -268,6 +301,10 @@ impl Order {
     }
 
     pub(super) fn end(&mut self, now: Time, end: End) {
+        // Until now its size was an estimate.
+        if self.place.quote_qty.is_some() && (matches!(end, End::Filled) || self.filled() > self.size) {
+            self.size = self.filled();
+        }
         self.state = State::Ended { at: now, end };
     }
 
@@ -314,13 +351,14 @@ impl Order {
             return Standing { filled, ..Standing::default() };
         }
         let worst = self.worst_terms();
-        let price = match self.clearance.valued_at.or(self.place.trigger_price) {
+        let price = match self.clearance.valued_at.or(worst.trigger) {
             None => worst.price,
             other => other.max(worst.price),
         };
         Standing {
             live: true,
             slots: self.working().map_or(0, |working| 1 + u32::from(working.replacing_until(style).is_some())),
+            conditional: self.counts_as_conditional(),
             cancelling: self.is_cancelling(),
             swept: self.is_swept(),
             exit: self.clearance.exit,
@@ -372,6 +410,11 @@ impl Order {
             price: terms.price,
             qty: terms.qty.normalize(),
             filled: self.filled().normalize(),
+            avg_price: self.venue_orders.iter().map(Average::of).fold(self.carried, Average::join).shown(),
+            trigger_price: terms.trigger,
+            triggered: self.has_triggered(),
+            protective: self.place.protective,
+            parent: self.parent.clone(),
             venue_order_id: self.venue_id().cloned(),
             reason: self.reason().map(|reason| reason.0.clone()),
             error: self.error().cloned().map(Box::new),

@@ -72,7 +72,16 @@ pub(super) enum Wish {
 pub(in crate::engine) struct QueuedAmend {
     pub price: Option<Decimal>,
     pub qty: Option<Decimal>,
+    pub trigger: Option<Decimal>,
     pub deadline: Time,
+}
+
+impl QueuedAmend {
+    /// With what only the older amend names.
+    pub(super) fn over(self, old: QueuedAmend) -> QueuedAmend {
+        let (price, qty, trigger) = (self.price.or(old.price), self.qty.or(old.qty), self.trigger.or(old.trigger));
+        QueuedAmend { price, qty, trigger, ..self }
+    }
 }
 
 pub(super) struct Cancel {

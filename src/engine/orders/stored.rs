@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::average::Average;
 use super::order::Order;
 use super::reason::Reason;
 use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, End, State, Wish, Working};
@@ -23,7 +24,8 @@ pub(super) fn store(order: &Order) -> StoredOrder<'_> {
         price: order.price,
         size: order.size,
         venue_orders: Cow::Borrowed(&order.venue_orders),
-        carried: order.carried,
+        carried: order.carried.qty,
+        carried_price: order.carried.price,
         amending: working.and_then(|working| working.amending.get()).cloned().map(Box::new),
         lost_amend: working.and_then(|working| working.lost_amend.clone()),
         reason: order.reason().map(|reason| reason.0.clone()),
@@ -32,6 +34,9 @@ pub(super) fn store(order: &Order) -> StoredOrder<'_> {
         seq: order.seq,
         shown: order.shown,
         amend_queued: order.queued_amend().is_some(),
+        amended_trigger: order.trigger.filter(|trigger| Some(*trigger) != order.place.trigger_price),
+        triggered: order.triggered,
+        parent: order.parent.clone(),
     }
 }
 
@@ -69,7 +74,10 @@ pub(in crate::engine) fn restore(stored: StoredOrder<'_>, strategy: Name, market
     let mut order = Order {
         size: stored.size,
         venue_orders: stored.venue_orders.into_owned().into(),
-        carried: stored.carried,
+        carried: Average { qty: stored.carried, price: stored.carried_price },
+        trigger: stored.amended_trigger.or(stored.place.trigger_price),
+        triggered: stored.triggered,
+        parent: stored.parent,
         seq: stored.seq,
         shown: stored.shown,
         amend_error: stored.amend_queued.then(|| unsent("amend")),

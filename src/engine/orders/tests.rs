@@ -9,8 +9,8 @@ pub fn number(text: &str) -> Decimal {
 
 pub fn new_order(strategy: &str, id: &str, side: Side, price: &str, qty: &str) -> NewOrder {
     let place = Place::limit("main", "M", id, side, number(price), number(qty));
-    let (price, clearance) = (place.price, Clearance::default());
-    NewOrder { strategy: strategy.into(), place, market: 0, price, deadline: START + secs(1), clearance }
+    let (terms, clearance) = (Terms::of(&place), Clearance::default());
+    NewOrder { strategy: strategy.into(), place, market: 0, terms, deadline: START + secs(1), clearance }
 }
 
 pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
@@ -26,6 +26,9 @@ pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
         price: None,
         size: None,
         filled: None,
+        avg_price: None,
+        trigger: None,
+        triggered: false,
         updated_ms: None,
     }
 }
@@ -46,7 +49,8 @@ pub fn resting(style: AmendStyle) -> Orders {
 }
 
 fn amend(orders: &mut Orders, price: Option<&str>, qty: &str) {
-    let amend = QueuedAmend { price: price.map(number), qty: Some(number(qty)), deadline: START + secs(1) };
+    let amend =
+        QueuedAmend { price: price.map(number), qty: Some(number(qty)), trigger: None, deadline: START + secs(1) };
     orders.amend(1, amend, Clearance::default());
 }
 
@@ -65,7 +69,10 @@ fn a_queued_amend_builds_on_the_one_in_flight_and_the_worst_of_all_counts() {
     amend(&mut orders, None, "7");
     let terms = [Stage::Confirmed, Stage::Queued].map(|stage| orders[1].terms(stage));
     let expected = [("250", "10"), ("2400", "7")];
-    assert_eq!(terms, expected.map(|(price, qty)| Terms { price: Some(number(price)), qty: number(qty) }));
+    assert_eq!(
+        terms,
+        expected.map(|(price, qty)| Terms { price: Some(number(price)), qty: number(qty), trigger: None })
+    );
     let after = changes(&mut orders, START)[0].after;
     assert_eq!((after.price, after.left, after.wants), (number("2400"), number("10"), None));
 }

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use super::average::Average;
 use super::change::{CancelFailure, Retry};
-use super::order::{Order, Stage, plus};
+use super::order::{Order, Stage};
 use super::reason::Reason;
 use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, Wish};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType};
+use crate::protocol::{Error, ErrorCode, Name, OrderType};
 use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, OrderRef, Outcome, Report, Status};
 
@@ -42,7 +43,7 @@ pub(super) fn on_amend_outcome(order: &mut Order, now: Time, wire: WireId, outco
         _ if working.amending.get().is_none_or(|amend| amend.wire != wire) => {}
         Outcome::Done => {
             if let Some(amend) = working.amending.take() {
-                (order.price, order.size) = (amend.price, amend.size);
+                (order.price, order.size, order.trigger) = (amend.price, amend.size, amend.trigger.or(order.trigger));
             }
             relax(order);
         }
@@ -135,9 +136,15 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
     let whole = (current && report.status == Status::Filled).then_some(order.size);
     if let Some(filled) = report.filled.filter(|filled| !filled.is_zero()).or(whole) {
         let known = &mut order.venue_orders[index];
-        known.reported = known.reported.max(filled);
+        if filled > known.reported || (filled == known.reported && report.avg_price.is_some()) {
+            (known.reported, known.reported_price) = (filled, report.avg_price);
+        }
     }
-    let lasts = order.place.rests() || order.place.is_conditional();
+    if report.triggered && order.is_working() && order.place.is_conditional() && !order.has_triggered() {
+        // Its owner hears of it, though its state is the same.
+        (order.triggered, order.shown) = (true, None);
+    }
+    let lasts = order.place.rests() || (order.place.is_conditional() && !order.has_triggered());
     let Some(working) = order.working_mut().filter(|_| current) else { return };
     working.lookup.missing = None;
     match report.status {
@@ -167,25 +174,29 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
     }
 }
 
-/// Takes the price and size from a report that is not older than the last, where an amend keeps the order's id.
+/// Takes the terms from a report that is not older than the last, where an amend keeps the order's id.
 fn take_terms(order: &mut Order, report: &Report) {
-    let before = (order.price, order.size);
+    let before = (order.price, order.size, order.trigger);
     let price = report.price.filter(|_| order.place.order_type == OrderType::Limit).or(order.price);
-    let terms = (price, report.size.filter(|size| !size.is_zero()).unwrap_or(order.size));
+    let trigger = order.trigger.and(report.trigger).or(order.trigger);
+    let terms = (price, report.size.filter(|size| !size.is_zero()).unwrap_or(order.size), trigger);
     let Some(working) = order.working_mut() else { return };
     let updated = report.updated_ms.unwrap_or(working.updated_ms);
     let newer = updated > working.updated_ms;
     let amended = working.amending.get().is_some_and(|amend| {
         // A venue may move an amend's price to its band, so any change is taken as the amend's.
         let changed = newer && working.updated_ms > 0 && terms != before;
-        changed || (updated >= working.updated_ms && terms == (amend.price, amend.size))
+        changed || (updated >= working.updated_ms && terms == (amend.price, amend.size, amend.trigger.or(before.2)))
     });
     if amended {
         (working.amending, working.lost_amend) = (Amending::No, None);
     }
     if amended || newer {
         working.updated_ms = updated;
-        (order.price, order.size) = terms;
+        (order.price, order.size, order.trigger) = terms;
+        if trigger != before.2 {
+            order.shown = None;
+        }
     }
 }
 
@@ -303,7 +314,7 @@ pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) 
     let settled = order.venue_orders.iter().position(|known| known.reported <= known.executed);
     let dropped =
         settled.filter(|_| order.venue_orders.len() >= MAX_VENUE_ORDERS).map(|at| order.venue_orders.remove(at));
-    order.carried = plus(order.carried, dropped.as_ref().map_or(Decimal::ZERO, VenueOrder::filled));
+    order.carried = dropped.iter().map(Average::of).fold(order.carried, Average::join);
     order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
     (order.price, order.size) = (amend.price, amend.size);
     // The strategy hears of the new id even if the terms are the same.

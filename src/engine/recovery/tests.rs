@@ -67,6 +67,7 @@ fn a_forced_fill_is_news_once_even_across_a_restart() {
         fill_id: id.into(),
         price: Decimal::ONE,
         qty: Decimal::ONE,
+        inverse: false,
         fee: None,
         fee_asset: None,
         rebate: None,

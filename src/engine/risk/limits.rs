@@ -30,12 +30,15 @@ impl Proposal<'_> {
     /// The highest price that it may trade at. `None` if that takes a live book, and there is none.
     pub(super) fn worst_price(&self) -> Option<Decimal> {
         let (place, price) = (self.place, self.terms.price);
+        if let Some(value) = place.quote_qty {
+            return value.checked_div(self.terms.qty).map(|price| price.trunc_with_scale(18));
+        }
         let is_limit = place.order_type == OrderType::Limit;
         if is_limit && (place.side == Side::Buy || place.post_only) {
             return price;
         }
         let far_side = self.touch.map(|(bid, ask)| if place.side == Side::Buy { ask } else { bid });
-        let reference = match (place.trigger_price, place.side) {
+        let reference = match (self.terms.trigger, place.side) {
             // Without a direction, a buy whose trigger is under the market may go off at once.
             (Some(trigger), Side::Buy) if place.trigger_direction != Some(TriggerDirection::Fall) => {
                 far_side.map(|ask| ask.max(trigger))
@@ -78,6 +81,9 @@ pub(super) fn check(
         if proposal.inverse {
             return Ok(qty);
         }
+        if let Some(value) = place.quote_qty {
+            return Ok(value);
+        }
         let price = proposal.worst_price().ok_or_else(|| format!("{key} cannot be checked: there is no live book"))?;
         Ok::<_, String>(price.saturating_mul(qty))
     };
@@ -117,7 +123,7 @@ fn check_collar(percent: Decimal, price: Decimal, proposal: &Proposal<'_>) -> Re
         (Some(TriggerDirection::Fall), Some((_, ask))) => *trigger < ask,
         _ => true,
     };
-    let around = proposal.place.trigger_price.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
+    let around = proposal.terms.trigger.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
     let (bid, ask) = around.ok_or("price_collar_percent cannot be checked: there is no live book")?;
     let share = percent / Decimal::ONE_HUNDRED;
     let (low, high) = (bid.saturating_mul(Decimal::ONE - share), ask.saturating_mul(Decimal::ONE + share));

@@ -4,6 +4,7 @@ mod exits;
 mod exposure;
 mod halts;
 mod limits;
+mod protection;
 #[cfg(test)]
 mod tests;
 mod unowned;
@@ -15,8 +16,8 @@ use rustc_hash::FxHashMap;
 
 pub(super) use self::exits::Exit;
 use self::exits::LegView;
-pub(super) use self::exposure::Leg;
-use self::exposure::{Exposure, along, leg_of, only_closes, value_of};
+use self::exposure::{Exposure, along, only_closes, value_of};
+pub(super) use self::exposure::{Leg, leg_of};
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
 pub(super) use self::unowned::Reading;
@@ -260,7 +261,12 @@ impl Risk {
     pub fn is_protection(&self, order: &Order) -> bool {
         let place = order.place();
         let held = along(place.side, -self.position(order.strategy(), leg_of(order.market(), place)));
-        place.is_conditional() && (only_closes(place) || order.is_exit() || held > Decimal::ZERO)
+        place.is_conditional() && (place.protective || only_closes(place) || order.is_exit() || held > Decimal::ZERO)
+    }
+
+    /// The sides on which the strategy has stops out on the leg, and no position for them to close.
+    pub fn unguarded_sides(&self, strategy: &Name, leg: Leg) -> [bool; 2] {
+        [Side::Buy, Side::Sell].map(|side| protection::has_idle_stops(&self.view(strategy, leg, side)))
     }
 
     /// Whether the strategy's exits on the leg add up to more than there is to close.
@@ -282,6 +288,10 @@ impl Risk {
         proposal: &Proposal<'_>,
         exit: Exit,
     ) -> Result<Clearance, Error> {
+        if proposal.place.protective {
+            let view = self.view(proposal.strategy, leg_of(proposal.market, proposal.place), proposal.place.side);
+            protection::check(&view, proposal)?;
+        }
         if exit < Exit::OfUnowned {
             self.check(now, limits, proposal)?;
         }

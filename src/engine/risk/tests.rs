@@ -20,7 +20,7 @@ fn sell(qty: &str) -> Place {
 }
 
 fn proposal<'a>(strategy: &'a Name, place: &'a Place) -> Proposal<'a> {
-    let (terms, old) = (Terms { price: place.price, qty: place.qty }, Standing::default());
+    let (terms, old) = (Terms::of(place), Standing::default());
     Proposal { strategy, market: 0, inverse: false, place, terms, old, touch: TOUCH, leaving: false }
 }
 

@@ -196,8 +196,9 @@ impl Scheduler {
     /// Brings the caps, the reserves and the queues up to date with an order.
     pub fn apply(&mut self, now: Time, profile: &Profile, order: &Order, change: &Change) {
         let (before, after, market, place) = (&change.before, &change.after, order.market(), order.place());
-        if before.slots != after.slots {
-            self.caps.count_own(profile, market, place.is_conditional(), before.slots, after.slots);
+        if (before.slots, before.conditional) != (after.slots, after.conditional) {
+            self.caps.count_own(profile, market, before.conditional, before.slots, 0);
+            self.caps.count_own(profile, market, after.conditional, 0, after.slots);
         }
         if (before.slots > 0) != (after.slots > 0) {
             self.permits.count_working(market, after.slots > 0);

@@ -1,6 +1,7 @@
 use serde_json::value::RawValue;
 
 use super::*;
+use crate::protocol::Place;
 use crate::venue::testing::{mutate, rounds};
 
 const PLACE: &str = r#"{"id":2,"op":"place","account":"main","market":"ETH-USDT","client_order_id":"q","side":"buy","price":"2500.25","qty":"3"}"#;
@@ -30,6 +31,7 @@ fn what_people_send_works() {
 #[test]
 fn each_error_names_its_cause_and_keeps_the_id() {
     let deep = format!(r#"{{"id":2,"op":"request","body":{}1{}}}"#, "[".repeat(30_000), "]".repeat(30_000));
+    let with = |fields: &str| PLACE.replace('}', &format!(",{fields}}}"));
     for (line, code, cause) in [
         (PLACE.replace('}', ""), ErrorCode::BadJson, "EOF"),
         (PLACE.replace('}', r#","qty":"4"}"#), ErrorCode::BadJson, "twice"),
@@ -43,6 +45,17 @@ fn each_error_names_its_cause_and_keeps_the_id() {
         (PLACE.replace(r#""3""#, "1e400"), ErrorCode::BadRequest, "too large"),
         (PLACE.replace(r#""q""#, r#""a\nb""#), ErrorCode::BadRequest, "client_order_id"),
         (PLACE.replace('}', r#","ttl_ms":99999999999999999999}"#), ErrorCode::BadRequest, "ttl_ms"),
+        (PLACE.replace(r#","qty":"3""#, ""), ErrorCode::BadRequest, "qty"),
+        (with(r#""quote_qty":"5""#), ErrorCode::BadRequest, "market buy"),
+        (with(r#""protective":true"#), ErrorCode::BadRequest, "protective"),
+        (with(r#""close_on_trigger":true"#), ErrorCode::BadRequest, "close_on_trigger"),
+        (with(r#""trigger_by":"mark""#), ErrorCode::BadRequest, "trigger_by"),
+        (with(r#""trailing_distance":"5""#), ErrorCode::BadRequest, "market order"),
+        (with(r#""activation_price":"5""#), ErrorCode::BadRequest, "trailing_distance"),
+        (with(r#""stop_loss":"2600""#), ErrorCode::BadRequest, "under its price"),
+        (with(r#""take_profit":"2400""#), ErrorCode::BadRequest, "under its price"),
+        (with(r#""stop_loss":"2400","reduce_only":true"#), ErrorCode::BadRequest, "open a position"),
+        (with(r#""self_trade_prevention":"none""#), ErrorCode::BadRequest, "cancel_maker"),
         (deep, ErrorCode::TooLarge, "nested"),
     ] {
         let parsed = parse(line.as_bytes()).unwrap();
@@ -59,6 +72,8 @@ fn mutated_lines_are_refused_or_mean_what_they_say() {
         PLACE,
         r#"{"id":"a","op":"hello","strategy":"mm","cancel_on_disconnect":false,"since":7}"#,
         r#"{"id":3,"op":"amend","account":"main","client_order_id":"q","price":2501.5,"ttl_ms":5}"#,
+        r#"{"op":"place","account":"a","market":"m","client_order_id":"q","side":"buy","type":"market","quote_qty":"5","borrow":true}"#,
+        r#"{"op":"place","account":"a","market":"m","client_order_id":"q","side":"buy","price":5,"qty":1,"stop_loss":4,"trigger_by":"mark"}"#,
         r#"{"id":9,"op":"request","account":"main","method":"POST","path":"/a","query":{"x":1},"body":{"y":[1]}}"#,
     ];
     let (mut random, mut accepted) = (fastrand::Rng::with_seed(1), 0);

@@ -1,7 +1,7 @@
 //! The fields of an order and of its event, in the order in which the journal has them.
 //!
-//! These layouts are released. A new field does not compile until it is listed here, and then needs a new first byte
-//! beside [`PACKED`](super::PACKED), and a migration, so that both layouts can be read.
+//! These layouts are released. A new field does not compile until it is listed here. It goes after the semicolon and
+//! into `fits`, so that whatever uses it is stored as JSON.
 
 use super::pack::Pack;
 use super::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
@@ -26,18 +26,41 @@ fields! {
     // The names that are left out are in the entry's head.
     StoredOrder<'_> {
         place, phase, price, size, venue_orders, carried, amending, lost_amend, reason, error, fills_pending, seq, shown;
-        amend_queued
+        amend_queued, amended_trigger, triggered, parent, carried_price
     }
     Place {
         market, side, order_type, price, qty, post_only, time_in_force, reduce_only, max_slippage, trigger_price,
-        trigger_direction, position_index, ttl_ms; account, client_order_id
+        trigger_direction, position_index, ttl_ms; account, client_order_id, quote_qty, trigger_by, trailing_distance,
+        activation_price, close_on_trigger, protective, take_profit, stop_loss, self_trade_prevention, borrow
     }
-    VenueOrder { wire, sent, venue_id, reported, executed, fills }
-    SentAmend { wire, sent, price, size, total }
+    VenueOrder { wire, sent, venue_id, reported, executed, fills; reported_price, executed_price }
+    SentAmend { wire, sent, price, size, total; trigger }
     Shown { 0, 1, 2, 3 }
     OrderEvent {
         account, market, client_order_id, state, side, price, qty, filled, venue_order_id, reason, error, amend_error,
-        fills_pending; seq, strategy
+        fills_pending; seq, strategy, avg_price, trigger_price, triggered, protective, parent
+    }
+}
+
+impl StoredOrder<'_> {
+    /// Whether the layout has room for all of it, as it has for a plain order that has not traded.
+    pub(super) fn fits(&self) -> bool {
+        let place = &*self.place;
+        let is_plain = !(place.is_conditional() || place.has_attached() || place.borrow)
+            && place.quote_qty.is_none()
+            && place.self_trade_prevention.is_none();
+        let is_priced = |order: &VenueOrder| order.reported_price.is_some() || order.executed_price.is_some();
+        is_plain && self.carried_price.is_none() && !self.venue_orders.iter().any(is_priced)
+    }
+}
+
+impl OrderEvent {
+    pub(super) fn fits(&self) -> bool {
+        self.avg_price.is_none()
+            && self.trigger_price.is_none()
+            && self.parent.is_none()
+            && !self.triggered
+            && !self.protective
     }
 }
 

@@ -1,7 +1,7 @@
 //! Orders and events as the journal keeps them: a run of binary entries, written in place and moved on unread.
 //!
 //! An entry is its length (u32, lowest byte first), its kind, a head and a body. A body that begins with `{` is JSON,
-//! as fills are and as everything in format 1 was. One that begins with [`PACKED`] is laid out as `layout` says.
+//! as fills are, and whatever else has no room in `layout`, and everything in format 1. One that begins with [`PACKED`] is laid out as `layout` says.
 //! From format 3 on, a packed order may end with the byte [`AMEND_QUEUED`].
 
 mod layout;
@@ -97,12 +97,21 @@ impl EventEntry<'_> {
 }
 
 pub(crate) fn write_event(chunk: &mut Vec<u8>, strategy: &str, at: Time, event: &OrderEvent) {
-    EventEntry { seq: event.seq, at, strategy: strategy.as_bytes(), body: &[PACKED] }
-        .write_with(chunk, |chunk| event.pack(chunk));
+    let entry = EventEntry { seq: event.seq, at, strategy: strategy.as_bytes(), body: &[PACKED] };
+    if event.fits() {
+        return entry.write_with(chunk, |chunk| event.pack(chunk));
+    }
+    let mut line = String::with_capacity(320);
+    event.write_line(&mut line);
+    EventEntry { body: line.as_bytes(), ..entry }.write(chunk);
 }
 
 pub(crate) fn write_order(chunk: &mut Vec<u8>, key: u64, strategy: &str, done: Option<Time>, order: &StoredOrder<'_>) {
     let names = [strategy, &order.place.account, &order.place.client_order_id].map(str::as_bytes);
+    if !order.fits() {
+        let as_json = |chunk: &mut Vec<u8>| serde_json::to_writer(chunk, order).expect("an order has no maps");
+        return OrderEntry { key, done, names, body: &[] }.write_with(chunk, as_json);
+    }
     OrderEntry { key, done, names, body: &[PACKED] }.write_with(chunk, |chunk| {
         order.pack(chunk);
         if order.amend_queued {

@@ -1,4 +1,4 @@
-//! An order as the journal keeps it. `serde` reads it as format 1 stored it, and `layout` as later formats do.
+//! An order as the journal keeps it. `serde` gives its JSON form, and `layout` its packed one.
 
 use std::borrow::Cow;
 
@@ -35,6 +35,16 @@ pub(crate) struct StoredOrder<'a> {
     /// An amend was accepted and not yet sent. Formats 1 and 2 do not say.
     #[serde(default)]
     pub amend_queued: bool,
+    /// The trigger as amends have left it, if that is not the place's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub amended_trigger: Option<Decimal>,
+    #[serde(default)]
+    pub triggered: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<Name>,
+    /// The average price of `carried`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub carried_price: Option<Decimal>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,11 +69,26 @@ pub(crate) struct VenueOrder {
     pub executed: Decimal,
     #[serde(default)]
     pub fills: Vec<Name>,
+    /// The average prices of `reported` and of `executed`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reported_price: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executed_price: Option<Decimal>,
 }
 
 impl VenueOrder {
     pub fn new(wire: WireId, sent: Time, venue_id: Option<Name>) -> VenueOrder {
-        VenueOrder { wire, sent, venue_id, reported: Decimal::ZERO, executed: Decimal::ZERO, fills: Vec::new() }
+        let (reported, executed) = (Decimal::ZERO, Decimal::ZERO);
+        VenueOrder {
+            wire,
+            sent,
+            venue_id,
+            reported,
+            executed,
+            fills: Vec::new(),
+            reported_price: None,
+            executed_price: None,
+        }
     }
 
     pub fn filled(&self) -> Decimal {
@@ -80,6 +105,8 @@ pub(crate) struct SentAmend {
     /// As it was sent, and with the fills of the venue's earlier orders.
     pub size: Decimal,
     pub total: Decimal,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trigger: Option<Decimal>,
 }
 
 /// The state, price, size and fills that the strategy was last told.

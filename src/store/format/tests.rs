@@ -4,8 +4,10 @@ use fastrand::Rng;
 use serde_json::json;
 
 use super::*;
-use crate::protocol::samples::{self, decimal, maybe, name, number, pick};
-use crate::protocol::{Event, OrderState, OrderType, Place, Side, TimeInForce, TriggerDirection, to_line};
+use crate::protocol::samples::{self, decimal, maybe, name, number, pick, rarely};
+use crate::protocol::{
+    Event, OrderState, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection, to_line,
+};
 
 fn order(random: &mut Rng) -> StoredOrder<'static> {
     let place = Place {
@@ -17,20 +19,45 @@ fn order(random: &mut Rng) -> StoredOrder<'static> {
         }),
         reduce_only: random.bool(),
         max_slippage: maybe(random, decimal),
-        trigger_price: maybe(random, decimal),
+        trigger_price: rarely(random, decimal),
+        trailing_distance: rarely(random, decimal),
+        take_profit: rarely(random, decimal),
+        stop_loss: rarely(random, decimal),
+        quote_qty: rarely(random, decimal),
+        self_trade_prevention: rarely(random, |_| SelfTradePrevention::CancelBoth),
+        borrow: rarely(random, |_| ()).is_some(),
         trigger_direction: maybe(random, |random| pick(random, &[TriggerDirection::Rise, TriggerDirection::Fall])),
         position_index: maybe(random, |random| random.u8(..3)),
         ttl_ms: maybe(random, number),
         side: pick(random, &[Side::Buy, Side::Sell]),
         ..Place::limit(&name(random), &name(random), &name(random), Side::Buy, 0.into(), decimal(random))
     };
+    // Only a stop has these.
+    let is_stop = place.is_conditional();
+    let of_stop = |random: &mut Rng| maybe(random, decimal).filter(|_| is_stop);
+    let place = Place {
+        trigger_by: of_stop(random).map(|_| TriggerBy::Mark),
+        activation_price: of_stop(random),
+        close_on_trigger: of_stop(random).is_some(),
+        protective: of_stop(random).is_some(),
+        ..place
+    };
     let amend = |random: &mut Rng| {
         let (wire, sent, price) = (number(random), Time(number(random)), maybe(random, decimal));
-        Box::new(SentAmend { wire, sent, price, size: decimal(random), total: decimal(random) })
+        Box::new(SentAmend {
+            wire,
+            sent,
+            price,
+            size: decimal(random),
+            total: decimal(random),
+            trigger: of_stop(random),
+        })
     };
     let venue_orders = (0..random.u8(..3)).map(|_| VenueOrder {
         reported: decimal(random),
         executed: decimal(random),
+        reported_price: rarely(random, decimal),
+        executed_price: rarely(random, decimal),
         fills: (0..random.u8(..3)).map(|_| name(random)).collect(),
         ..VenueOrder::new(number(random), Time(number(random)), maybe(random, name))
     });
@@ -53,6 +80,10 @@ fn order(random: &mut Rng) -> StoredOrder<'static> {
             Shown(OrderState::Open, maybe(random, decimal), decimal(random), decimal(random))
         }),
         amend_queued: random.bool(),
+        amended_trigger: of_stop(random),
+        triggered: of_stop(random).is_some(),
+        parent: of_stop(random).map(|_| name(random)),
+        carried_price: rarely(random, decimal),
     }
 }
 
@@ -110,7 +141,11 @@ fn the_layout_is_pinned() {
     }))
     .unwrap();
     let mut chunk = Vec::new();
-    write_order(&mut chunk, 1, "a", Some(Time(2)), &order);
+    // Format 2 packed a stop too.
+    let names = ["a", "main", "o"].map(str::as_bytes);
+    OrderEntry { key: 1, done: Some(Time(2)), names, body: &[PACKED] }
+        .write_with(&mut chunk, |chunk| order.pack(chunk));
+    assert_eq!(read(&chunk).unwrap()[0][3], json!(order));
     let event = json!({
         "seq": 11, "account": "main", "market": "M", "client_order_id": "o", "state": "cancelling", "side": "sell",
         "price": "-2491", "qty": "100000000000000000003.5", "filled": "6", "venue_order_id": "X", "reason": "r",

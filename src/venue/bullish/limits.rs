@@ -31,6 +31,11 @@ pub const SESSION: usize = 1;
 pub const NEW_KEY: usize = 2;
 pub const DEAD_MAN: usize = 3;
 
+/// Spot pairs have no dash in their names.
+fn is_spot(market: &str) -> bool {
+    !market.contains('-')
+}
+
 pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let mut set = Overrides::new(settings);
     let host = |spec| BudgetSpec { shared_by: SharedBy::Address, ..spec };
@@ -55,8 +60,12 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         group: 0,
         inverse: false,
         scope: 0,
-        // Spot pairs have no dash in their names.
-        has_position: name.contains('-'),
+        has_position: !is_spot(name),
+        options: if is_spot(name) {
+            &["trigger_price", "protective", "borrow"]
+        } else {
+            &["trigger_price", "protective"]
+        },
         reports: PRIVATE,
         caps: [smallvec![0], smallvec![0]],
         routes: routes.clone(),
@@ -86,5 +95,6 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         amend_after_fill: false,
         amend_conditional: false,
         rules_together: false,
+        has_dead_man: dead_man,
     })
 }

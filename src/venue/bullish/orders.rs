@@ -14,6 +14,7 @@ use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Positio
 use crate::venue::rules::{Rules, invalid, slippage_limit, within};
 use crate::venue::{
     Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, refuse_options,
+    refuse_other_options,
 };
 
 pub(super) struct Listing {
@@ -70,13 +71,13 @@ impl Bullish {
         qty: Decimal,
     ) -> Result<(), Error> {
         let is_limit = order.order_type == OrderType::Limit;
+        let spec = &self.profile.markets[market];
+        let venue = if order.borrow && spec.has_position { "A Bullish contract" } else { "Bullish" };
+        refuse_other_options(venue, order, spec.options)?;
         refuse_options(
             "Bullish",
             &[
-                ("`reduce_only`", order.reduce_only),
                 ("`time_in_force` rpi", order.time_in_force == Some(TimeInForce::Rpi)),
-                ("`position_index`", order.position_index.is_some()),
-                ("`trigger_direction`", order.trigger_direction.is_some()),
                 (
                     "`trigger_price` on a market or post-only order",
                     order.is_conditional() && (!is_limit || order.post_only),
@@ -94,7 +95,7 @@ impl Bullish {
         if listing.order_types.as_ref().is_some_and(|types| !types.iter().any(|known| known == kind(order).1)) {
             return Err(invalid(format!("{} takes no {} orders", order.market, kind(order).0)));
         }
-        listing.rules.check_tick("trigger_price", order.trigger_price)?;
+        listing.rules.check_stop_ticks(order)?;
         listing.rules.check(price.filter(|_| is_limit), price, qty)?;
         price.filter(|_| is_limit).map_or(Ok(()), |price| within("price", price, listing.prices.0, listing.prices.1))
     }
@@ -108,6 +109,7 @@ impl Bullish {
                 "commandType": "V3CreateOrder", "clientOrderId": self.client_id(item.id).to_string(), "type": kind(order).0,
                 "side": if order.side == Side::Buy { "BUY" } else { "SELL" }, "price": price, "stopPrice": order.trigger_price, "quantity": item.qty,
                 "timeInForce": if order.rests() { "GTC" } else if order.time_in_force == Some(TimeInForce::Fok) { "FOK" } else { "IOC" },
+                "allowBorrow": order.borrow.then_some(true),
             }),
             Verb::Amend => {
                 json!({"commandType": "V1AmendOrder", "orderId": item.venue_id, "type": kind(order).0, "price": price, "quantity": item.qty})
@@ -198,6 +200,10 @@ impl Bullish {
             price: row.positive("price"),
             size,
             filled,
+            avg_price: row.positive("averageFillPrice"),
+            trigger: row.positive("stopPrice"),
+            // No field says so. Only a fill shows it.
+            triggered: false,
             updated_ms: row.whole("publishedAtTimestamp"),
         })
     }
@@ -210,6 +216,7 @@ impl Bullish {
             fill_id: row.id("tradeId")?,
             price: row.positive("price")?,
             qty: row.positive("quantity")?,
+            inverse: false,
             fee: row.decimal(if in_base { "baseFee" } else { "quoteFee" }),
             fee_asset: listing.and_then(|listing| listing.assets[usize::from(!in_base)].clone()),
             base_fee: row.decimal("baseFee").unwrap_or_default(),
@@ -243,6 +250,7 @@ pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution
         fill_id: report.venue_id.clone(),
         price: row.positive("averageFillPrice").unwrap_or_default(),
         qty: row.positive("quantityFilled")?,
+        inverse: false,
         fee: None,
         fee_asset: None,
         base_fee: Decimal::ZERO,

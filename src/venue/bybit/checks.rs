@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::{Bybit, Category, Market};
+use super::{Bybit, Category, Market, limits};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
-use crate::venue::rules::{Rules, invalid, slippage_limit, to_tick, within};
-use crate::venue::{BuyQuota, refuse_options};
+use crate::venue::rules::{Rules, invalid, is_off_step, slippage_limit, to_tick, within};
+use crate::venue::{BuyQuota, refuse_other_options};
 
 /// Prices that are older are not relied on. The streams push several times a second.
 const FRESH: Duration = secs(3);
@@ -23,6 +23,8 @@ pub(super) struct Instrument {
     prices: (Option<Decimal>, Option<Decimal>),
     max_market_qty: Option<Decimal>,
     max_post_only_qty: Option<Decimal>,
+    /// The step of a size in the quote currency.
+    quote_step: Option<Decimal>,
     /// The band's x and y.
     ratios: Option<(Decimal, Decimal)>,
     pub adventure: bool,
@@ -54,6 +56,7 @@ impl Instrument {
             } else {
                 max_qty
             },
+            quote_step: lot.positive("quotePrecision"),
             ratios: risk
                 .positive("priceLimitRatioX")
                 .zip(risk.positive("priceLimitRatioY"))
@@ -62,6 +65,13 @@ impl Instrument {
             base: row.text("baseCoin").into(),
             quoted_in_dollars: matches!(&*row.text("quoteCoin"), "USDT" | "USDC"),
         }
+    }
+
+    fn check_quote_qty(&self, value: Decimal) -> Result<(), Error> {
+        if let Some(step) = self.quote_step.filter(|step| is_off_step(value, *step)) {
+            return Err(invalid(format!("quote_qty {value} is not a multiple of {step}")));
+        }
+        within("quote_qty", value, self.rules.min_value, None)
     }
 }
 
@@ -73,6 +83,8 @@ pub(super) struct Spot {
     pub last: Option<(Time, Decimal)>,
     pub index: Option<(Time, Decimal)>,
     pub mid: Option<(Time, Decimal)>,
+    /// The best bid, for as long as its socket lasts.
+    pub bid: Option<Decimal>,
     /// The first price that was seen. In a new listing it stands for the opening price.
     pub first: Option<Decimal>,
     /// One sample a second of mid less index.
@@ -133,16 +145,13 @@ impl Bybit {
         now: Time,
     ) -> Result<(), Error> {
         let (spot, option) = (market.category == Category::Spot, market.category == Category::Option);
-        refuse_options(
-            if spot { "Bybit spot" } else { "Bybit option" },
-            &[
-                ("`reduce_only`", spot && order.reduce_only),
-                ("`position_index`", (spot || option) && order.position_index.is_some()),
-                ("`trigger_price`", option && order.is_conditional()),
-                ("`trigger_direction`", spot && order.trigger_direction.is_some()),
-            ],
-        )?;
-        if order.is_conditional() && !spot && order.trigger_direction.is_none() {
+        let venue = match market.category {
+            Category::Spot => "Bybit spot",
+            Category::Option => "Bybit option",
+            Category::Linear | Category::Inverse => "A Bybit future",
+        };
+        refuse_other_options(venue, order, limits::options(market.category))?;
+        if order.trigger_price.is_some() && !spot && order.trigger_direction.is_none() {
             return Err(invalid("a conditional futures order needs `trigger_direction`".into()));
         }
         let instrument = match &market.instrument {
@@ -159,6 +168,11 @@ impl Bybit {
                 self.check_band(market, instrument, order.side, limit, now)?;
             }
         }
+        if let Some(value) = order.quote_qty {
+            let max_qty = instrument.max_market_qty.or(instrument.rules.max_qty);
+            return instrument.check_quote_qty(value).and_then(|()| within("qty", qty, None, max_qty));
+        }
+        instrument.rules.check_stop_ticks(order)?;
         let max_qty = match () {
             // Bybit splits a closing order that is too large.
             _ if order.reduce_only && !option => None,
@@ -195,6 +209,12 @@ impl Bybit {
         }
         *price = bound;
         Ok(())
+    }
+
+    /// A buy trades at the ask, so the bid leaves room for a price that falls meanwhile.
+    pub(super) fn size_quote_buy(market: &Market, quote_qty: Decimal) -> Option<Decimal> {
+        let lot = market.instrument.as_ref()?.as_ref()?.rules.lot;
+        Some(to_tick(quote_qty.checked_div(market.spot.bid?)?.round_dp(18), lot, true))
     }
 
     /// What is held counts at its last known price, since a quiet market sends no new one.

@@ -99,6 +99,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
             inverse: market.category == Category::Inverse,
             scope: scopes.iter().position(|first| markets[*first].shares_scope(market)).unwrap_or(0),
             has_position: market.category != Category::Spot,
+            options: options(market.category),
             reports: PRIVATE,
             caps,
             routes,
@@ -133,7 +134,27 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         amend_after_fill: true,
         amend_conditional: true,
         rules_together: false,
+        has_dead_man: settings.options.contains_key("dcp_seconds"),
     })
+}
+
+/// Spot and options have attached orders too, which a shared account cannot use: a spot one does not name its parent,
+/// and an option's closes the whole position.
+pub fn options(category: Category) -> &'static [&'static str] {
+    match category {
+        Category::Spot => &["trigger_price", "protective", "self_trade_prevention", "borrow", "quote_qty"],
+        Category::Option => &["reduce_only", "self_trade_prevention"],
+        Category::Linear | Category::Inverse => &[
+            "reduce_only",
+            "position_index",
+            "trigger_price",
+            "trigger_direction",
+            "trigger_by",
+            "close_on_trigger",
+            "protective",
+            "self_trade_prevention",
+        ],
+    }
 }
 
 /// Single requests first, and the batch endpoint for what they have no room for or a backlog; by the socket, else by REST.

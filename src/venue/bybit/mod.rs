@@ -8,6 +8,7 @@ mod limits;
 mod orders;
 mod probes;
 mod rest;
+mod rows;
 mod streams;
 mod table;
 
@@ -299,6 +300,10 @@ impl Venue for Bybit {
         matches!(code.map(meaning), Some(Meaning::Rules | Meaning::TooNew))
     }
 
+    fn base_qty(&self, market: MarketId, quote_qty: Decimal) -> Option<Decimal> {
+        Bybit::size_quote_buy(&self.markets[market], quote_qty)
+    }
+
     fn buy_quota(&self, market: MarketId) -> Option<BuyQuota> {
         self.adventure_quota(&self.markets[market])
     }
@@ -327,12 +332,17 @@ impl Venue for Bybit {
     }
 
     fn forget(&mut self, socket: SocketId) {
-        let is_private = |socket: &Socket| socket.link == PRIVATE;
-        if self.sockets.remove(&socket).is_some_and(|socket| is_private(&socket))
-            && !self.sockets.values().any(is_private)
-        {
-            // The listing after the reconnect brings those that are still open.
-            self.markets.iter_mut().for_each(|market| market.spot.foreign_buys.clear());
+        let Some(Socket { link, .. }) = self.sockets.remove(&socket) else { return };
+        if self.sockets.values().any(|other| other.link == link) {
+            return;
+        }
+        for market in &mut self.markets {
+            if link == PRIVATE {
+                // The listing after the reconnect brings those that are still open.
+                market.spot.foreign_buys.clear();
+            } else if link == limits::public_link(Category::Spot) {
+                market.spot.bid = None;
+            }
         }
     }
 

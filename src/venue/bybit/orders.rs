@@ -1,19 +1,16 @@
-//! Writes order requests, and reads order and execution rows.
+//! Writes order requests.
 
 use super::answers::Sent;
 use super::limits::route_budget;
 use super::table::ORDER_ENDPOINTS;
 use super::{Bybit, Category};
 use crate::base::time::Time;
-use crate::json::object::Object;
 use crate::json::write::Emit;
-use crate::protocol::{Decimal, Error, ErrorCode, OrderType, PositionCause, Side, TimeInForce, TriggerDirection};
-use crate::venue::{Cx, Execution, Forced, Item, Position, Report, Route, Status, Verb, Via, Wire};
+use crate::protocol::{OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
+use crate::venue::{Item, Route, Verb, Via, Wire};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.
 pub(super) const RECV_WINDOW: &str = "5000";
-/// How many orders of each kind are remembered. Bybit's caps allow fewer.
-const MAX_TRACKED: usize = 1000;
 
 impl Bybit {
     pub(super) fn write_orders(&self, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) -> Wire {
@@ -62,9 +59,12 @@ impl Bybit {
         }
         let limit =
             if order.order_type == OrderType::Limit { item.price } else { self.bounded_price(market, order, now) };
-        out.raw(r#","qty":"#).decimal(item.qty);
+        out.raw(r#","qty":"#).decimal(order.quote_qty.unwrap_or(item.qty));
         if let Some(price) = limit {
             out.raw(r#","price":"#).decimal(price);
+        }
+        if let Some(price) = item.trigger {
+            out.raw(r#","triggerPrice":"#).decimal(price);
         }
         if verb == Verb::Amend {
             return;
@@ -81,130 +81,44 @@ impl Bybit {
         out.raw(r#","side":""#).raw(side).raw(r#"","orderType":""#).raw(kind).raw(r#"","timeInForce":""#).raw(life);
         out.raw(r#"","orderLinkId":""#).raw(&self.link_prefix).hex(item.id, 1).raw("\"");
         if spot && limit.is_none() {
-            // A spot market buy is otherwise sized in the quote currency.
-            out.raw(r#","marketUnit":"baseCoin""#);
+            out.raw(r#","marketUnit":"#).quoted(if order.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" });
         }
-        if order.reduce_only {
-            out.raw(r#","reduceOnly":true"#);
-        }
-        if let Some(index) = order.position_index {
-            out.raw(r#","positionIdx":"#).uint(index.into());
-        }
-        if let Some(price) = order.trigger_price {
-            out.raw(r#","triggerPrice":"#).decimal(price);
-        }
-        if let Some(way) = order.trigger_direction {
-            out.raw(r#","triggerDirection":"#).raw(if way == TriggerDirection::Rise { "1" } else { "2" });
-        }
-    }
-
-    pub(super) fn report(&mut self, row: &Object<'_>, category: Category) -> Option<Report> {
-        let (symbol, wire, reason) =
-            (row.text("symbol"), self.wire_id(&row.text("orderLinkId")), row.text("rejectReason"));
-        let listed = self.market_id(category, &symbol);
-        let refusal = |code| Status::Rejected(Box::new(Error::from_venue(code, &reason, &reason)));
-        // Take-profit and stop-loss orders have caps of their own, and so has each other pair.
-        let (status, stop) = (row.text("orderStatus"), row.text("stopOrderType"));
-        let waits = status == "Untriggered" && matches!(&*stop, "Stop" | "UNKNOWN" | "");
-        let report = Report {
-            // Other people's orders in markets that we do not list can still fill a cap that ours count against.
-            market: listed.or_else(|| {
-                self.markets.iter().position(|market| market.shares_cap(category, &symbol)).filter(|_| wire.is_none())
-            }),
-            elsewhere: listed.is_none(),
-            venue_id: row.id("orderId")?,
-            wire,
-            status: match &*status {
-                "New" | "PartiallyFilled" | "Untriggered" | "Triggered" => Status::Open,
-                "Filled" => Status::Filled,
-                "Cancelled" | "Rejected" if reason == "EC_PostOnlyWillTakeLiquidity" => refusal(ErrorCode::PostOnly),
-                "Cancelled" | "PartiallyFilledCanceled" | "Deactivated" => {
-                    Status::Cancelled(match &*row.text("cancelType") {
-                        "CancelByDCP" => Some("dead_man".into()),
-                        "CancelBySmp" => Some("self_trade".into()),
-                        _ => None,
-                    })
-                }
-                "Rejected" => refusal(ErrorCode::VenueRejected),
-                _ => Status::Unreadable,
-            },
-            side: row.side("side"),
-            conditional: waits && listed.is_some(),
-            price: row.positive("price"),
-            size: row.positive("qty"),
-            filled: row.amount("cumExecQty"),
-            updated_ms: row.whole("updatedTime"),
-        };
-        if let Some(market) = listed.filter(|_| category == Category::Spot) {
-            self.track_buy(market, &report);
-            if stop == "tpslOrder" && status == "Untriggered" && self.spot_tpsl.len() < MAX_TRACKED {
-                self.spot_tpsl.insert(report.venue_id.clone());
-            } else {
-                self.spot_tpsl.remove(&report.venue_id);
-            }
-        }
-        Some(report)
-    }
-
-    /// The engine counts the gateway's own.
-    fn track_buy(&mut self, market: usize, report: &Report) {
-        if self.adventure_cap.is_none() || report.wire.is_some() || report.side != Some(Side::Buy) {
-            return;
-        }
-        let buys = &mut self.markets[market].spot.foreign_buys;
-        let left = report.size.unwrap_or_default() - report.filled.unwrap_or_default();
-        match report.price.filter(|_| report.status.is_open() && buys.len() < MAX_TRACKED) {
-            Some(price) => buys.insert(report.venue_id.clone(), price.saturating_mul(left.max(Decimal::ZERO))),
-            None => buys.remove(&report.venue_id),
-        };
-    }
-
-    /// `None` for funding and other rows that are no fill of an order, too.
-    pub(super) fn fill(&self, row: &Object<'_>, category: Category, cx: &mut Cx<'_>) -> Option<Execution> {
-        let is_fill = matches!(&*row.text("execType"), "Trade" | "BustTrade" | "AdlTrade" | "Delivery" | "");
-        if is_fill { cx.counted("a fill", self.execution(row, category)) } else { None }
-    }
-
-    fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
-        let (symbol, fee, fee_asset) = (row.text("symbol"), row.decimal("execFee"), row.id("feeCurrency"));
-        let cause = match (&*row.text("execType"), &*row.text("stopOrderType")) {
-            ("BustTrade", _) => Some(PositionCause::Liquidation),
-            ("AdlTrade", _) => Some(PositionCause::Adl),
-            ("Delivery", _) => Some(PositionCause::Delivery),
-            ("Trade", "TakeProfit" | "StopLoss" | "TrailingStop" | "PartialTakeProfit" | "PartialStopLoss") => {
-                Some(PositionCause::Stop)
-            }
-            ("Trade", _) => None,
-            _ => return None,
-        };
-        let forced =
-            |cause| Some(Forced { market: self.market_id(category, &symbol)?, side: row.side("side")?, cause });
-        // A spot fee is in one of the pair's two coins, and the symbol ends with the quote coin.
-        let in_base = category == Category::Spot && fee_asset.as_ref().is_some_and(|coin| !symbol.ends_with(&**coin));
-        Some(Execution {
-            venue_id: row.id("orderId").or_else(|| cause.and(row.id("execId")))?,
-            fill_id: row.id("execId")?,
-            price: row.positive("execPrice").or(cause.map(|_| Decimal::ZERO))?,
-            qty: row.positive("execQty")?,
-            fee,
-            fee_asset,
-            base_fee: fee.filter(|_| in_base).unwrap_or_default(),
-            rebate: None,
-            maker: row.flag("isMaker"),
-            time_ms: row.whole("execTime"),
-            forced: cause.and_then(forced),
-        })
-    }
-
-    /// `None` for a market that the config does not list.
-    pub(super) fn position(&self, row: &Object<'_>, category: Category) -> Result<Option<Position>, String> {
-        let Some(market) = self.market_id(category, &row.text("symbol")) else { return Ok(None) };
-        let size = row.amount("size").ok_or("a position has no `size`")?;
-        let qty = if row.side("side") == Some(Side::Sell) { -size } else { size };
-        Ok(Some(Position { market, leg: leg(row), qty }))
+        write_options(out, order);
     }
 }
 
-pub(super) fn leg(position: &Object<'_>) -> u8 {
-    position.whole("positionIdx").filter(|index| *index <= 2).unwrap_or(0)
+fn write_options(out: &mut String, order: &Place) {
+    if order.reduce_only {
+        out.raw(r#","reduceOnly":true"#);
+    }
+    if order.close_on_trigger {
+        out.raw(r#","closeOnTrigger":true"#);
+    }
+    if order.borrow {
+        out.raw(r#","isLeverage":1"#);
+    }
+    if let Some(index) = order.position_index {
+        out.raw(r#","positionIdx":"#).uint(index.into());
+    }
+    if let Some(way) = order.trigger_direction {
+        out.raw(r#","triggerDirection":"#).raw(if way == TriggerDirection::Rise { "1" } else { "2" });
+    }
+    if let Some(by) = order.trigger_by.filter(|_| order.trigger_price.is_some()) {
+        out.raw(r#","triggerBy":"#).quoted(reference(by));
+    }
+    if let Some(mode) = order.self_trade_prevention {
+        out.raw(r#","smpType":"#).quoted(match mode {
+            SelfTradePrevention::CancelMaker => "CancelMaker",
+            SelfTradePrevention::CancelTaker => "CancelTaker",
+            SelfTradePrevention::CancelBoth => "CancelBoth",
+        });
+    }
+}
+
+fn reference(by: TriggerBy) -> &'static str {
+    match by {
+        TriggerBy::Last => "LastPrice",
+        TriggerBy::Mark => "MarkPrice",
+        TriggerBy::Index => "IndexPrice",
+    }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
-use super::orders::leg;
+use super::rows::leg;
 use super::{Bybit, Category};
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
@@ -273,6 +273,7 @@ impl Bybit {
             }
             ("orderbook", "1") => {
                 let best = |side| Some(levels(&data, side)?.first()?.0);
+                market.spot.bid = best("b");
                 market.spot.mid = best("b").zip(best("a")).map(|(bid, ask)| (now, (bid + ask) / Decimal::TWO));
             }
             ("orderbook", _) => self.read_book(socket, id, frame.text("type") == "snapshot", &data, cx),

@@ -23,6 +23,9 @@ pub const ACCOUNT_READS: BudgetId = 8;
 pub const CANCEL_ALL: BudgetId = 9;
 pub const MARKET_DATA: BudgetId = 10;
 
+/// Rails refuses any order that would trade with one of the account's, which is `cancel_taker`.
+pub const OPTIONS: &[&str] = &["self_trade_prevention"];
+
 pub const LOGIN: usize = 0;
 pub const NEW_KEY: usize = 1;
 
@@ -105,6 +108,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
             inverse: false,
             scope: 0,
             has_position: true,
+            options: OPTIONS,
             reports: link,
             caps: [smallvec![index], smallvec![index]],
             routes: [CREATE, MODIFY, CANCEL].map(|class| vec![Route::single(Via::Link(link), &[ACCOUNT, class])]),
@@ -127,5 +131,6 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         amend_after_fill: true,
         amend_conditional: false,
         rules_together: true,
+        has_dead_man: false,
     })
 }

@@ -20,12 +20,14 @@ use super::keys::{Key, Keys};
 use super::rules::{Rules, invalid};
 use super::{
     Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue,
-    Verb, Wire, refuse_options, url,
+    Verb, Wire, refuse_options, refuse_other_options, url,
 };
 use crate::base::time::Time;
 use crate::json::object::{Object, quote};
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Level, Name, OrderType, Place, RestCall, Side, TimeInForce};
+use crate::protocol::{
+    Decimal, Error, ErrorCode, Level, Name, OrderType, Place, RestCall, SelfTradePrevention, Side, TimeInForce,
+};
 
 pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     settings.check_options(&[])?;
@@ -212,14 +214,14 @@ impl Venue for Rails {
         qty: Decimal,
         _: Time,
     ) -> Result<(), Error> {
+        refuse_other_options("Rails", order, limits::OPTIONS)?;
+        let cancels_maker = order.self_trade_prevention.is_some_and(|mode| mode != SelfTradePrevention::CancelTaker);
         refuse_options(
             "Rails",
             &[
-                ("`reduce_only`", order.reduce_only),
                 ("`time_in_force` rpi", order.time_in_force == Some(TimeInForce::Rpi)),
-                ("`trigger_price`", order.is_conditional()),
-                ("`position_index`", order.position_index.is_some()),
                 ("`time_in_force` fok", order.time_in_force == Some(TimeInForce::Fok)),
+                ("`self_trade_prevention` other than cancel_taker", cancels_maker),
             ],
         )?;
         if price.is_none() {

@@ -37,6 +37,9 @@ impl Rails {
             // `quantity` is what remains.
             size: order.amount("quantity").zip(filled).map(|(rest, filled)| (rest + filled).normalize()),
             filled,
+            avg_price: order.positive("avgFillPrice"),
+            trigger: None,
+            triggered: false,
             updated_ms: order.whole("updatedAt"),
         })
     }
@@ -54,6 +57,7 @@ impl Rails {
             fill_id: row.id("matchId")?,
             price: row.positive("price")?,
             qty: row.positive("quantity")?,
+            inverse: false,
             fee: row.decimal("fees"),
             fee_asset: None,
             base_fee: Decimal::ZERO,

@@ -1,0 +1,57 @@
+//! The average price of an order's fills.
+
+use super::order::plus;
+use crate::protocol::Decimal;
+use crate::store::format::VenueOrder;
+use crate::venue::Execution;
+
+/// As many as a strategy is told.
+const SIGNIFICANT_DIGITS: u32 = 12;
+
+/// A quantity and its average price, which is `None` if that of any part is not known.
+#[derive(Clone, Copy)]
+pub(super) struct Average {
+    pub qty: Decimal,
+    pub price: Option<Decimal>,
+}
+
+impl Average {
+    /// The venue's own figure counts, unless fills have come that its reports do not show yet.
+    pub fn of(order: &VenueOrder) -> Average {
+        let qty = order.filled();
+        let reported = order.reported_price.filter(|_| order.reported == qty);
+        Average { qty, price: reported.or(order.executed_price.filter(|_| order.executed == qty)) }
+    }
+
+    pub fn join(self, other: Average) -> Average {
+        self.join_by(other, |all| {
+            self.price?.checked_mul(self.qty)?.checked_add(other.price?.checked_mul(other.qty)?)?.checked_div(all)
+        })
+    }
+
+    /// An inverse contract's quantity is a value, so its average is that value over the coins that it stands for.
+    pub fn with_fill(self, fill: &Execution) -> Average {
+        let other = Average { qty: fill.qty, price: Some(fill.price) };
+        if !fill.inverse {
+            return self.join(other);
+        }
+        self.join_by(other, |all| {
+            all.checked_div(self.qty.checked_div(self.price?)?.checked_add(fill.qty.checked_div(fill.price)?)?)
+        })
+    }
+
+    fn join_by(self, other: Average, price: impl FnOnce(Decimal) -> Option<Decimal>) -> Average {
+        if other.qty.is_zero() {
+            return self;
+        }
+        if self.qty.is_zero() {
+            return other;
+        }
+        let qty = plus(self.qty, other.qty);
+        Average { qty, price: price(qty) }
+    }
+
+    pub fn shown(self) -> Option<Decimal> {
+        Some(self.price.filter(|_| !self.qty.is_zero())?.round_sf(SIGNIFICANT_DIGITS)?.normalize())
+    }
+}

@@ -1,0 +1,138 @@
+//! Reads order, execution and position rows.
+
+use super::{Bybit, Category};
+use crate::json::object::Object;
+use crate::protocol::{Decimal, Error, ErrorCode, PositionCause, Side};
+use crate::venue::{Cx, Execution, Forced, MarketId, Position, Report, Status};
+
+/// How many orders of each kind are remembered. Bybit's caps allow fewer.
+const MAX_TRACKED: usize = 1000;
+
+impl Bybit {
+    pub(super) fn report(&mut self, row: &Object<'_>, category: Category) -> Option<Report> {
+        let (symbol, wire, reason) =
+            (row.text("symbol"), self.wire_id(&row.text("orderLinkId")), row.text("rejectReason"));
+        let listed = self.market_id(category, &symbol);
+        let refusal = |code| Status::Rejected(Box::new(Error::from_venue(code, &reason, &reason)));
+        // Take-profit and stop-loss orders have caps of their own, and so has each other pair.
+        let (status, stop) = (row.text("orderStatus"), row.text("stopOrderType"));
+        let waits = status == "Untriggered" && matches!(&*stop, "Stop" | "UNKNOWN" | "");
+        let is_stop = !matches!(&*stop, "" | "UNKNOWN");
+        // The `qty` of such an order is a value.
+        let in_quote = category == Category::Spot && row.text("marketUnit") == "quoteCoin";
+        let report = Report {
+            // Other people's orders in markets that we do not list can still fill a cap that ours count against.
+            market: listed.or_else(|| {
+                self.markets.iter().position(|market| market.shares_cap(category, &symbol)).filter(|_| wire.is_none())
+            }),
+            elsewhere: listed.is_none(),
+            venue_id: row.id("orderId")?,
+            wire,
+            status: match &*status {
+                "New" | "PartiallyFilled" | "Untriggered" | "Triggered" => Status::Open,
+                "Filled" => Status::Filled,
+                "PartiallyFilledCanceled" if in_quote && self.is_spent(row, listed) => Status::Filled,
+                "Cancelled" | "Rejected" if reason == "EC_PostOnlyWillTakeLiquidity" => refusal(ErrorCode::PostOnly),
+                "Cancelled" | "PartiallyFilledCanceled" | "Deactivated" => {
+                    Status::Cancelled(match &*row.text("cancelType") {
+                        "CancelByDCP" => Some("dead_man".into()),
+                        "CancelBySmp" => Some("self_trade".into()),
+                        _ => None,
+                    })
+                }
+                "Rejected" => refusal(ErrorCode::VenueRejected),
+                _ => Status::Unreadable,
+            },
+            side: row.side("side"),
+            conditional: waits && listed.is_some(),
+            price: row.positive("price"),
+            size: row.positive("qty").filter(|_| !in_quote),
+            filled: row.amount("cumExecQty"),
+            avg_price: row.positive("avgPrice"),
+            trigger: if is_stop { row.positive("triggerPrice") } else { None },
+            triggered: is_stop && matches!(&*status, "Triggered" | "New" | "PartiallyFilled" | "Filled"),
+            updated_ms: row.whole("updatedTime"),
+        };
+        if let Some(market) = listed.filter(|_| category == Category::Spot) {
+            self.track_buy(market, &report);
+            if stop == "tpslOrder" && status == "Untriggered" && self.spot_tpsl.len() < MAX_TRACKED {
+                self.spot_tpsl.insert(report.venue_id.clone());
+            } else {
+                self.spot_tpsl.remove(&report.venue_id);
+            }
+        }
+        Some(report)
+    }
+
+    /// Whether what is left of a buy that was sized in the quote currency pays for no further lot.
+    fn is_spent(&self, row: &Object<'_>, market: Option<MarketId>) -> bool {
+        let lot = market.and_then(|market| self.markets[market].instrument.as_ref()?.as_ref()?.rules.lot);
+        let lot_value = lot.zip(row.positive("avgPrice")).map(|(lot, price)| lot.saturating_mul(price));
+        let left = row.positive("qty").zip(row.positive("cumExecValue")).map(|(whole, spent)| whole - spent);
+        // The next lot costs more than the average so far.
+        left.zip(lot_value).is_some_and(|(left, lot_value)| left < lot_value.saturating_mul(Decimal::TWO))
+    }
+
+    /// The engine counts the gateway's own.
+    fn track_buy(&mut self, market: usize, report: &Report) {
+        if self.adventure_cap.is_none() || report.wire.is_some() || report.side != Some(Side::Buy) {
+            return;
+        }
+        let buys = &mut self.markets[market].spot.foreign_buys;
+        let left = report.size.unwrap_or_default() - report.filled.unwrap_or_default();
+        match report.price.filter(|_| report.status.is_open() && buys.len() < MAX_TRACKED) {
+            Some(price) => buys.insert(report.venue_id.clone(), price.saturating_mul(left.max(Decimal::ZERO))),
+            None => buys.remove(&report.venue_id),
+        };
+    }
+
+    /// `None` for funding and other rows that are no fill of an order, too.
+    pub(super) fn fill(&self, row: &Object<'_>, category: Category, cx: &mut Cx<'_>) -> Option<Execution> {
+        let is_fill = matches!(&*row.text("execType"), "Trade" | "BustTrade" | "AdlTrade" | "Delivery" | "");
+        if is_fill { cx.counted("a fill", self.execution(row, category)) } else { None }
+    }
+
+    fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
+        let (symbol, fee, fee_asset) = (row.text("symbol"), row.decimal("execFee"), row.id("feeCurrency"));
+        let cause = match (&*row.text("execType"), &*row.text("stopOrderType")) {
+            ("BustTrade", _) => Some(PositionCause::Liquidation),
+            ("AdlTrade", _) => Some(PositionCause::Adl),
+            ("Delivery", _) => Some(PositionCause::Delivery),
+            ("Trade", "TakeProfit" | "StopLoss" | "TrailingStop" | "PartialTakeProfit" | "PartialStopLoss") => {
+                Some(PositionCause::Stop)
+            }
+            ("Trade", _) => None,
+            _ => return None,
+        };
+        let forced =
+            |cause| Some(Forced { market: self.market_id(category, &symbol)?, side: row.side("side")?, cause });
+        // A spot fee is in one of the pair's two coins, and the symbol ends with the quote coin.
+        let in_base = category == Category::Spot && fee_asset.as_ref().is_some_and(|coin| !symbol.ends_with(&**coin));
+        Some(Execution {
+            venue_id: row.id("orderId").or_else(|| cause.and(row.id("execId")))?,
+            fill_id: row.id("execId")?,
+            price: row.positive("execPrice").or(cause.map(|_| Decimal::ZERO))?,
+            qty: row.positive("execQty")?,
+            inverse: category == Category::Inverse,
+            fee,
+            fee_asset,
+            base_fee: fee.filter(|_| in_base).unwrap_or_default(),
+            rebate: None,
+            maker: row.flag("isMaker"),
+            time_ms: row.whole("execTime"),
+            forced: cause.and_then(forced),
+        })
+    }
+
+    /// `None` for a market that the config does not list.
+    pub(super) fn position(&self, row: &Object<'_>, category: Category) -> Result<Option<Position>, String> {
+        let Some(market) = self.market_id(category, &row.text("symbol")) else { return Ok(None) };
+        let size = row.amount("size").ok_or("a position has no `size`")?;
+        let qty = if row.side("side") == Some(Side::Sell) { -size } else { size };
+        Ok(Some(Position { market, leg: leg(row), qty }))
+    }
+}
+
+pub(super) fn leg(position: &Object<'_>) -> u8 {
+    position.whole("positionIdx").filter(|index| *index <= 2).unwrap_or(0)
+}
