@@ -147,6 +147,8 @@ pub(crate) struct Route {
     pub batch: usize,
     /// Whether it takes conditional orders.
     pub conditional: bool,
+    /// It takes trailing stops, which no other route does, and nothing else.
+    pub trailing: bool,
 }
 
 impl Route {
@@ -155,7 +157,7 @@ impl Route {
     }
 
     pub fn single(via: Via, cost: &[BudgetId]) -> Route {
-        Route { via, cost: cost.into(), item_cost: Cost::new(), batch: 1, conditional: true }
+        Route { via, cost: cost.into(), item_cost: Cost::new(), batch: 1, conditional: true, trailing: false }
     }
 }
 

@@ -139,6 +139,8 @@ pub(crate) struct Report {
     pub venue_id: Name,
     /// The request that made it, if the client id is one of this gateway's.
     pub wire: Option<WireId>,
+    /// The venue made it for an option of some request, and it bears no client id.
+    pub made_from: Option<MadeFrom>,
     pub status: Status,
     pub side: Option<Side>,
     /// It counts against the cap for conditional orders.
@@ -154,6 +156,17 @@ pub(crate) struct Report {
     pub triggered: bool,
     /// The venue's time of this state, to tell a newer price and size from an older one.
     pub updated_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum MadeFrom {
+    /// Of this gateway's place with this id.
+    TakeProfit(WireId),
+    StopLoss(WireId),
+    /// A leg has at most one, whoever set it.
+    TrailingStop {
+        leg: u8,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -8,8 +8,8 @@ use crate::engine::orders::{OrderKey, Sighting};
 use crate::engine::recovery::{Answer, Finding, Listing};
 use crate::engine::risk::Reading;
 use crate::engine::shared::Shared;
-use crate::protocol::{Decimal, MarketState};
-use crate::venue::{Execution, MarketId, Position, Report, Status};
+use crate::protocol::{Decimal, MarketState, PositionCause};
+use crate::venue::{Execution, Forced, MarketId, Position, Report, Status};
 
 /// Fills that are still missing after this long, though every listing of them was complete, are given up.
 const FILL_PATIENCE: Duration = secs(900);
@@ -25,6 +25,12 @@ impl Account {
         if report.status == Status::Unreadable {
             self.unread.on_message(&self.settings.name, "an order's status");
         }
+        if report.made_from.is_some() {
+            // Its owner hears of the order before any fill of it.
+            self.orders.take_attached(&report, || shared.next_id());
+            self.apply_changes(shared);
+        }
+        let strays = self.recovery.strays.release(&report.venue_id);
         let has_traded = report.status == Status::Filled || report.filled.is_some_and(|filled| !filled.is_zero());
         if let Some(market) =
             report.market.filter(|_| has_traded && !self.orders.knows(report.wire.unwrap_or(0), &report.venue_id))
@@ -35,6 +41,7 @@ impl Account {
             let listed = self.recovery.listings.was_ever_listed(orphan.market);
             shared.orphans.push((self.id, orphan, listed));
         }
+        strays.iter().for_each(|fill| self.take_fill(shared, fill));
         self.apply_changes(shared);
     }
 
@@ -46,9 +53,23 @@ impl Account {
 
     pub(super) fn on_fill(&mut self, shared: &mut Shared, fill: &Execution) {
         let now = shared.now;
+        if let Some(Forced { market, cause: PositionCause::Stop, .. }) = fill.forced
+            && self.recovery.checkpoint.is_news(now, fill)
+            && self.orders.may_own_stop(market, &fill.venue_id)
+            && self.recovery.strays.hold(now, market, fill)
+        {
+            return self.wake();
+        }
+        self.take_fill(shared, fill);
+    }
+
+    fn take_fill(&mut self, shared: &mut Shared, fill: &Execution) {
+        let now = shared.now;
+        // Our own stop's fill is noted too, or it would pass for nobody's once its order is forgotten.
+        let is_news = fill.forced.is_some() && self.recovery.checkpoint.take_forced(now, fill);
         match fill.forced.filter(|_| !self.orders.knows(0, &fill.venue_id)) {
             None => self.orders.on_fill(now, fill),
-            Some(forced) if self.recovery.checkpoint.take_forced(now, fill) => {
+            Some(forced) if is_news => {
                 let (market, cause) = (self.market_name(forced.market), forced.cause.word());
                 self.warn(now, &format!("the venue has closed {} of the position in {market}: {cause}", fill.qty));
                 self.risk.on_forced(now, forced, fill.qty, Some(fill.price).filter(|price| *price > Decimal::ZERO));
@@ -68,6 +89,7 @@ impl Account {
             match finding {
                 Finding::Reports(reports) => reports.into_iter().for_each(|report| self.on_report(shared, report)),
                 Finding::Fills(fills) => fills.iter().for_each(|fill| self.on_fill(shared, fill)),
+                Finding::Strays(fills) => fills.iter().for_each(|fill| self.take_fill(shared, fill)),
                 Finding::Listing(listing) => self.on_listing(shared, listing),
                 Finding::FillsRead { scope, since, until } => self.on_fills_read(now, scope, since, until),
                 Finding::Positions { scope, asked, rows } => self.on_positions(shared, scope, asked, &rows),

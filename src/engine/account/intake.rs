@@ -195,6 +195,7 @@ impl Account {
         }
         self.venue.check(market, &place, &mut proposal.terms.price, terms.qty, now)?;
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
+        self.check_trailing_vacant(market, &place)?;
         let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
         let (terms, clearance) = (proposal.terms, self.risk.clear(now, [own, account], &proposal, exit)?);
         let deadline = asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms);

@@ -5,8 +5,8 @@ use super::intake::may_be_twins;
 use crate::engine::orders::{Order, Reason};
 use crate::engine::risk::{Leg, leg_of};
 use crate::engine::shared::Shared;
-use crate::protocol::{Name, Place, Side, TriggerDirection};
-use crate::venue::MarketSpec;
+use crate::protocol::{Error, ErrorCode, Name, Place, Side, TriggerDirection};
+use crate::venue::{MarketId, MarketSpec};
 
 /// Sets what the order's options imply, where the market has a field for it. So one stop is right on every venue.
 pub(super) fn fill_in_implied(place: &mut Place, market: &MarketSpec) {
@@ -28,16 +28,39 @@ impl Account {
         }
         let is_idle = |order: &Order| {
             let place = order.place();
-            place.protective
+            (place.protective || place.is_trailing())
                 && unguarded[place.side as usize]
                 && leg_of(order.market(), place) == leg
                 // Its own fill has closed the position, and the report that ends it is on its way.
                 && order.filled() < order.worst_terms().qty
                 && !may_be_twins(shared, order)
+                && !self.is_parent_working(order)
         };
         for key in self.orders.select(Some(strategy), is_idle) {
             self.orders.cancel(key, shared.now, Reason::POSITION_CLOSED);
         }
+    }
+
+    /// The fill that the venue made the order for may then be still to come.
+    fn is_parent_working(&self, order: &Order) -> bool {
+        let parent = order.parent().and_then(|id| self.orders.find(order.strategy(), id));
+        parent.is_some_and(|key| self.orders[key].is_working())
+    }
+
+    /// A leg has one trailing stop, so a second would change the first.
+    pub(super) fn check_trailing_vacant(&self, market: MarketId, place: &Place) -> Result<(), Error> {
+        let is_rival = |order: &Order| {
+            order.place().is_trailing()
+                && !order.is_final()
+                && leg_of(order.market(), order.place()) == leg_of(market, place)
+        };
+        if place.is_trailing()
+            && (self.orders.foreign().has_trailing_stop(market) || !self.orders.select(None, is_rival).is_empty())
+        {
+            let message = format!("{} has a trailing stop already, which has to end first", place.market);
+            return Err(Error::new(ErrorCode::InvalidOrder, message));
+        }
+        Ok(())
     }
 
     pub(super) fn protection_warning(&self, place: &Place) -> Option<String> {

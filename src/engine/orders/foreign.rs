@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use crate::base::time::Time;
 use crate::protocol::Name;
-use crate::venue::{MarketId, Report, Status};
+use crate::venue::{MadeFrom, MarketId, Report, Status};
 
 const MAX_FOREIGN: usize = 50_000;
 
@@ -22,6 +22,7 @@ pub(in crate::engine) struct Foreign {
 struct ForeignOrder {
     market: MarketId,
     conditional: bool,
+    trailing: bool,
     /// It bears this gateway's tag.
     tagged: bool,
     seen: Time,
@@ -45,6 +46,10 @@ impl Foreign {
 
     pub fn count_tagged(&self, market: MarketId) -> usize {
         self.orders.values().filter(|order| order.market == market && order.tagged).count()
+    }
+
+    pub fn has_trailing_stop(&self, market: MarketId) -> bool {
+        self.orders.values().any(|order| order.market == market && order.trailing)
     }
 
     /// Whether somebody else has an order in the market, or has had one since `time`.
@@ -79,9 +84,16 @@ impl Foreign {
             if let Some(replaced) = self.replacing.get_mut(&market).and_then(Vec::pop) {
                 self.remove(&replaced);
             }
+            let trailing = matches!(report.made_from, Some(MadeFrom::TrailingStop { .. }));
             self.orders.insert(
                 id.clone(),
-                ForeignOrder { market, conditional: report.conditional, tagged: report.wire.is_some(), seen: now },
+                ForeignOrder {
+                    market,
+                    conditional: report.conditional,
+                    trailing,
+                    tagged: report.wire.is_some(),
+                    seen: now,
+                },
             );
             *self.counts.entry(market).or_default() += 1;
             self.changes.push(ForeignChange { market, conditional: report.conditional, open: true });

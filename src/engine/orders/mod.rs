@@ -3,6 +3,7 @@
 //! A method that changes an order only notes that it did. [`Orders::next_change`] then gives the change as a value, for
 //! the other parts, the journal and the owner.
 
+mod attached;
 mod average;
 mod change;
 mod foreign;
@@ -331,6 +332,11 @@ impl Orders {
 
     /// Ties a venue id that we have not seen to the order whose place or amend made it.
     fn claim(&mut self, now: Time, report: &Report) -> Option<OrderKey> {
+        if report.made_from.is_some() {
+            let key = attached::trailing_stop(&self.table, report).filter(|_| self.is_unheard_of(&report.venue_id))?;
+            self.learn_id(key, now, report.venue_id.clone());
+            return Some(key);
+        }
         let wire = report.wire?;
         let (key, verb) = self.table.by_wire(wire)?;
         let order = self.table.get(key)?;
@@ -356,6 +362,24 @@ impl Orders {
         self.table.index_venue_id(report.venue_id.clone(), key);
         self.unpark(now, &report.venue_id);
         Some(key)
+    }
+
+    /// Takes on the report's order under a new key, if the venue has made it for one of ours.
+    pub fn take_attached(&mut self, report: &Report, new_key: impl FnOnce() -> OrderKey) {
+        if report.made_from.is_some() && self.is_unheard_of(&report.venue_id) {
+            let key = new_key();
+            attached::child(&self.table, key, report).into_iter().for_each(|order| self.table.insert(key, order));
+        }
+    }
+
+    fn is_unheard_of(&self, venue_id: &Name) -> bool {
+        !(self.knows(0, venue_id) || self.table.is_retired(venue_id) || self.foreign.contains(venue_id))
+    }
+
+    /// Whether a stop that has traded in the market is one that we have not heard of, and that may be ours.
+    pub fn may_own_stop(&self, market: MarketId, venue_id: &Name) -> bool {
+        self.is_unheard_of(venue_id)
+            && !self.select(None, |order| order.market == market && attached::may_have_unseen(order)).is_empty()
     }
 
     /// Takes on an orphan, so as to cancel it. `place` stands for the request that nobody has a record of.
@@ -480,6 +504,14 @@ impl Orders {
                 && let Some(working) = self.table.change(key).and_then(Order::working_mut)
             {
                 working.look_up_by(now.max(sent + ANSWER_WAIT));
+            }
+        }
+        for key in self.select(None, |order| order.awaits_attached() && markets(order.market)) {
+            if let Some(Order { state: State::Ended { at, .. }, attached_listed, .. }) = self.table.change(key)
+                && *at + ANSWER_WAIT < started
+            {
+                // It lingers anew, for the fills that are read after the listing.
+                (*attached_listed, *at) = (true, now);
             }
         }
         self.foreign.drop_unseen(markets, started - ANSWER_WAIT);

@@ -65,6 +65,8 @@ pub(in crate::engine) struct Order {
     pub(super) triggered: bool,
     /// The order whose take-profit or stop-loss it is.
     pub(super) parent: Option<Name>,
+    /// The open orders have been listed since it ended, so all that the venue made from it are known.
+    pub(super) attached_listed: bool,
     /// The size of the last of `venue_orders`; of the order, until it has one.
     pub(super) size: Decimal,
     /// The venue's orders that have stood for this one, oldest first.
@@ -99,6 +101,7 @@ impl Order {
             trigger: place.trigger_price,
             triggered: false,
             parent: None,
+            attached_listed: false,
             place,
             market,
             state,
@@ -191,6 +194,19 @@ impl Order {
     pub fn is_owed_fills(&self) -> bool {
         matches!(self.state, State::Ended { end: End::Cancelled { fills_pending: true, .. }, .. })
             || self.venue_orders.iter().any(|order| !order.reported.is_zero() && order.reported > order.executed)
+    }
+
+    pub(super) fn awaits_attached(&self) -> bool {
+        self.place.has_attached() && self.is_final() && !self.attached_listed && !self.filled().is_zero()
+    }
+
+    /// Nothing more is expected of it.
+    pub(super) fn is_done(&self) -> bool {
+        self.is_final() && !self.is_owed_fills() && !self.awaits_attached()
+    }
+
+    pub fn parent(&self) -> Option<&Name> {
+        self.parent.as_ref()
     }
 
     pub fn owed_since(&self) -> Option<Time> {
@@ -374,7 +390,7 @@ impl Order {
     pub(super) fn due(&self, now: Time, style: AmendStyle) -> Option<Time> {
         match &self.state {
             State::Queued { deadline } => Some(*deadline),
-            State::Ended { at, .. } => (!self.is_owed_fills()).then(|| *at + LINGER),
+            State::Ended { at, .. } => self.is_done().then(|| *at + LINGER),
             State::Working(working) => {
                 let lookup = working.lookup.at.filter(|_| !working.lookup.running);
                 let (wish, replacing) = match &working.wish {

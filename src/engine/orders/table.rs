@@ -286,8 +286,7 @@ impl Table {
         for key in self.unsaved.drain(..) {
             let Some(row) = self.rows.get_mut(&key) else { continue };
             row.unsaved = false;
-            let done = row.order.is_final() && !row.order.is_owed_fills();
-            write_order(chunk, key, &row.order.strategy, done.then_some(now), &store(&row.order));
+            write_order(chunk, key, &row.order.strategy, row.order.is_done().then_some(now), &store(&row.order));
         }
         while self.lingering.len() > MAX_LINGERING
             || self.lingering.front().is_some_and(|key| !self.rows.contains_key(key))
@@ -299,7 +298,7 @@ impl Table {
 
     /// Leaves a final order to the journal, unless the journal or the order still lacks something.
     pub fn forget(&mut self, key: OrderKey) -> bool {
-        if self.rows.get(&key).is_none_or(|row| row.changed || row.unsaved || row.order.is_owed_fills()) {
+        if self.rows.get(&key).is_none_or(|row| row.changed || row.unsaved || !row.order.is_done()) {
             return false;
         }
         let Some(row) = self.rows.remove(&key) else { return false };

@@ -20,6 +20,7 @@ pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
         market,
         venue_id,
         wire,
+        made_from: None,
         status,
         side: None,
         conditional: false,

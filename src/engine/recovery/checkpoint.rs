@@ -44,13 +44,17 @@ impl Checkpoint {
         }
     }
 
+    pub fn is_news(&self, now: Time, forced: &Execution) -> bool {
+        forced.time_ms.unwrap_or(now.millis()) >= self.forced_from_ms
+            && !self.forced.iter().any(|(id, _)| *id == forced.fill_id)
+    }
+
     /// Whether the forced fill is news. After this it is not.
     pub fn take_forced(&mut self, now: Time, fill: &Execution) -> bool {
-        let time_ms = fill.time_ms.unwrap_or(now.millis());
-        if time_ms < self.forced_from_ms || self.forced.iter().any(|(id, _)| *id == fill.fill_id) {
+        if !self.is_news(now, fill) {
             return false;
         }
-        self.forced.push_back((fill.fill_id.clone(), time_ms));
+        self.forced.push_back((fill.fill_id.clone(), fill.time_ms.unwrap_or(now.millis())));
         if self.forced.len() > MAX_FORCED
             && let Some((_, oldest)) = self.forced.pop_front()
         {

@@ -9,6 +9,7 @@ mod lookups;
 mod pages;
 mod positions;
 mod rules;
+mod strays;
 mod sweeps;
 mod tasks;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use self::listings::{FILL_WAIT, Listings};
 use self::lookups::Lookups;
 use self::positions::Positions;
 use self::rules::Rules;
+use self::strays::Strays;
 use self::sweeps::Sweeps;
 pub(super) use self::sweeps::Swept;
 use self::tasks::Tasks;
@@ -31,7 +33,7 @@ use super::orders::{OrderKey, Orders};
 use super::risk::{Reading, Risk};
 use crate::base::time::Time;
 use crate::net::wire::WireId;
-use crate::venue::{Execution, Found, MarketId, Position, Profile, Query, Report};
+use crate::venue::{Execution, Found, MarketId, OrderRef, Position, Profile, Query, Report};
 
 /// A market that waits for a read is shown as down once the read has failed this often.
 const FAILURES_TO_GIVE_UP: u32 = 3;
@@ -42,6 +44,7 @@ pub(super) struct Recovery {
     pub rules: Rules,
     pub listings: Listings,
     pub lookups: Lookups,
+    pub strays: Strays,
     pub sweeps: Sweeps,
     pub checkpoint: Checkpoint,
     positions: Positions,
@@ -83,6 +86,8 @@ pub(super) enum Finding {
     Reports(Vec<Report>),
     Listing(Listing),
     Fills(Vec<Execution>),
+    /// Fills of a stop that no lookup has found.
+    Strays(Vec<Execution>),
     /// The scope's fills are complete from `since` up to `until`.
     FillsRead {
         scope: usize,
@@ -121,6 +126,7 @@ impl Recovery {
             rules: Rules::new(profile),
             listings: Listings::new(checkpoint.read_until()),
             lookups: Lookups::default(),
+            strays: Strays::default(),
             sweeps: Sweeps::default(),
             checkpoint,
             positions: Positions::default(),
@@ -137,7 +143,7 @@ impl Recovery {
         self.reconcile_every = reconcile_every;
     }
 
-    /// The calls that are due, lookups apart, most urgent first.
+    /// The calls that are due, lookups of our orders apart, most urgent first.
     pub fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm) -> Vec<Query> {
         let (now, mut queries) = (view.now, Vec::new());
         self.advance_checkpoint(view);
@@ -145,11 +151,13 @@ impl Recovery {
         if view.authorised {
             self.sweeps.wanted(now, alarm, &mut queries);
             self.listings.wanted(view, alarm, &mut queries);
+            self.strays.wanted(now, alarm, &mut queries);
             // Fills come first, so that as little as possible is left to explain.
             let may_begin = |scope| {
                 let mut markets = view.profile.markets.iter().enumerate();
                 let is_due = |id| view.used[id] && !self.listings.has_gap(id);
                 !self.listings.is_busy(scope)
+                    && self.strays.is_empty()
                     && markets.any(|(id, spec)| spec.scope == scope && spec.has_position && is_due(id))
             };
             self.positions.wanted(now, may_begin, alarm, &mut queries);
@@ -179,6 +187,7 @@ impl Recovery {
             Query::Sweep(market) => self.sweeps.on_sent(*market),
             Query::OpenOrders { scope, .. } | Query::Fills { scope, .. } => self.listings.on_sent(now, *scope),
             Query::Positions { scope, .. } => self.positions.on_sent(now, *scope),
+            Query::Lookup { key: OrderRef::Venue(id), .. } => self.strays.on_sent(id),
             Query::Lookup { .. } | Query::Raw(_) => {}
         }
     }
@@ -231,11 +240,7 @@ impl Recovery {
                 "reading the positions".to_owned()
             }
             Query::Lookup { .. } | Query::Raw(_) => {
-                findings.extend(self.lookups.take(id).map(|(key, decisive)| Finding::Lookup {
-                    key,
-                    decisive,
-                    found: None,
-                }));
+                findings.extend(self.on_looked_up(now, (id, &query), None));
                 "looking up an order".to_owned()
             }
         };
@@ -286,12 +291,28 @@ impl Recovery {
                 findings.extend(reading.map(|(asked, rows)| Finding::Positions { scope: *scope, asked, rows }));
             }
             (Query::Lookup { .. }, Found::Order(report)) => {
-                let lookup = self.lookups.take(id);
-                findings.extend(lookup.map(|(key, decisive)| Finding::Lookup { key, decisive, found: Some(report) }));
+                findings.extend(self.on_looked_up(now, (id, query), Some(report)));
             }
             _ => return Err("the reply is of another kind".into()),
         }
         Ok(())
+    }
+
+    /// `found` is `None` if the lookup failed.
+    fn on_looked_up(
+        &mut self,
+        now: Time,
+        (id, query): (WireId, &Query),
+        found: Option<Option<Box<Report>>>,
+    ) -> Option<Finding> {
+        if let Some((key, decisive)) = self.lookups.take(id) {
+            return Some(Finding::Lookup { key, decisive, found });
+        }
+        let Query::Lookup { key: OrderRef::Venue(venue_id), .. } = query else { return None };
+        Some(match found.flatten().filter(|report| report.venue_id == *venue_id) {
+            Some(report) => Finding::Reports(vec![*report]),
+            None => Finding::Strays(self.strays.on_missed(now, venue_id)),
+        })
     }
 
     fn end_walk(&mut self, now: Time, scope: usize, random: &mut fastrand::Rng, findings: &mut Vec<Finding>) {

@@ -180,6 +180,19 @@ impl Risk {
             self.shift(now, owner, leg, along(place.side, -taken), (Some(PositionCause::Unowned), None));
             self.shift(now, &UNOWNED, leg, along(place.side, taken), (None, None));
         }
+        if place.is_trailing() {
+            self.share_overrun(now, owner, leg, place.side);
+        }
+    }
+
+    /// A trailing stop closes the venue's whole position, and so also what other strategies have added since it was set.
+    fn share_overrun(&mut self, now: Time, owner: &Name, leg: Leg, side: Side) {
+        let closable = self.strategies.values().map(|other| along(side, -other.position(leg)).max(Decimal::ZERO));
+        let overrun = along(side, self.position(owner, leg)).min(closable.sum());
+        if overrun > Decimal::ZERO {
+            self.shift(now, owner, leg, along(side, -overrun), (Some(PositionCause::Stop), None));
+            self.on_forced(now, Forced { market: leg.0, side, cause: PositionCause::Stop }, overrun, None);
+        }
     }
 
     /// The venue has closed `qty` on its own. Each holder gives up the same share of its position.
@@ -291,6 +304,11 @@ impl Risk {
         if proposal.place.protective {
             let view = self.view(proposal.strategy, leg_of(proposal.market, proposal.place), proposal.place.side);
             protection::check(&view, proposal)?;
+        }
+        if proposal.place.is_trailing() {
+            let leg = leg_of(proposal.market, proposal.place);
+            let holders = self.positions().filter(|(_, held, _)| *held == leg).count();
+            protection::check_trailing(&self.view(proposal.strategy, leg, proposal.place.side), holders, proposal)?;
         }
         if exit < Exit::OfUnowned {
             self.check(now, limits, proposal)?;

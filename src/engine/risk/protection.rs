@@ -25,6 +25,20 @@ pub(super) fn check(view: &LegView, proposal: &Proposal<'_>) -> Result<(), Error
     Err(Error::new(ErrorCode::InvalidOrder, message))
 }
 
+/// The venue closes its whole position on the leg, whoever's that is. `holders` counts its owners, and nobody as one.
+pub(super) fn check_trailing(view: &LegView, holders: usize, proposal: &Proposal<'_>) -> Result<(), Error> {
+    let (strategy, market) = (proposal.strategy, &proposal.place.market);
+    let held = along(view.side, -view.own.position).max(Decimal::ZERO).normalize();
+    let why = if proposal.terms.qty != held {
+        format!("so `qty` must be the {held} that {strategy} has to close in {market}")
+    } else if holders > 1 {
+        format!("and {strategy} does not hold {market} alone")
+    } else {
+        return Ok(());
+    };
+    Err(Error::new(ErrorCode::InvalidOrder, format!("a trailing stop closes the whole position, {why}")))
+}
+
 pub(super) fn has_idle_stops(view: &LegView) -> bool {
     let stops = view.own.open[view.side as usize].kinds[Kind::Conditional as usize].staying;
     !stops.is_zero() && along(view.side, -view.own.position) <= Decimal::ZERO

@@ -141,8 +141,13 @@ impl fmt::Display for Wait {
 impl OrderLane {
     pub fn of(order: &Order, Want { verb, exit, retry, .. }: Want) -> OrderLane {
         // Any route that cancels takes a conditional order's cancel.
-        let conditional = verb != Verb::Cancel && order.place().is_conditional();
-        OrderLane { market: order.market(), verb, conditional, exit, retry }
+        let conditional = verb != Verb::Cancel && order.place().trigger_price.is_some();
+        let trailing = verb == Verb::Place && order.place().is_trailing();
+        OrderLane { market: order.market(), verb, conditional, trailing, exit, retry }
+    }
+
+    fn fits(self, route: &Route) -> bool {
+        (route.conditional || !self.conditional) && route.trailing == self.trailing
     }
 
     fn budget(self, profile: &Profile) -> BudgetId {
@@ -349,7 +354,7 @@ impl Scheduler {
             let Lane::Order(lane) = lane else { return None };
             let alike = (lane.verb, lane.retry) == (batch.lane.verb, batch.lane.retry)
                 && profile.markets[lane.market].group == profile.markets[batch.lane.market].group
-                && (batch.route.conditional || !lane.conditional);
+                && lane.fits(&batch.route);
             let open = || {
                 self.routes.backs_off_until(lane).is_none()
                     && blocker(&self.caps, profile, gate, strategy, lane).is_none()
@@ -407,7 +412,8 @@ impl Scheduler {
         if self.routes.backs_off_until(lane).is_some_and(|until| ways.now < until) {
             return Wait::Refusing;
         }
-        let Some(route) = ways.usable(&self.permits, budgets, lane.market, lane.verb).next() else {
+        let Some(route) = ways.open(&self.permits, budgets, lane.market, lane.verb).find(|route| lane.fits(route))
+        else {
             return Wait::NoWay;
         };
         match self.permits.scarce(budgets, ways.now, route) {

@@ -23,6 +23,7 @@ pub(in crate::engine) struct OrderLane {
     pub verb: Verb,
     /// Such orders have caps and routes of their own.
     pub conditional: bool,
+    pub trailing: bool,
     pub exit: bool,
     pub retry: Option<Retry>,
 }

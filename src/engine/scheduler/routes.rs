@@ -50,8 +50,18 @@ impl Ways<'_> {
         }
     }
 
-    /// The routes that are up and not banned, best first.
+    /// The routes for plain orders that are up and not banned, best first.
     pub fn usable<'b>(
+        &'b self,
+        permits: &'b Permits,
+        budgets: &'b Budgets,
+        market: MarketId,
+        verb: Verb,
+    ) -> impl Iterator<Item = &'b Route> {
+        self.open(permits, budgets, market, verb).filter(|route| !route.trailing)
+    }
+
+    pub(super) fn open<'b>(
         &'b self,
         permits: &'b Permits,
         budgets: &'b Budgets,
@@ -126,8 +136,10 @@ impl Routes {
         let (mut best, mut way, mut usable) = (u8::MAX, Via::Rest, 0_u32);
         for (index, route) in all.iter().enumerate() {
             let penalty = self.penalty(now, lane, route.via);
-            let takes_it = route.conditional || !lane.conditional;
-            if !takes_it || penalty > best || !ways.is_up(route.via) || permits.is_banned(budgets, now, route.budgets())
+            if !lane.fits(route)
+                || penalty > best
+                || !ways.is_up(route.via)
+                || permits.is_banned(budgets, now, route.budgets())
             {
                 continue;
             }

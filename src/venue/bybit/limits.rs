@@ -9,7 +9,7 @@ use super::{Category, Market};
 use crate::base::time::secs;
 use crate::venue::{
     AmendStyle, BudgetId, BudgetSpec, CapSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    SharedBy, Start, TaskSpec, Via, keys,
+    SharedBy, Start, TaskSpec, Verb, Via, keys,
 };
 
 pub const HTTP: BudgetId = 0;
@@ -80,6 +80,8 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
     let conditional = [set.count("conditional_orders", 10), set.count("spot_conditional_orders", 30)];
     set.finish()?;
 
+    let trailing_route = budgets.iter().position(|budget| budget.name == "position/trading-stop");
+    let trailing_route = trailing_route.map(|own| Route { trailing: true, ..Route::single(Via::Rest, &[own, HTTP]) });
     let demo = settings.environment.as_deref() == Some("demo");
     let specs = markets.iter().zip(&settings.markets).map(|(market, name)| {
         let caps: [SmallVec<[usize; 2]>; 2] = match market.category {
@@ -92,7 +94,10 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
                 [smallvec![cap(name.to_string(), open)], smallvec![cap(format!("{name} conditional"), conditional[0])]]
             }
         };
-        let routes = [0, 1, 2].map(|verb| routes(market.category, verb, family[market.category.product()], demo));
+        let mut routes = [0, 1, 2].map(|verb| routes(market.category, verb, family[market.category.product()], demo));
+        if market.category.product() == 0 {
+            routes[Verb::Place as usize].extend(trailing_route.clone());
+        }
         MarketSpec {
             name: name.clone(),
             group: market.category as usize,
@@ -152,6 +157,10 @@ pub fn options(category: Category) -> &'static [&'static str] {
             "trigger_by",
             "close_on_trigger",
             "protective",
+            "take_profit",
+            "stop_loss",
+            "trailing_distance",
+            "activation_price",
             "self_trade_prevention",
         ],
     }
@@ -177,6 +186,7 @@ fn routes(category: Category, verb: usize, family: Option<BudgetId>, demo: bool)
             item_cost,
             batch: if category == Category::Spot { 10 } else { 20 },
             conditional: verb != 1,
+            trailing: false,
         };
         [Route::single(via, &with_carrier(own(verb)))].into_iter().chain(batches.then_some(batch))
     };

@@ -1,5 +1,7 @@
 //! Writes order requests.
 
+use serde_json::json;
+
 use super::answers::Sent;
 use super::limits::route_budget;
 use super::table::ORDER_ENDPOINTS;
@@ -14,6 +16,9 @@ pub(super) const RECV_WINDOW: &str = "5000";
 
 impl Bybit {
     pub(super) fn write_orders(&self, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) -> Wire {
+        if route.trailing {
+            return Wire::Http(self.post("/v5/position/trading-stop", self.trailing_stop(&items[0]), now));
+        }
         let endpoint = ORDER_ENDPOINTS[verb as usize + if route.batch > 1 { 3 } else { 0 }];
         let mut out = String::with_capacity(192 + 192 * items.len());
         if route.via == Via::Rest {
@@ -27,6 +32,19 @@ impl Bybit {
         self.write_body(out.raw(r#"","args":["#), verb, route, items, now);
         out.raw("]}");
         Wire::Frame(out)
+    }
+
+    /// It is a setting of the position, and so has no size and no client id.
+    fn trailing_stop(&self, Item { market, order, .. }: &Item<'_>) -> String {
+        let market = &self.markets[*market];
+        let mut body = json!({
+            "category": market.category.name(), "symbol": market.symbol, "tpslMode": "Full",
+            "positionIdx": order.position_index.unwrap_or(0), "trailingStop": order.trailing_distance,
+        });
+        if let Some(price) = order.activation_price {
+            body["activePrice"] = json!(price);
+        }
+        body.to_string()
     }
 
     fn write_body(&self, out: &mut String, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) {
@@ -106,12 +124,27 @@ fn write_options(out: &mut String, order: &Place) {
     if let Some(by) = order.trigger_by.filter(|_| order.trigger_price.is_some()) {
         out.raw(r#","triggerBy":"#).quoted(reference(by));
     }
+    if order.has_attached() {
+        write_attached(out, order);
+    }
     if let Some(mode) = order.self_trade_prevention {
         out.raw(r#","smpType":"#).quoted(match mode {
             SelfTradePrevention::CancelMaker => "CancelMaker",
             SelfTradePrevention::CancelTaker => "CancelTaker",
             SelfTradePrevention::CancelBoth => "CancelBoth",
         });
+    }
+}
+
+/// In partial mode they cover what this order fills, and not the account's whole position.
+fn write_attached(out: &mut String, order: &Place) {
+    let by = reference(order.trigger_by.unwrap_or(TriggerBy::Last));
+    out.raw(r#","tpslMode":"Partial""#);
+    if let Some(price) = order.take_profit {
+        out.raw(r#","takeProfit":"#).decimal(price).raw(r#","tpOrderType":"Market","tpTriggerBy":"#).quoted(by);
+    }
+    if let Some(price) = order.stop_loss {
+        out.raw(r#","stopLoss":"#).decimal(price).raw(r#","slOrderType":"Market","slTriggerBy":"#).quoted(by);
     }
 }
 

@@ -3,7 +3,7 @@
 use super::{Bybit, Category};
 use crate::json::object::Object;
 use crate::protocol::{Decimal, Error, ErrorCode, PositionCause, Side};
-use crate::venue::{Cx, Execution, Forced, MarketId, Position, Report, Status};
+use crate::venue::{Cx, Execution, Forced, MadeFrom, MarketId, Position, Report, Status};
 
 /// How many orders of each kind are remembered. Bybit's caps allow fewer.
 const MAX_TRACKED: usize = 1000;
@@ -28,6 +28,7 @@ impl Bybit {
             elsewhere: listed.is_none(),
             venue_id: row.id("orderId")?,
             wire,
+            made_from: if is_stop && listed.is_some() { self.made_from(row, &stop) } else { None },
             status: match &*status {
                 "New" | "PartiallyFilled" | "Untriggered" | "Triggered" => Status::Open,
                 "Filled" => Status::Filled,
@@ -37,6 +38,10 @@ impl Bybit {
                     Status::Cancelled(match &*row.text("cancelType") {
                         "CancelByDCP" => Some("dead_man".into()),
                         "CancelBySmp" => Some("self_trade".into()),
+                        "CancelByTpSlTsClear" => Some("position_closed".into()),
+                        "CancelByOCOTpCanceledBySlTriggered" | "CancelByOCOSlCanceledByTpTriggered" => {
+                            Some("other_triggered".into())
+                        }
                         _ => None,
                     })
                 }
@@ -62,6 +67,16 @@ impl Bybit {
             }
         }
         Some(report)
+    }
+
+    fn made_from(&self, row: &Object<'_>, stop_order_type: &str) -> Option<MadeFrom> {
+        let parent = || self.wire_id(&row.text("parentOrderLinkId"));
+        match stop_order_type {
+            "PartialTakeProfit" | "TakeProfit" => parent().map(MadeFrom::TakeProfit),
+            "PartialStopLoss" | "StopLoss" => parent().map(MadeFrom::StopLoss),
+            "TrailingStop" => Some(MadeFrom::TrailingStop { leg: leg(row) }),
+            _ => None,
+        }
     }
 
     /// Whether what is left of a buy that was sized in the quote currency pays for no further lot.

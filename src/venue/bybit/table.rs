@@ -7,7 +7,7 @@ pub const ENDPOINTS: &[(&str, &[&str], u32, u64)] = &[
     ("order/", &["disconnected-cancel-all"], 5, 1),
     ("execution/", &["list"], 50, 1),
     ("position/", &["list", "closed-pnl"], 50, 1),
-    ("position/", &["set-leverage"], 10, 1),
+    ("position/", &["set-leverage", "trading-stop"], 10, 1),
     (
         "account/",
         &["wallet-balance", "withdrawal", "borrow-history", "collateral-info", "info", "user-setting-config"],

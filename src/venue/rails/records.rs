@@ -15,6 +15,7 @@ impl Rails {
             elsewhere: false,
             venue_id: order.id("orderId")?,
             wire: self.wire_id(&order.text("clientRequestId")),
+            made_from: None,
             status: match &*order.text("orderStatus") {
                 "pending" => Status::Pending,
                 // Rails calls a filled order active, with nothing left.

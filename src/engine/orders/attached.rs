@@ -1,0 +1,71 @@
+//! Orders that the venue makes from ours: take-profits, stop-losses and trailing stops. None bears a client id.
+
+use super::OrderKey;
+use super::order::{Clearance, Order};
+use super::state::{Ack, State, Working};
+use super::table::Table;
+use crate::protocol::{Place, Side, TriggerDirection};
+use crate::store::format::VenueOrder;
+use crate::venue::{MadeFrom, Report};
+
+/// The order that a report shows, if the venue has made it for the `take_profit` or `stop_loss` of one that is held.
+pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Order> {
+    let (wire, takes_profit) = match report.made_from? {
+        MadeFrom::TakeProfit(wire) => (wire, true),
+        MadeFrom::StopLoss(wire) => (wire, false),
+        MadeFrom::TrailingStop { .. } => return None,
+    };
+    let parent = table.get(table.by_wire(wire)?.0)?;
+    let (entry, side) = (&parent.place, report.side.filter(|side| *side != parent.place.side)?);
+    let (kind, asked) =
+        if takes_profit { ("take_profit", entry.take_profit?) } else { ("stop_loss", entry.stop_loss?) };
+    let id = format!("{kind}-{}", report.venue_id).into();
+    if report.market != Some(parent.market) || table.by_client_id(&parent.strategy, &id).is_some() {
+        return None;
+    }
+    let rises = takes_profit == (side == Side::Sell);
+    let place = Place {
+        reduce_only: true,
+        // Bybit cancels the two of a pair together, so the take-profit has to stay as well.
+        protective: true,
+        trigger_price: Some(report.trigger.unwrap_or(asked)),
+        trigger_direction: Some(if rises { TriggerDirection::Rise } else { TriggerDirection::Fall }),
+        trigger_by: entry.trigger_by,
+        position_index: entry.position_index,
+        ..Place::market(&entry.account, &entry.market, &id, side, report.size?)
+    };
+    let state = State::Working(Working { ack: Ack::Open, ..Working::default() });
+    let mut order = Order {
+        parent: Some(entry.client_order_id.clone()),
+        clearance: Clearance { exit: true, valued_at: None },
+        taken: parent.taken,
+        ..Order::new(parent.strategy.clone(), place, parent.market, None, state)
+    };
+    // It may have traded at any time since its parent left.
+    order.venue_orders.push(VenueOrder::new(key, parent.first_sent()?, Some(report.venue_id.clone())));
+    Some(order)
+}
+
+/// Our trailing stop that has no id yet, on the leg that the report concerns.
+pub(super) fn trailing_stop(table: &Table, report: &Report) -> Option<OrderKey> {
+    let Some(MadeFrom::TrailingStop { leg }) = report.made_from else { return None };
+    let mut found = None;
+    table.each(None, |key, order| {
+        let place = &order.place;
+        let is_alike = (report.market, report.side) == (Some(order.market), Some(place.side))
+            && place.position_index.unwrap_or(0) == leg;
+        if is_alike && awaits_trailing_id(order) {
+            found = Some(key);
+        }
+    });
+    found
+}
+
+/// Whether a stop that we have not heard of may yet turn out to be the venue's for this order.
+pub(super) fn may_have_unseen(order: &Order) -> bool {
+    order.place.has_attached() || awaits_trailing_id(order)
+}
+
+fn awaits_trailing_id(order: &Order) -> bool {
+    order.place.is_trailing() && order.is_working() && order.venue_id().is_none()
+}
