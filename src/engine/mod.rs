@@ -8,6 +8,10 @@ mod sessions;
 
 mod account;
 
+mod viewers;
+
+mod holdings;
+
 mod recovery;
 
 mod risk;

@@ -4,12 +4,13 @@ use super::account::Asker;
 use super::orders::Reason;
 use super::output::{AccountId, Caller, ClientId, Promise};
 use super::sessions::{self, Identity};
+use super::viewers::{self, Topic};
 use super::{Engine, History};
 use crate::base::text::{listed, printable};
 use crate::base::time::Time;
 use crate::protocol::parse::Parsed;
 use crate::protocol::{
-    self, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, Subscription, to_line,
+    self, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, StateQuery, Subscription, to_line,
 };
 
 /// Whose turn the reads of an admin without a strategy take. No strategy can have this name.
@@ -103,6 +104,9 @@ impl Engine {
                 let count = self.accounts[account].cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED);
                 Reply { count: Some(count), warning: self.stranger_warning(owner, *history), ..Reply::ok() }
             }
+            Request::Markets(query) => return self.show(envelope, Topic::Markets, &query),
+            Request::Positions(query) => return self.show(envelope, Topic::Positions, &query),
+            Request::Balances(query) => return self.show(envelope, Topic::Balances, &query),
             Request::Subscribe(to) => return self.subscribe(envelope, &to).map(|()| None),
             Request::Unsubscribe(from) => {
                 self.unsubscribe(*client, self.subscription(&from)?);
@@ -181,10 +185,21 @@ impl Engine {
         Ok(())
     }
 
+    fn show(&mut self, envelope: &Envelope<'_>, topic: Topic, query: &StateQuery) -> Result<Option<Reply>, Error> {
+        let (who, account) = (&envelope.who, self.account(&query.account)?);
+        let market = query.market.as_ref().map(|name| self.accounts[account].market(name)).transpose()?;
+        self.check_channel(envelope.client, &(account, market, topic.name().into()))?;
+        let owner =
+            if query.strategy.is_some() { Some(who.owner(query.strategy.as_ref())?) } else { who.strategy.as_ref() };
+        let (strategy, owner, asked) = (who.strategy.clone(), owner.cloned(), self.shared.now);
+        let request = viewers::Request { topic, strategy, owner, market, asked };
+        self.accounts[account].show(&mut self.shared, envelope.caller(), request)
+    }
+
     fn subscription(&self, to: &Subscription) -> Result<sessions::Subscription, Error> {
         let account = self.account(&to.account)?;
-        let market =
-            if Subscription::is_account_wide(&to.channel) { 0 } else { self.accounts[account].market(&to.market)? };
+        let is_account_wide = Subscription::is_account_wide(&to.channel, !to.market.is_empty());
+        let market = if is_account_wide { None } else { Some(self.accounts[account].market(&to.market)?) };
         Ok((account, market, to.channel.clone()))
     }
 
@@ -194,16 +209,20 @@ impl Engine {
         (account, market, channel): &sessions::Subscription,
     ) -> Result<(), Error> {
         let account = &self.accounts[*account];
-        let market = (!Subscription::is_account_wide(channel)).then(|| account.market_name(*market));
+        let market = market.map(|market| account.market_name(market));
         self.sessions.check_channel(client, (account.name(), market, channel), &self.settings, &self.shared.grants)
     }
 
-    fn subscribe(&mut self, Envelope { client, id, .. }: &Envelope<'_>, to: &Subscription) -> Result<(), Error> {
+    fn subscribe(&mut self, Envelope { client, id, who, .. }: &Envelope<'_>, to: &Subscription) -> Result<(), Error> {
         let subscription = self.subscription(to)?;
         self.check_channel(*client, &subscription)?;
         self.sessions.check_room(*client, &subscription)?;
-        let catch_up =
-            self.accounts[subscription.0].subscribe(self.shared.now, *client, subscription.1, &to.channel)?;
+        let catch_up = self.accounts[subscription.0].subscribe(
+            self.shared.now,
+            (*client, who.strategy.as_ref()),
+            subscription.1,
+            &to.channel,
+        )?;
         self.sessions.note_subscription(*client, subscription, true);
         self.shared.out.reply(*client, *id, Reply::ok());
         catch_up.into_iter().for_each(|line| self.shared.out.send(*client, line));
@@ -220,11 +239,10 @@ impl Engine {
         for (client, subscription) in self.sessions.subscriptions() {
             if self.check_channel(client, &subscription).is_err() {
                 let (account, channel) = (&self.accounts[subscription.0], subscription.2.clone());
-                let gap = GapEvent {
-                    account: account.name().clone(),
-                    market: account.market_name(subscription.1).clone(),
-                    channel,
-                };
+                // The account's other channels bear its first market's name.
+                let market = subscription.1.or(Topic::of_channel(&channel).is_none().then_some(0));
+                let market = market.map(|market| account.market_name(market).clone()).unwrap_or_default();
+                let gap = GapEvent { account: account.name().clone(), market, channel };
                 self.shared.out.send(client, to_line(&Event::Gap(gap)));
                 self.unsubscribe(client, subscription);
             }

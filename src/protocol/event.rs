@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BudgetStatus, Decimal, Error, Name, Side, is_false};
+use super::{BalancesEvent, BudgetStatus, Decimal, Error, MarketsEvent, Name, PositionsEvent, Side, is_false};
 
 /// What the gateway tells a strategy unasked.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -20,6 +20,11 @@ pub enum Event {
     Budget(BudgetEvent),
     Market(MarketEvent),
     Position(PositionEvent),
+    Markets(MarketsEvent),
+    Positions(PositionsEvent),
+    Balances(BalancesEvent),
+    Bbo(BboEvent),
+    Mark(MarkEvent),
     /// An event from a later release.
     #[serde(other)]
     Other,
@@ -273,6 +278,45 @@ pub struct BookEvent {
     pub stale: bool,
     pub bids: Vec<Level>,
     pub asks: Vec<Level>,
+}
+
+/// The best bid and ask, whenever one changes. A side without orders is absent.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct BboEvent {
+    pub account: Name,
+    pub market: Name,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bid: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bid_qty: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ask: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ask_qty: Option<Decimal>,
+    /// The feed is down, so both sides are absent.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub stale: bool,
+}
+
+/// A contract's mark price and funding, whenever one changes. What the venue does not give is absent.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct MarkEvent {
+    pub account: Name,
+    pub market: Name,
+    pub mark_price: Decimal,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub index_price: Option<Decimal>,
+    /// A fraction for each funding period. Longs pay when it is positive.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub funding_rate: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_funding_ms: Option<u64>,
+    /// When the gateway first had these figures.
+    pub time_ms: u64,
 }
 
 /// A public trade.

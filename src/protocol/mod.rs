@@ -16,19 +16,22 @@ mod request;
 pub(crate) mod samples;
 #[cfg(test)]
 mod schema;
+mod state;
 mod status;
 
 pub use admin::{Inspect, Scope, SetPosition};
 pub use error::{Error, ErrorCode};
 pub use event::{
-    AccountEvent, AccountState, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level, MarketEvent,
-    MarketState, OrderEvent, OrderState, PositionCause, PositionEvent, TradeEvent,
+    AccountEvent, AccountState, BboEvent, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level,
+    MarkEvent, MarketEvent, MarketState, OrderEvent, OrderState, PositionCause, PositionEvent, TradeEvent,
 };
 pub(crate) use inspection::{Inspection, MarketInspection, Rules};
 pub use order::{Amend, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
 pub use reply::Reply;
 pub use request::{CancelAll, Hello, Id, OrderRef, Request, RestCall, Subscription, UpdateMargin};
 pub use rust_decimal::Decimal;
+pub(crate) use state::to_step;
+pub use state::{Balance, BalancesEvent, MarketInfo, MarketsEvent, PositionInfo, PositionsEvent, StateQuery};
 pub use status::{
     AccountStatus, BudgetStatus, CapStatus, ConnectionStatus, MarketStatus, PositionStatus, Status, StrategyStatus,
     WaitStatus,

@@ -9,14 +9,14 @@ use std::collections::BTreeMap;
 
 use super::{
     Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Inspect, Name, OrderRef, Request, RestCall, Scope,
-    SetPosition, Subscription, UpdateMargin, decimal,
+    SetPosition, StateQuery, Subscription, UpdateMargin, decimal,
 };
 use crate::base::text::{is_hidden, is_name, printable};
 use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
-const OPS: [&str; 18] = [
+const OPS: [&str; 21] = [
     "hello",
     "place",
     "amend",
@@ -24,6 +24,9 @@ const OPS: [&str; 18] = [
     "cancel_all",
     "order",
     "orders",
+    "markets",
+    "positions",
+    "balances",
     "subscribe",
     "unsubscribe",
     "request",
@@ -143,6 +146,9 @@ impl<'a> Fields<'a> {
             "subscribe" => Request::Subscribe(self.subscription()?),
             "unsubscribe" => Request::Unsubscribe(self.subscription()?),
             "orders" => Request::Orders,
+            "markets" => Request::Markets(self.state_query()?),
+            "positions" => Request::Positions(StateQuery { strategy: self.strategy()?, ..self.state_query()? }),
+            "balances" => Request::Balances(StateQuery::new(&self.name("account")?)),
             "status" => Request::Status,
             "ping" => Request::Ping,
             "halt" => Request::Halt(self.scope()?),
@@ -202,12 +208,15 @@ impl<'a> Fields<'a> {
 
     fn subscription(&mut self) -> Result<Subscription> {
         let (account, channel) = (self.name("account")?, self.name("channel")?);
-        let market = if Subscription::is_account_wide(&channel) {
-            self.text("market")?.map(Name::new).unwrap_or_default()
-        } else {
-            self.name("market")?
-        };
-        Ok(Subscription { account, market, channel })
+        let market = self.text("market")?.map(Name::new);
+        if market.is_none() && !Subscription::is_account_wide(&channel, false) {
+            self.missing.get_or_insert("market");
+        }
+        Ok(Subscription { account, market: market.unwrap_or_default(), channel })
+    }
+
+    fn state_query(&mut self) -> Result<StateQuery> {
+        Ok(StateQuery { account: self.name("account")?, market: self.text("market")?.map(Name::new), strategy: None })
     }
 
     /// The member's JSON text. `null` counts as absent.

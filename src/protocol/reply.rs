@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Id, OrderEvent, OrderState, Status};
+use super::{Balance, Error, Id, MarketInfo, OrderEvent, OrderState, PositionInfo, Status, is_false};
 use crate::json::write::Emit;
 
 /// The answer to a request. Which fields are present depends on the request.
@@ -36,9 +36,42 @@ pub struct Reply {
     /// `request`: the venue's body; a string if it is not JSON.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub body: Option<serde_json::Value>,
+    /// `markets`: their states and rules.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub markets: Option<Vec<MarketInfo>>,
+    /// `positions`: each leg that is not flat.
+    #[serde(flatten, with = "positions")]
+    #[cfg_attr(test, schemars(skip))]
+    pub positions: Option<Vec<PositionInfo>>,
+    /// `balances`: each asset that the account has or owes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub balances: Option<Vec<Balance>>,
+    /// Those three: how long ago the venue vouched for the oldest of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub age_ms: Option<u64>,
+    /// The venue cannot be read at present, so this may be out of date.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub stale: bool,
     /// `status`: the state of the gateway.
     #[serde(flatten)]
     pub gateway: Option<Box<Status>>,
+}
+
+/// The reply to `status` has a member `positions` of its own, which has to be left for [`Reply::gateway`].
+mod positions {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::PositionInfo;
+
+    pub fn serialize<S: Serializer>(rows: &Option<Vec<PositionInfo>>, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(rows.iter().map(|rows| ("positions", rows)))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<PositionInfo>>, D::Error> {
+        let mut members = serde_json::Map::deserialize(deserializer)?;
+        let rows = members.remove("positions").filter(|_| !members.contains_key("uptime_ms"));
+        rows.map(serde_json::from_value).transpose().map_err(serde::de::Error::custom)
+    }
 }
 
 impl Reply {
@@ -66,6 +99,11 @@ impl Reply {
                     orders: None,
                     status: None,
                     body: None,
+                    markets: None,
+                    positions: None,
+                    balances: None,
+                    age_ms: None,
+                    stale: false,
                     gateway: None,
                 },
                 Some(Id(id)),

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Amend, Decimal, Inspect, Name, Place, Scope, SetPosition};
+use super::{Amend, Decimal, Inspect, Name, Place, Scope, SetPosition, StateQuery};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,6 +39,9 @@ pub enum Request {
     SetPosition(SetPosition),
     Reload,
     Inspect(Inspect),
+    Markets(StateQuery),
+    Positions(StateQuery),
+    Balances(StateQuery),
 }
 
 /// Opens the session. Without a strategy it can watch, but not trade.
@@ -110,15 +113,17 @@ impl CancelAll {
 #[non_exhaustive]
 pub struct Subscription {
     pub account: Name,
-    /// Empty for `budget`, `wallet` and `orders`, which concern the whole account.
+    /// Empty for a channel that concerns the whole account.
     #[serde(default, skip_serializing_if = "str::is_empty")]
     pub market: Name,
     pub channel: Name,
 }
 
 impl Subscription {
-    pub(crate) fn is_account_wide(channel: &str) -> bool {
-        matches!(channel, "budget" | "wallet" | "orders" | "traffic")
+    /// With a market, `positions` is the channel of Bybit's own rows.
+    pub(crate) fn is_account_wide(channel: &str, names_market: bool) -> bool {
+        matches!(channel, "markets" | "balances" | "budget" | "wallet" | "orders" | "traffic")
+            || (channel == "positions" && !names_market)
     }
 
     pub fn new(account: &str, market: &str, channel: &str) -> Subscription {

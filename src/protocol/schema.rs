@@ -3,7 +3,7 @@
 use schemars::generate::SchemaSettings;
 use serde_json::json;
 
-use super::{Event, Name, OrderType, Reply, Request};
+use super::{Event, Name, OrderType, PositionInfo, Reply, Request};
 
 pub(super) fn yes() -> bool {
     true
@@ -21,7 +21,8 @@ pub(super) fn get() -> Name {
 fn the_published_schema_is_current() {
     let mut types = SchemaSettings::draft2020_12().into_generator();
     let lines = [types.subschema_for::<Request>(), types.subschema_for::<Reply>(), types.subschema_for::<Event>()];
-    let schema = json!({
+    let legs = json!({"type": "array", "items": types.subschema_for::<PositionInfo>()});
+    let mut schema = json!({
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "One line of the ordergate socket protocol",
         "description": "A request, a reply or an event. Later releases may add fields, ops, events and words.",
@@ -30,6 +31,9 @@ fn the_published_schema_is_current() {
         "anyOf": lines,
         "$defs": types.take_definitions(true),
     });
+    // The replies to `status` and to `positions` use the same name.
+    let positions = &mut schema["$defs"]["Reply"]["properties"]["positions"];
+    *positions = json!({"anyOf": [positions.take(), legs]});
     let (path, text) = ("docs/protocol.schema.json", format!("{schema:#}\n"));
     if std::env::var_os("UPDATE_SCHEMA").is_some() {
         std::fs::write(path, &text).unwrap();

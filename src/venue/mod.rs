@@ -21,12 +21,11 @@ use std::time::Duration;
 use secrecy::SecretString;
 
 pub(crate) use profile::*;
-pub(crate) use rules::to_tick;
 pub(crate) use signal::*;
 
 use crate::base::time::Time;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall, Rules};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, Place, RestCall, Rules};
 
 type Constructor = fn(&Settings) -> Result<Box<dyn Venue>, String>;
 
@@ -205,7 +204,16 @@ pub(crate) enum Query {
         market: MarketId,
         key: OrderRef,
     },
+    Balances,
+    Marks(Vec<MarketId>),
     Raw(Box<RestCall>),
+}
+
+impl Query {
+    /// No order depends on it, so it must not cost the orders their budget or their login.
+    pub fn is_for_strategies(&self) -> bool {
+        matches!(self, Query::Balances | Query::Marks(_) | Query::Raw(_))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -230,6 +238,8 @@ pub(crate) enum Found {
     /// A market that is left out is flat.
     Positions(Vec<Position>, Option<String>),
     Order(Option<Box<Report>>),
+    Balances(Vec<Balance>),
+    Marks(Vec<(MarketId, Mark)>),
     Raw,
 }
 
@@ -282,6 +292,12 @@ pub(crate) trait Venue {
         None
     }
     fn rules(&self, market: MarketId) -> Option<&Rules>;
+    /// The base and the quote asset, once they are known.
+    fn assets(&self, market: MarketId) -> [Option<Name>; 2];
+    /// Whether every change of a position or a balance is being signalled at present.
+    fn streams_holdings(&self) -> bool {
+        false
+    }
     /// The first is the cheapest, and is the one that is timed.
     fn probes(&self) -> Vec<checkup::Probe>;
 
@@ -406,6 +422,11 @@ fn url<'a>(base: &str, path: &str, query: impl IntoIterator<Item = (&'a str, &'a
 
 fn raw_query(call: &RestCall) -> impl Iterator<Item = (&str, &str)> {
     call.query.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+}
+
+/// The price at which a quantity has this value, whatever their signs.
+fn price_of(value: Decimal, qty: Decimal) -> Option<Decimal> {
+    Some(value.checked_div(qty)?.abs().round_sf(12)?.normalize()).filter(|price| !price.is_zero())
 }
 
 fn has_code(error: &Error, codes: &[&str]) -> bool {

@@ -39,6 +39,8 @@ pub(crate) struct Profile {
     pub amend_conditional: bool,
     /// Whether one request reads the trading rules of all markets.
     pub rules_together: bool,
+    /// No stream has the mark prices, so they are read by [`Query::Marks`](super::Query::Marks).
+    pub polls_marks: bool,
     /// The account has the venue cancel its orders if the gateway goes silent.
     pub has_dead_man: bool,
 }

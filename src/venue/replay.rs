@@ -93,6 +93,8 @@ impl Decoder {
             Purpose::OpenOrders { scope } => Query::OpenOrders { scope, cursor: None },
             Purpose::Fills { scope } => Query::Fills { scope, since: cx.now, cursor: None },
             Purpose::Positions { scope } => Query::Positions { scope, cursor: None },
+            Purpose::Balances => Query::Balances,
+            Purpose::Marks => Query::Marks(Vec::new()),
             Purpose::Lookup { market } => Query::Lookup { market, key: OrderRef::Wire(id) },
             Purpose::Place { count } => return self.read_acks(Verb::Place, (id, count), response, cx),
             Purpose::Amend { count } => return self.read_acks(Verb::Amend, (id, count), response, cx),

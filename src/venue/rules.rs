@@ -1,7 +1,7 @@
 //! The trading rules that every venue has, checked before an order spends quota.
 
 pub(super) use crate::protocol::Rules;
-use crate::protocol::{Decimal, Error, ErrorCode, Place, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, Place, Side, to_step};
 
 impl Rules {
     /// `limit` is the price that must be on a tick; `price` is the one that values the order.
@@ -42,12 +42,7 @@ pub(super) fn is_off_step(value: Decimal, step: Decimal) -> bool {
 pub(super) fn slippage_limit(order: &Place, tick: Option<Decimal>) -> Option<Decimal> {
     let (price, share, buy) = (order.price?, order.max_slippage?, order.side == Side::Buy);
     let worst = price * (Decimal::ONE + if buy { share } else { -share });
-    Some(to_tick(worst, tick, !buy).max(tick.unwrap_or_default()))
-}
-
-pub(crate) fn to_tick(price: Decimal, tick: Option<Decimal>, up: bool) -> Decimal {
-    let rest = tick.and_then(|tick| price.checked_rem(tick)).unwrap_or_default();
-    (price - rest + tick.filter(|_| up && !rest.is_zero()).unwrap_or_default()).normalize()
+    Some(to_step(worst, tick, !buy).max(tick.unwrap_or_default()))
 }
 
 pub(super) fn within(what: &str, value: Decimal, min: Option<Decimal>, max: Option<Decimal>) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BudgetId, Cost, MarketId};
 use crate::net::wire::{SocketId, WireId};
-use crate::protocol::{Decimal, Error, Level, Name, PositionCause, Side};
+use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side};
 
 #[derive(Debug)]
 pub(crate) enum Signal {
@@ -37,6 +37,9 @@ pub(crate) enum Signal {
     Denied(String),
     Order(Report),
     Fill(Execution),
+    Position(Position),
+    Balance(Balance),
+    Mark(MarketId, Mark),
     Book {
         socket: SocketId,
         market: MarketId,
@@ -227,6 +230,16 @@ pub(crate) struct Position {
     pub leg: u8,
     /// Short is negative.
     pub qty: Decimal,
+    pub entry_price: Option<Decimal>,
+}
+
+/// A contract's mark price and funding.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Mark {
+    pub price: Decimal,
+    pub index_price: Option<Decimal>,
+    pub funding_rate: Option<Decimal>,
+    pub next_funding_ms: Option<u64>,
 }
 
 /// What a market's rules say of the market itself.

@@ -132,6 +132,8 @@ pub(crate) enum Purpose {
     Lookup {
         market: usize,
     },
+    Balances,
+    Marks,
     Strategy,
     Place {
         count: usize,
@@ -156,6 +158,8 @@ impl Purpose {
             Query::Fills { scope, .. } => Purpose::Fills { scope },
             Query::Positions { scope, .. } => Purpose::Positions { scope },
             Query::Lookup { market, .. } => Purpose::Lookup { market },
+            Query::Balances => Purpose::Balances,
+            Query::Marks(_) => Purpose::Marks,
             Query::Raw(_) => Purpose::Strategy,
         }
     }

@@ -10,12 +10,12 @@ use super::report::Report;
 use crate::base::time::secs;
 use crate::client::{Book, Client, Message};
 use crate::daemon::Clock;
+use crate::protocol::to_step;
 use crate::protocol::{
     Amend, Decimal, ErrorCode, Event, Hello, MarketState, Name, OrderEvent, OrderRef, OrderState, Place, Request,
     Rules, Side, Subscription, word,
 };
 use crate::venue::checkup::Checkup;
-use crate::venue::to_tick;
 
 const STRATEGY: &str = "doctor";
 const PATIENCE: Duration = secs(10);
@@ -58,11 +58,11 @@ struct Trial<'a> {
 /// The order's first price, the one that it is amended to, and the least size that is allowed at both.
 fn terms(rules: &Rules, bid: Decimal, distance: Decimal) -> Option<(Decimal, Decimal, Decimal)> {
     let tick = rules.tick?;
-    let first = to_tick(bid.checked_mul(Decimal::ONE - distance / Decimal::ONE_HUNDRED)?, Some(tick), false);
+    let first = to_step(bid.checked_mul(Decimal::ONE - distance / Decimal::ONE_HUNDRED)?, Some(tick), false);
     let second = Some((first - tick).normalize()).filter(|price| *price > Decimal::ZERO)?;
     let for_value = rules.min_value.unwrap_or_default().checked_div(second)?;
     let lot = rules.lot.or(rules.min_qty)?;
-    Some((first, second, to_tick(for_value.max(rules.min_qty.unwrap_or_default()).max(lot), Some(lot), true)))
+    Some((first, second, to_step(for_value.max(rules.min_qty.unwrap_or_default()).max(lot), Some(lot), true)))
 }
 
 impl Trial<'_> {

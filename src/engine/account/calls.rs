@@ -8,10 +8,11 @@ use super::Account;
 use super::intake::Asker;
 use crate::base::text::{listed, printable};
 use crate::base::time::{Time, ms, secs};
-use crate::engine::feeds::{BUDGET, ORDERS, TRAFFIC};
+use crate::engine::feeds::{BBO, BUDGET, MARK, ORDERS, TRAFFIC};
 use crate::engine::output::{Caller, ClientId, Output};
 use crate::engine::scheduler::{Call, CallContent, Permit, Request};
 use crate::engine::shared::Shared;
+use crate::engine::viewers::{self, Topic};
 use crate::net::wire::NetAction;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, RestCall};
 use crate::venue::{Access, HoldKind, MarketId, Query};
@@ -19,8 +20,16 @@ use crate::venue::{Access, HoldKind, MarketId, Query};
 const DEFAULT_TTL: Duration = secs(10);
 /// Calls that one client may have unanswered.
 const MAX_CALLS: usize = 256;
-/// Every channel that some venue has.
-const VENUE_CHANNELS: [&str; 5] = ["book", "trades", "ticker", "positions", "wallet"];
+/// For an error's advice: the channels that some venue has, and those of every account.
+const CHANNELS: [&str; 7] = ["book", "bbo", "trades", "mark", "ticker", "positions", "wallet"];
+const ACCOUNT_CHANNELS: &str = "markets, positions, balances, budget, orders, traffic";
+
+pub(super) fn check_unanswered(shared: &Shared, client: ClientId) -> Result<(), Error> {
+    if shared.out.owed(client) < MAX_CALLS {
+        return Ok(());
+    }
+    Err(Error::new(ErrorCode::QueueFull, format!("{MAX_CALLS} requests of this connection are unanswered already")))
+}
 
 fn check_form(call: &RestCall) -> Result<(), Error> {
     let plain = |segment: &str| {
@@ -41,40 +50,58 @@ fn check_form(call: &RestCall) -> Result<(), Error> {
 }
 
 impl Account {
-    /// Returns what brings the subscriber up to date.
+    /// `market` is `None` for a channel of the whole account. Returns what brings the subscriber up to date.
     pub fn subscribe(
         &mut self,
         now: Time,
-        client: ClientId,
-        market: MarketId,
+        (client, strategy): (ClientId, Option<&Name>),
+        market: Option<MarketId>,
         channel: &Name,
     ) -> Result<Vec<Bytes>, Error> {
         if *channel == TRAFFIC {
             return Ok(vec![self.capture.watch(now, client, &*self.venue, &self.settings)]);
         }
-        let link = self.venue.feed(market, channel);
-        if link.is_none() && ![BUDGET, ORDERS].contains(channel) {
-            let of_venue = VENUE_CHANNELS.into_iter().filter(|known| self.venue.feed(market, known).is_some());
-            let known = listed(of_venue.chain(["budget", "orders", "traffic"]));
-            let message =
-                format!("{} has no channel `{}`; it has {known}", self.settings.venue.venue, printable(channel, 64));
+        self.alarm.set(now);
+        if let Some(topic) = Topic::of_channel(channel).filter(|_| market.is_none()) {
+            let (strategy, owner) = (strategy.cloned(), strategy.cloned());
+            self.viewers.subscribe(client, viewers::Request { topic, strategy, owner, market, asked: now });
+            return Ok(Vec::new());
+        }
+        let market = market.unwrap_or(0);
+        if !self.has_channel(market, channel) {
+            let known = listed(CHANNELS.into_iter().filter(|known| self.has_channel(market, known)));
+            let (venue, channel, name) = (&self.settings.venue.venue, printable(channel, 64), self.market_name(market));
+            let message = format!(
+                "{venue} has no channel `{channel}` for {name}; it has {known}, and without a market {ACCOUNT_CHANNELS}"
+            );
             return Err(Error::new(ErrorCode::Unsupported, message));
         }
-        self.alarm.set(now);
+        let link = self.venue.feed(market, if *channel == BBO { "book" } else { channel });
         Ok(self.feeds.subscribe(now, client, (market, &self.venue.profile().markets[market].name), channel, link))
     }
 
-    pub fn unsubscribe(&mut self, now: Time, client: ClientId, market: MarketId, channel: &Name) {
-        if *channel == TRAFFIC {
-            return self.capture.unwatch(client);
+    fn has_channel(&self, market: MarketId, channel: &str) -> bool {
+        let is_polled = channel == MARK && self.venue.profile().polls_marks;
+        is_polled
+            || [BBO, BUDGET, ORDERS].iter().any(|own| own == channel)
+            || self.venue.feed(market, channel).is_some()
+    }
+
+    pub fn unsubscribe(&mut self, now: Time, client: ClientId, market: Option<MarketId>, channel: &Name) {
+        match Topic::of_channel(channel).filter(|_| market.is_none()) {
+            Some(topic) => self.viewers.unsubscribe(client, topic),
+            None if *channel == TRAFFIC => self.capture.unwatch(client),
+            None => self.feeds.unsubscribe(now, client, market.unwrap_or(0), channel),
         }
-        self.feeds.unsubscribe(now, client, market, channel);
         self.alarm.set(now);
     }
 
     pub fn on_decongested(&mut self, now: Time, client: ClientId, out: &mut Output) {
         self.capture.on_decongested(now, client, out);
         self.feeds.on_decongested(client, out);
+        if !self.viewers.is_empty() {
+            self.wake();
+        }
     }
 
     pub fn rest_call(
@@ -119,10 +146,7 @@ impl Account {
         if let Some((until, HoldKind::Ban)) = hold {
             return Err(self.ban_error(shared.now, until));
         }
-        if shared.out.owed(call.caller.client) >= MAX_CALLS {
-            let message = format!("{MAX_CALLS} requests of this connection are unanswered already");
-            return Err(Error::new(ErrorCode::QueueFull, message));
-        }
+        check_unanswered(shared, call.caller.client)?;
         shared.out.owe(call.caller.client);
         self.scheduler.queue_call(shared.now, self.venue.profile(), call);
         Ok(())

@@ -6,6 +6,7 @@ use crate::engine::orders::{Change, ForeignChange, OrderKey, Orphan, UNOWNED, re
 use crate::engine::output::Line;
 use crate::engine::risk::{Leg, Move};
 use crate::engine::shared::Shared;
+use crate::engine::viewers::Topic;
 use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, Place, PositionEvent, PositionStatus, Side};
 use crate::store::format::read_order;
 use crate::store::{LiveOrder, PositionRow, Record, Saved};
@@ -19,6 +20,10 @@ impl Account {
             let market = order.market();
             self.risk.apply(now, order, profile.markets[market].inverse, &change);
             self.scheduler.apply(now, profile, order, &change);
+            // An order ties up funds. A stream says so by itself.
+            if change.before.slots != change.after.slots && !self.holdings.is_streaming() {
+                self.holdings.balances_changed = now;
+            }
             if let Some(since) = order.owed_since() {
                 self.alarm.set(self.recovery.listings.on_owed(market, since));
             }
@@ -103,6 +108,9 @@ impl Account {
 
     pub(super) fn apply_moves(&mut self, shared: &mut Shared) {
         while let Some(Move { owner, leg: (market, index), change, qty, cause, price }) = self.risk.next_move() {
+            self.holdings.balances_changed = shared.now;
+            self.touch(Topic::Positions);
+            self.touch(Topic::Balances);
             self.reserve_exit(shared, market);
             self.drop_idle_protection(shared, &owner, (market, index));
             self.review_exits(shared, &owner, (market, index));

@@ -8,8 +8,9 @@ use crate::engine::orders::{OrderKey, Sighting};
 use crate::engine::recovery::{Answer, Finding, Listing};
 use crate::engine::risk::Reading;
 use crate::engine::shared::Shared;
+use crate::engine::viewers::Topic;
 use crate::protocol::{Decimal, MarketState, PositionCause};
-use crate::venue::{Execution, Forced, MarketId, Position, Report, Status};
+use crate::venue::{Execution, Forced, MarketId, Position, Query, Report, Status};
 
 /// Fills that are still missing after this long, though every listing of them was complete, are given up.
 const FILL_PATIENCE: Duration = secs(900);
@@ -95,10 +96,34 @@ impl Account {
                 Finding::Positions { scope, asked, rows } => self.on_positions(shared, scope, asked, &rows),
                 Finding::Lookup { key, decisive, found } => self.on_lookup(shared, (key, asked), decisive, found),
                 Finding::Swept(swept) => self.on_swept(shared, swept),
-                Finding::Rules => self.markets.on_terms_changed(now),
-                Finding::Failure(text) => self.warn(now, &text),
+                Finding::Balances { asked, rows } => {
+                    self.holdings.balances.on_reading(asked, rows.into_iter().map(|row| (row.asset.clone(), row)));
+                    self.touch(Topic::Balances);
+                }
+                Finding::Marks(marks) => {
+                    marks.into_iter().for_each(|(market, mark)| self.feeds.on_mark(now, market, mark, &mut shared.out));
+                }
+                Finding::Rules => {
+                    self.markets.on_terms_changed(now);
+                    self.touch(Topic::Markets);
+                }
+                Finding::Failure { query, what, why } => {
+                    self.warn(now, &format!("{what} failed: {why}"));
+                    self.on_unread(shared, &query, why);
+                }
             }
             self.apply_changes(shared);
+        }
+    }
+
+    fn on_unread(&mut self, shared: &mut Shared, query: &Query, why: String) {
+        match query {
+            Query::Positions { scope, .. } => self.holdings.positions_mut(*scope).on_failed(shared.now, why),
+            Query::Balances => self.holdings.balances.on_failed(shared.now, why),
+            Query::Marks(markets) => {
+                markets.iter().for_each(|market| self.feeds.on_mark_lost(*market, &mut shared.out))
+            }
+            _ => {}
         }
     }
 
@@ -131,6 +156,8 @@ impl Account {
     }
 
     fn on_positions(&mut self, shared: &mut Shared, scope: usize, asked: Time, rows: &[Position]) {
+        self.holdings.positions_mut(scope).on_reading(asked, rows.iter().map(|row| ((row.market, row.leg), *row)));
+        self.touch(Topic::Positions);
         let mut verdict = Reading::Agrees;
         for market in self.markets_in(scope) {
             // Where fills are being missed, a difference says nothing.

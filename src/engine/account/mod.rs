@@ -1,7 +1,7 @@
 //! One account at one venue. It holds the parts, and passes what one returns to the next.
 //!
 //! `intake`, `sending` and `changes` are an order's way. `signals` and `findings` take in what the venue says. `upkeep`,
-//! `failover` and `state` do what falls due.
+//! `failover` and `state` do what falls due. `views` shows the strategies what is known.
 
 mod calls;
 mod capture;
@@ -18,6 +18,7 @@ mod signals;
 mod state;
 mod unread;
 mod upkeep;
+mod views;
 mod warnings;
 
 use rustc_hash::FxHashMap;
@@ -29,6 +30,7 @@ use self::unread::Unread;
 use self::warnings::Warnings;
 use super::alarm::Alarm;
 use super::feeds::Feeds;
+use super::holdings::Holdings;
 use super::links::Links;
 use super::orders::{Due, Orders, Reason, StrategyCounts};
 use super::output::AccountId;
@@ -37,6 +39,7 @@ use super::risk::Risk;
 use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
 use super::shared::Shared;
+use super::viewers::{Topic, Viewers};
 use crate::base::text::{listed, printable};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Error, ErrorCode, Name};
@@ -55,6 +58,8 @@ pub(super) struct Account {
     scheduler: Scheduler,
     risk: Risk,
     recovery: Recovery,
+    holdings: Holdings,
+    viewers: Viewers,
     markets: Markets,
     warnings: Warnings,
     unread: Unread,
@@ -101,6 +106,8 @@ impl Account {
                 settings.reconcile_every,
                 own(&saved.checkpoints).as_deref(),
             ),
+            holdings: Holdings::default(),
+            viewers: Viewers::default(),
             markets,
             warnings: Warnings::default(),
             unread: Unread::default(),
@@ -131,6 +138,7 @@ impl Account {
         }
         self.markets.configure(shared.now, self.venue.profile(), listed);
         self.apply_profile(shared);
+        Topic::ALL.into_iter().for_each(|topic| self.touch(topic));
         self.drain_signals(shared, None);
         self.cancel_in_removed_markets(shared);
     }

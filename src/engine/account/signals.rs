@@ -9,6 +9,7 @@ use crate::base::time::{Time, secs};
 use crate::engine::recovery::Answer;
 use crate::engine::scheduler::{Flight, Reader, Request};
 use crate::engine::shared::Shared;
+use crate::engine::viewers::Topic;
 use crate::net::wire::{HttpResponse, NetEvent, SocketId, Unsent, WireId};
 use crate::protocol::{Error, ErrorCode, Name, Reply, TradeEvent};
 use crate::store::Record;
@@ -67,9 +68,8 @@ impl Account {
 
     fn on_response(&mut self, shared: &mut Shared, id: WireId, response: &HttpResponse) {
         let (source, found) = match self.scheduler.flights.get(id).map(|flight| &flight.request) {
-            Some(Request::Query(query, caller)) => {
-                let (query, reader) =
-                    (query.clone(), if caller.is_some() { Reader::Strategy } else { Reader::Gateway });
+            Some(Request::Query(query, _)) => {
+                let (query, reader) = (query.clone(), Reader::of(query));
                 let source = match query {
                     Query::Sweep(_) => Source::Way(Via::Rest),
                     _ => Source::Read(self.venue.cost(&query), reader),
@@ -181,6 +181,16 @@ impl Account {
                 self.on_report(shared, report);
             }
             Signal::Fill(fill) => self.on_fill(shared, &fill),
+            Signal::Position(position) => {
+                let kept = self.holdings.positions_mut(self.venue.profile().markets[position.market].scope);
+                kept.on_update(now, (position.market, position.leg), position);
+                self.touch(Topic::Positions);
+            }
+            Signal::Balance(balance) => {
+                self.holdings.balances.on_update(now, balance.asset.clone(), balance);
+                self.touch(Topic::Balances);
+            }
+            Signal::Mark(market, mark) => self.feeds.on_mark(now, market, mark, &mut shared.out),
             Signal::Usage { id, budget, class, used } => {
                 if let Some(flight) = self.scheduler.flights.get(id) {
                     self.scheduler.permits.observe(&mut shared.budgets, (now, flight.sent), budget, class, used);

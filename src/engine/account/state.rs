@@ -4,6 +4,7 @@ use super::Account;
 use super::markets::{Facts, is_shut};
 use crate::base::time::{Time, millis};
 use crate::engine::shared::Shared;
+use crate::engine::viewers::Topic;
 use crate::protocol::{
     AccountEvent, AccountState, AccountStatus, Event, Inspection, MarketEvent, MarketInspection, MarketState,
     MarketStatus, Name, to_line,
@@ -25,9 +26,13 @@ impl Account {
                 read_failure: recovery.listings.failure(market).or(recovery.rules.failure(market)),
                 connected: knows_all && has_way && !self.feeds.awaits_book(now, market, &mut self.alarm),
             };
+            let before = self.markets.status(market).state;
             if self.markets.update(now, market, facts, &mut self.alarm) {
                 self.announce_market(shared, market);
                 changed = true;
+            }
+            if self.markets.status(market).state != before {
+                self.viewers.touch(Topic::Markets);
             }
         }
         let state = self.account_state(shared);

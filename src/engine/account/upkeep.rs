@@ -35,6 +35,7 @@ impl Account {
         self.tend_feeds(shared);
         self.scheduler.caps.tend(now, self.venue.profile(), &mut self.alarm);
         self.tend_state(shared);
+        self.tend_viewers(shared);
         self.alarm.set(shared.budgets.next_release(now));
         true
     }
@@ -203,7 +204,7 @@ impl Account {
     }
 
     fn send_reads(&mut self, shared: &mut Shared) {
-        let now = shared.now;
+        let (now, demand) = (shared.now, self.demand(shared.now));
         let view = View {
             now,
             profile: self.venue.profile(),
@@ -212,6 +213,7 @@ impl Account {
             orders: &self.orders,
             risk: &self.risk,
             used: self.markets.used(),
+            demand,
         };
         for query in self.recovery.wanted(&view, &mut self.alarm) {
             let (cost, permits) = (self.venue.cost(&query), &mut self.scheduler.permits);
@@ -221,7 +223,7 @@ impl Account {
                 Query::Task(_) if !self.venue.authorised(now) => {
                     permits.permit(&mut shared.budgets, now, &cost, Priority::Exit)
                 }
-                _ => permits.permit_read(&mut shared.budgets, now, &cost, Reader::Gateway),
+                _ => permits.permit_read(&mut shared.budgets, now, &cost, Reader::of(&query)),
             };
             let Some(permit) = permit else {
                 self.alarm.set(permits.retry_at());

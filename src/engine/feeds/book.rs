@@ -35,6 +35,11 @@ impl Book {
         }
     }
 
+    /// The best level of each side.
+    pub fn best(&self) -> [Option<Level>; 2] {
+        [self.bids.last_key_value(), self.asks.first_key_value()].map(|level| level.map(|(price, qty)| (*price, *qty)))
+    }
+
     /// The best bid and ask.
     pub fn touch(&self) -> Option<(Decimal, Decimal)> {
         Some((*self.bids.last_key_value()?.0, *self.asks.first_key_value()?.0))

@@ -1,6 +1,8 @@
 //! One account's channels: one upstream subscription for all who want each, the books, and how fresh they are.
 
+mod audience;
 mod book;
+mod feed;
 #[cfg(test)]
 mod tests;
 
@@ -9,17 +11,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use self::audience::Audience;
 use self::book::Book;
+use self::feed::{BOOK_SILENCE, Feed, Overdue, SNAPSHOT_WAIT, TRADE_LAG, Upstream, doubled};
 use super::alarm::Alarm;
 use super::links::Links;
 use super::output::{ClientId, Output};
 use super::recent::Recent;
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::SocketId;
-use crate::protocol::{BookEvent, DataEvent, Decimal, Event, GapEvent, Level, Name, TradeEvent, to_line};
-use crate::venue::{LinkId, MarketId};
+use crate::protocol::{BookEvent, DataEvent, Decimal, Event, Level, MarkEvent, Name, TradeEvent, to_line};
+use crate::venue::{LinkId, Mark, MarketId};
 
 pub(super) const BOOK: Name = Name::new_static("book");
+pub(super) const BBO: Name = Name::new_static("bbo");
+pub(super) const MARK: Name = Name::new_static("mark");
 const TRADES: Name = Name::new_static("trades");
 /// The gateway's own channels. They concern the whole account, and are filed under its first market.
 pub(super) const BUDGET: Name = Name::new_static("budget");
@@ -31,13 +37,6 @@ const BUDGET_EVERY: Duration = ms(250);
 const BOOK_WAIT: Duration = secs(5);
 /// An unused feed stays up this long, so that a restarting strategy costs no quota.
 const LINGER: Duration = secs(30);
-/// How long a book's subscription may go without its snapshot. It doubles while none comes, up to the second figure.
-const SNAPSHOT_WAIT: (Duration, Duration) = (secs(5), secs(120));
-/// How long a feed may be silent before it is subscribed again. It doubles while the market proves to be just quiet.
-const BOOK_SILENCE: (Duration, Duration) = (secs(10), secs(60));
-const OTHER_SILENCE: (Duration, Duration) = (secs(60), secs(600));
-/// A trade changes the book, so one that is still silent this long after a trade is not just quiet.
-const TRADE_LAG: Duration = secs(3);
 /// The wait before a feed that broke is started again. It doubles while the feed keeps breaking.
 const RESTART_WAIT: (Duration, Duration) = (secs(1), secs(60));
 
@@ -49,36 +48,6 @@ pub(super) struct Feeds {
     budget_at: Time,
 }
 
-struct Feed {
-    market_name: Name,
-    /// `None` for a channel of the gateway's own.
-    link: Option<LinkId>,
-    /// Each with whether it has missed anything.
-    subscribers: Vec<(ClientId, bool)>,
-    unused_since: Time,
-    /// Since when a risk limit has read it.
-    pinned: Option<Time>,
-    upstream: Upstream,
-    /// How many times in a row it broke, brought no snapshot, or proved to be quiet. The waits double with it.
-    repeats: u32,
-    /// The socket whose snapshot the book is built on. Without one the book is stale.
-    source: Option<SocketId>,
-    book: Option<Book>,
-    trades: Recent,
-    /// The latest line of a channel whose every message is its whole state. Positions have one for each leg.
-    latest: BTreeMap<u8, Bytes>,
-}
-
-#[derive(Clone, Copy)]
-enum Upstream {
-    /// It may be started at this time.
-    Stopped(Time),
-    /// A book that waits for its snapshot.
-    Starting { socket: SocketId, since: Time },
-    /// `traded` is when the market first traded after `heard`.
-    Running { socket: SocketId, since: Time, heard: Time, traded: Option<Time> },
-}
-
 /// A subscription for the venue to start or stop.
 #[derive(Debug, PartialEq)]
 pub(super) struct Switch {
@@ -86,88 +55,6 @@ pub(super) struct Switch {
     pub market: MarketId,
     pub channel: Name,
     pub on: bool,
-}
-
-fn doubled((first, longest): (Duration, Duration), times: u32) -> Duration {
-    (first * (1 << times.min(8))).min(longest)
-}
-
-impl Feed {
-    fn socket(&self) -> Option<SocketId> {
-        match self.upstream {
-            Upstream::Stopped(_) => None,
-            Upstream::Starting { socket, .. } | Upstream::Running { socket, .. } => Some(socket),
-        }
-    }
-
-    fn hear(&mut self, now: Time) {
-        if let Upstream::Running { heard, traded, .. } = &mut self.upstream {
-            (*heard, *traded) = (now, None);
-        }
-    }
-
-    /// The line is encoded once. A congested client is only marked as having missed it.
-    fn fan_out(&mut self, out: &mut Output, line: &Bytes) {
-        for (client, missed) in &mut self.subscribers {
-            if out.is_congested(*client) {
-                *missed = true;
-            } else {
-                out.send(*client, line.clone());
-            }
-        }
-    }
-
-    /// What brings a subscriber up to date: the book as it stands, or word of a gap if it has `missed` anything.
-    fn catch_up(&self, account: &Name, channel: &Name, missed: bool) -> Vec<Bytes> {
-        let (account, market) = (account.clone(), self.market_name.clone());
-        if *channel == BOOK {
-            let Some((bids, asks)) = self.book.as_ref().map(Book::levels) else { return Vec::new() };
-            let stale = self.source.is_none();
-            return vec![to_line(&Event::Book(BookEvent { account, market, snapshot: true, stale, bids, asks }))];
-        }
-        if self.latest.is_empty() && missed {
-            return vec![to_line(&Event::Gap(GapEvent { account, market, channel: channel.clone() }))];
-        }
-        self.latest.values().cloned().collect()
-    }
-
-    fn tell_state(&mut self, out: &mut Output, account: &Name, channel: &Name) {
-        if !self.subscribers.is_empty() {
-            self.catch_up(account, channel, true).iter().for_each(|line| self.fan_out(out, line));
-        }
-    }
-
-    fn go_stale(&mut self, out: &mut Output, account: &Name) {
-        if self.source.take().is_some() {
-            self.tell_state(out, account, &BOOK);
-        }
-    }
-
-    /// Whether it is to be subscribed on `socket` now, for the first time or because its data is overdue.
-    fn is_due(&mut self, now: Time, socket: SocketId, book: bool, alarm: &mut Alarm) -> Option<Overdue> {
-        match self.upstream {
-            Upstream::Stopped(at) => alarm.has_come(now, at).then_some(Overdue::No),
-            _ if self.socket() != Some(socket) => Some(Overdue::No),
-            Upstream::Starting { since, .. } => {
-                // A book that is still trusted gets the shortest wait.
-                let wait = doubled(SNAPSHOT_WAIT, if self.source.is_some() { 0 } else { self.repeats });
-                alarm.has_come(now, since + wait).then_some(Overdue::Dead)
-            }
-            Upstream::Running { traded: Some(at), .. } if alarm.has_come(now, at + TRADE_LAG) => Some(Overdue::Dead),
-            Upstream::Running { heard, .. } => {
-                let silence = doubled(if book { BOOK_SILENCE } else { OTHER_SILENCE }, self.repeats);
-                alarm.has_come(now, heard + silence).then_some(Overdue::MaybeQuiet)
-            }
-        }
-    }
-}
-
-#[derive(PartialEq)]
-enum Overdue {
-    No,
-    /// A new snapshot tells a quiet market from a dead feed.
-    MaybeQuiet,
-    Dead,
 }
 
 impl Feeds {
@@ -186,7 +73,10 @@ impl Feeds {
         self.feeds.entry((market, channel.clone())).or_insert_with(|| Feed {
             market_name: market_name.clone(),
             link,
-            subscribers: Vec::new(),
+            subscribers: Audience::default(),
+            bbo_subscribers: Audience::default(),
+            bbo: None,
+            mark: None,
             unused_since: now,
             pinned: None,
             upstream: Upstream::Stopped(now),
@@ -209,17 +99,22 @@ impl Feeds {
     ) -> Vec<Bytes> {
         self.orders_watched |= *channel == ORDERS;
         let account = self.account.clone();
-        let feed = self.open(now, market, market_name, channel, link);
-        if feed.subscribers.iter().all(|(other, _)| *other != client) {
-            feed.subscribers.push((client, false));
+        if *channel == BBO {
+            let feed = self.open(now, market, market_name, &BOOK, link);
+            feed.bbo_subscribers.add(client);
+            feed.bbo = feed.best(&account);
+            return feed.bbo_line().into_iter().collect();
         }
+        let feed = self.open(now, market, market_name, channel, link);
+        feed.subscribers.add(client);
         feed.catch_up(&account, channel, false)
     }
 
     pub fn unsubscribe(&mut self, now: Time, client: ClientId, market: MarketId, channel: &Name) {
-        let key = (market, channel.clone());
+        let key = (market, if *channel == BBO { BOOK } else { channel.clone() });
         let Some(feed) = self.feeds.get_mut(&key) else { return };
-        feed.subscribers.retain(|(other, _)| *other != client);
+        let audience = if *channel == BBO { &mut feed.bbo_subscribers } else { &mut feed.subscribers };
+        audience.remove(client);
         feed.unused_since = now;
         if feed.link.is_none() && feed.subscribers.is_empty() {
             self.feeds.remove(&key);
@@ -268,7 +163,7 @@ impl Feeds {
             if feed.link.is_none() {
                 return true;
             }
-            if feed.subscribers.is_empty() && feed.pinned.is_none() && alarm.has_come(now, feed.unused_since + LINGER) {
+            if !feed.is_used() && alarm.has_come(now, feed.unused_since + LINGER) {
                 feed.socket().into_iter().for_each(|socket| switch(socket, false));
                 alarm.set(now);
                 return false;
@@ -329,13 +224,13 @@ impl Feeds {
             alarm.set(now + BOOK_SILENCE.0);
         }
         if snapshot {
-            feed.tell_state(out, &self.account, &BOOK);
-        } else if !feed.subscribers.is_empty() {
+            return feed.tell_state(out, &self.account, &BOOK);
+        }
+        feed.tell_bbo(out, &self.account);
+        if !feed.subscribers.is_empty() {
             let (account, market) = (self.account.clone(), feed.market_name.clone());
-            feed.fan_out(
-                out,
-                &to_line(&Event::Book(BookEvent { account, market, snapshot, stale: false, bids, asks })),
-            );
+            feed.subscribers
+                .tell(out, &to_line(&Event::Book(BookEvent { account, market, snapshot, stale: false, bids, asks })));
         }
     }
 
@@ -348,7 +243,7 @@ impl Feeds {
         feed.hear(now);
         feed.repeats = 0;
         let event = TradeEvent { account: self.account.clone(), market: feed.market_name.clone(), ..trade };
-        feed.fan_out(out, &to_line(&Event::Trade(event)));
+        feed.subscribers.tell(out, &to_line(&Event::Trade(event)));
         if let Some(Feed { upstream: Upstream::Running { heard, traded: traded @ None, .. }, .. }) =
             self.feeds.get_mut(&(market, BOOK))
             // The book's word of a trade may come just before the trade's own.
@@ -372,8 +267,37 @@ impl Feeds {
         let line = to_line(&Event::Data(DataEvent { account, market, channel, data }));
         feed.hear(now);
         feed.repeats = 0;
-        feed.fan_out(out, &line);
+        feed.subscribers.tell(out, &line);
         feed.latest.insert(leg, line);
+    }
+
+    /// The markets whose mark prices somebody wants, where no stream has them.
+    pub fn polled_marks(&self) -> impl Iterator<Item = MarketId> {
+        let polled = self.feeds.iter().filter(|((_, channel), feed)| feed.link.is_none() && *channel == MARK);
+        polled.map(|((market, _), _)| *market)
+    }
+
+    pub fn on_mark(&mut self, now: Time, market: MarketId, mark: Mark, out: &mut Output) {
+        let Some(feed) = self.feeds.get_mut(&(market, MARK)) else { return };
+        feed.hear(now);
+        feed.repeats = 0;
+        if feed.mark.replace(mark) == Some(mark) && !feed.latest.is_empty() {
+            return;
+        }
+        let Mark { price: mark_price, index_price, funding_rate, next_funding_ms } = mark;
+        let (account, market, time_ms) = (self.account.clone(), feed.market_name.clone(), now.millis());
+        let event = MarkEvent { account, market, mark_price, index_price, funding_rate, next_funding_ms, time_ms };
+        let line = to_line(&Event::Mark(event));
+        feed.subscribers.tell(out, &line);
+        feed.latest.insert(0, line);
+    }
+
+    /// A poll has failed, so the last mark price is not to be trusted or passed on.
+    pub fn on_mark_lost(&mut self, market: MarketId, out: &mut Output) {
+        if let Some(feed) = self.feeds.get_mut(&(market, MARK)).filter(|feed| !feed.latest.is_empty()) {
+            feed.latest.clear();
+            feed.tell_state(out, &self.account, &MARK);
+        }
     }
 
     /// The channel broke, and must be started again.
@@ -409,8 +333,10 @@ impl Feeds {
     /// The client has read its backlog, and gets what it missed meanwhile.
     pub fn on_decongested(&mut self, client: ClientId, out: &mut Output) {
         for ((_, channel), feed) in &mut self.feeds {
-            let Some((_, missed)) = feed.subscribers.iter_mut().find(|(other, _)| *other == client) else { continue };
-            if std::mem::take(missed) {
+            if feed.bbo_subscribers.take_missed(client) {
+                feed.bbo_line().into_iter().for_each(|line| out.send(client, line));
+            }
+            if feed.subscribers.take_missed(client) {
                 feed.catch_up(&self.account, channel, true).into_iter().for_each(|line| out.send(client, line));
             }
         }
@@ -425,7 +351,7 @@ impl Feeds {
         if let Some(feed) = self.feeds.get_mut(&(0, ORDERS)) {
             // A strategy's name holds nothing that JSON escapes.
             let named = [&line[..line.len() - 2], b",\"strategy\":\"", strategy.as_bytes(), b"\"}\n"].concat();
-            feed.fan_out(out, &named.into());
+            feed.subscribers.tell(out, &named.into());
         }
     }
 
@@ -437,7 +363,7 @@ impl Feeds {
             alarm.set(self.budget_at);
             let line = to_line(&event());
             if feed.latest.insert(0, line.clone()).as_ref() != Some(&line) {
-                feed.fan_out(out, &line);
+                feed.subscribers.tell(out, &line);
             }
         }
     }

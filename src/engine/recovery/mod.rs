@@ -1,4 +1,5 @@
-//! What one account has to ask the venue: its tasks, the trading rules, listings, positions, lookups and sweeps.
+//! What one account has to ask the venue: its tasks, the trading rules, listings, positions, lookups and sweeps,
+//! and the balances and mark prices that strategies want.
 //!
 //! [`Recovery::wanted`] names the calls that are due. Their answers come back to [`Recovery::on_answer`], which says
 //! what they mean for the other parts.
@@ -7,6 +8,7 @@ mod checkpoint;
 mod listings;
 mod lookups;
 mod pages;
+mod poll;
 mod positions;
 mod rules;
 mod strays;
@@ -21,6 +23,7 @@ use self::checkpoint::Checkpoint;
 pub(super) use self::listings::Listing;
 use self::listings::{FILL_WAIT, Listings};
 use self::lookups::Lookups;
+use self::poll::Poll;
 use self::positions::Positions;
 use self::rules::Rules;
 use self::strays::Strays;
@@ -31,9 +34,10 @@ use super::alarm::Alarm;
 use super::links::Links;
 use super::orders::{OrderKey, Orders};
 use super::risk::{Reading, Risk};
-use crate::base::time::Time;
+use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::venue::{Execution, Found, MarketId, OrderRef, Position, Profile, Query, Report};
+use crate::protocol::Balance;
+use crate::venue::{Execution, Found, Mark, MarketId, OrderRef, Position, Profile, Query, Report};
 
 /// A market that waits for a read is shown as down once the read has failed this often.
 const FAILURES_TO_GIVE_UP: u32 = 3;
@@ -48,6 +52,8 @@ pub(super) struct Recovery {
     pub sweeps: Sweeps,
     pub checkpoint: Checkpoint,
     positions: Positions,
+    balances: Poll,
+    marks: Poll,
     reconcile_every: Duration,
 }
 
@@ -61,6 +67,15 @@ pub(super) struct View<'a> {
     pub risk: &'a Risk,
     /// By market: whether it may trade, or still has orders.
     pub used: &'a [bool],
+    pub demand: Demand,
+}
+
+/// What strategies want read now.
+#[derive(Default)]
+pub(super) struct Demand {
+    pub position_scopes: Vec<usize>,
+    pub balances: bool,
+    pub marks: Vec<MarketId>,
 }
 
 impl View<'_> {
@@ -106,9 +121,19 @@ pub(super) enum Finding {
         decisive: bool,
         found: Option<Option<Box<Report>>>,
     },
+    Balances {
+        asked: Time,
+        rows: Vec<Balance>,
+    },
+    Marks(Vec<(MarketId, Mark)>),
     Rules,
     Swept(Swept),
-    Failure(String),
+    /// `what` names the call for people.
+    Failure {
+        query: Query,
+        what: String,
+        why: String,
+    },
 }
 
 impl Recovery {
@@ -130,6 +155,8 @@ impl Recovery {
             sweeps: Sweeps::default(),
             checkpoint,
             positions: Positions::default(),
+            balances: Poll::new(ms(500)),
+            marks: Poll::new(secs(1)),
             reconcile_every,
         };
         recovery.apply_profile(now, profile, reconcile_every);
@@ -160,11 +187,17 @@ impl Recovery {
                     && self.strays.is_empty()
                     && markets.any(|(id, spec)| spec.scope == scope && spec.has_position && is_due(id))
             };
-            self.positions.wanted(now, may_begin, alarm, &mut queries);
+            self.positions.wanted((now, &view.demand.position_scopes), may_begin, alarm, &mut queries);
+            if view.demand.balances && self.balances.may_go(now, alarm) {
+                queries.push(Query::Balances);
+            }
         }
         let is_wanted = |market| view.used[market] || self.rules.availability(market).is_some();
         if self.tasks.any_answered() {
             self.rules.wanted(now, is_wanted, alarm, &mut queries);
+            if !view.demand.marks.is_empty() && self.marks.may_go(now, alarm) {
+                queries.push(Query::Marks(view.demand.marks.clone()));
+            }
         }
         queries
     }
@@ -187,6 +220,8 @@ impl Recovery {
             Query::Sweep(market) => self.sweeps.on_sent(*market),
             Query::OpenOrders { scope, .. } | Query::Fills { scope, .. } => self.listings.on_sent(now, *scope),
             Query::Positions { scope, .. } => self.positions.on_sent(now, *scope),
+            Query::Balances => self.balances.on_sent(now),
+            Query::Marks(_) => self.marks.on_sent(now),
             Query::Lookup { key: OrderRef::Venue(id), .. } => self.strays.on_sent(id),
             Query::Lookup { .. } | Query::Raw(_) => {}
         }
@@ -239,12 +274,20 @@ impl Recovery {
                 self.positions.on_failed(now, scope, random);
                 "reading the positions".to_owned()
             }
+            Query::Balances => {
+                self.balances.on_failed(now, random);
+                "reading the balances".to_owned()
+            }
+            Query::Marks(_) => {
+                self.marks.on_failed(now, random);
+                "reading the mark prices".to_owned()
+            }
             Query::Lookup { .. } | Query::Raw(_) => {
                 findings.extend(self.on_looked_up(now, (id, &query), None));
                 "looking up an order".to_owned()
             }
         };
-        findings.push(Finding::Failure(format!("{what} failed: {why}")));
+        findings.push(Finding::Failure { query, what, why });
         findings
     }
 
@@ -289,6 +332,13 @@ impl Recovery {
             (Query::Positions { scope, .. }, Found::Positions(page, next)) => {
                 let reading = self.positions.on_page(*scope, page, next)?;
                 findings.extend(reading.map(|(asked, rows)| Finding::Positions { scope: *scope, asked, rows }));
+            }
+            (Query::Balances, Found::Balances(rows)) => {
+                findings.push(Finding::Balances { asked: self.balances.on_read(), rows });
+            }
+            (Query::Marks(_), Found::Marks(marks)) => {
+                self.marks.on_read();
+                findings.push(Finding::Marks(marks));
             }
             (Query::Lookup { .. }, Found::Order(report)) => {
                 findings.extend(self.on_looked_up(now, (id, query), Some(report)));

@@ -1,4 +1,4 @@
-//! When the venue's positions are read, to be compared with ours.
+//! When the venue's positions are read, to be compared with ours and shown to strategies.
 
 use std::time::Duration;
 
@@ -37,11 +37,19 @@ impl Positions {
         self.0[scope].due = self.0[scope].due.min(at);
     }
 
-    pub fn wanted(&self, now: Time, may_begin: impl Fn(usize) -> bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {
+    /// A strategy wants the scopes in `demanded` now.
+    pub fn wanted(
+        &self,
+        (now, demanded): (Time, &[usize]),
+        may_begin: impl Fn(usize) -> bool,
+        alarm: &mut Alarm,
+        queries: &mut Vec<Query>,
+    ) {
         for (id, scope) in self.0.iter().enumerate() {
+            let due = if demanded.contains(&id) { now } else { scope.due };
             if let Some((pages, ..)) = &scope.reading {
                 queries.extend(pages.wanted());
-            } else if alarm.has_come(now, scope.due.max(scope.not_before)) && may_begin(id) {
+            } else if alarm.has_come(now, due.max(scope.not_before)) && may_begin(id) {
                 queries.push(Query::Positions { scope: id, cursor: None });
             }
         }
@@ -49,7 +57,8 @@ impl Positions {
 
     pub fn on_sent(&mut self, now: Time, id: usize) {
         let scope = &mut self.0[id];
-        if scope.reading.is_none() {
+        // One that a strategy asks for ahead of time does not stand in for the comparison that is planned.
+        if scope.reading.is_none() && scope.due <= now {
             scope.due = Time::NEVER;
         }
         let first = || (Pages::new(Query::Positions { scope: id, cursor: None }), now, Vec::new());

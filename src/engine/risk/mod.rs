@@ -251,6 +251,16 @@ impl Risk {
         verdict
     }
 
+    /// When a position in the market last moved, if the venue's `positions`, read at `read`, may not show that yet.
+    pub fn moved_unseen(&self, market: MarketId, read: Time, positions: &[Position]) -> Option<Time> {
+        let moved = self.markets.get(&market)?.moved;
+        let differs = |leg: Leg| {
+            let of_venue = positions.iter().find(|row| (row.market, row.leg) == leg).map(|row| row.qty);
+            of_venue.unwrap_or_default() != self.all.position(leg).saturating_add(self.position(&UNOWNED, leg))
+        };
+        (read < moved + READING_LAG && (0..=2).any(|index| differs((market, index)))).then_some(moved)
+    }
+
     fn view(&self, strategy: &Name, leg: Leg, side: Side) -> LegView {
         LegView {
             side,

@@ -36,7 +36,7 @@ fn queue_exit(risk: &mut Risk, strategy: &str, qty: &str) {
 }
 
 fn read(risk: &mut Risk, qty: &str) -> Reading {
-    risk.on_reading(START + secs(9), 0, &[Position { market: 0, leg: 0, qty: number(qty) }])
+    risk.on_reading(START + secs(9), 0, &[Position { market: 0, leg: 0, qty: number(qty), entry_price: None }])
 }
 
 #[test]

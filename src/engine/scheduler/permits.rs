@@ -11,7 +11,7 @@ use crate::base::time::{Time, millis, secs};
 use crate::engine::settings::AccountSettings;
 use crate::protocol::{BudgetStatus, Name};
 use crate::store::Record;
-use crate::venue::{BudgetId, BudgetSpec, HoldKind, MarketId, Profile, Route, SharedBy, Verb};
+use crate::venue::{BudgetId, BudgetSpec, HoldKind, MarketId, Profile, Query, Route, SharedBy, Verb};
 
 /// Units by index into [`Budgets`].
 pub(super) type Charge = SmallVec<[(usize, u32); 4]>;
@@ -27,6 +27,12 @@ pub(in crate::engine) struct Permit(pub(super) Charge);
 pub(in crate::engine) enum Reader {
     Gateway,
     Strategy,
+}
+
+impl Reader {
+    pub fn of(query: &Query) -> Reader {
+        if query.is_for_strategies() { Reader::Strategy } else { Reader::Gateway }
+    }
 }
 
 pub(in crate::engine) struct Permits {

@@ -26,8 +26,8 @@ const MAX_STRATEGIES: usize = 4096;
 /// How often a strategy that is away is looked at, to be forgotten once its orders are gone.
 const ABSENT_CHECK: Duration = secs(10);
 
-/// A channel of the whole account is filed under its first market.
-pub(super) type Subscription = (AccountId, MarketId, Name);
+/// A channel of the whole account has no market.
+pub(super) type Subscription = (AccountId, Option<MarketId>, Name);
 
 pub(super) struct Sessions {
     clients: BTreeMap<ClientId, Client>,

@@ -8,8 +8,8 @@ use crate::engine::output::ClientId;
 use crate::engine::settings::Settings;
 use crate::protocol::{Error, ErrorCode, Name};
 
-/// The venues' channels that show the account's money.
-const PRIVATE_CHANNELS: [&str; 2] = ["positions", "wallet"];
+/// The channels that show the account's money. The ops of the same names take the same rights.
+const PRIVATE_CHANNELS: [&str; 3] = ["positions", "balances", "wallet"];
 
 fn forbidden(message: impl Into<String>) -> Error {
     Error::new(ErrorCode::Forbidden, message)

@@ -25,6 +25,15 @@ pub const KEY_TRIALS: BudgetId = 8;
 pub const PRIVATE: LinkId = 0;
 pub const BOOKS: LinkId = 1;
 pub const TRADES: LinkId = 2;
+pub const TICKS: LinkId = 3;
+
+/// By link: its path, the topic that it has for each market, and the channel that this serves.
+pub const SOCKETS: [[&str; 3]; 4] = [
+    ["private-data", "", ""],
+    ["market-data/orderbook", "l2Orderbook", "book"],
+    ["market-data/trades", "anonymousTrades", "trades"],
+    ["market-data/tick", "tick", "mark"],
+];
 
 pub const TIME: usize = 0;
 pub const SESSION: usize = 1;
@@ -87,7 +96,12 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         // Of 10 for the key, and of 100 for the host.
         slots: vec![8, 4],
         max_accounts: 25,
-        links: vec![link("private", 0, OTHER), link("books", 1, PUBLIC), link("trades", 1, PUBLIC)],
+        links: vec![
+            link("private", 0, OTHER),
+            link("books", 1, PUBLIC),
+            link("trades", 1, PUBLIC),
+            link("ticks", 1, PUBLIC),
+        ],
         markets: settings.markets.iter().map(market).collect(),
         tasks: tasks.into_iter().take(DEAD_MAN + usize::from(dead_man)).collect(),
         scopes: 1,
@@ -95,6 +109,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         amend_after_fill: false,
         amend_conditional: false,
         rules_together: false,
+        polls_marks: false,
         has_dead_man: dead_man,
     })
 }

@@ -19,7 +19,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use self::block::Refusals;
 use self::commands::Commands;
-use self::limits::{BOOKS, NEW_KEY, PRIVATE, TRADES};
+use self::limits::{BOOKS, NEW_KEY, PRIVATE, SOCKETS, TICKS, TRADES};
 use self::nonces::Nonces;
 use self::orders::Listing;
 use self::session::{Session, Step};
@@ -170,6 +170,14 @@ impl Venue for Bullish {
         self.listing(market).map(|listing| &listing.rules)
     }
 
+    fn assets(&self, market: MarketId) -> [Option<Name>; 2] {
+        self.listing(market).map(|listing| listing.assets.clone()).unwrap_or_default()
+    }
+
+    fn streams_holdings(&self) -> bool {
+        self.sockets.values().any(|socket| socket.follows(self.holding_topics()))
+    }
+
     fn probes(&self) -> Vec<Probe> {
         probes::list(self.settings.options.get("trading_account_id").cloned())
     }
@@ -215,10 +223,8 @@ impl Venue for Bullish {
 
     fn dial(&mut self, link: LinkId, socket: SocketId, _: &mut Cx<'_>) -> HttpRequest {
         self.sockets.insert(socket, Socket::new(link));
-        let request = HttpRequest::new(
-            "GET",
-            format!("{}{PREFIX}/v1/{}", self.ws, ["private-data", "market-data/orderbook", "market-data/trades"][link]),
-        );
+        let [path, ..] = SOCKETS[link];
+        let request = HttpRequest::new("GET", format!("{}{PREFIX}/v1/{path}", self.ws));
         if link == PRIVATE { request.header("cookie", format!("JWT_COOKIE={}", self.session.jwt())) } else { request }
     }
 
@@ -242,8 +248,13 @@ impl Venue for Bullish {
         streams::command("keepalivePing", serde_json::json!({}), cx)
     }
 
-    fn feed(&self, _: MarketId, channel: &str) -> Option<LinkId> {
-        [("book", BOOKS), ("trades", TRADES)].into_iter().find(|(name, _)| *name == channel).map(|(_, link)| link)
+    fn feed(&self, market: MarketId, channel: &str) -> Option<LinkId> {
+        match channel {
+            "book" => Some(BOOKS),
+            "trades" => Some(TRADES),
+            "mark" if self.profile.markets[market].has_position => Some(TICKS),
+            _ => None,
+        }
     }
 
     fn subscribe(&mut self, socket: SocketId, market: MarketId, _: &str, on: bool, cx: &mut Cx<'_>) {

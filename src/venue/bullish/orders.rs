@@ -10,11 +10,11 @@ use super::rest::{is_web_page, named_limit};
 use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side, TimeInForce};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side, TimeInForce};
 use crate::venue::rules::{Rules, invalid, slippage_limit, within};
 use crate::venue::{
-    Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, refuse_options,
-    refuse_other_options,
+    Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, price_of,
+    refuse_options, refuse_other_options,
 };
 
 pub(super) struct Listing {
@@ -23,7 +23,7 @@ pub(super) struct Listing {
     order_types: Option<Vec<Name>>,
     pub closed: bool,
     /// The base and the quote asset.
-    assets: [Option<Name>; 2],
+    pub assets: [Option<Name>; 2],
 }
 
 impl Listing {
@@ -237,8 +237,15 @@ impl Bullish {
             None if !size.is_zero() => return Err("a position has no `side`".into()),
             _ => size,
         };
-        Ok(Some(Position { market, leg: 0, qty }))
+        let entry_price = row.decimal("entryNotional").and_then(|value| price_of(value, qty));
+        Ok(Some(Position { market, leg: 0, qty, entry_price }))
     }
+}
+
+pub(super) fn balance(row: &Object<'_>) -> Option<Balance> {
+    let (available, amount) = (row.decimal("availableQuantity")?, |key| row.amount(key).unwrap_or_default());
+    let total = (available + amount("lockedQuantity")).normalize();
+    Some(Balance { asset: row.id("assetSymbol")?, total, available, borrowed: amount("borrowedQuantity") })
 }
 
 /// A trade does not say that it liquidates. Its order does, and so the order's whole fill is taken once it has ended.

@@ -6,7 +6,7 @@ use smallvec::smallvec;
 use super::block::{Refusals, Verdict};
 use super::codes::{blames_nonce, reason};
 use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_KEY, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION, TIME};
-use super::orders::Listing;
+use super::orders::{Listing, balance};
 use super::session::{Step, refusal_text};
 use super::{Bullish, PREFIX};
 use crate::base::time::{Time, ms, secs};
@@ -79,9 +79,9 @@ impl Bullish {
             Query::Task(NEW_KEY) => self.trial_cost(),
             Query::Rules(_) => smallvec![IP, PUBLIC, MARKET_DATA],
             Query::Task(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
-            Query::Task(_) => smallvec![IP, PUBLIC],
+            Query::Task(_) | Query::Marks(_) => smallvec![IP, PUBLIC],
             Query::OpenOrders { .. } | Query::Lookup { .. } => smallvec![IP, ORDERS],
-            Query::Fills { .. } | Query::Positions { .. } => smallvec![IP, OTHER],
+            Query::Fills { .. } | Query::Positions { .. } | Query::Balances => smallvec![IP, OTHER],
             Query::Raw(call) => match path(call) {
                 path if MARKET_PATHS.iter().any(|market| path.starts_with(market)) => {
                     smallvec![IP, PUBLIC, MARKET_DATA]
@@ -117,7 +117,8 @@ impl Bullish {
             Query::Task(DEAD_MAN) => {
                 json!({"commandType": "V1DelayedCancelAllOrders", "delayBySeconds": self.dead_man_seconds.unwrap_or(60).to_string()})
             }
-            Query::Task(_) => return HttpRequest::new("GET", self.url("/v1/time", [])),
+            Query::Balances => return get("/v1/accounts/asset", &[]),
+            Query::Task(_) | Query::Marks(_) => return HttpRequest::new("GET", self.url("/v1/time", [])),
             Query::Sweep(market) => {
                 json!({"commandType": "V1CancelAllOrdersByMarket", "symbol": self.settings.markets[*market]})
             }
@@ -181,8 +182,7 @@ impl Bullish {
         // A login or a logout does not bear the JWT in use, and a strategy's call may be to an endpoint that the key
         // lacks. Dropping the JWT for those would hold up everybody's cancels.
         let own_401 = refuses_login(response)
-            && (matches!(query, Query::Raw(_))
-                || matches!(query, Query::Task(SESSION)) && self.asked != Step::Accounts);
+            && (query.is_for_strategies() || matches!(query, Query::Task(SESSION)) && self.asked != Step::Accounts);
         let failure = match response.status {
             200 => None,
             _ if own_401 => Some(refusal_text(response)),
@@ -221,7 +221,10 @@ impl Bullish {
             (!rows.is_empty()).then(|| cursor.into_owned())
         };
         match query {
-            Query::Raw(_) => Ok(Found::Raw),
+            Query::Raw(_) | Query::Marks(_) => Ok(Found::Raw),
+            Query::Balances => {
+                Ok(Found::Balances(rows()?.iter().filter_map(|row| cx.counted("a balance", balance(row))).collect()))
+            }
             Query::Rules(market) if body.has("symbol") => Ok(self.read_rules(*market, Some(Listing::read(body)))),
             Query::Rules(_) => Err("the reply is not a market".into()),
             Query::Task(DEAD_MAN) => Ok(Found::Task(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),

@@ -1,4 +1,4 @@
-//! The private socket, and the sockets for books and trades.
+//! The private socket, and the sockets for books, trades and ticks.
 
 use std::collections::BTreeMap;
 
@@ -6,13 +6,13 @@ use serde_json::{Value, json};
 
 use super::Bullish;
 use super::codes::blames_nonce;
-use super::limits::{BOOKS, PRIVATE, SESSION};
-use super::orders::liquidation;
+use super::limits::{PRIVATE, SESSION, SOCKETS};
+use super::orders::{balance, liquidation};
 use crate::base::text::printable;
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Side, decimal};
-use crate::venue::{Cost, Cx, Frame, LinkId, MarketId, Outcome, Signal, Status};
+use crate::venue::{Cost, Cx, Frame, LinkId, Mark, MarketId, Outcome, Signal, Status};
 
 const MAX_OPEN: usize = 50_000;
 
@@ -24,6 +24,8 @@ pub(super) struct Socket {
     opening: Vec<WireId>,
     /// It has shown all open orders.
     pub has_listed: bool,
+    /// The subscription to balances and positions: its request until that is acknowledged, and its topics.
+    holdings: Option<(Option<WireId>, &'static str)>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -38,7 +40,11 @@ impl Socket {
     }
 
     pub fn new(link: LinkId) -> Socket {
-        Socket { link, markets: BTreeMap::new(), opening: Vec::new(), has_listed: false }
+        Socket { link, markets: BTreeMap::new(), opening: Vec::new(), has_listed: false, holdings: None }
+    }
+
+    pub fn follows(&self, topics: &str) -> bool {
+        self.holdings == Some((None, topics))
     }
 }
 
@@ -60,13 +66,21 @@ fn send(socket: SocketId, method: &str, params: Value, cx: &mut Cx<'_>) -> WireI
 }
 
 impl Bullish {
+    /// An account that trades only spot may have no right to positions.
+    pub(super) fn holding_topics(&self) -> &'static str {
+        let has_contracts = self.profile.markets.iter().any(|market| market.has_position);
+        if has_contracts { "assetAccounts+derivativesPositionsV2" } else { "assetAccounts" }
+    }
+
     pub(super) fn greet(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
-        let account = self.account().to_owned();
+        let (account, holding_topics) = (self.account().to_owned(), self.holding_topics());
         match self.sockets.get_mut(&socket) {
             Some(state) if state.link == PRIVATE => {
-                state.opening = ["orders", "trades"]
-                    .map(|topic| send(socket, "subscribe", json!({"topic": topic, "tradingAccountId": account}), cx))
-                    .into();
+                let mut subscribe =
+                    |topic| send(socket, "subscribe", json!({"topic": topic, "tradingAccountId": account}), cx);
+                state.opening = ["orders", "trades"].map(&mut subscribe).into();
+                // Orders do not wait for these. If they are refused, they are read by REST.
+                state.holdings = Some((Some(subscribe(holding_topics)), holding_topics));
             }
             _ => cx.emit(Signal::Up(socket)),
         }
@@ -74,7 +88,8 @@ impl Bullish {
 
     pub(super) fn switch(&mut self, socket: SocketId, market: MarketId, on: bool, cx: &mut Cx<'_>) {
         let Some(state) = self.sockets.get_mut(&socket) else { return };
-        let params = json!({"topic": if state.link == BOOKS { "l2Orderbook" } else { "anonymousTrades" }, "symbol": self.settings.markets[market]});
+        let [_, topic, _] = SOCKETS[state.link];
+        let params = json!({"topic": topic, "symbol": self.settings.markets[market]});
         // A repeated subscription gets no reply, and so no snapshot.
         if state.markets.remove(&market).is_some() {
             send(socket, "unsubscribe", params.clone(), cx);
@@ -104,6 +119,19 @@ impl Bullish {
                     cx.signals.extend(fill.map(Signal::Fill));
                 }
             }
+            "V1TAAssetAccount" => {
+                for row in rows() {
+                    let balance = cx.counted("a balance", balance(&row));
+                    cx.signals.extend(balance.map(Signal::Balance));
+                }
+            }
+            "V1TADerivativesPosition" => {
+                for row in rows() {
+                    let position = cx.counted("a position", self.position(&row).ok()).flatten();
+                    cx.signals.extend(position.map(Signal::Position));
+                }
+            }
+            "V1TATickerResponse" => cx.signals.extend(self.mark(&frame.object("data"))),
             "V1TAErrorResponse" => rows().for_each(|row| self.read_error(socket, &row, cx)),
             "V1TALevel2" => self.read_book(socket, &frame.object("data"), cx),
             // The opening snapshot repeats trades from before the subscription.
@@ -137,6 +165,12 @@ impl Bullish {
         }
     }
 
+    fn mark(&self, tick: &Object<'_>) -> Option<Signal> {
+        let (price, funding_rate) = (tick.positive("markPrice")?, tick.decimal("fundingRate"));
+        let mark = Mark { price, index_price: None, funding_rate, next_funding_ms: None };
+        Some(Signal::Mark(self.settings.market_id(&tick.text("symbol"))?, mark))
+    }
+
     fn read_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
         let (Some(id), Some(state)) = (frame.whole("id"), self.sockets.get_mut(&socket)) else { return };
         cx.emit(Signal::Answer(id, Outcome::Done));
@@ -144,16 +178,16 @@ impl Bullish {
         let why = frame
             .raw("error")
             .map(|_| format!("a subscription was refused: {}", frame.object("error").text("errorCodeName")));
+        if let Some((asked, _)) = state.holdings.as_mut().filter(|_| why.is_none()) {
+            asked.take_if(|asked| *asked == id);
+        }
         match why {
             Some(why) if opening => cx.emit(Signal::Close(socket, why)),
             Some(why) => {
                 for (market, _) in state.markets.extract_if(.., |_, (asked, _)| *asked == id) {
                     cx.emit(Signal::Warn(why.clone()));
-                    cx.emit(Signal::FeedLost {
-                        socket,
-                        market,
-                        channel: if state.link == BOOKS { "book" } else { "trades" }.into(),
-                    });
+                    let [.., channel] = SOCKETS[state.link];
+                    cx.emit(Signal::FeedLost { socket, market, channel: channel.into() });
                 }
             }
             None => cx.signals.extend((opening && state.opening.is_empty()).then_some(Signal::Up(socket))),

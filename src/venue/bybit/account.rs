@@ -5,7 +5,7 @@ use serde_json::json;
 use super::Bybit;
 use super::codes::{Meaning, meaning};
 use super::limits::{self, ACCOUNT, OTHER, TRADE};
-use super::streams::coins;
+use super::rows::balances;
 use super::table::{BIZ_TYPES, CANCEL_ALL, DEFAULT_RATES, Tier};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
@@ -14,6 +14,8 @@ use crate::venue::{Cx, Found, Signal};
 
 /// Describes the key that signs the request.
 pub(super) const KEY_PATH: &str = "/v5/user/query-api";
+
+pub(super) const WALLET_PATH: &str = "/v5/account/wallet-balance";
 
 /// One request of the account task.
 #[derive(Clone, Copy)]
@@ -46,7 +48,7 @@ impl Bybit {
         match self.account_call() {
             Some(AccountCall::Uid) => KEY_PATH,
             Some(AccountCall::Rates) => "/v5/apilimit/query",
-            Some(AccountCall::Wallet) => "/v5/account/wallet-balance",
+            Some(AccountCall::Wallet) => WALLET_PATH,
             Some(AccountCall::Dcp(_)) => "/v5/order/disconnected-cancel-all",
             None => "/v5/market/time",
         }
@@ -83,7 +85,9 @@ impl Bybit {
             }
             (_, Some(failure)) => return Err(failure),
             (Some(AccountCall::Uid), None) => self.uid = result.id("userID"),
-            (Some(AccountCall::Wallet), None) => self.wallet = rows.flat_map(|row| coins(&row)).collect(),
+            (Some(AccountCall::Wallet), None) => {
+                self.wallet = rows.flat_map(|row| balances(&row)).map(|coin| (coin.asset, coin.total)).collect();
+            }
             (Some(AccountCall::Rates), None) => rows.for_each(|row| read_rate(&row, cx)),
             (Some(AccountCall::Dcp(_)) | None, None) => {}
         }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::{Bybit, Category, Market, limits};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
-use crate::venue::rules::{Rules, invalid, is_off_step, slippage_limit, to_tick, within};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce, to_step};
+use crate::venue::rules::{Rules, invalid, is_off_step, slippage_limit, within};
 use crate::venue::{BuyQuota, refuse_other_options};
 
 /// Prices that are older are not relied on. The streams push several times a second.
@@ -28,7 +28,8 @@ pub(super) struct Instrument {
     /// The band's x and y.
     ratios: Option<(Decimal, Decimal)>,
     pub adventure: bool,
-    base: Name,
+    pub base: Name,
+    pub quote: Name,
     quoted_in_dollars: bool,
 }
 
@@ -63,6 +64,7 @@ impl Instrument {
                 .filter(|(x, y)| x.max(y) < &Decimal::from(1000)),
             adventure: spot && row.text("symbolType") == "adventure",
             base: row.text("baseCoin").into(),
+            quote: row.text("quoteCoin").into(),
             quoted_in_dollars: matches!(&*row.text("quoteCoin"), "USDT" | "USDC"),
         }
     }
@@ -200,8 +202,8 @@ impl Bybit {
     ) -> Result<(), Error> {
         let Some((highest, lowest)) = market.spot.limits(instrument, now) else { return Ok(()) };
         let (bound, word) = match side {
-            Side::Buy if *price > highest => (to_tick(highest, instrument.rules.tick, false), "over the highest buy"),
-            Side::Sell if *price < lowest => (to_tick(lowest, instrument.rules.tick, true), "under the lowest sell"),
+            Side::Buy if *price > highest => (to_step(highest, instrument.rules.tick, false), "over the highest buy"),
+            Side::Sell if *price < lowest => (to_step(lowest, instrument.rules.tick, true), "under the lowest sell"),
             _ => return Ok(()),
         };
         if !self.correct_prices || bound <= Decimal::ZERO {
@@ -214,7 +216,7 @@ impl Bybit {
     /// A buy trades at the ask, so the bid leaves room for a price that falls meanwhile.
     pub(super) fn size_quote_buy(market: &Market, quote_qty: Decimal) -> Option<Decimal> {
         let lot = market.instrument.as_ref()?.as_ref()?.rules.lot;
-        Some(to_tick(quote_qty.checked_div(market.spot.bid?)?.round_dp(18), lot, true))
+        Some(to_step(quote_qty.checked_div(market.spot.bid?)?.round_dp(18), lot, true))
     }
 
     /// What is held counts at its last known price, since a quiet market sends no new one.
@@ -233,8 +235,8 @@ impl Bybit {
         let tick = instrument.and_then(|instrument| instrument.rules.tick);
         let limit = slippage_limit(order, tick)?;
         Some(match (instrument.and_then(|instrument| market.spot.limits(instrument, now)), order.side) {
-            (Some((highest, _)), Side::Buy) => limit.min(to_tick(highest, tick, false)),
-            (Some((_, lowest)), Side::Sell) => limit.max(to_tick(lowest, tick, true)),
+            (Some((highest, _)), Side::Buy) => limit.min(to_step(highest, tick, false)),
+            (Some((_, lowest)), Side::Sell) => limit.max(to_step(lowest, tick, true)),
             (None, _) => limit,
         })
     }

@@ -280,6 +280,15 @@ impl Venue for Bybit {
         Some(&self.markets[market].instrument.as_ref()?.as_ref()?.rules)
     }
 
+    fn assets(&self, market: MarketId) -> [Option<Name>; 2] {
+        let Some(Some(instrument)) = &self.markets[market].instrument else { return [None, None] };
+        [&instrument.base, &instrument.quote].map(|coin| Some(coin.clone()).filter(|coin| !coin.is_empty()))
+    }
+
+    fn streams_holdings(&self) -> bool {
+        self.sockets.values().any(|socket| socket.link == PRIVATE && socket.up)
+    }
+
     fn probes(&self) -> Vec<Probe> {
         self.list_probes()
     }
@@ -340,8 +349,9 @@ impl Venue for Bybit {
             if link == PRIVATE {
                 // The listing after the reconnect brings those that are still open.
                 market.spot.foreign_buys.clear();
-            } else if link == limits::public_link(Category::Spot) {
+            } else if link == limits::public_link(market.category) {
                 market.spot.bid = None;
+                market.ticker.clear();
             }
         }
     }
@@ -354,6 +364,7 @@ impl Venue for Bybit {
         let category = self.markets[market].category;
         match channel {
             "book" | "trades" | "ticker" => Some(limits::public_link(category)),
+            "mark" if category != Category::Spot => Some(limits::public_link(category)),
             "positions" if category != Category::Spot => Some(PRIVATE),
             "wallet" => Some(PRIVATE),
             _ => None,

@@ -2,11 +2,12 @@
 
 use serde_json::json;
 
-use super::account::KEY_PATH;
+use super::account::{KEY_PATH, WALLET_PATH};
 use super::answers::Quota;
 use super::checks::Instrument;
 use super::limits::{self, ACCOUNT, HTTP, NEW_KEY, OTHER, TIME};
 use super::orders::RECV_WINDOW;
+use super::rows::balances;
 use super::table::CANCEL_ALL;
 use super::{Bybit, Category};
 use crate::base::time::{Time, secs};
@@ -90,7 +91,8 @@ impl Bybit {
             Query::Rules(_) => "/v5/market/instruments-info",
             Query::Task(ACCOUNT) => self.account_path(),
             Query::Task(NEW_KEY) => KEY_PATH,
-            Query::Task(_) => "/v5/market/time",
+            Query::Balances => WALLET_PATH,
+            Query::Task(_) | Query::Marks(_) => "/v5/market/time",
             Query::Sweep(_) => "/v5/order/cancel-all",
             Query::Lookup { key, .. } if self.not_recent.contains(&self.lookup_key(key).1) => "/v5/order/history",
             Query::OpenOrders { .. } | Query::Lookup { .. } => "/v5/order/realtime",
@@ -128,7 +130,8 @@ impl Bybit {
             }
             Query::Task(ACCOUNT) => self.account_request(now),
             Query::Task(NEW_KEY) => self.signed_with(self.keys.tried(), "GET", url(&self.rest, path, []), "", now),
-            Query::Task(_) => self.get(path, &[], None, now),
+            Query::Balances => self.get(path, &[("accountType", "UNIFIED")], None, now),
+            Query::Task(_) | Query::Marks(_) => self.get(path, &[], None, now),
             Query::Sweep(market) => {
                 let [(_, category), (_, symbol)] = named(*market);
                 self.post(path, json!({"category": category, "symbol": symbol}).to_string(), now)
@@ -233,7 +236,8 @@ impl Bybit {
                 Ok(self.read_rules(*market, row.as_ref(), cx))
             }
             Query::Task(_) => Ok(Found::Task(secs(60))),
-            Query::Raw(_) => Ok(Found::Raw),
+            Query::Raw(_) | Query::Marks(_) => Ok(Found::Raw),
+            Query::Balances => Ok(Found::Balances(rows()?.iter().flat_map(balances).collect())),
             Query::Sweep(_) => Ok(Found::Swept(Some(rows().map_or(0, |rows| rows.len())))),
             Query::OpenOrders { scope, .. } => {
                 let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);

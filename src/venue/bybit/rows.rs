@@ -1,12 +1,13 @@
-//! Reads order, execution and position rows.
+//! Reads order, execution, position, wallet and ticker rows.
 
 use super::{Bybit, Category};
 use crate::json::object::Object;
-use crate::protocol::{Decimal, Error, ErrorCode, PositionCause, Side};
-use crate::venue::{Cx, Execution, Forced, MadeFrom, MarketId, Position, Report, Status};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause, Side, decimal};
+use crate::venue::{Cx, Execution, Forced, MadeFrom, Mark, MarketId, Position, Report, Status};
 
 /// How many orders of each kind are remembered. Bybit's caps allow fewer.
 const MAX_TRACKED: usize = 1000;
+const MAX_COINS: usize = 5000;
 
 impl Bybit {
     pub(super) fn report(&mut self, row: &Object<'_>, category: Category) -> Option<Report> {
@@ -144,8 +145,38 @@ impl Bybit {
         let Some(market) = self.market_id(category, &row.text("symbol")) else { return Ok(None) };
         let size = row.amount("size").ok_or("a position has no `size`")?;
         let qty = if row.side("side") == Some(Side::Sell) { -size } else { size };
-        Ok(Some(Position { market, leg: leg(row), qty }))
+        let entry_price = row.positive("avgPrice").or_else(|| row.positive("entryPrice"));
+        Ok(Some(Position { market, leg: leg(row), qty, entry_price }))
     }
+}
+
+/// The coins of a wallet row. In cross margin other coins back an order too, so more than `available` may be usable.
+pub(super) fn balances(wallet: &Object<'_>) -> Vec<Balance> {
+    let balance = |row: Object<'_>| {
+        let total = row.decimal("walletBalance")?;
+        let tied_up =
+            ["locked", "totalOrderIM", "totalPositionIM", "bonus"].into_iter().filter_map(|key| row.amount(key));
+        let available = (total - tied_up.sum::<Decimal>()).max(Decimal::ZERO).normalize();
+        Some(Balance {
+            asset: row.id("coin")?,
+            total,
+            available,
+            borrowed: row.amount("borrowAmount").unwrap_or_default(),
+        })
+    };
+    wallet.rows("coin").unwrap_or_default().take(MAX_COINS).filter_map(balance).collect()
+}
+
+/// From a ticker's fields.
+pub(super) fn mark(ticker: &serde_json::Map<String, serde_json::Value>) -> Option<Mark> {
+    let text = |key| ticker.get(key)?.as_str();
+    let number = |key| decimal::lenient(text(key)?);
+    Some(Mark {
+        price: number("markPrice").filter(|price| *price > Decimal::ZERO)?,
+        index_price: number("indexPrice"),
+        funding_rate: number("fundingRate"),
+        next_funding_ms: text("nextFundingTime").and_then(|time| time.parse().ok()).filter(|time| *time > 0),
+    })
 }
 
 pub(super) fn leg(position: &Object<'_>) -> u8 {

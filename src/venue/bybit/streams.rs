@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
-use super::rows::leg;
+use super::rows::{balances, leg, mark};
 use super::{Bybit, Category};
 use crate::json::object::{self, Object};
 use crate::net::wire::{SocketId, WireId};
@@ -14,7 +14,7 @@ use crate::venue::{Cx, Frame, LinkId, MarketId, Outcome, Signal};
 
 pub(super) struct Socket {
     pub link: LinkId,
-    up: bool,
+    pub up: bool,
     /// Who wants each topic: a market's channel, or the venue itself under an empty name.
     topics: BTreeMap<String, BTreeSet<(MarketId, Name)>>,
     /// The last `u` of each book that is in step.
@@ -119,10 +119,15 @@ impl Bybit {
         let topic = match channel {
             "book" => format!("orderbook.{}.{}", if option { 25 } else { 50 }, market.symbol),
             "trades" => format!("publicTrade.{}", if option { market.coin() } else { &market.symbol }),
-            "ticker" => format!("tickers.{}", market.symbol),
+            "ticker" | "mark" => format!("tickers.{}", market.symbol),
             // The private socket always has these topics.
             _ => return,
         };
+        // A topic that runs already brings no snapshot.
+        let is_running = |state: &Socket| state.topics.get(&topic).is_some_and(|users| !users.is_empty());
+        if on && channel == "mark" && self.sockets.get(&socket).is_some_and(is_running) {
+            cx.signals.extend(mark(&market.ticker).map(|mark| Signal::Mark(id, mark)));
+        }
         self.sockets.get_mut(&socket).filter(|_| channel == "book").map(|state| state.books.remove(&id));
         self.want(socket, topic, (id, channel.into()), on, cx);
     }
@@ -215,14 +220,18 @@ impl Bybit {
             let data = || serde_json::from_str::<Value>(text).unwrap_or_default();
             match topic {
                 "position" => {
-                    let market = Category::parse(&row.text("category"))
-                        .and_then(|category| self.market_id(category, &row.text("symbol")));
-                    if let Some(market) = market {
+                    let Some(category) = Category::parse(&row.text("category")) else { continue };
+                    if let Some(market) = self.market_id(category, &row.text("symbol")) {
                         cx.emit(Signal::Data { market, channel: "positions", leg: leg(&row), data: data() });
                     }
+                    let position = cx.counted("a position", self.position(&row, category).ok()).flatten();
+                    cx.signals.extend(position.map(Signal::Position));
                 }
                 "wallet" => {
-                    self.wallet.extend(coins(&row));
+                    for balance in balances(&row) {
+                        self.wallet.insert(balance.asset.clone(), balance.total);
+                        cx.emit(Signal::Balance(balance));
+                    }
                     cx.emit(Signal::Data { market: 0, channel: "wallet", leg: 0, data: data() });
                 }
                 _ => {}
@@ -264,6 +273,7 @@ impl Bybit {
                 }
                 market.ticker.extend(fields);
                 cx.emit(Signal::Data { market: id, channel: "ticker", leg: 0, data: market.ticker.clone().into() });
+                cx.signals.extend(mark(&market.ticker).map(|mark| Signal::Mark(id, mark)));
                 if category == Category::Spot {
                     market.spot.last = data.positive("lastPrice").map(|last| (now, last));
                     market.spot.first = market.spot.first.or(market.spot.last.map(|(_, last)| last));
@@ -317,10 +327,4 @@ fn levels(data: &Object<'_>, side: &str) -> Option<Vec<Level>> {
         _ => None,
     };
     data.array(side)?.into_iter().map(level).collect()
-}
-
-/// The coins of a wallet row.
-pub(super) fn coins(wallet: &Object<'_>) -> Vec<(Name, Decimal)> {
-    let rows = wallet.rows("coin").unwrap_or_default().take(5000);
-    rows.filter_map(|row| Some((row.id("coin")?, row.decimal("walletBalance")?))).collect()
 }

@@ -131,6 +131,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         amend_after_fill: true,
         amend_conditional: false,
         rules_together: true,
+        polls_marks: true,
         has_dead_man: false,
     })
 }

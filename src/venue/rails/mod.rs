@@ -191,6 +191,11 @@ impl Venue for Rails {
         self.rules.as_ref()?.get(market)?.as_ref()
     }
 
+    fn assets(&self, market: MarketId) -> [Option<Name>; 2] {
+        let assets = self.settings.markets[market].split_once('-');
+        [assets.map(|(base, _)| base.into()), assets.map(|(_, quote)| quote.into())]
+    }
+
     fn probes(&self) -> Vec<Probe> {
         let positions = Probe::new("positions", "/api/v1/positions", |body, checkup| {
             let open = checkup::rows(&body["positions"]).len();

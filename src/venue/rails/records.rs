@@ -1,9 +1,11 @@
 //! The objects that Rails uses on both the socket and REST: orders, fills and errors.
 
+use std::collections::BTreeMap;
+
 use super::Rails;
 use crate::json::object::Object;
-use crate::protocol::{Decimal, Error, ErrorCode, PositionCause};
-use crate::venue::{Cx, Execution, Forced, MarketId, Position, Report, Signal, Status};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause};
+use crate::venue::{Cx, Execution, Forced, Mark, MarketId, Position, Report, Signal, Status, price_of};
 
 impl Rails {
     /// `market` is for an order that names none.
@@ -78,8 +80,37 @@ impl Rails {
         let Some(market) = self.market_id(&row.text("market")) else { return Ok(None) };
         let qty = row.decimal("quantity").ok_or("a position has no `quantity`")?;
         let qty = if row.text("type") == "SHORT" { -qty.abs() } else { qty };
-        Ok(Some(Position { market, leg: 0, qty }))
+        // `value` is at the entry price, and `notionalValue` at the mark.
+        let entry_price = row.decimal("value").and_then(|value| price_of(value, qty));
+        Ok(Some(Position { market, leg: 0, qty, entry_price }))
     }
+
+    /// Rails has a row for each figure of each market and source. Its own figure counts before another source's.
+    pub(super) fn marks(&self, rows: &[Object<'_>]) -> Vec<(MarketId, Mark)> {
+        let mut figures = BTreeMap::new();
+        for row in rows {
+            let Some((market, value)) = self.market_id(&row.text("market")).zip(row.decimal("value")) else { continue };
+            let figure = figures.entry((market, row.text("type"))).or_insert(value);
+            if row.text("index") == "RAILS" {
+                *figure = value;
+            }
+        }
+        let mark = |market| {
+            let figure = |kind: &'static str| figures.get(&(market, kind.into())).copied();
+            let price = figure("MARK").filter(|price| *price > Decimal::ZERO)?;
+            Some((
+                market,
+                Mark { price, index_price: figure("INDEX"), funding_rate: figure("FUNDING"), next_funding_ms: None },
+            ))
+        };
+        (0..self.settings.markets.len()).filter_map(mark).collect()
+    }
+}
+
+/// The account has one balance, in what all markets settle in.
+pub(super) fn balance(row: &Object<'_>) -> Option<Balance> {
+    let (total, available) = (row.decimal("totalBalance")?, row.decimal("availableBalance")?);
+    Some(Balance { asset: "USDT".into(), total, available, borrowed: Decimal::ZERO })
 }
 
 /// A failure, from a frame or from a REST body.

@@ -9,7 +9,7 @@ use super::limits::{
     ACCOUNT, ACCOUNT_READS, ACCOUNT_WRITES, CANCEL, CANCEL_ALL, CONNECTS, CREATE, LOGIN, MARKET_DATA, MODIFY, NEW_KEY,
     ORDER_READS, TOKENS,
 };
-use super::records::Failure;
+use super::records::{Failure, balance};
 use crate::base::time::{Time, ms, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
@@ -55,10 +55,10 @@ pub(super) fn access(call: &RestCall) -> Access {
 pub(super) fn cost(query: &Query) -> Cost {
     match query {
         Query::Task(_) => smallvec![TOKENS],
-        Query::Rules(_) => smallvec![MARKET_DATA],
+        Query::Rules(_) | Query::Marks(_) => smallvec![MARKET_DATA],
         Query::Sweep(_) => smallvec![CANCEL_ALL],
         Query::OpenOrders { .. } | Query::Fills { .. } | Query::Lookup { .. } => smallvec![ACCOUNT, ORDER_READS],
-        Query::Positions { .. } => smallvec![ACCOUNT_READS],
+        Query::Positions { .. } | Query::Balances => smallvec![ACCOUNT_READS],
         Query::Raw(call) => match class(call) {
             Class::OrderRead => smallvec![ACCOUNT, ORDER_READS],
             Class::Write => smallvec![ACCOUNT, ACCOUNT_WRITES],
@@ -91,6 +91,11 @@ impl Rails {
                 signed("GET", url(&hosts.order, "/api/v1/completed-orders", query))
             }
             Query::Positions { .. } => signed("GET", url(&hosts.account, "/api/v1/positions", [])),
+            Query::Balances => signed("GET", url(&hosts.account, "/api/v1/balances", [])),
+            Query::Marks(markets) => {
+                let names = markets.iter().map(|market| name(*market)).collect::<Vec<_>>().join(",");
+                HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/market-data", [("markets", &*names)]))
+            }
             Query::Lookup { market, key } => {
                 let (key, id) = match key {
                     OrderRef::Venue(id) => ("order-id", id.to_string()),
@@ -122,8 +127,8 @@ impl Rails {
         self.quota.on_response(&self.profile, id, response, cx);
         let body = Object::parse(&response.body);
         // A strategy's call must not cost everybody the token. The gateway's own calls tell if it is bad.
-        if response.status == 401 && matches!(query, Query::Raw(_)) {
-            return Ok(Found::Raw);
+        if response.status == 401 && query.is_for_strategies() {
+            return if matches!(query, Query::Raw(_)) { Ok(Found::Raw) } else { Err("HTTP 401".into()) };
         }
         if response.status != 200 {
             let cost = cost(query);
@@ -168,6 +173,13 @@ impl Rails {
                 Some(report) => Ok(Found::Order(Some(Box::new(report)))),
                 None => Err("the reply has no `order`".into()),
             },
+            Query::Balances => {
+                Ok(Found::Balances(vec![balance(&body.object("balances")).ok_or("the reply has no balance")?]))
+            }
+            Query::Marks(_) => {
+                let rows = object::array(text).ok_or("the reply is not a list of market data")?;
+                Ok(Found::Marks(self.marks(&rows.into_iter().map(Object::parse).collect::<Vec<_>>())))
+            }
             Query::Raw(_) => Ok(Found::Raw),
         }
     }
