@@ -22,6 +22,17 @@ pub(crate) trait Exchange: FaultHooks + Send {
     fn ban(&mut self, now: u64);
     /// A planned restart, with whatever notice the venue gives.
     fn restart(&mut self, now: u64);
+
+    /// The resting orders that the new price has passed fill at once, and stops go off with the next tick.
+    fn move_price(&mut self, now: u64, market: usize, price: rust_decimal::Decimal) {
+        for id in self.backend().floor.move_price(market, price) {
+            let floor = &self.backend().floor;
+            let qty = floor.fillable(&floor.orders[&id]);
+            if !qty.is_zero() {
+                self.fill_foreign(now, id, qty);
+            }
+        }
+    }
 }
 
 #[derive(Clone)]

@@ -243,13 +243,31 @@ impl Floor {
         order.reaches(self.markets[order.market].rung(!order.buy, 1))
     }
 
-    pub fn would_meet_own(&self, order: &Order) -> bool {
+    /// How much a buy gets for this much money, in whole lots.
+    pub fn affordable(&self, index: usize, mut money: Decimal) -> Decimal {
+        let (market, mut qty) = (&self.markets[index], Decimal::ZERO);
+        for price in (1..=RUNGS).map(|rung| market.rung(false, rung)) {
+            let taken = ((money / price / market.lot).floor() * market.lot).min(market.depth);
+            (qty, money) = (qty + taken, money - taken * price);
+        }
+        qty.normalize()
+    }
+
+    /// The account's own orders that the order would trade with.
+    pub fn own_in_reach(&self, order: &Order) -> Vec<u64> {
         let best = self.markets[order.market].rung(!order.buy, 1);
         let inside = |own: &Order| if order.buy { own.price <= best } else { own.price >= best };
         let opposite = |own: &&Order| {
             own.owner == order.owner && own.market == order.market && own.buy != order.buy && own.is_on_book()
         };
-        self.open().filter(opposite).any(|own| inside(own) && order.reaches(own.price))
+        self.open().filter(opposite).filter(|own| inside(own) && order.reaches(own.price)).map(|own| own.id).collect()
+    }
+
+    /// Moves the market to a new home. Returns the resting orders that its price has passed.
+    pub fn move_price(&mut self, market: usize, price: Decimal) -> Vec<u64> {
+        (self.markets[market].mid, self.markets[market].home) = (price, price);
+        let is_passed = |order: &&Order| order.market == market && order.is_on_book() && self.would_take(order);
+        self.open().filter(is_passed).map(|order| order.id).collect()
     }
 
     /// What is left of the order, but for a reduce-only one no more than the position that it closes.

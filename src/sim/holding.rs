@@ -16,6 +16,12 @@ pub(crate) struct Holding {
     pub fees: Decimal,
     /// The fees of its buys, for a market that takes those in the base coin.
     pub base_fees: Decimal,
+    /// What its buys cost, less what its sells brought.
+    pub spent: Decimal,
+    /// The parts of `fees` that were for sells and for taking, and the part of `volume` that was made.
+    pub sell_fees: Decimal,
+    pub taker_fees: Decimal,
+    pub maker_volume: Decimal,
     /// When it last stopped being flat.
     pub opened: u64,
     pub updated: u64,
@@ -41,7 +47,15 @@ impl Holding {
         self.fees = (self.fees + trade.fee()).normalize();
         if buy {
             self.base_fees += trade.base_fee();
+        } else {
+            self.sell_fees += trade.fee();
         }
+        if trade.is_maker() {
+            self.maker_volume += trade.price * trade.qty;
+        } else {
+            self.taker_fees += trade.fee();
+        }
+        self.spent += sign * trade.price * trade.qty;
         (self.updated, self.last_trade) = (trade.at, Some(trade.id));
     }
 

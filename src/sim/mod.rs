@@ -7,6 +7,7 @@ mod bybit;
 pub(crate) mod exchange;
 pub(crate) mod faults;
 pub(crate) mod floor;
+mod funds;
 mod holding;
 mod keys;
 mod market;

@@ -9,10 +9,11 @@ use super::faults::Forced;
 use super::floor::Floor;
 
 /// Each switch, and the parameters that it takes.
-const SWITCHES: [(&str, &[&str]); 11] = [
+const SWITCHES: [(&str, &[&str]); 12] = [
     ("delist", &["market", "undo"]),
     ("disable", &["market", "undo"]),
     ("liquidate", &["market", "qty", "cause"]),
+    ("price", &["market", "to"]),
     ("limit", &["to", "undo"]),
     ("cap", &["to", "undo"]),
     ("expired-key", &["undo"]),
@@ -153,6 +154,7 @@ impl Switches {
                 venue.set_market_closed(now, market, on);
             }
             "liquidate" => liquidate(venue, now, &params)?,
+            "price" => move_price(venue, now, &params)?,
             "limit" if params.alone("undo")? => venue.set_limit(None),
             "limit" => venue.set_limit(Some(params.whole("to", 1)?)),
             "cap" if params.alone("undo")? => venue.restore_cap(),
@@ -189,6 +191,16 @@ fn liquidate(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(), 
         Some(_) => Ok(()),
         None => Err(format!("this venue closes no position in {name} for the cause `{word}`")),
     }
+}
+
+fn move_price(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(), String> {
+    let (market, tick, _) = params.trading_market(&venue.backend().floor)?;
+    let (price, least) = (params.amount("to", tick)?, tick * Decimal::from(200));
+    if price < least {
+        return Err(format!("`to` must be at least {}, to leave room for the bids", least.normalize()));
+    }
+    venue.move_price(now, market, price);
+    Ok(())
 }
 
 fn place_order(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<u64, String> {

@@ -106,7 +106,10 @@ impl Bullish {
             reach: price,
             rests: life == "GTC" && kind != "MARKET",
             post_only: kind == "POST_ONLY",
-            extra: json!({"type": kind, "timeInForce": life, "stopPrice": stop, "rises": stop > Some(mid), "code": 6014}),
+            extra: json!({
+                "type": kind, "timeInForce": life, "stopPrice": stop, "rises": stop > Some(mid), "code": 6014,
+                "allowBorrow": body["allowBorrow"],
+            }),
             ..Order::limit(
                 market,
                 &client_id,
@@ -120,6 +123,7 @@ impl Bullish {
             floor.open().count() >= self.cap.or(self.options.open_orders).unwrap_or(1000),
         );
         self.vet(now, &order)?;
+        let lacks_funds = self.lacks_funds(&order);
         let id = self.backend.floor.add(now, order);
         if self.backend.floor.markets[market].closed {
             self.backend.count(now, "market_refusals");
@@ -129,6 +133,8 @@ impl Bullish {
             self.end(now, id, State::Rejected, if full { 2021 } else { 3023 });
         } else if price.is_some_and(|price| (price - mid).abs() * Decimal::TEN > mid) {
             self.end(now, id, State::Rejected, 3031);
+        } else if lacks_funds {
+            self.end(now, id, State::Rejected, 3005);
         } else {
             self.backend.count(now, "accepted");
             self.enter_book(now, id, stop.is_some());

@@ -1,5 +1,6 @@
 //! Bullish: its limits, logins and nonces. Where Bullish's documents are silent, this takes the harsher reading.
 
+mod account;
 mod commands;
 mod faults;
 mod queries;
@@ -52,6 +53,8 @@ pub(super) struct Bullish {
     /// Each book's sequence number.
     sequences: Vec<u64>,
     last_request: u64,
+    /// An order has changed since the balances were last pushed.
+    funds_moved: bool,
 }
 
 fn error(status: u16, code: u64, name: &str) -> Response {
@@ -96,6 +99,7 @@ impl Bullish {
             dead_man: None,
             sockets: BTreeMap::new(),
             last_request: 0,
+            funds_moved: false,
         })
     }
 
@@ -294,7 +298,7 @@ impl Exchange for Bullish {
 
     fn connect(&mut self, now: u64, conn: Conn, request: &Request) -> Result<(), Response> {
         self.backend.count(now, "dials");
-        let paths = ["private-data", "market-data/orderbook", "market-data/trades"];
+        let paths = ["private-data", "market-data/orderbook", "market-data/trades", "market-data/tick"];
         let path = paths
             .into_iter()
             .find(|path| request.path.strip_prefix("/trading-api/v1/") == Some(path))
@@ -341,10 +345,12 @@ impl Exchange for Bullish {
         if self.dead_man.take_if(|at| *at <= now).is_some() {
             self.cancel_all(now, None);
         }
+        self.report_balances(now);
         let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(now, &trades);
         self.fire_stops(now);
         (0..self.sequences.len()).for_each(|market| self.publish_book(now, market));
+        (0..self.sequences.len()).for_each(|market| self.publish_tick(now, market));
         for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.heard + 60_000) {
             self.backend.out.push((conn, Push::Close(None)));
         }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::rows::{Via, account_row, asset_rows, balance_row, datetime};
+use super::rows::{Via, account_row, asset_rows, datetime};
 use super::{ACCOUNT, Bullish, DAY, error};
 use crate::sim::exchange::{Request, Response};
 use crate::sim::floor::{Market, Order};
@@ -101,7 +101,7 @@ impl Bullish {
                 page(path, request, fills.map(|fill| (fill.id, fill)), |fill| self.fill_row(now, fill, Via::Rest))?
             }
             "/v1/derivatives-positions" => self.position_rows(),
-            "/v1/accounts/asset" => json!([balance_row(now)]),
+            "/v1/accounts/asset" => self.balance_rows(now).into(),
             _ => {
                 let order = match path
                     .strip_prefix("/v2/orders/")

@@ -1,4 +1,4 @@
-//! The rows of markets, accounts, orders, trades and positions.
+//! The rows of markets, accounts, orders and trades.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -12,9 +12,9 @@ use crate::sim::floor::{Order, State, Trade};
 use crate::sim::holding::mean_price;
 use crate::sim::row::Row;
 
-const ASSETS: [&str; 4] = ["BTC", "ETH", "SOL", "USDC"];
-/// What the account has in USDC, whatever it trades.
-const FUNDS: &str = "1000000.0000";
+pub(super) const ASSETS: [&str; 4] = ["BTC", "ETH", "SOL", "USDC"];
+/// For the figures of margin, which is not modelled.
+const FUNDS: &str = "100000000.0000";
 
 /// The socket and REST differ in a few members.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,19 +27,19 @@ pub(super) fn datetime(ms: u64) -> String {
     humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(ms)).to_string()
 }
 
-fn side(buy: bool) -> &'static str {
+pub(super) fn side(buy: bool) -> &'static str {
     if buy { "BUY" } else { "SELL" }
 }
 
-fn dollars(amount: Decimal) -> String {
+pub(super) fn dollars(amount: Decimal) -> String {
     format!("{amount:.4}")
 }
 
-fn coins(amount: Decimal) -> String {
+pub(super) fn coins(amount: Decimal) -> String {
     format!("{amount:.8}")
 }
 
-fn asset_id(symbol: &str) -> String {
+pub(super) fn asset_id(symbol: &str) -> String {
     ASSETS.iter().position(|asset| *asset == symbol).map_or(0, |index| index + 1).to_string()
 }
 
@@ -67,14 +67,6 @@ pub(super) fn asset_rows() -> Value {
         })
     };
     ASSETS.iter().map(row).collect()
-}
-
-pub(super) fn balance_row(now: u64) -> Value {
-    json!({
-        "tradingAccountId": ACCOUNT, "assetId": asset_id("USDC"), "assetSymbol": "USDC", "availableQuantity": FUNDS,
-        "borrowedQuantity": "0.0000", "lockedQuantity": "0.0000", "loanedQuantity": "0.0000",
-        "updatedAtDatetime": datetime(now), "updatedAtTimestamp": now.to_string(),
-    })
 }
 
 /// Its booleans are strings, and the fees in `tradeFeeRate` are basis points.
@@ -161,7 +153,7 @@ impl Bullish {
             .text_or("averageFillPrice", mean_price(order.value, order.filled).map(dollars), "null")
             .each(&["baseFee", "quoteFee"], r#""0.000000""#)
             .each(&["borrowedBaseQuantity", "borrowedQuoteQuantity"], r#""0.00000000""#)
-            .json("allowBorrow", false)
+            .json("allowBorrow", order.extra["allowBorrow"] == true)
             .json("isLiquidation", order.forced.is_some())
             .text("status", status)
             .text("statusReason", status_reason(code))
@@ -205,26 +197,5 @@ impl Bullish {
             .text_or("tradeRebateAssetSymbol", rebate.as_ref().map(|_| "USDC"), "null")
             .text_or("tradeRebateAmount", rebate, "null")
             .each(&["otcMatchId", "otcTradeId", "clientOtcTradeId"], "null")
-    }
-
-    pub(super) fn position_rows(&self) -> Value {
-        let floor = &self.backend.floor;
-        let mut rows = Vec::new();
-        for (index, market) in floor.markets.iter().enumerate().filter(|(_, market)| is_perpetual(market)) {
-            let held = floor.holding(0, index, 0);
-            if held.qty.is_zero() {
-                continue;
-            }
-            let (size, pnl) = (held.qty.abs(), dollars(held.unrealised(market.mid)));
-            rows.push(json!({
-                "tradingAccountId": ACCOUNT, "symbol": market.name, "side": side(held.qty.is_sign_positive()),
-                "quantity": coins(size), "notional": dollars(size * market.mid),
-                "entryNotional": dollars(size * held.entry), "mtmPnl": pnl, "reportedMtmPnl": pnl,
-                "reportedFundingPnl": "0.0000", "realizedPnl": dollars(held.realised), "settlementAssetSymbol": "USDC",
-                "createdAtDatetime": datetime(held.opened), "createdAtTimestamp": held.opened.to_string(),
-                "updatedAtDatetime": datetime(held.updated), "updatedAtTimestamp": held.updated.to_string(),
-            }));
-        }
-        rows.into()
     }
 }

@@ -1,10 +1,11 @@
-//! The private socket, and the sockets for books and trades.
+//! The private socket, and the sockets for books, trades and ticks.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use serde_json::{Value, json};
 
+use super::queries::is_perpetual;
 use super::rows::{Via, datetime};
 use super::{ACCOUNT, Bullish};
 use crate::sim::exchange::{Conn, text};
@@ -42,6 +43,22 @@ impl Bullish {
 
     pub(super) fn report_order(&mut self, now: u64, order: &Order) {
         self.push("orders", &private("update", "V1TAOrder", self.order_row(now, order, Via::Socket)));
+        self.funds_moved = true;
+    }
+
+    pub(super) fn report_balances(&mut self, now: u64) {
+        if std::mem::take(&mut self.funds_moved) && self.is_watched("assetAccounts") {
+            for row in self.balance_rows(now) {
+                self.push("assetAccounts", &private("update", "V1TAAssetAccount", row));
+            }
+        }
+    }
+
+    pub(super) fn publish_tick(&mut self, now: u64, market: usize) {
+        let topic = format!("tick {}", self.backend.floor.markets[market].name);
+        if self.is_watched(&topic) {
+            self.push(&topic, &self.tick_frame(now, market, "update"));
+        }
     }
 
     pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
@@ -49,6 +66,11 @@ impl Bullish {
             if let Some(order) = &trade.order {
                 self.push("trades", &private("update", "V1TATrade", self.fill_row(now, trade, Via::Socket)));
                 self.report_order(now, order);
+                self.report_balances(now);
+                if is_perpetual(&self.backend.floor.markets[trade.market]) {
+                    let frame = private("update", "V1TADerivativesPosition", self.position_row(trade.market));
+                    self.push("derivativesPositionsV2", &frame);
+                }
             }
             let topic = format!("anonymousTrades {}", self.backend.floor.markets[trade.market].name);
             if self.is_watched(&topic) {
@@ -98,10 +120,12 @@ impl Bullish {
         let (socket, symbol, asked) = (&self.sockets[&conn], text(&params["symbol"]), text(&params["topic"]));
         let market = self.backend.floor.listed(&symbol);
         let valid = |topic: &str| match socket.path {
-            "private-data" => matches!(topic, "orders" | "trades" | "heartbeat"),
-            path => {
-                market.is_some() && topic == if path.ends_with("trades") { "anonymousTrades" } else { "l2Orderbook" }
+            "private-data" => {
+                matches!(topic, "orders" | "trades" | "heartbeat" | "assetAccounts" | "derivativesPositionsV2")
             }
+            "market-data/trades" => market.is_some() && topic == "anonymousTrades",
+            "market-data/tick" => market.is_some() && topic == "tick",
+            _ => market.is_some() && topic == "l2Orderbook",
         };
         let topics: Vec<_> = asked.split('+').map(|topic| format!("{topic} {symbol}").trim().to_owned()).collect();
         let account = params["tradingAccountId"].as_str().or(socket.account.as_deref());
@@ -157,6 +181,11 @@ impl Bullish {
                 let rows = array(fills.take(20).map(|fill| self.fill_row(now, fill, Via::Socket)));
                 private("snapshot", "V1TATrade", rows).to_string()
             }
+            "assetAccounts" => private("snapshot", "V1TAAssetAccount", Value::from(self.balance_rows(now))).to_string(),
+            "derivativesPositionsV2" => {
+                private("snapshot", "V1TADerivativesPosition", self.position_rows()).to_string()
+            }
+            "tick" => self.tick_frame(now, market?, "snapshot").to_string(),
             "l2Orderbook" => self.book_frame(now, market?).to_string(),
             _ => {
                 let trades = fills.filter(|fill| Some(fill.market) == market).take(100);

@@ -1,6 +1,7 @@
 //! Bybit V5: its accounts, limits and IP ban. Where Bybit's documents are silent, this takes the harsher reading.
 
 mod account;
+mod attached;
 mod faults;
 mod instruments;
 mod market;
@@ -11,6 +12,8 @@ mod sockets;
 mod stops;
 #[cfg(test)]
 mod tests;
+mod trailing;
+mod wallet;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -68,6 +71,8 @@ pub(super) struct Bybit {
     updates: Vec<u64>,
     /// Stream frames that lag behind their acknowledgements, each with its time.
     late: Vec<(u64, Notice)>,
+    /// The accounts whose orders have changed since their wallets were last pushed.
+    funds_moved: BTreeSet<usize>,
 }
 
 impl Bybit {
@@ -127,6 +132,7 @@ impl Bybit {
             price_actions: BTreeMap::new(),
             hedged: false,
             late: Vec::new(),
+            funds_moved: BTreeSet::new(),
         })
     }
 
@@ -182,7 +188,9 @@ impl Bybit {
             | "account/fee-rate"
             | "account/query-dcp-info"
             | "asset/coin/query-info" => (5, 1),
-            "position/set-leverage" | "account/set-limit-px-action" | "user/query-api" => (10, 1),
+            "position/set-leverage" | "position/trading-stop" | "account/set-limit-px-action" | "user/query-api" => {
+                (10, 1)
+            }
             "account/transaction-log" => (25, 1),
             "asset/transfer/query-asset-info" => (60, 60),
             "asset/deposit/query-record" => (100, 60),
@@ -335,9 +343,11 @@ impl Exchange for Bybit {
         for (_, notice) in self.late.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
             self.push_private(now, &notice);
         }
+        self.report_wallets(now);
         let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(now, &trades);
         self.fire_triggers(now);
+        self.trail(now);
         self.fire_dcp(now);
         self.publish_markets(now);
         for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.close_at.min(socket.heard + 600_000)) {

@@ -1,11 +1,12 @@
 //! Create, amend and cancel, singly and in batches, and what the private stream is told of them.
 
+use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::market::{CATEGORIES, product, side, unlisted};
 use super::rows::Via;
 use super::sockets::Notice;
-use super::stops::{is_position_tpsl, order_filter};
+use super::stops::{is_position_tpsl, order_filter, reference};
 use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
 use crate::sim::exchange::{decimal, text};
 use crate::sim::floor::{Order, State, Trade};
@@ -112,6 +113,7 @@ impl Bybit {
                 }
                 self.backend.count(now, "cancels");
                 self.end(now, order.id, "CancelByUser", "EC_NoError");
+                self.end_pair(now, &order, "CancelByUser");
                 Ok(order.id)
             }),
         };
@@ -165,10 +167,15 @@ impl Bybit {
             Some("Market") => (if buy { self.band(now, market).0 } else { self.band(now, market).1 }, "IOC"),
             _ => return Err(BAD_PARAMS),
         };
-        if spot && item["orderType"] == "Market" && item["marketUnit"].as_str().map_or(buy, |unit| unit == "quoteCoin")
-        {
-            let lot = self.backend.floor.markets[market].lot;
-            size = (size / mid / lot).floor() * lot;
+        let in_quote = item["marketUnit"].as_str().map_or(buy, |unit| unit == "quoteCoin");
+        let unit = (spot && item["orderType"] == "Market").then_some(if in_quote { "quoteCoin" } else { "baseCoin" });
+        let money = (unit == Some("quoteCoin")).then_some(size);
+        if let Some(money) = money {
+            size = self.backend.floor.affordable(market, money);
+        }
+        let prevention = item["smpType"].as_str().unwrap_or("None");
+        if !matches!(prevention, "None" | "CancelMaker" | "CancelTaker" | "CancelBoth") {
+            return Err(BAD_PARAMS);
         }
         let rises = match item["triggerDirection"].as_u64() {
             _ if spot || trigger.is_none() => trigger > Some(mid),
@@ -188,17 +195,21 @@ impl Bybit {
             "orderType": item["orderType"], "timeInForce": life, "positionIdx": leg, "stopOrderType": kind,
             "triggerPrice": trigger.map_or(String::new(), |price| price.to_string()),
             "triggerDirection": if rises { 1 } else { 2 }, "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
+            "triggerBy": reference(&item["triggerBy"])?, "closeOnTrigger": item["closeOnTrigger"] == true,
+            "smpType": prevention, "borrows": text(&item["isLeverage"]) == "1", "marketUnit": unit, "quoteQty": money,
         });
         let mut order = Order {
             owner,
             rests: !matches!(life, "IOC" | "FOK"),
             post_only: matches!(life, "PostOnly" | "RPI"),
             leg,
-            reduce_only: item["reduceOnly"] == true || closes_leg,
+            reduce_only: item["reduceOnly"] == true || item["closeOnTrigger"] == true || closes_leg,
             extra,
             ..Order::limit(market, &link_id, buy, price, size)
         };
         self.vet(now, &mut order).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        self.read_attached(&mut order, item).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        self.check_funds(&order)?;
         if self.backend.floor.fillable(&order).is_zero() {
             return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
         }
@@ -219,7 +230,14 @@ impl Bybit {
             size: decimal(&item["qty"]).unwrap_or(old.size),
             ..old.clone()
         };
-        if (new.price, new.size) == (old.price, old.size) || (batch && old.state == State::Untriggered) {
+        let trigger =
+            decimal(&item["triggerPrice"]).filter(|price| Some(*price) != decimal(&old.extra["triggerPrice"]));
+        let (waits, tick) = (old.state == State::Untriggered, self.backend.floor.markets[market].tick);
+        let is_bad_trigger = trigger.is_some_and(|price| !waits || price <= Decimal::ZERO || !(price % tick).is_zero());
+        if let Some(price) = trigger {
+            new.extra["triggerPrice"] = json!(price);
+        }
+        if (new.price, new.size, trigger) == (old.price, old.size, None) || (batch && waits) || is_bad_trigger {
             self.backend.count(now, "rule_refusals");
             return Err(BAD_PARAMS);
         }
@@ -229,10 +247,13 @@ impl Bybit {
                 "The quantity is not above the filled amount.",
             ));
         }
-        self.vet(now, &mut new).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        // A position's TP/SL order has no price.
+        if !is_position_tpsl(&old) {
+            self.vet(now, &mut new).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        }
         self.backend.count(now, "modifies");
         self.backend.floor.orders.insert(old.id, Order { updated: now, ..new.clone() });
-        if old.state == State::Untriggered {
+        if waits {
             self.report_order(now, &Order { updated: now, ..new })
         } else {
             self.enter_book(now, old.id)
@@ -248,6 +269,14 @@ impl Bybit {
         }
         if order.extra["timeInForce"] == "FOK" && self.backend.floor.available(&order) < order.size {
             return self.end(now, id, "UNKNOWN", "EC_CancelForNoFullFill");
+        }
+        let prevention = order.extra["smpType"].as_str().unwrap_or("None");
+        let own = if prevention == "None" { Vec::new() } else { self.backend.floor.own_in_reach(&order) };
+        for maker in own.iter().filter(|_| prevention != "CancelTaker") {
+            self.end(now, *maker, "CancelBySmp", "EC_NoError");
+        }
+        if !own.is_empty() && prevention != "CancelMaker" {
+            return self.end(now, id, "CancelBySmp", "EC_NoError");
         }
         // An order that trades at once may never show as new.
         if !takes && order.rests {
@@ -286,6 +315,7 @@ impl Bybit {
 
     pub(super) fn report_order(&mut self, now: u64, order: &Order) {
         self.push_private(now, &self.notice(order, "order", self.order_row(order, Via::Stream)));
+        self.funds_moved.insert(order.owner);
     }
 
     pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
@@ -306,11 +336,12 @@ impl Bybit {
                 }
                 None => self.push_private(now, &execution),
             }
-            let (topic, row) = match self.category(order.market) {
-                "spot" => ("wallet", self.wallet_row(order.owner)),
-                _ => ("position", self.position_row(order.owner, order.market, order.leg, Via::Stream)),
-            };
-            self.push_private(now, &self.notice(order, topic, row));
+            if self.category(order.market) != "spot" {
+                let row = self.position_row(order.owner, order.market, order.leg, Via::Stream);
+                self.push_private(now, &self.notice(order, "position", row));
+                self.attach(now, trade, order);
+            }
+            self.report_wallets(now);
         }
         self.end_spent_reduce_only(now);
     }

@@ -1,4 +1,4 @@
-//! The rows of orders, executions, positions and wallets, for the private stream and for REST.
+//! The rows of orders, executions and positions, for the private stream and for REST.
 
 use rust_decimal::Decimal;
 use serde_json::Value;
@@ -6,16 +6,15 @@ use serde_json::Value;
 use super::Bybit;
 use super::market::side;
 use super::orders::order_id;
+use crate::sim::exchange::decimal;
 use crate::sim::faults::Forced;
 use crate::sim::floor::{Order, State, Trade};
 use crate::sim::holding::mean_price;
 use crate::sim::row::Row;
 
-const EMPTY: &str = r#""""#;
-const ZERO: &str = r#""0""#;
-/// What every account has, whatever it trades.
-const FUNDS: i64 = 1_000_000;
-const LEVERAGE: i64 = 5;
+pub(super) const EMPTY: &str = r#""""#;
+pub(super) const ZERO: &str = r#""0""#;
+pub(super) const LEVERAGE: i64 = 5;
 
 /// The stream and REST differ in a few members.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,13 +43,19 @@ fn create_type(order: &Order) -> &'static str {
         (_, "TakeProfit") => "CreateByTakeProfit",
         (_, "PartialStopLoss") => "CreateByPartialStopLoss",
         (_, "PartialTakeProfit") => "CreateByPartialTakeProfit",
+        (_, "TrailingStop") => "CreateByTrailingStop",
         _ => "CreateByUser",
     }
 }
 
 fn order_status(order: &Order, spot: bool) -> &'static str {
     match order.state {
+        State::Untriggered if order.extra["triggered"] == true => "Triggered",
         State::Untriggered => "Untriggered",
+        // What is left of the money buys no whole lot.
+        State::Filled if decimal(&order.extra["quoteQty"]).is_some_and(|money| money != order.value) => {
+            "PartiallyFilledCanceled"
+        }
         State::Filled => "Filled",
         State::Cancelled if order.extra["deactivated"] == true => "Deactivated",
         State::Cancelled if spot && !order.filled.is_zero() => "PartiallyFilledCanceled",
@@ -62,7 +67,7 @@ fn order_status(order: &Order, spot: bool) -> &'static str {
 
 impl Bybit {
     /// Turns an amount of price times quantity into the settle coin. An inverse contract is a dollar, paid in the coin.
-    fn settled(&self, market: usize, amount: Decimal, price: Decimal) -> Decimal {
+    pub(super) fn settled(&self, market: usize, amount: Decimal, price: Decimal) -> Decimal {
         if self.category(market) != "inverse" {
             return amount.normalize();
         }
@@ -98,7 +103,7 @@ impl Bybit {
             .json("orderType", &extra["orderType"])
             .json("timeInForce", &extra["timeInForce"])
             .text("price", order.price)
-            .text("qty", order.size)
+            .text("qty", decimal(&extra["quoteQty"]).unwrap_or(order.size))
             .text("orderStatus", order_status(order, spot))
             .text("leavesQty", left)
             .text("leavesValue", self.settled(market, order.price * left, order.price))
@@ -114,14 +119,27 @@ impl Bybit {
             .text("stopOrderType", stop_order_type(order))
             .json("triggerPrice", &extra["triggerPrice"])
             .json("triggerDirection", extra["triggerDirection"].as_u64().filter(|_| conditional).unwrap_or(0))
-            .text("triggerBy", if conditional { "LastPrice" } else { "" })
-            .text("isLeverage", if spot { "0" } else { "" })
-            .text("smpType", "None")
+            .text("triggerBy", extra["triggerBy"].as_str().unwrap_or(if conditional { "LastPrice" } else { "" }))
+            .text(
+                "isLeverage",
+                if !spot {
+                    ""
+                } else if extra["borrows"] == true {
+                    "1"
+                } else {
+                    "0"
+                },
+            )
+            .text("smpType", extra["smpType"].as_str().unwrap_or("None"))
+            .json("closeOnTrigger", extra["closeOnTrigger"] == true)
+            .text("marketUnit", word(&extra["marketUnit"]))
+            .text("takeProfit", word(&extra["takeProfit"]))
+            .text("stopLoss", word(&extra["stopLoss"]))
             .json("smpGroup", 0)
-            .each(&["closeOnTrigger", "rpiTakerAccess"], "false")
+            .json("rpiTakerAccess", false)
             .each(&["rpiMatchedQty"], ZERO)
-            .each(&["takeProfit", "stopLoss", "tpTriggerBy", "slTriggerBy", "tpLimitPrice", "slLimitPrice"], EMPTY)
-            .each(&["blockTradeId", "orderIv", "placeType", "smpOrderId", "lastPriceOnCreated", "marketUnit"], EMPTY)
+            .each(&["tpTriggerBy", "slTriggerBy", "tpLimitPrice", "slLimitPrice"], EMPTY)
+            .each(&["blockTradeId", "orderIv", "placeType", "smpOrderId", "lastPriceOnCreated"], EMPTY)
             .text("createdTime", order.created)
             .text("updatedTime", order.updated);
         if via == Via::Stream {
@@ -130,7 +148,9 @@ impl Bybit {
         if spot {
             return row;
         }
-        row.text("tpslMode", word(&extra["tpslMode"])).text("createType", create_type(order))
+        row.text("tpslMode", word(&extra["tpslMode"]))
+            .text("parentOrderLinkId", word(&extra["parent"]))
+            .text("createType", create_type(order))
     }
 
     pub(super) fn execution_row(&self, trade: &Trade, order: &Order, via: Via) -> Row {
@@ -183,6 +203,7 @@ impl Bybit {
         let maintenance_margin = (value * Decimal::new(5, 3)).normalize();
         let realised = self.settled(market, held.realised - held.fees, mark);
         let full = |kind| self.full_tpsl(owner, market, leg, kind).map(|order| word(&order.extra["triggerPrice"]));
+        let trailing = self.full_tpsl(owner, market, leg, "TrailingStop");
         self.row_start(market, via)
             .json("positionIdx", leg)
             .text("side", if is_open { side(held.qty > Decimal::ZERO) } else { "" })
@@ -208,44 +229,12 @@ impl Bybit {
             .each(&["tradeMode", "autoAddMargin"], "0")
             .text_or("takeProfit", full("TakeProfit"), ZERO)
             .text_or("stopLoss", full("StopLoss"), ZERO)
-            .each(&["positionBalance", "trailingStop"], ZERO)
+            .text_or("trailingStop", trailing.map(|order| word(&order.extra["distance"])), ZERO)
+            .json("positionBalance", ZERO)
             .each(&["liqPrice", "bustPrice", "sessionAvgPrice", "mmrSysUpdatedTime", "leverageSysUpdatedTime"], EMPTY)
             .json("openTime", if is_open { held.opened } else { 0 })
             .text("createdTime", self.started)
             .text("updatedTime", held.updated.max(self.started))
             .json("seq", held.last_trade.map_or(-1, i128::from))
     }
-
-    pub(super) fn wallet_row(&self, owner: usize) -> Row {
-        let floor = &self.backend.floor;
-        let mut coins = Vec::new();
-        for market in (0..floor.markets.len()).filter(|market| self.category(*market) == "spot") {
-            let held = floor.holding(owner, market, 0);
-            coins.push(coin_row(self.coin(market), held.qty - held.base_fees, floor.markets[market].mid));
-        }
-        coins.push(coin_row("USDT", FUNDS.into(), Decimal::ONE));
-        Row::new()
-            .text("accountType", "UNIFIED")
-            .text("totalEquity", FUNDS)
-            .text("totalWalletBalance", FUNDS)
-            .text("totalMarginBalance", FUNDS)
-            .text("totalAvailableBalance", FUNDS)
-            .each(&["accountIMRate", "accountIMRateByMp", "accountMMRate", "accountMMRateByMp", "accountLTV"], ZERO)
-            .each(&["totalInitialMargin", "totalInitialMarginByMp", "totalPerpUPL"], ZERO)
-            .each(&["totalMaintenanceMargin", "totalMaintenanceMarginByMp"], ZERO)
-            .json("coin", format_args!("[{}]", coins.join(",")))
-    }
-}
-
-fn coin_row(coin: &str, balance: Decimal, price: Decimal) -> String {
-    Row::new()
-        .text("coin", coin)
-        .text("walletBalance", balance.normalize())
-        .text("equity", balance.normalize())
-        .text("usdValue", (balance * price).normalize())
-        .each(&["locked", "bonus", "borrowAmount", "spotBorrow", "accruedInterest", "spotHedgingQty"], ZERO)
-        .each(&["totalOrderIM", "totalPositionIM", "totalPositionMM", "unrealisedPnl", "cumRealisedPnl"], ZERO)
-        .each(&["availableToBorrow", "availableToWithdraw"], EMPTY)
-        .each(&["marginCollateral", "collateralSwitch"], "true")
-        .to_string()
 }

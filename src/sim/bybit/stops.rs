@@ -31,7 +31,15 @@ pub(super) fn order_filter(order: &Order) -> &'static str {
 }
 
 pub(super) fn is_position_tpsl(order: &Order) -> bool {
-    matches!(waits_as(order), "TakeProfit" | "StopLoss" | "PartialTakeProfit" | "PartialStopLoss")
+    matches!(waits_as(order), "TakeProfit" | "StopLoss" | "PartialTakeProfit" | "PartialStopLoss" | "TrailingStop")
+}
+
+/// A `triggerBy`, if there is one. The three prices are the same here.
+pub(super) fn reference(value: &Value) -> Result<Option<&str>, Refusal> {
+    match value.as_str() {
+        word @ (None | Some("LastPrice" | "MarkPrice" | "IndexPrice")) => Ok(word),
+        _ => Err(BAD_PARAMS),
+    }
 }
 
 impl Bybit {
@@ -115,6 +123,9 @@ impl Bybit {
         }
         let market = self.find(&category, &text(&body["symbol"])).ok_or(unlisted(&category))?;
         let (leg, partial) = (self.leg(market, body)?, body["tpslMode"] == "Partial");
+        if !text(&body["trailingStop"]).is_empty() {
+            self.set_trailing(now, (owner, market, leg), body)?;
+        }
         let steps = &self.backend.floor.markets[market];
         let on_step = |value: &Value, step: Decimal| {
             decimal(value).filter(|number| *number >= Decimal::ZERO && (*number % step).is_zero()).ok_or(BAD_PARAMS)
@@ -153,7 +164,7 @@ impl Bybit {
         let floor = &self.backend.floor;
         let reached = |order: &&Order| {
             let market = &floor.markets[order.market];
-            if order.state != State::Untriggered || !market.trades() {
+            if matches!(waits_as(order), "" | "TrailingStop") || !market.trades() {
                 return false;
             }
             let trigger = decimal(&order.extra["triggerPrice"]).unwrap_or_default();
@@ -164,14 +175,19 @@ impl Bybit {
         }
     }
 
-    fn fire(&mut self, now: u64, id: u64) {
+    pub(super) fn fire(&mut self, now: u64, id: u64) {
         let floor = &mut self.backend.floor;
         // An order that fired just before may have closed the position, and so ended this one.
         let Some(mut order) = floor.orders.get(&id).filter(|order| order.is_open()).cloned() else { return };
         if matches!(waits_as(&order), "TakeProfit" | "StopLoss") {
             order.size = floor.holding(order.owner, order.market, order.leg).qty.abs();
-            floor.orders.insert(id, order);
         }
+        (order.extra["triggered"], order.updated) = (true.into(), now);
+        floor.orders.insert(id, order.clone());
+        self.report_order(now, &order);
+        let is_profit = waits_as(&order).ends_with("TakeProfit");
+        let cause = if is_profit { "CancelByOCOSlCanceledByTpTriggered" } else { "CancelByOCOTpCanceledBySlTriggered" };
+        self.end_pair(now, &order, cause);
         self.enter_book(now, id);
     }
 }

@@ -1,12 +1,10 @@
-//! What Rails tells of the account's positions and balances.
+//! What Rails tells of the account's positions and balances, and of the prices that value them.
 
 use rust_decimal::Decimal;
 use serde_json::{Map, Value, json};
 
 use super::Rails;
-
-/// What the account has, whatever it trades.
-const FUNDS: &str = "1000000";
+use crate::sim::funds::{Funds, resting_value};
 
 impl Rails {
     pub(super) fn leverage(&self, market: usize) -> &str {
@@ -37,14 +35,45 @@ impl Rails {
         json!({"positions": rows})
     }
 
+    fn funds(&self) -> Funds {
+        let (floor, mut funds) = (&self.backend.floor, Funds::opening("USDT"));
+        for market in self.scope(None) {
+            let (held, leverage) = (floor.holding(0, market, 0), self.leverage(market).parse().unwrap_or(Decimal::ONE));
+            funds.net += held.realised - held.fees;
+            funds.position_margin += (held.qty.abs() * held.entry / leverage).round_dp(8);
+            funds.order_margin += (resting_value(floor, 0, market) / leverage).round_dp(8);
+        }
+        funds
+    }
+
+    /// One row for each figure of each market. The index comes from outside, and is the mid price here.
+    pub(super) fn market_data(&self, now: u64, names: &str) -> Value {
+        let floor = &self.backend.floor;
+        let mut rows = Vec::new();
+        for market in names.split(',').filter_map(|name| floor.listed(name)).map(|market| &floor.markets[market]) {
+            let figures = [
+                ("INDEX", "CCIX", market.mid),
+                ("MARK", "RAILS", market.mid),
+                ("BID", "RAILS", market.rung(true, 1)),
+                ("ASK", "RAILS", market.rung(false, 1)),
+                ("FUNDING", "RAILS", Decimal::new(1, 5)),
+            ];
+            rows.extend(figures.map(|(kind, index, value)| {
+                json!({"market": market.name, "type": kind, "index": index, "value": value, "updatedAt": now})
+            }));
+        }
+        rows.into()
+    }
+
     pub(super) fn balances(&self, only: Option<usize>) -> Value {
         let floor = &self.backend.floor;
         let holdings = || self.scope(None).map(|market| floor.holding(0, market, 0));
         let by_market: Map<_, _> =
             self.scope(only).map(|market| (self.name(market).to_owned(), self.market_balance(market))).collect();
+        let (total, available) = (self.funds().total(), self.funds().available());
         json!({"balances": {
-            "totalBalance": FUNDS, "crossMarginBalance": FUNDS, "availableBalance": FUNDS, "withdrawableBalance": FUNDS,
-            "deposit": FUNDS, "withdraw": "0", "withdrawFees": "0", "funding": "0", "leverage": "1",
+            "totalBalance": total, "crossMarginBalance": total, "availableBalance": available,
+            "withdrawableBalance": available, "deposit": Funds::opening("USDT").net, "withdraw": "0", "withdrawFees": "0", "funding": "0", "leverage": "1",
             "fees": holdings().map(|held| held.fees).sum::<Decimal>(),
             "pnl": holdings().map(|held| held.realised).sum::<Decimal>(),
             "volume": holdings().map(|held| held.volume).sum::<Decimal>(),

@@ -123,7 +123,7 @@ impl Rails {
                 &format!("maximum open orders count of {} reached", self.cap),
             ));
         }
-        if floor.would_meet_own(order) {
+        if !floor.own_in_reach(order).is_empty() {
             return Err(failure(400, "BAD_REQUEST", codes[2], "order would trade with your own order"));
         }
         Ok(())

@@ -49,6 +49,9 @@ impl Rails {
                 });
                 return ok(rows.collect());
             }
+            (("GET", "market-data"), _) => {
+                return ok(self.market_data(now, &request.query("markets").unwrap_or_default()));
+            }
             (("GET", "order-book"), Some(Some(market))) => {
                 self.publish_book(now, market);
                 return ok(json!({"orders": levels(self.backend.floor.book(market)), "ts": now}));

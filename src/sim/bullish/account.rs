@@ -1,0 +1,93 @@
+//! The account's balances and positions, and the tick that values them.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::queries::is_perpetual;
+use super::rows::{ASSETS, asset_id, coins, datetime, dollars, side};
+use super::{ACCOUNT, Bullish};
+use crate::sim::floor::Order;
+use crate::sim::funds::{Funds, resting};
+
+impl Bullish {
+    /// Fees are in USDC, where a maker pays none and gets a basis point back.
+    fn funds(&self, asset: &str) -> Funds {
+        let (floor, mut funds) = (&self.backend.floor, Funds::opening(asset));
+        for (index, market) in floor.markets.iter().enumerate() {
+            let held = floor.holding(0, index, 0);
+            if asset == "USDC" {
+                funds.net += held.maker_volume * Decimal::new(1, 4) - held.taker_fees;
+            }
+            if asset == "USDC" && is_perpetual(market) {
+                funds.net += held.realised;
+            } else if asset == "USDC" {
+                funds.net -= held.spent;
+                funds.locked += resting(floor, 0, index, true).1;
+            } else if market.name.starts_with(asset) && !is_perpetual(market) {
+                funds.net += held.qty;
+                funds.locked += resting(floor, 0, index, false).0;
+            }
+        }
+        funds
+    }
+
+    /// Whether a new spot order needs more than is available, and may not borrow.
+    pub(super) fn lacks_funds(&self, order: &Order) -> bool {
+        let market = &self.backend.floor.markets[order.market];
+        if is_perpetual(market) || order.extra["allowBorrow"] == true {
+            return false;
+        }
+        let value = order.size * order.reach.unwrap_or(market.mid);
+        if order.buy {
+            value > self.funds("USDC").available()
+        } else {
+            order.size > self.funds(&market.name[..3]).available()
+        }
+    }
+
+    pub(super) fn balance_rows(&self, now: u64) -> Vec<Value> {
+        let row = |asset: &&str| {
+            let funds = self.funds(asset);
+            json!({
+                "tradingAccountId": ACCOUNT, "assetId": asset_id(asset), "assetSymbol": asset,
+                "availableQuantity": coins(funds.available()), "lockedQuantity": coins(funds.total() - funds.available()),
+                "borrowedQuantity": coins(funds.borrowed()), "loanedQuantity": coins(Decimal::ZERO),
+                "updatedAtDatetime": datetime(now), "updatedAtTimestamp": now.to_string(),
+            })
+        };
+        ASSETS.iter().map(row).collect()
+    }
+
+    pub(super) fn position_row(&self, index: usize) -> Value {
+        let (market, held) = (&self.backend.floor.markets[index], self.backend.floor.holding(0, index, 0));
+        let (size, pnl) = (held.qty.abs(), dollars(held.unrealised(market.mid)));
+        json!({
+            "tradingAccountId": ACCOUNT, "symbol": market.name, "side": side(held.qty.is_sign_positive()),
+            "quantity": coins(size), "notional": dollars(size * market.mid),
+            "entryNotional": dollars(size * held.entry), "mtmPnl": pnl, "reportedMtmPnl": pnl,
+            "reportedFundingPnl": "0.0000", "realizedPnl": dollars(held.realised), "settlementAssetSymbol": "USDC",
+            "createdAtDatetime": datetime(held.opened), "createdAtTimestamp": held.opened.to_string(),
+            "updatedAtDatetime": datetime(held.updated), "updatedAtTimestamp": held.updated.to_string(),
+        })
+    }
+
+    /// Flat markets are left out.
+    pub(super) fn position_rows(&self) -> Value {
+        let floor = &self.backend.floor;
+        let held = floor.held_markets().filter(|market| is_perpetual(&floor.markets[*market]));
+        held.map(|market| self.position_row(market)).collect()
+    }
+
+    pub(super) fn tick_frame(&self, now: u64, index: usize, kind: &str) -> Value {
+        let market = &self.backend.floor.markets[index];
+        let mut data = json!({
+            "symbol": market.name, "last": dollars(market.mid), "bestBid": dollars(market.rung(true, 1)),
+            "bestAsk": dollars(market.rung(false, 1)), "createdAtDatetime": datetime(now),
+            "createdAtTimestamp": now.to_string(), "publishedAtTimestamp": now.to_string(),
+        });
+        if is_perpetual(market) {
+            (data["markPrice"], data["fundingRate"]) = (dollars(market.mid).into(), "0.000012".into());
+        }
+        json!({"type": kind, "dataType": "V1TATickerResponse", "data": data})
+    }
+}

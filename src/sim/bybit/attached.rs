@@ -1,0 +1,72 @@
+//! The take-profit and stop-loss that a futures order can bring with it.
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::market::product;
+use super::stops::reference;
+use super::{BAD_PARAMS, Bybit, Refusal};
+use crate::sim::exchange::{decimal, with};
+use crate::sim::floor::{Order, Trade};
+
+/// The member with the price, the one with its reference price, and the `stopOrderType` in full mode.
+const KINDS: [[&str; 3]; 2] = [["takeProfit", "tpTriggerBy", "TakeProfit"], ["stopLoss", "slTriggerBy", "StopLoss"]];
+
+impl Bybit {
+    /// Notes them on a new order. Each must be on its own side of the price at which the order enters.
+    pub(super) fn read_attached(&self, order: &mut Order, item: &Value) -> Result<(), Refusal> {
+        let market = &self.backend.floor.markets[order.market];
+        let limit = (order.extra["orderType"] == "Limit").then_some(order.price);
+        let entry = limit.or(decimal(&order.extra["triggerPrice"])).unwrap_or(market.mid);
+        for [key, by, kind] in KINDS.into_iter().filter(|_| product(self.category(order.market)) == 0) {
+            let Some(price) = decimal(&item[key]).filter(|price| !price.is_zero()) else { continue };
+            let is_above = (kind == "TakeProfit") == order.buy;
+            if order.reduce_only || price < Decimal::ZERO || !(price % market.tick).is_zero() {
+                return Err(BAD_PARAMS);
+            }
+            if price == entry || (price > entry) != is_above {
+                return Err((10001, "TakeProfit or StopLoss is on the wrong side of base_price"));
+            }
+            (order.extra[key], order.extra[by]) = (json!(price), json!(reference(&item[by])?));
+            order.extra["tpslMode"] = if item["tpslMode"] == "Partial" { "Partial" } else { "Full" }.into();
+        }
+        Ok(())
+    }
+
+    /// In partial mode each fill gets a pair of its own. In full mode the position's pair is replaced.
+    pub(super) fn attach(&mut self, now: u64, trade: &Trade, parent: &Order) {
+        let (opened, is_partial) = (trade.qty - trade.closed, parent.extra["tpslMode"] == "Partial");
+        let mut pair = Vec::new();
+        for [key, by, kind] in KINDS.into_iter().filter(|_| !opened.is_zero()) {
+            let Some(price) = decimal(&parent.extra[key]) else { continue };
+            let Ok(order) = self.tpsl(parent.owner, parent.market, parent.leg, price, is_partial.then_some(opened))
+            else {
+                continue;
+            };
+            let old = self.full_tpsl(parent.owner, parent.market, parent.leg, kind).filter(|_| !is_partial);
+            if let Some(id) = old.map(|old| old.id) {
+                self.end(now, id, "CancelByUser", "EC_NoError");
+            }
+            // The market may have passed the price already, which changes neither its kind nor its direction.
+            let more = json!({
+                "stopOrderType": if is_partial { format!("Partial{kind}") } else { kind.to_owned() },
+                "triggerDirection": if (kind == "TakeProfit") == parent.buy { 1 } else { 2 },
+                "triggerBy": parent.extra[by], "parent": parent.client_id, "closeOnTrigger": true,
+            });
+            pair.push(self.arm(now, Order { extra: with(order.extra, more), ..order }));
+        }
+        if let [first, second] = pair[..] {
+            for (id, other) in [(first, second), (second, first)] {
+                self.backend.floor.orders.entry(id).and_modify(|order| order.extra["pair"] = other.into());
+            }
+        }
+    }
+
+    /// The two of a pair are bound, so that one's trigger or cancel ends the other.
+    pub(super) fn end_pair(&mut self, now: u64, order: &Order, cancel_type: &str) {
+        let other = order.extra["pair"].as_u64();
+        if let Some(id) = other.filter(|id| self.backend.floor.orders.get(id).is_some_and(Order::is_open)) {
+            self.end(now, id, cancel_type, "EC_NoError");
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! What an account has of each asset: its opening funds, moved by its fills, and tied up by its orders and positions.
+
+use rust_decimal::Decimal;
+
+use super::floor::{Floor, Order, State};
+
+/// What every account starts with, in the quote currency.
+const OPENING_CASH: i64 = 100_000_000;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Funds {
+    /// Negative if more has been borrowed than is left.
+    pub net: Decimal,
+    /// In spot orders.
+    pub locked: Decimal,
+    pub order_margin: Decimal,
+    pub position_margin: Decimal,
+}
+
+impl Funds {
+    pub fn opening(asset: &str) -> Funds {
+        let amount = match asset {
+            "USDT" | "USDC" => OPENING_CASH,
+            "BTC" => 1000,
+            "ETH" => 10_000,
+            // Bybit limits what may be held of this one.
+            "ADV" => 0,
+            _ => 100_000,
+        };
+        Funds { net: amount.into(), ..Funds::default() }
+    }
+
+    pub fn total(&self) -> Decimal {
+        self.net.max(Decimal::ZERO).normalize()
+    }
+
+    pub fn borrowed(&self) -> Decimal {
+        (-self.net).max(Decimal::ZERO).normalize()
+    }
+
+    pub fn available(&self) -> Decimal {
+        (self.net - self.locked - self.order_margin - self.position_margin).max(Decimal::ZERO).normalize()
+    }
+}
+
+/// The quantity and the value of an account's resting orders on one side, but for those that only close.
+pub(super) fn resting(floor: &Floor, owner: usize, market: usize, buy: bool) -> (Decimal, Decimal) {
+    let ties_up = |order: &&Order| {
+        (order.owner, order.market, order.buy) == (owner, market, buy)
+            && order.state != State::Untriggered
+            && !order.reduce_only
+    };
+    let add = |(qty, value), order: &Order| (qty + order.left(), value + order.price * order.left());
+    floor.open().filter(ties_up).fold((Decimal::ZERO, Decimal::ZERO), add)
+}
+
+/// The value of the resting orders on both sides.
+pub(super) fn resting_value(floor: &Floor, owner: usize, market: usize) -> Decimal {
+    resting(floor, owner, market, true).1 + resting(floor, owner, market, false).1
+}
