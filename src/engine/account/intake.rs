@@ -322,8 +322,9 @@ impl Account {
         let asked_for = reason == Reason::REQUESTED || reason == Reason::HALTED;
         let spares_protection = !asked_for && reason != Reason::MARKET_REMOVED;
         let keys = self.orders.select(strategy, |order| {
+            let is_spared = spares_protection && order.place().protective;
             !order.is_final()
-                && !(spares_protection && order.place().protective)
+                && !is_spared
                 && market.is_none_or(|id| order.market() == id)
                 && (asked_for || !may_be_twins(shared, order))
         });
