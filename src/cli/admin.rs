@@ -23,7 +23,7 @@ pub(super) struct ScopeArgs {
     socket: Socket,
 }
 
-fn warn(text: &str) -> anyhow::Result<()> {
+pub(super) fn warn(text: &str) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stderr(), "warning: {}", printable(text, 600))?)
 }
 

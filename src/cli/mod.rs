@@ -12,6 +12,9 @@ mod init;
 mod locate;
 mod logging;
 mod orders;
+mod place;
+mod request;
+mod state;
 mod status;
 mod table;
 mod top;
@@ -27,6 +30,7 @@ use self::locate::{BadConfig, ConfigFile, Socket};
 use crate::base::text::printable;
 use crate::config::{Config, parts};
 use crate::daemon::{self, block_on};
+use crate::protocol::Name;
 use crate::sim::{self, Simulator};
 
 /// Owns a trading host's exchange connections, and keeps every strategy inside the limits.
@@ -78,8 +82,31 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// List the markets, with their states and trading rules
+    Markets {
+        #[arg(long)]
+        market: Option<Name>,
+        #[command(flatten)]
+        options: state::Options,
+    },
+    /// List the positions at the venue
+    Positions {
+        #[arg(long)]
+        market: Option<Name>,
+        /// Show this strategy's part of each; another than shell takes an admin
+        #[arg(long)]
+        strategy: Option<Name>,
+        #[command(flatten)]
+        options: state::Options,
+    },
+    /// List the balances at the venue
+    Balances(state::Options),
+    /// Make any other REST call of the venue, and print its answer
+    Request(request::Options),
     /// Place an order, and wait until it rests or ends
-    Place(orders::PlaceArgs),
+    Place(Box<place::PlaceArgs>),
+    /// Change an order's price, size or trigger, and wait until the venue has confirmed it
+    Amend(place::AmendArgs),
     /// Cancel an order, and wait until it has ended
     Cancel(orders::CancelArgs),
     /// Cancel every strategy's orders
@@ -169,7 +196,12 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Init(options) => init::run(&options),
         Command::Top(socket) => block_on(top::run(&socket)),
         Command::Orders { socket, strategy, json } => block_on(orders::list(&socket, strategy.as_deref(), json)),
-        Command::Place(args) => block_on(orders::place(args)),
+        Command::Place(args) => block_on(place::place(*args)),
+        Command::Amend(args) => block_on(place::amend(args)),
+        Command::Markets { market, options } => block_on(state::markets(&options, market)),
+        Command::Positions { market, strategy, options } => block_on(state::positions(&options, market, strategy)),
+        Command::Balances(options) => block_on(state::balances(&options)),
+        Command::Request(options) => block_on(request::run(options)),
         Command::Cancel(args) => block_on(orders::cancel(args)),
         Command::CancelAll { direct: false, market, account, .. } => {
             block_on(orders::cancel_all(&account, market.as_deref()))

@@ -1,52 +1,20 @@
-//! `orders`, `place`, `cancel` and `watch`.
+//! `orders`, `cancel`, `cancel-all` and `watch`.
 
 use anyhow::{Context, bail};
 use clap::Args;
-use serde_json::json;
 
-use super::table::Table;
+use super::table::{Table, or_dash};
 use super::{Socket, say};
 use crate::base::text::listed;
 use crate::base::time::secs;
 use crate::client::{Client, Message};
-use crate::protocol::parse::parse;
 use crate::protocol::{
-    CancelAll, ErrorCode, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Request, Status, Subscription, word,
+    CancelAll, ErrorCode, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Reply, Request, Status, Subscription,
+    word,
 };
 
 /// The strategy that orders from the shell belong to.
-const SHELL: &str = "shell";
-
-#[derive(Args)]
-pub(super) struct PlaceArgs {
-    #[arg(long)]
-    market: String,
-    /// buy or sell
-    #[arg(long)]
-    side: String,
-    #[arg(long)]
-    qty: String,
-    #[arg(long)]
-    price: Option<String>,
-    /// limit or market
-    #[arg(long = "type", default_value = "limit")]
-    kind: String,
-    /// gtc, ioc or fok
-    #[arg(long)]
-    time_in_force: Option<String>,
-    #[arg(long)]
-    post_only: bool,
-    #[arg(long)]
-    reduce_only: bool,
-    /// [default: made from the time]
-    #[arg(long, visible_alias = "id")]
-    client_order_id: Option<String>,
-    /// The order stays when this command ends
-    #[arg(long, default_value = SHELL)]
-    strategy: String,
-    #[command(flatten)]
-    account: Account,
-}
+pub(super) const SHELL: &str = "shell";
 
 #[derive(Args)]
 pub(super) struct CancelArgs {
@@ -93,14 +61,37 @@ impl Account {
             many => bail!("say which --account: {}", many.join(", ")),
         }
     }
+
+    /// Asks as an observer. Where that takes an admin and the user is none, it asks as the shell.
+    pub async fn call_as_anybody(&self, client: &mut Client, request: Request) -> anyhow::Result<Reply> {
+        match client.call(request.clone()).await {
+            Err(error) if error.code() == Some(ErrorCode::Forbidden) => {
+                *client = self.socket.connect(keeping_orders(SHELL)).await.context(error)?;
+                Ok(client.call(request).await?)
+            }
+            reply => Ok(reply?),
+        }
+    }
 }
 
-fn keeping_orders(strategy: &str) -> Hello {
+pub(super) fn keeping_orders(strategy: &str) -> Hello {
     Hello { cancel_on_disconnect: false, ..Hello::new(strategy) }
 }
 
-fn table<'a>(orders: impl IntoIterator<Item = &'a OrderEvent>) -> String {
-    let mut table = Table::new(&["strategy", "account", "market", "id", "state", "side", "price", "qty", "filled"]);
+pub(super) fn table<'a>(orders: impl IntoIterator<Item = &'a OrderEvent>) -> String {
+    let mut table = Table::new(&[
+        "strategy",
+        "account",
+        "market",
+        "id",
+        "state",
+        "side",
+        "price",
+        "qty",
+        "filled",
+        "avg_price",
+        "trigger",
+    ]);
     for order in orders {
         let (strategy, price) =
             (order.strategy.as_deref().unwrap_or("-"), order.price.map_or("market".into(), |price| price.to_string()));
@@ -114,6 +105,8 @@ fn table<'a>(orders: impl IntoIterator<Item = &'a OrderEvent>) -> String {
             &price,
             &order.qty,
             &order.filled,
+            &or_dash(order.avg_price),
+            &or_dash(order.trigger_price),
         ]);
     }
     table.to_string().trim_matches('\n').to_owned()
@@ -132,19 +125,6 @@ pub(super) async fn list(socket: &Socket, strategy: Option<&str>, json: bool) ->
         _ if orders.is_empty() => say("no open orders"),
         _ => say(table(&orders)),
     }
-}
-
-pub(super) async fn place(args: PlaceArgs) -> anyhow::Result<()> {
-    let mut client = args.account.socket.connect(keeping_orders(&args.strategy)).await?;
-    let id = args.client_order_id.unwrap_or_else(|| format!("sh-{}", crate::daemon::Clock::new().now().millis()));
-    let account = args.account.one(&mut client).await?;
-    let line = json!({
-        "op": "place", "account": account, "market": args.market, "client_order_id": id, "side": args.side, "type": args.kind, "price": args.price,
-        "qty": args.qty, "time_in_force": args.time_in_force, "post_only": args.post_only, "reduce_only": args.reduce_only, "ttl_ms": 10_000,
-    });
-    // The socket's own parser reads the flags, so that they mean exactly what the fields do.
-    client.call(parse(line.to_string().as_bytes()).context("there is no order")?.request?).await?;
-    settle(&mut client, OrderRef::new(&account, &id), |state| state == OrderState::Open).await
 }
 
 pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
@@ -166,7 +146,7 @@ pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
 }
 
 /// Shows the order once it is final, or in a state that is `enough`.
-async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> bool) -> anyhow::Result<()> {
+pub(super) async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> bool) -> anyhow::Result<()> {
     for _ in 0..400 {
         // Long enough for a refusal that follows the venue's acceptance.
         tokio::time::sleep(crate::base::time::ms(50)).await;

@@ -13,7 +13,11 @@ impl Table {
     }
 
     pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
-        self.0.push(cells.iter().map(|cell| printable(&cell.to_string(), 200)).collect());
+        self.push(cells.iter().map(ToString::to_string));
+    }
+
+    pub fn push(&mut self, cells: impl Iterator<Item = String>) {
+        self.0.push(cells.map(|cell| printable(&cell, 200)).collect());
     }
 }
 
@@ -35,4 +39,8 @@ impl fmt::Display for Table {
 /// To the second, or to the millisecond under ten seconds.
 pub(super) fn span(ms: u64) -> String {
     humantime::format_duration(Duration::from_millis(if ms < 10_000 { ms } else { ms / 1000 * 1000 })).to_string()
+}
+
+pub(super) fn or_dash(value: Option<impl fmt::Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
 }
