@@ -1,78 +1,204 @@
-//! Quotes one order on each side of the book, and moves them with it.
+//! Quotes both sides of any market, leans against its position, and guards that with a stop where the venue has stops.
 //!
 //! `cargo run --example market_maker -- SOCKET [MARKET] [UPDATES]`
+//!
+//! It ends after `UPDATES` places and amends of quotes. However it ends, its quotes go and its stop stays.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use ordergate::client::{Book, Client, Error, Message};
-use ordergate::protocol::{Amend, Decimal, Event, Hello, Name, OrderState, Place, Request, Side, Subscription};
+use ordergate::client::{Client, Error, Message};
+use ordergate::protocol::{
+    Amend, Decimal, Event, Hello, MarketInfo, Name, OrderEvent, OrderRef, OrderState, Place, Request, Side, StateQuery,
+    Subscription,
+};
 
 const ACCOUNT: &str = "main";
-/// How many levels behind the best price it quotes.
-const DEPTH: usize = 3;
+/// What one quote is worth, in the quote currency.
+const QUOTE_VALUE: Decimal = Decimal::from_parts(250, 0, 0, false, 0);
+/// With a position of this many quotes, it stops adding to it.
+const MAX_QUOTES_HELD: Decimal = Decimal::TEN;
+/// As fractions of the mid price: 1 basis point, 0.2 of one for each quote held, and 2%.
+const HALF_SPREAD: Decimal = Decimal::from_parts(1, 0, 0, false, 4);
+const SKEW: Decimal = Decimal::from_parts(2, 0, 0, false, 5);
+const STOP_DISTANCE: Decimal = Decimal::from_parts(2, 0, 0, false, 2);
 
-struct Quote {
+/// One of its orders that is not final.
+struct Order {
     id: Name,
+    side: Side,
     price: Decimal,
-    open: bool,
+    qty: Decimal,
+    /// No request for it is under way.
+    settled: bool,
+}
+
+struct MarketMaker {
+    client: Client,
+    market: MarketInfo,
+    /// The best bid and ask, while the feed is up.
+    best: Option<(Decimal, Decimal)>,
+    /// Its own, once that is known.
+    position: Option<Decimal>,
+    /// The bid and the ask.
+    quotes: [Option<Order>; 2],
+    stop: Option<Order>,
+    /// A client order id names one order for good, so these count up from the time of the start.
+    last_id: u128,
+    updates: u64,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut args = std::env::args().skip(1);
     let socket = args.next().ok_or("usage: market_maker SOCKET [MARKET] [UPDATES]")?;
-    let market = args.next().unwrap_or("ETH-USDT".into());
-    let updates: u64 = args.next().map_or(Ok(20), |count| count.parse())?;
+    let (name, updates) = (args.next(), args.next().map_or(Ok(20), |count| count.parse())?);
 
-    // If this process dies or hangs, the gateway cancels its orders.
+    // If this process dies or hangs, the gateway cancels its quotes.
     let mut hello = Hello::new("example-rs");
     hello.heartbeat_ms = Some(5000);
     let mut client = Client::connect(socket, hello).await?;
-    client.call(Request::Subscribe(Subscription::new(ACCOUNT, &market, "book"))).await?;
-    // A client order id names one order for good, so each run needs its own.
-    let run = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis();
-    let (mut book, mut quotes, mut sent) = (Book::new(ACCOUNT, &market), [None::<Quote>, None], 0);
+    let mut query = StateQuery::new(ACCOUNT);
+    query.market = name.map(Name::new);
+    let markets = client.call(Request::Markets(query)).await?.markets.unwrap_or_default();
+    let market = markets.into_iter().next().ok_or("the account has no market")?;
+    client.call(Request::Subscribe(Subscription::new(ACCOUNT, &market.market, "bbo"))).await?;
+    client.call(Request::Subscribe(Subscription::new(ACCOUNT, "", "positions"))).await?;
 
-    while sent < updates {
-        let message = client.next().await?;
-        match &message {
-            Message::Event(Event::Fill(fill)) => println!("filled {} at {}", fill.qty, fill.price),
-            Message::Event(Event::Order(order)) => {
-                println!("{} {:?} at {}", order.client_order_id, order.state, order.price.unwrap_or_default());
-                for quote in &mut quotes {
-                    quote.take_if(|quote| quote.id == order.client_order_id && order.state.is_final());
-                    if let Some(quote) = quote.as_mut().filter(|quote| quote.id == order.client_order_id) {
-                        (quote.price, quote.open) =
-                            (order.price.unwrap_or(quote.price), order.state == OrderState::Open);
-                    }
-                }
-            }
-            _ => {}
-        }
-        if !book.apply(&message) {
-            continue;
-        }
-        for (side, level, quote) in [(Side::Buy, book.bids().nth(DEPTH), 0), (Side::Sell, book.asks().nth(DEPTH), 1)] {
-            let Some((price, _)) = level else { continue };
-            let id = quotes[quote].as_ref().map_or_else(|| format!("{run}-{sent}").into(), |quote| quote.id.clone());
-            let request = match &quotes[quote] {
-                None => {
-                    let mut place = Place::limit(ACCOUNT, &market, &id, side, price, Decimal::new(1, 1));
-                    place.post_only = true;
-                    Request::Place(place)
-                }
-                Some(old) if old.open && old.price != price => {
-                    Request::Amend(Amend::new(ACCOUNT, &id, Some(price), None))
-                }
-                Some(_) => continue,
-            };
-            sent += 1;
-            match client.call(request).await {
-                Ok(_) => quotes[quote] = Some(Quote { id, price, open: false }),
-                Err(Error::Refused(why)) => println!("refused: {why}"),
-                Err(error) => return Err(error.into()),
-            }
+    // An earlier run may have left its stop.
+    let orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
+    let stop = orders.into_iter().find(|order| order.protective && order.market == market.market).map(|order| {
+        let (id, price) = (order.client_order_id, order.price.unwrap_or_default());
+        Order { id, side: order.side, price, qty: order.qty, settled: true }
+    });
+    let last_id = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros();
+    let mut maker =
+        MarketMaker { client, market, best: None, position: None, quotes: [None, None], stop, last_id, updates: 0 };
+    while maker.updates < updates {
+        let message = maker.client.next().await?;
+        if maker.hear(message) {
+            maker.guard().await?;
+            maker.quote(Side::Buy).await?;
+            maker.quote(Side::Sell).await?;
         }
     }
     Ok(())
+}
+
+impl MarketMaker {
+    /// Returns whether the prices or the position have changed.
+    fn hear(&mut self, message: Message) -> bool {
+        match message {
+            Message::Reconnected => self.best = None,
+            Message::Event(Event::Bbo(bbo)) => self.best = bbo.bid.zip(bbo.ask),
+            Message::Event(Event::Positions(event)) => {
+                let legs = event.positions.iter().filter(|leg| leg.market == self.market.market);
+                self.position = Some(legs.map(|leg| leg.own).sum());
+            }
+            Message::Event(Event::Order(order)) => {
+                self.hear_of(&order);
+                return false;
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn hear_of(&mut self, event: &OrderEvent) {
+        println!("{} {:?} at {}", event.client_order_id, event.state, event.price.unwrap_or_default());
+        for slot in self.quotes.iter_mut().chain([&mut self.stop]) {
+            slot.take_if(|order| order.id == event.client_order_id && event.state.is_final());
+            if let Some(order) = slot.as_mut().filter(|order| order.id == event.client_order_id) {
+                (order.price, order.settled) = (event.price.unwrap_or(order.price), event.state == OrderState::Open);
+            }
+        }
+    }
+
+    /// Keeps one stop for the whole position. The gateway cancels it once there is none.
+    async fn guard(&mut self) -> Result<(), Error> {
+        let (Some((bid, ask)), Some(position)) = (self.best, self.position) else { return Ok(()) };
+        let (side, trigger, limit) = if position > Decimal::ZERO {
+            (Side::Sell, bid * (Decimal::ONE - STOP_DISTANCE), bid * (Decimal::ONE - STOP_DISTANCE * Decimal::TWO))
+        } else {
+            (Side::Buy, ask * (Decimal::ONE + STOP_DISTANCE), ask * (Decimal::ONE + STOP_DISTANCE * Decimal::TWO))
+        };
+        let qty = self.market.round_qty(position.abs());
+        if !self.market.takes("protective")
+            || self.stop.as_ref().is_some_and(|stop| (stop.side, stop.qty) == (side, qty))
+        {
+            return Ok(());
+        }
+        // The cancel and the place leave in one write.
+        if let Some(old) = self.stop.take() {
+            self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
+        }
+        if self.market.is_large_enough(limit, qty) {
+            let mut place = self.new_order(side, self.market.round_price(side, limit), qty);
+            (place.trigger_price, place.protective) = (Some(self.market.round_price(side, trigger)), true);
+            self.stop = self.place(place).await?;
+        }
+        Ok(())
+    }
+
+    /// A long position lowers both quotes, so that the ask fills sooner and the bid later. `None` is no quote.
+    fn wanted(&self, side: Side) -> Option<(Decimal, Decimal)> {
+        let ((bid, ask), position) = (self.best?, self.position?);
+        let mid = (bid + ask) / Decimal::TWO;
+        let qty = self.market.round_qty(if self.market.inverse { QUOTE_VALUE } else { QUOTE_VALUE / mid });
+        let held = position.checked_div(qty)?.clamp(-MAX_QUOTES_HELD, MAX_QUOTES_HELD);
+        let center = mid * (Decimal::ONE - SKEW * held);
+        let (price, is_full) = match side {
+            Side::Buy => ((center - mid * HALF_SPREAD).min(bid), held == MAX_QUOTES_HELD),
+            Side::Sell => ((center + mid * HALF_SPREAD).max(ask), held == -MAX_QUOTES_HELD),
+        };
+        (!is_full && self.market.is_large_enough(price, qty)).then(|| (self.market.round_price(side, price), qty))
+    }
+
+    async fn quote(&mut self, side: Side) -> Result<(), Error> {
+        let slot = side as usize;
+        self.quotes[slot] = match (self.quotes[slot].take(), self.wanted(side)) {
+            (None, Some((price, qty))) => {
+                self.updates += 1;
+                let mut place = self.new_order(side, price, qty);
+                place.post_only = true;
+                self.place(place).await?
+            }
+            (Some(old), Some((price, _))) if old.settled && old.price != price => {
+                self.updates += 1;
+                // Not every order can be amended. One that cannot is replaced.
+                if !self.ask(Request::Amend(Amend::new(ACCOUNT, &old.id, Some(price), None))).await? {
+                    self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
+                }
+                Some(Order { settled: false, ..old })
+            }
+            (Some(old), None) if old.settled => {
+                self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
+                Some(Order { settled: false, ..old })
+            }
+            (old, _) => old,
+        };
+        Ok(())
+    }
+
+    fn new_order(&mut self, side: Side, price: Decimal, qty: Decimal) -> Place {
+        self.last_id += 1;
+        Place::limit(ACCOUNT, &self.market.market, &self.last_id.to_string(), side, price, qty)
+    }
+
+    async fn place(&mut self, place: Place) -> Result<Option<Order>, Error> {
+        let (id, price) = (place.client_order_id.clone(), place.price.unwrap_or_default());
+        let order = Order { id, side: place.side, price, qty: place.qty, settled: false };
+        Ok(self.ask(Request::Place(place)).await?.then_some(order))
+    }
+
+    /// Returns whether the gateway took the request.
+    async fn ask(&mut self, request: Request) -> Result<bool, Error> {
+        match self.client.call(request).await {
+            Ok(_) => Ok(true),
+            Err(Error::Refused(why)) => {
+                println!("refused: {why}");
+                Ok(false)
+            }
+            Err(error) => Err(error),
+        }
+    }
 }
