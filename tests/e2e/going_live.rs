@@ -120,7 +120,7 @@ fn an_unknown_name_is_answered_with_the_known_ones() {
         (json!({"op": "plac"}), "hello, place, amend"),
         (subscribe("Main", "ETH-USDT", "book"), "has main"),
         (subscribe("main", "ETH/USDT", "book"), "has ETH-USDT"),
-        (subscribe("main", "ETH-USDT", "ticker"), "has book, trades, budget"),
+        (subscribe("main", "ETH-USDT", "ticker"), "has book, bbo, trades"),
     ] {
         let reply = strategy.call(request);
         assert!(reply["error"]["message"].as_str().unwrap().contains(known), "{reply}");
