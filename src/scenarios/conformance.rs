@@ -1,17 +1,36 @@
 //! What holds on every venue. Each test runs the same strategy on all of them, changing only the market.
 
+mod state;
+mod stops;
+
 use serde_json::json;
 
-use super::world::{VENUES, World};
+use super::world::{VENUES, World, account_table};
 use crate::base::time::{ms, secs};
 use crate::client::{Book, Message};
 use crate::engine::Input;
 use crate::protocol::{AccountState, Decimal, Event, OrderState};
+use crate::sim::Options;
 
 fn on_each(flags: &str, config: &str, test: impl Fn(&mut World)) {
     for (venue, _) in VENUES {
         println!("on {venue}");
         let mut world = World::ready(&format!("{venue} {flags}"), config);
+        test(&mut world);
+        world.assert_clean();
+    }
+}
+
+/// Likewise, but the first market is one in which the venue keeps a position.
+fn on_each_future(test: impl Fn(&mut World)) {
+    for (venue, markets) in VENUES {
+        println!("on {venue}");
+        let future = if *venue == "bullish" { "BTC-USDC-PERP" } else { markets[0] };
+        let config = account_table("main", venue, "demo").replace(markets[0], future);
+        let mut world = World::with_config(&Options::from_args([*venue, "--still"]).unwrap(), &config);
+        world.markets[0] = future;
+        world.await_state(AccountState::Ready, secs(10));
+        world.join("a");
         test(&mut world);
         world.assert_clean();
     }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::World;
 use crate::base::time::secs;
-use crate::protocol::{Decimal, OrderState};
+use crate::protocol::{Decimal, MarketInfo, OrderState};
 use crate::scenarios::bot::{Bot, Greed};
 
 impl World {
@@ -92,6 +92,25 @@ impl World {
     pub fn market_number(&mut self, market: usize) -> usize {
         let name = self.markets[market];
         self.backend().floor.market(name).unwrap()
+    }
+
+    /// The first market's price jumps by some ticks, and the gateway has a second to hear what follows.
+    pub fn move_price(&mut self, ticks: i64) {
+        let (number, price) = (self.market_number(0), self.price(0, ticks));
+        self.venue.move_price(self.venue_now(), number, price);
+        self.run(secs(1));
+    }
+
+    /// The venue's own count of the position in the first market.
+    pub fn venue_position(&mut self) -> Decimal {
+        let number = self.market_number(0);
+        self.backend().floor.position(0, number)
+    }
+
+    /// The row that `markets` gives for the first market.
+    pub fn market_info(&mut self) -> MarketInfo {
+        let reply = self.ask(0, json!({"op": "markets", "account": "main", "market": self.markets[0]}));
+        serde_json::from_value(reply["markets"][0].clone()).unwrap()
     }
 
     pub fn set_market_closed(&mut self, market: usize, closed: bool) {
