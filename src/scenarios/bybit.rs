@@ -1,5 +1,9 @@
 //! Bybit's limits, rules and routes.
 
+mod attached;
+mod options;
+mod trailing;
+
 use serde_json::{Value, json};
 
 use super::world::{World, account_table};

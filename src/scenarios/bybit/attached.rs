@@ -1,0 +1,132 @@
+//! The take-profits and stop-losses that Bybit makes for what an order fills.
+
+use serde_json::json;
+
+use crate::base::time::secs;
+use crate::protocol::{Decimal, Event, OrderEvent, OrderState};
+use crate::scenarios::world::{World, verdict};
+
+/// A buy at so many ticks from the market, with its pair 400 ticks to either side.
+fn enter(world: &mut World, ticks: i64, qty: &str) {
+    let (price, profit, loss) = (world.price(0, ticks), world.price(0, 400), world.price(0, -400));
+    let entry = json!({"price": price, "qty": qty, "take_profit": profit, "stop_loss": loss, "trigger_by": "mark"});
+    assert_eq!(verdict(world.place(0, "entry", entry)), "ok");
+    world.run(secs(1));
+}
+
+fn children(world: &World, kind: &str) -> Vec<OrderEvent> {
+    let is_child = |order: &&OrderEvent| order.parent.as_deref() == Some("entry");
+    world.bots[0]
+        .orders
+        .values()
+        .filter(is_child)
+        .filter(|order| order.client_order_id.starts_with(kind))
+        .cloned()
+        .collect()
+}
+
+/// The stop-losses' fills have closed the position, and nothing else was counted for it.
+#[track_caller]
+fn assert_stopped_out(world: &mut World, qty: u32) {
+    let (bot, losses) = (&world.bots[0], children(world, "stop_loss"));
+    let closed: Decimal = losses.iter().filter_map(|order| bot.fills.get(order.client_order_id.as_str())).sum();
+    assert_eq!((closed, bot.position(world.markets[0])), (qty.into(), Decimal::ZERO), "{:#?}", bot.events);
+    assert!(losses.iter().all(|order| order.state == OrderState::Filled && order.triggered), "{losses:?}");
+    assert!(bot.live.is_empty() && !bot.events.iter().any(|event| matches!(event, Event::Position(_))));
+    assert_eq!([world.position_of("a"), world.venue_position()], [Decimal::ZERO; 2]);
+    world.assert_clean();
+}
+
+#[test]
+fn the_pair_belongs_to_the_strategy_and_one_ends_the_other() {
+    let mut world = World::ready("bybit --still", "");
+    let other = world.join("b");
+    enter(&mut world, 20, "2");
+    let pair = children(&world, "");
+    assert!(pair.len() == 2 && pair.iter().all(|order| order.protective && order.qty == 2.into()), "{pair:?}");
+    assert!(world.backend().floor.open().all(|order| order.extra["triggerBy"] == "MarkPrice"));
+    world.move_price(-410);
+    assert_stopped_out(&mut world, 2);
+    assert_eq!(children(&world, "take_profit")[0].reason.as_deref(), Some("other_triggered"));
+    assert!(world.bots[other].orders.is_empty());
+}
+
+#[test]
+fn each_partial_fill_is_guarded_and_a_neighbours_position_is_not_touched() {
+    let mut world = World::ready("bybit --still", "");
+    let other = world.join("b");
+    world.take(other, "buy", "7");
+    enter(&mut world, 10, "150");
+    assert_eq!(children(&world, "stop_loss").len(), 2);
+    world.leave(0);
+    world.move_price(-410);
+    world.rejoin(0);
+    assert_eq!([world.venue_position(), world.position_of("b")], [Decimal::from(7); 2]);
+    world.take(other, "sell", "7");
+    assert_stopped_out(&mut world, 150);
+}
+
+#[test]
+fn a_child_can_be_moved_and_cancelled() {
+    let mut world = World::ready("bybit --still", "");
+    enter(&mut world, 20, "2");
+    let (id, nearer) = (children(&world, "stop_loss")[0].client_order_id.clone(), world.price(0, -50));
+    assert_eq!(verdict(world.amend(0, &id, json!({"trigger_price": nearer}))), "ok");
+    world.until(secs(1), |world| world.bots[0].orders[id.as_str()].trigger_price == Some(nearer));
+    world.restart();
+    assert_eq!(world.ask(0, json!({"op": "orders"}))["orders"].as_array().unwrap().len(), 2);
+    world.cancel(0, &id);
+    world.until(secs(1), |world| world.bots[0].live.is_empty() && world.stat("open") == 0);
+    world.assert_clean();
+}
+
+#[test]
+fn children_that_are_made_while_the_gateway_is_down_are_found() {
+    let mut world = World::ready("bybit --still", "");
+    enter(&mut world, -20, "2");
+    world.crash();
+    world.move_price(-30);
+    world.start();
+    world.run(secs(300));
+    world.rejoin(0);
+    assert_eq!((children(&world, "").len(), world.stat("open")), (2, 2));
+    world.move_price(-410);
+    assert_stopped_out(&mut world, 2);
+}
+
+#[test]
+fn children_that_come_and_go_unseen_are_counted_once() {
+    for crashes in [true, false] {
+        let mut world = World::ready("bybit --still", "");
+        enter(&mut world, -20, "2");
+        if crashes {
+            world.crash();
+        } else {
+            world.net.faults.unreachable = true;
+            world.cut_sockets();
+        }
+        world.move_price(-30);
+        world.move_price(-410);
+        world.net.faults.unreachable = false;
+        if crashes {
+            world.start();
+            world.rejoin(0);
+        }
+        world.run(secs(120));
+        assert_stopped_out(&mut world, 2);
+    }
+}
+
+#[test]
+fn a_fill_that_overtakes_the_news_of_its_order_is_counted_once() {
+    let mut world = World::ready("bybit --still", "");
+    let is_child = |text: &str| {
+        text.contains(r#""topic":"order""#) && text.contains("Partial") && text.contains("parentOrderLinkId\":\"o")
+    };
+    world.net.tamper = Some(Box::new(move |text| if is_child(text) { Vec::new() } else { vec![text.into()] }));
+    enter(&mut world, 20, "2");
+    assert_eq!(children(&world, "").len(), 0);
+    world.move_price(-410);
+    world.run(secs(120));
+    assert_stopped_out(&mut world, 2);
+}

@@ -1,0 +1,103 @@
+//! Trailing stops, which Bybit keeps on the position and not as orders of ours.
+
+use serde_json::{Value, json};
+
+use crate::base::time::secs;
+use crate::protocol::{Decimal, Event, OrderState, PositionCause};
+use crate::scenarios::world::{World, verdict};
+
+/// It sells 100 ticks below the best price.
+fn trailing(world: &mut World, qty: &str) -> Value {
+    let distance = world.price(0, 100) - world.price(0, 0);
+    json!({"type": "market", "price": null, "side": "sell", "qty": qty, "trailing_distance": distance})
+}
+
+fn trailed(changes: Value) -> World {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "2");
+    let mut stop = trailing(&mut world, "2");
+    stop.as_object_mut().unwrap().extend(changes.as_object().cloned().unwrap());
+    assert_eq!(verdict(world.place(0, "trail", stop)), "ok");
+    world.await_order(0, "trail", OrderState::Open, secs(1));
+    world
+}
+
+#[test]
+fn it_follows_the_price_and_its_fill_reaches_the_strategy() {
+    let mut world = trailed(json!({"protective": true}));
+    world.leave(0);
+    for ticks in [-90, 300, -90] {
+        world.move_price(ticks);
+    }
+    assert_eq!(world.venue_position(), 2.into());
+    world.crash();
+    world.move_price(-20);
+    world.start();
+    world.rejoin(0);
+    world.await_order(0, "trail", OrderState::Filled, secs(10));
+    world.run(secs(60));
+    assert_eq!([world.bots[0].fills["trail"], world.position_of("a")], [2, 0].map(Decimal::from));
+    world.assert_clean();
+}
+
+#[test]
+fn it_waits_for_its_activation_price() {
+    let activation = World::ready("bybit --still", "").price(0, 200);
+    let mut world = trailed(json!({"activation_price": activation}));
+    world.move_price(-150);
+    world.move_price(360);
+    assert_eq!(world.bots[0].state("trail"), Some(OrderState::Open));
+    world.move_price(-110);
+    assert_eq!(world.bots[0].state("trail"), Some(OrderState::Filled));
+}
+
+#[test]
+fn unless_it_is_protective_it_goes_with_its_strategy() {
+    let mut world = trailed(json!({}));
+    world.leave(0);
+    world.until(secs(2), |world| world.stat("open") == 0);
+    world.assert_clean();
+}
+
+#[test]
+fn it_is_refused_where_it_would_close_more_or_change_another() {
+    let mut world = trailed(json!({}));
+    let (whole, part) = (trailing(&mut world, "2"), trailing(&mut world, "1"));
+    assert!(verdict(world.place(0, "second", whole.clone())).contains("has a trailing stop already"));
+    assert_eq!(world.amend(0, "trail", json!({"qty": "1"}))["error"]["code"], "unsupported");
+    world.cancel(0, "trail");
+    world.await_order(0, "trail", OrderState::Cancelled, secs(1));
+    assert!(verdict(world.place(0, "part", part)).contains("`qty` must be the 2"));
+    let other = world.join("b");
+    world.take(other, "buy", "1");
+    assert!(verdict(world.place(0, "shared", whole)).contains("does not hold"));
+    assert_eq!(world.stat("open"), 0);
+}
+
+#[test]
+fn a_neighbour_who_bought_since_is_told_what_it_closed() {
+    let mut world = trailed(json!({}));
+    let other = world.join("b");
+    world.take(other, "buy", "3");
+    world.move_price(-110);
+    world.run(secs(60));
+    let market = world.markets[0];
+    assert_eq!([world.bots[0].position(market), world.bots[other].position(market)], [Decimal::ZERO; 2]);
+    let is_told = |event: &Event| matches!(event, Event::Position(told) if told.cause == PositionCause::Stop);
+    assert!(world.bots[other].events.iter().any(is_told));
+    assert_eq!([world.position_of("a"), world.position_of("b"), world.venue_position()], [Decimal::ZERO; 3]);
+}
+
+#[test]
+fn one_whose_answer_is_lost_is_found_and_set_once() {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "2");
+    let stop = trailing(&mut world, "2");
+    world.bots[0].keep_orders = true;
+    world.place(0, "trail", stop);
+    world.restart();
+    world.await_order(0, "trail", OrderState::Open, secs(30));
+    assert_eq!((world.stat("accepted"), world.stat("open")), (2, 1));
+    world.cancel(0, "trail");
+    world.until(secs(1), |world| world.stat("open") == 0);
+}
