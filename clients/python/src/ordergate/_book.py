@@ -1,6 +1,7 @@
 from decimal import Decimal
 
-from ._events import BookUpdate, Level
+from ._events import BookUpdate
+from ._types import Level
 
 
 class Book:

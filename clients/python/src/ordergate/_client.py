@@ -1,13 +1,16 @@
+import logging
 import os
 import time
-from decimal import Decimal
 from typing import Any, Literal, Self
 
 from ._book import Book
 from ._connection import Connection, Message
-from ._events import BookUpdate, Event, Order, Other, Reconnected, Side, build
+from ._decode import build
+from ._errors import Disconnected
+from ._events import Balances, BookUpdate, Event, Markets, Order, Other, Positions, Reconnected
+from ._types import Amount, Side, refuse_float
 
-Amount = Decimal | str | int
+_log = logging.getLogger("ordergate")
 
 
 def _new_id() -> str:
@@ -17,8 +20,7 @@ def _new_id() -> str:
 
 def _request(op: str, **fields: object) -> Message:
     for name, value in fields.items():
-        if isinstance(value, float):
-            raise TypeError(f"{name} is a float, which is not exact; pass a Decimal or a string")
+        refuse_float(name, value)
     return {"op": op, **{name: value for name, value in fields.items() if value is not None}}
 
 
@@ -32,11 +34,25 @@ async def connect(
     reconnect_for: float = 30,
 ) -> "Client":
     """Connects as `strategy`; without one the client can only watch. Times are in seconds."""
+    return await open_client(new_connection(socket, strategy, cancel_on_disconnect, since, heartbeat, reconnect_for))
+
+
+def new_connection(
+    socket: str | os.PathLike[str],
+    strategy: str | None,
+    cancel_on_disconnect: bool,
+    since: int | None,
+    heartbeat: float | None,
+    reconnect_for: float,
+) -> Connection:
     heartbeat_ms = None if heartbeat is None else round(heartbeat * 1000)
     hello = _request(
         "hello", strategy=strategy, cancel_on_disconnect=cancel_on_disconnect, since=since, heartbeat_ms=heartbeat_ms
     )
-    connection = Connection(os.fspath(socket), hello, reconnect_for)
+    return Connection(os.fspath(socket), hello, reconnect_for)
+
+
+async def open_client(connection: Connection) -> "Client":
     await connection.open()
     return Client(connection)
 
@@ -48,7 +64,7 @@ class Client:
         self._connection = connection
         self._books: dict[tuple[str, str], Book] = {}
         self.last_seq: int = connection.hello.get("since", 0)
-        """Of the last order or fill event that you have read: the `since` for a later run."""
+        """Of the last order, fill or position event that you have read: the `since` for a later run."""
 
     async def __aenter__(self) -> Self:
         return self
@@ -60,11 +76,22 @@ class Client:
         return self
 
     async def __anext__(self) -> Event:
-        event = await self._connection.next_event()
+        try:
+            while (event := self._take_event()) is None:
+                await self._connection.wait_for_news()
+        except Disconnected:
+            if self._connection.closed:
+                raise StopAsyncIteration from None
+            raise
+        return event
+
+    def _take_event(self) -> Event | None:
+        """The blocking client calls this from its caller's thread."""
+        event = self._connection.take_event()
         if isinstance(event, BookUpdate) and (book := self._books.get((event.account, event.market))):
             book.apply(event)
         elif isinstance(event, Reconnected):
-            for book in self._books.values():
+            for book in self._books.copy().values():
                 book.stale = True
         elif isinstance(event, Other):
             self.last_seq = event.fields.get("seq", self.last_seq)
@@ -72,9 +99,10 @@ class Client:
         return event
 
     async def close(self) -> None:
+        """Ends the connection. An `async for` gets the events that had arrived, and then ends."""
         await self._connection.close()
 
-    async def call(self, op: str, **fields: object) -> dict[str, Any]:
+    async def call(self, /, op: str, **fields: object) -> dict[str, Any]:
         """Any request of the protocol, and its reply."""
         return await self._connection.call(_request(op, **fields))
 
@@ -84,22 +112,35 @@ class Client:
         market: str,
         side: Side,
         *,
-        qty: Amount,
+        qty: Amount | None = None,
+        quote_qty: Amount | None = None,
         price: Amount | None = None,
         type: Literal["limit", "market"] = "limit",
         client_order_id: str | None = None,
         post_only: bool | None = None,
         reduce_only: bool | None = None,
-        time_in_force: Literal["gtc", "ioc", "fok"] | None = None,
+        time_in_force: Literal["gtc", "ioc", "fok", "rpi"] | None = None,
         max_slippage: Amount | None = None,
         trigger_price: Amount | None = None,
         trigger_direction: Literal["rise", "fall"] | None = None,
+        trigger_by: Literal["last", "mark", "index"] | None = None,
+        close_on_trigger: bool | None = None,
+        protective: bool | None = None,
+        take_profit: Amount | None = None,
+        stop_loss: Amount | None = None,
+        trailing_distance: Amount | None = None,
+        activation_price: Amount | None = None,
+        self_trade_prevention: Literal["cancel_maker", "cancel_taker", "cancel_both"] | None = None,
+        borrow: bool | None = None,
         position_index: int | None = None,
         ttl_ms: int | None = None,
     ) -> str:
-        """Returns the client order id once the order is recorded and queued. Events tell the rest."""
+        """Returns the client order id once the order is recorded and queued. Events tell the rest.
+
+        Give `qty`, or for a market buy `quote_qty`. A warning from the gateway goes to the logger `ordergate`.
+        """
         order_id = _new_id() if client_order_id is None else client_order_id
-        await self.call(
+        reply = await self.call(
             "place",
             account=account,
             market=market,
@@ -107,6 +148,7 @@ class Client:
             side=side,
             type=type,
             qty=qty,
+            quote_qty=quote_qty,
             price=price,
             post_only=post_only,
             reduce_only=reduce_only,
@@ -114,9 +156,20 @@ class Client:
             max_slippage=max_slippage,
             trigger_price=trigger_price,
             trigger_direction=trigger_direction,
+            trigger_by=trigger_by,
+            close_on_trigger=close_on_trigger,
+            protective=protective,
+            take_profit=take_profit,
+            stop_loss=stop_loss,
+            trailing_distance=trailing_distance,
+            activation_price=activation_price,
+            self_trade_prevention=self_trade_prevention,
+            borrow=borrow,
             position_index=position_index,
             ttl_ms=ttl_ms,
         )
+        if warning := reply.get("warning"):
+            _log.warning("order %s: %s", order_id, warning)
         return order_id
 
     async def amend(
@@ -126,10 +179,19 @@ class Client:
         *,
         price: Amount | None = None,
         qty: Amount | None = None,
+        trigger_price: Amount | None = None,
         ttl_ms: int | None = None,
     ) -> None:
         """`qty` is the new total, fills included."""
-        await self.call("amend", account=account, client_order_id=client_order_id, price=price, qty=qty, ttl_ms=ttl_ms)
+        await self.call(
+            "amend",
+            account=account,
+            client_order_id=client_order_id,
+            price=price,
+            qty=qty,
+            trigger_price=trigger_price,
+            ttl_ms=ttl_ms,
+        )
 
     async def cancel(self, account: str, client_order_id: str) -> None:
         await self.call("cancel", account=account, client_order_id=client_order_id)
@@ -141,6 +203,18 @@ class Client:
     async def orders(self) -> list[Order]:
         """The strategy's orders that are not final."""
         return [build(Order, order) for order in (await self.call("orders"))["orders"]]
+
+    async def markets(self, account: str, market: str | None = None) -> Markets:
+        """The account's markets and their rules, or only those of `market`."""
+        return build(Markets, {"account": account, **await self.call("markets", account=account, market=market)})
+
+    async def positions(self, account: str, market: str | None = None) -> Positions:
+        """The account's positions, each with this strategy's part."""
+        return build(Positions, {"account": account, **await self.call("positions", account=account, market=market)})
+
+    async def balances(self, account: str) -> Balances:
+        """What the account holds and owes."""
+        return build(Balances, {"account": account, **await self.call("balances", account=account)})
 
     async def subscribe(self, account: str, market: str | None, channel: str) -> None:
         await self.call("subscribe", account=account, market=market, channel=channel)

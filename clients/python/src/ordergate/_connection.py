@@ -8,14 +8,16 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+from ._decode import decode
 from ._errors import Disconnected, Error, Refused, Unavailable, refusal
-from ._events import Event, Reconnected, decode
+from ._events import Event, Reconnected
 
 Message = dict[str, Any]
 
 _MAX_LINE = 64 << 20
 _MAX_UNREAD = 100_000
-_SAFE_TO_REPEAT = {"cancel", "cancel_all", "order", "orders", "ping", "status", "subscribe", "unsubscribe", "halt"}
+_READS = {"order", "orders", "markets", "positions", "balances", "ping", "status"}
+_SAFE_TO_REPEAT = _READS | {"cancel", "cancel_all", "subscribe", "unsubscribe", "halt"}
 
 
 @dataclass(slots=True)
@@ -48,6 +50,8 @@ def _again(request: Message, age: float) -> Message | None:
 class Connection:
     def __init__(self, path: str, hello: Message, reconnect_for: float) -> None:
         self.hello = hello
+        self.closed = False
+        """It was ended by `close`, and had not failed before."""
         self._path = path
         self._reconnect_for = reconnect_for
         self._writer: asyncio.StreamWriter | None = None
@@ -65,6 +69,8 @@ class Connection:
             self._tasks.append(asyncio.create_task(self._beat(self.hello["heartbeat_ms"] / 3000)))
 
     async def close(self) -> None:
+        if not self._failure:
+            self.closed = True
         self._fail(Disconnected("the client is closed"))
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
@@ -83,13 +89,21 @@ class Connection:
             raise refusal(reply["error"])
         return reply
 
-    async def next_event(self) -> Event:
-        while not self._events:
-            if self._failure:
-                raise self._failure
+    async def wait_for_news(self) -> None:
+        """Until `take_event` has something to return or to raise."""
+        while not self._events and not self._failure:
             self._news.clear()
             await self._news.wait()
-        return self._events.popleft()
+
+    def take_event(self) -> Event | None:
+        """Safe in any thread. A failure is raised only after the events that came before it."""
+        failure = self._failure
+        try:
+            return self._events.popleft()
+        except IndexError:
+            if not failure:
+                return None
+        raise failure
 
     def _write(self, line: bytes) -> None:
         if self._writer and not self._writer.is_closing():

@@ -1,14 +1,12 @@
 """The gateway's events. `docs/protocol.md` defines their fields."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, Literal, TypeVar
+from typing import Any
 
-from ._errors import Refused, refusal
-
-Side = Literal["buy", "sell"]
-Level = tuple[Decimal, Decimal]
-T = TypeVar("T")
+from ._errors import Refused
+from ._market import MarketInfo
+from ._types import Level, Side
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -28,6 +26,11 @@ class Order:
     amend_error: Refused | None = None
     fills_pending: bool = False
     strategy: str | None = None
+    avg_price: Decimal | None = None
+    trigger_price: Decimal | None = None
+    triggered: bool = False
+    protective: bool = False
+    parent: str | None = None
 
     @property
     def is_final(self) -> bool:
@@ -83,6 +86,82 @@ class Trade:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Bbo:
+    """The best bid and ask. An empty side is `None`, and so are both while the feed is `stale`."""
+
+    account: str
+    market: str
+    bid: Decimal | None = None
+    bid_qty: Decimal | None = None
+    ask: Decimal | None = None
+    ask_qty: Decimal | None = None
+    stale: bool = False
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Mark:
+    account: str
+    market: str
+    mark_price: Decimal
+    time_ms: int
+    index_price: Decimal | None = None
+    funding_rate: Decimal | None = None
+    next_funding_ms: int | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Markets:
+    """An event, and the result of `Client.markets`. Only a result has a `warning`."""
+
+    account: str
+    markets: list[MarketInfo]
+    age_ms: int | None = None
+    stale: bool = False
+    warning: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PositionInfo:
+    """`qty` is the account's position, and `own` is this strategy's part of it. Short is negative."""
+
+    market: str
+    qty: Decimal
+    own: Decimal
+    position_index: int | None = None
+    entry_price: Decimal | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Positions:
+    """An event, and the result of `Client.positions`. A position that is left out is flat."""
+
+    account: str
+    positions: list[PositionInfo]
+    age_ms: int | None = None
+    stale: bool = False
+    warning: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Balance:
+    asset: str
+    total: Decimal
+    available: Decimal
+    borrowed: Decimal = Decimal(0)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Balances:
+    """An event, and the result of `Client.balances`. An asset that is left out is zero."""
+
+    account: str
+    balances: list[Balance]
+    age_ms: int | None = None
+    stale: bool = False
+    warning: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Other:
     """Any other event, such as `position`, `market`, `budget`, `data` or `gap`, as it came."""
 
@@ -95,25 +174,4 @@ class Reconnected:
     """The connection was lost and is back. Books are stale until their next snapshot."""
 
 
-Event = Order | Fill | Account | BookUpdate | Trade | Other | Reconnected
-
-_KINDS: dict[str, type[Event]] = {"order": Order, "fill": Fill, "account": Account, "book": BookUpdate, "trade": Trade}
-_NAMES: dict[type, set[str]] = {kind: {field.name for field in fields(kind)} for kind in _KINDS.values()}
-
-
-def _value(name: str, value: Any) -> Any:
-    if name in ("price", "qty", "filled", "fee", "rebate"):
-        return Decimal(value)
-    if name in ("bids", "asks"):
-        return [(Decimal(price), Decimal(qty)) for price, qty in value]
-    return refusal(value) if name in ("error", "amend_error") else value
-
-
-def build(kind: type[T], message: dict[str, Any]) -> T:
-    """Fields from a later release are left out."""
-    return kind(**{name: _value(name, value) for name, value in message.items() if name in _NAMES[kind]})
-
-
-def decode(message: dict[str, Any]) -> Event:
-    kind = _KINDS.get(message["event"])
-    return build(kind, message) if kind else Other(event=message["event"], fields=message)
+Event = Order | Fill | Account | BookUpdate | Trade | Bbo | Mark | Markets | Positions | Balances | Other | Reconnected
