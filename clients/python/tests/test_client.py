@@ -1,69 +1,17 @@
+"""The asyncio client's connection: errors, reconnects, heartbeats and closing."""
+
 import asyncio
-import json
-import os
-import re
 import signal
-import subprocess
-import sys
-import tempfile
 import time
-import unittest
-import urllib.request
 from decimal import Decimal
-from pathlib import Path
 
-import jsonschema
 import ordergate
-
-ROOT = Path(__file__).parents[3]
-BINARY = Path(os.environ["ORDERGATE"])
-BUY = {"account": "main", "market": "ETH-USDT", "side": "buy", "qty": "1"}
+from harness import BUY, AsyncCase
 
 
-class Case(unittest.IsolatedAsyncioTestCase):
-    async def asyncSetUp(self):
-        self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
-        self.socket = self.folder / "ordergate.sock"
-        simulator = self.spawn("sim", "rails", "--listen", "127.0.0.1:0", "--tier", "market_maker")
-        self.address = simulator.stdout.readline().split()[-1]
-        self.spawn("init", "--sim", self.address).wait()
-        await self.start()
-
-    def spawn(self, *args):
-        process = subprocess.Popen(
-            [BINARY, *args], cwd=self.folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
-        )
-        self.addCleanup(process.communicate)
-        self.addCleanup(process.kill)
-        return process
-
-    async def start(self):
-        self.daemon = self.spawn("run", "--config", "ordergate.toml")
-        await self.until(lambda: "is ready" in self.spawn("status", "--socket", self.socket).stdout.read())
-
-    def kill(self):
-        self.daemon.kill()
-        self.daemon.wait()
-
-    def stats(self):
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            f"http://{self.address}/sim/stats"
-        ) as response:
-            return json.load(response)
-
-    async def until(self, condition):
-        async with asyncio.timeout(30):
-            while not condition():
-                await asyncio.sleep(0.02)
-
-    async def connect(self, **options):
-        return await self.enterAsyncContext(await ordergate.connect(self.socket, "test", **options))
-
-    async def event(self, client, kind, **fields):
-        async with asyncio.timeout(30):
-            async for event in client:
-                if isinstance(event, kind) and all(getattr(event, name) == value for name, value in fields.items()):
-                    return event
+class Client(AsyncCase):
+    def setUp(self):
+        self.launch("rails")
 
     async def test_orders_fills_and_errors_are_typed(self):
         client = await self.connect()
@@ -104,14 +52,14 @@ class Case(unittest.IsolatedAsyncioTestCase):
         calls = asyncio.gather(*places, write, return_exceptions=True)
         await asyncio.sleep(0)
         self.kill()
-        await self.start()
+        await asyncio.to_thread(self.start)
         fresh, stale, written = await calls
         self.assertEqual((fresh, stale.code, type(written)), ("fresh", "expired", ordergate.OutcomeUnknown))
         await self.event(client, ordergate.Reconnected)
         self.assertEqual(book.bids, [])
         await self.event(client, ordergate.BookUpdate, snapshot=True)
         self.assertLess(book.bids[0][0], book.asks[0][0])
-        await self.until(lambda: self.stats()["open"] == 2)
+        await asyncio.to_thread(self.until, lambda: self.stats()["open"] == 2)
         self.assertEqual([order.client_order_id for order in await client.orders()], ["resting", "fresh"])
         self.assertEqual(self.stats()["accepted"], 2)
 
@@ -130,31 +78,46 @@ class Case(unittest.IsolatedAsyncioTestCase):
         with self.assertRaises(ordergate.Disconnected):
             await client.orders()
 
-    def test_the_examples_trade(self):
-        snippet = re.search(r"```python\n(.*?)```", (ROOT / "clients/python/README.md").read_text(), re.S)[1]
-        for command in [
-            [sys.executable, "-c", snippet],
-            [sys.executable, ROOT / "clients/python/examples/market_maker.py", self.socket, "ETH-USDT", "8"],
-            [BINARY.parent / "examples/market_maker", self.socket, "ETH-USDT", "8"],
-        ]:
-            output = subprocess.run(command, cwd=self.folder, check=True, timeout=60, capture_output=True, text=True)
-            self.assertIn("open", output.stdout.lower())
-        self.assertTrue(self.stats()["modifies"] > 2 and self.stats()["violations"] == 0)
+    async def test_state_requests_and_channels_carry_on_after_a_restart(self):
+        client = await self.connect()
+        await client.subscribe("main", None, "balances")
+        self.daemon.send_signal(signal.SIGSTOP)
+        calls = asyncio.gather(client.markets("main"), client.positions("main"), client.balances("main"))
+        await asyncio.sleep(0)
+        self.kill()
+        await asyncio.to_thread(self.start)
+        self.assertEqual([*map(type, await calls)], [ordergate.Markets, ordergate.Positions, ordergate.Balances])
+        await self.event(client, ordergate.Reconnected)
+        self.assertTrue((await self.event(client, ordergate.Balances)).balances)
 
-    async def test_real_lines_fit_the_schema(self):
-        schema = jsonschema.Draft202012Validator(json.loads((ROOT / "docs/protocol.schema.json").read_text()))
-        documented = re.findall(r'^\{"(?:id|event)".*', (ROOT / "docs/protocol.md").read_text(), re.M)
-        reader, writer = await asyncio.open_unix_connection(self.socket)
-        self.addCleanup(writer.close)
-        requests = [line for line in documented if '"op"' in line]
-        writer.write("\n".join([*requests, ""]).encode())
-        seen = set()
-        async with asyncio.timeout(30):
-            while not seen >= {*range(1, len(requests) + 1), "order", "account", "book", "budget"}:
-                message = json.loads(await reader.readline())
-                schema.validate(message)
-                self.assertTrue(message.get("ok", True), message)
-                seen.add(message.get("id") or message["event"])
-        for line in documented:
-            schema.validate(json.loads(line))
-        self.assertFalse(schema.is_valid({"op": "place", "account": "main"}))
+    async def test_closing_inside_a_loop_ends_it_after_the_events_that_had_arrived(self):
+        client = await self.connect()
+        order = await client.place(**BUY, price=2400)
+        while (await client.orders())[0].state != "open":
+            pass
+        events = []
+        async for event in client:
+            events.append(event)
+            await client.close()
+        self.assertEqual((events[-1].client_order_id, events[-1].state), (order, "open"))
+        with self.assertRaisesRegex(ordergate.Disconnected, "closed"):
+            await client.orders()
+
+    async def test_closing_from_another_task_ends_a_loop_that_waits(self):
+        client = await self.connect()
+        await self.event(client, ordergate.Account)
+
+        async def read():
+            return [event async for event in client]
+
+        readers = asyncio.gather(read(), read())
+        await asyncio.sleep(0)
+        await client.close()
+        self.assertEqual(await asyncio.wait_for(readers, 30), [[], []])
+
+    async def test_a_lost_gateway_does_not_end_a_loop_quietly(self):
+        client = await self.connect(reconnect_for=0)
+        self.kill()
+        with self.assertRaisesRegex(ordergate.Disconnected, "cannot reach"):
+            async for _ in client:
+                pass
