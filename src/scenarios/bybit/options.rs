@@ -34,6 +34,18 @@ fn a_stop_tells_when_it_has_triggered_and_until_then_its_trigger_can_move() {
 }
 
 #[test]
+fn a_market_stop_fills_however_far_its_trigger_was() {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "1");
+    let stop = json!({"side": "sell", "type": "market", "price": null, "trigger_price": "2300", "protective": true});
+    world.place(0, "stop", stop);
+    world.await_order(0, "stop", OrderState::Open, secs(1));
+    world.move_price(-21_000);
+    let best_bid = world.price(0, -5);
+    assert_eq!(world.bots[0].orders["stop"].avg_price, Some(best_bid));
+}
+
+#[test]
 fn self_trade_prevention_cancels_the_order_that_it_names() {
     for (mode, cancelled) in
         [("cancel_maker", [true, false]), ("cancel_taker", [false, true]), ("cancel_both", [true, true])]

@@ -176,11 +176,18 @@ impl Bybit {
     }
 
     pub(super) fn fire(&mut self, now: u64, id: u64) {
-        let floor = &mut self.backend.floor;
         // An order that fired just before may have closed the position, and so ended this one.
-        let Some(mut order) = floor.orders.get(&id).filter(|order| order.is_open()).cloned() else { return };
+        let Some(mut order) = self.backend.floor.orders.get(&id).filter(|order| order.is_open()).cloned() else {
+            return;
+        };
+        let ((highest, lowest), floor) = (self.band(now, order.market), &mut self.backend.floor);
         if matches!(waits_as(&order), "TakeProfit" | "StopLoss") {
             order.size = floor.holding(order.owner, order.market, order.leg).qty.abs();
+        }
+        // A market order is bound by the price band of the moment at which it goes to the book.
+        if order.extra["orderType"] == "Market" && order.reach.is_some() {
+            order.price = if order.buy { highest } else { lowest };
+            order.reach = Some(order.price);
         }
         (order.extra["triggered"], order.updated) = (true.into(), now);
         floor.orders.insert(id, order.clone());
