@@ -4,7 +4,7 @@ use super::Account;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{Change, ForeignChange, OrderKey, Orphan, UNOWNED, restore};
 use crate::engine::output::Line;
-use crate::engine::risk::{Leg, Move};
+use crate::engine::risk::{Leg, Move, leg_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, Place, PositionEvent, PositionStatus, Side};
@@ -31,11 +31,18 @@ impl Account {
             if !self.recovery.sweeps.is_idle() || (change.after.cancelling && shut_out()) {
                 self.alarm.set(now);
             }
+            // A stop that the venue has made may be heard of after its position has gone.
+            let has_ended = change.before.live && !change.after.live;
+            let may_be_idle = order.parent().is_some() || (has_ended && order.place().has_attached());
+            let guard = may_be_idle.then(|| (order.strategy().clone(), leg_of(market, order.place())));
             if let Some((verb, error)) = change.refusal.take() {
                 self.on_refusal(now, change.key, verb, &error);
             }
             self.tell(shared, change);
             self.apply_moves(shared);
+            if let Some((strategy, leg)) = guard {
+                self.drop_idle_protection(shared, &strategy, leg);
+            }
         }
         while let Some(ForeignChange { market, conditional, open }) = self.orders.next_foreign_change() {
             self.scheduler.caps.count_foreign(self.venue.profile(), market, conditional, open);

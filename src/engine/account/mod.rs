@@ -21,6 +21,8 @@ mod upkeep;
 mod views;
 mod warnings;
 
+use std::collections::BTreeSet;
+
 use rustc_hash::FxHashMap;
 
 use self::capture::Capture;
@@ -35,7 +37,7 @@ use super::links::Links;
 use super::orders::{Due, Orders, Reason, StrategyCounts};
 use super::output::AccountId;
 use super::recovery::Recovery;
-use super::risk::Risk;
+use super::risk::{Leg, Risk};
 use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
 use super::shared::Shared;
@@ -60,6 +62,8 @@ pub(super) struct Account {
     recovery: Recovery,
     holdings: Holdings,
     viewers: Viewers,
+    /// Where a strategy's stops seem to have no position, while fills are still being read.
+    unsure_protection: BTreeSet<(Name, Leg)>,
     markets: Markets,
     warnings: Warnings,
     unread: Unread,
@@ -108,6 +112,7 @@ impl Account {
             ),
             holdings: Holdings::default(),
             viewers: Viewers::default(),
+            unsure_protection: BTreeSet::new(),
             markets,
             warnings: Warnings::default(),
             unread: Unread::default(),

@@ -29,6 +29,7 @@ impl Account {
         let is_idle = |order: &Order| {
             let place = order.place();
             (place.protective || place.is_trailing())
+                && !order.is_final()
                 && unguarded[place.side as usize]
                 && leg_of(order.market(), place) == leg
                 // Its own fill has closed the position, and the report that ends it is on its way.
@@ -36,8 +37,21 @@ impl Account {
                 && !may_be_twins(shared, order)
                 && !self.is_parent_working(order)
         };
-        for key in self.orders.select(Some(strategy), is_idle) {
+        let idle = self.orders.select(Some(strategy), is_idle);
+        // Missed fills come newest first, so a position may only seem to be gone until the last is in.
+        if !idle.is_empty() && self.recovery.listings.is_catching_up(leg.0) {
+            self.unsure_protection.insert((strategy.clone(), leg));
+            return;
+        }
+        for key in idle {
             self.orders.cancel(key, shared.now, Reason::POSITION_CLOSED);
+        }
+    }
+
+    pub(super) fn tend_protection(&mut self, shared: &mut Shared) {
+        for (strategy, leg) in std::mem::take(&mut self.unsure_protection) {
+            self.drop_idle_protection(shared, &strategy, leg);
+            self.apply_changes(shared);
         }
     }
 

@@ -207,6 +207,13 @@ impl Listings {
         scope.failure.is_none() && (scope.walk.is_some() || scope.fills_since.is_some())
     }
 
+    /// Whether fills of the market are being read, or have been missed and no read has been tried since.
+    pub fn is_catching_up(&self, market: MarketId) -> bool {
+        let (market, scope) = (&self.markets[market], &self.scopes[self.markets[market].scope]);
+        let is_reading = scope.walk.as_ref().is_some_and(|walk| walk.begun && walk.fills_since.is_some());
+        is_reading || (scope.failure.is_none() && market.gap.is_some_and(|gap| scope.listed <= gap))
+    }
+
     pub(super) fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm, queries: &mut Vec<Query>) {
         for scope in 0..self.scopes.len() {
             // One that has not begun is planned afresh, for the links that are up by then.

@@ -67,6 +67,18 @@ fn each_partial_fill_is_guarded_and_a_neighbours_position_is_not_touched() {
 }
 
 #[test]
+fn children_that_are_heard_of_after_the_position_has_gone_do_not_stay_for_a_neighbours() {
+    let mut world = World::ready("bybit --still", "");
+    let other = world.join("b");
+    world.take(other, "buy", "7");
+    world.take(0, "sell", "2");
+    enter(&mut world, 20, "2");
+    let reasons: Vec<_> = children(&world, "").into_iter().filter_map(|order| order.reason).collect();
+    assert!(reasons.len() == 2 && reasons.contains(&"position_closed".into()), "{reasons:?}");
+    assert_eq!(world.stat("open"), 0);
+}
+
+#[test]
 fn a_child_can_be_moved_and_cancelled() {
     let mut world = World::ready("bybit --still", "");
     enter(&mut world, 20, "2");

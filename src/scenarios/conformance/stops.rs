@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{on_each, on_each_future};
-use crate::base::time::secs;
+use crate::base::time::{ms, secs};
 use crate::engine::Input;
 use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::world::{World, verdict};
@@ -144,6 +144,34 @@ fn the_stop_goes_with_the_strategys_position_and_spares_a_neighbours() {
         world.take(0, "sell", &held);
         world.await_order(0, "stop", OrderState::Cancelled, secs(1));
         assert_eq!(world.bots[0].reason("stop"), "position_closed");
+    });
+}
+
+#[test]
+fn the_stop_stays_while_missed_fills_are_read_newest_first() {
+    with_a_stop(|world| {
+        world.bots[0].keep_orders = true;
+        world.leave(0);
+        world.rejoin(0);
+        let (bid, ask) = (world.price(0, -20), world.price(0, 20));
+        world.place(0, "buy", json!({"price": bid, "qty": "4"}));
+        world.place(0, "sell", json!({"side": "sell", "price": ask, "qty": "3"}));
+        world.run(secs(1));
+        let resting =
+            |world: &mut World, price| world.backend().floor.open().find(|held| held.price == price).unwrap().id;
+        let (buy, sell) = (resting(world, bid), resting(world, ask));
+        world.crash();
+        // More fills than a page holds, after which the position is 3 and has never been less.
+        for (order, parts) in [(buy, 400), (sell, 300)] {
+            for _ in 0..parts {
+                world.venue.fill_foreign(world.venue_now(), order, Decimal::new(1, 2));
+                world.run(ms(5));
+            }
+        }
+        world.start();
+        world.rejoin(0);
+        world.run(secs(30));
+        assert_eq!((world.position_of("a"), world.bots[0].state("stop")), (3.into(), Some(OrderState::Open)));
     });
 }
 
