@@ -28,7 +28,7 @@ impl Account {
         }
         if report.made_from.is_some() {
             // Its owner hears of the order before any fill of it.
-            self.orders.take_attached(&report, || shared.next_id());
+            self.orders.take_attached(now, &report, || shared.next_id());
             self.apply_changes(shared);
         }
         let strays = self.recovery.strays.release(&report.venue_id);

@@ -34,9 +34,13 @@ pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Ord
         position_index: entry.position_index,
         ..Place::market(&entry.account, &entry.market, &id, side, report.size?)
     };
+    made_for(parent, key, place, report)
+}
+
+fn made_for(parent: &Order, key: OrderKey, place: Place, report: &Report) -> Option<Order> {
     let state = State::Working(Working { ack: Ack::Open, ..Working::default() });
     let mut order = Order {
-        parent: Some(entry.client_order_id.clone()),
+        parent: Some(parent.place.client_order_id.clone()),
         clearance: Clearance { exit: true, valued_at: None },
         taken: parent.taken,
         ..Order::new(parent.strategy.clone(), place, parent.market, None, state)
@@ -51,14 +55,21 @@ pub(super) fn trailing_stop(table: &Table, report: &Report) -> Option<OrderKey> 
     let Some(MadeFrom::TrailingStop { leg }) = report.made_from else { return None };
     let mut found = None;
     table.each(None, |key, order| {
-        let place = &order.place;
-        let is_alike = (report.market, report.side) == (Some(order.market), Some(place.side))
-            && place.position_index.unwrap_or(0) == leg;
+        let is_alike = report.market == Some(order.market) && order.place.position_index.unwrap_or(0) == leg;
         if is_alike && awaits_trailing_id(order) {
             found = Some(key);
         }
     });
     found
+}
+
+/// The order that a report shows, if the position changed sides while `asked` was on its way. The venue then sets the
+/// stop on the new position, which nobody has asked for.
+pub(super) fn reversed(asked: &Order, key: OrderKey, report: &Report) -> Option<Order> {
+    let side = report.side.filter(|side| *side != asked.place.side)?;
+    let client_order_id = format!("trailing_stop-{}", report.venue_id).into();
+    let place = Place { client_order_id, side, qty: report.size?, protective: false, ..asked.place.clone() };
+    made_for(asked, key, place, report)
 }
 
 /// Whether a stop that we have not heard of may yet turn out to be the venue's for this order.

@@ -55,3 +55,32 @@ impl Average {
         Some(self.price.filter(|_| !self.qty.is_zero())?.round_sf(SIGNIFICANT_DIGITS)?.normalize())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_inverse_contracts_average_is_its_value_over_its_coins() {
+        let first = Average { qty: 100.into(), price: Some(50.into()) };
+        let second = |inverse| Execution {
+            venue_id: "o".into(),
+            fill_id: "f".into(),
+            price: 200.into(),
+            qty: 100.into(),
+            inverse,
+            fee: None,
+            fee_asset: None,
+            base_fee: Decimal::ZERO,
+            rebate: None,
+            maker: None,
+            time_ms: None,
+            forced: None,
+        };
+        assert_eq!(
+            [false, true].map(|inverse| first.with_fill(&second(inverse)).shown()),
+            [125, 80].map(|price| Some(price.into()))
+        );
+        assert_eq!(Average { price: None, ..first }.with_fill(&second(false)).shown(), None);
+    }
+}

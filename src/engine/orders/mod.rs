@@ -365,10 +365,19 @@ impl Orders {
     }
 
     /// Takes on the report's order under a new key, if the venue has made it for one of ours.
-    pub fn take_attached(&mut self, report: &Report, new_key: impl FnOnce() -> OrderKey) {
-        if report.made_from.is_some() && self.is_unheard_of(&report.venue_id) {
-            let key = new_key();
-            attached::child(&self.table, key, report).into_iter().for_each(|order| self.table.insert(key, order));
+    pub fn take_attached(&mut self, now: Time, report: &Report, new_key: impl FnOnce() -> OrderKey) {
+        if report.made_from.is_none() || !self.is_unheard_of(&report.venue_id) {
+            return;
+        }
+        let key = new_key();
+        if let Some(order) = attached::child(&self.table, key, report) {
+            self.table.insert(key, order);
+        } else if let Some(asked) = attached::trailing_stop(&self.table, report)
+            && let Some(order) = attached::reversed(&self[asked], key, report)
+        {
+            self.table.insert(key, order);
+            self.cancel(key, now, Reason::POSITION_CLOSED);
+            self.table.change(asked).into_iter().for_each(|order| order.end_cancelled(now, Reason::POSITION_CLOSED));
         }
     }
 

@@ -89,6 +89,18 @@ fn a_neighbour_who_bought_since_is_told_what_it_closed() {
 }
 
 #[test]
+fn one_that_lands_on_a_position_that_has_just_changed_sides_is_taken_off_again() {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "2");
+    let (stop, number, price) = (trailing(&mut world, "2"), world.market_number(0), world.price(0, -20));
+    world.place(0, "trail", stop);
+    world.venue.place_foreign(world.venue_now(), number, false, price, 5.into());
+    world.run(secs(1));
+    assert_eq!((world.stat("accepted"), world.stat("open"), world.bots[0].live.len()), (2, 0, 0));
+    assert_eq!(world.bots[0].reason("trail"), "position_closed");
+}
+
+#[test]
 fn one_whose_answer_is_lost_is_found_and_set_once() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "2");
