@@ -128,7 +128,7 @@ impl Run {
         self.narrate(format_args!("s{bot} leaves"));
         let (state, record) = (&self.world.bots[bot], &mut self.judge.record);
         if state.client.is_some() && !state.keep_orders {
-            record.want_all_cancelled(self.world.now, bot, record.orders.len());
+            record.want_all_cancelled(self.world.now, bot, record.orders.len(), true);
         }
         self.world.leave(bot);
     }
@@ -144,7 +144,7 @@ impl Run {
         let record = &mut self.judge.record;
         for bot in (0..STRATEGIES).filter(|bot| only.is_none_or(|only| only == *bot)) {
             record.halted[bot] = true;
-            record.want_all_cancelled(self.world.now, bot, record.orders.len());
+            record.want_all_cancelled(self.world.now, bot, record.orders.len(), false);
         }
     }
 

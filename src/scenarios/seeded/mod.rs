@@ -9,6 +9,7 @@ mod faults;
 mod plan;
 mod record;
 mod run;
+mod stops;
 mod trading;
 mod wire;
 

@@ -14,6 +14,8 @@ use crate::sim::Options;
 pub const STRATEGIES: usize = 3;
 /// The strategy that misbehaves.
 pub const OFFENDER: usize = 2;
+/// The strategy that listens to `positions` and `balances`.
+pub const FOLLOWER: usize = 0;
 pub const BAN: Duration = secs(40);
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -23,7 +23,14 @@ pub struct Order {
     pub is_ioc: bool,
     pub post_only: bool,
     pub reduce_only: bool,
-    pub trigger: Option<Decimal>,
+    /// The lowest and the highest that it has been given.
+    pub trigger: Option<(Decimal, Decimal)>,
+    pub protective: bool,
+    pub is_trailing: bool,
+    /// Its size on the wire is what it spends.
+    pub spends: bool,
+    /// The venue made it, for this one.
+    pub parent: Option<usize>,
     pub written: Time,
     pub deadline: Time,
     /// Whether the place was answered with `ok`.
@@ -59,7 +66,11 @@ pub struct Amend {
 
 impl Order {
     pub fn id(&self) -> String {
-        format!("o{}", self.index)
+        self.told.as_ref().map_or(format!("o{}", self.index), |told| told.client_order_id.to_string())
+    }
+
+    pub fn is_stop(&self) -> bool {
+        self.trigger.is_some() || self.is_trailing
     }
 
     pub fn is_told_final(&self) -> bool {
@@ -81,8 +92,11 @@ impl fmt::Display for Order {
         if self.reduce_only {
             f.write_str("reduce-only ")?;
         }
-        if self.trigger.is_some() {
-            f.write_str("conditional ")?;
+        if self.protective {
+            f.write_str("protective ")?;
+        }
+        if self.is_stop() {
+            f.write_str(if self.is_trailing { "trailing " } else { "conditional " })?;
         }
         write!(f, "{} of s{}", self.id(), self.bot)?;
         match self.told.as_ref().and_then(|told| told.venue_order_id.as_ref()) {
@@ -125,6 +139,8 @@ pub struct Market {
     pub forced_fills: Volume,
     /// The part of those that `position` events have passed on.
     pub forced_told: Volume,
+    /// What trailing stops have closed, some of which may have been a neighbour's.
+    pub trailed: Volume,
     /// Every `position` event: when it came, to whom, and its change.
     pub changes: Vec<(Time, usize, Decimal)>,
     /// By strategy: the fees that the venue took in the base coin.
@@ -139,6 +155,8 @@ pub struct Record {
     pub requests: BTreeMap<u64, (usize, Request)>,
     /// No size is written twice, so a place on the wire names its order by it.
     pub by_size: BTreeMap<Decimal, usize>,
+    /// Likewise for a trailing stop, which has no size on the wire.
+    pub by_distance: BTreeMap<Decimal, usize>,
     /// By the id that the gateway gave the order on the wire.
     pub by_client_id: BTreeMap<String, usize>,
     pub by_venue_order: BTreeMap<u64, usize>,
@@ -152,8 +170,32 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn index_of(client_order_id: &str) -> usize {
-        client_order_id[1..].parse().unwrap()
+    pub fn index_of(&self, venue: &dyn Exchange, client_order_id: &str) -> usize {
+        match client_order_id.split_once('-') {
+            Some((_, venue_id)) => self.find(venue, &Target::VenueId(venue_id.into())).expect("a made-up child"),
+            None => client_order_id[1..].parse().unwrap(),
+        }
+    }
+
+    /// The venue has made `made` for the order at `parent`.
+    pub fn add_child(&mut self, now: Time, parent: usize, made: &floor::Order) -> usize {
+        let (index, Order { bot, market, .. }) = (self.orders.len(), &self.orders[parent]);
+        let trigger: Option<Decimal> = serde_json::from_value(made.extra["triggerPrice"].clone()).ok();
+        self.orders.push(Order {
+            index,
+            bot: *bot,
+            market: *market,
+            buy: made.buy,
+            is_market: true,
+            reduce_only: true,
+            trigger: trigger.zip(trigger),
+            is_trailing: trigger.is_none(),
+            protective: trigger.is_some(),
+            parent: Some(parent),
+            written: now,
+            ..Order::default()
+        });
+        index
     }
 
     pub fn market_of(&self, number: usize) -> usize {
@@ -172,11 +214,12 @@ impl Record {
         self.cancelling.insert(index);
     }
 
-    /// Of the first `count` orders, those of one strategy.
-    pub fn want_all_cancelled(&mut self, now: Time, bot: usize, count: usize) {
+    /// Of the first `count` orders, those of one strategy that the gateway must know of.
+    pub fn want_all_cancelled(&mut self, now: Time, bot: usize, count: usize, spares_protection: bool) {
         for index in 0..count {
             let order = &self.orders[index];
-            if order.bot == bot && !order.is_told_final() {
+            let is_spared = (order.protective && spares_protection) || (order.parent.is_some() && order.told.is_none());
+            if order.bot == bot && !order.is_told_final() && !is_spared {
                 self.want_cancel(now, index);
             }
         }
@@ -193,9 +236,10 @@ impl Record {
         self.last_cancel_sent[self.orders[index].bot] = now;
     }
 
-    pub fn note_event(&mut self, event: &OrderEvent) {
-        let order = &mut self.orders[Record::index_of(&event.client_order_id)];
-        let new_terms = order.told.as_ref().is_none_or(|old| (old.price, old.qty) != (event.price, event.qty));
+    pub fn note_event(&mut self, index: usize, event: &OrderEvent) {
+        let (order, terms) =
+            (&mut self.orders[index], |event: &OrderEvent| (event.price, event.qty, event.trigger_price));
+        let new_terms = order.told.as_ref().is_none_or(|old| terms(old) != terms(event));
         if new_terms || event.amend_error.is_some() || event.state.is_final() {
             order.amends.iter_mut().for_each(|amend| amend.answered = true);
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::checks::{Checks, Judge};
-use super::plan::{Plan, Profile, STRATEGIES};
+use super::plan::{FOLLOWER, Plan, Profile, STRATEGIES};
 use crate::base::time::{Time, ms, secs};
 use crate::protocol::AccountState;
 use crate::scenarios::bot::Bot;
@@ -57,6 +57,7 @@ impl Run {
             run.world.join(&format!("s{bot}"));
             run.world.bots[bot].keep_orders = random.bool();
         }
+        run.follow_state();
         run.world.bots.push(Bot::default());
         run.world.net.faults = faults;
         run
@@ -98,6 +99,15 @@ impl Run {
     fn rejoin(&mut self, bot: usize) {
         self.narrate(format_args!("s{bot} rejoins"));
         assert_eq!(self.world.rejoin(bot)["ok"], true);
+        if bot == FOLLOWER {
+            self.follow_state();
+        }
+    }
+
+    fn follow_state(&mut self) {
+        for channel in ["positions", "balances"] {
+            self.world.write(FOLLOWER, json!({"op": "subscribe", "account": "main", "channel": channel}));
+        }
     }
 
     /// The faults stop, the markets stand still, and every strategy is connected.

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::record::{Amend, Order, Record, Request};
+use super::record::{Amend, Order, Request};
 use super::run::Run;
 use super::wire::Terms;
 use crate::base::time::ms;
@@ -12,16 +12,19 @@ use crate::protocol::Decimal;
 const STEP: Decimal = Decimal::from_parts(1, 0, 0, false, 2);
 
 /// A place, before it has its id and its final size.
-struct Draft {
-    order: Order,
-    qty: Decimal,
-    fields: Value,
+pub struct Draft {
+    pub order: Order,
+    pub qty: Decimal,
+    pub fields: Value,
 }
 
 impl Run {
     pub fn trade(&mut self, bot: usize) {
+        if self.may_trail(bot) {
+            return self.place_trailing(bot);
+        }
         let (live, random) = (&self.world.bots[bot].live, &mut self.world.random);
-        let target = random.choice(live).map(|id| Record::index_of(id));
+        let target = random.choice(live).map(|id| self.judge.record.index_of(&*self.world.venue, id));
         match (random.u8(..22), target) {
             (0..=4, Some(index)) => self.cancel(index),
             (5..=8, Some(index)) => self.amend(index),
@@ -72,12 +75,12 @@ impl Run {
     }
 
     /// A price that many ticks on the passive side of the mid.
-    fn price(&mut self, market: usize, buy: bool, ticks: i64) -> Decimal {
+    pub fn price(&mut self, market: usize, buy: bool, ticks: i64) -> Decimal {
         self.world.price(market, if buy { -ticks } else { ticks })
     }
 
     /// A price 5% on the passive side of the mid: beyond every collar, and within the venues' own bands.
-    fn far_price(&mut self, market: usize, buy: bool) -> Decimal {
+    pub fn far_price(&mut self, market: usize, buy: bool) -> Decimal {
         let factor = Decimal::new(if buy { 95 } else { 105 }, 2);
         (self.world.price(market, 0) * factor).round()
     }
@@ -85,7 +88,7 @@ impl Run {
     fn amend(&mut self, index: usize) {
         let Order { bot, market, buy, .. } = self.judge.record.orders[index];
         let (kind, ticks) = (self.world.random.u8(..10), self.world.random.i64(-6..30));
-        let price = match kind {
+        let mut price = match kind {
             0..=5 => Some(self.price(market, buy, ticks)),
             6 => Some(self.far_price(market, buy)),
             _ => None,
@@ -95,15 +98,19 @@ impl Run {
             let wanted = self.random_size();
             qty = Some(self.claim_size(index, wanted));
         }
+        let trigger = self.new_trigger(index);
+        if trigger.is_some() && self.judge.record.orders[index].is_market {
+            price = None;
+        }
         let (written, ttl) = (self.world.now, self.world.random.u64(1..3000));
         let mut fields = json!({"op": "amend", "client_order_id": self.judge.record.orders[index].id(), "ttl_ms": ttl});
-        for (key, value) in [("price", price), ("qty", qty)] {
+        for (key, value) in [("price", price), ("qty", qty), ("trigger_price", trigger)] {
             if let Some(value) = value {
                 fields[key] = json!(value);
             }
         }
         let request = self.write(bot, Request::Amend(index), fields);
-        let (deadline, terms) = (written + ms(ttl), Terms { price, qty });
+        let (deadline, terms) = (written + ms(ttl), Terms { price, qty, trigger });
         let amend = Amend { request, written, deadline, terms, accepted: false, answered: false };
         self.judge.record.orders[index].amends.push(amend);
     }
@@ -127,6 +134,7 @@ impl Run {
         }
         let venue = self.judge.plan.venue;
         match self.world.random.u8(..16) {
+            0..=5 if closes && venue != "rails" => self.make_protective(&mut draft),
             0 | 1 => draft.fields["time_in_force"] = "ioc".into(),
             2..=4 => (draft.order.post_only, draft.fields["post_only"]) = (true, true.into()),
             5 => self.make_market_order(&mut draft),
@@ -135,16 +143,24 @@ impl Run {
                 draft.fields["price"] = json!(self.far_price(market, buy == passive));
             }
             7 | 8 if venue != "rails" => self.make_conditional(&mut draft),
+            9 if self.world.markets[market].starts_with("spot:") && buy => self.make_spending(&mut draft),
             _ => {}
         }
         let has_reduce_only = venue == "bybit" && self.judge.plan.is_derivative(market);
         if has_reduce_only && self.world.random.u8(..if closes { 2 } else { 8 }) == 0 {
             (draft.order.reduce_only, draft.fields["reduce_only"]) = (true, true.into());
         }
+        if has_reduce_only && !draft.order.reduce_only && self.world.random.u8(..4) == 0 {
+            self.attach(&mut draft);
+        }
+        if venue == "bybit" && self.world.random.u8(..8) == 0 {
+            let mode = self.world.random.choice(["cancel_maker", "cancel_taker", "cancel_both"]);
+            draft.fields["self_trade_prevention"] = json!(mode);
+        }
         self.submit(draft);
     }
 
-    fn make_market_order(&mut self, draft: &mut Draft) {
+    pub fn make_market_order(&mut self, draft: &mut Draft) {
         draft.order.is_market = true;
         draft.fields = json!({"type": "market"});
         if self.judge.plan.venue == "rails" {
@@ -152,23 +168,14 @@ impl Run {
         }
     }
 
-    /// A stop: it buys on a rise, or sells on a fall.
-    fn make_conditional(&mut self, draft: &mut Draft) {
-        let Order { market, buy, .. } = draft.order;
-        let distance = self.world.random.i64(5..60);
-        let trigger = self.price(market, buy, -distance);
-        match self.world.random.u8(..4) {
-            0 if self.judge.plan.venue == "bybit" => self.make_market_order(draft),
-            1 => draft.fields["price"] = json!(self.far_price(market, !buy)),
-            _ => draft.fields["price"] = json!(self.price(market, buy, -distance - 10)),
-        }
-        (draft.order.trigger, draft.fields["trigger_price"]) = (Some(trigger), json!(trigger));
-        if self.judge.plan.venue == "bybit" && self.judge.plan.is_derivative(market) {
-            draft.fields["trigger_direction"] = if buy { "rise" } else { "fall" }.into();
-        }
+    /// A market buy whose size is in the quote currency.
+    fn make_spending(&mut self, draft: &mut Draft) {
+        self.make_market_order(draft);
+        draft.order.spends = true;
+        draft.qty = (draft.qty * self.world.price(draft.order.market, 0)).round_dp(2);
     }
 
-    fn submit(&mut self, Draft { mut order, qty, mut fields }: Draft) {
+    pub fn submit(&mut self, Draft { mut order, qty, mut fields }: Draft) {
         let (index, bot) = (self.judge.record.orders.len(), order.bot);
         let ttl = fields["ttl_ms"].as_u64().unwrap_or_else(|| self.world.random.u64(1..3000));
         (order.index, order.written, order.deadline) = (index, self.world.now, self.world.now + ms(ttl));
@@ -177,7 +184,8 @@ impl Run {
         fields["market"] = self.world.markets[order.market].into();
         fields["client_order_id"] = order.id().into();
         fields["side"] = if order.buy { "buy" } else { "sell" }.into();
-        fields["qty"] = json!(self.claim_size(index, qty));
+        let size = if order.is_trailing { qty } else { self.claim_size(index, qty) };
+        fields[if order.spends { "quote_qty" } else { "qty" }] = json!(size);
         fields["ttl_ms"] = ttl.into();
         self.judge.record.orders.push(order);
         // Some strategies repeat a place.
@@ -204,7 +212,8 @@ impl Run {
 
     /// Cancels each order that the strategy has, several times over.
     pub fn flood_cancels(&mut self, bot: usize) {
-        let live: Vec<_> = self.world.bots[bot].live.iter().map(|id| Record::index_of(id)).collect();
+        let (world, record) = (&self.world, &self.judge.record);
+        let live: Vec<_> = world.bots[bot].live.iter().map(|id| record.index_of(&*world.venue, id)).collect();
         for _ in 0..3 {
             live.iter().for_each(|index| self.cancel(*index));
         }

@@ -9,6 +9,7 @@ pub struct Terms {
     pub price: Option<Decimal>,
     /// The total size; in a Rails amend, what is to be left.
     pub qty: Option<Decimal>,
+    pub trigger: Option<Decimal>,
 }
 
 pub enum Target {
@@ -21,6 +22,8 @@ pub enum Command {
         client_id: String,
         terms: Terms,
     },
+    /// Sets a position's trailing stop at this distance.
+    Trail(Decimal),
     Amend(Target, Terms),
     Cancel(Target),
     /// Cancels all orders in the market of this symbol, or in every market.
@@ -34,7 +37,7 @@ fn text(value: &Value) -> Option<String> {
 /// One order's command. The venues differ only in what they call its fields.
 fn command(verb: &str, fields: &Value, client_id_key: &str, qty_key: &str) -> Option<Command> {
     let number = |key: &str| fields[key].as_str()?.parse().ok();
-    let terms = Terms { price: number("price"), qty: number(qty_key) };
+    let terms = Terms { price: number("price"), qty: number(qty_key), trigger: number("triggerPrice") };
     let client_id = text(&fields[client_id_key]);
     let target = text(&fields["orderId"]).map(Target::VenueId).or(client_id.clone().map(Target::ClientId));
     match verb {
@@ -77,6 +80,10 @@ pub fn commands(packet: &str) -> Vec<Command> {
             let body = json(body);
             if let Some((_, name)) = url.split_once("/v5/order/") {
                 return bybit(name, &body);
+            }
+            if url.ends_with("/v5/position/trading-stop") {
+                let distance = body["trailingStop"].as_str().and_then(|text| text.parse().ok());
+                return distance.map(Command::Trail).into_iter().collect();
             }
             let verb = body["commandType"].as_str().unwrap_or_default();
             command(verb, &body, "clientOrderId", "quantity").into_iter().collect()

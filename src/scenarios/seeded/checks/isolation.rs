@@ -88,7 +88,7 @@ impl Judge {
 
     fn had_time_enough(&self, order: &Order) -> bool {
         // Stops have a small cap of their own, which ordinary trading can fill.
-        if order.deadline < order.written + PATIENT || order.trigger.is_some() {
+        if order.deadline < order.written + PATIENT || order.is_stop() {
             return false;
         }
         let period = order.written - PATIENT..=order.deadline;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Judge;
 use crate::base::time::{Time, ms, secs};
+use crate::sim::floor::Floor;
 
 /// Refusals this soon after the first were on their way, or were sent before its answer came: a round trip at the worst
 /// jitter, and a rolling window of 1 s that the refused requests themselves keep full.
@@ -85,8 +86,8 @@ impl Refusals {
 }
 
 impl Judge {
-    /// `violation` is the simulator's name for the rule that was broken, while `open` orders rested.
-    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, open: usize) {
+    /// `violation` is the simulator's name for the rule that was broken.
+    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, floor: &Floor) {
         let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
@@ -102,13 +103,19 @@ impl Judge {
                     forgotten = now;
                 }
                 // A cap that falls below what is open shows its size only as orders go.
+                let open = floor.open().count();
                 let is_news = open < refusals.lowest_refused;
                 if is_news && refusals.lowest_refused != usize::MAX {
                     // It must not use up the refusal that the other market's cap is allowed.
                     refusals.cap.burst_began = now;
                 }
                 refusals.lowest_refused = refusals.lowest_refused.min(open);
-                refusals.cap.excuses(now, forgotten) || is_news
+                let excused = refusals.cap.excuses(now, forgotten) || is_news;
+                // A stop goes to the book whatever the cap, which may then be learnt too high.
+                if refusals.is_cap_lowered && floor.open().any(|order| order.extra["triggered"] == true) {
+                    refusals.cap.grant(1);
+                }
+                excused
             }
             _ => false,
         };

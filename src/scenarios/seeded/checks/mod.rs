@@ -10,6 +10,8 @@ mod limits;
 mod once;
 mod risk;
 mod selection;
+mod state;
+mod stops;
 mod truth;
 
 use std::time::Duration;
@@ -86,7 +88,7 @@ impl Judge {
             match what {
                 "bans" => self.refusals.note_ban(),
                 // The next entry says which rule was broken.
-                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, backend.floor.open().count()),
+                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, &backend.floor),
                 "accepted" => self.checks.count("limits"),
                 _ => {}
             }
@@ -102,9 +104,18 @@ impl Judge {
                 continue;
             }
             let replaced = order.extra["replaces"].as_u64();
-            let index = match replaced {
-                Some(old) => self.record.by_venue_order.get(&old).copied(),
-                None => self.record.by_client_id.get(&order.client_id).copied(),
+            let index = if let Some(old) = replaced {
+                self.record.by_venue_order.get(&old).copied()
+            } else if let Some(parent) = order.extra["parent"].as_str() {
+                self.checks.count("stops.attached");
+                Some(self.record.add_child(now, self.record.by_client_id[parent], order))
+            } else if let Ok(distance) = serde_json::from_value::<Decimal>(order.extra["distance"].clone()) {
+                self.checks.count("stops.trailing");
+                let asked = self.record.by_distance[&distance];
+                let is_reversed = self.record.orders[asked].buy != order.buy;
+                Some(if is_reversed { self.record.add_child(now, asked, order) } else { asked })
+            } else {
+                self.record.by_client_id.get(&order.client_id).copied()
             };
             if replaced.is_none() {
                 self.order_arrives_once(index, order);
@@ -128,6 +139,9 @@ impl Judge {
                 continue;
             };
             self.record.orders[index].venue_filled += fill.qty;
+            if self.record.orders[index].is_trailing {
+                self.record.markets[market].trailed.add(order.buy, fill.qty);
+            }
             if order.buy && self.plan.markets[market].starts_with("spot:") {
                 self.record.markets[market].base_fees[self.record.orders[index].bot] += fill.base_fee();
             }
@@ -156,7 +170,7 @@ impl Judge {
                     self.bystander_is_not_refused(index, &reply["error"]);
                 }
                 (Request::Cancel(index), true) => self.record.want_cancel(world.now, index),
-                (Request::CancelAll(count), true) => self.record.want_all_cancelled(world.now, bot, count),
+                (Request::CancelAll(count), true) => self.record.want_all_cancelled(world.now, bot, count, false),
                 (Request::Cancel(_) | Request::CancelAll(_), false) => self.cancel_was_refused(bot, reply),
             }
         }
@@ -168,25 +182,32 @@ impl Judge {
                 if world.net.verbose {
                     println!("{} * s{bot} reads {}", world.now.millis(), serde_json::json!(event));
                 }
-                self.read_event(world.now, bot, event);
+                self.read_event(world, bot, event);
             }
         }
     }
 
-    fn read_event(&mut self, now: Time, bot: usize, event: &Event) {
+    fn read_event(&mut self, world: &World, bot: usize, event: &Event) {
+        let now = world.now;
         match event {
             Event::Order(event) => {
-                let index = Record::index_of(&event.client_order_id);
-                self.record.note_event(event);
+                let index = self.record.index_of(&*world.venue, &event.client_order_id);
+                self.event_reaches_owner(bot, index);
+                self.record.note_event(index, event);
                 if event.state == OrderState::Cancelling {
                     self.record.want_cancel(now, index);
                 }
                 if event.state.is_final() {
                     self.refused_order_never_traded(index);
                     self.bystander_loses_no_order(index, event);
+                    self.protection_stays(index, event);
                 }
             }
-            Event::Fill(fill) => self.record.orders[Record::index_of(&fill.client_order_id)].told_fills += fill.qty,
+            Event::Fill(fill) => {
+                let index = self.record.index_of(&*world.venue, &fill.client_order_id);
+                self.event_reaches_owner(bot, index);
+                self.record.orders[index].told_fills += fill.qty;
+            }
             Event::Position(event) => {
                 let market = &mut self.record.markets[usize::from(event.market != self.plan.markets[0])];
                 market.changes.push((now, bot, event.change));
@@ -208,12 +229,20 @@ impl Judge {
 
     fn read_command(&mut self, world: &mut World, at: Time, command: Command) {
         match command {
-            Command::Place { client_id, terms } => {
+            Command::Place { client_id, mut terms } => {
                 let Some(index) = terms.qty.and_then(|qty| self.record.by_size.get(&qty)).copied() else { return };
                 self.record.by_client_id.insert(client_id, index);
                 self.place_leaves_by_deadline(at, index);
+                if self.record.orders[index].spends {
+                    terms.qty = terms.qty.map(|money| self.least_bought(world, index, money));
+                }
                 self.place_is_within_limits(world, index, terms);
                 self.record.note_sent(index, terms);
+            }
+            Command::Trail(distance) => {
+                if let Some(index) = self.record.by_distance.get(&distance) {
+                    self.place_leaves_by_deadline(at, *index);
+                }
             }
             Command::Amend(target, terms) => {
                 let Some(index) = self.record.find(&*world.venue, &target) else { return };

@@ -43,7 +43,7 @@ struct Exposure {
 
 /// A stop, an order that rests and one that trades at once may each cover a position.
 fn kind(order: &Order) -> (bool, bool) {
-    (order.trigger.is_some(), order.trigger.is_none() && (order.is_ioc || order.is_market))
+    (order.is_stop(), !order.is_stop() && (order.is_ioc || order.is_market))
 }
 
 fn book_range(floor: &Floor, number: usize) -> (Decimal, Decimal) {
@@ -65,6 +65,12 @@ fn least_left(order: &Order, floor: &Floor, connected: bool) -> Option<Decimal> 
 }
 
 impl Judge {
+    /// The least that the gateway can take a buy for this much money to be for.
+    pub(super) fn least_bought(&mut self, world: &mut World, index: usize, money: Decimal) -> Decimal {
+        self.checks.count("risk.spending");
+        money / book_range(&world.backend().floor, self.record.markets[self.record.orders[index].market].number).1
+    }
+
     pub(super) fn place_is_within_limits(&mut self, world: &mut World, index: usize, terms: Terms) {
         let (order, qty) = (&self.record.orders[index], terms.qty.unwrap_or_default());
         if self.record.halted.contains(&true) {
@@ -153,7 +159,8 @@ impl Judge {
             }
             let Some(left) = least_left(other, floor, world.bots[other.bot].client.is_some()) else { continue };
             let (low, _) = book_range(floor, self.record.markets[other.market].number);
-            let prices = [other.lowest_sent_price, other.trigger, other.at_venue(floor).map(|order| order.price)];
+            let trigger = other.trigger.map(|(lowest, _)| lowest);
+            let prices = [other.lowest_sent_price, trigger, other.at_venue(floor).map(|order| order.price)];
             exposure.orders += Decimal::ONE;
             exposure.value += left * prices.into_iter().flatten().fold(low, Decimal::min);
             if same_side {
@@ -206,7 +213,7 @@ impl Judge {
 fn breach(limits: &Limits, exposure: &Exposure, proposal: &Proposal<'_>, book: (Decimal, Decimal)) -> Option<String> {
     let order = proposal.order;
     let own_price = proposal.price.filter(|_| !order.is_market);
-    let price = match (own_price, order.trigger) {
+    let price = match (own_price, order.trigger.map(|(lowest, _)| lowest)) {
         (Some(price), Some(trigger)) => price.min(trigger),
         (None, Some(trigger)) => trigger.min(book.0),
         (Some(price), None) if order.buy || order.post_only => price,
@@ -228,7 +235,7 @@ fn breach(limits: &Limits, exposure: &Exposure, proposal: &Proposal<'_>, book: (
         }
     }
     let (percent, price) = (limits.price_collar_percent?, proposal.new_price.filter(|_| !order.is_market)?);
-    let (low, high) = order.trigger.map_or(book, |trigger| (trigger, trigger));
+    let (low, high) = order.trigger.unwrap_or(book);
     let share = percent / Decimal::ONE_HUNDRED;
     if price < low * (Decimal::ONE - share) || price > high * (Decimal::ONE + share) {
         return Some(format!("the price {price} is outside a collar of {percent}% around {low} to {high}"));

@@ -7,13 +7,14 @@ use std::fmt::Display;
 pub type Counts = BTreeMap<&'static str, u64>;
 
 /// Each must meet cases in a run of many seeds, or it proves nothing.
-const NAMES: [&str; 20] = [
+const NAMES: [&str; 26] = [
     "deadline.place",
     "deadline.amend",
     "risk.place",
     "risk.amend",
     "risk.exit",
     "risk.halt",
+    "risk.spending",
     "cancel.prompt",
     "cancel.ban",
     "cancel.recovery",
@@ -26,11 +27,16 @@ const NAMES: [&str; 20] = [
     "truth.positions",
     "truth.forced",
     "truth.foreign",
+    "truth.state",
+    "stops.protective",
+    "stops.idle",
+    "stops.attached",
+    "stops.trailing",
     "limits",
     "once",
 ];
 /// These are met by only a few seeds in a hundred.
-const RARE: [&str; 3] = ["cancel.ban", "isolation.start", "truth.forced"];
+const RARE: [&str; 4] = ["stops.trailing", "cancel.ban", "isolation.start", "truth.forced"];
 const ENOUGH_FOR_RARE: u64 = 300;
 
 pub struct Checks {

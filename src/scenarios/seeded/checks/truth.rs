@@ -38,6 +38,10 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
             _ => Ok(()),
         };
     };
+    // The venue can make a stop and end it again while nobody is looking.
+    if order.parent.is_some() && order.told.is_none() && !at_venue.is_open() && order.venue_filled.is_zero() {
+        return Ok(());
+    }
     let told = order.told.as_ref().ok_or_else(|| format!("{order} reached the venue, and had no event"))?;
     let agrees = match at_venue.state {
         State::Active | State::Untriggered => told.state == OrderState::Open,
@@ -55,7 +59,29 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
     }
     // An order that replaces another starts without that one's fills.
     let qty = order.venue_filled + at_venue.left();
-    expect(format_args!("`qty` of {order}, {:?}", told.state), told.qty, qty)?;
+    // A trailing stop's size follows the position, which is not seen of one that was never found.
+    let is_estimate =
+        (order.is_trailing && told.state == OrderState::Rejected) || (order.spends && told.filled.is_zero());
+    if !is_estimate {
+        expect(format_args!("`qty` of {order}, {:?}", told.state), told.qty, qty)?;
+    }
+    if order.venue_orders.len() == 1 && !told.fills_pending {
+        let average = at_venue.value.checked_div(at_venue.filled);
+        let is_near = told.avg_price.zip(average).is_some_and(|(told, real)| (told - real).abs() < Decimal::new(1, 3));
+        if !is_near {
+            expect(format_args!("`avg_price` of {order}"), told.avg_price, average)?;
+        }
+    }
+    if let Ok(trigger) = serde_json::from_value(at_venue.extra["triggerPrice"].clone())
+        && order.trigger.is_some()
+    {
+        expect(format_args!("`trigger_price` of {order}"), told.trigger_price, Some(trigger))?;
+        let has_triggered = at_venue.extra["triggered"] == true;
+        // A stop that triggers and ends unseen without a fill looks like one that was cancelled.
+        if at_venue.is_open() || !at_venue.filled.is_zero() {
+            expect(format_args!("`triggered` of {order}"), told.triggered, has_triggered)?;
+        }
+    }
     if !order.is_market {
         expect(format_args!("`price` of {order}, {:?}", told.state), told.price, Some(at_venue.price))?;
     }
@@ -69,11 +95,13 @@ impl Judge {
     pub fn quiet_point(&mut self, world: &mut World) {
         self.wait(world, ms(0));
         let positions_settle = self.plan.reconcile_every + POSITIONS_SETTLE;
-        let comparisons: [(_, Comparison, _); 4] = [
+        let comparisons: [(_, Comparison, _); 6] = [
             ("truth.orders", Judge::orders_are_as_told, ORDERS_SETTLE),
             ("truth.amends", Judge::amends_end_in_events, ORDERS_SETTLE),
             ("truth.forced", Judge::forced_fills_reach_holders, positions_settle),
             ("truth.positions", Judge::positions_are_as_told, positions_settle),
+            ("stops.idle", Judge::no_protection_is_idle, ORDERS_SETTLE),
+            ("truth.state", Judge::state_is_as_told, positions_settle),
         ];
         let began = world.now;
         for (name, compare, bound) in comparisons {
@@ -93,7 +121,13 @@ impl Judge {
         for _ in &self.record.foreign {
             self.checks.count("truth.foreign");
         }
+        self.checks.count("truth.state");
         for order in &self.record.orders {
+            if order.protective
+                && order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("position_closed"))
+            {
+                self.checks.count("stops.idle");
+            }
             if !order.venue_orders.is_empty() {
                 self.checks.count("truth.orders");
             }
@@ -122,7 +156,8 @@ impl Judge {
             // An earlier amend may have been replaced by a later one.
             let (Some(amend), Some(told)) = (order.amends.last(), &order.told) else { continue };
             let changes_nothing = amend.terms.price.is_none_or(|price| Some(price) == told.price)
-                && amend.terms.qty.is_none_or(|qty| qty == told.qty);
+                && amend.terms.qty.is_none_or(|qty| qty == told.qty)
+                && amend.terms.trigger.is_none_or(|trigger| Some(trigger) == told.trigger_price);
             if amend.accepted && !amend.answered && !changes_nothing && !told.state.is_final() {
                 return Err(format!("an amend of {order} to {:?} was answered `ok`, and had no event", amend.terms));
             }
@@ -141,7 +176,9 @@ impl Judge {
         for (index, market) in self.record.markets.iter().enumerate() {
             for buy in [false, true] {
                 let (told, real) = (market.forced_told.side(buy), market.forced_fills.side(buy));
-                if told > real || (told < real && self.holders_own_all(index)) {
+                // A trailing stop's strategy is credited with what it closed for others, and they are debited.
+                let overrun = market.trailed.side(true) + market.trailed.side(false);
+                if told > real + overrun || (told < real && self.holders_own_all(index)) {
                     let name = self.plan.markets[index];
                     return Err(format!("the venue closed {real} in {name}, and the holders were told of {told}"));
                 }

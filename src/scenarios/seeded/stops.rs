@@ -1,0 +1,82 @@
+//! The stops that the strategies write.
+
+use serde_json::json;
+
+use super::plan::STRATEGIES;
+use super::record::Order;
+use super::run::Run;
+use super::trading::Draft;
+use crate::protocol::Decimal;
+
+impl Run {
+    fn is_bybit_future(&self, market: usize) -> bool {
+        self.judge.plan.venue == "bybit" && self.judge.plan.is_derivative(market)
+    }
+
+    /// A stop: it buys on a rise, or sells on a fall.
+    pub fn make_conditional(&mut self, draft: &mut Draft) {
+        let Order { market, buy, .. } = draft.order;
+        let distance = self.world.random.i64(5..60);
+        let trigger = self.price(market, buy, -distance);
+        match self.world.random.u8(..4) {
+            0 if self.judge.plan.venue == "bybit" => self.make_market_order(draft),
+            1 => draft.fields["price"] = json!(self.far_price(market, !buy)),
+            _ => draft.fields["price"] = json!(self.price(market, buy, -distance - 10)),
+        }
+        (draft.order.trigger, draft.fields["trigger_price"]) = (Some((trigger, trigger)), json!(trigger));
+        if self.is_bybit_future(market) {
+            draft.fields["trigger_direction"] = if buy { "rise" } else { "fall" }.into();
+            draft.fields["trigger_by"] = json!(self.world.random.choice(["last", "mark", "index"]));
+        }
+    }
+
+    pub fn make_protective(&mut self, draft: &mut Draft) {
+        self.make_conditional(draft);
+        (draft.order.protective, draft.fields["protective"]) = (true, true.into());
+        draft.order.reduce_only = self.is_bybit_future(draft.order.market);
+    }
+
+    /// A take-profit, a stop-loss or both, near enough to trigger often.
+    pub fn attach(&mut self, draft: &mut Draft) {
+        let (Order { market, buy, .. }, kinds) = (&draft.order, self.world.random.u8(..3));
+        let distance = self.world.random.i64(15..80);
+        if kinds != 0 {
+            draft.fields["take_profit"] = json!(self.price(*market, *buy, -distance));
+        }
+        if kinds != 1 {
+            draft.fields["stop_loss"] = json!(self.price(*market, *buy, distance));
+        }
+    }
+
+    /// Half of the amends of a stop on Bybit move its trigger.
+    pub fn new_trigger(&mut self, index: usize) -> Option<Decimal> {
+        let Order { market, buy, trigger, .. } = self.judge.record.orders[index];
+        let (low, high) = trigger.filter(|_| self.judge.plan.venue == "bybit" && self.world.random.bool())?;
+        let distance = self.world.random.i64(5..60);
+        let trigger = self.price(market, buy, -distance);
+        self.judge.record.orders[index].trigger = Some((low.min(trigger), high.max(trigger)));
+        Some(trigger)
+    }
+
+    /// A trailing stop needs a sole holder, which is rare, so a strategy often takes that chance.
+    pub fn may_trail(&mut self, bot: usize) -> bool {
+        let holds = |bot: usize| !self.world.bots[bot].position(self.world.markets[0]).is_zero();
+        let is_sole_holder = (0..STRATEGIES).all(|other| holds(other) == (other == bot));
+        self.is_bybit_future(0) && is_sole_holder && self.world.random.u8(..3) == 0
+    }
+
+    pub fn place_trailing(&mut self, bot: usize) {
+        let position = self.world.bots[bot].position(self.world.markets[0]);
+        let (tick, ticks) = (self.world.price(0, 1) - self.world.price(0, 0), self.world.random.i64(5..60));
+        let (mut distance, record) = (tick * Decimal::from(ticks), &mut self.judge.record);
+        while record.by_distance.contains_key(&distance) {
+            distance += tick;
+        }
+        record.by_distance.insert(distance, record.orders.len());
+        let (buy, protective) = (position < Decimal::ZERO, self.world.random.bool());
+        let order =
+            Order { bot, buy, is_market: true, is_trailing: true, reduce_only: true, protective, ..Order::default() };
+        let fields = json!({"type": "market", "trailing_distance": distance, "protective": protective});
+        self.submit(Draft { order, qty: position.abs(), fields });
+    }
+}
