@@ -131,8 +131,9 @@ impl MarketMaker {
         if let Some(old) = self.stop.take() {
             self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
         }
+        let limit = self.market.round_price(side, limit);
         if self.market.is_large_enough(limit, qty) {
-            let mut place = self.new_order(side, self.market.round_price(side, limit), qty);
+            let mut place = self.new_order(side, limit, qty);
             (place.trigger_price, place.protective) = (Some(self.market.round_price(side, trigger)), true);
             self.stop = self.place(place).await?;
         }
@@ -150,7 +151,8 @@ impl MarketMaker {
             Side::Buy => ((center - mid * HALF_SPREAD).min(bid), held == MAX_QUOTES_HELD),
             Side::Sell => ((center + mid * HALF_SPREAD).max(ask), held == -MAX_QUOTES_HELD),
         };
-        (!is_full && self.market.is_large_enough(price, qty)).then(|| (self.market.round_price(side, price), qty))
+        let price = self.market.round_price(side, price);
+        (!is_full && self.market.is_large_enough(price, qty)).then_some((price, qty))
     }
 
     async fn quote(&mut self, side: Side) -> Result<(), Error> {
