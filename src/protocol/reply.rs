@@ -153,3 +153,22 @@ fn line(id: Option<&Id>, reply: &impl Serialize) -> Bytes {
     line.push(b'\n');
     line.into()
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_two_members_called_positions_each_reach_their_own_field() {
+        let read = |line| serde_json::from_value::<Reply>(line).unwrap();
+        let state = read(json!({"ok": true, "positions": [{"market": "M", "qty": "2", "own": "1"}], "age_ms": 0}));
+        assert_eq!((state.positions.map(|rows| rows.len()), state.gateway), (Some(1), None));
+        let status = read(json!({
+            "ok": true, "version": "1", "uptime_ms": 0, "accounts": {}, "strategies": {}, "halts": [],
+            "positions": [{"strategy": "a", "account": "main", "market": "M", "qty": "2"}],
+        }));
+        assert_eq!((status.positions, status.gateway.map(|all| all.positions.len())), (None, Some(1)));
+    }
+}

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Judge;
 use crate::base::time::{Time, ms, secs};
-use crate::sim::floor::Floor;
+use crate::scenarios::seeded::record::Order;
 
 /// Refusals this soon after the first were on their way, or were sent before its answer came: a round trip at the worst
 /// jitter, and a rolling window of 1 s that the refused requests themselves keep full.
@@ -86,8 +86,8 @@ impl Refusals {
 }
 
 impl Judge {
-    /// `violation` is the simulator's name for the rule that was broken.
-    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, floor: &Floor) {
+    /// `violation` is the simulator's name for the rule that was broken, while `open` orders rested.
+    pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, open: usize) {
         let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
@@ -103,7 +103,6 @@ impl Judge {
                     forgotten = now;
                 }
                 // A cap that falls below what is open shows its size only as orders go.
-                let open = floor.open().count();
                 let is_news = open < refusals.lowest_refused;
                 if is_news && refusals.lowest_refused != usize::MAX {
                     // It must not use up the refusal that the other market's cap is allowed.
@@ -111,8 +110,11 @@ impl Judge {
                 }
                 refusals.lowest_refused = refusals.lowest_refused.min(open);
                 let excused = refusals.cap.excuses(now, forgotten) || is_news;
-                // A stop goes to the book whatever the cap, which may then be learnt too high.
-                if refusals.is_cap_lowered && floor.open().any(|order| order.extra["triggered"] == true) {
+                // The gateway counts what it sent behind the refused order too, and may so learn too high a cap.
+                let is_on_its_way = |order: &&Order| {
+                    order.sent_qty.is_some() && order.venue_orders.is_empty() && !order.is_told_final()
+                };
+                if refusals.is_cap_lowered && self.record.orders.iter().filter(is_on_its_way).count() > 1 {
                     refusals.cap.grant(1);
                 }
                 excused

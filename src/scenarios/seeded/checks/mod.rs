@@ -88,7 +88,7 @@ impl Judge {
             match what {
                 "bans" => self.refusals.note_ban(),
                 // The next entry says which rule was broken.
-                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, &backend.floor),
+                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, backend.floor.open().count()),
                 "accepted" => self.checks.count("limits"),
                 _ => {}
             }
