@@ -32,8 +32,8 @@ impl Account {
                 self.alarm.set(now);
             }
             // A stop that the venue has made may be heard of after its position has gone.
-            let has_ended = change.before.live && !change.after.live;
-            let may_be_idle = order.parent().is_some() || (has_ended && order.place().has_attached());
+            let is_attached = order.parent().is_some() || order.place().has_attached();
+            let may_be_idle = is_attached && change.before.live != change.after.live;
             let guard = may_be_idle.then(|| (order.strategy().clone(), leg_of(market, order.place())));
             if let Some((verb, error)) = change.refusal.take() {
                 self.on_refusal(now, change.key, verb, &error);
@@ -41,7 +41,7 @@ impl Account {
             self.tell(shared, change);
             self.apply_moves(shared);
             if let Some((strategy, leg)) = guard {
-                self.drop_idle_protection(shared, &strategy, leg);
+                self.doubt_stops(&strategy, leg);
             }
         }
         while let Some(ForeignChange { market, conditional, open }) = self.orders.next_foreign_change() {
@@ -119,7 +119,7 @@ impl Account {
             self.touch(Topic::Positions);
             self.touch(Topic::Balances);
             self.reserve_exit(shared, market);
-            self.drop_idle_protection(shared, &owner, (market, index));
+            self.doubt_stops(&owner, (market, index));
             self.review_exits(shared, &owner, (market, index));
             if owner != UNOWNED && self.risk.is_in_doubt((market, index)) {
                 self.doubt_position(shared.now, market);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Account;
 use crate::base::time::{Time, secs};
-use crate::engine::orders::{OrderKey, Sighting};
+use crate::engine::orders::{OrderKey, Sighting, UNOWNED};
 use crate::engine::recovery::{Answer, Finding, Listing};
 use crate::engine::risk::Reading;
 use crate::engine::shared::Shared;
@@ -138,6 +138,8 @@ impl Account {
         self.apply_changes(shared);
         for market in self.markets_in(scope) {
             self.scheduler.caps.on_listing(shared.now, self.venue.profile(), market, started);
+            // An amend that was to trim a stop may have failed.
+            (0..=2).for_each(|index| self.doubt_stops(&UNOWNED, (market, index)));
         }
     }
 

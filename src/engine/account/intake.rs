@@ -169,7 +169,7 @@ impl Account {
     }
 
     pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, mut place: Place) -> Result<Reply, Error> {
-        let (now, strategy, market) = (shared.now, asker.strategy, self.market(&place.market)?);
+        let (strategy, market) = (asker.strategy, self.market(&place.market)?);
         fill_in_implied(&mut place, &self.venue.profile().markets[market]);
         if let Some(known) = self.find(asker.history, strategy, &place.client_order_id)? {
             let order = match &known {
@@ -182,6 +182,21 @@ impl Account {
             let message = format!("`{}` already names a different order", place.client_order_id);
             return Err(Error::new(ErrorCode::DuplicateOrder, message));
         }
+        let (deadline, warning) =
+            (asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms), self.protection_warning(strategy, market, &place));
+        self.enqueue(shared, strategy, (place, None), deadline)?;
+        Ok(Reply { warning, ..Reply::ok() })
+    }
+
+    /// Checks a place whose id is new, and queues it. With a `parent`, it stands in for that order.
+    pub(super) fn enqueue(
+        &mut self,
+        shared: &mut Shared,
+        strategy: &Name,
+        (place, parent): (Place, Option<Name>),
+        deadline: Time,
+    ) -> Result<(), Error> {
+        let (now, market) = (shared.now, self.market(&place.market)?);
         shared.halts.check(self.name(), Some(strategy))?;
         if self.markets.status(market).state == MarketState::Unlisted {
             // A strategy that waits for a listing should not have to wait for the next reading too.
@@ -196,17 +211,16 @@ impl Account {
         self.venue.check(market, &place, &mut proposal.terms.price, terms.qty, now)?;
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
         self.check_trailing_vacant(market, &place)?;
+        self.check_protective(&proposal, None)?;
         let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
         let (terms, clearance) = (proposal.terms, self.risk.clear(now, [own, account], &proposal, exit)?);
-        let deadline = asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms);
-        let warning = self.protection_warning(&place);
         self.orders.place(
             shared.next_id(),
             now,
-            NewOrder { strategy: strategy.clone(), place, market, terms, deadline, clearance },
+            NewOrder { strategy: strategy.clone(), place, parent, market, terms, deadline, clearance },
         );
         self.apply_changes(shared);
-        Ok(Reply { warning, ..Reply::ok() })
+        Ok(())
     }
 
     /// A buy that is sized in the quote currency counts for the most that it gets at the present price.
@@ -250,6 +264,8 @@ impl Account {
             unsupported("a stop order")
         } else if place.is_trailing() {
             unsupported("a trailing stop")
+        } else if amend.price.is_some() && place.price.is_none() {
+            invalid("a market order has no `price` to amend")
         } else if amend.trigger_price.is_some() && !place.is_conditional() {
             invalid("`trigger_price` can be amended only on an order that has one")
         } else if amend.trigger_price.is_some() && order.has_triggered() {
@@ -297,7 +313,9 @@ impl Account {
             self.check_buy_quota(market, place.side, terms, Some(key))?;
         }
         let limits = [shared.grants.limits(strategy), self.settings.risk.as_deref()];
-        Ok((terms, self.risk.clear(now, limits, &Proposal { terms, ..proposal }, exit)?))
+        let proposal = Proposal { terms, ..proposal };
+        self.check_protective(&proposal, Some(key))?;
+        Ok((terms, self.risk.clear(now, limits, &proposal, exit)?))
     }
 
     pub fn cancel(&mut self, shared: &mut Shared, asker: Asker<'_>, id: &Name) -> Result<Reply, Error> {

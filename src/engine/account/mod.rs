@@ -16,12 +16,11 @@ mod quota;
 mod sending;
 mod signals;
 mod state;
+mod trimming;
 mod unread;
 mod upkeep;
 mod views;
 mod warnings;
-
-use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
@@ -37,7 +36,7 @@ use super::links::Links;
 use super::orders::{Due, Orders, Reason, StrategyCounts};
 use super::output::AccountId;
 use super::recovery::Recovery;
-use super::risk::{Leg, Risk};
+use super::risk::Risk;
 use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
 use super::shared::Shared;
@@ -62,8 +61,7 @@ pub(super) struct Account {
     recovery: Recovery,
     holdings: Holdings,
     viewers: Viewers,
-    /// Where a strategy's stops seem to have no position, while fills are still being read.
-    unsure_protection: BTreeSet<(Name, Leg)>,
+    trim_due: trimming::Due,
     markets: Markets,
     warnings: Warnings,
     unread: Unread,
@@ -112,7 +110,7 @@ impl Account {
             ),
             holdings: Holdings::default(),
             viewers: Viewers::default(),
-            unsure_protection: BTreeSet::new(),
+            trim_due: trimming::Due::new(),
             markets,
             warnings: Warnings::default(),
             unread: Unread::default(),

@@ -1,11 +1,9 @@
-//! Stops that outlive their strategy.
+//! What a stop must be to outlive its strategy.
 
 use super::Account;
-use super::intake::may_be_twins;
-use crate::engine::orders::{Order, Reason};
-use crate::engine::risk::{Leg, leg_of};
-use crate::engine::shared::Shared;
-use crate::protocol::{Error, ErrorCode, Name, Place, Side, TriggerDirection};
+use crate::engine::orders::{Order, OrderKey, Stage};
+use crate::engine::risk::{Proposal, check_fits, leg_of};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Side, TriggerDirection};
 use crate::venue::{MarketId, MarketSpec};
 
 /// Sets what the order's options imply, where the market has a field for it. So one stop is right on every venue.
@@ -20,45 +18,28 @@ pub(super) fn fill_in_implied(place: &mut Place, market: &MarketSpec) {
 }
 
 impl Account {
-    /// A protective stop without a position would open one, or close somebody else's, with nobody there to see it.
-    pub(super) fn drop_idle_protection(&mut self, shared: &Shared, strategy: &Name, leg: Leg) {
-        let unguarded = self.risk.unguarded_sides(strategy, leg);
-        if unguarded == [false, false] {
-            return;
+    /// The stops that one move of the price sets off may together close no more than the strategy holds. Reduce-only
+    /// does not see to that, for the venue knows only the account's position. `own` is the order, if it is held.
+    pub(super) fn check_protective(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Result<(), Error> {
+        let Proposal { strategy, market, place, .. } = *proposal;
+        if !place.protective {
+            return Ok(());
         }
-        let is_idle = |order: &Order| {
-            let place = order.place();
-            (place.protective || place.is_trailing())
-                && !order.is_final()
-                && unguarded[place.side as usize]
-                && leg_of(order.market(), place) == leg
-                // Its own fill has closed the position, and the report that ends it is on its way.
-                && order.filled() < order.worst_terms().qty
-                && !may_be_twins(shared, order)
-                && !self.is_parent_working(order)
+        let is_hedged = (1..=2).any(|index| !self.risk.position(strategy, (market, index)).is_zero());
+        if is_hedged && place.position_index.unwrap_or(0) == 0 {
+            let message = format!("{} is in hedge mode, so a protective stop needs `position_index`", place.market);
+            return Err(Error::new(ErrorCode::InvalidOrder, message));
+        }
+        let is_alike = |order: &Order| {
+            let other = order.place();
+            (leg_of(order.market(), other), other.side) == (leg_of(market, place), place.side)
+                && other.trigger_direction == place.trigger_direction
+                && (other.trigger_price.is_some() && !place.is_trailing())
+                && !(order.is_final() || order.is_cancelling())
         };
-        let idle = self.orders.select(Some(strategy), is_idle);
-        // Missed fills come newest first, so a position may only seem to be gone until the last is in.
-        if !idle.is_empty() && self.recovery.listings.is_catching_up(leg.0) {
-            self.unsure_protection.insert((strategy.clone(), leg));
-            return;
-        }
-        for key in idle {
-            self.orders.cancel(key, shared.now, Reason::POSITION_CLOSED);
-        }
-    }
-
-    pub(super) fn tend_protection(&mut self, shared: &mut Shared) {
-        for (strategy, leg) in std::mem::take(&mut self.unsure_protection) {
-            self.drop_idle_protection(shared, &strategy, leg);
-            self.apply_changes(shared);
-        }
-    }
-
-    /// The fill that the venue made the order for may then be still to come.
-    fn is_parent_working(&self, order: &Order) -> bool {
-        let parent = order.parent().and_then(|id| self.orders.find(order.strategy(), id));
-        parent.is_some_and(|key| self.orders[key].is_working())
+        let others = self.orders.select(Some(strategy), is_alike).into_iter().filter(|key| Some(*key) != own);
+        let others: Decimal = others.map(|key| left(&self.orders[key])).sum();
+        check_fits(proposal, self.risk.room_for_stops(strategy, market, place), others)
     }
 
     /// A leg has one trailing stop, so a second would change the first.
@@ -77,10 +58,27 @@ impl Account {
         Ok(())
     }
 
-    pub(super) fn protection_warning(&self, place: &Place) -> Option<String> {
-        let is_at_risk = place.protective && self.venue.profile().has_dead_man;
-        is_at_risk.then(|| {
-            format!("{} has a dead man's switch, so the venue may cancel this stop when the gateway stops", self.name())
+    pub(super) fn protection_warning(&self, strategy: &Name, market: MarketId, place: &Place) -> Option<String> {
+        if place.protective && self.venue.profile().has_dead_man {
+            let name = self.name();
+            return Some(format!(
+                "{name} has a dead man's switch, so the venue may cancel this stop when the gateway stops"
+            ));
+        }
+        let closing_side = match place.side {
+            Side::Buy if place.has_attached() => Side::Sell,
+            Side::Sell if place.has_attached() => Side::Buy,
+            side if place.protective && place.reduce_only => side,
+            _ => return None,
+        };
+        self.risk.is_offset(strategy, leg_of(market, place), closing_side).then(|| {
+            let market = &place.market;
+            format!("others hold the opposite position in {market}, and a stop closes only what the account holds")
         })
     }
+}
+
+/// What may still fill of an order, once its amends have gone through.
+pub(super) fn left(order: &Order) -> Decimal {
+    (order.terms(Stage::Queued).qty - order.filled()).max(Decimal::ZERO)
 }

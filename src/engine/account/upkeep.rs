@@ -29,7 +29,7 @@ impl Account {
         self.scheduler.permits.update_reserves(&mut shared.budgets);
         self.tend_markets(shared);
         self.value_orders(shared);
-        self.tend_protection(shared);
+        self.trim_stops(shared);
         self.tend_links(shared);
         self.tend_failover(shared);
         self.send_reads(shared);

@@ -170,7 +170,10 @@ impl Orders {
     pub fn place(&mut self, key: OrderKey, now: Time, new: NewOrder) {
         let state = State::Queued { deadline: new.deadline };
         let order = Order::new(new.strategy, new.place, new.market, new.terms.price, state);
-        self.table.insert(key, Order { size: new.terms.qty, clearance: new.clearance, taken: now, ..order });
+        self.table.insert(
+            key,
+            Order { size: new.terms.qty, parent: new.parent, clearance: new.clearance, taken: now, ..order },
+        );
     }
 
     pub fn restore(&mut self, key: OrderKey, order: Order) {
@@ -567,6 +570,7 @@ impl Orders {
 }
 
 pub(super) struct NewOrder {
+    pub parent: Option<Name>,
     pub strategy: Name,
     pub place: Place,
     pub market: MarketId,

@@ -191,6 +191,12 @@ impl Order {
         self.working().is_some_and(|working| working.ack != Ack::Open || working.amending.get().is_some())
     }
 
+    /// The venue's list or a lookup has lacked it.
+    pub fn is_missing(&self) -> bool {
+        self.working().is_some_and(|working| working.lookup.at.is_some() || working.lookup.running)
+            && !self.is_in_doubt()
+    }
+
     pub fn is_owed_fills(&self) -> bool {
         matches!(self.state, State::Ended { end: End::Cancelled { fills_pending: true, .. }, .. })
             || self.venue_orders.iter().any(|order| !order.reported.is_zero() && order.reported > order.executed)

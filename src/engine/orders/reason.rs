@@ -19,6 +19,7 @@ impl Reason {
     pub const MARKET_REMOVED: Reason = Reason::new("market_removed");
     pub const RISK_LIMIT: Reason = Reason::new("risk_limit");
     pub const POSITION_CLOSED: Reason = Reason::new("position_closed");
+    pub const POSITION_REDUCED: Reason = Reason::new("position_reduced");
     pub(super) const STUCK_PENDING: Reason = Reason::new("stuck_pending");
     pub(super) const UNOWNED: Reason = Reason::new("unowned");
     pub(super) const UNFILLED: Reason = Reason::new("unfilled");

@@ -10,7 +10,7 @@ pub fn number(text: &str) -> Decimal {
 pub fn new_order(strategy: &str, id: &str, side: Side, price: &str, qty: &str) -> NewOrder {
     let place = Place::limit("main", "M", id, side, number(price), number(qty));
     let (terms, clearance) = (Terms::of(&place), Clearance::default());
-    NewOrder { strategy: strategy.into(), place, market: 0, terms, deadline: START + secs(1), clearance }
+    NewOrder { strategy: strategy.into(), place, parent: None, market: 0, terms, deadline: START + secs(1), clearance }
 }
 
 pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {

@@ -160,7 +160,8 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
         }
         Status::Filled => order.end(now, End::Filled),
         Status::Cancelled(why) => {
-            let unasked = if order.place.rests() { Reason::VENUE } else { Reason::UNFILLED };
+            let was_waiting = order.place.is_conditional() && !order.has_triggered();
+            let unasked = if order.place.rests() || was_waiting { Reason::VENUE } else { Reason::UNFILLED };
             order.end_cancelled(now, why.map_or(unasked, Reason));
         }
         Status::Rejected(error) => order.reject(now, error),

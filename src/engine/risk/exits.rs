@@ -38,6 +38,10 @@ impl LegView {
     /// `others` are the other strategies.
     pub fn exit(&self, proposal: &Proposal<'_>, others: impl Iterator<Item = Holding> + Clone) -> Exit {
         let (place, held, unowned) = (proposal.place, self.closes(self.own.position), self.unowned.closable(self.side));
+        // Its size is held to the position by a check of its own.
+        if place.protective && held > Decimal::ZERO {
+            return Exit::OfOwn;
+        }
         let (kind, mut open) = (Kind::of(place), self.own.open[self.side as usize]);
         open.remove(place, &proposal.old);
         let alike = open.kinds[kind as usize];
@@ -50,9 +54,9 @@ impl LegView {
             alike.staying + (alike.cancelling - held.max(unowned)).max(Decimal::ZERO)
         } else if proposal.leaving {
             // What is still queued is checked in its own turn.
-            open.all - open.queued
+            open.all - open.protective - open.queued
         } else {
-            open.all
+            open.all - open.protective
         };
         let beyond = proposal.left() + ahead - held;
         if beyond <= Decimal::ZERO {

@@ -29,6 +29,8 @@ pub(super) struct Holding {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Open {
     pub all: Decimal,
+    /// The gateway keeps protective stops within the position, so the next two leave them out.
+    pub protective: Decimal,
     pub queued: Decimal,
     pub exits: Decimal,
     /// By [`Kind`].
@@ -101,10 +103,13 @@ impl Open {
             return;
         }
         self.all += qty;
-        if standing.slots == 0 {
+        if place.protective {
+            self.protective += qty;
+        }
+        if standing.slots == 0 && !place.protective {
             self.queued += qty;
         }
-        if standing.exit {
+        if standing.exit && !place.protective {
             self.exits += qty;
         }
         let kind = &mut self.kinds[Kind::of(place) as usize];

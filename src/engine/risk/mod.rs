@@ -16,17 +16,18 @@ use rustc_hash::FxHashMap;
 
 pub(super) use self::exits::Exit;
 use self::exits::LegView;
-use self::exposure::{Exposure, along, only_closes, value_of};
+use self::exposure::{Exposure, Kind, Open, along, only_closes, value_of};
 pub(super) use self::exposure::{Leg, leg_of};
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
+pub(super) use self::protection::check_fits;
 pub(super) use self::unowned::Reading;
 use self::unowned::Unowned;
 use super::orders::{Change, Clearance, Order, OrderKey, Standing, UNOWNED, plus};
 use super::pace::Pace;
 use super::settings::RiskLimits;
 use crate::base::time::{Time, secs};
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, PositionCause, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side};
 use crate::venue::{Forced, MarketId, Position};
 
 /// A fill that is heard this long before a reading was asked for is surely in it.
@@ -287,9 +288,28 @@ impl Risk {
         place.is_conditional() && (place.protective || only_closes(place) || order.is_exit() || held > Decimal::ZERO)
     }
 
-    /// The sides on which the strategy has stops out on the leg, and no position for them to close.
-    pub fn unguarded_sides(&self, strategy: &Name, leg: Leg) -> [bool; 2] {
-        [Side::Buy, Side::Sell].map(|side| protection::has_idle_stops(&self.view(strategy, leg, side)))
+    /// How much of a position the strategy's stops may close, if they are like this one.
+    pub fn room_for_stops(&self, strategy: &Name, market: MarketId, stop: &Place) -> Decimal {
+        let leg = leg_of(market, stop);
+        let closable = |other: &Exposure| along(stop.side, -other.position(leg)).max(Decimal::ZERO);
+        let total = || self.strategies.values().map(closable).sum();
+        protection::room(&self.view(strategy, leg, stop.side), only_closes(stop), total)
+    }
+
+    /// The strategies that have stops out on the leg.
+    pub fn with_stops(&self, leg: Leg) -> impl Iterator<Item = &Name> {
+        self.strategies.keys().filter(move |strategy| self.has_stops(strategy, leg))
+    }
+
+    pub fn has_stops(&self, strategy: &Name, leg: Leg) -> bool {
+        let holding = self.strategies.get(strategy).and_then(|exposure| exposure.legs.get(&leg));
+        let stops = |open: &Open| open.kinds[Kind::Conditional as usize].staying;
+        holding.is_some_and(|holding| holding.open.iter().any(|open| !stops(open).is_zero()))
+    }
+
+    /// Whether others hold a position on the leg that offsets one which an order on `side` would close.
+    pub fn is_offset(&self, strategy: &Name, leg: Leg, side: Side) -> bool {
+        self.positions().any(|(owner, held, qty)| held == leg && owner != *strategy && along(side, qty) > Decimal::ZERO)
     }
 
     /// Whether the strategy's exits on the leg add up to more than there is to close.
@@ -311,10 +331,6 @@ impl Risk {
         proposal: &Proposal<'_>,
         exit: Exit,
     ) -> Result<Clearance, Error> {
-        if proposal.place.protective {
-            let view = self.view(proposal.strategy, leg_of(proposal.market, proposal.place), proposal.place.side);
-            protection::check(&view, proposal)?;
-        }
         if proposal.place.is_trailing() {
             let leg = leg_of(proposal.market, proposal.place);
             let holders = self.positions().filter(|(_, held, _)| *held == leg).count();

@@ -1,28 +1,37 @@
 //! What a stop must be to outlive its strategy: one that can close the strategy's own position, and do nothing else.
 
 use super::exits::LegView;
-use super::exposure::{Kind, along, only_closes};
+use super::exposure::along;
 use super::limits::Proposal;
 use crate::protocol::{Decimal, Error, ErrorCode};
 
-pub(super) fn check(view: &LegView, proposal: &Proposal<'_>) -> Result<(), Error> {
-    let (place, held) = (proposal.place, along(view.side, -view.own.position).max(Decimal::ZERO).normalize());
-    let mut open = view.own.open[view.side as usize];
-    open.remove(place, &proposal.old);
-    // Where the venue does not stop them at the position, all of the stops may fill.
-    let others = if only_closes(place) { Decimal::ZERO } else { open.kinds[Kind::Conditional as usize].staying };
+/// `room` is what the stop may close, and `others` is what the strategy's other stops take of that.
+pub(in crate::engine) fn check_fits(proposal: &Proposal<'_>, room: Decimal, others: Decimal) -> Result<(), Error> {
     let is_no_larger = proposal.old.slots > 0 && proposal.left() <= proposal.old.left;
-    if is_no_larger || proposal.left() + others <= held {
+    if is_no_larger || proposal.left() + others <= room {
         return Ok(());
     }
     let taken = if others.is_zero() { String::new() } else { format!(", and other stops for {}", others.normalize()) };
     let message = format!(
-        "a protective stop for {} needs as much of a position to close: {} has {held} in {}{taken}",
+        "a protective stop for {} needs as much of a position to close: {} has {} in {}{taken}",
         proposal.left().normalize(),
         proposal.strategy,
-        place.market
+        room.normalize(),
+        proposal.place.market
     );
     Err(Error::new(ErrorCode::InvalidOrder, message))
+}
+
+/// How much stops on the view's side may close. `total` gives what all strategies hold that such stops would close.
+pub(super) fn room(view: &LegView, only_closes: bool, total: impl FnOnce() -> Decimal) -> Decimal {
+    let held = along(view.side, -view.own.position).max(Decimal::ZERO);
+    // What somebody has closed by hand is gone for each holder alike, and only reduce-only orders stop short of it.
+    let missing = along(view.side, view.unowned.qty);
+    if only_closes || missing <= Decimal::ZERO || held.is_zero() {
+        return held;
+    }
+    let total = total();
+    held.saturating_mul((total - missing).max(Decimal::ZERO)).checked_div(total).unwrap_or_default()
 }
 
 /// The venue closes its whole position on the leg, whoever's that is. `holders` counts its owners, and nobody as one.
@@ -37,9 +46,4 @@ pub(super) fn check_trailing(view: &LegView, holders: usize, proposal: &Proposal
         return Ok(());
     };
     Err(Error::new(ErrorCode::InvalidOrder, format!("a trailing stop closes the whole position, {why}")))
-}
-
-pub(super) fn has_idle_stops(view: &LegView) -> bool {
-    let stops = view.own.open[view.side as usize].kinds[Kind::Conditional as usize].staying;
-    !stops.is_zero() && along(view.side, -view.own.position) <= Decimal::ZERO
 }

@@ -79,16 +79,62 @@ fn children_that_are_heard_of_after_the_position_has_gone_do_not_stay_for_a_neig
 }
 
 #[test]
+fn stops_do_not_pile_up_as_a_strategy_goes_in_and_out() {
+    let mut world = World::ready("bybit --still", "");
+    let other = world.join("b");
+    world.take(other, "buy", "20");
+    for round in 0..4 {
+        let (price, profit, loss) = (world.price(0, 20), world.price(0, 400), world.price(0, -400));
+        world.place(0, &format!("in{round}"), json!({"price": price, "take_profit": profit, "stop_loss": loss}));
+        world.run(secs(1));
+        world.take(0, "sell", "0.6");
+        world.run(secs(1));
+    }
+    world.move_price(-410);
+    assert_eq!([world.position_of("a"), world.venue_position()], [0, 20].map(Decimal::from));
+    world.assert_clean();
+}
+
+#[test]
+fn a_take_profit_whose_fill_overtakes_the_end_of_its_stop_loss_leaves_the_other_pair_alone() {
+    let mut world = World::ready("bybit --still", "");
+    for (id, ticks) in [("near", 100), ("far", 400)] {
+        let (price, profit, loss) = (world.price(0, 20), world.price(0, ticks), world.price(0, -400));
+        world.place(0, id, json!({"price": price, "take_profit": profit, "stop_loss": loss}));
+        world.run(secs(1));
+    }
+    world.net.tamper =
+        Some(Box::new(
+            |text| if text.contains("ByOCO") && text.contains("topic") { Vec::new() } else { vec![text.into()] },
+        ));
+    world.move_price(110);
+    world.run(secs(120));
+    let live: Vec<_> = world.bots[0].live.iter().map(|id| world.bots[0].orders[id].parent.as_deref()).collect();
+    assert_eq!(live, [Some("far"); 2]);
+}
+
+#[test]
+fn the_reply_warns_when_a_neighbours_opposite_position_would_void_the_stops() {
+    let mut world = World::ready("bybit --still", "");
+    let (other, loss) = (world.join("b"), world.price(0, -400));
+    assert!(world.place(0, "alone", json!({"stop_loss": loss}))["warning"].is_null());
+    world.take(other, "sell", "5");
+    assert!(world.place(0, "offset", json!({"stop_loss": loss}))["warning"].as_str().unwrap().contains("opposite"));
+}
+
+#[test]
 fn a_child_can_be_moved_and_cancelled() {
     let mut world = World::ready("bybit --still", "");
     enter(&mut world, 20, "2");
     let (id, nearer) = (children(&world, "stop_loss")[0].client_order_id.clone(), world.price(0, -50));
     assert_eq!(verdict(world.amend(0, &id, json!({"trigger_price": nearer}))), "ok");
     world.until(secs(1), |world| world.bots[0].orders[id.as_str()].trigger_price == Some(nearer));
+    assert!(verdict(world.amend(0, &id, json!({"price": nearer}))).contains("has no `price`"));
     world.restart();
     assert_eq!(world.ask(0, json!({"op": "orders"}))["orders"].as_array().unwrap().len(), 2);
     world.cancel(0, &id);
     world.until(secs(1), |world| world.bots[0].live.is_empty() && world.stat("open") == 0);
+    assert_eq!(children(&world, "take_profit")[0].reason.as_deref(), Some("venue"));
     world.assert_clean();
 }
 

@@ -22,8 +22,8 @@ fn follow_market(world: &mut World, channel: &str) {
 }
 
 fn positions_told(world: &World, bot: usize) -> Vec<&PositionsEvent> {
-    let of = |event| if let &Event::Positions(ref event) = event { Some(event) } else { None };
-    world.bots[bot].events.iter().filter_map(of).collect()
+    let events = world.bots[bot].events.iter();
+    events.filter_map(|event| if let Event::Positions(all) = event { Some(all) } else { None }).collect()
 }
 
 fn last_bbo(world: &World) -> Option<&BboEvent> {

@@ -7,6 +7,7 @@ use crate::base::time::{ms, secs};
 use crate::engine::Input;
 use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::world::{World, verdict};
+use crate::sim::faults::Forced;
 
 /// A protective stop for a long position, 100 ticks below the market.
 fn stop(world: &mut World, qty: &str) -> Value {
@@ -182,8 +183,64 @@ fn only_a_stop_for_the_strategys_own_position_is_protective() {
         assert!(verdict(world.place(0, "large", too_large)).contains("needs as much of a position"));
         assert!(verdict(world.place(other, "theirs", small.clone())).contains("b has 0"));
         assert!(verdict(world.place(0, "plain", json!({"protective": true}))).contains("trigger_price"));
-        // Without reduce-only, two stops for one position would both fill.
-        let is_safe = world.market_info().takes("reduce_only");
-        assert_eq!(world.place(0, "second", small)["ok"], is_safe);
+        // Both would fill, and reduce-only would not stop the second short of a neighbour's position.
+        assert!(verdict(world.place(0, "second", small)).contains("other stops for"));
+    });
+}
+
+#[test]
+fn the_stop_shrinks_with_the_position_and_opens_none_beside_a_neighbour() {
+    with_a_stop(|world| {
+        let other = world.join("b");
+        world.take(other, "buy", "5");
+        for qty in ["0.5", "1"] {
+            world.take(0, "sell", qty);
+        }
+        world.leave(0);
+        world.run(secs(2));
+        let sizes: Vec<_> = world.backend().floor.open().map(|order| order.left()).collect();
+        assert_eq!(sizes, [world.position_of("a")]);
+        world.move_price(-110);
+        world.rejoin(0);
+        assert_eq!([world.position_of("a"), world.bots[0].position(world.markets[0])], [Decimal::ZERO; 2]);
+    });
+}
+
+#[test]
+fn the_stop_of_a_dead_strategy_opens_nothing_after_a_liquidation_or_a_close_by_hand() {
+    for (liquidated, closed) in [("1.8", "0"), ("0", "2"), ("0", "0.5")] {
+        with_a_stop(|world| {
+            if world.market_info().spot {
+                return;
+            }
+            world.leave(0);
+            let (now, number, bid) = (world.venue_now(), world.market_number(0), world.price(0, -20));
+            if closed == "0" {
+                world.venue.force_fill(now, number, liquidated.parse().unwrap(), Forced::Liquidation);
+            } else {
+                world.venue.place_foreign(now, number, false, bid, closed.parse().unwrap());
+            }
+            world.run(secs(90));
+            world.move_price(-110);
+            assert_eq!(world.venue_position(), Decimal::ZERO);
+        });
+    }
+}
+
+#[test]
+fn risk_limits_hold_back_neither_the_stop_beside_a_quote_nor_the_close_beside_the_stop() {
+    with_a_stop(|world| {
+        let (venue, market) = (world.status().venue, world.markets[0]);
+        let config = super::account_table("main", &venue, "demo").replace("ETHUSDC", market);
+        world.reload(&(config + "risk = { max_order_qty = 1, price_collar_percent = 0.01 }"));
+        world.run(secs(3));
+        world.cancel(0, "stop");
+        let (ask, again) = (world.price(0, 6), stop(world, "2"));
+        assert_eq!(verdict(world.place(0, "ask", json!({"side": "sell", "price": ask}))), "ok");
+        assert_eq!(verdict(world.place(0, "again", again)), "ok");
+        world.cancel(0, "ask");
+        world.await_order(0, "ask", OrderState::Cancelled, secs(1));
+        world.take(0, "sell", "2");
+        world.await_order(0, "again", OrderState::Cancelled, secs(1));
     });
 }
