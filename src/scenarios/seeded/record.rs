@@ -31,6 +31,8 @@ pub struct Order {
     pub spends: bool,
     /// The venue made it, for this one.
     pub parent: Option<usize>,
+    /// The smaller stop that the gateway has placed for it.
+    pub stand_in: Option<usize>,
     pub written: Time,
     pub deadline: Time,
     /// Whether the place was answered with `ok`.
@@ -155,6 +157,10 @@ pub struct Record {
     pub requests: BTreeMap<u64, (usize, Request)>,
     /// No size is written twice, so a place on the wire names its order by it.
     pub by_size: BTreeMap<Decimal, usize>,
+    /// Likewise for a stop, whose size the gateway may lower.
+    pub by_trigger: BTreeMap<Decimal, usize>,
+    /// The stops that the gateway has placed in place of larger ones, by their client order ids.
+    by_stand_in: BTreeMap<String, usize>,
     /// Likewise for a trailing stop, which has no size on the wire.
     pub by_distance: BTreeMap<Decimal, usize>,
     /// By the id that the gateway gave the order on the wire.
@@ -172,6 +178,7 @@ pub struct Record {
 impl Record {
     pub fn index_of(&self, venue: &dyn Exchange, client_order_id: &str) -> usize {
         match client_order_id.split_once('-') {
+            Some(("stop", _)) => self.by_stand_in[client_order_id],
             Some((_, venue_id)) => self.find(venue, &Target::VenueId(venue_id.into())).expect("a made-up child"),
             None => client_order_id[1..].parse().unwrap(),
         }
@@ -196,6 +203,48 @@ impl Record {
             ..Order::default()
         });
         index
+    }
+
+    fn stand_in(&mut self, old: usize) -> usize {
+        let (index, Order { bot, market, buy, trigger, .. }) = (self.orders.len(), &self.orders[old]);
+        if let Some(known) = self.orders[old].stand_in {
+            return known;
+        }
+        let (bot, market, buy, trigger, deadline) = (*bot, *market, *buy, *trigger, Time::NEVER);
+        self.orders.push(Order {
+            index,
+            bot,
+            market,
+            buy,
+            trigger,
+            deadline,
+            protective: true,
+            parent: Some(old),
+            ..Order::default()
+        });
+        *self.orders[old].stand_in.insert(index)
+    }
+
+    /// Learns the id of a stand-in from one of its events.
+    pub fn meet(&mut self, venue: &dyn Exchange, event: &OrderEvent) {
+        if let Some(parent) = event.parent.as_ref().filter(|_| event.client_order_id.starts_with("stop-")) {
+            let index = self.stand_in(self.index_of(venue, parent));
+            self.by_stand_in.insert(event.client_order_id.to_string(), index);
+        }
+    }
+
+    /// The order that a place on the wire is for. A protective stop's trigger comes again with each stand-in.
+    pub fn placed(&mut self, now: Time, terms: Terms) -> Option<usize> {
+        let Some(trigger) = terms.trigger else { return self.by_size.get(&terms.qty?).copied() };
+        let mut index = *self.by_trigger.get(&trigger)?;
+        // One that a crash kept from leaving can be replaced too.
+        let is_resized = self.by_size.get(&terms.qty?) != Some(&index);
+        let is_replaced =
+            |order: &Order| order.sent_qty.map_or(is_resized && now > order.deadline, |sent| Some(sent) > terms.qty);
+        while self.orders[index].protective && is_replaced(&self.orders[index]) {
+            index = self.stand_in(index);
+        }
+        Some(index)
     }
 
     pub fn market_of(&self, number: usize) -> usize {

@@ -1,5 +1,7 @@
 //! The stops that the strategies write.
 
+use std::collections::btree_map::Entry;
+
 use serde_json::json;
 
 use super::plan::STRATEGIES;
@@ -13,11 +15,23 @@ impl Run {
         self.judge.plan.venue == "bybit" && self.judge.plan.is_derivative(market)
     }
 
+    /// The nearest trigger that is still free, from `distance` ticks on.
+    fn claim_trigger(&mut self, index: usize, (market, buy): (usize, bool), mut distance: i64) -> Decimal {
+        loop {
+            let trigger = self.price(market, buy, -distance);
+            if let Entry::Vacant(free) = self.judge.record.by_trigger.entry(trigger) {
+                free.insert(index);
+                return trigger;
+            }
+            distance += 1;
+        }
+    }
+
     /// A stop: it buys on a rise, or sells on a fall.
     pub fn make_conditional(&mut self, draft: &mut Draft) {
         let Order { market, buy, .. } = draft.order;
         let distance = self.world.random.i64(5..60);
-        let trigger = self.price(market, buy, -distance);
+        let trigger = self.claim_trigger(self.judge.record.orders.len(), (market, buy), distance);
         match self.world.random.u8(..4) {
             0 if self.judge.plan.venue == "bybit" => self.make_market_order(draft),
             1 => draft.fields["price"] = json!(self.far_price(market, !buy)),
@@ -53,7 +67,7 @@ impl Run {
         let Order { market, buy, trigger, .. } = self.judge.record.orders[index];
         let (low, high) = trigger.filter(|_| self.judge.plan.venue == "bybit" && self.world.random.bool())?;
         let distance = self.world.random.i64(5..60);
-        let trigger = self.price(market, buy, -distance);
+        let trigger = self.claim_trigger(index, (market, buy), distance);
         self.judge.record.orders[index].trigger = Some((low.min(trigger), high.max(trigger)));
         Some(trigger)
     }

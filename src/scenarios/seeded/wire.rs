@@ -37,7 +37,8 @@ fn text(value: &Value) -> Option<String> {
 /// One order's command. The venues differ only in what they call its fields.
 fn command(verb: &str, fields: &Value, client_id_key: &str, qty_key: &str) -> Option<Command> {
     let number = |key: &str| fields[key].as_str()?.parse().ok();
-    let terms = Terms { price: number("price"), qty: number(qty_key), trigger: number("triggerPrice") };
+    let terms =
+        Terms { price: number("price"), qty: number(qty_key), trigger: number("triggerPrice").or(number("stopPrice")) };
     let client_id = text(&fields[client_id_key]);
     let target = text(&fields["orderId"]).map(Target::VenueId).or(client_id.clone().map(Target::ClientId));
     match verb {

@@ -191,6 +191,7 @@ impl Judge {
         let now = world.now;
         match event {
             Event::Order(event) => {
+                self.record.meet(&*world.venue, event);
                 let index = self.record.index_of(&*world.venue, &event.client_order_id);
                 self.event_reaches_owner(bot, index);
                 self.record.note_event(index, event);
@@ -230,7 +231,7 @@ impl Judge {
     fn read_command(&mut self, world: &mut World, at: Time, command: Command) {
         match command {
             Command::Place { client_id, mut terms } => {
-                let Some(index) = terms.qty.and_then(|qty| self.record.by_size.get(&qty)).copied() else { return };
+                let Some(index) = self.record.placed(at, terms) else { return };
                 self.record.by_client_id.insert(client_id, index);
                 self.place_leaves_by_deadline(at, index);
                 if self.record.orders[index].spends {
@@ -246,7 +247,10 @@ impl Judge {
             }
             Command::Amend(target, terms) => {
                 let Some(index) = self.record.find(&*world.venue, &target) else { return };
-                self.amend_leaves_by_deadline(at, index);
+                // The gateway shrinks a protective stop unasked.
+                if !self.record.orders[index].protective || terms.qty.is_none() {
+                    self.amend_leaves_by_deadline(at, index);
+                }
                 self.amend_is_within_limits(world, index, terms);
                 self.record.note_sent(index, terms);
             }

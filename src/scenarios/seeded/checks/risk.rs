@@ -35,6 +35,8 @@ struct Exposure {
     position: Decimal,
     /// What may still fill there.
     open: Decimal,
+    /// The part of that in protective stops, which stand in no other exit's way.
+    protective: Decimal,
     /// The part of that in reduce-only orders of the proposal's kind that are not being cancelled.
     reduce_only: Decimal,
     /// Fills in that direction that the strategy has not been told of.
@@ -165,6 +167,9 @@ impl Judge {
             exposure.value += left * prices.into_iter().flatten().fold(low, Decimal::min);
             if same_side {
                 exposure.open += left;
+                if other.protective {
+                    exposure.protective += left;
+                }
                 let same_kind = kind(other) == kind(this);
                 if other.reduce_only && same_kind && other.cancel_wanted.is_none() {
                     exposure.reduce_only += left;
@@ -195,8 +200,11 @@ impl Judge {
         let (order, own) = (proposal.order, &exposures[proposal.order.bot]);
         let held = (-own.position).max(Decimal::ZERO);
         let closable = held + self.most_unowned(order);
+        if order.protective {
+            return proposal.left <= closable;
+        }
         if !order.reduce_only {
-            return proposal.left + own.open <= closable;
+            return proposal.left + own.open - own.protective <= closable;
         }
         let surely_holds = |bot: usize| {
             let position = world.bots[bot].position(self.plan.markets[order.market]);

@@ -29,7 +29,7 @@ const NAMES: [&str; 26] = [
     "truth.foreign",
     "truth.state",
     "stops.protective",
-    "stops.idle",
+    "stops.size",
     "stops.attached",
     "stops.trailing",
     "limits",

@@ -100,7 +100,7 @@ impl Judge {
             ("truth.amends", Judge::amends_end_in_events, ORDERS_SETTLE),
             ("truth.forced", Judge::forced_fills_reach_holders, positions_settle),
             ("truth.positions", Judge::positions_are_as_told, positions_settle),
-            ("stops.idle", Judge::no_protection_is_idle, ORDERS_SETTLE),
+            ("stops.size", Judge::protection_fits, ORDERS_SETTLE),
             ("truth.state", Judge::state_is_as_told, positions_settle),
         ];
         let began = world.now;
@@ -124,9 +124,9 @@ impl Judge {
         self.checks.count("truth.state");
         for order in &self.record.orders {
             if order.protective
-                && order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("position_closed"))
+                && order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("position_reduced"))
             {
-                self.checks.count("stops.idle");
+                self.checks.count("stops.size");
             }
             if !order.venue_orders.is_empty() {
                 self.checks.count("truth.orders");
