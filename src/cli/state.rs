@@ -62,6 +62,7 @@ impl Replies {
                 if self.json {
                     let mut row = json!(row);
                     (row["account"], row["age_ms"]) = (json!(account), json!(reply.age_ms));
+                    row["stale"] = reply.stale.into();
                     say(printable_json(&row.to_string()))?;
                 } else {
                     table.push(

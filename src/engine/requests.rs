@@ -191,8 +191,9 @@ impl Engine {
         self.check_channel(envelope.client, &(account, market, topic.name().into()))?;
         let owner =
             if query.strategy.is_some() { Some(who.owner(query.strategy.as_ref())?) } else { who.strategy.as_ref() };
+        let warning = query.strategy.as_ref().and_then(|name| self.stranger_warning(name, envelope.history));
         let (strategy, owner, asked) = (who.strategy.clone(), owner.cloned(), self.shared.now);
-        let request = viewers::Request { topic, strategy, owner, market, asked };
+        let request = viewers::Request { topic, strategy, owner, market, asked, warning };
         self.accounts[account].show(&mut self.shared, envelope.caller(), request)
     }
 

@@ -24,6 +24,8 @@ pub(super) struct Request {
     pub owner: Option<Name>,
     pub market: Option<MarketId>,
     pub asked: Time,
+    /// For the reply, unless that has a graver one.
+    pub warning: Option<String>,
 }
 
 #[derive(Clone, PartialEq)]

@@ -64,7 +64,8 @@ impl Account {
         self.alarm.set(now);
         if let Some(topic) = Topic::of_channel(channel).filter(|_| market.is_none()) {
             let (strategy, owner) = (strategy.cloned(), strategy.cloned());
-            self.viewers.subscribe(client, viewers::Request { topic, strategy, owner, market, asked: now });
+            self.viewers
+                .subscribe(client, viewers::Request { topic, strategy, owner, market, asked: now, warning: None });
             return Ok(Vec::new());
         }
         let market = market.unwrap_or(0);

@@ -130,8 +130,11 @@ impl Account {
 
     fn view(&self, shared: &Shared, request: &Request, standing: &Standing, stale: bool) -> Result<View, Error> {
         let cause = || {
-            let why = standing.failure.as_ref().map(|(_, why)| why.as_str()).or(self.warnings.latest());
-            let why = why.unwrap_or("the venue has not answered yet");
+            let why = match (&standing.failure, self.warnings.latest()) {
+                (Some((_, why)), _) => why.clone(),
+                (None, Some(warning)) => format!("the venue has not answered, and the last trouble was: {warning}"),
+                (None, None) => "the venue has not answered yet".to_owned(),
+            };
             format!("the {} of {} cannot be read: {why}", request.topic.name(), self.name())
         };
         if standing.is_partial && standing.as_of.is_none() && request.topic != Topic::Markets {
@@ -154,7 +157,7 @@ impl Account {
             }
         };
         let age_ms = standing.as_of.map(|as_of| millis(shared.now.since(as_of)));
-        Ok(View { rows, age_ms, stale, warning: stale.then(cause) })
+        Ok(View { rows, age_ms, stale, warning: stale.then(cause).or(request.warning.clone()) })
     }
 
     fn market_info(&self, market: MarketId) -> MarketInfo {
