@@ -3,6 +3,7 @@
 //! `cargo run --example market_maker -- SOCKET [MARKET] [UPDATES]`
 //!
 //! It ends after `UPDATES` places and amends of quotes. However it ends, its quotes go and its stop stays.
+//! It is not written for an account in hedge mode.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -26,10 +27,18 @@ const STOP_DISTANCE: Decimal = Decimal::from_parts(2, 0, 0, false, 2);
 struct Order {
     id: Name,
     side: Side,
+    /// Of a stop, the trigger.
     price: Decimal,
     qty: Decimal,
     /// No request for it is under way.
     settled: bool,
+}
+
+impl From<&OrderEvent> for Order {
+    fn from(event: &OrderEvent) -> Order {
+        let (id, price) = (event.client_order_id.clone(), event.trigger_price.or(event.price).unwrap_or_default());
+        Order { id, side: event.side, price, qty: event.qty, settled: event.state == OrderState::Open }
+    }
 }
 
 struct MarketMaker {
@@ -64,15 +73,19 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     client.call(Request::Subscribe(Subscription::new(ACCOUNT, &market.market, "bbo"))).await?;
     client.call(Request::Subscribe(Subscription::new(ACCOUNT, "", "positions"))).await?;
 
-    // An earlier run may have left its stop.
     let orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
-    let stop = orders.into_iter().find(|order| order.protective && order.market == market.market).map(|order| {
-        let (id, price) = (order.client_order_id, order.price.unwrap_or_default());
-        Order { id, side: order.side, price, qty: order.qty, settled: true }
-    });
     let last_id = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros();
-    let mut maker =
-        MarketMaker { client, market, best: None, position: None, quotes: [None, None], stop, last_id, updates: 0 };
+    let mut maker = MarketMaker {
+        client,
+        market,
+        best: None,
+        position: None,
+        quotes: [None, None],
+        stop: None,
+        last_id,
+        updates: 0,
+    };
+    orders.iter().for_each(|order| maker.adopt(order));
     while maker.updates < updates {
         let message = maker.client.next().await?;
         if maker.hear(message) {
@@ -85,7 +98,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 }
 
 impl MarketMaker {
-    /// Returns whether the prices or the position have changed.
+    /// Returns whether the prices, the position or the stop have changed.
     fn hear(&mut self, message: Message) -> bool {
         match message {
             Message::Reconnected => self.best = None,
@@ -96,7 +109,7 @@ impl MarketMaker {
             }
             Message::Event(Event::Order(order)) => {
                 self.hear_of(&order);
-                return false;
+                return order.protective && order.state == OrderState::Open;
             }
             _ => return false,
         }
@@ -104,39 +117,47 @@ impl MarketMaker {
     }
 
     fn hear_of(&mut self, event: &OrderEvent) {
-        println!("{} {:?} at {}", event.client_order_id, event.state, event.price.unwrap_or_default());
-        for slot in self.quotes.iter_mut().chain([&mut self.stop]) {
-            slot.take_if(|order| order.id == event.client_order_id && event.state.is_final());
-            if let Some(order) = slot.as_mut().filter(|order| order.id == event.client_order_id) {
-                (order.price, order.settled) = (event.price.unwrap_or(order.price), event.state == OrderState::Open);
-            }
+        let why = event.error.as_ref().map_or(String::new(), |error| format!(": {error}"));
+        println!("{} {:?} at {}{why}", event.client_order_id, event.state, event.price.unwrap_or_default());
+        // Where a stop cannot be amended, the gateway shrinks it by placing another, whose parent it is.
+        let names = |order: &Order| order.id == event.client_order_id || Some(&order.id) == event.parent.as_ref();
+        for slot in self.quotes.iter_mut().chain([&mut self.stop]).filter(|slot| slot.as_ref().is_some_and(names)) {
+            *slot = (!event.state.is_final()).then(|| Order::from(event));
+        }
+        self.adopt(event);
+    }
+
+    /// Takes over a stop that an earlier run or the gateway has placed.
+    fn adopt(&mut self, order: &OrderEvent) {
+        if order.protective && order.state == OrderState::Open && order.market == self.market.market {
+            self.stop.get_or_insert_with(|| Order::from(order));
         }
     }
 
-    /// Keeps one stop for the whole position. The gateway cancels it once there is none.
+    /// Keeps one stop for the whole position. When that shrinks or ends, the gateway sees to the stop.
     async fn guard(&mut self) -> Result<(), Error> {
         let (Some((bid, ask)), Some(position)) = (self.best, self.position) else { return Ok(()) };
-        let (side, trigger, limit) = if position > Decimal::ZERO {
-            (Side::Sell, bid * (Decimal::ONE - STOP_DISTANCE), bid * (Decimal::ONE - STOP_DISTANCE * Decimal::TWO))
+        let (side, best, factor) = if position > Decimal::ZERO {
+            (Side::Sell, bid, Decimal::ONE - STOP_DISTANCE)
         } else {
-            (Side::Buy, ask * (Decimal::ONE + STOP_DISTANCE), ask * (Decimal::ONE + STOP_DISTANCE * Decimal::TWO))
+            (Side::Buy, ask, Decimal::ONE + STOP_DISTANCE)
         };
-        let qty = self.market.round_qty(position.abs());
-        if !self.market.takes("protective")
-            || self.stop.as_ref().is_some_and(|stop| (stop.side, stop.qty) == (side, qty))
-        {
+        let (qty, old) = (self.market.round_qty(position.abs()), self.stop.as_ref().filter(|stop| stop.side == side));
+        // A larger stop keeps the trigger, which would otherwise run away from a losing position.
+        let trigger = old.map_or(self.market.round_price(side, best * factor), |stop| stop.price);
+        let limit = self.market.round_price(side, trigger * factor);
+        let is_going_off = if side == Side::Sell { best <= trigger } else { best >= trigger };
+        let is_guarded = old.is_some_and(|stop| stop.qty >= qty || is_going_off);
+        if is_guarded || !self.market.takes("protective") || !self.market.is_large_enough(limit, qty) {
             return Ok(());
         }
         // The cancel and the place leave in one write.
         if let Some(old) = self.stop.take() {
             self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
         }
-        let limit = self.market.round_price(side, limit);
-        if self.market.is_large_enough(limit, qty) {
-            let mut place = self.new_order(side, limit, qty);
-            (place.trigger_price, place.protective) = (Some(self.market.round_price(side, trigger)), true);
-            self.stop = self.place(place).await?;
-        }
+        let mut place = self.new_order(side, limit, qty);
+        (place.trigger_price, place.protective) = (Some(trigger), true);
+        self.stop = self.place(place).await?;
         Ok(())
     }
 
@@ -147,9 +168,11 @@ impl MarketMaker {
         let qty = self.market.round_qty(if self.market.inverse { QUOTE_VALUE } else { QUOTE_VALUE / mid });
         let held = position.checked_div(qty)?.clamp(-MAX_QUOTES_HELD, MAX_QUOTES_HELD);
         let center = mid * (Decimal::ONE - SKEW * held);
+        // It adds nothing to a position whose stop was refused.
+        let most = if self.market.takes("protective") && self.stop.is_none() { Decimal::ONE } else { MAX_QUOTES_HELD };
         let (price, is_full) = match side {
-            Side::Buy => ((center - mid * HALF_SPREAD).min(bid), held == MAX_QUOTES_HELD),
-            Side::Sell => ((center + mid * HALF_SPREAD).max(ask), held == -MAX_QUOTES_HELD),
+            Side::Buy => ((center - mid * HALF_SPREAD).min(bid), held >= most),
+            Side::Sell => ((center + mid * HALF_SPREAD).max(ask), held <= -most),
         };
         let price = self.market.round_price(side, price);
         (!is_full && self.market.is_large_enough(price, qty)).then_some((price, qty))
@@ -187,7 +210,7 @@ impl MarketMaker {
     }
 
     async fn place(&mut self, place: Place) -> Result<Option<Order>, Error> {
-        let (id, price) = (place.client_order_id.clone(), place.price.unwrap_or_default());
+        let (id, price) = (place.client_order_id.clone(), place.trigger_price.or(place.price).unwrap_or_default());
         let order = Order { id, side: place.side, price, qty: place.qty, settled: false };
         Ok(self.ask(Request::Place(place)).await?.then_some(order))
     }

@@ -3,6 +3,7 @@
 python market_maker.py SOCKET [MARKET] [UPDATES]
 
 It ends after UPDATES places and amends of quotes. However it ends, its quotes go and its stop stays.
+It is not written for an account in hedge mode.
 """
 
 import argparse
@@ -30,7 +31,7 @@ STOP_DISTANCE = Decimal("0.02")
 class LiveOrder:
     id: str
     side: Side
-    price: Decimal | None
+    price: Decimal | None  # of a stop, the trigger
     qty: Decimal
     settled: bool = False  # it is open, and no request for it is under way
 
@@ -56,11 +57,8 @@ class MarketMaker:
     async def run(self, updates: int) -> None:
         await self.client.subscribe(ACCOUNT, self.market.market, "bbo")
         await self.client.subscribe(ACCOUNT, None, "positions")
-        # An earlier run may have left its stop.
         for order in await self.client.orders():
-            if order.protective and order.market == self.market.market:
-                self.orders["stop"] = LiveOrder(order.client_order_id, order.side, order.price, order.qty)
-                break
+            self.adopt(order)
         while self.updates < updates:
             if self.hear(await anext(self.client)):
                 await self.guard()
@@ -68,7 +66,7 @@ class MarketMaker:
                 await self.quote("sell")
 
     def hear(self, event: ordergate.Event) -> bool:
-        """Returns whether the prices or the position have changed."""
+        """Returns whether the prices, the position or the stop have changed."""
         match event:
             case ordergate.Reconnected():
                 self.best = None
@@ -78,36 +76,47 @@ class MarketMaker:
                 self.position = sum((leg.own for leg in legs if leg.market == self.market.market), Decimal(0))
             case ordergate.Order():
                 self.hear_of(event)
-                return False
+                return event.protective and event.state == "open"
             case _:
                 return False
         return True
 
     def hear_of(self, event: ordergate.Order) -> None:
-        print(f"{event.client_order_id} {event.state} at {event.price}")
+        print(f"{event.client_order_id} {event.state} at {event.price}", event.error or "")
         for role, order in list(self.orders.items()):
-            if order.id == event.client_order_id:
-                order.price, order.settled = event.price, event.state == "open"
+            # Where a stop cannot be amended, the gateway shrinks it by placing another, whose parent it is.
+            if order.id in (event.client_order_id, event.parent):
+                price, is_open = event.trigger_price or event.price, event.state == "open"
+                self.orders[role] = LiveOrder(event.client_order_id, event.side, price, event.qty, is_open)
                 if event.is_final:
                     del self.orders[role]
+        self.adopt(event)
+
+    def adopt(self, order: ordergate.Order) -> None:
+        """Takes over a stop that an earlier run or the gateway has placed."""
+        if order.protective and order.state == "open" and order.market == self.market.market:
+            self.orders.setdefault("stop", LiveOrder(order.client_order_id, order.side, order.trigger_price, order.qty))
 
     async def guard(self) -> None:
-        """Keeps one stop for the whole position. The gateway cancels it once there is none."""
+        """Keeps one stop for the whole position. When that shrinks or ends, the gateway sees to the stop."""
         if self.best is None or self.position is None or not self.market.takes("protective"):
             return
         bid, ask = self.best
         side: Side = "sell" if self.position > 0 else "buy"
-        start, distance = (bid, -STOP_DISTANCE) if side == "sell" else (ask, STOP_DISTANCE)
-        trigger, limit = (self.market.round_price(side, start * (1 + distance * times)) for times in (1, 2))
-        qty = self.market.round_qty(abs(self.position))
-        old = self.orders.get("stop")
-        if old and (old.side, old.qty) == (side, qty):
-            return
-        # The place follows the cancel without waiting for its reply, to keep the time without a stop short.
-        requests = [self.cancel(self.orders.pop("stop"))] if old else []
+        best, factor = (bid, 1 - STOP_DISTANCE) if side == "sell" else (ask, 1 + STOP_DISTANCE)
+        qty, old = self.market.round_qty(abs(self.position)), self.orders.get("stop")
+        trigger = self.market.round_price(side, best * factor)
+        if old and old.side == side:
+            # A larger stop keeps the trigger, which would otherwise run away from a losing position.
+            trigger = old.price or trigger
+            is_going_off = best <= trigger if side == "sell" else best >= trigger
+            if old.qty >= qty or is_going_off:
+                return
+        limit = self.market.round_price(side, trigger * factor)
         if self.market.is_large_enough(limit, qty):
-            requests.append(self.place("stop", side, limit, qty, trigger_price=trigger, protective=True))
-        await asyncio.gather(*requests)
+            # The place follows the cancel without waiting for its reply, to keep the time without a stop short.
+            cancels = [self.cancel(self.orders.pop("stop"))] if old else []
+            await asyncio.gather(*cancels, self.place("stop", side, limit, qty, trigger_price=trigger, protective=True))
 
     def wanted(self, side: Side) -> tuple[Decimal, Decimal] | None:
         """A price and a size. A long position lowers both quotes, so that the ask fills sooner and the bid later."""
@@ -120,10 +129,12 @@ class MarketMaker:
             return None
         held = max(-MAX_QUOTES_HELD, min(self.position / qty, MAX_QUOTES_HELD))
         center = mid * (1 - SKEW * held)
+        # It adds nothing to a position whose stop was refused.
+        most = 1 if self.market.takes("protective") and "stop" not in self.orders else MAX_QUOTES_HELD
         if side == "buy":
-            price, is_full = min(center - mid * HALF_SPREAD, bid), held == MAX_QUOTES_HELD
+            price, is_full = min(center - mid * HALF_SPREAD, bid), held >= most
         else:
-            price, is_full = max(center + mid * HALF_SPREAD, ask), held == -MAX_QUOTES_HELD
+            price, is_full = max(center + mid * HALF_SPREAD, ask), held <= -most
         price = self.market.round_price(side, price)
         return (price, qty) if not is_full and self.market.is_large_enough(price, qty) else None
 
@@ -144,7 +155,7 @@ class MarketMaker:
     async def place(self, role: str, side: Side, price: Decimal, qty: Decimal, **options: Any) -> None:
         try:
             order_id = await self.client.place(ACCOUNT, self.market.market, side, price=price, qty=qty, **options)
-            self.orders[role] = LiveOrder(order_id, side, price, qty)
+            self.orders[role] = LiveOrder(order_id, side, options.get("trigger_price", price), qty)
         except ordergate.Refused as refusal:
             print(f"refused: {refusal}")
 
