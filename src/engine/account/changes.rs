@@ -7,7 +7,9 @@ use crate::engine::output::Line;
 use crate::engine::risk::{Leg, Move, leg_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
-use crate::protocol::{Decimal, Error, ErrorCode, Event, FillEvent, Name, Place, PositionEvent, PositionStatus, Side};
+use crate::protocol::{
+    Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, Place, PositionEvent, PositionStatus, Side,
+};
 use crate::store::format::read_order;
 use crate::store::{LiveOrder, PositionRow, Record, Saved};
 use crate::venue::{Execution, Verb};
@@ -26,6 +28,11 @@ impl Account {
             }
             if let Some(since) = order.owed_since() {
                 self.alarm.set(self.recovery.listings.on_owed(market, since));
+            }
+            // A trailing stop has no client id to be looked up by, so only a listing finds it.
+            if order.place().is_trailing() && order.state() == OrderState::Unknown {
+                self.recovery.listings.list_by(market, now);
+                self.alarm.set(now);
             }
             let shut_out = || self.markets.is_banned() || self.markets.is_in_outage(market);
             if !self.recovery.sweeps.is_idle() || (change.after.cancelling && shut_out()) {

@@ -101,6 +101,19 @@ fn one_that_lands_on_a_position_that_has_just_changed_sides_is_taken_off_again()
 }
 
 #[test]
+fn one_whose_report_is_lost_can_be_cancelled_within_seconds() {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "2");
+    let is_its_report = |text: &str| text.contains("TrailingStop") && text.contains("topic");
+    world.net.tamper = Some(Box::new(move |text| if is_its_report(text) { Vec::new() } else { vec![text.into()] }));
+    let stop = trailing(&mut world, "2");
+    world.place(0, "trail", stop);
+    world.until(secs(1), |world| world.stat("open") == 1);
+    world.cancel(0, "trail");
+    world.until(secs(6), |world| world.stat("open") == 0);
+}
+
+#[test]
 fn one_whose_answer_is_lost_is_found_and_set_once() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "2");
