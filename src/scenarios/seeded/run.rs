@@ -54,10 +54,10 @@ impl Run {
             run.world.await_state(AccountState::Ready, secs(120));
         }
         for bot in 0..STRATEGIES {
-            run.world.join(&format!("s{bot}"));
-            run.world.bots[bot].keep_orders = random.bool();
+            let (name, account, keep_orders) = (format!("s{bot}"), "main".into(), random.bool());
+            run.world.bots.push(Bot { name, account, keep_orders, ..Bot::default() });
+            run.rejoin(bot);
         }
-        run.follow_state();
         run.world.bots.push(Bot::default());
         run.world.net.faults = faults;
         run
