@@ -184,7 +184,7 @@ impl Account {
         }
         let (deadline, warning) =
             (asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms), self.protection_warning(strategy, market, &place));
-        self.enqueue(shared, strategy, (place, None), deadline)?;
+        self.enqueue(shared, strategy, market, place, None, deadline)?;
         Ok(Reply { warning, ..Reply::ok() })
     }
 
@@ -193,10 +193,12 @@ impl Account {
         &mut self,
         shared: &mut Shared,
         strategy: &Name,
-        (place, parent): (Place, Option<Name>),
+        market: MarketId,
+        place: Place,
+        parent: Option<Name>,
         deadline: Time,
     ) -> Result<(), Error> {
-        let (now, market) = (shared.now, self.market(&place.market)?);
+        let now = shared.now;
         shared.halts.check(self.name(), Some(strategy))?;
         if self.markets.status(market).state == MarketState::Unlisted {
             // A strategy that waits for a listing should not have to wait for the next reading too.

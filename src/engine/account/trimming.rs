@@ -130,7 +130,7 @@ impl Account {
         }
         self.orders.cancel(key, now, Reason::POSITION_REDUCED);
         self.apply_changes(shared);
-        if let Err(error) = self.enqueue(shared, &strategy, (place, Some(parent)), now + PATIENCE) {
+        if let Err(error) = self.enqueue(shared, &strategy, market, place, Some(parent), now + PATIENCE) {
             self.warn(now, &format!("a stop of {strategy} cannot be replaced by a smaller one: {}", error.message));
         }
         true
