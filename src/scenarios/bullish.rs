@@ -192,3 +192,19 @@ fn cancels_keep_to_a_lowered_limit_that_only_their_own_refusals_name() {
     // Only the first volley is refused.
     assert_eq!((world.status().budgets["orders"].limit, world.stat("rate_limited")), (5, 15));
 }
+
+#[test]
+fn a_spot_sell_of_more_than_is_held_needs_borrow() {
+    let mut world = World::ready("bullish --still", "");
+    let ask = world.price(0, 50);
+    let sell = |qty, borrow| json!({"side": "sell", "price": ask, "qty": qty, "borrow": borrow});
+    for index in 0..100 {
+        world.place(0, &format!("o{index}"), sell("100", false));
+        world.await_order(0, &format!("o{index}"), OrderState::Open, secs(2));
+    }
+    world.place(0, "own", sell("1", false));
+    world.await_order(0, "own", OrderState::Rejected, secs(2));
+    assert_eq!(world.bots[0].reason("own"), "insufficient_funds");
+    world.place(0, "lent", sell("1", true));
+    world.await_order(0, "lent", OrderState::Open, secs(2));
+}
