@@ -59,20 +59,33 @@ impl Proposal<'_> {
     }
 }
 
-fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Result<(), String> {
+/// Why terms may not go, in words that name the limit.
+pub(super) enum Breach {
+    Over(String),
+    /// It passes once the book is back.
+    NoBook(String),
+}
+
+fn no_book(key: &str) -> Breach {
+    Breach::NoBook(format!("{key} cannot be checked: there is no live book"))
+}
+
+fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Result<(), Breach> {
     match limit {
-        Some(limit) if value > limit => Err(format!("{what} {} is over {key} {limit}", value.normalize())),
+        Some(limit) if value > limit => {
+            Err(Breach::Over(format!("{what} {} is over {key} {limit}", value.normalize())))
+        }
         _ => Ok(()),
     }
 }
 
-/// `unowned` is a position that counts beside the exposure's own. The error names the limit.
+/// `unowned` is a position that counts beside the exposure's own.
 pub(super) fn check(
     limits: &RiskLimits,
     exposure: &Exposure,
     unowned: Decimal,
     proposal: &Proposal<'_>,
-) -> Result<(), String> {
+) -> Result<(), Breach> {
     let Proposal { place, terms, old, .. } = proposal;
     let sizes = limits.markets.get(&place.market);
     let max_order_qty = sizes.and_then(|sizes| sizes.max_order_qty).or(limits.sizes.max_order_qty);
@@ -84,8 +97,8 @@ pub(super) fn check(
         if let Some(value) = place.quote_qty {
             return Ok(value);
         }
-        let price = proposal.worst_price().ok_or_else(|| format!("{key} cannot be checked: there is no live book"))?;
-        Ok::<_, String>(price.saturating_mul(qty))
+        let price = proposal.worst_price().ok_or_else(|| no_book(key))?;
+        Ok::<_, Breach>(price.saturating_mul(qty))
     };
     if limits.max_order_value.is_some() {
         at_most("order value", value(terms.qty, "max_order_value")?, "max_order_value", limits.max_order_value)?;
@@ -97,7 +110,8 @@ pub(super) fn check(
     }
     if limits.max_open_value.is_some() {
         if exposure.unvalued > u32::from(old.unvalued) {
-            return Err("max_open_value cannot be checked: a market order is out, and there is no live book".into());
+            let why = "max_open_value cannot be checked: a market order is out, and there is no live book";
+            return Err(Breach::NoBook(why.into()));
         }
         let others = exposure.value.saturating_sub(value_of(old, proposal.inverse));
         let open = others.saturating_add(value(proposal.left(), "max_open_value")?);
@@ -117,18 +131,18 @@ pub(super) fn check(
 }
 
 /// A conditional order meets the market at its trigger, unless the market is past that already.
-fn check_collar(percent: Decimal, price: Decimal, proposal: &Proposal<'_>) -> Result<(), String> {
+fn check_collar(percent: Decimal, price: Decimal, proposal: &Proposal<'_>) -> Result<(), Breach> {
     let is_ahead = |trigger: &Decimal| match (proposal.place.trigger_direction, proposal.touch) {
         (Some(TriggerDirection::Rise), Some((bid, _))) => *trigger > bid,
         (Some(TriggerDirection::Fall), Some((_, ask))) => *trigger < ask,
         _ => true,
     };
     let around = proposal.terms.trigger.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
-    let (bid, ask) = around.ok_or("price_collar_percent cannot be checked: there is no live book")?;
+    let (bid, ask) = around.ok_or_else(|| no_book("price_collar_percent"))?;
     let share = percent / Decimal::ONE_HUNDRED;
     let (low, high) = (bid.saturating_mul(Decimal::ONE - share), ask.saturating_mul(Decimal::ONE + share));
     if (low..=high).contains(&price) {
         return Ok(());
     }
-    Err(format!("price {price} is outside the collar of {} to {}", low.normalize(), high.normalize()))
+    Err(Breach::Over(format!("price {price} is outside the collar of {} to {}", low.normalize(), high.normalize())))
 }

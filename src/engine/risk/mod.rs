@@ -352,14 +352,18 @@ impl Risk {
     ) -> Result<(), Error> {
         let (strategy, place) = (proposal.strategy, proposal.place);
         let refuse = |whose: &Name, why| Error::new(ErrorCode::RiskLimit, format!("{whose}: {why}"));
+        let breached = |whose: &Name, breach| match breach {
+            limits::Breach::Over(why) => refuse(whose, why),
+            limits::Breach::NoBook(why) => refuse(whose, why).retry_after(secs(1)),
+        };
         if let Some(own) = own {
             let exposure = self.strategies.entry(strategy.clone()).or_default();
-            limits::check(own, exposure, Decimal::ZERO, proposal).map_err(|why| refuse(strategy, why))?;
+            limits::check(own, exposure, Decimal::ZERO, proposal).map_err(|breach| breached(strategy, breach))?;
         }
         if let Some(account) = account {
             let unowned = self.unowned.get(&leg_of(proposal.market, place));
             let unowned = unowned.map_or(Decimal::ZERO, |unowned| unowned.worst(place.side));
-            limits::check(account, &self.all, unowned, proposal).map_err(|why| refuse(&place.account, why))?;
+            limits::check(account, &self.all, unowned, proposal).map_err(|breach| breached(&place.account, breach))?;
         }
         for (whose, limits) in [(Some(strategy), own), (None, account)] {
             let Some(rate) = limits.and_then(|limits| limits.max_orders_per_second).filter(|_| !proposal.leaving)
