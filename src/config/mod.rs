@@ -226,6 +226,7 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
         accounts: strategy.accounts.map(|list| list.0),
         markets: strategy.markets.map(|list| list.0),
         risk: risk::resolve(strategy.risk, &markets)?,
+        idle_timeout: None,
     };
     if let Some(unknown) = policy.accounts.iter().flatten().find(|name| !names.contains(name)) {
         return Err(format!("accounts: there is no account `{unknown}`; the config has {}", listed(names.iter())));

@@ -10,6 +10,8 @@ mod account;
 
 mod viewers;
 
+mod relay;
+
 mod holdings;
 
 mod recovery;
@@ -45,6 +47,7 @@ use self::account::Account;
 use self::orders::{Orphan, Reason};
 use self::output::Caller;
 pub(crate) use self::output::{AccountId, ClientId, Output};
+pub(crate) use self::relay::{RelayRequest, Relayed};
 use self::scheduler::Rank;
 use self::sessions::{Due, Sessions};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
@@ -72,6 +75,7 @@ pub(crate) enum Input {
     Ended(ClientId),
     Disconnected(ClientId),
     Net(AccountId, NetEvent),
+    Relay(AccountId, RelayRequest),
     /// The gateway has not run since this time.
     Stalled {
         since: Time,
@@ -124,6 +128,7 @@ impl Engine {
                     self.settle_orphan(account, orphan, listed);
                 }
             }
+            Input::Relay(account, request) => self.accounts[account].on_relay_request(&mut self.shared, request),
             Input::Stalled { since } => {
                 self.sessions.excuse(now.since(since));
                 self.accounts.iter_mut().for_each(|account| account.excuse(now.since(since)));
@@ -331,7 +336,7 @@ impl Engine {
 
     /// Whether a stop has nothing left to wait for.
     pub fn is_stopped(&self) -> bool {
-        self.shared.stopping && !self.accounts.iter().any(Account::has_cancels_out)
+        self.shared.stopping && !self.accounts.iter().any(|account| account.has_cancels_out() || account.owes_a_bot())
     }
 
     /// Whether the client has replies or replayed events still to come.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::relay::Relayed;
 use crate::base::time::Time;
 use crate::net::wire::{NetAction, WireId};
 use crate::protocol::{Error, Event, Id, Name, OrderEvent, Reply, to_line};
@@ -26,6 +27,7 @@ pub(crate) struct Output {
     net: Vec<(AccountId, NetAction)>,
     pub(super) lines: Vec<(ClientId, Line)>,
     text: String,
+    relayed: Vec<(AccountId, Relayed)>,
     /// Clients to disconnect, once their lines are written.
     pub close: Vec<ClientId>,
     /// The places and amends in `net`, which can be taken back until it is carried out. Each with its index.
@@ -108,6 +110,15 @@ impl Output {
 
     pub(super) fn act(&mut self, account: AccountId, action: NetAction) {
         self.net.push((account, action));
+    }
+
+    pub(super) fn relay(&mut self, account: AccountId, news: Relayed) {
+        self.relayed.push((account, news));
+    }
+
+    /// For the native API, which is to get it after this turn's lines.
+    pub fn take_relayed(&mut self) -> impl Iterator<Item = (AccountId, Relayed)> {
+        self.relayed.drain(..)
     }
 
     /// The next action sends these places or amends.

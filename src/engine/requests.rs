@@ -120,7 +120,7 @@ impl Engine {
                 // A call's parameters cannot be held to a list of markets.
                 let is_tied =
                     self.shared.grants.get(asker.strategy).is_some_and(|grant| grant.policy.markets.is_some());
-                if is_tied && call.method != "GET" {
+                if is_tied && call.method != "GET" && !call.is_vetted {
                     let message = format!("{} is tied to markets, so `request` only reads for it", asker.strategy);
                     return Err(Error::new(ErrorCode::Forbidden, message));
                 }

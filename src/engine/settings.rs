@@ -63,11 +63,13 @@ pub(crate) struct Policy {
     pub accounts: Option<Vec<Name>>,
     pub markets: Option<Vec<Name>>,
     pub risk: Option<Arc<RiskLimits>>,
+    /// For a bot of the native API: how long it may be silent before its orders are cancelled.
+    pub idle_timeout: Option<Duration>,
 }
 
 impl Default for Policy {
     fn default() -> Policy {
-        Policy { weight: 1, uid: None, accounts: None, markets: None, risk: None }
+        Policy { weight: 1, uid: None, accounts: None, markets: None, risk: None, idle_timeout: None }
     }
 }
 

@@ -1,5 +1,7 @@
 //! What an order can be: a place with its options, and an amend.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Decimal, Name, is_false};
@@ -131,7 +133,24 @@ pub struct Place {
     /// How long the order may wait in the gateway's queue; 1000 if absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(test, schemars(skip))]
+    pub(crate) native: Option<Box<Native>>,
 }
+
+/// Marks an order that came by the venue's native API. Its `client_order_id` goes to the venue unchanged.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Native {
+    /// The venue's fields that no field of a place stands for, each with its value as JSON.
+    pub fields: NativeFields,
+    /// Likewise for its latest amend.
+    #[serde(skip)]
+    pub amend_fields: NativeFields,
+    /// The broker that its requests name.
+    pub broker: Option<Name>,
+}
+
+pub(crate) type NativeFields = BTreeMap<Name, String>;
 
 impl Place {
     /// A good-till-cancelled limit order. Set the other fields on the result.
@@ -178,6 +197,7 @@ impl Place {
             borrow: false,
             position_index: None,
             ttl_ms: None,
+            native: None,
         }
     }
 
@@ -242,11 +262,21 @@ pub struct Amend {
     pub trigger_price: Option<Decimal>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
+    #[serde(skip)]
+    pub(crate) native_fields: NativeFields,
 }
 
 impl Amend {
     pub fn new(account: &str, client_order_id: &str, price: Option<Decimal>, qty: Option<Decimal>) -> Amend {
         let (account, client_order_id) = (account.into(), client_order_id.into());
-        Amend { account, client_order_id, price, qty, trigger_price: None, ttl_ms: None }
+        Amend {
+            account,
+            client_order_id,
+            price,
+            qty,
+            trigger_price: None,
+            ttl_ms: None,
+            native_fields: BTreeMap::new(),
+        }
     }
 }

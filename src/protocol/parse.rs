@@ -129,6 +129,7 @@ impl<'a> Fields<'a> {
             }),
             "place" => Request::Place(place::read(self)?),
             "amend" => Request::Amend(Amend {
+                native_fields: BTreeMap::new(),
                 account: self.name("account")?,
                 client_order_id: self.client_order_id()?,
                 price: self.positive("price")?,
@@ -166,6 +167,7 @@ impl<'a> Fields<'a> {
                 qty: self.need("qty", Self::decimal)?,
             }),
             "request" => Request::Rest(RestCall {
+                is_vetted: false,
                 account: self.name("account")?,
                 method: self.text("method")?.map_or("GET".into(), |method| method.to_ascii_uppercase().into()),
                 path: self.need("path", Self::text)?.into_owned(),
@@ -319,7 +321,7 @@ impl<'a> Fields<'a> {
 }
 
 /// Rules that span several fields.
-fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
+pub(crate) fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
     match request {
         Request::SetPosition(set) if set.strategy.is_empty() => Err("`set_position` needs `strategy`"),
         Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),

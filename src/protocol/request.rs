@@ -149,12 +149,23 @@ pub struct RestCall {
     /// How long the call may wait for budget; 10,000 if absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
+    /// The native API has held this write against the strategy's markets and its neighbours.
+    #[serde(skip)]
+    pub(crate) is_vetted: bool,
 }
 
 impl RestCall {
     pub fn new(account: &str, method: &str, path: &str) -> RestCall {
         let (account, method) = (account.into(), method.into());
-        RestCall { account, method, path: path.into(), query: BTreeMap::new(), body: None, ttl_ms: None }
+        RestCall {
+            account,
+            method,
+            path: path.into(),
+            query: BTreeMap::new(),
+            body: None,
+            ttl_ms: None,
+            is_vetted: false,
+        }
     }
 }
 

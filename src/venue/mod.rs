@@ -43,6 +43,9 @@ pub(crate) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     }
 }
 
+/// Whether Bybit did nothing for a request that it refused with this code, and may take it later.
+pub(crate) use self::bybit::is_passing as is_passing_at_bybit;
+
 /// What a venue needs to know of an account's config.
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -221,6 +224,8 @@ pub(crate) enum OrderRef {
     Venue(Name),
     /// The id of the place or amend that made the order.
     Wire(WireId),
+    /// The client id that a bot has chosen, at a venue whose native API is served.
+    Native(Name),
 }
 
 /// What a REST call found.
@@ -360,6 +365,9 @@ pub(crate) trait Venue {
     fn feed(&self, market: MarketId, channel: &str) -> Option<LinkId>;
     /// Starts or stops a channel. Starting `book` must lead to a snapshot, also when it is already running.
     fn subscribe(&mut self, socket: SocketId, market: MarketId, channel: &str, on: bool, cx: &mut Cx<'_>);
+    /// Starts or stops a topic of the venue's own naming, for its native API. Starting one must lead to
+    /// [`Signal::TopicAnswered`] and to its opening snapshot, also when it is already running.
+    fn relay_topic(&mut self, _socket: SocketId, _topic: &Name, _on: bool, _cx: &mut Cx<'_>) {}
 
     fn encode(&mut self, verb: Verb, route: &Route, items: &[Item<'_>], cx: &mut Cx<'_>) -> Wire;
     /// Reads the answer to `count` items that went by REST.

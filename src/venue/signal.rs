@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BudgetId, Cost, MarketId};
+use super::{BudgetId, Cost, MarketId, OrderRef};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side};
 
@@ -12,6 +12,8 @@ use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side}
 pub(crate) enum Signal {
     /// A request was answered. It may be answered again: an acknowledgement can be followed by a refusal.
     Answer(WireId, Outcome),
+    /// The venue has an order with this place's client id already. It precedes the request's `Answer`.
+    IdInUse(WireId, Box<Error>),
     /// The venue's count of a budget when this request arrived. It precedes the request's `Answer`. The count may be
     /// that of `class`, a narrower budget, instead.
     Usage {
@@ -68,6 +70,12 @@ pub(crate) enum Signal {
         socket: SocketId,
         market: MarketId,
         channel: Name,
+    },
+    /// The venue has answered [`Venue::relay_topic`](super::Venue::relay_topic), with a refusal in these words or none.
+    TopicAnswered {
+        socket: SocketId,
+        topic: Name,
+        refusal: Option<String>,
     },
     /// Send this frame as soon as the budgets allow.
     Send(SocketId, Frame),
@@ -142,6 +150,8 @@ pub(crate) struct Report {
     pub venue_id: Name,
     /// The request that made it, if the client id is one of this gateway's.
     pub wire: Option<WireId>,
+    /// The client id, if it is of another form. It may be that of an order that came by the native API.
+    pub native_id: Option<Name>,
     /// The venue made it for an option of some request, and it bears no client id.
     pub made_from: Option<MadeFrom>,
     pub status: Status,
@@ -161,11 +171,11 @@ pub(crate) struct Report {
     pub updated_ms: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum MadeFrom {
-    /// Of this gateway's place with this id.
-    TakeProfit(WireId),
-    StopLoss(WireId),
+    /// Of the order that this names.
+    TakeProfit(OrderRef),
+    StopLoss(OrderRef),
     /// A leg has at most one, whoever set it.
     TrailingStop {
         leg: u8,

@@ -116,7 +116,7 @@ impl Account {
         let forbidden = |why| Err(Error::new(ErrorCode::Forbidden, format!("{} {} {why}", call.method, call.path)));
         match self.venue.access(&call) {
             Access::Never => return forbidden("is order entry or a credential, which `request` never reaches"),
-            Access::Listed if !self.settings.allow_writes.contains(&call.path) => {
+            Access::Listed if !call.is_vetted && !self.settings.allow_writes.contains(&call.path) => {
                 return forbidden("is not in the account's `allow_writes`");
             }
             _ => {}

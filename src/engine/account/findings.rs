@@ -20,6 +20,7 @@ const POSITION_LAG: Duration = secs(1);
 impl Account {
     pub(super) fn on_report(&mut self, shared: &mut Shared, mut report: Report) {
         let now = shared.now;
+        self.orders.identify(&mut report, |at| self.venue.time_ms(at));
         if let Status::Rejected(error) = &mut report.status {
             self.redact_error(error);
         }
@@ -173,13 +174,23 @@ impl Account {
         self.apply_moves(shared);
     }
 
+    /// Whether a lookup by a bot's client id has found an order that only has the same one.
+    fn is_namesake(&self, key: OrderKey, report: &mut Report) -> bool {
+        let Some(order) = self.orders.get(key).filter(|order| order.place().native.is_some()) else { return false };
+        self.orders.identify(report, |at| self.venue.time_ms(at));
+        report.wire.is_none() && order.venue_id() != Some(&report.venue_id)
+    }
+
     fn on_lookup(
         &mut self,
         shared: &mut Shared,
         (key, asked): (OrderKey, Time),
         decisive: bool,
-        found: Option<Option<Box<Report>>>,
+        mut found: Option<Option<Box<Report>>>,
     ) {
+        if let Some(sighted) = &mut found {
+            sighted.take_if(|report| self.is_namesake(key, report));
+        }
         let sighting = match &found {
             Some(Some(report)) if decisive => Sighting::Present(report.status.clone()),
             Some(None) if decisive => Sighting::Absent,

@@ -49,6 +49,18 @@ fn unchanged(state: OrderState) -> Reply {
     Reply { state: Some(state), ..Reply::ok() }
 }
 
+/// A bot's client id is taken for the whole account, as it is at the venue.
+fn check_id_freed(earlier: &Order) -> Result<(), Error> {
+    let id = &earlier.place().client_order_id;
+    if earlier.has_freed_its_id() {
+        Ok(())
+    } else if earlier.venue_id().is_some() || earlier.is_final() {
+        Err(Error::new(ErrorCode::DuplicateOrder, format!("`{id}` already names an order")))
+    } else {
+        Err(Error::new(ErrorCode::OutcomeUnknown, format!("the venue has yet to answer for the first order `{id}`")))
+    }
+}
+
 /// Lowering an order's size always passes.
 pub(super) fn only_lowers(old: Terms, new: Terms) -> bool {
     (new.price, new.trigger) == (old.price, old.trigger) && new.qty <= old.qty
@@ -171,11 +183,14 @@ impl Account {
     pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, mut place: Place) -> Result<Reply, Error> {
         let (strategy, market) = (asker.strategy, self.market(&place.market)?);
         fill_in_implied(&mut place, &self.venue.profile().markets[market]);
-        if let Some(known) = self.find(asker.history, strategy, &place.client_order_id)? {
-            let order = match &known {
-                Known::Held(key) => &self.orders[*key],
-                Known::Past(order) => order,
-            };
+        let known = self.find(asker.history, strategy, &place.client_order_id)?;
+        let known = known.as_ref().map(|known| match known {
+            Known::Held(key) => &self.orders[*key],
+            Known::Past(order) => order,
+        });
+        if place.native.is_some() {
+            known.into_iter().chain(self.orders.find_native(&place.client_order_id)).try_for_each(check_id_freed)?;
+        } else if let Some(order) = known {
             if order.place().same_order(&place) {
                 return Ok(unchanged(order.state()));
             }
@@ -249,6 +264,7 @@ impl Account {
         let (old, deadline) = (order.terms(Stage::Queued), asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms));
         let queued = QueuedAmend { price: amend.price, qty: amend.qty, trigger: amend.trigger_price, deadline };
         let (terms, clearance) = self.clear(shared, key, old.amended(&queued), Some(old), false)?;
+        self.orders.set_amend_fields(key, &amend.native_fields);
         self.orders.amend(key, QueuedAmend { price: amend.price.and(terms.price), ..queued }, clearance);
         self.apply_changes(shared);
         Ok(Reply::ok())
@@ -331,7 +347,7 @@ impl Account {
     }
 
     /// Cancels the orders of one strategy or of all, and says how many that is. Protective stops stay when it is only
-    /// that the strategy or the gateway goes.
+    /// that the strategy or the gateway goes, and so do a bot's orders unless it has an idle timeout.
     pub fn cancel_all(
         &mut self,
         shared: &mut Shared,
@@ -342,7 +358,7 @@ impl Account {
         let asked_for = reason == Reason::REQUESTED || reason == Reason::HALTED;
         let spares_protection = !asked_for && reason != Reason::MARKET_REMOVED;
         let keys = self.orders.select(strategy, |order| {
-            let is_spared = spares_protection && order.place().protective;
+            let is_spared = spares_protection && (order.place().protective || self.outlives_its_bot(shared, order));
             !order.is_final()
                 && !is_spared
                 && market.is_none_or(|id| order.market() == id)
@@ -350,6 +366,19 @@ impl Account {
         });
         self.cancel_each(shared, &keys, reason);
         keys.len() as u64
+    }
+
+    fn outlives_its_bot(&self, shared: &Shared, order: &Order) -> bool {
+        let may_idle = || shared.grants.get(order.strategy()).is_none_or(|grant| grant.policy.idle_timeout.is_none());
+        order.place().native.is_some() && (may_idle() || self.risk.is_protection(order))
+    }
+
+    /// Drops the order's place or amend, if that is still queued.
+    pub fn withdraw_queued(&mut self, shared: &mut Shared, strategy: &Name, id: &Name) {
+        if let Some(key) = self.orders.find(strategy, id) {
+            self.orders.turn_away(key, shared.now, Error::new(ErrorCode::Expired, "not sent: its caller has gone"));
+            self.apply_changes(shared);
+        }
     }
 
     pub(super) fn cancel_each(&mut self, shared: &mut Shared, keys: &[OrderKey], reason: Reason) {

@@ -1,7 +1,8 @@
 //! One account at one venue. It holds the parts, and passes what one returns to the next.
 //!
 //! `intake`, `sending` and `changes` are an order's way. `signals` and `findings` take in what the venue says. `upkeep`,
-//! `failover` and `state` do what falls due. `views` shows the strategies what is known.
+//! `failover` and `state` do what falls due. `views` shows the strategies what is known, and `relaying` serves the
+//! native API.
 
 mod calls;
 mod capture;
@@ -13,6 +14,7 @@ mod intake;
 mod markets;
 mod protection;
 mod quota;
+mod relaying;
 mod sending;
 mod signals;
 mod state;
@@ -36,6 +38,7 @@ use super::links::Links;
 use super::orders::{Due, Orders, Reason, StrategyCounts};
 use super::output::AccountId;
 use super::recovery::Recovery;
+use super::relay::Relay;
 use super::risk::Risk;
 use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
@@ -68,6 +71,7 @@ pub(super) struct Account {
     /// By budget: the limit that the venue last named.
     stated_limits: FxHashMap<BudgetId, u32>,
     capture: Capture,
+    relay: Relay,
     /// Why the venue refused the key of the latest reload.
     key_refusal: Option<String>,
     /// For the next upkeep.
@@ -116,6 +120,7 @@ impl Account {
             unread: Unread::default(),
             stated_limits: FxHashMap::default(),
             capture: Capture::new(settings.name.clone()),
+            relay: Relay::new(id),
             key_refusal: None,
             alarm: Alarm::new(now),
             settings,

@@ -7,6 +7,7 @@ use super::capture::Scene;
 use crate::base::text::printable;
 use crate::base::time::{Time, secs};
 use crate::engine::recovery::Answer;
+use crate::engine::relay::Relayed;
 use crate::engine::scheduler::{Flight, Reader, Request};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
@@ -50,6 +51,7 @@ impl Account {
                 if let Some(link) = self.links.on_heard(now, socket, &mut self.alarm) {
                     self.ask(shared, |venue, cx| venue.on_frame(socket, &text, cx));
                     self.drain_signals(shared, Some(&Source::Way(Via::Link(link))));
+                    self.relay_from(shared, socket, |link| Relayed::Frame { link, text: text.to_string() });
                 }
             }
             NetEvent::Closed(socket, why) => self.on_socket_gone(shared, socket, Some(&why)),
@@ -174,6 +176,12 @@ impl Account {
         let now = shared.now;
         match signal {
             Signal::Answer(id, outcome) => self.on_outcome(shared, id, outcome),
+            // The gateway's own ids are unique, so there the first request stands. A bot's may be anybody's.
+            Signal::IdInUse(id, error) => {
+                if self.orders.native_request(id).is_some() {
+                    self.on_outcome(shared, id, Outcome::Refused(error));
+                }
+            }
             Signal::Order(report) => {
                 if let Some(Source::Way(Via::Link(link))) = source {
                     self.links.on_report(*link);
@@ -225,12 +233,18 @@ impl Account {
                 self.feeds.on_lost(now, socket, market, &channel, &mut shared.out);
                 self.wake();
             }
+            Signal::TopicAnswered { socket, topic, refusal } => {
+                self.relay_from(shared, socket, |link| Relayed::TopicAnswered { link, topic, refusal });
+            }
             Signal::Send(socket, frame) => {
                 if self.links.link_of(socket).is_some() {
                     self.scheduler.queue_frame(socket, frame);
                 }
             }
-            Signal::Up(socket) => self.on_up(now, socket),
+            Signal::Up(socket) => {
+                self.on_up(now, socket);
+                self.relay_from(shared, socket, |link| Relayed::Up { link });
+            }
             Signal::Replayed { socket, complete } => {
                 if let Some(link) = self.links.link_of(socket) {
                     self.recovery.listings.on_replayed(now, self.venue.profile(), link, complete);
@@ -314,6 +328,7 @@ impl Account {
                 shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
             }
             _ => {
+                self.relay_outcome(shared, id, &outcome);
                 self.orders.on_outcome(shared.now, id, outcome);
                 self.apply_changes(shared);
             }

@@ -11,6 +11,7 @@ use crate::engine::links::{Due, Need, Role};
 use crate::engine::orders::Clearance;
 use crate::engine::output::Caller;
 use crate::engine::recovery::View;
+use crate::engine::relay::Relayed;
 use crate::engine::scheduler::{Permit, Priority, Reader, Request};
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, SocketId, WireId};
@@ -80,6 +81,7 @@ impl Account {
         for (_, link) in self.feeds.links().filter(|(market, _)| used[*market]) {
             needs[link] = Need::Feeds;
         }
+        self.relay.links().for_each(|link| needs[link] = Need::Feeds);
         for (market, _) in profile.markets.iter().zip(used).filter(|(_, used)| **used) {
             needs[market.reports] = Need::Orders;
             for route in market.routes.iter().flatten() {
@@ -167,6 +169,7 @@ impl Account {
         self.scheduler.drop_frames(socket);
         if dropped.role == Role::InUse {
             self.recovery.listings.on_reports_lost(self.venue.profile(), dropped.link, dropped.last_heard);
+            self.relay.tell(self.venue.profile(), dropped.link, &mut shared.out, |link| Relayed::Lost { link });
         }
         self.feeds.on_socket_lost(now, socket, &mut shared.out);
         for flight in self.scheduler.flights.on_socket(socket) {
@@ -198,6 +201,7 @@ impl Account {
         {
             self.ask(shared, |venue, cx| venue.subscribe(socket, market, &channel, on, cx));
         }
+        self.subscribe_relayed_topics(shared);
         self.drain_signals(shared, None);
         let (account, permits) = (self.settings.name.clone(), &self.scheduler.permits);
         let event = || Event::Budget(BudgetEvent { account, budgets: permits.status(&shared.budgets, now) });

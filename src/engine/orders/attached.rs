@@ -10,12 +10,12 @@ use crate::venue::{MadeFrom, Report};
 
 /// The order that a report shows, if the venue has made it for the `take_profit` or `stop_loss` of one that is held.
 pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Order> {
-    let (wire, takes_profit) = match report.made_from? {
-        MadeFrom::TakeProfit(wire) => (wire, true),
-        MadeFrom::StopLoss(wire) => (wire, false),
+    let (parent, takes_profit) = match report.made_from.as_ref()? {
+        MadeFrom::TakeProfit(parent) => (parent, true),
+        MadeFrom::StopLoss(parent) => (parent, false),
         MadeFrom::TrailingStop { .. } => return None,
     };
-    let parent = table.get(table.by_wire(wire)?.0)?;
+    let parent = table.get(table.by_ref(parent)?)?;
     let (entry, side) = (&parent.place, report.side.filter(|side| *side != parent.place.side)?);
     let (kind, asked) =
         if takes_profit { ("take_profit", entry.take_profit?) } else { ("stop_loss", entry.stop_loss?) };
@@ -68,7 +68,8 @@ pub(super) fn trailing_stop(table: &Table, report: &Report) -> Option<OrderKey> 
 pub(super) fn reversed(asked: &Order, key: OrderKey, report: &Report) -> Option<Order> {
     let side = report.side.filter(|side| *side != asked.place.side)?;
     let client_order_id = format!("trailing_stop-{}", report.venue_id).into();
-    let place = Place { client_order_id, side, qty: report.size?, protective: false, ..asked.place.clone() };
+    let place =
+        Place { client_order_id, side, qty: report.size?, protective: false, native: None, ..asked.place.clone() };
     made_for(asked, key, place, report)
 }
 

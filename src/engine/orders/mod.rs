@@ -7,6 +7,7 @@ mod attached;
 mod average;
 mod change;
 mod foreign;
+mod native;
 mod order;
 mod parked;
 mod reason;
@@ -36,7 +37,7 @@ pub(super) use self::transitions::Sighting;
 use self::transitions::{end_unsent, take_replacement};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Decimal, Error, Name, OrderEvent, Place};
+use crate::protocol::{Decimal, Error, Name, NativeFields, OrderEvent, Place};
 use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
 
@@ -91,6 +92,24 @@ impl Orders {
 
     pub fn find(&self, strategy: &Name, client_order_id: &Name) -> Option<OrderKey> {
         self.table.by_client_id(strategy, client_order_id)
+    }
+
+    /// Any strategy's order that came by the native API with this client id.
+    pub fn find_native(&self, id: &Name) -> Option<&Order> {
+        self.get(self.table.by_native_id(id)?)
+    }
+
+    /// The order that a request was for, if that came by the native API.
+    pub fn native_request(&self, wire: WireId) -> Option<(&Order, Verb)> {
+        let (key, verb) = self.table.by_wire(wire)?;
+        Some((self.get(key).filter(|order| order.place.native.is_some())?, verb))
+    }
+
+    /// Gives a report that bears a bot's client id the id of our place that made its order.
+    pub fn identify(&self, report: &mut Report, venue_ms: impl Fn(Time) -> Option<u64>) {
+        if report.native_id.is_some() && self.is_unheard_of(&report.venue_id) {
+            report.wire = native::place_of(&self.table, report, venue_ms);
+        }
     }
 
     pub fn standing(&self, key: OrderKey) -> Standing {
@@ -204,6 +223,13 @@ impl Orders {
         }
     }
 
+    /// The fields that the order's next amend carries, if it came by the native API.
+    pub fn set_amend_fields(&mut self, key: OrderKey, fields: &NativeFields) {
+        if let Some(native) = self.table.annotate(key).and_then(|order| order.place.native.as_mut()) {
+            native.amend_fields.clone_from(fields);
+        }
+    }
+
     pub fn set_clearance(&mut self, key: OrderKey, clearance: Clearance) {
         if let Some(order) = self.table.change(key) {
             order.clearance = clearance;
@@ -300,8 +326,9 @@ impl Orders {
     }
 
     fn learn_id(&mut self, key: OrderKey, now: Time, id: Name) {
-        // Only a cancel waits for the id. It is journalled with the next change: a lookup would find it again.
-        let waits = self[key].is_cancelling();
+        // Only a cancel waits for the id, and a bot names the order by it. Otherwise it is journalled with the next
+        // change: a lookup would find it again.
+        let waits = self[key].is_cancelling() || self[key].place.native.is_some();
         let Some(order) = (if waits { self.table.change(key) } else { self.table.annotate(key) }) else { return };
         let first = &mut order.venue_orders[0];
         first.venue_id = Some(id.clone());

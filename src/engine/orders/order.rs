@@ -211,6 +211,11 @@ impl Order {
         self.is_final() && !self.is_owed_fills() && !self.awaits_attached()
     }
 
+    /// It came by the native API and ended before the venue had it, so its id is free again, as it is at the venue.
+    pub fn has_freed_its_id(&self) -> bool {
+        self.place.native.is_some() && self.is_final() && self.venue_id().is_none()
+    }
+
     pub fn parent(&self) -> Option<&Name> {
         self.parent.as_ref()
     }

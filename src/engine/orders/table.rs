@@ -14,7 +14,7 @@ use crate::engine::recent::Recent;
 use crate::net::wire::WireId;
 use crate::protocol::{Error, Name};
 use crate::store::format::write_order;
-use crate::venue::{AmendStyle, Execution, MarketId, Verb};
+use crate::venue::{AmendStyle, Execution, MarketId, OrderRef, Verb};
 
 /// Final orders that are kept for frames that come late.
 const MAX_LINGERING: usize = 2000;
@@ -26,6 +26,8 @@ pub(super) struct Table {
     strategies: FxHashMap<Name, Owned>,
     by_venue_id: FxHashMap<Name, OrderKey>,
     by_wire: FxHashMap<WireId, (OrderKey, Verb)>,
+    /// The orders whose client ids the venue sees. All strategies draw these from one stock.
+    by_native_id: FxHashMap<Name, OrderKey>,
     /// Venue ids of orders that are over, so that a stale frame cannot revive them.
     ended: Recent,
     timers: BTreeSet<(Time, OrderKey)>,
@@ -89,6 +91,7 @@ impl Table {
             strategies: FxHashMap::default(),
             by_venue_id: FxHashMap::default(),
             by_wire: FxHashMap::default(),
+            by_native_id: FxHashMap::default(),
             ended: Recent::new(10_000),
             timers: BTreeSet::new(),
             changed: VecDeque::new(),
@@ -103,6 +106,9 @@ impl Table {
     pub fn insert(&mut self, key: OrderKey, order: Order) {
         let owned = self.strategies.entry(order.strategy.clone()).or_default();
         owned.by_client_id.insert(order.place.client_order_id.clone(), key);
+        if order.place.native.is_some() {
+            self.by_native_id.insert(order.place.client_order_id.clone(), key);
+        }
         self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
         // What it has filled so far is in the position already.
         let standing = Standing { filled: order.filled(), ..Standing::default() };
@@ -168,6 +174,18 @@ impl Table {
 
     pub fn by_wire(&self, wire: WireId) -> Option<(OrderKey, Verb)> {
         self.by_wire.get(&wire).copied()
+    }
+
+    pub fn by_native_id(&self, id: &Name) -> Option<OrderKey> {
+        self.by_native_id.get(id).copied()
+    }
+
+    pub fn by_ref(&self, reference: &OrderRef) -> Option<OrderKey> {
+        match reference {
+            OrderRef::Venue(id) => self.by_venue_id(id),
+            OrderRef::Wire(wire) => self.by_wire(*wire).map(|(key, _)| key),
+            OrderRef::Native(id) => self.by_native_id(id),
+        }
     }
 
     pub fn index_venue_id(&mut self, id: Name, key: OrderKey) {
@@ -314,8 +332,15 @@ impl Table {
         for wire in &order.wires {
             self.by_wire.remove(wire);
         }
-        if let Some(owned) = self.strategies.get_mut(&order.strategy) {
-            owned.by_client_id.remove(&order.place.client_order_id);
+        // A bot may have used the id again, if this order never reached the venue.
+        let id = &order.place.client_order_id;
+        if order.place.native.is_some() && self.by_native_id(id) == Some(key) {
+            self.by_native_id.remove(id);
+        }
+        if let Some(owned) = self.strategies.get_mut(&order.strategy)
+            && (order.place.native.is_none() || owned.by_client_id.get(id) == Some(&key))
+        {
+            owned.by_client_id.remove(id);
             if owned.by_client_id.is_empty() {
                 self.strategies.remove(&order.strategy);
             }

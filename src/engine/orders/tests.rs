@@ -20,6 +20,7 @@ pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
         market,
         venue_id,
         wire,
+        native_id: None,
         made_from: None,
         status,
         side: None,

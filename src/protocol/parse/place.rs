@@ -48,6 +48,7 @@ pub(super) fn read(fields: &mut Fields<'_>) -> Result<Place> {
         take_profit: fields.positive("take_profit")?,
         stop_loss: fields.positive("stop_loss")?,
         borrow: fields.flag("borrow")?.unwrap_or(false),
+        native: None,
     };
     if place.qty.is_zero() && place.quote_qty.is_none() {
         fields.missing.get_or_insert("qty");

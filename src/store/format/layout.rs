@@ -31,7 +31,7 @@ fields! {
     Place {
         market, side, order_type, price, qty, post_only, time_in_force, reduce_only, max_slippage, trigger_price,
         trigger_direction, position_index, ttl_ms; account, client_order_id, quote_qty, trigger_by, trailing_distance,
-        activation_price, close_on_trigger, protective, take_profit, stop_loss, self_trade_prevention, borrow
+        activation_price, close_on_trigger, protective, take_profit, stop_loss, self_trade_prevention, borrow, native
     }
     VenueOrder { wire, sent, venue_id, reported, executed, fills; reported_price, executed_price }
     SentAmend { wire, sent, price, size, total; trigger }
@@ -48,6 +48,7 @@ impl StoredOrder<'_> {
         let place = &*self.place;
         let is_plain = !(place.is_conditional() || place.has_attached() || place.borrow)
             && place.quote_qty.is_none()
+            && place.native.is_none()
             && place.self_trade_prevention.is_none();
         let is_priced = |order: &VenueOrder| order.reported_price.is_some() || order.executed_price.is_some();
         is_plain && self.carried_price.is_none() && !self.venue_orders.iter().any(is_priced)

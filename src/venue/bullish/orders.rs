@@ -183,6 +183,7 @@ impl Bullish {
             elsewhere: false,
             venue_id: row.id("orderId")?,
             wire: self.wire_id(row.whole("clientOrderId").or_else(|| row.whole("handle")), last_id),
+            native_id: None,
             made_from: None,
             status: match (&*row.text("status"), code) {
                 ("OPEN", _) => Status::Open,

@@ -137,7 +137,7 @@ impl Bullish {
             Query::Lookup { key: OrderRef::Wire(id), .. } => {
                 return get(&format!("/v2/orders/client-order-id/{}", self.client_id(*id)), &[]);
             }
-            Query::Lookup { key: OrderRef::Venue(id), .. } => {
+            Query::Lookup { key: OrderRef::Venue(id) | OrderRef::Native(id), .. } => {
                 return get(&format!("/v2/orders/{}", id.replace(|c: char| !c.is_ascii_alphanumeric(), "_")), &[]);
             }
             Query::Raw(call) if call.method != "GET" => {

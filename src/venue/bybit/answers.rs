@@ -1,6 +1,6 @@
 //! Reads Bybit's acknowledgements and limit headers, and acts on its errors.
 
-use super::codes::{Meaning, meaning};
+use super::codes::{Meaning, is_passing, meaning};
 use super::limits::{self, HTTP, TRADE_FRAMES};
 use super::{Bybit, Category, from_hex};
 use crate::base::time::{ms, secs};
@@ -107,7 +107,13 @@ impl Bybit {
             };
             let outcome = match code {
                 Some(0) => Outcome::Received(order_id),
-                Some(code) => outcome(sent.verb, code, Box::new(self.obey(code, &text, sent.budget, quota, cx))),
+                Some(code) => {
+                    let error = Box::new(self.obey(code, &text, sent.budget, quota, cx));
+                    if meaning(code) == Meaning::IdInUse {
+                        cx.emit(Signal::IdInUse(id, error.clone()));
+                    }
+                    outcome(sent.verb, code, error)
+                }
                 None => {
                     cx.unread("an acknowledgement without a code");
                     Outcome::Unknown
@@ -167,9 +173,12 @@ impl Bybit {
                 cx.emit(Signal::UnknownCode(code.to_string()));
                 ErrorCode::VenueRejected
             }
-            Meaning::Rules | Meaning::NotNow | Meaning::MaybeDone | Meaning::Gone | Meaning::Refused => {
-                ErrorCode::VenueRejected
-            }
+            Meaning::Rules
+            | Meaning::NotNow
+            | Meaning::MaybeDone
+            | Meaning::IdInUse
+            | Meaning::Gone
+            | Meaning::Refused => ErrorCode::VenueRejected,
         };
         Error::from_venue(word, &code.to_string(), text)
     }
@@ -216,13 +225,8 @@ impl Bybit {
 
 fn outcome(verb: Verb, code: i64, error: Box<Error>) -> Outcome {
     match meaning(code) {
-        Meaning::Quota
-        | Meaning::SocketQuota
-        | Meaning::Overload
-        | Meaning::IpBan
-        | Meaning::Clock
-        | Meaning::NotNow => Outcome::TryAgain(error),
-        Meaning::MaybeDone => Outcome::Unknown,
+        _ if is_passing(code) => Outcome::TryAgain(error),
+        Meaning::MaybeDone | Meaning::IdInUse => Outcome::Unknown,
         // It may have filled, so this is no word that it was cancelled.
         Meaning::Gone if verb != Verb::Place => Outcome::Stale(error),
         _ => Outcome::Refused(error),

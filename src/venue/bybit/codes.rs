@@ -23,12 +23,20 @@ pub(super) enum Meaning {
     /// Not carried out, and worth sending again.
     NotNow,
     MaybeDone,
+    /// An order has this `orderLinkId` already.
+    IdInUse,
     /// The order is not open. It may have filled.
     Gone,
     /// Only this request is refused. That includes a product that is not offered in the account's region.
     Refused,
     /// Outside the ranges of Bybit's table. It is taken as `Refused`.
     Unknown,
+}
+
+/// Nothing was done for the request, and it may be taken later.
+pub(crate) fn is_passing(code: i64) -> bool {
+    use Meaning::{Clock, IpBan, NotNow, Overload, Quota, SocketQuota};
+    matches!(meaning(code), Quota | SocketQuota | Overload | IpBan | Clock | NotNow)
 }
 
 pub(super) fn meaning(code: i64) -> Meaning {
@@ -61,7 +69,8 @@ pub(super) fn meaning(code: i64) -> Meaning {
             Meaning::MaybeDone
         }
         // Duplicates: the first request stands.
-        10014 | 20006 | 110072 | 170141 => Meaning::MaybeDone,
+        10014 | 20006 => Meaning::MaybeDone,
+        110072 | 170141 => Meaning::IdInUse,
         110001 | 110008 | 110010 | 170139 | 170142 | 170143 | 170190 | 170213 => Meaning::Gone,
         10000..=10029 | 10404 | 30133..=30256 | 110001..=110137 | 170001..=170381 | 170709 => Meaning::Refused,
         _ => Meaning::Unknown,

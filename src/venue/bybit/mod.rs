@@ -20,6 +20,7 @@ use secrecy::ExposeSecret;
 
 use self::account::AccountCall;
 use self::checks::{Instrument, Spot};
+pub(crate) use self::codes::is_passing;
 use self::codes::{Meaning, meaning};
 use self::limits::{PRIVATE, TRADE};
 use self::streams::Socket;
@@ -373,6 +374,10 @@ impl Venue for Bybit {
 
     fn subscribe(&mut self, socket: SocketId, market: MarketId, channel: &str, on: bool, cx: &mut Cx<'_>) {
         self.switch(socket, market, channel, on, cx);
+    }
+
+    fn relay_topic(&mut self, socket: SocketId, topic: &Name, on: bool, cx: &mut Cx<'_>) {
+        self.switch_relayed(socket, topic, on, cx);
     }
 
     fn encode(&mut self, verb: Verb, route: &Route, items: &[Item<'_>], cx: &mut Cx<'_>) -> Wire {

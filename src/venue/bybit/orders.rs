@@ -16,19 +16,28 @@ pub(super) const RECV_WINDOW: &str = "5000";
 
 impl Bybit {
     pub(super) fn write_orders(&self, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) -> Wire {
+        let broker = broker(items);
+        let post = |path: &str, body| {
+            let request = self.post(path, body, now);
+            Wire::Http(if let Some(broker) = broker { request.header("referer", broker) } else { request })
+        };
         if route.trailing {
-            return Wire::Http(self.post("/v5/position/trading-stop", self.trailing_stop(&items[0]), now));
+            return post("/v5/position/trading-stop", self.trailing_stop(&items[0]));
         }
         let endpoint = ORDER_ENDPOINTS[verb as usize + if route.batch > 1 { 3 } else { 0 }];
         let mut out = String::with_capacity(192 + 192 * items.len());
         if route.via == Via::Rest {
             self.write_body(&mut out, verb, route, items, now);
-            return Wire::Http(self.post(&format!("/v5/order/{endpoint}"), out, now));
+            return post(&format!("/v5/order/{endpoint}"), out);
         }
         Sent { first: items[0].id, count: items.len(), verb, budget: route_budget(route) }
             .write(out.raw(r#"{"reqId":""#));
         out.raw(r#"","header":{"X-BAPI-TIMESTAMP":""#).uint(self.clock.millis(now));
-        out.raw(r#"","X-BAPI-RECV-WINDOW":""#).raw(RECV_WINDOW).raw(r#""},"op":"order."#).raw(endpoint);
+        out.raw(r#"","X-BAPI-RECV-WINDOW":""#).raw(RECV_WINDOW).raw("\"");
+        if let Some(broker) = broker {
+            out.raw(r#","Referer":"#).quoted(broker);
+        }
+        out.raw(r#"},"op":"order."#).raw(endpoint);
         self.write_body(out.raw(r#"","args":["#), verb, route, items, now);
         out.raw("]}");
         Wire::Frame(out)
@@ -70,10 +79,17 @@ impl Bybit {
         if spot && verb == Verb::Cancel && self.spot_tpsl.contains(item.venue_id) {
             out.raw(r#","orderFilter":"tpslOrder""#);
         } else if spot && order.is_conditional() && verb != Verb::Amend {
-            out.raw(r#","orderFilter":"StopOrder""#);
+            let asked = order.native.as_ref().and_then(|native| native.fields.get("orderFilter"));
+            out.raw(r#","orderFilter":"#).raw(asked.map_or(r#""StopOrder""#, String::as_str));
         }
         if verb == Verb::Cancel {
             return;
+        }
+        if let Some(native) = &order.native {
+            let fields = if verb == Verb::Place { &native.fields } else { &native.amend_fields };
+            for (name, value) in fields.iter().filter(|(name, _)| *name != "orderFilter") {
+                out.raw(",").quoted(name).raw(":").raw(value);
+            }
         }
         let limit =
             if order.order_type == OrderType::Limit { item.price } else { self.bounded_price(market, order, now) };
@@ -97,12 +113,21 @@ impl Bybit {
             _ => "IOC",
         };
         out.raw(r#","side":""#).raw(side).raw(r#"","orderType":""#).raw(kind).raw(r#"","timeInForce":""#).raw(life);
-        out.raw(r#"","orderLinkId":""#).raw(&self.link_prefix).hex(item.id, 1).raw("\"");
+        match order.native {
+            None => out.raw(r#"","orderLinkId":""#).raw(&self.link_prefix).hex(item.id, 1).raw("\""),
+            Some(_) => out.raw(r#"","orderLinkId":"#).quoted(&order.client_order_id),
+        };
         if spot && limit.is_none() {
             out.raw(r#","marketUnit":"#).quoted(if order.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" });
         }
         write_options(out, order);
     }
+}
+
+/// A request names one broker, so a batch has one only if all of its orders agree.
+fn broker<'a>(items: &[Item<'a>]) -> Option<&'a str> {
+    let of = |item: &Item<'a>| item.order.native.as_ref()?.broker.as_deref();
+    of(&items[0]).filter(|first| items.iter().all(|item| of(item) == Some(*first)))
 }
 
 fn write_options(out: &mut String, order: &Place) {
@@ -140,11 +165,13 @@ fn write_options(out: &mut String, order: &Place) {
 fn write_attached(out: &mut String, order: &Place) {
     let by = reference(order.trigger_by.unwrap_or(TriggerBy::Last));
     out.raw(r#","tpslMode":"Partial""#);
-    if let Some(price) = order.take_profit {
-        out.raw(r#","takeProfit":"#).decimal(price).raw(r#","tpOrderType":"Market","tpTriggerBy":"#).quoted(by);
-    }
-    if let Some(price) = order.stop_loss {
-        out.raw(r#","stopLoss":"#).decimal(price).raw(r#","slOrderType":"Market","slTriggerBy":"#).quoted(by);
+    for (price, name, prefix) in [(order.take_profit, "takeProfit", "tp"), (order.stop_loss, "stopLoss", "sl")] {
+        let Some(price) = price else { continue };
+        out.raw(",").quoted(name).raw(":").decimal(price).raw(",\"").raw(prefix).raw(r#"OrderType":"Market""#);
+        // A bot's order has these among its own fields.
+        if order.native.is_none() {
+            out.raw(",\"").raw(prefix).raw(r#"TriggerBy":"#).quoted(by);
+        }
     }
 }
 

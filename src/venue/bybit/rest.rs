@@ -83,6 +83,7 @@ impl Bybit {
         match key {
             OrderRef::Venue(id) => ("orderId", id.to_string()),
             OrderRef::Wire(id) => ("orderLinkId", self.link_id(*id)),
+            OrderRef::Native(id) => ("orderLinkId", id.to_string()),
         }
     }
 

@@ -3,7 +3,7 @@
 use super::{Bybit, Category};
 use crate::json::object::Object;
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause, Side, decimal};
-use crate::venue::{Cx, Execution, Forced, MadeFrom, Mark, MarketId, Position, Report, Status};
+use crate::venue::{Cx, Execution, Forced, MadeFrom, Mark, MarketId, OrderRef, Position, Report, Status};
 
 /// How many orders of each kind are remembered. Bybit's caps allow fewer.
 const MAX_TRACKED: usize = 1000;
@@ -29,6 +29,7 @@ impl Bybit {
             elsewhere: listed.is_none(),
             venue_id: row.id("orderId")?,
             wire,
+            native_id: if wire.is_none() { row.id("orderLinkId") } else { None },
             made_from: if is_stop && listed.is_some() { self.made_from(row, &stop) } else { None },
             status: match &*status {
                 "New" | "PartiallyFilled" | "Untriggered" | "Triggered" => Status::Open,
@@ -71,7 +72,10 @@ impl Bybit {
     }
 
     fn made_from(&self, row: &Object<'_>, stop_order_type: &str) -> Option<MadeFrom> {
-        let parent = || self.wire_id(&row.text("parentOrderLinkId"));
+        let parent = || {
+            let link_id = row.id("parentOrderLinkId")?;
+            Some(self.wire_id(&link_id).map_or(OrderRef::Native(link_id), OrderRef::Wire))
+        };
         match stop_order_type {
             "PartialTakeProfit" | "TakeProfit" => parent().map(MadeFrom::TakeProfit),
             "PartialStopLoss" | "StopLoss" => parent().map(MadeFrom::StopLoss),

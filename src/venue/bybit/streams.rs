@@ -23,11 +23,17 @@ pub(super) struct Socket {
     asked: Option<WireId>,
     /// The subscription whose acknowledgement makes the private socket usable.
     opening: Option<WireId>,
+    /// Topics of the native API, each with its subscription that is still to be answered.
+    relayed: BTreeMap<Name, WireId>,
 }
+
+/// Stands for the native API among those who want a topic.
+const RELAY: (MarketId, Name) = (0, Name::new_static("relay"));
 
 impl Socket {
     pub fn new(link: LinkId) -> Socket {
-        Socket { link, up: false, topics: BTreeMap::new(), books: BTreeMap::new(), asked: None, opening: None }
+        let (topics, books, relayed) = Default::default();
+        Socket { link, up: false, topics, books, asked: None, opening: None, relayed }
     }
 }
 
@@ -117,7 +123,7 @@ impl Bybit {
         let market = &self.markets[id];
         let option = market.category == Category::Option;
         let topic = match channel {
-            "book" => format!("orderbook.{}.{}", if option { 25 } else { 50 }, market.symbol),
+            "book" => format!("orderbook.{}.{}", book_depth(market.category), market.symbol),
             "trades" => format!("publicTrade.{}", if option { market.coin() } else { &market.symbol }),
             "ticker" | "mark" => format!("tickers.{}", market.symbol),
             // The private socket always has these topics.
@@ -130,6 +136,23 @@ impl Bybit {
         }
         self.sockets.get_mut(&socket).filter(|_| channel == "book").map(|state| state.books.remove(&id));
         self.want(socket, topic, (id, channel.into()), on, cx);
+    }
+
+    pub(super) fn switch_relayed(&mut self, socket: SocketId, topic: &Name, on: bool, cx: &mut Cx<'_>) {
+        let Some(state) = self.sockets.get_mut(&socket) else { return };
+        if on {
+            // Joining a topic that runs already would bring no snapshot, but asking for it again does.
+            let is_running = |users: &&mut BTreeSet<_>| !users.is_empty();
+            state.topics.get_mut(topic.as_str()).filter(is_running).map(|users| users.insert(RELAY));
+        }
+        self.want(socket, topic.to_string(), RELAY, on, cx);
+        let Some(state) = self.sockets.get_mut(&socket) else { return };
+        if on {
+            state.relayed.insert(topic.clone(), *cx.last_id);
+        } else {
+            state.relayed.remove(topic);
+            state.topics.retain(|_, users| !users.is_empty());
+        }
     }
 
     pub(super) fn read_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
@@ -156,6 +179,17 @@ impl Bybit {
         // An acknowledgement may lack its id, and the opening subscription is the socket's first.
         let opening =
             op == "subscribe" && state.opening.take_if(|opening| id.is_none_or(|id| id == *opening)).is_some();
+        state.relayed.retain(|topic, asked| {
+            // An option's answer has no id, and lists its topics.
+            let lists = |key| frame.object("data").raw(key).is_some_and(|list| list.contains(&object::quote(topic)));
+            let is_refused = lists("failTopics") || (id == Some(*asked) && !ok);
+            let is_answered = is_refused || id == Some(*asked) || lists("successTopics");
+            if is_answered {
+                let refusal = is_refused.then(|| why.clone());
+                cx.emit(Signal::TopicAnswered { socket, topic: topic.clone(), refusal });
+            }
+            !is_answered
+        });
         match (op, state.link) {
             _ if !ok && (op == "auth" || opening) => {
                 cx.emit(Signal::Task(limits::TIME));
@@ -286,9 +320,16 @@ impl Bybit {
                 market.spot.bid = best("b");
                 market.spot.mid = best("b").zip(best("a")).map(|(bid, ask)| (now, (bid + ask) / Decimal::TWO));
             }
-            ("orderbook", _) => self.read_book(socket, id, frame.text("type") == "snapshot", &data, cx),
+            ("orderbook", _) if depth == book_depth(category) => {
+                self.read_book(socket, id, frame.text("type") == "snapshot", &data, cx);
+            }
+            _ if self.is_relayed(socket, topic) => {}
             _ => cx.unread(format!("a frame of the topic `{kind}`")),
         }
+    }
+
+    fn is_relayed(&self, socket: SocketId, topic: &str) -> bool {
+        self.sockets.get(&socket).and_then(|state| state.topics.get(topic)).is_some_and(|users| users.contains(&RELAY))
     }
 
     fn read_book(&mut self, socket: SocketId, market: MarketId, snapshot: bool, data: &Object<'_>, cx: &mut Cx<'_>) {
@@ -311,6 +352,10 @@ impl Bybit {
             }
         }
     }
+}
+
+fn book_depth(category: Category) -> &'static str {
+    if category == Category::Option { "25" } else { "50" }
 }
 
 /// The topic that a refused subscription names. Spot words it differently from the other categories.

@@ -17,6 +17,7 @@ impl Rails {
             elsewhere: false,
             venue_id: order.id("orderId")?,
             wire: self.wire_id(&order.text("clientRequestId")),
+            native_id: None,
             made_from: None,
             status: match &*order.text("orderStatus") {
                 "pending" => Status::Pending,

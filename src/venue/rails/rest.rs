@@ -100,6 +100,7 @@ impl Rails {
                 let (key, id) = match key {
                     OrderRef::Venue(id) => ("order-id", id.to_string()),
                     OrderRef::Wire(id) => ("client-request-id", self.uuid(*id)),
+                    OrderRef::Native(id) => ("client-request-id", id.to_string()),
                 };
                 signed("GET", url(&hosts.order, "/api/v1/order", [("market", name(*market)), (key, &id)]))
             }
