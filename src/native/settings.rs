@@ -1,0 +1,77 @@
+//! What the native API needs to know of the config.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use secrecy::SecretString;
+
+use crate::engine::{AccountId, Policy};
+use crate::protocol::Name;
+
+/// The user that bots connect to the engine as. No process can run as it, so none takes a bot's name by the socket.
+pub(crate) const BOT_UID: u32 = u32::MAX;
+
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    pub accounts: Vec<Served>,
+    pub bots: Vec<Bot>,
+}
+
+/// An account whose native API is served.
+#[derive(Clone)]
+pub(crate) struct Served {
+    pub id: AccountId,
+    pub name: Name,
+    pub markets: Vec<Name>,
+    pub port: Port,
+}
+
+#[derive(Clone)]
+pub(crate) struct Port {
+    pub address: SocketAddr,
+    pub certificate: Option<Certificate>,
+}
+
+/// A strategy that has a local key.
+#[derive(Clone)]
+pub(crate) struct Bot {
+    pub name: Name,
+    pub key: LocalKey,
+    pub policy: Policy,
+}
+
+#[derive(Clone)]
+pub(crate) struct LocalKey {
+    pub key: SecretString,
+    pub secret: SecretString,
+}
+
+#[derive(Clone)]
+pub(crate) struct Certificate(pub(super) Arc<ServerConfig>);
+
+impl Certificate {
+    /// Both are PEM. The error starts with the key at fault.
+    pub fn new(chain: &str, key: &str) -> Result<Certificate, String> {
+        let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();
+        if chain.is_empty() {
+            return Err("cert_file: it holds no PEM certificate".into());
+        }
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "key_file: it holds no PEM private key")?;
+        let config = ServerConfig::builder_with_provider(crate::net::crypto())
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|error| format!("key_file: it does not go with the certificate: {error}"))?;
+        Ok(Certificate(Arc::new(config)))
+    }
+}
+
+impl Settings {
+    /// Whether both have the same ports. A reload can change everything else, certificates included.
+    pub fn listens_as(&self, other: &Settings) -> bool {
+        let port = |account: &Served| (account.id, account.port.address, account.port.certificate.is_some());
+        self.accounts.iter().map(port).eq(other.accounts.iter().map(port))
+    }
+}
