@@ -1,0 +1,182 @@
+//! The bots' orders in one account, as the engine has told of them: whose each is, and how it stands.
+
+use std::cell::{Ref, RefCell};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::rc::Rc;
+
+use tokio::sync::{Mutex, MutexGuard, Notify};
+use tokio::time::{Instant, timeout_at};
+
+use crate::protocol::{Error, Name, OrderEvent};
+use crate::venue::Verb;
+
+/// The journal knows the owners of older ones.
+const MAX_ENDED: usize = 2000;
+const MAX_EXECUTIONS: usize = 100;
+
+pub(super) struct Order {
+    pub bot: Name,
+    state: RefCell<State>,
+    changed: Notify,
+    amend_turn: Mutex<()>,
+}
+
+pub(super) struct State {
+    pub event: OrderEvent,
+    /// How many of its places, amends and cancels the venue has acknowledged.
+    acknowledged: [u32; 3],
+    /// How many of its amends have failed, and why the latest did.
+    pub failed_amends: (u32, Option<Box<Error>>),
+    /// Bybit's latest row, and the connection of the private stream that has vouched for it since.
+    pub row: Option<(String, u64)>,
+    /// Bybit's rows, by their ids.
+    pub executions: Vec<(Name, String)>,
+}
+
+impl State {
+    pub fn acknowledged(&self, verb: Verb) -> u32 {
+        self.acknowledged[verb as usize]
+    }
+}
+
+impl Order {
+    pub fn state(&self) -> Ref<'_, State> {
+        self.state.borrow()
+    }
+
+    pub fn venue_id(&self) -> Option<Name> {
+        self.state().event.venue_order_id.clone()
+    }
+
+    pub fn client_order_id(&self) -> Name {
+        self.state().event.client_order_id.clone()
+    }
+
+    pub fn is_final(&self) -> bool {
+        self.state().event.state.is_final()
+    }
+
+    /// What `read` finds in its state, once it finds anything. `None` at the deadline.
+    pub async fn until<T>(&self, deadline: Instant, read: impl Fn(&State) -> Option<T>) -> Option<T> {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(found) = read(&self.state()) {
+                return Some(found);
+            }
+            timeout_at(deadline, changed).await.ok()?;
+        }
+    }
+
+    /// The engine merges amends that wait, and each caller needs an answer of its own.
+    pub async fn amend_turn(&self) -> MutexGuard<'_, ()> {
+        self.amend_turn.lock().await
+    }
+
+    pub fn keep_row(&self, row: &str, connection: u64) {
+        self.state.borrow_mut().row = Some((row.to_owned(), connection));
+    }
+
+    pub fn keep_execution(&self, id: Name, row: &str) {
+        let executions = &mut self.state.borrow_mut().executions;
+        if executions.len() < MAX_EXECUTIONS && executions.iter().all(|(known, _)| *known != id) {
+            executions.push((id, row.to_owned()));
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// By bot and client order id.
+    orders: BTreeMap<(Name, Name), Rc<Order>>,
+    by_venue_id: HashMap<Name, Rc<Order>>,
+    /// Oldest first.
+    ended: VecDeque<Rc<Order>>,
+}
+
+impl Ledger {
+    pub fn find(&self, bot: &Name, client_order_id: &Name) -> Option<Rc<Order>> {
+        self.orders.get(&(bot.clone(), client_order_id.clone())).cloned()
+    }
+
+    /// Any bot's.
+    pub fn find_at_venue(&self, venue_id: &str) -> Option<Rc<Order>> {
+        self.by_venue_id.get(venue_id).cloned()
+    }
+
+    /// The bot's orders that are not final.
+    pub fn live(&self, bot: &Name) -> Vec<Rc<Order>> {
+        let own = self.orders.range((bot.clone(), Name::default())..).take_while(|((owner, _), _)| owner == bot);
+        own.map(|(_, order)| order).filter(|order| !order.is_final()).cloned().collect()
+    }
+
+    /// Returns the order's venue id, if that is news.
+    pub fn on_event(&mut self, bot: &Name, mut event: OrderEvent) -> Option<Name> {
+        let known = self.find(bot, &event.client_order_id);
+        if known.as_ref().is_some_and(|order| order.state().event.seq > event.seq) {
+            return None;
+        }
+        // An id is free again after an order that never reached the venue.
+        let is_earlier =
+            |order: &Rc<Order>| order.is_final() && (order.venue_id().is_none() || !event.state.is_final());
+        let (known, venue_id) = (known.filter(|order| !is_earlier(order)), event.venue_order_id.take());
+        let was_final = known.as_ref().is_some_and(|order| order.is_final());
+        let order = known.unwrap_or_else(|| self.add(bot, event.clone()));
+        let mut state = order.state.borrow_mut();
+        if let Some(error) = event.amend_error.take() {
+            state.failed_amends = (state.failed_amends.0 + 1, Some(error));
+        }
+        state.event = OrderEvent { venue_order_id: state.event.venue_order_id.take(), ..event };
+        drop(state);
+        let learnt = self.learn_id(&order, venue_id);
+        if order.is_final() && !was_final {
+            self.retire(order);
+        }
+        learnt
+    }
+
+    /// Likewise.
+    pub fn on_acknowledged(&mut self, bot: &Name, id: &Name, verb: Verb, venue_id: Option<Name>) -> Option<Name> {
+        let order = self.find(bot, id)?;
+        order.state.borrow_mut().acknowledged[verb as usize] += 1;
+        self.learn_id(&order, venue_id)
+    }
+
+    fn add(&mut self, bot: &Name, event: OrderEvent) -> Rc<Order> {
+        let key = (bot.clone(), event.client_order_id.clone());
+        let state = State { event, acknowledged: [0; 3], failed_amends: (0, None), row: None, executions: Vec::new() };
+        let order = Order { bot: bot.clone(), state: state.into(), changed: Notify::new(), amend_turn: Mutex::new(()) };
+        let order = Rc::new(order);
+        self.orders.insert(key, order.clone());
+        order
+    }
+
+    fn learn_id(&mut self, order: &Rc<Order>, venue_id: Option<Name>) -> Option<Name> {
+        order.changed.notify_waiters();
+        let venue_id = venue_id.filter(|_| order.venue_id().is_none())?;
+        order.state.borrow_mut().event.venue_order_id = Some(venue_id.clone());
+        self.by_venue_id.insert(venue_id.clone(), order.clone());
+        Some(venue_id)
+    }
+
+    fn retire(&mut self, order: Rc<Order>) {
+        self.ended.push_back(order);
+        if self.ended.len() > MAX_ENDED
+            && let Some(oldest) = self.ended.pop_front()
+        {
+            self.forget(&oldest);
+        }
+    }
+
+    fn forget(&mut self, order: &Rc<Order>) {
+        let key = (order.bot.clone(), order.client_order_id());
+        if self.orders.get(&key).is_some_and(|known| Rc::ptr_eq(known, order)) {
+            self.orders.remove(&key);
+        }
+        order.venue_id().map(|id| self.by_venue_id.remove(&id));
+    }
+
+    /// The engine no longer tells of its orders.
+    pub fn forget_bot(&mut self, bot: &Name) {
+        self.live(bot).iter().for_each(|order| self.forget(order));
+    }
+}
