@@ -1,0 +1,69 @@
+//! A bot's socket at `/v5/private`.
+
+use std::rc::Rc;
+
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::stream::Subscriber;
+use super::{Peer, arguments, request_id};
+use crate::json::object::Object;
+use crate::native::call::ANSWER_WITHIN;
+use crate::native::market::Category;
+
+#[derive(Default)]
+pub(super) struct PrivateSocket {
+    subscriber: Option<Rc<Subscriber>>,
+}
+
+/// The gateway's own connection has these.
+fn is_served(topic: &str) -> bool {
+    match topic.split_once('.') {
+        Some((kind, category)) => {
+            ["order", "execution", "position"].contains(&kind) && Category::parse(category).is_some()
+        }
+        None => ["order", "execution", "position", "wallet"].contains(&topic),
+    }
+}
+
+impl PrivateSocket {
+    pub async fn on_frame(&mut self, peer: &mut Peer, request: &Object<'_>) {
+        match (&*request.text("op"), &self.subscriber) {
+            ("ping", _) => {
+                let (id, now) = (request_id(request), peer.layer.clock.now_ms().to_string());
+                peer.send(json!({"req_id": id, "op": "pong", "args": [now], "conn_id": peer.connection_id}));
+            }
+            ("auth", Some(_)) => peer.acknowledge(request, false, "error:already authenticated"),
+            ("auth", None) => match peer.authenticate(request) {
+                Ok(bot) => {
+                    let subscriber = Subscriber { bot, outbox: peer.outbox.clone(), topics: Default::default() };
+                    self.subscriber = Some(Rc::new(subscriber));
+                    peer.acknowledge(request, true, "");
+                }
+                Err(refusal) => peer.acknowledge(request, false, &refusal.message),
+            },
+            (_, None) => peer.acknowledge(request, false, "Request not authorized"),
+            ("subscribe", Some(subscriber)) => subscribe(peer, subscriber, request).await,
+            ("unsubscribe", Some(subscriber)) => {
+                let topics = arguments(request);
+                subscriber.topics.borrow_mut().retain(|topic| !topics.contains(topic));
+                peer.acknowledge(request, true, "");
+            }
+            _ => peer.acknowledge(request, false, "error:the op must be auth, subscribe, unsubscribe or ping"),
+        }
+    }
+}
+
+/// An acknowledgement promises that no row is missed from then on.
+async fn subscribe(peer: &Peer, subscriber: &Rc<Subscriber>, request: &Object<'_>) {
+    let (topics, deadline) = (arguments(request), Instant::now() + ANSWER_WITHIN);
+    if let Some(topic) = topics.iter().find(|topic| !is_served(topic)) {
+        return peer.acknowledge(request, false, &format!("error:handler not found,topic:{topic}"));
+    }
+    if subscriber.bot.session(deadline).await.is_err() || !peer.account.stream.is_up_by(deadline).await {
+        return peer.outbox.close("the gateway has no connection to Bybit");
+    }
+    subscriber.topics.borrow_mut().extend(topics);
+    peer.account.stream.join(subscriber);
+    peer.acknowledge(request, true, "");
+}
