@@ -11,6 +11,7 @@ mod config;
 mod daemon;
 mod engine;
 mod json;
+mod native;
 mod net;
 pub mod protocol;
 #[cfg(test)]

@@ -82,6 +82,8 @@ pub(super) struct Account {
     pub cancel_reserve_percent: Option<Whole>,
     pub burst_percent: Option<Whole>,
     pub allow_writes: Option<List>,
+    pub native_api: Option<String>,
+    pub native_api_tls: Option<Tls>,
     pub risk: Option<super::risk::Table>,
     pub endpoints: Option<Endpoints>,
     pub network: Option<super::network::Table>,
@@ -109,6 +111,20 @@ pub(super) struct Strategy {
     pub accounts: Option<List>,
     pub markets: Option<List>,
     pub risk: Option<super::risk::Table>,
+    pub api_key: Option<String>,
+    pub api_key_env: Option<String>,
+    pub api_key_file: Option<PathBuf>,
+    pub api_secret: Option<String>,
+    pub api_secret_env: Option<String>,
+    pub api_secret_file: Option<PathBuf>,
+    pub idle_timeout: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Tls {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
 }
 
 impl File {

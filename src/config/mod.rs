@@ -2,6 +2,7 @@
 
 mod account;
 mod file;
+mod native;
 mod network;
 pub(crate) mod parts;
 mod peers;
@@ -23,6 +24,7 @@ pub(crate) use self::peers::Peers;
 use crate::base::text::{is_name, listed, printable};
 use crate::base::time::secs;
 use crate::engine::{AccountSettings, Policy, Settings};
+use crate::native::{BOT_UID, Bot, Served};
 use crate::net::Egress;
 use crate::protocol::Name;
 
@@ -45,6 +47,7 @@ pub(crate) struct Config {
     pub engine: Settings,
     /// By account.
     pub egresses: Vec<Egress>,
+    pub native: crate::native::Settings,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
@@ -114,7 +117,9 @@ impl Config {
             return Err("accounts: there is none; add an [accounts.NAME] table".into());
         }
         let (mut accounts, mut egresses) = (Vec::<AccountSettings>::new(), Vec::new());
+        let mut native = crate::native::Settings::default();
         for (name, account) in file.accounts {
+            let port = native::port(&account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
             let (account, egress) =
                 account::resolve(&name, account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
             let new = &account.venue;
@@ -127,14 +132,26 @@ impl Config {
                     twin.name
                 ));
             }
+            let served = |port| Served { id: accounts.len(), name, markets: account.venue.markets.clone(), port };
+            native.accounts.extend(port.map(served));
             accounts.push(account);
             egresses.push(egress);
         }
         network::assign_addresses(&mut accounts, &egresses);
         check_room(&accounts)?;
         let mut strategies = BTreeMap::new();
-        for (name, strategy) in file.strategies {
-            let policy = policy(&name, strategy, &accounts).map_err(|error| format!("strategies.{name}.{error}"))?;
+        for (name, mut strategy) in file.strategies {
+            let at_fault = |error| format!("strategies.{name}.{error}");
+            let key = native::local_key(&name, &mut strategy, context).map_err(at_fault)?;
+            let mut policy = policy(&name, strategy, &accounts).map_err(at_fault)?;
+            if let Some(key) = key {
+                let is_twin = |other: &&Bot| other.key.key.expose_secret() == key.key.expose_secret();
+                if let Some(twin) = native.bots.iter().find(is_twin).filter(|_| context.secrets) {
+                    return Err(at_fault(format!("api_key: {} has the same, and a key names one strategy", twin.name)));
+                }
+                policy.uid = Some(BOT_UID);
+                native.bots.push(Bot { name: name.clone(), key, policy: policy.clone() });
+            }
             strategies.insert(name, policy);
         }
         let path = |key: &str, set: Option<PathBuf>, default: &str| {
@@ -168,6 +185,7 @@ impl Config {
                 guest: false,
             },
             egresses,
+            native,
         })
     }
 
@@ -182,6 +200,7 @@ impl Config {
             ("cpu", self.cpu != other.cpu),
             ("log_format", self.log_format != other.log_format),
             ("accounts.*.endpoints.ca_file", pairs().any(|(old, new)| old.roots != new.roots)),
+            ("accounts.*.native_api", !self.native.listens_as(&other.native)),
             ("accounts.*.network", pairs().any(|(old, new)| old != new)),
         ];
         differences.into_iter().find(|(_, differs)| *differs).map(|(key, _)| key)
@@ -226,7 +245,10 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
         accounts: strategy.accounts.map(|list| list.0),
         markets: strategy.markets.map(|list| list.0),
         risk: risk::resolve(strategy.risk, &markets)?,
-        idle_timeout: None,
+        idle_timeout: strategy
+            .idle_timeout
+            .map(|timeout| span("idle_timeout", Some(timeout), secs(0), secs(1)..=secs(30 * 86_400)))
+            .transpose()?,
     };
     if let Some(unknown) = policy.accounts.iter().flatten().find(|name| !names.contains(name)) {
         return Err(format!("accounts: there is no account `{unknown}`; the config has {}", listed(names.iter())));

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use super::file::{self, Account, read_text};
+use super::file::{self, Account, Strategy, read_text};
 use super::{Context, DEFAULT_SOCKET, account, peers, secrets};
 use crate::base::text::printable;
 use crate::net::Egress;
@@ -91,12 +91,17 @@ pub(crate) fn socket(path: &Path) -> Result<PathBuf, String> {
 /// Copies the key files that the config names for the user `owner`. What is wrong with the config is left for the
 /// daemon to report.
 pub(crate) fn stage_keys(path: &Path, folder: &Path, owner: &str) -> anyhow::Result<()> {
-    let (context, mut files) = (Context::of(path), Vec::new());
-    for table in tables(&read_text(path).unwrap_or_default(), &context).into_values() {
+    let (context, text, mut files) = (Context::of(path), read_text(path).unwrap_or_default(), Vec::new());
+    for table in tables(&text, &context).into_values() {
         if let Ok(account) = table.and_then(without_risk::<Account>) {
             let password = account.network.and_then(|network| network.proxy_password_file);
-            files.extend([account.api_key_file, account.api_secret_file, password].into_iter().flatten());
+            let tls_key = account.native_api_tls.map(|tls| tls.key_file);
+            files.extend([account.api_key_file, account.api_secret_file, password, tls_key].into_iter().flatten());
         }
+    }
+    let strategies = file::layers(&text, &context.env).ok().and_then(|layers| layers.get_table("strategies").ok());
+    for strategy in strategies.into_iter().flatten().filter_map(|(_, table)| without_risk::<Strategy>(table).ok()) {
+        files.extend([strategy.api_key_file, strategy.api_secret_file].into_iter().flatten());
     }
     let owner = peers::uid(owner).map_err(anyhow::Error::msg)?;
     secrets::stage(&files, &context, folder, owner)

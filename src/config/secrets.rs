@@ -20,7 +20,13 @@ pub(super) struct Sources {
     pub file: Option<PathBuf>,
 }
 
-/// Only an account on loopback, which is `local`, may have the secret in the config itself.
+impl Sources {
+    pub fn is_empty(&self) -> bool {
+        self.text.is_none() && self.variable.is_none() && self.file.is_none()
+    }
+}
+
+/// Only a key that is `local`, as a bot's or that of an account on loopback, may stand in the config itself.
 pub(super) fn read(key: &str, sources: Sources, local: bool, context: &Context) -> Result<SecretString, String> {
     let text = match (sources.text, sources.variable, sources.file) {
         (Some(text), None, None) if local => text,
@@ -72,7 +78,7 @@ fn from_variable(variable: &str, context: &Context) -> Result<String, String> {
 }
 
 /// A service reads a copy: systemd's credential, or else the one that [`stage`] made.
-fn from_file(path: &Path, context: &Context) -> Result<String, String> {
+pub(super) fn from_file(path: &Path, context: &Context) -> Result<String, String> {
     let original = context.path(path)?;
     let folder = |variable| context.env.get(variable).map(Path::new);
     let credential = folder("CREDENTIALS_DIRECTORY").map(|folder| folder.join(path)).filter(|copy| *copy != original);

@@ -14,13 +14,15 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Control;
 use crate::base::time::secs;
+use crate::native::Outcomes;
 use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, MarketState, Status, StrategyStatus};
 
-pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>) -> std::io::Result<()> {
+pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>, outcomes: Outcomes) -> std::io::Result<()> {
     let listener = std::net::TcpListener::bind(address)?;
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     tracing::info!("metrics on {}", listener.local_addr()?);
+    let metrics = move |State(control)| metrics(control, outcomes);
     let app = axum::Router::new().route("/metrics", get(metrics)).route("/health", get(health)).with_state(control);
     tokio::spawn(async move { axum::serve(listener, app).await });
     Ok(())
@@ -58,9 +60,15 @@ async fn health(State(control): State<mpsc::Sender<Control>>) -> Result<(StatusC
 }
 
 async fn metrics(
-    State(control): State<mpsc::Sender<Control>>,
+    control: mpsc::Sender<Control>,
+    outcomes: Outcomes,
 ) -> Result<([(header::HeaderName, &'static str); 1], String), StatusCode> {
     let mut registry = Registry::with_prefix("ordergate");
+    registry.register(
+        "native_orders",
+        "Places, amends and cancels of the native API, by what the bot was told",
+        outcomes,
+    );
     registry.register_collector(Box::new(Snapshot(status(control).await?)));
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;

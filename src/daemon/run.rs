@@ -19,6 +19,7 @@ use super::{Clock, Control, Gateway, metrics};
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::engine::Input;
+use crate::native::{self, Bridge, is_native_client};
 use crate::net::Net;
 use crate::net::ready::{Ready, Token};
 use crate::server::{self, Server};
@@ -39,6 +40,7 @@ pub(super) struct Runner {
     gateway: Gateway,
     net: Net,
     server: Server,
+    native: Option<NativeApi>,
     systemd: Systemd,
     ready: Ready,
     control: mpsc::Receiver<Control>,
@@ -53,6 +55,13 @@ pub(super) struct Runner {
     stop_at: Time,
     /// The socket file and the state folder's lock.
     _held: Box<dyn Any>,
+}
+
+/// The bridge is dropped first, which ends the thread.
+struct NativeApi {
+    bridge: Bridge,
+    waker: Waker,
+    _thread: native::Thread,
 }
 
 impl Runner {
@@ -81,8 +90,11 @@ impl Runner {
                 .map_err(|error| anyhow!(error))?;
         let ready = Ready::default();
         let net = Net::new(&config.egresses, ready.clone())?;
+        let outcomes = native::Outcomes::default();
+        let native = native::start(&config.native, outcomes.clone())?;
+        let native = native.map(|(bridge, _thread)| NativeApi { bridge, waker: ready.add(Token::Native), _thread });
         if let Some(address) = config.metrics {
-            metrics::serve(address, to_control.clone())
+            metrics::serve(address, to_control.clone(), outcomes)
                 .with_context(|| format!("cannot serve metrics on {address}"))?;
         }
         let (listener, socket_file) = server::listen(&config.socket, service)?;
@@ -99,6 +111,7 @@ impl Runner {
                 gateway,
                 net,
                 server,
+                native,
                 systemd,
                 control,
                 control_waker: ready.add(Token::Control),
@@ -204,6 +217,14 @@ impl Runner {
                 self.gateway.handle(now, input);
                 count += 1;
             }),
+            Token::Native => {
+                if let Some(NativeApi { bridge, waker, .. }) = &mut self.native {
+                    bridge.poll(now, waker, |input| {
+                        self.gateway.handle(now, input);
+                        count += 1;
+                    });
+                }
+            }
         }
         count
     }
@@ -222,7 +243,13 @@ impl Runner {
             // The orders leave before their strategies are told.
             out.take_actions().for_each(|(account, action)| self.net.act(account, action));
             self.net.flush();
-            out.take_lines(|client, line| self.server.queue(client, line));
+            out.take_lines(|client, line| match &mut self.native {
+                Some(native) if is_native_client(client) => native.bridge.queue(client, line),
+                _ => self.server.queue(client, line),
+            });
+            if let Some(native) = &mut self.native {
+                native.bridge.flush(out.take_relayed());
+            }
             let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
             self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
             inputs.extend(close.into_iter().filter_map(|client| self.server.close(client)));
@@ -248,6 +275,7 @@ impl Runner {
                 for input in self.server.set_peers(new.peers.clone()) {
                     self.gateway.handle(self.clock.now(), input);
                 }
+                self.native.iter().for_each(|native| native.bridge.reload(new.native.clone()));
                 (self.gateway.retention, self.config) = (new.retention, new);
                 Ok(())
             });

@@ -14,6 +14,8 @@ pub(crate) enum Token {
     Socket(u64),
     Listener,
     Peer(u64),
+    /// The layer that serves the native API.
+    Native,
 }
 
 #[derive(Clone, Default)]

@@ -29,6 +29,7 @@ pub(super) fn start(mut config: Config) -> anyhow::Result<Guest> {
     let folder = tempfile::tempdir().context("cannot make a folder for a socket")?;
     (config.socket, config.metrics) = (folder.path().join("doctor.sock"), None);
     (config.busy_poll, config.cpu) = (Duration::ZERO, None);
+    config.native = Default::default();
     config.peers = Peers::only_this_user();
     let engine = &mut config.engine;
     (engine.guest, engine.allow_unlisted, engine.cancel_on_shutdown) = (true, true, true);

@@ -1,0 +1,40 @@
+//! Bybit's own V5 API on a local port, for bots that were written for the exchange.
+//!
+//! The layer is a client of the engine, with one session for each bot and one for what they share. It has a thread of
+//! its own, so that no bot's TLS, signatures or long lists hold up an order. Only `listen` and `thread` touch the
+//! network, so the scenarios run the rest on a simulated clock.
+
+mod answer;
+mod bots;
+mod bridge;
+mod call;
+mod engine;
+mod fields;
+mod layer;
+mod ledger;
+mod listen;
+mod lists;
+mod market;
+mod modes;
+mod orders;
+mod public;
+mod rest;
+mod settings;
+mod shares;
+mod sockets;
+mod terms;
+mod thread;
+
+pub(crate) use self::bridge::{Bridge, is_native_client};
+pub(crate) use self::layer::Outcomes;
+pub(crate) use self::settings::{BOT_UID, Bot, Certificate, LocalKey, Port, Served, Settings};
+pub(crate) use self::thread::{Thread, start};
+
+/// What the scenarios drive in place of `listen`.
+#[cfg(test)]
+pub(crate) mod testing {
+    pub use super::bridge::bridge;
+    pub use super::layer::{Clock, Layer};
+    pub use super::rest::{Request, serve};
+    pub use super::sockets::{Outbox, Session};
+}
