@@ -184,6 +184,12 @@ impl Record {
         }
     }
 
+    /// Whether the id is a child's, and names an order that the venue never made.
+    pub fn is_made_up(&self, venue: &dyn Exchange, client_order_id: &str) -> bool {
+        let venue_id = client_order_id.split_once('-').filter(|(kind, _)| *kind != "stop");
+        venue_id.is_some_and(|(_, id)| self.find(venue, &Target::VenueId(id.into())).is_none())
+    }
+
     /// The venue has made `made` for the order at `parent`.
     pub fn add_child(&mut self, now: Time, parent: usize, made: &floor::Order) -> usize {
         let (index, Order { bot, market, .. }) = (self.orders.len(), &self.orders[parent]);

@@ -24,7 +24,9 @@ impl Run {
             return self.place_trailing(bot);
         }
         let (live, random) = (&self.world.bots[bot].live, &mut self.world.random);
-        let target = random.choice(live).map(|id| self.judge.record.index_of(&*self.world.venue, id));
+        let (record, venue) = (&self.judge.record, &*self.world.venue);
+        let target =
+            random.choice(live).filter(|id| !record.is_made_up(venue, id)).map(|id| record.index_of(venue, id));
         match (random.u8(..22), target) {
             (0..=4, Some(index)) => self.cancel(index),
             (5..=8, Some(index)) => self.amend(index),
@@ -213,7 +215,8 @@ impl Run {
     /// Cancels each order that the strategy has, several times over.
     pub fn flood_cancels(&mut self, bot: usize) {
         let (world, record) = (&self.world, &self.judge.record);
-        let live: Vec<_> = world.bots[bot].live.iter().map(|id| record.index_of(&*world.venue, id)).collect();
+        let real = world.bots[bot].live.iter().filter(|id| !record.is_made_up(&*world.venue, id));
+        let live: Vec<_> = real.map(|id| record.index_of(&*world.venue, id)).collect();
         for _ in 0..3 {
             live.iter().for_each(|index| self.cancel(*index));
         }

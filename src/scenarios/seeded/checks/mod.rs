@@ -189,7 +189,11 @@ impl Judge {
 
     fn read_event(&mut self, world: &World, bot: usize, event: &Event) {
         let now = world.now;
+        // A garbled row can give a child an id that the venue never had, and the gateway cannot know that.
+        let is_garbled = |id: &str| world.net.tamper.is_some() && self.record.is_made_up(&*world.venue, id);
         match event {
+            Event::Order(event) if is_garbled(&event.client_order_id) => println!("garbled: {}", event.client_order_id),
+            Event::Fill(fill) if is_garbled(&fill.client_order_id) => {}
             Event::Order(event) => {
                 self.record.meet(&*world.venue, event);
                 let index = self.record.index_of(&*world.venue, &event.client_order_id);
