@@ -23,6 +23,11 @@ pub(crate) trait Exchange: FaultHooks + Send {
     /// A planned restart, with whatever notice the venue gives.
     fn restart(&mut self, now: u64);
 
+    /// Every order of every account that the floor remembers, oldest first, if the venue can list them.
+    fn orders(&self) -> Option<Vec<Value>> {
+        None
+    }
+
     /// The resting orders that the new price has passed fill at once, and stops go off with the next tick.
     fn move_price(&mut self, now: u64, market: usize, price: rust_decimal::Decimal) {
         for id in self.backend().floor.move_price(market, price) {
@@ -115,6 +120,11 @@ impl Backend {
             counts,
             trace: None,
         }
+    }
+
+    /// Puts counts into the stats before anything has been counted.
+    pub fn show_from_zero(&mut self, names: &[&'static str]) {
+        self.counts.extend(names.iter().map(|name| (*name, 0)));
     }
 
     pub fn count(&mut self, now: u64, what: &'static str) {

@@ -118,12 +118,14 @@ pub(crate) struct Trade {
     /// How much of a position it closed, and what that earned.
     pub closed: Decimal,
     pub pnl: Decimal,
+    /// The fees that were paid to enter what it closed.
+    pub entry_fee: Decimal,
 }
 
 impl Trade {
     pub(super) fn new(id: u64, at: u64, market: usize, price: Decimal, qty: Decimal, taker_buys: bool) -> Trade {
         let (qty, zero) = (qty.normalize(), Decimal::ZERO);
-        Trade { id, at, market, price, qty, taker_buys, order: None, closed: zero, pnl: zero }
+        Trade { id, at, market, price, qty, taker_buys, order: None, closed: zero, pnl: zero, entry_fee: zero }
     }
 
     pub fn is_maker(&self) -> bool {
@@ -144,7 +146,7 @@ impl Trade {
     }
 }
 
-fn fee_rate(maker: bool) -> Decimal {
+pub(super) fn fee_rate(maker: bool) -> Decimal {
     Decimal::new(if maker { 2 } else { 5 }, 4)
 }
 
@@ -410,9 +412,14 @@ impl Floor {
         self.holdings.get(&(owner, market, leg)).copied().unwrap_or_default()
     }
 
+    /// The owner and the market of each position that is not flat.
+    pub fn held(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.holdings.iter().filter(|(_, held)| !held.qty.is_zero()).map(|((owner, market, _), _)| (*owner, *market))
+    }
+
     /// The market of each position that is not flat, on any account.
     pub fn held_markets(&self) -> impl Iterator<Item = usize> {
-        self.holdings.iter().filter(|(_, held)| !held.qty.is_zero()).map(|((_, market, _), _)| *market)
+        self.held().map(|(_, market)| market)
     }
 
     /// Long is positive. In hedge mode it is the net of both legs.

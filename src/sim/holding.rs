@@ -11,6 +11,8 @@ pub(crate) struct Holding {
     pub qty: Decimal,
     /// The mean price at which `qty` was entered, or zero while flat.
     pub entry: Decimal,
+    /// The fees that were paid to enter `qty`.
+    pub entry_fees: Decimal,
     pub realised: Decimal,
     pub volume: Decimal,
     pub fees: Decimal,
@@ -40,6 +42,9 @@ impl Holding {
         if kept.is_zero() {
             self.opened = trade.at;
         }
+        let closed_share = trade.closed.checked_div(self.qty.abs()).unwrap_or_default();
+        trade.entry_fee = (self.entry_fees * closed_share).round_dp(12);
+        self.entry_fees += trade.price * entered * trade.fee_rate() - trade.entry_fee;
         self.entry = mean_price(self.entry * kept + trade.price * entered, kept + entered).unwrap_or_default();
         self.qty = (self.qty + sign * trade.qty).normalize();
         self.realised = (self.realised + trade.pnl).normalize();

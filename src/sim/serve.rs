@@ -185,6 +185,10 @@ fn call(venue: &mut Venue, now: u64, request: &Request) -> Response {
     let refuse = |status, why: String| Response::new(status, json!({"error": why}));
     match (&*request.method, name) {
         ("GET", "stats") => {}
+        ("GET", "orders") => {
+            let list = |orders| Response::new(200, json!({"orders": orders}));
+            return venue.exchange.orders().map_or_else(|| refuse(400, "only Bybit lists its orders".into()), list);
+        }
         ("POST", "ban") => venue.exchange.ban(now),
         ("POST", "restart") => venue.exchange.restart(now),
         ("POST", "drop") => venue.conns.clear(),
@@ -195,7 +199,10 @@ fn call(venue: &mut Venue, now: u64, request: &Request) -> Response {
         }
         _ => {
             let known = switches::names().collect::<Vec<_>>().join(", ");
-            return refuse(404, format!("under /sim/ there is GET stats, and POST ban, restart, drop, {known}"));
+            return refuse(
+                404,
+                format!("under /sim/ there is GET stats and orders, and POST ban, restart, drop, {known}"),
+            );
         }
     }
     Response::new(200, venue.exchange.backend().stats())

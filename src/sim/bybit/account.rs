@@ -1,14 +1,16 @@
-//! What Bybit tells of a key, an account and its positions.
+//! What Bybit tells of a key, an account, its fees and its positions.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::{Value, json};
 
+use super::market::product;
+use super::paging::DAY;
 use super::rows::Via;
 use super::{BAD_PARAMS, Bybit, FIRST_UID, Refusal};
-use crate::sim::exchange::{Request, text};
+use crate::sim::exchange::{Request, with};
+use crate::sim::floor::fee_rate;
 
-const DAY: u64 = 86_400_000;
 /// How long a key lasts that is bound to no IP address.
 const KEY_LIFE: u64 = 90 * DAY;
 
@@ -45,24 +47,27 @@ impl Bybit {
     }
 
     /// Bybit has retired the last three members, which stay as they are even with DCP on.
-    pub(super) fn account_info(&self) -> Value {
+    pub(super) fn account_info(&self, owner: usize) -> Value {
         json!({
-            "unifiedMarginStatus": 5, "marginMode": "REGULAR_MARGIN", "isMasterTrader": false,
+            "unifiedMarginStatus": 5, "marginMode": self.settings.margin_mode(owner), "isMasterTrader": false,
             "spotHedgingStatus": "OFF", "updatedTime": self.started.to_string(),
             "dcpStatus": "OFF", "timeWindow": 0, "smpGroup": 0,
         })
     }
 
-    /// The values of `positionIdx` in a market. Only USDT perpetuals have a hedge mode.
-    pub(super) fn legs(&self, market: usize) -> &'static [u8] {
-        if self.hedged && self.category(market) == "linear" { &[1, 2] } else { &[0] }
-    }
-
-    /// The position that a futures request names, which must fit the mode.
-    pub(super) fn leg(&self, market: usize, request: &Value) -> Result<u8, Refusal> {
-        let asked = text(&request["positionIdx"]);
-        let leg = if asked.is_empty() { Some(0) } else { asked.parse().ok() };
-        leg.filter(|leg| self.legs(market).contains(leg)).ok_or((10001, "position idx not match position mode"))
+    /// Options are charged by base coin. Futures do not repeat the category.
+    pub(super) fn fee_rates(&self, request: &Request) -> Result<Value, Refusal> {
+        let row = |market: usize| {
+            let mut row =
+                json!({"symbol": self.symbol(market), "takerFeeRate": fee_rate(false), "makerFeeRate": fee_rate(true)});
+            if self.category(market) == "option" {
+                (row["symbol"], row["baseCoin"]) = ("".into(), self.coin(market).into());
+            }
+            row
+        };
+        let rows: Vec<_> = self.markets(|name| request.query(name), false)?.into_iter().map(row).collect();
+        let category = request.query("category").filter(|category| product(category) != 0);
+        Ok(with(json!({"list": rows}), json!({"category": category})))
     }
 
     /// Flat positions are shown only for a symbol that is asked for by name.
@@ -74,7 +79,7 @@ impl Bybit {
         let by_name = request.query("symbol").is_some();
         let mut rows = Vec::new();
         for market in self.markets(|name| request.query(name), true)? {
-            for leg in self.legs(market) {
+            for leg in self.legs(owner, market) {
                 if by_name || !self.backend.floor.holding(owner, market, *leg).qty.is_zero() {
                     rows.push(self.position_row(owner, market, *leg, Via::Rest).value());
                 }

@@ -63,7 +63,7 @@ impl FaultHooks for Bybit {
     }
 
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
-        let leg = match self.legs(market) {
+        let leg = match self.legs(0, market) {
             [long, _] if buy => *long,
             [_, short] => *short,
             _ => 0,
@@ -79,7 +79,7 @@ impl FaultHooks for Bybit {
             return Err("options have no TP/SL orders here");
         }
         let is_held = |leg: &u8| !self.backend.floor.holding(0, market, *leg).qty.is_zero();
-        let leg = self.legs(market).iter().copied().find(is_held).unwrap_or(0);
+        let leg = self.legs(0, market).iter().copied().find(is_held).unwrap_or(0);
         let order = self.tpsl(0, market, leg, trigger, Some(qty)).map_err(|(_, why)| why)?;
         Ok(self.arm(now, order))
     }
@@ -105,13 +105,7 @@ impl FaultHooks for Bybit {
     }
 
     fn set_hedge_mode(&mut self, hedged: bool) -> Outcome {
-        let floor = &self.backend.floor;
-        let mut in_use = floor.open().map(|order| order.market).chain(floor.held_markets());
-        if hedged != self.hedged && in_use.any(|market| self.category(market) == "linear") {
-            return Err("Bybit changes the mode only while linear markets have no position and no open order");
-        }
-        self.hedged = hedged;
-        Ok(())
+        self.hedge_all(hedged)
     }
 
     fn keys(&mut self) -> &mut Keys {

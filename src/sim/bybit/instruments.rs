@@ -1,64 +1,26 @@
-//! The public REST calls: the time, instruments, tickers and price limits.
+//! The rows of instruments and tickers.
 
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
-use super::market::{MAX_LIMIT_QTY, MAX_MARKET_QTY, unlisted};
-use super::{BAD_PARAMS, Bybit, Refusal};
-use crate::sim::exchange::{Request, with};
+use super::Bybit;
+use super::market::{MAX_LIMIT_QTY, MAX_MARKET_QTY, product};
+use super::settings::MAX_LEVERAGE;
+use crate::sim::exchange::with;
 
 const HOUR: u64 = 3_600_000;
-const LAUNCHED: u64 = 1_600_000_000_000;
+pub(super) const FUNDING_EVERY: u64 = 8 * HOUR;
+pub(super) const FUNDING_RATE: &str = "0.0001";
+pub(super) const LAUNCHED: u64 = 1_600_000_000_000;
 /// When `ETH-25DEC37-3000-C` expires.
 const DELIVERY: &str = "2145340800000";
 
 impl Bybit {
-    pub(super) fn market_call(&self, now: u64, name: &str, request: &Request) -> Result<Value, Refusal> {
-        let category = request.query("category");
-        match name {
-            "time" => Ok(json!({"timeSecond": (now / 1000).to_string(), "timeNano": format!("{now}000000")})),
-            "instruments-info" => {
-                let status = request.query("status").unwrap_or("Trading".into());
-                let shown = self.listed(request)?.into_iter().filter(|market| self.market_status(*market) == status);
-                let rows: Vec<_> = shown.map(|market| self.instrument(market)).collect();
-                Ok(json!({"category": category, "list": rows, "nextPageCursor": ""}))
-            }
-            "tickers" => {
-                let (markets, symbol) = (self.listed(request)?, request.query("symbol"));
-                if markets.is_empty() && symbol.is_some() {
-                    return Err((10001, "Not supported symbols"));
-                }
-                if category.as_deref() == Some("option") && symbol.is_none() && request.query("baseCoin").is_none() {
-                    return Err(BAD_PARAMS);
-                }
-                let rows: Vec<_> = markets.into_iter().map(|market| self.ticker(now, market)).collect();
-                Ok(json!({"category": category, "list": rows}))
-            }
-            "price-limit" => {
-                let market = *self.listed(request)?.first().ok_or(BAD_PARAMS)?;
-                let (highest, lowest) = self.band(now, market);
-                Ok(json!({"symbol": self.symbol(market), "buyLmt": highest, "sellLmt": lowest, "ts": now.to_string()}))
-            }
-            _ => Err((10404, "Not found.")),
-        }
-    }
-
-    /// The listed markets that a request names. A spot pair that is not listed is simply absent.
-    fn listed(&self, request: &Request) -> Result<Vec<usize>, Refusal> {
-        let mut markets = self.markets(|name| request.query(name), false)?;
-        markets.retain(|market| self.backend.floor.markets[*market].listed);
-        if markets.is_empty() && request.query("symbol").is_some() && request.query("category") == Some("option".into())
-        {
-            return Err(unlisted("option"));
-        }
-        Ok(markets)
-    }
-
     fn is_premarket(&self, market: usize) -> bool {
         self.coin(market) == "PRE"
     }
 
-    fn market_status(&self, market: usize) -> &'static str {
+    pub(super) fn market_status(&self, market: usize) -> &'static str {
         if self.backend.floor.markets[market].closed {
             "Closed"
         } else if self.is_premarket(market) {
@@ -68,7 +30,7 @@ impl Bybit {
         }
     }
 
-    fn instrument(&self, index: usize) -> Value {
+    pub(super) fn instrument(&self, index: usize) -> Value {
         let (market, category, coin) = (&self.backend.floor.markets[index], self.category(index), self.coin(index));
         let common = json!({
             "symbol": self.symbol(index), "symbolId": index + 1, "status": self.market_status(index), "baseCoin": coin,
@@ -109,7 +71,10 @@ impl Bybit {
                     "contractType": if category == "linear" { "LinearPerpetual" } else { "InversePerpetual" },
                     "settleCoin": self.settle_coin(index), "symbolType": "", "displayName": "", "launchTime": launched,
                     "deliveryTime": "0", "deliveryFeeRate": "", "priceScale": market.tick.scale().to_string(),
-                    "leverageFilter": {"minLeverage": "1", "maxLeverage": "50.00", "leverageStep": "0.01"},
+                    "leverageFilter": {
+                        "minLeverage": "1", "maxLeverage": format!("{MAX_LEVERAGE}.00"),
+                        "leverageStep": "0.01",
+                    },
                     "priceFilter": prices, "lotSizeFilter": sizes, "riskParameters": band, "unifiedMarginTrade": true,
                     "fundingInterval": 480, "upperFundingRate": "0.005", "lowerFundingRate": "-0.005",
                     "copyTrading": "none", "isPreListing": self.is_premarket(index),
@@ -131,17 +96,21 @@ impl Bybit {
                 members.extend(value.map(|value| (name.replace('1', ""), value)));
             }
         }
+        if product(category) == 0 {
+            ticker["tickDirection"] = "ZeroPlusTick".into();
+        }
         ticker
     }
 
-    fn ticker(&self, now: u64, index: usize) -> Value {
+    pub(super) fn ticker(&self, now: u64, index: usize) -> Value {
         let market = &self.backend.floor.markets[index];
         let (mid, home, range) = (market.mid.normalize(), market.home, market.tick * Decimal::from(55));
         let change = ((mid - home) / home).round_dp(6).normalize();
         let turnover = home * Decimal::ONE_THOUSAND;
+        let [(bid, bid_size), (ask, ask_size)] = [true, false].map(|buy| self.best(index, buy));
         let common = json!({
-            "symbol": self.symbol(index), "lastPrice": mid, "bid1Price": market.rung(true, 1), "bid1Size": market.depth,
-            "ask1Price": market.rung(false, 1), "ask1Size": market.depth, "highPrice24h": home + range,
+            "symbol": self.symbol(index), "lastPrice": mid, "bid1Price": bid, "bid1Size": bid_size,
+            "ask1Price": ask, "ask1Size": ask_size, "highPrice24h": home + range,
             "lowPrice24h": home - range, "volume24h": "1000", "turnover24h": turnover,
         });
         let more = match self.category(index) {
@@ -153,8 +122,8 @@ impl Bybit {
             }),
             _ => json!({
                 "markPrice": mid, "indexPrice": mid, "prevPrice24h": home, "prevPrice1h": home, "price24hPcnt": change,
-                "openInterest": "1000", "openInterestValue": turnover, "fundingRate": "0.0001", "fundingCap": "0.005",
-                "fundingIntervalHour": "8", "nextFundingTime": (now + 1).next_multiple_of(8 * HOUR).to_string(),
+                "openInterest": "1000", "openInterestValue": turnover, "fundingRate": FUNDING_RATE, "fundingCap": "0.005",
+                "fundingIntervalHour": "8", "nextFundingTime": (now + 1).next_multiple_of(FUNDING_EVERY).to_string(),
                 "deliveryTime": "0", "deliveryFeeRate": "", "predictedDeliveryPrice": "", "basis": "", "basisRate": "",
                 "basisRateYear": "", "preOpenPrice": "", "preQty": "",
                 "curPreListingPhase": if self.is_premarket(index) { "ContinuousTrading" } else { "" },

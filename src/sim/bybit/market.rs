@@ -3,9 +3,11 @@
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
+use super::book::depth_of;
+use super::klines::interval_of;
 use super::sockets::Kind;
 use super::{BAD_PARAMS, Bybit, Refusal};
-use crate::sim::floor::{Levels, Order, Trade};
+use crate::sim::floor::{Order, Trade};
 
 pub(super) const CATEGORIES: [&str; 4] = ["linear", "inverse", "option", "spot"];
 pub(super) const MAX_LIMIT_QTY: i64 = 5000;
@@ -14,8 +16,17 @@ const ADVENTURE_CAP: i64 = 300_000;
 /// How long a spot pair counts as newly listed.
 const FIRST_MINUTES: u64 = 300_000;
 /// The members of a futures ticker that move with the price, and its symbol. A delta leaves the others out.
-const TICKER_DELTA: [&str; 7] =
-    ["symbol", "lastPrice", "markPrice", "indexPrice", "bid1Price", "ask1Price", "price24hPcnt"];
+const TICKER_DELTA: [&str; 9] = [
+    "symbol",
+    "lastPrice",
+    "markPrice",
+    "indexPrice",
+    "bid1Price",
+    "bid1Size",
+    "ask1Price",
+    "ask1Size",
+    "price24hPcnt",
+];
 
 /// Futures, options or spot, as 0, 1 and 2.
 pub(super) fn product(category: &str) -> usize {
@@ -33,11 +44,6 @@ pub(super) fn unlisted(category: &str) -> Refusal {
         "option" => (110023, "The contract is not available for trades."),
         _ => (10001, "params error: symbol invalid"),
     }
-}
-
-fn sides(levels: &Levels) -> [Vec<Value>; 2] {
-    let of = |buy| levels.iter().filter(move |((of, _), _)| *of == buy).map(|((_, price), qty)| json!([price, qty]));
-    [of(true).rev().collect(), of(false).collect()]
 }
 
 impl Bybit {
@@ -139,13 +145,13 @@ impl Bybit {
         Ok(())
     }
 
-    fn is_watched(&self, market: usize, topic: &str) -> bool {
+    pub(super) fn is_watched(&self, market: usize, topic: &str) -> bool {
         self.sockets
             .values()
             .any(|socket| socket.kind == Kind::Public(self.category(market)) && socket.topics.contains(topic))
     }
 
-    fn broadcast(&mut self, market: usize, topic: &str, frame: &Value) {
+    pub(super) fn broadcast(&mut self, market: usize, topic: &str, frame: &Value) {
         let (kind, text) = (Kind::Public(self.category(market)), frame.to_string());
         for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.kind == kind && socket.topics.contains(topic))
         {
@@ -156,21 +162,18 @@ impl Bybit {
     /// The market and the kind of a public topic, if it is one.
     pub(super) fn public_topic<'a>(&self, category: &str, topic: &'a str) -> Option<(usize, &'a str)> {
         let (kind, symbol) = topic.rsplit_once('.')?;
-        let depths: &[&str] = if category == "option" { &["25", "100"] } else { &["1", "50", "200", "1000"] };
         let known = matches!(kind, "publicTrade" | "tickers" | "priceLimit")
-            || kind.strip_prefix("orderbook.").is_some_and(|depth| depths.contains(&depth));
+            || depth_of(category, kind).is_some()
+            || (category != "option" && interval_of(kind).is_some());
         let by_coin = || {
-            (0..self.updates.len()).find(|market| self.category(*market) == "option" && self.coin(*market) == symbol)
+            (0..self.backend.floor.markets.len())
+                .find(|market| self.category(*market) == "option" && self.coin(*market) == symbol)
         };
         Some((
             if category == "option" && kind == "publicTrade" { by_coin() } else { self.find(category, symbol) }?,
             kind,
         ))
         .filter(|_| known)
-    }
-
-    fn book_frame(&self, now: u64, market: usize, topic: &str, kind: &str, [bids, asks]: [Vec<Value>; 2]) -> Value {
-        json!({"topic": topic, "type": kind, "ts": now, "cts": now, "data": {"s": self.symbol(market), "b": bids, "a": asks, "u": self.updates[market], "seq": now}})
     }
 
     /// The whole present state of a topic.
@@ -187,33 +190,17 @@ impl Bybit {
                 let data = self.stream_ticker(now, market);
                 json!({"topic": topic, "type": "snapshot", "ts": now, "cs": now, "data": data})
             }
-            _ => {
-                let depth = if kind == "orderbook.1" { 1 } else { usize::MAX };
-                self.book_frame(
-                    now,
-                    market,
-                    &topic,
-                    "snapshot",
-                    sides(self.backend.floor.book(market)).map(|side| side.into_iter().take(depth).collect()),
-                )
-            }
+            _ => match interval_of(kind) {
+                Some(interval) => {
+                    self.kline_frame(now, market, interval, &self.charts[market].present(interval), false)
+                }
+                None => self.book_snapshot(now, market, depth_of(self.category(market), kind)?),
+            },
         })
     }
 
-    pub(super) fn publish_book(&mut self, now: u64, market: usize) {
-        let changed = self.backend.floor.publish(market);
-        if !changed.is_empty() {
-            self.updates[market] += 1;
-            for topic in [25, 50, 100, 200, 1000].map(|depth| format!("orderbook.{depth}.{}", self.symbol(market))) {
-                if self.is_watched(market, &topic) {
-                    self.broadcast(market, &topic, &self.book_frame(now, market, &topic, "delta", sides(&changed)));
-                }
-            }
-        }
-    }
-
     pub(super) fn publish_markets(&mut self, now: u64) {
-        for market in 0..self.updates.len() {
+        for market in 0..self.backend.floor.markets.len() {
             let (kind, symbol) = (Kind::Public(self.category(market)), self.symbol(market));
             if !self
                 .sockets
@@ -223,7 +210,7 @@ impl Bybit {
                 continue;
             }
             self.publish_book(now, market);
-            for kind in ["orderbook.1", "priceLimit", "tickers"] {
+            for kind in ["priceLimit", "tickers"] {
                 let topic = format!("{kind}.{symbol}");
                 let Some(mut frame) =
                     self.is_watched(market, &topic).then(|| self.snapshot(now, market, kind)).flatten()

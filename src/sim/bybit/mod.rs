@@ -2,12 +2,19 @@
 
 mod account;
 mod attached;
+mod book;
+mod candles;
 mod faults;
 mod instruments;
+mod klines;
+mod ledger;
 mod market;
 mod orders;
+mod paging;
+mod public;
 mod rest;
 mod rows;
+mod settings;
 mod sockets;
 mod stops;
 #[cfg(test)]
@@ -17,8 +24,11 @@ mod wallet;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
+use self::book::Sequence;
+use self::candles::Chart;
+use self::settings::Settings;
 use self::sockets::{Kind, Notice, Socket};
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
@@ -65,10 +75,12 @@ pub(super) struct Bybit {
     dcp: BTreeMap<(usize, usize), (u64, Option<u64>)>,
     /// By account: whether spot prices are moved to the band, and whether futures prices are refused.
     price_actions: BTreeMap<usize, (bool, bool)>,
-    /// Whether USDT perpetuals are in hedge mode, on every account.
-    hedged: bool,
-    /// Each book's `u`.
-    updates: Vec<u64>,
+    settings: Settings,
+    /// One for each market.
+    sequences: Vec<Sequence>,
+    charts: Vec<Chart>,
+    /// When the unfinished candles were last pushed.
+    candles_pushed: u64,
     /// Stream frames that lag behind their acknowledgements, each with its time.
     late: Vec<(u64, Notice)>,
     /// The accounts whose orders have changed since their wallets were last pushed.
@@ -109,9 +121,15 @@ impl Bybit {
             Market::new("linear:PREUSDT", "0.01", "0.01", 100),
         ];
         let raised = options.limit.map_or(1, |limit| limit.div_ceil(10));
+        let chart = |(market, number)| Chart::new(now, market, options.seed.wrapping_add(number));
+        let charts: Vec<_> = markets.iter().zip(0..).map(chart).collect();
+        let mut backend = Backend::new(options, Floor::new(markets, options));
+        backend.show_from_zero(&["http", "market_reads", "public_subscriptions"]);
         Ok(Bybit {
-            updates: vec![100; markets.len()],
-            backend: Backend::new(options, Floor::new(markets, options)),
+            sequences: vec![Sequence::new(now); charts.len()],
+            charts,
+            candles_pushed: now,
+            backend,
             options: options.clone(),
             started: now,
             tier_rates: options.limit.map(|limit| (limit, limit)).or(tier_rates),
@@ -130,7 +148,7 @@ impl Bybit {
             sockets: BTreeMap::new(),
             dcp: BTreeMap::new(),
             price_actions: BTreeMap::new(),
-            hedged: false,
+            settings: Settings::default(),
             late: Vec::new(),
             funds_moved: BTreeSet::new(),
         })
@@ -187,10 +205,13 @@ impl Bybit {
             "order/disconnected-cancel-all"
             | "account/fee-rate"
             | "account/query-dcp-info"
+            | "account/set-margin-mode"
             | "asset/coin/query-info" => (5, 1),
-            "position/set-leverage" | "position/trading-stop" | "account/set-limit-px-action" | "user/query-api" => {
-                (10, 1)
-            }
+            "position/set-leverage"
+            | "position/switch-mode"
+            | "position/trading-stop"
+            | "account/set-limit-px-action"
+            | "user/query-api" => (10, 1),
             "account/transaction-log" => (25, 1),
             "asset/transfer/query-asset-info" => (60, 60),
             "asset/deposit/query-record" => (100, 60),
@@ -350,9 +371,14 @@ impl Exchange for Bybit {
         self.trail(now);
         self.fire_dcp(now);
         self.publish_markets(now);
+        self.publish_candles(now);
         for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.close_at.min(socket.heard + 600_000)) {
             self.backend.out.push((conn, Push::Close(None)));
         }
+    }
+
+    fn orders(&self) -> Option<Vec<Value>> {
+        Some(self.backend.floor.orders.values().map(|order| self.order_summary(order)).collect())
     }
 
     fn ban(&mut self, now: u64) {

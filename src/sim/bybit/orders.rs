@@ -187,7 +187,7 @@ impl Bybit {
             Some(_) if spot && item["orderFilter"] == "tpslOrder" => "tpslOrder",
             Some(_) => "Stop",
         };
-        let leg = if product(category) == 0 { self.leg(market, item) } else { Ok(0) };
+        let leg = if product(category) == 0 { self.leg(owner, market, item) } else { Ok(0) };
         let leg = leg.inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
         // In hedge mode an order against its leg can only close it.
         let closes_leg = leg == if buy { 2 } else { 1 };
@@ -197,6 +197,7 @@ impl Bybit {
             "triggerDirection": if rises { 1 } else { 2 }, "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
             "triggerBy": reference(&item["triggerBy"])?, "closeOnTrigger": item["closeOnTrigger"] == true,
             "smpType": prevention, "borrows": text(&item["isLeverage"]) == "1", "marketUnit": unit, "quoteQty": money,
+            "lastPrice": mid.normalize(),
         });
         let mut order = Order {
             owner,
@@ -320,6 +321,7 @@ impl Bybit {
 
     pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
         for trade in trades {
+            self.chart_trade(now, trade);
             self.publish_trade(now, trade);
             let Some(order) = &trade.order else { continue };
             self.report_order(now, order);

@@ -1,37 +1,19 @@
-//! REST: signatures, queries, cancel-all and account settings.
+//! REST: signatures, queries, cancel-all and rate limits.
 
 use serde_json::{Value, json};
 
 use super::market::{CATEGORIES, product, unlisted};
 use super::orders::{Ack, order_id};
-use super::rows::Via;
-use super::stops::{order_filter, waits_as};
+use super::paging::page;
+use super::rows::{Via, order_status};
+use super::stops::{ended_filter, order_filter, waits_as};
 use super::{BAD_KEY, BAD_PARAMS, BIZ_TYPES, Bybit, FIRST_UID, Refusal, TOO_MANY, is_timely};
 use crate::sim::exchange::{Request, Response, text};
 use crate::sim::floor::Order;
-use crate::sim::row::Row;
 use crate::sim::verify::is_signed;
 
-const WEEK: u64 = 7 * 86_400_000;
-
-/// Newest first. The last rows still carry a cursor, which comes already percent-encoded.
-fn page<T>(
-    request: &Request,
-    most: usize,
-    items: impl Iterator<Item = (u64, T)>,
-    row: impl Fn(T) -> Row,
-) -> Result<Value, Refusal> {
-    let before = request
-        .query("cursor")
-        .map(|cursor| cursor.strip_prefix("at:").and_then(|id| id.parse().ok()).ok_or(BAD_PARAMS))
-        .transpose()?;
-    let size = request.query("limit").and_then(|limit| limit.parse().ok()).unwrap_or(20).min(most);
-    let wanted = items.filter(|(id, _)| before.is_none_or(|before| *id < before)).take(size);
-    let (ids, rows): (Vec<u64>, Vec<Value>) = wanted.map(|(id, item)| (id, row(item).value())).unzip();
-    Ok(
-        json!({"category": request.query("category"), "list": rows, "nextPageCursor": ids.last().map_or(String::new(), |id| format!("at%3A{id}"))}),
-    )
-}
+/// The ended orders of a category that `order/realtime` lists.
+const RECENT: usize = 500;
 
 impl Bybit {
     pub(super) fn rest(&mut self, now: u64, request: &Request) -> Response {
@@ -81,7 +63,7 @@ impl Bybit {
     ) -> Result<Vec<usize>, Refusal> {
         let category =
             CATEGORIES.into_iter().find(|name| param("category").as_deref() == Some(name)).ok_or(BAD_PARAMS)?;
-        let all = (0..self.updates.len()).filter(|market| self.category(*market) == category);
+        let all = (0..self.backend.floor.markets.len()).filter(|market| self.category(*market) == category);
         match (param("symbol"), param("baseCoin"), param("settleCoin")) {
             (Some(symbol), ..) if product(category) == 0 => {
                 Ok(vec![self.find(category, &symbol).ok_or(unlisted(category))?])
@@ -126,19 +108,21 @@ impl Bybit {
         Ack { outcome, extra: json!({}), headers: headers.into() }
     }
 
-    fn read(&mut self, now: u64, owner: usize, path: &str, request: &Request) -> Result<Value, Refusal> {
+    pub(super) fn read(&mut self, now: u64, owner: usize, path: &str, request: &Request) -> Result<Value, Refusal> {
         let [id, link_id] = ["orderId", "orderLinkId"].map(|name| request.query(name).unwrap_or_default());
         let by_id = !(id.is_empty() && link_id.is_empty());
         // Closed orders can be lost from the recent ones, and the history can lag.
         let patchy = self.backend.quirk(1).is_some();
-        let (floor, markets) = (&self.backend.floor, || {
-            self.markets(|name| request.query(name), !by_id && path != "execution/list" && path != "order/history")
-        });
+        let (floor, markets) =
+            (&self.backend.floor, || self.markets(|name| request.query(name), !by_id && path != "order/history"));
         let orders = |orders: &mut dyn Iterator<Item = &Order>| {
             let markets = markets()?;
             let own = orders.filter(|order| order.owner == owner && markets.contains(&order.market));
-            page(request, 50, own.map(|order| (order.id, order)), |order| self.order_row(order, Via::Rest))
+            page(request, (20, 50), own.map(|order| (order.id, order)), |order| self.order_row(order, Via::Rest))
         };
+        let (filter, status) = (request.query("orderFilter"), request.query("orderStatus"));
+        let ended = || floor.orders.values().rev().filter(|order| order.owner == owner && !order.is_open());
+        let was_placed_so = |order: &&Order| filter.as_ref().is_none_or(|filter| filter == ended_filter(order));
         let rates = |owner: usize| (0..3).map(move |product| (owner, product));
         let rate_row = |(owner, product): (usize, usize)| json!({"uids": (FIRST_UID + owner).to_string(), "bizType": BIZ_TYPES[product], "rate": self.rate(owner, product)});
         match path {
@@ -148,35 +132,33 @@ impl Bybit {
             "order/history" if by_id => orders(
                 &mut self.named(owner, &id, &link_id).filter(|order| !patchy || now > order.updated + 5000).into_iter(),
             ),
+            "order/realtime" if request.query("openOnly").as_deref() == Some("1") => {
+                let category = request.query("category").unwrap_or_default();
+                let recent = ended().filter(|order| self.category(order.market) == category).take(RECENT);
+                orders(&mut recent.filter(was_placed_so))
+            }
             "order/realtime" => {
-                let filter = request.query("orderFilter");
                 let wanted = |order: &&Order| filter.as_ref().is_none_or(|filter| filter == order_filter(order));
                 orders(&mut floor.open().rev().filter(wanted))
             }
-            "order/history" => orders(&mut floor.orders.values().rev().filter(|order| !order.is_open())),
-            "execution/list" => {
-                let (markets, start) =
-                    (markets()?, request.query("startTime").and_then(|start| start.parse().ok()).unwrap_or(now - WEEK));
-                let fills = floor
-                    .fills
-                    .iter()
-                    .rev()
-                    .filter(|fill| markets.contains(&fill.market) && (start..=start + WEEK).contains(&fill.at));
-                let own = fills.filter_map(|fill| {
-                    let order = fill.order.as_ref().filter(|order| order.owner == owner)?;
-                    Some((fill.id, (fill, order)))
-                });
-                page(request, 100, own, |(fill, order)| self.execution_row(fill, order, Via::Rest))
+            "order/history" => {
+                let shown = |order: &Order| order_status(order, self.category(order.market) == "spot");
+                let wanted = |order: &&Order| status.as_ref().is_none_or(|status| status == shown(order));
+                orders(&mut ended().filter(was_placed_so).filter(wanted))
             }
+            "execution/list" => self.executions(now, owner, request),
+            "position/closed-pnl" => self.closed_pnl(now, owner, request),
+            "account/transaction-log" => self.transaction_log(now, owner, request),
+            "account/fee-rate" => self.fee_rates(request),
             "position/list" => self.positions(owner, request),
             "account/wallet-balance" => Ok(json!({"list": [self.wallet_row(owner).value()]})),
-            "account/info" => Ok(self.account_info()),
+            "account/info" => Ok(self.account_info(owner)),
             "account/user-setting-config" => {
                 let (moves_spot, refuses_futures) = self.price_actions.get(&owner).copied().unwrap_or_default();
                 Ok(json!({"lpaSpot": moves_spot, "lpaPerp": refuses_futures}))
             }
             "user/query-api" => Ok(self.key_info(now, owner, request.header("x-bapi-api-key"))),
-            "asset/coin/query-info" => Ok(json!({"rows": []})),
+            "asset/coin/query-info" => Ok(self.coin_info(request)),
             "account/query-dcp-info" => {
                 let armed = self.dcp.iter().filter(|((of, _), _)| *of == owner);
                 Ok(
@@ -264,7 +246,9 @@ impl Bybit {
                 Ok(json!({}))
             }
             "position/trading-stop" => self.trading_stop(now, owner, body),
-            "position/set-leverage" => Ok(json!({})),
+            "position/set-leverage" => self.set_leverage(now, owner, body),
+            "position/switch-mode" => self.switch_mode(owner, body),
+            "account/set-margin-mode" => self.set_margin_mode(owner, body),
             "apilimit/set" if self.pro_level == 0 => Err((3500002, "Current user is not an institutional user")),
             "apilimit/set" => {
                 let mut rows = body["list"]

@@ -1,11 +1,11 @@
 //! The rows of orders, executions and positions, for the private stream and for REST.
 
 use rust_decimal::Decimal;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::Bybit;
 use super::market::side;
 use super::orders::order_id;
+use super::{Bybit, FIRST_UID};
 use crate::sim::exchange::decimal;
 use crate::sim::faults::Forced;
 use crate::sim::floor::{Order, State, Trade};
@@ -14,7 +14,8 @@ use crate::sim::row::Row;
 
 pub(super) const EMPTY: &str = r#""""#;
 pub(super) const ZERO: &str = r#""0""#;
-pub(super) const LEVERAGE: i64 = 5;
+/// The share of a position's value that is its maintenance margin: 0.005.
+pub(super) const MAINTENANCE_RATE: Decimal = Decimal::from_parts(5, 0, 0, false, 3);
 
 /// The stream and REST differ in a few members.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,7 +49,15 @@ fn create_type(order: &Order) -> &'static str {
     }
 }
 
-fn order_status(order: &Order, spot: bool) -> &'static str {
+pub(super) fn exec_type(order: &Order) -> &'static str {
+    match order.forced {
+        Some(Forced::Liquidation) => "BustTrade",
+        Some(Forced::Adl) => "AdlTrade",
+        Some(Forced::Stop) | None => "Trade",
+    }
+}
+
+pub(super) fn order_status(order: &Order, spot: bool) -> &'static str {
     match order.state {
         State::Untriggered if order.extra["triggered"] == true => "Triggered",
         State::Untriggered => "Untriggered",
@@ -139,28 +148,38 @@ impl Bybit {
             .json("rpiTakerAccess", false)
             .each(&["rpiMatchedQty"], ZERO)
             .each(&["tpTriggerBy", "slTriggerBy", "tpLimitPrice", "slLimitPrice"], EMPTY)
-            .each(&["blockTradeId", "orderIv", "placeType", "smpOrderId", "lastPriceOnCreated"], EMPTY)
+            .each(&["blockTradeId", "orderIv", "placeType", "smpOrderId"], EMPTY)
+            .text("lastPriceOnCreated", word(&extra["lastPrice"]))
+            .text("slippageToleranceType", "UNKNOWN")
+            .text("slippageTolerance", 0)
             .text("createdTime", order.created)
             .text("updatedTime", order.updated);
         if via == Via::Stream {
             row = row.text("closedPnl", 0).text("feeCurrency", if spot && mean.is_some() { fee_coin } else { "" });
         }
         if spot {
-            return row;
+            let row = row.text("ocoTriggerBy", "OcoTriggerByUnknown");
+            return if via == Via::Rest { row.text("basePrice", word(&extra["lastPrice"])) } else { row };
         }
         row.text("tpslMode", word(&extra["tpslMode"]))
             .text("parentOrderLinkId", word(&extra["parent"]))
             .text("createType", create_type(order))
     }
 
+    /// A row of `GET /sim/orders`.
+    pub(super) fn order_summary(&self, order: &Order) -> Value {
+        let category = self.category(order.market);
+        json!({
+            "uid": FIRST_UID + order.owner, "category": category, "symbol": self.symbol(order.market),
+            "orderId": order_id(order.id), "orderLinkId": order.client_id, "side": side(order.buy),
+            "orderStatus": order_status(order, category == "spot"), "orderType": order.extra["orderType"],
+            "stopOrderType": stop_order_type(order), "price": order.price, "qty": order.size, "cumExecQty": order.filled,
+        })
+    }
+
     pub(super) fn execution_row(&self, trade: &Trade, order: &Order, via: Via) -> Row {
         let (market, price) = (trade.market, trade.price);
         let spot = self.category(market) == "spot";
-        let kind = match order.forced {
-            Some(Forced::Liquidation) => "BustTrade",
-            Some(Forced::Adl) => "AdlTrade",
-            Some(Forced::Stop) | None => "Trade",
-        };
         let (fee, fee_coin) = self.fee(order, trade.fee(), trade.base_fee(), price);
         let mut row = self
             .row_start(market, via)
@@ -173,7 +192,7 @@ impl Bybit {
             .text("orderQty", order.size)
             .text("leavesQty", order.left())
             .text("execId", format_args!("e{}", trade.id))
-            .text("execType", kind)
+            .text("execType", exec_type(order))
             .text("execPrice", price)
             .text("execQty", trade.qty)
             .text("execValue", self.settled(market, price * trade.qty, price))
@@ -189,7 +208,9 @@ impl Bybit {
             .json("seq", trade.id);
         if via == Via::Stream {
             let pnl = if spot { Decimal::ZERO } else { self.settled(market, trade.pnl, price) };
-            row = row.text("execPnl", pnl).text("isLeverage", 0);
+            row = row.text("execPnl", pnl).text("isLeverage", u8::from(order.extra["borrows"] == true));
+        } else {
+            row = row.json("execFeeV2", EMPTY);
         }
         if spot { row } else { row.text("createType", create_type(order)) }
     }
@@ -199,8 +220,9 @@ impl Bybit {
         let mark = self.backend.floor.markets[market].mid.normalize();
         let is_open = !held.qty.is_zero();
         let value = self.settled(market, held.entry * held.qty.abs(), held.entry);
-        let initial_margin = (value / Decimal::from(LEVERAGE)).normalize();
-        let maintenance_margin = (value * Decimal::new(5, 3)).normalize();
+        let leverage = self.settings.leverage(owner, market, leg != 2);
+        let initial_margin = (value / leverage).round_dp(8).normalize();
+        let maintenance_margin = (value * MAINTENANCE_RATE).normalize();
         let realised = self.settled(market, held.realised - held.fees, mark);
         let full = |kind| self.full_tpsl(owner, market, leg, kind).map(|order| word(&order.extra["triggerPrice"]));
         let trailing = self.full_tpsl(owner, market, leg, "TrailingStop");
@@ -212,7 +234,7 @@ impl Bybit {
             .text("breakEvenPrice", held.entry)
             .text("positionValue", value)
             .text("markPrice", mark)
-            .text("leverage", LEVERAGE)
+            .text("leverage", leverage)
             .text("positionIM", initial_margin)
             .text("positionIMByMp", initial_margin)
             .text("positionMM", maintenance_margin)
@@ -223,7 +245,7 @@ impl Bybit {
             .text("positionStatus", "Normal")
             .text("tpslMode", "Full")
             .json("riskId", 1)
-            .text("riskLimitValue", 2_000_000)
+            .text("riskLimitValue", self.risk_limit(market))
             .json("adlRankIndicator", if is_open { 2 } else { 0 })
             .json("isReduceOnly", false)
             .each(&["tradeMode", "autoAddMargin"], "0")

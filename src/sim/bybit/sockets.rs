@@ -146,7 +146,11 @@ impl Bybit {
                 _ => {}
             }
         }
-        public.iter().for_each(|(market, _)| self.publish_book(now, *market));
+        for (market, _) in &public {
+            self.publish_book(now, *market);
+            self.update_chart(now, *market);
+            self.backend.count(now, "public_subscriptions");
+        }
         self.sockets.entry(conn).and_modify(|socket| socket.topics.extend(topics.iter().cloned()));
         self.backend.count(now, "subscribes");
         Ok(public.into_iter().filter_map(|(market, kind)| self.snapshot(now, market, kind)).collect())

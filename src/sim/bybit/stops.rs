@@ -23,7 +23,16 @@ pub(super) fn waits_as(order: &Order) -> &str {
 
 /// The `orderFilter` that selects the order.
 pub(super) fn order_filter(order: &Order) -> &'static str {
-    match waits_as(order) {
+    filter_of(waits_as(order))
+}
+
+/// The `orderFilter` that selects an order that has ended, by the kind that it was placed as.
+pub(super) fn ended_filter(order: &Order) -> &'static str {
+    filter_of(order.extra["stopOrderType"].as_str().unwrap_or_default())
+}
+
+fn filter_of(stop_order_type: &str) -> &'static str {
+    match stop_order_type {
         "" => "Order",
         "tpslOrder" => "tpslOrder",
         _ => "StopOrder",
@@ -122,7 +131,7 @@ impl Bybit {
             return Err(BAD_PARAMS);
         }
         let market = self.find(&category, &text(&body["symbol"])).ok_or(unlisted(&category))?;
-        let (leg, partial) = (self.leg(market, body)?, body["tpslMode"] == "Partial");
+        let (leg, partial) = (self.leg(owner, market, body)?, body["tpslMode"] == "Partial");
         if !text(&body["trailingStop"]).is_empty() {
             self.set_trailing(now, (owner, market, leg), body)?;
         }

@@ -1,4 +1,4 @@
-//! Bybit's rules for listings, sizes and waiting orders.
+//! Bybit's rules for listings, sizes and waiting orders, and what the other tests share.
 
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
@@ -24,6 +24,10 @@ fn ask(bybit: &mut Bybit, now: u64, verb: &str, changes: Value) -> i64 {
     bybit.order_request(now, 0, verb, &with(order, changes)).outcome.map_or_else(|(code, _)| code, |_| 0)
 }
 
+fn get(path: &str, query: &str) -> Request {
+    Request { method: "GET".into(), path: path.into(), raw_query: query.into(), headers: vec![], body: "".into() }
+}
+
 fn trading_stop(bybit: &mut Bybit, terms: Value) -> i64 {
     let body = with(json!({"category": "linear", "symbol": "ETHUSDT"}), terms);
     bybit.trading_stop(NOW, 0, &body).map_or_else(|(code, _)| code, |_| 0)
@@ -36,9 +40,8 @@ fn go_long(bybit: &mut Bybit, qty: &str) {
 #[test]
 fn a_premarket_perpetual_is_listed_only_when_asked_for_and_trades() {
     let mut bybit = venue();
-    let count = |query: &str| {
-        let raw_query = format!("category=linear&symbol=PREUSDT{query}");
-        let request = Request { method: "GET".into(), path: "".into(), raw_query, headers: vec![], body: "".into() };
+    let mut count = |query: &str| {
+        let request = get("", &format!("category=linear&symbol=PREUSDT{query}"));
         bybit.market_call(NOW, "instruments-info", &request).unwrap()["list"].as_array().unwrap().len()
     };
     assert_eq!((count(""), count("&status=PreLaunch")), (0, 1));
