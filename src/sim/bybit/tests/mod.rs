@@ -1,5 +1,8 @@
 //! Bybit's rules for listings, sizes and waiting orders, and what the other tests share.
 
+mod account;
+mod market_data;
+
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
