@@ -1,11 +1,8 @@
-"""Starts a simulator, and keeps third-party clients on loopback."""
+"""Keeps third-party clients on loopback. Importing this guards the whole process."""
 
-import json
 import os
 import re
-import subprocess
 import sys
-import urllib.request
 
 
 def _refuse_other_hosts(event, args):
@@ -24,22 +21,10 @@ for _name in [name for name in os.environ if name.lower().endswith("_proxy")]:
     del os.environ[_name]
 
 
-class Simulator:
-    def __init__(self, test, venue, *flags):
-        command = [os.environ["ORDERGATE"], "sim", venue, "--listen", "127.0.0.1:0", *flags]
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-        test.addCleanup(process.communicate)
-        test.addCleanup(process.kill)
-        self.address = process.stdout.readline().split()[-1]
-
-    def stats(self):
-        with urllib.request.urlopen(f"http://{self.address}/sim/stats") as response:
-            return json.load(response)
-
-    def rewrite(self, urls):
-        """Every URL of a nested table, on this simulator."""
-        if isinstance(urls, dict):
-            return {name: self.rewrite(url) for name, url in urls.items()}
-        local, count = re.subn(r"^(http|ws)s://[^/]+", rf"\1://{self.address}", urls)
-        assert count == 1, urls
-        return local
+def rewrite(urls, address):
+    """Every URL of a nested table, at this address."""
+    if isinstance(urls, dict):
+        return {name: rewrite(url, address) for name, url in urls.items()}
+    local, count = re.subn(r"^(http|ws)s://[^/]+", rf"\1://{address}", urls)
+    assert count == 1, urls
+    return local

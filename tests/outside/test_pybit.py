@@ -1,25 +1,32 @@
+"""pybit's REST and streaming clients, against the simulator and through the gateway."""
+
 import queue
 import threading
-import time
 import unittest
 
-from loopback import Simulator
+import loopback  # noqa: F401
+from gateway import Gateway
 from pybit import _websocket_trading, unified_trading
+from simulator import Simulator
 
-KEYS = {"testnet": False, "api_key": "demo", "api_secret": "demo"}
 MARKET = {"category": "linear", "symbol": "ETHUSDT"}
 ORDER = {**MARKET, "side": "Buy", "orderType": "Limit", "qty": "1", "price": "2400"}
 
 
 class Pybit(unittest.TestCase):
+    def login(self):
+        return self.simulator.login
+
     def setUp(self):
         self.simulator = Simulator(self, "bybit")
-        address = self.simulator.address
+        address, key, secret = self.login()
+        self.keys = {"testnet": False, "api_key": key, "api_secret": secret}
         unified_trading.PRIVATE_WSS = f"ws://{address}/v5/private"
         unified_trading.PUBLIC_WSS = f"ws://{address}/v5/public/{{CHANNEL_TYPE}}"
         _websocket_trading.TRADE_WSS = f"ws://{address}/v5/trade"
         self.sending = threading.Lock()
-        self.http = unified_trading.HTTP(**KEYS)
+        self.subscribed = threading.Event()
+        self.http = unified_trading.HTTP(**self.keys)
         self.http.endpoint = f"http://{address}"
 
     def socket(self, socket):
@@ -30,6 +37,8 @@ class Pybit(unittest.TestCase):
             with self.sending:
                 pass
             deliver(message)
+            if message.get("op") == "subscribe" and message["success"]:
+                self.subscribed.set()
 
         socket.callback = deliver_later
         self.addCleanup(socket.exit)
@@ -37,13 +46,11 @@ class Pybit(unittest.TestCase):
 
     def test_places_amends_cancels_and_streams(self):
         rows, acks = queue.Queue(), queue.Queue()
-        private = self.socket(unified_trading.WebSocket("private", **KEYS))
+        private = self.socket(unified_trading.WebSocket("private", **self.keys))
         with self.sending:
             private.order_stream(lambda frame: rows.put(frame["data"][0]))
-        deadline = time.monotonic() + 20
-        while "subscribes" not in self.simulator.stats() and time.monotonic() < deadline:
-            time.sleep(0.01)
-        trade = self.socket(unified_trading.WebSocketTrading(**KEYS))
+        self.assertTrue(self.subscribed.wait(20))
+        trade = self.socket(unified_trading.WebSocketTrading(**self.keys))
 
         def by_socket(call):
             def send(**params):
@@ -72,3 +79,8 @@ class Pybit(unittest.TestCase):
         for _ in range(4):
             book = books.get(timeout=20)["data"]
             self.assertEqual((len(book["b"]), len(book["a"])), (10, 10))
+
+
+class PybitThroughGateway(Pybit):
+    def login(self):
+        return Gateway(self, self.simulator).login()
