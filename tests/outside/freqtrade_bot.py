@@ -1,0 +1,93 @@
+"""Runs freqtrade in live mode, and reads its database and its log."""
+
+import json
+import os
+import sqlite3
+import subprocess
+import sys
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import ccxt.pro
+from loopback import rewrite
+from waiting import until
+
+HERE = Path(__file__).parent
+GUARDED_MAIN = "import loopback, freqtrade.main; freqtrade.main.main()"
+
+
+def exchange(login, pair):
+    """The key, the secret and the URLs are all that differs from a config for Bybit itself."""
+    # The URLs that freqtrade has no use for lead to a closed port.
+    urls = rewrite(ccxt.pro.bybit().urls["api"], "127.0.0.1:1")
+    urls["public"] = urls["private"] = f"http://{login.address}"
+    for category in ("spot", "linear"):
+        urls["ws"]["public"][category] = f"ws://{login.address}/v5/public/{category}"
+    return {
+        "name": "bybit",
+        "key": login.key,
+        "secret": login.secret,
+        "ccxt_config": {"urls": {"api": urls}},
+        "pair_whitelist": [pair],
+    }
+
+
+class Freqtrade:
+    def __init__(self, test, login, pair, **settings):
+        folder = Path(test.enterContext(tempfile.TemporaryDirectory()))
+        self.database, self.log = folder / "trades.sqlite", folder / "log"
+        pricing = {"price_side": "other", "use_order_book": True, "order_book_top": 1}
+        # Without `fiat_display_currency`, `telegram` and `api_server`, it talks to the exchange alone.
+        config = {
+            "dry_run": False,
+            "initial_state": "running",
+            "exchange": exchange(login, pair),
+            "pairlists": [{"method": "StaticPairList"}],
+            "strategy": "BuyOnce",
+            "strategy_path": str(HERE / "strategies"),
+            "stake_currency": "USDT",
+            "stake_amount": 500,
+            "max_open_trades": 1,
+            "entry_pricing": pricing,
+            "exit_pricing": pricing,
+            "db_url": f"sqlite:///{self.database}",
+            "internals": {"process_throttle_secs": 1},
+            **settings,
+        }
+        (folder / "config.json").write_text(json.dumps(config))
+        command = [sys.executable, "-c", GUARDED_MAIN, "trade", "--config", folder / "config.json", "--userdir", folder]
+        unwrapped_log = {**os.environ, "COLUMNS": "2000"}
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(command, cwd=HERE, env=unwrapped_log, stdout=log, stderr=log)
+        test.addCleanup(self.process.wait)
+        test.addCleanup(self.process.kill)
+        self.until(self.loops, "its first loop")
+
+    def loops(self):
+        return self.log.read_text().count("A loop begins")
+
+    def complaints(self):
+        return [line for line in self.log.read_text().splitlines() if " - WARNING - " in line or " - ERROR - " in line]
+
+    def rows(self, table, where="true"):
+        with closing(sqlite3.connect(self.database)) as database:
+            database.row_factory = sqlite3.Row
+            return [dict(row) for row in database.execute(f"select * from {table} where {where} order by id")]
+
+    def await_loops(self, count):
+        """Returns once so many have run from start to end."""
+        last = self.loops() + count
+        self.until(lambda: self.loops() > last, f"{count} more loops")
+
+    def until(self, condition, what):
+        def holds():
+            assert self.process.poll() is None, "freqtrade has ended"
+            return condition()
+
+        try:
+            # freqtrade pauses for 30 s after some network errors.
+            return until(holds, what, seconds=90)
+        except AssertionError as failure:
+            failure.add_note(self.log.read_text()[-5000:])
+            raise
