@@ -19,6 +19,7 @@ mod modes;
 mod orders;
 mod public;
 mod rest;
+mod sessions;
 mod settings;
 mod shares;
 mod sockets;
@@ -36,5 +37,5 @@ pub(crate) mod testing {
     pub use super::bridge::bridge;
     pub use super::layer::{Clock, Layer};
     pub use super::rest::{Request, serve};
-    pub use super::sockets::{Outbox, Session};
+    pub use super::sockets::Session;
 }

@@ -1,0 +1,58 @@
+//! `order/cancel-all`.
+
+use futures::future::join_all;
+use serde_json::json;
+
+use super::{cancel, count, ids, is_trailing};
+use crate::json::object::Object;
+use crate::native::answer::{Answer, Done, Refusal};
+use crate::native::call::Call;
+use crate::native::fields::Fields;
+use crate::native::ledger::State;
+use crate::native::market::{Category, Scope};
+use crate::venue::Verb;
+
+/// Cancels the bot's own orders one by one, since Bybit's cancel-all would take everybody's.
+pub(in crate::native) async fn cancel_all(call: Call, body: String) -> Answer {
+    let mut fields = Fields::parse(&body)?;
+    let scope = Scope {
+        category: Category::required(fields.text("category")?.as_deref())?,
+        symbol: fields.text("symbol")?,
+        base_coin: fields.text("baseCoin")?,
+        settle_coin: fields.text("settleCoin")?,
+    };
+    scope.check()?;
+    let filter = fields.text("orderFilter")?.or((scope.category == Category::Spot).then(|| "Order".into()));
+    let only_plain_stops = fields.text("stopOrderType")?.is_some();
+    call.bot.session(call.answer_by).await?;
+    let mut orders = call.account.ledger.borrow().live(&call.bot.name);
+    orders.retain(|order| {
+        let state = order.state();
+        scope.covers(&state.event.market)
+            && passes_filter(&state, filter.as_deref())
+            && !(only_plain_stops && state.event.parent.is_some())
+    });
+    let outcomes = join_all(orders.into_iter().map(|order| cancel(&call, order))).await;
+    outcomes.iter().for_each(|outcome| count(&call, Verb::Cancel, outcome.as_ref().err()));
+    let open: Vec<_> =
+        outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).filter(|why| !why.is_gone()).collect();
+    if let Some(first) = open.first() {
+        let message = format!("{} of {} cancels are not confirmed: {}", open.len(), outcomes.len(), first.message);
+        return Err(Refusal { message, ..(*first).clone() });
+    }
+    let list: Vec<_> = outcomes.iter().flatten().map(|order| ids(order)).collect();
+    Ok(Done::of(json!({"list": list, "success": "1"})))
+}
+
+/// Whether an order is of the kind that an `orderFilter` names.
+pub(in crate::native) fn passes_filter(state: &State, filter: Option<&str>) -> bool {
+    let is_waiting_stop = (state.event.trigger_price.is_some() || is_trailing(state)) && !state.event.triggered;
+    let kind = state.row.as_ref().map(|(row, _)| Object::parse(row).text("stopOrderType") == "tpslOrder");
+    match filter {
+        None => true,
+        Some("Order" | "OpenOrder") => !is_waiting_stop,
+        Some("StopOrder") => is_waiting_stop && kind != Some(true),
+        Some("tpslOrder") => is_waiting_stop && kind != Some(false),
+        Some(_) => false,
+    }
+}

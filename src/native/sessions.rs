@@ -1,0 +1,130 @@
+//! The layer's sessions with the engine: one for each bot, for as long as the config has it, and the shared one.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::bots::Bot;
+use super::bridge::FIRST_CLIENT;
+use super::engine::{Engine, SHARED};
+use super::layer::Account;
+use super::settings::BOT_UID;
+use crate::base::time::{ms, secs};
+use crate::engine::{ClientId, Input, RelayRequest};
+use crate::protocol::parse::Parsed;
+use crate::protocol::{Error, Hello, Name, OrderEvent, OrderRef, Request, Subscription};
+
+const TICK: Duration = ms(250);
+/// For the layer's own requests, which no bot waits for.
+const PATIENCE: Duration = secs(3600);
+
+pub(super) struct Sessions {
+    engine: Rc<Engine>,
+    accounts: Vec<Rc<Account>>,
+    /// Whose events each session brings.
+    bots: RefCell<HashMap<ClientId, Name>>,
+}
+
+impl Sessions {
+    pub fn new(engine: Rc<Engine>, accounts: Vec<Rc<Account>>) -> Rc<Sessions> {
+        Rc::new(Sessions { engine, accounts, bots: RefCell::default() })
+    }
+
+    pub async fn open_shared(&self) {
+        let request = |request| Input::Request(SHARED, Parsed { id: None, request: Ok(request) });
+        self.engine.tell(Input::Connected { client: SHARED, uid: BOT_UID, admin: true }).await;
+        self.engine.tell(request(Request::Hello(Hello::observer()))).await;
+        for account in &self.accounts {
+            self.engine.tell(Input::Relay(account.id, RelayRequest::Open)).await;
+            self.engine.tell(request(Request::Subscribe(Subscription::new(&account.name, "", "budget")))).await;
+        }
+    }
+
+    /// A bot that has gone idle is disconnected for a moment, which cancels its orders.
+    pub async fn keep(self: Rc<Sessions>, bot: Rc<Bot>) {
+        let mut idle_since = None;
+        while !bot.is_removed() {
+            let client = FIRST_CLIENT + self.engine.next_id();
+            self.bots.borrow_mut().insert(client, bot.name.clone());
+            self.engine.tell(Input::Connected { client, uid: BOT_UID, admin: false }).await;
+            match self.greet(client, &bot.name).await {
+                Ok(()) => {
+                    bot.set_session(Some(client));
+                    idle_since = until_idle_or_removed(&bot, idle_since).await;
+                    bot.set_session(None);
+                }
+                Err(error) => {
+                    tracing::warn!(strategy = %bot.name, "the native API cannot serve it yet: {}", error.message);
+                    sleep(secs(5)).await;
+                }
+            }
+            self.engine.tell(Input::Disconnected(client)).await;
+            self.bots.borrow_mut().remove(&client);
+        }
+        self.accounts.iter().for_each(|account| account.ledger.borrow_mut().forget_bot(&bot.name));
+    }
+
+    async fn greet(&self, client: ClientId, bot: &Name) -> Result<(), Error> {
+        self.engine.ask(client, Request::Hello(Hello::new(bot)), Instant::now() + PATIENCE).await?;
+        self.catch_up(client, bot).await
+    }
+
+    /// Reads the bot's live orders, and what has become of those that we took for live.
+    async fn catch_up(&self, client: ClientId, bot: &Name) -> Result<(), Error> {
+        let ask =
+            async |request| self.engine.ask(client, request, Instant::now() + PATIENCE).await.map(|reply| reply.orders);
+        let mut events = ask(Request::Orders).await?.unwrap_or_default();
+        for account in &self.accounts {
+            let live = account.ledger.borrow().live(bot);
+            for id in live.iter().map(|order| order.client_order_id()) {
+                if !events.iter().any(|event| (&event.account, &event.client_order_id) == (&account.name, &id)) {
+                    let order = ask(Request::Order(OrderRef::new(&account.name, &id))).await;
+                    events.extend(order.ok().flatten().into_iter().flatten());
+                }
+            }
+        }
+        events.into_iter().for_each(|event| self.on_order(client, event));
+        Ok(())
+    }
+
+    /// After news has been missed.
+    pub async fn catch_up_all(self: Rc<Sessions>) {
+        for account in &self.accounts {
+            self.engine.tell(Input::Relay(account.id, RelayRequest::Open)).await;
+        }
+        let bots = self.bots.borrow().clone();
+        for (client, bot) in bots {
+            // If more is missed meanwhile, this runs again.
+            let _ = self.catch_up(client, &bot).await;
+        }
+    }
+
+    pub fn on_order(&self, client: ClientId, event: OrderEvent) {
+        let (bot, account) = (
+            self.bots.borrow().get(&client).cloned(),
+            self.accounts.iter().find(|account| account.name == event.account),
+        );
+        if let Some((bot, account)) = bot.zip(account) {
+            account.on_order(&bot, event);
+        }
+    }
+}
+
+/// Returns when the silence began that has outlasted the bot's idle timeout. `known` is one that has been acted on.
+async fn until_idle_or_removed(bot: &Bot, known: Option<Instant>) -> Option<Instant> {
+    // The silence is counted in ticks, so that a stall of the gateway's is none of the bot's.
+    let (mut since, mut silence) = (bot.heard(), Duration::ZERO);
+    while !bot.is_removed() {
+        sleep(TICK).await;
+        silence = if bot.heard() == since { silence + TICK } else { Duration::ZERO };
+        since = bot.heard();
+        if Some(since) != known && bot.policy().idle_timeout.is_some_and(|limit| silence >= limit) {
+            tracing::warn!(strategy = %bot.name, "silent for its `idle_timeout`; cancelling its orders");
+            return Some(since);
+        }
+    }
+    None
+}
