@@ -77,7 +77,9 @@ impl Candles {
     fn push(&mut self, start: u64, row: String, is_closed: bool) {
         match self.newest() {
             Some(newest) if start < newest || (start == newest && self.is_newest_closed) => {
-                self.rows.get_mut(&start).filter(|_| is_closed).map(|known| *known = row);
+                if is_closed && let Some(known) = self.rows.get_mut(&start) {
+                    *known = row;
+                }
                 return;
             }
             Some(newest) if start > newest && !(self.is_newest_closed && start - newest == self.length_ms) => {

@@ -104,11 +104,13 @@ impl Peer {
     }
 
     /// The answer of the public and private sockets to a request.
-    fn acknowledge(&self, request: &Object<'_>, success: bool, message: &str) {
+    fn acknowledgement(&self, request: &Object<'_>, success: bool, message: &str) -> Value {
         let (op, id) = (request.text("op"), request_id(request));
-        self.send(
-            json!({"success": success, "ret_msg": message, "conn_id": self.connection_id, "req_id": id, "op": op}),
-        );
+        json!({"success": success, "ret_msg": message, "conn_id": self.connection_id, "req_id": id, "op": op})
+    }
+
+    fn acknowledge(&self, request: &Object<'_>, success: bool, message: &str) {
+        self.send(self.acknowledgement(request, success, message));
     }
 
     /// Clients write `expires` as a number or as a text.

@@ -1,9 +1,11 @@
 //! A bot's socket at `/v5/public/CATEGORY`.
 
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use serde_json::json;
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::{Outbox, Peer, arguments};
@@ -12,70 +14,108 @@ use crate::native::call::ANSWER_WITHIN;
 use crate::native::layer::Account;
 use crate::native::market::Category;
 
+/// Subscriptions that may wait for Bybit side by side, before the socket's next frame waits for one of them.
+const MAX_STARTING: usize = 256;
+
 pub(super) struct PublicSocket {
+    subscriber: Rc<Subscriber>,
+    starting: JoinSet<()>,
+}
+
+struct Subscriber {
     account: Rc<Account>,
     category: Category,
     outbox: Rc<Outbox>,
-    topics: BTreeSet<String>,
+    /// Each with whether it has been joined yet.
+    topics: RefCell<BTreeMap<String, bool>>,
 }
 
-impl Drop for PublicSocket {
+impl Drop for Subscriber {
     fn drop(&mut self) {
-        self.topics.iter().for_each(|topic| self.account.public.topics.leave(self.category, topic, &self.outbox));
+        self.topics
+            .take()
+            .keys()
+            .for_each(|topic| self.account.public.topics.leave(self.category, topic, &self.outbox));
     }
 }
 
 impl PublicSocket {
     pub fn new(account: Rc<Account>, category: Category, outbox: Rc<Outbox>) -> PublicSocket {
-        PublicSocket { account, category, outbox, topics: BTreeSet::new() }
+        let subscriber = Rc::new(Subscriber { account, category, outbox, topics: RefCell::default() });
+        PublicSocket { subscriber, starting: JoinSet::new() }
     }
 
     pub async fn on_frame(&mut self, peer: &Peer, request: &Object<'_>) {
-        let topics = arguments(request);
+        let (subscriber, topics) = (self.subscriber.clone(), arguments(request));
+        let answer = peer.acknowledgement(request, true, "");
         match &*request.text("op") {
-            "ping" if self.category == Category::Option => {
+            "ping" if subscriber.category == Category::Option => {
                 peer.send(json!({"args": [peer.layer.clock.now_ms().to_string()], "op": "pong"}));
             }
             "ping" => peer.acknowledge(request, true, "pong"),
-            "subscribe" => self.subscribe(peer, request, &topics).await,
-            "unsubscribe" => {
-                for topic in topics.iter().filter(|topic| self.topics.remove(*topic)) {
-                    self.account.public.topics.leave(self.category, topic, &self.outbox);
+            "subscribe" => {
+                if let Err(why) = subscriber.want(&topics) {
+                    return subscriber.answer(answer, &topics, Err(why));
                 }
-                self.answer(peer, request, &topics, Ok(()));
+                while self.starting.try_join_next().is_some() {}
+                if self.starting.len() >= MAX_STARTING {
+                    self.starting.join_next().await;
+                }
+                self.starting.spawn_local(async move { subscriber.subscribe(answer, &topics).await });
+            }
+            "unsubscribe" => {
+                for topic in topics.iter().filter(|topic| subscriber.topics.borrow_mut().remove(*topic).is_some()) {
+                    subscriber.account.public.topics.leave(subscriber.category, topic, &subscriber.outbox);
+                }
+                subscriber.answer(answer, &topics, Ok(()));
             }
             _ => peer.acknowledge(request, false, "error:the op must be subscribe, unsubscribe or ping"),
         }
     }
+}
+
+impl Subscriber {
+    fn want(&self, topics: &[String]) -> Result<(), String> {
+        topics.iter().try_for_each(|topic| self.account.public.topics.want(self.category, topic))?;
+        for topic in topics {
+            self.topics.borrow_mut().entry(topic.clone()).or_insert(false);
+        }
+        Ok(())
+    }
 
     /// It is acknowledged once Bybit has taken every topic. One bad topic fails the whole request, as it does there.
-    async fn subscribe(&mut self, peer: &Peer, request: &Object<'_>, topics: &[String]) {
+    async fn subscribe(&self, answer: Value, topics: &[String]) {
         let (shared, deadline) = (&self.account.public.topics, Instant::now() + ANSWER_WITHIN);
-        let started = async {
-            topics.iter().try_for_each(|topic| shared.want(self.category, topic))?;
-            for topic in topics {
-                shared.until_running(self.category, topic, false, deadline).await?;
+        let mut outcome = Ok(());
+        for topic in topics {
+            outcome = outcome.and(shared.until_running(self.category, topic, false, deadline).await);
+        }
+        self.answer(answer, topics, outcome.clone());
+        let mut own = self.topics.borrow_mut();
+        for topic in topics {
+            match own.get_mut(topic) {
+                Some(is_joined @ false) if outcome.is_ok() => {
+                    *is_joined = true;
+                    shared.join(self.category, topic, &self.outbox);
+                }
+                Some(false) => drop(own.remove(topic)),
+                _ => {}
             }
-            Ok(())
-        };
-        let outcome = started.await;
-        self.answer(peer, request, topics, outcome.clone());
-        for topic in topics.iter().filter(|topic| outcome.is_ok() && self.topics.insert((*topic).clone())) {
-            shared.join(self.category, topic, &self.outbox);
         }
     }
 
-    fn answer(&self, peer: &Peer, request: &Object<'_>, topics: &[String], outcome: Result<(), String>) {
-        if self.category == Category::Option {
-            let (taken, failed) = if outcome.is_ok() { (topics, &[][..]) } else { (&[][..], topics) };
-            let data = json!({"failTopics": failed, "successTopics": taken});
-            return peer
-                .send(json!({"success": true, "conn_id": peer.connection_id, "data": data, "type": "COMMAND_RESP"}));
-        }
+    /// `answer` is the one that futures give for a success.
+    fn answer(&self, mut answer: Value, topics: &[String], outcome: Result<(), String>) {
         match outcome {
-            Ok(()) if self.category == Category::Spot => peer.acknowledge(request, true, &request.text("op")),
-            Ok(()) => peer.acknowledge(request, true, ""),
-            Err(why) => peer.acknowledge(request, false, &why),
+            _ if self.category == Category::Option => {
+                let (taken, failed) = if outcome.is_ok() { (topics, &[][..]) } else { (&[][..], topics) };
+                let data = json!({"failTopics": failed, "successTopics": taken});
+                answer = json!({"success": true, "conn_id": answer["conn_id"], "data": data, "type": "COMMAND_RESP"});
+            }
+            Err(why) => (answer["success"], answer["ret_msg"]) = (false.into(), why.into()),
+            Ok(()) if self.category == Category::Spot => answer["ret_msg"] = answer["op"].clone(),
+            Ok(()) => {}
         }
+        self.outbox.push(answer.to_string().into());
     }
 }

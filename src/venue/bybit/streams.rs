@@ -214,8 +214,11 @@ impl Bybit {
                     .map(|topic| object::scalar(topic).into_owned());
                 let named = refused_topic(&why).filter(|_| op == "subscribe" && !ok).map(str::to_owned);
                 for topic in failed.chain(named) {
-                    cx.emit(Signal::Warn(format!("Bybit refused the topic {topic}")));
-                    let users = state.topics.remove(&topic).unwrap_or_default();
+                    let mut users = state.topics.remove(&topic).unwrap_or_default();
+                    // A bot's typo is told to that bot.
+                    if !(users.remove(&RELAY) && users.is_empty()) {
+                        cx.emit(Signal::Warn(format!("Bybit refused the topic {topic}")));
+                    }
                     cx.signals.extend(users.into_iter().map(|(market, channel)| Signal::FeedLost {
                         socket,
                         market,
