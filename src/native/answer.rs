@@ -22,6 +22,8 @@ const ID_IN_USE: i64 = 110072;
 
 /// pybit fails on a reset time that has come by the time it reads it.
 const LEAST_WAIT: Duration = ms(250);
+/// pybit sleeps until then, and can cancel nothing meanwhile.
+const LONGEST_WAIT: Duration = ms(3000);
 
 #[derive(Clone, Debug)]
 pub(super) struct Refusal {
@@ -103,7 +105,7 @@ impl From<Error> for Refusal {
     fn from(error: Error) -> Refusal {
         let venue_code = error.venue_code.as_deref().and_then(|code| code.parse().ok());
         if will_pass(&error, venue_code) {
-            let wait = ms(error.retry_after_ms.unwrap_or(0)).max(LEAST_WAIT);
+            let wait = ms(error.retry_after_ms.unwrap_or(0)).clamp(LEAST_WAIT, LONGEST_WAIT);
             return Refusal { wait, ..Refusal::later(error.message) };
         }
         // Lower ones are HTTP's.

@@ -90,6 +90,10 @@ pub(super) fn place(
 fn read_execution(fields: &mut Fields<'_>, category: Category, place: &mut Place) -> Result<(), Refusal> {
     let is_spot = category == Category::Spot;
     place.order_type = fields.word("orderType", &TYPES)?.ok_or_else(|| missing("orderType"))?;
+    if place.order_type == OrderType::Market {
+        // Bybit ignores it, whatever it is. Hummingbot sends "NaN".
+        fields.raw("price");
+    }
     let (price, life) = (fields.positive("price")?, fields.word("timeInForce", &LIVES)?);
     let in_quote = fields.word("marketUnit", &[("baseCoin", false), ("quoteCoin", true)])?;
     if place.order_type == OrderType::Limit {
@@ -178,6 +182,7 @@ mod tests {
         let size = |more| read(Category::Spot, more).map(|place| (place.qty.to_string(), place.quote_qty.is_some()));
         assert_eq!(size(r#""orderType":"Market","price":"2500""#), Ok(("0".into(), true)));
         assert_eq!(size(r#""orderType":"Market","marketUnit":"baseCoin""#), Ok(("2".into(), false)));
+        assert_eq!(size(r#""orderType":"Market","marketUnit":"baseCoin","price":"NaN""#), Ok(("2".into(), false)));
         assert_eq!(size(r#""orderType":"Limit","price":"2500","marketUnit":"quoteCoin""#), Ok(("2".into(), false)));
     }
 
