@@ -46,3 +46,8 @@ groups:
         expr: increase(ordergate_unreadable_total[10m]) + increase(ordergate_unknown_codes_total[10m]) > 0
         labels: { severity: warning }
         annotations: { summary: "The venue of {{ $labels.account }} sends something that ordergate does not understand" }
+      - alert: OrdergateOutcomeUnknown
+        expr: >-
+          increase(ordergate_native_orders_total{outcome="unknown"}[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.strategy }} was not told what became of an order, and may place it again" }

@@ -7,6 +7,7 @@ use super::table::{Table, span};
 use crate::base::time::millis;
 use crate::config::Config;
 use crate::engine::{AccountSettings, Policy, RiskLimits, Settings};
+use crate::native::BOT_UID;
 use crate::protocol::Name;
 use crate::venue::{self, SharedBy};
 
@@ -14,6 +15,9 @@ pub(super) fn run(config: &Config) -> anyhow::Result<()> {
     say(format_args!("socket {}\nstate  {}", config.socket.display(), config.state_dir.display()))?;
     for account in &config.engine.accounts {
         say(describe_account(account)?)?;
+    }
+    for account in &config.native.accounts {
+        say(format_args!("native API of {} on {}\n", account.name, account.port.address))?;
     }
     say(describe_strategies(&config.engine))?;
     say("the config is valid")
@@ -63,7 +67,12 @@ fn describe_policy(who: &str, policy: &Policy) -> String {
         Some(names) => format!("the {what} {}", names.join(", ")),
         None => format!("all {what}"),
     };
-    let user = policy.uid.map_or("any user".to_owned(), |uid| format!("only user {uid}"));
+    let user = match (policy.uid, policy.idle_timeout) {
+        (Some(BOT_UID), None) => "only by its key, on the native API".to_owned(),
+        (Some(BOT_UID), Some(idle)) => format!("only by its key, on the native API; idle after {}", span(millis(idle))),
+        (Some(uid), _) => format!("only user {uid}"),
+        (None, _) => "any user".to_owned(),
+    };
     let (accounts, markets) = (list(&policy.accounts, "accounts"), list(&policy.markets, "markets"));
     let risk = describe_risk("risk limit in each account", policy.risk.as_deref());
     format!("{who}: weight {}; {user}; {accounts}; {markets}\n{risk}\n", policy.weight)

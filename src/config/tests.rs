@@ -9,6 +9,17 @@ api_secret_env = "RAILS_SECRET"
 environment = "sandbox"
 "#;
 
+const BYBIT: &str = r#"
+[accounts.by]
+venue = "bybit"
+markets = ["spot:BTCUSDT"]
+api_key_env = "RAILS_KEY"
+api_secret_env = "RAILS_SECRET"
+environment = "sandbox"
+"#;
+
+const KEY: &str = "api_key = 'k'\napi_secret = 's'\n";
+
 fn load(text: &str, extra: &[(&str, &str)]) -> Result<Config, String> {
     let env = [("RAILS_KEY", "k"), ("RAILS_SECRET", "s")]
         .iter()
@@ -40,6 +51,15 @@ fn errors_name_the_key() {
         ("network = { source_address = '127.0.0.2', ip_version = 6 }", "network.ip_version"),
         ("[strategies.a]\nweight = 0", "strategies.a.weight"),
         ("[strategies.a]\naccounts = ['other']", "strategies.a.accounts"),
+        ("native_api = '9901'", "native_api: only Bybit's"),
+        (&format!("{BYBIT}native_api = '0.0.0.0:9901'"), "accounts.by.native_api: beyond loopback"),
+        (&format!("{BYBIT}native_api = 'here'"), "accounts.by.native_api: `here`"),
+        (&format!("{BYBIT}native_api_tls = {{ cert_file = 'a', key_file = 'b' }}"), "goes only with `native_api`"),
+        ("[strategies.a]\napi_key = 'k'", "strategies.a.api_secret"),
+        ("[strategies.a]\nidle_timeout = '5m'", "strategies.a.idle_timeout"),
+        (&format!("[strategies.'*']\n{KEY}"), "`*` cannot have one"),
+        (&format!("[strategies.a]\nuser = 'root'\n{KEY}"), "strategies.a.user"),
+        (&format!("[strategies.a]\n{KEY}[strategies.b]\n{KEY}"), "strategies.b.api_key: a has the same"),
         ("[access]\nusers = ['no-such-user']", "access.users"),
         (&BASE.replace("main", "twin"), "same key"),
     ] {
