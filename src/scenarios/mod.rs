@@ -15,6 +15,7 @@ mod irregular;
 mod isolation;
 mod journal;
 mod keys;
+mod native;
 mod network;
 mod others;
 mod pacing;

@@ -3,6 +3,7 @@
 mod stall;
 mod steps;
 
+use std::task::Waker;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -15,6 +16,7 @@ use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::daemon::Gateway;
 use crate::engine::Input;
+use crate::native::{Bridge, is_native_client};
 use crate::protocol::parse::{Parsed, parse};
 use crate::protocol::{AccountState, AccountStatus, OrderState};
 use crate::sim::Options;
@@ -39,6 +41,8 @@ pub struct World {
     pub store: Option<Result<Store, String>>,
     pub config: Config,
     pub bots: Vec<Bot>,
+    /// To the native API, if a test serves that.
+    pub bridge: Option<Bridge>,
     pub markets: [&'static str; 2],
     pub random: fastrand::Rng,
     stall: Option<Stall>,
@@ -81,6 +85,7 @@ impl World {
             store: Some(Ok(Store::in_memory())),
             config: read_config(config),
             bots: Vec::new(),
+            bridge: None,
             markets: VENUES.iter().find(|(known, _)| *known == options.venue).unwrap().1,
             random,
             stall: None,
@@ -112,7 +117,7 @@ impl World {
 
     pub fn crash(&mut self) {
         self.store = Some(std::mem::replace(self.gateway.take().unwrap().store(), Err(String::new())));
-        self.stall = None;
+        (self.stall, self.bridge) = (None, None);
         self.net.crash(self.now);
         self.bots.iter_mut().for_each(|bot| bot.client = None);
     }
@@ -122,6 +127,9 @@ impl World {
         let now = self.now;
         for (client, request) in self.take_requests() {
             self.gateway().handle(now, Input::Request(client, request));
+        }
+        if let (Some(bridge), Some(gateway)) = (&mut self.bridge, &mut self.gateway) {
+            bridge.poll(now, Waker::noop(), |input| gateway.handle(now, input));
         }
         self.gateway().step(now);
     }
@@ -136,6 +144,7 @@ impl World {
         self.configure(config);
         let settings = self.config.engine.clone();
         self.gateway().engine.reload(settings).unwrap();
+        self.bridge.iter().for_each(|bridge| bridge.reload(self.config.native.clone()));
         self.step();
     }
 
@@ -251,9 +260,13 @@ impl World {
     fn carry_output(&mut self) {
         let out = self.gateway.as_mut().unwrap().engine.output();
         out.take_actions().for_each(|(account, action)| self.net.send(self.now, account, action));
-        out.take_lines(|client, line| {
-            self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line));
+        out.take_lines(|client, line| match &mut self.bridge {
+            Some(bridge) if is_native_client(client) => bridge.queue(client, line),
+            _ => self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line)),
         });
+        if let Some(bridge) = &mut self.bridge {
+            bridge.flush(out.take_relayed());
+        }
         for client in out.close.drain(..) {
             self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));
         }

@@ -1,0 +1,90 @@
+//! What a local key proves, and what it never reaches.
+
+use super::*;
+
+#[test]
+fn a_request_needs_a_known_key_its_signature_and_a_timely_stamp() {
+    let mut desk = Desk::new("", "markets = ['spot:SOLUSDT']");
+    let create = |desk: &Desk, bot| desk.request(bot, "order/create", Some(order(json!({}))));
+    let old = create(&desk, "y");
+    desk.run(secs(6));
+    let other_body = order(json!({"qty": "2"})).to_string().into();
+    let requests = [create(&desk, "demo"), Request { body: other_body, ..create(&desk, "y") }, old, create(&desk, "x")];
+    assert_eq!(requests.map(|request| desk.send(request)["retCode"].clone()), [10003, 10004, 10002, 10005]);
+    assert_eq!(desk.world.stat("accepted"), 0);
+    let socket = desk.socket("private");
+    let auth = |expires: u64| json!({"op": "auth", "args": ["x", expires, sign(&format!("GET/realtime{expires}"))]});
+    assert_eq!(desk.say(&socket, auth(1))["success"], false);
+    assert_eq!(desk.say(&socket, json!({"op": "subscribe", "args": ["wallet"]}))["ret_msg"], "Request not authorized");
+}
+
+#[test]
+fn keys_and_withdrawals_are_out_of_reach_whatever_the_account_allows() {
+    let mut desk = Desk::new("allow_writes = ['/v5/asset/withdraw/create', '/v5/user/create-sub-member']", "");
+    let calls = desk.world.stat("http");
+    for path in [
+        "asset/withdraw/create",
+        "user/create-sub-member",
+        "order/disconnected-cancel-all",
+        "asset/transfer/inter-transfer",
+    ] {
+        assert_eq!(desk.post("x", path, json!({}))["retCode"], 10005, "{path}");
+    }
+    for target in
+        ["user/sub-apikeys", "spread/order/realtime", "Order/realtime", "order//realtime", "market/../user/query-api"]
+    {
+        assert_ne!(desk.get("x", target)["retCode"], 0, "{target}");
+    }
+    assert_eq!(desk.world.stat("http"), calls);
+    let key = desk.get("x", "user/query-api");
+    assert!(key["result"]["apiKey"] == "x" && !key.to_string().contains(r#""demo""#), "{key}");
+}
+
+#[test]
+fn a_reload_that_takes_a_key_away_ends_its_sockets_and_leaves_its_orders() {
+    let mut desk = Desk::new("", "");
+    desk.place("x", json!({}));
+    let socket = desk.signed_in("x", "trade");
+    desk.reload(&config("", "").replace("api_key = 'x'", "api_key = 'new'"));
+    socket.to_gateway.try_send(desk.trade_frame("order.create", "r1", order(json!({}))).to_string()).unwrap();
+    assert_eq!(desk.create("x", json!({}))["retCode"], 10003);
+    assert_eq!((desk.open_ids("new").len(), socket.closed.borrow().is_some()), (1, true));
+    desk.reload("native_api = '127.0.0.1:0'");
+    desk.run(secs(2));
+    assert_eq!(desk.world.stat("open"), 1);
+    desk.reload(&config("", ""));
+    assert_eq!(desk.post("x", "order/cancel-all", in_eth(json!({})))["retCode"], 0);
+    assert_eq!(desk.world.stat("open"), 0);
+}
+
+#[test]
+fn no_process_takes_a_bots_name_by_the_socket() {
+    let mut desk = Desk::new("", "");
+    desk.world.connect(0, 0);
+    assert_eq!(desk.world.ask(0, json!({"op": "hello", "strategy": "x"}))["error"]["code"], "forbidden");
+}
+
+#[test]
+fn mangled_requests_and_frames_are_all_answered_in_bybits_form() {
+    let (mut desk, mut random) = (Desk::new("", "risk = { max_order_qty = 5 }"), fastrand::Rng::with_seed(1));
+    let stop = order(json!({"triggerPrice": "2600", "triggerDirection": 1, "stopLoss": "2400", "orderLinkId": "a"}));
+    let samples = [
+        ("order/create", stop.clone()),
+        ("order/amend", in_eth(json!({"orderLinkId": "a", "qty": "2"}))),
+        ("order/create-batch", json!({"category": "spot", "request": [stop]})),
+        ("position/switch-mode", in_eth(json!({"mode": 0}))),
+    ];
+    let sockets = [desk.signed_in("x", "trade"), desk.signed_in("x", "private"), desk.socket("public/linear")];
+    for (path, body) in samples.iter().cycle().take(400) {
+        let body = crate::venue::testing::mutate(&mut random, &body.to_string());
+        let request = desk.request("x", path, Some(json!({})));
+        let signed = [request.timestamp.as_bytes(), b"x", &body].concat();
+        let signature = hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"secret"), &signed));
+        assert!(desk.send(Request { body: body.into(), signature, ..request })["retCode"].is_i64());
+        let frame = json!({"op": "subscribe", "args": ["orderbook.50.ETHUSDT", "order"]}).to_string();
+        let frame = String::from_utf8_lossy(&crate::venue::testing::mutate(&mut random, &frame)).into_owned();
+        sockets.iter().for_each(|socket| socket.to_gateway.try_send(frame.clone()).unwrap());
+    }
+    assert!(desk.world.backend().floor.open().all(|order| order.size <= 5.into()));
+    desk.until(secs(60), |_| sockets.iter().all(|socket| socket.frames.borrow().len() >= 400));
+}

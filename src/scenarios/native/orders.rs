@@ -1,0 +1,116 @@
+//! Order entry on a healthy venue.
+
+use super::*;
+
+#[test]
+fn an_order_keeps_its_ids_and_its_unknown_fields_and_is_the_bots_own_in_the_engine() {
+    let mut desk = Desk::new("", "");
+    let body = order(json!({"orderLinkId": "mine-1", "mmp": false, "position_idx": 0}));
+    let reply = desk.send(Request { broker: "CCXT".into(), ..desk.request("x", "order/create", Some(body)) });
+    let id = reply["result"]["orderId"].as_str().unwrap();
+    assert_eq!((&reply["retCode"], &reply["result"]["orderLinkId"]), (&json!(0), &json!("mine-1")));
+    let number = desk.world.venue.order_number(id).unwrap();
+    assert_eq!(desk.world.backend().floor.by_client_id(0, "mine-1").unwrap().id, number);
+    let sent = [r#""mmp":false"#, r#""Referer":"CCXT""#, "position_idx"].map(|text| desk.world.count_sent(text));
+    assert_eq!(sent, [1, 1, 0]);
+    let admin = desk.world.admin();
+    let held = &desk.world.ask(admin, json!({"op": "orders"}))["orders"][0];
+    assert_eq!([&held["strategy"], &held["client_order_id"], &held["venue_order_id"]], ["x", "mine-1", id]);
+
+    assert_eq!(
+        desk.post("x", "order/amend", in_eth(json!({"orderId": id, "price": "2481", "note": "a"})))["retCode"],
+        0
+    );
+    assert_eq!(desk.world.count_sent(r#""note":"a""#), 1);
+    assert_eq!(desk.listed("x", &format!("order/realtime?{LINEAR}"), "price"), ["2481"]);
+    let cancel = json!({"category": "linear", "symbol": "ETH-USDT", "orderLinkId": "mine-1"});
+    assert_eq!(desk.post("x", "order/cancel", cancel.clone())["result"]["orderId"], id);
+    desk.run(ms(20));
+    assert_eq!(desk.post("x", "order/cancel", cancel)["retCode"], 110001);
+    assert_eq!(desk.listed("x", &format!("order/realtime?{LINEAR}&orderId={id}"), "orderStatus"), ["Cancelled"]);
+    desk.world.assert_clean();
+}
+
+#[test]
+fn risk_limits_see_places_amends_and_a_size_in_the_quote_coin() {
+    let mut desk = Desk::new("", "risk = { max_order_qty = 2, max_order_value = 9000 }");
+    let id = desk.place("x", json!({}));
+    let spot_buy = |qty| json!({"category": "spot", "symbol": "SOLUSDT", "orderType": "Market", "qty": qty});
+    let refusals = [
+        desk.create("x", json!({"qty": "3"})),
+        desk.post("x", "order/amend", in_eth(json!({"orderId": id, "qty": "3"}))),
+        desk.create("x", spot_buy("1000")),
+    ];
+    for reply in refusals {
+        assert!(reply["retCode"] == 10001 && reply["retMsg"].to_string().contains("max_order_qty"), "{reply}");
+    }
+    assert_eq!(desk.create("x", spot_buy("100"))["retCode"], 0);
+    assert_eq!([desk.world.stat("accepted"), desk.world.stat("modifies")], [2, 0]);
+}
+
+#[test]
+fn each_item_of_a_batch_has_its_own_answer() {
+    let mut desk = Desk::new("", "");
+    let items = [json!({"orderLinkId": "a"}), json!({"qty": "-1"}), json!({"symbol": "NOUSDT"}), json!({})].map(order);
+    let reply = desk.post("x", "order/create-batch", json!({"category": "linear", "request": items}));
+    let codes = |reply: &Value| {
+        Vec::from_iter(reply["retExtInfo"]["list"].as_array().unwrap().iter().map(|item| item["code"].clone()))
+    };
+    assert_eq!(codes(&reply), [0, 10001, 10001, 0]);
+    let rows = reply["result"]["list"].as_array().unwrap();
+    assert_eq!([&rows[0]["orderLinkId"], &rows[1]["orderId"]], ["a", ""]);
+    let cancels = [json!({"orderLinkId": "a"}), json!({"orderId": rows[3]["orderId"]}), json!({"orderId": "none"})];
+    assert_eq!(
+        codes(&desk.post("x", "order/cancel-batch", json!({"category": "linear", "request": cancels}))),
+        [0, 0, 110001]
+    );
+    assert_eq!([desk.world.stat("accepted"), desk.world.stat("open")], [2, 0]);
+}
+
+#[test]
+fn the_trade_socket_takes_orders_after_auth_and_refuses_a_repeated_request() {
+    let mut desk = Desk::new("", "");
+    let (stranger, socket) = (desk.socket("trade"), desk.signed_in("x", "trade"));
+    let frame = desk.trade_frame("order.create", "r1", order(json!({})));
+    assert_eq!(desk.say(&stranger, frame.clone())["retCode"], 10003);
+    let reply = desk.say(&socket, frame.clone());
+    assert_eq!([&reply["reqId"], &reply["op"]], ["r1", "order.create"]);
+    assert_eq!(desk.open_ids("x"), [reply["data"]["orderId"].as_str().unwrap()]);
+    assert_eq!(desk.say(&socket, frame)["retCode"], 20006);
+    assert_eq!(desk.world.stat("accepted"), 1);
+}
+
+#[test]
+fn a_post_only_order_that_would_take_is_acknowledged_as_at_the_venue() {
+    let mut desk = Desk::new("", "");
+    let id = desk.place("x", json!({"price": "2510", "timeInForce": "PostOnly"}));
+    let reasons = desk.listed("x", &format!("order/realtime?{LINEAR}&orderId={id}"), "rejectReason");
+    assert_eq!(reasons, ["EC_PostOnlyWillTakeLiquidity"]);
+}
+
+#[test]
+fn a_trailing_stop_is_set_replaced_and_removed_by_its_holder_alone() {
+    let mut desk = Desk::new("", "");
+    desk.place("x", json!({"orderType": "Market"}));
+    let set = |desk: &mut Desk, bot, distance| {
+        let reply =
+            desk.post(bot, "position/trading-stop", in_eth(json!({"trailingStop": distance, "positionIdx": 0})));
+        desk.run(ms(100));
+        reply["retCode"].clone()
+    };
+    desk.run(ms(100));
+    assert_eq!([set(&mut desk, "y", "20"), set(&mut desk, "x", "20"), set(&mut desk, "x", "30")], [10001, 0, 0]);
+    assert_eq!(desk.listed("x", &format!("order/realtime?{LINEAR}"), "stopOrderType"), ["TrailingStop"]);
+    assert_eq!((desk.world.count_sent(r#""trailingStop":"30""#), desk.open_ids("y").len()), (1, 0));
+    assert_eq!((set(&mut desk, "x", "0"), desk.world.stat("open")), (json!(0), 0));
+}
+
+#[test]
+fn the_limit_headers_show_the_callers_own_share() {
+    let mut desk = Desk::new("", "weight = 4");
+    desk.place("y", json!({}));
+    desk.run(ms(1100));
+    desk.place("y", json!({}));
+    let headers = desk.create("x", json!({}))["headers"].clone();
+    assert_eq!([&headers["X-Bapi-Limit"], &headers["X-Bapi-Limit-Status"]], ["8", "7"]);
+}
