@@ -6,6 +6,7 @@ mod crashes;
 mod doctor;
 mod example;
 mod going_live;
+mod native;
 mod operating;
 mod rig;
 mod security;
