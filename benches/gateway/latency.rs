@@ -49,7 +49,7 @@ pub fn open_loop(line: &mut Line, requests: Vec<String>, every: Duration, mark: 
 }
 
 /// Each series against the first.
-fn report(series: &[(&str, Vec<f64>)]) {
+pub fn report(series: &[(&str, Vec<f64>)]) {
     let figures = |samples: &[f64]| [50.0, 99.0].map(|percent| percentile(samples, percent));
     let base = figures(&series[0].1);
     for (name, samples) in series {

@@ -6,6 +6,7 @@ mod fanout;
 mod flood;
 mod latency;
 mod mirror;
+mod native;
 mod plot;
 mod quota;
 mod relay;
@@ -22,9 +23,10 @@ fn main() {
     if args == ["train"] {
         return train::run();
     }
-    let sections: [(&str, fn()); 8] = [
+    let sections: [(&str, fn()); 9] = [
         ("latency", latency::place),
         ("cancel", latency::cancel),
+        ("native", native::run),
         ("flood", flood::run),
         ("throughput", cost::throughput),
         ("scale", cost::scale),

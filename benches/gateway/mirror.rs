@@ -59,7 +59,7 @@ impl Mirror {
     }
 }
 
-fn now() -> u128 {
+pub fn now() -> u128 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis()
 }
 
@@ -93,6 +93,8 @@ fn serve(stream: &Arc<TcpStream>, sockets: &Sockets) -> Option<()> {
             writer.write_all(upgrade.as_bytes()).ok()?;
             return converse(reader, target, sockets);
         }
+        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        reader.read_exact(&mut vec![0; length.unwrap_or(0)]).ok()?;
         let filters = r#""priceFilter":{"tickSize":"0.01"},"lotSizeFilter":{"qtyStep":"0.01","minOrderQty":"0.01","maxOrderQty":"700","minNotionalValue":"5"}"#;
         let row = if target.contains("instruments") {
             format!(r#"{{"symbol":"{}",{filters}}}"#, field(target, "symbol="))
