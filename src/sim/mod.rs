@@ -141,11 +141,6 @@ impl Simulator {
         self.0.with(|exchange, _| exchange.backend().stats())
     }
 
-    /// The rows that `GET /sim/orders` gives. Only Bybit has them.
-    pub fn orders(&self) -> Option<Vec<serde_json::Value>> {
-        self.0.with(|exchange, _| exchange.orders())
-    }
-
     /// What `POST /sim/ban` does: starts the venue's harshest ban.
     pub fn ban(&self) {
         self.0.with(|exchange, now| exchange.ban(now));
