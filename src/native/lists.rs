@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::answer::{Answer, Done, Refusal};
 use super::call::{Call, Query, text};
-use super::ledger::Order;
+use super::ledger::{Order, State};
 use super::market::{Category, Scope};
 use super::orders::passes_filter;
 use super::sockets::concerns_every_bot;
@@ -97,6 +97,12 @@ pub(super) async fn read(call: &Call, list: List, mut query: Query) -> Answer {
         Err(refusal) => listing.recall().ok_or(refusal),
         answer => answer,
     }
+}
+
+/// Whether the order may be at the venue, under an id that the gateway has yet to hear.
+fn is_in_doubt(state: &State) -> bool {
+    let event = &state.event;
+    event.venue_order_id.is_none() && event.state != OrderState::Queued && !event.state.is_final()
 }
 
 impl Listing<'_> {
@@ -188,12 +194,17 @@ impl Listing<'_> {
             (None, kind) if kind.ends_with("StopLoss") => format_smolstr!("stop_loss-{venue_id}"),
             (None, _) => return Ok(false),
         };
+        let namesake = account.ledger.borrow().find(&bot.name, &client_order_id);
+        if let Some(order) = namesake.filter(|order| is_in_doubt(&order.state())) {
+            // Bybit's answer is lost or late. The row may be this order, or an older one that had its id.
+            let settled = order.until(self.call.answer_by, |state| (!is_in_doubt(state)).then_some(())).await;
+            settled.ok_or_else(|| Refusal::later(format!("the gateway is still looking for `{client_order_id}`")))?;
+            return Ok(order.venue_id() == Some(venue_id));
+        }
         match self.call.ask(Request::Order(OrderRef::new(&account.name, &client_order_id))).await {
-            Ok(reply) => Ok(reply.orders.into_iter().flatten().any(|order| match order.venue_order_id {
-                Some(id) => id == venue_id,
-                // Its answer is lost or late, and the bot asks whether it was placed.
-                None => matches!(order.state, OrderState::Sent | OrderState::Unknown | OrderState::Cancelling),
-            })),
+            Ok(reply) => {
+                Ok(reply.orders.iter().flatten().any(|order| order.venue_order_id.as_ref() == Some(&venue_id)))
+            }
             Err(refusal) if refusal.is_gone() => Ok(false),
             Err(refusal) => Err(refusal),
         }

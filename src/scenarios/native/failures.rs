@@ -102,6 +102,22 @@ fn an_id_that_another_has_used_is_refused_and_their_order_is_not_taken_for_ours(
 }
 
 #[test]
+fn an_order_in_doubt_is_not_shown_the_row_of_one_that_had_its_id_before_a_restart() {
+    let mut desk = Desk::new("", "");
+    desk.place("y", json!({"orderLinkId": "same", "orderType": "Market"}));
+    desk.run(secs(10));
+    desk.restart();
+    desk.await_state(AccountState::Ready);
+    desk.world.net.tamper = Some(Box::new(|text| if text.contains("110072") { Vec::new() } else { vec![text.into()] }));
+    assert_eq!(desk.create("x", json!({"orderLinkId": "same"}))["retCode"], 10000);
+    let by_id = format!("order/realtime?{LINEAR}&orderLinkId=same");
+    assert_eq!(desk.get("x", &by_id)["retCode"], 10006);
+    desk.until(secs(120), |desk| desk.world.gateway().engine.status().strategies["x"].orders == 0);
+    assert!(desk.listed("x", &by_id, "orderId").is_empty());
+    assert_eq!(desk.listed("y", &by_id, "orderStatus"), ["Filled"]);
+}
+
+#[test]
 fn an_order_that_was_on_its_way_in_a_crash_finds_its_owner() {
     let mut desk = Desk::new("", "");
     let _unanswered = desk.begin_create("x", json!({"orderLinkId": "crash"}));
