@@ -119,8 +119,23 @@ impl From<Error> for Refusal {
             ErrorCode::DuplicateOrder => ID_IN_USE,
             _ => INVALID,
         };
-        Refusal::new(code, error.message)
+        Refusal::new(code, in_bybits_terms(&error.message))
     }
+}
+
+/// The engine's messages name an order's fields as the Unix socket does.
+pub(super) fn in_bybits_terms(message: &str) -> String {
+    const NAMES: [(&str, &str); 8] = [
+        ("trigger_price", "triggerPrice"),
+        ("trigger_direction", "triggerDirection"),
+        ("trailing_distance", "trailingStop"),
+        ("activation_price", "activePrice"),
+        ("take_profit", "takeProfit"),
+        ("stop_loss", "stopLoss"),
+        ("position_index", "positionIdx"),
+        ("reduce_only", "reduceOnly"),
+    ];
+    NAMES.iter().fold(message.to_owned(), |message, (ours, bybits)| message.replace(ours, bybits))
 }
 
 /// The body of a REST response.

@@ -1,7 +1,7 @@
 //! Turns Bybit's order fields into the engine's. The engine writes the order anew from these, so what the risk checks
 //! see is what is sent.
 
-use super::answer::Refusal;
+use super::answer::{Refusal, in_bybits_terms};
 use super::fields::{Fields, missing};
 use super::market::Category;
 use crate::json::object::quote;
@@ -83,7 +83,7 @@ pub(super) fn place(
     read_attached(&mut fields, &mut place, &mut passed)?;
     passed.extend(fields.into_unknown()?);
     place.native = Some(Box::new(Native { fields: passed, ..Native::default() }));
-    coherent(&Request::Place(place.clone())).map_err(Refusal::invalid)?;
+    coherent(&Request::Place(place.clone())).map_err(|why| Refusal::invalid(in_bybits_terms(why)))?;
     Ok(place)
 }
 
@@ -156,9 +156,15 @@ pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<(Named, Ame
     fields.raw("symbol");
     let mut amend = Amend::new(account, "", fields.positive("price")?, fields.positive("qty")?);
     amend.trigger_price = fields.positive("triggerPrice")?;
-    // ccxt repeats these, which no amend changes.
-    for name in ["side", "orderType", "orderFilter"] {
+    // ccxt repeats the first three, which no amend changes, and leaves in its own names for `triggerPrice`.
+    for name in ["side", "orderType", "orderFilter", "stopPrice", "stopLossPrice", "takeProfitPrice"] {
         fields.raw(name);
+    }
+    for name in ["takeProfit", "stopLoss"] {
+        if fields.raw(name).is_some() {
+            let advice = "once the order has filled, amend the `triggerPrice` of the stop that it made";
+            return Err(Refusal::invalid(format!("`{name}` cannot be amended; {advice}")));
+        }
     }
     amend.native_fields = fields.into_unknown()?;
     if (amend.price, amend.qty, amend.trigger_price) == (None, None, None) {
@@ -184,6 +190,13 @@ mod tests {
         assert_eq!(size(r#""orderType":"Market","marketUnit":"baseCoin""#), Ok(("2".into(), false)));
         assert_eq!(size(r#""orderType":"Market","marketUnit":"baseCoin","price":"NaN""#), Ok(("2".into(), false)));
         assert_eq!(size(r#""orderType":"Limit","price":"2500","marketUnit":"quoteCoin""#), Ok(("2".into(), false)));
+    }
+
+    #[test]
+    fn an_amend_drops_ccxts_own_names_for_the_trigger() {
+        let body = r#"{"orderId":"1","triggerPrice":"2010","stopLossPrice":2010,"stopPrice":9}"#;
+        let (_, amend) = amend("main", Fields::parse(body).unwrap()).unwrap();
+        assert_eq!((amend.trigger_price, amend.native_fields.len()), (Some(2010.into()), 0));
     }
 
     #[test]
