@@ -36,6 +36,13 @@ impl Bot {
         self.config.borrow().policy.allows_market(market)
     }
 
+    pub fn check_account(&self, account: &Name) -> Result<(), Refusal> {
+        if self.config.borrow().policy.allows_account(account) {
+            return Ok(());
+        }
+        Err(Refusal::forbidden(format!("{} may not use {account}", self.name)))
+    }
+
     pub fn weight(&self) -> u32 {
         self.config.borrow().policy.weight
     }
@@ -118,16 +125,13 @@ impl Bots {
         self.by_name.values().cloned().collect()
     }
 
-    /// The bot that has signed `text` for this account. The signature is compared in constant time.
-    pub fn verify(&self, account: &Name, key: &str, text: &[u8], signature: &str) -> Result<Rc<Bot>, Refusal> {
+    /// The bot that has signed `text`. The signature is compared in constant time.
+    pub fn verify(&self, key: &str, text: &[u8], signature: &str) -> Result<Rc<Bot>, Refusal> {
         let Some((secret, bot)) = self.by_key.get(key) else {
             return Err(Refusal::new(10003, "API key is invalid: no strategy of the gateway's config has it"));
         };
         if hmac::verify(secret, text, &hex::decode(signature).unwrap_or_default()).is_err() {
             return Err(Refusal::new(10004, "error sign: the signature is not that of this key's local secret"));
-        }
-        if !bot.config.borrow().policy.allows_account(account) {
-            return Err(Refusal::forbidden(format!("{} may not use {account}", bot.name)));
         }
         Ok(bot.clone())
     }

@@ -175,8 +175,10 @@ impl Ledger {
         order.venue_id().map(|id| self.by_venue_id.remove(&id));
     }
 
-    /// The engine no longer tells of its orders.
-    pub fn forget_bot(&mut self, bot: &Name) {
-        self.live(bot).iter().for_each(|order| self.forget(order));
+    /// The engine no longer tells of its orders. Returns how many were live.
+    pub fn forget_bot(&mut self, bot: &Name) -> usize {
+        let live = self.live(bot);
+        live.iter().for_each(|order| self.forget(order));
+        live.len()
     }
 }

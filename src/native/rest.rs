@@ -70,6 +70,10 @@ async fn route(
         return Ok((account.public.read(path, read_query(&request.query)?, layer.clock.now_ms()).await, None));
     }
     let call = authenticate(layer, account, request)?;
+    // The engine judges these, and lets a bot that has lost the account cancel its orders and close its positions.
+    if !endpoint.starts_with("order/") {
+        call.bot.check_account(&account.name)?;
+    }
     if is_out_of_reach(endpoint, is_read) {
         return Err(Refusal::forbidden(format!("{path} is out of a local key's reach")));
     }
@@ -109,7 +113,7 @@ fn authenticate(layer: &Rc<Layer>, account: &Rc<Account>, request: &Request) -> 
     let Request { key, timestamp, recv_window, signature, broker, .. } = request;
     let payload = if request.method == "GET" { request.query.as_bytes() } else { &request.body };
     let signed = [timestamp.as_bytes(), key.as_bytes(), recv_window.as_bytes(), payload].concat();
-    let bot = layer.bots.borrow().verify(&account.name, key, &signed, signature)?;
+    let bot = layer.bots.borrow().verify(key, &signed, signature)?;
     Call::new((layer, account, bot), [timestamp, recv_window, broker])
 }
 

@@ -64,7 +64,10 @@ impl Sessions {
             self.engine.tell(Input::Disconnected(client)).await;
             self.bots.borrow_mut().remove(&client);
         }
-        self.accounts.iter().for_each(|account| account.ledger.borrow_mut().forget_bot(&bot.name));
+        let orders: usize = self.accounts.iter().map(|account| account.ledger.borrow_mut().forget_bot(&bot.name)).sum();
+        if orders > 0 {
+            tracing::warn!(strategy = %bot.name, orders, "no longer has a key; `ordergate cancel-all` ends its orders");
+        }
     }
 
     async fn greet(&self, client: ClientId, bot: &Name) -> Result<(), Error> {

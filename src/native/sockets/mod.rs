@@ -113,19 +113,22 @@ impl Peer {
         self.send(self.acknowledgement(request, success, message));
     }
 
-    /// Clients write `expires` as a number or as a text.
-    fn authenticate(&mut self, request: &Object<'_>) -> Result<Rc<Bot>, Refusal> {
+    /// The bot that has signed an `auth`. Clients write `expires` as a number or as a text.
+    fn signer(&self, request: &Object<'_>) -> Result<Rc<Bot>, Refusal> {
         let [key, expires, signature] = &arguments(request)[..] else {
             return Err(Refusal::invalid("`args` must be the key, when the signature expires, and the signature"));
         };
         let signed = format!("GET/realtime{expires}");
-        let bot = self.layer.bots.borrow().verify(&self.account.name, key, signed.as_bytes(), signature)?;
+        let bot = self.layer.bots.borrow().verify(key, signed.as_bytes(), signature)?;
         if !expires.parse::<u64>().is_ok_and(|expires| expires > self.layer.clock.now_ms()) {
             return Err(Refusal::invalid("Params Error: `expires` must be a time to come, in milliseconds"));
         }
+        Ok(bot)
+    }
+
+    fn sign_in(&mut self, bot: &Rc<Bot>) {
         bot.hear();
         self.bot = Some((bot.clone(), bot.generation()));
-        Ok(bot)
     }
 }
 

@@ -8,6 +8,8 @@ use tokio::time::Instant;
 use super::stream::Subscriber;
 use super::{Peer, arguments, request_id};
 use crate::json::object::Object;
+use crate::native::answer::Refusal;
+use crate::native::bots::Bot;
 use crate::native::call::ANSWER_WITHIN;
 use crate::native::market::Category;
 
@@ -34,8 +36,9 @@ impl PrivateSocket {
                 peer.send(json!({"req_id": id, "op": "pong", "args": [now], "conn_id": peer.connection_id}));
             }
             ("auth", Some(_)) => peer.acknowledge(request, false, "error:already authenticated"),
-            ("auth", None) => match peer.authenticate(request) {
+            ("auth", None) => match reader(peer, request) {
                 Ok(bot) => {
+                    peer.sign_in(&bot);
                     let subscriber = Subscriber { bot, outbox: peer.outbox.clone(), topics: Default::default() };
                     self.subscriber = Some(Rc::new(subscriber));
                     peer.acknowledge(request, true, "");
@@ -52,6 +55,13 @@ impl PrivateSocket {
             _ => peer.acknowledge(request, false, "error:the op must be auth, subscribe, unsubscribe or ping"),
         }
     }
+}
+
+/// The socket shows the account's money, so a good signature is not enough.
+fn reader(peer: &Peer, request: &Object<'_>) -> Result<Rc<Bot>, Refusal> {
+    let bot = peer.signer(request)?;
+    bot.check_account(&peer.account.name)?;
+    Ok(bot)
 }
 
 /// An acknowledgement promises that no row is missed from then on.

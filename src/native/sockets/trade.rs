@@ -65,7 +65,10 @@ impl TradeSocket {
                 return peer.send(json!({"retCode": 0, "retMsg": "OK", "op": "pong", "data": [now], "connId": id}));
             }
             "auth" if peer.bot.is_some() => Err(Refusal::new(20001, "repeat auth")),
-            "auth" => peer.authenticate(request).map(|_| Done::of("{}")),
+            "auth" => peer.signer(request).map(|bot| {
+                peer.sign_in(&bot);
+                Done::of("{}")
+            }),
             op => match self.admit(peer, op, request) {
                 Ok((call, endpoint, body)) => return self.start(call, endpoint, body, reply),
                 Err(refusal) => Err(refusal),

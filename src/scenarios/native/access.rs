@@ -58,6 +58,25 @@ fn a_reload_that_takes_a_key_away_ends_its_sockets_and_leaves_its_orders() {
 }
 
 #[test]
+fn a_bot_that_loses_the_account_can_only_get_out() {
+    let mut desk = Desk::new("", "");
+    desk.place("x", json!({"orderType": "Market"}));
+    let id = desk.place("x", json!({}));
+    desk.reload(&config("", "accounts = []"));
+    assert_eq!(desk.create("x", json!({}))["retCode"], 10005);
+    for target in ["account/wallet-balance?accountType=UNIFIED", "order/spot-borrow-check"] {
+        assert_eq!(desk.get("x", target)["retCode"], 10005, "{target}");
+    }
+    let (socket, expires) = (desk.socket("private"), desk.world.now.millis() + 5000);
+    let auth = json!({"op": "auth", "args": ["x", expires, sign(&format!("GET/realtime{expires}"))]});
+    assert_eq!(desk.say(&socket, auth)["ret_msg"], "ordergate: x may not use main");
+    assert_eq!(desk.post("x", "order/cancel", in_eth(json!({"orderId": id})))["retCode"], 0);
+    desk.place("x", json!({"orderType": "Market", "side": "Sell", "reduceOnly": true}));
+    desk.run(ms(100));
+    assert_eq!((desk.world.stat("open"), desk.world.position_of("x")), (0, 0.into()));
+}
+
+#[test]
 fn no_process_takes_a_bots_name_by_the_socket() {
     let mut desk = Desk::new("", "");
     desk.world.connect(0, 0);
