@@ -62,6 +62,8 @@ impl Proposal<'_> {
 /// Why terms may not go, in words that name the limit.
 pub(super) enum Breach {
     Over(String),
+    /// It passes once other orders have ended.
+    Crowded(String),
     /// It passes once the book is back.
     NoBook(String),
 }
@@ -76,6 +78,14 @@ fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Res
             Err(Breach::Over(format!("{what} {} is over {key} {limit}", value.normalize())))
         }
         _ => Ok(()),
+    }
+}
+
+/// For a limit on all open orders together. `own` is what this order adds to the `total`.
+fn among_others(what: &str, [own, total]: [Decimal; 2], key: &str, limit: Option<Decimal>) -> Result<(), Breach> {
+    match at_most(what, total, key, limit) {
+        Err(Breach::Over(why)) if Some(own) <= limit => Err(Breach::Crowded(why)),
+        verdict => verdict,
     }
 }
 
@@ -106,7 +116,12 @@ pub(super) fn check(
     // An amend adds no order.
     if old.slots == 0 {
         let orders = exposure.orders + u32::from(!old.live);
-        at_most("open orders", orders.into(), "max_open_orders", limits.max_open_orders.map(Decimal::from))?;
+        among_others(
+            "open orders",
+            [Decimal::ONE, orders.into()],
+            "max_open_orders",
+            limits.max_open_orders.map(Decimal::from),
+        )?;
     }
     if limits.max_open_value.is_some() {
         if exposure.unvalued > u32::from(old.unvalued) {
@@ -114,8 +129,8 @@ pub(super) fn check(
             return Err(Breach::NoBook(why.into()));
         }
         let others = exposure.value.saturating_sub(value_of(old, proposal.inverse));
-        let open = others.saturating_add(value(proposal.left(), "max_open_value")?);
-        at_most("open value", open, "max_open_value", limits.max_open_value)?;
+        let own = value(proposal.left(), "max_open_value")?;
+        among_others("open value", [own, others.saturating_add(own)], "max_open_value", limits.max_open_value)?;
     }
     if let Some(limit) = sizes.and_then(|sizes| sizes.max_position).or(limits.sizes.max_position) {
         let holding = exposure.holding(leg_of(proposal.market, place));

@@ -344,6 +344,15 @@ impl Risk {
         Ok(Clearance { exit: exit != Exit::No, valued_at })
     }
 
+    /// Whether it is a stop or a close for orders that are still open here. Its sender may know of their fills already.
+    fn awaits_entry(&self, proposal: &Proposal<'_>) -> bool {
+        let place = proposal.place;
+        let own = self.view(proposal.strategy, leg_of(proposal.market, place), place.side).own;
+        let (held, entering) = (along(place.side, -own.position), own.open[1 - place.side as usize].all);
+        let lacking = plus(proposal.left(), -held);
+        (only_closes(place) || place.is_conditional()) && Decimal::ZERO < lacking && lacking <= entering
+    }
+
     fn check(
         &mut self,
         now: Time,
@@ -352,8 +361,13 @@ impl Risk {
     ) -> Result<(), Error> {
         let (strategy, place) = (proposal.strategy, proposal.place);
         let refuse = |whose: &Name, why| Error::new(ErrorCode::RiskLimit, format!("{whose}: {why}"));
+        // A bot is told apart what will pass, since it may answer any other refusal of its stop by selling at market.
+        let is_bots = place.native.is_some();
+        let is_early = is_bots && self.awaits_entry(proposal);
         let breached = |whose: &Name, breach| match breach {
-            limits::Breach::Over(why) => refuse(whose, why),
+            limits::Breach::Crowded(why) if is_bots => refuse(whose, why).retry_after(secs(1)),
+            limits::Breach::Over(why) if is_early => refuse(whose, why).retry_after(secs(1)),
+            limits::Breach::Over(why) | limits::Breach::Crowded(why) => refuse(whose, why),
             limits::Breach::NoBook(why) => refuse(whose, why).retry_after(secs(1)),
         };
         if let Some(own) = own {
