@@ -59,6 +59,12 @@ impl Call {
         })
     }
 
+    /// For work that goes on whether or not the caller waits.
+    pub fn extended(&self, span: Duration) -> Call {
+        let send_by = Instant::now() + span;
+        Call { send_by, answer_by: send_by + ANSWER_WITHIN, ..self.clone() }
+    }
+
     pub fn ttl_ms(&self) -> Option<u64> {
         Some(millis(self.send_by - Instant::now()))
     }

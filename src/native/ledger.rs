@@ -7,7 +7,7 @@ use std::rc::Rc;
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};
 
-use crate::protocol::{Error, Name, OrderEvent};
+use crate::protocol::{Decimal, Error, Name, OrderEvent};
 use crate::venue::Verb;
 
 /// The journal knows the owners of older ones.
@@ -31,6 +31,15 @@ pub(super) struct State {
     pub row: Option<(String, u64)>,
     /// Bybit's rows, by their ids.
     pub executions: Vec<(Name, String)>,
+    /// Of a trailing stop that was set in this run. No event tells it.
+    pub trail: Option<Trail>,
+}
+
+/// How a trailing stop follows the price.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Trail {
+    pub distance: Decimal,
+    pub activation_price: Option<Decimal>,
 }
 
 impl State {
@@ -74,6 +83,10 @@ impl Order {
 
     pub fn keep_row(&self, row: &str, connection: u64) {
         self.state.borrow_mut().row = Some((row.to_owned(), connection));
+    }
+
+    pub fn keep_trail(&self, trail: Trail) {
+        self.state.borrow_mut().trail = Some(trail);
     }
 
     pub fn keep_execution(&self, id: Name, row: &str) {
@@ -143,7 +156,14 @@ impl Ledger {
 
     fn add(&mut self, bot: &Name, event: OrderEvent) -> Rc<Order> {
         let key = (bot.clone(), event.client_order_id.clone());
-        let state = State { event, acknowledged: [0; 3], failed_amends: (0, None), row: None, executions: Vec::new() };
+        let state = State {
+            event,
+            acknowledged: [0; 3],
+            failed_amends: (0, None),
+            row: None,
+            executions: Vec::new(),
+            trail: None,
+        };
         let order = Order { bot: bot.clone(), state: state.into(), changed: Notify::new(), amend_turn: Mutex::new(()) };
         let order = Rc::new(order);
         self.orders.insert(key, order.clone());

@@ -66,7 +66,7 @@ impl Sessions {
         }
         let orders: usize = self.accounts.iter().map(|account| account.ledger.borrow_mut().forget_bot(&bot.name)).sum();
         if orders > 0 {
-            tracing::warn!(strategy = %bot.name, orders, "no longer has a key; `ordergate cancel-all` ends its orders");
+            tracing::warn!(strategy = %bot.name, orders, "no longer has a key, and its orders stay on the book");
         }
     }
 

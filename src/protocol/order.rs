@@ -148,6 +148,9 @@ pub(crate) struct Native {
     pub amend_fields: NativeFields,
     /// The broker that its requests name.
     pub broker: Option<Name>,
+    /// The place is only checked, as if this order of its strategy had ended.
+    #[serde(skip)]
+    pub tried_instead_of: Option<Name>,
 }
 
 pub(crate) type NativeFields = BTreeMap<Name, String>;

@@ -183,6 +183,12 @@ impl Account {
     pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, mut place: Place) -> Result<Reply, Error> {
         let (strategy, market) = (asker.strategy, self.market(&place.market)?);
         fill_in_implied(&mut place, &self.venue.profile().markets[market]);
+        if let Some(earlier) = place.native.as_ref().and_then(|native| native.tried_instead_of.as_ref()) {
+            // It would go by REST, which is not among the ways that an exit has in a ban.
+            self.admit(shared, market, false)?;
+            let earlier = self.find_live(asker, earlier)?.ok();
+            return self.check_new(shared, strategy, market, &place, earlier).map(|_| Reply::ok());
+        }
         let known = self.find(asker.history, strategy, &place.client_order_id)?;
         let known = known.as_ref().map(|known| match known {
             Known::Held(key) => &self.orders[*key],
@@ -213,31 +219,44 @@ impl Account {
         parent: Option<Name>,
         deadline: Time,
     ) -> Result<(), Error> {
+        let (terms, clearance) = self.check_new(shared, strategy, market, &place, None)?;
+        self.orders.place(
+            shared.next_id(),
+            shared.now,
+            NewOrder { strategy: strategy.clone(), place, parent, market, terms, deadline, clearance },
+        );
+        self.apply_changes(shared);
+        Ok(())
+    }
+
+    /// The order `instead_of` is taken to have ended.
+    fn check_new(
+        &mut self,
+        shared: &Shared,
+        strategy: &Name,
+        market: MarketId,
+        place: &Place,
+        instead_of: Option<OrderKey>,
+    ) -> Result<(Terms, Clearance), Error> {
         let now = shared.now;
         shared.halts.check(self.name(), Some(strategy))?;
         if self.markets.status(market).state == MarketState::Unlisted {
             // A strategy that waits for a listing should not have to wait for the next reading too.
             self.alarm.set(self.recovery.rules.blame(market));
         }
-        let terms = self.sized(market, &place, Terms::of(&place))?;
-        let draft = Draft { strategy, market, place: &place, terms, old: Standing::default(), leaving: false };
+        let terms = self.sized(market, place, Terms::of(place))?;
+        let old = instead_of.map_or(Standing::default(), |key| self.orders.standing(key));
+        let draft = Draft { strategy, market, place, terms, old, leaving: false };
         let (mut proposal, exit) = self.classify(shared, draft)?;
         if exit == Exit::No || self.orders.of_strategy(strategy).queued >= MAX_QUEUED + FEW {
             self.check_queue(strategy)?;
         }
-        self.venue.check(market, &place, &mut proposal.terms.price, terms.qty, now)?;
+        self.venue.check(market, place, &mut proposal.terms.price, terms.qty, now)?;
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
-        self.check_trailing_vacant(market, &place)?;
-        self.check_protective(&proposal, None)?;
+        self.check_trailing_vacant(market, place, instead_of)?;
+        self.check_protective(&proposal, instead_of)?;
         let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
-        let (terms, clearance) = (proposal.terms, self.risk.clear(now, [own, account], &proposal, exit)?);
-        self.orders.place(
-            shared.next_id(),
-            now,
-            NewOrder { strategy: strategy.clone(), place, parent, market, terms, deadline, clearance },
-        );
-        self.apply_changes(shared);
-        Ok(())
+        Ok((proposal.terms, self.risk.clear(now, [own, account], &proposal, exit)?))
     }
 
     /// A buy that is sized in the quote currency counts for the most that it gets at the present price.

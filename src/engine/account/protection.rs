@@ -42,16 +42,20 @@ impl Account {
         check_fits(proposal, self.risk.room_for_stops(strategy, market, place), others)
     }
 
-    /// A leg has one trailing stop, so a second would change the first.
-    pub(super) fn check_trailing_vacant(&self, market: MarketId, place: &Place) -> Result<(), Error> {
+    /// A leg has one trailing stop, so a second would change the first. The order `spared` is no rival.
+    pub(super) fn check_trailing_vacant(
+        &self,
+        market: MarketId,
+        place: &Place,
+        spared: Option<OrderKey>,
+    ) -> Result<(), Error> {
         let is_rival = |order: &Order| {
             order.place().is_trailing()
                 && !order.is_final()
                 && leg_of(order.market(), order.place()) == leg_of(market, place)
         };
-        if place.is_trailing()
-            && (self.orders.foreign().has_trailing_stop(market) || !self.orders.select(None, is_rival).is_empty())
-        {
+        let has_rival = || self.orders.select(None, is_rival).into_iter().any(|key| Some(key) != spared);
+        if place.is_trailing() && (self.orders.foreign().has_trailing_stop(market) || has_rival()) {
             let message = format!("{} has a trailing stop already, which has to end first", place.market);
             return Err(Error::new(ErrorCode::InvalidOrder, message));
         }

@@ -72,6 +72,36 @@ fn refusals_that_will_pass_are_10006() {
 }
 
 #[test]
+fn a_limit_that_only_other_orders_fill_will_pass() {
+    for limit in ["max_open_orders = 1", "max_open_value = '3000'"] {
+        let mut desk = Desk::new("", &format!("risk = {{ {limit} }}"));
+        desk.place("x", json!({}));
+        let crowded = desk.create("x", json!({}));
+        assert_will_pass(&desk, &crowded);
+    }
+    let mut desk = Desk::new("", "risk = { max_open_value = '3000' }");
+    assert_eq!(desk.create("x", json!({"qty": "2"}))["retCode"], 10001);
+}
+
+#[test]
+fn a_stop_that_outruns_the_news_of_its_entrys_fill_will_pass() {
+    let mut desk = Desk::new("", "risk = { max_order_qty = '1' }");
+    let is_news = |text: &str| text.contains(r#""topic":"order""#) || text.contains(r#""topic":"execution""#);
+    desk.world.net.tamper = Some(Box::new(move |text| if is_news(text) { Vec::new() } else { vec![text.into()] }));
+    for _ in 0..2 {
+        desk.place("x", json!({"orderType": "Market"}));
+    }
+    let stop = |qty| json!({"orderType": "Market", "side": "Sell", "qty": qty, "triggerPrice": "2000", "triggerDirection": 2, "reduceOnly": true});
+    let early = desk.create("x", stop("2"));
+    assert_will_pass(&desk, &early);
+    assert_eq!(desk.create("x", stop("3"))["retCode"], 10001);
+    assert_eq!(desk.post("x", "position/trading-stop", in_eth(json!({"trailingStop": "20"})))["retCode"], 10006);
+    desk.world.net.tamper = None;
+    desk.until(secs(120), |desk| desk.world.position_of("x") == 2.into());
+    desk.place("x", stop("2"));
+}
+
+#[test]
 fn an_order_without_an_answer_is_unknown_and_is_not_sent_twice() {
     let mut desk = Desk::new("", "");
     desk.world.net.tamper = Some(Box::new(|text| if text.contains("lost") { Vec::new() } else { vec![text.into()] }));

@@ -7,6 +7,7 @@ mod orders;
 mod ownership;
 mod public;
 mod seeded;
+mod trailing;
 
 use std::cell::RefCell;
 use std::rc::Rc;

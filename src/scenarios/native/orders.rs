@@ -89,23 +89,6 @@ fn a_post_only_order_that_would_take_is_acknowledged_as_at_the_venue() {
 }
 
 #[test]
-fn a_trailing_stop_is_set_replaced_and_removed_by_its_holder_alone() {
-    let mut desk = Desk::new("", "");
-    desk.place("x", json!({"orderType": "Market"}));
-    let set = |desk: &mut Desk, bot, distance| {
-        let reply =
-            desk.post(bot, "position/trading-stop", in_eth(json!({"trailingStop": distance, "positionIdx": 0})));
-        desk.run(ms(100));
-        reply["retCode"].clone()
-    };
-    desk.run(ms(100));
-    assert_eq!([set(&mut desk, "y", "20"), set(&mut desk, "x", "20"), set(&mut desk, "x", "30")], [10001, 0, 0]);
-    assert_eq!(desk.listed("x", &format!("order/realtime?{LINEAR}"), "stopOrderType"), ["TrailingStop"]);
-    assert_eq!((desk.world.count_sent(r#""trailingStop":"30""#), desk.open_ids("y").len()), (1, 0));
-    assert_eq!((set(&mut desk, "x", "0"), desk.world.stat("open")), (json!(0), 0));
-}
-
-#[test]
 fn the_limit_headers_show_the_callers_own_share() {
     let mut desk = Desk::new("", "weight = 4");
     desk.place("y", json!({}));

@@ -23,6 +23,9 @@ impl Bybit {
         let distance = on_tick(&body["trailingStop"])?;
         let active = (!text(&body["activePrice"]).is_empty()).then(|| on_tick(&body["activePrice"])).transpose()?;
         let order = self.tpsl(owner, market, leg, mid, None)?;
+        if active.is_some_and(|price| if order.buy { price >= mid } else { price <= mid }) {
+            return Err((10001, "the trailing stop's activePrice has been reached already"));
+        }
         if let Some(old) = self.full_tpsl(owner, market, leg, "TrailingStop").map(|old| old.id) {
             self.end(now, old, "CancelByUser", "EC_NoError");
         }
