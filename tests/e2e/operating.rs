@@ -190,17 +190,17 @@ fn rates_are_queried_and_set() {
 
 #[test]
 fn metrics_and_health_follow_the_gateway_and_cover_the_alerts_and_the_dashboard() {
-    let sim = Simulator::start("rails", &["--still"]).unwrap();
-    let gateway = Gateway::run(&format!("metrics = '127.0.0.1:0'\n{}", account("main", "rails", sim.address())));
+    let [sim, bybit] = ["rails", "bybit"].map(|venue| Simulator::start(venue, &["--still"]).unwrap());
+    let accounts = account("main", "rails", sim.address()) + &account("bots", "bybit", bybit.address());
+    // The native API's counter is there only with a bot.
+    let bot = "native_api = '127.0.0.1:0'\n[strategies.bot]\napi_key = 'local-key'\napi_secret = 'local-secret'\n";
+    let gateway = Gateway::run(&format!("metrics = '127.0.0.1:0'\n{accounts}{bot}"));
     let address = wait_for(|| gateway.log().split_once("metrics on ")?.1.lines().next()?.parse().ok());
     let mut peer = gateway.strategy("a");
     peer.rest("main", "rails", "q");
+    wait_until(|| http(address, "GET /health").contains("200 OK"));
     let metrics = http(address, "GET /metrics");
-    assert!(
-        metrics.contains(r#"ordergate_cap_open{account="main",cap="ETH-USDT"} 1"#)
-            && http(address, "GET /health").contains("200 OK"),
-        "{metrics}"
-    );
+    assert!(metrics.contains(r#"ordergate_cap_open{account="main",cap="ETH-USDT"} 1"#), "{metrics}");
     let used = ["config/alerts.yml", "config/grafana.json"].map(|path| std::fs::read_to_string(path).unwrap()).concat();
     for name in used.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("ordergate_"))
     {
