@@ -81,7 +81,7 @@ fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Res
     }
 }
 
-/// For a limit on all open orders together. `own` is what this order adds to the `total`.
+/// For a limit on all open orders together. `own` is what the `total` would be without the others.
 fn among_others(what: &str, [own, total]: [Decimal; 2], key: &str, limit: Option<Decimal>) -> Result<(), Breach> {
     match at_most(what, total, key, limit) {
         Err(Breach::Over(why)) if Some(own) <= limit => Err(Breach::Crowded(why)),
@@ -134,10 +134,9 @@ pub(super) fn check(
     }
     if let Some(limit) = sizes.and_then(|sizes| sizes.max_position).or(limits.sizes.max_position) {
         let holding = exposure.holding(leg_of(proposal.market, place));
-        let parts =
-            [along(place.side, plus(holding.position, unowned)), holding.open[place.side as usize].all, -old.left];
-        let reach = parts.into_iter().fold(proposal.left(), plus);
-        at_most("position, with open orders,", reach, "max_position", Some(limit))?;
+        let own = plus(proposal.left(), along(place.side, plus(holding.position, unowned)));
+        let reach = [holding.open[place.side as usize].all, -old.left].into_iter().fold(own, plus);
+        among_others("position, with open orders,", [own, reach], "max_position", Some(limit))?;
     }
     match (limits.price_collar_percent, terms.price) {
         (Some(percent), Some(price)) => check_collar(percent, price, proposal),

@@ -73,14 +73,16 @@ fn refusals_that_will_pass_are_10006() {
 
 #[test]
 fn a_limit_that_only_other_orders_fill_will_pass() {
-    for limit in ["max_open_orders = 1", "max_open_value = '3000'"] {
+    for limit in ["max_open_orders = 1", "max_open_value = '3000'", "max_position = '1'"] {
         let mut desk = Desk::new("", &format!("risk = {{ {limit} }}"));
         desk.place("x", json!({}));
         let crowded = desk.create("x", json!({}));
         assert_will_pass(&desk, &crowded);
     }
-    let mut desk = Desk::new("", "risk = { max_open_value = '3000' }");
-    assert_eq!(desk.create("x", json!({"qty": "2"}))["retCode"], 10001);
+    for limit in ["max_open_value = '3000'", "max_position = '1'"] {
+        let mut desk = Desk::new("", &format!("risk = {{ {limit} }}"));
+        assert_eq!(desk.create("x", json!({"qty": "2"}))["retCode"], 10001, "{limit}");
+    }
 }
 
 #[test]
