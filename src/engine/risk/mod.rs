@@ -347,10 +347,13 @@ impl Risk {
     /// Whether it is a stop or a close for orders that are still open here. Its sender may know of their fills already.
     fn awaits_entry(&self, proposal: &Proposal<'_>) -> bool {
         let place = proposal.place;
+        if !only_closes(place) && !place.is_conditional() {
+            return false;
+        }
         let own = self.view(proposal.strategy, leg_of(proposal.market, place), place.side).own;
         let (held, entering) = (along(place.side, -own.position), own.open[1 - place.side as usize].all);
         let lacking = plus(proposal.left(), -held);
-        (only_closes(place) || place.is_conditional()) && Decimal::ZERO < lacking && lacking <= entering
+        Decimal::ZERO < lacking && lacking <= entering
     }
 
     fn check(
