@@ -19,7 +19,7 @@ use super::sessions::Sessions;
 use super::settings::{Served, Settings};
 use super::shares::Shares;
 use super::sockets::PrivateStream;
-use crate::base::time::ms;
+use crate::base::time::{millis, ms};
 use crate::engine::{AccountId, ClientId, Relayed};
 use crate::json::object::Object;
 use crate::protocol::{Event, Name, OrderEvent};
@@ -40,9 +40,9 @@ pub enum Clock {
 impl Clock {
     pub fn now_ms(&self) -> u64 {
         match self {
-            Clock::Host => SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
+            Clock::Host => millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()),
             #[cfg(test)]
-            Clock::Simulated(then, at) => then + at.elapsed().as_millis() as u64,
+            Clock::Simulated(then, at) => then + millis(at.elapsed()),
         }
     }
 }

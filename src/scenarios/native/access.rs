@@ -13,8 +13,7 @@ fn a_request_needs_a_known_key_its_signature_and_a_timely_stamp() {
     assert_eq!(requests.map(|request| desk.send(request)["retCode"].clone()), [10003, 10004, 10002, 10005]);
     assert_eq!(desk.world.stat("accepted"), 0);
     let socket = desk.socket("private");
-    let auth = |expires: u64| json!({"op": "auth", "args": ["x", expires, sign(&format!("GET/realtime{expires}"))]});
-    assert_eq!(desk.say(&socket, auth(1))["success"], false);
+    assert_eq!(desk.say(&socket, auth("x", 1))["success"], false);
     assert_eq!(desk.say(&socket, json!({"op": "subscribe", "args": ["wallet"]}))["ret_msg"], "Request not authorized");
 }
 
@@ -68,8 +67,7 @@ fn a_bot_that_loses_the_account_can_only_get_out() {
         assert_eq!(desk.get("x", target)["retCode"], 10005, "{target}");
     }
     let (socket, expires) = (desk.socket("private"), desk.world.now.millis() + 5000);
-    let auth = json!({"op": "auth", "args": ["x", expires, sign(&format!("GET/realtime{expires}"))]});
-    assert_eq!(desk.say(&socket, auth)["ret_msg"], "ordergate: x may not use main");
+    assert_eq!(desk.say(&socket, auth("x", expires))["ret_msg"], "ordergate: x may not use main");
     assert_eq!(desk.post("x", "order/cancel", in_eth(json!({"orderId": id})))["retCode"], 0);
     desk.place("x", json!({"orderType": "Market", "side": "Sell", "reduceOnly": true}));
     desk.run(ms(100));

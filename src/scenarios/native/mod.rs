@@ -54,6 +54,10 @@ fn sign(text: &str) -> String {
     hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"secret"), text.as_bytes()))
 }
 
+fn auth(bot: &str, expires: u64) -> Value {
+    json!({"op": "auth", "args": [bot, expires, sign(&format!("GET/realtime{expires}"))]})
+}
+
 fn start_layer(world: &mut World, runtime: &Runtime) -> (Rc<Layer>, LocalSet) {
     let ((near, far), tasks, now_ms) = (bridge(world.config.native.clone()), LocalSet::new(), world.now.millis());
     world.bridge = Some(near);
@@ -247,8 +251,7 @@ impl Desk {
 
     fn signed_in(&mut self, bot: &str, path: &str) -> Socket {
         let (socket, expires) = (self.socket(path), self.world.now.millis() + 1000);
-        let reply =
-            self.say(&socket, json!({"op": "auth", "args": [bot, expires, sign(&format!("GET/realtime{expires}"))]}));
+        let reply = self.say(&socket, auth(bot, expires));
         assert!(reply["success"] == true || reply["retCode"] == 0, "{reply}");
         socket
     }
