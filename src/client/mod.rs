@@ -200,8 +200,9 @@ impl Client {
     async fn reconnect(&mut self) -> Result<(), Error> {
         let (started, mut pause) = (Instant::now(), ms(10));
         while let Err(error) = self.greet().await {
-            // The gateway may not have seen the old connection end yet.
-            let passing = matches!(error.code(), None | Some(ErrorCode::StrategyInUse | ErrorCode::TooManyClients));
+            // The gateway may not have seen the old connection end yet, or its cluster may be between two leaders.
+            use ErrorCode::{NoLeader, StrategyInUse, TooManyClients};
+            let passing = matches!(error.code(), None | Some(StrategyInUse | TooManyClients | NoLeader));
             if !passing || started.elapsed() >= self.patience {
                 return Err(error);
             }
@@ -237,7 +238,7 @@ fn repeat(request: &Request, age: Duration) -> Option<Request> {
             left(amend.ttl_ms).map(|left| Request::Amend(protocol::Amend { ttl_ms: Some(left), ..amend.clone() }))
         }
         Request::Rest(call) if call.method != "GET" => None,
-        Request::UpdateMargin(_) | Request::Resume(_) | Request::SetPosition(_) => None,
+        Request::UpdateMargin(_) | Request::Resume(_) | Request::SetPosition(_) | Request::Handover(_) => None,
         other => Some(other.clone()),
     }
 }

@@ -63,6 +63,7 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
             limits: account.limits.into_iter().map(|(name, entry)| (name, entry.0)).collect(),
             options: account.options,
             tag: 0,
+            has_standbys: false,
         },
         on_ban: account.on_ban,
         failover_after: span("failover_after", account.failover_after, secs(5), ms(100)..=secs(86_400))?,
@@ -85,7 +86,11 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
 }
 
 /// The URL without a trailing slash, and whether it is on loopback.
-fn endpoint(text: &str, [secure, plain]: [&str; 2], allow_plaintext: bool) -> Result<(String, bool), String> {
+pub(super) fn endpoint(
+    text: &str,
+    [secure, plain]: [&str; 2],
+    allow_plaintext: bool,
+) -> Result<(String, bool), String> {
     let url = Url::parse(text)
         .ok()
         .filter(|url| [secure, plain].contains(&url.scheme()))

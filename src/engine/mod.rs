@@ -28,6 +28,7 @@ mod orders;
 
 // The engine's own jobs.
 mod admin;
+mod lead;
 mod requests;
 mod start;
 mod status;
@@ -44,6 +45,8 @@ mod shared;
 mod twin;
 
 use self::account::Account;
+pub(crate) use self::lead::{HandoverRequest, Lead};
+pub(crate) use self::links::{ABANDONED, CLOSING};
 use self::orders::{Orphan, Reason};
 use self::output::Caller;
 pub(crate) use self::output::{AccountId, ClientId, Output};
@@ -55,7 +58,7 @@ use self::shared::Shared;
 use crate::base::time::Time;
 use crate::net::wire::NetEvent;
 use crate::protocol::parse::Parsed;
-use crate::protocol::{Error, ErrorCode, Name};
+use crate::protocol::{ClusterStatus, Error, ErrorCode, Name};
 use crate::store::History;
 
 pub(crate) enum Input {
@@ -64,6 +67,10 @@ pub(crate) enum Input {
         uid: u32,
         admin: bool,
     },
+    /// The client has come by way of this other node of the cluster.
+    Via(ClientId, Name),
+    /// That node has gone, so its strategy gets the time to come back that it has after a restart.
+    Stranded(ClientId),
     /// A reload has made the client an admin, or has taken that away.
     Admin(ClientId, bool),
     Request(ClientId, Parsed),
@@ -84,6 +91,8 @@ pub(crate) enum Input {
     Stop,
     /// Stop taking orders, and leave those that rest for the next start.
     StopForRestart,
+    /// Likewise, for the next leader. The text says why.
+    StopLeading(String),
 }
 
 pub(crate) struct Engine {
@@ -100,6 +109,8 @@ pub(crate) struct Engine {
     key_waits: Vec<(Caller, Time)>,
     /// Says that the journal has open orders which no account of this run can cancel.
     stranded: Option<String>,
+    cluster: Option<ClusterStatus>,
+    handovers: Vec<HandoverRequest>,
 }
 
 impl Engine {
@@ -108,6 +119,10 @@ impl Engine {
         let now = self.shared.now;
         match input {
             Input::Connected { client, uid, admin } => self.sessions.connect(now, client, uid, admin),
+            Input::Via(client, node) => self.sessions.set_node(client, node),
+            Input::Stranded(client) => {
+                self.sessions.await_return(client, self.settings.restart_grace, &mut self.shared);
+            }
             Input::Admin(client, admin) => {
                 self.sessions.set_admin(client, admin);
                 self.review_subscriptions();
@@ -133,8 +148,9 @@ impl Engine {
                 self.sessions.excuse(now.since(since));
                 self.accounts.iter_mut().for_each(|account| account.excuse(now.since(since)));
             }
-            Input::Stop => self.stop(self.settings.cancel_on_shutdown),
-            Input::StopForRestart => self.stop(false),
+            Input::Stop => self.stop(shutting_down(), self.settings.cancel_on_shutdown),
+            Input::StopForRestart => self.stop(shutting_down(), false),
+            Input::StopLeading(why) => self.stop(Error::new(ErrorCode::NoLeader, why), false),
         }
     }
 
@@ -149,6 +165,8 @@ impl Engine {
                     second.share_budgets(shared, first);
                 }
             }
+            // It may be the next leader's. If it is not, a later listing finds it again.
+            None if shared.leads_until().is_none() => {}
             None if shared.guest => self.accounts[id].disown(shared, &orphan),
             None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
                 self.accounts[id].adopt(shared, orphan)
@@ -298,12 +316,16 @@ impl Engine {
     pub fn journal_failed(&mut self, cause: String) {
         let message = format!("this is in force, but a restart would undo it, since it cannot be recorded: {cause}");
         self.shared.journal_error = Some(cause);
+        self.take_back_unrecorded(&Error::new(ErrorCode::JournalUnavailable, message));
+        self.save();
+    }
+
+    fn take_back_unrecorded(&mut self, of_settings: &Error) {
         if let Err(error) = self.shared.check_intake() {
-            self.shared.out.break_promises(&error, &Error::new(ErrorCode::JournalUnavailable, message));
+            self.shared.out.break_promises(&error, of_settings);
             self.withdraw(Time::NEVER, &error);
         }
         self.accounts.iter_mut().for_each(|account| account.turn_away(&mut self.shared));
-        self.save();
     }
 
     /// Takes back the places and amends in the output whose deadline has passed since the pump. If there were any, the
@@ -313,7 +335,12 @@ impl Engine {
             return false;
         }
         self.shared.now = self.shared.now.max(now);
-        self.withdraw(now, &Error::new(ErrorCode::Expired, "not sent within its ttl: the gateway was stalled"));
+        let why = if self.cluster.is_some() {
+            "etcd was slow, or the gateway was stalled"
+        } else {
+            "the gateway was stalled"
+        };
+        self.withdraw(now, &Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}")));
         true
     }
 
@@ -323,8 +350,8 @@ impl Engine {
         }
     }
 
-    fn stop(&mut self, cancel: bool) {
-        self.shared.stopping = true;
+    fn stop(&mut self, refusal: Error, cancel: bool) {
+        self.shared.stopping = Some(refusal);
         for account in &mut self.accounts {
             account.turn_away(&mut self.shared);
             if cancel {
@@ -336,11 +363,17 @@ impl Engine {
 
     /// Whether a stop has nothing left to wait for.
     pub fn is_stopped(&self) -> bool {
-        self.shared.stopping && !self.accounts.iter().any(|account| account.has_cancels_out() || account.owes_a_bot())
+        self.shared.stopping.is_some()
+            && !self.accounts.iter().any(|account| account.has_cancels_out() || account.owes_a_bot())
     }
 
     /// Whether the client has replies or replayed events still to come.
     pub fn owes_replies(&self, client: ClientId) -> bool {
-        self.shared.out.owed(client) > 0 || self.sessions.is_replaying(client)
+        let out = &self.shared.out;
+        out.owed(client) > 0 || out.holds_line_for(client) || self.sessions.is_replaying(client)
     }
+}
+
+fn shutting_down() -> Error {
+    Error::new(ErrorCode::ShuttingDown, "the gateway is shutting down")
 }

@@ -66,6 +66,9 @@ impl Engine {
             Request::Status => {
                 let mut status = self.status();
                 status.positions.retain(|position| who.admin || Some(&position.strategy) == who.strategy.as_ref());
+                if let Some((cluster, node)) = status.cluster.as_mut().zip(self.sessions.node_of(*client)) {
+                    cluster.node = node.clone();
+                }
                 Reply { gateway: Some(Box::new(status)), ..Reply::ok() }
             }
             Request::Orders => {
@@ -153,6 +156,15 @@ impl Engine {
                 who.check_admin()?;
                 self.shared.out.owe(*client);
                 self.reloads.push(envelope.caller());
+                return Ok(None);
+            }
+            Request::Handover(handover) => {
+                who.check_admin()?;
+                if self.cluster.is_none() {
+                    return Err(Error::new(ErrorCode::NoStandby, "the config has no `[cluster]`"));
+                }
+                self.shared.out.owe(*client);
+                self.handovers.push(super::HandoverRequest { caller: envelope.caller(), to: handover.to });
                 return Ok(None);
             }
         };

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::grants::Grants;
+use super::lead::Lead;
 use super::orders::Orphan;
 use super::output::{AccountId, Output};
 use super::risk::Halts;
@@ -23,7 +24,9 @@ pub(super) struct Shared {
     pub last_id: WireId,
     pub random: fastrand::Rng,
     pub journal_error: Option<String>,
-    pub stopping: bool,
+    pub lead: Lead,
+    /// What a place is told, once the gateway is stopping.
+    pub stopping: Option<Error>,
     /// See [`Settings::guest`](super::Settings::guest).
     pub guest: bool,
     pub out: Output,
@@ -48,7 +51,8 @@ impl Shared {
             last_id,
             random: fastrand::Rng::with_seed(seed),
             journal_error: None,
-            stopping: false,
+            lead: Lead::Until(Time::NEVER),
+            stopping: None,
             guest: false,
             out: Output::default(),
             announcements: Vec::new(),
@@ -66,10 +70,18 @@ impl Shared {
         self.last_seq
     }
 
+    /// `None` while the lead is in doubt.
+    pub fn leads_until(&self) -> Option<Time> {
+        if let Lead::Until(until) = self.lead { Some(until) } else { None }
+    }
+
     /// Why no place or amend is taken on any account.
     pub fn check_intake(&self) -> Result<(), Error> {
-        if self.stopping {
-            return Err(Error::new(ErrorCode::ShuttingDown, "the gateway is shutting down"));
+        if let Some(refusal) = &self.stopping {
+            return Err(refusal.clone());
+        }
+        if let Lead::InDoubt(why) = &self.lead {
+            return Err(Error::new(ErrorCode::NoLeader, format!("only cancels are sent: {why}")));
         }
         match &self.journal_error {
             Some(cause) => {

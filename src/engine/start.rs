@@ -1,6 +1,6 @@
 //! Builds the engine on what an earlier run left.
 
-use super::account::Account;
+use super::account::{Account, predecessor_record};
 use super::orders::UNOWNED;
 use super::sessions::Sessions;
 use super::shared::Shared;
@@ -44,6 +44,11 @@ impl Engine {
             )?);
         }
         shared.budgets.restore(now, &saved, &mut shared.out.records);
+        if let Some(span) = saved.predecessor {
+            let until = now + span;
+            shared.out.records.push(predecessor_record(until));
+            accounts.iter_mut().for_each(|account| account.allow_for_predecessor(until));
+        }
         let sessions = Sessions::new(now);
         let mut engine = Engine {
             settings,
@@ -55,6 +60,8 @@ impl Engine {
             reloads: Vec::new(),
             key_waits: Vec::new(),
             stranded: None,
+            cluster: None,
+            handovers: Vec::new(),
         };
         engine.restore_orders(&saved);
         for halt in &saved.halts {

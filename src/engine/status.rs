@@ -52,6 +52,7 @@ impl Engine {
             strategies: strategies.collect(),
             halts: self.shared.halts.all().to_vec(),
             positions,
+            cluster: self.cluster.clone(),
         }
     }
 }

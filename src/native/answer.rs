@@ -96,7 +96,7 @@ fn will_pass(error: &Error, venue_code: Option<i64>) -> bool {
         Expired | Banned | CreateBanned | VenueDown | QueueFull | JournalUnavailable | ShuttingDown | RateLimited
     );
     is_passing_state
-        || matches!(error.code, Halted | OpenOrderCap)
+        || matches!(error.code, Halted | OpenOrderCap | NoLeader)
         || error.retry_after_ms.is_some()
         || venue_code.is_some_and(is_passing_at_bybit)
 }

@@ -63,6 +63,8 @@ pub enum ErrorCode {
     InsufficientFunds,
     VenueRejected,
     OutcomeUnknown,
+    NoLeader,
+    NoStandby,
     /// A code from a later release.
     #[serde(other)]
     Other,

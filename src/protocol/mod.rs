@@ -3,6 +3,7 @@
 //! `docs/protocol.md` is the reference. Every type here may gain fields and variants in a later release.
 
 mod admin;
+mod cluster;
 pub(crate) mod decimal;
 mod error;
 mod event;
@@ -20,6 +21,7 @@ mod state;
 mod status;
 
 pub use admin::{Inspect, Scope, SetPosition};
+pub use cluster::{ClusterStatus, Handover, NodeStatus, Role};
 pub use error::{Error, ErrorCode};
 pub use event::{
     AccountEvent, AccountState, BboEvent, BookEvent, BudgetEvent, DataEvent, Event, FillEvent, GapEvent, Level,

@@ -8,15 +8,15 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::{
-    Amend, CancelAll, Decimal, Error, ErrorCode, Hello, Id, Inspect, Name, OrderRef, Request, RestCall, Scope,
-    SetPosition, StateQuery, Subscription, UpdateMargin, decimal,
+    Amend, CancelAll, Decimal, Error, ErrorCode, Handover, Hello, Id, Inspect, Name, OrderRef, Request, RestCall,
+    Scope, SetPosition, StateQuery, Subscription, UpdateMargin, decimal,
 };
 use crate::base::text::{is_hidden, is_name, printable};
 use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
-const OPS: [&str; 21] = [
+const OPS: [&str; 22] = [
     "hello",
     "place",
     "amend",
@@ -38,6 +38,7 @@ const OPS: [&str; 21] = [
     "set_position",
     "reload",
     "inspect",
+    "handover",
 ];
 const MAX_TTL_MS: u64 = 3_600_000;
 
@@ -155,6 +156,7 @@ impl<'a> Fields<'a> {
             "halt" => Request::Halt(self.scope()?),
             "resume" => Request::Resume(self.scope()?),
             "reload" => Request::Reload,
+            "handover" => Request::Handover(Handover { to: self.text("to")?.map(Name::new) }),
             "inspect" => Request::Inspect(Inspect {
                 account: self.name("account")?,
                 refresh: self.flag("refresh")?.unwrap_or(false),

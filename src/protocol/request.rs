@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Amend, Decimal, Inspect, Name, Place, Scope, SetPosition, StateQuery};
+use super::{Amend, Decimal, Handover, Inspect, Name, Place, Scope, SetPosition, StateQuery};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,6 +42,7 @@ pub enum Request {
     Markets(StateQuery),
     Positions(StateQuery),
     Balances(StateQuery),
+    Handover(Handover),
 }
 
 /// Opens the session. Without a strategy it can watch, but not trade.

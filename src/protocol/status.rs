@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AccountState, Decimal, MarketState, Name, Scope};
+use super::{AccountState, ClusterStatus, Decimal, MarketState, Name, Scope};
 
 /// The state of the gateway, as `status` reports it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,6 +19,9 @@ pub struct Status {
     pub halts: Vec<Scope>,
     /// A strategy sees its own. An admin sees all, and under `(unowned)` what the venue holds beyond them.
     pub positions: Vec<PositionStatus>,
+    /// With `[cluster]` in the config.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterStatus>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

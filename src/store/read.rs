@@ -30,6 +30,11 @@ impl Store {
         let transaction = self.db.transaction()?;
         rewind(&transaction, now)?;
         transaction.commit()?;
+        self.read()
+    }
+
+    /// Likewise, with the times left as they are.
+    pub fn read(&self) -> Result<Saved> {
         let db = &self.db;
         let meta = |key| meta(db, key);
         let clean = meta("clean")?;
@@ -69,6 +74,7 @@ impl Store {
             last_id: recorded_id + crashed * ID_SKIP,
             recorded_id,
             copied: false,
+            predecessor: None,
             checkpoints: all(db, "SELECT * FROM checkpoints", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             past: if clean.is_some() { Past::Known } else { Past::FirstRun },
         };

@@ -1,5 +1,7 @@
 //! What the engine has the journal keep, and what it gets back at a start.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -46,7 +48,8 @@ pub(crate) enum Record {
     Entries(Bytes),
     /// A position, and its leg.
     LegPosition(PositionRow, u8),
-    /// How far an account's fills have been read, as JSON.
+    /// How far an account's fills have been read, as JSON. A cluster keeps its own notes under names in brackets, which
+    /// no account can have.
     Checkpoint {
         account: Name,
         body: String,
@@ -130,10 +133,17 @@ pub(crate) struct Saved {
     pub recorded_id: u64,
     /// The state folder comes from another host, where its gateway may still be running.
     pub copied: bool,
+    /// In a cluster: for how long the venues may still count the sockets of the node that led before.
+    pub predecessor: Option<Duration>,
     pub past: Past,
 }
 
 impl Saved {
+    /// The body of the [`Record::Checkpoint`] with this name, unless it has been emptied.
+    pub fn checkpoint(&self, name: &str) -> Option<&str> {
+        self.checkpoints.iter().find(|(own, body)| own == name && !body.is_empty()).map(|(_, body)| body.as_str())
+    }
+
     /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.
     pub fn for_guest(self) -> Saved {
         let Saved { spends, holds, halts, memos, last_seq, last_id, recorded_id, past, .. } = self;

@@ -63,6 +63,8 @@ pub(crate) struct Settings {
     pub options: BTreeMap<Name, String>,
     /// Marks this gateway's client ids, so that its orders are recognised even without the journal.
     pub tag: u32,
+    /// In a cluster, a node that takes over needs room for its sockets beside those of the old leader.
+    pub has_standbys: bool,
 }
 
 impl Settings {

@@ -7,10 +7,10 @@ use super::intake::may_be_twins;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{Order, OrderKey, Reason};
 use crate::engine::recovery::Swept;
-use crate::engine::scheduler::Reader;
+use crate::engine::scheduler::{Reader, Request};
 use crate::engine::settings::OnBan;
 use crate::engine::shared::Shared;
-use crate::net::wire::NetAction;
+use crate::net::wire::{NetAction, WireId};
 use crate::venue::{HoldKind, MarketId, OrderRef, Query, Verb};
 
 /// A backlog of cancels in one market that is worth a sweep.
@@ -23,7 +23,12 @@ impl Account {
         self.ways(shared.now).usable(&self.scheduler.permits, &shared.budgets, market, Verb::Cancel).next().is_some()
     }
 
+    /// A sweep by a node that no longer leads would take the orders of the one that does.
     fn can_sweep(&self, shared: &Shared, market: MarketId) -> bool {
+        shared.leads_until().is_some() && self.has_way_to_sweep(shared, market)
+    }
+
+    fn has_way_to_sweep(&self, shared: &Shared, market: MarketId) -> bool {
         let cost = self.venue.cost(&Query::Sweep(market));
         // A guest's one order is not worth the stopped daemon's.
         !(shared.guest && self.orders.foreign().count(market) > 0)
@@ -66,7 +71,7 @@ impl Account {
             self.pull_quotes(shared, |_| true, Reason::BANNED);
         }
         // A venue that has banned such calls wants no connection either.
-        let warm = self.can_sweep(shared, 0);
+        let warm = self.has_way_to_sweep(shared, 0);
         if self.links.set_warm(warm) {
             shared.out.act(self.id, NetAction::KeepWarm(warm.then(|| self.venue.hosts().cancels)));
         }
@@ -174,6 +179,17 @@ impl Account {
 
     pub fn is_sweeping(&self) -> bool {
         self.recovery.sweeps.any_running()
+    }
+
+    pub fn is_sweep(&self, id: WireId) -> bool {
+        self.scheduler
+            .flights
+            .get(id)
+            .is_some_and(|flight| matches!(flight.request, Request::Query(Query::Sweep(_), _)))
+    }
+
+    pub fn has_orders_in_flight(&self) -> bool {
+        self.scheduler.flights.any_with_orders()
     }
 
     /// Whether a cancel that we want has yet to reach the venue.

@@ -30,6 +30,7 @@ use self::capture::Capture;
 pub(super) use self::intake::Asker;
 use self::markets::Markets;
 use self::unread::Unread;
+pub(super) use self::upkeep::predecessor_record;
 use self::warnings::Warnings;
 use super::alarm::Alarm;
 use super::feeds::Feeds;
@@ -88,10 +89,7 @@ impl Account {
         shared: &mut Shared,
     ) -> Result<Account, String> {
         let mut venue = venue::new(&settings.venue).map_err(|error| format!("accounts.{}.{error}", settings.name))?;
-        let own = |rows: &[(Name, String)]| {
-            rows.iter().find(|(name, _)| *name == settings.name).map(|(_, text)| text.clone())
-        };
-        own(&saved.memos).into_iter().for_each(|memo| venue.recall(&memo));
+        saved.memos.iter().filter(|(name, _)| *name == settings.name).for_each(|(_, memo)| venue.recall(memo));
         let (now, profile) = (shared.now, venue.profile());
         // A crash loop cannot count its dials and logins without a journal, so each start waits for them.
         let not_before = if saved.past == Past::Lost { now + secs(4) } else { now };
@@ -110,7 +108,7 @@ impl Account {
                 not_before,
                 profile,
                 settings.reconcile_every,
-                own(&saved.checkpoints).as_deref(),
+                saved.checkpoint(&settings.name),
             ),
             holdings: Holdings::default(),
             viewers: Viewers::default(),

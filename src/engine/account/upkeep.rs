@@ -19,6 +19,13 @@ use crate::protocol::{BudgetEvent, Event, MarketState, Name};
 use crate::store::{HoldRow, Record};
 use crate::venue::{HoldKind, LinkId, MarketId, Query, Via};
 
+/// The journal keeps a former leader whose sockets may still count as a hold, under a key that begins so.
+const PREDECESSOR: &str = "predecessor/";
+
+pub(in crate::engine) fn predecessor_record(until: Time) -> Record {
+    Record::Hold(HoldRow { budget: format!("{PREDECESSOR}{}", until.0).into(), until, kind: HoldKind::Throttle })
+}
+
 impl Account {
     /// Does what is due, if anything is. Each part sets the alarm for its next turn.
     pub fn upkeep(&mut self, shared: &mut Shared) -> bool {
@@ -150,8 +157,14 @@ impl Account {
             if let Some(slot) = hold.budget.strip_prefix(&prefix).and_then(|rest| rest.split('/').next()?.parse().ok())
             {
                 self.links.restore_abandoned(slot, hold.until);
+            } else if hold.budget.starts_with(PREDECESSOR) {
+                self.links.allow_for_predecessor(hold.until);
             }
         }
+    }
+
+    pub fn allow_for_predecessor(&mut self, until: Time) {
+        self.links.allow_for_predecessor(until);
     }
 
     pub(super) fn hang_up(&mut self, shared: &mut Shared, socket: SocketId, why: Option<&str>) {
@@ -223,6 +236,7 @@ impl Account {
         for query in self.recovery.wanted(&view, &mut self.alarm) {
             let (cost, permits) = (self.venue.cost(&query), &mut self.scheduler.permits);
             let permit = match query {
+                Query::Sweep(_) if shared.leads_until().is_none() => continue,
                 Query::Sweep(_) => permits.permit(&mut shared.budgets, now, &cost, Priority::Cancel),
                 // Cancels may be waiting for a login.
                 Query::Task(_) if !self.venue.authorised(now) => {
@@ -271,6 +285,8 @@ impl Account {
     ) -> WireId {
         let (mut request, id) = self.ask(shared, |venue, cx| (venue.request(&query, cx), cx.next_id()));
         let (caller, deadline) = call.unzip();
+        let end_of_lead = shared.leads_until().filter(|until| *until != Time::NEVER);
+        let deadline = if matches!(query, Query::Sweep(_)) { end_of_lead } else { deadline };
         request.send_within = deadline.map(|deadline| deadline.since(shared.now));
         self.launch(shared, (id, Request::Query(query, caller)), permit, NetAction::Http(id, request));
         id

@@ -28,9 +28,9 @@ const PROBE_WAIT: Duration = secs(2);
 /// How long both sockets of a handover are read.
 const OVERLAP: Duration = secs(5);
 /// How long the venue may go on counting a socket that we closed, since a dial can overtake the close.
-const CLOSING: Duration = secs(1);
+pub(crate) const CLOSING: Duration = secs(1);
 /// Likewise, one that we abandoned.
-const ABANDONED: Duration = secs(30);
+pub(crate) const ABANDONED: Duration = secs(30);
 /// A connection that lasted this long starts the backoff afresh.
 const STABLE: Duration = secs(10);
 /// After this many changes in a row that only a lookup told of, a socket is taken to have stopped reporting.
@@ -71,6 +71,8 @@ pub(super) struct Links {
     sockets: BTreeMap<SocketId, Socket>,
     /// Slots of sockets that we abandoned, and until when the venue may still count each.
     abandoned: Vec<(usize, Time)>,
+    /// Likewise for each former leader of a cluster, which had a socket for every link that we want.
+    predecessors: Vec<Time>,
     pace: Pace,
     /// A dial has succeeded since an order link last failed. Until then they go one at a time: the first tells of a
     /// ban, and spares the others from prolonging it.
@@ -126,6 +128,7 @@ impl Links {
             links,
             sockets,
             abandoned,
+            predecessors: Vec::new(),
             pace: Pace::new(now, secs(1), 1),
             proven: false,
             progress: now,
@@ -192,6 +195,7 @@ impl Links {
     /// What is due for the sockets, now that each link is wanted as `needs` says.
     pub fn tend(&mut self, now: Time, profile: &Profile, needs: &[Need], alarm: &mut Alarm) -> Vec<Due> {
         self.abandoned.retain(|(_, until)| now < *until);
+        self.predecessors.retain(|until| now < *until);
         for (link, need) in self.links.iter_mut().zip(needs) {
             if std::mem::replace(&mut link.need, *need) == Need::Nothing && link.in_use.is_none() {
                 (link.since, link.excused) = (now, Duration::ZERO);
@@ -255,8 +259,11 @@ impl Links {
         let slot = profile.links[link].slot;
         let held = self.sockets.values().filter(|socket| profile.links[socket.link].slot == slot).count();
         let abandoned = self.abandoned.iter().filter(|(of, _)| *of == slot);
-        if held + abandoned.clone().count() >= profile.slots[slot] as usize {
-            alarm.set(abandoned.map(|(_, until)| *until).min().unwrap_or(Time::NEVER));
+        let links = self.links.iter().zip(&profile.links);
+        let wanted = links.filter(|(link, spec)| spec.slot == slot && link.need != Need::Nothing).count();
+        if held + abandoned.clone().count() + wanted * self.predecessors.len() >= profile.slots[slot] as usize {
+            let ends = abandoned.map(|(_, until)| until).chain(&self.predecessors);
+            alarm.set(ends.copied().min().unwrap_or(Time::NEVER));
             return false;
         }
         self.pace.take(now).map_err(|wait| alarm.set(now + wait)).is_ok()
@@ -359,6 +366,10 @@ impl Links {
 
     pub fn restore_abandoned(&mut self, slot: usize, until: Time) {
         self.abandoned.push((slot, until));
+    }
+
+    pub fn allow_for_predecessor(&mut self, until: Time) {
+        self.predecessors.push(until);
     }
 
     pub fn on_ping_queued(&mut self, id: SocketId, frame: WireId) {

@@ -1,7 +1,10 @@
 //! Every budget of every account. Those that a venue counts by host are shared between its accounts.
 
+use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use super::budget::Budget;
 use crate::base::time::{Time, secs};
@@ -13,6 +16,19 @@ use crate::venue::{BudgetSpec, HoldKind};
 const LAST_ARRIVAL: Duration = secs(5);
 /// A wait that a venue garbled must not close a budget for good.
 pub(super) const LONGEST_HOLD: Duration = secs(86_400);
+
+/// The checkpoint that holds [`Ledgers`].
+const LEDGERS: Name = Name::new_static("(ledgers)");
+/// They only matter to a leader that follows at once.
+const LEDGERS_LAST: Duration = secs(10);
+
+/// What a leader that hands over has spent, and when. The journal's own rows give that only to the second, and not at
+/// all for short windows.
+#[derive(Serialize, Deserialize)]
+struct Ledgers {
+    at: Time,
+    by_key: BTreeMap<Name, Vec<(Time, u32)>>,
+}
 
 #[derive(Default)]
 pub(in crate::engine) struct Budgets {
@@ -106,9 +122,24 @@ impl Budgets {
         records.extend(self.unsaved.drain(..).map(spend));
     }
 
+    /// Nothing may be spent after this.
+    pub fn save_ledgers(&self, now: Time, records: &mut Vec<Record>) {
+        let by_key = self.all.iter().map(|budget| (budget.key.clone(), budget.ledger(now + LAST_ARRIVAL))).collect();
+        let body = serde_json::to_string(&Ledgers { at: now, by_key }).expect("its keys are strings");
+        records.push(Record::Checkpoint { account: LEDGERS, body });
+    }
+
     pub fn restore(&mut self, now: Time, saved: &Saved, records: &mut Vec<Record>) {
+        let ledgers = saved.checkpoint(&LEDGERS);
+        records.extend(ledgers.map(|_| Record::Checkpoint { account: LEDGERS, body: String::new() }));
+        let ledgers = ledgers.and_then(|json| serde_json::from_str::<Ledgers>(json).ok());
+        let ledgers = ledgers.filter(|ledgers| now < ledgers.at + LEDGERS_LAST);
         for budget in &mut self.all {
             let (key, limit) = (budget.key.clone(), budget.spec.limit);
+            if let Some(ledger) = ledgers.as_ref().and_then(|ledgers| ledgers.by_key.get(&key)) {
+                ledger.iter().for_each(|(at, units)| budget.restore((*at).min(now + secs(1)), *units));
+                continue;
+            }
             for spend in saved.spends.iter().filter(|spend| spend.budget == key) {
                 budget.restore((spend.at + LAST_ARRIVAL).min(now + secs(1)), spend.units);
             }

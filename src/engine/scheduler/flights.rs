@@ -87,6 +87,10 @@ impl Flights {
         self.timeouts.front().filter(|(_, at)| *at <= now).map(|(id, _)| *id)
     }
 
+    pub fn any_with_orders(&self) -> bool {
+        self.flights.values().any(|flight| matches!(flight.request, Request::Orders { .. }))
+    }
+
     pub fn on_socket(&self, socket: SocketId) -> Vec<WireId> {
         let ids = self.timeouts.iter().map(|(id, _)| *id);
         ids.filter(|id| self.get(*id).is_some_and(|flight| flight.socket == Some(socket))).collect()

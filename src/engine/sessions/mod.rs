@@ -40,6 +40,8 @@ pub(super) struct Sessions {
 struct Client {
     uid: u32,
     admin: bool,
+    /// The node of the cluster that has passed it on.
+    node: Option<Name>,
     greeted: bool,
     strategy: Option<Name>,
     /// It is reading the journal, and has had everything up to this `seq`.
@@ -95,6 +97,7 @@ impl Sessions {
         let client = Client {
             uid,
             admin,
+            node: None,
             greeted: false,
             strategy: None,
             replayed: None,
@@ -103,6 +106,18 @@ impl Sessions {
             heartbeat: None,
         };
         self.clients.insert(id, client);
+    }
+
+    pub fn set_node(&mut self, id: ClientId, node: Name) {
+        self.clients.entry(id).and_modify(|client| client.node = Some(node));
+    }
+
+    pub fn node_of(&self, id: ClientId) -> Option<&Name> {
+        self.clients.get(&id)?.node.as_ref()
+    }
+
+    pub fn greeted(&self) -> impl Iterator<Item = ClientId> {
+        self.clients.iter().filter(|(_, client)| client.greeted).map(|(id, _)| *id)
     }
 
     /// A request has come from the client.
@@ -170,7 +185,14 @@ impl Sessions {
         self.absent_at = shared.now;
         tracing::info!(strategy = %name, "disconnected");
         // At a shutdown the settings decide, not the connections that the gateway itself closes.
-        (strategy.cancel_on_disconnect && !shared.stopping).then_some(name)
+        (strategy.cancel_on_disconnect && shared.stopping.is_none()).then_some(name)
+    }
+
+    /// Parts a client from its strategy, whose orders stay for as long as `grace`.
+    pub fn await_return(&mut self, id: ClientId, grace: Duration, shared: &mut Shared) {
+        if let Some(name) = self.release(id, shared) {
+            self.strategies.entry(name).and_modify(|strategy| strategy.grace = Some(shared.now + grace));
+        }
     }
 
     /// Forgets a client that has been released. Returns its subscriptions.
@@ -258,7 +280,7 @@ impl Sessions {
                 return false;
             }
             if strategy.grace.take_if(|until| *until <= now).is_some() {
-                tracing::warn!(strategy = %name, "not back after the restart");
+                tracing::warn!(strategy = %name, "not back within `restart_grace`");
                 due.push(Due::CancelOrders(name.clone(), Reason::OWNER_ABSENT));
             }
             self.absent_at = self.absent_at.min(strategy.grace.unwrap_or(now + ABSENT_CHECK));

@@ -87,7 +87,8 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
     // One slot stays with the web app. Retail's limit is for all markets together, a market maker's for each.
     let ours = sockets - 1;
     let count = settings.markets.len();
-    let fits = tier == Tier::MarketMaker || count < ours as usize;
+    let needed = if settings.has_standbys { count * 2 } else { count + 1 };
+    let fits = tier == Tier::MarketMaker || needed <= ours as usize;
     // Losing every socket at once must leave dials for a second and a third try.
     let per_market = fits && count * 3 <= budgets[CONNECTS].limit as usize;
     let link = |name: &str, slot| LinkSpec {

@@ -49,6 +49,7 @@ _PASSING = {
     "shutting_down",
     "strategy_in_use",
     "too_many_clients",
+    "no_leader",
     "venue_down",
 }
 

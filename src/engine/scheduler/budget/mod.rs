@@ -239,6 +239,12 @@ impl Budget {
         self.own.forget_until(now - self.spec.window * 2);
     }
 
+    /// When its units were spent, oldest first. Those in flight are given the time `unanswered`.
+    pub fn ledger(&self, unanswered: Time) -> Vec<(Time, u32)> {
+        let settled = self.own.counts().map(|(at, units)| (at, u32::try_from(units).unwrap_or(u32::MAX)));
+        settled.chain((self.in_flight > 0).then_some((unanswered, self.in_flight))).collect()
+    }
+
     /// Counts units that an earlier run spent.
     pub fn restore(&mut self, at: Time, units: u32) {
         self.own.add(self.on_grid(at), units.into());

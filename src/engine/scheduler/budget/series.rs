@@ -48,6 +48,12 @@ impl Series {
         self.entries.get(self.index_after(time)).map(|(at, _)| *at)
     }
 
+    /// Each entry, oldest first, with its own count.
+    pub fn counts(&self) -> impl Iterator<Item = (Time, u64)> {
+        let entries = self.entries.iter();
+        entries.scan(self.base, |before, (at, total)| Some((*at, total - std::mem::replace(before, *total))))
+    }
+
     /// Each entry after `time`, oldest first, with the count from it to the end.
     pub fn tails_after(&self, time: Time) -> impl Iterator<Item = (Time, u64)> {
         (self.index_after(time)..self.entries.len()).map(|index| (self.entries[index].0, self.count_from(index)))

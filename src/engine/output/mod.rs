@@ -1,10 +1,14 @@
 //! What the engine wants done, and who is there to be told. Nothing may happen before its records are in the journal.
 
+mod held;
+
+use std::mem::take;
 use std::ops::Range;
 
 use bytes::Bytes;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::held::{Held, Turn};
 use super::relay::Relayed;
 use crate::base::time::Time;
 use crate::net::wire::{NetAction, WireId};
@@ -40,6 +44,7 @@ pub(crate) struct Output {
     congested: FxHashSet<ClientId>,
     /// How many replies each client is still to get.
     owed: FxHashMap<ClientId, usize>,
+    held: Held,
 }
 
 pub(super) struct Unsent {
@@ -102,10 +107,14 @@ impl Output {
     }
 
     pub(super) fn break_promises(&mut self, of_orders: &Error, of_settings: &Error) {
-        for (index, id, promise) in self.promised.drain(..) {
+        let refusal = |id: Option<Id>, promise| {
             let error = if promise == Promise::Order { of_orders } else { of_settings };
-            self.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
+            Reply::from(error.clone()).to_line(id.as_ref())
+        };
+        for (index, id, promise) in self.promised.drain(..) {
+            self.lines[index].1 = Line::Shared(refusal(id, promise));
         }
+        self.held.break_promises(refusal);
     }
 
     pub(super) fn act(&mut self, account: AccountId, action: NetAction) {
@@ -127,13 +136,13 @@ impl Output {
     }
 
     pub(super) fn has_unsent_due_before(&self, time: Time) -> bool {
-        self.unsent.iter().any(|(_, unsent)| unsent.deadline < time)
+        self.unsent.iter().any(|(_, unsent)| unsent.deadline < time) || self.held.has_order_due_before(time)
     }
 
     /// Removes the requests for places and amends whose deadline is before this time.
     pub(super) fn take_back(&mut self, due_before: Time) -> Vec<(AccountId, Unsent)> {
         let mut taken = Vec::new();
-        for (index, unsent) in std::mem::take(&mut self.unsent) {
+        for (index, unsent) in take(&mut self.unsent) {
             let index = index - taken.len();
             if unsent.deadline < due_before {
                 taken.push((self.net.remove(index).0, unsent));
@@ -141,7 +150,62 @@ impl Output {
                 self.unsent.push((index, unsent));
             }
         }
+        taken.extend(self.held.take_back(due_before));
         taken
+    }
+
+    /// Removes the HTTP requests that pass the test. No place or amend may be waiting to be carried out.
+    pub(super) fn take_back_calls(&mut self, test: impl Fn(AccountId, WireId) -> bool) -> Vec<(AccountId, WireId)> {
+        let mut taken = Vec::new();
+        self.net.retain(|(account, action)| match action {
+            NetAction::Http(id, _) if test(*account, *id) => {
+                taken.push((*account, *id));
+                false
+            }
+            _ => true,
+        });
+        taken
+    }
+
+    /// Holds this turn's places, amends and lines until `batch` is released. Its other actions, such as cancels, stay.
+    pub fn hold(&mut self, batch: u64) {
+        let mut orders = Vec::new();
+        for (index, unsent) in self.unsent.drain(..).rev() {
+            let (account, action) = self.net.remove(index);
+            orders.push((account, action, unsent));
+        }
+        orders.reverse();
+        let text = Bytes::copy_from_slice(self.text.as_bytes());
+        self.text.clear();
+        let lines = self.lines.drain(..).map(|(client, line)| match line {
+            Line::Own(range) => (client, text.slice(range)),
+            Line::Shared(bytes) => (client, bytes),
+        });
+        let (promised, relayed, close) = (take(&mut self.promised), take(&mut self.relayed), take(&mut self.close));
+        self.held.push(Turn { batch, orders, lines: lines.collect(), promised, relayed, close });
+    }
+
+    /// Puts back what was held for the batches up to this one. No place or amend is written after `send_by`.
+    pub fn release(&mut self, batch: u64, now: Time, send_by: Time) {
+        while let Some(turn) = self.held.pop_until(batch) {
+            for (account, mut action, unsent) in turn.orders {
+                if let NetAction::Http(_, request) = &mut action {
+                    request.send_within = Some(unsent.deadline.min(send_by).since(now));
+                }
+                self.net.push((account, action));
+            }
+            self.lines.extend(turn.lines.into_iter().map(|(client, line)| (client, Line::Shared(line))));
+            self.relayed.extend(turn.relayed);
+            self.close.extend(turn.close);
+        }
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held.bytes()
+    }
+
+    pub(super) fn holds_line_for(&self, client: ClientId) -> bool {
+        self.held.has_line_for(client)
     }
 
     pub fn take_actions(&mut self) -> impl Iterator<Item = (AccountId, NetAction)> {

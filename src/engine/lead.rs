@@ -1,0 +1,84 @@
+//! What the engine may do as a node of a cluster, where its lead can be in doubt, and how it gives the lead away.
+
+use serde_json::json;
+
+use super::Engine;
+use super::account::Account;
+use super::output::Caller;
+use crate::base::time::Time;
+use crate::net::wire::{NetEvent, Unsent};
+use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, Reply};
+
+/// A gateway on its own always leads.
+#[derive(Clone)]
+pub(crate) enum Lead {
+    /// No other node can take over before this time.
+    Until(Time),
+    /// Why another node may have taken over. No place, amend or sweep is sent.
+    InDoubt(String),
+}
+
+/// An admin's wish to move the lead, to this node or to any.
+pub(crate) struct HandoverRequest {
+    pub(super) caller: Caller,
+    pub to: Option<Name>,
+}
+
+impl Engine {
+    /// Call it before a pump.
+    pub fn set_lead(&mut self, lead: Lead) {
+        let was_leading = self.shared.leads_until().is_some();
+        self.shared.lead = lead;
+        if was_leading != self.shared.leads_until().is_some() {
+            self.accounts.iter_mut().for_each(Account::wake);
+        }
+    }
+
+    /// While the lead is in doubt: takes back the places, amends and sweeps that have yet to leave.
+    pub fn fence(&mut self) {
+        let Lead::InDoubt(why) = self.shared.lead.clone() else { return };
+        let message = format!("this is in force, but a takeover would undo it: {why}");
+        self.take_back_unrecorded(&Error::new(ErrorCode::NoLeader, message));
+        for (account, id) in self.shared.out.take_back_calls(|account, id| self.accounts[account].is_sweep(id)) {
+            self.accounts[account].on_net(&mut self.shared, NetEvent::Unsent(id, Unsent::Late(why.clone())));
+        }
+        self.save();
+    }
+
+    /// For `status`.
+    pub fn set_cluster(&mut self, cluster: ClusterStatus) {
+        self.cluster = Some(cluster);
+    }
+
+    /// Choosing the node is the caller's job.
+    pub fn take_handover_requests(&mut self) -> Vec<HandoverRequest> {
+        std::mem::take(&mut self.handovers)
+    }
+
+    pub fn answer_handover(&mut self, HandoverRequest { caller, .. }: HandoverRequest, successor: Result<Name, Error>) {
+        let reply =
+            successor.map_or_else(Reply::from, |node| Reply { body: Some(json!({"node": node})), ..Reply::ok() });
+        self.shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
+    }
+
+    /// Whether the venue has yet to answer a place, an amend or a cancel.
+    pub fn has_orders_in_flight(&self) -> bool {
+        self.accounts.iter().any(Account::has_orders_in_flight)
+    }
+
+    /// Of the lines that wait for etcd.
+    pub fn held_bytes(&self) -> usize {
+        self.shared.out.held_bytes()
+    }
+
+    /// Takes back the places and amends that still wait, and tells the clients why their connections end. It records
+    /// exactly when each budget was spent, so that the next leader need not allow for the worst.
+    pub fn end_lead(&mut self) {
+        self.withdraw(Time::NEVER, &Error::new(ErrorCode::NoLeader, "the leader has stepped down"));
+        self.save();
+        if let Some(why) = self.shared.stopping.as_ref().filter(|why| why.code == ErrorCode::NoLeader) {
+            self.sessions.greeted().for_each(|client| self.shared.out.reply(client, None, why.clone()));
+        }
+        self.shared.budgets.save_ledgers(self.shared.now, &mut self.shared.out.records);
+    }
+}
