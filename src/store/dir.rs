@@ -79,7 +79,7 @@ impl StateDir {
         }
         let (tag, new_home) = (known.unwrap_or_else(|| fastrand::u32(1..)), format!("{host}\n{}\n", path.display()));
         if known.is_none()
-            && let Err(error) = self.write("instance", &format!("{tag:08x}\n"))
+            && let Err(error) = self.save_tag(tag)
         {
             tracing::error!("cannot save the instance tag: {error}");
         }
@@ -89,6 +89,10 @@ impl StateDir {
             tracing::warn!("cannot note where the state folder is: {error}");
         }
         Ok((tag, if known.is_some() { Origin::ThisHost } else { Origin::New }))
+    }
+
+    pub fn save_tag(&self, tag: u32) -> io::Result<()> {
+        self.write("instance", &format!("{tag:08x}\n"))
     }
 
     fn is_locked_by_another(&self, folder: &Path) -> bool {

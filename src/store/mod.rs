@@ -2,6 +2,7 @@
 //! and what a power cut can lose.
 
 mod checkpointer;
+mod copy;
 mod dir;
 mod events;
 pub(crate) mod format;
@@ -10,12 +11,14 @@ mod lag;
 mod log;
 mod name;
 mod orders;
+mod position;
 mod read;
 mod record;
 mod scan;
 mod schema;
 #[cfg(test)]
 mod tests;
+mod unconfirmed;
 mod watch;
 mod write;
 
@@ -27,16 +30,21 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
 use self::checkpointer::{Checkpointer, Progress};
+pub(crate) use self::copy::{Incoming, make_copy};
 pub(crate) use self::dir::{Origin, StateDir};
 use self::front::Front;
 use self::orders::Finder;
+pub(crate) use self::position::Position;
 pub(crate) use self::record::{
     History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
 };
 pub(crate) use self::scan::scan;
+pub(crate) use self::unconfirmed::WithUnconfirmed;
 use crate::base::time::{Time, ms, secs};
 
 const FILE: &str = "journal.sqlite";
+/// The format of the journal, and so of its records.
+pub(crate) const FORMAT: u8 = schema::MIGRATIONS.len() as u8;
 /// A row of orders or events ends when it is this long.
 const RUN_BYTES: usize = 32 << 10;
 
