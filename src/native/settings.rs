@@ -4,8 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use secrecy::SecretString;
 
 use crate::engine::{AccountId, Policy};
@@ -50,16 +48,12 @@ pub(crate) struct LocalKey {
 }
 
 #[derive(Clone)]
-pub(crate) struct Certificate(pub(super) Arc<ServerConfig>);
+pub(crate) struct Certificate(pub Arc<ServerConfig>);
 
 impl Certificate {
     /// Both are PEM. The error starts with the key at fault.
     pub fn new(chain: &str, key: &str) -> Result<Certificate, String> {
-        let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();
-        if chain.is_empty() {
-            return Err("cert_file: it holds no PEM certificate".into());
-        }
-        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "key_file: it holds no PEM private key")?;
+        let (chain, key) = crate::net::read_identity(chain, key)?;
         let config = ServerConfig::builder_with_provider(crate::net::crypto())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))

@@ -9,7 +9,7 @@ use anyhow::Context;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpSocket, TcpStream};
@@ -32,6 +32,26 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 #[allow(deprecated)]
 pub(crate) fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
+}
+
+pub(crate) fn read_roots(pem: &str) -> anyhow::Result<Arc<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
+        roots.add(certificate.context("`ca_file` is not PEM")?).context("`ca_file` holds an unusable certificate")?;
+    }
+    Ok(Arc::new(roots))
+}
+
+/// A certificate chain and its key, from PEM. The error starts with the config's key at fault.
+pub(crate) fn read_identity(
+    chain: &str,
+    key: &str,
+) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), String> {
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();
+    if chain.is_empty() {
+        return Err("cert_file: it holds no PEM certificate".into());
+    }
+    Ok((chain, PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "key_file: it holds no PEM private key")?))
 }
 
 /// How an account's connections leave the host.
@@ -91,21 +111,15 @@ pub(crate) struct Connector {
 
 impl Connector {
     pub fn new(egress: &Egress) -> anyhow::Result<Connector> {
-        let roots = match &egress.roots {
-            None => SYSTEM_ROOTS.clone(),
-            Some(pem) => {
-                let mut roots = RootCertStore::empty();
-                for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
-                    roots
-                        .add(certificate.context("`ca_file` is not PEM")?)
-                        .context("`ca_file` holds an unusable certificate")?;
-                }
-                Arc::new(roots)
-            }
-        };
+        let roots = egress.roots.as_deref().map_or_else(|| Ok(SYSTEM_ROOTS.clone()), read_roots)?;
         let versions = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
         let tls = Arc::new(versions.with_root_certificates(roots).with_no_client_auth());
         Ok(Connector { egress: egress.clone(), tls: tls.into() })
+    }
+
+    /// One that goes the direct way.
+    pub fn with_tls(tls: Arc<ClientConfig>) -> Connector {
+        Connector { egress: Egress::default(), tls: tls.into() }
     }
 
     pub async fn open(&self, origin: &Origin) -> Result<Box<dyn Transport>, String> {

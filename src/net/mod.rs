@@ -19,13 +19,13 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::Instant;
 
-pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, crypto};
+pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, Transport, crypto, read_identity, read_roots};
 use self::pool::Pool;
 pub(crate) use self::proxy::{Proxy, ProxyKind};
 use self::ws::{Socket, Stream};
 use crate::base::time::secs;
 use crate::net::ready::{Ready, Token};
-use crate::net::wire::{NetAction, NetEvent, SocketId};
+use crate::net::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId, Unsent};
 
 /// Events that one source gives in one turn.
 const TURN: usize = 256;
@@ -52,6 +52,25 @@ pub(crate) struct Net {
     calls: mpsc::Receiver<(usize, Call)>,
     to_calls: mpsc::Sender<(usize, Call)>,
     calls_waker: Waker,
+}
+
+/// For calls that are no venue's.
+#[derive(Clone)]
+pub(crate) struct HttpClient(Rc<Pool>);
+
+impl HttpClient {
+    pub fn new(connector: Connector) -> HttpClient {
+        HttpClient(Pool::new(connector))
+    }
+
+    /// After an error, the request may or may not have arrived.
+    pub async fn call(&self, request: HttpRequest) -> Result<HttpResponse, String> {
+        match http::call(self.0.clone(), 0, request, None).await {
+            NetEvent::Response(_, response) => response,
+            NetEvent::Unsent(_, Unsent::Late(why) | Unsent::Unreachable(why)) => Err(why),
+            _ => unreachable!("a call has no socket"),
+        }
+    }
 }
 
 impl Net {

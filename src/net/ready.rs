@@ -16,6 +16,8 @@ pub(crate) enum Token {
     Peer(u64),
     /// The layer that serves the native API.
     Native,
+    /// etcd has confirmed records, or the lead has changed.
+    Replica,
 }
 
 #[derive(Clone, Default)]
