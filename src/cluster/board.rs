@@ -1,0 +1,204 @@
+//! What a node's threads share: its config, its roster, and the way that clients take now.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{Notify, mpsc, watch};
+
+use super::roster::{Card, Leader, Own, Roster};
+use super::settings::Settings;
+use crate::base::time::{Time, secs};
+use crate::config::Config;
+use crate::daemon::{Clock, Control};
+use crate::protocol::{ClusterStatus, Error, ErrorCode, Name};
+use crate::{native, server};
+
+/// Beyond the lease, a takeover takes no longer than this. Clients give up on `hello` after 10 s.
+const TAKEOVER: Duration = secs(3);
+const LONGEST_WAIT: Duration = secs(8);
+
+pub(crate) struct Board {
+    pub(super) clock: Clock,
+    config: watch::Sender<(Arc<Config>, Arc<Settings>)>,
+    state: Mutex<State>,
+    route: watch::Sender<Route>,
+    /// The other nodes should hear of this one now.
+    news: watch::Sender<()>,
+    /// etcd should be read now.
+    pub(super) hurry: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    roster: Roster,
+    doors: Option<Arc<Doors>>,
+}
+
+/// The ways into the gateway that runs on this node.
+pub(super) struct Doors {
+    pub control: mpsc::Sender<Control>,
+    pub socket: mpsc::Sender<server::Arrival>,
+    /// By account that has a port.
+    pub native: Vec<mpsc::Sender<native::Arrival>>,
+}
+
+#[derive(Clone)]
+pub(super) enum Route {
+    Local(Arc<Doors>),
+    Remote(Leader),
+    /// Since then.
+    None(Instant),
+}
+
+impl Route {
+    fn is(&self, other: &Route) -> bool {
+        match (self, other) {
+            (Route::Local(one), Route::Local(other)) => Arc::ptr_eq(one, other),
+            (Route::Remote(one), Route::Remote(other)) => one == other,
+            (Route::None(_), Route::None(_)) => true,
+            _ => false,
+        }
+    }
+}
+
+fn with_settings(config: Config) -> (Arc<Config>, Arc<Settings>) {
+    let settings = config.cluster.clone().expect("a node's config has `[cluster]`, and no reload removes it");
+    (Arc::new(config), Arc::new(settings))
+}
+
+impl Board {
+    pub(super) fn new(config: Config, clock: Clock) -> Arc<Board> {
+        Arc::new(Board {
+            clock,
+            config: watch::Sender::new(with_settings(config)),
+            state: Mutex::default(),
+            route: watch::Sender::new(Route::None(Instant::now())),
+            news: watch::Sender::new(()),
+            hurry: Notify::new(),
+        })
+    }
+
+    pub(super) fn config(&self) -> Arc<Config> {
+        self.config.borrow().0.clone()
+    }
+
+    pub(super) fn settings(&self) -> Arc<Settings> {
+        self.config.borrow().1.clone()
+    }
+
+    pub fn set_config(&self, config: Config) {
+        self.config.send_replace(with_settings(config));
+        self.news.send_replace(());
+    }
+
+    pub(super) async fn until_config(&self, test: impl Fn(&Config) -> bool) {
+        let _ = self.config.subscribe().wait_for(|(config, _)| test(config)).await;
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn read<T>(&self, read: impl FnOnce(&Roster, Instant) -> T) -> T {
+        read(&self.lock().roster, Instant::now())
+    }
+
+    /// Changes the roster, and tells whoever that concerns. Time alone changes it too, so call this now and then.
+    pub(super) fn update(&self, change: impl FnOnce(&mut Roster, Instant)) {
+        self.change(|state, now| change(&mut state.roster, now));
+    }
+
+    pub(super) fn update_own(&self, change: impl FnOnce(&mut Own)) {
+        self.update(|roster, _| change(&mut roster.own));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State, Instant)) {
+        let (mut state, now) = (self.lock(), Instant::now());
+        let headline = |own: &Own| (own.term.clone(), own.is_fenced, own.is_stopping);
+        let before = headline(&state.roster.own);
+        change(&mut state, now);
+        if headline(&state.roster.own) != before {
+            self.news.send_replace(());
+        }
+        let local = state.doors.clone().filter(|_| state.roster.is_leading(now)).map(Route::Local);
+        let route = local.or_else(|| state.roster.leader(now).map(Route::Remote)).unwrap_or(Route::None(now));
+        if !self.route.borrow().is(&route) {
+            self.route.send_replace(route);
+            self.hurry.notify_one();
+        }
+    }
+
+    /// The term begins or ends with them.
+    pub(super) fn set_doors(&self, doors: Option<Doors>, change: impl FnOnce(&mut Own)) {
+        self.change(|state, _| {
+            state.doors = doors.map(Arc::new);
+            change(&mut state.roster.own);
+        });
+    }
+
+    /// Those of a gateway that is still stopping, too.
+    pub(super) fn doors(&self) -> Option<Arc<Doors>> {
+        self.lock().doors.clone()
+    }
+
+    pub(super) fn route(&self) -> Route {
+        self.route.borrow().clone()
+    }
+
+    /// The route, after waiting out a takeover if one may be under way.
+    pub(super) async fn await_route(&self) -> Route {
+        if let Route::None(since) = self.route() {
+            let _ = tokio::time::timeout_at((since + self.patience()).into(), self.until_leader()).await;
+        }
+        self.route()
+    }
+
+    /// How long a client is kept waiting for a leader.
+    pub(super) fn patience(&self) -> Duration {
+        (self.settings().lease + TAKEOVER).min(LONGEST_WAIT)
+    }
+
+    pub(super) async fn until_route(&self, test: impl FnMut(&Route) -> bool) {
+        let _ = self.route.subscribe().wait_for(test).await;
+    }
+
+    pub(super) async fn until_leader(&self) {
+        self.until_route(|route| !matches!(route, Route::None(_))).await;
+    }
+
+    pub(super) async fn until_leader_is_not(&self, leader: &Leader) {
+        self.until_route(|route| !matches!(route, Route::Remote(present) if present == leader)).await;
+    }
+
+    pub(super) fn news(&self) -> watch::Receiver<()> {
+        self.news.subscribe()
+    }
+
+    pub(super) fn card(&self) -> Card {
+        self.read(|roster, now| roster.card(now, self.clock.now(), &self.settings()))
+    }
+
+    /// Sets the clock to the leader's, unless a gateway runs on it.
+    pub(super) fn take_time(&self, time: Time) {
+        self.read(|roster, _| roster.own.term.is_none().then(|| self.clock.set(time)));
+    }
+
+    pub(super) fn no_leader(&self, why: Option<String>) -> Error {
+        let why = why.unwrap_or_else(|| self.read(|roster, _| roster.why_leaderless()));
+        let message = format!("no leader is in reach: {why}. To get out, use `ordergate cancel-all --direct`");
+        Error::new(ErrorCode::NoLeader, message)
+    }
+
+    pub fn status(&self) -> ClusterStatus {
+        self.read(|roster, now| roster.status(now, &self.settings()))
+    }
+
+    pub fn choose_successor(&self, wanted: Option<&Name>) -> Result<Name, Error> {
+        self.read(|roster, now| roster.choose_successor(now, &self.settings(), wanted))
+    }
+
+    /// For the gateway that runs on this node.
+    pub fn report(&self, is_fenced: bool, problem: Option<String>) {
+        self.update_own(|own| (own.is_fenced, own.problem) = (is_fenced, problem));
+    }
+}

@@ -1,0 +1,84 @@
+//! Every node exchanges cards with every other, several times a second and whenever its role changes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::task::{AbortHandle, spawn_local};
+use tokio::time::{sleep, timeout};
+
+use super::board::Board;
+use super::link::{self, Link, Purpose};
+use super::roster::{Card, SILENCE};
+use crate::base::time::ms;
+use crate::protocol::Name;
+
+const EVERY: Duration = ms(200);
+/// The time on a card that took longer to come is not taken on, unless it is the first.
+const PROMPT: Duration = ms(100);
+
+/// Keeps a conversation going with each node of the roster.
+pub(super) async fn run(board: Arc<Board>) {
+    let mut talks = BTreeMap::<(Name, String), AbortHandle>::new();
+    loop {
+        // This is also what lets a node's silence change the route.
+        board.update(|_, _| {});
+        let addresses = board.read(|roster, _| roster.addresses());
+        talks
+            .extract_if(.., |(node, address), _| addresses.get(node) != Some(address))
+            .for_each(|(_, talk)| talk.abort());
+        for (node, address) in addresses {
+            let start = || spawn_local(keep_talking(board.clone(), node.clone(), address.clone())).abort_handle();
+            talks.entry((node.clone(), address.clone())).or_insert_with(start);
+        }
+        sleep(ms(50)).await;
+    }
+}
+
+async fn keep_talking(board: Arc<Board>, node: Name, address: String) {
+    loop {
+        let (why, refused) = match link::dial(&board, &address, Purpose::Gossip).await {
+            Ok(link) => (format!("{address}: {}", talk(&board, &node, link).await), false),
+            Err(failure) => (failure.why, failure.refused),
+        };
+        board.update(|roster, _| roster.fail(&node, why, refused));
+        sleep(EVERY).await;
+    }
+}
+
+async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
+    let (mut news, mut timed_term) = (board.news(), None);
+    loop {
+        let asked = Instant::now();
+        let exchange = async {
+            link::send(&mut link, &board.card()).await?;
+            link::receive::<Card>(&mut link).await
+        };
+        let card = match timeout(SILENCE, exchange).await {
+            Ok(Ok(card)) if card.node == *node => card,
+            Ok(Ok(card)) => return io::Error::other(format!("it is the node {}", card.node)),
+            Ok(Err(error)) => return error,
+            Err(_) => return io::Error::other("it has stopped answering"),
+        };
+        // The card's time is a little behind by now, which only makes a ban last that much longer.
+        let is_current =
+            card.term.as_ref().is_some_and(|term| board.read(|roster, now| roster.successor_of(now, term).is_none()));
+        if is_current && (asked.elapsed() < PROMPT || timed_term != card.term) {
+            board.take_time(card.time);
+            timed_term.clone_from(&card.term);
+        }
+        board.update(|roster, now| roster.hear(now, card, true));
+        let _ = timeout(EVERY, news.changed()).await;
+    }
+}
+
+pub(super) async fn answer(board: &Board, node: &Name, mut link: Link) -> io::Result<()> {
+    loop {
+        let card: Card = timeout(SILENCE * 2, link::receive(&mut link)).await??;
+        if card.node == *node {
+            board.update(|roster, now| roster.hear(now, card, false));
+        }
+        timeout(SILENCE, link::send(&mut link, &board.card())).await??;
+    }
+}

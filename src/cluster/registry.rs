@@ -1,0 +1,56 @@
+//! The list of nodes in etcd.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::board::Board;
+use super::log::{Log, View};
+use super::roster::Term;
+use crate::base::time::secs;
+use crate::protocol::Name;
+use crate::store::StateDir;
+
+const REGISTER_EVERY: Duration = secs(3600);
+/// The file in the state folder with the other nodes' addresses, for a start while etcd is down.
+const PEERS: &str = "peers";
+
+/// Reads the cluster's keys, passes on what they say of its nodes, and keeps this one listed there.
+pub(super) struct Registry<'a> {
+    board: &'a Board,
+    dir: &'a StateDir,
+    log: &'a Log,
+    registered: Option<Instant>,
+    saved: BTreeMap<Name, String>,
+}
+
+impl<'a> Registry<'a> {
+    pub fn new(board: &'a Board, dir: &'a StateDir, log: &'a Log) -> Registry<'a> {
+        let saved = dir.read(PEERS).and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        board.update(|roster, now| roster.set_peers(now, &saved));
+        Registry { board, dir, log, registered: None, saved }
+    }
+
+    pub async fn read(&mut self, from: Option<u64>) -> Result<View, String> {
+        let (board, settings) = (self.board, self.board.settings());
+        self.log.etcd.set_tls(settings.etcd_tls.as_ref());
+        let view = self.log.read(from).await?;
+        let mut peers = view.nodes.clone();
+        let listed = peers.remove(&settings.node);
+        let log = view.head.as_ref().map(|head| head.end.log);
+        let term = view.leader.clone().zip(log).map(|((holder, number), log)| Term { log, number, holder });
+        board.update(|roster, now| {
+            roster.set_peers(now, &peers);
+            roster.set_elected(log, term);
+        });
+        if listed.is_none() || self.registered.is_none_or(|at| at.elapsed() > REGISTER_EVERY) {
+            self.log.register(&settings.node, &settings.address).await?;
+            self.registered = Some(Instant::now());
+            return Ok(View { nodes: peers, ..view });
+        }
+        if peers != self.saved {
+            let _ = self.dir.write(PEERS, &serde_json::to_string(&peers).expect("its keys are strings"));
+            self.saved = peers;
+        }
+        Ok(view)
+    }
+}

@@ -1,0 +1,310 @@
+//! What one node knows of all nodes, and what follows from it: who leads, and who could.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::log::Holder;
+use super::settings::{Digests, Settings};
+use crate::base::text::{is_name, listed};
+use crate::base::time::{Time, millis, secs};
+use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, NodeStatus, Role};
+use crate::store::Position;
+
+/// A node that has not been heard for this long is absent.
+pub(super) const SILENCE: Duration = secs(3);
+/// One that lags by more is no standby.
+const MOST_LAG: Duration = secs(2);
+const MAX_NODES: usize = 64;
+
+/// A node's time as the leader. Within one log, a later term has a higher number.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Term {
+    pub log: u64,
+    pub number: u64,
+    pub holder: Holder,
+}
+
+/// What a node tells the others of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Card {
+    pub node: Name,
+    pub status: NodeStatus,
+    pub term: Option<Term>,
+    pub position: Option<Position>,
+    /// While it copies the leader's journal: where the log ended when it began to.
+    pub copying_from: Option<u64>,
+    pub digests: Digests,
+    pub time: Time,
+}
+
+/// Another node, which leads.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Leader {
+    pub holder: Holder,
+    pub address: String,
+}
+
+/// This node's part.
+#[derive(Default)]
+pub(super) struct Own {
+    pub term: Option<Term>,
+    pub is_fenced: bool,
+    pub position: Option<Position>,
+    pub copying_from: Option<u64>,
+    /// When its journal was last known to have every record.
+    pub caught_up: Option<Instant>,
+    pub problem: Option<String>,
+    pub is_stopping: bool,
+}
+
+#[derive(Default)]
+struct Peer {
+    address: String,
+    card: Option<(Card, Instant)>,
+    /// When it last answered on a connection of ours, if that is still up.
+    answered: Option<Instant>,
+    failure: Option<String>,
+    is_gone: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Roster {
+    pub own: Own,
+    peers: BTreeMap<Name, Peer>,
+    /// The log that etcd has, and its latest term that etcd has told of.
+    log: Option<u64>,
+    elected: Option<Term>,
+}
+
+fn is_recent(at: Instant, now: Instant) -> bool {
+    now < at + SILENCE
+}
+
+impl Peer {
+    fn live_card(&self, now: Instant) -> Option<&Card> {
+        self.card.as_ref().filter(|(_, heard)| is_recent(*heard, now) && !self.is_gone).map(|(card, _)| card)
+    }
+
+    fn reachable_card(&self, now: Instant) -> Option<&Card> {
+        self.live_card(now).filter(|_| self.answered.is_some_and(|at| is_recent(at, now)))
+    }
+}
+
+fn differences(ours: &Digests, theirs: &Digests) -> Vec<String> {
+    let parts: BTreeSet<_> = ours.keys().chain(theirs.keys()).collect();
+    parts.into_iter().filter(|part| ours.get(*part) != theirs.get(*part)).cloned().collect()
+}
+
+impl Roster {
+    /// The other nodes that etcd lists, with their addresses.
+    pub fn set_peers(&mut self, now: Instant, addresses: &BTreeMap<Name, String>) {
+        self.peers.retain(|name, peer| addresses.contains_key(name) || peer.live_card(now).is_some());
+        for (name, address) in addresses.iter().filter(|(name, _)| is_name(name)).take(MAX_NODES) {
+            self.peers.entry(name.clone()).or_default().address.clone_from(address);
+        }
+    }
+
+    pub fn addresses(&self) -> BTreeMap<Name, String> {
+        self.peers.iter().map(|(name, peer)| (name.clone(), peer.address.clone())).collect()
+    }
+
+    /// What etcd has just said. A term whose key has gone stays the latest until another begins.
+    pub fn set_elected(&mut self, log: Option<u64>, term: Option<Term>) {
+        self.elected = term.or(self.elected.take().filter(|term| Some(term.log) == log));
+        self.log = log;
+    }
+
+    /// `answered` is whether it came on a connection of ours.
+    pub fn hear(&mut self, now: Instant, card: Card, answered: bool) {
+        if !self.peers.contains_key(&card.node) && (self.peers.len() >= MAX_NODES || !is_name(&card.node)) {
+            return;
+        }
+        let new = || Peer { address: card.status.address.clone(), ..Peer::default() };
+        let peer = self.peers.entry(card.node.clone()).or_insert_with(new);
+        (peer.card, peer.is_gone) = (Some((card, now)), false);
+        if answered {
+            (peer.answered, peer.failure) = (Some(now), None);
+        }
+    }
+
+    /// `refused` is whether its host has said that nothing listens there.
+    pub fn fail(&mut self, node: &Name, why: String, refused: bool) {
+        if let Some(peer) = self.peers.get_mut(node) {
+            (peer.answered, peer.failure, peer.is_gone) = (None, Some(why), refused);
+        }
+    }
+
+    fn cards(&self, now: Instant) -> impl Iterator<Item = &Card> {
+        self.peers.values().filter_map(move |peer| peer.live_card(now))
+    }
+
+    pub fn is_live(&self, now: Instant, node: &Name) -> bool {
+        self.peers.get(node).is_some_and(|peer| peer.live_card(now).is_some())
+    }
+
+    /// The node that is known to have begun a later term than this one.
+    pub fn successor_of(&self, now: Instant, term: &Term) -> Option<Name> {
+        let is_later =
+            |other: &&Term| other.log == term.log && other.number > term.number && other.holder != term.holder;
+        let heard = self.cards(now).filter_map(|card| card.term.as_ref());
+        if let Some(later) =
+            heard.chain(&self.own.term).chain(&self.elected).filter(is_later).max_by_key(|term| term.number)
+        {
+            return Some(later.holder.node.clone());
+        }
+        // Terms of two logs cannot be compared, but only one of them can be sure of its lead.
+        let is_of_new_log = |card: &&Card| {
+            card.status.role == Role::Leader && card.term.as_ref().is_some_and(|other| other.log != term.log)
+        };
+        let is_in_doubt = self.own.term.as_ref() == Some(term) && self.own.is_fenced;
+        self.cards(now).find(is_of_new_log).filter(|_| is_in_doubt).map(|card| card.node.clone())
+    }
+
+    pub fn is_leading(&self, now: Instant) -> bool {
+        self.own.term.as_ref().is_some_and(|term| self.successor_of(now, term).is_none())
+    }
+
+    /// The node to pass clients to. It may be fenced: while no other is elected, cancels still go through it.
+    pub fn leader(&self, now: Instant) -> Option<Leader> {
+        self.peers.values().filter(|_| !self.is_leading(now)).find_map(|peer| {
+            let card = peer.reachable_card(now)?;
+            let term = card.term.as_ref().filter(|term| self.successor_of(now, term).is_none())?;
+            let is_of_old_log = self.log.is_some_and(|log| log != term.log) && card.status.role != Role::Leader;
+            (!is_of_old_log).then(|| Leader { holder: term.holder.clone(), address: peer.address.clone() })
+        })
+    }
+
+    /// Why there is no leader to pass clients to.
+    pub fn why_leaderless(&self) -> String {
+        let unreachable = self.elected.as_ref().and_then(|term| {
+            let failure = self.peers.get(&term.holder.node)?.failure.as_ref()?;
+            Some(format!("the last leader, {}, is out of reach: {failure}", term.holder.node))
+        });
+        let causes: Vec<_> = self.own.problem.iter().cloned().chain(unreachable).collect();
+        if causes.is_empty() { "no node has been elected yet".into() } else { causes.join("; ") }
+    }
+
+    /// Whether the node's sockets at the venues are known to be closed, or closing.
+    pub fn has_let_go(&self, now: Instant, node: &Name) -> bool {
+        self.peers
+            .get(node)
+            .is_some_and(|peer| peer.is_gone || peer.live_card(now).is_some_and(|card| card.term.is_none()))
+    }
+
+    /// A node that has more of the records than this offset, or that still leads with them.
+    pub fn ahead_of(&self, now: Instant, offset: Option<u64>, log: Option<u64>) -> Option<Name> {
+        let is_ahead = |card: &&Card| {
+            let position = card.position.filter(|position| log.is_none_or(|log| log == position.log));
+            position.map(|position| position.offset) > offset || (log.is_none() && card.term.is_some())
+        };
+        self.cards(now).find(is_ahead).map(|card| card.node.clone())
+    }
+
+    /// The earliest offset of the log that another node is still to read.
+    pub fn needed_from(&self, now: Instant, log: u64) -> Option<u64> {
+        let followed =
+            |card: &Card| card.position.filter(|position| position.log == log).map(|position| position.offset);
+        self.cards(now).filter_map(|card| card.copying_from.or(followed(card))).min()
+    }
+
+    /// Whether the last leader was heard with another config.
+    pub fn differs_from_last_leader(&self, digests: &Digests) -> bool {
+        let peer = self.elected.as_ref().and_then(|term| self.peers.get(&term.holder.node));
+        peer.and_then(|peer| peer.card.as_ref()).is_some_and(|(card, _)| card.digests != *digests)
+    }
+
+    /// The standby to hand over to. One with the same config is preferred.
+    pub fn choose_successor(&self, now: Instant, settings: &Settings, wanted: Option<&Name>) -> Result<Name, Error> {
+        let refuse = |why| Err(Error::new(ErrorCode::NoStandby, why));
+        if wanted == Some(&settings.node) {
+            return refuse(format!("{} leads already", settings.node));
+        }
+        if self.own.is_fenced {
+            return refuse(self.own.problem.clone().unwrap_or_default());
+        }
+        let peers = || self.peers.iter().filter(|(name, _)| wanted.is_none_or(|wanted| wanted == *name));
+        let standbys = peers().filter_map(|(_, peer)| peer.reachable_card(now));
+        let standbys = standbys.filter(|card| card.status.role == Role::Standby);
+        if let Some(card) = standbys.min_by_key(|card| card.digests != settings.digests) {
+            return Ok(card.node.clone());
+        }
+        let describe = |(name, peer): (&Name, &Peer)| {
+            let status = peer_status(now, peer);
+            let why = status.problem.or(peer.failure.clone()).map_or(String::new(), |why| format!(": {why}"));
+            format!("{name} is {}{why}", status.role.word())
+        };
+        match (peers().map(describe).collect::<Vec<_>>(), wanted) {
+            (others, _) if !others.is_empty() => refuse(format!("no standby can take over; {}", others.join("; "))),
+            (_, Some(name)) => {
+                refuse(format!("there is no node `{name}`; the others are {}", listed(self.peers.keys())))
+            }
+            (_, None) => refuse("the cluster has no other node".into()),
+        }
+    }
+
+    pub fn card(&self, now: Instant, time: Time, settings: &Settings) -> Card {
+        let own = &self.own;
+        let lag = own.caught_up.map(|at| now.saturating_duration_since(at));
+        let (role, lag) = match own.term {
+            Some(_) if own.is_fenced => (Role::Fenced, None),
+            Some(_) => (Role::Leader, Some(Duration::ZERO)),
+            None if own.problem.is_none() && !own.is_stopping && lag.is_some_and(|lag| lag < MOST_LAG) => {
+                (Role::Standby, lag)
+            }
+            None => (Role::Behind, lag),
+        };
+        let status = NodeStatus {
+            role,
+            address: settings.address.clone(),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
+            lag_ms: lag.map(millis),
+            config_differs: Vec::new(),
+            problem: own.problem.clone().or(own.is_stopping.then(|| "it is stopping".into())),
+        };
+        Card {
+            node: settings.node.clone(),
+            status,
+            term: own.term.clone(),
+            position: own.position,
+            copying_from: own.copying_from,
+            digests: settings.digests.clone(),
+            time,
+        }
+    }
+
+    pub fn status(&self, now: Instant, settings: &Settings) -> ClusterStatus {
+        let own = self.card(now, Time(0), settings);
+        let leader =
+            self.leader(now).map(|leader| leader.holder.node).or(self.is_leading(now).then(|| own.node.clone()));
+        let cards = || self.cards(now).chain([&own]);
+        let mut nodes: BTreeMap<_, _> =
+            self.peers.iter().map(|(name, peer)| (name.clone(), peer_status(now, peer))).collect();
+        nodes.insert(own.node.clone(), own.status.clone());
+        if let Some(standard) = cards().find(|card| Some(&card.node) == leader.as_ref()) {
+            for card in cards() {
+                let differs = differences(&standard.digests, &card.digests);
+                nodes.entry(card.node.clone()).and_modify(|status| status.config_differs = differs);
+            }
+        }
+        ClusterStatus { name: settings.name.clone(), node: settings.node.clone(), leader, nodes }
+    }
+}
+
+fn peer_status(now: Instant, peer: &Peer) -> NodeStatus {
+    match peer.live_card(now) {
+        Some(card) => card.status.clone(),
+        None => NodeStatus {
+            role: Role::Absent,
+            address: peer.address.clone(),
+            version: None,
+            lag_ms: None,
+            config_differs: Vec::new(),
+            problem: peer.failure.clone(),
+        },
+    }
+}
