@@ -1,0 +1,50 @@
+//! Carries a copy of the leader's journal to a node that the log cannot bring up to date.
+
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use tokio::io::AsyncWriteExt;
+use tokio::sync::Mutex;
+
+use super::board::Board;
+use super::link::{self, Link, Purpose};
+use super::roster::Leader;
+use crate::store::{Incoming, make_copy};
+
+const PIECE: usize = 256 << 10;
+
+/// `turn` lets one copy be made at a time.
+pub(super) async fn give(mut link: Link, dir: &Path, turn: &Mutex<()>) -> io::Result<()> {
+    let (turn, dir) = (turn.lock().await, dir.to_owned());
+    let made = tokio::task::spawn_blocking(move || make_copy(&dir)).await?.map_err(|failure| failure.cause);
+    drop(turn);
+    link::send(&mut link, &made.as_ref().map(drop)).await?;
+    let Ok(mut file) = made else { return Ok(()) };
+    let mut piece = vec![0; PIECE];
+    loop {
+        let count = file.read(&mut piece)?;
+        // An empty frame is the end.
+        link::write_frame(&mut link, &[&piece[..count]]).await?;
+        if count == 0 {
+            return link.shutdown().await;
+        }
+    }
+}
+
+pub(super) async fn fetch(board: &Board, leader: &Leader, dir: &Path) -> Result<Incoming, String> {
+    let mut link = link::dial(board, &leader.address, Purpose::Copy).await.map_err(|failure| failure.why)?;
+    let receive = async {
+        link::receive::<Result<(), String>>(&mut link).await?.map_err(io::Error::other)?;
+        let mut copy = Incoming::new(dir)?;
+        loop {
+            match link::read_frame(&mut link).await? {
+                piece if piece.is_empty() => return io::Result::Ok(copy),
+                piece => copy.file.write_all(&piece)?,
+            }
+        }
+    };
+    tokio::select! {
+        copy = receive => copy.map_err(|error| error.to_string()),
+        () = board.until_leader_is_not(leader) => Err("it no longer leads".into()),
+    }
+}

@@ -1,0 +1,294 @@
+//! One term: runs the gateway, writes its records into etcd, and keeps the lease for as long as the gateway runs.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+
+use super::board::{Board, Doors, Route};
+use super::etcd::{LeaseId, Revision};
+use super::log::{Entry, Head, Holder, Log, View};
+use super::registry::Registry;
+use super::roster::Term;
+use crate::base::time::{Time, ms, secs};
+use crate::daemon::{self, Control, Outbox, Source, Takeover, replica};
+use crate::engine::{ABANDONED, CLOSING};
+use crate::native::Outcomes;
+use crate::protocol::Name;
+use crate::store::{Origin, Position, StateDir};
+
+const WATCH_EVERY: Duration = ms(200);
+const RETRY: Duration = ms(50);
+/// An entry stays at least this long, by when the leader's own journal has it on the disk.
+const TRIM_EVERY: Duration = secs(2);
+/// For a node that lags or copies, the log may grow to this many times its usual size.
+const MOST_KEPT: u64 = 8;
+/// Connections that wait for the gateway to take them.
+const DOOR_QUEUE: usize = 1024;
+
+/// What stays the same from term to term.
+pub(super) struct Home {
+    pub board: Arc<Board>,
+    pub dir: StateDir,
+    pub source: Source,
+    pub outcomes: Outcomes,
+}
+
+/// The hold on the leader's key.
+#[derive(Clone, Copy)]
+pub(super) struct Tenure {
+    term: Revision,
+    lease: LeaseId,
+    until: Time,
+}
+
+pub(super) struct Election {
+    pub holder: Holder,
+    pub tenure: Tenure,
+    pub head: Head,
+    pub head_revision: Revision,
+    /// Of the journal. It is before the head if the last leader died in the middle of a commit.
+    pub position: Position,
+    pub origin: Origin,
+}
+
+/// etcd counts from when a request arrives, and we from when it left. A tenth is left for clocks that run apart.
+fn end_of_lease(asked: Time, ttl: Duration) -> Time {
+    asked + ttl * 9 / 10
+}
+
+/// `None` if another node was first, or the head has changed since `seen`.
+pub(super) async fn acquire(
+    log: &Log,
+    board: &Board,
+    holder: &Holder,
+    seen: Revision,
+) -> Result<Option<Tenure>, String> {
+    let (asked, (lease, ttl)) = (Instant::now(), log.etcd.grant(board.settings().lease).await?);
+    let leader = log.acquire(seen, holder, lease).await?.leader.filter(|(winner, _)| winner == holder);
+    // A standby's clock may have been set meanwhile.
+    Ok(leader.map(|(_, term)| Tenure { term, lease, until: end_of_lease(board.clock.now() - asked.elapsed(), ttl) }))
+}
+
+struct Leader<'a> {
+    board: &'a Board,
+    log: &'a Log,
+    holder: Holder,
+    /// `None` while the key is gone.
+    tenure: Cell<Option<Tenure>>,
+    /// As this node last wrote it, and when.
+    head: RefCell<(Head, Revision)>,
+    outbox: Outbox,
+}
+
+/// Returns when the term is over, and its gateway has closed the journal.
+pub(super) async fn lead(
+    home: &Home,
+    log: &Log,
+    registry: &mut Registry<'_>,
+    election: Election,
+) -> Result<(), String> {
+    let (board, (replica, outbox)) = (&*home.board, replica());
+    let Election { holder, tenure, head, head_revision, position, origin } = election;
+    let predecessor = head.writer.as_ref().map(|Holder { node, .. }| {
+        let has_let_go = *node == holder.node || board.read(|roster, now| roster.has_let_go(now, node));
+        if has_let_go { CLOSING } else { ABANDONED }
+    });
+    let mut config = (*board.config()).clone();
+    config.set_tag(head.tag);
+    let ((to_control, control), (socket, clients)) = (mpsc::channel(16), mpsc::channel(DOOR_QUEUE));
+    let (native, bots) = config.native.accounts.iter().map(|_| mpsc::channel(DOOR_QUEUE)).unzip();
+    let term = Term { log: head.end.log, number: tenure.term, holder: holder.clone() };
+    board.set_doors(Some(Doors { control: to_control.clone(), socket, native }), |own| {
+        (own.term, own.is_fenced, own.problem) = (Some(term), false, None);
+    });
+    tracing::info!("this node leads, in term {}", tenure.term);
+    let leader =
+        Leader { board, log, holder, tenure: Cell::new(None), head: RefCell::new((head, head_revision)), outbox };
+    leader.hold(tenure);
+    let parts = daemon::TermParts {
+        config,
+        source: home.source.clone(),
+        origin,
+        clock: board.clock.clone(),
+        takeover: Takeover { replica, position, predecessor },
+        board: home.board.clone(),
+        control,
+        clients,
+        bots,
+        outcomes: home.outcomes.clone(),
+    };
+    // A stop that came during the election has found no gateway to tell.
+    let is_stopping = board.read(|roster, _| roster.own.is_stopping);
+    let (to_ended, mut ended) = oneshot::channel();
+    let run = move || daemon::run_term(parts, to_ended);
+    let thread = (!is_stopping).then(|| std::thread::Builder::new().name("gateway".into()).spawn(run));
+    let ending = tokio::select! {
+        ending = &mut ended => ending,
+        why = leader.keep(registry) => {
+            tracing::warn!("this node no longer leads: {why}");
+            leader.lose(&why);
+            let _ = to_control.send(Control::Deposed(why)).await;
+            ended.await
+        }
+    };
+    let successor = ending.as_ref().ok().and_then(|ending| ending.as_ref().ok()?.as_deref());
+    leader.release(successor).await;
+    board.set_doors(None, |own| (own.term, own.is_fenced, own.problem, own.caught_up) = (None, false, None, None));
+    let Some(thread) = thread.transpose().map_err(|error| error.to_string())? else { return Ok(()) };
+    let _ = thread.join();
+    ending.map_err(|_| "the gateway's thread ended".to_owned())?.map(drop)
+}
+
+impl Leader<'_> {
+    fn hold(&self, tenure: Tenure) {
+        self.tenure.set(Some(tenure));
+        self.outbox.lead_until(tenure.until);
+    }
+
+    fn lose(&self, why: &str) {
+        self.tenure.set(None);
+        self.outbox.lose_lead(why.to_owned());
+    }
+
+    /// Returns why the term is over.
+    async fn keep(&self, registry: &mut Registry<'_>) -> String {
+        let replaced = async {
+            self.board.until_route(|route| !matches!(route, Route::Local(_))).await;
+            let successor = self.board.read(|roster, now| roster.successor_of(now, roster.own.term.as_ref()?));
+            format!("{} has taken the lead", successor.unwrap_or(Name::new("another node")))
+        };
+        tokio::select! {
+            why = replaced => why,
+            why = self.watch(registry) => why,
+            never = self.write() => never,
+            never = self.renew() => never,
+            never = self.trim() => never,
+        }
+    }
+
+    /// What the gateway records while one commit is under way goes together in the next.
+    async fn write(&self) -> String {
+        loop {
+            let (records, batch) = self.outbox.next().await;
+            for entry in Entry::cut(&records) {
+                while let Err(why) = self.append(&entry).await {
+                    why.into_iter().for_each(|why| self.outbox.note_trouble(why));
+                    sleep(RETRY).await;
+                }
+            }
+            let end = self.head.borrow().0.end;
+            self.outbox.confirm(batch, end);
+        }
+    }
+
+    /// An earlier try may have got through, and then it is not added again.
+    async fn append(&self, entry: &Entry) -> Result<(), Option<String>> {
+        let (tenure, (old, seen)) = (self.tenure.get().ok_or(None)?, self.head.borrow().clone());
+        let end = Position { offset: old.end.offset + entry.span(), ..old.end };
+        let head = Head { end, tag: old.tag, writer: Some(self.holder.clone()) };
+        let view = self.log.append(tenure.term, seen, entry, &head).await?;
+        if view.head.as_ref() != Some(&head) {
+            self.note_leader(tenure, &view);
+            return Err(None);
+        }
+        self.head.replace((head, view.head_revision));
+        Ok(())
+    }
+
+    /// `asked_in` is the tenure in which the view was asked for.
+    fn note_leader(&self, asked_in: Tenure, view: &View) {
+        let is_current = self.tenure.get().is_some_and(|tenure| tenure.term == asked_in.term);
+        if is_current && view.leader.as_ref().is_none_or(|(_, term)| *term != asked_in.term) {
+            self.lose("its lease has run out");
+        }
+    }
+
+    /// An order thread that hangs must lose the lead, though the rest of the process runs.
+    fn is_gateway_running(&self) -> bool {
+        let awake = self.outbox.awake();
+        awake == Time(0) || self.board.clock.now() < awake + self.board.settings().lease
+    }
+
+    async fn renew(&self) -> String {
+        loop {
+            if let Some(tenure) = self.tenure.get().filter(|_| self.is_gateway_running()) {
+                let asked = self.board.clock.now();
+                let renewed = self.log.etcd.renew(tenure.lease).await;
+                match renewed {
+                    _ if self.tenure.get().is_none_or(|present| present.lease != tenure.lease) => {}
+                    Ok(ttl) if ttl.is_zero() => self.lose("its lease has run out"),
+                    Ok(ttl) => self.hold(Tenure { until: end_of_lease(asked, ttl), ..tenure }),
+                    Err(why) => self.outbox.note_trouble(why),
+                }
+            }
+            sleep(self.board.settings().lease / 8).await;
+        }
+    }
+
+    /// If the lease has run out and nobody else has led meanwhile, the same gateway carries on in a new term.
+    async fn watch(&self, registry: &mut Registry<'_>) -> String {
+        loop {
+            let (asked_in, (known, known_revision)) = (self.tenure.get(), self.head.borrow().clone());
+            self.board.update_own(|own| own.position = Some(known.end));
+            if let Ok(view) = registry.read(None).await {
+                if let Some((other, _)) = view.leader.as_ref().filter(|(holder, _)| *holder != self.holder) {
+                    return format!("{} has taken the lead", other.node);
+                }
+                let is_ours =
+                    |head: &Head| head.writer.as_ref() == Some(&self.holder) || view.head_revision == known_revision;
+                match &view.head {
+                    Some(head) if head.end.log != known.end.log || head.end.offset < known.end.offset => {
+                        return "etcd has lost some of the cluster's records".into();
+                    }
+                    Some(head) if is_ours(head) => {}
+                    Some(_) => return "another node has led meanwhile".into(),
+                    None => return "etcd has lost the cluster's records".into(),
+                }
+                asked_in.into_iter().for_each(|tenure| self.note_leader(tenure, &view));
+                if view.leader.is_none() && self.tenure.get().is_none() && self.is_gateway_running() {
+                    self.resume(view.head_revision).await;
+                }
+            }
+            sleep(WATCH_EVERY).await;
+        }
+    }
+
+    async fn resume(&self, seen: Revision) {
+        if let Ok(Some(tenure)) = acquire(self.log, self.board, &self.holder, seen).await {
+            tracing::info!("this node leads again, in term {}", tenure.term);
+            self.board.update_own(|own| own.term.iter_mut().for_each(|term| term.number = tenure.term));
+            self.hold(tenure);
+        }
+    }
+
+    /// Each round removes only what was there in the round before.
+    async fn trim(&self) -> String {
+        let (mut trimmed, mut compacted) = (0, 0);
+        loop {
+            let (Head { end, .. }, revision) = self.head.borrow().clone();
+            sleep(TRIM_EVERY).await;
+            let (Some(tenure), settings) = (self.tenure.get(), self.board.settings()) else { continue };
+            let needed = self.board.read(|roster, now| roster.needed_from(now, end.log)).unwrap_or(u64::MAX);
+            let until = needed.min(end.offset).saturating_sub(settings.keep);
+            let until = until.max(end.offset.saturating_sub(settings.keep * MOST_KEPT));
+            if until > trimmed && self.log.trim(tenure.term, until).await.is_ok() {
+                trimmed = until;
+            }
+            // It fails if another cluster on this etcd has compacted further.
+            if settings.compact && revision > compacted {
+                let _ = self.log.etcd.compact(revision).await;
+                compacted = revision;
+            }
+        }
+    }
+
+    /// If this fails, the lease runs out instead.
+    async fn release(&self, successor: Option<&str>) {
+        if let Some(Tenure { term, lease, .. }) = self.tenure.take() {
+            let _ = timeout(secs(1), self.log.release(term, lease, successor)).await;
+        }
+    }
+}
