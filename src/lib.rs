@@ -7,6 +7,7 @@ mod base;
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
+mod cluster;
 mod config;
 mod daemon;
 mod engine;

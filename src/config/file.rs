@@ -34,6 +34,10 @@ pub(super) struct File {
     pub accounts: BTreeMap<Name, Account>,
     #[serde(default)]
     pub strategies: BTreeMap<Name, Strategy>,
+    pub cluster: Option<super::cluster::Table>,
+    /// All keys as they are written.
+    #[serde(skip)]
+    pub written: serde_json::Value,
 }
 
 /// Other `ORDERGATE_*` variables, such as one that holds a key, are not config.
@@ -51,6 +55,7 @@ const TOP_LEVEL: &[&str] = &[
     "access",
     "accounts",
     "strategies",
+    "cluster",
 ];
 
 #[derive(Default, Deserialize)]
@@ -133,7 +138,9 @@ impl File {
     }
 
     pub fn parse(text: &str, env: &BTreeMap<String, String>) -> Result<File, String> {
-        layers(text, env)?.try_deserialize().map_err(describe)
+        let layers = layers(text, env)?;
+        let file = layers.clone().try_deserialize().map_err(describe)?;
+        Ok(File { written: layers.try_deserialize().map_err(describe)?, ..file })
     }
 }
 

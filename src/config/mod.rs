@@ -1,6 +1,7 @@
 //! Reads and validates the config. Every error starts with the key at fault.
 
 mod account;
+mod cluster;
 mod file;
 mod native;
 mod network;
@@ -48,6 +49,7 @@ pub(crate) struct Config {
     /// By account.
     pub egresses: Vec<Egress>,
     pub native: crate::native::Settings,
+    pub cluster: Option<crate::cluster::Settings>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
@@ -161,7 +163,7 @@ impl Config {
         if socket.as_os_str().len() > 107 || socket.file_name().is_none() || socket == context.folder.join("") {
             return Err(format!("socket: `{}` is not a file path of at most 107 bytes", socket.display()));
         }
-        Ok(Config {
+        let mut config = Config {
             socket,
             state_dir: path("state_dir", file.state_dir, DEFAULT_STATE_DIR)?,
             metrics: file
@@ -186,17 +188,27 @@ impl Config {
             },
             egresses,
             native,
-        })
+            cluster: None,
+        };
+        if let Some(table) = file.cluster {
+            let settings = cluster::resolve(table, context).map_err(|error| format!("cluster.{error}"))?;
+            let digests = cluster::digests(&file.written, &config);
+            config.cluster = Some(crate::cluster::Settings { digests, ..settings });
+            config.engine.accounts.iter_mut().for_each(|account| account.venue.has_standbys = true);
+        }
+        Ok(config)
     }
 
     /// The first key that differs, of those that only a restart can change.
     pub fn fixed_difference(&self, other: &Config) -> Option<&'static str> {
         let same_count = self.egresses.len() == other.egresses.len();
         let pairs = || self.egresses.iter().zip(&other.egresses).filter(|_| same_count);
+        let fixed_cluster = |config: &Config| config.cluster.as_ref().map(|cluster| cluster.fixed());
         let differences = [
             ("socket", self.socket != other.socket),
             ("state_dir", self.state_dir != other.state_dir),
             ("metrics", self.metrics != other.metrics),
+            ("cluster", fixed_cluster(self) != fixed_cluster(other)),
             ("cpu", self.cpu != other.cpu),
             ("log_format", self.log_format != other.log_format),
             ("accounts.*.endpoints.ca_file", pairs().any(|(old, new)| old.roots != new.roots)),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 
 use super::file::{self, Account, Strategy, read_text};
-use super::{Context, DEFAULT_SOCKET, account, peers, secrets};
+use super::{Context, DEFAULT_SOCKET, account, cluster, peers, secrets};
 use crate::base::text::printable;
 use crate::net::Egress;
 use crate::protocol::Name;
@@ -99,7 +99,10 @@ pub(crate) fn stage_keys(path: &Path, folder: &Path, owner: &str) -> anyhow::Res
             files.extend([account.api_key_file, account.api_secret_file, password, tls_key].into_iter().flatten());
         }
     }
-    let strategies = file::layers(&text, &context.env).ok().and_then(|layers| layers.get_table("strategies").ok());
+    let layers = file::layers(&text, &context.env).ok();
+    let cluster = layers.as_ref().and_then(|layers| layers.get::<cluster::Table>("cluster").ok());
+    files.extend(cluster.into_iter().flat_map(cluster::Table::key_files));
+    let strategies = layers.and_then(|layers| layers.get_table("strategies").ok());
     for strategy in strategies.into_iter().flatten().filter_map(|(_, table)| without_risk::<Strategy>(table).ok()) {
         files.extend([strategy.api_key_file, strategy.api_secret_file].into_iter().flatten());
     }

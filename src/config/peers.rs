@@ -3,6 +3,7 @@
 use nix::unistd::{Group, Uid, User};
 
 use super::file::{Access, List};
+use crate::protocol::{Error, ErrorCode};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Peers {
@@ -58,6 +59,14 @@ impl Peers {
 
     pub fn may_connect(&self, uid: u32, gid: u32) -> bool {
         !self.restricted || self.is_admin(uid) || self.users.contains(&uid) || self.groups.contains(&gid)
+    }
+
+    /// Whether the user and group are an admin's, if they may connect at all.
+    pub fn admit(&self, (uid, gid): (u32, u32)) -> Result<bool, Error> {
+        if self.may_connect(uid, gid) {
+            return Ok(self.is_admin(uid));
+        }
+        Err(Error::new(ErrorCode::Forbidden, format!("the config's `access` does not let user {uid} connect")))
     }
 
     pub fn is_admin(&self, uid: u32) -> bool {

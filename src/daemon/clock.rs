@@ -2,6 +2,8 @@
 //!
 //! Budgets and bans are journalled in this time, so setting the system clock cannot shorten one.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::{ClockId, clock_gettime};
@@ -9,9 +11,15 @@ use nix::time::{ClockId, clock_gettime};
 use crate::base::time::{Time, micros};
 use crate::store::StateDir;
 
+/// Its clones show the same time.
+#[derive(Clone)]
 pub(crate) struct Clock {
     /// The time at boot.
-    origin: u64,
+    origin: Arc<AtomicU64>,
+}
+
+fn boot_id() -> Option<String> {
+    Some(std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?.trim().to_owned())
 }
 
 fn since_boot() -> u64 {
@@ -20,25 +28,38 @@ fn since_boot() -> u64 {
 
 impl Clock {
     pub fn new() -> Clock {
-        Clock {
-            origin: micros(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
-                .saturating_sub(since_boot()),
-        }
+        let clock = Clock { origin: Arc::default() };
+        clock.set(Time(micros(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())));
+        clock
     }
 
     /// The clock of the folder's earlier run in this boot, if there was one.
     pub fn resume(dir: &StateDir) -> Clock {
-        let Ok(boot) = std::fs::read_to_string("/proc/sys/kernel/random/boot_id") else { return Clock::new() };
-        let saved = dir.read("clock").and_then(|text| text.strip_prefix(boot.trim())?.trim().parse().ok());
-        saved.map(|origin| Clock { origin }).unwrap_or_else(|| {
+        let saved = || dir.read("clock")?.strip_prefix(&boot_id()?)?.trim().parse::<u64>().ok();
+        saved().map(|origin| Clock { origin: Arc::new(origin.into()) }).unwrap_or_else(|| {
             let clock = Clock::new();
-            // Without the file the next start takes the system clock again, which is right unless that has stepped.
-            let _ = dir.write("clock", &format!("{} {}\n", boot.trim(), clock.origin));
+            clock.save(dir);
             clock
         })
     }
 
+    /// Without the file the next start takes the system clock again, which is right unless that has stepped.
+    pub fn save(&self, dir: &StateDir) {
+        if let Some(boot) = boot_id() {
+            let _ = dir.write("clock", &format!("{boot} {}\n", self.origin()));
+        }
+    }
+
+    /// A standby takes its leader's time, so that a takeover shortens no ban either. No engine may be running on it.
+    pub fn set(&self, now: Time) {
+        self.origin.store(now.0.saturating_sub(since_boot()), Ordering::Relaxed);
+    }
+
+    pub fn origin(&self) -> u64 {
+        self.origin.load(Ordering::Relaxed)
+    }
+
     pub fn now(&self) -> Time {
-        Time(self.origin.saturating_add(since_boot()))
+        Time(self.origin().saturating_add(since_boot()))
     }
 }

@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::replica::Replica;
 use crate::base::time::{Time, secs};
-use crate::engine::{Engine, Input, Settings};
-use crate::store::{History, Origin, Past, Record, Saved, Span, Store};
+use crate::engine::{Engine, Input, Lead, Settings};
+use crate::store::{History, Origin, Past, Position, Record, Saved, Span, Store, WithUnconfirmed};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;
+/// A replay waits while this much output is held, since its client cannot push back on that.
+const MAX_HELD: usize = 128 << 10;
 const RETRY: Duration = secs(1);
 const PRUNE_EVERY: Duration = secs(10);
 
@@ -17,6 +20,9 @@ pub(crate) struct Gateway {
     pub engine: Engine,
     pub retention: Duration,
     journal: Journal,
+    /// In a cluster, records pass through it on their way to the journal.
+    replica: Option<Replica>,
+    lead: Lead,
     /// Records that failed to commit. They are tried again at `tend_at`.
     backlog: Vec<Record>,
     backlog_size: usize,
@@ -51,6 +57,23 @@ impl History for Journal {
     }
 }
 
+/// What a node of a cluster starts its gateway with, once it has been elected.
+pub(crate) struct Takeover {
+    pub replica: Replica,
+    /// Where the journal has to stand.
+    pub position: Position,
+    /// See [`Saved::predecessor`].
+    pub predecessor: Option<Duration>,
+}
+
+fn with_history<T>(journal: &Journal, replica: Option<&Replica>, work: impl FnOnce(&dyn History) -> T) -> T {
+    match replica.map(Replica::chunks) {
+        None => work(journal),
+        Some(Some(chunks)) => work(&WithUnconfirmed { journal, chunks }),
+        Some(None) => work(&Journal(Err("etcd could not be written for too long".into()))),
+    }
+}
+
 impl Gateway {
     /// Starts even on a journal that cannot be read, since cancels must still work.
     pub fn new(
@@ -68,19 +91,56 @@ impl Gateway {
                 (Saved { past: Past::Lost, ..Saved::default() }, Err(format!("the journal cannot be read: {cause}")))
             }
         };
+        saved.copied = origin == Origin::OtherHost;
+        // Its cluster will never have what it records from here on.
+        let leaves_cluster = Position::of(&saved).is_some() && !settings.guest;
+        let mut gateway = Gateway::start(settings, (saved, Journal(journal)), origin, retention, now, seed)?;
+        gateway.backlog.extend(leaves_cluster.then(Position::erased));
+        Ok(gateway)
+    }
+
+    /// It must not be stepped before [`Gateway::is_confirmed`], or the next leader could use the same `seq` and ids.
+    pub fn take_over(
+        settings: Settings,
+        (mut store, origin): (Store, Origin),
+        takeover: Takeover,
+        retention: Duration,
+        now: Time,
+        seed: u64,
+    ) -> Result<Gateway, String> {
+        let saved = store.load(now).map_err(|error| format!("the journal cannot be read: {error}"))?;
+        if Position::of(&saved) != Some(takeover.position) {
+            return Err("the journal has lost some of the cluster's records".into());
+        }
+        let saved = Saved { predecessor: takeover.predecessor, ..saved };
+        let mut gateway = Gateway::start(settings, (saved, Journal(Ok(store))), origin, retention, now, seed)?;
+        gateway.replica = Some(takeover.replica);
+        gateway.commit(now, vec![gateway.mark(false)]);
+        Ok(gateway)
+    }
+
+    fn start(
+        settings: Settings,
+        (mut saved, journal): (Saved, Journal),
+        origin: Origin,
+        retention: Duration,
+        now: Time,
+        seed: u64,
+    ) -> Result<Gateway, String> {
         if saved.past == Past::Lost || (saved.past == Past::FirstRun && origin != Origin::New) {
             // No `seq` of the lost journal can be as high, so none is used twice.
             (saved.past, saved.last_seq) = (Past::Lost, now.0);
         }
-        saved.copied = origin == Origin::OtherHost;
         let guest = settings.guest;
         let saved = if guest { saved.for_guest() } else { saved };
-        let failure = journal.as_ref().err().cloned();
+        let failure = journal.store().err();
         let engine = Engine::new(settings, saved, now, seed)?;
         let mut gateway = Gateway {
             engine,
             retention,
-            journal: Journal(journal),
+            journal,
+            replica: None,
+            lead: Lead::Until(Time::NEVER),
             backlog: Vec::new(),
             backlog_size: 0,
             failure: None,
@@ -88,47 +148,95 @@ impl Gateway {
             replaying: false,
             guest,
         };
-        failure.into_iter().for_each(|cause| gateway.fail(cause));
+        failure.into_iter().for_each(|cause| gateway.fail(now, cause));
         Ok(gateway)
     }
 
     pub fn handle(&mut self, now: Time, input: Input) {
-        self.engine.handle(now, input, &self.journal);
+        with_history(&self.journal, self.replica.as_ref(), |history| self.engine.handle(now, input, history));
     }
 
-    /// Runs the engine and records what it did. After this its output may be carried out.
+    /// Runs the engine and records what it did. After this and [`Gateway::release`], its output may be carried out.
     pub fn step(&mut self, now: Time) {
+        self.tend_lead(now);
         self.engine.pump(now);
+        self.engine.fence();
         self.journal.0.iter_mut().for_each(|store| store.watch_disk(now));
-        let tend = now >= self.tend_at;
-        if self.failure.is_none() || tend {
-            self.commit(now, tend);
+        if now >= self.tend_at {
+            self.tend(now);
+        } else if self.failure.is_none() {
+            self.commit(now, Vec::new());
         }
         if let Some(cause) = self.failure.clone() {
-            self.fail(cause);
+            self.fail(now, cause);
         }
-        self.replaying = self.engine.replay(&self.journal);
+        self.replaying = self.engine.held_bytes() > MAX_HELD
+            || with_history(&self.journal, self.replica.as_ref(), |history| self.engine.replay(history));
         self.journal.0.iter().for_each(Store::end_reading);
     }
 
-    fn gather(&mut self) {
-        self.backlog.extend(self.engine.output().take_records().inspect(|record| self.backlog_size += record.size()));
+    fn tend_lead(&mut self, now: Time) {
+        let Some(replica) = &mut self.replica else { return };
+        let confirmed = replica.take_confirmed(now);
+        let lead = replica.lead(now);
+        self.backlog.extend(confirmed.into_iter().inspect(|record| self.backlog_size += record.size()));
+        match (&self.lead, &lead) {
+            (Lead::Until(_), Lead::InDoubt(why)) => tracing::error!("places are refused, and cancels go on: {why}"),
+            (Lead::InDoubt(_), Lead::Until(_)) => tracing::info!("the lead is certain again"),
+            _ => {}
+        }
+        self.lead = lead.clone();
+        self.engine.set_lead(lead);
     }
 
-    fn commit(&mut self, now: Time, tend: bool) {
-        self.gather();
-        let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
-        if tend {
-            self.tend_at = now + PRUNE_EVERY;
-            // The mark is also what shows, when there is nothing else to write, that a failed journal works again.
-            let (last_seq, last_id) = self.engine.counters();
-            self.backlog.retain(|record| !matches!(record, Record::Mark { .. } | Record::Prune { .. }));
-            self.backlog.extend([
-                Record::Alive { at: now, strategies: self.engine.connected_strategies() },
-                Record::Mark { last_seq, last_id, clean: false },
-                Record::Prune { now, cutoff: now - self.retention },
-            ]);
+    /// Takes back what has become too late since the step. If it returns `true`, the gateway needs another.
+    pub fn withdraw_late(&mut self, now: Time) -> bool {
+        matches!(self.lead, Lead::Until(until) if now >= until) || self.engine.withdraw_late(now)
+    }
+
+    /// In a cluster: holds the turn's places, amends and lines, and lets go of those whose records etcd has.
+    pub fn release(&mut self, now: Time) {
+        let (Some(replica), out) = (&self.replica, self.engine.output()) else { return };
+        out.hold(replica.last_batch());
+        match self.lead {
+            Lead::Until(until) => out.release(replica.confirmed(), now, until),
+            // The step has taken back the places and amends, and strategies must hear what becomes of their cancels.
+            Lead::InDoubt(_) => out.release(u64::MAX, now, now),
         }
+    }
+
+    /// Takes the engine's records, and `more` after them, towards the journal.
+    fn gather(&mut self, now: Time, more: Vec<Record>) {
+        let records = self.engine.output().take_records().chain(more);
+        let mut keep = |record: Record| {
+            self.backlog_size += record.size();
+            self.backlog.push(record);
+        };
+        let Some(replica) = &mut self.replica else { return records.for_each(keep) };
+        // A login is a secret, and may be tied to this host's address.
+        let (own, shared): (Vec<_>, _) = records.partition(|record| matches!(record, Record::Memo { .. }));
+        own.into_iter().for_each(&mut keep);
+        replica.submit(now, shared);
+    }
+
+    fn mark(&self, clean: bool) -> Record {
+        let (last_seq, last_id) = self.engine.counters();
+        Record::Mark { last_seq, last_id, clean }
+    }
+
+    fn tend(&mut self, now: Time) {
+        self.tend_at = now + PRUNE_EVERY;
+        if self.replica.is_none() {
+            self.backlog.retain(|record| !matches!(record, Record::Mark { .. } | Record::Prune { .. }));
+        }
+        // The mark is also what shows, when there is nothing else to write, that a failed journal works again.
+        let alive = Record::Alive { at: now, strategies: self.engine.connected_strategies() };
+        self.commit(now, vec![alive, self.mark(false), Record::Prune { now, cutoff: now - self.retention }]);
+    }
+
+    fn commit(&mut self, now: Time, more: Vec<Record>) {
+        self.gather(now, more);
+        let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
         if self.guest {
             use Record::{Hold, Mark, Memo, Spend};
             self.backlog.retain(|record| matches!(record, Spend(_) | Hold(_) | Memo { .. } | Mark { .. }));
@@ -136,6 +244,8 @@ impl Gateway {
         let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
         if result.is_ok() {
             self.backlog_size = 0;
+        }
+        if result.is_ok() && self.replica.is_none() {
             self.engine.recorded();
         }
         match result {
@@ -150,18 +260,18 @@ impl Gateway {
                 if failure.damage {
                     self.journal.0 = Err(failure.cause.clone());
                 }
-                self.fail(failure.cause);
+                self.fail(now, failure.cause);
             }
         }
     }
 
-    fn fail(&mut self, cause: String) {
+    fn fail(&mut self, now: Time, cause: String) {
         if self.failure.as_ref() != Some(&cause) {
             tracing::error!("places are refused, and cancels go on: {cause}");
         }
         self.engine.journal_failed(cause.clone());
         self.failure = Some(cause);
-        self.gather();
+        self.gather(now, Vec::new());
         if self.backlog_size > MAX_BACKLOG {
             self.journal.0 = Err("the journal could not be written for too long; restart the gateway".into());
         }
@@ -176,14 +286,35 @@ impl Gateway {
     }
 
     pub fn deadline(&self) -> Time {
-        if self.replaying { Time(0) } else { self.engine.deadline().min(self.tend_at) }
+        let may_replay = self.replaying && self.engine.held_bytes() <= MAX_HELD;
+        if may_replay { Time(0) } else { self.engine.deadline().min(self.tend_at) }
     }
 
-    /// Notes a stop in good order.
+    pub fn replica(&self) -> Option<&Replica> {
+        self.replica.as_ref()
+    }
+
+    pub fn lead(&self) -> &Lead {
+        &self.lead
+    }
+
+    pub fn journal_failure(&self) -> Option<&str> {
+        self.failure.as_deref()
+    }
+
+    /// Whether etcd has every record so far. Those that it has go into the journal, and nothing else is done.
+    pub fn is_confirmed(&mut self, now: Time) -> bool {
+        self.tend_lead(now);
+        self.commit(now, Vec::new());
+        self.replica.as_ref().is_none_or(|replica| replica.confirmed() == replica.last_batch())
+    }
+
+    /// Notes a stop in good order. Nothing may be sent after it.
     pub fn close(&mut self, now: Time) {
-        let (last_seq, last_id) = self.engine.counters();
-        self.backlog.push(Record::Mark { last_seq, last_id, clean: true });
-        self.commit(now, false);
+        if self.replica.is_some() {
+            self.engine.end_lead();
+        }
+        self.commit(now, vec![self.mark(true)]);
     }
 
     #[cfg(test)]

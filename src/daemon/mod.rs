@@ -3,7 +3,11 @@
 mod clock;
 mod gateway;
 mod metrics;
+mod replica;
 mod run;
+mod seat;
+mod source;
+mod start;
 mod systemd;
 
 use std::path::{Path, PathBuf};
@@ -13,16 +17,24 @@ use anyhow::{Context, anyhow};
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::clock::Clock;
-pub(crate) use self::gateway::Gateway;
+pub(crate) use self::gateway::{Gateway, Takeover};
+pub(crate) use self::replica::{Outbox, decode_records, replica};
 use self::run::Runner;
+pub(crate) use self::source::Source;
+use self::start::Parts;
+pub(crate) use self::start::{TermParts, control_channel, serve_metrics};
+pub(crate) use self::systemd::Systemd;
+use crate::cluster::Node;
 use crate::config::Config;
-use crate::protocol::Status;
+use crate::protocol::{Name, Status};
 
 /// What the loop can be asked, other than by the socket.
-enum Control {
+pub(crate) enum Control {
     Stop,
     /// Stop, and leave the orders resting.
     StopForRestart,
+    /// Another node of the cluster leads, or may. The text says why.
+    Deposed(String),
     Reload,
     Status(oneshot::Sender<Status>),
 }
@@ -43,11 +55,7 @@ impl Daemon {
     pub(crate) fn spawn(config: Config, source: Option<PathBuf>) -> anyhow::Result<Daemon> {
         let (socket, (started, starting)) = (config.socket.clone(), std::sync::mpsc::channel());
         let thread = std::thread::Builder::new().name("ordergate".into()).spawn(move || {
-            let served = block_on(async {
-                let (runner, control) = Runner::new(config, source, false)?;
-                let _ = started.send(Ok(control));
-                runner.serve().await
-            });
+            let served = block_on(serve(config, source, false, |control| drop(started.send(Ok(control)))));
             served.unwrap_or_else(|error| drop(started.send(Err(error))));
         })?;
         let control = starting.recv().map_err(|_| anyhow!("the gateway's thread ended"))??;
@@ -71,7 +79,34 @@ impl Drop for Daemon {
 
 /// Runs the gateway as this process's job, until a signal stops it.
 pub(crate) fn run(config: Config, source: PathBuf) -> anyhow::Result<()> {
-    block_on(async { Runner::new(config, Some(source), true)?.0.serve().await })
+    block_on(serve(config, Some(source), true, drop))
+}
+
+/// `started` is called once the socket accepts clients.
+async fn serve(
+    config: Config,
+    source: Option<PathBuf>,
+    service: bool,
+    started: impl FnOnce(mpsc::Sender<Control>),
+) -> anyhow::Result<()> {
+    if config.cluster.is_some() {
+        let (node, control) = Node::new(config, Source::new(source), service)?;
+        started(control);
+        node.serve().await?;
+    } else {
+        let (parts, control) = Parts::alone(config, Source::new(source), service)?;
+        let runner = Runner::new(parts)?;
+        started(control);
+        runner.serve().await?;
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// Runs a leader's gateway on this thread. `ended` gets the node that is to lead next, once the sockets are closed.
+pub(crate) fn run_term(parts: TermParts, ended: oneshot::Sender<Result<Option<Name>, String>>) {
+    let served = block_on(async { Runner::new(Parts::for_term(parts)?)?.serve_term().await });
+    let _ = ended.send(served.as_ref().map(|(successor, _)| successor.clone()).map_err(|error| format!("{error:#}")));
 }
 
 /// Everything runs on one thread, so that an order passes no lock and wakes no other core.

@@ -1,46 +1,45 @@
 //! The run loop: takes a batch of inputs, steps the gateway, and carries out what it says.
 
 use std::any::Any;
-use std::path::PathBuf;
 use std::pin::Pin;
 use std::task::{self, Poll, Waker};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use anyhow::{Context, anyhow};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
-use tokio::time::{Instant, Sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
-use super::systemd::Systemd;
-use super::{Clock, Control, Gateway, metrics};
+use super::seat::Seat;
+use super::start::Parts;
+use super::{Clock, Control, Gateway, Source, Systemd};
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
-use crate::engine::Input;
+use crate::engine::{Input, Lead};
 use crate::native::{self, Bridge, is_native_client};
 use crate::net::Net;
 use crate::net::ready::{Ready, Token};
-use crate::server::{self, Server};
-use crate::store::{OpenError, StateDir, Store};
+use crate::protocol::Name;
+use crate::server::Server;
 
 /// A turn takes from no more sources once it has this many inputs. They share one commit.
 const TURN: usize = 512;
 /// The loop runs at least this often, so that a longer gap shows that the gateway was stalled.
 const TICK: Duration = ms(40);
 const STALL: Duration = ms(100);
+/// How long a leader that steps down waits for the venues to answer what it has sent.
+const DRAIN: Duration = ms(300);
 
 pub(super) struct Runner {
     config: Config,
-    source: Option<PathBuf>,
-    /// When that file was last read.
-    source_read: SystemTime,
+    source: Source,
     clock: Clock,
     gateway: Gateway,
     net: Net,
     server: Server,
     native: Option<NativeApi>,
+    seat: Option<Seat>,
     systemd: Systemd,
     ready: Ready,
     control: mpsc::Receiver<Control>,
@@ -65,74 +64,62 @@ struct NativeApi {
 }
 
 impl Runner {
-    /// A `service` owns the process: it takes the signals, and talks to systemd.
-    pub fn new(
-        mut config: Config,
-        source: Option<PathBuf>,
-        service: bool,
-    ) -> anyhow::Result<(Runner, mpsc::Sender<Control>)> {
-        let (to_control, control) = mpsc::channel(16);
-        if service {
-            forward(SignalKind::terminate(), &to_control, || Control::Stop)?;
-            forward(SignalKind::interrupt(), &to_control, || Control::Stop)?;
-            forward(SignalKind::user_defined2(), &to_control, || Control::StopForRestart)?;
-            forward(SignalKind::hangup(), &to_control, || Control::Reload)?;
-        }
-        let dir = StateDir::lock(&config.state_dir)?;
-        let ((tag, origin), clock) = (dir.identify()?, Clock::resume(&dir));
-        config.set_tag(tag);
-        let store = match Store::open(&dir.path) {
-            Err(error @ OpenError::Newer { .. }) => return Err(error.into()),
-            store => store.map_err(|error| error.to_string()),
-        };
-        let gateway =
-            Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
-                .map_err(|error| anyhow!(error))?;
+    pub fn new(parts: Parts) -> anyhow::Result<Runner> {
+        let Parts { config, source, clock, gateway, door, native, control, systemd, board, held } = parts;
         let ready = Ready::default();
-        let net = Net::new(&config.egresses, ready.clone())?;
-        let outcomes = native::Outcomes::default();
-        let native = native::start(&config.native, outcomes.clone())?;
-        let native = native.map(|(bridge, _thread)| NativeApi { bridge, waker: ready.add(Token::Native), _thread });
-        if let Some(address) = config.metrics {
-            metrics::serve(address, to_control.clone(), outcomes)
-                .with_context(|| format!("cannot serve metrics on {address}"))?;
-        }
-        let (listener, socket_file) = server::listen(&config.socket, service)?;
-        let server = Server::new(tokio::net::UnixListener::from_std(listener)?, config.peers.clone(), ready.clone());
-        tracing::info!("listening on {}", config.socket.display());
-        let (systemd, _held) = (Systemd::new(service), Box::new((socket_file, dir)));
-        Ok((
-            Runner {
-                config,
-                source,
-                source_read: SystemTime::now(),
-                awake: clock.now(),
-                clock,
-                gateway,
-                net,
-                server,
-                native,
-                systemd,
-                control,
-                control_waker: ready.add(Token::Control),
-                timer: Box::pin(tokio::time::sleep(secs(0))),
-                timer_waker: ready.add(Token::Timer),
-                armed: Time::NEVER,
-                ready,
-                stop_at: Time::NEVER,
-                _held,
-            },
-            to_control,
-        ))
+        gateway.replica().into_iter().for_each(|replica| replica.set_waker(ready.add(Token::Replica)));
+        Ok(Runner {
+            net: Net::new(&config.egresses, ready.clone())?,
+            server: Server::new(door, config.peers.clone(), ready.clone()),
+            native: native.map(|(bridge, _thread)| NativeApi { bridge, waker: ready.add(Token::Native), _thread }),
+            config,
+            source,
+            awake: clock.now(),
+            clock,
+            gateway,
+            seat: board.map(Seat::new),
+            systemd,
+            control,
+            control_waker: ready.add(Token::Control),
+            timer: Box::pin(sleep(secs(0))),
+            timer_waker: ready.add(Token::Timer),
+            armed: Time::NEVER,
+            ready,
+            stop_at: Time::NEVER,
+            _held: held,
+        })
     }
 
     /// As a task, since waking the runtime's main future costs a system call each time. The loop shares out its own
     /// time, so the runtime's rationing of it would only break up its writes.
-    pub async fn serve(self) -> anyhow::Result<()> {
+    pub async fn serve(self) -> anyhow::Result<Runner> {
         Ok(spawn_local(tokio::task::coop::unconstrained(self.run())).await?)
     }
 
-    async fn run(mut self) {
+    /// Serves from when etcd has the term's first records until it has the last. Returns the node that is to lead next,
+    /// and the gateway, whose journal may take a while to close.
+    pub async fn serve_term(mut self) -> anyhow::Result<(Option<Name>, Gateway)> {
+        self.await_confirmation().await.map_err(anyhow::Error::msg)?;
+        let mut runner = self.serve().await?;
+        if let Err(why) = runner.await_confirmation().await {
+            tracing::warn!("etcd may lack this node's last records: {why}");
+        }
+        runner.carry_out(runner.clock.now());
+        Ok((runner.seat.and_then(|seat| seat.successor), runner.gateway))
+    }
+
+    /// It ends within the time that puts a lead in doubt.
+    async fn await_confirmation(&mut self) -> Result<(), String> {
+        while !self.gateway.is_confirmed(self.clock.now()) {
+            if let Lead::InDoubt(why) = self.gateway.lead() {
+                return Err(why.clone());
+            }
+            sleep(ms(1)).await;
+        }
+        Ok(())
+    }
+
+    async fn run(mut self) -> Runner {
         self.config.cpu.into_iter().for_each(pin);
         self.awake = self.clock.now();
         loop {
@@ -143,11 +130,14 @@ impl Runner {
                 inputs += self.poll(token);
             }
             let now = self.step();
-            if self.gateway.engine.is_stopped() || now >= self.stop_at {
+            let is_draining = || self.seat.is_some() && self.gateway.engine.has_orders_in_flight();
+            if (self.gateway.engine.is_stopped() && !is_draining()) || now >= self.stop_at {
                 break;
             }
             self.server.set_journal_behind(self.gateway.is_journal_behind());
-            self.systemd.tend(now, &self.gateway.engine);
+            if self.systemd.is_due(now) {
+                self.systemd.tell(now, &self.gateway.engine.summary());
+            }
             let deadline = self.gateway.deadline().min(self.server.deadline()).min(self.stop_at).min(now + TICK);
             // Moving the timer costs more than an early wake does.
             if deadline < self.armed {
@@ -158,11 +148,11 @@ impl Runner {
                 }
             }
         }
-        if !self.gateway.engine.is_stopped() {
+        if !self.gateway.engine.is_stopped() && self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
             tracing::error!("stopping with cancels unconfirmed: orders may still rest at the venue");
         }
         self.gateway.close(self.clock.now());
-        tracing::info!("stopped");
+        self
     }
 
     async fn wait(&self) {
@@ -201,6 +191,8 @@ impl Runner {
                 self.armed = Time::NEVER;
                 self.server.on_timer(now);
             }
+            // Each step looks for confirmations.
+            Token::Replica => {}
             Token::Control => {
                 while let Poll::Ready(Some(control)) =
                     self.control.poll_recv(&mut task::Context::from_waker(&self.control_waker))
@@ -235,24 +227,15 @@ impl Runner {
                 self.reload();
             }
             let now = self.look_at_clock();
+            if let Some(why) = self.seat.as_mut().and_then(|seat| seat.tend(now, &mut self.gateway)) {
+                self.step_down(why);
+            }
             self.gateway.step(now);
-            if self.gateway.engine.withdraw_late(self.clock.now()) {
+            let later = self.clock.now();
+            if self.gateway.withdraw_late(later) {
                 continue;
             }
-            let out = self.gateway.engine.output();
-            // The orders leave before their strategies are told.
-            out.take_actions().for_each(|(account, action)| self.net.act(account, action));
-            self.net.flush();
-            out.take_lines(|client, line| match &mut self.native {
-                Some(native) if is_native_client(client) => native.bridge.queue(client, line),
-                _ => self.server.queue(client, line),
-            });
-            if let Some(native) = &mut self.native {
-                native.bridge.flush(out.take_relayed());
-            }
-            let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
-            self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
-            inputs.extend(close.into_iter().filter_map(|client| self.server.close(client)));
+            let inputs = self.carry_out(later);
             if inputs.is_empty() {
                 return now;
             }
@@ -260,29 +243,38 @@ impl Runner {
         }
     }
 
-    fn reload(&mut self) {
-        let last_read = std::mem::replace(&mut self.source_read, SystemTime::now());
-        let result = self
-            .source
-            .as_ref()
-            .ok_or("this gateway has no config file".to_owned())
-            .and_then(|path| Config::reload(path, last_read))
-            .and_then(|new| {
-                self.config
-                    .fixed_difference(&new)
-                    .map_or(Ok(()), |key| Err(format!("{key}: changing it needs a restart")))?;
-                self.gateway.engine.reload(new.engine.clone())?;
-                for input in self.server.set_peers(new.peers.clone()) {
-                    self.gateway.handle(self.clock.now(), input);
-                }
-                self.native.iter().for_each(|native| native.bridge.reload(new.native.clone()));
-                (self.gateway.retention, self.config) = (new.retention, new);
-                Ok(())
-            });
-        match &result {
-            Ok(()) => tracing::info!("the config is reloaded"),
-            Err(why) => tracing::error!("the reload changed nothing: {why}"),
+    /// Returns what that has shown of the clients.
+    fn carry_out(&mut self, now: Time) -> Vec<Input> {
+        self.gateway.release(now);
+        let out = self.gateway.engine.output();
+        // The orders leave before their strategies are told.
+        out.take_actions().for_each(|(account, action)| self.net.act(account, action));
+        self.net.flush();
+        out.take_lines(|client, line| match &mut self.native {
+            Some(native) if is_native_client(client) => native.bridge.queue(client, line),
+            _ => self.server.queue(client, line),
+        });
+        if let Some(native) = &mut self.native {
+            native.bridge.flush(out.take_relayed());
         }
+        let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
+        self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
+        inputs.extend(close.into_iter().filter_map(|client| self.server.close(client)));
+        inputs
+    }
+
+    fn reload(&mut self) {
+        let result = self.source.reload(&self.config).and_then(|new| {
+            self.gateway.engine.reload(new.engine.clone())?;
+            for input in self.server.set_peers(new.peers.clone()) {
+                self.gateway.handle(self.clock.now(), input);
+            }
+            self.native.iter().for_each(|native| native.bridge.reload(new.native.clone()));
+            self.seat.iter().for_each(|seat| seat.board.set_config(new.clone()));
+            (self.gateway.retention, self.config) = (new.retention, new);
+            Ok(())
+        });
+        Source::log_reload(&result);
         self.gateway.engine.answer_reloads(&result);
     }
 
@@ -293,27 +285,54 @@ impl Runner {
         self.gateway.handle(now, input);
     }
 
+    /// What is left of the cancels is in the records, for the next leader.
+    fn step_down(&mut self, why: String) {
+        let now = self.clock.now();
+        if self.stop_at > now + DRAIN {
+            tracing::info!("stepping down: {why}");
+            self.stop_at = now + DRAIN;
+            self.gateway.handle(now, Input::StopLeading(why));
+        }
+    }
+
+    /// If another node may carry on, a stop ends only this host's strategies.
+    fn stop_for_good(&mut self) {
+        let is_fenced = matches!(self.gateway.lead(), Lead::InDoubt(_));
+        if !is_fenced && self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
+            return self.stop(Input::Stop);
+        }
+        if self.config.engine.cancel_on_shutdown {
+            let now = self.clock.now();
+            self.server.close_local().into_iter().for_each(|input| self.gateway.handle(now, input));
+        }
+        self.stop_for_restart();
+    }
+
+    /// With a successor, the next step hands over.
+    fn stop_for_restart(&mut self) {
+        if self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
+            self.stop(Input::StopForRestart);
+        }
+    }
+
     fn obey(&mut self, control: Control) {
         match control {
             Control::Stop | Control::StopForRestart if self.stop_at != Time::NEVER => {}
             Control::Stop => {
                 tracing::info!("stopping");
-                self.stop(Input::Stop);
+                self.seat.iter_mut().for_each(Seat::look_for_successor);
+                self.stop_for_good();
             }
             Control::StopForRestart => {
                 tracing::info!("stopping for a restart, without cancelling");
-                self.stop(Input::StopForRestart);
+                self.seat.iter_mut().for_each(Seat::look_for_successor);
+                self.stop_for_restart();
             }
+            Control::Deposed(why) => self.step_down(why),
             Control::Reload => self.reload(),
             Control::Status(reply) => drop(reply.send(self.gateway.engine.status())),
         }
     }
-}
-
-fn forward(kind: SignalKind, to: &mpsc::Sender<Control>, control: fn() -> Control) -> anyhow::Result<()> {
-    let (mut signals, to) = (signal(kind)?, to.clone());
-    spawn_local(async move { while signals.recv().await.is_some() && to.send(control()).await.is_ok() {} });
-    Ok(())
 }
 
 /// Ties this thread to a core. The journal's thread has started already, and stays free.

@@ -7,9 +7,8 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
 use crate::base::time::{Time, secs};
-use crate::engine::Engine;
 
-pub(super) struct Systemd {
+pub(crate) struct Systemd {
     /// It never blocks: a service manager that has stopped reading must not stop the order thread.
     socket: Option<(UnixDatagram, SocketAddr)>,
     watchdog: Option<Duration>,
@@ -46,13 +45,14 @@ impl Systemd {
         self.notify("STOPPING=1\n");
     }
 
-    pub fn tend(&mut self, now: Time, engine: &Engine) {
-        if self.socket.is_none() || now < self.due {
-            return;
-        }
+    pub fn is_due(&self, now: Time) -> bool {
+        self.socket.is_some() && now >= self.due
+    }
+
+    pub fn tell(&mut self, now: Time, summary: &str) {
         self.due = now + self.watchdog.map_or(secs(1), |limit| (limit / 3).min(secs(1)));
         self.told_ready = self.told_ready || self.notify("READY=1\n");
         let watchdog = if self.watchdog.is_some() { "WATCHDOG=1\n" } else { "" };
-        self.notify(&format!("STATUS={}\n{watchdog}", engine.summary()));
+        self.notify(&format!("STATUS={summary}\n{watchdog}"));
     }
 }

@@ -4,11 +4,13 @@ use std::net::TcpListener;
 use std::thread::JoinHandle;
 
 use anyhow::Context;
+use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
+use super::Settings;
 use super::bridge::{Bridge, FarEnd, bridge};
 use super::layer::{Clock, Layer, Outcomes};
-use super::{Settings, listen};
+use super::listen::{self, Arrival, Door};
 use crate::base::time::ms;
 use crate::daemon::block_on;
 
@@ -21,11 +23,8 @@ impl Drop for Thread {
     }
 }
 
-/// `None` if no account has a port.
-pub(crate) fn start(settings: &Settings, outcomes: Outcomes) -> anyhow::Result<Option<(Bridge, Thread)>> {
-    if settings.accounts.is_empty() {
-        return Ok(None);
-    }
+/// Each account's port.
+pub(crate) fn bind(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
     let mut listeners = Vec::new();
     for account in &settings.accounts {
         let (name, address) = (&account.name, account.port.address);
@@ -35,19 +34,39 @@ pub(crate) fn start(settings: &Settings, outcomes: Outcomes) -> anyhow::Result<O
         tracing::info!("native API of {name} on {}", listener.local_addr()?);
         listeners.push(listener);
     }
+    Ok(listeners)
+}
+
+/// `None` if no account has a port. With `queues`, one for each, the connections come from those and no port is bound.
+pub(crate) fn start(
+    settings: &Settings,
+    queues: Option<Vec<mpsc::Receiver<Arrival>>>,
+    outcomes: Outcomes,
+) -> anyhow::Result<Option<(Bridge, Thread)>> {
+    if settings.accounts.is_empty() {
+        return Ok(None);
+    }
+    let listeners = if queues.is_none() { bind(settings)? } else { Vec::new() };
     let (bridge, far) = bridge(settings.clone());
+    let work = async move || {
+        let mut doors: Vec<_> = queues.into_iter().flatten().map(Door::Queue).collect();
+        for listener in listeners {
+            doors.push(Door::Listener(tokio::net::TcpListener::from_std(listener)?));
+        }
+        serve(far, doors, outcomes).await
+    };
     let thread = std::thread::Builder::new().name("native-api".into()).spawn(move || {
-        if let Err(error) = block_on(serve(far, listeners, outcomes)) {
+        if let Err(error) = block_on(work()) {
             tracing::error!("the native API is not served: {error:#}");
         }
     })?;
     Ok(Some((bridge, Thread(Some(thread)))))
 }
 
-async fn serve(far: FarEnd, listeners: Vec<TcpListener>, outcomes: Outcomes) -> anyhow::Result<()> {
+async fn serve(far: FarEnd, doors: Vec<Door>, outcomes: Outcomes) -> anyhow::Result<()> {
     let (layer, work) = Layer::start(far, Clock::Host, outcomes);
-    for (account, listener) in layer.accounts.iter().zip(listeners) {
-        spawn_local(listen::serve(layer.clone(), account.clone(), tokio::net::TcpListener::from_std(listener)?));
+    for (account, door) in layer.accounts.iter().zip(doors) {
+        spawn_local(listen::serve(layer.clone(), account.clone(), door));
     }
     spawn_local(work).await?;
     // The last answers are still to be written.

@@ -258,7 +258,9 @@ impl World {
     }
 
     fn carry_output(&mut self) {
-        let out = self.gateway.as_mut().unwrap().engine.output();
+        let gateway = self.gateway.as_mut().unwrap();
+        gateway.release(self.now);
+        let out = gateway.engine.output();
         out.take_actions().for_each(|(account, action)| self.net.send(self.now, account, action));
         out.take_lines(|client, line| match &mut self.bridge {
             Some(bridge) if is_native_client(client) => bridge.queue(client, line),

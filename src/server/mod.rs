@@ -2,6 +2,7 @@
 
 mod allowance;
 mod backlog;
+mod door;
 mod inbox;
 mod lines;
 mod listen;
@@ -12,10 +13,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use rustc_hash::FxHashMap;
-use tokio::net::{UnixListener, UnixStream};
 use tokio::time::Sleep;
 
 use self::allowance::Cost;
+pub(crate) use self::door::{Arrival, Door, Remote};
 pub(crate) use self::listen::listen;
 use self::peer::Peer;
 use crate::base::time::{Time, ms};
@@ -35,7 +36,7 @@ const TURN_BYTES: usize = 16 << 10;
 
 pub(crate) struct Server {
     peers: Peers,
-    listener: UnixListener,
+    door: Door,
     listener_waker: Waker,
     /// After a failure to accept, as for want of descriptors.
     pause: Option<Pin<Box<Sleep>>>,
@@ -54,11 +55,19 @@ pub(crate) struct Server {
     buffer: Box<[u8]>,
 }
 
+/// Whether one more client may join those that are connected.
+pub(crate) fn check_room(connected: usize, admin: bool) -> Result<(), Error> {
+    if connected < MAX_CLIENTS + if admin { ADMIN_ROOM } else { 0 } {
+        return Ok(());
+    }
+    Err(Error::new(ErrorCode::TooManyClients, format!("{connected} clients are connected already")))
+}
+
 impl Server {
-    pub fn new(listener: UnixListener, peers: Peers, ready: Ready) -> Server {
+    pub fn new(door: Door, peers: Peers, ready: Ready) -> Server {
         Server {
             peers,
-            listener,
+            door,
             listener_waker: ready.add(Token::Listener),
             pause: None,
             ready,
@@ -75,7 +84,7 @@ impl Server {
 
     /// Hands on what the token's source means to the engine.
     pub fn poll(&mut self, now: Time, token: Token, mut input: impl FnMut(Input)) {
-        let Token::Peer(client) = token else { return self.poll_listener(now).into_iter().for_each(input) };
+        let Token::Peer(client) = token else { return self.poll_door(now, input) };
         let Some(peer) = self.connected.get_mut(&client) else { return };
         self.touched.extend(peer.blocked.then_some(client));
         let request = |parsed, written| match written {
@@ -84,7 +93,8 @@ impl Server {
         };
         if peer.read(now, self.cost, &mut self.buffer, request) {
             self.ended.push(client);
-            input(Input::Ended(client));
+            let is_stranded = peer.remote.as_ref().is_some_and(|remote| remote.is_stranded());
+            input(if is_stranded { Input::Stranded(client) } else { Input::Ended(client) });
         }
         self.deadline = self.deadline.min(peer.deadline());
     }
@@ -112,7 +122,11 @@ impl Server {
     /// Applies new rules of access to those who are connected, too.
     pub fn set_peers(&mut self, peers: Peers) -> Vec<Input> {
         let (old, mut inputs) = (std::mem::replace(&mut self.peers, peers), Vec::new());
-        self.connected.retain(|client, Peer { who: (uid, gid), .. }| {
+        self.connected.retain(|client, Peer { who: (uid, gid), remote, .. }| {
+            // Its own node sees to its rights.
+            if remote.is_some() {
+                return true;
+            }
             let (stays, admin) = (self.peers.may_connect(*uid, *gid), self.peers.is_admin(*uid));
             if !stays {
                 inputs.push(Input::Disconnected(*client));
@@ -124,46 +138,43 @@ impl Server {
         inputs
     }
 
-    fn poll_listener(&mut self, now: Time) -> Option<Input> {
+    fn poll_door(&mut self, now: Time, input: impl FnMut(Input)) {
         let cx = &mut Context::from_waker(&self.listener_waker);
         if self.pause.as_mut().is_some_and(|pause| pause.as_mut().poll(cx).is_pending()) {
-            return None;
+            return;
         }
         self.pause = None;
-        let Poll::Ready(accepted) = self.listener.poll_accept(cx) else { return None };
+        let Poll::Ready(arrival) = self.door.poll(cx) else { return };
         self.listener_waker.wake_by_ref();
-        match accepted {
-            Ok((stream, _)) => self.accept(now, stream),
+        match arrival {
+            Ok(arrival) => self.accept(now, arrival, input),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 self.pause = Some(Box::pin(tokio::time::sleep(ms(250))));
-                None
             }
         }
     }
 
-    fn accept(&mut self, now: Time, stream: UnixStream) -> Option<Input> {
-        let (who, mut stream) = (stream.peer_cred().ok()?, stream.into_std().ok()?);
-        let (uid, admin) = (who.uid(), self.peers.is_admin(who.uid()));
-        let refusal = if !self.peers.may_connect(uid, who.gid()) {
-            Some(Error::new(ErrorCode::Forbidden, format!("the config's `access` does not let user {uid} connect")))
-        } else {
-            let full = self.connected.len() >= MAX_CLIENTS + if admin { ADMIN_ROOM } else { 0 };
-            full.then(|| {
-                Error::new(ErrorCode::TooManyClients, format!("{} clients are connected already", self.connected.len()))
-            })
+    fn admit(&self, arrival: &Arrival) -> Result<bool, Error> {
+        let admin = match &arrival.remote {
+            Some(remote) => remote.admin,
+            None => self.peers.admit(arrival.who)?,
         };
-        if let Some(error) = refusal {
-            let _ = stream.write(&Reply::from(error).to_line(None));
-            return None;
-        }
+        check_room(self.connected.len(), admin).map(|()| admin)
+    }
+
+    fn accept(&mut self, now: Time, mut arrival: Arrival, mut input: impl FnMut(Input)) {
+        let admin = match self.admit(&arrival) {
+            Ok(admin) => admin,
+            Err(error) => return drop(arrival.stream.write(&Reply::from(error).to_line(None))),
+        };
         self.last_id += 1;
-        let mut peer = Peer::new(stream, (uid, who.gid()), self.ready.add(Token::Peer(self.last_id))).ok()?;
-        if now < self.stall.1 + ms(50) {
-            peer.date(self.stall.0);
-        }
-        self.connected.insert(self.last_id, peer);
-        Some(Input::Connected { client: self.last_id, uid, admin })
+        let (client, since) = (self.last_id, arrival.since.or((now < self.stall.1 + ms(50)).then_some(self.stall.0)));
+        let Ok(mut peer) = Peer::new(arrival, self.ready.add(Token::Peer(client))) else { return };
+        since.into_iter().for_each(|since| peer.date(since));
+        input(Input::Connected { client, uid: peer.who.0, admin });
+        peer.remote.iter().for_each(|remote| input(Input::Via(client, remote.node.clone())));
+        self.connected.insert(client, peer);
     }
 
     pub fn queue(&mut self, client: ClientId, line: &[u8]) {
@@ -199,6 +210,12 @@ impl Server {
                 _ => inputs.extend(self.close(client)),
             }
         }
+    }
+
+    /// Disconnects the clients of this host.
+    pub fn close_local(&mut self) -> Vec<Input> {
+        let local = self.connected.extract_if(|_, peer| peer.remote.is_none());
+        local.map(|(client, _)| Input::Disconnected(client)).collect()
     }
 
     pub fn close(&mut self, client: ClientId) -> Option<Input> {

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::allowance::{Allowance, Cost};
 use super::backlog::Backlog;
+use super::door::{Arrival, Remote};
 use super::inbox::Inbox;
 use crate::base::time::{Time, secs};
 use crate::protocol::parse::Parsed;
@@ -22,6 +24,8 @@ const LONGEST_PAUSE: Duration = secs(1);
 pub(super) struct Peer {
     /// Its user and group.
     pub who: (u32, u32),
+    pub remote: Option<Arc<Remote>>,
+    bytes_read: u64,
     /// `None` once it has failed.
     stream: Option<AsyncFd<UnixStream>>,
     waker: Waker,
@@ -48,10 +52,12 @@ fn watch(stream: UnixStream, interest: Interest) -> io::Result<AsyncFd<UnixStrea
 }
 
 impl Peer {
-    pub fn new(stream: UnixStream, who: (u32, u32), waker: Waker) -> io::Result<Peer> {
+    pub fn new(Arrival { stream, who, remote, .. }: Arrival, waker: Waker) -> io::Result<Peer> {
         let (stream, inbox, backlog) = (Some(watch(stream, Interest::READABLE)?), Inbox::default(), Backlog::default());
         Ok(Peer {
             who,
+            remote,
+            bytes_read: 0,
             stream,
             waker,
             inbox,
@@ -126,6 +132,10 @@ impl Peer {
         });
         match read {
             Ok(count @ 1..) => {
+                if let Some((end, written)) = self.remote.as_ref().and_then(|remote| remote.take_date()) {
+                    self.inbox.date(end.saturating_sub(self.bytes_read) as usize, written);
+                }
+                self.bytes_read += count as u64;
                 let spent = self.inbox.feed(&buffer[..count], request);
                 self.allowance.charge(now, spent, self.cost(cost));
             }

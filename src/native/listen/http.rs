@@ -21,8 +21,10 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use super::{Connection, MAX_CONNECTIONS, websocket};
 use crate::base::time::secs;
 use crate::native::answer::Refusal;
+use crate::native::layer::Clock;
 use crate::native::rest;
 use crate::native::sockets::Session;
+use crate::protocol::Error;
 
 /// Of the request line and the headers together. Beyond the second figure a head is not even read.
 const MAX_HEAD: usize = 8 << 10;
@@ -45,6 +47,22 @@ pub(super) async fn serve(connection: &Rc<Connection>, stream: impl AsyncRead + 
     let mut http = http1::Builder::new();
     http.max_buf_size(MAX_READ_HEAD).header_read_timeout(None);
     let _ = http.serve_connection(TokioIo::new(stream), service).with_upgrades().await;
+}
+
+/// Answers a connection's first request with the error, where there is no layer to serve it.
+pub(crate) async fn refuse_all(stream: impl AsyncRead + AsyncWrite + Unpin, error: Error) {
+    let answer = Err(Refusal::from(error));
+    let service = service_fn(|request: Request| async {
+        // Closing with the body unread would reset the connection.
+        let _ = Limited::new(request.into_body(), MAX_BODY).collect().await;
+        Ok::<_, Infallible>(json(StatusCode::OK, rest::Response::of(&answer, None, Clock::Host.now_ms()), true))
+    });
+    let mut http = http1::Builder::new();
+    let _ = http
+        .max_buf_size(MAX_READ_HEAD)
+        .header_read_timeout(None)
+        .serve_connection(TokioIo::new(stream), service)
+        .await;
 }
 
 async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Response, (StatusCode, Refusal)> {

@@ -25,7 +25,7 @@ impl World {
     /// The first thing that the daemon does after a stall: it sends what a `commit` before it left to be sent.
     pub fn send_committed(&mut self) {
         let now = self.now;
-        if self.gateway().engine.withdraw_late(now) {
+        if self.gateway().withdraw_late(now) {
             self.gateway().step(now);
         }
         self.carry_output();

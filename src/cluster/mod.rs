@@ -1,0 +1,33 @@
+//! Several hosts that stand for one gateway. One node leads and runs the gateway; the others pass their clients to it,
+//! follow its records, and take over when it is gone.
+//!
+//! Who leads, and the order of the records, are etcd's decisions. What the nodes tell each other only brings news of
+//! those sooner, or where etcd is out of reach.
+
+// The node's main thread: its sockets.
+mod clients;
+mod gossip;
+mod lobby;
+mod native;
+mod node;
+mod passing;
+mod peers;
+
+// Its second thread, which talks to etcd.
+mod copy;
+mod etcd;
+mod follower;
+mod leader;
+mod log;
+mod member;
+mod registry;
+
+// What they have in common.
+mod board;
+mod link;
+mod roster;
+mod settings;
+
+pub(crate) use self::board::Board;
+pub(crate) use self::node::Node;
+pub(crate) use self::settings::{Digests, PeerTls, Settings, client_tls, parse_address};

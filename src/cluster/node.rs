@@ -1,0 +1,130 @@
+//! A node as a process: its state folder, sockets and signals, and the thread that talks to etcd.
+
+use std::any::Any;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use tokio::net::{TcpListener, UnixListener};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_local;
+use tokio::time::{interval, timeout};
+
+use super::board::Board;
+use super::clients::Clients;
+use super::follower::Follower;
+use super::leader::Home;
+use super::{gossip, member, native, peers};
+use crate::base::time::{ms, secs};
+use crate::config::Config;
+use crate::daemon::{self, Clock, Control, Source, Systemd, block_on};
+use crate::native::Outcomes;
+use crate::protocol::Status;
+use crate::server;
+use crate::store::StateDir;
+
+/// How long a stop waits for the leader to hear that this node's strategies have gone.
+const FAREWELL: Duration = secs(2);
+
+pub(crate) struct Node {
+    board: Arc<Board>,
+    clients: Rc<Clients>,
+    control: mpsc::Receiver<Control>,
+    systemd: Systemd,
+    /// The thread that talks to etcd ends with this.
+    ended: oneshot::Receiver<anyhow::Result<()>>,
+    _socket_file: Box<dyn Any>,
+}
+
+fn listen(address: std::net::SocketAddr) -> std::io::Result<TcpListener> {
+    let listener = std::net::TcpListener::bind(address)?;
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
+}
+
+impl Node {
+    /// A `service` owns the process: it takes the signals, and talks to systemd.
+    pub fn new(config: Config, source: Source, service: bool) -> anyhow::Result<(Node, mpsc::Sender<Control>)> {
+        let (to_control, control) = daemon::control_channel(service)?;
+        let dir = StateDir::lock(&config.state_dir)?;
+        let (identity, follower) = (dir.identify()?, Follower::open(&dir.path)?);
+        let (board, outcomes) = (Board::new(config, Clock::resume(&dir)), Outcomes::default());
+        let (config, settings) = (board.config(), board.settings());
+        let address = settings.listen;
+        let peers = listen(address).with_context(|| format!("cluster.listen: cannot listen on {address}"))?;
+        for (index, port) in crate::native::bind(&config.native)?.into_iter().enumerate() {
+            spawn_local(native::serve(board.clone(), index, TcpListener::from_std(port)?));
+        }
+        daemon::serve_metrics(&config, &to_control, &outcomes)?;
+        let (listener, socket_file) = server::listen(&config.socket, service)?;
+        tracing::info!("node {} of the cluster {}, on {address}", settings.node, settings.name);
+        tracing::info!("listening on {}", config.socket.display());
+        let clients = Rc::new(Clients::new(board.clone(), source.clone()));
+        spawn_local(clients.clone().serve(UnixListener::from_std(listener)?));
+        spawn_local(peers::serve(board.clone(), peers));
+        spawn_local(gossip::run(board.clone()));
+        let (home, (to_ended, ended)) = (Home { board: board.clone(), dir, source, outcomes }, oneshot::channel());
+        std::thread::Builder::new().name("cluster".into()).spawn(move || {
+            let result = block_on(member::run(&home, identity, follower));
+            drop(home);
+            let _ = to_ended.send(result);
+        })?;
+        let (systemd, _socket_file) = (Systemd::new(service), Box::new(socket_file));
+        Ok((Node { board, clients, control, systemd, ended, _socket_file }, to_control))
+    }
+
+    pub async fn serve(mut self) -> anyhow::Result<()> {
+        let (mut tick, started) = (interval(ms(250)), Instant::now());
+        let result = loop {
+            tokio::select! {
+                Some(control) = self.control.recv() => self.obey(control),
+                _ = tick.tick() => self.tend_systemd(started).await,
+                result = &mut self.ended => break result.map_err(|_| anyhow!("the cluster's thread ended"))?,
+            }
+        };
+        let _ = timeout(FAREWELL, self.clients.until_released()).await;
+        result
+    }
+
+    fn obey(&mut self, control: Control) {
+        if matches!(control, Control::Stop | Control::StopForRestart) {
+            self.systemd.stopping();
+            self.board.update_own(|own| own.is_stopping = true);
+            self.clients.stop(matches!(control, Control::Stop) && self.board.config().engine.cancel_on_shutdown);
+        }
+        let unheard = match self.board.doors() {
+            Some(doors) => match doors.control.try_send(control) {
+                Err(mpsc::error::TrySendError::Closed(control)) => control,
+                _ => return,
+            },
+            None => control,
+        };
+        match unheard {
+            Control::Reload => drop(self.clients.reload()),
+            Control::Status(reply) => drop(reply.send(self.clients.status())),
+            Control::Stop | Control::StopForRestart | Control::Deposed(_) => {}
+        }
+    }
+
+    /// While this node leads, the watchdog is fed only if the order thread answers.
+    async fn tend_systemd(&mut self, started: Instant) {
+        // The node's own clock can be set, so this one counts from the start.
+        let now = crate::base::time::Time(0) + started.elapsed();
+        if !self.systemd.is_due(now) {
+            return;
+        }
+        let (ask, answer) = oneshot::channel();
+        self.obey(Control::Status(ask));
+        if let Ok(Ok(status)) = timeout(ms(200), answer).await {
+            self.systemd.tell(now, &summary(&status));
+        }
+    }
+}
+
+fn summary(status: &Status) -> String {
+    let own = status.cluster.iter().filter_map(|cluster| Some((&cluster.node, cluster.nodes.get(&cluster.node)?)));
+    let role = own.map(|(node, own)| format!("{node} is {}", own.role.word()));
+    let accounts = status.accounts.iter().map(|(name, account)| format!("{name} {}", account.state.word()));
+    role.chain(accounts).collect::<Vec<_>>().join(", ")
+}

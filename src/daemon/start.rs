@@ -1,0 +1,107 @@
+//! Gathers what the run loop works with: for a gateway on its own, or for one term of a cluster's leader.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
+
+use super::{Clock, Control, Gateway, Source, Systemd, Takeover, metrics};
+use crate::cluster::Board;
+use crate::config::Config;
+use crate::native::{self, Bridge, Outcomes};
+use crate::server::{self, Door};
+use crate::store::{OpenError, Origin, StateDir, Store};
+
+pub(super) struct Parts {
+    pub config: Config,
+    pub source: Source,
+    pub clock: Clock,
+    pub gateway: Gateway,
+    pub door: Door,
+    pub native: Option<(Bridge, native::Thread)>,
+    pub control: mpsc::Receiver<Control>,
+    pub systemd: Systemd,
+    pub board: Option<Arc<Board>>,
+    /// The socket file and the state folder's lock, unless a node holds them.
+    pub held: Box<dyn Any>,
+}
+
+/// What a node that has been elected brings. It keeps the sockets, and passes their connections in.
+pub(crate) struct TermParts {
+    pub config: Config,
+    pub source: Source,
+    pub origin: Origin,
+    pub clock: Clock,
+    pub takeover: Takeover,
+    pub board: Arc<Board>,
+    pub control: mpsc::Receiver<Control>,
+    pub clients: mpsc::Receiver<server::Arrival>,
+    pub bots: Vec<mpsc::Receiver<native::Arrival>>,
+    pub outcomes: Outcomes,
+}
+
+/// A `service` gets the process's signals through it.
+pub(crate) fn control_channel(service: bool) -> anyhow::Result<(mpsc::Sender<Control>, mpsc::Receiver<Control>)> {
+    let (to_control, control) = mpsc::channel(16);
+    if service {
+        forward(SignalKind::terminate(), &to_control, || Control::Stop)?;
+        forward(SignalKind::interrupt(), &to_control, || Control::Stop)?;
+        forward(SignalKind::user_defined2(), &to_control, || Control::StopForRestart)?;
+        forward(SignalKind::hangup(), &to_control, || Control::Reload)?;
+    }
+    Ok((to_control, control))
+}
+
+fn forward(kind: SignalKind, to: &mpsc::Sender<Control>, control: fn() -> Control) -> anyhow::Result<()> {
+    let (mut signals, to) = (signal(kind)?, to.clone());
+    spawn_local(async move { while signals.recv().await.is_some() && to.send(control()).await.is_ok() {} });
+    Ok(())
+}
+
+pub(crate) fn serve_metrics(
+    config: &Config,
+    control: &mpsc::Sender<Control>,
+    outcomes: &Outcomes,
+) -> anyhow::Result<()> {
+    let Some(address) = config.metrics else { return Ok(()) };
+    metrics::serve(address, control.clone(), outcomes.clone())
+        .with_context(|| format!("cannot serve metrics on {address}"))
+}
+
+impl Parts {
+    /// A `service` owns the process: it takes the signals, and talks to systemd.
+    pub fn alone(mut config: Config, source: Source, service: bool) -> anyhow::Result<(Parts, mpsc::Sender<Control>)> {
+        let (to_control, control) = control_channel(service)?;
+        let dir = StateDir::lock(&config.state_dir)?;
+        let ((tag, origin), clock) = (dir.identify()?, Clock::resume(&dir));
+        config.set_tag(tag);
+        let store = match Store::open(&dir.path) {
+            Err(error @ OpenError::Newer { .. }) => return Err(error.into()),
+            store => store.map_err(|error| error.to_string()),
+        };
+        let gateway =
+            Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
+                .map_err(|error| anyhow!(error))?;
+        let outcomes = Outcomes::default();
+        let native = native::start(&config.native, None, outcomes.clone())?;
+        serve_metrics(&config, &to_control, &outcomes)?;
+        let (listener, socket_file) = server::listen(&config.socket, service)?;
+        let door = Door::Listener(tokio::net::UnixListener::from_std(listener)?);
+        tracing::info!("listening on {}", config.socket.display());
+        let (systemd, held) = (Systemd::new(service), Box::new((socket_file, dir)));
+        Ok((Parts { config, source, clock, gateway, door, native, control, systemd, board: None, held }, to_control))
+    }
+
+    pub fn for_term(term: TermParts) -> anyhow::Result<Parts> {
+        let TermParts { config, source, origin, clock, takeover, board, control, clients, bots, outcomes } = term;
+        let (journal, settings) = ((Store::open(&config.state_dir)?, origin), config.engine.clone());
+        let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
+            .map_err(|error| anyhow!(error))?;
+        let (door, native) = (Door::Queue(clients), native::start(&config.native, Some(bots), outcomes)?);
+        let (systemd, board, held) = (Systemd::new(false), Some(board), Box::new(()));
+        Ok(Parts { config, source, clock, gateway, door, native, control, systemd, board, held })
+    }
+}
