@@ -65,6 +65,7 @@ fn request(request: HttpRequest) -> Request {
     let url = url::Url::parse(&request.url).unwrap();
     assert_eq!(url.host_str(), Some("127.0.0.1"));
     Request {
+        from: None,
         method: request.method.to_string(),
         path: url.path().into(),
         raw_query: url.query().unwrap_or_default().into(),

@@ -42,6 +42,8 @@ pub(crate) trait Exchange: FaultHooks + Send {
 
 #[derive(Clone)]
 pub(crate) struct Request {
+    /// The client's address, where there is a real network.
+    pub from: Option<std::net::IpAddr>,
     pub method: String,
     pub path: String,
     /// As it was sent, for signatures.

@@ -132,6 +132,7 @@ impl axum::serve::Listener for TlsListener {
 
 async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, shared: Shared) {
     let app = axum::Router::new().fallback(handle).with_state(shared.clone());
+    let app = app.into_make_service_with_connect_info::<SocketAddr>();
     tokio::spawn(async move {
         loop {
             shared.with(|venue, now| venue.exchange.tick(now));
@@ -139,7 +140,7 @@ async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, shared: Shared) 
         }
     });
     let _ = match tls {
-        Some(tls) => axum::serve(TlsListener(listener, tls), app).await,
+        Some(tls) => axum::serve(TlsListener(listener, tls).tap_io(|_| {}), app).await,
         None => axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), app).await,
     };
 }
@@ -148,6 +149,7 @@ async fn handle(State(shared): State<Shared>, request: axum::extract::Request) -
     let (mut parts, body) = request.into_parts();
     let upgrade = WebSocketUpgrade::from_request_parts(&mut parts, &()).await.ok();
     let request = Request {
+        from: parts.extensions.get::<axum::extract::ConnectInfo<SocketAddr>>().map(|peer| peer.ip()),
         method: parts.method.to_string(),
         path: parts.uri.path().to_owned(),
         raw_query: parts.uri.query().unwrap_or_default().to_owned(),

@@ -10,6 +10,7 @@ mod sockets;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use serde_json::json;
 
@@ -44,8 +45,8 @@ pub(super) struct Bullish {
     /// When a request was first told of the block.
     block_told: Option<u64>,
     breach_until: u64,
-    /// When each JWT expires, and the key that it came from.
-    sessions: BTreeMap<String, (u64, KeyId)>,
+    /// When each JWT expires, the key that it came from, and the address that logged in.
+    sessions: BTreeMap<String, (u64, KeyId, Option<IpAddr>)>,
     /// Those within the window of the highest.
     nonces: BTreeSet<u64>,
     dead_man: Option<u64>,
@@ -163,8 +164,17 @@ impl Bullish {
 
     /// The key behind a JWT that still works.
     fn session_key(&self, now: u64, jwt: &str) -> Option<KeyId> {
-        let (expires, key) = *self.sessions.get(jwt)?;
+        let (expires, key, _) = *self.sessions.get(jwt)?;
         (now < expires && self.backend.keys.is_valid(key)).then_some(key)
+    }
+
+    /// A JWT works only from the address that logged in.
+    fn check_address(&mut self, now: u64, jwt: &str, request: &Request) -> Result<(), Response> {
+        if self.sessions.get(jwt).is_none_or(|(.., from)| *from == request.from) {
+            return Ok(());
+        }
+        self.backend.count(now, "logins_from_elsewhere");
+        Err(unauthorized())
     }
 
     fn check_signature(&mut self, now: u64, key: KeyId, message: &str, signature: &str) -> Result<(), Response> {
@@ -200,14 +210,14 @@ impl Bullish {
 
     fn login(&mut self, now: u64, request: &Request) -> Result<Response, Response> {
         let key = self.check_login(now, request)?;
-        self.sessions.retain(|_, (expires, key)| now < *expires && self.backend.keys.is_valid(*key));
+        self.sessions.retain(|_, (expires, key, _)| now < *expires && self.backend.keys.is_valid(*key));
         if self.sessions.len() >= MAX_SESSIONS {
             self.backend.violation(now, "logins_limited");
             return Err(error(400, 8400, "MAX_SESSION_COUNT_REACHED"));
         }
         self.backend.count(now, "tokens");
         let token = format!("eyJhbGciOiJub25lIn0.e30.{:032x}", self.backend.random.u128(..));
-        self.sessions.insert(token.clone(), (now + DAY, key));
+        self.sessions.insert(token.clone(), (now + DAY, key, request.from));
         Ok(Response::new(200, json!({"authorizer": "0A1B2C3D", "ownerAuthorizer": "0A1B2C3D", "token": token})))
     }
 
@@ -245,6 +255,7 @@ impl Bullish {
         if is_public(path) {
             return self.public_query(now, path);
         }
+        self.check_address(now, jwt, request)?;
         let key = self.session_key(now, jwt).ok_or_else(unauthorized)?;
         match route {
             ("GET", "/v1/users/logout") => {
@@ -316,6 +327,7 @@ impl Exchange for Bullish {
             .split("; ")
             .find_map(|cookie| cookie.strip_prefix("JWT_COOKIE="))
             .unwrap_or_default();
+        self.check_address(now, jwt, request)?;
         self.sockets.insert(
             conn,
             Socket {

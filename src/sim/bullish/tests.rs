@@ -24,7 +24,8 @@ fn command(bullish: &mut Bullish, path: &str, terms: Value) -> Value {
 
 fn query(bullish: &mut Bullish, now: u64, path: &str) -> Value {
     let raw_query = format!("tradingAccountId={ACCOUNT}&status=OPEN");
-    let request = Request { method: "GET".into(), path: path.into(), raw_query, headers: vec![], body: "".into() };
+    let request =
+        Request { from: None, method: "GET".into(), path: path.into(), raw_query, headers: vec![], body: "".into() };
     body(bullish.private_query(now, path, &request))
 }
 

@@ -28,7 +28,14 @@ fn ask(bybit: &mut Bybit, now: u64, verb: &str, changes: Value) -> i64 {
 }
 
 fn get(path: &str, query: &str) -> Request {
-    Request { method: "GET".into(), path: path.into(), raw_query: query.into(), headers: vec![], body: "".into() }
+    Request {
+        from: None,
+        method: "GET".into(),
+        path: path.into(),
+        raw_query: query.into(),
+        headers: vec![],
+        body: "".into(),
+    }
 }
 
 fn trading_stop(bybit: &mut Bybit, terms: Value) -> i64 {
