@@ -26,6 +26,8 @@ pub(crate) struct Board {
     news: watch::Sender<()>,
     /// etcd should be read now.
     pub(super) hurry: Notify,
+    /// Another node has connected, so a dial that has failed may work now.
+    pub(super) node_came: Notify,
 }
 
 #[derive(Default)]
@@ -75,6 +77,7 @@ impl Board {
             route: watch::Sender::new(Route::None(Instant::now())),
             news: watch::Sender::new(()),
             hurry: Notify::new(),
+            node_came: Notify::new(),
         })
     }
 
@@ -114,7 +117,9 @@ impl Board {
 
     fn change(&self, change: impl FnOnce(&mut State, Instant)) {
         let (mut state, now) = (self.lock(), Instant::now());
-        let headline = |own: &Own| (own.term.clone(), own.is_fenced, own.is_stopping);
+        let headline = |own: &Own| {
+            (own.term.clone(), own.is_fenced, own.is_stopping, own.problem.is_some(), own.caught_up.is_some())
+        };
         let before = headline(&state.roster.own);
         change(&mut state, now);
         if headline(&state.roster.own) != before {

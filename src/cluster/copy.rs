@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::sync::Arc;
 
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Mutex;
@@ -14,10 +15,13 @@ use crate::store::{Incoming, make_copy};
 const PIECE: usize = 256 << 10;
 
 /// `turn` lets one copy be made at a time.
-pub(super) async fn give(mut link: Link, dir: &Path, turn: &Mutex<()>) -> io::Result<()> {
-    let (turn, dir) = (turn.lock().await, dir.to_owned());
-    let made = tokio::task::spawn_blocking(move || make_copy(&dir)).await?.map_err(|failure| failure.cause);
-    drop(turn);
+pub(super) async fn give(mut link: Link, dir: &Path, turn: Arc<Mutex<()>>) -> io::Result<()> {
+    let (turn, dir) = (turn.lock_owned().await, dir.to_owned());
+    let make = move || {
+        let _turn = turn;
+        make_copy(&dir).map_err(|failure| failure.cause)
+    };
+    let made = tokio::task::spawn_blocking(make).await?;
     link::send(&mut link, &made.as_ref().map(drop)).await?;
     let Ok(mut file) = made else { return Ok(()) };
     let mut piece = vec![0; PIECE];

@@ -61,6 +61,15 @@ impl Follower {
         self.store.as_ref().map(drop).map_err(Clone::clone)
     }
 
+    /// What kept the journal from being used, such as a full disk, may have passed.
+    pub fn retry(&mut self) {
+        if self.store.is_err()
+            && let Ok(reopened) = Follower::open(&self.dir)
+        {
+            *self = reopened;
+        }
+    }
+
     /// Takes the entries, the first of which is at [`Follower::next_offset`]. After an error they have to be read again.
     pub fn apply(&mut self, now: Time, entries: Vec<(u64, Entry)>) -> Result<(), String> {
         self.store.iter_mut().for_each(|store| store.watch_disk(now));
@@ -133,5 +142,46 @@ impl Follower {
         let position = self.position.filter(|position| position.log == log).ok_or("the copy is of another log")?;
         self.logins.clone_from(&logins);
         self.commit(logins.into_iter().map(|(account, memo)| Record::Memo { account, memo }).collect(), position)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn commit(name: &str, bytes: usize) -> Vec<Entry> {
+        let record = Record::Checkpoint { account: name.into(), body: "x".repeat(bytes) };
+        Entry::cut(&postcard::to_allocvec(&record).unwrap()).collect()
+    }
+
+    fn placed(mut offset: u64, entries: impl IntoIterator<Item = Entry>) -> Vec<(u64, Entry)> {
+        let place = |entry: Entry| {
+            offset += entry.span();
+            (offset - entry.span(), entry)
+        };
+        entries.into_iter().map(place).collect()
+    }
+
+    #[test]
+    fn a_commit_of_several_entries_counts_whole_or_not_at_all() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut follower = Follower::open(dir.path()).unwrap();
+        follower.commit(Vec::new(), Position { log: 1, offset: 0 }).unwrap();
+        let mut torn = commit("torn", 600_000);
+        assert_eq!((torn.len(), torn.pop().is_some()), (3, true));
+        follower.apply(Time(0), placed(0, torn)).unwrap();
+        assert_eq!(follower.position().unwrap().offset, 0);
+
+        let next = follower.next_offset();
+        assert!(follower.apply(Time(0), Vec::new()).is_ok());
+        placed(next, commit("whole", 600_000))
+            .into_iter()
+            .for_each(|entry| follower.apply(Time(0), vec![entry]).unwrap());
+        let end = follower.next_offset();
+        assert!(follower.apply(Time(0), placed(end + 1, commit("beyond a gap", 1))).unwrap_err().contains("gap"));
+        drop(follower);
+        let saved = Store::open(dir.path()).unwrap().read().unwrap();
+        assert_eq!(Position::of(&saved), Some(Position { log: 1, offset: end }));
+        assert_eq!((saved.checkpoint("torn"), saved.checkpoint("whole").map(str::len)), (None, Some(600_000)));
     }
 }

@@ -43,7 +43,7 @@ async fn keep_talking(board: Arc<Board>, node: Name, address: String) {
             Err(failure) => (failure.why, failure.refused),
         };
         board.update(|roster, _| roster.fail(&node, why, refused));
-        sleep(EVERY).await;
+        let _ = timeout(EVERY, board.node_came.notified()).await;
     }
 }
 
@@ -74,6 +74,7 @@ async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
 }
 
 pub(super) async fn answer(board: &Board, node: &Name, mut link: Link) -> io::Result<()> {
+    board.node_came.notify_waiters();
     loop {
         let card: Card = timeout(SILENCE * 2, link::receive(&mut link)).await??;
         if card.node == *node {

@@ -90,7 +90,7 @@ pub(super) async fn lead(
     registry: &mut Registry<'_>,
     election: Election,
 ) -> Result<(), String> {
-    let (board, (replica, outbox)) = (&*home.board, replica());
+    let (board, (replica, outbox)) = (&*home.board, replica(home.board.settings().lease));
     let Election { holder, tenure, head, head_revision, position, origin } = election;
     let predecessor = head.writer.as_ref().map(|Holder { node, .. }| {
         let has_let_go = *node == holder.node || board.read(|roster, now| roster.has_let_go(now, node));

@@ -108,7 +108,7 @@ pub(super) async fn accept(board: &Board, stream: TcpStream) -> io::Result<(Link
     let settings = board.settings();
     let open = async {
         stream.set_nodelay(true)?;
-        let is_trusted = settings.tls.is_some() || is_of_own_user(stream.peer_addr()?, stream.local_addr()?);
+        let is_trusted = settings.tls.is_some() || is_of_own_user(stream.peer_addr()?, stream.local_addr()?)?;
         let mut link: Link = match &settings.tls {
             Some(tls) => Box::new(TlsAcceptor::from(tls.server.clone()).accept(stream).await?),
             None => Box::new(stream),
@@ -131,11 +131,12 @@ pub(super) async fn accept(board: &Board, stream: TcpStream) -> io::Result<(Link
 
 /// A node is believed when it says who its client is. So on loopback, where it needs no certificate, the kernel has to
 /// say that the connection is this user's or root's.
-fn is_of_own_user(peer: SocketAddr, own: SocketAddr) -> bool {
+fn is_of_own_user(peer: SocketAddr, own: SocketAddr) -> io::Result<bool> {
     let path = if peer.is_ipv4() { "/proc/self/net/tcp" } else { "/proc/self/net/tcp6" };
     // A reading can miss a row while sockets come and go.
     let owner = (0..3).find_map(|_| owner_of(&std::fs::read_to_string(path).ok()?, peer, own));
-    owner.is_some_and(|uid| uid == 0 || uid == nix::unistd::geteuid().as_raw())
+    let uid = owner.ok_or(io::ErrorKind::UnexpectedEof)?;
+    Ok(uid == 0 || uid == nix::unistd::geteuid().as_raw())
 }
 
 fn owner_of(table: &str, from: SocketAddr, to: SocketAddr) -> Option<u32> {

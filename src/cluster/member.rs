@@ -119,6 +119,10 @@ impl Member<'_> {
     }
 
     async fn step(&mut self, follower: &mut Follower) -> Result<Step, String> {
+        // Where there is a leader, a copy takes the place of a journal that has failed.
+        if matches!(self.home.board.route(), Route::None(_)) {
+            follower.retry();
+        }
         let (asked, next, board) = (Instant::now(), follower.next_offset(), &self.home.board);
         let mut view = self.registry.read(follower.position().map(|_| next)).await?;
         let settings = board.settings();
@@ -207,7 +211,7 @@ impl Member<'_> {
             ));
         }
         self.check_setback()?;
-        let Route::Remote(leader) = board.route() else {
+        let Route::Remote(leader) = board.await_route().await else {
             return Err("it needs a copy of the leader's journal, and no leader is in reach".into());
         };
         let node = &leader.holder.node;

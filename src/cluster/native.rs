@@ -51,8 +51,8 @@ async fn attend(board: &Board, index: usize, stream: TcpStream) -> io::Result<()
             tokio::select! { _ = copy_bidirectional(&mut stream, &mut link) => {}, () = moved => {} }
         }
         Way::None(error) => {
-            let refuse = async { io::Result::Ok(refuse_all(secure(stream, tls).await?, error).await) };
-            timeout(FIRST_REQUEST_WAIT, refuse).await??;
+            let stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
+            timeout(FIRST_REQUEST_WAIT, refuse_all(stream, error)).await?;
         }
     }
     Ok(())

@@ -25,7 +25,7 @@ const MAX_STRANGERS: usize = 1024;
 struct Port {
     board: Arc<Board>,
     strangers: Semaphore,
-    copy_turn: Mutex<()>,
+    copy_turn: Arc<Mutex<()>>,
     /// When a refusal was last logged.
     logged: Cell<Option<Instant>>,
 }
@@ -34,7 +34,7 @@ pub(super) async fn serve(board: Arc<Board>, listener: TcpListener) {
     let port = Rc::new(Port {
         board,
         strangers: Semaphore::new(MAX_STRANGERS),
-        copy_turn: Mutex::new(()),
+        copy_turn: Arc::default(),
         logged: Cell::new(None),
     });
     loop {
@@ -64,6 +64,10 @@ impl Port {
         drop(stranger);
         match greeted {
             Ok((link, greeting)) => self.converse(link, greeting).await,
+            // It has given up, as when the lead has moved meanwhile.
+            Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
+                Ok(())
+            }
             Err(error) => {
                 if self.logged.get().is_none_or(|at| at.elapsed() > secs(10)) {
                     tracing::warn!("a connection from {} to the cluster's port is refused: {error}", from.ip());
@@ -84,7 +88,7 @@ impl Port {
             (Purpose::Copy, Route::Local(_)) => {
                 link::send(&mut link, accepted).await?;
                 let dir = board.config().state_dir.clone();
-                let give = copy::give(link, &dir, &self.copy_turn);
+                let give = copy::give(link, &dir, self.copy_turn.clone());
                 tokio::select! { result = give => result, () = until_silent(board, &node) => Ok(()) }
             }
             (Purpose::Client { uid, gid, admin }, Route::Local(doors)) if !doors.socket.is_closed() => {

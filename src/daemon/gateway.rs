@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::replica::Replica;
 use crate::base::time::{Time, secs};
 use crate::engine::{Engine, Input, Lead, Settings};
+use crate::native::is_native_client;
 use crate::store::{History, Origin, Past, Position, Record, Saved, Span, Store, WithUnconfirmed};
 
 /// Bytes of records kept while the journal cannot be written.
@@ -23,6 +24,7 @@ pub(crate) struct Gateway {
     /// In a cluster, records pass through it on their way to the journal.
     replica: Option<Replica>,
     lead: Lead,
+    events_held_until: Time,
     /// Records that failed to commit. They are tried again at `tend_at`.
     backlog: Vec<Record>,
     backlog_size: usize,
@@ -141,6 +143,7 @@ impl Gateway {
             journal,
             replica: None,
             lead: Lead::Until(Time::NEVER),
+            events_held_until: now,
             backlog: Vec::new(),
             backlog_size: 0,
             failure: None,
@@ -181,7 +184,10 @@ impl Gateway {
         let lead = replica.lead(now);
         self.backlog.extend(confirmed.into_iter().inspect(|record| self.backlog_size += record.size()));
         match (&self.lead, &lead) {
-            (Lead::Until(_), Lead::InDoubt(why)) => tracing::error!("places are refused, and cancels go on: {why}"),
+            (Lead::Until(_), Lead::InDoubt(why)) => {
+                tracing::error!("places are refused, and cancels go on: {why}");
+                self.events_held_until = now + replica.election_time();
+            }
             (Lead::InDoubt(_), Lead::Until(_)) => tracing::info!("the lead is certain again"),
             _ => {}
         }
@@ -200,7 +206,10 @@ impl Gateway {
         out.hold(replica.last_batch());
         match self.lead {
             Lead::Until(until) => out.release(replica.confirmed(), now, until),
-            // The step has taken back the places and amends, and strategies must hear what becomes of their cancels.
+            // The step has taken back the places and amends. If another node has been elected, it is about to say so,
+            // and will tell the events itself. A bot has no replay that it could get them from.
+            Lead::InDoubt(_) if now < self.events_held_until => out.release_unrecorded(is_native_client),
+            // Nobody has, so strategies have to hear what becomes of their orders.
             Lead::InDoubt(_) => out.release(u64::MAX, now, now),
         }
     }

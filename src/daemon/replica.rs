@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::Notify;
 
-use crate::base::time::{Time, secs};
+use crate::base::time::{Time, ms, secs};
 use crate::engine::Lead;
 use crate::store::{Position, Record};
 
@@ -22,6 +22,7 @@ const MAX_BYTES: usize = 32 << 20;
 /// The order thread's end. Nothing here waits.
 pub(crate) struct Replica {
     shared: Arc<Shared>,
+    lease: Duration,
     /// Oldest first.
     unconfirmed: VecDeque<Batch>,
     /// Their orders and events, each chunk with its batch.
@@ -68,10 +69,10 @@ impl Shared {
     }
 }
 
-pub(crate) fn replica() -> (Replica, Outbox) {
+pub(crate) fn replica(lease: Duration) -> (Replica, Outbox) {
     let (shared, unconfirmed, chunks) = <(Arc<Shared>, _, _)>::default();
     let outbox = Outbox(shared.clone());
-    (Replica { shared, unconfirmed, chunks, bytes: 0, last_batch: 0, confirmed: 0, overflowed: false }, outbox)
+    (Replica { shared, lease, unconfirmed, chunks, bytes: 0, last_batch: 0, confirmed: 0, overflowed: false }, outbox)
 }
 
 /// Reads what [`Outbox::take`] gave.
@@ -148,6 +149,11 @@ impl Replica {
     /// It has dropped records, so it can never lead again; and etcd is there to elect another.
     pub fn should_resign(&self, now: Time) -> bool {
         self.overflowed && now < self.shared.lock().leads_until
+    }
+
+    /// How long after the lead falls into doubt another node may be heard to have it, as far as that is waited for.
+    pub fn election_time(&self) -> Duration {
+        (self.lease + ms(500)).min(secs(5))
     }
 
     pub fn last_batch(&self) -> u64 {

@@ -100,6 +100,7 @@ impl Runner {
     /// and the gateway, whose journal may take a while to close.
     pub async fn serve_term(mut self) -> anyhow::Result<(Option<Name>, Gateway)> {
         self.await_confirmation().await.map_err(anyhow::Error::msg)?;
+        self.seat.iter().for_each(|seat| self.gateway.engine.set_cluster(seat.board.status()));
         let mut runner = self.serve().await?;
         if let Err(why) = runner.await_confirmation().await {
             tracing::warn!("etcd may lack this node's last records: {why}");

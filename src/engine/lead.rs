@@ -79,6 +79,6 @@ impl Engine {
         if let Some(why) = self.shared.stopping.as_ref().filter(|why| why.code == ErrorCode::NoLeader) {
             self.sessions.greeted().for_each(|client| self.shared.out.reply(client, None, why.clone()));
         }
-        self.shared.budgets.save_ledgers(self.shared.now, &mut self.shared.out.records);
+        self.shared.budgets.save_ledgers(self.started, self.shared.now, &mut self.shared.out.records);
     }
 }

@@ -48,8 +48,8 @@ use self::account::Account;
 pub(crate) use self::lead::{HandoverRequest, Lead};
 pub(crate) use self::links::{ABANDONED, CLOSING};
 use self::orders::{Orphan, Reason};
-use self::output::Caller;
 pub(crate) use self::output::{AccountId, ClientId, Output};
+use self::output::{Caller, Promise};
 pub(crate) use self::relay::{RelayRequest, Relayed};
 use self::scheduler::Rank;
 use self::sessions::{Due, Sessions};
@@ -316,13 +316,16 @@ impl Engine {
     pub fn journal_failed(&mut self, cause: String) {
         let message = format!("this is in force, but a restart would undo it, since it cannot be recorded: {cause}");
         self.shared.journal_error = Some(cause);
+        if let Err(error) = self.shared.check_intake() {
+            self.shared.out.break_promises(Promise::Order, &error);
+        }
         self.take_back_unrecorded(&Error::new(ErrorCode::JournalUnavailable, message));
         self.save();
     }
 
     fn take_back_unrecorded(&mut self, of_settings: &Error) {
+        self.shared.out.break_promises(Promise::Setting, of_settings);
         if let Err(error) = self.shared.check_intake() {
-            self.shared.out.break_promises(&error, of_settings);
             self.withdraw(Time::NEVER, &error);
         }
         self.accounts.iter_mut().for_each(|account| account.turn_away(&mut self.shared));

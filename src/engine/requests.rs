@@ -94,17 +94,22 @@ impl Engine {
             }
             Request::Amend(amend) => {
                 let account = self.account(&amend.account)?;
-                self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, &amend)?
+                let reply = self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, &amend)?;
+                self.shared.out.promise(*id, Promise::Change);
+                reply
             }
             Request::Cancel(cancel) => {
                 let (account, asker) = (self.account(&cancel.account)?, envelope.asker(cancel.strategy.as_ref())?);
-                self.accounts[account].cancel(&mut self.shared, asker, &cancel.client_order_id)?
+                let reply = self.accounts[account].cancel(&mut self.shared, asker, &cancel.client_order_id)?;
+                self.shared.out.promise(*id, Promise::Change);
+                reply
             }
             Request::CancelAll(all) => {
                 let account = self.account(&all.account)?;
                 let market = all.market.map(|market| self.accounts[account].market(&market)).transpose()?;
                 let owner = who.owner(all.strategy.as_ref())?;
                 let count = self.accounts[account].cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED);
+                self.shared.out.promise(*id, Promise::Change);
                 Reply { count: Some(count), warning: self.stranger_warning(owner, *history), ..Reply::ok() }
             }
             Request::Markets(query) => return self.show(envelope, Topic::Markets, &query),

@@ -16,6 +16,9 @@ pub struct ClusterStatus {
     /// The node that owns the venues' connections, if one is in reach.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub leader: Option<Name>,
+    /// Why there is no leader, or why it is fenced. While this is set, places are refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
     pub nodes: BTreeMap<Name, NodeStatus>,
 }
 
@@ -56,6 +59,23 @@ pub enum Role {
     /// A role from a later release.
     #[serde(other)]
     Other,
+}
+
+impl NodeStatus {
+    /// In one line, for people.
+    pub(crate) fn describe(&self, name: &str) -> String {
+        let mut text = format!("{name} is {}", self.role.word());
+        if let Some(lag) = self.lag_ms.filter(|_| self.role != Role::Leader) {
+            text += &format!(", with a lag of {lag} ms");
+        }
+        if !self.config_differs.is_empty() {
+            text += &format!("; its config differs from the leader's in {}", self.config_differs.join(", "));
+        }
+        if let Some(problem) = &self.problem {
+            text += &format!(": {problem}");
+        }
+        text
+    }
 }
 
 impl Role {

@@ -24,6 +24,13 @@ pub struct Status {
     pub cluster: Option<ClusterStatus>,
 }
 
+impl Status {
+    /// Why places are refused on every account.
+    pub(crate) fn refusals(&self) -> impl Iterator<Item = &String> {
+        self.journal_error.iter().chain(self.cluster.iter().flat_map(|cluster| &cluster.problem))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]

@@ -233,11 +233,7 @@ impl Roster {
         if let Some(card) = standbys.min_by_key(|card| card.digests != settings.digests) {
             return Ok(card.node.clone());
         }
-        let describe = |(name, peer): (&Name, &Peer)| {
-            let status = peer_status(now, peer);
-            let why = status.problem.or(peer.failure.clone()).map_or(String::new(), |why| format!(": {why}"));
-            format!("{name} is {}{why}", status.role.word())
-        };
+        let describe = |(name, peer): (&Name, &Peer)| peer_status(now, peer).describe(name);
         match (peers().map(describe).collect::<Vec<_>>(), wanted) {
             (others, _) if !others.is_empty() => refuse(format!("no standby can take over; {}", others.join("; "))),
             (_, Some(name)) => {
@@ -251,7 +247,7 @@ impl Roster {
         let own = &self.own;
         let lag = own.caught_up.map(|at| now.saturating_duration_since(at));
         let (role, lag) = match own.term {
-            Some(_) if own.is_fenced => (Role::Fenced, None),
+            Some(_) if own.is_fenced || !self.is_leading(now) => (Role::Fenced, None),
             Some(_) => (Role::Leader, Some(Duration::ZERO)),
             None if own.problem.is_none() && !own.is_stopping && lag.is_some_and(|lag| lag < MOST_LAG) => {
                 (Role::Standby, lag)
@@ -291,12 +287,21 @@ impl Roster {
                 nodes.entry(card.node.clone()).and_modify(|status| status.config_differs = differs);
             }
         }
-        ClusterStatus { name: settings.name.clone(), node: settings.node.clone(), leader, nodes }
+        let problem = match leader.as_ref().and_then(|leader| nodes.get(leader)) {
+            Some(leader) => leader.problem.clone().filter(|_| leader.role == Role::Fenced),
+            None => Some(format!("no leader is in reach: {}", self.why_leaderless())),
+        };
+        ClusterStatus { name: settings.name.clone(), node: settings.node.clone(), leader, problem, nodes }
     }
 }
 
 fn peer_status(now: Instant, peer: &Peer) -> NodeStatus {
     match peer.live_card(now) {
+        Some(card) if card.status.role == Role::Standby && peer.reachable_card(now).is_none() => {
+            let why = peer.failure.as_deref().unwrap_or("it has yet to answer");
+            let problem = Some(format!("it reaches this node, but is not reached: {why}"));
+            NodeStatus { role: Role::Behind, problem, ..card.status.clone() }
+        }
         Some(card) => card.status.clone(),
         None => NodeStatus {
             role: Role::Absent,

@@ -8,31 +8,47 @@ use bytes::Bytes;
 use super::{AccountId, ClientId, Promise, Unsent};
 use crate::base::time::Time;
 use crate::engine::relay::Relayed;
+use crate::json::object::Object;
 use crate::net::wire::NetAction;
-use crate::protocol::Id;
+use crate::protocol::{Error, Id, Reply};
 
 #[derive(Default)]
 pub(super) struct Held {
     /// Oldest first.
     turns: VecDeque<Turn>,
+    /// So many of the first hold only what rests on their records.
+    sifted: usize,
     /// Of all their lines.
     bytes: usize,
 }
 
+#[derive(Default)]
 pub(super) struct Turn {
     /// The batch of records that it waits for.
     pub batch: u64,
     pub orders: Vec<(AccountId, NetAction, Unsent)>,
-    pub lines: Vec<(ClientId, Bytes)>,
-    /// Each with its index in `lines`.
-    pub promised: Vec<(usize, Option<Id>, Promise)>,
+    pub lines: Vec<HeldLine>,
     pub relayed: Vec<(AccountId, Relayed)>,
     pub close: Vec<ClientId>,
 }
 
+pub(super) struct HeldLine {
+    pub client: ClientId,
+    pub bytes: Bytes,
+    pub promise: Option<(Option<Id>, Promise)>,
+}
+
+impl HeldLine {
+    /// Whether the next leader might tell it again, or contradict it.
+    fn rests_on_records(&self) -> bool {
+        let text = std::str::from_utf8(&self.bytes).unwrap_or_default();
+        self.promise.is_some() || matches!(&*Object::parse(text).text("event"), "order" | "fill" | "position")
+    }
+}
+
 impl Turn {
     fn bytes(&self) -> usize {
-        self.lines.iter().map(|(_, line)| line.len()).sum()
+        self.lines.iter().map(|line| line.bytes.len()).sum()
     }
 }
 
@@ -48,7 +64,22 @@ impl Held {
     pub fn pop_until(&mut self, batch: u64) -> Option<Turn> {
         let turn = self.turns.pop_front_if(|turn| turn.batch <= batch)?;
         self.bytes -= turn.bytes();
+        self.sifted = self.sifted.saturating_sub(1);
         Some(turn)
+    }
+
+    /// Takes out all that rests on no record, and all lines of the clients that pass the test.
+    pub fn sift(&mut self, takes_all: impl Fn(ClientId) -> bool) -> Turn {
+        let mut taken = Turn::default();
+        for turn in self.turns.range_mut(self.sifted..) {
+            taken.lines.extend(turn.lines.extract_if(.., |line| takes_all(line.client) || !line.rests_on_records()));
+            taken.relayed.append(&mut turn.relayed);
+            taken.close.append(&mut turn.close);
+        }
+        while self.turns.pop_back_if(|turn| turn.lines.is_empty() && turn.orders.is_empty()).is_some() {}
+        self.bytes -= taken.bytes();
+        self.sifted = self.turns.len();
+        taken
     }
 
     pub fn bytes(&self) -> usize {
@@ -56,7 +87,7 @@ impl Held {
     }
 
     pub fn has_line_for(&self, client: ClientId) -> bool {
-        self.turns.iter().flat_map(|turn| &turn.lines).any(|(to, _)| *to == client)
+        self.turns.iter().flat_map(|turn| &turn.lines).any(|line| line.client == client)
     }
 
     pub fn has_order_due_before(&self, time: Time) -> bool {
@@ -72,13 +103,13 @@ impl Held {
         taken
     }
 
-    /// Replaces each promised reply.
-    pub fn break_promises(&mut self, refusal: impl Fn(Option<Id>, Promise) -> Bytes) {
-        for turn in &mut self.turns {
-            for (index, id, promise) in turn.promised.drain(..) {
-                let line = refusal(id, promise);
-                self.bytes += line.len();
-                self.bytes -= std::mem::replace(&mut turn.lines[index].1, line).len();
+    /// Replaces each reply that says that a setting is recorded.
+    pub fn refuse_settings(&mut self, error: &Error) {
+        for line in self.turns.range_mut(self.sifted..).flat_map(|turn| &mut turn.lines) {
+            if let Some((id, _)) = line.promise.take_if(|(_, promise)| *promise == Promise::Setting) {
+                let refusal = Reply::from(error.clone()).to_line(id.as_ref());
+                self.bytes += refusal.len();
+                self.bytes -= std::mem::replace(&mut line.bytes, refusal).len();
             }
         }
     }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use self::held::{Held, Turn};
+use self::held::{Held, HeldLine, Turn};
 use super::relay::Relayed;
 use crate::base::time::Time;
 use crate::net::wire::{NetAction, WireId};
@@ -60,6 +60,8 @@ pub(super) enum Promise {
     Order,
     /// It is in force either way, but only a record makes it outlast a restart.
     Setting,
+    /// An amend or a cancel, which ends in an event. The reply stands either way.
+    Change,
 }
 
 pub(super) enum Line {
@@ -97,7 +99,7 @@ impl Output {
         self.lines.push((client, line));
     }
 
-    /// The next reply is to be replaced by an error if this turn's records cannot be written.
+    /// The next reply rests on this turn's records.
     pub(super) fn promise(&mut self, id: Option<&Id>, promise: Promise) {
         self.promised.push((self.lines.len(), id.cloned(), promise));
     }
@@ -106,15 +108,15 @@ impl Output {
         self.promised.clear();
     }
 
-    pub(super) fn break_promises(&mut self, of_orders: &Error, of_settings: &Error) {
-        let refusal = |id: Option<Id>, promise| {
-            let error = if promise == Promise::Order { of_orders } else { of_settings };
-            Reply::from(error.clone()).to_line(id.as_ref())
-        };
-        for (index, id, promise) in self.promised.drain(..) {
-            self.lines[index].1 = Line::Shared(refusal(id, promise));
+    /// Replaces this turn's replies that have made this promise.
+    pub(super) fn break_promises(&mut self, broken: Promise, error: &Error) {
+        for (index, id, _) in self.promised.extract_if(.., |(.., promise)| *promise == broken) {
+            self.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
         }
-        self.held.break_promises(refusal);
+        // An order of an earlier turn has had events, and ends in one.
+        if broken == Promise::Setting {
+            self.held.refuse_settings(error);
+        }
     }
 
     pub(super) fn act(&mut self, account: AccountId, action: NetAction) {
@@ -177,27 +179,38 @@ impl Output {
         orders.reverse();
         let text = Bytes::copy_from_slice(self.text.as_bytes());
         self.text.clear();
-        let lines = self.lines.drain(..).map(|(client, line)| match line {
-            Line::Own(range) => (client, text.slice(range)),
-            Line::Shared(bytes) => (client, bytes),
-        });
-        let (promised, relayed, close) = (take(&mut self.promised), take(&mut self.relayed), take(&mut self.close));
-        self.held.push(Turn { batch, orders, lines: lines.collect(), promised, relayed, close });
+        let held_line = |(client, line)| match line {
+            Line::Own(range) => HeldLine { client, bytes: text.slice(range), promise: None },
+            Line::Shared(bytes) => HeldLine { client, bytes, promise: None },
+        };
+        let mut lines: Vec<_> = self.lines.drain(..).map(held_line).collect();
+        self.promised.drain(..).for_each(|(index, id, promise)| lines[index].promise = Some((id, promise)));
+        self.held.push(Turn { batch, orders, lines, relayed: take(&mut self.relayed), close: take(&mut self.close) });
     }
 
     /// Puts back what was held for the batches up to this one. No place or amend is written after `send_by`.
     pub fn release(&mut self, batch: u64, now: Time, send_by: Time) {
-        while let Some(turn) = self.held.pop_until(batch) {
-            for (account, mut action, unsent) in turn.orders {
+        while let Some(mut turn) = self.held.pop_until(batch) {
+            for (account, mut action, unsent) in turn.orders.drain(..) {
                 if let NetAction::Http(_, request) = &mut action {
                     request.send_within = Some(unsent.deadline.min(send_by).since(now));
                 }
                 self.net.push((account, action));
             }
-            self.lines.extend(turn.lines.into_iter().map(|(client, line)| (client, Line::Shared(line))));
-            self.relayed.extend(turn.relayed);
-            self.close.extend(turn.close);
+            self.put_back(turn);
         }
+    }
+
+    /// Puts back what rests on no record, such as refusals and market data, and all for the clients that pass the test.
+    pub fn release_unrecorded(&mut self, takes_all: impl Fn(ClientId) -> bool) {
+        let turn = self.held.sift(takes_all);
+        self.put_back(turn);
+    }
+
+    fn put_back(&mut self, turn: Turn) {
+        self.lines.extend(turn.lines.into_iter().map(|line| (line.client, Line::Shared(line.bytes))));
+        self.relayed.extend(turn.relayed);
+        self.close.extend(turn.close);
     }
 
     pub(super) fn held_bytes(&self) -> usize {
@@ -294,6 +307,7 @@ impl Output {
     pub fn take_lines(&mut self, mut deliver: impl FnMut(ClientId, &[u8])) {
         self.lines.iter().for_each(|(client, line)| deliver(*client, self.bytes(line)));
         self.lines.clear();
+        self.promised.clear();
         self.text.clear();
         self.text.shrink_to(KEPT);
     }

@@ -26,6 +26,8 @@ const LEDGERS_LAST: Duration = secs(10);
 /// all for short windows.
 #[derive(Serialize, Deserialize)]
 struct Ledgers {
+    /// From when it led until when.
+    since: Time,
     at: Time,
     by_key: BTreeMap<Name, Vec<(Time, u32)>>,
 }
@@ -123,9 +125,9 @@ impl Budgets {
     }
 
     /// Nothing may be spent after this.
-    pub fn save_ledgers(&self, now: Time, records: &mut Vec<Record>) {
+    pub fn save_ledgers(&self, since: Time, now: Time, records: &mut Vec<Record>) {
         let by_key = self.all.iter().map(|budget| (budget.key.clone(), budget.ledger(now + LAST_ARRIVAL))).collect();
-        let body = serde_json::to_string(&Ledgers { at: now, by_key }).expect("its keys are strings");
+        let body = serde_json::to_string(&Ledgers { since, at: now, by_key }).expect("its keys are strings");
         records.push(Record::Checkpoint { account: LEDGERS, body });
     }
 
@@ -145,6 +147,8 @@ impl Budgets {
             }
             match saved.past {
                 Past::FirstRun => {}
+                // It is this host's own, and another has led for all of its window.
+                _ if ledgers.as_ref().is_some_and(|ledgers| ledgers.since + budget.spec.window <= now) => {}
                 _ if !budget.is_journalled() => budget.restore(now, limit),
                 Past::Known => {}
                 // Cancelling matters more than the worst case, so half is taken as spent; the venue's counts correct it.
