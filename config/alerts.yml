@@ -51,3 +51,31 @@ groups:
           increase(ordergate_native_orders_total{outcome="unknown"}[10m]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.strategy }} was not told what became of an order, and may place it again" }
+  # These metrics exist only with [cluster]. docs/cluster.md says what to do about each.
+  - name: ordergate-cluster
+    rules:
+      - alert: OrdergateNoLeader
+        expr: ordergate_cluster_has_leader == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has no sure leader of {{ $labels.cluster }}, so places are refused" }
+      - alert: OrdergateNoStandby
+        expr: max by (cluster) (ordergate_cluster_role{role="standby"}) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "No node of {{ $labels.cluster }} could take over" }
+      - alert: OrdergateNodeOut
+        expr: max by (cluster, node, role) (ordergate_cluster_role{role=~"behind|absent"}) == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "The node {{ $labels.node }} of {{ $labels.cluster }} is {{ $labels.role }}" }
+      - alert: OrdergateNodeLags
+        expr: max by (cluster, node) (ordergate_cluster_lag_seconds) > 1
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "The node {{ $labels.node }} of {{ $labels.cluster }} lags by more than a second" }
+      - alert: OrdergateConfigDiffers
+        expr: max by (cluster, node) (ordergate_cluster_config_differs) == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "The config of {{ $labels.node }} differs from the leader's" }

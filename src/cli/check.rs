@@ -19,6 +19,10 @@ pub(super) fn run(config: &Config) -> anyhow::Result<()> {
     for account in &config.native.accounts {
         say(format_args!("native API of {} on {}\n", account.name, account.port.address))?;
     }
+    if let Some(cluster) = &config.cluster {
+        let (node, name, address, etcd) = (&cluster.node, &cluster.name, &cluster.address, cluster.etcd.join(", "));
+        say(format_args!("node {node} of the cluster {name}, reached at {address}; etcd at {etcd}\n"))?;
+    }
     say(describe_strategies(&config.engine))?;
     say("the config is valid")
 }

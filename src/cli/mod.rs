@@ -7,6 +7,7 @@ mod demo;
 mod direct;
 mod direct_cancel;
 mod doctor;
+mod handover;
 mod history;
 mod init;
 mod locate;
@@ -129,6 +130,8 @@ enum Command {
     Resume(admin::ScopeArgs),
     /// Validate the config and apply it, or change nothing
     Reload(Socket),
+    /// Move a cluster's lead to a standby, and wait until that trades
+    Handover(handover::Options),
     /// Correct the position that risk limits count from
     SetPosition(admin::PositionArgs),
     /// Query and set Bybit's rates for institutions
@@ -214,6 +217,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Halt(args) => block_on(admin::halt(args)),
         Command::Resume(args) => block_on(admin::resume(args)),
         Command::Reload(socket) => block_on(admin::reload(&socket)),
+        Command::Handover(options) => block_on(handover::run(options)),
         Command::SetPosition(args) => block_on(admin::set_position(args)),
         Command::Rates { account, rates } => block_on(admin::rates(&account, rates)),
         Command::Completions { shell } => {

@@ -1,6 +1,6 @@
 //! `ordergate status`.
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 
 use super::table::{Table, span};
 use super::{Socket, say};
@@ -9,20 +9,38 @@ use crate::base::time::secs;
 use crate::client::Client;
 use crate::protocol::{AccountStatus, Hello, Request, Status};
 
+/// It fails on a node that has no leader, and so knows of no account.
 pub(super) async fn fetch(client: &mut Client) -> anyhow::Result<Status> {
+    let status = fetch_any(client).await?;
+    match &status.cluster {
+        Some(cluster) if status.accounts.is_empty() => {
+            let why = cluster.problem.as_deref().unwrap_or("the leader does not take this node's clients");
+            bail!("{why}. To get out, use `ordergate cancel-all --direct`")
+        }
+        _ => Ok(status),
+    }
+}
+
+pub(super) async fn fetch_any(client: &mut Client) -> anyhow::Result<Status> {
     let reply =
         tokio::time::timeout(secs(10), client.call(Request::Status)).await.context("the gateway does not answer")??;
     Ok(*reply.gateway.context("the reply holds no status")?)
 }
 
 pub(super) async fn run(socket: &Socket, json: bool) -> anyhow::Result<()> {
-    let status = fetch(&mut socket.connect(Hello::observer()).await?).await?;
+    let status = fetch_any(&mut socket.connect(Hello::observer()).await?).await?;
     if json {
         return say(serde_json::to_string(&status)?);
     }
     say(format_args!("ordergate {}, up {}", status.version, span(status.uptime_ms)))?;
-    if let Some(cause) = &status.journal_error {
-        say(format_args!("PLACES ARE REFUSED: {}", printable(cause, 400)))?;
+    if let Some(cluster) = &status.cluster {
+        say(format_args!("node {} of the cluster {}", cluster.node, cluster.name))?;
+        for (name, node) in &cluster.nodes {
+            say(format_args!("  {}", printable(&node.describe(name), 1000)))?;
+        }
+    }
+    for cause in status.refusals() {
+        say(format_args!("PLACES ARE REFUSED: {}", printable(cause, 1000)))?;
     }
     status.halts.iter().try_for_each(|halt| say(format_args!("HALTED: {halt}")))?;
     for (name, account) in &status.accounts {

@@ -15,7 +15,10 @@ use tokio::sync::{mpsc, oneshot};
 use super::Control;
 use crate::base::time::secs;
 use crate::native::Outcomes;
-use crate::protocol::{AccountState, AccountStatus, BudgetStatus, CapStatus, MarketState, Status, StrategyStatus};
+use crate::protocol::{
+    AccountState, AccountStatus, BudgetStatus, CapStatus, ClusterStatus, MarketState, NodeStatus, Role, Status,
+    StrategyStatus,
+};
 
 pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>, outcomes: Outcomes) -> std::io::Result<()> {
     let listener = std::net::TcpListener::bind(address)?;
@@ -48,14 +51,23 @@ fn problems(name: &str, account: &AccountStatus) -> Vec<String> {
     down.map(|(market, status)| format!("{market} in {name} is down{}\n", cause(&status.reason))).collect()
 }
 
+fn cluster_problem(cluster: &ClusterStatus) -> Option<String> {
+    let is_behind = cluster.nodes.get(&cluster.node).is_some_and(|own| own.role == Role::Behind);
+    let problem = cluster.problem.clone().or(is_behind.then(|| "this node cannot take over".into()))?;
+    Some(format!("cluster: {problem}\n"))
+}
+
 async fn health(State(control): State<mpsc::Sender<Control>>) -> Result<(StatusCode, String), StatusCode> {
     let status = status(control).await?;
     let mut problems: Vec<_> = status.accounts.iter().flat_map(|(name, account)| problems(name, account)).collect();
     problems.extend(status.journal_error.map(|cause| format!("journal: {cause}\n")));
+    problems.extend(status.cluster.iter().filter_map(cluster_problem));
+    let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
+    let nodes: String = nodes.map(|(name, node)| node.describe(name) + "\n").collect();
     Ok(if problems.is_empty() {
-        (StatusCode::OK, "ok\n".into())
+        (StatusCode::OK, format!("ok\n{nodes}"))
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, problems.concat())
+        (StatusCode::SERVICE_UNAVAILABLE, problems.concat() + &nodes)
     })
 }
 
@@ -149,6 +161,35 @@ impl Snapshot {
     }
 }
 
+/// A name, its help text, its type and its samples.
+type Family = (&'static str, &'static str, MetricType, Vec<Sample>);
+
+/// Each node reports on all, as it sees them.
+fn cluster_families(cluster: &ClusterStatus) -> [Family; 4] {
+    let labels = vec![("cluster", cluster.name.to_string())];
+    let of_node = |name: &str| [&labels[..], &[("node", name.to_owned())]].concat();
+    let nodes = |read: fn(&NodeStatus) -> Option<f64>| {
+        cluster.nodes.iter().filter_map(|(name, node)| Some((of_node(name), read(node)?))).collect()
+    };
+    let roles = cluster.nodes.iter().flat_map(|(name, node)| {
+        [Role::Leader, Role::Fenced, Role::Standby, Role::Behind, Role::Absent]
+            .map(|role| ([of_node(name), vec![("role", role.word().into())]].concat(), f64::from(node.role == role)))
+    });
+    let differs = nodes(|node| Some(f64::from(!node.config_differs.is_empty())));
+    let has_leader = vec![(labels.clone(), f64::from(cluster.problem.is_none()))];
+    [
+        ("cluster_has_leader", "Whether a leader is in reach that is sure of its lead.", MetricType::Gauge, has_leader),
+        ("cluster_role", "1 for the role that the node has.", MetricType::Gauge, roles.collect()),
+        (
+            "cluster_lag_seconds",
+            "Time since the node's journal was known to have every record.",
+            MetricType::Gauge,
+            nodes(|node| node.lag_ms.map(seconds)),
+        ),
+        ("cluster_config_differs", "Whether the node's config differs from the leader's.", MetricType::Gauge, differs),
+    ]
+}
+
 impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
         use AccountState::*;
@@ -158,7 +199,7 @@ impl Collector for Snapshot {
                 |state: AccountState| (vec![("state", state.word().to_string())], f64::from(account.state == state));
             [Connecting, Ready, Throttled, CreateBanned, Banned, Halted, Down].map(sample).into()
         };
-        for (name, help, kind, samples) in [
+        let families = [
             ("uptime_seconds", "Time since the start.", Gauge, vec![(vec![], seconds(self.0.uptime_ms))]),
             (
                 "journal_ok",
@@ -249,7 +290,9 @@ impl Collector for Snapshot {
                 Counter,
                 self.strategies(|strategy| strategy.sent as f64),
             ),
-        ] {
+        ];
+        for (name, help, kind, samples) in families.into_iter().chain(self.0.cluster.iter().flat_map(cluster_families))
+        {
             let mut family = encoder.encode_descriptor(name, help, None, kind)?;
             for (labels, value) in samples {
                 let sample = family.encode_family(&labels)?;

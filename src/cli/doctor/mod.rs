@@ -43,6 +43,11 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     let socket = options.socket.path()?;
     let beside_daemon = is_listening(&socket)?;
     let mut config = options.socket.config.load(!beside_daemon)?;
+    // A guest could not know what the leader spends.
+    ensure!(
+        beside_daemon || config.cluster.is_none(),
+        "in a cluster, `doctor` asks through the leader; start this node"
+    );
     choose(&mut config, options)?;
     let guest = if beside_daemon { None } else { Some(guest::start(config.clone())?) };
     let socket = guest.as_ref().map_or(&*socket, guest::Guest::socket);

@@ -4,6 +4,7 @@ mod accounts;
 mod budgets;
 mod cells;
 mod layout;
+mod nodes;
 mod strategies;
 #[cfg(test)]
 mod tests;
@@ -88,7 +89,7 @@ async fn show(terminal: &mut DefaultTerminal, socket: &Socket, mut client: Optio
     loop {
         // A fresh connection after each failure, so that unanswered requests do not pile up.
         let fetched = async {
-            status::fetch(&mut *match &mut client {
+            status::fetch_any(&mut *match &mut client {
                 Some(client) => client,
                 none => none.insert(socket.connect(Hello::observer()).await?),
             })

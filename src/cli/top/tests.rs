@@ -137,3 +137,17 @@ fn a_tiny_terminal_still_shows_the_title() {
         assert!(render(&mut crowded(), width, height)[0].starts_with('o'));
     }
 }
+
+#[test]
+fn a_cluster_shows_each_node_and_why_places_are_refused() {
+    let mut status = status(1, 1);
+    status["cluster"] = json!({"name": "desk", "node": "a", "leader": "a", "problem": "etcd is unavailable", "nodes": {
+        "a": {"role": "fenced", "address": "a:1"},
+        "b": {"role": "standby", "address": "b:1", "lag_ms": 40, "config_differs": ["accounts.main"]},
+    }});
+    let text = render(&mut screen(status), 120, 24).join("\n");
+    let standby = "node b is standby, with a lag of 40 ms; its config differs from the leader's in accounts.main";
+    for line in ["PLACES ARE REFUSED: etcd is unavailable", "node a is fenced", standby] {
+        assert!(text.contains(line), "{text}");
+    }
+}

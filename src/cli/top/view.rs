@@ -7,7 +7,7 @@ use ratatui::widgets::Paragraph;
 
 use super::cells::wrap;
 use super::layout::{self, Row, Section};
-use super::{Screen, accounts, budgets, strategies, waits};
+use super::{Screen, accounts, budgets, nodes, strategies, waits};
 use crate::cli::table::span;
 use crate::protocol::Status;
 
@@ -20,6 +20,7 @@ pub(super) fn draw(frame: &mut Frame<'_>, screen: &mut Screen) {
         lines.push(title(status, screen.shows_all));
         let first = vec![
             alarms(status, width),
+            nodes::section(status, width),
             accounts::section(status, width),
             strategies::section(screen, status, width),
             waits::section(status, width),
@@ -40,7 +41,7 @@ fn title(status: &Status, shows_all: bool) -> Line<'static> {
 }
 
 fn alarms(status: &Status, width: usize) -> Section {
-    let refusal = status.journal_error.iter().map(|cause| format!("PLACES ARE REFUSED: {cause}"));
+    let refusal = status.refusals().map(|cause| format!("PLACES ARE REFUSED: {cause}"));
     let halts = status.halts.iter().map(|halt| format!("HALTED: {halt}"));
     Section::new("alarms", None, refusal.chain(halts).map(|text| alarm(&text, width)).collect())
 }
