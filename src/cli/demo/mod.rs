@@ -1,5 +1,7 @@
 //! `ordergate demo`: the same greedy strategies without the gateway and with it, and then a forced ban.
 
+mod cluster;
+mod hosts;
 mod strategies;
 
 use std::time::Duration;
@@ -29,6 +31,9 @@ pub(super) struct Options {
     /// How long the strategies run, each time
     #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
+    /// Show three nodes through a killed leader, a handover and a lost quorum instead; this needs `etcd`
+    #[arg(long, conflicts_with = "seconds")]
+    cluster: bool,
 }
 
 struct Script {
@@ -80,18 +85,24 @@ impl Script {
         Simulator::with(&sim::Options::from_args(flags)?)
     }
 
-    fn config(&self, simulator: &Simulator) -> anyhow::Result<Config> {
+    fn account(&self, simulator: &Simulator) -> String {
         let (Script { venue, market, config, .. }, address) = (self, simulator.address());
-        let text = format!(
+        format!(
             "[accounts.main]\nvenue = '{venue}'\nmarkets = ['{market}']\napi_key = 'demo'\napi_secret = 'demo'\n\
              endpoints = {{ rest = 'http://{address}', ws = 'ws://{address}' }}\n{config}"
-        );
-        Config::from_text(&text).map_err(|error| anyhow!(error))
+        )
+    }
+
+    fn config(&self, simulator: &Simulator) -> anyhow::Result<Config> {
+        Config::from_text(&self.account(simulator)).map_err(|error| anyhow!(error))
     }
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     let script = SCRIPTS.iter().find(|script| script.venue == options.venue).context("no such venue")?;
+    if options.cluster {
+        return block_on(cluster::run(script));
+    }
     say(format_args!("{STRATEGIES} strategies place and cancel as fast as they can, on one simulated account."))?;
     say(format_args!("Limit: {}.\n\n1. Each on its own connection, with its own rate limiter", script.setting))?;
     let alone = block_on(alone(script, options.seconds))?;

@@ -1,14 +1,14 @@
 //! The demo's strategy: it keeps a few orders going, and cancels each as soon as it rests.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::base::time::secs;
+use crate::base::time::{ms, secs};
 use crate::cli::direct::Direct;
 use crate::client::{Client, Message};
-use crate::protocol::{Decimal, Event, Hello, OrderRef, OrderState, Place, Request, Side};
+use crate::protocol::{Decimal, Event, Hello, Name, OrderRef, OrderState, Place, Request, Side};
 use crate::venue::{self, Signal, Status, Verb};
 
 const DEPTH: usize = 4;
@@ -20,17 +20,28 @@ pub(super) fn order(market: &str, id: &str) -> Place {
 
 pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::Result<()> {
     let mut client = Client::connect(socket, Hello::new(&format!("greedy-{index}"))).await?;
-    let (mut placed, mut ended) = (0, 0);
+    let (mut placed, mut live, mut unanswered) = (0, BTreeSet::<Name>::new(), BTreeMap::new());
     loop {
-        while placed - ended < DEPTH {
+        while live.len() < DEPTH {
             placed += 1;
-            client.send(Request::Place(order(market, &placed.to_string())));
+            let place = order(market, &placed.to_string());
+            live.insert(place.client_order_id.clone());
+            unanswered.insert(client.send(Request::Place(place.clone())), place.client_order_id);
         }
         match client.next().await? {
             Message::Event(Event::Order(order)) if order.state == OrderState::Open => {
                 client.send(Request::Cancel(OrderRef::new("main", &order.client_order_id)));
             }
-            Message::Event(Event::Order(order)) if order.state.is_final() => ended += 1,
+            // One that is in doubt may take a while to settle.
+            Message::Event(Event::Order(order)) if order.state.is_final() || order.state == OrderState::Unknown => {
+                live.remove(&order.client_order_id);
+            }
+            Message::Reply(id, reply) => {
+                if let Some(refused) = unanswered.remove(&id).filter(|_| !reply.ok) {
+                    live.remove(&refused);
+                    sleep(ms(20)).await;
+                }
+            }
             _ => {}
         }
     }
@@ -48,7 +59,7 @@ pub(super) async fn alone(settings: venue::Settings, rate: u32) -> anyhow::Resul
             () = direct.listen() => {}
             _ = redial.tick() => direct.dial(),
             _ = turn.tick(), if up => match resting.pop_first() {
-                Some::<crate::protocol::Name>(id) => direct.send(Verb::Cancel, &order, &id),
+                Some::<Name>(id) => direct.send(Verb::Cancel, &order, &id),
                 None => direct.send(Verb::Place, &order, ""),
             },
         }
