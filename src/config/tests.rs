@@ -171,3 +171,41 @@ fn accounts_beyond_a_hosts_connection_limit_are_refused() {
         [true, false]
     );
 }
+
+const CLUSTER: &str =
+    "[cluster]\nname = 'desk'\nnode = 'a'\netcd = ['https://etcd-1.example:2379']\nlisten = '127.0.0.1:7101'\n";
+
+#[test]
+fn a_cluster_is_refused_where_it_would_not_be_safe() {
+    assert_eq!(load(&format!("{BASE}{CLUSTER}"), &[]).unwrap().cluster.unwrap().address, "127.0.0.1:7101");
+    for (old, new, expected) in [
+        ("127.0.0.1:7101'", "192.0.2.1:7101'", "cluster.listen: beyond loopback"),
+        ("127.0.0.1:7101'", "0.0.0.0:7101'", "cluster.advertise"),
+        ("127.0.0.1:7101'", "127.0.0.1:0'", "cluster.listen"),
+        ("7101'", "7101'\nadvertise = 'a.example'", "cluster.advertise"),
+        ("7101'", "7101'\nlease = '100ms'", "cluster.lease"),
+        ("7101'", "7101'\ntls = { ca_file = 'none' }", "cluster.tls.ca_file"),
+        ("https:", "http:", "allow_plaintext_etcd"),
+        ("['https://etcd-1.example:2379']", "[]", "cluster.etcd"),
+        ("'desk'", "'a/b'", "cluster.name"),
+    ] {
+        let error = load(&format!("{BASE}{}", CLUSTER.replace(old, new)), &[]).err().unwrap();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn nodes_compare_all_of_their_configs_but_what_is_each_hosts_own() {
+    let digests = |top: &str, more: &str, env: &[(&str, &str)]| {
+        load(&format!("{top}\n{BASE}{more}\n{CLUSTER}"), env).unwrap().cluster.unwrap().digests
+    };
+    let usual = digests("", "burst_percent = 7", &[]);
+    let own =
+        [("RAILS_KEY", "other"), ("ORDERGATE_CLUSTER__NODE", "b"), ("ORDERGATE_ACCOUNTS__MAIN__BURST_PERCENT", "7")];
+    assert_eq!(
+        digests("socket = '/s'", "network = { source_address = '192.0.2.1' }\n[access]\nadmins = ['5']", &own),
+        usual
+    );
+    assert_ne!(digests("", "burst_percent = 8", &[])["accounts.main"], usual["accounts.main"]);
+    assert!(digests("restart_grace = '1s'", "", &[]).contains_key("restart_grace"));
+}

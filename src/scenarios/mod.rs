@@ -7,6 +7,7 @@ mod bullish;
 mod bybit;
 mod capture;
 mod claims;
+mod cluster;
 mod conformance;
 mod connections;
 mod exits;

@@ -1,5 +1,6 @@
 //! A gateway, a simulated venue, strategies and the network between them.
 
+mod etcd;
 mod stall;
 mod steps;
 
@@ -45,6 +46,8 @@ pub struct World {
     pub bridge: Option<Bridge>,
     pub markets: [&'static str; 2],
     pub random: fastrand::Rng,
+    /// Once a test has made the gateway the leader of a cluster.
+    etcd: Option<etcd::Etcd>,
     stall: Option<Stall>,
     tick_at: Time,
     last_id: u64,
@@ -88,6 +91,7 @@ impl World {
             bridge: None,
             markets: VENUES.iter().find(|(known, _)| *known == options.venue).unwrap().1,
             random,
+            etcd: None,
             stall: None,
             tick_at: now,
             last_id: 0,
@@ -283,6 +287,7 @@ impl World {
             assert!(round < 10_000, "the gateway does not come to rest");
             self.commit();
             self.carry_output();
+            self.etcd.iter_mut().for_each(|etcd| _ = etcd.tend(self.now));
             if self.gateway().deadline() > self.now && self.bots.iter().all(|bot| bot.outbox.is_empty()) {
                 break;
             }
@@ -292,9 +297,11 @@ impl World {
     /// Moves to the next thing that happens, but not past `end`.
     fn advance(&mut self, end: Time) {
         let deadline = self.gateway.as_ref().filter(|_| self.is_running()).map_or(Time::NEVER, Gateway::deadline);
-        self.now = self.now.max(end.min(deadline).min(self.tick_at).min(self.net.next_at()));
+        let confirmation = self.etcd.as_ref().map_or(Time::NEVER, etcd::Etcd::next_at);
+        self.now = self.now.max(end.min(deadline).min(confirmation).min(self.tick_at).min(self.net.next_at()));
         let (now, venue_now) = (self.now, self.venue_now());
-        let mut stirred = now >= deadline;
+        // A leader's loop runs often enough to notice that its lead is in doubt.
+        let mut stirred = now >= deadline || self.etcd.as_mut().is_some_and(|etcd| etcd.tend(now) || etcd.is_down);
         if now >= self.tick_at {
             self.tick_at = now + ms(50);
             self.venue.tick(venue_now);

@@ -33,6 +33,11 @@ impl World {
 
     /// Ends a stall, and gives the gateway the input that has piled up.
     pub fn wake(&mut self) {
+        self.wake_without_step();
+        self.step();
+    }
+
+    pub fn wake_without_step(&mut self) {
         let (Stall { since, events }, now) = (self.stall.take().unwrap(), self.now);
         self.gateway().handle(now, Input::Stalled { since });
         for (client, request) in self.take_requests() {
@@ -41,6 +46,5 @@ impl World {
         for (account, event) in events {
             self.gateway().handle(now, Input::Net(account, event));
         }
-        self.step();
     }
 }
