@@ -12,8 +12,8 @@ use tokio_tungstenite::tungstenite::{self, Message};
 
 use crate::rig::*;
 
-const BOT: &str = "[strategies.bot]\napi_key = 'local-key'\napi_secret = 'local-secret'\n";
-const ORDER: &str =
+pub const BOT: &str = "[strategies.bot]\napi_key = 'local-key'\napi_secret = 'local-secret'\n";
+pub const ORDER: &str =
     r#"{"category":"linear","symbol":"ETHUSDT","side":"Buy","orderType":"Limit","qty":"1","price":"2480"}"#;
 
 fn logged_address(gateway: &Gateway, words: &str) -> SocketAddr {
@@ -31,13 +31,13 @@ fn serving(more: &str) -> (Simulator, Gateway, SocketAddr) {
     (sim, gateway, address)
 }
 
-fn connect(address: SocketAddr) -> TcpStream {
+pub fn connect(address: SocketAddr) -> TcpStream {
     let stream = TcpStream::connect(address).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream
 }
 
-fn create(headers: &str, body: &str) -> String {
+pub fn create(headers: &str, body: &str) -> String {
     let stamp = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis();
     let key = hmac::Key::new(hmac::HMAC_SHA256, b"local-secret");
     let signature = hex::encode(hmac::sign(&key, format!("{stamp}local-key60000{body}").as_bytes()));
@@ -49,7 +49,7 @@ fn create(headers: &str, body: &str) -> String {
 }
 
 /// The status and the `retCode`, which an upgrade lacks.
-fn ask(mut stream: impl Read + Write, request: &str) -> (u16, Option<i64>) {
+pub fn ask(mut stream: impl Read + Write, request: &str) -> (u16, Option<i64>) {
     stream.write_all(request.as_bytes()).unwrap();
     let mut reader = BufReader::new(stream);
     let head: Vec<_> = (&mut reader).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();

@@ -201,11 +201,9 @@ fn metrics_and_health_follow_the_gateway_and_cover_the_alerts_and_the_dashboard(
     wait_until(|| http(address, "GET /health").contains("200 OK"));
     let metrics = http(address, "GET /metrics");
     assert!(metrics.contains(r#"ordergate_cap_open{account="main",cap="ETH-USDT"} 1"#), "{metrics}");
-    let used = ["config/alerts.yml", "config/grafana.json"].map(|path| std::fs::read_to_string(path).unwrap()).concat();
-    for name in used.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("ordergate_"))
-    {
-        assert!(metrics.contains(&format!("\n{name}{{")) || metrics.contains(&format!("\n{name} ")), "{name}");
-    }
+    let missing = missing_metrics(&metrics);
+    assert!(missing.iter().all(|name| name.starts_with("ordergate_cluster_")), "{missing:?}");
+    assert!(!metrics.contains("cluster"), "{metrics}");
     sim.ban();
     peer.find(|event| event["state"] == "banned");
     assert!(

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use ordergate::sim::Simulator;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use serde_json::{Value, json};
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -152,7 +153,8 @@ impl Gateway {
     /// A strategy, once every account is ready.
     pub fn strategy(&self, name: &str) -> Peer {
         wait_until(|| {
-            self.status()["accounts"].as_object().unwrap().values().all(|account| account["state"] == "ready")
+            let accounts = self.status()["accounts"].as_object().unwrap().clone();
+            !accounts.is_empty() && accounts.values().all(|account| account["state"] == "ready")
         });
         let mut peer = self.connect();
         assert_eq!(peer.call(json!({"op": "hello", "strategy": name}))["ok"], true);
@@ -234,4 +236,18 @@ pub fn http(address: SocketAddr, method_and_path: &str) -> String {
     write!(stream, "{method_and_path} HTTP/1.0\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
     response
+}
+
+/// Those that the alerts or the dashboard use, and that this page of metrics lacks.
+pub fn missing_metrics(page: &str) -> Vec<String> {
+    let used = ["config/alerts.yml", "config/grafana.json"].map(|path| std::fs::read_to_string(path).unwrap()).concat();
+    let names = used.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("ordergate_"));
+    let is_there = |name: &&str| page.contains(&format!("\n{name}{{")) || page.contains(&format!("\n{name} "));
+    names.filter(|name| !is_there(name)).map(str::to_owned).collect()
+}
+
+pub fn authority() -> CertifiedIssuer<'static, KeyPair> {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
 }

@@ -2,19 +2,13 @@ use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
 use ordergate::sim::Simulator;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use rcgen::{CertificateParams, KeyPair};
 use serde_json::json;
 
 use crate::rig::*;
 
 const KEY: &str = "key-7f3a9c1e5b";
 const SECRET: &str = "secret-4d8e2a6c0f";
-
-fn authority() -> CertifiedIssuer<'static, KeyPair> {
-    let mut params = CertificateParams::default();
-    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
-}
 
 #[test]
 fn tls_works_with_a_trusted_certificate_and_with_no_other() {
