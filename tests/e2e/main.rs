@@ -1,11 +1,13 @@
 //! The real binary, over real sockets, against simulators on loopback.
 
 mod bad_input;
+mod cluster;
 mod commands;
 mod crashes;
 mod doctor;
 mod example;
 mod going_live;
+mod load;
 mod native;
 mod operating;
 mod rig;

@@ -1,0 +1,145 @@
+//! What etcd holds, and nodes that it cannot bring up to date.
+
+use serde_json::json;
+
+use super::rig::*;
+use crate::load::{Strategy, Style, Until, judge};
+use crate::rig::*;
+
+fn holds(bytes: &[u8], text: &str) -> bool {
+    bytes.windows(text.len()).any(|window| window == text.as_bytes())
+}
+
+fn hand_over(cluster: &Cluster, to: usize) {
+    cluster.await_whole();
+    let output = cluster.nodes[to].command(&["handover", "--to", NAMES[to]]).output().unwrap();
+    assert!(output.status.success(), "{}", text(&output));
+}
+
+fn history(gateway: &Gateway) -> Vec<String> {
+    let mut lines: Vec<_> = text(&gateway.command(&["history"]).output().unwrap()).lines().map(str::to_owned).collect();
+    lines.sort();
+    lines
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn etcd_stays_bounded_and_a_node_that_was_long_absent_copies_the_journal() {
+    let mut cluster = Cluster::on("rails", &RAILS);
+    cluster.start_all("", "keep_kib = 64", RAILS_LIMITS);
+    cluster.nodes[2].process = None;
+    let strategies = [Strategy::start(cluster.nodes[1].path("og.sock"), "s", "rails", Style::Greedy)];
+    wait_until(|| strategies[0].accepted() > 500);
+    assert_eq!(judge(&cluster.sim, &strategies, Until::AllEnded), 0);
+    let size = || cluster.dump_etcd().iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+    wait_slowly(|| size() < 64 << 10);
+    let old = cluster.ask_etcd(0, "kv/range", json!({"key": "AA==", "range_end": "AA==", "revision": "100"}));
+    assert!(old.to_string().contains("compacted"), "{old}");
+
+    cluster.nodes[2].start();
+    cluster.await_whole();
+    assert_eq!(cluster.nodes[2].log().matches("copying the journal of a").count(), 2);
+    let all = history(&cluster.nodes[0]);
+    assert!(all.len() > 1000);
+    wait_slowly(|| (1..3).all(|node| history(&cluster.nodes[node]) == all));
+    hand_over(&cluster, 2);
+    assert_eq!(cluster.nodes[2].strategy("other").call(order("main", "rails", "q"))["ok"], true);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn no_key_and_no_login_leaves_its_node() {
+    let mut cluster = Cluster::on("bullish", &["--still", "--key", "key-7f3a9c1e5b", "--secret", "secret-4d8e2a6c0f"]);
+    let config = |cluster: &Cluster, node| {
+        let config = cluster.config(node, "", "", "");
+        config
+            .replace("key = 'demo'", "key = 'key-7f3a9c1e5b'")
+            .replace("secret = 'demo'", "secret = 'secret-4d8e2a6c0f'")
+    };
+    let memos = |gateway: &Gateway| {
+        let db = rusqlite::Connection::open(gateway.path("state/journal.sqlite")).unwrap();
+        db.query_row("SELECT max(memo) FROM memos", [], |row| row.get::<_, Option<String>>(0)).unwrap()
+    };
+    cluster.start_node(0, &config(&cluster, 0));
+    cluster.await_role(0, "leader");
+    cluster.nodes[0].strategy("s").rest("main", "bullish", "q");
+    let memo = wait_for(|| memos(&cluster.nodes[0]));
+    cluster.start_node(1, &config(&cluster, 1));
+    cluster.await_role(1, "standby");
+    let files = std::fs::read_dir(cluster.nodes[1].path("state")).unwrap();
+    let files = files.filter_map(|file| std::fs::read(file.unwrap().path()).ok());
+    let stored: Vec<_> = cluster.dump_etcd().into_iter().map(|(_, value)| value).collect();
+    assert!(stored.iter().any(|value| holds(value, "ETHUSDC")));
+    for bytes in stored.into_iter().chain(files) {
+        for secret in [&memo, "key-7f3a9c1e5b", "secret-4d8e2a6c0f", "eyJhbGci"] {
+            assert!(!holds(&bytes, secret), "{secret}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_gateway_brings_its_orders_into_a_new_cluster_and_takes_them_out_again() {
+    let mut cluster = Cluster::on("rails", &RAILS);
+    let alone =
+        format!("cancel_on_shutdown = false\n{}{RAILS_LIMITS}", account("main", "rails", cluster.sim.address()));
+    for node in [0, 2] {
+        cluster.start_node(node, &alone);
+        let mut peer = cluster.nodes[node].strategy(NAMES[node]);
+        peer.rest("main", "rails", "q");
+        assert!(cluster.nodes[node].stop().success());
+    }
+    for node in 0..3 {
+        cluster.start_node(node, &cluster.config(node, "", "", RAILS_LIMITS));
+        cluster.await_role(node, ["leader", "standby", "behind"][node]);
+    }
+    // The other gateway's journal is not given up while it has orders.
+    wait_slowly(|| cluster.health(2).contains("has 1 open orders") && cluster.health(0).contains("b is standby"));
+    assert!(text(&cluster.nodes[1].command(&["handover"]).output().unwrap()).contains("b leads"));
+    let mut peer = cluster.nodes[1].strategy("a");
+    assert_eq!(peer.call(json!({"op": "orders"}))["orders"][0]["state"], "open");
+
+    cluster.nodes.iter_mut().for_each(|node| node.process = None);
+    cluster.start_node(1, &alone);
+    let mut peer = cluster.nodes[1].strategy("a");
+    assert_eq!(peer.call(json!({"op": "cancel", "account": "main", "client_order_id": "q"}))["ok"], true);
+    peer.order_event("q", "cancelled");
+    assert_eq!(cluster.count("open"), 1);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn the_cluster_outlives_the_loss_of_etcds_data_and_of_a_standbys_journal() {
+    let mut cluster = Cluster::on_rails(false);
+    let mut peer = cluster.nodes[1].strategy("s");
+    peer.rest("main", "rails", "q");
+    cluster.ask_etcd(0, "kv/deleterange", every_key());
+    wait_until(|| cluster.nodes.iter().any(|node| node.log().contains("a new log")));
+    wait_slowly(|| cluster.nodes.iter().map(|node| node.log().matches("copying").count()).sum::<usize>() == 4);
+    let standby = (cluster.await_whole() + 1) % 3;
+
+    cluster.nodes[standby].process = None;
+    let _ = std::fs::remove_file(cluster.nodes[standby].path("state/journal.sqlite-wal"));
+    std::fs::write(cluster.nodes[standby].path("state/journal.sqlite"), [7; 8192]).unwrap();
+    cluster.nodes[standby].start();
+    cluster.await_role(standby, "standby");
+    assert_eq!(std::fs::read(cluster.nodes[standby].path("state/replaced.sqlite")).unwrap(), [7; 8192]);
+    hand_over(&cluster, standby);
+    let mut peer = cluster.nodes[1].strategy("s");
+    assert_eq!(peer.call(json!({"op": "orders"}))["orders"][0]["state"], "open");
+    cluster.assert_no_orphan();
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn two_clusters_on_one_etcd_each_have_a_leader() {
+    let mut cluster = Cluster::on("rails", &RAILS);
+    for (node, name) in ["desk", "desk2"].into_iter().enumerate() {
+        cluster.start_node(node, &cluster.config(node, "", "", RAILS_LIMITS).replace("'desk'", &format!("'{name}'")));
+        cluster.await_role(node, "leader");
+    }
+    let mut peers = [0, 1].map(|node| cluster.nodes[node].strategy("s"));
+    peers.iter_mut().for_each(|peer| peer.rest("main", "rails", "q"));
+    assert_eq!(cluster.count("open"), 2);
+    assert_eq!(cluster.nodes[0].status()["cluster"]["nodes"].as_object().unwrap().len(), 1);
+}
