@@ -26,7 +26,7 @@ fn frame(id: u64) -> String {
     )
 }
 
-fn timed(line: &mut Line, request: &str, mark: &str) -> f64 {
+pub fn timed(line: &mut Line, request: &str, mark: &str) -> f64 {
     let start = Instant::now();
     line.send(request);
     line.until(mark);

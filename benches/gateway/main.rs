@@ -1,6 +1,7 @@
 //! The benchmarks of `docs/performance.md`. `benches/run` adds the peers; names after `--` choose sections.
 //! `BINARY` names a daemon to measure in place of the plain release build, which then gets a row beside it.
 
+mod cluster;
 mod cost;
 mod fanout;
 mod flood;
@@ -23,10 +24,11 @@ fn main() {
     if args == ["train"] {
         return train::run();
     }
-    let sections: [(&str, fn()); 9] = [
+    let sections: [(&str, fn()); 10] = [
         ("latency", latency::place),
         ("cancel", latency::cancel),
         ("native", native::run),
+        ("cluster", cluster::run),
         ("flood", flood::run),
         ("throughput", cost::throughput),
         ("scale", cost::scale),

@@ -193,7 +193,8 @@ impl Server {
             account["state"] == "ready"
                 && account["connections"].as_object().unwrap().values().all(|link| link["state"] == "up")
         };
-        wait_for(|| self.status()["accounts"].as_object().unwrap().values().all(ready).then_some(()));
+        let all_ready = |accounts: &serde_json::Map<_, _>| !accounts.is_empty() && accounts.values().all(ready);
+        wait_for(|| self.status()["accounts"].as_object().is_some_and(all_ready).then_some(()));
     }
 
     pub fn strategy(&self, name: &str) -> Line {
