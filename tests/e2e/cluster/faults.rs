@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
 use nix::sys::signal::Signal;
 use ordergate::sim::Simulator;
 use serde_json::json;
@@ -134,6 +136,34 @@ fn a_leader_that_reaches_only_the_venue_cancels_but_places_and_sweeps_nothing() 
     assert!(strategies[1..].iter().all(|strategy| strategy.tally.lock().unwrap().repeats.is_empty()));
     assert_eq!(cluster.count("rest_cancels"), 0);
     cluster.assert_no_orphan();
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn etcd_takes_no_record_from_a_leader_that_has_lost_its_key_unawares() {
+    let mut cluster = Cluster::on("rails", &RAILS);
+    cluster.start_node(0, &cluster.config(0, "", "", RAILS_LIMITS));
+    let (mut peer, key) =
+        (cluster.nodes[0].strategy("s"), json!({"key": STANDARD.encode("/ordergate/desk/state/leader")}));
+    let revision = |row: &serde_json::Value| row["create_revision"].as_str().unwrap().parse::<u64>().unwrap();
+    for round in 0..5 {
+        let id = format!("unawares-{round}");
+        assert_eq!(cluster.ask_etcd(0, "kv/deleterange", key.clone())["deleted"], "1");
+        peer.call(order("main", "rails", &id));
+        // Nobody else stands, so it takes the lead again. Only then may the order's first record be written.
+        wait_until(|| cluster.nodes[0].log().matches("leads again").count() == round + 1);
+        let is_of_order =
+            |row: &&serde_json::Value| holds(&STANDARD.decode(row["value"].as_str().unwrap()).unwrap(), &id);
+        wait_slowly(|| cluster.role(0) == "leader");
+        peer.rest("main", "rails", &format!("after-{round}"));
+        let (rows, term) = (
+            cluster.ask_etcd(0, "kv/range", every_key()),
+            revision(&cluster.ask_etcd(0, "kv/range", key.clone())["kvs"][0]),
+        );
+        assert!(rows["kvs"].as_array().unwrap().iter().filter(is_of_order).all(|row| revision(row) > term));
+    }
+    // It is the same gateway throughout.
+    assert_eq!(cluster.count("dials"), 1);
 }
 
 #[test]

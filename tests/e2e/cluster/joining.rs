@@ -6,10 +6,6 @@ use super::rig::*;
 use crate::load::{Strategy, Style, Until, judge};
 use crate::rig::*;
 
-fn holds(bytes: &[u8], text: &str) -> bool {
-    bytes.windows(text.len()).any(|window| window == text.as_bytes())
-}
-
 fn hand_over(cluster: &Cluster, to: usize) {
     cluster.await_whole();
     let output = cluster.nodes[to].command(&["handover", "--to", NAMES[to]]).output().unwrap();

@@ -249,3 +249,7 @@ pub fn await_trading(strategies: &[Strategy]) {
     let before: Vec<_> = strategies.iter().map(Strategy::accepted).collect();
     wait_until(|| strategies.iter().zip(&before).all(|(strategy, before)| strategy.accepted() >= before + 5));
 }
+
+pub fn holds(bytes: &[u8], text: &str) -> bool {
+    bytes.windows(text.len()).any(|window| window == text.as_bytes())
+}
