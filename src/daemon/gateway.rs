@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::replica::Replica;
 use crate::base::time::{Time, secs};
-use crate::engine::{Engine, Input, Lead, Settings};
+use crate::engine::{Engine, Input, Lead, SLOW_COMMIT, Settings};
 use crate::native::is_native_client;
 use crate::store::{History, Origin, Past, Position, Record, Saved, Span, Store, WithUnconfirmed};
 
@@ -205,10 +205,15 @@ impl Gateway {
         let (Some(replica), out) = (&self.replica, self.engine.output()) else { return };
         out.hold(replica.last_batch());
         match self.lead {
-            Lead::Until(until) => out.release(replica.confirmed(), now, until),
+            Lead::Until(until) => {
+                out.release(replica.confirmed(), now, until);
+                if replica.has_waited(now, SLOW_COMMIT) {
+                    out.release_unrecorded(None);
+                }
+            }
             // The step has taken back the places and amends. If another node has been elected, it is about to say so,
             // and will tell the events itself. A bot has no replay that it could get them from.
-            Lead::InDoubt(_) if now < self.events_held_until => out.release_unrecorded(is_native_client),
+            Lead::InDoubt(_) if now < self.events_held_until => out.release_unrecorded(Some(is_native_client)),
             // Nobody has, so strategies have to hear what becomes of their orders.
             Lead::InDoubt(_) => out.release(u64::MAX, now, now),
         }

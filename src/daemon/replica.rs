@@ -136,7 +136,7 @@ impl Replica {
         let state = self.shared.lock();
         let own = if now >= state.leads_until {
             "its lease has not been renewed in time"
-        } else if self.unconfirmed.front().is_some_and(|batch| now >= batch.made + PATIENCE) {
+        } else if self.has_waited(now, PATIENCE) {
             "etcd has not confirmed a record within 1 s"
         } else if self.overflowed {
             "etcd has not confirmed 32 MiB of records"
@@ -144,6 +144,11 @@ impl Replica {
             return Lead::Until(state.leads_until);
         };
         Lead::InDoubt(format!("the leader cannot be sure of its lead: {}", state.trouble.as_deref().unwrap_or(own)))
+    }
+
+    /// Whether some batch has waited for this long.
+    pub fn has_waited(&self, now: Time, span: Duration) -> bool {
+        self.unconfirmed.front().is_some_and(|batch| now >= batch.made + span)
     }
 
     /// It has dropped records, so it can never lead again; and etcd is there to elect another.

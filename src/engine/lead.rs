@@ -1,13 +1,18 @@
 //! What the engine may do as a node of a cluster, where its lead can be in doubt, and how it gives the lead away.
 
+use std::time::Duration;
+
 use serde_json::json;
 
 use super::Engine;
 use super::account::Account;
 use super::output::Caller;
-use crate::base::time::Time;
+use crate::base::time::{Time, ms};
 use crate::net::wire::{NetEvent, Unsent};
 use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, Reply};
+
+/// A commit that takes longer no longer holds up what does not rest on it.
+pub(crate) const SLOW_COMMIT: Duration = ms(50);
 
 /// A gateway on its own always leads.
 #[derive(Clone)]
@@ -43,6 +48,16 @@ impl Engine {
             self.accounts[account].on_net(&mut self.shared, NetEvent::Unsent(id, Unsent::Late(why.clone())));
         }
         self.save();
+    }
+
+    /// A cancel does not wait behind a place or an amend that waits for etcd.
+    pub(super) fn withdraw_cancelled(&mut self) {
+        let now = self.shared.now;
+        let overtaken =
+            self.shared.out.take_back_held(|account, unsent| self.accounts[account].is_overtaken(now, unsent));
+        for (account, unsent) in overtaken {
+            self.accounts[account].withdraw_overtaken(&mut self.shared, &unsent);
+        }
     }
 
     /// For `status`.

@@ -45,7 +45,7 @@ mod shared;
 mod twin;
 
 use self::account::Account;
-pub(crate) use self::lead::{HandoverRequest, Lead};
+pub(crate) use self::lead::{HandoverRequest, Lead, SLOW_COMMIT};
 pub(crate) use self::links::{ABANDONED, CLOSING};
 use self::orders::{Orphan, Reason};
 pub(crate) use self::output::{AccountId, ClientId, Output};
@@ -218,6 +218,7 @@ impl Engine {
                 account.upkeep(&mut self.shared);
             }
         }
+        self.withdraw_cancelled();
         self.send(Rank::Urgent);
         let mut tended = false;
         for account in &mut self.accounts {

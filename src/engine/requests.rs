@@ -87,9 +87,7 @@ impl Engine {
             Request::Place(place) => {
                 let account = self.account(&place.account)?;
                 let reply = self.accounts[account].place(&mut self.shared, envelope.asker(None)?, place)?;
-                if reply.state.is_none() {
-                    self.shared.out.promise(*id, Promise::Order);
-                }
+                self.shared.out.promise(*id, if reply.state.is_none() { Promise::Order } else { Promise::Change });
                 reply
             }
             Request::Amend(amend) => {
@@ -100,16 +98,13 @@ impl Engine {
             }
             Request::Cancel(cancel) => {
                 let (account, asker) = (self.account(&cancel.account)?, envelope.asker(cancel.strategy.as_ref())?);
-                let reply = self.accounts[account].cancel(&mut self.shared, asker, &cancel.client_order_id)?;
-                self.shared.out.promise(*id, Promise::Change);
-                reply
+                self.accounts[account].cancel(&mut self.shared, asker, &cancel.client_order_id)?
             }
             Request::CancelAll(all) => {
                 let account = self.account(&all.account)?;
                 let market = all.market.map(|market| self.accounts[account].market(&market)).transpose()?;
                 let owner = who.owner(all.strategy.as_ref())?;
                 let count = self.accounts[account].cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED);
-                self.shared.out.promise(*id, Promise::Change);
                 Reply { count: Some(count), warning: self.stranger_warning(owner, *history), ..Reply::ok() }
             }
             Request::Markets(query) => return self.show(envelope, Topic::Markets, &query),

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::world::{VENUES, World};
 use crate::base::time::{ms, secs};
 use crate::engine::{ABANDONED, Input};
-use crate::protocol::{AccountState, OrderState};
+use crate::protocol::{AccountState, MarketState, OrderState};
 use crate::store::Record;
 
 fn leading(sim: &str, config: &str) -> World {
@@ -35,19 +35,44 @@ fn a_place_and_an_amend_wait_for_etcd_and_a_cancel_does_not() {
         world.etcd().is_down = true;
         let (reply, price) = (write_place(&mut world, "placed"), world.price(0, -300));
         world.tell(0, json!({"op": "amend", "account": "main", "client_order_id": "amended", "price": price}));
-        world.tell(0, json!({"op": "cancel", "account": "main", "client_order_id": "cancelled"}));
+        let cancel = world.tell(0, json!({"op": "cancel", "account": "main", "client_order_id": "cancelled"}));
         world.run(ms(500));
         let is_amended = |world: &mut World| world.backend().floor.open().any(|order| order.price == price);
         assert_eq!((world.stat("accepted"), world.stat("open"), is_amended(&mut world)), (2, 1, false));
-        // The next leader might know nothing of either, so the strategy has not been told.
+        // The next leader might know nothing of either, so the strategy has been told only that its cancel is taken.
         assert!(
-            !world.bots[0].replies.contains_key(&reply) && world.bots[0].state("cancelled") == Some(OrderState::Open)
+            world.bots[0].replies.contains_key(&cancel)
+                && !world.bots[0].replies.contains_key(&reply)
+                && world.bots[0].state("cancelled") == Some(OrderState::Open)
         );
 
         world.etcd().is_down = false;
         world.await_order(0, "placed", OrderState::Open, secs(1));
         world.until(secs(1), is_amended);
         assert_eq!(world.bots[0].state("cancelled"), Some(OrderState::Cancelled));
+        world.assert_clean();
+    });
+}
+
+#[test]
+fn a_cancel_or_a_halt_overtakes_the_place_or_the_amend_that_waits_for_etcd() {
+    each_venue(|mut world| {
+        let admin = world.admin();
+        world.rest(0, 0, "amended");
+        world.run(secs(2));
+        world.etcd().is_down = true;
+        let price = world.price(0, -300);
+        world.tell(0, json!({"op": "amend", "account": "main", "client_order_id": "amended", "price": price}));
+        write_place(&mut world, "placed");
+        world.tell(admin, json!({"op": "halt"}));
+        world.run(ms(100));
+        assert_eq!(world.stat("open"), 0);
+        world.etcd().is_down = false;
+        world.run(secs(1));
+        for id in ["amended", "placed"] {
+            assert_eq!((world.bots[0].state(id), world.bots[0].reason(id)), (Some(OrderState::Cancelled), "halted"));
+        }
+        assert_eq!(world.stat("accepted"), 1);
         world.assert_clean();
     });
 }
@@ -76,6 +101,7 @@ fn a_leader_in_doubt_says_why_and_cancels_and_recovers_by_itself() {
         let halt = world.tell(admin, json!({"op": "halt", "strategy": "other"}));
         world.run(ms(1100));
         assert!(world.bots[admin].replies[&halt]["error"]["message"].as_str().unwrap().contains("would undo"));
+        assert_eq!(world.bots[0].accounts.last().unwrap().state, AccountState::Down);
         let before = world.now;
         assert_eq!(world.place(0, "refused", json!({}))["error"]["code"], "no_leader");
         assert_eq!(world.amend(0, "rests", json!({"qty": "0.5"}))["error"]["code"], "no_leader");
@@ -177,7 +203,7 @@ fn a_leader_in_doubt_leaves_the_next_leaders_orders_alone() {
     world.net.faults.unreachable = false;
     let id = world.place_foreign(-200, 1);
     world.backend().floor.orders.get_mut(&id).unwrap().client_id = format!("{}000000001", &known[..known.len() - 9]);
-    world.await_state(AccountState::Ready, secs(20));
+    world.until(secs(20), |world| world.status().markets.values().all(|market| market.state == MarketState::Trading));
     world.run(secs(5));
     assert!(world.backend().floor.open().any(|order| order.id == id));
 }

@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use super::Account;
 use crate::base::time::Time;
+use crate::engine::SLOW_COMMIT;
 use crate::engine::orders::{OrderKey, Stage, Terms, Want};
 use crate::engine::output::Unsent;
 use crate::engine::recovery::Recovery;
@@ -176,6 +177,22 @@ impl Account {
             self.orders.withdraw(wire, shared.now, error.clone());
         }
         self.apply_changes(shared);
+    }
+
+    /// Whether a request that has yet to leave should stay back, since its orders are to be cancelled. One that others
+    /// share does so only once it has waited for long.
+    pub fn is_overtaken(&self, now: Time, unsent: &Unsent) -> bool {
+        let cancelled =
+            (unsent.first..).take(unsent.count).filter(|wire| self.orders.is_cancelling_request(*wire)).count();
+        let is_slow =
+            || self.scheduler.flights.get(unsent.first).is_some_and(|flight| now >= flight.sent + SLOW_COMMIT);
+        cancelled == unsent.count || (cancelled > 0 && is_slow())
+    }
+
+    pub fn withdraw_overtaken(&mut self, shared: &mut Shared, &Unsent { first, count, .. }: &Unsent) {
+        (first..).take(count).for_each(|wire| self.orders.cancel_unsent(wire, shared.now));
+        let error = Error::new(ErrorCode::Expired, "not sent: a cancel overtook its request, which waited for etcd");
+        self.withdraw(shared, first, count, &error);
     }
 
     /// The order's queued place or amend has reached its deadline.

@@ -3,6 +3,7 @@
 use super::Account;
 use super::markets::{Facts, is_shut};
 use crate::base::time::{Time, millis};
+use crate::engine::Lead;
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{
@@ -53,6 +54,8 @@ impl Account {
             (AccountState::Banned, Some(until))
         } else if shared.halts.check(self.name(), None).is_err() {
             (AccountState::Halted, None)
+        } else if shared.leads_until().is_none() {
+            (AccountState::Down, None)
         } else if let Some(until) = held_until(HoldKind::CreateBan) {
             (AccountState::CreateBanned, Some(until))
         } else if of_markets != AccountState::Ready {
@@ -147,6 +150,7 @@ impl Account {
     pub fn status(&self, shared: &Shared) -> AccountStatus {
         let (now, profile, (state, until)) = (shared.now, self.venue.profile(), self.markets.account_state());
         let last_error = if state == AccountState::Ready { self.warnings.recent(now) } else { self.warnings.latest() };
+        let last_error = if let Lead::InDoubt(why) = &shared.lead { Some(why.as_str()) } else { last_error };
         let shown =
             self.markets.ids().filter(|market| self.markets.used()[*market] || !self.markets.is_removed(*market));
         AccountStatus {

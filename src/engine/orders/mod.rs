@@ -301,6 +301,20 @@ impl Orders {
         }
     }
 
+    /// Whether the order that a request is for is to be cancelled.
+    pub fn is_cancelling_request(&self, wire: WireId) -> bool {
+        self.table.by_wire(wire).and_then(|(key, _)| self.get(key)).is_some_and(Order::is_cancelling)
+    }
+
+    /// The request `wire` did not leave. If it was to place an order that is to be cancelled, that ends as cancelled.
+    pub fn cancel_unsent(&mut self, wire: WireId, now: Time) {
+        if let Some((key, Verb::Place)) = self.table.by_wire(wire).filter(|_| self.is_cancelling_request(wire))
+            && let Some(order) = self.table.change(key)
+        {
+            order.end_cancelled(now, Reason::REQUESTED);
+        }
+    }
+
     // What the venue says.
 
     pub fn on_outcome(&mut self, now: Time, wire: WireId, outcome: Outcome) {

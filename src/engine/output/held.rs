@@ -18,6 +18,8 @@ pub(super) struct Held {
     turns: VecDeque<Turn>,
     /// So many of the first hold only what rests on their records.
     sifted: usize,
+    /// The latest sifting took all lines of some clients.
+    took_all: bool,
     /// Of all their lines.
     bytes: usize,
 }
@@ -69,8 +71,11 @@ impl Held {
     }
 
     /// Takes out all that rests on no record, and all lines of the clients that pass the test.
-    pub fn sift(&mut self, takes_all: impl Fn(ClientId) -> bool) -> Turn {
-        let mut taken = Turn::default();
+    pub fn sift(&mut self, takes_all: Option<fn(ClientId) -> bool>) -> Turn {
+        if std::mem::replace(&mut self.took_all, takes_all.is_some()) != self.took_all {
+            self.sifted = 0;
+        }
+        let (mut taken, takes_all) = (Turn::default(), takes_all.unwrap_or(|_| false));
         for turn in self.turns.range_mut(self.sifted..) {
             taken.lines.extend(turn.lines.extract_if(.., |line| takes_all(line.client) || !line.rests_on_records()));
             taken.relayed.append(&mut turn.relayed);
@@ -94,22 +99,23 @@ impl Held {
         self.turns.iter().flat_map(|turn| &turn.orders).any(|(.., unsent)| unsent.deadline < time)
     }
 
-    pub fn take_back(&mut self, due_before: Time) -> Vec<(AccountId, Unsent)> {
+    pub fn take_back(&mut self, test: impl Fn(AccountId, &Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
         let mut taken = Vec::new();
         for turn in &mut self.turns {
-            let late = turn.orders.extract_if(.., |(.., unsent)| unsent.deadline < due_before);
-            taken.extend(late.map(|(account, _, unsent)| (account, unsent)));
+            let orders = turn.orders.extract_if(.., |(account, _, unsent)| test(*account, unsent));
+            taken.extend(orders.map(|(account, _, unsent)| (account, unsent)));
         }
         taken
     }
 
     /// Replaces each reply that says that a setting is recorded.
     pub fn refuse_settings(&mut self, error: &Error) {
-        for line in self.turns.range_mut(self.sifted..).flat_map(|turn| &mut turn.lines) {
+        for line in self.turns.iter_mut().flat_map(|turn| &mut turn.lines) {
             if let Some((id, _)) = line.promise.take_if(|(_, promise)| *promise == Promise::Setting) {
                 let refusal = Reply::from(error.clone()).to_line(id.as_ref());
                 self.bytes += refusal.len();
                 self.bytes -= std::mem::replace(&mut line.bytes, refusal).len();
+                self.sifted = 0;
             }
         }
     }

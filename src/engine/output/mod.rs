@@ -60,7 +60,7 @@ pub(super) enum Promise {
     Order,
     /// It is in force either way, but only a record makes it outlast a restart.
     Setting,
-    /// An amend or a cancel, which ends in an event. The reply stands either way.
+    /// An amend, or the repeat of a place. An event tells if it is taken back, so the reply stands.
     Change,
 }
 
@@ -152,8 +152,13 @@ impl Output {
                 self.unsent.push((index, unsent));
             }
         }
-        taken.extend(self.held.take_back(due_before));
+        taken.extend(self.take_back_held(|_, unsent| unsent.deadline < due_before));
         taken
+    }
+
+    /// Removes the requests for places and amends that wait for etcd and pass the test.
+    pub(super) fn take_back_held(&mut self, test: impl Fn(AccountId, &Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
+        self.held.take_back(test)
     }
 
     /// Removes the HTTP requests that pass the test. No place or amend may be waiting to be carried out.
@@ -202,7 +207,7 @@ impl Output {
     }
 
     /// Puts back what rests on no record, such as refusals and market data, and all for the clients that pass the test.
-    pub fn release_unrecorded(&mut self, takes_all: impl Fn(ClientId) -> bool) {
+    pub fn release_unrecorded(&mut self, takes_all: Option<fn(ClientId) -> bool>) {
         let turn = self.held.sift(takes_all);
         self.put_back(turn);
     }

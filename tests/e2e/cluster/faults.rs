@@ -120,7 +120,7 @@ fn a_leader_that_reaches_only_the_venue_cancels_but_places_and_sweeps_nothing() 
     remote.rest("main", "rails", "stays");
     cluster.ways[0].to_websockets.refuse();
     assert_eq!(local.call(cancel("second"))["ok"], true);
-    local.find(|event| event["event"] == "account" && event["state"] == "down");
+    local.find(|event| event["event"] == "market" && event["state"] == "down");
     await_trading(&strategies[1..]);
     assert_eq!(cluster.role(0), "fenced");
 
