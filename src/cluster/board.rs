@@ -19,6 +19,8 @@ const LONGEST_WAIT: Duration = secs(8);
 
 pub(crate) struct Board {
     pub(super) clock: Clock,
+    /// Random, so that this process knows itself from another with its name.
+    pub(super) instance: u64,
     config: watch::Sender<(Arc<Config>, Arc<Settings>)>,
     state: Mutex<State>,
     route: watch::Sender<Route>,
@@ -72,6 +74,7 @@ impl Board {
     pub(super) fn new(config: Config, clock: Clock) -> Arc<Board> {
         Arc::new(Board {
             clock,
+            instance: fastrand::u64(..),
             config: watch::Sender::new(with_settings(config)),
             state: Mutex::default(),
             route: watch::Sender::new(Route::None(Instant::now())),
@@ -200,6 +203,10 @@ impl Board {
 
     pub fn choose_successor(&self, wanted: Option<&Name>) -> Result<Name, Error> {
         self.read(|roster, now| roster.choose_successor(now, &self.settings(), wanted))
+    }
+
+    pub fn is_unreached(&self) -> bool {
+        self.read(Roster::is_unreached)
     }
 
     /// For the gateway that runs on this node.

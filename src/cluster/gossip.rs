@@ -9,7 +9,7 @@ use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{sleep, timeout};
 
 use super::board::Board;
-use super::link::{self, Link, Purpose};
+use super::link::{self, Finding, Link, Purpose};
 use super::roster::{Card, SILENCE};
 use crate::base::time::ms;
 use crate::protocol::Name;
@@ -40,7 +40,7 @@ async fn keep_talking(board: Arc<Board>, node: Name, address: String) {
     loop {
         let (why, refused) = match link::dial(&board, &address, Purpose::Gossip).await {
             Ok(link) => (format!("{address}: {}", talk(&board, &node, link).await), false),
-            Err(failure) => (failure.why, failure.refused),
+            Err(failure) => (failure.why, failure.finding == Finding::Closed),
         };
         board.update(|roster, _| roster.fail(&node, why, refused));
         let _ = timeout(EVERY, board.node_came.notified()).await;

@@ -24,12 +24,16 @@ const MAX_FRAME: usize = 1 << 20;
 /// For the connection, the handshake and the greeting together.
 const SETUP_WAIT: Duration = secs(2);
 
+const SAME_NAME: &str = "both nodes have the same name";
+
 pub(super) type Link = Box<dyn Transport>;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Greeting {
     cluster: Name,
     pub node: Name,
+    /// See [`Board::instance`].
+    instance: u64,
     pub purpose: Purpose,
 }
 
@@ -44,13 +48,21 @@ pub(super) enum Purpose {
 
 pub(super) struct DialFailure {
     pub why: String,
+    pub finding: Finding,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Finding {
     /// The host has answered that nothing listens there, so the node's process is gone.
-    pub refused: bool,
+    Closed,
+    /// Another process is there, with this node's name.
+    Namesake,
+    Nothing,
 }
 
 impl From<String> for DialFailure {
     fn from(why: String) -> DialFailure {
-        DialFailure { why, refused: false }
+        DialFailure { why, finding: Finding::Nothing }
     }
 }
 
@@ -85,7 +97,7 @@ pub(super) async fn dial(board: &Board, address: &str, purpose: Purpose) -> Resu
     let open = async {
         let origin = crate::net::Origin { tls: settings.tls.is_some(), ..parse_address(address)? };
         let stream = TcpStream::connect((origin.host.as_str(), origin.port)).await.map_err(|error| DialFailure {
-            refused: error.kind() == io::ErrorKind::ConnectionRefused,
+            finding: if error.kind() == io::ErrorKind::ConnectionRefused { Finding::Closed } else { Finding::Nothing },
             why: format!("cannot connect to {address}: {error}"),
         })?;
         let failed = |error: io::Error| format!("{address}: {error}");
@@ -94,11 +106,13 @@ pub(super) async fn dial(board: &Board, address: &str, purpose: Purpose) -> Resu
             Some(tls) => Connector::with_tls(tls.client.clone()).secure(&origin, stream).await?,
             None => Box::new(stream),
         };
-        let greeting = Greeting { cluster: settings.name.clone(), node: settings.node.clone(), purpose };
+        let greeting =
+            Greeting { cluster: settings.name.clone(), node: settings.node.clone(), instance: board.instance, purpose };
         send(&mut link, &greeting).await.map_err(failed)?;
         let answer: Result<(), String> = receive(&mut link).await.map_err(failed)?;
-        answer.map_err(|why| format!("{address} refuses: {why}"))?;
-        Ok(link)
+        let Err(why) = answer else { return Ok(link) };
+        let finding = if why == SAME_NAME { Finding::Namesake } else { Finding::Nothing };
+        Err(DialFailure { why: format!("{address} refuses: {why}"), finding })
     };
     timeout(SETUP_WAIT, open).await.unwrap_or_else(|_| Err(format!("{address} does not answer").into()))
 }
@@ -118,8 +132,10 @@ pub(super) async fn accept(board: &Board, stream: TcpStream) -> io::Result<(Link
             "without `tls`, all nodes must run as the same user".to_owned()
         } else if greeting.cluster != settings.name {
             format!("it is a node of the cluster {}", settings.name)
+        } else if greeting.instance == board.instance {
+            "the node has dialled itself".to_owned()
         } else if greeting.node == settings.node {
-            format!("its name is {} too", settings.node)
+            SAME_NAME.to_owned()
         } else {
             return Ok((link, greeting));
         };

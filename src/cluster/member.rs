@@ -11,14 +11,15 @@ use super::follower::Follower;
 use super::leader::{self, Election, Home};
 use super::log::{Head, Holder, Log, View};
 use super::registry::Registry;
+use super::roster::Roster;
 use crate::base::time::{ms, secs};
 use crate::store::{Origin, Position};
 
 const POLL: Duration = ms(100);
-/// A node whose config differs from the last leader's lets the others try first.
+/// A node lets the others try first if its config differs from the last leader's, or if they do not reach it.
 const HEAD_START: Duration = ms(400);
-/// After its start, a node hears the others before it begins a new log.
-const LISTEN_FIRST: Duration = secs(1);
+/// After its start, a node waits this long to hear all others before it leads. One may have more records than etcd.
+const LISTEN_FIRST: Duration = secs(2);
 /// After a term that could not start, or a copy that failed.
 const SETBACK: Duration = secs(3);
 
@@ -131,8 +132,8 @@ impl Member<'_> {
         }
         let Some(head) = view.head.clone() else { return self.begin_log(follower, &view).await };
         let is_on_log = follower.position().is_some_and(|position| position.log == head.end.log);
-        if is_on_log && next > head.end.offset && view.leader.is_none() {
-            // etcd has gone back, as to a backup.
+        if is_on_log && next > head.end.offset && !matches!(board.route(), Route::Remote(_)) {
+            // etcd has gone back, as to a backup. A leader that it names is from that time.
             return self.begin_log(follower, &view).await;
         }
         let is_next = view.entries.first().map_or(next == head.end.offset, |(offset, _)| *offset == next);
@@ -145,6 +146,10 @@ impl Member<'_> {
         }
         board.update_own(|own| own.caught_up = Some(asked));
         self.stand(follower, view, head).await
+    }
+
+    fn is_listening(&self) -> bool {
+        self.started.elapsed() < LISTEN_FIRST && !self.home.board.read(Roster::has_heard_all)
     }
 
     fn check_setback(&mut self) -> Result<(), String> {
@@ -161,11 +166,12 @@ impl Member<'_> {
             return Ok(Step::Wait);
         }
         let vacant_for = self.vacant_since.get_or_insert_with(Instant::now).elapsed();
-        let differs = board.read(|roster, _| roster.differs_from_last_leader(&settings.digests));
-        if differs && view.successor.is_none() && vacant_for < HEAD_START {
+        let is_second_choice =
+            board.read(|roster, now| roster.differs_from_last_leader(&settings.digests) || roster.is_unreached(now));
+        if self.is_listening() || (is_second_choice && view.successor.is_none() && vacant_for < HEAD_START) {
             return Ok(Step::Wait);
         }
-        // The card of a leader that has only just gone may be newer than what was read.
+        // etcd has gone back, or the card of a leader that has only just gone is newer than what was read.
         if board.read(|roster, now| roster.ahead_of(now, Some(head.end.offset), Some(head.end.log))).is_some() {
             return Ok(Step::Wait);
         }
@@ -184,8 +190,7 @@ impl Member<'_> {
         if let Some(node) = board.read(|roster, now| roster.ahead_of(now, offset, None)) {
             return Err(format!("etcd lacks the cluster's records, and {node} has more of them than this node"));
         }
-        let has_peers = board.read(|roster, _| !roster.addresses().is_empty());
-        if view.leader.is_some() || (has_peers && self.started.elapsed() < LISTEN_FIRST) {
+        if view.leader.is_some() || self.is_listening() {
             return Ok(Step::Wait);
         }
         // The journal comes first: a log that no journal belongs to could never be led.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::board::Board;
+use super::link::{self, Finding, Purpose};
 use super::log::{Log, View};
 use super::roster::Term;
 use crate::base::time::secs;
@@ -20,6 +21,8 @@ pub(super) struct Registry<'a> {
     dir: &'a StateDir,
     log: &'a Log,
     registered: Option<Instant>,
+    /// When another node with this one's name last answered.
+    namesake_seen: Option<Instant>,
     saved: BTreeMap<Name, String>,
 }
 
@@ -27,7 +30,16 @@ impl<'a> Registry<'a> {
     pub fn new(board: &'a Board, dir: &'a StateDir, log: &'a Log) -> Registry<'a> {
         let saved = dir.read(PEERS).and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
         board.update(|roster, now| roster.set_peers(now, &saved));
-        Registry { board, dir, log, registered: None, saved }
+        Registry { board, dir, log, registered: None, namesake_seen: None, saved }
+    }
+
+    /// The name stays with the node that is listed, for as long as that answers.
+    async fn has_namesake_at(&mut self, address: &str) -> bool {
+        if self.namesake_seen.is_none_or(|at| at.elapsed() > secs(1)) {
+            let failure = link::dial(self.board, address, Purpose::Gossip).await.err();
+            self.namesake_seen = failure.filter(|failure| failure.finding == Finding::Namesake).map(|_| Instant::now());
+        }
+        self.namesake_seen.is_some()
     }
 
     pub async fn read(&mut self, from: Option<u64>) -> Result<View, String> {
@@ -42,7 +54,14 @@ impl<'a> Registry<'a> {
             roster.set_peers(now, &peers);
             roster.set_elected(log, term);
         });
-        if listed.is_none() || self.registered.is_none_or(|at| at.elapsed() > REGISTER_EVERY) {
+        let is_due = match listed {
+            None => true,
+            Some(address) if address == settings.address => {
+                self.registered.is_none_or(|at| at.elapsed() > REGISTER_EVERY)
+            }
+            Some(other) => !self.has_namesake_at(&other).await,
+        };
+        if is_due {
             self.log.register(&settings.node, &settings.address).await?;
             self.registered = Some(Instant::now());
             return Ok(View { nodes: peers, ..view });

@@ -36,7 +36,7 @@ impl Seat {
             let failure = gateway.journal_failure().map(|cause| format!("the journal cannot be written: {cause}"));
             self.board.report(doubt.is_some(), doubt.or(failure.clone()));
             gateway.engine.set_cluster(self.board.status());
-            if failure.is_some() {
+            if failure.is_some() || self.board.is_unreached() {
                 self.look_for_successor();
             }
             if gateway.replica().is_some_and(|replica| replica.should_resign(now)) {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::log::Holder;
 use super::settings::{Digests, Settings};
 use crate::base::text::{is_name, listed};
-use crate::base::time::{Time, millis, secs};
+use crate::base::time::{Time, millis, ms, secs};
 use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, NodeStatus, Role};
 use crate::store::Position;
 
@@ -19,6 +19,8 @@ use crate::store::Position;
 pub(super) const SILENCE: Duration = secs(3);
 /// One that lags by more is no standby.
 const MOST_LAG: Duration = secs(2);
+/// A successor must have answered as recently as this.
+const PROMPT: Duration = ms(600);
 const MAX_NODES: usize = 64;
 
 /// A node's time as the leader. Within one log, a later term has a higher number.
@@ -68,6 +70,7 @@ struct Peer {
     card: Option<(Card, Instant)>,
     /// When it last answered on a connection of ours, if that is still up.
     answered: Option<Instant>,
+    answering_since: Option<Instant>,
     failure: Option<String>,
     is_gone: bool,
 }
@@ -79,6 +82,8 @@ pub(super) struct Roster {
     /// The log that etcd has, and its latest term that etcd has told of.
     log: Option<u64>,
     elected: Option<Term>,
+    /// When another node last spoke on a connection of its own.
+    called: Option<Instant>,
 }
 
 fn is_recent(at: Instant, now: Instant) -> bool {
@@ -126,10 +131,16 @@ impl Roster {
         }
         let new = || Peer { address: card.status.address.clone(), ..Peer::default() };
         let peer = self.peers.entry(card.node.clone()).or_insert_with(new);
-        (peer.card, peer.is_gone) = (Some((card, now)), false);
         if answered {
-            (peer.answered, peer.failure) = (Some(now), None);
+            let since = peer.answering_since.filter(|_| peer.reachable_card(now).is_some());
+            (peer.answered, peer.answering_since, peer.failure) = (Some(now), since.or(Some(now)), None);
+        } else if card.status.address != peer.address && peer.reachable_card(now).is_some() {
+            // It comes from another node with that name.
+            return;
+        } else {
+            self.called = Some(now);
         }
+        (peer.card, peer.is_gone) = (Some((card, now)), false);
     }
 
     /// `refused` is whether its host has said that nothing listens there.
@@ -145,6 +156,18 @@ impl Roster {
 
     pub fn is_live(&self, now: Instant, node: &Name) -> bool {
         self.peers.get(node).is_some_and(|peer| peer.live_card(now).is_some())
+    }
+
+    /// Whether this node reaches others, and none reaches it. As the leader it could serve only its own host.
+    pub fn is_unreached(&self, now: Instant) -> bool {
+        let has_long_answered = |peer: &Peer| {
+            peer.reachable_card(now).is_some() && peer.answering_since.is_some_and(|at| !is_recent(at, now))
+        };
+        !self.called.is_some_and(|at| is_recent(at, now)) && self.peers.values().any(has_long_answered)
+    }
+
+    pub fn has_heard_all(&self, now: Instant) -> bool {
+        self.peers.values().all(|peer| peer.live_card(now).is_some())
     }
 
     /// The node that is known to have begun a later term than this one.
@@ -228,7 +251,8 @@ impl Roster {
             return refuse(self.own.problem.clone().unwrap_or_default());
         }
         let peers = || self.peers.iter().filter(|(name, _)| wanted.is_none_or(|wanted| wanted == *name));
-        let standbys = peers().filter_map(|(_, peer)| peer.reachable_card(now));
+        let awake = peers().filter(|(_, peer)| peer.answered.is_some_and(|at| now < at + PROMPT));
+        let standbys = awake.filter_map(|(_, peer)| peer.reachable_card(now));
         let standbys = standbys.filter(|card| card.status.role == Role::Standby);
         if let Some(card) = standbys.min_by_key(|card| card.digests != settings.digests) {
             return Ok(card.node.clone());
@@ -246,12 +270,14 @@ impl Roster {
     pub fn card(&self, now: Instant, time: Time, settings: &Settings) -> Card {
         let own = &self.own;
         let lag = own.caught_up.map(|at| now.saturating_duration_since(at));
+        let unreached =
+            || format!("no other node reaches it at {}; check `advertise` and its certificate", settings.address);
+        let problem = own.problem.clone().or(own.is_stopping.then(|| "it is stopping".into()));
+        let problem = problem.or(self.is_unreached(now).then(unreached));
         let (role, lag) = match own.term {
             Some(_) if own.is_fenced || !self.is_leading(now) => (Role::Fenced, None),
             Some(_) => (Role::Leader, Some(Duration::ZERO)),
-            None if own.problem.is_none() && !own.is_stopping && lag.is_some_and(|lag| lag < MOST_LAG) => {
-                (Role::Standby, lag)
-            }
+            None if problem.is_none() && lag.is_some_and(|lag| lag < MOST_LAG) => (Role::Standby, lag),
             None => (Role::Behind, lag),
         };
         let status = NodeStatus {
@@ -260,7 +286,7 @@ impl Roster {
             version: Some(env!("CARGO_PKG_VERSION").into()),
             lag_ms: lag.map(millis),
             config_differs: Vec::new(),
-            problem: own.problem.clone().or(own.is_stopping.then(|| "it is stopping".into())),
+            problem,
         };
         Card {
             node: settings.node.clone(),
