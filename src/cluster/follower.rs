@@ -18,7 +18,6 @@ pub(super) struct Follower {
     next: u64,
     partial: Vec<u8>,
     /// As they were when the journal was opened.
-    open_orders: usize,
     is_blank: bool,
     logins: Vec<(Name, String)>,
 }
@@ -40,7 +39,6 @@ impl Follower {
             position,
             next: position.map_or(0, |position| position.offset),
             partial: Vec::new(),
-            open_orders: saved.orders.len(),
             logins: saved.memos,
         })
     }
@@ -53,8 +51,14 @@ impl Follower {
         self.next
     }
 
-    pub fn open_orders(&self) -> usize {
-        self.open_orders
+    /// What would be lost with the journal, in words.
+    pub fn contents_at_stake(&self) -> Option<String> {
+        let saved = self.store.as_ref().ok()?.read().ok()?;
+        let counts =
+            [(saved.orders.len(), "open orders"), (saved.positions.len(), "positions"), (saved.halts.len(), "halts")];
+        let parts: Vec<_> =
+            counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")).collect();
+        (!parts.is_empty()).then(|| parts.join(", "))
     }
 
     pub fn check(&self) -> Result<(), String> {
@@ -122,17 +126,18 @@ impl Follower {
             Err(failure) => {
                 let cause = format!("the journal cannot be written: {}", failure.cause);
                 if failure.damage {
-                    (self.store, self.position, self.open_orders) = (Err(cause.clone()), None, 0);
+                    (self.store, self.position) = (Err(cause.clone()), None);
                 }
                 Err(cause)
             }
         }
     }
 
-    /// Puts a copy of the leader's journal in the place of this one, which is set aside unless it is only behind on
-    /// the same log. This host's logins stay.
-    pub fn replace(&mut self, copy: Incoming, log: u64) -> Result<(), String> {
-        let keep_old = !self.is_blank && self.position.is_none_or(|position| position.log != log);
+    /// Puts a copy of the leader's journal in the place of this one, which is set aside. This host's logins stay.
+    pub fn replace(&mut self, copy: Incoming, Position { log, offset }: Position) -> Result<(), String> {
+        let is_outdated = self.position.is_some_and(|own| own.log == log && own.offset <= offset);
+        let keep_old = (!self.is_blank).then_some(if is_outdated { "outdated.sqlite" } else { "replaced.sqlite" });
+        keep_old.iter().for_each(|name| tracing::warn!("this node's journal is set aside as {name}"));
         (self.store, self.position) = (Err("the journal is being replaced".into()), None);
         let (logins, installed) = (std::mem::take(&mut self.logins), copy.install(&self.dir, keep_old));
         let unusable = |error| format!("the copy of the leader's journal cannot be used: {error}");

@@ -25,6 +25,8 @@ const RETRY: Duration = ms(50);
 const TRIM_EVERY: Duration = secs(2);
 /// For a node that lags or copies, the log may grow to this many times its usual size.
 const MOST_KEPT: u64 = 8;
+/// For opening the journal and building the engine.
+const START_TIME: Duration = secs(10);
 /// Connections that wait for the gateway to take them.
 const DOOR_QUEUE: usize = 1024;
 
@@ -81,6 +83,7 @@ struct Leader<'a> {
     /// As this node last wrote it, and when.
     head: RefCell<(Head, Revision)>,
     outbox: Outbox,
+    began: Time,
 }
 
 /// Returns when the term is over, and its gateway has closed the journal.
@@ -105,8 +108,15 @@ pub(super) async fn lead(
         (own.term, own.is_fenced, own.problem) = (Some(term), false, None);
     });
     tracing::info!("this node leads, in term {}", tenure.term);
-    let leader =
-        Leader { board, log, holder, tenure: Cell::new(None), head: RefCell::new((head, head_revision)), outbox };
+    let leader = Leader {
+        board,
+        log,
+        holder,
+        tenure: Cell::new(None),
+        head: RefCell::new((head, head_revision)),
+        outbox,
+        began: board.clock.now(),
+    };
     leader.hold(tenure);
     let parts = daemon::TermParts {
         config,
@@ -208,8 +218,8 @@ impl Leader<'_> {
 
     /// An order thread that hangs must lose the lead, though the rest of the process runs.
     fn is_gateway_running(&self) -> bool {
-        let awake = self.outbox.awake();
-        awake == Time(0) || self.board.clock.now() < awake + self.board.settings().lease
+        let awake = self.outbox.awake().unwrap_or(self.began + START_TIME);
+        self.board.clock.now() < awake + self.board.settings().lease
     }
 
     async fn renew(&self) -> String {
@@ -234,9 +244,6 @@ impl Leader<'_> {
             let (asked_in, (known, known_revision)) = (self.tenure.get(), self.head.borrow().clone());
             self.board.update_own(|own| own.position = Some(known.end));
             if let Ok(view) = registry.read(None).await {
-                if let Some((other, _)) = view.leader.as_ref().filter(|(holder, _)| *holder != self.holder) {
-                    return format!("{} has taken the lead", other.node);
-                }
                 let is_ours =
                     |head: &Head| head.writer.as_ref() == Some(&self.holder) || view.head_revision == known_revision;
                 match &view.head {
@@ -244,8 +251,11 @@ impl Leader<'_> {
                         return "etcd has lost some of the cluster's records".into();
                     }
                     Some(head) if is_ours(head) => {}
-                    Some(_) => return "another node has led meanwhile".into(),
-                    None => return "etcd has lost the cluster's records".into(),
+                    Some(Head { writer: Some(other), .. }) => return format!("{} has taken the lead", other.node),
+                    Some(_) | None => return "etcd has lost the cluster's records".into(),
+                }
+                if let Some((other, _)) = view.leader.as_ref().filter(|(holder, _)| *holder != self.holder) {
+                    return format!("{} has taken the lead", other.node);
                 }
                 asked_in.into_iter().for_each(|tenure| self.note_leader(tenure, &view));
                 if view.leader.is_none() && self.tenure.get().is_none() && self.is_gateway_running() {

@@ -207,24 +207,32 @@ impl Member<'_> {
 
     async fn copy(&mut self, follower: &mut Follower, head: &Head) -> Result<Step, String> {
         let (board, dir) = (&self.home.board, &self.home.dir);
-        let (orders, is_clusters) = (follower.open_orders(), follower.position().is_some() && self.tag == head.tag);
-        if orders > 0 && !is_clusters {
-            return Err(format!(
-                "its journal is not this cluster's, and has {orders} open orders that the cluster would not know; \
-                 cancel them and move `journal.*` out of {}, or begin a cluster of another name with this node",
-                dir.path.display()
-            ));
-        }
         self.check_setback()?;
         let Route::Remote(leader) = board.await_route().await else {
-            return Err("it needs a copy of the leader's journal, and no leader is in reach".into());
+            let key = format!("/ordergate/{}/state/head", board.settings().name);
+            return Err(format!(
+                "it needs a copy of the leader's journal, and no leader is in reach; if none will come back, \
+                 delete {key} in etcd, and the running node with the most records begins anew"
+            ));
         };
+        // Of another gateway, or with records that etcd has lost.
+        let is_ahead = |own: Position| own.log == head.end.log && own.offset > head.end.offset;
+        let is_foreign = self.tag != head.tag || follower.position().is_none_or(is_ahead);
+        if is_foreign && let Some(contents) = follower.contents_at_stake() {
+            let why = format!(
+                "its journal has {contents} that the cluster may not know; settle them and move `journal.*` out of {}, \
+                 or begin a cluster of another name with this node",
+                dir.path.display()
+            );
+            self.setback = Some((Instant::now() + SETBACK, why.clone()));
+            return Err(why);
+        }
         let node = &leader.holder.node;
         tracing::info!("copying the journal of {node}");
         let doing = format!("it is copying the journal of {node}");
         board.update_own(|own| (own.copying_from, own.problem) = (Some(head.end.offset), Some(doing)));
         let installed = copy::fetch(board, &leader, &dir.path).await.and_then(|copy| {
-            follower.replace(copy, head.end.log)?;
+            follower.replace(copy, head.end)?;
             dir.save_tag(head.tag).map_err(|error| error.to_string())
         });
         board.update_own(|own| (own.copying_from, own.position) = (None, follower.position()));

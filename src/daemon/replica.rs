@@ -59,7 +59,7 @@ struct State {
     /// The latest failure to reach etcd, or to keep the lead.
     trouble: Option<String>,
     /// When the order thread last ran.
-    awake: Time,
+    awake: Option<Time>,
     waker: Option<Waker>,
 }
 
@@ -116,7 +116,7 @@ impl Replica {
     /// The records that etcd has confirmed since the last call, with the position that they bring the journal to.
     pub fn take_confirmed(&mut self, now: Time) -> Vec<Record> {
         let mut state = self.shared.lock();
-        state.awake = now;
+        state.awake = Some(now);
         let Some((confirmed, position)) = state.confirmed.take().filter(|_| !self.overflowed) else {
             return Vec::new();
         };
@@ -211,7 +211,7 @@ impl Outbox {
     }
 
     /// When the order thread last ran.
-    pub fn awake(&self) -> Time {
+    pub fn awake(&self) -> Option<Time> {
         self.0.lock().awake
     }
 

@@ -12,7 +12,6 @@ use crate::base::time::secs;
 
 const OUTGOING: &str = "copy.out";
 const INCOMING: &str = "copy.in";
-const REPLACED: &str = "replaced.sqlite";
 
 fn remove(path: &Path) -> io::Result<()> {
     fs::remove_file(path).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
@@ -51,14 +50,14 @@ impl Incoming {
         Ok(Incoming { file: private_file(&path)?, path })
     }
 
-    /// Puts it in the place of the journal, which must be closed. With `keep_old`, that is set aside.
-    pub fn install(self, dir: &Path, keep_old: bool) -> Result<(), OpenError> {
+    /// Puts it in the place of the journal, which must be closed. That gets the name `keep_old`, or goes.
+    pub fn install(self, dir: &Path, keep_old: Option<&str>) -> Result<(), OpenError> {
         self.file.sync_all()?;
         schema::check(&Connection::open_with_flags(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)?;
         // A crash on the way leaves no journal, and the node copies again.
         let old = dir.join(FILE);
-        if keep_old && old.exists() {
-            fs::rename(&old, dir.join(REPLACED))?;
+        if let Some(name) = keep_old.filter(|_| old.exists()) {
+            fs::rename(&old, dir.join(name))?;
         }
         ["", "-wal", "-shm"].iter().try_for_each(|suffix| remove(&dir.join(format!("{FILE}{suffix}"))))?;
         log::segments(dir)?.into_iter().try_for_each(|first| log::remove(dir, first))?;

@@ -1,5 +1,7 @@
 //! What etcd holds, and nodes that it cannot bring up to date.
 
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
 use super::rig::*;
@@ -85,12 +87,17 @@ fn a_gateway_brings_its_orders_into_a_new_cluster_and_takes_them_out_again() {
         peer.rest("main", "rails", "q");
         assert!(cluster.nodes[node].stop().success());
     }
+    cluster.nodes[2].start();
+    assert!(cluster.nodes[2].command(&["halt", "--strategy", "x"]).status().unwrap().success());
+    assert!(cluster.nodes[2].stop().success());
     for node in 0..3 {
         cluster.start_node(node, &cluster.config(node, "", "", RAILS_LIMITS));
         cluster.await_role(node, ["leader", "standby", "behind"][node]);
     }
     // The other gateway's journal is not given up while it has orders.
-    wait_slowly(|| cluster.health(2).contains("has 1 open orders") && cluster.health(0).contains("b is standby"));
+    wait_slowly(|| {
+        cluster.health(2).contains("has 1 open orders, 1 halts") && cluster.health(0).contains("b is standby")
+    });
     assert!(text(&cluster.nodes[1].command(&["handover"]).output().unwrap()).contains("b leads"));
     let mut peer = cluster.nodes[1].strategy("a");
     assert_eq!(peer.call(json!({"op": "orders"}))["orders"][0]["state"], "open");
@@ -138,4 +145,58 @@ fn two_clusters_on_one_etcd_each_have_a_leader() {
     peers.iter_mut().for_each(|peer| peer.rest("main", "rails", "q"));
     assert_eq!(cluster.count("open"), 2);
     assert_eq!(cluster.nodes[0].status()["cluster"]["nodes"].as_object().unwrap().len(), 1);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn after_etcd_has_gone_back_the_node_with_the_most_records_leads() {
+    let mut cluster = Cluster::on_rails(false);
+    cluster.nodes[2].process = None;
+    let backup = cluster.dump_etcd();
+    let mut peer = cluster.nodes[1].strategy("s");
+    peer.rest("main", "rails", "q");
+    cluster.nodes.iter_mut().for_each(|node| node.process = None);
+    cluster.ask_etcd(0, "kv/deleterange", every_key());
+    for (key, value) in backup.iter().filter(|(key, _)| !key.ends_with("leader")) {
+        cluster.ask_etcd(0, "kv/put", json!({"key": STANDARD.encode(key), "value": STANDARD.encode(value)}));
+    }
+    // The node that knows no more than the backup starts first.
+    cluster.nodes[2].start();
+    cluster.await_role(2, "standby");
+    [0, 1].into_iter().for_each(|node| cluster.nodes[node].start());
+    assert_ne!(cluster.await_whole(), 2);
+    assert_eq!(cluster.nodes[2].strategy("s").call(json!({"op": "orders"}))["orders"][0]["state"], "open");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_second_node_with_a_name_disturbs_nothing_and_a_node_may_move() {
+    let mut cluster = Cluster::on("rails", &RAILS);
+    for node in [0, 1] {
+        cluster.start_node(node, &cluster.config(node, "", "", RAILS_LIMITS));
+        cluster.await_role(node, ["leader", "standby"][node]);
+    }
+    let mut peer = cluster.nodes[1].strategy("s");
+    for name in ["a", "b"] {
+        cluster.nodes[2].process = None;
+        let config = cluster.config(2, "", "", RAILS_LIMITS).replace("node = 'c'", &format!("node = '{name}'"));
+        cluster.start_node(2, &config);
+        wait_slowly(|| cluster.health(2).contains(&format!("is named {name} too")));
+        peer.rest("main", "rails", name);
+        assert!(cluster.health(1).contains("200 OK"));
+    }
+    cluster.nodes[1].process = None;
+    wait_slowly(|| cluster.nodes[0].status()["cluster"]["nodes"]["b"]["address"] == cluster.listen(2).to_string());
+    wait_slowly(|| cluster.health(0).contains("b is standby"));
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_node_that_no_other_reaches_says_so_and_gives_the_lead_away() {
+    let cluster = Cluster::on_rails(true);
+    cluster.ways[0].from_nodes.refuse();
+    wait_slowly(|| cluster.health(0).contains("a is behind") && cluster.health(0).contains("no other node reaches it"));
+    cluster.nodes[1].strategy("s").rest("main", "rails", "q");
+    cluster.heal();
+    assert_ne!(cluster.await_whole(), 0);
 }
