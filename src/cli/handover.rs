@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use clap::Args;
 
-use super::{Socket, say, status};
+use super::{Socket, admin, say, status};
 use crate::base::text::printable;
 use crate::base::time::{ms, secs};
 use crate::client::Client;
@@ -38,6 +38,13 @@ pub(super) async fn hand_over(client: &mut Client, to: Option<Name>) -> anyhow::
     let old = before.cluster.as_ref().context("the gateway's config has no [cluster]")?.leader.clone();
     if let Some(node) = to.as_ref().filter(|node| leader(&before) == Some(node)) {
         return Ok(format!("{node} leads already"));
+    }
+    let nodes = before.cluster.iter().flat_map(|cluster| &cluster.nodes);
+    for (name, node) in
+        nodes.filter(|(name, node)| !node.config_differs.is_empty() && to.as_ref().is_none_or(|to| to == *name))
+    {
+        let parts = node.config_differs.join(", ");
+        admin::warn(&format!("the config of {name} differs in {parts}; if it leads, that applies, as after a reload"))?;
     }
     let began = Instant::now();
     match client.call(Request::Handover(Handover { to: to.clone() })).await {

@@ -147,6 +147,11 @@ pub(super) async fn lead(
     let successor = ending.as_ref().ok().and_then(|ending| ending.as_ref().ok()?.as_deref());
     leader.release(successor).await;
     board.set_doors(None, |own| (own.term, own.is_fenced, own.problem, own.caught_up) = (None, false, None, None));
+    if let Some(node) = successor.filter(|_| board.read(|roster, _| roster.own.is_stopping))
+        && !matches!(board.await_route().await, Route::Remote(_))
+    {
+        tracing::error!("{node} has not taken over, so orders may rest at the venue with nobody to manage them");
+    }
     let Some(thread) = thread.transpose().map_err(|error| error.to_string())? else { return Ok(()) };
     let _ = thread.join();
     ending.map_err(|_| "the gateway's thread ended".to_owned())?.map(drop)

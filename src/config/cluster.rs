@@ -1,6 +1,7 @@
 //! The `[cluster]` table, and what the nodes compare of the rest.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use secrecy::ExposeSecret;
@@ -93,7 +94,10 @@ pub(super) fn resolve(table: Table, context: &Context) -> Result<Settings, Strin
         return Err(format!("advertise: say where the other nodes reach {listen}, as in \"a.example:7101\""));
     }
     let address = table.advertise.unwrap_or(listen.to_string());
-    parse_address(&address).map_err(|error| format!("advertise: {error}"))?;
+    let host = parse_address(&address).map_err(|error| format!("advertise: {error}"))?.host;
+    if host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified()) {
+        return Err(format!("advertise: no other node can connect to {host}"));
+    }
     if table.tls.is_none() && !listen.ip().is_loopback() {
         return Err("listen: beyond loopback it needs `tls`, with `ca_file`, `cert_file` and `key_file`".into());
     }

@@ -183,6 +183,7 @@ fn a_cluster_is_refused_where_it_would_not_be_safe() {
         ("127.0.0.1:7101'", "0.0.0.0:7101'", "cluster.advertise"),
         ("127.0.0.1:7101'", "127.0.0.1:0'", "cluster.listen"),
         ("7101'", "7101'\nadvertise = 'a.example'", "cluster.advertise"),
+        ("7101'", "7101'\nadvertise = '0.0.0.0:7101'", "cluster.advertise"),
         ("7101'", "7101'\nlease = '100ms'", "cluster.lease"),
         ("7101'", "7101'\ntls = { ca_file = 'none' }", "cluster.tls.ca_file"),
         ("https:", "http:", "allow_plaintext_etcd"),

@@ -296,10 +296,9 @@ impl Runner {
         }
     }
 
-    /// If another node may carry on, a stop ends only this host's strategies.
+    /// If another node carries on, a stop ends only this host's strategies.
     fn stop_for_good(&mut self) {
-        let is_fenced = matches!(self.gateway.lead(), Lead::InDoubt(_));
-        if !is_fenced && self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
+        if self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
             return self.stop(Input::Stop);
         }
         if self.config.engine.cancel_on_shutdown {

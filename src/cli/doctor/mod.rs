@@ -20,9 +20,10 @@ use self::account::Patient;
 use self::report::Report;
 use super::{Socket, say};
 use crate::base::text::listed;
+use crate::client::Client;
 use crate::config::Config;
 use crate::daemon::block_on;
-use crate::protocol::Name;
+use crate::protocol::{ClusterStatus, Hello, Name};
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -97,8 +98,23 @@ fn choose(config: &mut Config, options: &Options) -> anyhow::Result<()> {
     }
 }
 
+/// Through a standby, the leader's key and network would pass for this node's.
+async fn check_leads(socket: &Path) -> anyhow::Result<()> {
+    let status = super::status::fetch(&mut Client::connect(socket, Hello::observer()).await?).await?;
+    if let Some(ClusterStatus { node, leader: Some(leader), .. }) = status.cluster {
+        ensure!(
+            node == leader,
+            "only the leader talks to the venues; run this on {leader}, or after `ordergate handover --to {node}`"
+        );
+    }
+    Ok(())
+}
+
 /// Returns how many checks failed.
 async fn examine_all(config: &Config, socket: &Path, options: &Options, beside_daemon: bool) -> anyhow::Result<usize> {
+    if config.cluster.is_some() {
+        check_leads(socket).await?;
+    }
     let mut failures = 0;
     for (settings, egress) in config.engine.accounts.iter().zip(&config.egresses) {
         say(format_args!("\naccount {}, on {}", settings.name, settings.venue.venue))?;

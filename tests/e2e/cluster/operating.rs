@@ -120,7 +120,9 @@ fn every_view_shows_role_and_lag_and_names_a_config_that_differs() {
     assert!(!ok && said.contains("nothing was changed"), "{said}");
 
     assert!(run(&cluster.nodes[1], &["handover", "--to", "z"]).1.contains("no node `z`"));
-    assert!(run(&cluster.nodes[1], &["doctor"]).0);
+    assert!(run(&cluster.nodes[0], &["doctor"]).0);
+    let (ok, said) = run(&cluster.nodes[1], &["doctor"]);
+    assert!(!ok && said.contains("run this on a"), "{said}");
     // A stop hands over, to the node with the same config.
     assert!(cluster.nodes[0].stop().success());
     wait_slowly(|| {
@@ -144,6 +146,18 @@ fn every_view_shows_role_and_lag_and_names_a_config_that_differs() {
         let (ok, said) = run(&cluster.nodes[2], &[command]);
         assert!(!ok && said.contains("--direct"), "{command}: {said}");
     }
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_leader_that_stops_with_nobody_to_take_over_cancels_for_all_hosts() {
+    let mut cluster = Cluster::on_rails(false);
+    let mut peers = [0, 1].map(|node| cluster.nodes[node].strategy(NAMES[node]));
+    peers.iter_mut().for_each(|peer| peer.rest("main", "rails", "q"));
+    (0..3).for_each(|member| cluster.etcd.kill(member));
+    cluster.await_role(0, "fenced");
+    assert!(cluster.nodes[0].stop().success());
+    assert_eq!([cluster.count("open"), cluster.count("rest_cancels")], [0, 0]);
 }
 
 #[test]
