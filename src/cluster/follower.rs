@@ -57,7 +57,7 @@ impl Follower {
         let counts =
             [(saved.orders.len(), "open orders"), (saved.positions.len(), "positions"), (saved.halts.len(), "halts")];
         let parts: Vec<_> =
-            counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")).collect();
+            counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what} ({count})")).collect();
         (!parts.is_empty()).then(|| parts.join(", "))
     }
 

@@ -104,6 +104,7 @@ pub(super) async fn lead(
     let ((to_control, control), (socket, clients)) = (mpsc::channel(16), mpsc::channel(DOOR_QUEUE));
     let (native, bots) = config.native.accounts.iter().map(|_| mpsc::channel(DOOR_QUEUE)).unzip();
     let term = Term { log: head.end.log, number: tenure.term, holder: holder.clone() };
+    board.update(|roster, _| roster.set_elected(Some(term.log), Some(term.clone())));
     board.set_doors(Some(Doors { control: to_control.clone(), socket, native }), |own| {
         (own.term, own.is_fenced, own.problem) = (Some(term), false, None);
     });

@@ -72,7 +72,7 @@ pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), mut follower:
         drop(follower);
         if let Err(why) = leader::lead(home, log, &mut member.registry, election).await {
             tracing::error!("this node could not take over: {why}");
-            member.setback = Some((Instant::now() + SETBACK, why));
+            member.set_back(why);
         }
         (member.origin, member.vacant_since) = (Origin::ThisHost, None);
         if board.read(|roster, _| roster.own.is_stopping) {
@@ -132,6 +132,10 @@ impl Member<'_> {
         }
         let Some(head) = view.head.clone() else { return self.begin_log(follower, &view).await };
         let is_on_log = follower.position().is_some_and(|position| position.log == head.end.log);
+        if is_on_log && self.tag != head.tag {
+            self.home.dir.save_tag(head.tag).map_err(|error| format!("the cluster's tag cannot be saved: {error}"))?;
+            self.tag = head.tag;
+        }
         if is_on_log && next > head.end.offset && !matches!(board.route(), Route::Remote(_)) {
             // etcd has gone back, as to a backup. A leader that it names is from that time.
             return self.begin_log(follower, &view).await;
@@ -150,6 +154,11 @@ impl Member<'_> {
 
     fn is_listening(&self) -> bool {
         self.started.elapsed() < LISTEN_FIRST && !self.home.board.read(Roster::has_heard_all)
+    }
+
+    fn set_back(&mut self, why: String) -> String {
+        self.setback = Some((Instant::now() + SETBACK, why.clone()));
+        why
     }
 
     fn check_setback(&mut self) -> Result<(), String> {
@@ -219,29 +228,20 @@ impl Member<'_> {
         let is_ahead = |own: Position| own.log == head.end.log && own.offset > head.end.offset;
         let is_foreign = self.tag != head.tag || follower.position().is_none_or(is_ahead);
         if is_foreign && let Some(contents) = follower.contents_at_stake() {
-            let why = format!(
+            return Err(self.set_back(format!(
                 "its journal has {contents} that the cluster may not know; settle them and move `journal.*` out of {}, \
                  or begin a cluster of another name with this node",
                 dir.path.display()
-            );
-            self.setback = Some((Instant::now() + SETBACK, why.clone()));
-            return Err(why);
+            )));
         }
         let node = &leader.holder.node;
         tracing::info!("copying the journal of {node}");
         let doing = format!("it is copying the journal of {node}");
         board.update_own(|own| (own.copying_from, own.problem) = (Some(head.end.offset), Some(doing)));
-        let installed = copy::fetch(board, &leader, &dir.path).await.and_then(|copy| {
-            follower.replace(copy, head.end)?;
-            dir.save_tag(head.tag).map_err(|error| error.to_string())
-        });
+        let installed = copy::fetch(board, &leader, &dir.path).await.and_then(|copy| follower.replace(copy, head.end));
         board.update_own(|own| (own.copying_from, own.position) = (None, follower.position()));
-        if let Err(why) = installed {
-            let why = format!("the journal of {node} could not be copied: {why}");
-            self.setback = Some((Instant::now() + SETBACK, why.clone()));
-            return Err(why);
-        }
-        (self.tag, self.origin) = (head.tag, Origin::ThisHost);
+        installed.map_err(|why| self.set_back(format!("the journal of {node} could not be copied: {why}")))?;
+        self.origin = Origin::ThisHost;
         Ok(Step::ReadOn)
     }
 }

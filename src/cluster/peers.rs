@@ -53,7 +53,7 @@ pub(super) async fn until_silent(board: &Board, node: &Name) {
     let mut misses = 0;
     while misses < 2 {
         sleep(SILENCE / 10).await;
-        misses = if board.read(|roster, now| roster.is_live(now, node)) { 0 } else { misses + 1 };
+        misses = if board.read(|roster, now| roster.is_heard(now, node)) { 0 } else { misses + 1 };
     }
 }
 

@@ -52,8 +52,9 @@ fn problems(name: &str, account: &AccountStatus) -> Vec<String> {
 }
 
 fn cluster_problem(cluster: &ClusterStatus) -> Option<String> {
-    let is_behind = cluster.nodes.get(&cluster.node).is_some_and(|own| own.role == Role::Behind);
-    let problem = cluster.problem.clone().or(is_behind.then(|| "this node cannot take over".into()))?;
+    let is_unfit =
+        cluster.nodes.get(&cluster.node).is_some_and(|own| own.role == Role::Behind || own.problem.is_some());
+    let problem = cluster.problem.clone().or(is_unfit.then(|| "this node cannot do its job".into()))?;
     Some(format!("cluster: {problem}\n"))
 }
 

@@ -154,8 +154,8 @@ impl Roster {
         self.peers.values().filter_map(move |peer| peer.live_card(now))
     }
 
-    pub fn is_live(&self, now: Instant, node: &Name) -> bool {
-        self.peers.get(node).is_some_and(|peer| peer.live_card(now).is_some())
+    pub fn is_heard(&self, now: Instant, node: &Name) -> bool {
+        self.peers.get(node).and_then(|peer| peer.card.as_ref()).is_some_and(|(_, heard)| is_recent(*heard, now))
     }
 
     /// Whether this node reaches others, and none reaches it. As the leader it could serve only its own host.

@@ -96,7 +96,7 @@ fn a_gateway_brings_its_orders_into_a_new_cluster_and_takes_them_out_again() {
     }
     // The other gateway's journal is not given up while it has orders.
     wait_slowly(|| {
-        cluster.health(2).contains("has 1 open orders, 1 halts") && cluster.health(0).contains("b is standby")
+        cluster.health(2).contains("has open orders (1), halts (1)") && cluster.health(0).contains("b is standby")
     });
     assert!(text(&cluster.nodes[1].command(&["handover"]).output().unwrap()).contains("b leads"));
     let mut peer = cluster.nodes[1].strategy("a");
