@@ -32,9 +32,8 @@ pub(crate) struct HandoverRequest {
 impl Engine {
     /// Call it before a pump.
     pub fn set_lead(&mut self, lead: Lead) {
-        let was_leading = self.shared.leads_until().is_some();
-        self.shared.lead = lead;
-        if was_leading != self.shared.leads_until().is_some() {
+        let old = std::mem::replace(&mut self.shared.lead, lead);
+        if matches!(old, Lead::InDoubt(_)) != matches!(self.shared.lead, Lead::InDoubt(_)) {
             self.accounts.iter_mut().for_each(Account::wake);
         }
     }

@@ -70,9 +70,12 @@ impl Shared {
         self.last_seq
     }
 
-    /// `None` while the lead is in doubt.
+    /// `None` while the lead is in doubt. After a stall, inputs come before the news of that.
     pub fn leads_until(&self) -> Option<Time> {
-        if let Lead::Until(until) = self.lead { Some(until) } else { None }
+        match self.lead {
+            Lead::Until(until) if self.now < until => Some(until),
+            _ => None,
+        }
     }
 
     /// Why no place or amend is taken on any account.
