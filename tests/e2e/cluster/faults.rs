@@ -54,9 +54,12 @@ fn kill_leaders(mut cluster: Cluster, kills: usize, until: Until) {
     if cluster.venue == "bullish" {
         return;
     }
-    let positions = cluster.nodes[0].status()["positions"].as_array().unwrap().clone();
-    let held: u64 = positions.iter().map(|row| row["qty"].as_str().unwrap().parse::<u64>().unwrap()).sum();
-    assert!(positions.len() == 3 && held == cluster.count("fills"), "{positions:?}");
+    // A reading of the venue's position that raced with fills shows as `(unowned)` until the next.
+    wait_slowly(|| {
+        let positions = cluster.nodes[0].status()["positions"].as_array().unwrap().clone();
+        let held: i64 = positions.iter().map(|row| row["qty"].as_str().unwrap().parse::<i64>().unwrap()).sum();
+        positions.len() == 3 && held == cluster.count("fills") as i64
+    });
 }
 
 #[test]
