@@ -66,6 +66,13 @@ fn a_handover_takes_under_a_second_and_cancels_nothing() {
 #[ignore = "needs etcd"]
 fn a_takeover_keeps_ids_events_positions_halts_bans_and_spent_budget() {
     let mut cluster = Cluster::on("rails", &["--still"]);
+    // The standbys' own clocks are more than an hour ahead, by when the ban would be over.
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap();
+    let ahead = std::time::UNIX_EPOCH.elapsed().unwrap() + Duration::from_secs(3600);
+    for standby in &cluster.nodes[1..] {
+        std::fs::create_dir(standby.path("state")).unwrap();
+        std::fs::write(standby.path("state/clock"), format!("{} {}", boot.trim(), ahead.as_micros())).unwrap();
+    }
     cluster.start_all("", "", "");
     let (mut peer, mut taker) = (cluster.nodes[1].strategy("s"), order("main", "rails", "taker"));
     taker["price"] = "2501".into();
