@@ -35,7 +35,7 @@ pub(super) struct File {
     #[serde(default)]
     pub strategies: BTreeMap<Name, Strategy>,
     pub cluster: Option<super::cluster::Table>,
-    /// All keys as they are written.
+    /// With `cluster`: all keys as they are written, for the nodes to compare.
     #[serde(skip)]
     pub written: serde_json::Value,
 }
@@ -139,8 +139,11 @@ impl File {
 
     pub fn parse(text: &str, env: &BTreeMap<String, String>) -> Result<File, String> {
         let layers = layers(text, env)?;
-        let file = layers.clone().try_deserialize().map_err(describe)?;
-        Ok(File { written: layers.try_deserialize().map_err(describe)?, ..file })
+        let mut file: File = layers.clone().try_deserialize().map_err(describe)?;
+        if file.cluster.is_some() {
+            file.written = layers.try_deserialize().map_err(describe)?;
+        }
+        Ok(file)
     }
 }
 
