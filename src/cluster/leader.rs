@@ -190,8 +190,7 @@ impl Leader<'_> {
         loop {
             let (records, batch) = self.outbox.next().await;
             for entry in Entry::cut(&records) {
-                while let Err(why) = self.append(&entry).await {
-                    why.into_iter().for_each(|why| self.outbox.note_trouble(why));
+                while !self.append(&entry).await {
                     sleep(RETRY).await;
                 }
             }
@@ -200,18 +199,21 @@ impl Leader<'_> {
         }
     }
 
-    /// An earlier try may have got through, and then it is not added again.
-    async fn append(&self, entry: &Entry) -> Result<(), Option<String>> {
-        let (tenure, (old, seen)) = (self.tenure.get().ok_or(None)?, self.head.borrow().clone());
+    /// Returns whether etcd has the entry. An earlier try may have got through, and then it is not added again.
+    async fn append(&self, entry: &Entry) -> bool {
+        let Some(tenure) = self.tenure.get() else { return false };
+        let (old, seen) = self.head.borrow().clone();
         let end = Position { offset: old.end.offset + entry.span(), ..old.end };
         let head = Head { end, tag: old.tag, writer: Some(self.holder.clone()) };
-        let view = self.log.append(tenure.term, seen, entry, &head).await?;
-        if view.head.as_ref() != Some(&head) {
-            self.note_leader(tenure, &view);
-            return Err(None);
+        match self.log.append(tenure.term, seen, entry, &head).await {
+            Ok(view) if view.head.as_ref() == Some(&head) => {
+                self.head.replace((head, view.head_revision));
+                return true;
+            }
+            Ok(view) => self.note_leader(tenure, &view),
+            Err(why) => self.outbox.note_trouble(why),
         }
-        self.head.replace((head, view.head_revision));
-        Ok(())
+        false
     }
 
     /// `asked_in` is the tenure in which the view was asked for.
