@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::io::Write;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
@@ -16,12 +16,9 @@ use super::link::{self, Link, Purpose};
 use super::roster::Leader;
 use super::{lobby, passing};
 use crate::base::time::{millis, ms};
-use crate::daemon::Source;
-use crate::protocol::{Error, ErrorCode, Reply, Status};
+use crate::daemon::{STALL, Source, TICK};
+use crate::protocol::{Error, Reply, Status};
 use crate::server::{Arrival, check_room};
-
-const TICK: Duration = ms(40);
-const STALL: Duration = ms(100);
 
 pub(super) struct Clients {
     pub board: Arc<Board>,
@@ -161,13 +158,10 @@ impl Clients {
 
     /// A `reload` is for the node whose socket it came by.
     pub fn answer_reload(&self, uid: u32) -> Reply {
-        let refusal = |why| Error::new(ErrorCode::BadConfig, format!("nothing was changed: {why}"));
-        let result = if self.board.config().peers.is_admin(uid) {
-            self.reload().map_err(refusal)
-        } else {
-            Err(Error::new(ErrorCode::Forbidden, "only an admin may do this; see `access.admins` in the config"))
-        };
-        result.map_or_else(Reply::from, |()| Reply::ok())
+        if !self.board.config().peers.is_admin(uid) {
+            return Error::not_admin().into();
+        }
+        self.reload().map_or_else(|why| Error::reload_failed(&why).into(), |()| Reply::ok())
     }
 
     /// Of a node on which no gateway runs.

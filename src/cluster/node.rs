@@ -37,12 +37,6 @@ pub(crate) struct Node {
     _socket_file: Box<dyn Any>,
 }
 
-fn listen(address: std::net::SocketAddr) -> std::io::Result<TcpListener> {
-    let listener = std::net::TcpListener::bind(address)?;
-    listener.set_nonblocking(true)?;
-    TcpListener::from_std(listener)
-}
-
 impl Node {
     /// A `service` owns the process: it takes the signals, and talks to systemd.
     pub fn new(config: Config, source: Source, service: bool) -> anyhow::Result<(Node, mpsc::Sender<Control>)> {
@@ -52,7 +46,8 @@ impl Node {
         let (board, outcomes) = (Board::new(config, Clock::resume(&dir)), Outcomes::default());
         let (config, settings) = (board.config(), board.settings());
         let address = settings.listen;
-        let peers = listen(address).with_context(|| format!("cluster.listen: cannot listen on {address}"))?;
+        let peers =
+            crate::net::listen(address).with_context(|| format!("cluster.listen: cannot listen on {address}"))?;
         for (index, port) in crate::native::bind(&config.native)?.into_iter().enumerate() {
             spawn_local(native::serve(board.clone(), index, TcpListener::from_std(port)?));
         }
@@ -62,7 +57,7 @@ impl Node {
         tracing::info!("listening on {}", config.socket.display());
         let clients = Rc::new(Clients::new(board.clone(), source.clone()));
         spawn_local(clients.clone().serve(UnixListener::from_std(listener)?));
-        spawn_local(peers::serve(board.clone(), peers));
+        spawn_local(peers::serve(board.clone(), TcpListener::from_std(peers)?));
         spawn_local(gossip::run(board.clone()));
         let (home, (to_ended, ended)) = (Home { board: board.clone(), dir, source, outcomes }, oneshot::channel());
         std::thread::Builder::new().name("cluster".into()).spawn(move || {

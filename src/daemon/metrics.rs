@@ -21,9 +21,7 @@ use crate::protocol::{
 };
 
 pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>, outcomes: Outcomes) -> std::io::Result<()> {
-    let listener = std::net::TcpListener::bind(address)?;
-    listener.set_nonblocking(true)?;
-    let listener = tokio::net::TcpListener::from_std(listener)?;
+    let listener = tokio::net::TcpListener::from_std(crate::net::listen(address)?)?;
     tracing::info!("metrics on {}", listener.local_addr()?);
     let metrics = move |State(control)| metrics(control, outcomes);
     let app = axum::Router::new().route("/metrics", get(metrics)).route("/health", get(health)).with_state(control);

@@ -20,6 +20,7 @@ pub(crate) use self::clock::Clock;
 pub(crate) use self::gateway::{Gateway, Takeover};
 pub(crate) use self::replica::{Outbox, decode_records, replica};
 use self::run::Runner;
+pub(crate) use self::run::{STALL, TICK};
 pub(crate) use self::source::Source;
 use self::start::Parts;
 pub(crate) use self::start::{TermParts, control_channel, serve_metrics};

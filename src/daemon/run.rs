@@ -26,8 +26,8 @@ use crate::server::Server;
 /// A turn takes from no more sources once it has this many inputs. They share one commit.
 const TURN: usize = 512;
 /// The loop runs at least this often, so that a longer gap shows that the gateway was stalled.
-const TICK: Duration = ms(40);
-const STALL: Duration = ms(100);
+pub(crate) const TICK: Duration = ms(40);
+pub(crate) const STALL: Duration = ms(100);
 /// How long a leader that steps down waits for the venues to answer what it has sent.
 const DRAIN: Duration = ms(300);
 

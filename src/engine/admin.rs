@@ -7,7 +7,7 @@ use super::orders::Reason;
 use super::{Engine, History, Settings};
 use crate::base::text::listed;
 use crate::base::time::secs;
-use crate::protocol::{Error, ErrorCode, Name, Reply, Scope, SetPosition};
+use crate::protocol::{Error, Name, Reply, Scope, SetPosition};
 use crate::store::Record;
 use crate::venue;
 
@@ -75,11 +75,7 @@ impl Engine {
         for caller in self.reloads.drain(..) {
             match result {
                 Ok(()) => self.key_waits.push((caller, self.shared.now + KEY_WAIT)),
-                Err(why) => {
-                    self.shared
-                        .out
-                        .fail(&caller, Error::new(ErrorCode::BadConfig, format!("nothing was changed: {why}")));
-                }
+                Err(why) => self.shared.out.fail(&caller, Error::reload_failed(why)),
             }
         }
     }

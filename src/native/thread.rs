@@ -28,9 +28,8 @@ pub(crate) fn bind(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
     let mut listeners = Vec::new();
     for account in &settings.accounts {
         let (name, address) = (&account.name, account.port.address);
-        let listener = TcpListener::bind(address);
+        let listener = crate::net::listen(address);
         let listener = listener.with_context(|| format!("accounts.{name}.native_api: cannot listen on {address}"))?;
-        listener.set_nonblocking(true)?;
         tracing::info!("native API of {name} on {}", listener.local_addr()?);
         listeners.push(listener);
     }

@@ -54,6 +54,13 @@ pub(crate) struct Net {
     calls_waker: Waker,
 }
 
+/// A listener that any thread's runtime can take on.
+pub(crate) fn listen(address: std::net::SocketAddr) -> std::io::Result<std::net::TcpListener> {
+    let listener = std::net::TcpListener::bind(address)?;
+    listener.set_nonblocking(true)?;
+    Ok(listener)
+}
+
 /// For calls that are no venue's.
 #[derive(Clone)]
 pub(crate) struct HttpClient(Rc<Pool>);

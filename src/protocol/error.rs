@@ -82,6 +82,14 @@ impl Error {
         Error { code, message: message.into(), retry_after_ms: None, venue_code: None, venue_message: None }
     }
 
+    pub(crate) fn not_admin() -> Error {
+        Error::new(ErrorCode::Forbidden, "only an admin may do this; see `access.admins` in the config")
+    }
+
+    pub(crate) fn reload_failed(why: &str) -> Error {
+        Error::new(ErrorCode::BadConfig, format!("nothing was changed: {why}"))
+    }
+
     pub(crate) fn retry_after(mut self, wait: Duration) -> Error {
         self.retry_after_ms = Some(crate::base::time::millis(wait));
         self

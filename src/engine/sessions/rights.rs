@@ -63,7 +63,7 @@ impl Identity {
     }
 
     pub fn check_admin(&self) -> Result<(), Error> {
-        if self.admin { Ok(()) } else { Err(forbidden("only an admin may do this; see `access.admins` in the config")) }
+        if self.admin { Ok(()) } else { Err(Error::not_admin()) }
     }
 
     /// Whose orders a request is about. An admin may name another strategy.
