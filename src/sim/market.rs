@@ -43,6 +43,13 @@ impl Market {
         }
     }
 
+    /// Markets like ETH's, whose names have the coins M00, M01 and so on between these two parts.
+    pub fn numbered(count: u8, prefix: &str, suffix: &str) -> Vec<Market> {
+        // Names last as long as the process, as the others do.
+        let market = |number| Market::new(format!("{prefix}M{number:02}{suffix}").leak(), "0.01", "0.01", 2500);
+        (0..count).map(market).collect()
+    }
+
     pub fn trades(&self) -> bool {
         self.listed && !self.closed
     }

@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 
+#[derive(Clone)]
 pub(super) struct Meter {
     pub limit: u64,
     pub window: u64,
     kind: Kind,
 }
 
+#[derive(Clone)]
 enum Kind {
     /// A window opens with the first request, and the count resets when it ends.
     Opened {
@@ -59,6 +61,11 @@ impl Meter {
                 times.len() as u64
             }
         }
+    }
+
+    /// Like [`Meter::take`], but a request that is refused is not counted.
+    pub fn take_if_free(&mut self, now: u64) -> Result<u64, u64> {
+        if self.used(now) < self.limit { self.take(now) } else { self.clone().take(now) }
     }
 
     /// Counts a request. Gives the count with it, or else the milliseconds to wait.
@@ -132,6 +139,15 @@ mod tests {
             both().map(|mut meter| fit(&mut meter, 659_000, 250) && fit(&mut meter, 690_000, 125)),
             [false, true]
         );
+    }
+
+    #[test]
+    fn twice_the_rate_starves_itself_only_if_refusals_count() {
+        let accepted = |take: fn(&mut Meter, u64) -> Result<u64, u64>| {
+            let mut meter = Meter::rolling(10, 1000);
+            (0..10_000).step_by(50).filter(|now| take(&mut meter, *now).is_ok()).count()
+        };
+        assert_eq!([accepted(Meter::take), accepted(Meter::take_if_free)], [10, 100]);
     }
 
     #[test]

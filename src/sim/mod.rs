@@ -65,6 +65,12 @@ pub(crate) struct Options {
     /// The share of commands that meet one of the venue's documented irregularities, in percent
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=100))]
     pub quirks: u64,
+    /// Requests that are refused for crossing a rate limit do not count against it (Bybit)
+    #[arg(long)]
+    pub free_refusals: bool,
+    /// List this many more markets, with the coins M00, M01 and so on
+    #[arg(long, default_value_t = 0, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(..=100))]
+    pub more_markets: u8,
     /// Keep the books still, so that resting orders never fill
     #[arg(long)]
     pub still: bool,

@@ -76,12 +76,13 @@ impl Bullish {
                 "Bullish has no tier {tier}; --limit raises the rate for requests that bear the account's token"
             ));
         }
-        let markets = vec![
+        let mut markets = vec![
             Market::new("BTCUSDC", "0.1", "0.00000001", 60_000),
             Market::new("ETHUSDC", "0.01", "0.00000001", 2500),
             Market::new("SOLUSDC", "0.01", "0.00000001", 150),
             Market::new("BTC-USDC-PERP", "0.1", "0.00000001", 60_000),
         ];
+        markets.extend(Market::numbered(options.more_markets, "", "USDC"));
         Ok(Bullish {
             sequences: vec![900; markets.len()],
             backend: Backend::new(options, Floor::new(markets, options)),
@@ -253,7 +254,7 @@ impl Bullish {
             return self.login(now, request);
         }
         if is_public(path) {
-            return self.public_query(now, path);
+            return self.public_query(now, path, request);
         }
         self.check_address(now, jwt, request)?;
         let key = self.session_key(now, jwt).ok_or_else(unauthorized)?;

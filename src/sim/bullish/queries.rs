@@ -53,7 +53,7 @@ fn page<T>(
 }
 
 impl Bullish {
-    pub(super) fn public_query(&self, now: u64, path: &str) -> Result<Response, Response> {
+    pub(super) fn public_query(&self, now: u64, path: &str, request: &Request) -> Result<Response, Response> {
         let floor = &self.backend.floor;
         let body = match path {
             "/v1/time" => json!({"datetime": datetime(now), "timestamp": now}),
@@ -63,7 +63,9 @@ impl Bullish {
             "/v1/assets" => asset_rows(),
             "/v1/markets" => {
                 let listed = (0..floor.markets.len()).filter(|market| floor.markets[*market].listed);
-                listed.map(|market| self.market_row(market)).collect()
+                let kind = request.query("marketType");
+                let is_wanted = |row: &Value| kind.as_ref().is_none_or(|kind| row["marketType"] == **kind);
+                listed.map(|market| self.market_row(market)).filter(is_wanted).collect()
             }
             _ => {
                 // The specification has a 404 here, but this is what Bullish has been seen to send.

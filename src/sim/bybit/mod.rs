@@ -106,7 +106,7 @@ impl Bybit {
                 ));
             }
         };
-        let markets = vec![
+        let mut markets = vec![
             Market::new("linear:BTCUSDT", "0.1", "0.001", 60_000),
             Market::new("linear:ETHUSDT", "0.01", "0.01", 2500),
             Market::new("inverse:BTCUSD", "0.5", "1", 60_000),
@@ -120,6 +120,7 @@ impl Bybit {
             // A pre-market perpetual.
             Market::new("linear:PREUSDT", "0.01", "0.01", 100),
         ];
+        markets.extend(Market::numbered(options.more_markets, "linear:", "USDT"));
         let raised = options.limit.map_or(1, |limit| limit.div_ceil(10));
         let chart = |(market, number)| Chart::new(now, market, options.seed.wrapping_add(number));
         let charts: Vec<_> = markets.iter().zip(0..).map(chart).collect();
@@ -240,8 +241,9 @@ impl Bybit {
         units: usize,
     ) -> (usize, [(&'static str, String); 3]) {
         self.spend_outside(now);
+        let take = if self.options.free_refusals { Meter::take_if_free } else { Meter::take };
         let meter = self.meter(owner, path, product);
-        let results: Vec<_> = (0..units).map(|_| meter.take(now)).collect();
+        let results: Vec<_> = (0..units).map(|_| take(meter, now)).collect();
         let (limit, left) = (meter.limit, meter.limit.saturating_sub(meter.used(now)));
         let wait = results.iter().filter_map(|result| result.err()).max();
         if wait.is_some() {

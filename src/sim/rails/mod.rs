@@ -86,13 +86,14 @@ impl Rails {
         let window = options.window.map_or(MINUTE, |window| window.as_millis() as u64);
         let limit = options.limit.unwrap_or(if market_maker { 10_000 } else { 250 });
         let cap = options.open_orders.unwrap_or(if market_maker { 80 } else { 20 });
-        let markets = vec![
+        let mut markets = vec![
             Market::new("BTC-USDT", "0.01", "0.0000001", 60_000),
             Market::new("ETH-USDT", "0.05", "0.001", 2500),
             Market::new("SOL-USDT", "0.01", "0.01", 150),
             Market::new("BNB-USDT", "0.01", "0.01", 600),
             Market::new("LTC-USDT", "0.01", "0.01", 100),
         ];
+        markets.extend(Market::numbered(options.more_markets, "", "-USDT"));
         let mut rails = Rails {
             backend: Backend::new(options, Floor::new(markets, options)),
             options: options.clone(),
