@@ -61,6 +61,10 @@ pub(crate) fn listen(address: std::net::SocketAddr) -> std::io::Result<std::net:
     Ok(listener)
 }
 
+fn origin_of(url: &str) -> Option<Origin> {
+    Origin::of(&url.parse().ok()?)
+}
+
 /// For calls that are no venue's.
 #[derive(Clone)]
 pub(crate) struct HttpClient(Rc<Pool>);
@@ -127,9 +131,14 @@ impl Net {
             NetAction::DropHttp => self.pools[account].clear(),
             NetAction::KeepWarm(url) => {
                 self.warmers.remove(&account).inspect(AbortHandle::abort);
-                if let Some(origin) = url.and_then(|url| Origin::of(&url.parse().ok()?)) {
+                if let Some(origin) = url.as_deref().and_then(origin_of) {
                     let warmer = spawn_local(self.pools[account].clone().keep_warm(origin));
                     self.warmers.insert(account, warmer.abort_handle());
+                }
+            }
+            NetAction::OpenAhead(url, count) => {
+                if let Some(origin) = origin_of(&url) {
+                    self.pools[account].open_ahead(&origin, count);
                 }
             }
         }

@@ -18,7 +18,7 @@ use crate::base::time::{ms, secs};
 
 /// A connection that has been idle for longer may have been dropped on the way without a word.
 const MAX_IDLE: Duration = secs(50);
-const MAX_KEPT: usize = 32;
+const MAX_KEPT: usize = 64;
 /// The warm connection gets its successor at this age.
 const RENEW_AFTER: Duration = secs(40);
 /// The least time between two connections that are opened for warmth alone, and the most while they fail.
@@ -71,8 +71,8 @@ impl Pool {
     }
 
     #[cfg(test)]
-    pub fn has_idle(&self) -> bool {
-        self.hosts.borrow().values().any(|host| !host.idle.is_empty())
+    pub fn idle(&self) -> usize {
+        self.hosts.borrow().values().map(|host| host.idle.len()).sum()
     }
 
     pub fn clear(&self) {
@@ -141,6 +141,19 @@ impl Pool {
             }
             host.idle.push_back((connection, Instant::now()));
         });
+    }
+
+    /// Opens connections for calls that may follow, as far as there is room to keep them.
+    pub fn open_ahead(self: &Rc<Pool>, origin: &Origin, count: usize) {
+        let room = MAX_KEPT - self.host(origin, |host| host.idle.len());
+        for _ in 0..count.min(room) {
+            let (pool, origin) = (self.clone(), origin.clone());
+            spawn_local(async move {
+                if let Ok(connection) = pool.open(&origin).await {
+                    pool.keep(&origin, connection);
+                }
+            });
+        }
     }
 
     /// Sees to it that a connection is idle, so that a cancel need not wait for TCP and TLS. It sends no request, and

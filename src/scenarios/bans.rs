@@ -47,6 +47,18 @@ fn a_soft_ban_is_met_by_rest_and_waited_out() {
 }
 
 #[test]
+fn the_sweeps_of_a_ban_find_their_connections_open() {
+    let mut world = trading("rails --still", "");
+    world.net.sent = Some(Vec::new());
+    world.ban();
+    world.until(secs(2), |world| world.stat("open") == 0);
+    let sent: Vec<_> = world.net.sent.iter().flatten().map(|(_, text)| text.as_str()).collect();
+    let before_sweeps = sent.iter().take_while(|text| !text.starts_with("DELETE"));
+    assert_eq!(before_sweeps.filter(|text| **text == "open 1 ahead").count(), 2, "{sent:?}");
+    assert_eq!(world.count_sent("drop the kept connections"), 0);
+}
+
+#[test]
 fn a_ban_just_after_connecting_is_met_within_a_second() {
     let mut world = World::ready("rails --still", "");
     world.rest(0, 0, "o");

@@ -42,6 +42,8 @@ struct Pipe {
 
 pub struct Network {
     pub faults: Faults,
+    /// What each packet takes beyond a millisecond.
+    pub distance: Duration,
     pub tamper: Option<Tamper>,
     /// Frames and calls that contain this never reach the venue.
     pub swallow: Option<&'static str>,
@@ -86,6 +88,7 @@ impl Network {
         let (packets, pipes, random) = (BTreeMap::new(), BTreeMap::new(), fastrand::Rng::with_seed(seed));
         Network {
             faults: Faults::default(),
+            distance: Duration::ZERO,
             tamper: None,
             swallow: None,
             canned: None,
@@ -111,7 +114,7 @@ impl Network {
     }
 
     fn latency(&mut self) -> Duration {
-        Duration::from_micros(1000 + self.random.u64(..=self.faults.jitter_ms * 1000))
+        self.distance + Duration::from_micros(1000 + self.random.u64(..=self.faults.jitter_ms * 1000))
     }
 
     fn post(&mut self, at: Time, packet: Packet) {
@@ -154,6 +157,7 @@ impl Network {
             NetAction::Dial(_, request) | NetAction::Http(_, request) => {
                 format!("{} {} {}", request.method, request.url, request.body.as_deref().unwrap_or_default())
             }
+            NetAction::OpenAhead(_, count) => format!("open {count} ahead"),
             NetAction::DropHttp => "drop the kept connections".into(),
             _ => String::new(),
         };
@@ -222,7 +226,7 @@ impl Network {
                 };
                 self.post(at, Packet::In(account, NetEvent::Response(id, result)));
             }
-            NetAction::DropHttp | NetAction::KeepWarm(_) => {}
+            NetAction::DropHttp | NetAction::KeepWarm(_) | NetAction::OpenAhead(..) => {}
         }
     }
 

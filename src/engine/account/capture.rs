@@ -91,7 +91,9 @@ impl Capture {
                 NetAction::Http(id, call) => {
                     Line::Call { id: *id, purpose: purpose(Some(request)), request: Call::of(venue, call) }
                 }
-                NetAction::Close(_) | NetAction::DropHttp | NetAction::KeepWarm(_) => return None,
+                NetAction::Close(_) | NetAction::DropHttp | NetAction::KeepWarm(_) | NetAction::OpenAhead(..) => {
+                    return None;
+                }
             })
         });
     }

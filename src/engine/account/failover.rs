@@ -11,7 +11,7 @@ use crate::engine::scheduler::{Reader, Request};
 use crate::engine::settings::OnBan;
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, WireId};
-use crate::venue::{HoldKind, MarketId, OrderRef, Query, Verb};
+use crate::venue::{HoldKind, LinkId, MarketId, OrderRef, Query, Verb};
 
 /// A backlog of cancels in one market that is worth a sweep.
 const EXPRESS_BACKLOG: u32 = 30;
@@ -62,16 +62,32 @@ impl Account {
         }
     }
 
+    /// The link's end may be a ban's cut. While a dial finds out, each sweep that would follow gets its connection.
+    pub(super) fn prepare_sweeps(&self, shared: &mut Shared, link: LinkId) {
+        let needs_sweep = |market: &MarketId| {
+            self.venue.profile().markets[*market].reports == link
+                && self.orders.of_market(*market).working > 0
+                && !self.can_cancel(shared, *market)
+                && self.can_sweep(shared, *market)
+        };
+        let count = self.markets.ids().filter(needs_sweep).count();
+        if count > 0 {
+            shared.out.act(self.id, NetAction::OpenAhead(self.venue.hosts().cancels, count));
+        }
+    }
+
     pub(super) fn tend_failover(&mut self, shared: &mut Shared) {
         let now = shared.now;
         let banned = self.scheduler.permits.held_until(&shared.budgets, now, HoldKind::Ban).is_some();
+        // A venue that has banned such calls wants no connection either.
+        let warm = self.has_way_to_sweep(shared, 0);
         if self.markets.set_banned(banned) {
-            shared.out.act(self.id, NetAction::DropHttp);
+            if !warm {
+                shared.out.act(self.id, NetAction::DropHttp);
+            }
             self.turn_away(shared);
             self.pull_quotes(shared, |_| true, Reason::BANNED);
         }
-        // A venue that has banned such calls wants no connection either.
-        let warm = self.has_way_to_sweep(shared, 0);
         if self.links.set_warm(warm) {
             shared.out.act(self.id, NetAction::KeepWarm(warm.then(|| self.venue.hosts().cancels)));
         }

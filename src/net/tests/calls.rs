@@ -159,9 +159,25 @@ fn a_warm_connection_is_opened_ahead_and_takes_the_next_call() {
         let mut rig = Rig::new(Egress::default());
         rig.net.act(0, NetAction::KeepWarm(Some(url.clone())));
         tokio::time::timeout(secs(60), warm).await.unwrap().unwrap();
-        while !rig.net.pools[0].has_idle() {
+        while rig.net.pools[0].idle() == 0 {
             tokio::task::yield_now().await;
         }
         assert_eq!(rig.get(&url).await.unwrap(), "pong");
+    });
+}
+
+#[test]
+fn connections_that_are_opened_ahead_are_kept() {
+    // The kernel completes a connection that nobody accepts.
+    let venue = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    run(async {
+        let mut rig = Rig::new(Egress::default());
+        rig.net.act(0, NetAction::OpenAhead(format!("http://{}", venue.local_addr().unwrap()), 5));
+        let all_idle = async {
+            while rig.net.pools[0].idle() < 5 {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::time::timeout(secs(60), all_idle).await.unwrap();
     });
 }
