@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::world::{World, account_table};
+use super::world::{VENUES, World, account_table};
 use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, OrderState};
+use crate::protocol::{AccountState, MarketState, OrderState};
 use crate::sim::Options;
 
 #[test]
@@ -33,6 +33,58 @@ fn markets_are_read_side_by_side() {
     for read in ["instruments-info", "order/realtime"] {
         let times: Vec<_> = world.net.sent.iter().flatten().filter(|(_, sent)| sent.contains(read)).collect();
         assert!(times.len() >= 3 && times.iter().all(|(at, _)| *at == times[0].0), "{times:?}");
+    }
+}
+
+/// At a round trip of 60 ms, and not yet ready.
+fn with_100_markets(venue: &str, flags: &[&str]) -> World {
+    let (prefix, suffix) = match venue {
+        "rails" => ("", "-USDT"),
+        "bybit" => ("linear:", "USDT"),
+        _ => ("", "USDC"),
+    };
+    let markets: Vec<_> = (0..100).map(|number| format!("{prefix}M{number:02}{suffix}")).collect();
+    let usual = VENUES.iter().find(|(name, _)| *name == venue).unwrap().1;
+    let config = account_table("main", venue, "demo").replace(&format!("{usual:?}"), &format!("{markets:?}"));
+    let options = Options::from_args([&[venue, "--still", "--more-markets", "100"], flags].concat()).unwrap();
+    let mut world = World::with_config(&options, &config);
+    (world.net.distance, world.net.sent) = (ms(29), Some(Vec::new()));
+    world
+}
+
+fn trading_markets(world: &mut World) -> usize {
+    world.status().markets.values().filter(|market| market.state == MarketState::Trading).count()
+}
+
+#[test]
+fn a_hundred_markets_trade_within_two_seconds_of_a_start_a_reconnect_and_a_restart() {
+    for (venue, _) in VENUES {
+        let mut world = with_100_markets(venue, &[]);
+        world.until(secs(2), |world| trading_markets(world) == 100);
+        world.run(secs(15));
+        world.cut_sockets();
+        world.until(secs(1), |world| trading_markets(world) == 0);
+        world.until(secs(2), |world| trading_markets(world) == 100);
+        world.crash();
+        world.start();
+        world.until(secs(2), |world| trading_markets(world) == 100);
+        world.assert_clean();
+    }
+}
+
+#[test]
+fn what_bullishs_list_does_not_tell_is_read_market_by_market() {
+    let mut world = with_100_markets("bullish", &["--delist", "M00USDC", "--disable", "M01USDC"]);
+    world.await_state(AccountState::Ready, secs(2));
+    let states = ["M00USDC", "M01USDC"].map(|market| world.status().markets[market].state);
+    assert_eq!((states, trading_markets(&mut world)), ([MarketState::Unlisted, MarketState::Closed], 98));
+    assert_eq!((world.count_sent("/v1/markets?marketType=SPOT"), world.count_sent("/v1/markets/")), (1, 1));
+
+    for (status, body) in [(500, "{}"), (200, "[]"), (200, "<html>")] {
+        let mut world = with_100_markets("bullish", &[]);
+        world.net.canned = Some(("marketType", status, body));
+        world.until(secs(10), |world| trading_markets(world) == 100);
+        assert_eq!((world.count_sent("marketType"), world.count_sent("/v1/markets/")), (1, 100));
     }
 }
 

@@ -189,6 +189,8 @@ pub(crate) enum Query {
     Task(usize),
     /// A market's trading rules; see [`Profile::rules_together`].
     Rules(MarketId),
+    /// Those of one of the [`Profile::rule_lists`], which is named by its first market.
+    RuleList(MarketId),
     /// Cancel every order in a market.
     Sweep(MarketId),
     /// `scope` counts up to [`Profile::scopes`].

@@ -39,6 +39,8 @@ pub(crate) struct Profile {
     pub amend_conditional: bool,
     /// Whether one request reads the trading rules of all markets.
     pub rules_together: bool,
+    /// Markets that are too many to be read one by one at a start, and that one request lists instead.
+    pub rule_lists: Vec<Vec<MarketId>>,
     /// No stream has the mark prices, so they are read by [`Query::Marks`](super::Query::Marks).
     pub polls_marks: bool,
     /// The account has the venue cancel its orders if the gateway goes silent.

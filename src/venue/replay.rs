@@ -89,6 +89,7 @@ impl Decoder {
     ) -> Option<Result<Found, String>> {
         let query = match purpose {
             Purpose::Rules { market } => Query::Rules(market),
+            Purpose::RuleList { market } => Query::RuleList(market),
             Purpose::Sweep { market } => Query::Sweep(market),
             Purpose::OpenOrders { scope } => Query::OpenOrders { scope, cursor: None },
             Purpose::Fills { scope } => Query::Fills { scope, since: cx.now, cursor: None },

@@ -117,6 +117,9 @@ pub(crate) enum Purpose {
     Rules {
         market: usize,
     },
+    RuleList {
+        market: usize,
+    },
     Sweep {
         market: usize,
     },
@@ -153,6 +156,7 @@ impl Purpose {
         match *query {
             Query::Task(task) => Purpose::Task { task },
             Query::Rules(market) => Purpose::Rules { market },
+            Query::RuleList(market) => Purpose::RuleList { market },
             Query::Sweep(market) => Purpose::Sweep { market },
             Query::OpenOrders { scope, .. } => Purpose::OpenOrders { scope },
             Query::Fills { scope, .. } => Purpose::Fills { scope },

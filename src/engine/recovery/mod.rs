@@ -217,6 +217,7 @@ impl Recovery {
         match query {
             Query::Task(task) => self.tasks.on_sent(*task),
             Query::Rules(market) => self.rules.on_sent(*market),
+            Query::RuleList(first) => self.rules.on_list_sent(*first),
             Query::Sweep(market) => self.sweeps.on_sent(*market),
             Query::OpenOrders { scope, .. } | Query::Fills { scope, .. } => self.listings.on_sent(now, *scope),
             Query::Positions { scope, .. } => self.positions.on_sent(now, *scope),
@@ -262,6 +263,10 @@ impl Recovery {
                 let name = if profile.rules_together { "the markets" } else { &profile.markets[market].name };
                 format!("reading the trading rules of {name}")
             }
+            Query::RuleList(first) => {
+                self.rules.end_list(first);
+                "reading the list of markets".to_owned()
+            }
             Query::Sweep(market) => {
                 self.sweeps.on_failed(now, market, random);
                 "cancelling by REST".to_owned()
@@ -305,6 +310,11 @@ impl Recovery {
             (Query::Rules(market), Found::More) => self.rules.on_more(*market),
             (Query::Rules(market), Found::Rules(found)) => {
                 self.rules.on_read(now, *market, found);
+                findings.push(Finding::Rules);
+            }
+            (Query::RuleList(first), Found::Rules(found)) => {
+                self.rules.end_list(*first);
+                self.rules.on_read(now, *first, found);
                 findings.push(Finding::Rules);
             }
             (Query::Sweep(market), Found::Swept(count)) => {

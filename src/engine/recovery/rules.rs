@@ -16,6 +16,9 @@ pub(in crate::engine) struct Rules {
     markets: Vec<Market>,
     /// One request reads them all.
     together: bool,
+    /// Those that are not over, each with whether it has been asked for. A list is tried once, and its markets wait for
+    /// it. What it does not tell is then read market by market.
+    lists: Vec<(Vec<MarketId>, bool)>,
 }
 
 struct Market {
@@ -32,7 +35,8 @@ struct Market {
 
 impl Rules {
     pub(super) fn new(profile: &Profile) -> Rules {
-        Rules { markets: Vec::new(), together: profile.rules_together }
+        let lists = profile.rule_lists.iter().map(|markets| (markets.clone(), false)).collect();
+        Rules { markets: Vec::new(), together: profile.rules_together, lists }
     }
 
     pub(super) fn apply_profile(&mut self, now: Time, profile: &Profile) {
@@ -88,12 +92,27 @@ impl Rules {
         let room = if self.together { 1 } else { AT_ONCE }.saturating_sub(running);
         let mut due: Vec<_> = (0..self.markets.len()).collect();
         due.retain(|id| !self.markets[*id].running && is_used(*id) && alarm.has_come(now, self.markets[*id].due));
+        for (markets, asked) in &self.lists {
+            due.retain(|id| !markets.contains(id));
+            if !asked {
+                queries.push(Query::RuleList(markets[0]));
+            }
+        }
         due.sort_by_key(|id| self.markets[*id].due);
         queries.extend(due.into_iter().take(room).map(Query::Rules));
     }
 
     pub(super) fn on_sent(&mut self, market: MarketId) {
         self.markets[market].running = true;
+    }
+
+    pub(super) fn on_list_sent(&mut self, first: MarketId) {
+        self.lists.iter_mut().filter(|(markets, _)| markets[0] == first).for_each(|(_, asked)| *asked = true);
+    }
+
+    /// It has been read, or has failed.
+    pub(super) fn end_list(&mut self, first: MarketId) {
+        self.lists.retain(|(markets, _)| markets[0] != first);
     }
 
     /// The venue has another request to make for it.

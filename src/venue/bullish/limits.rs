@@ -3,9 +3,10 @@
 use smallvec::smallvec;
 
 use crate::base::time::secs;
+use crate::protocol::Name;
 use crate::venue::{
-    AmendStyle, BudgetId, BudgetSpec, CapSpec, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    SharedBy, Start, TaskSpec, Via, keys,
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, LinkId, LinkSpec, MarketId, MarketSpec, Overrides, Profile, Route,
+    Settings, SharedBy, Start, TaskSpec, Via, keys,
 };
 
 pub const IP: BudgetId = 0;
@@ -40,9 +41,22 @@ pub const SESSION: usize = 1;
 pub const NEW_KEY: usize = 2;
 pub const DEAD_MAN: usize = 3;
 
+/// The rules of this many markets are read one by one within a second. A list has every market of its type.
+const FEW_MARKETS: usize = 8;
+
 /// Spot pairs have no dash in their names.
 fn is_spot(market: &str) -> bool {
     !market.contains('-')
+}
+
+/// The `marketType` of the list that has it. The lists of dated futures and options are too long to be worth reading.
+pub fn market_type(market: &str) -> Option<&'static str> {
+    if is_spot(market) { Some("SPOT") } else { market.ends_with("-PERP").then_some("PERPETUAL") }
+}
+
+fn rule_lists(markets: &[Name]) -> Vec<Vec<MarketId>> {
+    let of_type = |kind| (0..markets.len()).filter(|id| market_type(&markets[*id]) == Some(kind)).collect::<Vec<_>>();
+    ["SPOT", "PERPETUAL"].map(of_type).into_iter().filter(|list| list.len() > FEW_MARKETS).collect()
 }
 
 pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
@@ -64,7 +78,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     // Whether `/v2/command` counts as an `/orders` endpoint is unstated, so it is charged as both kinds.
     let routes = [&[IP, ORDERS, NEW_ORDERS][..], &[IP, ORDERS, OTHER, NEW_ORDERS], &[IP, ORDERS, OTHER]]
         .map(|cost| vec![Route::single(Via::Rest, cost)]);
-    let market = |name: &crate::protocol::Name| MarketSpec {
+    let market = |name: &Name| MarketSpec {
         name: name.clone(),
         group: 0,
         inverse: false,
@@ -109,6 +123,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         amend_after_fill: false,
         amend_conditional: false,
         rules_together: false,
+        rule_lists: rule_lists(&settings.markets),
         polls_marks: false,
         has_dead_man: dead_man,
     })

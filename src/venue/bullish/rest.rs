@@ -5,7 +5,9 @@ use smallvec::smallvec;
 
 use super::block::{Refusals, Verdict};
 use super::codes::{blames_nonce, reason};
-use super::limits::{DEAD_MAN, IP, MARKET_DATA, NEW_KEY, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION, TIME};
+use super::limits::{
+    DEAD_MAN, IP, MARKET_DATA, NEW_KEY, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION, TIME, market_type,
+};
 use super::orders::{Listing, balance};
 use super::session::{Step, refusal_text};
 use super::{Bullish, PREFIX};
@@ -77,7 +79,7 @@ impl Bullish {
         match query {
             Query::Task(SESSION) => self.step_cost(),
             Query::Task(NEW_KEY) => self.trial_cost(),
-            Query::Rules(_) => smallvec![IP, PUBLIC, MARKET_DATA],
+            Query::Rules(_) | Query::RuleList(_) => smallvec![IP, PUBLIC, MARKET_DATA],
             Query::Task(DEAD_MAN) | Query::Sweep(_) => smallvec![IP, ORDERS, OTHER],
             Query::Task(_) | Query::Marks(_) => smallvec![IP, PUBLIC],
             Query::OpenOrders { .. } | Query::Lookup { .. } => smallvec![IP, ORDERS],
@@ -113,6 +115,10 @@ impl Bullish {
                     "GET",
                     self.url(&format!("/v1/markets/{}", self.settings.markets[*market]), []),
                 );
+            }
+            Query::RuleList(first) => {
+                let kind = market_type(&self.settings.markets[*first]).map(|kind| ("marketType", kind));
+                return HttpRequest::new("GET", self.url("/v1/markets", kind));
             }
             Query::Task(DEAD_MAN) => {
                 json!({"commandType": "V1DelayedCancelAllOrders", "delayBySeconds": self.dead_man_seconds.unwrap_or(60).to_string()})
@@ -198,7 +204,7 @@ impl Bullish {
             (Query::Task(SESSION), failure) => self.read_step(response.status, &response.body, failure, cx),
             (Query::Raw(_), _) => Ok(Found::Raw),
             (Query::Rules(market), _) if absent || body.whole("errorCode") == Some(21000) => {
-                Ok(self.read_rules(*market, None))
+                Ok(Found::Rules(vec![self.read_rules(*market, None)]))
             }
             (Query::Lookup { .. }, _) if absent => Ok(Found::Order(None)),
             (_, Some(failure)) => Err(failure),
@@ -225,8 +231,18 @@ impl Bullish {
             Query::Balances => {
                 Ok(Found::Balances(rows()?.iter().filter_map(|row| cx.counted("a balance", balance(row))).collect()))
             }
-            Query::Rules(market) if body.has("symbol") => Ok(self.read_rules(*market, Some(Listing::read(body)))),
+            Query::Rules(market) if body.has("symbol") => {
+                Ok(Found::Rules(vec![self.read_rules(*market, Some(Listing::read(body)))]))
+            }
             Query::Rules(_) => Err("the reply is not a market".into()),
+            // Only a market's own path shows that it is not listed.
+            Query::RuleList(_) => {
+                let read = |row: Object<'_>| {
+                    let market = self.settings.market_id(&row.text("symbol"))?;
+                    Some(self.read_rules(market, Some(Listing::read(&row))))
+                };
+                Ok(Found::Rules(rows()?.into_iter().filter_map(read).collect()))
+            }
             Query::Task(DEAD_MAN) => Ok(Found::Task(secs(self.dead_man_seconds.unwrap_or(60)) / 4)),
             Query::Task(_) => {
                 self.clock.observe(cx.now, body.whole("timestamp"), true);
@@ -267,14 +283,14 @@ impl Bullish {
         Some(Report { updated_ms: report.updated_ms.map(|time| time.saturating_sub(REST_LAG_MS)), ..report })
     }
 
-    fn read_rules(&mut self, market: MarketId, listing: Option<Listing>) -> Found {
+    fn read_rules(&mut self, market: MarketId, listing: Option<Listing>) -> (MarketId, Availability) {
         let availability = match &listing {
             None => Availability::Unlisted,
             Some(listing) if listing.closed => Availability::Closed,
             Some(_) => Availability::Trading,
         };
         self.listings[market] = Some(listing);
-        Found::Rules(vec![(market, availability)])
+        (market, availability)
     }
 
     /// `category` is the budget that the headers speak of, if that is known.

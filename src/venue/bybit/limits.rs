@@ -139,6 +139,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         amend_after_fill: true,
         amend_conditional: true,
         rules_together: false,
+        rule_lists: Vec::new(),
         polls_marks: false,
         has_dead_man: settings.options.contains_key("dcp_seconds"),
     })

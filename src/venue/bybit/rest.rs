@@ -89,7 +89,7 @@ impl Bybit {
 
     fn path<'a>(&self, query: &'a Query) -> &'a str {
         match query {
-            Query::Rules(_) => "/v5/market/instruments-info",
+            Query::Rules(_) | Query::RuleList(_) => "/v5/market/instruments-info",
             Query::Task(ACCOUNT) => self.account_path(),
             Query::Task(NEW_KEY) => KEY_PATH,
             Query::Balances => WALLET_PATH,
@@ -125,7 +125,7 @@ impl Bybit {
             [("category", self.markets[market].category.name()), ("symbol", self.markets[market].symbol.as_str())]
         };
         match query {
-            Query::Rules(market) => {
+            Query::Rules(market) | Query::RuleList(market) => {
                 let status = self.markets[*market].asks_pre_market.then_some(("status", "PreLaunch"));
                 self.get(path, &named(*market).into_iter().chain(status).collect::<Vec<_>>(), None, now)
             }
@@ -232,7 +232,7 @@ impl Bybit {
             Some(result.text("nextPageCursor").into_owned()).filter(|cursor| !cursor.is_empty() && !rows.is_empty())
         };
         match query {
-            Query::Rules(market) => {
+            Query::Rules(market) | Query::RuleList(market) => {
                 let row = rows()?.into_iter().find(|row| row.text("symbol") == *self.markets[*market].symbol);
                 Ok(self.read_rules(*market, row.as_ref(), cx))
             }

@@ -132,6 +132,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         amend_after_fill: true,
         amend_conditional: false,
         rules_together: true,
+        rule_lists: Vec::new(),
         polls_marks: true,
         has_dead_man: false,
     })

@@ -55,7 +55,7 @@ pub(super) fn access(call: &RestCall) -> Access {
 pub(super) fn cost(query: &Query) -> Cost {
     match query {
         Query::Task(_) => smallvec![TOKENS],
-        Query::Rules(_) | Query::Marks(_) => smallvec![MARKET_DATA],
+        Query::Rules(_) | Query::RuleList(_) | Query::Marks(_) => smallvec![MARKET_DATA],
         Query::Sweep(_) => smallvec![CANCEL_ALL],
         Query::OpenOrders { .. } | Query::Fills { .. } | Query::Lookup { .. } => smallvec![ACCOUNT, ORDER_READS],
         Query::Positions { .. } | Query::Balances => smallvec![ACCOUNT_READS],
@@ -77,7 +77,9 @@ impl Rails {
         match query {
             Query::Task(NEW_KEY) => self.token_request(self.keys.tried()),
             Query::Task(_) => self.token_request(self.keys.current()),
-            Query::Rules(_) => HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", [])),
+            Query::Rules(_) | Query::RuleList(_) => {
+                HttpRequest::new("GET", url(&hosts.market_data, "/api/v1/product-specifications", []))
+            }
             Query::Sweep(market) => signed("DELETE", url(&hosts.order, "/api/v1/orders", [("market", name(*market))])),
             Query::OpenOrders { cursor, .. } => signed(
                 "GET",
@@ -149,7 +151,7 @@ impl Rails {
         let rows = |key| body.rows(key).ok_or(format!("the reply has no `{key}`"));
         match query {
             Query::Task(_) => self.read_token(body, cx),
-            Query::Rules(_) => self.read_rules(text),
+            Query::Rules(_) | Query::RuleList(_) => self.read_rules(text),
             Query::Sweep(_) => {
                 let message = body.text("message");
                 let count =
