@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rusqlite::Connection;
 
 use super::log::{self, Reader};
+use super::worker::Worker;
 use super::write::{Writer, prune};
 use super::{Failure, int};
 use crate::base::time::{Time, ms};
@@ -109,9 +109,9 @@ impl Checkpointer {
         Ok(())
     }
 
-    pub fn start(mut self, progress: Arc<Progress>) -> std::io::Result<Running> {
-        let (stop, stopped) = mpsc::channel();
-        let thread = std::thread::Builder::new().name("journal".into()).spawn(move || {
+    /// Dropping the worker moves what is left.
+    pub fn start(mut self, progress: Arc<Progress>) -> std::io::Result<Worker> {
+        Worker::spawn("journal", move |stopped| {
             loop {
                 let last = stopped.recv_timeout(EVERY) != Err(mpsc::RecvTimeoutError::Timeout);
                 let failure = self.round(&progress).err();
@@ -123,19 +123,6 @@ impl Checkpointer {
                     return drop(self.recover());
                 }
             }
-        })?;
-        Ok(Running(Some((stop, thread))))
-    }
-}
-
-/// Dropping it moves what is left, and ends the thread.
-pub(super) struct Running(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        if let Some((stop, thread)) = self.0.take() {
-            drop(stop);
-            let _ = thread.join();
-        }
+        })
     }
 }

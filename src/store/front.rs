@@ -1,22 +1,22 @@
 //! Records that are in the log and not yet in SQLite, kept at hand so that lookups and replays see them.
 
 use std::collections::VecDeque;
-use std::collections::hash_map;
-use std::hash::BuildHasher;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxHashMap;
 
 use super::Failure;
 use super::Record;
-use super::checkpointer::{Progress, Running};
+use super::checkpointer::Progress;
+use super::finder::Finder;
 use super::format::{Entry, EventEntry, OrderEntry, entries};
 use super::lag::Lag;
 use super::log::Writer;
-use super::name::{Gaps, order_name};
 use super::watch::DiskWatch;
+use super::worker::Worker;
 use crate::base::time::Time;
 
 /// With more bytes than this waiting for SQLite, commits fail until it has caught up.
@@ -29,14 +29,12 @@ const MAX_STRATEGIES: usize = 1024;
 pub(super) struct Front {
     log: Writer,
     progress: Arc<Progress>,
-    _checkpointer: Running,
+    _checkpointer: Worker,
     watch: DiskWatch,
     lag: Lag,
     turns: VecDeque<Turn>,
     /// Of all their chunks.
     bytes: usize,
-    /// Orders that are done, which the engine may have let go: by the hash of their names, the latest batch with one.
-    orders: FxHashMap<u64, u64>,
     /// By strategy, the `seq` of its latest event here. It spares a search for one that has none.
     latest: FxHashMap<Vec<u8>, u64>,
 }
@@ -45,6 +43,8 @@ struct Turn {
     batch: u64,
     /// No event up to this turn's last has a higher `seq`.
     seq: u64,
+    /// The numbers of its orders that are done.
+    ended: Range<u64>,
     chunk: Bytes,
 }
 
@@ -61,7 +61,7 @@ pub(super) fn events(chunk: &[u8]) -> impl Iterator<Item = EventEntry<'_>> {
 }
 
 impl Front {
-    pub fn new(log: Writer, progress: Arc<Progress>, checkpointer: Running) -> Front {
+    pub fn new(log: Writer, progress: Arc<Progress>, checkpointer: Worker) -> Front {
         Front {
             log,
             progress,
@@ -70,7 +70,6 @@ impl Front {
             lag: Lag::default(),
             turns: VecDeque::new(),
             bytes: 0,
-            orders: FxHashMap::default(),
             latest: FxHashMap::default(),
         }
     }
@@ -83,9 +82,9 @@ impl Front {
         self.lag.is_behind(self.progress.moved.load(Ordering::Relaxed))
     }
 
-    pub fn commit(&mut self, records: &mut Vec<Record>, gaps: &mut Gaps) -> Result<(), Failure> {
+    pub fn commit(&mut self, records: &mut Vec<Record>, finder: &mut Finder) -> Result<(), Failure> {
         let size: usize = records.iter().map(Record::size).sum();
-        self.release(size * 2 + RELEASE, gaps);
+        self.release(size * 2 + RELEASE);
         self.progress.failure().map_or(Ok(()), Err)?;
         if self.watch.is_hung() {
             return Err(Failure { cause: "the disk has stopped answering".into(), damage: false });
@@ -96,7 +95,7 @@ impl Front {
         self.log.append(records)?;
         self.lag.add(self.log.last_batch, size);
         for chunk in records.drain(..).filter_map(|record| record.entries()) {
-            let mut seq = self.turns.back().map_or(0, |turn| turn.seq);
+            let (mut seq, first_ended) = (self.turns.back().map_or(0, |turn| turn.seq), finder.index.next());
             for (entry, _) in entries(&chunk).flatten() {
                 match entry {
                     Entry::Event(event) => {
@@ -106,20 +105,19 @@ impl Front {
                             None => drop(self.latest.insert(event.strategy.to_vec(), seq)),
                         }
                     }
-                    Entry::Order(order) if order.done.is_some() => {
-                        self.orders.insert(FxBuildHasher.hash_one(order.names), self.log.last_batch);
-                    }
+                    Entry::Order(order) if order.done.is_some() => finder.on_ended(&order),
                     Entry::Order(_) => {}
                 }
             }
             self.bytes += chunk.len();
-            self.turns.push_back(Turn { batch: self.log.last_batch, seq, chunk });
+            let ended = first_ended..finder.index.next();
+            self.turns.push_back(Turn { batch: self.log.last_batch, seq, ended, chunk });
         }
         Ok(())
     }
 
     /// Lets go of about `bytes` of what SQLite has.
-    fn release(&mut self, bytes: usize, gaps: &mut Gaps) {
+    fn release(&mut self, bytes: usize) {
         let (moved, goal) = (self.progress.moved.load(Ordering::Acquire), self.bytes.saturating_sub(bytes));
         while self.bytes > goal.min(MAX_BEHIND)
             && let Some(turn) = self.turns.pop_front_if(|turn| turn.batch <= moved)
@@ -128,26 +126,13 @@ impl Front {
             if self.latest.len() > MAX_STRATEGIES {
                 self.latest.retain(|_, seq| *seq > turn.seq);
             }
-            for order in ended(&turn.chunk) {
-                // An order can end twice, when a fill comes late.
-                if let hash_map::Entry::Occupied(latest) = self.orders.entry(FxBuildHasher.hash_one(order.names))
-                    && *latest.get() == turn.batch
-                {
-                    latest.remove();
-                }
-                gaps.fill(order_name(order.names));
-            }
         }
     }
 
-    /// The body of an order that is done.
-    pub fn order(&self, names: [&[u8]; 3]) -> Option<&[u8]> {
-        let latest = *self.orders.get(&FxBuildHasher.hash_one(names))?;
-        let turns = self.turns.range(..self.turns.partition_point(|turn| turn.batch <= latest));
-        turns
-            .rev()
-            .find_map(|turn| ended(&turn.chunk).filter(|order| order.names == names).last())
-            .map(|order| order.body)
+    /// The entries among which the ended order with this number is, unless only SQLite has it.
+    pub fn chunk_with(&self, number: u64) -> Option<&[u8]> {
+        let turn = self.turns.get(self.turns.partition_point(|turn| turn.ended.end <= number))?;
+        turn.ended.contains(&number).then_some(&turn.chunk)
     }
 
     /// 0 if SQLite has all of the strategy's events.

@@ -5,8 +5,10 @@ mod checkpointer;
 mod copy;
 mod dir;
 mod events;
+mod finder;
 pub(crate) mod format;
 mod front;
+mod index;
 mod lag;
 mod log;
 mod name;
@@ -20,26 +22,30 @@ mod schema;
 mod tests;
 mod unconfirmed;
 mod watch;
+mod worker;
 mod write;
 
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::TryRecvError;
 
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, ErrorCode, OptionalExtension};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
 use self::checkpointer::{Checkpointer, Progress};
 pub(crate) use self::copy::{Incoming, make_copy};
 pub(crate) use self::dir::{Origin, StateDir};
+use self::finder::Finder;
 use self::front::Front;
-use self::orders::Finder;
+use self::index::{Earlier, Index};
 pub(crate) use self::position::Position;
 pub(crate) use self::record::{
     History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
 };
 pub(crate) use self::scan::scan;
 pub(crate) use self::unconfirmed::WithUnconfirmed;
+use self::worker::Worker;
 use crate::base::time::{Time, ms, secs};
 
 const FILE: &str = "journal.sqlite";
@@ -51,6 +57,8 @@ const RUN_BYTES: usize = 32 << 10;
 pub(crate) struct Store {
     /// With a `front`, only for reading.
     db: Connection,
+    /// It ends before the `front` does, whose connection tidies up if it is the last.
+    _filler: Option<Worker>,
     /// Without one, as in the simulated-clock tests, records go straight to SQLite.
     front: Option<Front>,
     finder: Finder,
@@ -121,20 +129,25 @@ impl Store {
         let db = Connection::open(&path)?;
         // The engine's thread must not wait for a lock.
         db.busy_timeout(ms(20))?;
-        let progress = Arc::new(Progress::default());
+        db.set_prepared_statement_cache_capacity(32);
+        let ((index, earlier), progress) = (Index::open(&db)?, Arc::new(Progress::default()));
         Ok(Store {
             db,
+            _filler: Some(fill_in_background(earlier, &path)?),
             front: Some(Front::new(log::Writer::new(dir, last_batch), progress.clone(), checkpointer.start(progress)?)),
-            finder: Finder::new(),
+            finder: Finder::new(index),
         })
     }
 
     /// Takes all of the records, or none. They survive `kill -9` once this returns.
     pub fn commit(&mut self, records: &mut Vec<Record>) -> Result<(), Failure> {
         self.end_reading();
-        let gaps = self.finder.gaps.get_mut();
+        if records.iter().any(|record| matches!(record, Record::Prune { .. })) {
+            // It only frees memory, so a busy database is no reason to refuse the records.
+            let _ = self.finder.index.trim(&self.db);
+        }
         if let Some(front) = &mut self.front {
-            return front.commit(records, gaps);
+            return front.commit(records, &mut self.finder);
         }
         let transaction = self.db.transaction()?;
         let mut writer = write::Writer::new(&transaction)?;
@@ -144,7 +157,7 @@ impl Store {
         }
         transaction.commit()?;
         for chunk in records.drain(..).filter_map(|record| record.entries()) {
-            front::ended(&chunk).for_each(|order| gaps.fill(name::order_name(order.names)));
+            front::ended(&chunk).for_each(|order| self.finder.on_ended(&order));
         }
         Ok(())
     }
@@ -183,7 +196,9 @@ impl Store {
         db.execute_batch(&format!("{}; PRAGMA user_version = 1; {statements}", schema::MIGRATIONS[0])).unwrap();
         schema::migrate(&mut db).unwrap();
         db.set_prepared_statement_cache_capacity(32);
-        Store { db, front: None, finder: Finder::new() }
+        let (index, earlier) = Index::open(&db).unwrap();
+        earlier.fill(&db, || true).unwrap();
+        Store { db, _filler: None, front: None, finder: Finder::new(index) }
     }
 
     #[cfg(test)]
@@ -192,8 +207,18 @@ impl Store {
     }
 }
 
+fn fill_in_background(earlier: Earlier, path: &Path) -> Result<Worker, Failure> {
+    let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    db.busy_timeout(secs(2))?;
+    Ok(Worker::spawn("journal-ids", move |stopped| {
+        if let Err(error) = earlier.fill(&db, || stopped.try_recv() == Err(TryRecvError::Empty)) {
+            tracing::warn!("the journal's ids cannot be read, so each place will look for its own: {error}");
+        }
+    })?)
+}
+
 fn meta(db: &Connection, key: &str) -> rusqlite::Result<Option<u64>> {
-    db.query_row("SELECT value FROM meta WHERE key = ?", [key], |row| uint(row, 0)).optional()
+    db.prepare_cached("SELECT value FROM meta WHERE key = ?")?.query_one([key], |row| uint(row, 0)).optional()
 }
 
 /// SQLite's integers are signed.

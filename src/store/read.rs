@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, Params, Result, Row, params};
 
-use super::name::order_name;
 use super::write::{HOLD_KINDS, rewind};
 use super::{History, HoldRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow};
 use super::{Store, damaged, events, int, meta, uint};
@@ -30,7 +29,9 @@ impl Store {
         let transaction = self.db.transaction()?;
         rewind(&transaction, now)?;
         transaction.commit()?;
-        self.read()
+        let saved = self.read()?;
+        self.finder.inherit(&saved.orders);
+        Ok(saved)
     }
 
     /// Likewise, with the times left as they are.
@@ -84,15 +85,8 @@ impl Store {
 
 impl History for Store {
     fn order(&self, names: [&str; 3]) -> std::result::Result<Option<Vec<u8>>, String> {
-        let name = order_name(names.map(str::as_bytes));
-        match self.front.as_ref().and_then(|front| front.order(names.map(str::as_bytes))) {
-            Some(body) => Ok(Some(body.to_vec())),
-            None if self.finder.is_free(&name) => Ok(None),
-            None => self
-                .begin_reading()
-                .and_then(|()| self.finder.find(&self.db, names, name))
-                .map_err(|error| error.to_string()),
-        }
+        let open = || self.begin_reading().map(|()| &self.db);
+        self.finder.find(names, self.front.as_ref(), open).map_err(|error| error.to_string())
     }
 
     fn span(&self, strategy: &str) -> std::result::Result<Span, String> {

@@ -1,3 +1,5 @@
+mod ids;
+
 use std::fs;
 
 use super::record::OrderRow;
@@ -145,14 +147,16 @@ fn a_journal_of_format_1_opens_whole_and_is_pruned_in_turn() {
     assert_eq!((live, saved.last_seq, saved.last_id), (vec![(3, "é3", &b"rests"[..]), (5, "5", b"sent")], 6, 5));
     let bodies = |store: &Store| ["0", "1", "2", "é3", "5"].map(|id| body(store, id).unwrap_or_default());
     assert_eq!(bodies(&store), ["", "done", "ended", "rests", "sent"]);
-    store.commit(&mut vec![event(8)]).unwrap();
+    store.commit(&mut vec![event(8), Record::Prune { now: Time(0), cutoff: Time(0) }]).unwrap();
+    assert_eq!(bodies(&store), ["", "done", "ended", "rests", "sent"]);
     assert_eq!((seqs(&store, "a"), history(folder.path())), (vec![2, 4, 6, 8], vec![2, 4, 6, 8]));
 
     drop(store);
     let db = Connection::open(folder.path().join(FILE)).unwrap();
     for (cutoff, events, pruned, ended) in [(5, &[6, 8][..], 4, "ended"), (7, &[8], 6, "")] {
         write::prune(&db, Time(cutoff), Time(cutoff)).unwrap();
-        let store = Store::open(folder.path()).unwrap();
+        let mut store = Store::open(folder.path()).unwrap();
+        store.load(Time(9)).unwrap();
         assert_eq!((&seqs(&store, "a")[..], store.span("a")), (events, Ok(Span { last: 8, pruned, forgotten: 0 })));
         assert_eq!(bodies(&store), ["", "", ended, "rests", "sent"]);
     }
@@ -169,7 +173,7 @@ fn an_id_is_still_known_when_memory_has_let_it_go() {
     }
     store.commit(&mut vec![order(7, "late fill")]).unwrap();
     let start = std::time::Instant::now();
-    while store.front.as_ref().unwrap().order([b"a", b"main", b"7"]).is_some() {
+    while store.front.as_ref().unwrap().chunk_with(index::table::GENERATION + 200).is_some() {
         assert!(body(&store, "7").unwrap() == "late fill" && start.elapsed() < secs(60));
         store.commit(&mut Vec::new()).unwrap();
         std::thread::sleep(ms(1));
@@ -177,7 +181,7 @@ fn an_id_is_still_known_when_memory_has_let_it_go() {
     assert!(
         (1..=200).all(|key| body(&store, &key.to_string()).unwrap() == if key == 7 { "late fill" } else { "first" })
     );
-    assert!(body(&store, "201").is_none() && store.finder.is_free(&name::order_name([b"a", b"main", b"202"])));
+    assert_eq!(body(&store, "201"), None);
 }
 
 #[test]
@@ -185,7 +189,8 @@ fn an_order_that_ends_twice_is_kept_until_its_later_end_is_pruned() {
     let mut store = Store::in_memory();
     let mut commit = |record| {
         store.commit(&mut vec![record]).unwrap();
-        (body(&store, "1"), store.load(Time(9)).unwrap().orders.len())
+        let live = store.load(Time(9)).unwrap().orders.len();
+        (body(&store, "1"), live)
     };
     let prune = |cutoff| Record::Prune { now: Time(cutoff), cutoff: Time(cutoff) };
     assert_eq!(commit(old_order(1, Some(Time(1)), "first")), (Some("first".into()), 0));

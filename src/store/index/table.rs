@@ -1,0 +1,142 @@
+//! The hashes of ended orders' names in SQLite. They are only ever appended, so that no id dirties a page of its own.
+//!
+//! `recent_ids` has the hashes of the latest generation in the order of their numbers, eight bytes each. A full
+//! generation is sorted into `id_buckets` by the hashes' highest bits. There each is followed by four bytes that give its
+//! place in the generation. Integers are in little-endian order.
+
+use std::ops::Range;
+
+use rusqlite::{Connection, OptionalExtension, Result, params};
+
+use crate::store::name::hash;
+use crate::store::{damaged, int, meta, uint};
+
+// These are part of the journal's format.
+pub(in crate::store) const GENERATION: u64 = 1 << 18;
+const BUCKET_BITS: u32 = 10;
+/// Hashes in a row of `recent_ids`.
+const PAGE: u64 = 256;
+const SLOT_BYTES: usize = 12;
+
+fn bucket_key(generation: u64, bucket: u64) -> i64 {
+    int(generation << BUCKET_BITS | bucket)
+}
+
+fn bucket_of(hash: u64) -> u64 {
+    hash >> (64 - BUCKET_BITS)
+}
+
+/// Each hash with its place.
+fn slots(bucket: &[u8]) -> impl DoubleEndedIterator<Item = (u64, u64)> {
+    bucket
+        .as_chunks::<SLOT_BYTES>()
+        .0
+        .iter()
+        .map(|[hash @ .., a, b, c, d]| (u64::from_le_bytes(*hash), u32::from_le_bytes([*a, *b, *c, *d]).into()))
+}
+
+fn hashes(page: &[u8]) -> impl Iterator<Item = u64> {
+    page.as_chunks().0.iter().copied().map(u64::from_le_bytes)
+}
+
+pub(in crate::store) fn next_number(db: &Connection) -> Result<u64> {
+    meta(db, "next_ended")?.ok_or_else(damaged)
+}
+
+/// From the start of the oldest generation that has a record left. The first number is above every run of an earlier
+/// format, and format 1's orders count as 0.
+pub(super) fn numbers(db: &Connection) -> Result<Range<u64>> {
+    let oldest = "SELECT CASE WHEN EXISTS (SELECT 1 FROM orders) THEN 0
+        ELSE coalesce((SELECT min(run) FROM ended), ?) END";
+    let next = next_number(db)?;
+    let oldest = db.prepare_cached(oldest)?.query_one([int(next)], |row| uint(row, 0))?.min(next);
+    Ok(oldest - oldest % GENERATION..next)
+}
+
+/// The latest generation, which must have `count` hashes.
+pub(super) fn recent(db: &Connection, count: u64) -> Result<Vec<u64>> {
+    let mut query = db.prepare_cached("SELECT hashes FROM recent_ids ORDER BY page")?;
+    // With room for the next generation too, so that no order waits for it to grow.
+    let (mut rows, mut all) = (query.query([])?, Vec::with_capacity(2 * GENERATION as usize));
+    while let Some(row) = rows.next()? {
+        all.extend(hashes(row.get_ref(0)?.as_blob()?));
+    }
+    if all.len() as u64 == count { Ok(all) } else { Err(damaged()) }
+}
+
+/// Adds the hashes of the records from number `next` on.
+pub(in crate::store) fn append(db: &Connection, mut next: u64, mut hashes: &[u64]) -> Result<()> {
+    while !hashes.is_empty() {
+        let (page, room) = (int(next / PAGE), (PAGE - next % PAGE) as usize);
+        let (fitting, rest) = hashes.split_at(hashes.len().min(room));
+        let mut so_far = db.prepare_cached("SELECT hashes FROM recent_ids WHERE page = ?")?;
+        let mut bytes: Vec<u8> = so_far.query_one([page], |row| row.get(0)).optional()?.unwrap_or_default();
+        bytes.extend(fitting.iter().flat_map(|hash| hash.to_le_bytes()));
+        db.prepare_cached("REPLACE INTO recent_ids VALUES (?, ?)")?.execute(params![page, bytes])?;
+        (next, hashes) = (next + fitting.len() as u64, rest);
+        if next.is_multiple_of(GENERATION) {
+            sort(db, next / GENERATION - 1)?;
+        }
+    }
+    db.prepare_cached("REPLACE INTO meta VALUES ('next_ended', ?)")?.execute([int(next)]).map(drop)
+}
+
+fn sort(db: &Connection, generation: u64) -> Result<()> {
+    let mut buckets = vec![Vec::new(); 1 << BUCKET_BITS];
+    for (hash, place) in recent(db, GENERATION)?.into_iter().zip(0_u32..) {
+        let bucket = &mut buckets[bucket_of(hash) as usize];
+        bucket.extend(hash.to_le_bytes());
+        bucket.extend(place.to_le_bytes());
+    }
+    let mut insert = db.prepare_cached("INSERT INTO id_buckets VALUES (?, ?)")?;
+    for (slots, bucket) in buckets.iter().zip(0..) {
+        insert.execute(params![bucket_key(generation, bucket), slots])?;
+    }
+    db.execute("DELETE FROM recent_ids", []).map(drop)
+}
+
+/// The numbers with this hash in a generation that is sorted, newest first.
+pub(super) fn find(db: &Connection, generation: u64, hash: u64) -> Result<Vec<u64>> {
+    let mut query = db.prepare_cached("SELECT slots FROM id_buckets WHERE bucket = ?")?;
+    let numbers = query.query_one([bucket_key(generation, bucket_of(hash))], |row| {
+        let matching = slots(row.get_ref(0)?.as_blob()?).rev().filter(|(own, _)| *own == hash);
+        Ok(matching.map(|(_, place)| generation * GENERATION + place).collect())
+    });
+    Ok(numbers.optional()?.unwrap_or_default())
+}
+
+/// Removes the generations whose records have all been pruned.
+pub(in crate::store) fn prune(db: &Connection) -> Result<()> {
+    let oldest = bucket_key(numbers(db)?.start / GENERATION, 0);
+    db.prepare_cached("DELETE FROM id_buckets WHERE bucket < ?")?.execute([oldest]).map(drop)
+}
+
+/// How many hashes [`each_hash`] gives.
+pub(super) fn count(db: &Connection) -> Result<u64> {
+    let count = "SELECT (SELECT count(*) FROM ids) + (SELECT count(*) FROM orders)
+        + (SELECT coalesce(sum(length(slots)), 0) / 12 FROM id_buckets)
+        + (SELECT coalesce(sum(length(hashes)), 0) / 8 FROM recent_ids)";
+    db.query_one(count, [], |row| uint(row, 0))
+}
+
+/// Those of the earlier formats' names too. Returns whether `go_on` let it come to the end.
+pub(super) fn each_hash(db: &Connection, mut visit: impl FnMut(u64), go_on: impl Fn() -> bool) -> Result<bool> {
+    // Each row has one of the three.
+    let mut query = db.prepare(
+        "SELECT hashes, NULL, NULL FROM recent_ids
+        UNION ALL SELECT NULL, slots, NULL FROM id_buckets
+        UNION ALL SELECT NULL, NULL, name FROM ids
+        UNION ALL SELECT NULL, NULL,
+            format('%s %s %03d %s', strategy, account, octet_length(client_order_id), client_order_id) FROM orders",
+    )?;
+    let mut rows = query.query([])?;
+    while let Some(row) = rows.next()? {
+        if !go_on() {
+            return Ok(false);
+        }
+        hashes(row.get_ref(0)?.as_blob_or_null()?.unwrap_or_default()).for_each(&mut visit);
+        slots(row.get_ref(1)?.as_blob_or_null()?.unwrap_or_default()).for_each(|(hash, _)| visit(hash));
+        row.get_ref(2)?.as_bytes_or_null()?.map(hash).into_iter().for_each(&mut visit);
+    }
+    Ok(true)
+}
