@@ -10,10 +10,12 @@ use self::etcd::{Etcd, loopback_address};
 use crate::latency::{report, timed};
 use crate::mirror::Mirror;
 use crate::rig::*;
+use crate::strategy::*;
+use crate::venue::*;
 
 const ROUNDS: u64 = 20;
 const EACH: u64 = 100;
-const MARKET: &str = "linear:M0USDT";
+const MARKET: &str = "linear:M00USDT";
 /// Orders for the throughput, and how many of them are in flight.
 const ORDERS: u64 = 30_000;
 const WINDOW: usize = 256;
@@ -22,7 +24,7 @@ pub fn run() {
     if std::process::Command::new("etcd").arg("--version").output().is_err() {
         return println!("left out, since etcd is not installed");
     }
-    let (mirror, etcd) = (Mirror::start(), Etcd::start(loopback_address(), None));
+    let (mirror, etcd) = (Mirror::start(Venue::Bybit), Etcd::start(loopback_address(), None));
     let alone = Server::gateway(&mirrored(&mirror, "main", "alone", 1, NO_LIMITS));
     let [leader, standby] = [("a", 7101), ("b", 7102)].map(|(node, port)| {
         let (urls, host) = ([0, 1, 2].map(|member| etcd.url(member)), etcd.host);
@@ -32,10 +34,11 @@ pub fn run() {
     let names = ["on its own", "on the leader", "on a standby"];
     let mut lines = [alone.strategy("a"), leader.strategy("a"), standby.strategy("b")];
     let [mut places, mut cancels] = [(); 2].map(|()| names.map(|name| (name, Vec::new())));
-    for ids in (0..ROUNDS).map(|round| round * EACH..(round + 1) * EACH) {
+    for _ in 0..ROUNDS {
+        let ids: Vec<_> = (0..EACH).map(|_| uuid()).collect();
         for (way, line) in lines.iter_mut().enumerate() {
-            places[way].1.extend(ids.clone().map(|id| timed(line, &place(MARKET, id, ""), OPEN)));
-            cancels[way].1.extend(ids.clone().map(|id| timed(line, &cancel(id), CANCELLED)));
+            places[way].1.extend(ids.iter().map(|id| timed(line, &place(MARKET, id, ""), OPEN)));
+            cancels[way].1.extend(ids.iter().map(|id| timed(line, &cancel(id), CANCELLED)));
         }
     }
     println!("place to confirmation");
@@ -44,7 +47,7 @@ pub fn run() {
     report(&cancels);
     for (name, line) in names.iter().zip(&mut lines) {
         let start = Instant::now();
-        line.churn(&[MARKET.into()], ROUNDS * EACH..ROUNDS * EACH + ORDERS, WINDOW, "");
+        line.churn(&[MARKET.into()], 0..ORDERS, WINDOW, "");
         println!("{name:32} {:.0} order messages a second", 2e6 * ORDERS as f64 / micros(start));
     }
 }

@@ -1,135 +1,156 @@
 //! CPU and memory under saturation.
 
-use std::time::{Duration, Instant};
-
-use ordergate::sim::Simulator;
+use std::path::PathBuf;
+use std::time::Instant;
 
 use crate::mirror::Mirror;
+use crate::peer::Peer;
 use crate::rig::*;
+use crate::strategy::Line;
+use crate::venue::*;
 
 /// Orders in flight, over all strategies.
 const WINDOW: usize = 320;
 
+struct Shape {
+    binary: PathBuf,
+    strategies: usize,
+    markets: usize,
+    resting: u64,
+    batches: bool,
+    ascending_ids: bool,
+}
+
+impl Default for Shape {
+    fn default() -> Shape {
+        Shape { binary: binary(), strategies: 4, markets: 4, resting: 0, batches: false, ascending_ids: false }
+    }
+}
+
 struct Load {
+    name: String,
     gateway: Server,
     strategies: Vec<Line>,
     markets: Vec<String>,
     last_id: u64,
+    /// Of each round: the CPU microseconds for a message, and the messages a second.
+    costs: Vec<f64>,
+    rates: Vec<f64>,
 }
 
 impl Load {
-    /// `single` sends one order a frame, `random-ids` names its orders at random, and `plain` is the plain build.
-    fn new(mirror: &Mirror, name: &str, strategies: usize, markets: usize, resting: u64) -> Load {
-        let batches = if name == "single" { ", futures_create_batch = 1, futures_cancel_batch = 1" } else { "" };
-        let start = if name == "plain" { Server::plain_gateway } else { Server::gateway };
-        let gateway = start(&mirrored(mirror, "main", name, markets, &format!("{NO_LIMITS}{batches}")));
-        let mut strategies: Vec<_> = (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
-        strategies.iter_mut().for_each(|line| line.random_ids = name == "random-ids");
-        strategies[0].rest("linear:M0USDT", 0..resting);
-        Load {
-            gateway,
-            strategies,
-            markets: (0..markets).map(|index| format!("linear:M{index}USDT")).collect(),
-            last_id: resting,
-        }
+    fn new(mirror: &Mirror, name: &str, shape: Shape) -> Load {
+        let (limits, url_name) = (if shape.batches { NO_LIMITS } else { NO_BATCHES }, name.replace([' ', ','], "-"));
+        let gateway = Server::start(shape.binary, &mirrored(mirror, "main", &url_name, shape.markets, limits));
+        let mut strategies: Vec<_> =
+            (0..shape.strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
+        strategies.iter_mut().for_each(|line| line.ascending_ids = shape.ascending_ids);
+        let markets = mirror.venue.markets(shape.markets);
+        strategies[0].rest(&markets[0], 0..shape.resting);
+        let (name, last_id) = (name.to_owned(), shape.resting);
+        Load { name, gateway, strategies, markets, last_id, costs: Vec::new(), rates: Vec::new() }
     }
 
-    /// Places and cancels this many orders. Returns the CPU microseconds for each message, and the messages a second.
-    fn run(&mut self, orders: u64) -> (f64, f64) {
-        let (count, before, start) = (self.strategies.len(), self.gateway.process.cpu_seconds(), Instant::now());
+    /// Places and cancels this many orders.
+    fn run(&mut self, orders: u64) {
+        let (count, start) = (self.strategies.len(), Instant::now());
         let ids = self.last_id..self.last_id + orders / count as u64;
         self.last_id = ids.end;
         std::thread::scope(|scope| {
-            self.strategies
-                .iter_mut()
-                .for_each(|line| drop(scope.spawn(|| line.churn(&self.markets, ids.clone(), WINDOW / count, ""))))
+            for line in &mut self.strategies {
+                scope.spawn(|| line.churn(&self.markets, ids.clone(), WINDOW / count, ""));
+            }
         });
-        let taken = start.elapsed().as_secs_f64();
-        // The journal's thread is part of the cost, and runs up to a quarter of a second behind.
-        std::thread::sleep(Duration::from_millis(500));
-        ((self.gateway.process.cpu_seconds() - before) * 1e6 / (orders * 2) as f64, (orders * 2) as f64 / taken)
+        self.rates.push((orders * 2) as f64 / start.elapsed().as_secs_f64());
+        settle();
     }
+
+    fn round(&mut self, orders: u64) {
+        let before = self.gateway.process.cpu_seconds();
+        self.run(orders);
+        self.costs.push((self.gateway.process.cpu_seconds() - before) * 1e6 / (orders * 2) as f64);
+    }
+}
+
+/// Against `base`, round by round, since the host's speed drifts.
+fn report(name: &str, costs: &[f64], base: &[f64]) {
+    let ratios: Vec<_> = costs.iter().zip(base).map(|(cost, base)| cost / base).collect();
+    let [least, ratio, most] = [0.0, 50.0, 100.0].map(|percent| percentile(&ratios, percent));
+    let cost = percentile(costs, 50.0);
+    println!(
+        "{name:32} {cost:6.1} us of CPU a message, {:6.0} a CPU second ({ratio:5.2}x; rounds {least:.2} to {most:.2})",
+        1e6 / cost
+    );
 }
 
 pub fn throughput() {
-    let (mirror, sim) = (Mirror::start(), Simulator::start("bybit", &[]).unwrap());
-    let names = ["ordergate", "single", "random-ids"].into_iter().chain(other_binary().map(|_| "plain"));
-    let mut loads: Vec<_> = names.map(|name| (name, Load::new(&mirror, name, 4, 4, 0), Vec::new())).collect();
-    let mut peers: Vec<_> = Peer::names()
-        .into_iter()
-        .map(|name| (Peer::start(name, sim.address(), &mirror.url(name), false), Vec::new()))
-        .collect();
-    let mut rates = Vec::new();
-    for _ in 0..9 {
-        peers.iter_mut().for_each(|(peer, costs)| costs.push(peer.cost(3200)));
-        for (name, load, costs) in &mut loads {
-            let (cost, rate) = load.run(60_000);
-            costs.push(cost);
-            rates.extend((*name == "ordergate").then_some(rate));
+    let (bybit, rails, sim) = (Mirror::start(Venue::Bybit), Mirror::start(Venue::Rails), Venue::Bybit.simulator(&[]));
+    let mut loads = Vec::new();
+    for mirror in [&bybit, &rails] {
+        for (name, binary) in binaries() {
+            let name = format!("{name}, {}", mirror.venue.name());
+            loads.push(Load::new(mirror, &name, Shape { binary, ..Shape::default() }));
         }
     }
-    let own = percentile(&loads[0].2, 50.0);
-    let all =
-        loads.iter().map(|(name, _, costs)| (*name, costs)).chain(peers.iter().map(|(peer, costs)| (peer.name, costs)));
-    for (name, costs) in all {
-        let [least, cost, most] = [0.0, 50.0, 100.0].map(|percent| percentile(costs, percent));
-        println!(
-            "{name:10} {cost:6.1} us of CPU a message ({least:.1} to {most:.1}): {:.0} a CPU second; ordergate does {:.1}x that",
-            1e6 / cost,
-            cost / own
-        );
+    loads.push(Load::new(&bybit, "ordergate, bybit in batches", Shape { batches: true, ..Shape::default() }));
+    let start = |name| (Peer::start(name, sim.address(), &bybit.url(name), false), Vec::new());
+    let mut peers: Vec<_> = Peer::names().into_iter().map(start).collect();
+    for _ in 0..9 {
+        peers.iter_mut().for_each(|(peer, costs)| costs.push(peer.cost(3200)));
+        loads.iter_mut().for_each(|load| load.round(20_000));
     }
-    println!("ordergate carries {:.0} a second of the clock", percentile(&rates, 50.0));
+    loads.iter().for_each(|load| report(&load.name, &load.costs, &loads[0].costs));
+    peers.iter().for_each(|(peer, costs)| report(peer.name, costs, &loads[0].costs));
+    println!("ordergate carries {:.0} a second of the clock", percentile(&loads[0].rates, 50.0));
+}
+
+/// UUIDs against ids that count upwards.
+pub fn ids() {
+    const ROUNDS: u64 = 9;
+    const EACH: u64 = 20_000;
+    let mirror = Mirror::start(Venue::Bybit);
+    let shapes =
+        [("ascending", true), ("UUIDs", false), ("ascending, large journal", true), ("UUIDs, large journal", false)];
+    let mut loads =
+        shapes.map(|(name, ascending_ids)| Load::new(&mirror, name, Shape { ascending_ids, ..Shape::default() }));
+    // Ten times what the others hold in the middle round.
+    loads[2..].iter_mut().for_each(|load| load.run(10 * EACH * ROUNDS / 2));
+    for _ in 0..ROUNDS {
+        loads.iter_mut().for_each(|load| load.round(EACH));
+    }
+    loads.iter().for_each(|load| report(&load.name, &load.costs, &loads[0].costs));
+    for load in loads.iter_mut().filter(|load| load.name.starts_with("UUIDs")) {
+        let size = std::fs::metadata(load.gateway.path("state/journal.sqlite")).unwrap().len() >> 20;
+        let starts: Vec<_> = (0..5).map(|_| load.gateway.restart().0).collect();
+        println!("a journal of {size} MB starts in {:.0} ms", percentile(&starts, 50.0));
+    }
 }
 
 pub fn scale() {
-    let mirror = Mirror::start();
-    let mut loads = [
-        ("base", 4, 4, 1000),
-        ("strategies", 40, 4, 1000),
-        ("markets", 4, 40, 1000),
-        ("open-orders", 4, 4, 10_000),
-        ("journal", 4, 4, 1000),
-    ]
-    .map(|(name, strategies, markets, resting)| {
-        (name, Load::new(&mirror, name, strategies, markets, resting), Vec::new())
-    });
-    // The others have about 60,000 orders in their journals, on average over the rounds.
-    loads[4].1.run(600_000);
+    let (mirror, base) = (Mirror::start(Venue::Bybit), || Shape { resting: 1000, ..Shape::default() });
+    let shapes = [
+        ("base", base()),
+        ("ten times the strategies", Shape { strategies: 40, ..base() }),
+        ("ten times the markets", Shape { markets: 40, ..base() }),
+        ("ten times the open orders", Shape { resting: 10_000, ..base() }),
+    ];
+    let mut loads = shapes.map(|(name, shape)| Load::new(&mirror, name, shape));
     for _ in 0..5 {
-        loads.iter_mut().for_each(|(_, load, costs)| costs.push(load.run(24_000).0));
+        loads.iter_mut().for_each(|load| load.round(24_000));
     }
-    let base = percentile(&loads[0].2, 50.0);
-    for (name, load, costs) in &mut loads {
-        let size = std::fs::metadata(load.gateway.path("state/journal.sqlite")).unwrap().len() >> 20;
-        let starts = if matches!(*name, "base" | "journal") {
-            (0..5).map(|_| load.gateway.restart()).collect()
-        } else {
-            Vec::new()
-        };
-        let start = if starts.is_empty() {
-            String::new()
-        } else {
-            format!(", a journal of {size} MB starts in {:.0} ms", percentile(&starts, 50.0))
-        };
-        println!(
-            "{name:12} {:5.1} us a message ({:.2}x){start}",
-            percentile(costs, 50.0),
-            percentile(costs, 50.0) / base
-        );
-    }
+    loads.iter().for_each(|load| report(&load.name, &load.costs, &loads[0].costs));
 }
 
 pub fn memory() {
-    let mirror = Mirror::start();
-    let mut load = Load::new(&mirror, "gateway", 10, 4, 1000);
+    let mirror = Mirror::start(Venue::Bybit);
+    let mut load = Load::new(&mirror, "gateway", Shape { strategies: 10, resting: 1000, ..Shape::default() });
     println!("10 strategies, 1,000 open orders: (MB, descriptors) {:?}", load.gateway.process.footprint());
     let steps: Vec<_> = (0..5).map(|_| (load.run(200_000), load.gateway.process.footprint()).1).collect();
     println!("after each 200,000 orders at full speed: {steps:?}");
     drop(load);
 
     // Redials back off, so it takes many accounts to make many in little time.
-    let mirror = Mirror::start();
+    let mirror = Mirror::start(Venue::Bybit);
     let gateway = Server::gateway(
         &(0..40)
             .map(|index| {

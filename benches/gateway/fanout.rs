@@ -5,6 +5,8 @@ use std::time::Instant;
 
 use crate::mirror::Mirror;
 use crate::rig::*;
+use crate::strategy::*;
+use crate::venue::*;
 
 const SUBSCRIBERS: usize = 100;
 
@@ -20,14 +22,14 @@ fn rate(mirror: &Mirror, name: &str, lines: &mut [Line], next: &mut u64, burst: 
 }
 
 pub fn run() {
-    let mirror = Mirror::start();
+    let mirror = Mirror::start(Venue::Bybit);
     let (gateway, relay) = (
         Server::gateway(&mirrored(&mirror, "main", "gateway", 1, NO_LIMITS)),
         Server::relay(&[format!("{}/v5/public/linear", mirror.url("relay"))]),
     );
     let subscriber = |index| {
         let mut line = gateway.strategy(&format!("s{index}"));
-        line.subscribe("linear:M0USDT", "book");
+        line.subscribe("linear:M00USDT", "book");
         line
     };
     let mut gated: Vec<_> = (0..SUBSCRIBERS).map(subscriber).collect();

@@ -8,9 +8,11 @@ use std::time::Duration;
 use crate::latency::open_loop;
 use crate::mirror::Mirror;
 use crate::rig::*;
+use crate::strategy::*;
+use crate::venue::*;
 
-const MARKET: &str = "linear:M0USDT";
-const FLOODED: &str = "linear:M1USDT";
+const MARKET: &str = "linear:M00USDT";
+const FLOODED: &str = "linear:M01USDT";
 /// What the flooding strategy has open, so that its lists are long.
 const RESTING: u64 = 2000;
 const ROUNDS: u64 = 3;
@@ -118,7 +120,7 @@ fn cancels(victim: &mut Line, first: u64) -> Vec<f64> {
 pub fn run() {
     let only = std::env::var("FLOOD").unwrap_or_default();
     for (name, flood) in floods().into_iter().filter(|(name, _)| name.starts_with(&only)) {
-        let mirror = Mirror::start();
+        let mirror = Mirror::start(Venue::Bybit);
         let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 2, NO_LIMITS));
         let (mut victim, (mut flooder, _)) = (gateway.strategy("victim"), greet(&gateway, HELLO));
         victim.rest(MARKET, 0..CANCELS * ROUNDS * 2);

@@ -1,30 +1,19 @@
 //! Round trips, as a strategy sees them.
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use futures::{SinkExt, StreamExt};
-use ordergate::sim::Simulator;
-use tokio_tungstenite::tungstenite::Message;
-
 use crate::mirror::Mirror;
+use crate::peer::Peer;
 use crate::relay;
-use crate::rig::{self, *};
+use crate::rig::*;
+use crate::strategy::{self, CANCELLED, Line, OPEN, uuid};
+use crate::venue::*;
 
-const ROUNDS: u64 = 40;
-const EACH: u64 = 250;
-const MARKET: &str = "linear:M0USDT";
-const ROW: &str = r#""topic":"order""#;
-
-fn frame(id: u64) -> String {
-    let order = format!(
-        r#"{{"category":"linear","symbol":"M0USDT","side":"Buy","orderType":"Limit","qty":"1","price":"2490","timeInForce":"GTC","orderLinkId":"og-{id}"}}"#
-    );
-    format!(
-        r#"{{"reqId":"{id}","header":{{"X-BAPI-TIMESTAMP":"1790000000000","X-BAPI-RECV-WINDOW":"5000"}},"op":"order.create","args":[{order}]}}"#
-    )
-}
+const ROUNDS: usize = 20;
+const EACH: usize = 1000;
 
 pub fn timed(line: &mut Line, request: &str, mark: &str) -> f64 {
     let start = Instant::now();
@@ -49,86 +38,117 @@ pub fn open_loop(line: &mut Line, requests: Vec<String>, every: Duration, mark: 
 }
 
 /// Each series against the first.
-pub fn report(series: &[(&str, Vec<f64>)]) {
+pub fn report(series: &[(impl AsRef<str>, Vec<f64>)]) {
     let figures = |samples: &[f64]| [50.0, 99.0].map(|percent| percentile(samples, percent));
     let base = figures(&series[0].1);
     for (name, samples) in series {
-        let [p50, p99] = figures(samples);
+        let (name, [p50, p99]) = (name.as_ref(), figures(samples));
         println!("{name:32} p50 {p50:7.1} us ({:5.2}x)   p99 {p99:7.1} us ({:5.2}x)", p50 / base[0], p99 / base[1]);
     }
 }
 
-pub fn place() {
-    let (mirror, sim) = (Mirror::start(), Simulator::start("bybit", &[]).unwrap());
-    let sockets = |name| ["trade", "private"].map(|path| format!("{}/v5/{path}", mirror.url(name)));
-    let (gateway, relay, runtime) = (
-        Server::gateway(&mirrored(&mirror, "main", "gateway", 1, NO_LIMITS)),
-        Server::relay(&sockets("relay")),
-        relay::runtime(),
-    );
-    let variants =
-        [("polling", "busy_poll = '300us'"), ("pinned", "cpu = 1"), ("random", "")].map(|(name, setting)| {
-            Server::gateway(&format!("{setting}\n{}", mirrored(&mirror, "main", name, 1, NO_LIMITS)))
-        });
-    let plain = other_binary().map(|_| Server::plain_gateway(&mirrored(&mirror, "main", "plain", 1, NO_LIMITS)));
-    let mut varied: Vec<_> = variants.iter().chain(&plain).map(|variant| variant.strategy("a")).collect();
-    varied[2].random_ids = true;
-    let (mut gated, mut relayed) = (gateway.strategy("a"), relay.connect());
-    let [mut trade, mut private] = sockets("direct").map(|url| runtime.block_on(relay::dial(&url)));
-    let mut peers: Vec<_> =
-        Peer::names().into_iter().map(|name| Peer::start(name, sim.address(), &mirror.url(name), false)).collect();
-    let names = [
-        "bare relay",
-        "ordergate",
-        "direct tokio-tungstenite",
-        "ordergate, busy_poll",
-        "ordergate, cpu = 1",
-        "ordergate, random ids",
-    ]
-    .into_iter()
-    .chain(plain.is_some().then_some("ordergate, plain build"))
-    .chain(Peer::names());
-    let mut series: Vec<_> = names.map(|name| (name, Vec::new())).collect();
-    let mut loaded = [("bare relay, 2,000/s open loop", Vec::new()), ("ordergate, 2,000/s open loop", Vec::new())];
-    for round in 0..ROUNDS {
-        let ids = round * EACH * 2..(round * 2 + 1) * EACH;
-        let later = ids.end..ids.end + EACH;
-        series[0].1.extend(ids.clone().map(|id| timed(&mut relayed, &frame(id), ROW)));
-        series[1].1.extend(ids.clone().map(|id| timed(&mut gated, &rig::place(MARKET, id, ""), OPEN)));
-        for (line, (_, samples)) in varied.iter_mut().zip(&mut series[3..]) {
-            samples.extend(ids.clone().map(|id| timed(line, &rig::place(MARKET, line.id(id), ""), OPEN)));
-            line.send(r#"{"op":"cancel_all","account":"main"}"#);
-            (0..EACH).for_each(|_| line.until(CANCELLED));
+/// A strategy on a relay or on a gateway.
+struct Route {
+    _server: Server,
+    line: Line,
+    venue: Venue,
+    is_relay: bool,
+}
+
+impl Route {
+    fn relay(mirror: &Mirror, name: &str) -> Route {
+        let server = Server::relay(&relay::urls(mirror, name));
+        Route { line: server.connect(), _server: server, venue: mirror.venue, is_relay: true }
+    }
+
+    /// `setting` is a line of its config.
+    fn gateway(mirror: &Mirror, name: &str, binary: PathBuf, setting: &str) -> Route {
+        let server = Server::start(binary, &format!("{setting}\n{}", mirrored(mirror, "main", name, 1, NO_BATCHES)));
+        Route { line: server.strategy("a"), _server: server, venue: mirror.venue, is_relay: false }
+    }
+
+    /// The microseconds until each of `count` places is confirmed. Without a spacing, each waits for the one before.
+    fn round(&mut self, count: usize, spacing: Option<Duration>) -> Vec<f64> {
+        let (ids, market): (Vec<_>, _) = ((0..count).map(|_| uuid()).collect(), self.venue.markets(1).concat());
+        let (requests, mark): (Vec<_>, _) = if self.is_relay {
+            let requests = (0..count).map(|number| relay::place(self.venue, number as u64));
+            (requests.collect(), relay::confirmation(self.venue))
+        } else {
+            (ids.iter().map(|id| strategy::place(&market, id, "")).collect(), OPEN)
+        };
+        let samples = match spacing {
+            Some(every) => open_loop(&mut self.line, requests, every, mark),
+            None => requests.iter().map(|request| timed(&mut self.line, request, mark)).collect(),
+        };
+        if !self.is_relay {
+            self.line.cancel_each(&ids);
+            settle();
         }
-        runtime.block_on(async {
-            for id in ids {
-                let start = Instant::now();
-                trade.send(Message::text(frame(id))).await.unwrap();
-                assert!(trade.next().await.is_some() && private.next().await.is_some());
-                series[2].1.push(micros(start));
-            }
-        });
-        peers
-            .iter_mut()
-            .zip(&mut series[3 + varied.len()..])
-            .for_each(|(peer, (_, samples))| samples.extend(peer.ask(&format!("latency {EACH}"))));
-        let every = Duration::from_micros(500);
-        loaded[0].1.extend(open_loop(&mut relayed, later.clone().map(frame).collect(), every, ROW));
-        loaded[1].1.extend(open_loop(&mut gated, later.map(|id| rig::place(MARKET, id, "")).collect(), every, OPEN));
-        gated.send(r#"{"op":"cancel_all","account":"main"}"#);
-        (0..EACH * 2).for_each(|_| gated.until(CANCELLED));
+        samples
+    }
+}
+
+/// The relay, and then each daemon.
+fn routes(mirror: &Mirror) -> Vec<(String, Route)> {
+    let gateways =
+        binaries().into_iter().map(|(name, binary)| (name.clone(), Route::gateway(mirror, &name, binary, "")));
+    [("bare relay".to_owned(), Route::relay(mirror, "relay"))].into_iter().chain(gateways).collect()
+}
+
+fn compare(mut routes: Vec<(String, Route)>, mut peers: Vec<Peer>) {
+    let names = routes.iter().map(|(name, _)| name.clone()).chain(peers.iter().map(|peer| peer.name.to_owned()));
+    let mut series: Vec<_> = names.map(|name| (name, Vec::new())).collect();
+    for _ in 0..ROUNDS {
+        let of_routes = routes.iter_mut().map(|(_, route)| route.round(EACH, None));
+        let of_peers = peers.iter_mut().map(|peer| peer.ask(&format!("latency {EACH}")));
+        series.iter_mut().zip(of_routes.chain(of_peers)).for_each(|((_, all), round)| all.extend(round));
     }
     report(&series);
-    report(&loaded);
-    series.drain(3..6);
-    let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/latency.svg");
-    std::fs::write(path, crate::plot::percentiles(&series)).unwrap();
-    println!("plot: {path}");
+}
+
+pub fn place() {
+    for venue in Venue::ALL {
+        println!("{}", venue.name());
+        let (mirror, sim) = (Mirror::start(venue), Venue::Bybit.simulator(&[]));
+        let names = Peer::names().into_iter().filter(|_| venue == Venue::Bybit);
+        let peers = names.map(|name| Peer::start(name, sim.address(), &mirror.url(name), false)).collect();
+        compare(routes(&mirror), peers);
+    }
+}
+
+/// What the config's two keys for speed do, on Rails.
+pub fn settings() {
+    let mirror = Mirror::start(Venue::Rails);
+    let settings = [("default", ""), ("busy_poll", "busy_poll = '300us'"), ("cpu", "cpu = 1")];
+    let routes = settings.map(|(name, setting)| (name.to_owned(), Route::gateway(&mirror, name, binary(), setting)));
+    compare(routes.into(), Vec::new());
+}
+
+/// Five runs at 2,000 places a second. A second relay shows how much of a ratio is the host's noise.
+pub fn load() {
+    const RATE: usize = 2000;
+    const SECONDS: usize = 10;
+    for venue in [Venue::Rails, Venue::Bybit] {
+        let mirror = Mirror::start(venue);
+        let mut routes = routes(&mirror);
+        routes.push(("a second relay".to_owned(), Route::relay(&mirror, "second")));
+        for run in 1..=5 {
+            println!("{}, run {run}", venue.name());
+            let mut series: Vec<_> = routes.iter().map(|(name, _)| (name.clone(), Vec::new())).collect();
+            for _ in 0..SECONDS {
+                for ((_, route), (_, samples)) in routes.iter_mut().zip(&mut series) {
+                    samples.extend(route.round(RATE, Some(Duration::from_secs(1) / RATE as u32)));
+                }
+            }
+            report(&series);
+        }
+    }
 }
 
 pub fn cancel() {
     const COUNT: u64 = 1000;
-    let mirror = Mirror::start();
+    const MARKET: &str = "linear:M00USDT";
+    let mirror = Mirror::start(Venue::Bybit);
     let names = ["idle", "places saturate the budget", "beside a stalled reader"];
     let gateways =
         ["idle", "saturated", "stalled"].map(|name| Server::gateway(&mirrored(&mirror, "main", name, 2, PRO_LIMITS)));
@@ -138,7 +158,7 @@ pub fn cancel() {
     });
     let mut greedy = gateways[1].strategy("greedy");
     std::thread::spawn(move || {
-        greedy.churn(&["linear:M1USDT".into()], 0..1_000_000, 5000, r#","time_in_force":"ioc""#)
+        greedy.churn(&["linear:M01USDT".into()], 0..1_000_000, 5000, r#","time_in_force":"ioc""#)
     });
     let mut stalled = gateways[2].strategy("stalled");
     stalled.subscribe(MARKET, "book");
@@ -155,7 +175,7 @@ pub fn cancel() {
             for (victim, (_, samples)) in victims.iter_mut().zip(&mut series) {
                 samples.extend(open_loop(
                     victim,
-                    (round * COUNT..(round + 1) * COUNT).map(rig::cancel).collect(),
+                    (round * COUNT..(round + 1) * COUNT).map(strategy::cancel).collect(),
                     Duration::from_millis(1),
                     CANCELLED,
                 ));

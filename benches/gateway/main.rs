@@ -1,18 +1,40 @@
 //! The benchmarks of `docs/performance.md`. `benches/run` adds the peers; names after `--` choose sections.
-//! `BINARY` names a daemon to measure in place of the plain release build, which then gets a row beside it.
 
 mod cluster;
 mod cost;
+mod delay;
 mod fanout;
 mod flood;
 mod latency;
 mod mirror;
 mod native;
-mod plot;
+mod peer;
 mod quota;
+mod recovery;
 mod relay;
 mod rig;
-mod train;
+mod strategy;
+mod tls;
+mod venue;
+
+const SECTIONS: [(&str, fn()); 16] = [
+    ("latency", latency::place),
+    ("load", latency::load),
+    ("throughput", cost::throughput),
+    ("ids", cost::ids),
+    ("ready", recovery::ready),
+    ("ban", recovery::ban),
+    ("quota", quota::run),
+    ("peers", quota::peers),
+    ("cancel", latency::cancel),
+    ("flood", flood::run),
+    ("scale", cost::scale),
+    ("memory", cost::memory),
+    ("fanout", fanout::run),
+    ("native", native::run),
+    ("cluster", cluster::run),
+    ("settings", latency::settings),
+];
 
 fn main() {
     let args: Vec<String> = std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect();
@@ -21,23 +43,17 @@ fn main() {
     {
         return relay::serve(socket, urls);
     }
-    if args == ["train"] {
-        return train::run();
-    }
-    let sections: [(&str, fn()); 10] = [
-        ("latency", latency::place),
-        ("cancel", latency::cancel),
-        ("native", native::run),
-        ("cluster", cluster::run),
-        ("flood", flood::run),
-        ("throughput", cost::throughput),
-        ("scale", cost::scale),
-        ("memory", cost::memory),
-        ("fanout", fanout::run),
-        ("quota", quota::run),
-    ];
     // `cargo test --benches` starts it too, without this flag.
-    for (name, section) in sections.into_iter().filter(|_| std::env::args().any(|arg| arg == "--bench")) {
+    if !std::env::args().any(|arg| arg == "--bench") {
+        return;
+    }
+    let names = SECTIONS.map(|(name, _)| name);
+    if let Some(unknown) = args.iter().find(|arg| !names.contains(&arg.as_str())) {
+        eprintln!("there is no section `{unknown}`; there are {}", names.join(", "));
+        std::process::exit(2);
+    }
+    tls::write_files();
+    for (name, section) in SECTIONS {
         if args.is_empty() || args.iter().any(|arg| arg == name) {
             println!("\n## {name}");
             section();

@@ -10,6 +10,8 @@ use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
 use crate::latency::report;
 use crate::mirror::{Mirror, now};
 use crate::rig::*;
+use crate::strategy::uuid;
+use crate::venue::*;
 
 const ROUNDS: u64 = 20;
 const EACH: u64 = 250;
@@ -21,16 +23,21 @@ fn sign(text: &str) -> String {
 /// It ends by itself, so that no orders pile up.
 fn order(id: &str) -> String {
     let terms = r#""side":"Buy","orderType":"Limit","qty":"1","price":"2490","timeInForce":"IOC""#;
-    format!(r#"{{"category":"linear","symbol":"M0USDT",{terms},"orderLinkId":"{id}"}}"#)
+    format!(r#"{{"category":"linear","symbol":"M00USDT",{terms},"orderLinkId":"{id}"}}"#)
 }
 
-fn connect(address: SocketAddr) -> TcpStream {
-    let stream = TcpStream::connect(address).unwrap();
-    stream.set_nodelay(true).unwrap();
-    stream
+trait Transport: Read + Write {}
+impl<T: Read + Write> Transport for T {}
+type Stream = Box<dyn Transport>;
+
+/// To the venue over TLS, and to the gateway's local port without.
+fn connect(venue: SocketAddr, gateway: SocketAddr) -> [Stream; 2] {
+    let local = TcpStream::connect(gateway).unwrap();
+    local.set_nodelay(true).unwrap();
+    [Box::new(crate::tls::connect(venue)), Box::new(local)]
 }
 
-fn by_rest(stream: &mut BufReader<TcpStream>, id: &str) -> f64 {
+fn by_rest(stream: &mut BufReader<Stream>, id: &str) -> f64 {
     let (body, stamp) = (order(id), now());
     let request = format!(
         "POST /v5/order/create HTTP/1.1\r\nx-bapi-api-key: bot\r\nx-bapi-timestamp: {stamp}\r\nx-bapi-sign: {}\r\ncontent-length: {}\r\n\r\n{body}",
@@ -47,7 +54,7 @@ fn by_rest(stream: &mut BufReader<TcpStream>, id: &str) -> f64 {
     took
 }
 
-fn exchange(socket: &mut WebSocket<TcpStream>, frame: String) -> f64 {
+fn exchange(socket: &mut WebSocket<Stream>, frame: String) -> f64 {
     let start = Instant::now();
     socket.send(Message::text(frame)).unwrap();
     let (reply, took) = (socket.read().unwrap(), micros(start));
@@ -55,8 +62,8 @@ fn exchange(socket: &mut WebSocket<TcpStream>, frame: String) -> f64 {
     took
 }
 
-fn trade_socket(address: SocketAddr) -> WebSocket<TcpStream> {
-    let (mut socket, _) = tungstenite::client(format!("ws://{address}/v5/trade"), connect(address)).unwrap();
+fn trade_socket(stream: Stream) -> WebSocket<Stream> {
+    let (mut socket, _) = tungstenite::client("ws://127.0.0.1/v5/trade", stream).ok().unwrap();
     let expires = now() + 10_000;
     exchange(
         &mut socket,
@@ -65,24 +72,23 @@ fn trade_socket(address: SocketAddr) -> WebSocket<TcpStream> {
     socket
 }
 
-fn by_socket(socket: &mut WebSocket<TcpStream>, id: &str) -> f64 {
+fn by_socket(socket: &mut WebSocket<Stream>, id: &str) -> f64 {
     let header = format!(r#""header":{{"X-BAPI-TIMESTAMP":"{}"}}"#, now());
     exchange(socket, format!(r#"{{"reqId":"{id}",{header},"op":"order.create","args":[{}]}}"#, order(id)))
 }
 
 pub fn run() {
-    let (mirror, port) = (Mirror::start(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let (mirror, port) = (Mirror::start(Venue::Bybit), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
     let bot = format!("native_api = '{port}'\n[strategies.bot]\napi_key = 'bot'\napi_secret = 'secret'\n");
     let _gateway = Server::gateway(&(mirrored(&mirror, "main", "gateway", 1, NO_LIMITS) + &bot));
-    let mut streams = [mirror.address, port].map(|address| BufReader::new(connect(address)));
-    let mut sockets = [mirror.address, port].map(trade_socket);
+    let mut streams = connect(mirror.address, port).map(BufReader::new);
+    let mut sockets = connect(mirror.address, port).map(trade_socket);
     let mut rest = [("REST, direct", Vec::new()), ("REST, native API", Vec::new())];
     let mut trade = [("trade socket, direct", Vec::new()), ("trade socket, native API", Vec::new())];
-    for round in 0..ROUNDS {
-        let ids = round * EACH..(round + 1) * EACH;
+    for _ in 0..ROUNDS {
         for way in 0..2 {
-            rest[way].1.extend(ids.clone().map(|id| by_rest(&mut streams[way], &format!("r{id}"))));
-            trade[way].1.extend(ids.clone().map(|id| by_socket(&mut sockets[way], &format!("s{id}"))));
+            rest[way].1.extend((0..EACH).map(|_| by_rest(&mut streams[way], &uuid())));
+            trade[way].1.extend((0..EACH).map(|_| by_socket(&mut sockets[way], &uuid())));
         }
     }
     report(&rest);

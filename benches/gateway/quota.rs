@@ -1,37 +1,37 @@
 //! How much of each venue's limit greedy clients get, at the real limits and in real time, as the simulators count it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ordergate::sim::Simulator;
 
+use crate::peer::Peer;
 use crate::rig::*;
+use crate::strategy::{place, uuid};
+use crate::venue::Venue;
 
 /// How long is counted, after the first minute. In a single one, a request more or less at its edge is 0.4% on Rails.
 const MINUTES: u64 = 3;
 
-fn count(sim: &Simulator, keys: &[&str]) -> u64 {
+pub fn count(sim: &Simulator, keys: &[&str]) -> u64 {
     keys.iter().map(|key| sim.stats()[key].as_u64().unwrap_or(0)).sum()
 }
 
 pub fn run() {
     // Venue, market, what its limit counts, that limit a minute, and the orders in flight that are enough to fill it.
     let venues: [(_, _, &[&str], u64, usize); 3] = [
-        ("rails", "ETH-USDT", &["metered"], 250, 8),
-        ("bybit", "linear:ETHUSDT", &["accepted"], 1200, 64),
-        ("bullish", "ETHUSDC", &["http"], 3000, 8),
+        (Venue::Rails, "ETH-USDT", &["metered"], 250, 8),
+        (Venue::Bybit, "linear:ETHUSDT", &["accepted"], 1200, 64),
+        (Venue::Bullish, "ETHUSDC", &["http"], 3000, 8),
     ];
     let mut runs = Vec::new();
     for (venue, market, keys, limit, window) in venues {
         for strategies in [1, 4, 16, 64] {
-            let sim = Simulator::start(venue, &["--still"]).unwrap();
-            let address = sim.address();
-            let gateway = Server::gateway(&format!(
-                "[accounts.main]\nvenue = '{venue}'\nmarkets = ['{market}']\napi_key = 'demo'\napi_secret = 'demo'\nendpoints = {{ rest = 'http://{address}', ws = 'ws://{address}' }}"
-            ));
+            let sim = venue.simulator(&[]);
+            let gateway = Server::gateway(&venue.simulated(sim.address(), &[market.into()]));
             for mut line in (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))) {
                 std::thread::spawn(move || line.churn(&[market.into()], 0..1_000_000, window.div_ceil(strategies), ""));
             }
-            runs.push((venue, strategies, keys, limit, sim, gateway));
+            runs.push((venue.name(), strategies, keys, limit, sim, gateway));
         }
     }
     let counts = [1, MINUTES].map(|minutes| {
@@ -46,20 +46,43 @@ pub fn run() {
             count(sim, &["violations"])
         );
     }
-    drop(runs);
-    for name in Peer::names() {
-        for processes in [1, 4] {
-            let sim = Simulator::start("bybit", &["--still"]).unwrap();
-            let mut peers: Vec<_> = (0..processes)
-                .map(|_| Peer::start(name, sim.address(), &format!("ws://{}", sim.address()), true))
-                .collect();
-            let before = count(&sim, &["accepted"]);
-            std::thread::scope(|scope| peers.iter_mut().for_each(|peer| drop(scope.spawn(|| peer.ask("greedy 10")))));
-            println!(
-                "{name:8} x{processes} on Bybit for 10 s: {} accepted, {} refused",
-                count(&sim, &["accepted"]) - before,
-                count(&sim, &["violations"])
-            );
+}
+
+/// Clients that each keep to the 10 places a second that Bybit documents, alone and as four that share the account.
+pub fn peers() {
+    const SECONDS: u64 = 10;
+    // A careful user leaves a margin for jitter.
+    const SPACING_MS: u64 = 102;
+    for (rule, flags) in [("count", &[][..]), ("are free", &["--free-refusals"])] {
+        println!("If refused requests {rule}: accepted / refused in {SECONDS} s");
+        for name in ["ordergate"].into_iter().chain(Peer::names()) {
+            let [one, four] = [1, 4].map(|processes| {
+                let sim = Venue::Bybit.simulator(flags);
+                if name == "ordergate" {
+                    pace_strategies(&sim, processes, Duration::from_secs(SECONDS), Duration::from_millis(SPACING_MS));
+                } else {
+                    let start = |_| Peer::start(name, sim.address(), &format!("wss://{}", sim.address()), true);
+                    let mut peers: Vec<_> = (0..processes).map(start).collect();
+                    let command = format!("paced {SECONDS} {SPACING_MS}");
+                    std::thread::scope(|scope| {
+                        peers.iter_mut().for_each(|peer| drop(scope.spawn(|| peer.ask(&command))))
+                    });
+                }
+                format!("{:3} / {:3}", count(&sim, &["accepted"]), count(&sim, &["violations"]))
+            });
+            println!("{name:10} one process {one}, four {four}");
         }
+    }
+}
+
+/// They send as the peers do. What the gateway has no budget for waits there.
+fn pace_strategies(sim: &Simulator, strategies: usize, span: Duration, spacing: Duration) {
+    const MARKET: &str = "linear:ETHUSDT";
+    let gateway = Server::gateway(&Venue::Bybit.simulated(sim.address(), &[MARKET.into()]));
+    let mut lines: Vec<_> = (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
+    let start = Instant::now();
+    while start.elapsed() < span {
+        lines.iter_mut().for_each(|line| line.send(&place(MARKET, uuid(), "")));
+        std::thread::sleep(spacing);
     }
 }

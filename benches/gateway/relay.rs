@@ -1,68 +1,144 @@
-//! The floor: a relay between a Unix socket and WebSockets that parses nothing, on the gateway's libraries.
-//! Each line goes to the first WebSocket, and every frame of any goes to all clients.
+//! The floor: a relay between a Unix socket and the venue that parses nothing, on the gateway's libraries and TLS.
+//! Each line goes to the first URL, as a frame or as the body of a POST. All that comes back goes to all clients.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use futures::stream::SplitSink;
 use futures::{FutureExt, SinkExt, StreamExt};
+use http_body_util::BodyExt;
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::net::unix::OwnedWriteHalf;
 use tokio::net::{TcpStream, UnixListener};
 use tokio::task::spawn_local;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 
-pub async fn dial(url: &str) -> WebSocketStream<TcpStream> {
-    let stream = TcpStream::connect(url.split('/').nth(2).unwrap()).await.unwrap();
-    stream.set_nodelay(true).unwrap();
-    let config = WebSocketConfig::default().read_buffer_size(8192);
-    tokio_tungstenite::client_async_with_config(url, stream, Some(config)).await.unwrap().0
+use crate::mirror::Mirror;
+use crate::tls;
+use crate::venue::Venue;
+
+/// What a relay for this mirror connects to. Its paths there begin with `name`.
+pub fn urls(mirror: &Mirror, name: &str) -> Vec<String> {
+    let updates = mirror.url(name) + mirror.venue.updates_path();
+    match mirror.venue {
+        Venue::Rails => vec![updates],
+        Venue::Bybit => vec![mirror.url(name) + "/v5/trade", updates],
+        Venue::Bullish => vec![format!("https://{}/{name}/trading-api/v2/orders", mirror.address), updates],
+    }
 }
 
-pub fn runtime() -> tokio::runtime::Runtime {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
+/// A place in the venue's own form.
+pub fn place(venue: Venue, number: u64) -> String {
+    match venue {
+        Venue::Rails => format!(
+            r#"{{"message":"createOrder","content":{{"clientRequestId":"0000abcd-0067-4a7e-8000-{number:012x}","market":"M00-USDT","price":"2490","quantity":"1","orderType":"buy","tradeType":"limit","postOnly":false}}}}"#
+        ),
+        Venue::Bybit => format!(
+            r#"{{"reqId":"{number}","header":{{"X-BAPI-TIMESTAMP":"1790000000000","X-BAPI-RECV-WINDOW":"5000"}},"op":"order.create","args":[{{"category":"linear","symbol":"M00USDT","side":"Buy","orderType":"Limit","qty":"1","price":"2490","timeInForce":"GTC","orderLinkId":"og0000abcd-{number:x}"}}]}}"#
+        ),
+        Venue::Bullish => format!(
+            r#"{{"commandType":"V3CreateOrder","clientOrderId":"1000{number:013}","symbol":"M00USDC","type":"LIMIT","side":"BUY","price":"2490","quantity":"1","timeInForce":"GTC","tradingAccountId":"111000000000042"}}"#
+        ),
+    }
+}
+
+/// What only the venue's confirmation of that place has in it.
+pub fn confirmation(venue: Venue) -> &'static str {
+    [r#""orderStatus":"active""#, r#""topic":"order""#, r#""dataType":"V1TAOrder""#][venue as usize]
+}
+
+#[derive(Clone, Default)]
+struct Clients(Rc<RefCell<Vec<Rc<OwnedWriteHalf>>>>);
+
+impl Clients {
+    async fn send(&self, bytes: &[u8]) {
+        let clients = self.0.borrow().clone();
+        for client in clients {
+            let mut rest = bytes;
+            while !rest.is_empty() && client.writable().await.is_ok() {
+                match client.try_write(rest) {
+                    Ok(count) => rest = &rest[count..],
+                    Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {}
+                    Err(_) => break,
+                }
+            }
+        }
+    }
+}
+
+enum Upstream {
+    Socket(SplitSink<WebSocketStream<TlsStream<TcpStream>>, Message>),
+    Http { sender: SendRequest<String>, uri: hyper::Uri, bearer: String },
+}
+
+impl Upstream {
+    async fn open(url: &str, clients: Clients) -> Upstream {
+        let uri: hyper::Uri = url.parse().unwrap();
+        let stream = TcpStream::connect(uri.authority().unwrap().as_str()).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        let stream = TlsConnector::from(tls::client_config()).connect(tls::server_name(), stream).await.unwrap();
+        if url.starts_with("https") {
+            let (sender, driver) = http1::handshake(TokioIo::new(stream)).await.unwrap();
+            spawn_local(driver);
+            return Upstream::Http { sender, uri: uri.path().parse().unwrap(), bearer: format!("Bearer {:x<800}", "") };
+        }
+        let config = WebSocketConfig::default().read_buffer_size(8192);
+        let socket = tokio_tungstenite::client_async_with_config(url, stream, Some(config)).await.unwrap().0;
+        let (sink, mut source) = socket.split();
+        spawn_local(async move {
+            let mut bytes = Vec::new();
+            while let Some(Ok(mut message)) = source.next().await {
+                // Frames that came together leave together.
+                loop {
+                    bytes.extend_from_slice(&message.into_data());
+                    bytes.push(b'\n');
+                    let Some(Some(Ok(next))) = source.next().now_or_never() else { break };
+                    message = next;
+                }
+                clients.send(&bytes).await;
+                bytes.clear();
+            }
+        });
+        Upstream::Socket(sink)
+    }
+
+    async fn send(&mut self, line: String, clients: &Clients) {
+        match self {
+            Upstream::Socket(sink) => sink.send(Message::text(line)).await.unwrap(),
+            // It bears a token, since it must, but no signature.
+            Upstream::Http { sender, uri, bearer } => {
+                let request = hyper::Request::post(uri.clone()).header("host", "127.0.0.1");
+                let request = request.header("authorization", &*bearer).header("content-type", "application/json");
+                sender.ready().await.unwrap();
+                let response = sender.send_request(request.body(line).unwrap()).await.unwrap();
+                let body = response.into_body().collect().await.unwrap().to_bytes();
+                clients.send(&[&body[..], b"\n"].concat()).await;
+            }
+        }
+    }
 }
 
 pub fn serve(socket: &str, urls: &[String]) {
-    tokio::task::LocalSet::new().block_on(&runtime(), async {
-        let (clients, mut sinks) =
-            (Rc::new(RefCell::new(Vec::<Rc<tokio::net::unix::OwnedWriteHalf>>::new())), Vec::new());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    tokio::task::LocalSet::new().block_on(&runtime, async {
+        let (clients, mut upstreams) = (Clients::default(), Vec::new());
         for url in urls {
-            let ((sink, mut source), clients) = (dial(url).await.split(), clients.clone());
-            sinks.push(Rc::new(tokio::sync::Mutex::new(sink)));
-            spawn_local(async move {
-                let mut bytes = Vec::new();
-                while let Some(Ok(mut message)) = source.next().await {
-                    // Frames that came together leave together.
-                    loop {
-                        bytes.extend_from_slice(&message.into_data());
-                        bytes.push(b'\n');
-                        let Some(Some(Ok(next))) = source.next().now_or_never() else { break };
-                        message = next;
-                    }
-                    let clients = clients.borrow().clone();
-                    for client in clients {
-                        let mut rest = &bytes[..];
-                        while !rest.is_empty() && client.writable().await.is_ok() {
-                            match client.try_write(rest) {
-                                Ok(count) => rest = &rest[count..],
-                                Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {}
-                                Err(_) => break,
-                            }
-                        }
-                    }
-                    bytes.clear();
-                }
-            });
+            upstreams.push(Rc::new(tokio::sync::Mutex::new(Upstream::open(url, clients.clone()).await)));
         }
         let listener = UnixListener::bind(socket).unwrap();
         while let Ok((stream, _)) = listener.accept().await {
-            let ((lines, client), sink) = (stream.into_split(), sinks[0].clone());
-            clients.borrow_mut().push(Rc::new(client));
+            let ((lines, client), upstream, clients) = (stream.into_split(), upstreams[0].clone(), clients.clone());
+            clients.0.borrow_mut().push(Rc::new(client));
             spawn_local(async move {
                 let mut lines = BufReader::new(lines).lines();
                 while let Ok(Some(line)) = lines.next_line().await {
-                    sink.lock().await.send(Message::text(line)).await.unwrap();
+                    upstream.lock().await.send(line, &clients).await;
                 }
             });
         }

@@ -1,45 +1,100 @@
 //! NautilusTrader's Bybit client, taking the same arguments and commands as `benches/peer.py`.
-//! It has no rate limiter for this socket.
+//! An order counts as answered when its update has come on the private stream, as it does for the gateway.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
+use futures::stream::LocalBoxStream;
 use nautilus_bybit::common::enums::BybitEnvironment;
 use nautilus_bybit::websocket::client::BybitWebSocketClient;
 use nautilus_bybit::websocket::messages::{BybitWsMessage, BybitWsPlaceOrderParams};
 
 const WINDOW: u64 = 32;
 
+struct Peer {
+    trade: BybitWebSocketClient,
+    _private: BybitWebSocketClient,
+    replies: LocalBoxStream<'static, BybitWsMessage>,
+    updates: LocalBoxStream<'static, BybitWsMessage>,
+    order: BybitWsPlaceOrderParams,
+    last_id: u64,
+}
+
+impl Peer {
+    async fn connect(base: &str) -> Peer {
+        let (demo, url) = (|| Some("demo".to_owned()), |path| Some(format!("{base}/v5/{path}")));
+        let testnet = BybitEnvironment::Testnet;
+        let mut private =
+            BybitWebSocketClient::new_private(testnet, demo(), demo(), url("private"), 20, Default::default(), None);
+        let mut trade =
+            BybitWebSocketClient::new_trade(testnet, demo(), demo(), url("trade"), 20, Default::default(), None);
+        for client in [&mut private, &mut trade] {
+            client.connect().await.unwrap();
+            client.wait_until_active(10.0).await.unwrap();
+        }
+        private.subscribe_orders().await.unwrap();
+        let order = serde_json::json!({
+            "category": "linear", "symbol": "ETHUSDT", "side": "Buy", "orderType": "Limit", "qty": "1", "price": "2490"
+        });
+        Peer {
+            replies: trade.stream().boxed_local(),
+            updates: private.stream().boxed_local(),
+            trade,
+            _private: private,
+            order: serde_json::from_value(order).unwrap(),
+            last_id: 0,
+        }
+    }
+
+    /// Returns when each has its acknowledgement.
+    async fn send(&mut self, count: u64) {
+        for _ in 0..count {
+            self.last_id += 1;
+            let order_link_id = Some(format!("{:08x}-0000-4000-8000-{:012x}", std::process::id(), self.last_id));
+            self.trade.place_order(BybitWsPlaceOrderParams { order_link_id, ..self.order.clone() }).await.unwrap();
+        }
+        for _ in 0..count {
+            let is_reply = |message| matches!(message, BybitWsMessage::OrderResponse(_) | BybitWsMessage::Error(_));
+            while !is_reply(self.replies.next().await.unwrap()) {}
+        }
+    }
+
+    /// Returns the microseconds until each has its update.
+    async fn place(&mut self, count: u64) -> f64 {
+        let start = Instant::now();
+        self.send(count).await;
+        for _ in 0..count {
+            while !matches!(self.updates.next().await.unwrap(), BybitWsMessage::AccountOrder(_)) {}
+        }
+        start.elapsed().as_secs_f64() * 1e6
+    }
+
+    /// It has no rate limiter for this socket, so its user spaces the orders.
+    async fn pace(&mut self, span: Duration, spacing: Duration) {
+        let (start, mut ticks) = (Instant::now(), tokio::time::interval(spacing));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        while ticks.tick().await.into_std() < start + span {
+            self.send(1).await;
+        }
+    }
+}
+
 #[tokio::main]
 async fn main() {
-    let url = std::env::args().nth(3).filter(|url| url.starts_with("ws://127.0.0.1:")).expect("a loopback URL") + "/v5/trade";
-    let demo = || Some("demo".to_owned());
-    let mut client = BybitWebSocketClient::new_trade(BybitEnvironment::Testnet, demo(), demo(), Some(url), 20, Default::default(), None);
-    client.connect().await.unwrap();
-    client.wait_until_active(10.0).await.unwrap();
-    let mut messages = Box::pin(client.stream());
-    let order = serde_json::json!({"category": "linear", "symbol": "ETHUSDT", "side": "Buy", "orderType": "Limit", "qty": "1", "price": "2490"});
-    let (order, mut last_id): (BybitWsPlaceOrderParams, u64) = (serde_json::from_value(order).unwrap(), 0);
+    let is_loopback = |url: &String| url.starts_with("wss://127.0.0.1:");
+    let mut peer = Peer::connect(&std::env::args().nth(3).filter(is_loopback).expect("a loopback URL")).await;
     for line in std::io::stdin().lines() {
         let line = line.unwrap();
-        let (command, count) = line.split_once(' ').map(|(command, count)| (command, count.parse::<u64>().unwrap())).unwrap();
-        let (rounds, each) = match command {
-            "latency" => (count, 1),
-            "burst" => (count / WINDOW, WINDOW),
-            _ => (10_000_000, 1),
-        };
-        let (mut samples, begun) = (Vec::new(), Instant::now());
-        for _ in (0..rounds).take_while(|_| command != "greedy" || begun.elapsed().as_secs() < count) {
-            let start = Instant::now();
-            for _ in 0..each {
-                last_id += 1;
-                let order_link_id = Some(format!("n{}-{last_id}", std::process::id()));
-                client.place_order(BybitWsPlaceOrderParams { order_link_id, ..order.clone() }).await.unwrap();
+        let (command, numbers) = line.split_once(' ').unwrap();
+        let numbers: Vec<u64> = numbers.split(' ').map(|number| number.parse().unwrap()).collect();
+        let mut samples = Vec::new();
+        if command == "paced" {
+            peer.pace(Duration::from_secs(numbers[0]), Duration::from_millis(numbers[1])).await;
+        } else {
+            let each = if command == "burst" { WINDOW } else { 1 };
+            for _ in 0..numbers[0] / each {
+                samples.push(peer.place(each).await.to_string());
             }
-            for _ in 0..each {
-                while !matches!(messages.next().await.unwrap(), BybitWsMessage::OrderResponse(_) | BybitWsMessage::Error(_)) {}
-            }
-            samples.push((start.elapsed().as_secs_f64() * 1e6).to_string());
         }
         println!("{}", samples.join(" "));
     }

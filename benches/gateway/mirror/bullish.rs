@@ -1,0 +1,44 @@
+//! Bullish: an acknowledgement by HTTP, and then an update on the private socket.
+
+use super::{Answers, field, now};
+
+const ACCOUNT: &str = r#""tradingAccountId":"111000000000042""#;
+/// The members of an order's row that are the same for every plain order.
+const ROW_TAIL: &str = r#""side":"BUY","type":"LMT","timeInForce":"GTC","price":"2490.0000","stopPrice":null,"quantity":"1.00000000","quantityFilled":"0.00000000","quoteAmount":"0.0000","averageFillPrice":null,"baseFee":"0.000000","quoteFee":"0.000000","borrowedBaseQuantity":"0.00000000","borrowedQuoteQuantity":"0.00000000","allowBorrow":false,"isLiquidation":false,"margin":false,"borrowedQuantity":null,"createdAtDatetime":"2026-01-01T00:00:00.000Z""#;
+
+pub(super) fn respond(target: &str, body: &str, answers: &mut Answers) -> String {
+    if !body.is_empty() {
+        return acknowledge(body, answers);
+    }
+    if let Some((_, symbol)) = target.split_once("/v1/markets/") {
+        format!(r#"{{"symbol":"{symbol}","tickSize":"0.01","quantityPrecision":"8"}}"#)
+    } else if target.contains("trading-accounts") {
+        format!("[{{{ACCOUNT}}}]")
+    } else {
+        // As long as a real JWT, which every command bears.
+        format!(r#"{{"timestamp":{},"token":"{:x<800}","data":[]}}"#, now(), "")
+    }
+}
+
+/// An order's id is its client id, so that a cancel needs no table.
+fn acknowledge(command: &str, answers: &mut Answers) -> String {
+    let (id, status) = if field(command, "commandType") == "V3CreateOrder" {
+        (field(command, "clientOrderId"), r#""status":"OPEN","statusReason":"Order accepted","statusReasonCode":6014"#)
+    } else {
+        (field(command, "orderId"), r#""status":"CLOSED","statusReason":"User cancelled","statusReasonCode":6005"#)
+    };
+    let (symbol, time, ids) = (field(command, "symbol"), now(), format!(r#""orderId":"{id}","clientOrderId":"{id}""#));
+    let row = format!(
+        r#"{{{ids},"handle":"{id}","symbol":"{symbol}",{status},{ROW_TAIL},"createdAtTimestamp":"{time}","publishedAtTimestamp":"{time}"}}"#
+    );
+    answers.update(&format!(r#"{{"type":"update","dataType":"V1TAOrder",{ACCOUNT},"data":{row}}}"#));
+    format!(r#"{{"message":"Command acknowledged","requestId":"{id}",{ids}}}"#)
+}
+
+pub(super) fn reflect(text: &str, answers: &mut Answers) {
+    let id = field(text, r#""id""#);
+    answers.reply(&format!(r#"{{"jsonrpc":"2.0","id":"{id}","result":{{"responseCode":"200"}}}}"#));
+    if field(text, "topic") == "orders" {
+        answers.reply(&format!(r#"{{"type":"snapshot","dataType":"V1TAOrder",{ACCOUNT},"data":[]}}"#));
+    }
+}
