@@ -11,6 +11,11 @@ use crate::venue::*;
 
 /// Orders in flight, over all strategies.
 const WINDOW: usize = 320;
+const ROUNDS: u64 = 5;
+const TURNS: u64 = 10;
+/// In one turn: what a gateway places and cancels, and what a peer places.
+const TURN_ORDERS: u64 = 2400;
+const PEER_ORDERS: u64 = 640;
 
 struct Shape {
     binary: PathBuf,
@@ -33,7 +38,7 @@ struct Load {
     strategies: Vec<Line>,
     markets: Vec<String>,
     last_id: u64,
-    /// Of each round: the CPU microseconds for a message, and the messages a second.
+    /// The CPU microseconds for a message in each round, and the messages a second in each turn.
     costs: Vec<f64>,
     rates: Vec<f64>,
 }
@@ -62,13 +67,29 @@ impl Load {
             }
         });
         self.rates.push((orders * 2) as f64 / start.elapsed().as_secs_f64());
-        settle();
     }
+}
 
-    fn round(&mut self, orders: u64) {
-        let before = self.gateway.process.cpu_seconds();
-        self.run(orders);
-        self.costs.push((self.gateway.process.cpu_seconds() - before) * 1e6 / (orders * 2) as f64);
+/// The host's speed changes from one second to the next, so all take short turns. Each gets a cost for each round.
+fn measure(loads: &mut [Load], peers: &mut [(Peer, Vec<f64>)]) {
+    let cpu_seconds = |loads: &[Load], peers: &[(Peer, _)]| -> Vec<f64> {
+        let processes =
+            loads.iter().map(|load| &load.gateway.process).chain(peers.iter().map(|(peer, _)| &peer.process));
+        processes.map(Process::cpu_seconds).collect()
+    };
+    for _ in 0..ROUNDS {
+        let before = cpu_seconds(loads, peers);
+        for _ in 0..TURNS {
+            loads.iter_mut().for_each(|load| load.run(TURN_ORDERS));
+            peers.iter_mut().for_each(|(peer, _)| drop(peer.ask(&format!("burst {PEER_ORDERS}"))));
+        }
+        settle();
+        let after = cpu_seconds(loads, peers);
+        let of_loads = loads.iter_mut().map(|load| (&mut load.costs, 2 * TURN_ORDERS));
+        let of_peers = peers.iter_mut().map(|(_, costs)| (costs, PEER_ORDERS));
+        for (index, (costs, messages)) in of_loads.chain(of_peers).enumerate() {
+            costs.push((after[index] - before[index]) * 1e6 / (TURNS * messages) as f64);
+        }
     }
 }
 
@@ -95,10 +116,7 @@ pub fn throughput() {
     loads.push(Load::new(&bybit, "ordergate, bybit in batches", Shape { batches: true, ..Shape::default() }));
     let start = |name| (Peer::start(name, sim.address(), &bybit.url(name), false), Vec::new());
     let mut peers: Vec<_> = Peer::names().into_iter().map(start).collect();
-    for _ in 0..9 {
-        peers.iter_mut().for_each(|(peer, costs)| costs.push(peer.cost(3200)));
-        loads.iter_mut().for_each(|load| load.round(20_000));
-    }
+    measure(&mut loads, &mut peers);
     loads.iter().for_each(|load| report(&load.name, &load.costs, &loads[0].costs));
     peers.iter().for_each(|(peer, costs)| report(peer.name, costs, &loads[0].costs));
     println!("ordergate carries {:.0} a second of the clock", percentile(&loads[0].rates, 50.0));
@@ -106,18 +124,15 @@ pub fn throughput() {
 
 /// UUIDs against ids that count upwards.
 pub fn ids() {
-    const ROUNDS: u64 = 9;
-    const EACH: u64 = 20_000;
     let mirror = Mirror::start(Venue::Bybit);
     let shapes =
         [("ascending", true), ("UUIDs", false), ("ascending, large journal", true), ("UUIDs, large journal", false)];
     let mut loads =
         shapes.map(|(name, ascending_ids)| Load::new(&mirror, name, Shape { ascending_ids, ..Shape::default() }));
     // Ten times what the others hold in the middle round.
-    loads[2..].iter_mut().for_each(|load| load.run(10 * EACH * ROUNDS / 2));
-    for _ in 0..ROUNDS {
-        loads.iter_mut().for_each(|load| load.round(EACH));
-    }
+    loads[2..].iter_mut().for_each(|load| load.run(10 * TURN_ORDERS * TURNS * ROUNDS / 2));
+    settle();
+    measure(&mut loads, &mut []);
     loads.iter().for_each(|load| report(&load.name, &load.costs, &loads[0].costs));
     for load in loads.iter_mut().filter(|load| load.name.starts_with("UUIDs")) {
         let size = std::fs::metadata(load.gateway.path("state/journal.sqlite")).unwrap().len() >> 20;
@@ -135,9 +150,7 @@ pub fn scale() {
         ("ten times the open orders", Shape { resting: 10_000, ..base() }),
     ];
     let mut loads = shapes.map(|(name, shape)| Load::new(&mirror, name, shape));
-    for _ in 0..5 {
-        loads.iter_mut().for_each(|load| load.round(24_000));
-    }
+    measure(&mut loads, &mut []);
     loads.iter().for_each(|load| report(&load.name, &load.costs, &loads[0].costs));
 }
 

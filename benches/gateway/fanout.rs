@@ -30,6 +30,7 @@ pub fn run() {
     let subscriber = |index| {
         let mut line = gateway.strategy(&format!("s{index}"));
         line.subscribe("linear:M00USDT", "book");
+        line.until(r#""event":"book""#);
         line
     };
     let mut gated: Vec<_> = (0..SUBSCRIBERS).map(subscriber).collect();

@@ -13,7 +13,7 @@ use crate::strategy::{self, CANCELLED, Line, OPEN, uuid};
 use crate::venue::*;
 
 const ROUNDS: usize = 20;
-const EACH: usize = 1000;
+const EACH: usize = 500;
 
 pub fn timed(line: &mut Line, request: &str, mark: &str) -> f64 {
     let start = Instant::now();
@@ -107,7 +107,7 @@ fn compare(mut routes: Vec<(String, Route)>, mut peers: Vec<Peer>) {
 }
 
 pub fn place() {
-    for venue in Venue::ALL {
+    for venue in Venue::ALL.into_iter().filter(Venue::is_chosen) {
         println!("{}", venue.name());
         let (mirror, sim) = (Mirror::start(venue), Venue::Bybit.simulator(&[]));
         let names = Peer::names().into_iter().filter(|_| venue == Venue::Bybit);
@@ -128,7 +128,7 @@ pub fn settings() {
 pub fn load() {
     const RATE: usize = 2000;
     const SECONDS: usize = 10;
-    for venue in [Venue::Rails, Venue::Bybit] {
+    for venue in [Venue::Rails, Venue::Bybit].into_iter().filter(Venue::is_chosen) {
         let mirror = Mirror::start(venue);
         let mut routes = routes(&mirror);
         routes.push(("a second relay".to_owned(), Route::relay(&mirror, "second")));

@@ -8,7 +8,7 @@ use crate::rig::Process;
 
 pub struct Peer {
     pub name: &'static str,
-    process: Process,
+    pub process: Process,
     answers: BufReader<std::process::ChildStdout>,
 }
 
@@ -41,12 +41,5 @@ impl Peer {
         let mut answer = String::new();
         assert!(self.answers.read_line(&mut answer).unwrap() > 0, "{} has ended", self.name);
         answer.split_whitespace().map(|number| number.parse().unwrap()).collect()
-    }
-
-    /// CPU microseconds for each order, with many in flight.
-    pub fn cost(&mut self, orders: u32) -> f64 {
-        let before = self.process.cpu_seconds();
-        self.ask(&format!("burst {orders}"));
-        (self.process.cpu_seconds() - before) * 1e6 / f64::from(orders)
     }
 }

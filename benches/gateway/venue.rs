@@ -29,6 +29,11 @@ const RISK: &str = "risk = { max_order_qty = 9, max_order_value = 1e6, max_open_
 impl Venue {
     pub const ALL: [Venue; 3] = [Venue::Rails, Venue::Bybit, Venue::Bullish];
 
+    /// Whether `VENUE` names it, or none.
+    pub fn is_chosen(&self) -> bool {
+        std::env::var("VENUE").map_or(true, |name| name == self.name())
+    }
+
     pub fn name(self) -> &'static str {
         ["rails", "bybit", "bullish"][self as usize]
     }
@@ -52,7 +57,7 @@ impl Venue {
 
     /// The account `main` on a simulator.
     pub fn simulated(self, address: SocketAddr, markets: &[String]) -> String {
-        self.account("main", "demo", &address.to_string(), markets)
+        self.account("main", "demo", &address.to_string(), markets) + RISK
     }
 
     fn account(self, name: &str, key: &str, base: &str, markets: &[String]) -> String {

@@ -40,5 +40,8 @@ pub(super) fn reflect(text: &str, answers: &mut Answers) {
     answers.reply(&format!(r#"{{"jsonrpc":"2.0","id":"{id}","result":{{"responseCode":"200"}}}}"#));
     if field(text, "topic") == "orders" {
         answers.reply(&format!(r#"{{"type":"snapshot","dataType":"V1TAOrder",{ACCOUNT},"data":[]}}"#));
+    } else if field(text, "topic") == "l2Orderbook" {
+        let book = format!(r#""symbol":"{}","bids":["2499.5","4"],"asks":["2500.5","4"]"#, field(text, "symbol"));
+        answers.reply(&format!(r#"{{"type":"snapshot","dataType":"V1TALevel2","data":{{{book}}}}}"#));
     }
 }

@@ -15,9 +15,9 @@ pub(super) fn respond(target: &str) -> String {
     format!(r#"{{"retCode":0,"result":{{"list":[{row}]}},"time":{}}}"#, now())
 }
 
-pub(super) fn book_update(u: u64) -> String {
-    let data = format!(r#"{{"s":"M00USDT","b":[["2499.5","{}"]],"a":[["2500.5","4"]],"u":{u},"seq":{u}}}"#, u % 9 + 1);
-    format!(r#"{{"topic":"orderbook.50.M00USDT","type":"delta","ts":{},"data":{data},"cts":1}}"#, now())
+pub(super) fn book_update(symbol: &str, u: u64) -> String {
+    let data = format!(r#"{{"s":"{symbol}","b":[["2499.5","{}"]],"a":[["2500.5","4"]],"u":{u},"seq":{u}}}"#, u % 9 + 1);
+    format!(r#"{{"topic":"orderbook.50.{symbol}","type":"delta","ts":{},"data":{data},"cts":1}}"#, now())
 }
 
 pub(super) fn reflect(text: &str, is_trade_socket: bool, answers: &mut Answers) {
@@ -29,7 +29,11 @@ pub(super) fn reflect(text: &str, is_trade_socket: bool, answers: &mut Answers) 
         } else {
             format!(r#""success":true,"ret_msg":"","conn_id":"c1","req_id":"{id}""#)
         };
-        return answers.reply(&format!(r#"{{{reply},"op":"{op}"}}"#));
+        answers.reply(&format!(r#"{{{reply},"op":"{op}"}}"#));
+        if op == "subscribe" && text.contains("orderbook.50.") {
+            answers.reply(&book_update(field(text, "orderbook.50."), 1));
+        }
+        return;
     }
     let (is_batch, is_create) = (op.ends_with("-batch"), op.contains("create"));
     let items = if is_batch { text.split(r#"{"symbol""#).skip(1).collect() } else { vec![text] };

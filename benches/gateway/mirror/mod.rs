@@ -74,7 +74,7 @@ impl Mirror {
     /// Sends Bybit's book updates with these numbers. Number 1 is the snapshot.
     pub fn push_book(&self, name: &str, updates: std::ops::Range<u64>) {
         let mut out = Vec::new();
-        updates.for_each(|number| frame(&mut out, &bybit::book_update(number)));
+        updates.for_each(|number| frame(&mut out, &bybit::book_update("M00USDT", number)));
         let socket = self.sockets.lock().unwrap()[&format!("/{name}/v5/public/linear")].clone();
         socket.send(&out).unwrap();
     }

@@ -21,12 +21,22 @@ fn uuid(order_id: &str) -> String {
     [&order_id[3..11], "-0067-4a7e-8", &order_id[11..14], "-", &order_id[14..]].concat()
 }
 
+fn control(kind: &str, request: &str) -> String {
+    let book = r#","ts":1,"orders":[{"orderType":"buy","price":"2499.5","quantity":"4"},{"orderType":"sell","price":"2500.5","quantity":"4"}]"#;
+    let (kind, more) = match kind {
+        "subscribe" => ("subscribed", ""),
+        "emitPublicOrderBook" => ("publicOrderBook", book),
+        _ => ("pong", ""),
+    };
+    format!(r#"{{"resultType":"{kind}","data":{{"clientRequestId":"{request}"{more}}}}}"#)
+}
+
 pub(super) fn reflect(text: &str, answers: &mut Answers) {
     let (kind, request, market) = (field(text, "message"), field(text, "clientRequestId"), field(text, r#""market""#));
     let order_id = match kind {
         "createOrder" => order_id(request),
         "cancelOrder" => field(text, r#""orderId""#).to_owned(),
-        _ => return answers.reply(&format!(r#"{{"resultType":"pong","data":{{"clientRequestId":"{request}"}}}}"#)),
+        _ => return answers.reply(&control(kind, request)),
     };
     let (created_by, time) = (uuid(&order_id), now());
     let answer = |code: u16, body: &str, status: &str, request: &str| {
