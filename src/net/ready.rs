@@ -21,7 +21,10 @@ pub(crate) enum Token {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Ready(Arc<Mutex<Queue>>);
+pub(crate) struct Ready(Shared, super::ready_channel::Ready);
+
+#[derive(Clone, Default)]
+struct Shared(Arc<Mutex<Queue>>);
 
 #[derive(Default)]
 struct Queue {
@@ -30,7 +33,7 @@ struct Queue {
     sleeper: Option<Waker>,
 }
 
-struct Source(Ready, Token);
+struct Source(Shared, Token);
 
 impl Wake for Source {
     fn wake(self: Arc<Source>) {
@@ -48,34 +51,48 @@ impl Wake for Source {
     }
 }
 
-impl Ready {
+impl Shared {
     fn lock(&self) -> MutexGuard<'_, Queue> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
 
+impl Ready {
     /// The waker for a new source, which is queued for its first poll. Whoever takes a token must poll the source
     /// until it is pending, or wake it again.
     pub fn add(&self, token: Token) -> Waker {
-        let waker = Waker::from(Arc::new(Source(self.clone(), token)));
+        if crate::base::plain(crate::base::CHANNEL) {
+            return self.1.add(token);
+        }
+        let waker = Waker::from(Arc::new(Source(self.0.clone(), token)));
         waker.wake_by_ref();
         waker
     }
 
     pub fn pop(&self) -> Option<Token> {
-        self.lock().tokens.pop_front()
+        if crate::base::plain(crate::base::CHANNEL) {
+            return self.1.pop();
+        }
+        self.0.lock().tokens.pop_front()
     }
 
     pub fn len(&self) -> usize {
-        self.lock().tokens.len()
+        if crate::base::plain(crate::base::CHANNEL) {
+            return self.1.len();
+        }
+        self.0.lock().tokens.len()
     }
 
     /// Until there is a token. If there is one already, the kernel and the runtime's tasks are first given their turn.
     pub async fn wait(&self) {
+        if crate::base::plain(crate::base::CHANNEL) {
+            return self.1.wait().await;
+        }
         if self.len() > 0 {
             return tokio::task::yield_now().await;
         }
         std::future::poll_fn(|cx| {
-            let mut queue = self.lock();
+            let mut queue = self.0.lock();
             queue.sleeper = queue.tokens.is_empty().then(|| cx.waker().clone());
             if queue.sleeper.is_some() { Poll::Pending } else { Poll::Ready(()) }
         })

@@ -42,29 +42,6 @@ fields! {
     }
 }
 
-impl StoredOrder<'_> {
-    /// Whether the layout has room for all of it, as it has for a plain order that has not traded.
-    pub(super) fn fits(&self) -> bool {
-        let place = &*self.place;
-        let is_plain = !(place.is_conditional() || place.has_attached() || place.borrow)
-            && place.quote_qty.is_none()
-            && place.native.is_none()
-            && place.self_trade_prevention.is_none();
-        let is_priced = |order: &VenueOrder| order.reported_price.is_some() || order.executed_price.is_some();
-        is_plain && self.carried_price.is_none() && !self.venue_orders.iter().any(is_priced)
-    }
-}
-
-impl OrderEvent {
-    pub(super) fn fits(&self) -> bool {
-        self.avg_price.is_none()
-            && self.trigger_price.is_none()
-            && self.parent.is_none()
-            && !self.triggered
-            && !self.protective
-    }
-}
-
 /// One byte.
 macro_rules! variants {
     ($($type:ident { $($variant:ident = $byte:literal),* })*) => {$(

@@ -4,17 +4,23 @@
 //! as fills are, and whatever else has no room in `layout`, and everything in format 1. One that begins with [`PACKED`] is laid out as `layout` says.
 //! From format 3 on, a packed order may end with the byte [`AMEND_QUEUED`].
 
+mod handmade;
 mod layout;
 mod order;
 mod pack;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use bytes::Bytes;
+use serde::Serialize;
 
+use self::layout::{EventLayout, OrderLayout};
 pub(crate) use self::order::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
 use self::pack::{Pack, pack_bytes, unpack_bytes};
+use self::values::{Fixed, Raw};
 use crate::base::time::Time;
+use crate::base::{POSTCARD, plain};
 use crate::protocol::OrderEvent;
 
 const ORDER: u8 = 0;
@@ -47,6 +53,10 @@ pub(crate) struct EventEntry<'a> {
     pub body: &'a [u8],
 }
 
+fn append(chunk: &mut Vec<u8>, value: &impl Serialize) {
+    *chunk = postcard::to_extend(value, std::mem::take(chunk)).expect("every list has a length");
+}
+
 fn framed(chunk: &mut Vec<u8>, kind: u8, content: impl FnOnce(&mut Vec<u8>)) {
     let start = chunk.len();
     chunk.extend_from_slice(&[0, 0, 0, 0, kind]);
@@ -62,9 +72,13 @@ impl OrderEntry<'_> {
 
     fn write_with(&self, chunk: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
         framed(chunk, ORDER, |chunk| {
-            Time(self.key).pack(chunk);
-            self.done.pack(chunk);
-            self.names.iter().for_each(|name| pack_bytes(name, chunk));
+            if plain(POSTCARD) {
+                append(chunk, &(Fixed(self.key), self.done.map(|done| Fixed(done.0)), self.names.map(Raw)));
+            } else {
+                Time(self.key).pack(chunk);
+                self.done.pack(chunk);
+                self.names.iter().for_each(|name| pack_bytes(name, chunk));
+            }
             chunk.extend_from_slice(self.body);
             more(chunk);
         });
@@ -78,9 +92,13 @@ impl EventEntry<'_> {
 
     fn write_with(&self, chunk: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
         framed(chunk, EVENT, |chunk| {
-            self.seq.pack(chunk);
-            self.at.pack(chunk);
-            pack_bytes(self.strategy, chunk);
+            if plain(POSTCARD) {
+                append(chunk, &(self.seq, Fixed(self.at.0), Raw(self.strategy)));
+            } else {
+                self.seq.pack(chunk);
+                self.at.pack(chunk);
+                pack_bytes(self.strategy, chunk);
+            }
             chunk.extend_from_slice(self.body);
             more(chunk);
         });
@@ -88,10 +106,11 @@ impl EventEntry<'_> {
 
     /// The event as it went to its strategy.
     pub fn line(&self) -> Result<Bytes, String> {
-        let Some(mut packed) = self.body.strip_prefix(&[PACKED]) else { return Ok(Bytes::copy_from_slice(self.body)) };
-        let event = OrderEvent::unpack(&mut packed).ok_or_else(|| format!("event {} is damaged", self.seq))?;
+        let Some(packed) = self.body.strip_prefix(&[PACKED]) else { return Ok(Bytes::copy_from_slice(self.body)) };
+        let event: EventLayout<'_> =
+            postcard::from_bytes(packed).map_err(|_| format!("event {} is damaged", self.seq))?;
         let mut line = String::with_capacity(256);
-        OrderEvent { seq: self.seq, ..event }.write_line(&mut line);
+        event.restore(self.seq).write_line(&mut line);
         Ok(line.into())
     }
 }
@@ -99,7 +118,9 @@ impl EventEntry<'_> {
 pub(crate) fn write_event(chunk: &mut Vec<u8>, strategy: &str, at: Time, event: &OrderEvent) {
     let entry = EventEntry { seq: event.seq, at, strategy: strategy.as_bytes(), body: &[PACKED] };
     if event.fits() {
-        return entry.write_with(chunk, |chunk| event.pack(chunk));
+        return entry.write_with(chunk, |chunk| {
+            if plain(POSTCARD) { append(chunk, &EventLayout::of(event)) } else { event.pack(chunk) }
+        });
     }
     let mut line = String::with_capacity(320);
     event.write_line(&mut line);
@@ -113,7 +134,11 @@ pub(crate) fn write_order(chunk: &mut Vec<u8>, key: u64, strategy: &str, done: O
         return OrderEntry { key, done, names, body: &[] }.write_with(chunk, as_json);
     }
     OrderEntry { key, done, names, body: &[PACKED] }.write_with(chunk, |chunk| {
-        order.pack(chunk);
+        if plain(POSTCARD) {
+            append(chunk, &OrderLayout::of(order));
+        } else {
+            order.pack(chunk);
+        }
         if order.amend_queued {
             chunk.push(AMEND_QUEUED);
         }
@@ -121,21 +146,20 @@ pub(crate) fn write_order(chunk: &mut Vec<u8>, key: u64, strategy: &str, done: O
 }
 
 pub(crate) fn read_order(account: &str, client_order_id: &str, body: &[u8]) -> Result<StoredOrder<'static>, String> {
-    let Some(mut packed) = body.strip_prefix(&[PACKED]) else {
+    let Some(packed) = body.strip_prefix(&[PACKED]) else {
         return serde_json::from_slice(body).map_err(|error| format!("its record is damaged: {error}"));
     };
-    let order = StoredOrder::unpack(&mut packed).filter(|_| matches!(packed, [] | [AMEND_QUEUED]));
-    let mut order = order.ok_or("its record is damaged")?;
-    order.amend_queued = !packed.is_empty();
-    let place = order.place.to_mut();
-    (place.account, place.client_order_id) = (account.into(), client_order_id.into());
-    Ok(order)
+    let order = match postcard::take_from_bytes::<OrderLayout<'_>>(packed) {
+        Ok((order, rest @ ([] | [AMEND_QUEUED]))) => order.restore(account, client_order_id, !rest.is_empty()),
+        _ => None,
+    };
+    order.ok_or_else(|| "its record is damaged".into())
 }
 
 /// Each entry, with its own bytes. It ends with `None` where the chunk is damaged.
 pub(crate) fn entries(mut chunk: &[u8]) -> impl Iterator<Item = Option<(Entry<'_>, &[u8])>> {
     std::iter::from_fn(move || {
-        let entry = (!chunk.is_empty()).then(|| first(chunk))?;
+        let entry = (!chunk.is_empty()).then(|| if plain(POSTCARD) { first(chunk) } else { first_by_hand(chunk) })?;
         chunk = entry.as_ref().map_or(&[], |(_, bytes)| &chunk[bytes.len()..]);
         Some(entry)
     })
@@ -143,6 +167,23 @@ pub(crate) fn entries(mut chunk: &[u8]) -> impl Iterator<Item = Option<(Entry<'_
 
 #[inline]
 fn first(chunk: &[u8]) -> Option<(Entry<'_>, &[u8])> {
+    let bytes = chunk.get(..u32::from_le_bytes(*chunk.first_chunk()?) as usize + 4)?;
+    let entry = match bytes[4..].split_first()? {
+        (&ORDER, rest) => {
+            let ((Fixed(key), done, names), body) = postcard::take_from_bytes::<(_, Option<Fixed>, _)>(rest).ok()?;
+            Entry::Order(OrderEntry { key, done: done.map(|done| Time(done.0)), names, body })
+        }
+        (&EVENT, rest) => {
+            let ((seq, Fixed(at), strategy), body) = postcard::take_from_bytes(rest).ok()?;
+            Entry::Event(EventEntry { seq, at: Time(at), strategy, body })
+        }
+        _ => return None,
+    };
+    Some((entry, bytes))
+}
+
+#[inline]
+fn first_by_hand(chunk: &[u8]) -> Option<(Entry<'_>, &[u8])> {
     let bytes = chunk.get(..u32::from_le_bytes(*chunk.first_chunk()?) as usize + 4)?;
     let from = &mut &bytes[4..];
     let entry = match u8::unpack(from)? {
