@@ -16,9 +16,6 @@ pub(crate) type Members<'a> = SmallVec<[(Cow<'a, str>, &'a str); 16]>;
 
 /// Keeps the members that came before a syntax error.
 pub(crate) fn read<'a>(text: &'a str, members: &mut Members<'a>) -> serde_json::Result<()> {
-    if crate::base::plain(crate::base::SERDE_REQUESTS) {
-        return read_any(text, members);
-    }
     read_simple(text, members).map_or_else(|| read_any(text, members), Ok)
 }
 

@@ -54,22 +54,6 @@ pub(crate) fn slot(key: &[u8]) -> usize {
 pub(crate) fn object(text: &str) -> Option<Index> {
     let plain = memchr::memchr(b'\\', text.as_bytes()).is_none();
     let mut index = Index { nodes: Vec::with_capacity((text.len() / 12).min(36)), slots: [0; SLOTS], plain };
-    if crate::base::plain(crate::base::SERDE_SCAN) {
-        return library::read::<_, &serde_json::value::RawValue>(
-            &mut serde_json::Deserializer::from_str(text),
-            text,
-            &mut index,
-        )
-        .map(|()| index);
-    }
-    if crate::base::plain(crate::base::SONIC_SCAN) {
-        return library::read::<_, sonic_rs::LazyValue<'_>>(
-            &mut sonic_rs::Deserializer::from_str(text),
-            text,
-            &mut index,
-        )
-        .map(|()| index);
-    }
     whole(text, b'{', |bytes, at| index.members(bytes, at, 0)).map(|()| index)
 }
 
@@ -234,113 +218,6 @@ fn skip(bytes: &[u8], mut at: usize) -> Option<usize> {
             b'}' | b']' if depth == 1 => return Some(at),
             b'}' | b']' => depth -= 1,
             _ => {}
-        }
-    }
-}
-
-/// The same index from one pass of a library, which borrows each value as a struct of raw values would.
-mod library {
-    use std::marker::PhantomData;
-
-    use serde::de::{Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
-
-    use super::{Index, Kind, MAX_DEPTH, Node, token};
-
-    pub trait RawText {
-        fn raw_text(&self) -> &str;
-    }
-
-    impl RawText for &serde_json::value::RawValue {
-        fn raw_text(&self) -> &str {
-            self.get()
-        }
-    }
-
-    impl RawText for sonic_rs::LazyValue<'_> {
-        fn raw_text(&self) -> &str {
-            self.as_raw_str()
-        }
-    }
-
-    pub fn read<'a, D: Deserializer<'a>, R: RawText + Deserialize<'a>>(
-        from: D,
-        text: &'a str,
-        index: &mut Index,
-    ) -> Option<()> {
-        let top = Value::<R> { text, index, at: 0, node: Node::default(), depth: 0, raw: PhantomData };
-        from.deserialize_map(top).ok().map(drop)
-    }
-
-    /// Its value is where it ends.
-    struct Value<'a, 'b, R> {
-        text: &'a str,
-        index: &'b mut Index,
-        at: usize,
-        node: Node,
-        depth: u32,
-        raw: PhantomData<R>,
-    }
-
-    impl<'a, R> Value<'a, '_, R> {
-        fn inner(&mut self, at: usize, node: Node) -> Value<'a, '_, R> {
-            Value { text: self.text, index: self.index, at, node, depth: self.depth + 1, raw: PhantomData }
-        }
-
-        fn past_token(&self, at: usize) -> usize {
-            token(self.text.as_bytes(), at).map_or(at, |(_, at)| at + 1)
-        }
-    }
-
-    impl<'a, R: RawText + Deserialize<'a>> DeserializeSeed<'a> for Value<'a, '_, R> {
-        type Value = usize;
-
-        fn deserialize<D: Deserializer<'a>>(mut self, from: D) -> Result<usize, D::Error> {
-            let (bytes, own, node) = (self.text.as_bytes(), self.index.nodes.len(), self.node);
-            let (first, start) = token(bytes, self.at).unwrap_or_default();
-            self.index.nodes.push(node);
-            let (end, kind) = match first {
-                b'{' if self.depth <= MAX_DEPTH => (from.deserialize_map(self.inner(start, node))?, Kind::Object),
-                b'[' if self.depth <= MAX_DEPTH && bytes.get(start + 1) == Some(&b'{') => {
-                    (from.deserialize_seq(self.inner(start, node))?, Kind::Rows)
-                }
-                _ => {
-                    let end = start + R::deserialize(from)?.raw_text().len();
-                    (end, if first == b'"' && self.index.plain { Kind::Plain } else { Kind::Other })
-                }
-            };
-            self.index.nodes[own] =
-                Node { start: start as u32, end: end as u32, next: self.index.nodes.len() as u32, kind, ..node };
-            Ok(end)
-        }
-    }
-
-    impl<'a, R: RawText + Deserialize<'a>> Visitor<'a> for Value<'a, '_, R> {
-        type Value = usize;
-
-        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            f.write_str("an object or an array")
-        }
-
-        fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<usize, M::Error> {
-            let (family, mut end) = (self.index.nodes.len() as u32, self.at + 1);
-            self.depth = self.depth.saturating_sub(1);
-            while let Some(name) = map.next_key::<&str>()? {
-                let key = name.as_ptr().addr() - self.text.as_ptr().addr();
-                self.index.note(name.as_bytes());
-                let node = Node { key: key as u32, key_end: (key + name.len()) as u32, family, ..Node::default() };
-                let at = self.past_token(key + name.len() + 1);
-                end = map.next_value_seed(self.inner(at, node))?;
-            }
-            Ok(self.past_token(end))
-        }
-
-        fn visit_seq<S: SeqAccess<'a>>(mut self, mut seq: S) -> Result<usize, S::Error> {
-            let (node, mut at) = (Node { family: self.index.nodes.len() as u32, ..Node::default() }, self.at + 1);
-            self.depth -= 1;
-            while let Some(end) = seq.next_element_seed(self.inner(at, node))? {
-                at = self.past_token(end);
-            }
-            Ok(at)
         }
     }
 }

@@ -1,8 +1,6 @@
 //! Writing JSON piece by piece, for the messages that every order has. `serde_json` and `format!` cost several times
 //! as much there, and remain the way to write everything else.
 
-use std::fmt::Write;
-
 use rust_decimal::Decimal;
 
 pub(crate) trait Emit {
@@ -25,9 +23,7 @@ impl Emit for String {
     }
 
     fn quoted(&mut self, text: &str) -> &mut String {
-        if !crate::base::plain(crate::base::SERDE_WRITER)
-            && text.bytes().fold(0, |any, byte| any | ESCAPED[usize::from(byte)]) == 0
-        {
+        if text.bytes().fold(0, |any, byte| any | ESCAPED[usize::from(byte)]) == 0 {
             self.raw("\"").raw(text).raw("\"")
         } else {
             self.raw(&serde_json::to_string(text).unwrap_or_default())
@@ -35,18 +31,10 @@ impl Emit for String {
     }
 
     fn uint(&mut self, number: u64) -> &mut String {
-        if crate::base::plain(crate::base::SERDE_WRITER) {
-            let _ = write!(self, "{number}");
-            return self;
-        }
         self.raw(itoa::Buffer::new().format(number))
     }
 
     fn hex(&mut self, number: u64, width: u32) -> &mut String {
-        if crate::base::plain(crate::base::SERDE_WRITER) {
-            let _ = write!(self, "{number:0width$x}", width = width as usize);
-            return self;
-        }
         let count = (16 - number.leading_zeros() / 4).max(width);
         self.extend(
             (0..count).rev().map(|at| char::from(b"0123456789abcdef"[(number >> (at * 4)) as usize & 15] & 127)),
@@ -55,10 +43,6 @@ impl Emit for String {
     }
 
     fn decimal(&mut self, value: Decimal) -> &mut String {
-        if crate::base::plain(crate::base::SERDE_WRITER) {
-            let _ = write!(self, "\"{value}\"");
-            return self;
-        }
         let Some(mantissa) = u64::try_from(value.mantissa()).ok().filter(|_| value.is_sign_positive()) else {
             return self.quoted(&value.to_string());
         };

@@ -5,7 +5,6 @@ mod http;
 mod pool;
 mod proxy;
 pub(crate) mod ready;
-mod ready_channel;
 #[cfg(test)]
 mod tests;
 pub(crate) mod wire;

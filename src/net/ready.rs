@@ -1,9 +1,13 @@
-//! Which of the run loop's sources have something to do. The loop polls its sockets itself, with no task or channel
-//! in between, so each source has a waker that puts its token in this queue.
+//! Which of the run loop's sources have something to do. The loop polls its sockets itself, so each source has a waker
+//! that sends its token down one channel.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Poll, Wake, Waker};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Wake, Waker};
+
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Token {
@@ -20,20 +24,22 @@ pub(crate) enum Token {
     Replica,
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Ready(Shared, super::ready_channel::Ready);
+#[derive(Clone)]
+pub(crate) struct Ready(Rc<Channel>);
 
-#[derive(Clone, Default)]
-struct Shared(Arc<Mutex<Queue>>);
-
-#[derive(Default)]
-struct Queue {
-    /// Each at most once, so that sources take turns.
-    tokens: VecDeque<Token>,
-    sleeper: Option<Waker>,
+/// It holds each source at most once. That bounds it, and makes the sources take turns.
+struct Channel {
+    sender: UnboundedSender<Arc<Source>>,
+    receiver: RefCell<UnboundedReceiver<Arc<Source>>>,
+    /// The one that ended a wait.
+    first: RefCell<Option<Arc<Source>>>,
 }
 
-struct Source(Shared, Token);
+struct Source {
+    token: Token,
+    queued: AtomicBool,
+    sender: UnboundedSender<Arc<Source>>,
+}
 
 impl Wake for Source {
     fn wake(self: Arc<Source>) {
@@ -41,19 +47,17 @@ impl Wake for Source {
     }
 
     fn wake_by_ref(self: &Arc<Source>) {
-        let mut queue = self.0.lock();
-        if !queue.tokens.contains(&self.1) {
-            queue.tokens.push_back(self.1);
+        if !self.queued.swap(true, Ordering::AcqRel) {
+            // It fails only once the loop has ended.
+            let _ = self.sender.send(self.clone());
         }
-        let sleeper = queue.sleeper.take();
-        drop(queue);
-        sleeper.into_iter().for_each(Waker::wake);
     }
 }
 
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Queue> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+impl Default for Ready {
+    fn default() -> Ready {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        Ready(Rc::new(Channel { sender, receiver: RefCell::new(receiver), first: RefCell::default() }))
     }
 }
 
@@ -61,41 +65,27 @@ impl Ready {
     /// The waker for a new source, which is queued for its first poll. Whoever takes a token must poll the source
     /// until it is pending, or wake it again.
     pub fn add(&self, token: Token) -> Waker {
-        if crate::base::plain(crate::base::CHANNEL) {
-            return self.1.add(token);
-        }
-        let waker = Waker::from(Arc::new(Source(self.0.clone(), token)));
+        let source = Source { token, queued: AtomicBool::new(false), sender: self.0.sender.clone() };
+        let waker = Waker::from(Arc::new(source));
         waker.wake_by_ref();
         waker
     }
 
     pub fn pop(&self) -> Option<Token> {
-        if crate::base::plain(crate::base::CHANNEL) {
-            return self.1.pop();
-        }
-        self.0.lock().tokens.pop_front()
+        let source = self.0.first.take().or_else(|| self.0.receiver.borrow_mut().try_recv().ok())?;
+        source.queued.swap(false, Ordering::AcqRel);
+        Some(source.token)
     }
 
     pub fn len(&self) -> usize {
-        if crate::base::plain(crate::base::CHANNEL) {
-            return self.1.len();
-        }
-        self.0.lock().tokens.len()
+        usize::from(self.0.first.borrow().is_some()) + self.0.receiver.borrow().len()
     }
 
     /// Until there is a token. If there is one already, the kernel and the runtime's tasks are first given their turn.
     pub async fn wait(&self) {
-        if crate::base::plain(crate::base::CHANNEL) {
-            return self.1.wait().await;
-        }
         if self.len() > 0 {
             return tokio::task::yield_now().await;
         }
-        std::future::poll_fn(|cx| {
-            let mut queue = self.0.lock();
-            queue.sleeper = queue.tokens.is_empty().then(|| cx.waker().clone());
-            if queue.sleeper.is_some() { Poll::Pending } else { Poll::Ready(()) }
-        })
-        .await;
+        self.0.first.replace(std::future::poll_fn(|cx| self.0.receiver.borrow_mut().poll_recv(cx)).await);
     }
 }

@@ -6,18 +6,6 @@ use crate::json::write::Emit;
 impl OrderEvent {
     /// Adds the event as it goes on the socket, newline included.
     pub(crate) fn write_line(&self, line: &mut String) {
-        if crate::base::plain(crate::base::SERDE_WRITER) {
-            #[derive(serde::Serialize)]
-            struct Tagged<'a> {
-                event: &'static str,
-                #[serde(flatten)]
-                order: &'a OrderEvent,
-            }
-            let mut bytes = Vec::with_capacity(320);
-            let _ = serde_json::to_writer(&mut bytes, &Tagged { event: "order", order: self });
-            line.raw(std::str::from_utf8(&bytes).unwrap_or_default()).raw("\n");
-            return;
-        }
         self.write_members(line.raw(r#"{"event":"order","#));
         line.raw("}\n");
     }

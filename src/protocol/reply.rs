@@ -107,7 +107,7 @@ impl Reply {
                     gateway: None,
                 },
                 Some(Id(id)),
-            ) if !crate::base::plain(crate::base::SERDE_WRITER) => text.raw(r#"{"id":"#).raw(id).raw(",\"ok\":true}\n"),
+            ) => text.raw(r#"{"id":"#).raw(id).raw(",\"ok\":true}\n"),
             _ => text.raw(&String::from_utf8_lossy(&line(id, self))),
         };
     }

@@ -4,10 +4,8 @@
 //! as fills are, and whatever else has no room in `layout`, and everything in format 1. One that begins with [`PACKED`] is laid out as `layout` says.
 //! From format 3 on, a packed order may end with the byte [`AMEND_QUEUED`].
 
-mod handmade;
 mod layout;
 mod order;
-mod pack;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -17,10 +15,8 @@ use serde::Serialize;
 
 use self::layout::{EventLayout, OrderLayout};
 pub(crate) use self::order::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
-use self::pack::{Pack, pack_bytes, unpack_bytes};
 use self::values::{Fixed, Raw};
 use crate::base::time::Time;
-use crate::base::{POSTCARD, plain};
 use crate::protocol::OrderEvent;
 
 const ORDER: u8 = 0;
@@ -72,13 +68,7 @@ impl OrderEntry<'_> {
 
     fn write_with(&self, chunk: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
         framed(chunk, ORDER, |chunk| {
-            if plain(POSTCARD) {
-                append(chunk, &(Fixed(self.key), self.done.map(|done| Fixed(done.0)), self.names.map(Raw)));
-            } else {
-                Time(self.key).pack(chunk);
-                self.done.pack(chunk);
-                self.names.iter().for_each(|name| pack_bytes(name, chunk));
-            }
+            append(chunk, &(Fixed(self.key), self.done.map(|done| Fixed(done.0)), self.names.map(Raw)));
             chunk.extend_from_slice(self.body);
             more(chunk);
         });
@@ -92,13 +82,7 @@ impl EventEntry<'_> {
 
     fn write_with(&self, chunk: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
         framed(chunk, EVENT, |chunk| {
-            if plain(POSTCARD) {
-                append(chunk, &(self.seq, Fixed(self.at.0), Raw(self.strategy)));
-            } else {
-                self.seq.pack(chunk);
-                self.at.pack(chunk);
-                pack_bytes(self.strategy, chunk);
-            }
+            append(chunk, &(self.seq, Fixed(self.at.0), Raw(self.strategy)));
             chunk.extend_from_slice(self.body);
             more(chunk);
         });
@@ -118,9 +102,7 @@ impl EventEntry<'_> {
 pub(crate) fn write_event(chunk: &mut Vec<u8>, strategy: &str, at: Time, event: &OrderEvent) {
     let entry = EventEntry { seq: event.seq, at, strategy: strategy.as_bytes(), body: &[PACKED] };
     if event.fits() {
-        return entry.write_with(chunk, |chunk| {
-            if plain(POSTCARD) { append(chunk, &EventLayout::of(event)) } else { event.pack(chunk) }
-        });
+        return entry.write_with(chunk, |chunk| append(chunk, &EventLayout::of(event)));
     }
     let mut line = String::with_capacity(320);
     event.write_line(&mut line);
@@ -134,11 +116,7 @@ pub(crate) fn write_order(chunk: &mut Vec<u8>, key: u64, strategy: &str, done: O
         return OrderEntry { key, done, names, body: &[] }.write_with(chunk, as_json);
     }
     OrderEntry { key, done, names, body: &[PACKED] }.write_with(chunk, |chunk| {
-        if plain(POSTCARD) {
-            append(chunk, &OrderLayout::of(order));
-        } else {
-            order.pack(chunk);
-        }
+        append(chunk, &OrderLayout::of(order));
         if order.amend_queued {
             chunk.push(AMEND_QUEUED);
         }
@@ -159,7 +137,7 @@ pub(crate) fn read_order(account: &str, client_order_id: &str, body: &[u8]) -> R
 /// Each entry, with its own bytes. It ends with `None` where the chunk is damaged.
 pub(crate) fn entries(mut chunk: &[u8]) -> impl Iterator<Item = Option<(Entry<'_>, &[u8])>> {
     std::iter::from_fn(move || {
-        let entry = (!chunk.is_empty()).then(|| if plain(POSTCARD) { first(chunk) } else { first_by_hand(chunk) })?;
+        let entry = (!chunk.is_empty()).then(|| first(chunk))?;
         chunk = entry.as_ref().map_or(&[], |(_, bytes)| &chunk[bytes.len()..]);
         Some(entry)
     })
@@ -177,28 +155,6 @@ fn first(chunk: &[u8]) -> Option<(Entry<'_>, &[u8])> {
             let ((seq, Fixed(at), strategy), body) = postcard::take_from_bytes(rest).ok()?;
             Entry::Event(EventEntry { seq, at: Time(at), strategy, body })
         }
-        _ => return None,
-    };
-    Some((entry, bytes))
-}
-
-#[inline]
-fn first_by_hand(chunk: &[u8]) -> Option<(Entry<'_>, &[u8])> {
-    let bytes = chunk.get(..u32::from_le_bytes(*chunk.first_chunk()?) as usize + 4)?;
-    let from = &mut &bytes[4..];
-    let entry = match u8::unpack(from)? {
-        ORDER => Entry::Order(OrderEntry {
-            key: Time::unpack(from)?.0,
-            done: Pack::unpack(from)?,
-            names: [unpack_bytes(from)?, unpack_bytes(from)?, unpack_bytes(from)?],
-            body: from,
-        }),
-        EVENT => Entry::Event(EventEntry {
-            seq: Pack::unpack(from)?,
-            at: Pack::unpack(from)?,
-            strategy: unpack_bytes(from)?,
-            body: from,
-        }),
         _ => return None,
     };
     Some((entry, bytes))

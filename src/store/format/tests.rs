@@ -144,7 +144,7 @@ fn the_layout_is_pinned() {
     // Format 2 packed a stop too.
     let names = ["a", "main", "o"].map(str::as_bytes);
     OrderEntry { key: 1, done: Some(Time(2)), names, body: &[PACKED] }
-        .write_with(&mut chunk, |chunk| order.pack(chunk));
+        .write_with(&mut chunk, |chunk| append(chunk, &OrderLayout::of(&order)));
     assert_eq!(read(&chunk).unwrap()[0][3], json!(order));
     let event = json!({
         "seq": 11, "account": "main", "market": "M", "client_order_id": "o", "state": "cancelling", "side": "sell",
@@ -160,4 +160,16 @@ fn the_layout_is_pinned() {
          0d000e53000000010b0300000000000000016102046d61696e014d016f03010180bb1341a38080f5ddb8ebe435360006010158010172\
          01207b22636f6465223a2265787069726564222c226d657373616765223a226d227d0001"
     );
+}
+
+/// postcard writes a variant as its place in the enum.
+#[test]
+fn the_order_of_the_variants_is_pinned() {
+    use OrderState::*;
+    let states = [Queued, Sent, Open, Cancelling, Unknown, Filled, Cancelled, Rejected, Expired];
+    let lives = [TimeInForce::Gtc, TimeInForce::Ioc, TimeInForce::Fok, TimeInForce::Rpi];
+    let (sides, types) = ([Side::Buy, Side::Sell], [OrderType::Limit, OrderType::Market]);
+    let mut bytes = Vec::new();
+    append(&mut bytes, &(states, lives, sides, types, [TriggerDirection::Rise, TriggerDirection::Fall]));
+    assert_eq!(bytes, [0, 1, 2, 3, 4, 5, 6, 7, 8, 0, 1, 2, 3, 0, 1, 0, 1, 0, 1]);
 }
