@@ -4,8 +4,6 @@
 
 use wide::u8x16;
 
-use super::next_special;
-
 /// What lies deeper is scanned when it is asked for.
 const MAX_DEPTH: u32 = 4;
 
@@ -87,6 +85,22 @@ fn past(bytes: &[u8], at: usize, byte: u8) -> Option<usize> {
     } else {
         token(bytes, at).filter(|(next, _)| *next == byte).map(|(_, at)| at + 1)
     }
+}
+
+/// Inside a JSON string: the first quote, backslash or control character from `at` on, and where it is.
+#[inline(always)]
+fn next_special(bytes: &[u8], mut at: usize) -> Option<(u8, usize)> {
+    while let Some(chunk) = bytes.get(at..)?.first_chunk::<16>() {
+        let (lanes, all) = (u8x16::from_array(*chunk), u8x16::splat);
+        let marks =
+            (lanes.simd_eq(all(b'"')) | lanes.simd_eq(all(b'\\')) | lanes.min(all(0x1f)).simd_eq(lanes)).to_bitmask();
+        if marks != 0 {
+            let lane = marks.trailing_zeros() as usize % 16;
+            return Some((chunk[lane], at + lane));
+        }
+        at += 16;
+    }
+    bytes[at..].iter().copied().zip(at..).find(|(byte, _)| matches!(byte, b'"' | b'\\' | ..0x20))
 }
 
 /// From inside a string to just past its closing quote, and whether it is plain.

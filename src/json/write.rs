@@ -1,5 +1,5 @@
-//! Writing JSON piece by piece, for the messages that every order has. `serde_json` and `format!` cost several times
-//! as much there, and remain the way to write everything else.
+//! Writing JSON piece by piece, for order events. A reply to `orders` holds thousands of them, and every other strategy
+//! waits while it is written.
 
 use rust_decimal::Decimal;
 
@@ -9,8 +9,6 @@ pub(crate) trait Emit {
     /// As a JSON string.
     fn quoted(&mut self, text: &str) -> &mut Self;
     fn uint(&mut self, number: u64) -> &mut Self;
-    /// In lower case, with zeros in front up to `width`, which is at most 16.
-    fn hex(&mut self, number: u64, width: u32) -> &mut Self;
     /// As a JSON string.
     fn decimal(&mut self, value: Decimal) -> &mut Self;
 }
@@ -32,14 +30,6 @@ impl Emit for String {
 
     fn uint(&mut self, number: u64) -> &mut String {
         self.raw(itoa::Buffer::new().format(number))
-    }
-
-    fn hex(&mut self, number: u64, width: u32) -> &mut String {
-        let count = (16 - number.leading_zeros() / 4).max(width);
-        self.extend(
-            (0..count).rev().map(|at| char::from(b"0123456789abcdef"[(number >> (at * 4)) as usize & 15] & 127)),
-        );
-        self
     }
 
     fn decimal(&mut self, value: Decimal) -> &mut String {
@@ -80,8 +70,8 @@ mod tests {
             let (text, value, number) =
                 (samples::name(&mut random), samples::decimal(&mut random), samples::number(&mut random));
             assert_eq!(
-                *String::new().quoted(&text).decimal(value).uint(number).hex(number, 1).hex(number, 8),
-                format!("{}{}{number}{number:x}{number:08x}", serde_json::json!(text), serde_json::json!(value))
+                *String::new().quoted(&text).decimal(value).uint(number),
+                format!("{}{}{number}", serde_json::json!(text), serde_json::json!(value))
             );
         }
     }

@@ -83,35 +83,6 @@ impl Reply {
         line(id, self)
     }
 
-    /// Adds the line to `text`.
-    pub(crate) fn write_line(&self, id: Option<&Id>, text: &mut String) {
-        match (self, id) {
-            // The answer to nearly every order.
-            (
-                Reply {
-                    ok: true,
-                    error: None,
-                    warning: None,
-                    protocol: None,
-                    last_seq: None,
-                    state: None,
-                    count: None,
-                    orders: None,
-                    status: None,
-                    body: None,
-                    markets: None,
-                    positions: None,
-                    balances: None,
-                    age_ms: None,
-                    stale: false,
-                    gateway: None,
-                },
-                Some(Id(id)),
-            ) => text.raw(r#"{"id":"#).raw(id).raw(",\"ok\":true}\n"),
-            _ => text.raw(&String::from_utf8_lossy(&line(id, self))),
-        };
-    }
-
     /// Adds the reply to `orders`, which can be long, to `text`.
     pub(crate) fn write_orders_line(id: Option<&Id>, orders: impl Iterator<Item = OrderEvent>, text: &mut String) {
         text.raw(r#"{"id":"#).raw(id.map_or("null", |id| &id.0)).raw(r#","ok":true,"orders":["#);

@@ -95,8 +95,7 @@ impl Output {
     }
 
     pub(super) fn reply(&mut self, client: ClientId, id: Option<&Id>, reply: impl Into<Reply>) {
-        let line = self.write(|text| reply.into().write_line(id, text));
-        self.lines.push((client, line));
+        self.send(client, reply.into().to_line(id));
     }
 
     /// The next reply rests on this turn's records.

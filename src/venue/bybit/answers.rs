@@ -5,7 +5,6 @@ use super::limits::{self, HTTP, TRADE_FRAMES};
 use super::{Bybit, Category, from_hex};
 use crate::base::time::{ms, secs};
 use crate::json::object::Object;
-use crate::json::write::Emit;
 use crate::net::wire::{HttpResponse, SocketId, WireId};
 use crate::protocol::{Error, ErrorCode};
 use crate::venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
@@ -20,11 +19,8 @@ pub(super) struct Sent {
 }
 
 impl Sent {
-    pub fn write(&self, out: &mut String) {
-        out.hex(self.first, 1);
-        for part in [self.count, self.verb as usize, self.budget] {
-            out.raw("-").hex(part as u64, 1);
-        }
+    pub fn req_id(&self) -> String {
+        format!("{:x}-{:x}-{:x}-{:x}", self.first, self.count, self.verb as usize, self.budget)
     }
 }
 

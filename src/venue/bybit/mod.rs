@@ -35,7 +35,6 @@ use super::{
 };
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
-use crate::json::write::Emit;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{Decimal, Error, Name, Place, RestCall, Rules};
 
@@ -229,9 +228,7 @@ fn from_hex(digits: &[u8]) -> Option<u64> {
 
 impl Bybit {
     fn link_id(&self, id: WireId) -> String {
-        let mut link_id = self.link_prefix.clone();
-        link_id.hex(id, 1);
-        link_id
+        format!("{}{id:x}", self.link_prefix)
     }
 
     /// The reverse of [`Bybit::link_id`]; `None` for anybody else's id.

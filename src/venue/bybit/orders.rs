@@ -1,18 +1,107 @@
 //! Writes order requests.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::Serialize;
 use serde_json::json;
+use serde_json::value::RawValue;
 
 use super::answers::Sent;
 use super::limits::route_budget;
 use super::table::ORDER_ENDPOINTS;
 use super::{Bybit, Category};
 use crate::base::time::Time;
-use crate::json::write::Emit;
-use crate::protocol::{OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
+use crate::json::object::scalar;
+use crate::protocol::{Decimal, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
 use crate::venue::{Item, Route, Verb, Via, Wire};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.
 pub(super) const RECV_WINDOW: &str = "5000";
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Frame<'a> {
+    req_id: String,
+    header: Header<'a>,
+    op: String,
+    args: [&'a Body<'a>; 1],
+}
+
+#[derive(Serialize)]
+struct Header<'a> {
+    #[serde(rename = "X-BAPI-TIMESTAMP")]
+    timestamp: String,
+    #[serde(rename = "X-BAPI-RECV-WINDOW")]
+    recv_window: &'static str,
+    #[serde(rename = "Referer", skip_serializing_if = "Option::is_none")]
+    broker: Option<&'a str>,
+}
+
+/// It has one order, or a batch.
+#[derive(Serialize)]
+struct Body<'a> {
+    category: &'static str,
+    #[serde(flatten)]
+    order: Option<Order<'a>>,
+    #[serde(rename = "request", skip_serializing_if = "Vec::is_empty")]
+    batch: Vec<Order<'a>>,
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Order<'a> {
+    symbol: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    order_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    order_filter: Option<Cow<'a, str>>,
+    /// A bot's own fields, as it wrote them.
+    #[serde(flatten)]
+    native: BTreeMap<&'a str, &'a RawValue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    qty: Option<Decimal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    price: Option<Decimal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trigger_price: Option<Decimal>,
+    #[serde(flatten)]
+    new: Option<NewOrder<'a>>,
+}
+
+/// What only a place says.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct NewOrder<'a> {
+    side: &'static str,
+    order_type: &'static str,
+    time_in_force: &'static str,
+    order_link_id: Cow<'a, str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    market_unit: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reduce_only: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    close_on_trigger: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    is_leverage: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    position_idx: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trigger_direction: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trigger_by: Option<&'static str>,
+    #[serde(flatten)]
+    attached: Option<serde_json::Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    smp_type: Option<&'static str>,
+}
+
+fn to_json(message: &impl Serialize, orders: usize) -> String {
+    let mut bytes = Vec::with_capacity(192 + 192 * orders);
+    serde_json::to_writer(&mut bytes, message).expect("its keys are strings");
+    String::from_utf8(bytes).expect("JSON is UTF-8")
+}
 
 impl Bybit {
     pub(super) fn write_orders(&self, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) -> Wire {
@@ -24,23 +113,24 @@ impl Bybit {
         if route.trailing {
             return post("/v5/position/trading-stop", self.trailing_stop(&items[0]));
         }
-        let endpoint = ORDER_ENDPOINTS[verb as usize + if route.batch > 1 { 3 } else { 0 }];
-        let mut out = String::with_capacity(192 + 192 * items.len());
+        let (category, is_batch) = (self.markets[items[0].market].category.name(), route.batch > 1);
+        let mut orders = items.iter().map(|item| self.order(verb, item, now));
+        let body = if is_batch {
+            Body { category, order: None, batch: orders.collect() }
+        } else {
+            Body { category, order: orders.next(), batch: Vec::new() }
+        };
+        let endpoint = ORDER_ENDPOINTS[verb as usize + if is_batch { 3 } else { 0 }];
         if route.via == Via::Rest {
-            self.write_body(&mut out, verb, route, items, now);
-            return post(&format!("/v5/order/{endpoint}"), out);
+            return post(&format!("/v5/order/{endpoint}"), to_json(&body, items.len()));
         }
-        Sent { first: items[0].id, count: items.len(), verb, budget: route_budget(route) }
-            .write(out.raw(r#"{"reqId":""#));
-        out.raw(r#"","header":{"X-BAPI-TIMESTAMP":""#).uint(self.clock.millis(now));
-        out.raw(r#"","X-BAPI-RECV-WINDOW":""#).raw(RECV_WINDOW).raw("\"");
-        if let Some(broker) = broker {
-            out.raw(r#","Referer":"#).quoted(broker);
-        }
-        out.raw(r#"},"op":"order."#).raw(endpoint);
-        self.write_body(out.raw(r#"","args":["#), verb, route, items, now);
-        out.raw("]}");
-        Wire::Frame(out)
+        let frame = Frame {
+            req_id: Sent { first: items[0].id, count: items.len(), verb, budget: route_budget(route) }.req_id(),
+            header: Header { timestamp: self.clock.millis(now).to_string(), recv_window: RECV_WINDOW, broker },
+            op: ["order.", endpoint].concat(),
+            args: [&body],
+        };
+        Wire::Frame(to_json(&frame, items.len()))
     }
 
     /// It is a setting of the position, and so has no size and no client id.
@@ -56,71 +146,73 @@ impl Bybit {
         body.to_string()
     }
 
-    fn write_body(&self, out: &mut String, verb: Verb, route: &Route, items: &[Item<'_>], now: Time) {
-        out.raw(r#"{"category":""#).raw(self.markets[items[0].market].category.name()).raw("\",");
-        if route.batch > 1 {
-            for (index, item) in items.iter().enumerate() {
-                self.write_item(out.raw(if index == 0 { r#""request":[{"# } else { "},{" }), verb, item, now);
-            }
-            out.raw("}]");
-        } else {
-            self.write_item(out, verb, &items[0], now);
+    fn order<'a>(&'a self, verb: Verb, item: &Item<'a>, now: Time) -> Order<'a> {
+        let (market, place) = (&self.markets[item.market], item.order);
+        let named = Order {
+            symbol: &market.symbol,
+            order_id: (verb != Verb::Place).then_some(item.venue_id),
+            order_filter: self.order_filter(verb, item),
+            ..Order::default()
+        };
+        if verb == Verb::Cancel {
+            return named;
         }
-        out.raw("}");
+        let price =
+            if place.order_type == OrderType::Limit { item.price } else { self.bounded_price(market, place, now) };
+        Order {
+            native: native_fields(verb, place),
+            qty: Some(place.quote_qty.unwrap_or(item.qty)),
+            price,
+            trigger_price: item.trigger,
+            new: (verb == Verb::Place).then(|| self.new_order(item, price.is_some())),
+            ..named
+        }
     }
 
-    fn write_item(&self, out: &mut String, verb: Verb, item: &Item<'_>, now: Time) {
-        let (market, order) = (&self.markets[item.market], item.order);
-        let spot = market.category == Category::Spot;
-        out.raw(r#""symbol":""#).raw(&market.symbol).raw("\"");
-        if verb != Verb::Place {
-            out.raw(r#","orderId":"#).quoted(item.venue_id);
+    fn order_filter<'a>(&self, verb: Verb, item: &Item<'a>) -> Option<Cow<'a, str>> {
+        if self.markets[item.market].category != Category::Spot {
+            None
+        } else if verb == Verb::Cancel && self.spot_tpsl.contains(item.venue_id) {
+            Some("tpslOrder".into())
+        } else if item.order.is_conditional() && verb != Verb::Amend {
+            let asked = item.order.native.as_ref().and_then(|native| native.fields.get("orderFilter"));
+            Some(asked.map_or("StopOrder".into(), |asked| scalar(asked)))
+        } else {
+            None
         }
-        if spot && verb == Verb::Cancel && self.spot_tpsl.contains(item.venue_id) {
-            out.raw(r#","orderFilter":"tpslOrder""#);
-        } else if spot && order.is_conditional() && verb != Verb::Amend {
-            let asked = order.native.as_ref().and_then(|native| native.fields.get("orderFilter"));
-            out.raw(r#","orderFilter":"#).raw(asked.map_or(r#""StopOrder""#, String::as_str));
+    }
+
+    fn new_order<'a>(&self, item: &Item<'a>, is_limit: bool) -> NewOrder<'a> {
+        let (place, is_spot) = (item.order, self.markets[item.market].category == Category::Spot);
+        let unit = if place.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" };
+        NewOrder {
+            side: if place.side == Side::Buy { "Buy" } else { "Sell" },
+            order_type: if is_limit { "Limit" } else { "Market" },
+            time_in_force: match place.time_in_force {
+                Some(TimeInForce::Rpi) => "RPI",
+                _ if place.post_only => "PostOnly",
+                _ if place.rests() => "GTC",
+                Some(TimeInForce::Fok) => "FOK",
+                _ => "IOC",
+            },
+            order_link_id: match place.native {
+                None => self.link_id(item.id).into(),
+                Some(_) => place.client_order_id.as_str().into(),
+            },
+            market_unit: (is_spot && !is_limit).then_some(unit),
+            reduce_only: place.reduce_only.then_some(true),
+            close_on_trigger: place.close_on_trigger.then_some(true),
+            is_leverage: place.borrow.then_some(1),
+            position_idx: place.position_index,
+            trigger_direction: place.trigger_direction.map(|way| if way == TriggerDirection::Rise { 1 } else { 2 }),
+            trigger_by: place.trigger_by.filter(|_| place.trigger_price.is_some()).map(reference),
+            attached: place.has_attached().then(|| attached(place)),
+            smp_type: place.self_trade_prevention.map(|mode| match mode {
+                SelfTradePrevention::CancelMaker => "CancelMaker",
+                SelfTradePrevention::CancelTaker => "CancelTaker",
+                SelfTradePrevention::CancelBoth => "CancelBoth",
+            }),
         }
-        if verb == Verb::Cancel {
-            return;
-        }
-        if let Some(native) = &order.native {
-            let fields = if verb == Verb::Place { &native.fields } else { &native.amend_fields };
-            for (name, value) in fields.iter().filter(|(name, _)| *name != "orderFilter") {
-                out.raw(",").quoted(name).raw(":").raw(value);
-            }
-        }
-        let limit =
-            if order.order_type == OrderType::Limit { item.price } else { self.bounded_price(market, order, now) };
-        out.raw(r#","qty":"#).decimal(order.quote_qty.unwrap_or(item.qty));
-        if let Some(price) = limit {
-            out.raw(r#","price":"#).decimal(price);
-        }
-        if let Some(price) = item.trigger {
-            out.raw(r#","triggerPrice":"#).decimal(price);
-        }
-        if verb == Verb::Amend {
-            return;
-        }
-        let (side, kind) =
-            (if order.side == Side::Buy { "Buy" } else { "Sell" }, if limit.is_some() { "Limit" } else { "Market" });
-        let life = match order.time_in_force {
-            Some(TimeInForce::Rpi) => "RPI",
-            _ if order.post_only => "PostOnly",
-            _ if order.rests() => "GTC",
-            Some(TimeInForce::Fok) => "FOK",
-            _ => "IOC",
-        };
-        out.raw(r#","side":""#).raw(side).raw(r#"","orderType":""#).raw(kind).raw(r#"","timeInForce":""#).raw(life);
-        match order.native {
-            None => out.raw(r#"","orderLinkId":""#).raw(&self.link_prefix).hex(item.id, 1).raw("\""),
-            Some(_) => out.raw(r#"","orderLinkId":"#).quoted(&order.client_order_id),
-        };
-        if spot && limit.is_none() {
-            out.raw(r#","marketUnit":"#).quoted(if order.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" });
-        }
-        write_options(out, order);
     }
 }
 
@@ -130,49 +222,26 @@ fn broker<'a>(items: &[Item<'a>]) -> Option<&'a str> {
     of(&items[0]).filter(|first| items.iter().all(|item| of(item) == Some(*first)))
 }
 
-fn write_options(out: &mut String, order: &Place) {
-    if order.reduce_only {
-        out.raw(r#","reduceOnly":true"#);
-    }
-    if order.close_on_trigger {
-        out.raw(r#","closeOnTrigger":true"#);
-    }
-    if order.borrow {
-        out.raw(r#","isLeverage":1"#);
-    }
-    if let Some(index) = order.position_index {
-        out.raw(r#","positionIdx":"#).uint(index.into());
-    }
-    if let Some(way) = order.trigger_direction {
-        out.raw(r#","triggerDirection":"#).raw(if way == TriggerDirection::Rise { "1" } else { "2" });
-    }
-    if let Some(by) = order.trigger_by.filter(|_| order.trigger_price.is_some()) {
-        out.raw(r#","triggerBy":"#).quoted(reference(by));
-    }
-    if order.has_attached() {
-        write_attached(out, order);
-    }
-    if let Some(mode) = order.self_trade_prevention {
-        out.raw(r#","smpType":"#).quoted(match mode {
-            SelfTradePrevention::CancelMaker => "CancelMaker",
-            SelfTradePrevention::CancelTaker => "CancelTaker",
-            SelfTradePrevention::CancelBoth => "CancelBoth",
-        });
-    }
+fn native_fields(verb: Verb, place: &Place) -> BTreeMap<&str, &RawValue> {
+    let Some(native) = &place.native else { return BTreeMap::new() };
+    let fields = if verb == Verb::Place { &native.fields } else { &native.amend_fields };
+    let others = fields.iter().filter(|(name, _)| *name != "orderFilter");
+    others.filter_map(|(name, json)| Some((name.as_str(), serde_json::from_str(json).ok()?))).collect()
 }
 
 /// In partial mode they cover what this order fills, and not the account's whole position.
-fn write_attached(out: &mut String, order: &Place) {
-    let by = reference(order.trigger_by.unwrap_or(TriggerBy::Last));
-    out.raw(r#","tpslMode":"Partial""#);
-    for (price, name, prefix) in [(order.take_profit, "takeProfit", "tp"), (order.stop_loss, "stopLoss", "sl")] {
+fn attached(place: &Place) -> serde_json::Value {
+    let mut fields = json!({"tpslMode": "Partial"});
+    for (price, name, prefix) in [(place.take_profit, "takeProfit", "tp"), (place.stop_loss, "stopLoss", "sl")] {
         let Some(price) = price else { continue };
-        out.raw(",").quoted(name).raw(":").decimal(price).raw(",\"").raw(prefix).raw(r#"OrderType":"Market""#);
+        fields[name] = json!(price);
+        fields[format!("{prefix}OrderType")] = "Market".into();
         // A bot's order has these among its own fields.
-        if order.native.is_none() {
-            out.raw(",\"").raw(prefix).raw(r#"TriggerBy":"#).quoted(by);
+        if place.native.is_none() {
+            fields[format!("{prefix}TriggerBy")] = reference(place.trigger_by.unwrap_or(TriggerBy::Last)).into();
         }
     }
+    fields
 }
 
 fn reference(by: TriggerBy) -> &'static str {
