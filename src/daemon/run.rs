@@ -105,7 +105,7 @@ impl Runner {
         if let Err(why) = runner.await_confirmation().await {
             tracing::warn!("etcd may lack this node's last records: {why}");
         }
-        runner.carry_out(runner.clock.now());
+        runner.carry_out(runner.clock.now()).await;
         Ok((runner.seat.and_then(|seat| seat.successor), runner.gateway))
     }
 
@@ -130,7 +130,7 @@ impl Runner {
                 let Some(token) = (inputs < TURN).then(|| self.ready.pop()).flatten() else { break };
                 inputs += self.poll(token);
             }
-            let now = self.step();
+            let now = self.step().await;
             let is_draining = || self.seat.is_some() && self.gateway.engine.has_orders_in_flight();
             if (self.gateway.engine.is_stopped() && !is_draining()) || now >= self.stop_at {
                 break;
@@ -222,7 +222,7 @@ impl Runner {
         count
     }
 
-    fn step(&mut self) -> Time {
+    async fn step(&mut self) -> Time {
         loop {
             if self.gateway.engine.wants_reload() {
                 self.reload();
@@ -236,7 +236,7 @@ impl Runner {
             if self.gateway.withdraw_late(later) {
                 continue;
             }
-            let inputs = self.carry_out(later);
+            let inputs = self.carry_out(later).await;
             if inputs.is_empty() {
                 return now;
             }
@@ -245,12 +245,13 @@ impl Runner {
     }
 
     /// Returns what that has shown of the clients.
-    fn carry_out(&mut self, now: Time) -> Vec<Input> {
+    async fn carry_out(&mut self, now: Time) -> Vec<Input> {
         self.gateway.release(now);
         let out = self.gateway.engine.output();
         // The orders leave before their strategies are told.
         out.take_actions().for_each(|(account, action)| self.net.act(account, action));
         self.net.flush();
+        self.net.let_calls_leave().await;
         out.take_lines(|client, line| match &mut self.native {
             Some(native) if is_native_client(client) => native.bridge.queue(client, line),
             _ => self.server.queue(client, line),

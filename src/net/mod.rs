@@ -48,6 +48,8 @@ pub(crate) struct Net {
     sockets: FxHashMap<SocketId, (usize, Box<Socket>)>,
     /// Sockets that have been given frames since the last flush.
     unflushed: Vec<SocketId>,
+    /// Calls have been made since [`Net::let_calls_leave`].
+    has_new_calls: bool,
     ready: Ready,
     calls: mpsc::Receiver<(usize, Call)>,
     to_calls: mpsc::Sender<(usize, Call)>,
@@ -59,6 +61,19 @@ pub(crate) fn listen(address: std::net::SocketAddr) -> std::io::Result<std::net:
     let listener = std::net::TcpListener::bind(address)?;
     listener.set_nonblocking(true)?;
     Ok(listener)
+}
+
+/// Goes to the back of the tasks that can run. Unlike tokio's `yield_now`, it makes no system call.
+async fn let_others_run() {
+    let mut has_yielded = false;
+    std::future::poll_fn(|cx| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 fn origin_of(url: &str) -> Option<Origin> {
@@ -94,6 +109,7 @@ impl Net {
             dials,
             sockets,
             unflushed,
+            has_new_calls: false,
             calls_waker: ready.add(Token::Calls),
             ready,
             calls,
@@ -127,6 +143,7 @@ impl Net {
                 let send_by = request.send_within.and_then(|within| Instant::now().checked_add(within));
                 let call = http::call(self.pools[account].clone(), id, request, send_by);
                 self.spawn(account, async move { Call::Event(call.await) });
+                self.has_new_calls = true;
             }
             NetAction::DropHttp => self.pools[account].clear(),
             NetAction::KeepWarm(url) => {
@@ -147,6 +164,15 @@ impl Net {
     pub fn flush(&mut self) {
         for id in self.unflushed.drain(..) {
             self.sockets.get_mut(&id).into_iter().for_each(|(_, socket)| socket.write());
+        }
+    }
+
+    /// Lets the new HTTP calls that find a connection be written. It waits for nothing else.
+    pub async fn let_calls_leave(&mut self) {
+        if std::mem::take(&mut self.has_new_calls) {
+            // A call's task hands its request to the connection's task, which writes it.
+            let_others_run().await;
+            let_others_run().await;
         }
     }
 

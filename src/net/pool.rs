@@ -53,7 +53,8 @@ impl Connection {
 
 impl Host {
     fn drop_dead(&mut self) {
-        self.idle.retain(|(connection, since)| !connection.sender.is_closed() && since.elapsed() < MAX_IDLE);
+        let now = Instant::now();
+        self.idle.retain(|(connection, since)| !connection.sender.is_closed() && now < *since + MAX_IDLE);
         self.waiting.retain(|waiter| !waiter.is_closed());
     }
 }
@@ -65,7 +66,10 @@ impl Pool {
 
     fn host<T>(&self, origin: &Origin, work: impl FnOnce(&mut Host) -> T) -> T {
         let mut hosts = self.hosts.borrow_mut();
-        let host = hosts.entry(origin.clone()).or_default();
+        let host = match hosts.get_mut(origin) {
+            Some(host) => host,
+            None => hosts.entry(origin.clone()).or_default(),
+        };
         host.drop_dead();
         work(host)
     }

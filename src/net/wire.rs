@@ -25,7 +25,7 @@ pub(crate) struct HttpRequest {
 
 impl HttpRequest {
     pub fn new(method: &str, url: String) -> HttpRequest {
-        HttpRequest { method: method.into(), url, headers: Vec::new(), body: None, send_within: None }
+        HttpRequest { method: method.into(), url, headers: Vec::with_capacity(8), body: None, send_within: None }
     }
 
     pub fn header(mut self, name: &'static str, value: impl Into<String>) -> HttpRequest {

@@ -46,6 +46,15 @@ fn by_proxy(kind: ProxyKind, port: u16) -> Egress {
 }
 
 impl Rig {
+    async fn await_idle(&self, connections: usize) {
+        let idle = async {
+            while self.net.pools[0].idle() < connections {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::time::timeout(secs(60), idle).await.unwrap();
+    }
+
     fn new(egress: Egress) -> Rig {
         let ready = Ready::default();
         Rig { net: Net::new(&[egress], ready.clone()).unwrap(), ready }
@@ -159,9 +168,7 @@ fn a_warm_connection_is_opened_ahead_and_takes_the_next_call() {
         let mut rig = Rig::new(Egress::default());
         rig.net.act(0, NetAction::KeepWarm(Some(url.clone())));
         tokio::time::timeout(secs(60), warm).await.unwrap().unwrap();
-        while rig.net.pools[0].idle() == 0 {
-            tokio::task::yield_now().await;
-        }
+        rig.await_idle(1).await;
         assert_eq!(rig.get(&url).await.unwrap(), "pong");
     });
 }
@@ -173,11 +180,25 @@ fn connections_that_are_opened_ahead_are_kept() {
     run(async {
         let mut rig = Rig::new(Egress::default());
         rig.net.act(0, NetAction::OpenAhead(format!("http://{}", venue.local_addr().unwrap()), 5));
-        let all_idle = async {
-            while rig.net.pools[0].idle() < 5 {
-                tokio::task::yield_now().await;
-            }
-        };
-        tokio::time::timeout(secs(60), all_idle).await.unwrap();
+        rig.await_idle(5).await;
+    });
+}
+
+#[test]
+fn a_call_on_a_kept_connection_has_been_written_once_calls_were_let_leave() {
+    let venue = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/order", venue.local_addr().unwrap());
+    run(async {
+        let mut rig = Rig::new(Egress::default());
+        rig.net.act(0, NetAction::OpenAhead(url.clone(), 1));
+        rig.await_idle(1).await;
+        let (mut stream, _) = venue.accept().unwrap();
+        rig.net.act(0, NetAction::Http(1, HttpRequest::new("GET", url)));
+        rig.net.let_calls_leave().await;
+        // This blocks the runtime, so no task can write any more.
+        let mut start = [0; 10];
+        stream.set_read_timeout(Some(secs(10))).unwrap();
+        std::io::Read::read_exact(&mut stream, &mut start).unwrap();
+        assert_eq!(&start, b"GET /order");
     });
 }

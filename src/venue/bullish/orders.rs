@@ -1,6 +1,6 @@
 //! Market rules, order commands and their acknowledgements, and order and trade rows.
 
-use serde_json::json;
+use serde::Serialize;
 
 use super::Bullish;
 use super::codes::{blames_nonce, is_known, outcome, reason};
@@ -46,6 +46,43 @@ impl Listing {
             assets: [row.id("baseSymbol"), row.id("quoteSymbol")],
         }
     }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct OrderCommand<'a> {
+    command_type: &'static str,
+    symbol: &'a str,
+    trading_account_id: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    order_id: Option<&'a str>,
+    #[serde(flatten)]
+    terms: Option<Terms>,
+    #[serde(flatten)]
+    new: Option<NewOrder>,
+}
+
+/// Of a place or an amend.
+#[derive(Serialize)]
+struct Terms {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    price: Option<Decimal>,
+    quantity: Decimal,
+}
+
+/// What only a place says.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct NewOrder {
+    client_order_id: String,
+    side: &'static str,
+    time_in_force: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stop_price: Option<Decimal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    allow_borrow: Option<bool>,
 }
 
 /// The order's type in a command, and in a market's list.
@@ -104,27 +141,28 @@ impl Bullish {
         let order = item.order;
         let tick = self.listing(item.market).and_then(|listing| listing.rules.tick);
         let price = if order.order_type == OrderType::Limit { item.price } else { slippage_limit(order, tick) };
-        let mut body = match verb {
-            Verb::Place => json!({
-                "commandType": "V3CreateOrder", "clientOrderId": self.client_id(item.id).to_string(), "type": kind(order).0,
-                "side": if order.side == Side::Buy { "BUY" } else { "SELL" }, "price": price, "stopPrice": order.trigger_price, "quantity": item.qty,
-                "timeInForce": if order.rests() { "GTC" } else if order.time_in_force == Some(TimeInForce::Fok) { "FOK" } else { "IOC" },
-                "allowBorrow": order.borrow.then_some(true),
-            }),
-            Verb::Amend => {
-                json!({"commandType": "V1AmendOrder", "orderId": item.venue_id, "type": kind(order).0, "price": price, "quantity": item.qty})
-            }
-            Verb::Cancel => json!({"commandType": "V3CancelOrder", "orderId": item.venue_id}),
+        let is_place = verb == Verb::Place;
+        let life = match order.time_in_force {
+            _ if order.rests() => "GTC",
+            Some(TimeInForce::Fok) => "FOK",
+            _ => "IOC",
         };
-        (body["symbol"], body["tradingAccountId"]) = (order.market.as_str().into(), self.account().into());
-        body.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
-        self.command(
-            "POST",
-            if verb == Verb::Place { "/v2/orders" } else { "/v2/command" },
-            body.to_string(),
-            Some(item.id),
-            now,
-        )
+        let command = OrderCommand {
+            command_type: ["V3CreateOrder", "V1AmendOrder", "V3CancelOrder"][verb as usize],
+            symbol: &order.market,
+            trading_account_id: self.account(),
+            order_id: (!is_place).then_some(item.venue_id),
+            terms: (verb != Verb::Cancel).then(|| Terms { kind: kind(order).0, price, quantity: item.qty }),
+            new: is_place.then(|| NewOrder {
+                client_order_id: self.client_id(item.id).to_string(),
+                side: if order.side == Side::Buy { "BUY" } else { "SELL" },
+                time_in_force: life,
+                stop_price: order.trigger_price,
+                allow_borrow: order.borrow.then_some(true),
+            }),
+        };
+        let body = serde_json::to_string(&command).expect("its keys are strings");
+        self.command("POST", if is_place { "/v2/orders" } else { "/v2/command" }, body, Some(item.id), now)
     }
 
     /// An acknowledgement means received. The socket or a query tells the outcome.

@@ -234,7 +234,7 @@ impl Bullish {
     }
 
     pub(super) fn bearer(&self, method: &str, url: String) -> HttpRequest {
-        let request = HttpRequest::new(method, url).header("authorization", format!("Bearer {}", self.session.jwt()));
+        let request = HttpRequest::new(method, url).header("authorization", ["Bearer ", self.session.jwt()].concat());
         self.session
             .rate_token
             .iter()
@@ -255,7 +255,7 @@ impl Bullish {
         let signature =
             sign_command(&self.keys.current().signer, &format!("{stamp}{nonce}{method}{PREFIX}{path}{body}"));
         let request = self
-            .bearer(method, self.url(path, []))
+            .bearer(method, [&self.rest, PREFIX, path].concat())
             .header("bx-timestamp", stamp.to_string())
             .header("bx-nonce", nonce.to_string());
         request.header("bx-signature", signature).header("bx-nonce-window-enabled", "true").json(Some(body))
