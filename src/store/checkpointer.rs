@@ -10,13 +10,14 @@ use rusqlite::Connection;
 use super::log::{self, Reader};
 use super::worker::Worker;
 use super::write::{Writer, prune};
+use super::yielder::Yielder;
 use super::{Failure, int};
 use crate::base::time::{Time, ms};
 
 /// Also about the most that a power cut loses.
 const EVERY: Duration = ms(250);
 /// Reads of the log that share one transaction.
-const READS: usize = 64;
+const READS: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -53,7 +54,8 @@ impl Checkpointer {
 
     /// Moves what an earlier run left, and removes its files. Returns the last batch.
     pub fn recover(&mut self) -> Result<u64, Failure> {
-        while self.advance()? {}
+        let mut yielder = Yielder::new();
+        while self.advance(&mut yielder)? {}
         let left = log::segments(&self.dir)?;
         if left.last().is_some_and(|first| *first > self.reader.last_batch + 1) {
             tracing::error!("the journal's log has a gap, as after a power cut; the records after it are lost");
@@ -64,7 +66,7 @@ impl Checkpointer {
     }
 
     /// One transaction. Returns whether there may be more.
-    fn advance(&mut self) -> Result<bool, Failure> {
+    fn advance(&mut self, yielder: &mut Yielder) -> Result<bool, Failure> {
         let mut reader = self.reader;
         let mut records = reader.read(&self.dir)?;
         if records.is_empty() {
@@ -73,12 +75,16 @@ impl Checkpointer {
         let transaction = self.db.transaction()?;
         let (mut writer, mut reads) = (Writer::new(&transaction)?, 0);
         while !records.is_empty() {
-            records.drain(..).try_for_each(|record| writer.add(&record))?;
+            for record in records.drain(..) {
+                yielder.offer();
+                writer.add(&record)?;
+            }
             reads += 1;
             records = if reads < READS { reader.read(&self.dir)? } else { Vec::new() };
         }
-        self.pruning = writer.finish()?.or(self.pruning);
+        self.pruning = writer.finish(|| yielder.offer())?.or(self.pruning);
         transaction.prepare_cached("REPLACE INTO meta VALUES ('moved', ?)")?.execute([int(reader.last_batch)])?;
+        yielder.offer();
         transaction.commit()?;
         self.reader = reader;
         Ok(reads == READS)
@@ -86,10 +92,10 @@ impl Checkpointer {
 
     fn round(&mut self, progress: &Progress) -> Result<(), Failure> {
         // Pruning comes first, since on a full disk it frees pages.
-        let pruned = self.prune();
+        let (mut yielder, pruned) = (Yielder::new(), self.prune());
         while {
             progress.steps.fetch_add(1, Ordering::Relaxed);
-            let more = self.advance()?;
+            let more = self.advance(&mut yielder)?;
             progress.moved.store(self.reader.last_batch, Ordering::Release);
             more
         } {}

@@ -15,7 +15,7 @@ use super::dir::private_file;
 const SEGMENT_BYTES: u64 = 8 << 20;
 const HEADER: usize = 8;
 /// How much is read at a time, unless one batch is larger.
-const READ_BYTES: u64 = 256 << 10;
+const READ_BYTES: u64 = 64 << 10;
 
 fn path(dir: &Path, first: u64) -> PathBuf {
     dir.join(format!("journal.{first}.log"))

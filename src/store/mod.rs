@@ -24,6 +24,7 @@ mod unconfirmed;
 mod watch;
 mod worker;
 mod write;
+mod yielder;
 
 use std::fmt;
 use std::path::Path;
@@ -152,7 +153,7 @@ impl Store {
         let transaction = self.db.transaction()?;
         let mut writer = write::Writer::new(&transaction)?;
         records.iter().try_for_each(|record| writer.add(record))?;
-        if let Some((now, cutoff)) = writer.finish()? {
+        if let Some((now, cutoff)) = writer.finish(|| {})? {
             while write::prune(&transaction, now, cutoff)? {}
         }
         transaction.commit()?;

@@ -71,12 +71,13 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self, mut between: impl FnMut()) -> Result<()> {
         self.end_run()?;
         if !self.hashes.is_empty() {
             table::append(self.db, self.first_number, &self.hashes)?;
         }
         for bytes in self.live.values() {
+            between();
             let Some(Some((Entry::Order(OrderEntry { key, names, body, .. }), _))) = entries(bytes).next() else {
                 return Err(damaged());
             };

@@ -43,9 +43,9 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Returns the latest request to prune.
-    pub fn finish(self) -> Result<Option<(Time, Time)>> {
-        self.orders.finish()?;
+    /// Returns the latest request to prune. `between` is called between small steps.
+    pub fn finish(self, between: impl FnMut()) -> Result<Option<(Time, Time)>> {
+        self.orders.finish(between)?;
         self.events.finish()?;
         for ((at, budget), units) in self.spends {
             let add = "INSERT INTO spends VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET units = units + ?3";

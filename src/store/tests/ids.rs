@@ -115,5 +115,5 @@ fn the_ids_of_format_2_stay_known_until_they_are_pruned() {
 /// Format 4 stores these hashes, so they must be the same in every later release.
 #[test]
 fn the_hash_of_a_name_is_pinned() {
-    assert_eq!(name::hash(&name::order_name([b"a", b"main", b"q-1"])), 0);
+    assert_eq!(name::hash(&name::order_name([b"a", b"main", b"q-1"])), 0x70b0bb79c096c83e);
 }
