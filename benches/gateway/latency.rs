@@ -127,7 +127,7 @@ pub fn settings() {
 /// Five runs at 2,000 places a second. A second relay shows how much of a ratio is the host's noise.
 pub fn load() {
     const RATE: usize = 2000;
-    const SECONDS: usize = 10;
+    const SECONDS: usize = 5;
     for venue in [Venue::Rails, Venue::Bybit].into_iter().filter(Venue::is_chosen) {
         let mirror = Mirror::start(venue);
         let mut routes = routes(&mirror);
