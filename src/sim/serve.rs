@@ -17,6 +17,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
 use super::Options;
@@ -109,24 +110,38 @@ fn acceptor(options: &Options) -> anyhow::Result<Option<TlsAcceptor>> {
     Ok(Some(Arc::new(builder.with_no_client_auth().with_single_cert(chain, key)?).into()))
 }
 
-struct TlsListener(TcpListener, TlsAcceptor);
+type TlsStream = tokio_rustls::server::TlsStream<TcpStream>;
+
+/// Its handshakes go side by side, so that a distant client holds up no other.
+struct TlsListener {
+    listener: TcpListener,
+    acceptor: TlsAcceptor,
+    handshakes: JoinSet<Option<(TlsStream, SocketAddr)>>,
+}
 
 impl axum::serve::Listener for TlsListener {
-    type Io = tokio_rustls::server::TlsStream<TcpStream>;
+    type Io = TlsStream;
     type Addr = SocketAddr;
 
-    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
+    async fn accept(&mut self) -> (TlsStream, SocketAddr) {
         loop {
-            let (stream, peer) = axum::serve::Listener::accept(&mut self.0).await;
-            let _ = stream.set_nodelay(true);
-            if let Ok(Ok(stream)) = tokio::time::timeout(Duration::from_secs(2), self.1.accept(stream)).await {
-                return (stream, peer);
+            tokio::select! {
+                (stream, peer) = axum::serve::Listener::accept(&mut self.listener) => {
+                    let _ = stream.set_nodelay(true);
+                    let handshake = tokio::time::timeout(Duration::from_secs(2), self.acceptor.accept(stream));
+                    self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });
+                }
+                Some(ended) = self.handshakes.join_next() => {
+                    if let Ok(Some(connection)) = ended {
+                        return connection;
+                    }
+                }
             }
         }
     }
 
     fn local_addr(&self) -> std::io::Result<SocketAddr> {
-        self.0.local_addr()
+        self.listener.local_addr()
     }
 }
 
@@ -140,7 +155,9 @@ async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, shared: Shared) 
         }
     });
     let _ = match tls {
-        Some(tls) => axum::serve(TlsListener(listener, tls).tap_io(|_| {}), app).await,
+        Some(acceptor) => {
+            axum::serve(TlsListener { listener, acceptor, handshakes: JoinSet::new() }.tap_io(|_| {}), app).await
+        }
         None => axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), app).await,
     };
 }
