@@ -43,7 +43,11 @@ pub fn report(series: &[(impl AsRef<str>, Vec<f64>)]) {
     let base = figures(&series[0].1);
     for (name, samples) in series {
         let (name, [p50, p99]) = (name.as_ref(), figures(samples));
-        println!("{name:32} p50 {p50:7.1} us ({:5.2}x)   p99 {p99:7.1} us ({:5.2}x)", p50 / base[0], p99 / base[1]);
+        let (ratios, most) = ([p50 / base[0], p99 / base[1]], percentile(samples, 100.0) / 1e3);
+        println!(
+            "{name:32} p50 {p50:7.1} us ({:5.2}x)   p99 {p99:7.1} us ({:5.2}x)   most {most:5.1} ms",
+            ratios[0], ratios[1]
+        );
     }
 }
 

@@ -153,6 +153,8 @@ impl Pool {
         for _ in 0..count.min(room) {
             let (pool, origin) = (self.clone(), origin.clone());
             spawn_local(async move {
+                // The same turn's dials go first.
+                tokio::task::yield_now().await;
                 if let Ok(connection) = pool.open(&origin).await {
                     pool.keep(&origin, connection);
                 }
