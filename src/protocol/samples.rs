@@ -1,4 +1,4 @@
-//! Random values for the tests that hold a fast codec against `serde_json`.
+//! Random values for the tests that hold a codec against `serde_json`.
 
 use fastrand::Rng;
 

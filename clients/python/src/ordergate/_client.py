@@ -14,7 +14,7 @@ _log = logging.getLogger("ordergate")
 
 
 def _new_id() -> str:
-    """The time comes first, since ids that sort upwards cost the gateway least. The rest keeps it unique."""
+    """The time comes first, so that ids sort in the order of their making. The rest keeps it unique."""
     return f"{time.time_ns():016x}{os.urandom(8).hex()}"
 
 
