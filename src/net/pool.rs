@@ -18,7 +18,8 @@ use crate::base::time::{ms, secs};
 
 /// A connection that has been idle for longer may have been dropped on the way without a word.
 const MAX_IDLE: Duration = secs(50);
-const MAX_KEPT: usize = 64;
+/// For one host. A ban on Rails needs one for each market with orders.
+const MAX_KEPT: usize = 128;
 /// The warm connection gets its successor at this age.
 const RENEW_AFTER: Duration = secs(40);
 /// The least time between two connections that are opened for warmth alone, and the most while they fail.

@@ -151,13 +151,16 @@ impl Network {
             self.warm = url.is_some();
             return;
         }
+        if let NetAction::OpenAhead(_, count) = action {
+            self.sent.iter_mut().for_each(|sent| sent.push((now, format!("open {count} ahead"))));
+            return;
+        }
         let mut at = now + self.latency();
         let text = match &action {
             NetAction::Send(_, text) => text.clone(),
             NetAction::Dial(_, request) | NetAction::Http(_, request) => {
                 format!("{} {} {}", request.method, request.url, request.body.as_deref().unwrap_or_default())
             }
-            NetAction::OpenAhead(_, count) => format!("open {count} ahead"),
             NetAction::DropHttp => "drop the kept connections".into(),
             _ => String::new(),
         };
