@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::format::{Entry, OrderEntry, entries};
 use super::front::Front;
-use super::index::Index;
+use super::index::{Index, table};
 use super::name::{hash, order_name};
 use super::{LiveOrder, damaged, int, text};
 
@@ -58,7 +58,8 @@ impl Finder {
         let may_be_old = suspects.start == 0;
         let read = |number| match front.and_then(|front| front.chunk_with(number)) {
             Some(chunk) => last_ended(chunk, bytes),
-            None => read_run(db, int(number), bytes),
+            None if number < table::first_number(db)? => Ok(None),
+            None => read_run(db, int(number), bytes).map(Some),
         };
         match self.index.find(db, hash, suspects, read)? {
             None if may_be_old => read_old(db, names, &name),
@@ -84,17 +85,18 @@ fn last_ended(chunk: &[u8], names: [&[u8]; 3]) -> Result<Option<Vec<u8>>> {
     Ok(last.map(<[u8]>::to_vec))
 }
 
-/// From the run that has this number. If that has been pruned, the next one lacks the name.
-fn read_run(db: &Connection, number: i64, names: [&[u8]; 3]) -> Result<Option<Vec<u8>>> {
+/// From the run with this number in it, which must have the order.
+fn read_run(db: &Connection, number: i64, names: [&[u8]; 3]) -> Result<Vec<u8>> {
     let mut query = db.prepare_cached("SELECT entries FROM ended WHERE run >= ? ORDER BY run LIMIT 1")?;
-    Ok(query.query_one([number], |row| last_ended(row.get_ref(0)?.as_blob()?, names)).optional()?.flatten())
+    let body = query.query_one([number], |row| last_ended(row.get_ref(0)?.as_blob()?, names));
+    body.optional()?.flatten().ok_or_else(damaged)
 }
 
 /// An order that ended under format 1, 2 or 3.
 fn read_old(db: &Connection, names: [&str; 3], name: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut query = db.prepare_cached("SELECT run FROM ids WHERE name = ? AND run IS NOT NULL")?;
     if let Some(run) = query.query_one([text(name)], |row| row.get(0)).optional()? {
-        return read_run(db, run, names.map(str::as_bytes))?.ok_or_else(damaged).map(Some);
+        return read_run(db, run, names.map(str::as_bytes)).map(Some);
     }
     let mut query =
         db.prepare_cached("SELECT body FROM orders WHERE strategy = ? AND account = ? AND client_order_id = ?")?;

@@ -51,11 +51,7 @@ impl<'a> Writer<'a> {
         self.run.extend_from_slice(bytes);
         self.hashes.push(hash(&order_name(order.names)));
         self.at = self.at.max(done);
-        // A run is of one generation, so that the oldest run says which generations can go.
-        if self.run.len() > RUN_BYTES || self.next_number().is_multiple_of(table::GENERATION) {
-            self.end_run()?;
-        }
-        Ok(())
+        if self.run.len() > RUN_BYTES { self.end_run() } else { Ok(()) }
     }
 
     fn next_number(&self) -> u64 {
@@ -112,7 +108,7 @@ pub(super) fn prune(db: &Connection, cutoff: Time) -> Result<bool> {
             }
             count += 1;
         }
+        table::prune(db, run.max(0) as u64)?;
     }
-    table::prune(db)?;
     Ok(count > PRUNE_ORDERS / 2)
 }

@@ -70,9 +70,10 @@ pub(super) const MIGRATIONS: &[&str] = &["
 ", "
     -- Ended orders are numbered, and found by the hashes of their names; see `index`. A row of `ended` has the number
     -- of its last. `ids` keeps the names from before, and only shrinks.
-    CREATE TABLE recent_ids (page INTEGER PRIMARY KEY, hashes BLOB NOT NULL) STRICT;
-    CREATE TABLE id_buckets (bucket INTEGER PRIMARY KEY, slots BLOB NOT NULL) STRICT;
+    CREATE TABLE recent_ids (page INTEGER PRIMARY KEY, hashes BLOB NOT NULL, crc INTEGER NOT NULL) STRICT;
+    CREATE TABLE id_buckets (bucket INTEGER PRIMARY KEY, slots BLOB NOT NULL, crc INTEGER NOT NULL) STRICT;
     INSERT INTO meta SELECT 'next_ended', (coalesce(max(run), 0) / 262144 + 1) * 262144 FROM ended;
+    INSERT INTO meta SELECT 'first_ended', value FROM meta WHERE key = 'next_ended';
     DELETE FROM ids WHERE run IS NULL AND name IN (
         SELECT format('%s %s %03d %s', strategy, account, octet_length(client_order_id), client_order_id) FROM live
     );

@@ -3,10 +3,13 @@
 //! `recent_ids` has the hashes of the latest generation in the order of their numbers, eight bytes each. A full
 //! generation is sorted into `id_buckets` by the hashes' highest bits. There each is followed by four bytes that give its
 //! place in the generation. Integers are in little-endian order.
+//!
+//! A hash that is lost would let its order be placed again. So each row has a checksum, and one that is missing and was
+//! not pruned counts as damage.
 
 use std::ops::Range;
 
-use rusqlite::{Connection, OptionalExtension, Result, params};
+use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use crate::store::name::hash;
 use crate::store::{damaged, int, meta, uint};
@@ -26,6 +29,16 @@ fn bucket_of(hash: u64) -> u64 {
     hash >> (64 - BUCKET_BITS)
 }
 
+fn checksum(key: i64, blob: &[u8]) -> u32 {
+    crc32fast::hash(blob) ^ key as u32
+}
+
+/// The blob of a whole row of either table.
+fn checked<'a>(row: &'a Row<'_>) -> Result<&'a [u8]> {
+    let blob = row.get_ref(1)?.as_blob()?;
+    if row.get::<_, u32>(2)? == checksum(row.get(0)?, blob) { Ok(blob) } else { Err(damaged()) }
+}
+
 /// Each hash with its place.
 fn slots(bucket: &[u8]) -> impl DoubleEndedIterator<Item = (u64, u64)> {
     bucket
@@ -43,23 +56,25 @@ pub(in crate::store) fn next_number(db: &Connection) -> Result<u64> {
     meta(db, "next_ended")?.ok_or_else(damaged)
 }
 
-/// From the start of the oldest generation that has a record left. The first number is above every run of an earlier
-/// format, and format 1's orders count as 0.
+/// The records before this one have been pruned. Every run of an earlier format is before it too.
+pub(in crate::store) fn first_number(db: &Connection) -> Result<u64> {
+    meta(db, "first_ended")?.ok_or_else(damaged)
+}
+
+/// Of the records that are left. They begin with 0 while an earlier format's are among them.
 pub(super) fn numbers(db: &Connection) -> Result<Range<u64>> {
-    let oldest = "SELECT CASE WHEN EXISTS (SELECT 1 FROM orders) THEN 0
-        ELSE coalesce((SELECT min(run) FROM ended), ?) END";
-    let next = next_number(db)?;
-    let oldest = db.prepare_cached(oldest)?.query_one([int(next)], |row| uint(row, 0))?.min(next);
-    Ok(oldest - oldest % GENERATION..next)
+    let (first, old) = (first_number(db)?, "SELECT 1 FROM orders UNION ALL SELECT 1 FROM ended WHERE run < ?");
+    let has_old = db.prepare_cached(old)?.exists([int(first)])?;
+    Ok(if has_old { 0 } else { first }..next_number(db)?)
 }
 
 /// The latest generation, which must have `count` hashes.
 pub(super) fn recent(db: &Connection, count: u64) -> Result<Vec<u64>> {
-    let mut query = db.prepare_cached("SELECT hashes FROM recent_ids ORDER BY page")?;
+    let mut query = db.prepare_cached("SELECT * FROM recent_ids ORDER BY page")?;
     // With room for the next generation too, so that no order waits for it to grow.
     let (mut rows, mut all) = (query.query([])?, Vec::with_capacity(2 * GENERATION as usize));
     while let Some(row) = rows.next()? {
-        all.extend(hashes(row.get_ref(0)?.as_blob()?));
+        all.extend(hashes(checked(row)?));
     }
     if all.len() as u64 == count { Ok(all) } else { Err(damaged()) }
 }
@@ -69,10 +84,12 @@ pub(in crate::store) fn append(db: &Connection, mut next: u64, mut hashes: &[u64
     while !hashes.is_empty() {
         let (page, room) = (int(next / PAGE), (PAGE - next % PAGE) as usize);
         let (fitting, rest) = hashes.split_at(hashes.len().min(room));
-        let mut so_far = db.prepare_cached("SELECT hashes FROM recent_ids WHERE page = ?")?;
-        let mut bytes: Vec<u8> = so_far.query_one([page], |row| row.get(0)).optional()?.unwrap_or_default();
+        let mut so_far = db.prepare_cached("SELECT * FROM recent_ids WHERE page = ?")?;
+        let mut bytes =
+            so_far.query_one([page], |row| checked(row).map(<[u8]>::to_vec)).optional()?.unwrap_or_default();
         bytes.extend(fitting.iter().flat_map(|hash| hash.to_le_bytes()));
-        db.prepare_cached("REPLACE INTO recent_ids VALUES (?, ?)")?.execute(params![page, bytes])?;
+        let mut replace = db.prepare_cached("REPLACE INTO recent_ids VALUES (?, ?, ?)")?;
+        replace.execute(params![page, bytes, checksum(page, &bytes)])?;
         (next, hashes) = (next + fitting.len() as u64, rest);
         if next.is_multiple_of(GENERATION) {
             sort(db, next / GENERATION - 1)?;
@@ -88,27 +105,34 @@ fn sort(db: &Connection, generation: u64) -> Result<()> {
         bucket.extend(hash.to_le_bytes());
         bucket.extend(place.to_le_bytes());
     }
-    let mut insert = db.prepare_cached("INSERT INTO id_buckets VALUES (?, ?)")?;
+    let mut insert = db.prepare_cached("INSERT INTO id_buckets VALUES (?, ?, ?)")?;
     for (slots, bucket) in buckets.iter().zip(0..) {
-        insert.execute(params![bucket_key(generation, bucket), slots])?;
+        let key = bucket_key(generation, bucket);
+        insert.execute(params![key, slots, checksum(key, slots)])?;
     }
     db.execute("DELETE FROM recent_ids", []).map(drop)
 }
 
 /// The numbers with this hash in a generation that is sorted, newest first.
 pub(super) fn find(db: &Connection, generation: u64, hash: u64) -> Result<Vec<u64>> {
-    let mut query = db.prepare_cached("SELECT slots FROM id_buckets WHERE bucket = ?")?;
+    let mut query = db.prepare_cached("SELECT * FROM id_buckets WHERE bucket = ?")?;
     let numbers = query.query_one([bucket_key(generation, bucket_of(hash))], |row| {
-        let matching = slots(row.get_ref(0)?.as_blob()?).rev().filter(|(own, _)| *own == hash);
+        let matching = slots(checked(row)?).rev().filter(|(own, _)| *own == hash);
         Ok(matching.map(|(_, place)| generation * GENERATION + place).collect())
     });
-    Ok(numbers.optional()?.unwrap_or_default())
+    match numbers.optional()? {
+        Some(numbers) => Ok(numbers),
+        None if generation < first_number(db)? / GENERATION => Ok(Vec::new()),
+        None => Err(damaged()),
+    }
 }
 
-/// Removes the generations whose records have all been pruned.
-pub(in crate::store) fn prune(db: &Connection) -> Result<()> {
-    let oldest = bucket_key(numbers(db)?.start / GENERATION, 0);
-    db.prepare_cached("DELETE FROM id_buckets WHERE bucket < ?")?.execute([oldest]).map(drop)
+/// The records up to this run have been pruned. A generation goes with its last.
+pub(in crate::store) fn prune(db: &Connection, run: u64) -> Result<()> {
+    let first = first_number(db)?.max(run + 1);
+    db.prepare_cached("REPLACE INTO meta VALUES ('first_ended', ?)")?.execute([int(first)])?;
+    let mut delete = db.prepare_cached("DELETE FROM id_buckets WHERE bucket < ?")?;
+    delete.execute([bucket_key(first / GENERATION, 0)]).map(drop)
 }
 
 /// How many hashes [`each_hash`] gives.
@@ -121,22 +145,27 @@ pub(super) fn count(db: &Connection) -> Result<u64> {
 
 /// Those of the earlier formats' names too. Returns whether `go_on` let it come to the end.
 pub(super) fn each_hash(db: &Connection, mut visit: impl FnMut(u64), go_on: impl Fn() -> bool) -> Result<bool> {
-    // Each row has one of the three.
-    let mut query = db.prepare(
-        "SELECT hashes, NULL, NULL FROM recent_ids
-        UNION ALL SELECT NULL, slots, NULL FROM id_buckets
-        UNION ALL SELECT NULL, NULL, name FROM ids
-        UNION ALL SELECT NULL, NULL,
-            format('%s %s %03d %s', strategy, account, octet_length(client_order_id), client_order_id) FROM orders",
+    let (first, next) = (first_number(db)?, next_number(db)?);
+    recent(db, next % GENERATION)?.into_iter().for_each(&mut visit);
+    let mut bucket = db.prepare("SELECT * FROM id_buckets WHERE bucket = ?")?;
+    for key in bucket_key(first / GENERATION, 0)..bucket_key(next / GENERATION, 0) {
+        if !go_on() {
+            return Ok(false);
+        }
+        let read =
+            bucket.query_one([key], |row| checked(row).map(|blob| slots(blob).for_each(|(hash, _)| visit(hash))));
+        read.optional()?.ok_or_else(damaged)?;
+    }
+    let mut old_names = db.prepare(
+        "SELECT name FROM ids UNION ALL
+        SELECT format('%s %s %03d %s', strategy, account, octet_length(client_order_id), client_order_id) FROM orders",
     )?;
-    let mut rows = query.query([])?;
+    let mut rows = old_names.query([])?;
     while let Some(row) = rows.next()? {
         if !go_on() {
             return Ok(false);
         }
-        hashes(row.get_ref(0)?.as_blob_or_null()?.unwrap_or_default()).for_each(&mut visit);
-        slots(row.get_ref(1)?.as_blob_or_null()?.unwrap_or_default()).for_each(|(hash, _)| visit(hash));
-        row.get_ref(2)?.as_bytes_or_null()?.map(hash).into_iter().for_each(&mut visit);
+        visit(hash(row.get_ref(0)?.as_bytes()?));
     }
     Ok(true)
 }

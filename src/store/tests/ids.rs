@@ -69,14 +69,38 @@ fn ids_of_several_generations_are_known_across_a_restart() {
 #[test]
 fn a_generation_goes_with_its_last_order_and_no_sooner() {
     let mut store = Store::in_memory();
-    end(&mut store, 0..2 * GENERATION + 500, "{}");
-    for (cutoff, generations) in [(0, 2), (GENERATION - 1, 2), (GENERATION, 1), (2 * GENERATION, 0)] {
+    end(&mut store, 0..2 * GENERATION + 5000, "{}");
+    for (cutoff, generations) in [(0, 2), (GENERATION - 1, 2), (GENERATION + 1000, 1), (2 * GENERATION + 1000, 0)] {
         prune(&mut store, cutoff);
         assert_eq!(rows(&store, "id_buckets"), generations * 1024);
-        assert!(sample(cutoff..2 * GENERATION + 500).all(|key| body(&store, &key.to_string()).is_some()), "{cutoff}");
+        assert!(sample(cutoff..2 * GENERATION + 5000).all(|key| body(&store, &key.to_string()).is_some()), "{cutoff}");
         assert!(sample(0..cutoff.saturating_sub(2000)).all(|key| body(&store, &key.to_string()).is_none()), "{cutoff}");
     }
     assert!((0..1000).filter(|key| is_suspected(&store, *key)).count() < 10, "the old filters are still there");
+}
+
+#[test]
+fn damage_never_makes_an_id_free() {
+    let whole = tempfile::tempdir().unwrap();
+    end(&mut Store::open(whole.path()).unwrap(), 0..GENERATION + 500, "{}");
+    for (damage, id) in [
+        ("DELETE FROM ended", 7),
+        ("DELETE FROM ended WHERE run = (SELECT min(run) FROM ended)", 7),
+        ("DELETE FROM id_buckets", 7),
+        ("UPDATE id_buckets SET slots = zeroblob(length(slots))", 7),
+        ("DELETE FROM recent_ids", GENERATION + 7),
+        ("UPDATE recent_ids SET hashes = zeroblob(length(hashes))", GENERATION + 7),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        fs::copy(whole.path().join(FILE), folder.path().join(FILE)).unwrap();
+        Connection::open(folder.path().join(FILE)).unwrap().execute_batch(damage).unwrap();
+        let Ok(mut store) = Store::open(folder.path()) else { continue };
+        // With whatever filter can be made of it.
+        let (index, earlier) = Index::open(&store.db).unwrap();
+        let _ = earlier.fill(&store.db, || true);
+        store.finder = Finder::new(index);
+        assert!(store.order(["a", "main", &id.to_string()]).is_err(), "{damage}");
+    }
 }
 
 #[test]
