@@ -37,6 +37,7 @@ struct Host {
     /// Oldest first, each with when it became idle.
     idle: VecDeque<(Connection, Instant)>,
     waiting: VecDeque<oneshot::Sender<Connection>>,
+    opening_ahead: usize,
 }
 
 pub(super) struct Connection {
@@ -73,6 +74,11 @@ impl Pool {
         };
         host.drop_dead();
         work(host)
+    }
+
+    #[cfg(test)]
+    pub fn opening_ahead(&self) -> usize {
+        self.hosts.borrow().values().map(|host| host.opening_ahead).sum()
     }
 
     #[cfg(test)]
@@ -148,15 +154,21 @@ impl Pool {
         });
     }
 
-    /// Opens connections for calls that may follow, as far as there is room to keep them.
+    /// Opens connections until this many are idle or on their way, for calls that may follow.
     pub fn open_ahead(self: &Rc<Pool>, origin: &Origin, count: usize) {
-        let room = MAX_KEPT - self.host(origin, |host| host.idle.len());
-        for _ in 0..count.min(room) {
+        let lacking = self.host(origin, |host| {
+            let lacking = count.min(MAX_KEPT).saturating_sub(host.idle.len() + host.opening_ahead);
+            host.opening_ahead += lacking;
+            lacking
+        });
+        for _ in 0..lacking {
             let (pool, origin) = (self.clone(), origin.clone());
             spawn_local(async move {
                 // The same turn's dials go first.
                 tokio::task::yield_now().await;
-                if let Ok(connection) = pool.open(&origin).await {
+                let opened = pool.open(&origin).await;
+                pool.host(&origin, |host| host.opening_ahead -= 1);
+                if let Ok(connection) = opened {
                     pool.keep(&origin, connection);
                 }
             });

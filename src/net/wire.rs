@@ -90,6 +90,6 @@ pub(crate) enum NetAction {
     DropHttp,
     /// Keep a connection ready for calls to this URL's host; with none, no longer.
     KeepWarm(Option<String>),
-    /// Open this many more connections to this URL's host, for calls that may follow.
+    /// Have this many connections ready to this URL's host, for calls that may follow.
     OpenAhead(String, usize),
 }

@@ -53,8 +53,8 @@ fn the_sweeps_of_a_ban_find_their_connections_open() {
     world.ban();
     world.until(secs(2), |world| world.stat("open") == 0);
     let sent: Vec<_> = world.net.sent.iter().flatten().map(|(_, text)| text.as_str()).collect();
-    let before_sweeps = sent.iter().take_while(|text| !text.starts_with("DELETE"));
-    assert_eq!(before_sweeps.filter(|text| **text == "open 1 ahead").count(), 2, "{sent:?}");
+    let mut before_sweeps = sent.iter().take_while(|text| !text.starts_with("DELETE"));
+    assert!(before_sweeps.any(|text| *text == "open 2 ahead"), "{sent:?}");
     assert_eq!(world.count_sent("drop the kept connections"), 0);
 }
 

@@ -11,7 +11,7 @@ use crate::engine::scheduler::{Reader, Request};
 use crate::engine::settings::OnBan;
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, WireId};
-use crate::venue::{HoldKind, LinkId, MarketId, OrderRef, Query, Verb};
+use crate::venue::{HoldKind, MarketId, OrderRef, Query, Verb};
 
 /// A backlog of cancels in one market that is worth a sweep.
 const EXPRESS_BACKLOG: u32 = 30;
@@ -62,11 +62,10 @@ impl Account {
         }
     }
 
-    /// The link's end may be a ban's cut. While a dial finds out, each sweep that would follow gets its connection.
-    pub(super) fn prepare_sweeps(&self, shared: &mut Shared, link: LinkId) {
+    /// A link's end may be a ban's cut. While a dial finds out, each sweep that would follow gets its connection.
+    pub(super) fn prepare_sweeps(&self, shared: &mut Shared) {
         let needs_sweep = |market: &MarketId| {
-            self.venue.profile().markets[*market].reports == link
-                && self.orders.of_market(*market).working > 0
+            self.orders.of_market(*market).working > 0
                 && !self.can_cancel(shared, *market)
                 && self.can_sweep(shared, *market)
         };

@@ -183,7 +183,7 @@ impl Account {
         if dropped.role == Role::InUse {
             self.recovery.listings.on_reports_lost(self.venue.profile(), dropped.link, dropped.last_heard);
             self.relay.tell(self.venue.profile(), dropped.link, &mut shared.out, |link| Relayed::Lost { link });
-            self.prepare_sweeps(shared, dropped.link);
+            self.prepare_sweeps(shared);
         }
         self.feeds.on_socket_lost(now, socket, &mut shared.out);
         for flight in self.scheduler.flights.on_socket(socket) {

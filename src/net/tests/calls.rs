@@ -174,13 +174,17 @@ fn a_warm_connection_is_opened_ahead_and_takes_the_next_call() {
 }
 
 #[test]
-fn connections_that_are_opened_ahead_are_kept() {
+fn connections_that_are_opened_ahead_are_kept_and_counted() {
     // The kernel completes a connection that nobody accepts.
     let venue = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     run(async {
         let mut rig = Rig::new(Egress::default());
-        rig.net.act(0, NetAction::OpenAhead(format!("http://{}", venue.local_addr().unwrap()), 5));
+        let ahead = |count| NetAction::OpenAhead(format!("http://{}", venue.local_addr().unwrap()), count);
+        [3, 5, 5].into_iter().for_each(|count| rig.net.act(0, ahead(count)));
+        assert_eq!(rig.net.pools[0].opening_ahead(), 5);
         rig.await_idle(5).await;
+        rig.net.act(0, ahead(6));
+        assert_eq!(rig.net.pools[0].opening_ahead(), 1);
     });
 }
 
