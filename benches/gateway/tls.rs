@@ -17,12 +17,13 @@ pub fn file(name: &str) -> String {
 }
 
 pub fn write_files() {
+    let new_key = || KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     authority.distinguished_name.push(DnType::CommonName, "benchmark authority");
-    let issuer = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let (key, mut server) = (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
+    let issuer = CertifiedIssuer::self_signed(authority, new_key()).unwrap();
+    let (key, mut server) = (new_key(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
     server.use_authority_key_identifier_extension = true;
     let certificate = server.signed_by(&key, &issuer).unwrap();
     for (name, pem) in [("cert", certificate.pem()), ("key", key.serialize_pem()), ("ca", issuer.pem())] {
