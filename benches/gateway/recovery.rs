@@ -8,7 +8,7 @@ use ordergate::sim::Simulator;
 use crate::quota::count;
 use crate::rig::*;
 use crate::strategy::Line;
-use crate::venue::Venue;
+use crate::venue::{RISK, Venue};
 use crate::{delay, tls};
 
 const ROUND_TRIP: Duration = Duration::from_millis(60);
@@ -27,7 +27,7 @@ impl Desk {
     fn new(venue: Venue, markets: usize) -> Desk {
         let tier = if venue == Venue::Rails { "market_maker" } else { "default" };
         let (sim, markets) = (venue.simulator(&["--more-markets", "100", "--tier", tier]), venue.markets(markets));
-        let gateway = Server::gateway(&venue.simulated(delay::start(sim.address(), ROUND_TRIP), &markets));
+        let gateway = Server::gateway(&(venue.simulated(delay::start(sim.address(), ROUND_TRIP), &markets) + RISK));
         let mut strategy = gateway.connect();
         strategy.send(r#"{"op":"hello","strategy":"a","cancel_on_disconnect":false}"#);
         markets.iter().zip(0..).for_each(|(market, id)| strategy.rest(market, id..id + 1));

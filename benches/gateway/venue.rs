@@ -23,7 +23,7 @@ pub const NO_BATCHES: &str =
 pub const PRO_LIMITS: &str = "futures_create = 200, futures_create_batch = 200, futures_cancel = 100000";
 
 /// Every check is switched on, and out of reach.
-const RISK: &str = "risk = { max_order_qty = 9, max_order_value = 1e6, max_open_orders = 1000000, \
+pub const RISK: &str = "risk = { max_order_qty = 9, max_order_value = 1e6, max_open_orders = 1000000, \
     max_open_value = 1e12, max_position = 1e9, max_orders_per_second = 1000000 }\n";
 
 impl Venue {
@@ -57,7 +57,7 @@ impl Venue {
 
     /// The account `main` on a simulator.
     pub fn simulated(self, address: SocketAddr, markets: &[String]) -> String {
-        self.account("main", "demo", &address.to_string(), markets) + RISK
+        self.account("main", "demo", &address.to_string(), markets)
     }
 
     fn account(self, name: &str, key: &str, base: &str, markets: &[String]) -> String {
