@@ -192,7 +192,7 @@ fn connections_that_are_opened_ahead_are_kept_and_counted() {
 fn a_call_on_a_kept_connection_has_been_written_once_calls_were_let_leave() {
     let venue = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}/order", venue.local_addr().unwrap());
-    run(async {
+    let order = async move {
         let mut rig = Rig::new(Egress::default());
         rig.net.act(0, NetAction::OpenAhead(url.clone(), 1));
         rig.await_idle(1).await;
@@ -204,5 +204,7 @@ fn a_call_on_a_kept_connection_has_been_written_once_calls_were_let_leave() {
         stream.set_read_timeout(Some(secs(10))).unwrap();
         std::io::Read::read_exact(&mut stream, &mut start).unwrap();
         assert_eq!(&start, b"GET /order");
-    });
+    };
+    // As a task, like the run loop: the runtime's main future would let every task run at its first yield.
+    run(async { tokio::task::spawn_local(order).await.unwrap() });
 }
