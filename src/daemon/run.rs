@@ -14,10 +14,11 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::seat::Seat;
 use super::start::Parts;
 use super::{Clock, Control, Gateway, Source, Systemd};
+use crate::base::thread::JoinOnDrop;
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::engine::{Input, Lead};
-use crate::native::{self, Bridge, is_native_client};
+use crate::native::{Bridge, is_native_client};
 use crate::net::Net;
 use crate::net::ready::{Ready, Token};
 use crate::protocol::Name;
@@ -60,7 +61,7 @@ pub(super) struct Runner {
 struct NativeApi {
     bridge: Bridge,
     waker: Waker,
-    _thread: native::Thread,
+    _thread: JoinOnDrop,
 }
 
 impl Runner {
@@ -336,7 +337,7 @@ impl Runner {
     }
 }
 
-/// Ties this thread to a core. The journal's thread has started already, and stays free.
+/// Ties this thread to a core. The journal's thread and the opener have started already, and stay free.
 fn pin(cpu: u32) {
     let mut cores = CpuSet::new();
     // Orders may be resting, so a core that is not to be had is no reason to stay down.

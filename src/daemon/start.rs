@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::{Clock, Control, Gateway, Source, Systemd, Takeover, metrics};
+use crate::base::thread::JoinOnDrop;
 use crate::cluster::Board;
 use crate::config::Config;
 use crate::native::{self, Bridge, Outcomes};
@@ -21,7 +22,7 @@ pub(super) struct Parts {
     pub clock: Clock,
     pub gateway: Gateway,
     pub door: Door,
-    pub native: Option<(Bridge, native::Thread)>,
+    pub native: Option<(Bridge, JoinOnDrop)>,
     pub control: mpsc::Receiver<Control>,
     pub systemd: Systemd,
     pub board: Option<Arc<Board>>,

@@ -1,7 +1,6 @@
 //! The layer's thread.
 
 use std::net::TcpListener;
-use std::thread::JoinHandle;
 
 use anyhow::Context;
 use tokio::sync::mpsc;
@@ -11,17 +10,9 @@ use super::Settings;
 use super::bridge::{Bridge, FarEnd, bridge};
 use super::layer::{Clock, Layer, Outcomes};
 use super::listen::{self, Arrival, Door};
+use crate::base::thread::JoinOnDrop;
 use crate::base::time::ms;
 use crate::daemon::block_on;
-
-/// It ends once its [`Bridge`] is dropped. Dropping this waits for that.
-pub(crate) struct Thread(Option<JoinHandle<()>>);
-
-impl Drop for Thread {
-    fn drop(&mut self) {
-        self.0.take().map(JoinHandle::join);
-    }
-}
 
 /// Each account's port.
 pub(crate) fn bind(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
@@ -37,11 +28,12 @@ pub(crate) fn bind(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
 }
 
 /// `None` if no account has a port. With `queues`, one for each, the connections come from those and no port is bound.
+/// The thread ends once the [`Bridge`] is dropped.
 pub(crate) fn start(
     settings: &Settings,
     queues: Option<Vec<mpsc::Receiver<Arrival>>>,
     outcomes: Outcomes,
-) -> anyhow::Result<Option<(Bridge, Thread)>> {
+) -> anyhow::Result<Option<(Bridge, JoinOnDrop)>> {
     if settings.accounts.is_empty() {
         return Ok(None);
     }
@@ -54,12 +46,12 @@ pub(crate) fn start(
         }
         serve(far, doors, outcomes).await
     };
-    let thread = std::thread::Builder::new().name("native-api".into()).spawn(move || {
+    let thread = JoinOnDrop::spawn("native-api", move || {
         if let Err(error) = block_on(work()) {
             tracing::error!("the native API is not served: {error:#}");
         }
     })?;
-    Ok(Some((bridge, Thread(Some(thread)))))
+    Ok(Some((bridge, thread)))
 }
 
 async fn serve(far: FarEnd, doors: Vec<Door>, outcomes: Outcomes) -> anyhow::Result<()> {
