@@ -2,6 +2,7 @@
 
 mod connect;
 mod http;
+mod opener;
 mod pool;
 mod proxy;
 pub(crate) mod ready;
@@ -14,12 +15,14 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use anyhow::Context as _;
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::Instant;
 
 pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, Transport, crypto, read_identity, read_roots};
+use self::opener::Opener;
 use self::pool::Pool;
 pub(crate) use self::proxy::{Proxy, ProxyKind};
 use self::ws::{Socket, Stream};
@@ -86,7 +89,7 @@ pub(crate) struct HttpClient(Rc<Pool>);
 
 impl HttpClient {
     pub fn new(connector: Connector) -> HttpClient {
-        HttpClient(Pool::new(connector))
+        HttpClient(Pool::new(connector, None))
     }
 
     /// After an error, the request may or may not have arrived.
@@ -101,7 +104,11 @@ impl HttpClient {
 
 impl Net {
     pub fn new(egresses: &[Egress], ready: Ready) -> anyhow::Result<Net> {
-        let pools = egresses.iter().map(|egress| Connector::new(egress).map(Pool::new)).collect::<Result<_, _>>()?;
+        let opener = Rc::new(Opener::start().context("cannot start the thread that opens connections")?);
+        let mut pools = Vec::new();
+        for egress in egresses {
+            pools.push(Pool::new(Connector::new(egress)?, Some(opener.clone())));
+        }
         let ((to_calls, calls), (warmers, dials, sockets, unflushed)) = (mpsc::channel(TURN), Default::default());
         Ok(Net {
             pools,

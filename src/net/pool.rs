@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::client::conn::http1::{self, SendRequest};
@@ -13,7 +14,8 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::TIMEOUT;
-use super::connect::{Connector, Origin};
+use super::connect::{Connector, Origin, Transport};
+use super::opener::Opener;
 use crate::base::time::{ms, secs};
 
 /// A connection that has been idle for longer may have been dropped on the way without a word.
@@ -26,7 +28,9 @@ const RENEW_AFTER: Duration = secs(40);
 const WARM_PAUSE: (Duration, Duration) = (secs(5), secs(60));
 
 pub(super) struct Pool {
-    connector: Connector,
+    connector: Arc<Connector>,
+    /// Without one, connections are opened on this thread.
+    opener: Option<Rc<Opener>>,
     hosts: RefCell<FxHashMap<Origin, Host>>,
     /// Connections from before the last [`Pool::clear`] are not kept.
     generation: Cell<u64>,
@@ -62,8 +66,8 @@ impl Host {
 }
 
 impl Pool {
-    pub fn new(connector: Connector) -> Rc<Pool> {
-        Rc::new(Pool { connector, hosts: RefCell::default(), generation: Cell::new(0) })
+    pub fn new(connector: Connector, opener: Option<Rc<Opener>>) -> Rc<Pool> {
+        Rc::new(Pool { connector: Arc::new(connector), opener, hosts: RefCell::default(), generation: Cell::new(0) })
     }
 
     fn host<T>(&self, origin: &Origin, work: impl FnOnce(&mut Host) -> T) -> T {
@@ -86,6 +90,11 @@ impl Pool {
         self.hosts.borrow().values().map(|host| host.idle.len()).sum()
     }
 
+    #[cfg(test)]
+    pub fn opener(&self) -> Option<Rc<Opener>> {
+        self.opener.clone()
+    }
+
     pub fn clear(&self) {
         self.generation.set(self.generation.get() + 1);
         self.hosts.borrow_mut().values_mut().for_each(|host| host.idle.clear());
@@ -94,12 +103,18 @@ impl Pool {
     /// A new connection, which is the caller's alone.
     pub async fn open(&self, origin: &Origin) -> Result<Connection, String> {
         let generation = self.generation.get();
-        let stream = timeout(TIMEOUT, self.connector.open(origin)).await;
+        let stream = timeout(TIMEOUT, self.connect(origin)).await;
         let stream = stream.map_err(|_| format!("no connection to {origin} in 10 s"))??;
         let handshake = http1::handshake(TokioIo::new(stream)).await;
         let (sender, driver) = handshake.map_err(|error| format!("{origin}: {error}"))?;
         spawn_local(driver.with_upgrades());
         Ok(Connection { sender, generation, kept: false })
+    }
+
+    async fn connect(&self, origin: &Origin) -> Result<Box<dyn Transport>, String> {
+        let Some(opener) = &self.opener else { return self.connector.open(origin).await };
+        let (connector, origin) = (self.connector.clone(), origin.clone());
+        opener.run(async move { connector.open(&origin).await }).await
     }
 
     /// An idle connection; or else a new one or one that comes free, whichever is first.

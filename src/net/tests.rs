@@ -1,4 +1,5 @@
 mod calls;
+mod opener;
 
 use std::net::{TcpListener, TcpStream};
 use std::thread::JoinHandle;
