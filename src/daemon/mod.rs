@@ -11,7 +11,6 @@ mod start;
 mod systemd;
 
 use std::path::{Path, PathBuf};
-use std::thread::JoinHandle;
 
 use anyhow::{Context, anyhow};
 use tokio::sync::{mpsc, oneshot};
@@ -25,6 +24,7 @@ pub(crate) use self::source::Source;
 use self::start::Parts;
 pub(crate) use self::start::{TermParts, control_channel, serve_metrics};
 pub(crate) use self::systemd::Systemd;
+use crate::base::thread::JoinOnDrop;
 use crate::cluster::Node;
 use crate::config::Config;
 use crate::protocol::{Name, Status};
@@ -44,7 +44,7 @@ pub(crate) enum Control {
 pub struct Daemon {
     socket: PathBuf,
     control: mpsc::Sender<Control>,
-    thread: Option<JoinHandle<()>>,
+    _thread: JoinOnDrop,
 }
 
 impl Daemon {
@@ -55,12 +55,12 @@ impl Daemon {
 
     pub(crate) fn spawn(config: Config, source: Option<PathBuf>) -> anyhow::Result<Daemon> {
         let (socket, (started, starting)) = (config.socket.clone(), std::sync::mpsc::channel());
-        let thread = std::thread::Builder::new().name("ordergate".into()).spawn(move || {
+        let thread = JoinOnDrop::spawn("ordergate", move || {
             let served = block_on(serve(config, source, false, |control| drop(started.send(Ok(control)))));
             served.unwrap_or_else(|error| drop(started.send(Err(error))));
         })?;
         let control = starting.recv().map_err(|_| anyhow!("the gateway's thread ended"))??;
-        Ok(Daemon { socket, control, thread: Some(thread) })
+        Ok(Daemon { socket, control, _thread: thread })
     }
 
     /// The path that strategies connect to.
@@ -74,7 +74,6 @@ impl Drop for Daemon {
         while matches!(self.control.try_send(Control::Stop), Err(mpsc::error::TrySendError::Full(_))) {
             std::thread::yield_now();
         }
-        self.thread.take().map(JoinHandle::join);
     }
 }
 

@@ -122,12 +122,12 @@ impl Pool {
         if let Some((connection, _)) = self.host(origin, |host| host.idle.pop_back()) {
             return Ok(connection);
         }
-        let ((to_waiter, freed), (to_opener, opened)) = (oneshot::channel(), oneshot::channel());
+        let ((to_waiter, freed), (to_caller, opened)) = (oneshot::channel(), oneshot::channel());
         self.host(origin, |host| host.waiting.push_back(to_waiter));
         let (pool, own_origin) = (self.clone(), origin.clone());
         // A task of its own, so that the connection is kept even if its caller no longer needs it.
         spawn_local(async move {
-            if let Err(Ok(connection)) = to_opener.send(pool.open(&own_origin).await) {
+            if let Err(Ok(connection)) = to_caller.send(pool.open(&own_origin).await) {
                 pool.keep(&own_origin, connection);
             }
         });
