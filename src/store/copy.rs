@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, OpenFlags};
 
 use super::dir::private_file;
+use super::witness::WITNESS;
 use super::{FILE, Failure, OpenError, log, schema};
 use crate::base::time::secs;
 
@@ -17,6 +18,20 @@ fn remove(path: &Path) -> io::Result<()> {
     fs::remove_file(path).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
+/// Copies what SQLite has at this moment into an empty file, and opens that.
+pub(super) fn copy_database(dir: &Path, to: &Path) -> rusqlite::Result<Connection> {
+    let source = Connection::open_with_flags(dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    source.busy_timeout(secs(2))?;
+    source.execute("VACUUM INTO ?", [to.to_string_lossy()])?;
+    let copy = Connection::open(to)?;
+    copy.execute_batch("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA secure_delete = ON")?;
+    Ok(copy)
+}
+
+pub(super) fn forget_logins(copy: &Connection) -> rusqlite::Result<()> {
+    copy.execute_batch("DELETE FROM memos")
+}
+
 /// What SQLite has at this moment, beside a running daemon. Logins stay behind, since a venue may tie one to this
 /// host's address. Make one at a time.
 pub(crate) fn make_copy(dir: &Path) -> Result<File, Failure> {
@@ -24,12 +39,7 @@ pub(crate) fn make_copy(dir: &Path) -> Result<File, Failure> {
     remove(&path)?;
     private_file(&path)?;
     let fill = || -> Result<File, Failure> {
-        let source = Connection::open_with_flags(dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        source.busy_timeout(secs(2))?;
-        source.execute("VACUUM INTO ?", [path.to_string_lossy()])?;
-        Connection::open(&path)?.execute_batch(
-            "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA secure_delete = ON; DELETE FROM memos",
-        )?;
+        forget_logins(&copy_database(dir, &path)?)?;
         Ok(File::open(&path)?)
     };
     let file = fill();
@@ -61,6 +71,7 @@ impl Incoming {
         }
         ["", "-wal", "-shm"].iter().try_for_each(|suffix| remove(&dir.join(format!("{FILE}{suffix}"))))?;
         log::segments(dir)?.into_iter().try_for_each(|first| log::remove(dir, first))?;
+        remove(&dir.join(WITNESS))?;
         File::open(dir)?.sync_all()?;
         Ok(fs::rename(&self.path, old)?)
     }

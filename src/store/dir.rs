@@ -25,6 +25,16 @@ pub(super) fn private_file(path: &Path) -> io::Result<File> {
     OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
+/// Whole, or not at all.
+pub(super) fn replace_file(folder: &Path, name: &str, text: &str) -> io::Result<()> {
+    let draft = folder.join(format!("{name}.new"));
+    let mut file = private_file(&draft)?;
+    file.set_len(0)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, folder.join(name))
+}
+
 impl StateDir {
     pub fn lock(path: &Path) -> anyhow::Result<StateDir> {
         let context = || format!("cannot use the state folder {}", path.display());
@@ -41,14 +51,8 @@ impl StateDir {
         fs::read_to_string(self.path.join(name)).ok()
     }
 
-    /// Replaces a file whole, or not at all.
     pub fn write(&self, name: &str, text: &str) -> io::Result<()> {
-        let draft = self.path.join(format!("{name}.new"));
-        let mut file = private_file(&draft)?;
-        file.set_len(0)?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(draft, self.path.join(name))
+        replace_file(&self.path, name, text)
     }
 
     /// The number that marks this gateway's orders at the venues, and where the folder comes from. It fails on a copy of

@@ -60,6 +60,10 @@ pub(super) fn events(chunk: &[u8]) -> impl Iterator<Item = EventEntry<'_>> {
     entries(chunk).filter_map(|entry| if let Entry::Event(event) = entry?.0 { Some(event) } else { None })
 }
 
+fn size(records: &[Record]) -> usize {
+    records.iter().map(Record::size).sum()
+}
+
 impl Front {
     pub fn new(log: Writer, progress: Arc<Progress>, checkpointer: Worker) -> Front {
         Front {
@@ -83,17 +87,38 @@ impl Front {
     }
 
     pub fn commit(&mut self, records: &mut Vec<Record>, finder: &mut Finder) -> Result<(), Failure> {
-        let size: usize = records.iter().map(Record::size).sum();
-        self.release(size * 2 + RELEASE);
+        self.check_backlog(records)?;
         self.progress.failure().map_or(Ok(()), Err)?;
+        self.log.spare.keep()?;
+        self.log.append(records)?;
+        self.keep_at_hand(records, finder);
+        Ok(())
+    }
+
+    /// The log alone takes them, in the spare room if it has to.
+    pub fn commit_to_log(&mut self, records: &mut Vec<Record>, finder: &mut Finder) -> Result<(), Failure> {
+        self.check_backlog(records)?;
+        if self.log.append(records).is_err() {
+            self.log.use_spare()?;
+            self.log.append(records)?;
+        }
+        self.keep_at_hand(records, finder);
+        Ok(())
+    }
+
+    fn check_backlog(&mut self, records: &[Record]) -> Result<(), Failure> {
+        self.release(size(records) * 2 + RELEASE);
         if self.watch.is_hung() {
             return Err(Failure { cause: "the disk has stopped answering".into(), damage: false });
         }
         if self.bytes > MAX_BEHIND {
             return Err(Failure { cause: "the disk cannot keep up".into(), damage: false });
         }
-        self.log.append(records)?;
-        self.lag.add(self.log.last_batch, size);
+        Ok(())
+    }
+
+    fn keep_at_hand(&mut self, records: &mut Vec<Record>, finder: &mut Finder) {
+        self.lag.add(self.log.last_batch, size(records));
         for chunk in records.drain(..).filter_map(|record| record.entries()) {
             let (mut seq, first_ended) = (self.turns.back().map_or(0, |turn| turn.seq), finder.index.next());
             for (entry, _) in entries(&chunk).flatten() {
@@ -113,7 +138,6 @@ impl Front {
             let ended = first_ended..finder.index.next();
             self.turns.push_back(Turn { batch: self.log.last_batch, seq, ended, chunk });
         }
-        Ok(())
     }
 
     /// Lets go of about `bytes` of what SQLite has.

@@ -11,8 +11,9 @@ use std::path::{Path, PathBuf};
 
 use super::Record;
 use super::dir::private_file;
+use super::spare::Spare;
 
-const SEGMENT_BYTES: u64 = 8 << 20;
+pub(super) const SEGMENT_BYTES: u64 = 8 << 20;
 const HEADER: usize = 8;
 /// How much is read at a time, unless one batch is larger.
 const READ_BYTES: u64 = 64 << 10;
@@ -35,17 +36,33 @@ pub(super) fn remove(dir: &Path, first: u64) -> io::Result<()> {
     fs::remove_file(path(dir, first))
 }
 
+/// The last of the copies may end within a batch, as after a crash.
+pub(super) fn copy_segments(dir: &Path, to: &Path) -> io::Result<()> {
+    for first in segments(dir)? {
+        fs::copy(path(dir, first), path(to, first))?;
+        File::open(path(to, first))?.sync_all()?;
+    }
+    Ok(())
+}
+
 pub(super) struct Writer {
     dir: PathBuf,
     /// The file in use, and how much of it holds whole batches.
     file: Option<(File, u64)>,
     pub last_batch: u64,
     buffer: Vec<u8>,
+    pub spare: Spare,
 }
 
 impl Writer {
     pub fn new(dir: &Path, last_batch: u64) -> Writer {
-        Writer { dir: dir.to_owned(), file: None, last_batch, buffer: Vec::new() }
+        Writer { dir: dir.to_owned(), file: None, last_batch, buffer: Vec::new(), spare: Spare::new(dir) }
+    }
+
+    /// Goes on in the room that has been kept on the disk.
+    pub fn use_spare(&mut self) -> io::Result<()> {
+        self.file = Some((self.spare.take(&path(&self.dir, self.last_batch + 1))?, 0));
+        Ok(())
     }
 
     /// A write that fails part of the way is overwritten by the next, and fails its checksum until then.
@@ -83,6 +100,11 @@ impl Reader {
     /// Just after this batch.
     pub fn after(last_batch: u64) -> Reader {
         Reader { segment: 0, offset: 0, last_batch }
+    }
+
+    /// The first batch of the file that it has come to.
+    pub fn segment(&self) -> u64 {
+        self.segment
     }
 
     /// Some more records. None at the end of the log, which is also where a batch is torn or missing.

@@ -1,6 +1,7 @@
 //! The journal: an append-only log for the order path, and SQLite behind it. `docs/reliability.md` says what it holds
 //! and what a power cut can lose.
 
+mod backup;
 mod checkpointer;
 mod copy;
 mod dir;
@@ -18,22 +19,26 @@ mod read;
 mod record;
 mod scan;
 mod schema;
+mod snapshot;
+mod spare;
 #[cfg(test)]
 mod tests;
 mod unconfirmed;
 mod watch;
+mod witness;
 mod worker;
 mod write;
 mod yielder;
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::TryRecvError;
 
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
+pub(crate) use self::backup::{back_up, copy_state};
 use self::checkpointer::{Checkpointer, Progress};
 pub(crate) use self::copy::{Incoming, make_copy};
 pub(crate) use self::dir::{Origin, StateDir};
@@ -42,7 +47,7 @@ use self::front::Front;
 use self::index::{Earlier, Index};
 pub(crate) use self::position::Position;
 pub(crate) use self::record::{
-    History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
+    BACKUP, GAPS, History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
 };
 pub(crate) use self::scan::scan;
 pub(crate) use self::unconfirmed::WithUnconfirmed;
@@ -63,6 +68,17 @@ pub(crate) struct Store {
     /// Without one, as in the simulated-clock tests, records go straight to SQLite.
     front: Option<Front>,
     finder: Finder,
+    source: Source,
+}
+
+/// What a store's database is.
+enum Source {
+    /// The journal in this folder, and whether that had to be made.
+    Folder { dir: PathBuf, is_new: bool },
+    /// A snapshot of the journal in this folder, which could not be opened for writing. Each commit tries that again.
+    Unwritable { dir: PathBuf, cause: String },
+    #[cfg(test)]
+    Memory,
 }
 
 #[derive(Clone, Debug)]
@@ -137,12 +153,76 @@ impl Store {
             _filler: Some(fill_in_background(earlier, &path)?),
             front: Some(Front::new(log::Writer::new(dir, last_batch), progress.clone(), checkpointer.start(progress)?)),
             finder: Finder::new(index),
+            source: Source::Folder { dir: dir.to_owned(), is_new },
         })
+    }
+
+    /// A journal that is intact but cannot be written is still read.
+    pub fn open_or_read(dir: &Path) -> Result<Store, OpenError> {
+        match Store::open(dir) {
+            Err(OpenError::Failed(failure)) if !failure.damage => {
+                let source = Source::Unwritable { dir: dir.to_owned(), cause: failure.cause.clone() };
+                let snapshot = snapshot::read(dir).map_err(|_| OpenError::Failed(failure))?;
+                Ok(Store::of_memory(snapshot, source)?)
+            }
+            opened => opened,
+        }
+    }
+
+    fn of_memory(db: Connection, source: Source) -> rusqlite::Result<Store> {
+        db.set_prepared_statement_cache_capacity(32);
+        let (index, earlier) = Index::open(&db)?;
+        earlier.fill(&db, || true)?;
+        Ok(Store { db, _filler: None, front: None, finder: Finder::new(index), source })
+    }
+
+    /// Why it has no history, and takes no record, if that is so.
+    pub fn check_whole(&self) -> Result<(), String> {
+        match &self.source {
+            Source::Unwritable { cause, .. } => Err(cause.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Why the journal is not the one that the gateway last used. `origin` is that of its folder.
+    pub fn loss(&self, saved: &Saved, origin: Origin) -> Option<&'static str> {
+        let (dir, is_new) = match &self.source {
+            Source::Folder { dir, is_new } => (Some(dir), *is_new),
+            Source::Unwritable { dir, .. } => (Some(dir), false),
+            #[cfg(test)]
+            Source::Memory => (None, saved.recorded_id == 0),
+        };
+        if is_new && origin != Origin::New {
+            return Some("the journal is missing");
+        }
+        witness::check(dir?, saved.recorded_id)
+    }
+
+    /// Notes that this is the journal in use, and that it has the requests up to this one.
+    pub fn bear_witness(&self, recorded_id: u64) {
+        if let Source::Folder { dir, .. } = &self.source
+            && let Err(error) = witness::write(dir, recorded_id)
+        {
+            tracing::warn!("cannot note which journal is in use: {error}");
+        }
+    }
+
+    /// For when [`Store::commit`] has failed: records what it can without SQLite, in the room that is kept on the disk.
+    pub fn commit_to_log(&mut self, records: &mut Vec<Record>) -> bool {
+        self.front.as_mut().is_some_and(|front| front.commit_to_log(records, &mut self.finder).is_ok())
     }
 
     /// Takes all of the records, or none. They survive `kill -9` once this returns.
     pub fn commit(&mut self, records: &mut Vec<Record>) -> Result<(), Failure> {
         self.end_reading();
+        if let Source::Unwritable { dir, .. } = &self.source {
+            let mut store = Store::open(dir).map_err(|error| match error {
+                OpenError::Failed(failure) => failure,
+                newer => Failure { cause: newer.to_string(), damage: true },
+            })?;
+            store.finder.inherit(&store.read()?.orders);
+            *self = store;
+        }
         if records.iter().any(|record| matches!(record, Record::Prune { .. })) {
             // It only frees memory, so a busy database is no reason to refuse the records.
             let _ = self.finder.index.trim(&self.db);
@@ -196,10 +276,7 @@ impl Store {
         let mut db = Connection::open_in_memory().unwrap();
         db.execute_batch(&format!("{}; PRAGMA user_version = 1; {statements}", schema::MIGRATIONS[0])).unwrap();
         schema::migrate(&mut db).unwrap();
-        db.set_prepared_statement_cache_capacity(32);
-        let (index, earlier) = Index::open(&db).unwrap();
-        earlier.fill(&db, || true).unwrap();
-        Store { db, _filler: None, front: None, finder: Finder::new(index) }
+        Store::of_memory(db, Source::Memory).unwrap()
     }
 
     #[cfg(test)]

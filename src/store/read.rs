@@ -22,6 +22,13 @@ fn all<T>(db: &Connection, sql: &str, params: impl Params, read: impl FnMut(&Row
     db.prepare_cached(sql)?.query_map(params, read)?.collect()
 }
 
+/// Every order that was sent has an event.
+fn last_record(db: &Connection) -> Result<Time> {
+    let latest = "SELECT at FROM event_runs ORDER BY seq DESC LIMIT 1";
+    let of_event = db.query_one(latest, [], |row| uint(row, 0)).optional()?;
+    Ok(Time(of_event.max(meta(db, "now")?).unwrap_or(0)))
+}
+
 impl Store {
     /// Reads the state for a start. The time that it takes depends on what is open, not on the history.
     pub fn load(&mut self, now: Time) -> Result<Saved> {
@@ -29,7 +36,8 @@ impl Store {
         let transaction = self.db.transaction()?;
         rewind(&transaction, now)?;
         transaction.commit()?;
-        let saved = self.read()?;
+        let mut saved = self.read()?;
+        saved.crashed_at = saved.crashed_at.filter(|at| *at > Time(0)).map(|at| at.min(now));
         self.finder.inherit(&saved.orders);
         Ok(saved)
     }
@@ -68,7 +76,7 @@ impl Store {
             })?,
             halts: all(db, "SELECT * FROM halts", [], |row| {
                 let named = |column| name(row, column).map(|name| Some(name).filter(|name| !name.is_empty()));
-                Ok(Scope { account: named(0)?, strategy: named(1)? })
+                Ok(Scope { account: named(0)?, strategy: named(1)?, market: named(2)? })
             })?,
             memos: all(db, "SELECT * FROM memos", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             last_seq: meta("last_seq")?.unwrap_or(0).max(last_event) + crashed * SEQ_SKIP,
@@ -77,6 +85,8 @@ impl Store {
             copied: false,
             predecessor: None,
             checkpoints: all(db, "SELECT * FROM checkpoints", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
+            crashed_at: if clean == Some(0) { Some(last_record(db)?) } else { None },
+            loss: None,
             past: if clean.is_some() { Past::Known } else { Past::FirstRun },
         };
         Ok(saved)
@@ -85,11 +95,13 @@ impl Store {
 
 impl History for Store {
     fn order(&self, names: [&str; 3]) -> std::result::Result<Option<Vec<u8>>, String> {
+        self.check_whole()?;
         let open = || self.begin_reading().map(|()| &self.db);
         self.finder.find(names, self.front.as_ref(), open).map_err(|error| error.to_string())
     }
 
     fn span(&self, strategy: &str) -> std::result::Result<Span, String> {
+        self.check_whole()?;
         let read = || -> Result<Span> {
             self.begin_reading()?;
             let last = events::last_seq(&self.db, &events::TABLES, Some(strategy))?;
@@ -105,6 +117,7 @@ impl History for Store {
     }
 
     fn events(&self, strategy: &str, after: u64, most: usize) -> std::result::Result<Vec<(u64, Bytes)>, String> {
+        self.check_whole()?;
         let mut page = Vec::new();
         let read = |table| -> Result<()> {
             let mut query = self

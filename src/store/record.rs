@@ -26,8 +26,8 @@ pub(crate) enum Record {
     Strategy(StrategyRow),
     /// Only formats 1 and 2 wrote this. It is on leg 0.
     Position(PositionRow),
-    /// The account and strategy of all that are in force.
-    Halts(Vec<(Option<Name>, Option<Name>)>),
+    /// Only formats 1 to 4 wrote this: the account and strategy of all that are in force.
+    OldHalts(Vec<(Option<Name>, Option<Name>)>),
     /// What a venue wants back in the next run.
     Memo {
         account: Name,
@@ -59,7 +59,14 @@ pub(crate) enum Record {
         at: Time,
         strategies: Vec<Name>,
     },
+    /// The account, strategy and market of all that are in force.
+    Halts(Vec<[Option<Name>; 3]>),
 }
+
+/// The checkpoint in which the engine keeps what the journal lacks.
+pub(crate) const GAPS: Name = Name::new_static("(gaps)");
+/// The checkpoint that only a backup has, until a gateway has started on it.
+pub(crate) const BACKUP: Name = Name::new_static("(backup)");
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct OrderRow {
@@ -136,6 +143,10 @@ pub(crate) struct Saved {
     /// In a cluster: for how long the venues may still count the sockets of the node that led before.
     pub predecessor: Option<Duration>,
     pub past: Past,
+    /// When the last record was made, unless the run that made it stopped in good order.
+    pub crashed_at: Option<Time>,
+    /// Why this start takes the journal to be missing or older.
+    pub loss: Option<String>,
 }
 
 impl Saved {
@@ -146,8 +157,9 @@ impl Saved {
 
     /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.
     pub fn for_guest(self) -> Saved {
-        let Saved { spends, holds, halts, memos, last_seq, last_id, recorded_id, past, .. } = self;
-        Saved { spends, holds, halts, memos, last_seq, last_id, recorded_id, past, ..Saved::default() }
+        let checkpoints = self.checkpoints.into_iter().filter(|(name, _)| *name == GAPS).collect();
+        let (orders, strategies, positions) = Default::default();
+        Saved { orders, strategies, positions, checkpoints, copied: false, ..self }
     }
 }
 
@@ -205,6 +217,8 @@ impl Record {
     }
 
     pub fn halts(halts: &[Scope]) -> Record {
-        Record::Halts(halts.iter().map(|halt| (halt.account.clone(), halt.strategy.clone())).collect())
+        Record::Halts(
+            halts.iter().map(|halt| [halt.account.clone(), halt.strategy.clone(), halt.market.clone()]).collect(),
+        )
     }
 }

@@ -77,10 +77,21 @@ pub(super) const MIGRATIONS: &[&str] = &["
     DELETE FROM ids WHERE run IS NULL AND name IN (
         SELECT format('%s %s %03d %s', strategy, account, octet_length(client_order_id), client_order_id) FROM live
     );
+", "
+    -- A halt may concern one market.
+    CREATE TABLE market_halts (account TEXT, strategy TEXT, market TEXT, PRIMARY KEY (account, strategy, market)) STRICT;
+    INSERT INTO market_halts SELECT account, strategy, '' FROM halts;
+    DROP TABLE halts;
+    ALTER TABLE market_halts RENAME TO halts;
 "];
 
 pub(super) fn migrate(db: &mut Connection) -> Result<(), OpenError> {
     apply(db, MIGRATIONS)
+}
+
+/// Up to this format only.
+pub(super) fn migrate_to(db: &mut Connection, format: usize) -> Result<(), OpenError> {
+    apply(db, &MIGRATIONS[..format])
 }
 
 pub(super) fn check(db: &Connection) -> Result<usize, OpenError> {

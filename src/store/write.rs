@@ -22,18 +22,23 @@ pub(super) struct Writer<'a> {
     spends: BTreeMap<(Time, Name), u32>,
     /// The time and the cutoff of the latest request to prune, which is for whoever owns the connection.
     prune: Option<(Time, Time)>,
+    /// The latest mark's `seq`, request id and whether it is clean.
+    mark: Option<[i64; 3]>,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(db: &'a Connection) -> Result<Writer<'a>> {
         let (orders, events) = (orders::Writer::new(db)?, events::Writer::new(db));
-        Ok(Writer { db, orders, events, spends: BTreeMap::new(), prune: None })
+        Ok(Writer { db, orders, events, spends: BTreeMap::new(), prune: None, mark: None })
     }
 
     pub fn add(&mut self, record: &Record) -> Result<()> {
         match record {
             Record::Spend(row) => *self.spends.entry((row.at, row.budget.clone())).or_default() += row.units,
             Record::Prune { now, cutoff } => self.prune = Some((*now, *cutoff)),
+            Record::Mark { last_seq, last_id, clean } => {
+                self.mark = Some([int(*last_seq), int(*last_id), (*clean).into()])
+            }
             _ => write(self.db, record)?,
         }
         let Some(chunk) = record.entries() else { return Ok(()) };
@@ -50,6 +55,10 @@ impl<'a> Writer<'a> {
         for ((at, budget), units) in self.spends {
             let add = "INSERT INTO spends VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET units = units + ?3";
             self.db.prepare_cached(add)?.execute(params![int(at.0), &*budget, units])?;
+        }
+        if let Some(mark) = self.mark {
+            let set = "REPLACE INTO meta VALUES ('last_seq', ?), ('last_id', ?), ('clean', ?)";
+            self.db.prepare_cached(set)?.execute(mark)?;
         }
         Ok(self.prune)
     }
@@ -105,14 +114,18 @@ fn set_position(db: &Connection, row: &PositionRow, leg: u8) -> Result<usize> {
     replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg])
 }
 
+fn set_halts<'a>(db: &Connection, mut halts: impl Iterator<Item = [&'a Option<Name>; 3]>) -> Result<usize> {
+    halts.try_fold(db.execute("DELETE FROM halts", [])?, |_, scope| {
+        let names = scope.map(|name| name.as_deref().unwrap_or_default());
+        db.prepare_cached("INSERT INTO halts VALUES (?, ?, ?)")?.execute(names)
+    })
+}
+
 /// The records that are not gathered.
 fn write(db: &Connection, record: &Record) -> Result<()> {
     match record {
-        Record::Entries(_) | Record::Order(_) | Record::Event { .. } | Record::Spend(_) | Record::Prune { .. } => Ok(0),
-        Record::Mark { last_seq, last_id, clean } => {
-            let mut set = db.prepare_cached("REPLACE INTO meta VALUES ('last_seq', ?), ('last_id', ?), ('clean', ?)")?;
-            set.execute([int(*last_seq), int(*last_id), (*clean).into()])
-        }
+        Record::Entries(_) | Record::Order(_) | Record::Event { .. } => Ok(0),
+        Record::Spend(_) | Record::Prune { .. } | Record::Mark { .. } => Ok(0),
         Record::Hold(row) => {
             let kind = HOLD_KINDS.iter().find(|(kind, _)| *kind == row.kind).map(|(_, word)| *word);
             db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
@@ -127,9 +140,8 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
             }
             db.prepare_cached("REPLACE INTO meta VALUES ('now', ?)")?.execute([int(at.0)])
         }
-        Record::Halts(halts) => halts.iter().try_fold(db.execute("DELETE FROM halts", [])?, |_, halt| {
-            db.prepare_cached("INSERT INTO halts VALUES (?, ?)")?.execute([&halt.0, &halt.1].map(|name| name.as_deref().unwrap_or_default()))
-        }),
+        Record::OldHalts(halts) => set_halts(db, halts.iter().map(|(account, strategy)| [account, strategy, &None])),
+        Record::Halts(halts) => set_halts(db, halts.iter().map(<[_; 3]>::each_ref)),
         Record::Strategy(row) => {
             let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
             db.prepare_cached(upsert)?.execute(params![&*row.name, row.uid, row.cancel_on_disconnect])

@@ -108,6 +108,7 @@ impl OrderLayout<'_> {
             amend_queued,
             amended_trigger: None,
             triggered: false,
+            guards: false,
             parent: None,
             carried_price: None,
         })

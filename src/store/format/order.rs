@@ -45,6 +45,9 @@ pub(crate) struct StoredOrder<'a> {
     /// The average price of `carried`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub carried_price: Option<Decimal>,
+    /// It is a stop that the gateway has found to be protective.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub guards: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

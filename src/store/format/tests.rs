@@ -82,6 +82,7 @@ fn order(random: &mut Rng) -> StoredOrder<'static> {
         amend_queued: random.bool(),
         amended_trigger: of_stop(random),
         triggered: of_stop(random).is_some(),
+        guards: of_stop(random).is_some(),
         parent: of_stop(random).map(|_| name(random)),
         carried_price: rarely(random, decimal),
     }
