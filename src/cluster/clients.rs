@@ -170,6 +170,7 @@ impl Clients {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_ms: millis(self.started.elapsed()),
             journal_error: None,
+            journal_doubt: None,
             accounts: Default::default(),
             strategies: Default::default(),
             halts: Vec::new(),

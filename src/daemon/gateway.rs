@@ -8,7 +8,7 @@ use super::replica::Replica;
 use crate::base::time::{Time, secs};
 use crate::engine::{Engine, Input, Lead, SLOW_COMMIT, Settings};
 use crate::native::is_native_client;
-use crate::store::{History, Origin, Past, Position, Record, Saved, Span, Store, WithUnconfirmed};
+use crate::store::{BACKUP, GAPS, History, Origin, Past, Position, Record, Saved, Span, Store, WithUnconfirmed};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;
@@ -29,11 +29,26 @@ pub(crate) struct Gateway {
     backlog: Vec<Record>,
     backlog_size: usize,
     failure: Option<String>,
+    /// Despite a failure, the log has taken every record so far.
+    has_spare_room: bool,
+    /// The request id of the latest mark.
+    marked_id: u64,
+    witness: Witness,
     tend_at: Time,
     /// A replay has another page to send.
     replaying: bool,
     /// See [`Settings::guest`].
     guest: bool,
+}
+
+/// The note in the state folder that says which journal is in use.
+#[derive(Clone, Copy, PartialEq)]
+enum Witness {
+    /// A cluster's journal is held against etcd instead, and a guest leaves the note alone.
+    NotKept,
+    /// It is written once the journal has this run's first records, and so any doubt about itself.
+    Due,
+    Written,
 }
 
 /// The store, or why there is none for the rest of this run.
@@ -59,6 +74,23 @@ impl History for Journal {
     }
 }
 
+/// A journal that lacks the latest events, and so can replay none.
+struct WithoutEvents<'a>(&'a Journal, &'a str);
+
+impl History for WithoutEvents<'_> {
+    fn order(&self, names: [&str; 3]) -> Result<Option<Vec<u8>>, String> {
+        self.0.order(names)
+    }
+
+    fn span(&self, _: &str) -> Result<Span, String> {
+        Err(self.1.to_owned())
+    }
+
+    fn events(&self, _: &str, _: u64, _: usize) -> Result<Vec<(u64, Bytes)>, String> {
+        Err(self.1.to_owned())
+    }
+}
+
 /// What a node of a cluster starts its gateway with, once it has been elected.
 pub(crate) struct Takeover {
     pub replica: Replica,
@@ -66,14 +98,6 @@ pub(crate) struct Takeover {
     pub position: Position,
     /// See [`Saved::predecessor`].
     pub predecessor: Option<Duration>,
-}
-
-fn with_history<T>(journal: &Journal, replica: Option<&Replica>, work: impl FnOnce(&dyn History) -> T) -> T {
-    match replica.map(Replica::chunks) {
-        None => work(journal),
-        Some(Some(chunks)) => work(&WithUnconfirmed { journal, chunks }),
-        Some(None) => work(&Journal(Err("etcd could not be written for too long".into()))),
-    }
 }
 
 impl Gateway {
@@ -88,15 +112,23 @@ impl Gateway {
     ) -> Result<Gateway, String> {
         let loaded = store.and_then(|mut store| Ok((store.load(now).map_err(|error| error.to_string())?, store)));
         let (mut saved, journal) = match loaded {
-            Ok((saved, store)) => (saved, Ok(store)),
+            Ok((mut saved, store)) => {
+                saved.loss = store.loss(&saved, origin).map(str::to_owned);
+                (saved, Ok(store))
+            }
             Err(cause) => {
-                (Saved { past: Past::Lost, ..Saved::default() }, Err(format!("the journal cannot be read: {cause}")))
+                let loss = Some("the journal cannot be read".to_owned()).filter(|_| origin != Origin::New);
+                let saved = Saved { past: Past::Lost, loss, ..Saved::default() };
+                (saved, Err(format!("the journal cannot be read: {cause}")))
             }
         };
         saved.copied = origin == Origin::OtherHost;
         // Its cluster will never have what it records from here on.
         let leaves_cluster = Position::of(&saved).is_some() && !settings.guest;
         let mut gateway = Gateway::start(settings, (saved, Journal(journal)), origin, retention, now, seed)?;
+        if !gateway.guest {
+            gateway.witness = Witness::Due;
+        }
         gateway.backlog.extend(leaves_cluster.then(Position::erased));
         Ok(gateway)
     }
@@ -129,13 +161,20 @@ impl Gateway {
         now: Time,
         seed: u64,
     ) -> Result<Gateway, String> {
-        if saved.past == Past::Lost || (saved.past == Past::FirstRun && origin != Origin::New) {
-            // No `seq` of the lost journal can be as high, so none is used twice.
-            (saved.past, saved.last_seq) = (Past::Lost, now.0);
+        if saved.past == Past::FirstRun && origin != Origin::New {
+            saved.past = Past::Lost;
+        }
+        let is_backup = saved.checkpoint(&BACKUP).is_some();
+        if is_backup {
+            saved.loss = Some("the journal has been restored from a backup".into());
+        }
+        let failure = journal.store().and_then(Store::check_whole).err();
+        if saved.past == Past::Lost || saved.loss.is_some() || failure.is_some() {
+            // No `seq` that the journal lacks can be as high, so none is used twice.
+            saved.last_seq = saved.last_seq.max(now.0);
         }
         let guest = settings.guest;
         let saved = if guest { saved.for_guest() } else { saved };
-        let failure = journal.store().err();
         let engine = Engine::new(settings, saved, now, seed)?;
         let mut gateway = Gateway {
             engine,
@@ -147,16 +186,34 @@ impl Gateway {
             backlog: Vec::new(),
             backlog_size: 0,
             failure: None,
+            has_spare_room: false,
+            marked_id: 0,
+            witness: Witness::NotKept,
             tend_at: now,
             replaying: false,
             guest,
         };
+        if is_backup && !guest {
+            gateway.engine.output().record(Record::Checkpoint { account: BACKUP, body: String::new() });
+        }
         failure.into_iter().for_each(|cause| gateway.fail(now, cause));
         Ok(gateway)
     }
 
     pub fn handle(&mut self, now: Time, input: Input) {
-        with_history(&self.journal, self.replica.as_ref(), |history| self.engine.handle(now, input, history));
+        self.with_history(|engine, history| engine.handle(now, input, history));
+    }
+
+    fn with_history<T>(&mut self, work: impl FnOnce(&mut Engine, &dyn History) -> T) -> T {
+        let (engine, journal) = (&mut self.engine, &self.journal);
+        if let Some(cause) = self.failure.as_ref().filter(|_| !self.has_spare_room) {
+            return work(engine, &WithoutEvents(journal, cause));
+        }
+        match self.replica.as_ref().map(Replica::chunks) {
+            None => work(engine, journal),
+            Some(Some(chunks)) => work(engine, &WithUnconfirmed { journal, chunks }),
+            Some(None) => work(engine, &Journal(Err("etcd could not be written for too long".into()))),
+        }
     }
 
     /// Runs the engine and records what it did. After this and [`Gateway::release`], its output may be carried out.
@@ -173,8 +230,7 @@ impl Gateway {
         if let Some(cause) = self.failure.clone() {
             self.fail(now, cause);
         }
-        self.replaying = self.engine.held_bytes() > MAX_HELD
-            || with_history(&self.journal, self.replica.as_ref(), |history| self.engine.replay(history));
+        self.replaying = self.engine.held_bytes() > MAX_HELD || self.with_history(Engine::replay);
         self.journal.0.iter().for_each(Store::end_reading);
     }
 
@@ -185,7 +241,7 @@ impl Gateway {
         self.backlog.extend(confirmed.into_iter().inspect(|record| self.backlog_size += record.size()));
         match (&self.lead, &lead) {
             (Lead::Until(_), Lead::InDoubt(why)) => {
-                tracing::error!("places are refused, and cancels go on: {why}");
+                tracing::error!("entries are refused, and cancels and exits go on: {why}");
                 self.events_held_until = now + replica.election_time();
             }
             (Lead::InDoubt(_), Lead::Until(_)) => tracing::info!("the lead is certain again"),
@@ -207,13 +263,17 @@ impl Gateway {
         match self.lead {
             Lead::Until(until) => {
                 out.release(replica.confirmed(), now, until);
+                out.release_exits(now, now);
                 if replica.has_waited(now, SLOW_COMMIT) {
                     out.release_unrecorded(None);
                 }
             }
-            // The step has taken back the places and amends. If another node has been elected, it is about to say so,
-            // and will tell the events itself. A bot has no replay that it could get them from.
-            Lead::InDoubt(_) if now < self.events_held_until => out.release_unrecorded(Some(is_native_client)),
+            // The step has taken back the other places and amends. If another node has been elected, it is about to say
+            // so, and will tell the events itself. A bot has no replay that it could get them from.
+            Lead::InDoubt(_) if now < self.events_held_until => {
+                out.release_exits(Time::NEVER, now);
+                out.release_unrecorded(Some(is_native_client));
+            }
             // Nobody has, so strategies have to hear what becomes of their orders.
             Lead::InDoubt(_) => out.release(u64::MAX, now, now),
         }
@@ -221,7 +281,14 @@ impl Gateway {
 
     /// Takes the engine's records, and `more` after them, towards the journal.
     fn gather(&mut self, now: Time, more: Vec<Record>) {
-        let records = self.engine.output().take_records().chain(more);
+        // A start knows by the last mark exactly which requests have been recorded.
+        let last_id = self.engine.counters().1;
+        let is_marked = self.marked_id == last_id || !self.engine.output().has_orders_to_record();
+        let mark = (!is_marked).then(|| self.mark(false));
+        if mark.is_some() {
+            self.marked_id = last_id;
+        }
+        let records = self.engine.output().take_records().chain(mark).chain(more);
         let mut keep = |record: Record| {
             self.backlog_size += record.size();
             self.backlog.push(record);
@@ -253,7 +320,9 @@ impl Gateway {
         let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
         if self.guest {
             use Record::{Hold, Mark, Memo, Spend};
-            self.backlog.retain(|record| matches!(record, Spend(_) | Hold(_) | Memo { .. } | Mark { .. }));
+            let is_gaps = |record: &Record| matches!(record, Record::Checkpoint { account, .. } if *account == GAPS);
+            self.backlog
+                .retain(|record| matches!(record, Spend(_) | Hold(_) | Memo { .. } | Mark { .. }) || is_gaps(record));
         }
         let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
         if result.is_ok() {
@@ -261,6 +330,10 @@ impl Gateway {
         }
         if result.is_ok() && self.replica.is_none() {
             self.engine.recorded();
+        }
+        if result.is_ok() && self.witness == Witness::Due {
+            store.bear_witness(self.marked_id);
+            self.witness = Witness::Written;
         }
         match result {
             Ok(()) if self.failure.take().is_some() => {
@@ -271,6 +344,7 @@ impl Gateway {
             Ok(()) => {}
             Err(failure) => {
                 self.tend_at = now + RETRY;
+                self.has_spare_room = true;
                 if failure.damage {
                     self.journal.0 = Err(failure.cause.clone());
                 }
@@ -281,11 +355,20 @@ impl Gateway {
 
     fn fail(&mut self, now: Time, cause: String) {
         if self.failure.as_ref() != Some(&cause) {
-            tracing::error!("places are refused, and cancels go on: {cause}");
+            tracing::error!("entries are refused, and cancels and exits go on: {cause}");
         }
         self.engine.journal_failed(cause.clone());
-        self.failure = Some(cause);
         self.gather(now, Vec::new());
+        // Once the log has refused them too, they wait for the next retry.
+        let store = self.journal.0.as_mut().ok().filter(|_| self.has_spare_room && !self.guest);
+        self.has_spare_room =
+            store.is_some_and(|store| self.backlog.is_empty() || store.commit_to_log(&mut self.backlog));
+        if self.has_spare_room {
+            self.backlog_size = 0;
+        } else {
+            self.engine.nothing_recorded(&cause);
+        }
+        self.failure = Some(cause);
         if self.backlog_size > MAX_BACKLOG {
             self.journal.0 = Err("the journal could not be written for too long; restart the gateway".into());
         }
@@ -329,6 +412,9 @@ impl Gateway {
             self.engine.end_lead();
         }
         self.commit(now, vec![self.mark(true)]);
+        if self.witness == Witness::Written && self.failure.is_none() {
+            self.journal.0.iter().for_each(|store| store.bear_witness(self.engine.counters().1));
+        }
     }
 
     #[cfg(test)]

@@ -59,7 +59,8 @@ fn cluster_problem(cluster: &ClusterStatus) -> Option<String> {
 async fn health(State(control): State<mpsc::Sender<Control>>) -> Result<(StatusCode, String), StatusCode> {
     let status = status(control).await?;
     let mut problems: Vec<_> = status.accounts.iter().flat_map(|(name, account)| problems(name, account)).collect();
-    problems.extend(status.journal_error.map(|cause| format!("journal: {cause}\n")));
+    problems
+        .extend(status.journal_error.iter().chain(&status.journal_doubt).map(|cause| format!("journal: {cause}\n")));
     problems.extend(status.cluster.iter().filter_map(cluster_problem));
     let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
     let nodes: String = nodes.map(|(name, node)| node.describe(name) + "\n").collect();

@@ -79,7 +79,7 @@ impl Parts {
         let dir = StateDir::lock(&config.state_dir)?;
         let ((tag, origin), clock) = (dir.identify()?, Clock::resume(&dir));
         config.set_tag(tag);
-        let store = match Store::open(&dir.path) {
+        let store = match Store::open_or_read(&dir.path) {
             Err(error @ OpenError::Newer { .. }) => return Err(error.into()),
             store => store.map_err(|error| error.to_string()),
         };

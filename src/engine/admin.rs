@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::account::Account;
+use super::account::{Account, describe};
 use super::orders::Reason;
 use super::{Engine, History, Settings};
 use crate::base::text::listed;
@@ -15,22 +15,35 @@ use crate::venue;
 const KEY_WAIT: Duration = secs(15);
 
 impl Engine {
-    pub(super) fn halt(&mut self, scope: &Scope, history: &dyn History) -> Result<Reply, Error> {
-        scope.account.as_ref().map(|account| self.account(account)).transpose()?;
-        self.shared.halts.add(scope)?;
-        tracing::warn!(account = scope.account.as_deref(), strategy = scope.strategy.as_deref(), "halted");
-        self.shared.out.records.push(Record::halts(self.shared.halts.all()));
-        let stranger = scope.strategy.as_ref().and_then(|strategy| self.stranger_warning(strategy, history));
-        let warning = stranger.or_else(|| self.stranded.clone().filter(|_| scope.account.is_none()));
-        Ok(Reply { count: Some(self.enforce(scope)), warning, ..Reply::ok() })
+    fn check_scope(&self, scope: &Scope) -> Result<(), Error> {
+        let accounts = match &scope.account {
+            Some(name) => std::slice::from_ref(&self.accounts[self.account(name)?]),
+            None => &self.accounts,
+        };
+        let Some(market) = &scope.market else { return Ok(()) };
+        let found = accounts.iter().map(|account| account.market(market)).reduce(|first, next| first.or(next));
+        found.transpose().map(drop)
     }
 
-    /// Cancels the orders in a halt's scope, and says how many that is.
+    pub(super) fn halt(&mut self, scope: &Scope, history: &dyn History) -> Result<Reply, Error> {
+        self.check_scope(scope)?;
+        self.shared.halts.add(scope)?;
+        self.shared.out.records.push(Record::halts(self.shared.halts.all()));
+        let mut open_positions = self.positions();
+        open_positions.retain(|position| scope.holds(position));
+        tracing::warn!("halted {scope}; positions that stay open: {}", describe(&open_positions));
+        let stranger = scope.strategy.as_ref().and_then(|strategy| self.stranger_warning(strategy, history));
+        let warning = stranger.or_else(|| self.stranded.clone().filter(|_| scope.account.is_none()));
+        Ok(Reply { count: Some(self.enforce(scope)), open_positions, warning, ..Reply::ok() })
+    }
+
+    /// Pulls the quotes in a halt's scope, and says how many that is.
     pub(super) fn enforce(&mut self, scope: &Scope) -> u64 {
         let mut count = 0;
         for account in &mut self.accounts {
+            let Ok(market) = scope.market.as_ref().map(|market| account.market(market)).transpose() else { continue };
             if scope.account.as_ref().is_none_or(|name| name == account.name()) {
-                count += account.cancel_all(&mut self.shared, scope.strategy.as_ref(), None, Reason::HALTED);
+                count += account.cancel_all(&mut self.shared, scope.strategy.as_ref(), market, Reason::HALTED);
                 account.wake();
             }
         }
@@ -47,13 +60,32 @@ impl Engine {
         Some(format!("the gateway has never seen a strategy `{name}`; connected or with orders: {active}"))
     }
 
+    /// A resume of everything that finds no such halt ends the wait for an operator after a lost journal.
     pub(super) fn resume(&mut self, scope: &Scope) -> Result<Reply, Error> {
-        scope.account.as_ref().map(|account| self.account(account)).transpose()?;
-        let count = self.shared.halts.lift(scope)?;
-        tracing::warn!(account = scope.account.as_deref(), strategy = scope.strategy.as_deref(), "resumed");
+        if !self.shared.halts.all().contains(scope) {
+            self.check_scope(scope)?;
+        }
+        let mut is_lifted = self.shared.halts.lift(scope)?;
+        if !is_lifted && *scope == Scope::default() && self.shared.gaps.lift_doubt() {
+            is_lifted = true;
+            self.on_doubt_changed();
+        }
+        tracing::warn!("resumed {scope}");
         self.shared.out.records.push(Record::halts(self.shared.halts.all()));
         self.accounts.iter_mut().for_each(|account| account.wake());
-        Ok(Reply { count: Some(count as u64), ..Reply::ok() })
+        let left: Vec<_> =
+            self.shared.halts.all().iter().filter(|halt| scope.contains(halt) || halt.contains(scope)).collect();
+        let still_halted =
+            (!left.is_empty()).then(|| format!("still halted: {}", listed(left.iter().map(ToString::to_string))));
+        let warning = self
+            .shared
+            .gaps
+            .doubt()
+            .map(str::to_owned)
+            .into_iter()
+            .chain(still_halted)
+            .reduce(|a, b| format!("{a}; {b}"));
+        Ok(Reply { count: Some(is_lifted.into()), warning, ..Reply::ok() })
     }
 
     pub(super) fn set_position(&mut self, set: SetPosition, history: &dyn History) -> Result<Reply, Error> {
@@ -86,7 +118,9 @@ impl Engine {
         let now = self.shared.now;
         for (caller, _) in self.key_waits.extract_if(.., |(_, until)| is_settled || *until <= now) {
             let warnings: Vec<_> = self.accounts.iter().filter_map(Account::key_warning).collect();
-            let reply = Reply { warning: Some(warnings.join("; ")).filter(|text| !text.is_empty()), ..Reply::ok() };
+            let warning = Some(warnings.join("; ")).filter(|text| !text.is_empty());
+            let open_positions = self.accounts.iter().flat_map(Account::positions_in_removed_markets).collect();
+            let reply = Reply { warning, open_positions, ..Reply::ok() };
             self.shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
         }
     }

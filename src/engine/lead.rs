@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Engine;
 use super::account::Account;
-use super::output::Caller;
+use super::output::{Caller, Promise};
 use crate::base::time::{Time, ms};
 use crate::net::wire::{NetEvent, Unsent};
 use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, Reply};
@@ -19,7 +19,7 @@ pub(crate) const SLOW_COMMIT: Duration = ms(50);
 pub(crate) enum Lead {
     /// No other node can take over before this time.
     Until(Time),
-    /// Why another node may have taken over. No place, amend or sweep is sent.
+    /// Why another node may have taken over. Only cancels and urgent exits are sent.
     InDoubt(String),
 }
 
@@ -34,15 +34,18 @@ impl Engine {
     pub fn set_lead(&mut self, lead: Lead) {
         let old = std::mem::replace(&mut self.shared.lead, lead);
         if matches!(old, Lead::InDoubt(_)) != matches!(self.shared.lead, Lead::InDoubt(_)) {
+            self.shared.exiting.clear();
+            self.sessions.look_again(self.shared.now);
             self.accounts.iter_mut().for_each(Account::wake);
         }
     }
 
-    /// While the lead is in doubt: takes back the places, amends and sweeps that have yet to leave.
+    /// While the lead is in doubt: takes back the sweeps, and the orders other than urgent exits, that have yet to leave.
     pub fn fence(&mut self) {
         let Lead::InDoubt(why) = self.shared.lead.clone() else { return };
         let message = format!("this is in force, but a takeover would undo it: {why}");
-        self.take_back_unrecorded(&Error::new(ErrorCode::NoLeader, message));
+        self.shared.out.break_promises(Promise::Setting, &Error::new(ErrorCode::NoLeader, message));
+        self.take_back_unrecorded();
         for (account, id) in self.shared.out.take_back_calls(|account, id| self.accounts[account].is_sweep(id)) {
             self.accounts[account].on_net(&mut self.shared, NetEvent::Unsent(id, Unsent::Late(why.clone())));
         }
@@ -88,7 +91,7 @@ impl Engine {
     /// Takes back the places and amends that still wait, and tells the clients why their connections end. It records
     /// exactly when each budget was spent, so that the next leader need not allow for the worst.
     pub fn end_lead(&mut self) {
-        self.withdraw(Time::NEVER, &Error::new(ErrorCode::NoLeader, "the leader has stepped down"));
+        self.withdraw(|_| true, &Error::new(ErrorCode::NoLeader, "the leader has stepped down"));
         self.save();
         if let Some(why) = self.shared.stopping.as_ref().filter(|why| why.code == ErrorCode::NoLeader) {
             self.sessions.greeted().for_each(|client| self.shared.out.reply(client, None, why.clone()));

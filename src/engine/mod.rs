@@ -8,6 +8,10 @@ mod sessions;
 
 mod account;
 
+mod failover;
+
+mod markets;
+
 mod viewers;
 
 mod relay;
@@ -35,6 +39,7 @@ mod status;
 
 // What the parts have in common.
 mod alarm;
+mod gaps;
 mod grants;
 mod output;
 mod pace;
@@ -47,9 +52,9 @@ mod twin;
 use self::account::Account;
 pub(crate) use self::lead::{HandoverRequest, Lead, SLOW_COMMIT};
 pub(crate) use self::links::{ABANDONED, CLOSING};
-use self::orders::{Orphan, Reason};
+use self::orders::{Class, Orphan, Reason};
 pub(crate) use self::output::{AccountId, ClientId, Output};
-use self::output::{Caller, Promise};
+use self::output::{Caller, Promise, Unsent};
 pub(crate) use self::relay::{RelayRequest, Relayed};
 use self::scheduler::Rank;
 use self::sessions::{Due, Sessions};
@@ -138,9 +143,13 @@ impl Engine {
             Input::Ended(client) => self.release(client),
             Input::Disconnected(client) => self.disconnect(client),
             Input::Net(account, event) => {
+                let was_in_doubt = self.shared.gaps.doubt().is_some();
                 self.accounts[account].on_net(&mut self.shared, event);
                 for (account, orphan, listed) in std::mem::take(&mut self.shared.orphans) {
                     self.settle_orphan(account, orphan, listed);
+                }
+                if !was_in_doubt && self.shared.gaps.doubt().is_some() {
+                    self.on_doubt_changed();
                 }
             }
             Input::Relay(account, request) => self.accounts[account].on_relay_request(&mut self.shared, request),
@@ -169,7 +178,7 @@ impl Engine {
             None if shared.leads_until().is_none() => {}
             None if shared.guest => self.accounts[id].disown(shared, &orphan),
             None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
-                self.accounts[id].adopt(shared, orphan)
+                self.accounts[id].adopt(shared, orphan, !listed)
             }
             None => {
                 self.accounts[id].disown(shared, &orphan);
@@ -178,6 +187,15 @@ impl Engine {
                 self.accounts[id].warn(shared.now, text);
             }
         }
+    }
+
+    /// The journal has turned out to be missing or older, or an operator has dealt with that.
+    fn on_doubt_changed(&mut self) {
+        if let Some(doubt) = self.shared.gaps.doubt() {
+            tracing::error!("{doubt}");
+        }
+        self.shared.out.records.push(self.shared.gaps.record());
+        self.accounts.iter_mut().for_each(|account| account.on_doubt_changed(&mut self.shared));
     }
 
     fn release(&mut self, client: ClientId) {
@@ -197,7 +215,12 @@ impl Engine {
         self.shared.out.forget_client(client);
     }
 
+    /// For a strategy that has gone. While the lead is in doubt, it may only have moved to another leader.
     fn cancel_orders_of(&mut self, strategy: &Name, reason: Reason) {
+        if self.shared.leads_until().is_none() {
+            self.shared.exiting.remove(strategy);
+            return self.sessions.put_off_cancel(self.shared.now, strategy, reason);
+        }
         for account in &mut self.accounts {
             account.cancel_all(&mut self.shared, Some(strategy), None, reason.clone());
         }
@@ -239,7 +262,8 @@ impl Engine {
 
     fn tend_sessions(&mut self) {
         let has_orders = |name: &Name| self.accounts.iter().any(|account| account.counts(name).live > 0);
-        for due in self.sessions.tend(self.shared.now, has_orders) {
+        let leads = self.shared.leads_until().is_some();
+        for due in self.sessions.tend(self.shared.now, leads, has_orders) {
             match due {
                 Due::CancelOrders(strategy, reason) => self.cancel_orders_of(&strategy, reason),
                 Due::Expel(client) => {
@@ -311,23 +335,31 @@ impl Engine {
 
     pub fn journal_recovered(&mut self) {
         self.shared.journal_error = None;
+        self.accounts.iter_mut().for_each(Account::wake);
     }
 
-    /// The output's records are not in the journal: takes back its places and amends, and refuses more. Cancels go on.
+    /// The journal has not taken the output's records. Cancels and urgent exits go on, and the other places and amends
+    /// are taken back.
     pub fn journal_failed(&mut self, cause: String) {
-        let message = format!("this is in force, but a restart would undo it, since it cannot be recorded: {cause}");
-        self.shared.journal_error = Some(cause);
-        if let Err(error) = self.shared.check_intake() {
+        if self.shared.journal_error.replace(cause).is_none() {
+            self.accounts.iter_mut().for_each(Account::wake);
+        }
+        if let Err(error) = self.shared.check_intake(Class::Entry) {
             self.shared.out.break_promises(Promise::Order, &error);
         }
-        self.take_back_unrecorded(&Error::new(ErrorCode::JournalUnavailable, message));
+        self.take_back_unrecorded();
         self.save();
     }
 
-    fn take_back_unrecorded(&mut self, of_settings: &Error) {
-        self.shared.out.break_promises(Promise::Setting, of_settings);
-        if let Err(error) = self.shared.check_intake() {
-            self.withdraw(Time::NEVER, &error);
+    /// Not even the room that is kept on the disk has taken them.
+    pub fn nothing_recorded(&mut self, cause: &str) {
+        let message = format!("this is in force, but a restart would undo it, since it cannot be recorded: {cause}");
+        self.shared.out.break_promises(Promise::Setting, &Error::new(ErrorCode::JournalUnavailable, message));
+    }
+
+    fn take_back_unrecorded(&mut self) {
+        if let Err(error) = self.shared.check_intake(Class::Entry) {
+            self.withdraw(|unsent| unsent.goes_anyway.is_none(), &error);
         }
         self.accounts.iter_mut().for_each(|account| account.turn_away(&mut self.shared));
     }
@@ -344,12 +376,13 @@ impl Engine {
         } else {
             "the gateway was stalled"
         };
-        self.withdraw(now, &Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}")));
+        let error = Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}"));
+        self.withdraw(|unsent| unsent.deadline < now, &error);
         true
     }
 
-    fn withdraw(&mut self, due_before: Time, error: &Error) {
-        for (account, unsent) in self.shared.out.take_back(due_before) {
+    fn withdraw(&mut self, test: impl Fn(&Unsent) -> bool, error: &Error) {
+        for (account, unsent) in self.shared.out.take_back(test) {
             self.accounts[account].withdraw(&mut self.shared, unsent.first, unsent.count, error);
         }
     }

@@ -86,8 +86,8 @@ impl Engine {
             // The account checks the rights for these two, since a strategy may always get out.
             Request::Place(place) => {
                 let account = self.account(&place.account)?;
-                let reply = self.accounts[account].place(&mut self.shared, envelope.asker(None)?, place)?;
-                self.shared.out.promise(*id, if reply.state.is_none() { Promise::Order } else { Promise::Change });
+                let (reply, promise) = self.accounts[account].place(&mut self.shared, envelope.asker(None)?, place)?;
+                self.shared.out.promise(*id, promise);
                 reply
             }
             Request::Amend(amend) => {
@@ -143,6 +143,11 @@ impl Engine {
             Request::Halt(scope) => self.set(envelope, |engine| engine.halt(&scope, *history))?,
             Request::Resume(scope) => self.set(envelope, |engine| engine.resume(&scope))?,
             Request::SetPosition(set) => self.set(envelope, |engine| engine.set_position(set, *history))?,
+            Request::ClosePosition(close) => {
+                who.check_admin()?;
+                let account = self.account(&close.account)?;
+                self.accounts[account].close_position(&mut self.shared, &close, envelope.written)?
+            }
             Request::Inspect(inspect) => {
                 who.check_admin()?;
                 let account = self.account(&inspect.account)?;
@@ -185,8 +190,8 @@ impl Engine {
 
     fn hello(&mut self, Envelope { client, id, history, .. }: &Envelope<'_>, hello: Hello) -> Result<(), Error> {
         let has_orders = hello.strategy.as_ref().is_some_and(|name| self.live_orders(name) > 0);
-        let last_seq = self.sessions.hello(*client, hello, has_orders, (&self.settings, *history), &mut self.shared)?;
-        self.shared.out.reply(*client, *id, Reply { protocol: Some(protocol::VERSION), last_seq, ..Reply::ok() });
+        let reply = self.sessions.hello(*client, hello, has_orders, (&self.settings, *history), &mut self.shared)?;
+        self.shared.out.reply(*client, *id, Reply { protocol: Some(protocol::VERSION), ..reply });
         for account in &self.accounts {
             for (market, event) in account.greeting() {
                 if self.sessions.may_see(*client, account.name(), market, &self.shared.grants) {

@@ -1,10 +1,13 @@
 //! What all accounts have in common.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 
+use super::gaps::Gaps;
 use super::grants::Grants;
 use super::lead::Lead;
-use super::orders::Orphan;
+use super::orders::{Class, Orphan, Reason};
 use super::output::{AccountId, Output};
 use super::risk::Halts;
 use super::scheduler::Budgets;
@@ -20,11 +23,14 @@ pub(super) struct Shared {
     pub grants: Grants,
     pub halts: Halts,
     pub twin: Twin,
+    pub gaps: Gaps,
     pub last_seq: u64,
     pub last_id: WireId,
     pub random: fastrand::Rng,
     pub journal_error: Option<String>,
     pub lead: Lead,
+    /// The strategies that have sent an urgent exit since the lead fell in doubt, and so still trade through this node.
+    pub exiting: BTreeSet<Name>,
     /// What a place is told, once the gateway is stopping.
     pub stopping: Option<Error>,
     /// See [`Settings::guest`](super::Settings::guest).
@@ -47,11 +53,13 @@ impl Shared {
             grants: Grants::default(),
             halts: Halts::new(saved.halts.clone()),
             twin: Twin::new(saved, last_id),
+            gaps: Gaps::new(saved, last_id),
             last_seq: saved.last_seq,
             last_id,
             random: fastrand::Rng::with_seed(seed),
             journal_error: None,
             lead: Lead::Until(Time::NEVER),
+            exiting: BTreeSet::new(),
             stopping: None,
             guest: false,
             out: Output::default(),
@@ -78,19 +86,34 @@ impl Shared {
         }
     }
 
-    /// Why no place or amend is taken on any account.
-    pub fn check_intake(&self) -> Result<(), Error> {
+    /// Whether the gateway may cancel or change the strategy's orders unasked. Another leader may have them by now.
+    pub fn may_act_for(&self, strategy: &Name) -> bool {
+        self.leads_until().is_some() || self.exiting.contains(strategy)
+    }
+
+    /// The reason for pulling quotes, while the journal cannot be relied on.
+    pub fn record_doubt(&self) -> Option<Reason> {
+        if self.journal_error.is_some() {
+            Some(Reason::JOURNAL_UNAVAILABLE)
+        } else {
+            self.gaps.doubt().map(|_| Reason::HALTED)
+        }
+    }
+
+    /// Why no such place or amend is taken on any account. Only a stop of the gateway holds back an urgent exit.
+    pub fn check_intake(&self, class: Class) -> Result<(), Error> {
         if let Some(refusal) = &self.stopping {
             return Err(refusal.clone());
         }
+        if class == Class::UrgentExit {
+            return Ok(());
+        }
         if let Lead::InDoubt(why) = &self.lead {
-            return Err(Error::new(ErrorCode::NoLeader, format!("only cancels are sent: {why}")));
+            return Err(Error::new(ErrorCode::NoLeader, format!("only cancels, closes and stops are sent: {why}")));
         }
-        match &self.journal_error {
-            Some(cause) => {
-                Err(Error::new(ErrorCode::JournalUnavailable, format!("orders cannot be recorded: {cause}")))
-            }
-            None => Ok(()),
+        if let Some(cause) = &self.journal_error {
+            return Err(Error::new(ErrorCode::JournalUnavailable, format!("orders cannot be recorded: {cause}")));
         }
+        self.gaps.doubt().map_or(Ok(()), |doubt| Err(Error::new(ErrorCode::Halted, doubt)))
     }
 }

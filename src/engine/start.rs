@@ -64,6 +64,7 @@ impl Engine {
             handovers: Vec::new(),
         };
         engine.restore_orders(&saved);
+        engine.on_doubt_changed();
         for halt in &saved.halts {
             engine.enforce(halt);
         }

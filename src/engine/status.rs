@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::base::time::millis;
-use crate::protocol::{Name, Status, StrategyStatus};
+use crate::protocol::{Name, PositionStatus, Status, StrategyStatus};
 
 impl Engine {
     pub(super) fn live_orders(&self, strategy: &Name) -> u64 {
@@ -18,7 +18,11 @@ impl Engine {
         let accounts: Vec<_> =
             self.accounts.iter().map(|account| format!("{} {}", account.name(), account.state().word())).collect();
         let orders: u64 = self.sessions.strategies().map(|(name, _)| self.live_orders(name)).sum();
-        let journal = if self.shared.journal_error.is_some() { "; journal unavailable" } else { "" };
+        let journal = match (&self.shared.journal_error, self.shared.gaps.doubt()) {
+            (Some(_), _) => "; journal unavailable",
+            (None, Some(_)) => "; journal missing or older",
+            (None, None) => "",
+        };
         format!("{}; {} strategies, {orders} orders{journal}", accounts.join(", "), self.connected_strategies().len())
     }
 
@@ -35,15 +39,20 @@ impl Engine {
         }
     }
 
+    pub(super) fn positions(&self) -> Vec<PositionStatus> {
+        let mut positions: Vec<_> = self.accounts.iter().flat_map(|account| account.positions()).collect();
+        positions.sort();
+        positions
+    }
+
     pub fn status(&self) -> Status {
         let strategies =
             self.sessions.strategies().map(|(name, connected)| (name.clone(), self.strategy_status(name, connected)));
-        let mut positions: Vec<_> = self.accounts.iter().flat_map(|account| account.positions()).collect();
-        positions.sort();
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_ms: millis(self.shared.now.since(self.started)),
             journal_error: self.shared.journal_error.clone(),
+            journal_doubt: self.shared.gaps.doubt().map(str::to_owned),
             accounts: self
                 .accounts
                 .iter()
@@ -51,7 +60,7 @@ impl Engine {
                 .collect(),
             strategies: strategies.collect(),
             halts: self.shared.halts.all().to_vec(),
-            positions,
+            positions: self.positions(),
             cluster: self.cluster.clone(),
         }
     }

@@ -4,9 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Decimal, Name};
+use super::{Decimal, Name, PositionStatus};
 
-/// What a halt or a resume concerns. With neither field, everything.
+/// What a halt or a resume concerns. With no field, everything.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
@@ -15,26 +15,51 @@ pub struct Scope {
     pub account: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub strategy: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub market: Option<Name>,
 }
 
 impl Scope {
-    /// `None` stands for every account, or every strategy.
-    pub(crate) fn covers(&self, account: Option<&Name>, strategy: Option<&Name>) -> bool {
-        [(&self.account, account), (&self.strategy, strategy)]
+    /// `None` stands for every account, every strategy or every market.
+    pub(crate) fn covers(&self, account: Option<&Name>, strategy: Option<&Name>, market: Option<&Name>) -> bool {
+        [(&self.account, account), (&self.strategy, strategy), (&self.market, market)]
             .iter()
             .all(|(own, other)| own.is_none() || own.as_ref() == *other)
+    }
+
+    pub(crate) fn contains(&self, other: &Scope) -> bool {
+        self.covers(other.account.as_ref(), other.strategy.as_ref(), other.market.as_ref())
+    }
+
+    pub(crate) fn holds(&self, position: &PositionStatus) -> bool {
+        self.covers(Some(&position.account), Some(&position.strategy), Some(&position.market))
     }
 }
 
 impl fmt::Display for Scope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.account, &self.strategy) {
-            (None, None) => f.write_str("everything"),
-            (Some(account), None) => write!(f, "the account {account}"),
-            (None, Some(strategy)) => write!(f, "the strategy {strategy}"),
-            (Some(account), Some(strategy)) => write!(f, "the strategy {strategy} in {account}"),
-        }
+        let parts = [("the strategy", &self.strategy), ("the market", &self.market), ("the account", &self.account)];
+        let mut named = parts.into_iter().filter_map(|(kind, name)| Some((kind, name.as_ref()?)));
+        let Some((kind, name)) = named.next() else { return f.write_str("everything") };
+        write!(f, "{kind} {name}")?;
+        named.try_for_each(|(_, name)| write!(f, " in {name}"))
     }
+}
+
+/// Closes a position with one immediate order, which belongs to the position's owner.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct ClosePosition {
+    /// Or `(unowned)`.
+    pub strategy: Name,
+    pub account: Name,
+    pub market: Name,
+    /// The leg, in hedge mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position_index: Option<u8>,
+    /// The worst that it may trade at.
+    pub price: Decimal,
 }
 
 /// Corrects the position that risk limits count from, after trades that the gateway did not see.

@@ -96,8 +96,7 @@ pub struct OrderEvent {
     /// An amend failed; the other fields show the order as it stands.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub amend_error: Option<Box<Error>>,
-    /// The order was cancelled during a ban, when fills cannot be read: `filled` may be short, and fill events
-    /// follow before the account is ready again.
+    /// A sweep has taken the order off the book, and the venue has yet to say how much of it filled first.
     #[serde(default, skip_serializing_if = "is_false")]
     pub fills_pending: bool,
 }
@@ -260,6 +259,9 @@ pub struct PositionEvent {
     /// Of the trade, if the venue made one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub price: Option<Decimal>,
+    /// Likewise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fill_id: Option<Name>,
 }
 
 /// Price and total size.

@@ -20,7 +20,7 @@ mod schema;
 mod state;
 mod status;
 
-pub use admin::{Inspect, Scope, SetPosition};
+pub use admin::{ClosePosition, Inspect, Scope, SetPosition};
 pub use cluster::{ClusterStatus, Handover, NodeStatus, Role};
 pub use error::{Error, ErrorCode};
 pub use event::{
@@ -42,6 +42,9 @@ pub use status::{
 
 /// A short string that is cheap to clone.
 pub type Name = smol_str::SmolStr;
+
+/// The owner of what is on the account and belongs to no strategy. No client can take this name.
+pub(crate) const UNOWNED: Name = Name::new_static("(unowned)");
 
 /// The protocol version that `hello` answers with.
 pub const VERSION: u32 = 1;

@@ -8,15 +8,15 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::{
-    Amend, CancelAll, Decimal, Error, ErrorCode, Handover, Hello, Id, Inspect, Name, OrderRef, Request, RestCall,
-    Scope, SetPosition, StateQuery, Subscription, UpdateMargin, decimal,
+    Amend, CancelAll, ClosePosition, Decimal, Error, ErrorCode, Handover, Hello, Id, Inspect, Name, OrderRef, Request,
+    RestCall, Scope, SetPosition, StateQuery, Subscription, UNOWNED, UpdateMargin, decimal,
 };
 use crate::base::text::{is_hidden, is_name, printable};
 use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
-const OPS: [&str; 22] = [
+const OPS: [&str; 23] = [
     "hello",
     "place",
     "amend",
@@ -36,6 +36,7 @@ const OPS: [&str; 22] = [
     "halt",
     "resume",
     "set_position",
+    "close_position",
     "reload",
     "inspect",
     "handover",
@@ -143,7 +144,7 @@ impl<'a> Fields<'a> {
             "cancel_all" => Request::CancelAll(CancelAll {
                 account: self.name("account")?,
                 market: self.text("market")?.map(Name::new),
-                strategy: self.strategy()?,
+                strategy: self.owner()?,
             }),
             "subscribe" => Request::Subscribe(self.subscription()?),
             "unsubscribe" => Request::Unsubscribe(self.subscription()?),
@@ -167,6 +168,13 @@ impl<'a> Fields<'a> {
                 market: self.name("market")?,
                 position_index: self.whole("position_index", 0, 2)?.map(|index| index as u8),
                 qty: self.need("qty", Self::decimal)?,
+            }),
+            "close_position" => Request::ClosePosition(ClosePosition {
+                strategy: self.owner()?.unwrap_or_default(),
+                account: self.name("account")?,
+                market: self.name("market")?,
+                position_index: self.whole("position_index", 0, 2)?.map(|index| index as u8),
+                price: self.need("price", Self::positive)?,
             }),
             "request" => Request::Rest(RestCall {
                 is_vetted: false,
@@ -193,21 +201,23 @@ impl<'a> Fields<'a> {
         Ok(OrderRef {
             account: self.name("account")?,
             client_order_id: self.client_order_id()?,
-            strategy: self.strategy()?,
+            strategy: self.owner()?,
         })
     }
 
     fn strategy(&mut self) -> Result<Option<Name>> {
-        match self.text("strategy")? {
-            Some(name) if !is_name(&name) => {
-                Err(wrong("strategy", "must be 1 to 64 letters, digits or any of - _ . : @", &name))
-            }
-            name => Ok(name.map(Name::new)),
-        }
+        self.text("strategy")?.map(|name| strategy_name(&name)).transpose()
+    }
+
+    /// A strategy, or the owner of what has none.
+    fn owner(&mut self) -> Result<Option<Name>> {
+        let read = |name: Cow<'_, str>| if name == UNOWNED.as_str() { Ok(UNOWNED) } else { strategy_name(&name) };
+        self.text("strategy")?.map(read).transpose()
     }
 
     fn scope(&mut self) -> Result<Scope> {
-        Ok(Scope { account: self.text("account")?.map(Name::new), strategy: self.strategy()? })
+        let account = self.text("account")?.map(Name::new);
+        Ok(Scope { account, strategy: self.strategy()?, market: self.text("market")?.map(Name::new) })
     }
 
     fn subscription(&mut self) -> Result<Subscription> {
@@ -326,12 +336,21 @@ impl<'a> Fields<'a> {
 pub(crate) fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
     match request {
         Request::SetPosition(set) if set.strategy.is_empty() => Err("`set_position` needs `strategy`"),
+        Request::ClosePosition(close) if close.strategy.is_empty() => Err("`close_position` needs `strategy`"),
         Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),
         Request::Amend(Amend { price: None, qty: None, trigger_price: None, .. }) => {
             Err("`amend` needs `price`, `qty` or `trigger_price`")
         }
         Request::Place(place) => place::coherent(place),
         _ => Ok(()),
+    }
+}
+
+fn strategy_name(name: &str) -> Result<Name> {
+    if is_name(name) {
+        Ok(name.into())
+    } else {
+        Err(wrong("strategy", "must be 1 to 64 letters, digits or any of - _ . : @", name))
     }
 }
 

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Balance, Error, Id, MarketInfo, OrderEvent, OrderState, PositionInfo, Status, is_false};
+use super::{Balance, Error, Id, MarketInfo, OrderEvent, OrderState, PositionInfo, PositionStatus, Status, is_false};
 use crate::json::write::Emit;
 
 /// The answer to a request. Which fields are present depends on the request.
@@ -27,9 +27,12 @@ pub struct Reply {
     /// `cancel_all`: how many orders it concerns.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub count: Option<u64>,
-    /// `orders`: the strategy's orders that are not final. `order`: the one that was asked for.
+    /// `orders`: the strategy's orders that are not final. `order` and `close_position`: the one concerned.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub orders: Option<Vec<OrderEvent>>,
+    /// `halt`: the positions that stay open under it. `reload`: those in markets that the config no longer lists.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub open_positions: Vec<PositionStatus>,
     /// `request`: the venue's HTTP status.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub status: Option<u16>,

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Amend, Decimal, Handover, Inspect, Name, Place, Scope, SetPosition, StateQuery};
+use super::{Amend, ClosePosition, Decimal, Handover, Inspect, Name, Place, Scope, SetPosition, StateQuery};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +43,7 @@ pub enum Request {
     Positions(StateQuery),
     Balances(StateQuery),
     Handover(Handover),
+    ClosePosition(ClosePosition),
 }
 
 /// Opens the session. Without a strategy it can watch, but not trade.

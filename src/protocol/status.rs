@@ -11,9 +11,12 @@ use super::{AccountState, ClusterStatus, Decimal, MarketState, Name, Scope};
 pub struct Status {
     pub version: Name,
     pub uptime_ms: u64,
-    /// Why the journal cannot be written. While this is set, places are refused.
+    /// Why the journal cannot be written. While this is set, only urgent exits are placed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub journal_error: Option<String>,
+    /// Why the journal is thought to be missing or older. Likewise, until an admin resumes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal_doubt: Option<String>,
     pub accounts: BTreeMap<Name, AccountStatus>,
     pub strategies: BTreeMap<Name, StrategyStatus>,
     pub halts: Vec<Scope>,
@@ -25,9 +28,10 @@ pub struct Status {
 }
 
 impl Status {
-    /// Why places are refused on every account.
+    /// Why entries are refused on every account.
     pub(crate) fn refusals(&self) -> impl Iterator<Item = &String> {
-        self.journal_error.iter().chain(self.cluster.iter().flat_map(|cluster| &cluster.problem))
+        let of_cluster = self.cluster.iter().flat_map(|cluster| &cluster.problem);
+        self.journal_error.iter().chain(&self.journal_doubt).chain(of_cluster)
     }
 }
 

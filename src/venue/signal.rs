@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BudgetId, Cost, MarketId, OrderRef};
 use crate::net::wire::{SocketId, WireId};
-use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side};
+use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side, TriggerDirection};
 
 #[derive(Debug)]
 pub(crate) enum Signal {
@@ -165,6 +165,7 @@ pub(crate) struct Report {
     /// The average price of `filled`.
     pub avg_price: Option<Decimal>,
     pub trigger: Option<Decimal>,
+    pub trigger_direction: Option<TriggerDirection>,
     /// It had a trigger, which has gone off.
     pub triggered: bool,
     /// The venue's time of this state, to tell a newer price and size from an older one.
@@ -207,6 +208,9 @@ impl Status {
 /// One fill of one of the account's orders.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Execution {
+    /// `None` for a market that the account's config does not list.
+    pub market: Option<MarketId>,
+    pub author: Author,
     pub venue_id: Name,
     pub fill_id: Name,
     pub price: Decimal,
@@ -223,6 +227,15 @@ pub(crate) struct Execution {
     pub time_ms: Option<u64>,
     /// The venue made the order by itself.
     pub forced: Option<Forced>,
+}
+
+/// Who has placed a fill's order, as far as the fill says.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Author {
+    /// A gateway with our tag, by this request.
+    Gateway(WireId),
+    Other,
+    Unknown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

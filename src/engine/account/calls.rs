@@ -9,6 +9,7 @@ use super::intake::Asker;
 use crate::base::text::{listed, printable};
 use crate::base::time::{Time, ms, secs};
 use crate::engine::feeds::{BBO, BUDGET, MARK, ORDERS, TRAFFIC};
+use crate::engine::markets::ban_error;
 use crate::engine::output::{Caller, ClientId, Output};
 use crate::engine::scheduler::{Call, CallContent, Permit, Request};
 use crate::engine::shared::Shared;
@@ -145,7 +146,7 @@ impl Account {
     fn queue_call(&mut self, shared: &mut Shared, call: Call) -> Result<(), Error> {
         let hold = self.scheduler.permits.hold_on(&shared.budgets, shared.now, call.cost.iter().copied());
         if let Some((until, HoldKind::Ban)) = hold {
-            return Err(self.ban_error(shared.now, until));
+            return Err(ban_error(self.name(), shared.now, until));
         }
         check_unanswered(shared, call.caller.client)?;
         shared.out.owe(call.caller.client);

@@ -1,6 +1,7 @@
 //! Hands each change of an order or a position to the other parts, the journal and the owner.
 
 use super::Account;
+use crate::base::text::listed;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{Change, ForeignChange, OrderKey, Orphan, UNOWNED, restore};
 use crate::engine::output::Line;
@@ -8,7 +9,8 @@ use crate::engine::risk::{Leg, Move, leg_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{
-    Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, Place, PositionEvent, PositionStatus, Side,
+    Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, Place, PositionCause, PositionEvent, PositionStatus,
+    Side,
 };
 use crate::store::format::read_order;
 use crate::store::{LiveOrder, PositionRow, Record, Saved};
@@ -34,17 +36,21 @@ impl Account {
                 self.recovery.listings.list_by(market, now);
                 self.alarm.set(now);
             }
-            let shut_out = || self.markets.is_banned() || self.markets.is_in_outage(market);
+            let shut_out = || self.failover.is_shut_out(market);
             if !self.recovery.sweeps.is_idle() || (change.after.cancelling && shut_out()) {
                 self.alarm.set(now);
             }
             // A stop that the venue has made may be heard of after its position has gone.
             let is_attached = order.parent().is_some() || order.place().has_attached();
-            let may_be_idle = is_attached && change.before.live != change.after.live;
+            let is_stand_in = order.parent().is_some() && change.news && !profile.amend_conditional;
+            // The stop that was kept for an entry which is now cancelled has nothing to guard.
+            let is_called_off = change.before.cancelling && !change.after.live;
+            let may_be_idle = (is_attached && change.before.live != change.after.live) || is_stand_in || is_called_off;
             let guard = may_be_idle.then(|| (order.strategy().clone(), leg_of(market, order.place())));
             if let Some((verb, error)) = change.refusal.take() {
                 self.on_refusal(now, change.key, verb, &error);
             }
+            self.watch_exits(shared, &change);
             self.tell(shared, change);
             self.apply_moves(shared);
             if let Some((strategy, leg)) = guard {
@@ -121,11 +127,21 @@ impl Account {
     }
 
     pub(super) fn apply_moves(&mut self, shared: &mut Shared) {
-        while let Some(Move { owner, leg: (market, index), change, qty, cause, price }) = self.risk.next_move() {
+        while let Some(Move { owner, leg: (market, index), change, qty, cause, price, fill_id }) = self.risk.next_move()
+        {
             self.holdings.balances_changed = shared.now;
             self.touch(Topic::Positions);
             self.touch(Topic::Balances);
-            self.reserve_exit(shared, market);
+            self.reserve_exits(shared, market);
+            let (before, side) = (qty - change, if change.is_sign_negative() { Side::Sell } else { Side::Buy });
+            if !qty.is_zero() && (before.is_zero() || before.is_sign_negative() != qty.is_sign_negative()) {
+                self.scheduler.on_position_opened(&owner, market);
+            } else if qty.is_zero()
+                && !matches!(cause, Some(PositionCause::Set | PositionCause::Unowned))
+                && self.venue.profile().markets[market].has_position
+            {
+                self.end_ownerless_stops(shared, market, side);
+            }
             self.doubt_stops(&owner, (market, index));
             self.review_exits(shared, &owner, (market, index));
             if owner != UNOWNED && self.risk.is_in_doubt((market, index)) {
@@ -142,8 +158,18 @@ impl Account {
             if let Some(cause) = cause.filter(|_| owner != UNOWNED) {
                 let (seq, position_index, change) =
                     (shared.next_seq(), (index > 0).then_some(index), change.normalize());
-                let event =
-                    PositionEvent { seq, strategy: None, account, market, position_index, cause, change, qty, price };
+                let event = PositionEvent {
+                    seq,
+                    strategy: None,
+                    account,
+                    market,
+                    position_index,
+                    cause,
+                    change,
+                    qty,
+                    price,
+                    fill_id,
+                };
                 let line = shared.out.record_event(shared.now, &owner, seq, &Event::Position(event));
                 self.publish(shared, &owner, seq, line);
             }
@@ -179,6 +205,13 @@ impl Account {
         })
     }
 
+    pub fn positions_in_removed_markets(&self) -> Vec<PositionStatus> {
+        let is_removed = |name| self.markets.find(name).is_some_and(|market| self.markets.is_removed(market));
+        let mut positions: Vec<_> = self.positions().collect();
+        positions.sort();
+        positions.iter().filter(|position| is_removed(&position.market)).cloned().collect()
+    }
+
     pub(super) fn restore_positions(&mut self, saved: &Saved) {
         for (row, index) in saved.positions.iter().filter(|(row, _)| row.account == self.settings.name) {
             if let (Some(market), Ok(qty)) = (self.markets.find(&row.market), row.qty.parse()) {
@@ -193,28 +226,13 @@ impl Account {
             self.markets.find(&stored.place.market).ok_or(format!("the venue has no {}", stored.place.market))?;
         self.orders.restore(row.key, restore(stored, row.strategy.clone(), market, shared.now));
         self.apply_changes(shared);
-        self.classify_restored(row.key);
+        self.classify_restored(shared, row.key);
         self.apply_changes(shared);
         Ok(())
     }
 
     pub fn has_placed(&self, orphan: &Orphan) -> bool {
         self.orders.knows(orphan.wire, &orphan.report.venue_id)
-    }
-
-    /// Takes on an order of ours that no strategy owns, as after a lost journal, and cancels it.
-    pub fn adopt(&mut self, shared: &mut Shared, orphan: Orphan) {
-        let (key, report) = (shared.next_id(), &orphan.report);
-        self.warn(
-            shared.now,
-            &format!("order {} bears this gateway's tag but has no owner; cancelling it", report.venue_id),
-        );
-        let (id, side) = (format!("{}/{key}", report.venue_id), report.side.unwrap_or(Side::Buy));
-        let (price, size) = (report.price.unwrap_or_default(), report.size.unwrap_or_default());
-        let mut place = Place::limit(self.name(), self.market_name(orphan.market), &id, side, price, size);
-        place.trigger_price = report.conditional.then_some(Decimal::ZERO);
-        self.orders.adopt(key, shared.now, place, orphan);
-        self.apply_changes(shared);
     }
 
     pub fn disown(&mut self, shared: &mut Shared, orphan: &Orphan) {
@@ -230,4 +248,9 @@ impl Account {
             self.warn(shared.now, &text);
         }
     }
+}
+
+/// For the log.
+pub(in crate::engine) fn describe(positions: &[PositionStatus]) -> String {
+    listed(positions.iter().map(|row| format!("{} of {} in {} in {}", row.qty, row.strategy, row.market, row.account)))
 }

@@ -32,8 +32,9 @@ impl Account {
             self.orders.take_attached(now, &report, || shared.next_id());
             self.apply_changes(shared);
         }
-        let strays = self.recovery.strays.release(&report.venue_id);
         let has_traded = report.status == Status::Filled || report.filled.is_some_and(|filled| !filled.is_zero());
+        self.book_unrecorded(shared, &report, has_traded);
+        let strays = self.recovery.strays.release(&report.venue_id);
         if let Some(market) =
             report.market.filter(|_| has_traded && !self.orders.knows(report.wire.unwrap_or(0), &report.venue_id))
         {
@@ -62,6 +63,12 @@ impl Account {
         {
             return self.wake();
         }
+        if let Some(market) = fill.market
+            && self.may_be_unrecorded(shared, market, fill)
+            && self.recovery.strays.hold_unrecorded(now, market, fill)
+        {
+            return self.wake();
+        }
         self.take_fill(shared, fill);
     }
 
@@ -75,6 +82,7 @@ impl Account {
                 let (market, cause) = (self.market_name(forced.market), forced.cause.word());
                 self.warn(now, &format!("the venue has closed {} of the position in {market}: {cause}", fill.qty));
                 self.risk.on_forced(now, forced, fill.qty, Some(fill.price).filter(|price| *price > Decimal::ZERO));
+                self.risk.cite(&fill.fill_id);
                 self.doubt_position(now, forced.market);
                 self.apply_moves(shared);
             }
@@ -91,8 +99,14 @@ impl Account {
             match finding {
                 Finding::Reports(reports) => reports.into_iter().for_each(|report| self.on_report(shared, report)),
                 Finding::Fills(fills) => fills.iter().for_each(|fill| self.on_fill(shared, fill)),
-                Finding::Strays(fills) => fills.iter().for_each(|fill| self.take_fill(shared, fill)),
+                Finding::Strays(fills) => {
+                    for fill in &fills {
+                        self.on_unexplained(shared, fill);
+                        self.take_fill(shared, fill);
+                    }
+                }
                 Finding::Listing(listing) => self.on_listing(shared, listing),
+                Finding::Synced(markets) => markets.into_iter().for_each(|id| self.recovery.listings.on_synced(id)),
                 Finding::FillsRead { scope, since, until } => self.on_fills_read(now, scope, since, until),
                 Finding::Positions { scope, asked, rows } => self.on_positions(shared, scope, asked, &rows),
                 Finding::Lookup { key, decisive, found } => self.on_lookup(shared, (key, asked), decisive, found),
@@ -139,8 +153,11 @@ impl Account {
         self.apply_changes(shared);
         for market in self.markets_in(scope) {
             self.scheduler.caps.on_listing(shared.now, self.venue.profile(), market, started);
-            // An amend that was to trim a stop may have failed.
-            (0..=2).for_each(|index| self.doubt_stops(&UNOWNED, (market, index)));
+            self.recovery.listings.on_applied(market);
+            // An amend that was to trim a stop may have failed. On spot nothing can bear out a journal that is in doubt.
+            if shared.gaps.doubt().is_none() || self.venue.profile().markets[market].has_position {
+                (0..=2).for_each(|index| self.doubt_stops(&UNOWNED, (market, index)));
+            }
         }
     }
 

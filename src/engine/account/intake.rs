@@ -1,13 +1,16 @@
-//! A strategy's places, amends and cancels, up to the queue.
+//! A strategy's places and amends, up to the queue.
 
 use std::time::Duration;
 
 use super::Account;
+use super::exits::PATIENCE;
 use super::protection::fill_in_implied;
-use crate::base::time::{Time, millis, ms};
+use crate::base::time::{Time, ms, secs};
+use crate::engine::markets::Holds;
 use crate::engine::orders::{
-    Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Standing, Terms, restore,
+    Class, Clearance, NewOrder, Order, OrderKey, QueuedAmend, Stage, Standing, Terms, restore,
 };
+use crate::engine::output::Promise;
 use crate::engine::risk::{Exit, Proposal};
 use crate::engine::shared::Shared;
 use crate::protocol::{Amend, Error, ErrorCode, MarketState, Name, OrderEvent, OrderState, Place, Reply};
@@ -16,6 +19,8 @@ use crate::store::format::read_order;
 use crate::venue::{HoldKind, MarketId, Verb};
 
 const DEFAULT_TTL: Duration = ms(1000);
+/// A stop that is placed late is better than none.
+const DEFAULT_STOP_TTL: Duration = secs(30);
 /// Places and amends in an account's queues: one strategy's, and everybody's. The second spares those with few.
 const MAX_QUEUED: u32 = 10_000;
 const MAX_QUEUED_IN_ALL: usize = 100_000;
@@ -35,7 +40,8 @@ pub(super) struct Draft<'a> {
     pub market: MarketId,
     pub place: &'a Place,
     pub terms: Terms,
-    pub old: Standing,
+    /// The order whose terms they are, or that is taken to have ended in favour of them.
+    pub own: Option<OrderKey>,
     pub leaving: bool,
 }
 
@@ -101,7 +107,7 @@ impl Account {
     }
 
     /// The key of an order that is not final, or else its state.
-    fn find_live(
+    pub(super) fn find_live(
         &self,
         Asker { strategy, history, .. }: Asker<'_>,
         id: &Name,
@@ -126,70 +132,79 @@ impl Account {
         Ok(())
     }
 
-    pub(super) fn ban_error(&self, now: Time, until: Time) -> Error {
-        let left = until.since(now);
-        let message = format!("{} is soft-banned for another {} s", self.name(), millis(left).div_ceil(1000));
-        Error::new(ErrorCode::Banned, message).retry_after(left)
+    pub(super) fn holds(&self, shared: &Shared) -> Holds {
+        let held_until = |kind| self.scheduler.permits.held_until(&shared.budgets, shared.now, kind);
+        Holds { ban: held_until(HoldKind::Ban), create_ban: held_until(HoldKind::CreateBan) }
     }
 
-    /// Whether the market takes a place or an amend into its queue. An exit only needs some way to be up.
-    pub(super) fn admit(&self, shared: &Shared, market: MarketId, exit: bool) -> Result<(), Error> {
-        shared.check_intake()?;
-        let (now, status, permits) = (shared.now, self.markets.status(market), &self.scheduler.permits);
-        let refuse = |code| {
-            let why = status.reason.as_deref().unwrap_or("the config no longer lists it");
-            Err(Error::new(code, format!("{} in {} takes no orders: {why}", self.market_name(market), self.name())))
+    pub(super) fn can_place(&self, shared: &Shared, market: MarketId) -> bool {
+        self.ways(shared.now).usable(&self.scheduler.permits, &shared.budgets, market, Verb::Place).next().is_some()
+    }
+
+    /// Whether the gateway and the market take such a place or amend into the queue.
+    pub(super) fn admit(&self, shared: &Shared, market: MarketId, class: Class) -> Result<(), Error> {
+        shared.check_intake(class)?;
+        self.markets.admit(shared.now, market, class, self.holds(shared), || self.can_place(shared, market))
+    }
+
+    pub(super) fn propose<'a>(&self, now: Time, draft: Draft<'a>) -> Proposal<'a> {
+        let Draft { strategy, market, place, terms, own, leaving } = draft;
+        let spec = &self.venue.profile().markets[market];
+        let mut proposal = Proposal {
+            strategy,
+            market,
+            inverse: spec.inverse,
+            is_spot: !spec.has_position,
+            place,
+            protective: place.protective,
+            terms,
+            old: own.map_or(Standing::default(), |key| self.orders.standing(key)),
+            touch: self.feeds.touch(market),
+            leaving,
+            is_overdue: leaving && own.is_some_and(|key| now >= self.orders[key].taken() + PATIENCE),
         };
-        if self.markets.is_removed(market) || status.state == MarketState::Unlisted {
-            return refuse(ErrorCode::UnknownMarket);
+        if place.is_conditional() && !place.protective {
+            proposal.protective = self.only_guards(&proposal, own);
         }
-        let has_way = || exit && self.ways(now).usable(permits, &shared.budgets, market, Verb::Place).next().is_some();
-        if let Some(until) = permits.held_until(&shared.budgets, now, HoldKind::Ban).filter(|_| !has_way()) {
-            return Err(self.ban_error(now, until));
-        }
-        if let Some(left) = permits.held_until(&shared.budgets, now, HoldKind::CreateBan).map(|until| until.since(now))
-        {
-            let message =
-                format!("{} may not create orders for another {} s", self.name(), millis(left).div_ceil(1000));
-            return Err(Error::new(ErrorCode::CreateBanned, message).retry_after(left));
-        }
-        match status.state {
-            MarketState::Closed if !has_way() => refuse(ErrorCode::InvalidOrder),
-            MarketState::Down if !has_way() => refuse(ErrorCode::VenueDown),
-            _ => Ok(()),
-        }
+        proposal
     }
 
-    pub(super) fn propose<'a>(
-        &self,
-        Draft { strategy, market, place, terms, old, leaving }: Draft<'a>,
-    ) -> Proposal<'a> {
-        let (inverse, touch) = (self.venue.profile().markets[market].inverse, self.feeds.touch(market));
-        Proposal { strategy, market, inverse, place, terms, old, touch, leaving }
-    }
-
-    /// Finds out whether the terms are an exit, and whether the strategy's rights and the market let them go.
+    /// Finds out whether the terms are an exit, and whether the halts, the strategy's rights and the market let them go.
     pub(super) fn classify<'a>(&self, shared: &Shared, draft: Draft<'a>) -> Result<(Proposal<'a>, Exit), Error> {
-        let proposal = self.propose(draft);
+        let proposal = self.propose(shared.now, draft);
         let Proposal { strategy, market, place, .. } = proposal;
         let exit = self.risk.exit(&proposal);
-        if exit != Exit::OfOwn {
+        let class = exit.class(place);
+        if class != Class::UrgentExit {
+            shared.halts.check(self.name(), Some(strategy), Some(&place.market))?;
+        }
+        if !exit.is_of_own() {
             shared.grants.check(strategy, self.name(), Some(&place.market))?;
         }
-        self.admit(shared, market, exit != Exit::No)?;
+        self.admit(shared, market, class)?;
         Ok((proposal, exit))
     }
 
-    pub fn place(&mut self, shared: &mut Shared, asker: Asker<'_>, mut place: Place) -> Result<Reply, Error> {
+    /// The reply rests on the turn's records as the promise says.
+    pub fn place(
+        &mut self,
+        shared: &mut Shared,
+        asker: Asker<'_>,
+        mut place: Place,
+    ) -> Result<(Reply, Promise), Error> {
         let (strategy, market) = (asker.strategy, self.market(&place.market)?);
         fill_in_implied(&mut place, &self.venue.profile().markets[market]);
         if let Some(earlier) = place.native.as_ref().and_then(|native| native.tried_instead_of.as_ref()) {
             // It would go by REST, which is not among the ways that an exit has in a ban.
-            self.admit(shared, market, false)?;
+            self.markets.admit(shared.now, market, Class::UrgentExit, self.holds(shared), || false)?;
             let earlier = self.find_live(asker, earlier)?.ok();
-            return self.check_new(shared, strategy, market, &place, earlier).map(|_| Reply::ok());
+            self.check_new(shared, strategy, market, &place, earlier)?;
+            return Ok((Reply::ok(), Promise::Change));
         }
-        let known = self.find(asker.history, strategy, &place.client_order_id)?;
+        let (known, unchecked_id) = match self.find(asker.history, strategy, &place.client_order_id) {
+            Ok(known) => (known, None),
+            Err(error) => (None, Some(error)),
+        };
         let known = known.as_ref().map(|known| match known {
             Known::Held(key) => &self.orders[*key],
             Known::Past(order) => order,
@@ -198,39 +213,34 @@ impl Account {
             known.into_iter().chain(self.orders.find_native(&place.client_order_id)).try_for_each(check_id_freed)?;
         } else if let Some(order) = known {
             if order.place().same_order(&place) {
-                return Ok(unchanged(order.state()));
+                return Ok((unchanged(order.state()), Promise::Change));
             }
             let message = format!("`{}` already names a different order", place.client_order_id);
             return Err(Error::new(ErrorCode::DuplicateOrder, message));
         }
-        let (deadline, warning) =
-            (asker.written + place.ttl_ms.map_or(DEFAULT_TTL, ms), self.protection_warning(strategy, market, &place));
-        self.enqueue(shared, strategy, market, place, None, deadline)?;
-        Ok(Reply { warning, ..Reply::ok() })
+        let (terms, clearance) = self.check_new(shared, strategy, market, &place, None)?;
+        let is_urgent = clearance.class == Class::UrgentExit;
+        // The repeat of a close that has filled is no exit, so an exit needs no proof that its id is new.
+        if let Some(error) = unchecked_id.filter(|_| !is_urgent) {
+            return Err(error);
+        }
+        let default_ttl = if clearance.guards { DEFAULT_STOP_TTL } else { DEFAULT_TTL };
+        let deadline = asker.written + place.ttl_ms.map_or(default_ttl, ms);
+        let warning = self.protection_warning(strategy, market, &place, clearance.guards);
+        let strategy = strategy.clone();
+        self.enqueue(shared, NewOrder { strategy, place, parent: None, market, terms, deadline, clearance });
+        Ok((Reply { warning, ..Reply::ok() }, if is_urgent { Promise::Change } else { Promise::Order }))
     }
 
-    /// Checks a place whose id is new, and queues it. With a `parent`, it stands in for that order.
-    pub(super) fn enqueue(
-        &mut self,
-        shared: &mut Shared,
-        strategy: &Name,
-        market: MarketId,
-        place: Place,
-        parent: Option<Name>,
-        deadline: Time,
-    ) -> Result<(), Error> {
-        let (terms, clearance) = self.check_new(shared, strategy, market, &place, None)?;
-        self.orders.place(
-            shared.next_id(),
-            shared.now,
-            NewOrder { strategy: strategy.clone(), place, parent, market, terms, deadline, clearance },
-        );
+    pub(super) fn enqueue(&mut self, shared: &mut Shared, order: NewOrder) -> OrderKey {
+        let key = shared.next_id();
+        self.orders.place(key, shared.now, order);
         self.apply_changes(shared);
-        Ok(())
+        key
     }
 
     /// The order `instead_of` is taken to have ended.
-    fn check_new(
+    pub(super) fn check_new(
         &mut self,
         shared: &Shared,
         strategy: &Name,
@@ -239,24 +249,24 @@ impl Account {
         instead_of: Option<OrderKey>,
     ) -> Result<(Terms, Clearance), Error> {
         let now = shared.now;
-        shared.halts.check(self.name(), Some(strategy))?;
         if self.markets.status(market).state == MarketState::Unlisted {
             // A strategy that waits for a listing should not have to wait for the next reading too.
             self.alarm.set(self.recovery.rules.blame(market));
         }
         let terms = self.sized(market, place, Terms::of(place))?;
-        let old = instead_of.map_or(Standing::default(), |key| self.orders.standing(key));
-        let draft = Draft { strategy, market, place, terms, old, leaving: false };
+        let draft = Draft { strategy, market, place, terms, own: instead_of, leaving: false };
         let (mut proposal, exit) = self.classify(shared, draft)?;
-        if exit == Exit::No || self.orders.of_strategy(strategy).queued >= MAX_QUEUED + FEW {
+        if exit.class(place) != Class::UrgentExit || self.orders.of_strategy(strategy).queued >= MAX_QUEUED + FEW {
             self.check_queue(strategy)?;
         }
+        self.check_not_repeated(&proposal, exit)?;
         self.venue.check(market, place, &mut proposal.terms.price, terms.qty, now)?;
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
-        self.check_trailing_vacant(market, place, instead_of)?;
-        self.check_protective(&proposal, instead_of)?;
+        let follows_cancel = self.check_stop(&proposal, instead_of)?;
         let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
-        Ok((proposal.terms, self.risk.clear(now, [own, account], &proposal, exit)?))
+        let mut clearance = self.risk.clear(now, [own, account], &proposal, exit)?;
+        clearance.is_blocked |= follows_cancel;
+        Ok((proposal.terms, clearance))
     }
 
     /// A buy that is sized in the quote currency counts for the most that it gets at the present price.
@@ -281,7 +291,12 @@ impl Account {
         }
         self.check_amendable(order, amend)?;
         let (old, deadline) = (order.terms(Stage::Queued), asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms));
-        let queued = QueuedAmend { price: amend.price, qty: amend.qty, trigger: amend.trigger_price, deadline };
+        let queued = QueuedAmend {
+            price: amend.price,
+            qty: amend.qty,
+            trigger: amend.trigger_price,
+            ..QueuedAmend::until(deadline)
+        };
         let (terms, clearance) = self.clear(shared, key, old.amended(&queued), Some(old), false)?;
         self.orders.set_amend_fields(key, &amend.native_fields);
         self.orders.amend(key, QueuedAmend { price: amend.price.and(terms.price), ..queued }, clearance);
@@ -327,9 +342,9 @@ impl Account {
         let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
         let mut terms = self.sized(market, place, terms)?;
         let lowers = old.is_some_and(|old| only_lowers(old, terms));
-        let draft = Draft { strategy, market, place, terms, old: self.orders.standing(key), leaving };
+        let draft = Draft { strategy, market, place, terms, own: Some(key), leaving };
         let classified = if lowers {
-            self.admit(shared, market, order.is_exit()).map(|()| None)
+            self.admit(shared, market, order.clearance().class).map(|()| None)
         } else {
             self.classify(shared, draft).map(Some)
         }?;
@@ -345,87 +360,21 @@ impl Account {
         }
         let size = if leaving { self.venue.profile().amend.size_to_send(terms.qty, filled) } else { terms.qty };
         self.venue.check(market, place, &mut terms.price, size, now)?;
-        let Some((proposal, exit)) = classified else { return Ok((terms, order.clearance())) };
+        let Some((proposal, exit)) = classified else {
+            return Ok((
+                terms,
+                Clearance { is_blocked: order.is_queued() && order.clearance().is_blocked, ..order.clearance() },
+            ));
+        };
         if !leaving {
             self.check_buy_quota(market, place.side, terms, Some(key))?;
         }
+        self.check_not_repeated(&proposal, exit)?;
         let limits = [shared.grants.limits(strategy), self.settings.risk.as_deref()];
         let proposal = Proposal { terms, ..proposal };
-        self.check_protective(&proposal, Some(key))?;
-        Ok((terms, self.risk.clear(now, limits, &proposal, exit)?))
+        let follows_cancel = self.check_stop(&proposal, Some(key))? && order.is_queued();
+        let mut clearance = self.risk.clear(now, limits, &proposal, exit)?;
+        clearance.is_blocked |= follows_cancel;
+        Ok((terms, clearance))
     }
-
-    pub fn cancel(&mut self, shared: &mut Shared, asker: Asker<'_>, id: &Name) -> Result<Reply, Error> {
-        Ok(match self.find_live(asker, id)? {
-            Ok(key) => {
-                self.cancel_each(shared, &[key], Reason::REQUESTED);
-                Reply::ok()
-            }
-            Err(state) => unchanged(state),
-        })
-    }
-
-    /// Cancels the orders of one strategy or of all, and says how many that is. Protective stops stay when it is only
-    /// that the strategy or the gateway goes, and so do a bot's orders unless it has an idle timeout.
-    pub fn cancel_all(
-        &mut self,
-        shared: &mut Shared,
-        strategy: Option<&Name>,
-        market: Option<MarketId>,
-        reason: Reason,
-    ) -> u64 {
-        let asked_for = reason == Reason::REQUESTED || reason == Reason::HALTED;
-        let spares_protection = !asked_for && reason != Reason::MARKET_REMOVED;
-        let keys = self.orders.select(strategy, |order| {
-            let is_spared = spares_protection && (order.place().protective || self.outlives_its_bot(shared, order));
-            !order.is_final()
-                && !is_spared
-                && market.is_none_or(|id| order.market() == id)
-                && (asked_for || !may_be_twins(shared, order))
-        });
-        self.cancel_each(shared, &keys, reason);
-        keys.len() as u64
-    }
-
-    fn outlives_its_bot(&self, shared: &Shared, order: &Order) -> bool {
-        let may_idle = || shared.grants.get(order.strategy()).is_none_or(|grant| grant.policy.idle_timeout.is_none());
-        order.place().native.is_some() && (may_idle() || self.risk.is_protection(order))
-    }
-
-    /// Drops the order's place or amend, if that is still queued.
-    pub fn withdraw_queued(&mut self, shared: &mut Shared, strategy: &Name, id: &Name) {
-        if let Some(key) = self.orders.find(strategy, id) {
-            self.orders.turn_away(key, shared.now, Error::new(ErrorCode::Expired, "not sent: its caller has gone"));
-            self.apply_changes(shared);
-        }
-    }
-
-    pub(super) fn cancel_each(&mut self, shared: &mut Shared, keys: &[OrderKey], reason: Reason) {
-        for key in keys {
-            self.orders.cancel(*key, shared.now, reason.clone());
-        }
-        self.apply_changes(shared);
-    }
-
-    /// Ends what is queued and would no longer be admitted.
-    pub fn turn_away(&mut self, shared: &mut Shared) {
-        let refusal = |market| [false, true].map(|exit| self.admit(shared, market, exit).err());
-        let refusals: Vec<_> = self.markets.ids().map(refusal).collect();
-        if refusals.iter().flatten().all(Option::is_none) {
-            return;
-        }
-        for key in self.orders.select(None, |order| order.deadline().is_some()) {
-            let order = &self.orders[key];
-            if let Some(error) = refusals[order.market()][usize::from(order.is_exit())].clone() {
-                self.orders.turn_away(key, shared.now, error);
-            }
-        }
-        self.apply_changes(shared);
-    }
-}
-
-/// An order from the journal may be a twin's, until its strategy has come to this gateway.
-pub(super) fn may_be_twins(shared: &Shared, order: &Order) -> bool {
-    let claimed = || shared.grants.get(order.strategy()).is_some_and(|grant| grant.greeted);
-    shared.twin.is_suspected() && order.is_inherited() && !claimed()
 }

@@ -1,42 +1,49 @@
 //! One account at one venue. It holds the parts, and passes what one returns to the next.
 //!
-//! `intake`, `sending` and `changes` are an order's way. `signals` and `findings` take in what the venue says. `upkeep`,
-//! `failover` and `state` do what falls due. `views` shows the strategies what is known, and `relaying` serves the
-//! native API.
+//! `intake`, `sending`, `cancelling` and `changes` are an order's way, and `exits`, `closing`, `protection` and `trimming`
+//! that of closes and stops. `signals`, `findings` and `unrecorded` take in what the venue says. `upkeep`, `sweeping` and
+//! `state` do what falls due. `views` shows the strategies what is known, and `relaying` serves the native API.
 
 mod calls;
+mod cancelling;
 mod capture;
 mod changes;
+mod closing;
 mod exits;
-mod failover;
 mod findings;
 mod intake;
-mod markets;
 mod protection;
 mod quota;
 mod relaying;
 mod sending;
 mod signals;
 mod state;
+mod sweeping;
 mod trimming;
 mod unread;
+mod unrecorded;
 mod upkeep;
 mod views;
 mod warnings;
 
+use std::collections::BTreeSet;
+use std::time::Duration;
+
 use rustc_hash::FxHashMap;
 
 use self::capture::Capture;
+pub(super) use self::changes::describe;
 pub(super) use self::intake::Asker;
-use self::markets::Markets;
 use self::unread::Unread;
 pub(super) use self::upkeep::predecessor_record;
 use self::warnings::Warnings;
 use super::alarm::Alarm;
+use super::failover::Failover;
 use super::feeds::Feeds;
 use super::holdings::Holdings;
 use super::links::Links;
-use super::orders::{Due, Orders, Reason, StrategyCounts};
+use super::markets::Markets;
+use super::orders::{Due, OrderKey, Orders, Reason, StrategyCounts};
 use super::output::AccountId;
 use super::recovery::Recovery;
 use super::relay::Relay;
@@ -45,11 +52,13 @@ use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
 use super::shared::Shared;
 use super::viewers::{Topic, Viewers};
-use crate::base::text::{listed, printable};
 use crate::base::time::{Time, secs};
-use crate::protocol::{Error, ErrorCode, Name};
+use crate::protocol::{Error, Name};
 use crate::store::{Past, Saved};
 use crate::venue::{self, BudgetId, Cx, MarketId, Signal, Venue};
+
+/// How long after a crash an exit waits to hear whether the last run has sent one that it did not record.
+const CRASH_WAIT: Duration = secs(3);
 
 pub(super) struct Account {
     id: AccountId,
@@ -66,7 +75,13 @@ pub(super) struct Account {
     holdings: Holdings,
     viewers: Viewers,
     trim_due: trimming::Due,
+    /// The queued exits that something may hold up.
+    waiting_exits: BTreeSet<OrderKey>,
+    /// The exits that had left without a record, for as long as they are held.
+    booked_exits: Vec<OrderKey>,
+    exits_wait_until: Time,
     markets: Markets,
+    failover: Failover,
     warnings: Warnings,
     unread: Unread,
     /// By budget: the limit that the venue last named.
@@ -93,7 +108,7 @@ impl Account {
         let (now, profile) = (shared.now, venue.profile());
         // A crash loop cannot count its dials and logins without a journal, so each start waits for them.
         let not_before = if saved.past == Past::Lost { now + secs(4) } else { now };
-        let mut markets = Markets::new();
+        let mut markets = Markets::new(settings.name.clone());
         markets.configure(now, profile, listed);
         let mut account = Account {
             id,
@@ -113,7 +128,11 @@ impl Account {
             holdings: Holdings::default(),
             viewers: Viewers::default(),
             trim_due: trimming::Due::new(),
+            waiting_exits: BTreeSet::new(),
+            booked_exits: Vec::new(),
+            exits_wait_until: saved.crashed_at.map_or(now, |_| now + CRASH_WAIT),
             markets,
+            failover: Failover::new(settings.on_ban, settings.failover_after),
             warnings: Warnings::default(),
             unread: Unread::default(),
             stated_limits: FxHashMap::default(),
@@ -128,6 +147,7 @@ impl Account {
             // Logins with a wrong key would spend the budget that the run with the right one needs.
             account.recovery.tasks.retry_slowly();
         }
+        account.recovery.listings.look_back_to_crash(saved.crashed_at);
         account.restore_abandoned(now, &saved.holds);
         account.restore_positions(saved);
         Ok(account)
@@ -138,6 +158,7 @@ impl Account {
         if let Err(error) = self.ask(shared, |venue, cx| venue.reconfigure(&settings.venue, cx)) {
             return tracing::error!(account = %settings.name, "the venue kept its settings: {error}");
         }
+        self.failover.configure(settings.on_ban, settings.failover_after);
         self.settings = settings;
         if self.key_refusal.take().is_some() {
             self.warnings.forget_latest();
@@ -177,6 +198,19 @@ impl Account {
                 self.cancel_all(shared, None, Some(market), Reason::MARKET_REMOVED);
             }
         }
+        let positions = self.positions_in_removed_markets();
+        if !positions.is_empty() {
+            self.warn(
+                shared.now,
+                &format!("positions stay open in markets that the config no longer lists: {}", describe(&positions)),
+            );
+        }
+    }
+
+    pub fn on_doubt_changed(&mut self, shared: &mut Shared) {
+        self.risk.set_unsure(shared.gaps.doubt().is_some());
+        self.turn_away(shared);
+        self.wake();
     }
 
     pub fn name(&self) -> &Name {
@@ -188,16 +222,7 @@ impl Account {
     }
 
     pub fn market(&self, name: &Name) -> Result<MarketId, Error> {
-        self.markets.find(name).ok_or_else(|| {
-            let known = self.markets.ids().filter(|id| !self.markets.is_removed(*id)).map(|id| self.market_name(id));
-            let message = format!(
-                "the config lists no market `{}` for {}; it has {}",
-                printable(name, 64),
-                self.name(),
-                listed(known)
-            );
-            Error::new(ErrorCode::UnknownMarket, message)
-        })
+        self.markets.named(name)
     }
 
     pub fn market_name(&self, market: MarketId) -> &Name {
@@ -227,6 +252,7 @@ impl Account {
         while now >= self.orders.deadline() {
             match self.orders.next_due(now) {
                 Some(Due::Expiry(key)) => self.expire(shared, key),
+                Some(Due::Overdue(key)) => self.report_overdue(shared, key),
                 Some(Due::Lookup(key)) => self.recovery.lookups.push(key),
                 None => {}
             }
@@ -245,7 +271,7 @@ impl Account {
     }
 
     /// The gateway did not run for this long, which is no fault of the venue's.
-    pub fn excuse(&mut self, stall: std::time::Duration) {
+    pub fn excuse(&mut self, stall: Duration) {
         self.links.excuse(stall);
         self.feeds.excuse(stall);
         self.scheduler.flights.excuse(stall);

@@ -1,8 +1,8 @@
 //! What a stop must be to outlive its strategy.
 
 use super::Account;
-use crate::engine::orders::{Order, OrderKey, Stage};
-use crate::engine::risk::{Proposal, check_fits, leg_of};
+use crate::engine::orders::{Clearance, Order, OrderKey};
+use crate::engine::risk::{Proposal, check_fits, leg_of, only_closes};
 use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Side, TriggerDirection};
 use crate::venue::{MarketId, MarketSpec};
 
@@ -17,53 +17,111 @@ pub(super) fn fill_in_implied(place: &mut Place, market: &MarketSpec) {
     }
 }
 
+/// What may still fill of the stops that one move of the price sets off together with a new one.
+#[derive(Default)]
+struct Rivals {
+    staying: Decimal,
+    cancelling: Decimal,
+}
+
 impl Account {
-    /// The stops that one move of the price sets off may together close no more than the strategy holds. Reduce-only
-    /// does not see to that, for the venue knows only the account's position. `own` is the order, if it is held.
-    pub(super) fn check_protective(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Result<(), Error> {
+    /// `own` is the order, if it is held.
+    fn rivals(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Rivals {
         let Proposal { strategy, market, place, .. } = *proposal;
-        if !place.protective {
-            return Ok(());
+        let is_alike = |order: &Order| {
+            let other = order.place();
+            (leg_of(order.market(), other), other.side) == (leg_of(market, place), place.side)
+                && other.trigger_direction == place.trigger_direction
+                && (other.trigger_price.is_some() && !place.is_trailing())
+                && !order.is_final()
+        };
+        let mut rivals = Rivals::default();
+        for key in self.orders.select(Some(strategy), is_alike).into_iter().filter(|key| Some(*key) != own) {
+            let order = &self.orders[key];
+            if order.is_cancelling() {
+                rivals.cancelling += order.left();
+            } else if self.stand_ins(key).is_empty() {
+                rivals.staying += order.left();
+            }
+        }
+        rivals
+    }
+
+    /// Whether a stop that does not say so is protective: it can only reduce its owner's position.
+    pub(super) fn only_guards(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> bool {
+        let room = self.risk.room_for_stops(proposal.strategy, proposal.market, proposal.place);
+        !room.is_zero() && check_fits(proposal, room, self.rivals(proposal, own).staying).is_ok()
+    }
+
+    /// Checks a stop against the strategy's others. Returns whether it has to wait until some have been cancelled.
+    ///
+    /// The protective stops that one move of the price sets off may together close no more than the strategy holds.
+    /// Reduce-only does not see to that, for the venue knows only the account's position.
+    pub(super) fn check_stop(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Result<bool, Error> {
+        let Proposal { strategy, market, place, .. } = *proposal;
+        let follows_trailing = place.is_trailing() && self.check_trailing_vacant(market, place, own)?;
+        if !proposal.protective {
+            return Ok(follows_trailing);
         }
         let is_hedged = (1..=2).any(|index| !self.risk.position(strategy, (market, index)).is_zero());
         if is_hedged && place.position_index.unwrap_or(0) == 0 {
             let message = format!("{} is in hedge mode, so a protective stop needs `position_index`", place.market);
             return Err(Error::new(ErrorCode::InvalidOrder, message));
         }
-        let is_alike = |order: &Order| {
-            let other = order.place();
-            (leg_of(order.market(), other), other.side) == (leg_of(market, place), place.side)
-                && other.trigger_direction == place.trigger_direction
-                && (other.trigger_price.is_some() && !place.is_trailing())
-                && !(order.is_final() || order.is_cancelling())
-        };
-        let others = self.orders.select(Some(strategy), is_alike).into_iter().filter(|key| Some(*key) != own);
-        let others: Decimal = others.map(|key| left(&self.orders[key])).sum();
-        check_fits(proposal, self.risk.room_for_stops(strategy, market, place), others)
+        let room = self.risk.room_for_stops(strategy, market, place);
+        let rivals = self.rivals(proposal, own);
+        check_fits(proposal, room, rivals.staying)?;
+        let may_overshoot = !only_closes(place) && proposal.left() + rivals.staying + rivals.cancelling > room;
+        Ok(follows_trailing || (may_overshoot && !rivals.cancelling.is_zero()))
     }
 
-    /// A leg has one trailing stop, so a second would change the first. The order `spared` is no rival.
-    pub(super) fn check_trailing_vacant(
-        &self,
-        market: MarketId,
-        place: &Place,
-        spared: Option<OrderKey>,
-    ) -> Result<(), Error> {
+    /// A leg has one trailing stop, so a second would change the first. Returns whether one is still being cancelled.
+    fn check_trailing_vacant(&self, market: MarketId, place: &Place, own: Option<OrderKey>) -> Result<bool, Error> {
         let is_rival = |order: &Order| {
             order.place().is_trailing()
                 && !order.is_final()
                 && leg_of(order.market(), order.place()) == leg_of(market, place)
         };
-        let has_rival = || self.orders.select(None, is_rival).into_iter().any(|key| Some(key) != spared);
-        if place.is_trailing() && (self.orders.foreign().has_trailing_stop(market) || has_rival()) {
-            let message = format!("{} has a trailing stop already, which has to end first", place.market);
+        let mut rivals = self.orders.select(None, is_rival);
+        rivals.retain(|key| Some(*key) != own);
+        if self.orders.foreign().has_trailing_stop(market)
+            || rivals.iter().any(|key| !self.orders[*key].is_cancelling())
+        {
+            let message = format!("{} has a trailing stop already, which has to be cancelled first", place.market);
             return Err(Error::new(ErrorCode::InvalidOrder, message));
         }
-        Ok(())
+        Ok(!rivals.is_empty())
     }
 
-    pub(super) fn protection_warning(&self, strategy: &Name, market: MarketId, place: &Place) -> Option<String> {
-        if place.protective && self.venue.profile().has_dead_man {
+    /// Whether the order stays when quotes are pulled for good. A stop that does is protective from then on, so that it
+    /// is trimmed to what it guards.
+    pub(super) fn spare(&mut self, key: OrderKey) -> bool {
+        let order = &self.orders[key];
+        let (strategy, place) = (order.strategy(), order.place());
+        if order.is_protective() || order.is_urgent() {
+            return !order.is_cancelling();
+        }
+        let leg = leg_of(order.market(), place);
+        let is_held = self.risk.closable(strategy, leg, place.side) > Decimal::ZERO;
+        // The entry that it was placed for may fill before its cancel arrives.
+        let may_be_held = only_closes(place) && self.risk.is_entering(strategy, leg, place.side);
+        if !place.is_conditional() || order.is_cancelling() || !(is_held || may_be_held) {
+            return false;
+        }
+        self.trim_due.insert((strategy.clone(), leg));
+        self.orders.set_clearance(key, Clearance::GUARD);
+        self.wake();
+        true
+    }
+
+    pub(super) fn protection_warning(
+        &self,
+        strategy: &Name,
+        market: MarketId,
+        place: &Place,
+        is_protective: bool,
+    ) -> Option<String> {
+        if is_protective && self.venue.profile().has_dead_man {
             let name = self.name();
             return Some(format!(
                 "{name} has a dead man's switch, so the venue may cancel this stop when the gateway stops"
@@ -72,7 +130,7 @@ impl Account {
         let closing_side = match place.side {
             Side::Buy if place.has_attached() => Side::Sell,
             Side::Sell if place.has_attached() => Side::Buy,
-            side if place.protective && place.reduce_only => side,
+            side if is_protective && place.reduce_only => side,
             _ => return None,
         };
         self.risk.is_offset(strategy, leg_of(market, place), closing_side).then(|| {
@@ -80,9 +138,4 @@ impl Account {
             format!("others hold the opposite position in {market}, and a stop closes only what the account holds")
         })
     }
-}
-
-/// What may still fill of an order, once its amends have gone through.
-pub(super) fn left(order: &Order) -> Decimal {
-    (order.terms(Stage::Queued).qty - order.filled()).max(Decimal::ZERO)
 }

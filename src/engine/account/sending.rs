@@ -1,36 +1,48 @@
 //! Takes orders from the scheduler's queues to the wire.
 
+use std::time::Duration;
+
 use smallvec::SmallVec;
 
 use super::Account;
-use crate::base::time::Time;
+use super::exits::PATIENCE;
+use crate::base::time::{Time, ms};
 use crate::engine::SLOW_COMMIT;
-use crate::engine::orders::{OrderKey, Stage, Terms, Want};
+use crate::engine::gaps::marked_id;
+use crate::engine::orders::{Class, OrderKey, Stage, Terms};
 use crate::engine::output::Unsent;
 use crate::engine::recovery::Recovery;
 use crate::engine::risk::Risk;
 use crate::engine::scheduler::{self, Batch, OrderLane, Rank, Request, Turn, Wait, Ways};
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, WireId};
-use crate::protocol::{Decimal, Error, ErrorCode, Name};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderState};
 use crate::venue::{AmendStyle, Cx, Item, MarketId, Profile, Verb, Via, Wire};
 
 /// A smaller cap has no slot to spare for exits.
 const ROOMY_CAP: u32 = 10;
+/// An order that has waited expires this early, since it could not be recorded and written before its deadline.
+const LAST_CALL: Duration = ms(3);
 
 /// What the parts above the scheduler have to say about a place or an amend.
 pub(super) struct Gate<'a> {
     profile: &'a Profile,
     recovery: &'a Recovery,
     risk: &'a Risk,
+    /// The last run crashed a moment ago, and may have sent an exit that it did not record.
+    is_after_crash: bool,
 }
 
 impl scheduler::Gate for Gate<'_> {
-    fn wait(&self, OrderLane { market, exit, .. }: OrderLane) -> Option<Wait> {
+    fn wait(&self, OrderLane { market, class, .. }: OrderLane) -> Option<Wait> {
         let recovery = self.recovery;
-        // An exit counts every open order as filled, so it need not wait to hear what became of them.
-        let knows_enough =
-            exit || (recovery.listings.is_synced(market) && recovery.rules.availability(market).is_some());
+        let knows_enough = if class == Class::Entry {
+            let is_read = recovery.listings.is_synced(market) && recovery.rules.availability(market).is_some();
+            is_read && !recovery.strays.may_be_ours()
+        } else {
+            // An exit counts every open order as filled, so it need not wait to hear what became of them.
+            !(self.is_after_crash && recovery.is_starting(market))
+        };
         if !knows_enough || !recovery.tasks.are_done() {
             Some(Wait::Connecting)
         } else {
@@ -55,8 +67,9 @@ struct Entry {
 }
 
 impl Account {
-    pub(super) fn gate(&self) -> Gate<'_> {
-        Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk }
+    pub(super) fn gate(&self, now: Time) -> Gate<'_> {
+        let is_after_crash = now < self.exits_wait_until;
+        Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk, is_after_crash }
     }
 
     /// Takes at most one turn in each pool, and says whether any queue moved.
@@ -67,7 +80,9 @@ impl Account {
                 continue;
             }
             let ways = Ways { now: shared.now, venue: &*self.venue, links: &self.links };
-            let gate = Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk };
+            let is_after_crash = shared.now < self.exits_wait_until;
+            let gate =
+                Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk, is_after_crash };
             match self.scheduler.next((pool, rank), &mut shared.budgets, ways, &gate) {
                 Some(Turn::Orders(batch, first)) => self.send_orders(shared, batch, first),
                 Some(Turn::Call(call, permit)) => self.send_call(shared, call, permit),
@@ -80,6 +95,9 @@ impl Account {
 
     /// Sends the order whose turn it is, with those that can share its request.
     fn send_orders(&mut self, shared: &mut Shared, batch: Batch, first: OrderKey) {
+        if batch.lane.is_urgent_exit() && batch.lane.verb == Verb::Place {
+            shared.last_id = marked_id(shared.last_id, self.orders[first].strategy()) - 1;
+        }
         let (first_id, mut entries, mut next) = (shared.last_id + 1, SmallVec::<[Entry; 1]>::new(), Some(first));
         while let Some(key) = next {
             entries.extend(self.take_off_queue(shared, &batch, key));
@@ -88,7 +106,7 @@ impl Account {
             if entries.is_empty() || entries.len() == batch.room as usize {
                 break;
             }
-            next = self.scheduler.next_in_batch(&batch, self.venue.profile(), &self.gate());
+            next = self.scheduler.next_in_batch(&batch, self.venue.profile(), &self.gate(shared.now));
         }
         if !entries.is_empty() {
             self.launch_orders(shared, batch, first_id, &entries);
@@ -102,8 +120,18 @@ impl Account {
         if batch.lane.verb == Verb::Cancel {
             self.orders.send_cancel(key, now, shared.next_id(), batch.route.via == Via::Rest);
         } else {
-            let terms =
-                self.final_terms(shared, key).map_err(|error| self.orders.turn_away(key, now, error)).ok()??;
+            let order = &self.orders[key];
+            if !order.is_fresh() && order.deadline().is_some_and(|at| at < now + LAST_CALL) {
+                self.expire(shared, key);
+                return None;
+            }
+            let terms = match self.final_terms(shared, key) {
+                Ok(terms) => terms?,
+                Err(error) => {
+                    self.orders.turn_away(key, now, error);
+                    return None;
+                }
+            };
             let order = &self.orders[key];
             let size = self.venue.profile().amend.size_to_send(terms.qty, order.filled());
             let trigger =
@@ -116,11 +144,11 @@ impl Account {
         Some(entry)
     }
 
-    /// The terms to send, checked against the rules, limits and rights as they are now. `None` if it is no longer an
-    /// exit, and so has to queue with the rest.
+    /// The terms to send, checked against the rules, limits and rights as they are now. `None` if it now belongs in
+    /// another lane.
     fn final_terms(&mut self, shared: &Shared, key: OrderKey) -> Result<Option<Terms>, Error> {
         let order = &self.orders[key];
-        let (terms, was_exit) = (order.terms(Stage::Queued), order.is_exit());
+        let (terms, was_urgent) = (order.terms(Stage::Queued), order.is_urgent());
         if order.is_queued() && order.is_fresh() && order.taken() > self.markets.terms_changed(order.market()) {
             return Ok(Some(terms));
         }
@@ -130,7 +158,7 @@ impl Account {
         }
         let (terms, clearance) = self.clear(shared, key, terms, old, true)?;
         self.orders.set_clearance(key, clearance);
-        Ok((clearance.exit || !was_exit).then_some(terms))
+        Ok((self.orders[key].is_urgent() == was_urgent && !clearance.is_blocked).then_some(terms))
     }
 
     fn launch_orders(&mut self, shared: &mut Shared, batch: Batch, first: WireId, entries: &[Entry]) {
@@ -164,16 +192,25 @@ impl Account {
             (Wire::Frame(_), Via::Rest) => unreachable!("a venue writes a REST route as HTTP"),
         };
         drop(items);
-        if verb != Verb::Cancel {
-            shared.out.note_unsent(Unsent { first, count, deadline });
-        }
         self.launch(shared, (first, Request::Orders { verb, count, route }), permit, action);
+        if verb != Verb::Cancel {
+            let goes_anyway = lane.is_urgent_exit().then(|| now + PATIENCE.min(deadline.since(now) / 2));
+            shared.out.note_unsent(Unsent { first, count, deadline, goes_anyway });
+        }
+        if lane.is_urgent_exit() && shared.leads_until().is_none() {
+            shared.exiting.insert(self.orders[entries[0].key].strategy().clone());
+        }
     }
 
     /// These places or amends did not leave after all.
     pub fn withdraw(&mut self, shared: &mut Shared, first: WireId, count: usize, error: &Error) {
-        self.scheduler.flights.settle(&mut shared.budgets, shared.now, first);
+        self.scheduler.flights.refund(&mut shared.budgets, first);
         for wire in (first..).take(count) {
+            if let Some((order, Verb::Place)) = self.orders.of_request(wire)
+                && order.state() == OrderState::Sent
+            {
+                shared.out.retract(order.event().seq);
+            }
             self.orders.withdraw(wire, shared.now, error.clone());
         }
         self.apply_changes(shared);
@@ -195,18 +232,31 @@ impl Account {
         self.withdraw(shared, first, count, &error);
     }
 
+    fn wait_reason(&self, shared: &Shared, key: OrderKey) -> Wait {
+        let (now, order) = (shared.now, &self.orders[key]);
+        let lane = OrderLane::of_queued(order);
+        self.scheduler.wait_reason(&shared.budgets, self.ways(now), &self.gate(now), order.strategy(), lane)
+    }
+
     /// The order's queued place or amend has reached its deadline.
     pub(super) fn expire(&mut self, shared: &Shared, key: OrderKey) {
-        let (now, order) = (shared.now, &self.orders[key]);
-        let why = if order.is_fresh() {
+        let why = if self.orders[key].is_fresh() {
             "the gateway was stalled, and read the request too late".to_owned()
         } else {
-            let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
-            let lane = OrderLane::of(order, Want { verb, exit: order.is_exit(), retry: None, ticket: 0 });
-            self.scheduler
-                .wait_reason(&shared.budgets, self.ways(now), &self.gate(), order.strategy(), lane)
-                .to_string()
+            self.wait_reason(shared, key).to_string()
         };
-        self.orders.turn_away(key, now, Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}")));
+        self.scheduler.on_expired(self.venue.profile(), &self.orders[key]);
+        let error = Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}"));
+        self.orders.turn_away(key, shared.now, error);
+    }
+
+    /// Each newer amend renews the deadline, so the owner would otherwise never hear that none has left. A bot hears of
+    /// each of its requests by the answer to it.
+    pub(super) fn report_overdue(&mut self, shared: &Shared, key: OrderKey) {
+        if self.orders[key].place().native.is_none() {
+            let why = self.wait_reason(shared, key);
+            let message = format!("an amend was not sent within its ttl, and a newer one waits in its place: {why}");
+            self.orders.report_amend(key, Error::new(ErrorCode::Expired, message));
+        }
     }
 }

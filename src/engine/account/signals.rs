@@ -122,7 +122,7 @@ impl Account {
             }
             Some(Request::Query(_, Some(caller))) => {
                 shared.out.fail(caller, error);
-                self.scheduler.flights.settle(&mut shared.budgets, shared.now, id);
+                self.scheduler.flights.refund(&mut shared.budgets, id);
             }
             _ => self.lose_flight(shared, id, &why),
         }

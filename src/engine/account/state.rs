@@ -1,9 +1,9 @@
 //! The account and its markets as strategies and operators see them.
 
 use super::Account;
-use super::markets::{Facts, is_shut};
 use crate::base::time::{Time, millis};
 use crate::engine::Lead;
+use crate::engine::markets::{AccountFacts, Facts, is_shut};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{
@@ -16,13 +16,13 @@ impl Account {
     pub(super) fn tend_state(&mut self, shared: &mut Shared) {
         let (mut changed, now) = (false, shared.now);
         for market in self.markets.ids() {
-            let has_way =
-                self.ways(now).usable(&self.scheduler.permits, &shared.budgets, market, Verb::Place).next().is_some();
+            let has_way = self.can_place(shared, market);
             let (recovery, availability) = (&self.recovery, self.recovery.rules.availability(market));
             let knows_all = availability.is_some() && recovery.tasks.are_done() && recovery.listings.is_synced(market);
             let facts = Facts {
                 availability,
                 link_is_up: self.links.is_up(self.venue.profile().markets[market].reports),
+                is_in_outage: self.failover.is_in_outage(market),
                 link_error: self.warnings.latest().unwrap_or("there is no connection"),
                 read_failure: recovery.listings.failure(market).or(recovery.rules.failure(market)),
                 connected: knows_all && has_way && !self.feeds.awaits_book(now, market, &mut self.alarm),
@@ -36,34 +36,19 @@ impl Account {
                 self.viewers.touch(Topic::Markets);
             }
         }
-        let state = self.account_state(shared);
-        let news = self.markets.set_account_state(state);
+        let is_throttled = self.scheduler.permits.held_until(&shared.budgets, now, HoldKind::Throttle).is_some();
+        let news = self.markets.update_account(AccountFacts {
+            holds: self.holds(shared),
+            throttled_until: if is_throttled { self.throttled_until(shared) } else { None },
+            is_halted: shared.halts.check(self.name(), None, None).is_err() || shared.gaps.doubt().is_some(),
+            is_lead_in_doubt: shared.leads_until().is_none(),
+        });
         if news || changed {
             self.turn_away(shared);
         }
         if news {
-            tracing::info!(account = %self.settings.name, "the account is {}", state.0.word());
+            tracing::info!(account = %self.settings.name, "the account is {}", self.state().word());
             self.announce_state(shared, false);
-        }
-    }
-
-    fn account_state(&mut self, shared: &Shared) -> (AccountState, Option<Time>) {
-        let of_markets = self.markets.combine();
-        let held_until = |kind| self.scheduler.permits.held_until(&shared.budgets, shared.now, kind);
-        if let Some(until) = held_until(HoldKind::Ban) {
-            (AccountState::Banned, Some(until))
-        } else if shared.halts.check(self.name(), None).is_err() {
-            (AccountState::Halted, None)
-        } else if shared.leads_until().is_none() {
-            (AccountState::Down, None)
-        } else if let Some(until) = held_until(HoldKind::CreateBan) {
-            (AccountState::CreateBanned, Some(until))
-        } else if of_markets != AccountState::Ready {
-            (of_markets, None)
-        } else if let Some(until) = held_until(HoldKind::Throttle).and_then(|_| self.throttled_until(shared)) {
-            (AccountState::Throttled, Some(until))
-        } else {
-            (AccountState::Ready, None)
         }
     }
 
@@ -167,7 +152,7 @@ impl Account {
             caps: self.scheduler.caps.status(profile),
             unreadable: self.unread.messages(),
             unknown_codes: self.unread.codes(),
-            waiting: self.scheduler.waits(&shared.budgets, self.ways(now), &self.gate()),
+            waiting: self.scheduler.waits(&shared.budgets, self.ways(now), &self.gate(now)),
         }
     }
 }

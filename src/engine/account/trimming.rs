@@ -4,16 +4,18 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Account;
-use super::intake::may_be_twins;
-use super::protection::left;
-use crate::base::time::secs;
-use crate::engine::orders::{Order, OrderKey, QueuedAmend, Reason, Stage, Terms, UNOWNED};
-use crate::engine::risk::{Leg, leg_of};
+use super::cancelling::may_be_twins;
+use crate::base::time::{Time, secs};
+use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Terms, UNOWNED};
+use crate::engine::risk::{Leg, leg_of, only_closes};
 use crate::engine::shared::Shared;
-use crate::protocol::{Decimal, Name, Place, to_step};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderState, Place, Side, to_step};
+use crate::venue::MarketId;
 
 /// How long the amend or the smaller stop may wait. It outlasts a ban.
 const PATIENCE: Duration = secs(900);
+/// The first pause before a trim that could not be made is tried again.
+const RETRY: Duration = secs(1);
 
 /// The legs on which a strategy's stops are to be looked at.
 pub(super) type Due = BTreeSet<(Name, Leg)>;
@@ -33,22 +35,47 @@ impl Account {
 
     pub(super) fn trim_stops(&mut self, shared: &mut Shared) {
         for (strategy, leg) in std::mem::take(&mut self.trim_due) {
-            // Missed fills come newest first, so a position may only seem to have shrunk until the last is in.
-            if self.recovery.listings.is_catching_up(leg.0) {
+            if strategy == UNOWNED {
+                continue;
+            }
+            if !self.is_position_known(shared, leg) || !shared.may_act_for(&strategy) {
                 self.trim_due.insert((strategy, leg));
                 continue;
             }
+            self.retire_replaced(shared, &strategy);
             for (key, keep) in self.oversized(shared, &strategy, leg) {
                 self.trim(shared, key, keep);
                 self.apply_changes(shared);
             }
+            self.review_exits(shared, &strategy, leg);
+            self.apply_changes(shared);
+        }
+    }
+
+    /// Missed fills come newest first, so a position may only seem to have shrunk until the last is in. An older journal
+    /// lacks some for good, and then only the venue's own figure will do.
+    fn is_position_known(&self, shared: &Shared, leg: Leg) -> bool {
+        let needs_reading = shared.gaps.doubt().is_some() && self.venue.profile().markets[leg.0].has_position;
+        !self.recovery.listings.is_catching_up(leg.0)
+            && !self.recovery.strays.may_be_ours()
+            && (!needs_reading || self.risk.is_confirmed(leg))
+    }
+
+    /// A position that an order on `side` closes has ended. If it was the market's last, so do the stops without an owner.
+    pub(super) fn end_ownerless_stops(&mut self, shared: &Shared, market: MarketId, side: Side) {
+        if self.orders.of_strategy(&UNOWNED).live == 0 || self.risk.has_closable(market, side) {
+            return;
+        }
+        let is_idle = |order: &Order| order.is_protective() && (order.market(), order.place().side) == (market, side);
+        for key in self.orders.select(Some(&UNOWNED), is_idle) {
+            self.orders.cancel(key, shared.now, Reason::POSITION_CLOSED);
         }
     }
 
     /// The stops that do not fit, each with what it may keep.
     fn oversized(&self, shared: &Shared, strategy: &Name, leg: Leg) -> Vec<(OrderKey, Decimal)> {
         let is_stop = |order: &Order| {
-            (order.place().protective || order.place().is_trailing()) && leg_of(order.market(), order.place()) == leg
+            (order.is_protective() || order.place().is_trailing()) && leg_of(order.market(), order.place()) == leg
         };
         let held: Vec<_> =
             self.orders.select(Some(strategy), is_stop).into_iter().map(|key| (key, &self.orders[key])).collect();
@@ -60,8 +87,8 @@ impl Account {
         };
         let mut stops = held.clone();
         stops.retain(|(_, order)| {
-            let is_staying = !order.is_final() && !order.is_cancelling() && !left(order).is_zero();
-            is_staying && !may_be_twins(shared, order) && !self.is_entry_working(order)
+            let is_staying = !order.is_final() && !order.is_cancelling() && !order.left().is_zero();
+            is_staying && !may_be_twins(shared, order) && !self.is_entry_working(order) && !self.awaits_entry(order)
         });
         // Pairs come before single stops, so that both of a pair fare alike: the venue cancels the two together.
         stops.sort_by_cached_key(|(key, order)| (!order.has_triggered(), siblings(order).next().is_none(), *key));
@@ -70,14 +97,15 @@ impl Account {
         for (key, order) in stops {
             let (place, room) = (order.place(), self.risk.room_for_stops(strategy, leg.0, order.place()));
             // A stop that the venue is about to end, or may have ended, must take no other's room.
-            let is_going = order.is_missing() || siblings(order).any(Order::has_triggered);
+            let is_going =
+                order.is_missing() || siblings(order).any(Order::has_triggered) || !self.stand_ins(key).is_empty();
             if !room.is_zero() && (is_going || place.is_trailing()) {
                 continue;
             }
             let taken = &mut taken[place.side as usize][place.trigger_direction.map_or(2, |way| way as usize)];
-            let keep = left(order).min(room - *taken).max(Decimal::ZERO);
+            let keep = order.left().min(room - *taken).max(Decimal::ZERO);
             *taken += keep;
-            oversized.extend((keep < left(order)).then_some((key, keep)));
+            oversized.extend((keep < order.left()).then_some((key, keep)));
         }
         oversized
     }
@@ -88,14 +116,22 @@ impl Account {
         parent.is_some_and(|key| self.orders[key].is_working() && self.orders[key].place().has_attached())
     }
 
-    /// If that cannot be done, the stop goes only where it would overshoot by more than it guards.
+    /// It is a reduce-only stop whose entry is being cancelled, and may yet turn out to have filled.
+    fn awaits_entry(&self, stop: &Order) -> bool {
+        let (leg, side) = (leg_of(stop.market(), stop.place()), stop.place().side);
+        only_closes(stop.place())
+            && !stop.place().protective
+            && self.risk.is_calling_off_entry(stop.strategy(), leg, side)
+    }
+
+    /// A stop that cannot be made smaller is cancelled if more than half of it is too much.
     fn trim(&mut self, shared: &mut Shared, key: OrderKey, keep: Decimal) {
         let order = &self.orders[key];
         if self.risk.room_for_stops(order.strategy(), order.market(), order.place()).is_zero() {
             return self.orders.cancel(key, shared.now, Reason::POSITION_CLOSED);
         }
         let keep = to_step(keep, self.venue.rules(order.market()).and_then(|rules| rules.lot), false);
-        let does_more_harm = left(order) - keep > keep;
+        let does_more_harm = order.left() - keep > keep;
         let is_trimmed = if keep.is_zero() {
             false
         } else if order.is_queued() || self.venue.profile().amend_conditional {
@@ -110,29 +146,82 @@ impl Account {
 
     fn shrink(&mut self, shared: &Shared, key: OrderKey, keep: Decimal) -> bool {
         let (old, qty) = (self.orders[key].terms(Stage::Queued), self.orders[key].filled() + keep);
-        let Ok((_, clearance)) = self.clear(shared, key, Terms { qty, ..old }, Some(old), false) else { return false };
+        let clearance = match self.clear(shared, key, Terms { qty, ..old }, Some(old), false) {
+            Ok((_, clearance)) => clearance,
+            // Only a size that the venue does not take is a reason to give the stop up.
+            Err(error) => return self.is_passing(shared, key, &error),
+        };
         // What the strategy has queued must not wait longer than it asked.
         let deadline = self.orders[key].deadline().unwrap_or(shared.now + PATIENCE);
-        self.orders.amend(key, QueuedAmend { price: None, qty: Some(qty), trigger: None, deadline }, clearance);
+        self.orders.amend(key, QueuedAmend { qty: Some(qty), ..QueuedAmend::until(deadline) }, clearance);
         true
     }
 
-    /// For a venue that cannot amend a stop.
+    /// Whether the trouble that keeps a stop from being trimmed will pass. If so, it is tried again.
+    fn is_passing(&mut self, shared: &Shared, key: OrderKey, error: &Error) -> bool {
+        let is_passing = !matches!(error.code, ErrorCode::InvalidOrder | ErrorCode::Unsupported)
+            || self.admit(shared, self.orders[key].market(), Class::UrgentExit).is_err();
+        if is_passing {
+            self.trim_again(key, shared.now + RETRY);
+        }
+        is_passing
+    }
+
+    fn trim_again(&mut self, key: OrderKey, at: Time) {
+        let order = &self.orders[key];
+        self.trim_due.insert((order.strategy().clone(), leg_of(order.market(), order.place())));
+        self.alarm.set(at);
+    }
+
+    /// The smaller stops that have been tried in the place of this one, on a venue that cannot amend it. Oldest first.
+    fn tried_for(&self, key: OrderKey) -> Vec<OrderKey> {
+        let old = &self.orders[key];
+        if self.venue.profile().amend_conditional || !old.is_protective() {
+            return Vec::new();
+        }
+        self.orders.select(Some(old.strategy()), |order| order.parent() == Some(&old.place().client_order_id))
+    }
+
+    /// Those of them that are to stay.
+    pub(super) fn stand_ins(&self, key: OrderKey) -> Vec<OrderKey> {
+        let mut keys = self.tried_for(key);
+        keys.retain(|key| !self.orders[*key].is_final() && !self.orders[*key].is_cancelling());
+        keys
+    }
+
+    /// The old stop stays until the venue has taken the smaller one, so that a refusal leaves no position unguarded.
     fn replace(&mut self, shared: &mut Shared, key: OrderKey, keep: Decimal) -> bool {
         let (now, old) = (shared.now, &self.orders[key]);
-        let (strategy, market, parent) = (old.strategy().clone(), old.market(), old.place().client_order_id.clone());
+        let tried = self.tried_for(key);
+        let pause = RETRY * (1 << tried.len().min(5));
+        let not_before = tried.last().map_or(now, |last| self.orders[*last].taken() + pause);
+        if now < not_before || old.is_in_doubt() {
+            self.trim_again(key, not_before.max(now + RETRY));
+            return true;
+        }
+        let (strategy, market) = (old.strategy().clone(), old.market());
+        let parent = Some(old.place().client_order_id.clone());
         let client_order_id = format!("stop-{}", shared.next_id()).into();
-        let place = Place { client_order_id, qty: keep, ttl_ms: None, ..old.place().clone() };
-        if self.admit(shared, market, true).is_err()
-            || self.venue.check(market, &place, &mut { place.price }, keep, now).is_err()
-        {
-            return false;
+        let place = Place { client_order_id, qty: keep, protective: true, ttl_ms: None, ..old.place().clone() };
+        if let Err(error) = self.venue.check(market, &place, &mut { place.price }, keep, now) {
+            return self.is_passing(shared, key, &error);
         }
-        self.orders.cancel(key, now, Reason::POSITION_REDUCED);
-        self.apply_changes(shared);
-        if let Err(error) = self.enqueue(shared, &strategy, market, place, Some(parent), now + PATIENCE) {
-            self.warn(now, &format!("a stop of {strategy} cannot be replaced by a smaller one: {}", error.message));
+        if let Err(error) = self.admit(shared, market, Class::UrgentExit) {
+            return self.is_passing(shared, key, &error);
         }
+        let (terms, clearance) = (Terms::of(&place), Clearance::GUARD);
+        self.enqueue(shared, NewOrder { strategy, place, parent, market, terms, deadline: now + PATIENCE, clearance });
         true
+    }
+
+    /// Cancels each of the strategy's stops whose smaller one the venue has taken.
+    fn retire_replaced(&mut self, shared: &mut Shared, strategy: &Name) {
+        if self.venue.profile().amend_conditional {
+            return;
+        }
+        let is_taken = |order: &Order| order.state() == OrderState::Open || !order.filled().is_zero();
+        let mut replaced = self.orders.select(Some(strategy), |order| order.is_protective() && order.is_working());
+        replaced.retain(|key| self.tried_for(*key).into_iter().any(|key| is_taken(&self.orders[key])));
+        self.cancel_each(shared, &replaced, Reason::POSITION_REDUCED);
     }
 }

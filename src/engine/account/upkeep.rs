@@ -1,7 +1,5 @@
 //! Everything that the account does by itself: dials, pings, subscriptions and reads.
 
-use std::time::Duration;
-
 use super::Account;
 use super::capture::Scene;
 use crate::base::time::Time;
@@ -38,6 +36,7 @@ impl Account {
         self.tend_markets(shared);
         self.value_orders(shared);
         self.trim_stops(shared);
+        self.tend_exits(shared);
         self.tend_links(shared);
         self.tend_failover(shared);
         self.send_reads(shared);
@@ -46,25 +45,24 @@ impl Account {
         self.tend_state(shared);
         self.tend_viewers(shared);
         self.alarm.set(shared.budgets.next_release(now));
+        self.alarm.has_come(now, self.exits_wait_until);
         true
     }
 
     fn tend_markets(&mut self, shared: &mut Shared) {
         for market in self.markets.ids() {
-            let (availability, has_orders) =
-                (self.recovery.rules.availability(market), self.orders.of_market(market).working > 0);
-            if self.markets.update_use(market, availability, has_orders) {
+            let is_at_stake = self.orders.of_market(market).working > 0
+                || (self.markets.is_removed(market) && self.risk.has_position(market));
+            if self.markets.update_use(market, self.recovery.rules.availability(market), is_at_stake) {
                 self.recovery.listings.list_by(market, shared.now);
             }
-            self.reserve_exit(shared, market);
+            self.reserve_exits(shared, market);
         }
     }
 
-    /// While a position is held in the market, one unit of its budgets is held back for the exit.
-    pub(super) fn reserve_exit(&self, shared: &mut Shared, market: MarketId) {
-        if self.risk.is_held(market) {
-            self.scheduler.permits.reserve_exit(&mut shared.budgets, shared.now, self.venue.profile(), market);
-        }
+    pub(super) fn reserve_exits(&mut self, shared: &mut Shared, market: MarketId) {
+        let positions = self.risk.holders(market);
+        self.scheduler.permits.reserve_exits(&mut shared.budgets, self.venue.profile(), market, positions);
     }
 
     /// Market orders that were taken without a book get their value once there is one.
@@ -116,7 +114,7 @@ impl Account {
         if self.venue.authorised(now) {
             for link in self.links.to_dial(now, &mut self.alarm) {
                 // A link that carries orders is a way out, so it may use what is kept for exits.
-                let priority = if needs[link] == Need::Orders { Priority::Exit } else { Priority::Upkeep };
+                let priority = if needs[link] == Need::Orders { Priority::Way } else { Priority::Upkeep };
                 self.dial(shared, link, priority);
             }
         }
@@ -241,7 +239,7 @@ impl Account {
                 Query::Sweep(_) => permits.permit(&mut shared.budgets, now, &cost, Priority::Cancel),
                 // Cancels may be waiting for a login.
                 Query::Task(_) if !self.venue.authorised(now) => {
-                    permits.permit(&mut shared.budgets, now, &cost, Priority::Exit)
+                    permits.permit(&mut shared.budgets, now, &cost, Priority::Way)
                 }
                 _ => permits.permit_read(&mut shared.budgets, now, &cost, Reader::of(&query)),
             };
@@ -308,9 +306,8 @@ impl Account {
         shared.out.act(self.id, action);
     }
 
-    /// At a shutdown there is no time to wait and see whether a connection comes back.
     pub fn hurry(&mut self) {
-        self.settings.failover_after = self.settings.failover_after.min(Duration::from_millis(500));
+        self.failover.hurry();
         self.wake();
     }
 }

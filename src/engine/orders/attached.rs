@@ -41,7 +41,7 @@ fn made_for(parent: &Order, key: OrderKey, place: Place, report: &Report) -> Opt
     let state = State::Working(Working { ack: Ack::Open, ..Working::default() });
     let mut order = Order {
         parent: Some(parent.place.client_order_id.clone()),
-        clearance: Clearance { exit: true, valued_at: None },
+        clearance: Clearance::GUARD,
         taken: parent.taken,
         ..Order::new(parent.strategy.clone(), place, parent.market, None, state)
     };

@@ -1,6 +1,7 @@
 //! What the other parts are told when an order changes.
 
 use super::OrderKey;
+use super::order::Class;
 use crate::protocol::{Decimal, Error};
 use crate::venue::{Execution, Verb};
 
@@ -16,6 +17,7 @@ pub(in crate::engine) struct Standing {
     pub cancelling: bool,
     pub swept: bool,
     pub exit: bool,
+    pub protective: bool,
     /// It is a market order that was taken without a book, so `price` says nothing.
     pub unvalued: bool,
     pub wants: Option<Want>,
@@ -29,7 +31,8 @@ pub(in crate::engine) struct Standing {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::engine) struct Want {
     pub verb: Verb,
-    pub exit: bool,
+    pub class: Class,
+    pub is_blocked: bool,
     pub retry: Option<Retry>,
     /// Rises with time, and stays the same for as long as the request waits.
     pub ticket: u64,

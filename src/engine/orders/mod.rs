@@ -25,7 +25,7 @@ use self::average::Average;
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::foreign::Foreign;
 pub(super) use self::foreign::ForeignChange;
-pub(super) use self::order::{Clearance, Order, Stage, Terms, plus};
+pub(super) use self::order::{Class, Clearance, Order, Stage, Terms, plus};
 use self::parked::ParkedFills;
 pub(super) use self::reason::Reason;
 pub(super) use self::state::QueuedAmend;
@@ -37,14 +37,12 @@ pub(super) use self::transitions::Sighting;
 use self::transitions::{end_unsent, take_replacement};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
+pub(super) use crate::protocol::UNOWNED;
 use crate::protocol::{Decimal, Error, Name, NativeFields, OrderEvent, Place};
 use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
 
 pub(super) type OrderKey = u64;
-
-/// The owner of what is on the account and belongs to no strategy. No client can take this name.
-pub(super) const UNOWNED: Name = Name::new_static("(unowned)");
 
 /// How long the venue may take to carry out a sweep that it has answered.
 const SWEEP_WAIT: Duration = ms(500);
@@ -63,6 +61,8 @@ pub(super) struct Orders {
 pub(super) enum Due {
     /// Its queued place or amend has reached its deadline.
     Expiry(OrderKey),
+    /// Its amends keep replacing each other in the queue, and the oldest has passed its deadline.
+    Overdue(OrderKey),
     Lookup(OrderKey),
 }
 
@@ -99,10 +99,15 @@ impl Orders {
         self.get(self.table.by_native_id(id)?)
     }
 
-    /// The order that a request was for, if that came by the native API.
-    pub fn native_request(&self, wire: WireId) -> Option<(&Order, Verb)> {
+    /// The order that a request was for.
+    pub fn of_request(&self, wire: WireId) -> Option<(&Order, Verb)> {
         let (key, verb) = self.table.by_wire(wire)?;
-        Some((self.get(key).filter(|order| order.place.native.is_some())?, verb))
+        Some((self.get(key)?, verb))
+    }
+
+    /// Likewise, if that came by the native API.
+    pub fn native_request(&self, wire: WireId) -> Option<(&Order, Verb)> {
+        self.of_request(wire).filter(|(order, _)| order.place.native.is_some())
     }
 
     /// Gives a report that bears a bot's client id the id of our place that made its order.
@@ -232,6 +237,10 @@ impl Orders {
 
     pub fn set_clearance(&mut self, key: OrderKey, clearance: Clearance) {
         if let Some(order) = self.table.change(key) {
+            if order.is_working() && clearance.guards && !order.is_protective() {
+                // Its owner hears of it, though its state is the same.
+                order.shown = None;
+            }
             order.clearance = clearance;
         }
     }
@@ -256,6 +265,13 @@ impl Orders {
                 order.amend_error = Some(Box::new(error));
             }
             None => end_unsent(order, now, error),
+        }
+    }
+
+    /// Tells the owner of an amend that has failed, and leaves the one that is queued.
+    pub fn report_amend(&mut self, key: OrderKey, error: Error) {
+        if let Some(order) = self.table.change(key) {
+            order.amend_error = Some(Box::new(error));
         }
     }
 
@@ -303,7 +319,7 @@ impl Orders {
 
     /// Whether the order that a request is for is to be cancelled.
     pub fn is_cancelling_request(&self, wire: WireId) -> bool {
-        self.table.by_wire(wire).and_then(|(key, _)| self.get(key)).is_some_and(Order::is_cancelling)
+        self.of_request(wire).is_some_and(|(order, _)| order.is_cancelling())
     }
 
     /// The request `wire` did not leave. If it was to place an order that is to be cancelled, that ends as cancelled.
@@ -425,7 +441,7 @@ impl Orders {
         }
     }
 
-    fn is_unheard_of(&self, venue_id: &Name) -> bool {
+    pub fn is_unheard_of(&self, venue_id: &Name) -> bool {
         !(self.knows(0, venue_id) || self.table.is_retired(venue_id) || self.foreign.contains(venue_id))
     }
 
@@ -435,15 +451,23 @@ impl Orders {
             && !self.select(None, |order| order.market == market && attached::may_have_unseen(order)).is_empty()
     }
 
-    /// Takes on an orphan, so as to cancel it. `place` stands for the request that nobody has a record of.
-    pub fn adopt(&mut self, key: OrderKey, now: Time, place: Place, Orphan { market, wire, report }: Orphan) {
-        let working =
-            Working { ack: Ack::Open, wish: Wish::Cancel(Cancel::new(Reason::UNOWNED)), ..Working::default() };
-        let mut order = Order::new(UNOWNED, place, market, report.price, State::Working(working));
-        // Its earlier fills have no owner to be told to, so none is waited for.
-        let executed = report.filled.unwrap_or_default();
-        order.venue_orders.push(VenueOrder { executed, ..VenueOrder::new(wire, now, Some(report.venue_id)) });
+    /// Takes on an order of ours that the journal has no record of. It left at `sent` or later.
+    pub fn adopt(&mut self, key: OrderKey, now: Time, owner: &Name, place: Place, sent: Time, orphan: Orphan) {
+        let Orphan { market, wire, report } = orphan;
+        let clearance = if place.is_conditional() { Clearance::GUARD } else { Clearance::default() };
+        let state = State::Working(Working { ack: Ack::Open, ..Working::default() });
+        let mut order = Order { clearance, ..Order::new(owner.clone(), place, market, report.price, state) };
+        let mut known = VenueOrder::new(wire, sent, Some(report.venue_id.clone()));
+        if *owner == UNOWNED {
+            // Its earlier fills have no owner to be told to, so none is waited for.
+            known.executed = report.filled.unwrap_or_default();
+        }
+        order.venue_orders.push(known);
         self.table.insert(key, order);
+        if *owner != UNOWNED {
+            self.unpark(now, &report.venue_id);
+        }
+        self.on_report(now, report);
     }
 
     /// Counts an orphan as somebody else's.
@@ -503,6 +527,12 @@ impl Orders {
                 return Some(Due::Expiry(key));
             }
             let Some(working) = order.working_mut() else { continue };
+            if let Wish::Amend(amend) = &mut working.wish
+                && amend.overdue_at <= now
+            {
+                amend.overdue_at = Time::NEVER;
+                return Some(Due::Overdue(key));
+            }
             if let Some(cancel) = working.cancel().filter(|cancel| cancel.due().is_some_and(|due| due <= now)) {
                 match cancel.step {
                     CancelStep::Paused(_) => cancel.step = CancelStep::Ready,
@@ -589,19 +619,20 @@ impl Orders {
         }
     }
 
-    /// The venue has taken a sweep that covers the order. Unless it is `certain` to have met it, a lookup tells.
-    pub fn on_swept(&mut self, key: OrderKey, now: Time, certain: bool) {
-        let Some(order) = self.table.change(key) else { return };
+    /// The venue has taken a sweep that covers the order. A lookup tells whether it was cancelled or filled first.
+    pub fn on_swept(&mut self, key: OrderKey, now: Time, is_off_book: bool) {
+        let Some(order) = self.table.change(key).filter(|order| order.is_cancelling()) else { return };
+        if is_off_book && !order.fills_pending() {
+            // Its owner hears of it, though its state is the same.
+            order.shown = None;
+        }
         let Some(working) = order.working_mut() else { return };
         let Some(cancel) = working.cancel() else { return };
-        if certain {
-            let reason = cancel.reason.clone();
-            order.end(now, End::Cancelled { reason, fills_pending: true });
-        } else {
-            (cancel.step, cancel.by_rest) = (CancelStep::Sent { at: now, acknowledged: true }, true);
-            working.lookup.count = 0;
-            working.look_up_by(now + SWEEP_WAIT);
-        }
+        cancel.step = CancelStep::Sent { at: now, acknowledged: true };
+        cancel.by_rest = true;
+        cancel.is_off_book = is_off_book;
+        working.lookup.count = 0;
+        working.look_up_by(if is_off_book { now } else { now + SWEEP_WAIT });
     }
 
     /// A sweep has cancelled what other people had open in the market.

@@ -45,12 +45,41 @@ pub(in crate::engine) enum Stage {
     Queued,
 }
 
+/// What an order does to its strategy's position. `docs/exits.md` has the table of what each class may do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::engine) enum Class {
+    #[default]
+    Entry,
+    /// A limit order on the closing side.
+    RestingExit,
+    /// An immediate order that closes the position, or a stop that guards it.
+    UrgentExit,
+}
+
+impl Class {
+    pub const ALL: [Class; 3] = [Class::Entry, Class::RestingExit, Class::UrgentExit];
+
+    pub fn of_exit(place: &Place) -> Class {
+        if place.rests() && !place.is_conditional() { Class::RestingExit } else { Class::UrgentExit }
+    }
+}
+
 /// What the risk check found out about an order's latest terms.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(in crate::engine) struct Clearance {
-    pub exit: bool,
+    pub class: Class,
+    /// It is a stop that can only reduce its owner's position, whether or not it says so.
+    pub guards: bool,
+    /// It waits until the orders in its way have been cancelled.
+    pub is_blocked: bool,
     /// The price that it may trade at, for a market order and where that is above its own.
     pub valued_at: Option<Decimal>,
+}
+
+impl Clearance {
+    /// For a stop that the venue holds already, and that guards a position.
+    pub const GUARD: Clearance =
+        Clearance { class: Class::UrgentExit, guards: true, is_blocked: false, valued_at: None };
 }
 
 pub(in crate::engine) struct Order {
@@ -135,7 +164,20 @@ impl Order {
     }
 
     pub fn is_exit(&self) -> bool {
-        self.clearance.exit
+        self.clearance.class != Class::Entry
+    }
+
+    pub fn is_urgent(&self) -> bool {
+        self.clearance.class == Class::UrgentExit
+    }
+
+    pub fn is_protective(&self) -> bool {
+        self.place.protective || self.clearance.guards
+    }
+
+    /// What may still fill, once its amends have gone through.
+    pub fn left(&self) -> Decimal {
+        (self.terms(Stage::Queued).qty - self.filled()).max(Decimal::ZERO)
     }
 
     /// It is a market order that was taken without a book, or in an earlier run.
@@ -325,6 +367,7 @@ impl Order {
 
     pub(super) fn fills_pending(&self) -> bool {
         matches!(self.state, State::Ended { end: End::Cancelled { fills_pending: true, .. }, .. })
+            || self.cancel().is_some_and(|cancel| cancel.is_off_book)
     }
 
     pub(super) fn end(&mut self, now: Time, end: End) {
@@ -353,7 +396,8 @@ impl Order {
 
     /// What it has to send next.
     fn wants(&self, now: Time, style: AmendStyle) -> Option<Want> {
-        let want = |verb| Some(Want { verb, exit: self.clearance.exit, retry: None, ticket: 0 });
+        let Clearance { class, is_blocked, .. } = self.clearance;
+        let want = |verb| Some(Want { verb, class, is_blocked, retry: None, ticket: 0 });
         let working = match &self.state {
             State::Queued { .. } => return want(Verb::Place),
             State::Working(working) => working,
@@ -364,7 +408,8 @@ impl Order {
             (Wish::Cancel(cancel), Amending::No | Amending::Sent(_)) => {
                 let has_id =
                     self.venue_id().is_some() && working.replacing_until(style).is_none_or(|until| until <= now);
-                let want = Want { verb: Verb::Cancel, exit: false, retry: cancel.retry, ticket: 0 };
+                let want =
+                    Want { verb: Verb::Cancel, class: Class::Entry, is_blocked: false, retry: cancel.retry, ticket: 0 };
                 (has_id && cancel.step == CancelStep::Ready).then_some(want)
             }
             _ => None,
@@ -388,7 +433,8 @@ impl Order {
             conditional: self.counts_as_conditional(),
             cancelling: self.is_cancelling(),
             swept: self.is_swept(),
-            exit: self.clearance.exit,
+            exit: self.is_exit(),
+            protective: self.is_protective(),
             unvalued: self.is_unvalued(),
             wants: self.wants(now, style),
             price: price.unwrap_or_default(),
@@ -406,7 +452,7 @@ impl Order {
                 let lookup = working.lookup.at.filter(|_| !working.lookup.running);
                 let (wish, replacing) = match &working.wish {
                     Wish::Rest => return lookup,
-                    Wish::Amend(amend) => (Some(amend.deadline), None),
+                    Wish::Amend(amend) => (Some(amend.deadline.min(amend.overdue_at)), None),
                     Wish::Cancel(cancel) => (cancel.due(), working.replacing_until(style).filter(|until| now < *until)),
                 };
                 [lookup, wish, replacing].into_iter().flatten().min()
@@ -440,7 +486,7 @@ impl Order {
             avg_price: self.venue_orders.iter().map(Average::of).fold(self.carried, Average::join).shown(),
             trigger_price: terms.trigger,
             triggered: self.has_triggered(),
-            protective: self.place.protective,
+            protective: self.is_protective(),
             parent: self.parent.clone(),
             venue_order_id: self.venue_id().cloned(),
             reason: self.reason().map(|reason| reason.0.clone()),

@@ -17,11 +17,13 @@ impl Reason {
     pub const OUTAGE: Reason = Reason::new("outage");
     pub const MARKET_SWEPT: Reason = Reason::new("market_swept");
     pub const MARKET_REMOVED: Reason = Reason::new("market_removed");
+    pub const JOURNAL_UNAVAILABLE: Reason = Reason::new("journal_unavailable");
+    pub const MADE_WAY: Reason = Reason::new("made_way");
     pub const RISK_LIMIT: Reason = Reason::new("risk_limit");
     pub const POSITION_CLOSED: Reason = Reason::new("position_closed");
     pub const POSITION_REDUCED: Reason = Reason::new("position_reduced");
     pub(super) const STUCK_PENDING: Reason = Reason::new("stuck_pending");
-    pub(super) const UNOWNED: Reason = Reason::new("unowned");
+    pub const UNOWNED: Reason = Reason::new("unowned");
     pub(super) const UNFILLED: Reason = Reason::new("unfilled");
     pub(super) const VENUE: Reason = Reason::new("venue");
     pub(super) const REPLACED_ELSEWHERE: Reason = Reason::new("replaced_elsewhere");

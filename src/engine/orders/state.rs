@@ -28,7 +28,7 @@ pub(super) enum State {
 
 pub(super) enum End {
     Filled,
-    /// With `fills_pending`, it ended in a sweep and its fills have not been read since.
+    /// With `fills_pending`, a journal of format 4 or earlier ended it in a sweep, and its fills have not been read.
     Cancelled {
         reason: Reason,
         fills_pending: bool,
@@ -74,13 +74,20 @@ pub(in crate::engine) struct QueuedAmend {
     pub qty: Option<Decimal>,
     pub trigger: Option<Decimal>,
     pub deadline: Time,
+    /// The deadline of an amend that it has replaced. If it still waits then, its owner is told.
+    pub overdue_at: Time,
 }
 
 impl QueuedAmend {
+    /// One that changes nothing yet.
+    pub fn until(deadline: Time) -> QueuedAmend {
+        QueuedAmend { price: None, qty: None, trigger: None, deadline, overdue_at: Time::NEVER }
+    }
+
     /// With what only the older amend names.
     pub(super) fn over(self, old: QueuedAmend) -> QueuedAmend {
         let (price, qty, trigger) = (self.price.or(old.price), self.qty.or(old.qty), self.trigger.or(old.trigger));
-        QueuedAmend { price, qty, trigger, ..self }
+        QueuedAmend { price, qty, trigger, deadline: self.deadline, overdue_at: old.overdue_at.min(old.deadline) }
     }
 }
 
@@ -95,6 +102,8 @@ pub(super) struct Cancel {
     pub refusal: Option<Box<Error>>,
     /// A cancel-all by REST covers it.
     pub swept: bool,
+    /// The sweep has left nothing in the market. Only a lookup can tell whether the order filled first.
+    pub is_off_book: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -138,6 +147,7 @@ impl Cancel {
             retry: None,
             refusal: None,
             swept: false,
+            is_off_book: false,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::average::Average;
-use super::order::Order;
+use super::order::{Clearance, Order};
 use super::reason::Reason;
 use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, End, State, Wish, Working};
 use crate::base::time::Time;
@@ -37,6 +37,7 @@ pub(super) fn store(order: &Order) -> StoredOrder<'_> {
         amended_trigger: order.trigger.filter(|trigger| Some(*trigger) != order.place.trigger_price),
         triggered: order.triggered,
         parent: order.parent.clone(),
+        guards: order.clearance.guards,
     }
 }
 
@@ -78,6 +79,7 @@ pub(in crate::engine) fn restore(stored: StoredOrder<'_>, strategy: Name, market
         trigger: stored.amended_trigger.or(stored.place.trigger_price),
         triggered: stored.triggered,
         parent: stored.parent,
+        clearance: if stored.guards { Clearance::GUARD } else { Clearance::default() },
         seq: stored.seq,
         shown: stored.shown,
         amend_error: stored.amend_queued.then(|| unsent("amend")),

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use rustc_hash::FxHashMap;
 
 use super::OrderKey;
-use super::change::{Change, Standing, Want};
+use super::change::{Change, Standing};
 use super::order::Order;
 use super::reason::Reason;
 use super::stored::store;
@@ -241,7 +241,7 @@ impl Table {
         let mut after = order.standing(now, self.style);
         if let Some(want) = &mut after.wants {
             want.ticket = match before.wants {
-                Some(old) if Want { ticket: 0, ..old } == *want => old.ticket,
+                Some(old) if (old.verb, old.retry) == (want.verb, want.retry) => old.ticket,
                 _ => self.last_ticket + 1,
             };
             self.last_ticket = self.last_ticket.max(want.ticket);

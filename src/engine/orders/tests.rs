@@ -30,6 +30,7 @@ pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
         filled: None,
         avg_price: None,
         trigger: None,
+        trigger_direction: None,
         triggered: false,
         updated_ms: None,
     }
@@ -51,8 +52,7 @@ pub fn resting(style: AmendStyle) -> Orders {
 }
 
 fn amend(orders: &mut Orders, price: Option<&str>, qty: &str) {
-    let amend =
-        QueuedAmend { price: price.map(number), qty: Some(number(qty)), trigger: None, deadline: START + secs(1) };
+    let amend = QueuedAmend { price: price.map(number), qty: Some(number(qty)), ..QueuedAmend::until(START + secs(1)) };
     orders.amend(1, amend, Clearance::default());
 }
 

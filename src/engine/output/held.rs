@@ -99,13 +99,21 @@ impl Held {
         self.turns.iter().flat_map(|turn| &turn.orders).any(|(.., unsent)| unsent.deadline < time)
     }
 
-    pub fn take_back(&mut self, test: impl Fn(AccountId, &Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
+    /// Takes out the requests for places and amends that pass the test.
+    pub fn take(&mut self, test: impl Fn(AccountId, &Unsent) -> bool) -> Vec<(AccountId, NetAction, Unsent)> {
         let mut taken = Vec::new();
         for turn in &mut self.turns {
-            let orders = turn.orders.extract_if(.., |(account, _, unsent)| test(*account, unsent));
-            taken.extend(orders.map(|(account, _, unsent)| (account, unsent)));
+            taken.extend(turn.orders.extract_if(.., |(account, _, unsent)| test(*account, unsent)));
         }
         taken
+    }
+
+    /// Empties the line that begins so.
+    pub fn retract(&mut self, start: &[u8]) {
+        let mut lines = self.turns.iter_mut().flat_map(|turn| &mut turn.lines);
+        if let Some(line) = lines.find(|line| line.bytes.starts_with(start)) {
+            self.bytes -= std::mem::take(&mut line.bytes).len();
+        }
     }
 
     /// Replaces each reply that says that a setting is recorded.

@@ -28,14 +28,13 @@ pub(crate) struct Output {
     pub(super) records: Vec<Record>,
     /// Orders and events, in the journal's format.
     pub(super) chunk: Vec<u8>,
-    net: Vec<(AccountId, NetAction)>,
+    /// Each request for places or amends can be taken back until it is carried out.
+    net: Vec<(AccountId, NetAction, Option<Unsent>)>,
     pub(super) lines: Vec<(ClientId, Line)>,
     text: String,
     relayed: Vec<(AccountId, Relayed)>,
     /// Clients to disconnect, once their lines are written.
     pub close: Vec<ClientId>,
-    /// The places and amends in `net`, which can be taken back until it is carried out. Each with its index.
-    unsent: Vec<(usize, Unsent)>,
     /// The replies in `lines` that say that something is recorded.
     promised: Vec<(usize, Option<Id>, Promise)>,
     /// By strategy: who gets its events as they come, and the `seq` of its latest in this run.
@@ -52,6 +51,8 @@ pub(super) struct Unsent {
     pub count: usize,
     /// The earliest of its orders' deadlines.
     pub deadline: Time,
+    /// For an urgent exit: when it leaves though etcd has not confirmed its record.
+    pub goes_anyway: Option<Time>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,7 +61,7 @@ pub(super) enum Promise {
     Order,
     /// It is in force either way, but only a record makes it outlast a restart.
     Setting,
-    /// An amend, or the repeat of a place. An event tells if it is taken back, so the reply stands.
+    /// An amend, an urgent exit, or the repeat of a place. An event tells if it is taken back, so the reply stands.
     Change,
 }
 
@@ -119,7 +120,7 @@ impl Output {
     }
 
     pub(super) fn act(&mut self, account: AccountId, action: NetAction) {
-        self.net.push((account, action));
+        self.net.push((account, action, None));
     }
 
     pub(super) fn relay(&mut self, account: AccountId, news: Relayed) {
@@ -131,39 +132,44 @@ impl Output {
         self.relayed.drain(..)
     }
 
-    /// The next action sends these places or amends.
+    /// The latest action sends these places or amends.
     pub(super) fn note_unsent(&mut self, unsent: Unsent) {
-        self.unsent.push((self.net.len(), unsent));
+        if let Some((.., slot)) = self.net.last_mut() {
+            *slot = Some(unsent);
+        }
     }
 
     pub(super) fn has_unsent_due_before(&self, time: Time) -> bool {
-        self.unsent.iter().any(|(_, unsent)| unsent.deadline < time) || self.held.has_order_due_before(time)
+        let mut unsent = self.net.iter().filter_map(|(.., unsent)| unsent.as_ref());
+        unsent.any(|unsent| unsent.deadline < time) || self.held.has_order_due_before(time)
     }
 
-    /// Removes the requests for places and amends whose deadline is before this time.
-    pub(super) fn take_back(&mut self, due_before: Time) -> Vec<(AccountId, Unsent)> {
-        let mut taken = Vec::new();
-        for (index, unsent) in take(&mut self.unsent) {
-            let index = index - taken.len();
-            if unsent.deadline < due_before {
-                taken.push((self.net.remove(index).0, unsent));
-            } else {
-                self.unsent.push((index, unsent));
-            }
-        }
-        taken.extend(self.take_back_held(|_, unsent| unsent.deadline < due_before));
+    /// Removes the requests for places and amends that pass the test.
+    pub(super) fn take_back(&mut self, test: impl Fn(&Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
+        let taken = self.net.extract_if(.., |(.., unsent)| unsent.as_ref().is_some_and(&test));
+        let mut taken: Vec<_> = taken.filter_map(|(account, _, unsent)| Some((account, unsent?))).collect();
+        taken.extend(self.take_back_held(|_, unsent| test(unsent)));
         taken
+    }
+
+    /// Keeps the order event with this `seq` from its strategy, unless it has been passed on already.
+    pub(super) fn retract(&mut self, seq: u64) {
+        let start = format!(r#"{{"event":"order","seq":{seq},"#);
+        match self.lines.iter().position(|(_, line)| self.bytes(line).starts_with(start.as_bytes())) {
+            Some(index) => self.lines[index].1 = Line::Shared(Bytes::new()),
+            None => self.held.retract(start.as_bytes()),
+        }
     }
 
     /// Removes the requests for places and amends that wait for etcd and pass the test.
     pub(super) fn take_back_held(&mut self, test: impl Fn(AccountId, &Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
-        self.held.take_back(test)
+        self.held.take(test).into_iter().map(|(account, _, unsent)| (account, unsent)).collect()
     }
 
-    /// Removes the HTTP requests that pass the test. No place or amend may be waiting to be carried out.
+    /// Removes the HTTP requests that pass the test.
     pub(super) fn take_back_calls(&mut self, test: impl Fn(AccountId, WireId) -> bool) -> Vec<(AccountId, WireId)> {
         let mut taken = Vec::new();
-        self.net.retain(|(account, action)| match action {
+        self.net.retain(|(account, action, _)| match action {
             NetAction::Http(id, _) if test(*account, *id) => {
                 taken.push((*account, *id));
                 false
@@ -175,12 +181,8 @@ impl Output {
 
     /// Holds this turn's places, amends and lines until `batch` is released. Its other actions, such as cancels, stay.
     pub fn hold(&mut self, batch: u64) {
-        let mut orders = Vec::new();
-        for (index, unsent) in self.unsent.drain(..).rev() {
-            let (account, action) = self.net.remove(index);
-            orders.push((account, action, unsent));
-        }
-        orders.reverse();
+        let orders = self.net.extract_if(.., |(.., unsent)| unsent.is_some());
+        let orders = orders.filter_map(|(account, action, unsent)| Some((account, action, unsent?))).collect();
         let text = Bytes::copy_from_slice(self.text.as_bytes());
         self.text.clear();
         let held_line = |(client, line)| match line {
@@ -195,14 +197,24 @@ impl Output {
     /// Puts back what was held for the batches up to this one. No place or amend is written after `send_by`.
     pub fn release(&mut self, batch: u64, now: Time, send_by: Time) {
         while let Some(mut turn) = self.held.pop_until(batch) {
-            for (account, mut action, unsent) in turn.orders.drain(..) {
-                if let NetAction::Http(_, request) = &mut action {
-                    request.send_within = Some(unsent.deadline.min(send_by).since(now));
-                }
-                self.net.push((account, action));
-            }
+            turn.orders.drain(..).for_each(|order| self.let_go(order, now, send_by));
             self.put_back(turn);
         }
+    }
+
+    /// Puts back the urgent exits that were to wait for etcd no longer than until `due`.
+    pub fn release_exits(&mut self, due: Time, now: Time) {
+        for order in self.held.take(|_, unsent| unsent.goes_anyway.is_some_and(|at| at <= due)) {
+            self.let_go(order, now, Time::NEVER);
+        }
+    }
+
+    fn let_go(&mut self, (account, mut action, unsent): (AccountId, NetAction, Unsent), now: Time, send_by: Time) {
+        if let NetAction::Http(_, request) = &mut action {
+            let send_by = if unsent.goes_anyway.is_some() { unsent.deadline } else { unsent.deadline.min(send_by) };
+            request.send_within = Some(send_by.since(now));
+        }
+        self.net.push((account, action, None));
     }
 
     /// Puts back what rests on no record, such as refusals and market data, and all for the clients that pass the test.
@@ -226,8 +238,7 @@ impl Output {
     }
 
     pub fn take_actions(&mut self) -> impl Iterator<Item = (AccountId, NetAction)> {
-        self.unsent.clear();
-        self.net.drain(..)
+        self.net.drain(..).map(|(account, action, _)| (account, action))
     }
 
     pub(super) fn owe(&mut self, client: ClientId) {
@@ -299,6 +310,14 @@ impl Output {
         }
     }
 
+    pub fn record(&mut self, record: Record) {
+        self.records.push(record);
+    }
+
+    pub fn has_orders_to_record(&self) -> bool {
+        !self.chunk.is_empty()
+    }
+
     pub fn take_records(&mut self) -> impl Iterator<Item = Record> {
         if !self.chunk.is_empty() {
             self.records.push(Record::Entries(Bytes::copy_from_slice(&self.chunk)));
@@ -309,7 +328,13 @@ impl Output {
     }
 
     pub fn take_lines(&mut self, mut deliver: impl FnMut(ClientId, &[u8])) {
-        self.lines.iter().for_each(|(client, line)| deliver(*client, self.bytes(line)));
+        for (client, line) in &self.lines {
+            let line = self.bytes(line);
+            // A line that has been retracted is empty.
+            if !line.is_empty() {
+                deliver(*client, line);
+            }
+        }
         self.lines.clear();
         self.promised.clear();
         self.text.clear();

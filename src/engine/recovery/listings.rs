@@ -36,12 +36,17 @@ pub(in crate::engine) struct Listings {
     scopes: Vec<Scope>,
     /// Where the gap of a market that is added begins.
     first_gap: Time,
+    /// When the last run made its last record, if it crashed. It may have traded after that.
+    crashed_at: Option<Time>,
 }
 
 struct Market {
     scope: usize,
     /// Its orders are known, and reported as they change.
     synced: bool,
+    was_ever_synced: bool,
+    /// The orders of a whole listing have been taken in.
+    was_ever_listed: bool,
     /// When the last listing of its orders that succeeded began.
     listed: Option<Time>,
     /// It was synced when its link went down, so a replay makes it so again.
@@ -84,7 +89,11 @@ pub(super) struct Walk {
 
 impl Listings {
     pub(super) fn new(first_gap: Time) -> Listings {
-        Listings { markets: Vec::new(), scopes: Vec::new(), first_gap }
+        Listings { markets: Vec::new(), scopes: Vec::new(), first_gap, crashed_at: None }
+    }
+
+    pub fn look_back_to_crash(&mut self, at: Option<Time>) {
+        self.crashed_at = at;
     }
 
     pub(super) fn apply_profile(&mut self, now: Time, profile: &Profile) {
@@ -104,7 +113,15 @@ impl Listings {
         });
         for spec in &profile.markets[self.markets.len()..] {
             let gap = Some(self.first_gap);
-            self.markets.push(Market { scope: spec.scope, synced: false, listed: None, resumable: false, gap });
+            self.markets.push(Market {
+                scope: spec.scope,
+                synced: false,
+                was_ever_synced: false,
+                was_ever_listed: false,
+                listed: None,
+                resumable: false,
+                gap,
+            });
             self.scopes[spec.scope].orders_at = now;
         }
     }
@@ -122,7 +139,21 @@ impl Listings {
     }
 
     pub fn was_ever_listed(&self, market: MarketId) -> bool {
-        self.markets[market].listed.is_some()
+        self.markets[market].was_ever_listed
+    }
+
+    pub fn was_ever_synced(&self, market: MarketId) -> bool {
+        self.markets[market].was_ever_synced
+    }
+
+    pub fn on_synced(&mut self, market: MarketId) {
+        self.markets[market].was_ever_synced = true;
+    }
+
+    /// The orders of a listing of the market's scope have been taken in.
+    pub fn on_applied(&mut self, market: MarketId) {
+        let market = &mut self.markets[market];
+        market.was_ever_listed = market.listed.is_some();
     }
 
     pub fn listed_at(&self, market: MarketId) -> Option<Time> {
@@ -274,7 +305,9 @@ impl Listings {
         let of_orders = view.orders.earliest(|order| Some(gap(order.market())?.max(order.first_sent()?)));
         // The venue may have closed a position. Without a record of the gap, that cannot be told from older ones.
         let held = markets.iter().filter(|market| view.risk.is_held(**market));
-        held.filter_map(|market| gap(*market)).filter(|gap| *gap > Time(0)).chain(of_orders).min()
+        let is_first = markets.iter().any(|market| !self.markets[*market].was_ever_synced);
+        let unrecorded = self.crashed_at.filter(|_| is_first);
+        held.filter_map(|market| gap(*market)).filter(|gap| *gap > Time(0)).chain(of_orders).chain(unrecorded).min()
     }
 
     fn owed_since(&self, scope: usize, view: &View<'_>) -> Option<Time> {
@@ -343,7 +376,9 @@ impl Listings {
         scope.backoff.reset();
         (scope.failure, scope.denied) = (None, false);
         for market in &walk.covered {
-            (self.markets[*market].synced, self.markets[*market].gap) = (true, None);
+            let market = &mut self.markets[*market];
+            market.synced = true;
+            market.gap = None;
         }
         if walk.lists_orders {
             let behind = self.markets.iter().any(|market| market.scope == id && !market.synced);

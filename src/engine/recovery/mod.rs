@@ -100,6 +100,8 @@ pub(super) struct Answer {
 pub(super) enum Finding {
     Reports(Vec<Report>),
     Listing(Listing),
+    /// All that these markets have missed has been applied before this.
+    Synced(Vec<MarketId>),
     Fills(Vec<Execution>),
     /// Fills of a stop that no lookup has found.
     Strays(Vec<Execution>),
@@ -226,6 +228,11 @@ impl Recovery {
             Query::Lookup { key: OrderRef::Venue(id), .. } => self.strays.on_sent(id),
             Query::Lookup { .. } | Query::Raw(_) => {}
         }
+    }
+
+    /// Whether what happened in the market before this run has yet to be found out.
+    pub fn is_starting(&self, market: MarketId) -> bool {
+        !self.listings.was_ever_synced(market) || self.strays.may_be_ours()
     }
 
     /// Compares the market's position with the venue's at `at`, or sooner.
@@ -369,15 +376,17 @@ impl Recovery {
             return Some(Finding::Lookup { key, decisive, found });
         }
         let Query::Lookup { key: OrderRef::Venue(venue_id), .. } = query else { return None };
+        let is_absent = matches!(found, Some(None));
         Some(match found.flatten().filter(|report| report.venue_id == *venue_id) {
             Some(report) => Finding::Reports(vec![*report]),
-            None => Finding::Strays(self.strays.on_missed(now, venue_id)),
+            None => Finding::Strays(self.strays.on_missed(now, venue_id, is_absent)),
         })
     }
 
     fn end_walk(&mut self, now: Time, scope: usize, random: &mut fastrand::Rng, findings: &mut Vec<Finding>) {
         let Some(walk) = self.listings.end_walk(now, scope, self.reconcile_every, random) else { return };
         if !walk.covered.is_empty() {
+            findings.push(Finding::Synced(walk.covered));
             self.positions.read_by(scope, now);
         }
         // The list of fills may lag as much as the stream does.

@@ -28,8 +28,8 @@ pub(in crate::engine) struct Sweeps {
 struct Sweep {
     due: Time,
     awaited: bool,
-    /// How many orders the first request met. `Some(None)` if that is not known.
-    first_count: Option<Option<usize>>,
+    /// Some request for it may have got through.
+    is_tried: bool,
     rounds: u32,
     late_rounds: u32,
     /// It only speeds up single cancels that are queued, and the reports tell what became of each order.
@@ -40,14 +40,14 @@ struct Sweep {
 /// A sweep has done what it can.
 pub(in crate::engine) struct Swept {
     pub market: MarketId,
-    /// If the venue then had nothing left there: how many orders it had at first.
-    pub met: Option<usize>,
+    /// The venue then had nothing left there.
+    pub is_empty: bool,
 }
 
 impl Sweep {
     fn new(now: Time, express: bool) -> Sweep {
         let backoff = Backoff::new(ms(250), secs(10));
-        Sweep { due: now, awaited: false, first_count: None, rounds: 0, late_rounds: 0, express, backoff }
+        Sweep { due: now, awaited: false, is_tried: false, rounds: 0, late_rounds: 0, express, backoff }
     }
 }
 
@@ -79,19 +79,17 @@ impl Sweeps {
         self.running.entry(market).or_insert_with(|| Sweep::new(now, true));
     }
 
-    /// Drops the sweeps that `is_needless` picks, by market and whether each is express. Returns their markets.
-    pub fn drop_needless(&mut self, is_needless: impl Fn(MarketId, bool) -> bool) -> Vec<MarketId> {
-        let needless =
-            self.running.extract_if(.., |market, sweep| !sweep.awaited && is_needless(*market, sweep.express));
-        let mut markets = Vec::new();
-        for (market, sweep) in needless {
-            // A listing can show a sweep's effect before its own answer does.
-            if !sweep.express && sweep.first_count.is_some() && !self.unconfirmed.contains(&market) {
-                self.unconfirmed.push(market);
-            }
-            markets.push(market);
+    /// The markets whose sweeps wait for no answer, each with whether it is express.
+    pub fn between_calls(&self) -> impl Iterator<Item = (MarketId, bool)> {
+        self.running.iter().filter(|(_, sweep)| !sweep.awaited).map(|(market, sweep)| (*market, sweep.express))
+    }
+
+    pub fn end(&mut self, market: MarketId) {
+        // A listing can show a sweep's effect before its own answer does.
+        let may_have_worked = self.running.remove(&market).is_some_and(|sweep| !sweep.express && sweep.is_tried);
+        if may_have_worked && !self.unconfirmed.contains(&market) {
+            self.unconfirmed.push(market);
         }
-        markets
     }
 
     /// Whether it is news that the sweeps are over and have left none of our orders.
@@ -114,8 +112,7 @@ impl Sweeps {
     pub(super) fn on_failed(&mut self, now: Time, market: MarketId, random: &mut fastrand::Rng) {
         let Some(sweep) = self.running.get_mut(&market) else { return };
         (sweep.awaited, sweep.due) = (false, now + sweep.backoff.next(random));
-        // The call may have got through, so the next count says nothing of what was open.
-        sweep.first_count.get_or_insert(None);
+        sweep.is_tried = true;
     }
 
     /// `readable` says that our orders can be looked up.
@@ -128,7 +125,8 @@ impl Sweeps {
     ) -> Option<Swept> {
         let sweep = self.running.get_mut(&market)?;
         (sweep.awaited, sweep.due, sweep.rounds) = (false, now + sweep.backoff.next(random), sweep.rounds + 1);
-        let (first_count, empty) = (*sweep.first_count.get_or_insert(count), count == Some(0));
+        sweep.is_tried = true;
+        let empty = count == Some(0);
         let go_on = !empty && sweep.rounds < BLIND_ROUNDS;
         if sweep.express {
             self.running.retain(|other, _| *other != market || go_on);
@@ -148,6 +146,6 @@ impl Sweeps {
         } else {
             self.unconfirmed.push(market);
         }
-        Some(Swept { market, met: first_count.filter(|_| empty && !readable) })
+        Some(Swept { market, is_empty: empty })
     }
 }

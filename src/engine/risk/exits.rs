@@ -3,23 +3,36 @@
 use super::exposure::{Holding, Kind, along, only_closes};
 use super::limits::Proposal;
 use super::unowned::Unowned;
-use crate::engine::orders::{Order, OrderKey, Standing};
-use crate::protocol::{Decimal, Side};
+use crate::engine::orders::{Class, Order, OrderKey, Standing};
+use crate::protocol::{Decimal, Place, Side};
 
 /// More resting orders than this are quotes, which must not fill the cap past a strategy's limits.
 const MAX_RESTING_EXITS: i32 = 10;
 
 /// Whether an order gets its strategy out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::engine) enum Exit {
     No,
-    /// Unless orders that are being cancelled fill, or the position has been closed by hand. It goes first, but the
-    /// limits apply.
-    Likely,
+    /// The journal is in doubt, and the order can only reduce what the account holds. The limits apply.
+    Unverified,
     /// It shrinks a part of the venue's position that no strategy owns.
     OfUnowned,
     /// It shrinks the strategy's own position.
     OfOwn,
+    /// Likewise, once the orders that are being cancelled are gone.
+    AfterCancels,
+    /// It closes the strategy's own position at once, and the strategy's resting orders could close that as well.
+    BesideQuotes,
+}
+
+impl Exit {
+    pub fn class(self, place: &Place) -> Class {
+        if self == Exit::No { Class::Entry } else { Class::of_exit(place) }
+    }
+
+    pub fn is_of_own(self) -> bool {
+        matches!(self, Exit::OfOwn | Exit::AfterCancels | Exit::BesideQuotes)
+    }
 }
 
 /// One leg, for a strategy's orders on one side.
@@ -39,7 +52,7 @@ impl LegView {
     pub fn exit(&self, proposal: &Proposal<'_>, others: impl Iterator<Item = Holding> + Clone) -> Exit {
         let (place, held, unowned) = (proposal.place, self.closes(self.own.position), self.unowned.closable(self.side));
         // Its size is held to the position by a check of its own.
-        if place.protective && held > Decimal::ZERO {
+        if proposal.protective && held > Decimal::ZERO {
             return Exit::OfOwn;
         }
         let (kind, mut open) = (Kind::of(place), self.own.open[self.side as usize]);
@@ -49,20 +62,22 @@ impl LegView {
         if is_quote || (held <= Decimal::ZERO && unowned <= Decimal::ZERO) {
             return Exit::No;
         }
+        // What is still queued is checked in its own turn.
+        let if_leaving = |queued| if proposal.leaving { queued } else { Decimal::ZERO };
         let ahead = if only_closes(place) {
             // A stop, a take-profit and a close may each cover the whole position, and replace one that did.
             alike.staying + (alike.cancelling - held.max(unowned)).max(Decimal::ZERO)
-        } else if proposal.leaving {
-            // What is still queued is checked in its own turn.
-            open.all - open.protective - open.queued
+        } else if kind == Kind::Conditional {
+            open.all - if_leaving(open.queued())
         } else {
-            open.all - open.protective
+            open.all - open.protective - if_leaving(open.queued())
         };
-        let beyond = proposal.left() + ahead - held;
+        // The venue holds this much less than the strategies do, and only a reduce-only order stops short of that.
+        let missing =
+            if only_closes(place) { Decimal::ZERO } else { (-self.closes(self.unowned.qty)).max(Decimal::ZERO) };
+        let beyond = proposal.left() + ahead - (held - missing);
         if beyond <= Decimal::ZERO {
-            // The venue holds this much less than the strategies do.
-            let missing = (-self.closes(self.unowned.qty)).max(Decimal::ZERO);
-            return if only_closes(place) || beyond + missing <= Decimal::ZERO { Exit::OfOwn } else { Exit::Likely };
+            return Exit::OfOwn;
         }
         // The venue stops such an order at the account's position, whatever its size.
         let closes_now = only_closes(place) && kind == Kind::Immediate && held > Decimal::ZERO;
@@ -72,7 +87,17 @@ impl LegView {
         if beyond <= unowned && beyond <= unowned - others.map(|other| self.claim(&other)).sum::<Decimal>() {
             return Exit::OfUnowned;
         }
-        if !only_closes(place) && beyond <= open.cancelling() { Exit::Likely } else { Exit::No }
+        if only_closes(place) || kind == Kind::Conditional {
+            return Exit::No;
+        }
+        let other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
+        let fits = proposal.left() + other_closes <= held - missing;
+        match kind {
+            Kind::Immediate if !fits => Exit::No,
+            _ if beyond <= open.cancelling() => Exit::AfterCancels,
+            Kind::Immediate => Exit::BesideQuotes,
+            _ => Exit::No,
+        }
     }
 
     /// Whether another strategy has a position that an order on this side would close, or has orders out for one.

@@ -29,9 +29,9 @@ pub(super) struct Holding {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Open {
     pub all: Decimal,
-    /// The gateway keeps protective stops within the position, so the next two leave them out.
+    /// In protective stops that are to stay. The gateway keeps those within the position.
     pub protective: Decimal,
-    pub queued: Decimal,
+    /// In other exits.
     pub exits: Decimal,
     /// By [`Kind`].
     pub kinds: [OfKind; 3],
@@ -50,6 +50,8 @@ pub(super) struct OfKind {
     /// What may still fill of the orders that are to stay, and of the others.
     pub staying: Decimal,
     pub cancelling: Decimal,
+    /// The part of `staying` that has yet to be sent, protective stops apart.
+    pub queued: Decimal,
     /// How many of those that stay are exits.
     pub exits: i32,
 }
@@ -71,7 +73,7 @@ pub(in crate::engine) fn leg_of(market: MarketId, place: &Place) -> Leg {
 }
 
 /// Whether the venue stops the order at the account's position.
-pub(super) fn only_closes(place: &Place) -> bool {
+pub(in crate::engine) fn only_closes(place: &Place) -> bool {
     place.reduce_only || matches!((place.position_index, place.side), (Some(1), Side::Sell) | (Some(2), Side::Buy))
 }
 
@@ -98,21 +100,25 @@ impl Open {
         self.kinds.iter().map(|kind| kind.cancelling).sum()
     }
 
+    pub fn queued(&self) -> Decimal {
+        self.kinds.iter().map(|kind| kind.queued).sum()
+    }
+
     fn count(&mut self, place: &Place, standing: &Standing, qty: Decimal) {
         if qty.is_zero() {
             return;
         }
         self.all += qty;
-        if place.protective {
+        if standing.protective && !standing.cancelling {
             self.protective += qty;
         }
-        if standing.slots == 0 && !place.protective {
-            self.queued += qty;
-        }
-        if standing.exit && !place.protective {
+        if standing.exit && !standing.protective {
             self.exits += qty;
         }
         let kind = &mut self.kinds[Kind::of(place) as usize];
+        if standing.slots == 0 && !standing.protective {
+            kind.queued += qty;
+        }
         if standing.cancelling {
             kind.cancelling += qty;
             return;

@@ -15,9 +15,9 @@ impl Halts {
         &self.0
     }
 
-    /// Fails if a halt covers this strategy in this account; with no strategy, all of the account.
-    pub fn check(&self, account: &Name, strategy: Option<&Name>) -> Result<(), Error> {
-        match self.0.iter().find(|halt| halt.covers(Some(account), strategy)) {
+    /// Fails if a halt covers this strategy in this market of the account. `None` stands for all of them.
+    pub fn check(&self, account: &Name, strategy: Option<&Name>, market: Option<&Name>) -> Result<(), Error> {
+        match self.0.iter().find(|halt| halt.covers(Some(account), strategy, market)) {
             Some(halt) => Err(Error::new(ErrorCode::Halted, format!("an operator has halted {halt}"))),
             None => Ok(()),
         }
@@ -34,15 +34,17 @@ impl Halts {
         Ok(())
     }
 
-    /// Lifts every halt within the scope, and says how many that is. Under a wider halt it would change nothing.
-    pub fn lift(&mut self, scope: &Scope) -> Result<usize, Error> {
-        let is_wider = |halt: &&Scope| *halt != scope && halt.covers(scope.account.as_ref(), scope.strategy.as_ref());
-        if let Some(wider) = self.0.iter().find(is_wider) {
-            return Err(Error::new(
-                ErrorCode::Halted,
-                format!("a wider halt, of {wider}, is in force; resume that one"),
-            ));
+    /// Lifts the halt with exactly this scope, and says whether there was one. It fails if there is only a wider one.
+    pub fn lift(&mut self, scope: &Scope) -> Result<bool, Error> {
+        if self.0.contains(scope) {
+            self.0.retain(|halt| halt != scope);
+            return Ok(true);
         }
-        Ok(self.0.extract_if(.., |halt| scope.covers(halt.account.as_ref(), halt.strategy.as_ref())).count())
+        match self.0.iter().find(|halt| halt.contains(scope)) {
+            Some(wider) => {
+                Err(Error::new(ErrorCode::Halted, format!("a wider halt, of {wider}, is in force; resume that one")))
+            }
+            None => Ok(false),
+        }
     }
 }

@@ -11,7 +11,10 @@ pub(in crate::engine) struct Proposal<'a> {
     pub strategy: &'a Name,
     pub market: MarketId,
     pub inverse: bool,
+    pub is_spot: bool,
     pub place: &'a Place,
+    /// It is a stop that says so, or that can only reduce its owner's position.
+    pub protective: bool,
     pub terms: Terms,
     /// What the order counts for already.
     pub old: Standing,
@@ -19,11 +22,13 @@ pub(in crate::engine) struct Proposal<'a> {
     pub touch: Option<(Decimal, Decimal)>,
     /// It has waited in the queue, and is about to be sent.
     pub leaving: bool,
+    /// It has waited long enough for the cancels of the orders in its way.
+    pub is_overdue: bool,
 }
 
 impl Proposal<'_> {
     /// What may still fill.
-    pub(super) fn left(&self) -> Decimal {
+    pub fn left(&self) -> Decimal {
         plus(self.terms.qty, -self.old.filled)
     }
 
@@ -132,16 +137,27 @@ pub(super) fn check(
         let own = value(proposal.left(), "max_open_value")?;
         among_others("open value", [own, others.saturating_add(own)], "max_open_value", limits.max_open_value)?;
     }
-    if let Some(limit) = sizes.and_then(|sizes| sizes.max_position).or(limits.sizes.max_position) {
-        let holding = exposure.holding(leg_of(proposal.market, place));
-        let own = plus(proposal.left(), along(place.side, plus(holding.position, unowned)));
-        let reach = [holding.open[place.side as usize].all, -old.left].into_iter().fold(own, plus);
-        among_others("position, with open orders,", [own, reach], "max_position", Some(limit))?;
-    }
+    check_position(limits, exposure, unowned, proposal)?;
     match (limits.price_collar_percent, terms.price) {
         (Some(percent), Some(price)) => check_collar(percent, price, proposal),
         _ => Ok(()),
     }
+}
+
+/// `unowned` is as for [`check`].
+pub(super) fn check_position(
+    limits: &RiskLimits,
+    exposure: &Exposure,
+    unowned: Decimal,
+    proposal: &Proposal<'_>,
+) -> Result<(), Breach> {
+    let place = proposal.place;
+    let of_market = limits.markets.get(&place.market).and_then(|sizes| sizes.max_position);
+    let Some(limit) = of_market.or(limits.sizes.max_position) else { return Ok(()) };
+    let holding = exposure.holding(leg_of(proposal.market, place));
+    let own = plus(proposal.left(), along(place.side, plus(holding.position, unowned)));
+    let reach = [holding.open[place.side as usize].all, -proposal.old.left].into_iter().fold(own, plus);
+    among_others("position, with open orders,", [own, reach], "max_position", Some(limit))
 }
 
 /// A conditional order meets the market at its trigger, unless the market is past that already.

@@ -16,14 +16,14 @@ use rustc_hash::FxHashMap;
 
 pub(super) use self::exits::Exit;
 use self::exits::LegView;
-use self::exposure::{Exposure, Kind, Open, along, only_closes, value_of};
-pub(super) use self::exposure::{Leg, leg_of};
+use self::exposure::{Exposure, Kind, Open, along, value_of};
+pub(super) use self::exposure::{Leg, leg_of, only_closes};
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
 pub(super) use self::protection::check_fits;
 pub(super) use self::unowned::Reading;
 use self::unowned::Unowned;
-use super::orders::{Change, Clearance, Order, OrderKey, Standing, UNOWNED, plus};
+use super::orders::{Change, Class, Clearance, Order, OrderKey, Standing, UNOWNED, plus};
 use super::pace::Pace;
 use super::settings::RiskLimits;
 use crate::base::time::{Time, secs};
@@ -43,6 +43,8 @@ pub(super) struct Risk {
     /// By strategy, and under `None` the account's. Each with the rate that it was made for.
     paces: FxHashMap<Option<Name>, (u32, Pace)>,
     moves: VecDeque<Move>,
+    /// The journal is missing or older, so the strategies may hold what counts as nobody's here.
+    is_unsure: bool,
 }
 
 #[derive(Default)]
@@ -50,6 +52,8 @@ struct Market {
     /// How many strategies' legs are long, and how many short.
     holders: [u32; 2],
     moved: Time,
+    /// The venue's position has been compared with ours in this run.
+    is_read: bool,
 }
 
 /// A position has changed.
@@ -61,12 +65,18 @@ pub(super) struct Move {
     /// `None` for a fill of the owner's, and for the venue's word on what nobody owns.
     pub cause: Option<PositionCause>,
     pub price: Option<Decimal>,
+    pub fill_id: Option<Name>,
+}
+
+fn refuse(whose: &Name, why: String) -> Error {
+    Error::new(ErrorCode::RiskLimit, format!("{whose}: {why}"))
 }
 
 fn is_same_exposure(before: &Standing, after: &Standing) -> bool {
     // Bits are much quicker to compare than values, and taking equal values for different does no harm.
     let bits = |of: &Standing| {
-        (of.live, of.slots > 0, of.cancelling, of.exit, of.unvalued, of.left.serialize(), of.price.serialize())
+        let flags = [of.live, of.slots > 0, of.cancelling, of.exit, of.protective, of.unvalued];
+        (flags, of.left.serialize(), of.price.serialize())
     };
     bits(before) == bits(after)
 }
@@ -89,14 +99,55 @@ impl Risk {
         owned.chain(unowned.map(|(leg, unowned)| (UNOWNED, *leg, unowned.qty)))
     }
 
-    /// Whether a strategy has a position in the market.
+    pub fn set_unsure(&mut self, is_unsure: bool) {
+        self.is_unsure = is_unsure;
+    }
+
+    /// How many positions the strategies have in the market.
+    pub fn holders(&self, market: MarketId) -> u32 {
+        self.markets.get(&market).map_or(0, |market| market.holders.iter().sum())
+    }
+
     pub fn is_held(&self, market: MarketId) -> bool {
-        self.markets.get(&market).is_some_and(|market| market.holders != [0, 0])
+        self.holders(market) > 0
+    }
+
+    /// Whether the account has a position in the market, be it nobody's.
+    pub fn has_position(&self, market: MarketId) -> bool {
+        self.is_held(market) || (0..=2).any(|index| !self.position(&UNOWNED, (market, index)).is_zero())
+    }
+
+    /// How much of the owner's position an order on `side` closes. Negative if it adds to it.
+    pub fn closable(&self, owner: &Name, leg: Leg, side: Side) -> Decimal {
+        along(side, -self.position(owner, leg))
+    }
+
+    /// Whether the strategy has orders out that would open a position which an order on `side` closes.
+    pub fn is_entering(&self, strategy: &Name, leg: Leg, side: Side) -> bool {
+        !self.view(strategy, leg, side).own.open[1 - side as usize].all.is_zero()
+    }
+
+    /// Likewise, and some of them are being cancelled.
+    pub fn is_calling_off_entry(&self, strategy: &Name, leg: Leg, side: Side) -> bool {
+        !self.view(strategy, leg, side).own.open[1 - side as usize].cancelling().is_zero()
+    }
+
+    /// Whether anybody holds a position in the market that an order on `side` closes.
+    pub fn has_closable(&self, market: MarketId, side: Side) -> bool {
+        self.positions().any(|(_, leg, qty)| leg.0 == market && along(side, qty) < Decimal::ZERO)
+    }
+
+    /// Each strategy and leg in the market where an order on `side` may be an exit.
+    pub fn may_exit(&self, market: MarketId, side: Side) -> impl Iterator<Item = (&Name, Leg)> {
+        let legs = self.strategies.keys().flat_map(move |name| (0..=2).map(move |index| (name, (market, index))));
+        legs.filter(move |(name, leg)| {
+            self.closable(name, *leg, side) > Decimal::ZERO || self.is_entering(name, *leg, side)
+        })
     }
 
     pub fn is_held_by_other_than(&self, strategy: &Name, market: MarketId) -> bool {
         let own = (0..=2).filter(|index| !self.position(strategy, (market, *index)).is_zero()).count();
-        self.markets.get(&market).is_some_and(|market| market.holders.iter().sum::<u32>() as usize > own)
+        self.holders(market) as usize > own
     }
 
     pub fn has_unvalued(&self) -> bool {
@@ -108,8 +159,18 @@ impl Risk {
         self.unowned.get(&leg).is_some_and(|unowned| !unowned.is_confirmed())
     }
 
+    /// Whether the venue has borne out all that is held on the leg.
+    pub fn is_confirmed(&self, leg: Leg) -> bool {
+        self.markets.get(&leg.0).is_some_and(|market| market.is_read) && !self.is_in_doubt(leg)
+    }
+
     pub fn next_move(&mut self) -> Option<Move> {
         self.moves.pop_front()
+    }
+
+    /// The moves that have yet to be taken come from this fill.
+    pub fn cite(&mut self, fill_id: &Name) {
+        self.moves.iter_mut().for_each(|moved| moved.fill_id = Some(fill_id.clone()));
     }
 
     /// Takes back a position from the journal. Returns the change.
@@ -142,7 +203,7 @@ impl Risk {
         let qty = self.position(owner, leg).saturating_add(change);
         self.restore(owner, leg, qty);
         self.markets.entry(leg.0).or_default().moved = now;
-        self.moves.push_back(Move { owner: owner.clone(), leg, change, qty, cause, price });
+        self.moves.push_back(Move { owner: owner.clone(), leg, change, qty, cause, price, fill_id: None });
     }
 
     /// An admin's correction.
@@ -150,6 +211,17 @@ impl Risk {
         let change = qty.saturating_sub(self.position(strategy, leg));
         self.shift(now, strategy, leg, change, (Some(PositionCause::Set), None));
         self.doubt(leg.0);
+    }
+
+    /// Takes off the strategy's position what the venue shows to have been closed from outside.
+    pub fn write_off(&mut self, now: Time, strategy: &Name, leg: Leg) {
+        let held = self.position(strategy, leg);
+        let side = if held.is_sign_negative() { Side::Buy } else { Side::Sell };
+        let gone = (-self.view(strategy, leg, side).unowned.closable(side)).min(held.abs());
+        if gone > Decimal::ZERO && *strategy != UNOWNED {
+            self.shift(now, strategy, leg, along(side, gone), (Some(PositionCause::Unowned), None));
+            self.shift(now, &UNOWNED, leg, along(side, -gone), (None, None));
+        }
     }
 
     /// Brings the exposures and the position up to date with an order.
@@ -177,9 +249,16 @@ impl Risk {
         // What a reduce-only order closes beyond its owner's position opens none: it was nobody's.
         let beyond = along(place.side, self.position(owner, leg)).min(filled);
         let taken = beyond.min(along(place.side, -self.position(&UNOWNED, leg)));
-        if only_closes(place) && *owner != UNOWNED && taken > Decimal::ZERO {
-            self.shift(now, owner, leg, along(place.side, -taken), (Some(PositionCause::Unowned), None));
-            self.shift(now, &UNOWNED, leg, along(place.side, taken), (None, None));
+        let is_blind = self.is_unsure && order.is_urgent();
+        if (only_closes(place) || is_blind) && *owner != UNOWNED {
+            // A strategy that closes what the journal has lost is not left with the opposite position.
+            let offset = if is_blind { beyond } else { taken };
+            if offset > Decimal::ZERO {
+                self.shift(now, owner, leg, along(place.side, -offset), (Some(PositionCause::Unowned), None));
+            }
+            if taken > Decimal::ZERO {
+                self.shift(now, &UNOWNED, leg, along(place.side, taken), (None, None));
+            }
         }
         if place.is_trailing() {
             self.share_overrun(now, owner, leg, place.side);
@@ -234,6 +313,7 @@ impl Risk {
     /// Compares a market with the venue's positions, which were asked for at `asked`.
     pub fn on_reading(&mut self, asked: Time, market: MarketId, positions: &[Position]) -> Reading {
         let quiet = self.markets.get(&market).is_none_or(|market| market.moved + READING_LAG <= asked);
+        self.markets.entry(market).or_default().is_read = true;
         let mut verdict = Reading::Agrees;
         for leg in [0, 1, 2].map(|index| (market, index)) {
             let rows = positions.iter().filter(|row| (row.market, row.leg) == leg);
@@ -246,7 +326,15 @@ impl Risk {
             verdict = verdict.max(unowned.read(difference, quiet));
             if unowned.qty != old {
                 let (change, qty) = (unowned.qty.saturating_sub(old), unowned.qty);
-                self.moves.push_back(Move { owner: UNOWNED, leg, change, qty, cause: None, price: None });
+                self.moves.push_back(Move {
+                    owner: UNOWNED,
+                    leg,
+                    change,
+                    qty,
+                    cause: None,
+                    price: None,
+                    fill_id: None,
+                });
             }
         }
         verdict
@@ -271,21 +359,26 @@ impl Risk {
     }
 
     pub fn exit(&self, proposal: &Proposal<'_>) -> Exit {
-        let (strategy, leg) = (proposal.strategy, leg_of(proposal.market, proposal.place));
-        let side = proposal.place.side;
-        let held = along(side, -self.position(strategy, leg));
-        if held <= Decimal::ZERO && !self.unowned.contains_key(&leg) {
-            return Exit::No;
+        let Proposal { strategy, place, .. } = *proposal;
+        let leg = leg_of(proposal.market, place);
+        let mut exit = Exit::No;
+        if self.closable(strategy, leg, place.side) > Decimal::ZERO || self.unowned.contains_key(&leg) {
+            let others = self.strategies.iter().filter(|(name, _)| *name != strategy);
+            exit = self.view(strategy, leg, place.side).exit(proposal, others.map(|(_, other)| other.holding(leg)));
         }
-        let others = self.strategies.iter().filter(|(name, _)| *name != strategy).map(|(_, other)| other.holding(leg));
-        self.view(strategy, leg, side).exit(proposal, others)
+        if exit != Exit::No || !self.is_unsure {
+            return exit;
+        }
+        let sells_coins = proposal.is_spot && place.side == Side::Sell && !place.borrow;
+        let only_reduces = only_closes(place) || sells_coins;
+        if only_reduces && Kind::of(place) == Kind::Immediate { Exit::Unverified } else { Exit::No }
     }
 
-    /// A stop that guards a position is no quote, and stays when quotes are pulled.
+    /// A stop that guards a position, or that can only guard one which is being opened, is no quote.
     pub fn is_protection(&self, order: &Order) -> bool {
         let place = order.place();
-        let held = along(place.side, -self.position(order.strategy(), leg_of(order.market(), place)));
-        place.is_conditional() && (place.protective || only_closes(place) || order.is_exit() || held > Decimal::ZERO)
+        let is_held = || self.closable(order.strategy(), leg_of(order.market(), place), place.side) > Decimal::ZERO;
+        place.is_conditional() && (order.is_protective() || only_closes(place) || order.is_exit() || is_held())
     }
 
     /// How much of a position the strategy's stops may close, if they are like this one.
@@ -293,7 +386,8 @@ impl Risk {
         let leg = leg_of(market, stop);
         let closable = |other: &Exposure| along(stop.side, -other.position(leg)).max(Decimal::ZERO);
         let total = || self.strategies.values().map(closable).sum();
-        protection::room(&self.view(strategy, leg, stop.side), only_closes(stop), total)
+        let room = protection::room(&self.view(strategy, leg, stop.side), only_closes(stop), total);
+        if self.is_unsure { room + self.closable(&UNOWNED, leg, stop.side).max(Decimal::ZERO) } else { room }
     }
 
     /// The strategies that have stops out on the leg.
@@ -323,7 +417,7 @@ impl Risk {
         [Side::Buy, Side::Sell].into_iter().flat_map(|side| self.view(strategy, leg, side).lapsed(on_leg())).collect()
     }
 
-    /// Holds a proposal against the strategy's limits and the account's, unless it is sure to be an exit.
+    /// Holds a proposal against those of the strategy's limits and the account's that apply to its class.
     pub fn clear(
         &mut self,
         now: Time,
@@ -331,17 +425,44 @@ impl Risk {
         proposal: &Proposal<'_>,
         exit: Exit,
     ) -> Result<Clearance, Error> {
-        if proposal.place.is_trailing() {
-            let leg = leg_of(proposal.market, proposal.place);
+        let place = proposal.place;
+        if place.is_trailing() {
+            let leg = leg_of(proposal.market, place);
             let holders = self.positions().filter(|(_, held, _)| *held == leg).count();
-            protection::check_trailing(&self.view(proposal.strategy, leg, proposal.place.side), holders, proposal)?;
+            protection::check_trailing(&self.view(proposal.strategy, leg, place.side), holders, proposal)?;
         }
-        if exit < Exit::OfUnowned {
-            self.check(now, limits, proposal)?;
+        let class = exit.class(place);
+        let is_blocked = match exit {
+            Exit::OfOwn | Exit::OfUnowned => false,
+            Exit::No | Exit::Unverified => self.check(limits, proposal).map(|()| false)?,
+            // A quote that fits the limits beside the ones that it replaces has no reason to wait for them.
+            Exit::AfterCancels if class == Class::RestingExit => self.check(limits, proposal).is_err(),
+            Exit::AfterCancels if !proposal.is_overdue => true,
+            Exit::AfterCancels | Exit::BesideQuotes => self.may_overshoot(limits, proposal),
+        };
+        if class != Class::UrgentExit && !proposal.leaving {
+            self.check_rate(now, limits, proposal)?;
         }
-        let is_market = proposal.place.order_type == OrderType::Market;
+        let is_market = place.order_type == OrderType::Market;
         let valued_at = proposal.worst_price().filter(|price| is_market || Some(*price) > proposal.terms.price);
-        Ok(Clearance { exit: exit != Exit::No, valued_at })
+        Ok(Clearance { class, guards: proposal.protective, is_blocked, valued_at })
+    }
+
+    /// Whether a close and the orders beside it could together open a position beyond a limit. Protective stops shrink
+    /// with the position, so they do not count.
+    fn may_overshoot(&self, [own, account]: [Option<&RiskLimits>; 2], proposal: &Proposal<'_>) -> bool {
+        let side = proposal.place.side;
+        let leg = leg_of(proposal.market, proposal.place);
+        let is_over = |limits: Option<&RiskLimits>, exposure: &Exposure, unowned: Decimal| {
+            let stops = along(side, exposure.holding(leg).open[side as usize].protective);
+            limits.is_some_and(|limits| limits::check_position(limits, exposure, unowned - stops, proposal).is_err())
+        };
+        self.strategies.get(proposal.strategy).is_some_and(|exposure| is_over(own, exposure, Decimal::ZERO))
+            || is_over(account, &self.all, self.worst_unowned(leg, side))
+    }
+
+    fn worst_unowned(&self, leg: Leg, side: Side) -> Decimal {
+        self.unowned.get(&leg).map_or(Decimal::ZERO, |unowned| unowned.worst(side))
     }
 
     /// Whether it is a stop or a close for orders that are still open here. Its sender may know of their fills already.
@@ -356,14 +477,8 @@ impl Risk {
         Decimal::ZERO < lacking && lacking <= entering
     }
 
-    fn check(
-        &mut self,
-        now: Time,
-        [own, account]: [Option<&RiskLimits>; 2],
-        proposal: &Proposal<'_>,
-    ) -> Result<(), Error> {
+    fn check(&mut self, [own, account]: [Option<&RiskLimits>; 2], proposal: &Proposal<'_>) -> Result<(), Error> {
         let (strategy, place) = (proposal.strategy, proposal.place);
-        let refuse = |whose: &Name, why| Error::new(ErrorCode::RiskLimit, format!("{whose}: {why}"));
         // A bot is told apart what will pass, since it may answer any other refusal of its stop by selling at market.
         let is_bots = place.native.is_some();
         let is_early = is_bots && self.awaits_entry(proposal);
@@ -378,15 +493,20 @@ impl Risk {
             limits::check(own, exposure, Decimal::ZERO, proposal).map_err(|breach| breached(strategy, breach))?;
         }
         if let Some(account) = account {
-            let unowned = self.unowned.get(&leg_of(proposal.market, place));
-            let unowned = unowned.map_or(Decimal::ZERO, |unowned| unowned.worst(place.side));
+            let unowned = self.worst_unowned(leg_of(proposal.market, place), place.side);
             limits::check(account, &self.all, unowned, proposal).map_err(|breach| breached(&place.account, breach))?;
         }
-        for (whose, limits) in [(Some(strategy), own), (None, account)] {
-            let Some(rate) = limits.and_then(|limits| limits.max_orders_per_second).filter(|_| !proposal.leaving)
-            else {
-                continue;
-            };
+        Ok(())
+    }
+
+    fn check_rate(
+        &mut self,
+        now: Time,
+        [own, account]: [Option<&RiskLimits>; 2],
+        proposal: &Proposal<'_>,
+    ) -> Result<(), Error> {
+        for (whose, limits) in [(Some(proposal.strategy), own), (None, account)] {
+            let Some(rate) = limits.and_then(|limits| limits.max_orders_per_second) else { continue };
             let new = || (rate, Pace::new(now, secs(1) / rate, rate));
             let pace = self.paces.entry(whose.cloned()).or_insert_with(new);
             if pace.0 != rate {
@@ -394,7 +514,7 @@ impl Risk {
             }
             if let Err(wait) = pace.1.take(now) {
                 let why = format!("over max_orders_per_second {rate}");
-                return Err(refuse(whose.unwrap_or(&place.account), why).retry_after(wait));
+                return Err(refuse(whose.unwrap_or(&proposal.place.account), why).retry_after(wait));
             }
         }
         Ok(())

@@ -21,7 +21,19 @@ fn sell(qty: &str) -> Place {
 
 fn proposal<'a>(strategy: &'a Name, place: &'a Place) -> Proposal<'a> {
     let (terms, old) = (Terms::of(place), Standing::default());
-    Proposal { strategy, market: 0, inverse: false, place, terms, old, touch: TOUCH, leaving: false }
+    Proposal {
+        strategy,
+        market: 0,
+        inverse: false,
+        is_spot: false,
+        place,
+        protective: false,
+        terms,
+        old,
+        touch: TOUCH,
+        leaving: false,
+        is_overdue: false,
+    }
 }
 
 fn exit(risk: &Risk, strategy: &str, place: &Place) -> Exit {
@@ -29,7 +41,8 @@ fn exit(risk: &Risk, strategy: &str, place: &Place) -> Exit {
 }
 
 fn queue_exit(risk: &mut Risk, strategy: &str, qty: &str) {
-    let (mut orders, clearance) = (Orders::new(AmendStyle::InPlace), Clearance { exit: true, valued_at: None });
+    let (mut orders, clearance) =
+        (Orders::new(AmendStyle::InPlace), Clearance { class: Class::RestingExit, ..Clearance::default() });
     orders.place(1, START, NewOrder { clearance, ..new_order(strategy, "o", Side::Sell, "1000", qty) });
     let change = orders.next_change(START).unwrap();
     risk.apply(START, &orders[1], false, &change);
@@ -80,7 +93,7 @@ fn an_order_is_valued_at_its_worst_price_or_refused() {
     let verdict = |place: &Place, touch| {
         let strategy = "a".into();
         let proposal = Proposal { touch, ..proposal(&strategy, place) };
-        Risk::default().check(START, [None, Some(&limits)], &proposal).map_err(|error| error.message)
+        Risk::default().check([None, Some(&limits)], &proposal).map_err(|error| error.message)
     };
     let cheap = Place { price: Some(Decimal::ONE), ..sell("10") };
     assert!(verdict(&cheap, TOUCH).unwrap_err().contains("order value 10000"));

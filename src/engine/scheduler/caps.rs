@@ -55,13 +55,19 @@ impl Caps {
         self.0[cap].learnt.map_or(u32::MAX, |learnt| learnt.limit).min(profile.caps[cap].limit)
     }
 
-    /// A cap that is full with no order in it cannot be waited out, so an `exit` may try it.
+    /// A cap that is full with no order in it cannot be waited out, so an urgent `exit` may try it.
     pub(super) fn free(&self, profile: &Profile, market: MarketId, conditional: bool, exit: bool) -> u32 {
         let free = |id: &CapId| match &self.0[*id] {
             Cap { refused: Some(_), .. } => 0,
             cap => self.limit(profile, *id).max(u32::from(exit)).saturating_sub(cap.own + cap.foreign),
         };
         of(profile, market, conditional).iter().map(free).min().unwrap_or(u32::MAX)
+    }
+
+    /// A cap of such an order's that open orders fill.
+    pub fn full(&self, profile: &Profile, market: MarketId, conditional: bool) -> Option<CapId> {
+        let is_full = |id: &CapId| self.0[*id].own + self.0[*id].foreign >= self.limit(profile, *id);
+        of(profile, market, conditional).iter().copied().rfind(is_full)
     }
 
     pub(super) fn count_own(

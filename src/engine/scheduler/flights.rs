@@ -71,11 +71,23 @@ impl Flights {
 
     /// The request has arrived by now, or never will.
     pub fn settle(&mut self, budgets: &mut Budgets, now: Time, id: WireId) -> Option<Flight> {
-        let flight = self.flights.remove(&id)?;
-        while self.timeouts.pop_front_if(|(id, _)| !self.flights.contains_key(id)).is_some() {}
+        let flight = self.remove(id)?;
         for (budget, units) in &flight.charge {
             budgets[*budget].settle(now, *units);
         }
+        Some(flight)
+    }
+
+    /// The request did not leave, so it costs nothing.
+    pub fn refund(&mut self, budgets: &mut Budgets, id: WireId) {
+        for (budget, units) in self.remove(id).into_iter().flat_map(|flight| flight.charge) {
+            budgets[budget].refund(units);
+        }
+    }
+
+    fn remove(&mut self, id: WireId) -> Option<Flight> {
+        let flight = self.flights.remove(&id)?;
+        while self.timeouts.pop_front_if(|(id, _)| !self.flights.contains_key(id)).is_some() {}
         Some(flight)
     }
 

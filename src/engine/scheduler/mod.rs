@@ -3,6 +3,7 @@
 //! Requests wait in a pool for each budget, and strategies take turns in each pool by weight. So a strategy is charged
 //! only on the budget that it spent.
 
+mod attempts;
 mod budget;
 mod budgets;
 mod caps;
@@ -21,6 +22,8 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+pub(super) use self::attempts::Attempt;
+use self::attempts::Attempts;
 pub(super) use self::budget::Priority;
 pub(super) use self::budgets::Budgets;
 use self::caps::Caps;
@@ -34,7 +37,7 @@ use self::queue::Lane;
 pub(super) use self::queue::OrderLane;
 pub(super) use self::routes::Ways;
 use self::routes::{NoRoute, Routes};
-use super::orders::{Change, Order, OrderKey, Want};
+use super::orders::{Change, Class, Order, OrderKey, Want};
 use super::output::Caller;
 use super::settings::AccountSettings;
 use crate::base::time::{Time, micros, millis};
@@ -52,6 +55,7 @@ pub(super) struct Scheduler {
     pub routes: Routes,
     pub flights: Flights,
     pools: Vec<Pool>,
+    attempts: Attempts,
     /// By ticket.
     calls: BTreeMap<u64, Call>,
     last_ticket: u64,
@@ -96,6 +100,7 @@ pub(super) trait Gate {
 pub(super) enum Wait {
     Connecting,
     Sweep,
+    Blocked,
     Cap,
     LastSlot,
     Refusing,
@@ -127,6 +132,7 @@ impl fmt::Display for Wait {
         match self {
             Wait::Connecting => f.write_str("the account is connecting"),
             Wait::Sweep => f.write_str("a cancel-all is under way"),
+            Wait::Blocked => f.write_str("the orders in its way have yet to be cancelled"),
             Wait::Cap => f.write_str("the open-order cap is reached"),
             Wait::LastSlot => f.write_str("the open-order cap is reached, but for a slot that is kept for an exit"),
             Wait::Refusing => f.write_str("the venue refuses cancels in this market, so they are tried one at a time"),
@@ -139,11 +145,25 @@ impl fmt::Display for Wait {
 }
 
 impl OrderLane {
-    pub fn of(order: &Order, Want { verb, exit, retry, .. }: Want) -> OrderLane {
+    pub fn of(order: &Order, Want { verb, class, is_blocked, retry, .. }: Want) -> OrderLane {
         // Any route that cancels takes a conditional order's cancel.
         let conditional = verb != Verb::Cancel && order.place().trigger_price.is_some();
         let trailing = verb == Verb::Place && order.place().is_trailing();
-        OrderLane { market: order.market(), verb, conditional, trailing, exit, retry }
+        let is_quote = verb != Verb::Cancel && order.place().rests() && !conditional;
+        let side = is_quote.then_some(order.place().side);
+        OrderLane { market: order.market(), verb, conditional, trailing, class, is_blocked, side, retry }
+    }
+
+    /// Of the place or the amend that the order has queued.
+    pub fn of_queued(order: &Order) -> OrderLane {
+        let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
+        let clearance = order.clearance();
+        let want = Want { verb, class: clearance.class, is_blocked: clearance.is_blocked, retry: None, ticket: 0 };
+        OrderLane::of(order, want)
+    }
+
+    pub fn is_urgent_exit(self) -> bool {
+        self.class == Class::UrgentExit
     }
 
     fn fits(self, route: &Route) -> bool {
@@ -175,6 +195,7 @@ impl Scheduler {
             routes: Routes::default(),
             flights: Flights::default(),
             pools: Vec::new(),
+            attempts: Attempts::default(),
             calls: BTreeMap::new(),
             last_ticket: 0,
             calls_expire: Time::NEVER,
@@ -200,7 +221,7 @@ impl Scheduler {
 
     /// Brings the caps, the reserves and the queues up to date with an order.
     pub fn apply(&mut self, now: Time, profile: &Profile, order: &Order, change: &Change) {
-        let (before, after, market, place) = (&change.before, &change.after, order.market(), order.place());
+        let (before, after, market) = (&change.before, &change.after, order.market());
         if (before.slots, before.conditional) != (after.slots, after.conditional) {
             self.caps.count_own(profile, market, before.conditional, before.slots, 0);
             self.caps.count_own(profile, market, after.conditional, 0, after.slots);
@@ -221,21 +242,33 @@ impl Scheduler {
             self.pool(lane.budget(profile)).remove(order.strategy(), Lane::Order(lane), want.ticket);
         }
         if let Some(want) = after.wants {
-            let (lane, quotes) = (OrderLane::of(order, want), place.rests() && !place.is_conditional());
-            self.pool(lane.budget(profile)).push(
-                order.strategy(),
-                Lane::Order(lane),
-                quotes,
-                (want.ticket, change.key),
-                now,
-            );
+            let lane = OrderLane::of(order, want);
+            self.pool(lane.budget(profile)).push(order.strategy(), Lane::Order(lane), (want.ticket, change.key), now);
         }
+    }
+
+    /// The order's queued place or amend has run out of time.
+    pub fn on_expired(&mut self, profile: &Profile, order: &Order) {
+        let lane = OrderLane::of_queued(order);
+        if let Some(side) = lane.side {
+            self.pool(lane.budget(profile)).on_expired(order.strategy(), side);
+        }
+    }
+
+    /// The strategy has opened a position in the market.
+    pub fn on_position_opened(&mut self, strategy: &Name, market: MarketId) {
+        self.attempts.renew(strategy, market);
+    }
+
+    /// What the urgent exit that the order has queued counts as.
+    pub fn attempt(&self, now: Time, order: &Order) -> Attempt {
+        self.attempts.next(now, order.strategy(), OrderLane::of_queued(order))
     }
 
     pub fn queue_call(&mut self, now: Time, profile: &Profile, call: Call) {
         self.last_ticket += 1;
         let ticket = self.last_ticket;
-        self.pool(call.budget(profile)).push(&call.strategy, Lane::Call(call.class()), false, (ticket, ticket), now);
+        self.pool(call.budget(profile)).push(&call.strategy, Lane::Call(call.class()), (ticket, ticket), now);
         self.calls_expire = self.calls_expire.min(call.deadline);
         self.calls.insert(ticket, call);
     }
@@ -309,7 +342,7 @@ impl Scheduler {
         self.permits.update_reserves(budgets);
         let (now, profile, queue) = (ways.now, ways.venue.profile(), self.pools[pool].queue(rank));
         // Markets of one group draw on the same budgets, so what one of them has no room for, none has.
-        let mut no_room = SmallVec::<[OrderLane; 4]>::new();
+        let mut no_room = SmallVec::<[(OrderLane, Priority); 4]>::new();
         let (found, item) = queue.next(|strategy, lane, item| {
             let lane = match lane {
                 Lane::Order(lane) => lane,
@@ -321,7 +354,18 @@ impl Scheduler {
                     return permit.flatten().map(Found::Call);
                 }
             };
-            let class = OrderLane { market: profile.markets[lane.market].group, ..lane };
+            let attempt = lane.is_urgent_exit().then(|| self.attempts.next(now, strategy, lane));
+            let priority = match (rank, attempt) {
+                (Rank::Urgent, None) => Priority::Cancel,
+                (Rank::Urgent, Some(Attempt::First)) => Priority::FirstExit,
+                // It leaves their reserve to the cancels, unless they would take every unit that comes free.
+                (Rank::Urgent, Some(Attempt::Again)) if is_contested(queue, &self.routes, now) => Priority::Cancel,
+                (Rank::Urgent, Some(Attempt::Again)) => Priority::Exit,
+                (Rank::Ordinary, None | Some(Attempt::Routine)) => Priority::Order,
+                // It is for the other queue to take.
+                _ => return None,
+            };
+            let class = (OrderLane { market: profile.markets[lane.market].group, side: None, ..lane }, priority);
             if no_room.contains(&class) || blocker(&self.caps, profile, gate, strategy, lane).is_some() {
                 return None;
             }
@@ -329,13 +373,9 @@ impl Scheduler {
                 self.permits.retry_by(until);
                 return None;
             }
-            let priority = match (rank, lane.verb) {
-                (Rank::Ordinary, _) => Priority::Order,
-                // An exit leaves the reserve to the cancels, unless they would take every unit that comes free.
-                (Rank::Urgent, Verb::Place | Verb::Amend) if !is_contested(queue, &self.routes, now) => Priority::Exit,
-                (Rank::Urgent, _) => Priority::Cancel,
-            };
-            match self.routes.pick((ways, &mut self.permits, budgets), lane, priority, queue.count(lane.verb)) {
+            // An urgent exit has a request to itself, whose id names its owner.
+            let waiting = if lane.is_urgent_exit() { 1 } else { queue.count(lane.verb) };
+            match self.routes.pick((ways, &mut self.permits, budgets), lane, priority, waiting) {
                 Ok((route, room)) => return Some(Found::Orders(Batch { lane, route, priority, room, pool, rank })),
                 Err(NoRoute::NoRoom) => no_room.push(class),
                 Err(NoRoute::NoneIsUp) => {}
@@ -354,7 +394,9 @@ impl Scheduler {
             let Lane::Order(lane) = lane else { return None };
             let alike = (lane.verb, lane.retry) == (batch.lane.verb, batch.lane.retry)
                 && profile.markets[lane.market].group == profile.markets[batch.lane.market].group
-                && lane.fits(&batch.route);
+                && lane.fits(&batch.route)
+                && !lane.is_urgent_exit()
+                && !batch.lane.is_urgent_exit();
             let open = || {
                 self.routes.backs_off_until(lane).is_none()
                     && blocker(&self.caps, profile, gate, strategy, lane).is_none()
@@ -367,12 +409,16 @@ impl Scheduler {
     /// Counts one of the batch's orders against its strategy.
     pub fn charge_order(&mut self, now: Time, batch: &Batch, order: &Order, weight: u32, random: &mut fastrand::Rng) {
         self.routes.on_sent(now, OrderLane { market: order.market(), ..batch.lane }, random);
-        self.pools[batch.pool].charge(order.strategy(), weight, batch.rank, batch.lane.exit);
+        if batch.lane.is_urgent_exit() {
+            self.attempts.on_sent(now, order.strategy(), batch.lane);
+        }
+        let side = (batch.lane.verb != Verb::Cancel).then_some(order.place().side);
+        self.pools[batch.pool].charge(order.strategy(), weight, batch.rank, side);
         self.usage_of(order.strategy()).sent += 1;
     }
 
     pub fn charge_call(&mut self, profile: &Profile, call: &Call, weight: u32) {
-        self.pool(call.budget(profile)).charge(&call.strategy, weight, Rank::Ordinary, false);
+        self.pool(call.budget(profile)).charge(&call.strategy, weight, Rank::Ordinary, None);
         self.usage_of(&call.strategy).sent += 1;
     }
 
@@ -395,6 +441,7 @@ impl Scheduler {
 
     pub fn forget(&mut self, strategy: &Name) {
         self.pools.iter_mut().for_each(|pool| pool.forget(strategy));
+        self.attempts.forget(strategy);
         self.usage.remove(strategy);
     }
 
@@ -429,6 +476,7 @@ impl Scheduler {
         for rank in [Rank::Urgent, Rank::Ordinary] {
             for (strategy, lane, count, since) in self.pools.iter().flat_map(|pool| pool.queue(rank).waits()) {
                 let (market, op, reason) = match lane {
+                    _ if rank == Rank::Ordinary && lane.is_urgent_exit() => continue,
                     Lane::Call(budget) => {
                         let name = &profile.budgets[budget].name;
                         (None, "request", format!("the budget `{name}` is spent or closed, or there is no connection"))
@@ -440,10 +488,23 @@ impl Scheduler {
                     ),
                 };
                 let (strategy, longest_ms) = (Some(strategy.clone()), millis(ways.now.since(since)));
-                waits.push(WaitStatus { strategy, market, op: op.into(), count: count as u64, longest_ms, reason });
+                let wait = WaitStatus { strategy, market, op: op.into(), count: count as u64, longest_ms, reason };
+                merge_wait(&mut waits, wait);
             }
         }
         waits
+    }
+}
+
+/// Lanes that differ only in what `status` does not show make one row. A strategy's lanes come one after the other.
+fn merge_wait(waits: &mut Vec<WaitStatus>, wait: WaitStatus) {
+    let mut own = waits.iter_mut().rev().take_while(|row| row.strategy == wait.strategy);
+    match own.find(|row| (&row.market, &row.op, &row.reason) == (&wait.market, &wait.op, &wait.reason)) {
+        Some(row) => {
+            row.count += wait.count;
+            row.longest_ms = row.longest_ms.max(wait.longest_ms);
+        }
+        None => waits.push(wait),
     }
 }
 
@@ -460,15 +521,18 @@ fn blocker(caps: &Caps, profile: &Profile, gate: &impl Gate, strategy: &Name, la
     if lane.verb == Verb::Cancel {
         return None;
     }
+    if lane.is_blocked {
+        return Some(Wait::Blocked);
+    }
     if let Some(wait) = gate.wait(lane) {
         return Some(wait);
     }
     if lane.verb == Verb::Amend && profile.amend == AmendStyle::InPlace {
         return None;
     }
-    match caps.free(profile, lane.market, lane.conditional, lane.exit) {
+    match caps.free(profile, lane.market, lane.conditional, lane.is_urgent_exit()) {
         0 => Some(Wait::Cap),
-        1 if lane.verb == Verb::Place && !lane.exit && gate.is_last_slot_kept(strategy, lane.market) => {
+        1 if lane.verb == Verb::Place && !lane.is_urgent_exit() && gate.is_last_slot_kept(strategy, lane.market) => {
             Some(Wait::LastSlot)
         }
         _ => None,

@@ -7,17 +7,14 @@ use smallvec::SmallVec;
 
 use super::budget::Priority;
 use super::budgets::{Budgets, LONGEST_HOLD};
-use crate::base::time::{Time, millis, secs};
+use crate::base::time::{Time, millis};
 use crate::engine::settings::AccountSettings;
 use crate::protocol::{BudgetStatus, Name};
 use crate::store::Record;
-use crate::venue::{BudgetId, BudgetSpec, HoldKind, MarketId, Profile, Query, Route, SharedBy, Verb};
+use crate::venue::{BudgetId, BudgetSpec, Cost, HoldKind, MarketId, Profile, Query, Route, SharedBy, Verb};
 
 /// Units by index into [`Budgets`].
 pub(super) type Charge = SmallVec<[(usize, u32); 4]>;
-
-/// How long a unit stays held back for exits after the last word of a position.
-const EXIT_RESERVE_LASTS: Duration = secs(90);
 
 /// Proof that the budgets had room. Only [`Permits::permit`] makes one.
 pub(in crate::engine) struct Permit(pub(super) Charge);
@@ -45,6 +42,8 @@ pub(in crate::engine) struct Permits {
     markets: Vec<(Vec<usize>, u32)>,
     reserves_changed: bool,
     reserve_percent: u32,
+    /// By market: the units that its positions claim for their exits, and of which budgets.
+    exit_claims: BTreeMap<MarketId, (u32, Cost)>,
     /// When something that found no room may find it.
     retry_at: Time,
 }
@@ -81,6 +80,7 @@ impl Permits {
             markets,
             reserves_changed: true,
             reserve_percent: 0,
+            exit_claims: BTreeMap::new(),
             retry_at: Time::NEVER,
         }
     }
@@ -116,6 +116,10 @@ impl Permits {
     /// Returns whether that is news.
     pub fn share(&mut self, budgets: &mut Budgets, other: &Permits) -> bool {
         let mut news = false;
+        // The next upkeep claims them again.
+        for (units, cost) in std::mem::take(&mut self.exit_claims).into_values() {
+            cost.iter().for_each(|budget| budgets[self.indexes[*budget]].claim_for_exits(units, 0));
+        }
         for reserve in &mut self.reserves {
             budgets[self.indexes[reserve.budget]].to_cancel -= std::mem::take(&mut reserve.claimed);
         }
@@ -153,9 +157,18 @@ impl Permits {
         self.reserves.iter().any(|reserve| reserve.budget == budget)
     }
 
-    pub fn reserve_exit(&self, budgets: &mut Budgets, now: Time, profile: &Profile, market: MarketId) {
-        for budget in profile.markets[market].routes(Verb::Place)[0].budgets() {
-            budgets[self.indexes[budget]].exit_reserve_until = now + EXIT_RESERVE_LASTS;
+    /// Holds back a close for each of the market's positions, and a stop where it has stops.
+    pub fn reserve_exits(&mut self, budgets: &mut Budgets, profile: &Profile, market: MarketId, positions: u32) {
+        let spec = &profile.markets[market];
+        let units = if spec.takes("trigger_price") { positions * 2 } else { positions };
+        if units == 0 && !self.exit_claims.contains_key(&market) {
+            return;
+        }
+        let unclaimed = || (0, spec.routes(Verb::Place)[0].budgets().collect());
+        let (claimed, cost) = self.exit_claims.entry(market).or_insert_with(unclaimed);
+        if *claimed != units {
+            cost.iter().for_each(|budget| budgets[self.indexes[*budget]].claim_for_exits(*claimed, units));
+            *claimed = units;
         }
     }
 
@@ -336,7 +349,7 @@ impl Permits {
                 continue;
             }
             let (used, outside) = (budget.used(now) as u32, budget.outside(now));
-            let reserved = budget.reserve() + budget.exit_reserve(now);
+            let reserved = budget.reserve() + budget.exit_reserve();
             let row = BudgetStatus {
                 limit: budget.spec.limit,
                 window_ms: millis(budget.spec.window),

@@ -5,33 +5,59 @@ use std::collections::{BTreeSet, VecDeque};
 use rustc_hash::FxHashMap;
 
 use crate::base::time::Time;
-use crate::engine::orders::Retry;
-use crate::protocol::Name;
+use crate::engine::orders::{Class, Retry};
+use crate::protocol::{Name, Side};
 use crate::venue::{BudgetId, MarketId, Verb};
 
 /// Entries of one lane wait for the same things, so a blocked lane holds up no other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::engine) enum Lane {
     Order(OrderLane),
     /// Calls whose narrowest budget is this one.
     Call(BudgetId),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::engine) struct OrderLane {
     pub market: MarketId,
     pub verb: Verb,
     /// Such orders have caps and routes of their own.
     pub conditional: bool,
     pub trailing: bool,
-    pub exit: bool,
+    pub class: Class,
+    /// It waits for the cancels of the orders in its way.
+    pub is_blocked: bool,
+    /// For the places and amends of orders that rest.
+    pub side: Option<Side>,
     pub retry: Option<Retry>,
+}
+
+impl Lane {
+    pub fn is_cancel(self) -> bool {
+        matches!(self, Lane::Order(OrderLane { verb: Verb::Cancel, .. }))
+    }
+
+    pub fn is_urgent_exit(self) -> bool {
+        matches!(self, Lane::Order(OrderLane { class: Class::UrgentExit, .. }))
+    }
+}
+
+/// Which of a strategy's own requests goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Precedence {
+    Exit,
+    Cancel,
+    /// A quote on the side that has lost more to expiry.
+    Owed,
+    Other,
 }
 
 /// One request at weight 1, in virtual time.
 pub(super) const UNIT: u64 = 1 << 20;
 /// A strategy keeps this many empty lanes, so that a busy one allocates nothing.
 const KEPT_LANES: usize = 16;
+/// The most turns in a row that one side of a ladder gets for what it has lost.
+const MOST_OWED: i32 = 8;
 
 pub(super) struct FairQueue {
     /// How far a strategy that was idle or blocked may catch up.
@@ -53,6 +79,9 @@ struct Flow {
     strategy: Name,
     time: u64,
     size: usize,
+    /// How many more of its bids than of its asks have expired unsent, less those that have gone first since. A strategy
+    /// that always writes its bids first would otherwise never move an ask while the budget is short.
+    owed_bids: i32,
     /// Each lane that it uses, with its entries in the order of their tickets.
     lanes: Vec<(Lane, VecDeque<Entry>)>,
 }
@@ -64,11 +93,28 @@ struct Entry {
 }
 
 impl Flow {
-    /// Each lane's first entry, with its rank: a strategy's cancels go before the rest, and then its oldest.
-    fn heads(&self) -> impl Iterator<Item = ((bool, u64), Lane, u64)> {
+    fn owed_side(&self) -> Option<Side> {
+        match self.owed_bids {
+            0 => None,
+            1.. => Some(Side::Buy),
+            _ => Some(Side::Sell),
+        }
+    }
+
+    fn precedence(&self, lane: Lane) -> Precedence {
+        match lane {
+            Lane::Order(OrderLane { verb: Verb::Place, class: Class::UrgentExit, .. }) => Precedence::Exit,
+            Lane::Order(OrderLane { verb: Verb::Cancel, .. }) => Precedence::Cancel,
+            Lane::Order(OrderLane { side: Some(side), .. }) if self.owed_side() == Some(side) => Precedence::Owed,
+            _ => Precedence::Other,
+        }
+    }
+
+    /// Each lane's first entry, with its rank. Among equals the oldest goes first.
+    fn heads(&self) -> impl Iterator<Item = ((Precedence, u64), Lane, u64)> {
         self.lanes.iter().filter_map(|(lane, entries)| {
-            let (entry, cancel) = (entries.front()?, matches!(lane, Lane::Order(OrderLane { verb: Verb::Cancel, .. })));
-            Some(((!cancel, entry.ticket), *lane, entry.item))
+            let entry = entries.front()?;
+            Some(((self.precedence(*lane), entry.ticket), *lane, entry.item))
         })
     }
 }
@@ -91,7 +137,6 @@ impl FairQueue {
         })
     }
 
-    /// Tickets must rise within a lane.
     pub fn push(&mut self, strategy: &Name, lane: Lane, ticket: u64, item: u64, since: Time) {
         let index = self.index(strategy);
         let flow = &mut self.flows[index];
@@ -104,19 +149,21 @@ impl FairQueue {
             self.counts[lane.verb as usize] += 1;
         }
         match flow.lanes.iter_mut().find(|(own, _)| *own == lane) {
-            Some((_, entries)) => entries.push_back(Entry { ticket, item, since }),
+            // One that comes from another lane keeps its ticket.
+            Some((_, entries)) => {
+                entries.insert(entries.partition_point(|entry| entry.ticket < ticket), Entry { ticket, item, since });
+            }
             None => flow.lanes.push((lane, [Entry { ticket, item, since }].into())),
         }
     }
 
-    /// Whether it was there.
-    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64) -> bool {
-        let Some(index) = self.by_name.get(strategy).copied() else { return false };
+    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64) {
+        let Some(index) = self.by_name.get(strategy).copied() else { return };
         let flow = &mut self.flows[index];
-        let Some(at) = flow.lanes.iter().position(|(own, _)| *own == lane) else { return false };
+        let Some(at) = flow.lanes.iter().position(|(own, _)| *own == lane) else { return };
         let entries = &mut flow.lanes[at].1;
         if entries.pop_front_if(|entry| entry.ticket == ticket).is_none() {
-            let Ok(at) = entries.binary_search_by_key(&ticket, |entry| entry.ticket) else { return false };
+            let Ok(at) = entries.binary_search_by_key(&ticket, |entry| entry.ticket) else { return };
             entries.remove(at);
         }
         if entries.is_empty() {
@@ -132,7 +179,6 @@ impl FairQueue {
         if flow.size == 0 {
             self.turns.remove(&(flow.time, index));
         }
-        true
     }
 
     pub fn is_empty(&self) -> bool {
@@ -143,16 +189,8 @@ impl FairQueue {
         self.turns.iter().map(|(_, index)| &self.flows[*index])
     }
 
-    pub fn has_other_than(&self, strategy: &Name) -> bool {
-        self.waiting().any(|flow| flow.strategy != *strategy)
-    }
-
     pub fn count(&self, verb: Verb) -> usize {
         self.counts[verb as usize]
-    }
-
-    pub fn clock(&self) -> u64 {
-        self.clock
     }
 
     /// The first entry in an open lane, of the first strategy in turn that has one, with what `open` gave for the lane.
@@ -163,7 +201,7 @@ impl FairQueue {
             if let Some(found) = open(&flow.strategy, first, item) {
                 return Some((found, item));
             }
-            let mut best: Option<((bool, u64), T, u64)> = None;
+            let mut best: Option<((Precedence, u64), T, u64)> = None;
             for (rank, lane, item) in flow.heads().filter(|(_, lane, _)| *lane != first) {
                 if best.as_ref().is_none_or(|(best, ..)| rank < *best)
                     && let Some(found) = open(&flow.strategy, lane, item)
@@ -176,9 +214,12 @@ impl FairQueue {
     }
 
     /// Counts one request against a strategy. One that did not wait in this queue costs the same, but moves no clock.
-    pub fn charge(&mut self, strategy: &Name, weight: u32, in_turn: bool) {
+    pub fn charge(&mut self, strategy: &Name, weight: u32, in_turn: bool, side: Option<Side>) {
         let index = self.index(strategy);
         let flow = &mut self.flows[index];
+        if side.is_some() && side == flow.owed_side() {
+            flow.owed_bids -= flow.owed_bids.signum();
+        }
         let waiting = flow.size > 0 && self.turns.remove(&(flow.time, index));
         if in_turn {
             self.clock = self.clock.max(flow.time);
@@ -187,6 +228,13 @@ impl FairQueue {
         if waiting {
             self.turns.insert((flow.time, index));
         }
+    }
+
+    /// A quote on this side did not get its turn in time.
+    pub fn on_expired(&mut self, strategy: &Name, side: Side) {
+        let index = self.index(strategy);
+        let owed = &mut self.flows[index].owed_bids;
+        *owed = (*owed + if side == Side::Buy { 1 } else { -1 }).clamp(-MOST_OWED, MOST_OWED);
     }
 
     pub fn forget(&mut self, strategy: &Name) {

@@ -48,17 +48,21 @@ impl Rig {
         }
     }
 
-    fn queue(&mut self, strategy: &str, exit: bool) -> OrderKey {
+    fn queue(&mut self, strategy: &str, class: Class) -> OrderKey {
         self.last_id += 1;
         let new = new_order(strategy, &self.last_id.to_string(), Side::Buy, "1", "1");
-        self.orders.place(self.last_id, self.now, NewOrder { clearance: Clearance { exit, valued_at: None }, ..new });
+        self.orders.place(
+            self.last_id,
+            self.now,
+            NewOrder { clearance: Clearance { class, ..Clearance::default() }, ..new },
+        );
         self.apply();
         self.last_id
     }
 
     /// An order that rests, and is to be cancelled.
     fn cancel(&mut self, strategy: &str) {
-        let key = self.queue(strategy, false);
+        let key = self.queue(strategy, Class::Entry);
         let terms = self.orders[key].terms(Stage::Queued);
         self.orders.send(key, self.now, key, terms, terms.qty);
         self.orders.on_report(self.now, report(&key.to_string(), Some(key), Status::Open));
@@ -116,11 +120,11 @@ impl Rig {
 fn a_cancel_or_an_exit_waits_for_one_turn_of_each_other_strategy() {
     let mut rig = Rig::new("rails", "ETH-USDT", "open_orders = 1000");
     (0..300).for_each(|_| ["a", "b"].into_iter().for_each(|strategy| rig.cancel(strategy)));
-    (0..50).for_each(|_| _ = rig.queue("p", false));
+    (0..50).for_each(|_| _ = rig.queue("p", Class::Entry));
     // The budget is spent, and the cancels take each unit that comes free.
     assert!(rig.turns(251).starts_with("abab"));
     rig.cancel("c");
-    rig.queue("e", true);
+    rig.queue("e", Class::UrgentExit);
     let turns = rig.turns(4);
     assert!(turns.contains('c') && turns.contains('e'), "{turns}");
 }
@@ -130,23 +134,39 @@ fn cancels_cost_no_turn_on_a_budget_that_they_do_not_spend() {
     let mut rig = Rig::new("bybit", "linear:ETHUSDT", "");
     (0..120).for_each(|_| rig.cancel("a"));
     rig.turns(120);
-    (0..10).for_each(|_| ["a", "b"].into_iter().for_each(|strategy| _ = rig.queue(strategy, false)));
+    (0..10).for_each(|_| ["a", "b"].into_iter().for_each(|strategy| _ = rig.queue(strategy, Class::Entry)));
     assert_eq!(rig.turns(6), "ababab");
 }
 
 #[test]
-fn exits_that_are_quotes_cannot_take_the_whole_budget() {
+fn a_resting_exit_takes_its_turn_like_any_order() {
     let mut rig = Rig::new("rails", "ETH-USDT", "");
-    (0..200).for_each(|_| _ = rig.queue("p", false));
-    let mut turns = String::new();
-    rig.queue("e", true);
-    for _ in 0..200 {
-        turns += &rig.turns(1);
-        if turns.ends_with('e') {
-            rig.queue("e", true);
-        }
+    for _ in 0..20 {
+        rig.queue("p", Class::Entry);
+        rig.queue("e", Class::RestingExit);
     }
-    assert!(turns.starts_with("eeeeeeee") && turns.matches('p').count() >= 85, "{turns}");
+    assert_eq!(rig.turns(8), "pepepepe");
+}
+
+#[test]
+fn a_close_that_is_repeated_goes_first_only_a_few_times() {
+    let mut rig = Rig::new("rails", "ETH-USDT", "");
+    for _ in 0..200 {
+        rig.queue("p", Class::Entry);
+        rig.queue("e", Class::UrgentExit);
+    }
+    let turns = rig.turns(100);
+    assert!(turns.starts_with("eeeep") && turns.matches('p').count() >= 49, "{turns}");
+}
+
+#[test]
+fn no_cancel_spends_the_unit_that_is_kept_for_a_first_close() {
+    let mut rig = Rig::new("rails", "ETH-USDT", "open_orders = 1000");
+    rig.scheduler.permits.reserve_exits(&mut rig.budgets, rig.venue.profile(), 0, 1);
+    (0..300).for_each(|_| rig.cancel("a"));
+    assert_eq!(std::iter::from_fn(|| rig.send()).count(), 249);
+    rig.queue("e", Class::UrgentExit);
+    assert_eq!(rig.send().unwrap().0, "e");
 }
 
 #[test]

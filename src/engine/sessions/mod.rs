@@ -16,7 +16,7 @@ use super::output::{AccountId, ClientId, Output};
 use super::settings::Settings;
 use super::shared::Shared;
 use crate::base::time::{Time, ms, secs};
-use crate::protocol::{Error, ErrorCode, Hello, Name};
+use crate::protocol::{Error, ErrorCode, Hello, Name, Reply};
 use crate::store::{History, Record, StrategyRow};
 use crate::venue::MarketId;
 
@@ -55,8 +55,8 @@ struct Strategy {
     client: Option<ClientId>,
     uid: u32,
     cancel_on_disconnect: bool,
-    /// Its orders are cancelled then, unless it has come back.
-    grace: Option<Time>,
+    /// Its orders are cancelled then and for that reason, unless it has come back.
+    grace: Option<(Time, Reason)>,
 }
 
 /// A client, as far as its requests are concerned.
@@ -84,7 +84,7 @@ impl Sessions {
     /// Takes back a strategy that has orders in the journal.
     pub fn restore(&mut self, row: &StrategyRow, settings: &Settings, shared: &mut Shared) {
         let StrategyRow { name, uid, cancel_on_disconnect } = row;
-        let grace = cancel_on_disconnect.then(|| shared.now + settings.restart_grace);
+        let grace = cancel_on_disconnect.then(|| (shared.now + settings.restart_grace, Reason::OWNER_ABSENT));
         self.strategies.insert(
             name.clone(),
             Strategy { client: None, uid: *uid, cancel_on_disconnect: *cancel_on_disconnect, grace },
@@ -127,7 +127,7 @@ impl Sessions {
         Some(Identity { greeted: client.greeted, admin: client.admin, strategy: client.strategy.clone() })
     }
 
-    /// Returns the `seq` of the strategy's latest event. `has_orders` is about that strategy.
+    /// `has_orders` is about the strategy that it names.
     pub fn hello(
         &mut self,
         id: ClientId,
@@ -135,15 +135,16 @@ impl Sessions {
         has_orders: bool,
         (settings, history): (&Settings, &dyn History),
         shared: &mut Shared,
-    ) -> Result<Option<u64>, Error> {
-        let (mut last_seq, uid) = (None, self.clients[&id].uid);
+    ) -> Result<Reply, Error> {
+        let mut reply = Reply::ok();
+        let uid = self.clients[&id].uid;
         if self.clients[&id].greeted {
             return Err(Error::new(ErrorCode::BadRequest, "this connection has said `hello` already"));
         }
         if let Some(name) = &hello.strategy {
             rights::check_name(settings, name, uid)?;
             self.check_vacant(settings, name, uid, has_orders)?;
-            last_seq = Some(replay::check(name, hello.since, history, shared)?);
+            reply = replay::check(name, hello.since, history, shared)?;
             let cancel_on_disconnect = hello.cancel_on_disconnect;
             self.strategies.insert(name.clone(), Strategy { client: Some(id), uid, cancel_on_disconnect, grace: None });
             shared.grants.set(name, rights::grant(settings, name, uid, true));
@@ -158,7 +159,7 @@ impl Sessions {
             client.replayed = hello.since.filter(|_| hello.strategy.is_some());
             (client.greeted, client.strategy, client.heartbeat) = (true, hello.strategy, heartbeat);
         });
-        Ok(last_seq)
+        Ok(reply)
     }
 
     fn check_vacant(&self, settings: &Settings, name: &Name, uid: u32, has_orders: bool) -> Result<(), Error> {
@@ -191,8 +192,19 @@ impl Sessions {
     /// Parts a client from its strategy, whose orders stay for as long as `grace`.
     pub fn await_return(&mut self, id: ClientId, grace: Duration, shared: &mut Shared) {
         if let Some(name) = self.release(id, shared) {
-            self.strategies.entry(name).and_modify(|strategy| strategy.grace = Some(shared.now + grace));
+            self.put_off_cancel(shared.now + grace, &name, Reason::OWNER_ABSENT);
         }
+    }
+
+    /// The strategy's orders are to go once `at` has come and the lead is certain, unless it is back by then.
+    pub fn put_off_cancel(&mut self, at: Time, name: &Name, reason: Reason) {
+        if let Some(strategy) = self.strategies.get_mut(name) {
+            strategy.grace = Some((at, reason));
+        }
+    }
+
+    pub fn look_again(&mut self, now: Time) {
+        self.absent_at = now;
     }
 
     /// Forgets a client that has been released. Returns its subscriptions.
@@ -240,13 +252,14 @@ impl Sessions {
         self.heartbeats_at.min(self.absent_at)
     }
 
-    pub fn tend(&mut self, now: Time, has_orders: impl Fn(&Name) -> bool) -> Vec<Due> {
+    /// `leads` says that no other node can be leading.
+    pub fn tend(&mut self, now: Time, leads: bool, has_orders: impl Fn(&Name) -> bool) -> Vec<Due> {
         let mut due = Vec::new();
         if now >= self.heartbeats_at {
             self.tend_heartbeats(now, &mut due);
         }
         if now >= self.absent_at {
-            self.tend_absent(now, has_orders, &mut due);
+            self.tend_absent(now, leads, has_orders, &mut due);
         }
         due
     }
@@ -269,7 +282,7 @@ impl Sessions {
         }
     }
 
-    fn tend_absent(&mut self, now: Time, has_orders: impl Fn(&Name) -> bool, due: &mut Vec<Due>) {
+    fn tend_absent(&mut self, now: Time, leads: bool, has_orders: impl Fn(&Name) -> bool, due: &mut Vec<Due>) {
         self.absent_at = Time::NEVER;
         self.strategies.retain(|name, strategy| {
             if strategy.client.is_some() {
@@ -279,11 +292,15 @@ impl Sessions {
                 due.push(Due::Forget(name.clone()));
                 return false;
             }
-            if strategy.grace.take_if(|until| *until <= now).is_some() {
-                tracing::warn!(strategy = %name, "not back within `restart_grace`");
-                due.push(Due::CancelOrders(name.clone(), Reason::OWNER_ABSENT));
+            if let Some((_, reason)) = strategy.grace.take_if(|(until, _)| leads && *until <= now) {
+                tracing::warn!(strategy = %name, "it has not come back; cancelling its orders");
+                due.push(Due::CancelOrders(name.clone(), reason));
             }
-            self.absent_at = self.absent_at.min(strategy.grace.unwrap_or(now + ABSENT_CHECK));
+            let next = match &strategy.grace {
+                Some((until, _)) if now < *until => *until,
+                _ => now + ABSENT_CHECK,
+            };
+            self.absent_at = self.absent_at.min(next);
             true
         });
     }
@@ -291,8 +308,8 @@ impl Sessions {
     /// The gateway did not run for this long, which is no silence of a strategy's.
     pub fn excuse(&mut self, stall: Duration) {
         self.clients.values_mut().for_each(|client| client.heard = client.heard + stall);
-        for strategy in self.strategies.values_mut() {
-            strategy.grace = strategy.grace.map(|until| until + stall);
+        for (until, _) in self.strategies.values_mut().filter_map(|strategy| strategy.grace.as_mut()) {
+            *until = *until + stall;
         }
     }
 }

@@ -3,28 +3,42 @@
 use super::Sessions;
 use crate::engine::output::ClientId;
 use crate::engine::shared::Shared;
-use crate::protocol::{Error, ErrorCode, Name};
+use crate::protocol::{Error, ErrorCode, Name, Reply};
 use crate::store::History;
 
 /// Events in one turn, for all who replay together, so that nobody else's request waits long.
 const PAGE: usize = 128;
 const LEAST_PAGE: usize = 8;
 
-/// Whether the strategy's events after `since` can be replayed. Returns the `seq` of its latest.
-pub(super) fn check(strategy: &Name, since: Option<u64>, history: &dyn History, shared: &Shared) -> Result<u64, Error> {
-    let span = shared.journal_error.clone().map_or_else(|| history.span(strategy), Err);
-    let last = span.as_ref().map_or(0, |span| span.last).max(shared.out.last_seq(strategy));
-    let why = match (since, span) {
-        (None, _) => return Ok(last),
-        (Some(_), Err(cause)) => format!("the journal is unavailable: {cause}"),
-        (Some(since), Ok(span)) if since < span.pruned => format!("events up to seq {} have been pruned", span.pruned),
-        (Some(since), Ok(span)) if since > 0 && since < span.forgotten => {
-            "all of its events have been pruned".to_owned()
+/// Whether the strategy's events after `since` can be replayed. The reply has the `seq` of its latest.
+pub(super) fn check(
+    strategy: &Name,
+    since: Option<u64>,
+    history: &dyn History,
+    shared: &Shared,
+) -> Result<Reply, Error> {
+    let span = history.span(strategy);
+    let lost = shared.gaps.lost_seq();
+    let last = span.as_ref().map_or(0, |span| span.last).max(shared.out.last_seq(strategy)).max(lost);
+    let accepted = Reply { last_seq: Some(last), warning: shared.gaps.doubt().map(str::to_owned), ..Reply::ok() };
+    let Some(since) = since else { return Ok(accepted) };
+    let why = match span {
+        Err(cause) => format!("the journal is unavailable: {cause}"),
+        Ok(_) if 0 < since && since < lost => "the journal was lost or replaced by an older one since then".to_owned(),
+        Ok(span) if since < span.pruned => format!("events up to seq {} have been pruned", span.pruned),
+        Ok(span) if since > 0 && since < span.forgotten => "all of its events have been pruned".to_owned(),
+        Ok(_) if since > shared.last_seq => format!("the journal ends before seq {since}"),
+        Ok(span) if since > span.pruned.max(span.forgotten).max(lost) && !has_event(history, strategy, since) => {
+            let warning = format!("the journal lacks event {since}, so a fill may come again, with the same `fill_id`");
+            return Ok(Reply { warning: Some(warning), ..accepted });
         }
-        (Some(since), _) if since > shared.last_seq => format!("the journal ends before seq {since}"),
-        _ => return Ok(last),
+        Ok(_) => return Ok(accepted),
     };
     Err(Error::new(ErrorCode::ReplayUnavailable, format!("{why}; say `hello` without `since`, and read `orders`")))
+}
+
+fn has_event(history: &dyn History, strategy: &Name, seq: u64) -> bool {
+    history.events(strategy, seq - 1, 1).is_ok_and(|page| page.first().is_some_and(|(found, _)| *found == seq))
 }
 
 impl Sessions {
@@ -42,7 +56,7 @@ impl Sessions {
             else {
                 continue;
             };
-            let Some(page) = history.events(name, seq, most).ok().filter(|_| shared.journal_error.is_none()) else {
+            let Ok(page) = history.events(name, seq, most) else {
                 shared.out.close.push(*id);
                 continue;
             };

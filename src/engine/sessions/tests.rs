@@ -46,9 +46,9 @@ fn a_heartbeat_runs_out_but_not_while_the_gateway_is_stalled() {
     let mut desk = Desk::new("");
     desk.hello(1, UID, Hello { heartbeat_ms: Some(1000), ..Hello::new("a") }, false).unwrap();
     desk.sessions.excuse(secs(5));
-    assert_eq!(desk.sessions.tend(START + ms(5999), |_| true), []);
+    assert_eq!(desk.sessions.tend(START + ms(5999), true, |_| true), []);
     assert_eq!(desk.sessions.deadline(), START + secs(6));
-    let due = desk.sessions.tend(START + secs(6), |_| true);
+    let due = desk.sessions.tend(START + secs(6), true, |_| true);
     assert_eq!(due, [Due::CancelOrders("a".into(), Reason::HEARTBEAT), Due::Expel(1)]);
 }
 
@@ -57,10 +57,10 @@ fn a_strategy_that_is_not_back_after_a_restart_loses_its_orders_and_is_then_forg
     let mut desk = Desk::new("");
     let row = StrategyRow { name: "a".into(), uid: UID, cancel_on_disconnect: true };
     desk.sessions.restore(&row, &desk.settings, &mut desk.shared);
-    assert_eq!(desk.sessions.tend(START, |_| true), []);
+    assert_eq!(desk.sessions.tend(START, true, |_| true), []);
     let grace_ends = START + desk.settings.restart_grace;
-    assert_eq!(desk.sessions.tend(grace_ends, |_| true), [Due::CancelOrders("a".into(), Reason::OWNER_ABSENT)]);
-    assert_eq!(desk.sessions.tend(desk.sessions.deadline(), |_| false), [Due::Forget("a".into())]);
+    assert_eq!(desk.sessions.tend(grace_ends, true, |_| true), [Due::CancelOrders("a".into(), Reason::OWNER_ABSENT)]);
+    assert_eq!(desk.sessions.tend(desk.sessions.deadline(), true, |_| false), [Due::Forget("a".into())]);
     assert_eq!(desk.sessions.strategies().count(), 0);
 }
 

@@ -13,7 +13,7 @@ use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side, TimeInForce};
 use crate::venue::rules::{Rules, invalid, slippage_limit, within};
 use crate::venue::{
-    Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, price_of,
+    Author, Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, price_of,
     refuse_options, refuse_other_options,
 };
 
@@ -242,16 +242,20 @@ impl Bullish {
             filled,
             avg_price: row.positive("averageFillPrice"),
             trigger: row.positive("stopPrice"),
+            trigger_direction: None,
             // No field says so. Only a fill shows it.
             triggered: false,
             updated_ms: row.whole("publishedAtTimestamp"),
         })
     }
 
-    pub(super) fn execution(&self, row: &Object<'_>) -> Option<Execution> {
+    pub(super) fn execution(&self, row: &Object<'_>, last_id: WireId) -> Option<Execution> {
         let in_base = row.decimal("baseFee").is_some_and(|fee| !fee.is_zero());
-        let listing = self.settings.market_id(&row.text("symbol")).and_then(|market| self.listing(market));
+        let market = self.settings.market_id(&row.text("symbol"));
+        let listing = market.and_then(|market| self.listing(market));
         Some(Execution {
+            market,
+            author: self.wire_id(row.whole("clientOrderId"), last_id).map_or(Author::Other, Author::Gateway),
             venue_id: row.id("orderId")?,
             fill_id: row.id("tradeId")?,
             price: row.positive("price")?,
@@ -293,6 +297,8 @@ pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution
         return None;
     }
     Some(Execution {
+        market: report.market,
+        author: Author::Other,
         venue_id: report.venue_id.clone(),
         fill_id: report.venue_id.clone(),
         price: row.positive("averageFillPrice").unwrap_or_default(),

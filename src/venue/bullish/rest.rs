@@ -264,7 +264,7 @@ impl Bullish {
             }
             Query::Fills { .. } => {
                 let rows = rows()?;
-                let fills = rows.iter().filter_map(|row| cx.counted("a fill", self.execution(row)));
+                let fills = rows.iter().filter_map(|row| cx.counted("a fill", self.execution(row, cx.id_horizon())));
                 Ok(Found::Fills(fills.collect(), next(&rows)))
             }
             Query::Positions { .. } => {

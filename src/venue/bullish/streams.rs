@@ -115,7 +115,7 @@ impl Bullish {
             }
             "V1TATrade" => {
                 for row in rows() {
-                    let fill = cx.counted("a fill", self.execution(&row));
+                    let fill = cx.counted("a fill", self.execution(&row, cx.id_horizon()));
                     cx.signals.extend(fill.map(Signal::Fill));
                 }
             }

@@ -2,8 +2,8 @@
 
 use super::{Bybit, Category};
 use crate::json::object::Object;
-use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause, Side, decimal};
-use crate::venue::{Cx, Execution, Forced, MadeFrom, Mark, MarketId, OrderRef, Position, Report, Status};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause, Side, TriggerDirection, decimal};
+use crate::venue::{Author, Cx, Execution, Forced, MadeFrom, Mark, MarketId, OrderRef, Position, Report, Status};
 
 /// How many orders of each kind are remembered. Bybit's caps allow fewer.
 const MAX_TRACKED: usize = 1000;
@@ -57,6 +57,11 @@ impl Bybit {
             filled: row.amount("cumExecQty"),
             avg_price: row.positive("avgPrice"),
             trigger: if is_stop { row.positive("triggerPrice") } else { None },
+            trigger_direction: match row.whole("triggerDirection") {
+                Some(1) => Some(TriggerDirection::Rise),
+                Some(2) => Some(TriggerDirection::Fall),
+                _ => None,
+            },
             triggered: is_stop && matches!(&*status, "Triggered" | "New" | "PartiallyFilled" | "Filled"),
             updated_ms: row.whole("updatedTime"),
         };
@@ -129,6 +134,8 @@ impl Bybit {
         // A spot fee is in one of the pair's two coins, and the symbol ends with the quote coin.
         let in_base = category == Category::Spot && fee_asset.as_ref().is_some_and(|coin| !symbol.ends_with(&**coin));
         Some(Execution {
+            market: self.market_id(category, &symbol),
+            author: self.wire_id(&row.text("orderLinkId")).map_or(Author::Other, Author::Gateway),
             venue_id: row.id("orderId").or_else(|| cause.and(row.id("execId")))?,
             fill_id: row.id("execId")?,
             price: row.positive("execPrice").or(cause.map(|_| Decimal::ZERO))?,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Rails;
 use crate::json::object::Object;
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause};
-use crate::venue::{Cx, Execution, Forced, Mark, MarketId, Position, Report, Signal, Status, price_of};
+use crate::venue::{Author, Cx, Execution, Forced, Mark, MarketId, Position, Report, Signal, Status, price_of};
 
 impl Rails {
     /// `market` is for an order that names none.
@@ -43,6 +43,7 @@ impl Rails {
             filled,
             avg_price: order.positive("avgFillPrice"),
             trigger: None,
+            trigger_direction: None,
             triggered: false,
             updated_ms: order.whole("updatedAt"),
         })
@@ -57,6 +58,8 @@ impl Rails {
         let forced =
             |cause| Some(Forced { market: self.market_id(&row.text("market"))?, side: row.side("orderType")?, cause });
         Some(Execution {
+            market: self.market_id(&row.text("market")),
+            author: Author::Unknown,
             venue_id: row.id("orderId")?,
             fill_id: row.id("matchId")?,
             price: row.positive("price")?,

@@ -15,14 +15,20 @@ use crate::protocol::Name;
 use crate::venue::{BudgetId, BudgetSpec, Counter, HoldKind};
 
 const PEAK_MEMORY: Duration = Duration::from_secs(30);
+/// A unit that comes free this soon counts towards the exit reserve, so a short window is still used in full.
+const SOON: Duration = Duration::from_millis(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::engine) enum Priority {
-    /// May use everything.
+    /// A strategy's first close or stop. It may use everything.
+    FirstExit,
+    /// Leaves the exit reserve alone.
     Cancel,
-    /// Leaves the cancel reserve alone.
+    /// The dials and logins that exits and cancels need. They leave the cancel reserve alone.
+    Way,
+    /// Leaves both reserves alone.
     Exit,
-    /// Dials, lookups and pings: also leaves a unit for an exit, and room for outside use that may come back.
+    /// Other dials, lookups and pings: also leaves room for outside use that may come back.
     Upkeep,
     /// Also keeps to the smoothing.
     Order,
@@ -39,8 +45,8 @@ pub(in crate::engine) struct Budget {
     pub reserve_percent: u32,
     /// Orders whose cancels would draw on it.
     pub to_cancel: u32,
-    /// Until when one more unit is held back, for an exit.
-    pub exit_reserve_until: Time,
+    /// The first closes and stops that would draw on it.
+    to_exit: u32,
     /// Until when reads whose narrowest budget this is must wait: everybody's, and those of strategies.
     pub reads_held: [Time; 2],
     pub spent: u64,
@@ -64,6 +70,8 @@ pub(in crate::engine) struct Budget {
 #[derive(Clone, Copy, Default)]
 struct Room {
     hard: i64,
+    /// What `hard` will be soon, if nothing more is spent.
+    soon: i64,
     smooth: i64,
     /// Left for outside use that may come back.
     caution: i64,
@@ -79,7 +87,7 @@ impl Budget {
             hold: None,
             reserve_percent: 0,
             to_cancel: 0,
-            exit_reserve_until: Time(0),
+            to_exit: 0,
             reads_held: [Time(0); 2],
             spent: 0,
             own: Series::default(),
@@ -134,9 +142,17 @@ impl Budget {
         (self.to_cancel + 1).min(most as u32)
     }
 
-    /// A small budget has no unit to spare.
-    pub fn exit_reserve(&self, now: Time) -> u32 {
-        u32::from(now < self.exit_reserve_until && self.spec.limit >= 10)
+    /// An account's claim on the exit reserve has gone from `before` to `after`.
+    pub fn claim_for_exits(&mut self, before: u32, after: u32) {
+        self.to_exit = self.to_exit + after - before;
+        self.room = Room::default();
+    }
+
+    /// A small budget has no unit to spare. In a long window the reserve is mostly idle, so it gets a smaller share.
+    pub fn exit_reserve(&self) -> u32 {
+        let limit = self.spec.limit;
+        let most = if self.spec.window <= SOON * 2 { limit / 4 } else { limit.div_ceil(20) };
+        if limit < 10 { 0 } else { self.to_exit.min(most) }
     }
 
     /// How many units may be spent now, up to `want`.
@@ -151,10 +167,14 @@ impl Budget {
     }
 
     fn cached(&self, now: Time, priority: Priority) -> i64 {
-        let free = self.room.hard - i64::from(self.reserve() + self.exit_reserve(now)) - self.room.caution;
+        let beside_exits = self.room.hard.min(self.room.soon - i64::from(self.exit_reserve()));
+        let beside_both = beside_exits - i64::from(self.reserve());
+        let free = beside_both - self.room.caution;
         match priority {
-            Priority::Cancel => self.room.hard,
-            Priority::Exit => self.room.hard - i64::from(self.reserve()),
+            Priority::FirstExit => self.room.hard,
+            Priority::Cancel => beside_exits,
+            Priority::Way => self.room.hard - i64::from(self.reserve()),
+            Priority::Exit => beside_both,
             Priority::Upkeep => free,
             // However far cancels have run ahead of the smoothing, orders keep trickling.
             Priority::Order if now.since(self.last_spend) >= self.spec.window / 20 => free.min(self.room.smooth.max(1)),
@@ -173,9 +193,14 @@ impl Budget {
         match self.held(now) {
             Some((until, _)) => until,
             None if self.spec.smooth || self.spec.counter == Counter::Weighted => step,
-            // With nothing settled, a reply wakes the engine, or the outside estimate lapses.
-            None => self.own.first_after(now - self.spec.window).unwrap_or(now) + self.spec.window,
+            None if self.exit_reserve() > 0 => self.next_free(now).min(self.next_free(now + SOON) - SOON),
+            None => self.next_free(now),
         }
+    }
+
+    /// With nothing settled, a reply wakes the engine, or the outside estimate lapses.
+    fn next_free(&self, after: Time) -> Time {
+        self.own.first_after(after - self.spec.window).unwrap_or(after) + self.spec.window
     }
 
     fn measure(&mut self, now: Time) {
@@ -185,16 +210,16 @@ impl Budget {
         let outside = i64::from(self.outside(now));
         // Outside use goes on between two reports, and a weighted counter rounds in ways that we cannot know.
         let mut margin = if outside > 0 { (outside / 5 + 1).min(limit / 20) } else { 0 };
-        let mut used = self.used(now);
         if self.spec.counter == Counter::Weighted {
             margin += (limit / 100 + 1).min(limit - 1);
-            used = used.max(self.weighted(now));
         }
         let ours = limit - outside - margin;
+        let hard = ours - self.own_count(now) as i64;
+        let soon = if self.exit_reserve() > 0 { ours - self.own_count(now + SOON) as i64 } else { hard };
         let smooth = if self.spec.smooth { self.envelope(now, ours - i64::from(self.reserve())) } else { i64::MAX };
         let peak = if now < self.peak.1 { i64::from(self.peak.0) } else { 0 };
         let caution = ((peak + (peak + 3) / 4).min(limit * 9 / 10) - outside - margin).max(0);
-        self.room = Room { hard: ours - used as i64, smooth, caution, good_until: self.on_grid(Time(now.0 + 1)) };
+        self.room = Room { hard, soon, smooth, caution, good_until: self.on_grid(Time(now.0 + 1)) };
     }
 
     /// The most that `previous × (1 − f) + current` can be, wherever the venue's windows begin.
@@ -229,7 +254,15 @@ impl Budget {
         self.spent += u64::from(units);
         self.last_spend = now;
         self.room.hard -= i64::from(units);
+        self.room.soon -= i64::from(units);
         self.room.smooth -= i64::from(units);
+    }
+
+    /// The request did not leave after all.
+    pub fn refund(&mut self, units: u32) {
+        self.in_flight -= units;
+        self.spent -= u64::from(units);
+        self.room = Room::default();
     }
 
     /// The request has arrived by now, or never will.

@@ -83,3 +83,22 @@ fn outside_use_is_left_room_for_and_then_forgotten() {
     assert_eq!((budget.outside(START), budget.room(START, Priority::Cancel, 999)), (30, 64));
     assert_eq!(budget.room(START + secs(61), Priority::Cancel, 999), 100);
 }
+
+#[test]
+fn a_short_window_is_used_in_full_and_still_has_a_unit_coming_for_an_exit() {
+    let mut budget = Budget::new("test".into(), BudgetSpec::new("test", 20, secs(1)), 25);
+    budget.claim_for_exits(0, 2);
+    let sent = spend_greedily(&mut budget, &[1; 10_000]);
+    assert!(sent.len() >= 200, "{}", sent.len());
+    // At any time, at most 18 were spent too recently to come free within 600 ms.
+    assert!(sent.windows(19).all(|run| run[18] - run[0] >= 400));
+}
+
+#[test]
+fn a_request_that_did_not_leave_costs_nothing() {
+    let mut budget = budget(1, Counter::Rolling, false);
+    assert_eq!(budget.room(START, Priority::Order, 1), 1);
+    budget.spend(START, 1);
+    budget.refund(1);
+    assert_eq!((budget.room(START, Priority::Order, 1), budget.spent), (1, 0));
+}
