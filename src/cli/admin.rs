@@ -1,4 +1,4 @@
-//! `halt`, `resume`, `reload`, `set-position` and `rates`.
+//! `reload`, `set-position` and `rates`.
 
 use std::io::Write;
 
@@ -6,49 +6,13 @@ use anyhow::{Context, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::orders::{Account, await_gone};
+use super::orders::Account;
 use super::{Socket, say};
 use crate::base::text::{printable, printable_json};
-use crate::protocol::{Hello, Name, Request, RestCall, Scope, SetPosition, decimal};
-
-#[derive(Args)]
-pub(super) struct ScopeArgs {
-    /// Only this account
-    #[arg(long)]
-    account: Option<Name>,
-    /// Only this strategy
-    #[arg(long)]
-    strategy: Option<Name>,
-    #[command(flatten)]
-    socket: Socket,
-}
+use crate::protocol::{Hello, Name, Request, RestCall, SetPosition, decimal};
 
 pub(super) fn warn(text: &str) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stderr(), "warning: {}", printable(text, 600))?)
-}
-
-pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
-    let (mut client, scope) =
-        (args.socket.connect(Hello::observer()).await?, Scope { account: args.account, strategy: args.strategy });
-    let reply = client.call(Request::Halt(scope.clone())).await?;
-    say(format_args!("halted {scope}; cancelling {} orders", reply.count.unwrap_or(0)))?;
-    await_gone(&mut client, |order| scope.covers(Some(&order.account), order.strategy.as_ref())).await?;
-    match reply.warning {
-        // A halt may be meant for a strategy that has yet to start.
-        Some(warning) if scope.strategy.is_some() => warn(&warning),
-        Some(warning) => bail!("ORDERS MAY STILL BE OPEN: {}", printable(&warning, 600)),
-        None => say("none is left open"),
-    }
-}
-
-pub(super) async fn resume(args: ScopeArgs) -> anyhow::Result<()> {
-    let scope = Scope { account: args.account, strategy: args.strategy };
-    let lifted = args.socket.connect(Hello::observer()).await?.call(Request::Resume(scope.clone())).await?.count;
-    if lifted == Some(0) {
-        say(format_args!("no halt of {scope} was in force"))
-    } else {
-        say(format_args!("resumed {scope}"))
-    }
 }
 
 #[derive(Args)]
@@ -78,7 +42,11 @@ pub(super) async fn set_position(args: PositionArgs) -> anyhow::Result<()> {
 }
 
 pub(super) async fn reload(socket: &Socket) -> anyhow::Result<()> {
-    match socket.connect(Hello::observer()).await?.call(Request::Reload).await?.warning {
+    let reply = socket.connect(Hello::observer()).await?.call(Request::Reload).await?;
+    for position in &reply.open_positions {
+        warn(&format!("the config no longer lists the market, and {} stays open", super::halt::describe(position)))?;
+    }
+    match reply.warning {
         Some(warning) => bail!("the config is reloaded, but {}", printable(&warning, 2000)),
         None => say("the config is reloaded"),
     }

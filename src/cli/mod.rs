@@ -7,6 +7,8 @@ mod demo;
 mod direct;
 mod direct_cancel;
 mod doctor;
+mod flatten;
+mod halt;
 mod handover;
 mod history;
 mod init;
@@ -15,6 +17,7 @@ mod logging;
 mod orders;
 mod place;
 mod request;
+mod stand_in;
 mod state;
 mod status;
 mod table;
@@ -124,10 +127,18 @@ enum Command {
     Watch(orders::WatchArgs),
     /// Export the journal's order and fill events
     History(history::Options),
-    /// Cancel everything, and refuse new orders until `resume`
-    Halt(admin::ScopeArgs),
-    /// Lift a halt
-    Resume(admin::ScopeArgs),
+    /// Copy the journal into a new folder, also while the gateway runs
+    Backup {
+        folder: PathBuf,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Cancel the quotes and refuse entries until `resume`. Stops stay, and positions can be closed.
+    Halt(halt::ScopeArgs),
+    /// Lift the halt that has exactly this scope
+    Resume(halt::ScopeArgs),
+    /// Halt, cancel the quotes, and close the positions
+    Flatten(flatten::Options),
     /// Validate the config and apply it, or change nothing
     Reload(Socket),
     /// Move a cluster's lead to a standby, and wait until that trades
@@ -214,8 +225,13 @@ fn execute(command: Command) -> anyhow::Result<()> {
         }
         Command::Watch(args) => block_on(orders::watch(args)),
         Command::History(options) => history::run(options),
-        Command::Halt(args) => block_on(admin::halt(args)),
-        Command::Resume(args) => block_on(admin::resume(args)),
+        Command::Halt(args) => block_on(halt::halt(args)),
+        Command::Resume(args) => block_on(halt::resume(args)),
+        Command::Flatten(options) => flatten::run(&options),
+        Command::Backup { folder, config } => {
+            crate::store::back_up(&config.load(false)?.state_dir, &folder)?;
+            say(format_args!("the backup is in {}", folder.display()))
+        }
         Command::Reload(socket) => block_on(admin::reload(&socket)),
         Command::Handover(options) => block_on(handover::run(options)),
         Command::SetPosition(args) => block_on(admin::set_position(args)),

@@ -189,7 +189,7 @@ pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyho
     orders.retain(|order| accounts.contains(&order.account) && market.is_none_or(|market| order.market == market));
     let owners: std::collections::BTreeSet<_> =
         orders.iter().filter_map(|order| Some((order.strategy.clone()?, order.account.clone()))).collect();
-    for (strategy, account) in owners.into_iter().filter(|(strategy, _)| crate::base::text::is_name(strategy)) {
+    for (strategy, account) in owners {
         client
             .call(Request::CancelAll(CancelAll { strategy: Some(strategy), ..CancelAll::new(&account, market) }))
             .await?;
@@ -204,10 +204,12 @@ pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyho
     say(format_args!("{} orders are cancelled", orders.len()))
 }
 
+/// An order that a sweep has taken off the book counts as gone.
 pub(super) async fn await_gone(client: &mut Client, concerned: impl Fn(&OrderEvent) -> bool) -> anyhow::Result<()> {
     let deadline = tokio::time::Instant::now() + secs(30);
     loop {
-        match client.call(Request::Orders).await?.orders.iter().flatten().filter(|order| concerned(order)).count() {
+        let orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
+        match orders.iter().filter(|order| concerned(order) && !order.fills_pending).count() {
             0 => return Ok(()),
             left if tokio::time::Instant::now() > deadline => {
                 bail!("{left} cancels are unconfirmed after 30 s; the gateway goes on trying")

@@ -15,7 +15,7 @@ pub(super) async fn fetch(client: &mut Client) -> anyhow::Result<Status> {
     match &status.cluster {
         Some(cluster) if status.accounts.is_empty() => {
             let why = cluster.problem.as_deref().unwrap_or("the leader does not take this node's clients");
-            bail!("{why}. To get out, use `ordergate cancel-all --direct`")
+            bail!("{why}. To get out, use `ordergate cancel-all --direct` or `ordergate flatten --direct`")
         }
         _ => Ok(status),
     }
@@ -40,7 +40,7 @@ pub(super) async fn run(socket: &Socket, json: bool) -> anyhow::Result<()> {
         }
     }
     for cause in status.refusals() {
-        say(format_args!("PLACES ARE REFUSED: {}", printable(cause, 1000)))?;
+        say(format_args!("ENTRIES ARE REFUSED: {}", printable(cause, 1000)))?;
     }
     status.halts.iter().try_for_each(|halt| say(format_args!("HALTED: {halt}")))?;
     for (name, account) in &status.accounts {

@@ -4,7 +4,6 @@
 //! daemon, or else a guest on the daemon's state folder.
 
 mod account;
-mod guest;
 mod network;
 mod report;
 mod trade;
@@ -50,8 +49,8 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         "in a cluster, `doctor` asks through the leader; start this node"
     );
     choose(&mut config, options)?;
-    let guest = if beside_daemon { None } else { Some(guest::start(config.clone())?) };
-    let socket = guest.as_ref().map_or(&*socket, guest::Guest::socket);
+    let guest = if beside_daemon { None } else { Some(super::stand_in::guest(config.clone())?) };
+    let socket = guest.as_ref().map_or(&*socket, super::stand_in::StandIn::socket);
     say(if beside_daemon {
         format!("asking through the gateway at {}", socket.display())
     } else {

@@ -147,7 +147,7 @@ fn a_cluster_shows_each_node_and_why_places_are_refused() {
     }});
     let text = render(&mut screen(status), 120, 24).join("\n");
     let standby = "node b is standby, with a lag of 40 ms; its config differs from the leader's in accounts.main";
-    for line in ["PLACES ARE REFUSED: etcd is unavailable", "node a is fenced", standby] {
+    for line in ["ENTRIES ARE REFUSED: etcd is unavailable", "node a is fenced", standby] {
         assert!(text.contains(line), "{text}");
     }
 }

@@ -41,7 +41,7 @@ fn title(status: &Status, shows_all: bool) -> Line<'static> {
 }
 
 fn alarms(status: &Status, width: usize) -> Section {
-    let refusal = status.refusals().map(|cause| format!("PLACES ARE REFUSED: {cause}"));
+    let refusal = status.refusals().map(|cause| format!("ENTRIES ARE REFUSED: {cause}"));
     let halts = status.halts.iter().map(|halt| format!("HALTED: {halt}"));
     Section::new("alarms", None, refusal.chain(halts).map(|text| alarm(&text, width)).collect())
 }

@@ -202,7 +202,7 @@ fn trading_outlives_one_member_and_comes_back_after_the_quorum() {
     cluster.nodes[2].process = None;
     cluster.nodes[2].start();
     let status = text(&cluster.nodes[2].command(&["status"]).output().unwrap());
-    assert!(status.contains("PLACES ARE REFUSED") && status.contains("a is fenced"), "{status}");
+    assert!(status.contains("ENTRIES ARE REFUSED") && status.contains("a is fenced"), "{status}");
     wait_until(|| cluster.count("open") == 0);
     assert_eq!(cluster.count("accepted"), accepted);
 

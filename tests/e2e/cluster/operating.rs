@@ -148,7 +148,7 @@ fn every_view_shows_role_and_lag_and_names_a_config_that_differs() {
         error["code"] == "no_leader" && error["message"].as_str().unwrap().contains("etcd is unavailable"),
         "{error}"
     );
-    assert!(run(&cluster.nodes[2], &["status"]).1.contains("PLACES ARE REFUSED: no leader is in reach"));
+    assert!(run(&cluster.nodes[2], &["status"]).1.contains("ENTRIES ARE REFUSED: no leader is in reach"));
     for command in ["positions", "cancel-all", "halt", "orders"] {
         let (ok, said) = run(&cluster.nodes[2], &[command]);
         assert!(!ok && said.contains("--direct"), "{command}: {said}");

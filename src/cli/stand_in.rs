@@ -1,4 +1,4 @@
-//! The gateway that `doctor` runs for itself while the daemon is stopped.
+//! A gateway that a command runs for itself in the place of the daemon.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -10,38 +10,45 @@ use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
 use crate::config::{Config, Peers};
 use crate::daemon::Daemon;
 
-/// Options that would have the venue cancel the stopped daemon's orders once the guest has gone.
+/// Options that would have the venue cancel the stopped daemon's orders once this one has gone.
 const DEAD_MAN_OPTIONS: [&str; 2] = ["dead_man_seconds", "dcp_seconds"];
 
-pub(super) struct Guest {
+pub(super) struct StandIn {
     daemon: Daemon,
-    _socket_folder: tempfile::TempDir,
+    _folder: tempfile::TempDir,
 }
 
-impl Guest {
+impl StandIn {
     pub fn socket(&self) -> &Path {
         self.daemon.socket()
     }
 }
 
-pub(super) fn start(mut config: Config) -> anyhow::Result<Guest> {
+/// For `doctor`: see [`Settings::guest`](crate::engine::Settings::guest).
+pub(super) fn guest(mut config: Config) -> anyhow::Result<StandIn> {
     become_owner_of(&config.state_dir)?;
-    let folder = tempfile::tempdir().context("cannot make a folder for a socket")?;
-    (config.socket, config.metrics) = (folder.path().join("doctor.sock"), None);
+    let engine = &mut config.engine;
+    engine.guest = true;
+    engine.allow_unlisted = true;
+    engine.cancel_on_shutdown = true;
+    engine.strategies.clear();
+    start(config, tempfile::tempdir().context("cannot make a folder for a socket")?)
+}
+
+/// Its socket is in `folder`, which goes with it.
+pub(super) fn start(mut config: Config, folder: tempfile::TempDir) -> anyhow::Result<StandIn> {
+    (config.socket, config.metrics) = (folder.path().join("stand-in.sock"), None);
     (config.busy_poll, config.cpu) = (Duration::ZERO, None);
     config.native = Default::default();
     config.peers = Peers::only_this_user();
-    let engine = &mut config.engine;
-    (engine.guest, engine.allow_unlisted, engine.cancel_on_shutdown) = (true, true, true);
-    engine.strategies.clear();
-    for account in &mut engine.accounts {
+    for account in &mut config.engine.accounts {
         account.venue.options.retain(|name, _| !DEAD_MAN_OPTIONS.contains(&name.as_str()));
     }
-    Ok(Guest { daemon: Daemon::spawn(config, None)?, _socket_folder: folder })
+    Ok(StandIn { daemon: Daemon::spawn(config, None)?, _folder: folder })
 }
 
 /// A file that root left in the service's state folder would keep the service from starting.
-fn become_owner_of(state_dir: &Path) -> anyhow::Result<()> {
+pub(super) fn become_owner_of(state_dir: &Path) -> anyhow::Result<()> {
     let Ok(folder) = std::fs::metadata(state_dir) else { return Ok(()) };
     if !geteuid().is_root() || folder.uid() == 0 {
         return Ok(());

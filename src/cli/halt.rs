@@ -1,0 +1,132 @@
+//! `halt` and `resume`.
+
+use anyhow::{Context, bail};
+use clap::Args;
+use tokio::time::{Instant, sleep};
+
+use super::admin::warn;
+use super::orders::await_gone;
+use super::{Socket, say, status};
+use crate::base::text::printable;
+use crate::base::time::{ms, secs};
+use crate::client::Client;
+use crate::protocol::{
+    Decimal, Hello, Inspect, Inspection, MarketState, Name, OrderEvent, PositionStatus, Request, Scope, Side,
+};
+
+#[derive(Args)]
+pub(super) struct ScopeArgs {
+    /// Only this account
+    #[arg(long)]
+    account: Option<Name>,
+    /// Only this strategy
+    #[arg(long)]
+    strategy: Option<Name>,
+    /// Only this market
+    #[arg(long)]
+    pub market: Option<Name>,
+    #[command(flatten)]
+    pub socket: Socket,
+}
+
+impl ScopeArgs {
+    pub fn scope(&self) -> Scope {
+        Scope { account: self.account.clone(), strategy: self.strategy.clone(), market: self.market.clone() }
+    }
+}
+
+pub(super) fn is_within(scope: &Scope, order: &OrderEvent) -> bool {
+    scope.covers(Some(&order.account), order.strategy.as_ref(), Some(&order.market))
+}
+
+pub(super) fn describe(position: &PositionStatus) -> String {
+    let PositionStatus { strategy, account, market, qty, .. } = position;
+    let way = if qty.is_sign_negative() { "short" } else { "long" };
+    printable(&format!("{strategy}'s {way} position of {} in {market} in {account}", qty.abs()), 300)
+}
+
+/// The venue's orders in the scope that the gateway cannot vouch for, if there may be any.
+async fn unseen_orders(client: &mut Client, scope: &Scope) -> anyhow::Result<Option<String>> {
+    for (account, status) in status::fetch(client).await?.accounts {
+        if scope.account.as_ref().is_some_and(|only| *only != account) {
+            continue;
+        }
+        let body = client.call(Request::Inspect(Inspect::new(&account))).await?.body;
+        let inspection: Inspection = serde_json::from_value(body.context("the reply has no body")?)?;
+        for (name, market) in inspection.markets {
+            let is_traded = status.markets.get(&name).is_some_and(|market| market.state != MarketState::Unlisted);
+            if !is_traded || scope.market.as_ref().is_some_and(|only| *only != name) {
+                continue;
+            }
+            if market.orders_age_ms.is_none() {
+                return Ok(Some(format!("the open orders of {name} in {account} have not been read since the start")));
+            }
+            if market.tagged_orders > 0 {
+                let count = market.tagged_orders;
+                return Ok(Some(format!("{name} in {account} has {count} of another gateway with this one's tag")));
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// Fails unless the gateway knows of every order that it has placed in the scope, or comes to within a few seconds.
+pub(super) async fn await_all_known(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
+    let deadline = Instant::now() + secs(10);
+    while let Some(why) = unseen_orders(client, scope).await? {
+        if Instant::now() > deadline {
+            bail!("ORDERS MAY STILL BE OPEN: {}", printable(&why, 600));
+        }
+        sleep(ms(200)).await;
+    }
+    Ok(())
+}
+
+fn guard_of(position: &PositionStatus, orders: &[OrderEvent]) -> String {
+    let side = if position.qty.is_sign_negative() { Side::Buy } else { Side::Sell };
+    let guards = |order: &&OrderEvent| {
+        (&order.account, &order.market, order.side) == (&position.account, &position.market, side)
+            && order.strategy.as_ref() == Some(&position.strategy)
+    };
+    let qty: Decimal = orders.iter().filter(guards).map(|stop| stop.qty - stop.filled).sum();
+    if qty.is_zero() { "with NO STOP".into() } else { format!("with stops for {}", qty.normalize()) }
+}
+
+pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
+    let mut client = args.socket.connect(Hello::observer()).await?;
+    let scope = args.scope();
+    let reply = client.call(Request::Halt(scope.clone())).await?;
+    say(format_args!("halted {scope}; cancelling {} orders", reply.count.unwrap_or(0)))?;
+    let all_known = await_all_known(&mut client, &scope).await;
+    await_gone(&mut client, |order| is_within(&scope, order) && !order.protective).await?;
+
+    let mut stops = client.call(Request::Orders).await?.orders.unwrap_or_default();
+    stops.retain(|order| is_within(&scope, order) && order.protective);
+    let mut positions = status::fetch(&mut client).await?.positions;
+    positions.retain(|position| scope.holds(position));
+    for position in &positions {
+        say(format_args!("{} stays open, {}", describe(position), guard_of(position, &stops)))?;
+    }
+    if !positions.is_empty() {
+        say("`ordergate flatten` closes positions")?;
+    }
+    all_known?;
+    match reply.warning {
+        // A halt may be meant for a strategy that has yet to start.
+        Some(warning) if scope.strategy.is_some() => warn(&warning),
+        Some(warning) => bail!("ORDERS MAY STILL BE OPEN: {}", printable(&warning, 600)),
+        None if stops.is_empty() => say("none is left open"),
+        None => say(format_args!("no quote is left open, and {} stops stay", stops.len())),
+    }
+}
+
+pub(super) async fn resume(args: ScopeArgs) -> anyhow::Result<()> {
+    let scope = args.scope();
+    let reply = args.socket.connect(Hello::observer()).await?.call(Request::Resume(scope.clone())).await?;
+    if reply.count == Some(0) {
+        say(format_args!("no halt of {scope} was in force"))?;
+    } else {
+        say(format_args!("resumed {scope}"))?;
+    }
+    reply.warning.iter().try_for_each(|warning| warn(warning))
+}
