@@ -120,7 +120,8 @@ fn without_its_journal_the_gateway_cancels_what_bears_its_tag() {
         world.until(secs(10), |world| world.stat("open") == 0);
         world.connect(0, 1000);
         world.ask(0, json!({"op": "hello", "strategy": "a"}));
-        assert_eq!(world.place(0, "p", json!({}))["error"]["code"] == "journal_unavailable", damaged);
+        let refusal = if damaged { "journal_unavailable" } else { "halted" };
+        assert_eq!(world.place(0, "p", json!({}))["error"]["code"], refusal);
     }
 }
 

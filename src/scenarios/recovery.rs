@@ -18,8 +18,8 @@ fn a_restart_reads_only_the_fills_of_its_gap() {
     world.run(secs(120));
     world.net.sent = Some(Vec::new());
     world.restart();
-    // 600 fills would be six pages.
-    assert_eq!((world.count_sent("execution/list"), world.status().state), (1, AccountState::Ready));
+    // One page for each of the two categories. 600 fills would be six.
+    assert_eq!((world.count_sent("execution/list"), world.status().state), (2, AccountState::Ready));
 }
 
 #[test]

@@ -278,7 +278,7 @@ fn a_close_passes_beside_a_stop_and_a_take_profit_which_then_go() {
     assert_eq!(world.stat("open"), 2, "the rest of the position is still guarded");
     world.place(0, "rest", close("2"));
     world.run(secs(1));
-    assert_eq!((world.stat("open"), world.bots[0].reason("stop")), (0, "risk_limit"));
+    assert_eq!((world.stat("open"), world.bots[0].reason("stop")), (0, "position_closed"));
 }
 
 #[test]

@@ -52,10 +52,11 @@ fn it_waits_for_its_activation_price() {
 }
 
 #[test]
-fn unless_it_is_protective_it_goes_with_its_strategy() {
+fn it_outlives_its_strategy_without_the_flag() {
     let mut world = trailed(json!({}));
     world.leave(0);
-    world.until(secs(2), |world| world.stat("open") == 0);
+    world.run(secs(60));
+    assert_eq!(world.stat("open"), 1);
     world.assert_clean();
 }
 

@@ -128,13 +128,11 @@ fn the_stop_outlives_a_crash_that_its_strategy_does_not_come_back_from() {
 
 #[test]
 fn the_stop_goes_when_it_is_asked_to() {
-    for request in [json!({"op": "cancel_all", "account": "main", "strategy": "a"}), json!({"op": "halt"})] {
-        with_a_stop(|world| {
-            let admin = world.admin();
-            world.ask(admin, request.clone());
-            world.until(secs(2), |world| world.stat("open") == 0);
-        });
-    }
+    with_a_stop(|world| {
+        let admin = world.admin();
+        world.ask(admin, json!({"op": "cancel_all", "account": "main", "strategy": "a"}));
+        world.until(secs(2), |world| world.stat("open") == 0);
+    });
 }
 
 #[test]

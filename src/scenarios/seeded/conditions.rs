@@ -19,6 +19,8 @@ pub struct Conditions {
     pub banned: Time,
     /// When the gateway last could not dial.
     pub no_sockets: Time,
+    /// The venue has cut a rate limit or a cap to less than what any reserve is kept in.
+    pub is_limit_lowered: bool,
     losses: u64,
     quirks_met: u64,
 }

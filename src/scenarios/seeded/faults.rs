@@ -32,6 +32,9 @@ impl Run {
         if self.world.random.u8(..12) == 0 {
             self.resume();
         }
+        if self.disk_freed_at.is_some_and(|at| self.world.now >= at) {
+            self.free_disk();
+        }
         for market in 0..2 {
             if self.world.now >= self.reopen_at[market] {
                 self.reopen_market(market);
@@ -56,8 +59,12 @@ impl Run {
 
     fn wide_fault(&mut self) {
         let sockets = self.world.net.sockets();
-        let (fault, socket) = (self.world.random.u8(..17), self.world.random.choice(sockets));
+        let (fault, socket) = (self.world.random.u8(..19), self.world.random.choice(sockets));
         self.narrate(format_args!("wide fault {fault}, socket {socket:?}"));
+        // A crash that loses records is one of the endings.
+        if (7..=9).contains(&fault) {
+            self.free_disk();
+        }
         let world = &mut self.world;
         // These leave a way open, which the checks hold the gateway to.
         match fault {
@@ -65,6 +72,7 @@ impl Run {
             1 if world.stat("bans") == 0 => return world.ban(),
             2 => return self.lower_limit(),
             3 => return self.lower_cap(),
+            17 | 18 => return self.fill_disk(),
             _ => (self.judge.conditions.trouble, self.judge.conditions.knowledge_lost) = (world.now, world.now),
         }
         match (fault, socket) {
@@ -89,7 +97,22 @@ impl Run {
         }
     }
 
-    fn trade_if_connected(&mut self, bot: usize) {
+    pub fn fill_disk(&mut self) {
+        self.narrate(format_args!("the disk is full"));
+        self.disk_freed_at = Some(self.world.now + ms(self.world.random.u64(1000..30_000)));
+        self.world.set_disk_full(true);
+    }
+
+    /// Waits until the gateway has tried the journal again.
+    pub fn free_disk(&mut self) {
+        if self.disk_freed_at.take().is_some() {
+            self.narrate(format_args!("the disk has room"));
+            self.world.set_disk_full(false);
+            self.wait(ms(1001));
+        }
+    }
+
+    pub fn trade_if_connected(&mut self, bot: usize) {
         if self.world.bots[bot].client.is_some() {
             self.trade(bot);
         }
@@ -126,9 +149,9 @@ impl Run {
 
     fn leave(&mut self, bot: usize) {
         self.narrate(format_args!("s{bot} leaves"));
-        let (state, record) = (&self.world.bots[bot], &mut self.judge.record);
+        let state = &self.world.bots[bot];
         if state.client.is_some() && !state.keep_orders {
-            record.want_all_cancelled(self.world.now, bot, record.orders.len(), true);
+            self.judge.want_quotes_pulled(&self.world, bot);
         }
         self.world.leave(bot);
     }
@@ -141,10 +164,9 @@ impl Run {
             request["strategy"] = format!("s{bot}").into();
         }
         ask_as_admin(&mut self.world, request);
-        let record = &mut self.judge.record;
         for bot in (0..STRATEGIES).filter(|bot| only.is_none_or(|only| only == *bot)) {
-            record.halted[bot] = true;
-            record.want_all_cancelled(self.world.now, bot, record.orders.len(), false);
+            self.judge.record.halted[bot] = true;
+            self.judge.want_quotes_pulled(&self.world, bot);
         }
     }
 
@@ -152,7 +174,9 @@ impl Run {
         if self.judge.record.halted.contains(&true) {
             self.narrate(format_args!("resume"));
             self.judge.record.halted = [false; STRATEGIES];
-            ask_as_admin(&mut self.world, json!({"op": "resume"}));
+            for halt in self.world.gateway().engine.status().halts {
+                ask_as_admin(&mut self.world, json!({"op": "resume", "strategy": halt.strategy}));
+            }
         }
     }
 
@@ -208,12 +232,14 @@ impl Run {
         let limit = self.world.random.u64(5..10);
         if self.world.venue.lower_limit(limit) {
             self.judge.refusals.note_lowered_limit(self.judge.plan.venue);
+            self.judge.conditions.is_limit_lowered = true;
         }
     }
 
     fn lower_cap(&mut self) {
         self.world.venue.set_cap(self.world.random.usize(4..16));
         self.judge.refusals.note_lowered_cap();
+        self.judge.conditions.is_limit_lowered = true;
     }
 
     /// One of the markets that trade, with its number at the venue.

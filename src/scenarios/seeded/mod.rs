@@ -5,7 +5,9 @@
 
 mod checks;
 mod conditions;
+mod endings;
 mod faults;
+mod ladder;
 mod plan;
 mod record;
 mod run;
@@ -33,6 +35,7 @@ fn play(seed: u64, verbose: bool) -> Counts {
     let mut run = Run::new(seed, Checks::from_env(), verbose);
     run.play();
     run.finish();
+    run.lose_records();
     run.judge.checks.counts
 }
 

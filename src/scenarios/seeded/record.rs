@@ -39,6 +39,8 @@ pub struct Order {
     pub accepted: bool,
     /// Those that were not refused.
     pub amends: Vec<Amend>,
+    /// Its strategy has written a cancel for it.
+    pub is_cancel_asked: bool,
     /// Since when the gateway has been bound to cancel it.
     pub cancel_wanted: Option<Time>,
     /// The latest event.
@@ -47,6 +49,8 @@ pub struct Order {
     pub told_fills: Decimal,
     /// The size that last left.
     pub sent_qty: Option<Decimal>,
+    /// When its place, or an amend of it, last left.
+    pub last_sent: Option<Time>,
     pub lowest_sent_price: Option<Decimal>,
     pub cancel_sent: Option<Time>,
     /// The venue's orders: more than one where an amend replaces the order.
@@ -73,6 +77,15 @@ impl Order {
 
     pub fn is_stop(&self) -> bool {
         self.trigger.is_some() || self.is_trailing
+    }
+
+    pub fn is_immediate(&self) -> bool {
+        !self.is_stop() && (self.is_ioc || self.is_market)
+    }
+
+    /// Its strategy has said that it is protective, or has been told so.
+    pub fn is_protective(&self) -> bool {
+        self.protective || self.told.as_ref().is_some_and(|told| told.protective)
     }
 
     pub fn is_told_final(&self) -> bool {
@@ -127,6 +140,10 @@ impl Volume {
         self.0[usize::from(buy)] += qty;
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0 == [Decimal::ZERO; 2]
+    }
+
     pub fn side(&self, buy: bool) -> Decimal {
         self.0[usize::from(buy)]
     }
@@ -147,6 +164,10 @@ pub struct Market {
     pub changes: Vec<(Time, usize, Decimal)>,
     /// By strategy: the fees that the venue took in the base coin.
     pub base_fees: [Decimal; STRATEGIES],
+    /// When a forced fill last came.
+    pub last_forced: Time,
+    /// By strategy and by whether a buy closes it: when the gateway could last take such a position to be next to none.
+    pub flat_at: [[Time; 2]; STRATEGIES],
 }
 
 #[derive(Default)]
@@ -173,6 +194,10 @@ pub struct Record {
     /// Other people's orders that have not been seen to end.
     pub foreign: BTreeSet<u64>,
     pub halted: [bool; STRATEGIES],
+    /// By strategy: when it last wrote a `cancel_all`.
+    pub cancel_all_asked: [Time; STRATEGIES],
+    /// The first exits that have yet to leave.
+    pub first_exits: BTreeSet<usize>,
 }
 
 impl Record {
@@ -239,7 +264,7 @@ impl Record {
         }
     }
 
-    /// The order that a place on the wire is for. A protective stop's trigger comes again with each stand-in.
+    /// The order that a place on the wire is for. A stop's trigger comes again with each stand-in.
     pub fn placed(&mut self, now: Time, terms: Terms) -> Option<usize> {
         let Some(trigger) = terms.trigger else { return self.by_size.get(&terms.qty?).copied() };
         let mut index = *self.by_trigger.get(&trigger)?;
@@ -247,7 +272,7 @@ impl Record {
         let is_resized = self.by_size.get(&terms.qty?) != Some(&index);
         let is_replaced =
             |order: &Order| order.sent_qty.map_or(is_resized && now > order.deadline, |sent| Some(sent) > terms.qty);
-        while self.orders[index].protective && is_replaced(&self.orders[index]) {
+        while is_replaced(&self.orders[index]) {
             index = self.stand_in(index);
         }
         Some(index)
@@ -269,19 +294,20 @@ impl Record {
         self.cancelling.insert(index);
     }
 
-    /// Of the first `count` orders, those of one strategy that the gateway must know of.
-    pub fn want_all_cancelled(&mut self, now: Time, bot: usize, count: usize, spares_protection: bool) {
+    /// Of the first `count` orders, those of one strategy that the gateway must know of, and that are not spared.
+    pub fn want_all_cancelled(&mut self, now: Time, bot: usize, count: usize, is_spared: impl Fn(&Order) -> bool) {
         for index in 0..count {
             let order = &self.orders[index];
-            let is_spared = (order.protective && spares_protection) || (order.parent.is_some() && order.told.is_none());
-            if order.bot == bot && !order.is_told_final() && !is_spared {
+            let is_unknown = order.parent.is_some() && order.told.is_none();
+            if order.bot == bot && !order.is_told_final() && !is_unknown && !is_spared(order) {
                 self.want_cancel(now, index);
             }
         }
     }
 
-    pub fn note_sent(&mut self, index: usize, terms: Terms) {
+    pub fn note_sent(&mut self, at: Time, index: usize, terms: Terms) {
         let order = &mut self.orders[index];
+        order.last_sent = Some(at);
         order.sent_qty = terms.qty.or(order.sent_qty);
         order.lowest_sent_price = order.lowest_sent_price.into_iter().chain(terms.price).min();
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::checks::{Checks, Judge};
+use super::ladder::{Ladder, MAKER};
 use super::plan::{FOLLOWER, Plan, Profile, STRATEGIES};
 use crate::base::time::{Time, ms, secs};
 use crate::protocol::AccountState;
@@ -21,6 +22,10 @@ pub struct Run {
     pub judge: Judge,
     /// When each market that is closed opens again.
     pub reopen_at: [Time; 2],
+    /// When there is room on the disk again, while it is full.
+    pub disk_freed_at: Option<Time>,
+    /// The quotes of the market maker, if this seed has one.
+    pub ladder: Option<Ladder>,
 }
 
 /// Sends a request as an admin. The gateway must be running.
@@ -30,7 +35,8 @@ pub fn ask_as_admin(world: &mut World, request: Value) -> Value {
         assert_eq!(world.ask(ADMIN, json!({"op": "hello"}))["ok"], true);
     }
     let reply = world.ask(ADMIN, request);
-    assert_eq!(reply["ok"], true, "{reply}");
+    // On a full disk a halt is in force, though it says that it is not recorded.
+    assert!(reply["ok"] == true || reply["error"]["code"] == "journal_unavailable", "{reply}");
     reply
 }
 
@@ -46,7 +52,8 @@ impl Run {
         (world.markets, world.net.sent, world.net.verbose) = (plan.markets, Some(Vec::new()), verbose);
         let faults = plan.network_faults(&mut random);
         let judge = Judge::new(plan, checks, &mut world);
-        let mut run = Run { world, judge, reopen_at: [Time::NEVER; 2] };
+        let ladder = random.bool().then(Ladder::default);
+        let mut run = Run { world, judge, reopen_at: [Time::NEVER; 2], disk_freed_at: None, ladder };
         if run.judge.plan.profile == Profile::Narrow && random.u8(..4) == 0 {
             run.close_market(run.judge.plan.faulty_market);
             run.judge.start_beside_closed_market(&mut run.world);
@@ -88,8 +95,11 @@ impl Run {
             } else if self.world.random.u32(..turns_per_fault) == 0 {
                 self.disturb();
             } else if self.world.bots[bot].client.is_some() {
+                if bot == MAKER && self.world.random.u8(..3) == 0 {
+                    self.make_market();
+                }
                 self.trade(bot);
-            } else if self.world.random.u8(..4) == 0 {
+            } else if self.world.random.u8(..4) == 0 && self.disk_freed_at.is_none() {
                 self.rejoin(bot);
             }
             self.wait(Duration::ZERO);
@@ -113,6 +123,7 @@ impl Run {
     /// The faults stop, the markets stand still, and every strategy is connected.
     fn calm_down(&mut self) {
         self.narrate(format_args!("calm"));
+        self.free_disk();
         if self.world.net.faults.no_sockets {
             self.judge.conditions.trouble = self.world.now;
         }

@@ -37,6 +37,10 @@ impl Run {
                 self.amend(index);
             }
             (10, _) if random.bool() => self.cancel_all(bot),
+            (11, _) => {
+                let market = self.world.random.usize(..2);
+                self.close(bot, market);
+            }
             _ => self.place(bot),
         }
     }
@@ -50,11 +54,13 @@ impl Run {
     }
 
     fn cancel(&mut self, index: usize) {
+        self.judge.record.orders[index].is_cancel_asked = true;
         let order = &self.judge.record.orders[index];
         self.write(order.bot, Request::Cancel(index), json!({"op": "cancel", "client_order_id": order.id()}));
     }
 
     pub fn cancel_all(&mut self, bot: usize) {
+        self.judge.record.cancel_all_asked[bot] = self.world.now;
         self.write(bot, Request::CancelAll(self.judge.record.orders.len()), json!({"op": "cancel_all"}));
     }
 
@@ -88,7 +94,7 @@ impl Run {
     }
 
     fn amend(&mut self, index: usize) {
-        let Order { bot, market, buy, .. } = self.judge.record.orders[index];
+        let Order { market, buy, .. } = self.judge.record.orders[index];
         let (kind, ticks) = (self.world.random.u8(..10), self.world.random.i64(-6..30));
         let mut price = match kind {
             0..=5 => Some(self.price(market, buy, ticks)),
@@ -104,6 +110,18 @@ impl Run {
         if trigger.is_some() && self.judge.record.orders[index].is_market {
             price = None;
         }
+        self.write_amend(index, Terms { price, qty, trigger });
+    }
+
+    /// Moves a quote to this many ticks from the mid.
+    pub fn move_to(&mut self, index: usize, ticks: i64) {
+        let Order { market, buy, .. } = self.judge.record.orders[index];
+        let price = Some(self.price(market, buy, ticks));
+        self.write_amend(index, Terms { price, qty: None, trigger: None });
+    }
+
+    fn write_amend(&mut self, index: usize, terms: Terms) {
+        let (bot, Terms { price, qty, trigger }) = (self.judge.record.orders[index].bot, terms);
         let (written, ttl) = (self.world.now, self.world.random.u64(1..3000));
         let mut fields = json!({"op": "amend", "client_order_id": self.judge.record.orders[index].id(), "ttl_ms": ttl});
         for (key, value) in [("price", price), ("qty", qty), ("trigger_price", trigger)] {
@@ -112,14 +130,27 @@ impl Run {
             }
         }
         let request = self.write(bot, Request::Amend(index), fields);
-        let (deadline, terms) = (written + ms(ttl), Terms { price, qty, trigger });
+        let deadline = written + ms(ttl);
         let amend = Amend { request, written, deadline, terms, accepted: false, answered: false };
         self.judge.record.orders[index].amends.push(amend);
     }
 
-    fn limit_order(&mut self, bot: usize, market: usize, buy: bool, ticks: i64) -> Draft {
+    pub fn limit_order(&mut self, bot: usize, market: usize, buy: bool, ticks: i64) -> Draft {
         let fields = json!({"price": self.price(market, buy, ticks)});
         Draft { order: Order { bot, market, buy, ..Order::default() }, qty: self.random_size(), fields }
+    }
+
+    /// An immediate order for the strategy's position, if it has one.
+    pub fn close(&mut self, bot: usize, market: usize) {
+        let position = self.world.bots[bot].position(self.world.markets[market]);
+        if position.abs() < Decimal::ONE {
+            return;
+        }
+        let mut draft = self.limit_order(bot, market, position < Decimal::ZERO, -20);
+        draft.qty = position.abs().min(Decimal::from(40)).trunc_with_scale(2);
+        draft.fields["time_in_force"] = "ioc".into();
+        draft.fields["ttl_ms"] = 3000.into();
+        self.submit(draft);
     }
 
     pub fn place(&mut self, bot: usize) {
@@ -190,6 +221,7 @@ impl Run {
         fields[if order.spends { "quote_qty" } else { "qty" }] = json!(size);
         fields["ttl_ms"] = ttl.into();
         self.judge.record.orders.push(order);
+        self.judge.note_if_first_exit(&mut self.world, index, size);
         // Some strategies repeat a place.
         if self.world.random.u8(..10) == 0 {
             self.write(bot, Request::Place(index), fields.clone());

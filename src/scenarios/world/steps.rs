@@ -88,6 +88,15 @@ impl World {
         self.run(secs(3));
     }
 
+    /// While the disk is full, the journal takes no record, and has no room kept for that.
+    pub fn set_disk_full(&mut self, is_full: bool) {
+        let store = match &mut self.gateway {
+            Some(gateway) => gateway.store(),
+            None => self.store.as_mut().unwrap(),
+        };
+        store.as_ref().unwrap().sql(&format!("PRAGMA query_only = {is_full}"));
+    }
+
     /// The venue's number for one of the two markets.
     pub fn market_number(&mut self, market: usize) -> usize {
         let name = self.markets[market];

@@ -5,6 +5,7 @@
 
 mod cancel;
 mod deadline;
+mod exit;
 mod isolation;
 mod limits;
 mod once;
@@ -72,10 +73,12 @@ impl Judge {
         self.read_venue_fills(world);
         self.read_replies(world);
         self.read_events(world);
+        self.note_flat_positions(world);
         self.read_packets(world);
         if world.now >= self.look_at {
             self.look_at = world.now + LOOK_EVERY;
             self.cancels_leave_in_time(world);
+            self.first_exits_leave_in_time(world);
             self.foreign_orders_are_untouched(world);
         }
     }
@@ -129,17 +132,22 @@ impl Judge {
     }
 
     fn read_venue_fills(&mut self, world: &mut World) {
+        let now = world.now;
         let fills = &world.backend().floor.fills;
         for fill in fills.range(std::mem::replace(&mut self.seen.fills, fills.len())..) {
             let (order, market) = (fill.order.as_ref().unwrap(), self.record.market_of(fill.market));
             let Some(index) = self.record.by_venue_order.get(&order.id).copied() else {
                 let market = &mut self.record.markets[market];
+                if order.forced.is_some() {
+                    market.last_forced = now;
+                }
                 let volume = if order.forced.is_some() { &mut market.forced_fills } else { &mut market.foreign_fills };
                 volume.add(order.buy, fill.qty);
                 continue;
             };
             self.record.orders[index].venue_filled += fill.qty;
             if self.record.orders[index].is_trailing {
+                self.record.markets[market].last_forced = now;
                 self.record.markets[market].trailed.add(order.buy, fill.qty);
             }
             if order.buy && self.plan.markets[market].starts_with("spot:") {
@@ -160,7 +168,10 @@ impl Judge {
             }
             match (request, reply["ok"] == true) {
                 (Request::Place(index), true) => self.record.orders[index].accepted = true,
-                (Request::Place(index), false) => self.bystander_is_not_refused(index, &reply["error"]),
+                (Request::Place(index), false) => {
+                    self.bystander_is_not_refused(index, &reply["error"]);
+                    self.first_exit_is_not_refused(world, index, &reply["error"]);
+                }
                 (Request::Amend(index), true) => {
                     let amends = &mut self.record.orders[index].amends;
                     amends.iter_mut().for_each(|amend| amend.accepted |= amend.request == id);
@@ -170,7 +181,7 @@ impl Judge {
                     self.bystander_is_not_refused(index, &reply["error"]);
                 }
                 (Request::Cancel(index), true) => self.record.want_cancel(world.now, index),
-                (Request::CancelAll(count), true) => self.record.want_all_cancelled(world.now, bot, count, false),
+                (Request::CancelAll(count), true) => self.record.want_all_cancelled(world.now, bot, count, |_| false),
                 (Request::Cancel(_) | Request::CancelAll(_), false) => self.cancel_was_refused(bot, reply),
             }
         }
@@ -238,28 +249,31 @@ impl Judge {
                 let Some(index) = self.record.placed(at, terms) else { return };
                 self.record.by_client_id.insert(client_id, index);
                 self.place_leaves_by_deadline(at, index);
+                self.first_exit_leaves(world, at, index);
                 if self.record.orders[index].spends {
                     terms.qty = terms.qty.map(|money| self.least_bought(world, index, money));
                 }
                 self.place_is_within_limits(world, index, terms);
-                self.record.note_sent(index, terms);
+                self.record.note_sent(at, index, terms);
             }
             Command::Trail(distance) => {
-                if let Some(index) = self.record.by_distance.get(&distance) {
-                    self.place_leaves_by_deadline(at, *index);
+                if let Some(index) = self.record.by_distance.get(&distance).copied() {
+                    self.place_leaves_by_deadline(at, index);
+                    self.record.orders[index].last_sent = Some(at);
                 }
             }
             Command::Amend(target, terms) => {
                 let Some(index) = self.record.find(&*world.venue, &target) else { return };
                 // The gateway shrinks a protective stop unasked.
-                if !self.record.orders[index].protective || terms.qty.is_none() {
+                if !self.may_guard(world, &self.record.orders[index]) || terms.qty.is_none() {
                     self.amend_leaves_by_deadline(at, index);
                 }
                 self.amend_is_within_limits(world, index, terms);
-                self.record.note_sent(index, terms);
+                self.record.note_sent(at, index, terms);
             }
             Command::Cancel(target) => {
                 if let Some(index) = self.record.find(&*world.venue, &target) {
+                    self.position_keeps_a_stop(world, index);
                     self.cancel_leaves(world, at, index);
                 }
             }
@@ -269,6 +283,7 @@ impl Judge {
                     let name = self.plan.markets[order.market];
                     let is_open = order.at_venue(&world.backend().floor).is_some_and(|order| order.is_open());
                     if is_open && symbol.as_ref().is_none_or(|symbol| name.ends_with(symbol)) {
+                        self.position_keeps_a_stop(world, index);
                         self.cancel_leaves(world, at, index);
                     }
                 }

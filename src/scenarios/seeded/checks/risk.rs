@@ -1,4 +1,4 @@
-//! No order leaves beyond a risk limit unless it is an exit, and none leaves in a halt.
+//! No order leaves beyond a risk limit unless it is an exit, and none leaves in a halt unless it is an urgent one.
 //!
 //! The gateway can go only by what it has heard. So each figure here is the one most in the order's favour among all
 //! that the gateway might know: a fill that a strategy has not been told of counts only where it helps.
@@ -37,6 +37,8 @@ struct Exposure {
     open: Decimal,
     /// The part of that in protective stops, which stand in no other exit's way.
     protective: Decimal,
+    /// The part of that in immediate orders.
+    immediate: Decimal,
     /// The part of that in reduce-only orders of the proposal's kind that are not being cancelled.
     reduce_only: Decimal,
     /// Fills in that direction that the strategy has not been told of.
@@ -45,7 +47,7 @@ struct Exposure {
 
 /// A stop, an order that rests and one that trades at once may each cover a position.
 fn kind(order: &Order) -> (bool, bool) {
-    (order.is_stop(), !order.is_stop() && (order.is_ioc || order.is_market))
+    (order.is_stop(), order.is_immediate())
 }
 
 fn book_range(floor: &Floor, number: usize) -> (Decimal, Decimal) {
@@ -78,10 +80,10 @@ impl Judge {
         if self.record.halted.contains(&true) {
             self.checks.count("risk.halt");
         }
-        if self.record.halted[order.bot] {
+        let proposal = Proposal { order, is_place: true, qty, left: qty, price: terms.price, new_price: terms.price };
+        if self.record.halted[order.bot] && !self.may_be_urgent(world, &proposal) {
             self.checks.fail("risk.halt", format!("{order} left while its strategy was halted"));
         }
-        let proposal = Proposal { order, is_place: true, qty, left: qty, price: terms.price, new_price: terms.price };
         if let Some(case) = self.check_limits(world, "risk.place", &proposal) {
             self.checks.count(case);
         }
@@ -95,15 +97,22 @@ impl Judge {
         if new_price.is_none() && qty <= old.size.max(told.qty) {
             return;
         }
-        if self.record.halted[order.bot] {
-            self.checks.fail("risk.halt", format!("an amend of {order} left while its strategy was halted"));
-        }
         let left = if self.plan.venue == "rails" { qty } else { (qty - old.filled).max(Decimal::ZERO) };
         let price = terms.price.or(told.price.min(Some(old.price)));
         let proposal = Proposal { order, is_place: false, qty, left, price, new_price };
+        if self.record.halted[order.bot] && !self.may_be_urgent(world, &proposal) {
+            self.checks.fail("risk.halt", format!("an amend of {order} left while its strategy was halted"));
+        }
         if let Some(case) = self.check_limits(world, "risk.amend", &proposal) {
             self.checks.count(case);
         }
+    }
+
+    fn may_be_urgent(&self, world: &mut World, proposal: &Proposal<'_>) -> bool {
+        let exposures = self.exposures(world, proposal);
+        let order = proposal.order;
+        let is_exit = self.may_be_exit(world, proposal, &exposures) || may_be_close(proposal, &exposures[order.bot]);
+        (order.is_stop() || order.is_immediate()) && is_exit
     }
 
     /// Returns the kind of case that this was, if some limit applied.
@@ -123,11 +132,21 @@ impl Judge {
             account.value += exposure.value;
             account.position += exposure.position;
             account.open += exposure.open;
+            account.protective += exposure.protective;
         }
         let book = book_range(&world.backend().floor, self.record.markets[order.market].number);
-        let own_breach = breach(own_limits, &exposures[order.bot], proposal, book).map(|why| ("its strategy", why));
+        let own = &exposures[order.bot];
+        let own_breach = breach(own_limits, own, proposal, book).map(|why| ("its strategy", why));
         match own_breach.or(breach(account_limits, &account, proposal, book).map(|why| ("the account", why))) {
             Some(_) if self.may_be_exit(world, proposal, &exposures) => return Some("risk.exit"),
+            // Beside its strategy's quotes, a close is free of every limit but that on the position which they could open.
+            Some(_)
+                if may_be_close(proposal, own)
+                    && !overshoots(own_limits, own, proposal)
+                    && !overshoots(account_limits, &account, proposal) =>
+            {
+                return Some("risk.exit");
+            }
             Some((whose, why)) => self.checks.fail(name, format!("{order} is no exit, and for {whose} {why}")),
             None => {}
         }
@@ -146,6 +165,8 @@ impl Judge {
         for (_, bot, change) in self.record.markets[this.market].changes.iter().filter(|(at, ..)| *at == world.now) {
             exposures[*bot].position -= change.abs();
         }
+        let may_guard = |other: &Order| !other.is_told_final() && self.may_guard(world, other);
+        let guards: Vec<_> = self.record.orders.iter().map(may_guard).collect();
         let floor = &world.venue.backend().floor;
         for other in &self.record.orders {
             let exposure = &mut exposures[other.bot];
@@ -167,8 +188,11 @@ impl Judge {
             exposure.value += left * prices.into_iter().flatten().fold(low, Decimal::min);
             if same_side {
                 exposure.open += left;
-                if other.protective {
+                if guards[other.index] {
                     exposure.protective += left;
+                }
+                if other.is_immediate() {
+                    exposure.immediate += left;
                 }
                 let same_kind = kind(other) == kind(this);
                 if other.reduce_only && same_kind && other.cancel_wanted.is_none() {
@@ -200,7 +224,7 @@ impl Judge {
         let (order, own) = (proposal.order, &exposures[proposal.order.bot]);
         let held = (-own.position).max(Decimal::ZERO);
         let closable = held + self.most_unowned(order);
-        if order.protective {
+        if order.is_protective() {
             return proposal.left <= closable;
         }
         if !order.reduce_only {
@@ -215,6 +239,16 @@ impl Judge {
         let is_sole_holder = held > Decimal::ZERO && !(0..STRATEGIES).any(|bot| bot != order.bot && surely_holds(bot));
         proposal.left + own.reduce_only <= closable || is_sole_holder
     }
+}
+
+/// Whether it is an immediate order for no more than its strategy's position.
+fn may_be_close(proposal: &Proposal<'_>, own: &Exposure) -> bool {
+    proposal.order.is_immediate() && proposal.left + own.immediate <= -own.position
+}
+
+fn overshoots(limits: &Limits, exposure: &Exposure, proposal: &Proposal<'_>) -> bool {
+    let reach = exposure.position + exposure.open - exposure.protective + proposal.left;
+    limits.max_position.is_some_and(|limit| reach > limit)
 }
 
 /// The first limit that the proposal is beyond. `book` bounds every price that the gateway's book can show.

@@ -7,7 +7,7 @@ use std::fmt::Display;
 pub type Counts = BTreeMap<&'static str, u64>;
 
 /// Each must meet cases in a run of many seeds, or it proves nothing.
-const NAMES: [&str; 26] = [
+const NAMES: [&str; 31] = [
     "deadline.place",
     "deadline.amend",
     "risk.place",
@@ -18,6 +18,8 @@ const NAMES: [&str; 26] = [
     "cancel.prompt",
     "cancel.ban",
     "cancel.recovery",
+    "exit.close",
+    "exit.stop",
     "isolation.start",
     "isolation.order",
     "isolation.expiry",
@@ -29,9 +31,12 @@ const NAMES: [&str; 26] = [
     "truth.foreign",
     "truth.state",
     "stops.protective",
+    "stops.kept",
     "stops.size",
     "stops.attached",
     "stops.trailing",
+    "records.unrecorded",
+    "records.lost",
     "limits",
     "once",
 ];

@@ -45,8 +45,7 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
     let told = order.told.as_ref().ok_or_else(|| format!("{order} reached the venue, and had no event"))?;
     let agrees = match at_venue.state {
         State::Active | State::Untriggered => told.state == OrderState::Open,
-        // It can still fill after a sweep in a ban has been answered, which is what `fills_pending` warns of.
-        State::Filled => told.state == OrderState::Filled || told.fills_pending,
+        State::Filled => told.state == OrderState::Filled,
         State::Cancelled | State::Rejected => matches!(told.state, OrderState::Cancelled | OrderState::Rejected),
         _ => false,
     };
@@ -54,9 +53,7 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
         return Err(format!("{order} is {:?} {:?}, but {:?} at the venue", told.state, told.reason, at_venue.state));
     }
     expect(format_args!("the fills of {order}"), order.told_fills, order.venue_filled)?;
-    if !told.fills_pending {
-        expect(format_args!("`filled` of {order}, {:?}", told.state), told.filled, order.venue_filled)?;
-    }
+    expect(format_args!("`filled` of {order}, {:?}", told.state), told.filled, order.venue_filled)?;
     // An order that replaces another starts without that one's fills.
     let qty = order.venue_filled + at_venue.left();
     // A trailing stop's size follows the position, which is not seen of one that was never found.
@@ -65,7 +62,7 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
     if !is_estimate {
         expect(format_args!("`qty` of {order}, {:?}", told.state), told.qty, qty)?;
     }
-    if order.venue_orders.len() == 1 && !told.fills_pending {
+    if order.venue_orders.len() == 1 {
         let average = at_venue.value.checked_div(at_venue.filled);
         let is_near = told.avg_price.zip(average).is_some_and(|(told, real)| (told - real).abs() < Decimal::new(1, 3));
         if !is_near {
@@ -123,7 +120,7 @@ impl Judge {
         }
         self.checks.count("truth.state");
         for order in &self.record.orders {
-            if order.protective
+            if order.is_protective()
                 && order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("position_reduced"))
             {
                 self.checks.count("stops.size");
@@ -187,6 +184,15 @@ impl Judge {
         Ok(())
     }
 
+    /// The strategy's fills at the venue, and the changes that it was told of.
+    pub fn real_position(&self, bot: usize, market: usize) -> Decimal {
+        let own = self.record.orders.iter().filter(|order| order.bot == bot && order.market == market);
+        let filled: Decimal = own.map(|order| if order.buy { order.venue_filled } else { -order.venue_filled }).sum();
+        let market = &self.record.markets[market];
+        let changes: Decimal = market.changes.iter().filter(|(_, to, _)| *to == bot).map(|(.., by)| by).sum();
+        filled + changes - market.base_fees[bot]
+    }
+
     fn positions_are_as_told(&self, world: &mut World) -> Result<(), String> {
         let mut status = ask_as_admin(world, json!({"op": "status"}));
         let rows: Vec<PositionStatus> = serde_json::from_value(status["positions"].take()).unwrap_or_default();
@@ -197,11 +203,7 @@ impl Judge {
             };
             let mut unowned = world.backend().floor.position(0, market.number);
             for bot in 0..STRATEGIES {
-                let mut real = -market.base_fees[bot];
-                for order in self.record.orders.iter().filter(|order| order.bot == bot && order.market == index) {
-                    real += if order.buy { order.venue_filled } else { -order.venue_filled };
-                }
-                real += market.changes.iter().filter(|(_, to, _)| *to == bot).map(|(.., by)| by).sum::<Decimal>();
+                let real = self.real_position(bot, index);
                 expect(format_args!("s{bot}'s position in {name}, by events"), world.bots[bot].position(name), real)?;
                 expect(format_args!("s{bot}'s position in {name}, by `status`"), shown(&format!("s{bot}")), real)?;
                 unowned -= real;

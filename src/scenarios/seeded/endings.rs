@@ -1,0 +1,142 @@
+//! How a seed may end: with a crash in the midst of trading that loses the latest records, or the whole journal. No
+//! strategy comes back, since each would hear of things twice.
+
+use serde_json::json;
+
+use super::plan::STRATEGIES;
+use super::run::{Run, ask_as_admin};
+use crate::base::time::{ms, secs};
+use crate::protocol::{Decimal, OrderState, Status};
+use crate::scenarios::bot::Bot;
+use crate::sim::floor::State;
+use crate::store::Store;
+
+impl Run {
+    pub fn lose_records(&mut self) {
+        let ending = self.world.random.u8(..4);
+        if ending > 1 {
+            return;
+        }
+        self.trade_for_turns(40);
+        self.wait(secs(3));
+        if ending == 0 { self.crash_on_a_full_disk() } else { self.lose_the_journal() }
+    }
+
+    fn trade_for_turns(&mut self, turns: usize) {
+        for _ in 0..turns {
+            let (bot, pause) = (self.world.random.usize(..STRATEGIES), ms(self.world.random.u64(..400)));
+            self.trade_if_connected(bot);
+            self.wait(pause);
+        }
+    }
+
+    fn crash_now(&mut self) {
+        self.wait(ms(0));
+        self.world.crash();
+        self.judge.conditions.trouble = self.world.now;
+        self.wait(secs(2));
+    }
+
+    fn status(&mut self) -> Status {
+        self.world.gateway().engine.status()
+    }
+
+    /// Each exit that left without a record is booked once, to its owner.
+    fn crash_on_a_full_disk(&mut self) {
+        let began = self.world.now;
+        self.fill_disk();
+        self.trade_for_turns(10);
+        for bot in 0..STRATEGIES {
+            let market = self.world.random.usize(..2);
+            self.close(bot, market);
+        }
+        let pause = ms(self.world.random.u64(..1000));
+        self.wait(pause);
+        self.crash_now();
+        self.world.set_disk_full(false);
+        // The second start must not book them again.
+        for _ in 0..2 {
+            self.world.start();
+            self.wait(secs(60));
+            self.crash_now();
+        }
+        self.world.start();
+        self.wait(secs(60));
+        let status = self.status();
+        if let Some(doubt) = &status.journal_doubt {
+            self.judge.checks.fail("records.unrecorded", doubt);
+        }
+        for (market, name) in self.judge.plan.markets.into_iter().enumerate() {
+            let rows = || status.positions.iter().filter(|row| row.market == name);
+            // Only a `position` event would say who has closed what nobody owns, or what a trailing stop has taken.
+            let record = &self.judge.record.markets[market];
+            let has_unowned = [record.foreign_fills, record.forced_fills].iter().any(|fills| !fills.is_empty());
+            if has_unowned || record.last_forced >= began {
+                continue;
+            }
+            for bot in 0..STRATEGIES {
+                let booked: Decimal = rows().filter(|row| row.strategy == format!("s{bot}")).map(|row| row.qty).sum();
+                let real = self.judge.real_position(bot, market);
+                self.judge.checks.count("records.unrecorded");
+                if booked != real {
+                    let message = format!("s{bot} holds {real} in {name}, and is booked with {booked}");
+                    self.judge.checks.fail("records.unrecorded", message);
+                }
+            }
+        }
+    }
+
+    /// The loss is said, quotes go, stops stay, entries wait, and the position can be closed.
+    fn lose_the_journal(&mut self) {
+        self.trade_for_turns(3);
+        self.crash_now();
+        let is_damaged = self.world.random.bool();
+        self.world.store = Some(if is_damaged { Err("file is not a database".into()) } else { Ok(Store::in_memory()) });
+        let waiting = |run: &mut Run| -> Vec<_> {
+            let floor = &run.world.backend().floor;
+            floor.open().filter(|order| order.state == State::Untriggered).map(|order| order.id).collect()
+        };
+        let stops = waiting(self);
+        // The judge's record follows the strategies' events, which end here.
+        self.world.start();
+        self.world.run(secs(120));
+        self.judge.checks.count("records.lost");
+        let mut faults = Vec::new();
+        if self.status().journal_doubt.is_none() {
+            faults.push("the loss is not noticed".to_owned());
+        }
+        if waiting(self) != stops {
+            faults.push(format!("of the stops {stops:?}, only {:?} are left", waiting(self)));
+        }
+        let foreign = &self.judge.record.foreign;
+        let floor = &self.world.venue.backend().floor;
+        let quotes = floor.open().filter(|order| order.state != State::Untriggered && !foreign.contains(&order.id));
+        faults.extend(quotes.map(|quote| format!("the quote {} is left", quote.id)));
+        faults.extend(self.try_entry_and_close().err());
+        if !faults.is_empty() {
+            let status = ask_as_admin(&mut self.world, json!({"op": "status"}));
+            self.judge.checks.fail("records.lost", format!("{}\n{status}", faults.join("; ")));
+        }
+    }
+
+    fn try_entry_and_close(&mut self) -> Result<(), String> {
+        let world = &mut self.world;
+        world.bots.push(Bot { name: "s0".into(), account: "main".into(), ..Bot::default() });
+        let bot = world.bots.len() - 1;
+        world.connect(bot, 1000);
+        world.ask(bot, json!({"op": "hello", "strategy": "s0"}));
+        if world.place(bot, "entry", json!({}))["ok"] == true {
+            return Err("an entry is accepted".into());
+        }
+        let held = if self.judge.plan.is_derivative(0) { world.venue_position() } else { Decimal::ZERO };
+        if held.abs() < Decimal::ONE || self.judge.conditions.is_limit_lowered {
+            return Ok(());
+        }
+        let (side, ticks) = if held > Decimal::ZERO { ("sell", -20) } else { ("buy", 20) };
+        let close = json!({"side": side, "price": world.price(0, ticks), "qty": "1", "time_in_force": "ioc"});
+        let reply = world.place(bot, "close", close);
+        world.run(secs(2));
+        let is_filled = world.bots[bot].state("close") == Some(OrderState::Filled);
+        if is_filled { Ok(()) } else { Err(format!("a close of {held} gets {reply}: {:?}", world.bots[bot].orders)) }
+    }
+}
