@@ -69,6 +69,11 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "The node {{ $labels.node }} of {{ $labels.cluster }} is {{ $labels.role }}" }
+      - alert: OrdergateLeaderHasProblem
+        expr: max by (cluster, node) (ordergate_cluster_has_problem and ignoring (role) ordergate_cluster_role{role="leader"} == 1) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The leader {{ $labels.node }} of {{ $labels.cluster }} has a problem, such as an etcd that is filling up" }
       - alert: OrdergateNodeLags
         expr: max by (cluster, node) (ordergate_cluster_lag_seconds) > 1
         for: 1m

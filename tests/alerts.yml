@@ -27,3 +27,16 @@ tests:
         exp_alerts:
           - exp_labels: { cluster: desk, node: b, role: absent, severity: warning }
             exp_annotations: { summary: "The node b of desk is absent" }
+  - interval: 1m
+    input_series:
+      - { series: 'ordergate_cluster_role{instance="a",cluster="desk",node="a",role="leader"}', values: "1 1 1" }
+      - { series: 'ordergate_cluster_role{instance="a",cluster="desk",node="b",role="leader"}', values: "0 0 0" }
+      - { series: 'ordergate_cluster_has_problem{instance="a",cluster="desk",node="a"}', values: "0 1 1" }
+      - { series: 'ordergate_cluster_has_problem{instance="a",cluster="desk",node="b"}', values: "1 1 1" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: OrdergateLeaderHasProblem, exp_alerts: [] }
+      - eval_time: 2m
+        alertname: OrdergateLeaderHasProblem
+        exp_alerts:
+          - exp_labels: { cluster: desk, node: a, severity: critical }
+            exp_annotations: { summary: "The leader a of desk has a problem, such as an etcd that is filling up" }

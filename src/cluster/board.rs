@@ -1,5 +1,6 @@
 //! What a node's threads share: its config, its roster, and the way that clients take now.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use super::roster::{Card, Leader, Own, Roster};
 use super::settings::Settings;
 use crate::base::time::{Time, secs};
 use crate::config::Config;
-use crate::daemon::{Clock, Control};
+use crate::daemon::{Clock, Control, Loss};
 use crate::protocol::{ClusterStatus, Error, ErrorCode, Name};
 use crate::{native, server};
 
@@ -36,6 +37,8 @@ pub(crate) struct Board {
 struct State {
     roster: Roster,
     doors: Option<Arc<Doors>>,
+    /// By account: this host's own. A trial uses them and makes them, and the journal keeps them.
+    logins: BTreeMap<Name, String>,
 }
 
 /// The ways into the gateway that runs on this node.
@@ -120,9 +123,8 @@ impl Board {
 
     fn change(&self, change: impl FnOnce(&mut State, Instant)) {
         let (mut state, now) = (self.lock(), Instant::now());
-        let headline = |own: &Own| {
-            (own.term.clone(), own.is_fenced, own.is_stopping, own.problem.is_some(), own.caught_up.is_some())
-        };
+        let headline =
+            |own: &Own| (own.term.clone(), own.is_fenced, own.stop, own.problem.is_some(), own.caught_up.is_some());
         let before = headline(&state.roster.own);
         change(&mut state, now);
         if headline(&state.roster.own) != before {
@@ -147,6 +149,14 @@ impl Board {
     /// Those of a gateway that is still stopping, too.
     pub(super) fn doors(&self) -> Option<Arc<Doors>> {
         self.lock().doors.clone()
+    }
+
+    pub(super) fn logins(&self) -> BTreeMap<Name, String> {
+        self.lock().logins.clone()
+    }
+
+    pub(super) fn keep_login(&self, account: &Name, login: String) {
+        self.lock().logins.insert(account.clone(), login);
     }
 
     pub(super) fn route(&self) -> Route {
@@ -212,5 +222,9 @@ impl Board {
     /// For the gateway that runs on this node.
     pub fn report(&self, is_fenced: bool, problem: Option<String>) {
         self.update_own(|own| (own.is_fenced, own.problem) = (is_fenced, problem));
+    }
+
+    pub fn report_losses(&self, lost: BTreeMap<Name, Loss>) {
+        self.update_own(|own| own.lost = lost);
     }
 }

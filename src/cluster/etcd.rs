@@ -10,6 +10,7 @@ use rustls::ClientConfig;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use super::watch::Watch;
 use crate::base::text::printable;
 use crate::base::time::secs;
 use crate::net::wire::HttpRequest;
@@ -58,7 +59,7 @@ fn encode(bytes: impl AsRef<[u8]>) -> String {
 }
 
 /// The gateway writes numbers as text, and leaves out a zero.
-fn number(value: &Value) -> u64 {
+pub(super) fn number(value: &Value) -> u64 {
     value.as_str().and_then(|text| text.parse().ok()).or(value.as_u64()).unwrap_or(0)
 }
 
@@ -67,11 +68,35 @@ fn list(value: &Value) -> &[Value] {
 }
 
 /// Without `tls`, it trusts what the system trusts.
+fn connector(tls: Option<&Arc<ClientConfig>>) -> anyhow::Result<Connector> {
+    match tls {
+        Some(tls) => Ok(Connector::with_tls(tls.clone())),
+        None => Connector::new(&Default::default()),
+    }
+}
+
 fn http_client(tls: Option<&Arc<ClientConfig>>) -> anyhow::Result<HttpClient> {
-    Ok(HttpClient::new(match tls {
-        Some(tls) => Connector::with_tls(tls.clone()),
-        None => Connector::new(&Default::default())?,
-    }))
+    connector(tls).map(HttpClient::new)
+}
+
+/// What to do about a refusal whose words do not say.
+fn cure(failure: &str) -> Option<&'static str> {
+    let (endpoint, message) = failure.split_once(" says: ")?;
+    let says = |words: &[&str]| words.iter().any(|word| message.contains(word));
+    // The gateway passes each request on to its own member, and shows the member's certificate as a client's.
+    let has_lost_its_member = says(&["connection closed", "connection error", "transport is closing", "certificate"]);
+    if has_lost_its_member && endpoint.starts_with("https:") {
+        Some(
+            "if that lasts, etcd refuses its own JSON gateway; the certificate of etcd's `--cert-file` needs \
+             `clientAuth` as well as `serverAuth`, from a CA in its `--trusted-ca-file`",
+        )
+    } else if says(&["database space exceeded"]) {
+        Some("run `etcdctl compact`, `defrag` and `alarm disarm`, and give etcd `--auto-compaction-retention`")
+    } else if says(&["user name is empty", "permission denied", "CommonName"]) {
+        Some("etcd's users and roles are not supported, so it needs `etcdctl auth disable`")
+    } else {
+        None
+    }
 }
 
 impl Test<'_> {
@@ -153,6 +178,37 @@ impl Etcd {
         self.call("kv/compaction", json!({"revision": revision.to_string()})).await.map(drop)
     }
 
+    /// Whether there is any key in the range.
+    pub async fn has_keys(&self, (from, to): (&str, &str)) -> Result<bool, String> {
+        let range = json!({"key": encode(from), "range_end": encode(to), "limit": "1", "keys_only": true});
+        Ok(!list(&self.call("kv/range", range).await?["kvs"]).is_empty())
+    }
+
+    /// Watches the range from that revision on, at the present [`Etcd::endpoint`].
+    pub async fn watch(&self, (from, to): (&str, &str), since: Revision) -> Result<Watch, String> {
+        let connector = connector(self.http.borrow().1.as_ref()).map_err(|error| error.to_string())?;
+        let range = json!({"key": encode(from), "range_end": encode(to), "start_revision": since.to_string()});
+        let open = Watch::open(&connector, self.endpoint(), json!({"create_request": range}));
+        timeout(self.patience * MOST_PATIENCE, open).await.map_err(|_| "etcd does not answer")?
+    }
+
+    /// The one that has answered last.
+    pub fn endpoint(&self) -> &str {
+        &self.endpoints[self.current.get()]
+    }
+
+    pub async fn bytes_in_use(&self) -> Result<u64, String> {
+        Ok(number(&self.call("maintenance/status", json!({})).await?["dbSizeInUse"]))
+    }
+
+    /// In bytes. Only etcd's metrics tell it.
+    pub async fn quota(&self) -> Result<Option<u64>, String> {
+        let http = self.http.borrow().0.clone();
+        let metrics = http.call(HttpRequest::new("GET", format!("{}/metrics", self.endpoint()))).await?.body;
+        let value = metrics.lines().find_map(|line| line.strip_prefix("etcd_server_quota_backend_bytes "));
+        Ok(value.and_then(|text| text.parse::<f64>().ok()).filter(|bytes| *bytes > 0.0).map(|bytes| bytes as u64))
+    }
+
     async fn call(&self, path: &str, body: Value) -> Result<Value, String> {
         let (first, body, mut failures) = (self.current.get(), body.to_string(), Vec::new());
         let (patience, mut timed_out) = (self.patience * (self.timeouts.get() + 1), false);
@@ -172,8 +228,10 @@ impl Etcd {
             }
         }
         self.timeouts.update(|count| (count + u32::from(timed_out)).min(MOST_PATIENCE - 1));
+        let cure = failures.iter().find_map(|why| cure(why));
         failures.sort();
-        Err(printable(&format!("etcd is unavailable: {}", failures.join("; ")), 600))
+        let text = printable(&format!("etcd is unavailable: {}", failures.join("; ")), 400);
+        Err(cure.map_or(text.clone(), |cure| format!("{text} ({cure})")))
     }
 
     async fn ask(&self, endpoint: &str, path: &str, body: String) -> Result<Value, String> {

@@ -1,11 +1,13 @@
 //! A standby's journal, and the entries of the log on their way into it.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use super::lineage::{Comparison, Extent, Lineage};
 use super::log::Entry;
 use crate::base::time::Time;
 use crate::daemon::decode_records;
-use crate::protocol::Name;
+use crate::protocol::{Name, Scope};
 use crate::store::{FORMAT, Incoming, OpenError, Past, Position, Record, Store};
 
 pub(super) struct Follower {
@@ -17,9 +19,10 @@ pub(super) struct Follower {
     /// The offset of the next entry, and the records of a commit whose last entry is still to come.
     next: u64,
     partial: Vec<u8>,
-    /// As they were when the journal was opened.
+    lineage: Lineage,
+    /// As it was when the journal was opened.
     is_blank: bool,
-    logins: Vec<(Name, String)>,
+    logins: BTreeMap<Name, String>,
 }
 
 impl Follower {
@@ -39,7 +42,8 @@ impl Follower {
             position,
             next: position.map_or(0, |position| position.offset),
             partial: Vec::new(),
-            logins: saved.memos,
+            lineage: Lineage::of(&saved),
+            logins: saved.memos.into_iter().collect(),
         })
     }
 
@@ -49,6 +53,58 @@ impl Follower {
 
     pub fn next_offset(&self) -> u64 {
         self.next
+    }
+
+    pub fn compare_with(&self, cluster: &Extent<'_>) -> Comparison {
+        let own = self.position.map(|end| Extent { lineage: &self.lineage, end });
+        own.map_or(Comparison::Unknown, |own| own.compare_with(cluster))
+    }
+
+    /// Of the records that it has.
+    pub fn lineage(&self) -> Lineage {
+        self.lineage.until(self.position.map_or(0, |position| position.offset))
+    }
+
+    /// It has to come before the records that it tells of.
+    pub fn set_lineage(&mut self, lineage: &Lineage) -> Result<(), String> {
+        if let Some(position) = self.position.filter(|_| self.lineage != *lineage) {
+            self.commit(vec![lineage.record()], position)?;
+            self.lineage = lineage.clone();
+        }
+        Ok(())
+    }
+
+    /// Makes the journal the beginning of a new log.
+    pub fn begin(&mut self, end: Position) -> Result<(), String> {
+        let lineage = self.lineage();
+        self.commit(vec![lineage.record()], end)?;
+        self.lineage = lineage;
+        Ok(())
+    }
+
+    pub fn logins(&self) -> &BTreeMap<Name, String> {
+        &self.logins
+    }
+
+    pub fn set_logins(&mut self, logins: BTreeMap<Name, String>) -> Result<(), String> {
+        if let Some(position) = self.position.filter(|_| self.logins != logins) {
+            let records = logins.clone().into_iter().map(|(account, memo)| Record::Memo { account, memo });
+            self.commit(records.collect(), position)?;
+            self.logins = logins;
+        }
+        Ok(())
+    }
+
+    /// As they were when it was opened, or later. A journal that cannot be read has none.
+    pub fn halts(&self) -> Vec<Scope> {
+        self.store.as_ref().ok().and_then(|store| store.read().ok()).map(|saved| saved.halts).unwrap_or_default()
+    }
+
+    /// It opens the journal anew, since only that moves the latest records to where they can be read.
+    pub fn has_open_orders(&mut self) -> Result<bool, OpenError> {
+        self.store = Err("the journal is being opened".into());
+        *self = Follower::open(&self.dir)?;
+        Ok(self.store.as_ref().is_ok_and(|store| store.read().is_ok_and(|saved| !saved.orders.is_empty())))
     }
 
     /// What would be lost with the journal, in words.
@@ -113,7 +169,7 @@ impl Follower {
         Ok(end.map(|end| (records, end)))
     }
 
-    pub fn commit(&mut self, mut records: Vec<Record>, position: Position) -> Result<(), String> {
+    fn commit(&mut self, mut records: Vec<Record>, position: Position) -> Result<(), String> {
         records.push(position.record());
         match self.store.as_mut().map_err(|cause| cause.clone())?.commit(&mut records) {
             Ok(()) => {
@@ -134,8 +190,8 @@ impl Follower {
     }
 
     /// Puts a copy of the leader's journal in the place of this one, which is set aside. This host's logins stay.
-    pub fn replace(&mut self, copy: Incoming, Position { log, offset }: Position) -> Result<(), String> {
-        let is_outdated = self.position.is_some_and(|own| own.log == log && own.offset <= offset);
+    pub fn replace(&mut self, copy: Incoming, cluster: &Extent<'_>) -> Result<(), String> {
+        let is_outdated = self.compare_with(cluster) == Comparison::Contained;
         let keep_old = (!self.is_blank).then_some(if is_outdated { "outdated.sqlite" } else { "replaced.sqlite" });
         keep_old.iter().for_each(|name| tracing::warn!("this node's journal is set aside as {name}"));
         (self.store, self.position) = (Err("the journal is being replaced".into()), None);
@@ -144,9 +200,8 @@ impl Follower {
         *self = Follower::open(&self.dir).map_err(unusable)?;
         installed.map_err(unusable)?;
         self.check()?;
-        let position = self.position.filter(|position| position.log == log).ok_or("the copy is of another log")?;
-        self.logins.clone_from(&logins);
-        self.commit(logins.into_iter().map(|(account, memo)| Record::Memo { account, memo }).collect(), position)
+        self.position.filter(|position| position.log == cluster.end.log).ok_or("the copy is of another log")?;
+        self.set_logins(logins)
     }
 }
 

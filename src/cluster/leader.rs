@@ -1,6 +1,7 @@
 //! One term: runs the gateway, writes its records into etcd, and keeps the lease for as long as the gateway runs.
 
 use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,12 +9,14 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::board::{Board, Doors, Route};
+use super::compaction::Compactor;
 use super::etcd::{LeaseId, Revision};
-use super::log::{Entry, Head, Holder, Log, View};
+use super::log::{Claim, Entry, Head, Holder, Log, View};
 use super::registry::Registry;
-use super::roster::Term;
+use super::relief::Relief;
+use super::roster::{Stop, Term};
 use crate::base::time::{Time, ms, secs};
-use crate::daemon::{self, Control, Outbox, Source, Takeover, replica};
+use crate::daemon::{self, Control, Ending, Outbox, Source, Takeover, TermEnd, replica};
 use crate::engine::{ABANDONED, CLOSING};
 use crate::native::Outcomes;
 use crate::protocol::Name;
@@ -47,7 +50,7 @@ pub(super) struct Tenure {
 }
 
 pub(super) struct Election {
-    pub holder: Holder,
+    pub claim: Claim,
     pub tenure: Tenure,
     pub head: Head,
     pub head_revision: Revision,
@@ -62,14 +65,9 @@ fn end_of_lease(asked: Time, ttl: Duration) -> Time {
 }
 
 /// `None` if another node was first, or the head has changed since `seen`.
-pub(super) async fn acquire(
-    log: &Log,
-    board: &Board,
-    holder: &Holder,
-    seen: Revision,
-) -> Result<Option<Tenure>, String> {
+pub(super) async fn acquire(log: &Log, board: &Board, claim: &Claim, seen: Revision) -> Result<Option<Tenure>, String> {
     let (asked, (lease, ttl)) = (Instant::now(), log.etcd.grant(board.settings().lease).await?);
-    let leader = log.acquire(seen, holder, lease).await?.leader.filter(|(winner, _)| winner == holder);
+    let leader = log.acquire(seen, claim, lease).await?.leader.filter(|(winner, _)| *winner == claim.holder);
     // A standby's clock may have been set meanwhile.
     Ok(leader.map(|(_, term)| Tenure { term, lease, until: end_of_lease(board.clock.now() - asked.elapsed(), ttl) }))
 }
@@ -77,7 +75,7 @@ pub(super) async fn acquire(
 struct Leader<'a> {
     board: &'a Board,
     log: &'a Log,
-    holder: Holder,
+    claim: Claim,
     /// `None` while the key is gone.
     tenure: Cell<Option<Tenure>>,
     /// As this node last wrote it, and when.
@@ -92,9 +90,10 @@ pub(super) async fn lead(
     log: &Log,
     registry: &mut Registry<'_>,
     election: Election,
-) -> Result<(), String> {
+) -> Result<TermEnd, String> {
     let (board, (replica, outbox)) = (&*home.board, replica(home.board.settings().lease));
-    let Election { holder, tenure, head, head_revision, position, origin } = election;
+    let Election { claim, tenure, head, head_revision, position, origin } = election;
+    let holder = &claim.holder;
     let predecessor = head.writer.as_ref().map(|Holder { node, .. }| {
         let has_let_go = *node == holder.node || board.read(|roster, now| roster.has_let_go(now, node));
         if has_let_go { CLOSING } else { ABANDONED }
@@ -112,7 +111,7 @@ pub(super) async fn lead(
     let leader = Leader {
         board,
         log,
-        holder,
+        claim,
         tenure: Cell::new(None),
         head: RefCell::new((head, head_revision)),
         outbox,
@@ -131,31 +130,35 @@ pub(super) async fn lead(
         bots,
         outcomes: home.outcomes.clone(),
     };
-    // A stop that came during the election has found no gateway to tell.
-    let is_stopping = board.read(|roster, _| roster.own.is_stopping);
+    // A stop that came before the term has found no gateway to tell.
+    let stop = board.read(|roster, _| roster.own.stop);
+    if stop == Some(Stop::Cancelling) {
+        let _ = to_control.try_send(Control::Stop);
+    }
     let (to_ended, mut ended) = oneshot::channel();
     let run = move || daemon::run_term(parts, to_ended);
-    let thread = (!is_stopping).then(|| std::thread::Builder::new().name("gateway".into()).spawn(run));
-    let ending = tokio::select! {
-        ending = &mut ended => ending,
-        why = leader.keep(registry) => {
+    let is_needed = stop != Some(Stop::LeavingOrders);
+    let thread = is_needed.then(|| std::thread::Builder::new().name("gateway".into()).spawn(run));
+    let end = tokio::select! {
+        end = &mut ended => end,
+        why = leader.keep(registry, &to_control) => {
             tracing::warn!("this node no longer leads: {why}");
             leader.lose(&why);
             let _ = to_control.send(Control::Deposed(why)).await;
             ended.await
         }
     };
-    let successor = ending.as_ref().ok().and_then(|ending| ending.as_ref().ok()?.as_deref());
+    let successor = match &end {
+        Ok(Ok(TermEnd { ending: Ending::SteppedDown { successor }, .. })) => successor.as_deref(),
+        _ => None,
+    };
     leader.release(successor).await;
-    board.set_doors(None, |own| (own.term, own.is_fenced, own.problem, own.caught_up) = (None, false, None, None));
-    if let Some(node) = successor.filter(|_| board.read(|roster, _| roster.own.is_stopping))
-        && !matches!(board.await_route().await, Route::Remote(_))
-    {
-        tracing::error!("{node} has not taken over, so orders may rest at the venue with nobody to manage them");
-    }
-    let Some(thread) = thread.transpose().map_err(|error| error.to_string())? else { return Ok(()) };
+    board.set_doors(None, |own| own.end_term(leader.head.borrow().0.end));
+    let Some(thread) = thread.transpose().map_err(|error| error.to_string())? else {
+        return Ok(TermEnd { ending: Ending::Stopped, unrecorded: None });
+    };
     let _ = thread.join();
-    ending.map_err(|_| "the gateway's thread ended".to_owned())?.map(drop)
+    end.map_err(|_| "the gateway's thread ended".to_owned())?
 }
 
 impl Leader<'_> {
@@ -170,23 +173,28 @@ impl Leader<'_> {
     }
 
     /// Returns why the term is over.
-    async fn keep(&self, registry: &mut Registry<'_>) -> String {
+    async fn keep(&self, registry: &mut Registry<'_>, gateway: &mpsc::Sender<Control>) -> String {
         let replaced = async {
             self.board.until_route(|route| !matches!(route, Route::Local(_))).await;
             let successor = self.board.read(|roster, now| roster.successor_of(now, roster.own.term.as_ref()?));
             format!("{} has taken the lead", successor.unwrap_or(Name::new("another node")))
         };
+        let compactor = Compactor::new(self.board, self.log);
+        let relief = Relief { board: self.board, gateway };
         tokio::select! {
             why = replaced => why,
             why = self.watch(registry) => why,
-            never = self.write() => never,
-            never = self.renew() => never,
-            never = self.trim() => never,
+            never = self.write() => match never {},
+            never = self.renew() => match never {},
+            never = self.trim() => match never {},
+            never = compactor.run(|| self.head.borrow().1) => match never {},
+            never = compactor.watch_space() => match never {},
+            never = relief.run() => match never {},
         }
     }
 
     /// What the gateway records while one commit is under way goes together in the next.
-    async fn write(&self) -> String {
+    async fn write(&self) -> Infallible {
         loop {
             let (records, batch) = self.outbox.next().await;
             for entry in Entry::cut(&records) {
@@ -204,7 +212,7 @@ impl Leader<'_> {
         let Some(tenure) = self.tenure.get() else { return false };
         let (old, seen) = self.head.borrow().clone();
         let end = Position { offset: old.end.offset + entry.span(), ..old.end };
-        let head = Head { end, tag: old.tag, writer: Some(self.holder.clone()) };
+        let head = Head { end, tag: old.tag, writer: Some(self.claim.holder.clone()) };
         match self.log.append(tenure.term, seen, entry, &head).await {
             Ok(view) if view.head.as_ref() == Some(&head) => {
                 self.head.replace((head, view.head_revision));
@@ -230,7 +238,7 @@ impl Leader<'_> {
         self.board.clock.now() < awake + self.board.settings().lease
     }
 
-    async fn renew(&self) -> String {
+    async fn renew(&self) -> Infallible {
         loop {
             if let Some(tenure) = self.tenure.get().filter(|_| self.is_gateway_running()) {
                 let asked = self.board.clock.now();
@@ -252,8 +260,9 @@ impl Leader<'_> {
             let (asked_in, (known, known_revision)) = (self.tenure.get(), self.head.borrow().clone());
             self.board.update_own(|own| own.position = Some(known.end));
             if let Ok(view) = registry.read(None).await {
-                let is_ours =
-                    |head: &Head| head.writer.as_ref() == Some(&self.holder) || view.head_revision == known_revision;
+                let is_ours = |head: &Head| {
+                    head.writer.as_ref() == Some(&self.claim.holder) || view.head_revision == known_revision
+                };
                 match &view.head {
                     Some(head) if head.end.log != known.end.log || head.end.offset < known.end.offset => {
                         return "etcd has lost some of the cluster's records".into();
@@ -262,7 +271,7 @@ impl Leader<'_> {
                     Some(Head { writer: Some(other), .. }) => return format!("{} has taken the lead", other.node),
                     Some(_) | None => return "etcd has lost the cluster's records".into(),
                 }
-                if let Some((other, _)) = view.leader.as_ref().filter(|(holder, _)| *holder != self.holder) {
+                if let Some((other, _)) = view.leader.as_ref().filter(|(holder, _)| *holder != self.claim.holder) {
                     return format!("{} has taken the lead", other.node);
                 }
                 asked_in.into_iter().for_each(|tenure| self.note_leader(tenure, &view));
@@ -275,7 +284,7 @@ impl Leader<'_> {
     }
 
     async fn resume(&self, seen: Revision) {
-        if let Ok(Some(tenure)) = acquire(self.log, self.board, &self.holder, seen).await {
+        if let Ok(Some(tenure)) = acquire(self.log, self.board, &self.claim, seen).await {
             tracing::info!("this node leads again, in term {}", tenure.term);
             self.board.update_own(|own| own.term.iter_mut().for_each(|term| term.number = tenure.term));
             self.hold(tenure);
@@ -283,10 +292,10 @@ impl Leader<'_> {
     }
 
     /// Each round removes only what was there in the round before.
-    async fn trim(&self) -> String {
-        let (mut trimmed, mut compacted) = (0, 0);
+    async fn trim(&self) -> Infallible {
+        let mut trimmed = 0;
         loop {
-            let (Head { end, .. }, revision) = self.head.borrow().clone();
+            let end = self.head.borrow().0.end;
             sleep(TRIM_EVERY).await;
             let (Some(tenure), settings) = (self.tenure.get(), self.board.settings()) else { continue };
             let needed = self.board.read(|roster, now| roster.needed_from(now, end.log)).unwrap_or(u64::MAX);
@@ -294,11 +303,6 @@ impl Leader<'_> {
             let until = until.max(end.offset.saturating_sub(settings.keep * MOST_KEPT));
             if until > trimmed && self.log.trim(tenure.term, until).await.is_ok() {
                 trimmed = until;
-            }
-            // It fails if another cluster on this etcd has compacted further.
-            if settings.compact && revision > compacted {
-                let _ = self.log.etcd.compact(revision).await;
-                compacted = revision;
             }
         }
     }

@@ -44,6 +44,7 @@ pub(super) enum Purpose {
     Copy,
     Client { uid: u32, gid: u32, admin: bool },
     Native { account: Name, has_tls: bool },
+    Trial { account: Name },
 }
 
 pub(super) struct DialFailure {

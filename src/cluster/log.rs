@@ -5,7 +5,9 @@
 //! | `state/leader` | Who leads. It goes with its lease, and the revision that made it numbers the term. |
 //! | `state/successor` | The node that a handover is meant for. It goes with the old leader's lease. |
 //! | `state/head` | Where the log ends |
+//! | `state/ancestry` | Which leader wrote which stretch of it |
 //! | `state/nodes/NODE` | Where the other nodes reach that one |
+//! | `shared` | Nothing. It is there once another program has been seen to use this etcd. |
 //! | `log/OFFSET` | An entry: the journal's format (u8), its flags (u8), and records in postcard |
 
 use std::collections::BTreeMap;
@@ -14,6 +16,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::etcd::{Etcd, LeaseId, Op, Revision, Row, Test};
+use super::lineage::Lineage;
 use crate::base::time::secs;
 use crate::protocol::Name;
 use crate::store::{FORMAT, Position};
@@ -29,6 +32,10 @@ const FIRST: u8 = 1;
 const LAST: u8 = 2;
 /// A node that has been gone for this long is forgotten.
 const NODE_LEASE: Duration = secs(86_400);
+/// It sorts before the keys that each commit reads back.
+const LINEAGE: &str = "state/ancestry";
+/// The ranges before and after the keys of all clusters. To etcd, a range that ends with a zero byte has no end.
+pub(super) const FOREIGN_KEYS: [(&str, &str); 2] = [("\0", "/ordergate/"), ("/ordergate0", "\0")];
 
 pub(super) struct Log {
     pub etcd: Etcd,
@@ -40,6 +47,13 @@ pub(super) struct Log {
 pub(super) struct Holder {
     pub node: Name,
     pub run: u64,
+}
+
+/// What a node stands for the lead with.
+pub(super) struct Claim {
+    pub holder: Holder,
+    /// It ends with the holder's own stretch.
+    pub lineage: Lineage,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,6 +74,7 @@ pub(super) struct View {
     pub head: Option<Head>,
     /// When the head last changed.
     pub head_revision: Revision,
+    pub lineage: Lineage,
     pub nodes: BTreeMap<Name, String>,
     pub entries: Vec<(u64, Entry)>,
 }
@@ -140,6 +155,7 @@ impl Log {
                     view.head = Some(serde_json::from_slice(&row.value).map_err(unreadable)?);
                     view.head_revision = row.modified;
                 }
+                Some(("state", "ancestry")) => view.lineage = serde_json::from_slice(&row.value).map_err(unreadable)?,
                 Some(("state", "successor")) => view.successor = Some(text().into()),
                 Some(("state", other)) => {
                     view.nodes.extend(other.strip_prefix("nodes/").map(|node| (node.into(), text())))
@@ -166,17 +182,36 @@ impl Log {
     }
 
     /// Begins a new log, unless somebody leads or the head has changed since `seen`.
-    pub async fn begin(&self, seen: Revision, head: &Head) -> Result<View, String> {
-        let [leader, head_key, from, to] = ["state/leader", "state/head", "log/", "log0"].map(|name| self.key(name));
-        let (tests, head) = ([Test::Created(&leader, 0), Test::Modified(&head_key, seen)], to_json(head));
-        self.change(&tests, vec![Op::DeleteRange(&from, &to), Op::Put(&head_key, &head)]).await
+    pub async fn begin(&self, seen: Revision, head: &Head, lineage: &Lineage) -> Result<View, String> {
+        let [leader, head_key, lineage_key] = ["state/leader", "state/head", LINEAGE].map(|name| self.key(name));
+        let [from, to] = ["log/", "log0"].map(|name| self.key(name));
+        let tests = [Test::Created(&leader, 0), Test::Modified(&head_key, seen)];
+        let [head, lineage] = [to_json(head), to_json(lineage)];
+        let changes = vec![Op::DeleteRange(&from, &to), Op::Put(&head_key, &head), Op::Put(&lineage_key, &lineage)];
+        self.change(&tests, changes).await
     }
 
     /// Takes the lead, unless somebody has it or the head has changed since `seen`.
-    pub async fn acquire(&self, seen: Revision, holder: &Holder, lease: LeaseId) -> Result<View, String> {
-        let [leader, head, successor] = ["state/leader", "state/head", "state/successor"].map(|name| self.key(name));
-        let (tests, holder) = ([Test::Created(&leader, 0), Test::Modified(&head, seen)], to_json(holder));
-        self.change(&tests, vec![Op::PutLeased(&leader, &holder, lease), Op::Delete(&successor)]).await
+    pub async fn acquire(&self, seen: Revision, claim: &Claim, lease: LeaseId) -> Result<View, String> {
+        let [leader, head, successor, lineage_key] =
+            ["state/leader", "state/head", "state/successor", LINEAGE].map(|name| self.key(name));
+        let tests = [Test::Created(&leader, 0), Test::Modified(&head, seen)];
+        let [holder, lineage] = [to_json(&claim.holder), to_json(&claim.lineage)];
+        let changes =
+            vec![Op::PutLeased(&leader, &holder, lease), Op::Put(&lineage_key, &lineage), Op::Delete(&successor)];
+        self.change(&tests, changes).await
+    }
+
+    pub async fn has_foreign_keys(&self) -> Result<bool, String> {
+        Ok(self.etcd.has_keys(FOREIGN_KEYS[0]).await? || self.etcd.has_keys(FOREIGN_KEYS[1]).await?)
+    }
+
+    pub async fn is_marked_shared(&self) -> Result<bool, String> {
+        self.etcd.has_keys((&self.key("shared"), &self.key("shared0"))).await
+    }
+
+    pub async fn mark_shared(&self) -> Result<(), String> {
+        self.etcd.transact(&[], &[Op::Put(&self.key("shared"), &[])], &[]).await.map(drop)
     }
 
     /// Adds the entry, which `head` ends with, if `term` still leads and the head has not changed since `seen`.

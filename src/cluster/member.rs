@@ -2,24 +2,35 @@
 
 use std::time::{Duration, Instant};
 
-use tokio::time::timeout;
+use anyhow::bail;
+use tokio::time::{sleep_until, timeout};
 
 use super::board::{Board, Route};
 use super::copy;
+use super::courier::Courier;
 use super::etcd::Etcd;
 use super::follower::Follower;
 use super::leader::{self, Election, Home};
-use super::log::{Head, Holder, Log, View};
+use super::lineage::{Comparison, Extent};
+use super::log::{Claim, Head, Holder, Log, View};
 use super::registry::Registry;
-use super::roster::Roster;
+use super::roster::{Roster, Stop};
 use crate::base::time::{ms, secs};
+use crate::daemon::{CANCELS_UNCONFIRMED, Ending, TermEnd};
+use crate::protocol::Name;
 use crate::store::{Origin, Position};
 
 const POLL: Duration = ms(100);
-/// A node lets the others try first if its config differs from the last leader's, or if they do not reach it.
+/// A node lets the others try first if its config differs from the last leader's, if they do not reach it, or if it is
+/// stopping.
 const HEAD_START: Duration = ms(400);
 /// After its start, a node waits this long to hear all others before it leads. One may have more records than etcd.
 const LISTEN_FIRST: Duration = secs(2);
+/// Likewise for the nodes that it knew before, if it would begin a new log. A newer journal that came later could no
+/// longer join.
+const AWAIT_FORMER_NODES: Duration = secs(20);
+/// How long a node that stops tries to pass on what it has not recorded.
+const LAST_DELIVERY: Duration = secs(2);
 /// After a term that could not start, or a copy that failed.
 const SETBACK: Duration = secs(3);
 
@@ -37,6 +48,10 @@ struct Member<'a> {
     saved_clock: u64,
     /// When a problem was last logged.
     logged: Option<Instant>,
+    /// Its journal and the cluster's records have gone different ways, so their offsets cannot be compared.
+    has_diverged: bool,
+    /// When a stop gives up on finding a leader.
+    stop_deadline: Option<Instant>,
 }
 
 enum Step {
@@ -46,7 +61,7 @@ enum Step {
 }
 
 /// Ends when the node is stopping. `follower` has the journal of `home`.
-pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), mut follower: Follower) -> anyhow::Result<()> {
+pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), follower: Follower) -> anyhow::Result<()> {
     let (board, settings) = (&home.board, home.board.settings());
     let etcd = Etcd::new(settings.etcd.clone(), settings.etcd_tls.clone(), settings.lease / 4)?;
     let log = &Log::new(etcd, &settings.name);
@@ -62,36 +77,96 @@ pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), mut follower:
         setback: None,
         saved_clock,
         logged: None,
+        has_diverged: false,
+        stop_deadline: None,
     };
+    let courier = Courier::new(board, &home.dir);
+    let result = tokio::select! {
+        result = member.live(follower, &courier) => result,
+        never = courier.run() => match never {},
+    };
+    if matches!(board.route(), Route::Remote(_)) {
+        let _ = timeout(LAST_DELIVERY, courier.deliver()).await;
+    }
+    result
+}
+
+async fn until_stopping(board: &Board) -> Stop {
+    let mut news = board.news();
     loop {
-        let election = tokio::select! {
-            election = member.follow(&mut follower) => election,
-            () = until_stopping(board) => return Ok(()),
-        };
-        // That moves all of its log into SQLite, where a start reads.
-        drop(follower);
-        if let Err(why) = leader::lead(home, log, &mut member.registry, election).await {
-            tracing::error!("this node could not take over: {why}");
-            member.set_back(why);
+        if let Some(stop) = board.read(|roster, _| roster.own.stop) {
+            return stop;
         }
-        (member.origin, member.vacant_since) = (Origin::ThisHost, None);
-        if board.read(|roster, _| roster.own.is_stopping) {
-            return Ok(());
-        }
-        follower = Follower::open(&home.dir.path)?;
+        let _ = news.changed().await;
     }
 }
 
-async fn until_stopping(board: &Board) {
-    let mut news = board.news();
-    while !board.read(|roster, _| roster.own.is_stopping) && news.changed().await.is_ok() {}
-}
-
 impl Member<'_> {
+    async fn live(&mut self, mut follower: Follower, courier: &Courier<'_>) -> anyhow::Result<()> {
+        let board = &self.home.board;
+        loop {
+            for (account, login) in follower.logins() {
+                board.keep_login(account, login.clone());
+            }
+            let election = tokio::select! {
+                biased;
+                stop = until_stopping(board) => self.wind_up(stop, &mut follower).await?,
+                election = self.follow(&mut follower) => Some(election),
+            };
+            let Some(election) = election else { return Ok(()) };
+            // That moves all of its log into SQLite, where a start reads.
+            drop(follower);
+            let end = leader::lead(self.home, self.log, &mut self.registry, election).await;
+            self.origin = Origin::ThisHost;
+            self.vacant_since = None;
+            follower = Follower::open(&self.home.dir.path)?;
+            match end {
+                Ok(TermEnd { ending, unrecorded }) => {
+                    if let Some(asks) = unrecorded {
+                        courier.add(asks, &follower.halts());
+                    }
+                    match ending {
+                        Ending::SteppedDown { .. } => {}
+                        Ending::Stopped => return Ok(()),
+                        Ending::StoppedWithCancelsOut => bail!(CANCELS_UNCONFIRMED),
+                    }
+                }
+                Err(why) => {
+                    tracing::error!("this node could not take over: {why}");
+                    self.set_back(why);
+                }
+            }
+        }
+    }
+
+    /// A stop that is to cancel leaves the orders only to a node that is seen to lead, which then stops by the same
+    /// rule. If there is none, as when all stop at once, this node takes the lead to cancel them.
+    async fn wind_up(&mut self, stop: Stop, follower: &mut Follower) -> anyhow::Result<Option<Election>> {
+        let board = &self.home.board;
+        let is_led = |route: &Route| matches!(route, Route::Remote(_));
+        if stop == Stop::LeavingOrders || is_led(&board.route()) || !follower.has_open_orders()? {
+            return Ok(None);
+        }
+        let deadline = *self.stop_deadline.get_or_insert(Instant::now() + board.patience());
+        tokio::select! {
+            biased;
+            () = board.until_route(is_led) => Ok(None),
+            () = sleep_until(deadline.into()) => {
+                let why = board.read(|roster, _| roster.why_leaderless());
+                bail!(
+                    "no node has taken over, so orders may still rest at the venue: {why}; \
+                     use `ordergate cancel-all --direct`"
+                )
+            }
+            election = self.follow(follower) => Ok(Some(election)),
+        }
+    }
+
     async fn follow(&mut self, follower: &mut Follower) -> Election {
         let board = &self.home.board;
         loop {
-            board.update_own(|own| own.position = follower.position());
+            let position = if self.has_diverged { None } else { follower.position() };
+            board.update_own(|own| own.position = position);
             let step = self.step(follower).await;
             self.report(step.as_ref().err());
             match step {
@@ -124,26 +199,46 @@ impl Member<'_> {
         if matches!(self.home.board.route(), Route::None(_)) {
             follower.retry();
         }
+        follower.set_logins(self.home.board.logins())?;
         let (asked, next, board) = (Instant::now(), follower.next_offset(), &self.home.board);
         let mut view = self.registry.read(follower.position().map(|_| next)).await?;
         let settings = board.settings();
         if let Some(other) = view.nodes.get(&settings.node).filter(|address| **address != settings.address) {
             return Err(format!("another node, at {other}, is named {} too", settings.node));
         }
+        self.has_diverged = false;
         let Some(head) = view.head.clone() else { return self.begin_log(follower, &view).await };
+        let cluster = Extent { lineage: &view.lineage, end: head.end };
+        let comparison = follower.compare_with(&cluster);
+        match comparison {
+            // etcd has gone back, as to a backup. A leader that it names is from that time.
+            Comparison::Ahead if !matches!(board.route(), Route::Remote(_)) => {
+                return self.begin_log(follower, &view).await;
+            }
+            Comparison::Ahead | Comparison::Diverged => {
+                self.has_diverged = comparison == Comparison::Diverged;
+                return Err(format!(
+                    "its journal has records that the cluster lacks; to carry on with them, stop the other nodes and \
+                     delete {} in etcd; to give them up, stop this node and move `journal.*` out of {}",
+                    self.head_key(),
+                    self.home.dir.path.display()
+                ));
+            }
+            Comparison::Contained | Comparison::Unknown => {}
+        }
         let is_on_log = follower.position().is_some_and(|position| position.log == head.end.log);
-        if is_on_log && self.tag != head.tag {
+        if comparison == Comparison::Unknown || !is_on_log {
+            return self.copy(follower, &cluster).await;
+        }
+        if self.tag != head.tag {
             self.home.dir.save_tag(head.tag).map_err(|error| format!("the cluster's tag cannot be saved: {error}"))?;
             self.tag = head.tag;
         }
-        if is_on_log && next > head.end.offset && !matches!(board.route(), Route::Remote(_)) {
-            // etcd has gone back, as to a backup. A leader that it names is from that time.
-            return self.begin_log(follower, &view).await;
-        }
         let is_next = view.entries.first().map_or(next == head.end.offset, |(offset, _)| *offset == next);
-        if !(is_on_log && is_next) {
-            return self.copy(follower, &head).await;
+        if !is_next {
+            return self.copy(follower, &cluster).await;
         }
+        follower.set_lineage(&view.lineage)?;
         follower.apply(board.clock.now(), std::mem::take(&mut view.entries))?;
         if follower.next_offset() < head.end.offset {
             return Ok(Step::ReadOn);
@@ -167,17 +262,20 @@ impl Member<'_> {
     }
 
     /// Stands for the lead, if that is free. The journal has every record up to `head`.
-    async fn stand(&mut self, follower: &Follower, view: View, head: Head) -> Result<Step, String> {
+    async fn stand(&mut self, follower: &mut Follower, view: View, head: Head) -> Result<Step, String> {
         let (board, settings) = (&self.home.board, self.home.board.settings());
         self.check_setback()?;
-        if view.leader.is_some() || view.successor.as_ref().is_some_and(|node| *node != settings.node) {
+        let is_awaited = |node: &Name| *node != settings.node && !board.read(|roster, _| roster.is_gone(node));
+        if view.leader.is_some() || view.successor.as_ref().is_some_and(is_awaited) {
             self.vacant_since = None;
             return Ok(Step::Wait);
         }
         let vacant_for = self.vacant_since.get_or_insert_with(Instant::now).elapsed();
-        let is_second_choice =
-            board.read(|roster, now| roster.differs_from_last_leader(&settings.digests) || roster.is_unreached(now));
-        if self.is_listening() || (is_second_choice && view.successor.is_none() && vacant_for < HEAD_START) {
+        let is_second_choice = board.read(|roster, now| {
+            roster.differs_from_last_leader(&settings.digests) || roster.is_unreached(now) || roster.own.stop.is_some()
+        });
+        let is_named = view.successor.as_ref() == Some(&settings.node);
+        if self.is_listening() || (is_second_choice && !is_named && vacant_for < HEAD_START) {
             return Ok(Step::Wait);
         }
         // etcd has gone back, or the card of a leader that has only just gone is newer than what was read.
@@ -185,11 +283,13 @@ impl Member<'_> {
             return Ok(Step::Wait);
         }
         let holder = Holder { node: settings.node.clone(), run: fastrand::u64(..) };
-        let Some(tenure) = leader::acquire(self.log, board, &holder, view.head_revision).await? else {
+        let claim = Claim { lineage: view.lineage.continued_by(holder.run, head.end.offset), holder };
+        follower.set_lineage(&claim.lineage)?;
+        let Some(tenure) = leader::acquire(self.log, board, &claim, view.head_revision).await? else {
             return Ok(Step::Wait);
         };
         let (position, head_revision) = (follower.position().unwrap_or(head.end), view.head_revision);
-        Ok(Step::Elected(Election { holder, tenure, head, head_revision, position, origin: self.origin }))
+        Ok(Step::Elected(Election { claim, tenure, head, head_revision, position, origin: self.origin }))
     }
 
     /// etcd has none of the cluster's records, or not all that this node has. Its journal becomes the cluster's.
@@ -202,32 +302,41 @@ impl Member<'_> {
         if view.leader.is_some() || self.is_listening() {
             return Ok(Step::Wait);
         }
+        if offset.is_some_and(|offset| offset > 0)
+            && self.started.elapsed() < AWAIT_FORMER_NODES
+            && let Some(node) = self.registry.former_node_not_heard()
+        {
+            return Err(format!("etcd lacks the cluster's records, and {node} may have more; it gets 20 s to start"));
+        }
         // The journal comes first: a log that no journal belongs to could never be led.
         let end = Position { log: fastrand::u64(..), offset: offset.unwrap_or(0) };
         let was_on_no_log = follower.position().is_none();
-        follower.commit(Vec::new(), end)?;
+        follower.begin(end)?;
         let head = Head { end, tag: self.tag, writer: view.head.clone().and_then(|head| head.writer) };
-        if self.log.begin(view.head_revision, &head).await?.head == Some(head) {
+        if self.log.begin(view.head_revision, &head, &follower.lineage()).await?.head == Some(head) {
             let what = if was_on_no_log { "a new cluster" } else { "a new log, since etcd has lost records," };
             tracing::warn!("{what} begins with this node's journal");
         }
         Ok(Step::ReadOn)
     }
 
-    async fn copy(&mut self, follower: &mut Follower, head: &Head) -> Result<Step, String> {
+    fn head_key(&self) -> String {
+        format!("/ordergate/{}/state/head", self.home.board.settings().name)
+    }
+
+    async fn copy(&mut self, follower: &mut Follower, cluster: &Extent<'_>) -> Result<Step, String> {
         let (board, dir) = (&self.home.board, &self.home.dir);
         self.check_setback()?;
         let Route::Remote(leader) = board.await_route().await else {
-            let key = format!("/ordergate/{}/state/head", board.settings().name);
             return Err(format!(
                 "it needs a copy of the leader's journal, and no leader is in reach; if none will come back, \
-                 delete {key} in etcd, and the running node with the most records begins anew"
+                 delete {} in etcd, and the running node with the most records begins anew",
+                self.head_key()
             ));
         };
-        // Of another gateway, or with records that etcd has lost.
-        let is_ahead = |own: Position| own.log == head.end.log && own.offset > head.end.offset;
-        let is_foreign = self.tag != head.tag || follower.position().is_none_or(is_ahead);
-        if is_foreign && let Some(contents) = follower.contents_at_stake() {
+        if follower.compare_with(cluster) != Comparison::Contained
+            && let Some(contents) = follower.contents_at_stake()
+        {
             return Err(self.set_back(format!(
                 "its journal has {contents} that the cluster may not know; settle them and move `journal.*` out of {}, \
                  or begin a cluster of another name with this node",
@@ -237,8 +346,8 @@ impl Member<'_> {
         let node = &leader.holder.node;
         tracing::info!("copying the journal of {node}");
         let doing = format!("it is copying the journal of {node}");
-        board.update_own(|own| (own.copying_from, own.problem) = (Some(head.end.offset), Some(doing)));
-        let installed = copy::fetch(board, &leader, &dir.path).await.and_then(|copy| follower.replace(copy, head.end));
+        board.update_own(|own| (own.copying_from, own.problem) = (Some(cluster.end.offset), Some(doing)));
+        let installed = copy::fetch(board, &leader, &dir.path).await.and_then(|copy| follower.replace(copy, cluster));
         board.update_own(|own| (own.copying_from, own.position) = (None, follower.position()));
         installed.map_err(|why| self.set_back(format!("the journal of {node} could not be copied: {why}")))?;
         self.origin = Origin::ThisHost;

@@ -12,22 +12,29 @@ mod native;
 mod node;
 mod passing;
 mod peers;
+mod trial;
 
 // Its second thread, which talks to etcd.
+mod compaction;
 mod copy;
+mod courier;
 mod etcd;
 mod follower;
 mod leader;
+mod lineage;
 mod log;
 mod member;
 mod registry;
+mod relief;
+mod watch;
 
 // What they have in common.
 mod board;
+mod eligibility;
 mod link;
 mod roster;
 mod settings;
 
 pub(crate) use self::board::Board;
 pub(crate) use self::node::Node;
-pub(crate) use self::settings::{Digests, PeerTls, Settings, client_tls, parse_address};
+pub(crate) use self::settings::{Compact, Digests, PeerTls, Settings, client_tls, parse_address};

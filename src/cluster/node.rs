@@ -15,6 +15,7 @@ use super::board::Board;
 use super::clients::Clients;
 use super::follower::Follower;
 use super::leader::Home;
+use super::roster::Stop;
 use super::{gossip, member, native, peers};
 use crate::base::time::{ms, secs};
 use crate::config::Config;
@@ -85,8 +86,10 @@ impl Node {
     fn obey(&mut self, control: Control) {
         if matches!(control, Control::Stop | Control::StopForRestart) {
             self.systemd.stopping();
-            self.board.update_own(|own| own.is_stopping = true);
-            self.clients.stop(matches!(control, Control::Stop) && self.board.config().engine.cancel_on_shutdown);
+            let cancels = matches!(control, Control::Stop) && self.board.config().engine.cancel_on_shutdown;
+            let stop = if cancels { Stop::Cancelling } else { Stop::LeavingOrders };
+            self.board.update_own(|own| own.stop = own.stop.or(Some(stop)));
+            self.clients.stop(cancels);
         }
         let unheard = match self.board.doors() {
             Some(doors) => match doors.control.try_send(control) {
@@ -99,6 +102,7 @@ impl Node {
             Control::Reload => drop(self.clients.reload()),
             Control::Status(reply) => drop(reply.send(self.clients.status())),
             Control::Stop | Control::StopForRestart | Control::Deposed(_) => {}
+            Control::HandOver { .. } | Control::Lend(..) => {}
         }
     }
 

@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use super::board::{Board, Route};
 use super::link::{self, Greeting, Link, Purpose};
 use super::roster::SILENCE;
-use super::{copy, gossip, native, passing};
+use super::{copy, gossip, native, passing, trial};
 use crate::base::time::{ms, secs};
 use crate::protocol::Name;
 use crate::server::Remote;
@@ -106,6 +106,10 @@ impl Port {
                     result = native::receive(door, link, has_tls) => result,
                     () = until_silent(board, &node) => Ok(()),
                 }
+            }
+            (Purpose::Trial { account }, _) => {
+                link::send(&mut link, accepted).await?;
+                trial::undergo(board, &account, link).await
             }
             _ => link::send(&mut link, &Err::<(), _>("it does not lead")).await,
         }

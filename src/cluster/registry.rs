@@ -24,13 +24,21 @@ pub(super) struct Registry<'a> {
     /// When another node with this one's name last answered.
     namesake_seen: Option<Instant>,
     saved: BTreeMap<Name, String>,
+    /// The other nodes that it knew of when it last ran. An etcd that has lost its data lists none of them.
+    former: Vec<Name>,
 }
 
 impl<'a> Registry<'a> {
     pub fn new(board: &'a Board, dir: &'a StateDir, log: &'a Log) -> Registry<'a> {
-        let saved = dir.read(PEERS).and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        let saved: BTreeMap<Name, String> =
+            dir.read(PEERS).and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
         board.update(|roster, now| roster.set_peers(now, &saved));
-        Registry { board, dir, log, registered: None, namesake_seen: None, saved }
+        let former = saved.keys().cloned().collect();
+        Registry { board, dir, log, registered: None, namesake_seen: None, saved, former }
+    }
+
+    pub fn former_node_not_heard(&self) -> Option<&Name> {
+        self.former.iter().find(|node| !self.board.read(|roster, now| roster.is_heard(now, node)))
     }
 
     /// The name stays with the node that is listed, for as long as that answers.

@@ -1,7 +1,7 @@
 //! What a node needs to know of the config.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,10 +26,21 @@ pub(crate) struct Settings {
     pub lease: Duration,
     /// How many bytes of the log stay in etcd.
     pub keep: u64,
-    pub compact: bool,
+    pub compact: Compact,
     pub tls: Option<PeerTls>,
     pub etcd_tls: Option<Arc<ClientConfig>>,
     pub digests: Digests,
+    /// By account, where the config names the address that the venue sees.
+    pub public_addresses: BTreeMap<Name, IpAddr>,
+}
+
+/// When the leader has etcd drop the history of all its keys.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Compact {
+    /// Until another program is seen to use it.
+    WhileAlone,
+    Always,
+    Never,
 }
 
 impl Settings {

@@ -13,7 +13,7 @@ use super::file::{List, Span, Whole, read_text};
 use super::{BAD_NAME, Config, Context, listen_address, secrets, span, whole};
 use crate::base::text::is_name;
 use crate::base::time::secs;
-use crate::cluster::{Digests, PeerTls, Settings, client_tls, parse_address};
+use crate::cluster::{Compact, Digests, PeerTls, Settings, client_tls, parse_address};
 use crate::protocol::Name;
 
 /// Keys that are each host's own affair, at the top and in an account.
@@ -113,13 +113,25 @@ pub(super) fn resolve(table: Table, context: &Context) -> Result<Settings, Strin
         etcd_tls: of_etcd.map(etcd_tls).transpose().map_err(|error| format!("etcd_tls.{error}"))?,
         lease: span("lease", table.lease, secs(2), secs(1)..=secs(60))?,
         keep: u64::from(whole("keep_kib", table.keep_kib, 16 << 10, 16..=128 << 10)?) << 10,
-        compact: table.compact.unwrap_or(true),
+        compact: match table.compact {
+            None => Compact::WhileAlone,
+            Some(true) => Compact::Always,
+            Some(false) => Compact::Never,
+        },
         name: table.name,
         node: table.node,
         listen,
         address,
         digests: Digests::new(),
+        public_addresses: BTreeMap::new(),
     })
+}
+
+/// Only for accounts whose limits and bans are filed under that address.
+pub(super) fn public_addresses(config: &Config) -> BTreeMap<Name, IpAddr> {
+    let accounts = config.engine.accounts.iter().zip(&config.egresses);
+    let filed = accounts.filter(|(account, _)| account.address.is_some());
+    filed.filter_map(|(account, egress)| Some((account.name.clone(), egress.public?))).collect()
 }
 
 fn etcd_urls(list: &List, allow_plaintext: bool) -> Result<Vec<String>, String> {

@@ -193,7 +193,8 @@ impl Config {
         if let Some(table) = file.cluster {
             let settings = cluster::resolve(table, context).map_err(|error| format!("cluster.{error}"))?;
             let digests = cluster::digests(&file.written, &config);
-            config.cluster = Some(crate::cluster::Settings { digests, ..settings });
+            let public_addresses = cluster::public_addresses(&config);
+            config.cluster = Some(crate::cluster::Settings { digests, public_addresses, ..settings });
             config.engine.accounts.iter_mut().for_each(|account| account.venue.has_standbys = true);
         }
         Ok(config)

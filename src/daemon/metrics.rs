@@ -164,7 +164,7 @@ impl Snapshot {
 type Family = (&'static str, &'static str, MetricType, Vec<Sample>);
 
 /// Each node reports on all, as it sees them.
-fn cluster_families(cluster: &ClusterStatus) -> [Family; 4] {
+fn cluster_families(cluster: &ClusterStatus) -> [Family; 5] {
     let labels = vec![("cluster", cluster.name.to_string())];
     let of_node = |name: &str| [&labels[..], &[("node", name.to_owned())]].concat();
     let nodes = |read: fn(&NodeStatus) -> Option<f64>| {
@@ -175,6 +175,7 @@ fn cluster_families(cluster: &ClusterStatus) -> [Family; 4] {
             .map(|role| ([of_node(name), vec![("role", role.word().into())]].concat(), f64::from(node.role == role)))
     });
     let differs = nodes(|node| Some(f64::from(!node.config_differs.is_empty())));
+    let has_problem = nodes(|node| Some(f64::from(node.problem.is_some())));
     let has_leader = vec![(labels.clone(), f64::from(cluster.problem.is_none()))];
     [
         ("cluster_has_leader", "Whether a leader is in reach that is sure of its lead.", MetricType::Gauge, has_leader),
@@ -186,6 +187,7 @@ fn cluster_families(cluster: &ClusterStatus) -> [Family; 4] {
             nodes(|node| node.lag_ms.map(seconds)),
         ),
         ("cluster_config_differs", "Whether the node's config differs from the leader's.", MetricType::Gauge, differs),
+        ("cluster_has_problem", "Whether `status` names a problem of the node's.", MetricType::Gauge, has_problem),
     ]
 }
 

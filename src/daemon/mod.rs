@@ -2,6 +2,7 @@
 
 mod clock;
 mod gateway;
+mod losses;
 mod metrics;
 mod replica;
 mod run;
@@ -12,11 +13,14 @@ mod systemd;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::clock::Clock;
 pub(crate) use self::gateway::{Gateway, Takeover};
+pub(crate) use self::losses::Loss;
+#[cfg(test)]
+pub(crate) use self::losses::Losses;
 pub(crate) use self::replica::{Outbox, decode_records, replica};
 use self::run::Runner;
 pub(crate) use self::run::{STALL, TICK};
@@ -27,6 +31,7 @@ pub(crate) use self::systemd::Systemd;
 use crate::base::thread::JoinOnDrop;
 use crate::cluster::Node;
 use crate::config::Config;
+use crate::engine::{Asks, Loan};
 use crate::protocol::{Name, Status};
 
 /// What the loop can be asked, other than by the socket.
@@ -36,8 +41,34 @@ pub(crate) enum Control {
     StopForRestart,
     /// Another node of the cluster leads, or may. The text says why.
     Deposed(String),
+    /// This standby can use an account that the leader cannot.
+    HandOver {
+        to: Name,
+        why: String,
+    },
+    /// The reply says whether it is granted.
+    Lend(Loan, oneshot::Sender<bool>),
     Reload,
     Status(oneshot::Sender<Status>),
+}
+
+/// How the loop has ended.
+#[derive(PartialEq)]
+pub(crate) enum Ending {
+    /// The orders are left to the next leader.
+    SteppedDown {
+        successor: Option<Name>,
+    },
+    Stopped,
+    StoppedWithCancelsOut,
+}
+
+pub(crate) const CANCELS_UNCONFIRMED: &str = "stopped with cancels unconfirmed: orders may still rest at the venue";
+
+pub(crate) struct TermEnd {
+    pub ending: Ending,
+    /// Set if etcd may lack the term's last records.
+    pub unrecorded: Option<Asks>,
 }
 
 /// A gateway on a thread of its own. Dropping it stops it as SIGTERM would.
@@ -97,16 +128,18 @@ async fn serve(
         let (parts, control) = Parts::alone(config, Source::new(source), service)?;
         let runner = Runner::new(parts)?;
         started(control);
-        runner.serve().await?;
+        ensure!(runner.serve().await?.ending() != Ending::StoppedWithCancelsOut, CANCELS_UNCONFIRMED);
     }
     tracing::info!("stopped");
     Ok(())
 }
 
-/// Runs a leader's gateway on this thread. `ended` gets the node that is to lead next, once the sockets are closed.
-pub(crate) fn run_term(parts: TermParts, ended: oneshot::Sender<Result<Option<Name>, String>>) {
-    let served = block_on(async { Runner::new(Parts::for_term(parts)?)?.serve_term().await });
-    let _ = ended.send(served.as_ref().map(|(successor, _)| successor.clone()).map_err(|error| format!("{error:#}")));
+/// Runs a leader's gateway on this thread. `ended` is told once the sockets are closed.
+pub(crate) fn run_term(parts: TermParts, ended: oneshot::Sender<Result<TermEnd, String>>) {
+    match block_on(async { Runner::new(Parts::for_term(parts)?)?.serve_term().await }) {
+        Ok((end, _gateway)) => drop(ended.send(Ok(end))),
+        Err(error) => drop(ended.send(Err(format!("{error:#}")))),
+    }
 }
 
 /// Everything runs on one thread, so that an order passes no lock and wakes no other core.

@@ -13,7 +13,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::seat::Seat;
 use super::start::Parts;
-use super::{Clock, Control, Gateway, Source, Systemd};
+use super::{Clock, Control, Ending, Gateway, Source, Systemd, TermEnd};
 use crate::base::thread::JoinOnDrop;
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
@@ -21,7 +21,6 @@ use crate::engine::{Input, Lead};
 use crate::native::{Bridge, is_native_client};
 use crate::net::Net;
 use crate::net::ready::{Ready, Token};
-use crate::protocol::Name;
 use crate::server::Server;
 
 /// A turn takes from no more sources once it has this many inputs. They share one commit.
@@ -53,6 +52,7 @@ pub(super) struct Runner {
     armed: Time,
     /// When a stop gives up waiting for its cancels.
     stop_at: Time,
+    has_stepped_down: bool,
     /// The socket file and the state folder's lock.
     _held: Box<dyn Any>,
 }
@@ -87,6 +87,7 @@ impl Runner {
             armed: Time::NEVER,
             ready,
             stop_at: Time::NEVER,
+            has_stepped_down: false,
             _held: held,
         })
     }
@@ -97,17 +98,29 @@ impl Runner {
         Ok(spawn_local(tokio::task::coop::unconstrained(self.run())).await?)
     }
 
-    /// Serves from when etcd has the term's first records until it has the last. Returns the node that is to lead next,
-    /// and the gateway, whose journal may take a while to close.
-    pub async fn serve_term(mut self) -> anyhow::Result<(Option<Name>, Gateway)> {
+    /// Serves from when etcd has the term's first records until it has the last. Returns the gateway too, since its
+    /// journal may take a while to close.
+    pub async fn serve_term(mut self) -> anyhow::Result<(TermEnd, Gateway)> {
         self.await_confirmation().await.map_err(anyhow::Error::msg)?;
         self.seat.iter().for_each(|seat| self.gateway.engine.set_cluster(seat.board.status()));
         let mut runner = self.serve().await?;
+        let mut unrecorded = None;
         if let Err(why) = runner.await_confirmation().await {
             tracing::warn!("etcd may lack this node's last records: {why}");
+            unrecorded = Some(runner.gateway.engine.asks());
         }
         runner.carry_out(runner.clock.now()).await;
-        Ok((runner.seat.and_then(|seat| seat.successor), runner.gateway))
+        Ok((TermEnd { ending: runner.ending(), unrecorded }, runner.gateway))
+    }
+
+    pub fn ending(&self) -> Ending {
+        if self.has_stepped_down {
+            Ending::SteppedDown { successor: self.seat.as_ref().and_then(|seat| seat.successor.clone()) }
+        } else if self.gateway.engine.has_cancels_out() {
+            Ending::StoppedWithCancelsOut
+        } else {
+            Ending::Stopped
+        }
     }
 
     /// It ends within the time that puts a lead in doubt.
@@ -149,9 +162,6 @@ impl Runner {
                     self.timer_waker.wake_by_ref();
                 }
             }
-        }
-        if !self.gateway.engine.is_stopped() && self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
-            tracing::error!("stopping with cancels unconfirmed: orders may still rest at the venue");
         }
         self.gateway.close(self.clock.now());
         self
@@ -204,7 +214,11 @@ impl Runner {
             }
             // The time is read after each reply, since the budgets take it as proof that the request had arrived.
             Token::Calls | Token::Socket(_) => self.net.poll(token, |account, event| {
-                self.gateway.handle(self.clock.now(), Input::Net(account, event));
+                let now = self.clock.now();
+                if let Some(seat) = &mut self.seat {
+                    seat.losses.note(now, account, &event);
+                }
+                self.gateway.handle(now, Input::Net(account, event));
                 count += 1;
             }),
             Token::Listener | Token::Peer(_) => self.server.poll(now, token, |input| {
@@ -294,6 +308,7 @@ impl Runner {
         if self.stop_at > now + DRAIN {
             tracing::info!("stepping down: {why}");
             self.stop_at = now + DRAIN;
+            self.has_stepped_down = true;
             self.gateway.handle(now, Input::StopLeading(why));
         }
     }
@@ -331,6 +346,16 @@ impl Runner {
                 self.stop_for_restart();
             }
             Control::Deposed(why) => self.step_down(why),
+            Control::HandOver { to, why } => {
+                if let Some(seat) = &mut self.seat
+                    && seat.successor.is_none()
+                    && let Ok(node) = seat.board.choose_successor(Some(&to))
+                {
+                    tracing::warn!("{why}");
+                    seat.successor = Some(node);
+                }
+            }
+            Control::Lend(loan, reply) => drop(reply.send(self.gateway.engine.lend(self.clock.now(), &loan))),
             Control::Reload => self.reload(),
             Control::Status(reply) => drop(reply.send(self.gateway.engine.status())),
         }

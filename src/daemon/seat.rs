@@ -4,23 +4,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Gateway;
+use super::losses::Losses;
 use crate::base::time::{Time, ms};
 use crate::cluster::Board;
 use crate::engine::Lead;
 use crate::protocol::Name;
 
 const REPORT_EVERY: Duration = ms(50);
+const LOSSES_EVERY: Duration = ms(200);
 
 pub(super) struct Seat {
     pub board: Arc<Board>,
     /// The node that the lead is going to.
     pub successor: Option<Name>,
+    pub losses: Losses,
     due: Time,
+    losses_due: Time,
 }
 
 impl Seat {
     pub fn new(board: Arc<Board>) -> Seat {
-        Seat { board, successor: None, due: Time(0) }
+        Seat { board, successor: None, losses: Losses::default(), due: Time(0), losses_due: Time(0) }
     }
 
     /// Returns why the gateway should step down, if it should.
@@ -42,6 +46,10 @@ impl Seat {
             if gateway.replica().is_some_and(|replica| replica.should_resign(now)) {
                 return Some("the leader has had to drop records that etcd did not take".into());
             }
+        }
+        if now >= self.losses_due {
+            self.losses_due = now + LOSSES_EVERY;
+            self.board.report_losses(self.losses.find(now, &gateway.engine).collect());
         }
         self.successor.as_ref().map(|node| format!("the lead is moving to {node}"))
     }

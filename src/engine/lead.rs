@@ -41,7 +41,9 @@ impl Engine {
     /// While the lead is in doubt: takes back the places, amends and sweeps that have yet to leave.
     pub fn fence(&mut self) {
         let Lead::InDoubt(why) = self.shared.lead.clone() else { return };
-        let message = format!("this is in force, but a takeover would undo it: {why}");
+        let message = format!(
+            "this is in force, but a takeover would undo it, except a halt that this node lives to pass on: {why}"
+        );
         self.take_back_unrecorded(&Error::new(ErrorCode::NoLeader, message));
         for (account, id) in self.shared.out.take_back_calls(|account, id| self.accounts[account].is_sweep(id)) {
             self.accounts[account].on_net(&mut self.shared, NetEvent::Unsent(id, Unsent::Late(why.clone())));
@@ -90,6 +92,7 @@ impl Engine {
     pub fn end_lead(&mut self) {
         self.withdraw(Time::NEVER, &Error::new(ErrorCode::NoLeader, "the leader has stepped down"));
         self.save();
+        self.leave_waiting_exits();
         if let Some(why) = self.shared.stopping.as_ref().filter(|why| why.code == ErrorCode::NoLeader) {
             self.sessions.greeted().for_each(|client| self.shared.out.reply(client, None, why.clone()));
         }

@@ -32,6 +32,7 @@ mod lead;
 mod requests;
 mod start;
 mod status;
+mod succession;
 
 // What the parts have in common.
 mod alarm;
@@ -55,6 +56,7 @@ use self::scheduler::Rank;
 use self::sessions::{Due, Sessions};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
 use self::shared::Shared;
+pub(crate) use self::succession::{AskedCancel, Asks, Loan};
 use crate::base::time::Time;
 use crate::net::wire::NetEvent;
 use crate::protocol::parse::Parsed;

@@ -75,6 +75,7 @@ impl Engine {
         for row in &saved.strategies {
             self.sessions.restore(row, &self.settings, &mut self.shared);
         }
+        let waiting_exits = self.take_waiting_exits(saved);
         let mut stranded = 0;
         for row in &saved.orders {
             if row.strategy != UNOWNED && self.shared.grants.get(&row.strategy).is_none() {
@@ -82,6 +83,9 @@ impl Engine {
                 self.sessions.restore(&owner, &self.settings, &mut self.shared);
             }
             let restored = match self.account(&row.account) {
+                Ok(account) if let Some(deadline) = waiting_exits.get(&row.key) => {
+                    self.accounts[account].restore_waiting_exit(&mut self.shared, row, *deadline)
+                }
                 Ok(account) => self.accounts[account].restore_order(&mut self.shared, row),
                 Err(_) => Err("the config no longer lists its account".to_owned()),
             };

@@ -27,4 +27,5 @@ mod reload;
 mod rights;
 mod risk;
 mod seeded;
+mod succession;
 mod world;

@@ -26,7 +26,7 @@ fn sigterm_keeps_its_deadline_when_the_venue_is_gone() {
     let mut peer = gateway.strategy("a");
     peer.rest("main", "rails", "q");
     drop(sim);
-    assert!(gateway.stop().success() && gateway.log().contains("orders may still rest"));
+    assert!(gateway.stop().code() == Some(1) && gateway.log().contains("orders may still rest"));
 }
 
 #[test]

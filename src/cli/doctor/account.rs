@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use serde_json::Value;
 use tokio::time::Instant;
 
@@ -42,7 +42,12 @@ impl<'a> Patient<'a> {
     }
 
     pub async fn status(&mut self) -> anyhow::Result<AccountStatus> {
-        let status = fetch(&mut self.admin).await?.accounts.remove(&self.settings.name);
+        let mut status = fetch(&mut self.admin).await?;
+        // Every account of a fenced leader is down, whatever its key and its network are like.
+        if let Some(problem) = status.cluster.and_then(|cluster| cluster.problem) {
+            bail!("the accounts cannot be checked until the cluster is mended: {problem}");
+        }
+        let status = status.accounts.remove(&self.settings.name);
         status.context("the running gateway has no such account; restart it, or name its own config with --config")
     }
 

@@ -4,14 +4,17 @@
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::eligibility::Eligibility;
 use super::log::Holder;
 use super::settings::{Digests, Settings};
 use crate::base::text::{is_name, listed};
 use crate::base::time::{Time, millis, ms, secs};
+use crate::daemon::Loss;
 use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, NodeStatus, Role};
 use crate::store::Position;
 
@@ -42,6 +45,15 @@ pub(super) struct Card {
     pub copying_from: Option<u64>,
     pub digests: Digests,
     pub time: Time,
+    #[serde(default)]
+    pub public_addresses: BTreeMap<Name, IpAddr>,
+}
+
+/// Another node, which could take over now.
+pub(super) struct Standby {
+    pub node: Name,
+    pub address: String,
+    pub public_addresses: BTreeMap<Name, IpAddr>,
 }
 
 /// Another node, which leads.
@@ -61,7 +73,33 @@ pub(super) struct Own {
     /// When its journal was last known to have every record.
     pub caught_up: Option<Instant>,
     pub problem: Option<String>,
-    pub is_stopping: bool,
+    /// Set by the leader while etcd is short of space.
+    pub etcd_shortage: Option<String>,
+    /// The accounts that its gateway cannot use.
+    pub lost: BTreeMap<Name, Loss>,
+    pub eligibility: Eligibility,
+    pub stop: Option<Stop>,
+}
+
+/// How a node has been told to stop.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stop {
+    /// Unless another node carries on, the orders are to go.
+    Cancelling,
+    LeavingOrders,
+}
+
+impl Own {
+    /// `end` is where its last record is.
+    pub fn end_term(&mut self, end: Position) {
+        self.term = None;
+        self.is_fenced = false;
+        self.position = Some(end);
+        self.caught_up = None;
+        self.problem = None;
+        self.etcd_shortage = None;
+        self.lost.clear();
+    }
 }
 
 #[derive(Default)]
@@ -158,6 +196,11 @@ impl Roster {
         self.peers.get(node).and_then(|peer| peer.card.as_ref()).is_some_and(|(_, heard)| is_recent(*heard, now))
     }
 
+    /// Whether its host has said that its process has ended.
+    pub fn is_gone(&self, node: &Name) -> bool {
+        self.peers.get(node).is_some_and(|peer| peer.is_gone)
+    }
+
     /// Whether this node reaches others, and none reaches it. As the leader it could serve only its own host.
     pub fn is_unreached(&self, now: Instant) -> bool {
         let has_long_answered = |peer: &Peer| {
@@ -241,7 +284,24 @@ impl Roster {
         peer.and_then(|peer| peer.card.as_ref()).is_some_and(|(card, _)| card.digests != *digests)
     }
 
-    /// The standby to hand over to. One with the same config is preferred.
+    /// Those with the same config come first. There are none for a leader that is fenced.
+    pub fn standbys(&self, now: Instant, settings: &Settings) -> Vec<Standby> {
+        if self.own.is_fenced {
+            return Vec::new();
+        }
+        let awake = self.peers.values().filter(|peer| peer.answered.is_some_and(|at| now < at + PROMPT));
+        let mut standbys: Vec<_> = awake.filter_map(|peer| Some((peer, peer.reachable_card(now)?))).collect();
+        standbys.retain(|(_, card)| card.status.role == Role::Standby);
+        standbys.sort_by_key(|(_, card)| card.digests != settings.digests);
+        let describe = |(peer, card): (&Peer, &Card)| Standby {
+            node: card.node.clone(),
+            address: peer.address.clone(),
+            public_addresses: card.public_addresses.clone(),
+        };
+        standbys.into_iter().map(describe).collect()
+    }
+
+    /// The standby to hand over to.
     pub fn choose_successor(&self, now: Instant, settings: &Settings, wanted: Option<&Name>) -> Result<Name, Error> {
         let refuse = |why| Err(Error::new(ErrorCode::NoStandby, why));
         if wanted == Some(&settings.node) {
@@ -250,13 +310,11 @@ impl Roster {
         if self.own.is_fenced {
             return refuse(self.own.problem.clone().unwrap_or_default());
         }
-        let peers = || self.peers.iter().filter(|(name, _)| wanted.is_none_or(|wanted| wanted == *name));
-        let awake = peers().filter(|(_, peer)| peer.answered.is_some_and(|at| now < at + PROMPT));
-        let standbys = awake.filter_map(|(_, peer)| peer.reachable_card(now));
-        let standbys = standbys.filter(|card| card.status.role == Role::Standby);
-        if let Some(card) = standbys.min_by_key(|card| card.digests != settings.digests) {
-            return Ok(card.node.clone());
+        let is_wanted = |name: &Name| wanted.is_none_or(|wanted| wanted == name);
+        if let Some(standby) = self.standbys(now, settings).into_iter().find(|standby| is_wanted(&standby.node)) {
+            return Ok(standby.node);
         }
+        let peers = || self.peers.iter().filter(|(name, _)| is_wanted(name));
         let describe = |(name, peer): (&Name, &Peer)| peer_status(now, peer).describe(name);
         match (peers().map(describe).collect::<Vec<_>>(), wanted) {
             (others, _) if !others.is_empty() => refuse(format!("no standby can take over; {}", others.join("; "))),
@@ -272,8 +330,8 @@ impl Roster {
         let lag = own.caught_up.map(|at| now.saturating_duration_since(at));
         let unreached =
             || format!("no other node reaches it at {}; check `advertise` and its certificate", settings.address);
-        let problem = own.problem.clone().or(own.is_stopping.then(|| "it is stopping".into()));
-        let problem = problem.or(self.is_unreached(now).then(unreached));
+        let problem = own.problem.clone().or(own.stop.map(|_| "it is stopping".into()));
+        let problem = problem.or(self.is_unreached(now).then(unreached)).or(own.etcd_shortage.clone());
         let (role, lag) = match own.term {
             Some(_) if own.is_fenced || !self.is_leading(now) => (Role::Fenced, None),
             Some(_) => (Role::Leader, Some(Duration::ZERO)),
@@ -296,6 +354,7 @@ impl Roster {
             copying_from: own.copying_from,
             digests: settings.digests.clone(),
             time,
+            public_addresses: settings.public_addresses.clone(),
         }
     }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Account;
 use super::protection::fill_in_implied;
+use super::succession::waits_for_next_leader;
 use crate::base::time::{Time, millis, ms};
 use crate::engine::orders::{
     Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Standing, Terms, restore,
@@ -414,7 +415,8 @@ impl Account {
         if refusals.iter().flatten().all(Option::is_none) {
             return;
         }
-        for key in self.orders.select(None, |order| order.deadline().is_some()) {
+        for key in self.orders.select(None, |order| order.deadline().is_some() && !waits_for_next_leader(shared, order))
+        {
             let order = &self.orders[key];
             if let Some(error) = refusals[order.market()][usize::from(order.is_exit())].clone() {
                 self.orders.turn_away(key, shared.now, error);

@@ -18,6 +18,7 @@ mod relaying;
 mod sending;
 mod signals;
 mod state;
+mod succession;
 mod trimming;
 mod unread;
 mod upkeep;

@@ -13,6 +13,7 @@ mod parked;
 mod reason;
 mod state;
 mod stored;
+mod succession;
 mod table;
 #[cfg(test)]
 pub(super) mod tests;
@@ -31,6 +32,7 @@ pub(super) use self::reason::Reason;
 pub(super) use self::state::QueuedAmend;
 use self::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, State, Wish, Working};
 pub(super) use self::stored::restore;
+pub(super) use self::succession::requeue;
 use self::table::Table;
 pub(super) use self::table::{MarketCounts, StrategyCounts};
 pub(super) use self::transitions::Sighting;

@@ -7,6 +7,7 @@ pub struct Etcd {
     pub host: Ipv4Addr,
     /// With it, clients need TLS and a certificate: the files of the CA, the members' certificate and its key.
     tls: Option<[String; 3]>,
+    flags: &'static [&'static str],
     members: [Option<Child>; 3],
     folder: tempfile::TempDir,
 }
@@ -18,8 +19,12 @@ pub fn loopback_address() -> Ipv4Addr {
 
 impl Etcd {
     pub fn start(host: Ipv4Addr, tls: Option<[String; 3]>) -> Etcd {
+        Etcd::with_flags(host, tls, &[])
+    }
+
+    pub fn with_flags(host: Ipv4Addr, tls: Option<[String; 3]>, flags: &'static [&'static str]) -> Etcd {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let mut etcd = Etcd { host, tls, members: Default::default(), folder };
+        let mut etcd = Etcd { host, tls, flags, members: Default::default(), folder };
         (0..3).for_each(|member| etcd.revive(member));
         etcd
     }
@@ -39,6 +44,7 @@ impl Etcd {
         command.args(["--name", &format!("m{member}"), "--initial-cluster", &all]).current_dir(self.folder.path());
         command.args(["--listen-peer-urls", &peer(member), "--initial-advertise-peer-urls", &peer(member)]);
         command.args(["--listen-client-urls", &self.url(member), "--advertise-client-urls", &self.url(member)]);
+        command.args(self.flags);
         if let Some([ca, cert, key]) = &self.tls {
             command.args(["--client-cert-auth", "--trusted-ca-file", ca, "--cert-file", cert, "--key-file", key]);
         }

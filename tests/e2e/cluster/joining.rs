@@ -170,6 +170,49 @@ fn after_etcd_has_gone_back_the_node_with_the_most_records_leads() {
 
 #[test]
 #[ignore = "needs etcd"]
+fn a_newer_journal_is_waited_for_and_is_never_replaced_by_an_older_one() {
+    let mut cluster = Cluster::on("rails", &RAILS);
+    for node in [0, 1] {
+        cluster.start_node(node, &cluster.config(node, "", "", RAILS_LIMITS));
+        cluster.await_role(node, ["leader", "standby"][node]);
+    }
+    // The node b misses an order, and then etcd loses all.
+    let lose_etcd_after = |cluster: &mut Cluster, id: &str| {
+        cluster.nodes[1].process = None;
+        let mut peer = cluster.nodes[0].strategy("s");
+        peer.rest("main", "rails", id);
+        cluster.nodes[0].process = None;
+        cluster.ask_etcd(0, "kv/deleterange", every_key());
+    };
+    lose_etcd_after(&mut cluster, "first");
+    cluster.nodes[1].start();
+    wait_slowly(|| cluster.health(1).contains("a may have more"));
+    cluster.nodes[0].start();
+    cluster.await_role(0, "leader");
+    cluster.await_role(1, "standby");
+
+    // Without its list of the nodes, b begins at once, as it does when its wait is over.
+    lose_etcd_after(&mut cluster, "second");
+    std::fs::remove_file(cluster.nodes[1].path("state/peers")).unwrap();
+    cluster.nodes[1].start();
+    let mut peer = cluster.nodes[1].strategy("other");
+    (0..10).for_each(|index| peer.rest("main", "rails", &format!("beyond-{index}")));
+    cluster.nodes[0].start();
+    wait_slowly(|| cluster.health(0).contains("a is behind") && cluster.health(0).contains("that the cluster lacks"));
+    assert!(history(&cluster.nodes[0]).iter().any(|line| line.contains("second")));
+
+    // As the message says.
+    cluster.nodes[1].process = None;
+    cluster.ask_etcd(0, "kv/deleterange", json!({"key": STANDARD.encode("/ordergate/desk/state/head")}));
+    cluster.nodes[0].process = None;
+    std::fs::remove_file(cluster.nodes[0].path("state/peers")).unwrap();
+    cluster.nodes[0].start();
+    let mut peer = cluster.nodes[0].strategy("s");
+    assert_eq!(peer.call(json!({"op": "order", "account": "main", "client_order_id": "second"}))["ok"], true);
+}
+
+#[test]
+#[ignore = "needs etcd"]
 fn a_second_node_with_a_name_disturbs_nothing_and_a_node_may_move() {
     let mut cluster = Cluster::on("rails", &RAILS);
     for node in [0, 1] {

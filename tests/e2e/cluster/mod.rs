@@ -3,7 +3,9 @@
 
 mod etcd;
 mod faults;
+mod getting_out;
 mod joining;
 mod operating;
 mod proxy;
 mod rig;
+mod sharing;

@@ -163,6 +163,8 @@ fn a_leader_that_stops_with_nobody_to_take_over_cancels_for_all_hosts() {
     peers.iter_mut().for_each(|peer| peer.rest("main", "rails", "q"));
     (0..3).for_each(|member| cluster.etcd.kill(member));
     cluster.await_role(0, "fenced");
+    let (ok, said) = run(&cluster.nodes[0], &["doctor"]);
+    assert!(!ok && said.contains("cannot be sure of its lead") && !said.contains("key"), "{said}");
     assert!(cluster.nodes[0].stop().success());
     assert_eq!([cluster.count("open"), cluster.count("rest_cancels")], [0, 0]);
 }

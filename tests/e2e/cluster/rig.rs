@@ -70,7 +70,7 @@ impl Cluster {
         self.port(9464, node)
     }
 
-    fn add_proxies(&mut self) {
+    pub fn add_proxies(&mut self) {
         let proxy = |to| Proxy::start(self.etcd.host.into(), to);
         let ways = |node| Ways {
             to_etcd: [0, 1, 2].map(|member| proxy(self.etcd.address(member))),
