@@ -2,6 +2,7 @@
 
 use super::Account;
 use super::intake::Asker;
+use super::succession::waits_for_next_leader;
 use crate::engine::orders::{Class, Order, OrderKey, Reason};
 use crate::engine::shared::Shared;
 use crate::protocol::{Error, ErrorCode, Name, Reply};
@@ -71,7 +72,8 @@ impl Account {
         if refusals.iter().flatten().all(Option::is_none) {
             return;
         }
-        for key in self.orders.select(None, |order| order.deadline().is_some()) {
+        let is_waiting_here = |order: &Order| order.deadline().is_some() && !waits_for_next_leader(shared, order);
+        for key in self.orders.select(None, is_waiting_here) {
             let order = &self.orders[key];
             if let Some(error) = refusals[order.market()][order.clearance().class as usize].clone() {
                 self.orders.turn_away(key, shared.now, error);
