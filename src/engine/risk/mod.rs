@@ -5,6 +5,7 @@ mod exposure;
 mod halts;
 mod limits;
 mod protection;
+mod rates;
 #[cfg(test)]
 mod tests;
 mod unowned;
@@ -21,10 +22,10 @@ pub(super) use self::exposure::{Leg, leg_of, only_closes};
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
 pub(super) use self::protection::check_fits;
+use self::rates::Rates;
 pub(super) use self::unowned::Reading;
 use self::unowned::Unowned;
 use super::orders::{Change, Class, Clearance, Order, OrderKey, Standing, UNOWNED, plus};
-use super::pace::Pace;
 use super::settings::RiskLimits;
 use crate::base::time::{Time, secs};
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side};
@@ -40,8 +41,7 @@ pub(super) struct Risk {
     strategies: FxHashMap<Name, Exposure>,
     unowned: FxHashMap<Leg, Unowned>,
     markets: FxHashMap<MarketId, Market>,
-    /// By strategy, and under `None` the account's. Each with the rate that it was made for.
-    paces: FxHashMap<Option<Name>, (u32, Pace)>,
+    rates: Rates,
     moves: VecDeque<Move>,
     /// The journal is missing or older, so the strategies may hold what counts as nobody's here.
     is_unsure: bool,
@@ -441,7 +441,7 @@ impl Risk {
             Exit::AfterCancels | Exit::BesideQuotes => self.may_overshoot(limits, proposal),
         };
         if class != Class::UrgentExit && !proposal.leaving {
-            self.check_rate(now, limits, proposal)?;
+            self.rates.take(now, limits, proposal)?;
         }
         let is_market = place.order_type == OrderType::Market;
         let valued_at = proposal.worst_price().filter(|price| is_market || Some(*price) > proposal.terms.price);
@@ -499,30 +499,9 @@ impl Risk {
         Ok(())
     }
 
-    fn check_rate(
-        &mut self,
-        now: Time,
-        [own, account]: [Option<&RiskLimits>; 2],
-        proposal: &Proposal<'_>,
-    ) -> Result<(), Error> {
-        for (whose, limits) in [(Some(proposal.strategy), own), (None, account)] {
-            let Some(rate) = limits.and_then(|limits| limits.max_orders_per_second) else { continue };
-            let new = || (rate, Pace::new(now, secs(1) / rate, rate));
-            let pace = self.paces.entry(whose.cloned()).or_insert_with(new);
-            if pace.0 != rate {
-                *pace = new();
-            }
-            if let Err(wait) = pace.1.take(now) {
-                let why = format!("over max_orders_per_second {rate}");
-                return Err(refuse(whose.unwrap_or(&proposal.place.account), why).retry_after(wait));
-            }
-        }
-        Ok(())
-    }
-
     /// Forgets a strategy that has nothing at stake.
     pub fn forget(&mut self, strategy: &Name) {
-        self.paces.remove(&Some(strategy.clone()));
+        self.rates.forget(strategy);
         if self.strategies.get(strategy).is_some_and(Exposure::is_empty) {
             self.strategies.remove(strategy);
         }

@@ -14,9 +14,9 @@ mod queue;
 mod routes;
 #[cfg(test)]
 mod tests;
+mod wait;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::fmt;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -37,13 +37,15 @@ use self::queue::Lane;
 pub(super) use self::queue::OrderLane;
 pub(super) use self::routes::Ways;
 use self::routes::{NoRoute, Routes};
+pub(super) use self::wait::{Gate, Wait};
+use self::wait::{blocker, merge_wait};
 use super::orders::{Change, Class, Order, OrderKey, Want};
 use super::output::Caller;
 use super::settings::AccountSettings;
 use crate::base::time::{Time, micros, millis};
 use crate::net::wire::SocketId;
 use crate::protocol::{Name, WaitStatus};
-use crate::venue::{AmendStyle, BudgetId, Cost, Frame, LinkId, MarketId, Profile, Query, Route, Verb, Via};
+use crate::venue::{BudgetId, Cost, Frame, LinkId, MarketId, Profile, Query, Route, Verb, Via};
 
 /// Control frames that one turn looks at, so that a long blocked queue costs little.
 const FRAMES_AT_ONCE: usize = 32;
@@ -88,28 +90,6 @@ pub(super) struct Usage {
     pub latency: u64,
 }
 
-/// What the rest of the account has to say about a place or an amend.
-pub(super) trait Gate {
-    fn wait(&self, lane: OrderLane) -> Option<Wait>;
-    /// Whether another strategy has a position in the market, and so may need its last free slot to get out.
-    fn is_last_slot_kept(&self, strategy: &Name, market: MarketId) -> bool;
-}
-
-/// Why a request is not going out.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum Wait {
-    Connecting,
-    Sweep,
-    Blocked,
-    Cap,
-    LastSlot,
-    Refusing,
-    NoWay,
-    BudgetClosed(Name),
-    BudgetSpent(Name),
-    Turn,
-}
-
 /// Whose turn it is.
 pub(super) enum Turn {
     Call(Call, Permit),
@@ -125,23 +105,6 @@ pub(super) struct Batch {
     pub room: u32,
     pool: usize,
     rank: Rank,
-}
-
-impl fmt::Display for Wait {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Wait::Connecting => f.write_str("the account is connecting"),
-            Wait::Sweep => f.write_str("a cancel-all is under way"),
-            Wait::Blocked => f.write_str("the orders in its way have yet to be cancelled"),
-            Wait::Cap => f.write_str("the open-order cap is reached"),
-            Wait::LastSlot => f.write_str("the open-order cap is reached, but for a slot that is kept for an exit"),
-            Wait::Refusing => f.write_str("the venue refuses cancels in this market, so they are tried one at a time"),
-            Wait::NoWay => f.write_str("there is no connection, or the account is banned"),
-            Wait::BudgetClosed(name) => write!(f, "the venue has closed the budget `{name}`"),
-            Wait::BudgetSpent(name) => write!(f, "the budget `{name}` is spent"),
-            Wait::Turn => f.write_str("an earlier request for the order is unanswered, or its turn has not come"),
-        }
-    }
 }
 
 impl OrderLane {
@@ -496,45 +459,10 @@ impl Scheduler {
     }
 }
 
-/// Lanes that differ only in what `status` does not show make one row. A strategy's lanes come one after the other.
-fn merge_wait(waits: &mut Vec<WaitStatus>, wait: WaitStatus) {
-    let mut own = waits.iter_mut().rev().take_while(|row| row.strategy == wait.strategy);
-    match own.find(|row| (&row.market, &row.op, &row.reason) == (&wait.market, &wait.op, &wait.reason)) {
-        Some(row) => {
-            row.count += wait.count;
-            row.longest_ms = row.longest_ms.max(wait.longest_ms);
-        }
-        None => waits.push(wait),
-    }
-}
-
 /// Whether cancels wait that could go as soon as there is budget.
 fn is_contested(queue: &queue::FairQueue, routes: &Routes, now: Time) -> bool {
     let can_go =
         |lane: OrderLane| lane.verb == Verb::Cancel && routes.backs_off_until(lane).is_none_or(|until| until <= now);
     queue.count(Verb::Cancel) > 0
         && queue.waits().any(|(_, lane, ..)| matches!(lane, Lane::Order(lane) if can_go(lane)))
-}
-
-/// What keeps a lane from sending, ways and budgets apart. Nothing but those holds up a cancel.
-fn blocker(caps: &Caps, profile: &Profile, gate: &impl Gate, strategy: &Name, lane: OrderLane) -> Option<Wait> {
-    if lane.verb == Verb::Cancel {
-        return None;
-    }
-    if lane.is_blocked {
-        return Some(Wait::Blocked);
-    }
-    if let Some(wait) = gate.wait(lane) {
-        return Some(wait);
-    }
-    if lane.verb == Verb::Amend && profile.amend == AmendStyle::InPlace {
-        return None;
-    }
-    match caps.free(profile, lane.market, lane.conditional, lane.is_urgent_exit()) {
-        0 => Some(Wait::Cap),
-        1 if lane.verb == Verb::Place && !lane.is_urgent_exit() && gate.is_last_slot_kept(strategy, lane.market) => {
-            Some(Wait::LastSlot)
-        }
-        _ => None,
-    }
 }
