@@ -24,7 +24,7 @@ groups:
       - alert: OrdergateJournalUnavailable
         expr: ordergate_journal_ok == 0
         labels: { severity: critical }
-        annotations: { summary: "The journal cannot be written, so places are refused" }
+        annotations: { summary: "The journal cannot be written, or is missing or older, so entries are refused" }
       - alert: OrdergateCancelsWaiting
         expr: ordergate_queue_wait_seconds{op="cancel"} > 2
         labels: { severity: critical }
@@ -58,7 +58,7 @@ groups:
         expr: ordergate_cluster_has_leader == 0
         for: 15s
         labels: { severity: critical }
-        annotations: { summary: "{{ $labels.instance }} has no sure leader of {{ $labels.cluster }}, so places are refused" }
+        annotations: { summary: "{{ $labels.instance }} has no sure leader of {{ $labels.cluster }}, so entries are refused" }
       - alert: OrdergateNoStandby
         expr: max by (cluster) (ordergate_cluster_role{role="standby"}) == 0
         for: 1m

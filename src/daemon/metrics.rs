@@ -205,9 +205,9 @@ impl Collector for Snapshot {
             ("uptime_seconds", "Time since the start.", Gauge, vec![(vec![], seconds(self.0.uptime_ms))]),
             (
                 "journal_ok",
-                "Whether the journal can be written.",
+                "Whether the journal can be written, and is neither missing nor older.",
                 Gauge,
-                vec![(vec![], f64::from(self.0.journal_error.is_none()))],
+                vec![(vec![], f64::from(self.0.journal_error.is_none() && self.0.journal_doubt.is_none()))],
             ),
             ("account_state", "1 for the state that the account is in.", Gauge, self.accounts(states)),
             ("market_state", "1 for the state that the market is in.", Gauge, self.market_states()),

@@ -16,7 +16,7 @@ pub struct ClusterStatus {
     /// The node that owns the venues' connections, if one is in reach.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub leader: Option<Name>,
-    /// Why there is no leader, or why it is fenced. While this is set, places are refused.
+    /// Why there is no leader, or why it is fenced. While this is set, entries are refused.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
     pub nodes: BTreeMap<Name, NodeStatus>,

@@ -28,4 +28,5 @@ mod rights;
 mod risk;
 mod seeded;
 mod succession;
+mod way_out;
 mod world;

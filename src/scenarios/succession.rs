@@ -137,7 +137,11 @@ fn with_waiting_orders(ttl_ms: u64) -> World {
     cut_off(&mut world);
     world.run(ms(100));
     let price = world.price(0, -20);
-    world.place(0, "exit", json!({"side": "sell", "price": price, "qty": "2", "ttl_ms": ttl_ms}));
+    world.place(
+        0,
+        "exit",
+        json!({"side": "sell", "price": price, "qty": "2", "time_in_force": "ioc", "ttl_ms": ttl_ms}),
+    );
     world.place(0, "entry", json!({"ttl_ms": ttl_ms}));
     world.run(secs(2));
     world

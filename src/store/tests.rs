@@ -1,4 +1,5 @@
 mod ids;
+mod losses;
 
 use std::fs;
 
@@ -218,6 +219,20 @@ fn a_journal_of_format_2_keeps_its_positions_and_strategies() {
     assert_eq!(positions, [("a", "-3", 0), ("b", "2", 0)]);
     assert_eq!((saved.strategies[0].uid, saved.strategies[0].cancel_on_disconnect), (1000, false));
     assert_eq!(store.span("a").unwrap().pruned, 7);
+}
+
+#[test]
+fn a_journal_of_format_4_keeps_its_halts_in_sqlite_and_in_the_log() {
+    let halts_after = |records: &[Record]| {
+        let folder = tempfile::tempdir().unwrap();
+        let rows = "PRAGMA user_version = 4; INSERT INTO halts VALUES ('main', '')";
+        let statements = schema::MIGRATIONS[..4].concat() + rows;
+        Connection::open(folder.path().join(FILE)).unwrap().execute_batch(&statements).unwrap();
+        log::Writer::new(folder.path(), 0).append(records).unwrap();
+        serde_json::json!(Store::open(folder.path()).unwrap().load(Time(9)).unwrap().halts).to_string()
+    };
+    assert_eq!(halts_after(&[event(2)]), r#"[{"account":"main"}]"#);
+    assert_eq!(halts_after(&[Record::OldHalts(vec![(None, Some("a".into()))])]), r#"[{"strategy":"a"}]"#);
 }
 
 #[test]

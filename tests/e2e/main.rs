@@ -17,3 +17,4 @@ mod simulators;
 mod stalls;
 mod systemd;
 mod trading;
+mod way_out;

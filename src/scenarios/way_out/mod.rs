@@ -1,0 +1,111 @@
+//! A strategy with a position keeps its stop and can close, on every venue and beside a neighbour.
+
+mod halts;
+mod ladders;
+mod records;
+mod stops;
+
+use serde_json::{Value, json};
+
+use super::world::{World, account_table, verdict};
+use crate::base::time::secs;
+use crate::protocol::{AccountState, Decimal, OrderState};
+use crate::sim::Options;
+
+/// The bots. The holder is the strategy `a`, and the neighbour is `b`.
+const HOLDER: usize = 0;
+const NEIGHBOUR: usize = 1;
+const ADMIN: usize = 2;
+
+/// Each venue, with a market in which it keeps a position and another market.
+const FUTURES: [(&str, [&str; 2]); 3] = [
+    ("rails", ["ETH-USDT", "SOL-USDT"]),
+    ("bybit", ["linear:ETHUSDT", "spot:SOLUSDT"]),
+    ("bullish", ["BTC-USDC-PERP", "SOLUSDC"]),
+];
+
+fn config(venue: &str, markets: &[&str]) -> String {
+    let is_kept = |line: &&str| !line.starts_with("markets");
+    let table = account_table("main", venue, "demo");
+    let lines: Vec<_> = table.lines().filter(is_kept).collect();
+    format!("{}\nmarkets = {markets:?}\n", lines.join("\n"))
+}
+
+/// The holder is long 2 and its neighbour is long 1. `more` continues the config.
+fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
+    println!("on {venue}");
+    let markets = FUTURES.iter().find(|(known, _)| *known == venue).unwrap().1;
+    let options = Options::from_args([venue, "--still"]).unwrap();
+    let mut world = World::with_config(&options, &(config(venue, &markets) + more));
+    world.markets = markets;
+    if is_leader {
+        world.take_over(None);
+    }
+    world.await_state(AccountState::Ready, secs(10));
+    assert_eq!([world.join("a"), world.join("b"), world.admin()], [HOLDER, NEIGHBOUR, ADMIN]);
+    world.take(HOLDER, "buy", "2");
+    world.take(NEIGHBOUR, "buy", "1");
+    world.run(secs(1));
+    world
+}
+
+/// Each of the two also has a `quote`, and the holder has a `stop` where the venue has such orders.
+fn guarded(venue: &str, is_leader: bool) -> World {
+    let mut world = with_positions(venue, "", is_leader);
+    if has_stops(&mut world) {
+        let stop = stop(&mut world, -100, "2");
+        assert_eq!(verdict(world.place(HOLDER, "stop", stop)), "ok");
+        world.await_order(HOLDER, "stop", OrderState::Open, secs(1));
+    }
+    world.rest(HOLDER, 0, "quote");
+    world.rest(NEIGHBOUR, 0, "quote");
+    world
+}
+
+fn on_each_guarded(test: impl Fn(&mut World)) {
+    for (venue, _) in FUTURES {
+        let mut world = guarded(venue, false);
+        test(&mut world);
+        world.assert_clean();
+    }
+}
+
+fn has_stops(world: &mut World) -> bool {
+    world.status().venue != "rails"
+}
+
+/// A stop for a long position that does not say that it is protective.
+fn stop(world: &mut World, ticks: i64, qty: &str) -> Value {
+    let (trigger, limit) = (world.price(0, ticks), world.price(0, ticks - 50));
+    let mut stop = json!({"side": "sell", "qty": qty, "trigger_price": trigger, "price": limit});
+    if world.status().venue == "bybit" {
+        stop["trigger_direction"] = if ticks < 0 { "fall" } else { "rise" }.into();
+        stop["reduce_only"] = true.into();
+    }
+    stop
+}
+
+fn close(world: &mut World, qty: &str) -> Value {
+    json!({"side": "sell", "qty": qty, "price": world.price(0, -20), "time_in_force": "ioc"})
+}
+
+/// The holder sells all that it has, which the venue must have done within a second.
+#[track_caller]
+fn assert_can_close(world: &mut World) {
+    let close = close(world, "2");
+    assert_eq!(verdict(world.place(HOLDER, "close", close)), "ok");
+    world.until(secs(1), |world| world.venue_position() == Decimal::ONE);
+}
+
+/// The sizes of the sells that are open at the venue, and how many buys are.
+fn at_venue(world: &mut World) -> (Vec<Decimal>, usize) {
+    let floor = &world.backend().floor;
+    let sells = floor.open().filter(|order| !order.buy).map(|order| order.left()).collect();
+    (sells, floor.open().filter(|order| order.buy).count())
+}
+
+#[track_caller]
+fn assert_stop_stays_beside(world: &mut World, quotes: usize) {
+    let stops = Vec::from_iter(has_stops(world).then_some(Decimal::TWO));
+    assert_eq!(at_venue(world), (stops, quotes));
+}
