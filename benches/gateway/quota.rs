@@ -6,7 +6,7 @@ use ordergate::sim::Simulator;
 
 use crate::peer::Peer;
 use crate::rig::*;
-use crate::strategy::{place, uuid};
+use crate::strategy::{Line, place, place_with, uuid};
 use crate::venue::Venue;
 
 /// How long is counted, after the first minute. In a single one, a request more or less at its edge is 0.4% on Rails.
@@ -14,6 +14,41 @@ const MINUTES: u64 = 3;
 
 pub fn count(sim: &Simulator, keys: &[&str]) -> u64 {
     keys.iter().map(|key| sim.stats()[key].as_u64().unwrap_or(0)).sum()
+}
+
+/// What each strategy does, again and again.
+#[derive(Clone, Copy)]
+enum Style {
+    /// It places a bid that may wait, and cancels it.
+    Patient,
+    /// Likewise with bids and asks, after it has bought enough for each ask to be an exit.
+    Holding,
+    /// It places a bid with the default ttl, and cancels it.
+    DefaultTtl,
+}
+
+impl Style {
+    fn words(self) -> &'static str {
+        match self {
+            Style::Patient => "",
+            Style::Holding => " with positions",
+            Style::DefaultTtl => " with the default ttl",
+        }
+    }
+
+    fn trade(self, mut line: Line, market: &str, window: usize) {
+        if let Style::Holding = self {
+            line.send(&place_with(market, "in", r#""side":"buy","price":"2510","qty":"1","ttl_ms":600000"#));
+            line.until(r#""state":"filled""#);
+        }
+        line.churn_with(0..1_000_000, window, |number, id| match self {
+            Style::Holding if number % 2 == 1 => {
+                place_with(market, id, r#""side":"sell","price":"2510","qty":"0.01","ttl_ms":600000"#)
+            }
+            Style::Patient | Style::Holding => place(market, id, ""),
+            Style::DefaultTtl => place_with(market, id, r#""side":"buy","price":"2490","qty":"1""#),
+        });
+    }
 }
 
 pub fn run() {
@@ -25,23 +60,28 @@ pub fn run() {
     ];
     let mut runs = Vec::new();
     for (venue, market, keys, limit, window) in venues {
-        for strategies in [1, 4, 16, 64] {
+        let mut rows = Vec::from([1, 4, 16, 64].map(|strategies| (strategies, Style::Patient)));
+        rows.extend([(1, Style::Holding), (4, Style::Holding)]);
+        rows.extend(matches!(venue, Venue::Bybit).then_some((32, Style::DefaultTtl)));
+        for (strategies, style) in rows {
             let sim = venue.simulator(&[]);
             let gateway = Server::gateway(&venue.simulated(sim.address(), &[market.into()]));
-            for mut line in (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))) {
-                std::thread::spawn(move || line.churn(&[market.into()], 0..1_000_000, window.div_ceil(strategies), ""));
+            let window = if let Style::DefaultTtl = style { 1 } else { window.div_ceil(strategies) };
+            for line in (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))) {
+                std::thread::spawn(move || style.trade(line, market, window));
             }
-            runs.push((venue.name(), strategies, keys, limit, sim, gateway));
+            let name = format!("{:8} {strategies:2} strategies{}", venue.name(), style.words());
+            runs.push((name, keys, limit, sim, gateway));
         }
     }
     let counts = [1, MINUTES].map(|minutes| {
         std::thread::sleep(Duration::from_secs(60 * minutes));
-        runs.iter().map(|run| count(&run.4, run.2)).collect::<Vec<_>>()
+        runs.iter().map(|run| count(&run.3, run.1)).collect::<Vec<_>>()
     });
-    for (index, (venue, strategies, _, limit, sim, _)) in runs.iter().enumerate() {
+    for (index, (name, _, limit, sim, _)) in runs.iter().enumerate() {
         let (used, limit) = (counts[1][index] - counts[0][index], limit * MINUTES);
         println!(
-            "{venue:8} {strategies:2} strategies: {used} of {limit} ({:.1}%), {} violations",
+            "{name}: {used} of {limit} ({:.1}%), {} violations",
             used as f64 * 100.0 / limit as f64,
             count(sim, &["violations"])
         );

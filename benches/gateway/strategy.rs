@@ -18,9 +18,12 @@ pub fn uuid() -> String {
 }
 
 pub fn place(market: &str, id: impl std::fmt::Display, more: &str) -> String {
-    format!(
-        r#"{{"id":1,"op":"place","account":"main","market":"{market}","client_order_id":"{id}","side":"buy","price":"2490","qty":"1","ttl_ms":600000{more}}}"#
-    )
+    place_with(market, id, &format!(r#""side":"buy","price":"2490","qty":"1","ttl_ms":600000{more}"#))
+}
+
+/// Like [`place`], with these fields in the place of its side, price, size and ttl.
+pub fn place_with(market: &str, id: impl std::fmt::Display, terms: &str) -> String {
+    format!(r#"{{"id":1,"op":"place","account":"main","market":"{market}","client_order_id":"{id}",{terms}}}"#)
 }
 
 pub fn cancel(id: impl std::fmt::Display) -> String {
@@ -32,7 +35,9 @@ pub const CANCELLED: &str = r#""state":"cancelled""#;
 
 fn is_final(line: &str) -> bool {
     assert!(!line.is_empty(), "the connection ended");
-    [CANCELLED, r#""state":"rejected""#, r#""state":"filled""#].iter().any(|state| line.contains(state))
+    [CANCELLED, r#""state":"rejected""#, r#""state":"filled""#, r#""state":"expired""#]
+        .iter()
+        .any(|state| line.contains(state))
         && line.starts_with(r#"{"event":"order""#)
 }
 
@@ -86,11 +91,16 @@ impl Line {
     }
 
     /// Places these orders, `window` at a time, and cancels each as soon as it is open. It ends early with its gateway.
-    pub fn churn(&mut self, markets: &[String], mut ids: std::ops::Range<u64>, window: usize, more: &str) {
+    pub fn churn(&mut self, markets: &[String], ids: std::ops::Range<u64>, window: usize, more: &str) {
+        self.churn_with(ids, window, |number, id| place(&markets[number as usize % markets.len()], id, more));
+    }
+
+    /// `write` gives the place for a number and its id.
+    pub fn churn_with(&mut self, mut ids: std::ops::Range<u64>, window: usize, write: impl Fn(u64, String) -> String) {
         let (mut live, mut out) = (0, String::new());
         loop {
             for id in ids.by_ref().take(window - live) {
-                out = out + &place(&markets[id as usize % markets.len()], self.id(id), more) + "\n";
+                out = out + &write(id, self.id(id)) + "\n";
                 live += 1;
             }
             if self.reader.buffer().is_empty()
