@@ -117,7 +117,8 @@ impl Gateway {
                 (saved, Ok(store))
             }
             Err(cause) => {
-                let loss = Some("the journal cannot be read".to_owned()).filter(|_| origin != Origin::New);
+                let loss = (origin != Origin::New)
+                    .then(|| "the journal is damaged, and has to be restored or moved away".to_owned());
                 let saved = Saved { past: Past::Lost, loss, ..Saved::default() };
                 (saved, Err(format!("the journal cannot be read: {cause}")))
             }

@@ -30,3 +30,7 @@ mod seeded;
 mod succession;
 mod way_out;
 mod world;
+
+/// The daemon's allocator, which also makes the seeds run faster.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -46,7 +46,7 @@ fn a_damaged_journal_refuses_places_and_its_orders_are_cancelled() {
     std::fs::remove_file(gateway.path("state/journal.sqlite-wal")).unwrap();
     std::fs::write(gateway.path("state/journal.sqlite"), [7; 8192]).unwrap();
     gateway.start();
-    let error = &gateway.strategy("a").call(order("main", "rails", "p"))["error"];
+    let error = &gateway.join("a").call(order("main", "rails", "p"))["error"];
     assert!(
         error["code"] == "journal_unavailable" && error["message"].as_str().unwrap().contains("not a database"),
         "{error}"

@@ -156,6 +156,11 @@ impl Gateway {
             let accounts = self.status()["accounts"].as_object().unwrap().clone();
             !accounts.is_empty() && accounts.values().all(|account| account["state"] == "ready")
         });
+        self.join(name)
+    }
+
+    /// A strategy, whatever state the accounts are in.
+    pub fn join(&self, name: &str) -> Peer {
         let mut peer = self.connect();
         assert_eq!(peer.call(json!({"op": "hello", "strategy": name}))["ok"], true);
         peer

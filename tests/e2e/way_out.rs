@@ -98,8 +98,8 @@ fn a_market_maker_with_inventory_gets_out_when_it_asks() {
         assert_eq!(place(&mut desk.holder, venue, "out", close)["ok"], true);
         desk.holder.order_event("out", "filled");
         desk.assert_only_the_neighbour_is_left();
-        // The two bids.
-        wait_until(|| desk.sim.stats()["open"] == 2);
+        // The stop has gone with the position, and the quotes stay.
+        wait_until(|| desk.sim.stats()["open"] == 6);
     }
 }
 
@@ -172,7 +172,7 @@ fn a_restored_backup_is_noticed_and_costs_no_stop() {
     let mut holder = desk.gateway.connect();
     let reply = holder.call(json!({"op": "hello", "strategy": "holder", "since": since}));
     assert_eq!(reply["error"]["code"], "replay_unavailable", "{reply}");
-    let mut holder = desk.gateway.strategy("holder");
+    let mut holder = desk.gateway.join("holder");
     assert_eq!(place(&mut holder, "bybit", "entry", json!({}))["error"]["code"], "halted");
     assert!(desk.must(&["status"]).contains("ordergate resume") && desk.gateway.log().contains("wait for an operator"));
     let health = http(metrics, "GET /health");

@@ -149,7 +149,9 @@ impl Account {
     fn final_terms(&mut self, shared: &Shared, key: OrderKey) -> Result<Option<Terms>, Error> {
         let order = &self.orders[key];
         let (terms, was_urgent) = (order.terms(Stage::Queued), order.is_urgent());
-        if order.is_queued() && order.is_fresh() && order.taken() > self.markets.terms_changed(order.market()) {
+        // Whether an order is an exit depends on those that have left before it, even in the same turn.
+        let is_just_checked = order.is_queued() && order.is_fresh() && !order.is_exit();
+        if is_just_checked && order.taken() > self.markets.terms_changed(order.market()) {
             return Ok(Some(terms));
         }
         let old = order.is_working().then(|| order.terms(Stage::Confirmed));
@@ -245,7 +247,6 @@ impl Account {
         } else {
             self.wait_reason(shared, key).to_string()
         };
-        self.scheduler.on_expired(self.venue.profile(), &self.orders[key]);
         let error = Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}"));
         self.orders.turn_away(key, shared.now, error);
     }

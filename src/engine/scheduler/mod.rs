@@ -44,7 +44,7 @@ use super::output::Caller;
 use super::settings::AccountSettings;
 use crate::base::time::{Time, micros, millis};
 use crate::net::wire::SocketId;
-use crate::protocol::{Name, WaitStatus};
+use crate::protocol::{Name, Side, WaitStatus};
 use crate::venue::{BudgetId, Cost, Frame, LinkId, MarketId, Profile, Query, Route, Verb, Via};
 
 /// Control frames that one turn looks at, so that a long blocked queue costs little.
@@ -107,13 +107,18 @@ pub(super) struct Batch {
     rank: Rank,
 }
 
+/// The side of a place or an amend of an order that rests on the book.
+fn quoted_side(order: &Order, verb: Verb) -> Option<Side> {
+    let place = order.place();
+    (verb != Verb::Cancel && place.rests() && place.trigger_price.is_none()).then_some(place.side)
+}
+
 impl OrderLane {
     pub fn of(order: &Order, Want { verb, class, is_blocked, retry, .. }: Want) -> OrderLane {
         // Any route that cancels takes a conditional order's cancel.
         let conditional = verb != Verb::Cancel && order.place().trigger_price.is_some();
         let trailing = verb == Verb::Place && order.place().is_trailing();
-        let is_quote = verb != Verb::Cancel && order.place().rests() && !conditional;
-        let side = is_quote.then_some(order.place().side);
+        let side = quoted_side(order, verb);
         OrderLane { market: order.market(), verb, conditional, trailing, class, is_blocked, side, retry }
     }
 
@@ -202,19 +207,11 @@ impl Scheduler {
         }
         if let Some(want) = before.wants {
             let lane = OrderLane::of(order, want);
-            self.pool(lane.budget(profile)).remove(order.strategy(), Lane::Order(lane), want.ticket);
+            self.pool(lane.budget(profile)).remove(order.strategy(), Lane::Order(lane), want.ticket, now);
         }
         if let Some(want) = after.wants {
             let lane = OrderLane::of(order, want);
             self.pool(lane.budget(profile)).push(order.strategy(), Lane::Order(lane), (want.ticket, change.key), now);
-        }
-    }
-
-    /// The order's queued place or amend has run out of time.
-    pub fn on_expired(&mut self, profile: &Profile, order: &Order) {
-        let lane = OrderLane::of_queued(order);
-        if let Some(side) = lane.side {
-            self.pool(lane.budget(profile)).on_expired(order.strategy(), side);
         }
     }
 
@@ -258,7 +255,8 @@ impl Scheduler {
 
     fn take_call(&mut self, profile: &Profile, ticket: u64) -> Option<Call> {
         let call = self.calls.remove(&ticket)?;
-        self.pool(call.budget(profile)).remove(&call.strategy, Lane::Call(call.class()), ticket);
+        // How long a call has waited says nothing of the strategy's quotes.
+        self.pool(call.budget(profile)).remove(&call.strategy, Lane::Call(call.class()), ticket, Time(0));
         Some(call)
     }
 
@@ -375,7 +373,7 @@ impl Scheduler {
         if batch.lane.is_urgent_exit() {
             self.attempts.on_sent(now, order.strategy(), batch.lane);
         }
-        let side = (batch.lane.verb != Verb::Cancel).then_some(order.place().side);
+        let side = quoted_side(order, batch.lane.verb);
         self.pools[batch.pool].charge(order.strategy(), weight, batch.rank, side);
         self.usage_of(order.strategy()).sent += 1;
     }

@@ -40,12 +40,12 @@ impl Pool {
         }
     }
 
-    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64) {
+    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64, now: Time) {
         if lane.is_cancel() || lane.is_urgent_exit() {
-            self.urgent.remove(strategy, lane, ticket);
+            self.urgent.remove(strategy, lane, ticket, now);
         }
         if !lane.is_cancel() {
-            self.ordinary.remove(strategy, lane, ticket);
+            self.ordinary.remove(strategy, lane, ticket, now);
         }
     }
 
@@ -55,10 +55,6 @@ impl Pool {
             self.urgent.charge(strategy, weight, true, None);
         }
         self.ordinary.charge(strategy, weight, rank == Rank::Ordinary, side);
-    }
-
-    pub fn on_expired(&mut self, strategy: &Name, side: Side) {
-        self.ordinary.on_expired(strategy, side);
     }
 
     pub fn forget(&mut self, strategy: &Name) {

@@ -1,10 +1,11 @@
 //! Weighted fair queueing between the strategies that draw on one budget.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use crate::base::time::Time;
+use crate::base::time::{Time, ms, secs};
 use crate::engine::orders::{Class, Retry};
 use crate::protocol::{Name, Side};
 use crate::venue::{BudgetId, MarketId, Verb};
@@ -47,17 +48,18 @@ impl Lane {
 enum Precedence {
     Exit,
     Cancel,
-    /// A quote on the side that has lost more to expiry.
-    Owed,
     Other,
+    /// A quote on the side that went last, while the budget is short.
+    SameSide,
 }
 
 /// One request at weight 1, in virtual time.
 pub(super) const UNIT: u64 = 1 << 20;
 /// A strategy keeps this many empty lanes, so that a busy one allocates nothing.
 const KEPT_LANES: usize = 16;
-/// The most turns in a row that one side of a ladder gets for what it has lost.
-const MOST_OWED: i32 = 8;
+/// A request that has waited this long shows that its strategy is short of budget, and for how long that is assumed.
+const WAITED: Duration = ms(5);
+const SHORTAGE: Duration = secs(2);
 
 pub(super) struct FairQueue {
     /// How far a strategy that was idle or blocked may catch up.
@@ -79,9 +81,11 @@ struct Flow {
     strategy: Name,
     time: u64,
     size: usize,
-    /// How many more of its bids than of its asks have expired unsent, less those that have gone first since. A strategy
-    /// that always writes its bids first would otherwise never move an ask while the budget is short.
-    owed_bids: i32,
+    /// The side of its last request, if that was a quote.
+    last_side: Option<Side>,
+    /// Until then its bids and asks take turns. A strategy that always writes its bids first would otherwise move
+    /// fewer asks. With budget to spare, its requests leave in the order in which it wrote them.
+    short_until: Option<Time>,
     /// Each lane that it uses, with its entries in the order of their tickets.
     lanes: Vec<(Lane, VecDeque<Entry>)>,
 }
@@ -93,19 +97,15 @@ struct Entry {
 }
 
 impl Flow {
-    fn owed_side(&self) -> Option<Side> {
-        match self.owed_bids {
-            0 => None,
-            1.. => Some(Side::Buy),
-            _ => Some(Side::Sell),
-        }
-    }
-
     fn precedence(&self, lane: Lane) -> Precedence {
         match lane {
             Lane::Order(OrderLane { verb: Verb::Place, class: Class::UrgentExit, .. }) => Precedence::Exit,
             Lane::Order(OrderLane { verb: Verb::Cancel, .. }) => Precedence::Cancel,
-            Lane::Order(OrderLane { side: Some(side), .. }) if self.owed_side() == Some(side) => Precedence::Owed,
+            Lane::Order(OrderLane { side: Some(side), .. })
+                if self.short_until.is_some() && self.last_side == Some(side) =>
+            {
+                Precedence::SameSide
+            }
             _ => Precedence::Other,
         }
     }
@@ -145,6 +145,7 @@ impl FairQueue {
             self.turns.insert((flow.time, index));
         }
         flow.size += 1;
+        flow.short_until.take_if(|until| *until <= since);
         if let Lane::Order(lane) = lane {
             self.counts[lane.verb as usize] += 1;
         }
@@ -157,14 +158,14 @@ impl FairQueue {
         }
     }
 
-    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64) {
+    pub fn remove(&mut self, strategy: &Name, lane: Lane, ticket: u64, now: Time) {
         let Some(index) = self.by_name.get(strategy).copied() else { return };
         let flow = &mut self.flows[index];
         let Some(at) = flow.lanes.iter().position(|(own, _)| *own == lane) else { return };
         let entries = &mut flow.lanes[at].1;
-        if entries.pop_front_if(|entry| entry.ticket == ticket).is_none() {
-            let Ok(at) = entries.binary_search_by_key(&ticket, |entry| entry.ticket) else { return };
-            entries.remove(at);
+        let Ok(index_in_lane) = entries.binary_search_by_key(&ticket, |entry| entry.ticket) else { return };
+        if entries.remove(index_in_lane).is_some_and(|entry| entry.since + WAITED <= now) {
+            flow.short_until = Some(now + SHORTAGE);
         }
         if entries.is_empty() {
             entries.shrink_to(128);
@@ -217,9 +218,7 @@ impl FairQueue {
     pub fn charge(&mut self, strategy: &Name, weight: u32, in_turn: bool, side: Option<Side>) {
         let index = self.index(strategy);
         let flow = &mut self.flows[index];
-        if side.is_some() && side == flow.owed_side() {
-            flow.owed_bids -= flow.owed_bids.signum();
-        }
+        flow.last_side = side;
         let waiting = flow.size > 0 && self.turns.remove(&(flow.time, index));
         if in_turn {
             self.clock = self.clock.max(flow.time);
@@ -228,13 +227,6 @@ impl FairQueue {
         if waiting {
             self.turns.insert((flow.time, index));
         }
-    }
-
-    /// A quote on this side did not get its turn in time.
-    pub fn on_expired(&mut self, strategy: &Name, side: Side) {
-        let index = self.index(strategy);
-        let owed = &mut self.flows[index].owed_bids;
-        *owed = (*owed + if side == Side::Buy { 1 } else { -1 }).clamp(-MOST_OWED, MOST_OWED);
     }
 
     pub fn forget(&mut self, strategy: &Name) {

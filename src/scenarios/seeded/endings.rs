@@ -3,7 +3,7 @@
 
 use serde_json::json;
 
-use super::plan::STRATEGIES;
+use super::plan::{Profile, STRATEGIES};
 use super::run::{Run, ask_as_admin};
 use crate::base::time::{ms, secs};
 use crate::protocol::{Decimal, OrderState, Status};
@@ -18,6 +18,8 @@ impl Run {
             return;
         }
         self.trade_for_turns(40);
+        // What follows concerns every strategy and market.
+        self.judge.plan.profile = Profile::Wide;
         self.wait(secs(3));
         if ending == 0 { self.crash_on_a_full_disk() } else { self.lose_the_journal() }
     }

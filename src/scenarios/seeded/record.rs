@@ -98,6 +98,9 @@ impl Order {
 
     /// What has filled without its strategy having been told.
     pub fn unheard(&self) -> Decimal {
+        if self.venue_filled.is_zero() {
+            return Decimal::ZERO;
+        }
         (self.venue_filled - self.told_fills).max(Decimal::ZERO)
     }
 }
@@ -167,6 +170,7 @@ pub struct Market {
     /// When a forced fill last came.
     pub last_forced: Time,
     /// By strategy and by whether a buy closes it: when the gateway could last take such a position to be next to none.
+    /// Never, while it still can.
     pub flat_at: [[Time; 2]; STRATEGIES],
 }
 

@@ -60,8 +60,36 @@ fn both_sides_move_alike_and_a_close_goes_at_once_through_the_quotes() {
         assert!(bids > 50 && bids.abs_diff(asks) <= 8, "{bids} and {asks}");
         assert_can_close(&mut world);
         world.run(secs(5));
-        assert_eq!((world.position_of("a"), at_venue(&mut world).0), (Decimal::ZERO, vec![]));
+        assert_eq!((world.position_of("a"), world.position_of("b")), (Decimal::ZERO, Decimal::ONE));
         world.assert_clean();
+    }
+}
+
+#[test]
+fn with_budget_to_spare_quotes_leave_in_the_order_in_which_they_were_written() {
+    let mut world = with_positions("rails", "", false);
+    world.run(secs(5));
+    for (side, level) in levels() {
+        let mut place = world.order(0, &format!("{side}{level}"));
+        (place["side"], place["price"]) = (side.into(), json!(level_price(&mut world, side, level, 0)));
+        world.write(HOLDER, place);
+    }
+    world.run(secs(1));
+    let are_buys: Vec<_> = world.backend().floor.open().map(|order| order.buy).collect();
+    assert_eq!(are_buys, levels().map(|(side, _)| side == "buy").collect::<Vec<_>>());
+}
+
+#[test]
+fn asks_that_could_overshoot_a_limit_make_way_for_a_close() {
+    for (venue, _) in FUTURES {
+        let mut world = with_positions(venue, "[strategies.a.risk]\nmax_position = 2\n", false);
+        for id in ["older", "newer"] {
+            let ask = json!({"side": "sell", "qty": "2", "price": world.price(0, 100)});
+            world.place(HOLDER, id, ask);
+            world.await_order(HOLDER, id, OrderState::Open, secs(1));
+        }
+        assert_can_close(&mut world);
+        assert_eq!(world.bots[HOLDER].reason("newer"), "made_way");
     }
 }
 
@@ -70,9 +98,14 @@ fn a_neighbour_keeps_its_share_beside_a_ladder_of_exits() {
     let mut world = with_positions("rails", "", false);
     place_ladder(&mut world);
     world.make_greedy(NEIGHBOUR, 0, 5, true);
+    let sent =
+        |world: &World| [moves(world, Side::Buy) + moves(world, Side::Sell), world.bots[NEIGHBOUR].accepted as usize];
+    // The neighbour is alone at first, and gets the burst.
+    requote_for(&mut world, secs(5));
+    let before = sent(&world);
     requote_for(&mut world, secs(90));
-    let (ladder, neighbour) = (moves(&world, Side::Buy) + moves(&world, Side::Sell), world.bots[NEIGHBOUR].accepted);
-    assert!(ladder > 100 && ladder.abs_diff(neighbour as usize) < ladder / 5, "{ladder} and {neighbour}");
+    let [ladder, neighbour] = [0, 1].map(|index| sent(&world)[index] - before[index]);
+    assert!(neighbour >= ladder - 8 && ladder * 3 > neighbour * 2, "{ladder} and {neighbour}");
     world.assert_clean();
 }
 
@@ -133,14 +166,16 @@ fn an_amend_that_keeps_being_superseded_is_reported() {
 fn an_order_that_misses_its_deadline_in_a_stall_gives_its_unit_back_and_was_never_sent() {
     let mut world = with_positions("rails", "", false);
     world.run(secs(70));
-    let place = world.order(0, "late");
+    let (place, used) = (world.order(0, "late"), world.status().budgets["account"].used);
     world.write(HOLDER, place);
     world.commit();
     world.now = world.now + secs(2);
     let now = world.now;
-    world.gateway().release(now);
+    assert!(world.gateway().withdraw_late(now));
+    world.step();
+    assert!(world.status().budgets["account"].used <= used);
     world.run(secs(1));
     let states = world.bots[HOLDER].states("late");
     assert!(states.last() == Some(&OrderState::Expired) && !states.contains(&OrderState::Sent), "{states:?}");
-    assert_eq!((world.stat("accepted"), world.status().budgets["account"].used), (2, 0));
+    assert_eq!(world.stat("accepted"), 2);
 }

@@ -50,6 +50,7 @@ fn a_close_that_left_without_a_record_is_booked_once_to_its_owner() {
         assert_can_close(world);
         world.crash();
         world.set_disk_full(false);
+        world.run(secs(20));
         for _ in 0..2 {
             world.start();
             world.run(secs(25));

@@ -237,10 +237,10 @@ impl Rails {
         wait
     }
 
-    /// Rails' clock, or up to a second less.
-    pub(super) fn venue_millis(&self, now: Time) -> u64 {
-        self.clock.map_or(now.millis(), |(issued, at)| {
-            (Time::from_millis(issued.saturating_mul(1000)) + now.since(at)).millis()
+    /// Rails' clock at that time, or up to a second less.
+    pub(super) fn venue_millis(&self, time: Time) -> u64 {
+        self.clock.map_or(time.millis(), |(issued, at)| {
+            (Time::from_millis(issued.saturating_mul(1000)) + time.since(at) - at.since(time)).millis()
         })
     }
 

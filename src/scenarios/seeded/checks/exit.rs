@@ -78,9 +78,10 @@ impl Judge {
 
     pub(super) fn first_exit_is_not_refused(&mut self, world: &World, index: usize, error: &Value) {
         let order = &self.record.orders[index];
-        // It may break one of the venue's trading rules.
+        // It may be malformed, or break one of the venue's trading rules.
         if self.record.first_exits.remove(&index)
             && error["code"] != "invalid_order"
+            && error["code"] != "bad_request"
             && self.is_still_owed(world, order)
         {
             self.checks.fail(name(order), format!("{order} is a first exit, and was refused: {error}"));

@@ -47,6 +47,8 @@ struct Seen {
     venue_order: u64,
     fills: usize,
     trace: usize,
+    /// Fills and `position` events, at the venue and as told.
+    moves: Option<usize>,
 }
 
 impl Judge {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Judge;
+use crate::base::time::Time;
 use crate::protocol::{Decimal, OrderEvent};
 use crate::scenarios::seeded::plan::STRATEGIES;
 use crate::scenarios::seeded::record::Order;
@@ -59,9 +60,12 @@ impl Judge {
 
     /// Whether the gateway may take the order for a stop that guards a position.
     pub(super) fn may_guard(&self, world: &World, order: &Order) -> bool {
+        if !order.is_stop() {
+            return false;
+        }
         let [told, _, opened] = self.held(world, order.bot, order.market, order.buy);
         let is_away = world.bots[order.bot].client.is_none();
-        order.is_stop() && (order.is_protective() || order.reduce_only || is_away || told + opened > Decimal::ZERO)
+        order.is_protective() || order.reduce_only || is_away || told + opened > Decimal::ZERO
     }
 
     /// The strategy has gone or is halted.
@@ -75,6 +79,12 @@ impl Judge {
     }
 
     pub(super) fn note_flat_positions(&mut self, world: &World) {
+        let told: usize = world.bots.iter().map(|bot| bot.fill_ids.len()).sum();
+        let moves =
+            self.seen.fills + told + self.record.markets.iter().map(|market| market.changes.len()).sum::<usize>();
+        if world.bots.len() < STRATEGIES || self.seen.moves.replace(moves) == Some(moves) {
+            return;
+        }
         let mut closed = [[[Decimal::ZERO; 2]; 2]; STRATEGIES];
         for order in self.record.orders.iter().filter(|order| !order.venue_filled.is_zero()) {
             closed[order.bot][order.market][usize::from(order.buy)] += order.unheard();
@@ -85,6 +95,8 @@ impl Judge {
                 let flat_at = &mut self.record.markets[market].flat_at[bot];
                 for (flat_at, held) in flat_at.iter_mut().zip([position - sold, -position - bought]) {
                     if held <= DUST * Decimal::TWO {
+                        *flat_at = Time::NEVER;
+                    } else if *flat_at == Time::NEVER {
                         *flat_at = world.now;
                     }
                 }
