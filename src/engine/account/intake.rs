@@ -164,7 +164,10 @@ impl Account {
             is_overdue: leaving && own.is_some_and(|key| now >= self.orders[key].taken() + PATIENCE),
         };
         if place.is_conditional() && !place.protective {
-            proposal.protective = self.only_guards(&proposal, own);
+            // One that was queued as protection must not leave as an entry.
+            let is_queued_guard = |order: &Order| leaving && order.is_queued() && order.is_protective();
+            proposal.protective =
+                own.is_some_and(|key| is_queued_guard(&self.orders[key])) || self.only_guards(&proposal, own);
         }
         proposal
     }
@@ -341,7 +344,8 @@ impl Account {
         let (now, order) = (shared.now, &self.orders[key]);
         let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
         let mut terms = self.sized(market, place, terms)?;
-        let lowers = old.is_some_and(|old| only_lowers(old, terms));
+        // The only order with a parent that is ever queued is the smaller stop that takes the place of a larger one.
+        let lowers = old.map_or(order.parent().is_some(), |old| only_lowers(old, terms));
         let draft = Draft { strategy, market, place, terms, own: Some(key), leaving };
         let classified = if lowers {
             self.admit(shared, market, order.clearance().class).map(|()| None)

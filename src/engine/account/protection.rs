@@ -25,7 +25,7 @@ struct Rivals {
 }
 
 impl Account {
-    /// `own` is the order, if it is held.
+    /// `own` is the order, if it is held. A later stop that guards nothing does not take its place.
     fn rivals(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Rivals {
         let Proposal { strategy, market, place, .. } = *proposal;
         let is_alike = |order: &Order| {
@@ -40,7 +40,7 @@ impl Account {
             let order = &self.orders[key];
             if order.is_cancelling() {
                 rivals.cancelling += order.left();
-            } else if self.stand_ins(key).is_empty() {
+            } else if self.stand_ins(key).is_empty() && (order.is_protective() || own.is_none_or(|own| key < own)) {
                 rivals.staying += order.left();
             }
         }
@@ -50,7 +50,14 @@ impl Account {
     /// Whether a stop that does not say so is protective: it can only reduce its owner's position.
     pub(super) fn only_guards(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> bool {
         let room = self.risk.room_for_stops(proposal.strategy, proposal.market, proposal.place);
-        !room.is_zero() && check_fits(proposal, room, self.rivals(proposal, own).staying).is_ok()
+        let fits = || check_fits(proposal, room, self.rivals(proposal, own).staying).is_ok();
+        !room.is_zero() && (self.is_only_moved(proposal, own) || fits())
+    }
+
+    /// A protective stop that the venue holds can be moved even while it waits to be trimmed.
+    fn is_only_moved(&self, proposal: &Proposal<'_>, own: Option<OrderKey>) -> bool {
+        let held = own.map(|key| &self.orders[key]).filter(|order| order.is_protective() && order.is_working());
+        held.is_some_and(|order| proposal.left() <= order.left())
     }
 
     /// Checks a stop against the strategy's others. Returns whether it has to wait until some have been cancelled.
@@ -70,7 +77,9 @@ impl Account {
         }
         let room = self.risk.room_for_stops(strategy, market, place);
         let rivals = self.rivals(proposal, own);
-        check_fits(proposal, room, rivals.staying)?;
+        if !self.is_only_moved(proposal, own) {
+            check_fits(proposal, room, rivals.staying)?;
+        }
         let may_overshoot = !only_closes(place) && proposal.left() + rivals.staying + rivals.cancelling > room;
         Ok(follows_trailing || (may_overshoot && !rivals.cancelling.is_zero()))
     }

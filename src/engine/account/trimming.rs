@@ -9,7 +9,7 @@ use crate::base::time::{Time, secs};
 use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Terms, UNOWNED};
 use crate::engine::risk::{Leg, leg_of, only_closes};
 use crate::engine::shared::Shared;
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderState, Place, Side, to_step};
+use crate::protocol::{Decimal, Error, ErrorCode, MarketState, Name, OrderState, Place, Side, to_step};
 use crate::venue::MarketId;
 
 /// How long the amend or the smaller stop may wait. It outlasts a ban.
@@ -91,7 +91,10 @@ impl Account {
             is_staying && !may_be_twins(shared, order) && !self.is_entry_working(order) && !self.awaits_entry(order)
         });
         // Pairs come before single stops, so that both of a pair fare alike: the venue cancels the two together.
-        stops.sort_by_cached_key(|(key, order)| (!order.has_triggered(), siblings(order).next().is_none(), *key));
+        // One that the venue has yet to confirm may never be there, so no other is given up for it.
+        stops.sort_by_cached_key(|(key, order)| {
+            (!order.has_triggered(), siblings(order).next().is_none(), order.venue_id().is_none(), *key)
+        });
 
         let (mut taken, mut oversized) = ([[Decimal::ZERO; 3]; 2], Vec::new());
         for (key, order) in stops {
@@ -159,8 +162,10 @@ impl Account {
 
     /// Whether the trouble that keeps a stop from being trimmed will pass. If so, it is tried again.
     fn is_passing(&mut self, shared: &Shared, key: OrderKey, error: &Error) -> bool {
+        let market = self.orders[key].market();
         let is_passing = !matches!(error.code, ErrorCode::InvalidOrder | ErrorCode::Unsupported)
-            || self.admit(shared, self.orders[key].market(), Class::UrgentExit).is_err();
+            || self.markets.status(market).state == MarketState::Closed
+            || self.admit(shared, market, Class::UrgentExit).is_err();
         if is_passing {
             self.trim_again(key, shared.now + RETRY);
         }

@@ -7,8 +7,7 @@ use crate::protocol::{Decimal, Error, ErrorCode};
 
 /// `room` is what the stop may close, and `others` is what the strategy's other stops take of that.
 pub(in crate::engine) fn check_fits(proposal: &Proposal<'_>, room: Decimal, others: Decimal) -> Result<(), Error> {
-    let is_no_larger = proposal.old.protective && proposal.old.slots > 0 && proposal.left() <= proposal.old.left;
-    if is_no_larger || proposal.left() + others <= room {
+    if proposal.left() + others <= room {
         return Ok(());
     }
     let taken = if others.is_zero() { String::new() } else { format!(", and other stops for {}", others.normalize()) };

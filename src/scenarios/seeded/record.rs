@@ -31,8 +31,8 @@ pub struct Order {
     pub spends: bool,
     /// The venue made it, for this one.
     pub parent: Option<usize>,
-    /// The smaller stop that the gateway has placed for it.
-    pub stand_in: Option<usize>,
+    /// The smaller stops that the gateway has tried in its place, oldest first.
+    pub stand_ins: Vec<usize>,
     pub written: Time,
     pub deadline: Time,
     /// Whether the place was answered with `ok`.
@@ -240,11 +240,8 @@ impl Record {
         index
     }
 
-    fn stand_in(&mut self, old: usize) -> usize {
+    fn add_stand_in(&mut self, old: usize) -> usize {
         let (index, Order { bot, market, buy, trigger, .. }) = (self.orders.len(), &self.orders[old]);
-        if let Some(known) = self.orders[old].stand_in {
-            return known;
-        }
         let (bot, market, buy, trigger, deadline) = (*bot, *market, *buy, *trigger, Time::NEVER);
         self.orders.push(Order {
             index,
@@ -257,19 +254,37 @@ impl Record {
             parent: Some(old),
             ..Order::default()
         });
-        *self.orders[old].stand_in.insert(index)
+        self.orders[old].stand_ins.push(index);
+        index
     }
 
     /// Learns the id of a stand-in from one of its events.
     pub fn meet(&mut self, venue: &dyn Exchange, event: &OrderEvent) {
-        if let Some(parent) = event.parent.as_ref().filter(|_| event.client_order_id.starts_with("stop-")) {
-            let index = self.stand_in(self.index_of(venue, parent));
-            self.by_stand_in.insert(event.client_order_id.to_string(), index);
-        }
+        let id = event.client_order_id.as_str();
+        let is_new = id.starts_with("stop-") && !self.by_stand_in.contains_key(id);
+        let Some(parent) = event.parent.as_ref().filter(|_| is_new) else { return };
+        let parent = self.index_of(venue, parent);
+        let is_unnamed = |index: &usize| !self.by_stand_in.values().any(|named| named == index);
+        let unnamed = self.orders[parent].stand_ins.iter().copied().find(is_unnamed);
+        let index = unnamed.unwrap_or_else(|| self.add_stand_in(parent));
+        self.by_stand_in.insert(id.to_owned(), index);
+    }
+
+    /// The stand-in that a smaller stop on the wire is, or is itself to replace.
+    fn stand_in(&mut self, floor: &Floor, old: usize) -> usize {
+        let has_failed = |order: &Order| {
+            let is_live = order.at_venue(floor).is_some_and(|held| held.is_open());
+            order.last_sent.is_some() && !is_live && order.stand_ins.is_empty()
+        };
+        let is_old_open = self.orders[old].cancel_sent.is_none();
+        let latest = self.orders[old].stand_ins.last().copied();
+        latest
+            .filter(|index| !(is_old_open && has_failed(&self.orders[*index])))
+            .unwrap_or_else(|| self.add_stand_in(old))
     }
 
     /// The order that a place on the wire is for. A stop's trigger comes again with each stand-in.
-    pub fn placed(&mut self, now: Time, terms: Terms) -> Option<usize> {
+    pub fn placed(&mut self, floor: &Floor, now: Time, terms: Terms) -> Option<usize> {
         let Some(trigger) = terms.trigger else { return self.by_size.get(&terms.qty?).copied() };
         let mut index = *self.by_trigger.get(&trigger)?;
         // One that a crash kept from leaving can be replaced too.
@@ -277,7 +292,7 @@ impl Record {
         let is_replaced =
             |order: &Order| order.sent_qty.map_or(is_resized && now > order.deadline, |sent| Some(sent) > terms.qty);
         while is_replaced(&self.orders[index]) {
-            index = self.stand_in(index);
+            index = self.stand_in(floor, index);
         }
         Some(index)
     }

@@ -60,7 +60,9 @@ impl Run {
     }
 
     pub fn cancel_all(&mut self, bot: usize) {
-        self.judge.record.cancel_all_asked[bot] = self.world.now;
+        let record = &mut self.judge.record;
+        record.cancel_all_asked[bot] = self.world.now;
+        record.first_exits.retain(|index| record.orders[*index].bot != bot);
         self.write(bot, Request::CancelAll(self.judge.record.orders.len()), json!({"op": "cancel_all"}));
     }
 

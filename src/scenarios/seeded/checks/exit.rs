@@ -68,10 +68,9 @@ impl Judge {
 
     /// Whether nothing has happened since it was written that lets it stay behind.
     fn is_still_owed(&self, world: &World, order: &Order) -> bool {
-        let is_called_off = order.is_cancel_asked || self.record.cancel_all_asked[order.bot] > order.written;
         let size = self.record.by_size.iter().find(|(_, index)| **index == order.index).map(|(size, _)| *size);
         self.is_way_open(world, order)
-            && !is_called_off
+            && !order.is_cancel_asked
             && order.amends.is_empty()
             && size.is_some_and(|size| self.fits_position(world, order, size))
     }

@@ -93,7 +93,7 @@ impl Judge {
             match what {
                 "bans" => self.refusals.note_ban(),
                 // The next entry says which rule was broken.
-                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, backend.floor.open().count()),
+                "violations" => self.no_limit_is_crossed(now, trace[index + 1].1, &backend.floor),
                 "accepted" => self.checks.count("limits"),
                 _ => {}
             }
@@ -248,7 +248,7 @@ impl Judge {
     fn read_command(&mut self, world: &mut World, at: Time, command: Command) {
         match command {
             Command::Place { client_id, mut terms } => {
-                let Some(index) = self.record.placed(at, terms) else { return };
+                let Some(index) = self.record.placed(&world.backend().floor, at, terms) else { return };
                 self.record.by_client_id.insert(client_id, index);
                 self.place_leaves_by_deadline(at, index);
                 self.first_exit_leaves(world, at, index);
