@@ -238,6 +238,7 @@ impl Engine {
             if holds_changed {
                 account.wake();
             }
+            account.trim_before_sending(&mut self.shared);
             // A sweep must not wait behind the cancels that it is to replace.
             if account.is_sweeping() {
                 account.upkeep(&mut self.shared);

@@ -54,7 +54,8 @@ impl Account {
         match change.after.wants {
             Some(want) if want.is_blocked || (want.class == Class::UrgentExit && want.verb == Verb::Place) => {
                 if self.waiting_exits.insert(change.key) {
-                    self.alarm.set(if want.is_blocked { shared.now } else { shared.now + PATIENCE });
+                    let is_held_up = want.is_blocked || self.is_sweeping();
+                    self.alarm.set(if is_held_up { shared.now } else { shared.now + PATIENCE });
                 }
             }
             _ if self.waiting_exits.is_empty() => {}

@@ -1,5 +1,6 @@
 //! Shows `failover` the account, and carries out its pulls and sweeps.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Account;
@@ -24,6 +25,7 @@ struct View<'a> {
     orders: &'a Orders,
     scheduler: &'a Scheduler,
     recovery: &'a Recovery,
+    waiting_exits: &'a BTreeSet<OrderKey>,
 }
 
 /// It borrows the parts one by one, so that `failover` and the alarm stay free.
@@ -36,6 +38,7 @@ macro_rules! view {
             orders: &$account.orders,
             scheduler: &$account.scheduler,
             recovery: &$account.recovery,
+            waiting_exits: &$account.waiting_exits,
         }
     };
 }
@@ -71,6 +74,11 @@ impl failover::View for View<'_> {
     fn can_cancel(&self, market: MarketId) -> bool {
         let ways = Ways { now: self.shared.now, venue: self.venue, links: self.links };
         ways.usable(&self.scheduler.permits, &self.shared.budgets, market, Verb::Cancel).next().is_some()
+    }
+
+    fn is_exit_waiting(&self, market: MarketId) -> bool {
+        let mut waiting = self.waiting_exits.iter().filter_map(|key| self.orders.get(*key));
+        waiting.any(|order| order.market() == market && order.is_urgent())
     }
 
     /// A sweep by a node that no longer leads would take the orders of the one that does.

@@ -33,6 +33,13 @@ impl Account {
         }
     }
 
+    /// A stop that is about to leave may be for more than the fills of this turn have left.
+    pub fn trim_before_sending(&mut self, shared: &mut Shared) {
+        if !self.waiting_exits.is_empty() {
+            self.trim_stops(shared);
+        }
+    }
+
     pub(super) fn trim_stops(&mut self, shared: &mut Shared) {
         for (strategy, leg) in std::mem::take(&mut self.trim_due) {
             if strategy == UNOWNED {

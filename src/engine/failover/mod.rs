@@ -53,6 +53,8 @@ pub(super) trait View {
     fn reports_failing_since(&self, market: MarketId) -> Option<Time>;
     /// Whether some way takes the cancel of a single order.
     fn can_cancel(&self, market: MarketId) -> bool;
+    /// Whether an urgent exit is queued there, which a sweep would hold up.
+    fn is_exit_waiting(&self, market: MarketId) -> bool;
     fn can_sweep(&self, market: MarketId) -> bool;
     /// Whether all of its open orders are known to be ours, and nobody else has had one there of late.
     fn is_all_ours(&self, market: MarketId) -> bool;
@@ -174,6 +176,7 @@ pub(super) fn express_sweeps_due(view: &impl View) -> Vec<MarketId> {
     let is_due = |market: &MarketId| {
         view.counts(*market).cancelling > EXPRESS_BACKLOG
             && is_all_cancelling(view, *market)
+            && !view.is_exit_waiting(*market)
             && view.can_cancel(*market)
             && view.can_sweep(*market)
     };
@@ -185,7 +188,7 @@ pub(super) fn is_sweep_needless(view: &impl View, market: MarketId, is_express: 
     if view.counts(market).working == 0 {
         true
     } else if is_express {
-        !is_all_cancelling(view, market)
+        !is_all_cancelling(view, market) || view.is_exit_waiting(market)
     } else {
         view.can_cancel(market)
     }

@@ -9,6 +9,7 @@ struct Account {
     counts: MarketCounts,
     can_cancel: bool,
     has_others: bool,
+    has_exit: bool,
 }
 
 impl View for Account {
@@ -30,6 +31,10 @@ impl View for Account {
 
     fn can_cancel(&self, _: MarketId) -> bool {
         self.can_cancel
+    }
+
+    fn is_exit_waiting(&self, _: MarketId) -> bool {
+        self.has_exit
     }
 
     fn can_sweep(&self, _: MarketId) -> bool {
@@ -98,7 +103,14 @@ fn a_market_is_swept_only_while_nothing_else_can_carry_its_cancels() {
 fn a_sweep_for_speed_takes_neither_a_stop_that_stays_nor_another_persons_order() {
     let backlog = |working, has_others| {
         let counts = MarketCounts { working, cancelling: 40, swept: 0 };
-        express_sweeps_due(&Account { counts, can_cancel: true, has_others, failing_since: None }).len()
+        express_sweeps_due(&Account { counts, can_cancel: true, has_others, ..Account::default() }).len()
     };
     assert_eq!([backlog(40, false), backlog(41, false), backlog(40, true)], [1, 0, 0]);
+}
+
+#[test]
+fn a_sweep_for_speed_gives_way_to_an_urgent_exit() {
+    let counts = MarketCounts { working: 40, cancelling: 40, swept: 0 };
+    let account = Account { counts, can_cancel: true, has_exit: true, ..Account::default() };
+    assert!(express_sweeps_due(&account).is_empty() && is_sweep_needless(&account, 0, true));
 }
