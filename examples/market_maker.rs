@@ -102,6 +102,10 @@ impl MarketMaker {
     fn hear(&mut self, message: Message) -> bool {
         match message {
             Message::Reconnected => self.best = None,
+            Message::Warning(warning) => {
+                eprintln!("warning: {warning}");
+                return false;
+            }
             Message::Event(Event::Bbo(bbo)) => self.best = bbo.bid.zip(bbo.ask),
             Message::Event(Event::Positions(event)) => {
                 let legs = event.positions.iter().filter(|leg| leg.market == self.market.market);

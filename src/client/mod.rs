@@ -1,10 +1,12 @@
 //! A client for the gateway's socket that survives a restart of the gateway.
 //!
 //! When the connection ends it connects again, resumes from the last `seq`, renews its subscriptions and repeats the
-//! requests that are safe to repeat. `examples/market_maker.rs` shows it in use.
+//! requests that are safe to repeat. A fill that the gateway tells again is dropped, if it is among the last 100,000.
+//! `examples/market_maker.rs` shows it in use.
 
 mod book;
 mod error;
+mod repeats;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -18,6 +20,7 @@ use tokio::time::Instant;
 
 pub use self::book::Book;
 pub use self::error::Error;
+use self::repeats::Repeats;
 use crate::base::time::{millis, ms, secs};
 use crate::protocol::{self, ErrorCode, Event, Hello, OrderRef, Reply, Request, Subscription, to_line};
 
@@ -33,6 +36,8 @@ pub enum Message {
     Event(Event),
     /// The connection was lost and is back. Books are stale until their next snapshot.
     Reconnected,
+    /// The gateway took `hello` with a warning, such as that its journal lacks events. It precedes the connection's events.
+    Warning(String),
 }
 
 pub struct Client {
@@ -50,6 +55,9 @@ pub struct Client {
     kept: VecDeque<Message>,
     /// Requests that were unanswered when the connection ended, and are not safe to repeat.
     lost: VecDeque<u64>,
+    /// Of the latest `hello`, until it is passed on.
+    warning: Option<String>,
+    repeats: Repeats,
 }
 
 #[derive(Serialize)]
@@ -75,6 +83,8 @@ impl Client {
             subscriptions: Vec::new(),
             kept: VecDeque::new(),
             lost: VecDeque::new(),
+            warning: None,
+            repeats: Repeats::default(),
         };
         client.greet().await?;
         Ok(client)
@@ -121,6 +131,9 @@ impl Client {
     }
 
     async fn receive(&mut self) -> Result<Message, Error> {
+        if let Some(warning) = self.warning.take() {
+            return Ok(Message::Warning(warning));
+        }
         if let Some(id) = self.lost.pop_front() {
             return Ok(Message::Reply(id, lost(ErrorCode::OutcomeUnknown, "the connection ended before the reply")));
         }
@@ -155,7 +168,7 @@ impl Client {
         }
     }
 
-    /// `None` for a reply to the client's own request.
+    /// `None` for a reply to the client's own request, and for a fill that has been heard before.
     fn note(&mut self, mut message: Message) -> Option<Message> {
         match &mut message {
             // An event that names its strategy is an admin's copy.
@@ -177,7 +190,8 @@ impl Client {
             },
             _ => {}
         }
-        Some(message)
+        let is_repeat = matches!(&message, Message::Event(event) if self.repeats.is_repeat(event));
+        (!is_repeat).then_some(message)
     }
 
     async fn greet(&mut self) -> Result<(), Error> {
@@ -191,7 +205,9 @@ impl Client {
         let Message::Reply(_, reply) = decode(&line)? else {
             return Err(io::Error::other("the gateway did not answer `hello`").into());
         };
-        self.hello.since = self.hello.since.or(checked(reply)?.last_seq);
+        let reply = checked(reply)?;
+        self.hello.since = self.hello.since.or(reply.last_seq);
+        self.warning = reply.warning;
         self.incoming.clear();
         self.stream = Some(stream);
         Ok(())

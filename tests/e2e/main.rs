@@ -1,6 +1,7 @@
 //! The real binary, over real sockets, against simulators on loopback.
 
 mod bad_input;
+mod client;
 mod cluster;
 mod commands;
 mod crashes;

@@ -88,6 +88,11 @@ class BlockingClient:
         """Of the last order, fill or position event that you have read: the `since` for a later run."""
         return self._client.last_seq
 
+    @property
+    def warning(self) -> str | None:
+        """What the gateway warned of at the latest connect or reconnect, such as that its journal lacks events."""
+        return self._client.warning
+
     def next_event(self, timeout: float | None = None) -> Event | None:
         """The next event, or `None` if none comes within `timeout` seconds. With 0 it does not wait."""
         deadline = None if timeout is None else time.monotonic() + timeout

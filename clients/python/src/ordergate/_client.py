@@ -8,6 +8,7 @@ from ._connection import Connection, Message
 from ._decode import build
 from ._errors import Disconnected
 from ._events import Balances, BookUpdate, Event, Markets, Order, Other, Positions, Reconnected
+from ._repeats import Repeats
 from ._types import Amount, Side, refuse_float
 
 _log = logging.getLogger("ordergate")
@@ -63,8 +64,14 @@ class Client:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._books: dict[tuple[str, str], Book] = {}
+        self._repeats = Repeats()
         self.last_seq: int = connection.hello.get("since", 0)
         """Of the last order, fill or position event that you have read: the `since` for a later run."""
+
+    @property
+    def warning(self) -> str | None:
+        """What the gateway warned of at the latest connect or reconnect, such as that its journal lacks events."""
+        return self._connection.warning
 
     async def __aenter__(self) -> Self:
         return self
@@ -87,7 +94,13 @@ class Client:
 
     def _take_event(self) -> Event | None:
         """The blocking client calls this from its caller's thread."""
-        event = self._connection.take_event()
+        while (event := self._connection.take_event()) is not None:
+            self._note(event)
+            if not self._repeats.is_repeat(event):
+                break
+        return event
+
+    def _note(self, event: Event) -> None:
         if isinstance(event, BookUpdate) and (book := self._books.get((event.account, event.market))):
             book.apply(event)
         elif isinstance(event, Reconnected):
@@ -96,7 +109,6 @@ class Client:
         elif isinstance(event, Other):
             self.last_seq = event.fields.get("seq", self.last_seq)
         self.last_seq = getattr(event, "seq", self.last_seq)
-        return event
 
     async def close(self) -> None:
         """Ends the connection. An `async for` gets the events that had arrived, and then ends."""

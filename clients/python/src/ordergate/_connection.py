@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import time
 from collections import deque
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from ._errors import Disconnected, Error, Refused, Unavailable, refusal
 from ._events import Event, Reconnected
 
 Message = dict[str, Any]
+
+_log = logging.getLogger("ordergate")
 
 _MAX_LINE = 64 << 20
 _MAX_UNREAD = 100_000
@@ -52,6 +55,8 @@ class Connection:
         self.hello = hello
         self.closed = False
         """It was ended by `close`, and had not failed before."""
+        self.warning: str | None = None
+        """Of the latest `hello`."""
         self._path = path
         self._reconnect_for = reconnect_for
         self._writer: asyncio.StreamWriter | None = None
@@ -139,6 +144,9 @@ class Connection:
         finally:
             if writer:
                 writer.close()
+        self.warning = reply.get("warning")
+        if self.warning:
+            _log.warning("the gateway warns: %s", self.warning)
         if "last_seq" in reply:
             self.hello.setdefault("since", reply["last_seq"])
         return reader
