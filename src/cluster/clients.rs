@@ -16,7 +16,7 @@ use super::link::{self, Link, Purpose};
 use super::roster::Leader;
 use super::{lobby, passing};
 use crate::base::time::{millis, ms};
-use crate::daemon::{STALL, Source, TICK};
+use crate::daemon::{Room, STALL, Source, TICK};
 use crate::protocol::{Error, Reply, Status};
 use crate::server::{Arrival, check_room};
 
@@ -91,7 +91,8 @@ impl Clients {
 
     fn admit(self: &Rc<Clients>, mut arrival: Arrival, connected: Instant) {
         let admitted = self.board.config().peers.admit(arrival.who);
-        let admin = match admitted.and_then(|admin| check_room(*self.count.borrow(), admin).map(|()| admin)) {
+        let most = Room::of(&self.board.config()).clients;
+        let admin = match admitted.and_then(|admin| check_room(*self.count.borrow(), most, admin).map(|()| admin)) {
             Ok(admin) => admin,
             Err(error) => return drop(arrival.stream.write(&Reply::from(error).to_line(None))),
         };

@@ -16,14 +16,15 @@ use super::clients::{Way, find_way};
 use super::link::{Link, Purpose};
 use super::passing::LAST_WORDS;
 use crate::base::time::ms;
-use crate::native::{Arrival, FIRST_REQUEST_WAIT, MAX_CONNECTIONS, refuse_all, secure};
+use crate::daemon::Room;
+use crate::native::{Arrival, FIRST_REQUEST_WAIT, refuse_all, secure};
 
 /// `index` counts the accounts that have a port.
 pub(super) async fn serve(board: Arc<Board>, index: usize, listener: TcpListener) {
-    let open = Rc::new(());
+    let (open, most) = (Rc::new(()), Room::of(&board.config()).bots);
     loop {
         match listener.accept().await {
-            Ok(_) if Rc::strong_count(&open) > 2 * MAX_CONNECTIONS => {}
+            Ok(_) if Rc::strong_count(&open) > 2 * most => {}
             Ok((stream, _)) => {
                 let (board, open) = (board.clone(), open.clone());
                 spawn_local(async move { drop((attend(&board, index, stream).await, open)) });

@@ -16,14 +16,13 @@ use super::link::{self, Greeting, Link, Purpose};
 use super::roster::SILENCE;
 use super::{copy, gossip, native, passing, trial};
 use crate::base::time::{ms, secs};
+use crate::daemon::Room;
 use crate::protocol::Name;
 use crate::server::Remote;
 
-/// Connections that have yet to show whose they are.
-const MAX_STRANGERS: usize = 1024;
-
 struct Port {
     board: Arc<Board>,
+    /// For connections that have yet to show whose they are.
     strangers: Semaphore,
     copy_turn: Arc<Mutex<()>>,
     /// When a refusal was last logged.
@@ -32,8 +31,8 @@ struct Port {
 
 pub(super) async fn serve(board: Arc<Board>, listener: TcpListener) {
     let port = Rc::new(Port {
+        strangers: Semaphore::new(Room::of(&board.config()).strangers),
         board,
-        strangers: Semaphore::new(MAX_STRANGERS),
         copy_turn: Arc::default(),
         logged: Cell::new(None),
     });

@@ -2,9 +2,8 @@
 
 use std::net::SocketAddr;
 
-use axum::extract::State;
 use axum::http::{StatusCode, header};
-use axum::routing::get;
+use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::MetricType;
@@ -12,7 +11,7 @@ use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
 use prometheus_client::registry::Registry;
 use tokio::sync::{mpsc, oneshot};
 
-use super::Control;
+use super::{Control, metrics_port};
 use crate::base::time::secs;
 use crate::native::Outcomes;
 use crate::protocol::{
@@ -23,9 +22,13 @@ use crate::protocol::{
 pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>, outcomes: Outcomes) -> std::io::Result<()> {
     let listener = tokio::net::TcpListener::from_std(crate::net::listen(address)?)?;
     tracing::info!("metrics on {}", listener.local_addr()?);
-    let metrics = move |State(control)| metrics(control, outcomes);
-    let app = axum::Router::new().route("/metrics", get(metrics)).route("/health", get(health)).with_state(control);
-    tokio::spawn(async move { axum::serve(listener, app).await });
+    tokio::task::spawn_local(metrics_port::serve(listener, async move |request| {
+        match (request.method().as_str(), request.uri().path()) {
+            ("GET" | "HEAD", "/metrics") => metrics(control.clone(), outcomes.clone()).await.into_response(),
+            ("GET" | "HEAD", "/health") => health(control.clone()).await.into_response(),
+            _ => StatusCode::NOT_FOUND.into_response(),
+        }
+    }));
     Ok(())
 }
 
@@ -56,7 +59,7 @@ fn cluster_problem(cluster: &ClusterStatus) -> Option<String> {
     Some(format!("cluster: {problem}\n"))
 }
 
-async fn health(State(control): State<mpsc::Sender<Control>>) -> Result<(StatusCode, String), StatusCode> {
+async fn health(control: mpsc::Sender<Control>) -> Result<(StatusCode, String), StatusCode> {
     let status = status(control).await?;
     let mut problems: Vec<_> = status.accounts.iter().flat_map(|(name, account)| problems(name, account)).collect();
     problems

@@ -1,9 +1,11 @@
 //! The wiring: the run loop, signals, systemd and metrics.
 
 mod clock;
+mod descriptors;
 mod gateway;
 mod losses;
 mod metrics;
+mod metrics_port;
 mod replica;
 mod run;
 mod seat;
@@ -17,6 +19,7 @@ use anyhow::{Context, anyhow, ensure};
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::clock::Clock;
+pub(crate) use self::descriptors::Room;
 pub(crate) use self::gateway::{Gateway, Takeover};
 pub(crate) use self::losses::Loss;
 #[cfg(test)]
@@ -120,6 +123,9 @@ async fn serve(
     service: bool,
     started: impl FnOnce(mpsc::Sender<Control>),
 ) -> anyhow::Result<()> {
+    if service {
+        descriptors::raise_limit(&config);
+    }
     if config.cluster.is_some() {
         let (node, control) = Node::new(config, Source::new(source), service)?;
         started(control);

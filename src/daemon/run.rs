@@ -13,7 +13,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::seat::Seat;
 use super::start::Parts;
-use super::{Clock, Control, Ending, Gateway, Source, Systemd, TermEnd};
+use super::{Clock, Control, Ending, Gateway, Room, Source, Systemd, TermEnd};
 use crate::base::thread::JoinOnDrop;
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
@@ -71,7 +71,7 @@ impl Runner {
         gateway.replica().into_iter().for_each(|replica| replica.set_waker(ready.add(Token::Replica)));
         Ok(Runner {
             net: Net::new(&config.egresses, ready.clone())?,
-            server: Server::new(door, config.peers.clone(), ready.clone()),
+            server: Server::new(door, config.peers.clone(), Room::of(&config).clients, ready.clone()),
             native: native.map(|(bridge, _thread)| NativeApi { bridge, waker: ready.add(Token::Native), _thread }),
             config,
             source,

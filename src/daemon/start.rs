@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
-use super::{Clock, Control, Gateway, Source, Systemd, Takeover, metrics};
+use super::{Clock, Control, Gateway, Room, Source, Systemd, Takeover, metrics};
 use crate::base::thread::JoinOnDrop;
 use crate::cluster::Board;
 use crate::config::Config;
@@ -87,7 +87,7 @@ impl Parts {
             Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
         let outcomes = Outcomes::default();
-        let native = native::start(&config.native, None, outcomes.clone())?;
+        let native = native::start(&config.native, Room::of(&config).bots, None, outcomes.clone())?;
         serve_metrics(&config, &to_control, &outcomes)?;
         let (listener, socket_file) = server::listen(&config.socket, service)?;
         let door = Door::Listener(tokio::net::UnixListener::from_std(listener)?);
@@ -101,7 +101,8 @@ impl Parts {
         let (journal, settings) = ((Store::open(&config.state_dir)?, origin), config.engine.clone());
         let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
             .map_err(|error| anyhow!(error))?;
-        let (door, native) = (Door::Queue(clients), native::start(&config.native, Some(bots), outcomes)?);
+        let door = Door::Queue(clients);
+        let native = native::start(&config.native, Room::of(&config).bots, Some(bots), outcomes)?;
         let (systemd, board, held) = (Systemd::new(false), Some(board), Box::new(()));
         Ok(Parts { config, source, clock, gateway, door, native, control, systemd, board, held })
     }

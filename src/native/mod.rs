@@ -28,7 +28,7 @@ mod thread;
 
 pub(crate) use self::bridge::{Bridge, is_native_client};
 pub(crate) use self::layer::Outcomes;
-pub(crate) use self::listen::{Arrival, FIRST_REQUEST_WAIT, MAX_CONNECTIONS, refuse_all, secure};
+pub(crate) use self::listen::{Arrival, FIRST_REQUEST_WAIT, refuse_all, secure};
 pub(crate) use self::settings::{BOT_UID, Bot, Certificate, LocalKey, Port, Served, Settings};
 pub(crate) use self::thread::{bind, start};
 

@@ -31,6 +31,7 @@ pub(crate) fn bind(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
 /// The thread ends once the [`Bridge`] is dropped.
 pub(crate) fn start(
     settings: &Settings,
+    max_connections: usize,
     queues: Option<Vec<mpsc::Receiver<Arrival>>>,
     outcomes: Outcomes,
 ) -> anyhow::Result<Option<(Bridge, JoinOnDrop)>> {
@@ -44,7 +45,7 @@ pub(crate) fn start(
         for listener in listeners {
             doors.push(Door::Listener(tokio::net::TcpListener::from_std(listener)?));
         }
-        serve(far, doors, outcomes).await
+        serve(far, doors, max_connections, outcomes).await
     };
     let thread = JoinOnDrop::spawn("native-api", move || {
         if let Err(error) = block_on(work()) {
@@ -54,10 +55,10 @@ pub(crate) fn start(
     Ok(Some((bridge, thread)))
 }
 
-async fn serve(far: FarEnd, doors: Vec<Door>, outcomes: Outcomes) -> anyhow::Result<()> {
+async fn serve(far: FarEnd, doors: Vec<Door>, max_connections: usize, outcomes: Outcomes) -> anyhow::Result<()> {
     let (layer, work) = Layer::start(far, Clock::Host, outcomes);
     for (account, door) in layer.accounts.iter().zip(doors) {
-        spawn_local(listen::serve(layer.clone(), account.clone(), door));
+        spawn_local(listen::serve(layer.clone(), account.clone(), door, max_connections));
     }
     spawn_local(work).await?;
     // The last answers are still to be written.

@@ -25,8 +25,7 @@ use crate::engine::{ClientId, Input};
 use crate::net::ready::{Ready, Token};
 use crate::protocol::{Error, ErrorCode, Reply};
 
-const MAX_CLIENTS: usize = 256;
-/// Room beyond that for admins, so that a flood of strategies cannot lock the operator out.
+/// Room beyond the limit on clients for admins, so that a flood of strategies cannot lock the operator out.
 const ADMIN_ROOM: usize = 16;
 /// Over this backlog a peer gets no market data; over the hard limit it is disconnected.
 const SOFT_LIMIT: usize = 256 << 10;
@@ -36,6 +35,7 @@ const TURN_BYTES: usize = 16 << 10;
 
 pub(crate) struct Server {
     peers: Peers,
+    max_clients: usize,
     door: Door,
     listener_waker: Waker,
     /// After a failure to accept, as for want of descriptors.
@@ -56,17 +56,18 @@ pub(crate) struct Server {
 }
 
 /// Whether one more client may join those that are connected.
-pub(crate) fn check_room(connected: usize, admin: bool) -> Result<(), Error> {
-    if connected < MAX_CLIENTS + if admin { ADMIN_ROOM } else { 0 } {
+pub(crate) fn check_room(connected: usize, max_clients: usize, admin: bool) -> Result<(), Error> {
+    if connected < max_clients + if admin { ADMIN_ROOM } else { 0 } {
         return Ok(());
     }
     Err(Error::new(ErrorCode::TooManyClients, format!("{connected} clients are connected already")))
 }
 
 impl Server {
-    pub fn new(door: Door, peers: Peers, ready: Ready) -> Server {
+    pub fn new(door: Door, peers: Peers, max_clients: usize, ready: Ready) -> Server {
         Server {
             peers,
+            max_clients,
             door,
             listener_waker: ready.add(Token::Listener),
             pause: None,
@@ -160,7 +161,7 @@ impl Server {
             Some(remote) => remote.admin,
             None => self.peers.admit(arrival.who)?,
         };
-        check_room(self.connected.len(), admin).map(|()| admin)
+        check_room(self.connected.len(), self.max_clients, admin).map(|()| admin)
     }
 
     fn accept(&mut self, now: Time, mut arrival: Arrival, mut input: impl FnMut(Input)) {

@@ -5,6 +5,7 @@ mod client;
 mod cluster;
 mod commands;
 mod crashes;
+mod descriptors;
 mod doctor;
 mod example;
 mod going_live;

@@ -16,7 +16,7 @@ pub const BOT: &str = "[strategies.bot]\napi_key = 'local-key'\napi_secret = 'lo
 pub const ORDER: &str =
     r#"{"category":"linear","symbol":"ETHUSDT","side":"Buy","orderType":"Limit","qty":"1","price":"2480"}"#;
 
-fn logged_address(gateway: &Gateway, words: &str) -> SocketAddr {
+pub fn logged_address(gateway: &Gateway, words: &str) -> SocketAddr {
     wait_for(|| gateway.log().rsplit_once(words)?.1.split_whitespace().next()?.parse().ok())
 }
 

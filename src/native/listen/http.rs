@@ -18,7 +18,7 @@ use tokio::task::spawn_local;
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-use super::{Connection, MAX_CONNECTIONS, websocket};
+use super::{Connection, websocket};
 use crate::base::time::secs;
 use crate::native::answer::Refusal;
 use crate::native::layer::Clock;
@@ -66,8 +66,8 @@ pub(crate) async fn refuse_all(stream: impl AsyncRead + AsyncWrite + Unpin, erro
 }
 
 async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Response, (StatusCode, Refusal)> {
-    if connection.is_turned_away {
-        return Err((StatusCode::OK, Refusal::later(format!("the port has {MAX_CONNECTIONS} connections already"))));
+    if let Some(most) = connection.beyond {
+        return Err((StatusCode::OK, Refusal::later(format!("the port has {most} connections already"))));
     }
     connection.on_request();
     let (headers, target) = (request.headers(), request.uri().path_and_query().map_or("", |target| target.as_str()));

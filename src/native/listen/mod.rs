@@ -19,9 +19,6 @@ use super::layer::{Account, Layer};
 use crate::base::time::{ms, secs};
 use crate::net::Transport;
 
-pub(crate) const MAX_CONNECTIONS: usize = 512;
-/// So many more are told why they are not served. Further ones are just closed.
-const MAX_TURNED_AWAY: usize = 64;
 /// For a new connection's first request, and then for each next one, the writing of the last response included.
 pub(crate) const FIRST_REQUEST_WAIT: Duration = secs(10);
 const NEXT_REQUEST_WAIT: Duration = secs(120);
@@ -58,7 +55,8 @@ struct Connection {
     layer: Rc<Layer>,
     account: Rc<Account>,
     has_tls: bool,
-    is_turned_away: bool,
+    /// The port's limit, if this one is beyond it.
+    beyond: Option<usize>,
     closes_at: Cell<Instant>,
     open: Rc<Cell<usize>>,
 }
@@ -81,11 +79,12 @@ impl Connection {
     }
 }
 
-pub(super) async fn serve(layer: Rc<Layer>, account: Rc<Account>, mut door: Door) {
+/// Beyond `most` connections, an eighth as many are told why they are not served. Further ones are just closed.
+pub(super) async fn serve(layer: Rc<Layer>, account: Rc<Account>, mut door: Door, most: usize) {
     let open = Rc::new(Cell::new(0));
     loop {
         let arrival = match door.next().await {
-            Ok(arrival) if open.get() < MAX_CONNECTIONS + MAX_TURNED_AWAY => arrival,
+            Ok(arrival) if open.get() < most + most / 8 => arrival,
             Ok(_) => continue,
             Err(error) => {
                 tracing::warn!(account = %account.name, "the native API cannot accept a connection: {error}");
@@ -99,7 +98,7 @@ pub(super) async fn serve(layer: Rc<Layer>, account: Rc<Account>, mut door: Door
             layer: layer.clone(),
             account: account.clone(),
             has_tls: if let Arrival::Remote { has_tls, .. } = arrival { has_tls } else { tls.is_some() },
-            is_turned_away: open.get() > MAX_CONNECTIONS,
+            beyond: (open.get() > most).then_some(most),
             closes_at: Cell::new(Instant::now() + FIRST_REQUEST_WAIT),
             open: open.clone(),
         });
