@@ -73,18 +73,28 @@ fn from_variable(variable: &str, context: &Context) -> Result<String, String> {
         return Ok(text.clone());
     }
     let is_plain = variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
-    let is_name = variable.contains('_') || !variable.bytes().any(|b| b.is_ascii_digit() || b.is_ascii_lowercase());
+    let has = |kind: fn(&u8) -> bool| variable.as_bytes().iter().any(kind);
+    let (has_lower, has_upper) = (has(u8::is_ascii_lowercase), has(u8::is_ascii_uppercase));
+    let is_name =
+        if variable.contains('_') { !(has_lower && has_upper) } else { !has_lower && !has(u8::is_ascii_digit) };
     Err(format!("the variable {} is not set", if is_plain && is_name { variable } else { "that it names" }))
 }
 
 /// A service reads a copy: systemd's credential, or else the one that [`stage`] made.
 pub(super) fn from_file(path: &Path, context: &Context) -> Result<String, String> {
-    let original = context.path(path)?;
+    let original = context.path(path).map_err(|_| "a leading `~` or `$` cannot be expanded; write the whole path")?;
     let folder = |variable| context.env.get(variable).map(Path::new);
     let credential = folder("CREDENTIALS_DIRECTORY").map(|folder| folder.join(path)).filter(|copy| *copy != original);
     let staged = folder("ORDERGATE_KEYS_DIR").map(|folder| folder.join(copy_name(path)));
     let [credential, staged] = [credential, staged].map(|copy| copy.filter(|copy| copy.exists()));
-    let Some(first) = credential.as_ref().or(staged.as_ref()) else { return read_text(&original) };
+    let Some(first) = credential.as_ref().or(staged.as_ref()) else {
+        // Only a name that is a file's is known to be no secret.
+        return match fs::metadata(&original) {
+            Ok(_) => read_text(&original),
+            Err(error) if path.is_absolute() => Err(format!("cannot read the file that it names: {error}")),
+            Err(error) => Err(format!("cannot read the file that it names, from the config's folder: {error}")),
+        };
+    };
     let Some(last_read) = context.last_read else { return read_text(first) };
     let refuse = |problem| Err(format!("{} {problem}; use `systemctl reload ordergate`", original.display()));
     let Some(original_changed) = changed(&original) else {

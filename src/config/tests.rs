@@ -140,6 +140,10 @@ fn files_from_windows_are_read() {
 fn a_pasted_secret_is_not_echoed() {
     for text in [
         BASE.replace("RAILS_SECRET", "hunter2hunter2"),
+        BASE.replace("RAILS_SECRET", "Xy_hunter2"),
+        BASE.replace("api_secret_env = \"RAILS_SECRET\"", "api_secret_file = 'hunter2hunter2'"),
+        BASE.replace("api_secret_env = \"RAILS_SECRET\"", "api_secret_file = '/hunter2/hunter2=='"),
+        BASE.replace("api_key_env = \"RAILS_KEY\"", "api_key_file = '$hunter2'"),
         format!("{BASE}api_secret = hunter2hunter2"),
         format!("{BASE}api_secret = 'hunter2hunter2'"),
     ] {
