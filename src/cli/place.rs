@@ -1,6 +1,6 @@
 //! `place` and `amend`.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -121,6 +121,12 @@ pub(super) async fn place(mut args: PlaceArgs) -> anyhow::Result<()> {
     let account = args.account.one(&mut client).await?;
     let reply = client.call(request("place", &account, json!(args))?).await?;
     reply.warning.iter().try_for_each(|warning| warn(warning))?;
+    if let Some(state) = reply.state {
+        let repeat = format!("nothing was placed: `{id}` names an earlier order, which is {}", state.word());
+        // A script that repeats its command has the order that it wanted, unless that has ended unfilled.
+        ensure!(!state.is_final() || state == OrderState::Filled, "{repeat}; give another --id");
+        warn(&repeat)?;
+    }
     settle(&mut client, OrderRef::new(&account, &id), |state| state == OrderState::Open).await
 }
 

@@ -47,6 +47,10 @@ pub enum OrderState {
 }
 
 impl OrderState {
+    pub(crate) fn word(self) -> Name {
+        super::word(self)
+    }
+
     pub fn is_final(self) -> bool {
         matches!(self, Self::Filled | Self::Cancelled | Self::Rejected | Self::Expired)
     }

@@ -60,3 +60,16 @@ fn request_prints_the_venues_answer_and_fails_with_it() {
     let (has_succeeded, printed) = run(&gateway, "request /v5/order/create --body {}");
     assert!(!has_succeeded && printed.contains("forbidden"), "{printed}");
 }
+
+#[test]
+fn a_place_with_an_earlier_id_says_that_it_placed_nothing_and_fails_if_that_order_is_gone() {
+    let (sim, gateway) = Gateway::on("rails", &["--still"], "");
+    gateway.strategy("waits");
+    let place = "place --market ETH-USDT --side buy --qty 1 --price 2400 --id first";
+    assert!(!succeed(&gateway, place).contains("nothing was placed"));
+    assert!(succeed(&gateway, place).contains("nothing was placed"));
+    succeed(&gateway, "cancel first");
+    let (has_succeeded, printed) = run(&gateway, place);
+    assert!(!has_succeeded && printed.contains("earlier order, which is cancelled"), "{printed}");
+    assert_eq!(sim.stats()["accepted"], 1);
+}
