@@ -179,7 +179,7 @@ impl Account {
         if self.venue.profile().amend_conditional || !old.is_protective() {
             return Vec::new();
         }
-        self.orders.select(Some(old.strategy()), |order| order.parent() == Some(&old.place().client_order_id))
+        self.orders.children_of(old)
     }
 
     /// Those of them that are to stay.

@@ -131,6 +131,11 @@ impl Orders {
         self.table.of_market(market)
     }
 
+    /// A time before which none of the market's orders left, final ones that are held included. `None` if none has.
+    pub fn sent_since(&self, market: MarketId) -> Option<Time> {
+        self.table.sent_since(market)
+    }
+
     /// Everybody's places and amends that wait.
     pub fn queued(&self) -> usize {
         self.table.queued()
@@ -153,11 +158,18 @@ impl Orders {
         keys
     }
 
-    /// The earliest of the times that `time` gives, final orders that are held included.
-    pub fn earliest(&self, time: impl Fn(&Order) -> Option<Time>) -> Option<Time> {
-        let mut earliest = Time::NEVER;
-        self.table.each(None, |_, order| earliest = earliest.min(time(order).unwrap_or(Time::NEVER)));
-        (earliest != Time::NEVER).then_some(earliest)
+    /// The orders whose parent this one is, oldest first.
+    pub fn children_of(&self, parent: &Order) -> Vec<OrderKey> {
+        let id = &parent.place.client_order_id;
+        let is_its = |child: &Order| child.strategy == parent.strategy && child.parent() == Some(id);
+        let mut keys: Vec<_> = self.table.children().filter(|(_, child)| is_its(child)).map(|(key, _)| key).collect();
+        keys.sort_unstable();
+        keys
+    }
+
+    /// The orders that have filled more than their fills show, in no order.
+    pub fn owed(&self) -> impl Iterator<Item = &Order> {
+        self.table.owed()
     }
 
     pub fn next_change(&mut self, now: Time) -> Option<Change> {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::OrderKey;
 use super::change::{Change, Standing};
@@ -28,6 +28,9 @@ pub(super) struct Table {
     by_wire: FxHashMap<WireId, (OrderKey, Verb)>,
     /// The orders whose client ids the venue sees. All strategies draw these from one stock.
     by_native_id: FxHashMap<Name, OrderKey>,
+    /// The orders that have a parent, and those that lack fills. Both are few.
+    children: FxHashSet<OrderKey>,
+    owed: FxHashSet<OrderKey>,
     /// Venue ids of orders that are over, so that a stale frame cannot revive them.
     ended: Recent,
     timers: BTreeSet<(Time, OrderKey)>,
@@ -36,6 +39,7 @@ pub(super) struct Table {
     /// Oldest first.
     lingering: VecDeque<OrderKey>,
     markets: FxHashMap<MarketId, MarketCounts>,
+    sent: FxHashMap<MarketId, Sent>,
     queued: usize,
     last_ticket: u64,
 }
@@ -51,6 +55,8 @@ struct Row {
     timer: Option<Time>,
     changed: bool,
     unsaved: bool,
+    /// It counts among its market's orders that were sent.
+    was_sent: bool,
 }
 
 #[derive(Default)]
@@ -75,6 +81,13 @@ pub(in crate::engine) struct MarketCounts {
     pub swept: u32,
 }
 
+/// A market's orders that were sent and are still held, final ones too.
+struct Sent {
+    count: u32,
+    /// None of them left earlier.
+    since: Time,
+}
+
 fn recount(count: &mut u32, before: bool, after: bool) {
     *count = *count + u32::from(after) - u32::from(before);
 }
@@ -92,12 +105,15 @@ impl Table {
             by_venue_id: FxHashMap::default(),
             by_wire: FxHashMap::default(),
             by_native_id: FxHashMap::default(),
+            children: FxHashSet::default(),
+            owed: FxHashSet::default(),
             ended: Recent::new(10_000),
             timers: BTreeSet::new(),
             changed: VecDeque::new(),
             unsaved: Vec::new(),
             lingering: VecDeque::new(),
             markets: FxHashMap::default(),
+            sent: FxHashMap::default(),
             queued: 0,
             last_ticket: 0,
         }
@@ -110,6 +126,7 @@ impl Table {
             self.by_native_id.insert(order.place.client_order_id.clone(), key);
         }
         self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
+        self.children.extend(order.parent.is_some().then_some(key));
         // What it has filled so far is in the position already.
         let standing = Standing { filled: order.filled(), ..Standing::default() };
         let row = Row {
@@ -121,6 +138,7 @@ impl Table {
             timer: None,
             changed: true,
             unsaved: false,
+            was_sent: false,
         };
         self.rows.insert(key, Box::new(row));
         self.changed.push_back(key);
@@ -222,12 +240,24 @@ impl Table {
         }
     }
 
+    pub fn children(&self) -> impl Iterator<Item = (OrderKey, &Order)> {
+        self.children.iter().map(|key| (*key, &self.rows[key].order))
+    }
+
+    pub fn owed(&self) -> impl Iterator<Item = &Order> {
+        self.owed.iter().map(|key| &self.rows[key].order)
+    }
+
     pub fn of_strategy(&self, strategy: &Name) -> StrategyCounts {
         self.strategies.get(strategy).map(|owned| owned.counts).unwrap_or_default()
     }
 
     pub fn of_market(&self, market: MarketId) -> MarketCounts {
         self.markets.get(&market).copied().unwrap_or_default()
+    }
+
+    pub fn sent_since(&self, market: MarketId) -> Option<Time> {
+        self.sent.get(&market).filter(|sent| sent.count > 0).map(|sent| sent.since)
     }
 
     pub fn queued(&self) -> usize {
@@ -262,7 +292,18 @@ impl Table {
         if before.live && !after.live {
             self.lingering.push_back(key);
         }
-        order.owed_since = if order.is_owed_fills() { order.owed_since.or(Some(now)) } else { None };
+        if let Some(at) = order.first_sent().filter(|_| !row.was_sent) {
+            let sent = self.sent.entry(order.market).or_insert(Sent { count: 0, since: at });
+            sent.since = if sent.count == 0 { at } else { sent.since.min(at) };
+            sent.count += 1;
+            row.was_sent = true;
+        }
+        if order.is_owed_fills() {
+            order.owed_since.get_or_insert(now);
+            self.owed.insert(key);
+        } else if order.owed_since.take().is_some() {
+            self.owed.remove(&key);
+        }
         // An order that goes in the turn that took it never shows as queued.
         let news = !(order.is_queued() && order.is_fresh()) && order.take_news();
         row.due = order.due(now, self.style);
@@ -321,6 +362,11 @@ impl Table {
         }
         let Some(row) = self.rows.remove(&key) else { return false };
         let order = &row.order;
+        if row.was_sent {
+            self.sent.entry(order.market).and_modify(|sent| sent.count -= 1);
+        }
+        self.children.remove(&key);
+        self.owed.remove(&key);
         row.timer.map(|at| self.timers.remove(&(at, key)));
         for id in order.venue_orders.iter().filter_map(|known| known.venue_id.as_ref()) {
             self.by_venue_id.remove(id);

@@ -121,3 +121,23 @@ fn an_outside_order_that_is_replaced_counts_once() {
         orders.on_report(START, report(&format!("F{round}"), None, Status::Amending));
     }
 }
+
+#[test]
+fn the_indexes_of_sent_and_owed_orders_let_go_of_one_that_is_forgotten() {
+    let mut orders = resting(AmendStyle::InPlace);
+    assert_eq!((orders.sent_since(0), orders.sent_since(1), orders.owed().count()), (Some(START), None, 0));
+    orders.on_report(START, Report { filled: Some(number("10")), ..report("X", None, Status::Filled) });
+    changes(&mut orders, START);
+    assert_eq!((orders.sent_since(0), orders.owed().count()), (Some(START), 1));
+    orders.on_fills_read(1, START, true);
+    changes(&mut orders, START);
+    orders.save(START, &mut Vec::new());
+    let later = START + secs(3600);
+    assert_eq!((orders.next_due(later), orders.sent_since(0), orders.owed().count()), (None, None, 0));
+
+    orders.place(2, later, new_order("a", "next", Side::Buy, "250", "10"));
+    let terms = orders[2].terms(Stage::Queued);
+    orders.send(2, later, 101, terms, terms.qty);
+    changes(&mut orders, later);
+    assert_eq!(orders.sent_since(0), Some(later));
+}

@@ -247,7 +247,8 @@ impl Listings {
 
     pub(super) fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm, queries: &mut Vec<Query>) {
         for scope in 0..self.scopes.len() {
-            // One that has not begun is planned afresh, for the links that are up by then.
+            // One that has not begun is planned afresh, for the links that are up by then. That happens in each upkeep
+            // while it waits for its budget, so planning must not go through the orders.
             if !self.scopes[scope].walk.as_ref().is_some_and(|walk| walk.begun) {
                 self.scopes[scope].walk = self.plan(scope, view, alarm);
             }
@@ -300,9 +301,9 @@ impl Listings {
 
     /// From when these markets may have fills of ours that nobody has heard of.
     fn missed_since(&self, markets: &[MarketId], view: &View<'_>) -> Option<Time> {
-        let gap = |market: MarketId| self.markets[market].gap.filter(|_| markets.binary_search(&market).is_ok());
+        let gap = |market: MarketId| self.markets[market].gap;
         markets.iter().find_map(|market| gap(*market))?;
-        let of_orders = view.orders.earliest(|order| Some(gap(order.market())?.max(order.first_sent()?)));
+        let of_orders = markets.iter().filter_map(|id| Some(gap(*id)?.max(view.orders.sent_since(*id)?)));
         // The venue may have closed a position. Without a record of the gap, that cannot be told from older ones.
         let held = markets.iter().filter(|market| view.risk.is_held(**market));
         let is_first = markets.iter().any(|market| !self.markets[*market].was_ever_synced);
@@ -311,12 +312,13 @@ impl Listings {
     }
 
     fn owed_since(&self, scope: usize, view: &View<'_>) -> Option<Time> {
-        view.orders.earliest(|order: &Order| {
+        let since = |order: &Order| {
             let owed = order.owed_since().filter(|_| self.markets[order.market()].scope == scope)?;
             let tried = owed + FILL_WAIT <= self.scopes[scope].owed_read;
             let from = self.markets[order.market()].gap.unwrap_or(owed).min(owed - RECENT);
             Some(if tried { order.first_sent()? } else { from.max(order.first_sent()?) })
-        })
+        };
+        view.orders.owed().filter_map(since).min()
     }
 
     pub(super) fn on_sent(&mut self, now: Time, scope: usize) {
