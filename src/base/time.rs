@@ -42,6 +42,24 @@ impl Sub<Duration> for Time {
     }
 }
 
+/// How the system's clock stands to [`Time`]. The two part when the system's is set.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct WallClock {
+    ahead_micros: i64,
+}
+
+impl WallClock {
+    /// It shows `unix` at `now`.
+    pub fn new(now: Time, unix: Time) -> WallClock {
+        WallClock { ahead_micros: unix.0.wrapping_sub(now.0).cast_signed() }
+    }
+
+    /// For people and strategies, who go by the system's clock.
+    pub fn unix_ms(self, at: Time) -> u64 {
+        Time(at.0.saturating_add_signed(self.ahead_micros)).millis()
+    }
+}
+
 pub(crate) fn micros(span: Duration) -> u64 {
     u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
 }

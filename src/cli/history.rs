@@ -60,13 +60,17 @@ pub(super) fn run(options: Options) -> anyhow::Result<()> {
     let dir = options.state_dir.map_or_else(|| options.config.load(false).map(|config| config.state_dir), Ok)?;
     let (mut out, csv) = (BufWriter::new(std::io::stdout().lock()), options.format == "csv");
     let mut written = if csv { writeln!(out, "{}", COLUMNS.map(|(name, _)| name).join(",")) } else { Ok(()) };
-    store::scan(&dir, options.since.map_or(Time(0), |span| Clock::new().now() - span), |strategy, at, line| {
+    let clock = Clock::saved_in(&dir).unwrap_or_else(Clock::new);
+    // If the system's clock has been set in this boot, the gateway's has not followed it.
+    let (boot, wall_clock) = (Time(clock.origin()), clock.wall());
+    let unix_ms = |at: Time| if at >= boot { wall_clock.unix_ms(at) } else { at.millis() };
+    store::scan(&dir, options.since.map_or(Time(0), |span| clock.now() - span), |strategy, at, line| {
         let event = serde_json::from_str::<Value>(line)
             .ok()
             .filter(|event| event.is_object() && (!options.fills || event["event"] == "fill"));
         if let Some(mut event) = event.filter(|_| options.strategy.as_ref().is_none_or(|name| name == strategy)) {
             (event["strategy"], event["time"]) =
-                (strategy.into(), humantime::format_rfc3339_millis(UNIX_EPOCH + ms(at.millis())).to_string().into());
+                (strategy.into(), humantime::format_rfc3339_millis(UNIX_EPOCH + ms(unix_ms(at))).to_string().into());
             let line = if csv {
                 COLUMNS.map(|(name, number)| cell(&event[name], number)).join(",")
             } else {

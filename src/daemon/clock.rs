@@ -2,13 +2,14 @@
 //!
 //! Budgets and bans are journalled in this time, so setting the system clock cannot shorten one.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::{ClockId, clock_gettime};
 
-use crate::base::time::{Time, micros};
+use crate::base::time::{Time, WallClock, micros};
 use crate::store::StateDir;
 
 /// Its clones show the same time.
@@ -26,17 +27,27 @@ fn since_boot() -> u64 {
     micros(Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has CLOCK_BOOTTIME")))
 }
 
+fn unix_time() -> Time {
+    Time(micros(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()))
+}
+
 impl Clock {
     pub fn new() -> Clock {
         let clock = Clock { origin: Arc::default() };
-        clock.set(Time(micros(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())));
+        clock.set(unix_time());
         clock
     }
 
     /// The clock of the folder's earlier run in this boot, if there was one.
+    pub fn saved_in(dir: &Path) -> Option<Clock> {
+        let text = std::fs::read_to_string(dir.join("clock")).ok()?;
+        let origin: u64 = text.strip_prefix(&boot_id()?)?.trim().parse().ok()?;
+        Some(Clock { origin: Arc::new(origin.into()) })
+    }
+
+    /// That one, or else a new one.
     pub fn resume(dir: &StateDir) -> Clock {
-        let saved = || dir.read("clock")?.strip_prefix(&boot_id()?)?.trim().parse::<u64>().ok();
-        saved().map(|origin| Clock { origin: Arc::new(origin.into()) }).unwrap_or_else(|| {
+        Clock::saved_in(&dir.path).unwrap_or_else(|| {
             let clock = Clock::new();
             clock.save(dir);
             clock
@@ -57,6 +68,10 @@ impl Clock {
 
     pub fn origin(&self) -> u64 {
         self.origin.load(Ordering::Relaxed)
+    }
+
+    pub fn wall(&self) -> WallClock {
+        WallClock::new(self.now(), unix_time())
     }
 
     pub fn now(&self) -> Time {

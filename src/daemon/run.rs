@@ -137,6 +137,7 @@ impl Runner {
     async fn run(mut self) -> Runner {
         self.config.cpu.into_iter().for_each(pin);
         self.awake = self.clock.now();
+        self.gateway.engine.output().wall_clock = self.clock.wall();
         loop {
             self.wait().await;
             let mut inputs = 0;
@@ -202,6 +203,7 @@ impl Runner {
             Token::Timer => {
                 self.armed = Time::NEVER;
                 self.server.on_timer(now);
+                self.gateway.engine.output().wall_clock = self.clock.wall();
             }
             // Each step looks for confirmations.
             Token::Replica => {}

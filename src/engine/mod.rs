@@ -44,6 +44,7 @@ mod gaps;
 mod grants;
 mod output;
 mod pace;
+mod public_reads;
 mod recent;
 mod retry;
 mod settings;
@@ -232,6 +233,9 @@ impl Engine {
     pub fn pump(&mut self, now: Time) {
         self.shared.now = self.shared.now.max(now);
         self.tend_sessions();
+        for account in self.shared.public_reads.tend(self.shared.now) {
+            self.accounts[account].wake();
+        }
         let holds_changed = self.shared.budgets.take_changed(self.shared.now);
         for account in &mut self.accounts {
             account.run_timers(&mut self.shared);

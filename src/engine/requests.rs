@@ -193,7 +193,7 @@ impl Engine {
         let reply = self.sessions.hello(*client, hello, has_orders, (&self.settings, *history), &mut self.shared)?;
         self.shared.out.reply(*client, *id, Reply { protocol: Some(protocol::VERSION), ..reply });
         for account in &self.accounts {
-            for (market, event) in account.greeting() {
+            for (market, event) in account.greeting(self.shared.out.wall_clock) {
                 if self.sessions.may_see(*client, account.name(), market, &self.shared.grants) {
                     self.shared.out.send(*client, to_line(&event));
                 }
@@ -236,7 +236,7 @@ impl Engine {
         self.check_channel(*client, &subscription)?;
         self.sessions.check_room(*client, &subscription)?;
         let catch_up = self.accounts[subscription.0].subscribe(
-            self.shared.now,
+            &self.shared,
             (*client, who.strategy.as_ref()),
             subscription.1,
             &to.channel,

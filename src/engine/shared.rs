@@ -9,6 +9,7 @@ use super::grants::Grants;
 use super::lead::Lead;
 use super::orders::{Class, Orphan, Reason};
 use super::output::{AccountId, Output};
+use super::public_reads::PublicReads;
 use super::risk::Halts;
 use super::scheduler::Budgets;
 use super::twin::Twin;
@@ -24,6 +25,7 @@ pub(super) struct Shared {
     pub halts: Halts,
     pub twin: Twin,
     pub gaps: Gaps,
+    pub public_reads: PublicReads,
     pub last_seq: u64,
     pub last_id: WireId,
     pub random: fastrand::Rng,
@@ -54,6 +56,7 @@ impl Shared {
             halts: Halts::new(saved.halts.clone()),
             twin: Twin::new(saved, last_id),
             gaps: Gaps::new(saved, last_id),
+            public_reads: PublicReads::default(),
             last_seq: saved.last_seq,
             last_id,
             random: fastrand::Rng::with_seed(seed),

@@ -6,6 +6,9 @@ use std::rc::Rc;
 use super::scan::{self, Index, Kind, Node};
 use crate::protocol::{Decimal, Name, Side, decimal};
 
+/// The most text that is read into trees at once.
+pub(crate) const MAX_TREE: usize = 256 << 10;
+
 /// A JSON object's members, each still as text, so that numbers stay exact. Anything but an object has none.
 #[derive(Clone, Default)]
 pub(crate) struct Object<'a> {
@@ -169,6 +172,11 @@ pub(crate) fn scalar(raw: &str) -> Cow<'_, str> {
         None if raw.starts_with(['[', '{']) || raw == "null" => Cow::Borrowed(""),
         None => Cow::Borrowed(raw),
     }
+}
+
+/// The text as a tree, unless it is over 256 KiB: a tree can take a hundred times the memory of its text.
+pub(crate) fn tree<T: serde::de::DeserializeOwned>(text: &str) -> Option<T> {
+    serde_json::from_str(Some(text).filter(|text| text.len() <= MAX_TREE)?).ok()
 }
 
 /// `text` as a JSON string.

@@ -7,6 +7,10 @@ use wide::u8x16;
 /// What lies deeper is scanned when it is asked for.
 const MAX_DEPTH: u32 = 4;
 
+/// A longer array is taken as malformed. An element can be two bytes long, and reading it costs hundreds. No venue's
+/// real rows are short enough for a message to hold this many.
+const MAX_ELEMENTS: usize = 50_000;
+
 const SLOTS: usize = 128;
 
 /// A member of an object or an element of an array, as offsets into the text. Its own follow it, up to `next`.
@@ -178,13 +182,14 @@ impl Index {
             return Some(end);
         }
         let family = self.nodes.len() as u32;
-        loop {
+        for _ in 0..MAX_ELEMENTS {
             let end = self.value(bytes, at, Node { family, ..Node::default() }, depth)?;
             match past(bytes, end, b',') {
                 Some(next) => at = next,
                 None => return past(bytes, end, b']'),
             }
         }
+        None
     }
 
     #[inline(always)]
@@ -274,6 +279,16 @@ mod tests {
             .map(|round| String::from_utf8_lossy(&mutate(&mut random, [sample, compact][round % 2])).into_owned());
         assert!(texts.filter(|text| agrees(&Object::parse(text), text)).count() > 5000);
         assert!((0..sample.len()).filter_map(|end| sample.get(..end)).all(|cut| Object::parse(cut).is_empty()));
+    }
+
+    #[test]
+    fn an_array_that_is_too_long_spoils_only_itself() {
+        for (element, count) in [("{}", super::MAX_ELEMENTS), ("{}", super::MAX_ELEMENTS + 1), ("0", 1_000_000)] {
+            let text = format!(r#"{{"rows":[{}],"d":"4"}}"#, vec![element; count].join(","));
+            let (frame, read) = (Object::parse(&text), Some(count).filter(|count| *count <= super::MAX_ELEMENTS));
+            assert_eq!(frame.rows("rows").map(Iterator::count), read);
+            assert_eq!((frame.array("rows").map(|rows| rows.len()), frame.whole("d")), (read, Some(4)));
+        }
     }
 
     #[test]

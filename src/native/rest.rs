@@ -13,6 +13,7 @@ use super::lists::{self, List};
 use super::modes::{self, Setting};
 use super::orders::{self, Endpoint};
 use super::shares::{self, Share};
+use crate::json::object::tree;
 
 const KEY_PATH: &str = "/v5/user/query-api";
 
@@ -139,7 +140,7 @@ async fn read(call: &Call, request: &Request, query: Query) -> Answer {
         return Ok(Done::Verbatim(body));
     }
     let mut reply: Value =
-        serde_json::from_slice(&body).map_err(|_| Refusal::new(10016, "Bybit's reply is unreadable"))?;
+        str::from_utf8(&body).ok().and_then(tree).ok_or_else(|| Refusal::new(10016, "Bybit's reply is unreadable"))?;
     if let Some(row) = reply["result"].as_object_mut().filter(|row| !row.is_empty()) {
         row.insert("apiKey".into(), request.key.as_str().into());
         row.insert("secret".into(), "".into());

@@ -209,6 +209,11 @@ impl Place {
         *self == Place { ttl_ms: self.ttl_ms, ..other.clone() }
     }
 
+    /// Whether the venue stops the order at the account's position.
+    pub(crate) fn only_closes(&self) -> bool {
+        self.reduce_only || matches!((self.position_index, self.side), (Some(1), Side::Sell) | (Some(2), Side::Buy))
+    }
+
     pub(crate) fn is_conditional(&self) -> bool {
         self.trigger_price.is_some() || self.is_trailing()
     }

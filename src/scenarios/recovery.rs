@@ -38,6 +38,10 @@ fn markets_are_read_side_by_side() {
 
 /// At a round trip of 60 ms, and not yet ready.
 fn with_100_markets(venue: &str, flags: &[&str]) -> World {
+    with_accounts_of_100_markets(venue, flags, 1)
+}
+
+fn with_accounts_of_100_markets(venue: &str, flags: &[&str], accounts: usize) -> World {
     let (prefix, suffix) = match venue {
         "rails" => ("", "-USDT"),
         "bybit" => ("linear:", "USDT"),
@@ -45,7 +49,9 @@ fn with_100_markets(venue: &str, flags: &[&str]) -> World {
     };
     let markets: Vec<_> = (0..100).map(|number| format!("{prefix}M{number:02}{suffix}")).collect();
     let usual = VENUES.iter().find(|(name, _)| *name == venue).unwrap().1;
-    let config = account_table("main", venue, "demo").replace(&format!("{usual:?}"), &format!("{markets:?}"));
+    let others = (2..=accounts).map(|number| account_table(&format!("sub{number}"), venue, &format!("demo-{number}")));
+    let config = account_table("main", venue, "demo") + &others.collect::<String>();
+    let config = config.replace(&format!("{usual:?}"), &format!("{markets:?}"));
     let options = Options::from_args([&[venue, "--still", "--more-markets", "100"], flags].concat()).unwrap();
     let mut world = World::with_config(&options, &config);
     (world.net.distance, world.net.sent) = (ms(29), Some(Vec::new()));
@@ -122,4 +128,19 @@ fn an_order_that_a_stall_catches_between_record_and_wire_is_taken_back() {
     world.wake();
     world.run(secs(1));
     assert_eq!((world.bots[0].state("o"), world.stat("accepted")), (Some(OrderState::Expired), 0));
+}
+
+#[test]
+fn accounts_on_one_host_read_the_rules_once_between_them() {
+    let mut world = with_accounts_of_100_markets("bybit", &[], 3);
+    world.until(secs(60), |world| {
+        let accounts = world.gateway().engine.status().accounts;
+        accounts
+            .values()
+            .flat_map(|account| account.markets.values())
+            .all(|market| market.state == MarketState::Trading)
+    });
+    assert_eq!(world.count_sent("instruments-info"), 100);
+    world.run(secs(620));
+    assert_eq!(world.count_sent("instruments-info"), 200);
 }

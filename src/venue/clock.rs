@@ -19,12 +19,13 @@ impl VenueClock {
         self.observed.then(|| self.millis(at))
     }
 
-    /// The venue's time was `venue_ms` at some moment before `now`. Unless `afresh`, that only moves the estimate on.
+    /// The venue's time was `venue_ms` at some moment before `now`. Unless it is the first or `afresh`, that only moves
+    /// the estimate on.
     pub fn observe(&mut self, now: Time, venue_ms: Option<u64>, afresh: bool) {
         // From 2020 to 2100; anything else is a garbled field.
         if let Some(venue_ms) = venue_ms.filter(|ms| (1_577_836_800_000..4_102_444_800_000).contains(ms)) {
             let offset = venue_ms as i64 - now.millis() as i64;
-            self.offset_ms = if afresh { offset } else { self.offset_ms.max(offset) };
+            self.offset_ms = if afresh || !self.observed { offset } else { self.offset_ms.max(offset) };
             self.observed = true;
         }
     }

@@ -332,6 +332,11 @@ pub(crate) trait Venue {
     /// Whether a refusal suggests that the market's trading rules have changed.
     fn blames_rules(&self, error: &Error) -> bool;
 
+    /// Whether a refusal says that the cap is full which the order itself counts against.
+    fn blames_cap(&self, error: &Error, _conditional: bool) -> bool {
+        error.code == ErrorCode::OpenOrderCap
+    }
+
     /// Whether dials and signed calls can succeed now.
     fn authorised(&self, now: Time) -> bool;
 

@@ -54,13 +54,19 @@ impl Account {
     /// `market` is `None` for a channel of the whole account. Returns what brings the subscriber up to date.
     pub fn subscribe(
         &mut self,
-        now: Time,
+        shared: &Shared,
         (client, strategy): (ClientId, Option<&Name>),
         market: Option<MarketId>,
         channel: &Name,
     ) -> Result<Vec<Bytes>, Error> {
+        let now = shared.now;
         if *channel == TRAFFIC {
-            return Ok(vec![self.capture.watch(now, client, &*self.venue, &self.settings)]);
+            return Ok(vec![self.capture.watch(
+                shared.out.wall_clock.unix_ms(now),
+                client,
+                &*self.venue,
+                &self.settings,
+            )]);
         }
         self.alarm.set(now);
         if let Some(topic) = Topic::of_channel(channel).filter(|_| market.is_none()) {

@@ -60,12 +60,12 @@ impl Capture {
     }
 
     /// Returns the first line.
-    pub fn watch(&mut self, now: Time, client: ClientId, venue: &dyn Venue, settings: &AccountSettings) -> Bytes {
+    pub fn watch(&mut self, time_ms: u64, client: ClientId, venue: &dyn Venue, settings: &AccountSettings) -> Bytes {
         self.unwatch(client);
         self.watchers.push((client, 0));
         let (version, tier) = (env!("CARGO_PKG_VERSION").into(), venue.profile().tier.clone());
         let (venue, markets, tag) = (settings.venue.venue.clone(), settings.venue.markets.clone(), settings.venue.tag);
-        encode(now, &self.account, Line::Start { version, venue, tier, markets, tag })
+        encode(time_ms, &self.account, Line::Start { version, venue, tier, markets, tag })
     }
 
     pub fn unwatch(&mut self, client: ClientId) {
@@ -74,7 +74,10 @@ impl Capture {
 
     pub fn on_decongested(&mut self, now: Time, client: ClientId, out: &mut Output) {
         for (_, missed) in self.watchers.iter_mut().filter(|(other, missed)| *other == client && *missed > 0) {
-            out.send(client, encode(now, &self.account, Line::Lost { lines: std::mem::take(missed) }));
+            out.send(
+                client,
+                encode(out.wall_clock.unix_ms(now), &self.account, Line::Lost { lines: std::mem::take(missed) }),
+            );
         }
     }
 
@@ -135,7 +138,8 @@ impl Capture {
     /// A watcher that is behind misses the line, and for it alone the line is not even made.
     fn show(&mut self, now: Time, out: &mut Output, line: impl FnOnce() -> Option<Line>) {
         let is_wanted = self.watchers.iter().any(|(client, _)| !out.is_congested(*client));
-        let line = if is_wanted { line().map(|line| encode(now, &self.account, line)) } else { None };
+        let line =
+            if is_wanted { line().map(|line| encode(out.wall_clock.unix_ms(now), &self.account, line)) } else { None };
         for (client, missed) in &mut self.watchers {
             if out.is_congested(*client) {
                 *missed += 1;
@@ -146,7 +150,7 @@ impl Capture {
     }
 }
 
-fn encode(now: Time, account: &Name, line: Line) -> Bytes {
-    let data = serde_json::to_value(Stamped { time_ms: now.millis(), account, line }).unwrap_or_default();
+fn encode(time_ms: u64, account: &Name, line: Line) -> Bytes {
+    let data = serde_json::to_value(Stamped { time_ms, account, line }).unwrap_or_default();
     to_line(&Event::Data(DataEvent { account: account.clone(), market: Name::default(), channel: TRAFFIC, data }))
 }

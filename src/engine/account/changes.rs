@@ -9,8 +9,7 @@ use crate::engine::risk::{Leg, Move, leg_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{
-    Decimal, Error, ErrorCode, Event, FillEvent, Name, OrderState, Place, PositionCause, PositionEvent, PositionStatus,
-    Side,
+    Decimal, Error, Event, FillEvent, Name, OrderState, Place, PositionCause, PositionEvent, PositionStatus, Side,
 };
 use crate::store::format::read_order;
 use crate::store::{LiveOrder, PositionRow, Record, Saved};
@@ -71,7 +70,7 @@ impl Account {
         if verb == Verb::Cancel {
             return;
         }
-        if error.code == ErrorCode::OpenOrderCap {
+        if self.venue.blames_cap(error, conditional) {
             self.scheduler.caps.on_refusal(now, self.venue.profile(), market, conditional);
             // The venue's list may lag.
             self.recovery.listings.list_by(market, now + secs(1));

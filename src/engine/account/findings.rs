@@ -57,7 +57,7 @@ impl Account {
     pub(super) fn on_fill(&mut self, shared: &mut Shared, fill: &Execution) {
         let now = shared.now;
         if let Some(Forced { market, cause: PositionCause::Stop, .. }) = fill.forced
-            && self.recovery.checkpoint.is_news(now, fill)
+            && self.recovery.checkpoint.is_news(fill)
             && self.orders.may_own_stop(market, &fill.venue_id)
             && self.recovery.strays.hold(now, market, fill)
         {
@@ -75,7 +75,7 @@ impl Account {
     fn take_fill(&mut self, shared: &mut Shared, fill: &Execution) {
         let now = shared.now;
         // Our own stop's fill is noted too, or it would pass for nobody's once its order is forgotten.
-        let is_news = fill.forced.is_some() && self.recovery.checkpoint.take_forced(now, fill);
+        let is_news = fill.forced.is_some() && self.recovery.checkpoint.take_forced(fill);
         match fill.forced.filter(|_| !self.orders.knows(0, &fill.venue_id)) {
             None => self.orders.on_fill(now, fill),
             Some(forced) if is_news => {

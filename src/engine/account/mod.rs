@@ -2,7 +2,8 @@
 //!
 //! `intake`, `sending`, `cancelling` and `changes` are an order's way, and `exits`, `closing`, `protection` and `trimming`
 //! that of closes and stops. `signals`, `findings` and `unrecorded` take in what the venue says. `upkeep`, `sweeping` and
-//! `state` do what falls due. `views` shows the strategies what is known, and `relaying` serves the native API.
+//! `state` do what falls due, and `sharing` spares reads. `views` shows the strategies what is known, and `relaying` serves
+//! the native API.
 
 mod calls;
 mod cancelling;
@@ -16,6 +17,7 @@ mod protection;
 mod quota;
 mod relaying;
 mod sending;
+mod sharing;
 mod signals;
 mod state;
 mod succession;

@@ -18,6 +18,8 @@ use crate::venue::{BudgetId, Cost, Found, HoldKind, MarketId, Outcome, Query, Si
 
 /// How long a link is left alone after the venue has refused it because its market is closed.
 const CLOSED_LINK_WAIT: Duration = secs(30);
+/// The room for signals that is kept after a long message.
+const KEPT_SIGNALS: usize = 1024;
 
 /// What the signals came from.
 pub(super) enum Source {
@@ -76,7 +78,12 @@ impl Account {
                     Query::Sweep(_) => Source::Way(Via::Rest),
                     _ => Source::Read(self.venue.cost(&query), reader),
                 };
-                (source, self.ask(shared, |venue, cx| venue.on_response(&query, id, response, cx)))
+                let public_url = self.public_url(shared, &query);
+                let found = self.ask(shared, |venue, cx| venue.on_response(&query, id, response, cx));
+                if let Some(url) = public_url.filter(|_| found.is_ok()) {
+                    shared.public_reads.on_answered(shared.now, self.id, url, response);
+                }
+                (source, found)
             }
             Some(Request::Orders { verb, count, route: Some(route) }) => {
                 let (verb, count, route) = (*verb, *count, route.clone());
@@ -161,12 +168,14 @@ impl Account {
     }
 
     pub(super) fn drain_signals(&mut self, shared: &mut Shared, source: Option<&Source>) {
+        self.recovery.checkpoint.set_venue_clock(|at| self.venue.time_ms(at));
         while !self.signals.is_empty() {
             let mut signals = std::mem::take(&mut self.signals);
             for signal in signals.drain(..) {
                 self.on_signal(shared, signal, source);
             }
             if self.signals.is_empty() {
+                signals.shrink_to(KEPT_SIGNALS);
                 self.signals = signals;
             }
         }

@@ -1,7 +1,7 @@
 //! The account and its markets as strategies and operators see them.
 
 use super::Account;
-use crate::base::time::{Time, millis};
+use crate::base::time::{Time, WallClock, millis};
 use crate::engine::Lead;
 use crate::engine::markets::{AccountFacts, Facts, is_shut};
 use crate::engine::shared::Shared;
@@ -70,9 +70,10 @@ impl Account {
         self.markets.account_state().0
     }
 
-    fn state_event(&self, swept: bool) -> Event {
+    fn state_event(&self, clock: WallClock, swept: bool) -> Event {
         let (state, until) = self.markets.account_state();
-        Event::Account(AccountEvent { account: self.name().clone(), state, until_ms: until.map(Time::millis), swept })
+        let until_ms = until.map(|until| clock.unix_ms(until));
+        Event::Account(AccountEvent { account: self.name().clone(), state, until_ms, swept })
     }
 
     fn market_event(&self, market: MarketId) -> Event {
@@ -86,14 +87,14 @@ impl Account {
     }
 
     /// What a client is told after `hello`: the account's state, and each market that is shut, by name.
-    pub fn greeting(&self) -> impl Iterator<Item = (Option<&Name>, Event)> {
+    pub fn greeting(&self, clock: WallClock) -> impl Iterator<Item = (Option<&Name>, Event)> {
         let shut = self.markets.ids().filter(|market| is_shut(self.markets.status(*market).state));
         let markets = shut.map(|market| (Some(self.market_name(market)), self.market_event(market)));
-        [(None, self.state_event(false))].into_iter().chain(markets)
+        [(None, self.state_event(clock, false))].into_iter().chain(markets)
     }
 
     pub(super) fn announce_state(&self, shared: &mut Shared, swept: bool) {
-        shared.announcements.push((self.id, None, to_line(&self.state_event(swept))));
+        shared.announcements.push((self.id, None, to_line(&self.state_event(shared.out.wall_clock, swept))));
     }
 
     fn announce_market(&mut self, shared: &mut Shared, market: MarketId) {

@@ -233,6 +233,10 @@ impl Account {
             demand,
         };
         for query in self.recovery.wanted(&view, &mut self.alarm) {
+            let public_url = self.public_url(shared, &query);
+            if public_url.as_ref().is_some_and(|url| self.share_reading(shared, &query, url)) {
+                continue;
+            }
             let (cost, permits) = (self.venue.cost(&query), &mut self.scheduler.permits);
             let permit = match query {
                 Query::Sweep(_) if shared.leads_until().is_none() => continue,
@@ -247,6 +251,9 @@ impl Account {
                 self.alarm.set(permits.retry_at());
                 continue;
             };
+            if let Some(url) = public_url {
+                shared.public_reads.on_asked(now, self.id, url);
+            }
             self.recovery.on_sent(now, &query);
             self.send_query(shared, permit, query, None);
         }

@@ -285,7 +285,7 @@ impl Feeds {
             return;
         }
         let Mark { price: mark_price, index_price, funding_rate, next_funding_ms } = mark;
-        let (account, market, time_ms) = (self.account.clone(), feed.market_name.clone(), now.millis());
+        let (account, market, time_ms) = (self.account.clone(), feed.market_name.clone(), out.wall_clock.unix_ms(now));
         let event = MarkEvent { account, market, mark_price, index_price, funding_rate, next_funding_ms, time_ms };
         let line = to_line(&Event::Mark(event));
         feed.subscribers.tell(out, &line);

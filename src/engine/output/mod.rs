@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::held::{Held, HeldLine, Turn};
 use super::relay::Relayed;
-use crate::base::time::Time;
+use crate::base::time::{Time, WallClock};
 use crate::net::wire::{NetAction, WireId};
 use crate::protocol::{Error, Event, Id, Name, OrderEvent, Reply, to_line};
 use crate::store::Record;
@@ -44,6 +44,8 @@ pub(crate) struct Output {
     /// How many replies each client is still to get.
     owed: FxHashMap<ClientId, usize>,
     held: Held,
+    /// By which the times in events are given.
+    pub wall_clock: WallClock,
 }
 
 pub(super) struct Unsent {

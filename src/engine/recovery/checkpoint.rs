@@ -20,6 +20,12 @@ pub(in crate::engine) struct Checkpoint {
     /// The latest forced fills, each with its time at the venue. Those from before `forced_from_ms` are left alone.
     forced: VecDeque<(Name, u64)>,
     forced_from_ms: u64,
+    /// That time is by our own clock, since the venue has yet to tell its.
+    #[serde(default)]
+    is_guessed: bool,
+    /// When this run began, until the venue has told its time.
+    #[serde(skip)]
+    started: Option<Time>,
     #[serde(skip)]
     unsaved: bool,
 }
@@ -27,11 +33,28 @@ pub(in crate::engine) struct Checkpoint {
 impl Checkpoint {
     /// Without a record, what the venue did earlier cannot be told from what our positions already reflect.
     pub(super) fn new(now: Time, saved: Option<&str>) -> Checkpoint {
-        let new =
-            Checkpoint { read_until: Time(0), forced: VecDeque::new(), forced_from_ms: now.millis(), unsaved: true };
+        let new = Checkpoint {
+            read_until: Time(0),
+            forced: VecDeque::new(),
+            forced_from_ms: now.millis(),
+            is_guessed: true,
+            started: None,
+            unsaved: true,
+        };
         let mut checkpoint = saved.and_then(|json| serde_json::from_str(json).ok()).unwrap_or(new);
         checkpoint.read_until = checkpoint.read_until.min(now);
+        checkpoint.started = Some(now);
         checkpoint
+    }
+
+    /// Fills bear the venue's time, and our own may be hours off. `venue_ms` converts ours, once the venue has told its.
+    pub fn set_venue_clock(&mut self, venue_ms: impl Fn(Time) -> Option<u64>) {
+        let Some(started_ms) = self.started.and_then(venue_ms) else { return };
+        self.started = None;
+        // What happens during this run is news, whatever an earlier one took the time to be.
+        if std::mem::take(&mut self.is_guessed) || started_ms < self.forced_from_ms {
+            (self.forced_from_ms, self.unsaved) = (started_ms, true);
+        }
     }
 
     pub(super) fn read_until(&self) -> Time {
@@ -44,17 +67,17 @@ impl Checkpoint {
         }
     }
 
-    pub fn is_news(&self, now: Time, forced: &Execution) -> bool {
-        forced.time_ms.unwrap_or(now.millis()) >= self.forced_from_ms
+    pub fn is_news(&self, forced: &Execution) -> bool {
+        forced.time_ms.is_none_or(|time| time >= self.forced_from_ms)
             && !self.forced.iter().any(|(id, _)| *id == forced.fill_id)
     }
 
     /// Whether the forced fill is news. After this it is not.
-    pub fn take_forced(&mut self, now: Time, fill: &Execution) -> bool {
-        if !self.is_news(now, fill) {
+    pub fn take_forced(&mut self, fill: &Execution) -> bool {
+        if !self.is_news(fill) {
             return false;
         }
-        self.forced.push_back((fill.fill_id.clone(), fill.time_ms.unwrap_or(now.millis())));
+        self.forced.push_back((fill.fill_id.clone(), fill.time_ms.unwrap_or(0)));
         if self.forced.len() > MAX_FORCED
             && let Some((_, oldest)) = self.forced.pop_front()
         {

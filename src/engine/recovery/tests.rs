@@ -79,11 +79,17 @@ fn a_forced_fill_is_news_once_even_across_a_restart() {
         forced: None,
     };
     let (mut first, later) = (Checkpoint::new(START, None), START + secs(60));
-    assert!(!first.take_forced(START, &fill("before the journal", START - secs(1))));
-    assert!(first.take_forced(START, &fill("a", START)));
+    assert!(!first.take_forced(&fill("before the journal", START - secs(1))));
+    assert!(first.take_forced(&fill("a", START)));
     let mut second = Checkpoint::new(later, first.take_unsaved().as_deref());
-    assert!(!second.take_forced(later, &fill("a", START)));
-    assert!(second.take_forced(later, &fill("in the gap", START + secs(30))));
+    assert!(!second.take_forced(&fill("a", START)));
+    assert!(second.take_forced(&fill("in the gap", START + secs(30))));
+
+    let mut ahead = Checkpoint::new(START + secs(7200), None);
+    ahead.set_venue_clock(|at| Some(at.millis()));
+    let mut put_right = Checkpoint::new(later, ahead.take_unsaved().as_deref());
+    put_right.set_venue_clock(|at| Some(at.millis()));
+    assert!(put_right.take_forced(&fill("after the clocks were put right", later)));
 }
 
 #[test]

@@ -74,7 +74,7 @@ pub(in crate::engine) fn leg_of(market: MarketId, place: &Place) -> Leg {
 
 /// Whether the venue stops the order at the account's position.
 pub(in crate::engine) fn only_closes(place: &Place) -> bool {
-    place.reduce_only || matches!((place.position_index, place.side), (Some(1), Side::Sell) | (Some(2), Side::Buy))
+    place.only_closes()
 }
 
 /// A position as seen from `side`: positive if an order on that side adds to it.

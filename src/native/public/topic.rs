@@ -10,7 +10,7 @@ use tokio_tungstenite::tungstenite::Utf8Bytes;
 use super::book::Book;
 use super::candles::{Candles, length_ms};
 use crate::base::time::secs;
-use crate::json::object::Object;
+use crate::json::object::{Object, tree};
 use crate::native::sockets::Outbox;
 
 const MAX_TICKER_FIELDS: usize = 200;
@@ -57,7 +57,7 @@ pub(super) struct Ticker {
 impl Ticker {
     fn after(ticker: Option<Ticker>, frame: &Object<'_>) -> Option<Ticker> {
         let mut fields = if frame.text("type") == "delta" { ticker?.fields } else { Map::new() };
-        fields.extend(serde_json::from_str::<Map<_, _>>(frame.raw("data")?).ok()?);
+        fields.extend(tree::<Map<_, _>>(frame.raw("data")?)?);
         let ticker = Ticker { fields, sequence: frame.whole("cs"), sent_ms: frame.whole("ts")? };
         (ticker.fields.len() <= MAX_TICKER_FIELDS).then_some(ticker)
     }

@@ -85,6 +85,44 @@ fn a_close_is_not_held_to_the_largest_order_size() {
 }
 
 #[test]
+fn a_remainder_under_the_minimum_value_closes_in_hedge_mode_without_a_flag() {
+    let mut world = World::ready("bybit --still --hedge", "");
+    world.move_price(-240_000);
+    for (index, opens, closes) in [(1, "buy", "sell"), (2, "sell", "buy")] {
+        let mut trade = |id: &str, side, qty| {
+            let (id, price) = (format!("{id}{index}"), world.price(0, if side == "buy" { 20 } else { -20 }));
+            let reply = world.place(0, &id, json!({"side": side, "price": price, "qty": qty, "position_index": index}));
+            world.run(secs(1));
+            (verdict(reply), world.bots[0].state(&id))
+        };
+        assert!(trade("small", opens, "0.01").0.contains("order value"));
+        for (id, side, qty) in [("entry", opens, "1"), ("most", closes, "0.99"), ("rest", closes, "0.01")] {
+            assert_eq!(trade(id, side, qty), ("ok".to_owned(), Some(OrderState::Filled)), "{id}");
+        }
+    }
+}
+
+#[test]
+fn a_cap_on_stops_that_refuses_a_plain_order_leaves_the_market_open() {
+    for code in [110061, 110009] {
+        let mut world = World::ready("bybit --still", "");
+        world.net.tamper = Some(Box::new(move |text| match text {
+            _ if text.contains("order.create") => vec![text.replace(r#""retCode":0"#, &format!(r#""retCode":{code}"#))],
+            _ if text.contains("topic") => vec![],
+            _ => vec![text.into()],
+        }));
+        world.place(0, "guarded", json!({"stop_loss": "2000"}));
+        world.await_order(0, "guarded", OrderState::Rejected, secs(1));
+        assert_eq!(world.bots[0].orders["guarded"].error.as_ref().unwrap().code, ErrorCode::OpenOrderCap);
+        world.net.tamper = None;
+        world.place(0, "plain", json!({}));
+        world.await_order(0, "plain", OrderState::Open, ms(100));
+        world.run(secs(5));
+        assert_eq!(world.status().caps["linear:ETHUSDT"].limit, 500, "{code}");
+    }
+}
+
+#[test]
 fn a_late_subscriber_gets_both_legs_of_a_hedged_position() {
     let mut world = World::ready("bybit --still", "");
     world.venue.set_hedge_mode(true).unwrap();

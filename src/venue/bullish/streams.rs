@@ -105,6 +105,9 @@ impl Bullish {
             let one = Some(frame.object("data")).filter(|row| !row.is_empty());
             frame.rows("data").unwrap_or_default().chain(one)
         };
+        if frame.raw("data").is_some_and(|data| data.starts_with('[')) && frame.rows("data").is_none() {
+            return cx.unread("a frame whose list is malformed");
+        }
         match &*frame.text("dataType") {
             "V1TAOrder" => {
                 if snapshot {

@@ -158,7 +158,7 @@ impl Bybit {
                 cx.emit(Signal::Denied(format!("Bybit refuses the key or the account: {code} {text}; {advice}")));
                 ErrorCode::VenueRejected
             }
-            Meaning::OpenOrderCap => ErrorCode::OpenOrderCap,
+            Meaning::OpenOrderCap | Meaning::StopCap | Meaning::AttachedCap => ErrorCode::OpenOrderCap,
             Meaning::Funds => ErrorCode::InsufficientFunds,
             Meaning::PostOnly => ErrorCode::PostOnly,
             Meaning::TooNew => {

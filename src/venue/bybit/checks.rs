@@ -177,13 +177,13 @@ impl Bybit {
         instrument.rules.check_stop_ticks(order)?;
         let max_qty = match () {
             // Bybit splits a closing order that is too large.
-            _ if order.reduce_only && !option => None,
+            _ if order.only_closes() && !option => None,
             _ if order.post_only || order.time_in_force == Some(TimeInForce::Rpi) => instrument.max_post_only_qty,
             _ if is_limit || order.max_slippage.is_some() => instrument.rules.max_qty,
             _ => instrument.max_market_qty.or(instrument.rules.max_qty),
         };
         // Closing a position is exempt from the minimum value.
-        let min_value = instrument.rules.min_value.filter(|_| !order.reduce_only);
+        let min_value = instrument.rules.min_value.filter(|_| !order.only_closes());
         let valued_at = if is_limit { *price } else { fresh(market.spot.last, now).or(*price) };
         Rules { max_qty, min_value, ..instrument.rules.clone() }.check(price.filter(|_| is_limit), valued_at, qty)?;
         if let Some(price) = price.filter(|_| is_limit) {

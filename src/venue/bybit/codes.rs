@@ -14,6 +14,10 @@ pub(super) enum Meaning {
     /// The key or the account is refused, with what to do about it.
     Denied(&'static str),
     OpenOrderCap,
+    /// The market has its most conditional orders, which concerns no plain one.
+    StopCap,
+    /// The position has its most attached stops, which concerns only an order that would add one.
+    AttachedCap,
     Funds,
     PostOnly,
     /// A spot pair is in its first five minutes.
@@ -52,7 +56,9 @@ pub(super) fn meaning(code: i64) -> Meaning {
         10010 => Meaning::Denied("add this host's public address to the key's list"),
         33004 | -2015 => Meaning::Denied("make a new key, put it in the config, and reload"),
         10007 | 10008 | 10024 | 10027 => Meaning::Denied("ask Bybit's support about the account"),
-        110009 | 110020 | 110061 | 170810 => Meaning::OpenOrderCap,
+        110020 | 170810 => Meaning::OpenOrderCap,
+        110009 => Meaning::StopCap,
+        110061 => Meaning::AttachedCap,
         110004 | 110006 | 110007 | 110012 | 110014 | 110044 | 110045 | 110051..=110053 | 170033 | 170131 => {
             Meaning::Funds
         }

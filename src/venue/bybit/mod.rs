@@ -36,7 +36,7 @@ use super::{
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Decimal, Error, Name, Place, RestCall, Rules};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall, Rules};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Category {
@@ -305,6 +305,14 @@ impl Venue for Bybit {
     fn blames_rules(&self, error: &Error) -> bool {
         let code = error.venue_code.as_deref().and_then(|code| code.parse().ok());
         matches!(code.map(meaning), Some(Meaning::Rules | Meaning::TooNew))
+    }
+
+    fn blames_cap(&self, error: &Error, conditional: bool) -> bool {
+        match error.venue_code.as_deref().and_then(|code| code.parse().ok()).map(meaning) {
+            Some(Meaning::AttachedCap) => false,
+            Some(Meaning::StopCap) => conditional,
+            _ => error.code == ErrorCode::OpenOrderCap,
+        }
     }
 
     fn base_qty(&self, market: MarketId, quote_qty: Decimal) -> Option<Decimal> {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
 use super::rows::{balances, leg, mark};
 use super::{Bybit, Category};
-use crate::json::object::{self, Object};
+use crate::json::object::{self, MAX_TREE, Object};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Name, decimal};
 use crate::venue::{Cx, Frame, LinkId, MarketId, Outcome, Signal};
@@ -252,14 +252,21 @@ impl Bybit {
     }
 
     fn read_holdings(&mut self, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        // The rows are passed on as trees, and all of a frame's are held at once.
+        let mut room = MAX_TREE;
         for text in frame.array("data").unwrap_or_default() {
             let row = Object::parse(text);
-            let data = || serde_json::from_str::<Value>(text).unwrap_or_default();
+            let mut pass_on = |market, channel, leg, cx: &mut Cx<'_>| {
+                let data = room.checked_sub(text.len()).and_then(|_| object::tree(text));
+                room = room.saturating_sub(text.len());
+                let data = cx.counted("a row of holdings, which is malformed or too long", data);
+                cx.signals.extend(data.map(|data| Signal::Data { market, channel, leg, data }));
+            };
             match topic {
                 "position" => {
                     let Some(category) = Category::parse(&row.text("category")) else { continue };
                     if let Some(market) = self.market_id(category, &row.text("symbol")) {
-                        cx.emit(Signal::Data { market, channel: "positions", leg: leg(&row), data: data() });
+                        pass_on(market, "positions", leg(&row), cx);
                     }
                     let position = cx.counted("a position", self.position(&row, category).ok()).flatten();
                     cx.signals.extend(position.map(Signal::Position));
@@ -269,7 +276,7 @@ impl Bybit {
                         self.wallet.insert(balance.asset.clone(), balance.total);
                         cx.emit(Signal::Balance(balance));
                     }
-                    cx.emit(Signal::Data { market: 0, channel: "wallet", leg: 0, data: data() });
+                    pass_on(0, "wallet", 0, cx);
                 }
                 _ => {}
             }

@@ -37,7 +37,7 @@ impl Rails {
                     (Some(market), named) if !named.is_empty() => self.market_id(&named) == Some(market),
                     _ => true,
                 };
-                let rows = frame.rows("data").unwrap_or_default();
+                let rows = cx.counted("a list of fills", frame.rows("data")).unwrap_or_default();
                 for row in rows.filter(own) {
                     let fill = cx.counted("a fill", self.execution(&row));
                     cx.signals.extend(fill.map(Signal::Fill));
