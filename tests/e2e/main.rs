@@ -1,9 +1,11 @@
 //! The real binary, over real sockets, against simulators on loopback.
 
 mod bad_input;
+mod client;
 mod cluster;
 mod commands;
 mod crashes;
+mod descriptors;
 mod doctor;
 mod example;
 mod going_live;
