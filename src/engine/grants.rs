@@ -29,6 +29,10 @@ impl Grants {
         self.0.get(strategy)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &Name> {
+        self.0.keys()
+    }
+
     pub fn weight(&self, strategy: &Name) -> u32 {
         self.get(strategy).map_or(1, |grant| grant.policy.weight)
     }

@@ -65,8 +65,14 @@ impl Account {
         if !is_unrecorded || shared.gaps.doubt().is_some() || shared.twin.is_suspected() || shared.guest {
             return None;
         }
-        let (owner, leg) = self.risk.may_exit(market, side).find(|(strategy, _)| bears_mark(wire, strategy))?;
-        Some((owner.clone(), leg))
+        if let Some((owner, leg)) = self.risk.may_exit(market, side).find(|(strategy, _)| bears_mark(wire, strategy)) {
+            return Some((owner.clone(), leg));
+        }
+        // It has closed what nobody owned, or a position that fills which were read before it have changed.
+        let owner = shared.grants.names().filter(|name| **name != UNOWNED).find(|name| bears_mark(wire, name))?;
+        let hedged = (market, if side == Side::Sell { 1 } else { 2 });
+        let is_hedged = self.risk.positions().any(|(_, leg, _)| leg == hedged);
+        Some((owner.clone(), if is_hedged { hedged } else { (market, 0) }))
     }
 
     /// If the report is of an exit that left without a record, gives that to its owner. Any other trade of ours that the

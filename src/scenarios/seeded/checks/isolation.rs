@@ -74,7 +74,10 @@ impl Judge {
         }
         self.checks.count("isolation.order");
         let reason = event.reason.as_deref().unwrap_or_default();
-        if OUTSIDE_CAUSES.contains(&reason) || (reason == "requested" && order.cancel_wanted.is_none()) {
+        // The cancel of a stop takes the smaller one that was to replace it.
+        let is_parent_cancelled = order.parent.is_some_and(|parent| self.record.orders[parent].is_cancel_asked);
+        let is_asked = order.cancel_wanted.is_some() || is_parent_cancelled;
+        if OUTSIDE_CAUSES.contains(&reason) || (reason == "requested" && !is_asked) {
             self.checks.fail("isolation.order", format!("{order} is {:?} for `{reason}`", event.state));
         }
         if self.had_time_enough(order) {

@@ -156,7 +156,7 @@ impl Judge {
             let Some(held) = open(order).filter(|_| !is_excused) else { continue };
             let position = world.bots[order.bot].position(self.plan.markets[order.market]);
             let closable = if order.buy { -position } else { position };
-            let rises = held.extra["triggerDirection"] == 1 && order.reduce_only;
+            let rises = held.extra["triggerDirection"] == 1 && self.plan.is_derivative(order.market);
             let sum: &mut Decimal = sums.entry((order.bot, order.market, order.buy, rises)).or_default();
             *sum += if order.is_trailing { Decimal::ZERO } else { held.left() };
             // A stop that cannot be made smaller than the venue's minimum may stay.
