@@ -45,15 +45,24 @@ pub(super) fn describe(position: &PositionStatus) -> String {
     printable(&format!("{strategy}'s {way} position of {} in {market} in {account}", qty.abs()), 300)
 }
 
+pub(super) fn resume_command(scope: &Scope) -> String {
+    let flags = [("account", &scope.account), ("strategy", &scope.strategy), ("market", &scope.market)];
+    let flags = flags.into_iter().filter_map(|(flag, name)| Some(format!(" --{flag} {}", name.as_ref()?)));
+    printable(&format!("ordergate resume{}", String::from_iter(flags)), 600)
+}
+
+pub(super) async fn inspect(client: &mut Client, account: &Name) -> anyhow::Result<Inspection> {
+    let body = client.call(Request::Inspect(Inspect::new(account))).await?.body;
+    Ok(serde_json::from_value(body.context("the reply has no body")?)?)
+}
+
 /// The venue's orders in the scope that the gateway cannot vouch for, if there may be any.
 async fn unseen_orders(client: &mut Client, scope: &Scope) -> anyhow::Result<Option<String>> {
     for (account, status) in status::fetch(client).await?.accounts {
         if scope.account.as_ref().is_some_and(|only| *only != account) {
             continue;
         }
-        let body = client.call(Request::Inspect(Inspect::new(&account))).await?.body;
-        let inspection: Inspection = serde_json::from_value(body.context("the reply has no body")?)?;
-        for (name, market) in inspection.markets {
+        for (name, market) in inspect(client, &account).await?.markets {
             let is_traded = status.markets.get(&name).is_some_and(|market| market.state != MarketState::Unlisted);
             if !is_traded || scope.market.as_ref().is_some_and(|only| *only != name) {
                 continue;
@@ -104,6 +113,9 @@ pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
     stops.retain(|order| is_within(&scope, order) && order.protective);
     let mut positions = status::fetch(&mut client).await?.positions;
     positions.retain(|position| scope.holds(position));
+    if all_known.is_ok() && reply.warning.is_none() {
+        say(if stops.is_empty() { "none is left open" } else { "only stops are left open" })?;
+    }
     for position in &positions {
         say(format_args!("{} stays open, {}", describe(position), guard_of(position, &stops)))?;
     }
@@ -115,18 +127,21 @@ pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
         // A halt may be meant for a strategy that has yet to start.
         Some(warning) if scope.strategy.is_some() => warn(&warning),
         Some(warning) => bail!("ORDERS MAY STILL BE OPEN: {}", printable(&warning, 600)),
-        None if stops.is_empty() => say("none is left open"),
-        None => say(format_args!("no quote is left open, and {} stops stay", stops.len())),
+        None => Ok(()),
     }
 }
 
 pub(super) async fn resume(args: ScopeArgs) -> anyhow::Result<()> {
     let scope = args.scope();
-    let reply = args.socket.connect(Hello::observer()).await?.call(Request::Resume(scope.clone())).await?;
+    let mut client = args.socket.connect(Hello::observer()).await?;
+    let was_halted = status::fetch(&mut client).await?.halts.contains(&scope);
+    let reply = client.call(Request::Resume(scope.clone())).await?;
     if reply.count == Some(0) {
         say(format_args!("no halt of {scope} was in force"))?;
-    } else {
+    } else if was_halted {
         say(format_args!("resumed {scope}"))?;
+    } else {
+        say("the journal is trusted again, and entries no longer wait for an operator")?;
     }
     reply.warning.iter().try_for_each(|warning| warn(warning))
 }

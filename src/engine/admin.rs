@@ -53,7 +53,8 @@ impl Engine {
     /// A name that neither the config nor the journal knows is probably mistyped.
     pub(super) fn stranger_warning(&self, name: &Name, history: &dyn History) -> Option<String> {
         let is_known = self.shared.grants.get(name).is_some() || self.settings.strategies.contains_key(name);
-        if is_known || self.live_orders(name) > 0 || history.span(name).is_ok_and(|span| span.last > 0) {
+        let has_stake = self.live_orders(name) > 0 || self.positions().iter().any(|row| row.strategy == *name);
+        if is_known || has_stake || history.span(name).is_ok_and(|span| span.last > 0) {
             return None;
         }
         let active = listed(self.sessions.strategies().map(|(name, _)| name));

@@ -29,9 +29,10 @@ pub(super) struct Gaps {
     spans: VecDeque<(WireId, WireId)>,
     /// The ids among those whose orders have been given to their owners since.
     taken: VecDeque<WireId>,
-    /// When the journal's last record before this run was made, unless that run stopped in good order.
+    /// When the journal's last record before this run was made. Even after a stop in good order, a run that could write
+    /// nothing may have come between.
     #[serde(skip)]
-    crashed_at: Option<Time>,
+    recorded_at: Option<Time>,
 }
 
 fn mark_of(strategy: &str) -> u64 {
@@ -53,7 +54,7 @@ impl Gaps {
     pub fn new(saved: &Saved, first_id: WireId) -> Gaps {
         let mut gaps: Gaps =
             saved.checkpoint(&GAPS).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
-        gaps.crashed_at = saved.crashed_at;
+        gaps.recorded_at = saved.recorded_at;
         gaps.spans.push_back((saved.recorded_id, first_id));
         if gaps.spans.len() > MAX_SPANS {
             gaps.spans.pop_front();
@@ -87,8 +88,8 @@ impl Gaps {
         self.lost_seq
     }
 
-    pub fn crashed_at(&self) -> Option<Time> {
-        self.crashed_at
+    pub fn recorded_at(&self) -> Option<Time> {
+        self.recorded_at
     }
 
     /// Whether an earlier run, or an earlier leader, may have sent this request without recording it.

@@ -1,6 +1,7 @@
 //! What all accounts have in common.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -13,10 +14,13 @@ use super::public_reads::PublicReads;
 use super::risk::Halts;
 use super::scheduler::Budgets;
 use super::twin::Twin;
-use crate::base::time::Time;
+use crate::base::time::{Time, micros, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Name};
 use crate::store::Saved;
+
+/// By then the clock is ahead of any recorded id. A longer time is more likely a clock that was wrong.
+const LONGEST_UNRECORDED: Duration = secs(30 * 86_400);
 
 pub(super) struct Shared {
     pub now: Time,
@@ -47,8 +51,10 @@ pub(super) struct Shared {
 impl Shared {
     /// `seed` drives the jitter.
     pub fn new(now: Time, saved: &Saved, seed: u64) -> Shared {
-        // Ids follow the clock as well, so that they stay unique when the journal is lost.
-        let last_id = saved.last_id.max(now.0);
+        // Ids follow the clock as well, so that they stay unique when the journal is lost, and when a run since its last
+        // record could write nothing.
+        let unrecorded = saved.recorded_at.map_or(Duration::ZERO, |at| now.since(at)).min(LONGEST_UNRECORDED);
+        let last_id = (saved.last_id + micros(unrecorded)).max(now.0);
         Shared {
             now,
             budgets: Budgets::default(),

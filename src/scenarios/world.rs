@@ -111,12 +111,22 @@ impl World {
     }
 
     pub fn start(&mut self) {
+        self.open();
+        self.step();
+    }
+
+    pub fn start_on_a_full_disk(&mut self) {
+        self.open();
+        self.set_disk_full(true);
+        self.step();
+    }
+
+    fn open(&mut self) {
         let (settings, store) = (self.config.engine.clone(), self.store.take().unwrap());
         self.gateway = Some(
             Gateway::new(settings, store, self.origin, self.config.retention, self.now, self.random.u64(..)).unwrap(),
         );
         self.origin = Origin::ThisHost;
-        self.step();
     }
 
     pub fn crash(&mut self) {

@@ -159,7 +159,12 @@ impl Store {
 
     /// A journal that is intact but cannot be written is still read.
     pub fn open_or_read(dir: &Path) -> Result<Store, OpenError> {
-        match Store::open(dir) {
+        let opened = match Store::open(dir) {
+            // SQLite needs some room to open at all.
+            Err(OpenError::Failed(failure)) if !failure.damage && spare::give_up(dir).is_ok() => Store::open(dir),
+            opened => opened,
+        };
+        match opened {
             Err(OpenError::Failed(failure)) if !failure.damage => {
                 let source = Source::Unwritable { dir: dir.to_owned(), cause: failure.cause.clone() };
                 let snapshot = snapshot::read(dir).map_err(|_| OpenError::Failed(failure))?;

@@ -37,7 +37,9 @@ impl Store {
         rewind(&transaction, now)?;
         transaction.commit()?;
         let mut saved = self.read()?;
-        saved.crashed_at = saved.crashed_at.filter(|at| *at > Time(0)).map(|at| at.min(now));
+        for time in [&mut saved.recorded_at, &mut saved.crashed_at] {
+            *time = time.filter(|at| *at > Time(0)).map(|at| at.min(now));
+        }
         self.finder.inherit(&saved.orders);
         Ok(saved)
     }
@@ -50,6 +52,7 @@ impl Store {
         let crashed = u64::from(clean == Some(0));
         let last_event = events::last_seq(db, &events::TABLES, None)?;
         let recorded_id = meta("last_key")?.max(meta("last_id")?).unwrap_or(0);
+        let recorded_at = Some(last_record(db)?);
         let saved = Saved {
             orders: all(db, "SELECT * FROM live ORDER BY key", [], |row| {
                 let (strategy, account, client_order_id) = (name(row, 1)?, name(row, 2)?, name(row, 3)?);
@@ -85,7 +88,8 @@ impl Store {
             copied: false,
             predecessor: None,
             checkpoints: all(db, "SELECT * FROM checkpoints", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
-            crashed_at: if clean == Some(0) { Some(last_record(db)?) } else { None },
+            recorded_at,
+            crashed_at: recorded_at.filter(|_| clean == Some(0)),
             loss: None,
             past: if clean.is_some() { Past::Known } else { Past::FirstRun },
         };

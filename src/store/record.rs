@@ -143,7 +143,9 @@ pub(crate) struct Saved {
     /// In a cluster: for how long the venues may still count the sockets of the node that led before.
     pub predecessor: Option<Duration>,
     pub past: Past,
-    /// When the last record was made, unless the run that made it stopped in good order.
+    /// When the last record was made.
+    pub recorded_at: Option<Time>,
+    /// Likewise, unless the run that made it stopped in good order.
     pub crashed_at: Option<Time>,
     /// Why this start takes the journal to be missing or older.
     pub loss: Option<String>,

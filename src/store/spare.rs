@@ -15,6 +15,11 @@ pub(super) struct Spare {
     is_kept: bool,
 }
 
+/// Frees its room for whatever is written next.
+pub(super) fn give_up(dir: &Path) -> io::Result<()> {
+    fs::remove_file(dir.join(FILE))
+}
+
 impl Spare {
     pub fn new(dir: &Path) -> Spare {
         let path = dir.join(FILE);

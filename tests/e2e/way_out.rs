@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use nix::sys::signal::Signal;
 use ordergate::sim::Simulator;
 use serde_json::{Value, json};
 
@@ -149,6 +150,47 @@ fn flatten_works_without_the_daemon_and_the_daemon_knows_of_it_afterwards() {
         desk.assert_only_the_neighbour_is_left();
         assert_eq!(desk.gateway.status()["halts"], json!([{"strategy": "holder"}]));
     }
+}
+
+#[test]
+fn flatten_beside_a_daemon_that_hangs_is_booked_to_the_owner_afterwards() {
+    for venue in VENUES {
+        let mut desk = Desk::open(venue, "");
+        // The strategy is known only by its position.
+        desk.holder.call(json!({"op": "cancel_all", "account": "main"}));
+        desk.holder.order_event("quote", "cancelled");
+        wait_until(|| desk.sim.stats()["open"] == 1);
+        desk.gateway.process.as_ref().unwrap().signal(Signal::SIGSTOP);
+        let said = desk.must(&["flatten", "--direct", "--strategy", "holder"]);
+        assert!(said.contains("closed 2 of holder") && said.contains("the halt is not recorded"), "{said}");
+        desk.gateway.process = None;
+        desk.gateway.start();
+        desk.assert_only_the_neighbour_is_left();
+    }
+}
+
+#[test]
+fn flatten_keeps_inside_a_price_band_and_leaves_spot_alone_on_an_older_journal() {
+    let sim = Simulator::start("bybit", &["--still"]).unwrap();
+    let mut gateway = Gateway::run(&account("main", "bybit", sim.address()).replace("linear:", "spot:"));
+    let mut holder = gateway.strategy("holder");
+    place(&mut holder, "bybit", "in", json!({"market": "spot:ETHUSDT", "price": "2510"}));
+    holder.find(|message| message["event"] == "fill");
+    let run = |gateway: &Gateway, args: &[&str]| gateway.command(args).output().unwrap();
+    let backup = gateway.path("backup");
+    assert!(run(&gateway, &["backup", backup.to_str().unwrap()]).status.success());
+    assert!(!run(&gateway, &["flatten", "--strategy", "typo"]).status.success());
+    assert_eq!(gateway.status()["halts"], json!([]));
+    let output = run(&gateway, &["flatten", "--max-slippage", "0.03"]);
+    assert!(output.status.success() && text(&output).contains("closed 0.99"), "{}", text(&output));
+
+    gateway.process = None;
+    fs::remove_dir_all(gateway.path("state")).unwrap();
+    fs::rename(backup, gateway.path("state")).unwrap();
+    gateway.start();
+    let output = run(&gateway, &["flatten"]);
+    assert!(!output.status.success() && text(&output).contains("nothing was traded"), "{}", text(&output));
+    assert_eq!(sim.stats()["accepted"], 2);
 }
 
 #[test]

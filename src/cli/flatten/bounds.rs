@@ -8,6 +8,8 @@ use crate::base::time::ms;
 use crate::client::{Client, Message};
 use crate::protocol::{BboEvent, Decimal, Event, Name, PositionStatus, Request, Subscription};
 
+const MOST_HALVINGS: u32 = 6;
+
 /// An account and a market.
 type Book = (Name, Name);
 
@@ -39,21 +41,23 @@ impl Bounds {
         Ok(())
     }
 
-    /// The limit of an order that closes the position, or why none is worth sending now.
+    /// The limit of an order that closes the position, or why none is worth sending now. A venue may refuse a price that is
+    /// far from its own, so each of the `refusals` halves the distance.
     pub async fn limit_for(
         &mut self,
         client: &mut Client,
         position: &PositionStatus,
+        refusals: u32,
     ) -> anyhow::Result<Result<Decimal, String>> {
         let book = (position.account.clone(), position.market.clone());
         if self.subscribed.insert(book.clone()) {
             client.call(Request::Subscribe(Subscription::new(&position.account, &position.market, "bbo"))).await?;
             self.listen(client, Instant::now() + ms(5)).await?;
         }
-        Ok(self.limit(book, position.qty > Decimal::ZERO))
+        Ok(self.limit(book, position.qty > Decimal::ZERO, refusals))
     }
 
-    fn limit(&mut self, book: Book, sells: bool) -> Result<Decimal, String> {
+    fn limit(&mut self, book: Book, sells: bool, refusals: u32) -> Result<Decimal, String> {
         let best = self.books.get(&book).and_then(|bbo| if sells { bbo.bid } else { bbo.ask });
         let share = if sells { Decimal::ONE - self.max_slippage } else { Decimal::ONE + self.max_slippage };
         let key = (book, sells);
@@ -67,7 +71,8 @@ impl Bounds {
             Some(best) if (sells && best < limit) || (!sells && best > limit) => {
                 Err(format!("the best price is {best}, beyond the {limit} that --max-slippage allows"))
             }
-            _ => Ok(limit),
+            Some(best) => Ok((best + (limit - best) / Decimal::from(1 << refusals.min(MOST_HALVINGS))).round_dp(12)),
+            None => Ok(limit),
         }
     }
 }
@@ -83,7 +88,7 @@ mod tests {
         let mut limit_at = |bid: Option<u32>| {
             let bbo = serde_json::json!({"account": "main", "market": "M", "bid": bid.map(Decimal::from)});
             bounds.books.insert(book.clone(), serde_json::from_value(bbo).unwrap());
-            bounds.limit(book.clone(), true).ok()
+            bounds.limit(book.clone(), true, 0).ok()
         };
         let limit = Some(Decimal::from(990));
         assert_eq!(

@@ -21,8 +21,8 @@ fn is_daemon_working(socket: &Socket) -> bool {
 }
 
 /// It uses the daemon's journal if it can. Otherwise it works on a copy, and the daemon later finds the closes by their
-/// marks, as it does any exit that left without a record.
-pub(super) fn start(socket: &Socket) -> anyhow::Result<StandIn> {
+/// marks, as it does any exit that left without a record. Returns whether it is on the journal itself.
+pub(super) fn start(socket: &Socket) -> anyhow::Result<(StandIn, bool)> {
     let mut config = socket.config.load(true)?;
     stand_in::become_owner_of(&config.state_dir)?;
     let is_in_use = StateDir::lock(&config.state_dir).is_err();
@@ -30,17 +30,15 @@ pub(super) fn start(socket: &Socket) -> anyhow::Result<StandIn> {
         bail!("the gateway is running, and its strategies would go on trading; leave out --direct");
     }
     let folder = tempfile::tempdir().context("cannot make a folder for a socket")?;
-    if is_in_use || config.cluster.is_some() {
+    let is_on_journal = !is_in_use && config.cluster.is_none();
+    if !is_on_journal {
         config.cluster = None;
         if let Err(error) = copy_state(&config.state_dir, folder.path()) {
             warn(&format!("going on without the journal, so no position has an owner: {error:#}"))?;
         }
         config.state_dir = folder.path().to_owned();
-        warn(
-            "the halt is not recorded; keep the strategies stopped, or run `ordergate halt` once the gateway is back",
-        )?;
     }
     config.engine.restart_grace = NO_GRACE_ENDS;
     config.engine.cancel_on_shutdown = false;
-    stand_in::start(config, folder)
+    Ok((stand_in::start(config, folder)?, is_on_journal))
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use self::bounds::Bounds;
 use super::admin::warn;
-use super::halt::{ScopeArgs, await_all_known, describe, is_within};
+use super::halt::{ScopeArgs, await_all_known, describe, is_within, resume_command};
 use super::orders::await_gone;
 use super::{say, status};
 use crate::base::text::printable;
@@ -21,8 +21,8 @@ use crate::base::time::{ms, secs};
 use crate::client::Client;
 use crate::daemon::block_on;
 use crate::protocol::{
-    CancelAll, ClosePosition, Decimal, ErrorCode, Hello, Name, OrderEvent, OrderRef, PositionStatus, Request, Scope,
-    StateQuery, Status, UNOWNED, decimal,
+    CancelAll, ClosePosition, Decimal, ErrorCode, Hello, Name, OrderEvent, OrderRef, PositionStatus, Reply, Request,
+    Scope, StateQuery, Status, UNOWNED, decimal,
 };
 
 const ROUND: Duration = ms(400);
@@ -59,14 +59,14 @@ fn price(text: &str) -> Result<Decimal, String> {
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     if options.direct {
-        let stand_in = direct::start(&options.scope.socket)?;
+        let (stand_in, is_on_journal) = direct::start(&options.scope.socket)?;
         return block_on(async {
-            flatten(Client::connect(stand_in.socket(), Hello::observer()).await?, options).await
+            flatten(Client::connect(stand_in.socket(), Hello::observer()).await?, options, is_on_journal).await
         });
     }
     block_on(async {
         let client = options.scope.socket.connect(Hello::observer()).await;
-        flatten(client.context("if the daemon is dead, use --direct")?, options).await
+        flatten(client.context("if the daemon is dead, use --direct")?, options, true).await
     })
 }
 
@@ -88,12 +88,16 @@ struct Progress {
     obstacle: Option<String>,
     /// What is left is less than the market's step.
     is_dust: bool,
+    /// How many of its closes have been refused, perhaps for their price.
+    refusals: u32,
 }
 
 struct Flattening {
     client: Client,
     scope: Scope,
     bounds: Bounds,
+    /// By account and name: the markets whose positions nothing bears out, and which are left alone.
+    unsure: Vec<(Name, Name)>,
     progress: BTreeMap<Key, Progress>,
 }
 
@@ -104,12 +108,19 @@ impl Key {
     }
 }
 
-async fn flatten(mut client: Client, options: &Options) -> anyhow::Result<()> {
-    let scope = options.scope.scope();
-    status::fetch(&mut client).await?;
+fn may_be_for_price(code: ErrorCode) -> bool {
+    matches!(code, ErrorCode::InvalidOrder | ErrorCode::VenueRejected)
+}
+
+async fn halt(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
+    let was_halted = status::fetch(client).await?.halts.contains(scope);
     let warning = match client.call(Request::Halt(scope.clone())).await {
-        Ok(reply) if scope.strategy.is_some() && reply.warning.is_some() => {
-            bail!("halted {scope}, but {}", printable(&reply.warning.unwrap_or_default(), 600));
+        // The name is probably mistyped.
+        Ok(Reply { warning: Some(warning), .. }) if scope.strategy.is_some() => {
+            if !was_halted {
+                client.call(Request::Resume(scope.clone())).await?;
+            }
+            bail!("nothing is closed: {}", printable(&warning, 600));
         }
         Ok(reply) => reply.warning,
         // The halt is in force all the same.
@@ -119,14 +130,27 @@ async fn flatten(mut client: Client, options: &Options) -> anyhow::Result<()> {
         Err(error) => return Err(error.into()),
     };
     warning.iter().try_for_each(|warning| warn(warning))?;
-    say(format_args!("halted {scope}"))?;
+    say(format_args!("halted {scope}"))
+}
+
+/// `keeps_halt` says that the daemon will know of the halt.
+async fn flatten(mut client: Client, options: &Options, keeps_halt: bool) -> anyhow::Result<()> {
+    let scope = options.scope.scope();
+    halt(&mut client, &scope).await?;
     client.reconnect_for(secs(15));
+    let unsure = proof::unsure_markets(&mut client, &scope).await?;
     let bounds = Bounds::new(options.max_slippage, options.price);
-    let mut flattening = Flattening { client, scope, bounds, progress: BTreeMap::new() };
+    let mut flattening = Flattening { client, scope, bounds, unsure, progress: BTreeMap::new() };
     flattening.close_all(options.timeout).await?;
     proof::check_journal(&mut flattening.client, &flattening.scope).await?;
     flattening.cancel_the_rest().await?;
-    say(format_args!("the venue shows {} flat; it stays halted until `ordergate resume`", flattening.scope))
+    proof::warn_of_others_orders(&mut flattening.client, &flattening.scope).await?;
+    say(format_args!("the venue shows {} flat", flattening.scope))?;
+    if keeps_halt {
+        say(format_args!("it stays halted until `{}`", resume_command(&flattening.scope)))
+    } else {
+        warn("the halt is not recorded; keep the strategies stopped, or run `ordergate halt` once the gateway is back")
+    }
 }
 
 impl Flattening {
@@ -158,7 +182,9 @@ impl Flattening {
     /// What nobody owns in a market is closed last, since it may only offset a strategy's position.
     fn open_positions(&self, status: &Status) -> Vec<PositionStatus> {
         let is_dust = |position| self.progress.get(&Key::of(position)).is_some_and(|progress| progress.is_dust);
-        let open: Vec<_> = status.positions.iter().filter(|row| self.scope.holds(row) && !is_dust(row)).collect();
+        let is_sure = |row: &PositionStatus| !self.unsure.contains(&(row.account.clone(), row.market.clone()));
+        let open: Vec<_> =
+            status.positions.iter().filter(|row| self.scope.holds(row) && is_sure(row) && !is_dust(row)).collect();
         let is_owned_beside = |unowned: &PositionStatus| {
             open.iter().any(|row| {
                 row.strategy != UNOWNED && (&row.account, &row.market) == (&unowned.account, &unowned.market)
@@ -179,7 +205,7 @@ impl Flattening {
         if progress.order.is_some() {
             return Ok(());
         }
-        let price = match self.bounds.limit_for(&mut self.client, position).await? {
+        let price = match self.bounds.limit_for(&mut self.client, position, progress.refusals).await? {
             Ok(price) => price,
             Err(why) => {
                 progress.obstacle = Some(why);
@@ -197,7 +223,10 @@ impl Flattening {
                 }
                 None => progress.is_dust = reply.warning.is_some(),
             },
-            Err(error) if error.code().is_some() => progress.obstacle = Some(error.to_string()),
+            Err(error) if let Some(code) = error.code() => {
+                progress.refusals += u32::from(may_be_for_price(code));
+                progress.obstacle = Some(error.to_string());
+            }
             Err(error) => return Err(error.into()),
         }
         if progress.is_dust {
@@ -231,6 +260,7 @@ impl Flattening {
             if order.error.as_ref().is_some_and(|error| error.code == ErrorCode::InsufficientFunds) {
                 lacking_funds.push(key.clone());
             }
+            progress.refusals += u32::from(order.error.as_ref().is_some_and(|error| may_be_for_price(error.code)));
             let unfilled = (order.filled < order.qty).then(|| "the book had too little within the slippage".to_owned());
             progress.obstacle = order.error.map(|error| error.to_string()).or(unfilled);
         }

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 
 use anyhow::bail;
 
+use crate::base::text::listed;
+use crate::cli::admin::warn;
+use crate::cli::halt::inspect;
 use crate::cli::status;
 use crate::client::Client;
 use crate::protocol::{Decimal, Name, Request, Scope, StateQuery, Status};
@@ -49,22 +52,46 @@ pub(super) async fn disagreement(
     Ok(None)
 }
 
-/// A journal that is missing or older does not know whose a position is, and no venue knows a spot position.
-pub(super) async fn check_journal(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
-    let status = status::fetch(client).await?;
-    if status.journal_doubt.is_none() {
-        return Ok(());
+/// No venue knows a spot position. So if the journal is missing or older, a close there could sell the account's own coins.
+pub(super) async fn unsure_markets(client: &mut Client, scope: &Scope) -> anyhow::Result<Vec<(Name, Name)>> {
+    let (status, mut unsure) = (status::fetch(client).await?, Vec::new());
+    for account in accounts(scope, &status).filter(|_| status.journal_doubt.is_some()) {
+        let markets = client.call(Request::Markets(StateQuery::new(account))).await?.markets.unwrap_or_default();
+        let is_concerned = |market: &Name| scope.market.as_ref().is_none_or(|only| only == market);
+        let spot = markets.into_iter().filter(|row| row.spot && is_concerned(&row.market));
+        unsure.extend(spot.map(|row| (account.clone(), row.market)));
     }
-    let cure = "enter them with `ordergate set-position`, end the doubt with `ordergate resume`, and flatten again";
+    Ok(unsure)
+}
+
+/// A journal that is missing or older does not know whose a position is.
+pub(super) async fn check_journal(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
+    let Some(doubt) = status::fetch(client).await?.journal_doubt else { return Ok(()) };
     if scope.strategy.is_some() {
+        bail!("POSITIONS MAY STILL BE OPEN: leave out --strategy, or flatten again once this is over: {doubt}");
+    }
+    let unsure = unsure_markets(client, scope).await?;
+    if !unsure.is_empty() {
+        let markets = listed(unsure.iter().map(|(account, market)| format!("{market} in {account}")));
         bail!(
-            "POSITIONS MAY STILL BE OPEN: the journal may lack some of the strategy's; leave out --strategy, or {cure}"
+            "SPOT POSITIONS MAY STILL BE OPEN: nothing was traded in {markets}; flatten again once this is over: {doubt}"
         );
     }
-    for account in accounts(scope, &status) {
-        let markets = client.call(Request::Markets(StateQuery::new(account))).await?.markets.unwrap_or_default();
-        if markets.iter().any(|row| row.spot && scope.market.as_ref().is_none_or(|only| *only == row.market)) {
-            bail!("SPOT POSITIONS MAY STILL BE OPEN: the journal may lack some in {account}; {cure}");
+    Ok(())
+}
+
+/// They may be the stops and quotes of a gateway whose state folder is lost.
+pub(super) async fn warn_of_others_orders(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
+    let status = status::fetch(client).await?;
+    for account in accounts(scope, &status).filter(|_| scope.strategy.is_none()) {
+        for (name, market) in inspect(client, account).await?.markets {
+            if market.foreign_orders > 0 && scope.market.as_ref().is_none_or(|only| *only == name) {
+                warn(&format!(
+                    "{name} in {account} has orders that this gateway did not place ({}), and they can open a position; \
+                     `ordergate cancel-all --direct` cancels them",
+                    market.foreign_orders
+                ))?;
+            }
         }
     }
     Ok(())

@@ -8,9 +8,7 @@ use crate::engine::output::Line;
 use crate::engine::risk::{Leg, Move, leg_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
-use crate::protocol::{
-    Decimal, Error, Event, FillEvent, Name, OrderState, Place, PositionCause, PositionEvent, PositionStatus, Side,
-};
+use crate::protocol::{Decimal, Error, Event, FillEvent, Name, OrderState, Place, PositionEvent, PositionStatus};
 use crate::store::format::read_order;
 use crate::store::{LiveOrder, PositionRow, Record, Saved};
 use crate::venue::{Execution, Verb};
@@ -45,7 +43,10 @@ impl Account {
             // The stop that was kept for an entry which is now cancelled has nothing to guard.
             let is_called_off = change.before.cancelling && !change.after.live;
             let may_be_idle = (is_attached && change.before.live != change.after.live) || is_stand_in || is_called_off;
-            let guard = may_be_idle.then(|| (order.strategy().clone(), leg_of(market, order.place())));
+            let may_relieve_ownerless =
+                change.news && order.is_protective() && self.orders.of_strategy(&UNOWNED).live > 0;
+            let guard = (may_be_idle || may_relieve_ownerless)
+                .then(|| (order.strategy().clone(), leg_of(market, order.place())));
             if let Some((verb, error)) = change.refusal.take() {
                 self.on_refusal(now, change.key, verb, &error);
             }
@@ -132,14 +133,9 @@ impl Account {
             self.touch(Topic::Positions);
             self.touch(Topic::Balances);
             self.reserve_exits(shared, market);
-            let (before, side) = (qty - change, if change.is_sign_negative() { Side::Sell } else { Side::Buy });
+            let before = qty - change;
             if !qty.is_zero() && (before.is_zero() || before.is_sign_negative() != qty.is_sign_negative()) {
                 self.scheduler.on_position_opened(&owner, market);
-            } else if qty.is_zero()
-                && !matches!(cause, Some(PositionCause::Set | PositionCause::Unowned))
-                && self.venue.profile().markets[market].has_position
-            {
-                self.end_ownerless_stops(shared, market, side);
             }
             self.doubt_stops(&owner, (market, index));
             self.review_exits(shared, &owner, (market, index));

@@ -9,8 +9,7 @@ use crate::base::time::{Time, secs};
 use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Terms, UNOWNED};
 use crate::engine::risk::{Leg, leg_of, only_closes};
 use crate::engine::shared::Shared;
-use crate::protocol::{Decimal, Error, ErrorCode, MarketState, Name, OrderState, Place, Side, to_step};
-use crate::venue::MarketId;
+use crate::protocol::{Decimal, Error, ErrorCode, MarketState, Name, OrderState, Place, to_step};
 
 /// How long the amend or the smaller stop may wait. It outlasts a ban.
 const PATIENCE: Duration = secs(900);
@@ -20,13 +19,26 @@ const RETRY: Duration = secs(1);
 /// The legs on which a strategy's stops are to be looked at.
 pub(super) type Due = BTreeSet<(Name, Leg)>;
 
+/// How much of a position is guarded already, by the stops' side and by the direction in which they trigger.
+#[derive(Default)]
+struct Taken([[Decimal; 3]; 2]);
+
+impl Taken {
+    fn like(&mut self, stop: &Place) -> &mut Decimal {
+        &mut self.0[stop.side as usize][stop.trigger_direction.map_or(2, |way| way as usize)]
+    }
+}
+
 impl Account {
-    /// What nobody owns bears on every strategy's stops.
+    /// What nobody owns bears on every strategy's stops, and every position and stop on the stops that nobody owns.
     pub(super) fn doubt_stops(&mut self, owner: &Name, leg: Leg) {
         if *owner == UNOWNED {
             self.trim_due.extend(self.risk.with_stops(leg).map(|strategy| (strategy.clone(), leg)));
         } else if self.risk.has_stops(owner, leg) {
             self.trim_due.insert((owner.clone(), leg));
+        }
+        if self.risk.has_stops(&UNOWNED, (leg.0, 0)) {
+            self.trim_due.insert((UNOWNED, (leg.0, 0)));
         }
         if !self.trim_due.is_empty() {
             self.wake();
@@ -42,10 +54,13 @@ impl Account {
 
     pub(super) fn trim_stops(&mut self, shared: &mut Shared) {
         for (strategy, leg) in std::mem::take(&mut self.trim_due) {
-            if strategy == UNOWNED {
+            let is_ownerless = strategy == UNOWNED;
+            // No venue can say how much of a spot position there is left to guard.
+            if is_ownerless && !self.venue.profile().markets[leg.0].has_position {
                 continue;
             }
-            if !self.is_position_known(shared, leg) || !shared.may_act_for(&strategy) {
+            let is_borne_out = !is_ownerless || (0..=2).all(|index| self.risk.is_confirmed((leg.0, index)));
+            if !self.is_position_known(shared, leg) || !is_borne_out || !shared.may_act_for(&strategy) {
                 self.trim_due.insert((strategy, leg));
                 continue;
             }
@@ -66,17 +81,6 @@ impl Account {
         !self.recovery.listings.is_catching_up(leg.0)
             && !self.recovery.strays.may_be_ours()
             && (!needs_reading || self.risk.is_confirmed(leg))
-    }
-
-    /// A position that an order on `side` closes has ended. If it was the market's last, so do the stops without an owner.
-    pub(super) fn end_ownerless_stops(&mut self, shared: &Shared, market: MarketId, side: Side) {
-        if self.orders.of_strategy(&UNOWNED).live == 0 || self.risk.has_closable(market, side) {
-            return;
-        }
-        let is_idle = |order: &Order| order.is_protective() && (order.market(), order.place().side) == (market, side);
-        for key in self.orders.select(Some(&UNOWNED), is_idle) {
-            self.orders.cancel(key, shared.now, Reason::POSITION_CLOSED);
-        }
     }
 
     /// The stops that do not fit, each with what it may keep.
@@ -103,7 +107,14 @@ impl Account {
             (!order.has_triggered(), siblings(order).next().is_none(), order.venue_id().is_none(), *key)
         });
 
-        let (mut taken, mut oversized) = ([[Decimal::ZERO; 3]; 2], Vec::new());
+        let (mut taken, mut oversized) = (Taken::default(), Vec::new());
+        if *strategy == UNOWNED {
+            let is_owned = |order: &Order| *order.strategy() != UNOWNED && order.market() == leg.0;
+            let guards = |order: &Order| order.is_protective() && order.state() == OrderState::Open;
+            for key in self.orders.select(None, |order| is_owned(order) && guards(order)) {
+                *taken.like(self.orders[key].place()) += self.orders[key].left();
+            }
+        }
         for (key, order) in stops {
             let (place, room) = (order.place(), self.risk.room_for_stops(strategy, leg.0, order.place()));
             // A stop that the venue is about to end, or may have ended, must take no other's room.
@@ -112,7 +123,7 @@ impl Account {
             if !room.is_zero() && (is_going || place.is_trailing()) {
                 continue;
             }
-            let taken = &mut taken[place.side as usize][place.trigger_direction.map_or(2, |way| way as usize)];
+            let taken = taken.like(place);
             let keep = order.left().min(room - *taken).max(Decimal::ZERO);
             *taken += keep;
             oversized.extend((keep < order.left()).then_some((key, keep)));

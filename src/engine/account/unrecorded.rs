@@ -17,6 +17,12 @@ const CLOCK_DOUBT: Duration = secs(2);
 /// An order that was sent without a record is no older than this, for the purpose of reading its fills.
 const LOOK_BACK: Duration = secs(3600);
 
+/// An earlier run may have sent the request, or `ordergate flatten --direct` while this one hung.
+fn is_unrecorded(shared: &Shared, wire: WireId) -> bool {
+    let is_from_beside = wire > shared.last_id && !shared.gaps.is_taken(wire) && !shared.twin.is_suspected();
+    shared.gaps.lacks(wire) || is_from_beside
+}
+
 impl Account {
     /// The place that nobody has a record of, as far as the order's report shows it.
     fn place_of(&self, market: MarketId, id: &str, report: &Report) -> Place {
@@ -59,10 +65,9 @@ impl Account {
         }
     }
 
-    /// Whose exit the request was, by its mark. `ordergate flatten --direct` may also run beside this gateway.
+    /// Whose exit the request was, by its mark.
     fn marked_owner(&self, shared: &Shared, wire: WireId, market: MarketId, side: Side) -> Option<(Name, Leg)> {
-        let is_unrecorded = shared.gaps.lacks(wire) || (wire > shared.last_id && !shared.gaps.is_taken(wire));
-        if !is_unrecorded || shared.gaps.doubt().is_some() || shared.twin.is_suspected() || shared.guest {
+        if !is_unrecorded(shared, wire) || shared.gaps.doubt().is_some() || shared.twin.is_suspected() || shared.guest {
             return None;
         }
         if let Some((owner, leg)) = self.risk.may_exit(market, side).find(|(strategy, _)| bears_mark(wire, strategy)) {
@@ -98,7 +103,7 @@ impl Account {
         shared.gaps.take(wire);
         shared.out.records.push(shared.gaps.record());
         let key = shared.next_id();
-        let sent = shared.gaps.crashed_at().unwrap_or(Time(0)).max(shared.now - LOOK_BACK);
+        let sent = shared.gaps.recorded_at().unwrap_or(Time(0)).max(shared.now - LOOK_BACK);
         self.orders.adopt(key, shared.now, &owner, place, sent, Orphan { market, wire, report: report.clone() });
         self.booked_exits.retain(|key| self.orders.get(*key).is_some());
         self.booked_exits.push(key);
@@ -108,12 +113,12 @@ impl Account {
     /// Whether a fill's order has to be looked up, since it may be one of ours that left without a record.
     pub(super) fn may_be_unrecorded(&self, shared: &Shared, market: MarketId, fill: &Execution) -> bool {
         let may_be_ours = match fill.author {
-            Author::Gateway(wire) => shared.gaps.lacks(wire),
+            Author::Gateway(wire) => is_unrecorded(shared, wire),
             Author::Other => false,
             Author::Unknown => {
-                let crashed_ms = shared.gaps.crashed_at().and_then(|at| self.venue.time_ms(at - CLOCK_DOUBT));
+                let recorded_ms = shared.gaps.recorded_at().and_then(|at| self.venue.time_ms(at - CLOCK_DOUBT));
                 self.recovery.is_starting(market)
-                    && crashed_ms.is_some_and(|at| fill.time_ms.is_none_or(|time| time >= at))
+                    && recorded_ms.is_some_and(|at| fill.time_ms.is_none_or(|time| time >= at))
             }
         };
         may_be_ours && fill.forced.is_none() && shared.gaps.doubt().is_none() && !self.orders.knows(0, &fill.venue_id)

@@ -132,9 +132,10 @@ impl Risk {
         !self.view(strategy, leg, side).own.open[1 - side as usize].cancelling().is_zero()
     }
 
-    /// Whether anybody holds a position in the market that an order on `side` closes.
-    pub fn has_closable(&self, market: MarketId, side: Side) -> bool {
-        self.positions().any(|(_, leg, qty)| leg.0 == market && along(side, qty) < Decimal::ZERO)
+    /// How much of the account's position in the market an order on `side` closes.
+    pub fn closable_in_all(&self, market: MarketId, side: Side) -> Decimal {
+        let held = |leg| self.all.position(leg).saturating_add(self.position(&UNOWNED, leg));
+        (0..=2).map(|index| along(side, -held((market, index))).max(Decimal::ZERO)).sum()
     }
 
     /// Each strategy and leg in the market where an order on `side` may be an exit.
@@ -381,8 +382,12 @@ impl Risk {
         place.is_conditional() && (order.is_protective() || only_closes(place) || order.is_exit() || is_held())
     }
 
-    /// How much of a position the strategy's stops may close, if they are like this one.
+    /// How much of a position the strategy's stops may close, if they are like this one. A stop without an owner may
+    /// have been anybody's.
     pub fn room_for_stops(&self, strategy: &Name, market: MarketId, stop: &Place) -> Decimal {
+        if *strategy == UNOWNED {
+            return self.closable_in_all(market, stop.side);
+        }
         let leg = leg_of(market, stop);
         let closable = |other: &Exposure| along(stop.side, -other.position(leg)).max(Decimal::ZERO);
         let total = || self.strategies.values().map(closable).sum();

@@ -11,6 +11,9 @@ use crate::scenarios::bot::Bot;
 use crate::sim::floor::State;
 use crate::store::Store;
 
+/// A stop cannot be trimmed to much less than this.
+const DUST: Decimal = Decimal::from_parts(5, 0, 0, false, 2);
+
 impl Run {
     pub fn lose_records(&mut self) {
         let ending = self.world.random.u8(..4);
@@ -94,11 +97,7 @@ impl Run {
         self.crash_now();
         let is_damaged = self.world.random.bool();
         self.world.store = Some(if is_damaged { Err("file is not a database".into()) } else { Ok(Store::in_memory()) });
-        let waiting = |run: &mut Run| -> Vec<_> {
-            let floor = &run.world.backend().floor;
-            floor.open().filter(|order| order.state == State::Untriggered).map(|order| order.id).collect()
-        };
-        let stops = waiting(self);
+        let before = self.guarded();
         // The judge's record follows the strategies' events, which end here.
         self.world.start();
         self.world.run(secs(120));
@@ -107,8 +106,10 @@ impl Run {
         if self.status().journal_doubt.is_none() {
             faults.push("the loss is not noticed".to_owned());
         }
-        if waiting(self) != stops {
-            faults.push(format!("of the stops {stops:?}, only {:?} are left", waiting(self)));
+        for (index, (before, after)) in before.into_iter().zip(self.guarded()).enumerate() {
+            if after + DUST < before {
+                faults.push(format!("stops guarded {before} in market {}, and now only {after}", index / 2));
+            }
         }
         let foreign = &self.judge.record.foreign;
         let floor = &self.world.venue.backend().floor;
@@ -119,6 +120,19 @@ impl Run {
             let status = ask_as_admin(&mut self.world, json!({"op": "status"}));
             self.judge.checks.fail("records.lost", format!("{}\n{status}", faults.join("; ")));
         }
+    }
+
+    /// By market and side: how much the stops at the venue would close. Nothing bounds that in a spot market.
+    fn guarded(&mut self) -> [Decimal; 4] {
+        let floor = &self.world.venue.backend().floor;
+        [(0, false), (0, true), (1, false), (1, true)].map(|(market, buy)| {
+            let number = self.judge.record.markets[market].number;
+            let stops = floor.open().filter(|order| order.state == State::Untriggered);
+            let sum: Decimal =
+                stops.filter(|order| (order.market, order.buy) == (number, buy)).map(|stop| stop.left()).sum();
+            let held = if buy { -floor.position(0, number) } else { floor.position(0, number) };
+            if self.judge.plan.is_derivative(market) { sum.min(held.max(Decimal::ZERO)) } else { sum }
+        })
     }
 
     fn try_entry_and_close(&mut self) -> Result<(), String> {

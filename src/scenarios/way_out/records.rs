@@ -141,3 +141,53 @@ fn on_a_missing_or_damaged_journal_what_the_account_holds_can_be_closed() {
         });
     }
 }
+
+#[test]
+fn stops_without_an_owner_shrink_with_the_position_and_give_way_to_a_strategys_own() {
+    for venue in ["bybit", "bullish"] {
+        let mut world = guarded(venue, false);
+        let neighbours = stop(&mut world, -120, "1");
+        world.place(NEIGHBOUR, "stop", neighbours);
+        world.run(secs(1));
+        world.crash();
+        world.store = Some(Ok(Store::in_memory()));
+        world.start();
+        world.run(secs(30));
+        come_back_afresh(&mut world);
+        let guarded = |world: &mut World| at_venue(world).0.into_iter().sum::<Decimal>();
+        assert_eq!(guarded(&mut world), Decimal::from(3));
+        assert_can_close(&mut world);
+        world.run(secs(10));
+        assert_eq!(guarded(&mut world), Decimal::ONE);
+
+        let admin = world.admin();
+        let market = world.markets[0];
+        world.ask(admin, json!({"op": "set_position", "strategy": "a", "account": "main", "market": market, "qty": 1}));
+        let own = stop(&mut world, -80, "1");
+        assert_eq!(verdict(world.place(HOLDER, "own", own)), "ok");
+        world.run(secs(10));
+        assert_eq!((guarded(&mut world), world.bots[HOLDER].state("own")), (Decimal::ONE, Some(OrderState::Open)));
+    }
+}
+
+#[test]
+fn runs_that_record_nothing_do_not_use_the_same_ids() {
+    on_each_guarded(|world| {
+        // Each recorded crash puts the ids further ahead of the clock.
+        (0..2).for_each(|_| world.restart());
+        world.run(secs(35));
+        world.set_disk_full(true);
+        for (id, left) in [("first", 2), ("second", 1)] {
+            world.crash();
+            world.run(secs(1));
+            // The journal is read before it refuses to be written.
+            world.set_disk_full(false);
+            world.start_on_a_full_disk();
+            come_back_afresh(world);
+            world.run(secs(35));
+            let close = close(world, "1");
+            assert_eq!(verdict(world.place(HOLDER, id, close)), "ok");
+            world.until(secs(1), |world| world.venue_position() == Decimal::from(left));
+        }
+    });
+}
