@@ -224,7 +224,9 @@ impl Judge {
         let (order, own) = (proposal.order, &exposures[proposal.order.bot]);
         let held = (-own.position).max(Decimal::ZERO);
         let closable = held + self.most_unowned(order);
-        if order.is_protective() {
+        // An amend may make a stop protective, which its strategy hears only afterwards.
+        let becomes_protective = order.is_stop() && !proposal.is_place && proposal.left <= held;
+        if order.is_protective() || becomes_protective {
             return proposal.left <= closable;
         }
         if !order.reduce_only {
