@@ -117,6 +117,7 @@ fn garbled_venue_messages_are_survived() {
         };
         run.world.net.tamper = Some(Box::new(garble));
         run.play();
+        run.free_disk();
         let world = &mut run.world;
         (world.net.tamper, world.net.faults) = (None, Faults::default());
         assert_eq!(world.stat("duplicates"), 0);

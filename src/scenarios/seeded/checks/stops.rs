@@ -114,7 +114,9 @@ impl Judge {
     pub(super) fn position_keeps_a_stop(&mut self, world: &mut World, index: usize) {
         let (stop, floor) = (&self.record.orders[index], &world.backend().floor);
         let is_open = |order: &Order| order.at_venue(floor).is_some_and(|held| held.is_open());
-        if !is_open(stop) || stop.cancel_sent.is_some() || !self.has_guarded_throughout(stop) {
+        // The venue has set this one on the opposite position to the one that it was asked for.
+        let is_unasked = stop.is_trailing && stop.parent.is_some();
+        if is_unasked || !is_open(stop) || stop.cancel_sent.is_some() || !self.has_guarded_throughout(stop) {
             return;
         }
         self.checks.count("stops.kept");
