@@ -76,7 +76,7 @@ fn a_leader_that_loses_the_venue_hands_over_to_the_standby_that_has_it() {
         assert_eq!(holder.call(cancel("bid"))["ok"], true);
         // Only there does an exit wait for a way. The others refuse it at once.
         if venue == "rails" {
-            holder.call(order_with(venue, "exit", json!({"side": "sell", "price": "2499"})));
+            holder.call(order_with(venue, "exit", json!({"side": "sell", "price": "2499", "time_in_force": "ioc"})));
         }
         let left: &[&str] = if venue == "rails" { &["neighbours"] } else { &["neighbours", "stop"] };
         cluster.await_role(2, "leader");

@@ -195,6 +195,9 @@ fn a_newer_journal_is_waited_for_and_is_never_replaced_by_an_older_one() {
     lose_etcd_after(&mut cluster, "second");
     std::fs::remove_file(cluster.nodes[1].path("state/peers")).unwrap();
     cluster.nodes[1].start();
+    // It finds the order that it has missed.
+    wait_slowly(|| cluster.health(1).contains("the journal is older"));
+    assert!(cluster.nodes[1].command(&["resume"]).output().unwrap().status.success());
     let mut peer = cluster.nodes[1].strategy("other");
     (0..10).for_each(|index| peer.rest("main", "rails", &format!("beyond-{index}")));
     cluster.nodes[0].start();
@@ -207,7 +210,8 @@ fn a_newer_journal_is_waited_for_and_is_never_replaced_by_an_older_one() {
     cluster.nodes[0].process = None;
     std::fs::remove_file(cluster.nodes[0].path("state/peers")).unwrap();
     cluster.nodes[0].start();
-    let mut peer = cluster.nodes[0].strategy("s");
+    cluster.await_role(0, "leader");
+    let mut peer = cluster.nodes[0].join("s");
     assert_eq!(peer.call(json!({"op": "order", "account": "main", "client_order_id": "second"}))["ok"], true);
 }
 
