@@ -59,6 +59,8 @@ impl Run {
         self.wait(pause);
         self.crash_now();
         self.world.set_disk_full(false);
+        // The venue does not show which stop was to replace which, so one that is still too large is replaced anew.
+        self.judge.record.orders.iter_mut().for_each(|order| order.stand_ins.clear());
         // The second start must not book them again.
         for _ in 0..2 {
             self.world.start();
