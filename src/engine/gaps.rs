@@ -52,10 +52,12 @@ pub(super) fn bears_mark(id: WireId, strategy: &Name) -> bool {
 impl Gaps {
     /// This run's ids begin after `first_id`.
     pub fn new(saved: &Saved, first_id: WireId) -> Gaps {
-        let mut gaps: Gaps =
-            saved.checkpoint(&GAPS).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        let stored: Option<Gaps> = saved.checkpoint(&GAPS).and_then(|json| serde_json::from_str(json).ok());
+        // Formats 1 to 4 have no such record. They sent no order without recording it, but did not note its request id.
+        let recorded_id = if stored.is_some() { saved.recorded_id } else { saved.last_id };
+        let mut gaps = stored.unwrap_or_default();
         gaps.recorded_at = saved.recorded_at;
-        gaps.spans.push_back((saved.recorded_id, first_id));
+        gaps.spans.push_back((recorded_id, first_id));
         if gaps.spans.len() > MAX_SPANS {
             gaps.spans.pop_front();
         }
@@ -122,6 +124,12 @@ mod tests {
             assert!(last < id && id <= last + MARKS && bears_mark(id, &one) && !bears_mark(id, &other));
             assert_eq!(marked_id(id - 1, &one), id);
         }
+    }
+
+    #[test]
+    fn a_journal_of_an_earlier_format_lacks_none_of_the_requests_before_its_crash() {
+        let gaps = Gaps::new(&Saved { recorded_id: 100, last_id: 1000, ..Saved::default() }, 1200);
+        assert_eq!([101, 1100].map(|id| gaps.lacks(id)), [false, true]);
     }
 
     #[test]
