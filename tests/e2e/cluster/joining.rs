@@ -10,8 +10,12 @@ use crate::rig::*;
 
 fn hand_over(cluster: &Cluster, to: usize) {
     cluster.await_whole();
-    let output = cluster.nodes[to].command(&["handover", "--to", NAMES[to]]).output().unwrap();
-    assert!(output.status.success(), "{}", text(&output));
+    // After a quick restart, the leader may learn that the node was gone only once it is back.
+    wait_slowly(|| {
+        let output = cluster.nodes[to].command(&["handover", "--to", NAMES[to]]).output().unwrap();
+        assert!(output.status.success() || text(&output).contains("no_standby"), "{}", text(&output));
+        output.status.success()
+    });
 }
 
 fn history(gateway: &Gateway) -> Vec<String> {
