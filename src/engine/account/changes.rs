@@ -201,10 +201,10 @@ impl Account {
     }
 
     pub fn positions_in_removed_markets(&self) -> Vec<PositionStatus> {
-        let is_removed = |name| self.markets.find(name).is_some_and(|market| self.markets.is_removed(market));
-        let mut positions: Vec<_> = self.positions().collect();
+        let is_removed = |name: &Name| self.markets.find(name).is_some_and(|market| self.markets.is_removed(market));
+        let mut positions: Vec<_> = self.positions().filter(|position| is_removed(&position.market)).collect();
         positions.sort();
-        positions.iter().filter(|position| is_removed(&position.market)).cloned().collect()
+        positions
     }
 
     pub(super) fn restore_positions(&mut self, saved: &Saved) {

@@ -2,7 +2,7 @@
 
 use super::Account;
 use crate::engine::orders::{Clearance, Order, OrderKey};
-use crate::engine::risk::{Proposal, check_fits, leg_of, only_closes};
+use crate::engine::risk::{Proposal, check_fits, leg_of};
 use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Side, TriggerDirection};
 use crate::venue::{MarketId, MarketSpec};
 
@@ -80,7 +80,7 @@ impl Account {
         if !self.is_only_moved(proposal, own) {
             check_fits(proposal, room, rivals.staying)?;
         }
-        let may_overshoot = !only_closes(place) && proposal.left() + rivals.staying + rivals.cancelling > room;
+        let may_overshoot = !place.only_closes() && proposal.left() + rivals.staying + rivals.cancelling > room;
         Ok(follows_trailing || (may_overshoot && !rivals.cancelling.is_zero()))
     }
 
@@ -113,7 +113,7 @@ impl Account {
         let leg = leg_of(order.market(), place);
         let is_held = self.risk.closable(strategy, leg, place.side) > Decimal::ZERO;
         // The entry that it was placed for may fill before its cancel arrives.
-        let may_be_held = only_closes(place) && self.risk.is_entering(strategy, leg, place.side);
+        let may_be_held = place.only_closes() && self.risk.is_entering(strategy, leg, place.side);
         if !place.is_conditional() || order.is_cancelling() || !(is_held || may_be_held) {
             return false;
         }

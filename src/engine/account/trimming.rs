@@ -7,7 +7,7 @@ use super::Account;
 use super::cancelling::may_be_twins;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, QueuedAmend, Reason, Stage, Terms, UNOWNED};
-use crate::engine::risk::{Leg, leg_of, only_closes};
+use crate::engine::risk::{Leg, leg_of};
 use crate::engine::shared::Shared;
 use crate::protocol::{Decimal, Error, ErrorCode, MarketState, Name, OrderState, Place, to_step};
 
@@ -140,7 +140,7 @@ impl Account {
     /// It is a reduce-only stop whose entry is being cancelled, and may yet turn out to have filled.
     fn awaits_entry(&self, stop: &Order) -> bool {
         let (leg, side) = (leg_of(stop.market(), stop.place()), stop.place().side);
-        only_closes(stop.place())
+        stop.place().only_closes()
             && !stop.place().protective
             && self.risk.is_calling_off_entry(stop.strategy(), leg, side)
     }

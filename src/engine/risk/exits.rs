@@ -1,6 +1,6 @@
 //! The one definition of an exit, and when an order stops being one.
 
-use super::exposure::{Holding, Kind, along, only_closes};
+use super::exposure::{Holding, Kind, along};
 use super::limits::Proposal;
 use super::unowned::Unowned;
 use crate::engine::orders::{Class, Order, OrderKey, Standing};
@@ -64,7 +64,7 @@ impl LegView {
         }
         // What is still queued is checked in its own turn.
         let if_leaving = |queued| if proposal.leaving { queued } else { Decimal::ZERO };
-        let ahead = if only_closes(place) {
+        let ahead = if place.only_closes() {
             // A stop, a take-profit and a close may each cover the whole position, and replace one that did.
             alike.staying + (alike.cancelling - held.max(unowned)).max(Decimal::ZERO)
         } else if kind == Kind::Conditional {
@@ -74,20 +74,20 @@ impl LegView {
         };
         // The venue holds this much less than the strategies do, and only a reduce-only order stops short of that.
         let missing =
-            if only_closes(place) { Decimal::ZERO } else { (-self.closes(self.unowned.qty)).max(Decimal::ZERO) };
+            if place.only_closes() { Decimal::ZERO } else { (-self.closes(self.unowned.qty)).max(Decimal::ZERO) };
         let beyond = proposal.left() + ahead - (held - missing);
         if beyond <= Decimal::ZERO {
             return Exit::OfOwn;
         }
         // The venue stops such an order at the account's position, whatever its size.
-        let closes_now = only_closes(place) && kind == Kind::Immediate && held > Decimal::ZERO;
+        let closes_now = place.only_closes() && kind == Kind::Immediate && held > Decimal::ZERO;
         if closes_now && !others.clone().any(|other| self.may_hold(&other)) {
             return if self.closes(self.unowned.qty) > Decimal::ZERO { Exit::OfUnowned } else { Exit::OfOwn };
         }
         if beyond <= unowned && beyond <= unowned - others.map(|other| self.claim(&other)).sum::<Decimal>() {
             return Exit::OfUnowned;
         }
-        if only_closes(place) || kind == Kind::Conditional {
+        if place.only_closes() || kind == Kind::Conditional {
             return Exit::No;
         }
         let other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
@@ -124,7 +124,7 @@ impl LegView {
     pub fn lapsed<'a>(&self, exits: impl Iterator<Item = &'a (OrderKey, &'a Order, Standing)>) -> Vec<OrderKey> {
         let (mut free, mut lapsed) = (self.cover(), Vec::new());
         for (key, order, standing) in exits.filter(|(_, order, _)| order.place().side == self.side) {
-            if only_closes(order.place()) || order.place().is_conditional() {
+            if order.place().only_closes() || order.place().is_conditional() {
                 lapsed.extend(self.cover().is_zero().then_some(*key));
             } else if standing.left <= free {
                 free -= standing.left;

@@ -72,11 +72,6 @@ pub(in crate::engine) fn leg_of(market: MarketId, place: &Place) -> Leg {
     (market, place.position_index.unwrap_or(0))
 }
 
-/// Whether the venue stops the order at the account's position.
-pub(in crate::engine) fn only_closes(place: &Place) -> bool {
-    place.only_closes()
-}
-
 /// A position as seen from `side`: positive if an order on that side adds to it.
 pub(super) fn along(side: Side, position: Decimal) -> Decimal {
     if side == Side::Buy { position } else { -position }

@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 pub(super) use self::exits::Exit;
 use self::exits::LegView;
 use self::exposure::{Exposure, Kind, Open, along, value_of};
-pub(super) use self::exposure::{Leg, leg_of, only_closes};
+pub(super) use self::exposure::{Leg, leg_of};
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
 pub(super) use self::protection::check_fits;
@@ -251,7 +251,7 @@ impl Risk {
         let beyond = along(place.side, self.position(owner, leg)).min(filled);
         let taken = beyond.min(along(place.side, -self.position(&UNOWNED, leg)));
         let is_blind = self.is_unsure && order.is_urgent();
-        if (only_closes(place) || is_blind) && *owner != UNOWNED {
+        if (place.only_closes() || is_blind) && *owner != UNOWNED {
             // A strategy that closes what the journal has lost is not left with the opposite position.
             let offset = if is_blind { beyond } else { taken };
             if offset > Decimal::ZERO {
@@ -371,7 +371,7 @@ impl Risk {
             return exit;
         }
         let sells_coins = proposal.is_spot && place.side == Side::Sell && !place.borrow;
-        let only_reduces = only_closes(place) || sells_coins;
+        let only_reduces = place.only_closes() || sells_coins;
         if only_reduces && Kind::of(place) == Kind::Immediate { Exit::Unverified } else { Exit::No }
     }
 
@@ -379,7 +379,7 @@ impl Risk {
     pub fn is_protection(&self, order: &Order) -> bool {
         let place = order.place();
         let is_held = || self.closable(order.strategy(), leg_of(order.market(), place), place.side) > Decimal::ZERO;
-        place.is_conditional() && (order.is_protective() || only_closes(place) || order.is_exit() || is_held())
+        place.is_conditional() && (order.is_protective() || place.only_closes() || order.is_exit() || is_held())
     }
 
     /// How much of a position the strategy's stops may close, if they are like this one. A stop without an owner may
@@ -391,7 +391,7 @@ impl Risk {
         let leg = leg_of(market, stop);
         let closable = |other: &Exposure| along(stop.side, -other.position(leg)).max(Decimal::ZERO);
         let total = || self.strategies.values().map(closable).sum();
-        let room = protection::room(&self.view(strategy, leg, stop.side), only_closes(stop), total);
+        let room = protection::room(&self.view(strategy, leg, stop.side), stop.only_closes(), total);
         if self.is_unsure { room + self.closable(&UNOWNED, leg, stop.side).max(Decimal::ZERO) } else { room }
     }
 
@@ -473,7 +473,7 @@ impl Risk {
     /// Whether it is a stop or a close for orders that are still open here. Its sender may know of their fills already.
     fn awaits_entry(&self, proposal: &Proposal<'_>) -> bool {
         let place = proposal.place;
-        if !only_closes(place) && !place.is_conditional() {
+        if !place.only_closes() && !place.is_conditional() {
             return false;
         }
         let own = self.view(proposal.strategy, leg_of(proposal.market, place), place.side).own;
