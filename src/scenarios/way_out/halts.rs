@@ -96,3 +96,22 @@ fn an_admin_closes_one_strategys_position_and_the_strategy_is_told() {
         assert_eq!((world.venue_position(), world.position_of("b")), (Decimal::ONE, Decimal::ONE));
     });
 }
+
+#[test]
+fn two_holders_keep_their_stops_through_a_halt_a_ban_and_a_restart() {
+    for venue in ["bybit", "bullish"] {
+        let mut world = guarded(venue, false);
+        let neighbours = stop(&mut world, -120, "1");
+        world.place(NEIGHBOUR, "stop", neighbours);
+        world.await_order(NEIGHBOUR, "stop", OrderState::Open, secs(1));
+        world.ask(ADMIN, json!({"op": "halt"}));
+        world.ban();
+        world.run(secs(70));
+        world.restart();
+        world.run(secs(1500));
+        assert_eq!(at_venue(&mut world), (vec![Decimal::TWO, Decimal::ONE], 0));
+        assert_can_close(&mut world);
+        world.run(secs(5));
+        assert_eq!((at_venue(&mut world), world.position_of("b")), ((vec![Decimal::ONE], 0), Decimal::ONE));
+    }
+}
