@@ -15,9 +15,8 @@ use crate::venue;
 fn with_removed_markets(settings: &AccountSettings, saved: &Saved) -> AccountSettings {
     let orders = saved.orders.iter().filter(|row| row.account == settings.name);
     let of_orders = orders.filter_map(|row| read_order(&row.account, &row.client_order_id, &row.body).ok());
-    let positions = saved.positions.iter().filter(|(row, _)| row.account == settings.name);
-    let markets =
-        of_orders.map(|stored| stored.place.market.clone()).chain(positions.map(|(row, _)| row.market.clone()));
+    let positions = saved.positions.iter().map(|row| &row.position).filter(|row| row.account == settings.name);
+    let markets = of_orders.map(|stored| stored.place.market.clone()).chain(positions.map(|row| row.market.clone()));
     let mut settings = settings.clone();
     for market in markets {
         if !settings.venue.markets.contains(&market) {

@@ -116,6 +116,9 @@ pub struct FillEvent {
     pub strategy: Option<Name>,
     pub account: Name,
     pub market: Name,
+    /// The leg, in hedge mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position_index: Option<u8>,
     pub client_order_id: Name,
     pub fill_id: Name,
     pub side: Side,
@@ -230,6 +233,10 @@ pub enum PositionCause {
     Unowned,
     /// An admin's `set_position`.
     Set,
+    /// Somebody has traded on the account without the gateway, or has taken a spot position's coins away.
+    Manual,
+    /// An admin's `adopt` has moved the position to or from this strategy.
+    Adopted,
     /// A cause from a later release.
     #[serde(other)]
     Other,
@@ -266,6 +273,14 @@ pub struct PositionEvent {
     /// Likewise.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fill_id: Option<Name>,
+    /// The strategy's share of that trade's fee.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fee: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fee_asset: Option<Name>,
+    /// The venue's time of that trade.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_ms: Option<u64>,
 }
 
 /// Price and total size.

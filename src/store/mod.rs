@@ -47,7 +47,8 @@ use self::front::Front;
 use self::index::{Earlier, Index};
 pub(crate) use self::position::Position;
 pub(crate) use self::record::{
-    BACKUP, GAPS, History, HoldRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow, StrategyRow,
+    BACKUP, GAPS, History, HoldRow, HoldingRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow,
+    StrategyRow,
 };
 pub(crate) use self::scan::scan;
 pub(crate) use self::unconfirmed::WithUnconfirmed;

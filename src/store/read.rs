@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, Params, Result, Row, params};
 
 use super::write::{HOLD_KINDS, rewind};
-use super::{History, HoldRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow};
+use super::{History, HoldRow, HoldingRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow};
 use super::{Store, damaged, events, int, meta, uint};
 use crate::base::time::Time;
 use crate::protocol::{Name, Scope};
@@ -13,6 +13,8 @@ use crate::venue::HoldKind;
 /// After a crash the counters skip ahead of anything that was handed out but lost with the power.
 const SEQ_SKIP: u64 = 1_000_000;
 const ID_SKIP: u64 = 100_000_000;
+const OWNERS: &str =
+    "SELECT * FROM strategies WHERE name IN (SELECT strategy FROM live UNION SELECT strategy FROM positions)";
 
 fn name(row: &Row<'_>, column: usize) -> Result<Name> {
     row.get::<_, String>(column).map(Name::new)
@@ -67,15 +69,13 @@ impl Store {
                     HOLD_KINDS.iter().find(|(_, known)| *known == word).map_or(HoldKind::Throttle, |(kind, _)| *kind);
                 Ok(HoldRow { budget: name(row, 0)?, until: Time(uint(row, 1)?), kind })
             })?,
-            strategies: all(db, "SELECT * FROM strategies WHERE name IN (SELECT strategy FROM live)", [], |row| {
+            strategies: all(db, OWNERS, [], |row| {
                 Ok(StrategyRow { name: name(row, 0)?, uid: row.get(1)?, cancel_on_disconnect: row.get(2)? })
             })?,
             positions: all(db, "SELECT * FROM positions", [], |row| {
-                let qty = row.get(3)?;
-                Ok((
-                    PositionRow { strategy: name(row, 0)?, account: name(row, 1)?, market: name(row, 2)?, qty },
-                    row.get(4)?,
-                ))
+                let (strategy, account, market) = (name(row, 0)?, name(row, 1)?, name(row, 2)?);
+                let position = PositionRow { strategy, account, market, qty: row.get(3)? };
+                Ok(HoldingRow { position, position_index: row.get(4)?, entry_price: row.get(5)? })
             })?,
             halts: all(db, "SELECT * FROM halts", [], |row| {
                 let named = |column| name(row, column).map(|name| Some(name).filter(|name| !name.is_empty()));

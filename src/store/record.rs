@@ -46,7 +46,7 @@ pub(crate) enum Record {
     },
     /// The orders and events of one turn.
     Entries(Bytes),
-    /// A position, and its leg.
+    /// Only formats 3 to 5 wrote this: a position, and its leg.
     LegPosition(PositionRow, u8),
     /// How far an account's fills have been read, as JSON. A cluster keeps its own notes under names in brackets, which
     /// no account can have.
@@ -61,6 +61,7 @@ pub(crate) enum Record {
     },
     /// The account, strategy and market of all that are in force.
     Halts(Vec<[Option<Name>; 3]>),
+    Holding(HoldingRow),
 }
 
 /// The checkpoint in which the engine keeps what the journal lacks.
@@ -110,6 +111,16 @@ pub(crate) struct PositionRow {
     pub qty: String,
 }
 
+/// One owner's position on one leg.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct HoldingRow {
+    pub position: PositionRow,
+    /// 0, or 1 and 2 in hedge mode.
+    pub position_index: u8,
+    /// A decimal, if it is known.
+    pub entry_price: Option<String>,
+}
+
 /// An order that is not done.
 pub(crate) struct LiveOrder {
     pub key: u64,
@@ -126,10 +137,9 @@ pub(crate) struct Saved {
     /// Oldest first.
     pub spends: Vec<SpendRow>,
     pub holds: Vec<HoldRow>,
-    /// The owners of `orders`.
+    /// The owners of `orders` and `positions`.
     pub strategies: Vec<StrategyRow>,
-    /// Each with its leg.
-    pub positions: Vec<(PositionRow, u8)>,
+    pub positions: Vec<HoldingRow>,
     pub halts: Vec<Scope>,
     /// By account.
     pub memos: Vec<(Name, String)>,

@@ -83,6 +83,9 @@ pub(super) const MIGRATIONS: &[&str] = &["
     INSERT INTO market_halts SELECT account, strategy, '' FROM halts;
     DROP TABLE halts;
     ALTER TABLE market_halts RENAME TO halts;
+", "
+    -- A position has its cost.
+    ALTER TABLE positions ADD COLUMN entry_price TEXT;
 "];
 
 pub(super) fn migrate(db: &mut Connection) -> Result<(), OpenError> {

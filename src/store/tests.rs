@@ -215,7 +215,8 @@ fn a_journal_of_format_2_keeps_its_positions_and_strategies() {
 
     let mut store = Store::open(folder.path()).unwrap();
     let saved = store.load(Time(9)).unwrap();
-    let positions: Vec<_> = saved.positions.iter().map(|(row, leg)| (&*row.strategy, &*row.qty, *leg)).collect();
+    let positions: Vec<_> =
+        saved.positions.iter().map(|row| (&*row.position.strategy, &*row.position.qty, row.position_index)).collect();
     assert_eq!(positions, [("a", "-3", 0), ("b", "2", 0)]);
     assert_eq!((saved.strategies[0].uid, saved.strategies[0].cancel_on_disconnect), (1000, false));
     assert_eq!(store.span("a").unwrap().pruned, 7);

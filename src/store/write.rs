@@ -103,15 +103,15 @@ pub(super) fn rewind(db: &Connection, now: Time) -> Result<()> {
     Ok(())
 }
 
-fn set_position(db: &Connection, row: &PositionRow, leg: u8) -> Result<usize> {
+fn set_position(db: &Connection, row: &PositionRow, leg: u8, entry_price: Option<&str>) -> Result<usize> {
     let key = params![&*row.strategy, &*row.account, &*row.market, leg];
     if row.qty == "0" {
         return db
             .prepare_cached("DELETE FROM positions WHERE (strategy, account, market, leg) = (?, ?, ?, ?)")?
             .execute(key);
     }
-    let mut replace = db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?, ?)")?;
-    replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg])
+    let mut replace = db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?, ?, ?)")?;
+    replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg, entry_price])
 }
 
 fn set_halts<'a>(db: &Connection, mut halts: impl Iterator<Item = [&'a Option<Name>; 3]>) -> Result<usize> {
@@ -132,8 +132,9 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
         }
         Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),
         Record::Checkpoint { account, body } => db.prepare_cached("REPLACE INTO checkpoints VALUES (?, ?)")?.execute([account.as_str(), body]),
-        Record::Position(row) => set_position(db, row, 0),
-        Record::LegPosition(row, leg) => set_position(db, row, *leg),
+        Record::Position(row) => set_position(db, row, 0, None),
+        Record::LegPosition(row, leg) => set_position(db, row, *leg, None),
+        Record::Holding(row) => set_position(db, &row.position, row.position_index, row.entry_price.as_deref()),
         Record::Alive { at, strategies } => {
             for name in strategies {
                 db.prepare_cached("UPDATE strategies SET seen = ? WHERE name = ?")?.execute(params![int(at.0), &**name])?;

@@ -10,7 +10,7 @@ use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{Decimal, Error, Event, FillEvent, Name, OrderState, Place, PositionEvent, PositionStatus};
 use crate::store::format::read_order;
-use crate::store::{LiveOrder, PositionRow, Record, Saved};
+use crate::store::{HoldingRow, LiveOrder, PositionRow, Record, Saved};
 use crate::venue::{Execution, Verb};
 
 impl Account {
@@ -85,12 +85,13 @@ impl Account {
     fn tell(&mut self, shared: &mut Shared, change: Change) {
         for Execution { fill_id, price, qty, fee, fee_asset, rebate, maker, time_ms, .. } in change.fills {
             let (order, seq) = (&self.orders[change.key], shared.next_seq());
-            let Place { account, market, client_order_id, side, .. } = order.place().clone();
+            let Place { account, market, client_order_id, side, position_index, .. } = order.place().clone();
             let fill = FillEvent {
                 seq,
                 strategy: None,
                 account,
                 market,
+                position_index,
                 client_order_id,
                 fill_id,
                 side,
@@ -149,7 +150,11 @@ impl Account {
                 market: market.clone(),
                 qty: qty.to_string(),
             };
-            shared.out.records.push(Record::LegPosition(row, index));
+            shared.out.records.push(Record::Holding(HoldingRow {
+                position: row,
+                position_index: index,
+                entry_price: None,
+            }));
             if let Some(cause) = cause.filter(|_| owner != UNOWNED) {
                 let (seq, position_index, change) =
                     (shared.next_seq(), (index > 0).then_some(index), change.normalize());
@@ -164,6 +169,9 @@ impl Account {
                     qty,
                     price,
                     fill_id,
+                    fee: None,
+                    fee_asset: None,
+                    time_ms: None,
                 };
                 let line = shared.out.record_event(shared.now, &owner, seq, &Event::Position(event));
                 self.publish(shared, &owner, seq, line);
@@ -208,7 +216,10 @@ impl Account {
     }
 
     pub(super) fn restore_positions(&mut self, saved: &Saved) {
-        for (row, index) in saved.positions.iter().filter(|(row, _)| row.account == self.settings.name) {
+        for (row, index) in saved.positions.iter().map(|row| (&row.position, &row.position_index)) {
+            if row.account != self.settings.name {
+                continue;
+            }
             if let (Some(market), Ok(qty)) = (self.markets.find(&row.market), row.qty.parse()) {
                 self.risk.restore(&row.strategy, (market, *index), qty);
             }

@@ -70,7 +70,7 @@ fn a_snapshot_has_what_only_the_log_has_and_writes_nothing() {
     log::Writer::new(folder.path(), 3).append(&[Record::LegPosition(held, 0)]).unwrap();
     let before = fs::read(folder.path().join(FILE)).unwrap();
     let mut copy = Store::of_memory(snapshot::read(folder.path()).unwrap(), Source::Memory).unwrap();
-    assert_eq!(copy.load(Time(9)).unwrap().positions[0].0.qty, "2");
+    assert_eq!(copy.load(Time(9)).unwrap().positions[0].position.qty, "2");
     assert!(fs::read(folder.path().join(FILE)).unwrap() == before && log::segments(folder.path()).unwrap().len() == 2);
 }
 
