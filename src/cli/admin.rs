@@ -1,4 +1,4 @@
-//! `reload`, `set-position` and `rates`.
+//! `reload`, `adopt`, `set-position` and `rates`.
 
 use std::io::Write;
 
@@ -9,7 +9,11 @@ use serde_json::json;
 use super::orders::Account;
 use super::{Socket, say};
 use crate::base::text::{printable, printable_json};
-use crate::protocol::{Hello, Name, Request, RestCall, SetPosition, decimal};
+use crate::base::time::secs;
+use crate::client::{self, Client};
+use crate::protocol::{Adopt, Hello, Name, Reply, Request, RestCall, SetPosition, decimal, word};
+
+const MOST_TRIES: u32 = 10;
 
 pub(super) fn warn(text: &str) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stderr(), "warning: {}", printable(text, 600))?)
@@ -27,18 +31,70 @@ pub(super) struct PositionArgs {
     /// Short is negative
     #[arg(long, allow_hyphen_values = true, value_parser = decimal::exact)]
     qty: crate::protocol::Decimal,
+    /// Set it even if the account does not hold that much, to give another strategy the opposite position
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     account: Account,
 }
 
 pub(super) async fn set_position(args: PositionArgs) -> anyhow::Result<()> {
-    let PositionArgs { strategy, market, position_index, qty, account } = args;
+    let PositionArgs { strategy, market, position_index, qty, force, account } = args;
     let mut client = account.socket.connect(Hello::observer()).await?;
     let account = account.one(&mut client).await?;
-    let reply =
-        client.call(Request::SetPosition(SetPosition { strategy, account, market, position_index, qty })).await?;
-    reply.warning.iter().try_for_each(|warning| warn(warning))?;
+    let set = SetPosition { strategy, account, market, position_index, qty, force };
+    call_patiently(&mut client, Request::SetPosition(set)).await?;
     say("the position is set")
+}
+
+#[derive(Args)]
+pub(super) struct AdoptArgs {
+    /// The strategy that is to have them
+    #[arg(long)]
+    strategy: Name,
+    /// Only those in this market
+    #[arg(long)]
+    market: Option<Name>,
+    /// Take them from this strategy, as after renaming it
+    #[arg(long)]
+    from: Option<Name>,
+    #[command(flatten)]
+    account: Account,
+}
+
+pub(super) async fn adopt(AdoptArgs { strategy, market, from, account }: AdoptArgs) -> anyhow::Result<()> {
+    let mut client = account.socket.connect(Hello::observer()).await?;
+    let adopt = Adopt { market, from, ..Adopt::new(&strategy, &account.one(&mut client).await?) };
+    let reply = call_patiently(&mut client, Request::Adopt(adopt)).await?;
+    for order in reply.orders.iter().flatten() {
+        let (id, side) = (printable(&order.client_order_id, 128), word(order.side));
+        say(&format!("adopted the order {id}: {side} {} in {}", order.qty - order.filled, order.market))?;
+    }
+    for position in &reply.open_positions {
+        say(&format!("the position is now {}", super::halt::describe(position)))?;
+    }
+    if reply.count == Some(0) && reply.open_positions.is_empty() {
+        bail!("there is no order and no position to adopt");
+    }
+    Ok(())
+}
+
+/// Waits for the venue's reading or for an order that is on its way, and prints the reply's warning.
+async fn call_patiently(client: &mut Client, request: Request) -> anyhow::Result<Reply> {
+    let mut tries = 0;
+    loop {
+        tries += 1;
+        match client.call(request.clone()).await {
+            Err(client::Error::Refused(error)) if error.retry_after_ms.is_some() && tries < MOST_TRIES => {
+                tokio::time::sleep(secs(1)).await;
+            }
+            reply => {
+                let reply = reply?;
+                reply.warning.iter().try_for_each(|warning| warn(warning))?;
+                return Ok(reply);
+            }
+        }
+    }
 }
 
 pub(super) async fn reload(socket: &Socket) -> anyhow::Result<()> {

@@ -86,15 +86,17 @@ fn describe_risk(heading: &str, limits: Option<&RiskLimits>) -> String {
     let limits = limits.cloned().unwrap_or_default();
     let mut rows = vec![
         ("max_order_qty".to_owned(), limits.sizes.max_order_qty),
-        ("max_order_value".to_owned(), limits.max_order_value),
+        ("max_order_value".to_owned(), limits.sizes.max_order_value),
         ("max_open_orders".to_owned(), limits.max_open_orders.map(Into::into)),
-        ("max_open_value".to_owned(), limits.max_open_value),
+        ("max_open_value".to_owned(), limits.sizes.max_open_value),
         ("max_position".to_owned(), limits.sizes.max_position),
         ("max_orders_per_second".to_owned(), limits.max_orders_per_second.map(Into::into)),
         ("price_collar_percent".to_owned(), limits.price_collar_percent),
     ];
     for (market, sizes) in &limits.markets {
         rows.push((format!("max_order_qty in {market}"), sizes.max_order_qty));
+        rows.push((format!("max_order_value in {market}"), sizes.max_order_value));
+        rows.push((format!("max_open_value in {market}"), sizes.max_open_value));
         rows.push((format!("max_position in {market}"), sizes.max_position));
     }
     if rows.iter().all(|(_, value)| value.is_none()) {

@@ -143,7 +143,9 @@ enum Command {
     Reload(Socket),
     /// Move a cluster's lead to a standby, and wait until that trades
     Handover(handover::Options),
-    /// Correct the position that risk limits count from
+    /// Give a strategy the open orders and the positions that nobody owns, or another strategy's
+    Adopt(admin::AdoptArgs),
+    /// Give a strategy a part of the position that nobody owns, or take some from it
     SetPosition(admin::PositionArgs),
     /// Query and set Bybit's rates for institutions
     Rates {
@@ -234,6 +236,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         }
         Command::Reload(socket) => block_on(admin::reload(&socket)),
         Command::Handover(options) => block_on(handover::run(options)),
+        Command::Adopt(args) => block_on(admin::adopt(args)),
         Command::SetPosition(args) => block_on(admin::set_position(args)),
         Command::Rates { account, rates } => block_on(admin::rates(&account, rates)),
         Command::Completions { shell } => {

@@ -254,6 +254,7 @@ fn repeat(request: &Request, age: Duration) -> Option<Request> {
             left(amend.ttl_ms).map(|left| Request::Amend(protocol::Amend { ttl_ms: Some(left), ..amend.clone() }))
         }
         Request::Rest(call) if call.method != "GET" => None,
+        Request::Adopt(_) => None,
         Request::UpdateMargin(_) | Request::Resume(_) | Request::SetPosition(_) | Request::Handover(_) => None,
         other => Some(other.clone()),
     }

@@ -66,6 +66,7 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
             has_standbys: false,
         },
         on_ban: account.on_ban,
+        exclusive: account.exclusive.unwrap_or(false),
         failover_after: span("failover_after", account.failover_after, secs(5), ms(100)..=secs(86_400))?,
         cancel_reserve_percent: whole("cancel_reserve_percent", account.cancel_reserve_percent, 20, 0..=90)?,
         burst_percent: whole("burst_percent", account.burst_percent, 25, 1..=100)?,

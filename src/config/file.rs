@@ -82,6 +82,7 @@ pub(super) struct Account {
     pub environment: Option<Name>,
     #[serde(default)]
     pub on_ban: OnBan,
+    pub exclusive: Option<bool>,
     pub failover_after: Option<Span>,
     pub reconcile_every: Option<Span>,
     pub cancel_reserve_percent: Option<Whole>,

@@ -156,6 +156,7 @@ impl Config {
             }
             strategies.insert(name, policy);
         }
+        risk::inherit(&mut strategies);
         let path = |key: &str, set: Option<PathBuf>, default: &str| {
             context.path(&set.unwrap_or(default.into())).map_err(|error| format!("{key}: {error}"))
         };

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::file::Whole;
 use super::whole;
 use crate::base::text::listed;
-use crate::engine::{RiskLimits, Sizes};
+use crate::engine::{Policy, RiskLimits, Sizes};
 use crate::protocol::{Decimal, Name, decimal};
 
 #[derive(Deserialize)]
@@ -30,6 +30,8 @@ pub(super) struct Table {
 struct MarketTable {
     max_order_qty: Option<Amount>,
     max_position: Option<Amount>,
+    max_order_value: Option<Amount>,
+    max_open_value: Option<Amount>,
 }
 
 /// Read from its text, so that it stays exact.
@@ -59,16 +61,16 @@ pub(super) fn resolve(table: Option<Table>, markets: &[Name]) -> Result<Option<A
     if amount(table.price_collar_percent).is_some_and(|percent| percent > Decimal::ONE_HUNDRED) {
         return Err("risk.price_collar_percent: must be from 0 to 100".into());
     }
-    let sizes = |qty, position| Sizes { max_order_qty: amount(qty), max_position: amount(position) };
-    Ok(Some(Arc::new(RiskLimits {
-        sizes: sizes(table.max_order_qty, table.max_position),
-        markets: table
-            .markets
-            .into_iter()
-            .map(|(name, market)| (name, sizes(market.max_order_qty, market.max_position)))
-            .collect(),
+    let sizes = |table: MarketTable| Sizes {
+        max_order_qty: amount(table.max_order_qty),
+        max_position: amount(table.max_position),
         max_order_value: amount(table.max_order_value),
         max_open_value: amount(table.max_open_value),
+    };
+    let Table { max_order_qty, max_position, max_order_value, max_open_value, .. } = table;
+    Ok(Some(Arc::new(RiskLimits {
+        sizes: sizes(MarketTable { max_order_qty, max_position, max_order_value, max_open_value }),
+        markets: table.markets.into_iter().map(|(name, market)| (name, sizes(market))).collect(),
         max_open_orders: table.max_open_orders.map(|count| count.0),
         max_orders_per_second: table
             .max_orders_per_second
@@ -76,4 +78,40 @@ pub(super) fn resolve(table: Option<Table>, markets: &[Name]) -> Result<Option<A
             .transpose()?,
         price_collar_percent: amount(table.price_collar_percent),
     })))
+}
+
+/// Gives each strategy those limits of `"*"` that its own table does not set.
+pub(super) fn inherit(strategies: &mut BTreeMap<Name, Policy>) {
+    let Some(general) = strategies.get("*").and_then(|policy| policy.risk.clone()) else { return };
+    for (_, policy) in strategies.iter_mut().filter(|(name, _)| *name != "*") {
+        policy.risk = Some(Arc::new(merge(policy.risk.as_deref().cloned().unwrap_or_default(), &general)));
+    }
+}
+
+fn merge(own: RiskLimits, general: &RiskLimits) -> RiskLimits {
+    let mut markets = own.markets;
+    for (name, of_market) in &general.markets {
+        // What `"*"` allows in one market must not loosen what the strategy has set for all.
+        let inherited = pairwise(of_market, &own.sizes, |limit, own| Some(limit?.min(own.unwrap_or(Decimal::MAX))));
+        let sizes = markets.entry(name.clone()).or_default();
+        *sizes = pairwise(sizes, &inherited, Option::or);
+    }
+    RiskLimits {
+        sizes: pairwise(&own.sizes, &general.sizes, Option::or),
+        markets,
+        max_open_orders: own.max_open_orders.or(general.max_open_orders),
+        max_orders_per_second: own.max_orders_per_second.or(general.max_orders_per_second),
+        price_collar_percent: own.price_collar_percent.or(general.price_collar_percent),
+    }
+}
+
+type Limit = Option<Decimal>;
+
+fn pairwise(first: &Sizes, second: &Sizes, pick: fn(Limit, Limit) -> Limit) -> Sizes {
+    Sizes {
+        max_order_qty: pick(first.max_order_qty, second.max_order_qty),
+        max_position: pick(first.max_position, second.max_position),
+        max_order_value: pick(first.max_order_value, second.max_order_value),
+        max_open_value: pick(first.max_open_value, second.max_open_value),
+    }
 }

@@ -1,15 +1,15 @@
-//! What an operator can do to a running gateway: halt, resume, correct a position, reload.
+//! What an operator can do to a running gateway: halt, resume, give out positions, reload.
 
 use std::time::Duration;
 
 use super::account::{Account, describe};
-use super::orders::Reason;
-use super::{Engine, History, Settings};
+use super::orders::{Reason, UNOWNED};
+use super::{Engine, History, Settings, sessions};
 use crate::base::text::listed;
 use crate::base::time::secs;
-use crate::protocol::{Error, Name, Reply, Scope, SetPosition};
+use crate::protocol::{Adopt, Error, ErrorCode, Name, Reply, Scope, SetPosition};
 use crate::store::Record;
-use crate::venue;
+use crate::venue::{self, Leg};
 
 /// How long the reply to a reload waits for a venue to answer to a new key.
 const KEY_WAIT: Duration = secs(15);
@@ -90,13 +90,47 @@ impl Engine {
     }
 
     pub(super) fn set_position(&mut self, set: SetPosition, history: &dyn History) -> Result<Reply, Error> {
-        let SetPosition { strategy, account, market, position_index, qty } = set;
+        let SetPosition { strategy, account, market, position_index, qty, force } = set;
         let id = self.account(&account)?;
-        let leg = (self.accounts[id].market(&market)?, position_index.unwrap_or(0));
-        tracing::warn!(%account, %strategy, %market, "the position is set to {qty}");
+        let leg = Leg::at(self.accounts[id].market(&market)?, position_index);
         let warning = self.stranger_warning(&strategy, history);
-        self.accounts[id].set_position(&mut self.shared, &strategy, leg, qty);
+        self.accounts[id].set_position(&mut self.shared, &strategy, (leg, qty), force)?;
+        tracing::warn!(%account, %strategy, %market, "the position is set to {qty}");
         Ok(Reply { warning, ..Reply::ok() })
+    }
+
+    pub(super) fn adopt(&mut self, adopt: &Adopt, history: &dyn History) -> Result<Reply, Error> {
+        let (id, to) = (self.account(&adopt.account)?, &adopt.strategy);
+        let from = adopt.from.clone().unwrap_or(UNOWNED);
+        let policy = sessions::policy_of(&self.settings, to)?;
+        let account = &self.accounts[id];
+        let mut markets = match &adopt.market {
+            Some(name) => vec![account.market(name)?],
+            None => account.market_ids().collect(),
+        };
+        markets.retain(|market| policy.allows_market(account.market_name(*market)));
+        if markets.is_empty() || !policy.allows_account(&adopt.account) {
+            let barred = adopt.market.as_ref().filter(|_| markets.is_empty()).unwrap_or(&adopt.account);
+            return Err(Error::new(ErrorCode::Forbidden, format!("{to} may not use {barred}")));
+        }
+        let warning = adopt.from.iter().chain([to]).find_map(|name| self.stranger_warning(name, history));
+        let reply = self.accounts[id].adopt(&mut self.shared, (&from, to), &markets, history)?;
+        self.sessions.expect(to, &self.settings, &mut self.shared);
+        tracing::warn!(account = %adopt.account, "{to} has adopted from {from}, and holds {}", describe(&reply.open_positions));
+        Ok(Reply { warning, ..reply })
+    }
+
+    /// A strategy that has been renamed in the config has left its position behind, where the new name's limits miss it.
+    pub(super) fn warn_of_unlisted_holders(&self) {
+        let names = &self.settings.strategies;
+        let (mut positions, connected) = (self.positions(), self.connected_strategies());
+        positions.retain(|row| {
+            row.strategy != UNOWNED && !names.contains_key(&row.strategy) && !connected.contains(&row.strategy)
+        });
+        if !positions.is_empty() && names.keys().any(|name| name != "*") {
+            let advice = "if one has a new name, `ordergate adopt --from` moves what it holds";
+            tracing::warn!("strategies that the config does not list hold {}; {advice}", describe(&positions));
+        }
     }
 
     /// Whether a client has asked for a reload. Reading the config is the caller's job.
@@ -150,17 +184,17 @@ impl Engine {
         self.settings = settings;
         self.sessions.regrant(&self.settings, &mut self.shared.grants);
         self.review_subscriptions();
-        self.pin_books();
+        self.serve_limits();
+        self.warn_of_unlisted_holders();
         Ok(())
     }
 
-    /// Keeps up the books that some risk limit reads.
-    pub(super) fn pin_books(&mut self) {
+    /// Has each account read what the risk limits need.
+    pub(super) fn serve_limits(&mut self) {
         for account in &mut self.accounts {
             let policies = self.settings.strategies.values().filter(|policy| policy.allows_account(account.name()));
-            let mut limits = policies.filter_map(|policy| policy.risk.as_ref()).chain(&account.settings().risk);
-            let needed = limits.any(|limits| limits.reads_book());
-            account.pin_books(self.shared.now, needed);
+            let limits: Vec<_> = policies.filter_map(|policy| policy.risk.as_deref()).collect();
+            account.serve_limits(self.shared.now, &limits);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::settings::{Policy, RiskLimits};
+use super::settings::Policy;
 use crate::protocol::{Error, ErrorCode, Name};
 
 #[derive(Default)]
@@ -35,10 +35,6 @@ impl Grants {
 
     pub fn weight(&self, strategy: &Name) -> u32 {
         self.get(strategy).map_or(1, |grant| grant.policy.weight)
-    }
-
-    pub fn limits(&self, strategy: &Name) -> Option<&RiskLimits> {
-        self.get(strategy)?.policy.risk.as_deref()
     }
 
     /// Fails if the config keeps the strategy out of the account, or out of a market in it.

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::risk::Leg;
 use crate::base::time::{Time, ms, secs};
 use crate::protocol::{Balance, Name};
-use crate::venue::Position;
+use crate::venue::{Leg, Position};
 
 /// How long a reading is current: on its own, and while a stream brings every change.
 const POLLED_FOR: Duration = secs(2);

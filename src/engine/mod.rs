@@ -20,7 +20,11 @@ mod holdings;
 
 mod recovery;
 
+mod stops;
+
 mod risk;
+
+mod positions;
 
 mod scheduler;
 
@@ -59,7 +63,7 @@ pub(crate) use self::output::{AccountId, ClientId, Output};
 use self::output::{Caller, Promise, Unsent};
 pub(crate) use self::relay::{RelayRequest, Relayed};
 use self::scheduler::Rank;
-use self::sessions::{Due, Sessions};
+use self::sessions::{Due, Sessions, Stake};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
 use self::shared::Shared;
 pub(crate) use self::succession::{AskedCancel, Asks, Loan};
@@ -181,7 +185,7 @@ impl Engine {
             None if shared.leads_until().is_none() => {}
             None if shared.guest => self.accounts[id].disown(shared, &orphan),
             None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
-                self.accounts[id].adopt(shared, orphan, !listed)
+                self.accounts[id].take_orphan(shared, orphan, !listed)
             }
             None => {
                 self.accounts[id].disown(shared, &orphan);
@@ -242,7 +246,8 @@ impl Engine {
             if holds_changed {
                 account.wake();
             }
-            account.trim_before_sending(&mut self.shared);
+            // A stop that is about to leave may be for more than the fills of this turn have left.
+            account.review_stops(&mut self.shared);
             // A sweep must not wait behind the cancels that it is to replace.
             if account.is_sweeping() {
                 account.upkeep(&mut self.shared);
@@ -268,9 +273,9 @@ impl Engine {
     }
 
     fn tend_sessions(&mut self) {
-        let has_orders = |name: &Name| self.accounts.iter().any(|account| account.counts(name).live > 0);
+        let stake_of = |name: &Name| stake_of(&self.accounts, name);
         let leads = self.shared.leads_until().is_some();
-        for due in self.sessions.tend(self.shared.now, leads, has_orders) {
+        for due in self.sessions.tend(self.shared.now, leads, stake_of) {
             match due {
                 Due::CancelOrders(strategy, reason) => self.cancel_orders_of(&strategy, reason),
                 Due::Expel(client) => {
@@ -282,7 +287,7 @@ impl Engine {
                 Due::Forget(strategy) => {
                     self.shared.grants.remove(&strategy);
                     self.shared.out.forget_strategy(&strategy);
-                    self.accounts.iter_mut().for_each(|account| account.forget_strategy(&strategy));
+                    self.accounts.iter_mut().for_each(|account| account.forget_strategy(self.shared.now, &strategy));
                 }
             }
         }
@@ -415,6 +420,16 @@ impl Engine {
     pub fn owes_replies(&self, client: ClientId) -> bool {
         let out = &self.shared.out;
         out.owed(client) > 0 || out.holds_line_for(client) || self.sessions.is_replaying(client)
+    }
+}
+
+fn stake_of(accounts: &[Account], strategy: &Name) -> Stake {
+    if accounts.iter().any(|account| account.counts(strategy).live > 0) {
+        Stake::Orders
+    } else if accounts.iter().any(|account| account.holds_position(strategy)) {
+        Stake::Position
+    } else {
+        Stake::None
     }
 }
 

@@ -3,9 +3,9 @@
 use super::account::Asker;
 use super::orders::Reason;
 use super::output::{AccountId, Caller, ClientId, Promise};
-use super::sessions::{self, Identity};
+use super::sessions::{self, Identity, Stake};
 use super::viewers::{self, Topic};
-use super::{Engine, History};
+use super::{Engine, History, stake_of};
 use crate::base::text::{listed, printable};
 use crate::base::time::Time;
 use crate::protocol::parse::Parsed;
@@ -120,13 +120,6 @@ impl Engine {
                 let asker = envelope.asker(admin_reads.then_some(&ADMIN))?;
                 let account = self.account(&call.account)?;
                 self.shared.grants.check(asker.strategy, &call.account, None)?;
-                // A call's parameters cannot be held to a list of markets.
-                let is_tied =
-                    self.shared.grants.get(asker.strategy).is_some_and(|grant| grant.policy.markets.is_some());
-                if is_tied && call.method != "GET" && !call.is_vetted {
-                    let message = format!("{} is tied to markets, so `request` only reads for it", asker.strategy);
-                    return Err(Error::new(ErrorCode::Forbidden, message));
-                }
                 return self.accounts[account]
                     .rest_call(&mut self.shared, asker, envelope.caller(), call)
                     .map(|()| None);
@@ -143,6 +136,7 @@ impl Engine {
             Request::Halt(scope) => self.set(envelope, |engine| engine.halt(&scope, *history))?,
             Request::Resume(scope) => self.set(envelope, |engine| engine.resume(&scope))?,
             Request::SetPosition(set) => self.set(envelope, |engine| engine.set_position(set, *history))?,
+            Request::Adopt(adopt) => self.set(envelope, |engine| engine.adopt(&adopt, *history))?,
             Request::ClosePosition(close) => {
                 who.check_admin()?;
                 let account = self.account(&close.account)?;
@@ -189,8 +183,8 @@ impl Engine {
     }
 
     fn hello(&mut self, Envelope { client, id, history, .. }: &Envelope<'_>, hello: Hello) -> Result<(), Error> {
-        let has_orders = hello.strategy.as_ref().is_some_and(|name| self.live_orders(name) > 0);
-        let reply = self.sessions.hello(*client, hello, has_orders, (&self.settings, *history), &mut self.shared)?;
+        let stake = hello.strategy.as_ref().map_or(Stake::None, |name| stake_of(&self.accounts, name));
+        let reply = self.sessions.hello(*client, hello, stake, (&self.settings, *history), &mut self.shared)?;
         self.shared.out.reply(*client, *id, Reply { protocol: Some(protocol::VERSION), ..reply });
         for account in &self.accounts {
             for (market, event) in account.greeting(self.shared.out.wall_clock) {

@@ -32,6 +32,8 @@ pub(crate) struct AccountSettings {
     /// How its connections leave the host, in words.
     pub network: String,
     pub on_ban: OnBan,
+    /// Nobody else places orders on the account, so a sweep may speed up a mass cancel.
+    pub exclusive: bool,
     pub failover_after: Duration,
     pub cancel_reserve_percent: u32,
     pub burst_percent: u32,
@@ -96,23 +98,32 @@ pub(crate) struct RiskLimits {
     pub sizes: Sizes,
     /// Takes the place of `sizes` in one market.
     pub markets: BTreeMap<Name, Sizes>,
-    pub max_order_value: Option<Decimal>,
-    pub max_open_value: Option<Decimal>,
     pub max_open_orders: Option<u32>,
     pub max_orders_per_second: Option<u32>,
     pub price_collar_percent: Option<Decimal>,
 }
 
-/// The limits that are in a market's base asset.
+/// The limits that a market can have of its own.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Sizes {
     pub max_order_qty: Option<Decimal>,
     pub max_position: Option<Decimal>,
+    pub max_order_value: Option<Decimal>,
+    pub max_open_value: Option<Decimal>,
 }
 
 impl RiskLimits {
     /// For the collar, or to value market orders.
     pub fn reads_book(&self) -> bool {
-        self.price_collar_percent.or(self.max_order_value).or(self.max_open_value).is_some()
+        let limits_value = |sizes: &Sizes| sizes.max_order_value.or(sizes.max_open_value).is_some();
+        self.price_collar_percent.is_some() || self.all_sizes().any(limits_value)
+    }
+
+    pub fn limits_positions(&self) -> bool {
+        self.all_sizes().any(|sizes| sizes.max_position.is_some())
+    }
+
+    fn all_sizes(&self) -> impl Iterator<Item = &Sizes> {
+        self.markets.values().chain([&self.sizes])
     }
 }

@@ -1,13 +1,13 @@
 //! Builds the engine on what an earlier run left.
 
 use super::account::{Account, predecessor_record};
-use super::orders::UNOWNED;
+use super::orders::{Reason, UNOWNED};
 use super::sessions::Sessions;
 use super::shared::Shared;
 use super::{AccountSettings, Engine, Settings};
 use crate::base::time::Time;
+use crate::store::Saved;
 use crate::store::format::read_order;
-use crate::store::{Saved, StrategyRow};
 use crate::venue;
 
 /// The settings with the markets added that have left the config and still have orders or positions. The orders are
@@ -67,7 +67,8 @@ impl Engine {
         for halt in &saved.halts {
             engine.enforce(halt);
         }
-        engine.pin_books();
+        engine.serve_limits();
+        engine.warn_of_unlisted_holders();
         Ok(engine)
     }
 
@@ -79,8 +80,9 @@ impl Engine {
         let mut stranded = 0;
         for row in &saved.orders {
             if row.strategy != UNOWNED && self.shared.grants.get(&row.strategy).is_none() {
-                let owner = StrategyRow { name: row.strategy.clone(), uid: 0, cancel_on_disconnect: true };
-                self.sessions.restore(&owner, &self.settings, &mut self.shared);
+                self.sessions.expect(&row.strategy, &self.settings, &mut self.shared);
+                let at = self.shared.now + self.settings.restart_grace;
+                self.sessions.put_off_cancel(at, &row.strategy, Reason::OWNER_ABSENT);
             }
             let restored = match self.account(&row.account) {
                 Ok(account) if let Some(deadline) = waiting_exits.get(&row.key) => {

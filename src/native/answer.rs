@@ -18,6 +18,7 @@ const FORBIDDEN: i64 = 10005;
 /// Nothing was done, and the same request may be taken later.
 pub(super) const LATER: i64 = 10006;
 const NO_SUCH_ORDER: i64 = 110001;
+const NO_POSITION: i64 = 110017;
 const ID_IN_USE: i64 = 110072;
 
 /// pybit fails on a reset time that has come by the time it reads it.
@@ -117,6 +118,7 @@ impl From<Error> for Refusal {
             ErrorCode::Forbidden => FORBIDDEN,
             ErrorCode::UnknownOrder | ErrorCode::OrderClosed => NO_SUCH_ORDER,
             ErrorCode::DuplicateOrder => ID_IN_USE,
+            ErrorCode::NoPosition => NO_POSITION,
             _ => INVALID,
         };
         Refusal::new(code, in_bybits_terms(&error.message))

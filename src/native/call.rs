@@ -80,7 +80,7 @@ impl Call {
     }
 
     pub async fn get(&self, path: &str, query: Query) -> Result<Bytes, Refusal> {
-        self.forward(RestCall { query, ..RestCall::new(&self.account.name, "GET", path) }).await
+        self.forward(RestCall { query, is_vetted: true, ..RestCall::new(&self.account.name, "GET", path) }).await
     }
 
     pub fn post(&self, path: &str, body: &str) -> RestCall {

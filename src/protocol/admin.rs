@@ -62,7 +62,28 @@ pub struct ClosePosition {
     pub price: Decimal,
 }
 
-/// Corrects the position that risk limits count from, after trades that the gateway did not see.
+/// Gives a strategy the open orders and the positions that nobody owns, or those of another strategy.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct Adopt {
+    pub strategy: Name,
+    pub account: Name,
+    /// All of the account's, if absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub market: Option<Name>,
+    /// The strategy that has them now.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<Name>,
+}
+
+impl Adopt {
+    pub fn new(strategy: &str, account: &str) -> Adopt {
+        Adopt { strategy: strategy.into(), account: account.into(), market: None, from: None }
+    }
+}
+
+/// Sets a strategy's position. The difference comes from what nobody owns, or goes to that.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
@@ -75,6 +96,9 @@ pub struct SetPosition {
     pub position_index: Option<u8>,
     /// Short is negative.
     pub qty: Decimal,
+    /// Set it even if the account does not hold that much, since another strategy is to get the opposite position.
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub force: bool,
 }
 
 /// Asks what the venue has said of an account: its time, tier and limits, and each market's rules.

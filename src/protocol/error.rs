@@ -65,6 +65,8 @@ pub enum ErrorCode {
     OutcomeUnknown,
     NoLeader,
     NoStandby,
+    NoPosition,
+    Conflict,
     /// A code from a later release.
     #[serde(other)]
     Other,

@@ -20,7 +20,7 @@ mod schema;
 mod state;
 mod status;
 
-pub use admin::{ClosePosition, Inspect, Scope, SetPosition};
+pub use admin::{Adopt, ClosePosition, Inspect, Scope, SetPosition};
 pub use cluster::{ClusterStatus, Handover, NodeStatus, Role};
 pub use error::{Error, ErrorCode};
 pub use event::{

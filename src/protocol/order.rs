@@ -14,6 +14,12 @@ pub enum Side {
     Sell,
 }
 
+impl Side {
+    pub(crate) fn opposite(self) -> Side {
+        if self == Side::Buy { Side::Sell } else { Side::Buy }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
@@ -209,7 +215,7 @@ impl Place {
         *self == Place { ttl_ms: self.ttl_ms, ..other.clone() }
     }
 
-    /// Whether the venue stops the order at the account's position.
+    /// Whether it may only reduce a position.
     pub(crate) fn only_closes(&self) -> bool {
         self.reduce_only || matches!((self.position_index, self.side), (Some(1), Side::Sell) | (Some(2), Side::Buy))
     }
@@ -245,6 +251,11 @@ impl Place {
             ("quote_qty", self.quote_qty.is_some()),
         ];
         options.into_iter().filter(|(_, is_set)| *is_set).map(|(name, _)| name)
+    }
+
+    /// Whether it trades at once or not at all.
+    pub(crate) fn is_immediate(&self) -> bool {
+        !self.rests() && !self.is_conditional()
     }
 
     /// Whether the order can stay on the book.

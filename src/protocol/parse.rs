@@ -8,15 +8,15 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::{
-    Amend, CancelAll, ClosePosition, Decimal, Error, ErrorCode, Handover, Hello, Id, Inspect, Name, OrderRef, Request,
-    RestCall, Scope, SetPosition, StateQuery, Subscription, UNOWNED, UpdateMargin, decimal,
+    Adopt, Amend, CancelAll, ClosePosition, Decimal, Error, ErrorCode, Handover, Hello, Id, Inspect, Name, OrderRef,
+    Request, RestCall, Scope, SetPosition, StateQuery, Subscription, UNOWNED, UpdateMargin, decimal,
 };
 use crate::base::text::{is_hidden, is_name, printable};
 use crate::json::members::{self, Members};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
-const OPS: [&str; 23] = [
+const OPS: [&str; 24] = [
     "hello",
     "place",
     "amend",
@@ -37,6 +37,7 @@ const OPS: [&str; 23] = [
     "resume",
     "set_position",
     "close_position",
+    "adopt",
     "reload",
     "inspect",
     "handover",
@@ -168,6 +169,13 @@ impl<'a> Fields<'a> {
                 market: self.name("market")?,
                 position_index: self.whole("position_index", 0, 2)?.map(|index| index as u8),
                 qty: self.need("qty", Self::decimal)?,
+                force: self.flag("force")?.unwrap_or(false),
+            }),
+            "adopt" => Request::Adopt(Adopt {
+                strategy: self.strategy()?.unwrap_or_default(),
+                account: self.name("account")?,
+                market: self.text("market")?.map(Name::new),
+                from: self.text("from")?.map(|name| strategy_name(&name)).transpose()?,
             }),
             "close_position" => Request::ClosePosition(ClosePosition {
                 strategy: self.owner()?.unwrap_or_default(),
@@ -336,6 +344,10 @@ impl<'a> Fields<'a> {
 pub(crate) fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
     match request {
         Request::SetPosition(set) if set.strategy.is_empty() => Err("`set_position` needs `strategy`"),
+        Request::Adopt(adopt) if adopt.strategy.is_empty() => Err("`adopt` needs `strategy`"),
+        Request::Adopt(adopt) if adopt.from.as_ref() == Some(&adopt.strategy) => {
+            Err("`from` and `strategy` name the same strategy")
+        }
         Request::ClosePosition(close) if close.strategy.is_empty() => Err("`close_position` needs `strategy`"),
         Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),
         Request::Amend(Amend { price: None, qty: None, trigger_price: None, .. }) => {

@@ -27,10 +27,11 @@ pub struct Reply {
     /// `cancel_all`: how many orders it concerns.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub count: Option<u64>,
-    /// `orders`: the strategy's orders that are not final. `order` and `close_position`: the one concerned.
+    /// `orders`: the strategy's orders that are not final. `order`, `close_position` and `adopt`: those concerned.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub orders: Option<Vec<OrderEvent>>,
     /// `halt`: the positions that stay open under it. `reload`: those in markets that the config no longer lists.
+    /// `adopt`: those that it has moved.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub open_positions: Vec<PositionStatus>,
     /// `request`: the venue's HTTP status.

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Amend, ClosePosition, Decimal, Handover, Inspect, Name, Place, Scope, SetPosition, StateQuery};
+use super::{Adopt, Amend, ClosePosition, Decimal, Handover, Inspect, Name, Place, Scope, SetPosition, StateQuery};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,6 +44,7 @@ pub enum Request {
     Balances(StateQuery),
     Handover(Handover),
     ClosePosition(ClosePosition),
+    Adopt(Adopt),
 }
 
 /// Opens the session. Without a strategy it can watch, but not trade.
@@ -151,7 +152,7 @@ pub struct RestCall {
     /// How long the call may wait for budget; 10,000 if absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
-    /// The native API has held this write against the strategy's markets and its neighbours.
+    /// The native API has held this call against the strategy's markets and its neighbours.
     #[serde(skip)]
     pub(crate) is_vetted: bool,
 }

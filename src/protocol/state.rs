@@ -109,6 +109,9 @@ pub struct PositionInfo {
     /// The venue's average, for all of `qty`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub entry_price: Option<Decimal>,
+    /// The average price at which `own` was opened, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_entry_price: Option<Decimal>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -170,4 +170,7 @@ pub struct PositionStatus {
     pub position_index: Option<u8>,
     /// Short is negative.
     pub qty: Decimal,
+    /// The average price at which it was opened, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub entry_price: Option<Decimal>,
 }

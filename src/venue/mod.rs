@@ -3,11 +3,13 @@
 //! A venue is a codec with a table of limits. It says what each request costs, writes it, and reads the answers into
 //! [`Signal`]s. It decides nothing about when to send, and has no way to send on its own.
 
+mod access;
 mod bullish;
 mod bybit;
 pub(crate) mod checkup;
 mod clock;
 mod keys;
+mod leg;
 mod profile;
 mod rails;
 mod rules;
@@ -20,12 +22,14 @@ use std::time::Duration;
 
 use secrecy::SecretString;
 
+pub(crate) use access::{Access, Reach};
+pub(crate) use leg::{Leg, LegKind};
 pub(crate) use profile::*;
 pub(crate) use signal::*;
 
 use crate::base::time::Time;
 use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
-use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, Place, RestCall, Rules};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, Place, RestCall, Rules, SelfTradePrevention, Side};
 
 type Constructor = fn(&Settings) -> Result<Box<dyn Venue>, String>;
 
@@ -175,6 +179,27 @@ pub(crate) struct Item<'a> {
     pub qty: Decimal,
     /// In an amend, only if it is to change.
     pub trigger: Option<Decimal>,
+    /// Whether the venue is to stop it at the account's position.
+    pub reduce_only: bool,
+    pub self_trade_prevention: Option<SelfTradePrevention>,
+    pub collar: Option<Collar>,
+}
+
+/// What a market order must not trade beyond.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Collar {
+    /// The worst price. It need not be on a tick.
+    pub limit: Decimal,
+    /// How far that is from the price that the order meets.
+    pub percent: Decimal,
+}
+
+impl Collar {
+    pub fn around(price: Decimal, side: Side, percent: Decimal) -> Collar {
+        let share = percent / Decimal::ONE_HUNDRED;
+        let factor = if side == Side::Buy { Decimal::ONE + share } else { Decimal::ONE - share };
+        Collar { limit: price.saturating_mul(factor), percent }
+    }
 }
 
 pub(crate) enum Wire {
@@ -250,17 +275,6 @@ pub(crate) enum Found {
     Balances(Vec<Balance>),
     Marks(Vec<(MarketId, Mark)>),
     Raw,
-}
-
-/// How `request` may use a REST endpoint.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Access {
-    /// Reads, and the writes that are allowed by default.
-    Open,
-    /// Needs an entry in `allow_writes`.
-    Listed,
-    /// Order entry and credentials.
-    Never,
 }
 
 /// The URLs that an account uses, without their paths.

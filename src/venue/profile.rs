@@ -37,6 +37,8 @@ pub(crate) struct Profile {
     pub amend_after_fill: bool,
     /// Whether an order with a trigger can be amended.
     pub amend_conditional: bool,
+    /// An order that would trade with another of the account's is refused, and cannot have that one cancelled instead.
+    pub taker_gives_way: bool,
     /// Whether one request reads the trading rules of all markets.
     pub rules_together: bool,
     /// Markets that are too many to be read one by one at a start, and that one request lists instead.

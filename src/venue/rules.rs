@@ -1,5 +1,6 @@
 //! The trading rules that every venue has, checked before an order spends quota.
 
+use super::Item;
 pub(super) use crate::protocol::Rules;
 use crate::protocol::{Decimal, Error, ErrorCode, Place, Side, to_step};
 
@@ -38,11 +39,18 @@ pub(super) fn is_off_step(value: Decimal, step: Decimal) -> bool {
     value.checked_rem(step).is_some_and(|rest| !rest.is_zero())
 }
 
-/// The limit that keeps a market order within its `max_slippage`, on a tick. `None` if it has no such bound.
-pub(super) fn slippage_limit(order: &Place, tick: Option<Decimal>) -> Option<Decimal> {
-    let (price, share, buy) = (order.price?, order.max_slippage?, order.side == Side::Buy);
-    let worst = price * (Decimal::ONE + if buy { share } else { -share });
+/// The limit that keeps a market order within its `max_slippage` and its collar, on a tick. `None` if it has neither.
+pub(super) fn market_limit(item: &Item<'_>, tick: Option<Decimal>) -> Option<Decimal> {
+    let (order, buy) = (item.order, item.order.side == Side::Buy);
+    let slipped = order.price.zip(order.max_slippage).map(|(price, share)| slipped(price, order.side, share));
+    let limits = slipped.into_iter().chain(item.collar.map(|collar| collar.limit));
+    let worst = if buy { limits.min() } else { limits.max() }?;
     Some(to_step(worst, tick, !buy).max(tick.unwrap_or_default()))
+}
+
+/// The price after it has slipped by this fraction.
+pub(super) fn slipped(price: Decimal, side: Side, share: Decimal) -> Decimal {
+    price * (Decimal::ONE + if side == Side::Buy { share } else { -share })
 }
 
 pub(super) fn within(what: &str, value: Decimal, min: Option<Decimal>, max: Option<Decimal>) -> Result<(), Error> {

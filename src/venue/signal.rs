@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BudgetId, Cost, MarketId, OrderRef};
+use super::{BudgetId, Cost, Leg, LegKind, MarketId, OrderRef};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side, TriggerDirection};
 
@@ -61,8 +61,8 @@ pub(crate) enum Signal {
     Data {
         market: MarketId,
         channel: &'static str,
-        /// As in [`Position`]. A channel of positions has one state for each leg.
-        leg: u8,
+        /// A channel of positions has one state for each leg.
+        leg: LegKind,
         data: serde_json::Value,
     },
     /// A channel broke and must be started again.
@@ -156,6 +156,10 @@ pub(crate) struct Report {
     pub made_from: Option<MadeFrom>,
     pub status: Status,
     pub side: Option<Side>,
+    pub leg: LegKind,
+    pub reduce_only: bool,
+    /// The venue has placed it to liquidate the account, and its fills come as [`Forced`] ones.
+    pub is_liquidation: bool,
     /// It counts against the cap for conditional orders.
     pub conditional: bool,
     pub price: Option<Decimal>,
@@ -178,9 +182,7 @@ pub(crate) enum MadeFrom {
     TakeProfit(OrderRef),
     StopLoss(OrderRef),
     /// A leg has at most one, whoever set it.
-    TrailingStop {
-        leg: u8,
-    },
+    TrailingStop,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -213,6 +215,7 @@ pub(crate) struct Execution {
     pub author: Author,
     pub venue_id: Name,
     pub fill_id: Name,
+    pub side: Option<Side>,
     pub price: Decimal,
     pub qty: Decimal,
     /// `qty` is a value, as in [`MarketSpec::inverse`](super::MarketSpec::inverse).
@@ -248,9 +251,7 @@ pub(crate) struct Forced {
 /// What the venue holds for the account on one leg of a market.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Position {
-    pub market: MarketId,
-    /// 0, or 1 and 2 in hedge mode.
-    pub leg: u8,
+    pub leg: Leg,
     /// Short is negative.
     pub qty: Decimal,
     pub entry_price: Option<Decimal>,

@@ -120,20 +120,46 @@ impl Account {
         call: RestCall,
     ) -> Result<(), Error> {
         check_form(&call)?;
-        let forbidden = |why| Err(Error::new(ErrorCode::Forbidden, format!("{} {} {why}", call.method, call.path)));
-        match self.venue.access(&call) {
-            Access::Never => return forbidden("is order entry or a credential, which `request` never reaches"),
-            Access::Listed if !call.is_vetted && !self.settings.allow_writes.contains(&call.path) => {
-                return forbidden("is not in the account's `allow_writes`");
-            }
-            _ => {}
-        }
+        self.check_call(shared, asker.strategy, &call)?;
         let (strategy, deadline) = (asker.strategy.clone(), asker.written + call.ttl_ms.map_or(DEFAULT_TTL, ms));
         let query = Query::Raw(Box::new(call));
         self.queue_call(
             shared,
             Call { caller, strategy, cost: self.venue.cost(&query), deadline, content: CallContent::Rest(query) },
         )
+    }
+
+    /// The native API has held its own calls against the strategy's markets and its neighbours.
+    fn check_call(&self, shared: &Shared, strategy: &Name, call: &RestCall) -> Result<(), Error> {
+        let forbidden =
+            |why: &str| Err(Error::new(ErrorCode::Forbidden, format!("{} {} {why}", call.method, call.path)));
+        // A call's parameters cannot be held to a list of markets.
+        let is_tied = shared.grants.get(strategy).is_some_and(|grant| grant.policy.markets.is_some());
+        match self.venue.access(call) {
+            Access::Never => forbidden("is order entry or a credential, which `request` never reaches"),
+            Access::Public => Ok(()),
+            _ if call.is_vetted => Ok(()),
+            _ if is_tied => forbidden(&format!("concerns the whole account, and {strategy} is tied to markets")),
+            Access::Listed | Access::Margin { is_open: false, .. }
+                if !self.settings.allow_writes.contains(&call.path) =>
+            {
+                forbidden("is not in the account's `allow_writes`")
+            }
+            Access::Margin { reach, .. } => self.markets.ids().filter(|id| reach.covers(*id)).try_for_each(|market| {
+                shared.halts.check(self.name(), Some(strategy), Some(self.market_name(market)))?;
+                self.check_alone(strategy, market)
+            }),
+            Access::Read | Access::Listed => Ok(()),
+        }
+    }
+
+    /// Leverage and margin are the account's, so a change reaches everybody in the market.
+    fn check_alone(&self, strategy: &Name, market: MarketId) -> Result<(), Error> {
+        let Some(other) = self.risk.stakes(&self.positions).other_in(strategy, market) else { return Ok(()) };
+        let name = self.market_name(market);
+        let message =
+            format!("{other} has a position or an order in {name}, whose leverage or margin this would change");
+        Err(Error::new(ErrorCode::Conflict, message))
     }
 
     pub fn update_margin(
@@ -144,6 +170,7 @@ impl Account {
         market: MarketId,
         margin: Decimal,
     ) -> Result<(), Error> {
+        self.check_alone(asker.strategy, market)?;
         let (link, frame) = self.ask(shared, |venue, cx| venue.update_margin(market, margin, cx))?;
         let (strategy, cost, deadline) = (asker.strategy.clone(), frame.cost.clone(), asker.written + DEFAULT_TTL);
         self.queue_call(shared, Call { caller, strategy, cost, deadline, content: CallContent::Frame(link, frame) })
@@ -172,7 +199,11 @@ impl Account {
     }
 
     pub(super) fn send_call(&mut self, shared: &mut Shared, call: Call, permit: Permit) {
-        if let Err(error) = shared.grants.check(&call.strategy, self.name(), None) {
+        let check_again = |()| match &call.content {
+            CallContent::Rest(Query::Raw(raw)) => self.check_call(shared, &call.strategy, raw),
+            _ => Ok(()),
+        };
+        if let Err(error) = shared.grants.check(&call.strategy, self.name(), None).and_then(check_again) {
             return shared.out.fail(&call.caller, error);
         }
         self.scheduler.charge_call(self.venue.profile(), &call, shared.grants.weight(&call.strategy));

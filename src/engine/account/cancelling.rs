@@ -12,7 +12,7 @@ impl Account {
     pub fn cancel(&mut self, shared: &mut Shared, asker: Asker<'_>, id: &Name) -> Result<Reply, Error> {
         Ok(match self.find_live(asker, id)? {
             Ok(key) => {
-                let keys = [vec![key], self.stand_ins(key)].concat();
+                let keys = [vec![key], self.orders.stand_ins(key)].concat();
                 self.cancel_each(shared, &keys, Reason::REQUESTED);
                 Reply::ok()
             }
@@ -47,7 +47,7 @@ impl Account {
 
     fn outlives_its_bot(&self, shared: &Shared, order: &Order) -> bool {
         let may_idle = || shared.grants.get(order.strategy()).is_none_or(|grant| grant.policy.idle_timeout.is_none());
-        order.place().native.is_some() && (may_idle() || self.risk.is_protection(order))
+        order.place().native.is_some() && (may_idle() || self.is_protection(order))
     }
 
     /// Drops the order's place or amend, if that is still queued.

@@ -5,8 +5,10 @@ use std::time::Duration;
 use super::Account;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{Class, NewOrder};
+use crate::engine::positions::{along, side_of};
 use crate::engine::shared::Shared;
 use crate::protocol::{ClosePosition, Decimal, Error, ErrorCode, Place, Reply, Side, TimeInForce, to_step};
+use crate::venue::Leg;
 
 /// Long enough for the cancels of the quotes in its way.
 const TTL: Duration = secs(3);
@@ -20,13 +22,13 @@ impl Account {
         written: Time,
     ) -> Result<Reply, Error> {
         let (owner, market) = (&close.strategy, self.market(&close.market)?);
-        let leg = (market, close.position_index.unwrap_or(0));
-        self.risk.write_off(shared.now, owner, leg);
-        self.apply_moves(shared);
-        self.apply_changes(shared);
-
-        let held = self.risk.position(owner, leg);
-        let side = if held.is_sign_negative() { Side::Buy } else { Side::Sell };
+        let leg = Leg::at(market, close.position_index);
+        let held = self.positions.holding(owner, leg).qty;
+        let side = side_of(held).opposite();
+        if !held.is_zero() && along(side, self.positions.pending(leg)) > Decimal::ZERO {
+            let message = "the venue shows less of a position than the books do, which a second reading will settle";
+            return Err(Error::new(ErrorCode::RiskLimit, message).retry_after(secs(1)));
+        }
         let Some(rules) = self.venue.rules(market) else {
             return Err(Error::new(ErrorCode::VenueDown, format!("the rules of {} have not been read", close.market)));
         };
@@ -37,11 +39,9 @@ impl Account {
         }
         let price = to_step(close.price, rules.tick, side == Side::Sell);
         let id = format!("flatten-{}", shared.next_id());
-        // The venue would hold a reduce-only order to the account's position, which an opposite one makes smaller.
-        let takes_reduce_only = self.venue.profile().markets[market].takes("reduce_only");
         let place = Place {
             time_in_force: Some(TimeInForce::Ioc),
-            reduce_only: takes_reduce_only && !self.risk.is_offset(owner, leg, side),
+            reduce_only: self.venue.profile().markets[market].takes("reduce_only"),
             position_index: close.position_index,
             ..Place::limit(self.name(), &close.market, &id, side, price, qty)
         };

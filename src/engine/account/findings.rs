@@ -4,18 +4,15 @@ use std::time::Duration;
 
 use super::Account;
 use crate::base::time::{Time, secs};
-use crate::engine::orders::{OrderKey, Sighting, UNOWNED};
+use crate::engine::orders::{Heard, OrderKey, Sighting};
 use crate::engine::recovery::{Answer, Finding, Listing};
-use crate::engine::risk::Reading;
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
-use crate::protocol::{Decimal, MarketState, PositionCause};
-use crate::venue::{Execution, Forced, MarketId, Position, Query, Report, Status};
+use crate::protocol::PositionCause;
+use crate::venue::{Execution, Forced, MarketId, Query, Report, Status};
 
 /// Fills that are still missing after this long, though every listing of them was complete, are given up.
 const FILL_PATIENCE: Duration = secs(900);
-/// How long the venue's positions may take to show a fill.
-const POSITION_LAG: Duration = secs(1);
 
 impl Account {
     pub(super) fn on_report(&mut self, shared: &mut Shared, mut report: Report) {
@@ -44,17 +41,11 @@ impl Account {
             let listed = self.recovery.listings.was_ever_listed(orphan.market);
             shared.orphans.push((self.id, orphan, listed));
         }
-        strays.iter().for_each(|fill| self.take_fill(shared, fill));
+        strays.iter().for_each(|fill| self.take_fill(shared, fill, Heard::Listed));
         self.apply_changes(shared);
     }
 
-    pub(super) fn doubt_position(&mut self, now: Time, market: MarketId) {
-        self.risk.doubt(market);
-        self.recovery.check_position(self.venue.profile(), market, now + POSITION_LAG);
-        self.alarm.set(now + POSITION_LAG);
-    }
-
-    pub(super) fn on_fill(&mut self, shared: &mut Shared, fill: &Execution) {
+    pub(super) fn on_fill(&mut self, shared: &mut Shared, fill: &Execution, heard: Heard) {
         let now = shared.now;
         if let Some(Forced { market, cause: PositionCause::Stop, .. }) = fill.forced
             && self.recovery.checkpoint.is_news(fill)
@@ -69,22 +60,22 @@ impl Account {
         {
             return self.wake();
         }
-        self.take_fill(shared, fill);
+        self.take_fill(shared, fill, heard);
     }
 
-    fn take_fill(&mut self, shared: &mut Shared, fill: &Execution) {
+    fn take_fill(&mut self, shared: &mut Shared, fill: &Execution, heard: Heard) {
         let now = shared.now;
         // Our own stop's fill is noted too, or it would pass for nobody's once its order is forgotten.
         let is_news = fill.forced.is_some() && self.recovery.checkpoint.take_forced(fill);
         match fill.forced.filter(|_| !self.orders.knows(0, &fill.venue_id)) {
-            None => self.orders.on_fill(now, fill),
-            Some(forced) if is_news => {
-                let (market, cause) = (self.market_name(forced.market), forced.cause.word());
-                self.warn(now, &format!("the venue has closed {} of the position in {market}: {cause}", fill.qty));
-                self.risk.on_forced(now, forced, fill.qty, Some(fill.price).filter(|price| *price > Decimal::ZERO));
-                self.risk.cite(&fill.fill_id);
-                self.doubt_position(now, forced.market);
-                self.apply_moves(shared);
+            None => self.orders.on_fill(now, fill, heard),
+            Some(forced) if is_news => self.on_forced(shared, forced, fill),
+            // A reading may have booked it already.
+            Some(forced) if !self.recovery.checkpoint.has_taken(fill) => {
+                self.positions.note(now, fill.clone());
+                if heard == Heard::Streamed {
+                    self.doubt_position(now, forced.market);
+                }
             }
             Some(_) => {}
         }
@@ -98,27 +89,25 @@ impl Account {
         for finding in self.recovery.on_answer(now, self.venue.profile(), answer, &mut shared.random) {
             match finding {
                 Finding::Reports(reports) => reports.into_iter().for_each(|report| self.on_report(shared, report)),
-                Finding::Fills(fills) => fills.iter().for_each(|fill| self.on_fill(shared, fill)),
+                Finding::Fills(fills) => fills.iter().for_each(|fill| self.on_fill(shared, fill, Heard::Listed)),
                 Finding::Strays(fills) => {
                     for fill in &fills {
                         self.on_unexplained(shared, fill);
-                        self.take_fill(shared, fill);
+                        self.take_fill(shared, fill, Heard::Listed);
                     }
                 }
                 Finding::Listing(listing) => self.on_listing(shared, listing),
-                Finding::Synced(markets) => markets.into_iter().for_each(|id| self.recovery.listings.on_synced(id)),
+                Finding::Synced(markets) => self.recovery.on_synced(now, self.venue.profile(), &markets),
                 Finding::FillsRead { scope, since, until } => self.on_fills_read(now, scope, since, until),
                 Finding::Positions { scope, asked, rows } => self.on_positions(shared, scope, asked, &rows),
                 Finding::Lookup { key, decisive, found } => self.on_lookup(shared, (key, asked), decisive, found),
                 Finding::Swept(swept) => self.on_swept(shared, swept),
-                Finding::Balances { asked, rows } => {
-                    self.holdings.balances.on_reading(asked, rows.into_iter().map(|row| (row.asset.clone(), row)));
-                    self.touch(Topic::Balances);
-                }
+                Finding::Balances { asked, rows } => self.on_balances(shared, asked, rows),
                 Finding::Marks(marks) => {
                     marks.into_iter().for_each(|(market, mark)| self.feeds.on_mark(now, market, mark, &mut shared.out));
                 }
                 Finding::Rules => {
+                    self.read_contracts();
                     self.markets.on_terms_changed(now);
                     self.touch(Topic::Markets);
                 }
@@ -142,7 +131,7 @@ impl Account {
         }
     }
 
-    fn markets_in(&self, scope: usize) -> Vec<MarketId> {
+    pub(super) fn markets_in(&self, scope: usize) -> Vec<MarketId> {
         self.markets.ids().filter(|market| self.venue.profile().markets[*market].scope == scope).collect()
     }
 
@@ -152,12 +141,10 @@ impl Account {
         // The caps have to know of other people's orders first.
         self.apply_changes(shared);
         for market in self.markets_in(scope) {
-            self.scheduler.caps.on_listing(shared.now, self.venue.profile(), market, started);
+            self.scheduler.caps.on_listing(shared.now, self.venue.profile(), &self.orders, market, started);
             self.recovery.listings.on_applied(market);
-            // An amend that was to trim a stop may have failed. On spot nothing can bear out a journal that is in doubt.
-            if shared.gaps.doubt().is_none() || self.venue.profile().markets[market].has_position {
-                (0..=2).for_each(|index| self.doubt_stops(&UNOWNED, (market, index)));
-            }
+            // An amend that was to trim a stop may have failed.
+            self.stops.doubt(market);
         }
     }
 
@@ -173,22 +160,6 @@ impl Account {
                 self.warn(now, "the venue reported more of an order filled than its list of fills shows");
             }
         }
-    }
-
-    fn on_positions(&mut self, shared: &mut Shared, scope: usize, asked: Time, rows: &[Position]) {
-        self.holdings.positions_mut(scope).on_reading(asked, rows.iter().map(|row| ((row.market, row.leg), *row)));
-        self.touch(Topic::Positions);
-        let mut verdict = Reading::Agrees;
-        for market in self.markets_in(scope) {
-            // Where fills are being missed, a difference says nothing.
-            let is_followed =
-                !self.recovery.listings.has_gap(market) && self.markets.status(market).state != MarketState::Unlisted;
-            if self.venue.profile().markets[market].has_position && is_followed {
-                verdict = verdict.max(self.risk.on_reading(asked, market, rows));
-            }
-        }
-        self.recovery.on_compared(shared.now, scope, asked, verdict, &mut shared.random);
-        self.apply_moves(shared);
     }
 
     /// Whether a lookup by a bot's client id has found an order that only has the same one.

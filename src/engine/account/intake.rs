@@ -4,15 +4,17 @@ use std::time::Duration;
 
 use super::Account;
 use super::exits::PATIENCE;
-use super::protection::fill_in_implied;
+use super::guarding::stops_view;
 use crate::base::time::{Time, ms, secs};
 use crate::engine::markets::Holds;
 use crate::engine::orders::{
     Class, Clearance, NewOrder, Order, OrderKey, QueuedAmend, Stage, Standing, Terms, restore,
 };
 use crate::engine::output::Promise;
-use crate::engine::risk::{Exit, Proposal};
+use crate::engine::risk::{self, Exit, Limits, Proposal};
+use crate::engine::settings::AccountSettings;
 use crate::engine::shared::Shared;
+use crate::engine::stops::{Passage, fill_in_implied, fit_to_share, only_guards};
 use crate::protocol::{Amend, Error, ErrorCode, MarketState, Name, OrderEvent, OrderState, Place, Reply};
 use crate::store::History;
 use crate::store::format::read_order;
@@ -35,6 +37,7 @@ pub(in crate::engine) struct Asker<'a> {
 }
 
 /// What is to be cleared for sending.
+#[derive(Clone, Copy)]
 pub(super) struct Draft<'a> {
     pub strategy: &'a Name,
     pub market: MarketId,
@@ -45,7 +48,7 @@ pub(super) struct Draft<'a> {
     pub leaving: bool,
 }
 
-enum Known {
+pub(super) enum Known {
     Held(OrderKey),
     /// Only the journal has it.
     Past(Box<Order>),
@@ -72,8 +75,17 @@ pub(super) fn only_lowers(old: Terms, new: Terms) -> bool {
     (new.price, new.trigger) == (old.price, old.trigger) && new.qty <= old.qty
 }
 
+pub(super) fn limits<'a>(shared: &'a Shared, account: &'a AccountSettings, strategy: &Name) -> Limits<'a> {
+    let policy = shared.grants.get(strategy).map(|grant| &grant.policy);
+    Limits {
+        own: policy.and_then(|policy| policy.risk.as_deref()),
+        markets: policy.and_then(|policy| policy.markets.as_deref()),
+        account: account.risk.as_deref(),
+    }
+}
+
 impl Account {
-    fn find(&self, history: &dyn History, strategy: &Name, id: &Name) -> Result<Option<Known>, Error> {
+    pub(super) fn find(&self, history: &dyn History, strategy: &Name, id: &Name) -> Result<Option<Known>, Error> {
         if let Some(key) = self.orders.find(strategy, id) {
             return Ok(Some(Known::Held(key)));
         }
@@ -166,17 +178,22 @@ impl Account {
         if place.is_conditional() && !place.protective {
             // One that was queued as protection must not leave as an entry.
             let is_queued_guard = |order: &Order| leaving && order.is_queued() && order.is_protective();
-            proposal.protective =
-                own.is_some_and(|key| is_queued_guard(&self.orders[key])) || self.only_guards(&proposal, own);
+            proposal.protective = own.is_some_and(|key| is_queued_guard(&self.orders[key]))
+                || only_guards(self.stops_view(now), &proposal, own);
         }
         proposal
     }
 
     /// Finds out whether the terms are an exit, and whether the halts, the strategy's rights and the market let them go.
+    /// The proposal may be for less than the draft.
     pub(super) fn classify<'a>(&self, shared: &Shared, draft: Draft<'a>) -> Result<(Proposal<'a>, Exit), Error> {
-        let proposal = self.propose(shared.now, draft);
-        let Proposal { strategy, market, place, .. } = proposal;
-        let exit = self.risk.exit(&proposal);
+        let Draft { strategy, market, place, terms, own, .. } = draft;
+        let mut proposal = self.propose(shared.now, draft);
+        let qty = fit_to_share(self.stops_view(shared.now), &proposal, own)?;
+        if qty != terms.qty {
+            proposal = self.propose(shared.now, Draft { terms: Terms { qty, ..terms }, ..draft });
+        }
+        let exit = risk::classify(self.risk.stakes(&self.positions), &proposal);
         let class = exit.class(place);
         if class != Class::UrgentExit {
             shared.halts.check(self.name(), Some(strategy), Some(&place.market))?;
@@ -229,15 +246,19 @@ impl Account {
         }
         let default_ttl = if clearance.guards { DEFAULT_STOP_TTL } else { DEFAULT_TTL };
         let deadline = asker.written + place.ttl_ms.map_or(default_ttl, ms);
-        let warning = self.protection_warning(strategy, market, &place, clearance.guards);
+        let warning = clearance.guards.then(|| self.dead_man_warning()).flatten();
         let strategy = strategy.clone();
         self.enqueue(shared, NewOrder { strategy, place, parent: None, market, terms, deadline, clearance });
         Ok((Reply { warning, ..Reply::ok() }, if is_urgent { Promise::Change } else { Promise::Order }))
     }
 
     pub(super) fn enqueue(&mut self, shared: &mut Shared, order: NewOrder) -> OrderKey {
-        let key = shared.next_id();
+        let (key, asked) = (shared.next_id(), order.place.qty);
+        let is_cut = order.terms.qty < asked;
         self.orders.place(key, shared.now, order);
+        if is_cut {
+            self.orders.note_cut(key, asked);
+        }
         self.apply_changes(shared);
         key
     }
@@ -263,13 +284,26 @@ impl Account {
             self.check_queue(strategy)?;
         }
         self.check_not_repeated(&proposal, exit)?;
-        self.venue.check(market, place, &mut proposal.terms.price, terms.qty, now)?;
+        self.venue.check(market, place, &mut proposal.terms.price, proposal.terms.qty, now)?;
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
-        let follows_cancel = self.check_stop(&proposal, instead_of)?;
-        let (own, account) = (shared.grants.limits(strategy), self.settings.risk.as_deref());
-        let mut clearance = self.risk.clear(now, [own, account], &proposal, exit)?;
-        clearance.is_blocked |= follows_cancel;
-        Ok((proposal.terms, clearance))
+        let passage = self.stops.admit(stops_view!(self, now), &proposal, instead_of, exit == Exit::No)?;
+        let clearance =
+            self.risk.clear(now, &self.positions, limits(shared, &self.settings, strategy), &proposal, exit)?;
+        Ok((proposal.terms, self.with_passage(&proposal, clearance, passage)))
+    }
+
+    fn with_passage(&self, proposal: &Proposal<'_>, clearance: Clearance, passage: Passage) -> Clearance {
+        let is_crossed = !proposal.is_overdue && !self.crossed_by(proposal, clearance.class).is_empty();
+        let is_blocked = clearance.is_blocked || passage.is_blocked || is_crossed;
+        Clearance { is_blocked, is_unflagged: passage.is_unflagged, ..clearance }
+    }
+
+    /// The orders that have to make way for an exit, since the venue would end the exit if the two met.
+    pub(super) fn crossed_by(&self, exit: &Proposal<'_>, class: Class) -> Vec<OrderKey> {
+        if !self.venue.profile().taker_gives_way {
+            return Vec::new();
+        }
+        risk::crossed_by(self.risk.stakes(&self.positions), &self.orders, exit, class)
     }
 
     /// A buy that is sized in the quote currency counts for the most that it gets at the present price.
@@ -300,9 +334,15 @@ impl Account {
             trigger: amend.trigger_price,
             ..QueuedAmend::until(deadline)
         };
-        let (terms, clearance) = self.clear(shared, key, old.amended(&queued), Some(old), false)?;
+        let asked = old.amended(&queued);
+        let (terms, clearance) = self.clear(shared, key, asked, Some(old), false)?;
+        let is_cut = terms.qty < asked.qty;
+        let qty = if is_cut { Some(terms.qty) } else { amend.qty };
         self.orders.set_amend_fields(key, &amend.native_fields);
-        self.orders.amend(key, QueuedAmend { price: amend.price.and(terms.price), ..queued }, clearance);
+        self.orders.amend(key, QueuedAmend { price: amend.price.and(terms.price), qty, ..queued }, clearance);
+        if is_cut {
+            self.orders.note_cut(key, asked.qty);
+        }
         self.apply_changes(shared);
         Ok(Reply::ok())
     }
@@ -344,7 +384,7 @@ impl Account {
         let (now, order) = (shared.now, &self.orders[key]);
         let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
         let mut terms = self.sized(market, place, terms)?;
-        // The only order with a parent that is ever queued is the smaller stop that takes the place of a larger one.
+        // The only order with a parent that is ever queued is one that the gateway places in the stead of that.
         let lowers = old.map_or(order.parent().is_some(), |old| only_lowers(old, terms));
         let draft = Draft { strategy, market, place, terms, own: Some(key), leaving };
         let classified = if lowers {
@@ -352,6 +392,7 @@ impl Account {
         } else {
             self.classify(shared, draft).map(Some)
         }?;
+        terms = classified.as_ref().map_or(terms, |(proposal, _)| proposal.terms);
         if !filled.is_zero() && !self.venue.profile().amend_after_fill {
             let message = format!("{} cannot amend an order that is partly filled", self.settings.venue.venue);
             return Err(Error::new(ErrorCode::Unsupported, message));
@@ -374,11 +415,12 @@ impl Account {
             self.check_buy_quota(market, place.side, terms, Some(key))?;
         }
         self.check_not_repeated(&proposal, exit)?;
-        let limits = [shared.grants.limits(strategy), self.settings.risk.as_deref()];
         let proposal = Proposal { terms, ..proposal };
-        let follows_cancel = self.check_stop(&proposal, Some(key))? && order.is_queued();
-        let mut clearance = self.risk.clear(now, limits, &proposal, exit)?;
-        clearance.is_blocked |= follows_cancel;
-        Ok((terms, clearance))
+        let mut passage = self.stops.admit(stops_view!(self, now), &proposal, Some(key), exit == Exit::No)?;
+        // A stop that the venue holds does not wait for the cancels of others.
+        passage.is_blocked &= order.is_queued() || exit == Exit::No;
+        let clearance =
+            self.risk.clear(now, &self.positions, limits(shared, &self.settings, strategy), &proposal, exit)?;
+        Ok((terms, self.with_passage(&proposal, clearance, passage)))
     }
 }

@@ -1,10 +1,12 @@
 //! One account at one venue. It holds the parts, and passes what one returns to the next.
 //!
-//! `intake`, `sending`, `cancelling` and `changes` are an order's way, and `exits`, `closing`, `protection` and `trimming`
-//! that of closes and stops. `signals`, `findings` and `unrecorded` take in what the venue says. `upkeep`, `sweeping` and
-//! `state` do what falls due, and `sharing` spares reads. `views` shows the strategies what is known, and `relaying` serves
-//! the native API.
+//! `intake`, `sending`, `cancelling` and `changes` are an order's way, and `exits`, `closing` and `guarding` that of
+//! closes and stops. `booking` and `adoption` serve the positions. `signals`, `findings` and `unrecorded` take in what the
+//! venue says. `upkeep`, `sweeping` and `state` do what falls due, and `sharing` spares reads. `views` shows the
+//! strategies what is known, and `relaying` serves the native API.
 
+mod adoption;
+mod booking;
 mod calls;
 mod cancelling;
 mod capture;
@@ -12,8 +14,8 @@ mod changes;
 mod closing;
 mod exits;
 mod findings;
+mod guarding;
 mod intake;
-mod protection;
 mod quota;
 mod relaying;
 mod sending;
@@ -22,7 +24,6 @@ mod signals;
 mod state;
 mod succession;
 mod sweeping;
-mod trimming;
 mod unread;
 mod unrecorded;
 mod upkeep;
@@ -34,8 +35,8 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+pub(super) use self::booking::describe;
 use self::capture::Capture;
-pub(super) use self::changes::describe;
 pub(super) use self::intake::Asker;
 use self::unread::Unread;
 pub(super) use self::upkeep::predecessor_record;
@@ -48,17 +49,19 @@ use super::links::Links;
 use super::markets::Markets;
 use super::orders::{Due, OrderKey, Orders, Reason, StrategyCounts};
 use super::output::AccountId;
+use super::positions::Positions;
 use super::recovery::Recovery;
 use super::relay::Relay;
 use super::risk::Risk;
 use super::scheduler::{Scheduler, Usage, Ways};
 use super::settings::AccountSettings;
 use super::shared::Shared;
+use super::stops::Stops;
 use super::viewers::{Topic, Viewers};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Error, Name};
 use crate::store::{Past, Saved};
-use crate::venue::{self, BudgetId, Cx, MarketId, Signal, Venue};
+use crate::venue::{self, BudgetId, Cx, Leg, MarketId, Signal, Venue};
 
 /// How long after a crash an exit waits to hear whether the last run has sent one that it did not record.
 const CRASH_WAIT: Duration = secs(3);
@@ -73,13 +76,19 @@ pub(super) struct Account {
     links: Links,
     feeds: Feeds,
     scheduler: Scheduler,
+    positions: Positions,
     risk: Risk,
+    stops: Stops,
     recovery: Recovery,
     holdings: Holdings,
     viewers: Viewers,
-    trim_due: trimming::Due,
-    /// The queued exits that something may hold up.
+    /// The queued urgent exits that something may hold up, and the other places and amends that are held up.
     waiting_exits: BTreeSet<OrderKey>,
+    blocked: BTreeSet<OrderKey>,
+    /// The strategies whose exits are to be held against their position once the lead is certain.
+    unreviewed_exits: BTreeSet<(Name, Leg)>,
+    /// Some `max_position` applies, so entries wait until the venue's positions have been read.
+    limits_positions: bool,
     /// The exits that had left without a record, for as long as they are held.
     booked_exits: Vec<OrderKey>,
     exits_wait_until: Time,
@@ -120,7 +129,9 @@ impl Account {
             links: Links::new(now, profile),
             feeds: Feeds::new(settings.name.clone()),
             scheduler: Scheduler::new(&mut shared.budgets, profile, &settings),
+            positions: Positions::default(),
             risk: Risk::default(),
+            stops: Stops::default(),
             recovery: Recovery::new(
                 now,
                 not_before,
@@ -130,8 +141,10 @@ impl Account {
             ),
             holdings: Holdings::default(),
             viewers: Viewers::default(),
-            trim_due: trimming::Due::new(),
             waiting_exits: BTreeSet::new(),
+            blocked: BTreeSet::new(),
+            unreviewed_exits: BTreeSet::new(),
+            limits_positions: false,
             booked_exits: Vec::new(),
             exits_wait_until: saved.crashed_at.map_or(now, |_| now + CRASH_WAIT),
             markets,
@@ -152,7 +165,8 @@ impl Account {
         }
         account.recovery.listings.look_back_to_crash(saved.crashed_at);
         account.restore_abandoned(now, &saved.holds);
-        account.restore_positions(saved);
+        account.read_contracts();
+        account.restore_positions(shared, saved);
         Ok(account)
     }
 
@@ -192,6 +206,7 @@ impl Account {
         self.links.apply_profile(now, profile);
         self.scheduler.apply_profile(&mut shared.budgets, profile, &self.settings);
         self.recovery.apply_profile(now, profile, self.settings.reconcile_every);
+        self.read_contracts();
         self.alarm.set(now);
     }
 
@@ -211,7 +226,7 @@ impl Account {
     }
 
     pub fn on_doubt_changed(&mut self, shared: &mut Shared) {
-        self.risk.set_unsure(shared.gaps.doubt().is_some());
+        self.positions.set_unsure(shared.gaps.doubt().is_some());
         self.turn_away(shared);
         self.wake();
     }
@@ -228,6 +243,10 @@ impl Account {
         self.markets.named(name)
     }
 
+    pub fn market_ids(&self) -> std::ops::Range<MarketId> {
+        self.markets.ids()
+    }
+
     pub fn market_name(&self, market: MarketId) -> &Name {
         &self.venue.profile().markets[market].name
     }
@@ -240,9 +259,10 @@ impl Account {
         self.scheduler.usage(strategy)
     }
 
-    pub fn forget_strategy(&mut self, strategy: &Name) {
+    pub fn forget_strategy(&mut self, now: Time, strategy: &Name) {
         self.scheduler.forget(strategy);
-        self.risk.forget(strategy);
+        self.risk.forget(now, strategy);
+        self.stops.forget(strategy);
     }
 
     /// The first step of a turn: whatever has run out of time is not sent in it.
@@ -270,6 +290,9 @@ impl Account {
     }
 
     pub fn deadline(&self) -> Time {
+        if self.stops.is_due() {
+            return Time(0);
+        }
         self.orders.deadline().min(self.alarm.time()).min(self.scheduler.deadline())
     }
 

@@ -6,13 +6,15 @@ use smallvec::SmallVec;
 
 use super::Account;
 use super::exits::PATIENCE;
+use super::intake::{limits, only_lowers};
 use crate::base::time::{Time, ms};
 use crate::engine::SLOW_COMMIT;
 use crate::engine::gaps::marked_id;
 use crate::engine::orders::{Class, OrderKey, Stage, Terms};
 use crate::engine::output::Unsent;
+use crate::engine::positions::Positions;
 use crate::engine::recovery::Recovery;
-use crate::engine::risk::Risk;
+use crate::engine::risk::prevention;
 use crate::engine::scheduler::{self, Batch, OrderLane, Rank, Request, Turn, Wait, Ways};
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, WireId};
@@ -28,9 +30,23 @@ const LAST_CALL: Duration = ms(3);
 pub(super) struct Gate<'a> {
     profile: &'a Profile,
     recovery: &'a Recovery,
-    risk: &'a Risk,
+    positions: &'a Positions,
+    limits_positions: bool,
     /// The last run crashed a moment ago, and may have sent an exit that it did not record.
     is_after_crash: bool,
+}
+
+/// It borrows the parts one by one, so that the scheduler stays free.
+macro_rules! gate {
+    ($account:ident, $now:expr) => {
+        Gate {
+            profile: $account.venue.profile(),
+            recovery: &$account.recovery,
+            positions: &$account.positions,
+            limits_positions: $account.limits_positions,
+            is_after_crash: $now < $account.exits_wait_until,
+        }
+    };
 }
 
 impl scheduler::Gate for Gate<'_> {
@@ -38,7 +54,7 @@ impl scheduler::Gate for Gate<'_> {
         let recovery = self.recovery;
         let knows_enough = if class == Class::Entry {
             let is_read = recovery.listings.is_synced(market) && recovery.rules.availability(market).is_some();
-            is_read && !recovery.strays.may_be_ours()
+            is_read && !recovery.strays.may_be_ours() && (!self.limits_positions || self.positions.is_read(market))
         } else {
             // An exit counts every open order as filled, so it need not wait to hear what became of them.
             !(self.is_after_crash && recovery.is_starting(market))
@@ -53,7 +69,7 @@ impl scheduler::Gate for Gate<'_> {
     fn is_last_slot_kept(&self, strategy: &Name, market: MarketId) -> bool {
         let is_roomy =
             self.profile.markets[market].caps[0].iter().all(|cap| self.profile.caps[*cap].limit >= ROOMY_CAP);
-        is_roomy && self.risk.is_held_by_other_than(strategy, market)
+        is_roomy && self.positions.strategies_in(market).any(|holder| holder != strategy)
     }
 }
 
@@ -68,8 +84,7 @@ struct Entry {
 
 impl Account {
     pub(super) fn gate(&self, now: Time) -> Gate<'_> {
-        let is_after_crash = now < self.exits_wait_until;
-        Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk, is_after_crash }
+        gate!(self, now)
     }
 
     /// Takes at most one turn in each pool, and says whether any queue moved.
@@ -80,9 +95,7 @@ impl Account {
                 continue;
             }
             let ways = Ways { now: shared.now, venue: &*self.venue, links: &self.links };
-            let is_after_crash = shared.now < self.exits_wait_until;
-            let gate =
-                Gate { profile: self.venue.profile(), recovery: &self.recovery, risk: &self.risk, is_after_crash };
+            let gate = gate!(self, shared.now);
             match self.scheduler.next((pool, rank), &mut shared.budgets, ways, &gate) {
                 Some(Turn::Orders(batch, first)) => self.send_orders(shared, batch, first),
                 Some(Turn::Call(call, permit)) => self.send_call(shared, call, permit),
@@ -137,7 +150,16 @@ impl Account {
             let trigger =
                 terms.trigger.filter(|_| order.is_queued() || terms.trigger != order.terms(Stage::Confirmed).trigger);
             entry = Entry { key, price: terms.price, size, trigger, deadline: order.deadline().unwrap_or(now) };
+            let lowers =
+                if order.is_queued() { order.is_stand_in() } else { only_lowers(order.terms(Stage::Confirmed), terms) };
+            if !order.is_urgent() && !lowers {
+                self.risk.on_sent(now, limits(shared, &self.settings, order.strategy()), order.strategy());
+            }
+            let asked = order.terms(Stage::Queued).qty;
             self.orders.send(key, now, shared.next_id(), terms, size);
+            if terms.qty < asked {
+                self.orders.note_cut(key, asked);
+            }
         }
         let order = &self.orders[key];
         self.scheduler.charge_order(now, batch, order, shared.grants.weight(order.strategy()), &mut shared.random);
@@ -150,8 +172,10 @@ impl Account {
         let order = &self.orders[key];
         let (terms, was_urgent) = (order.terms(Stage::Queued), order.is_urgent());
         // Whether an order is an exit depends on those that have left before it, even in the same turn.
-        let is_just_checked = order.is_queued() && order.is_fresh() && !order.is_exit();
-        if is_just_checked && order.taken() > self.markets.terms_changed(order.market()) {
+        let is_just_checked = order.is_queued() && order.is_fresh() && !order.is_exit() && !order.place().only_closes();
+        let has_room =
+            || self.risk.free_at(limits(shared, &self.settings, order.strategy()), order.strategy(), 0) <= shared.now;
+        if is_just_checked && has_room() && order.taken() > self.markets.terms_changed(order.market()) {
             return Ok(Some(terms));
         }
         let old = order.is_working().then(|| order.terms(Stage::Confirmed));
@@ -172,11 +196,25 @@ impl Account {
             shared.out.act(self.id, NetAction::DropHttp);
             self.venue.start_afresh();
         }
+        let stakes = self.risk.stakes(&self.positions);
+        let profile = self.venue.profile();
         let items = entries.iter().zip(first..).map(|(entry, id)| {
             let order = &self.orders[entry.key];
             let venue_id = order.venue_id().map_or("", |id| id.as_str());
             let Entry { price, size, trigger, .. } = *entry;
-            Item { id, market: order.market(), order: order.place(), venue_id, price, qty: size, trigger }
+            let can_prevent = verb == Verb::Place && profile.markets[order.market()].takes("self_trade_prevention");
+            Item {
+                id,
+                market: order.market(),
+                order: order.place(),
+                venue_id,
+                price,
+                qty: size,
+                trigger,
+                reduce_only: order.is_flagged(),
+                self_trade_prevention: can_prevent.then(|| prevention(stakes, order)),
+                collar: order.clearance().collar.filter(|_| order.collar_percent().is_some()),
+            }
         });
         let items: SmallVec<[Item<'_>; 1]> = items.collect();
         let deadline = entries.iter().map(|entry| entry.deadline).fold(Time::NEVER, Time::min);

@@ -6,6 +6,7 @@ use super::Account;
 use super::capture::Scene;
 use crate::base::text::printable;
 use crate::base::time::{Time, secs};
+use crate::engine::orders::Heard;
 use crate::engine::recovery::Answer;
 use crate::engine::relay::Relayed;
 use crate::engine::scheduler::{Flight, Reader, Request};
@@ -197,13 +198,16 @@ impl Account {
                 }
                 self.on_report(shared, report);
             }
-            Signal::Fill(fill) => self.on_fill(shared, &fill),
+            Signal::Fill(fill) => self.on_fill(shared, &fill, Heard::Streamed),
             Signal::Position(position) => {
-                let kept = self.holdings.positions_mut(self.venue.profile().markets[position.market].scope);
-                kept.on_update(now, (position.market, position.leg), position);
+                let kept = self.holdings.positions_mut(self.venue.profile().markets[position.leg.market].scope);
+                kept.on_update(now, position.leg, position);
                 self.touch(Topic::Positions);
             }
             Signal::Balance(balance) => {
+                if let Some(market) = self.positions.surprised_by(&balance) {
+                    self.doubt_position(now, market);
+                }
                 self.holdings.balances.on_update(now, balance.asset.clone(), balance);
                 self.touch(Topic::Balances);
             }

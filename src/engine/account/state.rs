@@ -18,7 +18,9 @@ impl Account {
         for market in self.markets.ids() {
             let has_way = self.can_place(shared, market);
             let (recovery, availability) = (&self.recovery, self.recovery.rules.availability(market));
-            let knows_all = availability.is_some() && recovery.tasks.are_done() && recovery.listings.is_synced(market);
+            let is_read =
+                recovery.listings.is_synced(market) && (!self.limits_positions || self.positions.is_read(market));
+            let knows_all = availability.is_some() && recovery.tasks.are_done() && is_read;
             let facts = Facts {
                 availability,
                 link_is_up: self.links.is_up(self.venue.profile().markets[market].reports),
@@ -34,6 +36,10 @@ impl Account {
             }
             if self.markets.status(market).state != before {
                 self.viewers.touch(Topic::Markets);
+                // A contract that has expired has taken its position with it.
+                if self.markets.status(market).state == MarketState::Unlisted && self.positions.has_position(market) {
+                    self.doubt_position(now, market);
+                }
             }
         }
         let is_throttled = self.scheduler.permits.held_until(&shared.budgets, now, HoldKind::Throttle).is_some();

@@ -107,7 +107,7 @@ impl Account {
     }
 
     fn pull_quotes(&mut self, shared: &mut Shared, markets: &[MarketId], reason: Reason) {
-        let is_quote = |order: &Order| order.is_working() && !order.is_urgent() && !self.risk.is_protection(order);
+        let is_quote = |order: &Order| order.is_working() && !order.is_urgent() && !self.is_protection(order);
         let is_concerned = |order: &Order| markets.binary_search(&order.market()).is_ok();
         let keys =
             self.orders.select(None, |order| is_concerned(order) && is_quote(order) && !may_be_twins(shared, order));
@@ -183,7 +183,9 @@ impl Account {
 
     pub fn consider_express_sweeps(&mut self, shared: &Shared) {
         let now = shared.now;
-        if self.scheduler.waiting_cancels() <= EXPRESS_BACKLOG as usize || !self.recovery.sweeps.may_express(now) {
+        // A sweep also takes an order that somebody else places while it is on its way.
+        let is_backed_up = self.settings.exclusive && self.scheduler.waiting_cancels() > EXPRESS_BACKLOG as usize;
+        if !is_backed_up || !self.recovery.sweeps.may_express(now) {
             return;
         }
         if self.scheduler.permits.held_until(&shared.budgets, now, HoldKind::Throttle).is_some() {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::Account;
 use crate::base::time::{Time, secs};
 use crate::engine::gaps::bears_mark;
-use crate::engine::orders::{Orphan, Reason, UNOWNED};
-use crate::engine::risk::{Exit, Leg, Proposal};
+use crate::engine::orders::{Found, Orphan, Reason, UNOWNED};
+use crate::engine::risk::{Exit, Proposal};
 use crate::engine::shared::Shared;
 use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
@@ -25,7 +25,7 @@ fn is_unrecorded(shared: &Shared, wire: WireId) -> bool {
 
 impl Account {
     /// The place that nobody has a record of, as far as the order's report shows it.
-    fn place_of(&self, market: MarketId, id: &str, report: &Report) -> Place {
+    pub(super) fn place_of(&self, market: MarketId, id: &str, report: &Report) -> Place {
         let (side, size) = (report.side.unwrap_or(Side::Buy), report.size.unwrap_or_default());
         let is_stop = report.conditional || report.trigger.is_some();
         Place {
@@ -33,13 +33,15 @@ impl Account {
             price: report.price,
             trigger_price: is_stop.then(|| report.trigger.unwrap_or_default()),
             trigger_direction: report.trigger_direction,
+            reduce_only: report.reduce_only,
+            position_index: report.leg.index(),
             ..Place::market(self.name(), self.market_name(market), id, side, size)
         }
     }
 
     /// Takes on an open order that no strategy owns, and cancels it. A stop whose record is lost may be guarding a
     /// position, so that stays.
-    pub fn adopt(&mut self, shared: &mut Shared, orphan: Orphan, is_found_at_start: bool) {
+    pub fn take_orphan(&mut self, shared: &mut Shared, orphan: Orphan, is_found_at_start: bool) {
         let (key, report) = (shared.next_id(), &orphan.report);
         let is_lost = shared.gaps.lacks(orphan.wire);
         let stays = report.conditional && (is_lost || shared.gaps.doubt().is_some());
@@ -49,7 +51,9 @@ impl Account {
             self.doubt_journal(shared, &report.venue_id);
         }
         let place = self.place_of(orphan.market, &format!("{}/{key}", report.venue_id), report);
-        self.orders.adopt(key, shared.now, &UNOWNED, place, shared.now, orphan);
+        let Orphan { market, wire, report } = orphan;
+        let found = Found { owner: UNOWNED, place, market, wire: Some(wire), sent: shared.now, owns_fills: true };
+        self.orders.adopt(key, shared.now, found, report);
         if !stays {
             self.orders.cancel(key, shared.now, Reason::UNOWNED);
         }
@@ -66,18 +70,14 @@ impl Account {
     }
 
     /// Whose exit the request was, by its mark.
-    fn marked_owner(&self, shared: &Shared, wire: WireId, market: MarketId, side: Side) -> Option<(Name, Leg)> {
+    fn marked_owner(&self, shared: &Shared, wire: WireId, market: MarketId, side: Side) -> Option<Name> {
         if !is_unrecorded(shared, wire) || shared.gaps.doubt().is_some() || shared.twin.is_suspected() || shared.guest {
             return None;
         }
-        if let Some((owner, leg)) = self.risk.may_exit(market, side).find(|(strategy, _)| bears_mark(wire, strategy)) {
-            return Some((owner.clone(), leg));
-        }
-        // It has closed what nobody owned, or a position that fills which were read before it have changed.
-        let owner = shared.grants.names().filter(|name| **name != UNOWNED).find(|name| bears_mark(wire, name))?;
-        let hedged = (market, if side == Side::Sell { 1 } else { 2 });
-        let is_hedged = self.risk.positions().any(|(_, leg, _)| leg == hedged);
-        Some((owner.clone(), if is_hedged { hedged } else { (market, 0) }))
+        let able = self.risk.stakes(&self.positions).may_exit(market, side);
+        // It may also have closed what nobody owned, or a position that fills which were read before it have changed.
+        let others = shared.grants.names().filter(|name| **name != UNOWNED);
+        able.chain(others).find(|name| bears_mark(wire, name)).cloned()
     }
 
     /// If the report is of an exit that left without a record, gives that to its owner. Any other trade of ours that the
@@ -87,7 +87,7 @@ impl Account {
         if self.orders.knows(wire, &report.venue_id) || !(has_traded || report.status.is_open()) {
             return;
         }
-        let Some((owner, (_, index))) = self.marked_owner(shared, wire, market, side) else {
+        let Some(owner) = self.marked_owner(shared, wire, market, side) else {
             let is_lost = shared.gaps.lacks(wire) && !bears_mark(wire, &UNOWNED);
             if is_lost && has_traded && self.recovery.is_starting(market) {
                 self.doubt_journal(shared, &report.venue_id);
@@ -95,7 +95,6 @@ impl Account {
             return;
         };
         let mut place = self.place_of(market, &format!("exit-{}", report.venue_id), report);
-        place.position_index = (index > 0).then_some(index);
         if !place.is_conditional() && place.rests() {
             place.time_in_force = Some(TimeInForce::Ioc);
         }
@@ -104,7 +103,8 @@ impl Account {
         shared.out.records.push(shared.gaps.record());
         let key = shared.next_id();
         let sent = shared.gaps.recorded_at().unwrap_or(Time(0)).max(shared.now - LOOK_BACK);
-        self.orders.adopt(key, shared.now, &owner, place, sent, Orphan { market, wire, report: report.clone() });
+        let found = Found { owner, place, market, wire: Some(wire), sent, owns_fills: true };
+        self.orders.adopt(key, shared.now, found, report.clone());
         self.booked_exits.retain(|key| self.orders.get(*key).is_some());
         self.booked_exits.push(key);
         self.apply_changes(shared);

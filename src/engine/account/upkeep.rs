@@ -11,6 +11,7 @@ use crate::engine::output::Caller;
 use crate::engine::recovery::View;
 use crate::engine::relay::Relayed;
 use crate::engine::scheduler::{Permit, Priority, Reader, Request};
+use crate::engine::settings::RiskLimits;
 use crate::engine::shared::Shared;
 use crate::net::wire::{NetAction, SocketId, WireId};
 use crate::protocol::{BudgetEvent, Event, MarketState, Name};
@@ -35,13 +36,15 @@ impl Account {
         self.scheduler.permits.update_reserves(&mut shared.budgets);
         self.tend_markets(shared);
         self.value_orders(shared);
-        self.trim_stops(shared);
+        self.stops.resume();
+        self.review_stops(shared);
         self.tend_exits(shared);
+        self.tend_blocked(shared);
         self.tend_links(shared);
         self.tend_failover(shared);
         self.send_reads(shared);
         self.tend_feeds(shared);
-        self.scheduler.caps.tend(now, self.venue.profile(), &mut self.alarm);
+        self.scheduler.caps.tend(now, self.venue.profile(), &self.orders, &mut self.alarm);
         self.tend_state(shared);
         self.tend_viewers(shared);
         self.alarm.set(shared.budgets.next_release(now));
@@ -51,8 +54,10 @@ impl Account {
 
     fn tend_markets(&mut self, shared: &mut Shared) {
         for market in self.markets.ids() {
-            let is_at_stake = self.orders.of_market(market).working > 0
-                || (self.markets.is_removed(market) && self.risk.has_position(market));
+            let is_at_stake = self.orders.of_market(market).working > 0 || self.positions.has_position(market);
+            if self.recovery.listings.has_gap(market) {
+                self.positions.on_gap(market);
+            }
             if self.markets.update_use(market, self.recovery.rules.availability(market), is_at_stake) {
                 self.recovery.listings.list_by(market, shared.now);
             }
@@ -61,7 +66,7 @@ impl Account {
     }
 
     pub(super) fn reserve_exits(&mut self, shared: &mut Shared, market: MarketId) {
-        let positions = self.risk.holders(market);
+        let positions = self.positions.strategies_in(market).count() as u32;
         self.scheduler.permits.reserve_exits(&mut shared.budgets, self.venue.profile(), market, positions);
     }
 
@@ -194,8 +199,11 @@ impl Account {
         self.alarm.set(now);
     }
 
-    /// Keeps up the books, if some risk limit reads them.
-    pub fn pin_books(&mut self, now: Time, pinned: bool) {
+    /// Keeps up the books and waits for the positions, if one of the limits that apply in the account reads them.
+    pub fn serve_limits(&mut self, now: Time, of_strategies: &[&RiskLimits]) {
+        let limits = of_strategies.iter().copied().chain(self.settings.risk.as_deref());
+        let pinned = limits.clone().any(RiskLimits::reads_book);
+        self.limits_positions = limits.clone().any(RiskLimits::limits_positions);
         for (market, spec) in self.venue.profile().markets.iter().enumerate() {
             self.feeds.pin_book(now, market, &spec.name, self.venue.feed(market, &BOOK).filter(|_| pinned));
         }
@@ -228,7 +236,7 @@ impl Account {
             authorised: self.venue.authorised(now),
             links: &self.links,
             orders: &self.orders,
-            risk: &self.risk,
+            positions: &self.positions,
             used: self.markets.used(),
             demand,
         };

@@ -12,7 +12,7 @@ use crate::engine::recovery::Demand;
 use crate::engine::shared::Shared;
 use crate::engine::viewers::{Request, Rows, Topic, View};
 use crate::protocol::{Decimal, Error, ErrorCode, MarketInfo, MarketState, PositionInfo, Reply, to_line};
-use crate::venue::MarketId;
+use crate::venue::{Leg, MarketId};
 
 /// How long a request waits for a reading that is due, and for the first one.
 const READING_WAIT: Duration = secs(2);
@@ -183,28 +183,28 @@ impl Account {
 
     fn position_rows(&self, request: &Request, is_shown: impl Fn(&MarketId) -> bool) -> Vec<PositionInfo> {
         let markets = &self.venue.profile().markets;
-        let flat = |(market, index): (MarketId, u8)| PositionInfo {
-            market: markets[market].name.clone(),
-            position_index: (index > 0).then_some(index),
+        let flat = |leg: Leg| PositionInfo {
+            market: markets[leg.market].name.clone(),
+            position_index: leg.kind.index(),
             qty: Decimal::ZERO,
             own: Decimal::ZERO,
             entry_price: None,
+            own_entry_price: None,
         };
         let mut legs = BTreeMap::new();
         for held in self.position_scopes().into_iter().flat_map(|scope| self.holdings.positions(scope).rows()) {
-            let leg = (held.market, held.leg);
-            legs.insert(leg, PositionInfo { qty: held.qty, entry_price: held.entry_price, ..flat(leg) });
+            legs.insert(held.leg, PositionInfo { qty: held.qty, entry_price: held.entry_price, ..flat(held.leg) });
         }
-        for (owner, leg, qty) in self.risk.positions() {
+        for (owner, leg, holding) in self.positions.all() {
             let row = legs.entry(leg).or_insert_with(|| flat(leg));
-            if !markets[leg.0].has_position {
-                row.qty = row.qty.saturating_add(qty).normalize();
+            if !markets[leg.market].has_position {
+                row.qty = row.qty.saturating_add(holding.qty).normalize();
             }
-            if Some(&owner) == request.owner.as_ref() {
-                row.own = qty.normalize();
+            if Some(owner) == request.owner.as_ref() {
+                (row.own, row.own_entry_price) = (holding.qty, holding.entry_price);
             }
         }
-        legs.retain(|(market, _), row| is_shown(market) && !(row.qty.is_zero() && row.own.is_zero()));
+        legs.retain(|leg, row| is_shown(&leg.market) && !(row.qty.is_zero() && row.own.is_zero()));
         legs.into_values().collect()
     }
 
@@ -241,7 +241,7 @@ impl Account {
         let (kept, markets) = (self.holdings.positions(scope), &self.venue.profile().markets);
         let (rows, read) = (kept.rows().copied().collect::<Vec<_>>(), kept.status().read().unwrap_or_default());
         let in_scope = self.markets.ids().filter(|id| markets[*id].scope == scope && markets[*id].has_position);
-        let behind_since = in_scope.filter_map(|market| self.risk.moved_unseen(market, read, &rows)).min();
+        let behind_since = in_scope.filter_map(|market| self.positions.moved_unseen(market, read, &rows)).min();
         self.holdings.freshness(kept.status(), behind_since, self.stream_heard())
     }
 

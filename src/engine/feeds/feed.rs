@@ -14,7 +14,7 @@ use crate::engine::output::Output;
 use crate::engine::recent::Recent;
 use crate::net::wire::SocketId;
 use crate::protocol::{BboEvent, BookEvent, Event, GapEvent, Name, to_line};
-use crate::venue::{LinkId, Mark};
+use crate::venue::{LegKind, LinkId, Mark};
 
 /// How long a book's subscription may go without its snapshot. It doubles while none comes, up to the second figure.
 pub(super) const SNAPSHOT_WAIT: (Duration, Duration) = (secs(5), secs(120));
@@ -45,7 +45,7 @@ pub(super) struct Feed {
     pub book: Option<Book>,
     pub trades: Recent,
     /// The latest line of a channel whose every message is its whole state. Positions have one for each leg.
-    pub latest: BTreeMap<u8, Bytes>,
+    pub latest: BTreeMap<LegKind, Bytes>,
 }
 
 #[derive(Clone, Copy)]

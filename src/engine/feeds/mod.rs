@@ -21,7 +21,7 @@ use super::recent::Recent;
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::SocketId;
 use crate::protocol::{BookEvent, DataEvent, Decimal, Event, Level, MarkEvent, Name, TradeEvent, to_line};
-use crate::venue::{LinkId, Mark, MarketId};
+use crate::venue::{LegKind, LinkId, Mark, MarketId};
 
 pub(super) const BOOK: Name = Name::new_static("book");
 pub(super) const BBO: Name = Name::new_static("bbo");
@@ -257,7 +257,7 @@ impl Feeds {
     pub fn on_data(
         &mut self,
         now: Time,
-        (market, leg): (MarketId, u8),
+        (market, leg): (MarketId, LegKind),
         channel: Name,
         data: serde_json::Value,
         out: &mut Output,
@@ -289,7 +289,7 @@ impl Feeds {
         let event = MarkEvent { account, market, mark_price, index_price, funding_rate, next_funding_ms, time_ms };
         let line = to_line(&Event::Mark(event));
         feed.subscribers.tell(out, &line);
-        feed.latest.insert(0, line);
+        feed.latest.insert(LegKind::Net, line);
     }
 
     /// A poll has failed, so the last mark price is not to be trusted or passed on.
@@ -362,7 +362,7 @@ impl Feeds {
             self.budget_at = now + BUDGET_EVERY;
             alarm.set(self.budget_at);
             let line = to_line(&event());
-            if feed.latest.insert(0, line.clone()).as_ref() != Some(&line) {
+            if feed.latest.insert(LegKind::Net, line.clone()).as_ref() != Some(&line) {
                 feed.subscribers.tell(out, &line);
             }
         }

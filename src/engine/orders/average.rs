@@ -68,6 +68,7 @@ mod tests {
             author: crate::venue::Author::Other,
             venue_id: "o".into(),
             fill_id: "f".into(),
+            side: None,
             price: 200.into(),
             qty: 100.into(),
             inverse,

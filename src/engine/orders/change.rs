@@ -1,7 +1,7 @@
 //! What the other parts are told when an order changes.
 
 use super::OrderKey;
-use super::order::Class;
+use super::terms::Class;
 use crate::protocol::{Decimal, Error};
 use crate::venue::{Execution, Verb};
 
@@ -25,6 +25,7 @@ pub(in crate::engine) struct Standing {
     pub price: Decimal,
     pub left: Decimal,
     pub filled: Decimal,
+    pub avg_price: Option<Decimal>,
 }
 
 /// A request that an order is ready to send.

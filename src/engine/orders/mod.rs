@@ -3,18 +3,17 @@
 //! A method that changes an order only notes that it did. [`Orders::next_change`] then gives the change as a value, for
 //! the other parts, the journal and the owner.
 
-mod attached;
 mod average;
 mod change;
-mod foreign;
-mod native;
+mod matching;
 mod order;
-mod parked;
 mod reason;
+mod reshaping;
 mod state;
 mod stored;
 mod succession;
 mod table;
+mod terms;
 #[cfg(test)]
 pub(super) mod tests;
 mod transitions;
@@ -22,21 +21,21 @@ mod transitions;
 use std::ops::Index;
 use std::time::Duration;
 
-use self::average::Average;
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
-use self::foreign::Foreign;
-pub(super) use self::foreign::ForeignChange;
-pub(super) use self::order::{Class, Clearance, Order, Stage, Terms, plus};
-use self::parked::ParkedFills;
+use self::matching::{Foreign, Match, Matcher};
+pub(super) use self::matching::{ForeignChange, Heard, Orphan, Unmatched};
+pub(super) use self::order::{Order, SMALLER_STOP, STAND_IN, plus};
 pub(super) use self::reason::Reason;
+pub(super) use self::reshaping::Found;
 pub(super) use self::state::QueuedAmend;
-use self::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, State, Wish, Working};
+use self::state::{ANSWER_WAIT, Ack, Amending, CancelStep, End, State, Wish, Working};
 pub(super) use self::stored::restore;
 pub(super) use self::succession::requeue;
 use self::table::Table;
 pub(super) use self::table::{MarketCounts, StrategyCounts};
+pub(super) use self::terms::{Class, Clearance, Stage, Terms};
 pub(super) use self::transitions::Sighting;
-use self::transitions::{end_unsent, take_replacement};
+use self::transitions::end_unsent;
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
 pub(super) use crate::protocol::UNOWNED;
@@ -52,10 +51,7 @@ const SWEEP_WAIT: Duration = ms(500);
 pub(super) struct Orders {
     style: AmendStyle,
     table: Table,
-    foreign: Foreign,
-    parked: ParkedFills,
-    /// For each place that has just been answered: its owner, its time in the queue, and the venue's time to answer.
-    timings: Vec<(Name, Duration, Duration)>,
+    matcher: Matcher,
 }
 
 /// What an order's timer calls for.
@@ -68,13 +64,6 @@ pub(super) enum Due {
     Lookup(OrderKey),
 }
 
-/// An open order that bears our tag, and that we know nothing of.
-pub(super) struct Orphan {
-    pub market: MarketId,
-    pub wire: WireId,
-    pub report: Report,
-}
-
 impl Index<OrderKey> for Orders {
     type Output = Order;
     fn index(&self, key: OrderKey) -> &Order {
@@ -84,8 +73,7 @@ impl Index<OrderKey> for Orders {
 
 impl Orders {
     pub fn new(style: AmendStyle) -> Orders {
-        let (table, foreign) = (Table::new(style), Foreign::default());
-        Orders { style, table, foreign, parked: ParkedFills::default(), timings: Vec::new() }
+        Orders { style, table: Table::new(style), matcher: Matcher::default() }
     }
 
     pub fn get(&self, key: OrderKey) -> Option<&Order> {
@@ -114,9 +102,7 @@ impl Orders {
 
     /// Gives a report that bears a bot's client id the id of our place that made its order.
     pub fn identify(&self, report: &mut Report, venue_ms: impl Fn(Time) -> Option<u64>) {
-        if report.native_id.is_some() && self.is_unheard_of(&report.venue_id) {
-            report.wire = native::place_of(&self.table, report, venue_ms);
-        }
+        self.matcher.identify(&self.table, report, venue_ms);
     }
 
     pub fn standing(&self, key: OrderKey) -> Standing {
@@ -142,7 +128,7 @@ impl Orders {
     }
 
     pub fn foreign(&self) -> &Foreign {
-        &self.foreign
+        self.matcher.foreign()
     }
 
     /// Whether this request, or the venue's order with this id, is or was one of ours.
@@ -167,6 +153,17 @@ impl Orders {
         keys
     }
 
+    pub fn parent_of(&self, order: &Order) -> Option<&Order> {
+        self.get(self.find(&order.strategy, order.parent()?)?)
+    }
+
+    /// The orders that the gateway has placed in this one's stead, and that are to stay.
+    pub fn stand_ins(&self, key: OrderKey) -> Vec<OrderKey> {
+        let mut keys = self.children_of(&self[key]);
+        keys.retain(|key| self[*key].is_stand_in() && !self[*key].is_final() && !self[*key].is_cancelling());
+        keys
+    }
+
     /// The orders that have filled more than their fills show, in no order.
     pub fn owed(&self) -> impl Iterator<Item = &Order> {
         self.table.owed()
@@ -177,11 +174,15 @@ impl Orders {
     }
 
     pub fn next_foreign_change(&mut self) -> Option<ForeignChange> {
-        self.foreign.next_change()
+        self.matcher.next_foreign_change()
+    }
+
+    pub fn next_unmatched(&mut self) -> Option<Unmatched> {
+        self.matcher.next_unmatched()
     }
 
     pub fn next_timing(&mut self) -> Option<(Name, Duration, Duration)> {
-        self.timings.pop()
+        self.matcher.next_timing()
     }
 
     /// The event for a change that has news.
@@ -224,22 +225,13 @@ impl Orders {
         wires.into_iter().for_each(|(wire, verb)| self.table.index_wire(key, wire, verb));
     }
 
-    /// A newer amend replaces a queued one, and keeps what it does not name. A queued order just takes the new terms.
     pub fn amend(&mut self, key: OrderKey, amend: QueuedAmend, clearance: Clearance) {
         let Some(order) = self.table.change(key) else { return };
         order.clearance = clearance;
-        let old = order.queued_amend().copied();
-        match &mut order.state {
-            State::Queued { deadline } => {
-                *deadline = amend.deadline.max(*deadline);
-                (order.price, order.size) = (amend.price.or(order.price), amend.qty.unwrap_or(order.size));
-                order.trigger = amend.trigger.or(order.trigger);
-            }
-            State::Working(working) => {
-                working.wish = Wish::Amend(Box::new(old.map_or(amend, |old| amend.over(old))));
-            }
-            State::Ended { .. } => {}
+        if amend.qty.is_some() {
+            order.adjustments.grows_to = None;
         }
+        transitions::amend(order, amend);
     }
 
     /// The fields that the order's next amend carries, if it came by the native API.
@@ -263,11 +255,7 @@ impl Orders {
         if self.table.get(key).is_none_or(|order| order.is_final() || order.is_cancelling()) {
             return;
         }
-        let Some(order) = self.table.change(key) else { return };
-        match order.working_mut() {
-            Some(working) => working.wish = Wish::Cancel(Cancel::new(reason)),
-            None => order.end_cancelled(now, reason),
-        }
+        self.table.change(key).into_iter().for_each(|order| transitions::cancel(order, now, reason.clone()));
     }
 
     /// The queued place or amend will not be sent.
@@ -289,6 +277,28 @@ impl Orders {
         }
     }
 
+    // What the gateway does unasked; see `reshaping`.
+
+    pub fn resize(&mut self, key: OrderKey, now: Time, qty: Decimal) {
+        self.table.change(key).into_iter().for_each(|order| reshaping::resize(order, now, qty));
+    }
+
+    pub fn note_cut(&mut self, key: OrderKey, asked: Decimal) {
+        self.table.change(key).into_iter().for_each(|order| reshaping::note_cut(order, asked));
+    }
+
+    pub fn trim_overfill(&mut self, key: OrderKey, now: Time) {
+        self.table.change(key).into_iter().for_each(|order| reshaping::trim_overfill(order, now));
+    }
+
+    pub fn swap(&mut self, now: Time, key: OrderKey, stand_in: OrderKey) {
+        reshaping::swap(&mut self.table, now, [key, stand_in]);
+    }
+
+    pub fn hand_over(&mut self, now: Time, keys: [OrderKey; 2], owner: &Name, id: Name) {
+        reshaping::hand_over(&mut self.table, now, keys, owner, id);
+    }
+
     // What goes to the venue.
 
     /// The queued place or amend leaves as the request `wire`. `size` is what the venue is to hold.
@@ -298,6 +308,8 @@ impl Orders {
         if verb == Verb::Place {
             (order.state, order.price, order.size) = (State::Working(Working::default()), terms.price, terms.qty);
             order.venue_orders.push(VenueOrder::new(wire, now, None));
+            order.adjustments.is_unflagged = order.clearance.is_unflagged;
+            order.adjustments.collar_percent = order.clearance.collar.map(|collar| collar.percent);
         }
         let Some(working) = order.working_mut() else { return };
         if verb == Verb::Amend {
@@ -355,7 +367,7 @@ impl Orders {
             // It only puts off the cancel's timer, which looks at the order again when it is due.
             (Verb::Cancel, Outcome::Received(_)) => return transitions::on_cancel_outcome(order, now, outcome),
             (Verb::Place, Outcome::Received(Some(id))) if order.venue_id().is_none() => {
-                return self.learn_id(key, now, id.clone());
+                return self.matcher.learn_id(&mut self.table, now, key, id.clone());
             }
             (_, Outcome::Received(_)) => return,
             (_, Outcome::Refused(error) | Outcome::Stale(error)) => self.table.note_refusal(key, verb, error),
@@ -369,156 +381,49 @@ impl Orders {
         }
     }
 
-    fn learn_id(&mut self, key: OrderKey, now: Time, id: Name) {
-        // Only a cancel waits for the id, and a bot names the order by it. Otherwise it is journalled with the next
-        // change: a lookup would find it again.
-        let waits = self[key].is_cancelling() || self[key].place.native.is_some();
-        let Some(order) = (if waits { self.table.change(key) } else { self.table.annotate(key) }) else { return };
-        let first = &mut order.venue_orders[0];
-        first.venue_id = Some(id.clone());
-        if order.taken > Time(0) {
-            self.timings.push((order.strategy.clone(), first.sent.since(order.taken), now.since(first.sent)));
-        }
-        self.table.index_venue_id(id.clone(), key);
-        self.unpark(now, &id);
-    }
-
     /// What to do about an orphan is the caller's to decide: [`Orders::adopt`] or [`Orders::disown`].
     pub fn on_report(&mut self, now: Time, report: Report) -> Option<Orphan> {
-        if let Some(key) = self.table.by_venue_id(&report.venue_id).or_else(|| self.claim(now, &report)) {
-            if let Status::Rejected(error) = &report.status
-                && self[key].is_working()
-            {
-                self.table.note_refusal(key, Verb::Place, error);
-            }
-            transitions::on_report(self.table.change(key)?, now, report, self.style);
-            return None;
-        }
-        let market = report.market.filter(|_| !self.table.is_retired(&report.venue_id))?;
-        if !report.status.is_open() {
-            self.table.retire_venue_id(&report.venue_id);
-        } else if let Some(wire) = report.wire.filter(|_| !self.foreign.contains(&report.venue_id)) {
-            return Some(Orphan { market, wire, report });
-        }
-        self.foreign.track(now, market, &report);
-        None
-    }
-
-    /// Ties a venue id that we have not seen to the order whose place or amend made it.
-    fn claim(&mut self, now: Time, report: &Report) -> Option<OrderKey> {
-        if report.made_from.is_some() {
-            let key = attached::trailing_stop(&self.table, report).filter(|_| self.is_unheard_of(&report.venue_id))?;
-            self.learn_id(key, now, report.venue_id.clone());
-            return Some(key);
-        }
-        let wire = report.wire?;
-        let (key, verb) = self.table.by_wire(wire)?;
-        let order = self.table.get(key)?;
-        let working = order.working()?;
-        if verb == Verb::Place && order.venue_orders[0].venue_id.is_none() {
-            self.learn_id(key, now, report.venue_id.clone());
-            return Some(key);
-        }
-        let mut amends = working.amending.get().into_iter().chain(working.lost_amend.as_deref());
-        let amend = amends.find(|amend| amend.wire == wire)?.clone();
+        let key = match self.matcher.on_report(&mut self.table, now, &report) {
+            Match::Own(key) => key,
+            Match::Orphan(market, wire) => return Some(Orphan { market, wire, report }),
+            Match::None => return None,
+        };
         if let Status::Rejected(error) = &report.status
-            && !matches!(working.amending, Amending::Replaced(_))
+            && self[key].is_working()
         {
-            // The replacement failed, and the original may or may not stand.
-            self.on_outcome(now, wire, Outcome::Stale(error.clone()));
-            // If it does not, it is this amend that replaced it, and nobody else's.
-            self.table.change(key)?.working_mut()?.lost_amend.get_or_insert(Box::new(amend));
-            return None;
+            self.table.note_refusal(key, Verb::Place, error);
         }
-        if let Some(id) = take_replacement(self.table.change(key)?, &amend, &report.venue_id) {
-            self.table.retire_venue_id(&id);
-        }
-        self.table.index_venue_id(report.venue_id.clone(), key);
-        self.unpark(now, &report.venue_id);
-        Some(key)
+        transitions::on_report(self.table.change(key)?, now, report, self.style);
+        None
     }
 
     /// Takes on the report's order under a new key, if the venue has made it for one of ours.
     pub fn take_attached(&mut self, now: Time, report: &Report, new_key: impl FnOnce() -> OrderKey) {
-        if report.made_from.is_none() || !self.is_unheard_of(&report.venue_id) {
-            return;
-        }
-        let key = new_key();
-        if let Some(order) = attached::child(&self.table, key, report) {
-            self.table.insert(key, order);
-        } else if let Some(asked) = attached::trailing_stop(&self.table, report)
-            && let Some(order) = attached::reversed(&self[asked], key, report)
-        {
-            self.table.insert(key, order);
-            self.cancel(key, now, Reason::POSITION_CLOSED);
-            self.table.change(asked).into_iter().for_each(|order| order.end_cancelled(now, Reason::POSITION_CLOSED));
-        }
-    }
-
-    pub fn is_unheard_of(&self, venue_id: &Name) -> bool {
-        !(self.knows(0, venue_id) || self.table.is_retired(venue_id) || self.foreign.contains(venue_id))
+        self.matcher.take_attached(&mut self.table, now, report, new_key);
     }
 
     /// Whether a stop that has traded in the market is one that we have not heard of, and that may be ours.
     pub fn may_own_stop(&self, market: MarketId, venue_id: &Name) -> bool {
-        self.is_unheard_of(venue_id)
-            && !self.select(None, |order| order.market == market && attached::may_have_unseen(order)).is_empty()
+        self.matcher.may_own_stop(&self.table, market, venue_id)
     }
 
-    /// Takes on an order of ours that the journal has no record of. It left at `sent` or later.
-    pub fn adopt(&mut self, key: OrderKey, now: Time, owner: &Name, place: Place, sent: Time, orphan: Orphan) {
-        let Orphan { market, wire, report } = orphan;
-        let clearance = if place.is_conditional() { Clearance::GUARD } else { Clearance::default() };
-        let state = State::Working(Working { ack: Ack::Open, ..Working::default() });
-        let mut order = Order { clearance, ..Order::new(owner.clone(), place, market, report.price, state) };
-        let mut known = VenueOrder::new(wire, sent, Some(report.venue_id.clone()));
-        if *owner == UNOWNED {
-            // Its earlier fills have no owner to be told to, so none is waited for.
-            known.executed = report.filled.unwrap_or_default();
-        }
-        order.venue_orders.push(known);
-        self.table.insert(key, order);
-        if *owner != UNOWNED {
-            self.unpark(now, &report.venue_id);
+    pub fn adopt(&mut self, key: OrderKey, now: Time, found: Found, report: Report) {
+        let owns_fills = found.owns_fills;
+        self.table.insert(key, reshaping::adopted(key, found, &report));
+        self.matcher.on_adopted(&report.venue_id);
+        if owns_fills {
+            self.matcher.unpark(&mut self.table, now, &report.venue_id);
         }
         self.on_report(now, report);
     }
 
     /// Counts an orphan as somebody else's.
     pub fn disown(&mut self, now: Time, orphan: &Orphan) {
-        self.foreign.track(now, orphan.market, &orphan.report);
+        self.matcher.on_foreign(&mut self.table, now, orphan.market, &orphan.report);
     }
 
-    pub fn on_fill(&mut self, now: Time, fill: &Execution) {
-        let Some(key) = self.table.by_venue_id(&fill.venue_id) else {
-            if !self.foreign.contains(&fill.venue_id) && !self.table.is_retired(&fill.venue_id) {
-                self.parked.push(now, fill.clone());
-            }
-            return;
-        };
-        let is_new = |known: &VenueOrder| {
-            known.venue_id.as_ref() == Some(&fill.venue_id) && !known.fills.contains(&fill.fill_id)
-        };
-        if let Some(index) = self[key].venue_orders.iter().position(is_new)
-            && let Some(order) = self.table.change(key)
-        {
-            let known = &mut order.venue_orders[index];
-            let executed = Average { qty: known.executed, price: known.executed_price }.with_fill(fill);
-            (known.executed, known.executed_price) = (executed.qty, executed.price);
-            known.fills.push(fill.fill_id.clone());
-            let complete = order.filled() >= order.terms(Stage::Confirmed).qty;
-            // If the report that ends it is lost, a lookup makes up for it.
-            if let Some(working) = order.working_mut().filter(|_| complete) {
-                working.look_up_by(now + ANSWER_WAIT);
-            }
-            self.table.note_fill(key, fill.clone());
-        }
-    }
-
-    fn unpark(&mut self, now: Time, venue_id: &Name) {
-        while let Some(fill) = self.parked.take(venue_id) {
-            self.on_fill(now, &fill);
-        }
+    pub fn on_fill(&mut self, now: Time, fill: &Execution, heard: Heard) {
+        self.matcher.on_fill(&mut self.table, now, fill, heard);
     }
 
     // Timers, and what recovery finds.
@@ -611,7 +516,7 @@ impl Orders {
                 (*attached_listed, *at) = (true, now);
             }
         }
-        self.foreign.drop_unseen(markets, started - ANSWER_WAIT);
+        self.matcher.drop_unseen(markets, started - ANSWER_WAIT);
     }
 
     /// The order's fills have been read, by a walk that began at `started`. With `give_up`, the rest is not waited for.
@@ -651,7 +556,7 @@ impl Orders {
 
     /// A sweep has cancelled what other people had open in the market.
     pub fn on_foreign_swept(&mut self, market: MarketId) {
-        self.foreign.drop_unseen(|of| of == market, Time::NEVER);
+        self.matcher.drop_unseen(|of| of == market, Time::NEVER);
     }
 }
 

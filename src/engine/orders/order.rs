@@ -8,79 +8,20 @@ use super::average::Average;
 use super::change::{Standing, Want};
 use super::reason::Reason;
 use super::state::{Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish, Working};
+use super::terms::{Class, Clearance, Stage, Terms};
 use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
-use crate::store::format::{Shown, VenueOrder};
-use crate::venue::{AmendStyle, MarketId, Verb};
+use crate::store::format::{Adjustments, Shown, VenueOrder};
+use crate::venue::{AmendStyle, Leg, MarketId, Verb};
 
 /// How long a final order is kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);
 
-/// A price, a total size with fills included, and a trigger.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::engine) struct Terms {
-    pub price: Option<Decimal>,
-    pub qty: Decimal,
-    pub trigger: Option<Decimal>,
-}
-
-impl Terms {
-    pub fn of(place: &Place) -> Terms {
-        Terms { price: place.price, qty: place.qty, trigger: place.trigger_price }
-    }
-
-    pub fn amended(self, amend: &QueuedAmend) -> Terms {
-        let (price, trigger) = (amend.price.or(self.price), amend.trigger.or(self.trigger));
-        Terms { price, qty: amend.qty.unwrap_or(self.qty), trigger }
-    }
-}
-
-/// Which of an order's terms are asked for.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::engine) enum Stage {
-    /// As the venue has confirmed them.
-    Confirmed,
-    /// Once the amend on the wire has been carried out, and then the queued one.
-    Queued,
-}
-
-/// What an order does to its strategy's position. `docs/exits.md` has the table of what each class may do.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::engine) enum Class {
-    #[default]
-    Entry,
-    /// A limit order on the closing side.
-    RestingExit,
-    /// An immediate order that closes the position, or a stop that guards it.
-    UrgentExit,
-}
-
-impl Class {
-    pub const ALL: [Class; 3] = [Class::Entry, Class::RestingExit, Class::UrgentExit];
-
-    pub fn of_exit(place: &Place) -> Class {
-        if place.rests() && !place.is_conditional() { Class::RestingExit } else { Class::UrgentExit }
-    }
-}
-
-/// What the risk check found out about an order's latest terms.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(in crate::engine) struct Clearance {
-    pub class: Class,
-    /// It is a stop that can only reduce its owner's position, whether or not it says so.
-    pub guards: bool,
-    /// It waits until the orders in its way have been cancelled.
-    pub is_blocked: bool,
-    /// The price that it may trade at, for a market order and where that is above its own.
-    pub valued_at: Option<Decimal>,
-}
-
-impl Clearance {
-    /// For a stop that the venue holds already, and that guards a position.
-    pub const GUARD: Clearance =
-        Clearance { class: Class::UrgentExit, guards: true, is_blocked: false, valued_at: None };
-}
+/// How the ids begin of the orders that the gateway places in the stead of others: a smaller stop, and an order without
+/// the venue's reduce-only flag.
+pub(in crate::engine) const SMALLER_STOP: &str = "stop-";
+pub(in crate::engine) const STAND_IN: &str = "stand_in-";
 
 pub(in crate::engine) struct Order {
     pub(super) strategy: Name,
@@ -103,6 +44,9 @@ pub(in crate::engine) struct Order {
     /// Filled on venue orders that are no longer kept.
     pub(super) carried: Average,
     pub(super) clearance: Clearance,
+    pub(super) adjustments: Adjustments,
+    /// An amend has been tried that was to bring it back to its agreed size.
+    pub(super) is_trim_tried: bool,
     /// When the place was taken. Zero for an order of an earlier run.
     pub(super) taken: Time,
     /// Its latest requests, for answers that come late.
@@ -138,6 +82,8 @@ impl Order {
             venue_orders: SmallVec::new(),
             carried: Average { qty: Decimal::ZERO, price: None },
             clearance: Clearance::default(),
+            adjustments: Adjustments::default(),
+            is_trim_tried: false,
             taken: Time(0),
             wires: SmallVec::new(),
             owed_since: None,
@@ -157,6 +103,53 @@ impl Order {
 
     pub fn market(&self) -> MarketId {
         self.market
+    }
+
+    pub fn leg(&self) -> Leg {
+        Leg::of(self.market, &self.place)
+    }
+
+    /// As it is once its amends have gone through.
+    pub fn price(&self) -> Option<Decimal> {
+        self.terms(Stage::Queued).price
+    }
+
+    pub fn is_unflagged(&self) -> bool {
+        self.adjustments.is_unflagged
+    }
+
+    /// It has left with the venue's reduce-only flag.
+    pub fn is_flagged(&self) -> bool {
+        self.place.reduce_only && self.is_working() && !self.is_unflagged()
+    }
+
+    pub fn collar_percent(&self) -> Option<Decimal> {
+        self.adjustments.collar_percent
+    }
+
+    pub fn grows_to(&self) -> Option<Decimal> {
+        self.adjustments.grows_to
+    }
+
+    /// A fill has raced an amend that replaced it, and no other amend is to set its size.
+    pub fn is_overfilled(&self) -> bool {
+        let is_left_alone = |working: &Working| match &working.wish {
+            Wish::Rest => working.amending.get().is_none(),
+            Wish::Amend(amend) => working.amending.get().is_none() && amend.qty.is_none(),
+            Wish::Cancel(_) => false,
+        };
+        self.adjustments.agreed_qty.is_some_and(|agreed| self.terms(Stage::Confirmed).qty > agreed)
+            && self.working().is_some_and(is_left_alone)
+            && !self.left().is_zero()
+    }
+
+    pub fn is_stand_in(&self) -> bool {
+        self.parent.is_some() && [SMALLER_STOP, STAND_IN].iter().any(|id| self.place.client_order_id.starts_with(id))
+    }
+
+    /// The venue has made it for another order.
+    pub fn is_attached(&self) -> bool {
+        self.parent.is_some() && !self.is_stand_in()
     }
 
     pub fn clearance(&self) -> Clearance {
@@ -191,7 +184,7 @@ impl Order {
 
     /// Whether it counts against the cap for conditional orders. What the venue ties to a position does not.
     pub fn counts_as_conditional(&self) -> bool {
-        self.trigger.is_some() && self.parent.is_none() && !self.has_triggered()
+        self.trigger.is_some() && !self.is_attached() && !self.has_triggered()
     }
 
     /// It was placed before this run began.
@@ -270,6 +263,31 @@ impl Order {
         self.venue_orders.first().map(|order| order.sent)
     }
 
+    /// Request ids rise with time.
+    pub fn first_request(&self) -> Option<WireId> {
+        self.wires.first().copied()
+    }
+
+    pub fn last_request(&self) -> Option<WireId> {
+        self.wires.last().copied()
+    }
+
+    /// Whether its cancel has left.
+    pub fn is_cancel_sent(&self) -> bool {
+        self.cancel().is_some_and(|cancel| cancel.attempts > 0)
+    }
+
+    /// Whether the venue has surely held it until now, or until it carried out our cancel.
+    pub fn has_kept_its_slot(&self) -> bool {
+        match &self.state {
+            State::Working(working) => {
+                working.ack == Ack::Open && !self.left().is_zero() && (self.is_cancelling() || !self.is_missing())
+            }
+            State::Ended { end: End::Cancelled { reason, .. }, .. } => !reason.is_venues(),
+            _ => false,
+        }
+    }
+
     pub fn venue_id(&self) -> Option<&Name> {
         self.venue_orders.last()?.venue_id.as_ref()
     }
@@ -300,6 +318,15 @@ impl Order {
 
     pub fn filled(&self) -> Decimal {
         self.venue_orders.iter().fold(self.carried.qty, |sum, order| plus(sum, order.filled()))
+    }
+
+    /// Of `filled`, if it is known.
+    pub(super) fn avg_price(&self) -> Option<Decimal> {
+        self.average().price
+    }
+
+    pub(super) fn average(&self) -> Average {
+        self.venue_orders.iter().map(Average::of).fold(self.carried, Average::join)
     }
 
     /// The one source of an order's price and size. A fill that races a replacing amend adds to the size.
@@ -419,8 +446,9 @@ impl Order {
     /// Its `wants` has no ticket yet.
     pub(super) fn standing(&self, now: Time, style: AmendStyle) -> Standing {
         let filled = self.filled();
+        let avg_price = if filled.is_zero() { None } else { self.avg_price() };
         if self.is_final() {
-            return Standing { filled, ..Standing::default() };
+            return Standing { filled, avg_price, ..Standing::default() };
         }
         let worst = self.worst_terms();
         let price = match self.clearance.valued_at.or(worst.trigger) {
@@ -440,6 +468,7 @@ impl Order {
             price: price.unwrap_or_default(),
             left: if filled.is_zero() { worst.qty } else { (worst.qty - filled).max(Decimal::ZERO) },
             filled,
+            avg_price,
         }
     }
 
@@ -483,7 +512,7 @@ impl Order {
             price: terms.price,
             qty: terms.qty.normalize(),
             filled: self.filled().normalize(),
-            avg_price: self.venue_orders.iter().map(Average::of).fold(self.carried, Average::join).shown(),
+            avg_price: self.average().shown(),
             trigger_price: terms.trigger,
             triggered: self.has_triggered(),
             protective: self.is_protective(),

@@ -22,6 +22,10 @@ impl Reason {
     pub const RISK_LIMIT: Reason = Reason::new("risk_limit");
     pub const POSITION_CLOSED: Reason = Reason::new("position_closed");
     pub const POSITION_REDUCED: Reason = Reason::new("position_reduced");
+    pub const CONFLICT: Reason = Reason::new("conflict");
+    pub const REPLACED: Reason = Reason::new("replaced");
+    pub(super) const OVERFILLED: Reason = Reason::new("overfilled");
+    pub(super) const MOVED: Reason = Reason::new("moved");
     pub(super) const STUCK_PENDING: Reason = Reason::new("stuck_pending");
     pub const UNOWNED: Reason = Reason::new("unowned");
     pub(super) const UNFILLED: Reason = Reason::new("unfilled");
@@ -30,6 +34,12 @@ impl Reason {
     pub(super) const NOT_FOUND: Reason = Reason::new("not_found");
     pub(super) const TTL: Reason = Reason::new("ttl");
     pub(super) const RESTART: Reason = Reason::new("restart");
+
+    /// The venue has ended the order by itself, at a time that is not known.
+    pub(super) fn is_venues(&self) -> bool {
+        [Reason::VENUE, Reason::UNFILLED, Reason::REPLACED_ELSEWHERE, Reason::NOT_FOUND, Reason::MARKET_SWEPT]
+            .contains(self)
+    }
 
     const fn new(word: &'static str) -> Reason {
         Reason(Name::new_static(word))

@@ -3,12 +3,13 @@
 use std::borrow::Cow;
 
 use super::average::Average;
-use super::order::{Clearance, Order};
+use super::order::Order;
 use super::reason::Reason;
 use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, End, State, Wish, Working};
+use super::terms::{Clearance, Stage};
 use crate::base::time::Time;
 use crate::protocol::{Error, ErrorCode, Name, OrderState};
-use crate::store::format::{Phase, StoredOrder};
+use crate::store::format::{Adjustments, Phase, StoredOrder};
 use crate::venue::MarketId;
 
 pub(super) fn store(order: &Order) -> StoredOrder<'_> {
@@ -38,6 +39,11 @@ pub(super) fn store(order: &Order) -> StoredOrder<'_> {
         triggered: order.triggered,
         parent: order.parent.clone(),
         guards: order.clearance.guards,
+        // The usual one follows from the rest, and leaves the record packed.
+        adjustments: Adjustments {
+            agreed_qty: order.adjustments.agreed_qty.filter(|agreed| *agreed != order.terms(Stage::Confirmed).qty),
+            ..order.adjustments
+        },
     }
 }
 
@@ -80,11 +86,15 @@ pub(in crate::engine) fn restore(stored: StoredOrder<'_>, strategy: Name, market
         triggered: stored.triggered,
         parent: stored.parent,
         clearance: if stored.guards { Clearance::GUARD } else { Clearance::default() },
+        adjustments: stored.adjustments,
         seq: stored.seq,
         shown: stored.shown,
         amend_error: stored.amend_queued.then(|| unsent("amend")),
         ..Order::new(strategy, stored.place.into_owned(), market, stored.price, state)
     };
+    if order.venue_orders.len() > 1 && order.adjustments.agreed_qty.is_none() {
+        order.adjustments.agreed_qty = Some(order.terms(Stage::Confirmed).qty);
+    }
     // The clock can go back across a reboot.
     order.venue_orders.iter_mut().for_each(|known| known.sent = known.sent.min(now));
     order

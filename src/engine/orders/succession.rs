@@ -1,9 +1,10 @@
 //! What has to be known of an order when the lead of a cluster moves.
 
-use super::order::{Class, Clearance, Order};
+use super::order::Order;
 use super::reason::Reason;
 use super::state::State;
 use super::stored::restore;
+use super::terms::{Class, Clearance};
 use crate::base::time::Time;
 use crate::protocol::Name;
 use crate::store::format::{Phase, StoredOrder};

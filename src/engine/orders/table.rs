@@ -128,7 +128,7 @@ impl Table {
         self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
         self.children.extend(order.parent.is_some().then_some(key));
         // What it has filled so far is in the position already.
-        let standing = Standing { filled: order.filled(), ..Standing::default() };
+        let standing = Standing { filled: order.filled(), avg_price: order.avg_price(), ..Standing::default() };
         let row = Row {
             order,
             standing,
@@ -218,6 +218,22 @@ impl Table {
         }
         row.order.wires.push(wire);
         self.by_wire.insert(wire, (key, verb));
+    }
+
+    /// From now on the order's venue ids and requests lead to it, whichever order had them before.
+    pub fn reindex(&mut self, key: OrderKey) {
+        let Some(Row { order, .. }) = self.rows.get(&key).map(|row| &**row) else { return };
+        self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
+        for wire in &order.wires {
+            self.by_wire.entry(*wire).and_modify(|(owner, _)| *owner = key);
+        }
+    }
+
+    /// Both orders, which will be part of a change.
+    pub fn change_both(&mut self, keys: [OrderKey; 2]) -> Option<[&mut Order; 2]> {
+        keys.into_iter().try_for_each(|key| self.touch(key).map(drop))?;
+        let [first, second] = self.rows.get_disjoint_mut(keys.each_ref());
+        Some([&mut first?.order, &mut second?.order])
     }
 
     pub fn retire_venue_id(&mut self, id: &Name) {

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use super::average::Average;
 use super::change::{CancelFailure, Retry};
-use super::order::{Order, Stage};
+use super::order::Order;
 use super::reason::Reason;
-use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, Wish};
+use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish};
+use super::terms::Stage;
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Name, OrderType};
 use crate::store::format::{SentAmend, VenueOrder};
-use crate::venue::{AmendStyle, OrderRef, Outcome, Report, Status};
+use crate::venue::{AmendStyle, Execution, OrderRef, Outcome, Report, Status};
 
 const MAX_VENUE_ORDERS: usize = 8;
 /// An order that is still pending then is cancelled.
@@ -175,6 +176,47 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
     }
 }
 
+/// The index of the venue's order that the fill is of, unless the order has had it already.
+pub(super) fn lacks_fill(order: &Order, fill: &Execution) -> Option<usize> {
+    let is_before_adoption = order.adjustments.adopted_ms.is_some_and(|adopted| fill.time_ms <= Some(adopted));
+    let is_new =
+        |known: &VenueOrder| known.venue_id.as_ref() == Some(&fill.venue_id) && !known.fills.contains(&fill.fill_id);
+    order.venue_orders.iter().position(is_new).filter(|_| !is_before_adoption)
+}
+
+pub(super) fn on_fill(order: &mut Order, now: Time, index: usize, fill: &Execution) {
+    let known = &mut order.venue_orders[index];
+    let executed = Average { qty: known.executed, price: known.executed_price }.with_fill(fill);
+    (known.executed, known.executed_price) = (executed.qty, executed.price);
+    known.fills.push(fill.fill_id.clone());
+    let complete = order.filled() >= order.terms(Stage::Confirmed).qty;
+    // If the report that ends it is lost, a lookup makes up for it.
+    if let Some(working) = order.working_mut().filter(|_| complete) {
+        working.look_up_by(now + ANSWER_WAIT);
+    }
+}
+
+/// A newer amend replaces a queued one, and keeps what it does not name. A queued order just takes the new terms.
+pub(super) fn amend(order: &mut Order, amend: QueuedAmend) {
+    let old = order.queued_amend().copied();
+    match &mut order.state {
+        State::Queued { deadline } => {
+            *deadline = amend.deadline.max(*deadline);
+            (order.price, order.size) = (amend.price.or(order.price), amend.qty.unwrap_or(order.size));
+            order.trigger = amend.trigger.or(order.trigger);
+        }
+        State::Working(working) => working.wish = Wish::Amend(Box::new(old.map_or(amend, |old| amend.over(old)))),
+        State::Ended { .. } => {}
+    }
+}
+
+pub(super) fn cancel(order: &mut Order, now: Time, reason: Reason) {
+    match order.working_mut() {
+        Some(working) => working.wish = Wish::Cancel(Cancel::new(reason)),
+        None => order.end_cancelled(now, reason),
+    }
+}
+
 /// Takes the terms from a report that is not older than the last, where an amend keeps the order's id.
 fn take_terms(order: &mut Order, report: &Report) {
     let before = (order.price, order.size, order.trigger);
@@ -209,8 +251,10 @@ fn take_amend_in_place(order: &mut Order, report: &Report) {
     let Amending::Sent(amend) = &working.amending else { return };
     let resting = size - report.filled.unwrap_or_default();
     if changed && report.price == amend.price && [size, resting].contains(&amend.size) {
+        let total = amend.total;
         (working.amending, working.lost_amend) = (Amending::No, None);
         (order.price, order.size) = (report.price, size);
+        (order.adjustments.agreed_qty, order.is_trim_tried) = (Some(total), false);
     }
 }
 
@@ -321,6 +365,7 @@ pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) 
     order.carried = dropped.iter().map(Average::of).fold(order.carried, Average::join);
     order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
     (order.price, order.size) = (amend.price, amend.size);
+    (order.adjustments.agreed_qty, order.is_trim_tried) = (Some(amend.total), false);
     // The strategy hears of the new id even if the terms are the same.
     order.shown = None;
     let working = order.working_mut()?;

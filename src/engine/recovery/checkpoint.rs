@@ -23,6 +23,9 @@ pub(in crate::engine) struct Checkpoint {
     /// That time is by our own clock, since the venue has yet to tell its.
     #[serde(default)]
     is_guessed: bool,
+    /// The positions have been rid of the offsetting pairs that a journal of format 5 or older may hold.
+    #[serde(default)]
+    is_repaired: bool,
     /// When this run began, until the venue has told its time.
     #[serde(skip)]
     started: Option<Time>,
@@ -38,6 +41,7 @@ impl Checkpoint {
             forced: VecDeque::new(),
             forced_from_ms: now.millis(),
             is_guessed: true,
+            is_repaired: false,
             started: None,
             unsaved: true,
         };
@@ -68,8 +72,24 @@ impl Checkpoint {
     }
 
     pub fn is_news(&self, forced: &Execution) -> bool {
-        forced.time_ms.is_none_or(|time| time >= self.forced_from_ms)
-            && !self.forced.iter().any(|(id, _)| *id == forced.fill_id)
+        forced.time_ms.is_none_or(|time| time >= self.forced_from_ms) && !self.has_taken(forced)
+    }
+
+    pub fn has_taken(&self, forced: &Execution) -> bool {
+        self.forced.iter().any(|(id, _)| *id == forced.fill_id)
+    }
+
+    /// A reading has booked what the venue did up to this time of its own.
+    pub fn leave_forced_until(&mut self, time_ms: u64) {
+        if time_ms > self.forced_from_ms {
+            (self.forced_from_ms, self.unsaved) = (time_ms, true);
+        }
+    }
+
+    /// Whether the positions have yet to be repaired. After this they count as that.
+    pub fn take_repair(&mut self) -> bool {
+        self.unsaved |= !self.is_repaired;
+        !std::mem::replace(&mut self.is_repaired, true)
     }
 
     /// Whether the forced fill is news. After this it is not.

@@ -146,7 +146,7 @@ impl Listings {
         self.markets[market].was_ever_synced
     }
 
-    pub fn on_synced(&mut self, market: MarketId) {
+    pub(super) fn on_synced(&mut self, market: MarketId) {
         self.markets[market].was_ever_synced = true;
     }
 
@@ -238,6 +238,12 @@ impl Listings {
         scope.failure.is_none() && (scope.walk.is_some() || scope.fills_since.is_some())
     }
 
+    /// Whether a read of the market's fills is called for, is under way, or has failed.
+    pub fn owes_fills(&self, market: MarketId) -> bool {
+        let scope = &self.scopes[self.markets[market].scope];
+        scope.fills_since.is_some() || scope.walk.as_ref().is_some_and(|walk| walk.fills_since.is_some())
+    }
+
     /// Whether fills of the market are being read, or have been missed and no read has been tried since.
     pub fn is_catching_up(&self, market: MarketId) -> bool {
         let (market, scope) = (&self.markets[market], &self.scopes[self.markets[market].scope]);
@@ -305,7 +311,7 @@ impl Listings {
         markets.iter().find_map(|market| gap(*market))?;
         let of_orders = markets.iter().filter_map(|id| Some(gap(*id)?.max(view.orders.sent_since(*id)?)));
         // The venue may have closed a position. Without a record of the gap, that cannot be told from older ones.
-        let held = markets.iter().filter(|market| view.risk.is_held(**market));
+        let held = markets.iter().filter(|market| view.positions.is_held(**market));
         let is_first = markets.iter().any(|market| !self.markets[*market].was_ever_synced);
         let unrecorded = self.crashed_at.filter(|_| is_first);
         held.filter_map(|market| gap(*market)).filter(|gap| *gap > Time(0)).chain(of_orders).chain(unrecorded).min()

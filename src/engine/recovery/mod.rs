@@ -24,7 +24,7 @@ pub(super) use self::listings::Listing;
 use self::listings::{FILL_WAIT, Listings};
 use self::lookups::Lookups;
 use self::poll::Poll;
-use self::positions::Positions;
+use self::positions::{Comparison, Positions};
 use self::rules::Rules;
 use self::strays::Strays;
 use self::sweeps::Sweeps;
@@ -33,7 +33,7 @@ use self::tasks::Tasks;
 use super::alarm::Alarm;
 use super::links::Links;
 use super::orders::{OrderKey, Orders};
-use super::risk::{Reading, Risk};
+use super::positions::{self as books, Reading};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
 use crate::protocol::Balance;
@@ -52,6 +52,8 @@ pub(super) struct Recovery {
     pub sweeps: Sweeps,
     pub checkpoint: Checkpoint,
     positions: Positions,
+    /// Of the spot positions with the balances.
+    coins: Comparison,
     balances: Poll,
     marks: Poll,
     reconcile_every: Duration,
@@ -64,7 +66,7 @@ pub(super) struct View<'a> {
     pub authorised: bool,
     pub links: &'a Links,
     pub orders: &'a Orders,
-    pub risk: &'a Risk,
+    pub positions: &'a books::Positions,
     /// By market: whether it may trade, or still has orders.
     pub used: &'a [bool],
     pub demand: Demand,
@@ -81,7 +83,7 @@ pub(super) struct Demand {
 impl View<'_> {
     /// Whether an order works or a position is held in the market.
     fn is_at_stake(&self, market: MarketId) -> bool {
-        self.orders.of_market(market).working > 0 || self.risk.is_held(market)
+        self.orders.of_market(market).working > 0 || self.positions.is_held(market)
     }
 }
 
@@ -157,6 +159,7 @@ impl Recovery {
             sweeps: Sweeps::default(),
             checkpoint,
             positions: Positions::default(),
+            coins: Comparison::new(now),
             balances: Poll::new(ms(500)),
             marks: Poll::new(secs(1)),
             reconcile_every,
@@ -184,13 +187,13 @@ impl Recovery {
             // Fills come first, so that as little as possible is left to explain.
             let may_begin = |scope| {
                 let mut markets = view.profile.markets.iter().enumerate();
-                let is_due = |id| view.used[id] && !self.listings.has_gap(id);
+                let is_due = |id| view.used[id] && (!self.listings.has_gap(id) || self.rules.is_unlisted(id));
                 !self.listings.is_busy(scope)
                     && self.strays.is_empty()
                     && markets.any(|(id, spec)| spec.scope == scope && spec.has_position && is_due(id))
             };
             self.positions.wanted((now, &view.demand.position_scopes), may_begin, alarm, &mut queries);
-            if view.demand.balances && self.balances.may_go(now, alarm) {
+            if (view.demand.balances || self.are_coins_due(view, alarm)) && self.balances.may_go(now, alarm) {
                 queries.push(Query::Balances);
             }
         }
@@ -202,6 +205,11 @@ impl Recovery {
             }
         }
         queries
+    }
+
+    fn are_coins_due(&self, view: &View<'_>, alarm: &mut Alarm) -> bool {
+        let mut spot = view.profile.markets.iter().filter(|market| !market.has_position);
+        alarm.has_come(view.now, self.coins.due) && !spot.any(|market| self.listings.is_busy(market.scope))
     }
 
     fn advance_checkpoint(&mut self, view: &View<'_>) {
@@ -223,7 +231,10 @@ impl Recovery {
             Query::Sweep(market) => self.sweeps.on_sent(*market),
             Query::OpenOrders { scope, .. } | Query::Fills { scope, .. } => self.listings.on_sent(now, *scope),
             Query::Positions { scope, .. } => self.positions.on_sent(now, *scope),
-            Query::Balances => self.balances.on_sent(now),
+            Query::Balances => {
+                self.balances.on_sent(now);
+                self.coins.on_begun(now);
+            }
             Query::Marks(_) => self.marks.on_sent(now),
             Query::Lookup { key: OrderRef::Venue(id), .. } => self.strays.on_sent(id),
             Query::Lookup { .. } | Query::Raw(_) => {}
@@ -237,7 +248,29 @@ impl Recovery {
 
     /// Compares the market's position with the venue's at `at`, or sooner.
     pub fn check_position(&mut self, profile: &Profile, market: MarketId, at: Time) {
-        self.positions.read_by(profile.markets[market].scope, at);
+        let market = &profile.markets[market];
+        if market.has_position { self.positions.read_by(market.scope, at) } else { self.coins.make_by(at) }
+    }
+
+    /// All that these markets have missed has been applied.
+    pub fn on_synced(&mut self, now: Time, profile: &Profile, markets: &[MarketId]) {
+        for market in markets {
+            self.listings.on_synced(*market);
+            self.check_position(profile, *market, now);
+        }
+    }
+
+    /// `scopes` are those of the spot markets.
+    pub fn on_coins_compared(
+        &mut self,
+        now: Time,
+        scopes: &[usize],
+        reading: (Time, Reading),
+        random: &mut fastrand::Rng,
+    ) {
+        if let Some(since) = self.coins.on_made(now, reading, random) {
+            scopes.iter().for_each(|scope| self.listings.read_fills(*scope, since));
+        }
     }
 
     pub fn on_compared(&mut self, now: Time, scope: usize, asked: Time, verdict: Reading, random: &mut fastrand::Rng) {
@@ -288,6 +321,7 @@ impl Recovery {
             }
             Query::Balances => {
                 self.balances.on_failed(now, random);
+                self.coins.on_failed(now);
                 "reading the balances".to_owned()
             }
             Query::Marks(_) => {
@@ -387,7 +421,6 @@ impl Recovery {
         let Some(walk) = self.listings.end_walk(now, scope, self.reconcile_every, random) else { return };
         if !walk.covered.is_empty() {
             findings.push(Finding::Synced(walk.covered));
-            self.positions.read_by(scope, now);
         }
         // The list of fills may lag as much as the stream does.
         findings.extend(walk.fills_since.map(|since| Finding::FillsRead {

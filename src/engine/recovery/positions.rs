@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::pages::Pages;
 use crate::base::time::{Time, ms, secs};
 use crate::engine::alarm::Alarm;
+use crate::engine::positions::Reading;
 use crate::engine::retry::Backoff;
-use crate::engine::risk::Reading;
 use crate::venue::{Position, Query};
 
 /// Between two readings, however often they are asked for.
@@ -16,25 +16,70 @@ const LEAST_WAIT: Duration = ms(500);
 pub(super) struct Positions(Vec<Scope>);
 
 struct Scope {
-    due: Time,
+    comparison: Comparison,
     not_before: Time,
     /// When it began, and its rows so far.
     reading: Option<(Pages, Time, Vec<Position>)>,
+}
+
+/// When the books are next held against a reading.
+pub(super) struct Comparison {
+    pub due: Time,
+    /// The reading that is out was due.
+    is_out: bool,
     /// No fill from before this time can explain a difference.
     explained: Time,
     backoff: Backoff,
 }
 
+impl Comparison {
+    pub fn new(now: Time) -> Comparison {
+        Comparison { due: Time::NEVER, is_out: false, explained: now, backoff: Backoff::new(secs(1), secs(30)) }
+    }
+
+    pub fn make_by(&mut self, at: Time) {
+        self.due = self.due.min(at);
+    }
+
+    /// A reading that a strategy asks for ahead of time does not stand in for the one that is planned.
+    pub fn on_begun(&mut self, now: Time) {
+        self.is_out = self.due <= now;
+        if self.is_out {
+            self.due = Time::NEVER;
+        }
+    }
+
+    pub fn on_failed(&mut self, now: Time) {
+        if self.is_out {
+            self.make_by(now);
+        }
+    }
+
+    /// Returns from when the fills are to be read, if a missed one may explain the difference.
+    pub fn on_made(
+        &mut self,
+        now: Time,
+        (began, verdict): (Time, Reading),
+        random: &mut fastrand::Rng,
+    ) -> Option<Time> {
+        if verdict == Reading::Agrees {
+            self.backoff.reset();
+            self.explained = began;
+            return None;
+        }
+        let pause = self.backoff.next(random);
+        self.make_by(now + pause);
+        (verdict == Reading::Differs).then(|| std::mem::replace(&mut self.explained, began))
+    }
+}
+
 impl Positions {
     pub fn resize(&mut self, now: Time, scopes: usize) {
-        self.0.resize_with(scopes, || {
-            let backoff = Backoff::new(secs(1), secs(30));
-            Scope { due: Time::NEVER, not_before: now, reading: None, explained: now, backoff }
-        });
+        self.0.resize_with(scopes, || Scope { comparison: Comparison::new(now), not_before: now, reading: None });
     }
 
     pub fn read_by(&mut self, scope: usize, at: Time) {
-        self.0[scope].due = self.0[scope].due.min(at);
+        self.0[scope].comparison.make_by(at);
     }
 
     /// A strategy wants the scopes in `demanded` now.
@@ -46,7 +91,7 @@ impl Positions {
         queries: &mut Vec<Query>,
     ) {
         for (id, scope) in self.0.iter().enumerate() {
-            let due = if demanded.contains(&id) { now } else { scope.due };
+            let due = if demanded.contains(&id) { now } else { scope.comparison.due };
             if let Some((pages, ..)) = &scope.reading {
                 queries.extend(pages.wanted());
             } else if alarm.has_come(now, due.max(scope.not_before)) && may_begin(id) {
@@ -57,9 +102,8 @@ impl Positions {
 
     pub fn on_sent(&mut self, now: Time, id: usize) {
         let scope = &mut self.0[id];
-        // One that a strategy asks for ahead of time does not stand in for the comparison that is planned.
-        if scope.reading.is_none() && scope.due <= now {
-            scope.due = Time::NEVER;
+        if scope.reading.is_none() {
+            scope.comparison.on_begun(now);
         }
         let first = || (Pages::new(Query::Positions { scope: id, cursor: None }), now, Vec::new());
         scope.reading.get_or_insert_with(first).0.on_sent();
@@ -83,22 +127,16 @@ impl Positions {
         &mut self,
         now: Time,
         id: usize,
-        (began, verdict): (Time, Reading),
+        reading: (Time, Reading),
         random: &mut fastrand::Rng,
     ) -> Option<Time> {
-        let scope = &mut self.0[id];
-        scope.not_before = now + LEAST_WAIT;
-        if verdict == Reading::Agrees {
-            scope.backoff.reset();
-            scope.explained = began;
-            return None;
-        }
-        scope.due = scope.due.min(now + scope.backoff.next(random));
-        (verdict == Reading::Differs).then(|| std::mem::replace(&mut scope.explained, began))
+        self.0[id].not_before = now + LEAST_WAIT;
+        self.0[id].comparison.on_made(now, reading, random)
     }
 
     pub fn on_failed(&mut self, now: Time, id: usize, random: &mut fastrand::Rng) {
         let scope = &mut self.0[id];
-        (scope.reading, scope.due, scope.not_before) = (None, now, now + scope.backoff.next(random));
+        (scope.reading, scope.not_before) = (None, now + scope.comparison.backoff.next(random));
+        scope.comparison.make_by(now);
     }
 }

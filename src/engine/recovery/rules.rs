@@ -53,6 +53,10 @@ impl Rules {
     }
 
     /// `None` until they have been read.
+    pub fn is_unlisted(&self, market: MarketId) -> bool {
+        self.availability(market) == Some(Availability::Unlisted)
+    }
+
     pub fn availability(&self, market: MarketId) -> Option<Availability> {
         self.markets[market].availability
     }

@@ -33,7 +33,7 @@ struct Stray {
 }
 
 impl Strays {
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.orders.is_empty()
     }
 

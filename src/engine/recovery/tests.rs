@@ -67,6 +67,7 @@ fn a_forced_fill_is_news_once_even_across_a_restart() {
         author: crate::venue::Author::Other,
         venue_id: "o".into(),
         fill_id: id.into(),
+        side: None,
         price: Decimal::ONE,
         qty: Decimal::ONE,
         inverse: false,

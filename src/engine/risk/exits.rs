@@ -1,10 +1,11 @@
 //! The one definition of an exit, and when an order stops being one.
 
-use super::exposure::{Holding, Kind, along};
+use super::exposure::Kind;
 use super::limits::Proposal;
-use super::unowned::Unowned;
-use crate::engine::orders::{Class, Order, OrderKey, Standing};
-use crate::protocol::{Decimal, Place, Side};
+use super::stakes::Stakes;
+use crate::engine::orders::{Class, Order, OrderKey, Standing, UNOWNED};
+use crate::protocol::{Decimal, Name, Place, Side};
+use crate::venue::Leg;
 
 /// More resting orders than this are quotes, which must not fill the cap past a strategy's limits.
 const MAX_RESTING_EXITS: i32 = 10;
@@ -15,7 +16,7 @@ pub(in crate::engine) enum Exit {
     No,
     /// The journal is in doubt, and the order can only reduce what the account holds. The limits apply.
     Unverified,
-    /// It shrinks a part of the venue's position that no strategy owns.
+    /// It is reduce-only, and shrinks a part of the venue's position that no strategy owns.
     OfUnowned,
     /// It shrinks the strategy's own position.
     OfOwn,
@@ -35,103 +36,105 @@ impl Exit {
     }
 }
 
-/// One leg, for a strategy's orders on one side.
-pub(super) struct LegView {
-    pub side: Side,
-    pub own: Holding,
-    pub unowned: Unowned,
+pub(in crate::engine) fn classify(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
+    let (exit, place) = (by_the_books(stakes, proposal), proposal.place);
+    if exit != Exit::No || !stakes.positions.is_unsure() {
+        return exit;
+    }
+    let sells_coins = proposal.is_spot && place.side == Side::Sell && !place.borrow;
+    if (place.only_closes() || sells_coins) && place.is_immediate() { Exit::Unverified } else { Exit::No }
 }
 
-impl LegView {
-    /// How much of a position an order on this side closes. Negative if it adds to it.
-    fn closes(&self, position: Decimal) -> Decimal {
-        along(self.side, -position)
+fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
+    let Proposal { strategy, place, .. } = *proposal;
+    let (leg, side) = (proposal.leg(), place.side);
+    let held = stakes.positions.closable(strategy, leg, side);
+    // Its size is held to the position by a check of its own.
+    if proposal.protective && held > Decimal::ZERO {
+        return Exit::OfOwn;
     }
-
-    /// `others` are the other strategies.
-    pub fn exit(&self, proposal: &Proposal<'_>, others: impl Iterator<Item = Holding> + Clone) -> Exit {
-        let (place, held, unowned) = (proposal.place, self.closes(self.own.position), self.unowned.closable(self.side));
-        // Its size is held to the position by a check of its own.
-        if proposal.protective && held > Decimal::ZERO {
-            return Exit::OfOwn;
-        }
-        let (kind, mut open) = (Kind::of(place), self.own.open[self.side as usize]);
-        open.remove(place, &proposal.old);
-        let alike = open.kinds[kind as usize];
-        let is_quote = kind == Kind::Resting && alike.exits >= MAX_RESTING_EXITS;
-        if is_quote || (held <= Decimal::ZERO && unowned <= Decimal::ZERO) {
-            return Exit::No;
-        }
-        // What is still queued is checked in its own turn.
-        let if_leaving = |queued| if proposal.leaving { queued } else { Decimal::ZERO };
-        let ahead = if place.only_closes() {
-            // A stop, a take-profit and a close may each cover the whole position, and replace one that did.
-            alike.staying + (alike.cancelling - held.max(unowned)).max(Decimal::ZERO)
-        } else if kind == Kind::Conditional {
-            open.all - if_leaving(open.queued())
-        } else {
-            open.all - open.protective - if_leaving(open.queued())
-        };
-        // The venue holds this much less than the strategies do, and only a reduce-only order stops short of that.
-        let missing =
-            if place.only_closes() { Decimal::ZERO } else { (-self.closes(self.unowned.qty)).max(Decimal::ZERO) };
-        let beyond = proposal.left() + ahead - (held - missing);
-        if beyond <= Decimal::ZERO {
-            return Exit::OfOwn;
-        }
-        // The venue stops such an order at the account's position, whatever its size.
-        let closes_now = place.only_closes() && kind == Kind::Immediate && held > Decimal::ZERO;
-        if closes_now && !others.clone().any(|other| self.may_hold(&other)) {
-            return if self.closes(self.unowned.qty) > Decimal::ZERO { Exit::OfUnowned } else { Exit::OfOwn };
-        }
-        if beyond <= unowned && beyond <= unowned - others.map(|other| self.claim(&other)).sum::<Decimal>() {
-            return Exit::OfUnowned;
-        }
-        if place.only_closes() || kind == Kind::Conditional {
-            return Exit::No;
-        }
-        let other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
-        let fits = proposal.left() + other_closes <= held - missing;
-        match kind {
-            Kind::Immediate if !fits => Exit::No,
-            _ if beyond <= open.cancelling() => Exit::AfterCancels,
-            Kind::Immediate => Exit::BesideQuotes,
-            _ => Exit::No,
-        }
+    // Any other order opens a position of its strategy's own, whatever somebody else holds.
+    let may_close_unowned = place.only_closes() || stakes.positions.is_unsure();
+    let unowned = if may_close_unowned && stakes.positions.is_confirmed(leg) {
+        stakes.unclaimed(strategy, leg, side)
+    } else {
+        Decimal::ZERO
+    };
+    if held <= Decimal::ZERO && unowned.is_zero() {
+        return Exit::No;
     }
-
-    /// Whether another strategy has a position that an order on this side would close, or has orders out for one.
-    fn may_hold(&self, other: &Holding) -> bool {
-        let opening = other.open[1 - self.side as usize].all;
-        self.closes(other.position) + opening > Decimal::ZERO
+    let (kind, mut open) = (Kind::of(place), stakes.of(strategy, leg).open(side));
+    open.remove(place, &proposal.old);
+    let alike = open.kinds[kind as usize];
+    if kind == Kind::Resting && alike.exits >= MAX_RESTING_EXITS {
+        return Exit::No;
     }
-
-    /// How much of what nobody owns another strategy is closing, or has offset already.
-    fn claim(&self, other: &Holding) -> Decimal {
-        (other.open[self.side as usize].exits - self.closes(other.position)).max(Decimal::ZERO)
+    // What is still queued is checked in its own turn.
+    let if_leaving = |queued| if proposal.leaving { queued } else { Decimal::ZERO };
+    let ahead = if place.only_closes() {
+        // A stop, a take-profit and a close may each cover the whole position, and replace one that did.
+        alike.staying + (alike.cancelling - held.max(unowned)).max(Decimal::ZERO)
+    } else if kind == Kind::Conditional {
+        open.all - if_leaving(open.queued())
+    } else {
+        open.all - open.protective - if_leaving(open.queued())
+    };
+    let beyond = proposal.left() + ahead - held;
+    if beyond <= Decimal::ZERO {
+        return Exit::OfOwn;
     }
-
-    /// What there is to close, for exits that are out already.
-    fn cover(&self) -> Decimal {
-        (self.closes(self.own.position) + self.closes(self.unowned.qty).max(Decimal::ZERO)).max(Decimal::ZERO)
+    // Whatever its size, it stops at the position: by the venue's flag, or since it has been cut to that.
+    if place.only_closes() && kind == Kind::Immediate && held > Decimal::ZERO {
+        let closes_unowned = *strategy != UNOWNED && stakes.positions.closable(&UNOWNED, leg, side) > Decimal::ZERO;
+        return if closes_unowned { Exit::OfUnowned } else { Exit::OfOwn };
     }
-
-    pub fn has_excess_exits(&self) -> bool {
-        self.own.open[self.side as usize].exits > self.cover()
+    if beyond <= unowned {
+        return Exit::OfUnowned;
     }
+    if place.only_closes() || kind == Kind::Conditional {
+        return Exit::No;
+    }
+    let other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
+    let fits = proposal.left() + other_closes <= held;
+    match kind {
+        Kind::Immediate if !fits => Exit::No,
+        _ if beyond <= open.cancelling() => Exit::AfterCancels,
+        Kind::Immediate => Exit::BesideQuotes,
+        _ => Exit::No,
+    }
+}
 
-    /// A stop or a reduce-only order still guards what is left of a position, so it lapses only when nothing is.
-    pub fn lapsed<'a>(&self, exits: impl Iterator<Item = &'a (OrderKey, &'a Order, Standing)>) -> Vec<OrderKey> {
-        let (mut free, mut lapsed) = (self.cover(), Vec::new());
-        for (key, order, standing) in exits.filter(|(_, order, _)| order.place().side == self.side) {
-            if order.place().only_closes() || order.place().is_conditional() {
-                lapsed.extend(self.cover().is_zero().then_some(*key));
+/// Whether the strategy's exits on the leg add up to more than it holds.
+pub(in crate::engine) fn has_excess_exits(stakes: Stakes<'_>, strategy: &Name, leg: Leg) -> bool {
+    let own = stakes.of(strategy, leg);
+    [Side::Buy, Side::Sell].into_iter().any(|side| own.open(side).exits > own.closable(side).max(Decimal::ZERO))
+}
+
+/// Those of the strategy's exits on the leg that its position no longer covers. `exits` are oldest first.
+///
+/// A stop or a reduce-only order still guards what is left of a position, so it lapses only when nothing is.
+pub(in crate::engine) fn lapsed_exits(
+    stakes: Stakes<'_>,
+    strategy: &Name,
+    leg: Leg,
+    exits: &[(OrderKey, &Order, Standing)],
+) -> Vec<OrderKey> {
+    let mut lapsed = Vec::new();
+    for side in [Side::Buy, Side::Sell] {
+        let held = stakes.positions.closable(strategy, leg, side).max(Decimal::ZERO);
+        let unowned = stakes.positions.closable(&UNOWNED, leg, side).max(Decimal::ZERO);
+        let mut free = if stakes.positions.is_unsure() { held + unowned } else { held };
+        for (key, order, standing) in exits.iter().filter(|(_, order, _)| order.place().side == side) {
+            if order.place().only_closes() {
+                lapsed.extend((held + unowned).is_zero().then_some(*key));
+            } else if order.place().is_conditional() {
+                lapsed.extend(held.is_zero().then_some(*key));
             } else if standing.left <= free {
                 free -= standing.left;
             } else {
                 lapsed.push(*key);
             }
         }
-        lapsed
     }
+    lapsed
 }

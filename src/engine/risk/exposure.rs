@@ -1,34 +1,37 @@
-//! What one strategy, or all of them, has at stake in an account.
+//! What the strategies' open orders put at stake in an account.
+
+use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use crate::engine::orders::{Standing, plus};
-use crate::protocol::{Decimal, Place, Side};
-use crate::venue::MarketId;
-
-/// A market, and which of its positions: 0, or in hedge mode 1 for the long and 2 for the short one.
-pub(in crate::engine) type Leg = (MarketId, u8);
+use crate::engine::orders::{Order, Standing, plus};
+use crate::protocol::{Decimal, Name, Place};
+use crate::venue::{Leg, MarketId};
 
 #[derive(Default)]
 pub(super) struct Exposure {
-    pub orders: u32,
-    pub value: Decimal,
-    /// Orders whose value is not known.
-    pub unvalued: u32,
-    pub legs: FxHashMap<Leg, Holding>,
+    pub all: Totals,
+    strategies: FxHashMap<Name, Totals>,
+    /// By strategy, and then by side.
+    legs: FxHashMap<Leg, BTreeMap<Name, [Open; 2]>>,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Holding {
-    pub position: Decimal,
-    /// By side.
-    pub open: [Open; 2],
+/// Of one strategy's orders, or of everybody's.
+#[derive(Default)]
+pub(super) struct Totals {
+    pub orders: u32,
+    /// Orders whose value is not known.
+    pub unvalued: u32,
+    /// Each in its market's currency.
+    pub values: FxHashMap<MarketId, Decimal>,
 }
 
 /// What may still fill on one side of a leg: in all, and then parts of that.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Open {
+pub(in crate::engine) struct Open {
     pub all: Decimal,
+    /// In orders that can open a position: those that are neither reduce-only nor protective.
+    pub opening: Decimal,
     /// In protective stops that are to stay. The gateway keeps those within the position.
     pub protective: Decimal,
     /// In other exits.
@@ -39,17 +42,19 @@ pub(super) struct Open {
 
 /// When an order trades.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(in crate::engine) enum Kind {
     Immediate,
     Resting,
     Conditional,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct OfKind {
+pub(in crate::engine) struct OfKind {
     /// What may still fill of the orders that are to stay, and of the others.
     pub staying: Decimal,
     pub cancelling: Decimal,
+    /// The part of `staying` in reduce-only orders.
+    pub closing: Decimal,
     /// The part of `staying` that has yet to be sent, protective stops apart.
     pub queued: Decimal,
     /// How many of those that stay are exits.
@@ -66,15 +71,6 @@ impl Kind {
             Kind::Immediate
         }
     }
-}
-
-pub(in crate::engine) fn leg_of(market: MarketId, place: &Place) -> Leg {
-    (market, place.position_index.unwrap_or(0))
-}
-
-/// A position as seen from `side`: positive if an order on that side adds to it.
-pub(super) fn along(side: Side, position: Decimal) -> Decimal {
-    if side == Side::Buy { position } else { -position }
 }
 
 /// An inverse contract's quantity is its value.
@@ -104,6 +100,9 @@ impl Open {
             return;
         }
         self.all += qty;
+        if !standing.protective && !place.only_closes() {
+            self.opening += qty;
+        }
         if standing.protective && !standing.cancelling {
             self.protective += qty;
         }
@@ -119,33 +118,57 @@ impl Open {
             return;
         }
         kind.staying += qty;
+        if place.only_closes() {
+            kind.closing += qty;
+        }
         if standing.exit {
             kind.exits += if qty.is_sign_negative() { -1 } else { 1 };
         }
     }
 }
 
-impl Exposure {
-    pub fn holding(&self, leg: Leg) -> Holding {
-        self.legs.get(&leg).copied().unwrap_or_default()
-    }
-
-    pub fn position(&self, leg: Leg) -> Decimal {
-        self.legs.get(&leg).map_or(Decimal::ZERO, |holding| holding.position)
-    }
-
-    /// An order has gone from `before` to `after`, and its value has changed by `value`.
-    pub fn shift(&mut self, leg: Leg, place: &Place, before: &Standing, after: &Standing, value: Decimal) {
+impl Totals {
+    fn shift(&mut self, market: MarketId, before: &Standing, after: &Standing, value: Decimal) {
         self.orders = self.orders + u32::from(after.live) - u32::from(before.live);
         self.unvalued = self.unvalued + u32::from(after.unvalued) - u32::from(before.unvalued);
-        // Sums of very large values round, so no orders are worth exactly nothing.
-        self.value = if self.orders == 0 { Decimal::ZERO } else { plus(self.value, value) };
-        let open = &mut self.legs.entry(leg).or_default().open[place.side as usize];
+        if self.orders == 0 {
+            // Sums of very large values round, so no orders are worth exactly nothing.
+            self.values.clear();
+        } else if !value.is_zero() {
+            let sum = self.values.entry(market).or_default();
+            *sum = plus(*sum, value);
+        }
+    }
+}
+
+impl Exposure {
+    pub fn of(&self, strategy: &Name) -> Option<&Totals> {
+        self.strategies.get(strategy)
+    }
+
+    pub fn open(&self, strategy: &Name, leg: Leg) -> Option<&[Open; 2]> {
+        self.legs.get(&leg)?.get(strategy)
+    }
+
+    pub fn on_leg(&self, leg: Leg) -> impl Iterator<Item = (&Name, &[Open; 2])> + Clone {
+        self.legs.get(&leg).into_iter().flatten()
+    }
+
+    /// The order has gone from `before` to `after`.
+    pub fn shift(&mut self, order: &Order, inverse: bool, before: &Standing, after: &Standing) {
+        let (strategy, leg, place) = (order.strategy(), order.leg(), order.place());
+        let value = plus(value_of(after, inverse), -value_of(before, inverse));
+        self.all.shift(leg.market, before, after, value);
+        self.strategies.entry(strategy.clone()).or_default().shift(leg.market, before, after, value);
+        let open = &mut self.legs.entry(leg).or_default().entry(strategy.clone()).or_default()[place.side as usize];
         open.remove(place, before);
         open.add(place, after);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.orders == 0 && self.legs.values().all(|holding| holding.position.is_zero())
+    pub fn forget(&mut self, strategy: &Name) {
+        if self.of(strategy).is_some_and(|totals| totals.orders == 0) {
+            self.strategies.remove(strategy);
+            self.legs.values_mut().for_each(|strategies| _ = strategies.remove(strategy));
+        }
     }
 }

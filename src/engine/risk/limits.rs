@@ -1,10 +1,13 @@
 //! One table of risk limits, held against one place or amend.
 
-use super::exposure::{Exposure, along, leg_of, value_of};
+use super::exposure::{Totals, value_of};
+use super::stakes::{Stake, Stakes};
+use crate::base::text::listed;
 use crate::engine::orders::{Standing, Terms, plus};
-use crate::engine::settings::RiskLimits;
+use crate::engine::positions::{Contract, DOLLAR, along};
+use crate::engine::settings::{RiskLimits, Sizes};
 use crate::protocol::{Decimal, Name, OrderType, Place, Side, TriggerDirection};
-use crate::venue::MarketId;
+use crate::venue::{Collar, Leg, MarketId};
 
 /// A place or an amend, on the terms that would be sent.
 pub(in crate::engine) struct Proposal<'a> {
@@ -27,6 +30,10 @@ pub(in crate::engine) struct Proposal<'a> {
 }
 
 impl Proposal<'_> {
+    pub fn leg(&self) -> Leg {
+        Leg::of(self.market, self.place)
+    }
+
     /// What may still fill.
     pub fn left(&self) -> Decimal {
         plus(self.terms.qty, -self.old.filled)
@@ -69,12 +76,12 @@ pub(super) enum Breach {
     Over(String),
     /// It passes once other orders have ended.
     Crowded(String),
-    /// It passes once the book is back.
-    NoBook(String),
+    /// It passes once the book or the position has been read.
+    Unread(String),
 }
 
 fn no_book(key: &str) -> Breach {
-    Breach::NoBook(format!("{key} cannot be checked: there is no live book"))
+    Breach::Unread(format!("{key} cannot be checked: there is no live book"))
 }
 
 fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Result<(), Breach> {
@@ -94,85 +101,161 @@ fn among_others(what: &str, [own, total]: [Decimal; 2], key: &str, limit: Option
     }
 }
 
-/// `unowned` is a position that counts beside the exposure's own.
-pub(super) fn check(
-    limits: &RiskLimits,
-    exposure: &Exposure,
-    unowned: Decimal,
-    proposal: &Proposal<'_>,
-) -> Result<(), Breach> {
-    let Proposal { place, terms, old, .. } = proposal;
-    let sizes = limits.markets.get(&place.market);
-    let max_order_qty = sizes.and_then(|sizes| sizes.max_order_qty).or(limits.sizes.max_order_qty);
-    at_most("qty", terms.qty, "max_order_qty", max_order_qty)?;
-    let value = |qty: Decimal, key: &str| {
-        if proposal.inverse {
-            return Ok(qty);
-        }
-        if let Some(value) = place.quote_qty {
-            return Ok(value);
-        }
-        let price = proposal.worst_price().ok_or_else(|| no_book(key))?;
-        Ok::<_, Breach>(price.saturating_mul(qty))
-    };
-    if limits.max_order_value.is_some() {
-        at_most("order value", value(terms.qty, "max_order_value")?, "max_order_value", limits.max_order_value)?;
+/// A table of limits, and whose orders it counts.
+#[derive(Clone, Copy)]
+pub(super) struct Table<'a> {
+    pub limits: &'a RiskLimits,
+    pub stakes: Stakes<'a>,
+    pub whose: Whose<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Whose<'a> {
+    /// The proposal's strategy, and the markets that it is tied to.
+    Strategy(Option<&'a [Name]>),
+    Account,
+}
+
+impl Table<'_> {
+    /// The market's own limit, or else the general one.
+    fn limit(&self, proposal: &Proposal<'_>, pick: fn(&Sizes) -> Option<Decimal>) -> Option<Decimal> {
+        self.limits.markets.get(&proposal.place.market).and_then(pick).or(pick(&self.limits.sizes))
     }
-    // An amend adds no order.
-    if old.slots == 0 {
-        let orders = exposure.orders + u32::from(!old.live);
-        among_others(
-            "open orders",
-            [Decimal::ONE, orders.into()],
-            "max_open_orders",
-            limits.max_open_orders.map(Decimal::from),
-        )?;
+
+    /// Returns the collar that a market order is to be sent with.
+    pub fn check(&self, proposal: &Proposal<'_>) -> Result<Option<Collar>, Breach> {
+        let Proposal { strategy, terms, old, .. } = proposal;
+        at_most("qty", terms.qty, "max_order_qty", self.limit(proposal, |sizes| sizes.max_order_qty))?;
+        if let Some(limit) = self.value_limit(proposal, "max_order_value", |sizes| sizes.max_order_value)? {
+            at_most("order value", value(proposal, terms.qty, "max_order_value")?, "max_order_value", Some(limit))?;
+        }
+        let none = Totals::default();
+        let totals = match self.whose {
+            Whose::Strategy(_) => self.stakes.exposure.of(strategy).unwrap_or(&none),
+            Whose::Account => &self.stakes.exposure.all,
+        };
+        // An amend adds no order.
+        if old.slots == 0 {
+            let (orders, limit) = (totals.orders + u32::from(!old.live), self.limits.max_open_orders);
+            among_others("open orders", [Decimal::ONE, orders.into()], "max_open_orders", limit.map(Decimal::from))?;
+        }
+        self.check_open_value(totals, proposal)?;
+        self.check_position(proposal, true)?;
+        self.limits.price_collar_percent.map_or(Ok(None), |percent| check_collar(percent, proposal))
     }
-    if limits.max_open_value.is_some() {
-        if exposure.unvalued > u32::from(old.unvalued) {
+
+    /// A general limit is in one currency: that of all its markets, or else dollars.
+    fn value_limit(
+        &self,
+        proposal: &Proposal<'_>,
+        key: &str,
+        pick: fn(&Sizes) -> Option<Decimal>,
+    ) -> Result<Option<Decimal>, Breach> {
+        let (market, contracts) = (&proposal.place.market, self.stakes.positions.contracts());
+        let has_own = |market: &Name| self.limits.markets.get(market).and_then(pick).is_some();
+        let Some(limit) = self.limit(proposal, pick) else { return Ok(None) };
+        let currency = contracts[proposal.market].currency().filter(|currency| *currency != DOLLAR && !has_own(market));
+        let Some(currency) = currency else { return Ok(Some(limit)) };
+        let is_covered = |contract: &&Contract| match self.whose {
+            Whose::Strategy(Some(markets)) => markets.contains(&contract.name),
+            _ => true,
+        };
+        let differs = |contract: &&Contract| contract.currency().is_some_and(|other| other != currency);
+        let mut others = contracts.iter().filter(is_covered).filter(differs).filter(|other| !has_own(&other.name));
+        let Some(first) = others.next() else { return Ok(Some(limit)) };
+        let others = listed([first].into_iter().chain(others).map(|contract| &contract.name));
+        Err(Breach::Over(format!(
+            "{key} cannot be checked: {market} is priced in {currency}, unlike {others}; set `markets.\"{market}\".{key}`"
+        )))
+    }
+
+    /// A market with a limit of its own is counted alone, and the others by their currency.
+    fn check_open_value(&self, totals: &Totals, proposal: &Proposal<'_>) -> Result<(), Breach> {
+        let Some(limit) = self.value_limit(proposal, "max_open_value", |sizes| sizes.max_open_value)? else {
+            return Ok(());
+        };
+        if totals.unvalued > u32::from(proposal.old.unvalued) {
             let why = "max_open_value cannot be checked: a market order is out, and there is no live book";
-            return Err(Breach::NoBook(why.into()));
+            return Err(Breach::Unread(why.into()));
         }
-        let others = exposure.value.saturating_sub(value_of(old, proposal.inverse));
-        let own = value(proposal.left(), "max_open_value")?;
-        among_others("open value", [own, others.saturating_add(own)], "max_open_value", limits.max_open_value)?;
+        let contracts = self.stakes.positions.contracts();
+        let has_own = |market: MarketId| {
+            self.limits.markets.get(&contracts[market].name).is_some_and(|sizes| sizes.max_open_value.is_some())
+        };
+        let currency = contracts[proposal.market].currency();
+        let counts = |market: MarketId| {
+            let is_alike = contracts[market].currency().is_none_or(|other| currency.as_ref() == Some(&other));
+            market == proposal.market || (is_alike && !has_own(market) && !has_own(proposal.market))
+        };
+        let counted = totals.values.iter().filter(|(market, _)| counts(**market));
+        let open = counted.fold(Decimal::ZERO, |sum, (_, value)| plus(sum, *value));
+        let others = open.saturating_sub(value_of(&proposal.old, proposal.inverse));
+        let own = value(proposal, proposal.left(), "max_open_value")?;
+        among_others("open value", [own, others.saturating_add(own)], "max_open_value", Some(limit))
     }
-    check_position(limits, exposure, unowned, proposal)?;
-    match (limits.price_collar_percent, terms.price) {
-        (Some(percent), Some(price)) => check_collar(percent, price, proposal),
-        _ => Ok(()),
+
+    /// Any strategy can close its position at any time, so for the account an opposite one offsets nothing.
+    pub fn check_position(&self, proposal: &Proposal<'_>, counts_stops: bool) -> Result<(), Breach> {
+        let Some(limit) = self.limit(proposal, |sizes| sizes.max_position) else { return Ok(()) };
+        let (positions, leg, side) = (self.stakes.positions, proposal.leg(), proposal.place.side);
+        // An entry waits in the queue for the reading.
+        if proposal.leaving && !positions.is_read(leg.market) {
+            return Err(Breach::Unread(
+                "max_position cannot be checked: the venue's position has not been read".into(),
+            ));
+        }
+        let open = |stake: &Stake<'_>| {
+            let open = stake.open(side);
+            if counts_stops { open.all } else { open.all - open.protective }
+        };
+        let own = self.stakes.of(proposal.strategy, leg);
+        let mut alone = plus(proposal.left(), along(side, own.position));
+        let mut total = plus(alone, open(&own) - proposal.old.left);
+        let mut pending = along(side, positions.pending(leg)).max(Decimal::ZERO);
+        match self.whose {
+            // A trade from outside can only close what the strategy holds.
+            Whose::Strategy(_) => pending = pending.min(own.closable(side).max(Decimal::ZERO)),
+            Whose::Account => {
+                for (_, other) in self.stakes.on(leg).filter(|(owner, _)| *owner != proposal.strategy) {
+                    let held = along(side, other.position);
+                    alone = plus(alone, held.max(Decimal::ZERO));
+                    total = plus(total, plus(held, open(&other)).max(Decimal::ZERO));
+                }
+            }
+        }
+        let figures = [plus(alone, pending), plus(total, pending)];
+        among_others("position, with open orders,", figures, "max_position", Some(limit))
     }
 }
 
-/// `unowned` is as for [`check`].
-pub(super) fn check_position(
-    limits: &RiskLimits,
-    exposure: &Exposure,
-    unowned: Decimal,
-    proposal: &Proposal<'_>,
-) -> Result<(), Breach> {
-    let place = proposal.place;
-    let of_market = limits.markets.get(&place.market).and_then(|sizes| sizes.max_position);
-    let Some(limit) = of_market.or(limits.sizes.max_position) else { return Ok(()) };
-    let holding = exposure.holding(leg_of(proposal.market, place));
-    let own = plus(proposal.left(), along(place.side, plus(holding.position, unowned)));
-    let reach = [holding.open[place.side as usize].all, -proposal.old.left].into_iter().fold(own, plus);
-    among_others("position, with open orders,", [own, reach], "max_position", Some(limit))
+fn value(proposal: &Proposal<'_>, qty: Decimal, key: &str) -> Result<Decimal, Breach> {
+    if proposal.inverse {
+        return Ok(qty);
+    }
+    if let Some(value) = proposal.place.quote_qty {
+        return Ok(value);
+    }
+    Ok(proposal.worst_price().ok_or_else(|| no_book(key))?.saturating_mul(qty))
 }
 
 /// A conditional order meets the market at its trigger, unless the market is past that already.
-fn check_collar(percent: Decimal, price: Decimal, proposal: &Proposal<'_>) -> Result<(), Breach> {
-    let is_ahead = |trigger: &Decimal| match (proposal.place.trigger_direction, proposal.touch) {
+fn check_collar(percent: Decimal, proposal: &Proposal<'_>) -> Result<Option<Collar>, Breach> {
+    let place = proposal.place;
+    let is_market_entry = place.order_type == OrderType::Market && !place.only_closes();
+    if proposal.terms.price.is_none() && !is_market_entry {
+        return Ok(None);
+    }
+    let is_ahead = |trigger: &Decimal| match (place.trigger_direction, proposal.touch) {
         (Some(TriggerDirection::Rise), Some((bid, _))) => *trigger > bid,
         (Some(TriggerDirection::Fall), Some((_, ask))) => *trigger < ask,
         _ => true,
     };
     let around = proposal.terms.trigger.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
     let (bid, ask) = around.ok_or_else(|| no_book("price_collar_percent"))?;
-    let share = percent / Decimal::ONE_HUNDRED;
-    let (low, high) = (bid.saturating_mul(Decimal::ONE - share), ask.saturating_mul(Decimal::ONE + share));
-    if (low..=high).contains(&price) {
-        return Ok(());
+    let (low, high) = (Collar::around(bid, Side::Sell, percent), Collar::around(ask, Side::Buy, percent));
+    if let Some(price) = proposal.terms.price.filter(|price| !(low.limit..=high.limit).contains(price)) {
+        let (low, high) = (low.limit.normalize(), high.limit.normalize());
+        return Err(Breach::Over(format!("price {price} is outside the collar of {low} to {high}")));
     }
-    Err(Breach::Over(format!("price {price} is outside the collar of {} to {}", low.normalize(), high.normalize())))
+    Ok(is_market_entry.then_some(if place.side == Side::Buy { high } else { low }))
 }

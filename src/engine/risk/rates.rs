@@ -1,40 +1,82 @@
 //! `max_orders_per_second`, of each strategy and of the account.
+//!
+//! Orders are taken at that rate. Those that had to wait could still leave together, so their leaving is counted too.
+
+use std::collections::VecDeque;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::{Proposal, refuse};
+use super::{Limits, Proposal, refuse};
 use crate::base::time::{Time, secs};
 use crate::engine::pace::Pace;
-use crate::engine::settings::RiskLimits;
 use crate::protocol::{Error, Name};
 
-/// By strategy, and under `None` the account's. Each with the rate that it was made for.
+const WINDOW: Duration = secs(1);
+
+/// By strategy, and under `None` the account's.
 #[derive(Default)]
-pub(super) struct Rates(FxHashMap<Option<Name>, (u32, Pace)>);
+pub(super) struct Rates(FxHashMap<Option<Name>, Rate>);
+
+struct Rate {
+    per_second: u32,
+    pace: Pace,
+    /// When the orders of the last second left, oldest first.
+    sent: VecDeque<Time>,
+    used: Time,
+}
+
+fn new_pace(now: Time, per_second: u32) -> Pace {
+    Pace::new(now, WINDOW / per_second, per_second)
+}
+
+/// The rates that apply to a strategy's order, and whose each is.
+fn rates<'a>(limits: Limits<'a>, strategy: &'a Name) -> impl Iterator<Item = (Option<Name>, u32)> {
+    let tables = [(Some(strategy), limits.own), (None, limits.account)];
+    tables.into_iter().filter_map(|(whose, table)| table?.max_orders_per_second.map(|rate| (whose.cloned(), rate)))
+}
 
 impl Rates {
-    pub fn take(
-        &mut self,
-        now: Time,
-        [own, account]: [Option<&RiskLimits>; 2],
-        proposal: &Proposal<'_>,
-    ) -> Result<(), Error> {
-        for (whose, limits) in [(Some(proposal.strategy), own), (None, account)] {
-            let Some(rate) = limits.and_then(|limits| limits.max_orders_per_second) else { continue };
-            let new = || (rate, Pace::new(now, secs(1) / rate, rate));
-            let pace = self.0.entry(whose.cloned()).or_insert_with(new);
-            if pace.0 != rate {
-                *pace = new();
-            }
-            if let Err(wait) = pace.1.take(now) {
-                let why = format!("over max_orders_per_second {rate}");
-                return Err(refuse(whose.unwrap_or(&proposal.place.account), why).retry_after(wait));
+    fn touch(&mut self, now: Time, whose: Option<Name>, per_second: u32) -> &mut Rate {
+        let new = || Rate { per_second, pace: new_pace(now, per_second), sent: VecDeque::new(), used: now };
+        let rate = self.0.entry(whose).or_insert_with(new);
+        if rate.per_second != per_second {
+            (rate.per_second, rate.pace) = (per_second, new_pace(now, per_second));
+        }
+        rate.used = now;
+        rate
+    }
+
+    pub fn take(&mut self, now: Time, limits: Limits<'_>, proposal: &Proposal<'_>) -> Result<(), Error> {
+        for (whose, per_second) in rates(limits, proposal.strategy) {
+            if let Err(wait) = self.touch(now, whose.clone(), per_second).pace.take(now) {
+                let why = format!("over max_orders_per_second {per_second}");
+                return Err(refuse(whose.as_ref().unwrap_or(&proposal.place.account), why).retry_after(wait));
             }
         }
         Ok(())
     }
 
-    pub fn forget(&mut self, strategy: &Name) {
-        self.0.remove(&Some(strategy.clone()));
+    pub fn on_sent(&mut self, now: Time, limits: Limits<'_>, strategy: &Name) {
+        for (whose, per_second) in rates(limits, strategy) {
+            let sent = &mut self.touch(now, whose, per_second).sent;
+            while sent.pop_front_if(|at| *at + WINDOW <= now).is_some() {}
+            sent.push_back(now);
+        }
+    }
+
+    /// When an order of the strategy's may leave, with this many ahead of it.
+    pub fn free_at(&self, limits: Limits<'_>, strategy: &Name, ahead: usize) -> Time {
+        let free_at = |(whose, per_second): (Option<Name>, u32)| {
+            let sent = &self.0.get(&whose)?.sent;
+            let oldest = (sent.len() + ahead).checked_sub(per_second as usize)?;
+            Some(sent.get(oldest).map_or(Time::NEVER, |at| *at + WINDOW))
+        };
+        rates(limits, strategy).filter_map(free_at).max().unwrap_or_default()
+    }
+
+    /// A rate that has rested for its window is as good as new, and no other may be forgotten.
+    pub fn forget_idle(&mut self, now: Time) {
+        self.0.retain(|_, rate| now < rate.used + WINDOW);
     }
 }

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use crate::base::time::{Time, secs};
 use crate::engine::alarm::Alarm;
+use crate::engine::orders::Orders;
+use crate::net::wire::WireId;
 use crate::protocol::{CapStatus, Name};
 use crate::venue::{CapId, MarketId, Profile};
 
@@ -20,8 +22,8 @@ pub(in crate::engine) struct Caps(Vec<Cap>);
 struct Cap {
     own: u32,
     foreign: u32,
-    /// The venue said that it is full: when, and how many we held then. A later listing tells how many others did.
-    refused: Option<(Time, u32)>,
+    /// The venue said that it is full: when, and to which request. A later listing tells how many others held.
+    refused: Option<(Time, WireId)>,
     learnt: Option<Learnt>,
 }
 
@@ -38,10 +40,17 @@ fn of(profile: &Profile, market: MarketId, conditional: bool) -> &[CapId] {
 }
 
 impl Cap {
-    /// Takes what was open at the refusal for the cap's size.
-    fn learn(&mut self, now: Time, published: u32) {
-        let Some((_, own)) = self.refused.take() else { return };
-        let limit = own + self.foreign;
+    /// Takes what the venue surely held when it refused for the cap's size.
+    fn learn(&mut self, now: Time, profile: &Profile, orders: &Orders, id: CapId) {
+        let Some((_, refused)) = self.refused.take() else { return };
+        let held = orders.select(None, |order| {
+            let is_cancelled = order.is_final() || order.is_cancel_sent();
+            of(profile, order.market(), order.counts_as_conditional()).contains(&id)
+                && order.first_request() < Some(refused)
+                && order.has_kept_its_slot()
+                && (!is_cancelled || order.last_request() > Some(refused))
+        });
+        let (limit, published) = (held.len() as u32 + self.foreign, profile.caps[id].limit);
         self.learnt = (limit < published).then_some(Learnt { limit, raise_at: now + RAISE_EVERY, step: 1 });
     }
 }
@@ -91,25 +100,25 @@ impl Caps {
     }
 
     /// The venue refused an order for a full cap. The narrowest that explains it is closed until the next listing.
-    pub fn on_refusal(&mut self, now: Time, profile: &Profile, market: MarketId, conditional: bool) {
+    pub fn on_refusal(&mut self, request: (Time, WireId), profile: &Profile, market: MarketId, conditional: bool) {
         if let Some(cap) = of(profile, market, conditional).last() {
-            self.0[*cap].refused = Some((now, self.0[*cap].own));
+            self.0[*cap].refused = Some(request);
         }
     }
 
     /// The market's open orders have been listed, from `started` on. If they do not explain a refusal, the cap is lower.
-    pub fn on_listing(&mut self, now: Time, profile: &Profile, market: MarketId, started: Time) {
+    pub fn on_listing(&mut self, now: Time, profile: &Profile, orders: &Orders, market: MarketId, started: Time) {
         for id in profile.markets[market].caps.iter().flatten() {
             if self.0[*id].refused.is_some_and(|(at, _)| at < started) {
-                self.0[*id].learn(now, profile.caps[*id].limit);
+                self.0[*id].learn(now, profile, orders, *id);
             }
         }
     }
 
-    pub fn tend(&mut self, now: Time, profile: &Profile, alarm: &mut Alarm) {
-        for (cap, spec) in self.0.iter_mut().zip(&profile.caps) {
+    pub fn tend(&mut self, now: Time, profile: &Profile, orders: &Orders, alarm: &mut Alarm) {
+        for (id, (cap, spec)) in self.0.iter_mut().zip(&profile.caps).enumerate() {
             if cap.refused.is_some_and(|(at, _)| alarm.has_come(now, at + LISTING_WAIT)) {
-                cap.learn(now, spec.limit);
+                cap.learn(now, profile, orders, id);
             }
             if let Some(Learnt { limit, step, .. }) = cap.learnt.filter(|learnt| alarm.has_come(now, learnt.raise_at)) {
                 let raised = Learnt { limit: limit + step, raise_at: now + RAISE_EVERY, step: step.saturating_mul(2) };

@@ -6,9 +6,9 @@ use crate::engine::links::tests::connected;
 use crate::engine::orders::tests::{START, new_order, report};
 use crate::engine::orders::{Clearance, NewOrder, Orders, Reason, Stage};
 use crate::net::wire::NetAction;
-use crate::protocol::{Error, ErrorCode, Side};
+use crate::protocol::{Decimal, Error, ErrorCode, Side};
 use crate::venue::testing::settings;
-use crate::venue::{self, Outcome, Status, Venue};
+use crate::venue::{self, AmendStyle, Outcome, Status, Venue};
 
 struct Open;
 
@@ -183,15 +183,21 @@ fn a_refused_cancel_takes_the_other_way_and_then_its_market_backs_off() {
 }
 
 #[test]
-fn a_cap_is_learnt_from_a_refusal_that_the_listing_does_not_explain() {
-    let mut rig = Rig::new("rails", "ETH-USDT", "");
-    (0..8).for_each(|_| rig.cancel("a"));
+fn a_cap_is_learnt_from_the_orders_that_the_venue_surely_held_when_it_refused() {
+    let (mut rig, mut orders) = (Rig::new("rails", "ETH-USDT", ""), Orders::new(AmendStyle::InPlace));
+    // The ninth has filled at some time, the tenth is refused, and the last has left after that.
+    for key in (1..=11).filter(|key| *key != 10) {
+        orders.place(key, START, new_order("a", &key.to_string(), Side::Buy, "250", "1"));
+        orders.send(key, START, 100 + key, orders[key].terms(Stage::Queued), Decimal::ONE);
+        let status = if key == 9 { Status::Filled } else { Status::Open };
+        orders.on_report(START, report(&format!("X{key}"), Some(100 + key), status));
+    }
     let (caps, profile) = (&mut rig.scheduler.caps, rig.venue.profile());
-    caps.on_refusal(START, profile, 0, false);
+    caps.on_refusal((START, 110), profile, 0, false);
     caps.count_foreign(profile, 0, false, true);
-    caps.on_listing(START + secs(1), profile, 0, START + secs(1));
+    caps.on_listing(START + secs(1), profile, &orders, 0, START + secs(1));
     let mut limit_at = |second| {
-        caps.tend(START + secs(second), profile, &mut Alarm::new(START));
+        caps.tend(START + secs(second), profile, &orders, &mut Alarm::new(START));
         caps.status(profile)["ETH-USDT"].limit
     };
     assert_eq!([1, 31, 61, 91, 121].map(&mut limit_at), [9, 10, 12, 16, 20]);

@@ -34,7 +34,9 @@ impl fmt::Display for Wait {
         match self {
             Wait::Connecting => f.write_str("the account is connecting"),
             Wait::Sweep => f.write_str("a cancel-all is under way"),
-            Wait::Blocked => f.write_str("the orders in its way have yet to be cancelled"),
+            Wait::Blocked => {
+                f.write_str("the orders in its way have yet to be cancelled, or max_orders_per_second is used up")
+            }
             Wait::Cap => f.write_str("the open-order cap is reached"),
             Wait::LastSlot => f.write_str("the open-order cap is reached, but for a slot that is kept for an exit"),
             Wait::Refusing => f.write_str("the venue refuses cancels in this market, so they are tried one at a time"),

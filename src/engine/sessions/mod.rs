@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub(super) use self::rights::policy_of;
 use super::grants::Grants;
 use super::orders::Reason;
 use super::output::{AccountId, ClientId, Output};
@@ -21,9 +22,9 @@ use crate::store::{History, Record, StrategyRow};
 use crate::venue::MarketId;
 
 const MAX_SUBSCRIPTIONS: usize = 1024;
-/// Strategies that are connected or have orders.
+/// Strategies that are connected, or have orders or positions.
 const MAX_STRATEGIES: usize = 4096;
-/// How often a strategy that is away is looked at, to be forgotten once its orders are gone.
+/// How often a strategy that is away is looked at, to be forgotten once it has nothing at stake.
 const ABSENT_CHECK: Duration = secs(10);
 
 /// A channel of the whole account has no market.
@@ -53,7 +54,8 @@ struct Client {
 
 struct Strategy {
     client: Option<ClientId>,
-    uid: u32,
+    /// The user whose name it is. `None` until it has connected.
+    uid: Option<u32>,
     cancel_on_disconnect: bool,
     /// Its orders are cancelled then and for that reason, unless it has come back.
     grace: Option<(Time, Reason)>,
@@ -66,13 +68,21 @@ pub(super) struct Identity {
     pub strategy: Option<Name>,
 }
 
+/// The most that a strategy has in any account.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stake {
+    None,
+    Position,
+    Orders,
+}
+
 /// What has to be done about a client or a strategy.
 #[derive(Debug, PartialEq)]
 pub(super) enum Due {
     CancelOrders(Name, Reason),
     /// Its heartbeat has run out.
     Expel(ClientId),
-    /// It has neither a connection nor orders.
+    /// It has no connection, no orders and no position.
     Forget(Name),
 }
 
@@ -81,15 +91,25 @@ impl Sessions {
         Sessions { clients: BTreeMap::new(), strategies: BTreeMap::new(), heartbeats_at: Time::NEVER, absent_at: now }
     }
 
-    /// Takes back a strategy that has orders in the journal.
+    /// Takes back a strategy that has orders or a position in the journal.
     pub fn restore(&mut self, row: &StrategyRow, settings: &Settings, shared: &mut Shared) {
         let StrategyRow { name, uid, cancel_on_disconnect } = row;
         let grace = cancel_on_disconnect.then(|| (shared.now + settings.restart_grace, Reason::OWNER_ABSENT));
         self.strategies.insert(
             name.clone(),
-            Strategy { client: None, uid: *uid, cancel_on_disconnect: *cancel_on_disconnect, grace },
+            Strategy { client: None, uid: Some(*uid), cancel_on_disconnect: *cancel_on_disconnect, grace },
         );
-        shared.grants.set(name, rights::grant(settings, name, *uid, false));
+        shared.grants.set(name, rights::grant(settings, name, Some(*uid), false));
+    }
+
+    /// The strategy has been given orders, perhaps before it has ever connected.
+    pub fn expect(&mut self, name: &Name, settings: &Settings, shared: &mut Shared) {
+        if !self.strategies.contains_key(name) {
+            self.strategies
+                .insert(name.clone(), Strategy { client: None, uid: None, cancel_on_disconnect: false, grace: None });
+            shared.grants.set(name, rights::grant(settings, name, None, false));
+            self.absent_at = shared.now;
+        }
     }
 
     pub fn connect(&mut self, now: Time, id: ClientId, uid: u32, admin: bool) {
@@ -127,12 +147,12 @@ impl Sessions {
         Some(Identity { greeted: client.greeted, admin: client.admin, strategy: client.strategy.clone() })
     }
 
-    /// `has_orders` is about the strategy that it names.
+    /// `stake` is about the strategy that it names.
     pub fn hello(
         &mut self,
         id: ClientId,
         hello: Hello,
-        has_orders: bool,
+        stake: Stake,
         (settings, history): (&Settings, &dyn History),
         shared: &mut Shared,
     ) -> Result<Reply, Error> {
@@ -142,14 +162,21 @@ impl Sessions {
             return Err(Error::new(ErrorCode::BadRequest, "this connection has said `hello` already"));
         }
         if let Some(name) = &hello.strategy {
-            rights::check_name(settings, name, uid)?;
-            self.check_vacant(settings, name, uid, has_orders)?;
+            rights::check_name(settings, name, Some(uid))?;
+            let owner = self.check_vacant(settings, name, &self.clients[&id], stake)?;
             reply = replay::check(name, hello.since, history, shared)?;
             let cancel_on_disconnect = hello.cancel_on_disconnect;
-            self.strategies.insert(name.clone(), Strategy { client: Some(id), uid, cancel_on_disconnect, grace: None });
-            shared.grants.set(name, rights::grant(settings, name, uid, true));
+            self.strategies.insert(
+                name.clone(),
+                Strategy { client: Some(id), uid: Some(owner), cancel_on_disconnect, grace: None },
+            );
+            shared.grants.set(name, rights::grant(settings, name, Some(uid), true));
             shared.out.set_listener(name, hello.since.is_none().then_some(id));
-            shared.out.records.push(Record::Strategy(StrategyRow { name: name.clone(), uid, cancel_on_disconnect }));
+            shared.out.records.push(Record::Strategy(StrategyRow {
+                name: name.clone(),
+                uid: owner,
+                cancel_on_disconnect,
+            }));
             shared.out.records.push(Record::Alive { at: shared.now, strategies: vec![name.clone()] });
             tracing::info!(strategy = %name, uid, "connected");
         }
@@ -162,17 +189,23 @@ impl Sessions {
         Ok(reply)
     }
 
-    fn check_vacant(&self, settings: &Settings, name: &Name, uid: u32, has_orders: bool) -> Result<(), Error> {
+    /// Returns the user whose name it is from now on. An admin may act on a position without taking the name.
+    fn check_vacant(&self, settings: &Settings, name: &Name, client: &Client, stake: Stake) -> Result<u32, Error> {
         let is_tied = settings.policy(name).is_some_and(|policy| policy.uid.is_some());
-        let (code, why) = match self.strategies.get(name) {
-            Some(known) if known.client.is_some() => (ErrorCode::StrategyInUse, "is connected already"),
-            Some(known) if !is_tied && has_orders && known.uid != uid => {
-                (ErrorCode::Forbidden, "has open orders of another user")
+        let known = self.strategies.get(name);
+        let other_user = known.and_then(|known| known.uid).filter(|owner| !is_tied && *owner != client.uid);
+        let (code, why) = match (other_user, stake) {
+            _ if known.is_some_and(|known| known.client.is_some()) => {
+                (ErrorCode::StrategyInUse, "is connected already")
             }
-            None if self.strategies.len() >= MAX_STRATEGIES => {
-                (ErrorCode::TooManyClients, "is one too many: 4096 strategies are connected or have orders")
-            }
-            _ => return Ok(()),
+            (Some(_), Stake::Orders) => (ErrorCode::Forbidden, "has open orders of another user"),
+            (Some(owner), Stake::Position) if client.admin => return Ok(owner),
+            (Some(_), Stake::Position) => (ErrorCode::Forbidden, "has a position of another user"),
+            _ if known.is_none() && self.strategies.len() >= MAX_STRATEGIES => (
+                ErrorCode::TooManyClients,
+                "is one too many: 4096 strategies are connected, or have orders or positions",
+            ),
+            _ => return Ok(client.uid),
         };
         Err(Error::new(code, format!("the strategy {name} {why}")))
     }
@@ -243,7 +276,7 @@ impl Sessions {
         }
     }
 
-    /// Each strategy that is connected or has orders, and whether it is connected.
+    /// Each strategy that is connected or has something at stake, and whether it is connected.
     pub fn strategies(&self) -> impl Iterator<Item = (&Name, bool)> {
         self.strategies.iter().map(|(name, strategy)| (name, strategy.client.is_some()))
     }
@@ -253,13 +286,13 @@ impl Sessions {
     }
 
     /// `leads` says that no other node can be leading.
-    pub fn tend(&mut self, now: Time, leads: bool, has_orders: impl Fn(&Name) -> bool) -> Vec<Due> {
+    pub fn tend(&mut self, now: Time, leads: bool, stake_of: impl Fn(&Name) -> Stake) -> Vec<Due> {
         let mut due = Vec::new();
         if now >= self.heartbeats_at {
             self.tend_heartbeats(now, &mut due);
         }
         if now >= self.absent_at {
-            self.tend_absent(now, leads, has_orders, &mut due);
+            self.tend_absent(now, leads, stake_of, &mut due);
         }
         due
     }
@@ -282,17 +315,19 @@ impl Sessions {
         }
     }
 
-    fn tend_absent(&mut self, now: Time, leads: bool, has_orders: impl Fn(&Name) -> bool, due: &mut Vec<Due>) {
+    fn tend_absent(&mut self, now: Time, leads: bool, stake_of: impl Fn(&Name) -> Stake, due: &mut Vec<Due>) {
         self.absent_at = Time::NEVER;
         self.strategies.retain(|name, strategy| {
             if strategy.client.is_some() {
                 return true;
             }
-            if !has_orders(name) {
+            let stake = stake_of(name);
+            if stake == Stake::None {
                 due.push(Due::Forget(name.clone()));
                 return false;
             }
-            if let Some((_, reason)) = strategy.grace.take_if(|(until, _)| leads && *until <= now) {
+            let overdue = strategy.grace.take_if(|(until, _)| leads && *until <= now);
+            if let Some((_, reason)) = overdue.filter(|_| stake == Stake::Orders) {
                 tracing::warn!(strategy = %name, "it has not come back; cancelling its orders");
                 due.push(Due::CancelOrders(name.clone(), reason));
             }

@@ -5,7 +5,7 @@ use crate::base::text::listed;
 use crate::engine::feeds::{ORDERS, TRAFFIC};
 use crate::engine::grants::{Grant, Grants};
 use crate::engine::output::ClientId;
-use crate::engine::settings::Settings;
+use crate::engine::settings::{Policy, Settings};
 use crate::protocol::{Error, ErrorCode, Name};
 
 /// The channels that show the account's money. The ops of the same names take the same rights.
@@ -15,41 +15,48 @@ fn forbidden(message: impl Into<String>) -> Error {
     Error::new(ErrorCode::Forbidden, message)
 }
 
-/// A listed name that differs from `name` only in case.
+/// A listed name that differs from `name` only in case or punctuation.
 fn near_miss<'a>(settings: &'a Settings, name: &Name) -> Option<&'a Name> {
     if settings.strategies.contains_key(name) {
         return None;
     }
-    settings.strategies.keys().find(|listed| listed.eq_ignore_ascii_case(name))
+    let letters =
+        |name: &Name| name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect::<String>();
+    settings.strategies.keys().find(|listed| *listed != "*" && letters(listed) == letters(name))
 }
 
-/// Why this user may not be this strategy.
-fn objection(settings: &Settings, name: &Name, uid: u32) -> Option<&'static str> {
+/// Why this user may not be this strategy. Without one, why nobody may.
+fn objection(settings: &Settings, name: &Name, uid: Option<u32>) -> Option<&'static str> {
     if near_miss(settings, name).is_some() {
-        Some("differs only in case from one in the config")
+        Some("differs only in case or punctuation from one in the config")
     } else if !settings.allow_unlisted && !settings.strategies.contains_key(name) {
         Some("is not listed in the config")
-    } else if settings.policy(name).and_then(|policy| policy.uid).is_some_and(|owner| owner != uid) {
+    } else if settings.policy(name).and_then(|policy| policy.uid).zip(uid).is_some_and(|(owner, uid)| owner != uid) {
         Some("belongs to another user")
     } else {
         None
     }
 }
 
-pub(super) fn check_name(settings: &Settings, name: &Name, uid: u32) -> Result<(), Error> {
+pub(super) fn check_name(settings: &Settings, name: &Name, uid: Option<u32>) -> Result<(), Error> {
     let Some(why) = objection(settings, name, uid) else { return Ok(()) };
     let hint = match near_miss(settings, name) {
         Some(meant) => format!(", {meant}, whose limits would not apply to it"),
         None if settings.strategies.contains_key(name) => String::new(),
         None => {
             let usable = settings.strategies.keys().filter(|other| objection(settings, other, uid).is_none());
-            format!("; this user may be: {}", listed(usable))
+            format!("; {}: {}", if uid.is_some() { "this user may be" } else { "it has" }, listed(usable))
         }
     };
     Err(forbidden(format!("the strategy {name} {why}{hint}")))
 }
 
-pub(super) fn grant(settings: &Settings, name: &Name, uid: u32, greeted: bool) -> Grant {
+/// Fails for a name that no client could take.
+pub(in crate::engine) fn policy_of(settings: &Settings, name: &Name) -> Result<Policy, Error> {
+    check_name(settings, name, None).map(|()| settings.policy(name).cloned().unwrap_or_default())
+}
+
+pub(super) fn grant(settings: &Settings, name: &Name, uid: Option<u32>, greeted: bool) -> Grant {
     Grant {
         policy: settings.policy(name).cloned().unwrap_or_default(),
         revoked: objection(settings, name, uid),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::values::{Fixed, JsonError, Number};
-use super::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
+use super::{Adjustments, Phase, SentAmend, Shown, StoredOrder, VenueOrder};
 use crate::base::time::Time;
 use crate::protocol::{Decimal, Name, OrderEvent, OrderState, OrderType, Place, Side, TimeInForce, TriggerDirection};
 
@@ -21,7 +21,9 @@ impl StoredOrder<'_> {
         let is_plain = !(place.is_conditional() || place.has_attached() || place.borrow)
             && place.quote_qty.is_none()
             && place.native.is_none()
-            && place.self_trade_prevention.is_none();
+            && place.self_trade_prevention.is_none()
+            && self.parent.is_none()
+            && self.adjustments.is_empty();
         let is_priced = |order: &VenueOrder| order.reported_price.is_some() || order.executed_price.is_some();
         is_plain && self.carried_price.is_none() && !self.venue_orders.iter().any(is_priced)
     }
@@ -111,6 +113,7 @@ impl OrderLayout<'_> {
             guards: false,
             parent: None,
             carried_price: None,
+            adjustments: Adjustments::default(),
         })
     }
 }

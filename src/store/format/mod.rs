@@ -14,7 +14,7 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use self::layout::{EventLayout, OrderLayout};
-pub(crate) use self::order::{Phase, SentAmend, Shown, StoredOrder, VenueOrder};
+pub(crate) use self::order::{Adjustments, Phase, SentAmend, Shown, StoredOrder, VenueOrder};
 use self::values::{Fixed, Raw};
 use crate::base::time::Time;
 use crate::protocol::OrderEvent;

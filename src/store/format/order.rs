@@ -48,6 +48,35 @@ pub(crate) struct StoredOrder<'a> {
     /// It is a stop that the gateway has found to be protective.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub guards: bool,
+    #[serde(default, skip_serializing_if = "Adjustments::is_empty")]
+    pub adjustments: Adjustments,
+}
+
+/// How the gateway has departed from what an order's owner wrote, and what it must still keep to.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Adjustments {
+    /// It is reduce-only, and was sent without the venue's flag.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_unflagged: bool,
+    /// It is a market order that was sent with a limit this far from the market.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub collar_percent: Option<Decimal>,
+    /// It is a stop that has been cut to its owner's position. This is the size that was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grows_to: Option<Decimal>,
+    /// The total size that the amend was for which has last replaced it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agreed_qty: Option<Decimal>,
+    /// It was adopted when it was partly filled. Its fills up to this time at the venue are not its owner's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adopted_ms: Option<u64>,
+}
+
+impl Adjustments {
+    pub fn is_empty(&self) -> bool {
+        *self == Adjustments::default()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -85,6 +85,7 @@ fn order(random: &mut Rng) -> StoredOrder<'static> {
         guards: of_stop(random).is_some(),
         parent: of_stop(random).map(|_| name(random)),
         carried_price: rarely(random, decimal),
+        adjustments: Adjustments { agreed_qty: rarely(random, decimal), ..Adjustments::default() },
     }
 }
 

@@ -122,6 +122,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         amend: AmendStyle::InPlace,
         amend_after_fill: false,
         amend_conditional: false,
+        taker_gives_way: true,
         rules_together: false,
         rule_lists: rule_lists(&settings.markets),
         polls_marks: false,

@@ -11,10 +11,10 @@ use crate::base::time::{Time, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, OrderType, Place, PositionCause, Side, TimeInForce};
-use crate::venue::rules::{Rules, invalid, slippage_limit, within};
+use crate::venue::rules::{Rules, invalid, market_limit, within};
 use crate::venue::{
-    Author, Cx, Execution, Forced, HoldKind, Item, MarketId, Outcome, Position, Report, Signal, Status, Verb, price_of,
-    refuse_options, refuse_other_options,
+    Author, Cx, Execution, Forced, HoldKind, Item, Leg, LegKind, MarketId, Outcome, Position, Report, Signal, Status,
+    Verb, price_of, refuse_options, refuse_other_options,
 };
 
 pub(super) struct Listing {
@@ -140,8 +140,9 @@ impl Bullish {
     pub(super) fn write_order(&mut self, verb: Verb, item: &Item<'_>, now: Time) -> HttpRequest {
         let order = item.order;
         let tick = self.listing(item.market).and_then(|listing| listing.rules.tick);
-        let price = if order.order_type == OrderType::Limit { item.price } else { slippage_limit(order, tick) };
+        let price = if order.order_type == OrderType::Limit { item.price } else { market_limit(item, tick) };
         let is_place = verb == Verb::Place;
+        let kind = if item.collar.is_some() { "LIMIT" } else { kind(order).0 };
         let life = match order.time_in_force {
             _ if order.rests() => "GTC",
             Some(TimeInForce::Fok) => "FOK",
@@ -152,7 +153,7 @@ impl Bullish {
             symbol: &order.market,
             trading_account_id: self.account(),
             order_id: (!is_place).then_some(item.venue_id),
-            terms: (verb != Verb::Cancel).then(|| Terms { kind: kind(order).0, price, quantity: item.qty }),
+            terms: (verb != Verb::Cancel).then(|| Terms { kind, price, quantity: item.qty }),
             new: is_place.then(|| NewOrder {
                 client_order_id: self.client_id(item.id).to_string(),
                 side: if order.side == Side::Buy { "BUY" } else { "SELL" },
@@ -236,6 +237,9 @@ impl Bullish {
                 _ => Status::Unreadable,
             },
             side: row.side("side"),
+            leg: LegKind::Net,
+            reduce_only: false,
+            is_liquidation: row.flag("isLiquidation") == Some(true),
             conditional: kind == "STOP_LIMIT",
             price: row.positive("price"),
             size,
@@ -258,6 +262,7 @@ impl Bullish {
             author: self.wire_id(row.whole("clientOrderId"), last_id).map_or(Author::Other, Author::Gateway),
             venue_id: row.id("orderId")?,
             fill_id: row.id("tradeId")?,
+            side: row.side("side"),
             price: row.positive("price")?,
             qty: row.positive("quantity")?,
             inverse: false,
@@ -281,7 +286,7 @@ impl Bullish {
             _ => size,
         };
         let entry_price = row.decimal("entryNotional").and_then(|value| price_of(value, qty));
-        Ok(Some(Position { market, leg: 0, qty, entry_price }))
+        Ok(Some(Position { leg: Leg::net(market), qty, entry_price }))
     }
 }
 
@@ -293,7 +298,7 @@ pub(super) fn balance(row: &Object<'_>) -> Option<Balance> {
 
 /// A trade does not say that it liquidates. Its order does, and so the order's whole fill is taken once it has ended.
 pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution> {
-    if report.status.is_open() || row.flag("isLiquidation") != Some(true) {
+    if report.status.is_open() || !report.is_liquidation {
         return None;
     }
     Some(Execution {
@@ -301,6 +306,7 @@ pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution
         author: Author::Other,
         venue_id: report.venue_id.clone(),
         fill_id: report.venue_id.clone(),
+        side: report.side,
         price: row.positive("averageFillPrice").unwrap_or_default(),
         qty: row.positive("quantityFilled")?,
         inverse: false,

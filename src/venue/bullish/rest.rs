@@ -46,8 +46,11 @@ pub(super) fn access(call: &RestCall) -> Access {
     let has = |names: &[&str]| path.split('/').any(|segment| names.contains(&segment));
     match &*call.method {
         _ if has(&["users"]) => Access::Never,
-        "GET" => Access::Open,
-        _ if has(&["orders", "command"]) => Access::Never,
+        "GET" if is_public(&path) || path.starts_with("/v1/accounts/asset") => Access::Public,
+        "GET" => Access::Read,
+        _ if has(&["command"]) || ["order", "amm", "otc", "trade"].iter().any(|word| path.contains(word)) => {
+            Access::Never
+        }
         _ => Access::Listed,
     }
 }

@@ -169,7 +169,8 @@ impl Bullish {
     }
 
     fn mark(&self, tick: &Object<'_>) -> Option<Signal> {
-        let (price, funding_rate) = (tick.positive("markPrice")?, tick.decimal("fundingRate"));
+        let price = tick.positive("markPrice")?;
+        let funding_rate = tick.decimal("fundingRate").map(|percent| (percent / Decimal::ONE_HUNDRED).normalize());
         let mark = Mark { price, index_price: None, funding_rate, next_funding_ms: None };
         Some(Signal::Mark(self.settings.market_id(&tick.text("symbol"))?, mark))
     }

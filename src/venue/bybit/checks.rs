@@ -7,8 +7,8 @@ use super::{Bybit, Category, Market, limits};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce, to_step};
-use crate::venue::rules::{Rules, invalid, is_off_step, slippage_limit, within};
-use crate::venue::{BuyQuota, refuse_other_options};
+use crate::venue::rules::{Rules, invalid, is_off_step, market_limit, within};
+use crate::venue::{BuyQuota, Item, refuse_other_options};
 
 /// Prices that are older are not relied on. The streams push several times a second.
 const FRESH: Duration = secs(3);
@@ -229,11 +229,12 @@ impl Bybit {
         Some(BuyQuota { room: taken.fold(cap, |room, value| room.saturating_sub(*value)), last })
     }
 
-    /// The limit of the immediate-or-cancel order that stands for a market order with `max_slippage`.
-    pub(super) fn bounded_price(&self, market: &Market, order: &Place, now: Time) -> Option<Decimal> {
+    /// The limit of the immediate-or-cancel order that stands for a market order with `max_slippage` or a collar.
+    pub(super) fn bounded_price(&self, item: &Item<'_>, now: Time) -> Option<Decimal> {
+        let (market, order) = (&self.markets[item.market], item.order);
         let instrument = market.instrument.as_ref().and_then(Option::as_ref);
         let tick = instrument.and_then(|instrument| instrument.rules.tick);
-        let limit = slippage_limit(order, tick)?;
+        let limit = market_limit(item, tick).filter(|_| order.quote_qty.is_none())?;
         Some(match (instrument.and_then(|instrument| market.spot.limits(instrument, now)), order.side) {
             (Some((highest, _)), Side::Buy) => limit.min(to_step(highest, tick, false)),
             (Some((_, lowest)), Side::Sell) => limit.max(to_step(lowest, tick, true)),

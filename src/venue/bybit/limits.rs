@@ -138,6 +138,7 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         amend: AmendStyle::InPlace,
         amend_after_fill: true,
         amend_conditional: true,
+        taker_gives_way: false,
         rules_together: false,
         rule_lists: Vec::new(),
         polls_marks: false,

@@ -406,7 +406,7 @@ impl Venue for Bybit {
     }
 
     fn access(&self, call: &RestCall) -> Access {
-        rest::access(call)
+        self.access_of(call)
     }
 
     fn cost(&self, query: &Query) -> Cost {

@@ -94,6 +94,10 @@ struct NewOrder<'a> {
     #[serde(flatten)]
     attached: Option<serde_json::Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    slippage_tolerance_type: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slippage_tolerance: Option<Decimal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     smp_type: Option<&'static str>,
 }
 
@@ -157,10 +161,9 @@ impl Bybit {
         if verb == Verb::Cancel {
             return named;
         }
-        let price =
-            if place.order_type == OrderType::Limit { item.price } else { self.bounded_price(market, place, now) };
+        let price = if place.order_type == OrderType::Limit { item.price } else { self.bounded_price(item, now) };
         Order {
-            native: native_fields(verb, place),
+            native: native_fields(verb, item),
             qty: Some(place.quote_qty.unwrap_or(item.qty)),
             price,
             trigger_price: item.trigger,
@@ -185,6 +188,9 @@ impl Bybit {
     fn new_order<'a>(&self, item: &Item<'a>, is_limit: bool) -> NewOrder<'a> {
         let (place, is_spot) = (item.order, self.markets[item.market].category == Category::Spot);
         let unit = if place.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" };
+        // An order that is sized in the quote currency can have no limit.
+        let tolerance = item.collar.filter(|_| !is_limit).map(|collar| collar.percent.trunc_with_scale(2));
+        let tolerance = tolerance.map(|percent| percent.clamp(Decimal::new(1, 2), Decimal::TEN));
         NewOrder {
             side: if place.side == Side::Buy { "Buy" } else { "Sell" },
             order_type: if is_limit { "Limit" } else { "Market" },
@@ -200,14 +206,16 @@ impl Bybit {
                 Some(_) => place.client_order_id.as_str().into(),
             },
             market_unit: (is_spot && !is_limit).then_some(unit),
-            reduce_only: place.reduce_only.then_some(true),
-            close_on_trigger: place.close_on_trigger.then_some(true),
+            reduce_only: item.reduce_only.then_some(true),
+            close_on_trigger: (place.close_on_trigger && item.reduce_only).then_some(true),
             is_leverage: place.borrow.then_some(1),
             position_idx: place.position_index,
             trigger_direction: place.trigger_direction.map(|way| if way == TriggerDirection::Rise { 1 } else { 2 }),
             trigger_by: place.trigger_by.filter(|_| place.trigger_price.is_some()).map(reference),
             attached: place.has_attached().then(|| attached(place)),
-            smp_type: place.self_trade_prevention.map(|mode| match mode {
+            slippage_tolerance_type: tolerance.map(|_| "Percent"),
+            slippage_tolerance: tolerance,
+            smp_type: item.self_trade_prevention.map(|mode| match mode {
                 SelfTradePrevention::CancelMaker => "CancelMaker",
                 SelfTradePrevention::CancelTaker => "CancelTaker",
                 SelfTradePrevention::CancelBoth => "CancelBoth",
@@ -222,10 +230,17 @@ fn broker<'a>(items: &[Item<'a>]) -> Option<&'a str> {
     of(&items[0]).filter(|first| items.iter().all(|item| of(item) == Some(*first)))
 }
 
-fn native_fields(verb: Verb, place: &Place) -> BTreeMap<&str, &RawValue> {
-    let Some(native) = &place.native else { return BTreeMap::new() };
+fn native_fields<'a>(verb: Verb, item: &Item<'a>) -> BTreeMap<&'a str, &'a RawValue> {
+    let Some(native) = &item.order.native else { return BTreeMap::new() };
     let fields = if verb == Verb::Place { &native.fields } else { &native.amend_fields };
-    let others = fields.iter().filter(|(name, _)| *name != "orderFilter");
+    let is_left_out = |name: &str| match name {
+        "orderFilter" => true,
+        "closeOnTrigger" => !item.reduce_only,
+        // A limit order takes none, and a collar is not to be widened.
+        "slippageToleranceType" | "slippageTolerance" => item.collar.is_some(),
+        _ => false,
+    };
+    let others = fields.iter().filter(|(name, _)| !is_left_out(name));
     others.filter_map(|(name, json)| Some((name.as_str(), serde_json::from_str(json).ok()?))).collect()
 }
 

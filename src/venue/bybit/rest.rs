@@ -9,36 +9,71 @@ use super::limits::{self, ACCOUNT, HTTP, NEW_KEY, OTHER, TIME};
 use super::orders::RECV_WINDOW;
 use super::rows::balances;
 use super::table::CANCEL_ALL;
-use super::{Bybit, Category};
+use super::{Bybit, Category, Market};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
+use crate::venue::access::sole_member;
 use crate::venue::keys::Key;
 use crate::venue::signing::Signer;
-use crate::venue::{Access, Availability, Cost, Cx, Found, MarketId, OrderRef, Query, Signal, raw_query, url};
+use crate::venue::{Access, Availability, Cost, Cx, Found, MarketId, OrderRef, Query, Reach, Signal, raw_query, url};
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 
-pub(super) fn access(call: &RestCall) -> Access {
-    let path = call.path.to_ascii_lowercase();
-    let open = [
-        "/v5/position/set-leverage",
-        "/v5/position/switch-isolated",
-        "/v5/account/set-margin-mode",
-        "/v5/order/pre-check",
-    ];
-    match &*call.method {
-        // Other versions of the API have other names for order entry.
-        _ if !call.path.starts_with("/v5/") => Access::Never,
-        "GET" => Access::Open,
-        "POST" if open.contains(&call.path.as_str()) => Access::Open,
-        _ if path.contains("/order/") || path.ends_with("/trading-stop") || path.ends_with("-api") => Access::Never,
-        _ => Access::Listed,
-    }
-}
+/// The parts of the API in which `allow_writes` can open a write. Bybit keeps adding products that trade, such as
+/// algorithms, grid bots, RFQs and spreads, so the others stay shut.
+const LISTABLE: [&str; 15] = [
+    "account",
+    "affiliate",
+    "apilimit",
+    "asset",
+    "broker",
+    "crypto-loan",
+    "crypto-loan-common",
+    "crypto-loan-fixed",
+    "crypto-loan-flexible",
+    "earn",
+    "ins-loan",
+    "lending",
+    "position",
+    "spot-margin-trade",
+    "user",
+];
 
 impl Bybit {
+    pub(super) fn access_of(&self, call: &RestCall) -> Access {
+        // Other versions of the API have other names for order entry.
+        let Some(path) = call.path.strip_prefix("/v5/") else { return Access::Never };
+        let path = path.to_ascii_lowercase();
+        let (part, name) = path.split_once('/').unwrap_or((&path, ""));
+        let margin = |reach, is_open| Access::Margin { reach, is_open };
+        match (&*call.method, part, name) {
+            ("GET", "market", _) | ("GET", "account", "wallet-balance" | "fee-rate" | "info") => Access::Public,
+            ("GET", ..) | ("POST", "order", "pre-check") => Access::Read,
+            ("POST", "position", "set-leverage" | "switch-isolated") => margin(self.reach(call), true),
+            ("POST", "account", "set-margin-mode") => margin(Reach::Account, true),
+            (_, "position", "trading-stop" | "move-positions") => Access::Never,
+            (_, "asset", _) if name.starts_with("exchange/") || name.starts_with("covert/") => Access::Never,
+            _ if !LISTABLE.contains(&part) || path.contains("/order/") || path.ends_with("-api") => Access::Never,
+            (_, "position", _) => margin(self.reach(call), false),
+            (_, "spot-margin-trade", _) => margin(Reach::Account, false),
+            (_, "account", _) if name.starts_with("set-collateral") || name == "set-hedging-mode" => {
+                margin(Reach::Account, false)
+            }
+            _ => Access::Listed,
+        }
+    }
+
+    fn reach(&self, call: &RestCall) -> Reach {
+        let name = sole_member(call, "category").zip(sole_member(call, "symbol"));
+        let is_named = |market: &Market| {
+            name.as_ref()
+                .is_some_and(|(category, symbol)| market.category.name() == category && market.symbol == *symbol)
+        };
+        self.markets.iter().position(is_named).map_or(Reach::Account, Reach::Market)
+    }
+
     fn signed(&self, method: &str, url: String, payload: &str, now: Time) -> HttpRequest {
         self.signed_with(self.keys.current(), method, url, payload, now)
     }

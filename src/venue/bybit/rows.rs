@@ -2,8 +2,10 @@
 
 use super::{Bybit, Category};
 use crate::json::object::Object;
-use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause, Side, TriggerDirection, decimal};
-use crate::venue::{Author, Cx, Execution, Forced, MadeFrom, Mark, MarketId, OrderRef, Position, Report, Status};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, PositionCause, Side, TriggerDirection, decimal};
+use crate::venue::{
+    Author, Cx, Execution, Forced, Leg, LegKind, MadeFrom, Mark, MarketId, OrderRef, Position, Report, Status, Venue,
+};
 
 /// How many orders of each kind are remembered. Bybit's caps allow fewer.
 const MAX_TRACKED: usize = 1000;
@@ -51,6 +53,9 @@ impl Bybit {
                 _ => Status::Unreadable,
             },
             side: row.side("side"),
+            leg: leg(row),
+            reduce_only: row.flag("reduceOnly") == Some(true),
+            is_liquidation: is_liquidation(row),
             conditional: waits && listed.is_some(),
             price: row.positive("price"),
             size: row.positive("qty").filter(|_| !in_quote),
@@ -84,7 +89,7 @@ impl Bybit {
         match stop_order_type {
             "PartialTakeProfit" | "TakeProfit" => parent().map(MadeFrom::TakeProfit),
             "PartialStopLoss" | "StopLoss" => parent().map(MadeFrom::StopLoss),
-            "TrailingStop" => Some(MadeFrom::TrailingStop { leg: leg(row) }),
+            "TrailingStop" | "TrailingProfit" => Some(MadeFrom::TrailingStop),
             _ => None,
         }
     }
@@ -113,31 +118,42 @@ impl Bybit {
 
     /// `None` for funding and other rows that are no fill of an order, too.
     pub(super) fn fill(&self, row: &Object<'_>, category: Category, cx: &mut Cx<'_>) -> Option<Execution> {
-        let is_fill = matches!(&*row.text("execType"), "Trade" | "BustTrade" | "AdlTrade" | "Delivery" | "");
+        let is_fill = match &*row.text("execType") {
+            "Trade" | "BustTrade" | "AdlTrade" | "Delivery" | "" => true,
+            "BlockTrade" | "MovePosition" | "FutureSpread" | "CorporateAction" => true,
+            // On a USDC contract it settles a session, and closes nothing.
+            "Settle" => category == Category::Inverse,
+            _ => false,
+        };
         if is_fill { cx.counted("a fill", self.execution(row, category)) } else { None }
     }
 
     fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
         let (symbol, fee, fee_asset) = (row.text("symbol"), row.decimal("execFee"), row.id("feeCurrency"));
         let cause = match (&*row.text("execType"), &*row.text("stopOrderType")) {
-            ("BustTrade", _) => Some(PositionCause::Liquidation),
+            ("", _) => return None,
             ("AdlTrade", _) => Some(PositionCause::Adl),
-            ("Delivery", _) => Some(PositionCause::Delivery),
-            ("Trade", "TakeProfit" | "StopLoss" | "TrailingStop" | "PartialTakeProfit" | "PartialStopLoss") => {
-                Some(PositionCause::Stop)
-            }
-            ("Trade", _) => None,
-            _ => return None,
+            ("Delivery" | "Settle", _) => Some(PositionCause::Delivery),
+            ("BustTrade", _) => Some(PositionCause::Liquidation),
+            _ if is_liquidation(row) => Some(PositionCause::Liquidation),
+            (_, "TakeProfit" | "StopLoss" | "PartialTakeProfit" | "PartialStopLoss") => Some(PositionCause::Stop),
+            (_, "TrailingStop" | "TrailingProfit") => Some(PositionCause::Stop),
+            _ => None,
         };
         let forced =
             |cause| Some(Forced { market: self.market_id(category, &symbol)?, side: row.side("side")?, cause });
-        // A spot fee is in one of the pair's two coins, and the symbol ends with the quote coin.
-        let in_base = category == Category::Spot && fee_asset.as_ref().is_some_and(|coin| !symbol.ends_with(&**coin));
+        // A spot fee is in one of the pair's two coins, or in a third one such as MNT.
+        let is_base = |coin: &Name| match self.market_id(category, &symbol).map(|market| self.assets(market)) {
+            Some([Some(base), _]) => base == *coin,
+            _ => symbol.starts_with(&**coin),
+        };
+        let in_base = category == Category::Spot && fee_asset.as_ref().is_some_and(is_base);
         Some(Execution {
             market: self.market_id(category, &symbol),
             author: self.wire_id(&row.text("orderLinkId")).map_or(Author::Other, Author::Gateway),
-            venue_id: row.id("orderId").or_else(|| cause.and(row.id("execId")))?,
+            venue_id: row.id("orderId").or_else(|| row.id("execId"))?,
             fill_id: row.id("execId")?,
+            side: row.side("side"),
             price: row.positive("execPrice").or(cause.map(|_| Decimal::ZERO))?,
             qty: row.positive("execQty")?,
             inverse: category == Category::Inverse,
@@ -157,17 +173,31 @@ impl Bybit {
         let size = row.amount("size").ok_or("a position has no `size`")?;
         let qty = if row.side("side") == Some(Side::Sell) { -size } else { size };
         let entry_price = row.positive("avgPrice").or_else(|| row.positive("entryPrice"));
-        Ok(Some(Position { market, leg: leg(row), qty, entry_price }))
+        Ok(Some(Position { leg: Leg { market, kind: leg(row) }, qty, entry_price }))
     }
+}
+
+/// A laddered liquidation is an ordinary trade of an order that the venue has placed.
+fn is_liquidation(row: &Object<'_>) -> bool {
+    matches!(&*row.text("createType"), "CreateByLiq" | "CreateByTakeOver_PassThrough" | "CreateByMmRateClose")
+        || row.text("stopOrderType") == "MmRateClose"
 }
 
 /// The coins of a wallet row. In cross margin other coins back an order too, so more than `available` may be usable.
 pub(super) fn balances(wallet: &Object<'_>) -> Vec<Balance> {
+    // In dollars, and with unrealised losses counted. Isolated margin leaves it empty.
+    let is_margin_in_use = wallet.decimal("totalInitialMargin") != Some(Decimal::ZERO);
+    let of_account = wallet.decimal("totalAvailableBalance").filter(|_| is_margin_in_use);
     let balance = |row: Object<'_>| {
         let total = row.decimal("walletBalance")?;
         let tied_up =
             ["locked", "totalOrderIM", "totalPositionIM", "bonus"].into_iter().filter_map(|key| row.amount(key));
-        let available = (total - tied_up.sum::<Decimal>()).max(Decimal::ZERO).normalize();
+        let mut available = total - tied_up.sum::<Decimal>();
+        let is_collateral = ["marginCollateral", "collateralSwitch"].iter().all(|key| row.flag(key) != Some(false));
+        if let Some(most) = of_account.filter(|_| is_collateral).and_then(|dollars| in_coins(&row, dollars)) {
+            available = available.min(most);
+        }
+        let available = available.max(Decimal::ZERO).normalize();
         Some(Balance {
             asset: row.id("coin")?,
             total,
@@ -176,6 +206,14 @@ pub(super) fn balances(wallet: &Object<'_>) -> Vec<Balance> {
         })
     };
     wallet.rows("coin").unwrap_or_default().take(MAX_COINS).filter_map(balance).collect()
+}
+
+/// How much of a wallet's coin this many dollars are worth.
+fn in_coins(coin: &Object<'_>, dollars: Decimal) -> Option<Decimal> {
+    match coin.decimal("equity").zip(coin.decimal("usdValue")).filter(|(_, value)| !value.is_zero()) {
+        Some((equity, value)) => Some(dollars.checked_mul(equity)?.checked_div(value)?.trunc_with_scale(8)),
+        None => matches!(&*coin.text("coin"), "USDT" | "USDC").then_some(dollars),
+    }
 }
 
 /// From a ticker's fields.
@@ -190,6 +228,6 @@ pub(super) fn mark(ticker: &serde_json::Map<String, serde_json::Value>) -> Optio
     })
 }
 
-pub(super) fn leg(position: &Object<'_>) -> u8 {
-    position.whole("positionIdx").filter(|index| *index <= 2).unwrap_or(0)
+pub(super) fn leg(position: &Object<'_>) -> LegKind {
+    LegKind::of_index(position.whole("positionIdx"))
 }

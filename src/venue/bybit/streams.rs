@@ -10,7 +10,7 @@ use super::{Bybit, Category};
 use crate::json::object::{self, MAX_TREE, Object};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Decimal, Level, Name, decimal};
-use crate::venue::{Cx, Frame, LinkId, MarketId, Outcome, Signal};
+use crate::venue::{Cx, Frame, LegKind, LinkId, MarketId, Outcome, Signal};
 
 pub(super) struct Socket {
     pub link: LinkId,
@@ -276,7 +276,7 @@ impl Bybit {
                         self.wallet.insert(balance.asset.clone(), balance.total);
                         cx.emit(Signal::Balance(balance));
                     }
-                    pass_on(0, "wallet", 0, cx);
+                    pass_on(0, "wallet", LegKind::Net, cx);
                 }
                 _ => {}
             }
@@ -316,7 +316,12 @@ impl Bybit {
                     market.ticker.clear();
                 }
                 market.ticker.extend(fields);
-                cx.emit(Signal::Data { market: id, channel: "ticker", leg: 0, data: market.ticker.clone().into() });
+                cx.emit(Signal::Data {
+                    market: id,
+                    channel: "ticker",
+                    leg: LegKind::Net,
+                    data: market.ticker.clone().into(),
+                });
                 cx.signals.extend(mark(&market.ticker).map(|mark| Signal::Mark(id, mark)));
                 if category == Category::Spot {
                     market.spot.last = data.positive("lastPrice").map(|last| (now, last));

@@ -131,6 +131,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         amend: AmendStyle::Replace,
         amend_after_fill: true,
         amend_conditional: false,
+        taker_gives_way: true,
         rules_together: true,
         rule_lists: Vec::new(),
         polls_marks: true,

@@ -28,6 +28,10 @@ use crate::net::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use crate::protocol::{
     Decimal, Error, ErrorCode, Level, Name, OrderType, Place, RestCall, SelfTradePrevention, Side, TimeInForce,
 };
+use crate::venue::rules::{market_limit, slipped};
+
+/// Of a market order that names none.
+const DEFAULT_SLIPPAGE: Decimal = Decimal::from_parts(2, 0, 0, false, 2);
 
 pub(super) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
     settings.check_options(&[])?;
@@ -153,6 +157,14 @@ impl Rails {
         let id = cx.next_id();
         Frame { id, text: self.message(name, id, fields), cost: smallvec![ACCOUNT] }
     }
+}
+
+/// The price for a market order that is not to slip, if its own slippage could take it outside its collar.
+fn collared_price(item: &Item<'_>, tick: Option<Decimal>) -> Option<Decimal> {
+    let (order, limit) = (item.order, item.collar?.limit);
+    let own_limit = slipped(order.price?, order.side, order.max_slippage.unwrap_or(DEFAULT_SLIPPAGE));
+    let is_outside = if order.side == Side::Buy { own_limit > limit } else { own_limit < limit };
+    market_limit(item, tick).filter(|_| is_outside)
 }
 
 impl Venue for Rails {
@@ -311,14 +323,17 @@ impl Venue for Rails {
 
     fn encode(&mut self, verb: Verb, _: &Route, items: &[Item<'_>], _: &mut Cx<'_>) -> Wire {
         let Item { id, order, venue_id, qty, price, .. } = &items[0];
-        let (market, price) = (&order.market, price.unwrap_or_default());
+        let collared = collared_price(&items[0], self.rules(items[0].market).and_then(|rules| rules.tick));
+        let (market, price) = (&order.market, collared.or(*price).unwrap_or_default());
         Wire::Frame(match verb {
             Verb::Place => {
                 let side = if order.side == Side::Buy { "buy" } else { "sell" };
                 // Rails' immediate-or-cancel is a market order that may not slip.
                 let kind = match (order.order_type, order.max_slippage) {
                     _ if order.rests() => format!(r#""limit","postOnly":{}"#, order.post_only),
-                    (OrderType::Limit, _) => r#""market","maxSlippage":"0""#.to_owned(),
+                    (kind, _) if kind == OrderType::Limit || collared.is_some() => {
+                        r#""market","maxSlippage":"0""#.to_owned()
+                    }
                     (_, Some(share)) => format!(r#""market","maxSlippage":"{share}""#),
                     (_, None) => r#""market""#.to_owned(),
                 };
@@ -351,7 +366,7 @@ impl Venue for Rails {
     }
 
     fn access(&self, call: &RestCall) -> Access {
-        rest::access(call)
+        rest::access(call, &self.settings)
     }
 
     fn cost(&self, query: &Query) -> Cost {

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use super::Rails;
 use crate::json::object::Object;
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, PositionCause};
-use crate::venue::{Author, Cx, Execution, Forced, Mark, MarketId, Position, Report, Signal, Status, price_of};
+use crate::venue::{
+    Author, Cx, Execution, Forced, Leg, LegKind, Mark, MarketId, Position, Report, Signal, Status, price_of,
+};
 
 impl Rails {
     /// `market` is for an order that names none.
@@ -35,6 +37,9 @@ impl Rails {
                 _ => Status::Unreadable,
             },
             side: order.side("orderType"),
+            leg: LegKind::Net,
+            reduce_only: false,
+            is_liquidation: false,
             conditional: false,
             // A market order's price is what it expected or got, not a term of the order.
             price: order.positive("price").filter(|_| order.text("tradeType") != "market"),
@@ -62,6 +67,7 @@ impl Rails {
             author: Author::Unknown,
             venue_id: row.id("orderId")?,
             fill_id: row.id("matchId")?,
+            side: row.side("orderType"),
             price: row.positive("price")?,
             qty: row.positive("quantity")?,
             inverse: false,
@@ -86,7 +92,7 @@ impl Rails {
         let qty = if row.text("type") == "SHORT" { -qty.abs() } else { qty };
         // `value` is at the entry price, and `notionalValue` at the mark.
         let entry_price = row.decimal("value").and_then(|value| price_of(value, qty));
-        Ok(Some(Position { market, leg: 0, qty, entry_price }))
+        Ok(Some(Position { leg: Leg::net(market), qty, entry_price }))
     }
 
     /// Rails has a row for each figure of each market and source. Its own figure counts before another source's.
@@ -102,10 +108,9 @@ impl Rails {
         let mark = |market| {
             let figure = |kind: &'static str| figures.get(&(market, kind.into())).copied();
             let price = figure("MARK").filter(|price| *price > Decimal::ZERO)?;
-            Some((
-                market,
-                Mark { price, index_price: figure("INDEX"), funding_rate: figure("FUNDING"), next_funding_ms: None },
-            ))
+            // `FUNDING` is the rate that was paid last hour.
+            let (index_price, funding_rate) = (figure("INDEX"), figure("NEXT_FUNDING"));
+            Some((market, Mark { price, index_price, funding_rate, next_funding_ms: None }))
         };
         (0..self.settings.markets.len()).filter_map(mark).collect()
     }

@@ -14,9 +14,10 @@ use crate::base::time::{Time, ms, secs};
 use crate::json::object::{self, Object};
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
 use crate::protocol::RestCall;
+use crate::venue::access::sole_member;
 use crate::venue::rules::Rules;
 use crate::venue::{
-    Access, Availability, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Signal, raw_query, url,
+    Access, Availability, BudgetId, Cost, Cx, Found, HoldKind, OrderRef, Query, Reach, Settings, Signal, raw_query, url,
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,12 +42,21 @@ fn class(call: &RestCall) -> Class {
     }
 }
 
-pub(super) fn access(call: &RestCall) -> Access {
+pub(super) fn access(call: &RestCall, settings: &Settings) -> Access {
     let path = call.path.to_ascii_lowercase();
+    let reach = || {
+        let market = sole_member(call, "market").and_then(|name| settings.market_id(&name));
+        market.map_or(Reach::Account, Reach::Market)
+    };
     match (&*call.method, &*call.path) {
         _ if path.split('/').any(|segment| segment == "token") => Access::Never,
-        ("GET", _) | ("POST", "/api/v1/update-leverage" | "/api/v1/update-margin-mode") => Access::Open,
+        ("GET", _) if class(call) == Class::MarketData => Access::Public,
+        ("GET", _) => Access::Read,
+        ("POST", "/api/v1/update-leverage" | "/api/v1/update-margin-mode") => {
+            Access::Margin { reach: reach(), is_open: true }
+        }
         _ if path.contains("order") => Access::Never,
+        _ if path.contains("leverage") || path.contains("margin") => Access::Margin { reach: reach(), is_open: false },
         _ => Access::Listed,
     }
 }

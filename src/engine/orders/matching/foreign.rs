@@ -1,4 +1,4 @@
-//! Open orders on the account that we did not place. They are only counted.
+//! Open orders on the account that we did not place. They are counted, and kept for an admin to adopt.
 
 use rustc_hash::FxHashMap;
 
@@ -22,9 +22,8 @@ pub(in crate::engine) struct Foreign {
 struct ForeignOrder {
     market: MarketId,
     conditional: bool,
-    trailing: bool,
-    /// It bears this gateway's tag.
-    tagged: bool,
+    /// The latest.
+    report: Report,
     seen: Time,
 }
 
@@ -45,11 +44,13 @@ impl Foreign {
     }
 
     pub fn count_tagged(&self, market: MarketId) -> usize {
-        self.orders.values().filter(|order| order.market == market && order.tagged).count()
+        self.orders.values().filter(|order| order.market == market && order.report.wire.is_some()).count()
     }
 
     pub fn has_trailing_stop(&self, market: MarketId) -> bool {
-        self.orders.values().any(|order| order.market == market && order.trailing)
+        self.orders
+            .values()
+            .any(|order| order.market == market && order.report.made_from == Some(MadeFrom::TrailingStop))
     }
 
     /// Whether somebody else has an order in the market, or has had one since `time`.
@@ -69,6 +70,9 @@ impl Foreign {
         self.last_seen.insert(market, now);
         if let Some(known) = self.orders.get_mut(id) {
             known.seen = now;
+            if report.updated_ms >= known.report.updated_ms {
+                known.report = report.clone();
+            }
             // A stop that has triggered is a plain order.
             if std::mem::replace(&mut known.conditional, report.conditional) != report.conditional {
                 self.changes.push(ForeignChange { market, conditional: !report.conditional, open: false });
@@ -84,23 +88,23 @@ impl Foreign {
             if let Some(replaced) = self.replacing.get_mut(&market).and_then(Vec::pop) {
                 self.remove(&replaced);
             }
-            let trailing = matches!(report.made_from, Some(MadeFrom::TrailingStop { .. }));
-            self.orders.insert(
-                id.clone(),
-                ForeignOrder {
-                    market,
-                    conditional: report.conditional,
-                    trailing,
-                    tagged: report.wire.is_some(),
-                    seen: now,
-                },
-            );
+            let order = ForeignOrder { market, conditional: report.conditional, report: report.clone(), seen: now };
+            self.orders.insert(id.clone(), order);
             *self.counts.entry(market).or_default() += 1;
             self.changes.push(ForeignChange { market, conditional: report.conditional, open: true });
         }
     }
 
-    fn remove(&mut self, id: &Name) {
+    /// The market's orders that bear no tag of ours, which would make them another gateway's or account's.
+    pub fn adoptable(&self, market: MarketId) -> Vec<Report> {
+        let reports = self.orders.values().filter(|order| order.market == market).map(|order| &order.report);
+        let mut reports: Vec<_> =
+            reports.filter(|report| report.wire.is_none() && !report.elsewhere).cloned().collect();
+        reports.sort_by(|a, b| a.venue_id.cmp(&b.venue_id));
+        reports
+    }
+
+    pub(super) fn remove(&mut self, id: &Name) {
         if let Some(ForeignOrder { market, conditional, .. }) = self.orders.remove(id) {
             *self.counts.entry(market).or_default() -= 1;
             self.replacing.entry(market).and_modify(|replacing| replacing.retain(|other| other != id));

@@ -1,9 +1,10 @@
 //! Orders that the venue makes from ours: take-profits, stop-losses and trailing stops. None bears a client id.
 
-use super::OrderKey;
-use super::order::{Clearance, Order};
-use super::state::{Ack, State, Working};
-use super::table::Table;
+use crate::engine::orders::OrderKey;
+use crate::engine::orders::order::Order;
+use crate::engine::orders::state::{Ack, State, Working};
+use crate::engine::orders::table::Table;
+use crate::engine::orders::terms::Clearance;
 use crate::protocol::{Place, Side, TriggerDirection};
 use crate::store::format::VenueOrder;
 use crate::venue::{MadeFrom, Report};
@@ -13,7 +14,7 @@ pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Ord
     let (parent, takes_profit) = match report.made_from.as_ref()? {
         MadeFrom::TakeProfit(parent) => (parent, true),
         MadeFrom::StopLoss(parent) => (parent, false),
-        MadeFrom::TrailingStop { .. } => return None,
+        MadeFrom::TrailingStop => return None,
     };
     let parent = table.get(table.by_ref(parent)?)?;
     let (entry, side) = (&parent.place, report.side.filter(|side| *side != parent.place.side)?);
@@ -52,10 +53,12 @@ fn made_for(parent: &Order, key: OrderKey, place: Place, report: &Report) -> Opt
 
 /// Our trailing stop that has no id yet, on the leg that the report concerns.
 pub(super) fn trailing_stop(table: &Table, report: &Report) -> Option<OrderKey> {
-    let Some(MadeFrom::TrailingStop { leg }) = report.made_from else { return None };
+    if report.made_from != Some(MadeFrom::TrailingStop) {
+        return None;
+    }
     let mut found = None;
     table.each(None, |key, order| {
-        let is_alike = report.market == Some(order.market) && order.place.position_index.unwrap_or(0) == leg;
+        let is_alike = report.market == Some(order.market) && order.leg().kind == report.leg;
         if is_alike && awaits_trailing_id(order) {
             found = Some(key);
         }

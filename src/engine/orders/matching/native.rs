@@ -1,7 +1,7 @@
 //! Orders that came by the native API. They bear the bot's own client id, which others may have used as well.
 
-use super::table::Table;
 use crate::base::time::Time;
+use crate::engine::orders::table::Table;
 use crate::net::wire::WireId;
 use crate::venue::Report;
 

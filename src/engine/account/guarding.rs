@@ -1,0 +1,124 @@
+//! Shows `stops` the account, and carries out what it decides.
+
+use std::time::Duration;
+
+use super::Account;
+use super::cancelling::may_be_twins;
+use crate::base::time::Time;
+use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, Terms};
+use crate::engine::shared::Shared;
+use crate::engine::stops::{Action, Facts, View, is_protection, outlasts_quotes};
+use crate::protocol::{Decimal, MarketState, Name, Place};
+use crate::venue::MarketId;
+
+/// It borrows the parts one by one, so that `stops` and the alarm stay free.
+macro_rules! stops_view {
+    ($account:ident, $now:expr) => {
+        crate::engine::stops::View {
+            now: $now,
+            orders: &$account.orders,
+            stakes: $account.risk.stakes(&$account.positions),
+            venue: &*$account.venue,
+        }
+    };
+}
+pub(super) use stops_view;
+
+impl Account {
+    pub(super) fn stops_view(&self, now: Time) -> View<'_> {
+        stops_view!(self, now)
+    }
+
+    pub fn review_stops(&mut self, shared: &mut Shared) {
+        if !self.stops.is_due() {
+            return;
+        }
+        for market in self.stops.take_due() {
+            let facts = Facts {
+                are_fills_read: !self.recovery.listings.is_catching_up(market) && !self.recovery.strays.may_be_ours(),
+                takes_exits: self.admit(shared, market, Class::UrgentExit).is_ok(),
+                takes_entries: self.admit(shared, market, Class::Entry).is_ok(),
+                is_closed: self.markets.status(market).state == MarketState::Closed,
+                may_act_for: &|strategy| shared.may_act_for(strategy),
+                may_be_twins: &|order| may_be_twins(shared, order),
+            };
+            for action in self.stops.review(stops_view!(self, shared.now), &facts, market, &mut self.alarm) {
+                match action {
+                    Action::Cancel(key, reason) => self.orders.cancel(key, shared.now, reason),
+                    Action::Resize(key, qty) => self.orders.resize(key, shared.now, qty),
+                    Action::Swap { key, stand_in } => self.orders.swap(shared.now, key, stand_in),
+                    Action::Place { owner, place, parent, clearance, ttl } => {
+                        self.place_for(shared, (owner, parent), (market, *place), clearance, ttl);
+                    }
+                }
+                self.apply_changes(shared);
+            }
+        }
+    }
+
+    /// Without a clearance, it has to pass as an urgent exit.
+    fn place_for(
+        &mut self,
+        shared: &mut Shared,
+        (strategy, parent): (Name, Option<Name>),
+        (market, mut place): (MarketId, Place),
+        clearance: Option<Clearance>,
+        ttl: Duration,
+    ) {
+        place.client_order_id = format!("{}{}", place.client_order_id, shared.next_id()).into();
+        let (terms, clearance) = match clearance {
+            Some(clearance) => (Terms::of(&place), clearance),
+            None => {
+                let what = format!("{} of {strategy} in {}, which a close has opened", place.qty, place.market);
+                match self.check_new(shared, &strategy, market, &place, None) {
+                    Ok((terms, clearance)) if clearance.class == Class::UrgentExit => {
+                        self.warn(shared.now, &format!("trading back the {what}"));
+                        (terms, clearance)
+                    }
+                    Ok(_) => return,
+                    Err(error) => return self.warn(shared.now, &format!("cannot trade back the {what}: {error}")),
+                }
+            }
+        };
+        self.enqueue(
+            shared,
+            NewOrder { strategy, place, parent, market, terms, deadline: shared.now + ttl, clearance },
+        );
+    }
+
+    /// The order was only to close, and has left its owner with `qty` of the opposite position.
+    pub(super) fn on_overshoot(&mut self, now: Time, key: OrderKey, qty: Decimal) {
+        let order = &self.orders[key];
+        // The venue lets no order with its flag open a position. So unless a neighbour's has gone, a fill has been missed.
+        let is_held_by_venue = order.place().reduce_only && !order.is_unflagged();
+        let has_neighbour = self.positions.strategies_in(order.market()).any(|owner| owner != order.strategy());
+        if !is_held_by_venue || has_neighbour {
+            self.stops.on_overshoot(order, qty);
+        }
+        self.doubt_position(now, order.market());
+    }
+
+    pub(super) fn is_protection(&self, order: &Order) -> bool {
+        is_protection(self.risk.stakes(&self.positions), order)
+    }
+
+    /// Whether the order stays when quotes are pulled for good. A stop that does is protective from then on, so that it
+    /// is trimmed to what it guards.
+    pub(super) fn spare(&mut self, key: OrderKey) -> bool {
+        let order = &self.orders[key];
+        if order.is_protective() || order.is_urgent() {
+            return !order.is_cancelling();
+        }
+        if !outlasts_quotes(self.risk.stakes(&self.positions), order) {
+            return false;
+        }
+        self.stops.doubt(order.market());
+        self.orders.set_clearance(key, Clearance { is_unflagged: order.clearance().is_unflagged, ..Clearance::GUARD });
+        true
+    }
+
+    pub(super) fn dead_man_warning(&self) -> Option<String> {
+        let text = "has a dead man's switch, so the venue may cancel this stop when the gateway stops";
+        self.venue.profile().has_dead_man.then(|| format!("{} {text}", self.name()))
+    }
+}

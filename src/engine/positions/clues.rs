@@ -1,0 +1,47 @@
+//! Fills that are in no strategy's books. A reading decides whether they count, and they give it their prices and causes.
+
+use std::collections::VecDeque;
+
+use super::along;
+use crate::base::time::Time;
+use crate::protocol::Decimal;
+use crate::venue::{Execution, MarketId};
+
+const MOST: usize = 1000;
+
+/// Each with when it was heard.
+#[derive(Default)]
+pub(super) struct Clues(VecDeque<(Time, Execution)>);
+
+pub(super) fn change_of(fill: &Execution) -> Decimal {
+    fill.side.map_or(Decimal::ZERO, |side| along(side, fill.qty)) - fill.base_fee
+}
+
+impl Clues {
+    pub fn add(&mut self, now: Time, fill: Execution) {
+        if self.0.iter().any(|(_, known)| (&known.fill_id, &known.venue_id) == (&fill.fill_id, &fill.venue_id)) {
+            return;
+        }
+        if self.0.len() == MOST {
+            self.0.pop_front();
+        }
+        self.0.push_back((now, fill));
+    }
+
+    pub fn remove(&mut self, is_settled: impl Fn(Time, &Execution) -> bool) {
+        self.0.retain(|(heard, fill)| !is_settled(*heard, fill));
+    }
+
+    /// The market's latest fills that add up to the difference, oldest first.
+    pub fn explaining(&self, market: MarketId, difference: Decimal) -> Option<Vec<Execution>> {
+        let mut fills: Vec<_> =
+            self.0.iter().map(|(_, fill)| fill).filter(|fill| fill.market == Some(market)).collect();
+        fills.sort_by_key(|fill| fill.time_ms);
+        let mut sum = Decimal::ZERO;
+        let first = fills.iter().rposition(|fill| {
+            sum = sum.saturating_add(change_of(fill));
+            sum == difference
+        })?;
+        Some(fills[first..].iter().copied().cloned().collect())
+    }
+}

@@ -1,0 +1,238 @@
+//! Who holds what, and at what cost. Nothing changes a holding but an [`Entry`].
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rustc_hash::FxHashMap;
+
+use super::{Contract, along, side_of};
+use crate::base::time::Time;
+use crate::engine::orders::UNOWNED;
+use crate::protocol::{Decimal, Name, PositionCause, Side, to_step};
+use crate::venue::{Execution, Leg, MarketId};
+
+const PRICE_DIGITS: u32 = 12;
+const FEE_PLACES: u32 = 12;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(in crate::engine) struct Holding {
+    /// Short is negative.
+    pub qty: Decimal,
+    /// The average price at which `qty` was opened. `None` if that of any part is not known.
+    pub entry_price: Option<Decimal>,
+}
+
+/// What is known of the trade behind an entry.
+#[derive(Clone, Debug, Default)]
+pub(in crate::engine) struct Trade {
+    pub price: Option<Decimal>,
+    pub fill_id: Option<Name>,
+    pub fee: Option<Decimal>,
+    pub fee_asset: Option<Name>,
+    pub time_ms: Option<u64>,
+}
+
+#[derive(Debug)]
+pub(in crate::engine) struct Entry {
+    pub owner: Name,
+    pub leg: Leg,
+    pub change: Decimal,
+    /// `None` for a fill of the owner's own, and for its fee.
+    pub cause: Option<PositionCause>,
+    pub trade: Trade,
+    /// What the owner has after it.
+    pub holding: Holding,
+}
+
+/// An entry that has yet to be given to its owner.
+#[derive(Clone)]
+pub(super) struct Posting {
+    pub leg: Leg,
+    pub change: Decimal,
+    pub cause: Option<PositionCause>,
+    pub trade: Trade,
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// No holding in it is flat.
+    holdings: FxHashMap<Leg, BTreeMap<Name, Holding>>,
+    /// Those that have yet to be recorded and told.
+    entries: VecDeque<Entry>,
+    moved: FxHashMap<MarketId, Time>,
+}
+
+impl Trade {
+    pub fn at(price: Option<Decimal>) -> Trade {
+        Trade { price, ..Trade::default() }
+    }
+
+    pub fn of(fill: &Execution) -> Trade {
+        Trade {
+            price: Some(fill.price).filter(|price| *price > Decimal::ZERO),
+            fill_id: Some(fill.fill_id.clone()),
+            fee: fill.fee,
+            fee_asset: fill.fee_asset.clone(),
+            time_ms: fill.time_ms,
+        }
+    }
+}
+
+impl Posting {
+    /// As much of it as `qty`, with that share of the fee.
+    pub fn part(&self, qty: Decimal) -> Posting {
+        let share = |fee: Decimal| Some(fee.checked_mul(qty)?.checked_div(self.change.abs())?.round_dp(FEE_PLACES));
+        let trade = Trade { fee: self.trade.fee.and_then(share).map(|fee| fee.normalize()), ..self.trade.clone() };
+        Posting { change: along(side_of(self.change), qty), trade, ..*self }
+    }
+
+    /// The other side of it.
+    pub fn reversed(&self) -> Posting {
+        Posting { change: -self.change, ..self.clone() }
+    }
+}
+
+impl Holding {
+    fn after(self, change: Decimal, price: Option<Decimal>, contract: &Contract) -> Holding {
+        let qty = self.qty.saturating_add(change).normalize();
+        let entry_price = if qty.is_zero() {
+            None
+        } else if self.qty.is_zero() || side_of(qty) != side_of(self.qty) {
+            price
+        } else if side_of(change) == side_of(qty) {
+            let cost = |qty, price: Option<Decimal>| contract.cost(qty, price?);
+            let costs = cost(self.qty, self.entry_price).zip(cost(change, price));
+            costs.and_then(|(old, new)| contract.price(qty, old.checked_add(new)?))
+        } else {
+            self.entry_price
+        };
+        let entry_price = entry_price.and_then(|price| price.round_sf(PRICE_DIGITS)).map(|price| price.normalize());
+        Holding { qty, entry_price }
+    }
+}
+
+impl Ledger {
+    pub fn holding(&self, owner: &Name, leg: Leg) -> Holding {
+        self.holdings.get(&leg).and_then(|holders| holders.get(owner)).copied().unwrap_or_default()
+    }
+
+    /// In the order of their names.
+    pub fn holders(&self, leg: Leg) -> impl Iterator<Item = (&Name, &Holding)> + Clone {
+        self.holdings.get(&leg).into_iter().flatten()
+    }
+
+    pub fn legs(&self) -> impl Iterator<Item = Leg> {
+        self.holdings.keys().copied()
+    }
+
+    /// What the account holds, by these books.
+    pub fn total(&self, leg: Leg) -> Decimal {
+        self.holders(leg).fold(Decimal::ZERO, |total, (_, holding)| total.saturating_add(holding.qty))
+    }
+
+    pub fn moved(&self, market: MarketId) -> Time {
+        self.moved.get(&market).copied().unwrap_or_default()
+    }
+
+    pub fn next_entry(&mut self) -> Option<Entry> {
+        self.entries.pop_front()
+    }
+
+    /// Takes back what the entries of earlier runs have added up to.
+    pub fn restore(&mut self, owner: &Name, leg: Leg, holding: Holding) {
+        let holders = self.holdings.entry(leg).or_default();
+        if holding.qty.is_zero() {
+            holders.remove(owner);
+        } else {
+            holders.insert(owner.clone(), holding);
+        }
+    }
+
+    pub fn post(&mut self, now: Time, contract: &Contract, owner: &Name, posting: Posting) {
+        let Posting { leg, change, cause, trade } = posting;
+        if change.is_zero() {
+            return;
+        }
+        let holding = self.holding(owner, leg).after(change, trade.price, contract);
+        self.restore(owner, leg, holding);
+        self.moved.insert(leg.market, now);
+        self.entries.push_back(Entry { owner: owner.clone(), leg, change: change.normalize(), cause, trade, holding });
+    }
+
+    /// A trade that no strategy has made. As far as it reduces the account's position, it comes off what nobody owns,
+    /// and then off the holders. What it opens is nobody's.
+    pub fn post_outside(&mut self, now: Time, contract: &Contract, posting: &Posting) {
+        let (leg, side, qty) = (posting.leg, side_of(posting.change), posting.change.abs());
+        let of_account = along(side, -self.total(leg)).max(Decimal::ZERO);
+        let closed = qty.min(of_account);
+        let of_unowned = along(side, -self.holding(&UNOWNED, leg).qty).clamp(Decimal::ZERO, closed);
+        self.post(now, contract, &UNOWNED, posting.part(of_unowned));
+        self.post_to_holders(now, contract, &posting.part(closed - of_unowned));
+        if !closed.is_zero() && closed == of_account {
+            self.offset_unowned(now, contract, leg, posting.cause, Trade::at(posting.trade.price));
+        }
+        self.post(now, contract, &UNOWNED, posting.part(qty - closed));
+        if posting.cause == Some(PositionCause::Delivery) {
+            self.expire(now, contract, leg, posting.trade.price);
+        }
+    }
+
+    /// The contract has ended. Once the account is flat, so are the strategies that had offset each other.
+    pub fn expire(&mut self, now: Time, contract: &Contract, leg: Leg, price: Option<Decimal>) {
+        if !self.total(leg).is_zero() {
+            return;
+        }
+        for (owner, holding) in self.holdings.get(&leg).cloned().unwrap_or_default() {
+            let (change, cause) = (-holding.qty, Some(PositionCause::Delivery));
+            self.post(now, contract, &owner, Posting { leg, change, cause, trade: Trade::at(price) });
+        }
+    }
+
+    /// Ends what nobody owns as far as it stands against the strategies, and as much of their positions.
+    pub fn offset_unowned(
+        &mut self,
+        now: Time,
+        contract: &Contract,
+        leg: Leg,
+        cause: Option<PositionCause>,
+        trade: Trade,
+    ) {
+        let unowned = self.holding(&UNOWNED, leg).qty;
+        let side = side_of(unowned);
+        let qty = along(side, unowned - self.total(leg)).min(unowned.abs());
+        if qty > Decimal::ZERO {
+            let posting = Posting { leg, change: along(side, qty), cause, trade };
+            self.post_to_holders(now, contract, &posting);
+            self.post(now, contract, &UNOWNED, posting.reversed());
+        }
+    }
+
+    /// Each strategy whose position the posting reduces gives up the same share of it.
+    fn post_to_holders(&mut self, now: Time, contract: &Contract, posting: &Posting) {
+        if posting.change.is_zero() {
+            return;
+        }
+        for (owner, qty) in self.shares(posting.leg, side_of(posting.change), posting.change.abs(), contract.lot) {
+            self.post(now, contract, &owner, posting.part(qty));
+        }
+    }
+
+    fn shares(&self, leg: Leg, side: Side, qty: Decimal, lot: Option<Decimal>) -> Vec<(Name, Decimal)> {
+        let closable = self.holders(leg).map(|(owner, holding)| (along(side, -holding.qty), owner.clone()));
+        let mut holders: Vec<_> = closable.filter(|(held, owner)| *held > Decimal::ZERO && *owner != UNOWNED).collect();
+        holders.sort();
+        let sizes = holders.iter().map(|(held, _)| held).chain([&qty]).chain(&lot);
+        let places = sizes.map(|size| size.normalize().scale()).max().unwrap_or(0);
+        let mut total = holders.iter().fold(Decimal::ZERO, |total, (held, _)| total.saturating_add(*held));
+        let (mut left, mut shares) = (qty.min(total), Vec::new());
+        // The largest holder comes last, and takes what rounding has left.
+        for (held, owner) in holders {
+            let exact = left.checked_mul(held).and_then(|product| product.checked_div(total)).unwrap_or_default();
+            let beyond_the_others = left - (total - held);
+            let share = to_step(exact.round_dp(places), lot, false).max(beyond_the_others).min(held).min(left);
+            left -= share;
+            total -= held;
+            shares.push((owner, share));
+        }
+        shares
+    }
+}

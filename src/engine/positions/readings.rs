@@ -1,0 +1,91 @@
+//! When a difference between the venue's figure and the books is to be believed.
+//!
+//! A reading races with fills in both directions: it may lack one that we have heard of, or show one that we have not.
+
+use std::time::Duration;
+
+use crate::base::time::{Time, secs};
+use crate::protocol::Decimal;
+
+/// A fill that is heard this long before a reading was asked for is surely in it.
+pub(super) const READING_LAG: Duration = secs(1);
+
+/// How a reading compares with the books. The later ones call for more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::engine) enum Reading {
+    Agrees,
+    /// Our own fills of the same moment may explain it.
+    Racing,
+    /// A fill may have been missed.
+    Differs,
+}
+
+/// What one leg's readings have shown.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Readings {
+    /// There has been one since the start, and since the last gap in the reports.
+    pub is_read: bool,
+    /// The latest bore the books out, and nothing has cast doubt on them since.
+    pub is_confirmed: bool,
+    doubted_at: Time,
+    suspicion: Option<Suspicion>,
+}
+
+#[derive(Clone, Copy)]
+struct Suspicion {
+    difference: Decimal,
+    /// When a reading first showed it.
+    since: Time,
+    is_quiet: bool,
+    /// The limits allow for it meanwhile.
+    is_likely: bool,
+}
+
+/// One reading of one leg.
+pub(super) struct Sighting {
+    pub asked: Time,
+    /// The venue's figure less ours.
+    pub difference: Decimal,
+    /// No fill that we have heard of came near its time.
+    pub is_quiet: bool,
+    /// Fills of other people's add up to the difference.
+    pub is_explained: bool,
+    /// Since when an order of ours may have fills that we have not heard of.
+    pub unheard_since: Time,
+}
+
+impl Readings {
+    pub fn doubt(&mut self, now: Time) {
+        self.is_confirmed = false;
+        self.doubted_at = now;
+    }
+
+    /// The books have taken in a trade from outside, so what was suspected is out of date.
+    pub fn on_booked(&mut self, now: Time) {
+        self.doubt(now);
+        self.suspicion = None;
+    }
+
+    /// A difference that is likely, and not yet believed.
+    pub fn pending(&self) -> Decimal {
+        self.suspicion.filter(|suspicion| suspicion.is_likely).map_or(Decimal::ZERO, |suspicion| suspicion.difference)
+    }
+
+    /// With [`Reading::Agrees`], the difference is to be booked, if there is one.
+    pub fn on_sighting(&mut self, now: Time, sighting: &Sighting) -> Reading {
+        let &Sighting { asked, difference, is_quiet, is_explained, unheard_since } = sighting;
+        let is_first = !std::mem::replace(&mut self.is_read, true);
+        let earlier = self.suspicion.take().filter(|earlier| earlier.difference == difference);
+        let is_believed = earlier
+            .is_some_and(|earlier| earlier.since < unheard_since && (is_explained || (earlier.is_quiet && is_quiet)));
+        if difference.is_zero() || is_believed {
+            self.is_confirmed |= asked >= self.doubted_at;
+            return Reading::Agrees;
+        }
+        self.is_confirmed = false;
+        let since = earlier.map_or(now, |earlier| earlier.since);
+        let is_likely = is_first || is_quiet || earlier.is_some_and(|earlier| earlier.is_likely);
+        self.suspicion = Some(Suspicion { difference, since, is_quiet, is_likely });
+        if is_quiet || is_first || earlier.is_some() { Reading::Differs } else { Reading::Racing }
+    }
+}
