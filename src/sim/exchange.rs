@@ -109,8 +109,9 @@ pub(crate) struct Backend {
 
 impl Backend {
     pub fn new(options: &Options, floor: Floor) -> Backend {
-        let counts =
-            ["accepted", "violations", "rate_limited", "cap_refusals", "bans", "dials"].map(|name| (name, 0)).into();
+        let of_limits = ["accepted", "violations", "rate_limited", "cap_refusals", "bans", "dials"];
+        let names = of_limits.into_iter().chain(["self_trades", "self_trades_prevented"]);
+        let counts = names.map(|name| (name, 0)).collect();
         Backend {
             floor,
             keys: Keys::new(&options.key, &options.secret),
@@ -164,6 +165,16 @@ impl Backend {
             self.count(now, "reads_refused");
         }
         refused
+    }
+
+    /// The frames that wait to be sent.
+    #[cfg(test)]
+    pub(super) fn frames(&self) -> Vec<Value> {
+        let parse = |(_, push): &(Conn, Push)| match push {
+            Push::Text(text) => serde_json::from_str(text).ok(),
+            Push::Close(_) => None,
+        };
+        self.out.iter().filter_map(parse).collect()
     }
 
     pub fn send(&mut self, conn: Conn, frame: impl ToString) {

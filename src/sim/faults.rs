@@ -4,7 +4,7 @@
 
 use rust_decimal::Decimal;
 
-use super::floor::Trade;
+use super::floor::{Market, Trade};
 use super::keys::Keys;
 
 /// The error says why the venue cannot do it.
@@ -13,10 +13,30 @@ pub(crate) type Outcome<T = ()> = Result<T, &'static str>;
 /// Why the venue closed a position by an order of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Forced {
+    /// On Bybit, the takeover.
     Liquidation,
+    /// A step of Bybit's laddered liquidation, which is an ordinary trade.
+    Ladder,
     Adl,
     /// A stop-loss that was set on the position elsewhere.
     Stop,
+    /// The expiry of a linear contract or an option. Only `expire_market` brings it.
+    Delivery,
+    /// The expiry of an inverse contract. Only `expire_market` brings it.
+    Settlement,
+}
+
+/// What every venue asks of an order that is sent by hand. `legs` are the market's position indexes.
+pub(super) fn check_by_hand(market: &Market, qty: Decimal, position_index: u8, legs: &[u8]) -> Outcome {
+    if !market.trades() {
+        Err("the market is delisted or disabled")
+    } else if qty <= Decimal::ZERO || !(qty % market.lot).is_zero() {
+        Err("the quantity must be a multiple of the lot, above 0")
+    } else if !legs.contains(&position_index) {
+        Err("the position index must be 0, or 1 or 2 in Bybit's hedge mode")
+    } else {
+        Ok(())
+    }
 }
 
 pub(crate) trait FaultHooks {
@@ -39,7 +59,18 @@ pub(crate) trait FaultHooks {
     fn restore_cap(&mut self);
     /// Closes up to `qty` of the position. `None` if there is none, or the market has no such cause.
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade>;
-    /// Somebody else places a limit order on the account.
+    /// Closes every account's positions in the market at its price, and then delists it.
+    fn expire_market(&mut self, _now: u64, _market: usize) -> Outcome {
+        Err("only Bybit has contracts that expire")
+    }
+    /// Somebody else sends a market order on the account, with no client id. `position_index` is Bybit's `positionIdx`,
+    /// and 0 elsewhere. The order may end with less than `qty` filled.
+    fn trade_by_hand(&mut self, now: u64, market: usize, buy: bool, qty: Decimal, position_index: u8) -> Outcome<u64>;
+    /// A deposit or a withdrawal that leaves the account with `amount`. What spot orders lock cannot be withdrawn.
+    fn set_balance(&mut self, _now: u64, _asset: &str, _amount: Decimal) -> Outcome {
+        Err("only Bybit and Bullish have spot coins")
+    }
+    /// Somebody else places a limit order on the account. In hedge mode it opens the position of its side.
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64;
     /// Somebody else sets a take-profit or a stop-loss for `qty`. Which it is follows from the side of the market that
     /// `trigger` is on.

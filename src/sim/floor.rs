@@ -1,5 +1,5 @@
-//! Matching. Each market has a ladder of other people's orders around a price that wanders; the account's orders take
-//! from it, and rest until the price comes to them.
+//! Orders and fills. Each market has a ladder of other people's orders around a price that wanders; the account's
+//! orders take from it, and rest until the price comes to them.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -10,7 +10,7 @@ use super::faults::Forced;
 use super::holding::Holding;
 pub(crate) use super::market::{Levels, Market};
 
-const RUNGS: i64 = 10;
+pub(super) const RUNGS: i64 = 10;
 const MOVE_EVERY: u64 = 200;
 /// Ended orders and fills that are remembered.
 const HISTORY: usize = 100_000;
@@ -95,11 +95,11 @@ impl Order {
         (self.size - self.filled).normalize()
     }
 
-    fn is_on_book(&self) -> bool {
+    pub(super) fn is_on_book(&self) -> bool {
         matches!(self.state, State::Active | State::Cancelling | State::Modifying)
     }
 
-    fn reaches(&self, price: Decimal) -> bool {
+    pub(super) fn reaches(&self, price: Decimal) -> bool {
         self.reach.is_none_or(|reach| if self.buy { price <= reach } else { price >= reach })
     }
 }
@@ -235,36 +235,6 @@ impl Floor {
         order
     }
 
-    /// How much of the order could trade at once.
-    pub fn available(&self, order: &Order) -> Decimal {
-        let market = &self.markets[order.market];
-        market.depth * Decimal::from((1..=RUNGS).filter(|rung| order.reaches(market.rung(!order.buy, *rung))).count())
-    }
-
-    pub fn would_take(&self, order: &Order) -> bool {
-        order.reaches(self.markets[order.market].rung(!order.buy, 1))
-    }
-
-    /// How much a buy gets for this much money, in whole lots.
-    pub fn affordable(&self, index: usize, mut money: Decimal) -> Decimal {
-        let (market, mut qty) = (&self.markets[index], Decimal::ZERO);
-        for price in (1..=RUNGS).map(|rung| market.rung(false, rung)) {
-            let taken = ((money / price / market.lot).floor() * market.lot).min(market.depth);
-            (qty, money) = (qty + taken, money - taken * price);
-        }
-        qty.normalize()
-    }
-
-    /// The account's own orders that the order would trade with.
-    pub fn own_in_reach(&self, order: &Order) -> Vec<u64> {
-        let best = self.markets[order.market].rung(!order.buy, 1);
-        let inside = |own: &Order| if order.buy { own.price <= best } else { own.price >= best };
-        let opposite = |own: &&Order| {
-            own.owner == order.owner && own.market == order.market && own.buy != order.buy && own.is_on_book()
-        };
-        self.open().filter(opposite).filter(|own| inside(own) && order.reaches(own.price)).map(|own| own.id).collect()
-    }
-
     /// Moves the market to a new home. Returns the resting orders that its price has passed.
     pub fn move_price(&mut self, market: usize, price: Decimal) -> Vec<u64> {
         (self.markets[market].mid, self.markets[market].home) = (price, price);
@@ -301,22 +271,6 @@ impl Floor {
     pub fn fill_resting(&mut self, now: u64, id: u64, qty: Decimal) -> Option<Trade> {
         let order = self.orders.get(&id).filter(|order| order.is_on_book())?;
         Some(self.fill(now, id, order.price, qty.min(order.left()), !order.buy))
-    }
-
-    /// Lets the order take what it reaches.
-    pub fn take(&mut self, now: u64, id: u64) -> Vec<Trade> {
-        let mut trades = Vec::new();
-        for rung in 1..=RUNGS {
-            let order = &self.orders[&id];
-            let market = &self.markets[order.market];
-            let price = market.rung(!order.buy, rung);
-            let qty = self.fillable(order).min(market.depth);
-            if !order.is_open() || !order.reaches(price) || qty.is_zero() {
-                break;
-            }
-            trades.push(self.fill(now, id, price, qty, order.buy));
-        }
-        trades
     }
 
     pub fn fill(&mut self, now: u64, id: u64, price: Decimal, qty: Decimal, taker_buys: bool) -> Trade {

@@ -2,6 +2,7 @@
 
 use rust_decimal::Decimal;
 
+use super::faults::Outcome;
 use super::floor::{Floor, Order, State};
 
 /// What every account starts with, in the quote currency.
@@ -15,6 +16,8 @@ pub(super) struct Funds {
     pub locked: Decimal,
     pub order_margin: Decimal,
     pub position_margin: Decimal,
+    /// What the futures positions would earn at the mark price. It is no part of `net`.
+    pub unrealised: Decimal,
 }
 
 impl Funds {
@@ -40,6 +43,34 @@ impl Funds {
 
     pub fn available(&self) -> Decimal {
         (self.net - self.locked - self.order_margin - self.position_margin).max(Decimal::ZERO).normalize()
+    }
+}
+
+/// The first account's deposits and withdrawals: the asset, the amount, and the id of the last fill before it.
+#[derive(Default)]
+pub(super) struct Transfers(Vec<(&'static str, Decimal, u64)>);
+
+impl Transfers {
+    /// Adds the one that takes the asset from `funds` to `amount`.
+    pub fn leave(&mut self, floor: &Floor, asset: &'static str, funds: Funds, amount: Decimal) -> Outcome {
+        if amount < Decimal::ZERO {
+            return Err("a balance cannot be negative");
+        }
+        if amount < funds.locked.min(funds.net) {
+            return Err("open orders lock more than that");
+        }
+        self.0.push((asset, amount - funds.net, floor.fills.back().map_or(0, |fill| fill.id)));
+        Ok(())
+    }
+
+    pub fn total(&self, owner: usize, asset: &str) -> Decimal {
+        self.since(owner, asset, 0)
+    }
+
+    /// The net of those that came after a fill.
+    pub fn since(&self, owner: usize, asset: &str, fill: u64) -> Decimal {
+        let later = self.0.iter().filter(|(of, _, after)| owner == 0 && *of == asset && *after >= fill);
+        later.map(|(_, amount, _)| amount).sum()
     }
 }
 

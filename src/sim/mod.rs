@@ -11,6 +11,7 @@ mod funds;
 mod holding;
 mod keys;
 mod market;
+mod matching;
 mod meters;
 mod rails;
 mod row;

@@ -9,10 +9,13 @@ use super::faults::Forced;
 use super::floor::Floor;
 
 /// Each switch, and the parameters that it takes.
-const SWITCHES: [(&str, &[&str]); 12] = [
+const SWITCHES: [(&str, &[&str]); 15] = [
     ("delist", &["market", "undo"]),
     ("disable", &["market", "undo"]),
     ("liquidate", &["market", "qty", "cause"]),
+    ("expire", &["market"]),
+    ("trade", &["market", "side", "qty", "position"]),
+    ("balance", &["asset", "to"]),
     ("price", &["market", "to"]),
     ("limit", &["to", "undo"]),
     ("cap", &["to", "undo"]),
@@ -116,6 +119,20 @@ impl Params {
         }
     }
 
+    fn balance(&self, name: &str) -> Result<Decimal, String> {
+        let amount = Decimal::from_str_exact(self.text(name)?).ok().map(|amount| amount.normalize());
+        let amount = amount.filter(|amount| (Decimal::ZERO..=MOST.into()).contains(amount) && amount.scale() <= 8);
+        amount.ok_or_else(|| format!("`{name}` must be from 0 to {MOST}, with at most 8 decimals"))
+    }
+
+    fn buys(&self) -> Result<bool, String> {
+        match self.text("side")? {
+            "buy" => Ok(true),
+            "sell" => Ok(false),
+            _ => Err("`side` must be buy or sell".into()),
+        }
+    }
+
     fn market(&self, floor: &Floor) -> Result<usize, String> {
         find_market(floor, self.text("market")?)
     }
@@ -154,6 +171,12 @@ impl Switches {
                 venue.set_market_closed(now, market, on);
             }
             "liquidate" => liquidate(venue, now, &params)?,
+            "expire" => {
+                let market = params.market(&venue.backend().floor)?;
+                venue.expire_market(now, market)?;
+            }
+            "trade" => trade(venue, now, &params)?,
+            "balance" => venue.set_balance(now, params.text("asset")?, params.balance("to")?)?,
             "price" => move_price(venue, now, &params)?,
             "limit" if params.alone("undo")? => venue.set_limit(None),
             "limit" => venue.set_limit(Some(params.whole("to", 1)?)),
@@ -179,9 +202,10 @@ fn liquidate(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(), 
     let word = params.get("cause").unwrap_or("liquidation");
     let cause = match word {
         "liquidation" => Forced::Liquidation,
+        "ladder" => Forced::Ladder,
         "adl" => Forced::Adl,
         "stop" => Forced::Stop,
-        _ => return Err("`cause` must be liquidation, adl or stop".into()),
+        _ => return Err("`cause` must be liquidation, ladder, adl or stop".into()),
     };
     let name = floor.markets[market].name;
     if (0..=2).all(|leg| floor.holding(0, market, leg).qty.is_zero()) {
@@ -205,12 +229,15 @@ fn move_price(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(),
 
 fn place_order(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<u64, String> {
     let (market, tick, lot) = params.trading_market(&venue.backend().floor)?;
-    let buy = match params.text("side")? {
-        "buy" => true,
-        "sell" => false,
-        _ => return Err("`side` must be buy or sell".into()),
-    };
+    let buy = params.buys()?;
     Ok(venue.place_foreign(now, market, buy, params.amount("price", tick)?, params.amount("qty", lot)?))
+}
+
+fn trade(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(), String> {
+    let (market, _, lot) = params.trading_market(&venue.backend().floor)?;
+    let position = params.get("position").unwrap_or("0").parse().map_err(|_| "`position` must be 0, 1 or 2")?;
+    venue.trade_by_hand(now, market, params.buys()?, params.amount("qty", lot)?, position)?;
+    Ok(())
 }
 
 fn place_tpsl(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<u64, String> {

@@ -259,6 +259,25 @@ fn a_liquidation_shrinks_the_position_by_a_fill_that_names_its_cause() {
 }
 
 #[test]
+fn a_position_is_opened_by_hand_laddered_down_and_delivered() {
+    let client = Client::start("bybit", &["--hedge"]);
+    client.switch("trade?market=ETH&side=sell&qty=3&position=2");
+    client.switch("liquidate?market=ETH&qty=1&cause=ladder");
+    client.switch("expire?market=ETH&");
+    let rows = client.get("/v5/execution/list?category=linear")["result"]["list"].take();
+    let fills: Value = rows.as_array().unwrap().iter().map(|row| json!([row["createType"], row["execQty"]])).collect();
+    assert_eq!(fills, json!([["CreateBySettle", "2"], ["CreateByLiq", "1"], ["CreateByUser", "3"]]));
+}
+
+#[test]
+fn a_balance_is_set() {
+    let client = Client::start("bybit", &[]);
+    client.switch("balance?to=1.5&asset=ETH");
+    let wallet = client.get("/v5/account/wallet-balance?accountType=UNIFIED&coin=ETH");
+    assert_eq!(wallet["result"]["list"][0]["coin"][0]["walletBalance"], "1.5");
+}
+
+#[test]
 fn a_lowered_limit_is_told_and_enforced() {
     for (venue, code) in VENUES.into_iter().zip(["SYS-0003", "10006", "96000"]) {
         let client = Client::start(venue, &[]);
@@ -412,6 +431,12 @@ fn a_bad_call_is_refused_with_its_reason() {
         ("rails", "key?key=demo&secret=new&keep-old", "same name"),
         ("rails", "key?revoke=other", "no such key"),
         ("rails", "region-block", "only Bybit and Bullish"),
+        ("rails", "expire?market=ETH&", "only Bybit"),
+        ("rails", "balance?asset=USDT&to=1", "only Bybit and Bullish"),
+        ("rails", "trade?market=ETH&side=buy&qty=1&position=1", "position index"),
+        ("bybit", "expire?market=spot:ETHUSDT", "does not expire"),
+        ("bybit", "balance?asset=XYZ&to=1", "no such coin"),
+        ("bullish", "balance?to=-1&asset=ETH", "from 0 to"),
         ("bullish", "hedge", "only Bybit"),
         ("bullish", "expired-key", "no expiry"),
         ("bybit", "tpsl?market=ETH&trigger=2400&qty=1", "needs a position"),

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::queries::is_perpetual;
 use super::rows::{ASSETS, asset_id, coins, datetime, dollars, side};
 use super::{ACCOUNT, Bullish};
+use crate::sim::faults::Outcome;
 use crate::sim::floor::Order;
 use crate::sim::funds::{Funds, resting};
 
@@ -13,6 +14,7 @@ impl Bullish {
     /// Fees are in USDC, where a maker pays none and gets a basis point back.
     fn funds(&self, asset: &str) -> Funds {
         let (floor, mut funds) = (&self.backend.floor, Funds::opening(asset));
+        funds.net += self.transfers.total(0, asset);
         for (index, market) in floor.markets.iter().enumerate() {
             let held = floor.holding(0, index, 0);
             if asset == "USDC" {
@@ -31,18 +33,26 @@ impl Bullish {
         funds
     }
 
-    /// Whether a new spot order needs more than is available, and may not borrow.
-    pub(super) fn lacks_funds(&self, order: &Order) -> bool {
+    /// Whether a spot order needs more than is available, and may not borrow. An amended one has what `old` locks.
+    pub(super) fn lacks_funds(&self, order: &Order, old: Option<&Order>) -> bool {
         let market = &self.backend.floor.markets[order.market];
         if is_perpetual(market) || order.extra["allowBorrow"] == true {
             return false;
         }
-        let value = order.size * order.reach.unwrap_or(market.mid);
-        if order.buy {
-            value > self.funds("USDC").available()
-        } else {
-            order.size > self.funds(&market.name[..3]).available()
-        }
+        let asset = if order.buy { "USDC" } else { &market.name[..3] };
+        let cost = |order: &Order| if order.buy { order.size * order.reach.unwrap_or(market.mid) } else { order.size };
+        let needed = cost(order) - old.map(cost).unwrap_or_default();
+        needed > Decimal::ZERO && needed > self.funds(asset).available()
+    }
+
+    /// Leaves the account with `amount` of an asset.
+    pub(super) fn transfer(&mut self, now: u64, asset: &str, amount: Decimal) -> Outcome {
+        let asset = ASSETS.into_iter().find(|known| *known == asset).ok_or("there is no such coin")?;
+        let funds = self.funds(asset);
+        self.transfers.leave(&self.backend.floor, asset, funds, amount)?;
+        self.funds_moved = true;
+        self.report_balances(now);
+        Ok(())
     }
 
     pub(super) fn balance_rows(&self, now: u64) -> Vec<Value> {
@@ -86,7 +96,8 @@ impl Bullish {
             "createdAtTimestamp": now.to_string(), "publishedAtTimestamp": now.to_string(),
         });
         if is_perpetual(market) {
-            (data["markPrice"], data["fundingRate"]) = (dollars(market.mid).into(), "0.000012".into());
+            // The rate is in percent an hour.
+            (data["markPrice"], data["fundingRate"]) = (dollars(market.mid).into(), "0.001200".into());
         }
         json!({"type": kind, "dataType": "V1TATickerResponse", "data": data})
     }

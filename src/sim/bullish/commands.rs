@@ -8,6 +8,10 @@ use super::{ACCOUNT, Bullish, error};
 use crate::sim::exchange::{Response, decimal, text};
 use crate::sim::floor::{Order, State};
 
+/// The reasons with which a new order and an amended one end where they meet one of the account's own.
+pub(super) const SELF_CROSS: u64 = 6007;
+const SELF_CROSS_AMEND: u64 = 6011;
+
 fn bad_parameter() -> Response {
     Response::new(400, json!({"type": "HttpInvalidParameterException", "message": "invalid parameter"}))
 }
@@ -123,7 +127,7 @@ impl Bullish {
             floor.open().count() >= self.cap.or(self.options.open_orders).unwrap_or(1000),
         );
         self.vet(now, &order)?;
-        let lacks_funds = self.lacks_funds(&order);
+        let lacks_funds = self.lacks_funds(&order, None);
         let id = self.backend.floor.add(now, order);
         if self.backend.floor.markets[market].closed {
             self.backend.count(now, "market_refusals");
@@ -137,28 +141,43 @@ impl Bullish {
             self.end(now, id, State::Rejected, 3005);
         } else {
             self.backend.count(now, "accepted");
-            self.enter_book(now, id, stop.is_some());
+            if stop.is_some() {
+                let order = self.backend.floor.set(now, id, State::Untriggered);
+                self.report_order(now, &order);
+            } else {
+                self.enter_book(now, id, SELF_CROSS);
+            }
         }
         Ok(id)
     }
 
-    pub(super) fn enter_book(&mut self, now: u64, id: u64, waits: bool) {
-        let order = self.backend.floor.set(now, id, if waits { State::Untriggered } else { State::Active });
-        let floor = &self.backend.floor;
-        if !waits
-            && (order.post_only && floor.would_take(&order)
-                || order.extra["timeInForce"] == "FOK" && floor.available(&order) < order.size)
-        {
+    /// Bullish names the reasons for a self-cross, but not the order that ends. Here it is the taker, with
+    /// `self_cross`. Its earlier fills stay, and so does the resting order.
+    pub(super) fn enter_book(&mut self, now: u64, id: u64, self_cross: u64) {
+        let order = self.backend.floor.set(now, id, State::Active);
+        if self.fails_to_make_or_take(now, &order) {
             return self.end(now, id, State::Rejected, 3064);
         }
         self.report_order(now, &order);
-        if !waits {
-            let trades = self.backend.floor.take(now, id);
-            self.report_trades(now, &trades);
-            if !order.rests && self.backend.floor.orders[&id].is_open() {
-                self.end(now, id, State::Cancelled, 6004);
-            }
+        let mut walk = self.backend.floor.walk(id);
+        let (trades, met) = self.backend.floor.advance(now, &mut walk);
+        self.report_trades(now, &trades);
+        if met.is_some() {
+            self.backend.count(now, "self_trades_prevented");
+            self.end(now, id, State::Cancelled, self_cross);
+        } else if !order.rests && self.backend.floor.orders[&id].is_open() {
+            self.end(now, id, State::Cancelled, 6004);
         }
+    }
+
+    /// Whether it is a post-only order that would take, or a fill-or-kill order that would not fill.
+    fn fails_to_make_or_take(&mut self, now: u64, order: &Order) -> bool {
+        let (floor, all_or_none) = (&self.backend.floor, order.extra["timeInForce"] == "FOK");
+        if (order.post_only || all_or_none) && floor.meets_own(order) {
+            self.backend.count(now, "self_trades_prevented");
+            return true;
+        }
+        (order.post_only && floor.would_take(order)) || (all_or_none && floor.available(order) < order.size)
     }
 
     pub(super) fn end(&mut self, now: u64, id: u64, state: State, code: u64) {
@@ -202,13 +221,16 @@ impl Bullish {
         if !old.filled.is_zero() || old.extra["type"] == "STOP_LIMIT" || self.vet(now, &new).is_err() {
             return Err((1002, "ORDER_CANNOT_BE_AMENDED"));
         }
-        if new.post_only && self.backend.floor.would_take(&new) {
+        if self.fails_to_make_or_take(now, &new) {
             return Err((3064, "POST_ONLY_WOULD_TAKE"));
+        }
+        if self.lacks_funds(&new, Some(&old)) {
+            return Err((3005, "INSUFFICIENT_BALANCE"));
         }
         new.extra["type"] = if new.post_only { "POST_ONLY" } else { "LIMIT" }.into();
         self.backend.count(now, "modifies");
         self.backend.floor.orders.insert(old.id, new);
-        self.enter_book(now, old.id, false);
+        self.enter_book(now, old.id, SELF_CROSS_AMEND);
         Ok(())
     }
 
@@ -234,7 +256,12 @@ impl Bullish {
         };
         let trades = |order: &&Order| !floor.markets[order.market].closed;
         for id in floor.open().filter(reached).filter(trades).map(|order| order.id).collect::<Vec<_>>() {
-            self.enter_book(now, id, false);
+            // A stop locks nothing while it waits.
+            if self.lacks_funds(&self.backend.floor.orders[&id], None) {
+                self.end(now, id, State::Rejected, 3005);
+            } else {
+                self.enter_book(now, id, SELF_CROSS);
+            }
         }
     }
 }

@@ -4,8 +4,9 @@ use rust_decimal::Decimal;
 use serde_json::json;
 
 use super::Bullish;
+use super::commands::SELF_CROSS;
 use super::queries::{is_perpetual, parse_order_id};
-use crate::sim::faults::{FaultHooks, Forced, Outcome};
+use crate::sim::faults::{FaultHooks, Forced, Outcome, check_by_hand};
 use crate::sim::floor::{Order, State, Trade};
 use crate::sim::keys::Keys;
 
@@ -57,8 +58,24 @@ impl FaultHooks for Bullish {
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
         let extra = json!({"type": "LIMIT", "timeInForce": "GTC", "code": 6014});
         let id = self.backend.floor.add(now, Order { extra, ..Order::limit(market, "", buy, price, qty) });
-        self.enter_book(now, id, false);
+        self.enter_book(now, id, SELF_CROSS);
         id
+    }
+
+    fn trade_by_hand(&mut self, now: u64, market: usize, buy: bool, qty: Decimal, position_index: u8) -> Outcome<u64> {
+        check_by_hand(&self.backend.floor.markets[market], qty, position_index, &[0])?;
+        let extra = json!({"type": "MARKET", "timeInForce": "IOC", "code": 6014});
+        let order = Order { reach: None, rests: false, extra, ..Order::limit(market, "", buy, Decimal::ZERO, qty) };
+        if self.lacks_funds(&order, None) {
+            return Err("the account cannot pay for it");
+        }
+        let id = self.backend.floor.add(now, order);
+        self.enter_book(now, id, SELF_CROSS);
+        Ok(id)
+    }
+
+    fn set_balance(&mut self, now: u64, asset: &str, amount: Decimal) -> Outcome {
+        self.transfer(now, asset, amount)
     }
 
     fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal) {

@@ -18,6 +18,7 @@ use self::sockets::Socket;
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response, text};
 use super::floor::{Floor, Market};
+use super::funds::Transfers;
 use super::keys::KeyId;
 use super::meters::{Meter, Outsider};
 use super::verify::{digest_hex, is_signed, public_key};
@@ -56,6 +57,7 @@ pub(super) struct Bullish {
     last_request: u64,
     /// An order has changed since the balances were last pushed.
     funds_moved: bool,
+    transfers: Transfers,
 }
 
 fn error(status: u16, code: u64, name: &str) -> Response {
@@ -102,6 +104,7 @@ impl Bullish {
             sockets: BTreeMap::new(),
             last_request: 0,
             funds_moved: false,
+            transfers: Transfers::default(),
         })
     }
 

@@ -53,6 +53,8 @@ fn status_reason(code: u64) -> &'static str {
         6002 => "Executed",
         6005 => "User cancelled",
         6004 => "Expired",
+        6007 => "Self cross prevention",
+        6011 => "Self cross prevention amend",
         3020 => "Unsolicited cancel",
         _ => "Order rejected",
     }

@@ -1,12 +1,14 @@
 //! The faults that a test can bring about on Bybit.
 
+use std::collections::BTreeSet;
+
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::Bybit;
 use super::market::product;
 use super::sockets::Kind;
-use crate::sim::faults::{FaultHooks, Forced, Outcome};
+use crate::sim::faults::{FaultHooks, Forced, Outcome, check_by_hand};
 use crate::sim::floor::{Order, Trade};
 use crate::sim::keys::Keys;
 
@@ -54,12 +56,66 @@ impl FaultHooks for Bybit {
     }
 
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
-        if product(self.category(market)) != 0 {
+        if product(self.category(market)) != 0 || matches!(cause, Forced::Delivery | Forced::Settlement) {
             return None;
         }
         let trade = self.backend.floor.force(now, market, qty, cause, plain("Market", "IOC"))?;
         self.report_trades(now, std::slice::from_ref(&trade));
         Some(trade)
+    }
+
+    fn expire_market(&mut self, now: u64, market: usize) -> Outcome {
+        let cause = match self.category(market) {
+            "spot" => return Err("a spot pair does not expire"),
+            "inverse" => Forced::Settlement,
+            _ => Forced::Delivery,
+        };
+        let held = self.backend.floor.held().filter(|(_, of)| *of == market);
+        let owners: BTreeSet<_> = held.map(|(owner, _)| owner).collect();
+        let price = self.backend.floor.markets[market].mid.normalize();
+        for (owner, leg) in owners.into_iter().flat_map(|owner| [0, 1, 2].map(|leg| (owner, leg))) {
+            let position = self.backend.floor.holding(owner, market, leg).qty;
+            if position.is_zero() {
+                continue;
+            }
+            let (buy, qty) = (position < Decimal::ZERO, position.abs());
+            let close =
+                Order { owner, leg, extra: plain("Market", "IOC"), ..Order::limit(market, "", buy, price, qty) };
+            let id =
+                self.backend.floor.add(now, Order { rests: false, reduce_only: true, forced: Some(cause), ..close });
+            // It is no public trade.
+            let trade = self.backend.floor.fill(now, id, price, qty, buy);
+            self.report_fill(now, &trade);
+        }
+        self.set_market_listed(now, market, false);
+        Ok(())
+    }
+
+    fn trade_by_hand(&mut self, now: u64, market: usize, buy: bool, qty: Decimal, position_index: u8) -> Outcome<u64> {
+        check_by_hand(&self.backend.floor.markets[market], qty, position_index, self.legs(0, market))?;
+        let (highest, lowest) = self.band(now, market);
+        let mut order = Order {
+            leg: position_index,
+            rests: false,
+            // In hedge mode an order against its leg can only close it.
+            reduce_only: position_index == if buy { 2 } else { 1 },
+            extra: plain("Market", "IOC"),
+            ..Order::limit(market, "", buy, if buy { highest } else { lowest }, qty)
+        };
+        if self.category(market) == "spot" {
+            order.extra["marketUnit"] = "baseCoin".into();
+        }
+        if self.backend.floor.fillable(&order).is_zero() {
+            return Err("that side has no position to close");
+        }
+        self.check_funds(&order, None).map_err(|_| "the account cannot pay for it")?;
+        let id = self.backend.floor.add(now, order);
+        self.enter_book(now, id);
+        Ok(id)
+    }
+
+    fn set_balance(&mut self, now: u64, asset: &str, amount: Decimal) -> Outcome {
+        self.transfer(now, asset, amount)
     }
 
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {

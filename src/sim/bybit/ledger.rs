@@ -98,7 +98,7 @@ impl Bybit {
             .text("updatedTime", order.updated)
     }
 
-    /// `GET /v5/account/transaction-log`. Only trades move money here.
+    /// `GET /v5/account/transaction-log`. It lists only what fills moved.
     pub(super) fn transaction_log(&self, now: u64, owner: usize, request: &Request) -> Result<Value, Refusal> {
         let period = period(now, request, DAY)?;
         let filters = ["category", "currency", "baseCoin", "type", "transSubType"].map(|name| request.query(name));
@@ -125,7 +125,7 @@ impl Bybit {
             *position -= if order.buy { fill.qty } else { -fill.qty };
             let entry = |((coin, cash_flow, fee), id)| {
                 let running = balances.entry(coin).or_insert_with(|| self.funds(owner, coin).net);
-                let balance = *running;
+                let balance = *running - self.transfers.since(owner, coin, fill.id);
                 *running -= cash_flow - fee;
                 Transaction { id, fill, order, coin, cash_flow, fee, balance, size }
             };
@@ -175,6 +175,7 @@ fn transaction_type(order: &Order) -> &'static str {
     match exec_type(order) {
         "BustTrade" => "LIQUIDATION",
         "AdlTrade" => "ADL",
+        "Delivery" | "Settle" => "DELIVERY",
         _ => "TRADE",
     }
 }

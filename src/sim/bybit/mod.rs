@@ -9,6 +9,7 @@ mod instruments;
 mod klines;
 mod ledger;
 mod market;
+mod matching;
 mod orders;
 mod paging;
 mod public;
@@ -33,6 +34,7 @@ use self::sockets::{Kind, Notice, Socket};
 use super::Options;
 use super::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use super::floor::{Floor, Market};
+use super::funds::Transfers;
 use super::keys::{KeyId, Standing};
 use super::meters::{Meter, Outsider};
 
@@ -85,6 +87,7 @@ pub(super) struct Bybit {
     late: Vec<(u64, Notice)>,
     /// The accounts whose orders have changed since their wallets were last pushed.
     funds_moved: BTreeSet<usize>,
+    transfers: Transfers,
 }
 
 impl Bybit {
@@ -152,6 +155,7 @@ impl Bybit {
             settings: Settings::default(),
             late: Vec::new(),
             funds_moved: BTreeSet::new(),
+            transfers: Transfers::default(),
         })
     }
 

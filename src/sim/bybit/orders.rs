@@ -210,7 +210,9 @@ impl Bybit {
         };
         self.vet(now, &mut order).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
         self.read_attached(&mut order, item).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
-        self.check_funds(&order)?;
+        if trigger.is_none() {
+            self.check_funds(&order, None)?;
+        }
         if self.backend.floor.fillable(&order).is_zero() {
             return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
         }
@@ -252,6 +254,9 @@ impl Bybit {
         if !is_position_tpsl(&old) {
             self.vet(now, &mut new).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
         }
+        if !waits {
+            self.check_funds(&new, Some(&old))?;
+        }
         self.backend.count(now, "modifies");
         self.backend.floor.orders.insert(old.id, Order { updated: now, ..new.clone() });
         if waits {
@@ -260,34 +265,6 @@ impl Bybit {
             self.enter_book(now, old.id)
         }
         Ok(old.id)
-    }
-
-    pub(super) fn enter_book(&mut self, now: u64, id: u64) {
-        let order = self.backend.floor.set(now, id, State::Active);
-        let takes = self.backend.floor.would_take(&order);
-        if order.post_only && takes {
-            return self.end(now, id, "UNKNOWN", "EC_PostOnlyWillTakeLiquidity");
-        }
-        if order.extra["timeInForce"] == "FOK" && self.backend.floor.available(&order) < order.size {
-            return self.end(now, id, "UNKNOWN", "EC_CancelForNoFullFill");
-        }
-        let prevention = order.extra["smpType"].as_str().unwrap_or("None");
-        let own = if prevention == "None" { Vec::new() } else { self.backend.floor.own_in_reach(&order) };
-        for maker in own.iter().filter(|_| prevention != "CancelTaker") {
-            self.end(now, *maker, "CancelBySmp", "EC_NoError");
-        }
-        if !own.is_empty() && prevention != "CancelMaker" {
-            return self.end(now, id, "CancelBySmp", "EC_NoError");
-        }
-        // An order that trades at once may never show as new.
-        if !takes && order.rests {
-            self.report_order(now, &order);
-        }
-        let trades = self.backend.floor.take(now, id);
-        self.report_trades(now, &trades);
-        if !order.rests && self.backend.floor.orders[&id].is_open() {
-            self.end(now, id, "UNKNOWN", "EC_NoImmediateQtyToFill");
-        }
     }
 
     /// A reduce-only order on the book goes when its position does, and so does a TP/SL order.
@@ -323,28 +300,33 @@ impl Bybit {
         for trade in trades {
             self.chart_trade(now, trade);
             self.publish_trade(now, trade);
-            let Some(order) = &trade.order else { continue };
-            self.report_order(now, order);
-            let execution = self.notice(order, "execution", self.execution_row(trade, order, Via::Stream));
-            match self.backend.quirk(2) {
-                Some(0) => self.late.push((now + self.backend.random.u64(..3000), execution)),
-                Some(_) => {
-                    // A cancel that raced the fill repeats the row.
-                    let mut twin = order.clone();
-                    twin.extra["cancelType"] = "CancelByUser".into();
-                    twin.extra["rejectReason"] = "EC_OrigClOrdIDDoesNotExist".into();
-                    let twin = self.notice(order, "order", self.order_row(&twin, Via::Stream));
-                    self.late.extend([(now, twin), (now, execution)]);
-                }
-                None => self.push_private(now, &execution),
-            }
-            if self.category(order.market) != "spot" {
-                let row = self.position_row(order.owner, order.market, order.leg, Via::Stream);
-                self.push_private(now, &self.notice(order, "position", row));
-                self.attach(now, trade, order);
-            }
-            self.report_wallets(now);
+            self.report_fill(now, trade);
         }
         self.end_spent_reduce_only(now);
+    }
+
+    /// What the account is told of a trade, if it is one of its fills.
+    pub(super) fn report_fill(&mut self, now: u64, trade: &Trade) {
+        let Some(order) = &trade.order else { return };
+        self.report_order(now, order);
+        let execution = self.notice(order, "execution", self.execution_row(trade, order, Via::Stream));
+        match self.backend.quirk(2) {
+            Some(0) => self.late.push((now + self.backend.random.u64(..3000), execution)),
+            Some(_) => {
+                // A cancel that raced the fill repeats the row.
+                let mut twin = order.clone();
+                twin.extra["cancelType"] = "CancelByUser".into();
+                twin.extra["rejectReason"] = "EC_OrigClOrdIDDoesNotExist".into();
+                let twin = self.notice(order, "order", self.order_row(&twin, Via::Stream));
+                self.late.extend([(now, twin), (now, execution)]);
+            }
+            None => self.push_private(now, &execution),
+        }
+        if self.category(order.market) != "spot" {
+            let row = self.position_row(order.owner, order.market, order.leg, Via::Stream);
+            self.push_private(now, &self.notice(order, "position", row));
+            self.attach(now, trade, order);
+        }
+        self.report_wallets(now);
     }
 }

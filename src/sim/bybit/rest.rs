@@ -151,7 +151,7 @@ impl Bybit {
             "account/transaction-log" => self.transaction_log(now, owner, request),
             "account/fee-rate" => self.fee_rates(request),
             "position/list" => self.positions(owner, request),
-            "account/wallet-balance" => Ok(json!({"list": [self.wallet_row(owner).value()]})),
+            "account/wallet-balance" => Ok(self.wallet_balance(owner, request)),
             "account/info" => Ok(self.account_info(owner)),
             "account/user-setting-config" => {
                 let (moves_spot, refuses_futures) = self.price_actions.get(&owner).copied().unwrap_or_default();

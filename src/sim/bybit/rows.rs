@@ -31,6 +31,8 @@ fn word(value: &Value) -> &str {
 fn stop_order_type(order: &Order) -> &str {
     match order.forced {
         Some(Forced::Stop) => "StopLoss",
+        // A trailing stop's `triggerPrice` is its activation price.
+        _ if order.extra["stopOrderType"] == "TrailingStop" && order.extra["triggerPrice"] != "" => "TrailingProfit",
         _ => word(&order.extra["stopOrderType"]),
     }
 }
@@ -38,6 +40,8 @@ fn stop_order_type(order: &Order) -> &str {
 fn create_type(order: &Order) -> &'static str {
     match (order.forced, stop_order_type(order)) {
         (Some(Forced::Liquidation), _) => "CreateByTakeOver_PassThrough",
+        (Some(Forced::Ladder), _) => "CreateByLiq",
+        (Some(Forced::Delivery | Forced::Settlement), _) => "CreateBySettle",
         (Some(Forced::Adl), _) => "CreateByAdl_PassThrough",
         (_, "Stop") => "CreateByStopOrder",
         (_, "StopLoss") => "CreateByStopLoss",
@@ -45,6 +49,7 @@ fn create_type(order: &Order) -> &'static str {
         (_, "PartialStopLoss") => "CreateByPartialStopLoss",
         (_, "PartialTakeProfit") => "CreateByPartialTakeProfit",
         (_, "TrailingStop") => "CreateByTrailingStop",
+        (_, "TrailingProfit") => "CreateByTrailingProfit",
         _ => "CreateByUser",
     }
 }
@@ -53,7 +58,9 @@ pub(super) fn exec_type(order: &Order) -> &'static str {
     match order.forced {
         Some(Forced::Liquidation) => "BustTrade",
         Some(Forced::Adl) => "AdlTrade",
-        Some(Forced::Stop) | None => "Trade",
+        Some(Forced::Delivery) => "Delivery",
+        Some(Forced::Settlement) => "Settle",
+        Some(Forced::Stop | Forced::Ladder) | None => "Trade",
     }
 }
 
@@ -69,6 +76,7 @@ pub(super) fn order_status(order: &Order, spot: bool) -> &'static str {
         State::Cancelled if order.extra["deactivated"] == true => "Deactivated",
         State::Cancelled if spot && !order.filled.is_zero() => "PartiallyFilledCanceled",
         State::Cancelled => "Cancelled",
+        State::Rejected => "Rejected",
         _ if order.filled.is_zero() => "New",
         _ => "PartiallyFilled",
     }
@@ -148,7 +156,8 @@ impl Bybit {
             .json("rpiTakerAccess", false)
             .each(&["rpiMatchedQty"], ZERO)
             .each(&["tpTriggerBy", "slTriggerBy", "tpLimitPrice", "slLimitPrice"], EMPTY)
-            .each(&["blockTradeId", "orderIv", "placeType", "smpOrderId"], EMPTY)
+            .each(&["blockTradeId", "orderIv", "placeType"], EMPTY)
+            .text("smpOrderId", word(&extra["smpOrderId"]))
             .text("lastPriceOnCreated", word(&extra["lastPrice"]))
             .text("slippageToleranceType", "UNKNOWN")
             .text("slippageTolerance", 0)

@@ -14,9 +14,9 @@ use crate::sim::faults::Outcome;
 
 pub(super) const MAX_LEVERAGE: i64 = 50;
 const FIRST_LEVERAGE: i64 = 5;
-const ISOLATED: &str = "ISOLATED_MARGIN";
+pub(super) const ISOLATED: &str = "ISOLATED_MARGIN";
 const CROSS: &str = "REGULAR_MARGIN";
-const PORTFOLIO: &str = "PORTFOLIO_MARGIN";
+pub(super) const PORTFOLIO: &str = "PORTFOLIO_MARGIN";
 
 #[derive(Default)]
 pub(super) struct Settings {

@@ -204,6 +204,11 @@ impl Bybit {
         let is_profit = waits_as(&order).ends_with("TakeProfit");
         let cause = if is_profit { "CancelByOCOSlCanceledByTpTriggered" } else { "CancelByOCOTpCanceledBySlTriggered" };
         self.end_pair(now, &order, cause);
+        if self.check_funds(&order, None).is_err() {
+            self.backend.floor.orders.entry(id).and_modify(|order| order.extra["rejectReason"] = "EC_Others".into());
+            let order = self.backend.floor.set(now, id, State::Rejected);
+            return self.report_order(now, &order);
+        }
         self.enter_book(now, id);
     }
 }

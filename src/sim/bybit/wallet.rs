@@ -4,9 +4,11 @@ use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::rows::{EMPTY, ZERO};
+use super::settings::{ISOLATED, PORTFOLIO};
 use super::sockets::Notice;
 use super::{Bybit, Refusal};
 use crate::sim::exchange::Request;
+use crate::sim::faults::Outcome;
 use crate::sim::floor::Order;
 use crate::sim::funds::{Funds, resting};
 use crate::sim::row::Row;
@@ -15,6 +17,7 @@ impl Bybit {
     /// A spot buy pays its fee in the coin that it gets. Everything else is paid in the settle coin.
     pub(super) fn funds(&self, owner: usize, coin: &str) -> Funds {
         let (floor, mut funds) = (&self.backend.floor, Funds::opening(coin));
+        funds.net += self.transfers.total(owner, coin);
         for market in 0..floor.markets.len() {
             let (spot, settles) = (self.category(market) == "spot", self.settle_coin(market) == coin);
             let settled = |amount| self.settled(market, amount, floor.markets[market].home);
@@ -31,6 +34,10 @@ impl Bybit {
                 for held in (0..=2).map(|leg| floor.holding(owner, market, leg)) {
                     funds.net += settled(held.realised - held.fees);
                     funds.position_margin += margin(held.entry * held.qty.abs(), held.qty > Decimal::ZERO);
+                    if !held.qty.is_zero() && self.category(market) != "option" {
+                        let mark = floor.markets[market].mid;
+                        funds.unrealised += self.settled(market, held.unrealised(mark), mark);
+                    }
                 }
                 for buy in [true, false] {
                     funds.order_margin += margin(resting(floor, owner, market, buy).1, buy);
@@ -40,15 +47,28 @@ impl Bybit {
         funds
     }
 
-    /// A conditional order ties nothing up, and margin is not enforced.
-    pub(super) fn check_funds(&self, order: &Order) -> Result<(), Refusal> {
-        if self.category(order.market) != "spot" || order.extra["borrows"] == true || order.extra["triggerPrice"] != ""
-        {
+    /// For an order that goes to the book, in place of `old` if it is amended. Margin is not enforced.
+    pub(super) fn check_funds(&self, order: &Order, old: Option<&Order>) -> Result<(), Refusal> {
+        if self.category(order.market) != "spot" || order.extra["borrows"] == true {
             return Ok(());
         }
-        let (coin, needed) =
-            if order.buy { ("USDT", order.price * order.size) } else { (self.coin(order.market), order.size) };
-        if needed > self.funds(order.owner, coin).available() { Err((170131, "Insufficient balance.")) } else { Ok(()) }
+        let coin = if order.buy { "USDT" } else { self.coin(order.market) };
+        let cost = |order: &Order| if order.buy { order.price * order.left() } else { order.left() };
+        let needed = cost(order) - old.map(cost).unwrap_or_default();
+        if needed > Decimal::ZERO && needed > self.funds(order.owner, coin).available() {
+            return Err((170131, "Insufficient balance."));
+        }
+        Ok(())
+    }
+
+    /// Leaves the first account with `amount` of a coin.
+    pub(super) fn transfer(&mut self, now: u64, asset: &str, amount: Decimal) -> Outcome {
+        let (coin, _) = self.coins().find(|(coin, _)| *coin == asset).ok_or("there is no such coin")?;
+        let funds = self.funds(0, coin);
+        self.transfers.leave(&self.backend.floor, coin, funds, amount)?;
+        self.funds_moved.insert(0);
+        self.report_wallets(now);
+        Ok(())
     }
 
     /// Each coin, with its price.
@@ -73,21 +93,43 @@ impl Bybit {
         json!({"rows": coins.map(row).collect::<Vec<_>>()})
     }
 
-    pub(super) fn wallet_row(&self, owner: usize) -> Row {
-        let (mut coins, mut equity, mut available) = (Vec::new(), Decimal::ZERO, Decimal::ZERO);
+    /// `GET /v5/account/wallet-balance`. A coin with no balance is listed only if it is asked for by name.
+    pub(super) fn wallet_balance(&self, owner: usize, request: &Request) -> Value {
+        let asked = request.query("coin");
+        let is_listed = |coin: &str, funds: &Funds| match &asked {
+            Some(asked) => asked.split(',').any(|name| name == coin),
+            None => !funds.net.is_zero() || !funds.unrealised.is_zero(),
+        };
+        json!({"list": [self.wallet_row(owner, is_listed).value()]})
+    }
+
+    /// The totals are in dollars, and cover the coins that are not listed too.
+    fn wallet_row(&self, owner: usize, is_listed: impl Fn(&str, &Funds) -> bool) -> Row {
+        let mode = self.settings.margin_mode(owner);
+        let mut coins = Vec::new();
+        let [mut balance, mut unrealised, mut margin, mut locked] = [Decimal::ZERO; 4];
         for (coin, price) in self.coins() {
             let funds = self.funds(owner, coin);
-            (equity, available) = (equity + funds.net * price, available + funds.available() * price);
-            coins.push(coin_row(coin, funds, price));
+            balance += funds.net * price;
+            unrealised += funds.unrealised * price;
+            margin += (funds.order_margin + funds.position_margin) * price;
+            locked += funds.locked * price;
+            if is_listed(coin, &funds) {
+                coins.push(coin_row(coin, funds, price, mode));
+            }
         }
+        let equity = (balance + unrealised).normalize();
+        let available = (equity - margin - locked).max(Decimal::ZERO).normalize();
         Row::new()
             .text("accountType", "UNIFIED")
-            .text("totalEquity", equity.normalize())
-            .text("totalWalletBalance", equity.normalize())
-            .text("totalMarginBalance", equity.normalize())
-            .text("totalAvailableBalance", available.normalize())
+            .text("totalEquity", equity)
+            .text("totalWalletBalance", balance.normalize())
+            .text("totalMarginBalance", equity)
+            .text_or("totalAvailableBalance", (mode != ISOLATED).then_some(available), EMPTY)
+            .text("totalPerpUPL", unrealised.normalize())
+            .text("totalInitialMargin", margin.normalize())
+            .text("totalInitialMarginByMp", margin.normalize())
             .each(&["accountIMRate", "accountIMRateByMp", "accountMMRate", "accountMMRateByMp", "accountLTV"], ZERO)
-            .each(&["totalInitialMargin", "totalInitialMarginByMp", "totalPerpUPL"], ZERO)
             .each(&["totalMaintenanceMargin", "totalMaintenanceMarginByMp"], ZERO)
             .json("coin", format_args!("[{}]", coins.join(",")))
     }
@@ -95,26 +137,27 @@ impl Bybit {
     /// Pushes the wallet of each account whose orders have changed.
     pub(super) fn report_wallets(&mut self, now: u64) {
         for owner in std::mem::take(&mut self.funds_moved) {
-            self.push_private(now, &Notice { owner, topic: "wallet", category: "spot", row: self.wallet_row(owner) });
+            let row = self.wallet_row(owner, |_, _| true);
+            self.push_private(now, &Notice { owner, topic: "wallet", category: "spot", row });
         }
     }
 }
 
-fn coin_row(coin: &str, funds: Funds, price: Decimal) -> String {
+fn coin_row(coin: &str, funds: Funds, price: Decimal, mode: &str) -> String {
+    let equity = funds.net + funds.unrealised;
+    let margin = |amount: Decimal| (mode != PORTFOLIO).then(|| amount.normalize());
     Row::new()
         .text("coin", coin)
         .text("walletBalance", funds.total())
-        .text("equity", funds.net.normalize())
-        .text("usdValue", (funds.net * price).normalize())
+        .text("equity", equity.normalize())
+        .text("unrealisedPnl", funds.unrealised.normalize())
+        .text("usdValue", (equity * price).normalize())
         .text("locked", funds.locked.normalize())
-        .text("totalOrderIM", funds.order_margin.normalize())
-        .text("totalPositionIM", funds.position_margin.normalize())
+        .text_or("totalOrderIM", margin(funds.order_margin), EMPTY)
+        .text_or("totalPositionIM", margin(funds.position_margin), EMPTY)
         .text("borrowAmount", funds.borrowed())
         .text("spotBorrow", funds.borrowed())
-        .each(
-            &["bonus", "accruedInterest", "spotHedgingQty", "totalPositionMM", "unrealisedPnl", "cumRealisedPnl"],
-            ZERO,
-        )
+        .each(&["bonus", "accruedInterest", "spotHedgingQty", "totalPositionMM", "cumRealisedPnl"], ZERO)
         .text("colRes", 0)
         .each(&["availableToBorrow", "availableToWithdraw"], EMPTY)
         .each(&["marginCollateral", "collateralSwitch"], "true")

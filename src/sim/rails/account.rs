@@ -56,7 +56,9 @@ impl Rails {
                 ("MARK", "RAILS", market.mid),
                 ("BID", "RAILS", market.rung(true, 1)),
                 ("ASK", "RAILS", market.rung(false, 1)),
-                ("FUNDING", "RAILS", Decimal::new(1, 5)),
+                // The last hour's rate, and the one that is to be paid.
+                ("FUNDING", "RAILS", Decimal::new(-2, 5)),
+                ("NEXT_FUNDING", "RAILS", Decimal::new(1, 5)),
             ];
             rows.extend(figures.map(|(kind, index, value)| {
                 json!({"market": market.name, "type": kind, "index": index, "value": value, "updatedAt": now})

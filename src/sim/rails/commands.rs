@@ -123,8 +123,13 @@ impl Rails {
                 &format!("maximum open orders count of {} reached", self.cap),
             ));
         }
-        if !floor.own_in_reach(order).is_empty() {
-            return Err(failure(400, "BAD_REQUEST", codes[2], "order would trade with your own order"));
+        self.check_self_trade(now, order, codes[2])
+    }
+
+    pub(super) fn check_self_trade(&mut self, now: u64, order: &Order, code: &str) -> Result<(), Value> {
+        if self.backend.floor.meets_own(order) {
+            self.backend.count(now, "self_trades_prevented");
+            return Err(failure(400, "BAD_REQUEST", code, "order would trade with your own order"));
         }
         Ok(())
     }
@@ -267,11 +272,7 @@ impl Rails {
             let state = |id| self.backend.floor.orders.get(&id).map(|order| order.state);
             match step {
                 Step::Activate { order, announce } if state(order) == Some(State::Pending) => {
-                    let order = self.backend.floor.set(now, order, State::Active);
-                    if announce {
-                        self.tell("createOrder", &order.client_id, "order accepted", &order);
-                    }
-                    self.enter_book(now, &order);
+                    self.activate(now, order, announce);
                 }
                 Step::Cancel(order, id) if state(order) == Some(State::Cancelling) => {
                     let order = self.backend.floor.set(now, order, State::Cancelled);
@@ -293,9 +294,28 @@ impl Rails {
         }
     }
 
+    /// The book may have changed since the 202, so a pending order can still meet one of the account's own.
+    pub(super) fn activate(&mut self, now: u64, id: u64, announce: bool) {
+        let pending = self.backend.floor.orders[&id].clone();
+        if let Err(refusal) = self.check_self_trade(now, &pending, "PRP-0107") {
+            let order = self.backend.floor.set(now, id, State::Rejected);
+            let refusal = with(refusal, json!({"order": self.order_json(&order)}));
+            return self.answer("createOrder", order.market, &order.client_id, refusal);
+        }
+        let order = self.backend.floor.set(now, id, State::Active);
+        if announce {
+            self.tell("createOrder", &order.client_id, "order accepted", &order);
+        }
+        self.enter_book(now, &order);
+    }
+
     /// With quirks on, in any of the three sequences that Rails has published.
     fn replace(&mut self, now: u64, old: u64, new: Order) {
         let id = new.client_id.clone();
+        if let Err(refusal) = self.check_self_trade(now, &new, "PRP-0313") {
+            self.backend.floor.set(now, old, State::Active);
+            return self.answer("modifyOrder", new.market, &id, refusal);
+        }
         let old = self.backend.floor.set(now, old, State::Modified);
         let key = self.backend.floor.add(now, Order { extra: json!({"replaces": old.id}), ..new });
         let pending = self.backend.floor.orders[&key].clone();

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::frames::parse_order_id;
 use super::{POOL_FACTORS, Rails};
-use crate::sim::faults::{FaultHooks, Forced};
+use crate::sim::faults::{FaultHooks, Forced, Outcome, check_by_hand};
 use crate::sim::floor::{Order, State, Trade};
 use crate::sim::keys::Keys;
 
@@ -51,7 +51,7 @@ impl FaultHooks for Rails {
     }
 
     fn force_fill(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced) -> Option<Trade> {
-        if cause == Forced::Adl {
+        if !matches!(cause, Forced::Liquidation | Forced::Stop) {
             return None;
         }
         let trade = self.backend.floor.force(now, market, qty, cause, Value::Null)?;
@@ -61,11 +61,20 @@ impl FaultHooks for Rails {
 
     fn place_foreign(&mut self, now: u64, market: usize, buy: bool, price: Decimal, qty: Decimal) -> u64 {
         let id = self.backend.floor.add(now, Order::limit(market, "", buy, price, qty));
-        let order = self.backend.floor.set(now, id, State::Active);
-        self.tell("createOrder", "", "order accepted", &order);
-        let trades = self.backend.floor.take(now, id);
-        self.report_trades(&trades);
+        self.activate(now, id, true);
         id
+    }
+
+    fn trade_by_hand(&mut self, now: u64, market: usize, buy: bool, qty: Decimal, position_index: u8) -> Outcome<u64> {
+        check_by_hand(&self.backend.floor.markets[market], qty, position_index, &[0])?;
+        let price = self.backend.floor.markets[market].rung(!buy, 1);
+        // The default slippage is 2%.
+        let reach = price * Decimal::new(if buy { 102 } else { 98 }, 2);
+        let order = Order { rests: false, reach: Some(reach), ..Order::limit(market, "", buy, price, qty) };
+        self.check_self_trade(now, &order, "PRP-0107").map_err(|_| "it would trade with the account's own order")?;
+        let id = self.backend.floor.add(now, order);
+        self.activate(now, id, true);
+        Ok(id)
     }
 
     fn fill_foreign(&mut self, now: u64, order: u64, qty: Decimal) {

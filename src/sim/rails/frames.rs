@@ -77,7 +77,7 @@ impl Rails {
         let (trigger, trigger_price) = match order.forced {
             None => ("none", Decimal::ZERO),
             Some(Forced::Stop) => ("stop_loss", trade.price),
-            Some(Forced::Liquidation | Forced::Adl) => ("liquidation", trade.price),
+            Some(_) => ("liquidation", trade.price),
         };
         json!({
             "market": self.name(trade.market), "orderId": order_id(order.id), "matchId": match_id(trade), "orderType": side(order.buy),

@@ -5,6 +5,8 @@ mod commands;
 mod faults;
 mod frames;
 mod rest;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 

@@ -5,13 +5,13 @@ use serde_json::{Value, json};
 use super::{Bybit, LINEAR_ETH, NOW, ask, get, go_long, venue};
 use crate::sim::exchange::{Exchange, text, with};
 
-fn read(bybit: &mut Bybit, call: &str) -> Value {
+pub(super) fn read(bybit: &mut Bybit, call: &str) -> Value {
     let (path, query) = call.split_once('?').unwrap_or((call, ""));
     bybit.read(NOW, 0, path, &get("", query)).unwrap()
 }
 
 /// One member of each row.
-fn column(bybit: &mut Bybit, call: &str, name: &str) -> Vec<String> {
+pub(super) fn column(bybit: &mut Bybit, call: &str, name: &str) -> Vec<String> {
     read(bybit, call)["list"].as_array().unwrap().iter().map(|row| text(&row[name])).collect()
 }
 
@@ -20,7 +20,7 @@ fn positions(bybit: &mut Bybit, symbol: &str, name: &str) -> Vec<String> {
 }
 
 /// Gives the code of the answer.
-fn post(bybit: &mut Bybit, path: &str, body: Value) -> i64 {
+pub(super) fn post(bybit: &mut Bybit, path: &str, body: Value) -> i64 {
     bybit.write(NOW, 0, path, &with(json!({"category": "linear"}), body)).map_or_else(|(code, _)| code, |_| 0)
 }
 

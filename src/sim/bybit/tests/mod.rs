@@ -1,7 +1,10 @@
 //! Bybit's rules for listings, sizes and waiting orders, and what the other tests share.
 
 mod account;
+mod events;
 mod market_data;
+mod matching;
+mod wallet;
 
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
@@ -41,6 +44,20 @@ fn get(path: &str, query: &str) -> Request {
 fn trading_stop(bybit: &mut Bybit, terms: Value) -> i64 {
     let body = with(json!({"category": "linear", "symbol": "ETHUSDT"}), terms);
     bybit.trading_stop(NOW, 0, &body).map_or_else(|(code, _)| code, |_| 0)
+}
+
+/// Opens a private socket of the first account, with every topic.
+fn listen(bybit: &mut Bybit) {
+    assert!(bybit.connect(NOW, 1, &get("/v5/private", "")).is_ok());
+    let socket = bybit.sockets.get_mut(&1).unwrap();
+    socket.owner = Some(0);
+    socket.topics.extend(["order", "execution", "position", "wallet"].map(String::from));
+}
+
+/// Some members of each row that a topic has pushed.
+fn pushed(bybit: &Bybit, topic: &str, names: &[&str]) -> Value {
+    let frames = bybit.backend.frames().into_iter().filter(|frame| frame["topic"] == topic);
+    frames.map(|frame| names.iter().map(|name| frame["data"][0][name].clone()).collect::<Value>()).collect()
 }
 
 fn go_long(bybit: &mut Bybit, qty: &str) {
