@@ -130,6 +130,9 @@ pub struct FillEvent {
     /// What the fee is in, where the venue says.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee_asset: Option<Name>,
+    /// On spot, the fee that is taken in the traded coin, and so comes off the position.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub base_fee: Option<Decimal>,
     /// What the venue pays back, where it states that apart from the fee.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rebate: Option<Decimal>,

@@ -83,7 +83,7 @@ impl Account {
     }
 
     fn tell(&mut self, shared: &mut Shared, change: Change) {
-        for Execution { fill_id, price, qty, fee, fee_asset, rebate, maker, time_ms, .. } in change.fills {
+        for Execution { fill_id, price, qty, fee, fee_asset, base_fee, rebate, maker, time_ms, .. } in change.fills {
             let (order, seq) = (&self.orders[change.key], shared.next_seq());
             let Place { account, market, client_order_id, side, position_index, .. } = order.place().clone();
             let fill = FillEvent {
@@ -99,6 +99,7 @@ impl Account {
                 qty,
                 fee,
                 fee_asset,
+                base_fee: (!base_fee.is_zero()).then_some(base_fee),
                 rebate: rebate.as_ref().map(|(amount, _)| *amount),
                 rebate_asset: rebate.and_then(|(_, asset)| asset),
                 maker,
