@@ -236,7 +236,7 @@ fn check_room(accounts: &[AccountSettings]) -> Result<(), String> {
     for (index, account) in accounts.iter().enumerate() {
         let AccountSettings { name, venue, address, .. } = account;
         let most = crate::venue::new(venue)?.profile().max_accounts;
-        let beside = |other: &&AccountSettings| other.venue.venue == venue.venue && other.address == *address;
+        let beside = |other: &&AccountSettings| other.venue.identity() == venue.identity() && other.address == *address;
         if accounts[..index].iter().filter(beside).count() >= most {
             let venue = &venue.venue;
             return Err(format!("accounts.{name}.venue: {venue} allows one address connections for {most} accounts"));

@@ -7,6 +7,7 @@ mod bullish;
 mod bybit;
 pub(crate) mod checkup;
 mod clock;
+mod identity;
 mod keys;
 mod profile;
 mod rails;
