@@ -15,6 +15,7 @@ use crate::net::Net;
 use crate::net::ready::Ready;
 use crate::net::wire::{NetAction, NetEvent, Unsent, WireId};
 use crate::protocol::Name;
+use crate::store::login_name;
 use crate::venue::{self, BudgetId, Cx, Found, Query, Signal, Start, Venue};
 
 /// Well within the time for which the leader counts a request as being under way.
@@ -46,7 +47,7 @@ async fn try_account(board: &Board, account: &Name, leader: &mut Link) -> Result
     let ready = Ready::default();
     let mut trial = Trial {
         board,
-        account,
+        login_name: login_name(account, &settings.venue.identity()),
         leader,
         venue: venue::new(&settings.venue)?,
         net: Net::new(std::slice::from_ref(egress), ready.clone()).map_err(|error| error.to_string())?,
@@ -59,7 +60,7 @@ async fn try_account(board: &Board, account: &Name, leader: &mut Link) -> Result
 
 struct Trial<'a> {
     board: &'a Board,
-    account: &'a Name,
+    login_name: Name,
     leader: &'a mut Link,
     venue: Box<dyn Venue>,
     net: Net,
@@ -69,7 +70,7 @@ struct Trial<'a> {
 
 impl Trial<'_> {
     async fn run(&mut self) -> Result<(), String> {
-        let remembered = self.board.logins().remove(self.account);
+        let remembered = self.board.logins().remove(&self.login_name);
         if let Some(login) = &remembered {
             self.venue.recall(login);
         }
@@ -159,7 +160,7 @@ impl Trial<'_> {
         let result = call(&mut *self.venue, cx);
         for signal in signals {
             match signal {
-                Signal::Memo(login) => self.board.keep_login(self.account, login),
+                Signal::Memo(login) => self.board.keep_login(&self.login_name, login),
                 Signal::Hold { wait, .. } => {
                     self.board.update(|roster, now| roster.own.eligibility.on_told_to_wait(now, wait));
                 }

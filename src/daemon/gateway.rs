@@ -6,9 +6,12 @@ use bytes::Bytes;
 
 use super::replica::Replica;
 use crate::base::time::{Time, secs};
-use crate::engine::{Engine, Input, Lead, SLOW_COMMIT, Settings};
+use crate::engine::{AccountSettings, Engine, Input, Lead, SLOW_COMMIT, Settings};
 use crate::native::is_native_client;
-use crate::store::{BACKUP, GAPS, History, Origin, Past, Position, Record, Saved, Span, Store, WithUnconfirmed};
+use crate::store::{
+    BACKUP, BOOKS, Filed, Filing, GAPS, History, Holder, Origin, Past, Position, Record, Saved, Span, Store,
+    WithUnconfirmed,
+};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;
@@ -21,6 +24,7 @@ pub(crate) struct Gateway {
     pub engine: Engine,
     pub retention: Duration,
     journal: Journal,
+    filing: Filing,
     /// In a cluster, records pass through it on their way to the journal.
     replica: Option<Replica>,
     lead: Lead,
@@ -100,6 +104,10 @@ pub(crate) struct Takeover {
     pub predecessor: Option<Duration>,
 }
 
+fn holder(account: &AccountSettings) -> Holder {
+    Holder { name: account.name.clone(), identity: account.venue.identity(), key_digest: account.venue.key_digest() }
+}
+
 impl Gateway {
     /// Starts even on a journal that cannot be read, since cancels must still work.
     pub fn new(
@@ -175,12 +183,15 @@ impl Gateway {
             saved.last_seq = saved.last_seq.max(now.0);
         }
         let guest = settings.guest;
+        let holders: Vec<_> = settings.accounts.iter().map(holder).collect();
+        let filing = Filing::open(&mut saved, &holders, guest);
         let saved = if guest { saved.for_guest() } else { saved };
         let engine = Engine::new(settings, saved, now, seed)?;
         let mut gateway = Gateway {
             engine,
             retention,
             journal,
+            filing,
             replica: None,
             lead: Lead::Until(Time::NEVER),
             events_held_until: now,
@@ -206,14 +217,15 @@ impl Gateway {
     }
 
     fn with_history<T>(&mut self, work: impl FnOnce(&mut Engine, &dyn History) -> T) -> T {
-        let (engine, journal) = (&mut self.engine, &self.journal);
+        let (engine, journal, filing) = (&mut self.engine, &self.journal, &self.filing);
+        let work = |journal: &dyn History| work(engine, &Filed { filing, journal });
         if let Some(cause) = self.failure.as_ref().filter(|_| !self.has_spare_room) {
-            return work(engine, &WithoutEvents(journal, cause));
+            return work(&WithoutEvents(journal, cause));
         }
         match self.replica.as_ref().map(Replica::chunks) {
-            None => work(engine, journal),
-            Some(Some(chunks)) => work(engine, &WithUnconfirmed { journal, chunks }),
-            Some(None) => work(engine, &Journal(Err("etcd could not be written for too long".into()))),
+            None => work(journal),
+            Some(Some(chunks)) => work(&WithUnconfirmed { journal, chunks }),
+            Some(None) => work(&Journal(Err("etcd could not be written for too long".into()))),
         }
     }
 
@@ -289,7 +301,9 @@ impl Gateway {
         if mark.is_some() {
             self.marked_id = last_id;
         }
-        let records = self.engine.output().take_records().chain(mark).chain(more);
+        let first = self.filing.take_first_records();
+        let filed = self.engine.output().take_records().map(|record| self.filing.file(record));
+        let records = first.into_iter().chain(filed).chain(mark).chain(more);
         let mut keep = |record: Record| {
             self.backlog_size += record.size();
             self.backlog.push(record);
@@ -320,10 +334,11 @@ impl Gateway {
         self.gather(now, more);
         let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
         if self.guest {
-            use Record::{Hold, Mark, Memo, Spend};
-            let is_gaps = |record: &Record| matches!(record, Record::Checkpoint { account, .. } if *account == GAPS);
-            self.backlog
-                .retain(|record| matches!(record, Spend(_) | Hold(_) | Memo { .. } | Mark { .. }) || is_gaps(record));
+            self.backlog.retain(|record| match record {
+                Record::Spend(_) | Record::Hold(_) | Record::Memo { .. } | Record::Mark { .. } => true,
+                Record::Checkpoint { account, .. } => [GAPS, BOOKS].contains(account),
+                _ => false,
+            });
         }
         let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
         if result.is_ok() {

@@ -2,10 +2,12 @@
 //! and what a power cut can lose.
 
 mod backup;
+mod books;
 mod checkpointer;
 mod copy;
 mod dir;
 mod events;
+mod filing;
 mod finder;
 pub(crate) mod format;
 mod front;
@@ -14,6 +16,7 @@ mod lag;
 mod log;
 mod name;
 mod orders;
+mod outline;
 mod position;
 mod read;
 mod record;
@@ -39,16 +42,19 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
 pub(crate) use self::backup::{back_up, copy_state};
+pub(crate) use self::books::{Catalog, Holder};
 use self::checkpointer::{Checkpointer, Progress};
 pub(crate) use self::copy::{Incoming, make_copy};
 pub(crate) use self::dir::{Origin, StateDir};
+pub(crate) use self::filing::{Filed, Filing, login_name};
 use self::finder::Finder;
 use self::front::Front;
 use self::index::{Earlier, Index};
+pub(crate) use self::outline::Outline;
 pub(crate) use self::position::Position;
 pub(crate) use self::record::{
-    BACKUP, GAPS, History, HoldRow, HoldingRow, LiveOrder, Past, PositionRow, Record, Saved, Span, SpendRow,
-    StrategyRow,
+    BACKUP, BOOKS, GAPS, History, HoldRow, HoldingRow, LEDGERS, LiveOrder, Past, PositionRow, Record, Saved, Span,
+    SpendRow, StrategyRow,
 };
 pub(crate) use self::scan::scan;
 pub(crate) use self::unconfirmed::WithUnconfirmed;
@@ -279,8 +285,15 @@ impl Store {
     /// In memory, after these statements have filled a journal of format 1.
     #[cfg(test)]
     pub fn from_format_1(statements: &str) -> Store {
+        Store::from_format(1, statements)
+    }
+
+    /// Likewise, of any format.
+    #[cfg(test)]
+    pub fn from_format(format: usize, statements: &str) -> Store {
         let mut db = Connection::open_in_memory().unwrap();
-        db.execute_batch(&format!("{}; PRAGMA user_version = 1; {statements}", schema::MIGRATIONS[0])).unwrap();
+        schema::migrate_to(&mut db, format).unwrap();
+        db.execute_batch(statements).unwrap();
         schema::migrate(&mut db).unwrap();
         Store::of_memory(db, Source::Memory).unwrap()
     }

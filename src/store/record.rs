@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::filing::split_key;
 use super::format::{EventEntry, OrderEntry};
 use crate::base::time::Time;
 use crate::protocol::{Name, Scope};
@@ -68,6 +69,10 @@ pub(crate) enum Record {
 pub(crate) const GAPS: Name = Name::new_static("(gaps)");
 /// The checkpoint that only a backup has, until a gateway has started on it.
 pub(crate) const BACKUP: Name = Name::new_static("(backup)");
+/// The checkpoint that holds the [`Catalog`](super::Catalog).
+pub(crate) const BOOKS: Name = Name::new_static("(books)");
+/// The checkpoint in which a leader that hands over leaves what it has spent.
+pub(crate) const LEDGERS: Name = Name::new_static("(ledgers)");
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct OrderRow {
@@ -165,6 +170,15 @@ impl Saved {
     /// The body of the [`Record::Checkpoint`] with this name, unless it has been emptied.
     pub fn checkpoint(&self, name: &str) -> Option<&str> {
         self.checkpoints.iter().find(|(own, body)| own == name && !body.is_empty()).map(|(_, body)| body.as_str())
+    }
+
+    /// Whether anything is filed under this account's name.
+    pub(super) fn has_rows_of(&self, account: &str) -> bool {
+        let mut keys = self.spends.iter().map(|row| &row.budget).chain(self.holds.iter().map(|row| &row.budget));
+        self.checkpoints.iter().chain(&self.memos).any(|(name, _)| name == account)
+            || self.orders.iter().any(|row| row.account == account)
+            || self.positions.iter().any(|row| row.position.account == account)
+            || keys.any(|key| split_key(key).is_some_and(|(_, name, _)| name == account))
     }
 
     /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.

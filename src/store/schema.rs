@@ -84,7 +84,7 @@ pub(super) const MIGRATIONS: &[&str] = &["
     DROP TABLE halts;
     ALTER TABLE market_halts RENAME TO halts;
 ", "
-    -- A position has its cost.
+    -- A position has its cost. An account's rows are filed under the name of its books; see `books`.
     ALTER TABLE positions ADD COLUMN entry_price TEXT;
 "];
 

@@ -1,0 +1,180 @@
+//! The catalog of the journal's books. One set of books holds the orders, positions and budgets of one account at one
+//! exchange, under a name that never changes. The catalog says which books each account of the config has.
+
+use serde::{Deserialize, Serialize};
+
+use super::{BOOKS, Record, Saved};
+use crate::protocol::Name;
+
+/// An account of the config.
+pub(crate) struct Holder {
+    pub name: Name,
+    /// Its venue, environment and host.
+    pub identity: Name,
+    pub key_digest: String,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Books {
+    /// What its rows have for an account: the name that it was opened under, and `#2` or so if that was taken.
+    pub filed_as: Name,
+    pub identity: Name,
+    /// The name and the key of its latest holder.
+    pub account: Name,
+    key_digest: String,
+    /// It was opened on a journal of format 5 or older, whose logins and shared budgets have no identity.
+    pub inherits: bool,
+}
+
+/// The events of `account` after this `seq` belong to these books, until its next period.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Period {
+    account: Name,
+    after_seq: u64,
+    filed_as: Name,
+}
+
+/// The journal keeps it as JSON.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Catalog {
+    books: Vec<Books>,
+    /// Oldest first.
+    periods: Vec<Period>,
+}
+
+impl Catalog {
+    pub fn of(saved: &Saved) -> Result<Catalog, String> {
+        let Some(json) = saved.checkpoint(&BOOKS) else { return Ok(Catalog::default()) };
+        serde_json::from_str(json).map_err(|_| "the journal's list of accounts is damaged".to_owned())
+    }
+
+    pub(super) fn record(&self) -> Record {
+        Record::Checkpoint { account: BOOKS, body: serde_json::to_string(self).expect("it has no maps") }
+    }
+
+    pub(super) fn get(&self, filed_as: &str) -> Option<&Books> {
+        self.books.iter().find(|books| books.filed_as == filed_as)
+    }
+
+    /// The books that an event belongs to.
+    pub fn at(&self, account: &str, seq: u64) -> Option<&Books> {
+        let period = self.periods.iter().rfind(|period| period.account == account && period.after_seq < seq);
+        self.get(period.map_or(account, |period| &period.filed_as))
+    }
+
+    /// The books that went by this name at the last start.
+    pub(super) fn latest(&self, account: &str) -> Option<&Books> {
+        let period = self.periods.iter().rfind(|period| period.account == account)?;
+        self.get(&period.filed_as).filter(|books| books.account == account)
+    }
+
+    /// A name that no other books have: the account's, unless other books have taken that over.
+    pub fn label(&self, books: &Books) -> Name {
+        let is_sole = self.books.iter().filter(|other| other.account == books.account).count() == 1;
+        if is_sole || self.latest(&books.account) == Some(books) {
+            books.account.clone()
+        } else if books.filed_as.contains('#') {
+            books.filed_as.clone()
+        } else {
+            format!("{}#1", books.filed_as).into()
+        }
+    }
+
+    /// Each holder's books as they stand, or new ones. A key counts for more than a name, so that books follow an account
+    /// that is renamed. A name alone does too, so that they outlast a change of key.
+    pub(super) fn find(&self, holders: &[Holder], saved: &Saved) -> Vec<Books> {
+        let tests: [fn(&Books, &Holder) -> bool; 3] = [
+            |books, holder| books.key_digest == holder.key_digest && books.account == holder.name,
+            |books, holder| books.key_digest == holder.key_digest,
+            |books, holder| books.account == holder.name,
+        ];
+        let last_used = |books: &&Books| self.periods.iter().rposition(|period| period.filed_as == books.filed_as);
+        let mut found: Vec<Option<&Books>> = vec![None; holders.len()];
+        for test in tests {
+            for (index, holder) in holders.iter().enumerate() {
+                if found[index].is_none() {
+                    let free = self.books.iter().filter(|books| !found.contains(&Some(*books)));
+                    let fitting = free.filter(|books| books.identity == holder.identity && test(books, holder));
+                    found[index] = fitting.max_by_key(last_used);
+                }
+            }
+        }
+        let or_new = |(found, holder): (Option<&Books>, _)| found.cloned().unwrap_or_else(|| self.open(holder, saved));
+        found.into_iter().zip(holders).map(or_new).collect()
+    }
+
+    /// Rows from before the catalog are filed under their account's name, and so become those of its first books.
+    fn open(&self, holder: &Holder, saved: &Saved) -> Books {
+        let mut filed_as = holder.name.clone();
+        let mut number = 1;
+        while self.get(&filed_as).is_some() {
+            number += 1;
+            filed_as = format!("{}#{number}", holder.name).into();
+        }
+        Books {
+            inherits: self.books.is_empty() || saved.has_rows_of(&filed_as),
+            filed_as,
+            identity: holder.identity.clone(),
+            account: holder.name.clone(),
+            key_digest: holder.key_digest.clone(),
+        }
+    }
+
+    /// Lists the books, unless it has them.
+    pub(super) fn add(&mut self, books: &Books) {
+        if self.get(&books.filed_as).is_none() {
+            self.books.push(books.clone());
+        }
+    }
+
+    /// The books are the holder's from the event after `last_seq` on.
+    pub(super) fn assign(&mut self, books: &Books, holder: &Holder, last_seq: u64) {
+        let Holder { name, key_digest, .. } = holder;
+        let assigned = Books { account: name.clone(), key_digest: key_digest.clone(), ..books.clone() };
+        match self.books.iter_mut().find(|own| own.filed_as == books.filed_as) {
+            Some(own) => *own = assigned,
+            None => self.books.push(assigned),
+        }
+        if self.latest(name).is_none_or(|latest| latest.filed_as != books.filed_as) {
+            self.periods.push(Period { account: name.clone(), after_seq: last_seq, filed_as: books.filed_as.clone() });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Starts with these names, identities and keys, and returns what each is filed as.
+    fn start(catalog: &mut Catalog, last_seq: u64, accounts: &[[&str; 3]]) -> Vec<Name> {
+        let holder = |[name, identity, key]: &[&str; 3]| Holder {
+            name: Name::new(name),
+            identity: Name::new(identity),
+            key_digest: (*key).to_owned(),
+        };
+        let holders: Vec<_> = accounts.iter().map(holder).collect();
+        let found = catalog.find(&holders, &Saved::default());
+        found.iter().zip(&holders).for_each(|(books, holder)| catalog.assign(books, holder, last_seq));
+        found.into_iter().map(|books| books.filed_as).collect()
+    }
+
+    #[test]
+    fn books_follow_a_key_to_a_new_name_and_a_name_to_a_new_key() {
+        let catalog = &mut Catalog::default();
+        assert_eq!(start(catalog, 0, &[["a", "live", "1"], ["b", "live", "2"]]), ["a", "b"]);
+        assert_eq!(start(catalog, 0, &[["a", "live", "2"], ["b", "live", "1"]]), ["b", "a"]);
+        assert_eq!(start(catalog, 0, &[["a", "live", "3"], ["b", "live", "1"]]), ["b", "a"]);
+        assert_eq!(start(catalog, 0, &[["a", "live", "4"], ["c", "live", "3"]]), ["a#2", "b"]);
+        assert_eq!(start(catalog, 0, &[["d", "test", "1"]]), ["d"]);
+    }
+
+    #[test]
+    fn an_event_belongs_to_the_books_that_its_account_had_then() {
+        let catalog = &mut Catalog::default();
+        for (last_seq, identity) in [(5, "test"), (10, "live"), (20, "test"), (30, "live")] {
+            start(catalog, last_seq, &[["main", identity, "1"]]);
+        }
+        let label = |seq| catalog.label(catalog.at("main", seq).unwrap());
+        assert_eq!([1, 10, 11, 20, 21, 31].map(label), ["main#1", "main#1", "main", "main", "main#1", "main"]);
+    }
+}
