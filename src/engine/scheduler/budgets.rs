@@ -1,4 +1,4 @@
-//! Every budget of every account. Those that a venue counts by host are shared between its accounts.
+//! Every budget of every account. Those that an exchange counts by host are shared between its accounts.
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
@@ -7,9 +7,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Budget;
+use super::terms::Terms;
 use crate::base::time::{Time, secs};
 use crate::protocol::Name;
-use crate::store::{HoldRow, Past, Record, Saved, SpendRow};
+use crate::store::{HoldRow, LEDGERS, Past, Record, Saved, SpendRow};
 use crate::venue::{BudgetSpec, HoldKind};
 
 /// How long after it left a request of the earlier run may have reached the venue.
@@ -17,9 +18,7 @@ const LAST_ARRIVAL: Duration = secs(5);
 /// A wait that a venue garbled must not close a budget for good.
 pub(super) const LONGEST_HOLD: Duration = secs(86_400);
 
-/// The checkpoint that holds [`Ledgers`].
-const LEDGERS: Name = Name::new_static("(ledgers)");
-/// They only matter to a leader that follows at once.
+/// [`Ledgers`] only matter to a leader that follows at once.
 const LEDGERS_LAST: Duration = secs(10);
 
 /// What a leader that hands over has spent, and when. The journal's own rows give that only to the second, and not at
@@ -35,6 +34,8 @@ struct Ledgers {
 #[derive(Default)]
 pub(in crate::engine) struct Budgets {
     all: Vec<Budget>,
+    /// By budget.
+    terms: Vec<Terms>,
     /// Those that have been held, and those with spends to journal.
     held: Vec<usize>,
     unsaved: Vec<(usize, u32)>,
@@ -60,8 +61,24 @@ impl Budgets {
     pub(super) fn open(&mut self, key: Name, spec: &BudgetSpec, burst_percent: u32) -> usize {
         self.all.iter().position(|budget| budget.key == key).unwrap_or_else(|| {
             self.all.push(Budget::new(key, spec.clone(), burst_percent));
+            self.terms.push(Terms::default());
             self.all.len() - 1
         })
+    }
+
+    /// The budget follows the lowest of its terms after the change.
+    pub(super) fn change_terms(&mut self, index: usize, change: impl FnOnce(&mut Terms)) {
+        change(&mut self.terms[index]);
+        if let Some((spec, burst_percent)) = self.terms[index].lowest() {
+            self.all[index].set_spec(spec.clone());
+            self.all[index].burst_percent = burst_percent;
+        }
+    }
+
+    /// Those who spent from one budget now spend from the other.
+    pub(super) fn move_terms(&mut self, from: usize, to: usize) {
+        let moved = std::mem::take(&mut self.terms[from]);
+        self.change_terms(to, |terms| terms.absorb(moved));
     }
 
     pub(super) fn pair(&mut self, first: usize, second: usize) -> Option<[&mut Budget; 2]> {

@@ -35,8 +35,6 @@ impl Reader {
 pub(in crate::engine) struct Permits {
     /// By the venue's `BudgetId`: the index in [`Budgets`].
     indexes: Vec<usize>,
-    /// Likewise: the limit as the profile last gave it.
-    given: Vec<u32>,
     reserves: Vec<Reserve>,
     /// By market: indexes into `reserves`, and its orders that the venue may hold.
     markets: Vec<(Vec<usize>, u32)>,
@@ -56,26 +54,22 @@ struct Reserve {
     claimed: u32,
 }
 
-/// A limit in the config is the operator's ceiling.
-fn under_ceiling(settings: &AccountSettings, spec: &BudgetSpec, limit: u32) -> u32 {
-    settings.venue.limits.get(&spec.name).map_or(limit, |set| set.limit.min(limit))
-}
-
 impl Permits {
     pub fn new(budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) -> Permits {
+        let identity = settings.venue.identity();
+        // The journal files an account's own keys under its books.
         let open = |spec: &BudgetSpec| {
-            let (venue, name) = (&settings.venue.venue, &spec.name);
+            let name = &spec.name;
             let key = match (spec.shared_by, &settings.address) {
                 (SharedBy::Account, _) => format!("account/{}/{name}", settings.name),
-                (SharedBy::Address, Some(address)) => format!("address/{address}/{venue}/{name}"),
-                (SharedBy::Address | SharedBy::Family, _) => format!("host/{venue}/{name}"),
+                (SharedBy::Address, Some(address)) => format!("address/{address}/{identity}/{name}"),
+                (SharedBy::Address | SharedBy::Family, _) => format!("host/{identity}/{name}"),
             };
             budgets.open(key.into(), spec, settings.burst_percent)
         };
         let (indexes, reserves, markets) = (profile.budgets.iter().map(open).collect(), Vec::new(), Vec::new());
         Permits {
             indexes,
-            given: vec![0; profile.budgets.len()],
             reserves,
             markets,
             reserves_changed: true,
@@ -85,14 +79,11 @@ impl Permits {
         }
     }
 
-    /// Takes over the venue's limits, keeping what has been spent. A limit that the venue has named stands, unless the
-    /// profile has changed that one.
+    /// Takes over the venue's limits, keeping what has been spent.
     pub(super) fn apply_profile(&mut self, budgets: &mut Budgets, profile: &Profile, settings: &AccountSettings) {
-        for ((spec, index), given) in profile.budgets.iter().zip(&self.indexes).zip(&mut self.given) {
-            let is_same = std::mem::replace(given, spec.limit) == spec.limit;
-            let limit = if is_same { under_ceiling(settings, spec, budgets[*index].spec.limit) } else { spec.limit };
-            budgets[*index].set_spec(BudgetSpec { limit, ..spec.clone() });
-            budgets[*index].burst_percent = settings.burst_percent;
+        for (spec, index) in profile.budgets.iter().zip(&self.indexes) {
+            let ceiling = settings.venue.limits.get(&spec.name).map(|set| set.limit);
+            budgets.change_terms(*index, |terms| terms.set(&settings.name, spec, ceiling, settings.burst_percent));
         }
         self.reserves.iter_mut().for_each(|reserve| reserve.orders = 0);
         self.markets.resize(profile.markets.len(), Default::default());
@@ -125,8 +116,9 @@ impl Permits {
         }
         for index in &mut self.indexes {
             let twin = other.indexes.iter().find(|twin| budgets[**twin].spec.name == budgets[*index].spec.name);
-            if let Some(twin) = twin {
-                news |= std::mem::replace(index, *twin) != *twin;
+            if let Some(twin) = twin.filter(|twin| *twin != index) {
+                budgets.move_terms(std::mem::replace(index, *twin), *twin);
+                news = true;
             }
         }
         self.reserves_changed = true;
@@ -307,12 +299,8 @@ impl Permits {
     }
 
     /// The venue named a budget's true limit.
-    pub fn set_limit(&self, budgets: &mut Budgets, id: BudgetId, limit: u32, settings: &AccountSettings) {
-        let budget = &mut budgets[self.indexes[id]];
-        let limit = under_ceiling(settings, &budget.spec, limit);
-        if limit != budget.spec.limit {
-            budget.set_spec(BudgetSpec { limit, ..budget.spec.clone() });
-        }
+    pub fn set_limit(&self, budgets: &mut Budgets, id: BudgetId, limit: u32) {
+        budgets.change_terms(self.indexes[id], |terms| terms.state(limit));
     }
 
     /// Takes in the venue's count of a budget, or of the narrower `class`, when a request that left at `sent` arrived.
