@@ -14,6 +14,7 @@ mod connections;
 mod dense;
 mod exits;
 mod guest;
+mod identity;
 mod irregular;
 mod isolation;
 mod journal;

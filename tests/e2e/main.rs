@@ -8,6 +8,7 @@ mod crashes;
 mod descriptors;
 mod doctor;
 mod example;
+mod export;
 mod going_live;
 mod load;
 mod native;

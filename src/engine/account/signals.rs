@@ -215,7 +215,7 @@ impl Account {
             }
             Signal::Limit { budget, limit } => {
                 self.stated_limits.insert(budget, limit);
-                self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit, &self.settings);
+                self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit);
             }
             Signal::Hold { budget, wait, kind } => self.on_hold(shared, budget, (wait, kind), source),
             Signal::Denied(text) => self.on_denied(now, &text, source),

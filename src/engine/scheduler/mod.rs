@@ -12,6 +12,7 @@ mod permits;
 mod pool;
 mod queue;
 mod routes;
+mod terms;
 #[cfg(test)]
 mod tests;
 mod wait;
