@@ -8,6 +8,7 @@ mod bullish;
 mod bybit;
 pub(crate) mod checkup;
 mod clock;
+mod identity;
 mod keys;
 mod leg;
 mod profile;
