@@ -18,9 +18,9 @@ mod relay;
 
 mod holdings;
 
-mod recovery;
-
 mod stops;
+
+mod recovery;
 
 mod risk;
 

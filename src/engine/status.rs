@@ -45,6 +45,12 @@ impl Engine {
         positions
     }
 
+    /// The order that a request was for, with its owner. The wire shows neither.
+    #[cfg(test)]
+    pub fn order_of_request(&self, wire: crate::net::wire::WireId) -> Option<crate::protocol::OrderEvent> {
+        self.accounts.iter().find_map(|account| account.order_of_request(wire))
+    }
+
     pub fn status(&self) -> Status {
         let strategies =
             self.sessions.strategies().map(|(name, connected)| (name.clone(), self.strategy_status(name, connected)));

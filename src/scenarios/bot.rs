@@ -40,7 +40,7 @@ pub struct Greed {
 }
 
 /// What a fill adds to a position.
-fn position_change(fill: &FillEvent) -> Decimal {
+pub fn position_change(fill: &FillEvent) -> Decimal {
     let change = if fill.side == Side::Buy { fill.qty } else { -fill.qty };
     let symbol = fill.market.strip_prefix("spot:").unwrap_or(&fill.market);
     match (&fill.fee_asset, fill.fee) {

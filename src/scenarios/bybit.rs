@@ -136,15 +136,16 @@ fn requests_are_stamped_by_the_venues_clock() {
 }
 
 #[test]
-fn cancel_all_sweeps_a_market_that_is_all_ours_and_spares_others() {
-    for shared in [false, true] {
-        let mut world = World::ready("bybit --still", "");
+fn cancel_all_sweeps_only_a_market_that_is_all_ours_on_an_exclusive_account() {
+    for (exclusive, shared) in [(true, false), (true, true), (false, false)] {
+        let mut world = World::ready("bybit --still", &format!("exclusive = {exclusive}"));
+        let sweeps = exclusive && !shared;
         (0..200).for_each(|index| world.rest(0, 0, &format!("o{index}")));
         let other = world.join("b");
         world.rest(other, usize::from(!shared), "theirs");
         world.ask(0, json!({"op": "cancel_all", "account": "main"}));
-        world.until(secs(if shared { 11 } else { 1 }), |world| world.bots[0].live.is_empty());
-        assert_eq!((world.stat("open"), world.stat("rest_cancels") > 0), (1, !shared));
+        world.until(secs(if sweeps { 1 } else { 11 }), |world| world.bots[0].live.is_empty());
+        assert_eq!((world.stat("open"), world.stat("rest_cancels") > 0), (1, sweeps));
         world.rest(0, 0, "again");
         world.assert_clean();
     }

@@ -22,6 +22,7 @@ mod keys;
 mod native;
 mod network;
 mod others;
+mod own_position;
 mod pacing;
 mod positions;
 mod recovery;

@@ -102,7 +102,7 @@ fn a_position_that_was_closed_by_hand_lets_no_short_past_the_limits() {
     (0..3).for_each(|_| world.take(0, "buy", "1"));
     let (market, price) = (world.market_number(0), world.price(0, -20));
     world.venue.place_foreign(world.venue_now(), market, false, price, Decimal::from(3));
-    world.until(secs(10), |world| world.position_of("(unowned)") == Decimal::from(-3));
+    world.until(secs(1), |world| world.position_of("a").is_zero());
     let short = json!({"side": "sell", "price": "2600", "qty": "3"});
     assert!(verdict(world.place(0, "short", short)).contains("max_order_qty"));
 }

@@ -173,7 +173,7 @@ fn a_neighbours_position_makes_no_exit() {
     let flat = world.join("b");
     for (order, limit) in [
         (json!({"side": "sell", "price": "2499", "qty": "10"}), "max_order_qty"),
-        (json!({"side": "sell", "price": "2499", "qty": "5", "reduce_only": true}), "max_order_qty"),
+        (json!({"side": "sell", "price": "2499", "qty": "5", "reduce_only": true}), "no position"),
         (json!({"side": "sell", "price": "2450", "qty": "1"}), "collar"),
     ] {
         assert!(verdict(world.place(flat, "o", order)).contains(limit));
@@ -282,15 +282,14 @@ fn a_close_passes_beside_a_stop_and_a_take_profit_which_then_go() {
 }
 
 #[test]
-fn a_close_of_any_size_passes_only_where_it_can_reach_no_neighbours_position() {
+fn a_close_of_any_size_passes_and_is_cut_where_it_could_reach_a_neighbours_position() {
     let mut world = World::ready("bybit --still", "[strategies.a.risk]\nmax_order_qty = 1");
     let other = world.join("b");
     world.take(0, "buy", "1");
-    world.rest(other, 0, "bid");
-    assert!(verdict(world.place(0, "close", close("50"))).contains("max_order_qty"));
-    world.cancel(other, "bid");
-    world.run(secs(1));
+    world.take(other, "buy", "2");
     assert_eq!(verdict(world.place(0, "close", close("50"))), "ok");
+    world.await_order(0, "close", OrderState::Filled, secs(1));
+    assert_eq!((world.bots[0].orders["close"].qty, world.venue_position()), (1.into(), 2.into()));
 }
 
 #[test]

@@ -131,6 +131,7 @@ impl Account {
             self.tell_state(shared, key);
         }
         self.orders.save(shared.now, &mut shared.out.chunk);
+        self.recovery.checkpoint.set_owed(self.stops.owed(self.positions.contracts()));
         if let Some(body) = self.recovery.checkpoint.take_unsaved() {
             shared.out.records.push(Record::Checkpoint { account: self.name().clone(), body });
         }

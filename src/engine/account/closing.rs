@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Account;
 use crate::base::time::{Time, secs};
-use crate::engine::orders::{Class, NewOrder};
+use crate::engine::orders::{Class, NewOrder, UNOWNED};
 use crate::engine::positions::{along, side_of};
 use crate::engine::shared::Shared;
 use crate::protocol::{ClosePosition, Decimal, Error, ErrorCode, Place, Reply, Side, TimeInForce, to_step};
@@ -25,8 +25,10 @@ impl Account {
         let leg = Leg::at(market, close.position_index);
         let held = self.positions.holding(owner, leg).qty;
         let side = side_of(held).opposite();
-        if !held.is_zero() && along(side, self.positions.pending(leg)) > Decimal::ZERO {
-            let message = "the venue shows less of a position than the books do, which a second reading will settle";
+        let seems_gone = along(side, self.positions.pending(leg)) > Decimal::ZERO;
+        let is_unproven = *owner == UNOWNED && !self.positions.is_confirmed(leg);
+        if !held.is_zero() && (seems_gone || is_unproven) {
+            let message = "the venue has yet to bear the position out";
             return Err(Error::new(ErrorCode::RiskLimit, message).retry_after(secs(1)));
         }
         let Some(rules) = self.venue.rules(market) else {
@@ -47,7 +49,7 @@ impl Account {
         };
         let (terms, clearance) = self.check_new(shared, owner, market, &place, None)?;
         if clearance.class != Class::UrgentExit {
-            let message = "another order is closing the position, or the venue has yet to bear it out";
+            let message = "another order is closing the position";
             return Err(Error::new(ErrorCode::RiskLimit, message).retry_after(secs(1)));
         }
         tracing::warn!(account = %self.name(), strategy = %owner, market = %close.market, "an admin closes {qty}");

@@ -6,10 +6,12 @@ use super::Account;
 use super::cancelling::may_be_twins;
 use crate::base::time::Time;
 use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, Terms};
+use crate::engine::positions::along;
+use crate::engine::recovery::Owed;
 use crate::engine::shared::Shared;
 use crate::engine::stops::{Action, Facts, View, is_protection, outlasts_quotes};
 use crate::protocol::{Decimal, MarketState, Name, Place};
-use crate::venue::MarketId;
+use crate::venue::{Leg, MarketId};
 
 /// It borrows the parts one by one, so that `stops` and the alarm stay free.
 macro_rules! stops_view {
@@ -93,9 +95,17 @@ impl Account {
         let is_held_by_venue = order.place().reduce_only && !order.is_unflagged();
         let has_neighbour = self.positions.strategies_in(order.market()).any(|owner| owner != order.strategy());
         if !is_held_by_venue || has_neighbour {
-            self.stops.on_overshoot(order, qty);
+            self.stops.on_overshoot(&self.settings.name, order.strategy(), order.leg(), along(order.place().side, qty));
         }
         self.doubt_position(now, order.market());
+    }
+
+    pub(super) fn restore_overshoots(&mut self) {
+        for Owed { owner, market, position_index, qty } in self.recovery.checkpoint.owed() {
+            if let Some(market) = self.markets.find(market) {
+                self.stops.on_overshoot(&self.settings.name, owner, Leg::at(market, *position_index), *qty);
+            }
+        }
     }
 
     pub(super) fn is_protection(&self, order: &Order) -> bool {

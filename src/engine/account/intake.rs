@@ -110,6 +110,12 @@ impl Account {
         }
     }
 
+    #[cfg(test)]
+    pub fn order_of_request(&self, wire: crate::net::wire::WireId) -> Option<OrderEvent> {
+        let (order, _) = self.orders.of_request(wire)?;
+        Some(OrderEvent { strategy: Some(order.strategy().clone()), ..order.event() })
+    }
+
     /// One strategy's orders that are not final, or all of them with their owners.
     pub fn orders_of(&self, strategy: Option<&Name>) -> impl Iterator<Item = OrderEvent> {
         self.orders.select(strategy, |order| !order.is_final()).into_iter().map(move |key| {

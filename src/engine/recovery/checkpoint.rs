@@ -1,4 +1,5 @@
-//! What the next run needs to read only the fills that it missed, and to take no forced fill twice.
+//! What the next run needs to read only the fills that it missed, to take no forced fill twice, and to trade back
+//! what a close has opened.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::base::time::{Time, secs};
-use crate::protocol::Name;
+use crate::protocol::{Decimal, Name};
 use crate::venue::Execution;
 
 const SAVE_EVERY: Duration = secs(10);
@@ -26,11 +27,23 @@ pub(in crate::engine) struct Checkpoint {
     /// The positions have been rid of the offsetting pairs that a journal of format 5 or older may hold.
     #[serde(default)]
     is_repaired: bool,
+    #[serde(default)]
+    owed: Vec<Owed>,
     /// When this run began, until the venue has told its time.
     #[serde(skip)]
     started: Option<Time>,
     #[serde(skip)]
     unsaved: bool,
+}
+
+/// What has yet to be traded back.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(in crate::engine) struct Owed {
+    pub owner: Name,
+    pub market: Name,
+    pub position_index: Option<u8>,
+    /// The position that was opened. Short is negative.
+    pub qty: Decimal,
 }
 
 impl Checkpoint {
@@ -42,6 +55,7 @@ impl Checkpoint {
             forced_from_ms: now.millis(),
             is_guessed: true,
             is_repaired: false,
+            owed: Vec::new(),
             started: None,
             unsaved: true,
         };
@@ -105,6 +119,16 @@ impl Checkpoint {
         }
         self.unsaved = true;
         true
+    }
+
+    pub fn owed(&self) -> &[Owed] {
+        &self.owed
+    }
+
+    pub fn set_owed(&mut self, owed: Vec<Owed>) {
+        if owed != self.owed {
+            (self.owed, self.unsaved) = (owed, true);
+        }
     }
 
     /// Its record, if it has changed.

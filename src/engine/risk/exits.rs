@@ -54,12 +54,8 @@ fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
         return Exit::OfOwn;
     }
     // Any other order opens a position of its strategy's own, whatever somebody else holds.
-    let may_close_unowned = place.only_closes() || stakes.positions.is_unsure();
-    let unowned = if may_close_unowned && stakes.positions.is_confirmed(leg) {
-        stakes.unclaimed(strategy, leg, side)
-    } else {
-        Decimal::ZERO
-    };
+    let may_close_unowned = place.only_closes() || (stakes.positions.is_unsure() && stakes.positions.is_confirmed(leg));
+    let unowned = if may_close_unowned { stakes.unclaimed(strategy, leg, side) } else { Decimal::ZERO };
     if held <= Decimal::ZERO && unowned.is_zero() {
         return Exit::No;
     }

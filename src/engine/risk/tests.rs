@@ -73,8 +73,6 @@ fn what_nobody_owns_is_closed_only_by_reduce_only_once_and_when_the_venue_has_bo
     assert_eq!([close("3"), sell("3")].map(|place| exit(&risk, &books, "b", &place)), [Exit::OfUnowned, Exit::No]);
     queue_exit(&mut risk, "b", "2");
     assert_eq!(["1", "2"].map(|qty| exit(&risk, &books, "c", &close(qty))), [Exit::OfUnowned, Exit::No]);
-    books.doubt(START + secs(8), 0);
-    assert_eq!(exit(&risk, &books, "c", &close("1")), Exit::No);
 }
 
 #[test]

@@ -19,7 +19,8 @@ pub(super) use self::admission::{fill_in_implied, fit_to_share, is_protection, o
 use self::overshoots::Overshoots;
 use super::alarm::Alarm;
 use super::orders::{Change, Clearance, Order, OrderKey, Orders, Reason, UNOWNED};
-use super::positions::Entry;
+use super::positions::{Contract, Entry};
+use super::recovery::Owed;
 use super::risk::{Proposal, Stakes};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Decimal, Error, Name, Place};
@@ -183,10 +184,14 @@ impl Stops {
         self.doubt(entry.leg.market);
     }
 
-    /// An order that was only to close has left its owner with `qty` of the opposite position.
-    pub fn on_overshoot(&mut self, order: &Order, qty: Decimal) {
-        self.overshoots.add(order, qty);
-        self.doubt(order.market());
+    /// An order that was only to close has `opened` this position for its owner.
+    pub fn on_overshoot(&mut self, account: &Name, owner: &Name, leg: Leg, opened: Decimal) {
+        self.overshoots.add(account, owner, leg, opened);
+        self.doubt(leg.market);
+    }
+
+    pub fn owed(&self, contracts: &[Contract]) -> Vec<Owed> {
+        self.overshoots.owed(contracts)
     }
 
     pub fn forget(&mut self, strategy: &Name) {

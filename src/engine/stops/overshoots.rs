@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::{Action, Review, pause_after};
 use crate::base::time::{Time, secs};
-use crate::engine::orders::Order;
-use crate::engine::positions::{Entry, along};
+use crate::engine::positions::{Contract, Entry, along, side_of};
+use crate::engine::recovery::Owed;
 use crate::protocol::{Decimal, Name, Place, Side, to_step};
 use crate::venue::{Leg, MarketId};
 
@@ -34,12 +34,23 @@ impl Overshoots {
         self.0.keys().any(|(leg, _)| leg.market == market)
     }
 
-    pub fn add(&mut self, order: &Order, qty: Decimal) {
-        let (account, side) = (order.place().account.clone(), order.place().side);
-        let key = (order.leg(), order.strategy().clone());
+    /// `opened` is the position that the owner was not to have.
+    pub fn add(&mut self, account: &Name, owner: &Name, leg: Leg, opened: Decimal) {
+        let (account, side, qty) = (account.clone(), side_of(opened), opened.abs());
+        let key = (leg, owner.clone());
         let earlier =
             self.0.get(&key).filter(|earlier| earlier.side == side).map_or(Decimal::ZERO, |earlier| earlier.qty);
         self.0.insert(key, Overshoot { account, side, qty: earlier + qty, tries: 0, not_before: Time(0) });
+    }
+
+    pub fn owed(&self, contracts: &[Contract]) -> Vec<Owed> {
+        let owed = |((leg, owner), overshoot): (&(Leg, Name), &Overshoot)| Owed {
+            owner: owner.clone(),
+            market: contracts[leg.market].name.clone(),
+            position_index: leg.kind.index(),
+            qty: along(overshoot.side, overshoot.qty),
+        };
+        self.0.iter().map(owed).collect()
     }
 
     /// Whatever moves the position back makes up for it. That may be a fill which had only been heard late.

@@ -114,12 +114,14 @@ fn a_take_profit_whose_fill_overtakes_the_end_of_its_stop_loss_leaves_the_other_
 }
 
 #[test]
-fn the_reply_warns_when_a_neighbours_opposite_position_would_void_the_stops() {
+fn they_are_refused_beside_an_opposite_position_and_keep_one_from_being_opened() {
     let mut world = World::ready("bybit --still", "");
     let (other, loss) = (world.join("b"), world.price(0, -400));
-    assert!(world.place(0, "alone", json!({"stop_loss": loss}))["warning"].is_null());
+    assert_eq!(verdict(world.place(0, "alone", json!({"stop_loss": loss}))), "ok");
+    assert_eq!(world.place(other, "short", json!({"side": "sell", "price": "2600"}))["error"]["code"], "conflict");
+    world.cancel(0, "alone");
     world.take(other, "sell", "5");
-    assert!(world.place(0, "offset", json!({"stop_loss": loss}))["warning"].as_str().unwrap().contains("opposite"));
+    assert_eq!(world.place(0, "offset", json!({"stop_loss": loss}))["error"]["code"], "conflict");
 }
 
 #[test]

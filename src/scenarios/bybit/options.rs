@@ -74,7 +74,7 @@ fn a_spot_sell_of_more_than_is_held_needs_borrow() {
         world.place(0, &format!("o{index}"), sell(far, "1000", false));
         world.await_order(0, &format!("o{index}"), OrderState::Open, secs(1));
     }
-    assert_eq!(balance(&mut world)["available"], "0");
+    world.until(secs(1), |world| balance(world)["available"] == "0");
     world.place(0, "own", sell(near, "1", false));
     world.place(0, "lent", sell(near, "1", true));
     world.await_order(0, "lent", OrderState::Filled, secs(1));

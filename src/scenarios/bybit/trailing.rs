@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::base::time::secs;
-use crate::protocol::{Decimal, Event, OrderState, PositionCause};
+use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::world::{World, verdict};
 
 /// It sells 100 ticks below the best price.
@@ -76,17 +76,15 @@ fn it_is_refused_where_it_would_close_more_or_change_another() {
 }
 
 #[test]
-fn a_neighbour_who_bought_since_is_told_what_it_closed() {
+fn it_keeps_a_neighbour_out_of_the_position_that_it_would_close() {
     let mut world = trailed(json!({}));
     let other = world.join("b");
-    world.take(other, "buy", "3");
+    for side in ["buy", "sell"] {
+        assert_eq!(world.place(other, side, json!({"side": side}))["error"]["code"], "conflict");
+    }
     world.move_price(-110);
-    world.run(secs(60));
-    let market = world.markets[0];
-    assert_eq!([world.bots[0].position(market), world.bots[other].position(market)], [Decimal::ZERO; 2]);
-    let is_told = |event: &Event| matches!(event, Event::Position(told) if told.cause == PositionCause::Stop);
-    assert!(world.bots[other].events.iter().any(is_told));
-    assert_eq!([world.position_of("a"), world.position_of("b"), world.venue_position()], [Decimal::ZERO; 3]);
+    world.take(other, "buy", "3");
+    assert_eq!([world.position_of("a"), world.position_of("b"), world.venue_position()], [0, 3, 3].map(Decimal::from));
 }
 
 #[test]

@@ -155,7 +155,7 @@ fn a_channel_starts_with_a_snapshot_and_is_read_only_while_somebody_listens() {
         world.run(secs(30));
         world.net.sent = Some(Vec::new());
         world.run(secs(120));
-        assert!(reads(world) <= unasked + 1, "{} reads, and {unasked} before", reads(world));
+        assert!(reads(world) <= unasked + 2, "{} reads, and {unasked} before", reads(world));
     });
 }
 

@@ -38,7 +38,7 @@ fn it_is_set_replaced_and_removed_by_its_holder_alone() {
 fn it_stays_when_the_gateway_refuses_its_replacement() {
     let mut desk = trailed("");
     assert_eq!(trail(&mut desk, "x", "10.001"), 10001);
-    desk.place("y", json!({"orderType": "Market"}));
+    desk.world.place_foreign(20, 1);
     desk.run(ms(100));
     assert_eq!(trail(&mut desk, "x", "30"), 10001);
     assert_eq!((distance(&mut desk), desk.world.count_sent("order.cancel")), (vec!["20".to_owned()], 0));

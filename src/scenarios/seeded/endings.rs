@@ -59,8 +59,6 @@ impl Run {
         self.wait(pause);
         self.crash_now();
         self.world.set_disk_full(false);
-        // The venue does not show which stop was to replace which, so one that is still too large is replaced anew.
-        self.judge.record.orders.iter_mut().for_each(|order| order.stand_ins.clear());
         // The second start must not book them again.
         for _ in 0..2 {
             self.world.start();
@@ -129,11 +127,12 @@ impl Run {
         let floor = &self.world.venue.backend().floor;
         [(0, false), (0, true), (1, false), (1, true)].map(|(market, buy)| {
             let number = self.judge.record.markets[market].number;
-            let stops = floor.open().filter(|order| order.state == State::Untriggered);
+            let stops = floor.open().filter(|order| order.state == State::Untriggered && order.owner == 0);
             let sum: Decimal =
                 stops.filter(|order| (order.market, order.buy) == (number, buy)).map(|stop| stop.left()).sum();
-            let held = if buy { -floor.position(0, number) } else { floor.position(0, number) };
-            if self.judge.plan.is_derivative(market) { sum.min(held.max(Decimal::ZERO)) } else { sum }
+            let legs = (0..=2).map(|leg| floor.holding(0, number, leg).qty);
+            let held = legs.map(|qty| if buy { -qty } else { qty }).fold(Decimal::ZERO, Decimal::max);
+            if self.judge.plan.is_derivative(market) { sum.min(held) } else { sum }
         })
     }
 
@@ -146,12 +145,16 @@ impl Run {
         if world.place(bot, "entry", json!({}))["ok"] == true {
             return Err("an entry is accepted".into());
         }
-        let held = if self.judge.plan.is_derivative(0) { world.venue_position() } else { Decimal::ZERO };
-        if held.abs() < Decimal::ONE || self.judge.conditions.is_limit_lowered {
+        let (leg, number) = (self.judge.plan.leg(0, 0), world.market_number(0));
+        let held = world.backend().floor.holding(0, number, leg).qty;
+        if held.abs() < Decimal::ONE || !self.judge.plan.is_derivative(0) || self.judge.conditions.is_limit_lowered {
             return Ok(());
         }
         let (side, ticks) = if held > Decimal::ZERO { ("sell", -20) } else { ("buy", 20) };
-        let close = json!({"side": side, "price": world.price(0, ticks), "qty": "1", "time_in_force": "ioc"});
+        let mut close = json!({"side": side, "price": world.price(0, ticks), "qty": "1", "time_in_force": "ioc"});
+        if leg > 0 {
+            close["position_index"] = leg.into();
+        }
         let reply = world.place(bot, "close", close);
         world.run(secs(2));
         let is_filled = world.bots[bot].state("close") == Some(OrderState::Filled);

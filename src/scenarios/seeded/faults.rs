@@ -44,14 +44,16 @@ impl Run {
 
     /// Something that should cost no order but those of `bot`, or in `market`.
     fn narrow_fault(&mut self, bot: usize, market: usize) {
-        match self.world.random.u8(..14) {
+        match self.world.random.u8(..16) {
             0 => self.close_market(market),
             1 => self.refuse_reads(),
             2 => self.leave(bot),
             3 => self.halt(Some(bot)),
             4 => self.reload(),
             5 | 6 => self.force_fill(),
+            7 | 8 | 14 | 15 if self.judge.plan.is_exclusive => {}
             7 | 8 => self.place_foreign(),
+            14 | 15 => self.close_by_hand(),
             9 | 10 => self.end_foreign(),
             _ => self.misbehave(bot),
         }
@@ -183,6 +185,7 @@ impl Run {
     fn reload(&mut self) {
         self.judge.plan.draw_policies(&mut self.world.random);
         self.narrate(format_args!("reload {:?}", self.judge.plan));
+        self.judge.on_limits_changed();
         self.world.reload(&self.judge.plan.config());
     }
 
@@ -257,6 +260,19 @@ impl Run {
         let trade = world.venue.force_fill(now, number, qty, cause);
         if trade.or_else(|| world.venue.force_fill(now, number, qty, Forced::Liquidation)).is_some() {
             self.narrate(format_args!("a forced fill of {qty}"));
+        }
+    }
+
+    /// Somebody closes the account's position in the venue's app, or a part of it.
+    fn close_by_hand(&mut self) {
+        let Some((market, number)) = self.open_market() else { return };
+        let leg = self.judge.plan.leg(self.world.random.usize(..STRATEGIES), market);
+        let (now, world) = (self.world.venue_now(), &mut self.world);
+        let held = world.backend().floor.holding(0, number, leg).qty;
+        let qty = if world.random.bool() { held.abs() } else { (held.abs() / Decimal::from(3)).trunc_with_scale(2) };
+        if let Ok(order) = world.venue.trade_by_hand(now, number, held < Decimal::ZERO, qty, leg) {
+            self.judge.record.by_hand.insert(order);
+            self.narrate(format_args!("{qty} of {held} is closed by hand"));
         }
     }
 

@@ -12,6 +12,7 @@ mod plan;
 mod record;
 mod run;
 mod stops;
+mod sub_account;
 mod trading;
 mod wire;
 

@@ -56,8 +56,21 @@ impl Limits {
             max_open_orders: maybe(4, 15, strategies),
             max_open_value: maybe(15, 50, price * strategies),
             max_position: maybe(10, 40, strategies),
-            max_orders_per_second: maybe(5, 100, strategies),
+            max_orders_per_second: maybe(3, 40, strategies),
             price_collar_percent: maybe(1, 3, 1),
+        }
+    }
+
+    /// Each limit that is not set is the other table's.
+    fn or(&self, other: &Limits) -> Limits {
+        Limits {
+            max_order_qty: self.max_order_qty.or(other.max_order_qty),
+            max_order_value: self.max_order_value.or(other.max_order_value),
+            max_open_orders: self.max_open_orders.or(other.max_open_orders),
+            max_open_value: self.max_open_value.or(other.max_open_value),
+            max_position: self.max_position.or(other.max_position),
+            max_orders_per_second: self.max_orders_per_second.or(other.max_orders_per_second),
+            price_collar_percent: self.price_collar_percent.or(other.price_collar_percent),
         }
     }
 
@@ -91,6 +104,11 @@ pub struct Plan {
     pub faulty_market: usize,
     pub reconcile_every: Duration,
     pub account_limits: Limits,
+    /// Nobody else trades on the account, and the config says so.
+    pub is_exclusive: bool,
+    /// These two are Bybit's alone.
+    pub is_hedged: bool,
+    pub has_sub_account: bool,
     /// The arguments of `ordergate sim`.
     sim: String,
     on_ban: &'static str,
@@ -118,7 +136,15 @@ impl Plan {
             let (model, outside) = (pick(random, &["page", "sdk"]), pick(random, &[0, 0, 10]));
             sim += &format!(" --tier {tier} --model {model} --outside {outside}");
         }
+        let is_hedged = venue == "bybit" && random.u8(..3) == 0;
+        if is_hedged {
+            sim += " --hedge";
+        }
+        let is_exclusive = random.u8(..4) == 0;
         let mut plan = Plan {
+            is_exclusive,
+            is_hedged,
+            has_sub_account: venue == "bybit" && random.u8(..3) == 0,
             venue,
             markets,
             profile,
@@ -145,8 +171,13 @@ impl Plan {
         }
     }
 
-    pub fn limits(&self, bot: usize) -> &Limits {
-        &self.policies[bot].as_ref().unwrap_or(&self.default_policy).limits
+    pub fn limits(&self, bot: usize) -> Limits {
+        self.policies[bot].as_ref().unwrap_or(&self.default_policy).limits.or(&self.default_policy.limits)
+    }
+
+    /// In hedge mode the offender is short, and the others are long.
+    pub fn leg(&self, bot: usize, market: usize) -> u8 {
+        if self.is_hedged && market == 0 { 1 + u8::from(bot == OFFENDER) } else { 0 }
     }
 
     pub fn options(&self) -> Options {
@@ -162,7 +193,11 @@ impl Plan {
         if self.venue != "rails" {
             text += &format!("options = {{ ban_seconds = {} }}\n", BAN.as_secs());
         }
-        text += &self.account_limits.table();
+        text += &format!("exclusive = {}\n{}", self.is_exclusive, self.account_limits.table());
+        if self.has_sub_account {
+            text += &account_table("sub", self.venue, "demo-1");
+            text += &format!("options = {{ ban_seconds = {} }}\n", BAN.as_secs());
+        }
         let mut add = |name: &str, policy: &Policy| {
             text += &format!("[strategies.'{name}']\nweight = {}\n{}", policy.weight, policy.limits.table());
         };

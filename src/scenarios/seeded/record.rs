@@ -7,9 +7,12 @@ use std::fmt;
 use super::plan::STRATEGIES;
 use super::wire::{Target, Terms};
 use crate::base::time::Time;
-use crate::protocol::{Decimal, OrderEvent};
+use crate::protocol::{Decimal, OrderEvent, Side};
 use crate::sim::exchange::Exchange;
 use crate::sim::floor::{self, Floor};
+
+/// How the ids begin of a smaller stop, a copy without the flag, and an order that trades back what a close has opened.
+const OWN_KINDS: [&str; 3] = ["stop", "stand_in", "undo"];
 
 #[derive(Default)]
 pub struct Order {
@@ -29,10 +32,10 @@ pub struct Order {
     pub is_trailing: bool,
     /// Its size on the wire is what it spends.
     pub spends: bool,
-    /// The venue made it, for this one.
+    /// The venue or the gateway made it, for this one.
     pub parent: Option<usize>,
-    /// The smaller stops that the gateway has tried in its place, oldest first.
-    pub stand_ins: Vec<usize>,
+    /// The gateway has placed it in the stead of its parent, without the venue's reduce-only flag.
+    pub is_unflagged_copy: bool,
     pub written: Time,
     pub deadline: Time,
     /// Whether the place was answered with `ok`.
@@ -161,8 +164,10 @@ pub struct Market {
     pub forced_fills: Volume,
     /// The part of those that `position` events have passed on.
     pub forced_told: Volume,
-    /// What trailing stops have closed, some of which may have been a neighbour's.
-    pub trailed: Volume,
+    /// What `position` events have passed on for any cause.
+    pub outside_told: Volume,
+    /// Somebody else has opened a position, or added to one.
+    pub is_opened_from_outside: bool,
     /// Every `position` event: when it came, to whom, and its change.
     pub changes: Vec<(Time, usize, Decimal)>,
     /// By strategy: the fees that the venue took in the base coin.
@@ -180,13 +185,15 @@ pub struct Record {
     pub markets: [Market; 2],
     /// By request id, with the bot that wrote it.
     pub requests: BTreeMap<u64, (usize, Request)>,
-    /// No size is written twice, so a place on the wire names its order by it.
+    /// Every size that has been written, each once.
     pub by_size: BTreeMap<Decimal, usize>,
-    /// Likewise for a stop, whose size the gateway may lower.
+    /// Likewise every trigger.
     pub by_trigger: BTreeMap<Decimal, usize>,
-    /// The stops that the gateway has placed in place of larger ones, by their client order ids.
-    by_stand_in: BTreeMap<String, usize>,
-    /// Likewise for a trailing stop, which has no size on the wire.
+    /// The orders that the gateway has placed unasked, by their client order ids.
+    by_own_id: BTreeMap<String, usize>,
+    /// The copies without a flag that have yet to change places with their parents, each with its request.
+    pub unswapped: BTreeMap<usize, u64>,
+    /// A trailing stop has no id on the wire.
     pub by_distance: BTreeMap<Decimal, usize>,
     /// By the id that the gateway gave the order on the wire.
     pub by_client_id: BTreeMap<String, usize>,
@@ -197,6 +204,7 @@ pub struct Record {
     pub last_cancel_sent: [Time; STRATEGIES],
     /// Other people's orders that have not been seen to end.
     pub foreign: BTreeSet<u64>,
+    pub by_hand: BTreeSet<u64>,
     pub halted: [bool; STRATEGIES],
     /// By strategy: when it last wrote a `cancel_all`.
     pub cancel_all_asked: [Time; STRATEGIES],
@@ -207,7 +215,7 @@ pub struct Record {
 impl Record {
     pub fn index_of(&self, venue: &dyn Exchange, client_order_id: &str) -> usize {
         match client_order_id.split_once('-') {
-            Some(("stop", _)) => self.by_stand_in[client_order_id],
+            Some((kind, _)) if OWN_KINDS.contains(&kind) => self.by_own_id[client_order_id],
             Some((_, venue_id)) => self.find(venue, &Target::VenueId(venue_id.into())).expect("a made-up child"),
             None => client_order_id[1..].parse().unwrap(),
         }
@@ -215,7 +223,7 @@ impl Record {
 
     /// Whether the id is a child's, and names an order that the venue never made.
     pub fn is_made_up(&self, venue: &dyn Exchange, client_order_id: &str) -> bool {
-        let venue_id = client_order_id.split_once('-').filter(|(kind, _)| *kind != "stop");
+        let venue_id = client_order_id.split_once('-').filter(|(kind, _)| !OWN_KINDS.contains(kind));
         venue_id.is_some_and(|(_, id)| self.find(venue, &Target::VenueId(id.into())).is_none())
     }
 
@@ -240,61 +248,53 @@ impl Record {
         index
     }
 
-    fn add_stand_in(&mut self, old: usize) -> usize {
-        let (index, Order { bot, market, buy, trigger, .. }) = (self.orders.len(), &self.orders[old]);
-        let (bot, market, buy, trigger, deadline) = (*bot, *market, *buy, *trigger, Time::NEVER);
-        self.orders.push(Order {
-            index,
-            bot,
-            market,
-            buy,
-            trigger,
-            deadline,
-            protective: true,
-            parent: Some(old),
-            ..Order::default()
-        });
-        self.orders[old].stand_ins.push(index);
-        index
-    }
-
-    /// Learns the id of a stand-in from one of its events.
-    pub fn meet(&mut self, venue: &dyn Exchange, event: &OrderEvent) {
+    /// The order that an event is of. It may be the first word of one that the gateway has placed unasked.
+    pub fn meet(
+        &mut self,
+        now: Time,
+        venue: &dyn Exchange,
+        (bot, market): (usize, usize),
+        event: &OrderEvent,
+    ) -> usize {
         let id = event.client_order_id.as_str();
-        let is_new = id.starts_with("stop-") && !self.by_stand_in.contains_key(id);
-        let Some(parent) = event.parent.as_ref().filter(|_| is_new) else { return };
-        let parent = self.index_of(venue, parent);
-        let is_unnamed = |index: &usize| !self.by_stand_in.values().any(|named| named == index);
-        let unnamed = self.orders[parent].stand_ins.iter().copied().find(is_unnamed);
-        let index = unnamed.unwrap_or_else(|| self.add_stand_in(parent));
-        self.by_stand_in.insert(id.to_owned(), index);
-    }
-
-    /// The stand-in that a smaller stop on the wire is, or is itself to replace.
-    fn stand_in(&mut self, floor: &Floor, old: usize) -> usize {
-        let has_failed = |order: &Order| {
-            let is_live = order.at_venue(floor).is_some_and(|held| held.is_open());
-            order.last_sent.is_some() && !is_live && order.stand_ins.is_empty()
-        };
-        let is_old_open = self.orders[old].cancel_sent.is_none();
-        let latest = self.orders[old].stand_ins.last().copied();
-        latest
-            .filter(|index| !(is_old_open && has_failed(&self.orders[*index])))
-            .unwrap_or_else(|| self.add_stand_in(old))
-    }
-
-    /// The order that a place on the wire is for. A stop's trigger comes again with each stand-in.
-    pub fn placed(&mut self, floor: &Floor, now: Time, terms: Terms) -> Option<usize> {
-        let Some(trigger) = terms.trigger else { return self.by_size.get(&terms.qty?).copied() };
-        let mut index = *self.by_trigger.get(&trigger)?;
-        // One that a crash kept from leaving can be replaced too.
-        let is_resized = self.by_size.get(&terms.qty?) != Some(&index);
-        let is_replaced =
-            |order: &Order| order.sent_qty.map_or(is_resized && now > order.deadline, |sent| Some(sent) > terms.qty);
-        while is_replaced(&self.orders[index]) {
-            index = self.stand_in(floor, index);
+        let kind = id.split_once('-').map(|(kind, _)| kind).filter(|kind| OWN_KINDS.contains(kind));
+        if let Some(kind) = kind.filter(|_| !self.by_own_id.contains_key(id)) {
+            let (index, parent) = (self.orders.len(), event.parent.as_ref().map(|id| self.index_of(venue, id)));
+            let model = parent.map(|parent| &self.orders[parent]);
+            let order = Order {
+                index,
+                bot,
+                market,
+                buy: event.side == Side::Buy,
+                is_market: model.is_none_or(|model| model.is_market),
+                post_only: model.is_some_and(|model| model.post_only),
+                reduce_only: model.is_some_and(|model| model.reduce_only),
+                trigger: model.and_then(|model| model.trigger),
+                protective: kind == "stop" || model.is_some_and(|model| model.protective),
+                parent,
+                is_unflagged_copy: kind == "stand_in",
+                written: now,
+                deadline: Time::NEVER,
+                ..Order::default()
+            };
+            self.orders.push(order);
+            self.by_own_id.insert(id.to_owned(), index);
         }
-        Some(index)
+        self.index_of(venue, id)
+    }
+
+    /// A copy and its parent exchange their orders at the venue.
+    pub fn swap(&mut self, copy: usize) {
+        let parent = self.orders[copy].parent.unwrap();
+        let [first, second] = self.orders.get_disjoint_mut([copy, parent]).unwrap();
+        std::mem::swap(&mut first.venue_orders, &mut second.venue_orders);
+        std::mem::swap(&mut first.venue_filled, &mut second.venue_filled);
+        for index in [copy, parent] {
+            self.by_venue_order.extend(self.orders[index].venue_orders.iter().map(|number| (*number, index)));
+        }
+        for index in self.by_client_id.values_mut().filter(|index| [copy, parent].contains(index)) {
+            *index = copy + parent - *index;
+        }
     }
 
     pub fn market_of(&self, number: usize) -> usize {

@@ -66,6 +66,9 @@ impl Run {
             run.rejoin(bot);
         }
         run.world.bots.push(Bot::default());
+        if run.judge.plan.has_sub_account {
+            run.open_sub_account();
+        }
         run.world.net.faults = faults;
         run
     }
@@ -101,6 +104,11 @@ impl Run {
                 self.trade(bot);
             } else if self.world.random.u8(..4) == 0 && self.disk_freed_at.is_none() {
                 self.rejoin(bot);
+            }
+            if self.judge.plan.has_sub_account && self.disk_freed_at.is_none() && self.world.random.u8(..8) == 0 {
+                self.wait(Duration::ZERO);
+                self.rejoin_sub_account();
+                self.trade_on_sub_account();
             }
             self.wait(Duration::ZERO);
         }
@@ -138,6 +146,7 @@ impl Run {
                 self.rejoin(bot);
             }
         }
+        self.rejoin_sub_account();
     }
 
     /// A quiet point in the midst of the play.

@@ -215,6 +215,11 @@ impl Run {
         let ttl = fields["ttl_ms"].as_u64().unwrap_or_else(|| self.world.random.u64(1..3000));
         (order.index, order.written, order.deadline) = (index, self.world.now, self.world.now + ms(ttl));
         order.is_ioc = fields["time_in_force"] == "ioc";
+        let leg = self.judge.plan.leg(bot, order.market);
+        if leg > 0 {
+            fields["position_index"] = leg.into();
+            order.reduce_only |= order.buy == (leg == 2);
+        }
         fields["op"] = "place".into();
         fields["market"] = self.world.markets[order.market].into();
         fields["client_order_id"] = order.id().into();

@@ -34,6 +34,17 @@ fn text(value: &Value) -> Option<String> {
     value.as_str().filter(|text| !text.is_empty()).map(str::to_owned)
 }
 
+/// The gateway's number for the request that has this client id. Bullish's id has only its last digits.
+pub fn request_of(client_id: &str, last_id: u64) -> u64 {
+    const BULLISH_SPAN: u64 = 10_000_000_000_000;
+    let hex = |text| u64::from_str_radix(text, 16).unwrap();
+    match client_id.split('-').collect::<Vec<_>>()[..] {
+        [_, _, _, high, low] => hex(&high[1..]) << 48 | hex(low),
+        [_, number] => hex(number),
+        _ => last_id - (last_id - client_id.parse::<u64>().unwrap() % BULLISH_SPAN) % BULLISH_SPAN,
+    }
+}
+
 /// One order's command. The venues differ only in what they call its fields.
 fn command(verb: &str, fields: &Value, client_id_key: &str, qty_key: &str) -> Option<Command> {
     let number = |key: &str| fields[key].as_str()?.parse().ok();

@@ -13,18 +13,18 @@ use crate::protocol::{AccountState, Decimal, OrderState};
 use crate::sim::Options;
 
 /// The bots. The holder is the strategy `a`, and the neighbour is `b`.
-const HOLDER: usize = 0;
-const NEIGHBOUR: usize = 1;
-const ADMIN: usize = 2;
+pub const HOLDER: usize = 0;
+pub const NEIGHBOUR: usize = 1;
+pub const ADMIN: usize = 2;
 
 /// Each venue, with a market in which it keeps a position and another market.
-const FUTURES: [(&str, [&str; 2]); 3] = [
+pub const FUTURES: [(&str, [&str; 2]); 3] = [
     ("rails", ["ETH-USDT", "SOL-USDT"]),
     ("bybit", ["linear:ETHUSDT", "spot:SOLUSDT"]),
     ("bullish", ["BTC-USDC-PERP", "SOLUSDC"]),
 ];
 
-fn config(venue: &str, markets: &[&str]) -> String {
+pub fn config(venue: &str, markets: &[&str]) -> String {
     let is_kept = |line: &&str| !line.starts_with("markets");
     let table = account_table("main", venue, "demo");
     let lines: Vec<_> = table.lines().filter(is_kept).collect();
@@ -32,7 +32,7 @@ fn config(venue: &str, markets: &[&str]) -> String {
 }
 
 /// The holder is long 2 and its neighbour is long 1. `more` continues the config.
-fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
+pub fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
     println!("on {venue}");
     let markets = FUTURES.iter().find(|(known, _)| *known == venue).unwrap().1;
     let options = Options::from_args([venue, "--still"]).unwrap();
@@ -50,7 +50,7 @@ fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
 }
 
 /// Each of the two also has a `quote`, and the holder has a `stop` where the venue has such orders.
-fn guarded(venue: &str, is_leader: bool) -> World {
+pub fn guarded(venue: &str, is_leader: bool) -> World {
     let mut world = with_positions(venue, "", is_leader);
     if has_stops(&mut world) {
         let stop = stop(&mut world, -100, "2");
@@ -62,7 +62,7 @@ fn guarded(venue: &str, is_leader: bool) -> World {
     world
 }
 
-fn on_each_guarded(test: impl Fn(&mut World)) {
+pub fn on_each_guarded(test: impl Fn(&mut World)) {
     for (venue, _) in FUTURES {
         let mut world = guarded(venue, false);
         test(&mut world);
@@ -70,12 +70,12 @@ fn on_each_guarded(test: impl Fn(&mut World)) {
     }
 }
 
-fn has_stops(world: &mut World) -> bool {
+pub fn has_stops(world: &mut World) -> bool {
     world.status().venue != "rails"
 }
 
 /// A stop for a long position that does not say that it is protective.
-fn stop(world: &mut World, ticks: i64, qty: &str) -> Value {
+pub fn stop(world: &mut World, ticks: i64, qty: &str) -> Value {
     let (trigger, limit) = (world.price(0, ticks), world.price(0, ticks - 50));
     let mut stop = json!({"side": "sell", "qty": qty, "trigger_price": trigger, "price": limit});
     if world.status().venue == "bybit" {
@@ -85,7 +85,7 @@ fn stop(world: &mut World, ticks: i64, qty: &str) -> Value {
     stop
 }
 
-fn close(world: &mut World, qty: &str) -> Value {
+pub fn close(world: &mut World, qty: &str) -> Value {
     json!({"side": "sell", "qty": qty, "price": world.price(0, -20), "time_in_force": "ioc"})
 }
 
@@ -98,7 +98,7 @@ fn assert_can_close(world: &mut World) {
 }
 
 /// The sizes of the sells that are open at the venue, and how many buys are.
-fn at_venue(world: &mut World) -> (Vec<Decimal>, usize) {
+pub fn at_venue(world: &mut World) -> (Vec<Decimal>, usize) {
     let floor = &world.backend().floor;
     let sells = floor.open().filter(|order| !order.buy).map(|order| order.left()).collect();
     (sells, floor.open().filter(|order| order.buy).count())

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::Judge;
 use crate::base::time::{Time, ms, secs};
-use crate::scenarios::seeded::record::Order;
 use crate::sim::floor::Floor;
 
 /// Refusals this soon after the first were on their way, or were sent before its answer came: a round trip at the worst
@@ -89,7 +88,7 @@ impl Refusals {
 impl Judge {
     /// `violation` is the simulator's name for the rule that was broken, at the venue whose `floor` this is.
     pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, floor: &Floor) {
-        let open = floor.open().count();
+        let open = floor.open().filter(|order| order.owner == 0).count();
         let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
@@ -111,20 +110,7 @@ impl Judge {
                     refusals.cap.burst_began = now;
                 }
                 refusals.lowest_refused = refusals.lowest_refused.min(open);
-                let excused = refusals.cap.excuses(now, forgotten) || is_news;
-                // The gateway counts what it sent behind the refused order too, and may so learn too high a cap.
-                let is_on_its_way = |order: &&Order| {
-                    order.sent_qty.is_some() && order.venue_orders.is_empty() && !order.is_told_final()
-                };
-                // Likewise an order whose end the venue has yet to report.
-                let has_ended_unheard =
-                    |order: &Order| order.at_venue(floor).is_some_and(|held| !held.is_open()) && !order.is_told_final();
-                let counts_too_many = self.record.orders.iter().filter(is_on_its_way).count() > 1
-                    || self.record.orders.iter().any(has_ended_unheard);
-                if refusals.is_cap_lowered && counts_too_many {
-                    refusals.cap.grant(1);
-                }
-                excused
+                refusals.cap.excuses(now, forgotten) || is_news
             }
             _ => false,
         };

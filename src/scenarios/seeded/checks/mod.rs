@@ -3,12 +3,14 @@
 //! Deadlines, risk and cancels are judged as a packet leaves the gateway: what the network then does to it is not the
 //! gateway's doing.
 
+mod books;
 mod cancel;
 mod deadline;
 mod exit;
 mod isolation;
 mod limits;
 mod once;
+mod rate;
 mod risk;
 mod selection;
 mod state;
@@ -17,14 +19,17 @@ mod truth;
 
 use std::time::Duration;
 
+use self::books::Books;
 use self::limits::Refusals;
+use self::rate::Departures;
 pub use self::selection::{Checks, Counts};
 use super::conditions::Conditions;
 use super::plan::{Plan, STRATEGIES};
 use super::record::{Record, Request};
-use super::wire::{Command, commands};
+use super::sub_account::SUB_NAMES;
+use super::wire::{Command, commands, request_of};
 use crate::base::time::{Time, ms};
-use crate::protocol::{Decimal, Event, OrderState, PositionCause};
+use crate::protocol::{Decimal, Event, OrderEvent, OrderState, PositionCause};
 use crate::scenarios::world::World;
 
 /// How often the checks that watch a clock run.
@@ -36,6 +41,8 @@ pub struct Judge {
     pub conditions: Conditions,
     pub refusals: Refusals,
     pub checks: Checks,
+    books: Books,
+    departures: Departures,
     seen: Seen,
     look_at: Time,
 }
@@ -57,8 +64,8 @@ impl Judge {
         for (market, name) in record.markets.iter_mut().zip(plan.markets) {
             market.number = world.backend().floor.market(name).unwrap();
         }
-        let (conditions, refusals, seen) = Default::default();
-        Judge { plan, record, conditions, refusals, checks, seen, look_at: world.now }
+        let (conditions, refusals, books, departures, seen) = Default::default();
+        Judge { plan, record, conditions, refusals, checks, books, departures, seen, look_at: world.now }
     }
 
     pub fn wait(&mut self, world: &mut World, span: Duration) {
@@ -71,6 +78,7 @@ impl Judge {
     fn watch(&mut self, world: &mut World) {
         self.conditions.watch(world, self.record.markets.each_ref().map(|market| market.number));
         self.read_trace(world);
+        self.follow_swaps(world);
         self.read_venue_orders(world);
         self.read_venue_fills(world);
         self.read_replies(world);
@@ -105,7 +113,8 @@ impl Judge {
         let now = world.now;
         for (number, order) in world.backend().floor.orders.range(self.seen.venue_order + 1..) {
             self.seen.venue_order = *number;
-            if order.forced.is_some() || self.record.foreign.contains(number) {
+            let is_outside = self.record.foreign.contains(number) || self.record.by_hand.contains(number);
+            if order.forced.is_some() || is_outside || order.owner != 0 {
                 continue;
             }
             let replaced = order.extra["replaces"].as_u64();
@@ -138,8 +147,14 @@ impl Judge {
         let fills = &world.backend().floor.fills;
         for fill in fills.range(std::mem::replace(&mut self.seen.fills, fills.len())..) {
             let (order, market) = (fill.order.as_ref().unwrap(), self.record.market_of(fill.market));
+            if order.owner != 0 {
+                self.books.on_sub_account_fill(order, fill.qty);
+                continue;
+            }
+            self.strategies_do_not_trade_together(fill);
             let Some(index) = self.record.by_venue_order.get(&order.id).copied() else {
                 let market = &mut self.record.markets[market];
+                market.is_opened_from_outside |= fill.closed < fill.qty;
                 if order.forced.is_some() {
                     market.last_forced = now;
                 }
@@ -148,10 +163,6 @@ impl Judge {
                 continue;
             };
             self.record.orders[index].venue_filled += fill.qty;
-            if self.record.orders[index].is_trailing {
-                self.record.markets[market].last_forced = now;
-                self.record.markets[market].trailed.add(order.buy, fill.qty);
-            }
             if order.buy && self.plan.markets[market].starts_with("spot:") {
                 self.record.markets[market].base_fees[self.record.orders[index].bot] += fill.base_fee();
             }
@@ -189,9 +200,10 @@ impl Judge {
         }
     }
 
-    fn read_events(&mut self, world: &World) {
-        for (bot, state) in world.bots.iter().enumerate().take(STRATEGIES) {
-            for event in &state.events[std::mem::replace(&mut self.seen.events[bot], state.events.len())..] {
+    fn read_events(&mut self, world: &mut World) {
+        for bot in 0..STRATEGIES.min(world.bots.len()) {
+            let events = &world.bots[bot].events;
+            for event in &events[std::mem::replace(&mut self.seen.events[bot], events.len())..].to_vec() {
                 if world.net.verbose {
                     println!("{} * s{bot} reads {}", world.now.millis(), serde_json::json!(event));
                 }
@@ -200,7 +212,7 @@ impl Judge {
         }
     }
 
-    fn read_event(&mut self, world: &World, bot: usize, event: &Event) {
+    fn read_event(&mut self, world: &mut World, bot: usize, event: &Event) {
         let now = world.now;
         // A garbled row can give a child an id that the venue never had, and the gateway cannot know that.
         let is_garbled = |id: &str| world.net.tamper.is_some() && self.record.is_made_up(&*world.venue, id);
@@ -208,8 +220,7 @@ impl Judge {
             Event::Order(event) if is_garbled(&event.client_order_id) => println!("garbled: {}", event.client_order_id),
             Event::Fill(fill) if is_garbled(&fill.client_order_id) => {}
             Event::Order(event) => {
-                self.record.meet(&*world.venue, event);
-                let index = self.record.index_of(&*world.venue, &event.client_order_id);
+                let index = self.record.meet(now, &*world.venue, (bot, self.market_named(&event.market)), event);
                 self.event_reaches_owner(bot, index);
                 self.record.note_event(index, event);
                 if event.state == OrderState::Cancelling {
@@ -219,14 +230,17 @@ impl Judge {
                     self.refused_order_never_traded(index);
                     self.bystander_loses_no_order(index, event);
                     self.protection_stays(index, event);
+                    self.no_close_is_voided(world, index);
                 }
             }
             Event::Fill(fill) => {
                 let index = self.record.index_of(&*world.venue, &fill.client_order_id);
                 self.event_reaches_owner(bot, index);
                 self.record.orders[index].told_fills += fill.qty;
+                self.books.on_fill(&self.record.orders[index], fill);
             }
             Event::Position(event) => {
+                self.only_outside_trades_move_a_position(bot, event);
                 let market = &mut self.record.markets[usize::from(event.market != self.plan.markets[0])];
                 market.changes.push((now, bot, event.change));
                 if matches!(event.cause, PositionCause::Liquidation | PositionCause::Adl | PositionCause::Stop) {
@@ -235,6 +249,41 @@ impl Judge {
             }
             _ => {}
         }
+    }
+
+    fn market_named(&self, name: &str) -> usize {
+        usize::from(name != self.plan.markets[0])
+    }
+
+    /// Only the gateway can say which of its orders has which of the venue's.
+    fn follow_swaps(&mut self, world: &World) {
+        let Some(gateway) = &world.gateway else { return };
+        for (copy, request) in self.record.unswapped.clone() {
+            let owner = gateway.engine.order_of_request(request);
+            if owner.as_ref().is_some_and(|order| order.parent.is_none()) {
+                self.checks.count("books.unflagged");
+                self.record.swap(copy);
+                self.record.unswapped.remove(&copy);
+            }
+        }
+    }
+
+    /// The main account's order that a place on the wire is for.
+    fn placed(&mut self, world: &mut World, client_id: &str) -> Option<usize> {
+        let engine = &world.gateway.as_ref()?.engine;
+        let request = request_of(client_id, engine.counters().1);
+        let order: OrderEvent = engine.order_of_request(request)?;
+        let owner = order.strategy.as_deref()?;
+        if let Some(which) = SUB_NAMES.iter().position(|name| *name == owner) {
+            self.books.on_sub_account_place(client_id, which);
+            return None;
+        }
+        let whose = (owner[1..].parse().ok()?, self.market_named(&order.market));
+        let index = self.record.meet(world.now, &*world.venue, whose, &order);
+        if self.record.orders[index].is_unflagged_copy {
+            self.record.unswapped.insert(index, request);
+        }
+        Some(index)
     }
 
     fn read_packets(&mut self, world: &mut World) {
@@ -248,14 +297,18 @@ impl Judge {
     fn read_command(&mut self, world: &mut World, at: Time, command: Command) {
         match command {
             Command::Place { client_id, mut terms } => {
-                let Some(index) = self.record.placed(&world.backend().floor, at, terms) else { return };
+                let Some(index) = self.placed(world, &client_id) else { return };
                 self.record.by_client_id.insert(client_id, index);
                 self.place_leaves_by_deadline(at, index);
                 self.first_exit_leaves(world, at, index);
                 if self.record.orders[index].spends {
                     terms.qty = terms.qty.map(|money| self.least_bought(world, index, money));
                 }
-                self.place_is_within_limits(world, index, terms);
+                if !self.record.orders[index].is_unflagged_copy {
+                    self.place_is_within_limits(world, index, terms);
+                    self.rate_holds(at, index);
+                }
+                self.close_reaches_no_neighbour(world, index, terms);
                 self.record.note_sent(at, index, terms);
             }
             Command::Trail(distance) => {
@@ -266,8 +319,17 @@ impl Judge {
             }
             Command::Amend(target, terms) => {
                 let Some(index) = self.record.find(&*world.venue, &target) else { return };
-                // The gateway shrinks a protective stop unasked.
-                if !self.may_guard(world, &self.record.orders[index]) || terms.qty.is_none() {
+                // The gateway resizes a stop, a reduce-only order, and one that a fill has made too large.
+                let order = &self.record.orders[index];
+                let is_overfilled = order.venue_orders.len() > 1 && !order.venue_filled.is_zero();
+                let may_be_resized = self.may_guard(world, order) || order.reduce_only || is_overfilled;
+                let old_price = order.at_venue(&world.backend().floor).map(|held| held.price);
+                if terms.price.is_some_and(|price| {
+                    Some(price) != old_price && order.told.as_ref().is_some_and(|told| told.price != Some(price))
+                }) {
+                    self.rate_holds(at, index);
+                }
+                if !may_be_resized || terms.qty.is_none() {
                     self.amend_leaves_by_deadline(at, index);
                 }
                 self.amend_is_within_limits(world, index, terms);

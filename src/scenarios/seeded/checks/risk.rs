@@ -118,7 +118,7 @@ impl Judge {
     /// Returns the kind of case that this was, if some limit applied.
     fn check_limits(&self, world: &mut World, name: &'static str, proposal: &Proposal<'_>) -> Option<&'static str> {
         let order = proposal.order;
-        let (own_limits, account_limits) = (self.plan.limits(order.bot), &self.plan.account_limits);
+        let (own_limits, account_limits) = (&self.plan.limits(order.bot), &self.plan.account_limits);
         if !self.checks.is_on(name) && !self.checks.is_on("risk.exit") {
             return None;
         }
@@ -127,9 +127,16 @@ impl Judge {
         }
         let exposures = self.exposures(world, proposal);
         let mut account = Exposure { position: -self.most_unowned(order), ..Exposure::default() };
-        for exposure in &exposures {
+        for (bot, exposure) in exposures.iter().enumerate() {
             account.orders += exposure.orders;
             account.value += exposure.value;
+            // A neighbour's opposite position may be closed at any time, so it offsets nothing.
+            let is_opposite = exposure.position + exposure.open - exposure.protective < Decimal::ZERO;
+            if (bot != order.bot && is_opposite)
+                || self.plan.leg(bot, order.market) != self.plan.leg(order.bot, order.market)
+            {
+                continue;
+            }
             account.position += exposure.position;
             account.open += exposure.open;
             account.protective += exposure.protective;
@@ -204,7 +211,7 @@ impl Judge {
     }
 
     /// The most of a position that the order would close, and that the gateway may take nobody to own.
-    fn most_unowned(&self, order: &Order) -> Decimal {
+    pub(super) fn most_unowned(&self, order: &Order) -> Decimal {
         if !self.plan.is_derivative(order.market) {
             return Decimal::ZERO;
         }
@@ -218,6 +225,11 @@ impl Judge {
     fn forced_untold(&self, market: usize, buy: bool) -> Decimal {
         let market = &self.record.markets[market];
         (market.forced_fills.side(buy) - market.forced_told.side(buy)).max(Decimal::ZERO)
+    }
+
+    /// What trades from outside may have taken off the holders without their having been told.
+    pub(super) fn outside_untold(&self, market: usize, buy: bool) -> Decimal {
+        self.forced_untold(market, buy) + self.record.markets[market].foreign_fills.side(buy)
     }
 
     fn may_be_exit(&self, world: &World, proposal: &Proposal<'_>, exposures: &[Exposure; STRATEGIES]) -> bool {
@@ -235,8 +247,9 @@ impl Judge {
         let surely_holds = |bot: usize| {
             let position = world.bots[bot].position(self.plan.markets[order.market]);
             let held = if order.buy { -position } else { position };
-            let unsure = exposures[bot].unheard + self.forced_untold(order.market, order.buy);
-            world.bots[bot].client.is_some() && held > unsure
+            let unsure = exposures[bot].unheard + self.outside_untold(order.market, order.buy);
+            let is_on_leg = self.plan.leg(bot, order.market) == self.plan.leg(order.bot, order.market);
+            world.bots[bot].client.is_some() && held > unsure && is_on_leg
         };
         let is_sole_holder = held > Decimal::ZERO && !(0..STRATEGIES).any(|bot| bot != order.bot && surely_holds(bot));
         proposal.left + own.reduce_only <= closable || is_sole_holder

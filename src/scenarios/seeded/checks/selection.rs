@@ -7,7 +7,7 @@ use std::fmt::Display;
 pub type Counts = BTreeMap<&'static str, u64>;
 
 /// Each must meet cases in a run of many seeds, or it proves nothing.
-const NAMES: [&str; 31] = [
+const NAMES: [&str; 42] = [
     "deadline.place",
     "deadline.amend",
     "risk.place",
@@ -15,6 +15,17 @@ const NAMES: [&str; 31] = [
     "risk.exit",
     "risk.halt",
     "risk.spending",
+    "risk.rate",
+    "risk.overfill",
+    "books.outside",
+    "books.share",
+    "books.void",
+    "books.closes",
+    "books.unflagged",
+    "books.self_trade",
+    "books.by_hand",
+    "books.hedged",
+    "books.sub_account",
     "cancel.prompt",
     "cancel.ban",
     "cancel.recovery",
@@ -41,7 +52,8 @@ const NAMES: [&str; 31] = [
     "once",
 ];
 /// These are met by only a few seeds in a hundred.
-const RARE: [&str; 4] = ["stops.trailing", "cancel.ban", "isolation.start", "truth.forced"];
+const RARE: [&str; 6] =
+    ["books.closes", "books.unflagged", "stops.trailing", "cancel.ban", "isolation.start", "truth.forced"];
 const ENOUGH_FOR_RARE: u64 = 300;
 
 pub struct Checks {

@@ -10,8 +10,8 @@ impl Judge {
         let last = world.bots[FOLLOWER].events.iter().rfind(|event| matches!(event, Event::Positions(_)));
         let Some(Event::Positions(last)) = last.cloned() else { return Err("no `positions` event came".into()) };
         for (index, name) in self.plan.markets.into_iter().enumerate() {
-            let row = last.positions.iter().find(|row| row.market == name);
-            let told = row.map_or([Decimal::ZERO; 2], |row| [row.qty, row.own]);
+            let rows = last.positions.iter().filter(|row| row.market == name);
+            let told = rows.fold([Decimal::ZERO; 2], |[qty, own], row| [qty + row.qty, own + row.own]);
             let whole = if self.plan.is_derivative(index) {
                 world.backend().floor.position(0, self.record.markets[index].number)
             } else {

@@ -23,7 +23,7 @@ const SPARING_CAUSES: [&str; 10] = [
     "made_way",
 ];
 /// A size that is worth more than any market's minimum.
-const DUST: Decimal = Decimal::from_parts(5, 0, 0, false, 2);
+pub const DUST: Decimal = Decimal::from_parts(5, 0, 0, false, 2);
 
 impl Judge {
     pub(super) fn event_reaches_owner(&self, bot: usize, index: usize) {
@@ -49,6 +49,17 @@ impl Judge {
     pub fn least_held(&self, world: &World, bot: usize, market: usize, buy: bool) -> Decimal {
         let [told, closed, _] = self.held(world, bot, market, buy);
         told - closed
+    }
+
+    /// The most of it, for this order.
+    pub fn most_held(&self, world: &World, order: &Order) -> Decimal {
+        let [told, _, opened] = self.held(world, order.bot, order.market, order.buy);
+        // What came at this very moment may have come after the gateway's decision.
+        let changes = self.record.markets[order.market]
+            .changes
+            .iter()
+            .filter(|(at, bot, _)| (*at, *bot) == (world.now, order.bot));
+        (told + opened + changes.map(|(.., change)| change.abs()).sum::<Decimal>()).max(Decimal::ZERO)
     }
 
     /// Whether somebody else's trade or the venue's may have taken some of the position without its strategy's knowing.
@@ -153,9 +164,7 @@ impl Judge {
         let (floor, mut sums) = (&world.venue.backend().floor, BTreeMap::new());
         let open = |order: &Order| order.at_venue(floor).filter(|held| held.is_open());
         for order in self.record.orders.iter().filter(|order| order.is_protective() || order.is_trailing) {
-            // Its parent's next fill may be on its way.
-            let is_excused = order.parent.is_some_and(|parent| open(&self.record.orders[parent]).is_some());
-            let Some(held) = open(order).filter(|_| !is_excused) else { continue };
+            let Some(held) = open(order) else { continue };
             let position = world.bots[order.bot].position(self.plan.markets[order.market]);
             let closable = if order.buy { -position } else { position };
             let rises = held.extra["triggerDirection"] == 1 && self.plan.is_derivative(order.market);

@@ -84,20 +84,21 @@ fn compare_order(order: &Order, floor: &Floor) -> Result<(), String> {
     }
     Ok(())
 }
-/// A round trip at the worst jitter.
-const SWEEP_RACE_MS: u64 = 250;
 
 impl Judge {
     /// Nobody trades and nothing goes wrong, so all sides must come to agree.
     pub fn quiet_point(&mut self, world: &mut World) {
         self.wait(world, ms(0));
         let positions_settle = self.plan.reconcile_every + POSITIONS_SETTLE;
-        let comparisons: [(_, Comparison, _); 6] = [
+        let comparisons: [(_, Comparison, _); 9] = [
             ("truth.orders", Judge::orders_are_as_told, ORDERS_SETTLE),
             ("truth.amends", Judge::amends_end_in_events, ORDERS_SETTLE),
             ("truth.forced", Judge::forced_fills_reach_holders, positions_settle),
             ("truth.positions", Judge::positions_are_as_told, positions_settle),
             ("stops.size", Judge::protection_fits, ORDERS_SETTLE),
+            ("books.closes", Judge::closes_fit_their_shares, ORDERS_SETTLE),
+            ("books.sub_account", Judge::sub_account_is_as_told, ORDERS_SETTLE),
+            ("risk.overfill", Judge::no_order_is_larger_than_asked, ORDERS_SETTLE),
             ("truth.state", Judge::state_is_as_told, positions_settle),
         ];
         let began = world.now;
@@ -114,11 +115,23 @@ impl Judge {
         self.count_truths(world);
     }
 
-    fn count_truths(&mut self, world: &World) {
+    fn count_truths(&mut self, world: &mut World) {
         for _ in &self.record.foreign {
             self.checks.count("truth.foreign");
         }
         self.checks.count("truth.state");
+        let is_prevented = world.venue.backend().stats()["self_trades_prevented"] != 0;
+        for (case, is_met) in [
+            ("books.self_trade", is_prevented),
+            ("books.sub_account", self.plan.has_sub_account),
+            ("books.hedged", self.plan.is_hedged),
+            ("books.by_hand", !self.record.by_hand.is_empty()),
+            ("books.closes", self.record.orders.iter().any(|order| order.id().starts_with("undo-"))),
+        ] {
+            if is_met {
+                self.checks.count(case);
+            }
+        }
         for order in &self.record.orders {
             if order.is_protective()
                 && order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("position_reduced"))
@@ -127,6 +140,9 @@ impl Judge {
             }
             if !order.venue_orders.is_empty() {
                 self.checks.count("truth.orders");
+            }
+            if order.venue_orders.len() > 1 && !order.venue_filled.is_zero() {
+                self.checks.count("risk.overfill");
             }
             if order.amends.iter().any(|amend| amend.accepted) {
                 self.checks.count("truth.amends");
@@ -146,6 +162,22 @@ impl Judge {
     fn orders_are_as_told(&self, world: &mut World) -> Result<(), String> {
         let floor = &world.backend().floor;
         self.record.orders.iter().try_for_each(|order| compare_order(order, floor))
+    }
+
+    /// A fill that races an amend on Rails adds to the order.
+    fn no_order_is_larger_than_asked(&self, world: &mut World) -> Result<(), String> {
+        for order in self.record.orders.iter().filter(|order| order.venue_orders.len() > 1) {
+            let Some(held) = order.at_venue(&world.backend().floor).filter(|held| held.is_open()) else { continue };
+            let asked = self.record.by_size.iter().rfind(|(_, index)| **index == order.index).map(|(size, _)| *size);
+            if Some(order.venue_filled + held.left()) > asked {
+                return Err(format!(
+                    "{order} has filled {} and rests with {}, of {asked:?}",
+                    order.venue_filled,
+                    held.left()
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn amends_end_in_events(&self, _: &mut World) -> Result<(), String> {
@@ -173,9 +205,8 @@ impl Judge {
         for (index, market) in self.record.markets.iter().enumerate() {
             for buy in [false, true] {
                 let (told, real) = (market.forced_told.side(buy), market.forced_fills.side(buy));
-                // A trailing stop's strategy is credited with what it closed for others, and they are debited.
-                let overrun = market.trailed.side(true) + market.trailed.side(false);
-                if told > real + overrun || (told < real && self.holders_own_all(index)) {
+                // A position of nobody's that stood against the holders ends with the account's.
+                if told > real + market.foreign_fills.side(buy) || (told < real && self.holders_own_all(index)) {
                     let name = self.plan.markets[index];
                     return Err(format!("the venue closed {real} in {name}, and the holders were told of {told}"));
                 }
@@ -195,7 +226,8 @@ impl Judge {
 
     fn positions_are_as_told(&self, world: &mut World) -> Result<(), String> {
         let mut status = ask_as_admin(world, json!({"op": "status"}));
-        let rows: Vec<PositionStatus> = serde_json::from_value(status["positions"].take()).unwrap_or_default();
+        let mut rows: Vec<PositionStatus> = serde_json::from_value(status["positions"].take()).unwrap_or_default();
+        rows.retain(|row| row.account == "main");
         for (index, market) in self.record.markets.iter().enumerate() {
             let name = self.plan.markets[index];
             let shown = |strategy: &str| -> Decimal {
@@ -212,6 +244,18 @@ impl Judge {
                 unowned = Decimal::ZERO;
             }
             expect(format_args!("the unowned position in {name}"), shown("(unowned)"), unowned)?;
+            if !market.is_opened_from_outside {
+                expect(format_args!("what closes from outside have left in {name}"), unowned, Decimal::ZERO)?;
+            }
+            for leg in (1..=2).filter(|_| self.plan.leg(0, index) > 0) {
+                let booked: Decimal =
+                    rows.iter().filter(|row| row.position_index == Some(leg)).map(|row| row.qty).sum();
+                expect(
+                    format_args!("leg {leg} of {name}"),
+                    booked,
+                    world.backend().floor.holding(0, market.number, leg).qty,
+                )?;
+            }
         }
         Ok(())
     }
@@ -240,9 +284,7 @@ impl Judge {
             let closed = conditions.market_closed[self.record.market_of(order.market)];
             let shut_out = conditions.trouble.max(conditions.banned).max(conditions.no_sockets).max(closed);
             let may_sweep = self.plan.venue == "rails" && world.now < shut_out + SWEEP_LINGERS;
-            // A sweep for speed, of a market that was all ours, cannot know of an order that comes just before it.
-            let raced = self.plan.venue == "bybit" && order.updated < order.created + SWEEP_RACE_MS;
-            if order.state != State::Filled && !may_sweep && !raced {
+            if order.state != State::Filled && !may_sweep {
                 self.checks.fail("truth.foreign", format!("somebody else's order {number} is {:?}", order.state));
             }
         }

@@ -1,0 +1,148 @@
+//! What one strategy can do to another's position.
+
+use super::*;
+
+#[test]
+fn a_flat_strategy_cannot_reduce_a_neighbours_position() {
+    let mut world = with_positions("bybit", "", false);
+    let (flat, mut close) = (world.join("c"), close(&mut world, "1"));
+    close["reduce_only"] = true.into();
+    let stop = market_stop(&mut world, -100, "1");
+    assert_eq!([close, stop].map(|order| code(world.place(flat, "o", order))), ["no_position"; 2]);
+}
+
+#[test]
+fn a_stop_is_held_to_its_strategys_share_as_that_changes() {
+    let mut world = with_positions("bybit", "", false);
+    let stop = market_stop(&mut world, -100, "5");
+    rest(&mut world, HOLDER, "stop", stop);
+    let mut after = |side, qty| {
+        world.take(HOLDER, side, qty);
+        world.run(secs(2));
+        at_venue(&mut world).0
+    };
+    assert_eq!([after("buy", "1"), after("buy", "4"), after("sell", "3")], [[3.into()], [5.into()], [4.into()]]);
+    assert_eq!(after("sell", "4"), []);
+    world.move_price(-200);
+    assert_eq!(books(&mut world), ["b 1"]);
+}
+
+#[test]
+fn an_opposite_position_voids_neither_a_stop_nor_a_take_profit() {
+    for ticks in [-200, 200] {
+        let mut world = with_positions("bybit", "", false);
+        let (stop, profit) = (market_stop(&mut world, -100, "2"), world.price(0, 100));
+        rest(&mut world, HOLDER, "stop", stop);
+        rest(&mut world, HOLDER, "profit", json!({"side": "sell", "qty": "2", "price": profit, "reduce_only": true}));
+        world.take(NEIGHBOUR, "sell", "6");
+        world.crash();
+        start_again(&mut world);
+        assert_eq!(Vec::from_iter(&world.bots[HOLDER].live), ["profit", "stop"]);
+        world.move_price(ticks);
+        world.run(secs(5));
+        assert_eq!((books(&mut world), world.stat("open")), (vec!["b -5".to_owned()], 0));
+        assert_eq!(world.bots[HOLDER].state(if ticks < 0 { "stop" } else { "profit" }), Some(OrderState::Filled));
+    }
+}
+
+#[test]
+fn what_two_exits_close_twice_is_traded_back() {
+    for (venue, restarts) in [("bybit", false), ("bullish", false), ("bybit", true)] {
+        let mut world = guarded(venue, false);
+        world.take(NEIGHBOUR, "buy", "4");
+        let profit = world.price(0, 100);
+        rest(&mut world, HOLDER, "profit", json!({"side": "sell", "qty": "2", "price": profit}));
+        let (market, high, low) = (world.market_number(0), world.price(0, 110), world.price(0, -110));
+        world.cancel(HOLDER, "quote");
+        world.venue.move_price(world.venue_now(), market, high);
+        world.venue.move_price(world.venue_now(), market, low);
+        world.until(secs(1), |world| world.position_of("a") == -Decimal::TWO);
+        if restarts {
+            world.crash();
+            start_again(&mut world);
+        }
+        world.run(secs(5));
+        assert_eq!(books(&mut world), ["b 5"], "{venue}");
+    }
+}
+
+#[test]
+fn attached_stops_are_trimmed_while_their_entry_rests() {
+    let mut world = with_positions("bybit", "", false);
+    let (bot, price, loss) = (world.join("c"), world.price(0, -30), world.price(0, -300));
+    rest(&mut world, bot, "entry", json!({"price": price, "qty": "10", "stop_loss": loss}));
+    let entry = world.backend().floor.open().next().unwrap().id;
+    world.venue.fill_foreign(world.venue_now(), entry, 4.into());
+    world.run(secs(1));
+    world.take(bot, "sell", "3");
+    world.run(secs(2));
+    assert_eq!(at_venue(&mut world), (vec![Decimal::ONE], 1));
+}
+
+#[test]
+fn strategies_do_not_trade_with_each_other_and_an_exit_does_not_give_way() {
+    for (venue, _) in FUTURES {
+        let mut world = with_positions(venue, "", false);
+        let (flat, inside, sell) = (world.join("c"), world.price(0, 0), close(&mut world, "2"));
+        rest(&mut world, NEIGHBOUR, "bid", json!({"price": inside}));
+        world.place(flat, "entry", sell.clone());
+        world.run(secs(1));
+        assert_eq!((world.bots[NEIGHBOUR].state("bid"), world.position_of("c")), (Some(OrderState::Open), 0.into()));
+        world.place(HOLDER, "close", sell);
+        world.await_order(HOLDER, "close", OrderState::Filled, ms(250));
+        world.run(secs(1));
+        assert_eq!((books(&mut world), world.stat("self_trades")), (vec!["b 1".to_owned()], 0));
+    }
+}
+
+fn set_leverage(world: &mut World, bot: usize) -> String {
+    let body = json!({"category": "linear", "symbol": "ETHUSDT", "buyLeverage": "5", "sellLeverage": "5"});
+    code(world.ask(bot, json!({"op": "request", "account": "main", "method": "POST", "path": "/v5/position/set-leverage", "body": body})))
+}
+
+#[test]
+fn leverage_is_changed_neither_under_a_neighbour_nor_in_a_halt() {
+    let mut world = with_positions("bybit", "allow_writes = ['/v5/position/set-leverage']\n", false);
+    assert_eq!(set_leverage(&mut world, HOLDER), "conflict");
+    world.take(NEIGHBOUR, "sell", "1");
+    world.ask(ADMIN, json!({"op": "halt"}));
+    assert_eq!(set_leverage(&mut world, HOLDER), "halted");
+    world.ask(ADMIN, json!({"op": "resume"}));
+    assert_eq!(set_leverage(&mut world, HOLDER), "ok");
+}
+
+#[test]
+fn margin_is_not_changed_under_a_neighbour_on_rails() {
+    let mut world = with_positions("rails", "", false);
+    let update = json!({"op": "update_margin", "account": "main", "market": "ETH-USDT", "margin": "900"});
+    assert_eq!(code(world.ask(HOLDER, update)), "conflict");
+}
+
+#[test]
+fn a_strategy_that_is_tied_to_markets_reads_nobodys_orders() {
+    let mut world = with_positions("bybit", "[strategies.a]\nmarkets = ['linear:ETHUSDT']\n[strategies.b]\n", false);
+    let mut read =
+        |path: &str| {
+            let query = json!({"category": "linear", "symbol": "ETHUSDT"});
+            code(world.ask(
+                HOLDER,
+                json!({"op": "request", "account": "main", "method": "GET", "path": path, "query": query}),
+            ))
+        };
+    assert_eq!([read("/v5/order/realtime"), read("/v5/market/tickers")], ["forbidden", "ok"]);
+}
+
+#[test]
+fn a_name_stays_with_its_user_while_it_has_a_position() {
+    let mut world = with_positions("rails", "", false);
+    world.crash();
+    world.start();
+    world.run(secs(120));
+    let mut hello = |uid| {
+        world.connect(HOLDER, uid);
+        let reply = world.ask(HOLDER, json!({"op": "hello", "strategy": "a"}));
+        world.leave(HOLDER);
+        code(reply)
+    };
+    assert_eq!([1001, 0, 1001, 1000].map(&mut hello), ["forbidden", "ok", "forbidden", "ok"]);
+}

@@ -1,0 +1,148 @@
+//! What others and the venue do to a position.
+
+use super::*;
+use crate::sim::faults::Forced;
+
+#[test]
+fn a_close_by_hand_reaches_the_holders_and_ends_their_stops() {
+    on_each_guarded(|world| {
+        by_hand(world, false, "3");
+        world.run(secs(1));
+        assert_eq!(told(world, HOLDER), [(PositionCause::Manual, "-2".into(), true)]);
+        assert_eq!(told(world, NEIGHBOUR), [(PositionCause::Manual, "-1".into(), true)]);
+        world.run(secs(120));
+        assert_eq!((books(world), at_venue(world), told(world, HOLDER).len()), (vec![], (vec![], 2), 1));
+    });
+}
+
+#[test]
+fn one_in_part_while_the_gateway_is_down_is_told_once_with_its_price_and_trims_the_stop() {
+    on_each_guarded(|world| {
+        world.run(secs(30));
+        world.crash();
+        by_hand(world, false, "1.5");
+        start_again(world);
+        world.crash();
+        start_again(world);
+        assert_eq!(books(world), ["a 1", "b 0.5"]);
+        assert_eq!(told(world, HOLDER), [(PositionCause::Manual, "-1".into(), true)]);
+        assert_eq!(at_venue(world).0, Vec::from_iter(has_stops(world).then_some(Decimal::ONE)));
+    });
+}
+
+#[test]
+fn what_is_bought_by_hand_is_nobodys_and_is_the_first_to_be_sold() {
+    on_each_guarded(|world| {
+        by_hand(world, true, "2");
+        world.run(secs(5));
+        by_hand(world, false, "1");
+        world.run(secs(5));
+        assert_eq!(
+            (books(world), told(world, HOLDER)),
+            (["(unowned) 1", "a 2", "b 1"].map(String::from).into(), vec![])
+        );
+    });
+}
+
+#[test]
+fn a_liquidation_in_steps_is_named() {
+    let mut world = guarded("bybit", false);
+    let market = world.market_number(0);
+    world.venue.force_fill(world.venue_now(), market, number("1.5"), Forced::Ladder).unwrap();
+    world.run(secs(10));
+    assert_eq!(told(&world, HOLDER), [(PositionCause::Liquidation, "-1".into(), true)]);
+    assert_eq!((books(&mut world), at_venue(&mut world).0), (vec!["a 1".into(), "b 0.5".into()], vec![Decimal::ONE]));
+}
+
+#[test]
+fn an_expiry_ends_every_position_also_while_the_gateway_is_down() {
+    for is_down in [false, true] {
+        let mut world = with_positions("bybit", "", false);
+        world.take(NEIGHBOUR, "sell", "2");
+        world.run(secs(30));
+        if is_down {
+            world.crash();
+        }
+        let market = world.market_number(0);
+        world.venue.expire_market(world.venue_now(), market).unwrap();
+        if is_down {
+            start_again(&mut world);
+        }
+        world.run(secs(10));
+        assert!(world.gateway().engine.status().positions.is_empty(), "{is_down}");
+        for bot in [HOLDER, NEIGHBOUR] {
+            assert!(told(&world, bot).iter().all(|(cause, ..)| *cause == PositionCause::Delivery));
+            assert_eq!(world.bots[bot].position(world.markets[0]), Decimal::ZERO);
+        }
+    }
+}
+
+/// The holder has bought 10 coins, and guards what the fee has left. The account has no others.
+fn with_coins(venue: &str) -> (World, Decimal) {
+    let mut world = World::ready(&format!("{venue} --still"), "");
+    world.markets.swap(0, 1);
+    world.venue.set_balance(world.venue_now(), "SOL", Decimal::ZERO).unwrap();
+    world.join("b");
+    world.take(HOLDER, "buy", "10");
+    world.run(secs(90));
+    let (held, trigger, limit) = (world.position_of("a"), world.price(0, -100), world.price(0, -150));
+    let stop = json!({"side": "sell", "qty": held, "trigger_price": trigger, "price": limit, "protective": true});
+    rest(&mut world, HOLDER, "stop", stop);
+    (world, held)
+}
+
+#[test]
+fn a_spot_position_goes_by_the_coins_balance() {
+    for venue in ["bybit", "bullish"] {
+        let (mut world, held) = with_coins(venue);
+        let mut after_balance = |coins: Decimal| {
+            world.venue.set_balance(world.venue_now(), "SOL", coins).unwrap();
+            world.run(secs(70));
+            (world.position_of("a"), world.position_of("(unowned)"), at_venue(&mut world).0)
+        };
+        assert_eq!(after_balance(held + Decimal::ONE), (held, Decimal::ZERO, vec![held]), "{venue}");
+        if venue == "bybit" {
+            assert_eq!(after_balance(4.into()), (4.into(), Decimal::ZERO, vec![4.into()]));
+            assert_eq!(after_balance(Decimal::ZERO), (Decimal::ZERO, Decimal::ZERO, vec![]));
+        }
+    }
+}
+
+#[test]
+fn a_neighbour_sells_only_the_coins_that_no_strategy_holds() {
+    let (mut world, held) = with_coins("bybit");
+    let sell = close(&mut world, "2");
+    assert_eq!(code(world.place(NEIGHBOUR, "theirs", sell.clone())), "conflict");
+    world.venue.set_balance(world.venue_now(), "SOL", held + Decimal::TWO).unwrap();
+    world.run(secs(3));
+    assert_eq!(code(world.place(NEIGHBOUR, "spare", sell)), "ok");
+}
+
+fn set(world: &mut World, strategy: &str, qty: &str, force: bool) -> String {
+    let market = world.markets[0];
+    let set = json!({"op": "set_position", "account": "main", "market": market, "strategy": strategy, "qty": qty, "force": force});
+    code(world.ask(ADMIN, set))
+}
+
+#[test]
+fn set_position_gives_only_what_the_account_holds() {
+    let mut world = with_positions("bybit", "", false);
+    by_hand(&mut world, true, "1");
+    world.run(secs(5));
+    assert_eq!(["400", "3.1", "3"].map(|qty| set(&mut world, "a", qty, false)), ["no_position", "no_position", "ok"]);
+    assert_eq!(books(&mut world), ["a 3", "b 1"]);
+}
+
+#[test]
+fn an_offsetting_pair_of_an_older_journal_is_repaired_once() {
+    let mut world = with_positions("bybit", "", false);
+    assert_eq!(set(&mut world, "a", "5", true), "ok");
+    world.crash();
+    start_again(&mut world);
+    assert_eq!(books(&mut world), ["(unowned) -3", "a 5", "b 1"]);
+    world.crash();
+    let store = world.store.as_ref().unwrap().as_ref().unwrap();
+    store.sql(r#"UPDATE checkpoints SET body = replace(body, '"is_repaired":true,', '')"#);
+    start_again(&mut world);
+    assert_eq!(books(&mut world), ["a 2.5", "b 0.5"]);
+}

@@ -1,0 +1,52 @@
+//! What Bybit's fields and calls mean for a position.
+
+use super::*;
+
+#[test]
+fn a_trailing_stop_with_an_activation_price_is_its_owners() {
+    let mut world = World::ready("bybit --still", "");
+    world.take(0, "buy", "2");
+    let (distance, activation) = (world.price(0, 50) - world.price(0, 0), world.price(0, 100));
+    let mut stop = json!({"type": "market", "price": null, "side": "sell", "qty": "2"});
+    (stop["trailing_distance"], stop["activation_price"]) = (json!(distance), json!(activation));
+    rest(&mut world, 0, "trail", stop);
+    [120, -100].into_iter().for_each(|ticks| world.move_price(ticks));
+    assert_eq!((world.bots[0].state("trail"), books(&mut world)), (Some(OrderState::Filled), vec![]));
+}
+
+#[test]
+fn a_fee_in_a_third_coin_is_not_taken_off_the_position() {
+    let mut world = World::ready("bybit --still", "");
+    world.markets.swap(0, 1);
+    world.rewrite(r#""topic":"execution"#, |message| message["data"][0]["feeCurrency"] = "MNT".into());
+    world.take(0, "buy", "10");
+    world.run(secs(1));
+    assert_eq!(world.position_of("a"), Decimal::TEN);
+}
+
+#[test]
+fn no_more_of_a_coin_is_available_than_the_account_has_free() {
+    let mut world = World::new("bybit --still", "");
+    world.rewrite("totalAvailableBalance", |message| {
+        let wallets = if message["data"].is_array() { &mut message["data"] } else { &mut message["result"]["list"] };
+        wallets[0]["totalAvailableBalance"] = "50".into();
+    });
+    let bot = world.join("a");
+    let reply = world.ask(bot, json!({"op": "balances", "account": "main"}));
+    let dollars = reply["balances"].as_array().unwrap().iter().find(|row| row["asset"] == "USDT").unwrap();
+    assert_eq!(dollars["available"], "50");
+}
+
+#[test]
+fn request_reaches_nothing_that_trades() {
+    for (venue, path) in [
+        ("bybit", "/v5/strategy/create"),
+        ("bybit", "/v5/rfq/execute-quote"),
+        ("bullish", "/trading-api/v2/otc-trades"),
+    ] {
+        let mut world = World::ready(&format!("{venue} --still"), "");
+        let reply =
+            world.ask(0, json!({"op": "request", "account": "main", "method": "POST", "path": path, "body": {}}));
+        assert!(verdict(reply).contains("never reaches"), "{path}");
+    }
+}
