@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::Account;
 use crate::base::text::listed;
 use crate::base::time::{Time, secs};
-use crate::engine::orders::{Order, UNOWNED, Unmatched};
+use crate::engine::orders::{UNOWNED, Unmatched};
 use crate::engine::positions::{Contract, Entry, Holding, Occasion, Positions, Reading, Trade, side_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
-use crate::protocol::{Balance, Decimal, Error, Event, Name, OrderState, PositionCause, PositionEvent, PositionStatus};
+use crate::protocol::{Balance, Decimal, Error, Event, Name, PositionCause, PositionEvent, PositionStatus};
 use crate::store::{HoldingRow, PositionRow, Record, Saved};
 use crate::venue::{Execution, Forced, Leg, MarketId, Position};
 
@@ -53,12 +53,15 @@ impl Account {
                 self.scheduler.on_position_opened(owner, leg.market);
             }
             self.stops.on_entry(&entry);
+            if !entry.overshoot.is_zero() {
+                self.stops.on_overshoot(&self.settings.name, owner, leg, entry.overshoot);
+            }
             self.review_exits(shared, owner, leg);
             self.record_entry(shared, entry);
         }
     }
 
-    fn record_entry(&mut self, shared: &mut Shared, Entry { owner, leg, change, cause, trade, holding }: Entry) {
+    fn record_entry(&mut self, shared: &mut Shared, Entry { owner, leg, change, cause, trade, holding, .. }: Entry) {
         let (account, market) = (self.name().clone(), self.market_name(leg.market).clone());
         let (position_index, qty) = (leg.kind.index(), holding.qty);
         shared.out.records.push(Record::Holding(HoldingRow {
@@ -165,10 +168,8 @@ impl Account {
             if has_gap || recovery.listings.owes_fills(market) || !recovery.strays.is_empty() {
                 return Time(0);
             }
-            let may_have_filled =
-                |order: &Order| order.state() == OrderState::Unknown || order.is_missing() || order.is_owed_fills();
-            let keys = orders.select(None, |order| order.market() == market && may_have_filled(order));
-            keys.into_iter().filter_map(|key| orders[key].first_sent()).min().unwrap_or(Time::NEVER)
+            let keys = orders.select(None, |order| order.market() == market);
+            keys.into_iter().filter_map(|key| orders[key].unheard_since()).min().unwrap_or(Time::NEVER)
         };
         let asked_ms = self.venue.time_ms(asked).unwrap_or(asked.millis());
         let occasion =

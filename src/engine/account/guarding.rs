@@ -10,7 +10,7 @@ use crate::engine::positions::along;
 use crate::engine::recovery::Owed;
 use crate::engine::shared::Shared;
 use crate::engine::stops::{Action, Facts, View, is_protection, outlasts_quotes};
-use crate::protocol::{Decimal, MarketState, Name, Place};
+use crate::protocol::{Decimal, Name, Place};
 use crate::venue::{Leg, MarketId};
 
 /// It borrows the parts one by one, so that `stops` and the alarm stay free.
@@ -40,7 +40,6 @@ impl Account {
                 are_fills_read: !self.recovery.listings.is_catching_up(market) && !self.recovery.strays.may_be_ours(),
                 takes_exits: self.admit(shared, market, Class::UrgentExit).is_ok(),
                 takes_entries: self.admit(shared, market, Class::Entry).is_ok(),
-                is_closed: self.markets.status(market).state == MarketState::Closed,
                 may_act_for: &|strategy| shared.may_act_for(strategy),
                 may_be_twins: &|order| may_be_twins(shared, order),
             };

@@ -410,7 +410,12 @@ impl Account {
             ));
         }
         let size = if leaving { self.venue.profile().amend.size_to_send(terms.qty, filled) } else { terms.qty };
-        self.venue.check(market, place, &mut terms.price, size, now)?;
+        let is_refused_as_it_is =
+            |old: Terms| self.venue.check(market, place, &mut { old.price }, old.qty, now).is_err();
+        // A rule that the order has come to break while it rests, such as a price band, does not keep it from shrinking.
+        if !(lowers && old.is_some_and(is_refused_as_it_is)) {
+            self.venue.check(market, place, &mut terms.price, size, now)?;
+        }
         let Some((proposal, exit)) = classified else {
             return Ok((
                 terms,

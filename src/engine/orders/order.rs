@@ -232,6 +232,17 @@ impl Order {
             && !self.is_in_doubt()
     }
 
+    /// Since when it may have fills that we have not heard of.
+    pub fn unheard_since(&self) -> Option<Time> {
+        let is_unanswered = self.working().is_some_and(|working| working.ack != Ack::Open);
+        if is_unanswered || self.is_missing() || self.is_owed_fills() {
+            return self.first_sent();
+        }
+        // An amend may have made a new order at the venue, whose id is not known.
+        let working = self.working()?;
+        working.amending.get().into_iter().chain(working.lost_amend.as_deref()).map(|amend| amend.sent).min()
+    }
+
     pub fn is_owed_fills(&self) -> bool {
         matches!(self.state, State::Ended { end: End::Cancelled { fills_pending: true, .. }, .. })
             || self.venue_orders.iter().any(|order| !order.reported.is_zero() && order.reported > order.executed)

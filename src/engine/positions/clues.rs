@@ -32,6 +32,10 @@ impl Clues {
         self.0.retain(|(heard, fill)| !is_settled(*heard, fill));
     }
 
+    pub fn oldest_ms(&self) -> Option<u64> {
+        self.0.iter().filter_map(|(_, fill)| fill.time_ms).min()
+    }
+
     /// The market's latest fills that add up to the difference, oldest first.
     pub fn explaining(&self, market: MarketId, difference: Decimal) -> Option<Vec<Execution>> {
         let mut fills: Vec<_> =

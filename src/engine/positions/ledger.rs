@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use rustc_hash::FxHashMap;
 
+use super::history::{History, OwnFill};
 use super::{Contract, along, side_of};
 use crate::base::time::Time;
 use crate::engine::orders::UNOWNED;
@@ -41,6 +42,8 @@ pub(in crate::engine) struct Entry {
     pub trade: Trade,
     /// What the owner has after it.
     pub holding: Holding,
+    /// The part of that which its closes turn out to have opened, since a trade from outside had come before them.
+    pub overshoot: Decimal,
 }
 
 /// An entry that has yet to be given to its owner.
@@ -59,6 +62,7 @@ pub(super) struct Ledger {
     /// Those that have yet to be recorded and told.
     entries: VecDeque<Entry>,
     moved: FxHashMap<MarketId, Time>,
+    history: History,
 }
 
 impl Trade {
@@ -155,12 +159,45 @@ impl Ledger {
         let holding = self.holding(owner, leg).after(change, trade.price, contract);
         self.restore(owner, leg, holding);
         self.moved.insert(leg.market, now);
-        self.entries.push_back(Entry { owner: owner.clone(), leg, change: change.normalize(), cause, trade, holding });
+        let (owner, change, overshoot) = (owner.clone(), change.normalize(), Decimal::ZERO);
+        self.entries.push_back(Entry { owner, leg, change, cause, trade, holding, overshoot });
     }
 
-    /// A trade that no strategy has made. As far as it reduces the account's position, it comes off what nobody owns,
-    /// and then off the holders. What it opens is nobody's.
+    pub fn remember(&mut self, fill: OwnFill) {
+        self.history.add(fill);
+    }
+
+    /// The leg as it was at that time of the venue's.
+    pub fn as_of(&self, leg: Leg, time_ms: Option<u64>) -> Ledger {
+        let mut then = Ledger::default();
+        self.holders(leg).for_each(|(owner, holding)| then.restore(owner, leg, *holding));
+        for OwnFill { owner, change, .. } in self.history.after(leg, time_ms) {
+            let qty = then.holding(owner, leg).qty.saturating_sub(*change);
+            then.restore(owner, leg, Holding { qty, entry_price: None });
+        }
+        then
+    }
+
+    /// A trade that no strategy has made.
     pub fn post_outside(&mut self, now: Time, contract: &Contract, posting: &Posting) {
+        let (leg, side, time_ms) = (posting.leg, side_of(posting.change), posting.trade.time_ms);
+        let mut then = self.as_of(leg, time_ms);
+        then.share_out(now, contract, posting);
+        for Entry { owner, change, cause, trade, .. } in then.entries {
+            let is_close = |fill: &&OwnFill| fill.owner == owner && fill.is_close && side_of(fill.change) == side;
+            let closed_later: Decimal =
+                self.history.after(leg, time_ms).filter(is_close).map(|fill| fill.change.abs()).sum();
+            self.post(now, contract, &owner, Posting { leg, change, cause, trade });
+            if let Some(entry) = self.entries.back_mut() {
+                let most = closed_later.min(along(side, change)).max(Decimal::ZERO);
+                entry.overshoot = along(side, along(side, entry.holding.qty).clamp(Decimal::ZERO, most));
+            }
+        }
+    }
+
+    /// As far as it reduces the account's position, it comes off what nobody owns, and then off the holders. What it opens
+    /// is nobody's.
+    fn share_out(&mut self, now: Time, contract: &Contract, posting: &Posting) {
         let (leg, side, qty) = (posting.leg, side_of(posting.change), posting.change.abs());
         let of_account = along(side, -self.total(leg)).max(Decimal::ZERO);
         let closed = qty.min(of_account);

@@ -5,17 +5,20 @@
 
 mod clues;
 mod contract;
+mod history;
 mod ledger;
 mod readings;
 #[cfg(test)]
 pub(super) mod tests;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
 use self::clues::{Clues, change_of};
 pub(super) use self::contract::{Contract, DOLLAR};
+use self::history::OwnFill;
 pub(super) use self::ledger::{Entry, Holding, Trade};
 use self::ledger::{Ledger, Posting};
 pub(super) use self::readings::Reading;
@@ -25,6 +28,9 @@ use super::recent::Recent;
 use crate::base::time::{Time, secs};
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, PositionCause, Side};
 use crate::venue::{Author, Execution, Forced, Leg, MarketId, Position};
+
+/// A venue also stops listing a market that is only suspended.
+const LONG_GONE: Duration = secs(86_400);
 
 /// A position as seen from `side`: positive if an order on that side adds to it.
 pub(super) fn along(side: Side, position: Decimal) -> Decimal {
@@ -165,6 +171,11 @@ impl Positions {
         self.read_until_ms
     }
 
+    /// The venue's time of the oldest fill that may yet turn out to have moved a position.
+    pub fn unsettled_since_ms(&self) -> Option<u64> {
+        self.clues.oldest_ms()
+    }
+
     /// Whether the balances have been read.
     pub fn knows_coins(&self) -> bool {
         self.free_coins.is_some()
@@ -230,6 +241,7 @@ impl Positions {
         let contract = &self.contracts[leg.market];
         let price = fill_price(contract, change).or(place.price);
         let own = |change| Posting { leg, change, cause: None, trade: Trade::at(price) };
+        let is_close = *owner != UNOWNED && (place.only_closes() || order.is_protective());
         let of_owner = self.closable(owner, leg, place.side);
         self.ledger.post(now, contract, owner, own(along(place.side, filled)));
         if *owner == UNOWNED && filled > of_owner.max(Decimal::ZERO) {
@@ -240,11 +252,16 @@ impl Positions {
         for fill in &change.fills {
             self.ledger.post(now, contract, owner, own(-fill.base_fee));
             self.clues.remove(|_, clue| clue.venue_id == fill.venue_id);
+            // What leaves a spot position is measured by the balance as it is now.
+            if let Some(time_ms) = fill.time_ms.filter(|_| !contract.is_spot) {
+                let change = along(place.side, fill.qty);
+                self.ledger.remember(OwnFill { owner: owner.clone(), leg, change, time_ms, is_close });
+            }
         }
 
         let beyond = along(place.side, self.holding(owner, leg).qty).clamp(Decimal::ZERO, filled.max(Decimal::ZERO));
         let is_blind = self.is_unsure && order.is_urgent();
-        if beyond.is_zero() || *owner == UNOWNED || !(place.only_closes() || order.is_protective() || is_blind) {
+        if beyond.is_zero() || *owner == UNOWNED || !(is_close || is_blind) {
             return Decimal::ZERO;
         }
         // What a reduce-only order closes beyond its owner's position opens none, as far as it was nobody's.
@@ -262,7 +279,7 @@ impl Positions {
         self.clues.remove(|_, clue| clue.venue_id == fill.venue_id && clue.forced.is_none());
         let hedged = Leg::closed_by(market, side);
         let leg = if self.holders(hedged).next().is_some() { hedged } else { Leg::net(market) };
-        if fill.qty > along(side, -self.ledger.total(leg)) {
+        if fill.qty > along(side, -self.ledger.as_of(leg, fill.time_ms).total(leg)) {
             // The books lack some of what it has closed, so they have to catch up first.
             return self.note(now, fill.clone());
         }
@@ -284,7 +301,8 @@ impl Positions {
 
     /// A fill that is of no order of ours that we know of, and that may be in the books already.
     pub fn note(&mut self, now: Time, fill: Execution) {
-        if !matches!(fill.author, Author::Gateway(_)) && !self.booked.contains(&key_of(&fill)) {
+        if fill.market.is_some() && !matches!(fill.author, Author::Gateway(_)) && !self.booked.contains(&key_of(&fill))
+        {
             self.clues.add(now, fill);
         }
     }
@@ -297,13 +315,17 @@ impl Positions {
     /// Compares a market with the venue's positions.
     pub fn on_positions(&mut self, occasion: &Occasion<'_>, market: MarketId, rows: &[Position]) -> Reading {
         let is_quiet = self.ledger.moved(market) + READING_LAG <= occasion.asked;
+        let unlisted_since = &mut self.readings.entry(Leg::net(market)).or_default().unlisted_since;
+        *unlisted_since = unlisted_since.or(Some(occasion.now)).filter(|_| (occasion.has_ended)(market));
+        let is_long_gone = unlisted_since.is_some_and(|since| since + LONG_GONE <= occasion.now);
         let mut verdict = Reading::Agrees;
         for leg in Leg::all(market) {
             let (row, total) = (rows.iter().find(|row| row.leg == leg), self.ledger.total(leg));
             let difference = row.map_or(Decimal::ZERO, |row| row.qty).saturating_sub(total);
             let price = row.and_then(|row| row.entry_price).filter(|_| total.is_zero());
             verdict = verdict.max(self.compare(occasion, leg, (difference, price), is_quiet));
-            if is_quiet && difference.is_zero() && (occasion.has_ended)(market) {
+            // Positions that offset each other get no delivery from the venue.
+            if is_quiet && difference.is_zero() && is_long_gone {
                 self.ledger.expire(occasion.now, &self.contracts[market], leg, None);
             }
         }
@@ -348,7 +370,10 @@ impl Positions {
         let &Occasion { now, asked, .. } = occasion;
         let is_different = !difference.is_zero();
         let fills = if is_different { self.clues.explaining(leg.market, difference) } else { None };
-        let unheard_since = if is_different { (occasion.unheard_since)(leg.market) } else { Time::NEVER };
+        let is_anothers = |fill: &Execution| fill.author == Author::Other && fill.forced.is_none();
+        let is_beyond_doubt = fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
+        let unheard_since =
+            if is_different && !is_beyond_doubt { (occasion.unheard_since)(leg.market) } else { Time::NEVER };
         let sighting = Sighting { asked, difference, is_quiet, is_explained: fills.is_some(), unheard_since };
         let verdict = self.readings.entry(leg).or_default().on_sighting(now, &sighting);
         if !is_different || verdict != Reading::Agrees {

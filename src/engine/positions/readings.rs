@@ -27,6 +27,8 @@ pub(super) struct Readings {
     pub is_read: bool,
     /// The latest bore the books out, and nothing has cast doubt on them since.
     pub is_confirmed: bool,
+    /// Since when the readings have found the market gone.
+    pub unlisted_since: Option<Time>,
     doubted_at: Time,
     suspicion: Option<Suspicion>,
 }

@@ -221,7 +221,9 @@ impl Recovery {
         let counts =
             |market: &MarketId| view.used[*market] && (view.is_at_stake(*market) || !self.listings.has_gap(*market));
         let until = (0..view.used.len()).filter(counts).map(heard).min().flatten();
-        until.into_iter().for_each(|until| self.checkpoint.advance(until));
+        // The next run has to read again what this one has yet to book.
+        let unsettled = view.positions.unsettled_since_ms().map_or(Time::NEVER, |time| Time(0) + ms(time));
+        until.into_iter().for_each(|until| self.checkpoint.advance(until.min(unsettled)));
     }
 
     pub fn on_sent(&mut self, now: Time, query: &Query) {

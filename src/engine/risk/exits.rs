@@ -90,7 +90,11 @@ fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
     if place.only_closes() || kind == Kind::Conditional {
         return Exit::No;
     }
-    let other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
+    let mut other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
+    if proposal.leaving && proposal.old.exit {
+        // An entry that has passed it while it waited was held to the limits with it counted.
+        other_closes = other_closes.min(open.exits);
+    }
     let fits = proposal.left() + other_closes <= held;
     match kind {
         Kind::Immediate if !fits => Exit::No,

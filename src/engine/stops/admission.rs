@@ -166,7 +166,7 @@ pub(super) fn admit(
     if !view.venue.profile().markets[leg.market].takes("reduce_only") {
         return Ok(Passage { is_blocked, is_unflagged: false });
     }
-    if place.has_attached() {
+    if is_entry && place.has_attached() {
         check_attached(view, proposal)?;
     }
     if is_entry && !place.only_closes() {

@@ -56,8 +56,6 @@ pub(super) struct Facts<'a> {
     pub are_fills_read: bool,
     pub takes_exits: bool,
     pub takes_entries: bool,
-    /// The venue has closed it, and its rules refuse every order meanwhile.
-    pub is_closed: bool,
     /// Whether the gateway may cancel or change a strategy's orders unasked.
     pub may_act_for: &'a dyn Fn(&Name) -> bool,
     /// Whether an order may be another gateway's.

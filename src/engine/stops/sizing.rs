@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::unflagging::is_opposed;
 use super::{Action, RETRY, Review, Tied};
 use crate::base::time::secs;
-use crate::engine::orders::{Clearance, Order, OrderKey, Reason, SMALLER_STOP, UNOWNED};
+use crate::engine::orders::{Clearance, Order, OrderKey, Reason, SMALLER_STOP, Stage, UNOWNED};
 use crate::engine::risk::Stakes;
-use crate::protocol::{Decimal, ErrorCode, Name, OrderState, Place, Side, to_step};
+use crate::protocol::{Decimal, Name, OrderState, Place, Side, to_step};
 use crate::venue::Leg;
 
 /// How long a smaller stop may wait. It outlasts a ban.
@@ -186,12 +186,13 @@ fn resize(review: &mut Review<'_>, key: OrderKey, left: Decimal) -> bool {
     let (order, profile) = (&view.orders[key], view.venue.profile());
     let can_amend = order.is_queued() || profile.amend_conditional;
     let qty = if can_amend { order.filled() + left } else { left };
-    let refusal = view.venue.check(order.market(), order.place(), &mut order.price(), qty, view.now).err();
-    let is_final = |code| matches!(code, ErrorCode::InvalidOrder | ErrorCode::Unsupported) && !facts.is_closed;
-    if facts.takes_exits && refusal.as_ref().is_some_and(|error| is_final(error.code)) {
+    let passes = |qty| view.venue.check(order.market(), order.place(), &mut order.price(), qty, view.now).is_ok();
+    // A rule that refuses it at its present size too, as a price band may, will pass.
+    let is_refused = !passes(qty);
+    if facts.takes_exits && is_refused && passes(order.terms(Stage::Queued).qty) {
         return false;
     }
-    if !facts.takes_exits || refusal.is_some() || (!can_amend && order.is_in_doubt()) {
+    if !facts.takes_exits || (!can_amend && (is_refused || order.is_in_doubt())) {
         review.look_again(view.now + RETRY);
     } else if review.may_try(key, qty) {
         review.actions.push(if can_amend { Action::Resize(key, qty) } else { smaller_stop(order, qty) });

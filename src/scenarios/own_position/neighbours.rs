@@ -56,7 +56,9 @@ fn what_two_exits_close_twice_is_traded_back() {
         world.cancel(HOLDER, "quote");
         world.venue.move_price(world.venue_now(), market, high);
         world.venue.move_price(world.venue_now(), market, low);
-        world.until(secs(1), |world| world.position_of("a") == -Decimal::TWO);
+        world.venue.tick(world.venue_now());
+        assert_eq!(world.venue_position(), 3.into());
+        world.run(ms(100));
         if restarts {
             world.crash();
             start_again(&mut world);

@@ -31,6 +31,29 @@ fn one_in_part_while_the_gateway_is_down_is_told_once_with_its_price_and_trims_t
 }
 
 #[test]
+fn a_stop_that_fires_after_a_close_by_hand_while_the_gateway_is_down_is_traded_back() {
+    let mut world = guarded("bullish", false);
+    world.run(secs(30));
+    world.crash();
+    by_hand(&mut world, false, "3");
+    world.run(secs(1));
+    world.move_price(-110);
+    assert_eq!(world.venue_position(), -Decimal::TWO);
+    start_again(&mut world);
+    assert_eq!((books(&mut world), told(&world, HOLDER)), (vec![], vec![(PositionCause::Manual, "-2".into(), true)]));
+}
+
+#[test]
+fn positions_that_offset_each_other_outlast_a_markets_suspension() {
+    let mut world = with_positions("bybit", "", false);
+    world.take(NEIGHBOUR, "sell", "3");
+    world.set_market_closed(0, true);
+    world.ask(ADMIN, json!({"op": "inspect", "account": "main", "refresh": true}));
+    world.run(secs(300));
+    assert_eq!(books(&mut world), ["a 2", "b -2"]);
+}
+
+#[test]
 fn what_is_bought_by_hand_is_nobodys_and_is_the_first_to_be_sold() {
     on_each_guarded(|world| {
         by_hand(world, true, "2");
@@ -144,5 +167,5 @@ fn an_offsetting_pair_of_an_older_journal_is_repaired_once() {
     let store = world.store.as_ref().unwrap().as_ref().unwrap();
     store.sql(r#"UPDATE checkpoints SET body = replace(body, '"is_repaired":true,', '')"#);
     start_again(&mut world);
-    assert_eq!(books(&mut world), ["a 2.5", "b 0.5"]);
+    assert_eq!(books(&mut world), ["a 2", "b 1"]);
 }

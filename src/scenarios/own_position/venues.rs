@@ -29,7 +29,7 @@ fn no_more_of_a_coin_is_available_than_the_account_has_free() {
     let mut world = World::new("bybit --still", "");
     world.rewrite("totalAvailableBalance", |message| {
         let wallets = if message["data"].is_array() { &mut message["data"] } else { &mut message["result"]["list"] };
-        wallets[0]["totalAvailableBalance"] = "50".into();
+        (wallets[0]["totalAvailableBalance"], wallets[0]["totalInitialMargin"]) = ("50".into(), "900".into());
     });
     let bot = world.join("a");
     let reply = world.ask(bot, json!({"op": "balances", "account": "main"}));

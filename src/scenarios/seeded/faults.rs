@@ -241,7 +241,7 @@ impl Run {
 
     fn lower_cap(&mut self) {
         self.world.venue.set_cap(self.world.random.usize(4..16));
-        self.judge.refusals.note_lowered_cap();
+        self.judge.refusals.note_lowered_cap(self.judge.plan.venue);
         self.judge.conditions.is_limit_lowered = true;
     }
 

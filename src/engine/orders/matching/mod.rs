@@ -19,7 +19,7 @@ use super::{OrderKey, Reason};
 use crate::base::time::Time;
 use crate::net::wire::WireId;
 use crate::protocol::Name;
-use crate::venue::{Execution, Leg, MarketId, Outcome, Report, Status, Verb};
+use crate::venue::{Author, Execution, Leg, MarketId, Outcome, Report, Status, Verb};
 
 /// Other people's orders, open or ended, whose fills are recognised.
 const MAX_OUTSIDERS: usize = 10_000;
@@ -231,7 +231,7 @@ impl Matcher {
             }
         } else if let Some(leg) = self.outsiders.legs.get(&fill.venue_id) {
             let leg = (heard == Heard::Streamed).then_some(*leg);
-            self.unmatched.push_back(Unmatched { fill: fill.clone(), leg });
+            self.unmatched.push_back(Unmatched { fill: Execution { author: Author::Other, ..fill.clone() }, leg });
         } else if !table.is_retired(&fill.venue_id) {
             self.parked.push(now, fill.clone(), heard);
             self.unmatched.push_back(Unmatched { fill: fill.clone(), leg: None });

@@ -66,7 +66,8 @@ impl Judge {
         let (maker, taker) = (&self.record.orders[maker], &self.record.orders[taker]);
         let is_one_trade =
             (made.id + 1, made.price, made.qty, made.taker_buys) == (fill.id, fill.price, fill.qty, fill.taker_buys);
-        let is_the_venues = taker.is_trailing || (taker.parent.is_some() && taker.last_sent.is_none());
+        let is_the_venues =
+            taker.is_trailing || fill.order.as_ref().is_some_and(|order| order.extra["parent"].is_string());
         if is_one_trade && !is_the_venues {
             self.checks.fail("books.self_trade", format!("{taker} has traded with {maker}"));
         }
@@ -115,7 +116,10 @@ impl Judge {
             return;
         }
         self.checks.count("books.void");
-        let found_nothing = order.is_market && held.extra["triggered"] == true && !held.left().is_zero();
+        // Its owner may have asked for that.
+        let has_given_way = order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("self_trade"));
+        let found_nothing =
+            order.is_market && held.extra["triggered"] == true && !held.left().is_zero() && !has_given_way;
         if found_nothing
             || ["CancelByReduceOnly", "CancelByTpSlTsClear"].iter().any(|cause| held.extra["cancelType"] == *cause)
         {

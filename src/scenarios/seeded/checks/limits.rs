@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Judge;
 use crate::base::time::{Time, ms, secs};
-use crate::sim::floor::Floor;
+use crate::sim::floor::{Floor, Order, State};
 
 /// Refusals this soon after the first were on their way, or were sent before its answer came: a round trip at the worst
 /// jitter, and a rolling window of 1 s that the refused requests themselves keep full.
@@ -55,8 +55,8 @@ pub struct Refusals {
     /// Only a refused create tells of Rails' creation ban.
     creation_ban: Allowance,
     is_cap_lowered: bool,
-    /// The fewest orders that were open at a refusal since then.
-    lowest_refused: usize,
+    /// The fewest orders that were open at a refusal since then: in each market, and in all.
+    lowest_refused: [Option<usize>; 3],
     probes: u32,
     probe_began: Time,
 }
@@ -67,10 +67,10 @@ impl Refusals {
         self.rate.grant(if venue == "bybit" { 4 } else { 1 });
     }
 
-    pub fn note_lowered_cap(&mut self) {
-        // Each market may have a cap of its own.
-        self.cap.grant(2);
-        (self.is_cap_lowered, self.lowest_refused) = (true, usize::MAX);
+    pub fn note_lowered_cap(&mut self, venue: &str) {
+        // Each market may have a cap of its own. Bybit has one code for its cap on spot orders and that on spot stops.
+        self.cap.grant(if venue == "bybit" { 3 } else { 2 });
+        (self.is_cap_lowered, self.lowest_refused) = (true, [None; 3]);
     }
 
     /// It may take the slot that an order on its way was meant for.
@@ -88,7 +88,20 @@ impl Refusals {
 impl Judge {
     /// `violation` is the simulator's name for the rule that was broken, at the venue whose `floor` this is.
     pub(super) fn no_limit_is_crossed(&mut self, now: Time, violation: &str, floor: &Floor) {
-        let open = floor.open().filter(|order| order.owner == 0).count();
+        let count = |market: Option<usize>| {
+            let is_counted = |order: &&Order| {
+                order.state != State::Untriggered || !self.plan.is_derivative(self.record.market_of(order.market))
+            };
+            let own = floor.open().filter(|order| order.owner == 0).filter(is_counted);
+            own.filter(|order| market.is_none_or(|market| self.record.markets[market].number == order.market)).count()
+        };
+        // The refused order is one of those on their way.
+        let is_sent_in = |market| {
+            let mut orders = self.record.orders.iter().filter(|order| order.market == market);
+            orders.any(|order| order.last_sent.is_some_and(|at| now <= at + JITTER * 2))
+        };
+        let open = [0, 1].map(|market| is_sent_in(market).then(|| count(Some(market))));
+        let open = [open[0], open[1], Some(floor.open().filter(|order| order.owner == 0).count())];
         let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
@@ -104,12 +117,16 @@ impl Judge {
                     forgotten = now;
                 }
                 // A cap that falls below what is open shows its size only as orders go.
-                let is_news = open < refusals.lowest_refused;
-                if is_news && refusals.lowest_refused != usize::MAX {
+                let is_first = refusals.is_cap_lowered && refusals.lowest_refused[2].is_none();
+                let mut is_news = is_first;
+                for (lowest, open) in refusals.lowest_refused.iter_mut().zip(open) {
+                    is_news |= refusals.is_cap_lowered && open.is_some() && open < *lowest;
+                    *lowest = lowest.iter().copied().chain(open).min();
+                }
+                if is_news && !is_first {
                     // It must not use up the refusal that the other market's cap is allowed.
                     refusals.cap.burst_began = now;
                 }
-                refusals.lowest_refused = refusals.lowest_refused.min(open);
                 refusals.cap.excuses(now, forgotten) || is_news
             }
             _ => false,

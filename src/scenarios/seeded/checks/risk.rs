@@ -27,7 +27,7 @@ struct Proposal<'a> {
 }
 
 /// The least that a strategy, or the account, has at stake beside the proposal.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Exposure {
     orders: Decimal,
     value: Decimal,
@@ -154,7 +154,7 @@ impl Judge {
             {
                 return Some("risk.exit");
             }
-            Some((whose, why)) => self.checks.fail(name, format!("{order} is no exit, and for {whose} {why}")),
+            Some((whose, why)) => self.checks.fail(name, format!("{order} is no exit, and for {whose} {why}: {own:?}")),
             None => {}
         }
         Some(name)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::Judge;
-use crate::base::time::{ms, secs};
+use crate::base::time::{Time, ms, secs};
 use crate::protocol::{Decimal, OrderState, PositionStatus};
 use crate::scenarios::seeded::plan::{Profile, STRATEGIES};
 use crate::scenarios::seeded::record::Order;
@@ -101,8 +101,9 @@ impl Judge {
             ("risk.overfill", Judge::no_order_is_larger_than_asked, ORDERS_SETTLE),
             ("truth.state", Judge::state_is_as_told, positions_settle),
         ];
-        let began = world.now;
         for (name, compare, bound) in comparisons {
+            // A difference in a position is believed only once no order's fate is in doubt.
+            let began = world.now;
             // Each comparison is waited for even when it is not judged, so that `CHECKS` does not change the play.
             while let Err(difference) = compare(self, world) {
                 if world.now >= began.max(self.conditions.calm_since()) + bound || world.now >= began + bound * 3 {
@@ -244,7 +245,8 @@ impl Judge {
                 unowned = Decimal::ZERO;
             }
             expect(format_args!("the unowned position in {name}"), shown("(unowned)"), unowned)?;
-            if !market.is_opened_from_outside {
+            // Who held a position when it was closed is forgotten in a crash, if that was not booked by then.
+            if !market.is_opened_from_outside && self.conditions.stopped < market.first_outside.unwrap_or(Time::NEVER) {
                 expect(format_args!("what closes from outside have left in {name}"), unowned, Decimal::ZERO)?;
             }
             for leg in (1..=2).filter(|_| self.plan.leg(0, index) > 0) {
