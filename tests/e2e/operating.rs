@@ -85,12 +85,18 @@ fn a_halt_holds_across_a_kill() {
 }
 
 #[test]
-fn a_position_that_is_set_holds_across_a_kill_and_counts_for_risk() {
-    let (_sim, mut gateway) = Gateway::on("rails", &["--still"], "risk = { max_position = 5 }");
-    run(&gateway, "set-position --strategy a --market ETH-USDT --qty 4.5");
+fn a_position_that_is_adopted_and_moved_holds_across_a_kill_and_counts_for_risk() {
+    let (sim, mut gateway) = Gateway::on("rails", &["--still"], "[strategies.a.risk]\nmax_position = 5");
+    assert!(refused(&gateway, "adopt --strategy old").contains("no order and no position"));
+    http(sim.address(), "POST /sim/trade?market=ETH-USDT&side=buy&qty=4.5");
+    wait_until(|| gateway.status()["positions"][0]["qty"] == "4.5");
+    assert!(run(&gateway, "adopt --strategy old").contains("4.5"));
+    assert!(refused(&gateway, "set-position --strategy old --market ETH-USDT --qty 400").contains("4.5 in ETH-USDT at most"));
+    run(&gateway, "adopt --strategy a --from old");
     gateway.process = None;
     gateway.start();
-    assert_eq!(gateway.status()["positions"][0]["qty"], "4.5");
+    let position = gateway.status()["positions"][0].take();
+    assert_eq!((&position["strategy"], &position["qty"]), (&"a".into(), &"4.5".into()));
     assert_eq!(gateway.strategy("a").call(order("main", "rails", "q"))["error"]["code"], "risk_limit");
 }
 

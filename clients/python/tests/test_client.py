@@ -29,7 +29,7 @@ class Client(AsyncCase):
 
     async def test_a_position_event_counts_towards_last_seq(self):
         client = await self.connect()
-        await client.call("set_position", strategy="test", account="main", market="ETH-USDT", qty="2")
+        await client.call("set_position", strategy="test", account="main", market="ETH-USDT", qty="2", force=True)
         event = await self.event(client, ordergate.Other, event="position")
         self.assertEqual((event.fields["change"], client.last_seq), ("2", event.fields["seq"]))
 

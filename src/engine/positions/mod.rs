@@ -271,7 +271,10 @@ impl Positions {
         // Nor is a strategy that closes what the journal has lost left with the opposite position.
         let offset = if is_blind { beyond } else { of_unowned };
         self.ledger.post(now, contract, owner, closing.part(offset).reversed());
-        beyond - offset
+        // An entry that was heard of first may have filled later, and opened that position on purpose.
+        let time_ms = change.fills.iter().filter_map(|fill| fill.time_ms).max();
+        let opened_then = along(place.side, self.ledger.as_of(leg, time_ms).holding(owner, leg).qty);
+        opened_then.clamp(Decimal::ZERO, beyond - offset)
     }
 
     /// The venue has closed a position by an order of its own.

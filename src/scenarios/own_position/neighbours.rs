@@ -52,12 +52,10 @@ fn what_two_exits_close_twice_is_traded_back() {
         world.take(NEIGHBOUR, "buy", "4");
         let profit = world.price(0, 100);
         rest(&mut world, HOLDER, "profit", json!({"side": "sell", "qty": "2", "price": profit}));
-        let (market, high, low) = (world.market_number(0), world.price(0, 110), world.price(0, -110));
-        world.cancel(HOLDER, "quote");
-        world.venue.move_price(world.venue_now(), market, high);
-        world.venue.move_price(world.venue_now(), market, low);
-        world.venue.tick(world.venue_now());
+        world.stall();
+        [110, -220].into_iter().for_each(|ticks| world.move_price(ticks));
         assert_eq!(world.venue_position(), 3.into());
+        world.wake();
         world.run(ms(100));
         if restarts {
             world.crash();

@@ -49,6 +49,8 @@ class Fill:
     qty: Decimal
     fee: Decimal | None = None
     fee_asset: str | None = None
+    base_fee: Decimal | None = None
+    position_index: int | None = None
     rebate: Decimal | None = None
     rebate_asset: str | None = None
     maker: bool | None = None
@@ -129,6 +131,7 @@ class PositionInfo:
     own: Decimal
     position_index: int | None = None
     entry_price: Decimal | None = None
+    own_entry_price: Decimal | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

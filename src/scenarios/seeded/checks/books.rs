@@ -18,6 +18,8 @@ use crate::sim::floor::{self, Trade};
 pub struct Books {
     /// By strategy and market: the position after each event, and the part of it that closes have opened.
     told: [[(Decimal, Decimal); 2]; STRATEGIES],
+    /// By strategy and market: the venue's time of its latest fill.
+    filled_at: [[Option<u64>; 2]; STRATEGIES],
     /// The venue's latest fill, if it was of a strategy's resting order.
     maker: Option<(Trade, usize)>,
     /// By client id: whose each order of the second account is. And what each of the two has traded at the venue.
@@ -41,7 +43,10 @@ impl Books {
 
     pub fn on_fill(&mut self, order: &Order, fill: &FillEvent) {
         let adds_to_opened = along(fill.side == Side::Buy, self.told[order.bot][order.market].1) >= Decimal::ZERO;
-        let only_closes = (order.reduce_only || order.protective) && adds_to_opened;
+        let latest = &mut self.filled_at[order.bot][order.market];
+        *latest = fill.time_ms.max(*latest);
+        // One that is told late may have come before the entry that has opened the position.
+        let only_closes = (order.reduce_only || order.protective) && adds_to_opened && *latest == fill.time_ms;
         self.book(order.bot, order.market, position_change(fill), only_closes);
     }
 
