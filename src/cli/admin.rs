@@ -68,10 +68,10 @@ pub(super) async fn adopt(AdoptArgs { strategy, market, from, account }: AdoptAr
     let reply = call_patiently(&mut client, Request::Adopt(adopt)).await?;
     for order in reply.orders.iter().flatten() {
         let (id, side) = (printable(&order.client_order_id, 128), word(order.side));
-        say(&format!("adopted the order {id}: {side} {} in {}", order.qty - order.filled, order.market))?;
+        say(format!("adopted the order {id}: {side} {} in {}", order.qty - order.filled, order.market))?;
     }
     for position in &reply.open_positions {
-        say(&format!("the position is now {}", super::halt::describe(position)))?;
+        say(format!("the position is now {}", super::halt::describe(position)))?;
     }
     if reply.count == Some(0) && reply.open_positions.is_empty() {
         bail!("there is no order and no position to adopt");

@@ -12,7 +12,7 @@ use crate::store::Store;
 const PRODUCTION: &str = "environment = 'production'\n";
 
 fn new_venue(world: &World, venue: &str) -> Box<dyn Exchange> {
-    Options::from_args([venue, "--still"].into_iter()).unwrap().exchange(world.now.millis()).unwrap()
+    Options::from_args([venue, "--still"]).unwrap().exchange(world.now.millis()).unwrap()
 }
 
 /// Kills the gateway, and readies the next start for this config and exchange. Returns the exchange that it leaves.
@@ -192,7 +192,7 @@ fn the_lowest_limit_of_an_address_holds_for_its_accounts_at_one_exchange() {
         account_table("alpha", "bybit", "demo") + alpha + &account_table("omega", "bybit", "demo-4") + omega
     };
     let (low, lower) = ("limits = { http = 200 }\n", "limits = { http = 120 }\n");
-    let options = Options::from_args(["bybit", "--still"].into_iter()).unwrap();
+    let options = Options::from_args(["bybit", "--still"]).unwrap();
     let mut world = World::with_config(&options, &config(lower, ""));
     assert_eq!(http_limits(&mut world), [120, 120]);
     for (alpha, omega, limit) in [("", lower, 120), (lower, low, 120), (low, "", 200), ("", "", 590)] {

@@ -91,7 +91,10 @@ fn a_position_that_is_adopted_and_moved_holds_across_a_kill_and_counts_for_risk(
     http(sim.address(), "POST /sim/trade?market=ETH-USDT&side=buy&qty=4.5");
     wait_until(|| gateway.status()["positions"][0]["qty"] == "4.5");
     assert!(run(&gateway, "adopt --strategy old").contains("4.5"));
-    assert!(refused(&gateway, "set-position --strategy old --market ETH-USDT --qty 400").contains("4.5 in ETH-USDT at most"));
+    assert!(
+        refused(&gateway, "set-position --strategy old --market ETH-USDT --qty 400")
+            .contains("4.5 in ETH-USDT at most")
+    );
     run(&gateway, "adopt --strategy a --from old");
     gateway.process = None;
     gateway.start();

@@ -1,9 +1,12 @@
 //! What the other parts are told when an order changes.
 
 use super::OrderKey;
-use super::terms::Class;
+use super::order::Order;
+use super::state::{Ack, Amending, CancelStep, State, Wish};
+use super::terms::{Class, Clearance};
+use crate::base::time::Time;
 use crate::protocol::{Decimal, Error};
-use crate::venue::{Execution, Verb};
+use crate::venue::{AmendStyle, Execution, Verb};
 
 /// An order, as far as caps, queues and risk are concerned.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,4 +69,54 @@ pub(in crate::engine) struct Change {
     pub refusal: Option<(Verb, Box<Error>)>,
     /// The owner has an event to get; see [`Orders::tell`](super::Orders::tell).
     pub news: bool,
+}
+
+/// Its `wants` has no ticket yet.
+pub(super) fn standing(order: &Order, now: Time, style: AmendStyle) -> Standing {
+    let filled = order.filled();
+    let avg_price = if filled.is_zero() { None } else { order.avg_price() };
+    if order.is_final() {
+        return Standing { filled, avg_price, ..Standing::default() };
+    }
+    let worst = order.worst_terms();
+    let price = match order.clearance.valued_at.or(worst.trigger) {
+        None => worst.price,
+        other => other.max(worst.price),
+    };
+    Standing {
+        live: true,
+        slots: order.working().map_or(0, |working| 1 + u32::from(working.replacing_until(style).is_some())),
+        conditional: order.counts_as_conditional(),
+        cancelling: order.is_cancelling(),
+        swept: order.is_swept(),
+        exit: order.is_exit(),
+        protective: order.is_protective(),
+        unvalued: order.is_unvalued(),
+        wants: wants(order, now, style),
+        price: price.unwrap_or_default(),
+        left: if filled.is_zero() { worst.qty } else { (worst.qty - filled).max(Decimal::ZERO) },
+        filled,
+        avg_price,
+    }
+}
+
+/// What the order has to send next.
+fn wants(order: &Order, now: Time, style: AmendStyle) -> Option<Want> {
+    let Clearance { class, is_blocked, .. } = order.clearance;
+    let want = |verb| Some(Want { verb, class, is_blocked, retry: None, ticket: 0 });
+    let working = match &order.state {
+        State::Queued { .. } => return want(Verb::Place),
+        State::Working(working) => working,
+        State::Ended { .. } => return None,
+    };
+    match (&working.wish, &working.amending) {
+        (Wish::Amend(_), Amending::No) if working.ack == Ack::Open => want(Verb::Amend),
+        (Wish::Cancel(cancel), Amending::No | Amending::Sent(_)) => {
+            let has_id = order.venue_id().is_some() && working.replacing_until(style).is_none_or(|until| until <= now);
+            let want =
+                Want { verb: Verb::Cancel, class: Class::Entry, is_blocked: false, retry: cancel.retry, ticket: 0 };
+            (has_id && cancel.step == CancelStep::Ready).then_some(want)
+        }
+        _ => None,
+    }
 }

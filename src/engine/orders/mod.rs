@@ -16,6 +16,7 @@ mod table;
 mod terms;
 #[cfg(test)]
 pub(super) mod tests;
+mod timers;
 mod transitions;
 
 use std::ops::Index;
@@ -28,19 +29,19 @@ pub(super) use self::order::{Order, SMALLER_STOP, STAND_IN, plus};
 pub(super) use self::reason::Reason;
 pub(super) use self::reshaping::Found;
 pub(super) use self::state::QueuedAmend;
-use self::state::{ANSWER_WAIT, Ack, Amending, CancelStep, End, State, Wish, Working};
+use self::state::{ANSWER_WAIT, CancelStep, End, State, Wish, Working};
 pub(super) use self::stored::restore;
 pub(super) use self::succession::requeue;
 use self::table::Table;
 pub(super) use self::table::{MarketCounts, StrategyCounts};
 pub(super) use self::terms::{Class, Clearance, Stage, Terms};
+pub(super) use self::timers::Due;
 pub(super) use self::transitions::Sighting;
 use self::transitions::end_unsent;
-use crate::base::time::{Time, ms, secs};
+use crate::base::time::{Time, ms};
 use crate::net::wire::WireId;
 pub(super) use crate::protocol::UNOWNED;
 use crate::protocol::{Decimal, Error, Name, NativeFields, OrderEvent, Place};
-use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
 
 pub(super) type OrderKey = u64;
@@ -52,16 +53,6 @@ pub(super) struct Orders {
     style: AmendStyle,
     table: Table,
     matcher: Matcher,
-}
-
-/// What an order's timer calls for.
-#[derive(Debug, PartialEq)]
-pub(super) enum Due {
-    /// Its queued place or amend has reached its deadline.
-    Expiry(OrderKey),
-    /// Its amends keep replacing each other in the queue, and the oldest has passed its deadline.
-    Overdue(OrderKey),
-    Lookup(OrderKey),
 }
 
 impl Index<OrderKey> for Orders {
@@ -304,21 +295,7 @@ impl Orders {
     /// The queued place or amend leaves as the request `wire`. `size` is what the venue is to hold.
     pub fn send(&mut self, key: OrderKey, now: Time, wire: WireId, terms: Terms, size: Decimal) {
         let Some(order) = self.table.change(key) else { return };
-        let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
-        if verb == Verb::Place {
-            (order.state, order.price, order.size) = (State::Working(Working::default()), terms.price, terms.qty);
-            order.venue_orders.push(VenueOrder::new(wire, now, None));
-            order.adjustments.is_unflagged = order.clearance.is_unflagged;
-            order.adjustments.collar_percent = order.clearance.collar.map(|collar| collar.percent);
-        }
-        let Some(working) = order.working_mut() else { return };
-        if verb == Verb::Amend {
-            let amend =
-                SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty, trigger: terms.trigger };
-            (working.wish, working.amending) = (Wish::Rest, Amending::Sent(Box::new(amend)));
-        }
-        working.lookup.count = 0;
-        working.look_up_by(now + ANSWER_WAIT);
+        let Some(verb) = transitions::send(order, now, wire, terms, size) else { return };
         self.table.index_wire(key, wire, verb);
     }
 
@@ -434,39 +411,7 @@ impl Orders {
 
     /// Runs the timers up to one that the caller has to act on. The changes so far must have been taken.
     pub fn next_due(&mut self, now: Time) -> Option<Due> {
-        while let Some(key) = self.table.next_due(now) {
-            if self[key].is_final() {
-                if !self.table.forget(key) {
-                    self.table.postpone(key, now + secs(1));
-                }
-                continue;
-            }
-            let order = self.table.change(key)?;
-            if order.deadline().is_some_and(|deadline| deadline <= now) {
-                return Some(Due::Expiry(key));
-            }
-            let Some(working) = order.working_mut() else { continue };
-            if let Wish::Amend(amend) = &mut working.wish
-                && amend.overdue_at <= now
-            {
-                amend.overdue_at = Time::NEVER;
-                return Some(Due::Overdue(key));
-            }
-            if let Some(cancel) = working.cancel().filter(|cancel| cancel.due().is_some_and(|due| due <= now)) {
-                match cancel.step {
-                    CancelStep::Paused(_) => cancel.step = CancelStep::Ready,
-                    _ => transitions::resend_cancel(cancel, now),
-                }
-            }
-            if !working.lookup.running && working.lookup.at.is_some_and(|at| at <= now) {
-                working.lookup.running = true;
-                if working.ack == Ack::Sent && working.lookup.count == 0 {
-                    working.ack = Ack::Unknown;
-                }
-                return Some(Due::Lookup(key));
-            }
-        }
-        None
+        timers::next_due(&mut self.table, now)
     }
 
     /// What to ask the venue for, and whether that is the order that should stand now. `None` if the venue has spoken

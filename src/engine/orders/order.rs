@@ -5,15 +5,14 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::average::Average;
-use super::change::{Standing, Want};
 use super::reason::Reason;
-use super::state::{Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish, Working};
+use super::state::{Ack, Cancel, End, QueuedAmend, State, Wish, Working};
 use super::terms::{Class, Clearance, Stage, Terms};
 use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
 use crate::store::format::{Adjustments, Shown, VenueOrder};
-use crate::venue::{AmendStyle, Leg, MarketId, Verb};
+use crate::venue::{Leg, MarketId};
 
 /// How long a final order is kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);
@@ -429,74 +428,6 @@ impl Order {
             self.end(now, End::Rejected(reason, Some(error)));
         } else {
             self.end_cancelled(now, reason);
-        }
-    }
-
-    /// What it has to send next.
-    fn wants(&self, now: Time, style: AmendStyle) -> Option<Want> {
-        let Clearance { class, is_blocked, .. } = self.clearance;
-        let want = |verb| Some(Want { verb, class, is_blocked, retry: None, ticket: 0 });
-        let working = match &self.state {
-            State::Queued { .. } => return want(Verb::Place),
-            State::Working(working) => working,
-            State::Ended { .. } => return None,
-        };
-        match (&working.wish, &working.amending) {
-            (Wish::Amend(_), Amending::No) if working.ack == Ack::Open => want(Verb::Amend),
-            (Wish::Cancel(cancel), Amending::No | Amending::Sent(_)) => {
-                let has_id =
-                    self.venue_id().is_some() && working.replacing_until(style).is_none_or(|until| until <= now);
-                let want =
-                    Want { verb: Verb::Cancel, class: Class::Entry, is_blocked: false, retry: cancel.retry, ticket: 0 };
-                (has_id && cancel.step == CancelStep::Ready).then_some(want)
-            }
-            _ => None,
-        }
-    }
-
-    /// Its `wants` has no ticket yet.
-    pub(super) fn standing(&self, now: Time, style: AmendStyle) -> Standing {
-        let filled = self.filled();
-        let avg_price = if filled.is_zero() { None } else { self.avg_price() };
-        if self.is_final() {
-            return Standing { filled, avg_price, ..Standing::default() };
-        }
-        let worst = self.worst_terms();
-        let price = match self.clearance.valued_at.or(worst.trigger) {
-            None => worst.price,
-            other => other.max(worst.price),
-        };
-        Standing {
-            live: true,
-            slots: self.working().map_or(0, |working| 1 + u32::from(working.replacing_until(style).is_some())),
-            conditional: self.counts_as_conditional(),
-            cancelling: self.is_cancelling(),
-            swept: self.is_swept(),
-            exit: self.is_exit(),
-            protective: self.is_protective(),
-            unvalued: self.is_unvalued(),
-            wants: self.wants(now, style),
-            price: price.unwrap_or_default(),
-            left: if filled.is_zero() { worst.qty } else { (worst.qty - filled).max(Decimal::ZERO) },
-            filled,
-            avg_price,
-        }
-    }
-
-    /// When it next needs attention.
-    pub(super) fn due(&self, now: Time, style: AmendStyle) -> Option<Time> {
-        match &self.state {
-            State::Queued { deadline } => Some(*deadline),
-            State::Ended { at, .. } => self.is_done().then(|| *at + LINGER),
-            State::Working(working) => {
-                let lookup = working.lookup.at.filter(|_| !working.lookup.running);
-                let (wish, replacing) = match &working.wish {
-                    Wish::Rest => return lookup,
-                    Wish::Amend(amend) => (Some(amend.deadline.min(amend.overdue_at)), None),
-                    Wish::Cancel(cancel) => (cancel.due(), working.replacing_until(style).filter(|until| now < *until)),
-                };
-                [lookup, wish, replacing].into_iter().flatten().min()
-            }
         }
     }
 

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, VecDeque};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::OrderKey;
 use super::change::{Change, Standing};
 use super::order::Order;
 use super::reason::Reason;
 use super::stored::store;
+use super::{OrderKey, change, timers};
 use crate::base::time::Time;
 use crate::engine::recent::Recent;
 use crate::net::wire::WireId;
@@ -284,7 +284,7 @@ impl Table {
         let key = self.changed.pop_front()?;
         let row = self.rows.get_mut(&key).expect("an order with a change is not forgotten");
         let (order, before) = (&mut row.order, row.standing);
-        let mut after = order.standing(now, self.style);
+        let mut after = change::standing(order, now, self.style);
         if let Some(want) = &mut after.wants {
             want.ticket = match before.wants {
                 Some(old) if (old.verb, old.retry) == (want.verb, want.retry) => old.ticket,
@@ -322,7 +322,7 @@ impl Table {
         }
         // An order that goes in the turn that took it never shows as queued.
         let news = !(order.is_queued() && order.is_fresh()) && order.take_news();
-        row.due = order.due(now, self.style);
+        row.due = timers::due(order, now, self.style);
         // Moving a timer costs more than an early one does, and most are dropped before they are due.
         if row.due.is_some_and(|due| row.timer.is_none_or(|filed| due < filed)) {
             refile(&mut self.timers, key, row);

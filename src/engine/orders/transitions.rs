@@ -6,13 +6,13 @@ use super::average::Average;
 use super::change::{CancelFailure, Retry};
 use super::order::Order;
 use super::reason::Reason;
-use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish};
-use super::terms::Stage;
+use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish, Working};
+use super::terms::{Stage, Terms};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Error, ErrorCode, Name, OrderType};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType};
 use crate::store::format::{SentAmend, VenueOrder};
-use crate::venue::{AmendStyle, Execution, OrderRef, Outcome, Report, Status};
+use crate::venue::{AmendStyle, Execution, OrderRef, Outcome, Report, Status, Verb};
 
 const MAX_VENUE_ORDERS: usize = 8;
 /// An order that is still pending then is cancelled.
@@ -377,4 +377,23 @@ pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) 
         cancel.step = CancelStep::Ready;
     }
     dropped?.venue_id
+}
+
+/// The queued place or amend leaves. Returns which of the two it is.
+pub(super) fn send(order: &mut Order, now: Time, wire: WireId, terms: Terms, size: Decimal) -> Option<Verb> {
+    let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
+    if verb == Verb::Place {
+        (order.state, order.price, order.size) = (State::Working(Working::default()), terms.price, terms.qty);
+        order.venue_orders.push(VenueOrder::new(wire, now, None));
+        order.adjustments.is_unflagged = order.clearance.is_unflagged;
+        order.adjustments.collar_percent = order.clearance.collar.map(|collar| collar.percent);
+    }
+    let working = order.working_mut()?;
+    if verb == Verb::Amend {
+        let amend = SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty, trigger: terms.trigger };
+        (working.wish, working.amending) = (Wish::Rest, Amending::Sent(Box::new(amend)));
+    }
+    working.lookup.count = 0;
+    working.look_up_by(now + ANSWER_WAIT);
+    Some(verb)
 }

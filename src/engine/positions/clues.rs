@@ -1,13 +1,15 @@
 //! Fills that are in no strategy's books. A reading decides whether they count, and they give it their prices and causes.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::along;
-use crate::base::time::Time;
+use crate::base::time::{Time, secs};
 use crate::protocol::Decimal;
 use crate::venue::{Execution, MarketId};
 
 const MOST: usize = 1000;
+const PATIENCE: Duration = secs(900);
 
 /// Each with when it was heard.
 #[derive(Default)]
@@ -32,8 +34,9 @@ impl Clues {
         self.0.retain(|(heard, fill)| !is_settled(*heard, fill));
     }
 
-    pub fn oldest_ms(&self) -> Option<u64> {
-        self.0.iter().filter_map(|(_, fill)| fill.time_ms).min()
+    /// One that no reading has settled for long is in a market that is not read.
+    pub fn oldest_ms(&self, now: Time) -> Option<u64> {
+        self.0.iter().filter(|(heard, _)| now < *heard + PATIENCE).filter_map(|(_, fill)| fill.time_ms).min()
     }
 
     /// The market's latest fills that add up to the difference, oldest first.

@@ -172,8 +172,8 @@ impl Positions {
     }
 
     /// The venue's time of the oldest fill that may yet turn out to have moved a position.
-    pub fn unsettled_since_ms(&self) -> Option<u64> {
-        self.clues.oldest_ms()
+    pub fn unsettled_since_ms(&self, now: Time) -> Option<u64> {
+        self.clues.oldest_ms(now)
     }
 
     /// Whether the balances have been read.

@@ -222,7 +222,7 @@ impl Recovery {
             |market: &MarketId| view.used[*market] && (view.is_at_stake(*market) || !self.listings.has_gap(*market));
         let until = (0..view.used.len()).filter(counts).map(heard).min().flatten();
         // The next run has to read again what this one has yet to book.
-        let unsettled = view.positions.unsettled_since_ms().map_or(Time::NEVER, |time| Time(0) + ms(time));
+        let unsettled = view.positions.unsettled_since_ms(view.now).map_or(Time::NEVER, |time| Time(0) + ms(time));
         until.into_iter().for_each(|until| self.checkpoint.advance(until.min(unsettled)));
     }
 

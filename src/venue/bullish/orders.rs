@@ -153,7 +153,7 @@ impl Bullish {
             symbol: &order.market,
             trading_account_id: self.account(),
             order_id: (!is_place).then_some(item.venue_id),
-            terms: (verb != Verb::Cancel).then(|| Terms { kind, price, quantity: item.qty }),
+            terms: (verb != Verb::Cancel).then_some(Terms { kind, price, quantity: item.qty }),
             new: is_place.then(|| NewOrder {
                 client_order_id: self.client_id(item.id).to_string(),
                 side: if order.side == Side::Buy { "BUY" } else { "SELL" },
