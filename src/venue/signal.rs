@@ -216,6 +216,8 @@ pub(crate) struct Execution {
     pub venue_id: Name,
     pub fill_id: Name,
     pub side: Option<Side>,
+    /// It has reduced a position, if the venue says. In hedge mode that tells which.
+    pub is_closing: Option<bool>,
     pub price: Decimal,
     pub qty: Decimal,
     /// `qty` is a value, as in [`MarketSpec::inverse`](super::MarketSpec::inverse).

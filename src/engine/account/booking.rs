@@ -9,7 +9,9 @@ use crate::engine::orders::{UNOWNED, Unmatched};
 use crate::engine::positions::{Contract, Entry, Holding, Occasion, Positions, Reading, Trade, side_of};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
-use crate::protocol::{Balance, Decimal, Error, Event, Name, PositionCause, PositionEvent, PositionStatus};
+use crate::protocol::{
+    Balance, Decimal, Error, ErrorCode, Event, Name, PositionCause, PositionEvent, PositionStatus, to_step,
+};
 use crate::store::{HoldingRow, PositionRow, Record, Saved};
 use crate::venue::{Execution, Forced, Leg, MarketId, Position};
 
@@ -36,7 +38,14 @@ impl Account {
             }
         }
         if !shared.guest && self.recovery.checkpoint.take_repair() {
-            self.positions.offset_unowned(shared.now);
+            for leg in self.positions.repair(shared.now) {
+                let text = format!(
+                    "a close by hand in {} stands against several strategies as a position of (unowned); \
+                     give the one whose position it was its true size, with `ordergate set-position`",
+                    self.market_name(leg.market)
+                );
+                self.warn(shared.now, &text);
+            }
             self.apply_entries(shared);
         }
     }
@@ -190,6 +199,12 @@ impl Account {
     ) -> Result<(), Error> {
         self.recovery.check_position(self.venue.profile(), leg.market, shared.now);
         self.wake();
+        let contract = &self.positions.contracts()[leg.market];
+        if let Some(lot) =
+            contract.lot.filter(|lot| !contract.is_spot && to_step(qty.abs(), Some(*lot), false) != qty.abs())
+        {
+            return Err(Error::new(ErrorCode::BadRequest, format!("`qty` {qty} is not a multiple of the step {lot}")));
+        }
         if !is_forced {
             self.positions.check_backed(strategy, leg, qty)?;
         }

@@ -18,7 +18,7 @@ impl Account {
             let market = order.market();
             let overshoot = self.positions.apply(now, order, &change);
             self.risk.apply(order, profile.markets[market].inverse, &change);
-            self.stops.on_change(order, &change);
+            let is_void = self.stops.on_change(now, &self.positions, order, &change);
             self.scheduler.apply(now, profile, order, &change);
             // An order ties up funds. A stream says so by itself.
             if change.before.slots != change.after.slots && !self.holdings.is_streaming() {
@@ -45,6 +45,9 @@ impl Account {
             self.apply_entries(shared);
             if !overshoot.is_zero() {
                 self.on_overshoot(now, key, overshoot);
+            }
+            if is_void {
+                self.doubt_position(now, market);
             }
             if is_overfilled {
                 self.orders.trim_overfill(key, now);

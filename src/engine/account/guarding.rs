@@ -57,7 +57,6 @@ impl Account {
         }
     }
 
-    /// Without a clearance, it has to pass as an urgent exit.
     fn place_for(
         &mut self,
         shared: &mut Shared,
@@ -70,14 +69,18 @@ impl Account {
         let (terms, clearance) = match clearance {
             Some(clearance) => (Terms::of(&place), clearance),
             None => {
-                let what = format!("{} of {strategy} in {}, which a close has opened", place.qty, place.market);
+                let Place { qty, market: name, .. } = &place;
+                let what = match &parent {
+                    Some(id) => format!("place `{id}` of {strategy} again, which the venue has ended in {name}"),
+                    None => format!("trade back the {qty} that a close of {strategy} has opened in {name}"),
+                };
                 match self.check_new(shared, &strategy, market, &place, None) {
-                    Ok((terms, clearance)) if clearance.class == Class::UrgentExit => {
-                        self.warn(shared.now, &format!("trading back the {what}"));
+                    Ok((terms, clearance)) if clearance.class != Class::Entry => {
+                        self.warn(shared.now, &format!("going to {what}"));
                         (terms, clearance)
                     }
                     Ok(_) => return,
-                    Err(error) => return self.warn(shared.now, &format!("cannot trade back the {what}: {error}")),
+                    Err(error) => return self.warn(shared.now, &format!("cannot {what}: {error}")),
                 }
             }
         };

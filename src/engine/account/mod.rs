@@ -96,8 +96,8 @@ pub(super) struct Account {
     failover: Failover,
     warnings: Warnings,
     unread: Unread,
-    /// By budget: the limit that the venue last named.
-    stated_limits: FxHashMap<BudgetId, u32>,
+    /// By budget: the limit that the venue last named, and when that last fell.
+    stated_limits: FxHashMap<BudgetId, (u32, Time)>,
     capture: Capture,
     relay: Relay,
     /// Why the venue refused the key of the latest reload.

@@ -19,6 +19,8 @@ use crate::venue::{BudgetId, Cost, Found, HoldKind, MarketId, Outcome, Query, Si
 
 /// How long a link is left alone after the venue has refused it because its market is closed.
 const CLOSED_LINK_WAIT: Duration = secs(30);
+/// For this long after a limit has fallen, a reply that names a higher one is taken to be from before.
+const OVERTAKEN_FOR: Duration = secs(1);
 /// The room for signals that is kept after a long message.
 const KEPT_SIGNALS: usize = 1024;
 
@@ -217,10 +219,7 @@ impl Account {
                     self.scheduler.permits.observe(&mut shared.budgets, (now, flight.sent), budget, class, used);
                 }
             }
-            Signal::Limit { budget, limit } => {
-                self.stated_limits.insert(budget, limit);
-                self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit);
-            }
+            Signal::Limit { budget, limit } => self.on_limit(shared, budget, limit),
             Signal::Hold { budget, wait, kind } => self.on_hold(shared, budget, (wait, kind), source),
             Signal::Denied(text) => self.on_denied(now, &text, source),
             Signal::MarketClosed(market, why) => self.on_market_closed(now, market, &why),
@@ -281,6 +280,17 @@ impl Account {
             Signal::ProfileChanged => self.apply_profile(shared),
             Signal::Warn(text) => self.warn(now, &text),
         }
+    }
+
+    fn on_limit(&mut self, shared: &mut Shared, budget: BudgetId, limit: u32) {
+        let (stated, lowered_at) = self.stated_limits.entry(budget).or_insert((limit, Time(0)));
+        if limit < *stated {
+            *lowered_at = shared.now;
+        } else if limit > *stated && shared.now < *lowered_at + OVERTAKEN_FOR {
+            return;
+        }
+        *stated = limit;
+        self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit);
     }
 
     /// Any of the socket's unanswered messages may be the one that was refused, so it is known only if it is alone.

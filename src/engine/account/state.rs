@@ -134,7 +134,11 @@ impl Account {
             route: self.settings.route(&*self.venue),
             venue_time_ms: self.venue.time_ms(now),
             stated_tier: self.venue.stated_tier().cloned(),
-            stated_limits: self.stated_limits.iter().map(|(id, limit)| (budgets[*id].name.clone(), *limit)).collect(),
+            stated_limits: self
+                .stated_limits
+                .iter()
+                .map(|(id, (limit, _))| (budgets[*id].name.clone(), *limit))
+                .collect(),
             markets: self.markets.ids().map(|market| (self.market_name(market).clone(), of_market(market))).collect(),
         }
     }

@@ -64,6 +64,7 @@ mod tests {
     fn an_inverse_contracts_average_is_its_value_over_its_coins() {
         let first = Average { qty: 100.into(), price: Some(50.into()) };
         let second = |inverse| Execution {
+            is_closing: None,
             market: Some(0),
             author: crate::venue::Author::Other,
             venue_id: "o".into(),

@@ -25,7 +25,7 @@ use std::time::Duration;
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::matching::{Foreign, Match, Matcher};
 pub(super) use self::matching::{ForeignChange, Heard, Orphan, Unmatched};
-pub(super) use self::order::{Order, SMALLER_STOP, STAND_IN, plus};
+pub(super) use self::order::{Order, RESTORED, SMALLER_STOP, STAND_IN, plus};
 pub(super) use self::reason::Reason;
 pub(super) use self::reshaping::Found;
 pub(super) use self::state::QueuedAmend;

@@ -17,10 +17,11 @@ use crate::venue::{Leg, MarketId};
 /// How long a final order is kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);
 
-/// How the ids begin of the orders that the gateway places in the stead of others: a smaller stop, and an order without
-/// the venue's reduce-only flag.
+/// How the ids begin of the orders that the gateway places in the stead of others: a smaller stop, a copy with or
+/// without the venue's reduce-only flag, and one for an order that the venue has voided.
 pub(in crate::engine) const SMALLER_STOP: &str = "stop-";
 pub(in crate::engine) const STAND_IN: &str = "stand_in-";
+pub(in crate::engine) const RESTORED: &str = "restored-";
 
 pub(in crate::engine) struct Order {
     pub(super) strategy: Name,
@@ -143,7 +144,23 @@ impl Order {
     }
 
     pub fn is_stand_in(&self) -> bool {
-        self.parent.is_some() && [SMALLER_STOP, STAND_IN].iter().any(|id| self.place.client_order_id.starts_with(id))
+        self.parent.is_some()
+            && [SMALLER_STOP, STAND_IN, RESTORED].iter().any(|id| self.place.client_order_id.starts_with(id))
+    }
+
+    /// It is to change places with its parent.
+    pub fn is_copy(&self) -> bool {
+        self.parent.is_some() && self.place.client_order_id.starts_with(STAND_IN)
+    }
+
+    /// The venue has ended it, or had nothing for it to close, as when the account's position is gone.
+    pub fn has_found_no_position(&self) -> bool {
+        let found_nothing =
+            self.has_triggered() && self.filled().is_zero() && self.place.order_type == OrderType::Market;
+        let is_void = |reason: &Reason| {
+            *reason == Reason::POSITION_CLOSED || (found_nothing && [Reason::UNFILLED, Reason::VENUE].contains(reason))
+        };
+        self.is_final() && self.venue_id().is_some() && self.reason().is_some_and(is_void)
     }
 
     /// The venue has made it for another order.

@@ -80,7 +80,7 @@ pub(super) fn swap(table: &mut Table, now: Time, keys: [OrderKey; 2]) {
     let Some([order, stand_in]) = table.change_both(keys) else { return };
     std::mem::swap(&mut order.venue_orders, &mut stand_in.venue_orders);
     std::mem::swap(&mut order.wires, &mut stand_in.wires);
-    (order.adjustments.is_unflagged, stand_in.adjustments.is_unflagged) = (true, false);
+    std::mem::swap(&mut order.adjustments.is_unflagged, &mut stand_in.adjustments.is_unflagged);
     if let (Some(first), Some(second)) = (order.working_mut(), stand_in.working_mut()) {
         std::mem::swap(&mut first.updated_ms, &mut second.updated_ms);
         first.lost_amend = None;

@@ -1,4 +1,5 @@
 use super::*;
+use crate::base::time::secs;
 use crate::protocol::{ErrorCode, OrderState, Side};
 
 pub const START: Time = Time(1_000_000_000);

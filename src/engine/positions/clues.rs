@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::along;
 use crate::base::time::{Time, secs};
-use crate::protocol::Decimal;
-use crate::venue::{Execution, MarketId};
+use crate::protocol::{Decimal, Side};
+use crate::venue::{Execution, Leg};
 
 const MOST: usize = 1000;
 const PATIENCE: Duration = secs(900);
@@ -17,6 +17,13 @@ pub(super) struct Clues(VecDeque<(Time, Execution)>);
 
 pub(super) fn change_of(fill: &Execution) -> Decimal {
     fill.side.map_or(Decimal::ZERO, |side| along(side, fill.qty)) - fill.base_fee
+}
+
+fn is_on(leg: Leg, fill: &Execution) -> bool {
+    let in_hedge_mode =
+        |(side, is_closing): (Side, bool)| Leg::closed_by(leg.market, if is_closing { side } else { side.opposite() });
+    fill.market == Some(leg.market)
+        && (leg.is_net() || fill.side.zip(fill.is_closing).map(in_hedge_mode).is_none_or(|of| of == leg))
 }
 
 impl Clues {
@@ -39,10 +46,9 @@ impl Clues {
         self.0.iter().filter(|(heard, _)| now < *heard + PATIENCE).filter_map(|(_, fill)| fill.time_ms).min()
     }
 
-    /// The market's latest fills that add up to the difference, oldest first.
-    pub fn explaining(&self, market: MarketId, difference: Decimal) -> Option<Vec<Execution>> {
-        let mut fills: Vec<_> =
-            self.0.iter().map(|(_, fill)| fill).filter(|fill| fill.market == Some(market)).collect();
+    /// The leg's latest fills that add up to the difference, oldest first.
+    pub fn explaining(&self, leg: Leg, difference: Decimal) -> Option<Vec<Execution>> {
+        let mut fills: Vec<_> = self.0.iter().map(|(_, fill)| fill).filter(|fill| is_on(leg, fill)).collect();
         fills.sort_by_key(|fill| fill.time_ms);
         let mut sum = Decimal::ZERO;
         let first = fills.iter().rposition(|fill| {

@@ -1,4 +1,4 @@
-//! The strategies' latest fills by the venue's clock. A trade from outside may be heard of after them, and has to come off
+//! The latest trades in the strategies' positions, by the venue's clock. A trade from outside may be heard of after them, and has to come off
 //! those who held the position when it was made.
 
 use std::collections::VecDeque;

@@ -133,6 +133,11 @@ impl Ledger {
         self.holders(leg).fold(Decimal::ZERO, |total, (_, holding)| total.saturating_add(holding.qty))
     }
 
+    /// How much of the leg's positions a trade on `side` could close, with no regard to the opposite ones.
+    pub fn closable_of_holders(&self, leg: Leg, side: Side) -> Decimal {
+        self.holders(leg).map(|(_, holding)| along(side, -holding.qty).max(Decimal::ZERO)).sum()
+    }
+
     pub fn moved(&self, market: MarketId) -> Time {
         self.moved.get(&market).copied().unwrap_or_default()
     }
@@ -167,6 +172,18 @@ impl Ledger {
         self.history.add(fill);
     }
 
+    /// What the owner has traded on this side after that time: by orders that were only to close, or by the others.
+    pub fn traded_after(
+        &self,
+        owner: &Name,
+        leg: Leg,
+        (side, is_close): (Side, bool),
+        time_ms: Option<u64>,
+    ) -> Decimal {
+        let counts = |fill: &&OwnFill| (&fill.owner, side_of(fill.change), fill.is_close) == (owner, side, is_close);
+        self.history.after(leg, time_ms).filter(counts).map(|fill| fill.change.abs()).sum()
+    }
+
     /// The leg as it was at that time of the venue's.
     pub fn as_of(&self, leg: Leg, time_ms: Option<u64>) -> Ledger {
         let mut then = Ledger::default();
@@ -184,9 +201,10 @@ impl Ledger {
         let mut then = self.as_of(leg, time_ms);
         then.share_out(now, contract, posting);
         for Entry { owner, change, cause, trade, .. } in then.entries {
-            let is_close = |fill: &&OwnFill| fill.owner == owner && fill.is_close && side_of(fill.change) == side;
-            let closed_later: Decimal =
-                self.history.after(leg, time_ms).filter(is_close).map(|fill| fill.change.abs()).sum();
+            let closed_later = self.traded_after(&owner, leg, (side, true), time_ms);
+            if let Some(time_ms) = time_ms.filter(|_| owner != UNOWNED && !contract.is_spot) {
+                self.remember(OwnFill { owner: owner.clone(), leg, change, time_ms, is_close: false });
+            }
             self.post(now, contract, &owner, Posting { leg, change, cause, trade });
             if let Some(entry) = self.entries.back_mut() {
                 let most = closed_later.min(along(side, change)).max(Decimal::ZERO);
@@ -199,7 +217,8 @@ impl Ledger {
     /// is nobody's.
     fn share_out(&mut self, now: Time, contract: &Contract, posting: &Posting) {
         let (leg, side, qty) = (posting.leg, side_of(posting.change), posting.change.abs());
-        let of_account = along(side, -self.total(leg)).max(Decimal::ZERO);
+        let net = along(side, -self.total(leg)).max(Decimal::ZERO);
+        let of_account = if contract.is_spot { self.closable_of_holders(leg, side) } else { net };
         let closed = qty.min(of_account);
         let of_unowned = along(side, -self.holding(&UNOWNED, leg).qty).clamp(Decimal::ZERO, closed);
         self.post(now, contract, &UNOWNED, posting.part(of_unowned));

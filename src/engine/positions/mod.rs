@@ -8,6 +8,7 @@ mod contract;
 mod history;
 mod ledger;
 mod readings;
+mod repair;
 #[cfg(test)]
 pub(super) mod tests;
 
@@ -220,14 +221,12 @@ impl Positions {
         self.ledger.restore(owner, leg, holding);
     }
 
-    /// A journal of format 5 or older has what was closed by hand as a position of nobody's, against its holders.
-    pub fn offset_unowned(&mut self, now: Time) {
+    /// For a journal of format 5 or older. Returns the legs that an admin has to put right.
+    pub fn repair(&mut self, now: Time) -> Vec<Leg> {
         let mut legs: Vec<_> = self.ledger.legs().collect();
         legs.sort();
-        for leg in legs {
-            let contract = &self.contracts[leg.market];
-            self.ledger.offset_unowned(now, contract, leg, Some(PositionCause::Manual), Trade::default());
-        }
+        legs.retain(|leg| !repair::repair(&mut self.ledger, now, &self.contracts[leg.market], *leg));
+        legs
     }
 
     /// Books what an order has filled. Returns how much of the opposite position that has left its owner with, of an
@@ -273,8 +272,8 @@ impl Positions {
         self.ledger.post(now, contract, owner, closing.part(offset).reversed());
         // An entry that was heard of first may have filled later, and opened that position on purpose.
         let time_ms = change.fills.iter().filter_map(|fill| fill.time_ms).max();
-        let opened_then = along(place.side, self.ledger.as_of(leg, time_ms).holding(owner, leg).qty);
-        opened_then.clamp(Decimal::ZERO, beyond - offset)
+        let opened_later = self.ledger.traded_after(owner, leg, (place.side, false), time_ms);
+        (along(place.side, self.holding(owner, leg).qty) - opened_later).clamp(Decimal::ZERO, beyond - offset)
     }
 
     /// The venue has closed a position by an order of its own.
@@ -350,9 +349,13 @@ impl Positions {
             if is_quiet || !free_coins.contains_key(&coin) {
                 free_coins.insert(coin, balance.saturating_sub(held).max(Decimal::ZERO));
             }
-            let mut lacking = held.saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO);
-            for market in markets {
-                let gone = self.ledger.total(Leg::net(market)).clamp(Decimal::ZERO, lacking);
+            // A strategy that has sold coins which were nobody's has none to make up for its neighbour's.
+            let longs = |market: &MarketId| self.ledger.closable_of_holders(Leg::net(*market), Side::Sell);
+            let longs: Vec<_> = markets.iter().map(longs).collect();
+            let mut lacking =
+                longs.iter().sum::<Decimal>().saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO);
+            for (market, long) in markets.into_iter().zip(longs) {
+                let gone = long.min(lacking);
                 lacking -= gone;
                 let of_market = self.compare(occasion, Leg::net(market), (-gone, None), is_quiet);
                 verdict = verdict.max(self.close_case(occasion, market, of_market));
@@ -372,7 +375,7 @@ impl Positions {
     ) -> Reading {
         let &Occasion { now, asked, .. } = occasion;
         let is_different = !difference.is_zero();
-        let fills = if is_different { self.clues.explaining(leg.market, difference) } else { None };
+        let fills = if is_different { self.clues.explaining(leg, difference) } else { None };
         let is_anothers = |fill: &Execution| fill.author == Author::Other && fill.forced.is_none();
         let is_beyond_doubt = fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
         let unheard_since =
@@ -388,6 +391,7 @@ impl Positions {
             Some(fills) => {
                 for fill in fills {
                     self.booked.insert(&key_of(&fill));
+                    self.clues.remove(|_, clue| key_of(clue) == key_of(&fill));
                     self.ledger.post_outside(now, contract, &posting_of(leg, &fill));
                 }
             }

@@ -29,6 +29,7 @@ pub fn read(books: &mut Positions, second: u64, qty: &str) -> Reading {
 
 fn fill(id: &str, side: Side, qty: Decimal, at: Time) -> Execution {
     Execution {
+        is_closing: None,
         market: Some(0),
         author: Author::Other,
         venue_id: id.into(),
@@ -82,10 +83,15 @@ fn a_difference_takes_two_readings_and_no_fill_that_may_be_unheard() {
 }
 
 #[test]
-fn a_pair_from_an_old_journal_is_offset() {
-    let mut books = holding(&[("a", "5"), ("b", "5"), ("(unowned)", "-4")]);
-    books.offset_unowned(START);
-    assert_eq!(held(&books), ["a 3", "b 3"]);
+fn a_pair_from_an_old_journal_is_offset_where_it_is_clear_whose_it_was() {
+    let repaired = |positions: &[(&str, &str)]| {
+        let mut books = holding(positions);
+        (books.repair(START).is_empty(), held(&books).join(", "))
+    };
+    assert_eq!(repaired(&[("a", "5"), ("(unowned)", "-4")]), (true, "a 1".into()));
+    assert_eq!(repaired(&[("a", "5"), ("b", "3"), ("(unowned)", "-8")]), (true, "".into()));
+    assert_eq!(repaired(&[("a", "5"), ("b", "3"), ("(unowned)", "-5")]), (true, "b 3".into()));
+    assert_eq!(repaired(&[("a", "5"), ("b", "3"), ("(unowned)", "-4")]), (false, "(unowned) -4, a 5, b 3".into()));
 }
 
 #[test]

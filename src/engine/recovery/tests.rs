@@ -63,6 +63,7 @@ fn a_sweep_is_repeated_only_while_nothing_can_be_looked_up() {
 #[test]
 fn a_forced_fill_is_news_once_even_across_a_restart() {
     let fill = |id: &str, at: Time| Execution {
+        is_closing: None,
         market: Some(0),
         author: crate::venue::Author::Other,
         venue_id: "o".into(),

@@ -22,7 +22,7 @@ impl Sides {
         self.0.entry(leg).or_default()[side as usize].insert(strategy.clone());
     }
 
-    fn is_taken_by_other_than(&self, strategy: &Name, leg: Leg, side: Side) -> bool {
+    pub fn is_taken_by_other_than(&self, strategy: &Name, leg: Leg, side: Side) -> bool {
         self.0.get(&leg).is_some_and(|sides| sides[side as usize].iter().any(|name| name != strategy))
     }
 
@@ -250,6 +250,15 @@ fn check_attached(view: View<'_>, proposal: &Proposal<'_>) -> Result<(), Error> 
 /// An entry must not void or enlarge a neighbour's stop or close. Returns whether it has to wait for one to be replaced.
 fn check_entry(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>, may_oppose: bool) -> Result<bool, Error> {
     let (place, mut must_wait) = (proposal.place, false);
+    let opposes_unowned =
+        may_oppose && view.stakes.positions.closable(&UNOWNED, proposal.leg(), place.side) > Decimal::ZERO;
+    if opposes_unowned && view.orders.foreign().has_close(proposal.market, place.side) {
+        let message = format!(
+            "a stop that was set outside the gateway guards a position in {}, which this would void",
+            place.market
+        );
+        return Err(Error::new(ErrorCode::Conflict, message));
+    }
     let is_neighbours = |order: &Order| order.strategy() != proposal.strategy && *order.strategy() != UNOWNED;
     for (key, order) in tied.iter().filter(|(_, order)| is_neighbours(order) && !order.is_cancelling()) {
         let other = order.place();
@@ -260,7 +269,7 @@ fn check_entry(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>, may_opp
             ("an entry with attached stops", "an opposite position would keep the venue from making")
         } else if !(closes_alike && order.is_flagged()) {
             continue;
-        } else if other.is_immediate() || can_unflag(view.orders, *key) {
+        } else if other.is_immediate() || order.is_copy() || can_unflag(view.orders, *key) {
             must_wait = true;
             continue;
         } else {

@@ -2,12 +2,14 @@
 //!
 //! The venue knows only the account's position, so its reduce-only flag would let a strategy close a neighbour's, and
 //! would let a neighbour void a strategy's stop. This part does the flag's work for each strategy: `admission` for new
-//! terms, `sizing` and `unflagging` for the orders that rest, and `overshoots` for what has filled too much all the same.
+//! terms, `sizing` and `unflagging` for the orders that rest, and `overshoots` and `voids` for what has gone wrong all
+//! the same.
 
 mod admission;
 mod overshoots;
 mod sizing;
 mod unflagging;
+mod voids;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -17,9 +19,10 @@ use rustc_hash::FxHashMap;
 use self::admission::Sides;
 pub(super) use self::admission::{fill_in_implied, fit_to_share, is_protection, only_guards, outlasts_quotes};
 use self::overshoots::Overshoots;
+use self::voids::Voids;
 use super::alarm::Alarm;
 use super::orders::{Change, Clearance, Order, OrderKey, Orders, Reason, UNOWNED};
-use super::positions::{Contract, Entry};
+use super::positions::{Contract, Entry, Positions};
 use super::recovery::Owed;
 use super::risk::{Proposal, Stakes};
 use crate::base::time::{Time, secs};
@@ -40,6 +43,7 @@ pub(super) struct Stops {
     tries: Tries,
     sides: Sides,
     overshoots: Overshoots,
+    voids: Voids,
 }
 
 #[derive(Clone, Copy)]
@@ -67,7 +71,8 @@ pub(super) enum Action {
     Cancel(OrderKey, Reason),
     /// Amend it to this total size.
     Resize(OrderKey, Decimal),
-    /// Place an order of the gateway's own. Its `client_order_id` is the beginning of one.
+    /// Place an order of the gateway's own. Its `client_order_id` is the beginning of one. Without a clearance, it has
+    /// to pass as an exit.
     Place {
         owner: Name,
         place: Box<Place>,
@@ -102,6 +107,7 @@ struct Review<'a> {
     view: View<'a>,
     facts: &'a Facts<'a>,
     tied: &'a Tied<'a>,
+    sides: &'a Sides,
     tries: &'a mut Tries,
     actions: Vec<Action>,
     /// When to look again, if something has to wait.
@@ -155,12 +161,15 @@ impl Stops {
 
     /// Asks for a look at the market in this turn.
     pub fn doubt(&mut self, market: MarketId) {
-        if self.has_tied(market) || self.overshoots.has_any(market) {
+        if self.has_tied(market) || self.overshoots.has_any(market) || self.voids.has_any(market) {
             self.due.insert(market);
         }
     }
 
-    pub fn on_change(&mut self, order: &Order, change: &Change) {
+    /// Returns whether the venue's position has to be read, since the venue seems to have none.
+    pub fn on_change(&mut self, now: Time, positions: &Positions, order: &Order, change: &Change) -> bool {
+        let held = || positions.closable(order.strategy(), order.leg(), order.place().side);
+        let is_void = self.voids.on_change(now, order, change, held);
         let (market, is_new_or_over) = (order.market(), change.before.live != change.after.live);
         let is_tied = is_tied(order.place());
         if is_tied && change.after.live && is_new_or_over {
@@ -175,10 +184,12 @@ impl Stops {
         if (is_tied && (change.news || is_new_or_over)) || has_grown || is_called_off {
             self.doubt(market);
         }
+        is_void
     }
 
     pub fn on_entry(&mut self, entry: &Entry) {
         self.overshoots.on_entry(entry);
+        self.voids.on_entry(entry);
         self.doubt(entry.leg.market);
     }
 
@@ -194,6 +205,7 @@ impl Stops {
 
     pub fn forget(&mut self, strategy: &Name) {
         self.sides.forget(strategy);
+        self.due.extend(self.tied.keys());
     }
 
     pub fn is_due(&self) -> bool {
@@ -232,7 +244,15 @@ impl Stops {
             let leg = if *order.strategy() == UNOWNED { Leg::net(market) } else { order.leg() };
             groups.entry((order.strategy(), leg)).or_default().push((*key, *order));
         }
-        let mut review = Review { view, facts, tied: &tied, tries: &mut self.tries, actions: Vec::new(), again: None };
+        let mut review = Review {
+            view,
+            facts,
+            tied: &tied,
+            sides: &self.sides,
+            tries: &mut self.tries,
+            actions: Vec::new(),
+            again: None,
+        };
         for ((owner, leg), own) in groups {
             if !(facts.may_act_for)(owner) {
                 review.look_again(Time::NEVER);
@@ -245,6 +265,7 @@ impl Stops {
             }
             unflagging::review(&mut review, &own);
         }
+        self.voids.review(&mut review, market);
         self.overshoots.review(&mut review, market);
         if let Some(at) = review.again {
             self.put_off.insert(market);

@@ -1,6 +1,7 @@
-//! Takes the venue's reduce-only flag off the orders that a neighbour's opposite position would void.
+//! Takes the venue's reduce-only flag off the orders that a neighbour's opposite position would void, and puts it back
+//! once there is no such neighbour.
 //!
-//! No amend can do that. So a stand-in is placed without the flag, and once the venue has taken it, the two exchange
+//! No amend can do that. So a stand-in is placed, and once the venue has taken it, the two exchange
 //! their orders at the venue. The owner's order then has a new venue id and is otherwise the same.
 
 use std::time::Duration;
@@ -55,11 +56,22 @@ pub(super) fn review(review: &mut Review<'_>, own: &Tied<'_>) {
         if is_dealt_with(review, *key) {
             continue;
         }
-        if order.place().client_order_id.starts_with(STAND_IN) {
+        if order.is_copy() {
             follow(review, own, *key);
-        } else if order.is_flagged() && is_replaceable(order) {
+        } else if is_replaceable(order) && has_wrong_flag(review, order) {
             begin(review, *key);
         }
+    }
+}
+
+/// The flag is what keeps a stop from opening a position after a close by hand, while the gateway is down.
+fn has_wrong_flag(review: &Review<'_>, order: &Order) -> bool {
+    let (strategy, leg, side) = (order.strategy(), order.leg(), order.place().side);
+    let is_opposed = is_opposed(review.view.stakes, strategy, leg, side);
+    if order.is_unflagged() {
+        !is_opposed && !review.sides.is_taken_by_other_than(strategy, leg, side)
+    } else {
+        is_opposed && order.is_flagged()
     }
 }
 
@@ -67,8 +79,7 @@ fn begin(review: &mut Review<'_>, key: OrderKey) {
     let (view, order) = (review.view, &review.view.orders[key]);
     let (strategy, leg, side) = (order.strategy(), order.leg(), order.place().side);
     let terms = order.terms(Stage::Confirmed);
-    let is_due = is_opposed(view.stakes, strategy, leg, side)
-        && view.orders.stand_ins(key).is_empty()
+    let is_due = view.orders.stand_ins(key).is_empty()
         && is_at_rest(order)
         && order.queued_amend().is_none()
         && terms.qty <= room_for_closes(view.stakes, strategy, leg, side);
@@ -93,7 +104,7 @@ fn begin(review: &mut Review<'_>, key: OrderKey) {
         owner: strategy.clone(),
         place: Box::new(place),
         parent: Some(order.place().client_order_id.clone()),
-        clearance: Some(Clearance { is_unflagged: true, is_blocked: false, ..order.clearance() }),
+        clearance: Some(Clearance { is_unflagged: !order.is_unflagged(), is_blocked: false, ..order.clearance() }),
         ttl: TTL,
     });
 }
@@ -105,7 +116,9 @@ fn follow(review: &mut Review<'_>, own: &Tied<'_>, stand_in: OrderKey) {
     let is_alike = |old: &Order| {
         let is_untouched =
             new.filled().is_zero() && !new.has_triggered() && is_replaceable(old) && !old.is_cancelling();
-        is_untouched && old.is_flagged() && old.terms(Stage::Confirmed) == new.terms(Stage::Queued)
+        let is_wanted =
+            new.clearance().is_unflagged != old.is_unflagged() && (old.is_flagged() || has_wrong_flag(review, old));
+        is_untouched && is_wanted && old.terms(Stage::Confirmed) == new.terms(Stage::Queued)
     };
     match parent {
         Some((key, old)) if is_alike(old) && is_at_rest(old) && is_at_rest(new) && new.queued_amend().is_none() => {

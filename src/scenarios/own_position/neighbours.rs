@@ -67,6 +67,57 @@ fn what_two_exits_close_twice_is_traded_back() {
 }
 
 #[test]
+fn a_stop_that_a_neighbours_two_exits_have_voided_is_placed_again_or_carried_out() {
+    for (is_attached, lowest) in [(true, -150), (false, -400)] {
+        let mut world = with_positions("bybit", "", false);
+        world.take(NEIGHBOUR, "sell", "1");
+        let (loss, price) = (world.price(0, -300), world.price(0, 20));
+        world.place(NEIGHBOUR, "entry", json!({"price": price, "qty": "2", "stop_loss": is_attached.then_some(loss)}));
+        world.run(secs(1));
+        for (bot, id, ticks) in [(HOLDER, "stop", -100), (HOLDER, "second", -120), (NEIGHBOUR, "stop", -300)] {
+            let stop = market_stop(&mut world, ticks, "2");
+            if bot == HOLDER || !is_attached {
+                rest(&mut world, bot, id, stop);
+            }
+        }
+        world.crash();
+        [-150, lowest + 150].into_iter().for_each(|ticks| world.move_price(ticks));
+        assert_eq!(world.stat("open"), 0);
+        start_again(&mut world);
+        if is_attached {
+            assert_eq!((books(&mut world), at_venue(&mut world).0), (vec!["b 2".into()], vec![Decimal::TWO]));
+            world.move_price(-200);
+        }
+        assert_eq!((books(&mut world), world.stat("open")), (vec![], 0));
+    }
+}
+
+#[test]
+fn a_stop_gets_the_venues_flag_back_once_nobody_takes_the_other_side() {
+    let mut world = guarded("bybit", false);
+    let (other, is_flagged) =
+        (world.join("c"), |world: &mut World| world.backend().floor.open().any(|order| order.reduce_only));
+    world.take(other, "sell", "1");
+    world.take(other, "buy", "1");
+    assert!(!is_flagged(&mut world));
+    world.leave(other);
+    world.run(secs(1));
+    assert_eq!((is_flagged(&mut world), at_venue(&mut world).0), (true, vec![Decimal::TWO]));
+    assert_eq!(world.bots[HOLDER].state("stop"), Some(OrderState::Open));
+}
+
+#[test]
+fn no_entry_voids_a_stop_that_was_set_by_hand() {
+    let mut world = World::ready("bybit --still", "");
+    by_hand(&mut world, true, "4");
+    let (market, trigger) = (world.market_number(0), world.price(0, -100));
+    world.venue.place_foreign_tpsl(world.venue_now(), market, trigger, 4.into()).unwrap();
+    world.run(secs(3));
+    let sell = close(&mut world, "4");
+    assert_eq!(code(world.place(0, "short", sell)), "conflict");
+}
+
+#[test]
 fn attached_stops_are_trimmed_while_their_entry_rests() {
     let mut world = with_positions("bybit", "", false);
     let (bot, price, loss) = (world.join("c"), world.price(0, -30), world.price(0, -300));

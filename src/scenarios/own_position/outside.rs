@@ -81,6 +81,8 @@ fn a_liquidation_in_steps_is_named() {
 fn an_expiry_ends_every_position_also_while_the_gateway_is_down() {
     for is_down in [false, true] {
         let mut world = with_positions("bybit", "", false);
+        let stop = market_stop(&mut world, -100, "2");
+        rest(&mut world, HOLDER, "stop", stop);
         world.take(NEIGHBOUR, "sell", "2");
         world.run(secs(30));
         if is_down {
@@ -97,6 +99,7 @@ fn an_expiry_ends_every_position_also_while_the_gateway_is_down() {
             assert!(told(&world, bot).iter().all(|(cause, ..)| *cause == PositionCause::Delivery));
             assert_eq!(world.bots[bot].position(world.markets[0]), Decimal::ZERO);
         }
+        world.until(secs(60), |world| world.bots[HOLDER].live.is_empty());
     }
 }
 
@@ -132,6 +135,39 @@ fn a_spot_position_goes_by_the_coins_balance() {
 }
 
 #[test]
+fn a_neighbour_that_has_sold_spare_coins_does_not_hide_the_loss_of_the_holders() {
+    let (mut world, held) = with_coins("bybit");
+    world.venue.set_balance(world.venue_now(), "SOL", held + Decimal::TEN).unwrap();
+    world.run(secs(3));
+    world.take(NEIGHBOUR, "sell", "10");
+    world.venue.set_balance(world.venue_now(), "SOL", 4.into()).unwrap();
+    world.run(secs(10));
+    assert_eq!(
+        (world.position_of("a"), world.position_of("b"), at_venue(&mut world).0),
+        (4.into(), (-10).into(), vec![4.into()])
+    );
+}
+
+#[test]
+fn in_hedge_mode_each_leg_gets_the_price_of_its_own_trade_by_hand() {
+    let mut world = World::ready("bybit --still --hedge", "");
+    world.join("b");
+    world.place(HOLDER, "long", json!({"type": "market", "price": null, "qty": "5", "position_index": 1}));
+    world.run(secs(30));
+    world.crash();
+    let (market, mid) = (world.market_number(0), world.price(0, 0));
+    for leg in [1, 2] {
+        world.venue.trade_by_hand(world.venue_now(), market, false, Decimal::TWO, leg).unwrap();
+        world.move_price(1000);
+    }
+    start_again(&mut world);
+    let is_at_its_price =
+        |event: &Event| matches!(event, Event::Position(told) if told.price.is_some_and(|price| price < mid));
+    assert!(world.bots[HOLDER].events.iter().any(is_at_its_price));
+    assert_eq!(books(&mut world), ["(unowned) -2", "a 3"]);
+}
+
+#[test]
 fn a_neighbour_sells_only_the_coins_that_no_strategy_holds() {
     let (mut world, held) = with_coins("bybit");
     let sell = close(&mut world, "2");
@@ -152,20 +188,21 @@ fn set_position_gives_only_what_the_account_holds() {
     let mut world = with_positions("bybit", "", false);
     by_hand(&mut world, true, "1");
     world.run(secs(5));
-    assert_eq!(["400", "3.1", "3"].map(|qty| set(&mut world, "a", qty, false)), ["no_position", "no_position", "ok"]);
+    assert_eq!(["3.1", "2.123", "3"].map(|qty| set(&mut world, "a", qty, false)), ["no_position", "bad_request", "ok"]);
     assert_eq!(books(&mut world), ["a 3", "b 1"]);
 }
 
 #[test]
 fn an_offsetting_pair_of_an_older_journal_is_repaired_once() {
     let mut world = with_positions("bybit", "", false);
-    assert_eq!(set(&mut world, "a", "5", true), "ok");
+    assert_eq!(set(&mut world, "c", "3", true), "ok");
+    world.take(HOLDER, "buy", "2");
     world.crash();
     start_again(&mut world);
-    assert_eq!(books(&mut world), ["(unowned) -3", "a 5", "b 1"]);
+    assert_eq!(books(&mut world), ["(unowned) -3", "a 4", "b 1", "c 3"]);
     world.crash();
     let store = world.store.as_ref().unwrap().as_ref().unwrap();
     store.sql(r#"UPDATE checkpoints SET body = replace(body, '"is_repaired":true,', '')"#);
     start_again(&mut world);
-    assert_eq!(books(&mut world), ["a 2", "b 1"]);
+    assert_eq!(books(&mut world), ["a 4", "b 1"]);
 }

@@ -11,8 +11,8 @@ use crate::protocol::{Decimal, OrderEvent, Side};
 use crate::sim::exchange::Exchange;
 use crate::sim::floor::{self, Floor};
 
-/// How the ids begin of a smaller stop, a copy without the flag, and an order that trades back what a close has opened.
-const OWN_KINDS: [&str; 3] = ["stop", "stand_in", "undo"];
+/// How the ids begin of the orders that the gateway places unasked.
+const OWN_KINDS: [&str; 4] = ["stop", "stand_in", "undo", "restored"];
 
 #[derive(Default)]
 pub struct Order {
@@ -34,8 +34,8 @@ pub struct Order {
     pub spends: bool,
     /// The venue or the gateway made it, for this one.
     pub parent: Option<usize>,
-    /// The gateway has placed it in the stead of its parent, without the venue's reduce-only flag.
-    pub is_unflagged_copy: bool,
+    /// The gateway has placed it in the stead of its parent, with or without the venue's reduce-only flag.
+    pub is_copy: bool,
     pub written: Time,
     pub deadline: Time,
     /// Whether the place was answered with `ok`.
@@ -192,7 +192,7 @@ pub struct Record {
     pub by_trigger: BTreeMap<Decimal, usize>,
     /// The orders that the gateway has placed unasked, by their client order ids.
     by_own_id: BTreeMap<String, usize>,
-    /// The copies without a flag that have yet to change places with their parents, each with its request.
+    /// The copies that have yet to change places with their parents, each with its request.
     pub unswapped: BTreeMap<usize, u64>,
     /// A trailing stop has no id on the wire.
     pub by_distance: BTreeMap<Decimal, usize>,
@@ -270,10 +270,11 @@ impl Record {
                 is_market: model.is_none_or(|model| model.is_market),
                 post_only: model.is_some_and(|model| model.post_only),
                 reduce_only: model.is_some_and(|model| model.reduce_only),
-                trigger: model.and_then(|model| model.trigger),
-                protective: kind == "stop" || model.is_some_and(|model| model.protective),
+                trigger: model.and_then(|model| model.trigger).filter(|_| event.trigger_price.is_some()),
+                protective: kind == "stop"
+                    || (model.is_some_and(|model| model.protective) && event.trigger_price.is_some()),
                 parent,
-                is_unflagged_copy: kind == "stand_in",
+                is_copy: kind == "stand_in",
                 written: now,
                 deadline: Time::NEVER,
                 ..Order::default()

@@ -258,6 +258,7 @@ impl Bullish {
         let market = self.settings.market_id(&row.text("symbol"));
         let listing = market.and_then(|market| self.listing(market));
         Some(Execution {
+            is_closing: None,
             market,
             author: self.wire_id(row.whole("clientOrderId"), last_id).map_or(Author::Other, Author::Gateway),
             venue_id: row.id("orderId")?,
@@ -302,6 +303,7 @@ pub(super) fn liquidation(row: &Object<'_>, report: &Report) -> Option<Execution
         return None;
     }
     Some(Execution {
+        is_closing: None,
         market: report.market,
         author: Author::Other,
         venue_id: report.venue_id.clone(),

@@ -230,6 +230,9 @@ impl Bybit {
             Some(0) => None,
             // Bybit calls a symbol that it does not list a bad parameter, and has a code for an option that has expired.
             Some(10001 | 110023) if let Query::Rules(market) = query => return Ok(self.read_rules(*market, None, cx)),
+            Some(10001 | 110023) if matches!(query, Query::Lookup { market, .. } if self.is_gone(*market, &body)) => {
+                return Ok(Found::Order(None));
+            }
             Some(10001) => Some(format!("10001 {}", body.text("retMsg"))),
             Some(code) => Some(format!(
                 "{code}, {}",
@@ -253,6 +256,12 @@ impl Bybit {
             }
             _ => self.read_result(query, &result, cx).inspect_err(|why| cx.unread(why)),
         }
+    }
+
+    /// Whether a call is refused because its market no longer exists, and with that any order in it.
+    fn is_gone(&self, market: MarketId, refusal: &Object<'_>) -> bool {
+        matches!(self.markets[market].instrument, Some(None))
+            && refusal.text("retMsg").to_ascii_lowercase().contains("symbol")
     }
 
     fn read_result(&mut self, query: &Query, result: &Object<'_>, cx: &mut Cx<'_>) -> Result<Found, String> {

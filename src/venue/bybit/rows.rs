@@ -42,7 +42,7 @@ impl Bybit {
                     Status::Cancelled(match &*row.text("cancelType") {
                         "CancelByDCP" => Some("dead_man".into()),
                         "CancelBySmp" => Some("self_trade".into()),
-                        "CancelByTpSlTsClear" => Some("position_closed".into()),
+                        "CancelByTpSlTsClear" | "CancelByReduceOnly" => Some("position_closed".into()),
                         "CancelByOCOTpCanceledBySlTriggered" | "CancelByOCOSlCanceledByTpTriggered" => {
                             Some("other_triggered".into())
                         }
@@ -154,6 +154,7 @@ impl Bybit {
             venue_id: row.id("orderId").or_else(|| row.id("execId"))?,
             fill_id: row.id("execId")?,
             side: row.side("side"),
+            is_closing: row.decimal("closedSize").map(|closed| !closed.is_zero()),
             price: row.positive("execPrice").or(cause.map(|_| Decimal::ZERO))?,
             qty: row.positive("execQty")?,
             inverse: category == Category::Inverse,

@@ -63,6 +63,7 @@ impl Rails {
         let forced =
             |cause| Some(Forced { market: self.market_id(&row.text("market"))?, side: row.side("orderType")?, cause });
         Some(Execution {
+            is_closing: None,
             market: self.market_id(&row.text("market")),
             author: Author::Unknown,
             venue_id: row.id("orderId")?,

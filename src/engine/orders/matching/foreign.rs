@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::base::time::Time;
-use crate::protocol::Name;
+use crate::protocol::{Name, Side};
 use crate::venue::{MadeFrom, MarketId, Report, Status};
 
 const MAX_FOREIGN: usize = 50_000;
@@ -51,6 +51,13 @@ impl Foreign {
         self.orders
             .values()
             .any(|order| order.market == market && order.report.made_from == Some(MadeFrom::TrailingStop))
+    }
+
+    /// Whether one is a reduce-only order on this side, as a stop that is set in the venue's app is.
+    pub fn has_close(&self, market: MarketId, side: Side) -> bool {
+        self.orders
+            .values()
+            .any(|order| order.market == market && order.report.reduce_only && order.report.side == Some(side))
     }
 
     /// Whether somebody else has an order in the market, or has had one since `time`.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use super::Judge;
 use super::stops::DUST;
-use crate::protocol::{Decimal, FillEvent, PositionEvent, Side};
+use crate::protocol::{Decimal, FillEvent, PositionCause, PositionEvent, Side};
 use crate::scenarios::bot::position_change;
 use crate::scenarios::seeded::plan::STRATEGIES;
 use crate::scenarios::seeded::record::Order;
@@ -18,6 +18,8 @@ use crate::sim::floor::{self, Trade};
 pub struct Books {
     /// By strategy and market: the position after each event, and the part of it that closes have opened.
     told: [[(Decimal, Decimal); 2]; STRATEGIES],
+    /// Likewise: what `unowned` events have offset of fills that have yet to be told.
+    offset_ahead: [[Decimal; 2]; STRATEGIES],
     /// By strategy and market: the venue's time of its latest fill.
     filled_at: [[Option<u64>; 2]; STRATEGIES],
     /// The venue's latest fill, if it was of a strategy's resting order.
@@ -34,6 +36,9 @@ fn along(buy: bool, position: Decimal) -> Decimal {
 impl Books {
     fn book(&mut self, bot: usize, market: usize, change: Decimal, only_closes: bool) {
         let (position, opened) = &mut self.told[bot][market];
+        if change.is_zero() {
+            return;
+        }
         *position += change;
         if only_closes || *opened * change < Decimal::ZERO {
             let side = if only_closes { change > Decimal::ZERO } else { *opened > Decimal::ZERO };
@@ -47,7 +52,10 @@ impl Books {
         *latest = fill.time_ms.max(*latest);
         // One that is told late may have come before the entry that has opened the position.
         let only_closes = (order.reduce_only || order.protective) && adds_to_opened && *latest == fill.time_ms;
-        self.book(order.bot, order.market, position_change(fill), only_closes);
+        let (ahead, buy) = (&mut self.offset_ahead[order.bot][order.market], fill.side == Side::Buy);
+        let offset = along(!buy, along(!buy, *ahead).clamp(Decimal::ZERO, fill.qty));
+        *ahead -= offset;
+        self.book(order.bot, order.market, position_change(fill) + offset, only_closes);
     }
 
     pub fn on_sub_account_place(&mut self, client_id: &str, which: usize) {
@@ -80,7 +88,11 @@ impl Judge {
 
     pub(super) fn only_outside_trades_move_a_position(&mut self, bot: usize, event: &PositionEvent) {
         let (index, buy) = (self.market_named(&event.market), event.change > Decimal::ZERO);
-        self.books.book(bot, index, event.change, false);
+        if event.cause == PositionCause::Unowned && self.books.told[bot][index].1.is_zero() {
+            self.books.offset_ahead[bot][index] += event.change;
+        } else {
+            self.books.book(bot, index, event.change, false);
+        }
         let market = &mut self.record.markets[index];
         market.outside_told.add(buy, event.change.abs());
         let (told, real) =

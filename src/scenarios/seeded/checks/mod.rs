@@ -281,7 +281,7 @@ impl Judge {
         }
         let whose = (owner[1..].parse().ok()?, self.market_named(&order.market));
         let index = self.record.meet(world.now, &*world.venue, whose, &order);
-        if self.record.orders[index].is_unflagged_copy {
+        if self.record.orders[index].is_copy {
             self.record.unswapped.insert(index, request);
         }
         Some(index)
@@ -305,7 +305,7 @@ impl Judge {
                 if self.record.orders[index].spends {
                     terms.qty = terms.qty.map(|money| self.least_bought(world, index, money));
                 }
-                if !self.record.orders[index].is_unflagged_copy {
+                if !self.record.orders[index].is_copy {
                     self.place_is_within_limits(world, index, terms);
                     self.rate_holds(at, index);
                 }
