@@ -42,6 +42,20 @@ pub(crate) struct Catalog {
     periods: Vec<Period>,
 }
 
+impl Books {
+    fn is_at(&self, holder: &Holder) -> bool {
+        self.identity == holder.identity
+    }
+
+    /// Only the host differs, as with a relay or another node of a cluster. Several simulators and sandboxes may stand
+    /// behind such hosts, which their keys tell apart, but a venue has only one production.
+    fn is_reached_another_way_by(&self, holder: &Holder) -> bool {
+        let [own, other] = [&self.identity, &holder.identity].map(|identity| identity.split('@').next());
+        let is_production = own.is_some_and(|own| own.ends_with(":production"));
+        own == other && self.account == holder.name && (is_production || self.key_digest == holder.key_digest)
+    }
+}
+
 impl Catalog {
     pub fn of(saved: &Saved) -> Result<Catalog, String> {
         let Some(json) = saved.checkpoint(&BOOKS) else { return Ok(Catalog::default()) };
@@ -83,10 +97,13 @@ impl Catalog {
     /// Each holder's books as they stand, or new ones. A key counts for more than a name, so that books follow an account
     /// that is renamed. A name alone does too, so that they outlast a change of key.
     pub(super) fn find(&self, holders: &[Holder], saved: &Saved) -> Vec<Books> {
-        let tests: [fn(&Books, &Holder) -> bool; 3] = [
-            |books, holder| books.key_digest == holder.key_digest && books.account == holder.name,
-            |books, holder| books.key_digest == holder.key_digest,
-            |books, holder| books.account == holder.name,
+        let tests: [fn(&Books, &Holder) -> bool; 4] = [
+            |books, holder| {
+                books.is_at(holder) && books.key_digest == holder.key_digest && books.account == holder.name
+            },
+            |books, holder| books.is_at(holder) && books.key_digest == holder.key_digest,
+            |books, holder| books.is_at(holder) && books.account == holder.name,
+            Books::is_reached_another_way_by,
         ];
         let last_used = |books: &&Books| self.periods.iter().rposition(|period| period.filed_as == books.filed_as);
         let mut found: Vec<Option<&Books>> = vec![None; holders.len()];
@@ -94,7 +111,7 @@ impl Catalog {
             for (index, holder) in holders.iter().enumerate() {
                 if found[index].is_none() {
                     let free = self.books.iter().filter(|books| !found.contains(&Some(*books)));
-                    let fitting = free.filter(|books| books.identity == holder.identity && test(books, holder));
+                    let fitting = free.filter(|books| test(books, holder));
                     found[index] = fitting.max_by_key(last_used);
                 }
             }
@@ -129,8 +146,13 @@ impl Catalog {
 
     /// The books are the holder's from the event after `last_seq` on.
     pub(super) fn assign(&mut self, books: &Books, holder: &Holder, last_seq: u64) {
-        let Holder { name, key_digest, .. } = holder;
-        let assigned = Books { account: name.clone(), key_digest: key_digest.clone(), ..books.clone() };
+        let Holder { name, identity, key_digest } = holder;
+        let assigned = Books {
+            account: name.clone(),
+            identity: identity.clone(),
+            key_digest: key_digest.clone(),
+            ..books.clone()
+        };
         match self.books.iter_mut().find(|own| own.filed_as == books.filed_as) {
             Some(own) => *own = assigned,
             None => self.books.push(assigned),
@@ -166,6 +188,20 @@ mod tests {
         assert_eq!(start(catalog, 0, &[["a", "live", "3"], ["b", "live", "1"]]), ["b", "a"]);
         assert_eq!(start(catalog, 0, &[["a", "live", "4"], ["c", "live", "3"]]), ["a#2", "b"]);
         assert_eq!(start(catalog, 0, &[["d", "test", "1"]]), ["d"]);
+    }
+
+    #[test]
+    fn books_stay_when_only_the_way_to_the_venue_changes() {
+        let catalog = &mut Catalog::default();
+        let steps = [
+            ("v:sandbox@sim", "1"),
+            ("v:sandbox@relay", "1"),
+            ("v:sandbox", "2"),
+            ("v:production", "3"),
+            ("v:production@relay", "4"),
+        ];
+        let filed = steps.map(|(identity, key)| start(catalog, 0, &[["a", identity, key]]).remove(0));
+        assert_eq!(filed, ["a", "a", "a#2", "a#3", "a#3"]);
     }
 
     #[test]

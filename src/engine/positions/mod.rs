@@ -341,27 +341,40 @@ impl Positions {
         for (market, contract) in self.contracts.iter().enumerate().filter(|_| !rows.is_empty()) {
             contract.coin().into_iter().for_each(|coin| markets.entry(coin.clone()).or_default().push(market));
         }
-        let (mut verdict, mut free_coins) = (Reading::Agrees, self.free_coins.take().unwrap_or_default());
-        for (coin, markets) in markets {
+        self.free_coins.get_or_insert_default();
+        let verdicts = markets.into_iter().map(|(coin, markets)| {
             let balance = rows.iter().find(|row| row.asset == coin).map_or(Decimal::ZERO, |row| row.total);
-            let held: Decimal = markets.iter().map(|market| self.ledger.total(Leg::net(*market))).sum();
-            let is_quiet = markets.iter().all(|market| self.ledger.moved(*market) + READING_LAG <= occasion.asked);
-            if is_quiet || !free_coins.contains_key(&coin) {
-                free_coins.insert(coin, balance.saturating_sub(held).max(Decimal::ZERO));
-            }
-            // A strategy that has sold coins which were nobody's has none to make up for its neighbour's.
-            let longs = |market: &MarketId| self.ledger.closable_of_holders(Leg::net(*market), Side::Sell);
-            let longs: Vec<_> = markets.iter().map(longs).collect();
-            let mut lacking =
-                longs.iter().sum::<Decimal>().saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO);
-            for (market, long) in markets.into_iter().zip(longs) {
-                let gone = long.min(lacking);
-                lacking -= gone;
-                let of_market = self.compare(occasion, Leg::net(market), (-gone, None), is_quiet);
-                verdict = verdict.max(self.close_case(occasion, market, of_market));
-            }
+            self.on_balance(occasion, (coin, balance), &markets)
+        });
+        verdicts.max().unwrap_or(Reading::Agrees)
+    }
+
+    /// `markets` are those of the coin.
+    fn on_balance(
+        &mut self,
+        occasion: &Occasion<'_>,
+        (coin, balance): (Name, Decimal),
+        markets: &[MarketId],
+    ) -> Reading {
+        let held = |ledger: &Ledger, side| -> Decimal {
+            markets.iter().map(|market| ledger.closable_of_holders(Leg::net(*market), side)).sum()
+        };
+        // What strategies have sold beyond the account's spare coins has come from their neighbours, who still own it.
+        let (free, shorts) = (self.free_coins(&coin), held(&self.ledger, Side::Buy));
+        let expected = held(&self.ledger, Side::Sell) - (shorts - free.unwrap_or_default()).max(Decimal::ZERO);
+        let mut lacking = expected.saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO);
+        let is_quiet = markets.iter().all(|market| self.ledger.moved(*market) + READING_LAG <= occasion.asked);
+        let mut verdict = Reading::Agrees;
+        for market in markets {
+            let gone = self.ledger.closable_of_holders(Leg::net(*market), Side::Sell).min(lacking);
+            lacking -= gone;
+            let of_market = self.compare(occasion, Leg::net(*market), (-gone, None), is_quiet);
+            verdict = verdict.max(self.close_case(occasion, *market, of_market));
         }
-        self.free_coins = Some(free_coins);
+        if free.is_none() || (is_quiet && verdict == Reading::Agrees) {
+            let free = balance.saturating_sub(held(&self.ledger, Side::Sell) - shorts).max(Decimal::ZERO);
+            self.free_coins.get_or_insert_default().insert(coin, free);
+        }
         verdict
     }
 

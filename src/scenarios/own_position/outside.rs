@@ -140,12 +140,29 @@ fn a_neighbour_that_has_sold_spare_coins_does_not_hide_the_loss_of_the_holders()
     world.venue.set_balance(world.venue_now(), "SOL", held + Decimal::TEN).unwrap();
     world.run(secs(3));
     world.take(NEIGHBOUR, "sell", "10");
+    world.run(secs(3));
     world.venue.set_balance(world.venue_now(), "SOL", 4.into()).unwrap();
     world.run(secs(10));
     assert_eq!(
         (world.position_of("a"), world.position_of("b"), at_venue(&mut world).0),
         (4.into(), (-10).into(), vec![4.into()])
     );
+}
+
+#[test]
+fn coins_that_a_neighbours_two_exits_have_sold_stay_the_holders_and_are_bought_back() {
+    let (mut world, held) = with_coins("bybit");
+    world.take(NEIGHBOUR, "buy", "5");
+    let (profit, trigger) = (world.price(0, 30), world.price(0, -30));
+    rest(&mut world, NEIGHBOUR, "profit", json!({"side": "sell", "qty": "4.99", "price": profit}));
+    let stop = json!({"type": "market", "price": null, "side": "sell", "qty": "4.99", "trigger_price": trigger});
+    rest(&mut world, NEIGHBOUR, "stop", stop);
+    world.stall();
+    [40, -80].into_iter().for_each(|ticks| world.move_price(ticks));
+    world.wake();
+    world.run(secs(70));
+    assert!(world.bots[NEIGHBOUR].orders.keys().any(|id| id.starts_with("undo-")));
+    assert_eq!((world.position_of("a"), at_venue(&mut world).0), (held, vec![held]));
 }
 
 #[test]
