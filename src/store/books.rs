@@ -116,7 +116,10 @@ impl Catalog {
                 }
             }
         }
-        let or_new = |(found, holder): (Option<&Books>, _)| found.cloned().unwrap_or_else(|| self.open(holder, saved));
+        let or_new = |(found, holder): (Option<&Books>, &Holder)| match found {
+            Some(books) => Books { identity: holder.identity.clone(), ..books.clone() },
+            None => self.open(holder, saved),
+        };
         found.into_iter().zip(holders).map(or_new).collect()
     }
 
@@ -146,13 +149,8 @@ impl Catalog {
 
     /// The books are the holder's from the event after `last_seq` on.
     pub(super) fn assign(&mut self, books: &Books, holder: &Holder, last_seq: u64) {
-        let Holder { name, identity, key_digest } = holder;
-        let assigned = Books {
-            account: name.clone(),
-            identity: identity.clone(),
-            key_digest: key_digest.clone(),
-            ..books.clone()
-        };
+        let Holder { name, key_digest, .. } = holder;
+        let assigned = Books { account: name.clone(), key_digest: key_digest.clone(), ..books.clone() };
         match self.books.iter_mut().find(|own| own.filed_as == books.filed_as) {
             Some(own) => *own = assigned,
             None => self.books.push(assigned),
