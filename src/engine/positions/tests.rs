@@ -27,7 +27,7 @@ pub fn read(books: &mut Positions, second: u64, qty: &str) -> Reading {
     read_with(books, second, qty, Time::NEVER)
 }
 
-fn fill(id: &str, side: Side, qty: Decimal, at: Time) -> Execution {
+pub fn fill(id: &str, side: Side, qty: Decimal, at: Time) -> Execution {
     Execution {
         is_closing: None,
         market: Some(0),

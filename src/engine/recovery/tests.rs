@@ -1,6 +1,7 @@
 use super::*;
 use crate::base::time::secs;
-use crate::protocol::Decimal;
+use crate::engine::positions::tests::fill as outside_fill;
+use crate::protocol::{Decimal, Side};
 use crate::venue::Availability;
 use crate::venue::testing::venue;
 
@@ -62,24 +63,7 @@ fn a_sweep_is_repeated_only_while_nothing_can_be_looked_up() {
 
 #[test]
 fn a_forced_fill_is_news_once_even_across_a_restart() {
-    let fill = |id: &str, at: Time| Execution {
-        is_closing: None,
-        market: Some(0),
-        author: crate::venue::Author::Other,
-        venue_id: "o".into(),
-        fill_id: id.into(),
-        side: None,
-        price: Decimal::ONE,
-        qty: Decimal::ONE,
-        inverse: false,
-        fee: None,
-        fee_asset: None,
-        rebate: None,
-        base_fee: Decimal::ZERO,
-        maker: None,
-        time_ms: Some(at.millis()),
-        forced: None,
-    };
+    let fill = |id: &str, at: Time| outside_fill(id, Side::Buy, Decimal::ONE, at);
     let (mut first, later) = (Checkpoint::new(START, None), START + secs(60));
     assert!(!first.take_forced(&fill("before the journal", START - secs(1))));
     assert!(first.take_forced(&fill("a", START)));
