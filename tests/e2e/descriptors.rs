@@ -34,7 +34,7 @@ fn full_ports_leave_an_admin_and_the_venue_their_connections() {
     let gateway = run_with_limits(&config, 320, 320);
     let mut strategy = gateway.strategy("a");
     strategy.rest("main", "bybit", "bid");
-    assert!(gateway.log().contains("40 connections on the socket, and 16 on each native port"));
+    gateway.await_log("40 connections on the socket, and 16 on each native port");
 
     let mut held = Vec::new();
     for name in ["main", "other"] {

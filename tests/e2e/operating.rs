@@ -33,7 +33,7 @@ fn init_writes_a_working_config_for_each_venue() {
         assert!(refused(&gateway, &format!("init -c {real}")).contains("exists"));
         run(&gateway, &format!("init --venue {venue} --sim {} -c {local}", sim.address()));
         gateway.spawn(ordergate(&["run", "-c", &local]));
-        wait_until(|| gateway.log().contains("listening"));
+        gateway.await_log("listening");
         let place = format!(
             "place --socket {} --market {} --side buy --qty 1 --price 2400",
             gateway.path("ordergate.sock").display(),

@@ -136,8 +136,14 @@ impl Gateway {
         process.exit()
     }
 
+    /// A thread of its own writes the log, so this is whole only once the gateway has stopped.
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        wait_until(|| self.log().contains(text));
     }
 
     pub fn connect(&self) -> Peer {

@@ -74,7 +74,7 @@ fn no_secret_reaches_the_log_the_status_or_the_state() {
         let gateway = with_secrets(venue, sim.address());
         let mut peer = gateway.strategy("a");
         peer.rest("main", venue, "q");
-        assert!(gateway.log().contains("the account is ready"));
+        gateway.await_log("the account is ready");
         assert_no_secret(gateway);
     }
 }

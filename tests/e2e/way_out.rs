@@ -216,7 +216,8 @@ fn a_restored_backup_is_noticed_and_costs_no_stop() {
     assert_eq!(reply["error"]["code"], "replay_unavailable", "{reply}");
     let mut holder = desk.gateway.join("holder");
     assert_eq!(place(&mut holder, "bybit", "entry", json!({}))["error"]["code"], "halted");
-    assert!(desk.must(&["status"]).contains("ordergate resume") && desk.gateway.log().contains("wait for an operator"));
+    assert!(desk.must(&["status"]).contains("ordergate resume"));
+    desk.gateway.await_log("wait for an operator");
     let health = http(metrics, "GET /health");
     assert!(health.contains(" 503 ") && health.contains("journal"), "{health}");
     assert_eq!(held(&desk.gateway), [("holder".into(), "2".into()), ("neighbour".into(), "1".into())]);

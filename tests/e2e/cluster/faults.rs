@@ -92,7 +92,7 @@ fn a_leader_that_is_cut_off_from_etcd_joins_the_next_one() {
     let cluster = Cluster::on_rails(true);
     let strategies = cluster.load(Style::Greedy);
     cluster.cut_from_etcd(0);
-    wait_until(|| cluster.nodes[0].log().contains("has taken the lead"));
+    cluster.nodes[0].await_log("has taken the lead");
     // Its own strategy trades again too, through the new leader.
     await_trading(&strategies);
     assert_eq!(cluster.role(0), "behind");
@@ -262,7 +262,7 @@ fn a_leader_whose_disk_fails_or_whose_order_thread_hangs_is_replaced() {
     await_trading(&strategies);
     let journal = rusqlite::Connection::open(cluster.nodes[0].path("state/journal.sqlite")).unwrap();
     journal.execute_batch("BEGIN IMMEDIATE").unwrap();
-    wait_until(|| cluster.nodes[0].log().contains("the lead is moving to b"));
+    cluster.nodes[0].await_log("the lead is moving to b");
     cluster.await_role(1, "leader");
     await_trading(&strategies);
     drop(journal);

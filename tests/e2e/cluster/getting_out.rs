@@ -81,7 +81,7 @@ fn a_leader_that_loses_the_venue_hands_over_to_the_standby_that_has_it() {
         let left: &[&str] = if venue == "rails" { &["neighbours"] } else { &["neighbours", "stop"] };
         cluster.await_role(2, "leader");
         wait_slowly(|| open_orders(&cluster.nodes[2]) == left);
-        assert_eq!(terms(&cluster), [1, 0, 1], "{venue}");
+        wait_until(|| terms(&cluster) == [1, 0, 1]);
         assert_eq!(cluster.count("open"), left.len() as u64, "{venue}");
         assert_eq!(cluster.count("fills"), if venue == "rails" { 2 } else { 1 });
         assert_eq!(cluster.count("violations"), 0);
@@ -119,7 +119,7 @@ fn the_lead_stays_until_a_standby_can_use_the_lost_account_and_the_others_too() 
 
     ways[2].heal();
     wait_until(|| cluster.count("open") == 0);
-    assert_eq!(terms(&cluster), [1, 0, 1]);
+    wait_until(|| terms(&cluster) == [1, 0, 1]);
 
     // The first leader is fit again as soon as its network is.
     ways[0].heal();
@@ -176,7 +176,7 @@ fn when_all_nodes_stop_together_the_quotes_go_and_the_stop_stays() {
         }
         processes.iter().for_each(|process| process.signal(Signal::SIGTERM));
         if is_staged {
-            wait_until(|| cluster.nodes[leader].log().contains("the lead is moving"));
+            cluster.nodes[leader].await_log("the lead is moving");
             processes[1..].iter().for_each(|standby| standby.signal(Signal::SIGCONT));
         }
         assert_eq!(processes.each_mut().map(|process| process.exit().code()), [Some(0); 3]);

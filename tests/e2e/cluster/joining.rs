@@ -40,7 +40,7 @@ fn etcd_stays_bounded_and_a_node_that_was_long_absent_copies_the_journal() {
 
     cluster.nodes[2].start();
     cluster.await_whole();
-    assert_eq!(cluster.nodes[2].log().matches("copying the journal of a").count(), 2);
+    wait_until(|| cluster.nodes[2].log().matches("copying the journal of a").count() == 2);
     let all = history(&cluster.nodes[0]);
     assert!(all.len() > 1000);
     wait_slowly(|| (1..3).all(|node| history(&cluster.nodes[node]) == all));

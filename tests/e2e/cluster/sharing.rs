@@ -37,7 +37,7 @@ fn another_programs_history_is_kept_and_the_leader_says_when_etcd_fills_up() {
     let revision = put(&cluster, "/zoo/lock", b"held");
     cluster.ask_etcd(0, "kv/deleterange", json!({"key": STANDARD.encode("/zoo/lock")}));
     peer.rest("main", "rails", "first");
-    wait_until(|| cluster.nodes[0].log().contains("other programs use this etcd"));
+    cluster.nodes[0].await_log("other programs use this etcd");
     assert!(cluster.health(0).contains("200 OK"));
     while bytes_in_use(&cluster) < 9 << 20 {
         put(&cluster, "/other/large", &[7; 64 << 10]);
