@@ -1,7 +1,7 @@
 //! A set that keeps only its newest members, as 64-bit hashes.
 
 use std::collections::VecDeque;
-use std::hash::{DefaultHasher, Hasher};
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use rustc_hash::FxHashSet;
 
@@ -12,9 +12,9 @@ pub(super) struct Recent {
     most: usize,
 }
 
-fn hash(name: &str) -> u64 {
+fn hash(member: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
-    hasher.write(name.as_bytes());
+    member.hash(&mut hasher);
     hasher.finish()
 }
 
@@ -23,13 +23,13 @@ impl Recent {
         Recent { members: FxHashSet::default(), order: VecDeque::new(), most }
     }
 
-    pub fn contains(&self, name: &str) -> bool {
-        self.members.contains(&hash(name))
+    pub fn contains(&self, member: impl Hash) -> bool {
+        self.members.contains(&hash(member))
     }
 
     /// Whether it is new.
-    pub fn insert(&mut self, name: &str) -> bool {
-        let hash = hash(name);
+    pub fn insert(&mut self, member: impl Hash) -> bool {
+        let hash = hash(member);
         if !self.members.insert(hash) {
             return false;
         }

@@ -17,7 +17,7 @@ use super::twin::Twin;
 use crate::base::time::{Time, micros, secs};
 use crate::net::wire::WireId;
 use crate::protocol::{Error, ErrorCode, Name};
-use crate::store::Saved;
+use crate::store::{Catalog, Saved};
 
 /// By then the clock is ahead of any recorded id. A longer time is more likely a clock that was wrong.
 const LONGEST_UNRECORDED: Duration = secs(30 * 86_400);
@@ -29,6 +29,7 @@ pub(super) struct Shared {
     pub halts: Halts,
     pub twin: Twin,
     pub gaps: Gaps,
+    pub catalog: Catalog,
     pub public_reads: PublicReads,
     pub last_seq: u64,
     pub last_id: WireId,
@@ -62,6 +63,7 @@ impl Shared {
             halts: Halts::new(saved.halts.clone()),
             twin: Twin::new(saved, last_id),
             gaps: Gaps::new(saved, last_id),
+            catalog: saved.catalog.clone(),
             public_reads: PublicReads::default(),
             last_seq: saved.last_seq,
             last_id,

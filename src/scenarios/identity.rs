@@ -54,6 +54,27 @@ fn open_ids(world: &mut World, account: &str) -> Vec<String> {
 }
 
 #[test]
+fn production_replays_nothing_of_the_sandbox() {
+    let mut world = World::ready("bybit --still", "");
+    buy(&mut world, "rehearsal", "2");
+    let (in_sandbox, exchange) = (world.bots[0].last_seq, new_venue(&world, "bybit"));
+    switch(&mut world, &(account_table("main", "bybit", "demo") + PRODUCTION), exchange);
+    start(&mut world);
+    buy(&mut world, "live", "3");
+    world.leave(0);
+
+    let again = world.observer(1000);
+    world.leave(again);
+    world.connect(again, 1000);
+    let reply = world.ask(again, json!({"op": "hello", "strategy": "a", "since": in_sandbox}));
+    assert_eq!(reply["error"]["code"], "replay_unavailable", "{reply}");
+    assert_eq!(world.ask(again, json!({"op": "hello", "strategy": "a", "since": 0}))["ok"], true);
+    world.run(secs(1));
+    assert_eq!(Vec::from_iter(world.bots[again].orders.keys()), ["live"]);
+    assert_eq!(world.bots[again].position(world.markets[0]), 3.into());
+}
+
+#[test]
 fn production_starts_on_clean_books_and_each_side_finds_its_own_again() {
     for (venue, _) in VENUES {
         let sandbox = account_table("main", venue, "demo");

@@ -76,6 +76,17 @@ impl Catalog {
         self.get(period.map_or(account, |period| &period.filed_as))
     }
 
+    /// Whether the event belongs to other books than those that go by its account's name now.
+    pub fn is_set_aside(&self, seq: u64, line: &[u8]) -> bool {
+        #[derive(Deserialize)]
+        struct Event {
+            account: Name,
+        }
+        let is_replaced =
+            |Event { account }| self.latest(&account).is_some_and(|now| self.at(&account, seq) != Some(now));
+        self.periods.iter().any(|period| seq <= period.after_seq) && serde_json::from_slice(line).is_ok_and(is_replaced)
+    }
+
     /// The books that went by this name at the last start.
     pub(super) fn latest(&self, account: &str) -> Option<&Books> {
         let period = self.periods.iter().rfind(|period| period.account == account)?;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::books::{Books, Catalog, Holder};
 use super::format::{Entry, OrderEntry, entries, read_order};
-use super::{History, HoldRow, LEDGERS, Record, Saved, Span, SpendRow};
+use super::{History, HoldRow, LEDGERS, Record, Saved, Span, SpendRow, TradeRow};
 use crate::base::text::listed;
 use crate::protocol::{Name, Scope};
 
@@ -96,6 +96,7 @@ impl Filing {
         }
         filing.carry_halts(saved);
         filing.select(&before, saved);
+        saved.catalog = after;
         filing
     }
 
@@ -182,6 +183,7 @@ impl Filing {
     fn select(&self, catalog: &Catalog, saved: &mut Saved) {
         let rename = |account: &mut Name| self.name_of(catalog, account).map(|name| *account = name).is_some();
         saved.positions.retain_mut(|row| rename(&mut row.position.account));
+        saved.trades.retain_mut(|row| rename(&mut row.account));
         saved.checkpoints.retain_mut(|(account, _)| rename(account));
         saved.orders.retain_mut(|row| rename(&mut row.account));
         for row in &mut saved.orders {
@@ -227,7 +229,9 @@ impl Filing {
             _ if !self.has_aliases => {}
             Record::Entries(chunk) => *chunk = self.file_orders(chunk),
             Record::Holding(row) => row.position.account = self.filed_as(&row.position.account).into(),
-            Record::Checkpoint { account, .. } => *account = self.filed_as(account).into(),
+            Record::Trade(TradeRow { account, .. }) | Record::Checkpoint { account, .. } => {
+                *account = self.filed_as(account).into()
+            }
             Record::Spend(SpendRow { budget, .. }) | Record::Hold(HoldRow { budget, .. }) => {
                 if let Some((kind, account, rest)) = split_key(budget) {
                     *budget = format!("{kind}/{}/{rest}", self.filed_as(account)).into();

@@ -53,8 +53,8 @@ use self::index::{Earlier, Index};
 pub(crate) use self::outline::Outline;
 pub(crate) use self::position::Position;
 pub(crate) use self::record::{
-    BACKUP, BOOKS, GAPS, History, HoldRow, HoldingRow, LEDGERS, LiveOrder, Past, PositionRow, Record, Saved, Span,
-    SpendRow, StrategyRow,
+    BACKUP, BOOKS, GAPS, History, HoldRow, HoldingRow, KEPT_TRADES, LEDGERS, LiveOrder, Past, PositionRow, Record,
+    Saved, Span, SpendRow, StrategyRow, TradeRow,
 };
 pub(crate) use self::scan::scan;
 pub(crate) use self::unconfirmed::WithUnconfirmed;

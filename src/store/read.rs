@@ -4,7 +4,9 @@ use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, Params, Result, Row, params};
 
 use super::write::{HOLD_KINDS, rewind};
-use super::{History, HoldRow, HoldingRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow};
+use super::{
+    Catalog, History, HoldRow, HoldingRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow, TradeRow,
+};
 use super::{Store, damaged, events, int, meta, uint};
 use crate::base::time::Time;
 use crate::protocol::{Name, Scope};
@@ -22,6 +24,21 @@ fn name(row: &Row<'_>, column: usize) -> Result<Name> {
 
 fn all<T>(db: &Connection, sql: &str, params: impl Params, read: impl FnMut(&Row<'_>) -> Result<T>) -> Result<Vec<T>> {
     db.prepare_cached(sql)?.query_map(params, read)?.collect()
+}
+
+fn trade(row: &Row<'_>) -> Result<TradeRow> {
+    Ok(TradeRow {
+        account: name(row, 0)?,
+        number: uint(row, 2)?,
+        strategy: name(row, 3)?,
+        market: name(row, 4)?,
+        position_index: row.get(5)?,
+        change: row.get(6)?,
+        time_ms: uint(row, 7)?,
+        is_close: row.get(8)?,
+        venue_order_id: name(row, 9)?,
+        fill_id: name(row, 10)?,
+    })
 }
 
 /// Every order that was sent has an event.
@@ -77,6 +94,7 @@ impl Store {
                 let position = PositionRow { strategy, account, market, qty: row.get(3)? };
                 Ok(HoldingRow { position, position_index: row.get(4)?, entry_price: row.get(5)? })
             })?,
+            trades: all(db, "SELECT * FROM trades ORDER BY number", [], trade)?,
             halts: all(db, "SELECT * FROM halts", [], |row| {
                 let named = |column| name(row, column).map(|name| Some(name).filter(|name| !name.is_empty()));
                 Ok(Scope { account: named(0)?, strategy: named(1)?, market: named(2)? })
@@ -88,6 +106,7 @@ impl Store {
             copied: false,
             predecessor: None,
             checkpoints: all(db, "SELECT * FROM checkpoints", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
+            catalog: Catalog::default(),
             recorded_at,
             crashed_at: recorded_at.filter(|_| clean == Some(0)),
             loss: None,

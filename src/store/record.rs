@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::Catalog;
 use super::filing::split_key;
 use super::format::{EventEntry, OrderEntry};
 use crate::base::time::Time;
@@ -63,7 +64,11 @@ pub(crate) enum Record {
     /// The account, strategy and market of all that are in force.
     Halts(Vec<[Option<Name>; 3]>),
     Holding(HoldingRow),
+    Trade(TradeRow),
 }
+
+/// So many of each account's latest trades are kept. Changing it takes a migration.
+pub(crate) const KEPT_TRADES: u64 = 10_000;
 
 /// The checkpoint in which the engine keeps what the journal lacks.
 pub(crate) const GAPS: Name = Name::new_static("(gaps)");
@@ -126,6 +131,25 @@ pub(crate) struct HoldingRow {
     pub entry_price: Option<String>,
 }
 
+/// One owner's part of a fill, in a market that has positions.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TradeRow {
+    pub account: Name,
+    /// It counts the account's trades.
+    pub number: u64,
+    pub strategy: Name,
+    pub market: Name,
+    pub position_index: u8,
+    /// A decimal.
+    pub change: String,
+    /// By the venue's clock.
+    pub time_ms: u64,
+    /// Its order was only to close.
+    pub is_close: bool,
+    pub venue_order_id: Name,
+    pub fill_id: Name,
+}
+
 /// An order that is not done.
 pub(crate) struct LiveOrder {
     pub key: u64,
@@ -145,10 +169,14 @@ pub(crate) struct Saved {
     /// The owners of `orders` and `positions`.
     pub strategies: Vec<StrategyRow>,
     pub positions: Vec<HoldingRow>,
+    /// Oldest first.
+    pub trades: Vec<TradeRow>,
     pub halts: Vec<Scope>,
     /// By account.
     pub memos: Vec<(Name, String)>,
     pub checkpoints: Vec<(Name, String)>,
+    /// As it is from this start on. [`Filing`](super::Filing) sets it.
+    pub catalog: Catalog,
     pub last_seq: u64,
     pub last_id: u64,
     /// The highest request id that is known to have been handed out. After a crash `last_id` is far above it.
@@ -184,8 +212,8 @@ impl Saved {
     /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.
     pub fn for_guest(self) -> Saved {
         let checkpoints = self.checkpoints.into_iter().filter(|(name, _)| *name == GAPS).collect();
-        let (orders, strategies, positions) = Default::default();
-        Saved { orders, strategies, positions, checkpoints, copied: false, ..self }
+        let (orders, strategies, positions, trades) = Default::default();
+        Saved { orders, strategies, positions, trades, checkpoints, copied: false, ..self }
     }
 }
 

@@ -86,6 +86,12 @@ pub(super) const MIGRATIONS: &[&str] = &["
 ", "
     -- A position has its cost. An account's rows are filed under the name of its books; see `books`.
     ALTER TABLE positions ADD COLUMN entry_price TEXT;
+    -- Each account's latest trades. A new one takes the slot of the oldest.
+    CREATE TABLE trades (
+        account TEXT, slot INTEGER, number INTEGER NOT NULL, strategy TEXT NOT NULL, market TEXT NOT NULL,
+        leg INTEGER NOT NULL, change TEXT NOT NULL, time_ms INTEGER NOT NULL, is_close INTEGER NOT NULL,
+        venue_order_id TEXT NOT NULL, fill_id TEXT NOT NULL, PRIMARY KEY (account, slot)
+    ) STRICT, WITHOUT ROWID;
 "];
 
 pub(super) fn migrate(db: &mut Connection) -> Result<(), OpenError> {

@@ -6,7 +6,7 @@ use rusqlite::{Connection, Result, params};
 
 use super::Record;
 use super::format::{Entry, entries};
-use super::{PositionRow, damaged, events, int, meta, orders};
+use super::{KEPT_TRADES, PositionRow, TradeRow, damaged, events, int, meta, orders};
 use crate::base::time::{Time, secs};
 use crate::protocol::Name;
 use crate::venue::HoldKind;
@@ -114,6 +114,22 @@ fn set_position(db: &Connection, row: &PositionRow, leg: u8, entry_price: Option
     replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg, entry_price])
 }
 
+fn add_trade(db: &Connection, row: &TradeRow) -> Result<usize> {
+    db.prepare_cached("REPLACE INTO trades VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
+        &*row.account,
+        int(row.number % KEPT_TRADES),
+        int(row.number),
+        &*row.strategy,
+        &*row.market,
+        row.position_index,
+        row.change,
+        int(row.time_ms),
+        row.is_close,
+        &*row.venue_order_id,
+        &*row.fill_id,
+    ])
+}
+
 fn set_halts<'a>(db: &Connection, mut halts: impl Iterator<Item = [&'a Option<Name>; 3]>) -> Result<usize> {
     halts.try_fold(db.execute("DELETE FROM halts", [])?, |_, scope| {
         let names = scope.map(|name| name.as_deref().unwrap_or_default());
@@ -135,6 +151,7 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
         Record::Position(row) => set_position(db, row, 0, None),
         Record::LegPosition(row, leg) => set_position(db, row, *leg, None),
         Record::Holding(row) => set_position(db, &row.position, row.position_index, row.entry_price.as_deref()),
+        Record::Trade(row) => add_trade(db, row),
         Record::Alive { at, strategies } => {
             for name in strategies {
                 db.prepare_cached("UPDATE strategies SET seen = ? WHERE name = ?")?.execute(params![int(at.0), &**name])?;

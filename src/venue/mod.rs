@@ -347,6 +347,11 @@ pub(crate) trait Venue {
     /// Whether a refusal suggests that the market's trading rules have changed.
     fn blames_rules(&self, error: &Error) -> bool;
 
+    /// Whether a refusal says that the market has passed the stop's trigger already.
+    fn blames_trigger(&self, _error: &Error) -> bool {
+        false
+    }
+
     /// Whether a refusal says that the cap is full which the order itself counts against.
     fn blames_cap(&self, error: &Error, _conditional: bool) -> bool {
         error.code == ErrorCode::OpenOrderCap

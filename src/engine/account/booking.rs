@@ -6,13 +6,15 @@ use super::Account;
 use crate::base::text::listed;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{UNOWNED, Unmatched};
-use crate::engine::positions::{Contract, Entry, Holding, Occasion, Positions, Reading, Trade, side_of};
+use crate::engine::positions::{
+    Booked, Contract, Entry, FillKey, Holding, Occasion, Positions, Reading, Trade, side_of,
+};
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{
     Balance, Decimal, Error, ErrorCode, Event, Name, PositionCause, PositionEvent, PositionStatus, to_step,
 };
-use crate::store::{HoldingRow, PositionRow, Record, Saved};
+use crate::store::{HoldingRow, PositionRow, Record, Saved, TradeRow};
 use crate::venue::{Execution, Forced, Leg, MarketId, Position};
 
 /// How long the venue's positions may take to show a fill.
@@ -35,6 +37,19 @@ impl Account {
                 let entry_price = entry_price.as_ref().and_then(|price| price.parse().ok());
                 let leg = Leg::at(market, Some(*position_index));
                 self.positions.restore(&position.strategy, leg, Holding { qty, entry_price });
+            }
+        }
+        for row in saved.trades.iter().filter(|row| row.account == self.settings.name) {
+            if let (Some(market), Ok(change)) = (self.markets.find(&row.market), row.change.parse()) {
+                let trade = Booked {
+                    owner: row.strategy.clone(),
+                    leg: Leg::at(market, Some(row.position_index)),
+                    change,
+                    time_ms: row.time_ms,
+                    is_close: row.is_close,
+                    fill: FillKey { venue_id: row.venue_order_id.clone(), fill_id: row.fill_id.clone() },
+                };
+                self.positions.restore_trade(row.number, trade);
             }
         }
         if !shared.guest && self.recovery.checkpoint.take_repair() {
@@ -68,6 +83,20 @@ impl Account {
             self.review_exits(shared, owner, leg);
             self.record_entry(shared, entry);
         }
+        while let Some((number, trade)) = self.positions.next_unrecorded() {
+            shared.out.records.push(Record::Trade(TradeRow {
+                account: self.name().clone(),
+                number,
+                strategy: trade.owner,
+                market: self.market_name(trade.leg.market).clone(),
+                position_index: trade.leg.kind.index().unwrap_or(0),
+                change: trade.change.to_string(),
+                time_ms: trade.time_ms,
+                is_close: trade.is_close,
+                venue_order_id: trade.fill.venue_id,
+                fill_id: trade.fill.fill_id,
+            }));
+        }
     }
 
     fn record_entry(&mut self, shared: &mut Shared, Entry { owner, leg, change, cause, trade, holding, .. }: Entry) {
@@ -87,7 +116,7 @@ impl Account {
         if cause == PositionCause::Manual && owner != UNOWNED {
             self.warn(shared.now, &format!("a trade outside the gateway has left {owner} with {qty} in {market}"));
         }
-        let (seq, Trade { price, fill_id, fee, fee_asset, time_ms }) = (shared.next_seq(), trade);
+        let (seq, Trade { price, fill, fee, fee_asset, time_ms }) = (shared.next_seq(), trade);
         let event = PositionEvent {
             seq,
             strategy: None,
@@ -98,7 +127,7 @@ impl Account {
             change,
             qty,
             price,
-            fill_id,
+            fill_id: fill.map(|fill| fill.fill_id),
             fee,
             fee_asset,
             time_ms,
@@ -181,8 +210,14 @@ impl Account {
             keys.into_iter().filter_map(|key| orders[key].unheard_since()).min().unwrap_or(Time::NEVER)
         };
         let asked_ms = self.venue.time_ms(asked).unwrap_or(asked.millis());
-        let occasion =
-            Occasion { now: shared.now, asked, asked_ms, unheard_since: &unheard_since, has_ended: &has_ended };
+        let occasion = Occasion {
+            now: shared.now,
+            asked,
+            asked_ms,
+            itemised_after_ms: recovery.checkpoint.itemised_after_ms(),
+            unheard_since: &unheard_since,
+            has_ended: &has_ended,
+        };
         let verdict = read(&mut self.positions, &occasion);
         self.recovery.checkpoint.leave_forced_until(self.positions.read_until_ms());
         self.apply_entries(shared);

@@ -1,6 +1,7 @@
 //! Hands each change of an order to the other parts, the journal and the owner.
 
 use super::Account;
+use super::guarding::stops_view;
 use crate::base::time::{Time, secs};
 use crate::engine::orders::{Change, ForeignChange, OrderKey, Orphan, restore};
 use crate::engine::output::Line;
@@ -18,7 +19,7 @@ impl Account {
             let market = order.market();
             let overshoot = self.positions.apply(now, order, &change);
             self.risk.apply(order, profile.markets[market].inverse, &change);
-            let is_void = self.stops.on_change(now, &self.positions, order, &change);
+            let is_void = self.stops.on_change(stops_view!(self, now), &change);
             self.scheduler.apply(now, profile, order, &change);
             // An order ties up funds. A stream says so by itself.
             if change.before.slots != change.after.slots && !self.holdings.is_streaming() {
@@ -135,6 +136,7 @@ impl Account {
         }
         self.orders.save(shared.now, &mut shared.out.chunk);
         self.recovery.checkpoint.set_owed(self.stops.owed(self.positions.contracts()));
+        self.recovery.checkpoint.set_voided(self.stops.voided());
         if let Some(body) = self.recovery.checkpoint.take_unsaved() {
             shared.out.records.push(Record::Checkpoint { account: self.name().clone(), body });
         }

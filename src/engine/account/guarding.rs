@@ -7,7 +7,7 @@ use super::cancelling::may_be_twins;
 use crate::base::time::Time;
 use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, Terms};
 use crate::engine::positions::along;
-use crate::engine::recovery::Owed;
+use crate::engine::recovery::{Owed, Voided};
 use crate::engine::shared::Shared;
 use crate::engine::stops::{Action, Facts, View, is_protection, outlasts_quotes};
 use crate::protocol::{Decimal, Name, Place};
@@ -75,11 +75,13 @@ impl Account {
                     None => format!("trade back the {qty} that a close of {strategy} has opened in {name}"),
                 };
                 match self.check_new(shared, &strategy, market, &place, None) {
-                    Ok((terms, clearance)) if clearance.class != Class::Entry => {
-                        self.warn(shared.now, &format!("going to {what}"));
-                        (terms, clearance)
+                    Ok((_, clearance)) if clearance.class == Class::Entry && !place.only_closes() => {
+                        return self.warn(shared.now, &format!("cannot {what}: its other orders may close that"));
                     }
-                    Ok(_) => return,
+                    Ok(cleared) => {
+                        self.warn(shared.now, &format!("going to {what}"));
+                        cleared
+                    }
                     Err(error) => return self.warn(shared.now, &format!("cannot {what}: {error}")),
                 }
             }
@@ -102,7 +104,16 @@ impl Account {
         self.doubt_position(now, order.market());
     }
 
-    pub(super) fn restore_overshoots(&mut self) {
+    /// Takes up what the last run had yet to place.
+    pub(super) fn restore_stops(&mut self, now: Time) {
+        for voided in self.recovery.checkpoint.voided() {
+            if let Some(market) = self.markets.find(&voided.place.market) {
+                // The account may have been renamed.
+                let place = Place { account: self.settings.name.clone(), ..voided.place.clone() };
+                let leg = Leg::at(market, place.position_index);
+                self.stops.restore_void(now, leg, Voided { place, ..voided.clone() });
+            }
+        }
         for Owed { owner, market, position_index, qty } in self.recovery.checkpoint.owed() {
             if let Some(market) = self.markets.find(market) {
                 self.stops.on_overshoot(&self.settings.name, owner, Leg::at(market, *position_index), *qty);

@@ -166,7 +166,7 @@ impl Account {
         account.recovery.listings.look_back_to_crash(saved.crashed_at);
         account.restore_abandoned(now, &saved.holds);
         account.read_contracts();
-        account.restore_overshoots();
+        account.restore_stops(now);
         account.restore_positions(shared, saved);
         Ok(account)
     }

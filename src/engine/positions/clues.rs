@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::along;
 use crate::base::time::{Time, secs};
 use crate::protocol::{Decimal, Side};
-use crate::venue::{Execution, Leg};
+use crate::venue::{Author, Execution, Leg};
 
 const MOST: usize = 1000;
 const PATIENCE: Duration = secs(900);
@@ -28,7 +28,12 @@ fn is_on(leg: Leg, fill: &Execution) -> bool {
 
 impl Clues {
     pub fn add(&mut self, now: Time, fill: Execution) {
-        if self.0.iter().any(|(_, known)| (&known.fill_id, &known.venue_id) == (&fill.fill_id, &fill.venue_id)) {
+        let is_same = |known: &Execution| (&known.fill_id, &known.venue_id) == (&fill.fill_id, &fill.venue_id);
+        if let Some((_, known)) = self.0.iter_mut().find(|(_, known)| is_same(known)) {
+            // Whose it is may have come out since.
+            if fill.author == Author::Other {
+                known.author = Author::Other;
+            }
             return;
         }
         if self.0.len() == MOST {
@@ -46,10 +51,21 @@ impl Clues {
         self.0.iter().filter(|(heard, _)| now < *heard + PATIENCE).filter_map(|(_, fill)| fill.time_ms).min()
     }
 
-    /// The leg's latest fills that add up to the difference, oldest first.
-    pub fn explaining(&self, leg: Leg, difference: Decimal) -> Option<Vec<Execution>> {
+    /// Fills on the leg that add up to the difference, oldest first. If other people's since `unbooked_after_ms` do, it
+    /// is all of those, even if some cancel each other out. Otherwise it is the fewest of the latest.
+    pub fn explaining(&self, leg: Leg, difference: Decimal, unbooked_after_ms: u64) -> Option<Vec<Execution>> {
         let mut fills: Vec<_> = self.0.iter().map(|(_, fill)| fill).filter(|fill| is_on(leg, fill)).collect();
         fills.sort_by_key(|fill| fill.time_ms);
+        let is_unbooked = |fill: &&Execution| fill.author == Author::Other && fill.time_ms > Some(unbooked_after_ms);
+        let unbooked: Vec<_> = fills.iter().copied().filter(is_unbooked).cloned().collect();
+        if !unbooked.is_empty()
+            && unbooked.iter().map(change_of).fold(Decimal::ZERO, Decimal::saturating_add) == difference
+        {
+            return Some(unbooked);
+        }
+        if difference.is_zero() {
+            return None;
+        }
         let mut sum = Decimal::ZERO;
         let first = fills.iter().rposition(|fill| {
             sum = sum.saturating_add(change_of(fill));

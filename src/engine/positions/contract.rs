@@ -1,7 +1,9 @@
 //! What the books need to know of a market.
 
-use crate::protocol::{Decimal, Name};
+use crate::protocol::{Decimal, Name, Side, to_step};
 
+/// The rate that a spot buy allows for: 0.25%.
+const MOST_FEE: Decimal = Decimal::from_parts(25, 0, 0, false, 4);
 const DOLLARS: [&str; 3] = ["USD", "USDT", "USDC"];
 pub(in crate::engine) const DOLLAR: Name = Name::new_static("USD");
 
@@ -27,6 +29,14 @@ impl Contract {
     /// The coin whose balance a position in it is a part of.
     pub fn coin(&self) -> Option<&Name> {
         self.base.as_ref().filter(|_| self.is_spot)
+    }
+
+    /// The size of an order on `side` that surely closes `qty`. A spot buy pays its fee out of the coins that it gets.
+    pub fn with_fee(&self, side: Side, qty: Decimal) -> Decimal {
+        if !self.is_spot || side == Side::Sell || qty <= Decimal::ZERO {
+            return qty;
+        }
+        to_step(qty.saturating_add(qty * MOST_FEE), self.lot, true)
     }
 
     /// Costs add up, as prices do not. That of an inverse contract is in its coin.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use rustc_hash::FxHashMap;
 
-use super::history::{History, OwnFill};
+use super::history::{Booked, FillKey, History};
 use super::{Contract, along, side_of};
 use crate::base::time::Time;
 use crate::engine::orders::UNOWNED;
@@ -26,7 +26,7 @@ pub(in crate::engine) struct Holding {
 #[derive(Clone, Debug, Default)]
 pub(in crate::engine) struct Trade {
     pub price: Option<Decimal>,
-    pub fill_id: Option<Name>,
+    pub fill: Option<FillKey>,
     pub fee: Option<Decimal>,
     pub fee_asset: Option<Name>,
     pub time_ms: Option<u64>,
@@ -62,7 +62,7 @@ pub(super) struct Ledger {
     /// Those that have yet to be recorded and told.
     entries: VecDeque<Entry>,
     moved: FxHashMap<MarketId, Time>,
-    history: History,
+    pub history: History,
 }
 
 impl Trade {
@@ -73,7 +73,7 @@ impl Trade {
     pub fn of(fill: &Execution) -> Trade {
         Trade {
             price: Some(fill.price).filter(|price| *price > Decimal::ZERO),
-            fill_id: Some(fill.fill_id.clone()),
+            fill: Some(FillKey::of(fill)),
             fee: fill.fee,
             fee_asset: fill.fee_asset.clone(),
             time_ms: fill.time_ms,
@@ -168,10 +168,6 @@ impl Ledger {
         self.entries.push_back(Entry { owner, leg, change, cause, trade, holding, overshoot });
     }
 
-    pub fn remember(&mut self, fill: OwnFill) {
-        self.history.add(fill);
-    }
-
     /// What the owner has traded on this side after that time: by orders that were only to close, or by the others.
     pub fn traded_after(
         &self,
@@ -180,7 +176,7 @@ impl Ledger {
         (side, is_close): (Side, bool),
         time_ms: Option<u64>,
     ) -> Decimal {
-        let counts = |fill: &&OwnFill| (&fill.owner, side_of(fill.change), fill.is_close) == (owner, side, is_close);
+        let counts = |fill: &&Booked| (&fill.owner, side_of(fill.change), fill.is_close) == (owner, side, is_close);
         self.history.after(leg, time_ms).filter(counts).map(|fill| fill.change.abs()).sum()
     }
 
@@ -188,7 +184,7 @@ impl Ledger {
     pub fn as_of(&self, leg: Leg, time_ms: Option<u64>) -> Ledger {
         let mut then = Ledger::default();
         self.holders(leg).for_each(|(owner, holding)| then.restore(owner, leg, *holding));
-        for OwnFill { owner, change, .. } in self.history.after(leg, time_ms) {
+        for Booked { owner, change, .. } in self.history.after(leg, time_ms) {
             let qty = then.holding(owner, leg).qty.saturating_sub(*change);
             then.restore(owner, leg, Holding { qty, entry_price: None });
         }
@@ -202,8 +198,8 @@ impl Ledger {
         then.share_out(now, contract, posting);
         for Entry { owner, change, cause, trade, .. } in then.entries {
             let closed_later = self.traded_after(&owner, leg, (side, true), time_ms);
-            if let Some(time_ms) = time_ms.filter(|_| owner != UNOWNED && !contract.is_spot) {
-                self.remember(OwnFill { owner: owner.clone(), leg, change, time_ms, is_close: false });
+            if let Some((time_ms, fill)) = time_ms.zip(posting.trade.fill.clone()).filter(|_| !contract.is_spot) {
+                self.history.add(Booked { owner: owner.clone(), leg, change, time_ms, is_close: false, fill });
             }
             self.post(now, contract, &owner, Posting { leg, change, cause, trade });
             if let Some(entry) = self.entries.back_mut() {

@@ -4,6 +4,7 @@
 //! the venue's position is booked only when `readings` finds that no fill can have raced it.
 
 mod clues;
+mod coins;
 mod contract;
 mod history;
 mod ledger;
@@ -18,8 +19,9 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use self::clues::{Clues, change_of};
+use self::coins::{Claims, SpareCoins};
 pub(super) use self::contract::{Contract, DOLLAR};
-use self::history::OwnFill;
+pub(super) use self::history::{Booked, FillKey};
 pub(super) use self::ledger::{Entry, Holding, Trade};
 use self::ledger::{Ledger, Posting};
 pub(super) use self::readings::Reading;
@@ -28,6 +30,7 @@ use super::orders::{Change, Order, UNOWNED};
 use super::recent::Recent;
 use crate::base::time::{Time, secs};
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, PositionCause, Side};
+use crate::store::KEPT_TRADES;
 use crate::venue::{Author, Execution, Forced, Leg, MarketId, Position};
 
 /// A venue also stops listing a market that is only suspended.
@@ -49,12 +52,11 @@ pub(super) struct Positions {
     ledger: Ledger,
     readings: FxHashMap<Leg, Readings>,
     clues: Clues,
-    /// The fills of other people's that are in the books.
+    /// The latest fills that are in the books. The venue may list one again when its order is long forgotten.
     booked: Recent,
     /// A reading has put into the books all that was traded up to this time at the venue.
     read_until_ms: u64,
-    /// By coin: what the account has beyond the strategies' spot positions. `None` before the first reading.
-    free_coins: Option<BTreeMap<Name, Decimal>>,
+    spare_coins: SpareCoins,
     /// The journal is missing or older, so the strategies may hold what counts as nobody's here.
     is_unsure: bool,
 }
@@ -65,6 +67,8 @@ pub(super) struct Occasion<'a> {
     pub asked: Time,
     /// That time by the venue's clock.
     pub asked_ms: u64,
+    /// A fill after this time of the venue's is in the books only if it was booked by itself, and not by a reading.
+    pub itemised_after_ms: u64,
     /// Since when an order of ours in a market may have fills that we have not heard of.
     pub unheard_since: &'a dyn Fn(MarketId) -> Time,
     /// Whether the venue no longer lists a market, as when a contract has expired.
@@ -78,9 +82,9 @@ impl Default for Positions {
             ledger: Ledger::default(),
             readings: FxHashMap::default(),
             clues: Clues::default(),
-            booked: Recent::new(10_000),
+            booked: Recent::new(KEPT_TRADES as usize),
             read_until_ms: 0,
-            free_coins: None,
+            spare_coins: SpareCoins::default(),
             is_unsure: false,
         }
     }
@@ -148,6 +152,11 @@ impl Positions {
         self.ledger.next_entry()
     }
 
+    /// The next trade that the journal lacks, with its number.
+    pub fn next_unrecorded(&mut self) -> Option<(u64, Booked)> {
+        self.ledger.history.next_unrecorded()
+    }
+
     // How far the venue has borne that out.
 
     fn readings(&self, leg: Leg) -> Readings {
@@ -179,21 +188,20 @@ impl Positions {
 
     /// Whether the balances have been read.
     pub fn knows_coins(&self) -> bool {
-        self.free_coins.is_some()
+        self.spare_coins.are_read()
     }
 
     /// What the account has of a coin beyond the strategies' spot positions, if it has been read.
     pub fn free_coins(&self, coin: &Name) -> Option<Decimal> {
-        self.free_coins.as_ref()?.get(coin).copied()
+        self.spare_coins.of(coin)
     }
 
     /// A spot market whose holders' coin the stream shows at another figure than the books expect.
     pub fn surprised_by(&self, balance: &Balance) -> Option<MarketId> {
-        let mut markets =
-            (0..self.contracts.len()).filter(|market| self.contracts[*market].coin() == Some(&balance.asset));
-        let held: Decimal = markets.clone().map(|market| self.ledger.total(Leg::net(market))).sum();
-        let expected = held.saturating_add(self.free_coins(&balance.asset)?);
-        markets.find(|market| self.is_held(*market)).filter(|_| balance.total != expected)
+        let is_of_coin = |market: &MarketId| self.contracts[*market].coin() == Some(&balance.asset);
+        let markets: Vec<_> = (0..self.contracts.len()).filter(is_of_coin).collect();
+        let expected = self.spare_coins.expected(&balance.asset, Claims::in_markets(&self.ledger, &markets))?;
+        markets.into_iter().find(|market| self.is_held(*market)).filter(|_| balance.total != expected)
     }
 
     /// When a position in the market last moved, if the venue's `rows`, read at `read`, may not show that yet.
@@ -219,6 +227,11 @@ impl Positions {
 
     pub fn restore(&mut self, owner: &Name, leg: Leg, holding: Holding) {
         self.ledger.restore(owner, leg, holding);
+    }
+
+    pub fn restore_trade(&mut self, number: u64, trade: Booked) {
+        self.booked.insert(&trade.fill);
+        self.ledger.history.restore(number, trade);
     }
 
     /// For a journal of format 5 or older. Returns the legs that an admin has to put right.
@@ -253,8 +266,9 @@ impl Positions {
             self.clues.remove(|_, clue| clue.venue_id == fill.venue_id);
             // What leaves a spot position is measured by the balance as it is now.
             if let Some(time_ms) = fill.time_ms.filter(|_| !contract.is_spot) {
-                let change = along(place.side, fill.qty);
-                self.ledger.remember(OwnFill { owner: owner.clone(), leg, change, time_ms, is_close });
+                let (change, fill) = (along(place.side, fill.qty), FillKey::of(fill));
+                self.booked.insert(&fill);
+                self.ledger.history.add(Booked { owner: owner.clone(), leg, change, time_ms, is_close, fill });
             }
         }
 
@@ -295,15 +309,23 @@ impl Positions {
         if may_be_read || self.contracts[leg.market].is_spot {
             return self.note(now, fill);
         }
-        if self.booked.insert(&key_of(&fill)) {
-            self.clues.remove(|_, clue| key_of(clue) == key_of(&fill));
+        if self.take_as_booked(&fill) {
             self.book(now, posting_of(leg, &fill));
         }
     }
 
+    /// Returns whether it was not before.
+    fn take_as_booked(&mut self, fill: &Execution) -> bool {
+        let key = FillKey::of(fill);
+        self.clues.remove(|_, clue| FillKey::of(clue) == key);
+        self.booked.insert(key)
+    }
+
     /// A fill that is of no order of ours that we know of, and that may be in the books already.
     pub fn note(&mut self, now: Time, fill: Execution) {
-        if fill.market.is_some() && !matches!(fill.author, Author::Gateway(_)) && !self.booked.contains(&key_of(&fill))
+        if fill.market.is_some()
+            && !matches!(fill.author, Author::Gateway(_))
+            && !self.booked.contains(FillKey::of(&fill))
         {
             self.clues.add(now, fill);
         }
@@ -341,7 +363,7 @@ impl Positions {
         for (market, contract) in self.contracts.iter().enumerate().filter(|_| !rows.is_empty()) {
             contract.coin().into_iter().for_each(|coin| markets.entry(coin.clone()).or_default().push(market));
         }
-        self.free_coins.get_or_insert_default();
+        self.spare_coins.on_read();
         let verdicts = markets.into_iter().map(|(coin, markets)| {
             let balance = rows.iter().find(|row| row.asset == coin).map_or(Decimal::ZERO, |row| row.total);
             self.on_balance(occasion, (coin, balance), &markets)
@@ -356,13 +378,7 @@ impl Positions {
         (coin, balance): (Name, Decimal),
         markets: &[MarketId],
     ) -> Reading {
-        let held = |ledger: &Ledger, side| -> Decimal {
-            markets.iter().map(|market| ledger.closable_of_holders(Leg::net(*market), side)).sum()
-        };
-        // What strategies have sold beyond the account's spare coins has come from their neighbours, who still own it.
-        let (free, shorts) = (self.free_coins(&coin), held(&self.ledger, Side::Buy));
-        let expected = held(&self.ledger, Side::Sell) - (shorts - free.unwrap_or_default()).max(Decimal::ZERO);
-        let mut lacking = expected.saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO);
+        let mut lacking = self.spare_coins.lost(&coin, Claims::in_markets(&self.ledger, markets), balance);
         let is_quiet = markets.iter().all(|market| self.ledger.moved(*market) + READING_LAG <= occasion.asked);
         let mut verdict = Reading::Agrees;
         for market in markets {
@@ -371,9 +387,8 @@ impl Positions {
             let of_market = self.compare(occasion, Leg::net(*market), (-gone, None), is_quiet);
             verdict = verdict.max(self.close_case(occasion, *market, of_market));
         }
-        if free.is_none() || (is_quiet && verdict == Reading::Agrees) {
-            let free = balance.saturating_sub(held(&self.ledger, Side::Sell) - shorts).max(Decimal::ZERO);
-            self.free_coins.get_or_insert_default().insert(coin, free);
+        if self.spare_coins.of(&coin).is_none() || (is_quiet && verdict == Reading::Agrees) {
+            self.spare_coins.set_balance(coin, Claims::in_markets(&self.ledger, markets), balance);
         }
         verdict
     }
@@ -387,10 +402,11 @@ impl Positions {
         is_quiet: bool,
     ) -> Reading {
         let &Occasion { now, asked, .. } = occasion;
-        let is_different = !difference.is_zero();
-        let fills = if is_different { self.clues.explaining(leg, difference) } else { None };
+        let fills = self.clues.explaining(leg, difference, self.unbooked_after_ms(occasion, leg));
+        let is_different = !difference.is_zero() || fills.is_some();
         let is_anothers = |fill: &Execution| fill.author == Author::Other && fill.forced.is_none();
-        let is_beyond_doubt = fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
+        let is_beyond_doubt =
+            !difference.is_zero() && fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
         let unheard_since =
             if is_different && !is_beyond_doubt { (occasion.unheard_since)(leg.market) } else { Time::NEVER };
         let sighting = Sighting { asked, difference, is_quiet, is_explained: fills.is_some(), unheard_since };
@@ -403,9 +419,8 @@ impl Positions {
         match fills.filter(|fills| !contract.is_spot || fills.iter().all(|fill| fill.side == Some(Side::Sell))) {
             Some(fills) => {
                 for fill in fills {
-                    self.booked.insert(&key_of(&fill));
-                    self.clues.remove(|_, clue| key_of(clue) == key_of(&fill));
-                    self.ledger.post_outside(now, contract, &posting_of(leg, &fill));
+                    self.take_as_booked(&fill);
+                    self.ledger.post_outside(now, &self.contracts[leg.market], &posting_of(leg, &fill));
                 }
             }
             None => {
@@ -417,6 +432,14 @@ impl Positions {
         }
         self.read_until_ms = self.read_until_ms.max(occasion.asked_ms);
         verdict
+    }
+
+    /// A clue from after this time of the venue's is surely not in the books. Of a spot trade that is never known.
+    fn unbooked_after_ms(&self, occasion: &Occasion<'_>, leg: Leg) -> u64 {
+        if self.is_unsure || self.contracts[leg.market].is_spot {
+            return u64::MAX;
+        }
+        occasion.itemised_after_ms.max(self.ledger.history.forgotten_until_ms())
     }
 
     /// Once the books agree with the venue, no earlier fill can explain anything.
@@ -475,16 +498,11 @@ impl Positions {
         let posting = Posting { leg, change, cause: Some(PositionCause::Set), trade: Trade::at(giver.entry_price) };
         if !contract.is_spot {
             self.ledger.post(now, contract, &UNOWNED, posting.reversed());
-        } else if let Some(free) = contract.coin().and_then(|coin| self.free_coins.as_mut()?.get_mut(coin)) {
-            *free = free.saturating_sub(change).max(Decimal::ZERO);
+        } else if let Some(coin) = contract.coin() {
+            self.spare_coins.hand_out(coin, change);
         }
         self.ledger.post(now, contract, strategy, posting);
     }
-}
-
-/// Both orders of a trade within the account can have the same fill id.
-fn key_of(fill: &Execution) -> String {
-    format!("{} {}", fill.venue_id, fill.fill_id)
 }
 
 fn posting_of(leg: Leg, fill: &Execution) -> Posting {

@@ -50,7 +50,7 @@ pub(super) struct Sighting {
     pub difference: Decimal,
     /// No fill that we have heard of came near its time.
     pub is_quiet: bool,
-    /// Fills of other people's add up to the difference.
+    /// Fills of other people's add up to the difference. That may be zero.
     pub is_explained: bool,
     /// Since when an order of ours may have fills that we have not heard of.
     pub unheard_since: Time,
@@ -80,7 +80,7 @@ impl Readings {
         let earlier = self.suspicion.take().filter(|earlier| earlier.difference == difference);
         let is_believed = earlier
             .is_some_and(|earlier| earlier.since < unheard_since && (is_explained || (earlier.is_quiet && is_quiet)));
-        if difference.is_zero() || is_believed {
+        if (difference.is_zero() && !is_explained) || is_believed {
             self.is_confirmed |= asked >= self.doubted_at;
             return Reading::Agrees;
         }

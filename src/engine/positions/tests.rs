@@ -18,8 +18,14 @@ pub fn holding(positions: &[(&str, &str)]) -> Positions {
 
 fn read_with(books: &mut Positions, second: u64, qty: &str, unheard_since: Time) -> Reading {
     let (now, rows) = (START + secs(second), [Position { leg: LEG, qty: number(qty), entry_price: None }]);
-    let occasion =
-        Occasion { now, asked: now, asked_ms: now.millis(), unheard_since: &|_| unheard_since, has_ended: &|_| false };
+    let occasion = Occasion {
+        now,
+        asked: now,
+        asked_ms: now.millis(),
+        itemised_after_ms: START.millis(),
+        unheard_since: &|_| unheard_since,
+        has_ended: &|_| false,
+    };
     books.on_positions(&occasion, 0, &rows)
 }
 

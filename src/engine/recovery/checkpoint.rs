@@ -1,5 +1,5 @@
-//! What the next run needs to read only the fills that it missed, to take no forced fill twice, and to trade back
-//! what a close has opened.
+//! What the next run needs to read only the fills that it missed, to take no forced fill twice, and to place the
+//! orders that `stops` still owes.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::base::time::{Time, secs};
-use crate::protocol::{Decimal, Name};
+use crate::protocol::{Decimal, Name, Place};
 use crate::venue::Execution;
 
 const SAVE_EVERY: Duration = secs(10);
@@ -27,8 +27,13 @@ pub(in crate::engine) struct Checkpoint {
     /// The positions have been rid of the offsetting pairs that a journal of format 5 or older may hold.
     #[serde(default)]
     is_repaired: bool,
+    /// The venue's time at the first start on a journal that keeps the latest trades.
+    #[serde(default)]
+    trades_from_ms: Option<u64>,
     #[serde(default)]
     owed: Vec<Owed>,
+    #[serde(default)]
+    voided: Vec<Voided>,
     /// When this run began, until the venue has told its time.
     #[serde(skip)]
     started: Option<Time>,
@@ -46,6 +51,15 @@ pub(in crate::engine) struct Owed {
     pub qty: Decimal,
 }
 
+/// An order that the venue has ended, and that has yet to be placed again.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(in crate::engine) struct Voided {
+    pub owner: Name,
+    /// What was left of it, under its id. A stop that has triggered is owed its close, and has no trigger.
+    pub place: Place,
+    pub is_stop: bool,
+}
+
 impl Checkpoint {
     /// Without a record, what the venue did earlier cannot be told from what our positions already reflect.
     pub(super) fn new(now: Time, saved: Option<&str>) -> Checkpoint {
@@ -55,7 +69,9 @@ impl Checkpoint {
             forced_from_ms: now.millis(),
             is_guessed: true,
             is_repaired: false,
+            trades_from_ms: None,
             owed: Vec::new(),
+            voided: Vec::new(),
             started: None,
             unsaved: true,
         };
@@ -69,6 +85,9 @@ impl Checkpoint {
     pub fn set_venue_clock(&mut self, venue_ms: impl Fn(Time) -> Option<u64>) {
         let Some(started_ms) = self.started.and_then(venue_ms) else { return };
         self.started = None;
+        if self.trades_from_ms.is_none() {
+            (self.trades_from_ms, self.unsaved) = (Some(started_ms), true);
+        }
         // What happens during this run is news, whatever an earlier one took the time to be.
         if std::mem::take(&mut self.is_guessed) || started_ms < self.forced_from_ms {
             (self.forced_from_ms, self.unsaved) = (started_ms, true);
@@ -100,6 +119,11 @@ impl Checkpoint {
         }
     }
 
+    /// The journal has each fill that was booked after this time of the venue's, and no reading has stood in for one.
+    pub fn itemised_after_ms(&self) -> u64 {
+        self.trades_from_ms.unwrap_or(u64::MAX).max(self.forced_from_ms)
+    }
+
     /// Whether the positions have yet to be repaired. After this they count as that.
     pub fn take_repair(&mut self) -> bool {
         self.unsaved |= !self.is_repaired;
@@ -128,6 +152,16 @@ impl Checkpoint {
     pub fn set_owed(&mut self, owed: Vec<Owed>) {
         if owed != self.owed {
             (self.owed, self.unsaved) = (owed, true);
+        }
+    }
+
+    pub fn voided(&self) -> &[Voided] {
+        &self.voided
+    }
+
+    pub fn set_voided(&mut self, voided: Vec<Voided>) {
+        if voided != self.voided {
+            (self.voided, self.unsaved) = (voided, true);
         }
     }
 

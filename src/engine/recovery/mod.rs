@@ -20,7 +20,7 @@ mod tests;
 use std::time::Duration;
 
 use self::checkpoint::Checkpoint;
-pub(super) use self::checkpoint::Owed;
+pub(super) use self::checkpoint::{Owed, Voided};
 pub(super) use self::listings::Listing;
 use self::listings::{FILL_WAIT, Listings};
 use self::lookups::Lookups;

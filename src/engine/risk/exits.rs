@@ -45,10 +45,15 @@ pub(in crate::engine) fn classify(stakes: Stakes<'_>, proposal: &Proposal<'_>) -
     if (place.only_closes() || sells_coins) && place.is_immediate() { Exit::Unverified } else { Exit::No }
 }
 
+/// How large the order may be to close `held`. One that closes at once may allow for its fee.
+fn room_for(stakes: Stakes<'_>, (leg, place): (Leg, &Place), held: Decimal) -> Decimal {
+    if place.is_immediate() { stakes.positions.contracts()[leg.market].with_fee(place.side, held) } else { held }
+}
+
 fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
     let Proposal { strategy, place, .. } = *proposal;
     let (leg, side) = (proposal.leg(), place.side);
-    let held = stakes.positions.closable(strategy, leg, side);
+    let held = room_for(stakes, (leg, place), stakes.positions.closable(strategy, leg, side));
     // Its size is held to the position by a check of its own.
     if proposal.protective && held > Decimal::ZERO {
         return Exit::OfOwn;
@@ -129,7 +134,7 @@ pub(in crate::engine) fn lapsed_exits(
                 lapsed.extend((held + unowned).is_zero().then_some(*key));
             } else if order.place().is_conditional() {
                 lapsed.extend(held.is_zero().then_some(*key));
-            } else if standing.left <= free {
+            } else if standing.left <= room_for(stakes, (leg, order.place()), free) {
                 free -= standing.left;
             } else {
                 lapsed.push(*key);

@@ -8,6 +8,8 @@
 mod admission;
 mod overshoots;
 mod sizing;
+#[cfg(test)]
+mod tests;
 mod unflagging;
 mod voids;
 
@@ -22,8 +24,8 @@ use self::overshoots::Overshoots;
 use self::voids::Voids;
 use super::alarm::Alarm;
 use super::orders::{Change, Clearance, Order, OrderKey, Orders, Reason, UNOWNED};
-use super::positions::{Contract, Entry, Positions};
-use super::recovery::Owed;
+use super::positions::{Contract, Entry};
+use super::recovery::{Owed, Voided};
 use super::risk::{Proposal, Stakes};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Decimal, Error, Name, Place};
@@ -72,7 +74,7 @@ pub(super) enum Action {
     /// Amend it to this total size.
     Resize(OrderKey, Decimal),
     /// Place an order of the gateway's own. Its `client_order_id` is the beginning of one. Without a clearance, it has
-    /// to pass as an exit.
+    /// to pass the checks of any new order.
     Place {
         owner: Name,
         place: Box<Place>,
@@ -167,9 +169,9 @@ impl Stops {
     }
 
     /// Returns whether the venue's position has to be read, since the venue seems to have none.
-    pub fn on_change(&mut self, now: Time, positions: &Positions, order: &Order, change: &Change) -> bool {
-        let held = || positions.closable(order.strategy(), order.leg(), order.place().side);
-        let is_void = self.voids.on_change(now, order, change, held);
+    pub fn on_change(&mut self, view: View<'_>, change: &Change) -> bool {
+        let order = &view.orders[change.key];
+        let is_void = self.voids.on_change(view, change);
         let (market, is_new_or_over) = (order.market(), change.before.live != change.after.live);
         let is_tied = is_tied(order.place());
         if is_tied && change.after.live && is_new_or_over {
@@ -201,6 +203,16 @@ impl Stops {
 
     pub fn owed(&self, contracts: &[Contract]) -> Vec<Owed> {
         self.overshoots.owed(contracts)
+    }
+
+    /// The orders that have yet to be placed again.
+    pub fn voided(&self) -> Vec<Voided> {
+        self.voids.voided()
+    }
+
+    pub fn restore_void(&mut self, now: Time, leg: Leg, voided: Voided) {
+        self.voids.add(now, leg, voided);
+        self.doubt(leg.market);
     }
 
     pub fn forget(&mut self, strategy: &Name) {

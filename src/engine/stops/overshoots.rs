@@ -94,7 +94,7 @@ impl Overshoot {
             let place = Place {
                 reduce_only: leg.is_net() && view.venue.profile().markets[leg.market].takes("reduce_only"),
                 position_index: leg.kind.index(),
-                ..Place::market(&self.account, &contract.name, PREFIX, side, qty)
+                ..Place::market(&self.account, &contract.name, PREFIX, side, contract.with_fee(side, qty))
             };
             let (owner, place) = (owner.clone(), Box::new(place));
             review.actions.push(Action::Place { owner, place, parent: None, clearance: None, ttl: TTL });

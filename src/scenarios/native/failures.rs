@@ -228,3 +228,15 @@ fn a_ban_spares_a_stop_and_a_row_from_before_a_gap_is_not_served() {
     let reply = desk.get("x", &format!("order/realtime?{LINEAR}&orderId={stop}"));
     assert_will_pass(&desk, &reply);
 }
+
+#[test]
+fn a_bots_round_trip_before_a_crash_is_not_taken_for_trades_by_hand() {
+    let mut desk = Desk::new("", "");
+    for (bot, side) in [("y", "Buy"), ("x", "Sell"), ("x", "Buy")] {
+        desk.place(bot, json!({"orderType": "Market", "side": side, "orderLinkId": format!("{bot}{side}")}));
+        desk.run(secs(if bot == "y" { 120 } else { 2 }));
+    }
+    desk.restart();
+    desk.run(secs(20));
+    assert_eq!(["x", "y", "(unowned)"].map(|owner| desk.world.position_of(owner)), [0.into(), 1.into(), 0.into()]);
+}

@@ -5,6 +5,7 @@ mod limits;
 mod neighbours;
 mod outside;
 mod venues;
+mod voids;
 
 use serde_json::{Value, json};
 

@@ -46,6 +46,31 @@ fn an_opposite_position_voids_neither_a_stop_nor_a_take_profit() {
 }
 
 #[test]
+fn opposite_holders_keep_their_stops_through_a_halt_a_ban_and_a_restart() {
+    let mut world = guarded("bybit", false);
+    world.take(NEIGHBOUR, "sell", "1");
+    let price = world.price(0, -20);
+    world.place(NEIGHBOUR, "short", json!({"side": "sell", "qty": "2", "price": price}));
+    world.await_order(NEIGHBOUR, "short", OrderState::Filled, secs(2));
+    let trigger = world.price(0, 100);
+    let stop = json!({"type": "market", "price": null, "qty": "2", "trigger_price": trigger, "protective": true});
+    rest(&mut world, NEIGHBOUR, "stop", stop);
+
+    world.ask(ADMIN, json!({"op": "halt"}));
+    world.ban();
+    world.run(secs(70));
+    world.restart();
+    world.run(secs(1500));
+    assert_eq!((books(&mut world), at_venue(&mut world)), (vec!["a 2".into(), "b -2".into()], (vec![Decimal::TWO], 1)));
+    world.move_price(-110);
+    world.run(secs(2));
+    assert_eq!(books(&mut world), ["b -2"]);
+    world.move_price(220);
+    world.run(secs(2));
+    assert_eq!((books(&mut world), world.stat("open")), (vec![], 0));
+}
+
+#[test]
 fn what_two_exits_close_twice_is_traded_back() {
     for (venue, restarts) in [("bybit", false), ("bullish", false), ("bybit", true)] {
         let mut world = guarded(venue, false);
@@ -63,32 +88,6 @@ fn what_two_exits_close_twice_is_traded_back() {
         }
         world.run(secs(5));
         assert_eq!(books(&mut world), ["b 5"], "{venue}");
-    }
-}
-
-#[test]
-fn a_stop_that_a_neighbours_two_exits_have_voided_is_placed_again_or_carried_out() {
-    for (is_attached, lowest) in [(true, -150), (false, -400)] {
-        let mut world = with_positions("bybit", "", false);
-        world.take(NEIGHBOUR, "sell", "1");
-        let (loss, price) = (world.price(0, -300), world.price(0, 20));
-        world.place(NEIGHBOUR, "entry", json!({"price": price, "qty": "2", "stop_loss": is_attached.then_some(loss)}));
-        world.run(secs(1));
-        for (bot, id, ticks) in [(HOLDER, "stop", -100), (HOLDER, "second", -120), (NEIGHBOUR, "stop", -300)] {
-            let stop = market_stop(&mut world, ticks, "2");
-            if bot == HOLDER || !is_attached {
-                rest(&mut world, bot, id, stop);
-            }
-        }
-        world.crash();
-        [-150, lowest + 150].into_iter().for_each(|ticks| world.move_price(ticks));
-        assert_eq!(world.stat("open"), 0);
-        start_again(&mut world);
-        if is_attached {
-            assert_eq!((books(&mut world), at_venue(&mut world).0), (vec!["b 2".into()], vec![Decimal::TWO]));
-            world.move_price(-200);
-        }
-        assert_eq!((books(&mut world), world.stat("open")), (vec![], 0));
     }
 }
 

@@ -31,6 +31,58 @@ fn one_in_part_while_the_gateway_is_down_is_told_once_with_its_price_and_trims_t
 }
 
 #[test]
+fn a_close_and_a_new_buy_while_the_gateway_is_down_are_both_booked_once() {
+    on_each_guarded(|world| {
+        world.run(secs(30));
+        world.crash();
+        for buy in [false, true] {
+            world.run(secs(1));
+            by_hand(world, buy, "3");
+        }
+        start_again(world);
+        world.crash();
+        start_again(world);
+        assert_eq!(books(world), ["(unowned) 3"]);
+        assert_eq!(told(world, HOLDER), [(PositionCause::Manual, "-2".into(), true)]);
+        assert_eq!(at_venue(world).0, []);
+    });
+}
+
+#[test]
+fn a_round_trip_that_was_booked_before_a_crash_is_not_booked_again() {
+    on_each_guarded(|world| {
+        for buy in [false, true] {
+            by_hand(world, buy, "1.5");
+            world.run(secs(3));
+        }
+        let before = books(world);
+        assert_eq!(before, ["(unowned) 1.5", "a 1", "b 0.5"]);
+        world.crash();
+        start_again(world);
+        assert_eq!((books(world), told(world, HOLDER).len()), (before, 1));
+    });
+}
+
+#[test]
+fn a_crash_does_not_hide_who_held_the_position_when_it_was_closed() {
+    for delay in (0..25).map(|tenths| ms(100 * tenths)) {
+        let mut world = with_positions("bybit", "", false);
+        let bid = json!({"qty": "3", "price": world.price(0, -50)});
+        rest(&mut world, NEIGHBOUR, "bid", bid);
+        world.run(secs(30));
+        world.crash();
+        by_hand(&mut world, false, "3");
+        world.run(secs(1));
+        world.move_price(-60);
+        world.start();
+        world.run(delay);
+        world.crash();
+        start_again(&mut world);
+        assert_eq!(books(&mut world), ["b 3"], "{delay:?}");
+    }
+}
+
+#[test]
 fn a_stop_that_fires_after_a_close_by_hand_while_the_gateway_is_down_is_traded_back() {
     let mut world = guarded("bullish", false);
     world.run(secs(30));
@@ -163,6 +215,10 @@ fn coins_that_a_neighbours_two_exits_have_sold_stay_the_holders_and_are_bought_b
     world.run(secs(70));
     assert!(world.bots[NEIGHBOUR].orders.keys().any(|id| id.starts_with("undo-")));
     assert_eq!((world.position_of("a"), at_venue(&mut world).0), (held, vec![held]));
+
+    // The fee of that buy has not come out of the holder's coins, or its stop would fail for want of them.
+    world.move_price(-70);
+    world.await_order(HOLDER, "stop", OrderState::Filled, secs(1));
 }
 
 #[test]

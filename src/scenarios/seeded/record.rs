@@ -168,7 +168,6 @@ pub struct Market {
     pub outside_told: Volume,
     /// Somebody else has opened a position, or added to one.
     pub is_opened_from_outside: bool,
-    pub first_outside: Option<Time>,
     /// Every `position` event: when it came, to whom, and its change.
     pub changes: Vec<(Time, usize, Decimal)>,
     /// By strategy: the fees that the venue took in the base coin.

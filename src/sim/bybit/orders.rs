@@ -210,8 +210,16 @@ impl Bybit {
         };
         self.vet(now, &mut order).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
         self.read_attached(&mut order, item).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
-        if trigger.is_none() {
-            self.check_funds(&order, None)?;
+        match trigger {
+            None => self.check_funds(&order, None)?,
+            Some(_) if spot => {}
+            Some(trigger) if rises && trigger <= mid => {
+                return Err((110092, "expect Rising, but trigger_price <= current"));
+            }
+            Some(trigger) if !rises && trigger >= mid => {
+                return Err((110093, "expect Falling, but trigger_price >= current"));
+            }
+            Some(_) => {}
         }
         if self.backend.floor.fillable(&order).is_zero() {
             return Err((110017, "current position is zero, cannot fix reduce-only order qty"));

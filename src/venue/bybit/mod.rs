@@ -307,6 +307,10 @@ impl Venue for Bybit {
         matches!(code.map(meaning), Some(Meaning::Rules | Meaning::TooNew))
     }
 
+    fn blames_trigger(&self, error: &Error) -> bool {
+        crate::venue::has_code(error, &["110092", "110093"])
+    }
+
     fn blames_cap(&self, error: &Error, conditional: bool) -> bool {
         match error.venue_code.as_deref().and_then(|code| code.parse().ok()).map(meaning) {
             Some(Meaning::AttachedCap) => false,

@@ -155,7 +155,6 @@ impl Judge {
             let Some(index) = self.record.by_venue_order.get(&order.id).copied() else {
                 let market = &mut self.record.markets[market];
                 market.is_opened_from_outside |= fill.closed < fill.qty;
-                market.first_outside.get_or_insert(now);
                 if order.forced.is_some() {
                     market.last_forced = now;
                 }

@@ -240,11 +240,6 @@ impl Judge {
         let closable = held + self.most_unowned(order);
         // An amend may make a stop protective, which its strategy hears only afterwards.
         let becomes_protective = order.is_stop() && !proposal.is_place && proposal.left <= held;
-        // A stop can be moved while it waits to be trimmed.
-        let is_only_moved = !proposal.is_place && order.told.as_ref().is_some_and(|told| proposal.qty <= told.qty);
-        if order.is_protective() && is_only_moved && held > Decimal::ZERO {
-            return true;
-        }
         if order.is_protective() || becomes_protective {
             return proposal.left <= closable;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::Judge;
-use crate::base::time::{Time, ms, secs};
+use crate::base::time::{ms, secs};
 use crate::protocol::{Decimal, OrderState, PositionStatus};
 use crate::scenarios::seeded::plan::{Profile, STRATEGIES};
 use crate::scenarios::seeded::record::Order;
@@ -245,8 +245,7 @@ impl Judge {
                 unowned = Decimal::ZERO;
             }
             expect(format_args!("the unowned position in {name}"), shown("(unowned)"), unowned)?;
-            // Who held a position when it was closed is forgotten in a crash, if that was not booked by then.
-            if !market.is_opened_from_outside && self.conditions.stopped < market.first_outside.unwrap_or(Time::NEVER) {
+            if !market.is_opened_from_outside {
                 expect(format_args!("what closes from outside have left in {name}"), unowned, Decimal::ZERO)?;
             }
             for leg in (1..=2).filter(|_| self.plan.leg(0, index) > 0) {
