@@ -7,7 +7,7 @@ use super::Settings;
 use crate::protocol::Name;
 
 /// Under each, Bybit serves `api`, `api-testnet` or `api-demo`.
-const BYBIT_DOMAINS: [&str; 12] = [
+const BYBIT_DOMAINS: [&str; 13] = [
     "bybit.com",
     "bytick.com",
     "byhkbit.com",
@@ -20,6 +20,7 @@ const BYBIT_DOMAINS: [&str; 12] = [
     "bybit.id",
     "bybitgeorgia.ge",
     "manepa.jp",
+    "spark-fintech.com",
 ];
 
 /// The environment that one of the venue's own hosts serves.
