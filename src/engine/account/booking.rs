@@ -214,7 +214,7 @@ impl Account {
             now: shared.now,
             asked,
             asked_ms,
-            itemised_after_ms: recovery.checkpoint.itemised_after_ms(),
+            itemised_after_ms: recovery.checkpoint.itemised_after_ms().filter(|_| !self.positions.is_unsure()),
             unheard_since: &unheard_since,
             has_ended: &has_ended,
         };

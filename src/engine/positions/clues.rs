@@ -53,10 +53,12 @@ impl Clues {
 
     /// Fills on the leg that add up to the difference, oldest first. If other people's since `unbooked_after_ms` do, it
     /// is all of those, even if some cancel each other out. Otherwise it is the fewest of the latest.
-    pub fn explaining(&self, leg: Leg, difference: Decimal, unbooked_after_ms: u64) -> Option<Vec<Execution>> {
+    pub fn explaining(&self, leg: Leg, difference: Decimal, unbooked_after_ms: Option<u64>) -> Option<Vec<Execution>> {
         let mut fills: Vec<_> = self.0.iter().map(|(_, fill)| fill).filter(|fill| is_on(leg, fill)).collect();
         fills.sort_by_key(|fill| fill.time_ms);
-        let is_unbooked = |fill: &&Execution| fill.author == Author::Other && fill.time_ms > Some(unbooked_after_ms);
+        let is_unbooked = |fill: &&Execution| {
+            fill.author == Author::Other && unbooked_after_ms.is_some_and(|after| fill.time_ms > Some(after))
+        };
         let unbooked: Vec<_> = fills.iter().copied().filter(is_unbooked).cloned().collect();
         if !unbooked.is_empty()
             && unbooked.iter().map(change_of).fold(Decimal::ZERO, Decimal::saturating_add) == difference

@@ -9,32 +9,26 @@ mod contract;
 mod history;
 mod ledger;
 mod readings;
+mod reconciler;
 mod repair;
 #[cfg(test)]
 pub(super) mod tests;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use rustc_hash::FxHashMap;
-
-use self::clues::{Clues, change_of};
 use self::coins::{Claims, SpareCoins};
 pub(super) use self::contract::{Contract, DOLLAR};
 pub(super) use self::history::{Booked, FillKey};
 pub(super) use self::ledger::{Entry, Holding, Trade};
 use self::ledger::{Ledger, Posting};
+use self::readings::READING_LAG;
 pub(super) use self::readings::Reading;
-use self::readings::{READING_LAG, Readings, Sighting};
+pub(super) use self::reconciler::Occasion;
+use self::reconciler::{Page, Reconciler};
 use super::orders::{Change, Order, UNOWNED};
-use super::recent::Recent;
 use crate::base::time::{Time, secs};
 use crate::protocol::{Balance, Decimal, Error, ErrorCode, Name, PositionCause, Side};
-use crate::store::KEPT_TRADES;
-use crate::venue::{Author, Execution, Forced, Leg, MarketId, Position};
-
-/// A venue also stops listing a market that is only suspended.
-const LONG_GONE: Duration = secs(86_400);
+use crate::venue::{Execution, Forced, Leg, MarketId, Position};
 
 /// A position as seen from `side`: positive if an order on that side adds to it.
 pub(super) fn along(side: Side, position: Decimal) -> Decimal {
@@ -46,48 +40,15 @@ pub(super) fn side_of(position: Decimal) -> Side {
     if position < Decimal::ZERO { Side::Sell } else { Side::Buy }
 }
 
+#[derive(Default)]
 pub(super) struct Positions {
     /// By market.
     contracts: Vec<Contract>,
     ledger: Ledger,
-    readings: FxHashMap<Leg, Readings>,
-    clues: Clues,
-    /// The latest fills that are in the books. The venue may list one again when its order is long forgotten.
-    booked: Recent,
-    /// A reading has put into the books all that was traded up to this time at the venue.
-    read_until_ms: u64,
+    reconciler: Reconciler,
     spare_coins: SpareCoins,
     /// The journal is missing or older, so the strategies may hold what counts as nobody's here.
     is_unsure: bool,
-}
-
-/// The circumstances of a reading.
-pub(super) struct Occasion<'a> {
-    pub now: Time,
-    pub asked: Time,
-    /// That time by the venue's clock.
-    pub asked_ms: u64,
-    /// A fill after this time of the venue's is in the books only if it was booked by itself, and not by a reading.
-    pub itemised_after_ms: u64,
-    /// Since when an order of ours in a market may have fills that we have not heard of.
-    pub unheard_since: &'a dyn Fn(MarketId) -> Time,
-    /// Whether the venue no longer lists a market, as when a contract has expired.
-    pub has_ended: &'a dyn Fn(MarketId) -> bool,
-}
-
-impl Default for Positions {
-    fn default() -> Positions {
-        Positions {
-            contracts: Vec::new(),
-            ledger: Ledger::default(),
-            readings: FxHashMap::default(),
-            clues: Clues::default(),
-            booked: Recent::new(KEPT_TRADES as usize),
-            read_until_ms: 0,
-            spare_coins: SpareCoins::default(),
-            is_unsure: false,
-        }
-    }
 }
 
 impl Positions {
@@ -159,31 +120,27 @@ impl Positions {
 
     // How far the venue has borne that out.
 
-    fn readings(&self, leg: Leg) -> Readings {
-        self.readings.get(&leg).copied().unwrap_or_default()
-    }
-
     /// Whether the venue's position has been seen since the start, and since the last gap in the reports.
     pub fn is_read(&self, market: MarketId) -> bool {
-        self.contracts[market].is_spot || self.readings(Leg::net(market)).is_read
+        self.contracts[market].is_spot || self.reconciler.readings(Leg::net(market)).is_read
     }
 
     pub fn is_confirmed(&self, leg: Leg) -> bool {
-        self.readings(leg).is_confirmed
+        self.reconciler.readings(leg).is_confirmed
     }
 
     /// What the venue seems to hold beyond the books, until a second reading settles it.
     pub fn pending(&self, leg: Leg) -> Decimal {
-        self.readings(leg).pending()
+        self.reconciler.readings(leg).pending()
     }
 
     pub fn read_until_ms(&self) -> u64 {
-        self.read_until_ms
+        self.reconciler.read_until_ms()
     }
 
     /// The venue's time of the oldest fill that may yet turn out to have moved a position.
     pub fn unsettled_since_ms(&self, now: Time) -> Option<u64> {
-        self.clues.oldest_ms(now)
+        self.reconciler.unsettled_since_ms(now)
     }
 
     /// Whether the balances have been read.
@@ -215,12 +172,12 @@ impl Positions {
 
     /// Somebody else may have traded in the market.
     pub fn doubt(&mut self, now: Time, market: MarketId) {
-        Leg::all(market).into_iter().for_each(|leg| self.readings.entry(leg).or_default().doubt(now));
+        self.reconciler.doubt(now, market);
     }
 
     /// The market's reports are being missed.
     pub fn on_gap(&mut self, market: MarketId) {
-        self.readings.entry(Leg::net(market)).and_modify(|readings| readings.is_read = false);
+        self.reconciler.on_gap(market);
     }
 
     // What moves a position.
@@ -230,7 +187,7 @@ impl Positions {
     }
 
     pub fn restore_trade(&mut self, number: u64, trade: Booked) {
-        self.booked.insert(&trade.fill);
+        self.reconciler.on_booked(&trade.fill);
         self.ledger.history.restore(number, trade);
     }
 
@@ -263,11 +220,11 @@ impl Positions {
         }
         for fill in &change.fills {
             self.ledger.post(now, contract, owner, own(-fill.base_fee));
-            self.clues.remove(|_, clue| clue.venue_id == fill.venue_id);
+            self.reconciler.on_own_fill(fill);
             // What leaves a spot position is measured by the balance as it is now.
             if let Some(time_ms) = fill.time_ms.filter(|_| !contract.is_spot) {
                 let (change, fill) = (along(place.side, fill.qty), FillKey::of(fill));
-                self.booked.insert(&fill);
+                self.reconciler.on_booked(&fill);
                 self.ledger.history.add(Booked { owner: owner.clone(), leg, change, time_ms, is_close, fill });
             }
         }
@@ -290,70 +247,31 @@ impl Positions {
         (along(place.side, self.holding(owner, leg).qty) - opened_later).clamp(Decimal::ZERO, beyond - offset)
     }
 
+    fn open_at(&mut self, market: MarketId) -> (&mut Reconciler, Page<'_>) {
+        (&mut self.reconciler, Page { ledger: &mut self.ledger, market, contract: &self.contracts[market] })
+    }
+
     /// The venue has closed a position by an order of its own.
-    pub fn on_forced(&mut self, now: Time, Forced { market, side, cause }: Forced, fill: &Execution) {
-        self.clues.remove(|_, clue| clue.venue_id == fill.venue_id && clue.forced.is_none());
-        let hedged = Leg::closed_by(market, side);
-        let leg = if self.holders(hedged).next().is_some() { hedged } else { Leg::net(market) };
-        if fill.qty > along(side, -self.ledger.as_of(leg, fill.time_ms).total(leg)) {
-            // The books lack some of what it has closed, so they have to catch up first.
-            return self.note(now, fill.clone());
-        }
-        self.book(now, Posting { leg, change: along(side, fill.qty), cause: Some(cause), trade: Trade::of(fill) });
+    pub fn on_forced(&mut self, now: Time, forced: Forced, fill: &Execution) {
+        let (reconciler, page) = self.open_at(forced.market);
+        reconciler.on_forced(now, page, forced, fill);
     }
 
     /// The stream has brought a fill of somebody else's order on the leg.
     pub fn on_outside_fill(&mut self, now: Time, leg: Leg, fill: Execution) {
-        let may_be_read = fill.time_ms.is_none_or(|time| time <= self.read_until_ms);
-        // Whose coins a spot trade has used, only the balance can tell.
-        if may_be_read || self.contracts[leg.market].is_spot {
-            return self.note(now, fill);
-        }
-        if self.take_as_booked(&fill) {
-            self.book(now, posting_of(leg, &fill));
-        }
-    }
-
-    /// Returns whether it was not before.
-    fn take_as_booked(&mut self, fill: &Execution) -> bool {
-        let key = FillKey::of(fill);
-        self.clues.remove(|_, clue| FillKey::of(clue) == key);
-        self.booked.insert(key)
+        let (reconciler, page) = self.open_at(leg.market);
+        reconciler.on_outside_fill(now, page, leg, fill);
     }
 
     /// A fill that is of no order of ours that we know of, and that may be in the books already.
     pub fn note(&mut self, now: Time, fill: Execution) {
-        if fill.market.is_some()
-            && !matches!(fill.author, Author::Gateway(_))
-            && !self.booked.contains(FillKey::of(&fill))
-        {
-            self.clues.add(now, fill);
-        }
-    }
-
-    fn book(&mut self, now: Time, posting: Posting) {
-        self.ledger.post_outside(now, &self.contracts[posting.leg.market], &posting);
-        self.readings.entry(posting.leg).or_default().on_booked(now);
+        self.reconciler.note(now, fill);
     }
 
     /// Compares a market with the venue's positions.
     pub fn on_positions(&mut self, occasion: &Occasion<'_>, market: MarketId, rows: &[Position]) -> Reading {
-        let is_quiet = self.ledger.moved(market) + READING_LAG <= occasion.asked;
-        let unlisted_since = &mut self.readings.entry(Leg::net(market)).or_default().unlisted_since;
-        *unlisted_since = unlisted_since.or(Some(occasion.now)).filter(|_| (occasion.has_ended)(market));
-        let is_long_gone = unlisted_since.is_some_and(|since| since + LONG_GONE <= occasion.now);
-        let mut verdict = Reading::Agrees;
-        for leg in Leg::all(market) {
-            let (row, total) = (rows.iter().find(|row| row.leg == leg), self.ledger.total(leg));
-            let difference = row.map_or(Decimal::ZERO, |row| row.qty).saturating_sub(total);
-            let price = row.and_then(|row| row.entry_price).filter(|_| total.is_zero());
-            verdict = verdict.max(self.compare(occasion, leg, (difference, price), is_quiet));
-            // Positions that offset each other get no delivery from the venue.
-            if is_quiet && difference.is_zero() && is_long_gone {
-                self.ledger.expire(occasion.now, &self.contracts[market], leg, None);
-            }
-        }
-        self.close_case(occasion, market, verdict)
+        let (reconciler, page) = self.open_at(market);
+        reconciler.on_positions(occasion, page, rows)
     }
 
     /// Holds the spot positions against the coins. What the account has beyond them is no position.
@@ -379,73 +297,16 @@ impl Positions {
         markets: &[MarketId],
     ) -> Reading {
         let mut lacking = self.spare_coins.lost(&coin, Claims::in_markets(&self.ledger, markets), balance);
-        let is_quiet = markets.iter().all(|market| self.ledger.moved(*market) + READING_LAG <= occasion.asked);
+        let is_quiet = markets.iter().all(|market| occasion.is_quiet(&self.ledger, *market));
         let mut verdict = Reading::Agrees;
         for market in markets {
             let gone = self.ledger.closable_of_holders(Leg::net(*market), Side::Sell).min(lacking);
             lacking -= gone;
-            let of_market = self.compare(occasion, Leg::net(*market), (-gone, None), is_quiet);
-            verdict = verdict.max(self.close_case(occasion, *market, of_market));
+            let (reconciler, page) = self.open_at(*market);
+            verdict = verdict.max(reconciler.on_coins_lost(occasion, page, gone, is_quiet));
         }
         if self.spare_coins.of(&coin).is_none() || (is_quiet && verdict == Reading::Agrees) {
             self.spare_coins.set_balance(coin, Claims::in_markets(&self.ledger, markets), balance);
-        }
-        verdict
-    }
-
-    /// `price` is the venue's for the difference, if it gives one.
-    fn compare(
-        &mut self,
-        occasion: &Occasion<'_>,
-        leg: Leg,
-        (difference, price): (Decimal, Option<Decimal>),
-        is_quiet: bool,
-    ) -> Reading {
-        let &Occasion { now, asked, .. } = occasion;
-        let fills = self.clues.explaining(leg, difference, self.unbooked_after_ms(occasion, leg));
-        let is_different = !difference.is_zero() || fills.is_some();
-        let is_anothers = |fill: &Execution| fill.author == Author::Other && fill.forced.is_none();
-        let is_beyond_doubt =
-            !difference.is_zero() && fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
-        let unheard_since =
-            if is_different && !is_beyond_doubt { (occasion.unheard_since)(leg.market) } else { Time::NEVER };
-        let sighting = Sighting { asked, difference, is_quiet, is_explained: fills.is_some(), unheard_since };
-        let verdict = self.readings.entry(leg).or_default().on_sighting(now, &sighting);
-        if !is_different || verdict != Reading::Agrees {
-            return verdict;
-        }
-        let contract = &self.contracts[leg.market];
-        // A spot trade may have used the account's other coins as well, and leaves nobody a position.
-        match fills.filter(|fills| !contract.is_spot || fills.iter().all(|fill| fill.side == Some(Side::Sell))) {
-            Some(fills) => {
-                for fill in fills {
-                    self.take_as_booked(&fill);
-                    self.ledger.post_outside(now, &self.contracts[leg.market], &posting_of(leg, &fill));
-                }
-            }
-            None => {
-                let is_delivery = !contract.is_spot && (occasion.has_ended)(leg.market) && price.is_none();
-                let cause = Some(if is_delivery { PositionCause::Delivery } else { PositionCause::Manual });
-                let posting = Posting { leg, change: difference, cause, trade: Trade::at(price) };
-                self.ledger.post_outside(now, contract, &posting);
-            }
-        }
-        self.read_until_ms = self.read_until_ms.max(occasion.asked_ms);
-        verdict
-    }
-
-    /// A clue from after this time of the venue's is surely not in the books. Of a spot trade that is never known.
-    fn unbooked_after_ms(&self, occasion: &Occasion<'_>, leg: Leg) -> u64 {
-        if self.is_unsure || self.contracts[leg.market].is_spot {
-            return u64::MAX;
-        }
-        occasion.itemised_after_ms.max(self.ledger.history.forgotten_until_ms())
-    }
-
-    /// Once the books agree with the venue, no earlier fill can explain anything.
-    fn close_case(&mut self, occasion: &Occasion<'_>, market: MarketId, verdict: Reading) -> Reading {
-        if verdict == Reading::Agrees {
-            self.clues.remove(|heard, clue| clue.market == Some(market) && heard + READING_LAG <= occasion.asked);
         }
         verdict
     }
@@ -503,11 +364,6 @@ impl Positions {
         }
         self.ledger.post(now, contract, strategy, posting);
     }
-}
-
-fn posting_of(leg: Leg, fill: &Execution) -> Posting {
-    let cause = Some(fill.forced.map_or(PositionCause::Manual, |forced| forced.cause));
-    Posting { leg, change: change_of(fill), cause, trade: Trade::of(fill) }
 }
 
 /// The average price of what an order has just filled. A report may tell of that before the fills do.

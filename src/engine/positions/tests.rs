@@ -1,5 +1,6 @@
 use super::*;
 use crate::engine::orders::tests::{START, number};
+use crate::venue::Author;
 
 pub const LEG: Leg = Leg { market: 0, kind: crate::venue::LegKind::Net };
 
@@ -22,7 +23,7 @@ fn read_with(books: &mut Positions, second: u64, qty: &str, unheard_since: Time)
         now,
         asked: now,
         asked_ms: now.millis(),
-        itemised_after_ms: START.millis(),
+        itemised_after_ms: Some(START.millis()),
         unheard_since: &|_| unheard_since,
         has_ended: &|_| false,
     };

@@ -120,8 +120,8 @@ impl Checkpoint {
     }
 
     /// The journal has each fill that was booked after this time of the venue's, and no reading has stood in for one.
-    pub fn itemised_after_ms(&self) -> u64 {
-        self.trades_from_ms.unwrap_or(u64::MAX).max(self.forced_from_ms)
+    pub fn itemised_after_ms(&self) -> Option<u64> {
+        Some(self.trades_from_ms?.max(self.forced_from_ms))
     }
 
     /// Whether the positions have yet to be repaired. After this they count as that.
