@@ -5,6 +5,7 @@
 
 mod average;
 mod change;
+mod listings;
 mod matching;
 mod order;
 mod reason;
@@ -29,7 +30,7 @@ pub(super) use self::order::{Order, RESTORED, SMALLER_STOP, STAND_IN, plus};
 pub(super) use self::reason::Reason;
 pub(super) use self::reshaping::Found;
 pub(super) use self::state::QueuedAmend;
-use self::state::{ANSWER_WAIT, CancelStep, End, State, Wish, Working};
+use self::state::{ANSWER_WAIT, CancelStep, State, Wish, Working};
 pub(super) use self::stored::restore;
 pub(super) use self::succession::requeue;
 use self::table::Table;
@@ -431,8 +432,7 @@ impl Orders {
         }
     }
 
-    /// A listing of these markets that began at `started` is complete. It may lag and is no snapshot, so an order of
-    /// ours that it lacks is only looked up.
+    /// A listing of these markets that began at `started` is complete.
     pub fn on_listing(
         &mut self,
         now: Time,
@@ -446,35 +446,17 @@ impl Orders {
                 && !order.venue_id().is_some_and(&listed)
         };
         for key in self.select(None, absent) {
-            let sent = self[key].venue_orders.last().map_or(now, |last| last.sent);
-            if sent < started
-                && let Some(working) = self.table.change(key).and_then(Order::working_mut)
-            {
-                working.look_up_by(now.max(sent + ANSWER_WAIT));
-            }
+            listings::on_absent(&mut self.table, key, now, started);
         }
         for key in self.select(None, |order| order.awaits_attached() && markets(order.market)) {
-            if let Some(Order { state: State::Ended { at, .. }, attached_listed, .. }) = self.table.change(key)
-                && *at + ANSWER_WAIT < started
-            {
-                // It lingers anew, for the fills that are read after the listing.
-                (*attached_listed, *at) = (true, now);
-            }
+            self.table.change(key).into_iter().for_each(|order| listings::on_attached_listed(order, now, started));
         }
         self.matcher.drop_unseen(markets, started - ANSWER_WAIT);
     }
 
     /// The order's fills have been read, by a walk that began at `started`. With `give_up`, the rest is not waited for.
     pub fn on_fills_read(&mut self, key: OrderKey, started: Time, give_up: bool) {
-        let Some(order) = self.table.change(key) else { return };
-        if let State::Ended { at, end: End::Cancelled { fills_pending, .. } } = &mut order.state
-            && *at < started
-        {
-            *fills_pending = false;
-        }
-        if give_up {
-            order.venue_orders.iter_mut().for_each(|known| known.executed = known.filled());
-        }
+        self.table.change(key).into_iter().for_each(|order| listings::on_fills_read(order, started, give_up));
     }
 
     pub fn set_swept(&mut self, key: OrderKey, swept: bool) {
