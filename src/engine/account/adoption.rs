@@ -22,6 +22,7 @@ impl Account {
         self.check_settled(shared, from, markets)?;
         for leg in markets.iter().flat_map(|market| Leg::all(*market)) {
             self.positions.transfer(shared.now, leg, from, to);
+            self.stops.hand_over(leg, from, to);
         }
         let mut adopted = Vec::new();
         for key in keys {

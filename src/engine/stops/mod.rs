@@ -215,6 +215,12 @@ impl Stops {
         self.doubt(leg.market);
     }
 
+    /// The position has a new owner, who gets the orders that it is owed.
+    pub fn hand_over(&mut self, leg: Leg, from: &Name, to: &Name) {
+        self.voids.hand_over(leg, from, to);
+        self.overshoots.hand_over(leg, from, to);
+    }
+
     pub fn forget(&mut self, strategy: &Name) {
         self.sides.forget(strategy);
         self.due.extend(self.tied.keys());

@@ -43,6 +43,12 @@ impl Overshoots {
         self.0.insert(key, Overshoot { account, side, qty: earlier + qty, tries: 0, not_before: Time(0) });
     }
 
+    pub fn hand_over(&mut self, leg: Leg, from: &Name, to: &Name) {
+        if let Some(Overshoot { account, side, qty, .. }) = self.0.remove(&(leg, from.clone())) {
+            self.add(&account, to, leg, along(side, qty));
+        }
+    }
+
     pub fn owed(&self, contracts: &[Contract]) -> Vec<Owed> {
         let owed = |((leg, owner), overshoot): (&(Leg, Name), &Overshoot)| Owed {
             owner: owner.clone(),

@@ -133,3 +133,12 @@ fn it_covers_only_what_the_owners_new_stops_leave() {
     desk.place(2, stop("more", "1.5"), None, None);
     assert!(desk.review(10).is_empty() && desk.stops.voided().is_empty());
 }
+
+#[test]
+fn it_goes_with_the_position_to_a_new_owner() {
+    let (mut desk, from, to) = (Desk::voided(), Name::new("a"), Name::new("renamed"));
+    desk.positions.transfer(START, LEG, &from, &to);
+    desk.stops.hand_over(LEG, &from, &to);
+    desk.settle();
+    assert!(matches!(&desk.review(0)[..], [Action::Place { owner, .. }] if *owner == to));
+}

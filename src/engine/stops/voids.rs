@@ -10,7 +10,7 @@ use crate::base::time::{Time, secs};
 use crate::engine::orders::{Change, Order, RESTORED, Stage, UNOWNED};
 use crate::engine::positions::{Entry, Positions, along};
 use crate::engine::recovery::Voided;
-use crate::protocol::{Decimal, OrderState, Place, to_step};
+use crate::protocol::{Decimal, Name, OrderState, Place, to_step};
 use crate::venue::{Leg, MarketId, Venue};
 
 /// How long it waits for the venue to confirm the position, whose end may only be unheard of.
@@ -77,6 +77,12 @@ impl Voids {
 
     pub fn voided(&self) -> Vec<Voided> {
         self.0.iter().map(|void| void.voided.clone()).collect()
+    }
+
+    pub fn hand_over(&mut self, leg: Leg, from: &Name, to: &Name) {
+        for void in self.0.iter_mut().filter(|void| (void.leg, &void.voided.owner) == (leg, from)) {
+            void.voided.owner = to.clone();
+        }
     }
 
     /// Returns whether the order is to be placed again.
