@@ -10,7 +10,7 @@ use crate::base::time::secs;
 use crate::client::{Client, Message};
 use crate::protocol::{
     CancelAll, ErrorCode, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Reply, Request, Status, Subscription,
-    word,
+    UNOWNED, word,
 };
 
 /// The strategy that orders from the shell belong to.
@@ -184,11 +184,18 @@ fn check_names(status: &Status, accounts: &[Name], market: Option<&str>) -> anyh
 pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyhow::Result<()> {
     let mut client = account.socket.connect(Hello::observer()).await.context("if the daemon is dead, use --direct")?;
     let accounts = account.all(&mut client).await?;
-    check_names(&super::status::fetch(&mut client).await?, &accounts, market)?;
+    let status = super::status::fetch(&mut client).await?;
+    check_names(&status, &accounts, market)?;
+    let is_concerned =
+        |account: &Name, of: &Name| accounts.contains(account) && market.is_none_or(|market| of == market);
     let mut orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
-    orders.retain(|order| accounts.contains(&order.account) && market.is_none_or(|market| order.market == market));
-    let owners: std::collections::BTreeSet<_> =
+    orders.retain(|order| is_concerned(&order.account, &order.market));
+    let mut owners: std::collections::BTreeSet<_> =
         orders.iter().filter_map(|order| Some((order.strategy.clone()?, order.account.clone()))).collect();
+    // A holder may have a stop that waits to be placed again, and is no order meanwhile.
+    let held =
+        status.positions.into_iter().filter(|row| is_concerned(&row.account, &row.market) && row.strategy != UNOWNED);
+    owners.extend(held.map(|row| (row.strategy, row.account)));
     for (strategy, account) in owners {
         client
             .call(Request::CancelAll(CancelAll { strategy: Some(strategy), ..CancelAll::new(&account, market) }))

@@ -60,6 +60,13 @@ fn production_replays_nothing_of_the_sandbox() {
     let (in_sandbox, exchange) = (world.bots[0].last_seq, new_venue(&world, "bybit"));
     switch(&mut world, &(account_table("main", "bybit", "demo") + PRODUCTION), exchange);
     start(&mut world);
+    let handed_out = world.bots[0].replies.values().find_map(|reply| reply["last_seq"].as_u64().filter(|seq| *seq > 0));
+    (world.bots[0].name, world.bots[0].last_seq) = ("a".into(), handed_out.unwrap());
+    world.crash();
+    world.start();
+    let reply = world.rejoin(0);
+    assert_eq!((&reply["ok"], &reply["warning"]), (&json!(true), &Value::Null), "{reply}");
+    world.await_state(AccountState::Ready, secs(70));
     buy(&mut world, "live", "3");
     world.leave(0);
 

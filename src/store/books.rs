@@ -1,6 +1,8 @@
 //! The catalog of the journal's books. One set of books holds the orders, positions and budgets of one account at one
 //! exchange, under a name that never changes. The catalog says which books each account of the config has.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::{BOOKS, Record, Saved};
@@ -32,6 +34,9 @@ struct Period {
     account: Name,
     after_seq: u64,
     filed_as: Name,
+    /// The strategies that had orders or positions in the books that it has put out of force, or into force. If there are
+    /// any, no event has `after_seq`.
+    uprooted: BTreeSet<Name>,
 }
 
 /// The journal keeps it as JSON.
@@ -85,6 +90,11 @@ impl Catalog {
         let is_replaced =
             |Event { account }| self.latest(&account).is_some_and(|now| self.at(&account, seq) != Some(now));
         self.periods.iter().any(|period| seq <= period.after_seq) && serde_json::from_slice(line).is_ok_and(is_replaced)
+    }
+
+    /// What the strategy has learnt from events before this `seq` no longer holds, since an account's books have changed.
+    pub fn uprooted_at(&self, strategy: &Name) -> u64 {
+        self.periods.iter().rfind(|period| period.uprooted.contains(strategy)).map_or(0, |period| period.after_seq)
     }
 
     /// The books that went by this name at the last start.
@@ -158,17 +168,23 @@ impl Catalog {
         }
     }
 
-    /// The books are the holder's from the event after `last_seq` on.
-    pub(super) fn assign(&mut self, books: &Books, holder: &Holder, last_seq: u64) {
+    /// The books are the holder's from the next event on.
+    pub(super) fn assign(&mut self, books: &Books, holder: &Holder, saved: &mut Saved) {
         let Holder { name, key_digest, .. } = holder;
         let assigned = Books { account: name.clone(), key_digest: key_digest.clone(), ..books.clone() };
         match self.books.iter_mut().find(|own| own.filed_as == books.filed_as) {
             Some(own) => *own = assigned,
             None => self.books.push(assigned),
         }
-        if self.latest(name).is_none_or(|latest| latest.filed_as != books.filed_as) {
-            self.periods.push(Period { account: name.clone(), after_seq: last_seq, filed_as: books.filed_as.clone() });
-        }
+        saved.last_seq = self.periods.iter().map(|period| period.after_seq).fold(saved.last_seq, u64::max);
+        let uprooted = match self.latest(name) {
+            Some(latest) if latest.filed_as == books.filed_as => return,
+            Some(latest) => &saved.owners_in(&latest.filed_as) | &saved.owners_in(&books.filed_as),
+            None => BTreeSet::new(),
+        };
+        saved.last_seq += u64::from(!uprooted.is_empty());
+        let (account, filed_as) = (name.clone(), books.filed_as.clone());
+        self.periods.push(Period { account, after_seq: saved.last_seq, filed_as, uprooted });
     }
 }
 
@@ -184,8 +200,9 @@ mod tests {
             key_digest: (*key).to_owned(),
         };
         let holders: Vec<_> = accounts.iter().map(holder).collect();
-        let found = catalog.find(&holders, &Saved::default());
-        found.iter().zip(&holders).for_each(|(books, holder)| catalog.assign(books, holder, last_seq));
+        let mut saved = Saved { last_seq, ..Saved::default() };
+        let found = catalog.find(&holders, &saved);
+        found.iter().zip(&holders).for_each(|(books, holder)| catalog.assign(books, holder, &mut saved));
         found.into_iter().map(|books| books.filed_as).collect()
     }
 

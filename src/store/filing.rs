@@ -78,7 +78,7 @@ impl Filing {
         let mut after = before.clone();
         for (books, holder) in found.iter().zip(holders) {
             if !is_guest {
-                after.assign(books, holder, saved.last_seq);
+                after.assign(books, holder, saved);
             } else if !saved.has_rows_of(&books.filed_as) {
                 // A guest may be trying out a config. It needs a place for what it spends, and must claim nothing.
                 after.add(books);

@@ -38,6 +38,7 @@ fn trade(row: &Row<'_>) -> Result<TradeRow> {
         is_close: row.get(8)?,
         venue_order_id: name(row, 9)?,
         fill_id: name(row, 10)?,
+        price: row.get(11)?,
     })
 }
 

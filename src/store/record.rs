@@ -1,5 +1,6 @@
 //! What the engine has the journal keep, and what it gets back at a start.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -140,8 +141,9 @@ pub(crate) struct TradeRow {
     pub strategy: Name,
     pub market: Name,
     pub position_index: u8,
-    /// A decimal.
+    /// Both are decimals.
     pub change: String,
+    pub price: String,
     /// By the venue's clock.
     pub time_ms: u64,
     /// Its order was only to close.
@@ -207,6 +209,13 @@ impl Saved {
             || self.orders.iter().any(|row| row.account == account)
             || self.positions.iter().any(|row| row.position.account == account)
             || keys.any(|key| split_key(key).is_some_and(|(_, name, _)| name == account))
+    }
+
+    /// The strategies that have orders or positions filed under this name.
+    pub(super) fn owners_in(&self, account: &str) -> BTreeSet<Name> {
+        let of_orders = self.orders.iter().map(|row| (&row.account, &row.strategy));
+        let of_positions = self.positions.iter().map(|row| (&row.position.account, &row.position.strategy));
+        of_orders.chain(of_positions).filter(|(own, _)| *own == account).map(|(_, owner)| owner.clone()).collect()
     }
 
     /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.

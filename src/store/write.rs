@@ -115,7 +115,7 @@ fn set_position(db: &Connection, row: &PositionRow, leg: u8, entry_price: Option
 }
 
 fn add_trade(db: &Connection, row: &TradeRow) -> Result<usize> {
-    db.prepare_cached("REPLACE INTO trades VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
+    db.prepare_cached("REPLACE INTO trades VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
         &*row.account,
         int(row.number % KEPT_TRADES),
         int(row.number),
@@ -127,6 +127,7 @@ fn add_trade(db: &Connection, row: &TradeRow) -> Result<usize> {
         row.is_close,
         &*row.venue_order_id,
         &*row.fill_id,
+        row.price,
     ])
 }
 

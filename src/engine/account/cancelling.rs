@@ -38,7 +38,9 @@ impl Account {
                 && (is_admins || !may_be_twins(shared, order))
                 && !(is_absence && self.outlives_its_bot(shared, order))
         });
-        if reason != Reason::REQUESTED {
+        if reason == Reason::REQUESTED {
+            self.stops.call_off(strategy, market);
+        } else {
             keys.retain(|key| !self.spare(*key));
         }
         self.cancel_each(shared, &keys, reason);

@@ -48,7 +48,7 @@ impl Account {
                 self.on_overshoot(now, key, overshoot);
             }
             if is_void {
-                self.doubt_position(now, market);
+                self.on_voided(now, key);
             }
             if is_overfilled {
                 self.orders.trim_overfill(key, now);
@@ -70,6 +70,11 @@ impl Account {
         let (market, conditional) = (self.orders[key].market(), self.orders[key].counts_as_conditional());
         if verb == Verb::Cancel {
             return;
+        }
+        let order = &self.orders[key];
+        if order.is_stand_in() {
+            let (owner, id) = (order.strategy(), &order.place().client_order_id);
+            self.warn(now, &format!("the venue has refused `{id}`, which the gateway has placed for {owner}: {error}"));
         }
         if self.venue.blames_cap(error, conditional) {
             let request = self.orders[key].last_request().unwrap_or_default();

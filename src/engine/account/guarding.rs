@@ -48,6 +48,7 @@ impl Account {
                     Action::Cancel(key, reason) => self.orders.cancel(key, shared.now, reason),
                     Action::Resize(key, qty) => self.orders.resize(key, shared.now, qty),
                     Action::Swap { key, stand_in } => self.orders.swap(shared.now, key, stand_in),
+                    Action::Warn(text) => self.warn(shared.now, &text),
                     Action::Place { owner, place, parent, clearance, ttl } => {
                         self.place_for(shared, (owner, parent), (market, *place), clearance, ttl);
                     }
@@ -66,30 +67,35 @@ impl Account {
         ttl: Duration,
     ) {
         place.client_order_id = format!("{}{}", place.client_order_id, shared.next_id()).into();
-        let (terms, clearance) = match clearance {
-            Some(clearance) => (Terms::of(&place), clearance),
-            None => {
-                let Place { qty, market: name, .. } = &place;
-                let what = match &parent {
-                    Some(id) => format!("place `{id}` of {strategy} again, which the venue has ended in {name}"),
-                    None => format!("trade back the {qty} that a close of {strategy} has opened in {name}"),
-                };
-                match self.check_new(shared, &strategy, market, &place, None) {
-                    Ok((_, clearance)) if clearance.class == Class::Entry && !place.only_closes() => {
-                        return self.warn(shared.now, &format!("cannot {what}: its other orders may close that"));
-                    }
-                    Ok(cleared) => {
-                        self.warn(shared.now, &format!("going to {what}"));
-                        cleared
-                    }
-                    Err(error) => return self.warn(shared.now, &format!("cannot {what}: {error}")),
-                }
+        let Place { client_order_id: id, market: name, .. } = &place;
+        let cleared = match clearance {
+            Some(clearance) => Ok((Terms::of(&place), clearance)),
+            None => self.check_new(shared, &strategy, market, &place, None),
+        };
+        let (terms, clearance) = match cleared {
+            Ok((_, clearance)) if clearance.class == Class::Entry && !place.only_closes() => {
+                let text = format!("`{id}` is not placed, since other orders of {strategy} may close that in {name}");
+                return self.warn(shared.now, &text);
             }
+            Ok(cleared) => cleared,
+            Err(error) => return self.warn(shared.now, &format!("cannot place `{id}` for {strategy}: {error}")),
         };
         self.enqueue(
             shared,
             NewOrder { strategy, place, parent, market, terms, deadline: shared.now + ttl, clearance },
         );
+    }
+
+    /// The venue seems to have no position, and has ended an order that its owner still needs.
+    pub(super) fn on_voided(&mut self, now: Time, key: OrderKey) {
+        let order = &self.orders[key];
+        let (owner, market, Place { client_order_id: id, market: name, .. }) =
+            (order.strategy(), order.market(), order.place());
+        self.warn(
+            now,
+            &format!("the venue has ended `{id}`; it is placed again if {owner} still has a position in {name}"),
+        );
+        self.doubt_position(now, market);
     }
 
     /// The order was only to close, and has left its owner with `qty` of the opposite position.

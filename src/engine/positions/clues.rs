@@ -51,13 +51,13 @@ impl Clues {
         self.0.iter().filter(|(heard, _)| now < *heard + PATIENCE).filter_map(|(_, fill)| fill.time_ms).min()
     }
 
-    /// Fills on the leg that add up to the difference, oldest first. If other people's since `unbooked_after_ms` do, it
+    /// Fills on the leg that add up to the difference, oldest first. If other people's since `news_after_ms` do, it
     /// is all of those, even if some cancel each other out. Otherwise it is the fewest of the latest.
-    pub fn explaining(&self, leg: Leg, difference: Decimal, unbooked_after_ms: Option<u64>) -> Option<Vec<Execution>> {
+    pub fn explaining(&self, leg: Leg, difference: Decimal, news_after_ms: Option<u64>) -> Option<Vec<Execution>> {
         let mut fills: Vec<_> = self.0.iter().map(|(_, fill)| fill).filter(|fill| is_on(leg, fill)).collect();
         fills.sort_by_key(|fill| fill.time_ms);
         let is_unbooked = |fill: &&Execution| {
-            fill.author == Author::Other && unbooked_after_ms.is_some_and(|after| fill.time_ms > Some(after))
+            fill.author == Author::Other && news_after_ms.is_some_and(|after| fill.time_ms > Some(after))
         };
         let unbooked: Vec<_> = fills.iter().copied().filter(is_unbooked).cloned().collect();
         if !unbooked.is_empty()

@@ -23,6 +23,7 @@ pub(in crate::engine) struct Booked {
     pub owner: Name,
     pub leg: Leg,
     pub change: Decimal,
+    pub price: Decimal,
     pub time_ms: u64,
     /// Its order was only to close.
     pub is_close: bool,

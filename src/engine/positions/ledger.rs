@@ -199,7 +199,11 @@ impl Ledger {
         for Entry { owner, change, cause, trade, .. } in then.entries {
             let closed_later = self.traded_after(&owner, leg, (side, true), time_ms);
             if let Some((time_ms, fill)) = time_ms.zip(posting.trade.fill.clone()).filter(|_| !contract.is_spot) {
-                self.history.add(Booked { owner: owner.clone(), leg, change, time_ms, is_close: false, fill });
+                let price = trade.price.unwrap_or_default();
+                self.history.add(Booked { owner: owner.clone(), leg, change, price, time_ms, is_close: false, fill });
+            }
+            if let Some(price) = self.price_after_late_close(contract, &owner, leg, (change, time_ms)) {
+                self.restore(&owner, leg, Holding { entry_price: Some(price), ..self.holding(&owner, leg) });
             }
             self.post(now, contract, &owner, Posting { leg, change, cause, trade });
             if let Some(entry) = self.entries.back_mut() {
@@ -207,6 +211,31 @@ impl Ledger {
                 entry.overshoot = along(side, along(side, entry.holding.qty).clamp(Decimal::ZERO, most));
             }
         }
+    }
+
+    /// The entry price that a close leaves, if the owner has added to the position since it was made. What it has closed
+    /// had the older price.
+    fn price_after_late_close(
+        &self,
+        contract: &Contract,
+        owner: &Name,
+        leg: Leg,
+        (change, time_ms): (Decimal, Option<u64>),
+    ) -> Option<Decimal> {
+        let held = self.holding(owner, leg);
+        let later: Vec<_> = self.history.after(leg, time_ms).filter(|trade| trade.owner == *owner).collect();
+        let adds = |change| side_of(change) == side_of(held.qty);
+        if later.is_empty() || adds(change) || !later.iter().all(|trade| adds(trade.change)) {
+            return None;
+        }
+        let cost = contract.cost(held.qty, held.entry_price?)?;
+        let (mut qty_then, mut cost_then) = (held.qty, cost);
+        for trade in later {
+            qty_then = qty_then.checked_sub(trade.change)?;
+            cost_then = cost_then.checked_sub(contract.cost(trade.change, trade.price)?)?;
+        }
+        let cost_of_close = contract.cost(change, contract.price(qty_then, cost_then)?)?;
+        contract.price(held.qty.checked_add(change)?, cost.checked_add(cost_of_close)?)
     }
 
     /// As far as it reduces the account's position, it comes off what nobody owns, and then off the holders. What it opens

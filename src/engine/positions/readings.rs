@@ -39,6 +39,7 @@ struct Suspicion {
     /// When a reading first showed it.
     since: Time,
     is_quiet: bool,
+    is_explained: bool,
     /// The limits allow for it meanwhile.
     is_likely: bool,
 }
@@ -73,6 +74,11 @@ impl Readings {
         self.suspicion.filter(|suspicion| suspicion.is_likely).map_or(Decimal::ZERO, |suspicion| suspicion.difference)
     }
 
+    /// Other people's fills wait for a second reading, and a later one must not be booked before them.
+    pub fn awaits_fills(&self) -> bool {
+        self.suspicion.is_some_and(|suspicion| suspicion.is_explained)
+    }
+
     /// With [`Reading::Agrees`], the difference is to be booked, if there is one.
     pub fn on_sighting(&mut self, now: Time, sighting: &Sighting) -> Reading {
         let &Sighting { asked, difference, is_quiet, is_explained, unheard_since } = sighting;
@@ -87,7 +93,7 @@ impl Readings {
         self.is_confirmed = false;
         let since = earlier.map_or(now, |earlier| earlier.since);
         let is_likely = is_first || is_quiet || earlier.is_some_and(|earlier| earlier.is_likely);
-        self.suspicion = Some(Suspicion { difference, since, is_quiet, is_likely });
+        self.suspicion = Some(Suspicion { difference, since, is_quiet, is_explained, is_likely });
         if is_quiet || is_first || earlier.is_some() { Reading::Differs } else { Reading::Racing }
     }
 }

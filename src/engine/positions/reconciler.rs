@@ -41,8 +41,8 @@ pub(in crate::engine) struct Occasion<'a> {
     pub asked: Time,
     /// That time by the venue's clock.
     pub asked_ms: u64,
-    /// A fill after this time of the venue's is in the books only if it was booked by itself, and not by a reading.
-    pub itemised_after_ms: Option<u64>,
+    /// A fill from after this time of the venue's is news, unless the journal has it. No reading has stood in for it.
+    pub news_after_ms: Option<u64>,
     /// Since when an order of ours in a market may have fills that we have not heard of.
     pub unheard_since: &'a dyn Fn(MarketId) -> Time,
     /// Whether the venue no longer lists a market, as when a contract has expired.
@@ -56,6 +56,8 @@ struct Difference {
     price: Option<Decimal>,
     /// No fill that we have heard of came near the reading.
     is_quiet: bool,
+    /// The leg belongs to the mode that the market is in. A fill does not say which leg it was on.
+    is_in_use: bool,
 }
 
 impl Occasion<'_> {
@@ -120,7 +122,7 @@ impl Reconciler {
     pub fn on_outside_fill(&mut self, now: Time, page: Page<'_>, leg: Leg, fill: Execution) {
         let may_be_read = fill.time_ms.is_none_or(|time| time <= self.read_until_ms);
         // Whose coins a spot trade has used, only the balance can tell.
-        if may_be_read || page.contract.is_spot {
+        if may_be_read || page.contract.is_spot || self.readings(leg).awaits_fills() {
             return self.note(now, fill);
         }
         if self.take_as_booked(&fill) {
@@ -152,12 +154,17 @@ impl Reconciler {
         let unlisted_since = &mut self.readings.entry(Leg::net(market)).or_default().unlisted_since;
         *unlisted_since = unlisted_since.or(Some(occasion.now)).filter(|_| (occasion.has_ended)(market));
         let is_long_gone = unlisted_since.is_some_and(|since| since + LONG_GONE <= occasion.now);
+        let is_held = |leg: Leg| {
+            page.ledger.holders(leg).next().is_some() || rows.iter().any(|row| row.leg == leg && !row.qty.is_zero())
+        };
+        let is_hedged = Leg::all(market).into_iter().any(|leg| !leg.is_net() && is_held(leg));
         let mut verdict = Reading::Agrees;
         for leg in Leg::all(market) {
             let (row, total) = (rows.iter().find(|row| row.leg == leg), page.ledger.total(leg));
             let qty = row.map_or(Decimal::ZERO, |row| row.qty).saturating_sub(total);
             let price = row.and_then(|row| row.entry_price).filter(|_| total.is_zero());
-            verdict = verdict.max(self.compare(occasion, &mut page, leg, Difference { qty, price, is_quiet }));
+            let difference = Difference { qty, price, is_quiet, is_in_use: leg.is_net() != is_hedged };
+            verdict = verdict.max(self.compare(occasion, &mut page, leg, difference));
             // Positions that offset each other get no delivery from the venue.
             if is_quiet && qty.is_zero() && is_long_gone {
                 page.ledger.expire(occasion.now, page.contract, leg, None);
@@ -174,14 +181,14 @@ impl Reconciler {
         lost: Decimal,
         is_quiet: bool,
     ) -> Reading {
-        let (market, difference) = (page.market, Difference { qty: -lost, price: None, is_quiet });
+        let (market, difference) = (page.market, Difference { qty: -lost, price: None, is_quiet, is_in_use: true });
         let verdict = self.compare(occasion, &mut page, Leg::net(market), difference);
         self.close_case(occasion, market, verdict)
     }
 
     fn compare(&mut self, occasion: &Occasion<'_>, page: &mut Page<'_>, leg: Leg, difference: Difference) -> Reading {
-        let (&Occasion { now, asked, .. }, Difference { qty, price, is_quiet }) = (occasion, difference);
-        let fills = self.clues.explaining(leg, qty, unbooked_after_ms(occasion, page));
+        let (&Occasion { now, asked, .. }, Difference { qty, price, is_quiet, is_in_use }) = (occasion, difference);
+        let fills = self.clues.explaining(leg, qty, news_after_ms(occasion, page).filter(|_| is_in_use));
         let is_different = !qty.is_zero() || fills.is_some();
         let is_anothers = |fill: &Execution| fill.author == Author::Other && fill.forced.is_none();
         let is_beyond_doubt = !qty.is_zero() && fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
@@ -221,9 +228,9 @@ impl Reconciler {
 }
 
 /// A clue from after this time of the venue's is surely not in the books. Of a spot trade that is never known.
-fn unbooked_after_ms(occasion: &Occasion<'_>, page: &Page<'_>) -> Option<u64> {
-    let itemised_after_ms = occasion.itemised_after_ms.filter(|_| !page.contract.is_spot)?;
-    Some(itemised_after_ms.max(page.ledger.history.forgotten_until_ms()))
+fn news_after_ms(occasion: &Occasion<'_>, page: &Page<'_>) -> Option<u64> {
+    let by_the_journal = occasion.news_after_ms.filter(|_| !page.contract.is_spot)?;
+    Some(by_the_journal.max(page.ledger.history.forgotten_until_ms()))
 }
 
 fn posting_of(leg: Leg, fill: &Execution) -> Posting {

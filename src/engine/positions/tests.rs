@@ -23,7 +23,7 @@ fn read_with(books: &mut Positions, second: u64, qty: &str, unheard_since: Time)
         now,
         asked: now,
         asked_ms: now.millis(),
-        itemised_after_ms: Some(START.millis()),
+        news_after_ms: Some(START.millis()),
         unheard_since: &|_| unheard_since,
         has_ended: &|_| false,
     };

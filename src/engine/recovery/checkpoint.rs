@@ -120,7 +120,7 @@ impl Checkpoint {
     }
 
     /// The journal has each fill that was booked after this time of the venue's, and no reading has stood in for one.
-    pub fn itemised_after_ms(&self) -> Option<u64> {
+    pub fn news_after_ms(&self) -> Option<u64> {
         Some(self.trades_from_ms?.max(self.forced_from_ms))
     }
 

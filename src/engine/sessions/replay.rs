@@ -1,7 +1,5 @@
 //! Sends a strategy the events that it missed, from the journal, a small page in each turn.
 
-use bytes::Bytes;
-
 use super::Sessions;
 use crate::engine::output::ClientId;
 use crate::engine::shared::Shared;
@@ -21,20 +19,23 @@ pub(super) fn check(
 ) -> Result<Reply, Error> {
     let span = history.span(strategy);
     let lost = shared.gaps.lost_seq();
-    let last = span.as_ref().map_or(0, |span| span.last).max(shared.out.last_seq(strategy)).max(lost);
+    let uprooted = shared.catalog.uprooted_at(strategy);
+    let last = span.as_ref().map_or(0, |span| span.last).max(shared.out.last_seq(strategy)).max(lost).max(uprooted);
     let accepted = Reply { last_seq: Some(last), warning: shared.gaps.doubt().map(str::to_owned), ..Reply::ok() };
     let Some(since) = since else { return Ok(accepted) };
-    let event = event_at(history, strategy, since);
     let why = match span {
         Err(cause) => format!("the journal is unavailable: {cause}"),
         Ok(_) if 0 < since && since < lost => "the journal was lost or replaced by an older one since then".to_owned(),
         Ok(span) if since < span.pruned => format!("events up to seq {} have been pruned", span.pruned),
         Ok(span) if since > 0 && since < span.forgotten => "all of its events have been pruned".to_owned(),
         Ok(_) if since > shared.last_seq => format!("the journal ends before seq {since}"),
-        Ok(_) if event.as_ref().is_some_and(|line| shared.catalog.is_set_aside(since, line)) => {
-            format!("event {since} is of an account whose name now stands for another")
+        Ok(_) if 0 < since && since < uprooted => {
+            "an account in which it had orders or positions has had its books changed since then".to_owned()
         }
-        Ok(span) if since > span.pruned.max(span.forgotten).max(lost) && event.is_none() => {
+        Ok(span)
+            if since > span.pruned.max(span.forgotten).max(lost).max(uprooted)
+                && !has_event(history, strategy, since) =>
+        {
             let warning = format!("the journal lacks event {since}, so a fill may come again, with the same `fill_id`");
             return Ok(Reply { warning: Some(warning), ..accepted });
         }
@@ -43,9 +44,8 @@ pub(super) fn check(
     Err(Error::new(ErrorCode::ReplayUnavailable, format!("{why}; say `hello` without `since`, and read `orders`")))
 }
 
-fn event_at(history: &dyn History, strategy: &Name, seq: u64) -> Option<Bytes> {
-    let (found, line) = history.events(strategy, seq.checked_sub(1)?, 1).ok()?.pop()?;
-    (found == seq).then_some(line)
+fn has_event(history: &dyn History, strategy: &Name, seq: u64) -> bool {
+    history.events(strategy, seq - 1, 1).is_ok_and(|page| page.first().is_some_and(|(found, _)| *found == seq))
 }
 
 impl Sessions {

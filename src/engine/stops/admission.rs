@@ -46,7 +46,7 @@ pub(in crate::engine) fn fill_in_implied(place: &mut Place, market: &MarketSpec)
 pub(in crate::engine) fn is_protection(stakes: Stakes<'_>, order: &Order) -> bool {
     let place = order.place();
     let is_held = || stakes.positions.closable(order.strategy(), order.leg(), place.side) > Decimal::ZERO;
-    place.is_conditional() && (order.is_protective() || place.only_closes() || order.is_exit() || is_held())
+    order.is_protective() || (place.is_conditional() && (place.only_closes() || order.is_exit() || is_held()))
 }
 
 /// Whether a stop that is not protective becomes so when its strategy's quotes are pulled for good.

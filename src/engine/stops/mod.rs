@@ -87,6 +87,7 @@ pub(super) enum Action {
         key: OrderKey,
         stand_in: OrderKey,
     },
+    Warn(String),
 }
 
 /// How new terms may go.
@@ -168,7 +169,7 @@ impl Stops {
         }
     }
 
-    /// Returns whether the venue's position has to be read, since the venue seems to have none.
+    /// Returns whether the venue has just voided the order, which is then placed again.
     pub fn on_change(&mut self, view: View<'_>, change: &Change) -> bool {
         let order = &view.orders[change.key];
         let is_void = self.voids.on_change(view, change);
@@ -183,7 +184,8 @@ impl Stops {
         // Any other order can bring a neighbour onto the leg, or end the entry that a stop was kept for.
         let has_grown = change.after.left > change.before.left;
         let is_called_off = change.before.cancelling && !change.after.live;
-        if (is_tied && (change.news || is_new_or_over)) || has_grown || is_called_off {
+        let is_amended = order.queued_amend().is_some();
+        if (is_tied && (change.news || is_new_or_over || is_amended)) || has_grown || is_called_off {
             self.doubt(market);
         }
         is_void
@@ -213,6 +215,11 @@ impl Stops {
     pub fn restore_void(&mut self, now: Time, leg: Leg, voided: Voided) {
         self.voids.add(now, leg, voided);
         self.doubt(leg.market);
+    }
+
+    /// No voided order of the owner's, or of anybody's, is to be placed again.
+    pub fn call_off(&mut self, owner: Option<&Name>, market: Option<MarketId>) {
+        self.voids.call_off(owner, market);
     }
 
     /// The position has a new owner, who gets the orders that it is owed.

@@ -102,6 +102,8 @@ impl Overshoot {
                 position_index: leg.kind.index(),
                 ..Place::market(&self.account, &contract.name, PREFIX, side, contract.with_fee(side, qty))
             };
+            let text = format!("going to trade back the {qty} that a close of {owner} has opened in {}", contract.name);
+            review.actions.push(Action::Warn(text));
             let (owner, place) = (owner.clone(), Box::new(place));
             review.actions.push(Action::Place { owner, place, parent: None, clearance: None, ttl: TTL });
         }

@@ -194,7 +194,8 @@ fn resize(review: &mut Review<'_>, key: OrderKey, left: Decimal) -> bool {
     }
     if !facts.takes_exits || (!can_amend && (is_refused || order.is_in_doubt())) {
         review.look_again(view.now + RETRY);
-    } else if review.may_try(key, qty) {
+    } else if order.queued_amend().is_some() || review.may_try(key, qty) {
+        // An amend of the owner's takes the size along, even while a try that has failed is waited out.
         review.actions.push(if can_amend { Action::Resize(key, qty) } else { smaller_stop(order, qty) });
     }
     true

@@ -1,6 +1,6 @@
 use super::*;
 use crate::engine::orders::tests::{START, number, report};
-use crate::engine::orders::{NewOrder, Terms};
+use crate::engine::orders::{NewOrder, QueuedAmend, Terms};
 use crate::engine::positions::Positions;
 use crate::engine::positions::tests::{LEG, fill, holding, read};
 use crate::engine::risk::Risk;
@@ -108,6 +108,20 @@ fn a_stop_is_trimmed_to_its_owners_share_and_goes_with_that() {
 }
 
 #[test]
+fn a_trim_that_has_failed_waits_for_its_next_try_or_for_an_amend_of_the_owners() {
+    let mut desk = Desk::new();
+    desk.place(1, stop("stop", "2"), None, None);
+    desk.sell_by_hand("1");
+    assert_eq!([desk.review(0).len(), desk.review(0).len()], [1, 0]);
+    desk.orders.amend(
+        1,
+        QueuedAmend { trigger: Some(number("95")), ..QueuedAmend::until(Time::NEVER) },
+        Clearance::GUARD,
+    );
+    assert_eq!(desk.review(0), [Action::Resize(1, number("1.5"))]);
+}
+
+#[test]
 fn a_voided_stop_is_tried_at_growing_intervals_until_the_venue_takes_it() {
     let mut desk = Desk::voided();
     let tried: Vec<_> = (0..100).filter(|second| desk.restore(*second, Some("10016")).is_some()).collect();
@@ -131,7 +145,7 @@ fn it_covers_only_what_the_owners_new_stops_leave() {
     desk.place(1, stop("new", "0.5"), None, None);
     assert_eq!(desk.restore(0, Some("10016")), Some(stop("restored-0", "1.5")));
     desk.place(2, stop("more", "1.5"), None, None);
-    assert!(desk.review(10).is_empty() && desk.stops.voided().is_empty());
+    assert!(matches!(desk.review(10)[..], [Action::Warn(_)]) && desk.stops.voided().is_empty());
 }
 
 #[test]

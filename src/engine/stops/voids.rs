@@ -5,9 +5,10 @@
 
 use std::time::Duration;
 
+use super::unflagging::is_opposed;
 use super::{Action, RETRY, Review, View, pause_after};
 use crate::base::time::{Time, secs};
-use crate::engine::orders::{Change, Order, RESTORED, Stage, UNOWNED};
+use crate::engine::orders::{Change, Clearance, Order, RESTORED, Stage, UNOWNED};
 use crate::engine::positions::{Entry, Positions, along};
 use crate::engine::recovery::Voided;
 use crate::protocol::{Decimal, Name, OrderState, Place, to_step};
@@ -61,7 +62,7 @@ fn remainder(order: &Order) -> Voided {
     let place = Place { price, qty, trigger_price, ttl_ms: None, native: None, ..order.place().clone() };
     Voided {
         owner: order.strategy().clone(),
-        is_stop: place.is_conditional(),
+        is_stop: place.is_conditional() || order.is_protective(),
         place: if order.has_triggered() { carried_out(place) } else { place },
     }
 }
@@ -85,7 +86,14 @@ impl Voids {
         }
     }
 
-    /// Returns whether the order is to be placed again.
+    /// Their owner or an admin wants no order left.
+    pub fn call_off(&mut self, owner: Option<&Name>, market: Option<MarketId>) {
+        self.0.retain(|void| {
+            owner.is_some_and(|owner| *owner != void.voided.owner) || market.is_some_and(|id| id != void.leg.market)
+        });
+    }
+
+    /// Returns whether the venue has just voided the order.
     pub fn on_change(&mut self, view: View<'_>, change: &Change) -> bool {
         let (now, order) = (view.now, &view.orders[change.key]);
         self.0.retain_mut(|void| !void.is_made_up_by(order) || void.follow(now, view.venue, order, change));
@@ -124,38 +132,61 @@ impl Void {
         !(is_taken || (is_cancelled && !order.place().is_immediate()))
     }
 
-    /// How much of the position the order may close, beside those that have taken its place meanwhile.
-    fn room(&self, review: &Review<'_>) -> Decimal {
-        let (positions, Voided { owner, place, .. }) = (review.view.stakes.positions, &self.voided);
-        let is_alike = |other: &Order| {
-            let theirs = other.place();
-            (other.strategy(), other.leg(), theirs.side) == (owner, self.leg, place.side)
-                && (theirs.is_conditional(), theirs.trigger_direction)
-                    == (place.is_conditional(), place.trigger_direction)
-                && !(place.is_immediate() || other.is_cancelling())
-        };
+    /// It is a stop whose trigger has been reached.
+    fn is_owed_its_close(&self) -> bool {
+        self.voided.is_stop && !self.voided.place.is_conditional()
+    }
+
+    /// Whether another order does the job of the one that was voided.
+    fn is_replaced_by(&self, other: &Order) -> bool {
+        let (own, theirs) = (&self.voided.place, other.place());
+        let closes_the_same = (other.strategy(), other.leg(), theirs.side) == (&self.voided.owner, self.leg, own.side);
+        let kind = |place: &Place| (place.is_conditional(), place.trigger_direction);
+        if self.is_owed_its_close() || !closes_the_same || kind(own) != kind(theirs) || other.is_cancelling() {
+            return false;
+        }
         // Two stops may each have been for the whole position, unless they say that they are protective.
-        let has_taken_its_place = |other: &Order| is_alike(other) && (place.protective || !is_restored(other));
-        let others = review.tied.iter().filter(|(_, other)| has_taken_its_place(other));
-        let room =
-            positions.closable(owner, self.leg, place.side) - others.map(|(_, other)| other.left()).sum::<Decimal>();
-        to_step(room.max(Decimal::ZERO), positions.contracts()[self.leg.market].lot, false)
+        own.protective || !is_restored(other)
+    }
+
+    /// The size that it is to be placed for.
+    fn qty(&self, review: &Review<'_>) -> Decimal {
+        let (positions, Voided { owner, place, .. }) = (review.view.stakes.positions, &self.voided);
+        let replacements = review.tied.iter().filter(|(_, other)| self.is_replaced_by(other));
+        let covered: Decimal = replacements.map(|(_, other)| other.left()).sum();
+        let room = (positions.closable(owner, self.leg, place.side) - covered).clamp(Decimal::ZERO, place.qty);
+        to_step(room, positions.contracts()[self.leg.market].lot, false)
+    }
+
+    fn must_wait(&self, review: &Review<'_>) -> bool {
+        let (view, facts) = (review.view, review.facts);
+        let is_confirmed = view.stakes.positions.is_confirmed(self.leg) || view.now >= self.since + CONFIRMATION_WAIT;
+        let may_place = facts.are_fills_read && facts.takes_exits && (facts.may_act_for)(&self.voided.owner);
+        // The venue may yet refuse an order that would take its place.
+        let is_on_its_way = |order: &Order| {
+            self.is_made_up_by(order) || (self.is_replaced_by(order) && order.state() != OrderState::Open)
+        };
+        !is_confirmed || !may_place || review.tied.iter().any(|(_, order)| is_on_its_way(order))
+    }
+
+    /// A stop-limit that has triggered rests, and is protective still. No check of a new order would find that.
+    fn clearance(&self, review: &Review<'_>) -> Option<Clearance> {
+        let Voided { owner, place, .. } = &self.voided;
+        let is_unflagged = place.reduce_only && is_opposed(review.view.stakes, owner, self.leg, place.side);
+        (self.is_owed_its_close() && place.rests()).then_some(Clearance { is_unflagged, ..Clearance::GUARD })
     }
 
     /// Returns whether anything is left to do.
     fn review(&mut self, review: &mut Review<'_>) -> bool {
-        let (now, facts, Voided { owner, place, is_stop }) = (review.view.now, review.facts, &self.voided);
-        let is_confirmed = review.view.stakes.positions.is_confirmed(self.leg) || now >= self.since + CONFIRMATION_WAIT;
-        // Whether an order of the owner's has taken its place is open until the venue has answered for that.
-        let is_unanswered = |order: &Order| order.strategy() == owner && order.state() != OrderState::Open;
-        let must_wait = review.tied.iter().any(|(_, order)| self.is_made_up_by(order))
-            || !(is_confirmed && facts.are_fills_read && facts.takes_exits && (facts.may_act_for)(owner));
-        let qty = place.qty.min(self.room(review));
-        if must_wait || (qty.is_zero() && review.tied.iter().any(|(_, order)| is_unanswered(order))) {
+        let (now, Voided { owner, place, is_stop }) = (review.view.now, &self.voided);
+        if self.must_wait(review) {
             review.look_again(now + RETRY);
             return true;
         }
+        let (qty, id) = (self.qty(review), &place.client_order_id);
         if qty.is_zero() || (!is_stop && self.tries == MOST_TRIES) {
+            let why = if qty.is_zero() { "other orders close that position" } else { "it keeps being refused" };
+            review.actions.push(Action::Warn(format!("`{id}` of {owner} is not placed again, since {why}")));
             return false;
         }
         if now >= self.not_before {
@@ -164,8 +195,8 @@ impl Void {
             review.actions.push(Action::Place {
                 owner: owner.clone(),
                 place: Box::new(Place { client_order_id: RESTORED.into(), qty, ..place.clone() }),
-                parent: Some(place.client_order_id.clone()),
-                clearance: None,
+                parent: Some(id.clone()),
+                clearance: self.clearance(review),
                 ttl: TTL,
             });
         }

@@ -49,6 +49,47 @@ fn a_close_and_a_new_buy_while_the_gateway_is_down_are_both_booked_once() {
 }
 
 #[test]
+fn a_trade_by_hand_right_after_the_start_is_booked_after_those_that_were_missed() {
+    for delay in (0..25).map(|tenths| ms(100 * tenths)) {
+        let mut world = with_positions("bybit", "", false);
+        world.crash();
+        for buy in [false, true] {
+            by_hand(&mut world, buy, "1.5");
+            world.run(secs(1));
+        }
+        world.start();
+        world.run(delay);
+        by_hand(&mut world, false, "1");
+        world.run(secs(20));
+        assert_eq!(books(&mut world), ["(unowned) 0.5", "a 1", "b 0.5"], "{delay:?}");
+    }
+}
+
+#[test]
+fn in_hedge_mode_trades_that_cancel_out_are_booked_on_their_own_legs() {
+    for (second_leg, left) in [(1, &["(unowned) 5", "b -5"][..]), (2, &[])] {
+        let mut world = World::ready("bybit --still --hedge", "");
+        world.join("b");
+        for (bot, side, leg) in [(HOLDER, "buy", 1), (NEIGHBOUR, "sell", 2)] {
+            let entry = json!({"type": "market", "price": null, "side": side, "qty": "5", "position_index": leg});
+            world.place(bot, "entry", entry);
+        }
+        world.run(secs(30));
+        world.crash();
+        for (buy, leg) in [(false, 1), (true, second_leg)] {
+            let market = world.market_number(0);
+            world.venue.trade_by_hand(world.venue_now(), market, buy, 5.into(), leg).unwrap();
+            world.run(secs(1));
+        }
+        start_again(&mut world);
+        let mut held = books(&mut world);
+        held.sort();
+        assert_eq!(held, left);
+        assert_eq!(told(&world, HOLDER), [(PositionCause::Manual, "-5".into(), true)]);
+    }
+}
+
+#[test]
 fn a_round_trip_that_was_booked_before_a_crash_is_not_booked_again() {
     on_each_guarded(|world| {
         for buy in [false, true] {
@@ -67,8 +108,8 @@ fn a_round_trip_that_was_booked_before_a_crash_is_not_booked_again() {
 fn a_crash_does_not_hide_who_held_the_position_when_it_was_closed() {
     for delay in (0..25).map(|tenths| ms(100 * tenths)) {
         let mut world = with_positions("bybit", "", false);
-        let bid = json!({"qty": "3", "price": world.price(0, -50)});
-        rest(&mut world, NEIGHBOUR, "bid", bid);
+        let price = world.price(0, -50);
+        rest(&mut world, NEIGHBOUR, "bid", json!({"qty": "3", "price": price}));
         world.run(secs(30));
         world.crash();
         by_hand(&mut world, false, "3");
@@ -79,6 +120,7 @@ fn a_crash_does_not_hide_who_held_the_position_when_it_was_closed() {
         world.crash();
         start_again(&mut world);
         assert_eq!(books(&mut world), ["b 3"], "{delay:?}");
+        assert_eq!(world.gateway().engine.status().positions[0].entry_price, Some(price));
     }
 }
 

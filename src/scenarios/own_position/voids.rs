@@ -105,3 +105,37 @@ fn a_new_stop_of_the_owners_takes_its_place() {
     world.run(secs(60));
     assert_eq!(world.stat("open"), 0);
 }
+
+#[test]
+fn a_cancel_of_all_orders_takes_it_too() {
+    let mut world = before_the_drop(true);
+    drop_by(&mut world, 150);
+    start_until_voided(&mut world);
+    assert_eq!(verdict(world.ask(NEIGHBOUR, json!({"op": "cancel_all", "account": "main"}))), "ok");
+    world.run(secs(60));
+    assert_eq!((books(&mut world), world.stat("open")), (vec!["b 2".into()], 0));
+}
+
+#[test]
+fn a_stop_limit_that_is_carried_out_rests_beside_a_take_profit_and_outlasts_its_owner_and_a_halt() {
+    let mut world = before_the_drop(false);
+    world.cancel(NEIGHBOUR, "stop");
+    let stop_limit = stop(&mut world, -300, "2");
+    rest(&mut world, NEIGHBOUR, "stop-limit", stop_limit);
+    drop_by(&mut world, 400);
+    start_until_voided(&mut world);
+    let profit = json!({"side": "sell", "qty": "2", "price": world.price(0, 900), "reduce_only": true});
+    rest(&mut world, NEIGHBOUR, "profit", profit);
+    world.run(secs(10));
+
+    world.leave(NEIGHBOUR);
+    let admin = world.admin();
+    world.ask(admin, json!({"op": "halt"}));
+    world.run(secs(5));
+    world.restart();
+    world.run(secs(60));
+    assert_eq!((books(&mut world), at_venue(&mut world).0), (vec!["b 2".into()], vec![Decimal::TWO]));
+    world.move_price(100);
+    world.run(secs(1));
+    assert_eq!((books(&mut world), world.stat("open")), (vec![], 0));
+}

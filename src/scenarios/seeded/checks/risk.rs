@@ -11,6 +11,9 @@ use crate::scenarios::seeded::wire::Terms;
 use crate::scenarios::world::World;
 use crate::sim::floor::Floor;
 
+const MOST_FEE: Decimal = Decimal::from_parts(25, 0, 0, false, 4);
+const SPOT_LOT: Decimal = Decimal::from_parts(1, 0, 0, false, 3);
+
 /// The mid stays within 50 ticks of home, and the ladder reaches 50 further, however stale the gateway's book is.
 const BOOK_RANGE_TICKS: i64 = 100;
 
@@ -111,7 +114,8 @@ impl Judge {
     fn may_be_urgent(&self, world: &mut World, proposal: &Proposal<'_>) -> bool {
         let exposures = self.exposures(world, proposal);
         let order = proposal.order;
-        let is_exit = self.may_be_exit(world, proposal, &exposures) || may_be_close(proposal, &exposures[order.bot]);
+        let is_exit =
+            self.may_be_exit(world, proposal, &exposures) || self.may_be_close(proposal, &exposures[order.bot]);
         (order.is_stop() || order.is_immediate()) && is_exit
     }
 
@@ -148,7 +152,7 @@ impl Judge {
             Some(_) if self.may_be_exit(world, proposal, &exposures) => return Some("risk.exit"),
             // Beside its strategy's quotes, a close is free of every limit but that on the position which they could open.
             Some(_)
-                if may_be_close(proposal, own)
+                if self.may_be_close(proposal, own)
                     && !overshoots(own_limits, own, proposal)
                     && !overshoots(account_limits, &account, proposal) =>
             {
@@ -256,11 +260,15 @@ impl Judge {
         let is_sole_holder = held > Decimal::ZERO && !(0..STRATEGIES).any(|bot| bot != order.bot && surely_holds(bot));
         proposal.left + own.reduce_only <= closable || is_sole_holder
     }
-}
 
-/// Whether it is an immediate order for no more than its strategy's position.
-fn may_be_close(proposal: &Proposal<'_>, own: &Exposure) -> bool {
-    proposal.order.is_immediate() && proposal.left + own.immediate <= -own.position
+    /// Whether it is an immediate order for no more than its strategy's position. A spot buy pays its fee out of the coins
+    /// that it gets, so that takes a little more.
+    fn may_be_close(&self, proposal: &Proposal<'_>, own: &Exposure) -> bool {
+        let (order, held) = (proposal.order, -own.position);
+        let pays_in_coins = order.buy && held > Decimal::ZERO && !self.plan.is_derivative(order.market);
+        let fee = if pays_in_coins { held * MOST_FEE + SPOT_LOT } else { Decimal::ZERO };
+        order.is_immediate() && proposal.left + own.immediate <= held + fee
+    }
 }
 
 fn overshoots(limits: &Limits, exposure: &Exposure, proposal: &Proposal<'_>) -> bool {
