@@ -60,11 +60,11 @@ fn one_whose_trigger_the_market_has_passed_is_carried_out() {
 }
 
 #[test]
-fn a_crash_at_any_moment_neither_loses_it_nor_doubles_it() {
-    for delay in (0..40).map(|tenths| ms(100 * tenths)) {
+fn a_crash_on_the_way_neither_loses_it_nor_doubles_it() {
+    for delay in (0..40).chain([100, 500, 1000, 2000, 3000]).map(ms) {
         let mut world = before_the_drop(true);
         drop_by(&mut world, 150);
-        world.start();
+        start_until_voided(&mut world);
         world.run(delay);
         world.crash();
         start_again(&mut world);
@@ -85,8 +85,10 @@ fn a_stop_is_tried_until_the_venue_takes_it_and_a_take_profit_does_not_outlast_a
     world.set_market_closed(0, true);
     world.run(secs(120));
     assert_eq!(world.stat("open"), 0);
+    world.restart();
     world.set_market_closed(0, false);
     world.run(secs(120));
+    let admin = world.admin();
     world.ask(admin, json!({"op": "resume"}));
     world.run(secs(60));
     assert_guarded_again(&mut world);
