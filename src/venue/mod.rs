@@ -50,6 +50,7 @@ pub(crate) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
 
 /// Whether Bybit did nothing for a request that it refused with this code, and may take it later.
 pub(crate) use self::bybit::is_passing as is_passing_at_bybit;
+pub(crate) use self::rules::is_off_step;
 
 /// What a venue needs to know of an account's config.
 #[derive(Clone, Debug)]

@@ -35,7 +35,7 @@ impl Rules {
     }
 }
 
-pub(super) fn is_off_step(value: Decimal, step: Decimal) -> bool {
+pub(crate) fn is_off_step(value: Decimal, step: Decimal) -> bool {
     value.checked_rem(step).is_some_and(|rest| !rest.is_zero())
 }
 

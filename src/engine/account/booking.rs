@@ -11,11 +11,9 @@ use crate::engine::positions::{
 };
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
-use crate::protocol::{
-    Balance, Decimal, Error, ErrorCode, Event, Name, PositionCause, PositionEvent, PositionStatus, to_step,
-};
+use crate::protocol::{Balance, Decimal, Error, ErrorCode, Event, Name, PositionCause, PositionEvent, PositionStatus};
 use crate::store::{HoldingRow, PositionRow, Record, Saved, TradeRow};
-use crate::venue::{Execution, Forced, Leg, MarketId, Position};
+use crate::venue::{Execution, Forced, Leg, MarketId, Position, is_off_step};
 
 /// How long the venue's positions may take to show a fill.
 const POSITION_LAG: Duration = secs(1);
@@ -157,7 +155,6 @@ impl Account {
         }
         self.doubt_position(shared.now, leg.market);
         self.apply_entries(shared);
-        self.apply_changes(shared);
     }
 
     pub(super) fn on_forced(&mut self, shared: &mut Shared, forced: Forced, fill: &Execution) {
@@ -238,9 +235,7 @@ impl Account {
         self.recovery.check_position(self.venue.profile(), leg.market, shared.now);
         self.wake();
         let contract = &self.positions.contracts()[leg.market];
-        if let Some(lot) =
-            contract.lot.filter(|lot| !contract.is_spot && to_step(qty.abs(), Some(*lot), false) != qty.abs())
-        {
+        if let Some(lot) = contract.lot.filter(|lot| !contract.is_spot && is_off_step(qty, *lot)) {
             return Err(Error::new(ErrorCode::BadRequest, format!("`qty` {qty} is not a multiple of the step {lot}")));
         }
         if !is_forced {

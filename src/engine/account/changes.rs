@@ -13,6 +13,20 @@ use crate::venue::{Execution, Verb};
 
 impl Account {
     pub(super) fn apply_changes(&mut self, shared: &mut Shared) {
+        self.apply_order_changes(shared);
+        while let Some(unmatched) = self.orders.next_unmatched() {
+            self.on_unmatched(shared, unmatched);
+            self.apply_order_changes(shared);
+        }
+        while let Some(ForeignChange { market, conditional, open }) = self.orders.next_foreign_change() {
+            self.scheduler.caps.count_foreign(self.venue.profile(), market, conditional, open);
+        }
+        while let Some((strategy, wait, latency)) = self.orders.next_timing() {
+            self.scheduler.note_timing(&strategy, wait, latency);
+        }
+    }
+
+    fn apply_order_changes(&mut self, shared: &mut Shared) {
         let now = shared.now;
         while let Some(mut change) = self.orders.next_change(now) {
             let (order, profile) = (&self.orders[change.key], self.venue.profile());
@@ -53,15 +67,6 @@ impl Account {
             if is_overfilled {
                 self.orders.trim_overfill(key, now);
             }
-        }
-        while let Some(unmatched) = self.orders.next_unmatched() {
-            self.on_unmatched(shared, unmatched);
-        }
-        while let Some(ForeignChange { market, conditional, open }) = self.orders.next_foreign_change() {
-            self.scheduler.caps.count_foreign(self.venue.profile(), market, conditional, open);
-        }
-        while let Some((strategy, wait, latency)) = self.orders.next_timing() {
-            self.scheduler.note_timing(&strategy, wait, latency);
         }
     }
 

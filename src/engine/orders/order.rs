@@ -153,6 +153,11 @@ impl Order {
         self.parent.is_some() && self.place.client_order_id.starts_with(STAND_IN)
     }
 
+    /// It makes up for its parent, which the venue has voided.
+    pub fn is_restored(&self) -> bool {
+        self.parent.is_some() && self.place.client_order_id.starts_with(RESTORED)
+    }
+
     /// The venue has ended it, or had nothing for it to close, as when the account's position is gone.
     pub fn has_found_no_position(&self) -> bool {
         let found_nothing =

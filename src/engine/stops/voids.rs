@@ -31,10 +31,6 @@ struct Void {
     not_before: Time,
 }
 
-fn is_restored(order: &Order) -> bool {
-    order.is_stand_in() && order.place().client_order_id.starts_with(RESTORED)
-}
-
 fn is_void(positions: &Positions, order: &Order, change: &Change) -> bool {
     let place = order.place();
     let is_ended_by_venue = change.before.live && !change.before.cancelling && order.has_found_no_position();
@@ -117,7 +113,7 @@ impl Voids {
 impl Void {
     fn is_made_up_by(&self, order: &Order) -> bool {
         let Voided { owner, place, .. } = &self.voided;
-        is_restored(order) && order.strategy() == owner && order.parent() == Some(&place.client_order_id)
+        order.is_restored() && order.strategy() == owner && order.parent() == Some(&place.client_order_id)
     }
 
     /// The order that is to make up for it has changed. Returns whether anything is left to do.
@@ -146,7 +142,7 @@ impl Void {
             return false;
         }
         // Two stops may each have been for the whole position, unless they say that they are protective.
-        own.protective || !is_restored(other)
+        own.protective || !other.is_restored()
     }
 
     /// The size that it is to be placed for.
