@@ -143,7 +143,7 @@ pub(crate) struct TradeRow {
     pub position_index: u8,
     /// Both are decimals.
     pub change: String,
-    pub price: String,
+    pub price: Option<String>,
     /// By the venue's clock.
     pub time_ms: u64,
     /// Its order was only to close.

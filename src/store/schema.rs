@@ -90,7 +90,7 @@ pub(super) const MIGRATIONS: &[&str] = &["
     CREATE TABLE trades (
         account TEXT, slot INTEGER, number INTEGER NOT NULL, strategy TEXT NOT NULL, market TEXT NOT NULL,
         leg INTEGER NOT NULL, change TEXT NOT NULL, time_ms INTEGER NOT NULL, is_close INTEGER NOT NULL,
-        venue_order_id TEXT NOT NULL, fill_id TEXT NOT NULL, price TEXT NOT NULL, PRIMARY KEY (account, slot)
+        venue_order_id TEXT NOT NULL, fill_id TEXT NOT NULL, price TEXT, PRIMARY KEY (account, slot)
     ) STRICT, WITHOUT ROWID;
 "];
 

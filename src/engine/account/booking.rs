@@ -38,13 +38,12 @@ impl Account {
             }
         }
         for row in saved.trades.iter().filter(|row| row.account == self.settings.name) {
-            let market = self.markets.find(&row.market);
-            if let (Some(market), Ok(change), Ok(price)) = (market, row.change.parse(), row.price.parse()) {
+            if let (Some(market), Ok(change)) = (self.markets.find(&row.market), row.change.parse()) {
                 let trade = Booked {
                     owner: row.strategy.clone(),
                     leg: Leg::at(market, Some(row.position_index)),
                     change,
-                    price,
+                    price: row.price.as_ref().and_then(|price| price.parse().ok()),
                     time_ms: row.time_ms,
                     is_close: row.is_close,
                     fill: FillKey { venue_id: row.venue_order_id.clone(), fill_id: row.fill_id.clone() },
@@ -91,7 +90,7 @@ impl Account {
                 market: self.market_name(trade.leg.market).clone(),
                 position_index: trade.leg.kind.index().unwrap_or(0),
                 change: trade.change.to_string(),
-                price: trade.price.to_string(),
+                price: trade.price.map(|price| price.to_string()),
                 time_ms: trade.time_ms,
                 is_close: trade.is_close,
                 venue_order_id: trade.fill.venue_id,

@@ -23,7 +23,7 @@ pub(in crate::engine) struct Booked {
     pub owner: Name,
     pub leg: Leg,
     pub change: Decimal,
-    pub price: Decimal,
+    pub price: Option<Decimal>,
     pub time_ms: u64,
     /// Its order was only to close.
     pub is_close: bool,
@@ -72,7 +72,7 @@ impl History {
         self.trades.front().filter(|_| self.count > KEPT_TRADES).map_or(0, |oldest| oldest.time_ms)
     }
 
-    pub fn after(&self, leg: Leg, time_ms: Option<u64>) -> impl Iterator<Item = &Booked> {
+    pub fn after(&self, leg: Leg, time_ms: Option<u64>) -> impl DoubleEndedIterator<Item = &Booked> {
         self.trades.iter().filter(move |trade| trade.leg == leg && time_ms.is_some_and(|time| trade.time_ms > time))
     }
 }

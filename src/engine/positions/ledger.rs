@@ -112,6 +112,21 @@ impl Holding {
         let entry_price = entry_price.and_then(|price| price.round_sf(PRICE_DIGITS)).map(|price| price.normalize());
         Holding { qty, entry_price }
     }
+
+    /// A trade that has ended a position has left no trace of its price.
+    fn before(self, trade: &Booked, contract: &Contract) -> Holding {
+        let qty = self.qty.saturating_sub(trade.change);
+        let entry_price = if qty.is_zero() || self.qty.is_zero() || side_of(qty) != side_of(self.qty) {
+            None
+        } else if side_of(trade.change) == side_of(qty) {
+            let cost = |qty, price: Option<Decimal>| contract.cost(qty, price?);
+            let costs = cost(self.qty, self.entry_price).zip(cost(trade.change, trade.price));
+            costs.and_then(|(whole, added)| contract.price(qty, whole.checked_sub(added)?))
+        } else {
+            self.entry_price
+        };
+        Holding { qty, entry_price }
+    }
 }
 
 impl Ledger {
@@ -181,12 +196,11 @@ impl Ledger {
     }
 
     /// The leg as it was at that time of the venue's.
-    pub fn as_of(&self, leg: Leg, time_ms: Option<u64>) -> Ledger {
+    pub fn as_of(&self, contract: &Contract, leg: Leg, time_ms: Option<u64>) -> Ledger {
         let mut then = Ledger::default();
         self.holders(leg).for_each(|(owner, holding)| then.restore(owner, leg, *holding));
-        for Booked { owner, change, .. } in self.history.after(leg, time_ms) {
-            let qty = then.holding(owner, leg).qty.saturating_sub(*change);
-            then.restore(owner, leg, Holding { qty, entry_price: None });
+        for trade in self.history.after(leg, time_ms).rev() {
+            then.restore(&trade.owner, leg, then.holding(&trade.owner, leg).before(trade, contract));
         }
         then
     }
@@ -194,48 +208,38 @@ impl Ledger {
     /// A trade that no strategy has made.
     pub fn post_outside(&mut self, now: Time, contract: &Contract, posting: &Posting) {
         let (leg, side, time_ms) = (posting.leg, side_of(posting.change), posting.trade.time_ms);
-        let mut then = self.as_of(leg, time_ms);
+        let mut then = self.as_of(contract, leg, time_ms);
         then.share_out(now, contract, posting);
-        for Entry { owner, change, cause, trade, .. } in then.entries {
+        for Entry { owner, change, cause, trade, holding: held_then, .. } in then.entries {
             let closed_later = self.traded_after(&owner, leg, (side, true), time_ms);
             if let Some((time_ms, fill)) = time_ms.zip(posting.trade.fill.clone()).filter(|_| !contract.is_spot) {
-                let price = trade.price.unwrap_or_default();
+                let price = trade.price;
                 self.history.add(Booked { owner: owner.clone(), leg, change, price, time_ms, is_close: false, fill });
             }
-            if let Some(price) = self.price_after_late_close(contract, &owner, leg, (change, time_ms)) {
-                self.restore(&owner, leg, Holding { entry_price: Some(price), ..self.holding(&owner, leg) });
-            }
             self.post(now, contract, &owner, Posting { leg, change, cause, trade });
+            let mut holding = self.holding(&owner, leg);
+            holding.entry_price = self.price_since(contract, (&owner, leg), held_then, time_ms).or(holding.entry_price);
+            self.restore(&owner, leg, holding);
             if let Some(entry) = self.entries.back_mut() {
+                entry.holding = holding;
                 let most = closed_later.min(along(side, change)).max(Decimal::ZERO);
                 entry.overshoot = along(side, along(side, entry.holding.qty).clamp(Decimal::ZERO, most));
             }
         }
     }
 
-    /// The entry price that a close leaves, if the owner has added to the position since it was made. What it has closed
-    /// had the older price.
-    fn price_after_late_close(
+    /// The entry price that the owner's trades after that time make of what it held `then`. `None` if it has made none.
+    fn price_since(
         &self,
         contract: &Contract,
-        owner: &Name,
-        leg: Leg,
-        (change, time_ms): (Decimal, Option<u64>),
+        (owner, leg): (&Name, Leg),
+        then: Holding,
+        time_ms: Option<u64>,
     ) -> Option<Decimal> {
-        let held = self.holding(owner, leg);
-        let later: Vec<_> = self.history.after(leg, time_ms).filter(|trade| trade.owner == *owner).collect();
-        let adds = |change| side_of(change) == side_of(held.qty);
-        if later.is_empty() || adds(change) || !later.iter().all(|trade| adds(trade.change)) {
-            return None;
-        }
-        let cost = contract.cost(held.qty, held.entry_price?)?;
-        let (mut qty_then, mut cost_then) = (held.qty, cost);
-        for trade in later {
-            qty_then = qty_then.checked_sub(trade.change)?;
-            cost_then = cost_then.checked_sub(contract.cost(trade.change, trade.price)?)?;
-        }
-        let cost_of_close = contract.cost(change, contract.price(qty_then, cost_then)?)?;
-        contract.price(held.qty.checked_add(change)?, cost.checked_add(cost_of_close)?)
+        let mut later: Vec<_> = self.history.after(leg, time_ms).filter(|trade| trade.owner == *owner).collect();
+        later.sort_by_key(|trade| trade.time_ms);
+        let now = later.iter().fold(then, |held, trade| held.after(trade.change, trade.price, contract));
+        now.entry_price.filter(|_| !later.is_empty())
     }
 
     /// As far as it reduces the account's position, it comes off what nobody owns, and then off the holders. What it opens

@@ -223,7 +223,7 @@ impl Positions {
             self.reconciler.on_own_fill(fill);
             // What leaves a spot position is measured by the balance as it is now.
             if let Some(time_ms) = fill.time_ms.filter(|_| !contract.is_spot) {
-                let (change, price, fill) = (along(place.side, fill.qty), fill.price, FillKey::of(fill));
+                let (change, price, fill) = (along(place.side, fill.qty), Some(fill.price), FillKey::of(fill));
                 self.reconciler.on_booked(&fill);
                 self.ledger.history.add(Booked { owner: owner.clone(), leg, change, price, time_ms, is_close, fill });
             }

@@ -108,7 +108,7 @@ impl Reconciler {
         self.clues.remove(|_, clue| clue.venue_id == fill.venue_id && clue.forced.is_none());
         let hedged = Leg::closed_by(market, side);
         let leg = if page.ledger.holders(hedged).next().is_some() { hedged } else { Leg::net(market) };
-        if fill.qty > along(side, -page.ledger.as_of(leg, fill.time_ms).total(leg)) {
+        if fill.qty > along(side, -page.ledger.as_of(page.contract, leg, fill.time_ms).total(leg)) {
             // The books lack some of what it has closed, so they have to catch up first.
             return self.note(now, fill.clone());
         }

@@ -118,6 +118,45 @@ fn the_entry_price_is_the_average_of_what_opened_the_position() {
 }
 
 #[test]
+fn a_close_that_is_heard_late_leaves_the_entry_price_that_it_would_have_left_in_time() {
+    let price_after = |own: &[(&str, &str)], is_late: bool| {
+        let (mut ledger, owner) = (Ledger::default(), Name::new("a"));
+        ledger.restore(&owner, LEG, Holding { qty: number("4"), entry_price: Some(number("100")) });
+        let close = fill("by hand", Side::Sell, Decimal::TWO, START);
+        let close = Posting { leg: LEG, change: -close.qty, cause: None, trade: Trade::of(&close) };
+        if !is_late {
+            ledger.post_outside(START, &contract(), &close);
+        }
+        for ((change, price), time_ms) in own.iter().zip(START.millis() + 1..) {
+            let (change, price) = (number(change), Some(number(price)));
+            ledger.post(START, &contract(), &owner, Posting { leg: LEG, change, cause: None, trade: Trade::at(price) });
+            let fill = FillKey { venue_id: "own".into(), fill_id: Name::new(format!("{time_ms}")) };
+            ledger.history.add(Booked {
+                owner: owner.clone(),
+                leg: LEG,
+                change,
+                price,
+                time_ms,
+                is_close: false,
+                fill,
+            });
+        }
+        if is_late {
+            ledger.post_outside(START, &contract(), &close);
+        }
+        ledger.holding(&owner, LEG).entry_price
+    };
+    for (own, price) in [
+        (&[("2", "130")][..], "115"),
+        (&[("-1", "500"), ("1", "140")], "120"),
+        (&[("4", "130"), ("-4", "500"), ("4", "150")], "140"),
+        (&[("-3", "90")], "90"),
+    ] {
+        assert_eq!([price_after(own, false), price_after(own, true)], [Some(number(price)); 2], "{own:?}");
+    }
+}
+
+#[test]
 fn outside_trades_keep_the_sum_and_never_enlarge_or_turn_a_strategys_position() {
     for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
