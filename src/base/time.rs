@@ -45,18 +45,20 @@ impl Sub<Duration> for Time {
 /// How the system's clock stands to [`Time`]. The two part when the system's is set.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct WallClock {
-    ahead_micros: i64,
+    ahead_ms: i64,
 }
 
 impl WallClock {
-    /// It shows `unix` at `now`.
+    /// It shows `unix` at `now`. Two clocks are never read at quite the same moment, so their difference is rounded.
+    /// Otherwise an event near the turn of a millisecond would have another time in each export.
     pub fn new(now: Time, unix: Time) -> WallClock {
-        WallClock { ahead_micros: unix.0.wrapping_sub(now.0).cast_signed() }
+        let ahead_micros = unix.0.wrapping_sub(now.0).cast_signed();
+        WallClock { ahead_ms: ahead_micros.saturating_add(500).div_euclid(1000) }
     }
 
     /// For people and strategies, who go by the system's clock.
     pub fn unix_ms(self, at: Time) -> u64 {
-        Time(at.0.saturating_add_signed(self.ahead_micros)).millis()
+        at.millis().saturating_add_signed(self.ahead_ms)
     }
 }
 

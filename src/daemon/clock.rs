@@ -31,11 +31,21 @@ fn unix_time() -> Time {
     Time(micros(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()))
 }
 
+/// The time of the boot, by the system's clock. It changes only when that is set.
+///
+/// The thread may be interrupted between reading the two clocks, so the quickest of some readings counts.
+fn unix_time_at_boot() -> Time {
+    let read = || {
+        let (before, unix, after) = (since_boot(), unix_time(), since_boot());
+        (after - before, Time(unix.0.saturating_sub(after)))
+    };
+    let (_, quickest) = read().min(read()).min(read());
+    quickest
+}
+
 impl Clock {
     pub fn new() -> Clock {
-        let clock = Clock { origin: Arc::default() };
-        clock.set(unix_time());
-        clock
+        Clock { origin: Arc::new(unix_time_at_boot().0.into()) }
     }
 
     /// The clock of the folder's earlier run in this boot, if there was one.
@@ -71,10 +81,31 @@ impl Clock {
     }
 
     pub fn wall(&self) -> WallClock {
-        WallClock::new(self.now(), unix_time())
+        WallClock::new(Time(self.origin()), unix_time_at_boot())
     }
 
     pub fn now(&self) -> Time {
         Time(self.origin().saturating_add(since_boot()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::time::secs;
+
+    #[test]
+    fn a_moment_is_shown_as_the_same_time_whenever_it_is_asked_for() {
+        for set_back_by in [secs(0), secs(7200)] {
+            let system_clock = Clock::new();
+            let clock = Clock { origin: Arc::new((system_clock.origin() + micros(set_back_by)).into()) };
+            let first = Time::from_millis(clock.now().millis());
+            let last = Time(first.0 + 999);
+            let expected = (first - set_back_by).millis();
+            for _ in 0..10_000 {
+                let wall = clock.wall();
+                assert_eq!([wall.unix_ms(first), wall.unix_ms(last)], [expected; 2]);
+            }
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::rig::*;
 use crate::load::{Strategy, Style, Until, judge};
@@ -18,10 +18,14 @@ fn hand_over(cluster: &Cluster, to: usize) {
     });
 }
 
-fn history(gateway: &Gateway) -> Vec<String> {
-    let mut lines: Vec<_> = text(&gateway.command(&["history"]).output().unwrap()).lines().map(str::to_owned).collect();
-    lines.sort();
-    lines
+/// Without the times, which each node tells by its own clock.
+fn history(gateway: &Gateway) -> Vec<Value> {
+    let output = gateway.command(&["history"]).output().unwrap();
+    assert!(output.status.success(), "{}", text(&output));
+    let mut events: Vec<Value> = text(&output).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    events.iter_mut().for_each(|event| event["time"] = Value::Null);
+    events.sort_by_key(|event| event["seq"].as_u64());
+    events
 }
 
 #[test]
@@ -206,7 +210,7 @@ fn a_newer_journal_is_waited_for_and_is_never_replaced_by_an_older_one() {
     (0..10).for_each(|index| peer.rest("main", "rails", &format!("beyond-{index}")));
     cluster.nodes[0].start();
     wait_slowly(|| cluster.health(0).contains("a is behind") && cluster.health(0).contains("that the cluster lacks"));
-    assert!(history(&cluster.nodes[0]).iter().any(|line| line.contains("second")));
+    assert!(history(&cluster.nodes[0]).iter().any(|event| event["client_order_id"] == "second"));
 
     // As the message says.
     cluster.nodes[1].process = None;
