@@ -95,6 +95,22 @@ fn a_cancel_without_an_answer_goes_again_though_no_lookup_comes_back() {
 }
 
 #[test]
+fn the_cancel_of_an_order_whose_fate_is_unknown_is_told_once() {
+    let mut orders = Orders::new(AmendStyle::InPlace);
+    orders.place(1, START, new_order("a", "o", Side::Buy, "250", "10"));
+    let terms = orders[1].terms(Stage::Queued);
+    orders.send(1, START, 100, terms, terms.qty);
+    orders.on_outcome(START, 100, Outcome::Unknown);
+    changes(&mut orders, START);
+    for is_news in [true, false] {
+        orders.cancel(1, START, Reason::HALTED);
+        assert_eq!(changes(&mut orders, START).iter().any(|change| change.news), is_news);
+    }
+    let event = orders[1].event();
+    assert_eq!((event.state, event.reason.as_deref()), (OrderState::Unknown, Some("halted")));
+}
+
+#[test]
 fn an_order_that_has_traded_is_never_rejected() {
     let mut orders = resting(AmendStyle::InPlace);
     let refusal = Status::Rejected(Box::new(Error::new(ErrorCode::PostOnly, "")));

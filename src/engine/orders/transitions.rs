@@ -10,7 +10,7 @@ use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, QueuedAm
 use super::terms::{Stage, Terms};
 use crate::base::time::{Time, ms, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderType};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, OrderState, OrderType};
 use crate::store::format::{SentAmend, VenueOrder};
 use crate::venue::{AmendStyle, Execution, OrderRef, Outcome, Report, Status, Verb};
 
@@ -214,6 +214,10 @@ pub(super) fn cancel(order: &mut Order, now: Time, reason: Reason) {
     match order.working_mut() {
         Some(working) => working.wish = Wish::Cancel(Cancel::new(reason)),
         None => order.end_cancelled(now, reason),
+    }
+    if order.state() == OrderState::Unknown {
+        // Its owner hears the reason, though its state is the same.
+        order.shown = None;
     }
 }
 

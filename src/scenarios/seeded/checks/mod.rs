@@ -29,7 +29,7 @@ use super::record::{Record, Request};
 use super::sub_account::SUB_NAMES;
 use super::wire::{Command, commands, request_of};
 use crate::base::time::{Time, ms};
-use crate::protocol::{Decimal, Event, OrderEvent, OrderState, PositionCause};
+use crate::protocol::{Decimal, Event, OrderEvent, PositionCause};
 use crate::scenarios::world::World;
 
 /// How often the checks that watch a clock run.
@@ -223,7 +223,7 @@ impl Judge {
                 let index = self.record.meet(now, &*world.venue, (bot, self.market_named(&event.market)), event);
                 self.event_reaches_owner(bot, index);
                 self.record.note_event(index, event);
-                if event.state == OrderState::Cancelling {
+                if !event.state.is_final() && event.reason.is_some() {
                     self.record.want_cancel(now, index);
                 }
                 if event.state.is_final() {

@@ -206,9 +206,7 @@ impl Judge {
                     exposure.immediate += left;
                 }
                 let same_kind = kind(other) == kind(this);
-                // No event says that the gateway is cancelling an order whose fate is unknown.
-                let is_unknown = other.told.as_ref().is_some_and(|told| told.state == OrderState::Unknown);
-                if other.reduce_only && same_kind && other.cancel_wanted.is_none() && !is_unknown {
+                if other.reduce_only && same_kind && other.cancel_wanted.is_none() {
                     exposure.reduce_only += left;
                 }
             }
