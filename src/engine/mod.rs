@@ -162,7 +162,7 @@ impl Engine {
             Input::Relay(account, request) => self.accounts[account].on_relay_request(&mut self.shared, request),
             Input::Stalled { since } => {
                 self.sessions.excuse(now.since(since));
-                self.accounts.iter_mut().for_each(|account| account.excuse(now.since(since)));
+                self.accounts.iter_mut().for_each(|account| account.on_stall(since, now));
             }
             Input::Stop => self.stop(shutting_down(), self.settings.cancel_on_shutdown),
             Input::StopForRestart => self.stop(shutting_down(), false),

@@ -130,7 +130,7 @@ impl Account {
             feeds: Feeds::new(settings.name.clone()),
             scheduler: Scheduler::new(&mut shared.budgets, profile, &settings),
             positions: Positions::default(),
-            risk: Risk::default(),
+            risk: Risk::new(saved.recorded_at),
             stops: Stops::default(),
             recovery: Recovery::new(
                 now,
@@ -297,8 +297,10 @@ impl Account {
         self.orders.deadline().min(self.alarm.time()).min(self.scheduler.deadline())
     }
 
-    /// The gateway did not run for this long, which is no fault of the venue's.
-    pub fn excuse(&mut self, stall: Duration) {
+    /// The gateway did not run between these times, which is no fault of the venue's.
+    pub fn on_stall(&mut self, since: Time, now: Time) {
+        let stall = now.since(since);
+        self.risk.on_stall(since, now);
         self.links.excuse(stall);
         self.feeds.excuse(stall);
         self.scheduler.flights.excuse(stall);

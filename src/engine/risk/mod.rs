@@ -63,6 +63,11 @@ impl<'a> Limits<'a> {
 }
 
 impl Risk {
+    /// `recorded_at` is the time of the last record of the run before.
+    pub fn new(recorded_at: Option<Time>) -> Risk {
+        Risk { exposure: Exposure::default(), rates: Rates::new(recorded_at) }
+    }
+
     pub fn stakes<'a>(&'a self, positions: &'a Positions) -> Stakes<'a> {
         Stakes { positions, exposure: &self.exposure }
     }
@@ -123,6 +128,10 @@ impl Risk {
     /// An order that counts towards `max_orders_per_second` has left.
     pub fn on_sent(&mut self, now: Time, limits: Limits<'_>, strategy: &Name) {
         self.rates.on_sent(now, limits, strategy);
+    }
+
+    pub fn on_stall(&mut self, since: Time, now: Time) {
+        self.rates.on_stall(since, now);
     }
 
     /// Forgets a strategy that has no orders.

@@ -14,9 +14,13 @@ use crate::protocol::{Error, Name};
 
 const WINDOW: Duration = secs(1);
 
-/// By strategy, and under `None` the account's.
 #[derive(Default)]
-pub(super) struct Rates(FxHashMap<Option<Name>, Rate>);
+pub(super) struct Rates {
+    /// By strategy, and under `None` the account's.
+    by_owner: FxHashMap<Option<Name>, Rate>,
+    /// The run before may have used up any rate until then.
+    not_before: Time,
+}
 
 struct Rate {
     per_second: u32,
@@ -37,9 +41,14 @@ fn rates<'a>(limits: Limits<'a>, strategy: &'a Name) -> impl Iterator<Item = (Op
 }
 
 impl Rates {
+    /// `recorded_at` is the time of the last record of the run before, which sent no order after it.
+    pub fn new(recorded_at: Option<Time>) -> Rates {
+        Rates { by_owner: FxHashMap::default(), not_before: recorded_at.map_or(Time(0), |at| at + WINDOW) }
+    }
+
     fn touch(&mut self, now: Time, whose: Option<Name>, per_second: u32) -> &mut Rate {
         let new = || Rate { per_second, pace: new_pace(now, per_second), sent: VecDeque::new(), used: now };
-        let rate = self.0.entry(whose).or_insert_with(new);
+        let rate = self.by_owner.entry(whose).or_insert_with(new);
         if rate.per_second != per_second {
             (rate.per_second, rate.pace) = (per_second, new_pace(now, per_second));
         }
@@ -68,15 +77,24 @@ impl Rates {
     /// When an order of the strategy's may leave, with this many ahead of it.
     pub fn free_at(&self, limits: Limits<'_>, strategy: &Name, ahead: usize) -> Time {
         let free_at = |(whose, per_second): (Option<Name>, u32)| {
-            let sent = &self.0.get(&whose)?.sent;
+            let sent = &self.by_owner.get(&whose)?.sent;
             let oldest = (sent.len() + ahead).checked_sub(per_second as usize)?;
             Some(sent.get(oldest).map_or(Time::NEVER, |at| *at + WINDOW))
         };
-        rates(limits, strategy).filter_map(free_at).max().unwrap_or_default()
+        rates(limits, strategy).map(|rate| free_at(rate).unwrap_or(self.not_before)).max().unwrap_or_default()
+    }
+
+    /// The orders that were counted as the stall began may have left only now.
+    pub fn on_stall(&mut self, since: Time, now: Time) {
+        for rate in self.by_owner.values_mut() {
+            for at in rate.sent.iter_mut().filter(|at| **at >= since) {
+                (*at, rate.used) = (now, now);
+            }
+        }
     }
 
     /// A rate that has rested for its window is as good as new, and no other may be forgotten.
     pub fn forget_idle(&mut self, now: Time) {
-        self.0.retain(|_, rate| now < rate.used + WINDOW);
+        self.by_owner.retain(|_, rate| now < rate.used + WINDOW);
     }
 }

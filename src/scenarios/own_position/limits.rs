@@ -66,6 +66,47 @@ fn the_order_rate_holds_through_a_new_connection_and_for_orders_that_have_waited
     assert!(times.len() >= 8 && times.windows(3).all(|three| three[2] - three[0] >= 990), "{times:?}");
 }
 
+/// Two quotes leave just before the `interruption`, or as it ends, and two more are placed right after it.
+fn assert_order_rate_holds_through(interruption: impl Fn(&mut World)) {
+    let mut world = with_positions("bullish", "[strategies.'*'.risk]\nmax_orders_per_second = 2\n", false);
+    world.run(secs(2));
+    let before = world.times(&["accepted"]).len();
+    let write_quotes = |world: &mut World, ids: [&str; 2]| {
+        for id in ids {
+            let mut order = world.order(0, id);
+            order["ttl_ms"] = json!(10_000);
+            world.write(HOLDER, order);
+        }
+    };
+    write_quotes(&mut world, ["a", "b"]);
+    interruption(&mut world);
+    write_quotes(&mut world, ["c", "d"]);
+    world.run(secs(5));
+    let times = world.times(&["accepted"]).split_off(before);
+    assert!(times.len() == 4 && times[2] - times[0] >= 990, "{times:?}");
+}
+
+#[test]
+fn the_order_rate_holds_through_a_restart() {
+    assert_order_rate_holds_through(|world| {
+        world.run(ms(20));
+        world.crash();
+        world.start();
+        world.rejoin(HOLDER);
+    });
+}
+
+#[test]
+fn the_order_rate_holds_through_a_stall() {
+    assert_order_rate_holds_through(|world| {
+        world.commit();
+        world.stall();
+        world.run(secs(2));
+        world.send_committed();
+        world.wake();
+    });
+}
+
 #[test]
 fn the_limits_of_the_star_apply_where_a_strategy_sets_none() {
     let tables = "[strategies.'*'.risk]\nmax_order_qty = 3\nmax_position = 4\n[strategies.a.risk]\nmax_order_qty = 5\n";

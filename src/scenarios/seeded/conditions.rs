@@ -15,8 +15,6 @@ pub struct Conditions {
     /// When each market was last closed.
     pub market_closed: [Time; 2],
     pub reads_refused: Time,
-    /// When the gateway last was down or stalled.
-    pub stopped: Time,
     /// When the gateway must take the last ban to be over.
     pub banned: Time,
     /// When the gateway last could not dial.
@@ -36,9 +34,6 @@ impl Conditions {
             (self.trouble, self.knowledge_lost) = (now, now);
         }
         (self.losses, self.quirks_met) = counts;
-        if !world.is_running() {
-            self.stopped = now;
-        }
         if world.net.faults.no_sockets {
             self.no_sockets = now;
         }

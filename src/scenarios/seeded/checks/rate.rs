@@ -21,8 +21,7 @@ impl Judge {
         if order.is_stop() || order.is_immediate() {
             return;
         }
-        // A restart forgets the last second, and a stall puts off what has been counted.
-        departures.retain(|(left, _)| at < *left + secs(1) && *left > self.conditions.stopped);
+        departures.retain(|(left, _)| at < *left + secs(1));
         departures.push_back((at, order.bot));
         let own = departures.iter().filter(|(_, bot)| *bot == order.bot).count();
         for (count, limits) in [(own, &self.plan.limits(order.bot)), (departures.len(), &self.plan.account_limits)] {
