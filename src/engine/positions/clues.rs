@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::along;
+use super::readings::{READING_LAG, Seen};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Decimal, Side};
 use crate::venue::{Author, Execution, Leg};
@@ -17,6 +18,10 @@ pub(super) struct Clues(VecDeque<(Time, Execution)>);
 
 pub(super) fn change_of(fill: &Execution) -> Decimal {
     fill.side.map_or(Decimal::ZERO, |side| along(side, fill.qty)) - fill.base_fee
+}
+
+pub(super) fn sum_of(fills: &[Execution]) -> Decimal {
+    fills.iter().map(change_of).fold(Decimal::ZERO, Decimal::saturating_add)
 }
 
 fn is_on(leg: Leg, fill: &Execution) -> bool {
@@ -51,28 +56,53 @@ impl Clues {
         self.0.iter().filter(|(heard, _)| now < *heard + PATIENCE).filter_map(|(_, fill)| fill.time_ms).min()
     }
 
-    /// Fills on the leg that add up to the difference, oldest first. If other people's since `news_after_ms` do, it
-    /// is all of those, even if some cancel each other out. Otherwise it is the fewest of the latest.
-    pub fn explaining(&self, leg: Leg, difference: Decimal, news_after_ms: Option<u64>) -> Option<Vec<Execution>> {
-        let mut fills: Vec<_> = self.0.iter().map(|(_, fill)| fill).filter(|fill| is_on(leg, fill)).collect();
-        fills.sort_by_key(|fill| fill.time_ms);
-        let is_unbooked = |fill: &&Execution| {
-            fill.author == Author::Other && news_after_ms.is_some_and(|after| fill.time_ms > Some(after))
-        };
-        let unbooked: Vec<_> = fills.iter().copied().filter(is_unbooked).cloned().collect();
-        if !unbooked.is_empty()
-            && unbooked.iter().map(change_of).fold(Decimal::ZERO, Decimal::saturating_add) == difference
-        {
-            return Some(unbooked);
+    /// Oldest first, each with when it was heard.
+    fn on(&self, leg: Leg) -> Vec<&(Time, Execution)> {
+        let mut clues: Vec<_> = self.0.iter().filter(|(_, fill)| is_on(leg, fill)).collect();
+        clues.sort_by_key(|(_, fill)| fill.time_ms);
+        clues
+    }
+
+    fn of_others(&self, leg: Leg, after_ms: u64) -> Vec<&(Time, Execution)> {
+        let mut clues = self.on(leg);
+        clues.retain(|(_, fill)| fill.author == Author::Other && fill.time_ms > Some(after_ms));
+        clues
+    }
+
+    /// All of other people's fills after this time of the venue's, if they add up to the difference that a reading has
+    /// shown. Some may cancel each other out, and the latest may have come too late for the reading.
+    pub fn all_adding_up(&self, leg: Leg, after_ms: u64, difference: Decimal, asked: Time) -> Option<Vec<Execution>> {
+        let clues = self.of_others(leg, after_ms);
+        let fills: Vec<_> = clues.iter().map(|(_, fill)| fill.clone()).collect();
+        let mut shown = sum_of(&fills);
+        for (heard, fill) in clues.into_iter().rev() {
+            if shown == difference {
+                return Some(fills);
+            }
+            if *heard + READING_LAG <= asked {
+                break;
+            }
+            shown = shown.saturating_sub(change_of(fill));
         }
+        None
+    }
+
+    /// The fewest of the latest fills that add up to the difference.
+    pub fn latest_adding_up(&self, leg: Leg, difference: Decimal) -> Option<Vec<Execution>> {
         if difference.is_zero() {
             return None;
         }
-        let mut sum = Decimal::ZERO;
-        let first = fills.iter().rposition(|fill| {
+        let (clues, mut sum) = (self.on(leg), Decimal::ZERO);
+        let first = clues.iter().rposition(|(_, fill)| {
             sum = sum.saturating_add(change_of(fill));
             sum == difference
         })?;
-        Some(fills[first..].iter().copied().cloned().collect())
+        Some(clues[first..].iter().map(|(_, fill)| fill.clone()).collect())
+    }
+
+    /// What other people have traded since a reading. A list may have brought older fills meanwhile.
+    pub fn since(&self, leg: Leg, reading: &Seen) -> Vec<Execution> {
+        let clues = self.of_others(leg, reading.asked_ms.saturating_sub(READING_LAG.as_millis() as u64));
+        clues.into_iter().filter(|(heard, _)| *heard > reading.answered).map(|(_, fill)| fill.clone()).collect()
     }
 }

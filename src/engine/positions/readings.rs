@@ -35,7 +35,8 @@ pub(super) struct Readings {
 
 #[derive(Clone, Copy)]
 struct Suspicion {
-    difference: Decimal,
+    /// The latest reading that has shown it.
+    seen: Seen,
     /// When a reading first showed it.
     since: Time,
     is_quiet: bool,
@@ -44,15 +45,27 @@ struct Suspicion {
     is_likely: bool,
 }
 
-/// One reading of one leg.
-pub(super) struct Sighting {
-    pub asked: Time,
+#[derive(Clone, Copy)]
+pub(super) struct Seen {
     /// The venue's figure less ours.
     pub difference: Decimal,
+    /// When the reading was asked for, by the venue's clock.
+    pub asked_ms: u64,
+    pub answered: Time,
+}
+
+/// One reading of one leg.
+pub(super) struct Sighting {
+    pub seen: Seen,
+    pub asked: Time,
+    /// What other people are known to have added to the difference since the reading before.
+    pub traded_since: Decimal,
     /// No fill that we have heard of came near its time.
     pub is_quiet: bool,
     /// Fills of other people's add up to the difference. That may be zero.
     pub is_explained: bool,
+    /// Those fills are surely not in the books, so it takes no second reading to believe them.
+    pub is_certain: bool,
     /// Since when an order of ours may have fills that we have not heard of.
     pub unheard_since: Time,
 }
@@ -71,7 +84,13 @@ impl Readings {
 
     /// A difference that is likely, and not yet believed.
     pub fn pending(&self) -> Decimal {
-        self.suspicion.filter(|suspicion| suspicion.is_likely).map_or(Decimal::ZERO, |suspicion| suspicion.difference)
+        let likely = self.suspicion.filter(|suspicion| suspicion.is_likely);
+        likely.map_or(Decimal::ZERO, |suspicion| suspicion.seen.difference)
+    }
+
+    /// The last reading, if it has shown a difference that is not yet believed.
+    pub fn suspected(&self) -> Option<Seen> {
+        self.suspicion.map(|suspicion| suspicion.seen)
     }
 
     /// Other people's fills wait for a second reading, and a later one must not be booked before them.
@@ -80,20 +99,23 @@ impl Readings {
     }
 
     /// With [`Reading::Agrees`], the difference is to be booked, if there is one.
-    pub fn on_sighting(&mut self, now: Time, sighting: &Sighting) -> Reading {
-        let &Sighting { asked, difference, is_quiet, is_explained, unheard_since } = sighting;
+    pub fn on_sighting(&mut self, sighting: &Sighting) -> Reading {
+        let &Sighting { seen, asked, traded_since, is_quiet, is_explained, is_certain, unheard_since } = sighting;
         let is_first = !std::mem::replace(&mut self.is_read, true);
-        let earlier = self.suspicion.take().filter(|earlier| earlier.difference == difference);
+        let earlier = self
+            .suspicion
+            .take()
+            .filter(|earlier| earlier.seen.difference.saturating_add(traded_since) == seen.difference);
         let is_believed = earlier
             .is_some_and(|earlier| earlier.since < unheard_since && (is_explained || (earlier.is_quiet && is_quiet)));
-        if (difference.is_zero() && !is_explained) || is_believed {
+        if (seen.difference.is_zero() && !is_explained) || is_certain || is_believed {
             self.is_confirmed |= asked >= self.doubted_at;
             return Reading::Agrees;
         }
         self.is_confirmed = false;
-        let since = earlier.map_or(now, |earlier| earlier.since);
+        let since = earlier.map_or(seen.answered, |earlier| earlier.since);
         let is_likely = is_first || is_quiet || earlier.is_some_and(|earlier| earlier.is_likely);
-        self.suspicion = Some(Suspicion { difference, since, is_quiet, is_explained, is_likely });
+        self.suspicion = Some(Suspicion { seen, since, is_quiet, is_explained, is_likely });
         if is_quiet || is_first || earlier.is_some() { Reading::Differs } else { Reading::Racing }
     }
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::clues::{Clues, change_of};
+use super::clues::{Clues, change_of, sum_of};
 use super::history::FillKey;
 use super::ledger::{Ledger, Posting, Trade};
-use super::readings::{READING_LAG, Reading, Readings, Sighting};
+use super::readings::{READING_LAG, Reading, Readings, Seen, Sighting};
 use super::{Contract, along};
 use crate::base::time::{Time, secs};
 use crate::engine::recent::Recent;
@@ -187,35 +187,59 @@ impl Reconciler {
     }
 
     fn compare(&mut self, occasion: &Occasion<'_>, page: &mut Page<'_>, leg: Leg, difference: Difference) -> Reading {
-        let (&Occasion { now, asked, .. }, Difference { qty, price, is_quiet, is_in_use }) = (occasion, difference);
-        let fills = self.clues.explaining(leg, qty, news_after_ms(occasion, page).filter(|_| is_in_use));
+        let &Occasion { now, asked, asked_ms, .. } = occasion;
+        let Difference { qty, price, is_quiet, is_in_use } = difference;
+        let news_after_ms = news_after_ms(occasion, page).filter(|_| is_in_use);
+        let news = news_after_ms.and_then(|after_ms| self.clues.all_adding_up(leg, after_ms, qty, asked));
+        let is_news = news.is_some();
+        let fills = news.or_else(|| self.clues.latest_adding_up(leg, qty));
+        let later_fills = self.traded_since_suspicion(leg, qty);
         let is_different = !qty.is_zero() || fills.is_some();
         let is_anothers = |fill: &Execution| fill.author == Author::Other && fill.forced.is_none();
         let is_beyond_doubt = !qty.is_zero() && fills.as_ref().is_some_and(|fills| fills.iter().all(is_anothers));
         let unheard_since =
             if is_different && !is_beyond_doubt { (occasion.unheard_since)(leg.market) } else { Time::NEVER };
-        let sighting = Sighting { asked, difference: qty, is_quiet, is_explained: fills.is_some(), unheard_since };
-        let verdict = self.readings.entry(leg).or_default().on_sighting(now, &sighting);
+        let verdict = self.readings.entry(leg).or_default().on_sighting(&Sighting {
+            seen: Seen { difference: qty, asked_ms, answered: now },
+            asked,
+            traded_since: sum_of(&later_fills),
+            is_quiet,
+            is_explained: fills.is_some(),
+            is_certain: is_news && is_beyond_doubt,
+            unheard_since,
+        });
         if !is_different || verdict != Reading::Agrees {
             return verdict;
         }
+
         let contract = page.contract;
         // A spot trade may have used the account's other coins as well, and leaves nobody a position.
-        match fills.filter(|fills| !contract.is_spot || fills.iter().all(|fill| fill.side == Some(Side::Sell))) {
-            Some(fills) => {
-                for fill in fills {
-                    self.take_as_booked(&fill);
-                    page.ledger.post_outside(now, contract, &posting_of(leg, &fill));
-                }
-            }
-            None => {
-                let is_delivery = !contract.is_spot && (occasion.has_ended)(leg.market) && price.is_none();
-                let cause = Some(if is_delivery { PositionCause::Delivery } else { PositionCause::Manual });
-                page.ledger.post_outside(now, contract, &Posting { leg, change: qty, cause, trade: Trade::at(price) });
-            }
+        let is_bookable =
+            |fills: &Vec<Execution>| !contract.is_spot || fills.iter().all(|fill| fill.side == Some(Side::Sell));
+        let fills = fills.filter(is_bookable).unwrap_or_else(|| {
+            later_fills.iter().for_each(|fill| _ = self.take_as_booked(fill));
+            // The venue's entry price covers the later fills too.
+            let booked_apart = if price.is_none() && is_bookable(&later_fills) { later_fills } else { Vec::new() };
+            let is_delivery = !contract.is_spot && (occasion.has_ended)(leg.market) && price.is_none();
+            let cause = Some(if is_delivery { PositionCause::Delivery } else { PositionCause::Manual });
+            let change = qty.saturating_sub(sum_of(&booked_apart));
+            page.ledger.post_outside(now, contract, &Posting { leg, change, cause, trade: Trade::at(price) });
+            booked_apart
+        });
+        for fill in fills {
+            self.take_as_booked(&fill);
+            page.ledger.post_outside(now, contract, &posting_of(leg, &fill));
         }
-        self.read_until_ms = self.read_until_ms.max(occasion.asked_ms);
+        self.read_until_ms = self.read_until_ms.max(asked_ms);
         verdict
+    }
+
+    /// Other people's fills since the last reading, if they have made its difference into this one. While somebody keeps
+    /// trading, no two readings are the same.
+    fn traded_since_suspicion(&self, leg: Leg, difference: Decimal) -> Vec<Execution> {
+        let Some(earlier) = self.readings(leg).suspected() else { return Vec::new() };
+        let fills = self.clues.since(leg, &earlier);
+        if earlier.difference.saturating_add(sum_of(&fills)) == difference { fills } else { Vec::new() }
     }
 
     /// Once the books agree with the venue, no earlier fill can explain anything.

@@ -65,6 +65,60 @@ fn a_trade_by_hand_right_after_the_start_is_booked_after_those_that_were_missed(
     }
 }
 
+/// Another program sells a little every 0.4 s, for 6 s.
+fn keep_selling(world: &mut World) {
+    for _ in 0..15 {
+        by_hand(world, false, "0.06");
+        world.run(ms(400));
+    }
+}
+
+#[test]
+fn a_missed_trade_is_booked_while_another_program_goes_on_trading() {
+    for is_down in [false, true] {
+        on_each_guarded(|world| {
+            world.run(secs(30));
+            if is_down {
+                world.crash()
+            } else {
+                world.cut_sockets()
+            }
+            by_hand(world, false, "1.5");
+            if is_down {
+                world.start();
+                [HOLDER, NEIGHBOUR].into_iter().for_each(|bot| _ = world.rejoin(bot));
+            }
+            keep_selling(world);
+            assert_eq!(books(world), ["a 0.4", "b 0.2"]);
+            assert!(told(world, HOLDER).iter().all(|(.., has_price)| *has_price));
+            assert_eq!(at_venue(world).0, Vec::from_iter(has_stops(world).then(|| number("0.4"))));
+        });
+    }
+}
+
+#[test]
+fn so_is_one_that_the_venues_list_of_fills_lacks() {
+    let mut world = guarded("bybit", false);
+    world.run(secs(30));
+    world.crash();
+    by_hand(&mut world, false, "1.5");
+    world.rewrite("execId", |body| {
+        if let Some(list) = body.pointer_mut("/result/list") {
+            *list = json!([]);
+        }
+    });
+    world.start();
+    world.rejoin(HOLDER);
+    world.run(ms(1500));
+    keep_selling(&mut world);
+    assert_eq!(
+        (books(&mut world), at_venue(&mut world).0),
+        (vec!["a 0.4".into(), "b 0.2".into()], vec![number("0.4")])
+    );
+    let without_price: Vec<_> = told(&world, HOLDER).into_iter().filter(|(.., has_price)| !has_price).collect();
+    assert_eq!(without_price.len(), 1);
+}
+
 #[test]
 fn in_hedge_mode_trades_that_cancel_out_are_booked_on_their_own_legs() {
     for (second_leg, left) in [(1, &["(unowned) 5", "b -5"][..]), (2, &[])] {
@@ -226,6 +280,21 @@ fn a_spot_position_goes_by_the_coins_balance() {
             assert_eq!(after_balance(Decimal::ZERO), (Decimal::ZERO, Decimal::ZERO, vec![]));
         }
     }
+}
+
+#[test]
+fn a_spot_position_shrinks_while_another_program_goes_on_selling_its_coins() {
+    let (mut world, held) = with_coins("bybit");
+    world.venue.set_balance(world.venue_now(), "SOL", held + number("0.1")).unwrap();
+    world.run(secs(70));
+    for _ in 0..20 {
+        by_hand(&mut world, false, "0.3");
+        world.run(ms(400));
+    }
+    let behind = world.position_of("a") - (held - number("5.9"));
+    assert!((Decimal::ZERO..=number("2.1")).contains(&behind), "{behind}");
+    world.run(secs(5));
+    assert_eq!(world.position_of("a"), held - number("5.9"));
 }
 
 #[test]
