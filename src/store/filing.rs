@@ -62,7 +62,7 @@ fn describe_open(saved: &Saved, filed_as: &str) -> String {
     let orders = saved.orders.iter().filter(|row| row.account == filed_as);
     format!(
         "open positions: {}; open orders: {}",
-        listed(positions.map(|row| format!("{} of {} in {}", row.qty, row.strategy, row.market))),
+        listed(positions.map(|row| format!("{} in {} for {}", row.qty, row.market, row.strategy))),
         listed(orders.map(|row| format!("{:?} of {}", row.client_order_id, row.strategy))),
     )
 }

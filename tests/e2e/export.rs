@@ -88,5 +88,5 @@ fn the_log_and_the_export_tell_the_sandboxs_books_from_productions() {
     assert_eq!(Vec::from_iter(rows.iter().map(shown)), ["main#1 bybit:sandbox 8", "main bybit:production 1"]);
     gateway.stop();
     let log = gateway.log();
-    assert!(log.contains("are set aside") && log.contains("open positions: 8 of a in linear:ETHUSDT"), "{log}");
+    assert!(log.contains("are set aside") && log.contains("open positions: 8 in linear:ETHUSDT for a"), "{log}");
 }

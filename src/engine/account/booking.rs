@@ -271,5 +271,5 @@ impl Account {
 
 /// For the log.
 pub(in crate::engine) fn describe(positions: &[PositionStatus]) -> String {
-    listed(positions.iter().map(|row| format!("{} of {} in {} in {}", row.qty, row.strategy, row.market, row.account)))
+    listed(positions.iter().map(|row| format!("{} in {} in {} for {}", row.qty, row.market, row.account, row.strategy)))
 }
