@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::links::Links;
 use super::output::{AccountId, Output};
 use crate::net::wire::SocketId;
-use crate::protocol::Name;
+use crate::protocol::{Name, Place};
 use crate::venue::{LinkId, Profile, Verb};
 
 /// What the layer asks, other than in a strategy's name. Links go by their names in the venue's profile.
@@ -25,6 +25,11 @@ pub(crate) enum RelayRequest {
     Withdraw {
         strategy: Name,
         client_order_id: Name,
+    },
+    /// A bot's cancel-all also takes the voided orders that wait to be placed again, which no list shows.
+    CallOff {
+        strategy: Name,
+        is_cancelled: Box<dyn Fn(&Place) -> bool + Send>,
     },
 }
 

@@ -16,7 +16,10 @@ impl Account {
                 self.cancel_each(shared, &keys, Reason::REQUESTED);
                 Reply::ok()
             }
-            Err(state) => Reply { state: Some(state), ..Reply::ok() },
+            Err(state) => {
+                self.stops.call_off(Some(asker.strategy), |place| place.client_order_id == *id);
+                Reply { state: Some(state), ..Reply::ok() }
+            }
         })
     }
 
@@ -39,7 +42,8 @@ impl Account {
                 && !(is_absence && self.outlives_its_bot(shared, order))
         });
         if reason == Reason::REQUESTED {
-            self.stops.call_off(strategy, market);
+            let name = market.map(|market| self.market_name(market).clone());
+            self.stops.call_off(strategy, |place| name.as_ref().is_none_or(|name| *name == place.market));
         } else {
             keys.retain(|key| !self.spare(*key));
         }

@@ -29,6 +29,7 @@ impl Account {
             RelayRequest::Withdraw { strategy, client_order_id } => {
                 self.withdraw_queued(shared, &strategy, &client_order_id);
             }
+            RelayRequest::CallOff { strategy, is_cancelled } => self.stops.call_off(Some(&strategy), is_cancelled),
         }
     }
 

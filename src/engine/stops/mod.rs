@@ -217,9 +217,9 @@ impl Stops {
         self.doubt(leg.market);
     }
 
-    /// No voided order of the owner's, or of anybody's, is to be placed again.
-    pub fn call_off(&mut self, owner: Option<&Name>, market: Option<MarketId>) {
-        self.voids.call_off(owner, market);
+    /// These voided orders of the owner's, or of anybody's, are not to be placed again.
+    pub fn call_off(&mut self, owner: Option<&Name>, is_cancelled: impl Fn(&Place) -> bool) {
+        self.voids.call_off(owner, is_cancelled);
     }
 
     /// The position has a new owner, who gets the orders that it is owed.

@@ -82,10 +82,9 @@ impl Voids {
         }
     }
 
-    /// Their owner or an admin wants no order left.
-    pub fn call_off(&mut self, owner: Option<&Name>, market: Option<MarketId>) {
-        self.0.retain(|void| {
-            owner.is_some_and(|owner| *owner != void.voided.owner) || market.is_some_and(|id| id != void.leg.market)
+    pub fn call_off(&mut self, owner: Option<&Name>, is_cancelled: impl Fn(&Place) -> bool) {
+        self.0.retain(|Void { voided, .. }| {
+            owner.is_some_and(|owner| *owner != voided.owner) || !is_cancelled(&voided.place)
         });
     }
 

@@ -4,12 +4,14 @@ use futures::future::join_all;
 use serde_json::json;
 
 use super::{cancel, count, ids, is_trailing};
+use crate::engine::{Input, RelayRequest};
 use crate::json::object::Object;
 use crate::native::answer::{Answer, Done, Refusal};
 use crate::native::call::Call;
 use crate::native::fields::Fields;
 use crate::native::ledger::State;
 use crate::native::market::{Category, Scope};
+use crate::protocol::Place;
 use crate::venue::Verb;
 
 /// Cancels the bot's own orders one by one, since Bybit's cancel-all would take everybody's.
@@ -32,6 +34,14 @@ pub(in crate::native) async fn cancel_all(call: Call, body: String) -> Answer {
             && passes_filter(&state, filter.as_deref())
             && !(only_plain_stops && state.event.parent.is_some())
     });
+    // Whether a voided stop was a plain one is not kept, so it stays.
+    let takes_stops = matches!(filter.as_deref(), None | Some("StopOrder")) && !only_plain_stops;
+    let takes_others = matches!(filter.as_deref(), None | Some("Order" | "OpenOrder"));
+    let is_cancelled = Box::new(move |place: &Place| {
+        scope.covers(&place.market) && if place.is_conditional() { takes_stops } else { takes_others }
+    });
+    let call_off = RelayRequest::CallOff { strategy: call.bot.name.clone(), is_cancelled };
+    call.layer.engine.tell(Input::Relay(call.account.id, call_off)).await;
     let outcomes = join_all(orders.into_iter().map(|order| cancel(&call, order))).await;
     outcomes.iter().for_each(|outcome| count(&call, Verb::Cancel, outcome.as_ref().err()));
     let open: Vec<_> =

@@ -101,3 +101,36 @@ fn a_liquidation_reaches_every_bot() {
     assert_eq!(stream.rows("execution", "execType"), ["Trade", "BustTrade"]);
     assert_eq!(desk.listed("y", &format!("execution/list?{LINEAR}"), "execType"), ["BustTrade"]);
 }
+
+#[test]
+fn a_cancel_all_takes_a_voided_stop_if_it_would_have_taken_the_stop() {
+    let cases = [
+        ("x", json!({}), 0),
+        ("x", json!({"orderFilter": "StopOrder"}), 0),
+        ("x", json!({"orderFilter": "Order"}), 1),
+        ("x", json!({"symbol": "BTCUSDT"}), 1),
+        ("y", json!({}), 1),
+    ];
+    for (bot, fields, stops_left) in cases {
+        let mut desk = Desk::new("", "");
+        desk.place("x", json!({"orderType": "Market", "stopLoss": "2000"}));
+        desk.place("y", json!({"orderType": "Market"}));
+        desk.run(secs(2));
+        for ticks in [-100, -120] {
+            let trigger = desk.world.price(0, ticks);
+            let stop = json!({"side": "Sell", "orderType": "Market", "reduceOnly": true, "triggerPrice": trigger, "triggerDirection": 2});
+            desk.place("y", stop);
+        }
+        // Both stops of `y` fill unseen, so the account is flat.
+        desk.world.stall();
+        desk.world.move_price(-150);
+        assert_eq!(desk.world.stat("open"), 0);
+        desk.world.set_market_closed(0, true);
+        desk.restart();
+        desk.run(secs(20));
+        assert_eq!(desk.post(bot, "order/cancel-all", in_eth(fields.clone()))["retCode"], 0);
+        desk.world.set_market_closed(0, false);
+        desk.run(secs(120));
+        assert_eq!(desk.world.stat("open"), stops_left, "{bot}: {fields}");
+    }
+}

@@ -109,13 +109,21 @@ fn a_new_stop_of_the_owners_takes_its_place() {
 }
 
 #[test]
-fn a_cancel_of_all_orders_takes_it_too() {
-    let mut world = before_the_drop(true);
-    drop_by(&mut world, 150);
-    start_until_voided(&mut world);
-    assert_eq!(verdict(world.ask(NEIGHBOUR, json!({"op": "cancel_all", "account": "main"}))), "ok");
-    world.run(secs(60));
-    assert_eq!((books(&mut world), world.stat("open")), (vec!["b 2".into()], 0));
+fn a_cancel_of_its_id_or_of_all_orders_takes_it_too() {
+    for is_of_all in [false, true] {
+        let mut world = before_the_drop(true);
+        let id = world.bots[NEIGHBOUR].orders.keys().find(|id| id.starts_with("stop_loss-")).unwrap().to_string();
+        drop_by(&mut world, 150);
+        start_until_voided(&mut world);
+        let reply = if is_of_all {
+            world.ask(NEIGHBOUR, json!({"op": "cancel_all", "account": "main"}))
+        } else {
+            world.cancel(NEIGHBOUR, &id)
+        };
+        assert_eq!(verdict(reply), "ok");
+        world.run(secs(60));
+        assert_eq!((books(&mut world), world.stat("open")), (vec!["b 2".into()], 0));
+    }
 }
 
 #[test]
