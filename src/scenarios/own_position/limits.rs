@@ -68,7 +68,8 @@ fn the_order_rate_holds_through_a_new_connection_and_for_orders_that_have_waited
 
 /// Two quotes leave just before the `interruption`, or as it ends, and two more are placed right after it.
 fn assert_order_rate_holds_through(interruption: impl Fn(&mut World)) {
-    let mut world = with_positions("bullish", "[strategies.'*'.risk]\nmax_orders_per_second = 2\n", false);
+    // Only on Rails is an account ready within a second of a start.
+    let mut world = with_positions("rails", "[strategies.'*'.risk]\nmax_orders_per_second = 2\n", false);
     world.run(secs(2));
     let before = world.times(&["accepted"]).len();
     let write_quotes = |world: &mut World, ids: [&str; 2]| {
