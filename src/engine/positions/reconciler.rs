@@ -24,6 +24,8 @@ pub(super) struct Reconciler {
     clues: Clues,
     /// The latest fills that are in the books. The venue may list one again when its order is long forgotten.
     booked: Recent,
+    /// The orders whose fills a reading has booked as trades by hand. A venue may say only later that one was forced.
+    taken_as_manual: Recent,
     /// A reading has put into the books all that was traded up to this time at the venue.
     read_until_ms: u64,
 }
@@ -68,8 +70,13 @@ impl Occasion<'_> {
 
 impl Default for Reconciler {
     fn default() -> Reconciler {
-        let booked = Recent::new(KEPT_TRADES as usize);
-        Reconciler { readings: FxHashMap::default(), clues: Clues::default(), booked, read_until_ms: 0 }
+        Reconciler {
+            readings: FxHashMap::default(),
+            clues: Clues::default(),
+            booked: Recent::new(KEPT_TRADES as usize),
+            taken_as_manual: Recent::new(KEPT_TRADES as usize),
+            read_until_ms: 0,
+        }
     }
 }
 
@@ -105,6 +112,10 @@ impl Reconciler {
     }
 
     pub fn on_forced(&mut self, now: Time, page: Page<'_>, Forced { market, side, cause }: Forced, fill: &Execution) {
+        if self.taken_as_manual.contains(&fill.venue_id) {
+            // The next reading books whatever else the order has filled.
+            return;
+        }
         self.clues.remove(|_, clue| clue.venue_id == fill.venue_id && clue.forced.is_none());
         let hedged = Leg::closed_by(market, side);
         let leg = if page.ledger.holders(hedged).next().is_some() { hedged } else { Leg::net(market) };
@@ -228,6 +239,9 @@ impl Reconciler {
         });
         for fill in fills {
             self.take_as_booked(&fill);
+            if fill.forced.is_none() {
+                self.taken_as_manual.insert(&fill.venue_id);
+            }
             page.ledger.post_outside(now, contract, &posting_of(leg, &fill));
         }
         self.read_until_ms = self.read_until_ms.max(asked_ms);

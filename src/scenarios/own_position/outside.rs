@@ -1,5 +1,8 @@
 //! What others and the venue do to a position.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use super::*;
 use crate::sim::faults::Forced;
 
@@ -223,6 +226,31 @@ fn a_liquidation_in_steps_is_named() {
     world.run(secs(10));
     assert_eq!(told(&world, HOLDER), [(PositionCause::Liquidation, "-1".into(), true)]);
     assert_eq!((books(&mut world), at_venue(&mut world).0), (vec!["a 1".into(), "b 0.5".into()], vec![Decimal::ONE]));
+}
+
+/// On Bullish only its order says that a trade is a liquidation.
+#[test]
+fn a_liquidation_is_booked_once_if_a_reading_comes_between_its_trade_and_its_order() {
+    let mut world = guarded("bullish", false);
+    world.run(secs(30));
+    world.skew_ms += 3000;
+    let held_back = Rc::new(RefCell::new(Vec::new()));
+    let reports = held_back.clone();
+    world.net.tamper = Some(Box::new(move |text| {
+        if text.contains(r#""isLiquidation":true"#) {
+            reports.borrow_mut().push(text.to_owned());
+            return Vec::new();
+        }
+        vec![text.into()]
+    }));
+    let market = world.market_number(0);
+    world.venue.force_fill(world.venue_now(), market, number("0.6"), Forced::Liquidation).unwrap();
+    world.tell(HOLDER, json!({"op": "positions", "account": "main"}));
+    world.until(secs(2), |world| !told(world, HOLDER).is_empty());
+
+    world.inject("V1TAOrder", held_back.borrow_mut().pop().unwrap());
+    world.rest(NEIGHBOUR, 0, "another");
+    assert_eq!((books(&mut world), told(&world, HOLDER).len()), (vec!["a 1.6".into(), "b 0.8".into()], 1));
 }
 
 #[test]
