@@ -43,7 +43,7 @@ impl Account {
             return;
         }
         let proposal = self.propose(shared.now, as_it_stands(&self.orders, key));
-        let clearance = if proposal.protective || order.is_protective() {
+        let clearance = if (proposal.protective && !order.is_cancelling()) || order.is_protective() {
             Clearance::GUARD
         } else {
             let exit = classify(self.risk.stakes(&self.positions), &proposal);
