@@ -1,6 +1,6 @@
 //! Positions and open orders together: what each strategy holds on a leg, and what it may come to hold.
 
-use super::exposure::{Exposure, Open};
+use super::exposure::{Exposure, Kind, Open};
 use crate::engine::orders::UNOWNED;
 use crate::engine::positions::{Positions, along};
 use crate::protocol::{Decimal, Name, Side};
@@ -37,7 +37,15 @@ impl Stake<'_> {
 
     /// Whether it has the position that orders on `side` open, or has orders out for one.
     pub fn may_hold(&self, side: Side) -> bool {
-        self.reach(side) > Decimal::ZERO
+        self.reach(side) > Decimal::ZERO || self.may_be_swept_past(side, Decimal::ZERO, Decimal::ZERO)
+    }
+
+    /// Whether one trade could take it past its position, by filling first its resting reduce-only orders on `side` and
+    /// then the plain ones. Each kind is taken to be larger by the size given.
+    pub fn may_be_swept_past(&self, side: Side, more_closing: Decimal, more_plain: Decimal) -> bool {
+        let resting = self.open(side).kinds[Kind::Resting as usize];
+        let (closing, plain) = (resting.closing + more_closing, resting.staying - resting.closing + more_plain);
+        plain > (self.closable(side) - closing).max(Decimal::ZERO)
     }
 
     /// Whether it has orders out that would open a position which an order on `side` closes.

@@ -170,12 +170,13 @@ pub(super) fn admit(
         check_attached(view, proposal)?;
     }
     if is_entry && !place.only_closes() {
-        let reach = view.stakes.of(strategy, leg).reach(place.side) + proposal.left() - proposal.old.left;
-        let may_oppose = leg.is_net() && reach > Decimal::ZERO;
+        let may_oppose = leg.is_net() && entry_may_open(view.stakes, proposal);
         if may_oppose {
             sides.note(strategy, leg, place.side);
         }
         is_blocked |= check_entry(view, tied, proposal, may_oppose)?;
+    } else if leg.is_net() && makes_exits_open(view.stakes, proposal) {
+        is_blocked |= check_entry(view, tied, proposal, true)?;
     }
     // A neighbour that has taken the other side before will do so again while this order rests.
     let will_be_opposed = !place.is_immediate() && sides.is_taken_by_other_than(strategy, leg, place.side);
@@ -183,6 +184,22 @@ pub(super) fn admit(
     let fits = || proposal.left() <= room_for_closes(view.stakes, strategy, leg, place.side);
     let is_unflagged = may_unflag && (is_opposed(view.stakes, strategy, leg, place.side) || will_be_opposed) && fits();
     Ok(Passage { is_blocked, is_unflagged })
+}
+
+/// Whether its strategy may end up with the position that the entry's side opens.
+fn entry_may_open(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
+    let (stake, side) = (stakes.of(proposal.strategy, proposal.leg()), proposal.place.side);
+    let added = proposal.left() - proposal.old.left;
+    let rests = Kind::of(proposal.place) == Kind::Resting;
+    stake.reach(side) + added > Decimal::ZERO || (rests && stake.may_be_swept_past(side, Decimal::ZERO, added))
+}
+
+/// Whether it is a resting reduce-only order that may leave its strategy's plain exits with nothing to close.
+fn makes_exits_open(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
+    let (stake, place) = (stakes.of(proposal.strategy, proposal.leg()), proposal.place);
+    let is_swept_past = |size| stake.may_be_swept_past(place.side, size - proposal.old.left, Decimal::ZERO);
+    let is_resting_close = place.only_closes() && Kind::of(place) == Kind::Resting;
+    is_resting_close && is_swept_past(proposal.left()) && !is_swept_past(Decimal::ZERO)
 }
 
 /// Returns whether it has to wait until some of the strategy's other stops have been cancelled.
@@ -247,7 +264,8 @@ fn check_attached(view: View<'_>, proposal: &Proposal<'_>) -> Result<(), Error> 
     Err(Error::new(ErrorCode::Conflict, message))
 }
 
-/// An entry must not void or enlarge a neighbour's stop or close. Returns whether it has to wait for one to be replaced.
+/// An entry must not void or enlarge a neighbour's stop or close. Returns whether it has to wait for one to be replaced
+/// or cancelled.
 fn check_entry(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>, may_oppose: bool) -> Result<bool, Error> {
     let (place, mut must_wait) = (proposal.place, false);
     let opposes_unowned =
@@ -260,8 +278,13 @@ fn check_entry(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>, may_opp
         return Err(Error::new(ErrorCode::Conflict, message));
     }
     let is_neighbours = |order: &Order| order.strategy() != proposal.strategy && *order.strategy() != UNOWNED;
-    for (key, order) in tied.iter().filter(|(_, order)| is_neighbours(order) && !order.is_cancelling()) {
+    for (key, order) in tied.iter().filter(|(_, order)| is_neighbours(order)) {
         let other = order.place();
+        if order.is_cancelling() {
+            // Until it has gone, a trailing stop would close what this order opens.
+            must_wait |= other.is_trailing();
+            continue;
+        }
         let closes_alike = may_oppose && other.side == place.side;
         let (what, harm) = if other.is_trailing() {
             ("a trailing stop", "closes the account's whole position")

@@ -116,6 +116,49 @@ fn no_entry_voids_a_stop_that_was_set_by_hand() {
     assert_eq!(code(world.place(0, "short", sell)), "conflict");
 }
 
+/// One buyer can fill both. If the reduce-only one fills first, the other opens a short.
+#[test]
+fn two_asks_that_each_close_a_position_count_as_the_opposite_side() {
+    for flags in [[false, true], [true, false]] {
+        for is_attached in [false, true] {
+            let mut world = with_positions("bybit", "", false);
+            if is_attached {
+                let (price, loss) = (world.price(0, 20), world.price(0, -300));
+                world.place(NEIGHBOUR, "entry", json!({"price": price, "qty": "1", "stop_loss": loss}));
+            } else {
+                let stop = market_stop(&mut world, -300, "1");
+                rest(&mut world, NEIGHBOUR, "stop", stop);
+            }
+            world.run(secs(1));
+            let price = world.price(0, 100);
+            let [first, second] =
+                flags.map(|flag| json!({"side": "sell", "qty": "2", "price": price, "reduce_only": flag}));
+            rest(&mut world, HOLDER, "first", first);
+            if is_attached {
+                assert_eq!(code(world.place(HOLDER, "second", second)), "conflict");
+            } else {
+                rest(&mut world, HOLDER, "second", second);
+                world.run(ms(100));
+                let stops: Vec<_> = world.backend().floor.open().filter(|order| order.left() == Decimal::ONE).collect();
+                assert!(matches!(stops[..], [stop] if !stop.reduce_only), "{flags:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn an_entry_waits_until_a_neighbours_trailing_stop_has_gone() {
+    let mut world = with_positions("bybit", "", false);
+    world.take(NEIGHBOUR, "sell", "1");
+    let trailing = json!({"type": "market", "price": null, "side": "sell", "qty": "2", "trailing_distance": "20"});
+    rest(&mut world, HOLDER, "trailing", trailing);
+    world.cancel(HOLDER, "trailing");
+    assert_eq!(code(world.place(NEIGHBOUR, "entry", json!({"type": "market", "price": null}))), "ok");
+    assert_ne!(world.bots[NEIGHBOUR].state("entry"), Some(OrderState::Sent));
+    world.await_order(NEIGHBOUR, "entry", OrderState::Filled, ms(250));
+    assert_eq!(world.bots[HOLDER].state("trailing"), Some(OrderState::Cancelled));
+}
+
 #[test]
 fn attached_stops_are_trimmed_while_their_entry_rests() {
     let mut world = with_positions("bybit", "", false);
