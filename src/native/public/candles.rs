@@ -50,8 +50,12 @@ impl Candles {
         self.breaks
     }
 
-    pub fn has_history(&self) -> bool {
-        self.has_history
+    /// Whether the range can be told only after a reading of REST. At the turn of a candle, the stream may take a while to
+    /// begin the next.
+    pub fn needs_reading(&self, range: Range, now_ms: u64) -> bool {
+        let Some(newest) = self.newest().filter(|_| self.has_history) else { return true };
+        let is_current = !self.is_newest_closed && now_ms < newest.saturating_add(self.length_ms);
+        !is_current && range.end.is_none_or(|end| end >= newest)
     }
 
     pub fn clear(&mut self) {
@@ -120,13 +124,11 @@ impl Candles {
     }
 
     /// The rows, newest first. `None` unless they are certain to be what Bybit would answer at `now_ms`.
-    pub fn read(&self, Range { start, end, limit }: Range, now_ms: u64) -> Option<Vec<&str>> {
-        let newest = self.newest().filter(|_| self.has_history)?;
-        let is_current = !self.is_newest_closed && now_ms < newest.saturating_add(self.length_ms);
-        let end = end.unwrap_or(u64::MAX);
-        if !is_current && end >= newest {
+    pub fn read(&self, range: Range, now_ms: u64) -> Option<Vec<&str>> {
+        if self.needs_reading(range, now_ms) {
             return None;
         }
+        let (Range { start, limit, .. }, end) = (range, range.end.unwrap_or(u64::MAX));
         let rows = self.rows.range(..=end).rev().take_while(|(at, _)| start.is_none_or(|start| **at >= start));
         let rows: Vec<_> = rows.map(|(_, row)| row.as_str()).take(limit + 1).collect();
         let is_certain = match start {
@@ -177,7 +179,7 @@ mod tests {
             candles.push(next * MINUTE, row(next, "c"), false);
             assert_eq!(latest(&candles, next), None);
             candles.on_history(0, &[&row(next, "old"), &row(next - 1, "old")]);
-            assert!(!candles.has_history(), "a reading from before the break is not taken");
+            assert!(!candles.has_history, "a reading from before the break is not taken");
         }
     }
 

@@ -166,12 +166,13 @@ impl Public {
         }
         let name = format!("kline.{interval}.{symbol}");
         self.follow(category, &[&name]).await?;
-        if let Some(breaks) = self.with_candles(category, &name, |held| (!held.has_history()).then(|| held.breaks())) {
+        let needs_reading = |held: &Candles| held.needs_reading(range, now_ms);
+        if let Some(breaks) = self.with_candles(category, &name, |held| needs_reading(held).then(|| held.breaks())) {
             let newest = [("category", category.name()), ("symbol", symbol), ("interval", interval), ("limit", "1000")];
             let newest = newest.map(|(name, value)| (name.to_owned(), value.to_owned()));
             let body = self.reads.get(KLINE_PATH, newest.into(), deadline).await.ok()?;
             let page = Object::parse(text(&body)).object("result").array("list")?;
-            self.with_candles(category, &name, |held| (!held.has_history()).then(|| held.on_history(breaks, &page)));
+            self.with_candles(category, &name, |held| needs_reading(held).then(|| held.on_history(breaks, &page)));
         }
         let rows = self.with_candles(category, &name, |held| Some(held.read(range, now_ms)?.join(",")))?;
         Some(format!(r#"{{"category":"{}","symbol":{},"list":[{rows}]}}"#, category.name(), quote(symbol)))

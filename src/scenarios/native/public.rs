@@ -118,3 +118,23 @@ fn a_topic_that_nobody_wants_is_given_up_with_its_connection() {
     desk.run(secs(62));
     assert_eq!(desk.world.net.sockets().len(), sockets - 1);
 }
+
+/// Bots read their candles just then, and the stream takes up to a second to begin the next.
+#[test]
+fn the_reads_at_the_turn_of_a_candle_share_one_call() {
+    let mut desk = Desk::on("bybit", "", "");
+    let target = format!("market/kline?{LINEAR}&interval=1&limit=3");
+    desk.get("", &target);
+    desk.run(secs(2));
+    desk.until(secs(61), |desk| desk.world.venue_now() % 60_000 < 20);
+    let (reads, minute) = (desk.world.stat("market_reads"), desk.world.venue_now() / 60_000);
+    let expected = [0, 1, 2].map(|back| ((minute - back) * 60_000).to_string());
+    let closed = from_venue(&mut desk, &target)["list"][1].clone();
+    for _ in 0..20 {
+        let list = desk.get("", &target)["result"]["list"].take();
+        assert_eq!([0, 1, 2].map(|row| list[row][0].as_str().unwrap().to_owned()), expected);
+        assert_eq!(list[1], closed);
+        desk.run(ms(50));
+    }
+    assert_eq!(desk.world.stat("market_reads") - reads, 2, "the test's own, and one more");
+}
