@@ -199,7 +199,7 @@ impl Reconciler {
 
     fn compare(&mut self, occasion: &Occasion<'_>, page: &mut Page<'_>, leg: Leg, difference: Difference) -> Reading {
         let &Occasion { now, asked, asked_ms, .. } = occasion;
-        let Difference { qty, price, is_quiet, is_in_use } = difference;
+        let Difference { qty, is_quiet, is_in_use, .. } = difference;
         let news_after_ms = news_after_ms(occasion, page).filter(|_| is_in_use);
         let news = news_after_ms.and_then(|after_ms| self.clues.all_adding_up(leg, after_ms, qty, asked));
         let is_news = news.is_some();
@@ -222,30 +222,45 @@ impl Reconciler {
         if !is_different || verdict != Reading::Agrees {
             return verdict;
         }
-
-        let contract = page.contract;
-        // A spot trade may have used the account's other coins as well, and leaves nobody a position.
-        let is_bookable =
-            |fills: &Vec<Execution>| !contract.is_spot || fills.iter().all(|fill| fill.side == Some(Side::Sell));
-        let fills = fills.filter(is_bookable).unwrap_or_else(|| {
-            later_fills.iter().for_each(|fill| _ = self.take_as_booked(fill));
-            // The venue's entry price covers the later fills too.
-            let booked_apart = if price.is_none() && is_bookable(&later_fills) { later_fills } else { Vec::new() };
-            let is_delivery = !contract.is_spot && (occasion.has_ended)(leg.market) && price.is_none();
-            let cause = Some(if is_delivery { PositionCause::Delivery } else { PositionCause::Manual });
-            let change = qty.saturating_sub(sum_of(&booked_apart));
-            page.ledger.post_outside(now, contract, &Posting { leg, change, cause, trade: Trade::at(price) });
-            booked_apart
-        });
-        for fill in fills {
-            self.take_as_booked(&fill);
-            if fill.forced.is_none() {
-                self.taken_as_manual.insert(&fill.venue_id);
-            }
-            page.ledger.post_outside(now, contract, &posting_of(leg, &fill));
+        match fills.filter(|fills| are_bookable(page.contract, fills)) {
+            Some(fills) => self.book_fills(now, page, leg, &fills),
+            None => self.book_unexplained(occasion, page, leg, difference, later_fills),
         }
         self.read_until_ms = self.read_until_ms.max(asked_ms);
         verdict
+    }
+
+    fn book_fills(&mut self, now: Time, page: &mut Page<'_>, leg: Leg, fills: &[Execution]) {
+        for fill in fills {
+            self.take_as_booked(fill);
+            if fill.forced.is_none() {
+                self.taken_as_manual.insert(&fill.venue_id);
+            }
+            page.ledger.post_outside(now, page.contract, &posting_of(leg, fill));
+        }
+    }
+
+    /// `later_fills` are the part of the difference that was traded after a reading first showed the rest.
+    fn book_unexplained(
+        &mut self,
+        occasion: &Occasion<'_>,
+        page: &mut Page<'_>,
+        leg: Leg,
+        Difference { qty, price, .. }: Difference,
+        mut later_fills: Vec<Execution>,
+    ) {
+        let contract = page.contract;
+        // They go in with the rest if the venue's entry price covers them too.
+        if price.is_some() || !are_bookable(contract, &later_fills) {
+            for fill in later_fills.drain(..) {
+                self.take_as_booked(&fill);
+            }
+        }
+        let is_delivery = !contract.is_spot && (occasion.has_ended)(leg.market) && price.is_none();
+        let cause = Some(if is_delivery { PositionCause::Delivery } else { PositionCause::Manual });
+        let change = qty.saturating_sub(sum_of(&later_fills));
+        page.ledger.post_outside(occasion.now, contract, &Posting { leg, change, cause, trade: Trade::at(price) });
+        self.book_fills(occasion.now, page, leg, &later_fills);
     }
 
     /// Other people's fills since the last reading, if they have made its difference into this one. While somebody keeps
@@ -269,6 +284,11 @@ impl Reconciler {
 fn news_after_ms(occasion: &Occasion<'_>, page: &Page<'_>) -> Option<u64> {
     let by_the_journal = occasion.news_after_ms.filter(|_| !page.contract.is_spot)?;
     Some(by_the_journal.max(page.ledger.history.forgotten_until_ms()))
+}
+
+/// A spot trade may have used the account's other coins as well, and leaves nobody a position.
+fn are_bookable(contract: &Contract, fills: &[Execution]) -> bool {
+    !contract.is_spot || fills.iter().all(|fill| fill.side == Some(Side::Sell))
 }
 
 fn posting_of(leg: Leg, fill: &Execution) -> Posting {
