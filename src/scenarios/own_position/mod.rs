@@ -57,8 +57,12 @@ fn market_stop(world: &mut World, ticks: i64, qty: &str) -> Value {
     stop
 }
 
-fn start_again(world: &mut World) {
+fn start_and_rejoin(world: &mut World) {
     world.start();
     [HOLDER, NEIGHBOUR].into_iter().for_each(|bot| _ = world.rejoin(bot));
+}
+
+fn start_again(world: &mut World) {
+    start_and_rejoin(world);
     world.run(secs(10));
 }

@@ -88,8 +88,7 @@ fn a_missed_trade_is_booked_while_another_program_goes_on_trading() {
             }
             by_hand(world, false, "1.5");
             if is_down {
-                world.start();
-                [HOLDER, NEIGHBOUR].into_iter().for_each(|bot| _ = world.rejoin(bot));
+                start_and_rejoin(world);
             }
             keep_selling(world);
             assert_eq!(books(world), ["a 0.4", "b 0.2"]);

@@ -27,8 +27,7 @@ fn drop_by(world: &mut World, ticks: i64) {
 
 /// Starts, and runs until the neighbour has heard that its stop is gone.
 fn start_until_voided(world: &mut World) {
-    world.start();
-    [HOLDER, NEIGHBOUR].into_iter().for_each(|bot| _ = world.rejoin(bot));
+    start_and_rejoin(world);
     world.until(secs(10), |world| world.bots[NEIGHBOUR].live.is_empty());
 }
 
