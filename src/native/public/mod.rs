@@ -3,6 +3,7 @@
 
 mod book;
 mod candles;
+mod kept;
 mod reads;
 mod topic;
 mod topics;
@@ -11,9 +12,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use self::candles::{Candles, MAX_CANDLES, Range, length_ms};
+pub(super) use self::kept::Coins;
+use self::kept::{INSTRUMENTS, Key};
 use self::reads::Reads;
 use self::topic::{State, Status, Topic};
 pub(super) use self::topics::Topics;
@@ -31,6 +34,8 @@ const FRESH: Duration = ms(3500);
 const CANDLES_FRESH: Duration = secs(61);
 /// How long a read waits for a subscription that has just been asked for.
 const START_WAIT: Duration = secs(1);
+/// A cancel-all may be waiting for them.
+const COINS_WAIT: Duration = secs(1);
 const KLINE_PATH: &str = "/v5/market/kline";
 
 pub(super) struct Public {
@@ -77,10 +82,23 @@ impl Public {
             }
             _ => None,
         };
-        match result {
-            Some(result) => Ok(Done::of(result)),
-            None => self.reads.get(path, query, deadline).await.map(Done::Verbatim),
+        if let Some(result) = result {
+            return Ok(Done::of(result));
         }
+        let key = (path.to_owned(), query);
+        let answer = self.reads.get(&key, deadline).await.map(Done::Verbatim);
+        answer.or_else(|refusal| self.reads.kept.borrow().last_rules(&key).ok_or(refusal))
+    }
+
+    /// From any earlier reading of the instrument, or else from Bybit. `None` if that does not list it, or does not say
+    /// within a second.
+    pub async fn coins(&self, category: Category, symbol: &str) -> Option<Coins> {
+        let known = || self.reads.kept.borrow().coins(category, symbol);
+        if known().is_none() {
+            let key = key(INSTRUMENTS, [("category", category.name()), ("symbol", symbol)]);
+            let _ = timeout(COINS_WAIT, self.reads.get(&key, Instant::now() + ANSWER_WITHIN)).await;
+        }
+        known()
     }
 
     /// Starts the topics, and waits a moment for those that are new.
@@ -169,12 +187,15 @@ impl Public {
         let needs_reading = |held: &Candles| held.needs_reading(range, now_ms);
         if let Some(breaks) = self.with_candles(category, &name, |held| needs_reading(held).then(|| held.breaks())) {
             let newest = [("category", category.name()), ("symbol", symbol), ("interval", interval), ("limit", "1000")];
-            let newest = newest.map(|(name, value)| (name.to_owned(), value.to_owned()));
-            let body = self.reads.get(KLINE_PATH, newest.into(), deadline).await.ok()?;
+            let body = self.reads.get(&key(KLINE_PATH, newest), deadline).await.ok()?;
             let page = Object::parse(text(&body)).object("result").array("list")?;
             self.with_candles(category, &name, |held| needs_reading(held).then(|| held.on_history(breaks, &page)));
         }
         let rows = self.with_candles(category, &name, |held| Some(held.read(range, now_ms)?.join(",")))?;
         Some(format!(r#"{{"category":"{}","symbol":{},"list":[{rows}]}}"#, category.name(), quote(symbol)))
     }
+}
+
+fn key<const N: usize>(path: &str, query: [(&str, &str); N]) -> Key {
+    (path.to_owned(), query.map(|(name, value)| (name.to_owned(), value.to_owned())).into())
 }

@@ -1,9 +1,8 @@
-//! Public reads that go to the venue. Identical ones that overlap go once, and instruments are kept for a minute.
+//! Public reads that go to the venue. Identical ones that overlap go once, and some are kept for a while.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::FutureExt;
@@ -11,26 +10,18 @@ use futures::future::{LocalBoxFuture, Shared};
 use tokio::task::spawn_local;
 use tokio::time::Instant;
 
-use crate::base::time::secs;
-use crate::json::object::Object;
+use super::kept::{Kept, Key};
 use crate::native::answer::Refusal;
-use crate::native::call::{Query, text};
 use crate::native::engine::{Engine, SHARED};
 use crate::protocol::{Name, RestCall};
 
-const KEPT_PATHS: [&str; 2] = ["/v5/market/instruments-info", "/v5/market/risk-limit"];
-const KEPT_FOR: Duration = secs(60);
-const MAX_KEPT_BYTES: usize = 32 << 20;
-
-type Key = (String, Query);
 type Read = Shared<LocalBoxFuture<'static, Result<Bytes, Refusal>>>;
 
 pub(super) struct Reads {
     engine: Rc<Engine>,
     account: Name,
     in_flight: RefCell<HashMap<Key, Read>>,
-    /// Each with when it is too old. A body keeps Bybit's `time`, which shows its age.
-    kept: RefCell<HashMap<Key, (Instant, Bytes)>>,
+    pub kept: RefCell<Kept>,
 }
 
 impl Reads {
@@ -39,10 +30,9 @@ impl Reads {
     }
 
     /// The read goes on when its first caller has gone, since others may have joined it.
-    pub async fn get(self: &Rc<Reads>, path: &str, query: Query, deadline: Instant) -> Result<Bytes, Refusal> {
-        let key = (path.to_owned(), query);
-        if let Some((_, body)) = self.kept.borrow().get(&key).filter(|(until, _)| Instant::now() < *until) {
-            return Ok(body.clone());
+    pub async fn get(self: &Rc<Reads>, key: &Key, deadline: Instant) -> Result<Bytes, Refusal> {
+        if let Some(body) = self.kept.borrow().current(key) {
+            return Ok(body);
         }
         let start = || {
             let task = spawn_local(self.clone().fetch(key.clone(), deadline));
@@ -58,15 +48,8 @@ impl Reads {
         let call = RestCall { query: key.1.clone(), ..RestCall::new(&self.account, "GET", &key.0) };
         let (asked, outcome) = (Instant::now(), self.engine.call(SHARED, call, deadline).await);
         self.in_flight.borrow_mut().remove(&key);
-        if let Ok(body) = &outcome
-            && KEPT_PATHS.contains(&key.0.as_str())
-            && Object::parse(text(body)).whole("retCode") == Some(0)
-        {
-            let mut kept = self.kept.borrow_mut();
-            kept.retain(|_, (until, _)| Instant::now() < *until);
-            if kept.values().map(|(_, body)| body.len()).sum::<usize>() < MAX_KEPT_BYTES {
-                kept.insert(key, (asked + KEPT_FOR, body.clone()));
-            }
+        if let Ok(body) = &outcome {
+            self.kept.borrow_mut().keep(key, asked, body);
         }
         outcome
     }

@@ -58,7 +58,7 @@ fn a_topic_that_has_gone_silent_is_not_served() {
 }
 
 #[test]
-fn identical_reads_go_once_and_instruments_are_kept_for_a_minute() {
+fn identical_reads_go_once_and_tickers_are_kept_for_a_second_and_instruments_for_a_minute() {
     let mut desk = Desk::new("", "");
     let mut cost_of = |target: &str, pause| {
         desk.run(pause);
@@ -68,7 +68,7 @@ fn identical_reads_go_once_and_instruments_are_kept_for_a_minute() {
         desk.world.count_sent(target) - sent
     };
     let (tickers, instruments) = ("market/tickers?category=linear", "market/instruments-info?category=inverse");
-    assert_eq!([cost_of(tickers, STEP), cost_of(tickers, STEP)], [1, 1]);
+    assert_eq!([STEP, ms(500), ms(500)].map(|pause| cost_of(tickers, pause)), [1, 0, 1]);
     assert_eq!([STEP, secs(50), secs(11)].map(|pause| cost_of(instruments, pause)), [1, 0, 1]);
 }
 
