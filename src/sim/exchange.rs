@@ -37,7 +37,11 @@ pub(crate) trait Exchange: FaultHooks + Send {
                 self.fill_foreign(now, id, qty);
             }
         }
+        self.trigger_stops(now);
     }
+
+    /// Fires the stops that the price has reached, for a venue that does so at once and not at its next tick.
+    fn trigger_stops(&mut self, _now: u64) {}
 }
 
 #[derive(Clone)]

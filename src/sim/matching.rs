@@ -38,10 +38,10 @@ impl Floor {
         order.reaches(self.markets[order.market].rung(!order.buy, 1))
     }
 
-    /// How much a buy gets for this much money, in whole lots.
-    pub fn affordable(&self, index: usize, mut money: Decimal) -> Decimal {
+    /// How much a market order trades for this much money, in whole lots.
+    pub fn worth(&self, index: usize, buy: bool, mut money: Decimal) -> Decimal {
         let (market, mut qty) = (&self.markets[index], Decimal::ZERO);
-        for price in (1..=RUNGS).map(|rung| market.rung(false, rung)) {
+        for price in (1..=RUNGS).map(|rung| market.rung(!buy, rung)) {
             let taken = ((money / price / market.lot).floor() * market.lot).min(market.depth);
             (qty, money) = (qty + taken, money - taken * price);
         }

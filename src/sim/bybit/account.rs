@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde_json::{Value, json};
 
 use super::market::product;
-use super::paging::DAY;
+use super::paging::{DAY, cursor, page};
 use super::rows::Via;
 use super::{BAD_PARAMS, Bybit, FIRST_UID, Refusal};
 use crate::sim::exchange::{Request, with};
@@ -77,14 +77,18 @@ impl Bybit {
             return Err(BAD_PARAMS);
         }
         let by_name = request.query("symbol").is_some();
-        let mut rows = Vec::new();
-        for market in self.markets(|name| request.query(name), true)? {
-            for leg in self.legs(owner, market) {
-                if by_name || !self.backend.floor.holding(owner, market, *leg).qty.is_zero() {
-                    rows.push(self.position_row(owner, market, *leg, Via::Rest).value());
-                }
-            }
+        let markets = self.markets(|name| request.query(name), true)?;
+        let all = markets.into_iter().flat_map(|market| self.legs(owner, market).iter().map(move |leg| (market, *leg)));
+        let is_shown =
+            |(market, leg): &(usize, u8)| by_name || !self.backend.floor.holding(owner, *market, *leg).qty.is_zero();
+        // A page runs from high numbers to low ones.
+        let number = |(market, leg): (usize, u8)| u64::from(u32::MAX) - (market as u64 * 3 + u64::from(leg));
+        let shown: Vec<_> = all.filter(is_shown).map(|position| (number(position), position)).collect();
+        let row = |(market, leg)| self.position_row(owner, market, leg, Via::Rest);
+        let mut page = page(request, (20, 200), shown.iter().copied(), row)?;
+        if shown.last().is_some_and(|(last, _)| page["nextPageCursor"] == cursor(*last)) {
+            page["nextPageCursor"] = "".into();
         }
-        Ok(json!({"category": category, "list": rows, "nextPageCursor": ""}))
+        Ok(page)
     }
 }

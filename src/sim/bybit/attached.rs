@@ -10,16 +10,23 @@ use crate::sim::exchange::{decimal, with};
 use crate::sim::floor::{Order, Trade};
 
 /// The member with the price, the one with its reference price, and the `stopOrderType` in full mode.
-const KINDS: [[&str; 3]; 2] = [["takeProfit", "tpTriggerBy", "TakeProfit"], ["stopLoss", "slTriggerBy", "StopLoss"]];
+pub(super) const KINDS: [[&str; 3]; 2] =
+    [["takeProfit", "tpTriggerBy", "TakeProfit"], ["stopLoss", "slTriggerBy", "StopLoss"]];
 
 impl Bybit {
-    /// Notes them on a new order. Each must be on its own side of the price at which the order enters.
+    /// Notes them on a new or an amended order, where zero removes one. Each must be on its own side of the price at which the order enters.
     pub(super) fn read_attached(&self, order: &mut Order, item: &Value) -> Result<(), Refusal> {
         let market = &self.backend.floor.markets[order.market];
         let limit = (order.extra["orderType"] == "Limit").then_some(order.price);
         let entry = limit.or(decimal(&order.extra["triggerPrice"])).unwrap_or(market.mid);
         for [key, by, kind] in KINDS.into_iter().filter(|_| product(self.category(order.market)) == 0) {
-            let Some(price) = decimal(&item[key]).filter(|price| !price.is_zero()) else { continue };
+            let Some(price) = decimal(&item[key]) else { continue };
+            if price.is_zero() {
+                if decimal(&order.extra[key]).is_some() {
+                    (order.extra[key], order.extra[by]) = (Value::Null, Value::Null);
+                }
+                continue;
+            }
             let is_above = (kind == "TakeProfit") == order.buy;
             if order.reduce_only || price < Decimal::ZERO || !(price % market.tick).is_zero() {
                 return Err(BAD_PARAMS);
@@ -27,8 +34,11 @@ impl Bybit {
             if price == entry || (price > entry) != is_above {
                 return Err((10001, "TakeProfit or StopLoss is on the wrong side of base_price"));
             }
-            (order.extra[key], order.extra[by]) = (json!(price), json!(reference(&item[by])?));
-            order.extra["tpslMode"] = if item["tpslMode"] == "Partial" { "Partial" } else { "Full" }.into();
+            let terms = json!({key: price, by: reference(&item[by])?, "tpslMode": item["tpslMode"].as_str()});
+            order.extra = with(order.extra.take(), terms);
+            if order.extra["tpslMode"] != "Partial" {
+                order.extra["tpslMode"] = "Full".into();
+            }
         }
         Ok(())
     }
@@ -55,10 +65,25 @@ impl Bybit {
             });
             pair.push(self.arm(now, Order { extra: with(order.extra, more), ..order }));
         }
-        if let [first, second] = pair[..] {
+        self.bind(&pair);
+        if !is_partial && !pair.is_empty() {
+            self.report_position(now, (parent.owner, parent.market, parent.leg));
+        }
+    }
+
+    /// Makes a pair of them, if there are two.
+    pub(super) fn bind(&mut self, orders: &[u64]) {
+        if let [first, second] = *orders {
             for (id, other) in [(first, second), (second, first)] {
                 self.backend.floor.orders.entry(id).and_modify(|order| order.extra["pair"] = other.into());
             }
+        }
+    }
+
+    pub(super) fn unbind(&mut self, id: u64) {
+        let other = self.backend.floor.orders[&id].extra["pair"].as_u64();
+        for id in other.into_iter().chain([id]) {
+            self.backend.floor.orders.entry(id).and_modify(|order| order.extra["pair"] = Value::Null);
         }
     }
 

@@ -7,6 +7,7 @@ use super::Bybit;
 use super::market::{MAX_LIMIT_QTY, MAX_MARKET_QTY, product};
 use super::settings::MAX_LEVERAGE;
 use crate::sim::exchange::with;
+use crate::sim::row::Row;
 
 const HOUR: u64 = 3_600_000;
 pub(super) const FUNDING_EVERY: u64 = 8 * HOUR;
@@ -14,8 +15,24 @@ pub(super) const FUNDING_RATE: &str = "0.0001";
 pub(super) const LAUNCHED: u64 = 1_600_000_000_000;
 /// When `ETH-25DEC37-3000-C` expires.
 const DELIVERY: &str = "2145340800000";
+/// The greeks of one contract of it.
+const DELTA: Decimal = Decimal::from_parts(4, 0, 0, false, 1);
+const GAMMA: Decimal = Decimal::from_parts(2, 0, 0, false, 4);
+const VEGA: Decimal = Decimal::from_parts(9, 0, 0, false, 0);
+const THETA: Decimal = Decimal::from_parts(3, 0, 0, true, 1);
 
 impl Bybit {
+    /// A row of the topic `greeks`. A coin has only one option here.
+    pub(super) fn greeks_row(&self, owner: usize, option: usize) -> Row {
+        let total = |greek: Decimal| (greek * self.backend.floor.position(owner, option)).normalize();
+        Row::new()
+            .text("baseCoin", self.coin(option))
+            .text("totalDelta", total(DELTA))
+            .text("totalGamma", total(GAMMA))
+            .text("totalVega", total(VEGA))
+            .text("totalTheta", total(THETA))
+    }
+
     fn is_premarket(&self, market: usize) -> bool {
         self.coin(market) == "PRE"
     }
@@ -106,23 +123,25 @@ impl Bybit {
         let market = &self.backend.floor.markets[index];
         let (mid, home, range) = (market.mid.normalize(), market.home, market.tick * Decimal::from(55));
         let change = ((mid - home) / home).round_dp(6).normalize();
-        let turnover = home * Decimal::ONE_THOUSAND;
+        // No two markets have the same volume, so that a client can rank them.
+        let volume = Decimal::from(1000 - index);
+        let turnover = home * volume;
         let [(bid, bid_size), (ask, ask_size)] = [true, false].map(|buy| self.best(index, buy));
         let common = json!({
             "symbol": self.symbol(index), "lastPrice": mid, "bid1Price": bid, "bid1Size": bid_size,
             "ask1Price": ask, "ask1Size": ask_size, "highPrice24h": home + range,
-            "lowPrice24h": home - range, "volume24h": "1000", "turnover24h": turnover,
+            "lowPrice24h": home - range, "volume24h": volume, "turnover24h": turnover,
         });
         let more = match self.category(index) {
             "spot" => json!({"prevPrice24h": home, "price24hPcnt": change, "usdIndexPrice": mid}),
             "option" => json!({
                 "markPrice": mid, "indexPrice": "2500", "underlyingPrice": "2500", "bid1Iv": "0.59", "ask1Iv": "0.61",
-                "markIv": "0.6", "delta": "0.4", "gamma": "0.0002", "vega": "9", "theta": "-0.3", "change24h": change,
-                "openInterest": "1000", "totalVolume": "1000", "totalTurnover": turnover, "predictedDeliveryPrice": "0",
+                "markIv": "0.6", "delta": DELTA, "gamma": GAMMA, "vega": VEGA, "theta": THETA, "change24h": change,
+                "openInterest": "1000", "totalVolume": volume, "totalTurnover": turnover, "predictedDeliveryPrice": "0",
             }),
             _ => json!({
                 "markPrice": mid, "indexPrice": mid, "prevPrice24h": home, "prevPrice1h": home, "price24hPcnt": change,
-                "openInterest": "1000", "openInterestValue": turnover, "fundingRate": FUNDING_RATE, "fundingCap": "0.005",
+                "openInterest": volume, "openInterestValue": turnover, "fundingRate": FUNDING_RATE, "fundingCap": "0.005",
                 "fundingIntervalHour": "8", "nextFundingTime": (now + 1).next_multiple_of(FUNDING_EVERY).to_string(),
                 "deliveryTime": "0", "deliveryFeeRate": "", "predictedDeliveryPrice": "", "basis": "", "basisRate": "",
                 "basisRateYear": "", "preOpenPrice": "", "preQty": "",

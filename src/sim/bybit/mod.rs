@@ -20,6 +20,7 @@ mod sockets;
 mod stops;
 #[cfg(test)]
 mod tests;
+mod trading_stop;
 mod trailing;
 mod wallet;
 
@@ -373,14 +374,18 @@ impl Exchange for Bybit {
         self.report_wallets(now);
         let Some(trades) = self.backend.floor.wander(now) else { return };
         self.report_trades(now, &trades);
-        self.fire_triggers(now);
-        self.trail(now);
+        self.trigger_stops(now);
         self.fire_dcp(now);
         self.publish_markets(now);
         self.publish_candles(now);
         for (conn, _) in self.sockets.extract_if(.., |_, socket| now >= socket.close_at.min(socket.heard + 600_000)) {
             self.backend.out.push((conn, Push::Close(None)));
         }
+    }
+
+    fn trigger_stops(&mut self, now: u64) {
+        self.fire_triggers(now);
+        self.trail(now);
     }
 
     fn orders(&self) -> Option<Vec<Value>> {

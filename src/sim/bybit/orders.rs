@@ -3,14 +3,17 @@
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
-use super::market::{CATEGORIES, product, side, unlisted};
-use super::rows::Via;
+use super::market::{CATEGORIES, MAX_LIMIT_QTY, MAX_MARKET_QTY, product, side, unlisted};
+use super::rows::{Via, exec_type};
 use super::sockets::Notice;
 use super::stops::{is_position_tpsl, order_filter, reference};
+use super::trading_stop::Position;
 use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
 use crate::sim::exchange::{decimal, text};
 use crate::sim::floor::{Order, State, Trade};
 use crate::sim::row::Row;
+
+const NOTHING_TO_REDUCE: Refusal = (110017, "current position is zero, cannot fix reduce-only order qty");
 
 /// What REST and the trade socket both say.
 pub(super) struct Ack {
@@ -21,6 +24,15 @@ pub(super) struct Ack {
 
 pub(super) fn order_id(id: u64) -> String {
     format!("5f0c{id:012x}")
+}
+
+/// Clients are seen to send two spellings of GTC that the documents lack.
+fn time_in_force(item: &Value) -> Result<&str, Refusal> {
+    match item["timeInForce"].as_str().unwrap_or_default() {
+        "" | "GTC" | "GoodTillCancel" | "Limit" => Ok("GTC"),
+        word @ ("IOC" | "FOK" | "PostOnly" | "RPI") => Ok(word),
+        _ => Err(BAD_PARAMS),
+    }
 }
 
 impl Bybit {
@@ -161,9 +173,7 @@ impl Bybit {
         let (mut size, trigger) =
             (decimal(&item["qty"]).ok_or(BAD_PARAMS)?, decimal(&item["triggerPrice"]).filter(|price| !price.is_zero()));
         let (price, life) = match item["orderType"].as_str() {
-            Some("Limit") => {
-                (decimal(&item["price"]).ok_or(BAD_PARAMS)?, item["timeInForce"].as_str().unwrap_or("GTC"))
-            }
+            Some("Limit") => (decimal(&item["price"]).ok_or(BAD_PARAMS)?, time_in_force(item)?),
             Some("Market") => (if buy { self.band(now, market).0 } else { self.band(now, market).1 }, "IOC"),
             _ => return Err(BAD_PARAMS),
         };
@@ -171,7 +181,7 @@ impl Bybit {
         let unit = (spot && item["orderType"] == "Market").then_some(if in_quote { "quoteCoin" } else { "baseCoin" });
         let money = (unit == Some("quoteCoin")).then_some(size);
         if let Some(money) = money {
-            size = self.backend.floor.affordable(market, money);
+            size = self.backend.floor.worth(market, buy, money);
         }
         let prevention = item["smpType"].as_str().unwrap_or("None");
         if !matches!(prevention, "None" | "CancelMaker" | "CancelTaker" | "CancelBoth") {
@@ -189,6 +199,15 @@ impl Bybit {
         };
         let leg = if product(category) == 0 { self.leg(owner, market, item) } else { Ok(0) };
         let leg = leg.inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        let closes_all =
+            product(category) == 0 && size.is_zero() && item["reduceOnly"] == true && item["closeOnTrigger"] == true;
+        if closes_all {
+            let most = if item["orderType"] == "Market" { MAX_MARKET_QTY } else { MAX_LIMIT_QTY };
+            size = self.backend.floor.holding(owner, market, leg).qty.abs().min(most.into());
+            if size.is_zero() {
+                return Err(NOTHING_TO_REDUCE);
+            }
+        }
         // In hedge mode an order against its leg can only close it.
         let closes_leg = leg == if buy { 2 } else { 1 };
         let extra = json!({
@@ -197,7 +216,7 @@ impl Bybit {
             "triggerDirection": if rises { 1 } else { 2 }, "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
             "triggerBy": reference(&item["triggerBy"])?, "closeOnTrigger": item["closeOnTrigger"] == true,
             "smpType": prevention, "borrows": text(&item["isLeverage"]) == "1", "marketUnit": unit, "quoteQty": money,
-            "lastPrice": mid.normalize(),
+            "lastPrice": mid.normalize(), "closesAll": closes_all,
         });
         let mut order = Order {
             owner,
@@ -222,7 +241,7 @@ impl Bybit {
             Some(_) => {}
         }
         if self.backend.floor.fillable(&order).is_zero() {
-            return Err((110017, "current position is zero, cannot fix reduce-only order qty"));
+            return Err(NOTHING_TO_REDUCE);
         }
         self.check_caps(&order, kind).inspect_err(|_| self.backend.violation(now, "cap_refusals"))?;
         self.backend.count(now, "accepted");
@@ -248,7 +267,9 @@ impl Bybit {
         if let Some(price) = trigger {
             new.extra["triggerPrice"] = json!(price);
         }
-        if (new.price, new.size, trigger) == (old.price, old.size, None) || (batch && waits) || is_bad_trigger {
+        self.read_attached(&mut new, item).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
+        let is_same = (new.price, new.size, &new.extra) == (old.price, old.size, &old.extra);
+        if is_same || (batch && waits) || is_bad_trigger {
             self.backend.count(now, "rule_refusals");
             return Err(BAD_PARAMS);
         }
@@ -266,11 +287,11 @@ impl Bybit {
             self.check_funds(&new, Some(&old))?;
         }
         self.backend.count(now, "modifies");
-        self.backend.floor.orders.insert(old.id, Order { updated: now, ..new.clone() });
         if waits {
-            self.report_order(now, &Order { updated: now, ..new })
+            self.rewrite(now, new);
         } else {
-            self.enter_book(now, old.id)
+            self.backend.floor.orders.insert(old.id, new);
+            self.enter_book(now, old.id);
         }
         Ok(old.id)
     }
@@ -304,6 +325,11 @@ impl Bybit {
         self.funds_moved.insert(order.owner);
     }
 
+    pub(super) fn report_position(&mut self, now: u64, (owner, market, leg): Position) {
+        let row = self.position_row(owner, market, leg, Via::Stream);
+        self.push_private(now, &Notice { owner, topic: "position", category: self.category(market), row });
+    }
+
     pub(super) fn report_trades(&mut self, now: u64, trades: &[Trade]) {
         for trade in trades {
             self.chart_trade(now, trade);
@@ -311,12 +337,16 @@ impl Bybit {
             self.report_fill(now, trade);
         }
         self.end_spent_reduce_only(now);
+        self.follow_positions(now);
     }
 
     /// What the account is told of a trade, if it is one of its fills.
     pub(super) fn report_fill(&mut self, now: u64, trade: &Trade) {
         let Some(order) = &trade.order else { return };
         self.report_order(now, order);
+        if exec_type(order) == "Trade" {
+            self.push_private(now, &self.notice(order, "execution.fast", self.fast_execution_row(trade, order)));
+        }
         let execution = self.notice(order, "execution", self.execution_row(trade, order, Via::Stream));
         match self.backend.quirk(2) {
             Some(0) => self.late.push((now + self.backend.random.u64(..3000), execution)),
@@ -331,9 +361,11 @@ impl Bybit {
             None => self.push_private(now, &execution),
         }
         if self.category(order.market) != "spot" {
-            let row = self.position_row(order.owner, order.market, order.leg, Via::Stream);
-            self.push_private(now, &self.notice(order, "position", row));
+            self.report_position(now, (order.owner, order.market, order.leg));
             self.attach(now, trade, order);
+        }
+        if self.category(order.market) == "option" {
+            self.push_private(now, &self.notice(order, "greeks", self.greeks_row(order.owner, order.market)));
         }
         self.report_wallets(now);
     }

@@ -32,7 +32,12 @@ pub(super) fn period(now: u64, request: &Request, usual: u64) -> Result<RangeInc
     }
 }
 
-/// Newest first. The last rows still carry a cursor, which comes already percent-encoded.
+/// It leads to the rows after `id`, and comes already percent-encoded.
+pub(super) fn cursor(id: u64) -> String {
+    format!("at%3A{id}")
+}
+
+/// Newest first. The last rows still carry a cursor.
 pub(super) fn page<T>(
     request: &Request,
     (usual, most): (usize, usize),
@@ -46,6 +51,6 @@ pub(super) fn page<T>(
         .transpose()?;
     let wanted = items.filter(|(id, _)| before.is_none_or(|before| *id < before)).take(limit(request, usual, most)?);
     let (ids, rows): (Vec<u64>, Vec<Value>) = wanted.map(|(id, item)| (id, row(item).value())).unzip();
-    let cursor = ids.last().map_or(String::new(), |id| format!("at%3A{id}"));
+    let cursor = ids.last().copied().map(cursor).unwrap_or_default();
     Ok(json!({"category": request.query("category").unwrap_or_default(), "list": rows, "nextPageCursor": cursor}))
 }

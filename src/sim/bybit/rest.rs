@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::market::{CATEGORIES, product, unlisted};
 use super::orders::{Ack, order_id};
-use super::paging::page;
+use super::paging::{WEEK, page, period};
 use super::rows::{Via, order_status};
 use super::stops::{ended_filter, order_filter, waits_as};
 use super::{BAD_KEY, BAD_PARAMS, BIZ_TYPES, Bybit, FIRST_UID, Refusal, TOO_MANY, is_timely};
@@ -144,7 +144,10 @@ impl Bybit {
             "order/history" => {
                 let shown = |order: &Order| order_status(order, self.category(order.market) == "spot");
                 let wanted = |order: &&Order| status.as_ref().is_none_or(|status| status == shown(order));
-                orders(&mut ended().filter(was_placed_so).filter(wanted))
+                let period = period(now, request, WEEK)?;
+                orders(
+                    &mut ended().filter(was_placed_so).filter(wanted).filter(|order| period.contains(&order.created)),
+                )
             }
             "execution/list" => self.executions(now, owner, request),
             "position/closed-pnl" => self.closed_pnl(now, owner, request),

@@ -5,11 +5,12 @@ use serde_json::{Value, json};
 
 use super::market::side;
 use super::orders::order_id;
+use super::settings::{ISOLATED, PORTFOLIO};
 use super::{Bybit, FIRST_UID};
 use crate::sim::exchange::decimal;
 use crate::sim::faults::Forced;
 use crate::sim::floor::{Order, State, Trade};
-use crate::sim::holding::mean_price;
+use crate::sim::holding::{Holding, mean_price};
 use crate::sim::row::Row;
 
 pub(super) const EMPTY: &str = r#""""#;
@@ -224,14 +225,42 @@ impl Bybit {
         if spot { row } else { row.text("createType", create_type(order)) }
     }
 
+    /// A maker's row has no `orderLinkId`.
+    pub(super) fn fast_execution_row(&self, trade: &Trade, order: &Order) -> Row {
+        self.row_start(trade.market, Via::Stream)
+            .text("orderId", order_id(order.id))
+            .text("orderLinkId", if trade.is_maker() { "" } else { &order.client_id })
+            .text("side", side(order.buy))
+            .text("execId", format_args!("e{}", trade.id))
+            .text("execPrice", trade.price)
+            .text("execQty", trade.qty)
+            .json("isMaker", trade.is_maker())
+            .text("execTime", trade.at)
+            .json("seq", trade.id)
+    }
+
+    /// Where an isolated linear position has only its maintenance margin left.
+    fn liquidation_price(&self, market: usize, held: &Holding, leverage: Decimal) -> Option<Decimal> {
+        if held.qty.is_zero() || self.category(market) != "linear" {
+            return None;
+        }
+        let room = held.entry * (Decimal::ONE / leverage - MAINTENANCE_RATE);
+        let price = if held.qty > Decimal::ZERO { held.entry - room } else { held.entry + room };
+        Some(price.round_dp(self.backend.floor.markets[market].tick.scale()).normalize())
+    }
+
+    /// Portfolio margin has no leverage, no risk limit and no margin by position.
     pub(super) fn position_row(&self, owner: usize, market: usize, leg: u8, via: Via) -> Row {
         let held = self.backend.floor.holding(owner, market, leg);
         let mark = self.backend.floor.markets[market].mid.normalize();
         let is_open = !held.qty.is_zero();
         let value = self.settled(market, held.entry * held.qty.abs(), held.entry);
         let leverage = self.settings.leverage(owner, market, leg != 2);
-        let initial_margin = (value / leverage).round_dp(8).normalize();
-        let maintenance_margin = (value * MAINTENANCE_RATE).normalize();
+        let mode = self.settings.margin_mode(owner);
+        let by_position = mode != PORTFOLIO;
+        let initial_margin = by_position.then(|| (value / leverage).round_dp(8).normalize());
+        let maintenance_margin = by_position.then(|| (value * MAINTENANCE_RATE).normalize());
+        let liquidation = self.liquidation_price(market, &held, leverage).filter(|_| mode == ISOLATED);
         let realised = self.settled(market, held.realised - held.fees, mark);
         let full = |kind| self.full_tpsl(owner, market, leg, kind).map(|order| word(&order.extra["triggerPrice"]));
         let trailing = self.full_tpsl(owner, market, leg, "TrailingStop");
@@ -243,18 +272,18 @@ impl Bybit {
             .text("breakEvenPrice", held.entry)
             .text("positionValue", value)
             .text("markPrice", mark)
-            .text("leverage", leverage)
-            .text("positionIM", initial_margin)
-            .text("positionIMByMp", initial_margin)
-            .text("positionMM", maintenance_margin)
-            .text("positionMMByMp", maintenance_margin)
+            .text_or("leverage", by_position.then_some(leverage), EMPTY)
+            .text_or("positionIM", initial_margin, EMPTY)
+            .text_or("positionIMByMp", initial_margin, EMPTY)
+            .text_or("positionMM", maintenance_margin, EMPTY)
+            .text_or("positionMMByMp", maintenance_margin, EMPTY)
             .text("unrealisedPnl", self.settled(market, held.unrealised(mark), mark))
             .text("curRealisedPnl", if is_open { realised } else { Decimal::ZERO })
             .text("cumRealisedPnl", realised)
             .text("positionStatus", "Normal")
             .text("tpslMode", "Full")
-            .json("riskId", 1)
-            .text("riskLimitValue", self.risk_limit(market))
+            .json("riskId", u8::from(by_position))
+            .text_or("riskLimitValue", by_position.then(|| self.risk_limit(market)), ZERO)
             .json("adlRankIndicator", if is_open { 2 } else { 0 })
             .json("isReduceOnly", false)
             .each(&["tradeMode", "autoAddMargin"], "0")
@@ -262,7 +291,8 @@ impl Bybit {
             .text_or("stopLoss", full("StopLoss"), ZERO)
             .text_or("trailingStop", trailing.map(|order| word(&order.extra["distance"])), ZERO)
             .json("positionBalance", ZERO)
-            .each(&["liqPrice", "bustPrice", "sessionAvgPrice", "mmrSysUpdatedTime", "leverageSysUpdatedTime"], EMPTY)
+            .text_or("liqPrice", liquidation, EMPTY)
+            .each(&["bustPrice", "sessionAvgPrice", "mmrSysUpdatedTime", "leverageSysUpdatedTime"], EMPTY)
             .json("openTime", if is_open { held.opened } else { 0 })
             .text("createdTime", self.started)
             .text("updatedTime", held.updated.max(self.started))

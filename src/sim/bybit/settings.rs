@@ -6,8 +6,6 @@ use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::market::{product, unlisted};
-use super::rows::Via;
-use super::sockets::Notice;
 use super::{BAD_PARAMS, Bybit, Refusal};
 use crate::sim::exchange::{decimal, text};
 use crate::sim::faults::Outcome;
@@ -149,8 +147,7 @@ impl Bybit {
         }
         self.settings.leverages.insert((owner, market), (buying, selling));
         for leg in legs {
-            let row = self.position_row(owner, market, *leg, Via::Stream);
-            self.push_private(now, &Notice { owner, topic: "position", category: self.category(market), row });
+            self.report_position(now, (owner, market, *leg));
         }
         self.funds_moved.insert(owner);
         Ok(json!({}))

@@ -38,11 +38,10 @@ pub(super) struct Notice {
 }
 
 fn is_private_topic(topic: &str) -> bool {
-    let (name, category) = topic.split_once('.').unwrap_or((topic, "linear"));
-    let known = matches!(name, "order" | "execution" | "position")
-        && super::market::CATEGORIES.contains(&category)
-        && topic != "position.spot";
-    known || matches!(topic, "wallet" | "dcp.future" | "dcp.spot" | "dcp.option")
+    let by_category = topic.rsplit_once('.').filter(|(_, category)| super::market::CATEGORIES.contains(category));
+    let name = by_category.map_or(topic, |(name, _)| name);
+    let known = matches!(name, "order" | "execution" | "execution.fast" | "position") && topic != "position.spot";
+    known || matches!(topic, "wallet" | "greeks" | "dcp.future" | "dcp.spot" | "dcp.option")
 }
 
 impl Bybit {

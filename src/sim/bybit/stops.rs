@@ -3,9 +3,8 @@
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
-use super::market::{product, unlisted};
 use super::{BAD_PARAMS, Bybit, Refusal};
-use crate::sim::exchange::{decimal, text};
+use crate::sim::exchange::decimal;
 use crate::sim::floor::{Order, State};
 
 const FUTURES_CONDITIONAL_CAP: usize = 10;
@@ -124,51 +123,6 @@ impl Bybit {
         open.find(|order| (order.owner, order.market, order.leg) == (owner, market, leg) && waits_as(order) == kind)
     }
 
-    /// `POST /v5/position/trading-stop`. A price of zero removes a full take-profit or stop-loss.
-    pub(super) fn trading_stop(&mut self, now: u64, owner: usize, body: &Value) -> Result<Value, Refusal> {
-        let category = text(&body["category"]);
-        if product(&category) != 0 {
-            return Err(BAD_PARAMS);
-        }
-        let market = self.find(&category, &text(&body["symbol"])).ok_or(unlisted(&category))?;
-        let (leg, partial) = (self.leg(owner, market, body)?, body["tpslMode"] == "Partial");
-        if !text(&body["trailingStop"]).is_empty() {
-            self.set_trailing(now, (owner, market, leg), body)?;
-        }
-        let steps = &self.backend.floor.markets[market];
-        let on_step = |value: &Value, step: Decimal| {
-            decimal(value).filter(|number| *number >= Decimal::ZERO && (*number % step).is_zero()).ok_or(BAD_PARAMS)
-        };
-        let (mut old, mut new) = (Vec::new(), Vec::new());
-        for (price, size, kind) in [("takeProfit", "tpSize", "TakeProfit"), ("stopLoss", "slSize", "StopLoss")] {
-            if text(&body[price]).is_empty() {
-                continue;
-            }
-            if !partial {
-                old.extend(self.full_tpsl(owner, market, leg, kind).map(|order| order.id));
-            }
-            let trigger = on_step(&body[price], steps.tick)?;
-            if trigger.is_zero() {
-                continue;
-            }
-            let qty = if partial { Some(on_step(&body[size], steps.lot)?) } else { None };
-            let order = self.tpsl(owner, market, leg, trigger, qty)?;
-            // A price on the wrong side of the market makes the other kind of order.
-            if order.size.is_zero() || !text(&order.extra["stopOrderType"]).ends_with(kind) {
-                return Err(BAD_PARAMS);
-            }
-            new.push(order);
-        }
-        for id in old {
-            self.end(now, id, "CancelByUser", "EC_NoError");
-        }
-        for order in new {
-            self.check_caps(&order, &text(&order.extra["stopOrderType"]))?;
-            self.arm(now, order);
-        }
-        Ok(json!({}))
-    }
-
     pub(super) fn fire_triggers(&mut self, now: u64) {
         let floor = &self.backend.floor;
         let reached = |order: &&Order| {
@@ -190,8 +144,8 @@ impl Bybit {
             return;
         };
         let ((highest, lowest), floor) = (self.band(now, order.market), &mut self.backend.floor);
-        if matches!(waits_as(&order), "TakeProfit" | "StopLoss") {
-            order.size = floor.holding(order.owner, order.market, order.leg).qty.abs();
+        if order.extra["closesAll"] == true {
+            order.size = floor.holding(order.owner, order.market, order.leg).qty.abs().max(order.size);
         }
         // A market order is bound by the price band of the moment at which it goes to the book.
         if order.extra["orderType"] == "Market" && order.reach.is_some() {

@@ -4,18 +4,20 @@ use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::stops::waits_as;
+use super::trading_stop::Position;
 use super::{BAD_PARAMS, Bybit, Refusal};
 use crate::sim::exchange::{decimal, text, with};
 use crate::sim::floor::Order;
 
 impl Bybit {
     /// The `trailingStop` of `POST /v5/position/trading-stop`. It replaces the position's last, and zero removes that.
+    /// Returns whether anything has changed.
     pub(super) fn set_trailing(
         &mut self,
         now: u64,
-        (owner, market, leg): (usize, usize, u8),
+        (owner, market, leg): Position,
         body: &Value,
-    ) -> Result<(), Refusal> {
+    ) -> Result<bool, Refusal> {
         let (tick, mid) = (self.backend.floor.markets[market].tick, self.backend.floor.markets[market].mid);
         let on_tick = |value| {
             decimal(value).filter(|price| *price >= Decimal::ZERO && (*price % tick).is_zero()).ok_or(BAD_PARAMS)
@@ -26,7 +28,12 @@ impl Bybit {
         if active.is_some_and(|price| if order.buy { price >= mid } else { price <= mid }) {
             return Err((10001, "the trailing stop's activePrice has been reached already"));
         }
-        if let Some(old) = self.full_tpsl(owner, market, leg, "TrailingStop").map(|old| old.id) {
+        let old = self.full_tpsl(owner, market, leg, "TrailingStop");
+        let old_terms = old.map(|old| (decimal(&old.extra["distance"]), decimal(&old.extra["triggerPrice"])));
+        if old_terms == (!distance.is_zero()).then_some((Some(distance), active)) {
+            return Ok(false);
+        }
+        if let Some(old) = old.map(|old| old.id) {
             self.end(now, old, "CancelByUser", "EC_NoError");
         }
         if !distance.is_zero() {
@@ -38,18 +45,17 @@ impl Bybit {
             self.backend.count(now, "accepted");
             self.arm(now, Order { extra: with(order.extra, more), ..order });
         }
-        Ok(())
+        Ok(true)
     }
 
-    /// Moves each with its market and its position, and fires those that the price has come back to.
+    /// Moves each with its market, and fires those that the price has come back to.
     pub(super) fn trail(&mut self, now: u64) {
         let floor = &self.backend.floor;
         let trailing =
             floor.open().filter(|order| waits_as(order) == "TrailingStop" && floor.markets[order.market].trades());
         for mut order in trailing.cloned().collect::<Vec<_>>() {
             let floor = &mut self.backend.floor;
-            let (mid, held) =
-                (floor.markets[order.market].mid, floor.holding(order.owner, order.market, order.leg).qty.abs());
+            let mid = floor.markets[order.market].mid;
             // How far the price has moved in the position's favour.
             let gain = |from: Decimal| if order.buy { from - mid } else { mid - from };
             let (best, distance) =
@@ -58,12 +64,7 @@ impl Bybit {
             if best.or(decimal(&order.extra["triggerPrice"])).is_some_and(|from| gain(from) >= Decimal::ZERO) {
                 order.extra["best"] = json!(mid);
             }
-            let is_resized = std::mem::replace(&mut order.size, held) != held;
-            order.updated = if is_resized { now } else { order.updated };
             floor.orders.insert(order.id, order.clone());
-            if is_resized {
-                self.report_order(now, &order);
-            }
             if fires {
                 self.fire(now, order.id);
             }

@@ -4,6 +4,7 @@ mod account;
 mod events;
 mod market_data;
 mod matching;
+mod stops;
 mod wallet;
 
 use rust_decimal::Decimal;
