@@ -42,8 +42,13 @@ fn describe_account(account: &AccountSettings) -> anyhow::Result<String> {
     let mut caps = Table::new(&["open orders", "limit"]);
     profile.caps.iter().for_each(|cap| caps.row(&[&cap.name, &cap.limit]));
     let assumed = if account.venue.tier.is_none() { " until the venue says otherwise" } else { "" };
+    let margin = account.venue.margin.map_or(String::new(), |margin| format!(", in {} margin", margin.mode.word()));
+    let wildcards = profile.markets.iter().filter(|market| market.is_wildcard());
+    let wildcards = String::from_iter(
+        wildcards.map(|entry| format!("  {}: each market is taken on at its first use\n", entry.name)),
+    );
     Ok(format!(
-        "\naccount {}: {}, tier {}{assumed}, reached {}\n{budgets}{caps}{}",
+        "\naccount {}: {}, tier {}{assumed}{margin}, reached {}\n{wildcards}{budgets}{caps}{}",
         account.name,
         account.venue.venue,
         profile.tier,

@@ -11,7 +11,8 @@ use crate::base::text::listed;
 use crate::base::time::{ms, secs};
 use crate::config::parts::{self, Login};
 use crate::protocol::{Decimal, Place, Side};
-use crate::venue::{Found, MarketId, Query, Report, Verb, Via};
+use crate::venue::wildcard::{covers, is_wildcard};
+use crate::venue::{Availability, Found, MarketId, MarketSpec, Query, Report, Verb, Via};
 
 const ROUNDS: usize = 10;
 /// Orders that are cancelled one by one in a round.
@@ -27,8 +28,8 @@ pub(super) async fn run(config: &Path, account: Option<&str>, market: Option<&st
     }
     if let Some(name) = market {
         let known = listed(logins.values().flatten().flat_map(|login| &login.venue.markets));
-        logins
-            .retain(|_, login| login.as_ref().map_or(true, |login| login.venue.markets.iter().any(|own| own == name)));
+        let has_market = |login: &Login| covers(&login.venue.markets, name) && !is_wildcard(name);
+        logins.retain(|_, login| login.as_ref().map_or(true, has_market));
         ensure!(!logins.is_empty(), "there is no market `{name}`; the config has {known}");
     }
     let results = futures::future::join_all(
@@ -48,21 +49,48 @@ pub(super) async fn run(config: &Path, account: Option<&str>, market: Option<&st
 }
 
 async fn clear_account(login: &Login, market: Option<&str>) -> anyhow::Result<()> {
-    let names = &login.venue.markets;
-    let markets: Vec<_> = (0..names.len()).filter(|id| market.is_none_or(|name| names[*id] == name)).collect();
-    let mut direct = Direct::open(&login.venue, &login.egress).await?;
-    let result = clear_markets(&mut direct, &markets).await;
+    let mut settings = login.venue.clone();
+    let unnamed = market.filter(|market| !settings.markets.iter().any(|named| named == market));
+    if let Some(market) = unnamed {
+        settings.markets = vec![market.into()];
+    }
+    let mut direct = Direct::open(&settings, &login.egress).await?;
+    let mut result = clear_markets(&mut direct, market).await;
+    if let Some(market) = unnamed.filter(|_| result.is_ok())
+        && is_unlisted(&mut direct, 0).await
+    {
+        result = Err(anyhow!("the venue does not list {market}"));
+    }
     direct.close().await;
     result
 }
 
+async fn is_unlisted(direct: &mut Direct, market: MarketId) -> bool {
+    loop {
+        match direct.query(&Query::Rules(market)).await {
+            Ok(Found::More) => {}
+            found => return matches!(found, Ok(Found::Rules(rules)) if rules == [(market, Availability::Unlisted)]),
+        }
+    }
+}
+
+/// The markets and wildcards that are to be cleared. Each listing adds those that it finds under a wildcard.
+fn concerned<'a>(direct: &'a Direct, only: Option<&'a str>) -> impl Iterator<Item = (MarketId, &'a MarketSpec)> {
+    direct.venue.profile().markets.iter().enumerate().filter(move |(_, spec)| only.is_none_or(|name| spec.name == name))
+}
+
 /// It keeps far below every limit by its pauses, and stops at once if the venue says to wait long.
-async fn clear_markets(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Result<()> {
+async fn clear_markets(direct: &mut Direct, only: Option<&str>) -> anyhow::Result<()> {
     let mut problem = anyhow!("orders are still open");
+    // Only a listing shows what is open under a wildcard, and the sweeps wait for that.
+    let has_wildcard = concerned(direct, only).any(|(_, spec)| spec.is_wildcard());
     for round in 0..ROUNDS {
-        sleep(ms(if round == 0 { 0 } else { 1100 })).await;
-        let (mut met, mut counted) = (0, true);
-        for market in markets {
+        let is_first = round <= usize::from(has_wildcard);
+        sleep(ms(if is_first { 0 } else { 1100 })).await;
+        let markets: Vec<_> =
+            concerned(direct, only).filter(|(_, spec)| !spec.is_wildcard()).map(|(id, _)| id).collect();
+        let (mut met, mut counted) = (0, !has_wildcard);
+        for market in &markets {
             match direct.query(&Query::Sweep(*market)).await {
                 Ok(Found::Swept(count)) => (met, counted) = (met + count.unwrap_or(0), counted && count.is_some()),
                 Ok(_) => {}
@@ -71,8 +99,7 @@ async fn clear_markets(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Res
             }
             sleep(ms(120)).await;
         }
-        let listing =
-            if direct.is_banned() { Err(anyhow!("the account is banned")) } else { list(direct, markets).await };
+        let listing = if direct.is_banned() { Err(anyhow!("the account is banned")) } else { list(direct, only).await };
         match listing {
             Ok(open) if open.is_empty() && met == 0 => {
                 if direct.venue.listing_awaits().is_none() {
@@ -80,14 +107,14 @@ async fn clear_markets(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Res
                 }
                 bail!("the recent orders are gone, but older ones show only on a socket, which did not come up");
             }
-            Ok(open) if open.is_empty() => {}
+            Ok(open) if open.is_empty() || (has_wildcard && round == 0) => {}
             Ok(open) => {
                 let name = |(market, report): &(MarketId, Report)| {
                     format!("{} in {}", report.venue_id, direct.venue.profile().markets[*market].name)
                 };
                 problem = anyhow!("the venue still lists {}", listed(open.iter().map(name)));
                 // A sweep passes over orders that have a trigger. Others are first given time to go.
-                cancel_singly(direct, open.iter().filter(|(_, report)| report.conditional || round > 0)).await;
+                cancel_singly(direct, open.iter().filter(|(_, report)| report.conditional || !is_first)).await;
             }
             // In a ban that still lets sweeps through, their own count is all that can be read.
             Err(_) if met == 0 && counted && direct.is_banned() => return Ok(()),
@@ -97,7 +124,7 @@ async fn clear_markets(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Res
     Err(problem)
 }
 
-async fn list(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Result<Vec<(MarketId, Report)>> {
+async fn list(direct: &mut Direct, only: Option<&str>) -> anyhow::Result<Vec<(MarketId, Report)>> {
     if let Some(link) = direct.venue.listing_awaits() {
         direct.dial_link(link);
         let wait = async {
@@ -107,8 +134,7 @@ async fn list(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Result<Vec<(
         };
         let _ = timeout(secs(10), wait).await;
     }
-    let specs = &direct.venue.profile().markets;
-    let scopes: std::collections::BTreeSet<_> = markets.iter().map(|market| specs[*market].scope).collect();
+    let scopes: std::collections::BTreeSet<_> = concerned(direct, only).map(|(_, spec)| spec.scope).collect();
     let mut open = Vec::new();
     for scope in scopes {
         let mut cursor = None;
@@ -117,7 +143,8 @@ async fn list(direct: &mut Direct, markets: &[MarketId]) -> anyhow::Result<Vec<(
             sleep(ms(60)).await;
             let Found::Orders(reports, next) = direct.query(&Query::OpenOrders { scope, cursor }).await? else { break };
             for report in reports.into_iter().filter(|report| report.status.is_open() && !report.elsewhere) {
-                open.extend(report.market.filter(|market| markets.contains(market)).map(|market| (market, report)));
+                let is_concerned = |market: &MarketId| concerned(direct, only).any(|(id, _)| id == *market);
+                open.extend(report.market.filter(is_concerned).map(|market| (market, report)));
             }
             cursor = next;
             if cursor.is_none() {

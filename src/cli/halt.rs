@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 
 use super::admin::warn;
 use super::orders::await_gone;
-use super::{Socket, say, status};
+use super::{Socket, markets, say, status};
 use crate::base::text::printable;
 use crate::base::time::{ms, secs};
 use crate::client::Client;
@@ -101,9 +101,17 @@ fn guard_of(position: &PositionStatus, orders: &[OrderEvent]) -> String {
     if qty.is_zero() { "with NO STOP".into() } else { format!("with stops for {}", qty.normalize()) }
 }
 
+/// Fails if the scope's market is under a wildcard, and the venue does not list it.
+pub(super) async fn check_market(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
+    let Some(market) = &scope.market else { return Ok(()) };
+    let status = status::fetch(client).await?;
+    markets::take_on(client, &status, |name| scope.account.as_ref().is_none_or(|only| only == name), market).await
+}
+
 pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
     let mut client = args.socket.connect(Hello::observer()).await?;
     let scope = args.scope();
+    check_market(&mut client, &scope).await?;
     let reply = client.call(Request::Halt(scope.clone())).await?;
     say(format_args!("halted {scope}; cancelling {} orders", reply.count.unwrap_or(0)))?;
     let all_known = await_all_known(&mut client, &scope).await;

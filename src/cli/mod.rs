@@ -14,6 +14,7 @@ mod history;
 mod init;
 mod locate;
 mod logging;
+mod markets;
 mod orders;
 mod place;
 mod request;

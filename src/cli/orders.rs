@@ -4,7 +4,7 @@ use anyhow::{Context, bail};
 use clap::Args;
 
 use super::table::{Table, or_dash};
-use super::{Socket, say};
+use super::{Socket, markets, say};
 use crate::base::text::listed;
 use crate::base::time::secs;
 use crate::client::{Client, Message};
@@ -36,6 +36,7 @@ pub(super) struct WatchArgs {
     #[command(flatten)]
     account: Account,
 }
+use crate::venue::wildcard::is_wildcard;
 
 #[derive(Args)]
 pub(super) struct Account {
@@ -166,15 +167,16 @@ pub(super) async fn settle(client: &mut Client, order: OrderRef, enough: fn(Orde
 
 /// A name that matches nothing must not pass for there being nothing to cancel.
 fn check_names(status: &Status, accounts: &[Name], market: Option<&str>) -> anyhow::Result<()> {
-    let mut markets = Vec::new();
+    let (mut markets, mut is_covered) = (Vec::new(), false);
     for name in accounts {
         let Some(account) = status.accounts.get(name) else {
             bail!("there is no account `{name}`; the config has {}", listed(status.accounts.keys()));
         };
         markets.extend(account.markets.keys());
+        is_covered |= market.is_some_and(|market| !is_wildcard(market) && markets::is_covered(account, market));
     }
     // A daemon of an earlier release does not name its markets.
-    match market.filter(|market| !markets.is_empty() && !markets.iter().any(|known| known == market)) {
+    match market.filter(|_| !markets.is_empty() && !is_covered) {
         Some(market) => bail!("there is no market `{market}`; the config has {}", listed(markets.iter())),
         None => Ok(()),
     }
@@ -186,6 +188,9 @@ pub(super) async fn cancel_all(account: &Account, market: Option<&str>) -> anyho
     let accounts = account.all(&mut client).await?;
     let status = super::status::fetch(&mut client).await?;
     check_names(&status, &accounts, market)?;
+    if let Some(market) = market {
+        markets::take_on(&mut client, &status, |name| accounts.contains(name), market).await?;
+    }
     let is_concerned =
         |account: &Name, of: &Name| accounts.contains(account) && market.is_none_or(|market| of == market);
     let mut orders = client.call(Request::Orders).await?.orders.unwrap_or_default();

@@ -46,6 +46,8 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
     }
     let key = Sources { text: account.api_key, variable: account.api_key_env, file: account.api_key_file };
     let secret = Sources { text: account.api_secret, variable: account.api_secret_env, file: account.api_secret_file };
+    let reconcile_every = span("reconcile_every", account.reconcile_every, secs(60), secs(1)..=secs(86_400))?;
+    let margin = |mode| venue::MarginSettings { mode, read_every: reconcile_every, may_set: true };
     let settings = AccountSettings {
         name: name.clone(),
         address: None,
@@ -55,6 +57,8 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
             venue: account.venue,
             tier: account.tier,
             markets,
+            dropped: Vec::new(),
+            margin: account.margin_mode.map(margin),
             environment: account.environment,
             rest: rest.map(|(url, _)| url),
             ws: ws.map(|(url, _)| url),
@@ -70,7 +74,7 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
         failover_after: span("failover_after", account.failover_after, secs(5), ms(100)..=secs(86_400))?,
         cancel_reserve_percent: whole("cancel_reserve_percent", account.cancel_reserve_percent, 20, 0..=90)?,
         burst_percent: whole("burst_percent", account.burst_percent, 25, 1..=100)?,
-        reconcile_every: span("reconcile_every", account.reconcile_every, secs(60), secs(1)..=secs(86_400))?,
+        reconcile_every,
         allow_writes: account.allow_writes.map_or(Vec::new(), |list| list.0.iter().map(Name::to_string).collect()),
     };
     venue::new(&settings.venue)?;

@@ -73,6 +73,7 @@ pub(super) struct Account {
     pub venue: Name,
     pub tier: Option<Name>,
     pub markets: List,
+    pub margin_mode: Option<crate::venue::MarginMode>,
     pub api_key: Option<String>,
     pub api_key_env: Option<String>,
     pub api_key_file: Option<PathBuf>,

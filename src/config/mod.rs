@@ -28,6 +28,7 @@ use crate::engine::{AccountSettings, Policy, Settings};
 use crate::native::{BOT_UID, Bot, Served};
 use crate::net::Egress;
 use crate::protocol::Name;
+use crate::venue::wildcard::overlaps;
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/ordergate/ordergate.sock";
 const DEFAULT_STATE_DIR: &str = "/var/lib/ordergate";
@@ -267,7 +268,7 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
     if let Some(unknown) = policy.accounts.iter().flatten().find(|name| !names.contains(name)) {
         return Err(format!("accounts: there is no account `{unknown}`; the config has {}", listed(names.iter())));
     }
-    if let Some(unknown) = policy.markets.iter().flatten().find(|name| !markets.contains(name)) {
+    if let Some(unknown) = policy.markets.iter().flatten().find(|name| !overlaps(&markets, name)) {
         return Err(format!("markets: no account lists `{unknown}`; the config has {}", listed(markets.iter())));
     }
     Ok(policy)

@@ -10,6 +10,7 @@ use super::whole;
 use crate::base::text::listed;
 use crate::engine::{Policy, RiskLimits, Sizes};
 use crate::protocol::{Decimal, Name, decimal};
+use crate::venue::wildcard::{overlaps, wildcard_of};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,7 +53,7 @@ impl TryFrom<String> for Amount {
 pub(super) fn resolve(table: Option<Table>, markets: &[Name]) -> Result<Option<Arc<RiskLimits>>, String> {
     let Some(table) = table else { return Ok(None) };
     let amount = |amount: Option<Amount>| amount.map(|amount| amount.0);
-    if let Some(unknown) = table.markets.keys().find(|market| !markets.contains(market)) {
+    if let Some(unknown) = table.markets.keys().find(|market| !overlaps(markets, market)) {
         return Err(format!(
             "risk.markets: `{unknown}` is not a listed market; the config has {}",
             listed(markets.iter())
@@ -89,10 +90,12 @@ pub(super) fn inherit(strategies: &mut BTreeMap<Name, Policy>) {
 }
 
 fn merge(own: RiskLimits, general: &RiskLimits) -> RiskLimits {
-    let mut markets = own.markets;
+    let mut markets = own.markets.clone();
     for (name, of_market) in &general.markets {
-        // What `"*"` allows in one market must not loosen what the strategy has set for all.
-        let inherited = pairwise(of_market, &own.sizes, |limit, own| Some(limit?.min(own.unwrap_or(Decimal::MAX))));
+        // What `"*"` allows in one market must not loosen what the strategy has set for all, or for the category.
+        let of_category = wildcard_of(name).and_then(|wildcard| own.markets.get(&wildcard));
+        let wider = pairwise(of_category.unwrap_or(&own.sizes), &own.sizes, Option::or);
+        let inherited = pairwise(of_market, &wider, |limit, own| Some(limit?.min(own.unwrap_or(Decimal::MAX))));
         let sizes = markets.entry(name.clone()).or_default();
         *sizes = pairwise(sizes, &inherited, Option::or);
     }

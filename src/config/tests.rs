@@ -214,3 +214,27 @@ fn nodes_compare_all_of_their_configs_but_what_is_each_hosts_own() {
     assert_ne!(digests("", "burst_percent = 8", &[])["accounts.main"], usual["accounts.main"]);
     assert!(digests("restart_grace = '1s'", "", &[]).contains_key("restart_grace"));
 }
+
+#[test]
+fn wildcards_and_margin_modes_are_checked() {
+    let with = |markets: &str, more: &str| load(&format!("{}{more}", BYBIT.replace("\"spot:BTCUSDT\"", markets)), &[]);
+    for pattern in ["'*'", "'linear:*USDT'", "'linear:BTC*'", "'futures:*'", "'*:BTCUSDT'"] {
+        assert!(with(pattern, "").err().unwrap().contains("or a category such as spot:*"), "{pattern}");
+    }
+    for name in ["spot:*", "spot:BTCUSDT", "linear:*USDT", "linear:btcusdt"] {
+        let of_strategy = with("'linear:*'", &format!("[strategies.a]\nmarkets = ['{name}']"));
+        assert!(of_strategy.err().unwrap().contains("strategies.a.markets"), "{name}");
+        let of_risk = with("'linear:*'", &format!("risk.markets.'{name}'.max_position = 1"));
+        assert!(of_risk.err().unwrap().contains("accounts.by.risk.markets"), "{name}");
+    }
+    assert!(with("'linear:*'", "margin_mode = 'hedge'").err().unwrap().contains("margin_mode"));
+    assert!(load(&BASE.replace("BTC-USDT", "*"), &[]).err().unwrap().contains("only bybit takes a wildcard"));
+    assert!(load(&format!("{BASE}margin_mode = 'cross'"), &[]).err().unwrap().contains("margin_mode: only bybit"));
+
+    let more = "native_api = '9901'\n[strategies.'*']\nrisk.markets.'linear:BTCUSDT'.max_position = 9\n\
+        [strategies.a]\nmarkets = ['spot:*', 'linear:BTCUSDT']\nrisk.markets.'linear:*'.max_position = 2";
+    let config = with("'spot:ETHUSDT', 'linear:*'", more).unwrap();
+    assert_eq!(config.native.accounts[0].markets, ["spot:ETHUSDT", "linear:*"]);
+    let limits = config.engine.strategies["a"].risk.clone().unwrap();
+    assert_eq!(limits.of_market(&"linear:BTCUSDT".into(), |sizes| sizes.max_position), Some(2.into()));
+}

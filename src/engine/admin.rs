@@ -4,25 +4,29 @@ use std::time::Duration;
 
 use super::account::{Account, describe};
 use super::orders::{Reason, UNOWNED};
+use super::requests::ADMIN;
 use super::{Engine, History, Settings, sessions};
 use crate::base::text::listed;
 use crate::base::time::secs;
 use crate::protocol::{Adopt, Error, ErrorCode, Name, Reply, Scope, SetPosition};
 use crate::store::Record;
+use crate::venue::wildcard::is_wildcard;
 use crate::venue::{self, Leg};
 
 /// How long the reply to a reload waits for a venue to answer to a new key.
 const KEY_WAIT: Duration = secs(15);
 
 impl Engine {
-    fn check_scope(&self, scope: &Scope) -> Result<(), Error> {
+    /// Each account of the scope that covers its market takes that on.
+    fn check_scope(&mut self, scope: &Scope) -> Result<(), Error> {
         let accounts = match &scope.account {
-            Some(name) => std::slice::from_ref(&self.accounts[self.account(name)?]),
-            None => &self.accounts,
+            Some(name) => self.account(name).map(|id| id..id + 1)?,
+            None => 0..self.accounts.len(),
         };
         let Some(market) = &scope.market else { return Ok(()) };
-        let found = accounts.iter().map(|account| account.market(market)).reduce(|first, next| first.or(next));
-        found.transpose().map(drop)
+        let found =
+            self.accounts[accounts].iter_mut().map(|account| account.use_market(&mut self.shared, &ADMIN, market));
+        found.reduce(|first, next| first.or(next)).transpose().map(drop)
     }
 
     pub(super) fn halt(&mut self, scope: &Scope, history: &dyn History) -> Result<Reply, Error> {
@@ -92,7 +96,7 @@ impl Engine {
     pub(super) fn set_position(&mut self, set: SetPosition, history: &dyn History) -> Result<Reply, Error> {
         let SetPosition { strategy, account, market, position_index, qty, force } = set;
         let id = self.account(&account)?;
-        let leg = Leg::at(self.accounts[id].market(&market)?, position_index);
+        let leg = Leg::at(self.accounts[id].use_market(&mut self.shared, &ADMIN, &market)?, position_index);
         let warning = self.stranger_warning(&strategy, history);
         self.accounts[id].set_position(&mut self.shared, &strategy, (leg, qty), force)?;
         tracing::warn!(%account, %strategy, %market, "the position is set to {qty}");
@@ -103,12 +107,12 @@ impl Engine {
         let (id, to) = (self.account(&adopt.account)?, &adopt.strategy);
         let from = adopt.from.clone().unwrap_or(UNOWNED);
         let policy = sessions::policy_of(&self.settings, to)?;
-        let account = &self.accounts[id];
+        let account = &mut self.accounts[id];
         let mut markets = match &adopt.market {
-            Some(name) => vec![account.market(name)?],
+            Some(name) => vec![account.use_market(&mut self.shared, &ADMIN, name)?],
             None => account.market_ids().collect(),
         };
-        markets.retain(|market| policy.allows_market(account.market_name(*market)));
+        markets.retain(|market| policy.allows_any_of(account.market_name(*market)));
         if markets.is_empty() || !policy.allows_account(&adopt.account) {
             let barred = adopt.market.as_ref().filter(|_| markets.is_empty()).unwrap_or(&adopt.account);
             return Err(Error::new(ErrorCode::Forbidden, format!("{to} may not use {barred}")));
@@ -171,6 +175,9 @@ impl Engine {
             // Markets are known by their place in the list, and one that is dropped may still have orders.
             let wanted = std::mem::replace(&mut new.venue.markets, old.markets.clone());
             new.venue.markets.extend(wanted.iter().filter(|market| !old.markets.contains(market)).cloned());
+            let is_dropped = |entry: &&Name| is_wildcard(entry) && !wanted.contains(entry);
+            new.venue.dropped = old.markets.iter().filter(is_dropped).cloned().collect();
+            new.venue.margin.iter_mut().for_each(|margin| margin.may_set &= !self.shared.guest);
             new.venue.tag = old.tag;
             if let Some(key) = old.fixed_difference(&new.venue) {
                 return Err(format!("accounts.{}.{key}: changing it needs a restart", new.name));

@@ -14,7 +14,9 @@ use crate::protocol::{
 };
 
 /// Whose turn the reads of an admin without a strategy take. No strategy can have this name.
-static ADMIN: Name = Name::new_static("(admin)");
+pub(super) static ADMIN: Name = Name::new_static("(admin)");
+/// Stands for all other clients without a strategy.
+static OBSERVERS: Name = Name::new_static("(observers)");
 
 /// A request's sender, and what goes with it.
 struct Envelope<'a> {
@@ -28,6 +30,11 @@ struct Envelope<'a> {
 impl Envelope<'_> {
     fn caller(&self) -> Caller {
         Caller { client: self.client, id: self.id.cloned() }
+    }
+
+    /// Who answers for a market that the request takes on.
+    fn user(&self) -> &Name {
+        self.who.strategy.as_ref().unwrap_or(if self.who.admin { &ADMIN } else { &OBSERVERS })
     }
 
     /// The client's own strategy, or the one that an admin names.
@@ -102,9 +109,14 @@ impl Engine {
             }
             Request::CancelAll(all) => {
                 let account = self.account(&all.account)?;
-                let market = all.market.map(|market| self.accounts[account].market(&market)).transpose()?;
-                let owner = who.owner(all.strategy.as_ref())?;
-                let count = self.accounts[account].cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED);
+                let (account, owner) = (&mut self.accounts[account], who.owner(all.strategy.as_ref())?);
+                let count = match &all.market {
+                    Some(name) if account.is_yet_to_use(name) => 0,
+                    name => {
+                        let market = name.as_ref().map(|name| account.market(name)).transpose()?;
+                        account.cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED)
+                    }
+                };
                 Reply { count: Some(count), warning: self.stranger_warning(owner, *history), ..Reply::ok() }
             }
             Request::Markets(query) => return self.show(envelope, Topic::Markets, &query),
@@ -112,7 +124,9 @@ impl Engine {
             Request::Balances(query) => return self.show(envelope, Topic::Balances, &query),
             Request::Subscribe(to) => return self.subscribe(envelope, &to).map(|()| None),
             Request::Unsubscribe(from) => {
-                self.unsubscribe(*client, self.subscription(&from)?);
+                if !self.accounts[self.account(&from.account)?].is_yet_to_use(&from.market) {
+                    self.unsubscribe(*client, self.subscription(&from)?);
+                }
                 Reply::ok()
             }
             Request::Rest(call) => {
@@ -126,7 +140,7 @@ impl Engine {
             }
             Request::UpdateMargin(update) => {
                 let (asker, account) = (envelope.asker(None)?, self.account(&update.account)?);
-                let market = self.accounts[account].market(&update.market)?;
+                let market = self.accounts[account].use_market(&mut self.shared, asker.strategy, &update.market)?;
                 self.shared.grants.check(asker.strategy, &update.account, Some(&update.market))?;
                 let account = &mut self.accounts[account];
                 return account
@@ -198,7 +212,10 @@ impl Engine {
 
     fn show(&mut self, envelope: &Envelope<'_>, topic: Topic, query: &StateQuery) -> Result<Option<Reply>, Error> {
         let (who, account) = (&envelope.who, self.account(&query.account)?);
-        let market = query.market.as_ref().map(|name| self.accounts[account].market(name)).transpose()?;
+        let market = query.market.as_ref();
+        let market = market
+            .map(|name| self.accounts[account].use_market(&mut self.shared, envelope.user(), name))
+            .transpose()?;
         self.check_channel(envelope.client, &(account, market, topic.name().into()))?;
         let owner =
             if query.strategy.is_some() { Some(who.owner(query.strategy.as_ref())?) } else { who.strategy.as_ref() };
@@ -225,7 +242,11 @@ impl Engine {
         self.sessions.check_channel(client, (account.name(), market, channel), &self.settings, &self.shared.grants)
     }
 
-    fn subscribe(&mut self, Envelope { client, id, who, .. }: &Envelope<'_>, to: &Subscription) -> Result<(), Error> {
+    fn subscribe(&mut self, envelope: &Envelope<'_>, to: &Subscription) -> Result<(), Error> {
+        let (Envelope { client, id, who, .. }, account) = (envelope, self.account(&to.account)?);
+        if !Subscription::is_account_wide(&to.channel, !to.market.is_empty()) {
+            self.accounts[account].use_market(&mut self.shared, envelope.user(), &to.market)?;
+        }
         let subscription = self.subscription(to)?;
         self.check_channel(*client, &subscription)?;
         self.sessions.check_room(*client, &subscription)?;

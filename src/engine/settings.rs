@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use crate::protocol::{Decimal, Name};
 use crate::venue;
+use crate::venue::wildcard::{covers, overlaps, wildcard_of};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -81,7 +82,12 @@ impl Policy {
     }
 
     pub fn allows_market(&self, market: &Name) -> bool {
-        self.markets.as_ref().is_none_or(|markets| markets.contains(market))
+        self.markets.as_ref().is_none_or(|markets| covers(markets, market))
+    }
+
+    /// Whether it allows the market, or some market under the wildcard.
+    pub fn allows_any_of(&self, entry: &Name) -> bool {
+        self.markets.as_ref().is_none_or(|markets| overlaps(markets, entry))
     }
 }
 
@@ -96,7 +102,7 @@ impl Settings {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct RiskLimits {
     pub sizes: Sizes,
-    /// Takes the place of `sizes` in one market.
+    /// Takes the place of `sizes` in one market, or in each that a wildcard covers.
     pub markets: BTreeMap<Name, Sizes>,
     pub max_open_orders: Option<u32>,
     pub max_orders_per_second: Option<u32>,
@@ -113,6 +119,15 @@ pub(crate) struct Sizes {
 }
 
 impl RiskLimits {
+    /// The limit that the market has in place of the general one: its own, or else its wildcard's.
+    pub fn of_market(&self, market: &Name, pick: fn(&Sizes) -> Option<Decimal>) -> Option<Decimal> {
+        if self.markets.is_empty() {
+            return None;
+        }
+        let under = |entry: &Name| self.markets.get(entry).and_then(pick);
+        under(market).or_else(|| under(&wildcard_of(market)?))
+    }
+
     /// For the collar, or to value market orders.
     pub fn reads_book(&self) -> bool {
         let limits_value = |sizes: &Sizes| sizes.max_order_value.or(sizes.max_open_value).is_some();

@@ -1,5 +1,7 @@
 //! Builds the engine on what an earlier run left.
 
+use std::collections::BTreeSet;
+
 use super::account::{Account, predecessor_record};
 use super::orders::{Reason, UNOWNED};
 use super::sessions::Sessions;
@@ -9,21 +11,23 @@ use crate::base::time::Time;
 use crate::store::Saved;
 use crate::store::format::read_order;
 use crate::venue;
+use crate::venue::wildcard::covers;
 
-/// The settings with the markets added that have left the config and still have orders or positions. The orders are
-/// then cancelled, and the positions kept.
-fn with_removed_markets(settings: &AccountSettings, saved: &Saved) -> AccountSettings {
+/// The settings with the markets added that the config does not name, and that the journal needs. Those that a wildcard
+/// covers go on as before. The others have left the config: their orders are then cancelled, and their positions kept.
+fn with_saved_markets(settings: &AccountSettings, saved: &Saved) -> AccountSettings {
     let orders = saved.orders.iter().filter(|row| row.account == settings.name);
     let of_orders = orders.filter_map(|row| read_order(&row.account, &row.client_order_id, &row.body).ok());
     let positions = saved.positions.iter().map(|row| &row.position).filter(|row| row.account == settings.name);
-    let markets = of_orders.map(|stored| stored.place.market.clone()).chain(positions.map(|row| row.market.clone()));
-    let mut settings = settings.clone();
-    for market in markets {
-        if !settings.venue.markets.contains(&market) {
-            settings.venue.markets.push(market);
-            if venue::new(&settings.venue).is_err() {
-                settings.venue.markets.pop();
-            }
+    let at_stake: BTreeSet<_> =
+        of_orders.map(|stored| stored.place.market.clone()).chain(positions.map(|row| row.market.clone())).collect();
+    // A fill that is listed again must be known to be in the books.
+    let traded = saved.trades.iter().filter(|row| row.account == settings.name).map(|row| &row.market);
+    let (listed, mut settings) = (&settings.venue.markets, settings.clone());
+    for market in BTreeSet::from_iter(traded.chain(&at_stake)).into_iter().filter(|market| !listed.contains(market)) {
+        settings.venue.markets.push(market.clone());
+        if !(covers(listed, market) || (at_stake.contains(market) && venue::new(&settings.venue).is_ok())) {
+            settings.venue.markets.pop();
         }
     }
     settings
@@ -34,13 +38,9 @@ impl Engine {
         let mut shared = Shared { guest: settings.guest, ..Shared::new(now, &saved, seed) };
         let mut accounts = Vec::new();
         for (id, account) in settings.accounts.iter().enumerate() {
-            accounts.push(Account::new(
-                id,
-                with_removed_markets(account, &saved),
-                &account.venue.markets,
-                &saved,
-                &mut shared,
-            )?);
+            let mut own = with_saved_markets(account, &saved);
+            own.venue.margin.iter_mut().for_each(|margin| margin.may_set &= !settings.guest);
+            accounts.push(Account::new(id, own, &account.venue.markets, &saved, &mut shared)?);
         }
         shared.budgets.restore(now, &saved, &mut shared.out.records);
         if let Some(span) = saved.predecessor {

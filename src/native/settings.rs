@@ -23,6 +23,7 @@ pub(crate) struct Settings {
 pub(crate) struct Served {
     pub id: AccountId,
     pub name: Name,
+    /// As the config has them, wildcards included.
     pub markets: Vec<Name>,
     pub port: Port,
 }

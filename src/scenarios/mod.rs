@@ -19,6 +19,7 @@ mod irregular;
 mod isolation;
 mod journal;
 mod keys;
+mod margin_mode;
 mod native;
 mod network;
 mod others;
@@ -33,6 +34,7 @@ mod risk;
 mod seeded;
 mod succession;
 mod way_out;
+mod wildcards;
 mod world;
 
 /// The daemon's allocator, which also makes the seeds run faster.

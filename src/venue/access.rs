@@ -1,6 +1,6 @@
 //! What a call of a strategy's own can see or do at a venue.
 
-use super::MarketId;
+use super::{MarginMode, MarketId};
 use crate::json::members::{self, Members};
 use crate::protocol::RestCall;
 
@@ -13,6 +13,8 @@ pub(crate) enum Access {
     Read,
     /// It changes the leverage or the margin of positions. Only some need no entry in `allow_writes`.
     Margin { reach: Reach, is_open: bool },
+    /// It sets the account's margin mode, which the config has `fixed`, to that or to another.
+    MarginMode { fixed: MarginMode, is_same: bool },
     /// Any other write. It needs an entry in `allow_writes`.
     Listed,
     /// It trades, or concerns credentials.

@@ -11,12 +11,14 @@ mod clock;
 mod identity;
 mod keys;
 mod leg;
+mod margin;
 mod profile;
 mod rails;
 mod rules;
 mod signal;
 mod signing;
 pub(crate) mod traffic;
+pub(crate) mod wildcard;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -25,6 +27,7 @@ use secrecy::SecretString;
 
 pub(crate) use access::{Access, Reach};
 pub(crate) use leg::{Leg, LegKind};
+pub(crate) use margin::{MarginMode, MarginSettings, MarginState};
 pub(crate) use profile::*;
 pub(crate) use signal::*;
 
@@ -39,7 +42,13 @@ const VENUES: &[(&str, Constructor)] = &[("rails", rails::new), ("bybit", bybit:
 
 /// Builds the venue that the settings name. The error starts with the key at fault.
 pub(crate) fn new(settings: &Settings) -> Result<Box<dyn Venue>, String> {
+    let pattern = settings.markets.iter().find(|market| market.contains('*'));
     match VENUES.iter().find(|(name, _)| settings.venue == *name) {
+        Some(("bybit", new)) => new(settings),
+        Some((name, _)) if let Some(pattern) = pattern => {
+            Err(format!("markets: only bybit takes a wildcard such as `{pattern}`; name each market of {name}"))
+        }
+        Some((name, _)) if settings.margin.is_some() => Err(format!("margin_mode: only bybit has it, and not {name}")),
         Some((_, new)) => new(settings),
         None => {
             let names: Vec<_> = VENUES.iter().map(|(name, _)| *name).collect();
@@ -57,7 +66,11 @@ pub(crate) use self::rules::is_off_step;
 pub(crate) struct Settings {
     pub venue: Name,
     pub tier: Option<Name>,
+    /// An entry may be a [`wildcard`].
     pub markets: Vec<Name>,
+    /// The wildcards among them that a reload has taken out of the config. No market is taken on under those.
+    pub dropped: Vec<Name>,
+    pub margin: Option<MarginSettings>,
     pub environment: Option<Name>,
     /// Without a trailing slash.
     pub rest: Option<String>,
@@ -307,6 +320,8 @@ pub(crate) trait Venue {
     /// Takes on new limits, and markets added to the end of the list. A new key is tried first, which leads to
     /// [`Signal::Rekeyed`]. Nothing else in the settings has changed.
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String>;
+    /// Adds a market that one of its wildcards covers, which leads to [`Signal::MarketsTakenOn`].
+    fn take_on(&mut self, _market: &Name, _cx: &mut Cx<'_>) {}
     /// Whether a new key has yet to be accepted or refused.
     fn has_untried_key(&self) -> bool;
 
@@ -424,6 +439,10 @@ pub(crate) trait Venue {
 
     /// The path has been checked to hold nothing but plain segments.
     fn access(&self, call: &RestCall) -> Access;
+    /// The one market whose leverage or margin the call changes, whether or not the account has it.
+    fn market_of(&self, _call: &RestCall) -> Option<Name> {
+        None
+    }
     fn cost(&self, query: &Query) -> Cost;
     fn request(&mut self, query: &Query, cx: &mut Cx<'_>) -> HttpRequest;
     fn on_response(

@@ -133,6 +133,11 @@ pub(crate) struct MarketSpec {
 }
 
 impl MarketSpec {
+    /// It is no market, and takes no orders. It has a scope and a link, so that the markets under it are watched.
+    pub fn is_wildcard(&self) -> bool {
+        super::wildcard::is_wildcard(&self.name)
+    }
+
     pub fn takes(&self, option: &str) -> bool {
         self.options.contains(&option)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BudgetId, Cost, Leg, LegKind, MarketId, OrderRef};
+use super::{BudgetId, Cost, Leg, LegKind, MarginState, MarketId, OrderRef};
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Balance, Decimal, Error, Level, Name, PositionCause, Side, TriggerDirection};
 
@@ -104,6 +104,10 @@ pub(crate) enum Signal {
     /// Do a task now rather than when it is due.
     Task(usize),
     ProfileChanged,
+    /// The profile has more markets, under its wildcards. It precedes whatever is said of them. The account had no order
+    /// and no position in them, as far as the wildcard's listings and reports have shown.
+    MarketsTakenOn,
+    Margin(MarginState),
     /// Something for the operator.
     Warn(String),
 }

@@ -16,9 +16,11 @@ use crate::client::Client;
 use crate::engine::AccountSettings;
 use crate::net::Egress;
 use crate::protocol::{
-    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketState, Name, Request, RestCall, Subscription,
+    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketState, Name, Request, RestCall, StateQuery,
+    Subscription,
 };
 use crate::venue::checkup::{Checkup, Probe};
+use crate::venue::wildcard::is_wildcard;
 use crate::venue::{self, Venue};
 
 /// How long a gateway may take to connect.
@@ -56,6 +58,15 @@ impl<'a> Patient<'a> {
         Ok(serde_json::from_value(reply.body.unwrap_or_default())?)
     }
 
+    /// Reading a market under a wildcard takes it on. The status then shows what has come of that.
+    pub async fn take_on(&mut self, market: &Name) {
+        let query = StateQuery { market: Some(market.clone()), ..StateQuery::new(&self.settings.name) };
+        _ = self.admin.call(Request::Markets(query)).await;
+        let is_settled =
+            |status: &AccountStatus| status.markets.get(market).is_none_or(|m| m.state != MarketState::Connecting);
+        _ = self.settle(is_settled).await;
+    }
+
     /// Has the gateway read the rules and the open orders again, since a key or a market may have been closed since it
     /// last did. Returns whether it could read the orders.
     async fn refresh(&mut self) -> anyhow::Result<bool> {
@@ -65,7 +76,8 @@ impl<'a> Patient<'a> {
             tokio::time::sleep(ms(50)).await;
             let (inspection, status) = (self.inspect().await?, self.status().await?);
             let is_fresh = |age: Option<u64>| age.is_some_and(|age| age <= millis(start.elapsed()));
-            let has_rules = inspection.markets.values().all(|market| is_fresh(market.rules_age_ms));
+            let has_rules =
+                inspection.markets.iter().all(|(name, market)| is_wildcard(name) || is_fresh(market.rules_age_ms));
             let has_orders = inspection.markets.values().any(|market| is_fresh(market.orders_age_ms));
             let patience = if status.last_error.is_some() && !has_orders { PATIENCE / 4 } else { PATIENCE };
             if (has_rules && has_orders) || start.elapsed() > patience {
@@ -173,7 +185,7 @@ impl<'a> Patient<'a> {
         let (mut links, mut subscriptions) = (BTreeSet::new(), Vec::new());
         for (market, name) in self.settings.venue.markets.iter().enumerate() {
             let is_trading = status.markets.get(name).is_some_and(|market| market.state == MarketState::Trading);
-            for channel in ["book", "trades"].into_iter().filter(|_| is_trading) {
+            for channel in ["book", "trades"].into_iter().filter(|_| is_trading && !is_wildcard(name)) {
                 let link = self
                     .venue
                     .feed(market, channel)

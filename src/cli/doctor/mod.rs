@@ -23,6 +23,7 @@ use crate::client::Client;
 use crate::config::Config;
 use crate::daemon::block_on;
 use crate::protocol::{ClusterStatus, Hello, Name};
+use crate::venue::wildcard::covers;
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -91,7 +92,11 @@ fn choose(config: &mut Config, options: &Options) -> anyhow::Result<()> {
         config.egresses = vec![config.egresses.swap_remove(index)];
     }
     let markets = || accounts.iter().flat_map(|account| &account.venue.markets);
-    match options.market.as_ref().filter(|market| !markets().any(|known| known == *market)) {
+    match options
+        .market
+        .as_ref()
+        .filter(|market| !accounts.iter().any(|account| covers(&account.venue.markets, market)))
+    {
         Some(market) => bail!("there is no market `{market}`; the config has {}", listed(markets())),
         None => Ok(()),
     }
@@ -119,7 +124,7 @@ async fn examine_all(config: &Config, socket: &Path, options: &Options, beside_d
         say(format_args!("\naccount {}, on {}", settings.name, settings.venue.venue))?;
         let (mut patient, mut report) = (Patient::new(settings, socket, beside_daemon).await?, Report::default());
         if patient.examine(egress, &mut report).await? {
-            let is_named = options.market.as_ref().is_none_or(|market| settings.venue.markets.contains(market));
+            let is_named = options.market.as_ref().is_none_or(|market| covers(&settings.venue.markets, market));
             if options.trade && is_named {
                 trade::run(&mut patient, socket, options.market.as_ref(), &mut report).await?;
             }

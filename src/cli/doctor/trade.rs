@@ -16,6 +16,7 @@ use crate::protocol::{
     Rules, Side, Subscription, word,
 };
 use crate::venue::checkup::Checkup;
+use crate::venue::wildcard::is_wildcard;
 
 const STRATEGY: &str = "doctor";
 const PATIENCE: Duration = secs(10);
@@ -31,9 +32,13 @@ pub(super) async fn run(
     market: Option<&Name>,
     report: &mut Report,
 ) -> anyhow::Result<()> {
+    if let Some(market) = market {
+        patient.take_on(market).await;
+    }
     let (status, mut inspection, settings) = (patient.status().await?, patient.inspect().await?, patient.settings);
-    let is_trading =
-        |name: &&Name| status.markets.get(*name).is_some_and(|market| market.state == MarketState::Trading);
+    let is_trading = |name: &&Name| {
+        !is_wildcard(name) && status.markets.get(*name).is_some_and(|market| market.state == MarketState::Trading)
+    };
     let market = market.or_else(|| settings.venue.markets.iter().find(is_trading)).filter(is_trading);
     let Some((market, rules)) = market.and_then(|name| Some((name, inspection.markets.remove(name)?.rules?))) else {
         report.checkup.fail("place", "the market is not trading; mend that, or name another with --market");

@@ -10,6 +10,7 @@ use crate::protocol::{
 };
 use crate::venue::Venue;
 use crate::venue::checkup::Checkup;
+use crate::venue::wildcard::is_wildcard;
 
 /// Rails tells its time only to the second.
 const NOTABLE_OFFSET_MS: u64 = 1500;
@@ -54,6 +55,10 @@ pub(super) fn market(
     let Some(state) = status.markets.get(name) else { return };
     let (line, why) = (format!("market {name}"), state.reason.as_deref().unwrap_or("it is still connecting"));
     match (state.state, &market.rules) {
+        (MarketState::Trading, _) if is_wildcard(name) => {
+            return checkup.ok(&line, "each is taken on at its first use");
+        }
+        (_, _) if is_wildcard(name) => return checkup.fail(&line, format!("it is not ready: {why}")),
         (MarketState::Trading, Some(rules)) => checkup.ok(&line, describe(rules)),
         (MarketState::Removed, _) => checkup.note(&line, "it has left the config, and still has orders"),
         (MarketState::Unlisted, _) => {

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use self::bounds::Bounds;
 use super::admin::warn;
-use super::halt::{ScopeArgs, await_all_known, describe, is_within, resume_command};
+use super::halt::{ScopeArgs, await_all_known, check_market, describe, is_within, resume_command};
 use super::orders::await_gone;
 use super::{say, status};
 use crate::base::text::printable;
@@ -136,6 +136,7 @@ async fn halt(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
 /// `keeps_halt` says that the daemon will know of the halt.
 async fn flatten(mut client: Client, options: &Options, keeps_halt: bool) -> anyhow::Result<()> {
     let scope = options.scope.scope();
+    check_market(&mut client, &scope).await?;
     halt(&mut client, &scope).await?;
     client.reconnect_for(secs(15));
     let unsure = proof::unsure_markets(&mut client, &scope).await?;

@@ -120,6 +120,9 @@ impl Account {
         call: RestCall,
     ) -> Result<(), Error> {
         check_form(&call)?;
+        if let Some(name) = self.venue.market_of(&call).filter(|name| !call.is_vetted && self.is_yet_to_use(name)) {
+            self.use_market(shared, asker.strategy, &name)?;
+        }
         self.check_call(shared, asker.strategy, &call)?;
         let (strategy, deadline) = (asker.strategy.clone(), asker.written + call.ttl_ms.map_or(DEFAULT_TTL, ms));
         let query = Query::Raw(Box::new(call));
@@ -137,7 +140,12 @@ impl Account {
         let is_tied = shared.grants.get(strategy).is_some_and(|grant| grant.policy.markets.is_some());
         match self.venue.access(call) {
             Access::Never => forbidden("is order entry or a credential, which `request` never reaches"),
-            Access::Public => Ok(()),
+            Access::Public | Access::MarginMode { is_same: true, .. } => Ok(()),
+            Access::MarginMode { fixed, .. } => {
+                let (account, mode) = (self.name(), fixed.word());
+                let message = format!("{account} stays in {mode} margin, since the config's `margin_mode` says so");
+                Err(Error::new(ErrorCode::Conflict, message))
+            }
             _ if call.is_vetted => Ok(()),
             _ if is_tied => forbidden(&format!("concerns the whole account, and {strategy} is tied to markets")),
             Access::Listed | Access::Margin { is_open: false, .. }

@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::Account;
 use super::exits::PATIENCE;
 use super::guarding::stops_view;
+use super::margin::may_open;
+use super::wildcards::UNCHECKED;
 use crate::base::time::{Time, ms, secs};
 use crate::engine::markets::Holds;
 use crate::engine::orders::{
@@ -208,6 +210,7 @@ impl Account {
             shared.grants.check(strategy, self.name(), Some(&place.market))?;
         }
         self.admit(shared, market, class)?;
+        self.check_margin_mode(&proposal, class)?;
         Ok((proposal, exit))
     }
 
@@ -218,7 +221,7 @@ impl Account {
         asker: Asker<'_>,
         mut place: Place,
     ) -> Result<(Reply, Promise), Error> {
-        let (strategy, market) = (asker.strategy, self.market(&place.market)?);
+        let (strategy, market) = (asker.strategy, self.use_market(shared, asker.strategy, &place.market)?);
         fill_in_implied(&mut place, &self.venue.profile().markets[market]);
         if let Some(earlier) = place.native.as_ref().and_then(|native| native.tried_instead_of.as_ref()) {
             // It would go by REST, which is not among the ways that an exit has in a ban.
@@ -283,7 +286,11 @@ impl Account {
             // A strategy that waits for a listing should not have to wait for the next reading too.
             self.alarm.set(self.recovery.rules.blame(market));
         }
-        let terms = self.sized(market, place, Terms::of(place))?;
+        let is_early = self.lacking_in_new_market(now, market, place).is_some();
+        let terms = match self.sized(market, place, Terms::of(place)) {
+            Err(_) if is_early => Terms::of(place),
+            terms => terms?,
+        };
         let draft = Draft { strategy, market, place, terms, own: instead_of, leaving: false };
         let (mut proposal, exit) = self.classify(shared, draft)?;
         if exit.class(place) != Class::UrgentExit || self.orders.of_strategy(strategy).queued >= MAX_QUEUED + FEW {
@@ -291,6 +298,9 @@ impl Account {
         }
         self.check_not_repeated(&proposal, exit)?;
         self.venue.check(market, place, &mut proposal.terms.price, proposal.terms.qty, now)?;
+        if is_early && exit == Exit::No {
+            return Ok((proposal.terms, UNCHECKED));
+        }
         self.check_buy_quota(market, place.side, proposal.terms, None)?;
         let passage = self.stops.admit(stops_view!(self, now), &proposal, instead_of, exit == Exit::No)?;
         let clearance =
@@ -300,7 +310,8 @@ impl Account {
 
     fn with_passage(&self, proposal: &Proposal<'_>, clearance: Clearance, passage: Passage) -> Clearance {
         let is_crossed = !proposal.is_overdue && !self.crossed_by(proposal, clearance.class).is_empty();
-        let is_blocked = clearance.is_blocked || passage.is_blocked || is_crossed;
+        let awaits_mode = self.awaits_margin_mode(proposal.market) && may_open(proposal, clearance.class);
+        let is_blocked = clearance.is_blocked || passage.is_blocked || is_crossed || awaits_mode;
         Clearance { is_blocked, is_unflagged: passage.is_unflagged, ..clearance }
     }
 
@@ -389,6 +400,12 @@ impl Account {
     ) -> Result<(Terms, Clearance), Error> {
         let (now, order) = (shared.now, &self.orders[key]);
         let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
+        if order.is_queued()
+            && order.clearance() == UNCHECKED
+            && self.lacking_in_new_market(now, market, place).is_some()
+        {
+            return Ok((terms, UNCHECKED));
+        }
         let mut terms = self.sized(market, place, terms)?;
         // The only order with a parent that is ever queued is one that the gateway places in the stead of that.
         let lowers = old.map_or(order.parent().is_some(), |old| only_lowers(old, terms));

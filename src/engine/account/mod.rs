@@ -3,7 +3,8 @@
 //! `intake`, `sending`, `cancelling` and `changes` are an order's way, and `exits`, `closing` and `guarding` that of
 //! closes and stops. `booking` and `adoption` serve the positions. `signals`, `findings` and `unrecorded` take in what the
 //! venue says. `upkeep`, `sweeping` and `state` do what falls due, and `sharing` spares reads. `views` shows the
-//! strategies what is known, and `relaying` serves the native API.
+//! strategies what is known, and `relaying` serves the native API. `wildcards` takes on markets, and `margin` holds
+//! entries to the config's margin mode.
 
 mod adoption;
 mod booking;
@@ -16,6 +17,7 @@ mod exits;
 mod findings;
 mod guarding;
 mod intake;
+mod margin;
 mod quota;
 mod relaying;
 mod sending;
@@ -29,6 +31,7 @@ mod unrecorded;
 mod upkeep;
 mod views;
 mod warnings;
+mod wildcards;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -61,7 +64,7 @@ use super::viewers::{Topic, Viewers};
 use crate::base::time::{Time, secs};
 use crate::protocol::{Error, Name};
 use crate::store::{Past, Saved};
-use crate::venue::{self, BudgetId, Cx, Leg, MarketId, Signal, Venue};
+use crate::venue::{self, BudgetId, Cx, Leg, MarginState, MarketId, Signal, Venue};
 
 /// How long after a crash an exit waits to hear whether the last run has sent one that it did not record.
 const CRASH_WAIT: Duration = secs(3);
@@ -89,6 +92,9 @@ pub(super) struct Account {
     unreviewed_exits: BTreeSet<(Name, Leg)>,
     /// Some `max_position` applies, so entries wait until the venue's positions have been read.
     limits_positions: bool,
+    /// Some limit reads the books, so they are kept up.
+    pins_books: bool,
+    margin: MarginState,
     /// The exits that had left without a record, for as long as they are held.
     booked_exits: Vec<OrderKey>,
     exits_wait_until: Time,
@@ -107,7 +113,7 @@ pub(super) struct Account {
 }
 
 impl Account {
-    /// The settings' markets that are not `listed` have been taken out of the config, and still have orders.
+    /// `listed` is the config's list of markets. The settings also have those that the journal needs.
     pub fn new(
         id: AccountId,
         settings: AccountSettings,
@@ -145,6 +151,8 @@ impl Account {
             blocked: BTreeSet::new(),
             unreviewed_exits: BTreeSet::new(),
             limits_positions: false,
+            pins_books: false,
+            margin: MarginState::before_reading(settings.venue.margin),
             booked_exits: Vec::new(),
             exits_wait_until: saved.crashed_at.map_or(now, |_| now + CRASH_WAIT),
             markets,
@@ -177,6 +185,9 @@ impl Account {
             return tracing::error!(account = %settings.name, "the venue kept its settings: {error}");
         }
         self.failover.configure(settings.on_ban, settings.failover_after);
+        if settings.venue.margin != self.settings.venue.margin {
+            self.recovery.tasks.retry_now(shared.now);
+        }
         self.settings = settings;
         if self.key_refusal.take().is_some() {
             self.warnings.forget_latest();

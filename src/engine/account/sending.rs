@@ -275,7 +275,17 @@ impl Account {
     fn wait_reason(&self, shared: &Shared, key: OrderKey) -> Wait {
         let (now, order) = (shared.now, &self.orders[key]);
         let lane = OrderLane::of_queued(order);
-        self.scheduler.wait_reason(&shared.budgets, self.ways(now), &self.gate(now), order.strategy(), lane)
+        let wait = self.scheduler.wait_reason(&shared.budgets, self.ways(now), &self.gate(now), order.strategy(), lane);
+        let market = order.market();
+        let lacks_rules = self.markets.is_taken_on(market) && self.venue.rules(market).is_none();
+        match wait {
+            Wait::Blocked if let Some(what) = self.lacking_in_new_market(now, market, order.place()) => {
+                Wait::NewMarket(what)
+            }
+            Wait::Blocked if lane.class == Class::Entry && self.awaits_margin_mode(market) => Wait::MarginMode,
+            Wait::Connecting if lacks_rules => Wait::NewMarket("its set of trading rules"),
+            wait => wait,
+        }
     }
 
     /// The order's queued place or amend has reached its deadline.

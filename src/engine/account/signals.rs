@@ -278,6 +278,8 @@ impl Account {
                 self.wake();
             }
             Signal::ProfileChanged => self.apply_profile(shared),
+            Signal::MarketsTakenOn => self.on_markets_taken_on(shared),
+            Signal::Margin(state) => self.on_margin_state(now, state),
             Signal::Warn(text) => self.warn(now, &text),
         }
     }

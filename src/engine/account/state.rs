@@ -20,7 +20,8 @@ impl Account {
             let (recovery, availability) = (&self.recovery, self.recovery.rules.availability(market));
             let is_read =
                 recovery.listings.is_synced(market) && (!self.limits_positions || self.positions.is_read(market));
-            let knows_all = availability.is_some() && recovery.tasks.are_done() && is_read;
+            let has_rules = availability.is_some() || self.is_wildcard(market);
+            let knows_all = has_rules && recovery.tasks.are_done() && is_read && !self.awaits_margin_mode(market);
             let facts = Facts {
                 availability,
                 link_is_up: self.links.is_up(self.venue.profile().markets[market].reports),
@@ -92,9 +93,13 @@ impl Account {
         })
     }
 
+    pub(super) fn shown_markets(&self) -> impl Iterator<Item = MarketId> {
+        self.markets.ids().filter(|market| !self.markets.is_dormant(*market))
+    }
+
     /// What a client is told after `hello`: the account's state, and each market that is shut, by name.
     pub fn greeting(&self, clock: WallClock) -> impl Iterator<Item = (Option<&Name>, Event)> {
-        let shut = self.markets.ids().filter(|market| is_shut(self.markets.status(*market).state));
+        let shut = self.shown_markets().filter(|market| is_shut(self.markets.status(*market).state));
         let markets = shut.map(|market| (Some(self.market_name(market)), self.market_event(market)));
         [(None, self.state_event(clock, false))].into_iter().chain(markets)
     }
@@ -105,8 +110,10 @@ impl Account {
 
     fn announce_market(&mut self, shared: &mut Shared, market: MarketId) {
         let (name, status) = (self.market_name(market).clone(), self.markets.status(market).clone());
-        // What makes a market down has been warned of already.
-        if matches!(status.state, MarketState::Closed | MarketState::Unlisted) {
+        // What makes a market down has been warned of already. A client's typo is no trouble of the account's.
+        if self.markets.is_dormant(market) {
+            tracing::info!(account = %self.name(), "{name} takes no orders: {}", status.reason.unwrap_or_default());
+        } else if matches!(status.state, MarketState::Closed | MarketState::Unlisted) {
             self.warn(shared.now, &format!("{name} takes no orders: {}", status.reason.unwrap_or_default()));
         }
         shared.announcements.push((self.id, Some(name), to_line(&self.market_event(market))));
@@ -139,7 +146,7 @@ impl Account {
                 .iter()
                 .map(|(id, (limit, _))| (budgets[*id].name.clone(), *limit))
                 .collect(),
-            markets: self.markets.ids().map(|market| (self.market_name(market).clone(), of_market(market))).collect(),
+            markets: self.shown_markets().map(|market| (self.market_name(market).clone(), of_market(market))).collect(),
         }
     }
 
@@ -148,7 +155,7 @@ impl Account {
         let last_error = if state == AccountState::Ready { self.warnings.recent(now) } else { self.warnings.latest() };
         let last_error = if let Lead::InDoubt(why) = &shared.lead { Some(why.as_str()) } else { last_error };
         let shown =
-            self.markets.ids().filter(|market| self.markets.used()[*market] || !self.markets.is_removed(*market));
+            self.shown_markets().filter(|market| self.markets.used()[*market] || !self.markets.is_removed(*market));
         AccountStatus {
             state,
             venue: self.settings.venue.venue.clone(),
@@ -160,7 +167,7 @@ impl Account {
                 .collect(),
             connections: self.links.status(now, profile),
             budgets: self.scheduler.permits.status(&shared.budgets, now),
-            caps: self.scheduler.caps.status(profile),
+            caps: self.scheduler.caps.status(profile, self.shown_markets()),
             unreadable: self.unread.messages(),
             unknown_codes: self.unread.codes(),
             waiting: self.scheduler.waits(&shared.budgets, self.ways(now), &self.gate(now)),

@@ -61,6 +61,7 @@ impl Account {
             if self.markets.update_use(market, self.recovery.rules.availability(market), is_at_stake) {
                 self.recovery.listings.list_by(market, shared.now);
             }
+            self.recovery.rules.set_dormant(market, self.is_wildcard(market) || self.markets.is_dormant(market));
             self.reserve_exits(shared, market);
         }
     }
@@ -90,6 +91,11 @@ impl Account {
             profile.links.iter().map(|link| if link.standing { Need::Feeds } else { Need::Nothing }).collect();
         for (_, link) in self.feeds.links().filter(|(market, _)| used[*market]) {
             needs[link] = Need::Feeds;
+        }
+        // The first order under a wildcard must not wait for a dial.
+        for market in self.markets.ids().filter(|market| self.pins_books && used[*market] && self.is_wildcard(*market))
+        {
+            self.venue.feed(market, &BOOK).into_iter().for_each(|link| needs[link] = Need::Feeds);
         }
         self.relay.links().for_each(|link| needs[link] = Need::Feeds);
         for (market, _) in profile.markets.iter().zip(used).filter(|(_, used)| **used) {
@@ -202,12 +208,16 @@ impl Account {
     /// Keeps up the books and waits for the positions, if one of the limits that apply in the account reads them.
     pub fn serve_limits(&mut self, now: Time, of_strategies: &[&RiskLimits]) {
         let limits = of_strategies.iter().copied().chain(self.settings.risk.as_deref());
-        let pinned = limits.clone().any(RiskLimits::reads_book);
+        self.pins_books = limits.clone().any(RiskLimits::reads_book);
         self.limits_positions = limits.clone().any(RiskLimits::limits_positions);
-        for (market, spec) in self.venue.profile().markets.iter().enumerate() {
-            self.feeds.pin_book(now, market, &spec.name, self.venue.feed(market, &BOOK).filter(|_| pinned));
-        }
+        self.markets.ids().for_each(|market| self.pin_book(now, market));
         self.alarm.set(now);
+    }
+
+    pub(super) fn pin_book(&mut self, now: Time, market: MarketId) {
+        let spec = &self.venue.profile().markets[market];
+        let link = self.venue.feed(market, &BOOK).filter(|_| self.pins_books && !spec.is_wildcard());
+        self.feeds.pin_book(now, market, &spec.name, link);
     }
 
     fn tend_feeds(&mut self, shared: &mut Shared) {

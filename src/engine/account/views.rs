@@ -145,9 +145,13 @@ impl Account {
             request.market.is_none_or(|only| only == *market)
                 && request.strategy.as_ref().is_none_or(|strategy| may_see(strategy).is_ok())
         };
+        if let Some(market) = request.market {
+            self.check_not_mistyped(market)?;
+        }
         let rows = match request.topic {
             Topic::Markets => {
-                let markets = self.markets.ids().filter(|market| !self.markets.is_removed(*market) && is_shown(market));
+                let is_market = |market: &MarketId| !self.markets.is_removed(*market) && !self.is_wildcard(*market);
+                let markets = self.shown_markets().filter(|market| is_market(market) && is_shown(market));
                 Rows::Markets(markets.map(|market| self.market_info(market)).collect())
             }
             Topic::Positions => Rows::Positions(self.position_rows(request, is_shown)),
@@ -225,10 +229,12 @@ impl Account {
     fn markets_standing(&self) -> Standing {
         let rules = &self.recovery.rules;
         let is_awaited = |market| {
-            rules.availability(market).is_none() && self.markets.status(market).state == MarketState::Connecting
+            !self.is_wildcard(market)
+                && rules.availability(market).is_none()
+                && self.markets.status(market).state == MarketState::Connecting
         };
         let is_partial = self.markets.ids().any(is_awaited);
-        let as_of = self.markets.ids().filter_map(|market| rules.read_at(market)).min();
+        let as_of = self.shown_markets().filter_map(|market| rules.read_at(market)).min();
         Standing { is_current: !is_partial, is_partial, as_of, stale_at: Time::NEVER, is_behind: false, failure: None }
     }
 

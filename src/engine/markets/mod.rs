@@ -5,17 +5,24 @@ mod tests;
 
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::alarm::Alarm;
 use super::orders::Class;
 use crate::base::text::{listed, printable};
 use crate::base::time::{Time, millis, secs};
 use crate::protocol::{AccountState, Error, ErrorCode, MarketState, MarketStatus, Name};
+use crate::venue::wildcard::{is_wildcard, wildcard_of};
 use crate::venue::{Availability, MarketId, Profile};
 
 /// How long the venue's word that a market is closed stands, once the market's link is up.
 const CLOSED_FOR: Duration = secs(10);
+/// For this long after a market is taken on, an entry waits for the book, price or position that its checks need.
+const NEW_FOR: Duration = secs(10);
+/// How many markets an account may have under its wildcards, before clients can add no more.
+const MAX_TAKEN_ON: usize = 2000;
+/// How many names one strategy may have added that the venue has not listed.
+const MAX_UNPROVEN: usize = 256;
 
 pub(super) struct Markets {
     account: Name,
@@ -33,6 +40,10 @@ struct Market {
     name: Name,
     status: MarketStatus,
     removed: bool,
+    /// When it was taken on, if only a wildcard covers it.
+    taken_on: Option<Time>,
+    /// Who has named it, until the venue has listed it.
+    named_by: Option<Name>,
     /// Since when the venue calls it closed, and in what words.
     closed: Option<(Time, String)>,
     /// Strategies were last told that it takes no orders.
@@ -94,8 +105,29 @@ impl Markets {
         }
     }
 
-    /// Those that are not `listed` in the config are removed.
+    /// Those that the config's list does not cover are removed.
     pub fn configure(&mut self, now: Time, profile: &Profile, listed: &[Name]) {
+        self.add(now, profile, None);
+        let listed = FxHashSet::from_iter(listed);
+        for market in &mut self.markets {
+            let is_named = listed.contains(&market.name);
+            let is_covered = wildcard_of(&market.name).is_some_and(|wildcard| listed.contains(&wildcard));
+            if is_named {
+                (market.taken_on, market.named_by) = (None, None);
+            } else if is_covered {
+                market.taken_on.get_or_insert(now);
+            }
+            market.removed = !is_named && !is_covered;
+            market.terms_changed = now;
+        }
+    }
+
+    /// Adds the markets that the profile has gained under its wildcards.
+    pub fn take_on(&mut self, now: Time, profile: &Profile) {
+        self.add(now, profile, Some(now));
+    }
+
+    fn add(&mut self, now: Time, profile: &Profile, taken_on: Option<Time>) {
         for spec in &profile.markets[self.markets.len()..] {
             self.ids.insert(spec.name.clone(), self.markets.len());
             self.used.push(true);
@@ -103,15 +135,57 @@ impl Markets {
                 name: spec.name.clone(),
                 status: MarketStatus { state: MarketState::Connecting, reason: None },
                 removed: false,
+                taken_on,
+                named_by: None,
                 closed: None,
                 told_shut: false,
                 terms_changed: now,
             });
         }
-        for market in &mut self.markets {
-            market.removed = !listed.contains(&market.name);
-            market.terms_changed = now;
+    }
+
+    /// The wildcard of the config's that covers the name.
+    pub fn wildcard_over(&self, name: &Name) -> Option<MarketId> {
+        self.find(&wildcard_of(name)?).filter(|wildcard| !self.is_removed(*wildcard))
+    }
+
+    /// Whether `user` may have one more market taken on.
+    pub fn check_room(&self, user: &Name) -> Result<(), Error> {
+        let account = &self.account;
+        if self.markets.iter().filter(|market| market.taken_on.is_some()).count() >= MAX_TAKEN_ON {
+            let message = format!("{account} has taken on {MAX_TAKEN_ON} markets, and takes no more until a restart");
+            return Err(Error::new(ErrorCode::UnknownMarket, message));
         }
+        let mut unproven = self.markets.iter().filter(|market| market.named_by.as_ref() == Some(user));
+        if unproven.clone().count() < MAX_UNPROVEN {
+            return Ok(());
+        }
+        if unproven.any(|market| market.status.state != MarketState::Unlisted) {
+            let message = format!("the venue has yet to confirm {MAX_UNPROVEN} markets that {user} has named");
+            return Err(Error::new(ErrorCode::QueueFull, message).retry_after(secs(1)));
+        }
+        let message = format!(
+            "{user} has named {MAX_UNPROVEN} markets that the venue does not list, so {account} takes on no more for it \
+             until a restart"
+        );
+        Err(Error::new(ErrorCode::UnknownMarket, message))
+    }
+
+    pub fn on_named(&mut self, market: MarketId, user: &Name) {
+        self.markets[market].named_by = Some(user.clone());
+    }
+
+    pub fn is_new(&self, now: Time, market: MarketId) -> bool {
+        self.markets[market].taken_on.is_some_and(|since| now < since + NEW_FOR)
+    }
+
+    pub fn is_taken_on(&self, market: MarketId) -> bool {
+        self.markets[market].taken_on.is_some()
+    }
+
+    /// Whether it was taken on, cannot trade, and has nothing at stake. Such a market is neither read nor shown.
+    pub fn is_dormant(&self, market: MarketId) -> bool {
+        self.is_taken_on(market) && !self.used[market]
     }
 
     pub fn ids(&self) -> std::ops::Range<MarketId> {
@@ -124,8 +198,13 @@ impl Markets {
 
     /// Likewise, with an error for the client that named it.
     pub fn named(&self, name: &Name) -> Result<MarketId, Error> {
+        if is_wildcard(name) {
+            let message = format!("`{}` is no market; name one, or leave the market out", printable(name, 64));
+            return Err(Error::new(ErrorCode::UnknownMarket, message));
+        }
         self.find(name).ok_or_else(|| {
-            let known = listed(self.markets.iter().filter(|market| !market.removed).map(|market| &market.name));
+            let in_config = self.markets.iter().filter(|market| !market.removed && market.taken_on.is_none());
+            let known = listed(in_config.map(|market| &market.name));
             let name = printable(name, 64);
             let message = format!("the config lists no market `{name}` for {}; it has {known}", self.account);
             Error::new(ErrorCode::UnknownMarket, message)
@@ -201,6 +280,7 @@ impl Markets {
     /// Returns whether the strategies are to be told: they hear when it is shut, and when that is over.
     pub fn update(&mut self, now: Time, id: MarketId, facts: Facts<'_>, alarm: &mut Alarm) -> bool {
         let market = &mut self.markets[id];
+        market.named_by.take_if(|_| facts.availability.is_some_and(|state| state != Availability::Unlisted));
         market.closed.take_if(|(since, _)| facts.link_is_up && alarm.has_come(now, *since + CLOSED_FOR));
         let (state, reason) = if market.removed {
             (MarketState::Removed, Some("the config no longer lists it".to_owned()))

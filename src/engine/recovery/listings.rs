@@ -40,6 +40,7 @@ pub(in crate::engine) struct Listings {
     crashed_at: Option<Time>,
 }
 
+#[derive(Clone)]
 struct Market {
     scope: usize,
     /// Its orders are known, and reported as they change.
@@ -124,6 +125,15 @@ impl Listings {
             });
             self.scopes[spec.scope].orders_at = now;
         }
+    }
+
+    /// Adds a market that the wildcard's walks and reports have covered so far, so it needs no walk of its own.
+    pub fn add_under(&mut self, wildcard: MarketId) {
+        let (id, market) = (self.markets.len(), self.markets[wildcard].clone());
+        if let Some(walk) = self.scopes[market.scope].walk.as_mut().filter(|walk| walk.covered.contains(&wildcard)) {
+            walk.covered.push(id);
+        }
+        self.markets.push(market);
     }
 
     pub fn is_synced(&self, market: MarketId) -> bool {

@@ -29,6 +29,8 @@ struct Market {
     read: Time,
     blames: u32,
     blamed: bool,
+    /// It is read only after a refusal.
+    is_dormant: bool,
     failure: Option<(u32, String)>,
     backoff: Backoff,
 }
@@ -47,6 +49,7 @@ impl Rules {
             read: Time(0),
             blames: 0,
             blamed: false,
+            is_dormant: false,
             failure: None,
             backoff: Backoff::new(secs(1), secs(30)),
         });
@@ -69,6 +72,10 @@ impl Rules {
 
     pub fn read_at(&self, market: MarketId) -> Option<Time> {
         self.markets[market].availability.map(|_| self.markets[market].read)
+    }
+
+    pub fn set_dormant(&mut self, market: MarketId, is_dormant: bool) {
+        self.markets[market].is_dormant = is_dormant;
     }
 
     pub fn read_now(&mut self, now: Time, market: MarketId) {
@@ -95,6 +102,7 @@ impl Rules {
         let running = self.markets.iter().filter(|market| market.running).count();
         let room = if self.together { 1 } else { AT_ONCE }.saturating_sub(running);
         let mut due: Vec<_> = (0..self.markets.len()).collect();
+        due.retain(|id| !self.markets[*id].is_dormant || self.markets[*id].blamed);
         due.retain(|id| !self.markets[*id].running && is_used(*id) && alarm.has_come(now, self.markets[*id].due));
         for (markets, asked) in &self.lists {
             due.retain(|id| !markets.contains(id));

@@ -7,6 +7,7 @@ use crate::engine::orders::{Standing, Terms, plus};
 use crate::engine::positions::{Contract, DOLLAR, along};
 use crate::engine::settings::{RiskLimits, Sizes};
 use crate::protocol::{Decimal, Name, OrderType, Place, Side, TriggerDirection};
+use crate::venue::wildcard::{covers, is_wildcard};
 use crate::venue::{Collar, Leg, MarketId};
 
 /// A place or an amend, on the terms that would be sent.
@@ -119,7 +120,7 @@ pub(super) enum Whose<'a> {
 impl Table<'_> {
     /// The market's own limit, or else the general one.
     fn limit(&self, proposal: &Proposal<'_>, pick: fn(&Sizes) -> Option<Decimal>) -> Option<Decimal> {
-        self.limits.markets.get(&proposal.place.market).and_then(pick).or(pick(&self.limits.sizes))
+        self.limits.of_market(&proposal.place.market, pick).or(pick(&self.limits.sizes))
     }
 
     /// Returns the collar that a market order is to be sent with.
@@ -152,12 +153,13 @@ impl Table<'_> {
         pick: fn(&Sizes) -> Option<Decimal>,
     ) -> Result<Option<Decimal>, Breach> {
         let (market, contracts) = (&proposal.place.market, self.stakes.positions.contracts());
-        let has_own = |market: &Name| self.limits.markets.get(market).and_then(pick).is_some();
+        // A wildcard's limit is a general one in this respect.
+        let has_own = |market: &Name| !is_wildcard(market) && self.limits.markets.get(market).and_then(pick).is_some();
         let Some(limit) = self.limit(proposal, pick) else { return Ok(None) };
         let currency = contracts[proposal.market].currency().filter(|currency| *currency != DOLLAR && !has_own(market));
         let Some(currency) = currency else { return Ok(Some(limit)) };
         let is_covered = |contract: &&Contract| match self.whose {
-            Whose::Strategy(Some(markets)) => markets.contains(&contract.name),
+            Whose::Strategy(Some(markets)) => covers(markets, &contract.name),
             _ => true,
         };
         let differs = |contract: &&Contract| contract.currency().is_some_and(|other| other != currency);
@@ -179,9 +181,8 @@ impl Table<'_> {
             return Err(Breach::Unread(why.into()));
         }
         let contracts = self.stakes.positions.contracts();
-        let has_own = |market: MarketId| {
-            self.limits.markets.get(&contracts[market].name).is_some_and(|sizes| sizes.max_open_value.is_some())
-        };
+        let has_own =
+            |market: MarketId| self.limits.of_market(&contracts[market].name, |sizes| sizes.max_open_value).is_some();
         let currency = contracts[proposal.market].currency();
         let counts = |market: MarketId| {
             let is_alike = contracts[market].currency().is_none_or(|other| currency.as_ref() == Some(&other));

@@ -128,13 +128,15 @@ impl Caps {
         }
     }
 
-    pub fn status(&self, profile: &Profile) -> BTreeMap<Name, CapStatus> {
-        let row = |(id, cap): (CapId, &Cap)| {
+    /// The caps of these markets.
+    pub fn status(&self, profile: &Profile, markets: impl Iterator<Item = MarketId>) -> BTreeMap<Name, CapStatus> {
+        let row = |id: CapId| {
+            let cap = &self.0[id];
             (
                 profile.caps[id].name.clone(),
                 CapStatus { limit: self.limit(profile, id), open: cap.own, foreign: cap.foreign },
             )
         };
-        self.0.iter().enumerate().map(row).collect()
+        markets.flat_map(|market| profile.markets[market].caps.iter().flatten().copied()).map(row).collect()
     }
 }

@@ -198,7 +198,7 @@ fn a_cap_is_learnt_from_the_orders_that_the_venue_surely_held_when_it_refused() 
     caps.on_listing(START + secs(1), profile, &orders, 0, START + secs(1));
     let mut limit_at = |second| {
         caps.tend(START + secs(second), profile, &orders, &mut Alarm::new(START));
-        caps.status(profile)["ETH-USDT"].limit
+        caps.status(profile, 0..1)["ETH-USDT"].limit
     };
     assert_eq!([1, 31, 61, 91, 121].map(&mut limit_at), [9, 10, 12, 16, 20]);
 }

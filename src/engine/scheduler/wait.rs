@@ -18,6 +18,9 @@ pub(in crate::engine) trait Gate {
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::engine) enum Wait {
     Connecting,
+    /// The market has just been taken on, and this has yet to be read.
+    NewMarket(&'static str),
+    MarginMode,
     Sweep,
     Blocked,
     Cap,
@@ -33,6 +36,8 @@ impl fmt::Display for Wait {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Wait::Connecting => f.write_str("the account is connecting"),
+            Wait::NewMarket(what) => write!(f, "the market is new to the gateway, and {what} has yet to be read"),
+            Wait::MarginMode => f.write_str("the venue has yet to confirm the margin mode that the config asks for"),
             Wait::Sweep => f.write_str("a cancel-all is under way"),
             Wait::Blocked => {
                 f.write_str("the orders in its way have yet to be cancelled, or max_orders_per_second is used up")

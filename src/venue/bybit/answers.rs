@@ -181,7 +181,8 @@ impl Bybit {
 
     fn note_too_new(&mut self, cx: &Cx<'_>) {
         // The reply names no symbol, so it can be pinned on a market only if there is just one.
-        let mut spot = self.markets.iter_mut().filter(|market| market.category == Category::Spot);
+        let mut spot =
+            self.markets.iter_mut().filter(|market| market.category == Category::Spot && !market.is_wildcard());
         if let (Some(only), None) = (spot.next(), spot.next()) {
             only.spot.too_new_until = only.spot.too_new_until.max(cx.now + secs(10));
         }

@@ -7,9 +7,10 @@ use smallvec::{SmallVec, smallvec};
 use super::table::{DEFAULT_RATES, ENDPOINTS, ORDER_ENDPOINTS, PRODUCTS, Tier};
 use super::{Category, Market};
 use crate::base::time::secs;
+use crate::protocol::Name;
 use crate::venue::{
-    AmendStyle, BudgetId, BudgetSpec, CapSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route, Settings,
-    SharedBy, Start, TaskSpec, Verb, Via, keys,
+    AmendStyle, BudgetId, BudgetSpec, CapId, CapSpec, Cost, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
+    Settings, SharedBy, Start, TaskSpec, Verb, Via, keys,
 };
 
 pub const HTTP: BudgetId = 0;
@@ -25,6 +26,7 @@ pub const TRADE: LinkId = 1;
 pub const TIME: usize = 0;
 pub const ACCOUNT: usize = 1;
 pub const NEW_KEY: usize = 2;
+pub const MARGIN: usize = 3;
 
 pub fn public_link(category: Category) -> LinkId {
     2 + category as usize
@@ -39,7 +41,62 @@ pub fn is_endpoint(budget: BudgetId) -> bool {
     budget >= ORDERS
 }
 
-pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[usize]) -> Result<Profile, String> {
+/// What a market's caps and routes are made from.
+pub struct MarketTerms {
+    open: u32,
+    option_open: u32,
+    conditional: u32,
+    spot_conditional: u32,
+    /// By product: the budget that a PRO account shares with its sub-accounts.
+    family: [Option<BudgetId>; 3],
+    trailing_route: Option<Route>,
+    demo: bool,
+    cap_ids: BTreeMap<String, CapId>,
+}
+
+impl MarketTerms {
+    pub fn add(&mut self, profile: &mut Profile, market: &Market, name: &Name, scope: usize) {
+        let category = market.category;
+        let mut cap = |name: String, limit| {
+            *self.cap_ids.entry(name.clone()).or_insert_with(|| {
+                profile.caps.push(CapSpec { name: name.into(), limit });
+                profile.caps.len() - 1
+            })
+        };
+        let caps: [SmallVec<[CapId; 2]>; 2] = match category {
+            _ if market.is_wildcard() => Default::default(),
+            Category::Spot => [
+                smallvec![cap("spot".into(), self.open)],
+                smallvec![cap("spot".into(), self.open), cap(format!("{name} conditional"), self.spot_conditional)],
+            ],
+            Category::Option => [0, 1].map(|_| smallvec![cap(format!("option:{}", market.coin()), self.option_open)]),
+            _ => [
+                smallvec![cap(name.to_string(), self.open)],
+                smallvec![cap(format!("{name} conditional"), self.conditional)],
+            ],
+        };
+        let mut routes = [0, 1, 2].map(|verb| routes(category, verb, self.family[category.product()], self.demo));
+        if category.product() == 0 {
+            routes[Verb::Place as usize].extend(self.trailing_route.clone());
+        }
+        // The spot link brings the price band.
+        profile.links[public_link(category)].standing = category == Category::Spot;
+        profile.markets.push(MarketSpec {
+            name: name.clone(),
+            group: category as usize,
+            inverse: category == Category::Inverse,
+            scope,
+            has_position: category != Category::Spot,
+            options: options(category),
+            reports: PRIVATE,
+            caps,
+            routes,
+        });
+    }
+}
+
+/// The profile has no markets yet.
+pub fn profile(settings: &Settings, tier: Tier) -> Result<(Profile, MarketTerms), String> {
     let mut set = Overrides::new(settings);
     let host = |spec| BudgetSpec { shared_by: SharedBy::Address, ..spec };
     let mut budgets = vec![
@@ -69,72 +126,42 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         Some(budgets.len() - 1)
     });
 
-    let (mut caps, mut cap_ids) = (Vec::new(), BTreeMap::new());
-    let mut cap = |name: String, limit| {
-        *cap_ids.entry(name.clone()).or_insert_with(|| {
-            caps.push(CapSpec { name: name.into(), limit });
-            caps.len() - 1
-        })
+    let trailing_route = budgets.iter().position(|budget| budget.name == "position/trading-stop");
+    let terms = MarketTerms {
+        open: set.count("open_orders", 500),
+        option_open: set.count("option_open_orders", 50),
+        conditional: set.count("conditional_orders", 10),
+        spot_conditional: set.count("spot_conditional_orders", 30),
+        family,
+        trailing_route: trailing_route.map(|own| Route { trailing: true, ..Route::single(Via::Rest, &[own, HTTP]) }),
+        demo: settings.environment.as_deref() == Some("demo"),
+        cap_ids: BTreeMap::new(),
     };
-    let (open, option_open) = (set.count("open_orders", 500), set.count("option_open_orders", 50));
-    let conditional = [set.count("conditional_orders", 10), set.count("spot_conditional_orders", 30)];
     set.finish()?;
 
-    let trailing_route = budgets.iter().position(|budget| budget.name == "position/trading-stop");
-    let trailing_route = trailing_route.map(|own| Route { trailing: true, ..Route::single(Via::Rest, &[own, HTTP]) });
-    let demo = settings.environment.as_deref() == Some("demo");
-    let specs = markets.iter().zip(&settings.markets).map(|(market, name)| {
-        let caps: [SmallVec<[usize; 2]>; 2] = match market.category {
-            Category::Spot => [
-                smallvec![cap("spot".into(), open)],
-                smallvec![cap("spot".into(), open), cap(format!("{name} conditional"), conditional[1])],
-            ],
-            Category::Option => [0, 1].map(|_| smallvec![cap(format!("option:{}", market.coin()), option_open)]),
-            _ => {
-                [smallvec![cap(name.to_string(), open)], smallvec![cap(format!("{name} conditional"), conditional[0])]]
-            }
-        };
-        let mut routes = [0, 1, 2].map(|verb| routes(market.category, verb, family[market.category.product()], demo));
-        if market.category.product() == 0 {
-            routes[Verb::Place as usize].extend(trailing_route.clone());
-        }
-        MarketSpec {
-            name: name.clone(),
-            group: market.category as usize,
-            inverse: market.category == Category::Inverse,
-            scope: scopes.iter().position(|first| markets[*first].shares_scope(market)).unwrap_or(0),
-            has_position: market.category != Category::Spot,
-            options: options(market.category),
-            reports: PRIVATE,
-            caps,
-            routes,
-        }
-    });
-    let specs = specs.collect();
-    let link = |slot, name: &str, standing| LinkSpec {
+    let link = |slot, name: &str| LinkSpec {
         name: name.into(),
         slot,
         dial: smallvec![DIALS],
         always_ping: true,
         replays: false,
-        standing,
+        standing: false,
     };
-    let mut links = vec![link(0, "private", false), link(1, "trade", false)];
-    // The spot link brings the price band.
-    let banded = |category| category == Category::Spot && markets.iter().any(|market| market.category == category);
-    links.extend(Category::ALL.map(|category| link(public_link(category), category.name(), banded(category))));
+    let mut links = vec![link(0, "private"), link(1, "trade")];
+    links.extend(Category::ALL.map(|category| link(public_link(category), category.name())));
     let task = |name, start| TaskSpec { name, signed: false, start };
-    Ok(Profile {
+    let margin = task("margin mode", if settings.margin.is_some() { Start::AtOnce } else { Start::OnDemand });
+    let profile = Profile {
         tier: settings.tier.clone().unwrap_or("default".into()),
         budgets,
-        caps,
+        caps: Vec::new(),
         // Of the host's 1,000 for each category.
         slots: vec![4; links.len()],
         max_accounts: 250,
         links,
-        markets: specs,
-        tasks: vec![task("time", Start::BeforeTrading), task("account settings", Start::AtOnce), keys::TRIAL],
-        scopes: scopes.len(),
+        markets: Vec::new(),
+        tasks: vec![task("time", Start::BeforeTrading), task("account settings", Start::AtOnce), keys::TRIAL, margin],
+        scopes: 0,
         amend: AmendStyle::InPlace,
         amend_after_fill: true,
         amend_conditional: true,
@@ -143,7 +170,8 @@ pub fn profile(settings: &Settings, markets: &[Market], tier: Tier, scopes: &[us
         rule_lists: Vec::new(),
         polls_marks: false,
         has_dead_man: settings.options.contains_key("dcp_seconds"),
-    })
+    };
+    Ok((profile, terms))
 }
 
 /// Spot and options have attached orders too, which a shared account cannot use: a spot one does not name its parent,

@@ -5,6 +5,8 @@ mod answers;
 mod checks;
 mod codes;
 mod limits;
+mod margin;
+mod markets;
 mod orders;
 mod probes;
 mod rest;
@@ -22,7 +24,8 @@ use self::account::AccountCall;
 use self::checks::{Instrument, Spot};
 pub(crate) use self::codes::is_passing;
 use self::codes::{Meaning, meaning};
-use self::limits::{PRIVATE, TRADE};
+use self::limits::{MarketTerms, PRIVATE, TRADE};
+use self::margin::Margin;
 use self::streams::Socket;
 use self::table::Tier;
 use super::checkup::Probe;
@@ -70,6 +73,8 @@ struct Market {
     instrument: Option<Option<Instrument>>,
     /// The ordinary list lacks it, so the next request asks the list of pre-market contracts.
     asks_pre_market: bool,
+    /// A client has named it under a wildcard, and Bybit has not listed it since. It may be mistyped.
+    is_unproven: bool,
     spot: Spot,
     /// The ticker's fields, with every delta merged in.
     ticker: serde_json::Map<String, serde_json::Value>,
@@ -81,23 +86,10 @@ impl Market {
         self.symbol.split('-').next().unwrap_or_default()
     }
 
-    /// The parameter that narrows a listing of its category down to one that covers it.
-    fn filter(&self) -> Option<(&'static str, &str)> {
-        match self.category {
-            Category::Spot => None,
-            Category::Option => Some(("baseCoin", self.coin())),
-            Category::Linear if self.symbol.ends_with("USDT") => Some(("settleCoin", "USDT")),
-            _ => Some(("symbol", &self.symbol)),
-        }
-    }
-
-    fn shares_scope(&self, other: &Market) -> bool {
-        (self.category, self.filter()) == (other.category, other.filter())
-    }
-
     /// Whether one open-order cap covers both.
     fn shares_cap(&self, category: Category, symbol: &str) -> bool {
         self.category == category
+            && !self.is_wildcard()
             && match category {
                 Category::Spot => true,
                 Category::Option => symbol.split('-').next() == Some(self.coin()),
@@ -118,6 +110,10 @@ struct Bybit {
     markets: Vec<Market>,
     /// By category and symbol.
     market_ids: [FxHashMap<Name, MarketId>; 4],
+    /// By category.
+    wildcards: [Option<MarketId>; 4],
+    market_terms: MarketTerms,
+    margin: Margin,
     /// What our client ids begin with.
     link_prefix: String,
     /// The first market of each listing.
@@ -155,43 +151,22 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         Some("demo") => ("-demo", ""),
         Some(other) => return Err(format!("environment: `{other}` is not one of sandbox, demo, production")),
     };
-    let market = |name: &Name| {
-        let (category, symbol) = name.split_once(':')?;
-        let plain = !symbol.is_empty()
-            && symbol.bytes().all(|b| b.is_ascii_uppercase() || b.is_ascii_digit() || b == b'-' || b == b'.');
-        let category = Category::parse(category).filter(|_| plain)?;
-        Some(Market {
-            category,
-            symbol: symbol.into(),
-            instrument: None,
-            asks_pre_market: false,
-            spot: Spot::default(),
-            ticker: Default::default(),
-        })
-    };
-    let markets = settings.markets.iter().map(|name| {
-        market(name)
-            .ok_or(format!("markets: `{name}` is not a Bybit market name such as linear:BTCUSDT or spot:BTCUSDT"))
-    });
-    let markets: Vec<Market> = markets.collect::<Result<_, _>>()?;
-    let scopes: Vec<_> =
-        (0..markets.len()).filter(|id| !markets[..*id].iter().any(|first| first.shares_scope(&markets[*id]))).collect();
-    let profile = limits::profile(settings, &markets, tier, &scopes)?;
+    let (profile, market_terms) = limits::profile(settings, tier)?;
     let ws = |host| settings.ws.clone().unwrap_or_else(|| format!("wss://stream{host}.bybit.com"));
-    Ok(Bybit {
+    let mut bybit = Bybit {
         tier,
         keys: Keys::new(key(settings)?),
         clock: VenueClock::default(),
         rest: settings.rest.clone().unwrap_or_else(|| format!("https://api{private}.bybit.com")),
         ws: ws(private),
         public_ws: ws(public),
-        market_ids: Category::ALL.map(|category| {
-            let own = markets.iter().enumerate().filter(|(_, market)| market.category == category);
-            own.map(|(id, market)| (market.symbol.clone(), id)).collect()
-        }),
+        market_ids: Default::default(),
+        wildcards: [None; 4],
+        market_terms,
         link_prefix: format!("og{:08x}-", settings.tag),
-        markets,
-        scopes,
+        markets: Vec::new(),
+        scopes: Vec::new(),
+        margin: Margin::new(settings.margin),
         endpoints: profile
             .budgets
             .iter()
@@ -210,8 +185,10 @@ fn build(settings: &Settings) -> Result<Bybit, String> {
         not_recent: BTreeSet::new(),
         spot_tpsl: BTreeSet::new(),
         profile,
-        settings: settings.clone(),
-    })
+        settings: Settings { markets: Vec::new(), ..settings.clone() },
+    };
+    settings.markets.iter().try_for_each(|name| bybit.push_market(name))?;
+    Ok(bybit)
 }
 
 fn key(settings: &Settings) -> Result<Key<Signer>, String> {
@@ -257,13 +234,19 @@ impl Venue for Bybit {
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
         let (new, known) = (build(settings)?, self.markets.len());
         self.markets.extend(new.markets.into_iter().skip(known));
-        (self.profile, self.market_ids, self.scopes, self.settings) =
-            (new.profile, new.market_ids, new.scopes, new.settings);
+        (self.profile, self.market_terms) = (new.profile, new.market_terms);
+        (self.market_ids, self.wildcards, self.scopes) = (new.market_ids, new.wildcards, new.scopes);
+        let old = std::mem::replace(&mut self.settings, new.settings);
+        self.reconsider_margin(old.margin, cx);
         self.keys.offer(new.keys.into_current(), limits::NEW_KEY, cx);
         // Rates that were learned are read again, and disconnect-cancel-all is armed for any new product.
         cx.emit(super::Signal::Task(limits::ACCOUNT));
         self.follow_all(cx);
         Ok(())
+    }
+
+    fn take_on(&mut self, market: &Name, cx: &mut Cx<'_>) {
+        self.take_on_named(market, cx);
     }
 
     fn has_untried_key(&self) -> bool {
@@ -279,6 +262,10 @@ impl Venue for Bybit {
     }
 
     fn assets(&self, market: MarketId) -> [Option<Name>; 2] {
+        // Every category has markets in dollars, so a limit on value that covers a wildcard is in those.
+        if self.markets[market].is_wildcard() {
+            return [None, Some("USDT".into())];
+        }
         let Some(Some(instrument)) = &self.markets[market].instrument else { return [None, None] };
         [&instrument.base, &instrument.quote].map(|coin| Some(coin.clone()).filter(|coin| !coin.is_empty()))
     }
@@ -413,13 +400,19 @@ impl Venue for Bybit {
         self.access_of(call)
     }
 
+    fn market_of(&self, call: &RestCall) -> Option<Name> {
+        rest::named_market(call).filter(|_| matches!(self.access_of(call), Access::Margin { .. }))
+    }
+
     fn cost(&self, query: &Query) -> Cost {
         self.cost_of(query)
     }
 
     fn request(&mut self, query: &Query, cx: &mut Cx<'_>) -> HttpRequest {
-        if matches!(query, Query::Task(limits::NEW_KEY)) {
-            self.keys.begin_trial();
+        match query {
+            Query::Task(limits::NEW_KEY) => self.keys.begin_trial(),
+            Query::Task(limits::MARGIN) => self.begin_margin_call(),
+            _ => {}
         }
         self.write_request(query, cx.now)
     }

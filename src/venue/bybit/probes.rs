@@ -39,7 +39,7 @@ impl Bybit {
             probe("account mode", "/v5/account/info", read_account),
         ];
         for (market, name) in self.markets.iter().zip(self.settings.markets.clone()) {
-            if matches!(market.category, Category::Linear | Category::Inverse) {
+            if matches!(market.category, Category::Linear | Category::Inverse) && !market.is_wildcard() {
                 let query = vec![("category", market.category.name().into()), ("symbol", market.symbol.to_string())];
                 let (line, market) = (format!("position mode {name}"), Some(name.clone()));
                 let read = move |positions: &Value, checkup: &mut Checkup| read_mode(positions, &name, checkup);

@@ -5,19 +5,22 @@ use serde_json::json;
 use super::account::{KEY_PATH, WALLET_PATH};
 use super::answers::Quota;
 use super::checks::Instrument;
-use super::limits::{self, ACCOUNT, HTTP, NEW_KEY, OTHER, TIME};
+use super::limits::{self, ACCOUNT, HTTP, MARGIN, NEW_KEY, OTHER, TIME};
 use super::orders::RECV_WINDOW;
 use super::rows::balances;
 use super::table::CANCEL_ALL;
-use super::{Bybit, Category, Market};
+use super::{Bybit, Category, margin};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::{HttpRequest, HttpResponse, WireId};
-use crate::protocol::RestCall;
+use crate::protocol::{Name, RestCall};
 use crate::venue::access::sole_member;
 use crate::venue::keys::Key;
 use crate::venue::signing::Signer;
-use crate::venue::{Access, Availability, Cost, Cx, Found, MarketId, OrderRef, Query, Reach, Signal, raw_query, url};
+use crate::venue::{
+    Access, Availability, Cost, Cx, Found, MarginSettings, MarketId, MarketSpec, OrderRef, Query, Reach, Signal,
+    raw_query, url,
+};
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 
@@ -41,6 +44,10 @@ const LISTABLE: [&str; 15] = [
     "user",
 ];
 
+pub(super) fn named_market(call: &RestCall) -> Option<Name> {
+    Some(format!("{}:{}", sole_member(call, "category")?, sole_member(call, "symbol")?).into())
+}
+
 impl Bybit {
     pub(super) fn access_of(&self, call: &RestCall) -> Access {
         // Other versions of the API have other names for order entry.
@@ -52,6 +59,10 @@ impl Bybit {
             ("GET", "market", _) | ("GET", "account", "wallet-balance" | "fee-rate" | "info") => Access::Public,
             ("GET", ..) | ("POST", "order", "pre-check") => Access::Read,
             ("POST", "position", "set-leverage" | "switch-isolated") => margin(self.reach(call), true),
+            (_, "account", "set-margin-mode") if let Some(MarginSettings { mode, .. }) = self.settings.margin => {
+                let is_same = sole_member(call, "setMarginMode").is_some_and(|asked| asked == margin::name_of(mode));
+                Access::MarginMode { fixed: mode, is_same }
+            }
             ("POST", "account", "set-margin-mode") => margin(Reach::Account, true),
             (_, "position", "trading-stop" | "move-positions") => Access::Never,
             (_, "asset", _) if name.starts_with("exchange/") || name.starts_with("covert/") => Access::Never,
@@ -66,12 +77,9 @@ impl Bybit {
     }
 
     fn reach(&self, call: &RestCall) -> Reach {
-        let name = sole_member(call, "category").zip(sole_member(call, "symbol"));
-        let is_named = |market: &Market| {
-            name.as_ref()
-                .is_some_and(|(category, symbol)| market.category.name() == category && market.symbol == *symbol)
-        };
-        self.markets.iter().position(is_named).map_or(Reach::Account, Reach::Market)
+        let name = named_market(call);
+        let is_named = |spec: &MarketSpec| name.as_ref() == Some(&spec.name) && !spec.is_wildcard();
+        self.profile.markets.iter().position(is_named).map_or(Reach::Account, Reach::Market)
     }
 
     fn signed(&self, method: &str, url: String, payload: &str, now: Time) -> HttpRequest {
@@ -127,6 +135,7 @@ impl Bybit {
             Query::Rules(_) | Query::RuleList(_) => "/v5/market/instruments-info",
             Query::Task(ACCOUNT) => self.account_path(),
             Query::Task(NEW_KEY) => KEY_PATH,
+            Query::Task(MARGIN) => self.margin_path(),
             Query::Balances => WALLET_PATH,
             Query::Task(_) | Query::Marks(_) => "/v5/market/time",
             Query::Sweep(_) => "/v5/order/cancel-all",
@@ -148,10 +157,9 @@ impl Bybit {
         [HTTP].into_iter().chain(own).collect()
     }
 
-    /// The parameters that name a listing's share of the account.
-    fn scope(&self, scope: usize) -> Vec<(&str, &str)> {
-        let market = &self.markets[self.scopes[scope]];
-        [("category", market.category.name())].into_iter().chain(market.filter()).collect()
+    fn get_page(&self, query: &Query, more: &[(&str, &str)], now: Time) -> HttpRequest {
+        let page = self.page(query).expect("the query is for a listing");
+        self.get(self.path(query), &[&page.parameters(), more].concat(), page.cursor, now)
     }
 
     pub(super) fn write_request(&self, query: &Query, now: Time) -> HttpRequest {
@@ -165,6 +173,7 @@ impl Bybit {
                 self.get(path, &named(*market).into_iter().chain(status).collect::<Vec<_>>(), None, now)
             }
             Query::Task(ACCOUNT) => self.account_request(now),
+            Query::Task(MARGIN) => self.margin_request(now),
             Query::Task(NEW_KEY) => self.signed_with(self.keys.tried(), "GET", url(&self.rest, path, []), "", now),
             Query::Balances => self.get(path, &[("accountType", "UNIFIED")], None, now),
             Query::Task(_) | Query::Marks(_) => self.get(path, &[], None, now),
@@ -172,29 +181,13 @@ impl Bybit {
                 let [(_, category), (_, symbol)] = named(*market);
                 self.post(path, json!({"category": category, "symbol": symbol}).to_string(), now)
             }
-            Query::OpenOrders { scope, cursor } => {
-                self.get(path, &[&self.scope(*scope)[..], &[("limit", "50")]].concat(), cursor.as_deref(), now)
-            }
-            Query::Fills { scope, since, cursor } => {
+            Query::OpenOrders { .. } => self.get_page(query, &[("limit", "50")], now),
+            Query::Fills { since, .. } => {
                 // A start alone means the week after it, which must reach the present.
-                let start = self
-                    .clock
-                    .millis(*since)
-                    .max(self.clock.millis(now).saturating_sub(WEEK_MS - 3_600_000))
-                    .to_string();
-                // The list of fills has no filter by settlement coin.
-                let mut filter = self.scope(*scope);
-                filter.retain(|(name, _)| *name != "settleCoin");
-                self.get(
-                    path,
-                    &[&filter[..], &[("startTime", &start), ("limit", "100")]].concat(),
-                    cursor.as_deref(),
-                    now,
-                )
+                let start = self.clock.millis(*since).max(self.clock.millis(now).saturating_sub(WEEK_MS - 3_600_000));
+                self.get_page(query, &[("startTime", &start.to_string()), ("limit", "100")], now)
             }
-            Query::Positions { scope, cursor } => {
-                self.get(path, &[&self.scope(*scope)[..], &[("limit", "200")]].concat(), cursor.as_deref(), now)
-            }
+            Query::Positions { .. } => self.get_page(query, &[("limit", "200")], now),
             Query::Lookup { market, key } => {
                 let (name, id) = self.lookup_key(key);
                 self.get(path, &[&named(*market)[..], &[(name, &id)]].concat(), None, now)
@@ -250,6 +243,7 @@ impl Bybit {
                 Ok(Found::Raw)
             }
             (Query::Task(ACCOUNT), failure) => self.read_account_call(&result, failure, cx),
+            (Query::Task(MARGIN), failure) => self.read_margin_call(&result, failure, cx),
             (_, Some(failure)) => Err(failure),
             (Query::Sweep(_), _) if result.text("success") == "0" => {
                 Err("Bybit says that the cancel-all failed".into())
@@ -271,10 +265,6 @@ impl Bybit {
                 .map(|rows| rows.into_iter().map(Object::parse).collect::<Vec<_>>())
                 .ok_or("the reply has no `list`")
         };
-        // The last page may still carry a cursor.
-        let next = |rows: &[Object<'_>]| {
-            Some(result.text("nextPageCursor").into_owned()).filter(|cursor| !cursor.is_empty() && !rows.is_empty())
-        };
         match query {
             Query::Rules(market) | Query::RuleList(market) => {
                 let row = rows()?.into_iter().find(|row| row.text("symbol") == *self.markets[*market].symbol);
@@ -284,19 +274,25 @@ impl Bybit {
             Query::Raw(_) | Query::Marks(_) => Ok(Found::Raw),
             Query::Balances => Ok(Found::Balances(rows()?.iter().flat_map(balances).collect())),
             Query::Sweep(_) => Ok(Found::Swept(Some(rows().map_or(0, |rows| rows.len())))),
-            Query::OpenOrders { scope, .. } => {
-                let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
+            Query::OpenOrders { .. } => {
+                let rows = rows()?;
+                let (category, next) = self.open_page(query, result, &rows, cx);
                 let reports = rows.iter().filter_map(|row| cx.counted("an order", self.report(row, category)));
-                Ok(Found::Orders(reports.collect(), next(&rows)))
+                Ok(Found::Orders(reports.collect(), next))
             }
-            Query::Fills { scope, .. } => {
-                let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
-                Ok(Found::Fills(rows.iter().filter_map(|row| self.fill(row, category, cx)).collect(), next(&rows)))
+            Query::Fills { .. } => {
+                let rows = rows()?;
+                let (category, next) = self.open_page(query, result, &rows, cx);
+                Ok(Found::Fills(rows.iter().filter_map(|row| self.fill(row, category, cx)).collect(), next))
             }
             Query::Positions { scope, .. } => {
-                let (rows, category) = (rows()?, self.markets[self.scopes[*scope]].category);
+                let rows = rows()?;
+                let (category, next) = self.open_page(query, result, &rows, cx);
                 let positions = rows.iter().filter_map(|row| self.position(row, category).transpose());
-                Ok(Found::Positions(positions.collect::<Result<_, _>>()?, next(&rows)))
+                let mut positions: Vec<_> = positions.collect::<Result<_, _>>()?;
+                // A wildcard's listing overlaps those of the markets that are named before it.
+                positions.retain(|position| self.profile.markets[position.leg.market].scope == *scope);
+                Ok(Found::Positions(positions, next))
             }
             Query::Lookup { market, key } => {
                 let (rows, id) = (rows()?, self.lookup_key(key).1);
@@ -315,6 +311,23 @@ impl Bybit {
         }
     }
 
+    /// Takes on the markets of a page's rows. Returns their category, and the cursor of the next page.
+    fn open_page(
+        &mut self,
+        query: &Query,
+        result: &Object<'_>,
+        rows: &[Object<'_>],
+        cx: &mut Cx<'_>,
+    ) -> (Category, Option<String>) {
+        // The last page may still carry a cursor.
+        let cursor =
+            Some(result.text("nextPageCursor").into_owned()).filter(|cursor| !cursor.is_empty() && !rows.is_empty());
+        let page = self.page(query).expect("the query is for a listing");
+        let (category, next) = (page.category, page.next(cursor));
+        rows.iter().for_each(|row| self.take_on_row(row, category, cx));
+        (category, next)
+    }
+
     fn read_rules(&mut self, id: MarketId, row: Option<&Object<'_>>, cx: &mut Cx<'_>) -> Found {
         let market = &mut self.markets[id];
         // A pre-market perpetual is in no list unless it is asked for by its status.
@@ -329,6 +342,7 @@ impl Bybit {
                 "{symbol} is in the Adventure Zone; its quota is checked only with `options.adventure_cap`"
             )));
         }
+        market.is_unproven &= instrument.is_none();
         market.instrument = Some(instrument);
         if market.category == Category::Spot && row.is_none() {
             market.spot.on_unlisted(cx.now);

@@ -88,12 +88,14 @@ impl Bybit {
             let (Some(state), market) = (self.sockets.get(&socket).filter(|state| state.up), &self.markets[id]) else {
                 return;
             };
-            let (mut topics, unlisted) = (Vec::new(), matches!(market.instrument, Some(None)));
+            let may_be_listed =
+                !(market.is_wildcard() || market.is_unproven || matches!(market.instrument, Some(None)));
+            let mut topics = Vec::new();
             if state.link == PRIVATE && self.dcp_seconds.is_some() {
                 topics.push(["dcp.future", "dcp.option", "dcp.spot"][market.category.product()].to_owned());
             } else if market.category == Category::Spot
                 && state.link == limits::public_link(Category::Spot)
-                && !unlisted
+                && may_be_listed
             {
                 topics
                     .extend(["priceLimit", "tickers", "orderbook.1"].map(|topic| format!("{topic}.{}", market.symbol)));
@@ -232,6 +234,11 @@ impl Bybit {
     fn read_private(&mut self, topic: &str, frame: &Object<'_>, cx: &mut Cx<'_>) {
         let Some(rows) = cx.counted("a private frame without `data`", frame.rows("data")) else { return };
         let category = |row: &Object<'_>| Category::parse(&row.text("category"));
+        if self.wildcards.iter().any(Option::is_some) {
+            for row in frame.rows("data").unwrap_or_default() {
+                category(&row).into_iter().for_each(|category| self.take_on_row(&row, category, cx));
+            }
+        }
         match topic {
             "order" => {
                 for row in rows {
