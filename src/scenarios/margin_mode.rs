@@ -123,8 +123,9 @@ fn a_change_by_hand_is_noticed_and_undone_and_a_failed_reading_changes_nothing()
 
 #[test]
 fn a_mode_that_cannot_be_read_refuses_entries() {
-    let mut world = starting(ISOLATED);
+    let mut world = starting("");
     world.net.canned = Some(("account/info", 200, r#"{"retCode":10016,"retMsg":"server error"}"#));
+    reload(&mut world, ISOLATED);
     world.run(secs(3));
     assert!(verdict(world.place(0, "entry", json!({}))).contains("the margin mode cannot be read"));
 }

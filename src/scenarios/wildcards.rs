@@ -134,9 +134,18 @@ fn junk_names_end_at_a_limit_that_spares_the_neighbour() {
 }
 
 #[test]
-fn orders_positions_and_stops_outlast_a_crash_a_reload_and_a_takeover() {
-    let mut world = ready(&["linear:*"], "");
-    world.bots[0].keep_orders = true;
+fn orders_positions_and_stops_outlast_a_reload_a_crash_and_a_takeover() {
+    outlast(false);
+    outlast(true);
+}
+
+fn outlast(is_leader: bool) {
+    let mut world = starting(&["linear:*"], "");
+    if is_leader {
+        world.take_over(None);
+    }
+    world.await_state(AccountState::Ready, secs(10));
+    world.join("a");
     world.take(0, "buy", "2");
     world.rest(0, 0, "quote");
     let stop = json!({
@@ -144,20 +153,19 @@ fn orders_positions_and_stops_outlast_a_crash_a_reload_and_a_takeover() {
         "trigger_price": world.price(0, -500), "trigger_direction": "fall",
     });
     assert_eq!(outcome(&mut world, 0, "stop", stop), "open");
-    let upsets: [fn(&mut World); 3] = [
-        World::restart,
-        |world| world.reload(&config("bybit", &["spot:SOLUSDT", "linear:*"])),
-        |world| {
+    for is_reload in [true, false] {
+        if is_reload {
+            world.reload(&config("bybit", &["spot:SOLUSDT", "linear:*"]));
+        } else if is_leader {
             world.take_over(None);
             world.rejoin(0);
-        },
-    ];
-    for (index, upset) in upsets.into_iter().enumerate() {
-        upset(&mut world);
+        } else {
+            world.restart();
+        }
         world.run(secs(40));
-        assert_eq!(world.status().markets[ETH].state, MarketState::Trading, "{index}");
-        assert_eq!((world.stat("open"), world.position_of("a")), (2, Decimal::TWO), "{index}");
-        assert_eq!(world.gateway().engine.status().positions.len(), 1, "{index}");
+        assert_eq!(world.status().markets[ETH].state, MarketState::Trading);
+        assert_eq!((world.stat("open"), world.position_of("a")), (2, Decimal::TWO));
+        assert_eq!(world.gateway().engine.status().positions.len(), 1);
     }
 
     // Without the wildcard it is a market that has left the config, and no other is taken on.

@@ -21,3 +21,4 @@ mod stalls;
 mod systemd;
 mod trading;
 mod way_out;
+mod wildcards;
