@@ -43,7 +43,7 @@ impl Bybit {
         Ok(())
     }
 
-    /// In partial mode each fill gets a pair of its own. In full mode the position's pair is replaced.
+    /// In partial mode each fill gets a pair of its own. In full mode the position's pair gets the new terms.
     pub(super) fn attach(&mut self, now: u64, trade: &Trade, parent: &Order) {
         let (opened, is_partial) = (trade.qty - trade.closed, parent.extra["tpslMode"] == "Partial");
         let mut pair = Vec::new();
@@ -53,17 +53,21 @@ impl Bybit {
             else {
                 continue;
             };
-            let old = self.full_tpsl(parent.owner, parent.market, parent.leg, kind).filter(|_| !is_partial);
-            if let Some(id) = old.map(|old| old.id) {
-                self.end(now, id, "CancelByUser", "EC_NoError");
-            }
             // The market may have passed the price already, which changes neither its kind nor its direction.
             let more = json!({
                 "stopOrderType": if is_partial { format!("Partial{kind}") } else { kind.to_owned() },
                 "triggerDirection": if (kind == "TakeProfit") == parent.buy { 1 } else { 2 },
                 "triggerBy": parent.extra[by], "parent": parent.client_id, "closeOnTrigger": true,
             });
-            pair.push(self.arm(now, Order { extra: with(order.extra, more), ..order }));
+            let order = Order { extra: with(order.extra, more), ..order };
+            match self.full_tpsl(parent.owner, parent.market, parent.leg, kind).filter(|_| !is_partial) {
+                Some(&Order { id, created, state, .. }) => {
+                    self.unbind(id);
+                    self.rewrite(now, Order { id, created, state, ..order });
+                    pair.push(id);
+                }
+                None => pair.push(self.arm(now, order)),
+            }
         }
         self.bind(&pair);
         if !is_partial && !pair.is_empty() {

@@ -16,7 +16,7 @@ const ADVENTURE_CAP: i64 = 300_000;
 /// How long a spot pair counts as newly listed.
 const FIRST_MINUTES: u64 = 300_000;
 /// The members of a futures ticker that move with the price, and its symbol. A delta leaves the others out.
-const TICKER_DELTA: [&str; 9] = [
+const TICKER_DELTA: [&str; 15] = [
     "symbol",
     "lastPrice",
     "markPrice",
@@ -26,6 +26,12 @@ const TICKER_DELTA: [&str; 9] = [
     "ask1Price",
     "ask1Size",
     "price24hPcnt",
+    "highPrice24h",
+    "lowPrice24h",
+    "prevPrice24h",
+    "prevPrice1h",
+    "turnover24h",
+    "openInterestValue",
 ];
 
 /// Futures, options or spot, as 0, 1 and 2.

@@ -79,8 +79,10 @@ impl Bybit {
         let rows = items.iter().zip(&results).map(|(item, result)| {
             let mut row =
                 result.as_ref().map_or(json!({"orderId": "", "orderLinkId": text(&item["orderLinkId"])}), ids);
-            (row["category"], row["symbol"], row["createAt"]) =
-                (category.into(), item["symbol"].clone(), result.map_or(String::new(), |_| now.to_string()).into());
+            (row["category"], row["symbol"]) = (category.into(), item["symbol"].clone());
+            if verb == "create" {
+                row["createAt"] = result.map_or(String::new(), |_| now.to_string()).into();
+            }
             row
         });
         let codes = results
