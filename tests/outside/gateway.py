@@ -10,17 +10,19 @@ from pathlib import Path
 from logins import Login
 from waiting import until
 
+MARKETS = ("linear:ETHUSDT", "linear:BTCUSDT", "spot:ETHUSDT")
 CONFIG = """
 socket = "socket"
 state_dir = "state"
 
 [accounts.main]
 venue = "bybit"
-markets = ["linear:ETHUSDT", "linear:BTCUSDT", "spot:ETHUSDT"]
+markets = {markets}
 api_key = "demo"
 api_secret = "demo"
 endpoints = {{ rest = "http://{venue}", ws = "ws://{venue}" }}
 native_api = "{address}"
+{settings}
 """
 STRATEGY = """
 [strategies.{bot}]
@@ -30,10 +32,12 @@ api_secret = "secret-of-{bot}"
 
 
 class Gateway:
-    def __init__(self, test, simulator, bots=("bot-1",)):
+    def __init__(self, test, simulator, bots=("bot-1",), markets=MARKETS, settings=""):
+        """`settings` are more lines for the account's table."""
         folder = Path(test.enterContext(tempfile.TemporaryDirectory()))
         self.config, self.log = folder / "ordergate.toml", folder / "log"
-        self.test, self.simulator, self.bots = test, simulator, bots
+        self.test, self.bots = test, bots
+        self.account = {"venue": simulator.address, "markets": json.dumps(list(markets)), "settings": settings}
         self.address = "127.0.0.1:0"
         self.start()
 
@@ -43,7 +47,7 @@ class Gateway:
     def start(self):
         """Returns once the account is ready. A later start has the port and the journal of the first."""
         strategies = "".join(STRATEGY.format(bot=bot) for bot in self.bots)
-        self.config.write_text(CONFIG.format(venue=self.simulator.address, address=self.address) + strategies)
+        self.config.write_text(CONFIG.format(address=self.address, **self.account) + strategies)
         with self.log.open("w") as log:
             self.process = subprocess.Popen([os.environ["ORDERGATE"], "run", "--config", self.config], stderr=log)
         self.test.addCleanup(self.process.wait)
@@ -61,8 +65,10 @@ class Gateway:
 
     def orders(self):
         """The open orders, as an operator sees them."""
-        command = [os.environ["ORDERGATE"], "orders", "--json", "--config", self.config]
-        return [json.loads(line) for line in subprocess.check_output(command, timeout=30).splitlines()]
+        return [json.loads(line) for line in self.command("orders", "--json").splitlines()]
+
+    def command(self, *words):
+        return subprocess.check_output([os.environ["ORDERGATE"], *words, "--config", self.config], timeout=30)
 
     def _await_log(self, pattern):
         def find():

@@ -1,14 +1,14 @@
 """Starts a simulator, and tells what it has seen."""
 
-import hmac
 import json
 import os
 import subprocess
-import time
+import urllib.parse
 import urllib.request
 from collections import Counter
 
 from logins import Login
+from raw_bot import signed_headers
 
 
 class Simulator:
@@ -23,8 +23,15 @@ class Simulator:
     def stats(self):
         return Counter(self._call("/sim/stats"))
 
+    def switch(self, name, **params):
+        self._call(f"/sim/{name}?{urllib.parse.urlencode(params)}", method="POST")
+
     def move_price(self, market, price):
-        self._call(f"/sim/price?market={market}&to={price}", method="POST")
+        self.switch("price", market=market, to=price)
+
+    def orders(self):
+        """Open and ended, oldest first. It is not limited, and works during a ban."""
+        return self._call("/sim/orders")["orders"]
 
     def open_orders(self, market):
         return self._bybit_rows("order/realtime", market)
@@ -38,18 +45,12 @@ class Simulator:
         rows, cursor = [], ""
         for _ in range(20):
             query = f"category={category}&symbol={symbol}&limit=50" + (cursor and f"&cursor={cursor}")
-            reply = self._call(f"/v5/{path}?{query}", headers=self._bybit_signature(query))
+            reply = self._call(f"/v5/{path}?{query}", headers=signed_headers(self.login, query))
             assert reply["retCode"] == 0, reply
             rows += reply["result"]["list"]
             if not (cursor := reply["result"]["nextPageCursor"]):
                 return rows[::-1]
         raise AssertionError(f"{path} has too many pages")
-
-    def _bybit_signature(self, query):
-        _, key, secret = self.login
-        stamp, window = str(time.time_ns() // 1_000_000), "20000"
-        sign = hmac.new(secret.encode(), f"{stamp}{key}{window}{query}".encode(), "sha256").hexdigest()
-        return {"X-BAPI-API-KEY": key, "X-BAPI-TIMESTAMP": stamp, "X-BAPI-RECV-WINDOW": window, "X-BAPI-SIGN": sign}
 
     def _call(self, path, **options):
         request = urllib.request.Request(f"http://{self.address}{path}", **options)
