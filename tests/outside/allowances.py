@@ -1,6 +1,7 @@
 """The intended differences from Bybit. The names are those of the table in docs/native-api.md."""
 
 import re
+from decimal import Decimal
 
 ALLOWANCES = {}
 
@@ -44,6 +45,20 @@ def attached_stops(twins, call, difference):
     rows = (row for row in twins.direct.pushed["order"] if row["orderId"] == difference.within.get("orderId"))
     is_attached = any(row.get("parentOrderLinkId") or row["stopLoss"] for row in rows)
     return is_attached and difference.direct == (difference.through.replace("Partial", "") or "Full")
+
+
+@allowance("Trimmed stops")
+def trimmed_stops(twins, call, difference):
+    stop = difference.within
+    if (stop.get("stopOrderType"), stop.get("orderStatus"), stop.get("reduceOnly")) != ("Stop", "Untriggered", True):
+        return False
+    key = ("symbol", "positionIdx")
+    [held] = (row["size"] for row in twins.direct.latest("position", *key) if all(row[k] == stop[k] for k in key))
+    if held == "0":
+        trimmed = {"orderStatus": "Deactivated", "cancelType": "CancelByUser", "leavesQty": "0", "leavesValue": "0"}
+    else:
+        trimmed = {"qty": held, "leavesQty": held, "leavesValue": difference.through}
+    return Decimal(held) < Decimal(stop["qty"]) and trimmed.get(difference.field) == difference.through
 
 
 @allowance("Self-trades")

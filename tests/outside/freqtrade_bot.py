@@ -15,54 +15,61 @@ from waiting import until
 
 HERE = Path(__file__).parent
 GUARDED_MAIN = "import loopback, freqtrade.main; freqtrade.main.main()"
+FUTURES = {"trading_mode": "futures", "margin_mode": "isolated"}
+STOP_AT_VENUE = {
+    "order_types": {"entry": "limit", "exit": "market", "stoploss": "market", "stoploss_on_exchange": True}
+}
 
 
-def exchange(login, pair):
+def exchange(login):
     """The key, the secret and the URLs are all that differs from a config for Bybit itself."""
     # The URLs that freqtrade has no use for lead to a closed port.
     urls = rewrite(ccxt.pro.bybit().urls["api"], "127.0.0.1:1")
     urls["public"] = urls["private"] = f"http://{login.address}"
     for category in ("spot", "linear"):
         urls["ws"]["public"][category] = f"ws://{login.address}/v5/public/{category}"
-    return {
-        "name": "bybit",
-        "key": login.key,
-        "secret": login.secret,
-        "ccxt_config": {"urls": {"api": urls}},
-        "pair_whitelist": [pair],
-    }
+    return {"name": "bybit", "key": login.key, "secret": login.secret, "ccxt_config": {"urls": {"api": urls}}}
 
 
 class Freqtrade:
-    def __init__(self, test, login, pair, **settings):
-        folder = Path(test.enterContext(tempfile.TemporaryDirectory()))
-        self.database, self.log = folder / "trades.sqlite", folder / "log"
+    def __init__(self, test, login, *pairs, blacklist=(), **settings):
+        self.test, self.folder = test, Path(test.enterContext(tempfile.TemporaryDirectory()))
+        self.database, self.log = self.folder / "trades.sqlite", self.folder / "log"
+        self.pairs = {"pair_whitelist": pairs, "pair_blacklist": blacklist}
         pricing = {"price_side": "other", "use_order_book": True, "order_book_top": 1}
         # Without `fiat_display_currency`, `telegram` and `api_server`, it talks to the exchange alone.
-        config = {
+        self.config = {
             "dry_run": False,
             "initial_state": "running",
-            "exchange": exchange(login, pair),
             "pairlists": [{"method": "StaticPairList"}],
             "strategy": "BuyOnce",
             "strategy_path": str(HERE / "strategies"),
             "stake_currency": "USDT",
             "stake_amount": 500,
-            "max_open_trades": 1,
+            "max_open_trades": len(pairs),
             "entry_pricing": pricing,
             "exit_pricing": pricing,
             "db_url": f"sqlite:///{self.database}",
             "internals": {"process_throttle_secs": 1},
             **settings,
         }
-        (folder / "config.json").write_text(json.dumps(config))
-        command = [sys.executable, "-c", GUARDED_MAIN, "trade", "--config", folder / "config.json", "--userdir", folder]
+        self.start(login)
+
+    def start(self, login):
+        """A later start has the database of the first, and a new log."""
+        config = self.folder / "config.json"
+        config.write_text(json.dumps({**self.config, "exchange": exchange(login) | self.pairs}))
+        command = [sys.executable, "-c", GUARDED_MAIN, "trade", "--config", config, "--userdir", self.folder]
         unwrapped_log = {**os.environ, "COLUMNS": "2000"}
         with self.log.open("w") as log:
             self.process = subprocess.Popen(command, cwd=HERE, env=unwrapped_log, stdout=log, stderr=log)
-        test.addCleanup(self.process.wait)
-        test.addCleanup(self.process.kill)
+        self.test.addCleanup(self.process.wait)
+        self.test.addCleanup(self.process.kill)
         self.until(self.loops, "its first loop")
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(60)
 
     def loops(self):
         return self.log.read_text().count("A loop begins")
@@ -74,6 +81,15 @@ class Freqtrade:
         with closing(sqlite3.connect(self.database)) as database:
             database.row_factory = sqlite3.Row
             return [dict(row) for row in database.execute(f"select * from {table} where {where} order by id")]
+
+    def await_orders(self, count, where):
+        self.until(lambda: len(self.rows("orders", where)) >= count, f"{count} orders with {where}")
+
+    def await_exits(self):
+        """Returns each pair's reason."""
+        self.until(lambda: not self.rows("trades", "is_open"), "the end of each trade")
+        self.await_loops(1)  # it cancels a stop only after it has closed the trade
+        return [(trade["pair"], trade["exit_reason"]) for trade in self.rows("trades")]
 
     def await_loops(self, count):
         """Returns once so many have run from start to end."""

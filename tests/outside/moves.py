@@ -4,6 +4,7 @@ from decimal import Decimal
 
 from raw_bot import now_ms
 from scene import FUTURES, MARKETS, SPOT, text
+from waiting import until
 
 MOVES = []
 NO_SUCH_ORDER = "5f0c0000000fffff"
@@ -143,6 +144,15 @@ def stop_out(s):
     ids = s.close(qty=text(s.held()), **s.trigger(-6), closeOnTrigger=s.random.choice((True, None)))
     s.order("amend", **s.name(ids), triggerPrice=s.price(-2))
     s.move_price(-3)
+
+
+@variants(FUTURES, {"in part": False, "whole": True})
+def close_under_a_stop(s, is_whole):
+    s.flatten()
+    s.hold()
+    s.close(qty=text(s.held()), **s.trigger(-20))
+    s.close(qty=text(s.held()) if is_whole else s.qty(1))
+    until(s.settle, "the gateway to trim the stop, which parts the twins")
 
 
 @variants(FUTURES, {"held": True, "flat": False})
@@ -304,6 +314,9 @@ def cancel_all(s, scope):
     s.create()
     s.create(orderType="Market", **s.trigger(20), orderFilter="StopOrder" if s.is_spot else None)
     s.post("order/cancel-all", category=s.category, **scope(s))
+    s.review()
+    # A later position could make a protective stop of it, which the gateway would trim.
+    s.cancel_all(orderFilter="StopOrder")
 
 
 # A position's stops
@@ -459,7 +472,6 @@ def move_the_price(s):
 @variants(FUTURES, {"in part": False, "whole": True})
 def close_by_hand(s, is_whole):
     s.hold()
-    s.close(qty=text(s.held()), **s.trigger(-20))
     s.switch("trade", side=s.closing.lower(), qty=text(s.held()) if is_whole else s.qty(1), position=s.index)
     s.get("order/history", **s.where, limit=5)
     s.get("execution/list", **s.where, limit=5)

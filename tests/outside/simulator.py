@@ -39,16 +39,24 @@ class Simulator:
     def fills(self, market):
         return self._bybit_rows("execution/list", market)
 
+    def positions(self):
+        """The linear ones, by symbol."""
+        return {row["symbol"]: row for row in self.read("position/list", "category=linear&settleCoin=USDT")["list"]}
+
+    def read(self, path, query=""):
+        reply = self._call(f"/v5/{path}?{query}", headers=signed_headers(self.login, query))
+        assert reply["retCode"] == 0, reply
+        return reply["result"]
+
     def _bybit_rows(self, path, market):
         """Every page, oldest row first. It spends the account's limit for that path, so do not poll it."""
         category, symbol = market.split(":")
         rows, cursor = [], ""
         for _ in range(20):
             query = f"category={category}&symbol={symbol}&limit=50" + (cursor and f"&cursor={cursor}")
-            reply = self._call(f"/v5/{path}?{query}", headers=signed_headers(self.login, query))
-            assert reply["retCode"] == 0, reply
-            rows += reply["result"]["list"]
-            if not (cursor := reply["result"]["nextPageCursor"]):
+            page = self.read(path, query)
+            rows += page["list"]
+            if not (cursor := page["nextPageCursor"]):
                 return rows[::-1]
         raise AssertionError(f"{path} has too many pages")
 

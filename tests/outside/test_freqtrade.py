@@ -3,15 +3,10 @@
 import unittest
 
 from figures import report
-from freqtrade_bot import Freqtrade
+from freqtrade_bot import FUTURES, STOP_AT_VENUE, Freqtrade
 from gateway import Gateway
 from simulator import Simulator
 
-FUTURES = {
-    "trading_mode": "futures",
-    "margin_mode": "isolated",
-    "order_types": {"entry": "limit", "exit": "market", "stoploss": "market", "stoploss_on_exchange": True},
-}
 LOOPS = 3
 
 
@@ -23,9 +18,7 @@ class LiveMode(unittest.TestCase):
     def take_profit(self, bot, market):
         """Raises the price until the bot sells, and compares its books with the venue's. Returns the figures."""
         self.simulator.move_price(market, 2600)
-        [trade] = bot.until(lambda: bot.rows("trades", "not is_open"), "the sale")
-        self.assertEqual(trade["exit_reason"], "roi")
-        bot.await_loops(1)  # it cancels its stop only after it has closed the trade
+        self.assertEqual([reason for _, reason in bot.await_exits()], ["roi"])
         bought, sold = self.simulator.fills(market)
         booked = [
             (order["order_id"], order["side"], order["filled"], order["average"])
@@ -64,7 +57,8 @@ class LiveMode(unittest.TestCase):
         self.assertEqual(bot.complaints(), [])
 
     def test_keeps_a_stop_on_futures_across_restarts(self):
-        bot, market = Freqtrade(self, self.gateway.login(), "ETH/USDT:USDT", **FUTURES), "linear:ETHUSDT"
+        bot = Freqtrade(self, self.gateway.login(), "ETH/USDT:USDT", **FUTURES, **STOP_AT_VENUE)
+        market = "linear:ETHUSDT"
         [stop] = bot.until(lambda: bot.rows("orders", "ft_order_side = 'stoploss'"), "the stop")
         self.check_stop_rests(bot, market, stop)
         self.assertEqual(bot.complaints(), [])

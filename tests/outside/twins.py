@@ -125,7 +125,7 @@ class Twins:
         for difference in comparison.differences:
             if name := self._allowance(call, difference):
                 self.findings.allowed[name] += 1
-                has_parted |= difference.field == "retCode" and call.way != "GET"
+                has_parted |= difference.field in DECISIVE - {"row"} and call.way != "GET"
                 continue
             story = "".join(f"\n    {step}" for step in self.story if step != str(call))
             told = f"{self.move} ({self.label}):{story}\n  {call}\n  {difference}"

@@ -1,4 +1,7 @@
-"""A freqtrade strategy that a test steers by the price: it buys at once, and sells at a profit of 1%."""
+"""A freqtrade strategy that a test steers by the price: it buys at once, and sells at a profit of 1%.
+
+The config may give it a `leverage`, and `entry_prices` by pair.
+"""
 
 import logging
 
@@ -15,6 +18,12 @@ class BuyOnce(IStrategy):
 
     def bot_loop_start(self, current_time, **kwargs):
         logger.info("A loop begins")
+
+    def leverage(self, **kwargs):
+        return self.config.get("leverage", 1)
+
+    def custom_entry_price(self, pair, proposed_rate, **kwargs):
+        return self.config.get("entry_prices", {}).get(pair, proposed_rate)
 
     def populate_indicators(self, dataframe, metadata):
         return dataframe
