@@ -69,7 +69,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut query = StateQuery::new(ACCOUNT);
     query.market = name.map(Name::new);
     let markets = client.call(Request::Markets(query)).await?.markets.unwrap_or_default();
-    let market = markets.into_iter().next().ok_or("the account has no market")?;
+    let market = markets.into_iter().next().ok_or("the account has no market yet; name one")?;
     client.call(Request::Subscribe(Subscription::new(ACCOUNT, &market.market, "bbo"))).await?;
     client.call(Request::Subscribe(Subscription::new(ACCOUNT, "", "positions"))).await?;
 

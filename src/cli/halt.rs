@@ -11,7 +11,7 @@ use crate::base::text::printable;
 use crate::base::time::{ms, secs};
 use crate::client::Client;
 use crate::protocol::{
-    Decimal, Hello, Inspect, Inspection, MarketState, Name, OrderEvent, PositionStatus, Request, Scope, Side,
+    Decimal, Hello, Inspect, Inspection, MarketState, Name, OrderEvent, PositionStatus, Request, Scope, Side, Status,
 };
 
 #[derive(Args)]
@@ -101,18 +101,24 @@ fn guard_of(position: &PositionStatus, orders: &[OrderEvent]) -> String {
     if qty.is_zero() { "with NO STOP".into() } else { format!("with stops for {}", qty.normalize()) }
 }
 
-/// Fails if the scope's market is under a wildcard, and the venue does not list it.
-pub(super) async fn check_market(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
+/// Call it after a halt, with the status from `before`. If the scope's market is under a wildcard and the venue does not
+/// list it, this takes the halt back and fails.
+pub(super) async fn check_market(client: &mut Client, scope: &Scope, before: &Status) -> anyhow::Result<()> {
     let Some(market) = &scope.market else { return Ok(()) };
-    let status = status::fetch(client).await?;
-    markets::take_on(client, &status, |name| scope.account.as_ref().is_none_or(|only| only == name), market).await
+    let is_concerned = |account: &Name| scope.account.as_ref().is_none_or(|only| only == account);
+    let verdict = markets::take_on(client, before, is_concerned, market).await;
+    if verdict.is_err() && !before.halts.contains(scope) {
+        client.call(Request::Resume(scope.clone())).await?;
+    }
+    verdict
 }
 
 pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
     let mut client = args.socket.connect(Hello::observer()).await?;
     let scope = args.scope();
-    check_market(&mut client, &scope).await?;
+    let before = status::fetch(&mut client).await?;
     let reply = client.call(Request::Halt(scope.clone())).await?;
+    check_market(&mut client, &scope, &before).await?;
     say(format_args!("halted {scope}; cancelling {} orders", reply.count.unwrap_or(0)))?;
     let all_known = await_all_known(&mut client, &scope).await;
     await_gone(&mut client, |order| is_within(&scope, order) && !order.protective).await?;

@@ -201,11 +201,12 @@ fn what_the_account_has_is_found_at_the_start_and_later_and_can_be_adopted() {
     for markets in [&["linear:*", "spot:*"][..], &["linear:PREUSDT", "spot:*", "linear:*"]] {
         let mut world = starting(markets, "[strategies.a]\nmarkets = ['linear:*', 'spot:SOLUSDT']");
         let [btc, sol] = [BTC, "spot:SOLUSDT"].map(|name| world.backend().floor.market(name).unwrap());
-        world.place_foreign(-200, 1);
+        // More than one page.
+        (0..60).for_each(|_| _ = world.place_foreign(-200, 1));
         world.venue.trade_by_hand(world.venue_now(), btc, true, Decimal::ONE, 0).unwrap();
         world.run(secs(5));
         assert_eq!(world.position_of("(unowned)"), Decimal::ONE);
-        assert_eq!(world.status().caps[ETH].foreign, 1);
+        assert_eq!(world.status().caps[ETH].foreign, 60);
         assert_eq!(
             world.count_sent("realtime?category=linear&symbol") + world.count_sent("list?category=linear&symbol"),
             0
@@ -215,7 +216,7 @@ fn what_the_account_has_is_found_at_the_start_and_later_and_can_be_adopted() {
         world.run(secs(2));
         let admin = world.admin();
         let reply = world.ask(admin, json!({"op": "adopt", "account": "main", "strategy": "a"}));
-        assert_eq!((&reply["count"], world.position_of("a")), (&json!(2), Decimal::ONE), "{reply}");
+        assert_eq!((&reply["count"], world.position_of("a")), (&json!(61), Decimal::ONE), "{reply}");
         let positions = world.ask(admin, json!({"op": "positions", "account": "main"}));
         assert_eq!(positions["positions"].as_array().unwrap().len(), 1, "{positions}");
         world.assert_clean();

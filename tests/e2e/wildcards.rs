@@ -1,6 +1,7 @@
 //! The commands, on an account whose markets are wildcards.
 
 use ordergate::sim::Simulator;
+use serde_json::json;
 
 use crate::rig::{Gateway, account, http, text};
 
@@ -32,6 +33,7 @@ fn what_the_account_had_is_adopted_cancelled_and_flattened() {
         assert_says(&gateway, &format!("{command} --market linear:BTCUSTD"), false, "does not list it");
         assert_says(&gateway, &format!("{command} --market linear:*"), false, "no market");
     }
+    assert_eq!(gateway.status()["halts"], json!([]));
     assert_says(&gateway, "cancel-all --market linear:PREUSDT", true, "0 orders are cancelled");
     assert_says(&gateway, "cancel-all", true, "2 orders are cancelled");
     assert_says(&gateway, "flatten", true, "closed 0.01 of bot in linear:BTCUSDT");
@@ -48,7 +50,23 @@ fn without_the_daemon_every_market_is_reached_and_the_margin_mode_stays() {
     assert_says(&gateway, "cancel-all --direct", true, "no order is left open");
     assert_says(&gateway, "flatten --direct", true, "closed 0.01 of (unowned) in linear:BTCUSDT");
     assert_eq!([&sim.stats()["open"], &sim.stats()["violations"]], [0, 0]);
-    assert_says(&gateway, "doctor", true, "REGULAR_MARGIN");
+    assert_says(&gateway, "doctor", true, "margin mode: it is not isolated");
+}
+
+#[test]
+fn without_its_journal_flatten_does_not_call_spot_flat() {
+    let (_sim, mut gateway) = moved_in("");
+    gateway.start();
+    let mut bot = gateway.strategy("bot");
+    bot.call(json!({
+        "op": "place", "account": "main", "market": "spot:ETHUSDT", "client_order_id": "in",
+        "side": "buy", "price": "2510", "qty": "1", "ttl_ms": 10_000,
+    }));
+    bot.order_event("in", "filled");
+    gateway.stop();
+    std::fs::remove_file(gateway.path("state/journal.sqlite")).unwrap();
+    gateway.start();
+    assert_says(&gateway, "flatten", false, "spot:* in main");
 }
 
 #[test]

@@ -167,8 +167,10 @@ class MarketMaker:
 async def main(socket: str, market: str | None, updates: int) -> None:
     # If this process dies or hangs, the gateway cancels its quotes.
     async with await ordergate.connect(socket, "example-py", heartbeat=5) as client:
-        rules = (await client.markets(ACCOUNT, market)).markets[0]
-        await MarketMaker(client, rules).run(updates)
+        markets = (await client.markets(ACCOUNT, market)).markets
+        if not markets:
+            raise SystemExit("the account has no market yet; name one")
+        await MarketMaker(client, markets[0]).run(updates)
 
 
 if __name__ == "__main__":

@@ -113,11 +113,11 @@ fn may_be_for_price(code: ErrorCode) -> bool {
 }
 
 async fn halt(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
-    let was_halted = status::fetch(client).await?.halts.contains(scope);
+    let before = status::fetch(client).await?;
     let warning = match client.call(Request::Halt(scope.clone())).await {
         // The name is probably mistyped.
         Ok(Reply { warning: Some(warning), .. }) if scope.strategy.is_some() => {
-            if !was_halted {
+            if !before.halts.contains(scope) {
                 client.call(Request::Resume(scope.clone())).await?;
             }
             bail!("nothing is closed: {}", printable(&warning, 600));
@@ -129,6 +129,7 @@ async fn halt(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
         }
         Err(error) => return Err(error.into()),
     };
+    check_market(client, scope, &before).await?;
     warning.iter().try_for_each(|warning| warn(warning))?;
     say(format_args!("halted {scope}"))
 }
@@ -136,7 +137,6 @@ async fn halt(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
 /// `keeps_halt` says that the daemon will know of the halt.
 async fn flatten(mut client: Client, options: &Options, keeps_halt: bool) -> anyhow::Result<()> {
     let scope = options.scope.scope();
-    check_market(&mut client, &scope).await?;
     halt(&mut client, &scope).await?;
     client.reconnect_for(secs(15));
     let unsure = proof::unsure_markets(&mut client, &scope).await?;

@@ -11,6 +11,8 @@ use crate::cli::status;
 use crate::client::Client;
 use crate::protocol::{Decimal, Name, Request, Scope, StateQuery, Status};
 
+static ALL_SPOT: Name = Name::new_static("spot:*");
+
 fn accounts<'a>(scope: &'a Scope, status: &'a Status) -> impl Iterator<Item = &'a Name> {
     let has_market =
         |name: &Name| scope.market.as_ref().is_none_or(|only| status.accounts[name].markets.contains_key(only));
@@ -60,6 +62,10 @@ pub(super) async fn unsure_markets(client: &mut Client, scope: &Scope) -> anyhow
         let is_concerned = |market: &Name| scope.market.as_ref().is_none_or(|only| only == market);
         let spot = markets.into_iter().filter(|row| row.spot && is_concerned(&row.market));
         unsure.extend(spot.map(|row| (account.clone(), row.market)));
+        // Only the journal knew in which of the markets under it something was bought.
+        if scope.market.is_none() && status.accounts[account].markets.contains_key(&ALL_SPOT) {
+            unsure.push((account.clone(), ALL_SPOT.clone()));
+        }
     }
     Ok(unsure)
 }

@@ -74,3 +74,15 @@ fn the_account_waits_for_all_markets_once_and_is_then_ready_while_any_trades() {
     assert_eq!(state_after(1, down, AccountFacts { is_halted: true, ..well }), AccountState::Halted);
     assert_eq!(state_after(0, down, well), AccountState::Down);
 }
+
+#[test]
+fn an_account_takes_on_only_so_many_markets() {
+    let mut settings = settings("bybit", &["linear:*"], "").venue;
+    let (mut markets, listed) = (Markets::new("main".into()), settings.markets.clone());
+    for (count, has_room) in [(MAX_TAKEN_ON - 1, true), (MAX_TAKEN_ON, false)] {
+        settings.markets.truncate(1);
+        settings.markets.extend((0..count).map(|index| Name::from(format!("linear:M{index}USDT"))));
+        markets.configure(START, venue::new(&settings).unwrap().profile(), &listed);
+        assert_eq!(markets.check_room(&"a".into()).is_ok(), has_room);
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Bybit;
 use super::limits::MARGIN;
@@ -11,6 +11,7 @@ use crate::base::time::{Time, secs};
 use crate::json::object::Object;
 use crate::net::wire::HttpRequest;
 use crate::protocol::{Error, ErrorCode};
+use crate::venue::checkup::{Checkup, text};
 use crate::venue::{Cx, Found, MarginMode, MarginSettings, MarginState, Signal};
 
 const INFO_PATH: &str = "/v5/account/info";
@@ -48,6 +49,14 @@ impl Margin {
 
 pub(super) fn name_of(mode: MarginMode) -> &'static str {
     ["ISOLATED_MARGIN", "REGULAR_MARGIN", "PORTFOLIO_MARGIN"][mode as usize]
+}
+
+/// For `doctor`, from the account's description.
+pub(super) fn check_up(wanted: MarginMode, account: &Value, checkup: &mut Checkup) {
+    if text(&account["marginMode"]) != name_of(wanted) {
+        let effect = "futures and option entries are refused until the daemon has set it";
+        checkup.note("margin mode", format!("it is not {}, as `margin_mode` says; {effect}", wanted.word()));
+    }
 }
 
 impl Bybit {

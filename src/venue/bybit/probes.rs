@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::account::KEY_PATH;
 use super::codes::{Meaning, meaning};
-use super::{Bybit, Category};
+use super::{Bybit, Category, margin};
 use crate::protocol::Name;
 use crate::venue::checkup::{Checkup, Probe, rows, text};
 
@@ -28,7 +28,7 @@ fn probe(name: &str, path: &'static str, read: impl Fn(&Value, &mut Checkup) + '
 
 impl Bybit {
     pub(super) fn list_probes(&self) -> Vec<Probe> {
-        let tier = self.profile.tier.clone();
+        let (tier, margin) = (self.profile.tier.clone(), self.settings.margin);
         let categories: Vec<_> = self.markets.iter().map(|market| market.category).collect();
         let mut probes = vec![
             probe("time", "/v5/market/time", |_, _| {}),
@@ -36,7 +36,10 @@ impl Bybit {
                 read_rights(key, &categories, checkup);
                 read_tier(key, &tier, checkup);
             }),
-            probe("account mode", "/v5/account/info", read_account),
+            probe("account mode", "/v5/account/info", move |account, checkup| {
+                read_account(account, checkup);
+                margin.into_iter().for_each(|margin| margin::check_up(margin.mode, account, checkup));
+            }),
         ];
         for (market, name) in self.markets.iter().zip(self.settings.markets.clone()) {
             if matches!(market.category, Category::Linear | Category::Inverse) && !market.is_wildcard() {
