@@ -13,8 +13,7 @@ use super::bots::Bots;
 use super::bridge::{FarEnd, Inbox, News};
 use super::engine::Engine;
 use super::ledger::Ledger;
-use super::market::Category;
-use super::public::Public;
+use super::public::{Channel, Public};
 use super::sessions::Sessions;
 use super::settings::{Served, Settings};
 use super::shares::Shares;
@@ -164,7 +163,7 @@ impl Layer {
         self.engine.give_up_waiting();
         for account in &self.accounts {
             account.stream.on_lost();
-            Category::ALL.into_iter().for_each(|category| account.public.topics.on_lost(category));
+            Channel::all().for_each(|channel| account.public.topics.on_lost(channel));
         }
         spawn_local(self.sessions.clone().catch_up_all());
     }
@@ -178,19 +177,19 @@ impl Account {
 
     fn on_relayed(&self, news: Relayed) {
         match news {
-            Relayed::Frame { link, text } => match Category::parse(&link) {
-                Some(category) => self.public.topics.on_frame(category, text),
+            Relayed::Frame { link, text } => match Channel::parse(&link) {
+                Some(channel) => self.public.topics.on_frame(channel, text),
                 None => self.stream.on_frame(&self.ledger.borrow(), &text),
             },
-            Relayed::Up { link } if Category::parse(&link).is_none() => self.stream.on_up(),
+            Relayed::Up { link } if Channel::parse(&link).is_none() => self.stream.on_up(),
             Relayed::Up { .. } => {}
-            Relayed::Lost { link } => match Category::parse(&link) {
-                Some(category) => self.public.topics.on_lost(category),
+            Relayed::Lost { link } => match Channel::parse(&link) {
+                Some(channel) => self.public.topics.on_lost(channel),
                 None => self.stream.on_lost(),
             },
             Relayed::TopicAnswered { link, topic, refusal } => {
-                if let Some(category) = Category::parse(&link) {
-                    self.public.topics.on_answered(category, &topic, refusal);
+                if let Some(channel) = Channel::parse(&link) {
+                    self.public.topics.on_answered(channel, &topic, refusal);
                 }
             }
             Relayed::Acknowledged { strategy, client_order_id, verb, venue_id } => {

@@ -3,16 +3,25 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
+use smallvec::SmallVec;
 
 use crate::json::object::{self, Object};
-use crate::protocol::{Decimal, decimal};
+use crate::protocol::{Decimal, Name, decimal};
 
 /// The deepest topic has 1,000.
 const MAX_LEVELS: usize = 4000;
 
-type Side = BTreeMap<Decimal, [String; 2]>;
+/// Each level is its price and its sizes.
+type Side = BTreeMap<Decimal, SmallVec<[Name; 3]>>;
 
-#[derive(Default)]
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Plain,
+    /// A level has a second size, of the retail price improvement orders. Its updates are not known to count by one.
+    WithRpi,
+}
+
+#[derive(Clone, Default)]
 pub(super) struct Book {
     symbol: String,
     bids: Side,
@@ -26,14 +35,14 @@ pub(super) struct Book {
 
 impl Book {
     /// The book after a frame. `None` if that is unreadable, or does not follow the last one.
-    pub fn after(book: Option<Book>, frame: &Object<'_>) -> Option<Book> {
+    pub fn after(book: Option<Book>, kind: Kind, frame: &Object<'_>) -> Option<Book> {
         let data = frame.object("data");
         let update = data.whole::<u64>("u")?;
         // An update number of 1 follows a restart of the service, and replaces the book.
         let mut book = if frame.text("type") == "snapshot" || update == 1 {
             Book { symbol: data.text("s").into_owned(), ..Book::default() }
         } else {
-            book.filter(|book| book.update.checked_add(1) == Some(update))?
+            book.filter(|book| kind == Kind::WithRpi || book.update.checked_add(1) == Some(update))?
         };
         apply(&mut book.bids, data.array("b")?)?;
         apply(&mut book.asks, data.array("a")?)?;
@@ -63,17 +72,20 @@ impl Book {
     }
 
     /// The price and size of the best bid, and of the best ask.
-    pub fn best(&self) -> [Option<&[String; 2]>; 2] {
-        [self.bids.values().next_back(), self.asks.values().next()]
+    pub fn best(&self) -> [Option<[&str; 2]>; 2] {
+        let levels = [self.bids.values().next_back(), self.asks.values().next()];
+        levels.map(|level| level.map(|texts| [texts[0].as_str(), texts[1].as_str()]))
     }
 }
 
 fn apply(side: &mut Side, levels: Vec<&str>) -> Option<()> {
     for level in levels {
-        let [price, size, ..] = object::array(level)?[..] else { return None };
-        let texts = [price, size].map(|text| object::scalar(text).into_owned());
-        let (price, size) = (decimal::lenient(&texts[0])?, decimal::lenient(&texts[1])?);
-        if size.is_zero() {
+        let texts: SmallVec<[Name; 3]> =
+            object::array(level)?.into_iter().take(3).map(|text| object::scalar(text).into()).collect();
+        let [price, size, more @ ..] = &texts[..] else { return None };
+        let (price, size) = (decimal::lenient(price)?, decimal::lenient(size)?);
+        let rpi_size = more.first().map_or(Some(Decimal::ZERO), |size| decimal::lenient(size))?;
+        if size.is_zero() && rpi_size.is_zero() {
             side.remove(&price);
         } else {
             side.insert(price, texts);
@@ -88,7 +100,7 @@ mod tests {
 
     fn after(book: Option<Book>, kind: &str, update: u64, bids: Value) -> Option<Book> {
         let frame = json!({"type": kind, "ts": 5, "data": {"s": "X", "b": bids, "a": [], "u": update, "seq": 9}});
-        Book::after(book, &Object::parse(&frame.to_string()))
+        Book::after(book, Kind::Plain, &Object::parse(&frame.to_string()))
     }
 
     #[test]

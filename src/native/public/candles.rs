@@ -46,6 +46,10 @@ impl Candles {
         Candles { length_ms, rows, is_newest_closed: false, has_history: false, is_whole: false, breaks: 0 }
     }
 
+    pub fn has_history(&self) -> bool {
+        self.has_history
+    }
+
     pub fn breaks(&self) -> u64 {
         self.breaks
     }

@@ -3,28 +3,26 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
-use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 use tokio_tungstenite::tungstenite::Utf8Bytes;
 
-use super::topic::{Status, Topic};
+use super::channel::Channel;
+use super::topic::{Need, Status, Topic};
 use crate::engine::{AccountId, Input, RelayRequest};
 use crate::json::object::Object;
 use crate::native::engine::Engine;
-use crate::native::market::Category;
 use crate::native::sockets::Outbox;
 use crate::protocol::Name;
 
-/// Of one category's topic names together. Bybit allows a connection 21,000, and the engine has topics of its own.
+/// Of one channel's topic names together. Bybit allows a connection 21,000, and the engine has topics of its own.
 const MAX_CHARACTERS: usize = 16_000;
 
 pub(in crate::native) struct Topics {
     engine: Rc<Engine>,
     account: AccountId,
-    links: [RefCell<Link>; 4],
-    /// A topic has been answered for, or has had its snapshot.
-    started: Notify,
+    links: [RefCell<Link>; Channel::COUNT],
 }
 
 #[derive(Default)]
@@ -35,127 +33,154 @@ struct Link {
 
 impl Topics {
     pub(super) fn new(engine: Rc<Engine>, account: AccountId) -> Topics {
-        Topics { engine, account, links: Default::default(), started: Notify::new() }
+        Topics { engine, account, links: Default::default() }
     }
 
-    fn link(&self, category: Category) -> &RefCell<Link> {
-        &self.links[category as usize]
+    fn link(&self, channel: Channel) -> &RefCell<Link> {
+        &self.links[channel.index()]
     }
 
     /// Starts the topic unless it runs. The error is in Bybit's words.
-    pub fn want(&self, category: Category, name: &str) -> Result<(), String> {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
-        if name.len() > 80 || !name.contains('.') || !name.bytes().all(is_plain) {
+    pub fn want(&self, channel: Channel, name: &str, need: Need) -> Result<(), String> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_/".contains(&byte);
+        if !(1..=80).contains(&name.len()) || !name.bytes().all(is_plain) {
             return Err(format!("error:handler not found,topic:{name}"));
         }
-        let topics = &mut self.link(category).borrow_mut().topics;
-        if !topics.contains_key(name)
-            && topics.keys().map(|known| known.len()).sum::<usize>() + name.len() > MAX_CHARACTERS
-        {
+        let topics = &mut self.link(channel).borrow_mut().topics;
+        if !topics.contains_key(name) && self.make_room(channel, topics, name.len(), need).is_none() {
             return Err(format!("error:the gateway follows as many topics as it may,topic:{name}"));
         }
         let topic = topics.entry(name.into()).or_insert_with(|| Topic::new(name));
-        topic.used = Instant::now();
-        self.follow_if_due(category, name, topic);
+        topic.on_wanted(need);
+        if topic.is_due(Instant::now()) {
+            self.follow(channel, name, topic);
+        }
         Ok(())
     }
 
-    fn follow_if_due(&self, category: Category, name: &str, topic: &mut Topic) {
-        let request = || RelayRequest::Follow { link: category.name().into(), topic: name.into() };
-        if topic.is_due(Instant::now()) && self.engine.try_tell(Input::Relay(self.account, request())) {
-            topic.asked = Some(Instant::now());
+    /// Ends topics that are kept for a lesser need: the least first, and of those the longest unused.
+    fn make_room(&self, channel: Channel, topics: &mut BTreeMap<Name, Topic>, length: usize, need: Need) -> Option<()> {
+        let now = Instant::now();
+        while topics.keys().map(|name| name.len()).sum::<usize>() + length > MAX_CHARACTERS {
+            let (name, least) = topics.iter().min_by_key(|(_, topic)| (topic.need(now), topic.used))?;
+            if least.need(now) >= Some(need) || !self.unfollow(channel, name) {
+                return None;
+            }
+            topics.remove(&name.clone());
         }
+        Some(())
+    }
+
+    /// Subscribes again to a topic that has been silent for so long. A book or a ticker then brings a snapshot.
+    pub fn renew(&self, channel: Channel, name: &str, silence: Duration) {
+        self.with(channel, name, |topic, _| {
+            topic.is_silent_for(silence, Instant::now()).then(|| self.follow(channel, name, topic))
+        });
+    }
+
+    fn follow(&self, channel: Channel, name: &str, topic: &mut Topic) {
+        let request = RelayRequest::Follow { link: channel.name().into(), topic: name.into() };
+        if self.engine.try_tell(Input::Relay(self.account, request)) {
+            topic.on_asked();
+        }
+    }
+
+    /// Says whether the engine could be told.
+    fn unfollow(&self, channel: Channel, name: &Name) -> bool {
+        let request = RelayRequest::Unfollow { link: channel.name().into(), topic: name.clone() };
+        self.engine.try_tell(Input::Relay(self.account, request))
     }
 
     /// `read` is also given when the topic's connection was last heard from.
     pub(super) fn with<T>(
         &self,
-        category: Category,
+        channel: Channel,
         name: &str,
         read: impl FnOnce(&mut Topic, Option<Instant>) -> Option<T>,
     ) -> Option<T> {
-        let Link { topics, heard } = &mut *self.link(category).borrow_mut();
+        let Link { topics, heard } = &mut *self.link(channel).borrow_mut();
         read(topics.get_mut(name)?, *heard)
     }
 
-    /// Waits until a topic that is wanted runs, and has its snapshot if `whole`.
-    pub async fn until_running(
+    /// Waits until `is_met` holds of a topic that is wanted, and that Bybit has taken.
+    pub(super) async fn until(
         &self,
-        category: Category,
+        channel: Channel,
         name: &str,
-        whole: bool,
         deadline: Instant,
+        is_met: impl Fn(&Topic, Option<Instant>) -> bool,
     ) -> Result<(), String> {
-        loop {
-            let started = self.started.notified();
-            let outcome = self.with(category, name, |topic, _| match &topic.status {
+        while let Some(changed) = self.with(channel, name, |topic, _| Some(topic.changed.clone())) {
+            let outcome = self.with(channel, name, |topic, link_heard| match &topic.status {
                 Status::Refused(why) => Some(Err(why.clone())),
-                Status::Running if !(whole && topic.lacks_snapshot()) => Some(Ok(())),
+                Status::Running if is_met(topic, link_heard) => Some(Ok(())),
                 _ => None,
             });
             if let Some(outcome) = outcome {
                 return outcome;
             }
-            if timeout_at(deadline, started).await.is_err() {
-                return Err(format!("error:the gateway has no answer from Bybit yet,topic:{name}"));
+            if timeout_at(deadline, changed.notified()).await.is_err() {
+                break;
             }
         }
+        Err(format!("error:the gateway has no answer from Bybit yet,topic:{name}"))
+    }
+
+    pub async fn until_running(&self, channel: Channel, name: &str, deadline: Instant) -> Result<(), String> {
+        self.until(channel, name, deadline, |_, _| true).await
     }
 
     /// The subscriber gets a snapshot first, where the topic has one.
-    pub fn join(&self, category: Category, name: &str, subscriber: &Rc<Outbox>) {
-        self.with(category, name, |topic, _| {
+    pub fn join(&self, channel: Channel, name: &str, subscriber: &Rc<Outbox>) {
+        self.with(channel, name, |topic, _| {
             topic.subscribers.push(subscriber.clone());
             topic.snapshot(name).map(|snapshot| subscriber.push(snapshot.into()))
         });
     }
 
-    pub fn leave(&self, category: Category, name: &str, subscriber: &Rc<Outbox>) {
-        self.with(category, name, |topic, _| {
+    pub fn leave(&self, channel: Channel, name: &str, subscriber: &Rc<Outbox>) {
+        self.with(channel, name, |topic, _| {
             topic.subscribers.retain(|other| !Rc::ptr_eq(other, subscriber));
             topic.used = Instant::now();
             Some(())
         });
     }
 
-    pub fn on_frame(&self, category: Category, text: String) {
-        let (text, link) = (Utf8Bytes::from(text), &mut *self.link(category).borrow_mut());
+    pub fn on_frame(&self, channel: Channel, text: String) {
+        let (text, link) = (Utf8Bytes::from(text), &mut *self.link(channel).borrow_mut());
         let frame = Object::parse(&text);
         link.heard = Some(Instant::now());
-        let Some(topic) = link.topics.get_mut(&*frame.text("topic")) else { return };
-        if topic.status != Status::Running || topic.lacks_snapshot() {
-            self.started.notify_waiters();
+        if let Some(topic) = link.topics.get_mut(&*frame.text("topic")) {
+            topic.on_frame(&frame, &text);
         }
-        topic.on_frame(&frame, &text);
     }
 
-    pub fn on_answered(&self, category: Category, name: &str, refusal: Option<String>) {
-        self.with(category, name, |topic, _| {
-            if refusal.is_some() {
-                topic.on_lost();
-            }
-            topic.status = refusal.map_or(Status::Running, Status::Refused);
-            Some(())
-        });
-        self.started.notify_waiters();
+    pub fn on_answered(&self, channel: Channel, name: &str, refusal: Option<String>) {
+        let link = &mut *self.link(channel).borrow_mut();
+        link.heard = Some(Instant::now());
+        if let Some(topic) = link.topics.get_mut(name) {
+            topic.on_answered(refusal);
+        }
     }
 
-    pub fn on_lost(&self, category: Category) {
-        let link = &mut *self.link(category).borrow_mut();
+    pub fn on_lost(&self, channel: Channel) {
+        let link = &mut *self.link(channel).borrow_mut();
         link.heard = None;
         link.topics.values_mut().for_each(Topic::on_lost);
     }
 
-    /// Ends the topics that nobody wants, and starts those again that have broken.
+    /// Ends the topics that nobody wants, and starts those again that have broken or fallen silent.
     pub fn tend(&self) {
-        for category in Category::ALL {
-            self.link(category).borrow_mut().topics.retain(|name, topic| {
-                if !topic.is_spent(Instant::now()) {
-                    self.follow_if_due(category, name, topic);
-                    return true;
+        let now = Instant::now();
+        for channel in Channel::all() {
+            self.link(channel).borrow_mut().topics.retain(|name, topic| {
+                if topic.is_spent(now) {
+                    return !self.unfollow(channel, name);
                 }
-                let request = RelayRequest::Unfollow { link: category.name().into(), topic: name.clone() };
-                !self.engine.try_tell(Input::Relay(self.account, request))
+                if topic.is_due(now) {
+                    self.follow(channel, name, topic);
+                }
+                true
             });
         }
     }

@@ -19,7 +19,7 @@ use self::trade::TradeSocket;
 use super::answer::Refusal;
 use super::bots::Bot;
 use super::layer::{Account, Layer};
-use super::market::Category;
+use super::public::Channel;
 use crate::json::object::{self, Object};
 
 /// One socket of a bot's. Dropping it stands for the bot going away.
@@ -52,8 +52,8 @@ impl Session {
             "private" => Kind::Private(PrivateSocket::default()),
             "trade" => Kind::Trade(TradeSocket::default()),
             other => {
-                let category = Category::parse(other.strip_prefix("public/")?)?;
-                Kind::Public(PublicSocket::new(account.clone(), category, outbox.clone()))
+                let channel = Channel::parse(other.strip_prefix("public/")?)?;
+                Kind::Public(PublicSocket::new(account.clone(), channel, outbox.clone()))
             }
         };
         let connection_id = format!("ordergate-{}", layer.engine.next_id());

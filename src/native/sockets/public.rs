@@ -1,21 +1,26 @@
-//! A bot's socket at `/v5/public/CATEGORY`.
+//! A bot's socket at `/v5/public/CHANNEL`.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::{Outbox, Peer, arguments};
+use crate::base::time::secs;
 use crate::json::object::Object;
 use crate::native::call::ANSWER_WITHIN;
 use crate::native::layer::Account;
 use crate::native::market::Category;
+use crate::native::public::{Channel, Need};
 
 /// Subscriptions that may wait for Bybit side by side, before the socket's next frame waits for one of them.
 const MAX_STARTING: usize = 256;
+/// A bot that asks for a topic which has been this quiet may have given it up for dead. It gets a new subscription.
+const SUSPECT_SILENCE: Duration = secs(5);
 
 pub(super) struct PublicSocket {
     subscriber: Rc<Subscriber>,
@@ -24,7 +29,7 @@ pub(super) struct PublicSocket {
 
 struct Subscriber {
     account: Rc<Account>,
-    category: Category,
+    channel: Channel,
     outbox: Rc<Outbox>,
     /// Each with whether it has been joined yet.
     topics: RefCell<BTreeMap<String, bool>>,
@@ -32,16 +37,13 @@ struct Subscriber {
 
 impl Drop for Subscriber {
     fn drop(&mut self) {
-        self.topics
-            .take()
-            .keys()
-            .for_each(|topic| self.account.public.topics.leave(self.category, topic, &self.outbox));
+        self.topics.take().keys().for_each(|topic| self.account.public.topics.leave(self.channel, topic, &self.outbox));
     }
 }
 
 impl PublicSocket {
-    pub fn new(account: Rc<Account>, category: Category, outbox: Rc<Outbox>) -> PublicSocket {
-        let subscriber = Rc::new(Subscriber { account, category, outbox, topics: RefCell::default() });
+    pub fn new(account: Rc<Account>, channel: Channel, outbox: Rc<Outbox>) -> PublicSocket {
+        let subscriber = Rc::new(Subscriber { account, channel, outbox, topics: RefCell::default() });
         PublicSocket { subscriber, starting: JoinSet::new() }
     }
 
@@ -49,7 +51,7 @@ impl PublicSocket {
         let (subscriber, topics) = (self.subscriber.clone(), arguments(request));
         let answer = peer.acknowledgement(request, true, "");
         match &*request.text("op") {
-            "ping" if subscriber.category == Category::Option => {
+            "ping" if subscriber.channel == Category::Option.into() => {
                 peer.send(json!({"args": [peer.layer.clock.now_ms().to_string()], "op": "pong"}));
             }
             "ping" => peer.acknowledge(request, true, "pong"),
@@ -65,7 +67,7 @@ impl PublicSocket {
             }
             "unsubscribe" => {
                 for topic in topics.iter().filter(|topic| subscriber.topics.borrow_mut().remove(*topic).is_some()) {
-                    subscriber.account.public.topics.leave(subscriber.category, topic, &subscriber.outbox);
+                    subscriber.account.public.topics.leave(subscriber.channel, topic, &subscriber.outbox);
                 }
                 subscriber.answer(answer, &topics, Ok(()));
             }
@@ -76,8 +78,9 @@ impl PublicSocket {
 
 impl Subscriber {
     fn want(&self, topics: &[String]) -> Result<(), String> {
-        topics.iter().try_for_each(|topic| self.account.public.topics.want(self.category, topic))?;
+        topics.iter().try_for_each(|topic| self.account.public.topics.want(self.channel, topic, Need::OnlyWay))?;
         for topic in topics {
+            self.account.public.topics.renew(self.channel, topic, SUSPECT_SILENCE);
             self.topics.borrow_mut().entry(topic.clone()).or_insert(false);
         }
         Ok(())
@@ -88,7 +91,7 @@ impl Subscriber {
         let (shared, deadline) = (&self.account.public.topics, Instant::now() + ANSWER_WITHIN);
         let mut outcome = Ok(());
         for topic in topics {
-            outcome = outcome.and(shared.until_running(self.category, topic, false, deadline).await);
+            outcome = outcome.and(shared.until_running(self.channel, topic, deadline).await);
         }
         self.answer(answer, topics, outcome.clone());
         let mut own = self.topics.borrow_mut();
@@ -96,7 +99,7 @@ impl Subscriber {
             match own.get_mut(topic) {
                 Some(is_joined @ false) if outcome.is_ok() => {
                     *is_joined = true;
-                    shared.join(self.category, topic, &self.outbox);
+                    shared.join(self.channel, topic, &self.outbox);
                 }
                 Some(false) => drop(own.remove(topic)),
                 _ => {}
@@ -107,13 +110,13 @@ impl Subscriber {
     /// `answer` is the one that futures give for a success.
     fn answer(&self, mut answer: Value, topics: &[String], outcome: Result<(), String>) {
         match outcome {
-            _ if self.category == Category::Option => {
+            _ if self.channel == Category::Option.into() => {
                 let (taken, failed) = if outcome.is_ok() { (topics, &[][..]) } else { (&[][..], topics) };
                 let data = json!({"failTopics": failed, "successTopics": taken});
                 answer = json!({"success": true, "conn_id": answer["conn_id"], "data": data, "type": "COMMAND_RESP"});
             }
             Err(why) => (answer["success"], answer["ret_msg"]) = (false.into(), why.into()),
-            Ok(()) if self.category == Category::Spot => answer["ret_msg"] = answer["op"].clone(),
+            Ok(()) if self.channel == Category::Spot.into() => answer["ret_msg"] = answer["op"].clone(),
             Ok(()) => {}
         }
         self.outbox.push(answer.to_string().into());

@@ -1,6 +1,6 @@
 //! Reads Bybit's acknowledgements and limit headers, and acts on its errors.
 
-use super::codes::{Meaning, is_passing, meaning};
+use super::codes::{Meaning, TOO_MANY_SESSIONS, is_passing, meaning};
 use super::limits::{self, HTTP, TRADE_FRAMES};
 use super::{Bybit, Category, from_hex};
 use crate::base::time::{ms, secs};
@@ -64,6 +64,7 @@ impl Bybit {
             header.whole("X-Bapi-Limit-Reset-Timestamp"),
         );
         match (self.sent(&frame.text("reqId")), code) {
+            (sent, Some(TOO_MANY_SESSIONS)) => leave_session(socket, sent, &frame.text("retMsg"), cx),
             (Some(sent), _) => self.read_acks(sent, frame, "data", quota, cx),
             (None, Some(0)) => {}
             (None, None) => cx.unread("a frame of the trade socket without a `retCode`"),
@@ -218,6 +219,14 @@ impl Bybit {
         };
         Error::from_venue(code, &response.status.to_string(), &format!("HTTP {} {}", response.status, response.body))
     }
+}
+
+/// The key is good, so the orders go by REST until a dial gets through.
+fn leave_session(socket: SocketId, sent: Option<Sent>, text: &str, cx: &mut Cx<'_>) {
+    let error = Box::new(Error::from_venue(ErrorCode::RateLimited, &TOO_MANY_SESSIONS.to_string(), text));
+    let ids = sent.into_iter().flat_map(|sent| (sent.first..).take(sent.count));
+    cx.signals.extend(ids.map(|id| Signal::Answer(id, Outcome::TryAgain(error.clone()))));
+    cx.emit(Signal::Close(socket, format!("the account has too many trade sockets: {TOO_MANY_SESSIONS} {text}")));
 }
 
 fn outcome(verb: Verb, code: i64, error: Box<Error>) -> Outcome {

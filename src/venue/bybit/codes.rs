@@ -37,6 +37,9 @@ pub(super) enum Meaning {
     Unknown,
 }
 
+/// On the trade socket only. Anywhere else, the same number is a bad key.
+pub(super) const TOO_MANY_SESSIONS: i64 = 10003;
+
 /// Nothing was done for the request, and it may be taken later.
 pub(crate) fn is_passing(code: i64) -> bool {
     use Meaning::{Clock, IpBan, NotNow, Overload, Quota, SocketQuota};
@@ -66,7 +69,7 @@ pub(super) fn meaning(code: i64) -> Meaning {
         170159 | 170206 => Meaning::TooNew,
         // Prices and sizes.
         10001 | 30208 | 30209 | 110003 | 110094 | 110120 | 110121 | 170134 | 170137 | 170140 | 170193 | 170194
-        | 170381 => Meaning::Rules,
+        | 170381 | 170382 => Meaning::Rules,
         // One market is closed, being settled or not open to this key.
         10029 | 30228 | 110023 | 110042 | 110063 | 110074 | 170121 | 170151 | 170157 => Meaning::Rules,
         10019 | 110079 | 170144 | 170191 => Meaning::NotNow,
@@ -78,7 +81,10 @@ pub(super) fn meaning(code: i64) -> Meaning {
         10014 | 20006 => Meaning::MaybeDone,
         110072 | 170141 => Meaning::IdInUse,
         110001 | 110008 | 110010 | 170139 | 170142 | 170143 | 170190 | 170213 => Meaning::Gone,
-        10000..=10029 | 10404 | 30133..=30256 | 110001..=110137 | 170001..=170381 | 170709 => Meaning::Refused,
+        10000..=10029 | 10404 | 30133..=30256 | 110001..=110137 | 170001..=170382 | 170709 => Meaning::Refused,
+        // A stop that is set already, and the refusals of margin, collateral and a change of mode.
+        34040 | 100028 | 176002..=176201 | 181000..=181019 | 182000..=182205 | 500010 | 500011 => Meaning::Refused,
+        3100181 | 3100197 | 3100326 | 3200316..=3200641 | 3400052..=3400214 | 3401010 => Meaning::Refused,
         _ => Meaning::Unknown,
     }
 }

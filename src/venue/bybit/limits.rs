@@ -23,6 +23,9 @@ const ORDERS: BudgetId = 4;
 pub const PRIVATE: LinkId = 0;
 pub const TRADE: LinkId = 1;
 
+/// They follow the categories' links, and carry only the native API's topics.
+const OTHER_PUBLIC_LINKS: [&str; 4] = ["spread", "rfq", "fp", "misc/status"];
+
 pub const TIME: usize = 0;
 pub const ACCOUNT: usize = 1;
 pub const NEW_KEY: usize = 2;
@@ -149,6 +152,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<(Profile, MarketTerms)
     };
     let mut links = vec![link(0, "private"), link(1, "trade")];
     links.extend(Category::ALL.map(|category| link(public_link(category), category.name())));
+    links.extend((links.len()..).zip(OTHER_PUBLIC_LINKS).map(|(slot, name)| link(slot, name)));
     let task = |name, start| TaskSpec { name, signed: false, start };
     let margin = task("margin mode", if settings.margin.is_some() { Start::AtOnce } else { Start::OnDemand });
     let profile = Profile {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
+use super::codes::TOO_MANY_SESSIONS;
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
 use super::rows::{balances, leg, mark};
 use super::{Bybit, Category};
@@ -166,6 +167,7 @@ impl Bybit {
             TRADE if op != "auth" && op != "pong" => self.read_trade_reply(socket, &frame, cx),
             _ if topic.is_empty() => self.read_control(socket, &op, &frame, cx),
             PRIVATE => self.read_private(&topic, &frame, cx),
+            _ if link - 2 >= Category::ALL.len() => {}
             _ => self.read_public(socket, Category::ALL[link - 2], &topic, &frame, cx),
         }
     }
@@ -195,7 +197,11 @@ impl Bybit {
         match (op, state.link) {
             _ if !ok && (op == "auth" || opening) => {
                 cx.emit(Signal::Task(limits::TIME));
-                let advice = if op == "auth" { "; check `api_key`, `api_secret` and `environment`" } else { "" };
+                let advice = match (op, state.link, frame.whole("retCode")) {
+                    ("auth", TRADE, Some(TOO_MANY_SESSIONS)) => "; close other programs' trade sockets on this account",
+                    ("auth", ..) => "; check `api_key`, `api_secret` and `environment`",
+                    _ => "",
+                };
                 cx.emit(Signal::Close(socket, format!("{op} was refused: {} {why}{advice}", frame.text("retCode"))));
             }
             ("auth", TRADE) => cx.emit(Signal::Up(socket)),
