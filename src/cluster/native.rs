@@ -1,13 +1,15 @@
-//! A node's port of the native API. A standby takes off the TLS, and passes the rest to the leader unread: a bot is
+//! A node's ports of the native API. A standby takes off the TLS, and passes the rest to the leader unread: a bot is
 //! known by its key.
 
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use tokio::io::copy_bidirectional;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
-use tokio::sync::mpsc;
+use tokio::sync::mpsc::error::SendError;
+use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
@@ -17,51 +19,141 @@ use super::link::{Link, Purpose};
 use super::passing::LAST_WORDS;
 use crate::base::time::ms;
 use crate::daemon::Room;
-use crate::native::{Arrival, FIRST_REQUEST_WAIT, refuse_all, secure};
+use crate::native::{Arrival, FIRST_REQUEST_WAIT, Listener, refuse_all, secure};
 
-/// `index` counts the accounts that have a port.
-pub(super) async fn serve(board: Arc<Board>, index: usize, listener: TcpListener) {
-    let (open, most) = (Rc::new(()), Room::of(&board.config()).bots);
-    loop {
-        match listener.accept().await {
-            Ok(_) if Rc::strong_count(&open) > 2 * most => {}
-            Ok((stream, _)) => {
-                let (board, open) = (board.clone(), open.clone());
-                spawn_local(async move { drop((attend(&board, index, stream).await, open)) });
-            }
-            Err(error) => {
-                tracing::warn!("the native API cannot accept a connection: {error}");
-                sleep(ms(250)).await;
-            }
-        }
-    }
+pub(super) struct Ports {
+    board: Arc<Board>,
+    /// For each port, the connections that no gateway on this node has taken over.
+    open: watch::Sender<Vec<usize>>,
+    is_stopping: watch::Sender<bool>,
 }
 
-async fn attend(board: &Board, index: usize, stream: TcpStream) -> io::Result<()> {
-    let served = board.config().native.accounts[index].clone();
-    let tls = served.port.certificate.map(|certificate| certificate.0.into());
-    let (account, has_tls) = (served.name, tls.is_some());
-    match find_way(board, || Purpose::Native { account: account.clone(), has_tls }).await {
-        Way::Local(doors) => drop(doors.native[index].send(Arrival::Local(stream.into_std()?)).await),
-        Way::Remote(leader, mut link) => {
-            let mut stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
-            let moved = async {
-                board.until_leader_is_not(&leader).await;
-                sleep(LAST_WORDS).await;
-            };
-            tokio::select! { _ = copy_bidirectional(&mut stream, &mut link) => {}, () = moved => {} }
+impl Ports {
+    /// There is a listener for each account that has a port.
+    pub fn serve(board: &Arc<Board>, listeners: Vec<Listener>) -> io::Result<Rc<Ports>> {
+        let (open, is_stopping) = (watch::Sender::new(vec![0; listeners.len()]), watch::Sender::new(false));
+        let ports = Rc::new(Ports { board: board.clone(), open, is_stopping });
+        for (index, Listener { socket, outlives_us }) in listeners.into_iter().enumerate() {
+            let (ports, socket) = (ports.clone(), TcpListener::from_std(socket)?);
+            spawn_local(async move {
+                // Those who wait at a port that outlives us are better served by the next process.
+                tokio::select! { biased; () = ports.until_stopping(), if outlives_us => {}, () = ports.accept(index, socket) => {} }
+            });
         }
-        Way::None(error) => {
-            let stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
-            timeout(FIRST_REQUEST_WAIT, refuse_all(stream, error)).await?;
+        Ok(ports)
+    }
+
+    pub fn begin_to_stop(&self) {
+        self.is_stopping.send_replace(true);
+    }
+
+    /// Waits for the answers that are still to come.
+    pub async fn close(&self) {
+        self.begin_to_stop();
+        let _ = self.open.subscribe().wait_for(|open| open.iter().all(|count| *count == 0)).await;
+    }
+
+    async fn until_stopping(&self) {
+        let _ = self.is_stopping.subscribe().wait_for(|is_stopping| *is_stopping).await;
+    }
+
+    /// It holds more than the leader does, which therefore decides who gives way.
+    async fn accept(self: &Rc<Ports>, index: usize, listener: TcpListener) {
+        let most = 2 * Room::of(&self.board.config()).bots;
+        loop {
+            let _ = self.open.subscribe().wait_for(|open| open[index] < most).await;
+            match listener.accept().await {
+                Ok((stream, _)) => {
+                    let ports = self.clone();
+                    ports.open.send_modify(|open| open[index] += 1);
+                    spawn_local(async move {
+                        let _ = ports.attend(index, stream).await;
+                        ports.open.send_modify(|open| open[index] -= 1);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("the native API cannot accept a connection: {error}");
+                    sleep(ms(250)).await;
+                }
+            }
         }
     }
-    Ok(())
+
+    async fn attend(&self, index: usize, mut stream: TcpStream) -> io::Result<()> {
+        let served = self.board.config().native.accounts[index].clone();
+        let tls = served.port.certificate.map(|certificate| certificate.0.into());
+        let (account, has_tls) = (served.name, tls.is_some());
+        loop {
+            match find_way(&self.board, || Purpose::Native { account: account.clone(), has_tls }).await {
+                Way::Local(doors) => {
+                    let sent = doors.native[index].send(Arrival::Local(stream.into_std()?)).await;
+                    // The term has just ended.
+                    let Err(SendError(Arrival::Local(back))) = sent else { return Ok(()) };
+                    stream = TcpStream::from_std(back)?;
+                    sleep(ms(10)).await;
+                }
+                Way::Remote(leader, link) => {
+                    let (stream, is_owed) = (timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??, Cell::new(true));
+                    let moved = async {
+                        self.board.until_leader_is_not(&leader).await;
+                        sleep(LAST_WORDS).await;
+                    };
+                    let answered = async {
+                        self.until_stopping().await;
+                        loop {
+                            // An answer may come in several pieces.
+                            let was_owed = is_owed.get();
+                            sleep(ms(20)).await;
+                            if !was_owed && !is_owed.get() {
+                                break;
+                            }
+                        }
+                    };
+                    tokio::select! { _ = carry(stream, link, &is_owed) => {}, () = moved => {}, () = answered => {} }
+                    return Ok(());
+                }
+                Way::None(error) => {
+                    let stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
+                    return Ok(timeout(FIRST_REQUEST_WAIT, refuse_all(stream, error)).await?);
+                }
+            }
+        }
+    }
 }
 
 /// The leader's half.
-pub(super) async fn receive(door: &mpsc::Sender<Arrival>, mut link: Link, has_tls: bool) -> io::Result<()> {
-    let (mut near, far) = UnixStream::pair()?;
+pub(super) async fn receive(door: &mpsc::Sender<Arrival>, link: Link, has_tls: bool) -> io::Result<()> {
+    let (near, far) = UnixStream::pair()?;
     door.send(Arrival::Remote { stream: far.into_std()?, has_tls }).await.map_err(|_| io::ErrorKind::NotConnected)?;
-    copy_bidirectional(&mut near, &mut link).await.map(drop)
+    carry(link, near, &Cell::default()).await
+}
+
+/// Ends when the gateway has closed, since a bot that keeps a connection in a pool may not notice that for hours.
+/// `is_owed` says whether the bot has spoken last.
+async fn carry(
+    bot: impl AsyncRead + AsyncWrite,
+    gateway: impl AsyncRead + AsyncWrite,
+    is_owed: &Cell<bool>,
+) -> io::Result<()> {
+    let ((from_bot, to_bot), (from_gateway, to_gateway)) = (split(bot), split(gateway));
+    let asking = async {
+        // What the gateway has said is still passed on if it no longer listens.
+        let _ = pour(from_bot, to_gateway, || is_owed.set(true)).await;
+        std::future::pending().await
+    };
+    tokio::select! { () = asking => Ok(()), ended = pour(from_gateway, to_bot, || is_owed.set(false)) => ended }
+}
+
+async fn pour(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    on_passed: impl Fn(),
+) -> io::Result<()> {
+    let mut buffer = vec![0; 8 << 10];
+    while let Ok(length @ 1..) = from.read(&mut buffer).await {
+        to.write_all(&buffer[..length]).await?;
+        to.flush().await?;
+        on_passed();
+    }
+    to.shutdown().await
 }

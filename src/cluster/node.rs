@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
+use futures::future::join;
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
@@ -15,22 +16,24 @@ use super::board::Board;
 use super::clients::Clients;
 use super::follower::Follower;
 use super::leader::Home;
+use super::native::Ports;
 use super::roster::Stop;
-use super::{gossip, member, native, peers};
+use super::{gossip, member, peers};
 use crate::base::time::{ms, secs};
 use crate::config::Config;
-use crate::daemon::{self, Clock, Control, Source, Systemd, block_on};
+use crate::daemon::{self, Clock, Control, Inherited, Source, Systemd, block_on};
 use crate::native::Outcomes;
 use crate::protocol::Status;
 use crate::server;
 use crate::store::StateDir;
 
-/// How long a stop waits for the leader to hear that this node's strategies have gone.
+/// How long a stop waits for the leader to hear that this node's strategies have gone, and for bots' answers.
 const FAREWELL: Duration = secs(2);
 
 pub(crate) struct Node {
     board: Arc<Board>,
     clients: Rc<Clients>,
+    ports: Rc<Ports>,
     control: mpsc::Receiver<Control>,
     systemd: Systemd,
     /// The thread that talks to etcd ends with this.
@@ -49,11 +52,10 @@ impl Node {
         let address = settings.listen;
         let peers =
             crate::net::listen(address).with_context(|| format!("cluster.listen: cannot listen on {address}"))?;
-        for (index, port) in crate::native::bind(&config.native)?.into_iter().enumerate() {
-            spawn_local(native::serve(board.clone(), index, TcpListener::from_std(port)?));
-        }
+        let (systemd, mut inherited) = (Systemd::new(service), Inherited::take(service)?);
+        let ports = Ports::serve(&board, inherited.native_ports(&config.native, &systemd)?)?;
         daemon::serve_metrics(&config, &to_control, &outcomes)?;
-        let (listener, socket_file) = server::listen(&config.socket, service)?;
+        let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
         tracing::info!("node {} of the cluster {}, on {address}", settings.node, settings.name);
         tracing::info!("listening on {}", config.socket.display());
         let clients = Rc::new(Clients::new(board.clone(), source.clone()));
@@ -66,8 +68,8 @@ impl Node {
             drop(home);
             let _ = to_ended.send(result);
         })?;
-        let (systemd, _socket_file) = (Systemd::new(service), Box::new(socket_file));
-        Ok((Node { board, clients, control, systemd, ended, _socket_file }, to_control))
+        let _socket_file = Box::new(socket_file);
+        Ok((Node { board, clients, ports, control, systemd, ended, _socket_file }, to_control))
     }
 
     pub async fn serve(mut self) -> anyhow::Result<()> {
@@ -79,7 +81,7 @@ impl Node {
                 result = &mut self.ended => break result.map_err(|_| anyhow!("the cluster's thread ended"))?,
             }
         };
-        let _ = timeout(FAREWELL, self.clients.until_released()).await;
+        let _ = timeout(FAREWELL, join(self.clients.until_released(), self.ports.close())).await;
         result
     }
 
@@ -90,6 +92,7 @@ impl Node {
             let stop = if cancels { Stop::Cancelling } else { Stop::LeavingOrders };
             self.board.update_own(|own| own.stop = own.stop.or(Some(stop)));
             self.clients.stop(cancels);
+            self.ports.begin_to_stop();
         }
         let unheard = match self.board.doors() {
             Some(doors) => match doors.control.try_send(control) {

@@ -8,7 +8,7 @@ use crate::config::Config;
 /// For the journal, the listeners, the runtimes, admins and the metrics' connections.
 const OWN: usize = 160;
 /// In a cluster a connection may be passed on, which takes a link and a pair of sockets. A standby's native port also
-/// holds those that the leader is turning away.
+/// holds those that wait for room at the leader.
 const COST_IN_A_CLUSTER: usize = 4;
 
 /// The most connections that each listener serves. They take at most 5/8 of the descriptors, and the venues have the rest.
@@ -32,7 +32,7 @@ impl Room {
     fn within(limit: usize, native_ports: usize, is_cluster: bool) -> Room {
         let quarter = limit.saturating_sub(OWN) / 4;
         let connections = quarter / if is_cluster { COST_IN_A_CLUSTER } else { 1 };
-        // A port holds an eighth more, which it is turning away.
+        // A port holds an eighth more, for cancels and exits.
         let bots = connections.checked_div(native_ports).map_or(usize::MAX, |share| share / 9 * 8);
         let strangers = if is_cluster { quarter / 2 } else { usize::MAX };
         Room {

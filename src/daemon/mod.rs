@@ -3,6 +3,7 @@
 mod clock;
 mod descriptors;
 mod gateway;
+mod listeners;
 mod losses;
 mod metrics;
 mod metrics_port;
@@ -21,6 +22,7 @@ use tokio::sync::{mpsc, oneshot};
 pub(crate) use self::clock::Clock;
 pub(crate) use self::descriptors::Room;
 pub(crate) use self::gateway::{Gateway, Takeover};
+pub(crate) use self::listeners::Inherited;
 pub(crate) use self::losses::Loss;
 #[cfg(test)]
 pub(crate) use self::losses::Losses;

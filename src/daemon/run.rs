@@ -14,11 +14,10 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::seat::Seat;
 use super::start::Parts;
 use super::{Clock, Control, Ending, Gateway, Room, Source, Systemd, TermEnd};
-use crate::base::thread::JoinOnDrop;
 use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::engine::{Input, Lead};
-use crate::native::{Bridge, is_native_client};
+use crate::native::{self, Bridge, is_native_client};
 use crate::net::Net;
 use crate::net::ready::{Ready, Token};
 use crate::server::Server;
@@ -30,6 +29,8 @@ pub(crate) const TICK: Duration = ms(40);
 pub(crate) const STALL: Duration = ms(100);
 /// How long a leader that steps down waits for the venues to answer what it has sent.
 const DRAIN: Duration = ms(300);
+/// How long a stop waits for the answers to what bots have asked already.
+const BOTS_DRAIN: Duration = secs(1);
 
 pub(super) struct Runner {
     config: Config,
@@ -61,7 +62,9 @@ pub(super) struct Runner {
 struct NativeApi {
     bridge: Bridge,
     waker: Waker,
-    _thread: JoinOnDrop,
+    thread: native::Thread,
+    /// Until when a stop waits for the requests that the ports have taken.
+    drain_until: Time,
 }
 
 impl Runner {
@@ -72,7 +75,7 @@ impl Runner {
         Ok(Runner {
             net: Net::new(&config.egresses, ready.clone())?,
             server: Server::new(door, config.peers.clone(), Room::of(&config).clients, ready.clone()),
-            native: native.map(|(bridge, _thread)| NativeApi { bridge, waker: ready.add(Token::Native), _thread }),
+            native: native.map(|(bridge, thread)| NativeApi { bridge, waker: ready.add(Token::Native), thread, drain_until: Time(0) }),
             config,
             source,
             awake: clock.now(),
@@ -146,8 +149,7 @@ impl Runner {
                 inputs += self.poll(token);
             }
             let now = self.step().await;
-            let is_draining = || self.seat.is_some() && self.gateway.engine.has_orders_in_flight();
-            if (self.gateway.engine.is_stopped() && !is_draining()) || now >= self.stop_at {
+            if (self.gateway.engine.is_stopped() && !self.is_draining(now)) || now >= self.stop_at {
                 break;
             }
             self.server.set_journal_behind(self.gateway.is_journal_behind());
@@ -166,6 +168,11 @@ impl Runner {
         }
         self.gateway.close(self.clock.now());
         self
+    }
+
+    fn is_draining(&self, now: Time) -> bool {
+        let owes_a_bot = |native: &NativeApi| now < native.drain_until && native.thread.is_talking();
+        (self.seat.is_some() && self.gateway.engine.has_orders_in_flight()) || self.native.iter().any(owes_a_bot)
     }
 
     async fn wait(&self) {
@@ -300,6 +307,10 @@ impl Runner {
     fn stop(&mut self, input: Input) {
         let now = self.clock.now();
         self.systemd.stopping();
+        if let Some(native) = &mut self.native {
+            native.thread.begin_to_stop();
+            native.drain_until = now + BOTS_DRAIN;
+        }
         self.stop_at = now + self.config.shutdown_timeout;
         self.gateway.handle(now, input);
     }

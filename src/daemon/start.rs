@@ -8,11 +8,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
-use super::{Clock, Control, Gateway, Room, Source, Systemd, Takeover, metrics};
-use crate::base::thread::JoinOnDrop;
+use super::{Clock, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
 use crate::cluster::Board;
 use crate::config::Config;
-use crate::native::{self, Bridge, Outcomes};
+use crate::native::{self, Bridge, Doors, Outcomes};
 use crate::server::{self, Door};
 use crate::store::{OpenError, Origin, StateDir, Store};
 
@@ -22,7 +21,7 @@ pub(super) struct Parts {
     pub clock: Clock,
     pub gateway: Gateway,
     pub door: Door,
-    pub native: Option<(Bridge, JoinOnDrop)>,
+    pub native: Option<(Bridge, native::Thread)>,
     pub control: mpsc::Receiver<Control>,
     pub systemd: Systemd,
     pub board: Option<Arc<Board>>,
@@ -86,13 +85,14 @@ impl Parts {
         let gateway =
             Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
-        let outcomes = Outcomes::default();
-        let native = native::start(&config.native, Room::of(&config).bots, None, outcomes.clone())?;
+        let (outcomes, systemd, mut inherited) = (Outcomes::default(), Systemd::new(service), Inherited::take(service)?);
+        let ports = Doors::Listeners(inherited.native_ports(&config.native, &systemd)?);
+        let native = native::start(&config.native, Room::of(&config).bots, ports, outcomes.clone())?;
         serve_metrics(&config, &to_control, &outcomes)?;
-        let (listener, socket_file) = server::listen(&config.socket, service)?;
+        let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
         let door = Door::Listener(tokio::net::UnixListener::from_std(listener)?);
         tracing::info!("listening on {}", config.socket.display());
-        let (systemd, held) = (Systemd::new(service), Box::new((socket_file, dir)));
+        let held = Box::new((socket_file, dir));
         Ok((Parts { config, source, clock, gateway, door, native, control, systemd, board: None, held }, to_control))
     }
 
@@ -102,7 +102,7 @@ impl Parts {
         let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
             .map_err(|error| anyhow!(error))?;
         let door = Door::Queue(clients);
-        let native = native::start(&config.native, Room::of(&config).bots, Some(bots), outcomes)?;
+        let native = native::start(&config.native, Room::of(&config).bots, Doors::Queues(bots), outcomes)?;
         let (systemd, board, held) = (Systemd::new(false), Some(board), Box::new(()));
         Ok(Parts { config, source, clock, gateway, door, native, control, systemd, board, held })
     }

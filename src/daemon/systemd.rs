@@ -1,10 +1,15 @@
-//! Readiness, the status line and the watchdog. The run loop feeds the watchdog, so a stuck engine is restarted.
+//! Readiness, the status line, the store of file descriptors, and the watchdog.
+//! The run loop feeds the watchdog, so a stuck engine is restarted.
 
-use std::io;
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::os::fd::BorrowedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
+
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 
 use crate::base::time::{Time, secs};
 
@@ -26,6 +31,18 @@ fn open(name: &std::ffi::OsStr) -> io::Result<(UnixDatagram, SocketAddr)> {
     Ok((socket, address))
 }
 
+/// It waits a moment for a service manager that is busy, so it is only for a start.
+fn send_descriptors(to: &SocketAddr, message: &str, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let socket = UnixDatagram::unbound()?;
+    socket.connect_addr(to)?;
+    socket.set_write_timeout(Some(secs(1)))?;
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    control.push(SendAncillaryMessage::ScmRights(descriptors));
+    sendmsg(&socket, &[IoSlice::new(message.as_bytes())], &mut control, SendFlags::empty())?;
+    Ok(())
+}
+
 impl Systemd {
     pub fn new(service: bool) -> Systemd {
         let socket = std::env::var_os("NOTIFY_SOCKET").filter(|_| service).and_then(|name| {
@@ -39,6 +56,18 @@ impl Systemd {
         let Some((socket, address)) = &self.socket else { return false };
         let sent = socket.send_to_addr(message.as_bytes(), address);
         sent.inspect_err(|error| tracing::debug!("cannot notify systemd: {error}")).is_ok()
+    }
+
+    /// Has systemd hold the descriptor until the service is stopped, and pass it to each new process. Says whether it
+    /// was sent.
+    pub fn store(&self, name: &str, descriptor: BorrowedFd<'_>) -> bool {
+        let Some((_, address)) = &self.socket else { return false };
+        let sent = send_descriptors(address, &format!("FDSTORE=1\nFDNAME={name}\n"), &[descriptor]);
+        sent.inspect_err(|error| tracing::warn!("systemd will not keep {name} open over a restart: {error}")).is_ok()
+    }
+
+    pub fn forget(&self, name: &str) {
+        self.notify(&format!("FDSTOREREMOVE=1\nFDNAME={name}\n"));
     }
 
     pub fn stopping(&self) {

@@ -30,7 +30,7 @@ pub(crate) use self::bridge::{Bridge, is_native_client};
 pub(crate) use self::layer::Outcomes;
 pub(crate) use self::listen::{Arrival, FIRST_REQUEST_WAIT, refuse_all, secure};
 pub(crate) use self::settings::{BOT_UID, Bot, Certificate, LocalKey, Port, Served, Settings};
-pub(crate) use self::thread::{bind, start};
+pub(crate) use self::thread::{Doors, Listener, Thread, start};
 
 /// What the scenarios drive in place of `listen`.
 #[cfg(test)]

@@ -17,12 +17,7 @@ impl Drop for SocketFile {
     }
 }
 
-pub(crate) fn listen(path: &Path, activation: bool) -> anyhow::Result<(UnixListener, SocketFile)> {
-    let passed = if activation {
-        listenfd::ListenFd::from_env().take_unix_listener(0).context("the socket from systemd is unusable")?
-    } else {
-        None
-    };
+pub(crate) fn listen(path: &Path, passed: Option<UnixListener>) -> anyhow::Result<(UnixListener, SocketFile)> {
     let (listener, file) = match passed {
         Some(listener) => (listener, SocketFile(None)),
         None => (

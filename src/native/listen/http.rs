@@ -2,10 +2,12 @@
 
 use std::convert::Infallible;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::FutureExt;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::header::{CONNECTION, CONTENT_TYPE, HOST, ORIGIN, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, UPGRADE};
@@ -15,10 +17,11 @@ use hyper::{HeaderMap, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::spawn_local;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-use super::{Connection, websocket};
+use super::purpose::Purpose;
+use super::{Connection, Port, Stage, websocket};
 use crate::base::time::secs;
 use crate::native::answer::Refusal;
 use crate::native::layer::Clock;
@@ -46,7 +49,10 @@ pub(super) async fn serve(connection: &Rc<Connection>, stream: impl AsyncRead + 
     });
     let mut http = http1::Builder::new();
     http.max_buf_size(MAX_READ_HEAD).header_read_timeout(None);
-    let _ = http.serve_connection(TokioIo::new(stream), service).with_upgrades().await;
+    let mut served = pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
+    tokio::select! { biased; _ = served.as_mut() => return, () = connection.until_dismissed() => {} }
+    served.as_mut().graceful_shutdown();
+    let _ = served.await;
 }
 
 /// Answers a connection's first request with the error, where there is no layer to serve it.
@@ -66,10 +72,7 @@ pub(crate) async fn refuse_all(stream: impl AsyncRead + AsyncWrite + Unpin, erro
 }
 
 async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Response, (StatusCode, Refusal)> {
-    if let Some(most) = connection.beyond {
-        return Err((StatusCode::OK, Refusal::later(format!("the port has {most} connections already"))));
-    }
-    connection.on_request();
+    connection.last_request.set(Some(Instant::now()));
     let (headers, target) = (request.headers(), request.uri().path_and_query().map_or("", |target| target.as_str()));
     if target.len() + headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD {
         return Err((
@@ -104,7 +107,24 @@ async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Respon
         signature: header("x-bapi-sign"),
         broker: header(if head.headers.contains_key("x-referer") { "x-referer" } else { "referer" }),
     };
-    Ok(json(StatusCode::OK, rest::serve(&connection.layer, &connection.account, request).await, false))
+    answer(connection, request).await.ok_or_else(|| (StatusCode::OK, port_is_full()))
+}
+
+/// `None` if the port has no room for it.
+async fn answer(connection: &Connection, request: rest::Request) -> Option<Response> {
+    let (Port { layer, account, room, .. }, purpose) = (&*connection.port, Purpose::of_request(&request));
+    let response = rest::serve(layer, account, request);
+    let response = match room.begin(&connection.place, purpose) {
+        Some(_busy) => response.await,
+        // What a subscription can answer at once takes no room.
+        None if purpose == Purpose::PublicRead => response.now_or_never()?,
+        None => return None,
+    };
+    Some(json(StatusCode::OK, response, connection.port.is_stopping() || (purpose.is_reading() && room.is_crowded())))
+}
+
+fn port_is_full() -> Refusal {
+    Refusal::later("too many of the port's connections are busy, and the rest are kept for cancels and exits")
 }
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
@@ -122,19 +142,23 @@ fn is_own_origin(headers: &HeaderMap, has_tls: bool) -> bool {
 }
 
 fn upgrade(connection: &Rc<Connection>, request: Request) -> Result<Response, (StatusCode, Refusal)> {
-    let Some(session) = Session::open(&connection.layer, &connection.account, request.uri().path()) else {
+    let (Port { layer, account, room, .. }, path) = (&*connection.port, request.uri().path());
+    let Some(session) = Session::open(layer, account, path) else {
         let known = "the sockets are /v5/public/CATEGORY, /v5/private and /v5/trade";
         return Err((StatusCode::NOT_FOUND, Refusal::new(10017, known)));
     };
     let Some(accept) = request.headers().get(SEC_WEBSOCKET_KEY).map(|key| derive_accept_key(key.as_bytes())) else {
         return Err((StatusCode::BAD_REQUEST, Refusal::invalid("`Sec-WebSocket-Key` is missing")));
     };
+    let Some(busy) = room.begin(&connection.place, Purpose::of_socket(path)) else {
+        return Err((StatusCode::TOO_MANY_REQUESTS, port_is_full()));
+    };
     let connection = connection.clone();
     spawn_local(async move {
         if let Ok(stream) = hyper::upgrade::on(request).await {
-            websocket::serve(TokioIo::new(stream), session).await;
+            websocket::serve(TokioIo::new(stream), session, connection.port.until(Stage::Ended)).await;
         }
-        drop(connection);
+        drop((busy, connection));
     });
     let response = hyper::Response::builder().status(StatusCode::SWITCHING_PROTOCOLS).header(UPGRADE, "websocket");
     let response = response.header(CONNECTION, "Upgrade").header(SEC_WEBSOCKET_ACCEPT, accept);
@@ -142,7 +166,7 @@ fn upgrade(connection: &Rc<Connection>, request: Request) -> Result<Response, (S
 }
 
 fn refuse(connection: &Connection, status: StatusCode, refusal: Refusal) -> Response {
-    json(status, rest::Response::of(&Err(refusal), None, connection.layer.clock.now_ms()), true)
+    json(status, rest::Response::of(&Err(refusal), None, connection.port.layer.clock.now_ms()), true)
 }
 
 fn json(status: StatusCode, rest::Response { headers, body }: rest::Response, closes: bool) -> Response {

@@ -1,20 +1,25 @@
-//! An account's port: connections, TLS, and the limits on both.
+//! An account's port: connections, TLS, and how both end when the gateway stops.
 
 mod http;
+mod purpose;
+mod room;
 mod websocket;
 
 use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
+use std::sync::Weak;
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::net::{TcpListener, TcpStream, UnixStream};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_rustls::TlsAcceptor;
 
 pub(crate) use self::http::refuse_all;
+use self::room::{GRACE, Place, Room};
 use super::layer::{Account, Layer};
 use crate::base::time::{ms, secs};
 use crate::net::Transport;
@@ -25,7 +30,11 @@ const NEXT_REQUEST_WAIT: Duration = secs(120);
 
 /// Where connections come from: the port itself, or in a cluster the node that holds it.
 pub(crate) enum Door {
-    Listener(TcpListener),
+    Listener {
+        socket: TcpListener,
+        /// systemd keeps it open for the next process.
+        outlives_us: bool,
+    },
     Queue(mpsc::Receiver<Arrival>),
 }
 
@@ -38,10 +47,19 @@ pub(crate) enum Arrival {
     },
 }
 
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Stage {
+    Serving,
+    /// Each connection is closed once it has had its answer.
+    Stopping,
+    /// The engine has gone, and the sockets are closed too.
+    Ended,
+}
+
 impl Door {
     async fn next(&mut self) -> io::Result<Arrival> {
         match self {
-            Door::Listener(listener) => Ok(Arrival::Local(listener.accept().await?.0.into_std()?)),
+            Door::Listener { socket, .. } => Ok(Arrival::Local(socket.accept().await?.0.into_std()?)),
             Door::Queue(queue) => match queue.recv().await {
                 Some(arrival) => Ok(arrival),
                 None => std::future::pending().await,
@@ -50,60 +68,112 @@ impl Door {
     }
 }
 
-/// One connection. It counts against the port's limit until the last part that serves it has ended.
-struct Connection {
+pub(super) struct Port {
     layer: Rc<Layer>,
     account: Rc<Account>,
+    room: Room,
+    stage: watch::Receiver<Stage>,
+    /// Each connection holds it for as long as it speaks HTTP, which is how the run loop knows to wait at a stop.
+    talking: Weak<()>,
+}
+
+/// One connection. It keeps its place until the last part that serves it has ended.
+struct Connection {
+    port: Rc<Port>,
+    place: Rc<Place>,
     has_tls: bool,
-    /// The port's limit, if this one is beyond it.
-    beyond: Option<usize>,
-    closes_at: Cell<Instant>,
-    open: Rc<Cell<usize>>,
+    opened: Instant,
+    last_request: Cell<Option<Instant>>,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.open.update(|count| count - 1);
+        self.port.room.leave(&self.place);
     }
 }
 
 impl Connection {
-    fn on_request(&self) {
-        self.closes_at.set(Instant::now() + NEXT_REQUEST_WAIT);
+    async fn until_idle(&self) {
+        let closes_at = || self.last_request.get().map_or(self.opened + FIRST_REQUEST_WAIT, |at| at + NEXT_REQUEST_WAIT);
+        while Instant::now() < closes_at() {
+            sleep_until(closes_at()).await;
+        }
     }
 
-    async fn until_idle(&self) {
-        while Instant::now() < self.closes_at.get() {
-            sleep_until(self.closes_at.get()).await;
+    /// Ends at a stop, once a request that was on its way has had time to be read.
+    async fn until_dismissed(&self) {
+        self.port.until(Stage::Stopping).await;
+        sleep(ms(1)).await;
+        if self.last_request.get().is_none() {
+            sleep_until(self.opened + GRACE).await;
         }
     }
 }
 
-/// Beyond `most` connections, an eighth as many are told why they are not served. Further ones are just closed.
-pub(super) async fn serve(layer: Rc<Layer>, account: Rc<Account>, mut door: Door, most: usize) {
-    let open = Rc::new(Cell::new(0));
-    loop {
-        let arrival = match door.next().await {
-            Ok(arrival) if open.get() < most + most / 8 => arrival,
-            Ok(_) => continue,
-            Err(error) => {
-                tracing::warn!(account = %account.name, "the native API cannot accept a connection: {error}");
-                sleep(ms(250)).await;
-                continue;
+impl Port {
+    pub fn new(
+        (layer, account): (&Rc<Layer>, &Rc<Account>),
+        most: usize,
+        stage: watch::Receiver<Stage>,
+        talking: Weak<()>,
+    ) -> Rc<Port> {
+        Rc::new(Port { layer: layer.clone(), account: account.clone(), room: Room::new(most), stage, talking })
+    }
+
+    async fn until(&self, stage: Stage) {
+        let _ = self.stage.clone().wait_for(|reached| *reached >= stage).await;
+    }
+
+    fn is_stopping(&self) -> bool {
+        *self.stage.borrow() >= Stage::Stopping
+    }
+
+    /// Ends after a stop, once every connection has.
+    pub async fn serve(self: Rc<Port>, mut door: Door) {
+        // Those who wait at a port that outlives us are better served by the next process.
+        let outlives_us = matches!(door, Door::Listener { outlives_us: true, .. });
+        loop {
+            let arrival = tokio::select! {
+                biased;
+                () = self.until(if outlives_us { Stage::Stopping } else { Stage::Ended }) => break,
+                arrival = door.next() => arrival,
+            };
+            match arrival {
+                Ok(arrival) => self.admit(arrival).await,
+                Err(error) => {
+                    tracing::warn!(account = %self.account.name, "the native API cannot accept a connection: {error}");
+                    sleep(ms(250)).await;
+                }
             }
-        };
-        let tls = account.config.borrow().port.certificate.as_ref().map(|config| TlsAcceptor::from(config.0.clone()));
-        open.update(|count| count + 1);
+        }
+        if let Door::Queue(queue) = &mut door {
+            queue.close();
+        }
+        while !outlives_us && let Some(Ok(arrival)) = door.next().now_or_never() {
+            self.admit(arrival).await;
+        }
+        drop(door);
+        self.room.until_empty().await;
+    }
+
+    async fn admit(self: &Rc<Port>, arrival: Arrival) {
+        let (talking, place) = (self.talking.upgrade(), self.room.enter().await);
+        let tls = self.account.config.borrow().port.certificate.as_ref().map(|config| config.0.clone().into());
         let connection = Rc::new(Connection {
-            layer: layer.clone(),
-            account: account.clone(),
+            port: self.clone(),
+            place,
             has_tls: if let Arrival::Remote { has_tls, .. } = arrival { has_tls } else { tls.is_some() },
-            beyond: (open.get() > most).then_some(most),
-            closes_at: Cell::new(Instant::now() + FIRST_REQUEST_WAIT),
-            open: open.clone(),
+            opened: Instant::now(),
+            last_request: Cell::new(None),
         });
         spawn_local(async move {
-            tokio::select! { _ = converse(&connection, arrival, tls) => {}, () = connection.until_idle() => {} }
+            tokio::select! {
+                biased;
+                () = connection.place.until_taken_back() => {}
+                _ = converse(&connection, arrival, tls) => {}
+                () = connection.until_idle() => {}
+            }
+            drop(talking);
         });
     }
 }

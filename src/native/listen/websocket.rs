@@ -1,5 +1,6 @@
 //! Moves one socket's frames between the network and its session.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use futures::{SinkExt, StreamExt};
@@ -19,16 +20,18 @@ const AUTH_WAIT: Duration = secs(30);
 const SILENCE: Duration = secs(600);
 const WRITE_WAIT: Duration = secs(30);
 
-pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, mut session: Session) {
+pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, mut session: Session, ended: impl Future<Output = ()>) {
     let config = WebSocketConfig::default().read_buffer_size(8 << 10);
     let config = config.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
     let (mut sink, mut frames) = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await.split();
     let (outbox, opened) = (session.outbox(), Instant::now());
     let read = async {
+        let mut ended = pin!(ended);
         let why = loop {
             let awaits_auth = session.awaits_auth();
             let frame = tokio::select! {
                 frame = frames.next() => frame,
+                () = &mut ended => break "the gateway is stopping",
                 () = session.until_revoked() => break "the key is no longer valid",
                 () = sleep_until(opened + AUTH_WAIT), if awaits_auth => break "no `auth` came within 30 s",
                 () = sleep_until(Instant::now() + SILENCE) => break "nothing came for 10 minutes",
