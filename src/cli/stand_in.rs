@@ -9,6 +9,7 @@ use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
 
 use crate::config::{Config, Peers};
 use crate::daemon::Daemon;
+use crate::store::HoldingRow;
 
 /// Options that would have the venue cancel the stopped daemon's orders once this one has gone.
 const DEAD_MAN_OPTIONS: [&str; 2] = ["dead_man_seconds", "dcp_seconds"];
@@ -21,6 +22,11 @@ pub(super) struct StandIn {
 impl StandIn {
     pub fn socket(&self) -> &Path {
         self.daemon.socket()
+    }
+
+    /// The positions in the journal, which a guest does not take up.
+    pub fn left_positions(&self) -> &[HoldingRow] {
+        &self.daemon.left_positions
     }
 }
 

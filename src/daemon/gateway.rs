@@ -9,8 +9,8 @@ use crate::base::time::{Time, secs};
 use crate::engine::{AccountSettings, Engine, Input, Lead, SLOW_COMMIT, Settings};
 use crate::native::is_native_client;
 use crate::store::{
-    BACKUP, BOOKS, Filed, Filing, GAPS, History, Holder, Origin, Past, Position, Record, Saved, Span, Store,
-    WithUnconfirmed,
+    BACKUP, BOOKS, Filed, Filing, GAPS, History, Holder, HoldingRow, Origin, Past, Position, Record, Saved, Span,
+    Store, WithUnconfirmed,
 };
 
 /// Bytes of records kept while the journal cannot be written.
@@ -43,6 +43,8 @@ pub(crate) struct Gateway {
     replaying: bool,
     /// See [`Settings::guest`].
     guest: bool,
+    /// The positions in the journal, which a guest does not take up.
+    pub left_positions: Vec<HoldingRow>,
 }
 
 /// The note in the state folder that says which journal is in use.
@@ -185,6 +187,7 @@ impl Gateway {
         let guest = settings.guest;
         let holders: Vec<_> = settings.accounts.iter().map(holder).collect();
         let filing = Filing::open(&mut saved, &holders, guest);
+        let left_positions = if guest { std::mem::take(&mut saved.positions) } else { Vec::new() };
         let saved = if guest { saved.for_guest() } else { saved };
         let engine = Engine::new(settings, saved, now, seed)?;
         let mut gateway = Gateway {
@@ -204,6 +207,7 @@ impl Gateway {
             tend_at: now,
             replaying: false,
             guest,
+            left_positions,
         };
         if is_backup && !guest {
             gateway.engine.output().record(Record::Checkpoint { account: BACKUP, body: String::new() });

@@ -38,6 +38,7 @@ use crate::cluster::Node;
 use crate::config::Config;
 use crate::engine::{Asks, Loan};
 use crate::protocol::{Name, Status};
+use crate::store::HoldingRow;
 
 /// What the loop can be asked, other than by the socket.
 pub(crate) enum Control {
@@ -80,6 +81,8 @@ pub(crate) struct TermEnd {
 pub struct Daemon {
     socket: PathBuf,
     control: mpsc::Sender<Control>,
+    /// See [`Gateway::left_positions`].
+    pub(crate) left_positions: Vec<HoldingRow>,
     _thread: JoinOnDrop,
 }
 
@@ -92,11 +95,11 @@ impl Daemon {
     pub(crate) fn spawn(config: Config, source: Option<PathBuf>) -> anyhow::Result<Daemon> {
         let (socket, (started, starting)) = (config.socket.clone(), std::sync::mpsc::channel());
         let thread = JoinOnDrop::spawn("ordergate", move || {
-            let served = block_on(serve(config, source, false, |control| drop(started.send(Ok(control)))));
+            let served = block_on(serve(config, source, false, |start| drop(started.send(Ok(start)))));
             served.unwrap_or_else(|error| drop(started.send(Err(error))));
         })?;
-        let control = starting.recv().map_err(|_| anyhow!("the gateway's thread ended"))??;
-        Ok(Daemon { socket, control, _thread: thread })
+        let (control, left_positions) = starting.recv().map_err(|_| anyhow!("the gateway's thread ended"))??;
+        Ok(Daemon { socket, control, left_positions, _thread: thread })
     }
 
     /// The path that strategies connect to.
@@ -123,19 +126,20 @@ async fn serve(
     config: Config,
     source: Option<PathBuf>,
     service: bool,
-    started: impl FnOnce(mpsc::Sender<Control>),
+    started: impl FnOnce((mpsc::Sender<Control>, Vec<HoldingRow>)),
 ) -> anyhow::Result<()> {
     if service {
         descriptors::raise_limit(&config);
     }
     if config.cluster.is_some() {
         let (node, control) = Node::new(config, Source::new(source), service)?;
-        started(control);
+        started((control, Vec::new()));
         node.serve().await?;
     } else {
-        let (parts, control) = Parts::alone(config, Source::new(source), service)?;
+        let (mut parts, control) = Parts::alone(config, Source::new(source), service)?;
+        let left_positions = std::mem::take(&mut parts.gateway.left_positions);
         let runner = Runner::new(parts)?;
-        started(control);
+        started((control, left_positions));
         ensure!(runner.serve().await?.ending() != Ending::StoppedWithCancelsOut, CANCELS_UNCONFIRMED);
     }
     tracing::info!("stopped");

@@ -75,7 +75,12 @@ impl Runner {
         Ok(Runner {
             net: Net::new(&config.egresses, ready.clone())?,
             server: Server::new(door, config.peers.clone(), Room::of(&config).clients, ready.clone()),
-            native: native.map(|(bridge, thread)| NativeApi { bridge, waker: ready.add(Token::Native), thread, drain_until: Time(0) }),
+            native: native.map(|(bridge, thread)| NativeApi {
+                bridge,
+                waker: ready.add(Token::Native),
+                thread,
+                drain_until: Time(0),
+            }),
             config,
             source,
             awake: clock.now(),

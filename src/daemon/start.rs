@@ -85,7 +85,8 @@ impl Parts {
         let gateway =
             Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
-        let (outcomes, systemd, mut inherited) = (Outcomes::default(), Systemd::new(service), Inherited::take(service)?);
+        let (outcomes, systemd, mut inherited) =
+            (Outcomes::default(), Systemd::new(service), Inherited::take(service)?);
         let ports = Doors::Listeners(inherited.native_ports(&config.native, &systemd)?);
         let native = native::start(&config.native, Room::of(&config).bots, ports, outcomes.clone())?;
         serve_metrics(&config, &to_control, &outcomes)?;

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use ordergate::sim::Simulator;
 use serde_json::json;
 
-use crate::native::{BOT, ORDER, ask, connect, create, logged_address};
+use crate::native::{BOT, TIME, ask, connect, logged_address};
 use crate::rig::*;
 
 fn run_with_limits(config: &str, soft: u32, hard: u32) -> Gateway {
@@ -40,7 +40,7 @@ fn full_ports_leave_an_admin_and_the_venue_their_connections() {
     for name in ["main", "other"] {
         let address = logged_address(&gateway, &format!("native API of {name} on "));
         held.extend((0..16).map(|_| connect(address)));
-        assert_eq!(ask(connect(address), &create("", ORDER)), (200, Some(10006)));
+        assert_eq!(ask(connect(address), TIME), (200, Some(0)));
         held.extend((0..120).map(|_| connect(address)));
     }
     let metrics = logged_address(&gateway, "metrics on ");

@@ -73,6 +73,40 @@ fn beside_a_daemon_it_finds_what_has_changed_since_the_daemon_looked() {
 }
 
 #[test]
+fn it_names_what_there_is_to_adopt_and_nothing_that_a_strategy_holds() {
+    let (sim, mut gateway) = Gateway::on("bybit", &["--still"], "");
+    let buy = ["place", "--market", "linear:ETHUSDT", "--side", "buy", "--qty", "2", "--price", "2510"];
+    assert!(gateway.command(&buy).output().unwrap().status.success());
+    wait_until(|| gateway.status()["positions"][0]["qty"] == "2");
+    let stopped_and_running = |gateway: &mut Gateway| {
+        gateway.stop();
+        let alone = doctor(gateway, &[]).1;
+        gateway.start();
+        [alone, doctor(gateway, &[]).1]
+    };
+    for report in stopped_and_running(&mut gateway) {
+        assert!(report.contains("ok    positions") && !report.contains("adopt"), "{report}");
+    }
+    http(sim.address(), "POST /sim/order?market=linear:ETHUSDT&side=buy&price=2510&qty=1");
+    http(sim.address(), "POST /sim/order?market=linear:ETHUSDT&side=buy&price=2400&qty=1");
+    wait_until(|| gateway.status()["positions"].as_array().unwrap().len() == 2);
+    for report in stopped_and_running(&mut gateway) {
+        assert_lines(&report, &["note  position linear:ETHUSDT: nobody owns 1", "others have 1 open"]);
+        assert_eq!(report.matches("`ordergate adopt --strategy NAME`").count(), 2, "{report}");
+    }
+}
+
+#[test]
+fn it_says_whether_disconnect_cancel_all_is_armed() {
+    let sim = Simulator::start("bybit", &["--still"]).unwrap();
+    let mut gateway = Gateway::prepare(&(account("main", "bybit", sim.address()) + "options.dcp_seconds = 20"));
+    let (passed, report) = doctor(&gateway, &[]);
+    assert!(!passed && report.contains("FAIL  disconnect-cancel-all DERIVATIVES: it is not armed"), "{report}");
+    gateway.start();
+    wait_until(|| doctor(&gateway, &[]).1.contains("ok    disconnect-cancel-all DERIVATIVES"));
+}
+
+#[test]
 fn it_trades_in_hedge_mode() {
     let sim = Simulator::start("bybit", &["--still"]).unwrap();
     http(sim.address(), "POST /sim/hedge");

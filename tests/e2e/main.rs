@@ -13,6 +13,7 @@ mod going_live;
 mod load;
 mod native;
 mod operating;
+mod restarts;
 mod rig;
 mod security;
 mod shell;

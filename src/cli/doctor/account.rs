@@ -31,7 +31,7 @@ pub(super) struct Patient<'a> {
     pub settings: &'a AccountSettings,
     /// Only for its hosts, probes and limits. It sends nothing.
     venue: Box<dyn Venue>,
-    admin: Client,
+    pub admin: Client,
     beside_daemon: bool,
 }
 

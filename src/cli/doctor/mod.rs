@@ -7,6 +7,7 @@ mod account;
 mod network;
 mod report;
 mod trade;
+mod unowned;
 mod verdicts;
 
 use std::path::Path;
@@ -17,6 +18,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::account::Patient;
 use self::report::Report;
+use super::stand_in::StandIn;
 use super::{Socket, say};
 use crate::base::text::listed;
 use crate::client::Client;
@@ -51,7 +53,7 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     );
     choose(&mut config, options)?;
     let guest = if beside_daemon { None } else { Some(super::stand_in::guest(config.clone())?) };
-    let socket = guest.as_ref().map_or(&*socket, super::stand_in::StandIn::socket);
+    let socket = guest.as_ref().map_or(&*socket, StandIn::socket);
     say(if beside_daemon {
         format!("asking through the gateway at {}", socket.display())
     } else {
@@ -61,7 +63,7 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         let (mut terminate, mut hangup) = (signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
         // However it ends, the gateway cancels the order of a strategy that has gone.
         tokio::select! {
-            failures = examine_all(&config, socket, options, beside_daemon) => failures,
+            failures = examine_all(&config, socket, options, guest.as_ref()) => failures,
             _ = tokio::signal::ctrl_c() => bail!("interrupted"),
             _ = terminate.recv() => bail!("terminated"),
             _ = hangup.recv() => bail!("the terminal has gone"),
@@ -115,15 +117,21 @@ async fn check_leads(socket: &Path) -> anyhow::Result<()> {
 }
 
 /// Returns how many checks failed.
-async fn examine_all(config: &Config, socket: &Path, options: &Options, beside_daemon: bool) -> anyhow::Result<usize> {
+async fn examine_all(
+    config: &Config,
+    socket: &Path,
+    options: &Options,
+    guest: Option<&StandIn>,
+) -> anyhow::Result<usize> {
     if config.cluster.is_some() {
         check_leads(socket).await?;
     }
     let mut failures = 0;
     for (settings, egress) in config.engine.accounts.iter().zip(&config.egresses) {
         say(format_args!("\naccount {}, on {}", settings.name, settings.venue.venue))?;
-        let (mut patient, mut report) = (Patient::new(settings, socket, beside_daemon).await?, Report::default());
+        let (mut patient, mut report) = (Patient::new(settings, socket, guest.is_none()).await?, Report::default());
         if patient.examine(egress, &mut report).await? {
+            unowned::check(&mut patient, guest.map(StandIn::left_positions), &mut report.checkup).await?;
             let is_named = options.market.as_ref().is_none_or(|market| covers(&settings.venue.markets, market));
             if options.trade && is_named {
                 trade::run(&mut patient, socket, options.market.as_ref(), &mut report).await?;

@@ -2,6 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use super::unowned::how_to_adopt;
 use crate::base::text::listed;
 use crate::base::time::millis;
 use crate::engine::AccountSettings;
@@ -84,7 +85,7 @@ pub(super) fn market(
         checkup.ok(&line, "nobody else's are open");
     } else {
         let effect = "they count against the cap, and a cancel of the whole market takes them too";
-        checkup.note(&line, format!("others have {others} open; {effect}"));
+        checkup.note(&line, format!("others have {others} open; {effect}. {}", how_to_adopt(beside_daemon)));
     }
 }
 

@@ -94,7 +94,8 @@ impl Drop for Connection {
 
 impl Connection {
     async fn until_idle(&self) {
-        let closes_at = || self.last_request.get().map_or(self.opened + FIRST_REQUEST_WAIT, |at| at + NEXT_REQUEST_WAIT);
+        let closes_at =
+            || self.last_request.get().map_or(self.opened + FIRST_REQUEST_WAIT, |at| at + NEXT_REQUEST_WAIT);
         while Instant::now() < closes_at() {
             sleep_until(closes_at()).await;
         }

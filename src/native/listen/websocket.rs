@@ -20,7 +20,11 @@ const AUTH_WAIT: Duration = secs(30);
 const SILENCE: Duration = secs(600);
 const WRITE_WAIT: Duration = secs(30);
 
-pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, mut session: Session, ended: impl Future<Output = ()>) {
+pub(super) async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    mut session: Session,
+    ended: impl Future<Output = ()>,
+) {
     let config = WebSocketConfig::default().read_buffer_size(8 << 10);
     let config = config.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
     let (mut sink, mut frames) = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await.split();

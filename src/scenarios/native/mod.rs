@@ -6,6 +6,7 @@ mod modes;
 mod orders;
 mod ownership;
 mod public;
+mod rates;
 mod seeded;
 mod trailing;
 

@@ -138,3 +138,134 @@ fn the_reads_at_the_turn_of_a_candle_share_one_call() {
     }
     assert_eq!(desk.world.stat("market_reads") - reads, 2, "the test's own, and one more");
 }
+
+fn subscribe(desk: &mut Desk, channel: &str, topic: &str) -> Socket {
+    let socket = desk.socket(&format!("public/{channel}"));
+    let reply = desk.say(&socket, json!({"op": "subscribe", "args": [topic]}));
+    assert_eq!(reply["success"], true, "{reply}");
+    socket
+}
+
+fn frames_of(socket: &Socket, topic: &str) -> Vec<Value> {
+    socket.frames.borrow().iter().filter(|frame| frame["topic"] == topic).cloned().collect()
+}
+
+#[test]
+fn a_ticker_from_the_stream_is_the_venues_row() {
+    let mut desk = Desk::new("", "");
+    let option = desk.get("", "market/instruments-info?category=option&baseCoin=ETH")["result"]["list"][0].take();
+    let option = option["symbol"].as_str().unwrap();
+    for (category, symbol) in [("linear", "ETHUSDT"), ("inverse", "BTCUSD"), ("spot", "SOLUSDT"), ("option", option)] {
+        let (target, reads) =
+            (format!("market/tickers?category={category}&symbol={symbol}"), desk.world.stat("market_reads"));
+        let ours = desk.get("", &target)["result"].take();
+        assert_eq!(desk.world.stat("market_reads"), reads, "{target}");
+        assert_eq!(ours, from_venue(&mut desk, &target));
+    }
+}
+
+#[test]
+fn in_a_ban_a_quiet_market_and_its_rules_can_still_be_read() {
+    let mut desk = Desk::new("", "");
+    let candles = format!("market/kline?{LINEAR}&interval=1&limit=3");
+    let limits = format!("market/risk-limit?{LINEAR}");
+    let known = [candles.as_str(), "market/instruments-info?category=linear", &limits];
+    let before = known.map(|target| desk.get("", target)["result"].take());
+    let instrument = from_venue(&mut desk, &format!("market/instruments-info?{LINEAR}"));
+    desk.ban();
+    let prices = [
+        format!("market/orderbook?{LINEAR}&limit=20"),
+        format!("market/tickers?{LINEAR}"),
+        "market/tickers?category=spot&symbol=SOLUSDT".into(),
+        candles.clone(),
+    ];
+    for _ in 0..14 {
+        for target in &prices {
+            assert_eq!(desk.get("", target)["retCode"], 0, "{target}");
+        }
+        desk.run(secs(5));
+    }
+    desk.until(secs(61), |desk| desk.world.venue_now() % 60_000 < 20);
+    let minute = desk.world.venue_now() / 60_000 * 60_000;
+    assert_eq!(desk.get("", &candles)["result"]["list"][0][0], minute.to_string(), "it waits for the stream");
+    assert_eq!([known[1], known[2]].map(|target| desk.get("", target)["result"].take()), before[1..]);
+    assert_eq!(desk.get("", &format!("market/instruments-info?{LINEAR}"))["result"], instrument);
+    for unknown in ["market/tickers?category=linear".into(), format!("market/kline?{LINEAR}&interval=5")] {
+        assert_eq!(desk.get("", &unknown)["retCode"], 10006, "{unknown}");
+    }
+}
+
+#[test]
+fn a_download_of_candles_leaves_room_for_a_socket_and_for_prices() {
+    let mut desk = Desk::on("bybit --still --more-markets 100", "", "");
+    for interval in ["1", "3", "5", "15", "30", "60", "120", "240", "360", "720", "D"] {
+        let target = |market| format!("market/kline?category=linear&symbol=M{market:02}USDT&interval={interval}");
+        let pending: Vec<_> = (0..100).map(|market| desk.begin(desk.request("", &target(market), None))).collect();
+        pending.into_iter().for_each(|pending| drop(desk.finish(pending)));
+    }
+    subscribe(&mut desk, "linear", "orderbook.200.BTCUSDT");
+    let reads = desk.world.stat("market_reads");
+    assert_eq!(desk.get("", &format!("market/orderbook?{LINEAR}"))["retCode"], 0);
+    assert_eq!(desk.world.stat("market_reads"), reads);
+}
+
+#[test]
+fn a_dead_topic_is_subscribed_again() {
+    for (topic, within) in [("kline.1.ETHUSDT", 7), ("priceLimit.ETHUSDT", 32)] {
+        let mut desk = Desk::on("bybit", "", "");
+        let mut subscriptions = 0;
+        desk.world.net.tamper = Some(Box::new(move |text| {
+            subscriptions += usize::from(text.contains(r#""subscribe""#));
+            if text.contains(topic) && subscriptions < 2 { Vec::new() } else { vec![text.into()] }
+        }));
+        let socket = subscribe(&mut desk, "linear", topic);
+        assert!(!desk.within(secs(4), |_| !frames_of(&socket, topic).is_empty()));
+        desk.until(secs(within), |_| !frames_of(&socket, topic).is_empty());
+    }
+}
+
+/// Has the venue push these frames on the linear socket, in place of its next ticker.
+fn push(desk: &mut Desk, frames: &[Value]) {
+    let mut texts: Vec<_> = frames.iter().map(Value::to_string).collect();
+    desk.world.net.tamper = Some(Box::new(move |text| match text {
+        _ if text.contains("tickers.") => std::mem::take(&mut texts),
+        _ if text.contains(r#""topic":"#) => Vec::new(),
+        // The simulator does not have every topic.
+        _ => vec![text.replace(r#""success":false"#, r#""success":true"#).replace("topic:", "")],
+    }));
+    desk.run(secs(1));
+}
+
+#[test]
+fn each_kind_of_topic_is_passed_on_whole_and_summed_up_for_a_late_subscriber() {
+    let mut desk = Desk::on("bybit", "", "");
+    let _carrier = subscribe(&mut desk, "linear", "tickers.ETHUSDT");
+    push(&mut desk, &[]);
+    let book = |bids, update| json!({"s": "ETHUSDT", "b": bids, "a": [], "u": update, "seq": 1});
+    let pool = |symbol, balance| json!({"coin": "USDT", "symbols": symbol, "balance": balance});
+    let cases = [
+        ("orderbook.full.ETHUSDT", vec![("delta", book(json!([["9", "1"]]), 500))], None),
+        (
+            "orderbook.rpi.ETHUSDT",
+            vec![
+                ("snapshot", book(json!([["9", "1", "0"], ["8", "1", "0"]]), 5)),
+                ("delta", book(json!([["9", "0", "2"], ["8", "0", "0"]]), 6)),
+            ],
+            Some(book(json!([["9", "0", "2"]]), 6)),
+        ),
+        (
+            "insurance.USDT",
+            vec![("snapshot", json!([pool("A", "1"), pool("B", "1")])), ("delta", json!([pool("B", "2")]))],
+            Some(json!([pool("A", "1"), pool("B", "2")])),
+        ),
+    ];
+    for (topic, pushed, sum) in cases {
+        let first = subscribe(&mut desk, "linear", topic);
+        let frame = |(kind, data)| json!({"topic": topic, "type": kind, "ts": 1, "data": data});
+        let frames: Vec<_> = pushed.into_iter().map(frame).collect();
+        push(&mut desk, &frames);
+        assert_eq!(frames_of(&first, topic), frames);
+        let late = subscribe(&mut desk, "linear", topic);
+        assert_eq!(frames_of(&late, topic).first().map(|frame| frame["data"].clone()), sum, "{topic}");
+    }
+}

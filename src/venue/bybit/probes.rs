@@ -1,9 +1,10 @@
-//! What `ordergate doctor` asks Bybit: the key's rights, the tier, the account's kind and each position mode.
+//! What `ordergate doctor` asks Bybit: the key's rights, the tier, the account's modes, and disconnect-cancel-all.
 
 use serde_json::Value;
 
 use super::account::KEY_PATH;
 use super::codes::{Meaning, meaning};
+use super::table::BIZ_TYPES;
 use super::{Bybit, Category, margin};
 use crate::protocol::Name;
 use crate::venue::checkup::{Checkup, Probe, rows, text};
@@ -48,6 +49,13 @@ impl Bybit {
                 let read = move |positions: &Value, checkup: &mut Checkup| read_mode(positions, &name, checkup);
                 probes.push(Probe { market, query, ..probe(&line, "/v5/position/list", read) });
             }
+        }
+        if let Some(seconds) = self.dcp_seconds {
+            let products: Vec<_> = self.products().into_iter().map(|product| BIZ_TYPES[product]).collect();
+            let read = move |dcp: &Value, checkup: &mut Checkup| {
+                products.iter().for_each(|product| read_dcp(dcp, product, seconds.to_string(), checkup));
+            };
+            probes.push(probe("disconnect-cancel-all", "/v5/account/query-dcp-info", read));
         }
         probes
     }
@@ -103,6 +111,23 @@ fn read_account(account: &Value, checkup: &mut Checkup) {
         checkup.fail("account mode", "it is a classic account; upgrade it to a unified trading account");
     } else {
         checkup.ok("account mode", format!("unified, with {}", text(&account["marginMode"])));
+    }
+}
+
+/// Bybit lists only the products for which it has enabled the feature.
+fn read_dcp(dcp: &Value, product: &str, seconds: String, checkup: &mut Checkup) {
+    let name = format!("disconnect-cancel-all {product}");
+    let row = rows(&dcp["dcpInfos"]).iter().find(|row| row["product"] == product && row["dcpStatus"] == "ON");
+    match row.map(|row| text(&row["timeWindow"])) {
+        Some(window) if window == seconds => checkup.ok(&name, format!("Bybit has it on, at {window} s")),
+        Some(window) => {
+            let when = "the gateway sets that when it starts, and Bybit takes 10 s to apply it";
+            checkup.note(&name, format!("Bybit has it at {window} s, and `dcp_seconds` is {seconds}; {when}"));
+        }
+        None => {
+            let advice = "ask Bybit to enable it for the account, or remove `dcp_seconds`";
+            checkup.fail(&name, format!("it is not armed, so orders would outlast a lost connection; {advice}"));
+        }
     }
 }
 

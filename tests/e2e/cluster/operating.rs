@@ -12,6 +12,7 @@ use super::etcd::{Etcd, loopback_address};
 use super::rig::*;
 use crate::load::{Style, Until, judge};
 use crate::native;
+use crate::restarts::{Manager, send};
 use crate::rig::*;
 
 fn run(gateway: &Gateway, args: &[&str]) -> (bool, String) {
@@ -268,6 +269,33 @@ fn a_bot_on_a_standby_trades_through_the_leader_and_outlives_it() {
     stream.write_all(native::create("", native::ORDER).as_bytes()).unwrap();
     stream.read_to_string(&mut answer).unwrap();
     assert!(answer.contains(r#""retCode":10006"#) && answer.contains("etcd is unavailable"), "{answer}");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_nodes_native_port_stays_open_over_its_restart() {
+    let mut cluster = Cluster::on("bybit", &["--still"]);
+    cluster.start_each(|cluster, node| {
+        cluster.config(node, "", "", &format!("native_api = '{}'\n{}", cluster.port(9901, node), native::BOT))
+    });
+    let (port, node) = (cluster.port(9901, 1), &mut cluster.nodes[1]);
+    node.stop();
+    let manager = Manager::of(node);
+    manager.start(node, None);
+    let stored = manager.await_notice("FDSTORE=1").1.unwrap();
+    wait_slowly(|| native::ask(native::connect(port), &native::create("", native::BID)) == (200, Some(0)));
+    let order = native::create("", native::ORDER);
+    let (begun, kept_alive) = (send(port, order.trim_end_matches('}')), native::connect(port));
+    assert_eq!(native::ask(&kept_alive, native::TIME), (200, Some(0)));
+
+    node.process.as_ref().unwrap().signal(Signal::SIGUSR2);
+    assert_eq!((&kept_alive).read(&mut [0]).unwrap(), 0);
+    let late = send(port, &native::cancel_bid());
+    assert_eq!(native::ask(begun, "}"), (200, Some(0)));
+    node.process.as_mut().unwrap().exit();
+    manager.start(node, Some(&stored));
+    assert_eq!(native::ask(late, ""), (200, Some(0)));
+    wait_slowly(|| cluster.count("open") == 1);
 }
 
 #[test]
