@@ -8,10 +8,19 @@ impl Rules {
     /// `limit` is the price that must be on a tick; `price` is the one that values the order.
     pub(super) fn check(&self, limit: Option<Decimal>, price: Option<Decimal>, qty: Decimal) -> Result<(), Error> {
         self.check_tick("price", limit)?;
-        if let Some(lot) = self.lot.filter(|lot| is_off_step(qty, *lot)) {
-            return Err(invalid(format!("qty {qty} is not a multiple of the lot size {lot}")));
-        }
+        self.check_lot(qty)?;
         within("qty", qty, self.min_qty, self.max_qty)?;
+        self.check_value(price, qty)
+    }
+
+    pub(super) fn check_lot(&self, qty: Decimal) -> Result<(), Error> {
+        match self.lot.filter(|lot| is_off_step(qty, *lot)) {
+            Some(lot) => Err(invalid(format!("qty {qty} is not a multiple of the lot size {lot}"))),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn check_value(&self, price: Option<Decimal>, qty: Decimal) -> Result<(), Error> {
         match price.and_then(|price| price.checked_mul(qty)) {
             Some(value) => within("order value", value.normalize(), self.min_value, self.max_value),
             None => Ok(()),

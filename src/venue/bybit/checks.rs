@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::breaches::{Breach, Rule};
 use super::{Bybit, Category, Market, limits};
 use crate::base::time::{Time, secs};
 use crate::json::object::Object;
@@ -69,11 +70,11 @@ impl Instrument {
         }
     }
 
-    fn check_quote_qty(&self, value: Decimal) -> Result<(), Error> {
+    fn check_quote_qty(&self, value: Decimal) -> Result<(), Breach> {
         if let Some(step) = self.quote_step.filter(|step| is_off_step(value, *step)) {
-            return Err(invalid(format!("quote_qty {value} is not a multiple of {step}")));
+            return Err(Rule::QuoteStep.broken(invalid(format!("quote_qty {value} is not a multiple of {step}"))));
         }
-        within("quote_qty", value, self.rules.min_value, None)
+        Rule::MinValue.check(within("quote_qty", value, self.rules.min_value, None))
     }
 }
 
@@ -146,6 +147,17 @@ impl Bybit {
         qty: Decimal,
         now: Time,
     ) -> Result<(), Error> {
+        self.find_breach(market, order, price, qty, now).map_err(|breach| breach.into_error(market.category, order))
+    }
+
+    fn find_breach(
+        &self,
+        market: &Market,
+        order: &Place,
+        price: &mut Option<Decimal>,
+        qty: Decimal,
+        now: Time,
+    ) -> Result<(), Breach> {
         let (spot, option) = (market.category == Category::Spot, market.category == Category::Option);
         let venue = match market.category {
             Category::Spot => "Bybit spot",
@@ -154,12 +166,14 @@ impl Bybit {
         };
         refuse_other_options(venue, order, limits::options(market.category))?;
         if order.trigger_price.is_some() && !spot && order.trigger_direction.is_none() {
-            return Err(invalid("a conditional futures order needs `trigger_direction`".into()));
+            return Err(invalid("a conditional futures order needs `trigger_direction`".into()).into());
         }
         let instrument = match &market.instrument {
             Some(Some(instrument)) if now < instrument.read + RULES_FRESH => instrument,
             Some(None) => {
-                return Err(Error::new(ErrorCode::UnknownMarket, format!("Bybit does not list {}", order.market)));
+                return Err(
+                    Error::new(ErrorCode::UnknownMarket, format!("Bybit does not list {}", order.market)).into()
+                );
             }
             _ => return Ok(()),
         };
@@ -172,9 +186,10 @@ impl Bybit {
         }
         if let Some(value) = order.quote_qty {
             let max_qty = instrument.max_market_qty.or(instrument.rules.max_qty);
-            return instrument.check_quote_qty(value).and_then(|()| within("qty", qty, None, max_qty));
+            instrument.check_quote_qty(value)?;
+            return Rule::MaxQty.check(within("qty", qty, None, max_qty));
         }
-        instrument.rules.check_stop_ticks(order)?;
+        Rule::Tick.check(instrument.rules.check_stop_ticks(order))?;
         let max_qty = match () {
             // Bybit splits a closing order that is too large.
             _ if order.only_closes() && !option => None,
@@ -185,9 +200,14 @@ impl Bybit {
         // Closing a position is exempt from the minimum value.
         let min_value = instrument.rules.min_value.filter(|_| !order.only_closes());
         let valued_at = if is_limit { *price } else { fresh(market.spot.last, now).or(*price) };
-        Rules { max_qty, min_value, ..instrument.rules.clone() }.check(price.filter(|_| is_limit), valued_at, qty)?;
-        if let Some(price) = price.filter(|_| is_limit) {
-            within("price", price, instrument.prices.0, instrument.prices.1)?;
+        let (rules, limit) = (Rules { min_value, ..instrument.rules.clone() }, price.filter(|_| is_limit));
+        Rule::Tick.check(rules.check_tick("price", limit))?;
+        Rule::Lot.check(rules.check_lot(qty))?;
+        within("qty", qty, rules.min_qty, None)?;
+        Rule::MaxQty.check(within("qty", qty, None, max_qty))?;
+        Rule::MinValue.check(rules.check_value(valued_at, qty))?;
+        if let Some(price) = limit {
+            Rule::PriceRange.check(within("price", price, instrument.prices.0, instrument.prices.1))?;
         }
         Ok(())
     }
@@ -199,7 +219,7 @@ impl Bybit {
         side: Side,
         price: &mut Decimal,
         now: Time,
-    ) -> Result<(), Error> {
+    ) -> Result<(), Breach> {
         let Some((highest, lowest)) = market.spot.limits(instrument, now) else { return Ok(()) };
         let (bound, word) = match side {
             Side::Buy if *price > highest => (to_step(highest, instrument.rules.tick, false), "over the highest buy"),
@@ -207,7 +227,7 @@ impl Bybit {
             _ => return Ok(()),
         };
         if !self.correct_prices || bound <= Decimal::ZERO {
-            return Err(invalid(format!("price {price} is {word} of the price band, {bound}")));
+            return Err(Rule::Band.broken(invalid(format!("price {price} is {word} of the price band, {bound}"))));
         }
         *price = bound;
         Ok(())
@@ -243,16 +263,18 @@ impl Bybit {
     }
 }
 
-fn check_listing(market: &Market, order: &Place, price: Option<Decimal>, now: Time) -> Result<(), Error> {
+fn check_listing(market: &Market, order: &Place, price: Option<Decimal>, now: Time) -> Result<(), Breach> {
     if now >= market.spot.too_new_until {
         return Ok(());
     }
     if order.order_type == OrderType::Market || order.is_conditional() {
-        return Err(invalid(format!("{} takes no market or conditional order in its first 5 minutes", order.market)));
+        let message = format!("{} takes no market or conditional order in its first 5 minutes", order.market);
+        return Err(Rule::NewListing.broken(invalid(message)));
     }
     let (floor, ceiling) = match order.side {
         Side::Buy => (None, market.spot.first.map(|opening| opening * Decimal::ONE_HUNDRED)),
         Side::Sell => (fresh(market.spot.last, now).map(|last| (last * Decimal::new(95, 2)).normalize()), None),
     };
-    price.map_or(Ok(()), |price| within("in a listing's first 5 minutes, price", price, floor, ceiling))
+    let check = |price| within("in a listing's first 5 minutes, price", price, floor, ceiling);
+    Rule::Band.check(price.map_or(Ok(()), check))
 }

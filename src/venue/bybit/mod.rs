@@ -2,6 +2,7 @@
 
 mod account;
 mod answers;
+mod breaches;
 mod checks;
 mod codes;
 mod limits;
