@@ -58,13 +58,16 @@ pub(super) struct AdoptArgs {
     /// Take them from this strategy, as after renaming it
     #[arg(long)]
     from: Option<Name>,
+    /// Only the order with this id at the venue, and as much of the position as it has opened or would close
+    #[arg(long, conflicts_with = "from")]
+    order: Option<Name>,
     #[command(flatten)]
     account: Account,
 }
 
-pub(super) async fn adopt(AdoptArgs { strategy, market, from, account }: AdoptArgs) -> anyhow::Result<()> {
+pub(super) async fn adopt(AdoptArgs { strategy, market, from, order, account }: AdoptArgs) -> anyhow::Result<()> {
     let mut client = account.socket.connect(Hello::observer()).await?;
-    let adopt = Adopt { market, from, ..Adopt::new(&strategy, &account.one(&mut client).await?) };
+    let adopt = Adopt { market, from, order_id: order, ..Adopt::new(&strategy, &account.one(&mut client).await?) };
     let reply = call_patiently(&mut client, Request::Adopt(adopt)).await?;
     for order in reply.orders.iter().flatten() {
         let (id, side) = (printable(&order.client_order_id, 128), word(order.side));

@@ -152,7 +152,7 @@ impl Config {
                 if let Some(twin) = native.bots.iter().find(is_twin).filter(|_| context.secrets) {
                     return Err(at_fault(format!("api_key: {} has the same, and a key names one strategy", twin.name)));
                 }
-                policy.uid = Some(BOT_UID);
+                (policy.uid, policy.is_bot) = (Some(BOT_UID), true);
                 native.bots.push(Bot { name: name.clone(), key, policy: policy.clone() });
             }
             strategies.insert(name, policy);
@@ -255,6 +255,7 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
     let markets: BTreeSet<_> = accounts.iter().flat_map(|account| account.venue.markets.clone()).collect();
     let markets = Vec::from_iter(markets);
     let policy = Policy {
+        is_bot: false,
         weight: whole("weight", strategy.weight, 1, 1..=10_000)?,
         uid: strategy.user.map(|user| peers::uid(&user)).transpose().map_err(|error| format!("user: {error}"))?,
         accounts: strategy.accounts.map(|list| list.0),

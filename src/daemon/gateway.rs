@@ -75,6 +75,10 @@ impl History for Journal {
         self.store()?.span(strategy)
     }
 
+    fn tail(&self, strategy: &str, bytes: u64) -> Result<Option<u64>, String> {
+        self.store()?.tail(strategy, bytes)
+    }
+
     fn events(&self, strategy: &str, seq: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String> {
         self.store()?.events(strategy, seq, most)
     }
@@ -89,6 +93,10 @@ impl History for WithoutEvents<'_> {
     }
 
     fn span(&self, _: &str) -> Result<Span, String> {
+        Err(self.1.to_owned())
+    }
+
+    fn tail(&self, _: &str, _: u64) -> Result<Option<u64>, String> {
         Err(self.1.to_owned())
     }
 

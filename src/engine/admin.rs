@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::account::{Account, describe};
+use super::account::{Account, Adopter, describe};
 use super::orders::{Reason, UNOWNED};
 use super::requests::ADMIN;
 use super::{Engine, History, Settings, sessions};
@@ -118,9 +118,16 @@ impl Engine {
             return Err(Error::new(ErrorCode::Forbidden, format!("{to} may not use {barred}")));
         }
         let warning = adopt.from.iter().chain([to]).find_map(|name| self.stranger_warning(name, history));
-        let reply = self.accounts[id].adopt(&mut self.shared, (&from, to), &markets, history)?;
+        let (account, adopter) = (&mut self.accounts[id], Adopter { name: to, is_bot: policy.is_bot, history });
+        let reply = match &adopt.order_id {
+            Some(order_id) => account.adopt_order(&mut self.shared, order_id, adopter, &markets)?,
+            None => account.adopt(&mut self.shared, &from, adopter, &markets)?,
+        };
         self.sessions.expect(to, &self.settings, &mut self.shared);
-        tracing::warn!(account = %adopt.account, "{to} has adopted from {from}, and holds {}", describe(&reply.open_positions));
+        let what = adopt.order_id.as_ref().map_or(format!("from {from}"), |id| format!("the order {id}"));
+        let held =
+            if reply.open_positions.is_empty() { "no position there".into() } else { describe(&reply.open_positions) };
+        tracing::warn!(account = %adopt.account, "{to} has adopted {what}, and holds {held}");
         Ok(Reply { warning, ..reply })
     }
 

@@ -61,7 +61,7 @@ pub(crate) use self::links::{ABANDONED, CLOSING};
 use self::orders::{Class, Orphan, Reason};
 pub(crate) use self::output::{AccountId, ClientId, Output};
 use self::output::{Caller, Promise, Unsent};
-pub(crate) use self::relay::{RelayRequest, Relayed};
+pub(crate) use self::relay::{RelayRequest, Relayed, RelayedTrade};
 use self::scheduler::Rank;
 use self::sessions::{Due, Sessions, Stake};
 pub(crate) use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
@@ -159,7 +159,9 @@ impl Engine {
                     self.on_doubt_changed();
                 }
             }
-            Input::Relay(account, request) => self.accounts[account].on_relay_request(&mut self.shared, request),
+            Input::Relay(account, request) => {
+                self.accounts[account].on_relay_request(&mut self.shared, request, history)
+            }
             Input::Stalled { since } => {
                 self.sessions.excuse(now.since(since));
                 self.accounts.iter_mut().for_each(|account| account.on_stall(since, now));

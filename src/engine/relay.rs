@@ -2,16 +2,26 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
+
 use super::links::Links;
 use super::output::{AccountId, Output};
 use crate::net::wire::SocketId;
-use crate::protocol::{Name, Place};
+use crate::protocol::{Decimal, Name, Place, PositionStatus};
 use crate::venue::{LinkId, Profile, Verb};
 
 /// What the layer asks, other than in a strategy's name. Links go by their names in the venue's profile.
 pub(crate) enum RelayRequest {
-    /// Pass on the frames of the links that report orders, and say which of these are up.
+    /// Pass on the frames of the links that report orders, and each change of the books. Say how both stand now.
     Open,
+    /// Tell the strategy's latest events, from the journal.
+    Recall {
+        strategy: Name,
+    },
+    /// Keep this in the journal, and tell it at the next `Open`.
+    Keep {
+        memo: String,
+    },
     /// Keep a topic subscribed, and pass on its link's frames. Asking again brings a new snapshot.
     Follow {
         link: Name,
@@ -50,13 +60,40 @@ pub(crate) enum Relayed {
         topic: Name,
         refusal: Option<String>,
     },
-    /// The venue has taken a request for an order that came by the native API.
+    /// The venue has taken a request for an order of a bot's.
     Acknowledged {
         strategy: Name,
         client_order_id: Name,
         verb: Verb,
         venue_id: Option<Name>,
     },
+    /// The answer to `Open`. Trades are oldest first.
+    Opened {
+        holdings: Vec<PositionStatus>,
+        trades: Vec<RelayedTrade>,
+        memo: String,
+    },
+    /// What one owner now holds on a leg.
+    Holding(Box<PositionStatus>),
+    Trade(Box<RelayedTrade>),
+    /// The answer to `Recall`, oldest first.
+    Recalled {
+        strategy: Name,
+        events: Vec<Bytes>,
+        /// The journal has no earlier ones.
+        are_all: bool,
+    },
+}
+
+/// One owner's part of a fill. A trade from outside has one for each whose position it has changed.
+pub(crate) struct RelayedTrade {
+    pub owner: Name,
+    pub market: Name,
+    pub position_index: Option<u8>,
+    pub change: Decimal,
+    pub time_ms: u64,
+    pub venue_id: Name,
+    pub fill_id: Name,
 }
 
 pub(super) struct Relay {

@@ -66,13 +66,15 @@ pub(crate) struct Policy {
     pub accounts: Option<Vec<Name>>,
     pub markets: Option<Vec<Name>>,
     pub risk: Option<Arc<RiskLimits>>,
+    /// It has a local key, and trades by the native API.
+    pub is_bot: bool,
     /// For a bot of the native API: how long it may be silent before its orders are cancelled.
     pub idle_timeout: Option<Duration>,
 }
 
 impl Default for Policy {
     fn default() -> Policy {
-        Policy { weight: 1, uid: None, accounts: None, markets: None, risk: None, idle_timeout: None }
+        Policy { weight: 1, uid: None, accounts: None, markets: None, risk: None, is_bot: false, idle_timeout: None }
     }
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::market::Category;
 use crate::base::text::printable;
 use crate::base::time::ms;
-use crate::json::object::quote;
+use crate::json::object::{Object, quote};
 use crate::protocol::{Error, ErrorCode};
 use crate::venue::is_passing_at_bybit;
 
@@ -17,9 +17,13 @@ const INVALID: i64 = 10001;
 const FORBIDDEN: i64 = 10005;
 /// Nothing was done, and the same request may be taken later.
 pub(super) const LATER: i64 = 10006;
+pub(super) const SERVER_ERROR: i64 = 10016;
 const NO_SUCH_ORDER: i64 = 110001;
 const NO_POSITION: i64 = 110017;
 const ID_IN_USE: i64 = 110072;
+const NOT_ABOVE_FILLED: i64 = 110064;
+/// What the gateway's own messages begin with.
+const OURS: &str = "ordergate: ";
 
 /// pybit fails on a reset time that has come by the time it reads it.
 const LEAST_WAIT: Duration = ms(250);
@@ -32,6 +36,7 @@ pub(super) struct Refusal {
     pub message: String,
     /// With [`LATER`]: when to try again.
     pub wait: Duration,
+    pub is_unknown_symbol: bool,
 }
 
 pub(super) enum Done {
@@ -47,12 +52,54 @@ impl Done {
     pub fn of(result: impl ToString) -> Done {
         Done::Result(result.to_string(), "{}".into())
     }
+
+    pub fn page(category: Category, rows: impl Iterator<Item = String>, cursor: &str) -> Done {
+        let (category, cursor, rows) = (category.name(), quote(cursor), Vec::from_iter(rows).join(","));
+        Done::of(format!(r#"{{"category":"{category}","nextPageCursor":{cursor},"list":[{rows}]}}"#))
+    }
 }
 
 impl Refusal {
     /// The message says that the words are ours.
     pub fn new(code: i64, message: impl AsRef<str>) -> Refusal {
-        Refusal { code, message: format!("ordergate: {}", printable(message.as_ref(), 400)), wait: LEAST_WAIT }
+        Refusal::of_bybit(code, &format!("{OURS}{}", printable(message.as_ref(), 400)))
+    }
+
+    /// In Bybit's own words.
+    pub fn of_bybit(code: i64, message: &str) -> Refusal {
+        Refusal { code, message: message.to_owned(), wait: LEAST_WAIT, is_unknown_symbol: false }
+    }
+
+    /// What a body of Bybit's holds, unless that is a result.
+    pub fn in_body(body: &[u8]) -> Option<Refusal> {
+        let reply = Object::parse(str::from_utf8(body).ok()?);
+        let code = reply.whole("retCode").filter(|code| *code != 0)?;
+        Some(Refusal::of_bybit(code, &reply.text("retMsg")))
+    }
+
+    pub fn is_ours(&self) -> bool {
+        self.message.starts_with(OURS)
+    }
+
+    /// To be given as the cause in another message.
+    pub fn reason(&self) -> String {
+        match self.message.strip_prefix(OURS) {
+            Some(ours) => ours.to_owned(),
+            None => format!("Bybit answered {} {}", self.code, printable(&self.message, 200)),
+        }
+    }
+
+    /// Whether the gateway could not ask Bybit, or got no answer.
+    pub fn will_pass(&self) -> bool {
+        matches!(self.code, LATER | UNKNOWN | SERVER_ERROR)
+    }
+
+    pub fn no_position(message: impl AsRef<str>) -> Refusal {
+        Refusal::new(NO_POSITION, message)
+    }
+
+    pub fn not_above_filled(message: impl AsRef<str>) -> Refusal {
+        Refusal::new(NOT_ABOVE_FILLED, message)
     }
 
     pub fn invalid(message: impl AsRef<str>) -> Refusal {
@@ -79,11 +126,14 @@ impl Refusal {
         self.code == NO_SUCH_ORDER
     }
 
-    /// Spot has codes of its own.
+    /// Spot and options have codes of their own.
     pub fn worded_for(self, category: Category) -> Refusal {
         let code = match (category, self.code) {
             (Category::Spot, NO_SUCH_ORDER) => 170213,
             (Category::Spot, ID_IN_USE) => 170141,
+            (Category::Spot, NOT_ABOVE_FILLED) => 170313,
+            (Category::Spot, INVALID) if self.is_unknown_symbol => 170121,
+            (Category::Option, INVALID) if self.is_unknown_symbol => 110023,
             (_, code) => code,
         };
         Refusal { code, ..self }
@@ -111,7 +161,11 @@ impl From<Error> for Refusal {
         }
         // Lower ones are HTTP's.
         if let Some(code) = venue_code.filter(|code| *code >= UNKNOWN) {
-            return Refusal { code, message: error.venue_message.unwrap_or_default().into(), wait: LEAST_WAIT };
+            // Without Bybit's words, it is one of Bybit's rules that the gateway has checked.
+            return match &error.venue_message {
+                Some(words) => Refusal::of_bybit(code, words),
+                None => Refusal::new(code, in_bybits_terms(&error.message)),
+            };
         }
         let code = match error.code {
             ErrorCode::OutcomeUnknown => UNKNOWN,
@@ -121,7 +175,11 @@ impl From<Error> for Refusal {
             ErrorCode::NoPosition => NO_POSITION,
             _ => INVALID,
         };
-        Refusal::new(code, in_bybits_terms(&error.message))
+        // The other messages may quote an order's id, which has to stay as it is.
+        let names_fields =
+            matches!(error.code, ErrorCode::InvalidOrder | ErrorCode::Unsupported | ErrorCode::BadRequest);
+        let message = if names_fields { in_bybits_terms(&error.message) } else { error.message };
+        Refusal { is_unknown_symbol: error.code == ErrorCode::UnknownMarket, ..Refusal::new(code, message) }
     }
 }
 

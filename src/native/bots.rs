@@ -23,7 +23,7 @@ pub(super) struct Bot {
     generation: watch::Sender<u64>,
     is_removed: Cell<bool>,
     heard: Cell<Instant>,
-    /// The accounts and markets that it has traded in, or has asked a mode for, since the start.
+    /// The accounts and markets that it has traded in since the start.
     uses: RefCell<BTreeSet<(Name, Name)>>,
 }
 
@@ -78,8 +78,8 @@ impl Bot {
         self.uses.borrow_mut().insert((account.clone(), market.clone()));
     }
 
-    pub fn uses(&self, account: &Name, market: &Name) -> bool {
-        self.uses.borrow().contains(&(account.clone(), market.clone()))
+    pub fn traded_in(&self, account: &Name) -> Vec<Name> {
+        self.uses.borrow().iter().filter(|(of, _)| of == account).map(|(_, market)| market.clone()).collect()
     }
 }
 
@@ -123,6 +123,10 @@ impl Bots {
 
     pub fn all(&self) -> Vec<Rc<Bot>> {
         self.by_name.values().cloned().collect()
+    }
+
+    pub fn find(&self, name: &Name) -> Option<&Rc<Bot>> {
+        self.by_name.get(name)
     }
 
     /// The bot that has signed `text`. The signature is compared in constant time.

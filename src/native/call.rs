@@ -83,12 +83,33 @@ impl Call {
         self.forward(RestCall { query, is_vetted: true, ..RestCall::new(&self.account.name, "GET", path) }).await
     }
 
+    /// Likewise, with Bybit's refusal as an error.
+    pub async fn read(&self, path: &str, query: Query) -> Result<Bytes, Refusal> {
+        let body = self.get(path, query).await?;
+        Refusal::in_body(&body).map_or(Ok(body), Err)
+    }
+
+    /// The other bots that may use the account.
+    pub fn neighbours(&self) -> impl Iterator<Item = Rc<Bot>> {
+        let is_neighbour = |bot: &Rc<Bot>| bot.name != self.bot.name && bot.check_account(&self.account.name).is_ok();
+        self.layer.bots.borrow().all().into_iter().filter(is_neighbour)
+    }
+
     pub fn post(&self, path: &str, body: &str) -> RestCall {
         RestCall {
             body: Some(body.to_owned()),
             ttl_ms: self.ttl_ms(),
             ..RestCall::new(&self.account.name, "POST", path)
         }
+    }
+}
+
+/// How many rows a page is to have. As at Bybit, a larger `limit` than the most is cut down.
+pub(super) fn limit_of(query: &Query, (usual, most): (usize, usize)) -> Result<usize, Refusal> {
+    match query.get("limit").map(|limit| limit.parse::<usize>()) {
+        None | Some(Ok(0)) => Ok(usual),
+        Some(Ok(limit)) => Ok(limit.min(most)),
+        Some(Err(_)) => Err(Refusal::invalid("`limit` must be a whole number")),
     }
 }
 

@@ -9,19 +9,18 @@ use prometheus_client::metrics::family::Family;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
+pub use super::account::Account;
 use super::bots::Bots;
 use super::bridge::{FarEnd, Inbox, News};
 use super::engine::Engine;
-use super::ledger::Ledger;
-use super::public::{Channel, Public};
+use super::public::Channel;
 use super::sessions::Sessions;
-use super::settings::{Served, Settings};
-use super::shares::Shares;
-use super::sockets::PrivateStream;
+use super::settings::Settings;
+use super::standby;
 use crate::base::time::{millis, ms};
 use crate::engine::{AccountId, ClientId, Relayed};
 use crate::json::object::Object;
-use crate::protocol::{Event, Name, OrderEvent};
+use crate::protocol::Event;
 
 const TICK: Duration = ms(250);
 
@@ -55,30 +54,12 @@ pub struct Layer {
     sessions: Rc<Sessions>,
 }
 
-pub struct Account {
-    pub(super) id: AccountId,
-    pub(super) name: Name,
-    pub(super) config: RefCell<Served>,
-    pub(super) ledger: RefCell<Ledger>,
-    pub(super) stream: PrivateStream,
-    pub(super) public: Public,
-    pub(super) shares: RefCell<Shares>,
-}
-
 impl Layer {
     /// Returns the layer, and its work, which ends when the run loop has.
     pub fn start(far: FarEnd, clock: Clock, outcomes: Outcomes) -> (Rc<Layer>, impl Future<Output = ()>) {
         let (engine, mut reloads) = (Rc::new(Engine::new(far.inputs)), far.settings);
         let settings = reloads.borrow_and_update().clone();
-        let account = |served: &Served| Account {
-            id: served.id,
-            name: served.name.clone(),
-            config: served.clone().into(),
-            ledger: RefCell::default(),
-            stream: PrivateStream::default(),
-            public: Public::new(engine.clone(), served),
-            shares: RefCell::default(),
-        };
+        let account = |served| Account::new(&engine, served);
         let accounts: Vec<_> = settings.accounts.iter().map(account).map(Rc::new).collect();
         let (bots, sessions) = (RefCell::default(), Sessions::new(engine.clone(), accounts.clone()));
         let layer = Rc::new(Layer { clock, engine, bots, outcomes, accounts, sessions });
@@ -86,12 +67,15 @@ impl Layer {
         let work = async move {
             let upkeep = async {
                 own.sessions.open_shared().await;
+                for account in &own.accounts {
+                    spawn_local(standby::keep_ready(own.clone(), account.clone()));
+                }
                 loop {
                     match timeout(TICK, reloads.changed()).await {
                         Ok(Ok(())) => own.configure(&reloads.borrow_and_update()),
                         // The loop has ended, and its last news is still to be read.
                         Ok(Err(_)) => std::future::pending().await,
-                        Err(_) => own.accounts.iter().for_each(|account| account.public.topics.tend()),
+                        Err(_) => own.accounts.iter().for_each(|account| account.tend(own.clock.now_ms())),
                     }
                 }
             };
@@ -122,14 +106,22 @@ impl Layer {
             for news in turn {
                 match news {
                     News::Line(client, line) => self.on_line(client, line),
-                    News::Relayed(id, news) => {
-                        if let Some(account) = self.accounts.iter().find(|account| account.id == id) {
-                            account.on_relayed(news);
-                        }
-                    }
+                    News::Relayed(id, news) => self.on_relayed(id, news),
                     News::Missed => self.on_missed(),
                 }
             }
+            let now_ms = self.clock.now_ms();
+            self.accounts.iter().for_each(|account| account.end_turn(now_ms));
+        }
+    }
+
+    fn on_relayed(&self, id: AccountId, news: Relayed) {
+        let Some(account) = self.accounts.iter().find(|account| account.id == id) else { return };
+        match news {
+            Relayed::Recalled { strategy, events, are_all } => {
+                self.sessions.on_recalled(account, &strategy, &events, are_all);
+            }
+            news => account.on_relayed(news),
         }
     }
 
@@ -166,42 +158,5 @@ impl Layer {
             Channel::all().for_each(|channel| account.public.topics.on_lost(channel));
         }
         spawn_local(self.sessions.clone().catch_up_all());
-    }
-}
-
-impl Account {
-    pub(super) fn on_order(&self, bot: &Name, event: OrderEvent) {
-        let learnt = self.ledger.borrow_mut().on_event(bot, event);
-        self.on_venue_id(learnt);
-    }
-
-    fn on_relayed(&self, news: Relayed) {
-        match news {
-            Relayed::Frame { link, text } => match Channel::parse(&link) {
-                Some(channel) => self.public.topics.on_frame(channel, text),
-                None => self.stream.on_frame(&self.ledger.borrow(), &text),
-            },
-            Relayed::Up { link } if Channel::parse(&link).is_none() => self.stream.on_up(),
-            Relayed::Up { .. } => {}
-            Relayed::Lost { link } => match Channel::parse(&link) {
-                Some(channel) => self.public.topics.on_lost(channel),
-                None => self.stream.on_lost(),
-            },
-            Relayed::TopicAnswered { link, topic, refusal } => {
-                if let Some(channel) = Channel::parse(&link) {
-                    self.public.topics.on_answered(channel, &topic, refusal);
-                }
-            }
-            Relayed::Acknowledged { strategy, client_order_id, verb, venue_id } => {
-                let learnt = self.ledger.borrow_mut().on_acknowledged(&strategy, &client_order_id, verb, venue_id);
-                self.on_venue_id(learnt);
-            }
-        }
-    }
-
-    fn on_venue_id(&self, learnt: Option<Name>) {
-        if let Some(venue_id) = learnt {
-            self.stream.release(&self.ledger.borrow(), &venue_id);
-        }
     }
 }

@@ -1,17 +1,18 @@
 //! The bots' orders in one account, as the engine has told of them: whose each is, and how it stands.
 
 use std::cell::{Ref, RefCell};
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::rc::Rc;
 
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};
 
-use crate::protocol::{Decimal, Error, Name, OrderEvent};
+use crate::json::object::Object;
+use crate::protocol::{Cover, Decimal, Error, FillEvent, Name, OrderEvent};
 use crate::venue::Verb;
 
-/// The journal knows the owners of older ones.
-const MAX_ENDED: usize = 2000;
+/// Of each bot. The journal knows the owners of older ones.
+const MAX_ENDED: usize = 1000;
 const MAX_EXECUTIONS: usize = 100;
 
 pub(super) struct Order {
@@ -29,10 +30,20 @@ pub(super) struct State {
     pub failed_amends: (u32, Option<Box<Error>>),
     /// Bybit's latest row, and the connection of the private stream that has vouched for it since.
     pub row: Option<(String, u64)>,
-    /// Bybit's rows, by their ids.
-    pub executions: Vec<(Name, String)>,
+    pub executions: Vec<Execution>,
+    /// The time of its last fill, as the journal has it from an earlier run.
+    recalled_fill_ms: Option<u64>,
+    /// Its attached stops were asked for with `tpslMode` Partial, in this run.
+    pub attaches_parts: bool,
     /// Of a trailing stop that was set in this run. No event tells it.
     pub trail: Option<Trail>,
+}
+
+pub(super) struct Execution {
+    id: Name,
+    qty: Decimal,
+    time_ms: u64,
+    pub row: String,
 }
 
 /// How a trailing stop follows the price.
@@ -45,6 +56,19 @@ pub(super) struct Trail {
 impl State {
     pub fn acknowledged(&self, verb: Verb) -> u32 {
         self.acknowledged[verb as usize]
+    }
+
+    pub fn has_all_executions(&self) -> bool {
+        let shown = self.row.as_ref().and_then(|(row, _)| Object::parse(row).amount("cumExecQty"));
+        let filled = self.event.filled.max(shown.unwrap_or_default());
+        self.executions.iter().map(|execution| execution.qty).sum::<Decimal>() >= filled
+    }
+
+    pub fn last_fill_ms(&self) -> Option<u64> {
+        if self.has_all_executions() {
+            return self.executions.iter().map(|execution| execution.time_ms).max();
+        }
+        self.recalled_fill_ms
     }
 }
 
@@ -83,16 +107,23 @@ impl Order {
 
     pub fn keep_row(&self, row: &str, connection: u64) {
         self.state.borrow_mut().row = Some((row.to_owned(), connection));
+        self.changed.notify_waiters();
     }
 
     pub fn keep_trail(&self, trail: Trail) {
         self.state.borrow_mut().trail = Some(trail);
     }
 
-    pub fn keep_execution(&self, id: Name, row: &str) {
+    pub fn note_attached(&self, cover: Cover) {
+        self.state.borrow_mut().attaches_parts = cover == Cover::Part;
+    }
+
+    /// `text` is the row's.
+    pub fn keep_execution(&self, row: &Object<'_>, text: &str) {
+        let (Some(id), Some(qty)) = (row.id("execId"), row.amount("execQty")) else { return };
         let executions = &mut self.state.borrow_mut().executions;
-        if executions.len() < MAX_EXECUTIONS && executions.iter().all(|(known, _)| *known != id) {
-            executions.push((id, row.to_owned()));
+        if executions.len() < MAX_EXECUTIONS && executions.iter().all(|known| known.id != id) {
+            executions.push(Execution { id, qty, time_ms: row.whole("execTime").unwrap_or(0), row: text.to_owned() });
         }
     }
 }
@@ -102,8 +133,10 @@ pub(super) struct Ledger {
     /// By bot and client order id.
     orders: BTreeMap<(Name, Name), Rc<Order>>,
     by_venue_id: HashMap<Name, Rc<Order>>,
-    /// Oldest first.
-    ended: VecDeque<Rc<Order>>,
+    /// By bot, oldest first.
+    ended: BTreeMap<Name, VecDeque<Rc<Order>>>,
+    /// The bots that have had earlier orders than those.
+    with_earlier: BTreeSet<Name>,
 }
 
 impl Ledger {
@@ -122,12 +155,33 @@ impl Ledger {
         own.map(|(_, order)| order).filter(|order| !order.is_final()).cloned().collect()
     }
 
+    /// Latest first.
+    pub fn ended(&self, bot: &Name) -> impl Iterator<Item = Rc<Order>> {
+        self.ended.get(bot).into_iter().flatten().rev().cloned()
+    }
+
+    /// Whether it has each order of the bot's that the journal has.
+    pub fn has_all_of(&self, bot: &Name) -> bool {
+        !self.with_earlier.contains(bot)
+    }
+
+    /// The bot's orders of earlier runs have been told again. `fills` are theirs, oldest first.
+    pub fn on_recalled(&mut self, bot: &Name, fills: Vec<FillEvent>, are_all: bool) {
+        for fill in fills {
+            if let Some(order) = self.find(bot, &fill.client_order_id).filter(|order| order.is_final()) {
+                order.state.borrow_mut().recalled_fill_ms = fill.time_ms;
+            }
+        }
+        self.with_earlier.extend((!are_all).then(|| bot.clone()));
+    }
+
     /// Returns the order's venue id, if that is news.
     pub fn on_event(&mut self, bot: &Name, mut event: OrderEvent) -> Option<Name> {
         let known = self.find(bot, &event.client_order_id);
         if known.as_ref().is_some_and(|order| order.state().event.seq > event.seq) {
             return None;
         }
+        let is_moved = event.reason.as_deref() == Some("moved");
         // An id is free again after an order that never reached the venue.
         let is_earlier =
             |order: &Rc<Order>| order.is_final() && (order.venue_id().is_none() || !event.state.is_final());
@@ -141,7 +195,9 @@ impl Ledger {
         state.event = OrderEvent { venue_order_id: state.event.venue_order_id.take(), ..event };
         drop(state);
         let learnt = self.learn_id(&order, venue_id);
-        if order.is_final() && !was_final {
+        if is_moved {
+            self.forget(&order);
+        } else if order.is_final() && !was_final {
             self.retire(order);
         }
         learnt
@@ -162,6 +218,8 @@ impl Ledger {
             failed_amends: (0, None),
             row: None,
             executions: Vec::new(),
+            recalled_fill_ms: None,
+            attaches_parts: false,
             trail: None,
         };
         let order = Order { bot: bot.clone(), state: state.into(), changed: Notify::new(), amend_turn: Mutex::new(()) };
@@ -179,10 +237,12 @@ impl Ledger {
     }
 
     fn retire(&mut self, order: Rc<Order>) {
-        self.ended.push_back(order);
-        if self.ended.len() > MAX_ENDED
-            && let Some(oldest) = self.ended.pop_front()
+        let ended = self.ended.entry(order.bot.clone()).or_default();
+        ended.push_back(order);
+        if ended.len() > MAX_ENDED
+            && let Some(oldest) = ended.pop_front()
         {
+            self.with_earlier.insert(oldest.bot.clone());
             self.forget(&oldest);
         }
     }
@@ -192,13 +252,19 @@ impl Ledger {
         if self.orders.get(&key).is_some_and(|known| Rc::ptr_eq(known, order)) {
             self.orders.remove(&key);
         }
-        order.venue_id().map(|id| self.by_venue_id.remove(&id));
+        // It may have been moved to another bot.
+        if let Some(id) =
+            order.venue_id().filter(|id| self.by_venue_id.get(id).is_some_and(|known| Rc::ptr_eq(known, order)))
+        {
+            self.by_venue_id.remove(&id);
+        }
     }
 
     /// The engine no longer tells of its orders. Returns how many were live.
     pub fn forget_bot(&mut self, bot: &Name) -> usize {
         let live = self.live(bot);
-        live.iter().for_each(|order| self.forget(order));
+        let ended = self.ended.remove(bot).unwrap_or_default();
+        live.iter().chain(&ended).for_each(|order| self.forget(order));
         live.len()
     }
 }

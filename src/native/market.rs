@@ -1,9 +1,13 @@
 //! Bybit's names for markets, and the config's.
 
+use std::collections::BTreeSet;
+
 use smol_str::format_smolstr;
 
 use super::answer::Refusal;
-use crate::protocol::Name;
+use super::call::{Call, Query};
+use super::engine::SHARED;
+use crate::protocol::{Name, Request, StateQuery};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Category {
@@ -47,23 +51,75 @@ impl Category {
     pub fn symbol_of(self, market: &str) -> Option<&str> {
         market.strip_prefix(self.name())?.strip_prefix(':')
     }
+
+    /// A market's category, and the query that names it.
+    pub fn query_for(market: &str) -> Result<(Category, Query), Refusal> {
+        let (category, symbol) = market.split_once(':').unwrap_or_default();
+        let query = [("category", category), ("symbol", symbol)].map(|(name, value)| (name.into(), value.into()));
+        Ok((Category::required(Some(category))?, query.into()))
+    }
 }
 
 /// Which markets a listing or a cancel-all concerns.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Scope {
     pub category: Category,
     pub symbol: Option<String>,
     pub base_coin: Option<String>,
     pub settle_coin: Option<String>,
+    /// Those of the base coin, once they have been read. A spot symbol does not show where its first coin ends.
+    spot_markets: Option<BTreeSet<Name>>,
 }
 
 impl Scope {
+    pub fn new(
+        category: Category,
+        symbol: Option<String>,
+        base_coin: Option<String>,
+        settle_coin: Option<String>,
+    ) -> Scope {
+        Scope { category, symbol, base_coin, settle_coin, spot_markets: None }
+    }
+
+    pub fn of_query(query: &Query) -> Result<Scope, Refusal> {
+        let [symbol, base_coin, settle_coin] =
+            ["symbol", "baseCoin", "settleCoin"].map(|name| query.get(name).cloned());
+        Ok(Scope::new(Category::required(query.get("category").map(String::as_str))?, symbol, base_coin, settle_coin))
+    }
+
+    /// The engine knows each market's coins, in a ban too.
+    pub async fn read_spot_markets(&mut self, call: &Call) -> Result<(), Refusal> {
+        let Some(coin) = self.base_coin.as_deref().filter(|_| self.category == Category::Spot && self.symbol.is_none())
+        else {
+            return Ok(());
+        };
+        let request = Request::Markets(StateQuery::new(&call.account.name));
+        let mut markets = call.layer.engine.ask(SHARED, request, call.answer_by).await?.markets.unwrap_or_default();
+        markets.retain(|info| Category::Spot.symbol_of(&info.market).is_some_and(|symbol| symbol.starts_with(coin)));
+        // Until a market's rules have been read, its symbol is all there is to go by.
+        markets.retain(|info| info.base.as_ref().is_none_or(|base| base == coin));
+        self.spot_markets = Some(markets.into_iter().map(|info| info.market).collect());
+        Ok(())
+    }
+
+    /// Whether some market is in both, of two scopes that each name a symbol or a settle coin.
+    pub fn overlaps(&self, other: &Scope) -> bool {
+        match (&self.symbol, &other.symbol) {
+            (Some(symbol), _) => other.covers(&self.category.market(symbol)),
+            (_, Some(symbol)) => self.covers(&other.category.market(symbol)),
+            (None, None) => (self.category, &self.settle_coin) == (other.category, &other.settle_coin),
+        }
+    }
+
     /// The narrowest of the three decides, as it does at Bybit.
     pub fn covers(&self, market: &str) -> bool {
         let Some(symbol) = self.category.symbol_of(market) else { return false };
         match (&self.symbol, &self.base_coin, &self.settle_coin) {
             (Some(named), ..) => named == symbol,
-            (_, Some(coin), _) => coin == base_coin(symbol),
+            (_, Some(coin), _) => match &self.spot_markets {
+                Some(markets) => markets.contains(market),
+                None => coin == base_coin(symbol),
+            },
             (.., Some(coin)) => self.category == Category::Spot || coin == settle_coin(self.category, symbol),
             _ => true,
         }

@@ -4,10 +4,12 @@
 //! its own, so that no bot's TLS, signatures or long lists hold up an order. Only `listen` and `thread` touch the
 //! network, so the scenarios run the rest on a simulated clock.
 
+mod account;
 mod answer;
 mod bots;
 mod bridge;
 mod call;
+mod claim;
 mod engine;
 mod fields;
 mod layer;
@@ -17,14 +19,19 @@ mod lists;
 mod market;
 mod modes;
 mod orders;
+mod positions;
 mod public;
 mod rest;
+mod row;
 mod sessions;
 mod settings;
 mod shares;
 mod sockets;
+mod standby;
 mod terms;
 mod thread;
+mod turns;
+mod wallet;
 
 pub(crate) use self::bridge::{Bridge, is_native_client};
 pub(crate) use self::layer::Outcomes;

@@ -10,12 +10,45 @@ use super::answer::{Answer, Done, Refusal, envelope};
 use super::call::{Call, Query};
 use super::layer::{Account, Layer};
 use super::lists::{self, List};
-use super::modes::{self, Setting};
 use super::orders::{self, Endpoint};
 use super::shares::{self, Share};
+use super::{modes, positions, wallet};
 use crate::json::object::tree;
 
 const KEY_PATH: &str = "/v5/user/query-api";
+/// Outside `market/`, these need no key at Bybit.
+const PUBLIC: &[&str] = &[
+    "announcements/index",
+    "system/status",
+    "spot-margin-trade/data",
+    "spot-margin-trade/collateral",
+    "spread/tickers",
+    "spread/orderbook",
+    "spread/instrument",
+    "spread/recent-trade",
+    "ins-loan/product-infos",
+    "ins-loan/ensure-tokens-convert",
+    "spot-lever-token/info",
+    "spot-lever-token/reference",
+    "crypto-loan/collateral-data",
+    "crypto-loan/loanable-data",
+    "crypto-loan-common/collateral-data",
+    "crypto-loan-common/loanable-data",
+    "crypto-loan-fixed/borrow-order-quote",
+    "crypto-loan-fixed/supply-order-quote",
+    "earn/product",
+    "earn/apr-history",
+    "earn/advance/product",
+    "earn/advance/product-extra-info",
+    "earn/liquidity-mining/product",
+    "earn/fixed-term/product",
+    "earn/hold-to-earn/product",
+    "earn/token/product",
+    "earn/rwa/product",
+    "earn/token/history-apr",
+    "earn/rwa/nav-chart",
+    "earn/pwm/customize-plan/product",
+];
 
 /// A header that the request lacks is empty.
 #[derive(Default)]
@@ -56,7 +89,8 @@ async fn route(
 ) -> Result<(Answer, Option<Share>), Refusal> {
     // One spelling for each path, so that none slips past the rules below.
     let is_plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"/-_".contains(&byte);
-    let endpoint = request.path.strip_prefix("/v5/").filter(|rest| rest.bytes().all(is_plain));
+    let endpoint =
+        request.path.strip_prefix("/v5/").filter(|rest| rest.bytes().all(is_plain) || *rest == "market/adlAlert");
     let Some(endpoint) = endpoint.filter(|_| matches!(&*request.method, "GET" | "POST")) else {
         return Err(Refusal::new(10017, "route not found: the native API takes GET and POST under /v5/"));
     };
@@ -67,7 +101,7 @@ async fn route(
         let time = json!({"timeSecond": (now_ms / 1000).to_string(), "timeNano": format!("{now_ms}000000")});
         return Ok((Ok(Done::of(time)), None));
     }
-    if is_read && (endpoint.starts_with("market/") || request.key.is_empty() && is_public(endpoint)) {
+    if is_read && (endpoint.starts_with("market/") || request.key.is_empty() && PUBLIC.contains(&endpoint)) {
         return Ok((account.public.read(path, read_query(&request.query)?, layer.clock.now_ms()).await, None));
     }
     let call = authenticate(layer, account, request)?;
@@ -87,14 +121,6 @@ async fn route(
         Some(endpoint) => Ok(orders::enter(call, endpoint, body).await),
         None => Ok((write(call, path, body).await, share)),
     }
-}
-
-/// Outside `market/`, these need no key at Bybit.
-fn is_public(endpoint: &str) -> bool {
-    matches!(
-        endpoint,
-        "announcements/index" | "system/status" | "spot-margin-trade/data" | "spot-margin-trade/collateral"
-    )
 }
 
 /// Keys and withdrawals, whatever `allow_writes` says, and lists of orders that cannot be told apart by owner.
@@ -132,13 +158,18 @@ fn read_query(text: &str) -> Result<Query, Refusal> {
 }
 
 async fn read(call: &Call, request: &Request, query: Query) -> Answer {
-    if let Some(list) = List::of(&request.path) {
-        return lists::read(call, list, query).await;
+    match (request.path.as_str(), List::of(&request.path)) {
+        (_, Some(list)) => lists::read(call, list, query).await,
+        (positions::PATH, _) => positions::list(call, query).await,
+        (wallet::PATH, _) => wallet::read(call, query).await,
+        (KEY_PATH, _) => read_key(call, request, query).await,
+        (path, _) => call.get(path, query).await.map(Done::Verbatim),
     }
-    let body = call.get(&request.path, query).await?;
-    if request.path != KEY_PATH {
-        return Ok(Done::Verbatim(body));
-    }
+}
+
+/// It shows the local key in place of the real one.
+async fn read_key(call: &Call, request: &Request, query: Query) -> Answer {
+    let body = call.get(KEY_PATH, query).await?;
     let mut reply: Value =
         str::from_utf8(&body).ok().and_then(tree).ok_or_else(|| Refusal::new(10016, "Bybit's reply is unreadable"))?;
     if let Some(row) = reply["result"].as_object_mut().filter(|row| !row.is_empty()) {
@@ -149,11 +180,13 @@ async fn read(call: &Call, request: &Request, query: Query) -> Answer {
 }
 
 async fn write(call: Call, path: &str, body: String) -> Answer {
-    match (path, Setting::of(path)) {
-        (_, Some(setting)) => modes::change(&call, setting, path, &body).await,
-        ("/v5/position/trading-stop", _) => orders::trading_stop(&call, &body).await,
+    if let Some(answer) = modes::change(&call, path, &body).await {
+        return answer;
+    }
+    match path {
+        "/v5/position/trading-stop" => orders::trading_stop(&call, &body).await,
         // It goes on when its caller has gone.
-        ("/v5/order/cancel-all", _) => {
+        "/v5/order/cancel-all" => {
             let answer = spawn_local(orders::cancel_all(call, body)).await;
             answer.unwrap_or_else(|_| Err(Refusal::unknown("the gateway is stopping")))
         }

@@ -5,17 +5,19 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
 use super::bots::Bot;
 use super::bridge::FIRST_CLIENT;
 use super::engine::{Engine, SHARED};
 use super::layer::Account;
+use super::orders::spent_sibling;
 use super::settings::BOT_UID;
 use crate::base::time::{ms, secs};
 use crate::engine::{ClientId, Input, RelayRequest};
 use crate::protocol::parse::Parsed;
-use crate::protocol::{Error, Hello, Name, OrderEvent, OrderRef, Request, Subscription};
+use crate::protocol::{Error, Event, Hello, Name, OrderEvent, OrderRef, Request, Subscription};
 
 const TICK: Duration = ms(250);
 /// For the layer's own requests, which no bot waits for.
@@ -46,6 +48,9 @@ impl Sessions {
     /// A bot that has gone idle is disconnected for a moment, which cancels its orders.
     pub async fn keep(self: Rc<Sessions>, bot: Rc<Bot>) {
         let mut idle_since = None;
+        for account in &self.accounts {
+            self.engine.tell(Input::Relay(account.id, RelayRequest::Recall { strategy: bot.name.clone() })).await;
+        }
         while !bot.is_removed() {
             let client = FIRST_CLIENT + self.engine.next_id();
             self.bots.borrow_mut().insert(client, bot.name.clone());
@@ -111,8 +116,28 @@ impl Sessions {
             self.accounts.iter().find(|account| account.name == event.account),
         );
         if let Some((bot, account)) = bot.zip(account) {
+            let sibling = spent_sibling(&event).and_then(|id| account.ledger.borrow().find(&bot, &id));
             account.on_order(&bot, event);
+            if let Some(sibling) = sibling.filter(|order| !order.is_final()) {
+                let request = Ok(Request::Cancel(OrderRef::new(&account.name, &sibling.client_order_id())));
+                self.engine.try_tell(Input::Request(client, Parsed { id: None, request }));
+            }
         }
+    }
+
+    /// Takes the bot's ended orders from its events of earlier runs.
+    pub fn on_recalled(&self, account: &Account, bot: &Name, lines: &[Bytes], are_all: bool) {
+        let mut fills = Vec::new();
+        for event in lines.iter().filter_map(|line| serde_json::from_slice(line).ok()) {
+            match event {
+                Event::Order(order) if order.account == account.name && order.state.is_final() => {
+                    account.on_order(bot, order);
+                }
+                Event::Fill(fill) if fill.account == account.name => fills.push(fill),
+                _ => {}
+            }
+        }
+        account.ledger.borrow_mut().on_recalled(bot, fills, are_all);
     }
 }
 

@@ -4,26 +4,32 @@
 use super::answer::{Refusal, in_bybits_terms};
 use super::fields::{Fields, missing};
 use super::market::Category;
+use super::orders::is_stop_id;
 use crate::json::object::quote;
 use crate::protocol::parse::coherent;
 use crate::protocol::{
-    Amend, Name, Native, NativeFields, OrderType, Place, Request, SelfTradePrevention, Side, TimeInForce, TriggerBy,
-    TriggerDirection,
+    Amend, Cover, Decimal, Name, Native, NativeFields, OrderType, Place, Request, SelfTradePrevention, Side,
+    TimeInForce, TriggerBy, TriggerDirection,
 };
 
 const SIDES: [(&str, Side); 2] = [("Buy", Side::Buy), ("Sell", Side::Sell)];
-const TYPES: [(&str, OrderType); 2] = [("Limit", OrderType::Limit), ("Market", OrderType::Market)];
+pub(super) const TYPES: [(&str, OrderType); 2] = [("Limit", OrderType::Limit), ("Market", OrderType::Market)];
 /// `None` is post-only.
-const LIVES: [(&str, Option<TimeInForce>); 5] = [
+const LIVES: [(&str, Option<TimeInForce>); 9] = [
     ("GTC", Some(TimeInForce::Gtc)),
     ("IOC", Some(TimeInForce::Ioc)),
     ("FOK", Some(TimeInForce::Fok)),
     ("RPI", Some(TimeInForce::Rpi)),
     ("PostOnly", None),
+    // Bybit takes these older spellings too, and some bots send the order's type here.
+    ("GoodTillCancel", Some(TimeInForce::Gtc)),
+    ("ImmediateOrCancel", Some(TimeInForce::Ioc)),
+    ("FillOrKill", Some(TimeInForce::Fok)),
+    ("Limit", Some(TimeInForce::Gtc)),
 ];
 const DIRECTIONS: [(&str, Option<TriggerDirection>); 3] =
     [("0", None), ("1", Some(TriggerDirection::Rise)), ("2", Some(TriggerDirection::Fall))];
-const REFERENCES: [(&str, TriggerBy); 3] =
+pub(super) const REFERENCES: [(&str, TriggerBy); 3] =
     [("LastPrice", TriggerBy::Last), ("MarkPrice", TriggerBy::Mark), ("IndexPrice", TriggerBy::Index)];
 const PREVENTIONS: [(&str, Option<SelfTradePrevention>); 4] = [
     ("None", None),
@@ -31,6 +37,7 @@ const PREVENTIONS: [(&str, Option<SelfTradePrevention>); 4] = [
     ("CancelTaker", Some(SelfTradePrevention::CancelTaker)),
     ("CancelBoth", Some(SelfTradePrevention::CancelBoth)),
 ];
+pub(super) const COVERS: [(&str, Cover); 2] = [("Full", Cover::Whole), ("Partial", Cover::Part)];
 pub(super) const LEGS: [(&str, Option<u8>); 3] = [("0", None), ("1", Some(1)), ("2", Some(2))];
 
 /// How a request names an order. The venue's id wins if it has both.
@@ -63,28 +70,46 @@ fn link_id(fields: &mut Fields<'_>) -> Result<Option<Name>, Refusal> {
     if is_gateway_id(&id) {
         return Err(Refusal::invalid("an `orderLinkId` of `og`, eight hex digits and `-` is the gateway's own"));
     }
+    if is_stop_id(&id) {
+        return Err(Refusal::invalid(format!(
+            "`{id}` has the form of the ids that the gateway gives to a position's stops"
+        )));
+    }
     Ok(Some(id.into()))
+}
+
+/// A create, as far as its own fields say.
+pub(super) struct Create {
+    /// With a `qty` of 0, it is to close the bot's whole share.
+    pub place: Place,
+    /// What its attached stops were asked to cover.
+    pub attached: Cover,
 }
 
 /// A field that Bybit ignores in this category or for this kind of order is left out. `mint` gives an id to an order
 /// that has none.
-pub(super) fn place(
+pub(super) fn create(
     account: &str,
     category: Category,
     mut fields: Fields<'_>,
     mint: impl FnOnce() -> Name,
-) -> Result<Place, Refusal> {
+) -> Result<Create, Refusal> {
     let (market, id) = (category.market(&fields.required("symbol")?), link_id(&mut fields)?.unwrap_or_else(mint));
     let side = fields.word("side", &SIDES)?.ok_or_else(|| missing("side"))?;
-    let qty = fields.positive("qty")?.ok_or_else(|| Refusal::invalid("`qty` must be above zero"))?;
+    let qty = fields.amount("qty")?.ok_or_else(|| missing("qty"))?;
     let (mut place, mut passed) = (Place::market(account, &market, &id, side, qty), NativeFields::new());
     read_execution(&mut fields, category, &mut place)?;
+    let is_reduce_only = place.reduce_only;
     read_trigger(&mut fields, category, &mut place, &mut passed)?;
+    if qty.is_zero() && !(is_reduce_only && passed.contains_key("closeOnTrigger")) {
+        return Err(Refusal::invalid("`qty` must be above zero, except with both `reduceOnly` and `closeOnTrigger`"));
+    }
     read_attached(&mut fields, &mut place, &mut passed)?;
+    let attached = fields.word("tpslMode", &COVERS)?.unwrap_or(Cover::Whole);
     passed.extend(fields.into_unknown()?);
     place.native = Some(Box::new(Native { fields: passed, ..Native::default() }));
     coherent(&Request::Place(place.clone())).map_err(|why| Refusal::invalid(in_bybits_terms(why)))?;
-    Ok(place)
+    Ok(Create { place, attached })
 }
 
 fn read_execution(fields: &mut Fields<'_>, category: Category, place: &mut Place) -> Result<(), Refusal> {
@@ -134,7 +159,6 @@ fn read_trigger(
 /// They cover what the order fills, whatever `tpslMode` says: the whole position may be partly another bot's.
 fn read_attached(fields: &mut Fields<'_>, place: &mut Place, passed: &mut NativeFields) -> Result<(), Refusal> {
     (place.take_profit, place.stop_loss) = (fields.positive("takeProfit")?, fields.positive("stopLoss")?);
-    fields.word("tpslMode", &[("Full", ()), ("Partial", ())])?;
     for [by, kind, limit] in
         [["tpTriggerBy", "tpOrderType", "tpLimitPrice"], ["slTriggerBy", "slOrderType", "slLimitPrice"]]
     {
@@ -150,27 +174,29 @@ fn read_attached(fields: &mut Fields<'_>, place: &mut Place, passed: &mut Native
     Ok(())
 }
 
-/// The amend's `client_order_id` is left for the caller.
-pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<(Named, Amend), Refusal> {
+/// An amend, as far as its own fields say.
+pub(super) struct Change {
+    pub named: Named,
+    /// Its `client_order_id` is left for the caller.
+    pub amend: Amend,
+    /// The new `takeProfit` and `stopLoss`, by those names. Zero takes one away.
+    pub attached: Vec<(&'static str, Decimal)>,
+}
+
+pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<Change, Refusal> {
     let named = Named::read(&mut fields)?;
-    fields.raw("symbol");
     let mut amend = Amend::new(account, "", fields.positive("price")?, fields.positive("qty")?);
     amend.trigger_price = fields.positive("triggerPrice")?;
     // ccxt repeats the first three, which no amend changes, and leaves in its own names for `triggerPrice`.
-    for name in ["side", "orderType", "orderFilter", "stopPrice", "stopLossPrice", "takeProfitPrice"] {
+    for name in ["side", "orderType", "orderFilter", "stopPrice", "stopLossPrice", "takeProfitPrice", "tpslMode"] {
         fields.raw(name);
     }
+    let mut attached = Vec::new();
     for name in ["takeProfit", "stopLoss"] {
-        if fields.raw(name).is_some() {
-            let advice = "once the order has filled, amend the `triggerPrice` of the stop that it made";
-            return Err(Refusal::invalid(format!("`{name}` cannot be amended; {advice}")));
-        }
+        attached.extend(fields.amount(name)?.map(|price| (name, price)));
     }
     amend.native_fields = fields.into_unknown()?;
-    if (amend.price, amend.qty, amend.trigger_price) == (None, None, None) {
-        return Err(Refusal::invalid("give `price`, `qty` or `triggerPrice`"));
-    }
-    Ok((named, amend))
+    Ok(Change { named, amend, attached })
 }
 
 #[cfg(test)]
@@ -179,8 +205,8 @@ mod tests {
 
     fn read(category: Category, more: &str) -> Result<Place, String> {
         let body = format!(r#"{{"symbol":"ETHUSDT","side":"BUY","qty":"2",{more}}}"#);
-        let read = Fields::parse(&body).and_then(|fields| place("main", category, fields, || "minted".into()));
-        read.map_err(|refusal| refusal.message)
+        let read = Fields::parse(&body).and_then(|fields| create("main", category, fields, || "minted".into()));
+        read.map(|create| create.place).map_err(|refusal| refusal.message)
     }
 
     #[test]
@@ -195,7 +221,7 @@ mod tests {
     #[test]
     fn an_amend_drops_ccxts_own_names_for_the_trigger() {
         let body = r#"{"orderId":"1","triggerPrice":"2010","stopLossPrice":2010,"stopPrice":9}"#;
-        let (_, amend) = amend("main", Fields::parse(body).unwrap()).unwrap();
+        let Change { amend, .. } = amend("main", Fields::parse(body).unwrap()).unwrap();
         assert_eq!((amend.trigger_price, amend.native_fields.len()), (Some(2010.into()), 0));
     }
 

@@ -75,11 +75,14 @@ pub struct Adopt {
     /// The strategy that has them now.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<Name>,
+    /// Only the order with this id or client id at the venue, and as much of the position as it has opened or would close.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub order_id: Option<Name>,
 }
 
 impl Adopt {
     pub fn new(strategy: &str, account: &str) -> Adopt {
-        Adopt { strategy: strategy.into(), account: account.into(), market: None, from: None }
+        Adopt { strategy: strategy.into(), account: account.into(), market: None, from: None, order_id: None }
     }
 }
 

@@ -29,7 +29,7 @@ pub use event::{
 };
 pub(crate) use inspection::{Inspection, MarketInspection, Rules};
 pub use order::{Amend, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
-pub(crate) use order::{Native, NativeFields};
+pub(crate) use order::{Cover, Native, NativeFields};
 pub use reply::Reply;
 pub use request::{CancelAll, Hello, Id, OrderRef, Request, RestCall, Subscription, UpdateMargin};
 pub use rust_decimal::Decimal;

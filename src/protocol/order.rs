@@ -157,6 +157,18 @@ pub(crate) struct Native {
     /// The place is only checked, as if this order of its strategy had ended.
     #[serde(skip)]
     pub tried_instead_of: Option<Name>,
+    /// Set for a stop that belongs to its strategy's position, and ends with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub covers: Option<Cover>,
+}
+
+/// How much of a position a stop is for.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Cover {
+    /// All of it, however it grows.
+    Whole,
+    Part,
 }
 
 pub(crate) type NativeFields = BTreeMap<Name, String>;

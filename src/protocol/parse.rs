@@ -176,6 +176,7 @@ impl<'a> Fields<'a> {
                 account: self.name("account")?,
                 market: self.text("market")?.map(Name::new),
                 from: self.text("from")?.map(|name| strategy_name(&name)).transpose()?,
+                order_id: self.text("order_id")?.map(Name::new),
             }),
             "close_position" => Request::ClosePosition(ClosePosition {
                 strategy: self.owner()?.unwrap_or_default(),
@@ -347,6 +348,9 @@ pub(crate) fn coherent(request: &Request) -> std::result::Result<(), &'static st
         Request::Adopt(adopt) if adopt.strategy.is_empty() => Err("`adopt` needs `strategy`"),
         Request::Adopt(adopt) if adopt.from.as_ref() == Some(&adopt.strategy) => {
             Err("`from` and `strategy` name the same strategy")
+        }
+        Request::Adopt(Adopt { from: Some(_), order_id: Some(_), .. }) => {
+            Err("`order_id` names an order that nobody owns, so it does not go with `from`")
         }
         Request::ClosePosition(close) if close.strategy.is_empty() => Err("`close_position` needs `strategy`"),
         Request::Hello(Hello { strategy: None, since: Some(_), .. }) => Err("`since` needs `strategy`"),

@@ -85,6 +85,20 @@ pub(super) fn last_seq(db: &Connection, tables: &[&str], strategy: Option<&str>)
     })
 }
 
+/// The `seq` after which the strategy's runs take up this many bytes. `None` if all of them take less.
+pub(super) fn tail(db: &Connection, strategy: &str, bytes: u64) -> Result<Option<u64>> {
+    let mut query =
+        db.prepare_cached("SELECT seq, length(entries) FROM event_runs WHERE strategy = ? ORDER BY seq DESC")?;
+    let (mut rows, mut later_bytes) = (query.query([strategy])?, 0);
+    while let Some(row) = rows.next()? {
+        if later_bytes >= bytes {
+            return uint(row, 0).map(Some);
+        }
+        later_bytes += uint(row, 1)?;
+    }
+    Ok(None)
+}
+
 /// Removes some of the events from before `cutoff`. Returns whether there may be more.
 pub(super) fn prune(db: &Connection, now: Time, cutoff: Time) -> Result<bool> {
     // A strategy's events go oldest first, so that what is left can be replayed whole.

@@ -283,6 +283,10 @@ impl History for Filed<'_> {
         self.journal.span(strategy)
     }
 
+    fn tail(&self, strategy: &str, bytes: u64) -> Result<Option<u64>, String> {
+        self.journal.tail(strategy, bytes)
+    }
+
     fn events(&self, strategy: &str, seq: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String> {
         self.journal.events(strategy, seq, most)
     }

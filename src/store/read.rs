@@ -140,6 +140,11 @@ impl History for Store {
         Ok(Span { last: span.last.max(newer), ..span })
     }
 
+    fn tail(&self, strategy: &str, bytes: u64) -> std::result::Result<Option<u64>, String> {
+        self.check_whole()?;
+        events::tail(&self.db, strategy, bytes).map_err(|error| error.to_string())
+    }
+
     fn events(&self, strategy: &str, after: u64, most: usize) -> std::result::Result<Vec<(u64, Bytes)>, String> {
         self.check_whole()?;
         let mut page = Vec::new();

@@ -254,6 +254,8 @@ pub(crate) trait History {
     fn span(&self, strategy: &str) -> Result<Span, String>;
     /// Up to `most` of the strategy's events after `seq`.
     fn events(&self, strategy: &str, seq: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String>;
+    /// The `seq` after which the strategy's events take up about this many bytes. `None` if all of them take less.
+    fn tail(&self, strategy: &str, bytes: u64) -> Result<Option<u64>, String>;
 }
 
 impl Record {

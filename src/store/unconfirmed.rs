@@ -34,6 +34,10 @@ impl History for WithUnconfirmed<'_> {
         Ok(Span { last: self.events_of(strategy).last().map_or(span.last, |event| event.seq), ..span })
     }
 
+    fn tail(&self, strategy: &str, bytes: u64) -> Result<Option<u64>, String> {
+        self.journal.tail(strategy, bytes)
+    }
+
     fn events(&self, strategy: &str, after: u64, most: usize) -> Result<Vec<(u64, Bytes)>, String> {
         let mut page = self.journal.events(strategy, after, most)?;
         let room = most - page.len();

@@ -80,9 +80,11 @@ impl Account {
                 self.stops.on_overshoot(&self.settings.name, owner, leg, entry.overshoot);
             }
             self.review_exits(shared, owner, leg);
+            self.relay_entry(shared, &entry);
             self.record_entry(shared, entry);
         }
         while let Some((number, trade)) = self.positions.next_unrecorded() {
+            self.relay_trade(shared, &trade);
             shared.out.records.push(Record::Trade(TradeRow {
                 account: self.name().clone(),
                 number,
@@ -251,14 +253,18 @@ impl Account {
     }
 
     pub fn positions(&self) -> impl Iterator<Item = PositionStatus> {
-        self.positions.all().map(|(strategy, leg, holding)| PositionStatus {
+        self.positions.all().map(|(strategy, leg, holding)| self.position_status(strategy, leg, holding))
+    }
+
+    pub(super) fn position_status(&self, strategy: &Name, leg: Leg, holding: &Holding) -> PositionStatus {
+        PositionStatus {
             strategy: strategy.clone(),
             account: self.name().clone(),
             market: self.market_name(leg.market).clone(),
             position_index: leg.kind.index(),
             qty: holding.qty,
             entry_price: holding.entry_price,
-        })
+        }
     }
 
     pub fn positions_in_removed_markets(&self) -> Vec<PositionStatus> {

@@ -9,7 +9,7 @@ use crate::engine::orders::{Class, Clearance, NewOrder, Order, OrderKey, Terms};
 use crate::engine::positions::along;
 use crate::engine::recovery::{Owed, Voided};
 use crate::engine::shared::Shared;
-use crate::engine::stops::{Action, Facts, View, is_protection, outlasts_quotes};
+use crate::engine::stops::{Action, Facts, View, guards_unowned, is_protection, outlasts_quotes};
 use crate::protocol::{Decimal, Name, Place};
 use crate::venue::{Leg, MarketId};
 
@@ -135,6 +135,9 @@ impl Account {
         let order = &self.orders[key];
         if order.is_protective() || order.is_urgent() {
             return !order.is_cancelling();
+        }
+        if guards_unowned(self.risk.stakes(&self.positions), order) {
+            return true;
         }
         if !outlasts_quotes(self.risk.stakes(&self.positions), order) {
             return false;

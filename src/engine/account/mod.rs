@@ -38,6 +38,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+pub(super) use self::adoption::Adopter;
 pub(super) use self::booking::describe;
 use self::capture::Capture;
 pub(super) use self::intake::Asker;
@@ -106,6 +107,7 @@ pub(super) struct Account {
     stated_limits: FxHashMap<BudgetId, (u32, Time)>,
     capture: Capture,
     relay: Relay,
+    has_advised_adoption: bool,
     /// Why the venue refused the key of the latest reload.
     key_refusal: Option<String>,
     /// For the next upkeep.
@@ -162,6 +164,7 @@ impl Account {
             stated_limits: FxHashMap::default(),
             capture: Capture::new(settings.name.clone()),
             relay: Relay::new(id),
+            has_advised_adoption: false,
             key_refusal: None,
             alarm: Alarm::new(now),
             settings,

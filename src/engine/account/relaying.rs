@@ -1,17 +1,42 @@
 //! The account's side of the native API: what the layer asks of it, and what the layer has to hear.
 
+use bytes::Bytes;
+
 use super::Account;
 use crate::engine::orders::Order;
-use crate::engine::relay::{RelayRequest, Relayed};
+use crate::engine::positions::{Booked, Entry};
+use crate::engine::relay::{RelayRequest, Relayed, RelayedTrade};
 use crate::engine::shared::Shared;
 use crate::net::wire::{SocketId, WireId};
 use crate::protocol::{Name, OrderState};
+use crate::store::History;
 use crate::venue::{LinkId, Outcome};
 
+/// How much of a bot's events is read from the journal as its session begins. That is some thousands of them.
+const RECALLED_BYTES: u64 = 256 << 10;
+
+/// The strategy's latest events, and whether those are all that the journal has.
+fn latest_events(shared: &Shared, strategy: &Name, history: &dyn History) -> Result<(Vec<Bytes>, bool), String> {
+    let since = history.tail(strategy, RECALLED_BYTES)?;
+    let mut events = history.events(strategy, since.unwrap_or(0), RECALLED_BYTES as usize / 16)?;
+    events.retain(|(seq, line)| !shared.catalog.is_set_aside(*seq, line));
+    Ok((events.into_iter().map(|(_, line)| line).collect(), since.is_none()))
+}
+
 impl Account {
-    pub fn on_relay_request(&mut self, shared: &mut Shared, request: RelayRequest) {
+    pub fn on_relay_request(&mut self, shared: &mut Shared, request: RelayRequest, history: &dyn History) {
         match request {
-            RelayRequest::Open => self.relay.open(self.venue.profile(), &self.links, &mut shared.out),
+            RelayRequest::Open => {
+                let trades = self.positions.trades().map(|trade| self.relayed_trade(trade)).collect();
+                let memo = self.recovery.checkpoint.native_memo().to_owned();
+                shared.out.relay(self.id, Relayed::Opened { holdings: self.positions().collect(), trades, memo });
+                self.relay.open(self.venue.profile(), &self.links, &mut shared.out);
+            }
+            RelayRequest::Recall { strategy } => {
+                let (events, are_all) = latest_events(shared, &strategy, history).unwrap_or_default();
+                shared.out.relay(self.id, Relayed::Recalled { strategy, events, are_all });
+            }
+            RelayRequest::Keep { memo } => self.recovery.checkpoint.set_native_memo(memo),
             RelayRequest::Follow { link, topic } => {
                 let Some(link) = self.link_named(&link) else { return };
                 self.relay.follow(link, topic);
@@ -51,6 +76,38 @@ impl Account {
         }
     }
 
+    pub(super) fn relay_entry(&self, shared: &mut Shared, entry: &Entry) {
+        if !self.relay.is_open() {
+            return;
+        }
+        let Entry { owner, leg, change, trade, holding, .. } = entry;
+        shared.out.relay(self.id, Relayed::Holding(Box::new(self.position_status(owner, *leg, holding))));
+        // The ledger keeps no history of spot trades, so this is the only word of a sale by hand.
+        if let Some(fill) = trade.fill.clone().filter(|_| self.positions.contracts()[leg.market].is_spot) {
+            let (owner, time_ms) = (owner.clone(), trade.time_ms.unwrap_or(0));
+            let trade = Booked { owner, leg: *leg, change: *change, price: None, time_ms, is_close: false, fill };
+            self.relay_trade(shared, &trade);
+        }
+    }
+
+    pub(super) fn relay_trade(&self, shared: &mut Shared, trade: &Booked) {
+        if self.relay.is_open() {
+            shared.out.relay(self.id, Relayed::Trade(Box::new(self.relayed_trade(trade))));
+        }
+    }
+
+    fn relayed_trade(&self, trade: &Booked) -> RelayedTrade {
+        RelayedTrade {
+            owner: trade.owner.clone(),
+            market: self.market_name(trade.leg.market).clone(),
+            position_index: trade.leg.kind.index(),
+            change: trade.change,
+            time_ms: trade.time_ms,
+            venue_id: trade.fill.venue_id.clone(),
+            fill_id: trade.fill.fill_id.clone(),
+        }
+    }
+
     /// Whether a bot waits for the venue's answer to a place. One that got none might place the order again.
     pub fn owes_a_bot(&self) -> bool {
         let is_owed = |order: &Order| {
@@ -63,7 +120,8 @@ impl Account {
     pub(super) fn relay_outcome(&self, shared: &mut Shared, wire: WireId, outcome: &Outcome) {
         let Outcome::Received(venue_id) = outcome else { return };
         if self.relay.is_open()
-            && let Some((order, verb)) = self.orders.native_request(wire)
+            && let Some((order, verb)) = self.orders.of_request(wire)
+            && shared.grants.get(order.strategy()).is_some_and(|grant| grant.policy.is_bot)
         {
             let (strategy, client_order_id) = (order.strategy().clone(), order.place().client_order_id.clone());
             let venue_id = order.venue_id().or(venue_id.as_ref()).cloned();

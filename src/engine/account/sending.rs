@@ -179,7 +179,8 @@ impl Account {
             return Ok(Some(terms));
         }
         let old = order.is_working().then(|| order.terms(Stage::Confirmed));
-        if old == Some(terms) && self.venue.profile().amend == AmendStyle::InPlace {
+        let has_own_fields = self.orders[key].place().native.as_ref().is_some_and(|own| !own.amend_fields.is_empty());
+        if old == Some(terms) && !has_own_fields && self.venue.profile().amend == AmendStyle::InPlace {
             return Err(Error::new(ErrorCode::InvalidOrder, "the amend changes nothing"));
         }
         let (terms, clearance) = self.clear(shared, key, terms, old, true)?;

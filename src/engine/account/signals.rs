@@ -190,7 +190,7 @@ impl Account {
             Signal::Answer(id, outcome) => self.on_outcome(shared, id, outcome),
             // The gateway's own ids are unique, so there the first request stands. A bot's may be anybody's.
             Signal::IdInUse(id, error) => {
-                if self.orders.native_request(id).is_some() {
+                if self.orders.of_request(id).is_some_and(|(order, _)| order.place().native.is_some()) {
                     self.on_outcome(shared, id, Outcome::Refused(error));
                 }
             }

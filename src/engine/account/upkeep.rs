@@ -47,6 +47,7 @@ impl Account {
         self.scheduler.caps.tend(now, self.venue.profile(), &self.orders, &mut self.alarm);
         self.tend_state(shared);
         self.tend_viewers(shared);
+        self.advise_adoption(shared);
         self.alarm.set(shared.budgets.next_release(now));
         self.alarm.has_come(now, self.exits_wait_until);
         true

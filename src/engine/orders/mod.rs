@@ -87,9 +87,9 @@ impl Orders {
         Some((self.get(key)?, verb))
     }
 
-    /// Likewise, if that came by the native API.
-    pub fn native_request(&self, wire: WireId) -> Option<(&Order, Verb)> {
-        self.of_request(wire).filter(|(order, _)| order.place.native.is_some())
+    /// The order that has this id at the venue.
+    pub fn find_at_venue(&self, venue_id: &Name) -> Option<&Order> {
+        self.get(self.table.by_venue_id(venue_id)?)
     }
 
     /// Gives a report that bears a bot's client id the id of our place that made its order.
@@ -287,8 +287,8 @@ impl Orders {
         reshaping::swap(&mut self.table, now, [key, stand_in]);
     }
 
-    pub fn hand_over(&mut self, now: Time, keys: [OrderKey; 2], owner: &Name, id: Name) {
-        reshaping::hand_over(&mut self.table, now, keys, owner, id);
+    pub fn hand_over(&mut self, now: Time, keys: [OrderKey; 2], owner: &Name, place: Place) {
+        reshaping::hand_over(&mut self.table, now, keys, owner, place);
     }
 
     // What goes to the venue.

@@ -10,7 +10,7 @@ use super::state::{Ack, Cancel, End, QueuedAmend, State, Wish, Working};
 use super::terms::{Class, Clearance, Stage, Terms};
 use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
+use crate::protocol::{Cover, Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
 use crate::store::format::{Adjustments, Shown, VenueOrder};
 use crate::venue::{Leg, MarketId};
 
@@ -128,7 +128,12 @@ impl Order {
     }
 
     pub fn grows_to(&self) -> Option<Decimal> {
-        self.adjustments.grows_to
+        if self.covers() == Some(Cover::Whole) { Some(Decimal::MAX) } else { self.adjustments.grows_to }
+    }
+
+    /// Set if it is a stop that ends with its strategy's position.
+    pub fn covers(&self) -> Option<Cover> {
+        self.place.native.as_ref()?.covers
     }
 
     /// A fill has raced an amend that replaced it, and no other amend is to set its size.

@@ -91,8 +91,8 @@ pub(super) fn swap(table: &mut Table, now: Time, keys: [OrderKey; 2]) {
     keys.into_iter().for_each(|key| table.reindex(key));
 }
 
-/// The order ends for its owner, and goes on under `new_key` for another.
-pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey; 2], owner: &Name, id: Name) {
+/// The order ends for its owner, and goes on under `new_key` as another's `place`.
+pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey; 2], owner: &Name, place: Place) {
     let Some(old) = table.change(key) else { return };
     let (terms, average) = (old.terms(Stage::Confirmed), old.average());
     let ended = State::Ended { at: now, end: End::Cancelled { reason: Reason::MOVED, fills_pending: false } };
@@ -100,7 +100,6 @@ pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey;
     if let State::Working(working) = &mut state {
         working.wish = Wish::Rest;
     }
-    let place = Place { client_order_id: id, ..old.place.clone() };
     let new = Order {
         size: old.size,
         trigger: old.trigger,

@@ -72,6 +72,10 @@ impl History {
         self.trades.front().filter(|_| self.count > KEPT_TRADES).map_or(0, |oldest| oldest.time_ms)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Booked> {
+        self.trades.iter()
+    }
+
     pub fn after(&self, leg: Leg, time_ms: Option<u64>) -> impl DoubleEndedIterator<Item = &Booked> {
         self.trades.iter().filter(move |trade| trade.leg == leg && time_ms.is_some_and(|time| trade.time_ms > time))
     }

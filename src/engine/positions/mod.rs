@@ -113,6 +113,11 @@ impl Positions {
         self.ledger.next_entry()
     }
 
+    /// The latest trades, oldest first.
+    pub fn trades(&self) -> impl Iterator<Item = &Booked> {
+        self.ledger.history.all()
+    }
+
     /// The next trade that the journal lacks, with its number.
     pub fn next_unrecorded(&mut self) -> Option<(u64, Booked)> {
         self.ledger.history.next_unrecorded()
@@ -313,14 +318,14 @@ impl Positions {
 
     // What an admin does.
 
-    /// Moves all that `from` has on the leg to `to`, at its cost. Returns that.
-    pub fn transfer(&mut self, now: Time, leg: Leg, from: &Name, to: &Name) -> Holding {
+    /// Moves what `from` has on the leg to `to`, at its cost, but no more than `most`.
+    pub fn transfer(&mut self, now: Time, leg: Leg, (from, to): (&Name, &Name), most: Decimal) {
         let (holding, contract) = (self.holding(from, leg), &self.contracts[leg.market]);
         let cause = Some(PositionCause::Adopted);
-        let posting = Posting { leg, change: holding.qty, cause, trade: Trade::at(holding.entry_price) };
+        let posting =
+            Posting { leg, change: holding.qty.clamp(-most, most), cause, trade: Trade::at(holding.entry_price) };
         self.ledger.post(now, contract, from, posting.reversed());
         self.ledger.post(now, contract, to, posting);
-        holding
     }
 
     /// Fails unless the account has what setting the strategy's position to `qty` would give it.

@@ -34,6 +34,9 @@ pub(in crate::engine) struct Checkpoint {
     owed: Vec<Owed>,
     #[serde(default)]
     voided: Vec<Voided>,
+    /// What the native API has asked to be kept.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    native_memo: String,
     /// When this run began, until the venue has told its time.
     #[serde(skip)]
     started: Option<Time>,
@@ -72,6 +75,7 @@ impl Checkpoint {
             trades_from_ms: None,
             owed: Vec::new(),
             voided: Vec::new(),
+            native_memo: String::new(),
             started: None,
             unsaved: true,
         };
@@ -163,6 +167,14 @@ impl Checkpoint {
         if voided != self.voided {
             (self.voided, self.unsaved) = (voided, true);
         }
+    }
+
+    pub fn native_memo(&self) -> &str {
+        &self.native_memo
+    }
+
+    pub fn set_native_memo(&mut self, memo: String) {
+        (self.native_memo, self.unsaved) = (memo, true);
     }
 
     /// Its record, if it has changed.

@@ -57,6 +57,15 @@ pub(in crate::engine) fn outlasts_quotes(stakes: Stakes<'_>, order: &Order) -> b
     place.is_conditional() && !order.is_cancelling() && (own.closable(place.side) > Decimal::ZERO || may_be_held)
 }
 
+/// Whether it is a bot's stop for a position that nobody owns, which the bot sees as part of its own.
+pub(in crate::engine) fn guards_unowned(stakes: Stakes<'_>, order: &Order) -> bool {
+    let place = order.place();
+    let is_bots_stop = place.native.is_some() && place.is_conditional() && place.only_closes();
+    is_bots_stop
+        && !order.is_cancelling()
+        && stakes.positions.closable(&UNOWNED, order.leg(), place.side) > Decimal::ZERO
+}
+
 /// The total size that a reduce-only order may have. Where the venue's flag would let it close more than its strategy's
 /// share, it is cut to that.
 pub(in crate::engine) fn fit_to_share(

@@ -19,7 +19,9 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use self::admission::Sides;
-pub(super) use self::admission::{fill_in_implied, fit_to_share, is_protection, only_guards, outlasts_quotes};
+pub(super) use self::admission::{
+    fill_in_implied, fit_to_share, guards_unowned, is_protection, only_guards, outlasts_quotes,
+};
 use self::overshoots::Overshoots;
 use self::voids::Voids;
 use super::alarm::Alarm;

@@ -134,7 +134,8 @@ fn size_closes(review: &mut Review<'_>, own: &Tied<'_>) {
         if !is_out || order.is_missing() || !orders.stand_ins(*key).is_empty() {
             continue;
         }
-        if !is_held_here(stakes, strategy, leg, place.side, order.is_unflagged()) {
+        let ends_with_position = order.covers().is_some();
+        if !ends_with_position && !is_held_here(stakes, strategy, leg, place.side, order.is_unflagged()) {
             grow(review, *key, Decimal::MAX);
             continue;
         }
@@ -146,7 +147,8 @@ fn size_closes(review: &mut Review<'_>, own: &Tied<'_>) {
         }
         if share.is_zero() {
             // No stop can be for nothing, and its entry may fill at any moment.
-            if !(place.is_conditional() && stakes.of(strategy, leg).is_entering(place.side)) {
+            let awaits_entry = place.is_conditional() && stakes.of(strategy, leg).is_entering(place.side);
+            if ends_with_position || !awaits_entry {
                 review.actions.push(Action::Cancel(*key, Reason::POSITION_CLOSED));
             }
         } else if keep < order.left() {

@@ -151,7 +151,7 @@ fn it_covers_only_what_the_owners_new_stops_leave() {
 #[test]
 fn it_goes_with_the_position_to_a_new_owner() {
     let (mut desk, from, to) = (Desk::voided(), Name::new("a"), Name::new("renamed"));
-    desk.positions.transfer(START, LEG, &from, &to);
+    desk.positions.transfer(START, LEG, (&from, &to), Decimal::MAX);
     desk.stops.hand_over(LEG, &from, &to);
     desk.settle();
     assert!(matches!(&desk.review(0)[..], [Action::Place { owner, .. }] if *owner == to));

@@ -3,7 +3,7 @@
 use futures::future::join_all;
 use serde_json::json;
 
-use super::{cancel, count, ids, is_trailing};
+use super::{cancel, count, ids, is_position_stop, is_trailing};
 use crate::engine::{Input, RelayRequest};
 use crate::json::object::Object;
 use crate::native::answer::{Answer, Done, Refusal};
@@ -17,22 +17,19 @@ use crate::venue::Verb;
 /// Cancels the bot's own orders one by one, since Bybit's cancel-all would take everybody's.
 pub(in crate::native) async fn cancel_all(call: Call, body: String) -> Answer {
     let mut fields = Fields::parse(&body)?;
-    let scope = Scope {
-        category: Category::required(fields.text("category")?.as_deref())?,
-        symbol: fields.text("symbol")?,
-        base_coin: fields.text("baseCoin")?,
-        settle_coin: fields.text("settleCoin")?,
-    };
+    let category = Category::required(fields.text("category")?.as_deref())?;
+    let mut scope = Scope::new(category, fields.text("symbol")?, fields.text("baseCoin")?, fields.text("settleCoin")?);
     scope.check()?;
     let filter = fields.text("orderFilter")?.or((scope.category == Category::Spot).then(|| "Order".into()));
     let only_plain_stops = fields.text("stopOrderType")?.is_some();
     call.bot.session(call.answer_by).await?;
+    scope.read_spot_markets(&call).await?;
     let mut orders = call.account.ledger.borrow().live(&call.bot.name);
     orders.retain(|order| {
         let state = order.state();
         scope.covers(&state.event.market)
             && passes_filter(&state, filter.as_deref())
-            && !(only_plain_stops && state.event.parent.is_some())
+            && !(only_plain_stops && is_position_stop(&state.event))
     });
     // Whether a voided stop was a plain one is not kept, so it stays.
     let takes_stops = matches!(filter.as_deref(), None | Some("StopOrder")) && !only_plain_stops;

@@ -1,28 +1,37 @@
 //! Order entry, single and in batches. Each order goes through the engine as its bot's own.
 
 mod cancel_all;
+mod create;
 mod single;
+mod stop_forms;
+mod trading_stop;
 mod trailing;
 
 use std::rc::Rc;
 
-use futures::future::join_all;
+use futures::future::{OptionFuture, join_all};
 use futures::{FutureExt, TryFutureExt};
 use serde_json::{Value, json};
 use tokio::task::spawn_local;
 
 pub(super) use self::cancel_all::{cancel_all, passes_filter};
-use self::single::{amend, cancel, find, mint, place};
+use self::create::create;
+use self::single::{amend, cancel, find};
+pub(super) use self::stop_forms::{
+    StopKind, as_bybit_shows, is_position_stop, is_stop_id, position_stops, spent_sibling,
+};
+pub(super) use self::trading_stop::trading_stop;
 use self::trailing::is_trailing;
-pub(super) use self::trailing::trading_stop;
 use super::answer::{Answer, Done, LATER, Refusal, UNKNOWN};
 use super::call::Call;
 use super::fields::Fields;
 use super::ledger::Order;
 use super::market::Category;
 use super::shares::Share;
-use super::terms::{self, Named};
+use super::terms::Named;
+use super::turns::Turns;
 use crate::json::object::{self, Object};
+use crate::protocol::Name;
 use crate::venue::Verb;
 
 const VERBS: [(&str, Verb); 3] = [("create", Verb::Place), ("amend", Verb::Amend), ("cancel", Verb::Cancel)];
@@ -72,7 +81,14 @@ async fn serve(call: &Call, Endpoint { verb, is_batch }: Endpoint, body: &str) -
     let Some(items) = items.filter(|items| (1..=most).contains(&items.len())) else {
         return Err(Refusal::invalid(format!("`request` must list 1 to {most} orders")));
     };
-    let outcomes = join_all(items.iter().map(|item| enter_one(call, category, verb, Fields::parse(item)))).await;
+    let turns = Turns::default();
+    let enter_in_turn = async |item| {
+        // Of two items with one id, the second has to hear how the first has fared.
+        let id = Object::parse(item).id("orderLinkId").filter(|_| verb == Verb::Place);
+        let _turn = OptionFuture::from(id.map(|id| turns.take(id, call.send_by))).await;
+        enter_one(call, category, verb, Fields::parse(item)).await
+    };
+    let outcomes = join_all(items.iter().map(|item| enter_in_turn(item))).await;
     let (mut rows, mut codes) = (Vec::new(), Vec::new());
     for (item, outcome) in items.into_iter().map(Object::parse).zip(outcomes) {
         let (mut row, code, created) = match outcome {
@@ -92,11 +108,14 @@ async fn serve(call: &Call, Endpoint { verb, is_batch }: Endpoint, body: &str) -
     Ok(Done::Result(json!({"list": rows}).to_string(), json!({"list": codes}).to_string()))
 }
 
-/// What the venue made has no `orderLinkId`, whatever the gateway calls it.
+/// A position's stop has no `orderLinkId`, whatever the gateway calls it. Nor has an order that was adopted without one.
 fn ids(order: &Order) -> Value {
     let state = order.state();
     let event = &state.event;
-    let has_link_id = event.parent.is_none() && !is_trailing(&state);
+    let has_link_id = event.parent.is_none()
+        && !is_trailing(&state)
+        && !is_position_stop(event)
+        && !event.client_order_id.starts_with("adopted-");
     let link_id = if has_link_id { event.client_order_id.as_str() } else { "" };
     json!({"orderId": event.venue_order_id.as_deref().unwrap_or_default(), "orderLinkId": link_id})
 }
@@ -111,15 +130,23 @@ async fn enter_one(
         let mut fields = fields?;
         fields.raw("category");
         match verb {
-            Verb::Place => place(call, terms::place(&call.account.name, category, fields, || mint(call, "n-"))?).await,
-            Verb::Amend => amend(call, fields).await,
-            // Only the id counts, since Hummingbot misspells the symbol.
-            Verb::Cancel => cancel(call, find(call, &Named::read(&mut fields)?).await?).await,
+            Verb::Place => create(call, category, fields).await,
+            Verb::Amend => amend(call, named_market(call, category, &mut fields), fields).await,
+            Verb::Cancel => {
+                let market = named_market(call, category, &mut fields);
+                cancel(call, find(call, market, &Named::read(&mut fields)?).await?).await
+            }
         }
     };
     let outcome = outcome.await.map_err(|refusal| refusal.worded_for(category));
     count(call, verb, outcome.as_ref().err());
     outcome
+}
+
+/// An order's id is enough to find it, and Hummingbot misspells the symbol.
+fn named_market(call: &Call, category: Category, fields: &mut Fields<'_>) -> Option<Name> {
+    let symbol = fields.text("symbol").ok()??;
+    Some(category.market(&symbol)).filter(|market| call.account.lists(market))
 }
 
 fn count(call: &Call, verb: Verb, refusal: Option<&Refusal>) {

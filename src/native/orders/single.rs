@@ -1,18 +1,27 @@
 //! One place, amend or cancel, from the engine's queue to the venue's answer.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use smol_str::format_smolstr;
-use tokio::time::timeout_at;
+use tokio::time::{Instant, timeout_at};
 
+use super::create::admit;
+use crate::base::time::ms;
 use crate::engine::{Input, RelayRequest};
+use crate::json::object::{Object, quote};
 use crate::native::answer::Refusal;
 use crate::native::call::Call;
+use crate::native::claim::claim;
 use crate::native::fields::Fields;
 use crate::native::ledger::{Order, State};
-use crate::native::terms::{self, Named};
-use crate::protocol::{Decimal, Name, OrderRef, OrderState, Place, Request};
+use crate::native::positions::Leg;
+use crate::native::terms::{self, Change, Named};
+use crate::protocol::{Amend, Decimal, Name, OrderRef, OrderState, Place, Request};
 use crate::venue::Verb;
+
+/// How long the stream may take to show an order that Bybit has acknowledged.
+const ROW_WAIT: Duration = ms(300);
 
 pub(super) fn mint(call: &Call, prefix: &str) -> Name {
     format_smolstr!("{prefix}{:x}-{:08x}", call.layer.clock.now_ms(), fastrand::u32(..))
@@ -45,7 +54,16 @@ pub(super) fn unanswered(what: &str, order: &Order) -> Refusal {
     Refusal::unknown(format!("Bybit has not answered the {what} of `{}` in time", order.client_order_id()))
 }
 
-pub(super) async fn place(call: &Call, mut place: Place) -> Result<Rc<Order>, Refusal> {
+pub(super) async fn place(call: &Call, place: Place) -> Result<Rc<Order>, Refusal> {
+    place_noting(call, place, |_| {}).await
+}
+
+/// `note` is shown the order before the venue can have answered.
+pub(super) async fn place_noting(
+    call: &Call,
+    mut place: Place,
+    note: impl FnOnce(&Order),
+) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.send_by).await?;
     let (id, market) = (place.client_order_id.clone(), place.market.clone());
     place.ttl_ms = call.ttl_ms();
@@ -56,6 +74,7 @@ pub(super) async fn place(call: &Call, mut place: Place) -> Result<Rc<Order>, Re
         // Its first event has come in the same turn as the reply.
         let order = call.account.ledger.borrow().find(&call.bot.name, &id);
         let order = order.ok_or_else(|| Refusal::unknown(format!("the gateway has lost sight of `{id}`")))?;
+        note(&order);
         order.until(call.answer_by, placed).await.unwrap_or_else(|| Err(unanswered("place", &order)))?;
         Ok(order)
     })
@@ -76,25 +95,76 @@ fn placed(state: &State) -> Option<Result<(), Refusal>> {
     })
 }
 
-/// The bot's own order, unless that has ended.
-pub(super) async fn find(call: &Call, named: &Named) -> Result<Rc<Order>, Refusal> {
+/// The bot's own order, unless that has ended. One that nobody owns becomes the bot's.
+pub(super) async fn find(call: &Call, market: Option<Name>, named: &Named) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.answer_by).await?;
     let (ledger, bot) = (&call.account.ledger, &call.bot.name);
-    let order = match named {
+    let own = || match named {
         Named::LinkId(id) => ledger.borrow().find(bot, id),
         Named::VenueId(id) => ledger.borrow().find_at_venue(id).filter(|order| order.bot == *bot),
     };
-    let is_nameless =
-        |order: &Rc<Order>| order.venue_id().is_none() && order.state().event.state == OrderState::Unknown;
-    if order.is_none() && matches!(named, Named::VenueId(_)) && ledger.borrow().live(bot).iter().any(is_nameless) {
-        return Err(Refusal::later("the gateway is still asking Bybit for the id of one of the caller's orders"));
+    if own().is_none() {
+        let is_nameless =
+            |order: &Rc<Order>| order.venue_id().is_none() && order.state().event.state == OrderState::Unknown;
+        if matches!(named, Named::VenueId(_)) && ledger.borrow().live(bot).iter().any(is_nameless) {
+            return Err(Refusal::later("the gateway is still asking Bybit for the id of one of the caller's orders"));
+        }
+        let (Named::LinkId(id) | Named::VenueId(id)) = named;
+        if let Some(refusal) = claim(call, market, id).await.err().filter(Refusal::will_pass) {
+            return Err(refusal);
+        }
     }
-    order.filter(|order| !order.is_final()).ok_or_else(|| Refusal::no_such_order("order not exists or too late"))
+    own().filter(|order| !order.is_final()).ok_or_else(|| Refusal::no_such_order("order not exists or too late"))
 }
 
-pub(super) async fn amend(call: &Call, fields: Fields<'_>) -> Result<Rc<Order>, Refusal> {
-    let (named, mut amend) = terms::amend(&call.account.name, fields)?;
-    let order = find(call, &named).await?;
+pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>) -> Result<Rc<Order>, Refusal> {
+    let Change { named, mut amend, attached } = terms::amend(&call.account.name, fields)?;
+    let order = find(call, market, &named).await?;
+    let (market, filled, side) = {
+        let event = &order.state().event;
+        (event.market.clone(), event.filled, event.side)
+    };
+    if let Some(qty) = amend.qty.filter(|qty| *qty <= filled) {
+        return Err(Refusal::not_above_filled(format!("qty {qty} is not above the {filled} already filled")));
+    }
+    for (name, price) in attached {
+        amend.native_fields.extend(changed_attached(call, &order, name, price).await?);
+    }
+    if (amend.price, amend.qty, amend.trigger_price) == (None, None, None) && amend.native_fields.is_empty() {
+        return Err(Refusal::invalid("the amend changes nothing"));
+    }
+    let added = amend.qty.map(|qty| qty - order.state().event.qty).filter(|added| *added > Decimal::ZERO);
+    let only_closes =
+        order.state().row.as_ref().is_some_and(|(row, _)| Object::parse(row).flag("reduceOnly") == Some(true));
+    if let Some(added) = added.filter(|_| !only_closes) {
+        admit(call, &Leg { market, index: None }, side, added).await?;
+    }
+    send_amend(call, order, amend).await
+}
+
+/// The field that gives the order's attached stop a new price, unless it has that already. The engine has to know from the
+/// start which stops an order will have, so none can be added.
+async fn changed_attached(
+    call: &Call,
+    order: &Order,
+    name: &str,
+    price: Decimal,
+) -> Result<Option<(Name, String)>, Refusal> {
+    let has_price = |state: &State| state.row.as_ref().map(|(row, _)| Object::parse(row).positive(name));
+    let known = order.until(call.send_by.min(Instant::now() + ROW_WAIT), has_price).await;
+    match known {
+        Some(Some(old)) if old != price => Ok(Some((name.into(), quote(&price.to_string())))),
+        Some(Some(_)) => Ok(None),
+        Some(None) if price.is_zero() => Ok(None),
+        None if price.is_zero() => Ok(Some((name.into(), quote("0")))),
+        Some(None) => Err(Refusal::invalid(format!(
+            "`{name}` cannot be added to an order; use position/trading-stop once it has filled"
+        ))),
+        None => Err(Refusal::invalid(format!("read the order from order/realtime before you change its `{name}`"))),
+    }
+}
+
+pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) -> Result<Rc<Order>, Refusal> {
     let is_placed = order.until(call.send_by, placed).await.is_some();
     let Some(turn) = timeout_at(call.send_by, order.amend_turn()).await.ok().filter(|_| is_placed) else {
         return Err(Refusal::later("Bybit has yet to answer an earlier request for the order"));

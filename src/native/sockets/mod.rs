@@ -14,7 +14,7 @@ use tokio::sync::watch;
 pub use self::outbox::Outbox;
 use self::private::PrivateSocket;
 use self::public::PublicSocket;
-pub(super) use self::stream::{PrivateStream, concerns_every_bot};
+pub(super) use self::stream::{Frame, PrivateStream};
 use self::trade::TradeSocket;
 use super::answer::Refusal;
 use super::bots::Bot;

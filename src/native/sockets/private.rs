@@ -5,27 +5,17 @@ use std::rc::Rc;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::stream::Subscriber;
+use super::stream::{Subscriber, Topic};
 use super::{Peer, arguments, request_id};
+use crate::engine::{Input, RelayRequest};
 use crate::json::object::Object;
 use crate::native::answer::Refusal;
 use crate::native::bots::Bot;
 use crate::native::call::ANSWER_WITHIN;
-use crate::native::market::Category;
 
 #[derive(Default)]
 pub(super) struct PrivateSocket {
     subscriber: Option<Rc<Subscriber>>,
-}
-
-/// The gateway's own connection has these.
-fn is_served(topic: &str) -> bool {
-    match topic.split_once('.') {
-        Some((kind, category)) => {
-            ["order", "execution", "position"].contains(&kind) && Category::parse(category).is_some()
-        }
-        None => ["order", "execution", "position", "wallet"].contains(&topic),
-    }
 }
 
 impl PrivateSocket {
@@ -49,7 +39,7 @@ impl PrivateSocket {
             ("subscribe", Some(subscriber)) => subscribe(peer, subscriber, request).await,
             ("unsubscribe", Some(subscriber)) => {
                 let topics = arguments(request);
-                subscriber.topics.borrow_mut().retain(|topic| !topics.contains(topic));
+                subscriber.topics.borrow_mut().retain(|topic| !topics.contains(&topic.name));
                 peer.acknowledge(request, true, "");
             }
             _ => peer.acknowledge(request, false, "error:the op must be auth, subscribe, unsubscribe or ping"),
@@ -67,13 +57,18 @@ fn reader(peer: &Peer, request: &Object<'_>) -> Result<Rc<Bot>, Refusal> {
 /// An acknowledgement promises that no row is missed from then on.
 async fn subscribe(peer: &Peer, subscriber: &Rc<Subscriber>, request: &Object<'_>) {
     let (topics, deadline) = (arguments(request), Instant::now() + ANSWER_WITHIN);
-    if let Some(topic) = topics.iter().find(|topic| !is_served(topic)) {
+    if let Some(topic) = topics.iter().find(|topic| Topic::parse(topic).is_none()) {
         return peer.acknowledge(request, false, &format!("error:handler not found,topic:{topic}"));
     }
     if subscriber.bot.session(deadline).await.is_err() || !peer.account.stream.is_up_by(deadline).await {
         return peer.outbox.close("the gateway has no connection to Bybit");
     }
-    subscriber.topics.borrow_mut().extend(topics);
+    // The gateway's own connection has the others anyway.
+    if let Some(topic) = topics.iter().find(|topic| *topic == "greeks") {
+        let follow = RelayRequest::Follow { link: "private".into(), topic: topic.into() };
+        peer.layer.engine.tell(Input::Relay(peer.account.id, follow)).await;
+    }
+    subscriber.topics.borrow_mut().extend(topics.iter().filter_map(|topic| Topic::parse(topic)));
     peer.account.stream.join(subscriber);
     peer.acknowledge(request, true, "");
 }

@@ -1,5 +1,6 @@
-//! Deals the account's private stream out to the bots: orders and executions to their owner, the rest to all.
+//! Deals the account's private stream out to the bots. Each gets its own orders, and its part of what nobody owns.
 
+use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::{Rc, Weak};
@@ -12,10 +13,28 @@ use crate::base::time::secs;
 use crate::json::object::{Object, quote};
 use crate::native::bots::Bot;
 use crate::native::ledger::Ledger;
+use crate::native::market::Category;
+use crate::native::orders::as_bybit_shows;
+use crate::native::positions::{Books, Part, is_booked, is_payment, part_of};
 use crate::native::terms::is_gateway_id;
 use crate::protocol::Name;
 
 const MAX_PARKED: usize = 1024;
+const FAST: &str = "execution.fast";
+/// The fields of an execution that its row in [`FAST`] has.
+const FAST_FIELDS: [&str; 11] = [
+    "category",
+    "symbol",
+    "execId",
+    "execPrice",
+    "execQty",
+    "orderId",
+    "isMaker",
+    "orderLinkId",
+    "side",
+    "execTime",
+    "seq",
+];
 
 #[derive(Default)]
 pub(in crate::native) struct PrivateStream {
@@ -24,14 +43,15 @@ pub(in crate::native) struct PrivateStream {
     is_up: Cell<bool>,
     came_up: Notify,
     subscribers: RefCell<Vec<Weak<Subscriber>>>,
-    /// Rows of orders whose owner is not known, oldest first. An execution can come before any word of its order.
+    /// Rows of orders whose owner is not known, or whose fills are not booked yet, oldest first.
+    /// An execution can come before any word of its order.
     parked: RefCell<VecDeque<Parked>>,
 }
 
 pub(super) struct Subscriber {
     pub bot: Rc<Bot>,
     pub outbox: Rc<Outbox>,
-    pub topics: RefCell<BTreeSet<String>>,
+    pub topics: RefCell<BTreeSet<Topic>>,
 }
 
 struct Parked {
@@ -41,16 +61,73 @@ struct Parked {
     frame: String,
 }
 
-/// Whether it is the venue's own doing to a position, such as funding or a liquidation. Positions are the account's.
-pub(in crate::native) fn concerns_every_bot(row: &Object<'_>) -> bool {
-    let forced = ["CreateByLiq", "CreateByTakeOver_PassThrough", "CreateByAdl_PassThrough"];
-    matches!(&*row.text("execType"), "Funding" | "BustTrade" | "AdlTrade" | "Delivery" | "Settle" | "CorporateAction")
-        || forced.contains(&&*row.text("createType"))
+/// What a bot has subscribed to: a kind of row, of one category or of all.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Topic {
+    pub name: String,
+    kind: &'static str,
+    category: Option<Category>,
 }
 
-fn with_rows(frame: &Object<'_>, topic: &str, rows: &[&str]) -> String {
-    let (id, time) = (frame.raw("id").unwrap_or("\"\""), frame.raw("creationTime").unwrap_or("0"));
-    format!(r#"{{"id":{id},"topic":{},"creationTime":{time},"data":[{}]}}"#, quote(topic), rows.join(","))
+impl Topic {
+    pub fn parse(name: &str) -> Option<Topic> {
+        let category = name.rsplit_once('.').and_then(|(kind, category)| Some((kind, Category::parse(category)?)));
+        let kinds: &[_] = match category {
+            Some(_) => &["order", "execution", FAST, "position"],
+            None => &["order", "execution", FAST, "position", "wallet", "greeks"],
+        };
+        let kind = kinds.iter().find(|kind| **kind == category.map_or(name, |(kind, _)| kind))?;
+        Some(Topic { name: name.to_owned(), kind, category: category.map(|(_, category)| category) })
+    }
+
+    /// What the topic makes of a row that has come under `kind`.
+    fn row<'a>(&self, kind: &str, text: &'a str) -> Option<Cow<'a, str>> {
+        let is_fast = self.kind == FAST && kind == "execution";
+        if !(is_fast || self.kind == kind) {
+            return None;
+        }
+        if self.category.is_some_and(|category| Object::parse(text).text("category") != category.name()) {
+            return None;
+        }
+        if is_fast { as_fast(&Object::parse(text)).map(Cow::Owned) } else { Some(text.into()) }
+    }
+}
+
+fn as_fast(row: &Object<'_>) -> Option<String> {
+    let member = |field: &str| {
+        let is_blank = field == "orderLinkId" && row.flag("isMaker") == Some(true);
+        Some(format!(r#""{field}":{}"#, if is_blank { "\"\"" } else { row.raw(field)? }))
+    };
+    let members: Vec<_> = FAST_FIELDS.into_iter().filter_map(member).collect();
+    (row.text("execType") == "Trade").then(|| format!("{{{}}}", members.join(",")))
+}
+
+pub(in crate::native) struct Frame<'a> {
+    pub topic: Cow<'a, str>,
+    pub rows: Vec<&'a str>,
+    /// Both as JSON.
+    id: &'a str,
+    time: &'a str,
+}
+
+impl<'a> Frame<'a> {
+    pub fn parse(text: &'a str) -> Frame<'a> {
+        let frame = Object::parse(text);
+        let (id, time) = (frame.raw("id").unwrap_or("\"\""), frame.raw("creationTime").unwrap_or("0"));
+        Frame { topic: frame.text("topic"), rows: frame.array("data").unwrap_or_default(), id, time }
+    }
+
+    fn write(&self, topic: &str, rows: &[Cow<'_, str>]) -> String {
+        let id = if topic.starts_with(FAST) { String::new() } else { format!(r#""id":{},"#, self.id) };
+        format!(r#"{{{id}"topic":{},"creationTime":{},"data":[{}]}}"#, quote(topic), self.time, rows.join(","))
+    }
+}
+
+/// Who gets a row of an order or an execution.
+enum Dealt<'a> {
+    Owner(Name, String),
+    /// Each whose share it has changed.
+    Holders(Category, &'a str),
 }
 
 impl PrivateStream {
@@ -85,42 +162,65 @@ impl PrivateStream {
         subscribers.push(new);
     }
 
-    pub fn on_frame(&self, ledger: &Ledger, text: &str) {
-        let frame = Object::parse(text);
-        let (topic, mut rows) = (frame.text("topic"), Vec::new());
-        for text in frame.array("data").unwrap_or_default() {
-            let row = Object::parse(text);
-            if !matches!(&*topic, "order" | "execution") || concerns_every_bot(&row) {
-                rows.push((None, row, text));
-                continue;
-            }
-            let Some(venue_id) = row.id("orderId") else { continue };
-            let Some(order) = ledger.find_at_venue(&venue_id) else {
-                if !is_gateway_id(&row.text("orderLinkId")) {
-                    self.park(venue_id, with_rows(&frame, &topic, &[text]));
-                }
-                continue;
-            };
-            match row.id("execId") {
-                Some(id) => order.keep_execution(id, text),
-                None => order.keep_row(text, self.losses.get()),
-            }
-            rows.push((Some(order.bot.clone()), row, text));
-        }
+    /// Sends each subscriber the frame with the rows that are its bot's.
+    fn send(&self, frame: &Frame<'_>, rows_for: impl Fn(&Bot) -> Vec<String>) {
         for subscriber in self.subscribers.borrow().iter().filter_map(Weak::upgrade) {
-            for wanted in subscriber.topics.borrow().iter() {
-                let (kind, category) = wanted.split_once('.').unwrap_or((wanted, ""));
-                let is_wanted = |(owner, row, _): &&(Option<Name>, Object<'_>, &str)| {
-                    owner.as_ref().is_none_or(|owner| *owner == subscriber.bot.name)
-                        && (category.is_empty() || row.text("category") == category)
-                };
-                let own: Vec<_> =
-                    rows.iter().filter(|_| kind == topic).filter(is_wanted).map(|(.., text)| *text).collect();
-                if !own.is_empty() {
-                    subscriber.outbox.push(with_rows(&frame, wanted, &own).into());
+            let rows = rows_for(&subscriber.bot);
+            for topic in subscriber.topics.borrow().iter() {
+                let rows: Vec<_> = rows.iter().filter_map(|row| topic.row(&frame.topic, row)).collect();
+                if !rows.is_empty() {
+                    subscriber.outbox.push(frame.write(&topic.name, &rows).into());
                 }
             }
         }
+    }
+
+    pub fn send_to_all(&self, frame: &Frame<'_>) {
+        self.send(frame, |_| frame.rows.iter().map(|row| (*row).to_owned()).collect());
+    }
+
+    pub fn send_position(&self, now_ms: u64, row_for: impl Fn(&Bot) -> String) {
+        let (id, time) = (format!(r#""position-{:016x}""#, fastrand::u64(..)), now_ms.to_string());
+        self.send(&Frame { topic: "position".into(), rows: Vec::new(), id: &id, time: &time }, |bot| {
+            vec![row_for(bot)]
+        });
+    }
+
+    /// A frame of orders or executions.
+    pub fn deal(&self, ledger: &Ledger, books: &Books, frame: &Frame<'_>) {
+        let dealt: Vec<_> = frame.rows.iter().filter_map(|row| self.deal_row(ledger, books, frame, row)).collect();
+        let row_for = |bot: &Bot, dealt: &Dealt<'_>| match dealt {
+            Dealt::Owner(owner, row) => (*owner == bot.name).then(|| row.clone()),
+            Dealt::Holders(category, row) => match part_of(books, bot, *category, row) {
+                Part::Some(part) => Some(part),
+                Part::None | Part::Unbooked => None,
+            },
+        };
+        self.send(frame, |bot| dealt.iter().filter_map(|dealt| row_for(bot, dealt)).collect());
+    }
+
+    fn deal_row<'a>(&self, ledger: &Ledger, books: &Books, frame: &Frame<'_>, text: &'a str) -> Option<Dealt<'a>> {
+        let row = Object::parse(text);
+        let category = Category::parse(&row.text("category"))?;
+        if is_payment(category, &row) {
+            return Some(Dealt::Holders(category, text));
+        }
+        let venue_id = row.id("orderId")?;
+        if let Some(order) = ledger.find_at_venue(&venue_id) {
+            if row.has("execId") {
+                order.keep_execution(&row, text);
+            } else {
+                order.keep_row(text, self.losses.get());
+            }
+            return Some(Dealt::Owner(order.bot.clone(), as_bybit_shows(text, Some(&order))));
+        }
+        if is_booked(books, &row) {
+            return Some(Dealt::Holders(category, text));
+        }
+        if !is_gateway_id(&row.text("orderLinkId")) {
+            self.park(venue_id, frame.write(&frame.topic, &[text.into()]));
+        }
+        None
     }
 
     fn park(&self, venue_id: Name, frame: String) {
@@ -131,10 +231,13 @@ impl PrivateStream {
         parked.push_back(Parked { venue_id, since: now, frame });
     }
 
-    /// The order with this id has turned out to be a bot's.
-    pub fn release(&self, ledger: &Ledger, venue_id: &Name) {
+    /// The order with this id has turned out to be a bot's, or more of its fills have been booked.
+    pub fn release(&self, ledger: &Ledger, books: &Books, venue_id: &Name) {
+        if self.parked.borrow().iter().all(|row| row.venue_id != *venue_id) {
+            return;
+        }
         let (own, others): (VecDeque<_>, _) = self.parked.take().into_iter().partition(|row| row.venue_id == *venue_id);
         self.parked.replace(others);
-        own.into_iter().for_each(|row| self.on_frame(ledger, &row.frame));
+        own.into_iter().for_each(|row| self.deal(ledger, books, &Frame::parse(&row.frame)));
     }
 }

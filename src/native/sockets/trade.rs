@@ -19,6 +19,12 @@ use crate::venue::Verb;
 const MAX_UNANSWERED: usize = 256;
 /// How many of its `reqId`s a socket remembers.
 const MAX_IDS: usize = 256;
+const BAD_SIGNATURE: i64 = 10004;
+
+/// On this socket 10003 means too many sessions, after which a client would keep trying its wrong key.
+fn as_bad_signature(refusal: Refusal) -> Refusal {
+    Refusal { code: if refusal.code == 10003 { BAD_SIGNATURE } else { refusal.code }, ..refusal }
+}
 
 #[derive(Default)]
 pub(super) struct TradeSocket {
@@ -65,7 +71,7 @@ impl TradeSocket {
                 return peer.send(json!({"retCode": 0, "retMsg": "OK", "op": "pong", "data": [now], "connId": id}));
             }
             "auth" if peer.bot.is_some() => Err(Refusal::new(20001, "repeat auth")),
-            "auth" => peer.signer(request).map(|bot| {
+            "auth" => peer.signer(request).map_err(as_bad_signature).map(|bot| {
                 peer.sign_in(&bot);
                 Done::of("{}")
             }),
@@ -81,7 +87,9 @@ impl TradeSocket {
         let Some(endpoint) = op.strip_prefix("order.").and_then(Endpoint::parse) else {
             return Err(Refusal::new(10404, "op type is not found"));
         };
-        let Some((bot, _)) = &peer.bot else { return Err(Refusal::new(10003, "the socket is not authenticated")) };
+        let Some((bot, _)) = &peer.bot else {
+            return Err(Refusal::new(BAD_SIGNATURE, "the socket is not authenticated"));
+        };
         let Some([body]) = request.array("args").as_deref().and_then(|args| <[&str; 1]>::try_from(args).ok()) else {
             return Err(Refusal::invalid("`args` must hold one object"));
         };

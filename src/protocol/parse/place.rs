@@ -66,7 +66,9 @@ pub(super) fn coherent(place: &Place) -> Verdict {
 
 fn check_execution(place: &Place) -> Verdict {
     let market = place.order_type == OrderType::Market;
-    let is_plain_market_buy = market && place.side == Side::Buy && place.price.is_none() && !place.is_conditional();
+    let is_plain_market = market && place.price.is_none() && !place.is_conditional();
+    // Bybit's own API can size a sale by its value too.
+    let may_be_sized_by_value = is_plain_market && (place.side == Side::Buy || place.native.is_some());
     if !market && place.price.is_none() {
         Err("a limit order needs `price`; for a market order, set `type`")
     } else if place.post_only && !place.rests() {
@@ -77,7 +79,7 @@ fn check_execution(place: &Place) -> Verdict {
         Err("`max_slippage` goes only with a market order that has a `price`")
     } else if place.max_slippage.is_some_and(|share| share < Decimal::ZERO || share > Decimal::ONE) {
         Err("`max_slippage` must be from 0 to 1")
-    } else if place.quote_qty.is_some() && !(is_plain_market_buy && place.qty.is_zero()) {
+    } else if place.quote_qty.is_some() && !(may_be_sized_by_value && place.qty.is_zero()) {
         Err("`quote_qty` goes only with a market buy that has no `qty`, `price` or trigger")
     } else {
         Ok(())

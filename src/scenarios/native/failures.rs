@@ -143,7 +143,7 @@ fn an_order_in_doubt_is_not_shown_the_row_of_one_that_had_its_id_before_a_restar
     desk.world.net.tamper = Some(Box::new(|text| if text.contains("110072") { Vec::new() } else { vec![text.into()] }));
     assert_eq!(desk.create("x", json!({"orderLinkId": "same"}))["retCode"], 10000);
     let by_id = format!("order/realtime?{LINEAR}&orderLinkId=same");
-    assert_eq!(desk.get("x", &by_id)["retCode"], 10006);
+    assert!(desk.listed("x", &by_id, "orderId").is_empty());
     desk.until(secs(120), |desk| desk.world.gateway().engine.status().strategies["x"].orders == 0);
     assert!(desk.listed("x", &by_id, "orderId").is_empty());
     assert_eq!(desk.listed("y", &by_id, "orderStatus"), ["Filled"]);

@@ -2,9 +2,13 @@
 
 mod access;
 mod failures;
+mod lists;
 mod modes;
+mod moving_in;
 mod orders;
 mod ownership;
+mod position_stops;
+mod positions;
 mod public;
 mod rates;
 mod seeded;
@@ -89,6 +93,10 @@ impl Desk {
     /// As after `kill -9`.
     fn restart(&mut self) {
         self.world.crash();
+        self.start();
+    }
+
+    fn start(&mut self) {
         self.world.start();
         (self.layer, self.tasks) = start_layer(&mut self.world, &self.runtime);
     }
@@ -180,6 +188,59 @@ impl Desk {
     #[track_caller]
     fn post(&mut self, bot: &str, path: &str, body: Value) -> Value {
         self.send(self.request(bot, path, Some(body)))
+    }
+
+    /// Calls the simulator with the account's own key, as a bot does before it moves. Returns the `result`.
+    #[track_caller]
+    fn directly(&mut self, path: &str, body: Value) -> Value {
+        let (now, body) = (self.world.venue_now(), body.to_string());
+        let signature =
+            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"demo"), format!("{now}demo5000{body}").as_bytes());
+        let headers = [
+            ("x-bapi-api-key", "demo".to_owned()),
+            ("x-bapi-timestamp", now.to_string()),
+            ("x-bapi-recv-window", "5000".to_owned()),
+            ("x-bapi-sign", hex::encode(signature)),
+        ];
+        let headers = headers.map(|(name, value)| (name.to_owned(), value)).into();
+        let (method, path, raw_query) = ("POST".into(), format!("/v5/{path}"), String::new());
+        let request = crate::sim::exchange::Request { from: None, method, path, raw_query, headers, body };
+        let reply: Value = serde_json::from_str(&self.world.venue.http(now, &request).body).unwrap();
+        assert_eq!(reply["retCode"], 0, "{reply}");
+        reply["result"].clone()
+    }
+
+    /// Returns the order's id.
+    #[track_caller]
+    fn place_directly(&mut self, changes: Value) -> String {
+        self.directly("order/create", order(changes))["orderId"].as_str().unwrap().to_owned()
+    }
+
+    /// Trades at the market, and runs until that is booked. Returns the order's id.
+    #[track_caller]
+    fn trade(&mut self, bot: &str, side: &str, qty: &str) -> String {
+        let id = self.place(bot, json!({"orderType": "Market", "side": side, "qty": qty}));
+        self.run(ms(150));
+        id
+    }
+
+    /// These fields of the bot's row of the position in ETHUSDT.
+    #[track_caller]
+    fn position<const N: usize>(&mut self, bot: &str, fields: [&str; N]) -> [String; N] {
+        let reply = self.get(bot, &format!("position/list?{LINEAR}"));
+        fields.map(|field| reply["result"]["list"][0][field].as_str().unwrap_or_else(|| panic!("{reply}")).to_owned())
+    }
+
+    /// The price of ETHUSDT jumps by some ticks.
+    fn move_price(&mut self, ticks: i64) {
+        let (number, price) = (self.world.market_number(0), self.world.price(0, ticks));
+        self.world.venue.move_price(self.world.venue_now(), number, price);
+        self.run(secs(1));
+    }
+
+    /// The size of each order that is open at the venue.
+    fn sizes_at_venue(&mut self) -> Vec<String> {
+        self.world.backend().floor.open().map(|order| order.size.normalize().to_string()).collect()
     }
 
     fn begin_create(&mut self, bot: &str, changes: Value) -> Pending {

@@ -72,7 +72,8 @@ fn the_trade_socket_takes_orders_after_auth_and_refuses_a_repeated_request() {
     let mut desk = Desk::new("", "");
     let (stranger, socket) = (desk.socket("trade"), desk.signed_in("x", "trade"));
     let frame = desk.trade_frame("order.create", "r1", order(json!({})));
-    assert_eq!(desk.say(&stranger, frame.clone())["retCode"], 10003);
+    assert_eq!(desk.say(&stranger, frame.clone())["retCode"], 10004);
+    assert_eq!(desk.say(&stranger, auth("nobody", u64::MAX))["retCode"], 10004, "here 10003 is for too many sessions");
     let reply = desk.say(&socket, frame.clone());
     assert_eq!([&reply["reqId"], &reply["op"]], ["r1", "order.create"]);
     assert_eq!(desk.open_ids("x"), [reply["data"]["orderId"].as_str().unwrap()]);
@@ -96,4 +97,65 @@ fn the_limit_headers_show_the_callers_own_share() {
     desk.place("y", json!({}));
     let headers = desk.create("x", json!({}))["headers"].clone();
     assert_eq!([&headers["X-Bapi-Limit"], &headers["X-Bapi-Limit-Status"]], ["8", "7"]);
+}
+
+#[test]
+fn a_broken_rule_has_bybits_code_and_spends_no_quota() {
+    let mut desk = Desk::new("", "");
+    let mid = desk.world.price(1, -20);
+    let spot = |price: String, qty| json!({"category": "spot", "symbol": "SOLUSDT", "price": price, "qty": qty});
+    let cases = [
+        (json!({"qty": "0.01", "price": "250"}), 110094),
+        (json!({"price": "2480.001"}), 10001),
+        (spot(format!("{mid:.2}001"), "1"), 170134),
+        (spot(mid.to_string(), "1.00000001"), 170137),
+        (spot(mid.to_string(), "0.01"), 170140),
+        (spot("9000".into(), "1"), 170193),
+        (json!({"category": "spot", "symbol": "NOUSDT"}), 170121),
+    ];
+    for (changes, code) in cases {
+        assert_eq!(desk.create("x", changes.clone())["retCode"], code, "{changes}");
+    }
+    assert_eq!(desk.world.count_sent("order.create"), 0);
+}
+
+#[test]
+fn a_spot_sale_may_be_sized_by_its_value_but_not_reach_a_neighbours_coins() {
+    let mut desk = Desk::new("", "");
+    let trade = |side, value| json!({"category": "spot", "symbol": "SOLUSDT", "orderType": "Market", "side": side, "qty": value, "marketUnit": "quoteCoin"});
+    for bot in ["x", "y"] {
+        desk.place(bot, trade("Buy", "1000"));
+    }
+    desk.run(ms(100));
+    let (held, now) = (desk.world.position_of("x"), desk.world.venue_now());
+    desk.world.venue.set_balance(now, "SOL", held + held).unwrap();
+    desk.run(secs(10));
+    desk.place("x", trade("Sell", "600"));
+    desk.run(ms(100));
+    assert!(desk.world.position_of("x") < held / crate::protocol::Decimal::TWO);
+    assert_eq!(desk.create("x", trade("Sell", "600"))["retCode"], 10001);
+}
+
+#[test]
+fn an_error_quotes_the_bots_id_as_it_is() {
+    let mut desk = Desk::new("", "");
+    desk.place("x", json!({"orderLinkId": "stop_loss_17", "timeInForce": "GoodTillCancel", "takeProfit": "0"}));
+    let again = desk.create("x", json!({"orderLinkId": "stop_loss_17"}));
+    assert!(again["retCode"] == 110072 && again["retMsg"].to_string().contains("`stop_loss_17`"), "{again}");
+}
+
+#[test]
+fn a_cancel_all_by_base_coin_finds_a_pair_whose_symbol_does_not_show_that() {
+    let mut desk = Desk::new("", "");
+    let price = desk.world.price(1, -20);
+    desk.place("x", json!({"category": "spot", "symbol": "SOLUSDT", "price": price}));
+    // To the gateway it is now the pair of SOLU and SDT.
+    desk.world.net.tamper = Some(Box::new(|text| vec![text.replace(r#""baseCoin":"SOL""#, r#""baseCoin":"SOLU""#)]));
+    desk.restart();
+    desk.run(secs(5));
+    let cancelled = ["SOL", "SOLU"].map(|coin| {
+        let reply = desk.post("x", "order/cancel-all", json!({"category": "spot", "baseCoin": coin}));
+        reply["result"]["list"].as_array().unwrap().len()
+    });
+    assert_eq!(cancelled, [0, 1]);
 }

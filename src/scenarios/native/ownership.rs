@@ -25,7 +25,10 @@ fn lists_streams_amends_and_cancels_cover_only_the_callers_orders() {
     assert!(of_x.rows("order", "orderId").iter().all(|id| [&resting, &filled].contains(&id)));
     assert_eq!([of_x.rows("execution", "orderId"), of_y.rows("order.linear", "orderId")], [[filled], [other]]);
     assert!(of_y.rows("execution", "orderId").is_empty());
-    assert!(of_y.rows("position", "size").contains(&"1".into()), "the position is the account's");
+    assert_eq!(
+        [of_x.rows("position", "size").pop(), of_y.rows("position", "size").pop()].map(Option::unwrap),
+        ["1", "0"]
+    );
 
     for named in [json!({"orderId": resting, "price": "2470"}), json!({"orderLinkId": "x1", "price": "2470"})] {
         let codes =
@@ -91,7 +94,7 @@ fn an_execution_that_outruns_every_word_of_its_order_still_reaches_its_bot() {
 }
 
 #[test]
-fn a_liquidation_reaches_every_bot() {
+fn a_liquidation_reaches_the_holder_and_no_other_bot() {
     let mut desk = Desk::new("", "");
     let stream = desk.stream("x", &["execution"]);
     desk.place("x", json!({"orderType": "Market"}));
@@ -99,7 +102,8 @@ fn a_liquidation_reaches_every_bot() {
     desk.world.venue.force_fill(desk.world.venue_now(), number, 1.into(), Forced::Liquidation).unwrap();
     desk.run(ms(100));
     assert_eq!(stream.rows("execution", "execType"), ["Trade", "BustTrade"]);
-    assert_eq!(desk.listed("y", &format!("execution/list?{LINEAR}"), "execType"), ["BustTrade"]);
+    assert_eq!(desk.listed("x", &format!("execution/list?{LINEAR}"), "execType"), ["BustTrade", "Trade"]);
+    assert!(desk.listed("y", &format!("execution/list?{LINEAR}"), "execType").is_empty());
 }
 
 #[test]

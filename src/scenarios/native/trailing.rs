@@ -28,7 +28,7 @@ fn distance(desk: &mut Desk) -> Vec<String> {
 #[test]
 fn it_is_set_replaced_and_removed_by_its_holder_alone() {
     let mut desk = trailed("risk = { max_open_orders = 1, max_open_value = '3000' }");
-    assert_eq!([("y", "20"), ("x", "30"), ("x", "30")].map(|(bot, far)| trail(&mut desk, bot, far)), [10001, 0, 0]);
+    assert_eq!([("y", "20"), ("x", "30"), ("x", "30")].map(|(bot, far)| trail(&mut desk, bot, far)), [10001, 0, 34040]);
     assert_eq!(desk.listed("x", &format!("order/realtime?{LINEAR}"), "stopOrderType"), ["TrailingStop"]);
     assert_eq!((desk.world.count_sent(r#""trailingStop":"30""#), desk.open_ids("y").len()), (1, 0));
     assert_eq!((trail(&mut desk, "x", "0"), desk.world.stat("open")), (json!(0), 0));

@@ -260,6 +260,8 @@ impl Bybit {
                 }
             }
             "position" | "wallet" => self.read_holdings(topic, frame, cx),
+            // It is subscribed only to be passed on.
+            "greeks" => {}
             _ => cx.unread(format!("a frame of the topic `{topic}`")),
         }
     }

@@ -34,6 +34,13 @@ pub(in crate::engine) struct ForeignChange {
     pub open: bool,
 }
 
+/// An order with our tag is another gateway's or account's. A trailing stop is a setting of the position's, and a
+/// liquidation is the venue's own.
+fn is_adoptable(report: &Report) -> bool {
+    let is_the_venues = report.made_from == Some(MadeFrom::TrailingStop) || report.is_liquidation;
+    report.wire.is_none() && !report.elsewhere && !is_the_venues
+}
+
 impl Foreign {
     pub fn contains(&self, id: &Name) -> bool {
         self.orders.contains_key(id)
@@ -102,13 +109,9 @@ impl Foreign {
         }
     }
 
-    /// The market's orders that bear no tag of ours, which would make them another gateway's or account's.
-    pub fn adoptable(&self, market: MarketId) -> Vec<Report> {
-        let reports = self.orders.values().filter(|order| order.market == market).map(|order| &order.report);
-        let mut reports: Vec<_> =
-            reports.filter(|report| report.wire.is_none() && !report.elsewhere).cloned().collect();
-        reports.sort_by(|a, b| a.venue_id.cmp(&b.venue_id));
-        reports
+    /// Those that a strategy can be given, each with its market, in no order.
+    pub fn adoptable(&self) -> impl Iterator<Item = (MarketId, &Report)> {
+        self.orders.values().map(|order| (order.market, &order.report)).filter(|(_, report)| is_adoptable(report))
     }
 
     pub(super) fn remove(&mut self, id: &Name) {

@@ -1,0 +1,118 @@
+//! A bot that moves behind the gateway with orders and a position.
+
+use super::*;
+
+fn stop(qty: &str) -> Value {
+    json!({"side": "Sell", "orderType": "Market", "qty": qty, "reduceOnly": true, "triggerPrice": "2400", "triggerDirection": 2})
+}
+
+/// Before the gateway starts, the account buys 2, guards that, and bids for 1 more. Returns the ids of the three orders.
+fn moved() -> (Desk, [String; 3]) {
+    let mut desk = Desk::new("", "");
+    desk.world.crash();
+    let orders = [json!({"orderType": "Market", "qty": "2"}), stop("2"), json!({"orderLinkId": "bid"})];
+    let ids = orders.map(|order| desk.place_directly(order));
+    desk.world.run(secs(60));
+    desk.start();
+    (desk, ids)
+}
+
+fn status_of(desk: &mut Desk, bot: &str, id: &str) -> Vec<String> {
+    desk.listed(bot, &format!("order/realtime?{LINEAR}&orderId={id}"), "orderStatus")
+}
+
+#[test]
+fn an_order_becomes_the_bots_when_it_names_it_and_a_stop_brings_its_position() {
+    let (mut desk, [bought, stop, bid]) = moved();
+    assert_eq!(status_of(&mut desk, "x", &bid), ["New"], "it is answered while the gateway still reads the account");
+    desk.run(secs(5));
+    assert_eq!((desk.open_ids("x"), desk.world.position_of("(unowned)")), (vec![bid.clone()], 2.into()));
+    assert_eq!([status_of(&mut desk, "x", &bought), status_of(&mut desk, "x", &stop)], [["Filled"], ["Untriggered"]]);
+    assert_eq!([desk.world.position_of("x"), desk.world.position_of("(unowned)")], [2.into(), 0.into()]);
+
+    assert!(status_of(&mut desk, "y", &stop).is_empty());
+    assert_eq!(desk.post("y", "order/cancel", in_eth(json!({"orderLinkId": "bid"})))["retCode"], 110001);
+    assert_eq!(desk.position("y", ["size"]), ["0"]);
+
+    desk.restart();
+    desk.run(secs(60));
+    assert_eq!(desk.open_ids("x"), [bid.as_str(), &stop], "they outlast a restart, like any order of a bot's");
+    let fills = desk.stream("x", &["execution"]);
+    desk.move_price(-2500);
+    desk.run(secs(1));
+    assert_eq!((fills.rows("execution", "orderId"), desk.world.position_of("x")), (vec![bid], 3.into()));
+}
+
+#[test]
+fn an_amend_or_a_cancel_takes_the_order_too_and_a_cancel_all_does_not() {
+    let (mut desk, [_, stop, bid]) = moved();
+    desk.run(secs(5));
+    assert_eq!(desk.post("x", "order/cancel-all", in_eth(json!({})))["result"]["list"], json!([]));
+    let moved = desk.post("x", "order/amend", in_eth(json!({"orderId": stop, "triggerPrice": "2410"})));
+    assert_eq!(moved["result"], json!({"orderId": stop, "orderLinkId": ""}));
+    let cancelled = desk.post("x", "order/cancel", in_eth(json!({"orderLinkId": "bid"})));
+    assert_eq!(cancelled["result"], json!({"orderId": bid, "orderLinkId": "bid"}));
+    desk.run(ms(100));
+    assert_eq!(desk.listed("x", &format!("order/realtime?{LINEAR}"), "triggerPrice"), ["2410"]);
+}
+
+#[test]
+fn what_an_admin_has_adopted_for_a_bot_outlasts_a_restart_and_can_be_amended() {
+    let (mut desk, [_, stop, bid]) = moved();
+    desk.run(secs(5));
+    let admin = desk.world.admin();
+    assert_eq!(desk.world.ask(admin, json!({"op": "adopt", "strategy": "x", "account": "main"}))["count"], 2);
+    desk.restart();
+    desk.run(secs(60));
+    assert_eq!(desk.open_ids("x"), [bid.as_str(), &stop]);
+    assert_eq!(desk.post("x", "order/amend", in_eth(json!({"orderId": bid, "price": "2470"})))["retCode"], 0);
+}
+
+#[test]
+fn a_bot_takes_no_order_of_a_strategy_on_the_socket_and_hears_why_it_cannot_have_one_in_another_market() {
+    let mut desk = Desk::new("", "markets = ['spot:SOLUSDT']");
+    let by_hand = desk.place_directly(json!({}));
+    desk.run(ms(100));
+    assert_eq!(desk.get("x", &format!("order/realtime?{LINEAR}&orderId={by_hand}"))["retCode"], 10005);
+    let admin = desk.world.admin();
+    let adopt = json!({"op": "adopt", "strategy": "a", "account": "main", "order_id": by_hand});
+    assert_eq!(desk.world.ask(admin, adopt)["count"], 1);
+    assert!(status_of(&mut desk, "y", &by_hand).is_empty());
+    assert_eq!(desk.post("y", "order/cancel", in_eth(json!({"orderId": by_hand})))["retCode"], 110001);
+    assert_eq!(desk.world.stat("open"), 1);
+}
+
+#[test]
+fn a_halt_leaves_the_stop_that_a_bot_has_put_on_a_position_that_nobody_owns() {
+    let mut desk = Desk::new("", "");
+    desk.place_directly(json!({"orderType": "Market", "qty": "2"}));
+    desk.run(secs(5));
+    let stop = desk.place("x", stop("2"));
+    desk.place("x", json!({}));
+    let admin = desk.world.admin();
+    assert_eq!(desk.world.ask(admin, json!({"op": "halt"}))["ok"], true);
+    desk.run(secs(5));
+    assert_eq!(desk.open_ids("x"), [stop]);
+}
+
+#[test]
+fn a_stop_loss_from_before_the_move_is_moved_and_not_doubled() {
+    let (mut desk, _) = moved();
+    desk.directly(
+        "position/trading-stop",
+        in_eth(json!({"stopLoss": "2300", "takeProfit": "2700", "tpslMode": "Full", "positionIdx": 0})),
+    );
+    desk.run(secs(5));
+    assert_eq!(desk.post("x", "position/trading-stop", in_eth(json!({"stopLoss": "2350"})))["retCode"], 0);
+    desk.run(ms(100));
+    assert_eq!(
+        (desk.position("x", ["stopLoss", "takeProfit"]), desk.world.stat("open")),
+        (["2350", "2700"].map(String::from), 4)
+    );
+    assert_eq!(desk.post("x", "position/trading-stop", in_eth(json!({"takeProfit": "0"})))["retCode"], 0);
+    desk.run(ms(100));
+    assert_eq!(
+        (desk.position("x", ["stopLoss", "takeProfit"]), desk.world.stat("open")),
+        (["2350", "0"].map(String::from), 3)
+    );
+}
