@@ -11,31 +11,19 @@ use crate::json::object::Object;
 use crate::native::answer::Done;
 use crate::native::call::{Query, text};
 use crate::native::market::Category;
-use crate::protocol::Name;
 
-pub(super) const INSTRUMENTS: &str = "/v5/market/instruments-info";
+const INSTRUMENTS: &str = "/v5/market/instruments-info";
 const RISK_LIMITS: &str = "/v5/market/risk-limit";
 pub(super) const TICKERS: &str = "/v5/market/tickers";
 const MAX_BYTES: usize = 32 << 20;
-/// Bybit lists a few thousand, most of them options.
-const MAX_INSTRUMENTS: usize = 100_000;
 
 /// A path and its query.
 pub(super) type Key = (String, Query);
-
-#[derive(Clone, Debug, PartialEq)]
-pub(in crate::native) struct Coins {
-    pub base: Name,
-    pub quote: Name,
-    /// Spot has none.
-    pub settle: Option<Name>,
-}
 
 #[derive(Default)]
 pub(super) struct Kept {
     /// Each with when it was asked for. A body keeps Bybit's `time`, which shows its age.
     bodies: HashMap<Key, (Instant, Bytes)>,
-    coins: HashMap<(Category, Name), Coins>,
 }
 
 /// Trading rules seldom change, so an old reading is better than none. That is not so of prices.
@@ -54,15 +42,8 @@ fn lifetime((path, query): &Key) -> Option<Duration> {
 
 impl Kept {
     pub fn keep(&mut self, key: Key, asked: Instant, body: &Bytes) {
-        if lifetime(&key).is_none() {
+        if lifetime(&key).is_none() || Object::parse(text(body)).whole("retCode") != Some(0) {
             return;
-        }
-        let reply = Object::parse(text(body));
-        if reply.whole("retCode") != Some(0) {
-            return;
-        }
-        if let (INSTRUMENTS, Some(category)) = (&*key.0, key.1.get("category").and_then(|name| Category::parse(name))) {
-            self.learn_coins(category, &reply.object("result"));
         }
         self.bodies.insert(key, (asked, body.clone()));
         // A query may be longer than its answer.
@@ -73,22 +54,6 @@ impl Kept {
             let oldest = self.bodies.values().map(|(asked, _)| *asked).min();
             self.bodies.retain(|_, (asked, _)| Some(*asked) != oldest);
         }
-    }
-
-    fn learn_coins(&mut self, category: Category, result: &Object<'_>) {
-        if self.coins.len() > MAX_INSTRUMENTS {
-            self.coins.clear();
-        }
-        for row in result.rows("list").unwrap_or_default() {
-            if let (Some(symbol), Some(base), Some(quote)) = (row.id("symbol"), row.id("baseCoin"), row.id("quoteCoin"))
-            {
-                self.coins.insert((category, symbol), Coins { base, quote, settle: row.id("settleCoin") });
-            }
-        }
-    }
-
-    pub fn coins(&self, category: Category, symbol: &str) -> Option<Coins> {
-        self.coins.get(&(category, symbol.into())).cloned()
     }
 
     pub fn current(&self, key: &Key) -> Option<Bytes> {

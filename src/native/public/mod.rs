@@ -15,11 +15,10 @@ mod topics;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 pub(super) use self::channel::Channel;
-pub(super) use self::kept::Coins;
-use self::kept::{INSTRUMENTS, Key};
+use self::kept::Key;
 use self::reads::Reads;
 use self::streamed::{KLINE, Kind, Streamed, is_fresh};
 pub(super) use self::topic::Need;
@@ -28,7 +27,6 @@ pub(super) use self::topics::Topics;
 use super::answer::{Answer, Done};
 use super::call::{ANSWER_WITHIN, Query, text};
 use super::engine::Engine;
-use super::market::Category;
 use super::settings::Served;
 use crate::base::time::secs;
 use crate::json::object::Object;
@@ -37,8 +35,6 @@ use crate::json::object::Object;
 const START_WAIT: Duration = secs(1);
 /// How long it waits for one once the venue has failed it.
 const LAST_WAIT: Duration = secs(3);
-/// A cancel-all may be waiting for them.
-const COINS_WAIT: Duration = secs(1);
 
 pub(super) struct Public {
     pub topics: Topics,
@@ -67,17 +63,6 @@ impl Public {
             None => self.reads.kept.borrow().last_rules(&key),
         };
         answer.ok_or(refusal)
-    }
-
-    /// From any earlier reading of the instrument, or else from Bybit. `None` if that does not list it, or does not say
-    /// within a second.
-    pub async fn coins(&self, category: Category, symbol: &str) -> Option<Coins> {
-        let known = || self.reads.kept.borrow().coins(category, symbol);
-        if known().is_none() {
-            let key = key(INSTRUMENTS, [("category", category.name()), ("symbol", symbol)]);
-            let _ = timeout(COINS_WAIT, self.reads.get(&key, Instant::now() + ANSWER_WITHIN)).await;
-        }
-        known()
     }
 
     /// Starts the read's topics, and waits a moment for those that are new.
