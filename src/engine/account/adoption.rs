@@ -7,7 +7,7 @@ use crate::engine::orders::{Found, Order, OrderKey, UNOWNED};
 use crate::engine::shared::Shared;
 use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Reply};
 use crate::store::History;
-use crate::venue::{Leg, MarketId, Report};
+use crate::venue::{Leg, MadeFrom, MarketId, Report};
 
 /// Who is given something.
 #[derive(Clone, Copy)]
@@ -43,6 +43,7 @@ impl Account {
         let foreign =
             self.orders.foreign().adoptable().filter(|(market, _)| *from == UNOWNED && markets.contains(market));
         let mut foreign: Vec<_> = foreign.map(|(market, report)| (market, report.clone())).collect();
+        foreign.retain(|(market, report)| self.may_have(to.name, *market, report));
         foreign.sort_by_cached_key(|(market, report)| (*market, report.venue_id.clone()));
         for (market, report) in foreign {
             adopted.push(self.adopt_foreign(shared, to, market, report));
@@ -64,7 +65,8 @@ impl Account {
             return Err(Error::new(ErrorCode::Conflict, format!("the order {id} belongs to {}", order.strategy())));
         }
         let is_named = |(market, report): &(MarketId, &Report)| {
-            markets.contains(market) && (report.venue_id == *order_id || report.native_id.as_ref() == Some(order_id))
+            let has_id = report.venue_id == *order_id || report.native_id.as_ref() == Some(order_id);
+            has_id && markets.contains(market)
         };
         let Some((market, report)) = self.orders.foreign().adoptable().find(is_named) else {
             let is_unlisted =
@@ -78,10 +80,23 @@ impl Account {
         if place.only_closes() && !self.positions.is_read(market) {
             return Err(self.unconfirmed(shared, market));
         }
+        if !self.may_have(to.name, market, &report) {
+            return Err(Error::new(ErrorCode::Conflict, format!("the order {id} guards another strategy's position")));
+        }
         let most = self.position_behind(to.name, market, &place, report.filled.unwrap_or_default());
         self.positions.transfer(shared.now, Leg::of(market, &place), (&UNOWNED, to.name), most);
         let key = self.adopt_foreign(shared, to, market, report);
         Ok(self.finish_adoption(shared, to.name, &[key], &[market]))
+    }
+
+    /// A stop that was set by hand for a neighbour's position would be cancelled for want of one. A trailing stop closes all
+    /// that the account holds.
+    fn may_have(&self, strategy: &Name, market: MarketId, report: &Report) -> bool {
+        let place = self.place_of(market, "", report);
+        let holders = self.positions.holders(Leg::of(market, &place));
+        let (own, others): (Vec<_>, Vec<_>) = holders.partition(|(owner, _)| *owner == strategy || **owner == UNOWNED);
+        let is_trailing = report.made_from == Some(MadeFrom::TrailingStop);
+        !(place.only_closes() || is_trailing) || others.is_empty() || (!own.is_empty() && !is_trailing)
     }
 
     /// How much of what nobody owns goes to the strategy with an order.
@@ -151,7 +166,12 @@ impl Account {
 
     fn adopt_foreign(&mut self, shared: &mut Shared, to: Adopter<'_>, market: MarketId, report: Report) -> OrderKey {
         let (key, id) = (shared.next_id(), report.native_id.as_deref().unwrap_or_default());
-        let place = self.place_of_adopter(to, self.place_of(market, id, &report), key);
+        let mut place = self.place_of_adopter(to, self.place_of(market, id, &report), key);
+        if report.made_from == Some(MadeFrom::TrailingStop) {
+            // No report tells its distance, and it is never sent again.
+            (place.trailing_distance, place.trigger_price, place.trigger_direction) = (Some(Decimal::ZERO), None, None);
+            place.client_order_id = format!("trailing:{}", report.venue_id).into();
+        }
         let found = Found { owner: to.name.clone(), place, market, wire: None, sent: shared.now, owns_fills: false };
         self.orders.adopt(key, shared.now, found, report);
         key

@@ -6,6 +6,7 @@ use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
 use super::Listed;
+use crate::json::object::Object;
 use crate::native::answer::Refusal;
 
 const PREFIX: &str = "og-";
@@ -58,11 +59,12 @@ impl Cursor {
 
     /// Once the caller has had these rows too.
     pub fn after(mut self, rows: &[Listed]) -> Cursor {
-        let times = || rows.iter().map(|row| row.time_ms);
         if self.latest_ms == u64::MAX && !matches!(self.source, Source::Older(_)) {
-            self.latest_ms = times().max().unwrap_or(u64::MAX);
+            // Bybit does not say by which of an order's times its history runs.
+            let updated_ms = |row: &Listed| Object::parse(&row.text).whole("updatedTime").unwrap_or(0);
+            self.latest_ms = rows.iter().map(|row| row.time_ms.max(updated_ms(row))).max().unwrap_or(u64::MAX);
         }
-        self.earliest_ms = times().fold(self.earliest_ms, u64::min);
+        self.earliest_ms = rows.iter().map(|row| row.time_ms).fold(self.earliest_ms, u64::min);
         self.given.extend(rows.iter().map(hash));
         self.given.drain(..self.given.len().saturating_sub(MAX_GIVEN));
         self

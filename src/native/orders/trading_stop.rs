@@ -117,8 +117,18 @@ async fn change(call: &Call, body: &str) -> Result<bool, Refusal> {
     let position = Guarded { leg, side, qty: share.qty.abs() };
     levels.iter().try_for_each(|level| check_side(&position, level, &Object::parse(&ticker)))?;
 
+    let sets_whole = cover == Cover::Whole && !levels.is_empty();
+    let shown = Object::parse(row.as_deref().unwrap_or_default());
+    let shows_level = shown.positive("stopLoss").or(shown.positive("takeProfit")).is_some();
+    let shown_distance = shown.positive("trailingStop").filter(|_| position.trailing_stop(call).is_none());
+    let has_stops_from_elsewhere = (sets_whole && shows_level) || (trail.is_some() && shown_distance.is_some());
+    let claimed = if has_stops_from_elsewhere { claim_bybits_own(call, &position).await? } else { Vec::new() };
+    if let Some((stop, distance)) = position.trailing_stop(call).zip(shown_distance) {
+        stop.keep_trail(Trail { distance, activation_price: None });
+    }
+
     let mut has_changed = match cover {
-        Cover::Whole => set_whole(call, &position, &levels, &Object::parse(row.as_deref().unwrap_or_default())).await?,
+        Cover::Whole => set_whole(call, &position, &levels, claimed).await?,
         Cover::Part => add_partial(call, &position, &levels).await?,
     };
     if let Some(trail) = trail {
@@ -183,11 +193,12 @@ struct Standing {
     is_paired: bool,
 }
 
-async fn set_whole(call: &Call, position: &Guarded, levels: &[Level], row: &Object<'_>) -> Result<bool, Refusal> {
-    if levels.is_empty() {
-        return Ok(false);
-    }
-    let mut standing = claim_bybits_own(call, position, row).await?;
+async fn set_whole(
+    call: &Call,
+    position: &Guarded,
+    levels: &[Level],
+    mut standing: Vec<Standing>,
+) -> Result<bool, Refusal> {
     for (kind, order) in
         position_stops(&call.account.ledger.borrow(), &call.bot.name, &position.leg.market, position.side)
     {
@@ -267,19 +278,18 @@ async fn replace_partners<'a>(
     Ok(partners)
 }
 
-/// The stops that were set on the position at Bybit itself, as before a bot moved. The bot takes them over.
-async fn claim_bybits_own(call: &Call, position: &Guarded, row: &Object<'_>) -> Result<Vec<Standing>, Refusal> {
-    if row.positive("stopLoss").or(row.positive("takeProfit")).is_none() {
-        return Ok(Vec::new());
-    }
+/// The bot takes over the stops that were set on the position at Bybit itself, as before it moved. Returns all but the
+/// trailing one.
+async fn claim_bybits_own(call: &Call, position: &Guarded) -> Result<Vec<Standing>, Refusal> {
     let (category, mut query) = Category::query_for(&position.leg.market)?;
     query.extend([("orderFilter".into(), "StopOrder".into()), ("limit".into(), "50".into())]);
     let (body, mut standing) = (call.read("/v5/order/realtime", query).await?, Vec::new());
     for text in Object::parse(text(&body)).object("result").array("list").unwrap_or_default() {
         let row = Object::parse(text);
         let kind = match &*row.text("stopOrderType") {
-            "StopLoss" => StopKind::StopLoss,
-            "TakeProfit" => StopKind::TakeProfit,
+            "StopLoss" => Some(StopKind::StopLoss),
+            "TakeProfit" => Some(StopKind::TakeProfit),
+            "TrailingStop" | "TrailingProfit" => None,
             _ => continue,
         };
         let Some(id) = row.id("orderId").filter(|_| Leg::of_row(category, &row) == position.leg) else { continue };
@@ -287,7 +297,7 @@ async fn claim_bybits_own(call: &Call, position: &Guarded, row: &Object<'_>) -> 
             claim(call, Some(position.leg.market.clone()), &id).await?;
         }
         let order = call.account.ledger.borrow().find_at_venue(&id).filter(|order| order.bot == call.bot.name);
-        standing.extend(order.map(|order| Standing { kind, order, follows: true, is_paired: true }));
+        standing.extend(order.zip(kind).map(|(order, kind)| Standing { kind, order, follows: true, is_paired: true }));
     }
     Ok(standing)
 }

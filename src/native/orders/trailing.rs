@@ -14,7 +14,7 @@ use crate::native::call::Call;
 use crate::native::ledger::{Order, State, Trail};
 use crate::protocol::{Native, OrderState, Place, Request};
 
-/// No `orderLinkId` has a colon.
+/// No `orderLinkId` has a colon. The engine gives one that it adopts such an id too.
 const TRAILING_PREFIX: &str = "trailing:";
 /// How long each step of a replacement is tried.
 const PATIENCE: Duration = secs(60);
@@ -24,7 +24,7 @@ pub(super) fn is_trailing(state: &State) -> bool {
 }
 
 impl Guarded {
-    fn present_stop(&self, call: &Call) -> Option<Rc<Order>> {
+    pub(super) fn trailing_stop(&self, call: &Call) -> Option<Rc<Order>> {
         call.account.ledger.borrow().live(&call.bot.name).into_iter().find(|order| {
             let state = order.state();
             is_trailing(&state) && state.event.market == self.leg.market && state.event.side == self.side
@@ -65,7 +65,7 @@ pub(super) async fn set(
     trail: Trail,
     has_rest_answered: bool,
 ) -> Result<bool, Refusal> {
-    match position.present_stop(call) {
+    match position.trailing_stop(call) {
         None if trail.distance.is_zero() => return Ok(false),
         None => position.set_stop(call, trail).await?,
         Some(earlier) if trail.distance.is_zero() => remove(call, earlier).await?,

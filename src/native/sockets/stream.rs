@@ -80,16 +80,17 @@ impl Topic {
         Some(Topic { name: name.to_owned(), kind, category: category.map(|(_, category)| category) })
     }
 
-    /// What the topic makes of a row that has come under `kind`.
-    fn row<'a>(&self, kind: &str, text: &'a str) -> Option<Cow<'a, str>> {
-        let is_fast = self.kind == FAST && kind == "execution";
-        if !(is_fast || self.kind == kind) {
-            return None;
-        }
+    /// Whether its rows come from this topic of the gateway's own connection.
+    fn is_made_from(&self, kind: &str) -> bool {
+        kind == if self.kind == FAST { "execution" } else { self.kind }
+    }
+
+    /// What it makes of such a row.
+    fn row<'a>(&self, text: &'a str) -> Option<Cow<'a, str>> {
         if self.category.is_some_and(|category| Object::parse(text).text("category") != category.name()) {
             return None;
         }
-        if is_fast { as_fast(&Object::parse(text)).map(Cow::Owned) } else { Some(text.into()) }
+        if self.kind == FAST { as_fast(&Object::parse(text)).map(Cow::Owned) } else { Some(text.into()) }
     }
 }
 
@@ -165,9 +166,9 @@ impl PrivateStream {
     /// Sends each subscriber the frame with the rows that are its bot's.
     fn send(&self, frame: &Frame<'_>, rows_for: impl Fn(&Bot) -> Vec<String>) {
         for subscriber in self.subscribers.borrow().iter().filter_map(Weak::upgrade) {
-            let rows = rows_for(&subscriber.bot);
-            for topic in subscriber.topics.borrow().iter() {
-                let rows: Vec<_> = rows.iter().filter_map(|row| topic.row(&frame.topic, row)).collect();
+            for topic in subscriber.topics.borrow().iter().filter(|topic| topic.is_made_from(&frame.topic)) {
+                let rows = rows_for(&subscriber.bot);
+                let rows: Vec<_> = rows.iter().filter_map(|row| topic.row(row)).collect();
                 if !rows.is_empty() {
                     subscriber.outbox.push(frame.write(&topic.name, &rows).into());
                 }

@@ -116,3 +116,29 @@ fn a_stop_loss_from_before_the_move_is_moved_and_not_doubled() {
         (["2350", "0"].map(String::from), 3)
     );
 }
+
+#[test]
+fn a_trailing_stop_from_before_the_move_can_be_replaced_and_removed() {
+    let mut desk = Desk::new("", "");
+    desk.place_directly(json!({"orderType": "Market"}));
+    desk.directly("position/trading-stop", in_eth(json!({"trailingStop": "20", "tpslMode": "Full", "positionIdx": 0})));
+    desk.run(secs(5));
+    for (distance, code, open) in [("20", 34040, 1), ("30", 0, 1), ("0", 0, 0)] {
+        assert_eq!(desk.post("x", "position/trading-stop", in_eth(json!({"trailingStop": distance})))["retCode"], code);
+        desk.run(secs(1));
+        assert_eq!((desk.position("x", ["trailingStop"]), desk.world.stat("open")), ([distance.to_owned()], open));
+    }
+}
+
+#[test]
+fn a_stop_that_was_set_by_hand_for_a_neighbour_is_not_adopted() {
+    let mut desk = Desk::new("", "");
+    desk.trade("y", "Buy", "2");
+    let stop = desk.place_directly(stop("2"));
+    desk.run(secs(1));
+    assert_eq!(desk.post("x", "order/cancel", in_eth(json!({"orderId": stop})))["retCode"], 110001);
+    let admin = desk.world.admin();
+    assert_eq!(desk.world.ask(admin, json!({"op": "adopt", "strategy": "x", "account": "main"}))["count"], 0);
+    desk.run(secs(5));
+    assert_eq!(desk.world.stat("open"), 1);
+}

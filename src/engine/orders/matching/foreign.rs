@@ -34,11 +34,9 @@ pub(in crate::engine) struct ForeignChange {
     pub open: bool,
 }
 
-/// An order with our tag is another gateway's or account's. A trailing stop is a setting of the position's, and a
-/// liquidation is the venue's own.
+/// An order with our tag is another gateway's or account's, and a liquidation is the venue's own.
 fn is_adoptable(report: &Report) -> bool {
-    let is_the_venues = report.made_from == Some(MadeFrom::TrailingStop) || report.is_liquidation;
-    report.wire.is_none() && !report.elsewhere && !is_the_venues
+    report.wire.is_none() && !report.elsewhere && !report.is_liquidation
 }
 
 impl Foreign {
