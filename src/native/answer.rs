@@ -94,6 +94,11 @@ impl Refusal {
         matches!(self.code, LATER | UNKNOWN | SERVER_ERROR)
     }
 
+    /// Whether no client would wait for it to pass, as with a ban.
+    pub fn will_last(&self) -> bool {
+        self.code == LATER && self.wait == LONGEST_WAIT
+    }
+
     pub fn no_position(message: impl AsRef<str>) -> Refusal {
         Refusal::new(NO_POSITION, message)
     }

@@ -35,6 +35,7 @@ pub(super) struct State {
     recalled_fill_ms: Option<u64>,
     /// Its attached stops were asked for with `tpslMode` Partial, in this run.
     pub attaches_parts: bool,
+    is_cancel_asked: bool,
     /// Of a trailing stop that was set in this run. No event tells it.
     pub trail: Option<Trail>,
 }
@@ -116,6 +117,11 @@ impl Order {
 
     pub fn note_attached(&self, cover: Cover) {
         self.state.borrow_mut().attaches_parts = cover == Cover::Part;
+    }
+
+    /// Returns whether its bot has asked to cancel it before.
+    pub fn note_cancel_asked(&self) -> bool {
+        std::mem::replace(&mut self.state.borrow_mut().is_cancel_asked, true)
     }
 
     /// `text` is the row's.
@@ -220,6 +226,7 @@ impl Ledger {
             executions: Vec::new(),
             recalled_fill_ms: None,
             attaches_parts: false,
+            is_cancel_asked: false,
             trail: None,
         };
         let order = Order { bot: bot.clone(), state: state.into(), changed: Notify::new(), amend_turn: Mutex::new(()) };

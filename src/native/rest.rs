@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use tokio::task::spawn_local;
 
-use super::answer::{Answer, Done, Refusal, envelope};
+use super::answer::{Answer, Done, Refusal, SERVER_ERROR, envelope};
 use super::call::{Call, Query};
 use super::layer::{Account, Layer};
 use super::lists::{self, List};
@@ -102,7 +102,8 @@ async fn route(
         return Ok((Ok(Done::of(time)), None));
     }
     if is_read && (endpoint.starts_with("market/") || request.key.is_empty() && PUBLIC.contains(&endpoint)) {
-        return Ok((account.public.read(path, read_query(&request.query)?, layer.clock.now_ms()).await, None));
+        let answer = account.public.read(path, read_query(&request.query)?, layer.clock.now_ms()).await;
+        return Ok((answer.map_err(|refusal| without_delaying_an_exit(endpoint, refusal)), None));
     }
     let call = authenticate(layer, account, request)?;
     // The engine judges these, and lets a bot that has lost the account cancel its orders and close its positions.
@@ -121,6 +122,13 @@ async fn route(
         Some(endpoint) => Ok(orders::enter(call, endpoint, body).await),
         None => Ok((write(call, path, body).await, share)),
     }
+}
+
+/// freqtrade reads these two for its funding fees before each exit. It goes on without them, but after 10006 it first waits
+/// 18 s for them.
+fn without_delaying_an_exit(endpoint: &str, refusal: Refusal) -> Refusal {
+    let is_for_fees = matches!(endpoint, "market/funding/history" | "market/mark-price-kline");
+    if is_for_fees && refusal.will_last() { Refusal { code: SERVER_ERROR, ..refusal } } else { refusal }
 }
 
 /// Keys and withdrawals, whatever `allow_writes` says, and lists of orders that cannot be told apart by owner.
@@ -170,8 +178,10 @@ async fn read(call: &Call, request: &Request, query: Query) -> Answer {
 /// It shows the local key in place of the real one.
 async fn read_key(call: &Call, request: &Request, query: Query) -> Answer {
     let body = call.get(KEY_PATH, query).await?;
-    let mut reply: Value =
-        str::from_utf8(&body).ok().and_then(tree).ok_or_else(|| Refusal::new(10016, "Bybit's reply is unreadable"))?;
+    let mut reply: Value = str::from_utf8(&body)
+        .ok()
+        .and_then(tree)
+        .ok_or_else(|| Refusal::new(SERVER_ERROR, "Bybit's reply is unreadable"))?;
     if let Some(row) = reply["result"].as_object_mut().filter(|row| !row.is_empty()) {
         row.insert("apiKey".into(), request.key.as_str().into());
         row.insert("secret".into(), "".into());

@@ -16,7 +16,7 @@ use tokio::task::spawn_local;
 
 pub(super) use self::cancel_all::{cancel_all, passes_filter};
 use self::create::create;
-use self::single::{amend, cancel, find};
+use self::single::{amend, cancel, cancel_named};
 pub(super) use self::stop_forms::{
     StopKind, as_bybit_shows, is_position_stop, is_stop_id, position_stops, spent_sibling,
 };
@@ -134,7 +134,7 @@ async fn enter_one(
             Verb::Amend => amend(call, named_market(call, category, &mut fields), fields).await,
             Verb::Cancel => {
                 let market = named_market(call, category, &mut fields);
-                cancel(call, find(call, market, &Named::read(&mut fields)?).await?).await
+                cancel_named(call, market, &Named::read(&mut fields)?).await
             }
         }
     };

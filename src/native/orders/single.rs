@@ -7,6 +7,7 @@ use smol_str::format_smolstr;
 use tokio::time::{Instant, timeout_at};
 
 use super::create::admit;
+use super::stop_forms::is_position_stop;
 use crate::base::time::ms;
 use crate::engine::{Input, RelayRequest};
 use crate::json::object::{Object, quote};
@@ -95,8 +96,8 @@ fn placed(state: &State) -> Option<Result<(), Refusal>> {
     })
 }
 
-/// The bot's own order, unless that has ended. One that nobody owns becomes the bot's.
-pub(super) async fn find(call: &Call, market: Option<Name>, named: &Named) -> Result<Rc<Order>, Refusal> {
+/// The bot's own order, which may have ended. One that nobody owns becomes the bot's.
+async fn find(call: &Call, market: Option<Name>, named: &Named) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.answer_by).await?;
     let (ledger, bot) = (&call.account.ledger, &call.bot.name);
     let own = || match named {
@@ -114,12 +115,36 @@ pub(super) async fn find(call: &Call, market: Option<Name>, named: &Named) -> Re
             return Err(refusal);
         }
     }
-    own().filter(|order| !order.is_final()).ok_or_else(|| Refusal::no_such_order("order not exists or too late"))
+    own().ok_or_else(too_late)
+}
+
+fn too_late() -> Refusal {
+    Refusal::no_such_order("order not exists or too late")
+}
+
+pub(super) async fn cancel_named(call: &Call, market: Option<Name>, named: &Named) -> Result<Rc<Order>, Refusal> {
+    let order = find(call, market, named).await?;
+    // At Bybit a stop would have outlasted its position, so the bot's first cancel of one that the engine has ended passes.
+    let is_first = !order.note_cancel_asked();
+    let has_lost_position = {
+        let event = &order.state().event;
+        let is_own_stop = event.trigger_price.is_some() && !event.triggered && !is_position_stop(event);
+        is_own_stop && matches!(event.reason.as_deref(), Some("position_closed" | "position_reduced"))
+    };
+    if !order.is_final() {
+        return cancel(call, order).await;
+    }
+    if !(is_first && has_lost_position) {
+        return Err(too_late());
+    }
+    // It may be waiting to be placed again.
+    call.ask(Request::Cancel(OrderRef::new(&call.account.name, &order.client_order_id()))).await?;
+    Ok(order)
 }
 
 pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>) -> Result<Rc<Order>, Refusal> {
     let Change { named, mut amend, attached } = terms::amend(&call.account.name, fields)?;
-    let order = find(call, market, &named).await?;
+    let order = Some(find(call, market, &named).await?).filter(|order| !order.is_final()).ok_or_else(too_late)?;
     let (market, filled, side) = {
         let event = &order.state().event;
         (event.market.clone(), event.filled, event.side)

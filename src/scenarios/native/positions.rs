@@ -154,3 +154,24 @@ fn fast_executions_and_greeks_can_be_subscribed() {
     desk.trade("x", "Buy", "1");
     assert_eq!(socket.rows("greeks", "baseCoin"), ["ETH"]);
 }
+
+#[test]
+fn a_stop_that_has_ended_with_its_position_can_be_cancelled_once_as_at_bybit() {
+    let mut desk = Desk::new("", "");
+    let stop = desk.buy_with_stop("x");
+    desk.trade("x", "Sell", "1");
+    assert_eq!(desk.world.stat("open"), 0);
+    let codes = [(); 2].map(|()| desk.post("x", "order/cancel", in_eth(json!({"orderId": stop})))["retCode"].clone());
+    assert_eq!(codes, [0, 110001]);
+}
+
+#[test]
+fn in_a_ban_the_reads_for_funding_fees_fail_without_asking_for_a_wait() {
+    let mut desk = Desk::new("", "");
+    desk.ban();
+    let paths = ["funding/history", "mark-price-kline", "open-interest"];
+    assert_eq!(
+        paths.map(|path| desk.get("x", &format!("market/{path}?{LINEAR}"))["retCode"].clone()),
+        [10016, 10016, 10006]
+    );
+}
