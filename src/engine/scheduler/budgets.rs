@@ -34,6 +34,7 @@ struct Ledgers {
 #[derive(Default)]
 pub(in crate::engine) struct Budgets {
     all: Vec<Budget>,
+    by_key: BTreeMap<Name, usize>,
     /// By budget.
     terms: Vec<Terms>,
     /// Those that have been held, and those with spends to journal.
@@ -59,7 +60,7 @@ impl IndexMut<usize> for Budgets {
 impl Budgets {
     /// The index of the budget that the journal knows by this key.
     pub(super) fn open(&mut self, key: Name, spec: &BudgetSpec, burst_percent: u32) -> usize {
-        self.all.iter().position(|budget| budget.key == key).unwrap_or_else(|| {
+        *self.by_key.entry(key.clone()).or_insert_with(|| {
             self.all.push(Budget::new(key, spec.clone(), burst_percent));
             self.terms.push(Terms::default());
             self.all.len() - 1
@@ -173,7 +174,7 @@ impl Budgets {
             }
         }
         for hold in saved.holds.iter().filter(|hold| hold.until > now) {
-            if let Some(index) = self.all.iter().position(|budget| budget.key == hold.budget) {
+            if let Some(index) = self.by_key.get(&hold.budget).copied() {
                 self.hold(now, index, hold.until, hold.kind, records);
             }
         }

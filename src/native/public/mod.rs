@@ -105,7 +105,9 @@ impl Public {
         }
         for name in &read.topics {
             self.topics.want(channel, name, Need::OnlyWay).ok()?;
-            if self.topics.with(channel, name, |topic, link_heard| Some(is_fresh(topic, link_heard))) == Some(false) {
+            // A new subscription could lose the frame that closes a candle.
+            let is_current = self.topics.with(channel, name, |topic, link_heard| Some(is_fresh(topic, link_heard)));
+            if read.need() == Need::Prices || is_current == Some(false) {
                 self.topics.renew(channel, name, START_WAIT);
             }
         }

@@ -88,3 +88,14 @@ pub(super) fn meaning(code: i64) -> Meaning {
         _ => Meaning::Unknown,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_codes_outside_the_long_ranges_are_known_too() {
+        assert_eq!([34040, 170382, 3400139].map(meaning), [Meaning::Refused, Meaning::Rules, Meaning::Refused]);
+        assert_eq!(meaning(34041), Meaning::Unknown);
+    }
+}
