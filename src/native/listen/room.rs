@@ -87,14 +87,15 @@ impl Room {
         place
     }
 
-    /// A reader's before a trader's, and the longest idle first.
+    /// The longest idle goes first. A trader's stays while a reader's is idle, even if that one must be waited for.
     fn take_one_back(&self) -> bool {
         let rank = |place: &Rc<Place>| match place.activity.get() {
-            Activity::IdleSince(since) if since.elapsed() >= GRACE => Some((place.has_written.get(), since)),
-            _ => None,
+            Activity::IdleSince(since) => Some((place.has_written.get(), since)),
+            Activity::Busy(_) => None,
         };
         let mut places = self.places.borrow_mut();
         let idlest = places.iter().enumerate().filter_map(|(at, place)| Some((rank(place)?, at))).min();
+        let idlest = idlest.filter(|((_, since), _)| since.elapsed() >= GRACE);
         idlest.map(|(_, at)| places.swap_remove(at).taken_back.notify_one()).is_some()
     }
 
@@ -164,7 +165,9 @@ mod tests {
         drop(room.begin(&trader, Purpose::Write));
         tokio::time::sleep(GRACE).await;
         drop(room.begin(&reader, Purpose::PublicRead));
-        tokio::time::sleep(GRACE).await;
+        // The first takes the spare place, and the second waits.
+        room.enter().await;
+        tokio::time::sleep(ms(1)).await;
         room.enter().await;
         let is_closed = [busy, trader, reader].map(|place| place.until_taken_back().now_or_never().is_some());
         assert_eq!(is_closed, [false, false, true]);
