@@ -97,6 +97,14 @@ fn it_names_what_there_is_to_adopt_and_nothing_that_a_strategy_holds() {
 }
 
 #[test]
+fn beside_a_first_start_it_finds_a_position_that_was_there_before() {
+    let sim = Simulator::start("bybit", &["--still"]).unwrap();
+    http(sim.address(), "POST /sim/order?market=linear:ETHUSDT&side=buy&price=2510&qty=1");
+    let gateway = Gateway::run(&account("main", "bybit", sim.address()).replace("ETHUSDT", "*"));
+    assert_lines(&doctor(&gateway, &[]).1, &["note  position linear:ETHUSDT: nobody owns 1"]);
+}
+
+#[test]
 fn it_says_whether_disconnect_cancel_all_is_armed() {
     let sim = Simulator::start("bybit", &["--still"]).unwrap();
     let mut gateway = Gateway::prepare(&(account("main", "bybit", sim.address()) + "options.dcp_seconds = 20"));

@@ -131,7 +131,7 @@ async fn examine_all(
         say(format_args!("\naccount {}, on {}", settings.name, settings.venue.venue))?;
         let (mut patient, mut report) = (Patient::new(settings, socket, guest.is_none()).await?, Report::default());
         if patient.examine(egress, &mut report).await? {
-            unowned::check(&mut patient, guest.map(StandIn::left_positions), &mut report.checkup).await?;
+            unowned::check(&mut patient, guest.map(StandIn::left_positions), &mut report.checkup).await;
             let is_named = options.market.as_ref().is_none_or(|market| covers(&settings.venue.markets, market));
             if options.trade && is_named {
                 trade::run(&mut patient, socket, options.market.as_ref(), &mut report).await?;
