@@ -40,6 +40,8 @@ def other_peoples_orders(twins, call, difference):
 
 @allowance("Attached stops")
 def attached_stops(twins, call, difference):
+    if is_refused_with(10001, difference):
+        return "tpLimitPrice" in call.params or (call.params.get("category") == "spot" and "stopLoss" in call.params)
     if difference.field not in ("tpslMode", "stopOrderType", "createType"):
         return False
     rows = (row for row in twins.direct.pushed["order"] if row["orderId"] == difference.within.get("orderId"))
@@ -72,8 +74,8 @@ def unchecked_fields(twins, call, difference):
     return is_refused_with(10001, difference) and "bboSideType" in call.params
 
 
-@allowance("Keys and funds")
-def keys_and_funds(twins, call, difference):
+@allowance("Rights")
+def rights(twins, call, difference):
     if call.path == "user/query-api":
         return (difference.field, difference.through) == ("apiKey", twins.through.login.key)
-    return is_refused_with(10005, difference) and call.path.startswith("user/")
+    return is_refused_with(10005, difference) and call.path in ("user/query-sub-members", "account/set-limit-px-action")

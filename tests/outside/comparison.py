@@ -51,6 +51,9 @@ class Comparison:
 
     def _compare(self, field, direct, through, within):
         if isinstance(direct, dict) and isinstance(through, dict):
+            if not self._is_same("orderId", direct.get("orderId"), through.get("orderId")):
+                self.differences.append(Difference("orderId", direct, through, within))
+                return
             for name in sorted((direct.keys() | through.keys()) - UNCOMPARED):
                 self._compare(name, direct.get(name, ABSENT), through.get(name, ABSENT), direct)
         elif isinstance(direct, list) and isinstance(through, list):

@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 from raw_bot import now_ms
-from scene import FUTURES, MARKETS, SPOT, text
+from scene import FUTURES, MARKETS, OPTIONS, SPOT, text
 from waiting import until
 
 MOVES = []
@@ -174,6 +174,31 @@ def stop_nothing(s):
     s.close(**s.trigger(-5))
 
 
+@variants(
+    FUTURES,
+    {
+        "a close": lambda s: s.close(qty=s.qty(2)),
+        "a qty of zero": lambda s: s.close(qty="0", closeOnTrigger=True),
+        "a take-profit order": lambda s: s.close(orderType="Limit", price=s.ahead(), qty=s.qty(2)),
+        "a stop-loss": lambda s: s.trading_stop(stopLoss=s.behind()),
+        "a trailing stop": lambda s: s.trading_stop(trailingStop="500"),
+    },
+)
+def follow_an_entry_at_once(s, follow):
+    s.flatten()
+    s.rush(qty=s.qty(2))
+    follow(s)
+
+
+@move(OPTIONS)
+def trade_an_option(s):
+    s.face(1)
+    ids = s.create(orderLinkId=s.link_id())
+    s.order("amend", **s.name(ids), price=s.price(2))
+    s.order("cancel", **s.name(s.create(orderLinkId=s.link_id())))
+    s.get("execution/list", category="option", baseCoin="ETH")
+
+
 BROKEN_RULES = {
     "price off the tick": lambda s: {"price": s.behind() + ".0001"},
     "qty off the step": lambda s: {"qty": "1.00000001"},
@@ -330,6 +355,18 @@ def attach_stops(s, mode):
     s.move_price(s.random.choice((7, -7)))
 
 
+@move(SPOT)
+def attach_a_stop_on_spot(s):
+    s.face(1)
+    s.create(stopLoss=s.price(-30))
+
+
+@move(FUTURES)
+def attach_a_stop_with_a_limit_price(s):
+    terms = {"takeProfit": s.price(30), "tpOrderType": "Limit", "tpLimitPrice": s.price(30), "tpslMode": "Partial"}
+    s.create(**terms)
+
+
 @move(FUTURES)
 def amend_attached_stops(s):
     ids = s.create(price=s.price(-4), stopLoss=s.price(-9), tpslMode="Partial")
@@ -461,6 +498,11 @@ def switch_the_position_mode_in_vain(s):
     s.create()
 
 
+@move(SPOT)
+def change_a_setting_of_the_whole_account(s):
+    s.post("account/set-limit-px-action", category="spot", modifyEnable=False)
+
+
 # From outside
 
 
@@ -502,7 +544,9 @@ def take_over_an_order(s, reads):
 
 @variants(MARKETS, {path: path for path in ("order/realtime", "order/history", "execution/list")})
 def page(s, path):
-    s.order("create-batch", request=[s.entry() for _ in range(3)] + [s.entry(orderType="Market") for _ in range(3)])
+    s.order("create-batch", request=[s.entry() for _ in range(3)])
+    for _ in range(3):
+        s.create(orderType="Market")
     s.pages(path, **s.where, limit=s.random.randint(4, 7))
 
 

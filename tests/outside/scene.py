@@ -20,6 +20,8 @@ FUTURES = {
 }
 SPOT = {"spot:ETHUSDT": Market(2500, 2, "0.1"), "spot:BTCUSDT": Market(60_000, 50, "0.01")}
 MARKETS = FUTURES | SPOT
+OPTIONS = {"option:ETH-25DEC37-3000-C": Market(100, 1, "0.1")}
+LISTED = MARKETS | OPTIONS
 
 
 def text(number):
@@ -42,10 +44,10 @@ class Scene:
         self.way = way
         self.entering, self.closing = ("Buy", "Sell")[::way]
         self.index = {1: 1, -1: 2}[way] if self.hedged else 0
-        self.leg = {} if self.is_spot else {"positionIdx": self.index}
+        self.leg = {"positionIdx": self.index} if self.market in FUTURES else {}
 
     def price(self, steps):
-        return text(self.prices[self.market] + self.way * steps * MARKETS[self.market].step)
+        return text(self.prices[self.market] + self.way * steps * LISTED[self.market].step)
 
     def ahead(self):
         return self.price(self.random.randint(3, 25))
@@ -54,7 +56,7 @@ class Scene:
         return self.price(-self.random.randint(3, 25))
 
     def qty(self, units=None):
-        return text(Decimal(MARKETS[self.market].unit) * (units or self.random.randint(2, 9)))
+        return text(Decimal(LISTED[self.market].unit) * (units or self.random.randint(2, 9)))
 
     def link_id(self):
         return f"bot-{self.random.getrandbits(48):x}"
@@ -103,6 +105,10 @@ class Scene:
         answer = self.twins.write(Call(way, f"order/{verb}", {"category": self.category, **params}))
         self.settle()
         return answer["data" if way == "SOCKET" else "result"]
+
+    def rush(self, **terms):
+        """Enters at market, and does not wait to hear of the fill."""
+        self.twins.write(Call("SOCKET", "order/create", {**self.where, **self.entry(orderType="Market", **terms)}))
 
     def post(self, path, **params):
         self.twins.write(Call("POST", path, params))

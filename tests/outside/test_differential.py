@@ -13,7 +13,7 @@ from allowances import ALLOWANCES
 from figures import report
 from moves import MOVES
 from raw_bot import Call
-from scene import MARKETS, Scene
+from scene import LISTED, OPTIONS, Scene
 from twins import Findings, Parted, Twins
 
 PAGE = Path(__file__).parents[2] / "docs/native-api.md"
@@ -23,11 +23,12 @@ CHOSEN = [(move, markets) for move, markets in MOVES if os.environ.get("MOVES", 
 
 class Differential(unittest.TestCase):
     def play(self, seed, findings):
-        """Every move once, in an order of the seed's. Every third seed is in hedge mode."""
+        """Every move once, in an order of the seed's. One seed in three has wildcards in the config, and one hedges."""
+        configured = ["linear:*", "inverse:*", "spot:*", *OPTIONS] if seed % 3 == 2 else LISTED
         deck, hedged = Random(seed).sample(CHOSEN, len(CHOSEN)), seed % 3 == 0
         while deck:
-            twins = Twins(self, MARKETS, findings)
-            prices = {name: market.price for name, market in MARKETS.items()}
+            twins = Twins(self, configured, findings)
+            prices = {name: market.price for name, market in LISTED.items()}
             if hedged:
                 twins.write(Call("POST", "position/switch-mode", {"category": "linear", "coin": "USDT", "mode": 3}))
             try:

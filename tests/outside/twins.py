@@ -82,6 +82,7 @@ class Twins:
             "execution.fast": lambda bot: bot.pushed["execution.fast"],
             "position": lambda bot: bot.latest("position", "symbol", "positionIdx"),
             "wallet": balances,
+            "greeks": lambda bot: bot.latest("greeks", "baseCoin"),
         }
         for topic, view in views.items():
             if topic in self.through.topics:
