@@ -69,6 +69,11 @@ def self_trades(twins, call, difference):
     return is_unset and difference.through in ("CancelMaker", "CancelTaker")
 
 
+@allowance("Refused leverage")
+def refused_leverage(twins, call, difference):
+    return is_refused_with(10001, difference) and "Bybit answered 110013" in difference.through[1]
+
+
 @allowance("Unchecked fields")
 def unchecked_fields(twins, call, difference):
     return is_refused_with(10001, difference) and "bboSideType" in call.params

@@ -38,6 +38,20 @@ def brief(value):
     return json.dumps(summary(value))
 
 
+def align_pairs(direct, through):
+    """Bybit does not say which is the older of a take-profit and a stop-loss that one call has set."""
+
+    def kinds(rows):
+        return [row.get("stopOrderType") for row in rows if isinstance(row, dict)]
+
+    aligned = list(through)
+    for index in range(len(aligned) - 1):
+        pair = slice(index, index + 2)
+        if set(kinds(direct[pair])) == {"TakeProfit", "StopLoss"} and kinds(aligned[pair]) == kinds(direct[pair])[::-1]:
+            aligned[pair] = aligned[pair][::-1]
+    return aligned
+
+
 class Comparison:
     """`ids` has the gateway's id for each of Bybit's that is known, by kind. It gains those that this pairs."""
 
@@ -69,7 +83,7 @@ class Comparison:
         if len(direct) != len(through):
             self.differences.append(Difference("rows", direct, through, within))
             return
-        for one, other in zip(direct, through, strict=True):
+        for one, other in zip(direct, align_pairs(direct, through), strict=True):
             self._compare(field, one, other, within)
 
     def _is_missing(self, row, rows):

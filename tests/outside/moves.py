@@ -476,11 +476,9 @@ def set_leverage(s):
     s.create(orderType="Market")
 
 
-@move(FUTURES)
-def set_leverage_badly(s):
-    """Bybit's own refusal leaves the bot free to trade at the leverage that it has."""
-    buy, sell = s.random.choice((("99", "99"), ("0", "0")))
-    s.post("position/set-leverage", **s.where, buyLeverage=buy, sellLeverage=sell)
+@variants(FUTURES, {"too high": "99", "zero": "0"})
+def set_leverage_badly(s, leverage):
+    s.post("position/set-leverage", **s.where, buyLeverage=leverage, sellLeverage=leverage)
     s.create()
 
 

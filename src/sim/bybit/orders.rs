@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::market::{CATEGORIES, MAX_LIMIT_QTY, MAX_MARKET_QTY, product, side, unlisted};
 use super::rows::{Via, exec_type};
 use super::sockets::Notice;
-use super::stops::{is_position_tpsl, order_filter, reference};
+use super::stops::{is_full_tpsl, is_position_tpsl, order_filter, reference};
 use super::trading_stop::Position;
 use super::{BAD_PARAMS, Bybit, Refusal, TOO_MANY};
 use crate::sim::exchange::{decimal, text};
@@ -77,8 +77,9 @@ impl Bybit {
             };
         }
         let rows = items.iter().zip(&results).map(|(item, result)| {
-            let mut row =
-                result.as_ref().map_or(json!({"orderId": "", "orderLinkId": text(&item["orderLinkId"])}), ids);
+            let mut row = result
+                .as_ref()
+                .map_or(json!({"orderId": text(&item["orderId"]), "orderLinkId": text(&item["orderLinkId"])}), ids);
             (row["category"], row["symbol"]) = (category.into(), item["symbol"].clone());
             if verb == "create" {
                 row["createAt"] = result.map_or(String::new(), |_| now.to_string()).into();
@@ -310,12 +311,16 @@ impl Bybit {
     }
 
     pub(super) fn end(&mut self, now: u64, id: u64, cancel_type: &str, reason: &str) {
+        let leaves_the_row = cancel_type == "CancelByUser" && is_full_tpsl(&self.backend.floor.orders[&id]);
         self.backend.floor.orders.entry(id).and_modify(|order| {
             order.extra["deactivated"] = (order.state == State::Untriggered).into();
             (order.extra["cancelType"], order.extra["rejectReason"]) = (cancel_type.into(), reason.into());
         });
         let order = self.backend.floor.set(now, id, State::Cancelled);
         self.report_order(now, &order);
+        if leaves_the_row {
+            self.report_position(now, (order.owner, order.market, order.leg));
+        }
     }
 
     fn notice(&self, order: &Order, topic: &'static str, row: Row) -> Notice {

@@ -38,8 +38,13 @@ fn filter_of(stop_order_type: &str) -> &'static str {
     }
 }
 
+/// Whether it is for the whole of its position, and so shows in that one's row.
+pub(super) fn is_full_tpsl(order: &Order) -> bool {
+    matches!(waits_as(order), "TakeProfit" | "StopLoss" | "TrailingStop")
+}
+
 pub(super) fn is_position_tpsl(order: &Order) -> bool {
-    matches!(waits_as(order), "TakeProfit" | "StopLoss" | "PartialTakeProfit" | "PartialStopLoss" | "TrailingStop")
+    is_full_tpsl(order) || matches!(waits_as(order), "PartialTakeProfit" | "PartialStopLoss")
 }
 
 /// A `triggerBy`, if there is one. The three prices are the same here.
@@ -117,9 +122,10 @@ impl Bybit {
         Ok(order)
     }
 
-    /// A position's full `TakeProfit` or `StopLoss`.
+    /// A position's full `TakeProfit` or `StopLoss`. One that the position has just outlived is none.
     pub(super) fn full_tpsl(&self, owner: usize, market: usize, leg: u8, kind: &str) -> Option<&Order> {
-        let mut open = self.backend.floor.open();
+        let floor = &self.backend.floor;
+        let mut open = floor.open().filter(|order| !floor.fillable(order).is_zero());
         open.find(|order| (order.owner, order.market, order.leg) == (owner, market, leg) && waits_as(order) == kind)
     }
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::attached::KINDS;
 use super::market::{product, unlisted};
-use super::stops::{reference, waits_as};
+use super::stops::{is_full_tpsl, reference};
 use super::{BAD_PARAMS, Bybit, Refusal};
 use crate::sim::exchange::{decimal, text, with};
 use crate::sim::floor::Order;
@@ -122,7 +122,7 @@ impl Bybit {
             let size = floor.holding(order.owner, order.market, order.leg).qty.abs();
             (size != order.size && order.extra["triggered"] != true).then(|| Order { size, ..order.clone() })
         };
-        let full = floor.open().filter(|order| matches!(waits_as(order), "TakeProfit" | "StopLoss" | "TrailingStop"));
+        let full = floor.open().filter(|order| is_full_tpsl(order));
         for order in full.filter_map(resized).collect::<Vec<_>>() {
             self.rewrite(now, order);
         }
