@@ -57,9 +57,9 @@ def trimmed_stops(twins, call, difference):
     key = ("symbol", "positionIdx")
     [held] = (row["size"] for row in twins.direct.latest("position", *key) if all(row[k] == stop[k] for k in key))
     if held == "0":
-        trimmed = {"orderStatus": "Deactivated", "cancelType": "CancelByUser", "leavesQty": "0", "leavesValue": "0"}
+        trimmed = {"orderStatus": "Deactivated", "cancelType": "CancelByUser", "leavesQty": "0"}
     else:
-        trimmed = {"qty": held, "leavesQty": held, "leavesValue": difference.through}
+        trimmed = {"qty": held, "leavesQty": held}
     return Decimal(held) < Decimal(stop["qty"]) and trimmed.get(difference.field) == difference.through
 
 

@@ -47,7 +47,11 @@ class Scene:
         self.leg = {"positionIdx": self.index} if self.market in FUTURES else {}
 
     def price(self, steps):
-        return text(self.prices[self.market] + self.way * steps * LISTED[self.market].step)
+        """Half a step more, so that the market never stops at an order, where the bot's next one would meet it."""
+        return text(self._away(steps + Decimal("0.5")))
+
+    def _away(self, steps):
+        return self.prices[self.market] + self.way * steps * LISTED[self.market].step
 
     def ahead(self):
         return self.price(self.random.randint(3, 25))
@@ -131,7 +135,7 @@ class Scene:
         self.settle()
 
     def move_price(self, steps):
-        self.prices[self.market] = int(self.price(steps))
+        self.prices[self.market] = self._away(steps)
         self.switch("price", to=self.prices[self.market])
 
     def hold(self):

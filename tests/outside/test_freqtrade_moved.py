@@ -15,11 +15,6 @@ STOPS, FILLED = "ft_order_side = 'stoploss'", "status = 'closed'"
 OPEN = ("New", "PartiallyFilled", "Untriggered")
 
 
-def complaints(*bots):
-    """The gateway cancels a stop as its position closes, which is before freqtrade tries to."""
-    return [line for bot in bots for line in bot.complaints() if "Could not cancel stoploss order" not in line]
-
-
 class FreqtradeCase(unittest.TestCase):
     def setUp(self):
         self.simulator = Simulator(self, "bybit", "--still", "--more-markets", "3")
@@ -66,7 +61,7 @@ class MovingIn(FreqtradeCase):
         self.assertCountEqual(self.bot.await_exits(), [(ETH, "stoploss_on_exchange"), (BTC, "roi")])
         self.check_books(self.bot)
         self.assertEqual((self.simulator.positions(), len(self.simulator.orders())), ({}, 5))
-        self.assertEqual(complaints(self.bot), [])
+        self.assertEqual(self.bot.complaints(), [])
         report("freqtrade, moved over", "2 of 2 trades finished with 5 orders, and nothing left")
 
     def test_it_is_adopted_beside_a_neighbour_in_its_market(self):
@@ -84,7 +79,7 @@ class MovingIn(FreqtradeCase):
         self.assertEqual({symbol: row["size"] for symbol, row in self.simulator.positions().items()}, {"ETHUSDT": "3"})
         [left] = self.simulator.open_orders("linear:ETHUSDT")
         self.assertEqual((left["orderId"], left["qty"], len(self.simulator.orders())), (stop, "3", 8))
-        self.assertEqual(complaints(self.bot), [])
+        self.assertEqual(self.bot.complaints(), [])
 
     def buy_as_neighbour(self):
         """Returns the ids of its entry and its stop."""
@@ -119,7 +114,7 @@ class SharingAnAccount(FreqtradeCase):
         self.assertEqual([reason for bot in bots for _, reason in bot.await_exits()], ["roi"] * 4)
         self.check_books(*bots)
         self.assertEqual(self.simulator.positions(), {})
-        self.assertEqual(complaints(*bots), [])
+        self.assertEqual([bot.complaints() for bot in bots], [[], [], []])
         report("three freqtrade bots", f"isolated margin, at {leverages}")
 
 

@@ -113,6 +113,10 @@ impl Bybit {
         let (fee, fee_coin) = self.fee(order, order.fees, order.base_fees, mean.unwrap_or_default());
         let fee_detail = if mean.is_some() { Row::new().text(fee_coin, fee).to_string() } else { "{}".into() };
         let conditional = extra["triggerPrice"] != "";
+        // A market order gets its bound as it goes to the book.
+        let is_unpriced =
+            extra["orderType"] == "Market" && !word(&extra["stopOrderType"]).is_empty() && extra["triggered"] != true;
+        let price = if is_unpriced { Decimal::ZERO } else { order.price };
         let mut row = self
             .row_start(market, via)
             .text("orderId", order_id(order.id))
@@ -120,11 +124,11 @@ impl Bybit {
             .text("side", side(order.buy))
             .json("orderType", &extra["orderType"])
             .json("timeInForce", &extra["timeInForce"])
-            .text("price", order.price)
+            .text("price", price)
             .text("qty", decimal(&extra["quoteQty"]).unwrap_or(order.size))
             .text("orderStatus", order_status(order, spot))
             .text("leavesQty", left)
-            .text("leavesValue", self.settled(market, order.price * left, order.price))
+            .text("leavesValue", self.settled(market, price * left, price))
             .text("cumExecQty", order.filled)
             .text("cumExecValue", self.settled(market, order.value, mean.unwrap_or_default()))
             .text("cumExecFee", fee)

@@ -114,7 +114,7 @@ impl Bybit {
         let extra = json!({
             "orderType": "Market", "timeInForce": "IOC", "stopOrderType": kind, "triggerPrice": trigger,
             "triggerDirection": if rises { 1 } else { 2 }, "tpslMode": if qty.is_some() { "Partial" } else { "Full" },
-            "cancelType": "UNKNOWN", "rejectReason": "EC_NoError",
+            "cancelType": "UNKNOWN", "rejectReason": "EC_NoError", "lastPrice": floor.markets[market].mid.normalize(),
         });
         let plain = Order::limit(market, "", buy, Decimal::ZERO, qty.unwrap_or(held.abs()));
         let order = Order { owner, leg, reach: None, rests: false, reduce_only: !spot, extra, ..plain };
@@ -154,7 +154,7 @@ impl Bybit {
             order.size = floor.holding(order.owner, order.market, order.leg).qty.abs().max(order.size);
         }
         // A market order is bound by the price band of the moment at which it goes to the book.
-        if order.extra["orderType"] == "Market" && order.reach.is_some() {
+        if order.extra["orderType"] == "Market" {
             order.price = if order.buy { highest } else { lowest };
             order.reach = Some(order.price);
         }
