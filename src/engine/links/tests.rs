@@ -65,7 +65,7 @@ fn a_socket_that_keeps_missing_reports_is_given_up() {
     let mut miss = |count| {
         links.on_report(0);
         (0..count).for_each(|_| links.on_missed_report(0, START));
-        links.tend(START, venue.profile(), &[Need::Orders; 6], &mut Alarm::new(START))
+        links.tend(START, venue.profile(), &vec![Need::Orders; venue.profile().links.len()], &mut Alarm::new(START))
     };
     assert!(miss(2).is_empty() && matches!(miss(3)[..], [Due::Abandon(0, _)]));
 }
