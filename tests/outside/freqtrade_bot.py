@@ -15,6 +15,7 @@ from waiting import until
 
 HERE = Path(__file__).parent
 GUARDED_MAIN = "import loopback, freqtrade.main; freqtrade.main.main()"
+LOOP = "A loop begins"
 FUTURES = {"trading_mode": "futures", "margin_mode": "isolated"}
 STOP_AT_VENUE = {
     "order_types": {"entry": "limit", "exit": "market", "stoploss": "market", "stoploss_on_exchange": True}
@@ -72,7 +73,7 @@ class Freqtrade:
         self.process.wait(60)
 
     def loops(self):
-        return self.log.read_text().count("A loop begins")
+        return self.log.read_text().count(LOOP)
 
     def complaints(self):
         return [line for line in self.log.read_text().splitlines() if " - WARNING - " in line or " - ERROR - " in line]
@@ -105,5 +106,6 @@ class Freqtrade:
             # freqtrade pauses for 30 s after some network errors.
             return until(holds, what, seconds=90)
         except AssertionError as failure:
-            failure.add_note(self.log.read_text()[-5000:])
+            lines = [line for line in self.log.read_text().splitlines() if LOOP not in line]
+            failure.add_note("\n".join(lines[-30:]))
             raise
