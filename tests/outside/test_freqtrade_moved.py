@@ -134,13 +134,19 @@ class GettingOut(FreqtradeCase):
         self.check_books(bot)
         self.assertEqual(self.simulator.positions(), {})
 
-    def test_it_exits_during_a_ban(self):
-        bot = Freqtrade(self, self.gateway.login(), ETH, **FUTURES)
+    def test_it_exits_during_a_ban_on_futures(self):
+        self.exit_during_a_ban(ETH, "linear:ETHUSDT", **FUTURES)
+
+    def test_it_exits_during_a_ban_on_spot(self):
+        self.exit_during_a_ban("ETH/USDT", "spot:ETHUSDT", trading_mode="spot")
+
+    def exit_during_a_ban(self, pair, market, **settings):
+        bot = Freqtrade(self, self.gateway.login(), pair, **settings)
         bot.await_orders(1, FILLED)
         bot.await_loops(1)
         self.simulator.switch("ban")
-        self.simulator.move_price("linear:ETHUSDT", 2200)
-        self.assertEqual(bot.await_exits(), [(ETH, "stop_loss")])
+        self.simulator.move_price(market, 2200)
+        self.assertEqual(bot.await_exits(), [(pair, "stop_loss")])
         self.check_books(bot)
         self.assertEqual([order["side"] for order in self.simulator.orders()], ["Buy", "Sell"])
         with self.assertRaisesRegex(urllib.error.HTTPError, "403"):
