@@ -16,7 +16,7 @@ use super::settings::Served;
 use super::shares::Shares;
 use super::sockets::{Frame, PrivateStream};
 use super::turns::Turns;
-use super::wallet::Wallet;
+use super::wallet::{self, BaseCoins, Wallet};
 use crate::engine::{AccountId, Relayed};
 use crate::json::object::Object;
 use crate::protocol::{Name, OrderEvent};
@@ -31,6 +31,7 @@ pub struct Account {
     /// The books have changed.
     pub(super) booked: Notify,
     pub(super) wallet: RefCell<Wallet>,
+    pub(super) base_coins: RefCell<BaseCoins>,
     pub(super) modes: Modes,
     /// For `position/trading-stop`, by bot.
     pub(super) stop_turns: Turns<(Name, Leg)>,
@@ -51,6 +52,7 @@ impl Account {
             positions: RefCell::default(),
             booked: Notify::new(),
             wallet: RefCell::default(),
+            base_coins: RefCell::default(),
             modes: Modes::default(),
             stop_turns: Turns::default(),
             stream: PrivateStream::default(),
@@ -114,12 +116,11 @@ impl Account {
         match &*frame.topic {
             "position" => frame.rows.iter().for_each(|row| self.on_position_row(row)),
             "order" | "execution" => self.stream.deal(&self.ledger.borrow(), &self.positions.borrow().books, &frame),
-            topic => {
-                if topic == "wallet" {
-                    frame.rows.iter().for_each(|row| self.wallet.borrow_mut().on_streamed(row));
-                }
-                self.stream.send_to_all(&frame);
+            "wallet" => {
+                frame.rows.iter().for_each(|row| self.wallet.borrow_mut().on_streamed(row));
+                self.stream.send_to_all(&frame, |bot, row| wallet::row_for(self, bot, row));
             }
+            _ => self.stream.send_to_all(&frame, |_, _| None),
         }
     }
 

@@ -13,6 +13,8 @@ use crate::venue::Verb;
 
 /// Of each bot. The journal knows the owners of older ones.
 const MAX_ENDED: usize = 1000;
+/// More than can be on their way to the engine. Those that it refuses stay until they are pushed out.
+const MAX_EXPECTED: usize = 2048;
 const MAX_EXECUTIONS: usize = 100;
 
 pub(super) struct Order {
@@ -115,10 +117,6 @@ impl Order {
         self.state.borrow_mut().trail = Some(trail);
     }
 
-    pub fn note_attached(&self, cover: Cover) {
-        self.state.borrow_mut().attaches_parts = cover == Cover::Part;
-    }
-
     /// Returns whether its bot has asked to cancel it before.
     pub fn note_cancel_asked(&self) -> bool {
         std::mem::replace(&mut self.state.borrow_mut().is_cancel_asked, true)
@@ -143,6 +141,8 @@ pub(super) struct Ledger {
     ended: BTreeMap<Name, VecDeque<Rc<Order>>>,
     /// The bots that have had earlier orders than those.
     with_earlier: BTreeSet<Name>,
+    /// The latest creates whose attached stops are partial ones, by bot and client order id, until the engine tells of them.
+    attaching_parts: VecDeque<(Name, Name)>,
 }
 
 impl Ledger {
@@ -159,6 +159,16 @@ impl Ledger {
     pub fn live(&self, bot: &Name) -> Vec<Rc<Order>> {
         let own = self.orders.range((bot.clone(), Name::default())..).take_while(|((owner, _), _)| owner == bot);
         own.map(|(_, order)| order).filter(|order| !order.is_final()).cloned().collect()
+    }
+
+    /// It has to be known before the order's first event, which may come together with its fill and its stops.
+    pub fn expect_attached(&mut self, bot: &Name, client_order_id: &Name, cover: Cover) {
+        let key = (bot.clone(), client_order_id.clone());
+        self.attaching_parts.retain(|other| *other != key);
+        if cover == Cover::Part {
+            self.attaching_parts.truncate(MAX_EXPECTED - 1);
+            self.attaching_parts.push_front(key);
+        }
     }
 
     /// Latest first.
@@ -218,6 +228,7 @@ impl Ledger {
 
     fn add(&mut self, bot: &Name, event: OrderEvent) -> Rc<Order> {
         let key = (bot.clone(), event.client_order_id.clone());
+        let expected = self.attaching_parts.iter().position(|other| *other == key);
         let state = State {
             event,
             acknowledged: [0; 3],
@@ -225,7 +236,7 @@ impl Ledger {
             row: None,
             executions: Vec::new(),
             recalled_fill_ms: None,
-            attaches_parts: false,
+            attaches_parts: expected.and_then(|at| self.attaching_parts.remove(at)).is_some(),
             is_cancel_asked: false,
             trail: None,
         };

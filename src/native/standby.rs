@@ -21,6 +21,7 @@ pub(super) async fn keep_ready(layer: Rc<Layer>, account: Rc<Account>) {
     let mut pause = secs(1);
     loop {
         sleep(pause).await;
+        wallet::learn_base_coins(&layer.engine, &account, Instant::now() + ANSWER_WITHIN).await;
         let Some(connection) = account.stream.connection() else { continue };
         let is_ready = read_missing(&layer, &account, connection).await;
         pause = if is_ready { secs(1) } else { (pause * 2).min(secs(60)) };

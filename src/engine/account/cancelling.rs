@@ -81,7 +81,8 @@ impl Account {
         let is_waiting_here = |order: &Order| order.deadline().is_some() && !waits_for_next_leader(shared, order);
         for key in self.orders.select(None, is_waiting_here) {
             let order = &self.orders[key];
-            if let Some(error) = refusals[order.market()][order.clearance().class as usize].clone() {
+            let class = self.admitted_as(order.market(), order.place(), order.clearance().class);
+            if let Some(error) = refusals[order.market()][class as usize].clone() {
                 self.orders.turn_away(key, shared.now, error);
             }
         }

@@ -17,7 +17,7 @@ use crate::engine::risk::{self, Exit, Limits, Proposal};
 use crate::engine::settings::AccountSettings;
 use crate::engine::shared::Shared;
 use crate::engine::stops::{Passage, fill_in_implied, fit_to_share, only_guards};
-use crate::protocol::{Amend, Error, ErrorCode, MarketState, Name, OrderEvent, OrderState, Place, Reply};
+use crate::protocol::{Amend, Error, ErrorCode, MarketState, Name, OrderEvent, OrderState, Place, Reply, Side};
 use crate::store::History;
 use crate::store::format::read_order;
 use crate::venue::{HoldKind, MarketId, Verb};
@@ -167,6 +167,14 @@ impl Account {
         self.markets.admit(shared.now, market, class, self.holds(shared), || self.can_place(shared, market))
     }
 
+    /// The class that an order is admitted as. A bot sees the coins that nobody owns as its own, and freqtrade sells some
+    /// with each exit, to make up for its fee. So a bot's sale of coins gets through a ban as an exit does.
+    pub(super) fn admitted_as(&self, market: MarketId, place: &Place, class: Class) -> Class {
+        let sells_coins =
+            !self.venue.profile().markets[market].has_position && place.side == Side::Sell && !place.borrow;
+        if class == Class::Entry && sells_coins && place.native.is_some() { Class::RestingExit } else { class }
+    }
+
     pub(super) fn propose<'a>(&self, now: Time, draft: Draft<'a>) -> Proposal<'a> {
         let Draft { strategy, market, place, terms, own, leaving } = draft;
         let spec = &self.venue.profile().markets[market];
@@ -209,7 +217,7 @@ impl Account {
         if !exit.is_of_own() {
             shared.grants.check(strategy, self.name(), Some(&place.market))?;
         }
-        self.admit(shared, market, class)?;
+        self.admit(shared, market, self.admitted_as(market, place, class))?;
         self.check_margin_mode(&proposal, class)?;
         Ok((proposal, exit))
     }
@@ -411,7 +419,7 @@ impl Account {
         let lowers = old.map_or(order.parent().is_some(), |old| only_lowers(old, terms));
         let draft = Draft { strategy, market, place, terms, own: Some(key), leaving };
         let classified = if lowers {
-            self.admit(shared, market, order.clearance().class).map(|()| None)
+            self.admit(shared, market, self.admitted_as(market, place, order.clearance().class)).map(|()| None)
         } else {
             self.classify(shared, draft).map(Some)
         }?;

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::single::{mint, place_noting};
+use super::single::{mint, place};
 use crate::native::answer::Refusal;
 use crate::native::call::Call;
 use crate::native::fields::Fields;
@@ -22,7 +22,10 @@ pub(super) async fn create(call: &Call, category: Category, fields: Fields<'_>) 
     } else if !new.only_closes() {
         admit(call, &leg, new.side, new.qty).await?;
     }
-    place_noting(call, new, |order| order.note_attached(attached)).await
+    if new.has_attached() {
+        call.account.ledger.borrow_mut().expect_attached(&call.bot.name, &new.client_order_id, attached);
+    }
+    place(call, new).await
 }
 
 /// What the bot's orders on this side of the market may still fill, stops apart.

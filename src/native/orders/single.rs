@@ -55,16 +55,7 @@ pub(super) fn unanswered(what: &str, order: &Order) -> Refusal {
     Refusal::unknown(format!("Bybit has not answered the {what} of `{}` in time", order.client_order_id()))
 }
 
-pub(super) async fn place(call: &Call, place: Place) -> Result<Rc<Order>, Refusal> {
-    place_noting(call, place, |_| {}).await
-}
-
-/// `note` is shown the order before the venue can have answered.
-pub(super) async fn place_noting(
-    call: &Call,
-    mut place: Place,
-    note: impl FnOnce(&Order),
-) -> Result<Rc<Order>, Refusal> {
+pub(super) async fn place(call: &Call, mut place: Place) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.send_by).await?;
     let (id, market) = (place.client_order_id.clone(), place.market.clone());
     place.ttl_ms = call.ttl_ms();
@@ -75,7 +66,6 @@ pub(super) async fn place_noting(
         // Its first event has come in the same turn as the reply.
         let order = call.account.ledger.borrow().find(&call.bot.name, &id);
         let order = order.ok_or_else(|| Refusal::unknown(format!("the gateway has lost sight of `{id}`")))?;
-        note(&order);
         order.until(call.answer_by, placed).await.unwrap_or_else(|| Err(unanswered("place", &order)))?;
         Ok(order)
     })

@@ -105,10 +105,6 @@ pub(in crate::native) fn as_bybit_shows(text: &str, order: Option<&Order>) -> St
     row.set("stopOrderType", stop_order_type);
     row.set("createType", &format!("CreateBy{stop_order_type}"));
     row.set("tpslMode", if cover == Cover::Whole { "Full" } else { "Partial" });
-    row.set("lastPriceOnCreated", "");
-    if row.text("orderType") == "Market" {
-        ["price", "orderPrice", "leavesValue"].into_iter().for_each(|field| row.set(field, "0"));
-    }
     let has_lost_position = state.is_some_and(|state| state.event.reason.as_deref() == Some("position_closed"));
     if has_lost_position && row.text("cancelType") == "CancelByUser" {
         row.set("cancelType", "CancelByTpSlTsClear");

@@ -115,6 +115,10 @@ impl Books {
         self.holders.get(leg).into_iter().flatten()
     }
 
+    pub fn holding(&self, owner: &Name, leg: &Leg) -> Holding {
+        self.holders.get(leg).and_then(|holders| holders.get(owner)).copied().unwrap_or_default()
+    }
+
     pub fn is_held(&self, leg: &Leg) -> bool {
         self.holders(leg).any(|(_, holding)| !holding.qty.is_zero())
     }

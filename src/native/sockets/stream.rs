@@ -176,8 +176,11 @@ impl PrivateStream {
         }
     }
 
-    pub fn send_to_all(&self, frame: &Frame<'_>) {
-        self.send(frame, |_| frame.rows.iter().map(|row| (*row).to_owned()).collect());
+    /// `changed` gives a row that is another for a bot.
+    pub fn send_to_all(&self, frame: &Frame<'_>, changed: impl Fn(&Bot, &str) -> Option<String>) {
+        self.send(frame, |bot| {
+            frame.rows.iter().map(|row| changed(bot, row).unwrap_or_else(|| (*row).to_owned())).collect()
+        });
     }
 
     pub fn send_position(&self, now_ms: u64, row_for: impl Fn(&Bot) -> String) {

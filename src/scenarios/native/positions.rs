@@ -175,3 +175,41 @@ fn in_a_ban_the_reads_for_funding_fees_fail_without_asking_for_a_wait() {
         [10016, 10016, 10006]
     );
 }
+
+fn on_spot(side: &str, qty: impl ToString, price: Decimal) -> Value {
+    json!({"category": "spot", "symbol": "SOLUSDT", "side": side, "qty": qty.to_string(), "price": price})
+}
+
+#[test]
+fn a_bots_wallet_leaves_out_the_coins_that_a_neighbour_has_bought_and_offered() {
+    let mut desk = Desk::new("", "");
+    let (now, ask) = (desk.world.venue_now(), desk.world.price(1, 20));
+    desk.world.venue.set_balance(now, "SOL", 0.into()).unwrap();
+    desk.place("x", on_spot("Buy", 2, ask));
+    desk.place("y", on_spot("Buy", 5, ask));
+    desk.run(secs(2));
+    let topic = desk.stream("x", &["wallet"]);
+    desk.place("x", on_spot("Sell", 1, ask));
+    desk.place("y", on_spot("Sell", 4, ask));
+    desk.run(ms(100));
+    let own = desk.world.position_of("x").to_string();
+    let coin =
+        desk.get("x", "account/wallet-balance?accountType=UNIFIED&coin=SOL")["result"]["list"][0]["coin"][0].clone();
+    assert_eq!([&coin["walletBalance"], &coin["equity"], &coin["locked"]], [own.as_str(), &own, "1"]);
+    let pushed = topic.frames.borrow().last().unwrap()["data"][0]["coin"].clone();
+    assert_eq!(pushed.as_array().unwrap().iter().find(|row| row["coin"] == "SOL").unwrap()["walletBalance"], own);
+}
+
+#[test]
+fn in_a_ban_a_bot_sells_its_coins_with_some_more_for_the_fee_and_buys_none() {
+    let mut desk = Desk::new("", "");
+    let (bid, ask) = (desk.world.price(1, -20), desk.world.price(1, 20));
+    desk.place("x", on_spot("Buy", 2, ask));
+    desk.run(secs(2));
+    assert!(desk.world.position_of("x") < 2.into());
+    desk.ban();
+    assert_eq!(desk.create("x", on_spot("Buy", 2, ask))["retCode"], 10006);
+    desk.place("x", on_spot("Sell", 2, bid));
+    desk.run(ms(100));
+    assert!(desk.world.position_of("x") < 0.into());
+}

@@ -1,9 +1,12 @@
-//! The account's wallet as Bybit last showed it, for when it cannot be asked.
+//! `account/wallet-balance`, and the wallet as Bybit last showed it, for when it cannot be asked.
+
+mod coins;
 
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 use tokio::time::Instant;
 
+pub(super) use self::coins::{BaseCoins, learn_base_coins, row_for};
 use super::answer::{Answer, Done};
 use super::call::{Call, Query, text};
 use crate::json::object::{Object, tree};
@@ -53,8 +56,7 @@ impl Wallet {
 
     /// `body` answers [`whole_query`]. `connection` is the stream's from when that was `asked`.
     pub fn on_read(&mut self, body: &str, asked: Instant, connection: Option<u64>) {
-        let rows = Object::parse(body).object("result").array("list").unwrap_or_default();
-        let Some(row) = rows.first().and_then(|row| tree(row)) else { return };
+        let Some(row) = only_row(body).and_then(tree) else { return };
         let earlier = std::mem::replace(&mut self.last, row);
         if self.streamed.is_some_and(|streamed| streamed >= asked) {
             self.last.update(earlier);
@@ -66,13 +68,13 @@ impl Wallet {
         self.read == Some(Some(connection))
     }
 
-    fn recall(&self, query: &Query) -> Option<Done> {
+    fn recall(&self, query: &Query) -> Option<String> {
         self.read.filter(|_| query.get("accountType").is_some_and(|kind| kind == ACCOUNT_TYPE))?;
         let is_asked =
             |row: &&Value| query.get("coin").is_none_or(|coins| coins.split(',').any(|coin| row["coin"] == coin));
         let mut row = self.last.totals.clone();
         row.insert("coin".into(), self.last.coin.iter().filter(is_asked).cloned().collect());
-        Some(Done::of(json!({"list": [row]})))
+        Some(Value::from(row).to_string())
     }
 }
 
@@ -80,16 +82,26 @@ pub(super) async fn read(call: &Call, mut query: Query) -> Answer {
     query.retain(|_, value| !value.is_empty());
     let (asked, account) = (Instant::now(), &call.account);
     let connection = account.stream.connection();
-    match call.get(PATH, query.clone()).await {
+    let answer = call.get(PATH, query.clone()).await;
+    learn_base_coins(&call.layer.engine, account, call.answer_by).await;
+    let listing = |row: String| Done::of(format!(r#"{{"list":[{row}]}}"#));
+    match answer {
         Ok(body) => {
             if query == whole_query() {
                 account.wallet.borrow_mut().on_read(text(&body), asked, connection);
             }
-            Ok(Done::Verbatim(body))
+            let own = only_row(text(&body)).and_then(|row| row_for(account, &call.bot, row));
+            Ok(own.map_or(Done::Verbatim(body), listing))
         }
         Err(refusal) if refusal.will_pass() && account.stream.connection().is_some() => {
-            account.wallet.borrow().recall(&query).ok_or(refusal)
+            let row = account.wallet.borrow().recall(&query).ok_or(refusal)?;
+            Ok(listing(row_for(account, &call.bot, &row).unwrap_or(row)))
         }
         Err(refusal) => Err(refusal),
     }
+}
+
+/// A unified account has one wallet.
+fn only_row(body: &str) -> Option<&str> {
+    Object::parse(body).object("result").array("list")?.first().copied()
 }
