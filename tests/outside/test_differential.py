@@ -48,12 +48,12 @@ class Differential(unittest.TestCase):
         findings = Findings()
         for seed in SEEDS:
             self.play(seed, findings)
-        figures = f"{findings.calls} calls in {len(SEEDS)} sequences, {len(findings.faults)} other kinds of difference"
-        report("directly and through the gateway", f"{figures}; allowed: {dict(findings.allowed)}")
+        figures = f"{findings.calls} calls in {len(SEEDS)} sequences, {len(findings.faults)} unlisted differences"
+        report("directly and through the gateway", figures)
         if findings.faults:
             self.fail("\n\n" + "\n\n".join(findings.faults.values()))
         if CHOSEN == MOVES:
-            self.assertEqual(set(findings.allowed), set(ALLOWANCES), "an allowance is no longer needed")
+            self.assertEqual(findings.allowed, set(ALLOWANCES), "an allowance is no longer needed")
 
     def test_the_page_lists_each_allowance(self):
         section = PAGE.read_text().split("\n## Differences from Bybit\n")[1].split("\n## ")[0]

@@ -1,7 +1,6 @@
 """One bot twice: directly on a simulator, and through a gateway on a second. Each call is made by both."""
 
 import time
-from collections import Counter
 
 from allowances import ALLOWANCES
 from comparison import Comparison
@@ -20,7 +19,7 @@ class Parted(Exception):
 
 class Findings:
     def __init__(self):
-        self.calls, self.allowed, self.faults = 0, Counter(), {}
+        self.calls, self.allowed, self.faults = 0, set(), {}
 
     def patience(self):
         """The seconds for which a read may lag. Once the test has failed, it only lists what else is wrong."""
@@ -125,7 +124,7 @@ class Twins:
         self.findings.calls += call.way != "TOPIC"
         for difference in comparison.differences:
             if name := self._allowance(call, difference):
-                self.findings.allowed[name] += 1
+                self.findings.allowed.add(name)
                 has_parted |= difference.field in DECISIVE - {"row"} and call.way != "GET"
                 continue
             story = "".join(f"\n    {step}" for step in self.story if step != str(call))
