@@ -270,6 +270,9 @@ impl Bybit {
         if let Some(price) = trigger {
             new.extra["triggerPrice"] = json!(price);
         }
+        if let Some(by) = reference(&item["triggerBy"])?.filter(|_| waits) {
+            new.extra["triggerBy"] = by.into();
+        }
         self.read_attached(&mut new, item).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;
         let is_same = (new.price, new.size, &new.extra) == (old.price, old.size, &old.extra);
         if is_same || (batch && waits) || is_bad_trigger {

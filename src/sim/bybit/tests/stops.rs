@@ -139,3 +139,12 @@ fn positions_come_in_pages() {
     let seen = json!([first["list"][0]["symbol"], second["list"][0]["symbol"], second["nextPageCursor"]]);
     assert_eq!(seen, json!(["BTCUSDT", "ETHUSDT", ""]));
 }
+
+#[test]
+fn an_amend_changes_the_price_that_a_trigger_follows() {
+    let mut bybit = venue();
+    let stop = json!({"orderLinkId": "a", "triggerPrice": "2400", "triggerDirection": 2});
+    assert_eq!(ask(&mut bybit, NOW, "create", stop), 0);
+    assert_eq!(ask(&mut bybit, NOW, "amend", json!({"orderLinkId": "a", "triggerBy": "MarkPrice"})), 0);
+    assert_eq!(open(&mut bybit, "triggerBy"), ["MarkPrice"]);
+}
