@@ -124,10 +124,13 @@ impl Engine {
             None => account.adopt(&mut self.shared, &from, adopter, &markets)?,
         };
         self.sessions.expect(to, &self.settings, &mut self.shared);
-        let what = adopt.order_id.as_ref().map_or(format!("from {from}"), |id| format!("the order {id}"));
-        let held =
-            if reply.open_positions.is_empty() { "no position there".into() } else { describe(&reply.open_positions) };
-        tracing::warn!(account = %adopt.account, "{to} has adopted {what}, and holds {held}");
+        let what = adopt
+            .order_id
+            .as_ref()
+            .map_or(format!("the orders and positions of {from}"), |id| format!("the order {id}"));
+        let held = listed(reply.open_positions.iter().map(|row| format!("{} in {}", row.qty, row.market)));
+        let held = if reply.open_positions.is_empty() { "no position there" } else { &held };
+        tracing::warn!(account = %adopt.account, "{to} has adopted {what}, and now holds {held}");
         Ok(Reply { warning, ..reply })
     }
 

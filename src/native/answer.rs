@@ -127,6 +127,10 @@ impl Refusal {
         Refusal::new(NO_SUCH_ORDER, message)
     }
 
+    pub fn is_for_no_position(&self) -> bool {
+        self.code == NO_POSITION && self.is_ours()
+    }
+
     pub fn is_gone(&self) -> bool {
         self.code == NO_SUCH_ORDER
     }

@@ -116,9 +116,9 @@ impl Sessions {
             self.accounts.iter().find(|account| account.name == event.account),
         );
         if let Some((bot, account)) = bot.zip(account) {
-            let sibling = spent_sibling(&event).and_then(|id| account.ledger.borrow().find(&bot, &id));
+            let sibling = spent_sibling(&account.ledger.borrow(), &bot, &event);
             account.on_order(&bot, event);
-            if let Some(sibling) = sibling.filter(|order| !order.is_final()) {
+            if let Some(sibling) = sibling {
                 let request = Ok(Request::Cancel(OrderRef::new(&account.name, &sibling.client_order_id())));
                 self.engine.try_tell(Input::Request(client, Parsed { id: None, request }));
             }

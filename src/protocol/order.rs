@@ -157,6 +157,9 @@ pub(crate) struct Native {
     /// The place is only checked, as if this order of its strategy had ended.
     #[serde(skip)]
     pub tried_instead_of: Option<Name>,
+    /// It is refused with `no_position` unless it is an exit.
+    #[serde(skip)]
+    pub must_not_open: bool,
     /// Set for a stop that belongs to its strategy's position, and ends with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub covers: Option<Cover>,

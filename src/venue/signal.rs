@@ -164,6 +164,8 @@ pub(crate) struct Report {
     pub reduce_only: bool,
     /// The venue has placed it to liquidate the account, and its fills come as [`Forced`] ones.
     pub is_liquidation: bool,
+    /// It is a stop that closes the account's whole position, however that grows.
+    pub closes_all: bool,
     /// It counts against the cap for conditional orders.
     pub conditional: bool,
     pub price: Option<Decimal>,

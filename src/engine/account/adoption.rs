@@ -3,9 +3,9 @@
 use super::Account;
 use crate::base::text::printable;
 use crate::base::time::secs;
-use crate::engine::orders::{Found, Order, OrderKey, UNOWNED};
+use crate::engine::orders::{FULL_STOP_LOSS, FULL_TAKE_PROFIT, Found, Order, OrderKey, UNOWNED};
 use crate::engine::shared::Shared;
-use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Reply};
+use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Reply, Side, TriggerDirection};
 use crate::store::History;
 use crate::venue::{Leg, MadeFrom, MarketId, Report};
 
@@ -89,14 +89,13 @@ impl Account {
         Ok(self.finish_adoption(shared, to.name, &[key], &[market]))
     }
 
-    /// A stop that was set by hand for a neighbour's position would be cancelled for want of one. A trailing stop closes all
-    /// that the account holds.
+    /// A stop that was set by hand for a neighbour's position would be cancelled for want of one. One that closes all that the
+    /// account holds is for a strategy that holds it alone.
     fn may_have(&self, strategy: &Name, market: MarketId, report: &Report) -> bool {
         let place = self.place_of(market, "", report);
         let holders = self.positions.holders(Leg::of(market, &place));
         let (own, others): (Vec<_>, Vec<_>) = holders.partition(|(owner, _)| *owner == strategy || **owner == UNOWNED);
-        let is_trailing = report.made_from == Some(MadeFrom::TrailingStop);
-        !(place.only_closes() || is_trailing) || others.is_empty() || (!own.is_empty() && !is_trailing)
+        others.is_empty() || !(report.closes_all || (place.only_closes() && own.is_empty()))
     }
 
     /// How much of what nobody owns goes to the strategy with an order.
@@ -171,6 +170,10 @@ impl Account {
             // No report tells its distance, and it is never sent again.
             (place.trailing_distance, place.trigger_price, place.trigger_direction) = (Some(Decimal::ZERO), None, None);
             place.client_order_id = format!("trailing:{}", report.venue_id).into();
+        } else if report.closes_all {
+            let is_at_a_loss = (place.side == Side::Sell) == (place.trigger_direction == Some(TriggerDirection::Fall));
+            let prefix = if is_at_a_loss { FULL_STOP_LOSS } else { FULL_TAKE_PROFIT };
+            place.client_order_id = format!("{prefix}{}", report.venue_id).into();
         }
         let found = Found { owner: to.name.clone(), place, market, wire: None, sent: shared.now, owns_fills: false };
         self.orders.adopt(key, shared.now, found, report);
@@ -182,7 +185,11 @@ impl Account {
         if self.has_advised_adoption || shared.guest {
             return;
         }
-        let is_read = |market| self.recovery.listings.is_synced(market) && self.positions.is_read(market);
+        let is_read = |market: MarketId| {
+            let is_spot = self.positions.contracts()[market].is_spot;
+            let is_booked = Leg::all(market).into_iter().all(|leg| self.positions.pending(leg).is_zero());
+            self.recovery.listings.is_synced(market) && (is_spot || (self.positions.is_read(market) && is_booked))
+        };
         let is_unowned =
             |(owner, leg, _): &(&Name, Leg, _)| **owner == UNOWNED && !self.positions.contracts()[leg.market].is_spot;
         let (orders, positions) =
@@ -190,7 +197,7 @@ impl Account {
         if orders + positions > 0 && self.markets.ids().all(|market| is_read(market) || !self.markets.used()[market]) {
             self.has_advised_adoption = true;
             let advice = "`ordergate adopt --strategy NAME` gives them to a strategy";
-            tracing::warn!(account = %self.name(), orders, positions, "the account has what no strategy owns; {advice}");
+            tracing::warn!(account = %self.name(), orders, positions, "there are open orders or positions that nobody owns; {advice}");
         }
     }
 }

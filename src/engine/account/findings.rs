@@ -108,6 +108,10 @@ impl Account {
                 }
                 Finding::Rules => {
                     self.read_contracts();
+                    if let Some(market) = self.positions.market_of_unread_coin() {
+                        self.recovery.check_position(self.venue.profile(), market, now);
+                        self.wake();
+                    }
                     self.markets.on_terms_changed(now);
                     self.touch(Topic::Markets);
                 }

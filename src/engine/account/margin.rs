@@ -1,10 +1,10 @@
-//! No position is opened until the account is known to be in the config's margin mode.
+//! No position is opened until the account is known to be in the config's margin mode, and as a bot has asked.
 
 use super::Account;
 use crate::base::time::Time;
 use crate::engine::orders::Class;
 use crate::engine::risk::Proposal;
-use crate::protocol::Error;
+use crate::protocol::{Error, ErrorCode};
 use crate::venue::{MarginState, MarketId};
 
 /// A close or a stop counts as an entry until the fill before it has been heard, but it can open nothing.
@@ -31,6 +31,14 @@ impl Account {
     }
 
     pub(super) fn check_margin_mode(&self, proposal: &Proposal<'_>, class: Class) -> Result<(), Error> {
+        let Proposal { strategy, place, .. } = proposal;
+        if place.native.as_ref().is_some_and(|native| native.must_not_open) && may_open(proposal, class) {
+            let message = format!(
+                "{strategy} may only close what it holds in {}, until it has its leverage and margin mode",
+                place.market
+            );
+            return Err(Error::new(ErrorCode::NoPosition, message));
+        }
         match &self.margin {
             MarginState::Failed(error) if may_open(proposal, class) => Err((**error).clone()),
             _ => Ok(()),

@@ -77,16 +77,9 @@ impl Account {
     }
 
     pub(super) fn relay_entry(&self, shared: &mut Shared, entry: &Entry) {
-        if !self.relay.is_open() {
-            return;
-        }
-        let Entry { owner, leg, change, trade, holding, .. } = entry;
-        shared.out.relay(self.id, Relayed::Holding(Box::new(self.position_status(owner, *leg, holding))));
-        // The ledger keeps no history of spot trades, so this is the only word of a sale by hand.
-        if let Some(fill) = trade.fill.clone().filter(|_| self.positions.contracts()[leg.market].is_spot) {
-            let (owner, time_ms) = (owner.clone(), trade.time_ms.unwrap_or(0));
-            let trade = Booked { owner, leg: *leg, change: *change, price: None, time_ms, is_close: false, fill };
-            self.relay_trade(shared, &trade);
+        if self.relay.is_open() {
+            let holding = self.position_status(&entry.owner, entry.leg, &entry.holding);
+            shared.out.relay(self.id, Relayed::Holding(Box::new(holding)));
         }
     }
 

@@ -22,6 +22,9 @@ pub(super) const LINGER: Duration = secs(60);
 pub(in crate::engine) const SMALLER_STOP: &str = "stop-";
 pub(in crate::engine) const STAND_IN: &str = "stand_in-";
 pub(in crate::engine) const RESTORED: &str = "restored-";
+/// Likewise of the stops that were set on the position at the venue, and have been adopted.
+pub(in crate::engine) const FULL_STOP_LOSS: &str = "full_stop_loss:";
+pub(in crate::engine) const FULL_TAKE_PROFIT: &str = "full_take_profit:";
 
 pub(in crate::engine) struct Order {
     pub(super) strategy: Name,
@@ -128,7 +131,13 @@ impl Order {
     }
 
     pub fn grows_to(&self) -> Option<Decimal> {
-        if self.covers() == Some(Cover::Whole) { Some(Decimal::MAX) } else { self.adjustments.grows_to }
+        self.adjustments.grows_to
+    }
+
+    /// The venue keeps it at the size of the account's whole position.
+    pub fn closes_all(&self) -> bool {
+        let is_full = [FULL_STOP_LOSS, FULL_TAKE_PROFIT].iter().any(|id| self.place.client_order_id.starts_with(id));
+        self.place.is_trailing() || (is_full && self.place.is_conditional())
     }
 
     /// Set if it is a stop that ends with its strategy's position.

@@ -28,6 +28,7 @@ pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
         leg: crate::venue::LegKind::Net,
         reduce_only: false,
         is_liquidation: false,
+        closes_all: false,
         conditional: false,
         price: None,
         size: None,

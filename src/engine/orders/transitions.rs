@@ -227,10 +227,10 @@ fn take_terms(order: &mut Order, report: &Report) {
     let price = report.price.filter(|_| order.place.order_type == OrderType::Limit).or(order.price);
     let trigger = order.trigger.and(report.trigger).or(order.trigger);
     let terms = (price, report.size.filter(|size| !size.is_zero()).unwrap_or(order.size), trigger);
-    let follows_position = order.place.is_trailing();
+    let follows_position = order.closes_all();
     let Some(working) = order.working_mut() else { return };
     let updated = report.updated_ms.unwrap_or(working.updated_ms);
-    // The venue resizes a trailing stop at each fill of the position, so several times in a millisecond.
+    // The venue resizes such a stop at each fill of the position, so several times in a millisecond.
     let newer = updated > working.updated_ms || (follows_position && updated == working.updated_ms);
     let amended = working.amending.get().is_some_and(|amend| {
         // A venue may move an amend's price to its band, so any change is taken as the amend's.

@@ -207,12 +207,14 @@ impl Ledger {
 
     /// A trade that no strategy has made.
     pub fn post_outside(&mut self, now: Time, contract: &Contract, posting: &Posting) {
-        let (leg, side, time_ms) = (posting.leg, side_of(posting.change), posting.trade.time_ms);
+        let (leg, side) = (posting.leg, side_of(posting.change));
+        // What leaves a spot position is measured by the balance as it is now.
+        let time_ms = posting.trade.time_ms.filter(|_| !contract.is_spot);
         let mut then = self.as_of(contract, leg, time_ms);
         then.share_out(now, contract, posting);
         for Entry { owner, change, cause, trade, holding: held_then, .. } in then.entries {
             let closed_later = self.traded_after(&owner, leg, (side, true), time_ms);
-            if let Some((time_ms, fill)) = time_ms.zip(posting.trade.fill.clone()).filter(|_| !contract.is_spot) {
+            if let Some((time_ms, fill)) = posting.trade.time_ms.zip(posting.trade.fill.clone()) {
                 let price = trade.price;
                 self.history.add(Booked { owner: owner.clone(), leg, change, price, time_ms, is_close: false, fill });
             }

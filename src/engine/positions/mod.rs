@@ -153,6 +153,12 @@ impl Positions {
         self.spare_coins.are_read()
     }
 
+    /// A spot market whose coin was not known yet when the balances were read.
+    pub fn market_of_unread_coin(&self) -> Option<MarketId> {
+        let is_unread = |contract: &Contract| contract.coin().is_some_and(|coin| self.free_coins(coin).is_none());
+        self.contracts.iter().position(is_unread).filter(|_| self.knows_coins())
+    }
+
     /// What the account has of a coin beyond the strategies' spot positions, if it has been read.
     pub fn free_coins(&self, coin: &Name) -> Option<Decimal> {
         self.spare_coins.of(coin)
@@ -247,7 +253,7 @@ impl Positions {
         let offset = if is_blind { beyond } else { of_unowned };
         self.ledger.post(now, contract, owner, closing.part(offset).reversed());
         // An entry that was heard of first may have filled later, and opened that position on purpose.
-        let time_ms = change.fills.iter().filter_map(|fill| fill.time_ms).max();
+        let time_ms = change.fills.iter().filter_map(|fill| fill.time_ms).max().filter(|_| !contract.is_spot);
         let opened_later = self.ledger.traded_after(owner, leg, (place.side, false), time_ms);
         (along(place.side, self.holding(owner, leg).qty) - opened_later).clamp(Decimal::ZERO, beyond - offset)
     }

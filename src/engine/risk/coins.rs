@@ -34,11 +34,13 @@ pub(super) fn check(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Result<(), E
         return Ok(());
     }
     let needed: Decimal = shorts.into_values().map(|short| short.max(Decimal::ZERO)).sum();
-    if !positions.knows_coins() {
+    let Some(free) = positions.free_coins(coin) else {
         let message = format!("{holder} holds {coin}, and the account's balance of that has not been read");
         return Err(Error::new(ErrorCode::Conflict, message).retry_after(secs(1)));
+    };
+    if needed <= free {
+        return Ok(());
     }
-    let Some(free) = positions.free_coins(coin).filter(|free| needed > *free) else { return Ok(()) };
     let message = format!(
         "it could spend the {coin} that {holder} holds: {} is needed beyond the strategies' own, and the account has {}",
         needed.normalize(),

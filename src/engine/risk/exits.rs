@@ -4,7 +4,7 @@ use super::exposure::Kind;
 use super::limits::Proposal;
 use super::stakes::Stakes;
 use crate::engine::orders::{Class, Order, OrderKey, Standing, UNOWNED};
-use crate::protocol::{Decimal, Name, Place, Side};
+use crate::protocol::{Cover, Decimal, Name, Place, Side};
 use crate::venue::Leg;
 
 /// More resting orders than this are quotes, which must not fill the cap past a strategy's limits.
@@ -56,6 +56,11 @@ fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
     let held = room_for(stakes, (leg, place), stakes.positions.closable(strategy, leg, side));
     // Its size is held to the position by a check of its own.
     if proposal.protective && held > Decimal::ZERO {
+        return Exit::OfOwn;
+    }
+    // It may stand beside the stops that it is to replace.
+    let is_for_whole = place.native.as_ref().is_some_and(|native| native.covers == Some(Cover::Whole));
+    if is_for_whole && proposal.left() <= held {
         return Exit::OfOwn;
     }
     // Any other order opens a position of its strategy's own, whatever somebody else holds.

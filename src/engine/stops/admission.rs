@@ -290,13 +290,15 @@ fn check_entry(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>, may_opp
     for (key, order) in tied.iter().filter(|(_, order)| is_neighbours(order)) {
         let other = order.place();
         if order.is_cancelling() {
-            // Until it has gone, a trailing stop would close what this order opens.
-            must_wait |= other.is_trailing();
+            // Until it has gone, it would close what this order opens.
+            must_wait |= order.closes_all();
             continue;
         }
         let closes_alike = may_oppose && other.side == place.side;
         let (what, harm) = if other.is_trailing() {
             ("a trailing stop", "closes the account's whole position")
+        } else if order.closes_all() {
+            ("a stop that was set at the venue", "closes the account's whole position")
         } else if may_oppose && other.has_attached() && other.side != place.side {
             ("an entry with attached stops", "an opposite position would keep the venue from making")
         } else if !(closes_alike && order.is_flagged()) {

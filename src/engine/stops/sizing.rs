@@ -8,7 +8,7 @@ use super::{Action, RETRY, Review, Tied};
 use crate::base::time::secs;
 use crate::engine::orders::{Clearance, Order, OrderKey, Reason, SMALLER_STOP, Stage, UNOWNED};
 use crate::engine::risk::Stakes;
-use crate::protocol::{Decimal, Name, OrderState, Place, Side, to_step};
+use crate::protocol::{Cover, Decimal, Name, OrderState, Place, Side, to_step};
 use crate::venue::Leg;
 
 /// How long a smaller stop may wait. It outlasts a ban.
@@ -49,11 +49,32 @@ impl Taken {
 pub(super) fn review(review: &mut Review<'_>, own: &Tied<'_>) {
     retire_replaced(review, own);
     let is_staying = |order: &Order| !order.is_cancelling() && !order.left().is_zero();
-    let is_guard = |order: &Order| order.is_protective() || order.place().is_trailing();
-    let (guards, others): (Vec<_>, Vec<_>) =
-        own.iter().copied().filter(|(_, order)| is_staying(order)).partition(|(_, order)| is_guard(order));
+    let is_guard = |order: &Order| order.is_protective() || order.closes_all();
+    let staying: Vec<_> = own.iter().copied().filter(|(_, order)| is_staying(order)).collect();
+    let (wholes, sized): (Vec<_>, Vec<_>) = staying.iter().partition(|(_, order)| order.covers() == Some(Cover::Whole));
+    let (guards, others): (Vec<_>, Vec<_>) = sized.into_iter().partition(|(_, order)| is_guard(order));
+    wholes.into_iter().for_each(|(key, _)| size_whole(review, &staying, key));
     size_guards(review, guards);
     size_closes(review, &others);
+}
+
+/// A stop for all of its strategy's share. It leaves out only what later attached stops close at the same price, and keeps
+/// a lot even then, since nothing would bring it back.
+fn size_whole(review: &mut Review<'_>, own: &Tied<'_>, key: OrderKey) {
+    let (stakes, stop) = (review.view.stakes, &review.view.orders[key]);
+    let share = room_for_closes(stakes, stop.strategy(), stop.leg(), stop.place().side);
+    if share.is_zero() {
+        return review.actions.push(Action::Cancel(key, Reason::POSITION_CLOSED));
+    }
+    let terms =
+        |order: &Order| (order.place().side, order.place().trigger_direction, order.terms(Stage::Queued).trigger);
+    let beside = own.iter().filter(|(other, order)| *other > key && order.is_attached() && terms(order) == terms(stop));
+    let lot = stakes.positions.contracts()[stop.market()].lot;
+    let left =
+        to_step(share - beside.map(|(_, order)| order.left()).sum::<Decimal>(), lot, false).max(lot.unwrap_or(share));
+    if left != stop.left() && stop.is_working() && !stop.has_triggered() && !stop.is_missing() {
+        resize(review, key, left);
+    }
 }
 
 /// The other one of a pair of attached stops. It may have ended.
@@ -107,7 +128,7 @@ fn size_guards(review: &mut Review<'_>, mut stops: Vec<(OrderKey, &Order)>) {
             || !orders.stand_ins(key).is_empty();
         if room(stop).is_zero() {
             review.actions.push(Action::Cancel(key, Reason::POSITION_CLOSED));
-        } else if !is_going && !stop.place().is_trailing() {
+        } else if !is_going && !stop.closes_all() {
             let taken = taken.like(stop.place());
             let keep = stop.left().min(room(stop) - *taken).max(Decimal::ZERO);
             *taken += keep;

@@ -28,7 +28,7 @@ pub(super) fn is_opposed(stakes: Stakes<'_>, strategy: &Name, leg: Leg, side: Si
 /// A bot knows its order by the venue's id, and the venue ties an attached or a trailing stop to the position.
 fn is_replaceable(order: &Order) -> bool {
     let place = order.place();
-    let is_plain = place.native.is_none() && order.parent().is_none() && !place.is_trailing() && !place.is_immediate();
+    let is_plain = place.native.is_none() && order.parent().is_none() && !order.closes_all() && !place.is_immediate();
     is_plain && order.filled().is_zero() && !order.has_triggered() && *order.strategy() != UNOWNED
 }
 

@@ -35,7 +35,7 @@ fn is_void(positions: &Positions, order: &Order, change: &Change) -> bool {
     let place = order.place();
     let is_ended_by_venue = change.before.live && !change.before.cancelling && order.has_found_no_position();
     is_ended_by_venue
-        && (place.only_closes() && !place.is_immediate() && !place.is_trailing())
+        && (place.only_closes() && !place.is_immediate() && !order.closes_all())
         && (*order.strategy() != UNOWNED && !order.is_copy())
         && positions.closable(order.strategy(), order.leg(), place.side) > Decimal::ZERO
 }

@@ -21,6 +21,7 @@ use super::fields::{Fields, missing};
 use super::market::Category;
 use super::positions::read_market;
 use super::turns::Turns;
+use crate::base::text::printable;
 use crate::base::time::secs;
 use crate::engine::{Input, RelayRequest};
 use crate::json::object::Object;
@@ -44,7 +45,7 @@ pub(super) async fn change(call: &Call, path: &str, body: &str) -> Option<Answer
     Some(match path {
         MARGIN_PATH | LEVERAGE_PATH => grant(call, path, body).await,
         "/v5/position/switch-mode" => position_mode::switch(call, path, body).await,
-        "/v5/position/switch-isolated" => position_mode::switch_isolated(call, path, body).await,
+        "/v5/position/switch-isolated" => switch_isolated(call, body).await,
         _ => return None,
     })
 }
@@ -58,41 +59,61 @@ fn named_market(call: &Call, category: Category, symbol: &str) -> Result<Name, R
     Err(Refusal::invalid(format!("`{market}` is not a market that {} may use", call.bot.name)))
 }
 
+/// The request is written anew, so other fields do no harm.
 fn read_wish(call: &Call, path: &str, body: &str) -> Result<(Setting, Value), Refusal> {
     let mut fields = Fields::parse(body)?;
-    let wish = if path == MARGIN_PATH {
-        let modes = ["ISOLATED_MARGIN", "REGULAR_MARGIN", "PORTFOLIO_MARGIN"].map(|mode| (mode, mode));
-        let mode = fields.word("setMarginMode", &modes)?.ok_or_else(|| missing("setMarginMode"))?;
-        (Setting::MarginMode, Value::Mode(mode.into()))
-    } else {
-        let category = Category::required(fields.text("category")?.as_deref())?;
-        if !category.is_future() {
-            return Err(Refusal::invalid("`category` must be linear or inverse"));
-        }
-        let market = named_market(call, category, &fields.required("symbol")?)?;
-        let mut times = |name| fields.positive(name)?.ok_or_else(|| missing(name));
-        (Setting::Leverage(market), Value::Times([times("buyLeverage")?, times("sellLeverage")?]))
-    };
-    fields.into_unknown()?;
-    Ok(wish)
+    if path == MARGIN_PATH {
+        let mode = fields.required("setMarginMode")?;
+        return Ok((Setting::MarginMode, Value::Mode(printable(&mode, 32).into())));
+    }
+    let category = Category::required(fields.text("category")?.as_deref())?;
+    if !category.is_future() {
+        return Err(Refusal::invalid("`category` must be linear or inverse"));
+    }
+    Ok((Setting::Leverage(named_market(call, category, &fields.required("symbol")?)?), read_times(&mut fields)))
+}
+
+/// One that is missing or unreadable counts as 0, which Bybit refuses. So the bot's entries are held back all the same.
+fn read_times(fields: &mut Fields<'_>) -> Value {
+    Value::Times(["buyLeverage", "sellLeverage"].map(|name| fields.positive(name).ok().flatten().unwrap_or_default()))
 }
 
 /// The wish holds from now on, whatever the answer. freqtrade takes a refusal for "no change", and goes on to its entry.
-async fn grant(call: &Call, path: &str, body: &str) -> Answer {
-    let (setting, value) = read_wish(call, path, body)?;
+async fn note_wish(call: &Call, setting: &Setting, value: &Value) -> Result<(), Refusal> {
     call.bot.session(call.answer_by).await?;
-    let modes = &call.account.modes;
-    if modes.wishes.borrow_mut().wish(&call.bot.name, &setting, &value)? {
+    let is_news = call.account.modes.wishes.borrow_mut().wish(&call.bot.name, setting, value)?;
+    if is_news {
         save(call).await;
     }
-    // Bots ask before every order, and Bybit allows more readings than changes.
-    match (read(call, &setting).await?, &setting) {
-        (Some(now), Setting::MarginMode) if now == value => Ok(Done::of(r#"{"reasons":[]}"#)),
-        (Some(now), Setting::Leverage(_)) if now == value => {
-            Err(Refusal::of_bybit(LEVERAGE_UNCHANGED, "leverage not modified"))
-        }
-        _ => set(call, setting, value).await,
+    Ok(())
+}
+
+async fn grant(call: &Call, path: &str, body: &str) -> Answer {
+    let (setting, value) = read_wish(call, path, body)?;
+    note_wish(call, &setting, &value).await?;
+    // Bots ask before every order, and Bybit allows more readings than changes. freqtrade also asks before a stop, in a ban too.
+    let now = match read(call, &setting).await {
+        Err(refusal) if refusal.will_pass() => call.account.modes.wishes.borrow().last_read(&setting).ok_or(refusal)?,
+        now => now?,
+    };
+    match setting {
+        _ if now.as_ref() != Some(&value) => set(call, setting, value).await,
+        Setting::MarginMode => Ok(Done::of(r#"{"reasons":[]}"#)),
+        Setting::Leverage(_) => Err(Refusal::of_bybit(LEVERAGE_UNCHANGED, "leverage not modified")),
     }
+}
+
+/// It sets one market's margin mode and leverage. A unified account has no such mode, so it is taken for the account's.
+async fn switch_isolated(call: &Call, body: &str) -> Answer {
+    let mut fields = Fields::parse(body)?;
+    let category = Category::required(fields.text("category")?.as_deref())?;
+    let market = named_market(call, category, &fields.required("symbol")?)?;
+    let mode = fields
+        .word("tradeMode", &[("0", "REGULAR_MARGIN"), ("1", "ISOLATED_MARGIN")])?
+        .ok_or_else(|| missing("tradeMode"))?;
+    note_wish(call, &Setting::MarginMode, &Value::Mode(mode.into())).await?;
+    note_wish(call, &Setting::Leverage(market.clone()), &read_times(&mut fields)).await?;
+    admit_entry(call, &market).await.map(|()| Done::of("{}"))
 }
 
 async fn save(call: &Call) {
@@ -135,7 +156,7 @@ pub(super) async fn admit_entry(call: &Call, market: &Name) -> Result<(), Refusa
     unmet().map_or(Ok(()), |(setting, _)| Err(Refusal::later(format!("the {setting} is being changed"))))
 }
 
-/// What the account has now, or had last if Bybit cannot be asked. `None` for the leverage in portfolio margin, which has none.
+/// What the account has now. `None` for the leverage in portfolio margin, which has none.
 async fn read(call: &Call, setting: &Setting) -> Result<Option<Value>, Refusal> {
     let (modes, asked) = (&call.account.modes, Instant::now());
     let _turn = modes.turns.take(setting.clone(), call.send_by).await?;
@@ -150,20 +171,15 @@ async fn read(call: &Call, setting: &Setting) -> Result<Option<Value>, Refusal> 
             .map(|info| Some(Value::Mode(Object::parse(text(&info)).object("result").text("marginMode").into()))),
         Setting::Leverage(market) => read_market(call, market).await.map(|rows| Value::of_rows(&rows)),
     };
-    match value {
-        Ok(value) => {
-            modes.wishes.borrow_mut().on_read(setting, value.clone(), connection);
-            Ok(value)
+    match &value {
+        Ok(value) => modes.wishes.borrow_mut().on_read(setting, value.clone(), connection),
+        // Bybit has no such market, so there is no entry to hold back.
+        Err(refusal) if !refusal.is_ours() && !refusal.will_pass() && *setting != Setting::MarginMode => {
+            modes.wishes.borrow_mut().forget(&call.bot.name, setting);
         }
-        Err(refusal) if !refusal.will_pass() => {
-            // Bybit has no such market, so there is no entry to hold back.
-            if !refusal.is_ours() && *setting != Setting::MarginMode {
-                modes.wishes.borrow_mut().forget(&call.bot.name, setting);
-            }
-            Err(refusal)
-        }
-        Err(refusal) => modes.wishes.borrow().last_read(setting).ok_or(refusal),
+        Err(_) => {}
     }
+    value
 }
 
 /// Why the setting is not as asked after this answer.

@@ -22,8 +22,8 @@ const MAX_READS: usize = 20;
 #[derive(Default)]
 pub(super) struct PositionModes(BTreeMap<(Name, Scope), bool>);
 
-fn stays(call: &Call, what: &str, why: &str) -> Refusal {
-    Refusal::invalid(format!("the {what} stays, since {why}; give {} a sub-account of its own", call.bot.name))
+fn stays(call: &Call, why: &str) -> Refusal {
+    Refusal::invalid(format!("the position mode stays, since {why}; give {} a sub-account of its own", call.bot.name))
 }
 
 pub(super) async fn switch(call: &Call, path: &str, body: &str) -> Answer {
@@ -40,7 +40,7 @@ pub(super) async fn switch(call: &Call, path: &str, body: &str) -> Answer {
     let shared = shared_markets(call, &scope).await?;
     let modes = try_join_all(shared.iter().take(MAX_READS).map(|market| read_is_hedged(call, market))).await?;
     if let Some((market, _)) = shared.iter().zip(modes).find(|(_, mode)| *mode == Some(!is_hedged)) {
-        return Err(stays(call, "position mode", &format!("{market} is shared")));
+        return Err(stays(call, &format!("{market} is shared")));
     }
     let answer = match scope.symbol {
         Some(_) if !shared.is_empty() => Err(Refusal::of_bybit(UNCHANGED, "Position mode is not modified")),
@@ -63,7 +63,7 @@ fn check_wishes(call: &Call, scope: &Scope, is_hedged: bool) -> Result<(), Refus
     let is_neighbour = |name: &Name| call.neighbours().any(|bot| bot.name == *name);
     let mut contrary = modes.0.iter().filter(|((bot, _), wish)| **wish != is_hedged && is_neighbour(bot));
     match contrary.find(|((_, theirs), _)| scope.overlaps(theirs)) {
-        Some(((bot, _), _)) => Err(stays(call, "position mode", &format!("{bot} has asked for the other"))),
+        Some(((bot, _), _)) => Err(stays(call, &format!("{bot} has asked for the other"))),
         None => Ok(()),
     }
 }
@@ -87,16 +87,4 @@ async fn read_is_hedged(call: &Call, market: &Name) -> Result<Option<bool>, Refu
         Err(refusal) if refusal.is_ours() => Err(refusal),
         Err(_) => Ok(None),
     }
-}
-
-/// A market's margin mode, on the kind of account that has one for each.
-pub(super) async fn switch_isolated(call: &Call, path: &str, body: &str) -> Answer {
-    let mut fields = Fields::parse(body)?;
-    let (category, symbol) = (Category::required(fields.text("category")?.as_deref())?, fields.required("symbol")?);
-    fields.into_unknown()?;
-    let market = named_market(call, category, &symbol)?;
-    if !shared_markets(call, &Scope::new(category, Some(symbol), None, None)).await?.is_empty() {
-        return Err(stays(call, "margin mode", &format!("{market} is shared")));
-    }
-    call.forward(RestCall { is_vetted: true, ..call.post(path, body) }).await.map(Done::Verbatim)
 }

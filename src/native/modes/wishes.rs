@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use crate::base::time::secs;
 use crate::json::object::Object;
 use crate::native::answer::Refusal;
+use crate::native::market::Category;
 use crate::native::positions::Leg;
 use crate::protocol::{Decimal, Name};
 
@@ -153,7 +154,7 @@ impl Wishes {
 
     /// A wish of the bot's for the market that is not known to hold. `connection` is the private stream's present one.
     pub(super) fn unmet(&self, bot: &Name, market: &Name, connection: Option<u64>) -> Option<(Setting, Value)> {
-        let own = self.by_bot.get(bot)?;
+        let own = self.by_bot.get(bot).filter(|_| Category::Spot.symbol_of(market).is_none())?;
         [Setting::MarginMode, Setting::Leverage(market.clone())].into_iter().find_map(|setting| {
             let wish = own.get(&setting)?;
             let holds = self.readings.get(&setting).is_some_and(|reading| {

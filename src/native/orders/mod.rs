@@ -2,6 +2,7 @@
 
 mod cancel_all;
 mod create;
+mod full_stops;
 mod single;
 mod stop_forms;
 mod trading_stop;
@@ -17,9 +18,7 @@ use tokio::task::spawn_local;
 pub(super) use self::cancel_all::{cancel_all, passes_filter};
 use self::create::create;
 use self::single::{amend, cancel, cancel_named};
-pub(super) use self::stop_forms::{
-    StopKind, as_bybit_shows, is_position_stop, is_stop_id, position_stops, spent_sibling,
-};
+pub(super) use self::stop_forms::{as_bybit_shows, is_position_stop, is_stop_id, position_stops, spent_sibling};
 pub(super) use self::trading_stop::trading_stop;
 use self::trailing::is_trailing;
 use super::answer::{Answer, Done, LATER, Refusal, UNKNOWN};

@@ -6,7 +6,6 @@ use std::time::Duration;
 use smol_str::format_smolstr;
 use tokio::time::{Instant, timeout_at};
 
-use super::create::admit;
 use super::stop_forms::is_position_stop;
 use crate::base::time::ms;
 use crate::engine::{Input, RelayRequest};
@@ -16,7 +15,7 @@ use crate::native::call::Call;
 use crate::native::claim::claim;
 use crate::native::fields::Fields;
 use crate::native::ledger::{Order, State};
-use crate::native::positions::Leg;
+use crate::native::modes;
 use crate::native::terms::{self, Change, Named};
 use crate::protocol::{Amend, Decimal, Name, OrderRef, OrderState, Place, Request};
 use crate::venue::Verb;
@@ -135,10 +134,7 @@ pub(super) async fn cancel_named(call: &Call, market: Option<Name>, named: &Name
 pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>) -> Result<Rc<Order>, Refusal> {
     let Change { named, mut amend, attached } = terms::amend(&call.account.name, fields)?;
     let order = Some(find(call, market, &named).await?).filter(|order| !order.is_final()).ok_or_else(too_late)?;
-    let (market, filled, side) = {
-        let event = &order.state().event;
-        (event.market.clone(), event.filled, event.side)
-    };
+    let (market, filled) = (order.state().event.market.clone(), order.state().event.filled);
     if let Some(qty) = amend.qty.filter(|qty| *qty <= filled) {
         return Err(Refusal::not_above_filled(format!("qty {qty} is not above the {filled} already filled")));
     }
@@ -148,13 +144,16 @@ pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>)
     if (amend.price, amend.qty, amend.trigger_price) == (None, None, None) && amend.native_fields.is_empty() {
         return Err(Refusal::invalid("the amend changes nothing"));
     }
-    let added = amend.qty.map(|qty| qty - order.state().event.qty).filter(|added| *added > Decimal::ZERO);
-    let only_closes =
-        order.state().row.as_ref().is_some_and(|(row, _)| Object::parse(row).flag("reduceOnly") == Some(true));
-    if let Some(added) = added.filter(|_| !only_closes) {
-        admit(call, &Leg { market, index: None }, side, added).await?;
+    if amend.qty.is_some_and(|qty| qty > order.state().event.qty) && !only_closes(&order) {
+        modes::admit_entry(call, &market).await?;
     }
     send_amend(call, order, amend).await
+}
+
+fn only_closes(order: &Order) -> bool {
+    let state = order.state();
+    state.event.protective
+        || state.row.as_ref().is_some_and(|(row, _)| Object::parse(row).flag("reduceOnly") == Some(true))
 }
 
 /// The field that gives the order's attached stop a new price, unless it has that already. The engine has to know from the
@@ -179,6 +178,7 @@ async fn changed_attached(
     }
 }
 
+/// It fills in which order the amend is for.
 pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) -> Result<Rc<Order>, Refusal> {
     let is_placed = order.until(call.send_by, placed).await.is_some();
     let Some(turn) = timeout_at(call.send_by, order.amend_turn()).await.ok().filter(|_| is_placed) else {
@@ -193,7 +193,7 @@ pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) 
     // If the order has ended meanwhile, the answer may still be on its way, and the stream tells what it was.
     let has_ended = |state: &State| state.event.state.is_final() || state.event.state == OrderState::Cancelling;
     let (id, terms) = (order.client_order_id(), (amend.price, amend.qty, amend.trigger_price));
-    (amend.client_order_id, amend.ttl_ms) = (id.clone(), call.ttl_ms());
+    (amend.account, amend.client_order_id, amend.ttl_ms) = (call.account.name.clone(), id.clone(), call.ttl_ms());
     while_caller_waits(call, &id, async {
         call.ask(Request::Amend(amend)).await?;
         let ended = |state: &State| has_ended(state).then(|| shows(state, terms));

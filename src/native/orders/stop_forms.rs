@@ -1,5 +1,5 @@
 //! A position's take-profit and stop-loss. Bybit's own would close a neighbour's position too, so the gateway places a
-//! reduce-only stop for the bot's share. Its id says what it stands for, and the bot sees it in Bybit's form.
+//! reduce-only stop for the bot's share. An order's id says what it stands for, and the bot sees it in Bybit's form.
 
 use std::rc::Rc;
 
@@ -16,32 +16,53 @@ pub(in crate::native) enum StopKind {
     TakeProfit,
 }
 
-/// How the ids begin, and Bybit's `stopOrderType`.
-const FORMS: [(&str, StopKind, Cover, &str); 4] = [
-    ("n-sl-", StopKind::StopLoss, Cover::Whole, "StopLoss"),
-    ("n-tp-", StopKind::TakeProfit, Cover::Whole, "TakeProfit"),
-    ("n-psl-", StopKind::StopLoss, Cover::Part, "PartialStopLoss"),
-    ("n-ptp-", StopKind::TakeProfit, Cover::Part, "PartialTakeProfit"),
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    /// The gateway has placed it for `position/trading-stop`.
+    Placed(Cover),
+    /// Bybit has made it for an entry's `takeProfit` or `stopLoss`.
+    Attached,
+    /// It was set on the position at Bybit, before the bot moved.
+    Adopted,
+}
+
+#[derive(Clone, Copy)]
+struct Form {
+    /// How the id begins.
+    prefix: &'static str,
+    kind: StopKind,
+    origin: Origin,
+}
+
+const FORMS: [Form; 8] = [
+    Form { prefix: "n-sl-", kind: StopKind::StopLoss, origin: Origin::Placed(Cover::Whole) },
+    Form { prefix: "n-tp-", kind: StopKind::TakeProfit, origin: Origin::Placed(Cover::Whole) },
+    Form { prefix: "n-psl-", kind: StopKind::StopLoss, origin: Origin::Placed(Cover::Part) },
+    Form { prefix: "n-ptp-", kind: StopKind::TakeProfit, origin: Origin::Placed(Cover::Part) },
+    Form { prefix: "stop_loss-", kind: StopKind::StopLoss, origin: Origin::Attached },
+    Form { prefix: "take_profit-", kind: StopKind::TakeProfit, origin: Origin::Attached },
+    Form { prefix: "full_stop_loss:", kind: StopKind::StopLoss, origin: Origin::Adopted },
+    Form { prefix: "full_take_profit:", kind: StopKind::TakeProfit, origin: Origin::Adopted },
 ];
 
 impl StopKind {
-    pub(super) fn other(self) -> StopKind {
-        if self == StopKind::StopLoss { StopKind::TakeProfit } else { StopKind::StopLoss }
+    pub const BOTH: [StopKind; 2] = [StopKind::StopLoss, StopKind::TakeProfit];
+
+    /// Its name in a request and in a position's row.
+    pub fn field(self) -> &'static str {
+        if self == StopKind::StopLoss { "stopLoss" } else { "takeProfit" }
     }
 }
 
-/// The two of a pair have the same `suffix`.
-pub(super) fn stop_id(kind: StopKind, cover: Cover, suffix: &str) -> Name {
-    let prefix = FORMS.iter().find(|form| (form.1, form.2) == (kind, cover)).map_or("", |form| form.0);
-    format_smolstr!("{prefix}{suffix}")
-}
+impl Form {
+    fn of_id(id: &str) -> Option<Form> {
+        FORMS.into_iter().find(|form| id.starts_with(form.prefix))
+    }
 
-fn form_of(id: &str) -> Option<(&'static str, StopKind, Cover, &'static str)> {
-    FORMS.into_iter().find(|(prefix, ..)| id.starts_with(prefix))
-}
-
-pub(in crate::native) fn is_stop_id(id: &str) -> bool {
-    form_of(id).is_some()
+    fn of(event: &OrderEvent) -> Option<Form> {
+        // A bot's own id may begin as an attached stop's does.
+        Form::of_id(original_id(event)).filter(|form| form.origin != Origin::Attached || event.parent.is_some())
+    }
 }
 
 /// The id of the stop that the order stands for. One that the engine has placed again names that as its parent.
@@ -49,15 +70,19 @@ fn original_id(event: &OrderEvent) -> &str {
     event.parent.as_deref().filter(|_| event.client_order_id.starts_with("restored-")).unwrap_or(&event.client_order_id)
 }
 
-/// Of a stop that Bybit has made for an entry's `takeProfit` or `stopLoss`.
-fn attached_kind(event: &OrderEvent) -> Option<StopKind> {
-    let kinds = [("stop_loss-", StopKind::StopLoss), ("take_profit-", StopKind::TakeProfit)];
-    let kind = kinds.into_iter().find(|(prefix, _)| event.parent.is_some() && original_id(event).starts_with(prefix));
-    kind.map(|(_, kind)| kind)
+/// The two of a pair have the same `suffix`.
+pub(super) fn stop_id(kind: StopKind, cover: Cover, suffix: &str) -> Name {
+    let form = FORMS.iter().find(|form| (form.kind, form.origin) == (kind, Origin::Placed(cover)));
+    format_smolstr!("{}{suffix}", form.map_or("", |form| form.prefix))
+}
+
+/// Whether it has the form that [`stop_id`] gives.
+pub(in crate::native) fn is_stop_id(id: &str) -> bool {
+    Form::of_id(id).is_some_and(|form| matches!(form.origin, Origin::Placed(_)))
 }
 
 pub(in crate::native) fn is_position_stop(event: &OrderEvent) -> bool {
-    is_stop_id(original_id(event)) || attached_kind(event).is_some()
+    Form::of(event).is_some()
 }
 
 /// The stops that the bot has set for all of its position, which `side` closes. The latest is last.
@@ -67,16 +92,19 @@ pub(in crate::native) fn position_stops(
     market: &Name,
     side: Side,
 ) -> Vec<(StopKind, Rc<Order>)> {
-    let is_of_part = |event: &OrderEvent| {
-        let entry = event.parent.as_ref().and_then(|parent| ledger.find(bot, parent));
-        entry.is_some_and(|entry| entry.state().attaches_parts)
+    let is_for_all = |event: &OrderEvent, form: &Form| match form.origin {
+        Origin::Placed(cover) => cover == Cover::Whole,
+        Origin::Attached => {
+            let entry = event.parent.as_ref().and_then(|parent| ledger.find(bot, parent));
+            entry.is_none_or(|entry| !entry.state().attaches_parts)
+        }
+        Origin::Adopted => true,
     };
     let kind_of = |order: &Order| {
         let event = &order.state().event;
         let is_waiting = event.venue_order_id.is_some() && event.state != OrderState::Cancelling && !event.triggered;
-        let own = form_of(original_id(event)).filter(|form| form.2 == Cover::Whole).map(|form| form.1);
-        let kind = own.or_else(|| attached_kind(event).filter(|_| !is_of_part(event)));
-        kind.filter(|_| is_waiting && event.market == *market && event.side == side)
+        let form = Form::of(event).filter(|_| is_waiting && event.market == *market && event.side == side)?;
+        is_for_all(event, &form).then_some(form.kind)
     };
     let mut stops: Vec<_> = ledger.live(bot).into_iter().filter_map(|order| Some((kind_of(&order)?, order))).collect();
     stops.sort_by_key(|(_, order)| order.state().event.seq);
@@ -84,27 +112,29 @@ pub(in crate::native) fn position_stops(
 }
 
 /// The other one of a partial pair, once this one has triggered.
-pub(in crate::native) fn spent_sibling(event: &OrderEvent) -> Option<Name> {
-    let (prefix, kind, cover, _) = form_of(&event.client_order_id)?;
+pub(in crate::native) fn spent_sibling(ledger: &Ledger, bot: &Name, event: &OrderEvent) -> Option<Rc<Order>> {
     let has_triggered = event.triggered || !event.filled.is_zero();
-    (cover == Cover::Part && has_triggered)
-        .then(|| stop_id(kind.other(), cover, &event.client_order_id[prefix.len()..]))
+    let form = Form::of(event).filter(|form| has_triggered && form.origin == Origin::Placed(Cover::Part))?;
+    let other_kind = StopKind::BOTH.into_iter().find(|kind| *kind != form.kind)?;
+    let id = stop_id(other_kind, Cover::Part, &original_id(event)[form.prefix.len()..]);
+    ledger.live(bot).into_iter().find(|order| original_id(&order.state().event) == id)
 }
 
 /// A row of an order or an execution as Bybit would have it, had the stop been its own.
 pub(in crate::native) fn as_bybit_shows(text: &str, order: Option<&Order>) -> String {
     let state = order.map(Order::state);
     let form = match &state {
-        Some(state) => form_of(original_id(&state.event)),
-        None => form_of(&Object::parse(text).text("orderLinkId")),
+        Some(state) => Form::of(&state.event),
+        None => Form::of_id(&Object::parse(text).text("orderLinkId")),
     };
-    let Some(((.., cover, stop_order_type), mut row)) = form.and_then(|form| Some((form, Row::parse(text)?))) else {
-        return text.to_owned();
-    };
+    let Some(Form { kind, origin: Origin::Placed(cover), .. }) = form else { return text.to_owned() };
+    let Some(mut row) = Row::parse(text) else { return text.to_owned() };
+    let (mode, prefix) = if cover == Cover::Whole { ("Full", "") } else { ("Partial", "Partial") };
+    let stop_order_type = format!("{prefix}{}", if kind == StopKind::StopLoss { "StopLoss" } else { "TakeProfit" });
     row.set("orderLinkId", "");
-    row.set("stopOrderType", stop_order_type);
+    row.set("stopOrderType", &stop_order_type);
     row.set("createType", &format!("CreateBy{stop_order_type}"));
-    row.set("tpslMode", if cover == Cover::Whole { "Full" } else { "Partial" });
+    row.set("tpslMode", mode);
     let has_lost_position = state.is_some_and(|state| state.event.reason.as_deref() == Some("position_closed"));
     if has_lost_position && row.text("cancelType") == "CancelByUser" {
         row.set("cancelType", "CancelByTpSlTsClear");

@@ -2,12 +2,10 @@
 
 use std::rc::Rc;
 
-use futures::future::try_join_all;
-
-use super::single::{cancel, mint, place, send_amend};
-use super::stop_forms::{StopKind, is_stop_id, position_stops, stop_id};
-use super::{count, trailing};
-use crate::json::object::{Object, quote};
+use super::single::{mint, place};
+use super::stop_forms::{StopKind, stop_id};
+use super::{count, full_stops, trailing};
+use crate::json::object::Object;
 use crate::native::answer::{Answer, Done, Refusal};
 use crate::native::call::{Call, text};
 use crate::native::claim::claim;
@@ -16,24 +14,33 @@ use crate::native::ledger::{Order, Trail};
 use crate::native::market::Category;
 use crate::native::positions::{Leg, read_share};
 use crate::native::terms::{COVERS, LEGS, REFERENCES, TYPES};
-use crate::protocol::{Amend, Cover, Decimal, Native, OrderType, Place, Side, TriggerBy, TriggerDirection};
+use crate::protocol::{Cover, Decimal, Native, OrderType, Place, Side, TriggerBy, TriggerDirection};
 use crate::venue::Verb;
 
 const NOT_MODIFIED: i64 = 34040;
+const TOO_MANY_STOPS: i64 = 110061;
+/// Bybit's cap on a symbol's conditional orders, and how much of it one bot may fill where others need their stops too.
+const MOST_STOPS: usize = 10;
+const MOST_STOPS_OF_SHARED: usize = 6;
 
 /// What a request says of a stop-loss or a take-profit.
 #[derive(Clone, Copy)]
-struct Level {
-    kind: StopKind,
+pub(super) struct Level {
+    pub kind: StopKind,
     /// Zero takes it away.
-    price: Decimal,
-    reference: Option<(&'static str, TriggerBy)>,
+    pub price: Decimal,
+    pub reference: Option<(&'static str, TriggerBy)>,
     /// Of a partial one.
     size: Option<Decimal>,
     limit: Option<Decimal>,
 }
 
 impl Level {
+    /// For the whole share.
+    pub fn at(kind: StopKind, price: Decimal, reference: Option<(&'static str, TriggerBy)>) -> Level {
+        Level { kind, price, reference, size: None, limit: None }
+    }
+
     fn read(fields: &mut Fields<'_>, kind: StopKind, cover: Cover) -> Result<Option<Level>, Refusal> {
         let [price, by, size, order_type, limit] = match kind {
             StopKind::StopLoss => ["stopLoss", "slTriggerBy", "slSize", "slOrderType", "slLimitPrice"],
@@ -66,7 +73,7 @@ impl Guarded {
         if rises { TriggerDirection::Rise } else { TriggerDirection::Fall }
     }
 
-    fn stop(&self, call: &Call, level: &Level, (cover, qty): (Cover, Decimal), suffix: &str) -> Place {
+    pub fn stop(&self, call: &Call, level: &Level, (cover, qty): (Cover, Decimal), suffix: &str) -> Place {
         let id = stop_id(level.kind, cover, suffix);
         Place {
             order_type: if level.limit.is_some() { OrderType::Limit } else { OrderType::Market },
@@ -117,18 +124,10 @@ async fn change(call: &Call, body: &str) -> Result<bool, Refusal> {
     let position = Guarded { leg, side, qty: share.qty.abs() };
     levels.iter().try_for_each(|level| check_side(&position, level, &Object::parse(&ticker)))?;
 
-    let sets_whole = cover == Cover::Whole && !levels.is_empty();
     let shown = Object::parse(row.as_deref().unwrap_or_default());
-    let shows_level = shown.positive("stopLoss").or(shown.positive("takeProfit")).is_some();
-    let shown_distance = shown.positive("trailingStop").filter(|_| position.trailing_stop(call).is_none());
-    let has_stops_from_elsewhere = (sets_whole && shows_level) || (trail.is_some() && shown_distance.is_some());
-    let claimed = if has_stops_from_elsewhere { claim_bybits_own(call, &position).await? } else { Vec::new() };
-    if let Some((stop, distance)) = position.trailing_stop(call).zip(shown_distance) {
-        stop.keep_trail(Trail { distance, activation_price: None });
-    }
-
+    claim_bybits_own(call, &position, &shown).await?;
     let mut has_changed = match cover {
-        Cover::Whole => set_whole(call, &position, &levels, claimed).await?,
+        Cover::Whole => full_stops::set(call, &position, &levels, &shown).await?,
         Cover::Part => add_partial(call, &position, &levels).await?,
     };
     if let Some(trail) = trail {
@@ -160,7 +159,7 @@ fn check_side(position: &Guarded, level: &Level, ticker: &Object<'_>) -> Result<
         TriggerDirection::Rise => (level.price > now, "above"),
         TriggerDirection::Fall => (level.price < now, "below"),
     };
-    let what = if level.kind == StopKind::StopLoss { "stopLoss" } else { "takeProfit" };
+    let what = level.kind.field();
     if is_right {
         Ok(())
     } else {
@@ -176,6 +175,23 @@ async fn add_partial(call: &Call, position: &Guarded, levels: &[Level]) -> Resul
             position.qty
         )));
     }
+    let is_waiting_here = |order: &Rc<Order>| {
+        let event = &order.state().event;
+        event.market == position.leg.market
+            && event.trigger_price.is_some()
+            && !event.triggered
+            && event.parent.is_none()
+    };
+    let stops = call.account.ledger.borrow().live(&call.bot.name).into_iter().filter(is_waiting_here).count();
+    let is_shared = call.neighbours().any(|bot| bot.may_use(&position.leg.market))
+        || !call.account.positions.borrow().books.is_alone(&call.bot, &position.leg);
+    let most = if is_shared { MOST_STOPS_OF_SHARED } else { MOST_STOPS };
+    if stops + levels.len() > most {
+        return Err(Refusal::new(
+            TOO_MANY_STOPS,
+            format!("partial stops go only as far as {most} stops in {}", position.leg.market),
+        ));
+    }
     let suffix = mint(call, "");
     for level in levels {
         place(call, position.stop(call, level, (Cover::Part, size), &suffix)).await?;
@@ -183,121 +199,27 @@ async fn add_partial(call: &Call, position: &Guarded, levels: &[Level]) -> Resul
     Ok(true)
 }
 
-/// One of the stops that guard the whole position.
-struct Standing {
-    kind: StopKind,
-    order: Rc<Order>,
-    /// It grows with the position. An attached one does not.
-    follows: bool,
-    /// Bybit has made it, and cancels it together with the other one of its pair.
-    is_paired: bool,
-}
-
-async fn set_whole(
-    call: &Call,
-    position: &Guarded,
-    levels: &[Level],
-    mut standing: Vec<Standing>,
-) -> Result<bool, Refusal> {
-    for (kind, order) in
-        position_stops(&call.account.ledger.borrow(), &call.bot.name, &position.leg.market, position.side)
-    {
-        let (follows, id) = (is_stop_id(&order.client_order_id()), order.client_order_id());
-        standing.push(Standing { kind, order, follows, is_paired: !follows && !id.starts_with("restored-") });
+/// The bot takes over the stops that were set on the position at Bybit itself, as before it moved. The engine allows that only
+/// while nobody else holds any of the position. `shown` is Bybit's row of that.
+async fn claim_bybits_own(call: &Call, position: &Guarded, shown: &Object<'_>) -> Result<(), Refusal> {
+    let distance = shown.positive("trailingStop").filter(|_| position.trailing_stop(call).is_none());
+    if distance.is_none() && StopKind::BOTH.iter().all(|kind| shown.positive(kind.field()).is_none()) {
+        return Ok(());
     }
-    let (removed, set): (Vec<Level>, Vec<Level>) = levels.iter().partition(|level| level.price.is_zero());
-    let mut has_changed = false;
-    for level in &set {
-        has_changed |= move_to(call, position, level, &standing).await?;
-    }
-    let mut going: Vec<_> =
-        standing.iter().filter(|stop| removed.iter().any(|level| level.kind == stop.kind)).collect();
-    if let [Level { kind, .. }] = removed[..]
-        && going.iter().any(|stop| stop.is_paired)
-    {
-        going.extend(replace_partners(call, position, kind.other(), &standing).await?);
-    }
-    try_join_all(going.iter().map(|stop| remove(call, stop.order.clone()))).await?;
-    Ok(has_changed || !going.is_empty())
-}
-
-/// The other one of a pair may have taken it along.
-async fn remove(call: &Call, stop: Rc<Order>) -> Result<(), Refusal> {
-    cancel(call, stop).await.map(drop).or_else(|refusal| if refusal.is_gone() { Ok(()) } else { Err(refusal) })
-}
-
-/// Moves the stops of the level's kind, and places one for what they leave unguarded. No stop is gone meanwhile.
-async fn move_to(call: &Call, position: &Guarded, level: &Level, standing: &[Standing]) -> Result<bool, Refusal> {
-    let alike: Vec<_> = standing.iter().filter(|stop| stop.kind == level.kind).collect();
-    let amends: Vec<_> =
-        alike.iter().filter_map(|stop| Some((stop.order.clone(), amend_for(call, &stop.order, level)?))).collect();
-    let has_moved = !amends.is_empty();
-    try_join_all(amends.into_iter().map(|(order, amend)| send_amend(call, order, amend))).await?;
-    let unguarded = position.qty - alike.iter().map(|stop| stop.order.state().event.qty).sum::<Decimal>();
-    if alike.iter().any(|stop| stop.follows) || unguarded <= Decimal::ZERO {
-        return Ok(has_moved);
-    }
-    place(call, position.stop(call, level, (Cover::Whole, unguarded), &mint(call, ""))).await?;
-    Ok(true)
-}
-
-/// `None` if the stop is as asked already.
-fn amend_for(call: &Call, stop: &Order, level: &Level) -> Option<Amend> {
-    let state = stop.state();
-    let has_reference = |word| state.row.as_ref().is_some_and(|(row, _)| Object::parse(row).text("triggerBy") == word);
-    let reference = level.reference.map(|(word, _)| word).filter(|word| !has_reference(*word));
-    let trigger_price = Some(level.price).filter(|price| state.event.trigger_price != Some(*price));
-    let native_fields = reference.map(|word| ("triggerBy".into(), quote(word))).into_iter().collect();
-    let amend = Amend { trigger_price, native_fields, ..Amend::new(&call.account.name, "", None, None) };
-    (trigger_price.is_some() || reference.is_some()).then_some(amend)
-}
-
-/// Bybit would cancel the paired stops of this kind along with their partners. So one that stays takes over all of the
-/// position first, and they are returned.
-async fn replace_partners<'a>(
-    call: &Call,
-    position: &Guarded,
-    kind: StopKind,
-    standing: &'a [Standing],
-) -> Result<Vec<&'a Standing>, Refusal> {
-    let partners: Vec<_> = standing.iter().filter(|stop| stop.kind == kind && stop.is_paired).collect();
-    let Some(latest) = partners.last() else { return Ok(partners) };
-    if let Some(own) = standing.iter().find(|stop| stop.kind == kind && stop.follows && !stop.is_paired) {
-        if own.order.state().event.qty < position.qty {
-            send_amend(call, own.order.clone(), Amend::new(&call.account.name, "", None, Some(position.qty))).await?;
-        }
-        return Ok(partners);
-    }
-    let level = {
-        let state = latest.order.state();
-        let word = state.row.as_ref().map(|(row, _)| Object::parse(row).text("triggerBy").into_owned());
-        let reference = REFERENCES.into_iter().find(|(known, _)| Some(*known) == word.as_deref());
-        Level { kind, price: state.event.trigger_price.unwrap_or_default(), reference, size: None, limit: None }
-    };
-    place(call, position.stop(call, &level, (Cover::Whole, position.qty), &mint(call, ""))).await?;
-    Ok(partners)
-}
-
-/// The bot takes over the stops that were set on the position at Bybit itself, as before it moved. Returns all but the
-/// trailing one.
-async fn claim_bybits_own(call: &Call, position: &Guarded) -> Result<Vec<Standing>, Refusal> {
     let (category, mut query) = Category::query_for(&position.leg.market)?;
     query.extend([("orderFilter".into(), "StopOrder".into()), ("limit".into(), "50".into())]);
-    let (body, mut standing) = (call.read("/v5/order/realtime", query).await?, Vec::new());
-    for text in Object::parse(text(&body)).object("result").array("list").unwrap_or_default() {
-        let row = Object::parse(text);
-        let kind = match &*row.text("stopOrderType") {
-            "StopLoss" => Some(StopKind::StopLoss),
-            "TakeProfit" => Some(StopKind::TakeProfit),
-            "TrailingStop" | "TrailingProfit" => None,
-            _ => continue,
-        };
-        let Some(id) = row.id("orderId").filter(|_| Leg::of_row(category, &row) == position.leg) else { continue };
-        if row.side("side") == Some(position.side) {
-            claim(call, Some(position.leg.market.clone()), &id).await?;
-        }
-        let order = call.account.ledger.borrow().find_at_venue(&id).filter(|order| order.bot == call.bot.name);
-        standing.extend(order.zip(kind).map(|(order, kind)| Standing { kind, order, follows: true, is_paired: true }));
+    let body = call.read("/v5/order/realtime", query).await?;
+    let is_of_position = |row: &Object<'_>| {
+        matches!(&*row.text("stopOrderType"), "StopLoss" | "TakeProfit" | "TrailingStop" | "TrailingProfit")
+            && Leg::of_row(category, row) == position.leg
+            && row.side("side") == Some(position.side)
+    };
+    let rows = Object::parse(text(&body)).object("result").rows("list").unwrap_or_default();
+    for id in rows.filter(is_of_position).filter_map(|row| row.id("orderId")) {
+        claim(call, Some(position.leg.market.clone()), &id).await?;
     }
-    Ok(standing)
+    if let Some((stop, distance)) = position.trailing_stop(call).zip(distance) {
+        stop.keep_trail(Trail { distance, activation_price: None });
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@ use crate::json::object::Object;
 use crate::native::bots::Bot;
 use crate::native::ledger::Ledger;
 use crate::native::market::Category;
-use crate::native::orders::{StopKind, position_stops};
+use crate::native::orders::position_stops;
 use crate::native::row::Row;
 use crate::protocol::{Decimal, Side};
 
@@ -34,8 +34,7 @@ pub(super) fn row_for(bot: &Bot, (books, ledger): (&Books, &Ledger), leg: &Leg, 
         cut(&mut row, whole, share, Category::Inverse.symbol_of(&leg.market).is_some());
     }
     for (kind, stop) in stops {
-        let field = if kind == StopKind::StopLoss { "stopLoss" } else { "takeProfit" };
-        row.insert(field, stop.state().event.trigger_price.unwrap_or_default().to_string());
+        row.insert(kind.field(), stop.state().event.trigger_price.unwrap_or_default().to_string());
     }
     row.into_text()
 }

@@ -107,3 +107,31 @@ fn in_a_ban_a_request_that_changes_nothing_still_passes() {
     desk.ban();
     assert_eq!([margin_mode(&mut desk, "x", "ISOLATED_MARGIN"), leverage(&mut desk, "x", "3")], [0, 110043]);
 }
+
+#[test]
+fn after_a_refused_leverage_a_plain_order_passes_as_far_as_it_is_an_exit() {
+    let mut desk = Desk::new("", "");
+    desk.trade("x", "Buy", "1");
+    desk.trade("y", "Buy", "1");
+    desk.place("x", json!({"side": "Sell", "price": "2520", "reduceOnly": true}));
+    assert_eq!(leverage(&mut desk, "x", "2"), 10001);
+    let stop = json!({"side": "Sell", "orderType": "Market", "triggerPrice": "2400", "triggerDirection": 2});
+    assert_eq!([(); 2].map(|()| desk.create("x", stop.clone())["retCode"].clone()), [0, 10001]);
+    assert_eq!(desk.create("x", json!({"side": "Sell", "orderType": "Market"}))["retCode"], 0);
+}
+
+#[test]
+fn a_request_for_a_leverage_counts_whatever_its_form() {
+    let requests = [
+        ("position/set-leverage", json!({"buyLeverage": "seven", "sellLeverage": "7"})),
+        ("position/switch-isolated", json!({"tradeMode": 1, "buyLeverage": "7", "sellLeverage": "7"})),
+    ];
+    for (path, fields) in requests {
+        let mut desk = Desk::new("", "");
+        desk.trade("y", "Buy", "1");
+        assert_eq!(
+            [desk.post("x", path, in_eth(fields)), desk.create("x", json!({}))].map(|reply| reply["retCode"].clone()),
+            [10001; 2]
+        );
+    }
+}

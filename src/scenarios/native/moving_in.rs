@@ -142,3 +142,51 @@ fn a_stop_that_was_set_by_hand_for_a_neighbour_is_not_adopted() {
     desk.run(secs(5));
     assert_eq!(desk.world.stat("open"), 1);
 }
+
+/// The account holds 1 from before the move, with a stop-loss that was set on the position at Bybit.
+fn with_bybits_stop_loss() -> (Desk, usize) {
+    let mut desk = Desk::new("", "");
+    desk.place_directly(json!({"orderType": "Market"}));
+    desk.directly("position/trading-stop", in_eth(json!({"stopLoss": "2400", "tpslMode": "Full", "positionIdx": 0})));
+    desk.run(secs(5));
+    let admin = desk.world.admin();
+    (desk, admin)
+}
+
+#[test]
+fn no_neighbour_enters_under_an_adopted_stop_for_the_whole_position_until_that_is_replaced() {
+    let (mut desk, admin) = with_bybits_stop_loss();
+    assert_eq!(desk.world.ask(admin, json!({"op": "adopt", "strategy": "x", "account": "main"}))["count"], 1);
+    desk.restart();
+    desk.run(secs(5));
+    let refusal = desk.create("y", json!({"orderType": "Market", "qty": "2"}));
+    assert!(refusal["retMsg"].to_string().contains("closes the account's whole position"), "{refusal}");
+    assert_eq!(desk.post("x", "position/trading-stop", in_eth(json!({"stopLoss": "2400"})))["retCode"], 34040);
+    desk.trade("y", "Buy", "2");
+    assert_eq!((desk.sizes_at_venue(), desk.position("y", ["stopLoss"])), (vec!["1".into()], ["0".into()]));
+}
+
+#[test]
+fn an_adopted_stop_loss_can_be_removed_in_a_ban() {
+    let (mut desk, admin) = with_bybits_stop_loss();
+    desk.world.ask(admin, json!({"op": "adopt", "strategy": "x", "account": "main"}));
+    desk.run(secs(2));
+    desk.ban();
+    assert_eq!(desk.post("x", "position/trading-stop", in_eth(json!({"stopLoss": "0"})))["retCode"], 0);
+    assert_eq!(desk.world.stat("open"), 0);
+}
+
+#[test]
+fn a_bot_neither_moves_nor_removes_the_stop_at_bybit_that_guards_a_neighbour_too() {
+    let (mut desk, admin) = with_bybits_stop_loss();
+    let given =
+        json!({"op": "set_position", "strategy": "x", "account": "main", "market": "linear:ETHUSDT", "qty": "1"});
+    assert_eq!(desk.world.ask(admin, given)["ok"], true);
+    desk.trade("y", "Buy", "2");
+    let codes = ["0", "2000"]
+        .map(|price| desk.post("y", "position/trading-stop", in_eth(json!({"stopLoss": price})))["retCode"].clone());
+    assert_eq!(codes, [10001, 0]);
+    desk.trade("y", "Sell", "2");
+    desk.run(secs(2));
+    assert_eq!((desk.position("x", ["stopLoss"]), desk.sizes_at_venue()), (["2400".into()], vec!["1".into()]));
+}

@@ -87,16 +87,42 @@ fn it_can_be_set_at_once_after_the_entry_and_moved_in_a_ban() {
 }
 
 #[test]
-fn attached_stops_count_as_the_positions_and_taking_one_away_leaves_the_other() {
+fn attached_stops_count_as_the_positions_and_are_replaced_by_ones_that_follow_it() {
     let mut desk = holding();
     desk.place("x", json!({"orderType": "Market", "stopLoss": "2300", "takeProfit": "2700"}));
     desk.run(ms(200));
     assert_eq!(levels(&mut desk, "x"), ["2300", "2700"]);
-    assert_eq!(set(&mut desk, json!({"stopLoss": "2400"})), 0);
-    assert_eq!(desk.sizes_at_venue(), ["1"; 3], "the entry's is moved, and one more guards the rest");
+    desk.ban();
     assert_eq!(set(&mut desk, json!({"takeProfit": "0"})), 0);
-    desk.run(secs(2));
-    assert_eq!((levels(&mut desk, "x"), desk.sizes_at_venue()), (["2400", "0"].map(String::from), vec!["2".into()]));
+    assert_eq!((levels(&mut desk, "x"), desk.sizes_at_venue()), (["2300", "0"].map(String::from), vec!["2".into()]));
+    desk.run(secs(1));
+    assert_eq!((set(&mut desk, json!({"stopLoss": "2400"})), desk.sizes_at_venue()), (json!(0), vec!["2".into()]));
+}
+
+#[test]
+fn a_full_one_leaves_to_a_later_attached_stop_only_what_that_closes_at_its_price() {
+    for (attached_at, sizes) in
+        [("2400", [["1", "1"], ["0.01", "1"], ["1", "1"]]), ("2300", [["2", "1"], ["1", "1"], ["2", "1"]])]
+    {
+        let mut desk = holding();
+        assert_eq!(set(&mut desk, json!({"stopLoss": "2400"})), 0);
+        let trades = [json!({"stopLoss": attached_at}), json!({"side": "Sell"}), json!({})];
+        for (mut trade, sizes) in trades.into_iter().zip(sizes) {
+            trade["orderType"] = "Market".into();
+            desk.place("x", trade);
+            desk.run(secs(3));
+            assert_eq!(desk.sizes_at_venue(), sizes, "{attached_at}");
+        }
+    }
+}
+
+#[test]
+fn partial_ones_leave_a_neighbour_room_for_its_stop() {
+    let mut desk = holding();
+    let take_profit =
+        |step: u32| json!({"tpslMode": "Partial", "takeProfit": (2600 + step).to_string(), "tpSize": "0.1"});
+    assert_eq!(Vec::from_iter((0..7).map(|step| set(&mut desk, take_profit(step)))), [0, 0, 0, 0, 0, 0, 110061]);
+    assert_eq!(desk.post("y", "position/trading-stop", in_eth(json!({"stopLoss": "2400"})))["retCode"], 0);
 }
 
 #[test]

@@ -213,3 +213,39 @@ fn in_a_ban_a_bot_sells_its_coins_with_some_more_for_the_fee_and_buys_none() {
     desk.run(ms(100));
     assert!(desk.world.position_of("x") < 0.into());
 }
+
+#[test]
+fn each_holders_part_of_a_spot_sale_by_hand_outlasts_a_restart() {
+    let mut desk = Desk::new("", "");
+    let (now, ask) = (desk.world.venue_now(), desk.world.price(1, 20));
+    desk.world.venue.set_balance(now, "SOL", 0.into()).unwrap();
+    desk.place("x", on_spot("Buy", 2, ask));
+    desk.place("y", on_spot("Buy", 6, ask));
+    desk.run(secs(70));
+    let bid = desk.world.price(1, -20);
+    desk.place_directly(on_spot("Sell", 4, bid));
+    for _ in 0..2 {
+        desk.run(secs(10));
+        assert_eq!(
+            ["x", "y"].map(|bot| desk.listed(bot, "order/history?category=spot", "cumExecQty").remove(0)),
+            ["1", "3"]
+        );
+        desk.restart();
+    }
+}
+
+#[test]
+fn under_a_wildcard_a_bot_cannot_sell_a_neighbours_coins_of_a_market_that_is_new() {
+    let mut desk = Desk::new("", "");
+    let table = account_table("main", "bybit", "demo").replace("spot:SOLUSDT", "spot:ETHUSDT\", \"spot:*");
+    desk.world.crash();
+    desk.world.configure(&(table + &config("", "")));
+    desk.start();
+    let (now, bid, ask) = (desk.world.venue_now(), desk.world.price(1, -20), desk.world.price(1, 20));
+    desk.world.venue.set_balance(now, "SOL", 0.into()).unwrap();
+    desk.run(secs(10));
+    desk.place("x", on_spot("Buy", 1, ask));
+    desk.place("y", on_spot("Buy", 2, ask));
+    desk.run(secs(3));
+    assert_eq!(desk.create("x", on_spot("Sell", 2, bid))["retCode"], 10001);
+}

@@ -240,6 +240,7 @@ impl Bullish {
             leg: LegKind::Net,
             reduce_only: false,
             is_liquidation: row.flag("isLiquidation") == Some(true),
+            closes_all: false,
             conditional: kind == "STOP_LIMIT",
             price: row.positive("price"),
             size,

@@ -56,6 +56,7 @@ impl Bybit {
             leg: leg(row),
             reduce_only: row.flag("reduceOnly") == Some(true),
             is_liquidation: is_liquidation(row),
+            closes_all: matches!(&*stop, "StopLoss" | "TakeProfit" | "TrailingStop" | "TrailingProfit"),
             conditional: waits && listed.is_some(),
             price: row.positive("price"),
             size: row.positive("qty").filter(|_| !in_quote),

@@ -40,6 +40,7 @@ impl Rails {
             leg: LegKind::Net,
             reduce_only: false,
             is_liquidation: false,
+            closes_all: false,
             conditional: false,
             // A market order's price is what it expected or got, not a term of the order.
             price: order.positive("price").filter(|_| order.text("tradeType") != "market"),
