@@ -49,6 +49,11 @@ def attached_stops(twins, call, difference):
     return is_attached and difference.direct == (difference.through.replace("Partial", "") or "Full")
 
 
+@allowance("Room for stops")
+def room_for_stops(twins, call, difference):
+    return is_refused_with(110061, difference) and call.params.get("tpslMode") == "Partial"
+
+
 @allowance("Trimmed stops")
 def trimmed_stops(twins, call, difference):
     stop = difference.within
@@ -71,7 +76,7 @@ def self_trades(twins, call, difference):
 
 @allowance("Refused leverage")
 def refused_leverage(twins, call, difference):
-    return is_refused_with(10001, difference) and "Bybit answered 110013" in difference.through[1]
+    return is_refused_with(10001, difference) and re.search("until the leverage of .* is (99|0),", difference.through[1])
 
 
 @allowance("Unchecked fields")

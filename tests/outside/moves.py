@@ -419,6 +419,22 @@ def cancel_a_stop_loss_as_an_order(s):
 
 
 @move(FUTURES)
+def change_a_stops_reference_price(s):
+    s.hold()
+    s.trading_stop(stopLoss=s.price(-9))
+    s.trading_stop(stopLoss=s.price(-8), slTriggerBy="MarkPrice")
+
+
+@move(FUTURES)
+def set_many_partial_take_profits(s):
+    s.flatten()
+    s.create(orderType="Market", qty=s.qty(12))
+    for step in range(11):
+        s.trading_stop(tpslMode="Partial", takeProfit=s.price(10 + step), tpSize=s.qty(1))
+    s.flatten()
+
+
+@move(FUTURES)
 def set_a_partial_stop_loss(s):
     s.flatten()
     s.hold()
