@@ -273,9 +273,9 @@ impl Order {
         if is_unanswered || self.is_missing() || self.is_owed_fills() {
             return self.first_sent();
         }
-        // An amend may have made a new order at the venue, whose id is not known.
-        let working = self.working()?;
-        working.amending.get().into_iter().chain(working.lost_amend.as_deref()).map(|amend| amend.sent).min()
+        // An amend may have made a new order at the venue, whose id is not known. One that was given up has not: a lookup
+        // has found the order standing.
+        self.working()?.amending.get().map(|amend| amend.sent)
     }
 
     pub fn is_owed_fills(&self) -> bool {

@@ -122,6 +122,24 @@ fn so_is_one_that_the_venues_list_of_fills_lacks() {
 }
 
 #[test]
+fn a_missed_liquidation_is_booked_although_a_quote_once_lost_an_amend() {
+    let mut world = guarded("bybit", false);
+    world.net.swallow = Some("order.amend");
+    world.amend(NEIGHBOUR, "quote", json!({"qty": "2"}));
+    world.until(secs(30), |world| world.bots[NEIGHBOUR].orders["quote"].amend_error.is_some());
+
+    // Neither the stream nor the list of fills has it.
+    world.rewrite("execId", |message| match message.pointer_mut("/result/list") {
+        Some(list) => *list = json!([]),
+        None => message["data"] = json!([]),
+    });
+    let market = world.market_number(0);
+    world.venue.force_fill(world.venue_now(), market, number("3"), Forced::Liquidation).unwrap();
+    world.run(secs(120));
+    assert_eq!((books(&mut world), world.bots[NEIGHBOUR].state("quote")), (vec![], Some(OrderState::Open)));
+}
+
+#[test]
 fn in_hedge_mode_trades_that_cancel_out_are_booked_on_their_own_legs() {
     for (second_leg, left) in [(1, &["(unowned) 5", "b -5"][..]), (2, &[])] {
         let mut world = World::ready("bybit --still --hedge", "");

@@ -132,6 +132,11 @@ impl Judge {
         if flat_at >= order.written || self.is_changed_from_outside(order) || order.cancel_sent.is_some() {
             return;
         }
+        // Two exits of a neighbour have both filled. On a hedged leg the venue has no close that outlasts that.
+        let has_overshot = |bot: usize| bot != order.bot && !self.books.told[bot][order.market].1.is_zero();
+        if self.plan.leg(order.bot, order.market) > 0 && (0..STRATEGIES).any(has_overshot) {
+            return;
+        }
         self.checks.count("books.void");
         // Its owner may have asked for that.
         let has_given_way = order.told.as_ref().is_some_and(|told| told.reason.as_deref() == Some("self_trade"));
