@@ -1,5 +1,7 @@
 //! `halt` and `resume`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, bail};
 use clap::Args;
 use tokio::time::{Instant, sleep};
@@ -91,6 +93,19 @@ pub(super) async fn await_all_known(client: &mut Client, scope: &Scope) -> anyho
     Ok(())
 }
 
+/// Leaves the stops that limit a loss.
+async fn drop_take_profits(client: &mut Client, stops: &mut Vec<OrderEvent>) -> anyhow::Result<()> {
+    for account in stops.iter().map(|stop| stop.account.clone()).collect::<BTreeSet<_>>() {
+        let markets = inspect(client, &account).await?.markets;
+        for (strategy, id) in markets.into_values().flat_map(|market| market.take_profits) {
+            stops.retain(|stop| {
+                (&stop.account, stop.strategy.as_ref(), &stop.client_order_id) != (&account, Some(&strategy), &id)
+            });
+        }
+    }
+    Ok(())
+}
+
 fn guard_of(position: &PositionStatus, orders: &[OrderEvent]) -> String {
     let side = if position.qty.is_sign_negative() { Side::Buy } else { Side::Sell };
     let guards = |order: &&OrderEvent| {
@@ -130,6 +145,7 @@ pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
     if all_known.is_ok() && reply.warning.is_none() {
         say(if stops.is_empty() { "none is left open" } else { "only stops are left open" })?;
     }
+    drop_take_profits(&mut client, &mut stops).await?;
     for position in &positions {
         say(format_args!("{} stays open, {}", describe(position), guard_of(position, &stops)))?;
     }

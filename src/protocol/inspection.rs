@@ -28,6 +28,9 @@ pub(crate) struct MarketInspection {
     /// Open orders that this gateway does not manage, and how many of those bear its tag.
     pub foreign_orders: usize,
     pub tagged_orders: usize,
+    /// The open orders that wait for a better price and so limit no loss: each one's strategy and client order id.
+    #[serde(default)]
+    pub take_profits: Vec<(Name, Name)>,
 }
 
 /// The trading rules that every venue has. A bound that is `None` is left to the venue.

@@ -32,7 +32,7 @@ struct Desk {
     sim: Simulator,
     gateway: Gateway,
     holder: Peer,
-    _neighbour: Peer,
+    neighbour: Peer,
     stops: u64,
 }
 
@@ -51,7 +51,7 @@ impl Desk {
             assert_eq!(place(&mut holder, venue, "stop", stop)["ok"], true);
             holder.order_event("stop", "open");
         }
-        Desk { sim, gateway, holder, _neighbour: neighbour, stops: u64::from(venue != "rails") }
+        Desk { sim, gateway, holder, neighbour, stops: u64::from(venue != "rails") }
     }
 
     fn run(&self, args: &[&str]) -> (bool, String) {
@@ -102,6 +102,20 @@ fn a_market_maker_with_inventory_gets_out_when_it_asks() {
         // The stop has gone with the position, and the quotes stay.
         wait_until(|| desk.sim.stats()["open"] == 6);
     }
+}
+
+#[test]
+fn halt_takes_no_take_profit_for_a_stop() {
+    let mut desk = Desk::open("bybit", "");
+    for (peer, qty) in [(&mut desk.holder, "2"), (&mut desk.neighbour, "1")] {
+        let profit = json!({"side": "sell", "qty": qty, "trigger_price": "2600", "trigger_direction": "rise", "protective": true});
+        assert_eq!(place(peer, "bybit", "profit", profit)["ok"], true);
+        peer.order_event("profit", "open");
+    }
+    let said = desk.must(&["halt"]);
+    let line_of = |strategy| said.lines().find(|line| line.contains(strategy)).unwrap_or_default();
+    assert!(line_of("holder").ends_with("with stops for 2") && line_of("neighbour").ends_with("NO STOP"), "{said}");
+    assert_eq!(desk.sim.stats()["open"], 3);
 }
 
 #[test]

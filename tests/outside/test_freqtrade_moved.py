@@ -62,6 +62,7 @@ class MovingIn(FreqtradeCase):
         self.check_books(self.bot)
         self.assertEqual((self.simulator.positions(), len(self.simulator.orders())), ({}, 5))
         self.assertEqual(self.bot.complaints(), [])
+        self.assertRegex(self.gateway.log.read_text(), "`ordergate adopt .* orders=2 positions=1")
         report("freqtrade, moved over", "2 of 2 trades finished with 5 orders, and nothing left")
 
     def test_it_is_adopted_beside_a_neighbour_in_its_market(self):

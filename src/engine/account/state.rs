@@ -4,6 +4,7 @@ use super::Account;
 use crate::base::time::{Time, WallClock, millis};
 use crate::engine::Lead;
 use crate::engine::markets::{AccountFacts, Facts, is_shut};
+use crate::engine::orders::Order;
 use crate::engine::shared::Shared;
 use crate::engine::viewers::Topic;
 use crate::protocol::{
@@ -130,12 +131,19 @@ impl Account {
 
     pub fn inspect(&self, now: Time) -> Inspection {
         let (budgets, foreign) = (&self.venue.profile().budgets, self.orders.foreign());
+        let take_profits = |market| {
+            let touch = self.feeds.touch(market);
+            let is_one = |order: &Order| order.market() == market && order.is_take_profit(touch) && !order.is_final();
+            let orders = self.orders.select(None, is_one).into_iter().map(|key| &self.orders[key]);
+            orders.map(|order| (order.strategy().clone(), order.place().client_order_id.clone())).collect()
+        };
         let of_market = |market| MarketInspection {
             rules: self.venue.rules(market).cloned(),
             rules_age_ms: self.recovery.rules.read_at(market).map(|at| millis(now.since(at))),
             orders_age_ms: self.recovery.listings.listed_at(market).map(|at| millis(now.since(at))),
             foreign_orders: foreign.count(market),
             tagged_orders: foreign.count_tagged(market),
+            take_profits: take_profits(market),
         };
         Inspection {
             route: self.settings.route(&*self.venue),

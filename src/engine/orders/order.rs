@@ -10,7 +10,7 @@ use super::state::{Ack, Cancel, End, QueuedAmend, State, Wish, Working};
 use super::terms::{Class, Clearance, Stage, Terms};
 use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
-use crate::protocol::{Cover, Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place};
+use crate::protocol::{Cover, Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place, Side, TriggerDirection};
 use crate::store::format::{Adjustments, Shown, VenueOrder};
 use crate::venue::{Leg, MarketId};
 
@@ -132,6 +132,16 @@ impl Order {
 
     pub fn grows_to(&self) -> Option<Decimal> {
         self.adjustments.grows_to
+    }
+
+    /// It is a stop that triggers when the price moves in favour of the position that it closes. Without a direction, only
+    /// the bid and ask can tell.
+    pub fn is_take_profit(&self, touch: Option<(Decimal, Decimal)>) -> bool {
+        match (self.place.trigger_direction, self.place.side) {
+            (Some(direction), side) => (direction == TriggerDirection::Rise) == (side == Side::Sell),
+            (None, Side::Sell) => self.trigger.zip(touch).is_some_and(|(trigger, (_, ask))| trigger > ask),
+            (None, Side::Buy) => self.trigger.zip(touch).is_some_and(|(trigger, (bid, _))| trigger < bid),
+        }
     }
 
     /// The venue keeps it at the size of the account's whole position.
