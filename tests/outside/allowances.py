@@ -76,7 +76,8 @@ def self_trades(twins, call, difference):
 
 @allowance("Refused leverage")
 def refused_leverage(twins, call, difference):
-    return is_refused_with(10001, difference) and re.search("until the leverage of .* is (99|0),", difference.through[1])
+    refused_leverages = "until the leverage of .* is (99|0),"
+    return is_refused_with(10001, difference) and re.search(refused_leverages, difference.through[1])
 
 
 @allowance("Unchecked fields")
