@@ -131,9 +131,11 @@ pub(super) async fn check_market(client: &mut Client, scope: &Scope, before: &St
 pub(super) async fn halt(args: ScopeArgs) -> anyhow::Result<()> {
     let mut client = args.socket.connect(Hello::observer()).await?;
     let scope = args.scope();
-    let before = status::fetch(&mut client).await?;
+    let before = if scope.market.is_some() { Some(status::fetch(&mut client).await?) } else { None };
     let reply = client.call(Request::Halt(scope.clone())).await?;
-    check_market(&mut client, &scope, &before).await?;
+    if let Some(before) = before {
+        check_market(&mut client, &scope, &before).await?;
+    }
     say(format_args!("halted {scope}; cancelling {} orders", reply.count.unwrap_or(0)))?;
     let all_known = await_all_known(&mut client, &scope).await;
     await_gone(&mut client, |order| is_within(&scope, order) && !order.protective).await?;
