@@ -44,6 +44,26 @@ fn they_close_the_bots_share_and_look_like_bybits_own() {
 }
 
 #[test]
+fn each_bots_stop_closes_its_own_share_after_a_halt_a_ban_and_a_restart() {
+    let mut desk = holding();
+    assert_eq!(set(&mut desk, json!({"stopLoss": "2450"})), 0);
+    assert_eq!(desk.post("y", "position/trading-stop", in_eth(json!({"stopLoss": "2400"})))["retCode"], 0);
+    let admin = desk.world.admin();
+    assert_eq!(desk.world.ask(admin, json!({"op": "halt"}))["ok"], true);
+    desk.ban();
+    desk.restart();
+    desk.run(secs(30));
+    assert_eq!(desk.world.stat("open"), 2);
+
+    desk.move_price(-6000);
+    desk.run(secs(5));
+    assert_eq!((desk.world.venue_position(), desk.world.stat("open")), (2.into(), 1));
+    desk.run(secs(700));
+    assert_eq!([desk.world.position_of("x"), desk.world.position_of("y")], [0.into(), 2.into()]);
+    assert_eq!(levels(&mut desk, "y"), ["2400", "0"]);
+}
+
+#[test]
 fn a_full_one_follows_the_share_up_and_down_and_not_the_neighbours() {
     let mut desk = holding();
     assert_eq!(set(&mut desk, json!({"stopLoss": "2400"})), 0);
