@@ -11,6 +11,7 @@ mod inspection;
 mod line;
 mod order;
 pub(crate) mod parse;
+pub(crate) mod prefixes;
 mod reply;
 mod request;
 #[cfg(test)]

@@ -49,6 +49,17 @@ pub enum TriggerDirection {
     Fall,
 }
 
+impl TriggerDirection {
+    /// The way in which a position loses, if `closing` is the side that closes it.
+    pub(crate) fn at_a_loss(closing: Side) -> TriggerDirection {
+        if closing == Side::Sell { TriggerDirection::Fall } else { TriggerDirection::Rise }
+    }
+
+    pub(crate) fn at_a_profit(closing: Side) -> TriggerDirection {
+        TriggerDirection::at_a_loss(closing.opposite())
+    }
+}
+
 /// The price that is held against a trigger.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]

@@ -69,16 +69,22 @@ pub fn send(port: SocketAddr, request: &str) -> TcpStream {
     stream
 }
 
+/// Also returns the port as the manager has stored it.
+fn start_with_a_bid(sim: &Simulator, port: SocketAddr) -> (Gateway, Manager, OwnedFd) {
+    let mut gateway = Gateway::prepare(&config(sim, port));
+    let manager = Manager::of(&gateway);
+    manager.start(&mut gateway, None);
+    let stored = manager.await_notice("FDSTORE=1").1.unwrap();
+    gateway.strategy("ready");
+    assert_eq!(ask(connect(port), &create("", BID)), (200, Some(0)));
+    (gateway, manager, stored)
+}
+
 #[test]
 fn what_a_bot_sends_during_a_restart_is_carried_out_by_the_next_process() {
     for signal in [Signal::SIGUSR2, Signal::SIGKILL] {
         let (sim, port) = (Simulator::start("bybit", &["--still"]).unwrap(), free_address());
-        let mut gateway = Gateway::prepare(&config(&sim, port));
-        let manager = Manager::of(&gateway);
-        manager.start(&mut gateway, None);
-        let stored = manager.await_notice("FDSTORE=1").1.unwrap();
-        gateway.strategy("ready");
-        assert_eq!(ask(connect(port), &create("", BID)), (200, Some(0)));
+        let (mut gateway, manager, stored) = start_with_a_bid(&sim, port);
         assert_eq!(ask(connect(port), &create("", &ORDER.replace("Limit", "Market"))), (200, Some(0)));
         wait_until(|| gateway.status()["positions"][0]["qty"] == "1");
 
@@ -95,12 +101,7 @@ fn what_a_bot_sends_during_a_restart_is_carried_out_by_the_next_process() {
 #[test]
 fn a_stop_answers_what_it_has_accepted_and_leaves_the_rest_waiting() {
     let (sim, port) = (Simulator::start("bybit", &["--still"]).unwrap(), free_address());
-    let mut gateway = Gateway::prepare(&config(&sim, port));
-    let manager = Manager::of(&gateway);
-    manager.start(&mut gateway, None);
-    let stored = manager.await_notice("FDSTORE=1").1.unwrap();
-    gateway.strategy("ready");
-    assert_eq!(ask(connect(port), &create("", BID)), (200, Some(0)));
+    let (mut gateway, manager, stored) = start_with_a_bid(&sim, port);
     let cancel = cancel_bid();
     let (begun, mut kept_alive) = (send(port, cancel.trim_end_matches('}')), connect(port));
     // Connections are accepted in turn, so the first has been too.

@@ -3,8 +3,9 @@
 use super::Account;
 use crate::base::text::printable;
 use crate::base::time::secs;
-use crate::engine::orders::{FULL_STOP_LOSS, FULL_TAKE_PROFIT, Found, Order, OrderKey, UNOWNED};
+use crate::engine::orders::{Found, Order, OrderKey, UNOWNED};
 use crate::engine::shared::Shared;
+use crate::protocol::prefixes::{FULL_STOP_LOSS, FULL_TAKE_PROFIT};
 use crate::protocol::{Decimal, Error, ErrorCode, Name, Place, Reply, Side, TriggerDirection};
 use crate::store::History;
 use crate::venue::{Leg, MadeFrom, MarketId, Report};

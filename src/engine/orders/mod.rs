@@ -26,7 +26,7 @@ use std::time::Duration;
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::matching::{Foreign, Match, Matcher};
 pub(super) use self::matching::{ForeignChange, Heard, Orphan, Unmatched};
-pub(super) use self::order::{FULL_STOP_LOSS, FULL_TAKE_PROFIT, Order, RESTORED, SMALLER_STOP, STAND_IN, plus};
+pub(super) use self::order::{Order, plus};
 pub(super) use self::reason::Reason;
 pub(super) use self::reshaping::Found;
 pub(super) use self::state::QueuedAmend;

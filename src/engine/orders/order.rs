@@ -10,21 +10,13 @@ use super::state::{Ack, Cancel, End, QueuedAmend, State, Wish, Working};
 use super::terms::{Class, Clearance, Stage, Terms};
 use crate::base::time::{Time, secs};
 use crate::net::wire::WireId;
+use crate::protocol::prefixes::{FULL_STOP_LOSS, FULL_TAKE_PROFIT, RESTORED, SMALLER_STOP, STAND_IN};
 use crate::protocol::{Cover, Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place, Side, TriggerDirection};
 use crate::store::format::{Adjustments, Shown, VenueOrder};
 use crate::venue::{Leg, MarketId};
 
 /// How long a final order is kept for frames that come late.
 pub(super) const LINGER: Duration = secs(60);
-
-/// How the ids begin of the orders that the gateway places in the stead of others: a smaller stop, a copy with or
-/// without the venue's reduce-only flag, and one for an order that the venue has voided.
-pub(in crate::engine) const SMALLER_STOP: &str = "stop-";
-pub(in crate::engine) const STAND_IN: &str = "stand_in-";
-pub(in crate::engine) const RESTORED: &str = "restored-";
-/// Likewise of the stops that were set on the position at the venue, and have been adopted.
-pub(in crate::engine) const FULL_STOP_LOSS: &str = "full_stop_loss:";
-pub(in crate::engine) const FULL_TAKE_PROFIT: &str = "full_take_profit:";
 
 pub(in crate::engine) struct Order {
     pub(super) strategy: Name,
@@ -138,7 +130,7 @@ impl Order {
     /// the bid and ask can tell.
     pub fn is_take_profit(&self, touch: Option<(Decimal, Decimal)>) -> bool {
         match (self.place.trigger_direction, self.place.side) {
-            (Some(direction), side) => (direction == TriggerDirection::Rise) == (side == Side::Sell),
+            (Some(direction), side) => direction == TriggerDirection::at_a_profit(side),
             (None, Side::Sell) => self.trigger.zip(touch).is_some_and(|(trigger, (_, ask))| trigger > ask),
             (None, Side::Buy) => self.trigger.zip(touch).is_some_and(|(trigger, (bid, _))| trigger < bid),
         }

@@ -37,8 +37,7 @@ pub(in crate::engine) fn fill_in_implied(place: &mut Place, market: &MarketSpec)
         place.reduce_only = true;
     }
     if place.protective && place.trigger_price.is_some() && market.takes("trigger_direction") {
-        let at_a_loss = if place.side == Side::Sell { TriggerDirection::Fall } else { TriggerDirection::Rise };
-        place.trigger_direction.get_or_insert(at_a_loss);
+        place.trigger_direction.get_or_insert(TriggerDirection::at_a_loss(place.side));
     }
 }
 

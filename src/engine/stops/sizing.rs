@@ -6,8 +6,9 @@ use std::time::Duration;
 use super::unflagging::is_opposed;
 use super::{Action, RETRY, Review, Tied};
 use crate::base::time::secs;
-use crate::engine::orders::{Clearance, Order, OrderKey, Reason, SMALLER_STOP, Stage, UNOWNED};
+use crate::engine::orders::{Clearance, Order, OrderKey, Reason, Stage, UNOWNED};
 use crate::engine::risk::Stakes;
+use crate::protocol::prefixes::SMALLER_STOP;
 use crate::protocol::{Cover, Decimal, Name, OrderState, Place, Side, to_step};
 use crate::venue::Leg;
 

@@ -9,9 +9,10 @@ use std::time::Duration;
 use super::sizing::room_for_closes;
 use super::{Action, RETRY, Review, Tied};
 use crate::base::time::secs;
-use crate::engine::orders::{Clearance, Order, OrderKey, Orders, Reason, STAND_IN, Stage, UNOWNED};
+use crate::engine::orders::{Clearance, Order, OrderKey, Orders, Reason, Stage, UNOWNED};
 use crate::engine::positions::along;
 use crate::engine::risk::Stakes;
+use crate::protocol::prefixes::STAND_IN;
 use crate::protocol::{Decimal, Name, OrderState, Place, Side};
 use crate::venue::Leg;
 

@@ -8,9 +8,10 @@ use std::time::Duration;
 use super::unflagging::is_opposed;
 use super::{Action, RETRY, Review, View, pause_after};
 use crate::base::time::{Time, secs};
-use crate::engine::orders::{Change, Clearance, Order, RESTORED, Stage, UNOWNED};
+use crate::engine::orders::{Change, Clearance, Order, Stage, UNOWNED};
 use crate::engine::positions::{Entry, Positions, along};
 use crate::engine::recovery::Voided;
+use crate::protocol::prefixes::RESTORED;
 use crate::protocol::{Decimal, Name, OrderState, Place, to_step};
 use crate::venue::{Leg, MarketId, Venue};
 

@@ -12,6 +12,7 @@ use crate::native::ledger::State;
 use crate::native::orders::as_bybit_shows;
 use crate::native::positions::{Part, is_payment, part_of};
 use crate::native::terms::is_gateway_id;
+use crate::protocol::prefixes::{ATTACHED_STOP_LOSS, ATTACHED_TAKE_PROFIT};
 use crate::protocol::{Name, OrderRef, OrderState, Request};
 
 /// The row as the caller is to see it, if at all.
@@ -55,8 +56,8 @@ fn client_order_id(row: &Object<'_>) -> Option<Name> {
     let venue_id = row.text("orderId");
     match (row.id("orderLinkId"), row.text("stopOrderType")) {
         (Some(id), _) => Some(id).filter(|id| !is_gateway_id(id)),
-        (None, kind) if kind.ends_with("TakeProfit") => Some(format_smolstr!("take_profit-{venue_id}")),
-        (None, kind) if kind.ends_with("StopLoss") => Some(format_smolstr!("stop_loss-{venue_id}")),
+        (None, kind) if kind.ends_with("TakeProfit") => Some(format_smolstr!("{ATTACHED_TAKE_PROFIT}{venue_id}")),
+        (None, kind) if kind.ends_with("StopLoss") => Some(format_smolstr!("{ATTACHED_STOP_LOSS}{venue_id}")),
         (None, _) => None,
     }
 }

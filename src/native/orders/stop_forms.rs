@@ -8,6 +8,7 @@ use smol_str::format_smolstr;
 use crate::json::object::Object;
 use crate::native::ledger::{Ledger, Order};
 use crate::native::row::Row;
+use crate::protocol::prefixes::{ATTACHED_STOP_LOSS, ATTACHED_TAKE_PROFIT, FULL_STOP_LOSS, FULL_TAKE_PROFIT, RESTORED};
 use crate::protocol::{Cover, Name, OrderEvent, OrderState, Side};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,10 +40,10 @@ const FORMS: [Form; 8] = [
     Form { prefix: "n-tp-", kind: StopKind::TakeProfit, origin: Origin::Placed(Cover::Whole) },
     Form { prefix: "n-psl-", kind: StopKind::StopLoss, origin: Origin::Placed(Cover::Part) },
     Form { prefix: "n-ptp-", kind: StopKind::TakeProfit, origin: Origin::Placed(Cover::Part) },
-    Form { prefix: "stop_loss-", kind: StopKind::StopLoss, origin: Origin::Attached },
-    Form { prefix: "take_profit-", kind: StopKind::TakeProfit, origin: Origin::Attached },
-    Form { prefix: "full_stop_loss:", kind: StopKind::StopLoss, origin: Origin::Adopted },
-    Form { prefix: "full_take_profit:", kind: StopKind::TakeProfit, origin: Origin::Adopted },
+    Form { prefix: ATTACHED_STOP_LOSS, kind: StopKind::StopLoss, origin: Origin::Attached },
+    Form { prefix: ATTACHED_TAKE_PROFIT, kind: StopKind::TakeProfit, origin: Origin::Attached },
+    Form { prefix: FULL_STOP_LOSS, kind: StopKind::StopLoss, origin: Origin::Adopted },
+    Form { prefix: FULL_TAKE_PROFIT, kind: StopKind::TakeProfit, origin: Origin::Adopted },
 ];
 
 impl StopKind {
@@ -67,7 +68,7 @@ impl Form {
 
 /// The id of the stop that the order stands for. One that the engine has placed again names that as its parent.
 fn original_id(event: &OrderEvent) -> &str {
-    event.parent.as_deref().filter(|_| event.client_order_id.starts_with("restored-")).unwrap_or(&event.client_order_id)
+    event.parent.as_deref().filter(|_| event.client_order_id.starts_with(RESTORED)).unwrap_or(&event.client_order_id)
 }
 
 /// The two of a pair have the same `suffix`.

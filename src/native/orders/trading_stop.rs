@@ -69,8 +69,10 @@ pub(super) struct Guarded {
 
 impl Guarded {
     fn direction(&self, kind: StopKind) -> TriggerDirection {
-        let rises = (kind == StopKind::TakeProfit) == (self.side == Side::Sell);
-        if rises { TriggerDirection::Rise } else { TriggerDirection::Fall }
+        match kind {
+            StopKind::StopLoss => TriggerDirection::at_a_loss(self.side),
+            StopKind::TakeProfit => TriggerDirection::at_a_profit(self.side),
+        }
     }
 
     pub fn stop(&self, call: &Call, level: &Level, (cover, qty): (Cover, Decimal), suffix: &str) -> Place {

@@ -139,18 +139,7 @@ impl Spot {
 }
 
 impl Bybit {
-    pub(super) fn check_order(
-        &self,
-        market: &Market,
-        order: &Place,
-        price: &mut Option<Decimal>,
-        qty: Decimal,
-        now: Time,
-    ) -> Result<(), Error> {
-        self.find_breach(market, order, price, qty, now).map_err(|breach| breach.into_error(market.category, order))
-    }
-
-    fn find_breach(
+    pub(super) fn find_breach(
         &self,
         market: &Market,
         order: &Place,

@@ -287,7 +287,8 @@ impl Venue for Bybit {
         qty: Decimal,
         now: Time,
     ) -> Result<(), Error> {
-        self.check_order(&self.markets[market], order, price, qty, now)
+        let market = &self.markets[market];
+        self.find_breach(market, order, price, qty, now).map_err(|breach| breach.into_error(market.category, order))
     }
 
     fn blames_rules(&self, error: &Error) -> bool {

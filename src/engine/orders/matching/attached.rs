@@ -5,7 +5,8 @@ use crate::engine::orders::order::Order;
 use crate::engine::orders::state::{Ack, State, Working};
 use crate::engine::orders::table::Table;
 use crate::engine::orders::terms::Clearance;
-use crate::protocol::{Place, Side, TriggerDirection};
+use crate::protocol::prefixes::{ATTACHED_STOP_LOSS, ATTACHED_TAKE_PROFIT};
+use crate::protocol::{Place, TriggerDirection};
 use crate::store::format::VenueOrder;
 use crate::venue::{MadeFrom, Report};
 
@@ -18,19 +19,19 @@ pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Ord
     };
     let parent = table.get(table.by_ref(parent)?)?;
     let (entry, side) = (&parent.place, report.side.filter(|side| *side != parent.place.side)?);
-    let (kind, asked) =
-        if takes_profit { ("take_profit", entry.take_profit?) } else { ("stop_loss", entry.stop_loss?) };
-    let id = format!("{kind}-{}", report.venue_id).into();
+    let (prefix, asked) =
+        if takes_profit { (ATTACHED_TAKE_PROFIT, entry.take_profit?) } else { (ATTACHED_STOP_LOSS, entry.stop_loss?) };
+    let id = format!("{prefix}{}", report.venue_id).into();
     if report.market != Some(parent.market) || table.by_client_id(&parent.strategy, &id).is_some() {
         return None;
     }
-    let rises = takes_profit == (side == Side::Sell);
+    let direction = if takes_profit { TriggerDirection::at_a_profit(side) } else { TriggerDirection::at_a_loss(side) };
     let place = Place {
         reduce_only: true,
         // Bybit cancels the two of a pair together, so the take-profit has to stay as well.
         protective: true,
         trigger_price: Some(report.trigger.unwrap_or(asked)),
-        trigger_direction: Some(if rises { TriggerDirection::Rise } else { TriggerDirection::Fall }),
+        trigger_direction: Some(direction),
         trigger_by: entry.trigger_by,
         position_index: entry.position_index,
         ..Place::market(&entry.account, &entry.market, &id, side, report.size?)
