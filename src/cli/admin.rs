@@ -4,14 +4,15 @@ use std::io::Write;
 
 use anyhow::{Context, bail, ensure};
 use clap::{Args, Subcommand};
+use ordergate_base::decimal;
+use ordergate_base::text::{printable, printable_json};
+use ordergate_base::time::secs;
+use ordergate_client::{self as client, Client};
+use ordergate_protocol::{Adopt, Hello, Name, Reply, Request, RestCall, SetPosition, word};
 use serde_json::json;
 
 use super::orders::Account;
 use super::{Socket, say};
-use crate::base::text::{printable, printable_json};
-use crate::base::time::secs;
-use crate::client::{self, Client};
-use crate::protocol::{Adopt, Hello, Name, Reply, Request, RestCall, SetPosition, decimal, word};
 
 const MOST_TRIES: u32 = 10;
 
@@ -30,7 +31,7 @@ pub(super) struct PositionArgs {
     position_index: Option<u8>,
     /// Short is negative
     #[arg(long, allow_hyphen_values = true, value_parser = decimal::exact)]
-    qty: crate::protocol::Decimal,
+    qty: ordergate_protocol::Decimal,
     /// Set it even if the account does not hold that much, to give another strategy the opposite position
     #[arg(long)]
     force: bool,

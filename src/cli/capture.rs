@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::Args;
+use ordergate_base::text::printable_json;
+use ordergate_base::time::secs;
+use ordergate_client::{Client, Message};
+use ordergate_protocol::{Event, Hello, Name, Request, Subscription};
 use tokio::sync::mpsc;
 
 use super::{Socket, say};
-use crate::base::text::printable_json;
-use crate::base::time::secs;
-use crate::client::{Client, Message};
-use crate::protocol::{Event, Hello, Name, Request, Subscription};
 
 /// Lines that may wait for standard output. Beyond that the gateway drops them, and says how many.
 const BACKLOG: usize = 256;

@@ -1,15 +1,15 @@
 //! `ordergate check`.
 
 use anyhow::anyhow;
+use ordergate_base::time::millis;
+use ordergate_engine::{AccountSettings, Policy, RiskLimits, Settings};
+use ordergate_native::BOT_UID;
+use ordergate_protocol::Name;
+use ordergate_venue::{self as venue, SharedBy};
 
 use super::say;
 use super::table::{Table, span};
-use crate::base::time::millis;
 use crate::config::Config;
-use crate::engine::{AccountSettings, Policy, RiskLimits, Settings};
-use crate::native::BOT_UID;
-use crate::protocol::Name;
-use crate::venue::{self, SharedBy};
 
 pub(super) fn run(config: &Config) -> anyhow::Result<()> {
     say(format_args!("socket {}\nstate  {}", config.socket.display(), config.state_dir.display()))?;
@@ -50,7 +50,7 @@ fn describe_account(account: &AccountSettings) -> anyhow::Result<String> {
     Ok(format!(
         "\naccount {}: {}, tier {}{assumed}{margin}, reached {}\n{wildcards}{budgets}{caps}{}",
         account.name,
-        account.venue.venue,
+        account.venue.adapter.name,
         profile.tier,
         account.network,
         describe_risk("risk limit for all strategies together", account.risk.as_deref())

@@ -4,13 +4,15 @@
 use std::collections::VecDeque;
 
 use anyhow::{anyhow, bail};
+use ordergate_protocol::Place;
+use ordergate_venue::wire::{NetAction, NetEvent, SocketId, Unsent, WireId};
+use ordergate_venue::{
+    self as venue, Cx, Found, HoldKind, Item, LinkId, MarketId, Query, Signal, Venue, Verb, Via, Wire,
+};
 
 use crate::daemon::Clock;
 use crate::net::ready::Ready;
-use crate::net::wire::{NetAction, NetEvent, SocketId, Unsent, WireId};
 use crate::net::{Egress, Net};
-use crate::protocol::Place;
-use crate::venue::{self, Cx, Found, HoldKind, Item, LinkId, MarketId, Query, Signal, Venue, Verb, Via, Wire};
 
 pub(super) struct Direct {
     pub venue: Box<dyn Venue>,
@@ -65,7 +67,7 @@ impl Direct {
 
     async fn task(&mut self, index: usize) -> anyhow::Result<()> {
         while let Found::More = self.query(&Query::Task(index)).await? {
-            tokio::time::sleep(crate::base::time::ms(25)).await;
+            tokio::time::sleep(ordergate_base::time::ms(25)).await;
         }
         Ok(())
     }

@@ -3,16 +3,16 @@
 use std::path::Path;
 
 use anyhow::{anyhow, bail, ensure};
+use ordergate_base::text::listed;
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{Decimal, Place, Side};
+use ordergate_venue::wildcard::{covers, is_wildcard};
+use ordergate_venue::{Availability, Found, MarketId, MarketSpec, Query, Report, Verb, Via};
 use tokio::time::{sleep, timeout};
 
 use super::direct::Direct;
 use super::{BadConfig, say};
-use crate::base::text::listed;
-use crate::base::time::{ms, secs};
 use crate::config::parts::{self, Login};
-use crate::protocol::{Decimal, Place, Side};
-use crate::venue::wildcard::{covers, is_wildcard};
-use crate::venue::{Availability, Found, MarketId, MarketSpec, Query, Report, Verb, Via};
 
 const ROUNDS: usize = 10;
 /// Orders that are cancelled one by one in a round.

@@ -4,17 +4,18 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, bail};
 use clap::Args;
+use ordergate_base::text::printable;
+use ordergate_base::time::{ms, secs};
+use ordergate_client::Client;
+use ordergate_protocol::{
+    Decimal, Hello, Inspect, MarketState, Name, OrderEvent, PositionStatus, Request, Scope, Side, Status,
+};
+use ordergate_venue::inspection::Inspection;
 use tokio::time::{Instant, sleep};
 
 use super::admin::warn;
 use super::orders::await_gone;
 use super::{Socket, markets, say, status};
-use crate::base::text::printable;
-use crate::base::time::{ms, secs};
-use crate::client::Client;
-use crate::protocol::{
-    Decimal, Hello, Inspect, Inspection, MarketState, Name, OrderEvent, PositionStatus, Request, Scope, Side, Status,
-};
 
 #[derive(Args)]
 pub(super) struct ScopeArgs {

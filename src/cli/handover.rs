@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use clap::Args;
+use ordergate_base::text::printable;
+use ordergate_base::time::{ms, secs};
+use ordergate_client::Client;
+use ordergate_protocol::{AccountState, ErrorCode, Handover, Hello, Name, Request, Status};
 
 use super::{Socket, admin, say, status};
-use crate::base::text::printable;
-use crate::base::time::{ms, secs};
-use crate::client::Client;
-use crate::protocol::{AccountState, ErrorCode, Handover, Hello, Name, Request, Status};
 
 const PATIENCE: Duration = secs(30);
 

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::Args;
+use ordergate_base::time::{ms, secs};
+use ordergate_client::Client;
+use ordergate_protocol::Hello;
 
-use crate::base::time::{ms, secs};
-use crate::client::Client;
 use crate::config::{Config, DEFAULT_SOCKET, parts};
-use crate::protocol::Hello;
 
 const LOCAL_CONFIG: &str = "ordergate.toml";
 const SYSTEM_CONFIG: &str = "/etc/ordergate/ordergate.toml";

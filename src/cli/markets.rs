@@ -1,10 +1,9 @@
 //! A market that a command names, under an account's wildcard.
 
 use anyhow::bail;
-
-use crate::client::Client;
-use crate::protocol::{AccountStatus, ErrorCode, Name, Request, StateQuery, Status};
-use crate::venue::wildcard::wildcard_of;
+use ordergate_client::Client;
+use ordergate_protocol::{AccountStatus, ErrorCode, Name, Request, StateQuery, Status};
+use ordergate_venue::wildcard::wildcard_of;
 
 /// Whether the account has the market, or would take it on.
 pub(super) fn is_covered(account: &AccountStatus, market: &str) -> bool {

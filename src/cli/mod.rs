@@ -29,14 +29,16 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use ordergate_base::text::printable;
+use ordergate_io::block_on;
+use ordergate_protocol::Name;
+use ordergate_sim as sim;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::locate::{BadConfig, ConfigFile, Socket};
-use crate::base::text::printable;
 use crate::config::{Config, parts};
-use crate::daemon::{self, block_on};
-use crate::protocol::Name;
-use crate::sim::{self, Simulator};
+use crate::daemon;
+use crate::sim::Simulator;
 
 /// Owns a trading host's exchange connections, and keeps every strategy inside the limits.
 #[derive(Parser)]
@@ -67,6 +69,7 @@ enum Command {
     /// Show what the gateway does for greedy strategies, on a simulated venue
     Demo(demo::Options),
     /// Run a simulated venue
+    #[command(mut_arg("venue", |venue| venue.value_parser(crate::sim::names())))]
     Sim(sim::Options),
     /// Show accounts, connections, budgets, queues and bans
     Status {
@@ -232,7 +235,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Resume(args) => block_on(halt::resume(args)),
         Command::Flatten(options) => flatten::run(&options),
         Command::Backup { folder, config } => {
-            crate::store::back_up(&config.load(false)?.state_dir, &folder)?;
+            ordergate_journal::back_up(&config.load(false)?.state_dir, &folder)?;
             say(format_args!("the backup is in {}", folder.display()))
         }
         Command::Reload(socket) => block_on(admin::reload(&socket)),

@@ -2,16 +2,16 @@
 
 use anyhow::{Context, bail};
 use clap::Args;
-
-use super::table::{Table, or_dash};
-use super::{Socket, markets, say};
-use crate::base::text::listed;
-use crate::base::time::secs;
-use crate::client::{Client, Message};
-use crate::protocol::{
+use ordergate_base::text::listed;
+use ordergate_base::time::secs;
+use ordergate_client::{Client, Message};
+use ordergate_protocol::{
     CancelAll, ErrorCode, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Reply, Request, Status, Subscription,
     UNOWNED, word,
 };
+
+use super::table::{Table, or_dash};
+use super::{Socket, markets, say};
 
 /// The strategy that orders from the shell belong to.
 pub(super) const SHELL: &str = "shell";
@@ -36,7 +36,7 @@ pub(super) struct WatchArgs {
     #[command(flatten)]
     account: Account,
 }
-use crate::venue::wildcard::is_wildcard;
+use ordergate_venue::wildcard::is_wildcard;
 
 #[derive(Args)]
 pub(super) struct Account {
@@ -150,7 +150,7 @@ pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
 pub(super) async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> bool) -> anyhow::Result<()> {
     for _ in 0..400 {
         // Long enough for a refusal that follows the venue's acceptance.
-        tokio::time::sleep(crate::base::time::ms(50)).await;
+        tokio::time::sleep(ordergate_base::time::ms(50)).await;
         let found = client
             .call(Request::Order(order.clone()))
             .await?
@@ -226,7 +226,7 @@ pub(super) async fn await_gone(client: &mut Client, concerned: impl Fn(&OrderEve
             left if tokio::time::Instant::now() > deadline => {
                 bail!("{left} cancels are unconfirmed after 30 s; the gateway goes on trying")
             }
-            _ => tokio::time::sleep(crate::base::time::ms(100)).await,
+            _ => tokio::time::sleep(ordergate_base::time::ms(100)).await,
         }
     }
 }
@@ -248,7 +248,7 @@ pub(super) async fn watch(args: WatchArgs) -> anyhow::Result<()> {
     loop {
         match client.next().await? {
             Message::Event(event) if event != Event::Other => {
-                say(crate::base::text::printable_json(&serde_json::to_string(&event)?))?
+                say(ordergate_base::text::printable_json(&serde_json::to_string(&event)?))?
             }
             _ => {}
         }

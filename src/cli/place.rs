@@ -2,16 +2,16 @@
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
+use ordergate_base::lines::parse::parse;
+use ordergate_base::time::secs;
+use ordergate_client::{Client, Message};
+use ordergate_protocol::{Event, OrderEvent, OrderRef, OrderState, Request};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::admin::warn;
 use super::orders::{Account, SHELL, keeping_orders, settle, table};
 use super::say;
-use crate::base::time::secs;
-use crate::client::{Client, Message};
-use crate::protocol::parse::parse;
-use crate::protocol::{Event, OrderEvent, OrderRef, OrderState, Request};
 
 const TTL_MS: u64 = 10_000;
 

@@ -2,11 +2,11 @@
 
 use anyhow::{Context, ensure};
 use clap::Args;
+use ordergate_base::text::printable_json;
+use ordergate_protocol::{Hello, Request, RestCall};
 
 use super::orders::Account;
 use super::say;
-use crate::base::text::printable_json;
-use crate::protocol::{Hello, Request, RestCall};
 
 #[derive(Args)]
 pub(super) struct Options {

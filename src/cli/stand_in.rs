@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use anyhow::Context;
 use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
+use ordergate_records::HoldingRow;
 
 use crate::config::{Config, Peers};
 use crate::daemon::Daemon;
-use crate::store::HoldingRow;
 
 /// Options that would have the venue cancel the stopped daemon's orders once this one has gone.
 const DEAD_MAN_OPTIONS: [&str; 2] = ["dead_man_seconds", "dcp_seconds"];
@@ -30,7 +30,7 @@ impl StandIn {
     }
 }
 
-/// For `doctor`: see [`Settings::guest`](crate::engine::Settings::guest).
+/// For `doctor`: see [`Settings::guest`](ordergate_engine::Settings::guest).
 pub(super) fn guest(mut config: Config) -> anyhow::Result<StandIn> {
     become_owner_of(&config.state_dir)?;
     let engine = &mut config.engine;

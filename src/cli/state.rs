@@ -2,6 +2,8 @@
 
 use anyhow::ensure;
 use clap::Args;
+use ordergate_base::text::printable_json;
+use ordergate_protocol::{ErrorCode, Hello, Name, Reply, Request, StateQuery};
 use serde::Serialize;
 use serde_json::json;
 
@@ -9,8 +11,6 @@ use super::admin::warn;
 use super::orders::Account;
 use super::say;
 use super::table::{Table, or_dash, span};
-use crate::base::text::printable_json;
-use crate::protocol::{ErrorCode, Hello, Name, Reply, Request, StateQuery};
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -43,7 +43,7 @@ impl Replies {
             errors.iter().try_for_each(|error| warn(&format!("{error:#}")))?;
             return Err(error);
         }
-        let code = |error: &anyhow::Error| error.downcast_ref::<crate::client::Error>()?.code();
+        let code = |error: &anyhow::Error| error.downcast_ref::<ordergate_client::Error>()?.code();
         errors.retain(|error| code(error) != Some(ErrorCode::UnknownMarket));
         errors.iter().try_for_each(|error| warn(&format!("{error:#}")))?;
         Ok(Replies { replies, failures: errors.len(), json: options.json })

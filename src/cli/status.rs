@@ -1,13 +1,13 @@
 //! `ordergate status`.
 
 use anyhow::{Context, bail};
+use ordergate_base::text::printable;
+use ordergate_base::time::secs;
+use ordergate_client::Client;
+use ordergate_protocol::{AccountStatus, Hello, Request, Status};
 
 use super::table::{Table, span};
 use super::{Socket, say};
-use crate::base::text::printable;
-use crate::base::time::secs;
-use crate::client::Client;
-use crate::protocol::{AccountStatus, Hello, Request, Status};
 
 /// It fails on a node that has no leader, and so knows of no account.
 pub(super) async fn fetch(client: &mut Client) -> anyhow::Result<Status> {

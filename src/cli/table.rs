@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::base::text::printable;
+use ordergate_base::text::printable;
 
 pub(super) struct Table(Vec<Vec<String>>);
 

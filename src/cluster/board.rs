@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use ordergate_base::time::{Time, secs};
+use ordergate_native as native;
+use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name};
 use tokio::sync::{Notify, mpsc, watch};
 
 use super::roster::{Card, Leader, Own, Roster};
 use super::settings::Settings;
-use crate::base::time::{Time, secs};
 use crate::config::Config;
 use crate::daemon::{Clock, Control, Loss};
-use crate::protocol::{ClusterStatus, Error, ErrorCode, Name};
-use crate::{native, server};
+use crate::server;
 
 /// Beyond the lease, a takeover takes no longer than this. Clients give up on `hello` after 10 s.
 const TAKEOVER: Duration = secs(3);

@@ -6,6 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use ordergate_base::time::{millis, ms};
+use ordergate_protocol::{Error, Reply, Status};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 use tokio::task::spawn_local;
@@ -15,9 +17,7 @@ use super::board::{Board, Route};
 use super::link::{self, Link, Purpose};
 use super::roster::Leader;
 use super::{lobby, passing};
-use crate::base::time::{millis, ms};
 use crate::daemon::{Room, STALL, Source, TICK};
-use crate::protocol::{Error, Reply, Status};
 use crate::server::{Arrival, check_room};
 
 pub(super) struct Clients {

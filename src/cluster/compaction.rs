@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::convert::Infallible;
 use std::time::Duration;
 
+use ordergate_base::time::secs;
 use tokio::time::sleep;
 
 use super::board::Board;
@@ -14,7 +15,6 @@ use super::etcd::Revision;
 use super::log::{FOREIGN_KEYS, Log};
 use super::settings::Compact;
 use super::watch::Watched;
-use crate::base::time::secs;
 
 /// A revision stays at least this long, by when a watch has told of it.
 const ROUND: Duration = secs(2);

@@ -4,13 +4,13 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
+use ordergate_journal::{Incoming, make_copy};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Mutex;
 
 use super::board::Board;
 use super::link::{self, Link, Purpose};
 use super::roster::Leader;
-use crate::store::{Incoming, make_copy};
 
 const PIECE: usize = 256 << 10;
 

@@ -8,6 +8,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::{AskedCancel, Asks};
+use ordergate_journal::StateDir;
+use ordergate_protocol::{ErrorCode, Hello, OrderRef, Reply, Request, Scope, to_line};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines, ReadHalf, WriteHalf};
 use tokio::net::UnixStream;
@@ -17,11 +21,7 @@ use tokio::time::{sleep, timeout};
 use super::board::Board;
 use super::clients::{Way, find_way};
 use super::link::{self, Link, Purpose};
-use crate::base::time::{ms, secs};
-use crate::engine::{AskedCancel, Asks};
-use crate::protocol::{ErrorCode, Hello, OrderRef, Reply, Request, Scope, to_line};
 use crate::server::{Arrival, Remote};
-use crate::store::StateDir;
 
 const FILE: &str = "unrecorded";
 const RETRY: Duration = ms(250);

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::base::time::secs;
+use ordergate_base::time::secs;
 
 /// An account that is lost this soon after a trial is taken never to have worked.
 const SOON: Duration = secs(30);

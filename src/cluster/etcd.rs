@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
+use ordergate_base::text::printable;
+use ordergate_base::time::secs;
+use ordergate_venue::wire::HttpRequest;
 use rustls::ClientConfig;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::watch::Watch;
-use crate::base::text::printable;
-use crate::base::time::secs;
-use crate::net::wire::HttpRequest;
 use crate::net::{Connector, HttpClient};
 
 /// The wait for an answer grows to this many times the usual, so that a slow etcd is not taken for a dead one for good.

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use ordergate_base::time::Time;
+use ordergate_journal::{FORMAT, Incoming, OpenError, Position, Store};
+use ordergate_protocol::{Name, Scope};
+use ordergate_records::{Past, Record};
+
 use super::lineage::{Comparison, Extent, Lineage};
 use super::log::Entry;
-use crate::base::time::Time;
 use crate::daemon::decode_records;
-use crate::protocol::{Name, Scope};
-use crate::store::{FORMAT, Incoming, OpenError, Past, Position, Record, Store};
 
 pub(super) struct Follower {
     dir: PathBuf,

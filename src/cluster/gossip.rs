@@ -5,14 +5,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ordergate_base::time::ms;
+use ordergate_protocol::Name;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{sleep, timeout};
 
 use super::board::Board;
 use super::link::{self, Finding, Link, Purpose};
 use super::roster::{Card, SILENCE};
-use crate::base::time::ms;
-use crate::protocol::Name;
 
 const EVERY: Duration = ms(200);
 /// The time on a card that took longer to come is not taken on, unless it is the first.

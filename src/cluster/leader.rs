@@ -5,6 +5,11 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_engine::{ABANDONED, CLOSING};
+use ordergate_journal::{Origin, Position, StateDir};
+use ordergate_native::Outcomes;
+use ordergate_protocol::Name;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
@@ -15,12 +20,7 @@ use super::log::{Claim, Entry, Head, Holder, Log, View};
 use super::registry::Registry;
 use super::relief::Relief;
 use super::roster::{Stop, Term};
-use crate::base::time::{Time, ms, secs};
 use crate::daemon::{self, Control, Ending, Outbox, Source, Takeover, TermEnd, replica};
-use crate::engine::{ABANDONED, CLOSING};
-use crate::native::Outcomes;
-use crate::protocol::Name;
-use crate::store::{Origin, Position, StateDir};
 
 const WATCH_EVERY: Duration = ms(200);
 const RETRY: Duration = ms(50);

@@ -2,10 +2,10 @@
 //!
 //! An offset cannot tell that. Once etcd has lost records, two leaders write different ones at the same offsets.
 
+use ordergate_journal::Position;
+use ordergate_protocol::Name;
+use ordergate_records::{Record, Saved};
 use serde::{Deserialize, Serialize};
-
-use crate::protocol::Name;
-use crate::store::{Position, Record, Saved};
 
 const CHECKPOINT: Name = Name::new_static("(lineage)");
 const MAX_STRETCHES: usize = 64;

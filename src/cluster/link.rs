@@ -7,6 +7,9 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use ordergate_base::time::secs;
+use ordergate_io::Transport;
+use ordergate_protocol::Name;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -16,9 +19,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::board::Board;
 use super::settings::parse_address;
-use crate::base::time::secs;
-use crate::net::{Connector, Transport};
-use crate::protocol::Name;
+use crate::net::Connector;
 
 const MAX_FRAME: usize = 1 << 20;
 /// For the connection, the handshake and the greeting together.

@@ -2,13 +2,13 @@
 
 use std::io;
 
+use ordergate_base::lines::parse::{Parsed, parse};
+use ordergate_protocol::{self as protocol, Error, Reply, Request};
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
 use super::clients::Clients;
 use super::passing::read_piece;
-use crate::protocol::parse::{Parsed, parse};
-use crate::protocol::{self, Error, Reply, Request};
 
 /// It ends once there is a leader, so that the client connects again.
 pub(super) async fn serve(clients: &Clients, stream: UnixStream, (uid, _): (u32, u32), error: Error) -> io::Result<()> {

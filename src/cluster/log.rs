@@ -13,13 +13,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use ordergate_base::time::secs;
+use ordergate_journal::{FORMAT, Position};
+use ordergate_protocol::Name;
 use serde::{Deserialize, Serialize};
 
 use super::etcd::{Etcd, LeaseId, Op, Revision, Row, Test};
 use super::lineage::Lineage;
-use crate::base::time::secs;
-use crate::protocol::Name;
-use crate::store::{FORMAT, Position};
 
 /// etcd takes requests of 1.5 MiB. Records that are committed together are cut into entries of this size.
 const ENTRY_BYTES: usize = 256 << 10;
@@ -59,7 +59,7 @@ pub(super) struct Claim {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Head {
     pub end: Position,
-    /// See [`crate::venue::Settings::tag`].
+    /// See [`ordergate_venue::Settings::tag`].
     pub tag: u32,
     /// Of the last entry.
     pub writer: Option<Holder>,

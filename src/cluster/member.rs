@@ -3,6 +3,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
+use ordergate_base::time::{ms, secs};
+use ordergate_journal::{Origin, Position};
+use ordergate_protocol::Name;
 use tokio::time::{sleep_until, timeout};
 
 use super::board::{Board, Route};
@@ -15,10 +18,7 @@ use super::lineage::{Comparison, Extent};
 use super::log::{Claim, Head, Holder, Log, View};
 use super::registry::Registry;
 use super::roster::{Roster, Stop};
-use crate::base::time::{ms, secs};
 use crate::daemon::{CANCELS_UNCONFIRMED, Ending, TermEnd};
-use crate::protocol::Name;
-use crate::store::{Origin, Position};
 
 const POLL: Duration = ms(100);
 /// A node lets the others try first if its config differs from the last leader's, if they do not reach it, or if it is

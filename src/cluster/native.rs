@@ -6,6 +6,8 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ordergate_base::time::ms;
+use ordergate_native::{Arrival, FIRST_REQUEST_WAIT, Listener, refuse_all, secure};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::mpsc::error::SendError;
@@ -17,9 +19,7 @@ use super::board::Board;
 use super::clients::{Way, find_way};
 use super::link::{Link, Purpose};
 use super::passing::LAST_WORDS;
-use crate::base::time::ms;
 use crate::daemon::Room;
-use crate::native::{Arrival, FIRST_REQUEST_WAIT, Listener, refuse_all, secure};
 
 pub(super) struct Ports {
     board: Arc<Board>,

@@ -7,6 +7,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use futures::future::join;
+use ordergate_base::time::{ms, secs};
+use ordergate_io::block_on;
+use ordergate_journal::StateDir;
+use ordergate_native::Outcomes;
+use ordergate_protocol::Status;
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
@@ -19,13 +24,9 @@ use super::leader::Home;
 use super::native::Ports;
 use super::roster::Stop;
 use super::{gossip, member, peers};
-use crate::base::time::{ms, secs};
 use crate::config::Config;
-use crate::daemon::{self, Clock, Control, Inherited, Source, Systemd, block_on};
-use crate::native::Outcomes;
-use crate::protocol::Status;
+use crate::daemon::{self, Clock, Control, Inherited, Source, Systemd};
 use crate::server;
-use crate::store::StateDir;
 
 /// How long a stop waits for the leader to hear that this node's strategies have gone, and for bots' answers.
 const FAREWELL: Duration = secs(2);
@@ -112,7 +113,7 @@ impl Node {
     /// While this node leads, the watchdog is fed only if the order thread answers.
     async fn tend_systemd(&mut self, started: Instant) {
         // The node's own clock can be set, so this one counts from the start.
-        let now = crate::base::time::Time(0) + started.elapsed();
+        let now = ordergate_base::time::Time(0) + started.elapsed();
         if !self.systemd.is_due(now) {
             return;
         }

@@ -8,6 +8,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ordergate_base::lines::parse::{Parsed, parse};
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_protocol::{MAX_LINE, Request};
 use tokio::io::{
     AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter,
 };
@@ -21,9 +24,6 @@ use super::clients::Clients;
 use super::link::{self, Link};
 use super::peers::until_silent;
 use super::roster::Leader;
-use crate::base::time::{Time, ms, secs};
-use crate::protocol::parse::{Parsed, parse};
-use crate::protocol::{MAX_LINE, Request};
 use crate::server::{Arrival, Remote};
 
 /// For the last lines of a leader that has stepped down.

@@ -6,6 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::Name;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::spawn_local;
@@ -15,9 +17,7 @@ use super::board::{Board, Route};
 use super::link::{self, Greeting, Link, Purpose};
 use super::roster::SILENCE;
 use super::{copy, gossip, native, passing, trial};
-use crate::base::time::{ms, secs};
 use crate::daemon::Room;
-use crate::protocol::Name;
 use crate::server::Remote;
 
 struct Port {

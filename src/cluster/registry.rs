@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use ordergate_base::time::secs;
+use ordergate_journal::StateDir;
+use ordergate_protocol::Name;
+
 use super::board::Board;
 use super::link::{self, Finding, Purpose};
 use super::log::{Log, View};
 use super::roster::Term;
-use crate::base::time::secs;
-use crate::protocol::Name;
-use crate::store::StateDir;
 
 const REGISTER_EVERY: Duration = secs(3600);
 /// The file in the state folder with the other nodes' addresses, for a start while etcd is down.

@@ -5,6 +5,10 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
+use ordergate_base::text::printable;
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::Loan;
+use ordergate_protocol::Name;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
@@ -12,11 +16,7 @@ use super::board::Board;
 use super::link::{self, Purpose};
 use super::roster::Standby;
 use super::trial::{Message, TRIAL_TIME};
-use crate::base::text::printable;
-use crate::base::time::{ms, secs};
 use crate::daemon::{Control, Loss};
-use crate::engine::Loan;
-use crate::protocol::Name;
 
 const LOOK_EVERY: Duration = ms(100);
 /// Between two trials, once each standby has had one. They spend logins and dials, which the next leader needs.

@@ -5,11 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use ordergate_io::{crypto, read_identity};
+use ordergate_protocol::Name;
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, ServerConfig};
 
-use crate::net::{Origin, crypto, read_identity, read_roots};
-use crate::protocol::Name;
+use crate::net::{Origin, read_roots};
 
 /// By part of the config, such as `accounts.main`.
 pub(crate) type Digests = BTreeMap<String, String>;

@@ -5,18 +5,18 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use ordergate_base::time::secs;
+use ordergate_journal::login_name;
+use ordergate_protocol::Name;
+use ordergate_venue::wire::{NetAction, NetEvent, Unsent, WireId};
+use ordergate_venue::{self as venue, BudgetId, Cx, Found, Query, Signal, Start, Venue};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::board::Board;
 use super::link::{self, Link};
-use crate::base::time::secs;
 use crate::net::Net;
 use crate::net::ready::Ready;
-use crate::net::wire::{NetAction, NetEvent, Unsent, WireId};
-use crate::protocol::Name;
-use crate::store::login_name;
-use crate::venue::{self, BudgetId, Cx, Found, Query, Signal, Start, Venue};
 
 /// Well within the time for which the leader counts a request as being under way.
 pub(super) const TRIAL_TIME: Duration = secs(6);

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeSet;
 
+use ordergate_base::text::is_name;
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::AccountSettings;
+use ordergate_protocol::Name;
+use ordergate_venue as venue;
 use url::{Host, Url};
 
 use super::file::{Account, Span, read_text};
 use super::secrets::{self, Sources};
 use super::{BAD_NAME, Context, network, span, whole};
-use crate::base::text::is_name;
-use crate::base::time::{ms, secs};
-use crate::engine::AccountSettings;
 use crate::net::Egress;
-use crate::protocol::Name;
-use crate::venue;
+use crate::venues;
 
 const MAX_MARKETS: usize = 1000;
 
@@ -54,7 +55,7 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
         network: String::new(),
         risk: super::risk::resolve(account.risk, &markets)?,
         venue: venue::Settings {
-            venue: account.venue,
+            adapter: venues::adapter(&account.venue)?,
             tier: account.tier,
             markets,
             dropped: Vec::new(),
@@ -77,6 +78,7 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
         reconcile_every,
         allow_writes: account.allow_writes.map_or(Vec::new(), |list| list.0.iter().map(Name::to_string).collect()),
     };
+    check_features(&settings.venue)?;
     venue::new(&settings.venue)?;
     let roots = endpoints
         .ca_file
@@ -88,6 +90,23 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
     }
     let egress = network::resolve(account.network.unwrap_or_default(), context);
     Ok((settings, Egress { roots, ..egress.map_err(|error| format!("network.{error}"))? }))
+}
+
+/// Refuses what only other venues have.
+fn check_features(settings: &venue::Settings) -> Result<(), String> {
+    let adapter = settings.adapter;
+    let name = adapter.name;
+    if let Some(pattern) = settings.markets.iter().find(|market| market.contains('*'))
+        && !adapter.takes_wildcards
+    {
+        let others = venues::names_of(|other| other.takes_wildcards);
+        return Err(format!("markets: only {others} takes a wildcard such as `{pattern}`; name each market of {name}"));
+    }
+    if settings.margin.is_some() && !adapter.has_margin_mode {
+        let others = venues::names_of(|other| other.has_margin_mode);
+        return Err(format!("margin_mode: only {others} has it, and not {name}"));
+    }
+    Ok(())
 }
 
 /// The URL without a trailing slash, and whether it is on loopback.

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use ordergate_base::text::is_name;
+use ordergate_base::time::secs;
+use ordergate_protocol::Name;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::Value;
@@ -11,10 +14,7 @@ use serde_json::Value;
 use super::account::endpoint;
 use super::file::{List, Span, Whole, read_text};
 use super::{BAD_NAME, Config, Context, listen_address, secrets, span, whole};
-use crate::base::text::is_name;
-use crate::base::time::secs;
 use crate::cluster::{Compact, Digests, PeerTls, Settings, client_tls, parse_address};
-use crate::protocol::Name;
 
 /// Keys that are each host's own affair, at the top and in an account.
 const OWN_KEYS: [&str; 10] = [

@@ -6,12 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use config::{Environment, File as Source, FileFormat};
+use ordergate_engine::OnBan;
+use ordergate_protocol::Name;
+use ordergate_venue::Limit;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
-
-use crate::engine::OnBan;
-use crate::protocol::Name;
-use crate::venue::Limit;
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -73,7 +72,7 @@ pub(super) struct Account {
     pub venue: Name,
     pub tier: Option<Name>,
     pub markets: List,
-    pub margin_mode: Option<crate::venue::MarginMode>,
+    pub margin_mode: Option<ordergate_venue::MarginMode>,
     pub api_key: Option<String>,
     pub api_key_env: Option<String>,
     pub api_key_file: Option<PathBuf>,

@@ -22,13 +22,14 @@ use secrecy::ExposeSecret;
 
 use self::file::{File, Span, Whole};
 pub(crate) use self::peers::Peers;
-use crate::base::text::{is_name, listed, printable};
-use crate::base::time::secs;
-use crate::engine::{AccountSettings, Policy, Settings};
-use crate::native::{BOT_UID, Bot, Served};
+use ordergate_base::text::{is_name, listed, printable};
+use ordergate_base::time::secs;
+use ordergate_engine::{AccountSettings, Policy, Settings};
+use ordergate_native::{BOT_UID, Bot, Served};
+use ordergate_protocol::Name;
+use ordergate_venue::wildcard::overlaps;
+
 use crate::net::Egress;
-use crate::protocol::Name;
-use crate::venue::wildcard::overlaps;
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/ordergate/ordergate.sock";
 const DEFAULT_STATE_DIR: &str = "/var/lib/ordergate";
@@ -49,7 +50,7 @@ pub(crate) struct Config {
     pub engine: Settings,
     /// By account.
     pub egresses: Vec<Egress>,
-    pub native: crate::native::Settings,
+    pub native: ordergate_native::Settings,
     pub cluster: Option<crate::cluster::Settings>,
 }
 
@@ -120,14 +121,15 @@ impl Config {
             return Err("accounts: there is none; add an [accounts.NAME] table".into());
         }
         let (mut accounts, mut egresses) = (Vec::<AccountSettings>::new(), Vec::new());
-        let mut native = crate::native::Settings::default();
+        let mut native = ordergate_native::Settings::default();
         for (name, account) in file.accounts {
             let port = native::port(&account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
             let (account, egress) =
                 account::resolve(&name, account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
             let new = &account.venue;
-            let same = |old: &crate::venue::Settings| {
-                (&old.venue, &old.rest, old.key.expose_secret()) == (&new.venue, &new.rest, new.key.expose_secret())
+            let same = |old: &ordergate_venue::Settings| {
+                (&old.adapter.name, &old.rest, old.key.expose_secret())
+                    == (&new.adapter.name, &new.rest, new.key.expose_secret())
             };
             if let Some(twin) = accounts.iter().find(|other| context.secrets && same(&other.venue)) {
                 return Err(format!(
@@ -237,10 +239,10 @@ pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
 fn check_room(accounts: &[AccountSettings]) -> Result<(), String> {
     for (index, account) in accounts.iter().enumerate() {
         let AccountSettings { name, venue, address, .. } = account;
-        let most = crate::venue::new(venue)?.profile().max_accounts;
+        let most = ordergate_venue::new(venue)?.profile().max_accounts;
         let beside = |other: &&AccountSettings| other.venue.identity() == venue.identity() && other.address == *address;
         if accounts[..index].iter().filter(beside).count() >= most {
-            let venue = &venue.venue;
+            let venue = venue.adapter.name;
             return Err(format!("accounts.{name}.venue: {venue} allows one address connections for {most} accounts"));
         }
     }

@@ -1,11 +1,11 @@
 //! The keys of the native API: each account's port, and each bot's local key.
 
+use ordergate_native::{Certificate, LocalKey, Port};
 use secrecy::ExposeSecret;
 
 use super::file::{Account, Strategy, read_text};
 use super::secrets::{self, Sources};
 use super::{Context, listen_address};
-use crate::native::{Certificate, LocalKey, Port};
 
 /// `None` if the account does not serve it.
 pub(super) fn port(account: &Account, context: &Context) -> Result<Option<Port>, String> {

@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use ordergate_engine::AccountSettings;
 use serde::Deserialize;
 use url::Url;
 
 use super::Context;
 use super::secrets::{self, Sources};
-use crate::engine::AccountSettings;
 use crate::net::{Egress, IpVersion, Proxy, ProxyKind};
 
 #[derive(Default, Deserialize)]
@@ -92,9 +92,9 @@ pub(super) fn assign_addresses(accounts: &mut [AccountSettings], egresses: &[Egr
         (None, None) => egress.source.map(|source| source.to_string()),
     };
     let unnamed = accounts.iter().zip(egresses).filter(|(_, egress)| named(egress).is_none());
-    let unsure: Vec<_> = unnamed.map(|(account, _)| account.venue.venue.clone()).collect();
+    let unsure: Vec<_> = unnamed.map(|(account, _)| account.venue.adapter.name).collect();
     for (account, egress) in accounts.iter_mut().zip(egresses) {
-        let is_sure = egress.proxy.is_some() || !unsure.contains(&account.venue.venue);
+        let is_sure = egress.proxy.is_some() || !unsure.contains(&account.venue.adapter.name);
         account.address = named(egress).filter(|_| is_sure).map(Into::into);
         account.network = describe(egress);
     }

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use ordergate_base::text::printable;
+use ordergate_protocol::Name;
+use ordergate_venue as venue;
 use serde::de::DeserializeOwned;
 
 use super::file::{self, Account, Strategy, read_text};
 use super::{Context, DEFAULT_SOCKET, account, cluster, peers, secrets};
-use crate::base::text::printable;
 use crate::net::Egress;
-use crate::protocol::Name;
-use crate::venue;
 
 /// One account, as far as it takes to talk to its venue.
 pub(crate) struct Login {

@@ -1,9 +1,9 @@
 //! Who may use the socket, by the credentials that the kernel reports.
 
 use nix::unistd::{Group, Uid, User};
+use ordergate_protocol::{Error, ErrorCode};
 
 use super::file::{Access, List};
-use crate::protocol::{Error, ErrorCode};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Peers {

@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use ordergate_base::decimal;
+use ordergate_base::text::listed;
+use ordergate_engine::{Policy, RiskLimits, Sizes};
+use ordergate_protocol::{Decimal, Name};
+use ordergate_venue::wildcard::{overlaps, wildcard_of};
 use serde::Deserialize;
 
 use super::file::Whole;
 use super::whole;
-use crate::base::text::listed;
-use crate::engine::{Policy, RiskLimits, Sizes};
-use crate::protocol::{Decimal, Name, decimal};
-use crate::venue::wildcard::{overlaps, wildcard_of};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -8,9 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::{ClockId, clock_gettime};
-
-use crate::base::time::{Time, WallClock, micros};
-use crate::store::StateDir;
+use ordergate_base::time::{Time, WallClock, micros};
+use ordergate_journal::StateDir;
 
 /// Its clones show the same time.
 #[derive(Clone)]
@@ -91,8 +90,9 @@ impl Clock {
 
 #[cfg(test)]
 mod tests {
+    use ordergate_base::time::secs;
+
     use super::*;
-    use crate::base::time::secs;
 
     #[test]
     fn a_moment_is_shown_as_the_same_time_whenever_it_is_asked_for() {

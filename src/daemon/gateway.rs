@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use ordergate_base::time::{Time, secs};
+use ordergate_engine::{AccountSettings, Engine, Input, Lead, SLOW_COMMIT, Settings};
+use ordergate_journal::{Filed, Filing, Origin, Position, Store, WithUnconfirmed};
+use ordergate_native::is_native_client;
+use ordergate_records::{BACKUP, BOOKS, GAPS, History, Holder, HoldingRow, Past, Record, Saved, Span};
 
 use super::replica::Replica;
-use crate::base::time::{Time, secs};
-use crate::engine::{AccountSettings, Engine, Input, Lead, SLOW_COMMIT, Settings};
-use crate::native::is_native_client;
-use crate::store::{
-    BACKUP, BOOKS, Filed, Filing, GAPS, History, Holder, HoldingRow, Origin, Past, Position, Record, Saved, Span,
-    Store, WithUnconfirmed,
-};
 
 /// Bytes of records kept while the journal cannot be written.
 const MAX_BACKLOG: usize = 32 << 20;

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use listenfd::ListenFd;
+use ordergate_base::time::{ms, secs};
+use ordergate_native::{Listener, Settings};
 use tokio::net::TcpSocket;
 
 use super::Systemd;
-use crate::base::time::{ms, secs};
-use crate::native::{Listener, Settings};
 
 /// The connections that may wait at a port, as they do during a restart.
 const BACKLOG: u32 = 4096;

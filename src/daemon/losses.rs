@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use crate::base::time::{Time, millis, ms, secs};
-use crate::engine::{AccountId, Engine};
-use crate::net::wire::{NetEvent, Unsent};
-use crate::protocol::{AccountState, AccountStatus, MarketState, Name};
+use ordergate_base::time::{Time, millis, ms, secs};
+use ordergate_engine::{AccountId, Engine};
+use ordergate_protocol::{AccountState, AccountStatus, MarketState, Name};
+use ordergate_venue::wire::{NetEvent, Unsent};
 
 /// Long enough for a broken connection to be made again. It is shorter than the usual `failover_after`, so that the
 /// lead moves before the quotes are pulled.

@@ -4,20 +4,21 @@ use std::net::SocketAddr;
 
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use ordergate_base::time::secs;
+use ordergate_native::Outcomes;
+use ordergate_protocol::{
+    AccountState, AccountStatus, BudgetStatus, CapStatus, ClusterStatus, MarketState, NodeStatus, Role, Status,
+    StrategyStatus,
+};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::MetricType;
-use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Control, metrics_port};
-use crate::base::time::secs;
-use crate::native::Outcomes;
-use crate::protocol::{
-    AccountState, AccountStatus, BudgetStatus, CapStatus, ClusterStatus, MarketState, NodeStatus, Role, Status,
-    StrategyStatus,
-};
 
 pub(super) fn serve(address: SocketAddr, control: mpsc::Sender<Control>, outcomes: Outcomes) -> std::io::Result<()> {
     let listener = tokio::net::TcpListener::from_std(crate::net::listen(address)?)?;
@@ -102,7 +103,7 @@ fn seconds(ms: u64) -> f64 {
 
 impl Snapshot {
     fn accounts(&self, read: impl Fn(&AccountStatus) -> Vec<Sample>) -> Vec<Sample> {
-        let of = |(name, account): (&crate::protocol::Name, _)| {
+        let of = |(name, account): (&ordergate_protocol::Name, _)| {
             let name = name.to_string();
             read(account)
                 .into_iter()
@@ -138,7 +139,7 @@ impl Snapshot {
         })
     }
 
-    fn links(&self, read: impl Fn(&crate::protocol::ConnectionStatus) -> f64) -> Vec<Sample> {
+    fn links(&self, read: impl Fn(&ordergate_protocol::ConnectionStatus) -> f64) -> Vec<Sample> {
         self.accounts(|account| {
             account
                 .connections
@@ -148,7 +149,7 @@ impl Snapshot {
         })
     }
 
-    fn waits(&self, read: impl Fn(&mut dyn Iterator<Item = &crate::protocol::WaitStatus>) -> f64) -> Vec<Sample> {
+    fn waits(&self, read: impl Fn(&mut dyn Iterator<Item = &ordergate_protocol::WaitStatus>) -> f64) -> Vec<Sample> {
         let of = |account: &AccountStatus, op: &str| {
             (vec![("op", op.to_owned())], read(&mut account.waiting.iter().filter(|wait| wait.op == op)))
         };

@@ -11,12 +11,11 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use ordergate_base::time::{ms, secs};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
-
-use crate::base::time::{ms, secs};
 
 const MAX_CONNECTIONS: usize = 32;
 /// For the request and its response together.

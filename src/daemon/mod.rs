@@ -16,7 +16,8 @@ mod systemd;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, ensure};
+use ordergate_io::block_on;
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::clock::Clock;
@@ -33,12 +34,13 @@ pub(crate) use self::source::Source;
 use self::start::Parts;
 pub(crate) use self::start::{TermParts, control_channel, serve_metrics};
 pub(crate) use self::systemd::Systemd;
-use crate::base::thread::JoinOnDrop;
+use ordergate_base::thread::JoinOnDrop;
+use ordergate_engine::{Asks, Loan};
+use ordergate_protocol::{Name, Status};
+use ordergate_records::HoldingRow;
+
 use crate::cluster::Node;
 use crate::config::Config;
-use crate::engine::{Asks, Loan};
-use crate::protocol::{Name, Status};
-use crate::store::HoldingRow;
 
 /// What the loop can be asked, other than by the socket.
 pub(crate) enum Control {
@@ -152,14 +154,4 @@ pub(crate) fn run_term(parts: TermParts, ended: oneshot::Sender<Result<TermEnd, 
         Ok((end, _gateway)) => drop(ended.send(Ok(end))),
         Err(error) => drop(ended.send(Err(format!("{error:#}")))),
     }
-}
-
-/// Everything runs on one thread, so that an order passes no lock and wakes no other core.
-pub(crate) fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
-    let result = tokio::task::LocalSet::new().block_on(&runtime, work);
-    // A name lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    result
 }

@@ -9,11 +9,11 @@ use std::task::Waker;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_engine::Lead;
+use ordergate_journal::Position;
+use ordergate_records::Record;
 use tokio::sync::Notify;
-
-use crate::base::time::{Time, ms, secs};
-use crate::engine::Lead;
-use crate::store::{Position, Record};
 
 /// A batch that has waited for this long puts the lead in doubt.
 const PATIENCE: Duration = secs(1);

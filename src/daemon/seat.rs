@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ordergate_base::time::{Time, ms};
+use ordergate_engine::Lead;
+use ordergate_protocol::Name;
+
 use super::Gateway;
 use super::losses::Losses;
-use crate::base::time::{Time, ms};
 use crate::cluster::Board;
-use crate::engine::Lead;
-use crate::protocol::Name;
 
 const REPORT_EVERY: Duration = ms(50);
 const LOSSES_EVERY: Duration = ms(200);

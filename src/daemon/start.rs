@@ -4,6 +4,8 @@ use std::any::Any;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
+use ordergate_journal::{OpenError, Origin, StateDir, Store};
+use ordergate_native::{self as native, Bridge, Doors, Outcomes};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
@@ -11,9 +13,7 @@ use tokio::task::spawn_local;
 use super::{Clock, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
 use crate::cluster::Board;
 use crate::config::Config;
-use crate::native::{self, Bridge, Doors, Outcomes};
 use crate::server::{self, Door};
-use crate::store::{OpenError, Origin, StateDir, Store};
 
 pub(super) struct Parts {
     pub config: Config,

@@ -9,9 +9,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
+use ordergate_base::time::{Time, secs};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
-
-use crate::base::time::{Time, secs};
 
 pub(crate) struct Systemd {
     /// It never blocks: a service manager that has stopped reading must not stop the order thread.

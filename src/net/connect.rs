@@ -8,16 +8,16 @@ use std::time::Duration;
 use anyhow::Context;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use ordergate_base::time::ms;
+use ordergate_io::{Transport, crypto};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio_rustls::TlsConnector;
 use url::Url;
 
 use super::proxy::{Proxy, ProxyKind};
-use crate::base::time::ms;
 
 /// How long one of a host's addresses is tried alone, before the next is tried beside it.
 const HEAD_START: Duration = ms(300);
@@ -28,30 +28,12 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     Arc::new(roots)
 });
 
-/// `ring` needs no C++ compiler or CMake to build. It lacks post-quantum key exchange, which is why rustls deprecates it.
-#[allow(deprecated)]
-pub(crate) fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
 pub(crate) fn read_roots(pem: &str) -> anyhow::Result<Arc<RootCertStore>> {
     let mut roots = RootCertStore::empty();
     for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
         roots.add(certificate.context("`ca_file` is not PEM")?).context("`ca_file` holds an unusable certificate")?;
     }
     Ok(Arc::new(roots))
-}
-
-/// A certificate chain and its key, from PEM. The error starts with the config's key at fault.
-pub(crate) fn read_identity(
-    chain: &str,
-    key: &str,
-) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), String> {
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();
-    if chain.is_empty() {
-        return Err("cert_file: it holds no PEM certificate".into());
-    }
-    Ok((chain, PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "key_file: it holds no PEM private key")?))
 }
 
 /// How an account's connections leave the host.
@@ -100,9 +82,6 @@ impl fmt::Display for Origin {
         if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
     }
 }
-
-pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 
 pub(crate) struct Connector {
     egress: Egress,

@@ -5,13 +5,13 @@ use std::rc::Rc;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::header::HeaderValue;
+use ordergate_venue::wire::{HttpRequest, HttpResponse, NetEvent, Unsent, WireId};
 use tokio::time::{Instant, timeout_at};
 use url::{Position, Url};
 
 use super::TIMEOUT;
 use super::connect::Origin;
 use super::pool::Pool;
-use crate::net::wire::{HttpRequest, HttpResponse, NetEvent, Unsent, WireId};
 
 const MAX_BODY: usize = 4 << 20;
 

@@ -8,7 +8,6 @@ mod proxy;
 pub(crate) mod ready;
 #[cfg(test)]
 mod tests;
-pub(crate) mod wire;
 mod ws;
 
 use std::rc::Rc;
@@ -21,14 +20,15 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::Instant;
 
-pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, Transport, crypto, read_identity, read_roots};
+pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, read_roots};
 use self::opener::Opener;
 use self::pool::Pool;
 pub(crate) use self::proxy::{Proxy, ProxyKind};
+use ordergate_base::time::secs;
+use ordergate_venue::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId, Unsent};
+
 use self::ws::{Socket, Stream};
-use crate::base::time::secs;
 use crate::net::ready::{Ready, Token};
-use crate::net::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId, Unsent};
 
 /// Events that one source gives in one turn.
 const TURN: usize = 256;

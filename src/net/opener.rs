@@ -6,10 +6,9 @@
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use ordergate_base::thread::JoinOnDrop;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-
-use crate::base::thread::JoinOnDrop;
 
 /// Jobs that the thread has not seen yet. Further callers wait.
 const MAX_UNSEEN: usize = 256;

@@ -8,15 +8,16 @@ use std::time::Duration;
 
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
+use ordergate_base::time::{ms, secs};
+use ordergate_io::Transport;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::TIMEOUT;
-use super::connect::{Connector, Origin, Transport};
+use super::connect::{Connector, Origin};
 use super::opener::Opener;
-use crate::base::time::{ms, secs};
 
 /// A connection that has been idle for longer may have been dropped on the way without a word.
 const MAX_IDLE: Duration = secs(50);

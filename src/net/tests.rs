@@ -4,11 +4,11 @@ mod opener;
 use std::net::{TcpListener, TcpStream};
 use std::thread::JoinHandle;
 
+use ordergate_io::block_on;
+use ordergate_venue::wire::HttpRequest;
 use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
 
 use super::*;
-use crate::daemon::block_on;
-use crate::net::wire::HttpRequest;
 
 struct Rig {
     net: Net,

@@ -11,16 +11,17 @@ use std::time::Duration;
 use futures::{SinkExt, StreamExt};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
+use ordergate_base::time::secs;
+use ordergate_venue::wire::{HttpRequest, HttpResponse, NetEvent, SocketId};
 use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
+use tokio_tungstenite::tungstenite::handshake::client::generate_key;
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message, Utf8Bytes};
 
 use super::pool::Pool;
 use super::{TIMEOUT, http};
-use crate::base::time::secs;
-use crate::net::wire::{HttpRequest, HttpResponse, NetEvent, SocketId};
 
 const MAX_MESSAGE: usize = 4 << 20;
 /// Frames that may wait for one socket. The budgets keep a live one far below this.

@@ -1,11 +1,11 @@
 //! Rails' two bans, and outages.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Decimal, OrderState};
+use ordergate_sim::floor::Order;
 use serde_json::json;
 
 use super::world::World;
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Decimal, OrderState};
-use crate::sim::floor::Order;
 
 /// Two strategies, each with an order in each market.
 fn trading(sim: &str, config: &str) -> World {

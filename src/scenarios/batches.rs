@@ -1,10 +1,10 @@
 //! When Bybit's orders go in batches, and the host's limit on frames that makes them necessary.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::OrderState;
 use serde_json::{Value, json};
 
 use super::world::World;
-use crate::base::time::secs;
-use crate::protocol::OrderState;
 
 /// Sends a request for each id in one turn, and says how many batches that took.
 fn at_once(world: &mut World, ids: std::ops::Range<u32>, request: impl Fn(&mut World, &str) -> Value) -> u64 {

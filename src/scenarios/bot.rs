@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ordergate_protocol::{AccountEvent, Decimal, Event, FillEvent, OrderEvent, OrderState, Side};
 use serde_json::{Value, json};
-
-use crate::protocol::{AccountEvent, Decimal, Event, FillEvent, OrderEvent, OrderState, Side};
 
 #[derive(Default)]
 pub struct Bot {

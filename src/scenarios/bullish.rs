@@ -1,12 +1,12 @@
 //! Bullish's limits, logins and nonces.
 
 use base64::Engine as _;
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, OrderState};
+use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{World, account_table};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, OrderState};
-use crate::sim::Options;
 
 fn greedy(world: &mut World, depth: usize) {
     for index in 0..4 {

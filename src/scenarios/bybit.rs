@@ -4,12 +4,12 @@ mod attached;
 mod options;
 mod trailing;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Decimal, Event, OrderState};
+use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use super::world::{World, account_table};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Decimal, Event, OrderState};
-use crate::sim::Options;
 
 fn on_markets(flags: &str, markets: &str, more: &str) -> World {
     let config =

@@ -1,14 +1,14 @@
 //! The channel `traffic`, and the counts of what the gateway does not understand.
 
+use ordergate_base::time::secs;
+use ordergate_engine::Input;
+use ordergate_protocol::{AccountState, Event, OrderState};
+use ordergate_sim::Options;
+use ordergate_venue::{Found, Signal, Status};
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table, verdict};
-use crate::base::time::secs;
-use crate::engine::Input;
-use crate::protocol::{AccountState, Event, OrderState};
-use crate::sim::Options;
-use crate::venue::replay::replay;
-use crate::venue::{Found, Signal, Status};
+use crate::scenarios::replay::replay;
 
 const KEY: &str = "captured-key";
 const SECRET: &str = "captured-secret";

@@ -1,10 +1,10 @@
 //! The gateway says only what it knows, and whatever it accepted ends in an event.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{AccountState, Event, OrderState};
 use serde_json::json;
 
 use super::world::{World, account_table, verdict};
-use crate::base::time::secs;
-use crate::protocol::{AccountState, Event, OrderState};
 
 #[test]
 fn a_name_that_matches_nothing_is_refused_or_warned_of() {

@@ -1,9 +1,10 @@
 //! A host whose clock was hours off when the gateway's began.
 
+use ordergate_base::time::{Time, WallClock, secs};
+use ordergate_protocol::{AccountState, Decimal, Event};
+use ordergate_sim::faults::Forced;
+
 use super::world::World;
-use crate::base::time::{Time, WallClock, secs};
-use crate::protocol::{AccountState, Decimal, Event};
-use crate::sim::faults::Forced;
 
 const HOURS: i64 = 7_200_000;
 

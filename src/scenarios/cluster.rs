@@ -1,13 +1,13 @@
 //! The gateway as a cluster's leader: what waits for etcd, what it does while its lead is in doubt, and what the next
 //! leader inherits.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::{ABANDONED, Input};
+use ordergate_protocol::{AccountState, MarketState, OrderState};
+use ordergate_records::Record;
 use serde_json::json;
 
 use super::world::{VENUES, World};
-use crate::base::time::{ms, secs};
-use crate::engine::{ABANDONED, Input};
-use crate::protocol::{AccountState, MarketState, OrderState};
-use crate::store::Record;
 
 fn leading(sim: &str, config: &str) -> World {
     let mut world = World::new(sim, config);

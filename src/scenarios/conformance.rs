@@ -3,14 +3,14 @@
 mod state;
 mod stops;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_client::{Book, Message};
+use ordergate_engine::Input;
+use ordergate_protocol::{AccountState, Decimal, Event, OrderState};
+use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
-use crate::base::time::{ms, secs};
-use crate::client::{Book, Message};
-use crate::engine::Input;
-use crate::protocol::{AccountState, Decimal, Event, OrderState};
-use crate::sim::Options;
 
 fn on_each(flags: &str, config: &str, test: impl Fn(&mut World)) {
     for (venue, _) in VENUES {

@@ -1,12 +1,12 @@
 //! Dials, tokens, heartbeats, handovers and feeds, on Rails.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::Input;
+use ordergate_protocol::{AccountState, BookEvent, Event, OrderState};
 use serde_json::json;
 
 use super::network::Faults;
 use super::world::World;
-use crate::base::time::{ms, secs};
-use crate::engine::Input;
-use crate::protocol::{AccountState, BookEvent, Event, OrderState};
 
 fn subscribe(world: &mut World, bot: usize, channel: &str) {
     assert_eq!(
@@ -66,7 +66,7 @@ fn more_markets_than_sockets_share_one() {
     let config = super::world::account_table("main", "rails", "demo").replace(r#"["ETH-USDT", "SOL-USDT"]"#, markets);
     for (tier, sockets) in [("retail", 1), ("market_maker", 5)] {
         let mut world =
-            World::with_config(&crate::sim::Options::from_args(["rails", "--tier", tier]).unwrap(), &config);
+            World::with_config(&ordergate_sim::Options::from_args(["rails", "--tier", tier]).unwrap(), &config);
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world.rest(0, 1, "o");

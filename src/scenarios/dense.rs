@@ -1,10 +1,10 @@
 //! Messages that hold far more rows than a real one of their size.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Event, OrderState};
 use serde_json::json;
 
 use super::world::World;
-use crate::base::time::secs;
-use crate::protocol::{Event, OrderState};
 
 #[test]
 fn a_million_empty_rows_cost_no_signal_each_and_trading_goes_on() {

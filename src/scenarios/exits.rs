@@ -1,10 +1,10 @@
 //! Getting out comes first, for each strategy.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, OrderState};
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, verdict};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, OrderState};
 
 fn close(world: &mut World) -> Value {
     json!({"side": "sell", "price": world.price(0, -20), "time_in_force": "ioc"})

@@ -1,11 +1,11 @@
 //! The gateway that `doctor` runs on a stopped daemon's state.
 
+use ordergate_base::time::secs;
+use ordergate_engine::Input;
+use ordergate_protocol::{AccountState, Decimal, OrderState};
 use serde_json::json;
 
 use super::world::{VENUES, World};
-use crate::base::time::secs;
-use crate::engine::Input;
-use crate::protocol::{AccountState, Decimal, OrderState};
 
 /// Replaces the running gateway by a guest, or by the daemon again.
 fn switch(world: &mut World, guest: bool) {

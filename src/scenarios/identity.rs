@@ -1,18 +1,19 @@
 //! An account is a venue, an environment and a host. Its books, budgets and bans are filed under that.
 
+use ordergate_base::time::secs;
+use ordergate_journal::Store;
+use ordergate_protocol::{AccountState, Decimal, OrderState};
+use ordergate_sim::Options;
+use ordergate_sim::exchange::Exchange;
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table};
-use crate::base::time::secs;
-use crate::protocol::{AccountState, Decimal, OrderState};
-use crate::sim::Options;
-use crate::sim::exchange::Exchange;
-use crate::store::Store;
 
 const PRODUCTION: &str = "environment = 'production'\n";
 
 fn new_venue(world: &World, venue: &str) -> Box<dyn Exchange> {
-    Options::from_args([venue, "--still"]).unwrap().exchange(world.now.millis()).unwrap()
+    let options = Options::from_args([venue, "--still"]).unwrap();
+    crate::sim::model(venue).unwrap().exchange(&options, world.now.millis()).unwrap()
 }
 
 /// Kills the gateway, and readies the next start for this config and exchange. Returns the exchange that it leaves.

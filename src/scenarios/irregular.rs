@@ -1,12 +1,13 @@
 //! Rails' irregular sequences and traps, each forced by changing what the venue sends.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::OrderState;
+use ordergate_protocol::OrderState::*;
+use ordergate_protocol::{AccountState, Decimal};
+use ordergate_sim::floor::State;
 use serde_json::json;
 
 use super::world::World;
-use crate::base::time::{ms, secs};
-use crate::protocol::OrderState::{self, *};
-use crate::protocol::{AccountState, Decimal};
-use crate::sim::floor::State;
 
 fn tampered(tamper: impl FnMut(&str) -> Vec<String> + 'static) -> World {
     let mut world = World::ready("rails --still", "");

@@ -1,11 +1,11 @@
 //! Trouble stays where it began: in one market, or in one class of reads.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Event, MarketState, OrderState};
+use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table, verdict};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Event, MarketState, OrderState};
-use crate::sim::Options;
 
 fn told_states(world: &World, market: &str) -> Vec<MarketState> {
     let state = |event: &Event| match event {

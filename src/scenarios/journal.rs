@@ -1,12 +1,12 @@
 //! Restarts, replay, and a journal that fails.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_journal::Store;
+use ordergate_protocol::{AccountState, OrderState};
 use serde_json::json;
 
 use super::bot::Bot;
 use super::world::World;
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, OrderState};
-use crate::store::Store;
 
 fn restart(world: &mut World) {
     world.crash();

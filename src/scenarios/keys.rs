@@ -1,10 +1,10 @@
 //! A key that changes on a reload.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{AccountState, OrderState};
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table};
-use crate::base::time::secs;
-use crate::protocol::{AccountState, OrderState};
 
 /// The reply that an admin gets to a reload with this key and secret.
 fn reload_with(world: &mut World, venue: &str, key: &str, secret: &str) -> Value {

@@ -1,12 +1,12 @@
 //! `margin_mode` in an account's table.
 
+use ordergate_base::lines::parse::{Parsed, parse};
+use ordergate_base::time::secs;
+use ordergate_engine::Input;
+use ordergate_protocol::{AccountState, Decimal, OrderState, Request, RestCall};
 use serde_json::{Value, json};
 
 use super::world::{World, account_table, verdict};
-use crate::base::time::secs;
-use crate::engine::Input;
-use crate::protocol::parse::{Parsed, parse};
-use crate::protocol::{AccountState, Decimal, OrderState, Request, RestCall};
 
 const ISOLATED: &str = "margin_mode = 'isolated'\n";
 const SET_PATH: &str = "/v5/account/set-margin-mode";

@@ -29,6 +29,7 @@ mod positions;
 mod recovery;
 mod refusals;
 mod reload;
+mod replay;
 mod rights;
 mod risk;
 mod seeded;

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::base::time::{Time, ms, secs};
-use crate::net::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId};
-use crate::sim::exchange::{Exchange, Push, Request, Response};
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_sim::exchange::{Exchange, Push, Request, Response};
+use ordergate_venue::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId};
 
 /// Chances are per thousand messages.
 #[derive(Clone, Default)]

@@ -1,11 +1,11 @@
 //! We are not alone on the account.
 
+use ordergate_base::time::secs;
+use ordergate_journal::Origin;
+use ordergate_protocol::{AccountState, OrderState};
 use serde_json::json;
 
 use super::world::{World, account_table};
-use crate::base::time::secs;
-use crate::protocol::{AccountState, OrderState};
-use crate::store::Origin;
 
 #[test]
 fn two_accounts_on_one_uid_leave_each_other_alone_and_share_its_budgets() {

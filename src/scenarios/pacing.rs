@@ -1,10 +1,10 @@
 //! Budgets, fairness, caps and the queue, on Rails.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Decimal, OrderState};
 use serde_json::json;
 
 use super::world::World;
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Decimal, OrderState};
 
 /// Greedy strategies for some minutes. Returns the share of the limit that was used after the first, in percent.
 fn saturate(tier: &str, model: &str, strategies: usize, outside: u64, ioc: bool) -> f64 {
@@ -179,7 +179,7 @@ fn orders_that_we_did_not_place_count_against_the_cap() {
     let mut world = World::new("rails --still", "");
     let (now, price) = (world.venue_now(), world.price(0, -300));
     for _ in 0..18 {
-        world.backend().floor.add(now, crate::sim::floor::Order::limit(1, "", true, price, Decimal::ONE));
+        world.backend().floor.add(now, ordergate_sim::floor::Order::limit(1, "", true, price, Decimal::ONE));
     }
     world.await_state(AccountState::Ready, secs(10));
     world.join("a");

@@ -1,11 +1,11 @@
 //! The venue has the last word on positions.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Decimal, Event, OrderState, PositionCause};
+use ordergate_sim::faults::Forced;
 use serde_json::json;
 
 use super::world::{World, account_table, verdict};
-use crate::base::time::secs;
-use crate::protocol::{Decimal, Event, OrderState, PositionCause};
-use crate::sim::faults::Forced;
 
 fn force(world: &mut World, qty: u32, cause: Forced) {
     let market = world.market_number(0);

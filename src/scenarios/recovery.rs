@@ -1,11 +1,11 @@
 //! Recovery costs what was missed, and our own slowness is nobody else's fault.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, MarketState, OrderState};
+use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, MarketState, OrderState};
-use crate::sim::Options;
 
 #[test]
 fn a_restart_reads_only_the_fills_of_its_gap() {

@@ -1,12 +1,12 @@
 //! A new config on a running gateway.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{AccountState, OrderState};
+use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
-use crate::base::time::secs;
 use crate::config::Config;
-use crate::protocol::{AccountState, OrderState};
-use crate::sim::Options;
 
 fn reload(world: &mut World, text: &str) -> Result<(), String> {
     let result = world.gateway().engine.reload(Config::from_text(text).unwrap().engine);

@@ -1,12 +1,12 @@
 //! Rights are checked on every request, and taking one away takes effect at once.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Event, OrderState};
+use ordergate_sim::Options;
 use serde_json::json;
 
 use super::bot::Bot;
 use super::world::{World, account_table, verdict};
-use crate::base::time::secs;
-use crate::protocol::{Event, OrderState};
-use crate::sim::Options;
 
 fn listing(strategies: &str) -> String {
     format!("[access]\nunlisted_strategies = false\n{}{strategies}", account_table("main", "bybit", "demo"))

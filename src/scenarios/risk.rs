@@ -1,10 +1,10 @@
 //! Risk limits, halts, heartbeats and what an admin sees.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Event, OrderState};
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table, verdict};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Event, OrderState};
 
 #[test]
 fn each_limit_refuses_by_name_for_a_strategy_and_for_an_account() {

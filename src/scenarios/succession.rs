@@ -1,13 +1,13 @@
 //! What a leader makes of a venue that it cannot use, and what it leaves to the next leader.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::{ABANDONED, CLOSING, Loan};
+use ordergate_protocol::{AccountState, OrderState};
+use ordergate_venue::wire::{HttpResponse, NetEvent, Unsent};
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
-use crate::base::time::{ms, secs};
 use crate::daemon::{Loss, Losses};
-use crate::engine::{ABANDONED, CLOSING, Loan};
-use crate::net::wire::{HttpResponse, NetEvent, Unsent};
-use crate::protocol::{AccountState, OrderState};
 
 fn leading(venue: &str) -> World {
     let mut world = World::new(&format!("{venue} --still"), "");

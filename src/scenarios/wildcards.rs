@@ -1,12 +1,12 @@
 //! Markets that a wildcard covers, and that the gateway takes on at their first use.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Decimal, Event, MarketState, OrderState, word};
+use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use super::way_out::config;
 use super::world::{World, verdict};
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Decimal, Event, MarketState, OrderState, word};
-use crate::sim::Options;
 
 const ETH: &str = "linear:ETHUSDT";
 const BTC: &str = "linear:BTCUSDT";

@@ -11,18 +11,19 @@ use serde_json::{Value, json};
 
 use self::stall::Stall;
 pub use self::steps::verdict;
+use ordergate_base::lines::parse::{Parsed, parse};
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_engine::Input;
+use ordergate_journal::{Origin, Store};
+use ordergate_native::{Bridge, is_native_client};
+use ordergate_protocol::{AccountState, AccountStatus, OrderState};
+use ordergate_sim::Options;
+use ordergate_sim::exchange::{Backend, Exchange};
+
 use super::bot::Bot;
 use super::network::{Network, Packet};
-use crate::base::time::{Time, ms, secs};
 use crate::config::Config;
 use crate::daemon::Gateway;
-use crate::engine::Input;
-use crate::native::{Bridge, is_native_client};
-use crate::protocol::parse::{Parsed, parse};
-use crate::protocol::{AccountState, AccountStatus, OrderState};
-use crate::sim::Options;
-use crate::sim::exchange::{Backend, Exchange};
-use crate::store::{Origin, Store};
 
 /// Each venue, with two of its markets.
 pub const VENUES: &[(&str, [&str; 2])] = &[
@@ -82,7 +83,7 @@ impl World {
         let mut world = World {
             now,
             skew_ms: 0,
-            venue: options.exchange(now.millis()).unwrap(),
+            venue: crate::sim::model(&options.venue).unwrap().exchange(options, now.millis()).unwrap(),
             net: Network::new(options.seed),
             gateway: None,
             store: Some(Ok(Store::in_memory())),

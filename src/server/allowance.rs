@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::base::time::{Time, ms};
+use ordergate_base::time::{Time, ms};
 
 /// What a peer that has been idle may use at once, in charged time.
 const BURST: Duration = ms(60);
@@ -38,8 +38,9 @@ impl Allowance {
 
 #[cfg(test)]
 mod tests {
+    use ordergate_base::time::secs;
+
     use super::*;
-    use crate::base::time::secs;
 
     const START: Time = Time(1_000_000_000);
 

@@ -6,11 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
+use ordergate_base::time::Time;
+use ordergate_protocol::Name;
 use tokio::net::UnixListener;
 use tokio::sync::mpsc;
-
-use crate::base::time::Time;
-use crate::protocol::Name;
 
 pub(crate) enum Door {
     Listener(UnixListener),

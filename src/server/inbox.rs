@@ -4,10 +4,11 @@
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
+use ordergate_base::lines::parse::Parsed;
+use ordergate_base::time::Time;
+use ordergate_protocol::Request;
+
 use super::lines::Lines;
-use crate::base::time::Time;
-use crate::protocol::Request;
-use crate::protocol::parse::Parsed;
 
 /// How long one peer's requests may take in one turn. The one that crosses this is finished.
 const SHARE: Duration = Duration::from_micros(200);

@@ -2,8 +2,8 @@
 
 use std::ops::ControlFlow;
 
-use crate::protocol::parse::{Parsed, parse, refuse};
-use crate::protocol::{Error, ErrorCode, MAX_LINE};
+use ordergate_base::lines::parse::{Parsed, parse, refuse};
+use ordergate_protocol::{Error, ErrorCode, MAX_LINE};
 
 #[derive(Default)]
 pub(super) struct Lines {

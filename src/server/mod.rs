@@ -18,12 +18,13 @@ use tokio::time::Sleep;
 use self::allowance::Cost;
 pub(crate) use self::door::{Arrival, Door, Remote};
 pub(crate) use self::listen::listen;
+use ordergate_base::time::{Time, ms};
+use ordergate_engine::{ClientId, Input};
+use ordergate_protocol::{Error, ErrorCode, Reply};
+
 use self::peer::Peer;
-use crate::base::time::{Time, ms};
 use crate::config::Peers;
-use crate::engine::{ClientId, Input};
 use crate::net::ready::{Ready, Token};
-use crate::protocol::{Error, ErrorCode, Reply};
 
 /// Room beyond the limit on clients for admins, so that a flood of strategies cannot lock the operator out.
 const ADMIN_ROOM: usize = 16;

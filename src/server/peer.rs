@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use ordergate_base::lines::parse::Parsed;
+use ordergate_base::time::{Time, secs};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -13,8 +15,6 @@ use super::allowance::{Allowance, Cost};
 use super::backlog::Backlog;
 use super::door::{Arrival, Remote};
 use super::inbox::Inbox;
-use crate::base::time::{Time, secs};
-use crate::protocol::parse::Parsed;
 
 /// A peer that asks for long replies is not read while it has left this much unread.
 const PAUSE_LIMIT: usize = 1 << 20;

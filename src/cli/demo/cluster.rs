@@ -1,17 +1,17 @@
 //! `ordergate demo --cluster`: strategies on two hosts trade through a killed leader, a handover and a lost quorum.
 
 use anyhow::{Context, anyhow, bail, ensure};
+use ordergate_base::time::{ms, secs};
+use ordergate_client::Client;
+use ordergate_protocol::{AccountState, ClusterStatus, Hello, OrderRef, OrderState, Request, Role, Status};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::hosts::{Hosts, NODES};
 use super::{RESTING, Script, await_orders, strategies, wait};
-use crate::base::time::{ms, secs};
 use crate::cli::table::Table;
 use crate::cli::{handover, say, status};
-use crate::client::Client;
-use crate::protocol::{AccountState, ClusterStatus, Hello, OrderRef, OrderState, Request, Role, Status};
 use crate::sim::Simulator;
 
 pub(super) async fn run(script: &Script) -> anyhow::Result<()> {

@@ -8,18 +8,20 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use clap::Args;
+use ordergate_base::time::{ms, secs};
+use ordergate_client::{Client, Message};
+use ordergate_io::block_on;
+use ordergate_protocol::{AccountState, Event, Hello, OrderState, Request, RestCall};
+use ordergate_sim as sim;
 use serde_json::Value;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::say;
 use super::table::Table;
-use crate::base::time::{ms, secs};
-use crate::client::{Client, Message};
 use crate::config::Config;
-use crate::daemon::{Daemon, block_on};
-use crate::protocol::{AccountState, Event, Hello, OrderState, Request, RestCall};
-use crate::sim::{self, Simulator};
+use crate::daemon::Daemon;
+use crate::sim::Simulator;
 
 const STRATEGIES: u32 = 4;
 const RESTING: usize = 6;

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_client::{Client, Message};
+use ordergate_protocol::{Decimal, Event, Hello, Name, OrderRef, OrderState, Place, Request, Side};
+use ordergate_venue::{self as venue, Signal, Status, Verb};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::base::time::{ms, secs};
 use crate::cli::direct::Direct;
-use crate::client::{Client, Message};
-use crate::protocol::{Decimal, Event, Hello, Name, OrderRef, OrderState, Place, Request, Side};
-use crate::venue::{self, Signal, Status, Verb};
 
 const DEPTH: usize = 4;
 

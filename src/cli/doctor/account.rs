@@ -5,23 +5,23 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use ordergate_base::time::{millis, ms, secs};
+use ordergate_client::Client;
+use ordergate_engine::AccountSettings;
+use ordergate_protocol::{
+    AccountState, AccountStatus, Hello, Inspect, MarketState, Name, Request, RestCall, StateQuery, Subscription,
+};
+use ordergate_venue::checkup::{Checkup, Probe};
+use ordergate_venue::inspection::Inspection;
+use ordergate_venue::wildcard::is_wildcard;
+use ordergate_venue::{self as venue, Venue};
 use serde_json::Value;
 use tokio::time::Instant;
 
 use super::report::Report;
 use super::{network, verdicts};
-use crate::base::time::{millis, ms, secs};
 use crate::cli::status::fetch;
-use crate::client::Client;
-use crate::engine::AccountSettings;
 use crate::net::Egress;
-use crate::protocol::{
-    AccountState, AccountStatus, Hello, Inspect, Inspection, MarketState, Name, Request, RestCall, StateQuery,
-    Subscription,
-};
-use crate::venue::checkup::{Checkup, Probe};
-use crate::venue::wildcard::is_wildcard;
-use crate::venue::{self, Venue};
 
 /// How long a gateway may take to connect.
 const PATIENCE: Duration = secs(20);

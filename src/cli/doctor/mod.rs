@@ -14,18 +14,18 @@ use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
+use ordergate_base::text::listed;
+use ordergate_client::Client;
+use ordergate_io::block_on;
+use ordergate_protocol::{ClusterStatus, Hello, Name};
+use ordergate_venue::wildcard::covers;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::account::Patient;
 use self::report::Report;
 use super::stand_in::StandIn;
 use super::{Socket, say};
-use crate::base::text::listed;
-use crate::client::Client;
 use crate::config::Config;
-use crate::daemon::block_on;
-use crate::protocol::{ClusterStatus, Hello, Name};
-use crate::venue::wildcard::covers;
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -128,7 +128,7 @@ async fn examine_all(
     }
     let mut failures = 0;
     for (settings, egress) in config.engine.accounts.iter().zip(&config.egresses) {
-        say(format_args!("\naccount {}, on {}", settings.name, settings.venue.venue))?;
+        say(format_args!("\naccount {}, on {}", settings.name, settings.venue.adapter.name))?;
         let (mut patient, mut report) = (Patient::new(settings, socket, guest.is_none()).await?, Report::default());
         if patient.examine(egress, &mut report).await? {
             unowned::check(&mut patient, guest.map(StandIn::left_positions), &mut report.checkup).await;

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use ordergate_base::text::listed;
+use ordergate_base::time::secs;
+use ordergate_venue::Hosts;
+use ordergate_venue::checkup::Checkup;
 use tokio::time::Instant;
 
-use crate::base::text::listed;
-use crate::base::time::secs;
 use crate::net::{Connector, Egress, Origin};
-use crate::venue::Hosts;
-use crate::venue::checkup::Checkup;
 
 const PATIENCE: Duration = secs(5);
 

@@ -1,8 +1,9 @@
 //! Prints an account's checks as they come, one line each.
 
-use crate::base::text::printable;
+use ordergate_base::text::printable;
+use ordergate_venue::checkup::{Check, Checkup, Grade};
+
 use crate::cli::say;
-use crate::venue::checkup::{Check, Checkup, Grade};
 
 #[derive(Default)]
 pub(super) struct Report {

@@ -3,20 +3,20 @@
 use std::path::Path;
 use std::time::Duration;
 
+use ordergate_base::time::secs;
+use ordergate_client::{Book, Client, Message};
+use ordergate_protocol::{
+    Amend, Decimal, ErrorCode, Event, Hello, MarketState, Name, OrderEvent, OrderRef, OrderState, Place, Request, Side,
+    Subscription, to_step, word,
+};
+use ordergate_venue::Rules;
+use ordergate_venue::checkup::Checkup;
+use ordergate_venue::wildcard::is_wildcard;
 use tokio::time::Instant;
 
 use super::account::Patient;
 use super::report::Report;
-use crate::base::time::secs;
-use crate::client::{Book, Client, Message};
 use crate::daemon::Clock;
-use crate::protocol::to_step;
-use crate::protocol::{
-    Amend, Decimal, ErrorCode, Event, Hello, MarketState, Name, OrderEvent, OrderRef, OrderState, Place, Request,
-    Rules, Side, Subscription, word,
-};
-use crate::venue::checkup::Checkup;
-use crate::venue::wildcard::is_wildcard;
 
 const STRATEGY: &str = "doctor";
 const PATIENCE: Duration = secs(10);
@@ -120,7 +120,7 @@ impl Trial<'_> {
             loop {
                 book.apply(&client.next().await?);
                 if let Some((bid, _)) = book.bids().next() {
-                    return Ok::<_, crate::client::Error>(bid);
+                    return Ok::<_, ordergate_client::Error>(bid);
                 }
             }
         };

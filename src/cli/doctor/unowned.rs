@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use ordergate_base::time::ms;
+use ordergate_protocol::{Decimal, Name, PositionInfo, PositionStatus, Request, StateQuery, UNOWNED};
+use ordergate_records::HoldingRow;
+use ordergate_venue::checkup::Checkup;
+
 use super::account::Patient;
-use crate::base::time::ms;
 use crate::cli::status::fetch;
-use crate::protocol::{Decimal, Name, PositionInfo, PositionStatus, Request, StateQuery, UNOWNED};
-use crate::store::HoldingRow;
-use crate::venue::checkup::Checkup;
 
 pub(super) fn how_to_adopt(beside_daemon: bool) -> String {
     let when = if beside_daemon { "" } else { " once the gateway runs" };

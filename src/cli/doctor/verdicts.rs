@@ -2,16 +2,16 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use ordergate_base::text::listed;
+use ordergate_base::time::millis;
+use ordergate_engine::AccountSettings;
+use ordergate_protocol::{AccountState, AccountStatus, MarketState, MarketStatus, Name};
+use ordergate_venue::checkup::Checkup;
+use ordergate_venue::inspection::{Inspection, MarketInspection};
+use ordergate_venue::wildcard::is_wildcard;
+use ordergate_venue::{Rules, Venue};
+
 use super::unowned::how_to_adopt;
-use crate::base::text::listed;
-use crate::base::time::millis;
-use crate::engine::AccountSettings;
-use crate::protocol::{
-    AccountState, AccountStatus, Inspection, MarketInspection, MarketState, MarketStatus, Name, Rules,
-};
-use crate::venue::Venue;
-use crate::venue::checkup::Checkup;
-use crate::venue::wildcard::is_wildcard;
 
 /// Rails tells its time only to the second.
 const NOTABLE_OFFSET_MS: u64 = 1500;

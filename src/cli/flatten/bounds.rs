@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ordergate_base::time::ms;
+use ordergate_client::{Client, Message};
+use ordergate_protocol::{BboEvent, Decimal, Event, Name, PositionStatus, Request, Subscription};
 use tokio::time::{Instant, timeout_at};
-
-use crate::base::time::ms;
-use crate::client::{Client, Message};
-use crate::protocol::{BboEvent, Decimal, Event, Name, PositionStatus, Request, Subscription};
 
 const MOST_HALVINGS: u32 = 6;
 

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use ordergate_base::time::secs;
+use ordergate_io::block_on;
+use ordergate_journal::{StateDir, copy_state};
+use ordergate_protocol::Hello;
 
-use crate::base::time::secs;
 use crate::cli::admin::warn;
 use crate::cli::stand_in::{self, StandIn};
 use crate::cli::{Socket, status};
-use crate::daemon::block_on;
-use crate::protocol::Hello;
-use crate::store::{StateDir, copy_state};
 
 /// Longer than it runs, so that it leaves the orders of other strategies to the daemon.
 const NO_GRACE_ENDS: Duration = secs(365 * 86_400);

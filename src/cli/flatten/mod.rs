@@ -9,6 +9,15 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use clap::Args;
+use ordergate_base::decimal;
+use ordergate_base::text::printable;
+use ordergate_base::time::{ms, secs};
+use ordergate_client::Client;
+use ordergate_io::block_on;
+use ordergate_protocol::{
+    CancelAll, ClosePosition, Decimal, ErrorCode, Hello, Name, OrderEvent, OrderRef, PositionStatus, Reply, Request,
+    Scope, StateQuery, Status, UNOWNED,
+};
 use tokio::time::Instant;
 
 use self::bounds::Bounds;
@@ -16,14 +25,6 @@ use super::admin::warn;
 use super::halt::{ScopeArgs, await_all_known, check_market, describe, is_within, resume_command};
 use super::orders::await_gone;
 use super::{say, status};
-use crate::base::text::printable;
-use crate::base::time::{ms, secs};
-use crate::client::Client;
-use crate::daemon::block_on;
-use crate::protocol::{
-    CancelAll, ClosePosition, Decimal, ErrorCode, Hello, Name, OrderEvent, OrderRef, PositionStatus, Reply, Request,
-    Scope, StateQuery, Status, UNOWNED, decimal,
-};
 
 const ROUND: Duration = ms(400);
 /// How long the first close waits for the gateway's positions to agree with the venue's.

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use anyhow::bail;
+use ordergate_base::text::listed;
+use ordergate_client::Client;
+use ordergate_protocol::{Decimal, Name, Request, Scope, StateQuery, Status};
 
-use crate::base::text::listed;
 use crate::cli::admin::warn;
 use crate::cli::halt::inspect;
 use crate::cli::status;
-use crate::client::Client;
-use crate::protocol::{Decimal, Name, Request, Scope, StateQuery, Status};
 
 static ALL_SPOT: Name = Name::new_static("spot:*");
 

@@ -9,16 +9,16 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use clap::Args;
+use ordergate_base::text::{listed, printable_json};
+use ordergate_base::time::Time;
+use ordergate_journal::{self as store, Outline};
 use serde_json::Value;
 
 use self::moment::Moment;
 use self::sheet::Sheet;
 use super::ConfigFile;
 use super::admin::warn;
-use crate::base::text::{listed, printable_json};
-use crate::base::time::Time;
 use crate::daemon::Clock;
-use crate::store::{self, Outline};
 
 #[derive(Args)]
 pub(super) struct Options {

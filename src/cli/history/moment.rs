@@ -2,7 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::base::time::millis;
+use ordergate_base::time::millis;
 
 const DAY_MS: u64 = 86_400_000;
 

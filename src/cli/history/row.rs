@@ -2,11 +2,10 @@
 
 use std::time::UNIX_EPOCH;
 
+use ordergate_base::time::ms;
+use ordergate_protocol::Decimal;
+use ordergate_records::Catalog;
 use serde_json::Value;
-
-use crate::base::time::ms;
-use crate::protocol::Decimal;
-use crate::store::Catalog;
 
 /// The end of the year 9999.
 const LAST_MS: u64 = 253_402_300_799_999;

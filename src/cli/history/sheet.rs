@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
+use ordergate_base::text::printable;
 use serde_json::Value;
 
 use super::row::{decimal, rfc3339};
-use crate::base::text::printable;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {

@@ -1,11 +1,11 @@
 //! Each account's state, connections and latest error.
 
+use ordergate_protocol::{AccountState, AccountStatus, Status};
 use ratatui::style::{Color, Stylize};
 use ratatui::text::Line;
 
 use super::cells::{cell, seconds, widest, wrap};
 use super::layout::{Row, Section};
-use crate::protocol::{AccountState, AccountStatus, Status};
 
 /// Accounts in trouble come first.
 pub(super) fn section(status: &Status, width: usize) -> Section {

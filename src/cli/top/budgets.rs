@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::VecDeque;
 
+use ordergate_protocol::{BudgetStatus, CapStatus, Name, Status};
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
 
@@ -10,7 +11,6 @@ use super::Screen;
 use super::cells::{BAR, bar, cell, seconds, widest};
 use super::layout::Section;
 use crate::cli::table::span;
-use crate::protocol::{BudgetStatus, CapStatus, Name, Status};
 
 /// The width of the figures beside a bar.
 const FIGURES: usize = 30;

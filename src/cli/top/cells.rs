@@ -1,9 +1,9 @@
 //! The pieces that the rows of `top` are made of.
 
+use ordergate_base::text::printable;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::Span;
 
-use crate::base::text::printable;
 use crate::cli::table::span;
 
 /// The width of a bar.

@@ -15,13 +15,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::IsTerminal;
 
 use anyhow::ensure;
+use ordergate_base::time::ms;
+use ordergate_client::Client;
+use ordergate_protocol::{Hello, Name, Status};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 
 use super::{Socket, status};
-use crate::base::time::ms;
-use crate::client::Client;
-use crate::protocol::{Hello, Name, Status};
 
 const SAMPLE_MS: u64 = 500;
 const SAMPLES: usize = 240;

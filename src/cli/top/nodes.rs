@@ -1,10 +1,10 @@
 //! Each node of a cluster, with its role and lag.
 
+use ordergate_protocol::{NodeStatus, Role, Status};
 use ratatui::style::{Color, Stylize};
 
 use super::cells::wrap;
 use super::layout::{Row, Section};
-use crate::protocol::{NodeStatus, Role, Status};
 
 /// Nodes in trouble come first.
 pub(super) fn section(status: &Status, width: usize) -> Section {

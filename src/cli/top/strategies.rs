@@ -1,12 +1,12 @@
 //! Each strategy's share of the requests, its orders and its latency.
 
+use ordergate_protocol::{Name, Status};
 use ratatui::style::{Color, Stylize};
 use ratatui::text::Line;
 
 use super::Screen;
 use super::cells::{BAR, bar, cell, widest};
 use super::layout::Section;
-use crate::protocol::{Name, Status};
 
 const COLUMNS: &str = " share  per s weight orders waiting queue ms venue ms";
 

@@ -1,5 +1,6 @@
 //! Draws `top`: either the rows that fit the terminal, or all of them to scroll through.
 
+use ordergate_protocol::Status;
 use ratatui::Frame;
 use ratatui::style::Stylize;
 use ratatui::text::Line;
@@ -9,7 +10,6 @@ use super::cells::wrap;
 use super::layout::{self, Row, Section};
 use super::{Screen, accounts, budgets, nodes, strategies, waits};
 use crate::cli::table::span;
-use crate::protocol::Status;
 
 pub(super) fn draw(frame: &mut Frame<'_>, screen: &mut Screen) {
     let area = frame.area();

@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use ordergate_protocol::Status;
 use ratatui::style::Stylize;
 
 use super::cells::{seconds, wrap};
 use super::layout::Section;
-use crate::protocol::Status;
 
 /// The longest wait comes first.
 pub(super) fn section(status: &Status, width: usize) -> Section {

@@ -7,16 +7,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use ordergate_base::text::{is_name, listed};
+use ordergate_base::time::{Time, millis, ms, secs};
+use ordergate_journal::Position;
+use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name, NodeStatus, Role};
 use serde::{Deserialize, Serialize};
 
 use super::eligibility::Eligibility;
 use super::log::Holder;
 use super::settings::{Digests, Settings};
-use crate::base::text::{is_name, listed};
-use crate::base::time::{Time, millis, ms, secs};
 use crate::daemon::Loss;
-use crate::protocol::{ClusterStatus, Error, ErrorCode, Name, NodeStatus, Role};
-use crate::store::Position;
 
 /// A node that has not been heard for this long is absent.
 pub(super) const SILENCE: Duration = secs(3);

@@ -2,9 +2,10 @@
 
 use std::io::{Read, Write};
 
+use ordergate_base::time::ms;
+use ordergate_venue::wire::Unsent;
+
 use super::*;
-use crate::base::time::ms;
-use crate::net::wire::Unsent;
 
 /// Only a proxy is ever told this name.
 const BEHIND_PROXY: &str = "http://venue.invalid/ping";

@@ -1,11 +1,11 @@
 //! The thread that opens connections.
 
 use futures::FutureExt;
+use ordergate_base::time::ms;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::*;
-use crate::base::time::ms;
 
 #[test]
 fn a_slow_opening_holds_up_no_frame() {

@@ -1,9 +1,9 @@
 //! The take-profits and stop-losses that Bybit makes for what an order fills.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Decimal, Event, OrderEvent, OrderState};
 use serde_json::json;
 
-use crate::base::time::secs;
-use crate::protocol::{Decimal, Event, OrderEvent, OrderState};
 use crate::scenarios::world::{World, verdict};
 
 /// A buy at so many ticks from the market, with its pair 400 ticks to either side.

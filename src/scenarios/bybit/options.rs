@@ -1,9 +1,9 @@
 //! The order options that only Bybit has in full.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Decimal, OrderState};
 use serde_json::{Value, json};
 
-use crate::base::time::secs;
-use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::world::{World, verdict};
 
 fn spend(amount: &str) -> Value {

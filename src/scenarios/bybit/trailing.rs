@@ -1,9 +1,9 @@
 //! Trailing stops, which Bybit keeps on the position and not as orders of ours.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Decimal, OrderState};
 use serde_json::{Value, json};
 
-use crate::base::time::secs;
-use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::world::{World, verdict};
 
 /// It sells 100 ticks below the best price.

@@ -1,10 +1,10 @@
 //! Markets, positions, balances and prices have one form, and agree with the venue's own books.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{BboEvent, Decimal, Event, MarketState, PositionsEvent, Reply, Side};
 use serde_json::{Value, json};
 
 use super::{on_each, on_each_future};
-use crate::base::time::{ms, secs};
-use crate::protocol::{BboEvent, Decimal, Event, MarketState, PositionsEvent, Reply, Side};
 use crate::scenarios::world::World;
 
 fn read(world: &mut World, bot: usize, op: &str) -> Reply {

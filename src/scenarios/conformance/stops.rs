@@ -1,13 +1,13 @@
 //! One protective stop is right on every venue that has stops, and what a market lacks is refused by name.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_engine::Input;
+use ordergate_protocol::{Decimal, OrderState};
+use ordergate_sim::faults::Forced;
 use serde_json::{Value, json};
 
 use super::{on_each, on_each_future};
-use crate::base::time::{ms, secs};
-use crate::engine::Input;
-use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::world::{World, verdict};
-use crate::sim::faults::Forced;
 
 /// A protective stop for a long position, 100 ticks below the market.
 fn stop(world: &mut World, qty: &str) -> Value {

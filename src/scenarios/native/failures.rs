@@ -1,7 +1,8 @@
 //! No order is doubled or lost when something goes wrong, and a bot is told what it needs to act rightly.
 
+use ordergate_engine::Input;
+
 use super::*;
-use crate::engine::Input;
 
 const ONE_PLACE: &str = "limits = { futures_create = { limit = 1, window = '5s' }, futures_create_batch = { limit = 1, window = '5s' } }\nburst_percent = 100";
 

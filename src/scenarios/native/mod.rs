@@ -18,6 +18,9 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_native::testing::{Clock, Layer, Request, Session, bridge, serve};
+use ordergate_protocol::AccountState;
 use ring::hmac;
 use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
@@ -25,9 +28,6 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, LocalSet};
 
 use super::world::{World, account_table};
-use crate::base::time::{ms, secs};
-use crate::native::testing::{Clock, Layer, Request, Session, bridge, serve};
-use crate::protocol::AccountState;
 
 const STEP: Duration = ms(1);
 const LINEAR: &str = "category=linear&symbol=ETHUSDT";
@@ -204,7 +204,7 @@ impl Desk {
         ];
         let headers = headers.map(|(name, value)| (name.to_owned(), value)).into();
         let (method, path, raw_query) = ("POST".into(), format!("/v5/{path}"), String::new());
-        let request = crate::sim::exchange::Request { from: None, method, path, raw_query, headers, body };
+        let request = ordergate_sim::exchange::Request { from: None, method, path, raw_query, headers, body };
         let reply: Value = serde_json::from_str(&self.world.venue.http(now, &request).body).unwrap();
         assert_eq!(reply["retCode"], 0, "{reply}");
         reply["result"].clone()

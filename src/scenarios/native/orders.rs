@@ -132,7 +132,7 @@ fn a_spot_sale_may_be_sized_by_its_value_but_not_reach_a_neighbours_coins() {
     desk.run(secs(10));
     desk.place("x", trade("Sell", "600"));
     desk.run(ms(100));
-    assert!(desk.world.position_of("x") < held / crate::protocol::Decimal::TWO);
+    assert!(desk.world.position_of("x") < held / ordergate_protocol::Decimal::TWO);
     assert_eq!(desk.create("x", trade("Sell", "600"))["retCode"], 10001);
 }
 

@@ -1,7 +1,8 @@
 //! Each bot sees and reaches only its own orders.
 
+use ordergate_sim::faults::Forced;
+
 use super::*;
-use crate::sim::faults::Forced;
 
 #[test]
 fn lists_streams_amends_and_cancels_cover_only_the_callers_orders() {

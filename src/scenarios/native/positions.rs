@@ -1,7 +1,8 @@
 //! A bot sees its share of a position, what has changed that from outside, and both in a ban.
 
+use ordergate_protocol::Decimal;
+
 use super::*;
-use crate::protocol::Decimal;
 
 const BY_COIN: &str = "position/list?category=linear&settleCoin=USDT";
 

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use ordergate_base::testing::rounds;
+
 use super::*;
-use crate::venue::testing::rounds;
 
 /// A bot, an id that it uses until it hears that the order exists, and what it was told each time.
 type Told = BTreeMap<(&'static str, String), Vec<Value>>;

@@ -7,12 +7,12 @@ mod outside;
 mod venues;
 mod voids;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{Decimal, Event, OrderState, PositionCause};
 use serde_json::{Value, json};
 
 use super::way_out::*;
 use super::world::{World, verdict};
-use crate::base::time::{ms, secs};
-use crate::protocol::{Decimal, Event, OrderState, PositionCause};
 
 fn number(text: &str) -> Decimal {
     text.parse().unwrap()

@@ -3,8 +3,9 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use ordergate_sim::faults::Forced;
+
 use super::*;
-use crate::sim::faults::Forced;
 
 #[test]
 fn a_close_by_hand_reaches_the_holders_and_ends_their_stops() {

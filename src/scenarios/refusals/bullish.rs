@@ -1,7 +1,7 @@
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, ErrorCode, Event, OrderState};
 use serde_json::json;
 
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, ErrorCode, Event, OrderState};
 use crate::scenarios::world::{World, verdict};
 
 fn error_frame(request: &str, code: u64) -> String {

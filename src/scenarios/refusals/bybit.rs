@@ -1,9 +1,9 @@
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, ErrorCode, Event, MarketState, OrderState};
+use ordergate_sim::Options;
 use serde_json::{Value, json};
 
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, ErrorCode, Event, MarketState, OrderState};
 use crate::scenarios::world::{World, account_table, verdict};
-use crate::sim::Options;
 
 fn refuse_with(world: &mut World, mark: &'static str, code: i64) {
     world.rewrite(mark, move |reply| (reply["retCode"], reply["retMsg"]) = (json!(code), json!("no")));

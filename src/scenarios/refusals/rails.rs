@@ -1,9 +1,9 @@
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, Decimal, ErrorCode, OrderState};
 use serde_json::json;
 
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, Decimal, ErrorCode, OrderState};
 use crate::scenarios::world::World;
 
 const BARE_429: &str = r#"{"statusCode":429,"body":"Too many messages","error":{"code":"SYS-0003"},"retryAfterSec":1}"#;

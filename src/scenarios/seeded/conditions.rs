@@ -1,7 +1,8 @@
 //! When the gateway last had an excuse: the checks' bounds count from these times.
 
+use ordergate_base::time::{Time, secs};
+
 use super::plan::BAN;
-use crate::base::time::{Time, secs};
 use crate::scenarios::world::World;
 
 /// Each is zero while there has been no such thing, and may lie ahead.

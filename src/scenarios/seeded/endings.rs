@@ -1,15 +1,15 @@
 //! How a seed may end: with a crash in the midst of trading that loses the latest records, or the whole journal. No
 //! strategy comes back, since each would hear of things twice.
 
+use ordergate_base::time::{ms, secs};
+use ordergate_journal::Store;
+use ordergate_protocol::{Decimal, OrderState, Status};
+use ordergate_sim::floor::State;
 use serde_json::json;
 
 use super::plan::{Profile, STRATEGIES};
 use super::run::{Run, ask_as_admin};
-use crate::base::time::{ms, secs};
-use crate::protocol::{Decimal, OrderState, Status};
 use crate::scenarios::bot::Bot;
-use crate::sim::floor::State;
-use crate::store::Store;
 
 /// A stop cannot be trimmed to much less than this.
 const DUST: Decimal = Decimal::from_parts(5, 0, 0, false, 2);

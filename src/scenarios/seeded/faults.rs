@@ -1,12 +1,12 @@
 //! What goes wrong during the play.
 
+use ordergate_base::time::{Time, ms};
+use ordergate_protocol::Decimal;
+use ordergate_sim::faults::Forced;
 use serde_json::json;
 
 use super::plan::{OFFENDER, Profile, STRATEGIES};
 use super::run::{Run, ask_as_admin};
-use crate::base::time::{Time, ms};
-use crate::protocol::Decimal;
-use crate::sim::faults::Forced;
 
 impl Run {
     pub fn disturb(&mut self) {

@@ -1,10 +1,10 @@
 //! A market maker that holds inventory, and moves its quotes more often than the budget allows.
 
+use ordergate_base::time::ms;
+use ordergate_protocol::Decimal;
 use serde_json::json;
 
 use super::run::Run;
-use crate::base::time::ms;
-use crate::protocol::Decimal;
 
 pub const MAKER: usize = 1;
 const LEVELS: usize = 3;

@@ -18,12 +18,12 @@ mod wire;
 
 use std::panic::catch_unwind;
 
+use ordergate_base::testing::{mutate, rounds};
 use serde_json::json;
 
 use self::checks::{Checks, Counts};
 use self::run::Run;
 use super::network::Faults;
-use crate::venue::testing::{mutate, rounds};
 
 /// With fewer seeds than this, a check may meet no case by chance.
 const ENOUGH_SEEDS: u64 = 60;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use ordergate_base::time::secs;
+use ordergate_protocol::Decimal;
+use ordergate_sim::Options;
 
-use crate::base::time::secs;
-use crate::protocol::Decimal;
 use crate::scenarios::network::Faults;
 use crate::scenarios::world::{VENUES, account_table};
-use crate::sim::Options;
 
 /// They are the first bots, named `s0` and so on.
 pub const STRATEGIES: usize = 3;

@@ -4,12 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
+use ordergate_base::time::Time;
+use ordergate_protocol::{Decimal, OrderEvent, Side};
+use ordergate_sim::exchange::Exchange;
+use ordergate_sim::floor::{self, Floor};
+
 use super::plan::STRATEGIES;
 use super::wire::{Target, Terms};
-use crate::base::time::Time;
-use crate::protocol::{Decimal, OrderEvent, Side};
-use crate::sim::exchange::Exchange;
-use crate::sim::floor::{self, Floor};
 
 /// How the ids begin of the orders that the gateway places unasked.
 const OWN_KINDS: [&str; 4] = ["stop", "stand_in", "undo", "restored"];

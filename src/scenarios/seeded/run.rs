@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_protocol::AccountState;
 use serde_json::{Value, json};
 
 use super::checks::{Checks, Judge};
 use super::ladder::{Ladder, MAKER};
 use super::plan::{FOLLOWER, Plan, Profile, STRATEGIES};
-use crate::base::time::{Time, ms, secs};
-use crate::protocol::AccountState;
 use crate::scenarios::bot::Bot;
 use crate::scenarios::network::Faults;
 use crate::scenarios::world::World;

@@ -2,13 +2,13 @@
 
 use std::collections::btree_map::Entry;
 
+use ordergate_protocol::Decimal;
 use serde_json::json;
 
 use super::plan::STRATEGIES;
 use super::record::Order;
 use super::run::Run;
 use super::trading::Draft;
-use crate::protocol::Decimal;
 
 impl Run {
     fn is_bybit_future(&self, market: usize) -> bool {

@@ -1,10 +1,10 @@
 //! A second account of the same gateway, on which one strategy is only ever long and another only ever short.
 
+use ordergate_protocol::Decimal;
 use serde_json::json;
 
 use super::plan::STRATEGIES;
 use super::run::Run;
-use crate::protocol::Decimal;
 use crate::scenarios::bot::Bot;
 
 /// They come after the admin.

@@ -1,12 +1,12 @@
 //! What the strategies write. The gateway reads it at its next step.
 
+use ordergate_base::time::ms;
+use ordergate_protocol::Decimal;
 use serde_json::{Value, json};
 
 use super::record::{Amend, Order, Request};
 use super::run::Run;
 use super::wire::Terms;
-use crate::base::time::ms;
-use crate::protocol::Decimal;
 
 /// A size that every market of the play accepts.
 const STEP: Decimal = Decimal::from_parts(1, 0, 0, false, 2);

@@ -1,8 +1,7 @@
 //! Reads the order commands in what the gateway sends, by the venues' documents and without the gateway's codecs.
 
+use ordergate_protocol::Decimal;
 use serde_json::Value;
-
-use crate::protocol::Decimal;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::ms;
+use ordergate_protocol::{ErrorCode, Event, Side};
 use serde_json::json;
 
 use super::*;
-use crate::base::time::ms;
-use crate::protocol::{ErrorCode, Event, Side};
 
 const LEVELS: i64 = 4;
 

@@ -5,12 +5,12 @@ mod ladders;
 mod records;
 mod stops;
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{AccountState, Decimal, OrderState};
+use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use super::world::{World, account_table, verdict};
-use crate::base::time::secs;
-use crate::protocol::{AccountState, Decimal, OrderState};
-use crate::sim::Options;
 
 /// The bots. The holder is the strategy `a`, and the neighbour is `b`.
 pub const HOLDER: usize = 0;

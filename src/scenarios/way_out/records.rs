@@ -1,11 +1,11 @@
 //! Getting out when nothing can be recorded, and starting on a journal that is missing or older.
 
+use ordergate_base::time::ms;
+use ordergate_journal::Store;
 use serde_json::json;
 
 use super::*;
-use crate::base::time::ms;
 use crate::scenarios::bot::Bot;
-use crate::store::Store;
 
 fn doubt(world: &mut World) -> Option<String> {
     world.gateway().engine.status().journal_doubt
@@ -93,7 +93,7 @@ fn without_etcd_the_stop_stays_and_a_close_leaves_and_the_next_leader_books_it()
         world.run(secs(10));
         assert_stop_stays_beside(&mut world, 2);
         assert_can_close(&mut world);
-        world.take_over(Some(crate::engine::ABANDONED));
+        world.take_over(Some(ordergate_engine::ABANDONED));
         world.run(secs(40));
         assert_eq!(doubt(&mut world), None);
         assert_only_the_neighbour_holds(&mut world);

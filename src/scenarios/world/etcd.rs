@@ -1,9 +1,11 @@
 //! Stands for etcd and the node around a leader's gateway. It confirms each commit after 2 ms, unless it is down.
 
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_journal::{Origin, Position, Store};
+use ordergate_records::Record;
+
 use super::World;
-use crate::base::time::{Time, ms, secs};
 use crate::daemon::{Gateway, Outbox, Takeover, decode_records, replica};
-use crate::store::{Origin, Position, Record, Store};
 
 const LEASE: std::time::Duration = secs(2);
 
@@ -70,7 +72,7 @@ impl World {
 
     /// The gateway ends in good order, and another takes over.
     pub fn hand_over(&mut self) {
-        self.input(crate::engine::Input::StopLeading("the lead is moving".into()));
+        self.input(ordergate_engine::Input::StopLeading("the lead is moving".into()));
         self.within(ms(300), |world| !world.gateway().engine.has_orders_in_flight());
         let now = self.now;
         self.gateway().close(now);
@@ -79,7 +81,7 @@ impl World {
         for bot in &mut self.bots {
             assert_eq!(bot.replies.remove(&0).unwrap()["error"]["message"], "the lead is moving");
         }
-        self.take_over(Some(crate::engine::CLOSING));
+        self.take_over(Some(ordergate_engine::CLOSING));
     }
 
     fn await_confirmation(&mut self) {

@@ -1,9 +1,10 @@
 //! Stalls of the gateway, and how the daemon comes out of them.
 
+use ordergate_base::time::Time;
+use ordergate_engine::Input;
+use ordergate_venue::wire::NetEvent;
+
 use super::World;
-use crate::base::time::Time;
-use crate::engine::Input;
-use crate::net::wire::NetEvent;
 
 /// The gateway's process is not running, and its input piles up.
 pub(super) struct Stall {

@@ -1,10 +1,10 @@
 //! What strategies and operators do in many scenarios.
 
+use ordergate_base::time::secs;
+use ordergate_protocol::{Decimal, MarketInfo, OrderState};
 use serde_json::{Value, json};
 
 use super::World;
-use crate::base::time::secs;
-use crate::protocol::{Decimal, MarketInfo, OrderState};
 use crate::scenarios::bot::{Bot, Greed};
 
 impl World {

@@ -3,16 +3,17 @@
 
 use std::collections::BTreeMap;
 
+use ordergate_protocol::{Decimal, FillEvent, PositionCause, PositionEvent, Side};
+use ordergate_sim::floor::{self, Trade};
+
 use super::Judge;
 use super::stops::DUST;
-use crate::protocol::{Decimal, FillEvent, PositionCause, PositionEvent, Side};
 use crate::scenarios::bot::position_change;
 use crate::scenarios::seeded::plan::STRATEGIES;
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::seeded::sub_account::{SUB_BOTS, SUB_NAMES, SUB_OWNER};
 use crate::scenarios::seeded::wire::Terms;
 use crate::scenarios::world::World;
-use crate::sim::floor::{self, Trade};
 
 #[derive(Default)]
 pub struct Books {

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{Time, secs};
+use ordergate_sim::floor::State;
 use serde_json::Value;
 
 use super::Judge;
-use crate::base::time::{Time, secs};
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::world::World;
-use crate::sim::floor::State;
 
 /// For a strategy's next cancel while all is well. It waits for one turn of each other strategy: with weights of up to
 /// 3 that is 7 units, which take 1.7 s on the slowest budget. On top come a round trip for the order's id, and one for

@@ -1,7 +1,8 @@
 //! No place or amend leaves after its deadline, which runs from when the strategy wrote it.
 
+use ordergate_base::time::Time;
+
 use super::Judge;
-use crate::base::time::Time;
 
 impl Judge {
     pub(super) fn place_leaves_by_deadline(&mut self, at: Time, index: usize) {

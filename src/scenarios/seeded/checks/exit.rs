@@ -3,11 +3,11 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{Time, secs};
+use ordergate_protocol::Decimal;
 use serde_json::Value;
 
 use super::Judge;
-use crate::base::time::{Time, secs};
-use crate::protocol::Decimal;
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::world::World;
 

@@ -5,11 +5,11 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{AccountState, OrderEvent, OrderState};
 use serde_json::Value;
 
 use super::Judge;
-use crate::base::time::{ms, secs};
-use crate::protocol::{AccountState, OrderEvent, OrderState};
 use crate::scenarios::seeded::plan::{OFFENDER, Profile};
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::world::World;

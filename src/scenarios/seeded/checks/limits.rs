@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{Time, ms, secs};
+use ordergate_sim::floor::{Floor, Order, State};
+
 use super::Judge;
-use crate::base::time::{Time, ms, secs};
-use crate::sim::floor::{Floor, Order, State};
 
 /// Refusals this soon after the first were on their way, or were sent before its answer came: a round trip at the worst
 /// jitter, and a rolling window of 1 s that the refused requests themselves keep full.

@@ -23,13 +23,14 @@ use self::books::Books;
 use self::limits::Refusals;
 use self::rate::Departures;
 pub use self::selection::{Checks, Counts};
+use ordergate_base::time::{Time, ms};
+use ordergate_protocol::{Decimal, Event, OrderEvent, PositionCause};
+
 use super::conditions::Conditions;
 use super::plan::{Plan, STRATEGIES};
 use super::record::{Record, Request};
 use super::sub_account::SUB_NAMES;
 use super::wire::{Command, commands, request_of};
-use crate::base::time::{Time, ms};
-use crate::protocol::{Decimal, Event, OrderEvent, PositionCause};
 use crate::scenarios::world::World;
 
 /// How often the checks that watch a clock run.

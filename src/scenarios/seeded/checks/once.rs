@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::AccountState;
+use ordergate_sim::floor;
+
 use super::Judge;
-use crate::base::time::{ms, secs};
-use crate::protocol::AccountState;
 use crate::scenarios::world::World;
-use crate::sim::floor;
 
 /// Longer than any ban, backoff or search.
 const LONGEST_WAIT: Duration = secs(900);

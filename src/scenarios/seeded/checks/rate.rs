@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
+use ordergate_base::time::{Time, secs};
+use ordergate_protocol::Decimal;
+
 use super::Judge;
-use crate::base::time::{Time, secs};
-use crate::protocol::Decimal;
 
 /// The last second's, each with its strategy.
 #[derive(Default)]

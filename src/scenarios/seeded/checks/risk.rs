@@ -3,13 +3,14 @@
 //! The gateway can go only by what it has heard. So each figure here is the one most in the order's favour among all
 //! that the gateway might know: a fill that a strategy has not been told of counts only where it helps.
 
+use ordergate_protocol::{Decimal, OrderState};
+use ordergate_sim::floor::Floor;
+
 use super::Judge;
-use crate::protocol::{Decimal, OrderState};
 use crate::scenarios::seeded::plan::{Limits, STRATEGIES};
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::seeded::wire::Terms;
 use crate::scenarios::world::World;
-use crate::sim::floor::Floor;
 
 const MOST_FEE: Decimal = Decimal::from_parts(25, 0, 0, false, 4);
 const SPOT_LOT: Decimal = Decimal::from_parts(1, 0, 0, false, 3);

@@ -1,7 +1,8 @@
 //! The last event of the `positions` channel is the venue's own position, and the strategy's.
 
+use ordergate_protocol::{Decimal, Event};
+
 use super::Judge;
-use crate::protocol::{Decimal, Event};
 use crate::scenarios::seeded::plan::FOLLOWER;
 use crate::scenarios::world::World;
 

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use ordergate_base::time::Time;
+use ordergate_protocol::{Decimal, OrderEvent};
+
 use super::Judge;
-use crate::base::time::Time;
-use crate::protocol::{Decimal, OrderEvent};
 use crate::scenarios::seeded::plan::STRATEGIES;
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::world::World;

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{Decimal, OrderState, PositionStatus};
+use ordergate_sim::floor::{Floor, State};
 use serde_json::json;
 
 use super::Judge;
-use crate::base::time::{ms, secs};
-use crate::protocol::{Decimal, OrderState, PositionStatus};
 use crate::scenarios::seeded::plan::{Profile, STRATEGIES};
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::seeded::run::ask_as_admin;
 use crate::scenarios::world::World;
-use crate::sim::floor::{Floor, State};
 
 /// After the last fault. A lost report shows only in the next listing, up to 60 s later, and an order that the listing
 /// lacks is then looked for during 45 s.

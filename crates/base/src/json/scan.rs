@@ -1,0 +1,300 @@
+//! Finds in one pass where JSON values begin and end, without reading them. `serde_json` validates all that it skips,
+//! which made this the largest cost of an order. A value that is malformed inside shows when it is read, and spoils
+//! only itself.
+
+use wide::u8x16;
+
+/// What lies deeper is scanned when it is asked for.
+const MAX_DEPTH: u32 = 4;
+
+/// A longer array is taken as malformed. An element can be two bytes long, and reading it costs hundreds. No venue's
+/// real rows are short enough for a message to hold this many.
+const MAX_ELEMENTS: usize = 50_000;
+
+const SLOTS: usize = 128;
+
+/// A member of an object or an element of an array, as offsets into the text. Its own follow it, up to `next`.
+#[derive(Clone, Copy, Default)]
+pub struct Node {
+    pub key: u32,
+    pub key_end: u32,
+    pub start: u32,
+    pub end: u32,
+    pub next: u32,
+    /// The index of the first node beside it, which names what holds it.
+    pub family: u32,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Kind {
+    /// A string without escapes.
+    Plain,
+    /// With nodes for what it holds.
+    Object,
+    /// Likewise. It begins with an object, or is empty.
+    Rows,
+    #[default]
+    Other,
+}
+
+pub struct Index {
+    pub nodes: Vec<Node>,
+    /// By [`slot`]: 0 if no key has it. Else one more than the index of the first that does, up to 255.
+    pub slots: [u8; SLOTS],
+    /// The text has no backslash, so every quote begins or ends a string.
+    plain: bool,
+}
+
+#[inline(always)]
+pub fn slot(key: &[u8]) -> usize {
+    let (first, last) = key.first().zip(key.last()).unwrap_or((&0, &0));
+    (key.len() * 11 + usize::from(*first) * 5 + usize::from(*last)) % SLOTS
+}
+
+/// The members of the object that is all of `text`. `None` if it is not whole.
+pub fn object(text: &str) -> Option<Index> {
+    let plain = memchr::memchr(b'\\', text.as_bytes()).is_none();
+    let mut index = Index { nodes: Vec::with_capacity((text.len() / 12).min(36)), slots: [0; SLOTS], plain };
+    whole(text, b'{', |bytes, at| index.members(bytes, at, 0)).map(|()| index)
+}
+
+/// The elements of the array that is all of `text`, without what they hold.
+pub fn array(text: &str) -> Option<Index> {
+    let mut index = Index { nodes: Vec::new(), slots: [0; SLOTS], plain: false };
+    whole(text, b'[', |bytes, at| index.elements(bytes, at, MAX_DEPTH)).map(|()| index)
+}
+
+fn whole(text: &str, open: u8, inside: impl FnOnce(&[u8], usize) -> Option<usize>) -> Option<()> {
+    let bytes = u32::try_from(text.len()).ok().map(|_| text.as_bytes())?;
+    let end = inside(bytes, past(bytes, 0, open)?)?;
+    token(bytes, end).is_none().then_some(())
+}
+
+/// The next byte that is not blank, and where it is.
+#[inline(always)]
+fn token(bytes: &[u8], mut at: usize) -> Option<(u8, usize)> {
+    loop {
+        match *bytes.get(at)? {
+            ..=b' ' => at += 1,
+            byte => return Some((byte, at)),
+        }
+    }
+}
+
+#[inline(always)]
+fn past(bytes: &[u8], at: usize, byte: u8) -> Option<usize> {
+    if *bytes.get(at)? == byte {
+        Some(at + 1)
+    } else {
+        token(bytes, at).filter(|(next, _)| *next == byte).map(|(_, at)| at + 1)
+    }
+}
+
+/// Inside a JSON string: the first quote, backslash or control character from `at` on, and where it is.
+#[inline(always)]
+fn next_special(bytes: &[u8], mut at: usize) -> Option<(u8, usize)> {
+    while let Some(chunk) = bytes.get(at..)?.first_chunk::<16>() {
+        let (lanes, all) = (u8x16::from_array(*chunk), u8x16::splat);
+        let marks =
+            (lanes.simd_eq(all(b'"')) | lanes.simd_eq(all(b'\\')) | lanes.min(all(0x1f)).simd_eq(lanes)).to_bitmask();
+        if marks != 0 {
+            let lane = marks.trailing_zeros() as usize % 16;
+            return Some((chunk[lane], at + lane));
+        }
+        at += 16;
+    }
+    bytes[at..].iter().copied().zip(at..).find(|(byte, _)| matches!(byte, b'"' | b'\\' | ..0x20))
+}
+
+/// From inside a string to just past its closing quote, and whether it is plain.
+#[inline(always)]
+fn string(bytes: &[u8], mut at: usize) -> Option<(usize, Kind)> {
+    let mut kind = Kind::Plain;
+    loop {
+        match next_special(bytes, at)? {
+            (b'"', end) => return Some((end + 1, kind)),
+            (byte, special) => (at, kind) = (special + 1 + usize::from(byte == b'\\'), Kind::Other),
+        }
+    }
+}
+
+/// Where `key":"value",` has its first and last quote, if it is short and followed by another key. Most members are.
+#[inline(always)]
+fn short_member(window: &[u8; 64]) -> Option<(usize, usize)> {
+    let quotes = window.as_chunks::<16>().0.iter().rev().fold(0, |quotes: u64, chunk| {
+        quotes << 16 | u64::from(u8x16::from_array(*chunk).simd_eq(u8x16::splat(b'"')).to_bitmask())
+    });
+    let key_end = quotes.trailing_zeros() as usize;
+    let end = key_end + 3 + quotes.checked_shr(key_end as u32 + 3)?.trailing_zeros() as usize;
+    let pair = |at: usize, pair: &[u8; 2]| window.get(at + 1..at + 3) == Some(pair);
+    (pair(key_end, b":\"") && pair(end, b",\"")).then_some((key_end, end))
+}
+
+impl Index {
+    #[inline(always)]
+    fn note(&mut self, key: &[u8]) {
+        let slot = &mut self.slots[slot(key)];
+        if *slot == 0 {
+            *slot = (self.nodes.len() + 1).min(255) as u8;
+        }
+    }
+
+    /// From past the opening brace to past the closing one. Keys stay as they are written: none that we read needs escapes.
+    fn members(&mut self, bytes: &[u8], mut at: usize, depth: u32) -> Option<usize> {
+        if let Some(end) = past(bytes, at, b'}') {
+            return Some(end);
+        }
+        let family = self.nodes.len() as u32;
+        loop {
+            let mut key = past(bytes, at, b'"')?;
+            while self.plain
+                && let Some(window) = bytes.get(key..)?.first_chunk()
+                && let Some((length, end)) = short_member(window)
+            {
+                self.note(&window[..length]);
+                let (key_end, next) = ((key + length) as u32, self.nodes.len() as u32 + 1);
+                let (start, kind) = (key_end + 2, Kind::Plain);
+                self.nodes.push(Node {
+                    key: key as u32,
+                    key_end,
+                    start,
+                    end: (key + end + 1) as u32,
+                    next,
+                    family,
+                    kind,
+                });
+                key += end + 3;
+            }
+            let (after, _) = string(bytes, key)?;
+            self.note(bytes.get(key..after - 1)?);
+            let node = Node { key: key as u32, key_end: after as u32 - 1, family, ..Node::default() };
+            let end = self.value(bytes, past(bytes, after, b':')?, node, depth)?;
+            match past(bytes, end, b',') {
+                Some(next) => at = next,
+                None => return past(bytes, end, b'}'),
+            }
+        }
+    }
+
+    fn elements(&mut self, bytes: &[u8], mut at: usize, depth: u32) -> Option<usize> {
+        if let Some(end) = past(bytes, at, b']') {
+            return Some(end);
+        }
+        let family = self.nodes.len() as u32;
+        for _ in 0..MAX_ELEMENTS {
+            let end = self.value(bytes, at, Node { family, ..Node::default() }, depth)?;
+            match past(bytes, end, b',') {
+                Some(next) => at = next,
+                None => return past(bytes, end, b']'),
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn value(&mut self, bytes: &[u8], at: usize, node: Node, depth: u32) -> Option<usize> {
+        let (first, start) = token(bytes, at)?;
+        let (end, kind) = match first {
+            b'"' => string(bytes, start + 1)?,
+            b'{' | b'[' => return self.container(bytes, start, node, depth),
+            _ => {
+                let length = bytes[start..].iter().position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '));
+                (start + length.filter(|length| *length > 0)?, Kind::Other)
+            }
+        };
+        self.nodes.push(Node { start: start as u32, end: end as u32, next: self.nodes.len() as u32 + 1, kind, ..node });
+        Some(end)
+    }
+
+    #[inline(never)]
+    fn container(&mut self, bytes: &[u8], start: usize, node: Node, depth: u32) -> Option<usize> {
+        let index = self.nodes.len();
+        self.nodes.push(node);
+        let indexed = match (bytes[start], token(bytes, start + 1)?.0) {
+            _ if depth == MAX_DEPTH => None,
+            (b'{', _) => self.members(bytes, start + 1, depth + 1).map(|end| (end, Kind::Object)),
+            (_, b'{' | b']') => self.elements(bytes, start + 1, depth + 1).map(|end| (end, Kind::Rows)),
+            _ => None,
+        };
+        let (end, kind) = indexed.or_else(|| {
+            self.nodes.truncate(index + 1);
+            Some((skip(bytes, start)?, Kind::Other))
+        })?;
+        self.nodes[index] = Node { start: start as u32, end: end as u32, next: self.nodes.len() as u32, kind, ..node };
+        Some(end)
+    }
+}
+
+/// Past an object or an array, by counting its brackets.
+fn skip(bytes: &[u8], mut at: usize) -> Option<usize> {
+    let mut depth = 0_usize;
+    loop {
+        at += 1;
+        match bytes.get(at - 1)? {
+            b'"' => at = string(bytes, at)?.0,
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' if depth == 1 => return Some(at),
+            b'}' | b']' => depth -= 1,
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use serde_json::value::RawValue;
+
+    use crate::json::object::{Object, scalar};
+    use crate::testing::{mutate, rounds};
+
+    /// Whether `text` is an object. If so, everything in it must be as `serde_json` reads it.
+    fn agrees(object: &Object<'_>, text: &str) -> bool {
+        let Ok(members) = serde_json::from_str::<BTreeMap<&str, &RawValue>>(text) else { return false };
+        for (key, raw) in members.into_iter().filter(|(key, _)| text.matches(&format!("\"{key}\"")).count() == 1) {
+            assert_eq!((object.raw(key).unwrap_or("null"), object.text(key)), (raw.get(), scalar(raw.get())), "{text}");
+            agrees(&object.object(key), raw.get());
+            if let Ok(rows) = serde_json::from_str::<Vec<&RawValue>>(raw.get()) {
+                assert!(object.array(key).unwrap().into_iter().eq(rows.iter().map(|row| row.get())), "{text}");
+                assert_eq!(
+                    object.rows(key).unwrap().zip(&rows).inspect(|(row, raw)| _ = agrees(row, raw.get())).count(),
+                    rows.len()
+                );
+            }
+        }
+        true
+    }
+
+    #[test]
+    fn mutated_json_is_cut_where_serde_cuts_it() {
+        let sample = r#" { "a" : "long enough é漢 \"quoted\" \\", "b":[1,{"c":"]}"}, []],"d":-1.5e3 ,"e":{},"f":true,
+            "g":[{"h":{"i":[ {"j":{"k":[{"l":"deep"}]}} ]}},7,{"m":null}]}"#;
+        // Without a backslash, and long enough for the short way. Several keys share a slot.
+        let compact = r#"{"axb":"1","ayb":"","n":2,"o":{"azb":"é漢","p":"a value that is longer than the window of sixty-four bytes is","q":"r"},
+            "s":[{"t":"u","v":"w"},{"x":"y","z":"0"}],"the last key":"and its value, which end the object"}"#;
+        let mut random = fastrand::Rng::with_seed(1);
+        let texts = (0..rounds(100_000))
+            .map(|round| String::from_utf8_lossy(&mutate(&mut random, [sample, compact][round % 2])).into_owned());
+        assert!(texts.filter(|text| agrees(&Object::parse(text), text)).count() > 5000);
+        assert!((0..sample.len()).filter_map(|end| sample.get(..end)).all(|cut| Object::parse(cut).is_empty()));
+    }
+
+    #[test]
+    fn an_array_that_is_too_long_spoils_only_itself() {
+        for (element, count) in [("{}", super::MAX_ELEMENTS), ("{}", super::MAX_ELEMENTS + 1), ("0", 1_000_000)] {
+            let text = format!(r#"{{"rows":[{}],"d":"4"}}"#, vec![element; count].join(","));
+            let (frame, read) = (Object::parse(&text), Some(count).filter(|count| *count <= super::MAX_ELEMENTS));
+            assert_eq!(frame.rows("rows").map(Iterator::count), read);
+            assert_eq!((frame.array("rows").map(|rows| rows.len()), frame.whole("d")), (read, Some(4)));
+        }
+    }
+
+    #[test]
+    fn a_malformed_value_spoils_only_itself() {
+        let frame = Object::parse(r#"{"a":{"b":1,,},"rows":[{"c" 2},{"c":3}],"d":"4"}"#);
+        let rows: Vec<Option<u8>> = frame.rows("rows").unwrap().map(|row| row.whole("c")).collect();
+        assert_eq!((frame.object("a").is_empty(), &rows[..], frame.whole("d")), (true, &[None, Some(3)][..], Some(4)));
+    }
+}

@@ -1,0 +1,6 @@
+//! Inputs for the tests of codecs.
+
+mod fuzz;
+pub mod samples;
+
+pub use self::fuzz::{mutate, rounds};

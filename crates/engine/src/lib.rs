@@ -1,0 +1,442 @@
+//! The gateway's logic, as a state machine: inputs and the time in; an [`Output`] and the next deadline out.
+//!
+//! It does no I/O, reads no clock and knows no venue's wire format, so tests drive it on a simulated clock.
+//! ARCHITECTURE.md follows an order through its parts.
+
+// The parts. Each imports only those after it.
+mod sessions;
+
+mod account;
+
+mod failover;
+
+mod markets;
+
+mod viewers;
+
+mod relay;
+
+mod holdings;
+
+mod stops;
+
+mod recovery;
+
+mod risk;
+
+mod positions;
+
+mod scheduler;
+
+mod feeds;
+
+mod links;
+
+mod orders;
+
+// The engine's own jobs.
+mod admin;
+mod lead;
+mod requests;
+mod start;
+mod status;
+mod succession;
+
+// What the parts have in common.
+mod alarm;
+mod gaps;
+mod grants;
+mod output;
+mod pace;
+mod public_reads;
+mod recent;
+mod retry;
+mod settings;
+mod shared;
+#[cfg(test)]
+mod testing;
+mod twin;
+
+use self::account::Account;
+pub use self::lead::{HandoverRequest, Lead, SLOW_COMMIT};
+pub use self::links::{ABANDONED, CLOSING};
+use self::orders::{Class, Orphan, Reason};
+pub use self::output::{AccountId, ClientId, Output};
+use self::output::{Caller, Promise, Unsent};
+pub use self::relay::{RelayRequest, Relayed, RelayedTrade};
+use self::scheduler::Rank;
+use self::sessions::{Due, Sessions, Stake};
+pub use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
+use self::shared::Shared;
+pub use self::succession::{AskedCancel, Asks, Loan};
+use ordergate_base::lines::parse::Parsed;
+use ordergate_base::time::Time;
+use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name};
+use ordergate_records::History;
+use ordergate_venue::wire::NetEvent;
+
+pub enum Input {
+    Connected {
+        client: ClientId,
+        uid: u32,
+        admin: bool,
+    },
+    /// The client has come by way of this other node of the cluster.
+    Via(ClientId, Name),
+    /// That node has gone, so its strategy gets the time to come back that it has after a restart.
+    Stranded(ClientId),
+    /// A reload has made the client an admin, or has taken that away.
+    Admin(ClientId, bool),
+    Request(ClientId, Parsed),
+    /// A request that may have been written as long ago as this. Its deadline runs from then.
+    Delayed(ClientId, Parsed, Time),
+    /// Whether the client's backlog is over the soft limit.
+    Congested(ClientId, bool),
+    /// It has closed its sending side: its strategy is gone, but replies still reach it.
+    Ended(ClientId),
+    Disconnected(ClientId),
+    Net(AccountId, NetEvent),
+    Relay(AccountId, RelayRequest),
+    /// The gateway has not run since this time.
+    Stalled {
+        since: Time,
+    },
+    /// Stop taking orders, and cancel if the settings say so.
+    Stop,
+    /// Stop taking orders, and leave those that rest for the next start.
+    StopForRestart,
+    /// Likewise, for the next leader. The text says why.
+    StopLeading(String),
+}
+
+pub struct Engine {
+    settings: Settings,
+    sessions: Sessions,
+    accounts: Vec<Account>,
+    shared: Shared,
+    started: Time,
+    /// The account that goes first, in turn, where accounts share a budget.
+    first: usize,
+    /// Those who wait for the config to be read again.
+    reloads: Vec<Caller>,
+    /// Those whose reload is done but for its new keys, and until when they wait.
+    key_waits: Vec<(Caller, Time)>,
+    /// Says that the journal has open orders which no account of this run can cancel.
+    stranded: Option<String>,
+    cluster: Option<ClusterStatus>,
+    handovers: Vec<HandoverRequest>,
+}
+
+impl Engine {
+    pub fn handle(&mut self, now: Time, input: Input, history: &dyn History) {
+        self.shared.now = self.shared.now.max(now);
+        let now = self.shared.now;
+        match input {
+            Input::Connected { client, uid, admin } => self.sessions.connect(now, client, uid, admin),
+            Input::Via(client, node) => self.sessions.set_node(client, node),
+            Input::Stranded(client) => {
+                self.sessions.await_return(client, self.settings.restart_grace, &mut self.shared);
+            }
+            Input::Admin(client, admin) => {
+                self.sessions.set_admin(client, admin);
+                self.review_subscriptions();
+            }
+            Input::Request(client, parsed) => self.request(client, parsed, now, history),
+            Input::Delayed(client, parsed, written) => self.request(client, parsed, written.min(now), history),
+            Input::Congested(client, congested) => {
+                self.shared.out.set_congested(client, congested);
+                for account in self.accounts.iter_mut().filter(|_| !congested) {
+                    account.on_decongested(now, client, &mut self.shared.out);
+                }
+            }
+            Input::Ended(client) => self.release(client),
+            Input::Disconnected(client) => self.disconnect(client),
+            Input::Net(account, event) => {
+                let was_in_doubt = self.shared.gaps.doubt().is_some();
+                self.accounts[account].on_net(&mut self.shared, event);
+                for (account, orphan, listed) in std::mem::take(&mut self.shared.orphans) {
+                    self.settle_orphan(account, orphan, listed);
+                }
+                if !was_in_doubt && self.shared.gaps.doubt().is_some() {
+                    self.on_doubt_changed();
+                }
+            }
+            Input::Relay(account, request) => {
+                self.accounts[account].on_relay_request(&mut self.shared, request, history)
+            }
+            Input::Stalled { since } => {
+                self.sessions.excuse(now.since(since));
+                self.accounts.iter_mut().for_each(|account| account.on_stall(since, now));
+            }
+            Input::Stop => self.stop(shutting_down(), self.settings.cancel_on_shutdown),
+            Input::StopForRestart => self.stop(shutting_down(), false),
+            Input::StopLeading(why) => self.stop(Error::new(ErrorCode::NoLeader, why), false),
+        }
+    }
+
+    /// An open order with our tag is another of our accounts', a twin's, or one that we have lost the record of.
+    fn settle_orphan(&mut self, id: AccountId, orphan: Orphan, listed: bool) {
+        let shared = &mut self.shared;
+        match self.accounts.iter().position(|account| account.has_placed(&orphan)) {
+            Some(owner) if owner == id => {}
+            Some(owner) => {
+                self.accounts[id].disown(shared, &orphan);
+                if let Ok([first, second]) = self.accounts.get_disjoint_mut([id.min(owner), id.max(owner)]) {
+                    second.share_budgets(shared, first);
+                }
+            }
+            // It may be the next leader's. If it is not, a later listing finds it again.
+            None if shared.leads_until().is_none() => {}
+            None if shared.guest => self.accounts[id].disown(shared, &orphan),
+            None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
+                self.accounts[id].take_orphan(shared, orphan, !listed)
+            }
+            None => {
+                self.accounts[id].disown(shared, &orphan);
+                let text =
+                    "another gateway with a copy of this state folder trades on the account; its orders are left alone";
+                self.accounts[id].warn(shared.now, text);
+            }
+        }
+    }
+
+    /// The journal has turned out to be missing or older, or an operator has dealt with that.
+    fn on_doubt_changed(&mut self) {
+        if let Some(doubt) = self.shared.gaps.doubt() {
+            tracing::error!("{doubt}");
+        }
+        self.shared.out.records.push(self.shared.gaps.record());
+        self.accounts.iter_mut().for_each(|account| account.on_doubt_changed(&mut self.shared));
+    }
+
+    fn release(&mut self, client: ClientId) {
+        if let Some(strategy) = self.sessions.release(client, &mut self.shared) {
+            self.cancel_orders_of(&strategy, Reason::DISCONNECT);
+        }
+    }
+
+    fn disconnect(&mut self, client: ClientId) {
+        self.release(client);
+        for subscription in self.sessions.remove(client) {
+            self.unsubscribe(client, subscription);
+        }
+        if self.shared.out.owed(client) > 0 {
+            self.accounts.iter_mut().for_each(|account| account.drop_calls_of(client));
+        }
+        self.shared.out.forget_client(client);
+    }
+
+    /// For a strategy that has gone. While the lead is in doubt, it may only have moved to another leader.
+    fn cancel_orders_of(&mut self, strategy: &Name, reason: Reason) {
+        if self.shared.leads_until().is_none() {
+            self.shared.exiting.remove(strategy);
+            return self.sessions.put_off_cancel(self.shared.now, strategy, reason);
+        }
+        for account in &mut self.accounts {
+            account.cancel_all(&mut self.shared, Some(strategy), None, reason.clone());
+        }
+    }
+
+    /// Does what is due and sends what the budgets allow. Call it after each batch of inputs, and at the deadline.
+    pub fn pump(&mut self, now: Time) {
+        self.shared.now = self.shared.now.max(now);
+        self.tend_sessions();
+        for account in self.shared.public_reads.tend(self.shared.now) {
+            self.accounts[account].wake();
+        }
+        let holds_changed = self.shared.budgets.take_changed(self.shared.now);
+        for account in &mut self.accounts {
+            account.run_timers(&mut self.shared);
+            if holds_changed {
+                account.wake();
+            }
+            // A stop that is about to leave may be for more than the fills of this turn have left.
+            account.review_stops(&mut self.shared);
+            // A sweep must not wait behind the cancels that it is to replace.
+            if account.is_sweeping() {
+                account.upkeep(&mut self.shared);
+            }
+        }
+        self.withdraw_cancelled();
+        self.send(Rank::Urgent);
+        let mut tended = false;
+        for account in &mut self.accounts {
+            account.consider_express_sweeps(&self.shared);
+            tended |= account.upkeep(&mut self.shared);
+        }
+        self.announce();
+        if tended {
+            self.send(Rank::Urgent);
+        }
+        self.accounts.iter_mut().for_each(|account| account.send_frames_and_lookups(&mut self.shared));
+        self.send(Rank::Ordinary);
+        if !self.key_waits.is_empty() {
+            self.answer_key_waits();
+        }
+        self.save();
+    }
+
+    fn tend_sessions(&mut self) {
+        let stake_of = |name: &Name| stake_of(&self.accounts, name);
+        let leads = self.shared.leads_until().is_some();
+        for due in self.sessions.tend(self.shared.now, leads, stake_of) {
+            match due {
+                Due::CancelOrders(strategy, reason) => self.cancel_orders_of(&strategy, reason),
+                Due::Expel(client) => {
+                    let error = Error::new(ErrorCode::HeartbeatMissed, "no request came within `heartbeat_ms`");
+                    self.shared.out.reply(client, None, error);
+                    self.shared.out.close.push(client);
+                    self.disconnect(client);
+                }
+                Due::Forget(strategy) => {
+                    self.shared.grants.remove(&strategy);
+                    self.shared.out.forget_strategy(&strategy);
+                    self.accounts.iter_mut().for_each(|account| account.forget_strategy(self.shared.now, &strategy));
+                }
+            }
+        }
+    }
+
+    /// The accounts take turns until none can send any more.
+    fn send(&mut self, rank: Rank) {
+        let (count, mut turn, mut idle) = (self.accounts.len(), self.first, 0);
+        while idle < count {
+            let moved = self.accounts[turn].send_one(&mut self.shared, rank);
+            turn = (turn + 1) % count;
+            idle += 1;
+            if moved {
+                (self.first, idle) = (turn, 0);
+            }
+        }
+    }
+
+    fn announce(&mut self) {
+        for (account, market, line) in self.shared.announcements.drain(..) {
+            let about = (self.accounts[account].name(), market.as_ref());
+            self.sessions.announce(about, &line, &self.shared.grants, &mut self.shared.out);
+        }
+    }
+
+    fn save(&mut self) {
+        self.accounts.iter_mut().for_each(|account| account.save(&mut self.shared));
+        self.shared.budgets.save(self.shared.now, &mut self.shared.out.records);
+    }
+
+    /// Sends replaying clients their next page. Every event so far must be in the journal. Returns whether there is more.
+    pub fn replay(&mut self, history: &dyn History) -> bool {
+        self.sessions.replay(history, &mut self.shared)
+    }
+
+    pub fn deadline(&self) -> Time {
+        if self.shared.budgets.has_changed() {
+            return self.shared.now;
+        }
+        let key_wait = self.key_waits.first().map(|(_, until)| *until);
+        self.accounts.iter().map(Account::deadline).chain(key_wait).fold(self.sessions.deadline(), Time::min)
+    }
+
+    pub fn output(&mut self) -> &mut Output {
+        &mut self.shared.out
+    }
+
+    /// The highest event `seq` and request id so far.
+    pub fn counters(&self) -> (u64, u64) {
+        (self.shared.last_seq, self.shared.last_id)
+    }
+
+    /// The output's records are in the journal.
+    pub fn recorded(&mut self) {
+        self.shared.out.keep_promises();
+    }
+
+    pub fn journal_recovered(&mut self) {
+        self.shared.journal_error = None;
+        self.accounts.iter_mut().for_each(Account::wake);
+    }
+
+    /// The journal has not taken the output's records. Cancels and urgent exits go on, and the other places and amends
+    /// are taken back.
+    pub fn journal_failed(&mut self, cause: String) {
+        if self.shared.journal_error.replace(cause).is_none() {
+            self.accounts.iter_mut().for_each(Account::wake);
+        }
+        if let Err(error) = self.shared.check_intake(Class::Entry) {
+            self.shared.out.break_promises(Promise::Order, &error);
+        }
+        self.take_back_unrecorded();
+        self.save();
+    }
+
+    /// Not even the room that is kept on the disk has taken them.
+    pub fn nothing_recorded(&mut self, cause: &str) {
+        let message = format!("this is in force, but a restart would undo it, since it cannot be recorded: {cause}");
+        self.shared.out.break_promises(Promise::Setting, &Error::new(ErrorCode::JournalUnavailable, message));
+    }
+
+    fn take_back_unrecorded(&mut self) {
+        if let Err(error) = self.shared.check_intake(Class::Entry) {
+            self.withdraw(|unsent| unsent.goes_anyway.is_none(), &error);
+        }
+        self.accounts.iter_mut().for_each(|account| account.turn_away(&mut self.shared));
+    }
+
+    /// Takes back the places and amends in the output whose deadline has passed since the pump. If there were any, the
+    /// engine needs another.
+    pub fn withdraw_late(&mut self, now: Time) -> bool {
+        if !self.shared.out.has_unsent_due_before(now) {
+            return false;
+        }
+        self.shared.now = self.shared.now.max(now);
+        let why = if self.cluster.is_some() {
+            "etcd was slow, or the gateway was stalled"
+        } else {
+            "the gateway was stalled"
+        };
+        let error = Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}"));
+        self.withdraw(|unsent| unsent.deadline < now, &error);
+        true
+    }
+
+    fn withdraw(&mut self, test: impl Fn(&Unsent) -> bool, error: &Error) {
+        for (account, unsent) in self.shared.out.take_back(test) {
+            self.accounts[account].withdraw(&mut self.shared, unsent.first, unsent.count, error);
+        }
+    }
+
+    fn stop(&mut self, refusal: Error, cancel: bool) {
+        self.shared.stopping = Some(refusal);
+        for account in &mut self.accounts {
+            account.turn_away(&mut self.shared);
+            if cancel {
+                account.cancel_all(&mut self.shared, None, None, Reason::SHUTDOWN);
+                account.hurry();
+            }
+        }
+    }
+
+    /// Whether a stop has nothing left to wait for.
+    pub fn is_stopped(&self) -> bool {
+        self.shared.stopping.is_some()
+            && !self.accounts.iter().any(|account| account.has_cancels_out() || account.owes_a_bot())
+    }
+
+    /// Whether the client has replies or replayed events still to come.
+    pub fn owes_replies(&self, client: ClientId) -> bool {
+        let out = &self.shared.out;
+        out.owed(client) > 0 || out.holds_line_for(client) || self.sessions.is_replaying(client)
+    }
+}
+
+fn stake_of(accounts: &[Account], strategy: &Name) -> Stake {
+    if accounts.iter().any(|account| account.counts(strategy).live > 0) {
+        Stake::Orders
+    } else if accounts.iter().any(|account| account.holds_position(strategy)) {
+        Stake::Position
+    } else {
+        Stake::None
+    }
+}
+
+fn shutting_down() -> Error {
+    Error::new(ErrorCode::ShuttingDown, "the gateway is shutting down")
+}

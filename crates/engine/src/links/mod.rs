@@ -1,0 +1,442 @@
+//! One account's WebSocket connections: which to dial next, when to ping, and which ways are up, waiting or failed.
+
+#[cfg(test)]
+pub(super) mod tests;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ordergate_base::time::{Time, millis, secs};
+use ordergate_protocol::{ConnectionStatus, Name};
+use ordergate_venue::wire::{SocketId, WireId};
+use ordergate_venue::{LinkId, Profile};
+
+use super::alarm::Alarm;
+use super::pace::Pace;
+use super::retry::Backoff;
+
+/// A socket is pinged when it has been silent this long, or has left a request unanswered this long.
+const SILENCE: Duration = secs(10);
+const UNANSWERED: Duration = secs(2);
+/// And at least this often, so that the venue does not close it as idle.
+const IDLE: Duration = secs(60);
+const TIMED_PING: Duration = secs(20);
+const PONG_WAIT: Duration = secs(5);
+/// From the dial to being ready for use.
+const SETUP_WAIT: Duration = secs(15);
+/// How long the first dial after a failure has the venue to itself.
+const PROBE_WAIT: Duration = secs(2);
+/// How long both sockets of a handover are read.
+const OVERLAP: Duration = secs(5);
+/// How long the venue may go on counting a socket that we closed, since a dial can overtake the close.
+pub const CLOSING: Duration = secs(1);
+/// Likewise, one that we abandoned.
+pub const ABANDONED: Duration = secs(30);
+/// A connection that lasted this long starts the backoff afresh.
+const STABLE: Duration = secs(10);
+/// After this many changes in a row that only a lookup told of, a socket is taken to have stopped reporting.
+const MAX_MISSED_REPORTS: u32 = 3;
+
+/// What a link is wanted for. A higher need dials first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Need {
+    Nothing,
+    Feeds,
+    Orders,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Due {
+    Ping(SocketId),
+    Close(SocketId),
+    /// Close it, though the venue may still think it alive.
+    Abandon(SocketId, &'static str),
+}
+
+/// A socket that is no more.
+pub(super) struct Dropped {
+    pub link: LinkId,
+    pub role: Role,
+    pub last_heard: Time,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Role {
+    InUse,
+    SettingUp,
+    Replaced,
+}
+
+pub(super) struct Links {
+    links: Vec<Link>,
+    sockets: BTreeMap<SocketId, Socket>,
+    /// Slots of sockets that we abandoned, and until when the venue may still count each.
+    abandoned: Vec<(usize, Time)>,
+    /// Likewise for each former leader of a cluster, which had a socket for every link that we want.
+    predecessors: Vec<Time>,
+    pace: Pace,
+    /// A dial has succeeded since an order link last failed. Until then they go one at a time: the first tells of a
+    /// ban, and spares the others from prolonging it.
+    proven: bool,
+    /// When an order link last came up.
+    progress: Time,
+    /// An HTTP connection is kept ready for cancels.
+    warm: bool,
+}
+
+struct Link {
+    need: Need,
+    in_use: Option<SocketId>,
+    setting_up: Option<SocketId>,
+    retiring: bool,
+    /// When it last went up or down.
+    since: Time,
+    /// Our own stalls since then.
+    excused: Duration,
+    /// A dial of its own has failed since it was last up, or that connection did not last.
+    failed: bool,
+    dials: u64,
+    dial_at: Time,
+    backoff: Backoff,
+    missed_reports: u32,
+}
+
+struct Socket {
+    link: LinkId,
+    dialled: Time,
+    /// When it is given up, if it is not yet in use or no longer is.
+    close_at: Option<Time>,
+    open: bool,
+    heard: Time,
+    sent: Time,
+    /// The first send since `heard`.
+    asked: Option<Time>,
+    pinged: Time,
+    ping: Ping,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Ping {
+    None,
+    Queued(WireId),
+    Sent,
+}
+
+impl Links {
+    pub fn new(now: Time, profile: &Profile) -> Links {
+        let (links, sockets, abandoned) = Default::default();
+        let mut links = Links {
+            links,
+            sockets,
+            abandoned,
+            predecessors: Vec::new(),
+            pace: Pace::new(now, secs(1), 1),
+            proven: false,
+            progress: now,
+            warm: false,
+        };
+        links.apply_profile(now, profile);
+        links
+    }
+
+    pub fn apply_profile(&mut self, now: Time, profile: &Profile) {
+        self.links.resize_with(profile.links.len(), || Link {
+            need: Need::Nothing,
+            in_use: None,
+            setting_up: None,
+            retiring: false,
+            since: now,
+            excused: Duration::ZERO,
+            failed: false,
+            dials: 0,
+            dial_at: now,
+            backoff: Backoff::new(secs(1), secs(30)),
+            missed_reports: 0,
+        });
+        // Spaced dials keep some of the budget for the moment when the venue is back.
+        if let Some(dials) = profile.links.first().and_then(|link| link.dial.first()).map(|id| &profile.budgets[*id]) {
+            self.pace = Pace::new(now, dials.window * 3 / 2 / dials.limit.max(1), dials.limit / 3);
+        }
+    }
+
+    /// Returns whether that is a change.
+    pub fn set_warm(&mut self, warm: bool) -> bool {
+        std::mem::replace(&mut self.warm, warm) != warm
+    }
+
+    /// The socket in use.
+    pub fn socket(&self, link: LinkId) -> Option<SocketId> {
+        self.links[link].in_use
+    }
+
+    pub fn is_up(&self, link: LinkId) -> bool {
+        self.links[link].in_use.is_some()
+    }
+
+    /// It is down, and a socket is being set up for it.
+    pub fn is_coming(&self, link: LinkId) -> bool {
+        !self.is_up(link) && self.links[link].setting_up.is_some()
+    }
+
+    pub fn link_of(&self, socket: SocketId) -> Option<LinkId> {
+        self.sockets.get(&socket).map(|socket| socket.link)
+    }
+
+    pub fn last_heard(&self, link: LinkId) -> Option<Time> {
+        Some(self.sockets.get(&self.links[link].in_use?)?.heard)
+    }
+
+    /// Since when a link that is wanted has been failing. One that only waits its turn while others come up is not.
+    pub fn failing_since(&self, link: LinkId) -> Option<Time> {
+        let link = Some(&self.links[link]).filter(|link| link.in_use.is_none() && link.need != Need::Nothing)?;
+        let since = link.since + link.excused;
+        Some(if link.failed { since } else { since.max(self.progress) })
+    }
+
+    /// What is due for the sockets, now that each link is wanted as `needs` says.
+    pub fn tend(&mut self, now: Time, profile: &Profile, needs: &[Need], alarm: &mut Alarm) -> Vec<Due> {
+        self.abandoned.retain(|(_, until)| now < *until);
+        self.predecessors.retain(|until| now < *until);
+        for (link, need) in self.links.iter_mut().zip(needs) {
+            if std::mem::replace(&mut link.need, *need) == Need::Nothing && link.in_use.is_none() {
+                (link.since, link.excused) = (now, Duration::ZERO);
+            }
+        }
+        let due = |(id, socket): (&SocketId, &Socket)| {
+            let link = &self.links[socket.link];
+            match (socket.close_at, socket.ping) {
+                _ if link.need == Need::Nothing && link.in_use == Some(*id) => Some(Due::Close(*id)),
+                (Some(at), _) if link.setting_up == Some(*id) => {
+                    alarm.has_come(now, at).then_some(Due::Abandon(*id, "it was not ready in time"))
+                }
+                (Some(at), _) => alarm.has_come(now, at).then_some(Due::Close(*id)),
+                (None, Ping::Queued(_)) => None,
+                (None, Ping::Sent) => {
+                    alarm.has_come(now, socket.pinged + PONG_WAIT).then_some(Due::Abandon(*id, "it stopped answering"))
+                }
+                (None, Ping::None) if link.missed_reports >= MAX_MISSED_REPORTS => {
+                    Some(Due::Abandon(*id, "it answers, but no longer reports orders"))
+                }
+                (None, Ping::None) => {
+                    let timed = profile.links[socket.link].always_ping;
+                    let idle = if timed { socket.pinged + TIMED_PING } else { socket.sent + IDLE };
+                    let unanswered = socket.asked.map_or(Time::NEVER, |at| at + UNANSWERED);
+                    alarm.has_come(now, idle.min(socket.heard + SILENCE).min(unanswered)).then_some(Due::Ping(*id))
+                }
+            }
+        };
+        let due: Vec<_> = self.sockets.iter().filter_map(due).collect();
+        for due in &due {
+            if let Due::Close(id) = due {
+                self.abandoned.push((profile.links[self.sockets[id].link].slot, now + CLOSING));
+            }
+        }
+        due
+    }
+
+    /// The links that are due for a dial: order links first, and of those the ones that have not failed.
+    pub fn to_dial(&self, now: Time, alarm: &mut Alarm) -> Vec<LinkId> {
+        let mut due: Vec<_> = (0..self.links.len()).collect();
+        due.retain(|id| {
+            let link = &self.links[*id];
+            let wanting =
+                link.need != Need::Nothing && link.setting_up.is_none() && (link.in_use.is_none() || link.retiring);
+            wanting && alarm.has_come(now, link.dial_at)
+        });
+        due.sort_by_key(|id| {
+            (std::cmp::Reverse(self.links[*id].need), self.links[*id].failed, self.links[*id].dial_at)
+        });
+        due
+    }
+
+    /// Whether the link may be dialled now, budgets apart. If so, it has taken its turn.
+    pub fn take_turn(&mut self, now: Time, profile: &Profile, link: LinkId, alarm: &mut Alarm) -> bool {
+        let probes =
+            self.sockets.values().filter(|socket| !socket.open && self.links[socket.link].need == Need::Orders);
+        let probe = probes.map(|socket| socket.dialled + PROBE_WAIT).max();
+        if !self.proven && probe.is_some_and(|until| !alarm.has_come(now, until)) {
+            return false;
+        }
+        let slot = profile.links[link].slot;
+        let held = self.sockets.values().filter(|socket| profile.links[socket.link].slot == slot).count();
+        let abandoned = self.abandoned.iter().filter(|(of, _)| *of == slot);
+        let links = self.links.iter().zip(&profile.links);
+        let wanted = links.filter(|(link, spec)| spec.slot == slot && link.need != Need::Nothing).count();
+        if held + abandoned.clone().count() + wanted * self.predecessors.len() >= profile.slots[slot] as usize {
+            let ends = abandoned.map(|(_, until)| until).chain(&self.predecessors);
+            alarm.set(ends.copied().min().unwrap_or(Time::NEVER));
+            return false;
+        }
+        self.pace.take(now).map_err(|wait| alarm.set(now + wait)).is_ok()
+    }
+
+    pub fn on_dialled(&mut self, now: Time, link: LinkId, id: SocketId, alarm: &mut Alarm) {
+        let close_at = Some(now + SETUP_WAIT);
+        let socket = Socket {
+            link,
+            dialled: now,
+            close_at,
+            open: false,
+            heard: now,
+            sent: now,
+            asked: None,
+            pinged: now,
+            ping: Ping::None,
+        };
+        self.sockets.insert(id, socket);
+        self.links[link].setting_up = Some(id);
+        self.links[link].dials += 1;
+        alarm.set(now + SETUP_WAIT);
+    }
+
+    /// The handshake has succeeded. Returns whether the socket is still ours.
+    pub fn on_opened(&mut self, now: Time, id: SocketId) -> bool {
+        let Some(socket) = self.sockets.get_mut(&id) else { return false };
+        (socket.open, socket.heard) = (true, now);
+        self.proven = true;
+        true
+    }
+
+    /// The socket is ready for use. Returns its link, and whether that was down.
+    pub fn on_up(&mut self, now: Time, id: SocketId) -> Option<(LinkId, bool)> {
+        let socket = self.sockets.get_mut(&id).filter(|socket| self.links[socket.link].setting_up == Some(id))?;
+        socket.close_at = None;
+        let link_id = socket.link;
+        let link = &mut self.links[link_id];
+        (link.setting_up, link.retiring, link.failed, link.missed_reports) = (None, false, false, 0);
+        if link.need == Need::Orders {
+            self.progress = now;
+        }
+        let old = link.in_use.replace(id);
+        match old.and_then(|old| self.sockets.get_mut(&old)) {
+            Some(old) => old.close_at = Some(now + OVERLAP),
+            None => link.since = now,
+        }
+        Some((link_id, old.is_none()))
+    }
+
+    pub fn on_retiring(&mut self, now: Time, id: SocketId) {
+        if let Some(link) = self.links.iter_mut().find(|link| link.in_use == Some(id) && !link.retiring) {
+            (link.retiring, link.dial_at) = (true, now);
+        }
+    }
+
+    pub fn on_dropped(&mut self, now: Time, id: SocketId, random: &mut fastrand::Rng) -> Option<Dropped> {
+        let socket = self.sockets.remove(&id)?;
+        let link = &mut self.links[socket.link];
+        let role = if link.in_use.take_if(|own| *own == id).is_some() {
+            if now >= link.since + STABLE {
+                // At once, since only a dial tells a ban from a broken connection.
+                link.backoff.reset();
+                link.dial_at = now;
+            } else {
+                (link.dial_at, link.failed) = (now + link.backoff.next(random) / 4, true);
+            }
+            (link.since, link.excused, link.retiring) = (now, Duration::ZERO, false);
+            Role::InUse
+        } else if link.setting_up.take_if(|own| *own == id).is_some() {
+            link.dial_at = link.dial_at.max(now + link.backoff.next(random));
+            link.failed = true;
+            Role::SettingUp
+        } else {
+            Role::Replaced
+        };
+        self.proven &= role == Role::Replaced || link.need != Need::Orders;
+        Some(Dropped { link: socket.link, role, last_heard: socket.heard })
+    }
+
+    /// What made dials fail has been mended, so they need not wait out their backoff.
+    pub fn retry_now(&mut self, now: Time) {
+        for link in self.links.iter_mut().filter(|link| link.failed) {
+            link.dial_at = link.dial_at.min(now);
+            link.backoff.reset();
+        }
+    }
+
+    /// No dial of the link before this time.
+    pub fn put_off(&mut self, link: LinkId, until: Time) {
+        self.links[link].dial_at = self.links[link].dial_at.max(until);
+    }
+
+    /// Keeps the slot of a socket that we are about to give up. Returns it, and until when, for the journal.
+    pub fn abandon(&mut self, now: Time, profile: &Profile, id: SocketId) -> Option<(usize, Time)> {
+        let socket = self.sockets.get(&id).filter(|socket| socket.open)?;
+        self.abandoned.push((profile.links[socket.link].slot, now + ABANDONED));
+        self.abandoned.last().copied()
+    }
+
+    pub fn restore_abandoned(&mut self, slot: usize, until: Time) {
+        self.abandoned.push((slot, until));
+    }
+
+    pub fn allow_for_predecessor(&mut self, until: Time) {
+        self.predecessors.push(until);
+    }
+
+    pub fn on_ping_queued(&mut self, id: SocketId, frame: WireId) {
+        self.sockets.entry(id).and_modify(|socket| socket.ping = Ping::Queued(frame));
+    }
+
+    pub fn on_sent(&mut self, now: Time, id: SocketId, frame: WireId, alarm: &mut Alarm) {
+        let Some(socket) = self.sockets.get_mut(&id) else { return };
+        socket.sent = now;
+        let asked = *socket.asked.get_or_insert(now);
+        // A ping's time runs from when the budgets let it go.
+        if socket.ping == Ping::Queued(frame) {
+            (socket.ping, socket.pinged) = (Ping::Sent, now);
+            alarm.set(now + PONG_WAIT);
+        } else if socket.ping == Ping::None {
+            alarm.set(asked + UNANSWERED);
+        }
+    }
+
+    /// Returns the socket's link, if the socket is still ours.
+    pub fn on_heard(&mut self, now: Time, id: SocketId, alarm: &mut Alarm) -> Option<LinkId> {
+        let socket = self.sockets.get_mut(&id)?;
+        (socket.heard, socket.asked) = (now, None);
+        if socket.ping == Ping::Sent {
+            socket.ping = Ping::None;
+            alarm.set(socket.pinged + PONG_WAIT);
+        }
+        Some(socket.link)
+    }
+
+    pub fn on_report(&mut self, link: LinkId) {
+        self.links[link].missed_reports = 0;
+    }
+
+    /// A lookup told of a change, made at `since` or later, that the link should have reported.
+    pub fn on_missed_report(&mut self, link: LinkId, since: Time) {
+        let link = &mut self.links[link];
+        link.missed_reports += u32::from(link.in_use.is_some() && link.since <= since);
+    }
+
+    /// We were stalled for this long, which is no silence of the venue's.
+    pub fn excuse(&mut self, stall: Duration) {
+        self.progress = self.progress + stall;
+        self.links.iter_mut().for_each(|link| link.excused += stall);
+        for socket in self.sockets.values_mut() {
+            socket.close_at = socket.close_at.map(|at| at + stall);
+            if socket.ping == Ping::Sent {
+                socket.pinged = socket.pinged + stall;
+            }
+        }
+    }
+
+    pub fn status(&self, now: Time, profile: &Profile) -> BTreeMap<Name, ConnectionStatus> {
+        let wanted = self.links.iter().zip(&profile.links).filter(|(link, _)| link.need != Need::Nothing);
+        let status = wanted.map(|(link, spec)| {
+            let state = match (link.in_use, link.setting_up) {
+                (Some(_), _) if link.retiring => "handover",
+                (Some(_), _) => "up",
+                (None, Some(_)) => "dialling",
+                (None, None) => "down",
+            };
+            (
+                spec.name.clone(),
+                ConnectionStatus { state: state.into(), for_ms: millis(now.since(link.since)), dials: link.dials },
+            )
+        });
+        status.collect()
+    }
+}

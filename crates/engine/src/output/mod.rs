@@ -1,0 +1,346 @@
+//! What the engine wants done, and who is there to be told. Nothing may happen before its records are in the journal.
+
+mod held;
+
+use std::mem::take;
+use std::ops::Range;
+
+use bytes::Bytes;
+use ordergate_base::lines::write::write_event_line;
+use ordergate_base::time::{Time, WallClock};
+use ordergate_protocol::{Error, Event, Id, Name, OrderEvent, Reply, to_line};
+use ordergate_records::Record;
+use ordergate_records::format::{EventEntry, write_event};
+use ordergate_venue::wire::{NetAction, WireId};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use self::held::{Held, HeldLine, Turn};
+use super::relay::Relayed;
+
+pub type ClientId = u64;
+/// An index into the accounts, in the order of the settings.
+pub type AccountId = usize;
+
+/// What the buffers keep between turns.
+const KEPT: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Output {
+    pub(super) records: Vec<Record>,
+    /// Orders and events, in the journal's format.
+    pub(super) chunk: Vec<u8>,
+    /// Each request for places or amends can be taken back until it is carried out.
+    net: Vec<(AccountId, NetAction, Option<Unsent>)>,
+    pub(super) lines: Vec<(ClientId, Line)>,
+    text: String,
+    relayed: Vec<(AccountId, Relayed)>,
+    /// Clients to disconnect, once their lines are written.
+    pub close: Vec<ClientId>,
+    /// The replies in `lines` that say that something is recorded.
+    promised: Vec<(usize, Option<Id>, Promise)>,
+    /// By strategy: who gets its events as they come, and the `seq` of its latest in this run.
+    owners: FxHashMap<Name, (Option<ClientId>, u64)>,
+    /// Their backlog is over the soft limit, so they get no market data.
+    congested: FxHashSet<ClientId>,
+    /// How many replies each client is still to get.
+    owed: FxHashMap<ClientId, usize>,
+    held: Held,
+    /// By which the times in events are given.
+    pub wall_clock: WallClock,
+}
+
+pub(super) struct Unsent {
+    pub first: WireId,
+    pub count: usize,
+    /// The earliest of its orders' deadlines.
+    pub deadline: Time,
+    /// For an urgent exit: when it leaves though etcd has not confirmed its record.
+    pub goes_anyway: Option<Time>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Promise {
+    /// It is taken back if it cannot be recorded.
+    Order,
+    /// It is in force either way, but only a record makes it outlast a restart.
+    Setting,
+    /// An amend, an urgent exit, or the repeat of a place. An event tells if it is taken back, so the reply stands.
+    Change,
+}
+
+pub(super) enum Line {
+    /// Part of this turn's text, which spares it an allocation.
+    Own(Range<usize>),
+    Shared(Bytes),
+}
+
+/// Whom a reply goes to that cannot be given at once.
+pub(super) struct Caller {
+    pub client: ClientId,
+    pub id: Option<Id>,
+}
+
+impl Output {
+    pub(super) fn write(&mut self, write: impl FnOnce(&mut String)) -> Line {
+        let start = self.text.len();
+        write(&mut self.text);
+        Line::Own(start..self.text.len())
+    }
+
+    pub(super) fn bytes<'a>(&'a self, line: &'a Line) -> &'a [u8] {
+        match line {
+            Line::Own(range) => &self.text.as_bytes()[range.clone()],
+            Line::Shared(bytes) => bytes,
+        }
+    }
+
+    pub(super) fn send(&mut self, client: ClientId, line: Bytes) {
+        self.lines.push((client, Line::Shared(line)));
+    }
+
+    pub(super) fn reply(&mut self, client: ClientId, id: Option<&Id>, reply: impl Into<Reply>) {
+        self.send(client, reply.into().to_line(id));
+    }
+
+    /// The next reply rests on this turn's records.
+    pub(super) fn promise(&mut self, id: Option<&Id>, promise: Promise) {
+        self.promised.push((self.lines.len(), id.cloned(), promise));
+    }
+
+    pub(super) fn keep_promises(&mut self) {
+        self.promised.clear();
+    }
+
+    /// Replaces this turn's replies that have made this promise.
+    pub(super) fn break_promises(&mut self, broken: Promise, error: &Error) {
+        for (index, id, _) in self.promised.extract_if(.., |(.., promise)| *promise == broken) {
+            self.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
+        }
+        // An order of an earlier turn has had events, and ends in one.
+        if broken == Promise::Setting {
+            self.held.refuse_settings(error);
+        }
+    }
+
+    pub(super) fn act(&mut self, account: AccountId, action: NetAction) {
+        self.net.push((account, action, None));
+    }
+
+    pub(super) fn relay(&mut self, account: AccountId, news: Relayed) {
+        self.relayed.push((account, news));
+    }
+
+    /// For the native API, which is to get it after this turn's lines.
+    pub fn take_relayed(&mut self) -> impl Iterator<Item = (AccountId, Relayed)> {
+        self.relayed.drain(..)
+    }
+
+    /// The latest action sends these places or amends.
+    pub(super) fn note_unsent(&mut self, unsent: Unsent) {
+        if let Some((.., slot)) = self.net.last_mut() {
+            *slot = Some(unsent);
+        }
+    }
+
+    pub(super) fn has_unsent_due_before(&self, time: Time) -> bool {
+        let mut unsent = self.net.iter().filter_map(|(.., unsent)| unsent.as_ref());
+        unsent.any(|unsent| unsent.deadline < time) || self.held.has_order_due_before(time)
+    }
+
+    /// Removes the requests for places and amends that pass the test.
+    pub(super) fn take_back(&mut self, test: impl Fn(&Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
+        let taken = self.net.extract_if(.., |(.., unsent)| unsent.as_ref().is_some_and(&test));
+        let mut taken: Vec<_> = taken.filter_map(|(account, _, unsent)| Some((account, unsent?))).collect();
+        taken.extend(self.take_back_held(|_, unsent| test(unsent)));
+        taken
+    }
+
+    /// Keeps the order event with this `seq` from its strategy, unless it has been passed on already.
+    pub(super) fn retract(&mut self, seq: u64) {
+        let start = format!(r#"{{"event":"order","seq":{seq},"#);
+        match self.lines.iter().position(|(_, line)| self.bytes(line).starts_with(start.as_bytes())) {
+            Some(index) => self.lines[index].1 = Line::Shared(Bytes::new()),
+            None => self.held.retract(start.as_bytes()),
+        }
+    }
+
+    /// Removes the requests for places and amends that wait for etcd and pass the test.
+    pub(super) fn take_back_held(&mut self, test: impl Fn(AccountId, &Unsent) -> bool) -> Vec<(AccountId, Unsent)> {
+        self.held.take(test).into_iter().map(|(account, _, unsent)| (account, unsent)).collect()
+    }
+
+    /// Removes the HTTP requests that pass the test.
+    pub(super) fn take_back_calls(&mut self, test: impl Fn(AccountId, WireId) -> bool) -> Vec<(AccountId, WireId)> {
+        let mut taken = Vec::new();
+        self.net.retain(|(account, action, _)| match action {
+            NetAction::Http(id, _) if test(*account, *id) => {
+                taken.push((*account, *id));
+                false
+            }
+            _ => true,
+        });
+        taken
+    }
+
+    /// Holds this turn's places, amends and lines until `batch` is released. Its other actions, such as cancels, stay.
+    pub fn hold(&mut self, batch: u64) {
+        let orders = self.net.extract_if(.., |(.., unsent)| unsent.is_some());
+        let orders = orders.filter_map(|(account, action, unsent)| Some((account, action, unsent?))).collect();
+        let text = Bytes::copy_from_slice(self.text.as_bytes());
+        self.text.clear();
+        let held_line = |(client, line)| match line {
+            Line::Own(range) => HeldLine { client, bytes: text.slice(range), promise: None },
+            Line::Shared(bytes) => HeldLine { client, bytes, promise: None },
+        };
+        let mut lines: Vec<_> = self.lines.drain(..).map(held_line).collect();
+        self.promised.drain(..).for_each(|(index, id, promise)| lines[index].promise = Some((id, promise)));
+        self.held.push(Turn { batch, orders, lines, relayed: take(&mut self.relayed), close: take(&mut self.close) });
+    }
+
+    /// Puts back what was held for the batches up to this one. No place or amend is written after `send_by`.
+    pub fn release(&mut self, batch: u64, now: Time, send_by: Time) {
+        while let Some(mut turn) = self.held.pop_until(batch) {
+            turn.orders.drain(..).for_each(|order| self.let_go(order, now, send_by));
+            self.put_back(turn);
+        }
+    }
+
+    /// Puts back the urgent exits that were to wait for etcd no longer than until `due`.
+    pub fn release_exits(&mut self, due: Time, now: Time) {
+        for order in self.held.take(|_, unsent| unsent.goes_anyway.is_some_and(|at| at <= due)) {
+            self.let_go(order, now, Time::NEVER);
+        }
+    }
+
+    fn let_go(&mut self, (account, mut action, unsent): (AccountId, NetAction, Unsent), now: Time, send_by: Time) {
+        if let NetAction::Http(_, request) = &mut action {
+            let send_by = if unsent.goes_anyway.is_some() { unsent.deadline } else { unsent.deadline.min(send_by) };
+            request.send_within = Some(send_by.since(now));
+        }
+        self.net.push((account, action, None));
+    }
+
+    /// Puts back what rests on no record, such as refusals and market data, and all for the clients that pass the test.
+    pub fn release_unrecorded(&mut self, takes_all: Option<fn(ClientId) -> bool>) {
+        let turn = self.held.sift(takes_all);
+        self.put_back(turn);
+    }
+
+    fn put_back(&mut self, turn: Turn) {
+        self.lines.extend(turn.lines.into_iter().map(|line| (line.client, Line::Shared(line.bytes))));
+        self.relayed.extend(turn.relayed);
+        self.close.extend(turn.close);
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held.bytes()
+    }
+
+    pub(super) fn holds_line_for(&self, client: ClientId) -> bool {
+        self.held.has_line_for(client)
+    }
+
+    pub fn take_actions(&mut self) -> impl Iterator<Item = (AccountId, NetAction)> {
+        self.net.drain(..).map(|(account, action, _)| (account, action))
+    }
+
+    pub(super) fn owe(&mut self, client: ClientId) {
+        *self.owed.entry(client).or_default() += 1;
+    }
+
+    pub(super) fn owed(&self, client: ClientId) -> usize {
+        self.owed.get(&client).copied().unwrap_or(0)
+    }
+
+    /// Gives a reply that was owed, unless its client has gone.
+    pub(super) fn answer(&mut self, caller: &Caller, line: Bytes) {
+        if let Some(count) = self.owed.get_mut(&caller.client) {
+            *count -= 1;
+            self.send(caller.client, line);
+        }
+    }
+
+    pub(super) fn fail(&mut self, caller: &Caller, error: Error) {
+        self.answer(caller, Reply::from(error).to_line(caller.id.as_ref()));
+    }
+
+    pub(super) fn set_congested(&mut self, client: ClientId, congested: bool) {
+        if congested {
+            self.congested.insert(client);
+        } else {
+            self.congested.remove(&client);
+        }
+    }
+
+    pub(super) fn is_congested(&self, client: ClientId) -> bool {
+        self.congested.contains(&client)
+    }
+
+    pub(super) fn forget_client(&mut self, client: ClientId) {
+        self.congested.remove(&client);
+        self.owed.remove(&client);
+    }
+
+    pub(super) fn set_listener(&mut self, strategy: &Name, client: Option<ClientId>) {
+        self.owners.entry(strategy.clone()).or_default().0 = client;
+    }
+
+    pub(super) fn last_seq(&self, strategy: &Name) -> u64 {
+        self.owners.get(strategy).map_or(0, |(_, seq)| *seq)
+    }
+
+    pub(super) fn forget_strategy(&mut self, strategy: &Name) {
+        self.owners.remove(strategy);
+    }
+
+    /// Journals the event, and returns its line.
+    pub(super) fn record_order_event(&mut self, now: Time, strategy: &Name, event: &OrderEvent) -> Line {
+        write_event(&mut self.chunk, strategy, now, event);
+        self.write(|text| write_event_line(&event, text))
+    }
+
+    pub(super) fn record_event(&mut self, now: Time, strategy: &Name, seq: u64, event: &Event) -> Line {
+        let line = to_line(event);
+        EventEntry { seq, at: now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.chunk);
+        Line::Shared(line)
+    }
+
+    /// Sends an event that is recorded to its owner.
+    pub(super) fn publish(&mut self, strategy: &Name, seq: u64, line: Line) {
+        if let Some((listener, last_seq)) = self.owners.get_mut(strategy) {
+            *last_seq = seq;
+            self.lines.extend(listener.map(|client| (client, line)));
+        }
+    }
+
+    pub fn record(&mut self, record: Record) {
+        self.records.push(record);
+    }
+
+    pub fn has_orders_to_record(&self) -> bool {
+        !self.chunk.is_empty()
+    }
+
+    pub fn take_records(&mut self) -> impl Iterator<Item = Record> {
+        if !self.chunk.is_empty() {
+            self.records.push(Record::Entries(Bytes::copy_from_slice(&self.chunk)));
+            self.chunk.clear();
+            self.chunk.shrink_to(KEPT);
+        }
+        self.records.drain(..)
+    }
+
+    pub fn take_lines(&mut self, mut deliver: impl FnMut(ClientId, &[u8])) {
+        for (client, line) in &self.lines {
+            let line = self.bytes(line);
+            // A line that has been retracted is empty.
+            if !line.is_empty() {
+                deliver(*client, line);
+            }
+        }
+        self.lines.clear();
+        self.promised.clear();
+        self.text.clear();
+        self.text.shrink_to(KEPT);
+    }
+}

@@ -1,0 +1,32 @@
+//! A journal of format 5 or older has what was closed by hand as a position of nobody's, against its holders.
+
+use ordergate_base::time::Time;
+use ordergate_protocol::{Decimal, PositionCause};
+use ordergate_venue::Leg;
+
+use super::ledger::{Ledger, Posting};
+use super::{Contract, Holding, Trade, along, side_of};
+use crate::orders::UNOWNED;
+
+/// Offsets the leg's pair. Returns `false` if the books do not show whose position was closed.
+pub(super) fn repair(ledger: &mut Ledger, now: Time, contract: &Contract, leg: Leg) -> bool {
+    let (unowned, cause) = (ledger.holding(&UNOWNED, leg).qty, Some(PositionCause::Manual));
+    let posting = Posting { leg, change: unowned, cause, trade: Trade::default() };
+    // Such a journal has no event of it, and the export has to add up.
+    ledger.restore(&UNOWNED, leg, Holding::default());
+    ledger.post(now, contract, &UNOWNED, posting.clone());
+
+    let (side, size) = (side_of(unowned), unowned.abs());
+    let against = ledger.holders(leg).map(|(owner, holding)| (owner.clone(), along(side, -holding.qty)));
+    let holders: Vec<_> = against.filter(|(_, held)| *held > Decimal::ZERO && !unowned.is_zero()).collect();
+    let of_its_size: Vec<_> = holders.iter().filter(|(_, held)| *held == size).collect();
+    if holders.len() < 2 || ledger.closable_of_holders(leg, side) <= size {
+        ledger.offset_unowned(now, contract, leg, cause, Trade::default());
+    } else if let [(owner, _)] = of_its_size[..] {
+        ledger.post(now, contract, owner, posting.clone());
+        ledger.post(now, contract, &UNOWNED, posting.reversed());
+    } else {
+        return false;
+    }
+    true
+}

@@ -1,0 +1,157 @@
+//! What one account passes on, as the venue sent it, to the layer that serves the venue's native API.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ordergate_protocol::{Decimal, Name, Place, PositionStatus};
+use ordergate_venue::wire::SocketId;
+use ordergate_venue::{LinkId, Profile, Verb};
+
+use super::links::Links;
+use super::output::{AccountId, Output};
+
+/// What the layer asks, other than in a strategy's name. Links go by their names in the venue's profile.
+pub enum RelayRequest {
+    /// Pass on the frames of the links that report orders, and each change of the books. Say how both stand now.
+    Open,
+    /// Tell the strategy's latest events, from the journal.
+    Recall {
+        strategy: Name,
+    },
+    /// Keep this in the journal, and tell it at the next `Open`.
+    Keep {
+        memo: String,
+    },
+    /// Keep a topic subscribed, and pass on its link's frames. Asking again brings a new snapshot.
+    Follow {
+        link: Name,
+        topic: Name,
+    },
+    Unfollow {
+        link: Name,
+        topic: Name,
+    },
+    /// The caller of a place or an amend has gone.
+    Withdraw {
+        strategy: Name,
+        client_order_id: Name,
+    },
+    /// A bot's cancel-all also takes the voided orders that wait to be placed again, which no list shows.
+    CallOff {
+        strategy: Name,
+        is_cancelled: Box<dyn Fn(&Place) -> bool + Send>,
+    },
+}
+
+pub enum Relayed {
+    Frame {
+        link: Name,
+        text: String,
+    },
+    Up {
+        link: Name,
+    },
+    /// Frames have been missed. Topics are subscribed again once it is back.
+    Lost {
+        link: Name,
+    },
+    TopicAnswered {
+        link: Name,
+        topic: Name,
+        refusal: Option<String>,
+    },
+    /// The venue has taken a request for an order of a bot's.
+    Acknowledged {
+        strategy: Name,
+        client_order_id: Name,
+        verb: Verb,
+        venue_id: Option<Name>,
+    },
+    /// The answer to `Open`. Trades are oldest first.
+    Opened {
+        holdings: Vec<PositionStatus>,
+        trades: Vec<RelayedTrade>,
+        memo: String,
+    },
+    /// What one owner now holds on a leg.
+    Holding(Box<PositionStatus>),
+    Trade(Box<RelayedTrade>),
+    /// The answer to `Recall`, oldest first.
+    Recalled {
+        strategy: Name,
+        events: Vec<Bytes>,
+        /// The journal has no earlier ones.
+        are_all: bool,
+    },
+}
+
+/// One owner's part of a fill. A trade from outside has one for each whose position it has changed.
+pub struct RelayedTrade {
+    pub owner: Name,
+    pub market: Name,
+    pub position_index: Option<u8>,
+    pub change: Decimal,
+    pub time_ms: u64,
+    pub venue_id: Name,
+    pub fill_id: Name,
+}
+
+pub(super) struct Relay {
+    account: AccountId,
+    is_open: bool,
+    /// By link. Each topic has the socket that it is subscribed on.
+    topics: BTreeMap<LinkId, BTreeMap<Name, Option<SocketId>>>,
+}
+
+impl Relay {
+    pub fn new(account: AccountId) -> Relay {
+        Relay { account, is_open: false, topics: BTreeMap::new() }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.is_open
+    }
+
+    pub fn open(&mut self, profile: &Profile, links: &Links, out: &mut Output) {
+        self.is_open = true;
+        for link in (0..profile.links.len()).filter(|link| links.is_up(*link)) {
+            self.tell(profile, link, out, |link| Relayed::Up { link });
+        }
+    }
+
+    pub fn follow(&mut self, link: LinkId, topic: Name) {
+        self.topics.entry(link).or_default().insert(topic, None);
+    }
+
+    pub fn unfollow(&mut self, link: LinkId, topic: &Name) {
+        self.topics.get_mut(&link).map(|topics| topics.remove(topic));
+        self.topics.retain(|_, topics| !topics.is_empty());
+    }
+
+    /// The links that its topics need.
+    pub fn links(&self) -> impl Iterator<Item = LinkId> {
+        self.topics.keys().copied()
+    }
+
+    /// The topics to subscribe now, each with its socket.
+    pub fn take_due(&mut self, links: &Links) -> Vec<(SocketId, Name)> {
+        let mut due = Vec::new();
+        for (link, topics) in &mut self.topics {
+            let Some(socket) = links.socket(*link) else { continue };
+            for (topic, subscribed) in topics {
+                if subscribed.replace(socket) != Some(socket) {
+                    due.push((socket, topic.clone()));
+                }
+            }
+        }
+        due
+    }
+
+    /// Passes on news of a link, if the layer follows that link. `news` is given the link's name.
+    pub fn tell(&self, profile: &Profile, link: LinkId, out: &mut Output, news: impl FnOnce(Name) -> Relayed) {
+        let reports_orders = || profile.markets.iter().any(|market| market.reports == link);
+        if self.is_open && (self.topics.contains_key(&link) || reports_orders()) {
+            out.relay(self.account, news(profile.links[link].name.clone()));
+        }
+    }
+}

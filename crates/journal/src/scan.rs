@@ -1,0 +1,61 @@
+//! Reads the whole history, beside a running daemon or without one.
+
+use std::path::Path;
+
+use bytes::Bytes;
+use ordergate_base::time::Time;
+use rusqlite::{Connection, OpenFlags, Result};
+
+use super::log::Reader;
+use super::{FILE, OpenError, damaged, events, front, int, meta, schema, uint};
+
+/// How much of the log is read. SQLite has all before it, unless the daemon is far behind.
+const MAX_TAIL: usize = 256 << 20;
+
+/// Hands each event's strategy, time and JSON to `visit`, until it returns `false`.
+/// Each strategy's events come in order, and different strategies' within a fraction of a second of it.
+pub fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &str) -> bool) -> Result<(), OpenError> {
+    let mut db = Connection::open_with_flags(dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    let snapshot = db.transaction()?;
+    // A journal that no daemon of this release has opened is read as it is.
+    let tables = if schema::check(&snapshot)? == 1 { &events::TABLES[..1] } else { &events::TABLES };
+    // The log is read first, before the daemon removes its files, and from where SQLite ends at this moment.
+    let (moved, last) = (meta(&snapshot, "moved")?.unwrap_or(0), events::last_seq(&snapshot, tables, None)?);
+    drop(snapshot);
+    let (mut reader, mut tail, mut size) = (Reader::after(moved), Vec::new(), 0);
+    while let Some(records) = reader.read(dir).ok().filter(|records| !records.is_empty() && size < MAX_TAIL) {
+        tail.extend(records.iter().filter_map(|record| record.entries()).inspect(|chunk| size += chunk.len()));
+    }
+    let mut show = |chunks: &[Bytes]| -> Result<bool> {
+        for event in chunks.iter().flat_map(|chunk| front::events(chunk)).filter(|event| event.at >= since) {
+            let line = event.line().map_err(|_| damaged())?;
+            if !visit(&String::from_utf8_lossy(event.strategy), event.at, &String::from_utf8_lossy(&line)) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    };
+    for table in tables {
+        let mut after = 0;
+        while let Some((seq, chunk)) = page(&db, table, after, last, since)? {
+            if !show(&[chunk])? {
+                return Ok(());
+            }
+            after = seq;
+        }
+    }
+    Ok(show(&tail).map(drop)?)
+}
+
+/// Some rows as one chunk, with the `seq` of the last. A reader that stayed would keep the WAL from being reused.
+fn page(db: &Connection, table: &str, after: u64, last: u64, since: Time) -> Result<Option<(u64, Bytes)>> {
+    let mut query = db.prepare_cached(&format!(
+        "SELECT * FROM {table} WHERE seq > ? AND seq <= ? AND at >= ? ORDER BY seq LIMIT 100"
+    ))?;
+    let (mut rows, mut seq, mut chunk) = (query.query([after, last, since.0].map(int))?, None, Vec::new());
+    while let Some(row) = rows.next()? {
+        events::read(row)?.iter().for_each(|event| event.write(&mut chunk));
+        seq = Some(uint(row, 0)?);
+    }
+    Ok(seq.map(|seq| (seq, chunk.into())))
+}

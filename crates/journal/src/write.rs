@@ -1,0 +1,170 @@
+//! Writes records into SQLite, and prunes them.
+
+use std::collections::BTreeMap;
+
+use ordergate_base::time::{Time, secs};
+use ordergate_protocol::Name;
+use ordergate_records::format::{Entry, entries};
+use ordergate_records::{KEPT_TRADES, PositionRow, Record, TradeRow};
+use ordergate_venue::HoldKind;
+use rusqlite::{Connection, Result, params};
+
+use super::{damaged, events, int, meta, orders};
+
+pub(super) const HOLD_KINDS: [(HoldKind, &str); 3] =
+    [(HoldKind::Throttle, "throttle"), (HoldKind::CreateBan, "create_ban"), (HoldKind::Ban, "ban")];
+
+/// Gathers one transaction's records, so that they take few statements.
+pub(super) struct Writer<'a> {
+    db: &'a Connection,
+    orders: orders::Writer<'a>,
+    events: events::Writer<'a>,
+    spends: BTreeMap<(Time, Name), u32>,
+    /// The time and the cutoff of the latest request to prune, which is for whoever owns the connection.
+    prune: Option<(Time, Time)>,
+    /// The latest mark's `seq`, request id and whether it is clean.
+    mark: Option<[i64; 3]>,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(db: &'a Connection) -> Result<Writer<'a>> {
+        let (orders, events) = (orders::Writer::new(db)?, events::Writer::new(db));
+        Ok(Writer { db, orders, events, spends: BTreeMap::new(), prune: None, mark: None })
+    }
+
+    pub fn add(&mut self, record: &Record) -> Result<()> {
+        match record {
+            Record::Spend(row) => *self.spends.entry((row.at, row.budget.clone())).or_default() += row.units,
+            Record::Prune { now, cutoff } => self.prune = Some((*now, *cutoff)),
+            Record::Mark { last_seq, last_id, clean } => {
+                self.mark = Some([int(*last_seq), int(*last_id), (*clean).into()])
+            }
+            _ => write(self.db, record)?,
+        }
+        let Some(chunk) = record.entries() else { return Ok(()) };
+        entries(&chunk).try_for_each(|entry| match entry.ok_or_else(damaged)? {
+            (Entry::Order(order), bytes) => self.orders.add(order, bytes, &chunk),
+            (Entry::Event(event), bytes) => self.events.add(event, bytes),
+        })
+    }
+
+    /// Returns the latest request to prune. `between` is called between small steps.
+    pub fn finish(self, between: impl FnMut()) -> Result<Option<(Time, Time)>> {
+        self.orders.finish(between)?;
+        self.events.finish()?;
+        for ((at, budget), units) in self.spends {
+            let add = "INSERT INTO spends VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET units = units + ?3";
+            self.db.prepare_cached(add)?.execute(params![int(at.0), &*budget, units])?;
+        }
+        if let Some(mark) = self.mark {
+            let set = "REPLACE INTO meta VALUES ('last_seq', ?), ('last_id', ?), ('clean', ?)";
+            self.db.prepare_cached(set)?.execute(mark)?;
+        }
+        Ok(self.prune)
+    }
+}
+
+/// Removes some of what ended before `cutoff`. Returns whether there may be more.
+pub(super) fn prune(db: &Connection, now: Time, cutoff: Time) -> Result<bool> {
+    // No budget's window is longer than an hour, and a weighted one looks back two.
+    db.prepare_cached("DELETE FROM spends WHERE at < ?")?.execute([int((now - secs(7300)).0)])?;
+    db.prepare_cached("DELETE FROM holds WHERE until < ?")?.execute([int(now.0)])?;
+    let more = events::prune(db, now, cutoff)? | orders::prune(db, cutoff)?;
+    forget_strategies(db, cutoff)?;
+    Ok(more)
+}
+
+/// Removes the strategies that have no event, order or position left, and have not been seen since `cutoff`.
+fn forget_strategies(db: &Connection, cutoff: Time) -> Result<()> {
+    let mut forget = db.prepare_cached(
+        "DELETE FROM strategies WHERE seen < ?
+            AND NOT EXISTS (SELECT 1 FROM event_runs WHERE strategy = name)
+            AND NOT EXISTS (SELECT 1 FROM events WHERE strategy = name)
+            AND NOT EXISTS (SELECT 1 FROM positions WHERE strategy = name)
+            AND name NOT IN (SELECT strategy FROM live)
+        RETURNING pruned_seq",
+    )?;
+    let seqs = forget.query_map([int(cutoff.0)], |row| row.get::<_, i64>(0))?.collect::<Result<Vec<_>>>()?;
+    if let Some(seq) = seqs.into_iter().max() {
+        let raise = "INSERT INTO meta VALUES ('forgotten_seq', ?1) ON CONFLICT DO UPDATE SET value = max(value, ?1)";
+        db.prepare_cached(raise)?.execute([seq])?;
+    }
+    Ok(())
+}
+
+/// Moves what is timed back by as much as the clock has gone back since the last run, as it can across a reboot.
+pub(super) fn rewind(db: &Connection, now: Time) -> Result<()> {
+    let back = int(meta(db, "now")?.unwrap_or(0).saturating_sub(now.0));
+    if back > 0 {
+        db.execute("UPDATE holds SET until = until - ?", [back])?;
+        db.execute("UPDATE OR REPLACE spends SET at = at - ?", [back])?;
+        db.execute("REPLACE INTO meta VALUES ('now', ?)", [int(now.0)])?;
+    }
+    Ok(())
+}
+
+fn set_position(db: &Connection, row: &PositionRow, leg: u8, entry_price: Option<&str>) -> Result<usize> {
+    let key = params![&*row.strategy, &*row.account, &*row.market, leg];
+    if row.qty == "0" {
+        return db
+            .prepare_cached("DELETE FROM positions WHERE (strategy, account, market, leg) = (?, ?, ?, ?)")?
+            .execute(key);
+    }
+    let mut replace = db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?, ?, ?)")?;
+    replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg, entry_price])
+}
+
+fn add_trade(db: &Connection, row: &TradeRow) -> Result<usize> {
+    db.prepare_cached("REPLACE INTO trades VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
+        &*row.account,
+        int(row.number % KEPT_TRADES),
+        int(row.number),
+        &*row.strategy,
+        &*row.market,
+        row.position_index,
+        row.change,
+        int(row.time_ms),
+        row.is_close,
+        &*row.venue_order_id,
+        &*row.fill_id,
+        row.price,
+    ])
+}
+
+fn set_halts<'a>(db: &Connection, mut halts: impl Iterator<Item = [&'a Option<Name>; 3]>) -> Result<usize> {
+    halts.try_fold(db.execute("DELETE FROM halts", [])?, |_, scope| {
+        let names = scope.map(|name| name.as_deref().unwrap_or_default());
+        db.prepare_cached("INSERT INTO halts VALUES (?, ?, ?)")?.execute(names)
+    })
+}
+
+/// The records that are not gathered.
+fn write(db: &Connection, record: &Record) -> Result<()> {
+    match record {
+        Record::Entries(_) | Record::Order(_) | Record::Event { .. } => Ok(0),
+        Record::Spend(_) | Record::Prune { .. } | Record::Mark { .. } => Ok(0),
+        Record::Hold(row) => {
+            let kind = HOLD_KINDS.iter().find(|(kind, _)| *kind == row.kind).map(|(_, word)| *word);
+            db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
+        }
+        Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),
+        Record::Checkpoint { account, body } => db.prepare_cached("REPLACE INTO checkpoints VALUES (?, ?)")?.execute([account.as_str(), body]),
+        Record::Position(row) => set_position(db, row, 0, None),
+        Record::LegPosition(row, leg) => set_position(db, row, *leg, None),
+        Record::Holding(row) => set_position(db, &row.position, row.position_index, row.entry_price.as_deref()),
+        Record::Trade(row) => add_trade(db, row),
+        Record::Alive { at, strategies } => {
+            for name in strategies {
+                db.prepare_cached("UPDATE strategies SET seen = ? WHERE name = ?")?.execute(params![int(at.0), &**name])?;
+            }
+            db.prepare_cached("REPLACE INTO meta VALUES ('now', ?)")?.execute([int(at.0)])
+        }
+        Record::OldHalts(halts) => set_halts(db, halts.iter().map(|(account, strategy)| [account, strategy, &None])),
+        Record::Halts(halts) => set_halts(db, halts.iter().map(<[_; 3]>::each_ref)),
+        Record::Strategy(row) => {
+            let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
+            db.prepare_cached(upsert)?.execute(params![&*row.name, row.uid, row.cancel_on_disconnect])
+        }
+    }
+    .map(drop)
+}

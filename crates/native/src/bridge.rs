@@ -1,0 +1,141 @@
+//! The two queues between the run loop and the layer. The loop never waits for either.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Context, Poll, Waker};
+
+use ordergate_base::time::Time;
+use ordergate_engine::{AccountId, ClientId, Input, Relayed};
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+
+use super::Settings;
+
+/// The socket counts its clients from 1.
+pub(super) const FIRST_CLIENT: ClientId = 1 << 62;
+const MAX_INPUTS: usize = 1024;
+/// What the loop takes in one turn.
+const TURN: usize = 64;
+/// What the layer may be behind by, before it misses news.
+const MAX_TURNS: usize = 65_536;
+const MAX_BYTES: usize = 64 << 20;
+
+pub fn is_native_client(client: ClientId) -> bool {
+    client >= FIRST_CLIENT
+}
+
+pub(super) enum News {
+    Line(ClientId, String),
+    Relayed(AccountId, Relayed),
+    /// Some news before this was dropped.
+    Missed,
+}
+
+impl News {
+    fn size(&self) -> usize {
+        match self {
+            News::Line(_, text) | News::Relayed(_, Relayed::Frame { text, .. }) => size_of::<News>() + text.len(),
+            _ => size_of::<News>(),
+        }
+    }
+}
+
+/// The run loop's end.
+pub struct Bridge {
+    /// Each with when it was written.
+    inputs: mpsc::Receiver<(Input, Instant)>,
+    turn: Vec<News>,
+    news: mpsc::Sender<Vec<News>>,
+    unread_bytes: Arc<AtomicUsize>,
+    settings: watch::Sender<Settings>,
+}
+
+/// The layer's end.
+pub struct FarEnd {
+    pub(super) inputs: mpsc::Sender<(Input, Instant)>,
+    pub(super) inbox: Inbox,
+    pub(super) settings: watch::Receiver<Settings>,
+}
+
+pub(super) struct Inbox {
+    news: mpsc::Receiver<Vec<News>>,
+    unread_bytes: Arc<AtomicUsize>,
+}
+
+pub fn bridge(settings: Settings) -> (Bridge, FarEnd) {
+    let ((to_loop, inputs), (to_layer, news)) = (mpsc::channel(MAX_INPUTS), mpsc::channel(MAX_TURNS));
+    let ((reloads, settings), unread_bytes) = (watch::channel(settings), Arc::<AtomicUsize>::default());
+    let far = FarEnd { inputs: to_loop, inbox: Inbox { news, unread_bytes: unread_bytes.clone() }, settings };
+    (Bridge { inputs, turn: Vec::new(), news: to_layer, unread_bytes, settings: reloads }, far)
+}
+
+impl Bridge {
+    /// Hands on a turn's share of the layer's inputs. A request's deadline runs from when it was written.
+    pub fn poll(&mut self, now: Time, waker: &Waker, mut handle: impl FnMut(Input)) {
+        for _ in 0..TURN {
+            let Poll::Ready(Some((input, written))) = self.inputs.poll_recv(&mut Context::from_waker(waker)) else {
+                return;
+            };
+            handle(match input {
+                Input::Request(client, parsed) => Input::Delayed(client, parsed, now - written.elapsed()),
+                other => other,
+            });
+        }
+        waker.wake_by_ref();
+    }
+
+    pub fn queue(&mut self, client: ClientId, line: &[u8]) {
+        self.turn.push(News::Line(client, String::from_utf8_lossy(line).into_owned()));
+    }
+
+    /// Ends a turn. The layer gets its lines and then the relayed news, all at once.
+    pub fn flush(&mut self, relayed: impl Iterator<Item = (AccountId, Relayed)>) {
+        self.turn.extend(relayed.map(|(account, news)| News::Relayed(account, news)));
+        if self.turn.is_empty() {
+            return;
+        }
+        let has_room = self.unread_bytes.load(Ordering::Relaxed) < MAX_BYTES;
+        match self.news.try_reserve() {
+            Ok(place) if has_room => {
+                self.unread_bytes.fetch_add(self.turn.iter().map(News::size).sum(), Ordering::Relaxed);
+                place.send(std::mem::take(&mut self.turn));
+            }
+            _ => self.turn = vec![News::Missed],
+        }
+    }
+
+    pub fn reload(&self, settings: Settings) {
+        self.settings.send_replace(settings);
+    }
+}
+
+impl Inbox {
+    /// The news of the next turn. `None` once the loop has ended.
+    pub async fn next(&mut self) -> Option<Vec<News>> {
+        let turn = self.news.recv().await?;
+        self.unread_bytes.fetch_sub(turn.iter().map(News::size).sum(), Ordering::Relaxed);
+        Some(turn)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_layer_that_falls_behind_is_told_that_it_missed_news() {
+        let (mut bridge, mut far) = bridge(Settings::default());
+        let mut turn = |line: &[u8]| {
+            bridge.queue(FIRST_CLIENT, line);
+            bridge.flush(std::iter::empty());
+        };
+        let mut next = || far.inbox.next().now_or_never().flatten();
+        turn(&vec![b'x'; MAX_BYTES]);
+        turn(b"dropped");
+        assert_eq!(next().map(|news| news.len()), Some(1));
+        turn(b"kept");
+        assert!(matches!(next().as_deref(), Some([News::Missed, News::Line(_, line)]) if line == "kept"));
+    }
+}

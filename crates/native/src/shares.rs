@@ -1,0 +1,75 @@
+//! Bybit's limit headers, with the caller's own share of each budget in place of the account's.
+
+use std::collections::BTreeMap;
+
+use ordergate_base::time::{millis, secs};
+use ordergate_protocol::{BudgetStatus, Name};
+use tokio::time::Instant;
+
+use super::answer::{Answer, LATER};
+use super::bots::Bot;
+
+#[derive(Default)]
+pub(super) struct Shares {
+    /// By budget, of those that count by the second.
+    budgets: BTreeMap<Name, Budget>,
+}
+
+#[derive(Default)]
+struct Budget {
+    limit: u32,
+    /// By bot.
+    users: BTreeMap<Name, Use>,
+}
+
+struct Use {
+    weight: u32,
+    /// Its requests in the second that began then.
+    since: Instant,
+    count: u32,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Share {
+    limit: u32,
+    left: u32,
+}
+
+impl Shares {
+    pub fn on_budgets(&mut self, budgets: BTreeMap<Name, BudgetStatus>) {
+        for (name, status) in budgets.into_iter().filter(|(_, status)| status.window_ms == 1000) {
+            self.budgets.entry(name).or_default().limit = status.limit;
+        }
+    }
+
+    /// Counts a request. The budget is divided by weight among the bots that use it at present.
+    pub fn spend(&mut self, budget: &str, bot: &Bot) -> Option<Share> {
+        let (Budget { limit, users }, now) = (self.budgets.get_mut(budget)?, Instant::now());
+        users.retain(|_, user| now < user.since + secs(2));
+        let new = || Use { weight: bot.weight(), since: now, count: 0 };
+        let own = users.entry(bot.name.clone()).or_insert_with(new);
+        if now >= own.since + secs(1) {
+            *own = new();
+        }
+        own.count += 1;
+        let (weight, count) = (u64::from(own.weight), own.count);
+        let weights: u64 = users.values().map(|user| u64::from(user.weight)).sum();
+        let limit = (u64::from(*limit) * weight / weights).max(1) as u32;
+        Some(Share { limit, left: limit.saturating_sub(count) })
+    }
+}
+
+/// A refusal that will pass has nothing left, and a reset time in the future.
+pub(super) fn headers(share: Option<Share>, answer: &Answer, now_ms: u64) -> Vec<(&'static str, String)> {
+    let wait = answer.as_ref().err().filter(|refusal| refusal.code == LATER).map(|refusal| millis(refusal.wait));
+    let mut headers = Vec::new();
+    if let Some(Share { limit, left }) = share {
+        headers.push(("X-Bapi-Limit", limit.to_string()));
+        headers.push(("X-Bapi-Limit-Status", if wait.is_some() { 0 } else { left }.to_string()));
+    }
+    if share.is_some() || wait.is_some() {
+        headers.push(("X-Bapi-Limit-Reset-Timestamp", (now_ms + wait.unwrap_or(0)).to_string()));
+    }
+    headers.push(("Timenow", now_ms.to_string()));
+    headers
+}

@@ -1,0 +1,242 @@
+//! Reads Bybit's acknowledgements and limit headers, and acts on its errors.
+
+use ordergate_base::errors::venue_error;
+use ordergate_base::json::object::Object;
+use ordergate_base::time::{ms, secs};
+use ordergate_protocol::{Error, ErrorCode};
+use ordergate_venue::wire::{HttpResponse, SocketId, WireId};
+use ordergate_venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
+
+use super::codes::{Meaning, TOO_MANY_SESSIONS, is_passing, meaning};
+use super::limits::{self, HTTP, TRADE_FRAMES};
+use super::{Bybit, Category, from_hex};
+
+/// An order request. On the socket this is its `reqId`, so that the reply alone says what it answers.
+#[derive(Clone, Copy)]
+pub(super) struct Sent {
+    pub first: WireId,
+    pub count: usize,
+    pub verb: Verb,
+    pub budget: BudgetId,
+}
+
+impl Sent {
+    pub fn req_id(&self) -> String {
+        format!("{:x}-{:x}-{:x}-{:x}", self.first, self.count, self.verb as usize, self.budget)
+    }
+}
+
+/// A reply's `X-Bapi-Limit`, `-Status` and `-Reset-Timestamp`. Any may be missing.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Quota(Option<u64>, Option<u64>, Option<u64>);
+
+impl Quota {
+    pub fn of(response: &HttpResponse) -> Quota {
+        Quota(
+            response.number("x-bapi-limit"),
+            response.number("x-bapi-limit-status"),
+            response.number("x-bapi-limit-reset-timestamp"),
+        )
+    }
+}
+
+impl Bybit {
+    fn sent(&self, req_id: &str) -> Option<Sent> {
+        let mut parts = req_id.as_bytes().split(|byte| *byte == b'-').map(from_hex);
+        let (first, count, verb, budget) =
+            (parts.next()??, parts.next()?? as usize, parts.next()?? as usize, parts.next()?? as usize);
+        let verb = *[Verb::Place, Verb::Amend, Verb::Cancel].get(verb)?;
+        (first < 1 << 62 && count <= 20 && budget < self.profile.budgets.len()).then_some(Sent {
+            first,
+            count,
+            verb,
+            budget,
+        })
+    }
+
+    pub(super) fn read_trade_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
+        let (header, code) = (frame.object("header"), frame.whole::<i64>("retCode"));
+        self.clock.observe(cx.now, header.whole("Timenow"), matches!(code, Some(10002 | -1)));
+        if code == Some(10019) {
+            cx.emit(Signal::Retiring(socket));
+        }
+        let quota = Quota(
+            header.whole("X-Bapi-Limit"),
+            header.whole("X-Bapi-Limit-Status"),
+            header.whole("X-Bapi-Limit-Reset-Timestamp"),
+        );
+        match (self.sent(&frame.text("reqId")), code) {
+            (sent, Some(TOO_MANY_SESSIONS)) => leave_session(socket, sent, &frame.text("retMsg"), cx),
+            (Some(sent), _) => self.read_acks(sent, frame, "data", quota, cx),
+            (None, Some(0)) => {}
+            (None, None) => cx.unread("a frame of the trade socket without a `retCode`"),
+            (None, Some(code)) => {
+                let error = self.obey(code, &frame.text("retMsg"), TRADE_FRAMES, quota, cx);
+                cx.emit(Signal::Warn(format!("a request was refused without its id: {}", error.message)));
+                cx.emit(Signal::Doubt(socket, (meaning(code) == Meaning::SocketQuota).then(|| Box::new(error))));
+            }
+        }
+    }
+
+    pub(super) fn read_order_response(&mut self, sent: Sent, response: &HttpResponse, cx: &mut Cx<'_>) {
+        if response.status != 200 {
+            let error = Box::new(self.read_http_failure(response, sent.budget, cx));
+            let outcome =
+                if matches!(response.status, 401 | 403 | 429) { Outcome::TryAgain(error) } else { Outcome::Unknown };
+            return cx.signals.extend((sent.first..).take(sent.count).map(|id| Signal::Answer(id, outcome.clone())));
+        }
+        let body = Object::parse(&response.body);
+        self.clock.observe(cx.now, body.whole("time"), matches!(body.whole("retCode"), Some(10002 | -1)));
+        self.read_acks(sent, &body, "result", Quota::of(response), cx);
+    }
+
+    /// A batch's code of 0 says nothing of its items: each has its own.
+    fn read_acks(&mut self, sent: Sent, reply: &Object<'_>, key: &str, quota: Quota, cx: &mut Cx<'_>) {
+        self.read_quota(sent.first, sent.budget, quota, cx);
+        let (data, code) = (reply.object(key), reply.whole::<i64>("retCode"));
+        let mut batch =
+            data.rows("list").map(|rows| (rows, reply.object("retExtInfo").rows("list").unwrap_or_default()));
+        for id in (sent.first..).take(sent.count) {
+            let (code, text, order_id) = match &mut batch {
+                Some((rows, results)) if code == Some(0) => {
+                    let (row, result) = (rows.next().unwrap_or_default(), results.next().unwrap_or_default());
+                    (result.whole("code"), result.text("msg"), row.id("orderId"))
+                }
+                _ => (code, reply.text("retMsg"), data.id("orderId").filter(|_| sent.count == 1)),
+            };
+            let outcome = match code {
+                Some(0) => Outcome::Received(order_id),
+                Some(code) => {
+                    let error = Box::new(self.obey(code, &text, sent.budget, quota, cx));
+                    if meaning(code) == Meaning::IdInUse {
+                        cx.emit(Signal::IdInUse(id, error.clone()));
+                    }
+                    outcome(sent.verb, code, error)
+                }
+                None => {
+                    cx.unread("an acknowledgement without a code");
+                    Outcome::Unknown
+                }
+            };
+            cx.emit(Signal::Answer(id, outcome));
+        }
+    }
+
+    pub(super) fn read_quota(&self, id: WireId, budget: BudgetId, Quota(limit, left, _): Quota, cx: &mut Cx<'_>) {
+        let per_second = limits::is_endpoint(budget) && self.profile.budgets[budget].window == secs(1);
+        if let Some(limit) = limit.filter(|limit| per_second && (1..=100_000).contains(limit)) {
+            cx.emit(Signal::Limit { budget, limit: limit as u32 });
+            cx.signals.extend(left.map(|left| Signal::Usage {
+                id,
+                budget,
+                class: None,
+                used: limit.saturating_sub(left) as u32,
+            }));
+        }
+    }
+
+    /// Acts on an error code of a request that was charged to `budget`.
+    pub(super) fn obey(&mut self, code: i64, text: &str, budget: BudgetId, quota: Quota, cx: &mut Cx<'_>) -> Error {
+        let window = self.profile.budgets[budget].window;
+        let mut throttle = |budget, wait| {
+            cx.signals.push(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
+            ErrorCode::RateLimited
+        };
+        let word = match meaning(code) {
+            Meaning::Quota => {
+                let to_reset = quota.2.map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))));
+                throttle(budget, to_reset.filter(|wait| !wait.is_zero()).unwrap_or(window).min(window))
+            }
+            Meaning::SocketQuota => throttle(TRADE_FRAMES, secs(1)),
+            Meaning::Overload => throttle(budget, secs(1)),
+            Meaning::IpBan => {
+                cx.emit(Signal::Hold { budget: HTTP, wait: self.ban, kind: HoldKind::Ban });
+                ErrorCode::Banned
+            }
+            Meaning::Clock => {
+                cx.emit(Signal::Task(limits::TIME));
+                ErrorCode::VenueRejected
+            }
+            Meaning::Denied(advice) => {
+                cx.emit(Signal::Denied(format!("Bybit refuses the key or the account: {code} {text}; {advice}")));
+                ErrorCode::VenueRejected
+            }
+            Meaning::OpenOrderCap | Meaning::StopCap | Meaning::AttachedCap => ErrorCode::OpenOrderCap,
+            Meaning::Funds => ErrorCode::InsufficientFunds,
+            Meaning::PostOnly => ErrorCode::PostOnly,
+            Meaning::TooNew => {
+                self.note_too_new(cx);
+                ErrorCode::VenueRejected
+            }
+            Meaning::Unknown => {
+                cx.emit(Signal::UnknownCode(code.to_string()));
+                ErrorCode::VenueRejected
+            }
+            Meaning::Rules
+            | Meaning::NotNow
+            | Meaning::MaybeDone
+            | Meaning::IdInUse
+            | Meaning::Gone
+            | Meaning::Refused => ErrorCode::VenueRejected,
+        };
+        venue_error(word, &code.to_string(), text)
+    }
+
+    fn note_too_new(&mut self, cx: &Cx<'_>) {
+        // The reply names no symbol, so it can be pinned on a market only if there is just one.
+        let mut spot =
+            self.markets.iter_mut().filter(|market| market.category == Category::Spot && !market.is_wildcard());
+        if let (Some(only), None) = (spot.next(), spot.next()) {
+            only.spot.too_new_until = only.spot.too_new_until.max(cx.now + secs(10));
+        }
+    }
+
+    pub(super) fn read_http_failure(&self, response: &HttpResponse, budget: BudgetId, cx: &mut Cx<'_>) -> Error {
+        let code = match response.status {
+            // A block by location is no ban: waiting does not lift it, and another address is not subject to it.
+            403 if response.body.contains("country") => {
+                cx.emit(Signal::Denied(
+                    "Bybit blocks this host's country; use a host or a proxy in one that it serves".into(),
+                ));
+                ErrorCode::VenueRejected
+            }
+            // A refused dial closes the dials, not HTTP: REST may be the way out that is left.
+            403 if budget == limits::DIALS => {
+                cx.emit(Signal::Hold { budget, wait: secs(60), kind: HoldKind::Throttle });
+                ErrorCode::Banned
+            }
+            403 => {
+                cx.emit(Signal::Hold { budget: HTTP, wait: self.ban, kind: HoldKind::Ban });
+                ErrorCode::Banned
+            }
+            429 => {
+                cx.emit(Signal::Hold {
+                    budget,
+                    wait: secs(response.number("retry-after").unwrap_or(1).clamp(1, 600)),
+                    kind: HoldKind::Throttle,
+                });
+                ErrorCode::RateLimited
+            }
+            _ => ErrorCode::VenueRejected,
+        };
+        venue_error(code, &response.status.to_string(), &format!("HTTP {} {}", response.status, response.body))
+    }
+}
+
+/// The key is good, so the orders go by REST until a dial gets through.
+fn leave_session(socket: SocketId, sent: Option<Sent>, text: &str, cx: &mut Cx<'_>) {
+    let error = Box::new(venue_error(ErrorCode::RateLimited, &TOO_MANY_SESSIONS.to_string(), text));
+    let ids = sent.into_iter().flat_map(|sent| (sent.first..).take(sent.count));
+    cx.signals.extend(ids.map(|id| Signal::Answer(id, Outcome::TryAgain(error.clone()))));
+    cx.emit(Signal::Close(socket, format!("the account has too many trade sockets: {TOO_MANY_SESSIONS} {text}")));
+}
+
+fn outcome(verb: Verb, code: i64, error: Box<Error>) -> Outcome {
+    match meaning(code) {
+        _ if is_passing(code) => Outcome::TryAgain(error),
+        Meaning::MaybeDone | Meaning::IdInUse => Outcome::Unknown,
+        // It may have filled, so this is no word that it was cancelled.
+        Meaning::Gone if verb != Verb::Place => Outcome::Stale(error),
+        _ => Outcome::Refused(error),
+    }
+}
