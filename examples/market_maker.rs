@@ -36,7 +36,8 @@ struct Order {
 
 impl From<&OrderEvent> for Order {
     fn from(event: &OrderEvent) -> Order {
-        let (id, price) = (event.client_order_id.clone(), event.trigger_price.or(event.price).unwrap_or_default());
+        let id = event.client_order_id.clone();
+        let price = event.trigger_price.or(event.price).unwrap_or_default();
         Order { id, side: event.side, price, qty: event.qty, settled: event.state == OrderState::Open }
     }
 }
@@ -60,7 +61,8 @@ struct MarketMaker {
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut args = std::env::args().skip(1);
     let socket = args.next().ok_or("usage: market_maker SOCKET [MARKET] [UPDATES]")?;
-    let (name, updates) = (args.next(), args.next().map_or(Ok(20), |count| count.parse())?);
+    let name = args.next();
+    let updates = args.next().map_or(Ok(20), |count| count.parse())?;
 
     // If this process dies or hangs, the gateway cancels its quotes.
     let mut hello = Hello::new("example-rs");
@@ -146,7 +148,8 @@ impl MarketMaker {
         } else {
             (Side::Buy, ask, Decimal::ONE + STOP_DISTANCE)
         };
-        let (qty, old) = (self.market.round_qty(position.abs()), self.stop.as_ref().filter(|stop| stop.side == side));
+        let qty = self.market.round_qty(position.abs());
+        let old = self.stop.as_ref().filter(|stop| stop.side == side);
         // A larger stop keeps the trigger, which would otherwise run away from a losing position.
         let trigger = old.map_or(self.market.round_price(side, best * factor), |stop| stop.price);
         let limit = self.market.round_price(side, trigger * factor);
@@ -160,7 +163,8 @@ impl MarketMaker {
             self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
         }
         let mut place = self.new_order(side, limit, qty);
-        (place.trigger_price, place.protective) = (Some(trigger), true);
+        place.trigger_price = Some(trigger);
+        place.protective = true;
         self.stop = self.place(place).await?;
         Ok(())
     }
@@ -214,7 +218,8 @@ impl MarketMaker {
     }
 
     async fn place(&mut self, place: Place) -> Result<Option<Order>, Error> {
-        let (id, price) = (place.client_order_id.clone(), place.trigger_price.or(place.price).unwrap_or_default());
+        let id = place.client_order_id.clone();
+        let price = place.trigger_price.or(place.price).unwrap_or_default();
         let order = Order { id, side: place.side, price, qty: place.qty, settled: false };
         Ok(self.ask(Request::Place(place)).await?.then_some(order))
     }

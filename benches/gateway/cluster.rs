@@ -24,10 +24,12 @@ pub fn run() {
     if std::process::Command::new("etcd").arg("--version").output().is_err() {
         return println!("left out, since etcd is not installed");
     }
-    let (mirror, etcd) = (Mirror::start(Venue::Bybit), Etcd::start(loopback_address(), None));
+    let mirror = Mirror::start(Venue::Bybit);
+    let etcd = Etcd::start(loopback_address(), None);
     let alone = Server::gateway(&mirrored(&mirror, "main", "alone", 1, NO_LIMITS));
     let [leader, standby] = [("a", 7101), ("b", 7102)].map(|(node, port)| {
-        let (urls, host) = ([0, 1, 2].map(|member| etcd.url(member)), etcd.host);
+        let urls = [0, 1, 2].map(|member| etcd.url(member));
+        let host = etcd.host;
         let table = format!("[cluster]\nname = 'bench'\nnode = '{node}'\netcd = {urls:?}\nlisten = '{host}:{port}'\n");
         Server::gateway(&(table + &mirrored(&mirror, "main", "cluster", 1, NO_LIMITS)))
     });

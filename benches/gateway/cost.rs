@@ -45,20 +45,23 @@ struct Load {
 
 impl Load {
     fn new(mirror: &Mirror, name: &str, shape: Shape) -> Load {
-        let (limits, url_name) = (if shape.batches { NO_LIMITS } else { NO_BATCHES }, name.replace([' ', ','], "-"));
+        let limits = if shape.batches { NO_LIMITS } else { NO_BATCHES };
+        let url_name = name.replace([' ', ','], "-");
         let gateway = Server::start(shape.binary, &mirrored(mirror, "main", &url_name, shape.markets, limits));
         let mut strategies: Vec<_> =
             (0..shape.strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
         strategies.iter_mut().for_each(|line| line.ascending_ids = shape.ascending_ids);
         let markets = mirror.venue.markets(shape.markets);
         strategies[0].rest(&markets[0], 0..shape.resting);
-        let (name, last_id) = (name.to_owned(), shape.resting);
+        let name = name.to_owned();
+        let last_id = shape.resting;
         Load { name, gateway, strategies, markets, last_id, costs: Vec::new(), rates: Vec::new() }
     }
 
     /// Places and cancels this many orders.
     fn run(&mut self, orders: u64) {
-        let (count, start) = (self.strategies.len(), Instant::now());
+        let count = self.strategies.len();
+        let start = Instant::now();
         let ids = self.last_id..self.last_id + orders / count as u64;
         self.last_id = ids.end;
         std::thread::scope(|scope| {
@@ -105,7 +108,9 @@ fn report(name: &str, costs: &[f64], base: &[f64]) {
 }
 
 pub fn throughput() {
-    let (bybit, rails, sim) = (Mirror::start(Venue::Bybit), Mirror::start(Venue::Rails), Venue::Bybit.simulator(&[]));
+    let bybit = Mirror::start(Venue::Bybit);
+    let rails = Mirror::start(Venue::Rails);
+    let sim = Venue::Bybit.simulator(&[]);
     let mut loads = Vec::new();
     for mirror in [&bybit, &rails] {
         for (name, binary) in binaries() {
@@ -142,7 +147,8 @@ pub fn ids() {
 }
 
 pub fn scale() {
-    let (mirror, base) = (Mirror::start(Venue::Bybit), || Shape { resting: 1000, ..Shape::default() });
+    let mirror = Mirror::start(Venue::Bybit);
+    let base = || Shape { resting: 1000, ..Shape::default() };
     let shapes = [
         ("base", base()),
         ("ten times the strategies", Shape { strategies: 40, ..base() }),

@@ -23,10 +23,8 @@ fn rate(mirror: &Mirror, name: &str, lines: &mut [Line], next: &mut u64, burst: 
 
 pub fn run() {
     let mirror = Mirror::start(Venue::Bybit);
-    let (gateway, relay) = (
-        Server::gateway(&mirrored(&mirror, "main", "gateway", 1, NO_LIMITS)),
-        Server::relay(&[format!("{}/v5/public/linear", mirror.url("relay"))]),
-    );
+    let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 1, NO_LIMITS));
+    let relay = Server::relay(&[format!("{}/v5/public/linear", mirror.url("relay"))]);
     let subscriber = |index| {
         let mut line = gateway.strategy(&format!("s{index}"));
         line.subscribe("linear:M00USDT", "book");

@@ -127,7 +127,9 @@ pub fn run() {
         flooder.rest(FLOODED, 0..RESTING);
         drop(flooder);
         gateway.reload(&mirrored(&mirror, "main", "gateway", 2, PRO_LIMITS));
-        let (mut idle, mut flooded, mut sent) = (Vec::new(), Vec::new(), 0);
+        let mut idle = Vec::new();
+        let mut flooded = Vec::new();
+        let mut sent = 0;
         for round in 0..ROUNDS {
             idle.extend(cancels(&mut victim, round * 2 * CANCELS));
             let done = AtomicBool::new(false);

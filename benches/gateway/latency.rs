@@ -24,8 +24,9 @@ pub fn timed(line: &mut Line, request: &str, mark: &str) -> f64 {
 
 /// Sends on a fixed schedule, and counts each from when it was due, so that a stall shows in all that it delays.
 pub fn open_loop(line: &mut Line, requests: Vec<String>, every: Duration, mark: &str) -> Vec<f64> {
-    let (start, mut writer, count) =
-        (Instant::now() + every, line.reader.get_ref().try_clone().unwrap(), requests.len() as u32);
+    let start = Instant::now() + every;
+    let mut writer = line.reader.get_ref().try_clone().unwrap();
+    let count = requests.len() as u32;
     let sender = std::thread::spawn(move || {
         for (request, index) in requests.iter().zip(0..) {
             std::thread::sleep((start + every * index).saturating_duration_since(Instant::now()));
@@ -43,7 +44,8 @@ pub fn report(series: &[(impl AsRef<str>, Vec<f64>)]) {
     let base = figures(&series[0].1);
     for (name, samples) in series {
         let (name, [p50, p99]) = (name.as_ref(), figures(samples));
-        let (ratios, most) = ([p50 / base[0], p99 / base[1]], percentile(samples, 100.0) / 1e3);
+        let ratios = [p50 / base[0], p99 / base[1]];
+        let most = percentile(samples, 100.0) / 1e3;
         println!(
             "{name:32} p50 {p50:7.1} us ({:5.2}x)   p99 {p99:7.1} us ({:5.2}x)   most {most:5.1} ms",
             ratios[0], ratios[1]
@@ -113,7 +115,8 @@ fn compare(mut routes: Vec<(String, Route)>, mut peers: Vec<Peer>) {
 pub fn place() {
     for venue in Venue::ALL.into_iter().filter(Venue::is_chosen) {
         println!("{}", venue.name());
-        let (mirror, sim) = (Mirror::start(venue), Venue::Bybit.simulator(&[]));
+        let mirror = Mirror::start(venue);
+        let sim = Venue::Bybit.simulator(&[]);
         let names = Peer::names().into_iter().filter(|_| venue == Venue::Bybit);
         let peers = names.map(|name| Peer::start(name, sim.address(), &mirror.url(name), false)).collect();
         compare(routes(&mirror), peers);
@@ -167,7 +170,8 @@ pub fn cancel() {
     let mut stalled = gateways[2].strategy("stalled");
     stalled.subscribe(MARKET, "book");
     mirror.push_book("stalled", 1..20_000);
-    let (mut series, done) = (names.map(|name| (name, Vec::new())), AtomicBool::new(false));
+    let mut series = names.map(|name| (name, Vec::new()));
+    let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for update in (20_000..100_000).take_while(|_| !done.load(Ordering::Relaxed)) {

@@ -38,7 +38,8 @@ fn connect(venue: SocketAddr, gateway: SocketAddr) -> [Stream; 2] {
 }
 
 fn by_rest(stream: &mut BufReader<Stream>, id: &str) -> f64 {
-    let (body, stamp) = (order(id), now());
+    let body = order(id);
+    let stamp = now();
     let request = format!(
         "POST /v5/order/create HTTP/1.1\r\nx-bapi-api-key: bot\r\nx-bapi-timestamp: {stamp}\r\nx-bapi-sign: {}\r\ncontent-length: {}\r\n\r\n{body}",
         sign(&format!("{stamp}bot{body}")),
@@ -57,7 +58,8 @@ fn by_rest(stream: &mut BufReader<Stream>, id: &str) -> f64 {
 fn exchange(socket: &mut WebSocket<Stream>, frame: String) -> f64 {
     let start = Instant::now();
     socket.send(Message::text(frame)).unwrap();
-    let (reply, took) = (socket.read().unwrap(), micros(start));
+    let reply = socket.read().unwrap();
+    let took = micros(start);
     assert!(reply.to_text().unwrap().contains(r#""retCode":0,"#), "{reply}");
     took
 }
@@ -78,7 +80,8 @@ fn by_socket(socket: &mut WebSocket<Stream>, id: &str) -> f64 {
 }
 
 pub fn run() {
-    let (mirror, port) = (Mirror::start(Venue::Bybit), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let mirror = Mirror::start(Venue::Bybit);
+    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let bot = format!("native_api = '{port}'\n[strategies.bot]\napi_key = 'bot'\napi_secret = 'secret'\n");
     let _gateway = Server::gateway(&(mirrored(&mirror, "main", "gateway", 1, NO_LIMITS) + &bot));
     let mut streams = connect(mirror.address, port).map(BufReader::new);

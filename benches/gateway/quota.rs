@@ -79,7 +79,8 @@ pub fn run() {
         runs.iter().map(|run| count(&run.3, run.1)).collect::<Vec<_>>()
     });
     for (index, (name, _, limit, sim, _)) in runs.iter().enumerate() {
-        let (used, limit) = (counts[1][index] - counts[0][index], limit * MINUTES);
+        let used = counts[1][index] - counts[0][index];
+        let limit = limit * MINUTES;
         println!(
             "{name}: {used} of {limit} ({:.1}%), {} violations",
             used as f64 * 100.0 / limit as f64,

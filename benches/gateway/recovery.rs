@@ -26,7 +26,8 @@ struct Desk {
 impl Desk {
     fn new(venue: Venue, markets: usize) -> Desk {
         let tier = if venue == Venue::Rails { "market_maker" } else { "default" };
-        let (sim, markets) = (venue.simulator(&["--more-markets", "100", "--tier", tier]), venue.markets(markets));
+        let sim = venue.simulator(&["--more-markets", "100", "--tier", tier]);
+        let markets = venue.markets(markets);
         let gateway = Server::gateway(&(venue.simulated(delay::start(sim.address(), ROUND_TRIP), &markets) + RISK));
         let mut strategy = gateway.connect();
         strategy.send(r#"{"op":"hello","strategy":"a","cancel_on_disconnect":false}"#);
@@ -36,7 +37,8 @@ impl Desk {
 
     /// Returns the milliseconds until it is ready again.
     fn cut_sockets(&self) -> f64 {
-        let (mut control, start) = (tls::connect(self.sim.address()), Instant::now());
+        let mut control = tls::connect(self.sim.address());
+        let start = Instant::now();
         control.write_all(b"POST /sim/drop HTTP/1.1\r\nhost: sim\r\ncontent-length: 0\r\n\r\n").unwrap();
         control.read_exact(&mut [0]).unwrap();
         wait_for(|| (!self.gateway.is_ready()).then_some(()));
@@ -65,7 +67,8 @@ pub fn ban() {
         let desks: Vec<_> = (0..RUNS).map(|_| Desk::new(Venue::Rails, markets)).collect();
         std::thread::sleep(STEADY);
         for Desk { sim, .. } in &desks {
-            let (dials, cut) = (count(sim, &["dials"]), Instant::now());
+            let dials = count(sim, &["dials"]);
+            let cut = Instant::now();
             sim.ban();
             let trips_until = |is_done: &dyn Fn() -> bool| {
                 wait_for(|| is_done().then_some(()));

@@ -127,7 +127,8 @@ impl Upstream {
 pub fn serve(socket: &str, urls: &[String]) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     tokio::task::LocalSet::new().block_on(&runtime, async {
-        let (clients, mut upstreams) = (Clients::default(), Vec::new());
+        let clients = Clients::default();
+        let mut upstreams = Vec::new();
         for url in urls {
             upstreams.push(Rc::new(tokio::sync::Mutex::new(Upstream::open(url, clients.clone()).await)));
         }

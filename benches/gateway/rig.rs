@@ -146,7 +146,8 @@ impl Server {
     }
 
     pub fn relay(urls: &[String]) -> Server {
-        let (binary, folder) = (std::env::current_exe().unwrap(), folder());
+        let binary = std::env::current_exe().unwrap();
+        let folder = folder();
         let process = Process(
             Command::new(&binary).args(["relay", "socket"]).args(urls).current_dir(folder.path()).spawn().unwrap(),
         );

@@ -97,7 +97,8 @@ impl Line {
 
     /// `write` gives the place for a number and its id.
     pub fn churn_with(&mut self, mut ids: std::ops::Range<u64>, window: usize, write: impl Fn(u64, String) -> String) {
-        let (mut live, mut out) = (0, String::new());
+        let mut live = 0;
+        let mut out = String::new();
         loop {
             for id in ids.by_ref().take(window - live) {
                 out = out + &write(id, self.id(id)) + "\n";

@@ -23,7 +23,8 @@ pub fn write_files() {
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     authority.distinguished_name.push(DnType::CommonName, "benchmark authority");
     let issuer = CertifiedIssuer::self_signed(authority, new_key()).unwrap();
-    let (key, mut server) = (new_key(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
+    let key = new_key();
+    let mut server = CertificateParams::new(["127.0.0.1".into()]).unwrap();
     server.use_authority_key_identifier_extension = true;
     let certificate = server.signed_by(&key, &issuer).unwrap();
     for (name, pem) in [("cert", certificate.pem()), ("key", key.serialize_pem()), ("ca", issuer.pem())] {

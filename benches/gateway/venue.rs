@@ -51,7 +51,8 @@ impl Venue {
 
     /// A simulator with TLS, and with prices that stand still.
     pub fn simulator(self, flags: &[&str]) -> Simulator {
-        let (cert, key) = (tls::file("cert"), tls::file("key"));
+        let cert = tls::file("cert");
+        let key = tls::file("key");
         Simulator::start(self.name(), &[&["--still", "--tls-cert", &cert, "--tls-key", &key], flags].concat()).unwrap()
     }
 

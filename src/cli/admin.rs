@@ -71,7 +71,8 @@ pub(super) async fn adopt(AdoptArgs { strategy, market, from, order, account }: 
     let adopt = Adopt { market, from, order_id: order, ..Adopt::new(&strategy, &account.one(&mut client).await?) };
     let reply = call_patiently(&mut client, Request::Adopt(adopt)).await?;
     for order in reply.orders.iter().flatten() {
-        let (id, side) = (printable(&order.client_order_id, 128), word(order.side));
+        let id = printable(&order.client_order_id, 128);
+        let side = word(order.side);
         say(format!("adopted the order {id}: {side} {} in {}", order.qty - order.filled, order.market))?;
     }
     for position in &reply.open_positions {

@@ -20,7 +20,10 @@ pub(super) fn run(config: &Config) -> anyhow::Result<()> {
         say(format_args!("native API of {} on {}\n", account.name, account.port.address))?;
     }
     if let Some(cluster) = &config.cluster {
-        let (node, name, address, etcd) = (&cluster.node, &cluster.name, &cluster.address, cluster.etcd.join(", "));
+        let node = &cluster.node;
+        let name = &cluster.name;
+        let address = &cluster.address;
+        let etcd = cluster.etcd.join(", ");
         say(format_args!("node {node} of the cluster {name}, reached at {address}; etcd at {etcd}\n"))?;
     }
     say(describe_strategies(&config.engine))?;
@@ -82,7 +85,8 @@ fn describe_policy(who: &str, policy: &Policy) -> String {
         (Some(uid), _) => format!("only user {uid}"),
         (None, _) => "any user".to_owned(),
     };
-    let (accounts, markets) = (list(&policy.accounts, "accounts"), list(&policy.markets, "markets"));
+    let accounts = list(&policy.accounts, "accounts");
+    let markets = list(&policy.markets, "markets");
     let risk = describe_risk("risk limit in each account", policy.risk.as_deref());
     format!("{who}: weight {}; {user}; {accounts}; {markets}\n{risk}\n", policy.weight)
 }

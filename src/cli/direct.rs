@@ -33,7 +33,8 @@ impl Direct {
     /// Logs in. A task that needs the login is no part of that, and may act on the whole account.
     pub async fn open(settings: &venue::Settings, egress: &Egress) -> anyhow::Result<Direct> {
         let ready = Ready::default();
-        let (venue, clock) = (venue::new(settings).map_err(|error| anyhow!(error))?, Clock::new());
+        let venue = venue::new(settings).map_err(|error| anyhow!(error))?;
+        let clock = Clock::new();
         let sockets = vec![None; venue.profile().links.len()];
         let mut direct = Direct {
             venue,

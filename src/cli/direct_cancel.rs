@@ -89,7 +89,8 @@ async fn clear_markets(direct: &mut Direct, only: Option<&str>) -> anyhow::Resul
         sleep(ms(if is_first { 0 } else { 1100 })).await;
         let markets: Vec<_> =
             concerned(direct, only).filter(|(_, spec)| !spec.is_wildcard()).map(|(id, _)| id).collect();
-        let (mut met, mut counted) = (0, !has_wildcard);
+        let mut met = 0;
+        let mut counted = !has_wildcard;
         for market in &markets {
             match direct.query(&Query::Sweep(*market)).await {
                 Ok(Found::Swept(count)) => (met, counted) = (met + count.unwrap_or(0), counted && count.is_some()),

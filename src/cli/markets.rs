@@ -20,7 +20,8 @@ pub(super) async fn take_on(
     market: &str,
 ) -> anyhow::Result<()> {
     let accounts = status.accounts.iter().filter(|(name, account)| concerned(name) && is_covered(account, market));
-    let (mut refusal, mut may_exist) = (None, false);
+    let mut refusal = None;
+    let mut may_exist = false;
     for (name, account) in accounts {
         if account.markets.contains_key(market) {
             may_exist = true;

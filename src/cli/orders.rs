@@ -94,8 +94,8 @@ pub(super) fn table<'a>(orders: impl IntoIterator<Item = &'a OrderEvent>) -> Str
         "trigger",
     ]);
     for order in orders {
-        let (strategy, price) =
-            (order.strategy.as_deref().unwrap_or("-"), order.price.map_or("market".into(), |price| price.to_string()));
+        let strategy = order.strategy.as_deref().unwrap_or("-");
+        let price = order.price.map_or("market".into(), |price| price.to_string());
         table.row(&[
             &strategy,
             &order.account,
@@ -167,7 +167,8 @@ pub(super) async fn settle(client: &mut Client, order: OrderRef, enough: fn(Orde
 
 /// A name that matches nothing must not pass for there being nothing to cancel.
 fn check_names(status: &Status, accounts: &[Name], market: Option<&str>) -> anyhow::Result<()> {
-    let (mut markets, mut is_covered) = (Vec::new(), false);
+    let mut markets = Vec::new();
+    let mut is_covered = false;
     for name in accounts {
         let Some(account) = status.accounts.get(name) else {
             bail!("there is no account `{name}`; the config has {}", listed(status.accounts.keys()));

@@ -132,7 +132,8 @@ pub(super) async fn place(mut args: PlaceArgs) -> anyhow::Result<()> {
 
 pub(super) async fn amend(args: AmendArgs) -> anyhow::Result<()> {
     let mut client = args.account.socket.connect(keeping_orders(&args.strategy)).await?;
-    let (account, id) = (args.account.one(&mut client).await?, &args.client_order_id);
+    let account = args.account.one(&mut client).await?;
+    let id = &args.client_order_id;
     let amend = request("amend", &account, json!(args))?;
     let before = client.call(Request::Order(OrderRef::new(&account, id))).await?.orders;
     let before = before.and_then(|mut orders| orders.pop()).context("the reply holds no order")?;

@@ -38,7 +38,8 @@ pub(super) async fn run(Options { path, method, query, body, account }: Options)
     let mut client = account.socket.connect(Hello::observer()).await?;
     let call = RestCall { query, body, ..RestCall::new(&account.one(&mut client).await?, &method, path) };
     let reply = account.call_as_anybody(&mut client, Request::Rest(call)).await?;
-    let (status, body) = (reply.status.unwrap_or_default(), reply.body.unwrap_or_default());
+    let status = reply.status.unwrap_or_default();
+    let body = reply.body.unwrap_or_default();
     say(printable_json(&body.to_string()))?;
     ensure!((200..300).contains(&status), "the venue answered with HTTP {status}");
     // Bybit refuses with HTTP 200.

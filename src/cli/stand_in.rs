@@ -43,8 +43,10 @@ pub(super) fn guest(mut config: Config) -> anyhow::Result<StandIn> {
 
 /// Its socket is in `folder`, which goes with it.
 pub(super) fn start(mut config: Config, folder: tempfile::TempDir) -> anyhow::Result<StandIn> {
-    (config.socket, config.metrics) = (folder.path().join("stand-in.sock"), None);
-    (config.busy_poll, config.cpu) = (Duration::ZERO, None);
+    config.socket = folder.path().join("stand-in.sock");
+    config.metrics = None;
+    config.busy_poll = Duration::ZERO;
+    config.cpu = None;
     config.native = Default::default();
     config.peers = Peers::only_this_user();
     for account in &mut config.engine.accounts {
@@ -59,7 +61,8 @@ pub(super) fn become_owner_of(state_dir: &Path) -> anyhow::Result<()> {
     if !geteuid().is_root() || folder.uid() == 0 {
         return Ok(());
     }
-    let (user, group) = (Uid::from_raw(folder.uid()), Gid::from_raw(folder.gid()));
+    let user = Uid::from_raw(folder.uid());
+    let group = Gid::from_raw(folder.gid());
     setgroups(&[group])
         .and_then(|()| setgid(group))
         .and_then(|()| setuid(user))

@@ -32,7 +32,8 @@ impl Replies {
     /// An account that cannot be read does not hide the others. A market is looked for in all of them.
     async fn fetch(options: &Options, request: impl Fn(StateQuery) -> Request) -> anyhow::Result<Replies> {
         let mut client = options.account.socket.connect(Hello::observer()).await?;
-        let (mut replies, mut errors) = (Vec::new(), Vec::new());
+        let mut replies = Vec::new();
+        let mut errors = Vec::new();
         for account in options.account.all(&mut client).await? {
             match options.account.call_as_anybody(&mut client, request(StateQuery::new(&account))).await {
                 Ok(reply) => replies.push((account, reply)),

@@ -102,7 +102,8 @@ fn tables(account: &AccountStatus) -> String {
     }
     let mut waits = Table::new(&["waiting", "strategy", "market", "count", "longest", "because"]);
     for wait in &account.waiting {
-        let (strategy, market) = (wait.strategy.as_deref().unwrap_or("-"), wait.market.as_deref().unwrap_or("-"));
+        let strategy = wait.strategy.as_deref().unwrap_or("-");
+        let market = wait.market.as_deref().unwrap_or("-");
         waits.row(&[&wait.op, &strategy, &market, &wait.count, &span(wait.longest_ms), &wait.reason]);
     }
     format!("{markets}{links}{budgets}{caps}{waits}")

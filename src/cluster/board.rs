@@ -123,7 +123,8 @@ impl Board {
     }
 
     fn change(&self, change: impl FnOnce(&mut State, Instant)) {
-        let (mut state, now) = (self.lock(), Instant::now());
+        let mut state = self.lock();
+        let now = Instant::now();
         let headline =
             |own: &Own| (own.term.clone(), own.is_fenced, own.stop, own.problem.is_some(), own.caught_up.is_some());
         let before = headline(&state.roster.own);

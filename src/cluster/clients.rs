@@ -70,7 +70,9 @@ pub(super) async fn find_way(board: &Board, purpose: impl Fn() -> Purpose) -> Wa
 
 impl Clients {
     pub fn new(board: Arc<Board>, source: Source) -> Clients {
-        let (started, count, stopping) = (Instant::now(), watch::Sender::new(0), watch::Sender::new(None));
+        let started = Instant::now();
+        let count = watch::Sender::new(0);
+        let stopping = watch::Sender::new(None);
         Clients { board, source, started, count, stopping, awake: Cell::new(started), stall: Cell::new(None) }
     }
 

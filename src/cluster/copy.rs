@@ -16,7 +16,8 @@ const PIECE: usize = 256 << 10;
 
 /// `turn` lets one copy be made at a time.
 pub(super) async fn give(mut link: Link, dir: &Path, turn: Arc<Mutex<()>>) -> io::Result<()> {
-    let (turn, dir) = (turn.lock_owned().await, dir.to_owned());
+    let turn = turn.lock_owned().await;
+    let dir = dir.to_owned();
     let make = move || {
         let _turn = turn;
         make_copy(&dir).map_err(|failure| failure.cause)

@@ -83,7 +83,8 @@ impl<'a> Courier<'a> {
         for (halt, error) in asks.halts.iter().zip(replies).filter_map(|(halt, reply)| Some((halt, reply.error?))) {
             tracing::error!("the leader refuses the halt of {halt}: {}", error.message);
         }
-        let (cancels, halts) = (asks.cancels.len(), asks.halts.len());
+        let cancels = asks.cancels.len();
+        let halts = asks.halts.len();
         tracing::warn!("the leader has been given {cancels} cancels and {halts} halts that etcd did not get from here");
         self.change(|waiting| {
             waiting.halts.retain(|halt| !asks.halts.contains(halt));
@@ -116,7 +117,8 @@ struct Number {
 
 impl<'a> Session<'a> {
     async fn open(board: &'a Board) -> io::Result<Session<'a>> {
-        let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        let uid = nix::unistd::geteuid().as_raw();
+        let gid = nix::unistd::getegid().as_raw();
         let (link, is_framed): (Link, bool) = match find_way(board, || Purpose::Client { uid, gid, admin: true }).await
         {
             Way::Remote(_, link) => (link, true),

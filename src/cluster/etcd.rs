@@ -210,8 +210,11 @@ impl Etcd {
     }
 
     async fn call(&self, path: &str, body: Value) -> Result<Value, String> {
-        let (first, body, mut failures) = (self.current.get(), body.to_string(), Vec::new());
-        let (patience, mut timed_out) = (self.patience * (self.timeouts.get() + 1), false);
+        let first = self.current.get();
+        let body = body.to_string();
+        let mut failures = Vec::new();
+        let patience = self.patience * (self.timeouts.get() + 1);
+        let mut timed_out = false;
         for index in (first..).map(|index| index % self.endpoints.len()).take(self.endpoints.len()) {
             let endpoint = &self.endpoints[index];
             match timeout(patience, self.ask(endpoint, path, body.clone())).await {

@@ -140,14 +140,16 @@ impl Follower {
             None => Ok(()),
         });
         if result.is_err() {
-            (self.next, self.partial) = (self.position.map_or(0, |position| position.offset), Vec::new());
+            self.next = self.position.map_or(0, |position| position.offset);
+            self.partial = Vec::new();
         }
         result
     }
 
     /// The records of the commits that are whole, and where the last of them ends.
     fn read_commits(&mut self, entries: Vec<(u64, Entry)>) -> Result<Option<(Vec<Record>, Position)>, String> {
-        let (mut records, mut end) = (Vec::new(), None);
+        let mut records = Vec::new();
+        let mut end = None;
         for (offset, entry) in entries {
             if entry.format() > FORMAT {
                 let found = entry.format();
@@ -176,7 +178,8 @@ impl Follower {
         match self.store.as_mut().map_err(|cause| cause.clone())?.commit(&mut records) {
             Ok(()) => {
                 if self.position.is_none_or(|old| old.log != position.log) {
-                    (self.next, self.partial) = (position.offset, Vec::new());
+                    self.next = position.offset;
+                    self.partial = Vec::new();
                 }
                 self.position = Some(position);
                 Ok(())
@@ -184,7 +187,8 @@ impl Follower {
             Err(failure) => {
                 let cause = format!("the journal cannot be written: {}", failure.cause);
                 if failure.damage {
-                    (self.store, self.position) = (Err(cause.clone()), None);
+                    self.store = Err(cause.clone());
+                    self.position = None;
                 }
                 Err(cause)
             }
@@ -196,8 +200,10 @@ impl Follower {
         let is_outdated = self.compare_with(cluster) == Comparison::Contained;
         let keep_old = (!self.is_blank).then_some(if is_outdated { "outdated.sqlite" } else { "replaced.sqlite" });
         keep_old.iter().for_each(|name| tracing::warn!("this node's journal is set aside as {name}"));
-        (self.store, self.position) = (Err("the journal is being replaced".into()), None);
-        let (logins, installed) = (std::mem::take(&mut self.logins), copy.install(&self.dir, keep_old));
+        self.store = Err("the journal is being replaced".into());
+        self.position = None;
+        let logins = std::mem::take(&mut self.logins);
+        let installed = copy.install(&self.dir, keep_old);
         let unusable = |error| format!("the copy of the leader's journal cannot be used: {error}");
         *self = Follower::open(&self.dir).map_err(unusable)?;
         installed.map_err(unusable)?;

@@ -48,7 +48,8 @@ async fn keep_talking(board: Arc<Board>, node: Name, address: String) {
 }
 
 async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
-    let (mut news, mut timed_term) = (board.news(), None);
+    let mut news = board.news();
+    let mut timed_term = None;
     loop {
         let asked = Instant::now();
         let exchange = async {

@@ -105,7 +105,9 @@ pub(super) async fn lead(
     let term = Term { log: head.end.log, number: tenure.term, holder: holder.clone() };
     board.update(|roster, _| roster.set_elected(Some(term.log), Some(term.clone())));
     board.set_doors(Some(Doors { control: to_control.clone(), socket, native }), |own| {
-        (own.term, own.is_fenced, own.problem) = (Some(term), false, None);
+        own.term = Some(term);
+        own.is_fenced = false;
+        own.problem = None;
     });
     tracing::info!("this node leads, in term {}", tenure.term);
     let leader = Leader {

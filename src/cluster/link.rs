@@ -183,7 +183,8 @@ mod tests {
         let row = |state, uid| {
             format!("3: 0100007F:9C40 0100007F:1BBD {state} 00000000:00000000 00:00000000 00000000 {uid} 0 1")
         };
-        let (from, to) = ("127.0.0.1:40000".parse().unwrap(), "127.0.0.1:7101".parse().unwrap());
+        let from = "127.0.0.1:40000".parse().unwrap();
+        let to = "127.0.0.1:7101".parse().unwrap();
         assert_eq!(owner_of(&row("01", 1000), from, to), Some(1000));
         assert_eq!(owner_of(&row("01", 1000), to, from), None);
         assert_eq!(owner_of(&row("05", 0), from, to), None);

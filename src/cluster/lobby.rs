@@ -12,7 +12,8 @@ use super::passing::read_piece;
 
 /// It ends once there is a leader, so that the client connects again.
 pub(super) async fn serve(clients: &Clients, stream: UnixStream, (uid, _): (u32, u32), error: Error) -> io::Result<()> {
-    let (board, mut stream) = (&clients.board, BufReader::new(stream));
+    let board = &clients.board;
+    let mut stream = BufReader::new(stream);
     let was_leaderless = matches!(board.route(), super::board::Route::None(_));
     let converse = async {
         let mut line = Vec::new();

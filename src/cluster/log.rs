@@ -136,7 +136,8 @@ impl Log {
 
     /// With `from`, also some of the entries from that offset on.
     pub async fn read(&self, from: Option<u64>) -> Result<View, String> {
-        let (start, end) = (from.unwrap_or(0), from.map_or(1, |from| from.saturating_add(READ_SPAN)));
+        let start = from.unwrap_or(0);
+        let end = from.map_or(1, |from| from.saturating_add(READ_SPAN));
         let keys = [self.key("state/"), self.key("state0"), self.entry_key(start), self.entry_key(end)];
         let reads = [Op::Get(&keys[0], &keys[1]), Op::Get(&keys[2], &keys[3])];
         self.view(self.etcd.transact(&[], &reads[..1 + usize::from(from.is_some())], &[]).await?)
@@ -171,7 +172,8 @@ impl Log {
 
     /// Carries out the changes if the tests pass. Either way it returns the head and the leader after that.
     async fn change(&self, tests: &[Test<'_>], changes: Vec<Op<'_>>) -> Result<View, String> {
-        let (from, to) = (self.key("state/head"), self.key("state/nodes/"));
+        let from = self.key("state/head");
+        let to = self.key("state/nodes/");
         let then: Vec<_> = changes.into_iter().chain([Op::Get(&from, &to)]).collect();
         self.view(self.etcd.transact(tests, &then, &[Op::Get(&from, &to)]).await?)
     }
@@ -217,14 +219,17 @@ impl Log {
     /// Adds the entry, which `head` ends with, if `term` still leads and the head has not changed since `seen`.
     pub async fn append(&self, term: Revision, seen: Revision, entry: &Entry, head: &Head) -> Result<View, String> {
         let [leader, head_key] = ["state/leader", "state/head"].map(|name| self.key(name));
-        let (key, head) = (self.entry_key(head.end.offset - entry.span()), to_json(head));
+        let key = self.entry_key(head.end.offset - entry.span());
+        let head = to_json(head);
         let tests = [Test::Created(&leader, term), Test::Modified(&head_key, seen)];
         self.change(&tests, vec![Op::Put(&key, &entry.0), Op::Put(&head_key, &head)]).await
     }
 
     /// Removes the entries before this offset.
     pub async fn trim(&self, term: Revision, offset: u64) -> Result<(), String> {
-        let (leader, from, to) = (self.key("state/leader"), self.entry_key(0), self.entry_key(offset));
+        let leader = self.key("state/leader");
+        let from = self.entry_key(0);
+        let to = self.entry_key(offset);
         self.change(&[Test::Created(&leader, term)], vec![Op::DeleteRange(&from, &to)]).await.map(drop)
     }
 

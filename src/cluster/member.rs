@@ -62,10 +62,13 @@ enum Step {
 
 /// Ends when the node is stopping. `follower` has the journal of `home`.
 pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), follower: Follower) -> anyhow::Result<()> {
-    let (board, settings) = (&home.board, home.board.settings());
+    let board = &home.board;
+    let settings = home.board.settings();
     let etcd = Etcd::new(settings.etcd.clone(), settings.etcd_tls.clone(), settings.lease / 4)?;
     let log = &Log::new(etcd, &settings.name);
-    let (registry, saved_clock, started) = (Registry::new(board, &home.dir, log), board.clock.origin(), Instant::now());
+    let registry = Registry::new(board, &home.dir, log);
+    let saved_clock = board.clock.origin();
+    let started = Instant::now();
     let mut member = Member {
         home,
         log,
@@ -200,7 +203,9 @@ impl Member<'_> {
             follower.retry();
         }
         follower.set_logins(self.home.board.logins())?;
-        let (asked, next, board) = (Instant::now(), follower.next_offset(), &self.home.board);
+        let asked = Instant::now();
+        let next = follower.next_offset();
+        let board = &self.home.board;
         let mut view = self.registry.read(follower.position().map(|_| next)).await?;
         let settings = board.settings();
         if let Some(other) = view.nodes.get(&settings.node).filter(|address| **address != settings.address) {
@@ -263,7 +268,8 @@ impl Member<'_> {
 
     /// Stands for the lead, if that is free. The journal has every record up to `head`.
     async fn stand(&mut self, follower: &mut Follower, view: View, head: Head) -> Result<Step, String> {
-        let (board, settings) = (&self.home.board, self.home.board.settings());
+        let board = &self.home.board;
+        let settings = self.home.board.settings();
         self.check_setback()?;
         let is_awaited = |node: &Name| *node != settings.node && !board.read(|roster, _| roster.is_gone(node));
         if view.leader.is_some() || view.successor.as_ref().is_some_and(is_awaited) {
@@ -288,14 +294,16 @@ impl Member<'_> {
         let Some(tenure) = leader::acquire(self.log, board, &claim, view.head_revision).await? else {
             return Ok(Step::Wait);
         };
-        let (position, head_revision) = (follower.position().unwrap_or(head.end), view.head_revision);
+        let position = follower.position().unwrap_or(head.end);
+        let head_revision = view.head_revision;
         Ok(Step::Elected(Election { claim, tenure, head, head_revision, position, origin: self.origin }))
     }
 
     /// etcd has none of the cluster's records, or not all that this node has. Its journal becomes the cluster's.
     async fn begin_log(&mut self, follower: &mut Follower, view: &View) -> Result<Step, String> {
         follower.check()?;
-        let (board, offset) = (&self.home.board, follower.position().map(|position| position.offset));
+        let board = &self.home.board;
+        let offset = follower.position().map(|position| position.offset);
         if let Some(node) = board.read(|roster, now| roster.ahead_of(now, offset, None)) {
             return Err(format!("etcd lacks the cluster's records, and {node} has more of them than this node"));
         }
@@ -325,7 +333,8 @@ impl Member<'_> {
     }
 
     async fn copy(&mut self, follower: &mut Follower, cluster: &Extent<'_>) -> Result<Step, String> {
-        let (board, dir) = (&self.home.board, &self.home.dir);
+        let board = &self.home.board;
+        let dir = &self.home.dir;
         self.check_setback()?;
         let Route::Remote(leader) = board.await_route().await else {
             return Err(format!(

@@ -31,10 +31,12 @@ pub(super) struct Ports {
 impl Ports {
     /// There is a listener for each account that has a port.
     pub fn serve(board: &Arc<Board>, listeners: Vec<Listener>) -> io::Result<Rc<Ports>> {
-        let (open, is_stopping) = (watch::Sender::new(vec![0; listeners.len()]), watch::Sender::new(false));
+        let open = watch::Sender::new(vec![0; listeners.len()]);
+        let is_stopping = watch::Sender::new(false);
         let ports = Rc::new(Ports { board: board.clone(), open, is_stopping });
         for (index, Listener { socket, outlives_us }) in listeners.into_iter().enumerate() {
-            let (ports, socket) = (ports.clone(), TcpListener::from_std(socket)?);
+            let ports = ports.clone();
+            let socket = TcpListener::from_std(socket)?;
             spawn_local(async move {
                 // Those who wait at a port that outlives us are better served by the next process.
                 tokio::select! { biased; () = ports.until_stopping(), if outlives_us => {}, () = ports.accept(index, socket) => {} }
@@ -82,7 +84,8 @@ impl Ports {
     async fn attend(&self, index: usize, mut stream: TcpStream) -> io::Result<()> {
         let served = self.board.config().native.accounts[index].clone();
         let tls = served.port.certificate.map(|certificate| certificate.0.into());
-        let (account, has_tls) = (served.name, tls.is_some());
+        let account = served.name;
+        let has_tls = tls.is_some();
         loop {
             match find_way(&self.board, || Purpose::Native { account: account.clone(), has_tls }).await {
                 Way::Local(doors) => {
@@ -93,7 +96,8 @@ impl Ports {
                     sleep(ms(10)).await;
                 }
                 Way::Remote(leader, link) => {
-                    let (stream, is_owed) = (timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??, Cell::new(true));
+                    let stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
+                    let is_owed = Cell::new(true);
                     let moved = async {
                         self.board.until_leader_is_not(&leader).await;
                         sleep(LAST_WORDS).await;

@@ -47,13 +47,17 @@ impl Node {
     pub fn new(config: Config, source: Source, service: bool) -> anyhow::Result<(Node, mpsc::Sender<Control>)> {
         let (to_control, control) = daemon::control_channel(service)?;
         let dir = StateDir::lock(&config.state_dir)?;
-        let (identity, follower) = (dir.identify()?, Follower::open(&dir.path)?);
-        let (board, outcomes) = (Board::new(config, Clock::resume(&dir)), Outcomes::default());
-        let (config, settings) = (board.config(), board.settings());
+        let identity = dir.identify()?;
+        let follower = Follower::open(&dir.path)?;
+        let board = Board::new(config, Clock::resume(&dir));
+        let outcomes = Outcomes::default();
+        let config = board.config();
+        let settings = board.settings();
         let address = settings.listen;
         let peers =
             crate::net::listen(address).with_context(|| format!("cluster.listen: cannot listen on {address}"))?;
-        let (systemd, mut inherited) = (Systemd::new(service), Inherited::take(service)?);
+        let systemd = Systemd::new(service);
+        let mut inherited = Inherited::take(service)?;
         let ports = Ports::serve(&board, inherited.native_ports(&config.native, &systemd)?)?;
         daemon::serve_metrics(&config, &to_control, &outcomes)?;
         let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
@@ -74,7 +78,8 @@ impl Node {
     }
 
     pub async fn serve(mut self) -> anyhow::Result<()> {
-        let (mut tick, started) = (interval(ms(250)), Instant::now());
+        let mut tick = interval(ms(250));
+        let started = Instant::now();
         let result = loop {
             tokio::select! {
                 Some(control) = self.control.recv() => self.obey(control),

@@ -99,13 +99,15 @@ async fn deliver(
     mut own_replies: mpsc::Receiver<Vec<u8>>,
     mut to: impl AsyncWrite + Unpin,
 ) -> io::Result<()> {
-    let (mut from, mut partial) = (BufReader::with_capacity(64 << 10, from), Vec::new());
+    let mut from = BufReader::with_capacity(64 << 10, from);
+    let mut partial = Vec::new();
     loop {
         let lines = tokio::select! {
             Some(reply) = own_replies.recv() => reply,
             bytes = from.fill_buf() => {
                 let bytes = Some(bytes?).filter(|bytes| !bytes.is_empty()).ok_or(io::ErrorKind::UnexpectedEof)?;
-                let (count, whole) = (bytes.len(), memchr::memrchr(b'\n', bytes).map(|at| partial.len() + at + 1));
+                let count = bytes.len();
+                let whole = memchr::memrchr(b'\n', bytes).map(|at| partial.len() + at + 1);
                 partial.extend_from_slice(bytes);
                 from.consume(count);
                 let Some(whole) = whole else { continue };
@@ -145,7 +147,8 @@ impl<'a> DatedLines<'a> {
         let count = read_piece(&mut self.reader, line).await.ok().filter(|count| *count > 0)?;
         if let Some(began) = clients.recent_stall().filter(|began| self.known_stall != Some(*began)) {
             let since = if self.old.0 > 0 { self.old.1 } else { began };
-            (self.old, self.known_stall) = ((count + self.waiting(), since), Some(began));
+            self.old = (count + self.waiting(), since);
+            self.known_stall = Some(began);
         }
         let written = if self.old.0 > 0 { self.old.1 } else { Instant::now() };
         self.old.0 = self.old.0.saturating_sub(count);
@@ -166,7 +169,8 @@ pub(super) async fn receive(
         Arrival { stream: far.into_std()?, who, since: Some(board.clock.now()), remote: Some(remote.clone()) };
     doors.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
     let ((from_gateway, mut to_gateway), (from_node, mut to_node)) = (near.split(), tokio::io::split(link));
-    let (mut from_node, mut has_gone) = (BufReader::new(from_node), false);
+    let mut from_node = BufReader::new(from_node);
+    let mut has_gone = false;
     let requests = async {
         let mut passed = 0;
         while let Ok(frame) = link::read_frame(&mut from_node).await {

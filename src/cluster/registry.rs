@@ -52,7 +52,8 @@ impl<'a> Registry<'a> {
     }
 
     pub async fn read(&mut self, from: Option<u64>) -> Result<View, String> {
-        let (board, settings) = (self.board, self.board.settings());
+        let board = self.board;
+        let settings = self.board.settings();
         self.log.etcd.set_tls(settings.etcd_tls.as_ref());
         let view = self.log.read(from).await?;
         let mut peers = view.nodes.clone();

@@ -33,8 +33,8 @@ pub(super) fn resolve(name: &Name, account: Account, context: &Context) -> Resul
             })
             .transpose()
     };
-    let (rest, ws) =
-        (endpoint("rest", &endpoints.rest, ["https", "http"])?, endpoint("ws", &endpoints.ws, ["wss", "ws"])?);
+    let rest = endpoint("rest", &endpoints.rest, ["https", "http"])?;
+    let ws = endpoint("ws", &endpoints.ws, ["wss", "ws"])?;
     if account.environment.is_none() && (rest.is_none() || ws.is_none()) {
         return Err(
             "environment: say \"sandbox\" or \"production\", or give both `rest` and `ws` under `endpoints`".into()

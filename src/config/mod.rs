@@ -120,7 +120,8 @@ impl Config {
         if file.accounts.is_empty() {
             return Err("accounts: there is none; add an [accounts.NAME] table".into());
         }
-        let (mut accounts, mut egresses) = (Vec::<AccountSettings>::new(), Vec::new());
+        let mut accounts = Vec::<AccountSettings>::new();
+        let mut egresses = Vec::new();
         let mut native = ordergate_native::Settings::default();
         for (name, account) in file.accounts {
             let port = native::port(&account, context).map_err(|error| format!("accounts.{name}.{error}"))?;
@@ -154,7 +155,8 @@ impl Config {
                 if let Some(twin) = native.bots.iter().find(is_twin).filter(|_| context.secrets) {
                     return Err(at_fault(format!("api_key: {} has the same, and a key names one strategy", twin.name)));
                 }
-                (policy.uid, policy.is_bot) = (Some(BOT_UID), true);
+                policy.uid = Some(BOT_UID);
+                policy.is_bot = true;
                 native.bots.push(Bot { name: name.clone(), key, policy: policy.clone() });
             }
             strategies.insert(name, policy);
@@ -278,7 +280,8 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
 }
 
 fn span(key: &str, set: Option<Span>, default: Duration, range: RangeInclusive<Duration>) -> Result<Duration, String> {
-    let (least, most) = (humantime::format_duration(*range.start()), humantime::format_duration(*range.end()));
+    let least = humantime::format_duration(*range.start());
+    let most = humantime::format_duration(*range.end());
     Some(set.map_or(default, |span| span.0))
         .filter(|span| range.contains(span))
         .ok_or(format!("{key}: must be from {least} to {most}"))

@@ -49,8 +49,8 @@ pub(super) fn local_key(name: &str, strategy: &mut Strategy, context: &Context) 
     if strategy.user.is_some() {
         return Err("user: a strategy with `api_key` is known by its key, and does not use the socket".into());
     }
-    let (key, secret) =
-        (secrets::read("api_key", key, true, context)?, secrets::read("api_secret", secret, true, context)?);
+    let key = secrets::read("api_key", key, true, context)?;
+    let secret = secrets::read("api_secret", secret, true, context)?;
     if secret.expose_secret().starts_with("-----BEGIN") {
         return Err("api_secret: a local key signs by HMAC, so its secret is a line of text".into());
     }

@@ -78,7 +78,8 @@ pub(crate) fn logins(path: &Path) -> Result<BTreeMap<Name, Result<Login, String>
 
 /// The socket that the file names.
 pub(crate) fn socket(path: &Path) -> Result<PathBuf, String> {
-    let (context, text) = (Context::of(path), read_text(path)?);
+    let context = Context::of(path);
+    let text = read_text(path)?;
     let own_lines = || {
         let head = sections(&text).remove("").unwrap_or_default();
         head.lines().filter(|line| line.trim_start().starts_with("socket")).collect::<Vec<_>>().join("\n")
@@ -91,7 +92,9 @@ pub(crate) fn socket(path: &Path) -> Result<PathBuf, String> {
 /// Copies the key files that the config names for the user `owner`. What is wrong with the config is left for the
 /// daemon to report.
 pub(crate) fn stage_keys(path: &Path, folder: &Path, owner: &str) -> anyhow::Result<()> {
-    let (context, text, mut files) = (Context::of(path), read_text(path).unwrap_or_default(), Vec::new());
+    let context = Context::of(path);
+    let text = read_text(path).unwrap_or_default();
+    let mut files = Vec::new();
     for table in tables(&text, &context).into_values() {
         if let Ok(account) = table.and_then(without_risk::<Account>) {
             let password = account.network.and_then(|network| network.proxy_password_file);

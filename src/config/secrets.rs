@@ -74,7 +74,8 @@ fn from_variable(variable: &str, context: &Context) -> Result<String, String> {
     }
     let is_plain = variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
     let has = |kind: fn(&u8) -> bool| variable.as_bytes().iter().any(kind);
-    let (has_lower, has_upper) = (has(u8::is_ascii_lowercase), has(u8::is_ascii_uppercase));
+    let has_lower = has(u8::is_ascii_lowercase);
+    let has_upper = has(u8::is_ascii_uppercase);
     let is_name =
         if variable.contains('_') { !(has_lower && has_upper) } else { !has_lower && !has(u8::is_ascii_digit) };
     Err(format!("the variable {} is not set", if is_plain && is_name { variable } else { "that it names" }))
@@ -129,7 +130,8 @@ pub(super) fn stage(files: &[PathBuf], context: &Context, folder: &Path, owner: 
     for file in files {
         // It may be one of systemd's credentials. If not, the daemon says what is wrong.
         let Ok(text) = context.path(file).and_then(|path| read_text(&path)) else { continue };
-        let (name, draft) = (copy_name(file), folder.join("draft"));
+        let name = copy_name(file);
+        let draft = folder.join("draft");
         let _ = fs::remove_file(&draft);
         let mut copy = File::options().write(true).create_new(true).mode(0o400).open(&draft)?;
         copy.write_all(text.as_bytes())?;

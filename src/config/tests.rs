@@ -76,7 +76,8 @@ fn accounts_share_an_addresss_budgets_unless_they_are_known_to_come_from_differe
         let accounts = load(&text, &[("OTHER_KEY", "other")]).unwrap().engine.accounts;
         [0, 1].map(|index| accounts[index].address.clone())
     };
-    let (first, second) = ("source_address = '127.0.0.2'", "source_address = '127.0.0.3'");
+    let first = "source_address = '127.0.0.2'";
+    let second = "source_address = '127.0.0.3'";
     for (networks, shared) in [
         (["", ""], true),
         ([first, first], true),

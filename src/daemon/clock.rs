@@ -35,7 +35,9 @@ fn unix_time() -> Time {
 /// The thread may be interrupted between reading the two clocks, so the quickest of some readings counts.
 fn unix_time_at_boot() -> Time {
     let read = || {
-        let (before, unix, after) = (since_boot(), unix_time(), since_boot());
+        let before = since_boot();
+        let unix = unix_time();
+        let after = since_boot();
         (after - before, Time(unix.0.saturating_sub(after)))
     };
     let (_, quickest) = read().min(read()).min(read());

@@ -63,7 +63,8 @@ pub(super) fn raise_limit(config: &Config) {
         } else {
             format!(", and {} on each native port", room.bots)
         };
-        let (limit, clients) = (soft_limit(), room.clients);
+        let limit = soft_limit();
+        let clients = room.clients;
         tracing::warn!(
             "the limit of {limit} open files leaves room for {clients} connections on the socket{bots}; \
              raise it with `LimitNOFILE` or `ulimit -n`"

@@ -227,7 +227,9 @@ impl Gateway {
     }
 
     fn with_history<T>(&mut self, work: impl FnOnce(&mut Engine, &dyn History) -> T) -> T {
-        let (engine, journal, filing) = (&mut self.engine, &self.journal, &self.filing);
+        let engine = &mut self.engine;
+        let journal = &self.journal;
+        let filing = &self.filing;
         let work = |journal: &dyn History| work(engine, &Filed { filing, journal });
         if let Some(cause) = self.failure.as_ref().filter(|_| !self.has_spare_room) {
             return work(&WithoutEvents(journal, cause));
@@ -400,7 +402,8 @@ impl Gateway {
         }
         if let Err(cause) = &self.journal.0 {
             self.failure = Some(cause.clone());
-            (self.backlog, self.backlog_size) = (Vec::new(), 0);
+            self.backlog = Vec::new();
+            self.backlog_size = 0;
         }
     }
 

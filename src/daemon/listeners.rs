@@ -30,8 +30,8 @@ pub(crate) struct Inherited {
 impl Inherited {
     /// Only a `service` has any.
     pub fn take(service: bool) -> anyhow::Result<Inherited> {
-        let (mut passed, mut inherited) =
-            (if service { ListenFd::from_env() } else { ListenFd::empty() }, Inherited::default());
+        let mut passed = if service { ListenFd::from_env() } else { ListenFd::empty() };
+        let mut inherited = Inherited::default();
         for index in 0..passed.len() {
             if let Ok(Some(port)) = passed.take_tcp_listener(index) {
                 inherited.ports.push((port.local_addr()?, port));
@@ -54,7 +54,8 @@ impl Inherited {
         }
         let mut listeners = Vec::new();
         for account in &settings.accounts {
-            let (name, address) = (&account.name, account.port.address);
+            let name = &account.name;
+            let address = account.port.address;
             let listener = match self.ports.iter().position(|(inherited, _)| *inherited == address) {
                 Some(at) => Listener { socket: self.ports.swap_remove(at).1, outlives_us: true },
                 None => {

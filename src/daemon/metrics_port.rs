@@ -27,7 +27,8 @@ pub(super) async fn serve(
     listener: TcpListener,
     respond: impl AsyncFn(hyper::Request<Incoming>) -> Response + 'static,
 ) {
-    let (room, respond) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), Rc::new(respond));
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let respond = Rc::new(respond);
     loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,

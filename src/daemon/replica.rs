@@ -98,7 +98,9 @@ impl Replica {
         }
         self.bytes += size(&records);
         if self.bytes > MAX_BYTES {
-            (self.overflowed, self.unconfirmed, self.chunks) = (true, VecDeque::new(), VecDeque::new());
+            self.overflowed = true;
+            self.unconfirmed = VecDeque::new();
+            self.chunks = VecDeque::new();
             return;
         }
         self.last_batch += 1;

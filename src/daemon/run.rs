@@ -210,7 +210,8 @@ impl Runner {
 
     /// Hands a source's inputs to the gateway, and says how many there were.
     fn poll(&mut self, token: Token) -> usize {
-        let (mut count, now) = (0, self.look_at_clock());
+        let mut count = 0;
+        let now = self.look_at_clock();
         match token {
             Token::Timer => {
                 self.armed = Time::NEVER;
@@ -288,7 +289,8 @@ impl Runner {
         if let Some(native) = &mut self.native {
             native.bridge.flush(out.take_relayed());
         }
-        let (close, mut inputs) = (std::mem::take(&mut out.close), Vec::new());
+        let close = std::mem::take(&mut out.close);
+        let mut inputs = Vec::new();
         self.server.flush(&mut inputs, |client| self.gateway.engine.owes_replies(client));
         inputs.extend(close.into_iter().filter_map(|client| self.server.close(client)));
         inputs
@@ -302,7 +304,8 @@ impl Runner {
             }
             self.native.iter().for_each(|native| native.bridge.reload(new.native.clone()));
             self.seat.iter().for_each(|seat| seat.board.set_config(new.clone()));
-            (self.gateway.retention, self.config) = (new.retention, new);
+            self.gateway.retention = new.retention;
+            self.config = new;
             Ok(())
         });
         Source::log_reload(&result);

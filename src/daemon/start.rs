@@ -56,7 +56,8 @@ pub(crate) fn control_channel(service: bool) -> anyhow::Result<(mpsc::Sender<Con
 }
 
 fn forward(kind: SignalKind, to: &mpsc::Sender<Control>, control: fn() -> Control) -> anyhow::Result<()> {
-    let (mut signals, to) = (signal(kind)?, to.clone());
+    let mut signals = signal(kind)?;
+    let to = to.clone();
     spawn_local(async move { while signals.recv().await.is_some() && to.send(control()).await.is_ok() {} });
     Ok(())
 }
@@ -85,8 +86,9 @@ impl Parts {
         let gateway =
             Gateway::new(config.engine.clone(), store, origin, config.retention, clock.now(), fastrand::u64(..))
                 .map_err(|error| anyhow!(error))?;
-        let (outcomes, systemd, mut inherited) =
-            (Outcomes::default(), Systemd::new(service), Inherited::take(service)?);
+        let outcomes = Outcomes::default();
+        let systemd = Systemd::new(service);
+        let mut inherited = Inherited::take(service)?;
         let ports = Doors::Listeners(inherited.native_ports(&config.native, &systemd)?);
         let native = native::start(&config.native, Room::of(&config).bots, ports, outcomes.clone())?;
         serve_metrics(&config, &to_control, &outcomes)?;
@@ -99,12 +101,15 @@ impl Parts {
 
     pub fn for_term(term: TermParts) -> anyhow::Result<Parts> {
         let TermParts { config, source, origin, clock, takeover, board, control, clients, bots, outcomes } = term;
-        let (journal, settings) = ((Store::open(&config.state_dir)?, origin), config.engine.clone());
+        let journal = (Store::open(&config.state_dir)?, origin);
+        let settings = config.engine.clone();
         let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
             .map_err(|error| anyhow!(error))?;
         let door = Door::Queue(clients);
         let native = native::start(&config.native, Room::of(&config).bots, Doors::Queues(bots), outcomes)?;
-        let (systemd, board, held) = (Systemd::new(false), Some(board), Box::new(()));
+        let systemd = Systemd::new(false);
+        let board = Some(board);
+        let held = Box::new(());
         Ok(Parts { config, source, clock, gateway, door, native, control, systemd, board, held })
     }
 }

@@ -150,7 +150,8 @@ impl Connector {
     }
 
     async fn race(&self, addresses: &[SocketAddr]) -> std::io::Result<TcpStream> {
-        let (mut untried, mut attempts) = (addresses.iter(), FuturesUnordered::new());
+        let mut untried = addresses.iter();
+        let mut attempts = FuturesUnordered::new();
         let mut failure = std::io::ErrorKind::AddrNotAvailable.into();
         loop {
             attempts.extend(untried.next().map(|address| self.attempt(*address)));

@@ -114,7 +114,8 @@ impl Pool {
 
     async fn connect(&self, origin: &Origin) -> Result<Box<dyn Transport>, String> {
         let Some(opener) = &self.opener else { return self.connector.open(origin).await };
-        let (connector, origin) = (self.connector.clone(), origin.clone());
+        let connector = self.connector.clone();
+        let origin = origin.clone();
         opener.run(async move { connector.open(&origin).await }).await
     }
 
@@ -125,7 +126,8 @@ impl Pool {
         }
         let ((to_waiter, freed), (to_caller, opened)) = (oneshot::channel(), oneshot::channel());
         self.host(origin, |host| host.waiting.push_back(to_waiter));
-        let (pool, own_origin) = (self.clone(), origin.clone());
+        let pool = self.clone();
+        let own_origin = origin.clone();
         // A task of its own, so that the connection is kept even if its caller no longer needs it.
         spawn_local(async move {
             if let Err(Ok(connection)) = to_caller.send(pool.open(&own_origin).await) {
@@ -178,7 +180,8 @@ impl Pool {
             lacking
         });
         for _ in 0..lacking {
-            let (pool, origin) = (self.clone(), origin.clone());
+            let pool = self.clone();
+            let origin = origin.clone();
             spawn_local(async move {
                 // The same turn's dials go first.
                 tokio::task::yield_now().await;

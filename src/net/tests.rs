@@ -20,7 +20,8 @@ impl Rig {
     async fn open<T: Send + 'static>(
         venue: impl FnOnce(WebSocket<TcpStream>) -> T + Send + 'static,
     ) -> (Rig, JoinHandle<T>) {
-        let (listener, ready) = (TcpListener::bind("127.0.0.1:0").unwrap(), Ready::default());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let ready = Ready::default();
         let dial = HttpRequest::new("GET", format!("ws://{}", listener.local_addr().unwrap()));
         let server = std::thread::spawn(move || venue(tungstenite::accept(listener.accept().unwrap().0).unwrap()));
         let mut rig = Rig { net: Net::new(&[Egress::default()], ready.clone()).unwrap(), ready };

@@ -124,14 +124,16 @@ pub(super) async fn dial(pool: &Pool, id: SocketId, request: HttpRequest) -> Res
 }
 
 async fn handshake(pool: &Pool, request: HttpRequest) -> Result<Result<Stream, HttpResponse>, String> {
-    let (key, end) = (generate_key(), Instant::now() + TIMEOUT);
+    let key = generate_key();
+    let end = Instant::now() + TIMEOUT;
     let request = request
         .header("connection", "Upgrade")
         .header("upgrade", "websocket")
         .header("sec-websocket-version", "13")
         .header("sec-websocket-key", &key);
     let (origin, request) = http::prepare(request)?;
-    let (late, failed) = (|_| format!("no handshake with {origin} in 10 s"), |error| http::describe(&origin, error));
+    let late = |_| format!("no handshake with {origin} in 10 s");
+    let failed = |error| http::describe(&origin, error);
     let mut connection = pool.open(&origin).await?;
     let response = timeout_at(end, connection.sender.send_request(request)).await.map_err(late)?.map_err(failed)?;
     if response.status() != 101 {

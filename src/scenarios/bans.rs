@@ -24,7 +24,8 @@ fn a_soft_ban_is_met_by_rest_and_waited_out() {
         let mut world = trading("rails --still", "");
         world.skew_ms = skew_ms;
         world.net.faults.jitter_ms = 40;
-        let (cut, dials) = (world.venue_now(), world.stat("dials"));
+        let cut = world.venue_now();
+        let dials = world.stat("dials");
         world.ban();
         world.until(secs(2), |world| world.bots.iter().all(|bot| bot.live.is_empty()));
         assert!(world.times(&["rest_cancels"])[0] - cut < 1000);
@@ -71,7 +72,8 @@ fn a_fill_that_the_ban_hid_reaches_its_owner() {
     for qty in ["0.4", "1"] {
         let mut world = trading("rails --still --ban 20s", "");
         world.ban();
-        let (now, id) = (world.venue_now(), world.backend().floor.open().next().unwrap().id);
+        let now = world.venue_now();
+        let id = world.backend().floor.open().next().unwrap().id;
         world.backend().floor.fill(now, id, Decimal::from(2490), qty.parse().unwrap(), false);
         world.await_state(AccountState::Banned, secs(1));
         world.await_state(AccountState::Ready, secs(30));
@@ -123,7 +125,8 @@ fn an_outage_fails_over_after_its_time_and_a_short_one_does_not() {
 fn in_a_creation_ban_places_are_refused_here_and_cancels_go_on() {
     let mut world = trading("rails --still --strikes 1", "");
     // Somebody fills the cap unseen, so our next order brings the ban.
-    let (now, price) = (world.venue_now(), world.price(0, -300));
+    let now = world.venue_now();
+    let price = world.price(0, -300);
     for _ in 0..18 {
         world.backend().floor.add(now, Order::limit(1, "", true, price, Decimal::ONE));
     }

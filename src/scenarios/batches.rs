@@ -45,9 +45,11 @@ fn batches_carry_more_orders_than_the_host_may_send_frames() {
     world.run(secs(2));
     world.make_greedy(0, 0, 400, true);
     world.run(secs(3));
-    let (orders, frames) = (world.stat("accepted"), world.status().budgets["trade_frames"].spent);
+    let orders = world.stat("accepted");
+    let frames = world.status().budgets["trade_frames"].spent;
     world.run(secs(5));
-    let (orders, frames) = (world.stat("accepted") - orders, world.status().budgets["trade_frames"].spent - frames);
+    let orders = world.stat("accepted") - orders;
+    let frames = world.status().budgets["trade_frames"].spent - frames;
     assert!(frames <= 200 && orders > 2500, "{orders} orders in {frames} frames");
     world.assert_clean();
 }

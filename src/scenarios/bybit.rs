@@ -31,8 +31,8 @@ fn rate(world: &mut World, market: usize) -> f64 {
     }
     world.run(secs(5));
     // Outside use that starts with us shows only in the answers to our first bursts.
-    let (before, unforeseen) =
-        (world.stat("accepted"), if world.stat("outside") > 0 { world.stat("violations") } else { 0 });
+    let before = world.stat("accepted");
+    let unforeseen = if world.stat("outside") > 0 { world.stat("violations") } else { 0 };
     world.run(secs(60));
     assert_eq!(world.stat("violations"), unforeseen, "{}", world.backend().stats());
     let rate = (world.stat("accepted") - before) as f64 / 60.0;
@@ -112,7 +112,8 @@ fn a_403_closes_http_across_a_restart_while_cancels_go_by_the_socket() {
 fn rest_takes_over_while_the_trade_socket_is_down() {
     let mut world = World::ready("bybit --still", "");
     world.net.faults.no_sockets = true;
-    let (now, trade) = (world.now, world.net.sockets()[1]);
+    let now = world.now;
+    let trade = world.net.sockets()[1];
     world.net.cut(now, now.millis(), &mut *world.venue, trade);
     world.run(ms(10));
     world.rest(0, 0, "o");
@@ -265,7 +266,8 @@ fn a_gap_in_the_book_brings_a_new_snapshot() {
     let mut world = World::ready("bybit", "");
     world.ask(0, json!({"op": "subscribe", "account": "main", "market": "linear:ETHUSDT", "channel": "book"}));
     world.run(secs(30));
-    let (mut dropped, seen) = (false, world.bots[0].events.len());
+    let mut dropped = false;
+    let seen = world.bots[0].events.len();
     world.net.tamper = Some(Box::new(move |text| {
         if text.contains("\"delta\"") && !std::mem::replace(&mut dropped, true) { vec![] } else { vec![text.into()] }
     }));

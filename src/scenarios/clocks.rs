@@ -30,7 +30,8 @@ fn a_liquidation_is_told_once_whichever_way_the_clock_was_off() {
 fn the_end_of_a_ban_is_told_by_the_clock_as_it_has_been_set() {
     let mut world = World::ready("rails --still", "");
     world.rest(0, 0, "o");
-    let (now, unix) = (world.now, world.now - secs(7200));
+    let now = world.now;
+    let unix = world.now - secs(7200);
     world.gateway().engine.output().wall_clock = WallClock::new(now, unix);
     world.ban();
     let until = |world: &World| {

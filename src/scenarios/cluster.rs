@@ -33,7 +33,8 @@ fn a_place_and_an_amend_wait_for_etcd_and_a_cancel_does_not() {
         ["amended", "cancelled"].into_iter().for_each(|id| world.rest(0, 0, id));
         world.run(secs(2));
         world.etcd().is_down = true;
-        let (reply, price) = (write_place(&mut world, "placed"), world.price(0, -300));
+        let reply = write_place(&mut world, "placed");
+        let price = world.price(0, -300);
         world.tell(0, json!({"op": "amend", "account": "main", "client_order_id": "amended", "price": price}));
         let cancel = world.tell(0, json!({"op": "cancel", "account": "main", "client_order_id": "cancelled"}));
         world.run(ms(500));
@@ -246,7 +247,8 @@ fn a_takeover_leaves_room_for_the_sockets_of_leaders_that_may_still_hold_theirs(
     let mut world = leading("rails --still", "");
     world.take_over(Some(ABANDONED));
     world.await_state(AccountState::Ready, ms(500));
-    let (began, dials) = (world.now, world.stat("dials"));
+    let began = world.now;
+    let dials = world.stat("dials");
     world.take_over(Some(ABANDONED));
     world.run(secs(28));
     assert_eq!(world.stat("dials"), dials);

@@ -55,7 +55,8 @@ fn an_order_is_placed_amended_and_cancelled() {
 #[test]
 fn orders_that_take_end_as_they_should() {
     on_each("--still", "", |world| {
-        let (cross, mid) = (world.price(0, 20), world.price(0, 0));
+        let cross = world.price(0, 20);
+        let mid = world.price(0, 0);
         for (id, changes, end) in [
             ("limit", json!({"price": cross}), OrderState::Filled),
             ("market", json!({"type": "market", "price": mid, "max_slippage": "0.01"}), OrderState::Filled),
@@ -187,7 +188,8 @@ fn what_happens_in_a_gap_is_found() {
         (0..18).for_each(|index| (0..2).for_each(|market| world.rest(0, market, &format!("o{market}-{index}"))));
         world.net.faults.no_sockets = true;
         world.cut_sockets();
-        let (now, order) = (world.venue_now(), world.backend().floor.open().next().unwrap().clone());
+        let now = world.venue_now();
+        let order = world.backend().floor.open().next().unwrap().clone();
         world.backend().floor.fill(now, order.id, order.price, order.size, false);
         world.run(secs(90));
         world.net.faults.no_sockets = false;

@@ -122,7 +122,8 @@ fn one_subscription_serves_all_and_a_slow_reader_gets_a_snapshot() {
     subscribe(&mut world, late, "book");
     assert!(books(&world, late)[0].snapshot && world.stat("subscribes") == 1);
     subscribe(&mut world, late, "trades");
-    let (client, before) = (world.bots[late].client.unwrap(), world.bots[late].events.len());
+    let client = world.bots[late].client.unwrap();
+    let before = world.bots[late].events.len();
     world.input(Input::Congested(client, true));
     let others = books(&world, 0).len();
     world.run(secs(20));

@@ -107,7 +107,8 @@ fn rest_takes_a_cancel_that_the_socket_keeps_losing() {
 fn a_cancel_that_rest_loses_goes_again_on_a_new_connection() {
     let mut world = World::ready("bullish --still", "");
     ["a", "b"].into_iter().for_each(|id| world.rest(0, 0, id));
-    (world.net.swallow, world.net.sent) = (Some("CancelOrder"), Some(Vec::new()));
+    world.net.swallow = Some("CancelOrder");
+    world.net.sent = Some(Vec::new());
     world.ask(0, json!({"op": "cancel_all", "account": "main"}));
     world.net.swallow = None;
     world.until(secs(4), |world| world.stat("open") == 0);

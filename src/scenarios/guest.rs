@@ -29,7 +29,8 @@ fn a_guest_leaves_the_daemons_orders_positions_and_missed_fills_to_it() {
         world.config.engine.guest = true;
         world.start();
         world.await_state(AccountState::Ready, secs(10));
-        let (admin, doctor) = (world.admin(), world.join("doctor"));
+        let admin = world.admin();
+        let doctor = world.join("doctor");
         world.rest(doctor, 0, "trial");
         world.run(secs(120));
         let inspection = world.ask(admin, json!({"op": "inspect", "account": "main"}));

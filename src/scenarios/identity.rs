@@ -58,7 +58,8 @@ fn open_ids(world: &mut World, account: &str) -> Vec<String> {
 fn production_replays_nothing_of_the_sandbox() {
     let mut world = World::ready("bybit --still", "");
     buy(&mut world, "rehearsal", "2");
-    let (in_sandbox, exchange) = (world.bots[0].last_seq, new_venue(&world, "bybit"));
+    let in_sandbox = world.bots[0].last_seq;
+    let exchange = new_venue(&world, "bybit");
     switch(&mut world, &(account_table("main", "bybit", "demo") + PRODUCTION), exchange);
     start(&mut world);
     let handed_out = world.bots[0].replies.values().find_map(|reply| reply["last_seq"].as_u64().filter(|seq| *seq > 0));
@@ -183,8 +184,10 @@ fn a_journal_of_format_5_opens_whole() {
     world.rest(0, 0, "rests");
     world.crash();
     let saved = world.store.take().unwrap().unwrap().read().unwrap();
-    let (key, body) = (saved.orders[0].key, hex::encode(&saved.orders[0].body));
-    let (now, until) = (world.now.0, (world.now + secs(20)).0);
+    let key = saved.orders[0].key;
+    let body = hex::encode(&saved.orders[0].body);
+    let now = world.now.0;
+    let until = (world.now + secs(20)).0;
     let store = Store::from_format(
         5,
         &format!(
@@ -220,7 +223,8 @@ fn the_lowest_limit_of_an_address_holds_for_its_accounts_at_one_exchange() {
     let config = |alpha: &str, omega: &str| {
         account_table("alpha", "bybit", "demo") + alpha + &account_table("omega", "bybit", "demo-4") + omega
     };
-    let (low, lower) = ("limits = { http = 200 }\n", "limits = { http = 120 }\n");
+    let low = "limits = { http = 200 }\n";
+    let lower = "limits = { http = 120 }\n";
     let options = Options::from_args(["bybit", "--still"]).unwrap();
     let mut world = World::with_config(&options, &config(lower, ""));
     assert_eq!(http_limits(&mut world), [120, 120]);

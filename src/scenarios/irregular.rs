@@ -135,7 +135,8 @@ fn an_order_stuck_in_pending_is_cancelled() {
     let mut world = without(&["order accepted"]);
     world.place(0, "o", json!({}));
     world.run(ms(10));
-    let (now, id) = (world.venue_now(), world.backend().floor.open().next().unwrap().id);
+    let now = world.venue_now();
+    let id = world.backend().floor.open().next().unwrap().id;
     world.backend().floor.set(now, id, State::Pending);
     world.run(secs(29));
     assert_eq!(world.stat("cancels"), 0);

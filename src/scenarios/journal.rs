@@ -17,7 +17,8 @@ fn restart(world: &mut World) {
 #[test]
 fn orders_go_back_to_their_strategies_and_an_absent_one_loses_them() {
     let mut world = World::ready("rails --still", "");
-    let (absent, keeper) = (world.join("absent"), world.join("keeper"));
+    let absent = world.join("absent");
+    let keeper = world.join("keeper");
     world.leave(keeper);
     world.bots[keeper].keep_orders = true;
     world.rejoin(keeper);

@@ -145,7 +145,8 @@ fn no_call_sets_another_mode() {
     // As the native API sends it.
     let body = Some(r#"{"setMarginMode":"REGULAR_MARGIN"}"#.to_owned());
     let call = RestCall { body, is_vetted: true, ..RestCall::new("main", "POST", SET_PATH) };
-    let (client, changes) = (world.bots[0].client.unwrap(), world.count_sent(SET_PATH));
+    let client = world.bots[0].client.unwrap();
+    let changes = world.count_sent(SET_PATH);
     let ping = parse(br#"{"id":999,"op":"ping"}"#).unwrap();
     world.input(Input::Request(client, Parsed { request: Ok(Request::Rest(call)), ..ping }));
     world.run(secs(3));

@@ -85,7 +85,9 @@ fn response(response: Response, venue_now: u64) -> HttpResponse {
 
 impl Network {
     pub fn new(seed: u64) -> Network {
-        let (packets, pipes, random) = (BTreeMap::new(), BTreeMap::new(), fastrand::Rng::with_seed(seed));
+        let packets = BTreeMap::new();
+        let pipes = BTreeMap::new();
+        let random = fastrand::Rng::with_seed(seed);
         Network {
             faults: Faults::default(),
             distance: Duration::ZERO,
@@ -242,7 +244,8 @@ impl Network {
         };
         if let Some(pipe) = self.pipes.get_mut(&id).filter(|pipe| !pipe.half_open) {
             pipe.back = pipe.back.max(at);
-            let (at, account) = (pipe.back + late, pipe.account);
+            let at = pipe.back + late;
+            let account = pipe.account;
             self.post(at, Packet::In(account, event));
         }
     }

@@ -27,7 +27,8 @@ fn saturate(tier: &str, model: &str, strategies: usize, outside: u64, ioc: bool)
     let used = used as f64 * 100.0 / (limit * (minutes - 1)) as f64;
     let pause = world.times(&["accepted", "cancels"]).windows(2).map(|pair| pair[1] - pair[0]).max().unwrap();
     let shares = world.bots.iter().map(|bot| bot.accepted);
-    let (least, most) = (shares.clone().min().unwrap(), shares.max().unwrap());
+    let least = shares.clone().min().unwrap();
+    let most = shares.max().unwrap();
     println!("{case}: {used:.1}% used, longest pause {pause} ms, shares {least} to {most}");
     assert!(pause <= 6000, "{case}: a pause of {pause} ms");
     assert!(most * 10 <= least * 11, "{case}: shares from {least} to {most}");
@@ -71,11 +72,13 @@ fn a_load_of_creates_alone_obeys_the_weighted_counter() {
 #[test]
 fn budget_is_shared_by_weight_and_what_one_leaves_goes_to_the_others() {
     let mut world = World::ready("rails --still", "[strategies.heavy]\nweight = 3\n[strategies.idle]\nweight = 50");
-    let (heavy, _) = (world.join("heavy"), world.join("idle"));
+    let heavy = world.join("heavy");
+    let _ = world.join("idle");
     world.make_greedy(0, 0, 30, false);
     world.make_greedy(heavy, 0, 30, false);
     world.run(secs(600));
-    let (light, heavy) = (world.bots[0].accepted, world.bots[heavy].accepted);
+    let light = world.bots[0].accepted;
+    let heavy = world.bots[heavy].accepted;
     assert!((280..=320).contains(&(heavy * 100 / light)) && light + heavy > 1180, "{light} and {heavy}");
 }
 
@@ -177,7 +180,8 @@ fn an_order_goes_at_once_and_a_cancel_waits_for_its_id() {
 #[test]
 fn orders_that_we_did_not_place_count_against_the_cap() {
     let mut world = World::new("rails --still", "");
-    let (now, price) = (world.venue_now(), world.price(0, -300));
+    let now = world.venue_now();
+    let price = world.price(0, -300);
     for _ in 0..18 {
         world.backend().floor.add(now, ordergate_sim::floor::Order::limit(1, "", true, price, Decimal::ONE));
     }

@@ -28,7 +28,8 @@ fn what_the_venue_closes_is_shared_by_the_holders_and_named() {
         (Forced::Stop, PositionCause::Stop),
     ] {
         let mut world = World::ready("bybit --still", "");
-        let (other, flat) = (world.join("b"), world.join("c"));
+        let other = world.join("b");
+        let flat = world.join("c");
         world.take(0, "buy", "6");
         world.take(other, "buy", "2");
         force(&mut world, 4, forced);
@@ -100,7 +101,8 @@ fn an_exit_that_rests_through_a_restart_goes_with_its_position() {
 fn a_position_that_was_closed_by_hand_lets_no_short_past_the_limits() {
     let mut world = World::ready("bybit --still", "risk = { max_order_qty = 1 }");
     (0..3).for_each(|_| world.take(0, "buy", "1"));
-    let (market, price) = (world.market_number(0), world.price(0, -20));
+    let market = world.market_number(0);
+    let price = world.price(0, -20);
     world.venue.place_foreign(world.venue_now(), market, false, price, Decimal::from(3));
     world.until(secs(1), |world| world.position_of("a").is_zero());
     let short = json!({"side": "sell", "price": "2600", "qty": "3"});

@@ -54,7 +54,8 @@ fn with_accounts_of_100_markets(venue: &str, flags: &[&str], accounts: usize) ->
     let config = config.replace(&format!("{usual:?}"), &format!("{markets:?}"));
     let options = Options::from_args([&[venue, "--still", "--more-markets", "100"], flags].concat()).unwrap();
     let mut world = World::with_config(&options, &config);
-    (world.net.distance, world.net.sent) = (ms(29), Some(Vec::new()));
+    world.net.distance = ms(29);
+    world.net.sent = Some(Vec::new());
     world
 }
 
@@ -101,7 +102,8 @@ fn a_deadline_runs_during_a_stall_and_a_heartbeat_does_not() {
     world.connect(0, 1000);
     world.ask(0, json!({"op": "hello", "strategy": "a", "heartbeat_ms": 1000}));
     world.rest(0, 0, "o");
-    let (other, dials) = (world.join("b"), world.stat("dials"));
+    let other = world.join("b");
+    let dials = world.stat("dials");
     world.stall();
     let mut place = world.order(0, "late");
     place["ttl_ms"] = 100.into();

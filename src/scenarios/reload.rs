@@ -47,7 +47,8 @@ fn markets_come_and_go_without_dropping_a_connection() {
 fn limits_weights_and_risk_change_and_spent_budget_stays() {
     let mut world = World::ready("rails --still", "");
     (0..5).for_each(|index| world.rest(0, 0, &format!("o{index}")));
-    let (used, base) = (world.status().budgets["account"].used, account_table("main", "rails", "demo"));
+    let used = world.status().budgets["account"].used;
+    let base = account_table("main", "rails", "demo");
     reload(&mut world, &format!("{base}limits = {{ account = 100, open_orders = 7 }}\n[strategies.a]\nweight = 4\nrisk = {{ max_open_orders = 5 }}")).unwrap();
     let status = world.status();
     assert_eq!(

@@ -31,10 +31,12 @@ struct Decoder {
 }
 
 pub fn replay(capture: &str) -> Vec<Decoded> {
-    let (mut decoders, mut decoded) = (BTreeMap::new(), Vec::new());
+    let mut decoders = BTreeMap::new();
+    let mut decoded = Vec::new();
     for (index, text) in capture.lines().enumerate() {
         let value: serde_json::Value = serde_json::from_str(text).expect("a line of JSON");
-        let (account, now) = (value["account"].to_string(), Time::from_millis(value["time_ms"].as_u64().unwrap_or(0)));
+        let account = value["account"].to_string();
+        let now = Time::from_millis(value["time_ms"].as_u64().unwrap_or(0));
         let line = serde_json::from_value(value).expect("a line of a capture");
         if let Line::Start { venue, markets, tag, .. } = line {
             let markets: Vec<_> = markets.iter().map(Name::as_str).collect();
@@ -46,7 +48,8 @@ pub fn replay(capture: &str) -> Vec<Decoded> {
                 .insert(account, Decoder { venue: ordergate_venue::new(&settings).unwrap(), sockets: BTreeSet::new() });
             continue;
         }
-        let (mut signals, mut last_id) = (Vec::new(), now.0);
+        let mut signals = Vec::new();
+        let mut last_id = now.0;
         let decoder = decoders.get_mut(&account).expect("a capture begins with its start line");
         let found = decoder.read(line, &mut Cx { now, signals: &mut signals, last_id: &mut last_id });
         decoded.push(Decoded { line: index + 1, signals, found });

@@ -52,7 +52,8 @@ fn a_place_that_waits_in_the_queue_loses_its_right_too() {
 #[test]
 fn where_strategies_must_be_listed_only_an_admin_reads_money_without_a_name() {
     let mut world = start(&listing("[strategies.a]\nweight = 1"));
-    let (stranger, admin) = (world.observer(1000), world.admin());
+    let stranger = world.observer(1000);
+    let admin = world.admin();
     for channel in ["positions", "wallet"] {
         let subscribe = json!({"op": "subscribe", "account": "main", "market": "linear:ETHUSDT", "channel": channel});
         assert_eq!(world.ask(stranger, subscribe.clone())["error"]["code"], "forbidden");

@@ -66,7 +66,8 @@ fn exits_are_never_blocked_and_positions_outlast_a_restart() {
     assert_eq!(verdict(world.place(0, "exit", sell("4"))), "ok");
     assert!(verdict(world.place(0, "twice", sell("4"))).contains("max_order_qty"));
 
-    let (other, admin) = (world.join("b"), world.admin());
+    let other = world.join("b");
+    let admin = world.admin();
     assert_eq!(world.ask(other, json!({"op": "status"}))["positions"], json!([]));
     world.ask(admin, json!({"op": "set_position", "strategy": "a", "account": "main", "market": "ETH-USDT", "qty": 0}));
     world.rest(0, 0, "more");
@@ -76,7 +77,8 @@ fn exits_are_never_blocked_and_positions_outlast_a_restart() {
 fn a_collar_without_a_live_book_refuses() {
     let mut world = World::ready("bybit --still", "risk = { price_collar_percent = 5 }");
     world.net.faults.no_sockets = true;
-    let (now, linear) = (world.now, world.net.sockets()[2]);
+    let now = world.now;
+    let linear = world.net.sockets()[2];
     world.net.cut(now, now.millis(), &mut *world.venue, linear);
     world.run(ms(10));
     assert!(verdict(world.place(0, "o", json!({}))).contains("no live book"));
@@ -132,11 +134,10 @@ fn a_hung_strategy_loses_its_orders() {
 #[test]
 fn only_an_admin_sees_and_cancels_every_strategys_orders() {
     let mut world = World::ready("rails --still", "");
-    let (other, admin) = (world.join("b"), world.admin());
-    let (watch, cancel) = (
-        json!({"op": "subscribe", "account": "main", "channel": "orders"}),
-        json!({"op": "cancel", "account": "main", "client_order_id": "o", "strategy": "a"}),
-    );
+    let other = world.join("b");
+    let admin = world.admin();
+    let watch = json!({"op": "subscribe", "account": "main", "channel": "orders"});
+    let cancel = json!({"op": "cancel", "account": "main", "client_order_id": "o", "strategy": "a"});
     world.ask(admin, watch.clone());
     world.rest(0, 0, "o");
     assert!(

@@ -180,7 +180,9 @@ fn an_exit_that_is_left_to_the_next_leader_keeps_its_deadline_and_outlasts_no_cr
 #[test]
 fn a_fenced_leader_passes_on_only_the_cancels_that_were_asked_for() {
     let mut world = leading("rails");
-    let (gone, halted, admin) = (world.join("gone"), world.join("halted"), world.admin());
+    let gone = world.join("gone");
+    let halted = world.join("halted");
+    let admin = world.admin();
     for (bot, id) in [(0, "asked"), (0, "stays"), (gone, "of-gone"), (halted, "of-halted")] {
         world.rest(bot, 0, id);
     }

@@ -54,7 +54,8 @@ fn a_market_costs_nothing_before_its_first_order_and_that_works() {
     assert_eq!(world.count_sent("order/realtime?category=linear&settleCoin=USDC"), 2);
     for market in [ETH, "inverse:BTCUSD", "option:ETH-25DEC37-3000-C", "spot:SOLUSDT", "linear:PREUSDT"] {
         world.markets[0] = market;
-        let (price, listings) = (world.price(0, -20), world.count_sent("order/realtime"));
+        let price = world.price(0, -20);
+        let listings = world.count_sent("order/realtime");
         assert_eq!(outcome(&mut world, 0, market, json!({"price": price})), "open", "{market}");
         assert_eq!(world.status().markets[market].state, MarketState::Trading);
         assert_eq!(world.count_sent("order/realtime"), listings, "{market} has cost a listing");

@@ -123,7 +123,8 @@ impl World {
     }
 
     fn open(&mut self) {
-        let (settings, store) = (self.config.engine.clone(), self.store.take().unwrap());
+        let settings = self.config.engine.clone();
+        let store = self.store.take().unwrap();
         self.gateway = Some(
             Gateway::new(settings, store, self.origin, self.config.retention, self.now, self.random.u64(..)).unwrap(),
         );
@@ -132,7 +133,8 @@ impl World {
 
     pub fn crash(&mut self) {
         self.store = Some(std::mem::replace(self.gateway.take().unwrap().store(), Err(String::new())));
-        (self.stall, self.bridge) = (None, None);
+        self.stall = None;
+        self.bridge = None;
         self.net.crash(self.now);
         self.bots.iter_mut().for_each(|bot| bot.client = None);
     }
@@ -310,7 +312,8 @@ impl World {
         let deadline = self.gateway.as_ref().filter(|_| self.is_running()).map_or(Time::NEVER, Gateway::deadline);
         let confirmation = self.etcd.as_ref().map_or(Time::NEVER, etcd::Etcd::next_at);
         self.now = self.now.max(end.min(deadline).min(confirmation).min(self.tick_at).min(self.net.next_at()));
-        let (now, venue_now) = (self.now, self.venue_now());
+        let now = self.now;
+        let venue_now = self.venue_now();
         // A leader's loop runs often enough to notice that its lead is in doubt.
         let mut stirred = now >= deadline || self.etcd.as_mut().is_some_and(|etcd| etcd.tend(now) || etcd.is_down);
         if now >= self.tick_at {

@@ -46,7 +46,9 @@ mod tests {
 
     /// How many requests of 1 ms it is served within this span.
     fn served(cost: Cost, span: Duration) -> u32 {
-        let (mut allowance, mut now, mut count) = (Allowance::default(), START, 0);
+        let mut allowance = Allowance::default();
+        let mut now = START;
+        let mut count = 0;
         while now < START + span {
             allowance.charge(now, ms(1), cost);
             now = (now + ms(1)).max(allowance.rests_until());

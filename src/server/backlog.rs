@@ -37,7 +37,8 @@ impl Backlog {
 
     /// This many bytes of [`Backlog::front`] have gone.
     pub fn advance(&mut self, count: usize) {
-        (self.sent, self.len) = (self.sent + count, self.len - count);
+        self.sent += count;
+        self.len -= count;
         let Some(first) = self.pieces.front_mut().filter(|first| self.sent == first.len()) else { return };
         self.sent = 0;
         // The last piece is used again, unless a long line has made it large.
@@ -56,7 +57,9 @@ mod tests {
     #[test]
     fn bytes_leave_in_order_however_they_are_cut() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut backlog, mut pushed, mut sent) = (Backlog::default(), Vec::new(), Vec::new());
+        let mut backlog = Backlog::default();
+        let mut pushed = Vec::new();
+        let mut sent = Vec::new();
         for step in 0..400 {
             if step < 200 && random.bool() {
                 let longest = [100, PIECE, 3 * PIECE][random.usize(..3)];

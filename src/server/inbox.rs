@@ -49,7 +49,8 @@ impl Inbox {
     /// Returns how long they took.
     pub fn feed(&mut self, bytes: &[u8], mut request: impl FnMut(Parsed, Option<Time>)) -> Duration {
         let mut spent = Duration::ZERO;
-        let (began, written) = (Instant::now(), self.old.map(|(_, since)| since));
+        let began = Instant::now();
+        let written = self.old.map(|(_, since)| since);
         let of_one_age = self.old.map_or(bytes.len(), |(count, _)| count.min(bytes.len()));
         let taken = self.lines.feed(&bytes[..of_one_age], |parsed| {
             let is_long = matches!(parsed.request, Ok(Request::Orders | Request::Status));
@@ -83,7 +84,8 @@ mod tests {
 
     #[test]
     fn only_long_replies_are_skipped_for_a_peer_that_has_gone() {
-        let (mut inbox, mut requests) = (Inbox::default(), Vec::new());
+        let mut inbox = Inbox::default();
+        let mut requests = Vec::new();
         inbox.skip_long_replies();
         inbox.feed(&[b"{\"op\":\"orders\"}\n{\"op\":\"status\"}\n", PING].concat(), |parsed, _| requests.push(parsed));
         while inbox.has_unread() {
@@ -94,7 +96,8 @@ mod tests {
 
     #[test]
     fn a_slow_request_ends_the_share_and_only_old_bytes_are_dated() {
-        let (mut inbox, mut turns) = (Inbox::default(), vec![Vec::new()]);
+        let mut inbox = Inbox::default();
+        let mut turns = vec![Vec::new()];
         inbox.date(PING.len() * 2, Time(7));
         let slowly = |turn: &mut Vec<_>, written| {
             let began = Instant::now();

@@ -63,7 +63,8 @@ mod tests {
             "x".repeat(200_000)
         );
         for size in [1, 7, 4096, 1 << 20] {
-            let (mut lines, mut requests) = (Lines::default(), Vec::new());
+            let mut lines = Lines::default();
+            let mut requests = Vec::new();
             for chunk in text.as_bytes().chunks(size) {
                 let mut rest = chunk;
                 while !rest.is_empty() {

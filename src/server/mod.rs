@@ -123,13 +123,15 @@ impl Server {
 
     /// Applies new rules of access to those who are connected, too.
     pub fn set_peers(&mut self, peers: Peers) -> Vec<Input> {
-        let (old, mut inputs) = (std::mem::replace(&mut self.peers, peers), Vec::new());
+        let old = std::mem::replace(&mut self.peers, peers);
+        let mut inputs = Vec::new();
         self.connected.retain(|client, Peer { who: (uid, gid), remote, .. }| {
             // Its own node sees to its rights.
             if remote.is_some() {
                 return true;
             }
-            let (stays, admin) = (self.peers.may_connect(*uid, *gid), self.peers.is_admin(*uid));
+            let stays = self.peers.may_connect(*uid, *gid);
+            let admin = self.peers.is_admin(*uid);
             if !stays {
                 inputs.push(Input::Disconnected(*client));
             } else if admin != old.is_admin(*uid) {
@@ -171,7 +173,8 @@ impl Server {
             Err(error) => return drop(arrival.stream.write(&Reply::from(error).to_line(None))),
         };
         self.last_id += 1;
-        let (client, since) = (self.last_id, arrival.since.or((now < self.stall.1 + ms(50)).then_some(self.stall.0)));
+        let client = self.last_id;
+        let since = arrival.since.or((now < self.stall.1 + ms(50)).then_some(self.stall.0));
         let Ok(mut peer) = Peer::new(arrival, self.ready.add(Token::Peer(client))) else { return };
         since.into_iter().for_each(|since| peer.date(since));
         input(Input::Connected { client, uid: peer.who.0, admin });

@@ -53,7 +53,9 @@ fn watch(stream: UnixStream, interest: Interest) -> io::Result<AsyncFd<UnixStrea
 
 impl Peer {
     pub fn new(Arrival { stream, who, remote, .. }: Arrival, waker: Waker) -> io::Result<Peer> {
-        let (stream, inbox, backlog) = (Some(watch(stream, Interest::READABLE)?), Inbox::default(), Backlog::default());
+        let stream = Some(watch(stream, Interest::READABLE)?);
+        let inbox = Inbox::default();
+        let backlog = Backlog::default();
         Ok(Peer {
             who,
             remote,

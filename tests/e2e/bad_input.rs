@@ -30,7 +30,8 @@ fn bad_lines_get_errors_and_the_connection_goes_on() {
 #[test]
 fn a_client_that_never_reads_is_dropped_and_delays_nobody() {
     let (sim, gateway) = Gateway::on("rails", &["--still"], "");
-    let (mut deaf, mut other) = (gateway.strategy("deaf"), gateway.strategy("other"));
+    let mut deaf = gateway.strategy("deaf");
+    let mut other = gateway.strategy("other");
     deaf.rest("main", "rails", "q");
     let flood = "{\"op\":\"status\"}\n".repeat(500);
     let dropped = (0..200).any(|round| {
@@ -64,8 +65,10 @@ fn clients_beyond_the_limit_are_told_so() {
 #[test]
 fn a_client_that_floods_the_socket_starves_nobody() {
     let (_sim, gateway) = Gateway::on("rails", &["--still"], "");
-    let (mut flooder, mut other) = (gateway.connect(), gateway.strategy("other"));
-    let (done, blank_lines) = (AtomicBool::new(false), vec![b'\n'; 1 << 20]);
+    let mut flooder = gateway.connect();
+    let mut other = gateway.strategy("other");
+    let done = AtomicBool::new(false);
+    let blank_lines = vec![b'\n'; 1 << 20];
     std::thread::scope(|scope| {
         let flood = scope.spawn(|| {
             (0..10_000).any(|_| {

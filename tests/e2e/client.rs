@@ -33,14 +33,16 @@ async fn a_fill_that_is_told_again_after_a_reconnect_is_dropped_and_the_warning_
     ];
     let gateway = std::thread::spawn(move || {
         connections.map(|(warning, events)| {
-            let (mut stream, mut hello) = (listener.accept().unwrap().0, String::new());
+            let mut stream = listener.accept().unwrap().0;
+            let mut hello = String::new();
             BufReader::new(&stream).read_line(&mut hello).unwrap();
             writeln!(stream, r#"{{"id":0,"ok":true,"last_seq":0,"warning":{}}}"#, json!(warning)).unwrap();
             events.iter().for_each(|event| writeln!(stream, "{event}").unwrap());
             serde_json::from_str::<Value>(&hello).unwrap()["since"].as_u64()
         })
     });
-    let (mut client, mut heard) = (Client::connect(&path, Hello::new("a")).await.unwrap(), Vec::new());
+    let mut client = Client::connect(&path, Hello::new("a")).await.unwrap();
+    let mut heard = Vec::new();
     while heard.last().is_none_or(|last| last != "c") {
         heard.push(match client.next().await.unwrap() {
             Message::Event(Event::Fill(fill)) => fill.fill_id.to_string(),

@@ -52,7 +52,8 @@ fn the_changes_add_up_to_the_positions_through_a_liquidation_and_a_fee_in_the_ba
     let shown = ["cause", "side", "qty", "change", "position"].map(|column| &rows[2][column]);
     assert_eq!(shown, ["liquidation", "sell", "3", "-3", "2"]);
 
-    let (first, last) = (&rows[0]["time"], &rows[2]["time"]);
+    let first = &rows[0]["time"];
+    let last = &rows[2]["time"];
     for (options, count) in [
         (format!("--since {} --until {}", &first[..10], &last[..10]), 3),
         ("--since 1h --account main".into(), 3),

@@ -71,7 +71,9 @@ impl Strategy {
     /// It cancels each order as soon as it rests.
     pub fn start(socket: PathBuf, name: &str, venue: &str, style: Style) -> Strategy {
         let (tally, (quit, quitting)) = (Arc::<Mutex<Tally>>::default(), oneshot::channel());
-        let (own, hello, market) = (tally.clone(), Hello::new(name), market(venue));
+        let own = tally.clone();
+        let hello = Hello::new(name);
+        let market = market(venue);
         let work = async move {
             let client = Client::connect(socket, hello).await.unwrap();
             tokio::select! { () = trade(client, &own, market, style) => {}, _ = quitting => {} }
@@ -95,16 +97,15 @@ impl Drop for Strategy {
 
 async fn trade(mut client: Client, tally: &Mutex<Tally>, market: &str, style: Style) {
     let depth = if style == Style::Paced { 1 } else { 4 };
-    let (mut asked, mut last_seq) = (BTreeMap::new(), 0);
+    let mut asked = BTreeMap::new();
+    let mut last_seq = 0;
     client.reconnect_for(PATIENCE);
     loop {
         let mut top_up = |tally: &mut Tally| {
             // An order that a kill caught takes a while to settle, and must not stop the load.
             while tally.live.len() < depth + tally.in_doubt.len() && !tally.stopping {
-                let (id, price) = (
-                    tally.placed.to_string(),
-                    if style != Style::Quoting && tally.placed.is_multiple_of(3) { 2501 } else { 2400 },
-                );
+                let id = tally.placed.to_string();
+                let price = if style != Style::Quoting && tally.placed.is_multiple_of(3) { 2501 } else { 2400 };
                 let place = Place::limit("main", market, &id, Side::Buy, price.into(), Decimal::ONE);
                 asked.insert(client.send(Request::Place(place)), id.clone());
                 tally.live.insert(id);

@@ -85,7 +85,8 @@ fn a_web_page_reaches_nothing() {
         );
         ask(connect(address), &request).0
     };
-    let (own, rebound) = (address.to_string(), format!("page.example:{}", address.port()));
+    let own = address.to_string();
+    let rebound = format!("page.example:{}", address.port());
     assert_eq!(upgrade(&own, "http://127.0.0.1:3000"), 403);
     assert_eq!(upgrade(&rebound, &format!("http://{rebound}")), 403);
     assert_eq!(upgrade(&own, &format!("http://{own}")), 101, "as pybit connects");
@@ -167,8 +168,10 @@ fn echo_topics(stream: TcpStream) -> Option<()> {
 
 #[test]
 fn bybits_other_public_sockets_are_passed_on() {
-    let (sim, venue) = (Simulator::start("bybit", &[]).unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let (rest, sockets) = (sim.address(), venue.local_addr().unwrap());
+    let sim = Simulator::start("bybit", &[]).unwrap();
+    let venue = TcpListener::bind("127.0.0.1:0").unwrap();
+    let rest = sim.address();
+    let sockets = venue.local_addr().unwrap();
     std::thread::spawn(move || {
         venue.incoming().flatten().for_each(|stream| drop(std::thread::spawn(|| echo_topics(stream))))
     });
@@ -206,15 +209,16 @@ fn an_order_whose_caller_hangs_up_leaves_the_queue() {
 
 #[test]
 fn it_is_served_over_tls_and_counted_and_no_secret_is_logged() {
-    let (sim, identity) =
-        (Simulator::start("bybit", &[]).unwrap(), rcgen::generate_simple_self_signed(["localhost".into()]).unwrap());
+    let sim = Simulator::start("bybit", &[]).unwrap();
+    let identity = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
     let tls = "native_api = '127.0.0.1:0'\nnative_api_tls = { cert_file = 'cert.pem', key_file = 'key.pem' }";
     let mut gateway =
         Gateway::prepare(&format!("metrics = '127.0.0.1:0'\n{}{tls}\n{BOT}", account("main", "bybit", sim.address())));
     std::fs::write(gateway.path("cert.pem"), identity.cert.pem()).unwrap();
     std::fs::write(gateway.path("key.pem"), identity.signing_key.serialize_pem()).unwrap();
     gateway.start();
-    let (address, mut roots) = (port(&gateway), rustls::RootCertStore::empty());
+    let address = port(&gateway);
+    let mut roots = rustls::RootCertStore::empty();
     roots.add(identity.cert.der().clone()).unwrap();
     #[allow(deprecated)] // As in `net::crypto`.
     let builder = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());

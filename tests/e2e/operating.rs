@@ -25,9 +25,10 @@ fn refused(gateway: &Gateway, line: &str) -> String {
 #[test]
 fn init_writes_a_working_config_for_each_venue() {
     for venue in ["rails", "bybit", "bullish"] {
-        let (sim, mut gateway) = (Simulator::start(venue, &["--still"]).unwrap(), Gateway::prepare(""));
-        let (real, local) =
-            (gateway.path("real.toml").display().to_string(), gateway.path("sim.toml").display().to_string());
+        let sim = Simulator::start(venue, &["--still"]).unwrap();
+        let mut gateway = Gateway::prepare("");
+        let real = gateway.path("real.toml").display().to_string();
+        let local = gateway.path("sim.toml").display().to_string();
         run(&gateway, &format!("init --venue {venue} -c {real}"));
         assert!(run(&gateway, &format!("check --no-secrets -c {real}")).contains(venue));
         assert!(refused(&gateway, &format!("init -c {real}")).contains("exists"));

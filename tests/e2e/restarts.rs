@@ -41,7 +41,8 @@ impl Manager {
     /// The next notice that begins so, and the descriptor that came with it.
     pub fn await_notice(&self, wanted: &str) -> (String, Option<OwnedFd>) {
         wait_for(|| {
-            let (mut text, mut space) = ([0; 1024], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+            let mut text = [0; 1024];
+            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
             let mut control = RecvAncillaryBuffer::new(&mut space);
             let got = recvmsg(&self.0, &mut [IoSliceMut::new(&mut text)], &mut control, RecvFlags::CMSG_CLOEXEC);
             let notice = String::from_utf8_lossy(&text[..got.unwrap().bytes]).into_owned();
@@ -83,7 +84,8 @@ fn start_with_a_bid(sim: &Simulator, port: SocketAddr) -> (Gateway, Manager, Own
 #[test]
 fn what_a_bot_sends_during_a_restart_is_carried_out_by_the_next_process() {
     for signal in [Signal::SIGUSR2, Signal::SIGKILL] {
-        let (sim, port) = (Simulator::start("bybit", &["--still"]).unwrap(), free_address());
+        let sim = Simulator::start("bybit", &["--still"]).unwrap();
+        let port = free_address();
         let (mut gateway, manager, stored) = start_with_a_bid(&sim, port);
         assert_eq!(ask(connect(port), &create("", &ORDER.replace("Limit", "Market"))), (200, Some(0)));
         wait_until(|| gateway.status()["positions"][0]["qty"] == "1");
@@ -100,10 +102,12 @@ fn what_a_bot_sends_during_a_restart_is_carried_out_by_the_next_process() {
 
 #[test]
 fn a_stop_answers_what_it_has_accepted_and_leaves_the_rest_waiting() {
-    let (sim, port) = (Simulator::start("bybit", &["--still"]).unwrap(), free_address());
+    let sim = Simulator::start("bybit", &["--still"]).unwrap();
+    let port = free_address();
     let (mut gateway, manager, stored) = start_with_a_bid(&sim, port);
     let cancel = cancel_bid();
-    let (begun, mut kept_alive) = (send(port, cancel.trim_end_matches('}')), connect(port));
+    let begun = send(port, cancel.trim_end_matches('}'));
+    let mut kept_alive = connect(port);
     // Connections are accepted in turn, so the first has been too.
     assert_eq!(ask(&kept_alive, TIME), (200, Some(0)));
 
@@ -118,7 +122,9 @@ fn a_stop_answers_what_it_has_accepted_and_leaves_the_rest_waiting() {
 
 #[test]
 fn a_stored_port_that_the_config_no_longer_has_is_given_up() {
-    let (sim, old, new) = (Simulator::start("bybit", &[]).unwrap(), free_address(), free_address());
+    let sim = Simulator::start("bybit", &[]).unwrap();
+    let old = free_address();
+    let new = free_address();
     let mut gateway = Gateway::prepare(&config(&sim, old));
     let manager = Manager::of(&gateway);
     manager.start(&mut gateway, None);

@@ -243,7 +243,8 @@ impl Peer {
 
 /// The whole response to a request without a body.
 pub fn http(address: SocketAddr, method_and_path: &str) -> String {
-    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address).unwrap();
+    let mut response = String::new();
     write!(stream, "{method_and_path} HTTP/1.0\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
     response

@@ -12,7 +12,9 @@ const SECRET: &str = "secret-4d8e2a6c0f";
 
 #[test]
 fn tls_works_with_a_trusted_certificate_and_with_no_other() {
-    let (folder, issuer, key) = (tempfile::tempdir().unwrap(), authority(), KeyPair::generate().unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let issuer = authority();
+    let key = KeyPair::generate().unwrap();
     let certificate = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &issuer).unwrap();
     let [cert, key, ca, other] =
         [("cert", certificate.pem()), ("key", key.serialize_pem()), ("ca", issuer.pem()), ("other", authority().pem())]

@@ -80,7 +80,8 @@ impl Client {
     fn http(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> Reply {
         let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         let request = format!("{method} {path} HTTP/1.0\r\n{headers}content-length: {}\r\n\r\n{body}", body.len());
-        let (mut stream, mut whole) = (self.stream(), String::new());
+        let mut stream = self.stream();
+        let mut whole = String::new();
         stream.write_all(request.as_bytes()).unwrap();
         stream.read_to_string(&mut whole).unwrap();
         let json = serde_json::from_str(whole.split_once("\r\n\r\n").unwrap().1).unwrap_or_default();
@@ -308,7 +309,8 @@ fn a_lowered_cap_refuses_the_next_order() {
 #[test]
 fn an_expired_key_fails_every_signed_call_while_its_sockets_stay_up() {
     let client = Client::start("bybit", &[]);
-    let (mut socket, expires) = (client.dial("/v5/trade").unwrap(), now() + 600_000);
+    let mut socket = client.dial("/v5/trade").unwrap();
+    let expires = now() + 600_000;
     let auth = json!({"op": "auth", "args": ["demo", expires, sign("demo", &format!("GET/realtime{expires}"))]});
     assert_eq!(socket.ask(auth.clone())["retCode"], 0);
     client.switch("expired-key");
@@ -408,7 +410,8 @@ fn a_key_is_replaced_with_or_without_the_old_one() {
 fn a_rails_soft_ban_blocks_only_sockets_for_orders() {
     let client = Client::start("rails", &[]);
     let feed_path = format!("{RAILS_ORDERS}&subscriptions=publicTrades");
-    let (mut orders, mut feed) = (client.dial(RAILS_ORDERS).unwrap(), client.dial(&feed_path).unwrap());
+    let mut orders = client.dial(RAILS_ORDERS).unwrap();
+    let mut feed = client.dial(&feed_path).unwrap();
     client.switch("ban");
     assert_eq!((orders.next(), client.dial(RAILS_ORDERS).unwrap_err().0), (Value::Null, 403));
     assert_eq!(feed.ask(json!({"message": "ping"}))["resultType"], "pong");

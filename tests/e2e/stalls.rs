@@ -12,12 +12,14 @@ use crate::rig::*;
 #[test]
 fn a_place_that_is_written_while_the_daemon_is_stopped_expires() {
     let (sim, gateway) = Gateway::on("rails", &["--still"], "");
-    let (mut peer, process) = (gateway.strategy("a"), gateway.process.as_ref().unwrap());
+    let mut peer = gateway.strategy("a");
+    let process = gateway.process.as_ref().unwrap();
     peer.rest("main", "rails", "before");
     process.signal(Signal::SIGSTOP);
     let stat = format!("/proc/{}/stat", process.0.id());
     wait_until(|| std::fs::read_to_string(&stat).unwrap().contains(") T "));
-    let (mut late, written) = (order("main", "rails", "late"), Instant::now());
+    let mut late = order("main", "rails", "late");
+    let written = Instant::now();
     late["ttl_ms"] = 100.into();
     peer.write(format!("{late}\n"));
     wait_until(|| written.elapsed().as_millis() > 300);

@@ -13,7 +13,8 @@ fn strategies_trade_against_the_simulator_command() {
     BufReader::new(sim.0.stdout.as_mut().unwrap()).read_line(&mut banner).unwrap();
     let address = banner.split_whitespace().last().unwrap().parse().unwrap();
     let gateway = Gateway::run(&account("main", "rails", address));
-    let (mut maker, mut taker) = (gateway.strategy("maker"), gateway.strategy("taker"));
+    let mut maker = gateway.strategy("maker");
+    let mut taker = gateway.strategy("taker");
 
     maker.rest("main", "rails", "q");
     maker.call(json!({"op": "amend", "account": "main", "client_order_id": "q", "price": 2401}));

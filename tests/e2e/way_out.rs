@@ -40,7 +40,8 @@ impl Desk {
     fn open(venue: &str, more: &str) -> Desk {
         let sim = Simulator::start(venue, &["--still"]).unwrap();
         let gateway = Gateway::run(&format!("{more}\n{}", account("main", venue, sim.address())));
-        let (mut holder, mut neighbour) = (gateway.strategy("holder"), gateway.strategy("neighbour"));
+        let mut holder = gateway.strategy("holder");
+        let mut neighbour = gateway.strategy("neighbour");
         for (peer, qty) in [(&mut holder, "2"), (&mut neighbour, "1")] {
             buy(peer, venue, qty);
             peer.rest("main", venue, "quote");
@@ -78,7 +79,8 @@ fn a_market_maker_with_inventory_gets_out_when_it_asks() {
     for venue in VENUES {
         let mut desk = Desk::open(venue, "");
         for level in 0..4 {
-            let (id, ask) = (format!("ask{level}"), json!({"side": "sell", "qty": "0.5", "price": 2600 + level}));
+            let id = format!("ask{level}");
+            let ask = json!({"side": "sell", "qty": "0.5", "price": 2600 + level});
             place(&mut desk.holder, venue, &id, ask);
             desk.holder.order_event(&id, "open");
         }

@@ -27,7 +27,9 @@ fn acknowledge(command: &str, answers: &mut Answers) -> String {
     } else {
         (field(command, "orderId"), r#""status":"CLOSED","statusReason":"User cancelled","statusReasonCode":6005"#)
     };
-    let (symbol, time, ids) = (field(command, "symbol"), now(), format!(r#""orderId":"{id}","clientOrderId":"{id}""#));
+    let symbol = field(command, "symbol");
+    let time = now();
+    let ids = format!(r#""orderId":"{id}","clientOrderId":"{id}""#);
     let row = format!(
         r#"{{{ids},"handle":"{id}","symbol":"{symbol}",{status},{ROW_TAIL},"createdAtTimestamp":"{time}","publishedAtTimestamp":"{time}"}}"#
     );

@@ -21,9 +21,11 @@ pub(super) fn book_update(symbol: &str, u: u64) -> String {
 }
 
 pub(super) fn reflect(text: &str, is_trade_socket: bool, answers: &mut Answers) {
-    let (op, time) = (field(text, r#""op""#), now());
+    let op = field(text, r#""op""#);
+    let time = now();
     if !op.starts_with("order.") {
-        let (op, id) = (op.replace("ping", "pong"), field(text, "req_id"));
+        let op = op.replace("ping", "pong");
+        let id = field(text, "req_id");
         let reply = if is_trade_socket {
             r#""retCode":0,"retMsg":"OK","connId":"c1""#.into()
         } else {
@@ -35,7 +37,8 @@ pub(super) fn reflect(text: &str, is_trade_socket: bool, answers: &mut Answers) 
         }
         return;
     }
-    let (is_batch, is_create) = (op.ends_with("-batch"), op.contains("create"));
+    let is_batch = op.ends_with("-batch");
+    let is_create = op.contains("create");
     let items = if is_batch { text.split(r#"{"symbol""#).skip(1).collect() } else { vec![text] };
     let mut rows = Vec::new();
     for item in items {

@@ -45,12 +45,14 @@ impl Answers {
 
 impl Mirror {
     pub fn start(venue: Venue) -> Mirror {
-        let (listener, sockets) = (TcpListener::bind("127.0.0.1:0").unwrap(), Sockets::default());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let sockets = Sockets::default();
         let mirror = Mirror { venue, address: listener.local_addr().unwrap(), sockets: sockets.clone() };
         let config = crate::tls::server_config();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let (connection, sockets) = (Arc::new(Connection::new(stream, config.clone())), sockets.clone());
+                let connection = Arc::new(Connection::new(stream, config.clone()));
+                let sockets = sockets.clone();
                 std::thread::spawn(move || Session::new(venue, connection, sockets).serve());
             }
         });
@@ -127,7 +129,8 @@ impl Session {
             if head.starts_with("GET")
                 && let Some(key) = header("sec-websocket-key")
             {
-                let (path, accept) = (target.split('?').next()?, derive_accept_key(key.as_bytes()));
+                let path = target.split('?').next()?;
+                let accept = derive_accept_key(key.as_bytes());
                 self.sockets.lock().unwrap().insert(path.to_owned(), self.connection.clone());
                 let upgrade = format!(
                     "HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-accept: {accept}\r\n\r\n"
@@ -150,7 +153,9 @@ impl Session {
     fn converse(&mut self, path: &str, updates_path: &str) -> Option<()> {
         let mut payload = Vec::new();
         loop {
-            let (mut head, mut long, mut mask) = ([0; 2], [0; 2], [0; 4]);
+            let mut head = [0; 2];
+            let mut long = [0; 2];
+            let mut mask = [0; 4];
             self.reader.read_exact(&mut head).ok().filter(|()| head[0] != 0x88)?;
             let length = if head[1] == 0xfe {
                 self.reader.read_exact(&mut long).ok().map(|()| u16::from_be_bytes(long))?
@@ -163,7 +168,8 @@ impl Session {
             if head[0] == 0x89 {
                 self.answers.replies.extend([&[0x8a, length as u8][..], &payload].concat());
             } else {
-                let (text, answers) = (std::str::from_utf8(&payload).ok()?, &mut self.answers);
+                let text = std::str::from_utf8(&payload).ok()?;
+                let answers = &mut self.answers;
                 match self.venue {
                     Venue::Rails => rails::reflect(text, answers),
                     Venue::Bybit => bybit::reflect(text, path.ends_with("/trade"), answers),

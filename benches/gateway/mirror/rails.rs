@@ -32,13 +32,16 @@ fn control(kind: &str, request: &str) -> String {
 }
 
 pub(super) fn reflect(text: &str, answers: &mut Answers) {
-    let (kind, request, market) = (field(text, "message"), field(text, "clientRequestId"), field(text, r#""market""#));
+    let kind = field(text, "message");
+    let request = field(text, "clientRequestId");
+    let market = field(text, r#""market""#);
     let order_id = match kind {
         "createOrder" => order_id(request),
         "cancelOrder" => field(text, r#""orderId""#).to_owned(),
         _ => return answers.reply(&control(kind, request)),
     };
-    let (created_by, time) = (uuid(&order_id), now());
+    let created_by = uuid(&order_id);
+    let time = now();
     let answer = |code: u16, body: &str, status: &str, request: &str| {
         let quota = if code == 202 { r#","apiQuotaUsed":1"# } else { "" };
         format!(

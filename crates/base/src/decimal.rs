@@ -20,7 +20,8 @@ pub fn lenient(text: &str) -> Option<Decimal> {
 
 /// Digits with at most one point, few enough for a `u64`: nearly every number.
 fn read_short(text: &[u8]) -> Option<Decimal> {
-    let (mut digits, mut point) = (0_u64, None);
+    let mut digits = 0_u64;
+    let mut point = None;
     for (at, byte) in Some(text).filter(|text| (1..=14).contains(&text.len()))?.iter().enumerate() {
         match byte {
             b'0'..=b'9' => digits = digits * 10 + u64::from(byte - b'0'),
@@ -29,8 +30,9 @@ fn read_short(text: &[u8]) -> Option<Decimal> {
         }
     }
     let mut scale = point.map_or(0, |at| text.len() - at - 1) as u32;
-    while scale > 0 && digits % 10 == 0 {
-        (digits, scale) = (digits / 10, scale - 1);
+    while scale > 0 && digits.is_multiple_of(10) {
+        digits /= 10;
+        scale -= 1;
     }
     Some(Decimal::from_parts(digits as u32, (digits >> 32) as u32, 0, false, scale))
 }
@@ -68,7 +70,8 @@ fn read_any(text: &str, round: bool) -> Result<Decimal, &'static str> {
         return Ok(Decimal::ZERO);
     }
     while scale < 0 && mantissa < i128::from(BOUND) {
-        (mantissa, scale) = (mantissa * 10, scale + 1);
+        mantissa *= 10;
+        scale += 1;
     }
     let scale = u32::try_from(scale).map_err(|_| TOO_LARGE)?;
     let value = Decimal::try_from_i128_with_scale(mantissa, scale).map_err(|_| "has more than 18 decimal places")?;

@@ -217,7 +217,8 @@ impl Client {
     }
 
     async fn reconnect(&mut self) -> Result<(), Error> {
-        let (started, mut pause) = (Instant::now(), Duration::from_millis(10));
+        let started = Instant::now();
+        let mut pause = Duration::from_millis(10);
         while let Err(error) = self.greet().await {
             // The gateway may not have seen the old connection end yet, or its cluster may be between two leaders.
             use ErrorCode::{NoLeader, StrategyInUse, TooManyClients};

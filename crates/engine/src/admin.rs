@@ -105,7 +105,8 @@ impl Engine {
     }
 
     pub(super) fn adopt(&mut self, adopt: &Adopt, history: &dyn History) -> Result<Reply, Error> {
-        let (id, to) = (self.account(&adopt.account)?, &adopt.strategy);
+        let id = self.account(&adopt.account)?;
+        let to = &adopt.strategy;
         let from = adopt.from.clone().unwrap_or(UNOWNED);
         let policy = sessions::policy_of(&self.settings, to)?;
         let account = &mut self.accounts[id];
@@ -119,7 +120,8 @@ impl Engine {
             return Err(Error::new(ErrorCode::Forbidden, format!("{to} may not use {barred}")));
         }
         let warning = adopt.from.iter().chain([to]).find_map(|name| self.stranger_warning(name, history));
-        let (account, adopter) = (&mut self.accounts[id], Adopter { name: to, is_bot: policy.is_bot, history });
+        let account = &mut self.accounts[id];
+        let adopter = Adopter { name: to, is_bot: policy.is_bot, history };
         let reply = match &adopt.order_id {
             Some(order_id) => account.adopt_order(&mut self.shared, order_id, adopter, &markets)?,
             None => account.adopt(&mut self.shared, &from, adopter, &markets)?,
@@ -138,7 +140,8 @@ impl Engine {
     /// A strategy that has been renamed in the config has left its position behind, where the new name's limits miss it.
     pub(super) fn warn_of_unlisted_holders(&self) {
         let names = &self.settings.strategies;
-        let (mut positions, connected) = (self.positions(), self.connected_strategies());
+        let mut positions = self.positions();
+        let connected = self.connected_strategies();
         positions.retain(|row| {
             row.strategy != UNOWNED && !names.contains_key(&row.strategy) && !connected.contains(&row.strategy)
         });

@@ -117,7 +117,8 @@ mod tests {
 
     #[test]
     fn a_marked_id_is_the_next_that_names_its_strategy() {
-        let (one, other) = (Name::new("mm-eth"), Name::new("swing"));
+        let one = Name::new("mm-eth");
+        let other = Name::new("swing");
         for last in [0, MARKS - 1, MARKS, 1_790_000_000_000_123] {
             let id = marked_id(last, &one);
             assert!(last < id && id <= last + MARKS && bears_mark(id, &one) && !bears_mark(id, &other));

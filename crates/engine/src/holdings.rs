@@ -126,7 +126,8 @@ impl Holdings {
         behind_since: Option<Time>,
         stream_heard: Option<Time>,
     ) -> Freshness<'a> {
-        let (is_behind, failure) = (behind_since.is_some(), status.failure.as_ref());
+        let is_behind = behind_since.is_some();
+        let failure = status.failure.as_ref();
         let Some(read) = status.read else {
             return Freshness { as_of: None, due: Time(0), stale_at: Time(0), is_behind, failure };
         };

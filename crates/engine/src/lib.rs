@@ -299,13 +299,16 @@ impl Engine {
 
     /// The accounts take turns until none can send any more.
     fn send(&mut self, rank: Rank) {
-        let (count, mut turn, mut idle) = (self.accounts.len(), self.first, 0);
+        let count = self.accounts.len();
+        let mut turn = self.first;
+        let mut idle = 0;
         while idle < count {
             let moved = self.accounts[turn].send_one(&mut self.shared, rank);
             turn = (turn + 1) % count;
             idle += 1;
             if moved {
-                (self.first, idle) = (turn, 0);
+                self.first = turn;
+                idle = 0;
             }
         }
     }

@@ -107,12 +107,14 @@ impl Engine {
                 reply
             }
             Request::Cancel(cancel) => {
-                let (account, asker) = (self.account(&cancel.account)?, envelope.asker(cancel.strategy.as_ref())?);
+                let account = self.account(&cancel.account)?;
+                let asker = envelope.asker(cancel.strategy.as_ref())?;
                 self.accounts[account].cancel(&mut self.shared, asker, &cancel.client_order_id)?
             }
             Request::CancelAll(all) => {
                 let account = self.account(&all.account)?;
-                let (account, owner) = (&mut self.accounts[account], who.owner(all.strategy.as_ref())?);
+                let account = &mut self.accounts[account];
+                let owner = who.owner(all.strategy.as_ref())?;
                 let count = match &all.market {
                     Some(name) if account.is_yet_to_use(name) => 0,
                     name => {
@@ -142,7 +144,8 @@ impl Engine {
                     .map(|()| None);
             }
             Request::UpdateMargin(update) => {
-                let (asker, account) = (envelope.asker(None)?, self.account(&update.account)?);
+                let asker = envelope.asker(None)?;
+                let account = self.account(&update.account)?;
                 let market = self.accounts[account].use_market(&mut self.shared, asker.strategy, &update.market)?;
                 self.shared.grants.check(asker.strategy, &update.account, Some(&update.market))?;
                 let account = &mut self.accounts[account];
@@ -214,7 +217,8 @@ impl Engine {
     }
 
     fn show(&mut self, envelope: &Envelope<'_>, topic: Topic, query: &StateQuery) -> Result<Option<Reply>, Error> {
-        let (who, account) = (&envelope.who, self.account(&query.account)?);
+        let who = &envelope.who;
+        let account = self.account(&query.account)?;
         let market = query.market.as_ref();
         let market = market
             .map(|name| self.accounts[account].use_market(&mut self.shared, envelope.user(), name))
@@ -223,7 +227,9 @@ impl Engine {
         let owner =
             if query.strategy.is_some() { Some(who.owner(query.strategy.as_ref())?) } else { who.strategy.as_ref() };
         let warning = query.strategy.as_ref().and_then(|name| self.stranger_warning(name, envelope.history));
-        let (strategy, owner, asked) = (who.strategy.clone(), owner.cloned(), self.shared.now);
+        let strategy = who.strategy.clone();
+        let owner = owner.cloned();
+        let asked = self.shared.now;
         let request = viewers::Request { topic, strategy, owner, market, asked, warning };
         self.accounts[account].show(&mut self.shared, envelope.caller(), request)
     }
@@ -274,7 +280,8 @@ impl Engine {
     pub(super) fn review_subscriptions(&mut self) {
         for (client, subscription) in self.sessions.subscriptions() {
             if self.check_channel(client, &subscription).is_err() {
-                let (account, channel) = (&self.accounts[subscription.0], subscription.2.clone());
+                let account = &self.accounts[subscription.0];
+                let channel = subscription.2.clone();
                 // The account's other channels bear its first market's name.
                 let market = subscription.1.or(Topic::of_channel(&channel).is_none().then_some(0));
                 let market = market.map(|market| account.market_name(market).clone()).unwrap_or_default();

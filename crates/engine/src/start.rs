@@ -24,7 +24,8 @@ fn with_saved_markets(settings: &AccountSettings, saved: &Saved) -> AccountSetti
         of_orders.map(|stored| stored.place.market.clone()).chain(positions.map(|row| row.market.clone())).collect();
     // A fill that is listed again must be known to be in the books.
     let traded = saved.trades.iter().filter(|row| row.account == settings.name).map(|row| &row.market);
-    let (listed, mut settings) = (&settings.venue.markets, settings.clone());
+    let listed = &settings.venue.markets;
+    let mut settings = settings.clone();
     for market in BTreeSet::from_iter(traded.chain(&at_stake)).into_iter().filter(|market| !listed.contains(market)) {
         settings.venue.markets.push(market.clone());
         if !(covers(listed, market) || (at_stake.contains(market) && venue::new(&settings.venue).is_ok())) {
@@ -93,7 +94,9 @@ impl Engine {
                 Err(_) => Err("the config no longer lists its account".to_owned()),
             };
             if let Err(why) = restored {
-                let (strategy, account, order) = (&row.strategy, &row.account, &row.client_order_id);
+                let strategy = &row.strategy;
+                let account = &row.account;
+                let order = &row.client_order_id;
                 tracing::error!(%strategy, %account, %order, "an order is not managed: {why}");
                 stranded += 1;
                 self.stranded = Some(format!(

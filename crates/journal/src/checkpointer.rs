@@ -73,7 +73,8 @@ impl Checkpointer {
             return Ok(false);
         }
         let transaction = self.db.transaction()?;
-        let (mut writer, mut reads) = (Writer::new(&transaction)?, 0);
+        let mut writer = Writer::new(&transaction)?;
+        let mut reads = 0;
         while !records.is_empty() {
             for record in records.drain(..) {
                 yielder.offer();
@@ -92,7 +93,8 @@ impl Checkpointer {
 
     fn round(&mut self, progress: &Progress) -> Result<(), Failure> {
         // Pruning comes first, since on a full disk it frees pages.
-        let (mut yielder, pruned) = (Yielder::new(), self.prune());
+        let mut yielder = Yielder::new();
+        let pruned = self.prune();
         while {
             progress.steps.fetch_add(1, Ordering::Relaxed);
             let more = self.advance(&mut yielder)?;

@@ -68,7 +68,8 @@ impl StateDir {
         } else {
             format!("{:08x}", crc32fast::hash(machine_id.as_bytes()))
         };
-        let (known, path) = (read_tag(&self.path), fs::canonicalize(&self.path)?);
+        let known = read_tag(&self.path);
+        let path = fs::canonicalize(&self.path)?;
         let home = self.read("home").filter(|_| known.is_some()).unwrap_or_default();
         if let (Some(tag), Some((old_host, old_path))) = (known, home.trim_end_matches('\n').split_once('\n')) {
             if !old_host.is_empty() && !host.is_empty() && old_host != host {
@@ -81,7 +82,8 @@ impl StateDir {
                 );
             }
         }
-        let (tag, new_home) = (known.unwrap_or_else(|| fastrand::u32(1..)), format!("{host}\n{}\n", path.display()));
+        let tag = known.unwrap_or_else(|| fastrand::u32(1..));
+        let new_home = format!("{host}\n{}\n", path.display());
         if known.is_none()
             && let Err(error) = self.save_tag(tag)
         {

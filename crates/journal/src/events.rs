@@ -39,7 +39,8 @@ impl<'a> Writer<'a> {
             None => self.runs.entry(event.strategy.to_vec()).or_default(),
         };
         run.chunk.extend_from_slice(bytes);
-        (run.seq, run.at) = (event.seq, event.at);
+        run.seq = event.seq;
+        run.at = event.at;
         if run.chunk.len() > RUN_BYTES { run.end(self.db, event.strategy) } else { Ok(()) }
     }
 
@@ -89,7 +90,8 @@ pub(super) fn last_seq(db: &Connection, tables: &[&str], strategy: Option<&str>)
 pub(super) fn tail(db: &Connection, strategy: &str, bytes: u64) -> Result<Option<u64>> {
     let mut query =
         db.prepare_cached("SELECT seq, length(entries) FROM event_runs WHERE strategy = ? ORDER BY seq DESC")?;
-    let (mut rows, mut later_bytes) = (query.query([strategy])?, 0);
+    let mut rows = query.query([strategy])?;
+    let mut later_bytes = 0;
     while let Some(row) = rows.next()? {
         if later_bytes >= bytes {
             return uint(row, 0).map(Some);

@@ -43,9 +43,11 @@ impl Finder {
         front: Option<&Front>,
         open: impl FnOnce() -> Result<&'a Connection>,
     ) -> Result<Option<Vec<u8>>> {
-        let (bytes, name) = (names.map(str::as_bytes), order_name(names.map(str::as_bytes)));
+        let bytes = names.map(str::as_bytes);
+        let name = order_name(names.map(str::as_bytes));
         let hash = hash(&name);
-        let (live, suspects) = (self.inherited.get(&hash), self.index.suspects(hash));
+        let live = self.inherited.get(&hash);
+        let suspects = self.index.suspects(hash);
         if live.is_none() && suspects.is_none() {
             return Ok(None);
         }

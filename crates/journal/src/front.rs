@@ -120,7 +120,8 @@ impl Front {
     fn keep_at_hand(&mut self, records: &mut Vec<Record>, finder: &mut Finder) {
         self.lag.add(self.log.last_batch, size(records));
         for chunk in records.drain(..).filter_map(|record| record.entries()) {
-            let (mut seq, first_ended) = (self.turns.back().map_or(0, |turn| turn.seq), finder.index.next());
+            let mut seq = self.turns.back().map_or(0, |turn| turn.seq);
+            let first_ended = finder.index.next();
             for (entry, _) in entries(&chunk).flatten() {
                 match entry {
                     Entry::Event(event) => {
@@ -142,7 +143,8 @@ impl Front {
 
     /// Lets go of about `bytes` of what SQLite has.
     fn release(&mut self, bytes: usize) {
-        let (moved, goal) = (self.progress.moved.load(Ordering::Acquire), self.bytes.saturating_sub(bytes));
+        let moved = self.progress.moved.load(Ordering::Acquire);
+        let goal = self.bytes.saturating_sub(bytes);
         while self.bytes > goal.min(MAX_BEHIND)
             && let Some(turn) = self.turns.pop_front_if(|turn| turn.batch <= moved)
         {

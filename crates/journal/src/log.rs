@@ -73,8 +73,8 @@ impl Writer {
         buffer.clear();
         buffer.extend([[0; HEADER], batch.to_le_bytes()].as_flattened());
         let mut buffer = postcard::to_extend(records, buffer).map_err(io::Error::other)?;
-        let (length, checksum) =
-            (u32::try_from(buffer.len() - HEADER).map_err(io::Error::other)?, crc32fast::hash(&buffer[HEADER..]));
+        let length = u32::try_from(buffer.len() - HEADER).map_err(io::Error::other)?;
+        let checksum = crc32fast::hash(&buffer[HEADER..]);
         buffer[..HEADER].copy_from_slice([length.to_le_bytes(), checksum.to_le_bytes()].as_flattened());
         let (file, size) = match &mut self.file {
             Some(open) if open.1 < SEGMENT_BYTES => open,
@@ -114,9 +114,12 @@ impl Reader {
         while records.is_empty() {
             let Some(segment) = segments(dir)?.into_iter().rfind(|first| *first <= self.last_batch + 1) else { break };
             if segment != self.segment {
-                (self.segment, self.offset) = (segment, 0);
+                self.segment = segment;
+                self.offset = 0;
             }
-            let (mut file, mut bytes, start) = (File::open(path(dir, segment))?, Vec::new(), self.offset);
+            let mut file = File::open(path(dir, segment))?;
+            let mut bytes = Vec::new();
+            let start = self.offset;
             bytes.reserve(file.metadata()?.len().saturating_sub(start).min(READ_BYTES) as usize);
             file.seek(SeekFrom::Start(start))?;
             (&file).take(READ_BYTES).read_to_end(&mut bytes)?;
@@ -128,7 +131,8 @@ impl Reader {
                     records.extend(postcard::from_bytes::<Vec<Record>>(payload).map_err(io::Error::other)?);
                     self.last_batch = batch;
                 }
-                (rest, self.offset) = (&rest[size..], self.offset + size as u64);
+                rest = &rest[size..];
+                self.offset += size as u64;
             }
             if self.offset == start {
                 break;

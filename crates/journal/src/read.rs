@@ -75,7 +75,9 @@ impl Store {
         let recorded_at = Some(last_record(db)?);
         let saved = Saved {
             orders: all(db, "SELECT * FROM live ORDER BY key", [], |row| {
-                let (strategy, account, client_order_id) = (name(row, 1)?, name(row, 2)?, name(row, 3)?);
+                let strategy = name(row, 1)?;
+                let account = name(row, 2)?;
+                let client_order_id = name(row, 3)?;
                 Ok(LiveOrder { key: uint(row, 0)?, strategy, account, client_order_id, body: row.get(4)? })
             })?,
             spends: all(db, "SELECT * FROM spends ORDER BY at", [], |row| {
@@ -91,7 +93,9 @@ impl Store {
                 Ok(StrategyRow { name: name(row, 0)?, uid: row.get(1)?, cancel_on_disconnect: row.get(2)? })
             })?,
             positions: all(db, "SELECT * FROM positions", [], |row| {
-                let (strategy, account, market) = (name(row, 0)?, name(row, 1)?, name(row, 2)?);
+                let strategy = name(row, 0)?;
+                let account = name(row, 1)?;
+                let market = name(row, 2)?;
                 let position = PositionRow { strategy, account, market, qty: row.get(3)? };
                 Ok(HoldingRow { position, position_index: row.get(4)?, entry_price: row.get(5)? })
             })?,
@@ -161,7 +165,8 @@ impl History for Store {
             Ok(())
         };
         events::TABLES.into_iter().try_for_each(read).map_err(|error| error.to_string())?;
-        let (after, room) = (page.last().map_or(after, |(seq, _)| *seq), most - page.len());
+        let after = page.last().map_or(after, |(seq, _)| *seq);
+        let room = most - page.len();
         for event in self.front.iter().flat_map(|front| front.events(strategy, after)).take(room) {
             page.push((event.seq, event.line()?));
         }

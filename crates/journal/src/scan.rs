@@ -20,9 +20,12 @@ pub fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &str) -> 
     // A journal that no daemon of this release has opened is read as it is.
     let tables = if schema::check(&snapshot)? == 1 { &events::TABLES[..1] } else { &events::TABLES };
     // The log is read first, before the daemon removes its files, and from where SQLite ends at this moment.
-    let (moved, last) = (meta(&snapshot, "moved")?.unwrap_or(0), events::last_seq(&snapshot, tables, None)?);
+    let moved = meta(&snapshot, "moved")?.unwrap_or(0);
+    let last = events::last_seq(&snapshot, tables, None)?;
     drop(snapshot);
-    let (mut reader, mut tail, mut size) = (Reader::after(moved), Vec::new(), 0);
+    let mut reader = Reader::after(moved);
+    let mut tail = Vec::new();
+    let mut size = 0;
     while let Some(records) = reader.read(dir).ok().filter(|records| !records.is_empty() && size < MAX_TAIL) {
         tail.extend(records.iter().filter_map(|record| record.entries()).inspect(|chunk| size += chunk.len()));
     }
@@ -52,7 +55,9 @@ fn page(db: &Connection, table: &str, after: u64, last: u64, since: Time) -> Res
     let mut query = db.prepare_cached(&format!(
         "SELECT * FROM {table} WHERE seq > ? AND seq <= ? AND at >= ? ORDER BY seq LIMIT 100"
     ))?;
-    let (mut rows, mut seq, mut chunk) = (query.query([after, last, since.0].map(int))?, None, Vec::new());
+    let mut rows = query.query([after, last, since.0].map(int))?;
+    let mut seq = None;
+    let mut chunk = Vec::new();
     while let Some(row) = rows.next()? {
         events::read(row)?.iter().for_each(|event| event.write(&mut chunk));
         seq = Some(uint(row, 0)?);

@@ -28,7 +28,8 @@ pub(super) struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn new(db: &'a Connection) -> Result<Writer<'a>> {
-        let (orders, events) = (orders::Writer::new(db)?, events::Writer::new(db));
+        let orders = orders::Writer::new(db)?;
+        let events = events::Writer::new(db);
         Ok(Writer { db, orders, events, spends: BTreeMap::new(), prune: None, mark: None })
     }
 

@@ -140,7 +140,8 @@ impl Account {
     pub(super) fn end_turn(&self, now_ms: u64) {
         self.traded.take().iter().for_each(|venue_id| self.release(venue_id));
         let due = self.positions.borrow_mut().take_due();
-        let (positions, ledger) = (self.positions.borrow(), self.ledger.borrow());
+        let positions = self.positions.borrow();
+        let ledger = self.ledger.borrow();
         for (leg, row) in due {
             self.stream.send_position(now_ms, |bot| positions.row_for(bot, &ledger, &leg, &row));
         }

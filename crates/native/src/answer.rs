@@ -54,7 +54,9 @@ impl Done {
     }
 
     pub fn page(category: Category, rows: impl Iterator<Item = String>, cursor: &str) -> Done {
-        let (category, cursor, rows) = (category.name(), quote(cursor), Vec::from_iter(rows).join(","));
+        let category = category.name();
+        let cursor = quote(cursor);
+        let rows = Vec::from_iter(rows).join(",");
         Done::of(format!(r#"{{"category":"{category}","nextPageCursor":{cursor},"list":[{rows}]}}"#))
     }
 }

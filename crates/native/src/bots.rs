@@ -92,7 +92,8 @@ pub(super) struct Bots {
 impl Bots {
     /// Returns the bots that are new.
     pub fn configure(&mut self, configs: &[settings::Bot]) -> Vec<Rc<Bot>> {
-        let (mut old, mut added) = (std::mem::take(self).by_name, Vec::new());
+        let mut old = std::mem::take(self).by_name;
+        let mut added = Vec::new();
         for config in configs {
             let bot = old.remove(&config.name).unwrap_or_else(|| {
                 let bot = Rc::new(Bot {

@@ -38,7 +38,8 @@ impl Call {
         (layer, account, bot): (&Rc<Layer>, &Rc<Account>, Rc<Bot>),
         [stamp, window, broker]: [&str; 3],
     ) -> Result<Call, Refusal> {
-        let (now, now_ms) = (Instant::now(), layer.clock.now_ms());
+        let now = Instant::now();
+        let now_ms = layer.clock.now_ms();
         let window = if window.is_empty() { Ok(DEFAULT_WINDOW_MS) } else { window.parse() };
         let (Ok(stamp), Ok(window)) = (stamp.parse::<u64>(), window) else {
             return Err(Refusal::invalid("X-BAPI-TIMESTAMP and X-BAPI-RECV-WINDOW must be whole milliseconds"));

@@ -58,11 +58,13 @@ pub struct Layer {
 impl Layer {
     /// Returns the layer, and its work, which ends when the run loop has.
     pub fn start(far: FarEnd, clock: Clock, outcomes: Outcomes) -> (Rc<Layer>, impl Future<Output = ()>) {
-        let (engine, mut reloads) = (Rc::new(Engine::new(far.inputs)), far.settings);
+        let engine = Rc::new(Engine::new(far.inputs));
+        let mut reloads = far.settings;
         let settings = reloads.borrow_and_update().clone();
         let account = |served| Account::new(&engine, served);
         let accounts: Vec<_> = settings.accounts.iter().map(account).map(Rc::new).collect();
-        let (bots, sessions) = (RefCell::default(), Sessions::new(engine.clone(), accounts.clone()));
+        let bots = RefCell::default();
+        let sessions = Sessions::new(engine.clone(), accounts.clone());
         let layer = Rc::new(Layer { clock, engine, bots, outcomes, accounts, sessions });
         let own = layer.clone();
         let work = async move {

@@ -200,7 +200,8 @@ impl Ledger {
         // An id is free again after an order that never reached the venue.
         let is_earlier =
             |order: &Rc<Order>| order.is_final() && (order.venue_id().is_none() || !event.state.is_final());
-        let (known, venue_id) = (known.filter(|order| !is_earlier(order)), event.venue_order_id.take());
+        let known = known.filter(|order| !is_earlier(order));
+        let venue_id = event.venue_order_id.take();
         let was_final = known.as_ref().is_some_and(|order| order.is_final());
         let order = known.unwrap_or_else(|| self.add(bot, event.clone()));
         let mut state = order.state.borrow_mut();

@@ -94,7 +94,8 @@ async fn route(
     let Some(endpoint) = endpoint.filter(|_| matches!(&*request.method, "GET" | "POST")) else {
         return Err(Refusal::new(10017, "route not found: the native API takes GET and POST under /v5/"));
     };
-    let (path, is_read) = (request.path.as_str(), request.method == "GET");
+    let path = request.path.as_str();
+    let is_read = request.method == "GET";
     if is_read && endpoint == "market/time" {
         // It is the clock that a bot's timestamps are held to.
         let now_ms = layer.clock.now_ms();

@@ -111,10 +111,8 @@ impl Sessions {
     }
 
     pub fn on_order(&self, client: ClientId, event: OrderEvent) {
-        let (bot, account) = (
-            self.bots.borrow().get(&client).cloned(),
-            self.accounts.iter().find(|account| account.name == event.account),
-        );
+        let bot = self.bots.borrow().get(&client).cloned();
+        let account = self.accounts.iter().find(|account| account.name == event.account);
         if let Some((bot, account)) = bot.zip(account) {
             let sibling = spent_sibling(&account.ledger.borrow(), &bot, &event);
             account.on_order(&bot, event);
@@ -144,7 +142,8 @@ impl Sessions {
 /// Returns when the silence began that has outlasted the bot's idle timeout. `known` is one that has been acted on.
 async fn until_idle_or_removed(bot: &Bot, known: Option<Instant>) -> Option<Instant> {
     // The silence is counted in ticks, so that a stall of the gateway's is none of the bot's.
-    let (mut since, mut silence) = (bot.heard(), Duration::ZERO);
+    let mut since = bot.heard();
+    let mut silence = Duration::ZERO;
     while !bot.is_removed() {
         sleep(TICK).await;
         silence = if bot.heard() == since { silence + TICK } else { Duration::ZERO };

@@ -52,7 +52,8 @@ impl Shares {
             *own = new();
         }
         own.count += 1;
-        let (weight, count) = (u64::from(own.weight), own.count);
+        let weight = u64::from(own.weight);
+        let count = own.count;
         let weights: u64 = users.values().map(|user| u64::from(user.weight)).sum();
         let limit = (u64::from(*limit) * weight / weights).max(1) as u32;
         Some(Share { limit, left: limit.saturating_sub(count) })

@@ -53,7 +53,8 @@ async fn read_missing(layer: &Layer, account: &Account, connection: u64) -> bool
 }
 
 fn held_by_bots(layer: &Layer, account: &Account) -> Vec<Leg> {
-    let (positions, bots) = (account.positions.borrow(), layer.bots.borrow());
+    let positions = account.positions.borrow();
+    let bots = layer.bots.borrow();
     let held = positions.books.held().filter(|(_, owner)| **owner == UNOWNED || bots.find(owner).is_some());
     held.map(|(leg, _)| leg.clone()).collect()
 }

@@ -95,10 +95,12 @@ pub(super) fn create(
     mut fields: Fields<'_>,
     mint: impl FnOnce() -> Name,
 ) -> Result<Create, Refusal> {
-    let (market, id) = (category.market(&fields.required("symbol")?), link_id(&mut fields)?.unwrap_or_else(mint));
+    let market = category.market(&fields.required("symbol")?);
+    let id = link_id(&mut fields)?.unwrap_or_else(mint);
     let side = fields.word("side", &SIDES)?.ok_or_else(|| missing("side"))?;
     let qty = fields.amount("qty")?.ok_or_else(|| missing("qty"))?;
-    let (mut place, mut passed) = (Place::market(account, &market, &id, side, qty), NativeFields::new());
+    let mut place = Place::market(account, &market, &id, side, qty);
+    let mut passed = NativeFields::new();
     read_execution(&mut fields, category, &mut place)?;
     let is_reduce_only = place.reduce_only;
     read_trigger(&mut fields, category, &mut place, &mut passed)?;
@@ -120,11 +122,13 @@ fn read_execution(fields: &mut Fields<'_>, category: Category, place: &mut Place
         // Bybit ignores it, whatever it is. Hummingbot sends "NaN".
         fields.raw("price");
     }
-    let (price, life) = (fields.positive("price")?, fields.word("timeInForce", &LIVES)?);
+    let price = fields.positive("price")?;
+    let life = fields.word("timeInForce", &LIVES)?;
     let in_quote = fields.word("marketUnit", &[("baseCoin", false), ("quoteCoin", true)])?;
     if place.order_type == OrderType::Limit {
         place.price = Some(price.ok_or_else(|| missing("price"))?);
-        (place.time_in_force, place.post_only) = (life.flatten(), life == Some(None));
+        place.time_in_force = life.flatten();
+        place.post_only = life == Some(None);
     } else if is_spot && in_quote.unwrap_or(place.side == Side::Buy) {
         place.quote_qty = Some(std::mem::take(&mut place.qty));
     }
@@ -159,7 +163,8 @@ fn read_trigger(
 
 /// They cover what the order fills, whatever `tpslMode` says: the whole position may be partly another bot's.
 fn read_attached(fields: &mut Fields<'_>, place: &mut Place, passed: &mut NativeFields) -> Result<(), Refusal> {
-    (place.take_profit, place.stop_loss) = (fields.positive("takeProfit")?, fields.positive("stopLoss")?);
+    place.take_profit = fields.positive("takeProfit")?;
+    place.stop_loss = fields.positive("stopLoss")?;
     for [by, kind, limit] in
         [["tpTriggerBy", "tpOrderType", "tpLimitPrice"], ["slTriggerBy", "slOrderType", "slLimitPrice"]]
     {

@@ -74,7 +74,8 @@ pub fn start(
         return Ok(None);
     }
     let ((bridge, far), stage, talking) = (bridge(settings.clone()), watch::Sender::new(Stage::Serving), Arc::new(()));
-    let (own_stage, own_talking) = (stage.clone(), Arc::downgrade(&talking));
+    let own_stage = stage.clone();
+    let own_talking = Arc::downgrade(&talking);
     let serve = async move || {
         let (layer, work) = Layer::start(far, Clock::Host, outcomes);
         let port = |account| Port::new((&layer, account), max_connections, own_stage.subscribe(), own_talking.clone());

@@ -313,7 +313,8 @@ pub struct Amend {
 
 impl Amend {
     pub fn new(account: &str, client_order_id: &str, price: Option<Decimal>, qty: Option<Decimal>) -> Amend {
-        let (account, client_order_id) = (account.into(), client_order_id.into());
+        let account = account.into();
+        let client_order_id = client_order_id.into();
         Amend {
             account,
             client_order_id,

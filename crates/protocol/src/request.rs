@@ -159,7 +159,8 @@ pub struct RestCall {
 
 impl RestCall {
     pub fn new(account: &str, method: &str, path: &str) -> RestCall {
-        let (account, method) = (account.into(), method.into());
+        let account = account.into();
+        let method = method.into();
         RestCall {
             account,
             method,

@@ -34,7 +34,8 @@ fn the_published_schema_is_current() {
     // The replies to `status` and to `positions` use the same name.
     let positions = &mut schema["$defs"]["Reply"]["properties"]["positions"];
     *positions = json!({"anyOf": [positions.take(), legs]});
-    let (path, text) = ("../../docs/protocol.schema.json", format!("{schema:#}\n"));
+    let path = "../../docs/protocol.schema.json";
+    let text = format!("{schema:#}\n");
     if std::env::var_os("UPDATE_SCHEMA").is_some() {
         std::fs::write(path, &text).unwrap();
     }

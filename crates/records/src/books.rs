@@ -183,7 +183,8 @@ impl Catalog {
             None => BTreeSet::new(),
         };
         saved.last_seq += u64::from(!uprooted.is_empty());
-        let (account, filed_as) = (name.clone(), books.filed_as.clone());
+        let account = name.clone();
+        let filed_as = books.filed_as.clone();
         self.periods.push(Period { account, after_seq: saved.last_seq, filed_as, uprooted });
     }
 }

@@ -124,7 +124,8 @@ pub struct Trade {
 
 impl Trade {
     pub fn new(id: u64, at: u64, market: usize, price: Decimal, qty: Decimal, taker_buys: bool) -> Trade {
-        let (qty, zero) = (qty.normalize(), Decimal::ZERO);
+        let qty = qty.normalize();
+        let zero = Decimal::ZERO;
         Trade { id, at, market, price, qty, taker_buys, order: None, closed: zero, pnl: zero, entry_fee: zero }
     }
 
@@ -223,7 +224,8 @@ impl Floor {
     /// Returns the order as it now stands.
     pub fn set(&mut self, now: u64, id: u64, state: State) -> Order {
         let order = self.orders.get_mut(&id).expect("open orders are never forgotten");
-        (order.state, order.updated) = (state, now);
+        order.state = state;
+        order.updated = now;
         let order = order.clone();
         if !order.is_open() && self.open.remove(&id) {
             self.ended.push_back(id);
@@ -257,7 +259,8 @@ impl Floor {
     pub fn force(&mut self, now: u64, market: usize, qty: Decimal, cause: Forced, extra: Value) -> Option<Trade> {
         let legs = (0..=2).map(|leg| (leg, self.holding(0, market, leg).qty));
         let (leg, position) = legs.max_by_key(|(_, held)| held.abs())?;
-        let (buy, qty) = (position < Decimal::ZERO, qty.min(position.abs()));
+        let buy = position < Decimal::ZERO;
+        let qty = qty.min(position.abs());
         if qty <= Decimal::ZERO {
             return None;
         }
@@ -284,7 +287,8 @@ impl Floor {
         let order = self.set(now, id, state);
         self.last_id += 1;
         self.last_fill += 1;
-        let (key, buy) = ((order.owner, order.market, order.leg), order.buy);
+        let key = (order.owner, order.market, order.leg);
+        let buy = order.buy;
         let mut trade = Trade::new(self.last_id, now, order.market, price, qty, taker_buys);
         trade.order = Some(order);
         self.holdings.entry(key).or_default().add(&mut trade, buy);
@@ -311,7 +315,8 @@ impl Floor {
             market.mid +=
                 if (market.mid + step - market.home).abs() > market.tick * Decimal::from(50) { -step } else { step };
             let taker_buys = self.random.bool();
-            let (touch, lot) = (market.rung(!taker_buys, 1), market.lot);
+            let touch = market.rung(!taker_buys, 1);
+            let lot = market.lot;
             let hit = |order: &&Order| {
                 order.market == index && order.is_on_book() && order.buy != taker_buys && order.reaches(touch)
             };

@@ -38,7 +38,8 @@ impl Holding {
         trade.closed = trade.qty.min(closable).normalize();
         trade.pnl = (sign * (self.entry - trade.price) * trade.closed).normalize();
 
-        let (kept, entered) = (self.qty.abs() - trade.closed, trade.qty - trade.closed);
+        let kept = self.qty.abs() - trade.closed;
+        let entered = trade.qty - trade.closed;
         if kept.is_zero() {
             self.opened = trade.at;
         }
@@ -61,7 +62,8 @@ impl Holding {
             self.taker_fees += trade.fee();
         }
         self.spent += sign * trade.price * trade.qty;
-        (self.updated, self.last_trade) = (trade.at, Some(trade.id));
+        self.updated = trade.at;
+        self.last_trade = Some(trade.id);
     }
 
     pub fn unrealised(&self, mark: Decimal) -> Decimal {

@@ -40,10 +40,12 @@ impl Floor {
 
     /// How much a market order trades for this much money, in whole lots.
     pub fn worth(&self, index: usize, buy: bool, mut money: Decimal) -> Decimal {
-        let (market, mut qty) = (&self.markets[index], Decimal::ZERO);
+        let market = &self.markets[index];
+        let mut qty = Decimal::ZERO;
         for price in (1..=RUNGS).map(|rung| market.rung(!buy, rung)) {
             let taken = ((money / price / market.lot).floor() * market.lot).min(market.depth);
-            (qty, money) = (qty + taken, money - taken * price);
+            qty += taken;
+            money -= taken * price;
         }
         qty.normalize()
     }
@@ -106,8 +108,10 @@ impl Floor {
 
     /// Two of an account's orders trade at the resting one's price. Returns the maker's fill and the taker's.
     pub fn cross(&mut self, now: u64, maker: u64, taker: u64) -> (Trade, Trade) {
-        let (resting, taking) = (&self.orders[&maker], &self.orders[&taker]);
-        let (price, taker_buys) = (resting.price, taking.buy);
+        let resting = &self.orders[&maker];
+        let taking = &self.orders[&taker];
+        let price = resting.price;
+        let taker_buys = taking.buy;
         let qty = self.fillable(resting).min(self.fillable(taking));
         (self.fill(now, maker, price, qty, taker_buys), self.fill(now, taker, price, qty, taker_buys))
     }

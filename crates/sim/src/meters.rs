@@ -52,7 +52,8 @@ impl Meter {
             Kind::Weighted { index, previous, current } => {
                 if now / window > *index {
                     *previous = if now / window == *index + 1 { *current } else { 0 };
-                    (*index, *current) = (now / window, 0);
+                    *index = now / window;
+                    *current = 0;
                 }
                 (*previous * (window - now % window)).div_ceil(window) + *current
             }
@@ -70,7 +71,9 @@ impl Meter {
 
     /// Counts a request. Gives the count with it, or else the milliseconds to wait.
     pub fn take(&mut self, now: u64) -> Result<u64, u64> {
-        let (used, limit, window) = (self.used(now) + 1, self.limit, self.window);
+        let used = self.used(now) + 1;
+        let limit = self.limit;
+        let window = self.window;
         let wait = match &mut self.kind {
             Kind::Opened { start, count } => {
                 *start = if used == 1 { now } else { *start };

@@ -8,6 +8,12 @@ use serde_json::Value;
 /// The members so far, without the braces.
 pub struct Row(String);
 
+impl Default for Row {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Row {
     pub fn new() -> Row {
         Row(String::with_capacity(1024))

@@ -219,7 +219,8 @@ fn liquidate(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(), 
 
 fn move_price(venue: &mut dyn Exchange, now: u64, params: &Params) -> Result<(), String> {
     let (market, tick, _) = params.trading_market(&venue.backend().floor)?;
-    let (price, least) = (params.amount("to", tick)?, tick * Decimal::from(200));
+    let price = params.amount("to", tick)?;
+    let least = tick * Decimal::from(200);
     if price < least {
         return Err(format!("`to` must be at least {}, to leave room for the bids", least.normalize()));
     }

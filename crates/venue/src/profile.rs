@@ -85,7 +85,8 @@ pub enum Counter {
 
 impl BudgetSpec {
     pub fn new(name: &str, limit: u32, window: Duration) -> BudgetSpec {
-        let (counter, shared_by) = (Counter::Rolling, SharedBy::Account);
+        let counter = Counter::Rolling;
+        let shared_by = SharedBy::Account;
         BudgetSpec { name: name.into(), limit, window, counter, shared_by, smooth: false, outside_from: None }
     }
 }

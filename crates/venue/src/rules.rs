@@ -62,7 +62,8 @@ pub fn is_off_step(value: Decimal, step: Decimal) -> bool {
 
 /// The limit that keeps a market order within its `max_slippage` and its collar, on a tick. `None` if it has neither.
 pub fn market_limit(item: &Item<'_>, tick: Option<Decimal>) -> Option<Decimal> {
-    let (order, buy) = (item.order, item.order.side == Side::Buy);
+    let order = item.order;
+    let buy = item.order.side == Side::Buy;
     let slipped = order.price.zip(order.max_slippage).map(|(price, share)| slipped(price, order.side, share));
     let limits = slipped.into_iter().chain(item.collar.map(|collar| collar.limit));
     let worst = if buy { limits.min() } else { limits.max() }?;

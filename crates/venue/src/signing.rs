@@ -65,7 +65,8 @@ fn sealing_key(secret: &str) -> Option<LessSafeKey> {
 
 /// Encrypts `text`, so that only a holder of `secret` can read it. The result is base64 of nonce, ciphertext and tag.
 pub fn seal(secret: &str, text: &str) -> Option<String> {
-    let (mut nonce, mut sealed) = ([0; 12], text.as_bytes().to_vec());
+    let mut nonce = [0; 12];
+    let mut sealed = text.as_bytes().to_vec();
     SystemRandom::new().fill(&mut nonce).ok()?;
     sealing_key(secret)?
         .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed)

@@ -212,7 +212,9 @@ pub fn mask(venue: &dyn Venue, text: &str) -> String {
 
 /// Works on the text, so that all else stays exactly as it came, also where that is not valid JSON.
 fn mask_members(text: &str) -> String {
-    let (mut masked, mut rest, mut after_secret_name) = (String::with_capacity(text.len()), text, false);
+    let mut masked = String::with_capacity(text.len());
+    let mut rest = text;
+    let mut after_secret_name = false;
     while let Some((between, from_quote)) = rest.split_once('"') {
         let (content, after) = from_quote.split_at(string_length(from_quote));
         let is_secret = after_secret_name && between.trim() == ":" && !content.is_empty();

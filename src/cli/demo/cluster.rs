@@ -15,7 +15,8 @@ use crate::cli::{handover, say, status};
 use crate::sim::Simulator;
 
 pub(super) async fn run(script: &Script) -> anyhow::Result<()> {
-    let (simulator, mut terminate) = (script.simulator()?, signal(SignalKind::terminate())?);
+    let simulator = script.simulator()?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let mut hosts = Hosts::new(script.account(&simulator))?;
     // However it ends, its processes end with it.
     tokio::select! {
@@ -133,9 +134,8 @@ async fn await_nodes(hosts: &Hosts, asked: usize, standbys: usize) -> anyhow::Re
 }
 
 async fn await_status(hosts: &Hosts, asked: usize, test: impl Fn(&Status) -> bool) -> anyhow::Result<Status> {
-    let (start, fetch) = (Instant::now(), async || {
-        status::fetch(&mut Client::connect(hosts.socket(asked), Hello::observer()).await?).await
-    });
+    let start = Instant::now();
+    let fetch = async || status::fetch(&mut Client::connect(hosts.socket(asked), Hello::observer()).await?).await;
     loop {
         let failure = match fetch().await {
             Ok(status) if test(&status) => return Ok(status),

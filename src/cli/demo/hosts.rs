@@ -57,7 +57,8 @@ impl Hosts {
     }
 
     pub fn start_member(&mut self, member: usize) -> anyhow::Result<()> {
-        let (client, peer) = (url(self.ports[0][member]), url(self.ports[1][member]));
+        let client = url(self.ports[0][member]);
+        let peer = url(self.ports[1][member]);
         let all = [0, 1, 2].map(|member| format!("m{member}={}", url(self.ports[1][member]))).join(",");
         let flags = format!(
             "--name m{member} --initial-cluster {all} --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} \
@@ -69,7 +70,10 @@ impl Hosts {
     }
 
     pub fn start_node(&mut self, node: usize) -> anyhow::Result<()> {
-        let (name, etcd, port, account) = (NODES[node], self.ports[0].map(url), self.ports[2][node], &self.account);
+        let name = NODES[node];
+        let etcd = self.ports[0].map(url);
+        let port = self.ports[2][node];
+        let account = &self.account;
         let cluster =
             format!("[cluster]\nname = 'demo'\nnode = '{name}'\netcd = {etcd:?}\nlisten = '127.0.0.1:{port}'");
         let path = self.folder.path().join(format!("{name}.toml"));

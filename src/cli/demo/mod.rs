@@ -110,7 +110,8 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     let alone = block_on(alone(script, options.seconds))?;
 
     say("\n2. Through ordergate")?;
-    let (simulator, folder) = (script.simulator()?, tempfile::tempdir()?);
+    let simulator = script.simulator()?;
+    let folder = tempfile::tempdir()?;
     let config = Config {
         socket: folder.path().join("demo.sock"),
         state_dir: folder.path().join("state"),
@@ -149,7 +150,8 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
 }
 
 async fn alone(script: &'static Script, seconds: u64) -> anyhow::Result<Value> {
-    let (simulator, mut running) = (script.simulator()?, JoinSet::new());
+    let simulator = script.simulator()?;
+    let mut running = JoinSet::new();
     for tag in 1..=STRATEGIES {
         let mut config = script.config(&simulator)?;
         config.set_tag(tag);

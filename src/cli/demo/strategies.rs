@@ -20,7 +20,9 @@ pub(super) fn order(market: &str, id: &str) -> Place {
 
 pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::Result<()> {
     let mut client = Client::connect(socket, Hello::new(&format!("greedy-{index}"))).await?;
-    let (mut placed, mut live, mut unanswered) = (0, BTreeSet::<Name>::new(), BTreeMap::new());
+    let mut placed = 0;
+    let mut live = BTreeSet::<Name>::new();
+    let mut unanswered = BTreeMap::new();
     loop {
         while live.len() < DEPTH {
             placed += 1;
@@ -51,9 +53,11 @@ pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::
 pub(super) async fn alone(settings: venue::Settings, rate: u32) -> anyhow::Result<()> {
     let mut direct = Direct::open(&settings, &Default::default()).await?;
     let order = order(&settings.markets[0], "");
-    let (mut turn, mut redial) = (interval(secs(1) / rate), interval(secs(1)));
+    let mut turn = interval(secs(1) / rate);
+    let mut redial = interval(secs(1));
     turn.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    let (mut resting, mut up) = (BTreeSet::new(), false);
+    let mut resting = BTreeSet::new();
+    let mut up = false;
     loop {
         tokio::select! {
             () = direct.listen() => {}

@@ -74,7 +74,8 @@ impl<'a> Patient<'a> {
         self.admin.call(Request::Inspect(Inspect { refresh: true, ..Inspect::new(&self.settings.name) })).await?;
         loop {
             tokio::time::sleep(ms(50)).await;
-            let (inspection, status) = (self.inspect().await?, self.status().await?);
+            let inspection = self.inspect().await?;
+            let status = self.status().await?;
             let is_fresh = |age: Option<u64>| age.is_some_and(|age| age <= millis(start.elapsed()));
             let has_rules =
                 inspection.markets.iter().all(|(name, market)| is_wildcard(name) || is_fresh(market.rules_age_ms));
@@ -100,7 +101,8 @@ impl<'a> Patient<'a> {
 
     /// Returns whether the account is reachable and logged in.
     pub async fn examine(&mut self, egress: &Egress, report: &mut Report) -> anyhow::Result<bool> {
-        let (inspection, status) = (self.inspect().await?, self.status().await?);
+        let inspection = self.inspect().await?;
+        let status = self.status().await?;
         verdicts::config(self.settings, &*self.venue, &status, &inspection, &mut report.checkup);
         if verdicts::is_banned(&status, &mut report.checkup) {
             return Ok(false);
@@ -118,7 +120,8 @@ impl<'a> Patient<'a> {
         } else {
             self.inspect().await?.markets.values().any(|market| market.orders_age_ms.is_some())
         };
-        let (inspection, status) = (self.inspect().await?, self.status().await?);
+        let inspection = self.inspect().await?;
+        let status = self.status().await?;
         let logged_in = verdicts::login(&status, has_orders, &mut report.checkup);
         verdicts::clock(&inspection, &mut report.checkup);
         report.print()?;
@@ -182,7 +185,8 @@ impl<'a> Patient<'a> {
 
     /// Sockets for market data are dialled only for a subscriber, so this subscribes once on each.
     async fn check_sockets(&mut self, status: &AccountStatus, checkup: &mut Checkup) -> anyhow::Result<()> {
-        let (mut links, mut subscriptions) = (BTreeSet::new(), Vec::new());
+        let mut links = BTreeSet::new();
+        let mut subscriptions = Vec::new();
         for (market, name) in self.settings.venue.markets.iter().enumerate() {
             let is_trading = status.markets.get(name).is_some_and(|market| market.state == MarketState::Trading);
             for channel in ["book", "trades"].into_iter().filter(|_| is_trading && !is_wildcard(name)) {
@@ -204,7 +208,8 @@ impl<'a> Patient<'a> {
             self.admin.call(Request::Unsubscribe(subscription)).await?;
         }
         for name in status.connections.keys() {
-            let (line, why) = (format!("socket {name}"), status.last_error.as_deref().unwrap_or("no answer"));
+            let line = format!("socket {name}");
+            let why = status.last_error.as_deref().unwrap_or("no answer");
             if is_up(&status, name) {
                 checkup.ok(&line, "up");
             } else {
@@ -215,12 +220,15 @@ impl<'a> Patient<'a> {
     }
 
     pub async fn check_limits(&mut self, report: &mut Report) -> anyhow::Result<()> {
-        let (status, inspection, checkup) = (self.status().await?, self.inspect().await?, &mut report.checkup);
+        let status = self.status().await?;
+        let inspection = self.inspect().await?;
+        let checkup = &mut report.checkup;
         let settings = venue::Settings { tier: Some(status.tier.clone()), ..self.settings.venue.clone() };
         let venue = venue::new(&settings).map_err(|error| anyhow!(error))?;
         let mut agreeing = Vec::new();
         for budget in &venue.profile().budgets {
-            let (name, ours) = (&budget.name, budget.limit);
+            let name = &budget.name;
+            let ours = budget.limit;
             match inspection.stated_limits.get(name) {
                 Some(stated) if *stated == ours => agreeing.push(format!("{name} {ours}")),
                 Some(stated) => {

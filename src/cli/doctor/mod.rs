@@ -60,7 +60,8 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         format!("no gateway is running; asking within the budgets that {} records", config.state_dir.display())
     })?;
     let failures = block_on(async {
-        let (mut terminate, mut hangup) = (signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut hangup = signal(SignalKind::hangup())?;
         // However it ends, the gateway cancels the order of a strategy that has gone.
         tokio::select! {
             failures = examine_all(&config, socket, options, guest.as_ref()) => failures,
@@ -129,7 +130,8 @@ async fn examine_all(
     let mut failures = 0;
     for (settings, egress) in config.engine.accounts.iter().zip(&config.egresses) {
         say(format_args!("\naccount {}, on {}", settings.name, settings.venue.adapter.name))?;
-        let (mut patient, mut report) = (Patient::new(settings, socket, guest.is_none()).await?, Report::default());
+        let mut patient = Patient::new(settings, socket, guest.is_none()).await?;
+        let mut report = Report::default();
         if patient.examine(egress, &mut report).await? {
             unowned::check(&mut patient, guest.map(StandIn::left_positions), &mut report.checkup).await;
             let is_named = options.market.as_ref().is_none_or(|market| covers(&settings.venue.markets, market));

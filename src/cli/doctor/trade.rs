@@ -35,7 +35,9 @@ pub(super) async fn run(
     if let Some(market) = market {
         patient.take_on(market).await;
     }
-    let (status, mut inspection, settings) = (patient.status().await?, patient.inspect().await?, patient.settings);
+    let status = patient.status().await?;
+    let mut inspection = patient.inspect().await?;
+    let settings = patient.settings;
     let is_trading = |name: &&Name| {
         !is_wildcard(name) && status.markets.get(*name).is_some_and(|market| market.state == MarketState::Trading)
     };
@@ -81,7 +83,8 @@ impl Trial<'_> {
         let (first, second, qty) = terms(&self.rules, bid, self.distance)
             .ok_or(("place", format!("{market} has no price under {bid}; name another with --market")))?;
         let id = format!("doctor-{}", Clock::new().now().millis());
-        let (position_index, ttl_ms) = (checkup.hedged.contains(market).then_some(1), Some(5000));
+        let position_index = checkup.hedged.contains(market).then_some(1);
+        let ttl_ms = Some(5000);
         let place = Place {
             post_only: true,
             position_index,

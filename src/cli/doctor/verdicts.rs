@@ -54,7 +54,8 @@ pub(super) fn market(
     checkup: &mut Checkup,
 ) {
     let Some(state) = status.markets.get(name) else { return };
-    let (line, why) = (format!("market {name}"), state.reason.as_deref().unwrap_or("it is still connecting"));
+    let line = format!("market {name}");
+    let why = state.reason.as_deref().unwrap_or("it is still connecting");
     match (state.state, &market.rules) {
         (MarketState::Trading, _) if is_wildcard(name) => {
             return checkup.ok(&line, "each is taken on at its first use");
@@ -72,7 +73,8 @@ pub(super) fn market(
     if market.orders_age_ms.is_none() {
         return;
     }
-    let (line, others) = (format!("orders {name}"), market.foreign_orders - market.tagged_orders);
+    let line = format!("orders {name}");
+    let others = market.foreign_orders - market.tagged_orders;
     match market.tagged_orders {
         0 => {}
         count if beside_daemon => {
@@ -128,7 +130,8 @@ pub(super) fn login(status: &AccountStatus, has_orders: bool, checkup: &mut Chec
 pub(super) fn clock(inspection: &Inspection, checkup: &mut Checkup) {
     let Some(venue_ms) = inspection.venue_time_ms else { return };
     let own_ms = millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
-    let (offset, way) = (venue_ms.abs_diff(own_ms), if own_ms >= venue_ms { "ahead of" } else { "behind" });
+    let offset = venue_ms.abs_diff(own_ms);
+    let way = if own_ms >= venue_ms { "ahead of" } else { "behind" };
     let text = format!("this host is about {offset} ms {way} the venue");
     if offset < NOTABLE_OFFSET_MS {
         checkup.ok("clock", text);

@@ -56,7 +56,8 @@ pub(super) async fn disagreement(
 
 /// No venue knows a spot position. So if the journal is missing or older, a close there could sell the account's own coins.
 pub(super) async fn unsure_markets(client: &mut Client, scope: &Scope) -> anyhow::Result<Vec<(Name, Name)>> {
-    let (status, mut unsure) = (status::fetch(client).await?, Vec::new());
+    let status = status::fetch(client).await?;
+    let mut unsure = Vec::new();
     for account in accounts(scope, &status).filter(|_| status.journal_doubt.is_some()) {
         let markets = client.call(Request::Markets(StateQuery::new(account))).await?.markets.unwrap_or_default();
         let is_concerned = |market: &Name| scope.market.as_ref().is_none_or(|only| only == market);

@@ -88,7 +88,8 @@ pub(super) fn run(options: Options) -> anyhow::Result<()> {
     };
     let clock = Clock::saved_in(&dir).unwrap_or_else(Clock::new);
     // If the system's clock has been set in this boot, the gateway's has not followed it.
-    let (boot, wall_clock) = (Time(clock.origin()), clock.wall());
+    let boot = Time(clock.origin());
+    let wall_clock = clock.wall();
     let unix_ms = |at: Time| if at >= boot { wall_clock.unix_ms(at) } else { at.millis() };
     let now = clock.now();
     let since_ms = options.since.map_or(0, |since| since.start_ms(unix_ms(now)));

@@ -27,7 +27,8 @@ pub(super) fn seconds(ms: u64) -> String {
 
 /// Each part in its colour, out of `whole`.
 pub(super) fn bar(parts: &[(u32, Color)], whole: u32) -> Vec<Span<'static>> {
-    let (mut spans, mut left) = (Vec::new(), BAR);
+    let mut spans = Vec::new();
+    let mut left = BAR;
     for (part, colour) in parts {
         let cells = (*part as usize * BAR).div_ceil(whole.max(1) as usize).min(left);
         left -= cells;

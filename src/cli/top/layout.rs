@@ -35,7 +35,8 @@ impl Section {
     }
 
     fn into_lines(self) -> impl Iterator<Item = Line<'static>> {
-        let (left_out, all) = (self.rows.len() - self.shown, self.rows.len());
+        let left_out = self.rows.len() - self.shown;
+        let all = self.rows.len();
         let note = (left_out > 0).then(|| format!("… {}: {left_out} of {all} left out", self.noun).dark_gray().into());
         let heading = self.heading.filter(|_| self.shown > 0);
         heading.into_iter().chain(self.rows.into_iter().take(self.shown).flatten()).chain(note)

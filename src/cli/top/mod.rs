@@ -62,7 +62,8 @@ impl Screen {
         for (name, strategy) in &status.strategies {
             keep(self.sent.entry(name.clone()).or_default(), (status.uptime_ms, strategy.sent), RATE_SAMPLES);
         }
-        (self.status, self.trouble) = (Some(status), None);
+        self.status = Some(status);
+        self.trouble = None;
     }
 
     /// Requests a second.

@@ -23,14 +23,16 @@ pub(super) fn section(screen: &Screen, status: &Status, width: usize) -> Section
     for (name, strategy, waiting) in strategies {
         let rate = screen.rate(name);
         let share = if total > 0.0 { (rate * 100.0 / total).round() as u32 } else { 0 };
-        let (queue, venue) = (strategy.wait_us as f64 / 1000.0, strategy.latency_us as f64 / 1000.0);
+        let queue = strategy.wait_us as f64 / 1000.0;
+        let venue = strategy.latency_us as f64 / 1000.0;
         let mut line = Line::from(cell(name, name_width));
         if strategy.connected {
             line.extend(bar(&[(share, Color::Cyan)], 100));
         } else {
             line.push_span(format!("{:BAR$}", "gone").red());
         }
-        let (weight, orders) = (strategy.weight, strategy.orders);
+        let weight = strategy.weight;
+        let orders = strategy.orders;
         line.push_span(format!(
             " {share:>4}% {rate:>6.1} {weight:>6} {orders:>6} {waiting:>7} {queue:>8.1} {venue:>8.2}"
         ));

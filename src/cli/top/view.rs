@@ -13,7 +13,8 @@ use crate::cli::table::span;
 
 pub(super) fn draw(frame: &mut Frame<'_>, screen: &mut Screen) {
     let area = frame.area();
-    let (width, height) = (usize::from(area.width), usize::from(area.height));
+    let width = usize::from(area.width);
+    let height = usize::from(area.height);
     let mut lines: Vec<_> =
         screen.trouble.iter().flat_map(|trouble| alarm(&format!("NOT CURRENT: {trouble}"), width)).collect();
     if let Some(status) = &screen.status {

@@ -171,20 +171,25 @@ impl Roster {
         let peer = self.peers.entry(card.node.clone()).or_insert_with(new);
         if answered {
             let since = peer.answering_since.filter(|_| peer.reachable_card(now).is_some());
-            (peer.answered, peer.answering_since, peer.failure) = (Some(now), since.or(Some(now)), None);
+            peer.answered = Some(now);
+            peer.answering_since = since.or(Some(now));
+            peer.failure = None;
         } else if card.status.address != peer.address && peer.reachable_card(now).is_some() {
             // It comes from another node with that name.
             return;
         } else {
             self.called = Some(now);
         }
-        (peer.card, peer.is_gone) = (Some((card, now)), false);
+        peer.card = Some((card, now));
+        peer.is_gone = false;
     }
 
     /// `refused` is whether its host has said that nothing listens there.
     pub fn fail(&mut self, node: &Name, why: String, refused: bool) {
         if let Some(peer) = self.peers.get_mut(node) {
-            (peer.answered, peer.failure, peer.is_gone) = (None, Some(why), refused);
+            peer.answered = None;
+            peer.failure = Some(why);
+            peer.is_gone = refused;
         }
     }
 

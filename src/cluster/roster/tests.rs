@@ -21,7 +21,8 @@ fn leader(roster: &Roster, now: Instant) -> Option<Name> {
 
 #[test]
 fn clients_go_to_the_latest_term_that_is_in_reach() {
-    let (mut roster, now) = (Roster::default(), Instant::now());
+    let mut roster = Roster::default();
+    let now = Instant::now();
     roster.hear(now, card(now, "a", Own { term: term("a", 1, 5), is_fenced: true, ..Own::default() }), true);
     roster.set_elected(Some(1), None);
     // Its lease has run out, but it still cancels.
@@ -54,7 +55,9 @@ fn a_leader_gives_way_to_a_later_term_and_in_doubt_to_a_new_log() {
 
 #[test]
 fn only_a_refusal_or_its_own_word_shows_that_a_leader_has_closed_its_sockets() {
-    let (mut roster, now, node) = (Roster::default(), Instant::now(), Name::new("a"));
+    let mut roster = Roster::default();
+    let now = Instant::now();
+    let node = Name::new("a");
     roster.hear(now, card(now, "a", Own { term: term("a", 1, 5), ..Own::default() }), true);
     roster.fail(&node, "it does not answer".into(), false);
     assert!(!roster.has_let_go(now + SILENCE, &node));
@@ -66,7 +69,9 @@ fn only_a_refusal_or_its_own_word_shows_that_a_leader_has_closed_its_sockets() {
 
 #[test]
 fn a_successor_is_up_to_date_and_if_possible_has_the_same_config() {
-    let (mut roster, now, own) = (Roster::default(), Instant::now(), settings("a", ""));
+    let mut roster = Roster::default();
+    let now = Instant::now();
+    let own = settings("a", "");
     let standby = || Own { caught_up: Some(now), ..Own::default() };
     let differing =
         Roster { own: standby(), ..Roster::default() }.card(now, Time(0), &settings("b", "burst_percent = 7"));

@@ -97,7 +97,8 @@ fn a_call_goes_through_a_socks_proxy_that_looks_the_name_up() {
         assert!(counted(&mut stream).contains(&2));
         stream.write_all(&[5, 2]).unwrap();
         bytes(&mut stream, 1);
-        let (user, password) = (counted(&mut stream), counted(&mut stream));
+        let user = counted(&mut stream);
+        let password = counted(&mut stream);
         stream.write_all(&[1, 0]).unwrap();
         assert_eq!(bytes(&mut stream, 4), [5, 1, 0, 3]);
         let host = counted(&mut stream);
@@ -129,7 +130,8 @@ fn a_call_comes_from_the_source_address_and_keeps_to_the_ip_version() {
         answer_ping(&mut stream);
         stream.peer_addr().unwrap().ip()
     });
-    let (url, source) = (format!("http://127.0.0.1:{port}/ping"), [127, 0, 0, 9].into());
+    let url = format!("http://127.0.0.1:{port}/ping");
+    let source = [127, 0, 0, 9].into();
     run(async {
         let only_six = Egress { version: Some(IpVersion::V6), ..Egress::default() };
         assert_eq!(Rig::new(only_six).get(&url).await.unwrap_err(), "127.0.0.1 has no IPv6 address");

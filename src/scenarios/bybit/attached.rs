@@ -8,7 +8,9 @@ use crate::scenarios::world::{World, verdict};
 
 /// A buy at so many ticks from the market, with its pair 400 ticks to either side.
 fn enter(world: &mut World, ticks: i64, qty: &str) {
-    let (price, profit, loss) = (world.price(0, ticks), world.price(0, 400), world.price(0, -400));
+    let price = world.price(0, ticks);
+    let profit = world.price(0, 400);
+    let loss = world.price(0, -400);
     let entry = json!({"price": price, "qty": qty, "take_profit": profit, "stop_loss": loss, "trigger_by": "mark"});
     assert_eq!(verdict(world.place(0, "entry", entry)), "ok");
     world.run(secs(1));
@@ -28,7 +30,8 @@ fn children(world: &World, kind: &str) -> Vec<OrderEvent> {
 /// The stop-losses' fills have closed the position, and nothing else was counted for it.
 #[track_caller]
 fn assert_stopped_out(world: &mut World, qty: u32) {
-    let (bot, losses) = (&world.bots[0], children(world, "stop_loss"));
+    let bot = &world.bots[0];
+    let losses = children(world, "stop_loss");
     let closed: Decimal = losses.iter().filter_map(|order| bot.fills.get(order.client_order_id.as_str())).sum();
     assert_eq!((closed, bot.position(world.markets[0])), (qty.into(), Decimal::ZERO), "{:#?}", bot.events);
     assert!(losses.iter().all(|order| order.state == OrderState::Filled && order.triggered), "{losses:?}");
@@ -84,7 +87,9 @@ fn stops_do_not_pile_up_as_a_strategy_goes_in_and_out() {
     let other = world.join("b");
     world.take(other, "buy", "20");
     for round in 0..4 {
-        let (price, profit, loss) = (world.price(0, 20), world.price(0, 400), world.price(0, -400));
+        let price = world.price(0, 20);
+        let profit = world.price(0, 400);
+        let loss = world.price(0, -400);
         world.place(0, &format!("in{round}"), json!({"price": price, "take_profit": profit, "stop_loss": loss}));
         world.run(secs(1));
         world.take(0, "sell", "0.6");
@@ -99,7 +104,9 @@ fn stops_do_not_pile_up_as_a_strategy_goes_in_and_out() {
 fn a_take_profit_whose_fill_overtakes_the_end_of_its_stop_loss_leaves_the_other_pair_alone() {
     let mut world = World::ready("bybit --still", "");
     for (id, ticks) in [("near", 100), ("far", 400)] {
-        let (price, profit, loss) = (world.price(0, 20), world.price(0, ticks), world.price(0, -400));
+        let price = world.price(0, 20);
+        let profit = world.price(0, ticks);
+        let loss = world.price(0, -400);
         world.place(0, id, json!({"price": price, "take_profit": profit, "stop_loss": loss}));
         world.run(secs(1));
     }
@@ -116,7 +123,8 @@ fn a_take_profit_whose_fill_overtakes_the_end_of_its_stop_loss_leaves_the_other_
 #[test]
 fn they_are_refused_beside_an_opposite_position_and_keep_one_from_being_opened() {
     let mut world = World::ready("bybit --still", "");
-    let (other, loss) = (world.join("b"), world.price(0, -400));
+    let other = world.join("b");
+    let loss = world.price(0, -400);
     assert_eq!(verdict(world.place(0, "alone", json!({"stop_loss": loss}))), "ok");
     assert_eq!(world.place(other, "short", json!({"side": "sell", "price": "2600"}))["error"]["code"], "conflict");
     world.cancel(0, "alone");
@@ -128,7 +136,8 @@ fn they_are_refused_beside_an_opposite_position_and_keep_one_from_being_opened()
 fn a_child_can_be_moved_and_cancelled() {
     let mut world = World::ready("bybit --still", "");
     enter(&mut world, 20, "2");
-    let (id, nearer) = (children(&world, "stop_loss")[0].client_order_id.clone(), world.price(0, -50));
+    let id = children(&world, "stop_loss")[0].client_order_id.clone();
+    let nearer = world.price(0, -50);
     assert_eq!(verdict(world.amend(0, &id, json!({"trigger_price": nearer}))), "ok");
     world.until(secs(1), |world| world.bots[0].orders[id.as_str()].trigger_price == Some(nearer));
     assert!(verdict(world.amend(0, &id, json!({"price": nearer}))).contains("has no `price`"));

@@ -14,7 +14,9 @@ fn spend(amount: &str) -> Value {
 fn a_stop_tells_when_it_has_triggered_and_until_then_its_trigger_can_move() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "2");
-    let (far, near, limit) = (world.price(0, -300), world.price(0, -100), world.price(0, 50));
+    let far = world.price(0, -300);
+    let near = world.price(0, -100);
+    let limit = world.price(0, 50);
     let stop = json!({
         "side": "sell", "price": limit, "trigger_price": far, "trigger_direction": "fall", "trigger_by": "index",
         "close_on_trigger": true,
@@ -64,7 +66,8 @@ fn self_trade_prevention_cancels_the_order_that_it_names() {
 #[test]
 fn a_spot_sell_of_more_than_is_held_needs_borrow() {
     let mut world = World::ready("bybit --still", "");
-    let (far, near) = (world.price(1, 50), world.price(1, -20));
+    let far = world.price(1, 50);
+    let near = world.price(1, -20);
     let sell = |price, qty, borrow| json!({"market": "spot:SOLUSDT", "side": "sell", "price": price, "qty": qty, "borrow": borrow});
     let balance = |world: &mut World| {
         let reply = world.ask(0, json!({"op": "balances", "account": "main"}));
@@ -88,7 +91,8 @@ fn a_buy_in_the_quote_currency_spends_that_much_and_ends_with_what_it_bought() {
     assert_eq!(verdict(world.place(0, "o", spend("1000"))), "ok");
     world.await_order(0, "o", OrderState::Filled, secs(1));
     world.run(secs(1));
-    let (order, bought) = (&world.bots[0].orders["o"], world.bots[0].fills["o"]);
+    let order = &world.bots[0].orders["o"];
+    let bought = world.bots[0].fills["o"];
     assert_eq!([order.qty, order.filled], [bought; 2]);
     let spent = bought * order.avg_price.unwrap();
     assert!(spent > 998.into() && spent <= 1000.into(), "{spent}");

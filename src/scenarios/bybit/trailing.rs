@@ -63,7 +63,8 @@ fn it_outlives_its_strategy_without_the_flag() {
 #[test]
 fn it_is_refused_where_it_would_close_more_or_change_another() {
     let mut world = trailed(json!({}));
-    let (whole, part) = (trailing(&mut world, "2"), trailing(&mut world, "1"));
+    let whole = trailing(&mut world, "2");
+    let part = trailing(&mut world, "1");
     assert!(verdict(world.place(0, "second", whole.clone())).contains("has a trailing stop already"));
     assert_eq!(world.amend(0, "trail", json!({"qty": "1"}))["error"]["code"], "unsupported");
     world.cancel(0, "trail");
@@ -91,7 +92,9 @@ fn it_keeps_a_neighbour_out_of_the_position_that_it_would_close() {
 fn one_that_lands_on_a_position_that_has_just_changed_sides_is_taken_off_again() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "2");
-    let (stop, number, price) = (trailing(&mut world, "2"), world.market_number(0), world.price(0, -20));
+    let stop = trailing(&mut world, "2");
+    let number = world.market_number(0);
+    let price = world.price(0, -20);
     world.place(0, "trail", stop);
     world.venue.place_foreign(world.venue_now(), number, false, price, 5.into());
     world.run(secs(1));

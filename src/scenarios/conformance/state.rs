@@ -40,7 +40,8 @@ fn reads(world: &World) -> usize {
 #[test]
 fn an_order_that_is_rounded_by_the_markets_rules_is_accepted() {
     on_each("--still", "", |world| {
-        let (market, number) = (world.market_info(), world.market_number(0));
+        let market = world.market_info();
+        let number = world.market_number(0);
         let truth = &world.backend().floor.markets[number];
         assert_eq!((market.state, market.tick, market.step), (MarketState::Trading, Some(truth.tick), Some(truth.lot)));
         assert_eq!(market.base.as_deref(), Some("ETH"));
@@ -62,7 +63,8 @@ fn the_markets_channel_tells_of_a_market_that_goes() {
         world.ask(0, subscription("subscribe", "markets"));
         world.run(secs(1));
         assert_eq!(states(world), [MarketState::Trading]);
-        let (market, other) = (world.markets[0], world.markets[1]);
+        let market = world.markets[0];
+        let other = world.markets[1];
         let config = super::account_table("main", &world.status().venue, "demo");
         world.reload(&config.replace(&format!("{market:?}, "), ""));
         world.run(secs(1));
@@ -124,7 +126,8 @@ fn ten_strategies_that_ask_cost_what_one_does() {
             reads(world)
         };
         let bots: Vec<_> = (0..10).map(|index| world.join(&format!("s{index}"))).collect();
-        let (of_one, of_ten) = (cost(world, &bots[..1]), cost(world, &bots));
+        let of_one = cost(world, &bots[..1]);
+        let of_ten = cost(world, &bots);
         println!("{of_one} reads for one, {of_ten} for ten");
         assert!(of_one > 0 && of_ten <= of_one + 1 && of_ten <= 18);
         let replies = &world.bots[bots[9]].replies;
@@ -186,13 +189,15 @@ fn figures_that_cannot_be_read_are_stale_or_missing_and_never_a_flat_book() {
 #[test]
 fn a_strategy_sees_the_money_and_the_markets_that_it_has_a_right_to() {
     on_each("--still", "", |world| {
-        let (config, other) = (super::account_table("main", &world.status().venue, "demo"), world.join("b"));
+        let config = super::account_table("main", &world.status().venue, "demo");
+        let other = world.join("b");
         world.take(other, "buy", "1");
         let strategies = format!("[strategies.a]\nmarkets = ['{}']\n[strategies.b]", world.markets[1]);
         world.reload(&format!("[access]\nunlisted_strategies = false\n{config}{strategies}"));
         assert_eq!(read(world, 0, "markets").markets.unwrap().len(), 1);
         assert_eq!(read(world, 0, "positions").positions, Some(Vec::new()));
-        let (stranger, admin) = (world.observer(1000), world.admin());
+        let stranger = world.observer(1000);
+        let admin = world.admin();
         let of_b = json!({"op": "positions", "account": "main", "strategy": "b"});
         assert_ne!(world.ask(admin, of_b.clone())["positions"][0]["own"], "0");
         assert_eq!(world.ask(0, of_b)["error"]["code"], "forbidden");

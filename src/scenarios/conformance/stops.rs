@@ -11,7 +11,8 @@ use crate::scenarios::world::{World, verdict};
 
 /// A protective stop for a long position, 100 ticks below the market.
 fn stop(world: &mut World, qty: &str) -> Value {
-    let (trigger, limit) = (world.price(0, -100), world.price(0, -150));
+    let trigger = world.price(0, -100);
+    let limit = world.price(0, -150);
     json!({"side": "sell", "qty": qty, "trigger_price": trigger, "price": limit, "protective": true})
 }
 
@@ -42,7 +43,9 @@ fn assert_only_the_stop_is_left(world: &mut World) {
 #[test]
 fn an_option_is_refused_by_name_exactly_where_the_market_does_not_list_it() {
     on_each("--still", "", |world| {
-        let (market, below, above) = (world.market_info(), world.price(0, -300), world.price(0, 300));
+        let market = world.market_info();
+        let below = world.price(0, -300);
+        let above = world.price(0, 300);
         let mut refused = 0;
         for (option, changes) in [
             ("reduce_only", json!({"reduce_only": true})),
@@ -80,7 +83,8 @@ fn the_stop_outlives_its_strategy_and_its_fill_is_there_when_the_strategy_is_bac
         assert_only_the_stop_is_left(world);
         world.move_price(-110);
         world.rejoin(0);
-        let (bot, market) = (&world.bots[0], world.markets[0]);
+        let bot = &world.bots[0];
+        let market = world.markets[0];
         let stop = &bot.orders["stop"];
         assert_eq!((stop.state, stop.triggered, stop.protective), (OrderState::Filled, true, true));
         assert_eq!((bot.reason("quote"), bot.position(market)), ("disconnect", Decimal::ZERO));
@@ -138,7 +142,8 @@ fn the_stop_goes_when_it_is_asked_to() {
 #[test]
 fn the_stop_goes_with_the_strategys_position_and_spares_a_neighbours() {
     with_a_stop(|world| {
-        let (other, held) = (world.join("b"), world.position_of("a").normalize().to_string());
+        let other = world.join("b");
+        let held = world.position_of("a").normalize().to_string();
         world.take(other, "buy", "5");
         world.take(0, "sell", &held);
         world.await_order(0, "stop", OrderState::Cancelled, secs(1));
@@ -152,13 +157,15 @@ fn the_stop_stays_while_missed_fills_are_read_newest_first() {
         world.bots[0].keep_orders = true;
         world.leave(0);
         world.rejoin(0);
-        let (bid, ask) = (world.price(0, -20), world.price(0, 20));
+        let bid = world.price(0, -20);
+        let ask = world.price(0, 20);
         world.place(0, "buy", json!({"price": bid, "qty": "4"}));
         world.place(0, "sell", json!({"side": "sell", "price": ask, "qty": "3"}));
         world.run(secs(1));
         let resting =
             |world: &mut World, price| world.backend().floor.open().find(|held| held.price == price).unwrap().id;
-        let (buy, sell) = (resting(world, bid), resting(world, ask));
+        let buy = resting(world, bid);
+        let sell = resting(world, ask);
         world.crash();
         // More fills than a page holds, after which the position is 3 and has never been less.
         for (order, parts) in [(buy, 400), (sell, 300)] {
@@ -177,7 +184,9 @@ fn the_stop_stays_while_missed_fills_are_read_newest_first() {
 #[test]
 fn only_a_stop_for_the_strategys_own_position_is_protective() {
     with_a_stop(|world| {
-        let (other, too_large, small) = (world.join("b"), stop(world, "3"), stop(world, "1"));
+        let other = world.join("b");
+        let too_large = stop(world, "3");
+        let small = stop(world, "1");
         assert!(verdict(world.place(0, "large", too_large)).contains("needs as much of a position"));
         assert!(verdict(world.place(other, "theirs", small.clone())).contains("b has 0"));
         assert!(verdict(world.place(0, "plain", json!({"protective": true}))).contains("trigger_price"));
@@ -212,7 +221,9 @@ fn the_stop_of_a_dead_strategy_opens_nothing_after_a_liquidation_or_a_close_by_h
                 return;
             }
             world.leave(0);
-            let (now, number, bid) = (world.venue_now(), world.market_number(0), world.price(0, -20));
+            let now = world.venue_now();
+            let number = world.market_number(0);
+            let bid = world.price(0, -20);
             if closed == "0" {
                 world.venue.force_fill(now, number, liquidated.parse().unwrap(), Forced::Liquidation);
             } else {
@@ -228,12 +239,14 @@ fn the_stop_of_a_dead_strategy_opens_nothing_after_a_liquidation_or_a_close_by_h
 #[test]
 fn risk_limits_hold_back_neither_the_stop_beside_a_quote_nor_the_close_beside_the_stop() {
     with_a_stop(|world| {
-        let (venue, market) = (world.status().venue, world.markets[0]);
+        let venue = world.status().venue;
+        let market = world.markets[0];
         let config = super::account_table("main", &venue, "demo").replace("ETHUSDC", market);
         world.reload(&(config + "risk = { max_order_qty = 1, price_collar_percent = 0.01 }"));
         world.run(secs(3));
         world.cancel(0, "stop");
-        let (ask, again) = (world.price(0, 6), stop(world, "2"));
+        let ask = world.price(0, 6);
+        let again = stop(world, "2");
         assert_eq!(verdict(world.place(0, "ask", json!({"side": "sell", "price": ask}))), "ok");
         assert_eq!(verdict(world.place(0, "again", again)), "ok");
         world.cancel(0, "ask");

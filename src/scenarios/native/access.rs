@@ -66,7 +66,8 @@ fn a_bot_that_loses_the_account_can_only_get_out() {
     for target in ["account/wallet-balance?accountType=UNIFIED", "order/spot-borrow-check"] {
         assert_eq!(desk.get("x", target)["retCode"], 10005, "{target}");
     }
-    let (socket, expires) = (desk.socket("private"), desk.world.now.millis() + 5000);
+    let socket = desk.socket("private");
+    let expires = desk.world.now.millis() + 5000;
     assert_eq!(desk.say(&socket, auth("x", expires))["ret_msg"], "ordergate: x may not use main");
     assert_eq!(desk.post("x", "order/cancel", in_eth(json!({"orderId": id})))["retCode"], 0);
     desk.place("x", json!({"orderType": "Market", "side": "Sell", "reduceOnly": true}));
@@ -83,7 +84,8 @@ fn no_process_takes_a_bots_name_by_the_socket() {
 
 #[test]
 fn mangled_requests_and_frames_are_all_answered_in_bybits_form() {
-    let (mut desk, mut random) = (Desk::new("", "risk = { max_order_qty = 5 }"), fastrand::Rng::with_seed(1));
+    let mut desk = Desk::new("", "risk = { max_order_qty = 5 }");
+    let mut random = fastrand::Rng::with_seed(1);
     let stop = order(json!({"triggerPrice": "2600", "triggerDirection": 1, "stopLoss": "2400", "orderLinkId": "a"}));
     let samples = [
         ("order/create", stop.clone()),

@@ -39,13 +39,15 @@ fn an_order_that_finds_no_budget_is_never_sent_and_its_id_can_be_used_again() {
 fn a_queued_order_goes_with_its_caller_and_a_cancel_does_not() {
     let mut desk = spent();
     desk.run(secs(4));
-    let (by_rest, socket) = (desk.begin_create("x", json!({})), desk.signed_in("x", "trade"));
+    let by_rest = desk.begin_create("x", json!({}));
+    let socket = desk.signed_in("x", "trade");
     socket.to_gateway.try_send(desk.trade_frame("order.create", "r1", order(json!({}))).to_string()).unwrap();
     desk.run(ms(100));
     assert_eq!(desk.world.gateway().engine.status().strategies["x"].orders, 2);
     by_rest.0.abort();
     drop(socket);
-    let (id, socket) = (desk.open_ids("y").remove(0), desk.signed_in("y", "trade"));
+    let id = desk.open_ids("y").remove(0);
+    let socket = desk.signed_in("y", "trade");
     socket
         .to_gateway
         .try_send(desk.trade_frame("order.cancel", "r1", in_eth(json!({"orderId": id}))).to_string())
@@ -197,7 +199,8 @@ fn an_idle_timeout_cancels_a_silent_bots_orders_and_leaves_its_stop() {
 #[test]
 fn in_a_ban_orders_are_read_from_the_stream_and_cancelled_by_socket() {
     let mut desk = Desk::new("on_ban = 'hold'", "");
-    let (filled, resting) = (desk.place("x", json!({"orderType": "Market"})), desk.place("x", json!({})));
+    let filled = desk.place("x", json!({"orderType": "Market"}));
+    let resting = desk.place("x", json!({}));
     desk.ban();
     let calls = desk.world.stat("http");
     assert_eq!(desk.open_ids("x"), [resting.as_str()]);

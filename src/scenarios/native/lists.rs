@@ -5,7 +5,8 @@ use super::*;
 /// Somebody else's orders come and go.
 fn crowd(desk: &mut Desk, count: usize) {
     for _ in 0..count {
-        let (order, now) = (desk.world.place_foreign(-200, 1), desk.world.venue_now());
+        let order = desk.world.place_foreign(-200, 1);
+        let now = desk.world.venue_now();
         desk.world.venue.cancel_foreign(now, order);
     }
     desk.run(ms(100));
@@ -14,7 +15,9 @@ fn crowd(desk: &mut Desk, count: usize) {
 /// The ids on each page, up to the last. Also how many calls that has cost.
 fn pages(desk: &mut Desk, target: &str, mut between: impl FnMut(&mut Desk)) -> (Vec<Vec<String>>, usize) {
     let calls = |desk: &Desk| desk.world.count_sent(target.split('?').next().unwrap());
-    let (mut pages, mut cursor, before) = (Vec::new(), String::new(), calls(desk));
+    let mut pages = Vec::new();
+    let mut cursor = String::new();
+    let before = calls(desk);
     for _ in 0..20 {
         let reply = desk.get("x", &format!("{target}&cursor={cursor}"));
         let rows = reply["result"]["list"].as_array().unwrap_or_else(|| panic!("{reply}"));
@@ -35,7 +38,8 @@ fn chunks(ids: &[String], size: usize) -> Vec<Vec<String>> {
 #[test]
 fn a_history_costs_no_more_beside_a_busier_neighbour_also_after_a_restart() {
     let costs = [150, 600].map(|busy| {
-        let (mut desk, mut own) = (Desk::new("", ""), Vec::new());
+        let mut desk = Desk::new("", "");
+        let mut own = Vec::new();
         for _ in 0..2 {
             own.insert(0, desk.trade("x", "Buy", "1"));
             own.insert(0, desk.place("x", json!({"timeInForce": "IOC"})));

@@ -156,7 +156,8 @@ impl Desk {
     }
 
     fn begin(&mut self, request: Request) -> Pending {
-        let (layer, slot) = (self.layer.clone(), Rc::new(RefCell::new(None)));
+        let layer = self.layer.clone();
+        let slot = Rc::new(RefCell::new(None));
         let filled = slot.clone();
         let task = self.tasks.spawn_local(async move {
             let response = serve(&layer, &layer.accounts[0], request).await;
@@ -193,7 +194,8 @@ impl Desk {
     /// Calls the simulator with the account's own key, as a bot does before it moves. Returns the `result`.
     #[track_caller]
     fn directly(&mut self, path: &str, body: Value) -> Value {
-        let (now, body) = (self.world.venue_now(), body.to_string());
+        let now = self.world.venue_now();
+        let body = body.to_string();
         let signature =
             hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"demo"), format!("{now}demo5000{body}").as_bytes());
         let headers = [
@@ -203,7 +205,9 @@ impl Desk {
             ("x-bapi-sign", hex::encode(signature)),
         ];
         let headers = headers.map(|(name, value)| (name.to_owned(), value)).into();
-        let (method, path, raw_query) = ("POST".into(), format!("/v5/{path}"), String::new());
+        let method = "POST".into();
+        let path = format!("/v5/{path}");
+        let raw_query = String::new();
         let request = ordergate_sim::exchange::Request { from: None, method, path, raw_query, headers, body };
         let reply: Value = serde_json::from_str(&self.world.venue.http(now, &request).body).unwrap();
         assert_eq!(reply["retCode"], 0, "{reply}");
@@ -233,7 +237,8 @@ impl Desk {
 
     /// The price of ETHUSDT jumps by some ticks.
     fn move_price(&mut self, ticks: i64) {
-        let (number, price) = (self.world.market_number(0), self.world.price(0, ticks));
+        let number = self.world.market_number(0);
+        let price = self.world.price(0, ticks);
         self.world.venue.move_price(self.world.venue_now(), number, price);
         self.run(secs(1));
     }
@@ -285,7 +290,8 @@ impl Desk {
         let mut session = Session::open(&self.layer, &self.layer.accounts[0], &format!("/v5/{path}")).unwrap();
         let ((to_gateway, mut texts), outbox) = (mpsc::channel::<String>(1024), session.outbox());
         let socket = Socket { to_gateway, frames: Rc::default(), closed: Rc::default() };
-        let (frames, closed) = (socket.frames.clone(), socket.closed.clone());
+        let frames = socket.frames.clone();
+        let closed = socket.closed.clone();
         self.tasks.spawn_local(async move {
             while let Some(text) = texts.recv().await {
                 session.on_text(&text).await;
@@ -312,7 +318,8 @@ impl Desk {
     }
 
     fn signed_in(&mut self, bot: &str, path: &str) -> Socket {
-        let (socket, expires) = (self.socket(path), self.world.now.millis() + 1000);
+        let socket = self.socket(path);
+        let expires = self.world.now.millis() + 1000;
         let reply = self.say(&socket, auth(bot, expires));
         assert!(reply["success"] == true || reply["retCode"] == 0, "{reply}");
         socket

@@ -70,7 +70,8 @@ fn each_item_of_a_batch_has_its_own_answer() {
 #[test]
 fn the_trade_socket_takes_orders_after_auth_and_refuses_a_repeated_request() {
     let mut desk = Desk::new("", "");
-    let (stranger, socket) = (desk.socket("trade"), desk.signed_in("x", "trade"));
+    let stranger = desk.socket("trade");
+    let socket = desk.signed_in("x", "trade");
     let frame = desk.trade_frame("order.create", "r1", order(json!({})));
     assert_eq!(desk.say(&stranger, frame.clone())["retCode"], 10004);
     assert_eq!(desk.say(&stranger, auth("nobody", u64::MAX))["retCode"], 10004, "here 10003 is for too many sessions");
@@ -127,7 +128,8 @@ fn a_spot_sale_may_be_sized_by_its_value_but_not_reach_a_neighbours_coins() {
         desk.place(bot, trade("Buy", "1000"));
     }
     desk.run(ms(100));
-    let (held, now) = (desk.world.position_of("x"), desk.world.venue_now());
+    let held = desk.world.position_of("x");
+    let now = desk.world.venue_now();
     desk.world.venue.set_balance(now, "SOL", held + held).unwrap();
     desk.run(secs(10));
     desk.place("x", trade("Sell", "600"));

@@ -7,14 +7,12 @@ use super::*;
 #[test]
 fn lists_streams_amends_and_cancels_cover_only_the_callers_orders() {
     let mut desk = Desk::new("", "");
-    let (of_x, of_y) = (
-        desk.stream("x", &["order", "execution", "position"]),
-        desk.stream("y", &["order.linear", "execution", "position"]),
-    );
+    let of_x = desk.stream("x", &["order", "execution", "position"]);
+    let of_y = desk.stream("y", &["order.linear", "execution", "position"]);
     desk.world.rest(0, 0, "by-socket");
     desk.world.place_foreign(-200, 1);
-    let (resting, filled) =
-        (desk.place("x", json!({"orderLinkId": "x1"})), desk.place("x", json!({"orderType": "Market"})));
+    let resting = desk.place("x", json!({"orderLinkId": "x1"}));
+    let filled = desk.place("x", json!({"orderType": "Market"}));
     let other = desk.place("y", json!({}));
     desk.run(ms(50));
     assert_eq!([desk.open_ids("x"), desk.open_ids("y")], [[resting.as_str()], [other.as_str()]]);
@@ -51,7 +49,8 @@ fn a_page_is_filled_past_other_peoples_rows_and_its_cursor_goes_on_from_there() 
         }
     }
     assert_eq!(desk.open_ids("x"), own);
-    let (mut paged, mut cursor) = (Vec::new(), String::new());
+    let mut paged = Vec::new();
+    let mut cursor = String::new();
     for size in [2, 2, 1] {
         let page = desk.get("x", &format!("order/realtime?{LINEAR}&limit=2&cursor={cursor}"))["result"].clone();
         let rows = page["list"].as_array().unwrap();
@@ -68,7 +67,8 @@ fn what_the_venue_attaches_is_its_parents_bots_also_after_it_has_ended_and_a_res
     let stream = desk.stream("x", &["execution"]);
     let entry = desk.place("x", json!({"orderType": "Market", "stopLoss": "2490", "slTriggerBy": "MarkPrice"}));
     desk.run(ms(50));
-    let (stops, of_y) = (desk.open_ids("x"), desk.open_ids("y"));
+    let stops = desk.open_ids("x");
+    let of_y = desk.open_ids("y");
     assert_eq!((stops.len(), of_y.len(), desk.world.count_sent(r#""slTriggerBy":"MarkPrice""#)), (1, 0, 1));
     let number = desk.world.market_number(0);
     desk.world.venue.move_price(desk.world.venue_now(), number, 2485.into());

@@ -184,7 +184,8 @@ fn on_spot(side: &str, qty: impl ToString, price: Decimal) -> Value {
 #[test]
 fn a_bots_wallet_leaves_out_the_coins_that_a_neighbour_has_bought_and_offered() {
     let mut desk = Desk::new("", "");
-    let (now, ask) = (desk.world.venue_now(), desk.world.price(1, 20));
+    let now = desk.world.venue_now();
+    let ask = desk.world.price(1, 20);
     desk.world.venue.set_balance(now, "SOL", 0.into()).unwrap();
     desk.place("x", on_spot("Buy", 2, ask));
     desk.place("y", on_spot("Buy", 5, ask));
@@ -204,7 +205,8 @@ fn a_bots_wallet_leaves_out_the_coins_that_a_neighbour_has_bought_and_offered() 
 #[test]
 fn in_a_ban_a_bot_sells_its_coins_with_some_more_for_the_fee_and_buys_none() {
     let mut desk = Desk::new("", "");
-    let (bid, ask) = (desk.world.price(1, -20), desk.world.price(1, 20));
+    let bid = desk.world.price(1, -20);
+    let ask = desk.world.price(1, 20);
     desk.place("x", on_spot("Buy", 2, ask));
     desk.run(secs(2));
     assert!(desk.world.position_of("x") < 2.into());
@@ -218,7 +220,8 @@ fn in_a_ban_a_bot_sells_its_coins_with_some_more_for_the_fee_and_buys_none() {
 #[test]
 fn each_holders_part_of_a_spot_sale_by_hand_outlasts_a_restart() {
     let mut desk = Desk::new("", "");
-    let (now, ask) = (desk.world.venue_now(), desk.world.price(1, 20));
+    let now = desk.world.venue_now();
+    let ask = desk.world.price(1, 20);
     desk.world.venue.set_balance(now, "SOL", 0.into()).unwrap();
     desk.place("x", on_spot("Buy", 2, ask));
     desk.place("y", on_spot("Buy", 6, ask));
@@ -242,7 +245,9 @@ fn under_a_wildcard_a_bot_cannot_sell_a_neighbours_coins_of_a_market_that_is_new
     desk.world.crash();
     desk.world.configure(&(table + &config("", "")));
     desk.start();
-    let (now, bid, ask) = (desk.world.venue_now(), desk.world.price(1, -20), desk.world.price(1, 20));
+    let now = desk.world.venue_now();
+    let bid = desk.world.price(1, -20);
+    let ask = desk.world.price(1, 20);
     desk.world.venue.set_balance(now, "SOL", 0.into()).unwrap();
     desk.run(secs(10));
     desk.place("x", on_spot("Buy", 1, ask));

@@ -29,7 +29,8 @@ fn books_tickers_and_candles_come_from_the_stream_and_equal_the_venues() {
     for _ in 0..100 {
         desk.run(ms(70));
         for (target, agrees) in targets.iter().zip(&mut agreed) {
-            let (ours, theirs) = (desk.get("", target)["result"].clone(), from_venue(&mut desk, target));
+            let ours = desk.get("", target)["result"].clone();
+            let theirs = from_venue(&mut desk, target);
             let best =
                 |result: &Value| ["bid1Price", "ask1Size", "lastPrice"].map(|name| result["list"][0][name].clone());
             *agrees |= match target.as_bytes()[7] {
@@ -67,7 +68,8 @@ fn identical_reads_go_once_and_tickers_are_kept_for_a_second_and_instruments_for
         assert!(pending.into_iter().all(|pending| desk.finish(pending)["retCode"] == 0));
         desk.world.count_sent(target) - sent
     };
-    let (tickers, instruments) = ("market/tickers?category=linear", "market/instruments-info?category=inverse");
+    let tickers = "market/tickers?category=linear";
+    let instruments = "market/instruments-info?category=inverse";
     assert_eq!([STEP, ms(500), ms(500)].map(|pause| cost_of(tickers, pause)), [1, 0, 1]);
     assert_eq!([STEP, secs(50), secs(11)].map(|pause| cost_of(instruments, pause)), [1, 0, 1]);
 }
@@ -127,7 +129,8 @@ fn the_reads_at_the_turn_of_a_candle_share_one_call() {
     desk.get("", &target);
     desk.run(secs(2));
     desk.until(secs(61), |desk| desk.world.venue_now() % 60_000 < 20);
-    let (reads, minute) = (desk.world.stat("market_reads"), desk.world.venue_now() / 60_000);
+    let reads = desk.world.stat("market_reads");
+    let minute = desk.world.venue_now() / 60_000;
     let expected = [0, 1, 2].map(|back| ((minute - back) * 60_000).to_string());
     let closed = from_venue(&mut desk, &target)["list"][1].clone();
     for _ in 0..20 {
@@ -156,8 +159,8 @@ fn a_ticker_from_the_stream_is_the_venues_row() {
     let option = desk.get("", "market/instruments-info?category=option&baseCoin=ETH")["result"]["list"][0].take();
     let option = option["symbol"].as_str().unwrap();
     for (category, symbol) in [("linear", "ETHUSDT"), ("inverse", "BTCUSD"), ("spot", "SOLUSDT"), ("option", option)] {
-        let (target, reads) =
-            (format!("market/tickers?category={category}&symbol={symbol}"), desk.world.stat("market_reads"));
+        let target = format!("market/tickers?category={category}&symbol={symbol}");
+        let reads = desk.world.stat("market_reads");
         let ours = desk.get("", &target)["result"].take();
         assert_eq!(desk.world.stat("market_reads"), reads, "{target}");
         assert_eq!(ours, from_venue(&mut desk, &target));

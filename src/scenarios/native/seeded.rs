@@ -25,7 +25,8 @@ fn disturb(desk: &mut Desk, random: &mut fastrand::Rng) -> bool {
 }
 
 fn trade(desk: &mut Desk, random: &mut fastrand::Rng) -> Told {
-    let (mut told, mut pending) = (Told::new(), Vec::<((&str, String), Pending)>::new());
+    let mut told = Told::new();
+    let mut pending = Vec::<((&str, String), Pending)>::new();
     for round in 0..40 {
         for bot in ["x", "y"] {
             let is_unsettled =

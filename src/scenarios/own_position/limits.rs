@@ -18,7 +18,8 @@ fn an_entry_waits_for_the_first_reading_of_the_position() {
 #[test]
 fn what_a_rails_amend_overfills_is_trimmed_at_once() {
     let mut world = with_positions("rails", "", false);
-    let (price, nearer) = (world.price(0, -50), world.price(0, -40));
+    let price = world.price(0, -50);
+    let nearer = world.price(0, -40);
     rest(&mut world, HOLDER, "bid", json!({"price": price, "qty": "10"}));
     let bid = world.backend().floor.open().next().unwrap().id;
     world.amend(HOLDER, "bid", json!({"price": nearer}));
@@ -32,7 +33,8 @@ fn what_a_rails_amend_overfills_is_trimmed_at_once() {
 fn a_market_entry_stays_within_the_collar_and_a_close_is_free_of_it() {
     for (venue, _) in FUTURES {
         let mut world = with_positions(venue, "risk = { price_collar_percent = 1 }\n", false);
-        let (market, mid) = (world.market_number(0), world.price(0, 0));
+        let market = world.market_number(0);
+        let mid = world.price(0, 0);
         let price = (venue == "rails").then_some(mid);
         let order =
             |side| json!({"type": "market", "side": side, "price": price, "max_slippage": price.map(|_| "0.5")});
@@ -52,7 +54,8 @@ fn a_market_entry_stays_within_the_collar_and_a_close_is_free_of_it() {
 fn the_order_rate_holds_through_a_new_connection_and_for_orders_that_have_waited() {
     let mut world = with_positions("bullish", "[strategies.'*'.risk]\nmax_orders_per_second = 2\n", false);
     world.run(secs(2));
-    let (flat, before) = (world.join("c"), world.times(&["accepted"]).len());
+    let flat = world.join("c");
+    let before = world.times(&["accepted"]).len();
     for round in 0..40 {
         world.place(flat, &format!("o{round}"), json!({"time_in_force": "ioc", "ttl_ms": 5000}));
         world.run(ms(100));

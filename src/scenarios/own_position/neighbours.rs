@@ -5,7 +5,8 @@ use super::*;
 #[test]
 fn a_flat_strategy_cannot_reduce_a_neighbours_position() {
     let mut world = with_positions("bybit", "", false);
-    let (flat, mut close) = (world.join("c"), close(&mut world, "1"));
+    let flat = world.join("c");
+    let mut close = close(&mut world, "1");
     close["reduce_only"] = true.into();
     let stop = market_stop(&mut world, -100, "1");
     assert_eq!([close, stop].map(|order| code(world.place(flat, "o", order))), ["no_position"; 2]);
@@ -31,7 +32,8 @@ fn a_stop_is_held_to_its_strategys_share_as_that_changes() {
 fn an_opposite_position_voids_neither_a_stop_nor_a_take_profit() {
     for ticks in [-200, 200] {
         let mut world = with_positions("bybit", "", false);
-        let (stop, profit) = (market_stop(&mut world, -100, "2"), world.price(0, 100));
+        let stop = market_stop(&mut world, -100, "2");
+        let profit = world.price(0, 100);
         rest(&mut world, HOLDER, "stop", stop);
         rest(&mut world, HOLDER, "profit", json!({"side": "sell", "qty": "2", "price": profit, "reduce_only": true}));
         world.take(NEIGHBOUR, "sell", "6");
@@ -94,8 +96,8 @@ fn what_two_exits_close_twice_is_traded_back() {
 #[test]
 fn a_stop_gets_the_venues_flag_back_once_nobody_takes_the_other_side() {
     let mut world = guarded("bybit", false);
-    let (other, is_flagged) =
-        (world.join("c"), |world: &mut World| world.backend().floor.open().any(|order| order.reduce_only));
+    let other = world.join("c");
+    let is_flagged = |world: &mut World| world.backend().floor.open().any(|order| order.reduce_only);
     world.take(other, "sell", "1");
     world.take(other, "buy", "1");
     assert!(!is_flagged(&mut world));
@@ -109,7 +111,8 @@ fn a_stop_gets_the_venues_flag_back_once_nobody_takes_the_other_side() {
 fn no_entry_voids_a_stop_that_was_set_by_hand() {
     let mut world = World::ready("bybit --still", "");
     by_hand(&mut world, true, "4");
-    let (market, trigger) = (world.market_number(0), world.price(0, -100));
+    let market = world.market_number(0);
+    let trigger = world.price(0, -100);
     world.venue.place_foreign_tpsl(world.venue_now(), market, trigger, 4.into()).unwrap();
     world.run(secs(3));
     let sell = close(&mut world, "4");
@@ -123,7 +126,8 @@ fn two_asks_that_each_close_a_position_count_as_the_opposite_side() {
         for is_attached in [false, true] {
             let mut world = with_positions("bybit", "", false);
             if is_attached {
-                let (price, loss) = (world.price(0, 20), world.price(0, -300));
+                let price = world.price(0, 20);
+                let loss = world.price(0, -300);
                 world.place(NEIGHBOUR, "entry", json!({"price": price, "qty": "1", "stop_loss": loss}));
             } else {
                 let stop = market_stop(&mut world, -300, "1");
@@ -162,7 +166,9 @@ fn an_entry_waits_until_a_neighbours_trailing_stop_has_gone() {
 #[test]
 fn attached_stops_are_trimmed_while_their_entry_rests() {
     let mut world = with_positions("bybit", "", false);
-    let (bot, price, loss) = (world.join("c"), world.price(0, -30), world.price(0, -300));
+    let bot = world.join("c");
+    let price = world.price(0, -30);
+    let loss = world.price(0, -300);
     rest(&mut world, bot, "entry", json!({"price": price, "qty": "10", "stop_loss": loss}));
     let entry = world.backend().floor.open().next().unwrap().id;
     world.venue.fill_foreign(world.venue_now(), entry, 4.into());
@@ -176,7 +182,9 @@ fn attached_stops_are_trimmed_while_their_entry_rests() {
 fn strategies_do_not_trade_with_each_other_and_an_exit_does_not_give_way() {
     for (venue, _) in FUTURES {
         let mut world = with_positions(venue, "", false);
-        let (flat, inside, sell) = (world.join("c"), world.price(0, 0), close(&mut world, "2"));
+        let flat = world.join("c");
+        let inside = world.price(0, 0);
+        let sell = close(&mut world, "2");
         rest(&mut world, NEIGHBOUR, "bid", json!({"price": inside}));
         world.place(flat, "entry", sell.clone());
         world.run(secs(1));

@@ -305,7 +305,9 @@ fn with_coins(venue: &str) -> (World, Decimal) {
     world.join("b");
     world.take(HOLDER, "buy", "10");
     world.run(secs(90));
-    let (held, trigger, limit) = (world.position_of("a"), world.price(0, -100), world.price(0, -150));
+    let held = world.position_of("a");
+    let trigger = world.price(0, -100);
+    let limit = world.price(0, -150);
     let stop = json!({"side": "sell", "qty": held, "trigger_price": trigger, "price": limit, "protective": true});
     rest(&mut world, HOLDER, "stop", stop);
     (world, held)
@@ -362,7 +364,8 @@ fn a_neighbour_that_has_sold_spare_coins_does_not_hide_the_loss_of_the_holders()
 fn coins_that_a_neighbours_two_exits_have_sold_stay_the_holders_and_are_bought_back() {
     let (mut world, held) = with_coins("bybit");
     world.take(NEIGHBOUR, "buy", "5");
-    let (profit, trigger) = (world.price(0, 30), world.price(0, -30));
+    let profit = world.price(0, 30);
+    let trigger = world.price(0, -30);
     rest(&mut world, NEIGHBOUR, "profit", json!({"side": "sell", "qty": "4.99", "price": profit}));
     let stop = json!({"type": "market", "price": null, "side": "sell", "qty": "4.99", "trigger_price": trigger});
     rest(&mut world, NEIGHBOUR, "stop", stop);
@@ -385,7 +388,8 @@ fn in_hedge_mode_each_leg_gets_the_price_of_its_own_trade_by_hand() {
     world.place(HOLDER, "long", json!({"type": "market", "price": null, "qty": "5", "position_index": 1}));
     world.run(secs(30));
     world.crash();
-    let (market, mid) = (world.market_number(0), world.price(0, 0));
+    let market = world.market_number(0);
+    let mid = world.price(0, 0);
     for leg in [1, 2] {
         world.venue.trade_by_hand(world.venue_now(), market, false, Decimal::TWO, leg).unwrap();
         world.move_price(1000);

@@ -6,7 +6,8 @@ use super::*;
 fn a_trailing_stop_with_an_activation_price_is_its_owners() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "2");
-    let (distance, activation) = (world.price(0, 50) - world.price(0, 0), world.price(0, 100));
+    let distance = world.price(0, 50) - world.price(0, 0);
+    let activation = world.price(0, 100);
     let mut stop = json!({"type": "market", "price": null, "side": "sell", "qty": "2"});
     (stop["trailing_distance"], stop["activation_price"]) = (json!(distance), json!(activation));
     rest(&mut world, 0, "trail", stop);

@@ -6,7 +6,8 @@ use super::*;
 fn before_the_drop(is_attached: bool) -> World {
     let mut world = with_positions("bybit", "", false);
     world.take(NEIGHBOUR, "sell", "1");
-    let (loss, price) = (world.price(0, -300), world.price(0, 20));
+    let loss = world.price(0, -300);
+    let price = world.price(0, 20);
     world.place(NEIGHBOUR, "entry", json!({"price": price, "qty": "2", "stop_loss": is_attached.then_some(loss)}));
     world.run(secs(1));
     for (bot, id, ticks) in [(HOLDER, "stop", -100), (HOLDER, "second", -120), (NEIGHBOUR, "stop", -300)] {

@@ -92,7 +92,8 @@ fn a_nonce_that_is_refused_in_any_words_jumps_to_the_clock() {
 fn a_lookup_that_lags_does_not_undo_an_amend() {
     let mut world = World::ready("bullish --still", "reconcile_every = '5s'");
     world.rest(0, 0, "o");
-    let (old, new) = (world.bots[0].orders["o"].price, world.price(0, -100));
+    let old = world.bots[0].orders["o"].price;
+    let new = world.price(0, -100);
     world.amend(0, "o", json!({"price": new}));
     world.run(ms(100));
     let published = world.venue_now() + 500;

@@ -65,7 +65,8 @@ fn other_peoples_take_profits_leave_room_for_a_stop() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "20");
     for (market, count) in [(0, 10), (1, 30)] {
-        let (number, trigger) = (world.market_number(market), world.price(market, 2000));
+        let number = world.market_number(market);
+        let trigger = world.price(market, 2000);
         for _ in 0..count {
             world.venue.place_foreign_tpsl(world.venue_now(), number, trigger, 1.into()).unwrap();
         }
@@ -90,7 +91,8 @@ fn a_remainder_under_the_minimum_value_closes_in_hedge_mode_without_a_flag() {
     world.move_price(-240_000);
     for (index, opens, closes) in [(1, "buy", "sell"), (2, "sell", "buy")] {
         let mut trade = |id: &str, side, qty| {
-            let (id, price) = (format!("{id}{index}"), world.price(0, if side == "buy" { 20 } else { -20 }));
+            let id = format!("{id}{index}");
+            let price = world.price(0, if side == "buy" { 20 } else { -20 });
             let reply = world.place(0, &id, json!({"side": side, "price": price, "qty": qty, "position_index": index}));
             world.run(secs(1));
             (verdict(reply), world.bots[0].state(&id))

@@ -32,7 +32,8 @@ fn a_lower_limit_is_learnt_from_its_first_window() {
     world.join("a");
     world.make_greedy(0, 0, 4, false);
     world.run(secs(120));
-    let (refused, accepted) = (world.stat("rate_limited"), world.stat("accepted"));
+    let refused = world.stat("rate_limited");
+    let accepted = world.stat("accepted");
     world.run(secs(300));
     assert_eq!((world.status().budgets["account"].limit, world.stat("rate_limited")), (150, refused));
     assert!(world.stat("accepted") > accepted + 200);
@@ -74,7 +75,8 @@ fn a_bare_429_rejects_a_lone_command_and_leaves_several_in_doubt() {
 fn an_amend_that_keeps_the_orders_id_is_followed() {
     let mut world = World::ready("rails --still", "");
     world.rest(0, 0, "o");
-    let (id, price) = (world.bots[0].orders["o"].venue_order_id.clone().unwrap(), world.price(0, -100));
+    let id = world.bots[0].orders["o"].venue_order_id.clone().unwrap();
+    let price = world.price(0, -100);
     let same_id = id.clone();
     world.rewrite("order modified", move |frame| frame["data"]["order"]["orderId"] = json!(same_id));
     world.amend(0, "o", json!({"price": price, "qty": "3"}));
@@ -101,7 +103,8 @@ fn an_unknown_code_refuses_its_order_and_is_counted() {
 fn an_order_whose_replacement_was_rejected_unheard_ends_as_rejected() {
     let mut world = World::ready("rails --still", "");
     world.rest(0, 0, "o");
-    (world.net.swallow, world.net.sent) = (Some("modifyOrder"), Some(Vec::new()));
+    world.net.swallow = Some("modifyOrder");
+    world.net.sent = Some(Vec::new());
     world.amend(0, "o", json!({"qty": "2"}));
     let sent: serde_json::Value = serde_json::from_str(&world.net.sent.take().unwrap().pop().unwrap().1).unwrap();
     let row = |id: &serde_json::Value, status| {

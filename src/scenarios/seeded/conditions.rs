@@ -32,7 +32,8 @@ impl Conditions {
         let counts = (world.net.losses, world.backend().quirks_met);
         let unreachable = world.net.faults.unreachable || world.net.has_half_open();
         if counts != (self.losses, self.quirks_met) || unreachable || !world.is_running() {
-            (self.trouble, self.knowledge_lost) = (now, now);
+            self.trouble = now;
+            self.knowledge_lost = now;
         }
         (self.losses, self.quirks_met) = counts;
         if world.net.faults.no_sockets {

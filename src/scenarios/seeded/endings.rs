@@ -29,7 +29,8 @@ impl Run {
 
     fn trade_for_turns(&mut self, turns: usize) {
         for _ in 0..turns {
-            let (bot, pause) = (self.world.random.usize(..STRATEGIES), ms(self.world.random.u64(..400)));
+            let bot = self.world.random.usize(..STRATEGIES);
+            let pause = ms(self.world.random.u64(..400));
             self.trade_if_connected(bot);
             self.wait(pause);
         }
@@ -145,7 +146,8 @@ impl Run {
         if world.place(bot, "entry", json!({}))["ok"] == true {
             return Err("an entry is accepted".into());
         }
-        let (leg, number) = (self.judge.plan.leg(0, 0), world.market_number(0));
+        let leg = self.judge.plan.leg(0, 0);
+        let number = world.market_number(0);
         let held = world.backend().floor.holding(0, number, leg).qty;
         if held.abs() < Decimal::ONE || !self.judge.plan.is_derivative(0) || self.judge.conditions.is_limit_lowered {
             return Ok(());

@@ -15,7 +15,8 @@ impl Run {
             return;
         }
         let random = &mut self.world.random;
-        let (bot, market) = (random.usize(..STRATEGIES), random.usize(..2));
+        let bot = random.usize(..STRATEGIES);
+        let market = random.usize(..2);
         if random.bool() {
             self.narrow_fault(bot, market);
         } else {
@@ -26,7 +27,8 @@ impl Run {
     pub fn end_some_faults(&mut self) {
         let faults = &mut self.world.net.faults;
         if self.world.random.u8(..20) == 0 && (faults.no_sockets || faults.unreachable) {
-            (faults.no_sockets, faults.unreachable) = (false, false);
+            faults.no_sockets = false;
+            faults.unreachable = false;
             self.judge.conditions.trouble = self.world.now;
         }
         if self.world.random.u8(..12) == 0 {
@@ -61,7 +63,8 @@ impl Run {
 
     fn wide_fault(&mut self) {
         let sockets = self.world.net.sockets();
-        let (fault, socket) = (self.world.random.u8(..19), self.world.random.choice(sockets));
+        let fault = self.world.random.u8(..19);
+        let socket = self.world.random.choice(sockets);
         self.narrate(format_args!("wide fault {fault}, socket {socket:?}"));
         // A crash that loses records is one of the endings.
         if (7..=9).contains(&fault) {
@@ -138,7 +141,8 @@ impl Run {
     fn stall(&mut self) {
         self.world.stall();
         for _ in 0..4 {
-            let (bot, pause) = (self.world.random.usize(..STRATEGIES), ms(self.world.random.u64(..2000)));
+            let bot = self.world.random.usize(..STRATEGIES);
+            let pause = ms(self.world.random.u64(..2000));
             self.trade_if_connected(bot);
             self.wait(pause);
         }
@@ -226,7 +230,8 @@ impl Run {
     fn refuse_reads(&mut self) {
         let span = self.world.random.u64(1000..20_000);
         self.narrate(format_args!("reads are refused for {span} ms"));
-        let (world, conditions) = (&mut self.world, &mut self.judge.conditions);
+        let world = &mut self.world;
+        let conditions = &mut self.judge.conditions;
         world.venue.refuse_reads(world.venue_now() + span);
         conditions.reads_refused = conditions.reads_refused.max(world.now + ms(span));
     }
@@ -253,7 +258,8 @@ impl Run {
 
     fn force_fill(&mut self) {
         let Some((_, number)) = self.open_market() else { return };
-        let (now, world) = (self.world.venue_now(), &mut self.world);
+        let now = self.world.venue_now();
+        let world = &mut self.world;
         let held = world.backend().floor.position(0, number).abs();
         let qty = if world.random.bool() { held } else { (held / Decimal::from(3)).trunc_with_scale(2) };
         let cause = [Forced::Liquidation, Forced::Adl, Forced::Stop][world.random.usize(..3)];
@@ -267,7 +273,8 @@ impl Run {
     fn close_by_hand(&mut self) {
         let Some((market, number)) = self.open_market() else { return };
         let leg = self.judge.plan.leg(self.world.random.usize(..STRATEGIES), market);
-        let (now, world) = (self.world.venue_now(), &mut self.world);
+        let now = self.world.venue_now();
+        let world = &mut self.world;
         let held = world.backend().floor.holding(0, number, leg).qty;
         let qty = if world.random.bool() { held.abs() } else { (held.abs() / Decimal::from(3)).trunc_with_scale(2) };
         if let Ok(order) = world.venue.trade_by_hand(now, number, held < Decimal::ZERO, qty, leg) {
@@ -279,7 +286,8 @@ impl Run {
     fn place_foreign(&mut self) {
         let Some((market, number)) = self.open_market() else { return };
         let world = &mut self.world;
-        let (buy, qty) = (world.random.bool(), Decimal::from(world.random.u8(1..6)));
+        let buy = world.random.bool();
+        let qty = Decimal::from(world.random.u8(1..6));
         let price = world.price(market, if buy { -150 } else { 150 });
         let order = world.venue.place_foreign(world.venue_now(), number, buy, price, qty);
         self.judge.record.foreign.insert(order);
@@ -289,7 +297,8 @@ impl Run {
 
     /// Somebody else's order is filled, wholly or in part, or they cancel it.
     fn end_foreign(&mut self) {
-        let (world, foreign) = (&mut self.world, &mut self.judge.record.foreign);
+        let world = &mut self.world;
+        let foreign = &mut self.judge.record.foreign;
         let Some(order) = world.random.choice(foreign.iter()).copied() else { return };
         let floor = &world.venue.backend().floor;
         if floor.markets[floor.orders[&order].market].closed {

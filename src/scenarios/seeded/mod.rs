@@ -70,8 +70,10 @@ fn no_order_is_lost_or_doubled() {
     if let Some(seed) = number("SEED") {
         return println!("cases judged: {:#?}", play(seed, true));
     }
-    let (first, seeds) = (number("FIRST_SEED").unwrap_or(0), number("SEEDS").unwrap_or(300));
-    let (mut counts, mut failures) = (Counts::new(), Vec::new());
+    let first = number("FIRST_SEED").unwrap_or(0);
+    let seeds = number("SEEDS").unwrap_or(300);
+    let mut counts = Counts::new();
+    let mut failures = Vec::new();
     for (seed, result) in try_seeds(first..first + seeds) {
         match result {
             Ok(cases) => cases.into_iter().for_each(|(case, count)| *counts.entry(case).or_default() += count),
@@ -120,7 +122,8 @@ fn garbled_venue_messages_are_survived() {
         run.play();
         run.free_disk();
         let world = &mut run.world;
-        (world.net.tamper, world.net.faults) = (None, Faults::default());
+        world.net.tamper = None;
+        world.net.faults = Faults::default();
         assert_eq!(world.stat("duplicates"), 0);
         let bot = world.join("after");
         assert_eq!(world.ask(bot, json!({"op": "orders"}))["orders"], json!([]));

@@ -133,7 +133,8 @@ impl Plan {
         if venue == "rails" {
             // Ordinary trading alone exhausts the retail budget and cap, which would explain any lost order.
             let tier = if profile == Profile::Narrow || random.bool() { "market_maker" } else { "retail" };
-            let (model, outside) = (pick(random, &["page", "sdk"]), pick(random, &[0, 0, 10]));
+            let model = pick(random, &["page", "sdk"]);
+            let outside = pick(random, &[0, 0, 10]);
             sim += &format!(" --tier {tier} --model {model} --outside {outside}");
         }
         let is_hedged = venue == "bybit" && random.u8(..3) == 0;

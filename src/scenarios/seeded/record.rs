@@ -260,7 +260,8 @@ impl Record {
         let id = event.client_order_id.as_str();
         let kind = id.split_once('-').map(|(kind, _)| kind).filter(|kind| OWN_KINDS.contains(kind));
         if let Some(kind) = kind.filter(|_| !self.by_own_id.contains_key(id)) {
-            let (index, parent) = (self.orders.len(), event.parent.as_ref().map(|id| self.index_of(venue, id)));
+            let index = self.orders.len();
+            let parent = event.parent.as_ref().map(|id| self.index_of(venue, id));
             let model = parent.map(|parent| &self.orders[parent]);
             let order = Order {
                 index,
@@ -339,8 +340,8 @@ impl Record {
     }
 
     pub fn note_event(&mut self, index: usize, event: &OrderEvent) {
-        let (order, terms) =
-            (&mut self.orders[index], |event: &OrderEvent| (event.price, event.qty, event.trigger_price));
+        let order = &mut self.orders[index];
+        let terms = |event: &OrderEvent| (event.price, event.qty, event.trigger_price);
         let new_terms = order.told.as_ref().is_none_or(|old| terms(old) != terms(event));
         if new_terms || event.amend_error.is_some() || event.state.is_final() {
             order.amends.iter_mut().for_each(|amend| amend.answered = true);

@@ -49,7 +49,9 @@ impl Run {
             println!("{plan:?}");
         }
         let mut world = World::with_config(&plan.options(), &plan.config());
-        (world.markets, world.net.sent, world.net.verbose) = (plan.markets, Some(Vec::new()), verbose);
+        world.markets = plan.markets;
+        world.net.sent = Some(Vec::new());
+        world.net.verbose = verbose;
         let faults = plan.network_faults(&mut random);
         let judge = Judge::new(plan, checks, &mut world);
         let ladder = random.bool().then(Ladder::default);
@@ -61,7 +63,9 @@ impl Run {
             run.world.await_state(AccountState::Ready, secs(120));
         }
         for bot in 0..STRATEGIES {
-            let (name, account, keep_orders) = (format!("s{bot}"), "main".into(), random.bool());
+            let name = format!("s{bot}");
+            let account = "main".into();
+            let keep_orders = random.bool();
             run.world.bots.push(Bot { name, account, keep_orders, ..Bot::default() });
             run.rejoin(bot);
         }
@@ -89,7 +93,8 @@ impl Run {
         let quiet_turn = self.world.random.usize(..TURNS * 2);
         for turn in 0..TURNS {
             let random = &mut self.world.random;
-            let (bot, longest) = (random.usize(..STRATEGIES), [0, 4, 80, 1800][random.usize(..4)]);
+            let bot = random.usize(..STRATEGIES);
+            let longest = [0, 4, 80, 1800][random.usize(..4)];
             let pause = ms(random.u64(0..=longest));
             self.wait(pause);
             self.end_some_faults();
@@ -137,7 +142,8 @@ impl Run {
         }
         self.world.net.faults = Faults::default();
         let backend = self.world.backend();
-        (backend.quirks, backend.floor.still) = (0, true);
+        backend.quirks = 0;
+        backend.floor.still = true;
         for market in 0..2 {
             self.reopen_market(market);
         }
@@ -151,12 +157,14 @@ impl Run {
 
     /// A quiet point in the midst of the play.
     fn pause_for_truth(&mut self) {
-        let (faults, quirks) = (self.world.net.faults.clone(), self.world.backend().quirks);
+        let faults = self.world.net.faults.clone();
+        let quirks = self.world.backend().quirks;
         self.calm_down();
         self.judge.quiet_point(&mut self.world);
         self.world.net.faults = Faults { no_sockets: false, unreachable: false, ..faults };
         let backend = self.world.backend();
-        (backend.quirks, backend.floor.still) = (quirks, false);
+        backend.quirks = quirks;
+        backend.floor.still = false;
     }
 
     /// A quiet point with the orders that rest, and another once every strategy has cancelled everything.

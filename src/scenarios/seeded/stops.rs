@@ -81,13 +81,16 @@ impl Run {
 
     pub fn place_trailing(&mut self, bot: usize) {
         let position = self.world.bots[bot].position(self.world.markets[0]);
-        let (tick, ticks) = (self.world.price(0, 1) - self.world.price(0, 0), self.world.random.i64(5..60));
-        let (mut distance, record) = (tick * Decimal::from(ticks), &mut self.judge.record);
+        let tick = self.world.price(0, 1) - self.world.price(0, 0);
+        let ticks = self.world.random.i64(5..60);
+        let mut distance = tick * Decimal::from(ticks);
+        let record = &mut self.judge.record;
         while record.by_distance.contains_key(&distance) {
             distance += tick;
         }
         record.by_distance.insert(distance, record.orders.len());
-        let (buy, protective) = (position < Decimal::ZERO, self.world.random.bool());
+        let buy = position < Decimal::ZERO;
+        let protective = self.world.random.bool();
         let order =
             Order { bot, buy, is_market: true, is_trailing: true, reduce_only: true, protective, ..Order::default() };
         let fields = json!({"type": "market", "trailing_distance": distance, "protective": protective});

@@ -31,10 +31,13 @@ impl Run {
     /// Enters, guards the position, or closes more than there is.
     pub fn trade_on_sub_account(&mut self) {
         let which = self.world.random.usize(..2);
-        let (bot, market) = (SUB_BOTS[which], self.world.markets[0]);
+        let bot = SUB_BOTS[which];
+        let market = self.world.markets[0];
         let (opens, closes, loss) = if which == 0 { ("buy", "sell", -1) } else { ("sell", "buy", 1) };
-        let (held, is_guarded) = (self.world.bots[bot].position(market).abs(), !self.world.bots[bot].live.is_empty());
-        let (qty, ticks) = (Decimal::from(self.world.random.u8(1..5)), self.world.random.i64(5..60));
+        let held = self.world.bots[bot].position(market).abs();
+        let is_guarded = !self.world.bots[bot].live.is_empty();
+        let qty = Decimal::from(self.world.random.u8(1..5));
+        let ticks = self.world.random.i64(5..60);
         let mut place = match self.world.random.u8(..3) {
             0 if !is_guarded && !held.is_zero() => {
                 json!({"side": closes, "qty": held, "protective": true, "trigger_price": self.world.price(0, loss * ticks)})

@@ -23,8 +23,10 @@ impl Run {
         if self.may_trail(bot) {
             return self.place_trailing(bot);
         }
-        let (live, random) = (&self.world.bots[bot].live, &mut self.world.random);
-        let (record, venue) = (&self.judge.record, &*self.world.venue);
+        let live = &self.world.bots[bot].live;
+        let random = &mut self.world.random;
+        let record = &self.judge.record;
+        let venue = &*self.world.venue;
         let target =
             random.choice(live).filter(|id| !record.is_made_up(venue, id)).map(|id| record.index_of(venue, id));
         match (random.u8(..22), target) {
@@ -97,7 +99,8 @@ impl Run {
 
     fn amend(&mut self, index: usize) {
         let Order { market, buy, .. } = self.judge.record.orders[index];
-        let (kind, ticks) = (self.world.random.u8(..10), self.world.random.i64(-6..30));
+        let kind = self.world.random.u8(..10);
+        let ticks = self.world.random.i64(-6..30);
         let mut price = match kind {
             0..=5 => Some(self.price(market, buy, ticks)),
             6 => Some(self.far_price(market, buy)),
@@ -124,7 +127,8 @@ impl Run {
 
     fn write_amend(&mut self, index: usize, terms: Terms) {
         let (bot, Terms { price, qty, trigger }) = (self.judge.record.orders[index].bot, terms);
-        let (written, ttl) = (self.world.now, self.world.random.u64(1..3000));
+        let written = self.world.now;
+        let ttl = self.world.random.u64(1..3000);
         let mut fields = json!({"op": "amend", "client_order_id": self.judge.record.orders[index].id(), "ttl_ms": ttl});
         for (key, value) in [("price", price), ("qty", qty), ("trigger_price", trigger)] {
             if let Some(value) = value {
@@ -157,7 +161,9 @@ impl Run {
 
     pub fn place(&mut self, bot: usize) {
         let random = &mut self.world.random;
-        let (market, mut buy, ticks) = (random.usize(..2), random.bool(), random.i64(-8..40));
+        let market = random.usize(..2);
+        let mut buy = random.bool();
+        let ticks = random.i64(-8..40);
         let position = self.world.bots[bot].position(self.world.markets[market]);
         let closes = position.abs() >= Decimal::ONE && random.u8(..5) == 0;
         if closes {
@@ -211,9 +217,12 @@ impl Run {
     }
 
     pub fn submit(&mut self, Draft { mut order, qty, mut fields }: Draft) {
-        let (index, bot) = (self.judge.record.orders.len(), order.bot);
+        let index = self.judge.record.orders.len();
+        let bot = order.bot;
         let ttl = fields["ttl_ms"].as_u64().unwrap_or_else(|| self.world.random.u64(1..3000));
-        (order.index, order.written, order.deadline) = (index, self.world.now, self.world.now + ms(ttl));
+        order.index = index;
+        order.written = self.world.now;
+        order.deadline = self.world.now + ms(ttl);
         order.is_ioc = fields["time_in_force"] == "ioc";
         let leg = self.judge.plan.leg(bot, order.market);
         if leg > 0 {
@@ -253,7 +262,8 @@ impl Run {
 
     /// Cancels each order that the strategy has, several times over.
     pub fn flood_cancels(&mut self, bot: usize) {
-        let (world, record) = (&self.world, &self.judge.record);
+        let world = &self.world;
+        let record = &self.judge.record;
         let real = world.bots[bot].live.iter().filter(|id| !record.is_made_up(&*world.venue, id));
         let live: Vec<_> = real.map(|id| record.index_of(&*world.venue, id)).collect();
         for _ in 0..3 {

@@ -17,7 +17,8 @@ fn a_halt_keeps_the_stop_names_the_position_and_lets_only_an_urgent_exit_pass() 
         world.run(secs(5));
         assert_stop_stays_beside(world, 1);
 
-        let (ask, too_much) = (json!({"side": "sell", "price": world.price(0, 200)}), close(world, "3"));
+        let ask = json!({"side": "sell", "price": world.price(0, 200)});
+        let too_much = close(world, "3");
         for (id, changes) in [("entry", json!({})), ("ask", ask), ("too-much", too_much)] {
             assert_eq!(refusal(world, HOLDER, id, changes), "halted", "{id}");
         }
@@ -85,7 +86,8 @@ fn an_admin_closes_one_strategys_position_and_the_strategy_is_told() {
     on_each_guarded(|world| {
         let ask = json!({"side": "sell", "qty": "2", "price": world.price(0, 200)});
         world.place(NEIGHBOUR, "ask", ask);
-        let (market, price) = (world.markets[0], world.price(0, -20));
+        let market = world.markets[0];
+        let price = world.price(0, -20);
         let request =
             json!({"op": "close_position", "account": "main", "market": market, "strategy": "a", "price": price});
         assert_eq!(world.ask(NEIGHBOUR, request.clone())["error"]["code"], "forbidden");

@@ -22,7 +22,8 @@ fn levels() -> impl Iterator<Item = (&'static str, i64)> {
 /// The asks together are no more than the holder has, so each is an exit.
 fn place_ladder(world: &mut World) {
     for (side, level) in levels() {
-        let (id, price) = (format!("{side}{level}"), level_price(world, side, level, 0));
+        let id = format!("{side}{level}");
+        let price = level_price(world, side, level, 0);
         world.place(HOLDER, &id, json!({"side": side, "price": price, "qty": "0.5", "ttl_ms": 60_000}));
         world.await_order(HOLDER, &id, OrderState::Open, secs(60));
     }
@@ -56,7 +57,8 @@ fn both_sides_move_alike_and_a_close_goes_at_once_through_the_quotes() {
         let mut world = with_positions(venue, "", false);
         place_ladder(&mut world);
         requote_for(&mut world, secs(40));
-        let (bids, asks) = (moves(&world, Side::Buy), moves(&world, Side::Sell));
+        let bids = moves(&world, Side::Buy);
+        let asks = moves(&world, Side::Sell);
         assert!(bids > 50 && bids.abs_diff(asks) <= 8, "{bids} and {asks}");
         assert_can_close(&mut world);
         world.run(secs(5));
@@ -133,7 +135,8 @@ fn closes_that_miss_and_a_stop_that_is_moved_cannot_spend_a_neighbours_way_out()
             world.place(NEIGHBOUR, "stop", stop);
         }
         for turn in 0..1000 {
-            let (beyond, trigger) = (world.price(0, 100), world.price(0, -101 - turn));
+            let beyond = world.price(0, 100);
+            let trigger = world.price(0, -101 - turn);
             let miss = json!({"side": "sell", "price": beyond, "time_in_force": "ioc"});
             world.place(NEIGHBOUR, &format!("miss{turn}"), miss);
             world.amend(NEIGHBOUR, "stop", json!({"trigger_price": trigger}));
@@ -178,7 +181,8 @@ fn an_amend_that_keeps_being_superseded_is_reported() {
 fn an_order_that_misses_its_deadline_in_a_stall_gives_its_unit_back_and_was_never_sent() {
     let mut world = with_positions("rails", "", false);
     world.run(secs(70));
-    let (place, used) = (world.order(0, "late"), world.status().budgets["account"].used);
+    let place = world.order(0, "late");
+    let used = world.status().budgets["account"].used;
     world.write(HOLDER, place);
     world.commit();
     world.now = world.now + secs(2);

@@ -76,7 +76,8 @@ pub fn has_stops(world: &mut World) -> bool {
 
 /// A stop for a long position that does not say that it is protective.
 pub fn stop(world: &mut World, ticks: i64, qty: &str) -> Value {
-    let (trigger, limit) = (world.price(0, ticks), world.price(0, ticks - 50));
+    let trigger = world.price(0, ticks);
+    let limit = world.price(0, ticks - 50);
     let mut stop = json!({"side": "sell", "qty": qty, "trigger_price": trigger, "price": limit});
     if world.status().venue == "bybit" {
         stop["trigger_direction"] = if ticks < 0 { "fall" } else { "rise" }.into();

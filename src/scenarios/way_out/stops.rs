@@ -18,7 +18,8 @@ fn a_stop_that_only_reduces_outlives_its_strategy_without_the_flag() {
 fn a_stop_that_follows_the_cancel_of_the_old_one_waits_for_that() {
     for venue in ["bybit", "bullish"] {
         let mut world = with_positions(venue, LIMITED, false);
-        let (old, new) = (stop(&mut world, -100, "2"), stop(&mut world, -80, "2"));
+        let old = stop(&mut world, -100, "2");
+        let new = stop(&mut world, -80, "2");
         world.place(HOLDER, "old", old);
         world.await_order(HOLDER, "old", OrderState::Open, secs(1));
         world.cancel(HOLDER, "old");
@@ -60,7 +61,8 @@ fn an_order_that_fills_just_before_a_sweep_ends_as_filled() {
     world.rest(HOLDER, 0, "bid");
     world.ban();
     // The gateway hears of neither, and the sweep's count is the one that it expects.
-    let (number, price) = (world.market_number(0), world.price(0, -210));
+    let number = world.market_number(0);
+    let price = world.price(0, -210);
     world.venue.move_price(world.venue_now(), number, price);
     world.place_foreign(-500, 1);
     world.await_order(HOLDER, "bid", OrderState::Filled, secs(400));

@@ -60,12 +60,13 @@ impl World {
         let (mut store, (replica, outbox)) = (Store::in_memory(), replica(LEASE));
         records.push(position.record());
         store.commit(&mut records).map_err(|failure| failure.cause).unwrap();
-        let (settings, takeover) = (self.config.engine.clone(), Takeover { replica, position, predecessor });
+        let settings = self.config.engine.clone();
+        let takeover = Takeover { replica, position, predecessor };
         let journal = (store, if log.is_empty() { Origin::New } else { Origin::ThisHost });
         let gateway =
             Gateway::take_over(settings, journal, takeover, self.config.retention, self.now, self.random.u64(..));
-        (self.gateway, self.etcd) =
-            (Some(gateway.unwrap()), Some(Etcd { outbox, commit: None, position, log, is_down: false }));
+        self.gateway = Some(gateway.unwrap());
+        self.etcd = Some(Etcd { outbox, commit: None, position, log, is_down: false });
         self.await_confirmation();
         self.step();
     }

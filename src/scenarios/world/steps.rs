@@ -61,7 +61,8 @@ impl World {
     /// Trades at once in the first market, and runs until the order is filled.
     #[track_caller]
     pub fn take(&mut self, bot: usize, side: &str, qty: &str) {
-        let (id, price) = (format!("take{}", self.last_id), self.price(0, if side == "buy" { 20 } else { -20 }));
+        let id = format!("take{}", self.last_id);
+        let price = self.price(0, if side == "buy" { 20 } else { -20 });
         let reply = self.place(bot, &id, json!({"side": side, "price": price, "qty": qty, "ttl_ms": 60_000}));
         assert_eq!(reply["ok"], true, "{reply}");
         self.await_order(bot, &id, OrderState::Filled, secs(60));
@@ -105,7 +106,8 @@ impl World {
 
     /// The first market's price jumps by some ticks, and the gateway has a second to hear what follows.
     pub fn move_price(&mut self, ticks: i64) {
-        let (number, price) = (self.market_number(0), self.price(0, ticks));
+        let number = self.market_number(0);
+        let price = self.price(0, ticks);
         self.venue.move_price(self.venue_now(), number, price);
         self.run(secs(1));
     }
@@ -129,7 +131,8 @@ impl World {
 
     /// Somebody else places a buy in the first market, this many ticks from the mid price.
     pub fn place_foreign(&mut self, ticks: i64, qty: u32) -> u64 {
-        let (number, price) = (self.market_number(0), self.price(0, ticks));
+        let number = self.market_number(0);
+        let price = self.price(0, ticks);
         self.venue.place_foreign(self.venue_now(), number, true, price, qty.into())
     }
 

@@ -34,7 +34,9 @@ fn kills_of_the_leader_lose_nothing_on_bybit_or_bullish() {
 }
 
 fn kill_leaders(mut cluster: Cluster, kills: usize, until: Until) {
-    let (strategies, mut random, mut pauses) = (cluster.load(Style::Greedy), fastrand::Rng::with_seed(1), Vec::new());
+    let strategies = cluster.load(Style::Greedy);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut pauses = Vec::new();
     for _ in 0..kills {
         let leader = cluster.await_whole();
         std::thread::sleep(Duration::from_micros(random.u64(..20_000)));
@@ -107,7 +109,8 @@ fn a_leader_that_is_cut_off_from_etcd_joins_the_next_one() {
 #[ignore = "needs etcd"]
 fn a_leader_that_reaches_only_the_venue_cancels_but_places_and_sweeps_nothing() {
     let cluster = Cluster::on_rails(true);
-    let (strategies, mut local) = (cluster.load(Style::Greedy), cluster.nodes[0].strategy("local"));
+    let strategies = cluster.load(Style::Greedy);
+    let mut local = cluster.nodes[0].strategy("local");
     ["first", "second"].into_iter().for_each(|id| local.rest("main", "rails", id));
     cluster.cut_from_nodes(0);
     cluster.cut_from_etcd(0);
@@ -146,8 +149,8 @@ fn a_leader_that_reaches_only_the_venue_cancels_but_places_and_sweeps_nothing() 
 fn etcd_takes_no_record_from_a_leader_that_has_lost_its_key_unawares() {
     let mut cluster = Cluster::on("rails", &RAILS);
     cluster.start_node(0, &cluster.config(0, "", "", RAILS_LIMITS));
-    let (mut peer, key) =
-        (cluster.nodes[0].strategy("s"), json!({"key": STANDARD.encode("/ordergate/desk/state/leader")}));
+    let mut peer = cluster.nodes[0].strategy("s");
+    let key = json!({"key": STANDARD.encode("/ordergate/desk/state/leader")});
     let revision = |row: &serde_json::Value| row["create_revision"].as_str().unwrap().parse::<u64>().unwrap();
     for round in 0..5 {
         let id = format!("unawares-{round}");
@@ -159,10 +162,8 @@ fn etcd_takes_no_record_from_a_leader_that_has_lost_its_key_unawares() {
             |row: &&serde_json::Value| holds(&STANDARD.decode(row["value"].as_str().unwrap()).unwrap(), &id);
         wait_slowly(|| cluster.role(0) == "leader");
         peer.rest("main", "rails", &format!("after-{round}"));
-        let (rows, term) = (
-            cluster.ask_etcd(0, "kv/range", every_key()),
-            revision(&cluster.ask_etcd(0, "kv/range", key.clone())["kvs"][0]),
-        );
+        let rows = cluster.ask_etcd(0, "kv/range", every_key());
+        let term = revision(&cluster.ask_etcd(0, "kv/range", key.clone())["kvs"][0]);
         assert!(rows["kvs"].as_array().unwrap().iter().filter(is_of_order).all(|row| revision(row) > term));
     }
     // It is the same gateway throughout.
@@ -173,8 +174,8 @@ fn etcd_takes_no_record_from_a_leader_that_has_lost_its_key_unawares() {
 #[ignore = "needs etcd"]
 fn trading_outlives_one_member_and_comes_back_after_the_quorum() {
     let mut cluster = Cluster::on_rails(false);
-    let (strategies, mut peers) =
-        (cluster.load(Style::Greedy), [0, 1].map(|node| cluster.nodes[node].strategy(&format!("peer-{node}"))));
+    let strategies = cluster.load(Style::Greedy);
+    let mut peers = [0, 1].map(|node| cluster.nodes[node].strategy(&format!("peer-{node}")));
     peers.iter_mut().for_each(|peer| peer.rest("main", "rails", "rests"));
     let first = cluster.etcd_leader();
     let pause = Cluster::longest_pause(&cluster.sim, || {
@@ -284,7 +285,8 @@ fn a_leader_whose_disk_fails_or_whose_order_thread_hangs_is_replaced() {
 #[ignore = "needs etcd"]
 fn a_place_that_a_stalled_standby_read_too_late_is_not_sent() {
     let cluster = Cluster::on_rails(false);
-    let (mut peer, process) = (cluster.nodes[1].strategy("late"), cluster.nodes[1].process.as_ref().unwrap());
+    let mut peer = cluster.nodes[1].strategy("late");
+    let process = cluster.nodes[1].process.as_ref().unwrap();
     let mut place = order("main", "rails", "stale");
     place["ttl_ms"] = 200.into();
     process.signal(Signal::SIGSTOP);

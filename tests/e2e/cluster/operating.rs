@@ -75,14 +75,16 @@ fn a_takeover_keeps_ids_events_positions_halts_bans_and_spent_budget() {
         std::fs::write(standby.path("state/clock"), format!("{} {}", boot.trim(), ahead.as_micros())).unwrap();
     }
     cluster.start_all("", "", "");
-    let (mut peer, mut taker) = (cluster.nodes[1].strategy("s"), order("main", "rails", "taker"));
+    let mut peer = cluster.nodes[1].strategy("s");
+    let mut taker = order("main", "rails", "taker");
     taker["price"] = "2501".into();
     peer.call(taker.clone());
     let filled = peer.order_event("taker", "filled");
     assert!(run(&cluster.nodes[2], &["halt", "--strategy", "other"]).0);
     cluster.sim.ban();
     peer.find(|event| event["state"] == "banned");
-    let (before, dials) = (cluster.nodes[1].status(), cluster.count("dials"));
+    let before = cluster.nodes[1].status();
+    let dials = cluster.count("dials");
     cluster.nodes[0].process = None;
     wait_slowly(|| (1..3).any(|node| cluster.role(node) == "leader"));
 
@@ -201,9 +203,11 @@ fn a_client_keeps_the_rights_that_its_own_node_gives_it() {
 #[test]
 #[ignore = "needs etcd"]
 fn nodes_and_etcd_take_only_certificates_of_their_ca() {
-    let (folder, host) = (tempfile::tempdir().unwrap(), loopback_address());
+    let folder = tempfile::tempdir().unwrap();
+    let host = loopback_address();
     let issue = |name: &str| {
-        let (issuer, key) = (authority(), KeyPair::generate().unwrap());
+        let issuer = authority();
+        let key = KeyPair::generate().unwrap();
         let mut params = CertificateParams::new([host.to_string()]).unwrap();
         params.distinguished_name.push(rcgen::DnType::CommonName, name);
         let pems = [issuer.pem(), params.signed_by(&key, &issuer).unwrap().pem(), key.serialize_pem()];
@@ -218,7 +222,8 @@ fn nodes_and_etcd_take_only_certificates_of_their_ca() {
     let table = |key: &str, trusted: &[String; 3], own: &[String; 3]| {
         format!("{key} = {{ ca_file = '{}', cert_file = '{}', key_file = '{}' }}\n", trusted[0], own[1], own[2])
     };
-    let (etcd_tls, tls) = (table("etcd_tls", &of_etcd, &of_etcd), table("tls", &of_nodes, &of_nodes));
+    let etcd_tls = table("etcd_tls", &of_etcd, &of_etcd);
+    let tls = table("tls", &of_nodes, &of_nodes);
     let mut cluster = Cluster::with(Etcd::start(host, Some(of_etcd.clone())), "rails", &RAILS);
     cluster.start_all("", &(etcd_tls.clone() + &tls), RAILS_LIMITS);
     cluster.nodes[1].strategy("s").rest("main", "rails", "q");
@@ -265,7 +270,8 @@ fn a_bot_on_a_standby_trades_through_the_leader_and_outlives_it() {
     cluster.nodes[2].process = None;
     cluster.nodes[1].process = None;
     cluster.nodes[1].start();
-    let (mut stream, mut answer) = (native::connect(port), String::new());
+    let mut stream = native::connect(port);
+    let mut answer = String::new();
     stream.write_all(native::create("", native::ORDER).as_bytes()).unwrap();
     stream.read_to_string(&mut answer).unwrap();
     assert!(answer.contains(r#""retCode":10006"#) && answer.contains("etcd is unavailable"), "{answer}");
@@ -278,14 +284,16 @@ fn a_nodes_native_port_stays_open_over_its_restart() {
     cluster.start_each(|cluster, node| {
         cluster.config(node, "", "", &format!("native_api = '{}'\n{}", cluster.port(9901, node), native::BOT))
     });
-    let (port, node) = (cluster.port(9901, 1), &mut cluster.nodes[1]);
+    let port = cluster.port(9901, 1);
+    let node = &mut cluster.nodes[1];
     node.stop();
     let manager = Manager::of(node);
     manager.start(node, None);
     let stored = manager.await_notice("FDSTORE=1").1.unwrap();
     wait_slowly(|| native::ask(native::connect(port), &native::create("", native::BID)) == (200, Some(0)));
     let order = native::create("", native::ORDER);
-    let (begun, kept_alive) = (send(port, order.trim_end_matches('}')), native::connect(port));
+    let begun = send(port, order.trim_end_matches('}'));
+    let kept_alive = native::connect(port);
     assert_eq!(native::ask(&kept_alive, native::TIME), (200, Some(0)));
 
     node.process.as_ref().unwrap().signal(Signal::SIGUSR2);

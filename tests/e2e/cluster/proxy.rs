@@ -21,7 +21,8 @@ struct State {
 
 impl Proxy {
     pub fn start(host: IpAddr, to: SocketAddr) -> Proxy {
-        let (listener, state) = (TcpListener::bind((host, 0)).unwrap(), Arc::<State>::default());
+        let listener = TcpListener::bind((host, 0)).unwrap();
+        let state = Arc::<State>::default();
         let proxy = Proxy { address: listener.local_addr().unwrap(), state: state.clone() };
         std::thread::spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| !state.ended.load(Ordering::Relaxed)) {
@@ -31,8 +32,9 @@ impl Proxy {
                 let connection =
                     Arc::new(Connection { state: state.clone(), first: Mutex::default(), is_cut: false.into() });
                 for (from, to) in [(&near, &far), (&far, &near)] {
-                    let (from, to, connection) =
-                        (from.try_clone().unwrap(), to.try_clone().unwrap(), connection.clone());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
+                    let connection = connection.clone();
                     std::thread::spawn(move || connection.carry(from, to));
                 }
                 let mut streams = state.streams.lock().unwrap();
@@ -84,7 +86,8 @@ impl Connection {
     }
 
     fn carry(&self, mut from: TcpStream, mut to: TcpStream) {
-        let (mut buffer, _) = (vec![0; 64 << 10], to.set_nodelay(true));
+        let mut buffer = vec![0; 64 << 10];
+        let _ = to.set_nodelay(true);
         while let Ok(count @ 1..) = from.read(&mut buffer) {
             if self.passes(&buffer[..count]) && to.write_all(&buffer[..count]).is_err() {
                 break;

@@ -44,7 +44,8 @@ impl Cluster {
     }
 
     pub fn with(etcd: Etcd, venue: &'static str, flags: &[&str]) -> Cluster {
-        let (nodes, sim) = (NAMES.map(|_| Gateway::prepare("")).into(), Simulator::start(venue, flags).unwrap());
+        let nodes = NAMES.map(|_| Gateway::prepare("")).into();
+        let sim = Simulator::start(venue, flags).unwrap();
         Cluster { nodes, ways: Vec::new(), etcd, sim, venue }
     }
 
@@ -82,7 +83,8 @@ impl Cluster {
 
     /// `top` begins the file, `table` continues `[cluster]`, and `more` continues the account `main`.
     pub fn config(&self, node: usize, top: &str, table: &str, more: &str) -> String {
-        let (mut account, mut table) = (account("main", self.venue, self.sim.address()), table.to_owned());
+        let mut account = account("main", self.venue, self.sim.address());
+        let mut table = table.to_owned();
         let mut etcd = [0, 1, 2].map(|member| self.etcd.url(member));
         if let Some(ways) = self.ways.get(node) {
             etcd = ways.to_etcd.each_ref().map(|proxy| format!("http://{}", proxy.address));
@@ -90,7 +92,9 @@ impl Cluster {
                 .replace(&format!("ws://{}", self.sim.address()), &format!("ws://{}", ways.to_websockets.address));
             table += &format!("\nadvertise = '{}'", ways.from_nodes.address);
         }
-        let (name, listen, metrics) = (NAMES[node], self.listen(node), self.metrics(node));
+        let name = NAMES[node];
+        let listen = self.listen(node);
+        let metrics = self.metrics(node);
         format!(
             "metrics = '{metrics}'\n{top}\n[cluster]\nname = 'desk'\nnode = '{name}'\netcd = {etcd:?}\nlisten = '{listen}'\n{table}\n{account}{more}"
         )
@@ -115,7 +119,8 @@ impl Cluster {
 
     /// As the node itself sees it. Unlike `status`, this waits for no leader.
     pub fn role(&self, node: usize) -> String {
-        let (page, line) = (self.health(node), format!("\n{} is ", NAMES[node]));
+        let page = self.health(node);
+        let line = format!("\n{} is ", NAMES[node]);
         let rest = page.split_once(&line).map_or("", |(_, rest)| rest);
         rest.chars().take_while(char::is_ascii_lowercase).collect()
     }
@@ -163,14 +168,18 @@ impl Cluster {
     pub fn longest_pause(sim: &Simulator, work: impl FnOnce()) -> Duration {
         let (done, is_done) = std::sync::mpsc::channel::<()>();
         let watch = move || {
-            let (mut count, mut since, mut longest) = (sim.stats()["accepted"].clone(), Instant::now(), Duration::ZERO);
+            let mut count = sim.stats()["accepted"].clone();
+            let mut since = Instant::now();
+            let mut longest = Duration::ZERO;
             wait_for(|| {
-                let (is_over, now) =
-                    (is_done.try_recv() != Err(std::sync::mpsc::TryRecvError::Empty), sim.stats()["accepted"].clone());
+                let is_over = is_done.try_recv() != Err(std::sync::mpsc::TryRecvError::Empty);
+                let now = sim.stats()["accepted"].clone();
                 if now == count {
                     return None;
                 }
-                (longest, since, count) = (longest.max(since.elapsed()), Instant::now(), now);
+                longest = longest.max(since.elapsed());
+                since = Instant::now();
+                count = now;
                 is_over.then_some(longest)
             })
         };
@@ -199,8 +208,9 @@ impl Cluster {
     }
 
     pub fn ask_etcd(&self, member: usize, path: &str, body: Value) -> Value {
-        let (mut stream, body, mut reply) =
-            (TcpStream::connect(self.etcd.address(member)).unwrap(), body.to_string(), String::new());
+        let mut stream = TcpStream::connect(self.etcd.address(member)).unwrap();
+        let body = body.to_string();
+        let mut reply = String::new();
         write!(stream, "POST /v3/{path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
         stream.read_to_string(&mut reply).unwrap();
         serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap()

@@ -55,7 +55,9 @@ fn another_programs_history_is_kept_and_the_leader_says_when_etcd_fills_up() {
 #[test]
 #[ignore = "needs etcd"]
 fn a_certificate_of_etcds_that_is_for_servers_only_is_named_as_the_cause() {
-    let (folder, host, issuer) = (tempfile::tempdir().unwrap(), loopback_address(), authority());
+    let folder = tempfile::tempdir().unwrap();
+    let host = loopback_address();
+    let issuer = authority();
     let save = |name: &str, pem: String| {
         let path = folder.path().join(name);
         std::fs::write(&path, pem).unwrap();

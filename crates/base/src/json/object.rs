@@ -46,7 +46,8 @@ impl<'a> Object<'a> {
         if let Some(node) = nodes.get(hint as usize).filter(|node| node.family == self.first && is_key(node)) {
             return Some((hint, node));
         }
-        let (nodes, mut index) = (nodes.get(..self.end as usize)?, self.first);
+        let nodes = nodes.get(..self.end as usize)?;
+        let mut index = self.first;
         loop {
             let node = nodes.get(index as usize)?;
             if is_key(node) {

@@ -95,7 +95,8 @@ fn past(bytes: &[u8], at: usize, byte: u8) -> Option<usize> {
 #[inline(always)]
 fn next_special(bytes: &[u8], mut at: usize) -> Option<(u8, usize)> {
     while let Some(chunk) = bytes.get(at..)?.first_chunk::<16>() {
-        let (lanes, all) = (u8x16::from_array(*chunk), u8x16::splat);
+        let lanes = u8x16::from_array(*chunk);
+        let all = u8x16::splat;
         let marks =
             (lanes.simd_eq(all(b'"')) | lanes.simd_eq(all(b'\\')) | lanes.min(all(0x1f)).simd_eq(lanes)).to_bitmask();
         if marks != 0 {
@@ -153,8 +154,10 @@ impl Index {
                 && let Some((length, end)) = short_member(window)
             {
                 self.note(&window[..length]);
-                let (key_end, next) = ((key + length) as u32, self.nodes.len() as u32 + 1);
-                let (start, kind) = (key_end + 2, Kind::Plain);
+                let key_end = (key + length) as u32;
+                let next = self.nodes.len() as u32 + 1;
+                let start = key_end + 2;
+                let kind = Kind::Plain;
                 self.nodes.push(Node {
                     key: key as u32,
                     key_end,
@@ -285,7 +288,8 @@ mod tests {
     fn an_array_that_is_too_long_spoils_only_itself() {
         for (element, count) in [("{}", super::MAX_ELEMENTS), ("{}", super::MAX_ELEMENTS + 1), ("0", 1_000_000)] {
             let text = format!(r#"{{"rows":[{}],"d":"4"}}"#, vec![element; count].join(","));
-            let (frame, read) = (Object::parse(&text), Some(count).filter(|count| *count <= super::MAX_ELEMENTS));
+            let frame = Object::parse(&text);
+            let read = Some(count).filter(|count| *count <= super::MAX_ELEMENTS);
             assert_eq!(frame.rows("rows").map(Iterator::count), read);
             assert_eq!((frame.array("rows").map(|rows| rows.len()), frame.whole("d")), (read, Some(4)));
         }

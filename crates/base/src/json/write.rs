@@ -36,7 +36,8 @@ impl Emit for String {
         let Some(mantissa) = u64::try_from(value.mantissa()).ok().filter(|_| value.is_sign_positive()) else {
             return self.quoted(&value.to_string());
         };
-        let (mut buffer, scale) = (itoa::Buffer::new(), value.scale() as usize);
+        let mut buffer = itoa::Buffer::new();
+        let scale = value.scale() as usize;
         let digits = buffer.format(mantissa);
         let (whole, fraction) = digits.split_at(digits.len().saturating_sub(scale));
         self.raw("\"").raw(if whole.is_empty() { "0" } else { whole });
@@ -50,7 +51,8 @@ impl Emit for String {
 
 /// 1 for each byte that a JSON string cannot hold as it is.
 const ESCAPED: [u8; 256] = {
-    let (mut table, mut byte) = ([0; 256], 0);
+    let mut table = [0; 256];
+    let mut byte = 0;
     while byte < 256 {
         table[byte] = (byte < 0x20 || byte == b'"' as usize || byte == b'\\' as usize) as u8;
         byte += 1;
@@ -67,8 +69,9 @@ mod tests {
     fn it_writes_what_serde_and_format_write() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
-            let (text, value, number) =
-                (samples::name(&mut random), samples::decimal(&mut random), samples::number(&mut random));
+            let text = samples::name(&mut random);
+            let value = samples::decimal(&mut random);
+            let number = samples::number(&mut random);
             assert_eq!(
                 *String::new().quoted(&text).decimal(value).uint(number),
                 format!("{}{}{number}", serde_json::json!(text), serde_json::json!(value))

@@ -232,7 +232,8 @@ impl<'a> Fields<'a> {
     }
 
     fn subscription(&mut self) -> Result<Subscription> {
-        let (account, channel) = (self.name("account")?, self.name("channel")?);
+        let account = self.name("account")?;
+        let channel = self.name("channel")?;
         let market = self.text("market")?.map(Name::new);
         if market.is_none() && !Subscription::is_account_wide(&channel, false) {
             self.missing.get_or_insert("market");
@@ -391,7 +392,10 @@ fn string(raw: &str) -> Option<Cow<'_, str>> {
 
 /// How deep well-formed JSON nests.
 fn depth(json: &str) -> usize {
-    let (mut level, mut deepest, mut quoted, mut escaped) = (0_usize, 0, false, false);
+    let mut level = 0_usize;
+    let mut deepest = 0;
+    let mut quoted = false;
+    let mut escaped = false;
     for byte in json.bytes() {
         match byte {
             _ if escaped => escaped = false,

@@ -99,7 +99,8 @@ mod tests {
     fn an_order_event_is_written_as_serde_writes_it() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
-            let (event, mut line) = (crate::testing::samples::order_event(&mut random), String::new());
+            let event = crate::testing::samples::order_event(&mut random);
+            let mut line = String::new();
             write_event_line(&event, &mut line);
             assert_eq!(to_line(&Event::Order(event)), line);
         }

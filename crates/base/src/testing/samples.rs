@@ -10,13 +10,15 @@ pub fn number(random: &mut Rng) -> u64 {
 }
 
 pub fn name(random: &mut Rng) -> Name {
-    let (odd, longest) = (random.bool(), pick(random, &[8, 40, 200]));
+    let odd = random.bool();
+    let longest = pick(random, &[8, 40, 200]);
     let letters = ['a', 'Z', '7', '-', ' ', '"', '\\', '\n', '\0', '\u{7f}', 'é', '漢'];
     (0..random.usize(..longest)).map(|_| pick(random, if odd { &letters } else { &letters[..4] })).collect()
 }
 
 pub fn decimal(random: &mut Rng) -> Decimal {
-    let (low, high) = (number(random), if random.u8(..8) == 0 { random.u32(..) } else { 0 });
+    let low = number(random);
+    let high = if random.u8(..8) == 0 { random.u32(..) } else { 0 };
     let scale = pick(random, &[0, 0, 1, 2, 8, 18, 28]);
     Decimal::from_parts(low as u32, (low >> 32) as u32, high, random.u8(..8) == 0, scale)
 }

@@ -38,7 +38,8 @@ impl Account {
         }
         let mut adopted = Vec::new();
         for key in keys {
-            let (new_key, place) = (shared.next_id(), self.orders[key].place().clone());
+            let new_key = shared.next_id();
+            let place = self.orders[key].place().clone();
             self.orders.hand_over(shared.now, [key, new_key], to.name, self.place_of_adopter(to, place, new_key));
             adopted.push(new_key);
         }
@@ -166,11 +167,14 @@ impl Account {
     }
 
     fn adopt_foreign(&mut self, shared: &mut Shared, to: Adopter<'_>, market: MarketId, report: Report) -> OrderKey {
-        let (key, id) = (shared.next_id(), report.native_id.as_deref().unwrap_or_default());
+        let key = shared.next_id();
+        let id = report.native_id.as_deref().unwrap_or_default();
         let mut place = self.place_of_adopter(to, self.place_of(market, id, &report), key);
         if report.made_from == Some(MadeFrom::TrailingStop) {
             // No report tells its distance, and it is never sent again.
-            (place.trailing_distance, place.trigger_price, place.trigger_direction) = (Some(Decimal::ZERO), None, None);
+            place.trailing_distance = Some(Decimal::ZERO);
+            place.trigger_price = None;
+            place.trigger_direction = None;
             place.client_order_id = format!("trailing:{}", report.venue_id).into();
         } else if report.closes_all {
             let is_at_a_loss = (place.side == Side::Sell) == (place.trigger_direction == Some(TriggerDirection::Fall));
@@ -194,8 +198,8 @@ impl Account {
         };
         let is_unowned =
             |(owner, leg, _): &(&Name, Leg, _)| **owner == UNOWNED && !self.positions.contracts()[leg.market].is_spot;
-        let (orders, positions) =
-            (self.orders.foreign().adoptable().count(), self.positions.all().filter(is_unowned).count());
+        let orders = self.orders.foreign().adoptable().count();
+        let positions = self.positions.all().filter(is_unowned).count();
         if orders + positions > 0 && self.markets.ids().all(|market| is_read(market) || !self.markets.used()[market]) {
             self.has_advised_adoption = true;
             let advice = "`ordergate adopt --strategy NAME` gives them to a strategy";

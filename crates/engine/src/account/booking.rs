@@ -103,8 +103,10 @@ impl Account {
     }
 
     fn record_entry(&mut self, shared: &mut Shared, Entry { owner, leg, change, cause, trade, holding, .. }: Entry) {
-        let (account, market) = (self.name().clone(), self.market_name(leg.market).clone());
-        let (position_index, qty) = (leg.kind.index(), holding.qty);
+        let account = self.name().clone();
+        let market = self.market_name(leg.market).clone();
+        let position_index = leg.kind.index();
+        let qty = holding.qty;
         shared.out.records.push(Record::Holding(HoldingRow {
             position: PositionRow {
                 strategy: owner.clone(),
@@ -160,7 +162,8 @@ impl Account {
     }
 
     pub(super) fn on_forced(&mut self, shared: &mut Shared, forced: Forced, fill: &Execution) {
-        let (market, cause) = (self.market_name(forced.market), forced.cause.word());
+        let market = self.market_name(forced.market);
+        let cause = forced.cause.word();
         self.warn(shared.now, &format!("the venue has closed {} of the position in {market}: {cause}", fill.qty));
         self.positions.on_forced(shared.now, forced, fill);
         self.doubt_position(shared.now, forced.market);
@@ -201,7 +204,8 @@ impl Account {
         asked: Time,
         read: impl FnOnce(&mut Positions, &Occasion<'_>) -> Reading,
     ) -> Reading {
-        let (orders, recovery) = (&self.orders, &self.recovery);
+        let orders = &self.orders;
+        let recovery = &self.recovery;
         let has_ended = |market| recovery.rules.is_unlisted(market);
         let unheard_since = |market| {
             let has_gap = recovery.listings.has_gap(market) && !has_ended(market);

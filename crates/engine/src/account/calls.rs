@@ -78,8 +78,9 @@ impl Account {
         let market = market.unwrap_or(0);
         if !self.has_channel(market, channel) {
             let known = listed(CHANNELS.into_iter().filter(|known| self.has_channel(market, known)));
-            let (venue, channel, name) =
-                (self.settings.venue.adapter.name, printable(channel, 64), self.market_name(market));
+            let venue = self.settings.venue.adapter.name;
+            let channel = printable(channel, 64);
+            let name = self.market_name(market);
             let message = format!(
                 "{venue} has no channel `{channel}` for {name}; it has {known}, and without a market {ACCOUNT_CHANNELS}"
             );
@@ -125,7 +126,8 @@ impl Account {
             self.use_market(shared, asker.strategy, &name)?;
         }
         self.check_call(shared, asker.strategy, &call)?;
-        let (strategy, deadline) = (asker.strategy.clone(), asker.written + call.ttl_ms.map_or(DEFAULT_TTL, ms));
+        let strategy = asker.strategy.clone();
+        let deadline = asker.written + call.ttl_ms.map_or(DEFAULT_TTL, ms);
         let query = Query::Raw(Box::new(call));
         self.queue_call(
             shared,
@@ -143,7 +145,8 @@ impl Account {
             Access::Never => forbidden("is order entry or a credential, which `request` never reaches"),
             Access::Public | Access::MarginMode { is_same: true, .. } => Ok(()),
             Access::MarginMode { fixed, .. } => {
-                let (account, mode) = (self.name(), fixed.word());
+                let account = self.name();
+                let mode = fixed.word();
                 let message = format!("{account} stays in {mode} margin, since the config's `margin_mode` says so");
                 Err(Error::new(ErrorCode::Conflict, message))
             }
@@ -181,7 +184,9 @@ impl Account {
     ) -> Result<(), Error> {
         self.check_alone(asker.strategy, market)?;
         let (link, frame) = self.ask(shared, |venue, cx| venue.update_margin(market, margin, cx))?;
-        let (strategy, cost, deadline) = (asker.strategy.clone(), frame.cost.clone(), asker.written + DEFAULT_TTL);
+        let strategy = asker.strategy.clone();
+        let cost = frame.cost.clone();
+        let deadline = asker.written + DEFAULT_TTL;
         self.queue_call(shared, Call { caller, strategy, cost, deadline, content: CallContent::Frame(link, frame) })
     }
 

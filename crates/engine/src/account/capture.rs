@@ -63,9 +63,11 @@ impl Capture {
     pub fn watch(&mut self, time_ms: u64, client: ClientId, venue: &dyn Venue, settings: &AccountSettings) -> Bytes {
         self.unwatch(client);
         self.watchers.push((client, 0));
-        let (version, tier) = (env!("CARGO_PKG_VERSION").into(), venue.profile().tier.clone());
-        let (venue, markets, tag) =
-            (settings.venue.adapter.name.into(), settings.venue.markets.clone(), settings.venue.tag);
+        let version = env!("CARGO_PKG_VERSION").into();
+        let tier = venue.profile().tier.clone();
+        let venue = settings.venue.adapter.name.into();
+        let markets = settings.venue.markets.clone();
+        let tag = settings.venue.tag;
         encode(time_ms, &self.account, Line::Start { version, venue, tier, markets, tag })
     }
 

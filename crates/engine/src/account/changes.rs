@@ -30,7 +30,8 @@ impl Account {
     fn apply_order_changes(&mut self, shared: &mut Shared) {
         let now = shared.now;
         while let Some(mut change) = self.orders.next_change(now) {
-            let (order, profile) = (&self.orders[change.key], self.venue.profile());
+            let order = &self.orders[change.key];
+            let profile = self.venue.profile();
             let market = order.market();
             let overshoot = self.positions.apply(now, order, &change);
             self.risk.apply(order, profile.markets[market].inverse, &change);
@@ -52,7 +53,8 @@ impl Account {
             if !self.recovery.sweeps.is_idle() || (change.after.cancelling && shut_out()) {
                 self.alarm.set(now);
             }
-            let (key, is_overfilled) = (change.key, order.is_overfilled() && shared.may_act_for(order.strategy()));
+            let key = change.key;
+            let is_overfilled = order.is_overfilled() && shared.may_act_for(order.strategy());
             if let Some((verb, error)) = change.refusal.take() {
                 self.on_refusal(now, change.key, verb, &error);
             }
@@ -73,13 +75,15 @@ impl Account {
 
     /// A refusal concerns the order's own market, and no other.
     fn on_refusal(&mut self, now: Time, key: OrderKey, verb: Verb, error: &Error) {
-        let (market, conditional) = (self.orders[key].market(), self.orders[key].counts_as_conditional());
+        let market = self.orders[key].market();
+        let conditional = self.orders[key].counts_as_conditional();
         if verb == Verb::Cancel {
             return;
         }
         let order = &self.orders[key];
         if order.is_stand_in() {
-            let (owner, id) = (order.strategy(), &order.place().client_order_id);
+            let owner = order.strategy();
+            let id = &order.place().client_order_id;
             self.warn(now, &format!("the venue has refused `{id}`, which the gateway has placed for {owner}: {error}"));
         }
         if self.venue.blames_cap(error, conditional) {
@@ -96,7 +100,8 @@ impl Account {
 
     fn tell(&mut self, shared: &mut Shared, change: Change) {
         for Execution { fill_id, price, qty, fee, fee_asset, base_fee, rebate, maker, time_ms, .. } in change.fills {
-            let (order, seq) = (&self.orders[change.key], shared.next_seq());
+            let order = &self.orders[change.key];
+            let seq = shared.next_seq();
             let Place { account, market, client_order_id, side, position_index, .. } = order.place().clone();
             let fill = FillEvent {
                 seq,

@@ -22,7 +22,8 @@ impl Account {
         close: &ClosePosition,
         written: Time,
     ) -> Result<Reply, Error> {
-        let (owner, market) = (&close.strategy, self.use_market(shared, &close.strategy, &close.market)?);
+        let owner = &close.strategy;
+        let market = self.use_market(shared, &close.strategy, &close.market)?;
         let leg = Leg::at(market, close.position_index);
         let held = self.positions.holding(owner, leg).qty;
         let side = side_of(held).opposite();

@@ -57,7 +57,8 @@ impl Account {
 
     /// Keeps track of the places and amends that something may hold up.
     pub(super) fn watch_exits(&mut self, shared: &Shared, change: &Change) {
-        let (key, want) = (change.key, change.after.wants);
+        let key = change.key;
+        let want = change.after.wants;
         let is_urgent = want.is_some_and(|want| want.class == Class::UrgentExit);
         let is_blocked = want.is_some_and(|want| want.is_blocked);
         if is_urgent && (is_blocked || want.is_some_and(|want| want.verb == Verb::Place)) {
@@ -173,7 +174,8 @@ impl Account {
         if close.place().is_conditional() {
             return Vec::new();
         }
-        let (leg, side) = (close.leg(), close.place().side);
+        let leg = close.leg();
+        let side = close.place().side;
         let is_beside = |order: &Order| {
             (order.leg(), order.place().side) == (leg, side)
                 && !(order.is_final() || order.is_cancelling() || order.is_protective())
@@ -191,7 +193,8 @@ impl Account {
     /// If a cap is full, the newest quote under it gives up its slot: the strategy's own, or else for a first exit that
     /// of another, since the last slot is kept for those.
     fn quote_in_its_slot(&self, shared: &Shared, exit: OrderKey) -> Option<OrderKey> {
-        let (exit, profile) = (&self.orders[exit], self.venue.profile());
+        let exit = &self.orders[exit];
+        let profile = self.venue.profile();
         let cap = self.scheduler.caps.full(profile, exit.market(), exit.counts_as_conditional())?;
         let is_under_cap = |order: &Order| {
             let caps = &profile.markets[order.market()].caps[usize::from(order.counts_as_conditional())];

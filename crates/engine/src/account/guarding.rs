@@ -90,7 +90,8 @@ impl Account {
     /// The venue seems to have no position, and has ended an order that its owner still needs.
     pub(super) fn on_voided(&mut self, now: Time, key: OrderKey) {
         let order = &self.orders[key];
-        let (owner, market) = (order.strategy(), order.market());
+        let owner = order.strategy();
+        let market = order.market();
         let Place { client_order_id: id, market: name, .. } = order.place();
         let text = format!("the venue has ended `{id}`; it is placed again if {owner} still has a position in {name}");
         self.warn(now, &text);

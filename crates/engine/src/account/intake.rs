@@ -228,7 +228,8 @@ impl Account {
         asker: Asker<'_>,
         mut place: Place,
     ) -> Result<(Reply, Promise), Error> {
-        let (strategy, market) = (asker.strategy, self.use_market(shared, asker.strategy, &place.market)?);
+        let strategy = asker.strategy;
+        let market = self.use_market(shared, asker.strategy, &place.market)?;
         fill_in_implied(&mut place, &self.venue.profile().markets[market]);
         if let Some(earlier) = place.native.as_ref().and_then(|native| native.tried_instead_of.as_ref()) {
             // It would go by REST, which is not among the ways that an exit has in a ban.
@@ -269,7 +270,8 @@ impl Account {
     }
 
     pub(super) fn enqueue(&mut self, shared: &mut Shared, order: NewOrder) -> OrderKey {
-        let (key, asked) = (shared.next_id(), order.place.qty);
+        let key = shared.next_id();
+        let asked = order.place.qty;
         let is_cut = order.terms.qty < asked;
         self.orders.place(key, shared.now, order);
         if is_cut {
@@ -351,7 +353,8 @@ impl Account {
             return Err(closed("being cancelled"));
         }
         self.check_amendable(order, amend)?;
-        let (old, deadline) = (order.terms(Stage::Queued), asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms));
+        let old = order.terms(Stage::Queued);
+        let deadline = asker.written + amend.ttl_ms.map_or(DEFAULT_TTL, ms);
         let queued = QueuedAmend {
             price: amend.price,
             qty: amend.qty,
@@ -372,7 +375,8 @@ impl Account {
     }
 
     fn check_amendable(&self, order: &Order, amend: &Amend) -> Result<(), Error> {
-        let (place, venue) = (order.place(), self.settings.venue.adapter.name);
+        let place = order.place();
+        let venue = self.settings.venue.adapter.name;
         let invalid = |why| Err(Error::new(ErrorCode::InvalidOrder, why));
         let unsupported = |what| {
             Err(Error::new(ErrorCode::Unsupported, format!("{venue} cannot amend {what}; cancel it and place another")))
@@ -405,8 +409,12 @@ impl Account {
         old: Option<Terms>,
         leaving: bool,
     ) -> Result<(Terms, Clearance), Error> {
-        let (now, order) = (shared.now, &self.orders[key]);
-        let (strategy, market, place, filled) = (order.strategy(), order.market(), order.place(), order.filled());
+        let now = shared.now;
+        let order = &self.orders[key];
+        let strategy = order.strategy();
+        let market = order.market();
+        let place = order.place();
+        let filled = order.filled();
         if order.is_queued()
             && order.clearance() == UNCHECKED
             && self.lacking_in_new_market(now, market, place).is_some()

@@ -126,7 +126,8 @@ impl Account {
     ) -> Result<Account, String> {
         let mut venue = venue::new(&settings.venue).map_err(|error| format!("accounts.{}.{error}", settings.name))?;
         saved.memos.iter().filter(|(name, _)| *name == settings.name).for_each(|(_, memo)| venue.recall(memo));
-        let (now, profile) = (shared.now, venue.profile());
+        let now = shared.now;
+        let profile = venue.profile();
         // A crash loop cannot count its dials and logins without a journal, so each start waits for them.
         let not_before = if saved.past == Past::Lost { now + secs(4) } else { now };
         let mut markets = Markets::new(settings.name.clone());
@@ -218,7 +219,8 @@ impl Account {
     }
 
     fn apply_profile(&mut self, shared: &mut Shared) {
-        let (now, profile) = (shared.now, self.venue.profile());
+        let now = shared.now;
+        let profile = self.venue.profile();
         self.links.apply_profile(now, profile);
         self.scheduler.apply_profile(&mut shared.budgets, profile, &self.settings);
         self.recovery.apply_profile(now, profile, self.settings.reconcile_every);

@@ -116,7 +116,8 @@ impl Account {
             && let Some((order, verb)) = self.orders.of_request(wire)
             && shared.grants.get(order.strategy()).is_some_and(|grant| grant.policy.is_bot)
         {
-            let (strategy, client_order_id) = (order.strategy().clone(), order.place().client_order_id.clone());
+            let strategy = order.strategy().clone();
+            let client_order_id = order.place().client_order_id.clone();
             let venue_id = order.venue_id().or(venue_id.as_ref()).cloned();
             shared.out.relay(self.id, Relayed::Acknowledged { strategy, client_order_id, verb, venue_id });
         }

@@ -111,7 +111,9 @@ impl Account {
         if batch.lane.is_urgent_exit() && batch.lane.verb == Verb::Place {
             shared.last_id = marked_id(shared.last_id, self.orders[first].strategy()) - 1;
         }
-        let (first_id, mut entries, mut next) = (shared.last_id + 1, SmallVec::<[Entry; 1]>::new(), Some(first));
+        let first_id = shared.last_id + 1;
+        let mut entries = SmallVec::<[Entry; 1]>::new();
+        let mut next = Some(first);
         while let Some(key) = next {
             entries.extend(self.take_off_queue(shared, &batch, key));
             self.apply_changes(shared);
@@ -170,7 +172,8 @@ impl Account {
     /// another lane.
     fn final_terms(&mut self, shared: &Shared, key: OrderKey) -> Result<Option<Terms>, Error> {
         let order = &self.orders[key];
-        let (terms, was_urgent) = (order.terms(Stage::Queued), order.is_urgent());
+        let terms = order.terms(Stage::Queued);
+        let was_urgent = order.is_urgent();
         // Whether an order is an exit depends on those that have left before it, even in the same turn.
         let is_just_checked = order.is_queued() && order.is_fresh() && !order.is_exit() && !order.place().only_closes();
         let has_room =
@@ -190,7 +193,9 @@ impl Account {
 
     fn launch_orders(&mut self, shared: &mut Shared, batch: Batch, first: WireId, entries: &[Entry]) {
         let Batch { lane, route, priority, .. } = batch;
-        let (now, count, verb) = (shared.now, entries.len(), lane.verb);
+        let now = shared.now;
+        let count = entries.len();
+        let verb = lane.verb;
         let permit = self.scheduler.permits.permit_orders(&mut shared.budgets, now, &route, count as u32, priority);
         let permit = permit.expect("the route was picked for its room");
         if route.via == Via::Rest && self.scheduler.routes.take_fresh_start(now, lane) {
@@ -274,7 +279,8 @@ impl Account {
     }
 
     fn wait_reason(&self, shared: &Shared, key: OrderKey) -> Wait {
-        let (now, order) = (shared.now, &self.orders[key]);
+        let now = shared.now;
+        let order = &self.orders[key];
         let lane = OrderLane::of_queued(order);
         let wait = self.scheduler.wait_reason(&shared.budgets, self.ways(now), &self.gate(now), order.strategy(), lane);
         let market = order.market();

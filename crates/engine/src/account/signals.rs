@@ -91,7 +91,9 @@ impl Account {
                 (source, found)
             }
             Some(Request::Orders { verb, count, route: Some(route) }) => {
-                let (verb, count, route) = (*verb, *count, route.clone());
+                let verb = *verb;
+                let count = *count;
+                let route = route.clone();
                 self.ask(shared, |venue, cx| venue.on_order_response(verb, &route, id, count, response, cx));
                 (Source::Way(Via::Rest), Ok(Found::Raw))
             }
@@ -374,7 +376,8 @@ impl Account {
         (wait, kind): (Duration, HoldKind),
         source: Option<&Source>,
     ) {
-        let (now, permits) = (shared.now, &self.scheduler.permits);
+        let now = shared.now;
+        let permits = &self.scheduler.permits;
         let (cost, up_to) = match (source, kind) {
             (Some(Source::Read(cost, Reader::Strategy)), HoldKind::Ban) => (cost, Reader::Strategy),
             (Some(Source::Read(cost, _)), HoldKind::Throttle) if permits.carries_cancels(budget) => {

@@ -16,10 +16,12 @@ use crate::viewers::Topic;
 
 impl Account {
     pub(super) fn tend_state(&mut self, shared: &mut Shared) {
-        let (mut changed, now) = (false, shared.now);
+        let mut changed = false;
+        let now = shared.now;
         for market in self.markets.ids() {
             let has_way = self.can_place(shared, market);
-            let (recovery, availability) = (&self.recovery, self.recovery.rules.availability(market));
+            let recovery = &self.recovery;
+            let availability = self.recovery.rules.availability(market);
             let is_read =
                 recovery.listings.is_synced(market) && (!self.limits_positions || self.positions.is_read(market));
             let has_rules = availability.is_some() || self.is_wildcard(market);
@@ -63,7 +65,8 @@ impl Account {
 
     /// The end of the throttle that shuts some market's best way of placing.
     fn throttled_until(&self, shared: &Shared) -> Option<Time> {
-        let (ways, permits) = (self.ways(shared.now), &self.scheduler.permits);
+        let ways = self.ways(shared.now);
+        let permits = &self.scheduler.permits;
         let open_at = |market| {
             let mut routes = ways.usable(permits, &shared.budgets, market, Verb::Place).peekable();
             let best = routes.peek()?.via;
@@ -111,7 +114,8 @@ impl Account {
     }
 
     fn announce_market(&mut self, shared: &mut Shared, market: MarketId) {
-        let (name, status) = (self.market_name(market).clone(), self.markets.status(market).clone());
+        let name = self.market_name(market).clone();
+        let status = self.markets.status(market).clone();
         // What makes a market down has been warned of already. A client's typo is no trouble of the account's.
         if self.markets.is_dormant(market) {
             tracing::info!(account = %self.name(), "{name} takes no orders: {}", status.reason.unwrap_or_default());
@@ -131,7 +135,8 @@ impl Account {
     }
 
     pub fn inspect(&self, now: Time) -> Inspection {
-        let (budgets, foreign) = (&self.venue.profile().budgets, self.orders.foreign());
+        let budgets = &self.venue.profile().budgets;
+        let foreign = self.orders.foreign();
         let take_profits = |market| {
             let touch = self.feeds.touch(market);
             let is_one = |order: &Order| order.market() == market && order.is_take_profit(touch) && !order.is_final();

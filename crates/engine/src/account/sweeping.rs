@@ -96,8 +96,8 @@ impl failover::View for View<'_> {
 impl Account {
     /// In a ban reads are tried, but getting out does not rely on them.
     pub(super) fn can_look_up(&self, shared: &Shared) -> bool {
-        let (cost, permits) =
-            (self.venue.cost(&Query::Lookup { market: 0, key: OrderRef::Wire(0) }), &self.scheduler.permits);
+        let cost = self.venue.cost(&Query::Lookup { market: 0, key: OrderRef::Wire(0) });
+        let permits = &self.scheduler.permits;
         permits.held_until(&shared.budgets, shared.now, HoldKind::Ban).is_none()
             && permits.reads_held(&shared.budgets, shared.now, &cost, Reader::Gateway).is_none()
             && permits.hold_on(&shared.budgets, shared.now, cost.into_iter()).is_none()

@@ -49,7 +49,8 @@ mod tests {
 
     #[test]
     fn each_is_counted_and_each_kind_is_logged_once() {
-        let (mut unread, account) = (Unread::default(), Name::new("main"));
+        let mut unread = Unread::default();
+        let account = Name::new("main");
         for _ in 0..3 {
             unread.on_message(&account, "a fill");
             unread.on_code(&account, "7");

@@ -27,7 +27,8 @@ fn is_unrecorded(shared: &Shared, wire: WireId) -> bool {
 impl Account {
     /// The place that nobody has a record of, as far as the order's report shows it.
     pub(super) fn place_of(&self, market: MarketId, id: &str, report: &Report) -> Place {
-        let (side, size) = (report.side.unwrap_or(Side::Buy), report.size.unwrap_or_default());
+        let side = report.side.unwrap_or(Side::Buy);
+        let size = report.size.unwrap_or_default();
         let is_stop = report.conditional || report.trigger.is_some();
         Place {
             order_type: if report.price.is_some() { OrderType::Limit } else { OrderType::Market },
@@ -43,7 +44,8 @@ impl Account {
     /// Takes on an open order that no strategy owns, and cancels it. A stop whose record is lost may be guarding a
     /// position, so that stays.
     pub fn take_orphan(&mut self, shared: &mut Shared, orphan: Orphan, is_found_at_start: bool) {
-        let (key, report) = (shared.next_id(), &orphan.report);
+        let key = shared.next_id();
+        let report = &orphan.report;
         let is_lost = shared.gaps.lacks(orphan.wire);
         let stays = report.conditional && (is_lost || shared.gaps.doubt().is_some());
         let fate = if stays { "it is a stop, and stays" } else { "cancelling it" };

@@ -88,7 +88,8 @@ impl Account {
     }
 
     fn needs(&self) -> Vec<Need> {
-        let (profile, used) = (self.venue.profile(), self.markets.used());
+        let profile = self.venue.profile();
+        let used = self.markets.used();
         let mut needs: Vec<_> =
             profile.links.iter().map(|link| if link.standing { Need::Feeds } else { Need::Nothing }).collect();
         for (_, link) in self.feeds.links().filter(|(market, _)| used[*market]) {
@@ -112,7 +113,8 @@ impl Account {
     }
 
     fn tend_links(&mut self, shared: &mut Shared) {
-        let (now, needs) = (shared.now, self.needs());
+        let now = shared.now;
+        let needs = self.needs();
         for due in self.links.tend(now, self.venue.profile(), &needs, &mut self.alarm) {
             match due {
                 Due::Close(socket) => self.hang_up(shared, socket, None),
@@ -134,7 +136,8 @@ impl Account {
     }
 
     fn dial(&mut self, shared: &mut Shared, link: LinkId, priority: Priority) {
-        let (now, profile) = (shared.now, self.venue.profile());
+        let now = shared.now;
+        let profile = self.venue.profile();
         let Some(permit) = self.scheduler.permits.permit(&mut shared.budgets, now, &profile.links[link].dial, priority)
         else {
             return self.alarm.set(self.scheduler.permits.retry_at());
@@ -235,13 +238,15 @@ impl Account {
         }
         self.subscribe_relayed_topics(shared);
         self.drain_signals(shared, None);
-        let (account, permits) = (self.settings.name.clone(), &self.scheduler.permits);
+        let account = self.settings.name.clone();
+        let permits = &self.scheduler.permits;
         let event = || Event::Budget(BudgetEvent { account, budgets: permits.status(&shared.budgets, now) });
         self.feeds.tend_budgets(now, event, &mut shared.out, &mut self.alarm);
     }
 
     fn send_reads(&mut self, shared: &mut Shared) {
-        let (now, demand) = (shared.now, self.demand(shared.now));
+        let now = shared.now;
+        let demand = self.demand(shared.now);
         let view = View {
             now,
             profile: self.venue.profile(),
@@ -257,7 +262,8 @@ impl Account {
             if public_url.as_ref().is_some_and(|url| self.share_reading(shared, &query, url)) {
                 continue;
             }
-            let (cost, permits) = (self.venue.cost(&query), &mut self.scheduler.permits);
+            let cost = self.venue.cost(&query);
+            let permits = &mut self.scheduler.permits;
             let permit = match query {
                 Query::Sweep(_) if shared.leads_until().is_none() => continue,
                 Query::Sweep(_) => permits.permit(&mut shared.budgets, now, &cost, Priority::Cancel),

@@ -94,7 +94,9 @@ impl Account {
         if self.viewers.is_empty() {
             return;
         }
-        let (now, mut viewers, mut next) = (shared.now, std::mem::take(&mut self.viewers), Time::NEVER);
+        let now = shared.now;
+        let mut viewers = std::mem::take(&mut self.viewers);
+        let mut next = Time::NEVER;
         let standings = Topic::ALL.map(|topic| self.standing(now, topic));
         let mut has_come = |at: Time| {
             next = next.min(if now < at { at } else { Time::NEVER });
@@ -166,7 +168,8 @@ impl Account {
     }
 
     fn market_info(&self, market: MarketId) -> MarketInfo {
-        let (spec, status) = (&self.venue.profile().markets[market], self.markets.status(market));
+        let spec = &self.venue.profile().markets[market];
+        let status = self.markets.status(market);
         let (rules, [base, quote]) = (self.venue.rules(market).cloned().unwrap_or_default(), self.venue.assets(market));
         MarketInfo {
             market: spec.name.clone(),
@@ -206,7 +209,8 @@ impl Account {
                 row.qty = row.qty.saturating_add(holding.qty).normalize();
             }
             if Some(owner) == request.owner.as_ref() {
-                (row.own, row.own_entry_price) = (holding.qty, holding.entry_price);
+                row.own = holding.qty;
+                row.own_entry_price = holding.entry_price;
             }
         }
         legs.retain(|leg, row| is_shown(&leg.market) && !(row.qty.is_zero() && row.own.is_zero()));
@@ -245,8 +249,10 @@ impl Account {
     }
 
     fn positions_freshness(&self, scope: usize) -> Freshness<'_> {
-        let (kept, markets) = (self.holdings.positions(scope), &self.venue.profile().markets);
-        let (rows, read) = (kept.rows().copied().collect::<Vec<_>>(), kept.status().read().unwrap_or_default());
+        let kept = self.holdings.positions(scope);
+        let markets = &self.venue.profile().markets;
+        let rows = kept.rows().copied().collect::<Vec<_>>();
+        let read = kept.status().read().unwrap_or_default();
         let in_scope = self.markets.ids().filter(|id| markets[*id].scope == scope && markets[*id].has_position);
         let behind_since = in_scope.filter_map(|market| self.positions.moved_unseen(market, read, &rows)).min();
         self.holdings.freshness(kept.status(), behind_since, self.stream_heard())
@@ -254,7 +260,8 @@ impl Account {
 
     /// A stream may tell of a fill's balances before the fill. Only for an asker is it worth a reading to make sure.
     fn balances_freshness(&self, for_asker: bool) -> Freshness<'_> {
-        let (status, changed) = (self.holdings.balances.status(), self.holdings.balances_changed);
+        let status = self.holdings.balances.status();
+        let changed = self.holdings.balances_changed;
         let is_behind = changed > status.heard() && (for_asker || !self.holdings.is_streaming());
         self.holdings.freshness(status, is_behind.then_some(changed), self.stream_heard())
     }

@@ -54,7 +54,8 @@ impl Account {
     }
 
     pub(super) fn on_markets_taken_on(&mut self, shared: &mut Shared) {
-        let (now, new) = (shared.now, self.markets.ids().end..self.venue.profile().markets.len());
+        let now = shared.now;
+        let new = self.markets.ids().end..self.venue.profile().markets.len();
         if new.is_empty() {
             return;
         }

@@ -72,13 +72,15 @@ impl Feed {
 
     pub fn hear(&mut self, now: Time) {
         if let Upstream::Running { heard, traded, .. } = &mut self.upstream {
-            (*heard, *traded) = (now, None);
+            *heard = now;
+            *traded = None;
         }
     }
 
     /// What brings a subscriber up to date: the book as it stands, or word of a gap if it has `missed` anything.
     pub fn catch_up(&self, account: &Name, channel: &Name, missed: bool) -> Vec<Bytes> {
-        let (account, market) = (account.clone(), self.market_name.clone());
+        let account = account.clone();
+        let market = self.market_name.clone();
         if *channel == BOOK {
             let Some((bids, asks)) = self.book.as_ref().map(Book::levels) else { return Vec::new() };
             let stale = self.source.is_none();

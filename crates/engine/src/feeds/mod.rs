@@ -211,7 +211,8 @@ impl Feeds {
             feed.repeats = if unchanged { feed.repeats + 1 } else { 0 };
             feed.upstream = Upstream::Running { socket, since: now, heard: now, traded: None };
             alarm.set(if feed.source.is_none() { now } else { now + BOOK_SILENCE.0 });
-            (feed.source, feed.book) = (Some(socket), Some(book));
+            feed.source = Some(socket);
+            feed.book = Some(book);
             if !unchanged {
                 feed.tell_state(out, &self.account, &BOOK);
             }
@@ -228,7 +229,8 @@ impl Feeds {
         }
         feed.tell_bbo(out, &self.account);
         if !feed.subscribers.is_empty() {
-            let (account, market) = (self.account.clone(), feed.market_name.clone());
+            let account = self.account.clone();
+            let market = feed.market_name.clone();
             feed.subscribers
                 .tell(out, &to_line(&Event::Book(BookEvent { account, market, snapshot, stale: false, bids, asks })));
         }
@@ -263,7 +265,8 @@ impl Feeds {
         out: &mut Output,
     ) {
         let Some(feed) = self.feeds.get_mut(&(market, channel.clone())) else { return };
-        let (account, market) = (self.account.clone(), feed.market_name.clone());
+        let account = self.account.clone();
+        let market = feed.market_name.clone();
         let line = to_line(&Event::Data(DataEvent { account, market, channel, data }));
         feed.hear(now);
         feed.repeats = 0;
@@ -285,7 +288,9 @@ impl Feeds {
             return;
         }
         let Mark { price: mark_price, index_price, funding_rate, next_funding_ms } = mark;
-        let (account, market, time_ms) = (self.account.clone(), feed.market_name.clone(), out.wall_clock.unix_ms(now));
+        let account = self.account.clone();
+        let market = feed.market_name.clone();
+        let time_ms = out.wall_clock.unix_ms(now);
         let event = MarkEvent { account, market, mark_price, index_price, funding_rate, next_funding_ms, time_ms };
         let line = to_line(&Event::Mark(event));
         feed.subscribers.tell(out, &line);
@@ -325,7 +330,8 @@ impl Feeds {
             self.on_lost(now, socket, key.0, &key.1, out);
             // The dials are paced already.
             if let Some(feed) = self.feeds.get_mut(&key).filter(|feed| feed.socket().is_none()) {
-                (feed.upstream, feed.repeats) = (Upstream::Stopped(now), 0);
+                feed.upstream = Upstream::Stopped(now);
+                feed.repeats = 0;
             }
         }
     }

@@ -199,7 +199,8 @@ impl Links {
         self.predecessors.retain(|until| now < *until);
         for (link, need) in self.links.iter_mut().zip(needs) {
             if std::mem::replace(&mut link.need, *need) == Need::Nothing && link.in_use.is_none() {
-                (link.since, link.excused) = (now, Duration::ZERO);
+                link.since = now;
+                link.excused = Duration::ZERO;
             }
         }
         let due = |(id, socket): (&SocketId, &Socket)| {
@@ -292,7 +293,8 @@ impl Links {
     /// The handshake has succeeded. Returns whether the socket is still ours.
     pub fn on_opened(&mut self, now: Time, id: SocketId) -> bool {
         let Some(socket) = self.sockets.get_mut(&id) else { return false };
-        (socket.open, socket.heard) = (true, now);
+        socket.open = true;
+        socket.heard = now;
         self.proven = true;
         true
     }
@@ -303,7 +305,10 @@ impl Links {
         socket.close_at = None;
         let link_id = socket.link;
         let link = &mut self.links[link_id];
-        (link.setting_up, link.retiring, link.failed, link.missed_reports) = (None, false, false, 0);
+        link.setting_up = None;
+        link.retiring = false;
+        link.failed = false;
+        link.missed_reports = 0;
         if link.need == Need::Orders {
             self.progress = now;
         }
@@ -317,7 +322,8 @@ impl Links {
 
     pub fn on_retiring(&mut self, now: Time, id: SocketId) {
         if let Some(link) = self.links.iter_mut().find(|link| link.in_use == Some(id) && !link.retiring) {
-            (link.retiring, link.dial_at) = (true, now);
+            link.retiring = true;
+            link.dial_at = now;
         }
     }
 
@@ -330,9 +336,12 @@ impl Links {
                 link.backoff.reset();
                 link.dial_at = now;
             } else {
-                (link.dial_at, link.failed) = (now + link.backoff.next(random) / 4, true);
+                link.dial_at = now + link.backoff.next(random) / 4;
+                link.failed = true;
             }
-            (link.since, link.excused, link.retiring) = (now, Duration::ZERO, false);
+            link.since = now;
+            link.excused = Duration::ZERO;
+            link.retiring = false;
             Role::InUse
         } else if link.setting_up.take_if(|own| *own == id).is_some() {
             link.dial_at = link.dial_at.max(now + link.backoff.next(random));
@@ -383,7 +392,8 @@ impl Links {
         let asked = *socket.asked.get_or_insert(now);
         // A ping's time runs from when the budgets let it go.
         if socket.ping == Ping::Queued(frame) {
-            (socket.ping, socket.pinged) = (Ping::Sent, now);
+            socket.ping = Ping::Sent;
+            socket.pinged = now;
             alarm.set(now + PONG_WAIT);
         } else if socket.ping == Ping::None {
             alarm.set(asked + UNANSWERED);
@@ -393,7 +403,8 @@ impl Links {
     /// Returns the socket's link, if the socket is still ours.
     pub fn on_heard(&mut self, now: Time, id: SocketId, alarm: &mut Alarm) -> Option<LinkId> {
         let socket = self.sockets.get_mut(&id)?;
-        (socket.heard, socket.asked) = (now, None);
+        socket.heard = now;
+        socket.asked = None;
         if socket.ping == Ping::Sent {
             socket.ping = Ping::None;
             alarm.set(socket.pinged + PONG_WAIT);

@@ -37,7 +37,8 @@ const NEEDS: [Need; 6] = [Need::Orders, Need::Orders, Need::Feeds, Need::Nothing
 #[test]
 fn one_dial_goes_first_and_the_others_together_and_a_hanging_feed_holds_up_none() {
     let venue = venue(&BYBIT, &["linear:ETHUSDT"]);
-    let (profile, mut links) = (venue.profile(), Links::new(START, venue.profile()));
+    let profile = venue.profile();
+    let mut links = Links::new(START, venue.profile());
     assert_eq!(dial(&mut links, START, profile, &NEEDS), [0]);
     connect(&mut links, START, 0);
     assert_eq!(dial(&mut links, START, profile, &NEEDS), [1, 2]);
@@ -50,7 +51,8 @@ fn one_dial_goes_first_and_the_others_together_and_a_hanging_feed_holds_up_none(
 #[test]
 fn a_link_that_waits_its_turn_is_not_failing_and_a_stall_does_not_count() {
     let venue = venue(&BYBIT, &["linear:ETHUSDT"]);
-    let (profile, mut links) = (venue.profile(), Links::new(START, venue.profile()));
+    let profile = venue.profile();
+    let mut links = Links::new(START, venue.profile());
     dial(&mut links, START, profile, &NEEDS);
     connect(&mut links, START + secs(4), 0);
     assert_eq!([0, 1].map(|link| links.failing_since(link)), [None, Some(START + secs(4))]);

@@ -113,7 +113,8 @@ impl Markets {
             let is_named = listed.contains(&market.name);
             let is_covered = wildcard_of(&market.name).is_some_and(|wildcard| listed.contains(&wildcard));
             if is_named {
-                (market.taken_on, market.named_by) = (None, None);
+                market.taken_on = None;
+                market.named_by = None;
             } else if is_covered {
                 market.taken_on.get_or_insert(now);
             }
@@ -311,7 +312,8 @@ impl Markets {
     /// as any trades.
     fn combine(&mut self) -> AccountState {
         let any = |state| self.markets.iter().any(|market| market.status.state == state);
-        let (trading, connecting) = (any(MarketState::Trading), any(MarketState::Connecting));
+        let trading = any(MarketState::Trading);
+        let connecting = any(MarketState::Connecting);
         self.settled = trading && (self.settled || !connecting);
         if self.settled {
             AccountState::Ready

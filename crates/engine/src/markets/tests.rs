@@ -57,7 +57,8 @@ fn in_an_outage_or_a_ban_an_exit_needs_only_a_way() {
 #[test]
 fn strategies_hear_when_a_market_shuts_and_when_it_trades_again() {
     let mut markets = markets(&["ETH-USDT", "SOL-USDT"]);
-    let (connecting, down) = (Facts { connected: false, ..TRADING }, Facts { is_in_outage: true, ..TRADING });
+    let connecting = Facts { connected: false, ..TRADING };
+    let down = Facts { is_in_outage: true, ..TRADING };
     let news = [TRADING, connecting, down, down, connecting, TRADING].map(|facts| update(&mut markets, 0, facts));
     assert_eq!(news, [false, false, true, false, false, true]);
 }
@@ -70,7 +71,8 @@ fn the_account_waits_for_all_markets_once_and_is_then_ready_while_any_trades() {
         markets.update_account(of_account);
         markets.account_state().0
     };
-    let (well, down) = (AccountFacts::default(), Facts { is_in_outage: true, ..TRADING });
+    let well = AccountFacts::default();
+    let down = Facts { is_in_outage: true, ..TRADING };
     assert_eq!(state_after(0, TRADING, well), AccountState::Connecting);
     assert_eq!(state_after(1, TRADING, well), AccountState::Ready);
     assert_eq!(state_after(1, Facts { connected: false, ..TRADING }, well), AccountState::Ready);
@@ -81,7 +83,8 @@ fn the_account_waits_for_all_markets_once_and_is_then_ready_while_any_trades() {
 #[test]
 fn an_account_takes_on_only_so_many_markets() {
     let mut settings = settings(&BYBIT, &["linear:*"]);
-    let (mut markets, listed) = (Markets::new("main".into()), settings.markets.clone());
+    let mut markets = Markets::new("main".into());
+    let listed = settings.markets.clone();
     for (count, has_room) in [(MAX_TAKEN_ON - 1, true), (MAX_TAKEN_ON, false)] {
         settings.markets.truncate(1);
         settings.markets.extend((0..count).map(|index| Name::from(format!("linear:M{index}USDT"))));

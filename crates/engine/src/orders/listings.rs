@@ -23,7 +23,8 @@ pub(super) fn on_attached_listed(order: &mut Order, now: Time, started: Time) {
         && *at + ANSWER_WAIT < started
     {
         // It lingers anew, for the fills that are read after the listing.
-        (order.attached_listed, *at) = (true, now);
+        order.attached_listed = true;
+        *at = now;
     }
 }
 

@@ -304,7 +304,8 @@ impl Orders {
     pub fn send_cancel(&mut self, key: OrderKey, now: Time, wire: WireId, by_rest: bool) {
         let Some(working) = self.table.change(key).and_then(Order::working_mut) else { return };
         if let Some(cancel) = working.cancel() {
-            (cancel.step, cancel.by_rest) = (CancelStep::Sent { at: now, acknowledged: false }, by_rest);
+            cancel.step = CancelStep::Sent { at: now, acknowledged: false };
+            cancel.by_rest = by_rest;
             cancel.attempts += 1;
         }
         working.look_up_by(now + ANSWER_WAIT);

@@ -42,7 +42,8 @@ pub(super) fn adopted(key: OrderKey, found: Found, report: &Report) -> Order {
     let mut order = Order { clearance, ..Order::new(owner, place, market, report.price, state) };
     let mut known = VenueOrder::new(wire.unwrap_or(key), sent, Some(report.venue_id.clone()));
     if let Some(filled) = report.filled.filter(|filled| !owns_fills && !filled.is_zero()) {
-        (known.executed, known.executed_price) = (filled, report.avg_price);
+        known.executed = filled;
+        known.executed_price = report.avg_price;
         order.adjustments.adopted_ms = report.updated_ms;
     }
     order.venue_orders.push(known);
@@ -51,7 +52,8 @@ pub(super) fn adopted(key: OrderKey, found: Found, report: &Report) -> Order {
 
 /// The amend joins one that the owner has queued, which must not wait longer than it asked.
 pub(super) fn resize(order: &mut Order, now: Time, qty: Decimal) {
-    let (asked, deadline) = (order.terms(Stage::Queued).qty, order.deadline().unwrap_or(now + TRIM_TTL));
+    let asked = order.terms(Stage::Queued).qty;
+    let deadline = order.deadline().unwrap_or(now + TRIM_TTL);
     if qty < asked && !order.is_protective() {
         note_cut(order, asked);
     }
@@ -95,7 +97,8 @@ pub(super) fn swap(table: &mut Table, now: Time, keys: [OrderKey; 2]) {
 /// The order ends for its owner, and goes on under `new_key` as another's `place`.
 pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey; 2], owner: &Name, place: Place) {
     let Some(old) = table.change(key) else { return };
-    let (terms, average) = (old.terms(Stage::Confirmed), old.average());
+    let terms = old.terms(Stage::Confirmed);
+    let average = old.average();
     let ended = State::Ended { at: now, end: End::Cancelled { reason: Reason::MOVED, fills_pending: false } };
     let mut state = std::mem::replace(&mut old.state, ended);
     if let State::Working(working) = &mut state {
@@ -114,7 +117,8 @@ pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey;
         taken: old.taken,
         ..Order::new(owner.clone(), place, old.market, old.price, state)
     };
-    (old.size, old.attached_listed) = (terms.qty - average.qty, true);
+    old.size = terms.qty - average.qty;
+    old.attached_listed = true;
     table.insert(new_key, new);
     table.reindex(new_key);
 }

@@ -87,7 +87,9 @@ impl QueuedAmend {
 
     /// With what only the older amend names.
     pub(super) fn over(self, old: QueuedAmend) -> QueuedAmend {
-        let (price, qty, trigger) = (self.price.or(old.price), self.qty.or(old.qty), self.trigger.or(old.trigger));
+        let price = self.price.or(old.price);
+        let qty = self.qty.or(old.qty);
+        let trigger = self.trigger.or(old.trigger);
         QueuedAmend { price, qty, trigger, deadline: self.deadline, overdue_at: old.overdue_at.min(old.deadline) }
     }
 }

@@ -283,7 +283,8 @@ impl Table {
     pub fn next_change(&mut self, now: Time) -> Option<Change> {
         let key = self.changed.pop_front()?;
         let row = self.rows.get_mut(&key).expect("an order with a change is not forgotten");
-        let (order, before) = (&mut row.order, row.standing);
+        let order = &mut row.order;
+        let before = row.standing;
         let mut after = change::standing(order, now, self.style);
         if let Some(want) = &mut after.wants {
             want.ticket = match before.wants {
@@ -330,7 +331,8 @@ impl Table {
         if !std::mem::replace(&mut row.unsaved, true) {
             self.unsaved.push(key);
         }
-        (row.standing, row.changed) = (after, false);
+        row.standing = after;
+        row.changed = false;
         Some(Change { key, before, after, fills: std::mem::take(&mut row.fills), refusal: row.refusal.take(), news })
     }
 

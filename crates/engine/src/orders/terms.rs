@@ -19,7 +19,8 @@ impl Terms {
     }
 
     pub fn amended(self, amend: &QueuedAmend) -> Terms {
-        let (price, trigger) = (amend.price.or(self.price), amend.trigger.or(self.trigger));
+        let price = amend.price.or(self.price);
+        let trigger = amend.trigger.or(self.trigger);
         Terms { price, qty: amend.qty.unwrap_or(self.qty), trigger }
     }
 }

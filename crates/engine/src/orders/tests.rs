@@ -11,12 +11,14 @@ pub fn number(text: &str) -> Decimal {
 
 pub fn new_order(strategy: &str, id: &str, side: Side, price: &str, qty: &str) -> NewOrder {
     let place = Place::limit("main", "M", id, side, number(price), number(qty));
-    let (terms, clearance) = (Terms::of(&place), Clearance::default());
+    let terms = Terms::of(&place);
+    let clearance = Clearance::default();
     NewOrder { strategy: strategy.into(), place, parent: None, market: 0, terms, deadline: START + secs(1), clearance }
 }
 
 pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {
-    let (market, venue_id) = (Some(0), venue_id.into());
+    let market = Some(0);
+    let venue_id = venue_id.into();
     Report {
         elsewhere: false,
         market,

@@ -45,7 +45,9 @@ pub(super) fn on_amend_outcome(order: &mut Order, now: Time, wire: WireId, outco
         _ if working.amending.get().is_none_or(|amend| amend.wire != wire) => {}
         Outcome::Done => {
             if let Some(amend) = working.amending.take() {
-                (order.price, order.size, order.trigger) = (amend.price, amend.size, amend.trigger.or(order.trigger));
+                order.price = amend.price;
+                order.size = amend.size;
+                order.trigger = amend.trigger.or(order.trigger);
             }
             relax(order);
         }
@@ -122,7 +124,8 @@ fn relax(order: &mut Order) {
         && working.amending.get().is_none()
         && working.cancel().is_none()
     {
-        (working.lookup.at, working.lookup.count) = (None, 0);
+        working.lookup.at = None;
+        working.lookup.count = 0;
     }
 }
 
@@ -139,12 +142,14 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
     if let Some(filled) = report.filled.filter(|filled| !filled.is_zero()).or(whole) {
         let known = &mut order.venue_orders[index];
         if filled > known.reported || (filled == known.reported && report.avg_price.is_some()) {
-            (known.reported, known.reported_price) = (filled, report.avg_price);
+            known.reported = filled;
+            known.reported_price = report.avg_price;
         }
     }
     if report.triggered && order.is_working() && order.place.is_conditional() && !order.has_triggered() {
         // Its owner hears of it, though its state is the same.
-        (order.triggered, order.shown) = (true, None);
+        order.triggered = true;
+        order.shown = None;
     }
     let lasts = order.place.rests() || (order.place.is_conditional() && !order.has_triggered());
     let Some(working) = order.working_mut().filter(|_| current) else { return };
@@ -188,7 +193,8 @@ pub(super) fn lacks_fill(order: &Order, fill: &Execution) -> Option<usize> {
 pub(super) fn on_fill(order: &mut Order, now: Time, index: usize, fill: &Execution) {
     let known = &mut order.venue_orders[index];
     let executed = Average { qty: known.executed, price: known.executed_price }.with_fill(fill);
-    (known.executed, known.executed_price) = (executed.qty, executed.price);
+    known.executed = executed.qty;
+    known.executed_price = executed.price;
     known.fills.push(fill.fill_id.clone());
     let complete = order.filled() >= order.terms(Stage::Confirmed).qty;
     // If the report that ends it is lost, a lookup makes up for it.
@@ -203,7 +209,8 @@ pub(super) fn amend(order: &mut Order, amend: QueuedAmend) {
     match &mut order.state {
         State::Queued { deadline } => {
             *deadline = amend.deadline.max(*deadline);
-            (order.price, order.size) = (amend.price.or(order.price), amend.qty.unwrap_or(order.size));
+            order.price = amend.price.or(order.price);
+            order.size = amend.qty.unwrap_or(order.size);
             order.trigger = amend.trigger.or(order.trigger);
         }
         State::Working(working) => working.wish = Wish::Amend(Box::new(old.map_or(amend, |old| amend.over(old)))),
@@ -239,7 +246,8 @@ fn take_terms(order: &mut Order, report: &Report) {
         changed || (updated >= working.updated_ms && terms == (amend.price, amend.size, amend.trigger.or(before.2)))
     });
     if amended {
-        (working.amending, working.lost_amend) = (Amending::No, None);
+        working.amending = Amending::No;
+        working.lost_amend = None;
     }
     if amended || newer {
         working.updated_ms = updated;
@@ -259,9 +267,12 @@ fn take_amend_in_place(order: &mut Order, report: &Report) {
     let resting = size - report.filled.unwrap_or_default();
     if changed && report.price == amend.price && [size, resting].contains(&amend.size) {
         let total = amend.total;
-        (working.amending, working.lost_amend) = (Amending::No, None);
-        (order.price, order.size) = (report.price, size);
-        (order.adjustments.agreed_qty, order.is_trim_tried) = (Some(total), false);
+        working.amending = Amending::No;
+        working.lost_amend = None;
+        order.price = report.price;
+        order.size = size;
+        order.adjustments.agreed_qty = Some(total);
+        order.is_trim_tried = false;
     }
 }
 
@@ -340,7 +351,8 @@ pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, sighting: Sig
 
 /// One early "not found" proves nothing: the request may still be on its way.
 fn absent(order: &mut Order, now: Time, asked: Time) {
-    let (filled, qty) = (order.filled(), order.terms(Stage::Confirmed).qty);
+    let filled = order.filled();
+    let qty = order.terms(Stage::Confirmed).qty;
     let Some(working) = order.working_mut() else { return };
     let (count, first) = working.lookup.missing.get_or_insert((0, asked));
     *count += 1;
@@ -371,15 +383,19 @@ pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) 
         settled.filter(|_| order.venue_orders.len() >= MAX_VENUE_ORDERS).map(|at| order.venue_orders.remove(at));
     order.carried = dropped.iter().map(Average::of).fold(order.carried, Average::join);
     order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
-    (order.price, order.size) = (amend.price, amend.size);
-    (order.adjustments.agreed_qty, order.is_trim_tried) = (Some(amend.total), false);
+    order.price = amend.price;
+    order.size = amend.size;
+    order.adjustments.agreed_qty = Some(amend.total);
+    order.is_trim_tried = false;
     // The strategy hears of the new id even if the terms are the same.
     order.shown = None;
     let working = order.working_mut()?;
     if working.amending.get().is_some_and(|pending| pending.wire == amend.wire) {
         working.amending = Amending::No;
     }
-    (working.lost_amend, working.lookup.missing, working.updated_ms) = (None, None, 0);
+    working.lost_amend = None;
+    working.lookup.missing = None;
+    working.updated_ms = 0;
     if let Some(cancel) = working.cancel() {
         cancel.step = CancelStep::Ready;
     }
@@ -390,7 +406,9 @@ pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) 
 pub(super) fn send(order: &mut Order, now: Time, wire: WireId, terms: Terms, size: Decimal) -> Option<Verb> {
     let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
     if verb == Verb::Place {
-        (order.state, order.price, order.size) = (State::Working(Working::default()), terms.price, terms.qty);
+        order.state = State::Working(Working::default());
+        order.price = terms.price;
+        order.size = terms.qty;
         order.venue_orders.push(VenueOrder::new(wire, now, None));
         order.adjustments.is_unflagged = order.clearance.is_unflagged;
         order.adjustments.collar_percent = order.clearance.collar.map(|collar| collar.percent);
@@ -398,7 +416,8 @@ pub(super) fn send(order: &mut Order, now: Time, wire: WireId, terms: Terms, siz
     let working = order.working_mut()?;
     if verb == Verb::Amend {
         let amend = SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty, trigger: terms.trigger };
-        (working.wish, working.amending) = (Wish::Rest, Amending::Sent(Box::new(amend)));
+        working.wish = Wish::Rest;
+        working.amending = Amending::Sent(Box::new(amend));
     }
     working.lookup.count = 0;
     working.look_up_by(now + ANSWER_WAIT);

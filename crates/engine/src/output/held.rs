@@ -75,7 +75,8 @@ impl Held {
         if std::mem::replace(&mut self.took_all, takes_all.is_some()) != self.took_all {
             self.sifted = 0;
         }
-        let (mut taken, takes_all) = (Turn::default(), takes_all.unwrap_or(|_| false));
+        let mut taken = Turn::default();
+        let takes_all = takes_all.unwrap_or(|_| false);
         for turn in self.turns.range_mut(self.sifted..) {
             taken.lines.extend(turn.lines.extract_if(.., |line| takes_all(line.client) || !line.rests_on_records()));
             taken.relayed.append(&mut turn.relayed);

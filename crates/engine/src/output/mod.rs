@@ -296,7 +296,7 @@ impl Output {
     /// Journals the event, and returns its line.
     pub(super) fn record_order_event(&mut self, now: Time, strategy: &Name, event: &OrderEvent) -> Line {
         write_event(&mut self.chunk, strategy, now, event);
-        self.write(|text| write_event_line(&event, text))
+        self.write(|text| write_event_line(event, text))
     }
 
     pub(super) fn record_event(&mut self, now: Time, strategy: &Name, seq: u64, event: &Event) -> Line {

@@ -93,7 +93,8 @@ impl Clues {
         if difference.is_zero() {
             return None;
         }
-        let (clues, mut sum) = (self.on(leg), Decimal::ZERO);
+        let clues = self.on(leg);
+        let mut sum = Decimal::ZERO;
         let first = clues.iter().rposition(|(_, fill)| {
             sum = sum.saturating_add(change_of(fill));
             sum == difference

@@ -55,7 +55,8 @@ impl History {
     /// Takes back a trade of an earlier run. They come in the order of their numbers.
     pub fn restore(&mut self, number: u64, trade: Booked) {
         self.add(trade);
-        (self.count, self.recorded) = (number + 1, number + 1);
+        self.count = number + 1;
+        self.recorded = number + 1;
     }
 
     /// The next that the journal lacks, with its number.

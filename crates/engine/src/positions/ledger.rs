@@ -179,7 +179,9 @@ impl Ledger {
         let holding = self.holding(owner, leg).after(change, trade.price, contract);
         self.restore(owner, leg, holding);
         self.moved.insert(leg.market, now);
-        let (owner, change, overshoot) = (owner.clone(), change.normalize(), Decimal::ZERO);
+        let owner = owner.clone();
+        let change = change.normalize();
+        let overshoot = Decimal::ZERO;
         self.entries.push_back(Entry { owner, leg, change, cause, trade, holding, overshoot });
     }
 
@@ -207,7 +209,8 @@ impl Ledger {
 
     /// A trade that no strategy has made.
     pub fn post_outside(&mut self, now: Time, contract: &Contract, posting: &Posting) {
-        let (leg, side) = (posting.leg, side_of(posting.change));
+        let leg = posting.leg;
+        let side = side_of(posting.change);
         // What leaves a spot position is measured by the balance as it is now.
         let time_ms = posting.trade.time_ms.filter(|_| !contract.is_spot);
         let mut then = self.as_of(contract, leg, time_ms);
@@ -247,7 +250,9 @@ impl Ledger {
     /// As far as it reduces the account's position, it comes off what nobody owns, and then off the holders. What it opens
     /// is nobody's.
     fn share_out(&mut self, now: Time, contract: &Contract, posting: &Posting) {
-        let (leg, side, qty) = (posting.leg, side_of(posting.change), posting.change.abs());
+        let leg = posting.leg;
+        let side = side_of(posting.change);
+        let qty = posting.change.abs();
         let net = along(side, -self.total(leg)).max(Decimal::ZERO);
         let of_account = if contract.is_spot { self.closable_of_holders(leg, side) } else { net };
         let closed = qty.min(of_account);
@@ -269,7 +274,8 @@ impl Ledger {
             return;
         }
         for (owner, holding) in self.holdings.get(&leg).cloned().unwrap_or_default() {
-            let (change, cause) = (-holding.qty, Some(PositionCause::Delivery));
+            let change = -holding.qty;
+            let cause = Some(PositionCause::Delivery);
             self.post(now, contract, &owner, Posting { leg, change, cause, trade: Trade::at(price) });
         }
     }
@@ -310,7 +316,8 @@ impl Ledger {
         let sizes = holders.iter().map(|(held, _)| held).chain([&qty]).chain(&lot);
         let places = sizes.map(|size| size.normalize().scale()).max().unwrap_or(0);
         let mut total = holders.iter().fold(Decimal::ZERO, |total, (held, _)| total.saturating_add(*held));
-        let (mut left, mut shares) = (qty.min(total), Vec::new());
+        let mut left = qty.min(total);
+        let mut shares = Vec::new();
         // The largest holder comes last, and takes what rounding has left.
         for (held, owner) in holders {
             let exact = left.checked_mul(held).and_then(|product| product.checked_div(total)).unwrap_or_default();

@@ -218,7 +218,9 @@ impl Positions {
         if filled.is_zero() && change.fills.is_empty() {
             return Decimal::ZERO;
         }
-        let (owner, leg, place) = (order.strategy(), order.leg(), order.place());
+        let owner = order.strategy();
+        let leg = order.leg();
+        let place = order.place();
         let contract = &self.contracts[leg.market];
         let price = fill_price(contract, change).or(place.price);
         let own = |change| Posting { leg, change, cause: None, trade: Trade::at(price) };
@@ -235,7 +237,9 @@ impl Positions {
             self.reconciler.on_own_fill(fill);
             // What leaves a spot position is measured by the balance as it is now.
             if let Some(time_ms) = fill.time_ms.filter(|_| !contract.is_spot) {
-                let (change, price, fill) = (along(place.side, fill.qty), Some(fill.price), FillKey::of(fill));
+                let change = along(place.side, fill.qty);
+                let price = Some(fill.price);
+                let fill = FillKey::of(fill);
                 self.reconciler.on_booked(&fill);
                 self.ledger.history.add(Booked { owner: owner.clone(), leg, change, price, time_ms, is_close, fill });
             }
@@ -327,7 +331,8 @@ impl Positions {
 
     /// Moves what `from` has on the leg to `to`, at its cost, but no more than `most`.
     pub fn transfer(&mut self, now: Time, leg: Leg, (from, to): (&Name, &Name), most: Decimal) {
-        let (holding, contract) = (self.holding(from, leg), &self.contracts[leg.market]);
+        let holding = self.holding(from, leg);
+        let contract = &self.contracts[leg.market];
         let cause = Some(PositionCause::Adopted);
         let posting =
             Posting { leg, change: holding.qty.clamp(-most, most), cause, trade: Trade::at(holding.entry_price) };
@@ -337,7 +342,8 @@ impl Positions {
 
     /// Fails unless the account has what setting the strategy's position to `qty` would give it.
     pub fn check_backed(&self, strategy: &Name, leg: Leg, qty: Decimal) -> Result<(), Error> {
-        let (contract, side) = (&self.contracts[leg.market], side_of(qty));
+        let contract = &self.contracts[leg.market];
+        let side = side_of(qty);
         let own = along(side, self.holding(strategy, leg).qty);
         if qty.abs() <= own.max(Decimal::ZERO) || (contract.is_spot && side == Side::Sell) {
             return Ok(());
@@ -365,7 +371,8 @@ impl Positions {
 
     /// The difference comes from what nobody owns, or goes to that. In a spot market those are the account's other coins.
     pub fn set(&mut self, now: Time, strategy: &Name, leg: Leg, qty: Decimal) {
-        let (contract, own) = (&self.contracts[leg.market], self.holding(strategy, leg));
+        let contract = &self.contracts[leg.market];
+        let own = self.holding(strategy, leg);
         let change = qty.saturating_sub(own.qty);
         let giver = if side_of(change) == side_of(qty) && !qty.is_zero() { self.holding(&UNOWNED, leg) } else { own };
         let posting = Posting { leg, change, cause: Some(PositionCause::Set), trade: Trade::at(giver.entry_price) };

@@ -161,7 +161,8 @@ impl Reconciler {
     }
 
     pub fn on_positions(&mut self, occasion: &Occasion<'_>, mut page: Page<'_>, rows: &[Position]) -> Reading {
-        let (market, is_quiet) = (page.market, occasion.is_quiet(page.ledger, page.market));
+        let market = page.market;
+        let is_quiet = occasion.is_quiet(page.ledger, page.market);
         let unlisted_since = &mut self.readings.entry(Leg::net(market)).or_default().unlisted_since;
         *unlisted_since = unlisted_since.or(Some(occasion.now)).filter(|_| (occasion.has_ended)(market));
         let is_long_gone = unlisted_since.is_some_and(|since| since + LONG_GONE <= occasion.now);
@@ -171,7 +172,8 @@ impl Reconciler {
         let is_hedged = Leg::all(market).into_iter().any(|leg| !leg.is_net() && is_held(leg));
         let mut verdict = Reading::Agrees;
         for leg in Leg::all(market) {
-            let (row, total) = (rows.iter().find(|row| row.leg == leg), page.ledger.total(leg));
+            let row = rows.iter().find(|row| row.leg == leg);
+            let total = page.ledger.total(leg);
             let qty = row.map_or(Decimal::ZERO, |row| row.qty).saturating_sub(total);
             let price = row.and_then(|row| row.entry_price).filter(|_| total.is_zero());
             let difference = Difference { qty, price, is_quiet, is_in_use: leg.is_net() != is_hedged };
@@ -192,7 +194,8 @@ impl Reconciler {
         lost: Decimal,
         is_quiet: bool,
     ) -> Reading {
-        let (market, difference) = (page.market, Difference { qty: -lost, price: None, is_quiet, is_in_use: true });
+        let market = page.market;
+        let difference = Difference { qty: -lost, price: None, is_quiet, is_in_use: true };
         let verdict = self.compare(occasion, &mut page, Leg::net(market), difference);
         self.close_case(occasion, market, verdict)
     }

@@ -10,13 +10,15 @@ use crate::orders::UNOWNED;
 
 /// Offsets the leg's pair. Returns `false` if the books do not show whose position was closed.
 pub(super) fn repair(ledger: &mut Ledger, now: Time, contract: &Contract, leg: Leg) -> bool {
-    let (unowned, cause) = (ledger.holding(&UNOWNED, leg).qty, Some(PositionCause::Manual));
+    let unowned = ledger.holding(&UNOWNED, leg).qty;
+    let cause = Some(PositionCause::Manual);
     let posting = Posting { leg, change: unowned, cause, trade: Trade::default() };
     // Such a journal has no event of it, and the export has to add up.
     ledger.restore(&UNOWNED, leg, Holding::default());
     ledger.post(now, contract, &UNOWNED, posting.clone());
 
-    let (side, size) = (side_of(unowned), unowned.abs());
+    let side = side_of(unowned);
+    let size = unowned.abs();
     let against = ledger.holders(leg).map(|(owner, holding)| (owner.clone(), along(side, -holding.qty)));
     let holders: Vec<_> = against.filter(|(_, held)| *held > Decimal::ZERO && !unowned.is_zero()).collect();
     let of_its_size: Vec<_> = holders.iter().filter(|(_, held)| *held == size).collect();

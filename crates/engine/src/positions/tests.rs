@@ -19,7 +19,8 @@ pub fn holding(positions: &[(&str, &str)]) -> Positions {
 }
 
 fn read_with(books: &mut Positions, second: u64, qty: &str, unheard_since: Time) -> Reading {
-    let (now, rows) = (START + secs(second), [Position { leg: LEG, qty: number(qty), entry_price: None }]);
+    let now = START + secs(second);
+    let rows = [Position { leg: LEG, qty: number(qty), entry_price: None }];
     let occasion = Occasion {
         now,
         asked: now,
@@ -105,7 +106,8 @@ fn a_pair_from_an_old_journal_is_offset_where_it_is_clear_whose_it_was() {
 #[test]
 fn the_entry_price_is_the_average_of_what_opened_the_position() {
     let after = |inverse, trades: &[(&str, &str)]| {
-        let (mut ledger, contract) = (Ledger::default(), Contract { inverse, ..contract() });
+        let mut ledger = Ledger::default();
+        let contract = Contract { inverse, ..contract() };
         for (change, price) in trades {
             let posting =
                 Posting { leg: LEG, change: number(change), cause: None, trade: Trade::at(Some(number(price))) };
@@ -121,7 +123,8 @@ fn the_entry_price_is_the_average_of_what_opened_the_position() {
 #[test]
 fn a_close_that_is_heard_late_leaves_the_entry_price_that_it_would_have_left_in_time() {
     let price_after = |own: &[(&str, &str)], is_late: bool| {
-        let (mut ledger, owner) = (Ledger::default(), Name::new("a"));
+        let mut ledger = Ledger::default();
+        let owner = Name::new("a");
         ledger.restore(&owner, LEG, Holding { qty: number("4"), entry_price: Some(number("100")) });
         let close = fill("by hand", Side::Sell, Decimal::TWO, START);
         let close = Posting { leg: LEG, change: -close.qty, cause: None, trade: Trade::of(&close) };
@@ -129,7 +132,8 @@ fn a_close_that_is_heard_late_leaves_the_entry_price_that_it_would_have_left_in_
             ledger.post_outside(START, &contract(), &close);
         }
         for ((change, price), time_ms) in own.iter().zip(START.millis() + 1..) {
-            let (change, price) = (number(change), Some(number(price)));
+            let change = number(change);
+            let price = Some(number(price));
             ledger.post(START, &contract(), &owner, Posting { leg: LEG, change, cause: None, trade: Trade::at(price) });
             let fill = FillKey { venue_id: "own".into(), fill_id: Name::new(format!("{time_ms}")) };
             ledger.history.add(Booked {
@@ -166,7 +170,9 @@ fn outside_trades_keep_the_sum_and_never_enlarge_or_turn_a_strategys_position() 
         let mut books = holding(&sizes.each_ref().map(|(name, qty)| (*name, qty.as_str())));
         for step in 0..20 {
             let of_strategies = |books: &Positions| ["a", "b", "c"].map(|name| books.holding(&name.into(), LEG).qty);
-            let (change, total, before) = (tenths(-40..40), books.ledger.total(LEG), of_strategies(&books));
+            let change = tenths(-40..40);
+            let total = books.ledger.total(LEG);
+            let before = of_strategies(&books);
             books.on_outside_fill(START, LEG, fill(&step.to_string(), side_of(change), change.abs(), START));
             assert_eq!(books.ledger.total(LEG), total + change, "seed {seed}");
             assert_eq!(std::iter::from_fn(|| books.next_entry()).map(|entry| entry.change).sum::<Decimal>(), change);

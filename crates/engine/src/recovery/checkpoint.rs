@@ -89,11 +89,13 @@ impl Checkpoint {
         let Some(started_ms) = self.started.and_then(venue_ms) else { return };
         self.started = None;
         if self.trades_from_ms.is_none() {
-            (self.trades_from_ms, self.unsaved) = (Some(started_ms), true);
+            self.trades_from_ms = Some(started_ms);
+            self.unsaved = true;
         }
         // What happens during this run is news, whatever an earlier one took the time to be.
         if std::mem::take(&mut self.is_guessed) || started_ms < self.forced_from_ms {
-            (self.forced_from_ms, self.unsaved) = (started_ms, true);
+            self.forced_from_ms = started_ms;
+            self.unsaved = true;
         }
     }
 
@@ -103,7 +105,8 @@ impl Checkpoint {
 
     pub(super) fn advance(&mut self, read_until: Time) {
         if read_until >= self.read_until + SAVE_EVERY {
-            (self.read_until, self.unsaved) = (read_until, true);
+            self.read_until = read_until;
+            self.unsaved = true;
         }
     }
 
@@ -118,7 +121,8 @@ impl Checkpoint {
     /// A reading has booked what the venue did up to this time of its own.
     pub fn leave_forced_until(&mut self, time_ms: u64) {
         if time_ms > self.forced_from_ms {
-            (self.forced_from_ms, self.unsaved) = (time_ms, true);
+            self.forced_from_ms = time_ms;
+            self.unsaved = true;
         }
     }
 
@@ -154,7 +158,8 @@ impl Checkpoint {
 
     pub fn set_owed(&mut self, owed: Vec<Owed>) {
         if owed != self.owed {
-            (self.owed, self.unsaved) = (owed, true);
+            self.owed = owed;
+            self.unsaved = true;
         }
     }
 
@@ -164,7 +169,8 @@ impl Checkpoint {
 
     pub fn set_voided(&mut self, voided: Vec<Voided>) {
         if voided != self.voided {
-            (self.voided, self.unsaved) = (voided, true);
+            self.voided = voided;
+            self.unsaved = true;
         }
     }
 
@@ -173,7 +179,8 @@ impl Checkpoint {
     }
 
     pub fn set_native_memo(&mut self, memo: String) {
-        (self.native_memo, self.unsaved) = (memo, true);
+        self.native_memo = memo;
+        self.unsaved = true;
     }
 
     /// Its record, if it has changed.

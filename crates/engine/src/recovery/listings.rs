@@ -129,7 +129,8 @@ impl Listings {
 
     /// Adds a market that the wildcard's walks and reports have covered so far, so it needs no walk of its own.
     pub fn add_under(&mut self, wildcard: MarketId) {
-        let (id, market) = (self.markets.len(), self.markets[wildcard].clone());
+        let id = self.markets.len();
+        let market = self.markets[wildcard].clone();
         if let Some(walk) = self.scopes[market.scope].walk.as_mut().filter(|walk| walk.covered.contains(&wildcard)) {
             walk.covered.push(id);
         }
@@ -191,7 +192,8 @@ impl Listings {
         for (market, _) in self.markets.iter().zip(&profile.markets).filter(|(_, spec)| spec.reports == link) {
             let at = if market.resumable && profile.links[link].replays { now + REPLAY_WAIT } else { now };
             let scope = &mut self.scopes[market.scope];
-            (scope.orders_at, scope.not_before) = (scope.orders_at.min(at), scope.not_before.min(now));
+            scope.orders_at = scope.orders_at.min(at);
+            scope.not_before = scope.not_before.min(now);
         }
     }
 
@@ -273,7 +275,8 @@ impl Listings {
     }
 
     fn plan(&mut self, id: usize, view: &View<'_>, alarm: &mut Alarm) -> Option<Walk> {
-        let (now, scope) = (view.now, &self.scopes[id]);
+        let now = view.now;
+        let scope = &self.scopes[id];
         let fills_at = if scope.fills_since.is_some() { now } else { scope.fills_at };
         let markets =
             || (0..self.markets.len()).filter(|market| self.markets[*market].scope == id && view.used[*market]);
@@ -311,7 +314,9 @@ impl Listings {
             Some(since) => Query::Fills { scope: id, since, cursor: None },
             None => return None,
         };
-        let (seen, pages, seeks_owed) = (FxHashSet::default(), Pages::new(first), owed.is_some());
+        let seen = FxHashSet::default();
+        let pages = Pages::new(first);
+        let seeks_owed = owed.is_some();
         Some(Walk { started: now, covered, seen, fills_since, lists_orders, seeks_owed, pages, begun: false })
     }
 
@@ -348,7 +353,8 @@ impl Listings {
         walk.started = now;
         scope.fills_since = None;
         if walk.lists_orders {
-            (scope.orders_at, scope.listed) = (Time::NEVER, now);
+            scope.orders_at = Time::NEVER;
+            scope.listed = now;
         }
     }
 
@@ -392,7 +398,8 @@ impl Listings {
         let scope = &mut self.scopes[id];
         let walk = scope.walk.take()?;
         scope.backoff.reset();
-        (scope.failure, scope.denied) = (None, false);
+        scope.failure = None;
+        scope.denied = false;
         for market in &walk.covered {
             let market = &mut self.markets[*market];
             market.synced = true;
@@ -407,7 +414,8 @@ impl Listings {
             if now > scope.fills_not_before + RECENT {
                 scope.fills_backoff.reset();
             }
-            (scope.fills_at, scope.owed_read) = (Time::NEVER, walk.started);
+            scope.fills_at = Time::NEVER;
+            scope.owed_read = walk.started;
             scope.fills_not_before = now + scope.fills_backoff.next(random);
         }
         Some(walk)
@@ -424,7 +432,8 @@ impl Listings {
             scope.orders_at = now;
         }
         let count = scope.failure.as_ref().map_or(0, |(count, _)| *count);
-        (scope.failure, scope.denied) = (Some((count + 1, why.to_owned())), scope.denied || denied);
+        scope.failure = Some((count + 1, why.to_owned()));
+        scope.denied = scope.denied || denied;
         scope.not_before = now + scope.backoff.next(random);
     }
 }

@@ -179,7 +179,8 @@ impl Recovery {
 
     /// The calls that are due, lookups of our orders apart, most urgent first.
     pub fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm) -> Vec<Query> {
-        let (now, mut queries) = (view.now, Vec::new());
+        let now = view.now;
+        let mut queries = Vec::new();
         self.advance_checkpoint(view);
         self.tasks.wanted(now, view.authorised, alarm, &mut queries);
         if view.authorised {

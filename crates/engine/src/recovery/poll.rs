@@ -26,7 +26,8 @@ impl Poll {
     }
 
     pub fn on_sent(&mut self, now: Time) {
-        (self.sent, self.not_before) = (Some(now), now + self.least_wait);
+        self.sent = Some(now);
+        self.not_before = now + self.least_wait;
     }
 
     /// Returns when it was asked for.
@@ -36,6 +37,7 @@ impl Poll {
     }
 
     pub fn on_failed(&mut self, now: Time, random: &mut fastrand::Rng) {
-        (self.sent, self.not_before) = (None, now + self.backoff.next(random));
+        self.sent = None;
+        self.not_before = now + self.backoff.next(random);
     }
 }

@@ -137,7 +137,8 @@ impl Positions {
 
     pub fn on_failed(&mut self, now: Time, id: usize, random: &mut fastrand::Rng) {
         let scope = &mut self.0[id];
-        (scope.reading, scope.not_before) = (None, now + scope.comparison.backoff.next(random));
+        scope.reading = None;
+        scope.not_before = now + scope.comparison.backoff.next(random);
         scope.comparison.make_by(now);
     }
 }

@@ -88,7 +88,8 @@ impl Rules {
         let market = &mut self.markets[market];
         if market.failure.is_none() {
             let wait = (BLAME_WAIT.0 * (1 << market.blames.min(8))).min(BLAME_WAIT.1);
-            (market.due, market.blamed) = (market.due.min(market.read + wait), true);
+            market.due = market.due.min(market.read + wait);
+            market.blamed = true;
         }
         market.due
     }
@@ -145,8 +146,10 @@ impl Rules {
             };
             let explained = market.availability != Some(availability);
             market.blames = if std::mem::take(&mut market.blamed) && !explained { market.blames + 1 } else { 0 };
-            (market.availability, market.read, market.due, market.failure) =
-                (Some(availability), now, now + again, None);
+            market.availability = Some(availability);
+            market.read = now;
+            market.due = now + again;
+            market.failure = None;
             market.backoff.reset();
         }
     }
@@ -157,7 +160,8 @@ impl Rules {
         let concerned = if self.together { 0..self.markets.len() } else { asked..asked + 1 };
         for market in &mut self.markets[concerned] {
             let count = market.failure.as_ref().map_or(0, |(count, _)| *count);
-            (market.due, market.failure) = (due, Some((count + 1, why.to_owned())));
+            market.due = due;
+            market.failure = Some((count + 1, why.to_owned()));
         }
     }
 }

@@ -80,7 +80,8 @@ impl Strays {
 
     pub(super) fn on_sent(&mut self, venue_id: &Name) {
         if let Some(stray) = self.orders.get_mut(venue_id) {
-            (stray.due, stray.lookups) = (Time::NEVER, stray.lookups + 1);
+            stray.due = Time::NEVER;
+            stray.lookups += 1;
         }
     }
 

@@ -68,7 +68,9 @@ impl Sweeps {
     /// `in_doubt` says that a place or an amend may still be on its way.
     pub fn begin(&mut self, now: Time, market: MarketId, in_doubt: bool) {
         let sweep = self.running.entry(market).or_insert_with(|| Sweep::new(now, false));
-        (sweep.express, sweep.rounds, sweep.late_rounds) = (false, 0, if in_doubt { LATE_ROUNDS.0 } else { 0 });
+        sweep.express = false;
+        sweep.rounds = 0;
+        sweep.late_rounds = if in_doubt { LATE_ROUNDS.0 } else { 0 };
     }
 
     pub fn may_express(&self, now: Time) -> bool {
@@ -112,7 +114,8 @@ impl Sweeps {
 
     pub(super) fn on_failed(&mut self, now: Time, market: MarketId, random: &mut fastrand::Rng) {
         let Some(sweep) = self.running.get_mut(&market) else { return };
-        (sweep.awaited, sweep.due) = (false, now + sweep.backoff.next(random));
+        sweep.awaited = false;
+        sweep.due = now + sweep.backoff.next(random);
         sweep.is_tried = true;
     }
 
@@ -125,7 +128,9 @@ impl Sweeps {
         random: &mut fastrand::Rng,
     ) -> Option<Swept> {
         let sweep = self.running.get_mut(&market)?;
-        (sweep.awaited, sweep.due, sweep.rounds) = (false, now + sweep.backoff.next(random), sweep.rounds + 1);
+        sweep.awaited = false;
+        sweep.due = now + sweep.backoff.next(random);
+        sweep.rounds += 1;
         sweep.is_tried = true;
         let empty = count == Some(0);
         let go_on = !empty && sweep.rounds < BLIND_ROUNDS;
@@ -137,7 +142,8 @@ impl Sweeps {
             return None;
         }
         if !readable && sweep.late_rounds > 0 {
-            (sweep.late_rounds, sweep.due) = (sweep.late_rounds - 1, now + LATE_ROUNDS.1);
+            sweep.late_rounds -= 1;
+            sweep.due = now + LATE_ROUNDS.1;
             return None;
         }
         self.running.remove(&market);

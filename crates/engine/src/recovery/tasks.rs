@@ -81,18 +81,25 @@ impl Tasks {
     /// It has another request to make.
     pub(super) fn on_more(&mut self, now: Time, task: usize) {
         let task = &mut self.0[task];
-        (task.running, task.answered, task.due) = (false, true, now);
+        task.running = false;
+        task.answered = true;
+        task.due = now;
     }
 
     pub(super) fn on_done(&mut self, now: Time, task: usize, again: Duration) {
         let task = &mut self.0[task];
         task.backoff.reset();
-        (task.running, task.answered, task.awaited) = (false, true, false);
-        (task.due, task.not_before) = (task.due.min(now + again), now + again.min(secs(3)));
+        task.running = false;
+        task.answered = true;
+        task.awaited = false;
+        task.due = task.due.min(now + again);
+        task.not_before = now + again.min(secs(3));
     }
 
     pub(super) fn on_failed(&mut self, now: Time, task: usize, random: &mut fastrand::Rng) {
         let task = &mut self.0[task];
-        (task.running, task.due, task.not_before) = (false, now, now + task.backoff.next(random));
+        task.running = false;
+        task.due = now;
+        task.not_before = now + task.backoff.next(random);
     }
 }

@@ -41,7 +41,8 @@ fn rules_that_cannot_be_read_fail_their_own_market_only() {
 
 #[test]
 fn refusals_that_the_rules_do_not_explain_bring_ever_fewer_readings() {
-    let (mut rules, mut readings) = (rules_of_two_markets(), Vec::new());
+    let mut rules = rules_of_two_markets();
+    let mut readings = Vec::new();
     for second in 0..100 {
         let now = START + secs(second);
         rules.blame(0);
@@ -66,7 +67,8 @@ fn a_sweep_is_repeated_only_while_nothing_can_be_looked_up() {
 #[test]
 fn a_forced_fill_is_news_once_even_across_a_restart() {
     let fill = |id: &str, at: Time| outside_fill(id, Side::Buy, Decimal::ONE, at);
-    let (mut first, later) = (Checkpoint::new(START, None), START + secs(60));
+    let mut first = Checkpoint::new(START, None);
+    let later = START + secs(60);
     assert!(!first.take_forced(&fill("before the journal", START - secs(1))));
     assert!(first.take_forced(&fill("a", START)));
     let mut second = Checkpoint::new(later, first.take_unsaved().as_deref());

@@ -10,7 +10,8 @@ use super::limits::Proposal;
 use super::stakes::Stakes;
 
 pub(super) fn check(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Result<(), Error> {
-    let (positions, place) = (stakes.positions, proposal.place);
+    let positions = stakes.positions;
+    let place = proposal.place;
     let contract = &positions.contracts()[proposal.market];
     let spent = if place.side == Side::Sell { &contract.base } else { &contract.quote };
     let Some(coin) = spent.as_ref().filter(|_| contract.is_spot) else { return Ok(()) };

@@ -33,7 +33,8 @@ pub fn prevention(stakes: Stakes<'_>, order: &Order) -> SelfTradePrevention {
 /// The account's orders that an exit could meet, nearest first, where the venue would refuse the exit for that. Only an
 /// urgent exit goes before another exit.
 pub fn crossed_by(stakes: Stakes<'_>, orders: &Orders, exit: &Proposal<'_>, class: Class) -> Vec<OrderKey> {
-    let (place, other_side) = (exit.place, exit.place.side.opposite());
+    let place = exit.place;
+    let other_side = exit.place.side.opposite();
     let is_urgent = class == Class::UrgentExit;
     let may_give_way = |owner: &Name| is_urgent || owner != exit.strategy;
     let takes = class != Class::Entry && !place.post_only && !place.is_conditional();

@@ -38,7 +38,8 @@ impl Exit {
 }
 
 pub fn classify(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
-    let (exit, place) = (by_the_books(stakes, proposal), proposal.place);
+    let exit = by_the_books(stakes, proposal);
+    let place = proposal.place;
     if exit != Exit::No || !stakes.positions.is_unsure() {
         return exit;
     }
@@ -53,7 +54,8 @@ fn room_for(stakes: Stakes<'_>, (leg, place): (Leg, &Place), held: Decimal) -> D
 
 fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
     let Proposal { strategy, place, .. } = *proposal;
-    let (leg, side) = (proposal.leg(), place.side);
+    let leg = proposal.leg();
+    let side = place.side;
     let held = room_for(stakes, (leg, place), stakes.positions.closable(strategy, leg, side));
     // Its size is held to the position by a check of its own.
     if proposal.protective && held > Decimal::ZERO {
@@ -70,7 +72,8 @@ fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
     if held <= Decimal::ZERO && unowned.is_zero() {
         return Exit::No;
     }
-    let (kind, mut open) = (Kind::of(place), stakes.of(strategy, leg).open(side));
+    let kind = Kind::of(place);
+    let mut open = stakes.of(strategy, leg).open(side);
     open.remove(place, &proposal.old);
     let alike = open.kinds[kind as usize];
     if kind == Kind::Resting && alike.exits >= MAX_RESTING_EXITS {

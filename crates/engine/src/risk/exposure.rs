@@ -156,7 +156,9 @@ impl Exposure {
 
     /// The order has gone from `before` to `after`.
     pub fn shift(&mut self, order: &Order, inverse: bool, before: &Standing, after: &Standing) {
-        let (strategy, leg, place) = (order.strategy(), order.leg(), order.place());
+        let strategy = order.strategy();
+        let leg = order.leg();
+        let place = order.place();
         let value = plus(value_of(after, inverse), -value_of(before, inverse));
         self.all.shift(leg.market, before, after, value);
         self.strategies.entry(strategy.clone()).or_default().shift(leg.market, before, after, value);

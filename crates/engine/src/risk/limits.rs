@@ -43,7 +43,8 @@ impl Proposal<'_> {
 
     /// The highest price that it may trade at. `None` if that takes a live book, and there is none.
     pub(super) fn worst_price(&self) -> Option<Decimal> {
-        let (place, price) = (self.place, self.terms.price);
+        let place = self.place;
+        let price = self.terms.price;
         if let Some(value) = place.quote_qty {
             return value.checked_div(self.terms.qty).map(|price| price.trunc_with_scale(18));
         }
@@ -138,7 +139,8 @@ impl Table<'_> {
         };
         // An amend adds no order.
         if old.slots == 0 {
-            let (orders, limit) = (totals.orders + u32::from(!old.live), self.limits.max_open_orders);
+            let orders = totals.orders + u32::from(!old.live);
+            let limit = self.limits.max_open_orders;
             among_others("open orders", [Decimal::ONE, orders.into()], "max_open_orders", limit.map(Decimal::from))?;
         }
         self.check_open_value(totals, proposal)?;
@@ -153,7 +155,8 @@ impl Table<'_> {
         key: &str,
         pick: fn(&Sizes) -> Option<Decimal>,
     ) -> Result<Option<Decimal>, Breach> {
-        let (market, contracts) = (&proposal.place.market, self.stakes.positions.contracts());
+        let market = &proposal.place.market;
+        let contracts = self.stakes.positions.contracts();
         // A wildcard's limit is a general one in this respect.
         let has_own = |market: &Name| !is_wildcard(market) && self.limits.markets.get(market).and_then(pick).is_some();
         let Some(limit) = self.limit(proposal, pick) else { return Ok(None) };
@@ -199,7 +202,9 @@ impl Table<'_> {
     /// Any strategy can close its position at any time, so for the account an opposite one offsets nothing.
     pub fn check_position(&self, proposal: &Proposal<'_>, counts_stops: bool) -> Result<(), Breach> {
         let Some(limit) = self.limit(proposal, |sizes| sizes.max_position) else { return Ok(()) };
-        let (positions, leg, side) = (self.stakes.positions, proposal.leg(), proposal.place.side);
+        let positions = self.stakes.positions;
+        let leg = proposal.leg();
+        let side = proposal.place.side;
         // An entry waits in the queue for the reading.
         if proposal.leaving && !positions.is_read(leg.market) {
             return Err(Breach::Unread(
@@ -254,9 +259,11 @@ fn check_collar(percent: Decimal, proposal: &Proposal<'_>) -> Result<Option<Coll
     };
     let around = proposal.terms.trigger.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
     let (bid, ask) = around.ok_or_else(|| no_book("price_collar_percent"))?;
-    let (low, high) = (Collar::around(bid, Side::Sell, percent), Collar::around(ask, Side::Buy, percent));
+    let low = Collar::around(bid, Side::Sell, percent);
+    let high = Collar::around(ask, Side::Buy, percent);
     if let Some(price) = proposal.terms.price.filter(|price| !(low.limit..=high.limit).contains(price)) {
-        let (low, high) = (low.limit.normalize(), high.limit.normalize());
+        let low = low.limit.normalize();
+        let high = high.limit.normalize();
         return Err(Breach::Over(format!("price {price} is outside the collar of {low} to {high}")));
     }
     Ok(is_market_entry.then_some(if place.side == Side::Buy { high } else { low }))

@@ -92,8 +92,10 @@ impl Risk {
         proposal: &Proposal<'_>,
         exit: Exit,
     ) -> Result<Clearance, Error> {
-        let (place, stakes) = (proposal.place, self.stakes(positions));
-        let (class, mut collar) = (exit.class(place), None);
+        let place = proposal.place;
+        let stakes = self.stakes(positions);
+        let class = exit.class(place);
+        let mut collar = None;
         let is_blocked = match exit {
             Exit::OfOwn | Exit::OfUnowned => false,
             Exit::Unverified => check(stakes, limits, proposal).map(|_| false)?,
@@ -117,7 +119,8 @@ impl Risk {
         let is_early = is_paced && proposal.leaving && now < self.rates.free_at(limits, proposal.strategy, 0);
         let is_market = place.order_type == OrderType::Market;
         let valued_at = proposal.worst_price().filter(|price| is_market || Some(*price) > proposal.terms.price);
-        let (guards, is_blocked) = (proposal.protective, is_blocked || is_early);
+        let guards = proposal.protective;
+        let is_blocked = is_blocked || is_early;
         Ok(Clearance { class, guards, is_blocked, valued_at, collar, is_unflagged: false })
     }
 
@@ -162,7 +165,8 @@ fn check(stakes: Stakes<'_>, limits: Limits<'_>, proposal: &Proposal<'_>) -> Res
 
 /// Whether it is a stop or a close for orders that are still open here. Its sender may know of their fills already.
 fn awaits_entry(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
-    let (place, own) = (proposal.place, stakes.of(proposal.strategy, proposal.leg()));
+    let place = proposal.place;
+    let own = stakes.of(proposal.strategy, proposal.leg());
     let lacking = plus(proposal.left(), -own.closable(place.side));
     (place.only_closes() || place.is_conditional())
         && Decimal::ZERO < lacking

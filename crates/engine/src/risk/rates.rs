@@ -50,7 +50,8 @@ impl Rates {
         let new = || Rate { per_second, pace: new_pace(now, per_second), sent: VecDeque::new(), used: now };
         let rate = self.by_owner.entry(whose).or_insert_with(new);
         if rate.per_second != per_second {
-            (rate.per_second, rate.pace) = (per_second, new_pace(now, per_second));
+            rate.per_second = per_second;
+            rate.pace = new_pace(now, per_second);
         }
         rate.used = now;
         rate
@@ -88,7 +89,8 @@ impl Rates {
     pub fn on_stall(&mut self, since: Time, now: Time) {
         for rate in self.by_owner.values_mut() {
             for at in rate.sent.iter_mut().filter(|at| **at >= since) {
-                (*at, rate.used) = (now, now);
+                *at = now;
+                rate.used = now;
             }
         }
     }

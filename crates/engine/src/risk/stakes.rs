@@ -45,7 +45,8 @@ impl Stake<'_> {
     /// then the plain ones. Each kind is taken to be larger by the size given.
     pub fn may_be_swept_past(&self, side: Side, more_closing: Decimal, more_plain: Decimal) -> bool {
         let resting = self.open(side).kinds[Kind::Resting as usize];
-        let (closing, plain) = (resting.closing + more_closing, resting.staying - resting.closing + more_plain);
+        let closing = resting.closing + more_closing;
+        let plain = resting.staying - resting.closing + more_plain;
         plain > (self.closable(side) - closing).max(Decimal::ZERO)
     }
 

@@ -16,7 +16,8 @@ fn sell(qty: &str) -> Place {
 }
 
 fn proposal<'a>(strategy: &'a Name, place: &'a Place) -> Proposal<'a> {
-    let (terms, old) = (Terms::of(place), Standing::default());
+    let terms = Terms::of(place);
+    let old = Standing::default();
     Proposal {
         strategy,
         market: 0,
@@ -37,8 +38,8 @@ fn exit(risk: &Risk, positions: &Positions, strategy: &str, place: &Place) -> Ex
 }
 
 fn queue_exit(risk: &mut Risk, strategy: &str, qty: &str) {
-    let (mut orders, clearance) =
-        (Orders::new(AmendStyle::InPlace), Clearance { class: Class::RestingExit, ..Clearance::default() });
+    let mut orders = Orders::new(AmendStyle::InPlace);
+    let clearance = Clearance { class: Class::RestingExit, ..Clearance::default() };
     orders.place(1, START, NewOrder { clearance, ..new_order(strategy, "o", Side::Sell, "1000", qty) });
     let change = orders.next_change(START).unwrap();
     risk.apply(&orders[1], false, &change);
@@ -53,7 +54,8 @@ fn refusal(positions: &Positions, sizes: Sizes, proposal: &Proposal<'_>) -> Opti
 
 #[test]
 fn an_exit_shrinks_the_strategys_own_position_on_its_own_leg() {
-    let (mut risk, books) = (Risk::default(), holding(&[("a", "5")]));
+    let mut risk = Risk::default();
+    let books = holding(&[("a", "5")]);
     let reduce_only = Place { reduce_only: true, ..sell("5") };
     assert_eq!([sell("5"), sell("5.1")].map(|place| exit(&risk, &books, "a", &place)), [Exit::OfOwn, Exit::No]);
     assert_eq!(exit(&risk, &books, "b", &reduce_only), Exit::No);
@@ -66,7 +68,8 @@ fn an_exit_shrinks_the_strategys_own_position_on_its_own_leg() {
 
 #[test]
 fn what_nobody_owns_is_closed_only_by_reduce_only_once_and_when_the_venue_has_borne_it_out() {
-    let (mut risk, mut books) = (Risk::default(), holding(&[("a", "5")]));
+    let mut risk = Risk::default();
+    let mut books = holding(&[("a", "5")]);
     let close = |qty| Place { reduce_only: true, ..sell(qty) };
     read(&mut books, 5, "8");
     assert_eq!(exit(&risk, &books, "b", &close("3")), Exit::No);

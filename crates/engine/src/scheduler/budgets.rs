@@ -155,7 +155,8 @@ impl Budgets {
         let ledgers = ledgers.and_then(|json| serde_json::from_str::<Ledgers>(json).ok());
         let ledgers = ledgers.filter(|ledgers| now < ledgers.at + LEDGERS_LAST);
         for budget in &mut self.all {
-            let (key, limit) = (budget.key.clone(), budget.spec.limit);
+            let key = budget.key.clone();
+            let limit = budget.spec.limit;
             if let Some(ledger) = ledgers.as_ref().and_then(|ledgers| ledgers.by_key.get(&key)) {
                 ledger.iter().for_each(|(at, units)| budget.restore((*at).min(now + secs(1)), *units));
                 continue;

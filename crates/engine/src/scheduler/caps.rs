@@ -51,7 +51,8 @@ impl Cap {
                 && order.has_kept_its_slot()
                 && (!is_cancelled || order.last_request() > Some(refused))
         });
-        let (limit, published) = (held.len() as u32 + self.foreign, profile.caps[id].limit);
+        let limit = held.len() as u32 + self.foreign;
+        let published = profile.caps[id].limit;
         self.learnt = (limit < published).then_some(Learnt { limit, raise_at: now + RAISE_EVERY, step: 1 });
     }
 }

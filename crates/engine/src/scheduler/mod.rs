@@ -191,7 +191,9 @@ impl Scheduler {
 
     /// Brings the caps, the reserves and the queues up to date with an order.
     pub fn apply(&mut self, now: Time, profile: &Profile, order: &Order, change: &Change) {
-        let (before, after, market) = (&change.before, &change.after, order.market());
+        let before = &change.before;
+        let after = &change.after;
+        let market = order.market();
         if (before.slots, before.conditional) != (after.slots, after.conditional) {
             self.caps.count_own(profile, market, before.conditional, before.slots, 0);
             self.caps.count_own(profile, market, after.conditional, 0, after.slots);
@@ -303,7 +305,9 @@ impl Scheduler {
             Orders(Batch),
         }
         self.permits.update_reserves(budgets);
-        let (now, profile, queue) = (ways.now, ways.venue.profile(), self.pools[pool].queue(rank));
+        let now = ways.now;
+        let profile = ways.venue.profile();
+        let queue = self.pools[pool].queue(rank);
         // Markets of one group draw on the same budgets, so what one of them has no room for, none has.
         let mut no_room = SmallVec::<[(OrderLane, Priority); 4]>::new();
         let (found, item) = queue.next(|strategy, lane, item| {
@@ -394,7 +398,8 @@ impl Scheduler {
         let blend =
             |average: u64, sample| if average == 0 { micros(sample) } else { (average * 7 + micros(sample)) / 8 };
         if let Some(usage) = self.usage.get_mut(strategy) {
-            (usage.wait, usage.latency) = (blend(usage.wait, wait), blend(usage.latency, latency));
+            usage.wait = blend(usage.wait, wait);
+            usage.latency = blend(usage.latency, latency);
         }
     }
 
@@ -450,7 +455,8 @@ impl Scheduler {
                         self.wait_reason(budgets, ways, gate, strategy, lane).to_string(),
                     ),
                 };
-                let (strategy, longest_ms) = (Some(strategy.clone()), millis(ways.now.since(since)));
+                let strategy = Some(strategy.clone());
+                let longest_ms = millis(ways.now.since(since));
                 let wait = WaitStatus { strategy, market, op: op.into(), count: count as u64, longest_ms, reason };
                 merge_wait(&mut waits, wait);
             }

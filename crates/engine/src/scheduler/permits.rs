@@ -67,7 +67,9 @@ impl Permits {
             };
             budgets.open(key.into(), spec, settings.burst_percent)
         };
-        let (indexes, reserves, markets) = (profile.budgets.iter().map(open).collect(), Vec::new(), Vec::new());
+        let indexes = profile.budgets.iter().map(open).collect();
+        let reserves = Vec::new();
+        let markets = Vec::new();
         Permits {
             indexes,
             reserves,
@@ -100,7 +102,8 @@ impl Permits {
                 }
             }
         }
-        (self.reserves_changed, self.reserve_percent) = (true, settings.cancel_reserve_percent);
+        self.reserves_changed = true;
+        self.reserve_percent = settings.cancel_reserve_percent;
     }
 
     /// From now on spends from the budgets of `other`, which has turned out to be the same account at the venue.
@@ -336,7 +339,8 @@ impl Permits {
             if self.indexes.len() > 16 && budget.spent == 0 && budget.reserve() == 0 && closed.is_none() {
                 continue;
             }
-            let (used, outside) = (budget.used(now) as u32, budget.outside(now));
+            let used = budget.used(now) as u32;
+            let outside = budget.outside(now);
             let reserved = budget.reserve() + budget.exit_reserve();
             let row = BudgetStatus {
                 limit: budget.spec.limit,

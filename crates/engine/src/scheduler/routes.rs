@@ -132,8 +132,11 @@ impl Routes {
         priority: Priority,
         waiting: usize,
     ) -> Result<(Route, u32), NoRoute> {
-        let (now, all) = (ways.now, ways.venue.profile().markets[lane.market].routes(lane.verb));
-        let (mut best, mut way, mut usable) = (u8::MAX, Via::Rest, 0_u32);
+        let now = ways.now;
+        let all = ways.venue.profile().markets[lane.market].routes(lane.verb);
+        let mut best = u8::MAX;
+        let mut way = Via::Rest;
+        let mut usable = 0_u32;
         for (index, route) in all.iter().enumerate() {
             let penalty = self.penalty(now, lane, route.via);
             if !lane.fits(route)
@@ -144,7 +147,9 @@ impl Routes {
                 continue;
             }
             if penalty < best {
-                (best, way, usable) = (penalty, route.via, 0);
+                best = penalty;
+                way = route.via;
+                usable = 0;
             }
             if route.via == way || priority != Priority::Order {
                 usable |= 1 << index;
@@ -167,7 +172,8 @@ impl Routes {
                     && let room = permits.room(budgets, now, &route.item_cost, priority, route.batch as u32)
                     && room >= *least
                 {
-                    let (cost, item_cost) = (Cost::from_slice(&route.cost), Cost::from_slice(&route.item_cost));
+                    let cost = Cost::from_slice(&route.cost);
+                    let item_cost = Cost::from_slice(&route.item_cost);
                     return Ok((Route { cost, item_cost, ..*route }, room));
                 }
             }

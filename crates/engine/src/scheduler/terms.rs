@@ -34,7 +34,8 @@ impl Terms {
             Some(earlier) if earlier.given == spec.limit => earlier.spec.limit.min(ceiling),
             _ => spec.limit,
         };
-        let (given, spec) = (spec.limit, BudgetSpec { limit, ..spec.clone() });
+        let given = spec.limit;
+        let spec = BudgetSpec { limit, ..spec.clone() };
         self.0.push(View { account: account.clone(), spec, given, ceiling, burst_percent });
     }
 

@@ -39,9 +39,11 @@ impl Rig {
         let mut settings = account(adapter, &[market]);
         settings.venue.limits =
             limits.iter().map(|&(name, limit)| (name.into(), Limit { limit, window: None })).collect();
-        let (venue, mut budgets) = (venue::new(&settings.venue).unwrap(), Budgets::default());
+        let venue = venue::new(&settings.venue).unwrap();
+        let mut budgets = Budgets::default();
         let scheduler = Scheduler::new(&mut budgets, venue.profile(), &settings);
-        let (links, orders) = (connected(START, venue.profile()), Orders::new(venue.profile().amend));
+        let links = connected(START, venue.profile());
+        let orders = Orders::new(venue.profile().amend);
         Rig { now: START, venue, links, budgets, scheduler, orders, last_id: 0 }
     }
 
@@ -84,7 +86,9 @@ impl Rig {
         });
         let Turn::Orders(batch, key) = turn? else { return None };
         self.last_id += 1;
-        let (now, id, budgets) = (self.now, self.last_id, &mut self.budgets);
+        let now = self.now;
+        let id = self.last_id;
+        let budgets = &mut self.budgets;
         self.scheduler.charge_order(now, &batch, &self.orders[key], 1, &mut fastrand::Rng::with_seed(1));
         let permit = self.scheduler.permits.permit_orders(budgets, now, &batch.route, 1, batch.priority).unwrap();
         drop(self.scheduler.flights.launch(budgets, now, (id, Request::Dial), permit, NetAction::DropHttp));
@@ -187,7 +191,8 @@ fn a_refused_cancel_takes_the_other_way_and_then_its_market_backs_off() {
 
 #[test]
 fn a_cap_is_learnt_from_the_orders_that_the_venue_surely_held_when_it_refused() {
-    let (mut rig, mut orders) = (Rig::new(&RAILS, "ETH-USDT", &[]), Orders::new(AmendStyle::InPlace));
+    let mut rig = Rig::new(&RAILS, "ETH-USDT", &[]);
+    let mut orders = Orders::new(AmendStyle::InPlace);
     // The ninth has filled at some time, the tenth is refused, and the last has left after that.
     for key in (1..=11).filter(|key| *key != 10) {
         orders.place(key, START, new_order("a", &key.to_string(), Side::Buy, "250", "1"));
@@ -195,7 +200,8 @@ fn a_cap_is_learnt_from_the_orders_that_the_venue_surely_held_when_it_refused() 
         let status = if key == 9 { Status::Filled } else { Status::Open };
         orders.on_report(START, report(&format!("X{key}"), Some(100 + key), status));
     }
-    let (caps, profile) = (&mut rig.scheduler.caps, rig.venue.profile());
+    let caps = &mut rig.scheduler.caps;
+    let profile = rig.venue.profile();
     caps.on_refusal((START, 110), profile, 0, false);
     caps.count_foreign(profile, 0, false, true);
     caps.on_listing(START + secs(1), profile, &orders, 0, START + secs(1));

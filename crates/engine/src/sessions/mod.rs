@@ -185,7 +185,9 @@ impl Sessions {
         self.heartbeats_at = self.heartbeats_at.min(heartbeat.map_or(Time::NEVER, |limit| shared.now + limit));
         self.clients.entry(id).and_modify(|client| {
             client.replayed = hello.since.filter(|_| hello.strategy.is_some());
-            (client.greeted, client.strategy, client.heartbeat) = (true, hello.strategy, heartbeat);
+            client.greeted = true;
+            client.strategy = hello.strategy;
+            client.heartbeat = heartbeat;
         });
         Ok(reply)
     }

@@ -58,7 +58,8 @@ impl Sessions {
     /// Returns whether any has more to come.
     pub fn replay(&mut self, history: &dyn History, shared: &mut Shared) -> bool {
         let replaying = self.clients.values().filter(|client| client.replayed.is_some()).count();
-        let (most, mut more) = ((PAGE / replaying.max(1)).max(LEAST_PAGE), false);
+        let most = (PAGE / replaying.max(1)).max(LEAST_PAGE);
+        let mut more = false;
         for (id, client) in self.clients.iter_mut().filter(|_| replaying > 0) {
             let (Some(seq), Some(name), false) = (client.replayed, &client.strategy, shared.out.is_congested(*id))
             else {

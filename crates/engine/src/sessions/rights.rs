@@ -109,7 +109,8 @@ impl Sessions {
         settings: &Settings,
         grants: &Grants,
     ) -> Result<(), Error> {
-        let (client, is_private) = (&self.clients[&id], PRIVATE_CHANNELS.contains(&channel.as_str()));
+        let client = &self.clients[&id];
+        let is_private = PRIVATE_CHANNELS.contains(&channel.as_str());
         if [ORDERS, TRAFFIC].contains(channel) {
             Identity { greeted: true, admin: client.admin, strategy: None }.check_admin()?;
         }

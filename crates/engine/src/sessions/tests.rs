@@ -98,7 +98,9 @@ fn a_strategy_that_is_not_back_after_a_restart_loses_its_orders_and_is_then_forg
 
 #[test]
 fn a_reload_that_gives_the_name_to_another_user_revokes_it() {
-    let (mut desk, name, account) = (Desk::new(&[("a", Some(1000))]), "a".into(), "main".into());
+    let mut desk = Desk::new(&[("a", Some(1000))]);
+    let name = "a".into();
+    let account = "main".into();
     desk.hello(1, UID, Hello::new("a"), Stake::None).unwrap();
     assert!(desk.shared.grants.check(&name, &account, None).is_ok());
     desk.sessions.regrant(&settings(&[("a", Some(1001))]), &mut desk.shared.grants);

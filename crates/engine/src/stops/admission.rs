@@ -50,7 +50,8 @@ pub fn is_protection(stakes: Stakes<'_>, order: &Order) -> bool {
 
 /// Whether a stop that is not protective becomes so when its strategy's quotes are pulled for good.
 pub fn outlasts_quotes(stakes: Stakes<'_>, order: &Order) -> bool {
-    let (place, own) = (order.place(), stakes.of(order.strategy(), order.leg()));
+    let place = order.place();
+    let own = stakes.of(order.strategy(), order.leg());
     // The entry that it was placed for may fill before its cancel arrives.
     let may_be_held = place.only_closes() && own.is_entering(place.side);
     place.is_conditional() && !order.is_cancelling() && (own.closable(place.side) > Decimal::ZERO || may_be_held)
@@ -78,7 +79,8 @@ pub fn fit_to_share(view: View<'_>, proposal: &Proposal<'_>, own: Option<OrderKe
     {
         return Ok(terms.qty);
     }
-    let (stake, kind) = (view.stakes.of(strategy, leg), Kind::of(place));
+    let stake = view.stakes.of(strategy, leg);
+    let kind = Kind::of(place);
     let mut open = stake.open(place.side);
     open.remove(place, &old);
     let alike = open.kinds[kind as usize];
@@ -113,7 +115,8 @@ struct Rivals {
 
 /// A later stop that guards nothing does not take the place of `own`.
 fn rivals(view: View<'_>, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Rivals {
-    let (orders, place) = (view.orders, proposal.place);
+    let orders = view.orders;
+    let place = proposal.place;
     let is_alike = |order: &Order| {
         let other = order.place();
         (order.leg(), other.side, other.trigger_direction) == (proposal.leg(), place.side, place.trigger_direction)
@@ -160,7 +163,8 @@ pub(super) fn admit(
     is_entry: bool,
 ) -> Result<Passage, Error> {
     let Proposal { strategy, place, .. } = *proposal;
-    let (leg, mut is_blocked) = (proposal.leg(), false);
+    let leg = proposal.leg();
+    let mut is_blocked = false;
     if place.is_trailing() {
         is_blocked |= check_trailing(view, tied, proposal)?;
     }
@@ -192,7 +196,8 @@ pub(super) fn admit(
 
 /// Whether its strategy may end up with the position that the entry's side opens.
 fn entry_may_open(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
-    let (stake, side) = (stakes.of(proposal.strategy, proposal.leg()), proposal.place.side);
+    let stake = stakes.of(proposal.strategy, proposal.leg());
+    let side = proposal.place.side;
     let added = proposal.left() - proposal.old.left;
     let rests = Kind::of(proposal.place) == Kind::Resting;
     stake.reach(side) + added > Decimal::ZERO || (rests && stake.may_be_swept_past(side, Decimal::ZERO, added))
@@ -200,7 +205,8 @@ fn entry_may_open(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
 
 /// Whether it is a resting reduce-only order that may leave its strategy's plain exits with nothing to close.
 fn makes_exits_open(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
-    let (stake, place) = (stakes.of(proposal.strategy, proposal.leg()), proposal.place);
+    let stake = stakes.of(proposal.strategy, proposal.leg());
+    let place = proposal.place;
     let is_swept_past = |size| stake.may_be_swept_past(place.side, size - proposal.old.left, Decimal::ZERO);
     let is_resting_close = place.only_closes() && Kind::of(place) == Kind::Resting;
     is_resting_close && is_swept_past(proposal.left()) && !is_swept_past(Decimal::ZERO)
@@ -211,16 +217,20 @@ fn makes_exits_open(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> bool {
 /// The protective stops that one move of the price sets off may together close no more than the strategy holds.
 fn check_protective(view: View<'_>, proposal: &Proposal<'_>, own: Option<OrderKey>) -> Result<bool, Error> {
     let Proposal { strategy, market, place, .. } = *proposal;
-    let (leg, positions) = (proposal.leg(), view.stakes.positions);
+    let leg = proposal.leg();
+    let positions = view.stakes.positions;
     let is_hedged =
         Leg::all(market).into_iter().any(|leg| !leg.is_net() && !positions.holding(strategy, leg).qty.is_zero());
     if is_hedged && leg.is_net() {
         let message = format!("{} is in hedge mode, so a protective stop needs `position_index`", place.market);
         return Err(Error::new(ErrorCode::InvalidOrder, message));
     }
-    let (room, rivals) = (room_for_stops(view.stakes, strategy, leg, place.side), rivals(view, proposal, own));
+    let room = room_for_stops(view.stakes, strategy, leg, place.side);
+    let rivals = rivals(view, proposal, own);
     if !is_only_moved(view, proposal, own) && proposal.left() + rivals.staying > room {
-        let (left, room, others) = (proposal.left().normalize(), room.normalize(), rivals.staying.normalize());
+        let left = proposal.left().normalize();
+        let room = room.normalize();
+        let others = rivals.staying.normalize();
         let taken = if others.is_zero() { String::new() } else { format!(", and other stops for {others}") };
         let message = format!(
             "a protective stop for {left} needs as much of a position to close: {strategy} has {room} in {}{taken}",
@@ -235,7 +245,8 @@ fn check_protective(view: View<'_>, proposal: &Proposal<'_>, own: Option<OrderKe
 /// A leg has one trailing stop, which closes its whole position. Returns whether another is still being cancelled.
 fn check_trailing(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>) -> Result<bool, Error> {
     let Proposal { strategy, market, place, .. } = *proposal;
-    let (leg, name) = (proposal.leg(), &place.market);
+    let leg = proposal.leg();
+    let name = &place.market;
     let mut others = tied.iter().filter(|(_, order)| order.place().is_trailing()).peekable();
     let follows_another = others.peek().is_some();
     if view.orders.foreign().has_trailing_stop(market) || others.any(|(_, order)| !order.is_cancelling()) {
@@ -256,7 +267,8 @@ fn check_trailing(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>) -> R
 
 /// The venue makes attached stops only for what an order adds to the account's position.
 fn check_attached(view: View<'_>, proposal: &Proposal<'_>) -> Result<(), Error> {
-    let (place, closing_side) = (proposal.place, proposal.place.side.opposite());
+    let place = proposal.place;
+    let closing_side = proposal.place.side.opposite();
     if !is_opposed(view.stakes, proposal.strategy, proposal.leg(), closing_side) {
         return Ok(());
     }
@@ -271,7 +283,8 @@ fn check_attached(view: View<'_>, proposal: &Proposal<'_>) -> Result<(), Error> 
 /// An entry must not void or enlarge a neighbour's stop or close. Returns whether it has to wait for one to be replaced
 /// or cancelled.
 fn check_entry(view: View<'_>, tied: &Tied<'_>, proposal: &Proposal<'_>, may_oppose: bool) -> Result<bool, Error> {
-    let (place, mut must_wait) = (proposal.place, false);
+    let place = proposal.place;
+    let mut must_wait = false;
     let opposes_unowned =
         may_oppose && view.stakes.positions.closable(&UNOWNED, proposal.leg(), place.side) > Decimal::ZERO;
     if opposes_unowned && view.orders.foreign().has_close(proposal.market, place.side) {

@@ -176,7 +176,8 @@ impl Stops {
     pub fn on_change(&mut self, view: View<'_>, change: &Change) -> bool {
         let order = &view.orders[change.key];
         let is_void = self.voids.on_change(view, change);
-        let (market, is_new_or_over) = (order.market(), change.before.live != change.after.live);
+        let market = order.market();
+        let is_new_or_over = change.before.live != change.after.live;
         let is_tied = is_tied(order.place());
         if is_tied && change.after.live && is_new_or_over {
             self.tied.entry(market).or_default().insert(change.key);

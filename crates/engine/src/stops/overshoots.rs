@@ -37,7 +37,9 @@ impl Overshoots {
 
     /// `opened` is the position that the owner was not to have.
     pub fn add(&mut self, account: &Name, owner: &Name, leg: Leg, opened: Decimal) {
-        let (account, side, qty) = (account.clone(), side_of(opened), opened.abs());
+        let account = account.clone();
+        let side = side_of(opened);
+        let qty = opened.abs();
         let key = (leg, owner.clone());
         let earlier =
             self.0.get(&key).filter(|earlier| earlier.side == side).map_or(Decimal::ZERO, |earlier| earlier.qty);
@@ -79,7 +81,9 @@ impl Overshoots {
 impl Overshoot {
     /// Returns whether anything is left to do.
     fn review(&mut self, review: &mut Review<'_>, owner: &Name, leg: Leg) -> bool {
-        let (view, facts, side) = (review.view, review.facts, self.side.opposite());
+        let view = review.view;
+        let facts = review.facts;
+        let side = self.side.opposite();
         let contract = &view.stakes.positions.contracts()[leg.market];
         let qty = to_step(self.qty, contract.lot, false);
         if qty.is_zero() || self.tries == MOST_TRIES {
@@ -105,7 +109,8 @@ impl Overshoot {
             };
             let text = format!("going to trade back the {qty} that a close of {owner} has opened in {}", contract.name);
             review.actions.push(Action::Warn(text));
-            let (owner, place) = (owner.clone(), Box::new(place));
+            let owner = owner.clone();
+            let place = Box::new(place);
             review.actions.push(Action::Place { owner, place, parent: None, clearance: None, ttl: TTL });
         }
         true

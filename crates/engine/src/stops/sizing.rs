@@ -63,7 +63,8 @@ pub(super) fn review(review: &mut Review<'_>, own: &Tied<'_>) {
 /// A stop for all of its strategy's share. It leaves out only what later attached stops close at the same price, and keeps
 /// a lot even then, since nothing would bring it back.
 fn size_whole(review: &mut Review<'_>, own: &Tied<'_>, key: OrderKey) {
-    let (stakes, stop) = (review.view.stakes, &review.view.orders[key]);
+    let stakes = review.view.stakes;
+    let stop = &review.view.orders[key];
     let share = room_for_closes(stakes, stop.strategy(), stop.leg(), stop.place().side);
     if share.is_zero() {
         return review.actions.push(Action::Cancel(key, Reason::POSITION_CLOSED));
@@ -101,12 +102,14 @@ fn awaits_fill(review: &Review<'_>, stop: &Order) -> bool {
 
 /// It is a reduce-only stop whose entry is being cancelled, and may yet turn out to have filled.
 fn awaits_cancel(review: &Review<'_>, stop: &Order) -> bool {
-    let (place, own) = (stop.place(), review.view.stakes.of(stop.strategy(), stop.leg()));
+    let place = stop.place();
+    let own = review.view.stakes.of(stop.strategy(), stop.leg());
     place.only_closes() && !place.protective && !own.open(place.side.opposite()).cancelling().is_zero()
 }
 
 fn size_guards(review: &mut Review<'_>, mut stops: Vec<(OrderKey, &Order)>) {
-    let (stakes, orders) = (review.view.stakes, review.view.orders);
+    let stakes = review.view.stakes;
+    let orders = review.view.orders;
     stops.retain(|(_, stop)| !awaits_fill(review, stop) && !awaits_cancel(review, stop));
     // Pairs come before single stops, so that both of a pair fare alike: the venue cancels the two together.
     // One that the venue has yet to confirm may never be there, so no other is given up for it.
@@ -149,9 +152,13 @@ fn size_guards(review: &mut Review<'_>, mut stops: Vec<(OrderKey, &Order)>) {
 
 /// Reduce-only orders that are not protective. Each stop may cover the whole share, and those that rest do so together.
 fn size_closes(review: &mut Review<'_>, own: &Tied<'_>) {
-    let (stakes, orders, mut resting) = (review.view.stakes, review.view.orders, [Decimal::ZERO; 2]);
+    let stakes = review.view.stakes;
+    let orders = review.view.orders;
+    let mut resting = [Decimal::ZERO; 2];
     for (key, order) in own {
-        let (strategy, leg, place) = (order.strategy(), order.leg(), order.place());
+        let strategy = order.strategy();
+        let leg = order.leg();
+        let place = order.place();
         // One that is queued is cut as it leaves.
         let is_out = order.is_working() && place.only_closes() && !place.is_immediate();
         if !is_out || order.is_missing() || !orders.stand_ins(*key).is_empty() {
@@ -207,8 +214,10 @@ fn trim(review: &mut Review<'_>, key: OrderKey, keep: Decimal) {
 
 /// Has `left` of the order rest, now or later. Only a size that the venue does not take is a reason to give that up.
 fn resize(review: &mut Review<'_>, key: OrderKey, left: Decimal) -> bool {
-    let (view, facts) = (review.view, review.facts);
-    let (order, profile) = (&view.orders[key], view.venue.profile());
+    let view = review.view;
+    let facts = review.facts;
+    let order = &view.orders[key];
+    let profile = view.venue.profile();
     let can_amend = order.is_queued() || profile.amend_conditional;
     let qty = if can_amend { order.filled() + left } else { left };
     let passes = |qty| view.venue.check(order.market(), order.place(), &mut order.price(), qty, view.now).is_ok();

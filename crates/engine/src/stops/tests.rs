@@ -30,7 +30,8 @@ fn stop(id: &str, qty: &str) -> Place {
 
 impl Desk {
     fn new() -> Desk {
-        let (orders, mut positions) = (Orders::new(AmendStyle::InPlace), holding(&[("a", "2"), ("b", "2")]));
+        let orders = Orders::new(AmendStyle::InPlace);
+        let mut positions = holding(&[("a", "2"), ("b", "2")]);
         read(&mut positions, 0, "4");
         let venue = venue(&BYBIT, &["linear:ETHUSDT"]);
         Desk { stops: Stops::default(), orders, risk: Risk::default(), positions, venue }
@@ -56,7 +57,9 @@ impl Desk {
 
     /// Sends an order of `a`, which the venue takes unless there is a code for a refusal.
     fn place(&mut self, key: OrderKey, place: Place, parent: Option<Name>, refusal: Option<&str>) {
-        let (terms, deadline, clearance) = (Terms::of(&place), Time::NEVER, Clearance::GUARD);
+        let terms = Terms::of(&place);
+        let deadline = Time::NEVER;
+        let clearance = Clearance::GUARD;
         let order = NewOrder { strategy: "a".into(), place, parent, market: 0, terms, deadline, clearance };
         self.orders.place(key, START, order);
         self.orders.send(key, START, key, terms, terms.qty);
@@ -77,7 +80,8 @@ impl Desk {
     }
 
     fn review(&mut self, second: u64) -> Vec<Action> {
-        let (stakes, now) = (self.risk.stakes(&self.positions), START + secs(second));
+        let stakes = self.risk.stakes(&self.positions);
+        let now = START + secs(second);
         let view = View { now, orders: &self.orders, stakes, venue: &*self.venue };
         let facts = Facts {
             are_fills_read: true,
@@ -152,7 +156,9 @@ fn it_covers_only_what_the_owners_new_stops_leave() {
 
 #[test]
 fn it_goes_with_the_position_to_a_new_owner() {
-    let (mut desk, from, to) = (Desk::voided(), Name::new("a"), Name::new("renamed"));
+    let mut desk = Desk::voided();
+    let from = Name::new("a");
+    let to = Name::new("renamed");
     desk.positions.transfer(START, LEG, (&from, &to), Decimal::MAX);
     desk.stops.hand_over(LEG, &from, &to);
     desk.settle();

@@ -68,7 +68,9 @@ pub(super) fn review(review: &mut Review<'_>, own: &Tied<'_>) {
 
 /// The flag is what keeps a stop from opening a position after a close by hand, while the gateway is down.
 fn has_wrong_flag(review: &Review<'_>, order: &Order) -> bool {
-    let (strategy, leg, side) = (order.strategy(), order.leg(), order.place().side);
+    let strategy = order.strategy();
+    let leg = order.leg();
+    let side = order.place().side;
     let is_opposed = is_opposed(review.view.stakes, strategy, leg, side);
     if order.is_unflagged() {
         !is_opposed && !review.sides.is_taken_by_other_than(strategy, leg, side)
@@ -78,8 +80,11 @@ fn has_wrong_flag(review: &Review<'_>, order: &Order) -> bool {
 }
 
 fn begin(review: &mut Review<'_>, key: OrderKey) {
-    let (view, order) = (review.view, &review.view.orders[key]);
-    let (strategy, leg, side) = (order.strategy(), order.leg(), order.place().side);
+    let view = review.view;
+    let order = &review.view.orders[key];
+    let strategy = order.strategy();
+    let leg = order.leg();
+    let side = order.place().side;
     let terms = order.terms(Stage::Confirmed);
     let is_due = view.orders.stand_ins(key).is_empty()
         && is_at_rest(order)

@@ -56,7 +56,9 @@ fn carried_out(stop: Place) -> Place {
 
 fn remainder(order: &Order) -> Voided {
     let terms = order.terms(Stage::Confirmed);
-    let (price, qty, trigger_price) = (terms.price, order.left(), terms.trigger);
+    let price = terms.price;
+    let qty = order.left();
+    let trigger_price = terms.trigger;
     let place = Place { price, qty, trigger_price, ttl_ms: None, native: None, ..order.place().clone() };
     Voided {
         owner: order.strategy().clone(),
@@ -92,7 +94,8 @@ impl Voids {
 
     /// Returns whether the venue has just voided the order.
     pub fn on_change(&mut self, view: View<'_>, change: &Change) -> bool {
-        let (now, order) = (view.now, &view.orders[change.key]);
+        let now = view.now;
+        let order = &view.orders[change.key];
         self.0.retain_mut(|void| !void.is_made_up_by(order) || void.follow(now, view.venue, order, change));
         let is_void = is_void(view.stakes.positions, order, change);
         if is_void {
@@ -136,7 +139,8 @@ impl Void {
 
     /// Whether another order does the job of the one that was voided.
     fn is_replaced_by(&self, other: &Order) -> bool {
-        let (own, theirs) = (&self.voided.place, other.place());
+        let own = &self.voided.place;
+        let theirs = other.place();
         let closes_the_same = (other.strategy(), other.leg(), theirs.side) == (&self.voided.owner, self.leg, own.side);
         let kind = |place: &Place| (place.is_conditional(), place.trigger_direction);
         if self.is_owed_its_close() || !closes_the_same || kind(own) != kind(theirs) || other.is_cancelling() {
@@ -156,7 +160,8 @@ impl Void {
     }
 
     fn must_wait(&self, review: &Review<'_>) -> bool {
-        let (view, facts) = (review.view, review.facts);
+        let view = review.view;
+        let facts = review.facts;
         let is_confirmed = view.stakes.positions.is_confirmed(self.leg) || view.now >= self.since + CONFIRMATION_WAIT;
         let may_place = facts.are_fills_read && facts.takes_exits && (facts.may_act_for)(&self.voided.owner);
         // The venue may yet refuse an order that would take its place.
@@ -180,7 +185,8 @@ impl Void {
             review.look_again(now + RETRY);
             return true;
         }
-        let (qty, id) = (self.qty(review), &place.client_order_id);
+        let qty = self.qty(review);
+        let id = &place.client_order_id;
         if qty.is_zero() || (!is_stop && self.tries == MOST_TRIES) {
             let why = if qty.is_zero() { "other orders close that position" } else { "it keeps being refused" };
             review.actions.push(Action::Warn(format!("`{id}` of {owner} is not placed again, since {why}")));

@@ -80,7 +80,8 @@ impl Index {
                 return Ok(Some(found));
             }
         }
-        let (start, end) = (suspects.start.max(self.oldest), suspects.end.min(first_recent));
+        let start = suspects.start.max(self.oldest);
+        let end = suspects.end.min(first_recent);
         for generation in (start / GENERATION..end.div_ceil(GENERATION)).rev() {
             for number in table::find(db, generation, hash)? {
                 if let Some(found) = read(number)? {

@@ -63,7 +63,8 @@ pub fn first_number(db: &Connection) -> Result<u64> {
 
 /// Of the records that are left. They begin with 0 while an earlier format's are among them.
 pub(super) fn numbers(db: &Connection) -> Result<Range<u64>> {
-    let (first, old) = (first_number(db)?, "SELECT 1 FROM orders UNION ALL SELECT 1 FROM ended WHERE run < ?");
+    let first = first_number(db)?;
+    let old = "SELECT 1 FROM orders UNION ALL SELECT 1 FROM ended WHERE run < ?";
     let has_old = db.prepare_cached(old)?.exists([int(first)])?;
     Ok(if has_old { 0 } else { first }..next_number(db)?)
 }
@@ -72,7 +73,8 @@ pub(super) fn numbers(db: &Connection) -> Result<Range<u64>> {
 pub(super) fn recent(db: &Connection, count: u64) -> Result<Vec<u64>> {
     let mut query = db.prepare_cached("SELECT * FROM recent_ids ORDER BY page")?;
     // With room for the next generation too, so that no order waits for it to grow.
-    let (mut rows, mut all) = (query.query([])?, Vec::with_capacity(2 * GENERATION as usize));
+    let mut rows = query.query([])?;
+    let mut all = Vec::with_capacity(2 * GENERATION as usize);
     while let Some(row) = rows.next()? {
         all.extend(hashes(checked(row)?));
     }
@@ -82,7 +84,8 @@ pub(super) fn recent(db: &Connection, count: u64) -> Result<Vec<u64>> {
 /// Adds the hashes of the records from number `next` on.
 pub fn append(db: &Connection, mut next: u64, mut hashes: &[u64]) -> Result<()> {
     while !hashes.is_empty() {
-        let (page, room) = (int(next / PAGE), (PAGE - next % PAGE) as usize);
+        let page = int(next / PAGE);
+        let room = (PAGE - next % PAGE) as usize;
         let (fitting, rest) = hashes.split_at(hashes.len().min(room));
         let mut so_far = db.prepare_cached("SELECT * FROM recent_ids WHERE page = ?")?;
         let mut bytes =
@@ -90,7 +93,8 @@ pub fn append(db: &Connection, mut next: u64, mut hashes: &[u64]) -> Result<()> 
         bytes.extend(fitting.iter().flat_map(|hash| hash.to_le_bytes()));
         let mut replace = db.prepare_cached("REPLACE INTO recent_ids VALUES (?, ?, ?)")?;
         replace.execute(params![page, bytes, checksum(page, &bytes)])?;
-        (next, hashes) = (next + fitting.len() as u64, rest);
+        next += fitting.len() as u64;
+        hashes = rest;
         if next.is_multiple_of(GENERATION) {
             sort(db, next / GENERATION - 1)?;
         }
@@ -145,7 +149,8 @@ pub(super) fn count(db: &Connection) -> Result<u64> {
 
 /// Those of the earlier formats' names too. Returns whether `go_on` let it come to the end.
 pub(super) fn each_hash(db: &Connection, mut visit: impl FnMut(u64), go_on: impl Fn() -> bool) -> Result<bool> {
-    let (first, next) = (first_number(db)?, next_number(db)?);
+    let first = first_number(db)?;
+    let next = next_number(db)?;
     recent(db, next % GENERATION)?.into_iter().for_each(&mut visit);
     let mut bucket = db.prepare("SELECT * FROM id_buckets WHERE bucket = ?")?;
     for key in bucket_key(first / GENERATION, 0)..bucket_key(next / GENERATION, 0) {

@@ -39,11 +39,13 @@ fn a_journal_that_is_older_or_missing_is_noticed() {
 
 #[test]
 fn a_backup_beside_a_writer_has_all_that_was_committed_and_no_gap() {
-    let (folder, backups) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let backups = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("instance"), "abcd").unwrap();
     let mut store = Store::open(folder.path()).unwrap();
     (1..=100).for_each(|seq| store.commit(&mut vec![event(seq * 2)]).unwrap());
-    let (is_done, names) = (AtomicBool::new(false), ["1", "2", "3"]);
+    let is_done = AtomicBool::new(false);
+    let names = ["1", "2", "3"];
     std::thread::scope(|scope| {
         let is_done = &is_done;
         scope.spawn(move || {

@@ -73,7 +73,8 @@ pub async fn refuse_all(stream: impl AsyncRead + AsyncWrite + Unpin, error: Erro
 
 async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Response, (StatusCode, Refusal)> {
     connection.last_request.set(Some(Instant::now()));
-    let (headers, target) = (request.headers(), request.uri().path_and_query().map_or("", |target| target.as_str()));
+    let headers = request.headers();
+    let target = request.uri().path_and_query().map_or("", |target| target.as_str());
     if target.len() + headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD {
         return Err((
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,

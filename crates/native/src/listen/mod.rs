@@ -159,7 +159,8 @@ impl Port {
     }
 
     async fn admit(self: &Rc<Port>, arrival: Arrival) {
-        let (talking, place) = (self.talking.upgrade(), self.room.enter().await);
+        let talking = self.talking.upgrade();
+        let place = self.room.enter().await;
         let tls = self.account.config.borrow().port.certificate.as_ref().map(|config| config.0.clone().into());
         let connection = Rc::new(Connection {
             port: self.clone(),

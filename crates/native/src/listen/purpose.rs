@@ -63,7 +63,8 @@ mod tests {
     #[test]
     fn a_resting_entry_is_no_way_out() {
         let create = |body: &'static str| {
-            let (method, path) = ("POST".into(), "/v5/order/create".into());
+            let method = "POST".into();
+            let path = "/v5/order/create".into();
             Purpose::of_request(&Request { method, path, body: body.into(), ..Request::default() })
         };
         let exits = [

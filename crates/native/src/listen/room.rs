@@ -144,7 +144,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn each_purpose_leaves_room_for_those_that_matter_more() {
         use Purpose::*;
-        let (room, mut held, mut taken) = (Room::new(64), Vec::new(), Vec::new());
+        let room = Room::new(64);
+        let mut held = Vec::new();
+        let mut taken = Vec::new();
         for purpose in [PublicSocket, PublicRead, PrivateRead, Write] {
             loop {
                 let place = room.enter().await;

@@ -28,7 +28,8 @@ pub(super) async fn serve(
     let config = WebSocketConfig::default().read_buffer_size(8 << 10);
     let config = config.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
     let (mut sink, mut frames) = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await.split();
-    let (outbox, opened) = (session.outbox(), Instant::now());
+    let outbox = session.outbox();
+    let opened = Instant::now();
     let read = async {
         let mut ended = pin!(ended);
         let why = loop {

@@ -69,7 +69,8 @@ pub(super) async fn rows(
 
 /// Latest first, as with the next.
 fn own_orders(listing: &Listing<'_>) -> Vec<Candidate> {
-    let (ledger, bot) = (listing.call.account.ledger.borrow(), &listing.call.bot.name);
+    let ledger = listing.call.account.ledger.borrow();
+    let bot = &listing.call.bot.name;
     let lists_fills = listing.list == List::Executions;
     let live = if lists_fills { ledger.live(bot) } else { Vec::new() };
     let candidate = |order: Rc<Order>| {
@@ -85,7 +86,8 @@ fn own_orders(listing: &Listing<'_>) -> Vec<Candidate> {
 }
 
 fn outside_orders(listing: &Listing<'_>) -> Vec<Candidate> {
-    let (positions, ledger) = (listing.call.account.positions.borrow(), listing.call.account.ledger.borrow());
+    let positions = listing.call.account.positions.borrow();
+    let ledger = listing.call.account.ledger.borrow();
     let mut trades: Vec<_> = positions.books.trades_of(&listing.call.bot).collect();
     trades.retain(|trade| listing.scope.covers(&trade.market) && ledger.find_at_venue(&trade.venue_id).is_none());
     trades.sort_by_key(|trade| Reverse(trade.time_ms));
@@ -100,7 +102,8 @@ fn outside_orders(listing: &Listing<'_>) -> Vec<Candidate> {
 impl Gathering<'_> {
     /// Goes through the candidates until no later one can be on the page. Returns whether the span's start was passed.
     async fn add(&mut self, candidates: &[Candidate]) -> Result<bool, Refusal> {
-        let (mut bound_ms, mut lists_unfilled) = (u64::MAX, true);
+        let mut bound_ms = u64::MAX;
+        let mut lists_unfilled = true;
         for batch in candidates.chunks(BATCH) {
             bound_ms = bound_ms.min(batch[0].latest_ms.unwrap_or(u64::MAX));
             let settled = self.rows.iter().filter(|row| row.time_ms > bound_ms).count();
@@ -131,7 +134,8 @@ impl Gathering<'_> {
         }
         let query = [("category", listing.scope.category.name()), ("orderId", &candidate.venue_id)];
         let query = Query::from(query.map(|(name, value)| (name.into(), value.into())));
-        let (mut rows, mut at) = (Vec::new(), String::new());
+        let mut rows = Vec::new();
+        let mut at = String::new();
         loop {
             let page = listing.read_page(list, query.clone(), &at).await?;
             let is_full = page.own.len() + page.hidden == list.limits().1;

@@ -77,7 +77,8 @@ struct Listing<'a> {
 
 pub(super) async fn read(call: &Call, list: List, mut query: Query) -> Answer {
     query.retain(|_, value| !value.is_empty());
-    let (mut scope, limit) = (Scope::of_query(&query)?, limit_of(&query, list.limits())?);
+    let mut scope = Scope::of_query(&query)?;
+    let limit = limit_of(&query, list.limits())?;
     let cursor = Cursor::read(&query.remove("cursor").unwrap_or_default())?;
     call.bot.session(call.answer_by).await?;
     scope.read_spot_markets(call).await?;
@@ -159,7 +160,8 @@ impl Listing<'_> {
     }
 
     fn named_order(&self) -> Option<Rc<Order>> {
-        let (ledger, bot) = (self.call.account.ledger.borrow(), &self.call.bot.name);
+        let ledger = self.call.account.ledger.borrow();
+        let bot = &self.call.bot.name;
         match self.get("orderId") {
             Some(id) => ledger.find_at_venue(id).filter(|order| order.bot == *bot),
             None => ledger.find(bot, &Name::new(self.get("orderLinkId")?)),

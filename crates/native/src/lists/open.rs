@@ -29,7 +29,9 @@ pub(super) async fn list(listing: &Listing<'_>, cursor: Cursor) -> Answer {
 }
 
 async fn read(listing: &Listing<'_>) -> Result<Vec<Listed>, Refusal> {
-    let (mut rows, mut seen, mut cursor) = (Vec::new(), BTreeSet::new(), String::new());
+    let mut rows = Vec::new();
+    let mut seen = BTreeSet::new();
+    let mut cursor = String::new();
     for _ in 0..MAX_PAGES {
         let page = listing.read_page(List::Realtime, listing.query.clone(), &cursor).await?;
         rows.extend(page.own.into_iter().filter(|row| seen.insert(row.id.clone())));

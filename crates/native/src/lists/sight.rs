@@ -17,8 +17,11 @@ use crate::terms::is_gateway_id;
 
 /// The row as the caller is to see it, if at all.
 pub(super) async fn of(listing: &Listing<'_>, text: &str) -> Result<Option<String>, Refusal> {
-    let (row, call, category) = (Object::parse(text), listing.call, listing.scope.category);
-    let (venue_id, market) = (row.id("orderId").unwrap_or_default(), category.market(&row.text("symbol")));
+    let row = Object::parse(text);
+    let call = listing.call;
+    let category = listing.scope.category;
+    let venue_id = row.id("orderId").unwrap_or_default();
+    let market = category.market(&row.text("symbol"));
     if !is_payment(category, &row) {
         if let Some(order) = call.account.ledger.borrow().find_at_venue(&venue_id) {
             return Ok((order.bot == call.bot.name).then(|| as_bybit_shows(text, Some(&order))));

@@ -56,14 +56,17 @@ async fn list_older(listing: &Listing<'_>, cursor: &Cursor, page: &str) -> Answe
 }
 
 async fn walk(listing: &Listing<'_>, cursor: &Cursor, page: &str) -> Result<(Vec<Listed>, Stop), Refusal> {
-    let (mut query, is_older) = (listing.query.clone(), matches!(cursor.source, Source::Older(_)));
+    let mut query = listing.query.clone();
+    let is_older = matches!(cursor.source, Source::Older(_));
     if is_older && cursor.latest_ms < u64::MAX {
         let start_ms = *kept::span(listing).start();
         query.insert("startTime".into(), start_ms.min(cursor.latest_ms).to_string());
         query.insert("endTime".into(), cursor.latest_ms.to_string());
     }
     let most_hidden = listing.list.limits().1 * if is_older { MOST_PAGES } else { CROWDED_PAGES };
-    let (mut rows, mut hidden, mut at) = (Vec::<Listed>::new(), 0, page.to_owned());
+    let mut rows = Vec::<Listed>::new();
+    let mut hidden = 0;
+    let mut at = page.to_owned();
     for _ in 0..MOST_PAGES {
         let page = listing.read_page(listing.list, query.clone(), &at).await?;
         for row in page.own {
@@ -77,7 +80,8 @@ async fn walk(listing: &Listing<'_>, cursor: &Cursor, page: &str) -> Result<(Vec
         }
         let is_one_order = listing.names_an_order() && (listing.list != List::Executions || page.hidden > 0);
         let Some(next) = page.next.filter(|_| !is_one_order) else { return Ok((rows, Stop::End)) };
-        (hidden, at) = (hidden + page.hidden, next);
+        hidden += page.hidden;
+        at = next;
         if rows.len() == listing.limit {
             return Ok((rows, Stop::Full(at)));
         }

@@ -158,7 +158,8 @@ pub(super) async fn admit_entry(call: &Call, market: &Name) -> Result<(), Refusa
 
 /// What the account has now. `None` for the leverage in portfolio margin, which has none.
 async fn read(call: &Call, setting: &Setting) -> Result<Option<Value>, Refusal> {
-    let (modes, asked) = (&call.account.modes, Instant::now());
+    let modes = &call.account.modes;
+    let asked = Instant::now();
     let _turn = modes.turns.take(setting.clone(), call.send_by).await?;
     if let Some(value) = modes.wishes.borrow().read_after(setting, asked) {
         return Ok(value);
@@ -200,10 +201,12 @@ async fn set(call: &Call, setting: Setting, value: Value) -> Answer {
 }
 
 async fn set_in_turn(call: Call, setting: Setting, value: Value) -> Answer {
-    let (modes, bot) = (&call.account.modes, &call.bot.name);
+    let modes = &call.account.modes;
+    let bot = &call.bot.name;
     let _turn = modes.turns.take(setting.clone(), call.send_by).await?;
     // From here on, entries that depend on the setting wait. The earlier ones are among the engine's orders.
-    let (earlier, connection) = (modes.wishes.borrow_mut().take_reading(&setting), call.account.stream.connection());
+    let earlier = modes.wishes.borrow_mut().take_reading(&setting);
+    let connection = call.account.stream.connection();
     if let Err(refusal) = stakes::check_alone(&call, &setting, &value).await {
         modes.wishes.borrow_mut().restore_reading(&setting, earlier);
         note_refusal(&call, &setting, &value, &refusal);
@@ -221,7 +224,9 @@ async fn set_in_turn(call: Call, setting: Setting, value: Value) -> Answer {
 }
 
 fn note_refusal(call: &Call, setting: &Setting, value: &Value, refusal: &Refusal) {
-    let (account, bot, why) = (&call.account, &call.bot.name, refusal.reason());
+    let account = &call.account;
+    let bot = &call.bot.name;
+    let why = refusal.reason();
     if !refusal.will_pass() && account.modes.wishes.borrow_mut().on_refused(bot, setting, &why) {
         let outcome = "so its entries there are refused";
         tracing::warn!(account = %account.name, strategy = %bot, "the {setting} is not {value} as it has asked, {outcome}: {why}");

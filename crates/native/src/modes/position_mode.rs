@@ -28,7 +28,8 @@ fn stays(call: &Call, why: &str) -> Refusal {
 
 pub(super) async fn switch(call: &Call, path: &str, body: &str) -> Answer {
     let mut fields = Fields::parse(body)?;
-    let (category, symbol) = (Category::required(fields.text("category")?.as_deref())?, fields.text("symbol")?);
+    let category = Category::required(fields.text("category")?.as_deref())?;
+    let symbol = fields.text("symbol")?;
     let scope = Scope::new(category, symbol, None, fields.text("coin")?);
     let is_hedged = fields.word("mode", &[("0", false), ("3", true)])?.ok_or_else(|| missing("mode"))?;
     // The body goes as it came, so no second spelling of a field may hide in it.

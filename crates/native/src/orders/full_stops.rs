@@ -51,7 +51,8 @@ pub(super) async fn set(
     levels: &[Level],
     shown: &Object<'_>,
 ) -> Result<bool, Refusal> {
-    let (mut has_changed, mut going) = (false, Vec::new());
+    let mut has_changed = false;
+    let mut going = Vec::new();
     for kind in StopKind::BOTH.into_iter().filter(|_| !levels.is_empty()) {
         let standing = Standing::of(call, position, kind);
         let asked = levels.iter().find(|level| level.kind == kind).copied();

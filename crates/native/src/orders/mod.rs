@@ -76,8 +76,8 @@ async fn serve(call: &Call, Endpoint { verb, is_batch }: Endpoint, body: &str) -
     if !is_batch {
         return Ok(Done::of(ids(&*enter_one(call, category, verb, Ok(fields)).await?)));
     }
-    let (items, most) =
-        (fields.raw("request").and_then(object::array), if category == Category::Spot { 10 } else { 20 });
+    let items = fields.raw("request").and_then(object::array);
+    let most = if category == Category::Spot { 10 } else { 20 };
     let Some(items) = items.filter(|items| (1..=most).contains(&items.len())) else {
         return Err(Refusal::invalid(format!("`request` must list 1 to {most} orders")));
     };
@@ -89,7 +89,8 @@ async fn serve(call: &Call, Endpoint { verb, is_batch }: Endpoint, body: &str) -
         enter_one(call, category, verb, Fields::parse(item)).await
     };
     let outcomes = join_all(items.iter().map(|item| enter_in_turn(item))).await;
-    let (mut rows, mut codes) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut codes = Vec::new();
     for (item, outcome) in items.into_iter().map(Object::parse).zip(outcomes) {
         let (mut row, code, created) = match outcome {
             Ok(order) => (ids(&order), json!({"code": 0, "msg": "OK"}), call.layer.clock.now_ms().to_string()),

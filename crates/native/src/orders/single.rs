@@ -56,7 +56,8 @@ pub(super) fn unanswered(what: &str, order: &Order) -> Refusal {
 
 pub(super) async fn place(call: &Call, mut place: Place) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.send_by).await?;
-    let (id, market) = (place.client_order_id.clone(), place.market.clone());
+    let id = place.client_order_id.clone();
+    let market = place.market.clone();
     place.ttl_ms = call.ttl_ms();
     place.native.get_or_insert_default().broker.clone_from(&call.broker);
     while_caller_waits(call, &id, async {
@@ -88,7 +89,8 @@ fn placed(state: &State) -> Option<Result<(), Refusal>> {
 /// The bot's own order, which may have ended. One that nobody owns becomes the bot's.
 async fn find(call: &Call, market: Option<Name>, named: &Named) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.answer_by).await?;
-    let (ledger, bot) = (&call.account.ledger, &call.bot.name);
+    let ledger = &call.account.ledger;
+    let bot = &call.bot.name;
     let own = || match named {
         Named::LinkId(id) => ledger.borrow().find(bot, id),
         Named::VenueId(id) => ledger.borrow().find_at_venue(id).filter(|order| order.bot == *bot),
@@ -134,7 +136,8 @@ pub(super) async fn cancel_named(call: &Call, market: Option<Name>, named: &Name
 pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>) -> Result<Rc<Order>, Refusal> {
     let Change { named, mut amend, attached } = terms::amend(&call.account.name, fields)?;
     let order = Some(find(call, market, &named).await?).filter(|order| !order.is_final()).ok_or_else(too_late)?;
-    let (market, filled) = (order.state().event.market.clone(), order.state().event.filled);
+    let market = order.state().event.market.clone();
+    let filled = order.state().event.filled;
     if let Some(qty) = amend.qty.filter(|qty| *qty <= filled) {
         return Err(Refusal::not_above_filled(format!("qty {qty} is not above the {filled} already filled")));
     }
@@ -184,7 +187,8 @@ pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) 
     let Some(turn) = timeout_at(call.send_by, order.amend_turn()).await.ok().filter(|_| is_placed) else {
         return Err(Refusal::later("Bybit has yet to answer an earlier request for the order"));
     };
-    let (acknowledged, failed) = (order.state().acknowledged(Verb::Amend), order.state().failed_amends.0);
+    let acknowledged = order.state().acknowledged(Verb::Amend);
+    let failed = order.state().failed_amends.0;
     let amended = |state: &State| match &state.failed_amends {
         (count, Some(error)) if *count > failed => Some(Err(Refusal::from((**error).clone()))),
         _ if state.acknowledged(Verb::Amend) > acknowledged => Some(Ok(())),
@@ -192,8 +196,11 @@ pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) 
     };
     // If the order has ended meanwhile, the answer may still be on its way, and the stream tells what it was.
     let has_ended = |state: &State| state.event.state.is_final() || state.event.state == OrderState::Cancelling;
-    let (id, terms) = (order.client_order_id(), (amend.price, amend.qty, amend.trigger_price));
-    (amend.account, amend.client_order_id, amend.ttl_ms) = (call.account.name.clone(), id.clone(), call.ttl_ms());
+    let id = order.client_order_id();
+    let terms = (amend.price, amend.qty, amend.trigger_price);
+    amend.account = call.account.name.clone();
+    amend.client_order_id = id.clone();
+    amend.ttl_ms = call.ttl_ms();
     while_caller_waits(call, &id, async {
         call.ask(Request::Amend(amend)).await?;
         let ended = |state: &State| has_ended(state).then(|| shows(state, terms));

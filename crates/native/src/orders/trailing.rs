@@ -120,7 +120,8 @@ async fn swap(call: Call, position: Guarded, earlier: Rc<Order>, trail: Trail) -
     {
         return Err(refusal);
     }
-    let (strategy, market) = (&call.bot.name, &position.leg.market);
+    let strategy = &call.bot.name;
+    let market = &position.leg.market;
     tracing::error!(%strategy, %market, "its trailing stop has ended, and no other was set: {}", refusal.message);
     Err(Refusal::unknown(format!("the earlier trailing stop has ended, and the new one failed: {}", refusal.message)))
 }

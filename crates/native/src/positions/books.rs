@@ -39,7 +39,8 @@ impl Holding {
     fn joined(self, other: Holding, is_inverse: bool) -> Holding {
         let qty = self.qty.saturating_add(other.qty);
         let mean = || {
-            let (own_price, other_price) = (self.entry_price?, other.entry_price?);
+            let own_price = self.entry_price?;
+            let other_price = other.entry_price?;
             if is_inverse {
                 qty.checked_div(self.qty.checked_div(own_price)?.checked_add(other.qty.checked_div(other_price)?)?)
             } else {
@@ -154,7 +155,8 @@ impl Books {
     pub fn fraction_at(&self, bot: &Bot, market: &Name, size: Decimal, time_ms: u64) -> Option<Decimal> {
         let as_it_was = |index| {
             let leg = Leg { market: market.clone(), index };
-            let (mut share, mut total) = (self.share(bot, &leg).qty, self.total(&leg));
+            let mut share = self.share(bot, &leg).qty;
+            let mut total = self.total(&leg);
             let is_later = |trade: &&RelayedTrade| trade.time_ms > time_ms && trade.position_index == index;
             for trade in self.trades.iter().filter(is_later).filter(|trade| trade.market == *market) {
                 total -= trade.change;

@@ -87,7 +87,8 @@ impl Positions {
 
     /// The rows that the topic is to tell now, in its form. A row and the fills behind it come in either order.
     pub fn take_due(&mut self) -> Vec<(Leg, String)> {
-        let (mut untold, mut due) = (std::mem::take(&mut self.untold), Vec::new());
+        let mut untold = std::mem::take(&mut self.untold);
+        let mut due = Vec::new();
         untold.retain(|leg, at_the_latest| {
             let text = &self.rows[leg].text;
             let is_due = self.agrees(leg, text) || at_the_latest.is_some_and(|at| Instant::now() >= at);

@@ -33,7 +33,8 @@ pub fn part_of(books: &Books, bot: &Bot, category: Category, text: &str) -> Part
     let row = Object::parse(text);
     let market = category.market(&row.text("symbol"));
     if is_payment(category, &row) {
-        let (size, time_ms) = (row.amount("execQty").unwrap_or_default(), row.whole("execTime").unwrap_or(0));
+        let size = row.amount("execQty").unwrap_or_default();
+        let time_ms = row.whole("execTime").unwrap_or(0);
         let fraction = books.fraction_at(bot, &market, size, time_ms);
         return payment(text, fraction.unwrap_or(if bot.may_use(&market) { Decimal::ONE } else { Decimal::ZERO }));
     }

@@ -18,7 +18,8 @@ const MAX_PAGES: usize = 10;
 
 pub async fn list(call: &Call, mut query: Query) -> Answer {
     query.retain(|_, value| !value.is_empty());
-    let (scope, limit) = (Scope::of_query(&query)?, limit_of(&query, LIMITS)?);
+    let scope = Scope::of_query(&query)?;
+    let limit = limit_of(&query, LIMITS)?;
     let after = query.remove("cursor");
     let Call { account, bot, .. } = call;
     let rows = match read_rows(call, &scope, query).await {
@@ -31,7 +32,8 @@ pub async fn list(call: &Call, mut query: Query) -> Answer {
     let is_shared = |(leg, _): &&(Leg, String)| !account.positions.borrow().books.is_alone(bot, leg);
     await_fills(call, &rows.iter().filter(is_shared).cloned().collect::<Vec<_>>()).await;
 
-    let (positions, ledger) = (account.positions.borrow(), account.ledger.borrow());
+    let positions = account.positions.borrow();
+    let ledger = account.ledger.borrow();
     let cursor_at = |leg: &Leg| format!("{}-{}", hex::encode(&*leg.market), leg.index.unwrap_or(0));
     let shown = rows.iter().map(|(leg, row)| (cursor_at(leg), positions.row_for(bot, &ledger, leg, row)));
     let mut shown: Vec<_> =
@@ -66,12 +68,15 @@ pub async fn read_market(call: &Call, market: &str) -> Result<Vec<String>, Refus
 }
 
 async fn read_pages(call: &Call, category: Category, mut query: Query) -> Result<Vec<String>, Refusal> {
-    let (asked, connection, mut rows) = (Instant::now(), call.account.stream.connection(), Vec::new());
+    let asked = Instant::now();
+    let connection = call.account.stream.connection();
+    let mut rows = Vec::new();
     query.insert("limit".into(), LIMITS.1.to_string());
     for _ in 0..MAX_PAGES {
         let body = call.read(PATH, query.clone()).await?;
         let result = Object::parse(text(&body)).object("result");
-        let (page, cursor) = (result.array("list").unwrap_or_default(), result.text("nextPageCursor"));
+        let page = result.array("list").unwrap_or_default();
+        let cursor = result.text("nextPageCursor");
         rows.extend(page.iter().map(|row| (*row).to_owned()));
         if page.len() < LIMITS.1 || cursor.is_empty() {
             call.account.positions.borrow_mut().on_read(category, &rows, asked, connection);
@@ -84,7 +89,8 @@ async fn read_pages(call: &Call, category: Category, mut query: Query) -> Result
 
 /// REST may show a fill before the stream does. Returns whether the books have come to agree with each row.
 async fn await_fills(call: &Call, rows: &[(Leg, String)]) -> bool {
-    let (mut waiting, deadline) = (Vec::from_iter(rows), call.answer_by.min(Instant::now() + FILL_WAIT));
+    let mut waiting = Vec::from_iter(rows);
+    let deadline = call.answer_by.min(Instant::now() + FILL_WAIT);
     loop {
         let booked = call.account.booked.notified();
         waiting.retain(|(leg, row)| !call.account.positions.borrow().agrees(leg, row));

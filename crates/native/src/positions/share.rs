@@ -45,7 +45,8 @@ fn cut(row: &mut Row, whole: Decimal, share: Holding, is_inverse: bool) {
     let price_field = if row.text("entryPrice").is_empty() { "avgPrice" } else { "entryPrice" };
     let price = share.entry_price.or(row.decimal(price_field)).filter(|_| !share.qty.is_zero()).unwrap_or_default();
     let value_at = |price| if is_inverse { share.qty.checked_div(price) } else { share.qty.checked_mul(price) };
-    let (cost, worth) = (value_at(price), row.decimal("markPrice").and_then(value_at));
+    let cost = value_at(price);
+    let worth = row.decimal("markPrice").and_then(value_at);
     let gain = cost.zip(worth).and_then(|(cost, worth)| worth.checked_sub(cost)).unwrap_or_default();
     let value = cost.unwrap_or_default().abs();
 

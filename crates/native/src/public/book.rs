@@ -46,7 +46,9 @@ impl Book {
         };
         apply(&mut book.bids, data.array("b")?)?;
         apply(&mut book.asks, data.array("a")?)?;
-        (book.update, book.sequence, book.sent_ms) = (update, data.whole("seq").unwrap_or(0), frame.whole("ts")?);
+        book.update = update;
+        book.sequence = data.whole("seq").unwrap_or(0);
+        book.sent_ms = frame.whole("ts")?;
         book.matched_ms = frame.whole("cts").unwrap_or(book.sent_ms);
         Some(book)
     }
@@ -83,7 +85,8 @@ fn apply(side: &mut Side, levels: Vec<&str>) -> Option<()> {
         let texts: SmallVec<[Name; 3]> =
             object::array(level)?.into_iter().take(3).map(|text| object::scalar(text).into()).collect();
         let [price, size, more @ ..] = &texts[..] else { return None };
-        let (price, size) = (decimal::lenient(price)?, decimal::lenient(size)?);
+        let price = decimal::lenient(price)?;
+        let size = decimal::lenient(size)?;
         let rpi_size = more.first().map_or(Some(Decimal::ZERO), |size| decimal::lenient(size))?;
         if size.is_zero() && rpi_size.is_zero() {
             side.remove(&price);

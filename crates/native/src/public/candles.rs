@@ -122,7 +122,8 @@ impl Candles {
             }
         }
         self.rows.extend(read);
-        (self.has_history, self.is_whole) = (true, page.len() < MAX_CANDLES);
+        self.has_history = true;
+        self.is_whole = page.len() < MAX_CANDLES;
         self.trim();
     }
 

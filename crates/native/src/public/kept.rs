@@ -74,7 +74,8 @@ impl Kept {
 
     /// From the latest reading that has any, such as a page of the whole list.
     fn rows_of_one_symbol(&self, (path, query): &Key) -> Option<Done> {
-        let (category, symbol) = (Category::parse(query.get("category")?)?, query.get("symbol")?);
+        let category = Category::parse(query.get("category")?)?;
+        let symbol = query.get("symbol")?;
         if query.keys().any(|name| !["category", "symbol", "limit"].contains(&name.as_str())) {
             return None;
         }

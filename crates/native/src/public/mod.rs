@@ -48,7 +48,8 @@ impl Public {
     }
 
     pub async fn read(&self, path: &str, query: Query, now_ms: u64) -> Answer {
-        let (key, deadline) = ((path.to_owned(), query), Instant::now() + ANSWER_WITHIN);
+        let key = (path.to_owned(), query);
+        let deadline = Instant::now() + ANSWER_WITHIN;
         let streamed = Streamed::parse(path, &key.1, now_ms);
         if let Some(read) = &streamed
             && let Some(result) = self.try_stream(read, deadline).await

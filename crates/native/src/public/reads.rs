@@ -46,7 +46,8 @@ impl Reads {
 
     async fn fetch(self: Rc<Reads>, key: Key, deadline: Instant) -> Result<Bytes, Refusal> {
         let call = RestCall { query: key.1.clone(), ..RestCall::new(&self.account, "GET", &key.0) };
-        let (asked, outcome) = (Instant::now(), self.engine.call(SHARED, call, deadline).await);
+        let asked = Instant::now();
+        let outcome = self.engine.call(SHARED, call, deadline).await;
         self.in_flight.borrow_mut().remove(&key);
         if let Ok(body) = &outcome {
             self.kept.borrow_mut().keep(key, asked, body);

@@ -53,7 +53,8 @@ pub(super) fn is_fresh(topic: &Topic, link_heard: Option<Instant>) -> bool {
 impl<'a> Streamed<'a> {
     /// `None` if only the venue can answer.
     pub fn parse(path: &str, query: &'a Query, now_ms: u64) -> Option<Streamed<'a>> {
-        let (category, symbol) = (Category::parse(query.get("category")?)?, query.get("symbol")?.as_str());
+        let category = Category::parse(query.get("category")?)?;
+        let symbol = query.get("symbol")?.as_str();
         let has_only = |names: &[&str]| {
             query.keys().all(|name| ["category", "symbol"].iter().chain(names).any(|known| known == name))
         };
@@ -73,7 +74,8 @@ impl<'a> Streamed<'a> {
                 (Kind::Ticker, [format!("tickers.{symbol}")].into_iter().chain(top).collect())
             }
             KLINE if has_only(&["interval", "start", "end", "limit"]) => {
-                let (interval, limit) = (query.get("interval")?, number(query, "limit")?.unwrap_or(200));
+                let interval = query.get("interval")?;
+                let limit = number(query, "limit")?.unwrap_or(200);
                 let range = Range { start: number(query, "start")?, end: number(query, "end")?, limit };
                 // A download of history needs no subscription.
                 let reach = now_ms.saturating_sub(length_ms(interval)? * MAX_CANDLES as u64);

@@ -104,14 +104,16 @@ impl Topic {
     }
 
     pub fn on_wanted(&mut self, need: Need) {
-        (self.used, self.is_used_again) = (Instant::now(), self.asked.is_some());
+        self.used = Instant::now();
+        self.is_used_again = self.asked.is_some();
         if need == Need::OnlyWay {
             self.needed_until = self.used + ANSWER_WITHIN;
         }
     }
 
     pub fn on_asked(&mut self) {
-        (self.asked, self.silent_tries) = (Some(Instant::now()), self.silent_tries.saturating_add(1));
+        self.asked = Some(Instant::now());
+        self.silent_tries = self.silent_tries.saturating_add(1);
     }
 
     pub fn on_answered(&mut self, refusal: Option<String>) {
@@ -132,7 +134,9 @@ impl Topic {
             State::Stateless => {}
         }
         if !self.lacks_snapshot() {
-            (self.status, self.heard, self.silent_tries) = (Status::Running, Instant::now(), 0);
+            self.status = Status::Running;
+            self.heard = Instant::now();
+            self.silent_tries = 0;
             self.subscribers.iter().for_each(|subscriber| subscriber.push(text.clone()));
             self.changed.notify_waiters();
         }

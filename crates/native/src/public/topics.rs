@@ -147,7 +147,8 @@ impl Topics {
     }
 
     pub fn on_frame(&self, channel: Channel, text: String) {
-        let (text, link) = (Utf8Bytes::from(text), &mut *self.link(channel).borrow_mut());
+        let text = Utf8Bytes::from(text);
+        let link = &mut *self.link(channel).borrow_mut();
         let frame = Object::parse(&text);
         link.heard = Some(Instant::now());
         if let Some(topic) = link.topics.get_mut(&*frame.text("topic")) {

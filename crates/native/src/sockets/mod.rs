@@ -106,7 +106,8 @@ impl Peer {
 
     /// The answer of the public and private sockets to a request.
     fn acknowledgement(&self, request: &Object<'_>, success: bool, message: &str) -> Value {
-        let (op, id) = (request.text("op"), request_id(request));
+        let op = request.text("op");
+        let id = request_id(request);
         json!({"success": success, "ret_msg": message, "conn_id": self.connection_id, "req_id": id, "op": op})
     }
 

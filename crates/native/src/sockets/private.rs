@@ -22,7 +22,8 @@ impl PrivateSocket {
     pub async fn on_frame(&mut self, peer: &mut Peer, request: &Object<'_>) {
         match (&*request.text("op"), &self.subscriber) {
             ("ping", _) => {
-                let (id, now) = (request_id(request), peer.layer.clock.now_ms().to_string());
+                let id = request_id(request);
+                let now = peer.layer.clock.now_ms().to_string();
                 peer.send(json!({"req_id": id, "op": "pong", "args": [now], "conn_id": peer.connection_id}));
             }
             ("auth", Some(_)) => peer.acknowledge(request, false, "error:already authenticated"),
@@ -56,7 +57,8 @@ fn reader(peer: &Peer, request: &Object<'_>) -> Result<Rc<Bot>, Refusal> {
 
 /// An acknowledgement promises that no row is missed from then on.
 async fn subscribe(peer: &Peer, subscriber: &Rc<Subscriber>, request: &Object<'_>) {
-    let (topics, deadline) = (arguments(request), Instant::now() + ANSWER_WITHIN);
+    let topics = arguments(request);
+    let deadline = Instant::now() + ANSWER_WITHIN;
     if let Some(topic) = topics.iter().find(|topic| Topic::parse(topic).is_none()) {
         return peer.acknowledge(request, false, &format!("error:handler not found,topic:{topic}"));
     }

@@ -48,7 +48,8 @@ impl PublicSocket {
     }
 
     pub async fn on_frame(&mut self, peer: &Peer, request: &Object<'_>) {
-        let (subscriber, topics) = (self.subscriber.clone(), arguments(request));
+        let subscriber = self.subscriber.clone();
+        let topics = arguments(request);
         let answer = peer.acknowledgement(request, true, "");
         match &*request.text("op") {
             "ping" if subscriber.channel == Category::Option.into() => {
@@ -88,7 +89,8 @@ impl Subscriber {
 
     /// It is acknowledged once Bybit has taken every topic. One bad topic fails the whole request, as it does there.
     async fn subscribe(&self, answer: Value, topics: &[String]) {
-        let (shared, deadline) = (&self.account.public.topics, Instant::now() + ANSWER_WITHIN);
+        let shared = &self.account.public.topics;
+        let deadline = Instant::now() + ANSWER_WITHIN;
         let mut outcome = Ok(());
         for topic in topics {
             outcome = outcome.and(shared.until_running(self.channel, topic, deadline).await);

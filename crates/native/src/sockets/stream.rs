@@ -114,7 +114,8 @@ pub struct Frame<'a> {
 impl<'a> Frame<'a> {
     pub fn parse(text: &'a str) -> Frame<'a> {
         let frame = Object::parse(text);
-        let (id, time) = (frame.raw("id").unwrap_or("\"\""), frame.raw("creationTime").unwrap_or("0"));
+        let id = frame.raw("id").unwrap_or("\"\"");
+        let time = frame.raw("creationTime").unwrap_or("0");
         Frame { topic: frame.text("topic"), rows: frame.array("data").unwrap_or_default(), id, time }
     }
 
@@ -158,7 +159,8 @@ impl PrivateStream {
     }
 
     pub(super) fn join(&self, subscriber: &Rc<Subscriber>) {
-        let (mut subscribers, new) = (self.subscribers.borrow_mut(), Rc::downgrade(subscriber));
+        let mut subscribers = self.subscribers.borrow_mut();
+        let new = Rc::downgrade(subscriber);
         subscribers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&new));
         subscribers.push(new);
     }
@@ -184,7 +186,8 @@ impl PrivateStream {
     }
 
     pub fn send_position(&self, now_ms: u64, row_for: impl Fn(&Bot) -> String) {
-        let (id, time) = (format!(r#""position-{:016x}""#, fastrand::u64(..)), now_ms.to_string());
+        let id = format!(r#""position-{:016x}""#, fastrand::u64(..));
+        let time = now_ms.to_string();
         self.send(&Frame { topic: "position".into(), rows: Vec::new(), id: &id, time: &time }, |bot| {
             vec![row_for(bot)]
         });
@@ -228,7 +231,8 @@ impl PrivateStream {
     }
 
     fn park(&self, venue_id: Name, frame: String) {
-        let (mut parked, now) = (self.parked.borrow_mut(), Instant::now());
+        let mut parked = self.parked.borrow_mut();
+        let now = Instant::now();
         while parked.len() >= MAX_PARKED || parked.front().is_some_and(|oldest| now > oldest.since + secs(60)) {
             parked.pop_front();
         }

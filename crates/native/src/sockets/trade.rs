@@ -54,7 +54,8 @@ impl Reply {
             Ok(Done::Verbatim(_)) => (0, "OK", "{}", "{}"),
             Err(refusal) => (refusal.code, refusal.message.as_str(), "{}", "{}"),
         };
-        let (head, message) = (self.head, quote(message));
+        let head = self.head;
+        let message = quote(message);
         let frame = format!(
             r#"{{{head},"retCode":{code},"retMsg":{message},"data":{data},"retExtInfo":{more},"header":{header}}}"#
         );
@@ -64,10 +65,12 @@ impl Reply {
 
 impl TradeSocket {
     pub fn on_frame(&mut self, peer: &mut Peer, request: &Object<'_>) {
-        let (reply, now_ms) = (Reply::to(peer, request), peer.layer.clock.now_ms());
+        let reply = Reply::to(peer, request);
+        let now_ms = peer.layer.clock.now_ms();
         let answer = match &*request.text("op") {
             "ping" => {
-                let (now, id) = (now_ms.to_string(), &peer.connection_id);
+                let now = now_ms.to_string();
+                let id = &peer.connection_id;
                 return peer.send(json!({"retCode": 0, "retMsg": "OK", "op": "pong", "data": [now], "connId": id}));
             }
             "auth" if peer.bot.is_some() => Err(Refusal::new(20001, "repeat auth")),
@@ -112,7 +115,8 @@ impl TradeSocket {
     }
 
     fn start(&mut self, call: Call, endpoint: Endpoint, body: String, reply: Reply) {
-        let (layer, entered) = (call.layer.clone(), orders::enter(call, endpoint, body));
+        let layer = call.layer.clone();
+        let entered = orders::enter(call, endpoint, body);
         self.requests.spawn_local(async move {
             let (answer, share) = entered.await;
             reply.send(&answer, share, layer.clock.now_ms());

@@ -39,11 +39,13 @@ struct Claims {
 
 /// By coin, of those that a neighbour holds.
 fn claims(account: &Account, bot: &Bot) -> BTreeMap<Name, Claims> {
-    let (base_coins, books) = (&account.base_coins.borrow().0, &account.positions.borrow().books);
+    let base_coins = &account.base_coins.borrow().0;
+    let books = &account.positions.borrow().books;
     let mut claims = BTreeMap::<Name, Claims>::new();
     for (leg, owner) in books.held().filter(|(_, owner)| **owner != UNOWNED) {
         let Some(coin) = base_coins.get(&leg.market) else { continue };
-        let (claim, qty) = (claims.entry(coin.clone()).or_default(), books.holding(owner, leg).qty.max(Decimal::ZERO));
+        let claim = claims.entry(coin.clone()).or_default();
+        let qty = books.holding(owner, leg).qty.max(Decimal::ZERO);
         *(if *owner == bot.name { &mut claim.own } else { &mut claim.neighbours }) += qty;
     }
     claims.retain(|_, claim| !claim.neighbours.is_zero());

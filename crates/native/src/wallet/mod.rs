@@ -81,7 +81,8 @@ impl Wallet {
 
 pub(super) async fn read(call: &Call, mut query: Query) -> Answer {
     query.retain(|_, value| !value.is_empty());
-    let (asked, account) = (Instant::now(), &call.account);
+    let asked = Instant::now();
+    let account = &call.account;
     let connection = account.stream.connection();
     let answer = call.get(PATH, query.clone()).await;
     learn_base_coins(&call.layer.engine, account, call.answer_by).await;

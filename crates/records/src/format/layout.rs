@@ -240,7 +240,8 @@ impl AmendLayout {
 
     fn restore(self) -> Box<SentAmend> {
         let AmendLayout { wire, sent, price, size, total } = self;
-        let (sent, price) = (Time(sent.0), decimal(price));
+        let sent = Time(sent.0);
+        let price = decimal(price);
         Box::new(SentAmend { wire, sent, price, size: size.0, total: total.0, trigger: None })
     }
 }

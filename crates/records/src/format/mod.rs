@@ -107,7 +107,7 @@ pub fn write_event(chunk: &mut Vec<u8>, strategy: &str, at: Time, event: &OrderE
         return entry.write_with(chunk, |chunk| append(chunk, &EventLayout::of(event)));
     }
     let mut line = String::with_capacity(320);
-    write_event_line(&event, &mut line);
+    write_event_line(event, &mut line);
     EventEntry { body: line.as_bytes(), ..entry }.write(chunk);
 }
 

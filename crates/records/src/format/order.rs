@@ -109,7 +109,8 @@ pub struct VenueOrder {
 
 impl VenueOrder {
     pub fn new(wire: WireId, sent: Time, venue_id: Option<Name>) -> VenueOrder {
-        let (reported, executed) = (Decimal::ZERO, Decimal::ZERO);
+        let reported = Decimal::ZERO;
+        let executed = Decimal::ZERO;
         VenueOrder {
             wire,
             sent,

@@ -43,7 +43,9 @@ fn order(random: &mut Rng) -> StoredOrder<'static> {
         ..place
     };
     let amend = |random: &mut Rng| {
-        let (wire, sent, price) = (number(random), Time(number(random)), maybe(random, decimal));
+        let wire = number(random);
+        let sent = Time(number(random));
+        let price = maybe(random, decimal);
         Box::new(SentAmend {
             wire,
             sent,
@@ -107,8 +109,11 @@ fn read(chunk: &[u8]) -> Option<Vec<serde_json::Value>> {
 fn every_field_comes_back_and_garbled_bytes_cause_no_panic() {
     let random = &mut Rng::with_seed(1);
     for _ in 0..2000 {
-        let (order, event) = (order(random), OrderEvent { strategy: None, ..samples::order_event(random) });
-        let (key, done, mut chunk) = (number(random), maybe(random, number).map(Time), Vec::new());
+        let order = order(random);
+        let event = OrderEvent { strategy: None, ..samples::order_event(random) };
+        let key = number(random);
+        let done = maybe(random, number).map(Time);
+        let mut chunk = Vec::new();
         write_order(&mut chunk, key, "a", done, &order);
         write_event(&mut chunk, "a", Time(7), &event);
         let line = to_line(&Event::Order(event));
@@ -170,7 +175,8 @@ fn the_order_of_the_variants_is_pinned() {
     use OrderState::*;
     let states = [Queued, Sent, Open, Cancelling, Unknown, Filled, Cancelled, Rejected, Expired];
     let lives = [TimeInForce::Gtc, TimeInForce::Ioc, TimeInForce::Fok, TimeInForce::Rpi];
-    let (sides, types) = ([Side::Buy, Side::Sell], [OrderType::Limit, OrderType::Market]);
+    let sides = [Side::Buy, Side::Sell];
+    let types = [OrderType::Limit, OrderType::Market];
     let mut bytes = Vec::new();
     append(&mut bytes, &(states, lives, sides, types, [TriggerDirection::Rise, TriggerDirection::Fall]));
     assert_eq!(bytes, [0, 1, 2, 3, 4, 5, 6, 7, 8, 0, 1, 2, 3, 0, 1, 0, 1, 0, 1]);

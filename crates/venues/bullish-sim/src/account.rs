@@ -13,7 +13,8 @@ use super::{ACCOUNT, Bullish};
 impl Bullish {
     /// Fees are in USDC, where a maker pays none and gets a basis point back.
     fn funds(&self, asset: &str) -> Funds {
-        let (floor, mut funds) = (&self.backend.floor, Funds::opening(asset));
+        let floor = &self.backend.floor;
+        let mut funds = Funds::opening(asset);
         funds.net += self.transfers.total(0, asset);
         for (index, market) in floor.markets.iter().enumerate() {
             let held = floor.holding(0, index, 0);
@@ -69,8 +70,10 @@ impl Bullish {
     }
 
     pub(super) fn position_row(&self, index: usize) -> Value {
-        let (market, held) = (&self.backend.floor.markets[index], self.backend.floor.holding(0, index, 0));
-        let (size, pnl) = (held.qty.abs(), dollars(held.unrealised(market.mid)));
+        let market = &self.backend.floor.markets[index];
+        let held = self.backend.floor.holding(0, index, 0);
+        let size = held.qty.abs();
+        let pnl = dollars(held.unrealised(market.mid));
         json!({
             "tradingAccountId": ACCOUNT, "symbol": market.name, "side": side(held.qty.is_sign_positive()),
             "quantity": coins(size), "notional": dollars(size * market.mid),

@@ -89,12 +89,15 @@ impl Bullish {
     }
 
     fn create(&mut self, now: u64, market: usize, body: &Value) -> Result<u64, Response> {
-        let (client_id, kind, life) = (text(&body["clientOrderId"]), text(&body["type"]), text(&body["timeInForce"]));
+        let client_id = text(&body["clientOrderId"]);
+        let kind = text(&body["type"]);
+        let life = text(&body["timeInForce"]);
         if !client_id.is_empty() && (client_id.starts_with(['0', '+', '-']) || client_id.parse::<i64>().is_err()) {
             return Err(error(400, 6104, "INVALID_CLIENT_ORDER_ID"));
         }
         let buy = ["SELL", "BUY"].iter().position(|side| body["side"] == *side).ok_or_else(bad_parameter)? == 1;
-        let (price, stop) = (decimal(&body["price"]).filter(|_| kind != "MARKET"), decimal(&body["stopPrice"]));
+        let price = decimal(&body["price"]).filter(|_| kind != "MARKET");
+        let stop = decimal(&body["stopPrice"]);
         let known =
             ["LIMIT", "MARKET", "STOP_LIMIT", "POST_ONLY"].contains(&&*kind) && ["GTC", "IOC", "FOK"].contains(&&*life);
         if !known || price.is_none() != (kind == "MARKET") || stop.is_some() != (kind == "STOP_LIMIT") {
@@ -122,10 +125,8 @@ impl Bullish {
                 decimal(&body["quantity"]).ok_or_else(bad_parameter)?,
             )
         };
-        let (repeated, full) = (
-            floor.by_client_id(0, &client_id).is_some(),
-            floor.open().count() >= self.cap.or(self.options.open_orders).unwrap_or(1000),
-        );
+        let repeated = floor.by_client_id(0, &client_id).is_some();
+        let full = floor.open().count() >= self.cap.or(self.options.open_orders).unwrap_or(1000);
         self.vet(now, &order)?;
         let lacks_funds = self.lacks_funds(&order, None);
         let id = self.backend.floor.add(now, order);
@@ -172,7 +173,8 @@ impl Bullish {
 
     /// Whether it is a post-only order that would take, or a fill-or-kill order that would not fill.
     fn fails_to_make_or_take(&mut self, now: u64, order: &Order) -> bool {
-        let (floor, all_or_none) = (&self.backend.floor, order.extra["timeInForce"] == "FOK");
+        let floor = &self.backend.floor;
+        let all_or_none = order.extra["timeInForce"] == "FOK";
         if (order.post_only || all_or_none) && floor.meets_own(order) {
             self.backend.count(now, "self_trades_prevented");
             return true;
@@ -209,8 +211,8 @@ impl Bullish {
             self.backend.count(now, "market_refusals");
             return Err((6042, "AMEND_ORDER_DISABLED"));
         }
-        let (price, size) =
-            (decimal(&body["price"]).unwrap_or(old.price), decimal(&body["quantity"]).unwrap_or(old.size));
+        let price = decimal(&body["price"]).unwrap_or(old.price);
+        let size = decimal(&body["quantity"]).unwrap_or(old.size);
         let mut new = Order {
             price,
             size,
@@ -249,8 +251,8 @@ impl Bullish {
     pub(super) fn fire_stops(&mut self, now: u64) {
         let floor = &self.backend.floor;
         let reached = |order: &&Order| {
-            let (mid, stop) =
-                (floor.markets[order.market].mid, || decimal(&order.extra["stopPrice"]).unwrap_or_default());
+            let mid = floor.markets[order.market].mid;
+            let stop = || decimal(&order.extra["stopPrice"]).unwrap_or_default();
             order.state == State::Untriggered
                 && if order.extra["rises"] == true { mid >= stop() } else { mid <= stop() }
         };

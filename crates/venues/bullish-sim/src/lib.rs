@@ -134,12 +134,14 @@ impl Bullish {
             return Err(error(429, 96100, "RATE_LIMIT_EXCEEDED"));
         }
         self.spend_outside(now);
-        let (mut headers, mut tightest) = (Vec::new(), u64::MAX);
+        let mut headers = Vec::new();
+        let mut tightest = u64::MAX;
         for category in categories {
             let meter = &mut self.categories[*category];
             let lowered = self.lowered_rate.filter(|_| *category == 1);
             meter.limit = lowered.or(self.options.limit.filter(|_| has_token)).unwrap_or(50);
-            let (limit, taken) = (meter.limit, meter.take(now));
+            let limit = meter.limit;
+            let taken = meter.take(now);
             let figures = [
                 ("x-ratelimit-limit", limit),
                 ("x-ratelimit-remaining", taken.map_or(0, |used| limit - used)),
@@ -229,13 +231,15 @@ impl Bullish {
 
     /// The signature and the nonce of a POST.
     fn check_command(&mut self, now: u64, key: KeyId, request: &Request) -> Result<(), Response> {
-        let (stamp, nonce) = (request.header("bx-timestamp"), request.header("bx-nonce"));
+        let stamp = request.header("bx-timestamp");
+        let nonce = request.header("bx-nonce");
         let message = format!("{stamp}{nonce}POST{}{}", request.path, request.body);
         let is_ecdsa = public_key(&self.backend.keys.get(key).secret).is_some();
         let message = if is_ecdsa { message } else { digest_hex(&message) };
         self.check_signature(now, key, &message, request.header("bx-signature"))?;
         let window = if request.header("bx-nonce-window-enabled") == "true" { 100 } else { 0 };
-        let (today, highest) = (now / DAY * DAY * 1000, self.nonces.last().copied().unwrap_or(0));
+        let today = now / DAY * DAY * 1000;
+        let highest = self.nonces.last().copied().unwrap_or(0);
         let in_range = |number: &u64| (today..=today + 86_399_999_000).contains(number) && !nonce.starts_with('0');
         if !nonce
             .parse()
@@ -376,8 +380,8 @@ impl Exchange for Bullish {
 
     fn ban(&mut self, now: u64) {
         self.backend.count(now, "bans");
-        (self.blocked_until, self.block_told) =
-            (now + self.options.ban.map_or(60_000, |ban| ban.as_millis() as u64), None);
+        self.blocked_until = now + self.options.ban.map_or(60_000, |ban| ban.as_millis() as u64);
+        self.block_told = None;
     }
 
     /// Bullish announces no restarts. Its nearest trouble is a breach of the global limit, here for ten seconds.

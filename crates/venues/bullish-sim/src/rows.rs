@@ -98,7 +98,8 @@ impl Bullish {
 
     pub(super) fn market_row(&self, index: usize) -> Value {
         let market = &self.backend.floor.markets[index];
-        let (base, open) = (&market.name[..3], !market.closed);
+        let base = &market.name[..3];
+        let open = !market.closed;
         let terms = json!({
             "marketId": (10_001 + index).to_string(), "symbol": market.name, "marketType": "SPOT", "baseSymbol": base,
             "quoteSymbol": "USDC", "baseAssetId": asset_id(base), "quoteAssetId": asset_id("USDC"),
@@ -188,7 +189,8 @@ impl Bullish {
 
     /// A maker pays no fee, and gets a rebate of one basis point.
     pub(super) fn fill_row(&self, now: u64, trade: &Trade, via: Via) -> Row {
-        let (order, value) = (trade.order.as_ref(), trade.price * trade.qty);
+        let order = trade.order.as_ref();
+        let value = trade.price * trade.qty;
         let rebate = trade.is_maker().then(|| dollars(value * Decimal::new(1, 4)));
         self.public_trade_row(now, trade)
             .text_or("orderId", order.map(|order| order_id(order.id)), "null")

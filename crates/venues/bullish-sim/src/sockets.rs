@@ -114,10 +114,13 @@ impl Bullish {
     }
 
     pub(super) fn message(&mut self, now: u64, conn: Conn, frame: &Value) {
-        let (method, params) = (text(&frame["method"]), &frame["params"]);
+        let method = text(&frame["method"]);
+        let params = &frame["params"];
         let done = |message: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "result": {"responseCode": "200", "responseCodeName": "OK", "message": message}});
         let failed = |code: &str, why: &str| json!({"jsonrpc": "2.0", "id": frame["id"], "error": {"code": "-32602", "errorCode": code, "errorCodeName": why}});
-        let (socket, symbol, asked) = (&self.sockets[&conn], text(&params["symbol"]), text(&params["topic"]));
+        let socket = &self.sockets[&conn];
+        let symbol = text(&params["symbol"]);
+        let asked = text(&params["topic"]);
         let market = self.backend.floor.listed(&symbol);
         let valid = |topic: &str| match socket.path {
             "private-data" => {

@@ -217,8 +217,10 @@ impl Bullish {
     }
 
     pub(super) fn report(&self, row: &Object<'_>, last_id: WireId) -> Option<Report> {
-        let (code, kind) = (row.whole::<u64>("statusReasonCode").unwrap_or(0), row.text("type"));
-        let (size, filled) = (row.positive("quantity"), row.amount("quantityFilled"));
+        let code = row.whole::<u64>("statusReasonCode").unwrap_or(0);
+        let kind = row.text("type");
+        let size = row.positive("quantity");
+        let filled = row.amount("quantityFilled");
         Some(Report {
             market: self.settings.market_id(&row.text("symbol")),
             elsewhere: false,
@@ -295,7 +297,8 @@ impl Bullish {
 }
 
 pub(super) fn balance(row: &Object<'_>) -> Option<Balance> {
-    let (available, amount) = (row.decimal("availableQuantity")?, |key| row.amount(key).unwrap_or_default());
+    let available = row.decimal("availableQuantity")?;
+    let amount = |key| row.amount(key).unwrap_or_default();
     let total = (available + amount("lockedQuantity")).normalize();
     Some(Balance { asset: row.id("assetSymbol")?, total, available, borrowed: amount("borrowedQuantity") })
 }

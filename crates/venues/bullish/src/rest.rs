@@ -67,7 +67,8 @@ pub(super) fn is_web_page(response: &HttpResponse) -> bool {
 
 /// JSON without the spaces between its tokens.
 fn compact(json: &str) -> String {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let keep = |c: &char| {
         quoted ^= *c == '"' && !escaped;
         escaped = *c == '\\' && !escaped;
@@ -134,7 +135,8 @@ impl Bullish {
             Query::OpenOrders { cursor, .. } => return list("/v2/orders", ("status", "OPEN"), cursor),
             Query::Fills { since, cursor, .. } => {
                 // The plain list reaches back a day, and the history a week at a time.
-                let (from, present) = (self.clock.millis(*since), self.clock.millis(now));
+                let from = self.clock.millis(*since);
+                let present = self.clock.millis(now);
                 let path = if from + DAY_MS - 3_600_000 > present { "/v1/trades" } else { "/v1/history/trades" };
                 return list(
                     path,
@@ -253,7 +255,8 @@ impl Bullish {
             }
             Query::Sweep(_) => Ok(Found::Swept(None)),
             Query::OpenOrders { .. } => {
-                let (rows, old) = (rows()?, self.clock.millis(cx.now).saturating_sub(DAY_MS - 3_600_000));
+                let rows = rows()?;
+                let old = self.clock.millis(cx.now).saturating_sub(DAY_MS - 3_600_000);
                 let beyond_reach = self
                     .open
                     .values()

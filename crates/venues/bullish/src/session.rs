@@ -137,7 +137,9 @@ impl Bullish {
     }
 
     pub(super) fn login(&self, key: &Key<Signer>, nonce: u64, now: Time) -> HttpRequest {
-        let (stamp, signer, key) = (self.clock.millis(now), &key.signer, key.id());
+        let stamp = self.clock.millis(now);
+        let signer = &key.signer;
+        let key = key.id();
         let Signer::Ecdsa(pair) = signer else {
             let signature = signer.sign(&format!("{stamp}{nonce}GET{PREFIX}/v1/users/hmac/login"));
             let request = HttpRequest::new("GET", self.url("/v1/users/hmac/login", [])).header("bx-public-key", key);
@@ -146,7 +148,8 @@ impl Bullish {
                 .header("bx-nonce", nonce.to_string())
                 .header("bx-signature", signature);
         };
-        let (user, expires) = (quote(&user_id(key).unwrap_or_default()), nonce + 300);
+        let user = quote(&user_id(key).unwrap_or_default());
+        let expires = nonce + 300;
         let payload = format!(
             r#"{{"userId":{user},"nonce":{nonce},"expirationTime":{expires},"biometricsUsed":false,"sessionKey":null}}"#
         );
@@ -230,8 +233,8 @@ impl Bullish {
         let memo = Object::parse(&text);
         let secret =
             |key| Some(memo.text(key)).filter(|jwt| !jwt.is_empty()).map(|jwt| SecretString::from(jwt.as_ref()));
-        (self.session.jwt, self.session.retired) =
-            (secret("jwt").zip(memo.whole("since").map(Time)), secret("retired"));
+        self.session.jwt = secret("jwt").zip(memo.whole("since").map(Time));
+        self.session.retired = secret("retired");
     }
 
     pub(super) fn bearer(&self, method: &str, url: String) -> HttpRequest {

@@ -74,7 +74,8 @@ impl Bullish {
     }
 
     pub(super) fn greet(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
-        let (account, holding_topics) = (self.account().to_owned(), self.holding_topics());
+        let account = self.account().to_owned();
+        let holding_topics = self.holding_topics();
         match self.sockets.get_mut(&socket) {
             Some(state) if state.link == PRIVATE => {
                 let mut subscribe =
@@ -147,11 +148,9 @@ impl Bullish {
                     } else {
                         Side::Sell
                     };
-                    let (market, id, time_ms) = (
-                        self.settings.market_id(&row.text("symbol"))?,
-                        row.id("tradeId")?,
-                        row.whole("createdAtTimestamp"),
-                    );
+                    let market = self.settings.market_id(&row.text("symbol"))?;
+                    let id = row.id("tradeId")?;
+                    let time_ms = row.whole("createdAtTimestamp");
                     Some(Signal::Trade {
                         market,
                         id,

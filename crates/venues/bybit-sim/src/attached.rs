@@ -45,7 +45,8 @@ impl Bybit {
 
     /// In partial mode each fill gets a pair of its own. In full mode the position's pair gets the new terms.
     pub(super) fn attach(&mut self, now: u64, trade: &Trade, parent: &Order) {
-        let (opened, is_partial) = (trade.qty - trade.closed, parent.extra["tpslMode"] == "Partial");
+        let opened = trade.qty - trade.closed;
+        let is_partial = parent.extra["tpslMode"] == "Partial";
         let mut pair = Vec::new();
         for [key, by, kind] in KINDS.into_iter().filter(|_| !opened.is_zero()) {
             let Some(price) = decimal(&parent.extra[key]) else { continue };

@@ -90,7 +90,8 @@ impl Bybit {
         let changed = self.backend.floor.publish(market);
         if !changed.is_empty() {
             let sequence = &mut self.sequences[market];
-            (sequence.seq, sequence.changed) = (now.max(sequence.seq + 1), now);
+            sequence.seq = now.max(sequence.seq + 1);
+            sequence.changed = now;
             for index in 0..DEPTHS.len() {
                 self.publish_depth(now, market, index, &old, &changed);
             }
@@ -101,7 +102,8 @@ impl Bybit {
     }
 
     fn publish_depth(&mut self, now: u64, market: usize, index: usize, old: &Levels, changed: &Levels) {
-        let (depth, new) = (DEPTHS[index], self.backend.floor.book(market));
+        let depth = DEPTHS[index];
+        let new = self.backend.floor.book(market);
         let cut = (old.len().max(new.len()) > depth).then(|| changes(&top(old, depth), &top(new, depth)));
         let delta = cut.as_ref().unwrap_or(changed);
         if delta.is_empty() {

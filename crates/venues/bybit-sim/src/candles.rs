@@ -77,7 +77,8 @@ impl Candle {
     }
 
     fn reach(&mut self, price: Decimal) {
-        (self.high, self.low) = (self.high.max(price), self.low.min(price));
+        self.high = self.high.max(price);
+        self.low = self.low.min(price);
     }
 
     fn followed_by(self, later: Candle) -> Candle {
@@ -104,7 +105,8 @@ struct Past {
 
 impl Past {
     fn new(market: &Market, seed: u64) -> Past {
-        let (mut random, mut open) = (fastrand::Rng::with_seed(seed), 0);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut open = 0;
         let minute = |_| {
             open = (open + random.i64(-12..=12)).clamp(-50, 50);
             (open, random.i64(0..=5), random.i64(5000..=25_000))
@@ -116,13 +118,17 @@ impl Past {
     fn candle(&self, start: u64, end: u64) -> Candle {
         let minute = |number: u64| self.minutes[(number % CYCLE) as usize];
         let price = |ticks: i64| self.home + self.tick * Decimal::from(ticks);
-        let (first, count) = (start / MINUTE, (end - start) / MINUTE);
-        let (mut high, mut low) = (minute(first).0, minute(first).0);
-        let (mut volume, mut ticks_by_volume) = (0, 0);
+        let first = start / MINUTE;
+        let count = (end - start) / MINUTE;
+        let mut high = minute(first).0;
+        let mut low = minute(first).0;
+        let mut volume = 0;
+        let mut ticks_by_volume = 0;
         for offset in 0..count.min(CYCLE) {
             let ((open, wick, lots), (close, ..)) = (minute(first + offset), minute(first + offset + 1));
             let repeats = (count - offset).div_ceil(CYCLE) as i64;
-            (high, low) = (high.max(open.max(close) + wick), low.min(open.min(close) - wick));
+            high = high.max(open.max(close) + wick);
+            low = low.min(open.min(close) - wick);
             volume += lots * repeats;
             ticks_by_volume += close * lots * repeats;
         }
@@ -155,7 +161,8 @@ pub(super) struct Chart {
 
 impl Chart {
     pub fn new(now: u64, market: &Market, seed: u64) -> Chart {
-        let (past, minute) = (Past::new(market, seed), now - now % MINUTE);
+        let past = Past::new(market, seed);
+        let minute = now - now % MINUTE;
         let series = |index| {
             let first = Interval(index).start(now);
             Series { first, closed: VecDeque::new(), unfinished: past.candle(first, minute) }

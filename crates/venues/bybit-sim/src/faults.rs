@@ -30,7 +30,8 @@ impl FaultHooks for Bybit {
         if listed {
             return;
         }
-        let (category, suffix) = (self.category(market), format!(".{}", self.symbol(market)));
+        let category = self.category(market);
+        let suffix = format!(".{}", self.symbol(market));
         for order in self.backend.floor.open_in(market) {
             self.end(now, order, if category == "spot" { "CancelByAdmin" } else { "CancelBySettle" }, "EC_NoError");
         }
@@ -78,7 +79,8 @@ impl FaultHooks for Bybit {
             if position.is_zero() {
                 continue;
             }
-            let (buy, qty) = (position < Decimal::ZERO, position.abs());
+            let buy = position < Decimal::ZERO;
+            let qty = position.abs();
             let close =
                 Order { owner, leg, extra: plain("Market", "IOC"), ..Order::limit(market, "", buy, price, qty) };
             let id =

@@ -48,12 +48,15 @@ impl Bybit {
     }
 
     pub(super) fn instrument(&self, index: usize) -> Value {
-        let (market, category, coin) = (&self.backend.floor.markets[index], self.category(index), self.coin(index));
+        let market = &self.backend.floor.markets[index];
+        let category = self.category(index);
+        let coin = self.coin(index);
         let common = json!({
             "symbol": self.symbol(index), "symbolId": index + 1, "status": self.market_status(index), "baseCoin": coin,
             "quoteCoin": if category == "inverse" { "USD" } else { "USDT" },
         });
-        let (most, most_at_market) = (MAX_LIMIT_QTY.to_string(), MAX_MARKET_QTY.to_string());
+        let most = MAX_LIMIT_QTY.to_string();
+        let most_at_market = MAX_MARKET_QTY.to_string();
         let prices = json!({"minPrice": market.tick, "maxPrice": "1000000", "tickSize": market.tick});
         let band = json!({"priceLimitRatioX": "0.01", "priceLimitRatioY": "0.02"});
         let launched = market.listed_at.max(LAUNCHED).to_string();
@@ -121,7 +124,9 @@ impl Bybit {
 
     pub(super) fn ticker(&self, now: u64, index: usize) -> Value {
         let market = &self.backend.floor.markets[index];
-        let (mid, home, range) = (market.mid.normalize(), market.home, market.tick * Decimal::from(55));
+        let mid = market.mid.normalize();
+        let home = market.home;
+        let range = market.tick * Decimal::from(55);
         let change = ((mid - home) / home).round_dp(6).normalize();
         // No two markets have the same volume, so that a client can rank them.
         let volume = Decimal::from(1000 - index);

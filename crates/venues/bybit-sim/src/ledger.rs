@@ -56,7 +56,8 @@ impl Bybit {
         if product(&request.query("category").unwrap_or_default()) != 0 {
             return Err(BAD_PARAMS);
         }
-        let (markets, period) = (self.markets(|name| request.query(name), false)?, period(now, request, WEEK)?);
+        let markets = self.markets(|name| request.query(name), false)?;
+        let period = period(now, request, WEEK)?;
         let mut by_order: BTreeMap<u64, (&Order, Vec<&Trade>)> = BTreeMap::new();
         for (fill, order) in self.fills(owner).filter(|(fill, _)| markets.contains(&fill.market)) {
             if !fill.closed.is_zero() {
@@ -70,8 +71,9 @@ impl Bybit {
     fn closed_row(&self, order: &Order, fills: &[&Trade]) -> Row {
         let market = order.market;
         let sum = |part: fn(&Trade) -> Decimal| fills.iter().map(|fill| part(fill)).sum::<Decimal>();
-        let (size, gain, exit_value) =
-            (sum(|fill| fill.closed), sum(|fill| fill.pnl), sum(|fill| fill.price * fill.closed));
+        let size = sum(|fill| fill.closed);
+        let gain = sum(|fill| fill.pnl);
+        let exit_value = sum(|fill| fill.price * fill.closed);
         let entry_value = if order.buy { exit_value + gain } else { exit_value - gain };
         let [entry, exit] = [entry_value, exit_value].map(|value| mean_price(value, size).unwrap_or_default());
         let open_fee = self.settled(market, sum(|fill| fill.entry_fee), entry);
@@ -117,7 +119,8 @@ impl Bybit {
 
     /// Newest first, working back from the present balances and positions.
     fn transactions(&self, owner: usize) -> impl Iterator<Item = Transaction<'_>> {
-        let (mut balances, mut sizes) = (BTreeMap::new(), BTreeMap::new());
+        let mut balances = BTreeMap::new();
+        let mut sizes = BTreeMap::new();
         self.fills(owner).flat_map(move |(fill, order)| {
             let held = || self.backend.floor.holding(owner, fill.market, order.leg).qty;
             let position = sizes.entry((fill.market, order.leg)).or_insert_with(held);
@@ -135,8 +138,10 @@ impl Bybit {
 
     /// Each coin that a fill moves, with its cash flow and its fee. Spot takes the fee from the coin that comes in.
     fn movements(&self, fill: &Trade, order: &Order) -> Vec<(&'static str, Decimal, Decimal)> {
-        let (market, value) = (fill.market, fill.price * fill.qty);
-        let (base, quote) = (self.coin(market), self.settle_coin(market));
+        let market = fill.market;
+        let value = fill.price * fill.qty;
+        let base = self.coin(market);
+        let quote = self.settle_coin(market);
         let settled = |amount| self.settled(market, amount, self.backend.floor.markets[market].home);
         match (self.category(market), order.buy) {
             ("spot", true) => vec![(base, fill.qty, fill.base_fee()), (quote, -value, Decimal::ZERO)],

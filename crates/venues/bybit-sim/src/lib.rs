@@ -251,7 +251,8 @@ impl Bybit {
         let take = if self.options.free_refusals { Meter::take_if_free } else { Meter::take };
         let meter = self.meter(owner, path, product);
         let results: Vec<_> = (0..units).map(|_| take(meter, now)).collect();
-        let (limit, left) = (meter.limit, meter.limit.saturating_sub(meter.used(now)));
+        let limit = meter.limit;
+        let left = meter.limit.saturating_sub(meter.used(now));
         let wait = results.iter().filter_map(|result| result.err()).max();
         if wait.is_some() {
             self.backend.violation(now, "rate_limited");
@@ -396,8 +397,8 @@ impl Exchange for Bybit {
 
     fn ban(&mut self, now: u64) {
         self.backend.count(now, "bans");
-        (self.banned_until, self.ban_told) =
-            (now + self.options.ban.map_or(600_000, |ban| ban.as_millis() as u64), None);
+        self.banned_until = now + self.options.ban.map_or(600_000, |ban| ban.as_millis() as u64);
+        self.ban_told = None;
     }
 
     /// The trade sockets answer 10019 for a while, and then close.

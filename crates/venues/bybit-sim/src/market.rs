@@ -92,10 +92,12 @@ impl Bybit {
 
     /// Checks an order's terms, and moves its price to the band where the account has that.
     pub(super) fn vet(&self, now: u64, order: &mut Order) -> Result<(), Refusal> {
-        let (market, category, coin) =
-            (&self.backend.floor.markets[order.market], self.category(order.market), self.coin(order.market));
-        let (spot, is_market, conditional) =
-            (category == "spot", order.extra["orderType"] == "Market", order.extra["triggerPrice"] != "");
+        let market = &self.backend.floor.markets[order.market];
+        let category = self.category(order.market);
+        let coin = self.coin(order.market);
+        let spot = category == "spot";
+        let is_market = order.extra["orderType"] == "Market";
+        let conditional = order.extra["triggerPrice"] != "";
         let code = |of_spot, of_others, text| Err((if spot { of_spot } else { of_others }, text));
         // Bybit splits a reduce-only order that is too large. Here it stays one order.
         let may_exceed = order.reduce_only && !spot;
@@ -158,7 +160,8 @@ impl Bybit {
     }
 
     pub(super) fn broadcast(&mut self, market: usize, topic: &str, frame: &Value) {
-        let (kind, text) = (Kind::Public(self.category(market)), frame.to_string());
+        let kind = Kind::Public(self.category(market));
+        let text = frame.to_string();
         for (conn, _) in self.sockets.iter().filter(|(_, socket)| socket.kind == kind && socket.topics.contains(topic))
         {
             self.backend.send(*conn, &text);
@@ -207,7 +210,8 @@ impl Bybit {
 
     pub(super) fn publish_markets(&mut self, now: u64) {
         for market in 0..self.backend.floor.markets.len() {
-            let (kind, symbol) = (Kind::Public(self.category(market)), self.symbol(market));
+            let kind = Kind::Public(self.category(market));
+            let symbol = self.symbol(market);
             if !self
                 .sockets
                 .values()

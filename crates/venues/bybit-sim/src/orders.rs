@@ -159,8 +159,9 @@ impl Bybit {
     }
 
     fn create(&mut self, now: u64, owner: usize, market: usize, item: &Value) -> Result<u64, Refusal> {
-        let (category, link_id, mid) =
-            (self.category(market), text(&item["orderLinkId"]), self.backend.floor.markets[market].mid);
+        let category = self.category(market);
+        let link_id = text(&item["orderLinkId"]);
+        let mid = self.backend.floor.markets[market].mid;
         let spot = category == "spot";
         let buy = [false, true].into_iter().find(|buy| item["side"] == side(*buy)).ok_or(BAD_PARAMS)?;
         if link_id.len() > 36
@@ -173,8 +174,8 @@ impl Bybit {
             self.backend.violation(now, "repeated_ids");
             return Err((if spot { 170141 } else { 110072 }, "OrderLinkedID is duplicate"));
         }
-        let (mut size, trigger) =
-            (decimal(&item["qty"]).ok_or(BAD_PARAMS)?, decimal(&item["triggerPrice"]).filter(|price| !price.is_zero()));
+        let mut size = decimal(&item["qty"]).ok_or(BAD_PARAMS)?;
+        let trigger = decimal(&item["triggerPrice"]).filter(|price| !price.is_zero());
         let (price, life) = match item["orderType"].as_str() {
             Some("Limit") => (decimal(&item["price"]).ok_or(BAD_PARAMS)?, time_in_force(item)?),
             Some("Market") => (if buy { self.band(now, market).0 } else { self.band(now, market).1 }, "IOC"),
@@ -265,7 +266,8 @@ impl Bybit {
         };
         let trigger =
             decimal(&item["triggerPrice"]).filter(|price| Some(*price) != decimal(&old.extra["triggerPrice"]));
-        let (waits, tick) = (old.state == State::Untriggered, self.backend.floor.markets[market].tick);
+        let waits = old.state == State::Untriggered;
+        let tick = self.backend.floor.markets[market].tick;
         let is_bad_trigger = trigger.is_some_and(|price| !waits || price <= Decimal::ZERO || !(price % tick).is_zero());
         if let Some(price) = trigger {
             new.extra["triggerPrice"] = json!(price);

@@ -61,7 +61,9 @@ impl Bybit {
     }
 
     fn tickers(&mut self, now: u64, request: &Request) -> Result<Value, Refusal> {
-        let (markets, category, symbol) = (self.listed(request)?, request.query("category"), request.query("symbol"));
+        let markets = self.listed(request)?;
+        let category = request.query("category");
+        let symbol = request.query("symbol");
         if markets.is_empty() && symbol.is_some() {
             return Err(NO_SUCH_SYMBOL);
         }
@@ -77,11 +79,13 @@ impl Bybit {
     fn funding_history(&self, now: u64, request: &Request) -> Result<Value, Refusal> {
         let category = futures_category(request)?;
         let symbol = self.symbol(self.requested(&category, request)?);
-        let (start, end) = (number(request, "startTime")?, number(request, "endTime")?);
+        let start = number(request, "startTime")?;
+        let end = number(request, "endTime")?;
         if start.is_some() && end.is_none() {
             return Err(BAD_PARAMS);
         }
-        let (start, end) = (start.unwrap_or(0).max(LAUNCHED), end.unwrap_or(now).min(now));
+        let start = start.unwrap_or(0).max(LAUNCHED);
+        let end = end.unwrap_or(now).min(now);
         let times = (start.div_ceil(FUNDING_EVERY)..=end / FUNDING_EVERY).rev().map(|count| count * FUNDING_EVERY);
         let row =
             |at: u64| json!({"symbol": symbol, "fundingRate": FUNDING_RATE, "fundingRateTimestamp": at.to_string()});

@@ -77,7 +77,8 @@ impl Bybit {
     }
 
     fn account_call(&mut self, now: u64, owner: usize, path: &str, request: &Request) -> Ack {
-        let (body, post) = (request.json(), request.method == "POST");
+        let body = request.json();
+        let post = request.method == "POST";
         if let Some(name) = path
             .strip_prefix("order/")
             .filter(|name| post && ["create", "amend", "cancel"].contains(&name.trim_end_matches("-batch")))
@@ -113,14 +114,15 @@ impl Bybit {
         let by_id = !(id.is_empty() && link_id.is_empty());
         // Closed orders can be lost from the recent ones, and the history can lag.
         let patchy = self.backend.quirk(1).is_some();
-        let (floor, markets) =
-            (&self.backend.floor, || self.markets(|name| request.query(name), !by_id && path != "order/history"));
+        let floor = &self.backend.floor;
+        let markets = || self.markets(|name| request.query(name), !by_id && path != "order/history");
         let orders = |orders: &mut dyn Iterator<Item = &Order>| {
             let markets = markets()?;
             let own = orders.filter(|order| order.owner == owner && markets.contains(&order.market));
             page(request, (20, 50), own.map(|order| (order.id, order)), |order| self.order_row(order, Via::Rest))
         };
-        let (filter, status) = (request.query("orderFilter"), request.query("orderStatus"));
+        let filter = request.query("orderFilter");
+        let status = request.query("orderStatus");
         let ended = || floor.orders.values().rev().filter(|order| order.owner == owner && !order.is_open());
         let was_placed_so = |order: &&Order| filter.as_ref().is_none_or(|filter| filter == ended_filter(order));
         let rates = |owner: usize| (0..3).map(move |product| (owner, product));
@@ -207,8 +209,8 @@ impl Bybit {
     pub(super) fn write(&mut self, now: u64, owner: usize, path: &str, body: &Value) -> Result<Value, Refusal> {
         match path {
             "order/cancel-all" => {
-                let (markets, spot) =
-                    (self.markets(|name| body[name].as_str().map(str::to_owned), true)?, body["category"] == "spot");
+                let markets = self.markets(|name| body[name].as_str().map(str::to_owned), true)?;
+                let spot = body["category"] == "spot";
                 // Without a filter, spot cancels only plain orders and the others cancel every kind.
                 let filter = body["orderFilter"].as_str().or(spot.then_some("Order"));
                 let filter = filter.map(|filter| if filter == "OpenOrder" { "Order" } else { filter });
@@ -240,7 +242,8 @@ impl Bybit {
                 Ok(json!({}))
             }
             "account/set-limit-px-action" => {
-                let (actions, moves) = (self.price_actions.entry(owner).or_default(), body["modifyEnable"] == true);
+                let actions = self.price_actions.entry(owner).or_default();
+                let moves = body["modifyEnable"] == true;
                 if body["category"] == "spot" {
                     actions.0 = moves
                 } else {

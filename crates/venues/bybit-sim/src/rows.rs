@@ -106,7 +106,8 @@ impl Bybit {
     }
 
     pub(super) fn order_row(&self, order: &Order, via: Via) -> Row {
-        let (market, extra) = (order.market, &order.extra);
+        let market = order.market;
+        let extra = &order.extra;
         let spot = self.category(market) == "spot";
         let left = if order.is_open() { order.left() } else { Decimal::ZERO };
         let mean = mean_price(order.value, order.filled);
@@ -192,7 +193,8 @@ impl Bybit {
     }
 
     pub(super) fn execution_row(&self, trade: &Trade, order: &Order, via: Via) -> Row {
-        let (market, price) = (trade.market, trade.price);
+        let market = trade.market;
+        let price = trade.price;
         let spot = self.category(market) == "spot";
         let (fee, fee_coin) = self.fee(order, trade.fee(), trade.base_fee(), price);
         let mut row = self

@@ -77,7 +77,9 @@ impl Bybit {
             "3" => true,
             _ => return Err(BAD_PARAMS),
         };
-        let (category, symbol, coin) = (text(&body["category"]), text(&body["symbol"]), text(&body["coin"]));
+        let category = text(&body["category"]);
+        let symbol = text(&body["symbol"]);
+        let coin = text(&body["coin"]);
         if product(&category) != 0 {
             return Err(BAD_PARAMS);
         }
@@ -134,8 +136,10 @@ impl Bybit {
         let read = |name: &str| {
             decimal(&body[name]).filter(|leverage| *leverage >= Decimal::ONE && leverage.scale() <= 2).ok_or(BAD_PARAMS)
         };
-        let (buying, selling) = (read("buyLeverage")?, read("sellLeverage")?);
-        let (mode, legs) = (self.settings.margin_mode(owner), self.legs(owner, market));
+        let buying = read("buyLeverage")?;
+        let selling = read("sellLeverage")?;
+        let mode = self.settings.margin_mode(owner);
+        let legs = self.legs(owner, market);
         if mode == PORTFOLIO {
             return Err((110038, "You are not allowed to change leverage due to portfolio margin mode."));
         } else if buying.max(selling) > MAX_LEVERAGE.into() {

@@ -63,7 +63,8 @@ impl Bybit {
         if self.sockets.get(&conn).ok_or(BAD_PARAMS)?.owner.is_some() {
             return Err((20001, "Repeat auth"));
         }
-        let (expires, signature) = (text(&args[1]), text(&args[2]));
+        let expires = text(&args[1]);
+        let signature = text(&args[2]);
         if !expires.parse().is_ok_and(|expires: u64| expires > now) {
             return Err((10001, "Params Error"));
         }
@@ -80,8 +81,9 @@ impl Bybit {
     }
 
     pub(super) fn message(&mut self, now: u64, conn: Conn, frame: &Value) {
-        let (kind, op, id) =
-            (self.sockets[&conn].kind, frame["op"].as_str().unwrap_or_default(), text(&frame["req_id"]));
+        let kind = self.sockets[&conn].kind;
+        let op = frame["op"].as_str().unwrap_or_default();
+        let id = text(&frame["req_id"]);
         if kind == Kind::Trade {
             return self.trade_message(now, conn, op, frame);
         }
@@ -157,14 +159,17 @@ impl Bybit {
 
     fn trade_message(&mut self, now: u64, conn: Conn, op: &str, frame: &Value) {
         let refuse = |refusal| Ack { outcome: Err(refusal), extra: json!({}), headers: Vec::new() };
-        let (id, header) = (text(&frame["reqId"]), &frame["header"]);
+        let id = text(&frame["reqId"]);
+        let header = &frame["header"];
         let Some(socket) = self.sockets.get_mut(&conn) else { return };
         if socket.request_ids.len() > 10_000 {
             socket.request_ids.pop_first();
         }
-        let (repeated, restarting, owner) =
-            (!id.is_empty() && !socket.request_ids.insert(id.clone()), socket.close_at != u64::MAX, socket.owner);
-        let (key, body) = (socket.key, &frame["args"][0]);
+        let repeated = !id.is_empty() && !socket.request_ids.insert(id.clone());
+        let restarting = socket.close_at != u64::MAX;
+        let owner = socket.owner;
+        let key = socket.key;
+        let body = &frame["args"][0];
         let ack = match (op, owner) {
             _ if self.frames.take(now).is_err() => {
                 self.backend.violation(now, "ip_limited");

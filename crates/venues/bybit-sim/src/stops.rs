@@ -98,11 +98,13 @@ impl Bybit {
         qty: Option<Decimal>,
     ) -> Result<Order, Refusal> {
         let floor = &self.backend.floor;
-        let (held, spot) = (floor.holding(owner, market, leg).qty, self.category(market) == "spot");
+        let held = floor.holding(owner, market, leg).qty;
+        let spot = self.category(market) == "spot";
         if held.is_zero() && !spot {
             return Err((10001, "a TP/SL order needs a position"));
         }
-        let (buy, rises) = (!spot && held < Decimal::ZERO, trigger > floor.markets[market].mid);
+        let buy = !spot && held < Decimal::ZERO;
+        let rises = trigger > floor.markets[market].mid;
         let takes_profit = rises != buy;
         let kind = match (qty.is_some(), takes_profit) {
             _ if spot => "tpslOrder",

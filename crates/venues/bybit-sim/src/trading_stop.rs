@@ -66,7 +66,8 @@ impl Bybit {
         if text(&body[price]).is_empty() {
             return Ok(None);
         }
-        let (steps, partial) = (&self.backend.floor.markets[market], body["tpslMode"] == "Partial");
+        let steps = &self.backend.floor.markets[market];
+        let partial = body["tpslMode"] == "Partial";
         let old = self.full_tpsl(owner, market, leg, kind).filter(|_| !partial);
         let trigger = on_step(&body[price], steps.tick)?;
         if trigger.is_zero() {

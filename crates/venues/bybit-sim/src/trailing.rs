@@ -18,7 +18,8 @@ impl Bybit {
         (owner, market, leg): Position,
         body: &Value,
     ) -> Result<bool, Refusal> {
-        let (tick, mid) = (self.backend.floor.markets[market].tick, self.backend.floor.markets[market].mid);
+        let tick = self.backend.floor.markets[market].tick;
+        let mid = self.backend.floor.markets[market].mid;
         let on_tick = |value| {
             decimal(value).filter(|price| *price >= Decimal::ZERO && (*price % tick).is_zero()).ok_or(BAD_PARAMS)
         };
@@ -58,8 +59,8 @@ impl Bybit {
             let mid = floor.markets[order.market].mid;
             // How far the price has moved in the position's favour.
             let gain = |from: Decimal| if order.buy { from - mid } else { mid - from };
-            let (best, distance) =
-                (decimal(&order.extra["best"]), decimal(&order.extra["distance"]).unwrap_or_default());
+            let best = decimal(&order.extra["best"]);
+            let distance = decimal(&order.extra["distance"]).unwrap_or_default();
             let fires = best.is_some_and(|best| gain(best) <= -distance);
             if best.or(decimal(&order.extra["triggerPrice"])).is_some_and(|from| gain(from) >= Decimal::ZERO) {
                 order.extra["best"] = json!(mid);

@@ -16,10 +16,12 @@ use super::{Bybit, Refusal};
 impl Bybit {
     /// A spot buy pays its fee in the coin that it gets. Everything else is paid in the settle coin.
     pub(super) fn funds(&self, owner: usize, coin: &str) -> Funds {
-        let (floor, mut funds) = (&self.backend.floor, Funds::opening(coin));
+        let floor = &self.backend.floor;
+        let mut funds = Funds::opening(coin);
         funds.net += self.transfers.total(owner, coin);
         for market in 0..floor.markets.len() {
-            let (spot, settles) = (self.category(market) == "spot", self.settle_coin(market) == coin);
+            let spot = self.category(market) == "spot";
+            let settles = self.settle_coin(market) == coin;
             let settled = |amount| self.settled(market, amount, floor.markets[market].home);
             let margin = |value, buy| (settled(value) / self.settings.leverage(owner, market, buy)).round_dp(8);
             if spot && settles {

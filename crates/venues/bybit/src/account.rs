@@ -97,7 +97,8 @@ impl Bybit {
     /// Reads what Bybit says of a new key.
     pub(super) fn read_trial(&mut self, response: &HttpResponse, cx: &mut Cx<'_>) -> Result<Found, String> {
         let body = Object::parse(&response.body);
-        let (result, text) = (body.object("result"), body.text("retMsg"));
+        let result = body.object("result");
+        let text = body.text("retMsg");
         let uid = result.id("userID");
         let verdict = match (response.status, body.whole::<i64>("retCode")) {
             _ if !self.keys.is_on_trial() => Ok(()),

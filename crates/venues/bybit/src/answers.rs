@@ -43,8 +43,10 @@ impl Quota {
 impl Bybit {
     fn sent(&self, req_id: &str) -> Option<Sent> {
         let mut parts = req_id.as_bytes().split(|byte| *byte == b'-').map(from_hex);
-        let (first, count, verb, budget) =
-            (parts.next()??, parts.next()?? as usize, parts.next()?? as usize, parts.next()?? as usize);
+        let first = parts.next()??;
+        let count = parts.next()?? as usize;
+        let verb = parts.next()?? as usize;
+        let budget = parts.next()?? as usize;
         let verb = *[Verb::Place, Verb::Amend, Verb::Cancel].get(verb)?;
         (first < 1 << 62 && count <= 20 && budget < self.profile.budgets.len()).then_some(Sent {
             first,
@@ -55,7 +57,8 @@ impl Bybit {
     }
 
     pub(super) fn read_trade_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
-        let (header, code) = (frame.object("header"), frame.whole::<i64>("retCode"));
+        let header = frame.object("header");
+        let code = frame.whole::<i64>("retCode");
         self.clock.observe(cx.now, header.whole("Timenow"), matches!(code, Some(10002 | -1)));
         if code == Some(10019) {
             cx.emit(Signal::Retiring(socket));
@@ -93,13 +96,15 @@ impl Bybit {
     /// A batch's code of 0 says nothing of its items: each has its own.
     fn read_acks(&mut self, sent: Sent, reply: &Object<'_>, key: &str, quota: Quota, cx: &mut Cx<'_>) {
         self.read_quota(sent.first, sent.budget, quota, cx);
-        let (data, code) = (reply.object(key), reply.whole::<i64>("retCode"));
+        let data = reply.object(key);
+        let code = reply.whole::<i64>("retCode");
         let mut batch =
             data.rows("list").map(|rows| (rows, reply.object("retExtInfo").rows("list").unwrap_or_default()));
         for id in (sent.first..).take(sent.count) {
             let (code, text, order_id) = match &mut batch {
                 Some((rows, results)) if code == Some(0) => {
-                    let (row, result) = (rows.next().unwrap_or_default(), results.next().unwrap_or_default());
+                    let row = rows.next().unwrap_or_default();
+                    let result = results.next().unwrap_or_default();
                     (result.whole("code"), result.text("msg"), row.id("orderId"))
                 }
                 _ => (code, reply.text("retMsg"), data.id("orderId").filter(|_| sent.count == 1)),

@@ -37,7 +37,9 @@ pub(super) struct Instrument {
 
 impl Instrument {
     pub fn read(row: &Object<'_>, category: Category, now: Time) -> Instrument {
-        let (price, lot, risk) = (row.object("priceFilter"), row.object("lotSizeFilter"), row.object("riskParameters"));
+        let price = row.object("priceFilter");
+        let lot = row.object("lotSizeFilter");
+        let risk = row.object("riskParameters");
         let spot = category == Category::Spot;
         let either = |of_spot, of_others| lot.positive(if spot { of_spot } else { of_others });
         let max_qty = either("maxLimitOrderQty", "maxOrderQty");
@@ -106,7 +108,8 @@ fn fresh<T: Copy>(value: Option<(Time, T)>, now: Time) -> Option<T> {
 impl Spot {
     /// A spot row has no time of listing. If the pair appears after this, its first five minutes last at least so long.
     pub fn on_unlisted(&mut self, now: Time) {
-        (self.too_new_until, self.first) = (now + NEW_LISTING, None);
+        self.too_new_until = now + NEW_LISTING;
+        self.first = None;
     }
 
     pub fn sample(&mut self, now: Time) {
@@ -148,7 +151,8 @@ impl Bybit {
         qty: Decimal,
         now: Time,
     ) -> Result<(), Breach> {
-        let (spot, option) = (market.category == Category::Spot, market.category == Category::Option);
+        let spot = market.category == Category::Spot;
+        let option = market.category == Category::Option;
         let venue = match market.category {
             Category::Spot => "Bybit spot",
             Category::Option => "Bybit option",
@@ -190,7 +194,8 @@ impl Bybit {
         // Closing a position is exempt from the minimum value.
         let min_value = instrument.rules.min_value.filter(|_| !order.only_closes());
         let valued_at = if is_limit { *price } else { fresh(market.spot.last, now).or(*price) };
-        let (rules, limit) = (Rules { min_value, ..instrument.rules.clone() }, price.filter(|_| is_limit));
+        let rules = Rules { min_value, ..instrument.rules.clone() };
+        let limit = price.filter(|_| is_limit);
         Rule::Tick.check(rules.check_tick("price", limit))?;
         Rule::Lot.check(rules.check_lot(qty))?;
         within("qty", qty, rules.min_qty, None)?;
@@ -241,7 +246,8 @@ impl Bybit {
 
     /// The limit of the immediate-or-cancel order that stands for a market order with `max_slippage` or a collar.
     pub(super) fn bounded_price(&self, item: &Item<'_>, now: Time) -> Option<Decimal> {
-        let (market, order) = (&self.markets[item.market], item.order);
+        let market = &self.markets[item.market];
+        let order = item.order;
         let instrument = market.instrument.as_ref().and_then(Option::as_ref);
         let tick = instrument.and_then(|instrument| instrument.rules.tick);
         let limit = market_limit(item, tick).filter(|_| order.quote_qty.is_none())?;

@@ -236,10 +236,14 @@ impl Venue for Bybit {
     }
 
     fn reconfigure(&mut self, settings: &Settings, cx: &mut Cx<'_>) -> Result<(), String> {
-        let (new, known) = (build(settings)?, self.markets.len());
+        let new = build(settings)?;
+        let known = self.markets.len();
         self.markets.extend(new.markets.into_iter().skip(known));
-        (self.profile, self.market_terms) = (new.profile, new.market_terms);
-        (self.market_ids, self.wildcards, self.scopes) = (new.market_ids, new.wildcards, new.scopes);
+        self.profile = new.profile;
+        self.market_terms = new.market_terms;
+        self.market_ids = new.market_ids;
+        self.wildcards = new.wildcards;
+        self.scopes = new.scopes;
         let old = std::mem::replace(&mut self.settings, new.settings);
         self.reconsider_margin(old.margin, cx);
         self.keys.offer(new.keys.into_current(), limits::NEW_KEY, cx);
@@ -326,7 +330,8 @@ impl Venue for Bybit {
 
     fn dial(&mut self, link: LinkId, socket: SocketId, _: &mut Cx<'_>) -> HttpRequest {
         self.sockets.insert(socket, Socket::new(link));
-        let (host, name) = (if link > TRADE { &self.public_ws } else { &self.ws }, &self.profile.links[link].name);
+        let host = if link > TRADE { &self.public_ws } else { &self.ws };
+        let name = &self.profile.links[link].name;
         HttpRequest::new("GET", format!("{host}/v5/{}{name}", if link > TRADE { "public/" } else { "" }))
     }
 

@@ -94,7 +94,8 @@ impl Bybit {
         cx: &mut Cx<'_>,
     ) -> Result<Found, String> {
         let Some(wanted) = self.settings.margin else { return Ok(Found::Task(NEVER_AGAIN)) };
-        let (setting, wrong) = (self.margin.setting.take(), self.margin.wrong.take());
+        let setting = self.margin.setting.take();
+        let wrong = self.margin.wrong.take();
         match (setting, wrong) {
             (None, _) => self.read_mode(wanted, result, failure, cx),
             (Some(_), Some(found)) => self.read_change(wanted, &found, result, failure, cx),

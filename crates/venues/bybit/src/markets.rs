@@ -76,7 +76,8 @@ impl Bybit {
         let market = Market::parse(name).ok_or_else(|| {
             format!("markets: `{name}` is not a Bybit market name such as linear:BTCUSDT, or a category such as spot:*")
         })?;
-        let (id, category) = (self.markets.len(), market.category);
+        let id = self.markets.len();
+        let category = market.category;
         let scope = self.scope_for(&market).unwrap_or_else(|| {
             self.scopes.push(id);
             self.scopes.len() - 1
@@ -143,8 +144,10 @@ impl Bybit {
         else {
             return None;
         };
-        let (first, is_of_fills) = (&self.markets[self.scopes[*scope]], matches!(query, Query::Fills { .. }));
-        let (category, cursor) = (first.category, cursor.as_deref());
+        let first = &self.markets[self.scopes[*scope]];
+        let is_of_fills = matches!(query, Query::Fills { .. });
+        let category = first.category;
+        let cursor = cursor.as_deref();
         let (key, coins) = match category {
             Category::Linear if first.is_wildcard() && !is_of_fills => ("settleCoin", BTreeSet::from(["USDC", "USDT"])),
             // Without a coin Bybit lists only the fills in BTC.
@@ -157,7 +160,8 @@ impl Bybit {
         };
         let (from, cursor) = cursor.and_then(|cursor| cursor.split_once(' ')).unwrap_or_default();
         let coins: Vec<_> = coins.into_iter().filter(|coin| *coin >= from).collect();
-        let (filter, cursor) = (coins.first().map(|coin| (key, *coin)), Some(cursor).filter(|text| !text.is_empty()));
+        let filter = coins.first().map(|coin| (key, *coin));
+        let cursor = Some(cursor).filter(|text| !text.is_empty());
         Some(Page { category, filter, cursor, coins })
     }
 

@@ -119,7 +119,8 @@ impl Bybit {
         if route.trailing {
             return post("/v5/position/trading-stop", self.trailing_stop(&items[0]));
         }
-        let (category, is_batch) = (self.markets[items[0].market].category.name(), route.batch > 1);
+        let category = self.markets[items[0].market].category.name();
+        let is_batch = route.batch > 1;
         let mut orders = items.iter().map(|item| self.order(verb, item, now));
         let body = if is_batch {
             Body { category, order: None, batch: orders.collect() }
@@ -153,7 +154,8 @@ impl Bybit {
     }
 
     fn order<'a>(&'a self, verb: Verb, item: &Item<'a>, now: Time) -> Order<'a> {
-        let (market, place) = (&self.markets[item.market], item.order);
+        let market = &self.markets[item.market];
+        let place = item.order;
         let named = Order {
             symbol: &market.symbol,
             order_id: (verb != Verb::Place).then_some(item.venue_id),
@@ -188,7 +190,8 @@ impl Bybit {
     }
 
     fn new_order<'a>(&self, item: &Item<'a>, is_limit: bool) -> NewOrder<'a> {
-        let (place, is_spot) = (item.order, self.markets[item.market].category == Category::Spot);
+        let place = item.order;
+        let is_spot = self.markets[item.market].category == Category::Spot;
         let unit = if place.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" };
         // An order that is sized in the quote currency can have no limit.
         let tolerance = item.collar.filter(|_| !is_limit).map(|collar| collar.percent.trunc_with_scale(2));

@@ -29,7 +29,8 @@ fn probe(name: &str, path: &'static str, read: impl Fn(&Value, &mut Checkup) + '
 
 impl Bybit {
     pub(super) fn list_probes(&self) -> Vec<Probe> {
-        let (tier, margin) = (self.profile.tier.clone(), self.settings.margin);
+        let tier = self.profile.tier.clone();
+        let margin = self.settings.margin;
         let categories: Vec<_> = self.markets.iter().map(|market| market.category).collect();
         let mut probes = vec![
             probe("time", "/v5/market/time", |_, _| {}),
@@ -45,7 +46,8 @@ impl Bybit {
         for (market, name) in self.markets.iter().zip(self.settings.markets.clone()) {
             if matches!(market.category, Category::Linear | Category::Inverse) && !market.is_wildcard() {
                 let query = vec![("category", market.category.name().into()), ("symbol", market.symbol.to_string())];
-                let (line, market) = (format!("position mode {name}"), Some(name.clone()));
+                let line = format!("position mode {name}");
+                let market = Some(name.clone());
                 let read = move |positions: &Value, checkup: &mut Checkup| read_mode(positions, &name, checkup);
                 probes.push(Probe { market, query, ..probe(&line, "/v5/position/list", read) });
             }

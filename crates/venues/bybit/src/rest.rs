@@ -295,7 +295,8 @@ impl Bybit {
                 Ok(Found::Positions(positions, next))
             }
             Query::Lookup { market, key } => {
-                let (rows, id) = (rows()?, self.lookup_key(key).1);
+                let rows = rows()?;
+                let id = self.lookup_key(key).1;
                 if !self.not_recent.remove(&id) && rows.is_empty() {
                     self.not_recent.insert(id);
                 }
@@ -323,7 +324,8 @@ impl Bybit {
         let cursor =
             Some(result.text("nextPageCursor").into_owned()).filter(|cursor| !cursor.is_empty() && !rows.is_empty());
         let page = self.page(query).expect("the query is for a listing");
-        let (category, next) = (page.category, page.next(cursor));
+        let category = page.category;
+        let next = page.next(cursor);
         rows.iter().for_each(|row| self.take_on_row(row, category, cx));
         (category, next)
     }

@@ -16,12 +16,14 @@ const MAX_COINS: usize = 5000;
 
 impl Bybit {
     pub(super) fn report(&mut self, row: &Object<'_>, category: Category) -> Option<Report> {
-        let (symbol, wire, reason) =
-            (row.text("symbol"), self.wire_id(&row.text("orderLinkId")), row.text("rejectReason"));
+        let symbol = row.text("symbol");
+        let wire = self.wire_id(&row.text("orderLinkId"));
+        let reason = row.text("rejectReason");
         let listed = self.market_id(category, &symbol);
         let refusal = |code| Status::Rejected(Box::new(venue_error(code, &reason, &reason)));
         // Take-profit and stop-loss orders have caps of their own, and so has each other pair.
-        let (status, stop) = (row.text("orderStatus"), row.text("stopOrderType"));
+        let status = row.text("orderStatus");
+        let stop = row.text("stopOrderType");
         let waits = status == "Untriggered" && matches!(&*stop, "Stop" | "UNKNOWN" | "");
         let is_stop = !matches!(&*stop, "" | "UNKNOWN");
         // The `qty` of such an order is a value.
@@ -133,7 +135,9 @@ impl Bybit {
     }
 
     fn execution(&self, row: &Object<'_>, category: Category) -> Option<Execution> {
-        let (symbol, fee, fee_asset) = (row.text("symbol"), row.decimal("execFee"), row.id("feeCurrency"));
+        let symbol = row.text("symbol");
+        let fee = row.decimal("execFee");
+        let fee_asset = row.id("feeCurrency");
         let cause = match (&*row.text("execType"), &*row.text("stopOrderType")) {
             ("", _) => return None,
             ("AdlTrade", _) => Some(PositionCause::Adl),

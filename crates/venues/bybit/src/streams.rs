@@ -41,7 +41,8 @@ impl Socket {
 
 impl Bybit {
     pub(super) fn control(&mut self, socket: SocketId, op: &str, args: Option<Value>, cx: &mut Cx<'_>) -> Frame {
-        let (id, mut frame) = (cx.next_id(), json!({"op": op}));
+        let id = cx.next_id();
+        let mut frame = json!({"op": op});
         args.into_iter().for_each(|args| frame["args"] = args);
         let trade =
             self.sockets.get_mut(&socket).filter(|state| state.link == TRADE).map(|state| state.asked = Some(id));
@@ -111,7 +112,8 @@ impl Bybit {
     fn want(&mut self, socket: SocketId, topic: String, user: (MarketId, Name), on: bool, cx: &mut Cx<'_>) {
         let Some(state) = self.sockets.get_mut(&socket) else { return };
         let users = state.topics.entry(topic.clone()).or_default();
-        let (had, again) = (!users.is_empty(), users.remove(&user));
+        let had = !users.is_empty();
+        let again = users.remove(&user);
         users.extend(on.then_some(user));
         let has = !users.is_empty();
         // Only a new subscription brings a snapshot.
@@ -162,7 +164,8 @@ impl Bybit {
     pub(super) fn read_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
         let frame = Object::parse(text);
         let Some(link) = self.sockets.get(&socket).map(|state| state.link) else { return };
-        let (op, topic) = (frame.text("op"), frame.text("topic"));
+        let op = frame.text("op");
+        let topic = frame.text("topic");
         match link {
             _ if frame.is_empty() => cx.unread("a frame that is not a JSON object"),
             TRADE if op != "auth" && op != "pong" => self.read_trade_reply(socket, &frame, cx),
@@ -303,7 +306,9 @@ impl Bybit {
         let Some((kind, rest)) = topic.split_once('.') else { return };
         if kind == "publicTrade" {
             let trades = frame.rows("data").unwrap_or_default().filter_map(|row| {
-                let (market, id, side) = (self.market_id(category, &row.text("s"))?, row.id("i")?, row.side("S")?);
+                let market = self.market_id(category, &row.text("s"))?;
+                let id = row.id("i")?;
+                let side = row.side("S")?;
                 Some(Signal::Trade {
                     market,
                     id,
@@ -317,7 +322,9 @@ impl Bybit {
         }
         let (depth, symbol) = if kind == "orderbook" { rest.split_once('.').unwrap_or_default() } else { ("", rest) };
         let Some(id) = self.market_id(category, symbol) else { return };
-        let (data, now, market) = (frame.object("data"), cx.now, &mut self.markets[id]);
+        let data = frame.object("data");
+        let now = cx.now;
+        let market = &mut self.markets[id];
         match (kind, depth) {
             ("priceLimit", _) => {
                 market.spot.band = data.positive("buyLmt").zip(data.positive("sellLmt")).map(|band| (now, band))
@@ -365,7 +372,8 @@ impl Bybit {
 
     fn read_book(&mut self, socket: SocketId, market: MarketId, snapshot: bool, data: &Object<'_>, cx: &mut Cx<'_>) {
         let Some(state) = self.sockets.get_mut(&socket) else { return };
-        let (update, last) = (data.whole::<u64>("u"), state.books.get(&market).copied());
+        let update = data.whole::<u64>("u");
+        let last = state.books.get(&market).copied();
         // An update number of 1 follows a restart of the service, and replaces the book.
         let snapshot = snapshot || update == Some(1);
         match (update, levels(data, "b").zip(levels(data, "a"))) {

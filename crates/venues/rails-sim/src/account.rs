@@ -21,7 +21,8 @@ impl Rails {
         let floor = &self.backend.floor;
         let mut rows = Vec::new();
         for market in self.scope(only) {
-            let (held, mark) = (floor.holding(0, market, 0), floor.markets[market].mid);
+            let held = floor.holding(0, market, 0);
+            let mark = floor.markets[market].mid;
             if held.qty.is_zero() {
                 continue;
             }
@@ -36,9 +37,11 @@ impl Rails {
     }
 
     fn funds(&self) -> Funds {
-        let (floor, mut funds) = (&self.backend.floor, Funds::opening("USDT"));
+        let floor = &self.backend.floor;
+        let mut funds = Funds::opening("USDT");
         for market in self.scope(None) {
-            let (held, leverage) = (floor.holding(0, market, 0), self.leverage(market).parse().unwrap_or(Decimal::ONE));
+            let held = floor.holding(0, market, 0);
+            let leverage = self.leverage(market).parse().unwrap_or(Decimal::ONE);
             funds.net += held.realised - held.fees;
             funds.position_margin += (held.qty.abs() * held.entry / leverage).round_dp(8);
             funds.order_margin += (resting_value(floor, 0, market) / leverage).round_dp(8);
@@ -72,7 +75,8 @@ impl Rails {
         let holdings = || self.scope(None).map(|market| floor.holding(0, market, 0));
         let by_market: Map<_, _> =
             self.scope(only).map(|market| (self.name(market).to_owned(), self.market_balance(market))).collect();
-        let (total, available) = (self.funds().total(), self.funds().available());
+        let total = self.funds().total();
+        let available = self.funds().available();
         json!({"balances": {
             "totalBalance": total, "crossMarginBalance": total, "availableBalance": available,
             "withdrawableBalance": available, "deposit": Funds::opening("USDT").net, "withdraw": "0", "withdrawFees": "0", "funding": "0", "leverage": "1",
@@ -85,7 +89,8 @@ impl Rails {
 
     fn market_balance(&self, market: usize) -> Value {
         let floor = &self.backend.floor;
-        let (held, mark) = (floor.holding(0, market, 0), floor.markets[market].mid);
+        let held = floor.holding(0, market, 0);
+        let mark = floor.markets[market].mid;
         let open = |buy| floor.open().filter(move |order| order.market == market && order.buy == buy);
         let open_qty = |buy| open(buy).map(|order| order.left()).sum::<Decimal>();
         let open_value = |buy| open(buy).map(|order| order.price * order.left()).sum::<Decimal>();

@@ -147,7 +147,8 @@ impl Rails {
             Some("market") => {
                 let slip =
                     decimal(&content["maxSlippage"]).unwrap_or(Decimal::new(2, 2)).clamp(Decimal::ZERO, Decimal::ONE);
-                (order.rests, order.reach) = (false, Some(price * (Decimal::ONE + if buy { slip } else { -slip })));
+                order.rests = false;
+                order.reach = Some(price * (Decimal::ONE + if buy { slip } else { -slip }));
             }
             _ => return Err(bad_request("invalid tradeType")),
         }

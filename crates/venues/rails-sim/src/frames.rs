@@ -125,7 +125,8 @@ impl Rails {
         let Ok(frame) = serde_json::from_str::<Value>(text) else {
             return self.refuse_unread(now, conn, "Invalid JSON payload");
         };
-        let (name, content) = (frame["message"].as_str().unwrap_or_default(), &frame["content"]);
+        let name = frame["message"].as_str().unwrap_or_default();
+        let content = &frame["content"];
         let id = content["clientRequestId"].as_str();
         if id.is_some_and(|id| !is_uuid(id)) {
             return self.refuse_unread(now, conn, "invalid clientRequestId");

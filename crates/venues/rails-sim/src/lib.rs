@@ -373,7 +373,8 @@ impl Exchange for Rails {
     /// A soft ban blocks only Order Creation sockets, which are those with the `orders` stream.
     fn ban(&mut self, now: u64) {
         self.backend.count(now, "bans");
-        (self.banned_until, self.probed) = ((now + self.ban_length).div_ceil(1000) * 1000, false);
+        self.banned_until = (now + self.ban_length).div_ceil(1000) * 1000;
+        self.probed = false;
         self.cut_all(now, |socket| socket.streams.contains("orders"));
     }
 

@@ -106,7 +106,8 @@ impl Rails {
         let Some(key) = key.filter(|key| keys.is_valid(*key)) else {
             return error(401, "UNAUTHORIZED", "SYS-0001", "Unauthorized");
         };
-        let (issued, tier) = (now / 1000, if self.market_maker { "market_maker" } else { "retail" });
+        let issued = now / 1000;
+        let tier = if self.market_maker { "market_maker" } else { "retail" };
         let claims = json!({"accountType": tier, "iss": "sim", "sub": "sim", "aud": "sim", "iat": issued, "exp": issued + TOKEN_SECONDS});
         let parts = [
             json!({"alg": "HS256", "typ": "JWT"}).to_string(),
@@ -164,7 +165,8 @@ impl Rails {
     }
 
     fn open_orders(&mut self, request: &Request, market: Option<usize>) -> Result<Value, Response> {
-        let (after, size) = (after(request)?.unwrap_or(0), if self.backend.quirk(1).is_some() { 3 } else { 20 });
+        let after = after(request)?.unwrap_or(0);
+        let size = if self.backend.quirk(1).is_some() { 3 } else { 20 };
         let page: Vec<_> = self
             .backend
             .floor
@@ -184,10 +186,8 @@ impl Rails {
         let size = Some(number("pageSize").unwrap_or(100) as usize)
             .filter(|size| (20..=200).contains(size))
             .ok_or(bad("pageSize must be between 20 and 200"))?;
-        let (before, period) = (
-            after(request)?.unwrap_or(u64::MAX),
-            number("startDate").unwrap_or(0)..=number("endDate").unwrap_or(u64::MAX),
-        );
+        let before = after(request)?.unwrap_or(u64::MAX);
+        let period = number("startDate").unwrap_or(0)..=number("endDate").unwrap_or(u64::MAX);
         let page: Vec<_> = self
             .backend
             .floor

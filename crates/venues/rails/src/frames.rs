@@ -55,7 +55,9 @@ impl Rails {
                 // Each match is listed for its maker and for its taker.
                 let rows = data.rows("orders").unwrap_or_default();
                 cx.signals.extend(rows.filter(|row| row.text("executionType") == "taker").filter_map(|row| {
-                    let (id, side, time_ms) = (row.id("matchId")?, row.side("orderType")?, row.whole("updatedAt"));
+                    let id = row.id("matchId")?;
+                    let side = row.side("orderType")?;
+                    let time_ms = row.whole("updatedAt");
                     Some(Signal::Trade {
                         market,
                         id,
@@ -96,7 +98,8 @@ impl Rails {
     /// The reply to a command, which may be another connection's.
     fn read_reply(&mut self, class: BudgetId, data: &Object<'_>, market: Option<MarketId>, cx: &mut Cx<'_>) {
         let id = self.wire_id(&data.text("clientRequestId"));
-        let (status, used) = (data.whole("statusCode").unwrap_or(0), data.whole("apiQuotaUsed"));
+        let status = data.whole("statusCode").unwrap_or(0);
+        let used = data.whole("apiQuotaUsed");
         if let Some(used) = used {
             self.quota.on_reply(&self.profile, status, used, cx);
         }
@@ -236,7 +239,8 @@ impl Rails {
 }
 
 fn levels(data: &Object<'_>) -> Option<(Vec<Level>, Vec<Level>)> {
-    let (mut bids, mut asks) = (Vec::new(), Vec::new());
+    let mut bids = Vec::new();
+    let mut asks = Vec::new();
     for row in data.rows("orders")? {
         let side = if row.side("orderType")? == Side::Buy { &mut bids } else { &mut asks };
         side.push((row.positive("price")?, row.amount("quantity")?));

@@ -163,7 +163,8 @@ impl Rails {
 
 /// The price for a market order that is not to slip, if its own slippage could take it outside its collar.
 fn collared_price(item: &Item<'_>, tick: Option<Decimal>) -> Option<Decimal> {
-    let (order, limit) = (item.order, item.collar?.limit);
+    let order = item.order;
+    let limit = item.collar?.limit;
     let own_limit = slipped(order.price?, order.side, order.max_slippage.unwrap_or(DEFAULT_SLIPPAGE));
     let is_outside = if order.side == Side::Buy { own_limit > limit } else { own_limit < limit };
     market_limit(item, tick).filter(|_| is_outside)
@@ -184,7 +185,8 @@ impl Venue for Rails {
         // Sockets are open, so markets stay on the links that they have.
         profile.markets[..self.profile.markets.len()].clone_from_slice(&self.profile.markets);
         self.sessions.resize(profile.links.len(), None);
-        (self.profile, self.settings) = (profile, settings.clone());
+        self.profile = profile;
+        self.settings = settings.clone();
         self.keys.offer(Key::new(settings, ()), NEW_KEY, cx);
         Ok(())
     }
@@ -326,7 +328,8 @@ impl Venue for Rails {
     fn encode(&mut self, verb: Verb, _: &Route, items: &[Item<'_>], _: &mut Cx<'_>) -> Wire {
         let Item { id, order, venue_id, qty, price, .. } = &items[0];
         let collared = collared_price(&items[0], self.rules(items[0].market).and_then(|rules| rules.tick));
-        let (market, price) = (&order.market, collared.or(*price).unwrap_or_default());
+        let market = &order.market;
+        let price = collared.or(*price).unwrap_or_default();
         Wire::Frame(match verb {
             Verb::Place => {
                 let side = if order.side == Side::Buy { "buy" } else { "sell" };

@@ -111,7 +111,8 @@ impl Rails {
             let figure = |kind: &'static str| figures.get(&(market, kind.into())).copied();
             let price = figure("MARK").filter(|price| *price > Decimal::ZERO)?;
             // `FUNDING` is the rate that was paid last hour.
-            let (index_price, funding_rate) = (figure("INDEX"), figure("NEXT_FUNDING"));
+            let index_price = figure("INDEX");
+            let funding_rate = figure("NEXT_FUNDING");
             Some((market, Mark { price, index_price, funding_rate, next_funding_ms: None }))
         };
         (0..self.settings.markets.len()).filter_map(mark).collect()
@@ -120,7 +121,8 @@ impl Rails {
 
 /// The account has one balance, in what all markets settle in.
 pub(super) fn balance(row: &Object<'_>) -> Option<Balance> {
-    let (total, available) = (row.decimal("totalBalance")?, row.decimal("availableBalance")?);
+    let total = row.decimal("totalBalance")?;
+    let available = row.decimal("availableBalance")?;
     Some(Balance { asset: "USDT".into(), total, available, borrowed: Decimal::ZERO })
 }
 

@@ -53,7 +53,8 @@ impl Books {
         *latest = fill.time_ms.max(*latest);
         // One that is told late may have come before the entry that has opened the position.
         let only_closes = (order.reduce_only || order.protective) && adds_to_opened && *latest == fill.time_ms;
-        let (ahead, buy) = (&mut self.offset_ahead[order.bot][order.market], fill.side == Side::Buy);
+        let ahead = &mut self.offset_ahead[order.bot][order.market];
+        let buy = fill.side == Side::Buy;
         let offset = along(!buy, along(!buy, *ahead).clamp(Decimal::ZERO, fill.qty));
         *ahead -= offset;
         self.book(order.bot, order.market, position_change(fill) + offset, only_closes);
@@ -77,7 +78,8 @@ impl Judge {
             index.filter(|_| fill.is_maker()).map(|index| (fill.clone(), index)),
         );
         let Some(((made, maker), taker)) = before.zip(index.filter(|_| !fill.is_maker())) else { return };
-        let (maker, taker) = (&self.record.orders[maker], &self.record.orders[taker]);
+        let maker = &self.record.orders[maker];
+        let taker = &self.record.orders[taker];
         let is_one_trade =
             (made.id + 1, made.price, made.qty, made.taker_buys) == (fill.id, fill.price, fill.qty, fill.taker_buys);
         let is_the_venues =
@@ -88,7 +90,8 @@ impl Judge {
     }
 
     pub(super) fn only_outside_trades_move_a_position(&mut self, bot: usize, event: &PositionEvent) {
-        let (index, buy) = (self.market_named(&event.market), event.change > Decimal::ZERO);
+        let index = self.market_named(&event.market);
+        let buy = event.change > Decimal::ZERO;
         if event.cause == PositionCause::Unowned && self.books.told[bot][index].1.is_zero() {
             self.books.offset_ahead[bot][index] += event.change;
         } else {
@@ -96,8 +99,8 @@ impl Judge {
         }
         let market = &mut self.record.markets[index];
         market.outside_told.add(buy, event.change.abs());
-        let (told, real) =
-            (market.outside_told.side(buy), market.foreign_fills.side(buy) + market.forced_fills.side(buy));
+        let told = market.outside_told.side(buy);
+        let real = market.foreign_fills.side(buy) + market.forced_fills.side(buy);
         self.checks.count("books.outside");
         if told > real {
             self.checks.fail(
@@ -117,7 +120,8 @@ impl Judge {
         if !order.reduce_only || !neighbours.any(|bot| self.least_held(world, bot, order.market, order.buy) > untold) {
             return;
         }
-        let (qty, most) = (terms.qty.unwrap_or_default(), self.most_held(world, order) + self.most_unowned(order));
+        let qty = terms.qty.unwrap_or_default();
+        let most = self.most_held(world, order) + self.most_unowned(order);
         if qty > most {
             self.checks
                 .fail("books.share", format!("{order} left for {qty} beside a holder, with at most {most} to close"));
@@ -167,7 +171,8 @@ impl Judge {
             let on_leg =
                 (0..STRATEGIES).filter(|bot| *bot != order.bot && self.plan.leg(*bot, order.market) == held.leg);
             let others: Vec<_> = on_leg.map(closable).collect();
-            let (own, whole) = (closable(order.bot), along(order.buy, -floor.holding(0, held.market, held.leg).qty));
+            let own = closable(order.bot);
+            let whole = along(order.buy, -floor.holding(0, held.market, held.leg).qty);
             let share = own.max(Decimal::ZERO) + (whole - own - others.iter().sum::<Decimal>()).max(Decimal::ZERO);
             let is_held_by_venue = held.reduce_only && others.iter().all(Decimal::is_zero);
             // No stop can be for nothing, so one that waits for its entry keeps its size.
@@ -187,7 +192,8 @@ impl Judge {
         if !self.plan.has_sub_account {
             return Ok(());
         }
-        let (name, real) = (self.plan.markets[0], self.books.sub_positions);
+        let name = self.plan.markets[0];
+        let real = self.books.sub_positions;
         let told = SUB_BOTS.map(|bot| world.bots[bot].position(name));
         let booked = SUB_NAMES.map(|name| world.position_of(name));
         let whole = world.backend().floor.position(SUB_OWNER, self.record.markets[0].number);

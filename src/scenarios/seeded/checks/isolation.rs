@@ -53,7 +53,8 @@ impl Judge {
         self.checks.count("isolation.start");
         self.wait(world, ms(0));
         if !world.within(START, |world| world.status().state == AccountState::Ready) {
-            let (closed, status) = (self.plan.markets[self.plan.faulty_market], world.status());
+            let closed = self.plan.markets[self.plan.faulty_market];
+            let status = world.status();
             let message = format!("{closed} is closed, and the account is {:?}: {:?}", status.state, status.last_error);
             self.checks.fail("isolation.start", message);
         }

@@ -39,12 +39,14 @@ impl Allowance {
             return true;
         }
         if forgotten > self.renewed {
-            (self.left, self.renewed) = (self.left.max(self.counts), forgotten);
+            self.left = self.left.max(self.counts);
+            self.renewed = forgotten;
         }
         if self.left == 0 {
             return false;
         }
-        (self.left, self.burst_began) = (self.left - 1, now);
+        self.left -= 1;
+        self.burst_began = now;
         true
     }
 }
@@ -71,7 +73,8 @@ impl Refusals {
     pub fn note_lowered_cap(&mut self, venue: &str) {
         // Each market may have a cap of its own. Bybit has one code for its cap on spot orders and that on spot stops.
         self.cap.grant(if venue == "bybit" { 3 } else { 2 });
-        (self.is_cap_lowered, self.lowest_refused) = (true, [None; 3]);
+        self.is_cap_lowered = true;
+        self.lowest_refused = [None; 3];
     }
 
     /// It may take the slot that an order on its way was meant for.
@@ -103,11 +106,13 @@ impl Judge {
         };
         let open = [0, 1].map(|market| is_sent_in(market).then(|| count(Some(market))));
         let open = [open[0], open[1], Some(floor.open().filter(|order| order.owner == 0).count())];
-        let (refusals, mut forgotten) = (&mut self.refusals, self.conditions.knowledge_lost);
+        let refusals = &mut self.refusals;
+        let mut forgotten = self.conditions.knowledge_lost;
         let excused = match violation {
             "dials_in_ban" | "calls_in_ban" => {
                 if now >= refusals.probe_began + JITTER {
-                    (refusals.probes, refusals.probe_began) = (refusals.probes + 1, now);
+                    refusals.probes += 1;
+                    refusals.probe_began = now;
                 }
                 refusals.probes <= MOST_PROBES
             }

@@ -95,7 +95,8 @@ impl Judge {
     }
 
     fn read_trace(&mut self, world: &mut World) {
-        let (now, backend) = (world.now, world.backend());
+        let now = world.now;
+        let backend = world.backend();
         let trace = backend.trace.as_deref().unwrap_or_default();
         for index in std::mem::replace(&mut self.seen.trace, trace.len())..trace.len() {
             let what = trace[index].1;
@@ -147,7 +148,8 @@ impl Judge {
         let now = world.now;
         let fills = &world.backend().floor.fills;
         for fill in fills.range(std::mem::replace(&mut self.seen.fills, fills.len())..) {
-            let (order, market) = (fill.order.as_ref().unwrap(), self.record.market_of(fill.market));
+            let order = fill.order.as_ref().unwrap();
+            let market = self.record.market_of(fill.market);
             if order.owner != 0 {
                 self.books.on_sub_account_fill(order, fill.qty);
                 continue;

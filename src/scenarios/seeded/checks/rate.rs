@@ -18,7 +18,8 @@ impl Judge {
 
     /// A place leaves, or an amend with a new price. Any order that does not rest may be an urgent exit.
     pub(super) fn rate_holds(&mut self, at: Time, index: usize) {
-        let (order, departures) = (&self.record.orders[index], &mut self.departures.0);
+        let order = &self.record.orders[index];
+        let departures = &mut self.departures.0;
         if order.is_stop() || order.is_immediate() {
             return;
         }

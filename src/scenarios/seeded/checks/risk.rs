@@ -80,7 +80,8 @@ impl Judge {
     }
 
     pub(super) fn place_is_within_limits(&mut self, world: &mut World, index: usize, terms: Terms) {
-        let (order, qty) = (&self.record.orders[index], terms.qty.unwrap_or_default());
+        let order = &self.record.orders[index];
+        let qty = terms.qty.unwrap_or_default();
         if self.record.halted.contains(&true) {
             self.checks.count("risk.halt");
         }
@@ -123,7 +124,8 @@ impl Judge {
     /// Returns the kind of case that this was, if some limit applied.
     fn check_limits(&self, world: &mut World, name: &'static str, proposal: &Proposal<'_>) -> Option<&'static str> {
         let order = proposal.order;
-        let (own_limits, account_limits) = (&self.plan.limits(order.bot), &self.plan.account_limits);
+        let own_limits = &self.plan.limits(order.bot);
+        let account_limits = &self.plan.account_limits;
         if !self.checks.is_on(name) && !self.checks.is_on("risk.exit") {
             return None;
         }
@@ -220,7 +222,8 @@ impl Judge {
         if !self.plan.is_derivative(order.market) {
             return Decimal::ZERO;
         }
-        let (market, side) = (&self.record.markets[order.market], !order.buy);
+        let market = &self.record.markets[order.market];
+        let side = !order.buy;
         // The venue's position can show a fill before the fill itself is heard.
         let opposite = self.record.orders.iter().filter(|other| other.market == order.market && other.buy == side);
         let unheard: Decimal = opposite.map(Order::unheard).sum();
@@ -238,7 +241,8 @@ impl Judge {
     }
 
     fn may_be_exit(&self, world: &World, proposal: &Proposal<'_>, exposures: &[Exposure; STRATEGIES]) -> bool {
-        let (order, own) = (proposal.order, &exposures[proposal.order.bot]);
+        let order = proposal.order;
+        let own = &exposures[proposal.order.bot];
         let held = (-own.position).max(Decimal::ZERO);
         let closable = held + self.most_unowned(order);
         // An amend may make a stop protective, which its strategy hears only afterwards.
@@ -263,7 +267,8 @@ impl Judge {
     /// Whether it is an immediate order for no more than its strategy's position. A spot buy pays its fee out of the coins
     /// that it gets, so that takes a little more.
     fn may_be_close(&self, proposal: &Proposal<'_>, own: &Exposure) -> bool {
-        let (order, held) = (proposal.order, -own.position);
+        let order = proposal.order;
+        let held = -own.position;
         let pays_in_coins = order.buy && held > Decimal::ZERO && !self.plan.is_derivative(order.market);
         let fee = if pays_in_coins { held * MOST_FEE + SPOT_LOT } else { Decimal::ZERO };
         order.is_immediate() && proposal.left + own.immediate <= held + fee
@@ -300,7 +305,8 @@ fn breach(limits: &Limits, exposure: &Exposure, proposal: &Proposal<'_>, book: (
             return Some(format!("{} is over {key} {limit}", figure.normalize()));
         }
     }
-    let (percent, price) = (limits.price_collar_percent?, proposal.new_price.filter(|_| !order.is_market)?);
+    let percent = limits.price_collar_percent?;
+    let price = proposal.new_price.filter(|_| !order.is_market)?;
     let (low, high) = order.trigger.unwrap_or(book);
     let share = percent / Decimal::ONE_HUNDRED;
     if price < low * (Decimal::ONE - share) || price > high * (Decimal::ONE + share) {

@@ -124,7 +124,8 @@ impl Judge {
 
     /// The gateway cancels an order. If that is a position's last stop, its owner must have asked for it.
     pub(super) fn position_keeps_a_stop(&mut self, world: &mut World, index: usize) {
-        let (stop, floor) = (&self.record.orders[index], &world.backend().floor);
+        let stop = &self.record.orders[index];
+        let floor = &world.backend().floor;
         let is_open = |order: &Order| order.at_venue(floor).is_some_and(|held| held.is_open());
         // The venue has set this one on the opposite position to the one that it was asked for.
         let is_unasked = stop.is_trailing && stop.parent.is_some();
@@ -162,7 +163,8 @@ impl Judge {
 
     /// The stops that one move of the price sets off close no more than the strategy holds.
     pub(super) fn protection_fits(&self, world: &mut World) -> Result<(), String> {
-        let (floor, mut sums) = (&world.venue.backend().floor, BTreeMap::new());
+        let floor = &world.venue.backend().floor;
+        let mut sums = BTreeMap::new();
         let open = |order: &Order| order.at_venue(floor).filter(|held| held.is_open());
         for order in self.record.orders.iter().filter(|order| order.is_protective() || order.is_trailing) {
             let Some(held) = open(order) else { continue };

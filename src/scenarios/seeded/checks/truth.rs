@@ -205,7 +205,8 @@ impl Judge {
     fn forced_fills_reach_holders(&self, _: &mut World) -> Result<(), String> {
         for (index, market) in self.record.markets.iter().enumerate() {
             for buy in [false, true] {
-                let (told, real) = (market.forced_told.side(buy), market.forced_fills.side(buy));
+                let told = market.forced_told.side(buy);
+                let real = market.forced_fills.side(buy);
                 // A position of nobody's that stood against the holders ends with the account's.
                 if told > real + market.foreign_fills.side(buy) || (told < real && self.holders_own_all(index)) {
                     let name = self.plan.markets[index];

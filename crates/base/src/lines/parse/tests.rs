@@ -76,7 +76,8 @@ fn mutated_lines_are_refused_or_mean_what_they_say() {
         r#"{"op":"place","account":"a","market":"m","client_order_id":"q","side":"buy","price":5,"qty":1,"stop_loss":4,"trigger_by":"mark"}"#,
         r#"{"id":9,"op":"request","account":"main","method":"POST","path":"/a","query":{"x":1},"body":{"y":[1]}}"#,
     ];
-    let (mut random, mut accepted) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut accepted = 0;
     for round in 0..rounds(100_000) {
         let line = mutate(&mut random, samples[round % samples.len()]);
         let Some(parsed) = parse(&line) else { continue };

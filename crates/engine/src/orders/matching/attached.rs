@@ -19,7 +19,8 @@ pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Ord
         MadeFrom::TrailingStop => return None,
     };
     let parent = table.get(table.by_ref(parent)?)?;
-    let (entry, side) = (&parent.place, report.side.filter(|side| *side != parent.place.side)?);
+    let entry = &parent.place;
+    let side = report.side.filter(|side| *side != parent.place.side)?;
     let (prefix, asked) =
         if takes_profit { (ATTACHED_TAKE_PROFIT, entry.take_profit?) } else { (ATTACHED_STOP_LOSS, entry.stop_loss?) };
     let id = format!("{prefix}{}", report.venue_id).into();

@@ -12,7 +12,8 @@ fn budget(limit: u32, counter: Counter, smooth: bool) -> Budget {
 
 /// Spends all that is allowed at each step, with instant replies, and returns the times.
 fn spend_greedily(budget: &mut Budget, steps: &[u64]) -> Vec<u64> {
-    let (mut now, mut sent) = (START, Vec::new());
+    let mut now = START;
+    let mut sent = Vec::new();
     for step in steps {
         now = now + ms(*step);
         while budget.room(now, Priority::Order, 1) > 0 {
@@ -59,7 +60,8 @@ fn a_unit_counts_from_its_reply() {
 #[test]
 fn only_cancels_reach_the_reserve() {
     let mut budget = budget(100, Counter::Rolling, true);
-    (budget.to_cancel, budget.reserve_percent) = (19, 50);
+    budget.to_cancel = 19;
+    budget.reserve_percent = 50;
     assert_eq!(
         [Priority::Cancel, Priority::Upkeep, Priority::Order].map(|p| budget.room(START, p, 999)),
         [100, 80, 20]
@@ -69,7 +71,8 @@ fn only_cancels_reach_the_reserve() {
 #[test]
 fn the_reserve_shrinks_with_a_lowered_limit() {
     let mut budget = budget(50, Counter::Rolling, false);
-    (budget.to_cancel, budget.reserve_percent) = (20, 50);
+    budget.to_cancel = 20;
+    budget.reserve_percent = 50;
     budget.set_spec(BudgetSpec { limit: 6, ..budget.spec.clone() });
     assert_eq!(budget.room(START, Priority::Upkeep, 999), 3);
 }

@@ -90,7 +90,8 @@ fn a_closed_candle_never_changes_and_is_at_last_forgotten() {
 
 #[test]
 fn a_page_of_candles_begins_at_a_lone_start_and_otherwise_ends_at_the_end() {
-    let (mut bybit, from) = (venue(), NOW - NOW % MINUTE - 100 * MINUTE);
+    let mut bybit = venue();
+    let from = NOW - NOW % MINUTE - 100 * MINUTE;
     let mut minutes = |query: String| -> Vec<_> {
         let rows = candles(&mut bybit, NOW, &format!("interval=1&limit=2&{query}"));
         rows.iter().map(|row| (start(row) - from) / MINUTE).collect()

@@ -47,8 +47,8 @@ fn an_order_that_fills_on_the_way_meets_nothing() {
 #[test]
 fn prevention_acts_as_they_meet() {
     let first = json!(["t", "PartiallyFilled", "100", "UNKNOWN"]);
-    let (maker, taker) =
-        (json!(["m", "Cancelled", "0", "CancelBySmp"]), json!(["t", "Cancelled", "100", "CancelBySmp"]));
+    let maker = json!(["m", "Cancelled", "0", "CancelBySmp"]);
+    let taker = json!(["t", "Cancelled", "100", "CancelBySmp"]);
     for (kind, rows) in [
         ("CancelMaker", json!([first, maker, ["t", "Filled", "102", "UNKNOWN"]])),
         ("CancelTaker", json!([first, taker])),
