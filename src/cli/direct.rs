@@ -155,6 +155,7 @@ impl Direct {
     }
 
     pub fn send_by(&mut self, route: venue::Route, verb: Verb, market: MarketId, order: &Place, venue_id: &str) {
+        let order = &venue::Placement::from(order.clone());
         let (id, wire) = self.ask(|venue, cx| {
             let id = cx.next_id();
             (

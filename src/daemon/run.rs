@@ -9,7 +9,7 @@ use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use ordergate_base::time::{Time, ms, secs};
 use ordergate_engine::{Input, Lead};
-use ordergate_native::{self as native, Bridge, is_native_client};
+use ordergate_native::{self as native, Bridge};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, Sleep, sleep};
@@ -242,7 +242,7 @@ impl Runner {
             }),
             Token::Native => {
                 if let Some(NativeApi { bridge, waker, .. }) = &mut self.native {
-                    bridge.poll(now, waker, |input| {
+                    bridge.poll(waker, |input| {
                         self.gateway.handle(now, input);
                         count += 1;
                     });
@@ -282,12 +282,9 @@ impl Runner {
         out.take_actions().for_each(|(account, action)| self.net.act(account, action));
         self.net.flush();
         self.net.let_calls_leave().await;
-        out.take_lines(|client, line| match &mut self.native {
-            Some(native) if is_native_client(client) => native.bridge.queue(client, line),
-            _ => self.server.queue(client, line),
-        });
+        out.take_lines(|client, line| self.server.queue(client, line));
         if let Some(native) = &mut self.native {
-            native.bridge.flush(out.take_relayed());
+            native.bridge.flush(out);
         }
         let close = std::mem::take(&mut out.close);
         let mut inputs = Vec::new();

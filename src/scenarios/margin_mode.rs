@@ -1,9 +1,9 @@
 //! `margin_mode` in an account's table.
 
-use ordergate_base::lines::parse::{Parsed, parse};
 use ordergate_base::time::secs;
+use ordergate_engine::Command;
 use ordergate_engine::Input;
-use ordergate_protocol::{AccountState, Decimal, OrderState, Request, RestCall};
+use ordergate_protocol::{AccountState, Decimal, OrderState, RestCall};
 use serde_json::{Value, json};
 
 use super::world::{World, account_table, verdict};
@@ -144,11 +144,10 @@ fn no_call_sets_another_mode() {
 
     // As the native API sends it.
     let body = Some(r#"{"setMarginMode":"REGULAR_MARGIN"}"#.to_owned());
-    let call = RestCall { body, is_vetted: true, ..RestCall::new("main", "POST", SET_PATH) };
+    let call = RestCall { body, ..RestCall::new("main", "POST", SET_PATH) };
     let client = world.bots[0].client.unwrap();
     let changes = world.count_sent(SET_PATH);
-    let ping = parse(br#"{"id":999,"op":"ping"}"#).unwrap();
-    world.input(Input::Request(client, Parsed { request: Ok(Request::Rest(call)), ..ping }));
+    world.input(Input::Command { client, id: Some(999.into()), command: Command::VettedCall(call), waited: secs(0) });
     world.run(secs(3));
     assert_eq!(world.bots[0].replies[&999]["error"]["code"], "conflict");
     assert_eq!(world.count_sent(SET_PATH), changes);

@@ -15,7 +15,7 @@ use ordergate_base::lines::parse::{Parsed, parse};
 use ordergate_base::time::{Time, ms, secs};
 use ordergate_engine::Input;
 use ordergate_journal::{Origin, Store};
-use ordergate_native::{Bridge, is_native_client};
+use ordergate_native::Bridge;
 use ordergate_protocol::{AccountState, AccountStatus, OrderState};
 use ordergate_sim::Options;
 use ordergate_sim::exchange::{Backend, Exchange};
@@ -146,7 +146,7 @@ impl World {
             self.gateway().handle(now, Input::Request(client, request));
         }
         if let (Some(bridge), Some(gateway)) = (&mut self.bridge, &mut self.gateway) {
-            bridge.poll(now, Waker::noop(), |input| gateway.handle(now, input));
+            bridge.poll(Waker::noop(), |input| gateway.handle(now, input));
         }
         self.gateway().step(now);
     }
@@ -279,12 +279,11 @@ impl World {
         gateway.release(self.now);
         let out = gateway.engine.output();
         out.take_actions().for_each(|(account, action)| self.net.send(self.now, account, action));
-        out.take_lines(|client, line| match &mut self.bridge {
-            Some(bridge) if is_native_client(client) => bridge.queue(client, line),
-            _ => self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line)),
+        out.take_lines(|client, line| {
+            self.bots.iter_mut().filter(|bot| bot.client == Some(client)).for_each(|bot| bot.receive(line));
         });
         if let Some(bridge) = &mut self.bridge {
-            bridge.flush(out.take_relayed());
+            bridge.flush(out);
         }
         for client in out.close.drain(..) {
             self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));

@@ -1,5 +1,7 @@
 //! The list of venues.
 
+pub(crate) mod dialects;
+
 use ordergate_sim::Model;
 use ordergate_venue::Adapter;
 

@@ -160,7 +160,7 @@ impl Engine {
         for caller in self.reloads.drain(..) {
             match result {
                 Ok(()) => self.key_waits.push((caller, self.shared.now + KEY_WAIT)),
-                Err(why) => self.shared.out.fail(&caller, Error::reload_failed(why)),
+                Err(why) => self.shared.out.answer(&caller, Error::reload_failed(why)),
             }
         }
     }
@@ -174,7 +174,7 @@ impl Engine {
             let warning = Some(warnings.join("; ")).filter(|text| !text.is_empty());
             let open_positions = self.accounts.iter().flat_map(Account::positions_in_removed_markets).collect();
             let reply = Reply { warning, open_positions, ..Reply::ok() };
-            self.shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
+            self.shared.out.answer(&caller, reply);
         }
     }
 

@@ -77,7 +77,7 @@ impl Engine {
     pub fn answer_handover(&mut self, HandoverRequest { caller, .. }: HandoverRequest, successor: Result<Name, Error>) {
         let reply =
             successor.map_or_else(Reply::from, |node| Reply { body: Some(json!({"node": node})), ..Reply::ok() });
-        self.shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
+        self.shared.out.answer(&caller, reply);
     }
 
     /// Whether the venue has yet to answer a place, an amend or a cancel.

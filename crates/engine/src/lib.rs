@@ -36,6 +36,7 @@ mod orders;
 
 // The engine's own jobs.
 mod admin;
+mod command;
 mod lead;
 mod requests;
 mod start;
@@ -58,22 +59,26 @@ mod testing;
 mod twin;
 
 use self::account::Account;
+pub use self::command::{Amendment, Answer, Command, FIRST_NATIVE_CLIENT, Message, is_native_client};
 pub use self::lead::{HandoverRequest, Lead, SLOW_COMMIT};
 pub use self::links::{ABANDONED, CLOSING};
 use self::orders::{Class, Orphan, Reason};
 pub use self::output::{AccountId, ClientId, Output};
 use self::output::{Caller, Promise, Unsent};
-pub use self::relay::{RelayRequest, Relayed, RelayedTrade};
+pub use self::relay::{Recalled, RelayRequest, Relayed, RelayedTrade};
 use self::scheduler::Rank;
+pub use self::scheduler::Vetted;
 use self::sessions::{Due, Sessions, Stake};
 pub use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
 use self::shared::Shared;
 pub use self::succession::{AskedCancel, Asks, Loan};
 use ordergate_base::lines::parse::Parsed;
 use ordergate_base::time::Time;
+use ordergate_protocol::Id;
 use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name};
 use ordergate_records::History;
 use ordergate_venue::wire::NetEvent;
+use std::time::Duration;
 
 pub enum Input {
     Connected {
@@ -90,6 +95,13 @@ pub enum Input {
     Request(ClientId, Parsed),
     /// A request that may have been written as long ago as this. Its deadline runs from then.
     Delayed(ClientId, Parsed, Time),
+    /// From the native API. It is answered only if it has an id, and its deadline runs from when it began to wait.
+    Command {
+        client: ClientId,
+        id: Option<Id>,
+        command: Command,
+        waited: Duration,
+    },
     /// Whether the client's backlog is over the soft limit.
     Congested(ClientId, bool),
     /// It has closed its sending side: its strategy is gone, but replies still reach it.
@@ -143,6 +155,9 @@ impl Engine {
             }
             Input::Request(client, parsed) => self.request(client, parsed, now, history),
             Input::Delayed(client, parsed, written) => self.request(client, parsed, written.min(now), history),
+            Input::Command { client, id, command, waited } => {
+                self.command(client, id, Ok(command), now - waited, history)
+            }
             Input::Congested(client, congested) => {
                 self.shared.out.set_congested(client, congested);
                 for account in self.accounts.iter_mut().filter(|_| !congested) {

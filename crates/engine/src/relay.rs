@@ -1,5 +1,9 @@
 //! What one account passes on, as the venue sent it, to the layer that serves the venue's native API.
 
+use super::alarm::Alarm;
+use super::feeds::BUDGET_EVERY;
+use ordergate_base::time::Time;
+use ordergate_protocol::{BudgetStatus, Event};
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
@@ -76,13 +80,25 @@ pub enum Relayed {
     /// What one owner now holds on a leg.
     Holding(Box<PositionStatus>),
     Trade(Box<RelayedTrade>),
-    /// The answer to `Recall`, oldest first.
-    Recalled {
-        strategy: Name,
-        events: Vec<Bytes>,
-        /// The journal has no earlier ones.
-        are_all: bool,
-    },
+    Recalled(Recalled),
+    /// Told whenever they have changed, but no more often than their subscribers hear it.
+    Budgets(BTreeMap<Name, BudgetStatus>),
+}
+
+/// The answer to `Recall`.
+pub struct Recalled {
+    pub strategy: Name,
+    /// As the journal has them.
+    pub(super) lines: Vec<Bytes>,
+    /// The journal has no earlier events.
+    pub are_all: bool,
+}
+
+impl Recalled {
+    /// Oldest first. There are thousands, so they are decoded here, and not on the thread that carries orders.
+    pub fn events(&self) -> impl Iterator<Item = Event> {
+        self.lines.iter().filter_map(|line| serde_json::from_slice(line).ok())
+    }
 }
 
 /// One owner's part of a fill. A trade from outside has one for each whose position it has changed.
@@ -101,11 +117,13 @@ pub(super) struct Relay {
     is_open: bool,
     /// By link. Each topic has the socket that it is subscribed on.
     topics: BTreeMap<LinkId, BTreeMap<Name, Option<SocketId>>>,
+    told_budgets: BTreeMap<Name, BudgetStatus>,
+    budgets_at: Time,
 }
 
 impl Relay {
     pub fn new(account: AccountId) -> Relay {
-        Relay { account, is_open: false, topics: BTreeMap::new() }
+        Relay { account, is_open: false, topics: BTreeMap::new(), told_budgets: BTreeMap::new(), budgets_at: Time(0) }
     }
 
     pub fn is_open(&self) -> bool {
@@ -114,8 +132,28 @@ impl Relay {
 
     pub fn open(&mut self, profile: &Profile, links: &Links, out: &mut Output) {
         self.is_open = true;
+        self.told_budgets.clear();
         for link in (0..profile.links.len()).filter(|link| links.is_up(*link)) {
             self.tell(profile, link, out, |link| Relayed::Up { link });
+        }
+    }
+
+    pub fn tend_budgets(
+        &mut self,
+        now: Time,
+        read: impl FnOnce() -> BTreeMap<Name, BudgetStatus>,
+        out: &mut Output,
+        alarm: &mut Alarm,
+    ) {
+        if !self.is_open || !alarm.has_come(now, self.budgets_at) {
+            return;
+        }
+        self.budgets_at = now + BUDGET_EVERY;
+        alarm.set(self.budgets_at);
+        let budgets = read();
+        if budgets != self.told_budgets {
+            self.told_budgets.clone_from(&budgets);
+            out.relay(self.account, Relayed::Budgets(budgets));
         }
     }
 

@@ -1,13 +1,16 @@
 //! Hands a client's request to the part that answers it, once `sessions` has said that the client may ask.
 
+use super::scheduler::Vetted;
+use super::{Amendment, Command};
 use ordergate_base::lines::parse::Parsed;
-use ordergate_base::lines::write::write_orders_line;
 use ordergate_base::text::{listed, printable};
 use ordergate_base::time::Time;
+use ordergate_protocol::RestCall;
 use ordergate_protocol::{
     self as protocol, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, StateQuery, Subscription,
     to_line,
 };
+use ordergate_venue::Placement;
 
 use super::account::Asker;
 use super::orders::Reason;
@@ -47,17 +50,22 @@ impl Envelope<'_> {
 }
 
 impl Engine {
-    /// The request's deadline runs from `written`.
-    pub(super) fn request(
+    pub(super) fn request(&mut self, client: ClientId, parsed: Parsed, written: Time, history: &dyn History) {
+        self.command(client, parsed.id, parsed.request.map(Command::Request), written, history);
+    }
+
+    /// The command's deadline runs from `written`.
+    pub(super) fn command(
         &mut self,
         client: ClientId,
-        Parsed { id, request }: Parsed,
+        id: Option<Id>,
+        command: Result<Command, Error>,
         written: Time,
         history: &dyn History,
     ) {
         let Some(who) = self.sessions.hear(self.shared.now, client) else { return };
         let envelope = Envelope { client, id: id.as_ref(), who, written, history };
-        match request.and_then(|request| self.serve(&envelope, request)) {
+        match command.and_then(|command| self.serve(&envelope, command)) {
             Ok(Some(reply)) => self.shared.out.reply(client, id.as_ref(), reply),
             Ok(None) => {}
             Err(error) => self.shared.out.reply(client, id.as_ref(), error),
@@ -65,11 +73,49 @@ impl Engine {
     }
 
     /// `None` if the reply has been sent, or comes later.
-    fn serve(&mut self, envelope: &Envelope<'_>, request: Request) -> Result<Option<Reply>, Error> {
-        let Envelope { client, id, who, history, .. } = envelope;
-        if !who.greeted && !matches!(request, Request::Hello(_) | Request::Status | Request::Ping) {
+    fn serve(&mut self, envelope: &Envelope<'_>, command: Command) -> Result<Option<Reply>, Error> {
+        let needs_hello = !matches!(command, Command::Request(Request::Hello(_) | Request::Status | Request::Ping));
+        if needs_hello && !envelope.who.greeted {
             return Err(Error::new(ErrorCode::HelloRequired, "say `hello` first"));
         }
+        match command {
+            Command::Request(request) => self.serve_request(envelope, request),
+            Command::Place(place) => self.place(envelope, place).map(Some),
+            Command::Amend(amendment) => self.amend(envelope, &amendment).map(Some),
+            Command::VettedCall(call) => self.rest_call(envelope, call, Vetted::Yes).map(|()| None),
+        }
+    }
+
+    /// The account checks the rights for this and for an amend, since a strategy may always get out.
+    fn place(&mut self, envelope: &Envelope<'_>, place: Placement) -> Result<Reply, Error> {
+        let account = self.account(&place.account)?;
+        let (reply, promise) = self.accounts[account].place(&mut self.shared, envelope.asker(None)?, place)?;
+        self.shared.out.promise(envelope.id, promise);
+        Ok(reply)
+    }
+
+    fn amend(
+        &mut self,
+        envelope: &Envelope<'_>,
+        Amendment { amend, native_fields }: &Amendment,
+    ) -> Result<Reply, Error> {
+        let account = self.account(&amend.account)?;
+        let reply = self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, amend, native_fields)?;
+        self.shared.out.promise(envelope.id, Promise::Change);
+        Ok(reply)
+    }
+
+    fn rest_call(&mut self, envelope: &Envelope<'_>, call: RestCall, vetted: Vetted) -> Result<(), Error> {
+        let who = &envelope.who;
+        let admin_reads = who.admin && who.strategy.is_none() && call.method == "GET";
+        let asker = envelope.asker(admin_reads.then_some(&ADMIN))?;
+        let account = self.account(&call.account)?;
+        self.shared.grants.check(asker.strategy, &call.account, None)?;
+        self.accounts[account].rest_call(&mut self.shared, asker, envelope.caller(), call, vetted)
+    }
+
+    fn serve_request(&mut self, envelope: &Envelope<'_>, request: Request) -> Result<Option<Reply>, Error> {
+        let Envelope { client, id, who, history, .. } = envelope;
         let reply = match request {
             Request::Hello(hello) => return self.hello(envelope, hello).map(|()| None),
             Request::Ping => Reply::ok(),
@@ -84,8 +130,7 @@ impl Engine {
             Request::Orders => {
                 let strategy = if who.admin { who.strategy.as_ref() } else { Some(who.trader()?) };
                 let orders = self.accounts.iter().flat_map(|account| account.orders_of(strategy));
-                let line = self.shared.out.write(|text| write_orders_line(*id, orders, text));
-                self.shared.out.lines.push((*client, line));
+                self.shared.out.reply_with_orders(*client, *id, orders);
                 return Ok(None);
             }
             Request::Order(order) => {
@@ -93,19 +138,8 @@ impl Engine {
                 let order = account.order(envelope.asker(order.strategy.as_ref())?, &order.client_order_id)?;
                 Reply { orders: Some(vec![order]), ..Reply::ok() }
             }
-            // The account checks the rights for these two, since a strategy may always get out.
-            Request::Place(place) => {
-                let account = self.account(&place.account)?;
-                let (reply, promise) = self.accounts[account].place(&mut self.shared, envelope.asker(None)?, place)?;
-                self.shared.out.promise(*id, promise);
-                reply
-            }
-            Request::Amend(amend) => {
-                let account = self.account(&amend.account)?;
-                let reply = self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, &amend)?;
-                self.shared.out.promise(*id, Promise::Change);
-                reply
-            }
+            Request::Place(place) => self.place(envelope, place.into())?,
+            Request::Amend(amend) => self.amend(envelope, &amend.into())?,
             Request::Cancel(cancel) => {
                 let account = self.account(&cancel.account)?;
                 let asker = envelope.asker(cancel.strategy.as_ref())?;
@@ -134,15 +168,7 @@ impl Engine {
                 }
                 Reply::ok()
             }
-            Request::Rest(call) => {
-                let admin_reads = who.admin && who.strategy.is_none() && call.method == "GET";
-                let asker = envelope.asker(admin_reads.then_some(&ADMIN))?;
-                let account = self.account(&call.account)?;
-                self.shared.grants.check(asker.strategy, &call.account, None)?;
-                return self.accounts[account]
-                    .rest_call(&mut self.shared, asker, envelope.caller(), call)
-                    .map(|()| None);
-            }
+            Request::Rest(call) => return self.rest_call(envelope, call, Vetted::No).map(|()| None),
             Request::UpdateMargin(update) => {
                 let asker = envelope.asker(None)?;
                 let account = self.account(&update.account)?;

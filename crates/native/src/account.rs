@@ -82,7 +82,8 @@ impl Account {
                 None => self.on_private_frame(&text),
             },
             Relayed::Up { link } if Channel::parse(&link).is_none() => self.stream.on_up(),
-            Relayed::Up { .. } | Relayed::Recalled { .. } => {}
+            Relayed::Up { .. } | Relayed::Recalled(_) => {}
+            Relayed::Budgets(budgets) => self.shares.borrow_mut().on_budgets(budgets),
             Relayed::Lost { link } => match Channel::parse(&link) {
                 Some(channel) => self.public.topics.on_lost(channel),
                 None => self.stream.on_lost(),

@@ -1,18 +1,16 @@
 //! The two queues between the run loop and the layer. The loop never waits for either.
 
+use ordergate_engine::{Message, Output};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, Waker};
 
-use ordergate_base::time::Time;
 use ordergate_engine::{AccountId, ClientId, Input, Relayed};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use super::Settings;
 
-/// The socket counts its clients from 1.
-pub(super) const FIRST_CLIENT: ClientId = 1 << 62;
 const MAX_INPUTS: usize = 1024;
 /// What the loop takes in one turn.
 const TURN: usize = 64;
@@ -20,12 +18,8 @@ const TURN: usize = 64;
 const MAX_TURNS: usize = 65_536;
 const MAX_BYTES: usize = 64 << 20;
 
-pub fn is_native_client(client: ClientId) -> bool {
-    client >= FIRST_CLIENT
-}
-
 pub(super) enum News {
-    Line(ClientId, String),
+    Message(ClientId, Box<Message>),
     Relayed(AccountId, Relayed),
     /// Some news before this was dropped.
     Missed,
@@ -34,7 +28,8 @@ pub(super) enum News {
 impl News {
     fn size(&self) -> usize {
         match self {
-            News::Line(_, text) | News::Relayed(_, Relayed::Frame { text, .. }) => size_of::<News>() + text.len(),
+            News::Message(_, message) => size_of::<News>() + message.size(),
+            News::Relayed(_, Relayed::Frame { text, .. }) => size_of::<News>() + text.len(),
             _ => size_of::<News>(),
         }
     }
@@ -71,26 +66,29 @@ pub fn bridge(settings: Settings) -> (Bridge, FarEnd) {
 
 impl Bridge {
     /// Hands on a turn's share of the layer's inputs. A request's deadline runs from when it was written.
-    pub fn poll(&mut self, now: Time, waker: &Waker, mut handle: impl FnMut(Input)) {
+    pub fn poll(&mut self, waker: &Waker, mut handle: impl FnMut(Input)) {
         for _ in 0..TURN {
             let Poll::Ready(Some((input, written))) = self.inputs.poll_recv(&mut Context::from_waker(waker)) else {
                 return;
             };
             handle(match input {
-                Input::Request(client, parsed) => Input::Delayed(client, parsed, now - written.elapsed()),
+                Input::Command { client, id, command, .. } => {
+                    Input::Command { client, id, command, waited: written.elapsed() }
+                }
                 other => other,
             });
         }
         waker.wake_by_ref();
     }
 
-    pub fn queue(&mut self, client: ClientId, line: &[u8]) {
-        self.turn.push(News::Line(client, String::from_utf8_lossy(line).into_owned()));
+    /// Ends a turn. The layer gets its messages and then the relayed news, all at once.
+    pub fn flush(&mut self, out: &mut Output) {
+        self.turn.extend(out.take_messages().map(|(client, message)| News::Message(client, message)));
+        self.turn.extend(out.take_relayed().map(|(account, news)| News::Relayed(account, news)));
+        self.send_turn();
     }
 
-    /// Ends a turn. The layer gets its lines and then the relayed news, all at once.
-    pub fn flush(&mut self, relayed: impl Iterator<Item = (AccountId, Relayed)>) {
-        self.turn.extend(relayed.map(|(account, news)| News::Relayed(account, news)));
+    fn send_turn(&mut self) {
         if self.turn.is_empty() {
             return;
         }
@@ -127,15 +125,17 @@ mod tests {
     #[test]
     fn a_layer_that_falls_behind_is_told_that_it_missed_news() {
         let (mut bridge, mut far) = bridge(Settings::default());
-        let mut turn = |line: &[u8]| {
-            bridge.queue(FIRST_CLIENT, line);
-            bridge.flush(std::iter::empty());
+        let mut turn = |text: &str| {
+            bridge.turn.push(News::Relayed(0, Relayed::Frame { link: "private".into(), text: text.into() }));
+            bridge.send_turn();
         };
         let mut next = || far.inbox.next().now_or_never().flatten();
-        turn(&vec![b'x'; MAX_BYTES]);
-        turn(b"dropped");
+        turn(&"x".repeat(MAX_BYTES));
+        turn("dropped");
         assert_eq!(next().map(|news| news.len()), Some(1));
-        turn(b"kept");
-        assert!(matches!(next().as_deref(), Some([News::Missed, News::Line(_, line)]) if line == "kept"));
+        turn("kept");
+        assert!(
+            matches!(next().as_deref(), Some([News::Missed, News::Relayed(_, Relayed::Frame { text, .. })]) if text == "kept")
+        );
     }
 }

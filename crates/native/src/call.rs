@@ -1,12 +1,13 @@
 //! One request of a bot's: who asks, on which account, and how long it may take.
 
+use ordergate_engine::{Command, Vetted};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ordergate_base::time::{millis, ms, secs};
-use ordergate_protocol::{Name, Reply, Request, RestCall};
+use ordergate_protocol::{Name, Reply, RestCall};
 use tokio::time::Instant;
 
 use super::answer::Refusal;
@@ -71,17 +72,17 @@ impl Call {
     }
 
     /// Asks the engine in the bot's name.
-    pub async fn ask(&self, request: Request) -> Result<Reply, Refusal> {
+    pub async fn ask(&self, request: impl Into<Command>) -> Result<Reply, Refusal> {
         Ok(self.layer.engine.ask(self.bot.session(self.answer_by).await?, request, self.answer_by).await?)
     }
 
     /// Calls the venue in the bot's turn.
-    pub async fn forward(&self, call: RestCall) -> Result<Bytes, Refusal> {
-        self.layer.engine.call(self.bot.session(self.answer_by).await?, call, self.answer_by).await
+    pub async fn forward(&self, call: RestCall, vetted: Vetted) -> Result<Bytes, Refusal> {
+        self.layer.engine.call(self.bot.session(self.answer_by).await?, call, vetted, self.answer_by).await
     }
 
     pub async fn get(&self, path: &str, query: Query) -> Result<Bytes, Refusal> {
-        self.forward(RestCall { query, is_vetted: true, ..RestCall::new(&self.account.name, "GET", path) }).await
+        self.forward(RestCall { query, ..RestCall::new(&self.account.name, "GET", path) }, Vetted::Yes).await
     }
 
     /// Likewise, with Bybit's refusal as an error.

@@ -1,11 +1,14 @@
 //! The layer's way to the engine: requests out, and each reply back to whoever waits for it.
 
+use ordergate_engine::Vetted;
+use ordergate_engine::{Answer, Command, FIRST_NATIVE_CLIENT};
+use ordergate_protocol::Id;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ordergate_base::json::object::Object;
-use ordergate_base::lines::parse::Parsed;
 use ordergate_base::time::{millis, secs};
 use ordergate_bybit::is_passing as is_passing_at_bybit;
 use ordergate_engine::{ClientId, Input};
@@ -14,19 +17,18 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
 use super::answer::Refusal;
-use super::bridge::FIRST_CLIENT;
 
 /// The session that reads public data and looks at everybody's orders. It is an admin without a strategy.
-pub(super) const SHARED: ClientId = FIRST_CLIENT;
+pub(super) const SHARED: ClientId = FIRST_NATIVE_CLIENT;
 
 pub(super) struct Engine {
     inputs: mpsc::Sender<(Input, Instant)>,
-    waiting: RefCell<HashMap<u64, oneshot::Sender<String>>>,
+    waiting: RefCell<HashMap<Id, oneshot::Sender<Answer>>>,
     last_id: Cell<u64>,
 }
 
 /// Takes a request off the list of those that are waited for, however the wait ends.
-struct Waiting<'a>(&'a Engine, u64);
+struct Waiting<'a>(&'a Engine, Id);
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
@@ -54,38 +56,51 @@ impl Engine {
         self.inputs.try_send((input, Instant::now())).is_ok()
     }
 
-    async fn exchange(&self, client: ClientId, request: Request, deadline: Instant) -> Result<String, Error> {
-        let (id, (sender, reply)) = (self.next_id(), oneshot::channel());
-        let input = Input::Request(client, Parsed { id: Some(id.into()), request: Ok(request) });
-        self.waiting.borrow_mut().insert(id, sender);
+    async fn exchange(&self, client: ClientId, command: Command, deadline: Instant) -> Result<Answer, Error> {
+        let id = Id::from(self.next_id());
+        let (sender, reply) = oneshot::channel();
+        let input = Input::Command { client, id: Some(id.clone()), command, waited: Duration::ZERO };
+        self.waiting.borrow_mut().insert(id.clone(), sender);
         let _waiting = Waiting(self, id);
         if !matches!(timeout_at(deadline, self.inputs.send((input, Instant::now()))).await, Ok(Ok(()))) {
             return Err(Error::new(ErrorCode::QueueFull, "the gateway is too busy, or is stopping"));
         }
-        let line = timeout_at(deadline, reply).await.ok().and_then(Result::ok);
-        line.ok_or_else(|| Error::new(ErrorCode::OutcomeUnknown, "no answer came in time"))
+        let answer = timeout_at(deadline, reply).await.ok().and_then(Result::ok);
+        answer.ok_or_else(|| Error::new(ErrorCode::OutcomeUnknown, "no answer came in time"))
     }
 
-    pub async fn ask(&self, client: ClientId, request: Request, deadline: Instant) -> Result<Reply, Error> {
-        read_reply(&self.exchange(client, request, deadline).await?)
+    pub async fn ask(&self, client: ClientId, command: impl Into<Command>, deadline: Instant) -> Result<Reply, Error> {
+        match self.exchange(client, command.into(), deadline).await? {
+            Answer::Gateway(mut reply) => reply.error.take().map_or(Ok(*reply), |error| Err(*error)),
+            Answer::Venue { .. } => Err(Error::new(ErrorCode::OutcomeUnknown, "the reply is that of a REST call")),
+        }
     }
 
     /// The venue's own body. It may hold an error, though none that will pass.
-    pub async fn call(&self, client: ClientId, mut call: RestCall, deadline: Instant) -> Result<Bytes, Refusal> {
+    pub async fn call(
+        &self,
+        client: ClientId,
+        mut call: RestCall,
+        vetted: Vetted,
+        deadline: Instant,
+    ) -> Result<Bytes, Refusal> {
         call.ttl_ms.get_or_insert(millis((deadline - Instant::now()).min(secs(2))).max(1));
         let is_read = call.method == "GET";
-        let line = self.exchange(client, Request::Rest(call), deadline).await?;
-        let reply = Object::parse(&line);
-        let (Some(status), body) = (reply.whole::<u16>("status"), reply.object("body")) else {
-            return Err(read_reply(&line)
-                .err()
-                .map_or_else(|| Refusal::unknown("the reply has no status"), Refusal::from));
+        let command = if vetted == Vetted::Yes { Command::VettedCall(call) } else { Request::Rest(call).into() };
+        let (status, text) = match self.exchange(client, command, deadline).await? {
+            Answer::Venue { status, body } => (status, body),
+            Answer::Gateway(reply) => {
+                return Err(reply
+                    .error
+                    .map_or_else(|| Refusal::unknown("the reply has no status"), |error| Refusal::from(*error)));
+            }
         };
+        let body = Object::parse(&text);
         match (status, body.whole("retCode")) {
             (200, Some(code)) if is_passing_at_bybit(code) => {
                 Err(Refusal::later(format!("Bybit answered {code} {}", body.text("retMsg"))))
             }
-            (200, Some(_)) => Ok(Bytes::copy_from_slice(reply.raw("body").unwrap_or_default().as_bytes())),
+            (200, Some(_)) => Ok(Bytes::copy_from_slice(text.trim().as_bytes())),
             (403 | 429, _) => Err(Refusal::later(format!("Bybit answered HTTP {status}"))),
             (400..500, _) => Err(Refusal::invalid(format!("Bybit answered HTTP {status}"))),
             _ if is_read => Err(Refusal::new(10016, format!("Bybit answered HTTP {status}, and no result"))),
@@ -93,9 +108,9 @@ impl Engine {
         }
     }
 
-    pub fn on_reply(&self, id: u64, line: String) {
-        if let Some(waiter) = self.waiting.borrow_mut().remove(&id) {
-            let _ = waiter.send(line);
+    pub fn on_reply(&self, id: &Id, answer: Answer) {
+        if let Some(waiter) = self.waiting.borrow_mut().remove(id) {
+            let _ = waiter.send(answer);
         }
     }
 
@@ -105,8 +120,7 @@ impl Engine {
     }
 }
 
-fn read_reply(line: &str) -> Result<Reply, Error> {
-    let unreadable = |error| Error::new(ErrorCode::OutcomeUnknown, format!("the reply cannot be read: {error}"));
-    let mut reply: Reply = serde_json::from_str(line).map_err(unreadable)?;
-    reply.error.take().map_or(Ok(reply), |error| Err(*error))
+/// A request whose reply nobody waits for.
+pub(super) fn unanswered(client: ClientId, request: Request) -> Input {
+    Input::Command { client, id: None, command: request.into(), waited: Duration::ZERO }
 }

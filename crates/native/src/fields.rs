@@ -3,7 +3,8 @@
 use ordergate_base::decimal;
 use ordergate_base::json::members::{self, Members};
 use ordergate_base::json::object;
-use ordergate_protocol::{Decimal, NativeFields};
+use ordergate_protocol::Decimal;
+use ordergate_venue::NativeFields;
 
 use super::answer::Refusal;
 

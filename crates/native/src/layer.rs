@@ -10,10 +10,9 @@ use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 pub use super::account::Account;
-use ordergate_base::json::object::Object;
 use ordergate_base::time::{millis, ms};
+use ordergate_engine::Message;
 use ordergate_engine::{AccountId, ClientId, Relayed};
-use ordergate_protocol::Event;
 
 use super::bots::Bots;
 use super::bridge::{FarEnd, Inbox, News};
@@ -108,7 +107,7 @@ impl Layer {
         while let Some(turn) = inbox.next().await {
             for news in turn {
                 match news {
-                    News::Line(client, line) => self.on_line(client, line),
+                    News::Message(client, message) => self.on_message(client, *message),
                     News::Relayed(id, news) => self.on_relayed(id, news),
                     News::Missed => self.on_missed(),
                 }
@@ -121,32 +120,15 @@ impl Layer {
     fn on_relayed(&self, id: AccountId, news: Relayed) {
         let Some(account) = self.accounts.iter().find(|account| account.id == id) else { return };
         match news {
-            Relayed::Recalled { strategy, events, are_all } => {
-                self.sessions.on_recalled(account, &strategy, &events, are_all);
-            }
+            Relayed::Recalled(recalled) => self.sessions.on_recalled(account, &recalled),
             news => account.on_relayed(news),
         }
     }
 
-    fn on_line(&self, client: ClientId, line: String) {
-        // A reply can be long, and begins with its id.
-        if let Some((id, _)) = line.strip_prefix(r#"{"id":"#).and_then(|rest| rest.split_once(',')) {
-            if let Ok(id) = id.parse() {
-                self.engine.on_reply(id, line);
-            }
-            return;
-        }
-        if !matches!(&*Object::parse(&line).text("event"), "order" | "budget") {
-            return;
-        }
-        match serde_json::from_str(&line) {
-            Ok(Event::Order(event)) => self.sessions.on_order(client, event),
-            Ok(Event::Budget(event)) => {
-                if let Some(account) = self.accounts.iter().find(|account| account.name == event.account) {
-                    account.shares.borrow_mut().on_budgets(event.budgets);
-                }
-            }
-            _ => {}
+    fn on_message(&self, client: ClientId, message: Message) {
+        match message {
+            Message::Reply(id, answer) => self.engine.on_reply(&id, answer),
+            Message::Order(event) => self.sessions.on_order(client, event),
         }
     }
 

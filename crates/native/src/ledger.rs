@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::rc::Rc;
 
 use ordergate_base::json::object::Object;
-use ordergate_protocol::{Cover, Decimal, Error, FillEvent, Name, OrderEvent};
+use ordergate_protocol::{Decimal, Error, FillEvent, Name, OrderEvent};
+use ordergate_venue::Cover;
 use ordergate_venue::Verb;
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};

@@ -33,7 +33,7 @@ mod thread;
 mod turns;
 mod wallet;
 
-pub use self::bridge::{Bridge, is_native_client};
+pub use self::bridge::Bridge;
 pub use self::layer::Outcomes;
 pub use self::listen::{Arrival, FIRST_REQUEST_WAIT, refuse_all, secure};
 pub use self::settings::{BOT_UID, Bot, Certificate, LocalKey, Port, Served, Settings};

@@ -1,5 +1,6 @@
 //! Checks a REST request, and hands it to the part that answers it.
 
+use ordergate_engine::Vetted;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -201,6 +202,6 @@ async fn write(call: Call, path: &str, body: String) -> Answer {
             let answer = spawn_local(orders::cancel_all(call, body)).await;
             answer.unwrap_or_else(|_| Err(Refusal::unknown("the gateway is stopping")))
         }
-        _ => call.forward(call.post(path, &body)).await.map(Done::Verbatim),
+        _ => call.forward(call.post(path, &body), Vetted::No).await.map(Done::Verbatim),
     }
 }

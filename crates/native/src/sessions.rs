@@ -1,19 +1,18 @@
 //! The layer's sessions with the engine: one for each bot, for as long as the config has it, and the shared one.
 
+use super::engine::unanswered;
+use ordergate_engine::{FIRST_NATIVE_CLIENT, Recalled};
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use ordergate_base::lines::parse::Parsed;
 use ordergate_base::time::{ms, secs};
 use ordergate_engine::{ClientId, Input, RelayRequest};
-use ordergate_protocol::{Error, Event, Hello, Name, OrderEvent, OrderRef, Request, Subscription};
+use ordergate_protocol::{Error, Event, Hello, Name, OrderEvent, OrderRef, Request};
 use tokio::time::{Instant, sleep};
 
 use super::bots::Bot;
-use super::bridge::FIRST_CLIENT;
 use super::engine::{Engine, SHARED};
 use super::layer::Account;
 use super::orders::spent_sibling;
@@ -36,12 +35,10 @@ impl Sessions {
     }
 
     pub async fn open_shared(&self) {
-        let request = |request| Input::Request(SHARED, Parsed { id: None, request: Ok(request) });
         self.engine.tell(Input::Connected { client: SHARED, uid: BOT_UID, admin: true }).await;
-        self.engine.tell(request(Request::Hello(Hello::observer()))).await;
+        self.engine.tell(unanswered(SHARED, Request::Hello(Hello::observer()))).await;
         for account in &self.accounts {
             self.engine.tell(Input::Relay(account.id, RelayRequest::Open)).await;
-            self.engine.tell(request(Request::Subscribe(Subscription::new(&account.name, "", "budget")))).await;
         }
     }
 
@@ -52,7 +49,7 @@ impl Sessions {
             self.engine.tell(Input::Relay(account.id, RelayRequest::Recall { strategy: bot.name.clone() })).await;
         }
         while !bot.is_removed() {
-            let client = FIRST_CLIENT + self.engine.next_id();
+            let client = FIRST_NATIVE_CLIENT + self.engine.next_id();
             self.bots.borrow_mut().insert(client, bot.name.clone());
             self.engine.tell(Input::Connected { client, uid: BOT_UID, admin: false }).await;
             match self.greet(client, &bot.name).await {
@@ -117,16 +114,17 @@ impl Sessions {
             let sibling = spent_sibling(&account.ledger.borrow(), &bot, &event);
             account.on_order(&bot, event);
             if let Some(sibling) = sibling {
-                let request = Ok(Request::Cancel(OrderRef::new(&account.name, &sibling.client_order_id())));
-                self.engine.try_tell(Input::Request(client, Parsed { id: None, request }));
+                let cancel = Request::Cancel(OrderRef::new(&account.name, &sibling.client_order_id()));
+                self.engine.try_tell(unanswered(client, cancel));
             }
         }
     }
 
     /// Takes the bot's ended orders from its events of earlier runs.
-    pub fn on_recalled(&self, account: &Account, bot: &Name, lines: &[Bytes], are_all: bool) {
+    pub fn on_recalled(&self, account: &Account, recalled: &Recalled) {
+        let bot = &recalled.strategy;
         let mut fills = Vec::new();
-        for event in lines.iter().filter_map(|line| serde_json::from_slice(line).ok()) {
+        for event in recalled.events() {
             match event {
                 Event::Order(order) if order.account == account.name && order.state.is_final() => {
                     account.on_order(bot, order);
@@ -135,7 +133,7 @@ impl Sessions {
                 _ => {}
             }
         }
-        account.ledger.borrow_mut().on_recalled(bot, fills, are_all);
+        account.ledger.borrow_mut().on_recalled(bot, fills, recalled.are_all);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Reads ahead what a bot needs to get out in a ban: the wallet, and the row of each position that it holds. The private
 //! stream keeps them current from then on.
 
+use ordergate_engine::Vetted;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -61,5 +62,5 @@ fn held_by_bots(layer: &Layer, account: &Account) -> Vec<Leg> {
 
 async fn get(layer: &Layer, account: &Account, path: &str, query: Query) -> Result<Bytes, Refusal> {
     let call = RestCall { query, ..RestCall::new(&account.name, "GET", path) };
-    layer.engine.call(SHARED, call, Instant::now() + ANSWER_WITHIN).await
+    layer.engine.call(SHARED, call, Vetted::No, Instant::now() + ANSWER_WITHIN).await
 }

@@ -2,11 +2,13 @@
 //! see is what is sent.
 
 use ordergate_base::json::object::quote;
-use ordergate_base::lines::parse::coherent;
+use ordergate_base::lines::parse::{SizedByValue, check_place};
+use ordergate_engine::Amendment;
 use ordergate_protocol::{
-    Amend, Cover, Decimal, Name, Native, NativeFields, OrderType, Place, Request, SelfTradePrevention, Side,
-    TimeInForce, TriggerBy, TriggerDirection,
+    Amend, Decimal, Name, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection,
 };
+use ordergate_venue::Placement;
+use ordergate_venue::{Cover, Native, NativeFields};
 
 use super::answer::{Refusal, in_bybits_terms};
 use super::fields::{Fields, missing};
@@ -82,7 +84,7 @@ fn link_id(fields: &mut Fields<'_>) -> Result<Option<Name>, Refusal> {
 /// A create, as far as its own fields say.
 pub(super) struct Create {
     /// With a `qty` of 0, it is to close the bot's whole share.
-    pub place: Place,
+    pub place: Placement,
     /// What its attached stops were asked to cover.
     pub attached: Cover,
 }
@@ -110,8 +112,8 @@ pub(super) fn create(
     read_attached(&mut fields, &mut place, &mut passed)?;
     let attached = fields.word("tpslMode", &COVERS)?.unwrap_or(Cover::Whole);
     passed.extend(fields.into_unknown()?);
-    place.native = Some(Box::new(Native { fields: passed, ..Native::default() }));
-    coherent(&Request::Place(place.clone())).map_err(|why| Refusal::invalid(in_bybits_terms(why)))?;
+    let place = Placement { place, native: Some(Box::new(Native { fields: passed, ..Native::default() })) };
+    check_place(&place, SizedByValue::BuysAndSales).map_err(|why| Refusal::invalid(in_bybits_terms(why)))?;
     Ok(Create { place, attached })
 }
 
@@ -184,7 +186,7 @@ fn read_attached(fields: &mut Fields<'_>, place: &mut Place, passed: &mut Native
 pub(super) struct Change {
     pub named: Named,
     /// Its `client_order_id` is left for the caller.
-    pub amend: Amend,
+    pub amend: Amendment,
     /// The new `takeProfit` and `stopLoss`, by those names. Zero takes one away.
     pub attached: Vec<(&'static str, Decimal)>,
 }
@@ -201,7 +203,7 @@ pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<Change, Ref
     for name in ["takeProfit", "stopLoss"] {
         attached.extend(fields.amount(name)?.map(|price| (name, price)));
     }
-    amend.native_fields = fields.into_unknown()?;
+    let amend = Amendment { amend, native_fields: fields.into_unknown()? };
     Ok(Change { named, amend, attached })
 }
 
@@ -209,7 +211,7 @@ pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<Change, Ref
 mod tests {
     use super::*;
 
-    fn read(category: Category, more: &str) -> Result<Place, String> {
+    fn read(category: Category, more: &str) -> Result<Placement, String> {
         let body = format!(r#"{{"symbol":"ETHUSDT","side":"BUY","qty":"2",{more}}}"#);
         let read = Fields::parse(&body).and_then(|fields| create("main", category, fields, || "minted".into()));
         read.map(|create| create.place).map_err(|refusal| refusal.message)
@@ -228,7 +230,7 @@ mod tests {
     fn an_amend_drops_ccxts_own_names_for_the_trigger() {
         let body = r#"{"orderId":"1","triggerPrice":"2010","stopLossPrice":2010,"stopPrice":9}"#;
         let Change { amend, .. } = amend("main", Fields::parse(body).unwrap()).unwrap();
-        assert_eq!((amend.trigger_price, amend.native_fields.len()), (Some(2010.into()), 0));
+        assert_eq!((amend.amend.trigger_price, amend.native_fields.len()), (Some(2010.into()), 0));
     }
 
     #[test]

@@ -22,7 +22,6 @@ pub use event::{
     MarkEvent, MarketEvent, MarketState, OrderEvent, OrderState, PositionCause, PositionEvent, TradeEvent,
 };
 pub use order::{Amend, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
-pub use order::{Cover, Native, NativeFields};
 pub use reply::{Reply, reply_line};
 pub use request::{CancelAll, Hello, Id, OrderRef, Request, RestCall, Subscription, UpdateMargin};
 pub use rust_decimal::Decimal;

@@ -1,7 +1,5 @@
 //! What an order can be: a place with its options, and an amend.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
 use super::{Decimal, Name, is_false};
@@ -150,42 +148,7 @@ pub struct Place {
     /// How long the order may wait in the gateway's queue; 1000 if absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(test, schemars(skip))]
-    pub native: Option<Box<Native>>,
 }
-
-/// Marks an order that came by the venue's native API. Its `client_order_id` goes to the venue unchanged.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Native {
-    /// The venue's fields that no field of a place stands for, each with its value as JSON.
-    pub fields: NativeFields,
-    /// Likewise for its latest amend.
-    #[serde(skip)]
-    pub amend_fields: NativeFields,
-    /// The broker that its requests name.
-    pub broker: Option<Name>,
-    /// The place is only checked, as if this order of its strategy had ended.
-    #[serde(skip)]
-    pub tried_instead_of: Option<Name>,
-    /// It is refused with `no_position` unless it is an exit.
-    #[serde(skip)]
-    pub must_not_open: bool,
-    /// Set for a stop that belongs to its strategy's position, and ends with it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub covers: Option<Cover>,
-}
-
-/// How much of a position a stop is for.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Cover {
-    /// All of it, however it grows.
-    Whole,
-    Part,
-}
-
-pub type NativeFields = BTreeMap<Name, String>;
 
 impl Place {
     /// A good-till-cancelled limit order. Set the other fields on the result.
@@ -232,7 +195,6 @@ impl Place {
             borrow: false,
             position_index: None,
             ttl_ms: None,
-            native: None,
         }
     }
 
@@ -307,22 +269,12 @@ pub struct Amend {
     pub trigger_price: Option<Decimal>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
-    #[serde(skip)]
-    pub native_fields: NativeFields,
 }
 
 impl Amend {
     pub fn new(account: &str, client_order_id: &str, price: Option<Decimal>, qty: Option<Decimal>) -> Amend {
         let account = account.into();
         let client_order_id = client_order_id.into();
-        Amend {
-            account,
-            client_order_id,
-            price,
-            qty,
-            trigger_price: None,
-            ttl_ms: None,
-            native_fields: BTreeMap::new(),
-        }
+        Amend { account, client_order_id, price, qty, trigger_price: None, ttl_ms: None }
     }
 }

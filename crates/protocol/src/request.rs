@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::{Adopt, Amend, ClosePosition, Decimal, Handover, Inspect, Name, Place, Scope, SetPosition, StateQuery};
 
 /// A request's `id`: a JSON number or string, returned exactly as it was written.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Id(pub Name);
 
 impl From<u64> for Id {
@@ -152,24 +152,13 @@ pub struct RestCall {
     /// How long the call may wait for budget; 10,000 if absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_ms: Option<u64>,
-    /// The native API has held this call against the strategy's markets and its neighbours.
-    #[serde(skip)]
-    pub is_vetted: bool,
 }
 
 impl RestCall {
     pub fn new(account: &str, method: &str, path: &str) -> RestCall {
         let account = account.into();
         let method = method.into();
-        RestCall {
-            account,
-            method,
-            path: path.into(),
-            query: BTreeMap::new(),
-            body: None,
-            ttl_ms: None,
-            is_vetted: false,
-        }
+        RestCall { account, method, path: path.into(), query: BTreeMap::new(), body: None, ttl_ms: None }
     }
 }
 

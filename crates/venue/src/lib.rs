@@ -12,6 +12,7 @@ pub mod inspection;
 pub mod keys;
 mod leg;
 mod margin;
+mod placement;
 mod profile;
 pub mod rules;
 mod signal;
@@ -28,6 +29,7 @@ use secrecy::SecretString;
 pub use access::{Access, Reach};
 pub use leg::{Leg, LegKind};
 pub use margin::{MarginMode, MarginSettings, MarginState};
+pub use placement::{Cover, Native, NativeFields, Placement};
 pub use profile::*;
 pub use signal::*;
 
@@ -166,7 +168,7 @@ pub enum Verb {
 pub struct Item<'a> {
     pub id: WireId,
     pub market: MarketId,
-    pub order: &'a Place,
+    pub order: &'a Placement,
     /// Empty in a place.
     pub venue_id: &'a str,
     pub price: Option<Decimal>,
@@ -325,7 +327,7 @@ pub trait Venue {
     fn check(
         &self,
         market: MarketId,
-        order: &Place,
+        order: &Placement,
         price: &mut Option<Decimal>,
         qty: Decimal,
         now: Time,

@@ -16,6 +16,8 @@ use crate::decimal;
 use crate::json::members::{self, Members};
 use crate::text::{is_hidden, is_name, printable};
 
+pub use self::place::{SizedByValue, check_place};
+
 const MAX_DEPTH: usize = 16;
 const MAX_ID: usize = 128;
 const OPS: [&str; 24] = [
@@ -134,7 +136,6 @@ impl<'a> Fields<'a> {
             }),
             "place" => Request::Place(place::read(self)?),
             "amend" => Request::Amend(Amend {
-                native_fields: BTreeMap::new(),
                 account: self.name("account")?,
                 client_order_id: self.client_order_id()?,
                 price: self.positive("price")?,
@@ -188,7 +189,6 @@ impl<'a> Fields<'a> {
                 price: self.need("price", Self::positive)?,
             }),
             "request" => Request::Rest(RestCall {
-                is_vetted: false,
                 account: self.name("account")?,
                 method: self.text("method")?.map_or("GET".into(), |method| method.to_ascii_uppercase().into()),
                 path: self.need("path", Self::text)?.into_owned(),
@@ -345,7 +345,7 @@ impl<'a> Fields<'a> {
 }
 
 /// Rules that span several fields.
-pub fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
+fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
     match request {
         Request::SetPosition(set) if set.strategy.is_empty() => Err("`set_position` needs `strategy`"),
         Request::Adopt(adopt) if adopt.strategy.is_empty() => Err("`adopt` needs `strategy`"),
@@ -360,7 +360,7 @@ pub fn coherent(request: &Request) -> std::result::Result<(), &'static str> {
         Request::Amend(Amend { price: None, qty: None, trigger_price: None, .. }) => {
             Err("`amend` needs `price`, `qty` or `trigger_price`")
         }
-        Request::Place(place) => place::coherent(place),
+        Request::Place(place) => check_place(place, SizedByValue::Buys),
         _ => Ok(()),
     }
 }

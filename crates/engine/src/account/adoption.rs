@@ -5,6 +5,7 @@ use ordergate_base::text::printable;
 use ordergate_base::time::secs;
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, Place, Reply, Side, TriggerDirection};
 use ordergate_records::History;
+use ordergate_venue::Placement;
 use ordergate_venue::{Leg, MadeFrom, MarketId, Report};
 
 use super::Account;
@@ -157,7 +158,7 @@ impl Account {
     }
 
     /// An order keeps its id, if it has one that the strategy has not used.
-    fn place_of_adopter(&self, to: Adopter<'_>, mut place: Place, key: OrderKey) -> Place {
+    fn place_of_adopter(&self, to: Adopter<'_>, mut place: Placement, key: OrderKey) -> Placement {
         let id = &place.client_order_id;
         if id.is_empty() || !matches!(self.find(to.history, to.name, id), Ok(None)) {
             place.client_order_id = format!("adopted-{key}").into();

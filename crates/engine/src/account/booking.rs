@@ -137,8 +137,7 @@ impl Account {
             fee_asset,
             time_ms,
         };
-        let line = shared.out.record_event(shared.now, &owner, seq, &Event::Position(event));
-        self.publish(shared, &owner, seq, line);
+        self.publish(shared, &owner, seq, &Event::Position(event));
     }
 
     /// Has the venue's figure read, once that can show what has just happened.

@@ -1,5 +1,6 @@
 //! A strategy's requests that are no orders: subscriptions, and calls that are passed on to the venue.
 
+use crate::scheduler::Vetted;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -120,23 +121,30 @@ impl Account {
         asker: Asker<'_>,
         caller: Caller,
         call: RestCall,
+        vetted: Vetted,
     ) -> Result<(), Error> {
         check_form(&call)?;
-        if let Some(name) = self.venue.market_of(&call).filter(|name| !call.is_vetted && self.is_yet_to_use(name)) {
+        if let Some(name) = self.venue.market_of(&call).filter(|name| vetted == Vetted::No && self.is_yet_to_use(name))
+        {
             self.use_market(shared, asker.strategy, &name)?;
         }
-        self.check_call(shared, asker.strategy, &call)?;
+        self.check_call(shared, asker.strategy, &call, vetted)?;
         let strategy = asker.strategy.clone();
         let deadline = asker.written + call.ttl_ms.map_or(DEFAULT_TTL, ms);
         let query = Query::Raw(Box::new(call));
         self.queue_call(
             shared,
-            Call { caller, strategy, cost: self.venue.cost(&query), deadline, content: CallContent::Rest(query) },
+            Call {
+                caller,
+                strategy,
+                cost: self.venue.cost(&query),
+                deadline,
+                content: CallContent::Rest(query, vetted),
+            },
         )
     }
 
-    /// The native API has held its own calls against the strategy's markets and its neighbours.
-    fn check_call(&self, shared: &Shared, strategy: &Name, call: &RestCall) -> Result<(), Error> {
+    fn check_call(&self, shared: &Shared, strategy: &Name, call: &RestCall, vetted: Vetted) -> Result<(), Error> {
         let forbidden =
             |why: &str| Err(Error::new(ErrorCode::Forbidden, format!("{} {} {why}", call.method, call.path)));
         // A call's parameters cannot be held to a list of markets.
@@ -150,7 +158,7 @@ impl Account {
                 let message = format!("{account} stays in {mode} margin, since the config's `margin_mode` says so");
                 Err(Error::new(ErrorCode::Conflict, message))
             }
-            _ if call.is_vetted => Ok(()),
+            _ if vetted == Vetted::Yes => Ok(()),
             _ if is_tied => forbidden(&format!("concerns the whole account, and {strategy} is tied to markets")),
             Access::Listed | Access::Margin { is_open: false, .. }
                 if !self.settings.allow_writes.contains(&call.path) =>
@@ -204,7 +212,7 @@ impl Account {
     pub(super) fn expire_calls(&mut self, shared: &mut Shared) {
         for call in self.scheduler.take_expired_calls(shared.now, self.venue.profile()) {
             let message = "not sent within its ttl: no budget or no connection, or the venue has refused such calls";
-            shared.out.fail(&call.caller, Error::new(ErrorCode::Expired, message));
+            shared.out.answer(&call.caller, Error::new(ErrorCode::Expired, message));
         }
     }
 
@@ -214,15 +222,15 @@ impl Account {
 
     pub(super) fn send_call(&mut self, shared: &mut Shared, call: Call, permit: Permit) {
         let check_again = |()| match &call.content {
-            CallContent::Rest(Query::Raw(raw)) => self.check_call(shared, &call.strategy, raw),
+            CallContent::Rest(Query::Raw(raw), vetted) => self.check_call(shared, &call.strategy, raw, *vetted),
             _ => Ok(()),
         };
         if let Err(error) = shared.grants.check(&call.strategy, self.name(), None).and_then(check_again) {
-            return shared.out.fail(&call.caller, error);
+            return shared.out.answer(&call.caller, error);
         }
         self.scheduler.charge_call(self.venue.profile(), &call, shared.grants.weight(&call.strategy));
         match call.content {
-            CallContent::Rest(query) => {
+            CallContent::Rest(query, _) => {
                 self.send_query(shared, permit, query, Some((call.caller, call.deadline)));
             }
             CallContent::Frame(link, frame) => {

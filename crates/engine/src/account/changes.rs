@@ -1,6 +1,7 @@
 //! Hands each change of an order to the other parts, the journal and the owner.
 
 use ordergate_base::time::{Time, secs};
+use ordergate_protocol::to_line;
 use ordergate_protocol::{Error, Event, FillEvent, Name, OrderState, Place};
 use ordergate_records::format::read_order;
 use ordergate_records::{LiveOrder, Record};
@@ -9,7 +10,6 @@ use ordergate_venue::{Execution, Verb};
 use super::Account;
 use super::guarding::stops_view;
 use crate::orders::{Change, ForeignChange, OrderKey, Orphan, restore};
-use crate::output::Line;
 use crate::shared::Shared;
 
 impl Account {
@@ -102,7 +102,7 @@ impl Account {
         for Execution { fill_id, price, qty, fee, fee_asset, base_fee, rebate, maker, time_ms, .. } in change.fills {
             let order = &self.orders[change.key];
             let seq = shared.next_seq();
-            let Place { account, market, client_order_id, side, position_index, .. } = order.place().clone();
+            let Place { account, market, client_order_id, side, position_index, .. } = Place::clone(order.place());
             let fill = FillEvent {
                 seq,
                 strategy: None,
@@ -122,8 +122,7 @@ impl Account {
                 maker,
                 time_ms,
             };
-            let line = shared.out.record_event(shared.now, order.strategy(), seq, &Event::Fill(fill));
-            self.publish(shared, &order.strategy().clone(), seq, line);
+            self.publish(shared, &order.strategy().clone(), seq, &Event::Fill(fill));
         }
         if change.news {
             self.tell_state(shared, change.key);
@@ -133,16 +132,17 @@ impl Account {
     fn tell_state(&mut self, shared: &mut Shared, key: OrderKey) {
         let event = self.orders.tell(key, shared.next_seq());
         let strategy = self.orders[key].strategy().clone();
-        let line = shared.out.record_order_event(shared.now, &strategy, &event);
-        self.publish(shared, &strategy, event.seq, line);
+        if self.feeds.are_orders_watched() {
+            let line = to_line(&Event::Order(event.clone()));
+            self.feeds.on_owned_event(&strategy, &line, &mut shared.out);
+        }
+        shared.out.publish_order(shared.now, &strategy, event);
     }
 
-    pub(super) fn publish(&mut self, shared: &mut Shared, strategy: &Name, seq: u64, line: Line) {
-        if self.feeds.are_orders_watched() {
-            let text = shared.out.bytes(&line).to_vec();
-            self.feeds.on_owned_event(strategy, &text, &mut shared.out);
-        }
-        shared.out.publish(strategy, seq, line);
+    pub(super) fn publish(&mut self, shared: &mut Shared, strategy: &Name, seq: u64, event: &Event) {
+        let line = to_line(event);
+        self.feeds.on_owned_event(strategy, &line, &mut shared.out);
+        shared.out.publish(shared.now, strategy, seq, line);
     }
 
     /// The last step of a turn.

@@ -1,5 +1,6 @@
 //! An admin's close of one position, from which `ordergate flatten` is made.
 
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
@@ -43,12 +44,12 @@ impl Account {
         }
         let price = to_step(close.price, rules.tick, side == Side::Sell);
         let id = format!("flatten-{}", shared.next_id());
-        let place = Place {
+        let place = Placement::from(Place {
             time_in_force: Some(TimeInForce::Ioc),
             reduce_only: self.venue.profile().markets[market].takes("reduce_only"),
             position_index: close.position_index,
             ..Place::limit(self.name(), &close.market, &id, side, price, qty)
-        };
+        });
         let (terms, clearance) = self.check_new(shared, owner, market, &place, None)?;
         if clearance.class != Class::UrgentExit {
             let message = "another order is closing the position";

@@ -1,5 +1,6 @@
 //! Shows `stops` the account, and carries out what it decides.
 
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::Time;
@@ -63,12 +64,12 @@ impl Account {
         &mut self,
         shared: &mut Shared,
         (strategy, parent): (Name, Option<Name>),
-        (market, mut place): (MarketId, Place),
+        (market, mut place): (MarketId, Placement),
         clearance: Option<Clearance>,
         ttl: Duration,
     ) {
         place.client_order_id = format!("{}{}", place.client_order_id, shared.next_id()).into();
-        let Place { client_order_id: id, market: name, .. } = &place;
+        let Place { client_order_id: id, market: name, .. } = &*place;
         let cleared = match clearance {
             Some(clearance) => Ok((Terms::of(&place), clearance)),
             None => self.check_new(shared, &strategy, market, &place, None),
@@ -92,7 +93,7 @@ impl Account {
         let order = &self.orders[key];
         let owner = order.strategy();
         let market = order.market();
-        let Place { client_order_id: id, market: name, .. } = order.place();
+        let Place { client_order_id: id, market: name, .. } = &order.place().place;
         let text = format!("the venue has ended `{id}`; it is placed again if {owner} still has a position in {name}");
         self.warn(now, &text);
         self.doubt_position(now, market);

@@ -1,5 +1,7 @@
 //! A strategy's places and amends, up to the queue.
 
+use ordergate_venue::NativeFields;
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, ms, secs};
@@ -42,7 +44,7 @@ pub struct Asker<'a> {
 pub(super) struct Draft<'a> {
     pub strategy: &'a Name,
     pub market: MarketId,
-    pub place: &'a Place,
+    pub place: &'a Placement,
     pub terms: Terms,
     /// The order whose terms they are, or that is taken to have ended in favour of them.
     pub own: Option<OrderKey>,
@@ -168,7 +170,7 @@ impl Account {
 
     /// The class that an order is admitted as. A bot sees the coins that nobody owns as its own, and freqtrade sells some
     /// with each exit, to make up for its fee. So a bot's sale of coins gets through a ban as an exit does.
-    pub(super) fn admitted_as(&self, market: MarketId, place: &Place, class: Class) -> Class {
+    pub(super) fn admitted_as(&self, market: MarketId, place: &Placement, class: Class) -> Class {
         let sells_coins =
             !self.venue.profile().markets[market].has_position && place.side == Side::Sell && !place.borrow;
         if class == Class::Entry && sells_coins && place.native.is_some() { Class::RestingExit } else { class }
@@ -226,7 +228,7 @@ impl Account {
         &mut self,
         shared: &mut Shared,
         asker: Asker<'_>,
-        mut place: Place,
+        mut place: Placement,
     ) -> Result<(Reply, Promise), Error> {
         let strategy = asker.strategy;
         let market = self.use_market(shared, asker.strategy, &place.market)?;
@@ -246,10 +248,10 @@ impl Account {
             Known::Held(key) => &self.orders[*key],
             Known::Past(order) => order,
         });
-        if place.native.is_some() {
+        if place.keeps_client_id() {
             known.into_iter().chain(self.orders.find_native(&place.client_order_id)).try_for_each(check_id_freed)?;
         } else if let Some(order) = known {
-            if order.place().same_order(&place) {
+            if !order.place().keeps_client_id() && order.place().same_order(&place) {
                 return Ok((unchanged(order.state()), Promise::Change));
             }
             let message = format!("`{}` already names a different order", place.client_order_id);
@@ -287,7 +289,7 @@ impl Account {
         shared: &Shared,
         strategy: &Name,
         market: MarketId,
-        place: &Place,
+        place: &Placement,
         instead_of: Option<OrderKey>,
     ) -> Result<(Terms, Clearance), Error> {
         let now = shared.now;
@@ -344,7 +346,13 @@ impl Account {
         Ok(Terms { qty, ..terms })
     }
 
-    pub fn amend(&mut self, shared: &mut Shared, asker: Asker<'_>, amend: &Amend) -> Result<Reply, Error> {
+    pub fn amend(
+        &mut self,
+        shared: &mut Shared,
+        asker: Asker<'_>,
+        amend: &Amend,
+        native_fields: &NativeFields,
+    ) -> Result<Reply, Error> {
         let id = &amend.client_order_id;
         let closed = |what: &str| Error::new(ErrorCode::OrderClosed, format!("`{id}` is {what}"));
         let key = self.find_live(asker, id)?.map_err(|_| closed("final"))?;
@@ -365,7 +373,7 @@ impl Account {
         let (terms, clearance) = self.clear(shared, key, asked, Some(old), false)?;
         let is_cut = terms.qty < asked.qty;
         let qty = if is_cut { Some(terms.qty) } else { amend.qty };
-        self.orders.set_amend_fields(key, &amend.native_fields);
+        self.orders.set_amend_fields(key, native_fields);
         self.orders.amend(key, QueuedAmend { price: amend.price.and(terms.price), qty, ..queued }, clearance);
         if is_cut {
             self.orders.note_cut(key, asked.qty);

@@ -1,5 +1,6 @@
 //! The account's side of the native API: what the layer asks of it, and what the layer has to hear.
 
+use crate::relay::Recalled;
 use bytes::Bytes;
 use ordergate_protocol::{Name, OrderState};
 use ordergate_records::History;
@@ -31,10 +32,11 @@ impl Account {
                 let memo = self.recovery.checkpoint.native_memo().to_owned();
                 shared.out.relay(self.id, Relayed::Opened { holdings: self.positions().collect(), trades, memo });
                 self.relay.open(self.venue.profile(), &self.links, &mut shared.out);
+                self.wake();
             }
             RelayRequest::Recall { strategy } => {
-                let (events, are_all) = latest_events(shared, &strategy, history).unwrap_or_default();
-                shared.out.relay(self.id, Relayed::Recalled { strategy, events, are_all });
+                let (lines, are_all) = latest_events(shared, &strategy, history).unwrap_or_default();
+                shared.out.relay(self.id, Relayed::Recalled(Recalled { strategy, lines, are_all }));
             }
             RelayRequest::Keep { memo } => self.recovery.checkpoint.set_native_memo(memo),
             RelayRequest::Follow { link, topic } => {

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use ordergate_base::lines::write::rest_line;
 use ordergate_base::text::printable;
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Error, ErrorCode, Name, Reply, TradeEvent};
@@ -108,9 +107,7 @@ impl Account {
         self.drain_signals(shared, Some(&source));
         match self.scheduler.flights.settle(&mut shared.budgets, shared.now, id) {
             Some(Flight { request: Request::Query(_, Some(caller)), .. }) => {
-                shared
-                    .out
-                    .answer(&caller, rest_line(caller.id.as_ref(), response.status, &self.redact(&response.body)));
+                shared.out.answer_from_venue(&caller, response.status, self.redact(&response.body));
             }
             Some(Flight { request: Request::Query(query, None), sent, .. }) => {
                 let found = found.map_err(|why| format!("{} (from {})", self.redact(&why), response.host));
@@ -134,7 +131,7 @@ impl Account {
                 self.withdraw(shared, id, count, &error);
             }
             Some(Request::Query(_, Some(caller))) => {
-                shared.out.fail(caller, error);
+                shared.out.answer(caller, error);
                 self.scheduler.flights.refund(&mut shared.budgets, id);
             }
             _ => self.lose_flight(shared, id, &why),
@@ -150,7 +147,7 @@ impl Account {
             Request::Frame(None) => {}
             Request::Frame(Some(caller)) | Request::Query(_, Some(caller)) => {
                 let message = format!("the call may or may not have been carried out: {why}");
-                shared.out.fail(&caller, Error::new(ErrorCode::OutcomeUnknown, message));
+                shared.out.answer(&caller, Error::new(ErrorCode::OutcomeUnknown, message));
             }
             Request::Query(query, None) => {
                 self.on_answer(
@@ -353,7 +350,7 @@ impl Account {
                     }
                     Outcome::Received(_) | Outcome::Done => Reply::ok(),
                 };
-                shared.out.answer(&caller, reply.to_line(caller.id.as_ref()));
+                shared.out.answer(&caller, reply);
             }
             _ => {
                 self.relay_outcome(shared, id, &outcome);

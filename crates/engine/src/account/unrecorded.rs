@@ -1,5 +1,6 @@
 //! Orders with this gateway's tag that the journal has no record of.
 
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
@@ -26,11 +27,11 @@ fn is_unrecorded(shared: &Shared, wire: WireId) -> bool {
 
 impl Account {
     /// The place that nobody has a record of, as far as the order's report shows it.
-    pub(super) fn place_of(&self, market: MarketId, id: &str, report: &Report) -> Place {
+    pub(super) fn place_of(&self, market: MarketId, id: &str, report: &Report) -> Placement {
         let side = report.side.unwrap_or(Side::Buy);
         let size = report.size.unwrap_or_default();
         let is_stop = report.conditional || report.trigger.is_some();
-        Place {
+        Placement::from(Place {
             order_type: if report.price.is_some() { OrderType::Limit } else { OrderType::Market },
             price: report.price,
             trigger_price: is_stop.then(|| report.trigger.unwrap_or_default()),
@@ -38,7 +39,7 @@ impl Account {
             reduce_only: report.reduce_only,
             position_index: report.leg.index(),
             ..Place::market(self.name(), self.market_name(market), id, side, size)
-        }
+        })
     }
 
     /// Takes on an open order that no strategy owns, and cancels it. A stop whose record is lost may be guarding a

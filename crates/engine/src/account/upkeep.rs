@@ -242,6 +242,7 @@ impl Account {
         let permits = &self.scheduler.permits;
         let event = || Event::Budget(BudgetEvent { account, budgets: permits.status(&shared.budgets, now) });
         self.feeds.tend_budgets(now, event, &mut shared.out, &mut self.alarm);
+        self.relay.tend_budgets(now, || permits.status(&shared.budgets, now), &mut shared.out, &mut self.alarm);
     }
 
     fn send_reads(&mut self, shared: &mut Shared) {

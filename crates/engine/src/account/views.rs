@@ -107,7 +107,7 @@ impl Account {
             let is_due = has_come(standing.answer_at(request));
             if is_due {
                 let reply = self.reply_to(shared, request, standing).unwrap_or_else(Reply::from);
-                shared.out.answer(caller, reply.to_line(caller.id.as_ref()));
+                shared.out.answer(caller, reply);
             }
             is_due
         });

@@ -32,7 +32,7 @@ pub(super) const BUDGET: Name = Name::new_static("budget");
 pub(super) const ORDERS: Name = Name::new_static("orders");
 pub(super) const TRAFFIC: Name = Name::new_static("traffic");
 
-const BUDGET_EVERY: Duration = ms(250);
+pub const BUDGET_EVERY: Duration = ms(250);
 /// How long an account waits, before it is ready, for the books that its risk limits read.
 const BOOK_WAIT: Duration = secs(5);
 /// An unused feed stays up this long, so that a restarting strategy costs no quota.

@@ -20,6 +20,7 @@ pub(super) mod tests;
 mod timers;
 mod transitions;
 
+use ordergate_venue::Placement;
 use std::ops::Index;
 use std::time::Duration;
 
@@ -43,7 +44,8 @@ use ordergate_venue::wire::WireId;
 
 use self::transitions::end_unsent;
 pub(super) use ordergate_protocol::UNOWNED;
-use ordergate_protocol::{Decimal, Error, Name, NativeFields, OrderEvent, Place};
+use ordergate_protocol::{Decimal, Error, Name, OrderEvent};
+use ordergate_venue::NativeFields;
 use ordergate_venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
 
 pub(super) type OrderKey = u64;
@@ -288,7 +290,7 @@ impl Orders {
         reshaping::swap(&mut self.table, now, [key, stand_in]);
     }
 
-    pub fn hand_over(&mut self, now: Time, keys: [OrderKey; 2], owner: &Name, place: Place) {
+    pub fn hand_over(&mut self, now: Time, keys: [OrderKey; 2], owner: &Name, place: Placement) {
         reshaping::hand_over(&mut self.table, now, keys, owner, place);
     }
 
@@ -492,7 +494,7 @@ impl Orders {
 pub(super) struct NewOrder {
     pub parent: Option<Name>,
     pub strategy: Name,
-    pub place: Place,
+    pub place: Placement,
     pub market: MarketId,
     /// As the venue's rules have corrected them.
     pub terms: Terms,

@@ -1,13 +1,13 @@
 //! One order: its terms, and what follows from its state.
 
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::prefixes::{FULL_STOP_LOSS, FULL_TAKE_PROFIT, RESTORED, SMALLER_STOP, STAND_IN};
 use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{
-    Cover, Decimal, Error, Name, OrderEvent, OrderState, OrderType, Place, Side, TriggerDirection,
-};
+use ordergate_protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Side, TriggerDirection};
 use ordergate_records::format::{Adjustments, Shown, VenueOrder};
+use ordergate_venue::Cover;
 use ordergate_venue::wire::WireId;
 use ordergate_venue::{Leg, MarketId};
 use smallvec::SmallVec;
@@ -23,7 +23,7 @@ pub(super) const LINGER: Duration = secs(60);
 pub struct Order {
     pub(super) strategy: Name,
     /// As the strategy sent it.
-    pub(super) place: Place,
+    pub(super) place: Placement,
     pub(super) market: MarketId,
     pub(super) state: State,
     pub(super) price: Option<Decimal>,
@@ -64,7 +64,13 @@ pub fn plus(sum: Decimal, more: Decimal) -> Decimal {
 }
 
 impl Order {
-    pub(super) fn new(strategy: Name, place: Place, market: MarketId, price: Option<Decimal>, state: State) -> Order {
+    pub(super) fn new(
+        strategy: Name,
+        place: Placement,
+        market: MarketId,
+        price: Option<Decimal>,
+        state: State,
+    ) -> Order {
         Order {
             strategy,
             size: place.qty,
@@ -94,7 +100,7 @@ impl Order {
         &self.strategy
     }
 
-    pub fn place(&self) -> &Place {
+    pub fn place(&self) -> &Placement {
         &self.place
     }
 
@@ -146,7 +152,7 @@ impl Order {
 
     /// Set if it is a stop that ends with its strategy's position.
     pub fn covers(&self) -> Option<Cover> {
-        self.place.native.as_ref()?.covers
+        self.place.covers()
     }
 
     /// A fill has raced an amend that replaced it, and no other amend is to set its size.
@@ -298,7 +304,7 @@ impl Order {
 
     /// It came by the native API and ended before the venue had it, so its id is free again, as it is at the venue.
     pub fn has_freed_its_id(&self) -> bool {
-        self.place.native.is_some() && self.is_final() && self.venue_id().is_none()
+        self.place.keeps_client_id() && self.is_final() && self.venue_id().is_none()
     }
 
     pub fn parent(&self) -> Option<&Name> {

@@ -1,10 +1,11 @@
 //! What the gateway does to an order of its own accord: it resizes it, gives it another order at the venue, or another
 //! owner.
 
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{Decimal, Name, Place};
+use ordergate_protocol::{Decimal, Name};
 use ordergate_records::format::VenueOrder;
 use ordergate_venue::wire::WireId;
 use ordergate_venue::{MarketId, Report};
@@ -24,7 +25,7 @@ const OVERFILL_TTL: Duration = secs(1);
 /// An order at the venue that no place of this journal's has made.
 pub struct Found {
     pub owner: Name,
-    pub place: Place,
+    pub place: Placement,
     pub market: MarketId,
     /// The request that its client id names. `None` if it is not this gateway's.
     pub wire: Option<WireId>,
@@ -95,7 +96,7 @@ pub(super) fn swap(table: &mut Table, now: Time, keys: [OrderKey; 2]) {
 }
 
 /// The order ends for its owner, and goes on under `new_key` as another's `place`.
-pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey; 2], owner: &Name, place: Place) {
+pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey; 2], owner: &Name, place: Placement) {
     let Some(old) = table.change(key) else { return };
     let terms = old.terms(Stage::Confirmed);
     let average = old.average();

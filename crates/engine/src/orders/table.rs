@@ -122,7 +122,7 @@ impl Table {
     pub fn insert(&mut self, key: OrderKey, order: Order) {
         let owned = self.strategies.entry(order.strategy.clone()).or_default();
         owned.by_client_id.insert(order.place.client_order_id.clone(), key);
-        if order.place.native.is_some() {
+        if order.place.keeps_client_id() {
             self.by_native_id.insert(order.place.client_order_id.clone(), key);
         }
         self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
@@ -398,11 +398,11 @@ impl Table {
         }
         // A bot may have used the id again, if this order never reached the venue.
         let id = &order.place.client_order_id;
-        if order.place.native.is_some() && self.by_native_id(id) == Some(key) {
+        if order.place.keeps_client_id() && self.by_native_id(id) == Some(key) {
             self.by_native_id.remove(id);
         }
         if let Some(owned) = self.strategies.get_mut(&order.strategy)
-            && (order.place.native.is_none() || owned.by_client_id.get(id) == Some(&key))
+            && (!order.place.keeps_client_id() || owned.by_client_id.get(id) == Some(&key))
         {
             owned.by_client_id.remove(id);
             if owned.by_client_id.is_empty() {

@@ -13,7 +13,15 @@ pub fn new_order(strategy: &str, id: &str, side: Side, price: &str, qty: &str) -
     let place = Place::limit("main", "M", id, side, number(price), number(qty));
     let terms = Terms::of(&place);
     let clearance = Clearance::default();
-    NewOrder { strategy: strategy.into(), place, parent: None, market: 0, terms, deadline: START + secs(1), clearance }
+    NewOrder {
+        strategy: strategy.into(),
+        place: place.into(),
+        parent: None,
+        market: 0,
+        terms,
+        deadline: START + secs(1),
+        clearance,
+    }
 }
 
 pub fn report(venue_id: &str, wire: Option<WireId>, status: Status) -> Report {

@@ -287,7 +287,7 @@ pub(super) fn lookup(order: &Order, now: Time, style: AmendStyle) -> Option<(Ord
             (OrderRef::Wire(amend.wire), false)
         }
         (_, Some(id)) => (OrderRef::Venue(id.clone()), true),
-        (_, None) if order.place.native.is_some() && !order.place.is_trailing() => {
+        (_, None) if order.place.keeps_client_id() && !order.place.is_trailing() => {
             (OrderRef::Native(order.place.client_order_id.clone()), true)
         }
         (_, None) => (OrderRef::Wire(last.wire), true),

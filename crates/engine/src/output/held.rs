@@ -1,12 +1,14 @@
 //! Turns whose records a cluster has yet to confirm. Their places and amends wait here, and so does all that they say
 //! to clients, so that nobody acts on something that the next leader might not know.
 
+use super::Line;
+use crate::command::Message;
 use std::collections::VecDeque;
 
 use bytes::Bytes;
 use ordergate_base::json::object::Object;
 use ordergate_base::time::Time;
-use ordergate_protocol::{Error, Id, Reply};
+use ordergate_protocol::{Error, Id};
 use ordergate_venue::wire::NetAction;
 
 use super::{AccountId, ClientId, Promise, Unsent};
@@ -36,21 +38,37 @@ pub(super) struct Turn {
 
 pub(super) struct HeldLine {
     pub client: ClientId,
-    pub bytes: Bytes,
+    pub line: Line,
     pub promise: Option<(Option<Id>, Promise)>,
 }
 
 impl HeldLine {
     /// Whether the next leader might tell it again, or contradict it.
     fn rests_on_records(&self) -> bool {
-        let text = std::str::from_utf8(&self.bytes).unwrap_or_default();
-        self.promise.is_some() || matches!(&*Object::parse(text).text("event"), "order" | "fill" | "position")
+        let is_recorded_event = match &self.line {
+            Line::Shared(bytes) => {
+                let text = std::str::from_utf8(bytes).unwrap_or_default();
+                matches!(&*Object::parse(text).text("event"), "order" | "fill" | "position")
+            }
+            Line::Message(message) => matches!(**message, Message::Order(_)),
+            // A line is copied out of the turn's text before it is held.
+            Line::Own(_) => true,
+        };
+        self.promise.is_some() || is_recorded_event
+    }
+
+    fn size(&self) -> usize {
+        match &self.line {
+            Line::Own(range) => range.len(),
+            Line::Shared(bytes) => bytes.len(),
+            Line::Message(message) => message.size(),
+        }
     }
 }
 
 impl Turn {
     fn bytes(&self) -> usize {
-        self.lines.iter().map(|line| line.bytes.len()).sum()
+        self.lines.iter().map(HeldLine::size).sum()
     }
 }
 
@@ -109,11 +127,12 @@ impl Held {
         taken
     }
 
-    /// Empties the line that begins so.
-    pub fn retract(&mut self, start: &[u8]) {
+    /// Empties the first line that passes the test.
+    pub fn retract(&mut self, test: impl Fn(&Line) -> bool) {
         let mut lines = self.turns.iter_mut().flat_map(|turn| &mut turn.lines);
-        if let Some(line) = lines.find(|line| line.bytes.starts_with(start)) {
-            self.bytes -= std::mem::take(&mut line.bytes).len();
+        if let Some(held) = lines.find(|held| test(&held.line)) {
+            self.bytes -= held.size();
+            held.line = Line::Shared(Bytes::new());
         }
     }
 
@@ -121,9 +140,9 @@ impl Held {
     pub fn refuse_settings(&mut self, error: &Error) {
         for line in self.turns.iter_mut().flat_map(|turn| &mut turn.lines) {
             if let Some((id, _)) = line.promise.take_if(|(_, promise)| *promise == Promise::Setting) {
-                let refusal = Reply::from(error.clone()).to_line(id.as_ref());
-                self.bytes += refusal.len();
-                self.bytes -= std::mem::replace(&mut line.bytes, refusal).len();
+                self.bytes -= line.size();
+                line.line = Line::reply(line.client, id.as_ref(), error.clone().into());
+                self.bytes += line.size();
                 self.sifted = 0;
             }
         }

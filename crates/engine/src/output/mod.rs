@@ -2,13 +2,15 @@
 
 mod held;
 
+use super::command::{Answer, Message, is_native_client};
+use ordergate_base::lines::write::{rest_line, write_orders_line};
 use std::mem::take;
 use std::ops::Range;
 
 use bytes::Bytes;
 use ordergate_base::lines::write::write_event_line;
 use ordergate_base::time::{Time, WallClock};
-use ordergate_protocol::{Error, Event, Id, Name, OrderEvent, Reply, to_line};
+use ordergate_protocol::{Error, Id, Name, OrderEvent, Reply};
 use ordergate_records::Record;
 use ordergate_records::format::{EventEntry, write_event};
 use ordergate_venue::wire::{NetAction, WireId};
@@ -31,8 +33,9 @@ pub struct Output {
     pub(super) chunk: Vec<u8>,
     /// Each request for places or amends can be taken back until it is carried out.
     net: Vec<(AccountId, NetAction, Option<Unsent>)>,
-    pub(super) lines: Vec<(ClientId, Line)>,
+    lines: Vec<(ClientId, Line)>,
     text: String,
+    messages: Vec<(ClientId, Box<Message>)>,
     relayed: Vec<(AccountId, Relayed)>,
     /// Clients to disconnect, once their lines are written.
     pub close: Vec<ClientId>,
@@ -68,10 +71,12 @@ pub(super) enum Promise {
     Change,
 }
 
-pub(super) enum Line {
+enum Line {
     /// Part of this turn's text, which spares it an allocation.
     Own(Range<usize>),
     Shared(Bytes),
+    /// For a client of the native API.
+    Message(Box<Message>),
 }
 
 /// Whom a reply goes to that cannot be given at once.
@@ -80,26 +85,58 @@ pub(super) struct Caller {
     pub id: Option<Id>,
 }
 
+impl Line {
+    fn reply(client: ClientId, id: Option<&Id>, reply: Reply) -> Line {
+        match id {
+            _ if !is_native_client(client) => Line::Shared(reply.to_line(id)),
+            Some(id) => Line::message(Message::Reply(id.clone(), Answer::Gateway(Box::new(reply)))),
+            None => Line::Shared(Bytes::new()),
+        }
+    }
+
+    fn message(message: Message) -> Line {
+        Line::Message(Box::new(message))
+    }
+
+    /// `text` is the turn's, and `start` is how the event begins as a line.
+    fn is_order_event(&self, text: &str, seq: u64, start: &str) -> bool {
+        match self {
+            Line::Own(range) => text[range.clone()].starts_with(start),
+            Line::Shared(bytes) => bytes.starts_with(start.as_bytes()),
+            Line::Message(message) => matches!(&**message, Message::Order(event) if event.seq == seq),
+        }
+    }
+}
+
 impl Output {
-    pub(super) fn write(&mut self, write: impl FnOnce(&mut String)) -> Line {
+    fn write(&mut self, write: impl FnOnce(&mut String)) -> Line {
         let start = self.text.len();
         write(&mut self.text);
         Line::Own(start..self.text.len())
     }
 
-    pub(super) fn bytes<'a>(&'a self, line: &'a Line) -> &'a [u8] {
-        match line {
-            Line::Own(range) => &self.text.as_bytes()[range.clone()],
-            Line::Shared(bytes) => bytes,
+    /// A client of the native API gets no lines.
+    pub(super) fn send(&mut self, client: ClientId, line: Bytes) {
+        if !is_native_client(client) {
+            self.lines.push((client, Line::Shared(line)));
         }
     }
 
-    pub(super) fn send(&mut self, client: ClientId, line: Bytes) {
-        self.lines.push((client, Line::Shared(line)));
+    pub(super) fn reply(&mut self, client: ClientId, id: Option<&Id>, reply: impl Into<Reply>) {
+        self.lines.push((client, Line::reply(client, id, reply.into())));
     }
 
-    pub(super) fn reply(&mut self, client: ClientId, id: Option<&Id>, reply: impl Into<Reply>) {
-        self.send(client, reply.into().to_line(id));
+    pub(super) fn reply_with_orders(
+        &mut self,
+        client: ClientId,
+        id: Option<&Id>,
+        orders: impl Iterator<Item = OrderEvent>,
+    ) {
+        if is_native_client(client) {
+            return self.reply(client, id, Reply { orders: Some(orders.collect()), ..Reply::ok() });
+        }
+        let line = self.write(|text| write_orders_line(id, orders, text));
+        self.lines.push((client, line));
     }
 
     /// The next reply rests on this turn's records.
@@ -114,7 +151,8 @@ impl Output {
     /// Replaces this turn's replies that have made this promise.
     pub(super) fn break_promises(&mut self, broken: Promise, error: &Error) {
         for (index, id, _) in self.promised.extract_if(.., |(.., promise)| *promise == broken) {
-            self.lines[index].1 = Line::Shared(Reply::from(error.clone()).to_line(id.as_ref()));
+            let (client, line) = &mut self.lines[index];
+            *line = Line::reply(*client, id.as_ref(), error.clone().into());
         }
         // An order of an earlier turn has had events, and ends in one.
         if broken == Promise::Setting {
@@ -130,7 +168,12 @@ impl Output {
         self.relayed.push((account, news));
     }
 
-    /// For the native API, which is to get it after this turn's lines.
+    /// For the native API's clients, once [`Output::take_lines`] has set them aside.
+    pub fn take_messages(&mut self) -> impl Iterator<Item = (ClientId, Box<Message>)> {
+        self.messages.drain(..)
+    }
+
+    /// For the native API, which is to get it after this turn's messages.
     pub fn take_relayed(&mut self) -> impl Iterator<Item = (AccountId, Relayed)> {
         self.relayed.drain(..)
     }
@@ -158,9 +201,9 @@ impl Output {
     /// Keeps the order event with this `seq` from its strategy, unless it has been passed on already.
     pub(super) fn retract(&mut self, seq: u64) {
         let start = format!(r#"{{"event":"order","seq":{seq},"#);
-        match self.lines.iter().position(|(_, line)| self.bytes(line).starts_with(start.as_bytes())) {
+        match self.lines.iter().position(|(_, line)| line.is_order_event(&self.text, seq, &start)) {
             Some(index) => self.lines[index].1 = Line::Shared(Bytes::new()),
-            None => self.held.retract(start.as_bytes()),
+            None => self.held.retract(|line| line.is_order_event("", seq, &start)),
         }
     }
 
@@ -189,8 +232,8 @@ impl Output {
         let text = Bytes::copy_from_slice(self.text.as_bytes());
         self.text.clear();
         let held_line = |(client, line)| match line {
-            Line::Own(range) => HeldLine { client, bytes: text.slice(range), promise: None },
-            Line::Shared(bytes) => HeldLine { client, bytes, promise: None },
+            Line::Own(range) => HeldLine { client, line: Line::Shared(text.slice(range)), promise: None },
+            line => HeldLine { client, line, promise: None },
         };
         let mut lines: Vec<_> = self.lines.drain(..).map(held_line).collect();
         self.promised.drain(..).for_each(|(index, id, promise)| lines[index].promise = Some((id, promise)));
@@ -227,7 +270,7 @@ impl Output {
     }
 
     fn put_back(&mut self, turn: Turn) {
-        self.lines.extend(turn.lines.into_iter().map(|line| (line.client, Line::Shared(line.bytes))));
+        self.lines.extend(turn.lines.into_iter().map(|held| (held.client, held.line)));
         self.relayed.extend(turn.relayed);
         self.close.extend(turn.close);
     }
@@ -253,15 +296,26 @@ impl Output {
     }
 
     /// Gives a reply that was owed, unless its client has gone.
-    pub(super) fn answer(&mut self, caller: &Caller, line: Bytes) {
-        if let Some(count) = self.owed.get_mut(&caller.client) {
-            *count -= 1;
-            self.send(caller.client, line);
-        }
+    pub(super) fn answer(&mut self, caller: &Caller, reply: impl Into<Reply>) {
+        self.pay(caller.client, Line::reply(caller.client, caller.id.as_ref(), reply.into()));
     }
 
-    pub(super) fn fail(&mut self, caller: &Caller, error: Error) {
-        self.answer(caller, Reply::from(error).to_line(caller.id.as_ref()));
+    /// Likewise, with the venue's response to a REST call.
+    pub(super) fn answer_from_venue(&mut self, caller: &Caller, status: u16, body: String) {
+        let line = match &caller.id {
+            Some(id) if is_native_client(caller.client) => {
+                Line::message(Message::Reply(id.clone(), Answer::Venue { status, body }))
+            }
+            id => Line::Shared(rest_line(id.as_ref(), status, &body)),
+        };
+        self.pay(caller.client, line);
+    }
+
+    fn pay(&mut self, client: ClientId, line: Line) {
+        if let Some(count) = self.owed.get_mut(&client) {
+            *count -= 1;
+            self.lines.push((client, line));
+        }
     }
 
     pub(super) fn set_congested(&mut self, client: ClientId, congested: bool) {
@@ -293,24 +347,31 @@ impl Output {
         self.owners.remove(strategy);
     }
 
-    /// Journals the event, and returns its line.
-    pub(super) fn record_order_event(&mut self, now: Time, strategy: &Name, event: &OrderEvent) -> Line {
-        write_event(&mut self.chunk, strategy, now, event);
-        self.write(|text| write_event_line(event, text))
+    /// Journals an order's event, and sends it to its owner.
+    pub(super) fn publish_order(&mut self, now: Time, strategy: &Name, event: OrderEvent) {
+        write_event(&mut self.chunk, strategy, now, &event);
+        let Some(client) = self.listener(strategy, event.seq) else { return };
+        let line = if is_native_client(client) {
+            Line::message(Message::Order(event))
+        } else {
+            self.write(|text| write_event_line(&event, text))
+        };
+        self.lines.push((client, line));
     }
 
-    pub(super) fn record_event(&mut self, now: Time, strategy: &Name, seq: u64, event: &Event) -> Line {
-        let line = to_line(event);
+    /// Likewise for a fill or a change of position.
+    pub(super) fn publish(&mut self, now: Time, strategy: &Name, seq: u64, line: Bytes) {
         EventEntry { seq, at: now, strategy: strategy.as_bytes(), body: &line }.write(&mut self.chunk);
-        Line::Shared(line)
+        if let Some(client) = self.listener(strategy, seq) {
+            self.send(client, line);
+        }
     }
 
-    /// Sends an event that is recorded to its owner.
-    pub(super) fn publish(&mut self, strategy: &Name, seq: u64, line: Line) {
-        if let Some((listener, last_seq)) = self.owners.get_mut(strategy) {
-            *last_seq = seq;
-            self.lines.extend(listener.map(|client| (client, line)));
-        }
+    /// Notes the strategy's latest event, and returns who is to get it.
+    fn listener(&mut self, strategy: &Name, seq: u64) -> Option<ClientId> {
+        let (listener, last_seq) = self.owners.get_mut(strategy)?;
+        *last_seq = seq;
+        *listener
     }
 
     pub fn record(&mut self, record: Record) {
@@ -331,14 +392,15 @@ impl Output {
     }
 
     pub fn take_lines(&mut self, mut deliver: impl FnMut(ClientId, &[u8])) {
-        for (client, line) in &self.lines {
-            let line = self.bytes(line);
-            // A line that has been retracted is empty.
-            if !line.is_empty() {
-                deliver(*client, line);
+        for (client, line) in self.lines.drain(..) {
+            match line {
+                Line::Own(range) => deliver(client, self.text[range].as_bytes()),
+                // A line that has been retracted is empty.
+                Line::Shared(bytes) if bytes.is_empty() => {}
+                Line::Shared(bytes) => deliver(client, &bytes),
+                Line::Message(message) => self.messages.push((client, message)),
             }
         }
-        self.lines.clear();
         self.promised.clear();
         self.text.clear();
         self.text.shrink_to(KEPT);

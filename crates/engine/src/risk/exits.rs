@@ -1,7 +1,9 @@
 //! The one definition of an exit, and when an order stops being one.
 
-use ordergate_protocol::{Cover, Decimal, Name, Place, Side};
+use ordergate_protocol::{Decimal, Name, Place, Side};
+use ordergate_venue::Cover;
 use ordergate_venue::Leg;
+use ordergate_venue::Placement;
 
 use super::exposure::Kind;
 use super::limits::Proposal;
@@ -48,7 +50,7 @@ pub fn classify(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
 }
 
 /// How large the order may be to close `held`. One that closes at once may allow for its fee.
-fn room_for(stakes: Stakes<'_>, (leg, place): (Leg, &Place), held: Decimal) -> Decimal {
+fn room_for(stakes: Stakes<'_>, (leg, place): (Leg, &Placement), held: Decimal) -> Decimal {
     if place.is_immediate() { stakes.positions.contracts()[leg.market].with_fee(place.side, held) } else { held }
 }
 
@@ -62,7 +64,7 @@ fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
         return Exit::OfOwn;
     }
     // It may stand beside the stops that it is to replace.
-    let is_for_whole = place.native.as_ref().is_some_and(|native| native.covers == Some(Cover::Whole));
+    let is_for_whole = place.covers() == Some(Cover::Whole);
     if is_for_whole && proposal.left() <= held {
         return Exit::OfOwn;
     }

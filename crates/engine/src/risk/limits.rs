@@ -1,7 +1,8 @@
 //! One table of risk limits, held against one place or amend.
 
 use ordergate_base::text::listed;
-use ordergate_protocol::{Decimal, Name, OrderType, Place, Side, TriggerDirection};
+use ordergate_protocol::{Decimal, Name, OrderType, Side, TriggerDirection};
+use ordergate_venue::Placement;
 use ordergate_venue::wildcard::{covers, is_wildcard};
 use ordergate_venue::{Collar, Leg, MarketId};
 
@@ -17,7 +18,7 @@ pub struct Proposal<'a> {
     pub market: MarketId,
     pub inverse: bool,
     pub is_spot: bool,
-    pub place: &'a Place,
+    pub place: &'a Placement,
     /// It is a stop that says so, or that can only reduce its owner's position.
     pub protective: bool,
     pub terms: Terms,

@@ -1,5 +1,6 @@
 use ordergate_protocol::{Place, Side};
 use ordergate_venue::AmendStyle;
+use ordergate_venue::Placement;
 
 use super::*;
 use crate::orders::tests::{START, new_order, number};
@@ -15,7 +16,7 @@ fn sell(qty: &str) -> Place {
     Place::limit("main", "M", "o", Side::Sell, Decimal::ONE_THOUSAND, number(qty))
 }
 
-fn proposal<'a>(strategy: &'a Name, place: &'a Place) -> Proposal<'a> {
+fn proposal<'a>(strategy: &'a Name, place: &'a Placement) -> Proposal<'a> {
     let terms = Terms::of(place);
     let old = Standing::default();
     Proposal {
@@ -34,7 +35,7 @@ fn proposal<'a>(strategy: &'a Name, place: &'a Place) -> Proposal<'a> {
 }
 
 fn exit(risk: &Risk, positions: &Positions, strategy: &str, place: &Place) -> Exit {
-    classify(risk.stakes(positions), &proposal(&strategy.into(), place))
+    classify(risk.stakes(positions), &proposal(&strategy.into(), &place.clone().into()))
 }
 
 fn queue_exit(risk: &mut Risk, strategy: &str, qty: &str) {
@@ -82,8 +83,9 @@ fn what_nobody_owns_is_closed_only_by_reduce_only_once_and_when_the_venue_has_bo
 #[test]
 fn an_opposite_position_makes_no_room_under_the_accounts_limit() {
     let books = holding(&[("b", "-4"), ("c", "4")]);
-    let verdict =
-        |qty| refusal(&books, Sizes { max_position: Some(number("5")), ..Sizes::default() }, &proposal(&A, &sell(qty)));
+    let verdict = |qty| {
+        refusal(&books, Sizes { max_position: Some(number("5")), ..Sizes::default() }, &proposal(&A, &sell(qty).into()))
+    };
     assert_eq!(verdict("1"), None);
     assert!(verdict("1.1").unwrap().contains("5.1 is over max_position 5"));
 }
@@ -91,8 +93,9 @@ fn an_opposite_position_makes_no_room_under_the_accounts_limit() {
 #[test]
 fn an_order_is_valued_at_its_worst_price_or_refused() {
     let sizes = Sizes { max_order_value: Some(number("5000")), ..Sizes::default() };
-    let verdict =
-        |place: &Place, touch| refusal(&holding(&[]), sizes.clone(), &Proposal { touch, ..proposal(&A, place) });
+    let verdict = |place: &Place, touch| {
+        refusal(&holding(&[]), sizes.clone(), &Proposal { touch, ..proposal(&A, &place.clone().into()) })
+    };
     let cheap = Place { price: Some(Decimal::ONE), ..sell("10") };
     assert!(verdict(&cheap, TOUCH).unwrap().contains("order value 10000"));
     let market_buy = Place { order_type: OrderType::Market, side: Side::Buy, ..cheap.clone() };
@@ -108,7 +111,11 @@ fn a_limit_in_dollars_is_not_held_against_another_currency() {
     let verdict = |other: &str| {
         let mut books = holding(&[]);
         books.set_contracts(vec![priced_in("M", "BTC"), priced_in("N", other)]);
-        refusal(&books, Sizes { max_open_value: Some(number("5000")), ..Sizes::default() }, &proposal(&A, &sell("1")))
+        refusal(
+            &books,
+            Sizes { max_open_value: Some(number("5000")), ..Sizes::default() },
+            &proposal(&A, &sell("1").into()),
+        )
     };
     assert_eq!(verdict("BTC"), None);
     assert!(verdict("USDT").unwrap().contains("M is priced in BTC, unlike N"));

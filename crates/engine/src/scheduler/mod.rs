@@ -80,7 +80,7 @@ pub(super) struct Call {
 }
 
 pub(super) enum CallContent {
-    Rest(Query),
+    Rest(Query, Vetted),
     Frame(LinkId, Frame),
 }
 
@@ -471,4 +471,11 @@ fn is_contested(queue: &queue::FairQueue, routes: &Routes, now: Time) -> bool {
         |lane: OrderLane| lane.verb == Verb::Cancel && routes.backs_off_until(lane).is_none_or(|until| until <= now);
     queue.count(Verb::Cancel) > 0
         && queue.waits().any(|(_, lane, ..)| matches!(lane, Lane::Order(lane) if can_go(lane)))
+}
+
+/// Whether a call's sender has held it against the strategy's markets and its neighbours already.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Vetted {
+    Yes,
+    No,
 }

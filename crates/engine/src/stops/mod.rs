@@ -13,6 +13,7 @@ mod tests;
 mod unflagging;
 mod voids;
 
+use ordergate_venue::Placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -80,7 +81,7 @@ pub(super) enum Action {
     /// to pass the checks of any new order.
     Place {
         owner: Name,
-        place: Box<Place>,
+        place: Box<Placement>,
         parent: Option<Name>,
         clearance: Option<Clearance>,
         ttl: Duration,

@@ -110,7 +110,7 @@ impl Overshoot {
             let text = format!("going to trade back the {qty} that a close of {owner} has opened in {}", contract.name);
             review.actions.push(Action::Warn(text));
             let owner = owner.clone();
-            let place = Box::new(place);
+            let place = Box::new(place.into());
             review.actions.push(Action::Place { owner, place, parent: None, clearance: None, ttl: TTL });
         }
         true

@@ -1,11 +1,13 @@
 //! Keeps stops and reduce-only orders at the size of what they close. A larger one would take a neighbour's position, or
 //! open one with nobody there to see it.
 
+use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::prefixes::SMALLER_STOP;
 use ordergate_base::time::secs;
-use ordergate_protocol::{Cover, Decimal, Name, OrderState, Place, Side, to_step};
+use ordergate_protocol::{Decimal, Name, OrderState, Place, Side, to_step};
+use ordergate_venue::Cover;
 use ordergate_venue::Leg;
 
 use super::unflagging::is_opposed;
@@ -237,11 +239,16 @@ fn resize(review: &mut Review<'_>, key: OrderKey, left: Decimal) -> bool {
 
 /// For a venue that cannot amend a stop.
 fn smaller_stop(old: &Order, qty: Decimal) -> Action {
-    let place =
-        Place { client_order_id: SMALLER_STOP.into(), qty, protective: true, ttl_ms: None, ..old.place().clone() };
+    let place = Place {
+        client_order_id: SMALLER_STOP.into(),
+        qty,
+        protective: true,
+        ttl_ms: None,
+        ..Place::clone(old.place())
+    };
     Action::Place {
         owner: old.strategy().clone(),
-        place: Box::new(place),
+        place: Box::new(Placement { place, native: old.place().native.clone() }),
         parent: Some(old.place().client_order_id.clone()),
         clearance: Some(Clearance::GUARD),
         ttl: PATIENCE,

@@ -60,7 +60,8 @@ impl Desk {
         let terms = Terms::of(&place);
         let deadline = Time::NEVER;
         let clearance = Clearance::GUARD;
-        let order = NewOrder { strategy: "a".into(), place, parent, market: 0, terms, deadline, clearance };
+        let order =
+            NewOrder { strategy: "a".into(), place: place.into(), parent, market: 0, terms, deadline, clearance };
         self.orders.place(key, START, order);
         self.orders.send(key, START, key, terms, terms.qty);
         self.settle();
@@ -95,10 +96,11 @@ impl Desk {
 
     /// Sends what the part wants placed at that second, and returns it.
     fn restore(&mut self, second: u64, refusal: Option<&str>) -> Option<Place> {
-        let Action::Place { mut place, parent, .. } = self.review(second).pop()? else { return None };
+        let Action::Place { place, parent, .. } = self.review(second).pop()? else { return None };
+        let mut place = place.place;
         place.client_order_id = format!("{}{second}", place.client_order_id).into();
-        self.place(100 + second, (*place).clone(), parent, refusal);
-        Some(*place)
+        self.place(100 + second, place.clone(), parent, refusal);
+        Some(place)
     }
 }
 

@@ -105,11 +105,11 @@ fn begin(review: &mut Review<'_>, key: OrderKey) {
         qty: terms.qty,
         trigger_price: terms.trigger,
         ttl_ms: None,
-        ..order.place().clone()
+        ..Place::clone(order.place())
     };
     review.actions.push(Action::Place {
         owner: strategy.clone(),
-        place: Box::new(place),
+        place: Box::new(place.into()),
         parent: Some(order.place().client_order_id.clone()),
         clearance: Some(Clearance { is_unflagged: !order.is_unflagged(), is_blocked: false, ..order.clearance() }),
         ttl: TTL,

@@ -59,7 +59,7 @@ fn remainder(order: &Order) -> Voided {
     let price = terms.price;
     let qty = order.left();
     let trigger_price = terms.trigger;
-    let place = Place { price, qty, trigger_price, ttl_ms: None, native: None, ..order.place().clone() };
+    let place = Place { price, qty, trigger_price, ttl_ms: None, ..Place::clone(order.place()) };
     Voided {
         owner: order.strategy().clone(),
         is_stop: place.is_conditional() || order.is_protective(),
@@ -197,7 +197,7 @@ impl Void {
             self.not_before = now + pause_after(self.tries);
             review.actions.push(Action::Place {
                 owner: owner.clone(),
-                place: Box::new(Place { client_order_id: RESTORED.into(), qty, ..place.clone() }),
+                place: Box::new(Place { client_order_id: RESTORED.into(), qty, ..place.clone() }.into()),
                 parent: Some(id.clone()),
                 clearance: self.clearance(review),
                 ttl: TTL,

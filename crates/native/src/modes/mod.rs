@@ -6,6 +6,7 @@ mod position_mode;
 mod stakes;
 mod wishes;
 
+use ordergate_engine::Vetted;
 use std::cell::RefCell;
 use std::time::Duration;
 
@@ -212,7 +213,7 @@ async fn set_in_turn(call: Call, setting: Setting, value: Value) -> Answer {
         note_refusal(&call, &setting, &value, &refusal);
         return Err(refusal);
     }
-    let answer = call.forward(request(&call, &setting, &value)).await.map(Done::Verbatim);
+    let answer = call.forward(request(&call, &setting, &value), Vetted::Yes).await.map(Done::Verbatim);
     match refusal_of(&answer) {
         Some(refusal) => note_refusal(&call, &setting, &value, &refusal),
         None => {
@@ -241,5 +242,5 @@ fn request(call: &Call, setting: &Setting, value: &Value) -> RestCall {
         }
         (_, mode) => (MARGIN_PATH, json!({"setMarginMode": mode.to_string()})),
     };
-    RestCall { is_vetted: true, ..call.post(path, &body.to_string()) }
+    call.post(path, &body.to_string())
 }

@@ -1,10 +1,11 @@
 //! One-way or hedge mode. Bybit itself refuses an order that is written for the other mode, so no entry has to be held back.
 
+use ordergate_engine::Vetted;
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::try_join_all;
 use ordergate_base::json::object::Object;
-use ordergate_protocol::{Name, RestCall};
+use ordergate_protocol::Name;
 use ordergate_venue::wildcard::is_wildcard;
 
 use super::{named_market, stakes};
@@ -48,7 +49,7 @@ pub(super) async fn switch(call: &Call, path: &str, body: &str) -> Answer {
         // The markets that have not been read may be in the other mode.
         None if shared.len() > MAX_READS => Ok(Done::of("{}")),
         _ => {
-            let body = call.forward(RestCall { is_vetted: true, ..call.post(path, body) }).await?;
+            let body = call.forward(call.post(path, body), Vetted::Yes).await?;
             if Refusal::in_body(&body).is_some_and(|refusal| refusal.code != UNCHANGED) {
                 return Ok(Done::Verbatim(body));
             }

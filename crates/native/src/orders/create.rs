@@ -1,8 +1,10 @@
 //! A create, up to the engine: what its size means, and whether the bot may open a position at all.
 
+use ordergate_venue::Placement;
 use std::rc::Rc;
 
-use ordergate_protocol::{Cover, Place, Side};
+use ordergate_protocol::Side;
+use ordergate_venue::Cover;
 
 use super::single::{mint, place};
 use crate::answer::Refusal;
@@ -46,7 +48,7 @@ fn is_entering(call: &Call, leg: &Leg, side: Side) -> bool {
 }
 
 /// Bybit would close the whole position, which may be partly a neighbour's.
-async fn size_to_share(call: &Call, leg: &Leg, new: &mut Place) -> Result<(), Refusal> {
+async fn size_to_share(call: &Call, leg: &Leg, new: &mut Placement) -> Result<(), Refusal> {
     let mut share = call.account.positions.borrow().books.share(&call.bot, leg);
     // The bot may have heard of its entry's fill before the gateway has.
     if share.closing_side() != Some(new.side) || is_entering(call, leg, new.side) {

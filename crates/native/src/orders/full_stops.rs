@@ -3,11 +3,13 @@
 //! After a request each is one stop of the gateway's, which follows the share. Bybit's own do not, or follow the account's
 //! position, so they are replaced. The new stop is there before the old one goes.
 
+use ordergate_engine::Amendment;
 use std::rc::Rc;
 
 use futures::future::try_join_all;
 use ordergate_base::json::object::{Object, quote};
-use ordergate_protocol::{Amend, Cover};
+use ordergate_protocol::Amend;
+use ordergate_venue::Cover;
 
 use super::single::{cancel, mint, place, send_amend};
 use super::stop_forms::{StopKind, is_stop_id, position_stops};
@@ -92,12 +94,12 @@ fn level_of(kind: StopKind, stop: &Order) -> Level {
 }
 
 /// `None` if the stop is at that level already.
-fn amend_to(stop: &Order, level: &Level) -> Option<Amend> {
+fn amend_to(stop: &Order, level: &Level) -> Option<Amendment> {
     let reference = level.reference.map(|(word, _)| word).filter(|word| Some(*word) != reference_of(stop).as_deref());
     let trigger_price = Some(level.price).filter(|price| stop.state().event.trigger_price != Some(*price));
     let native_fields = reference.map(|word| ("triggerBy".into(), quote(word))).into_iter().collect();
-    let amend = Amend { trigger_price, native_fields, ..Amend::new("", "", None, None) };
-    (trigger_price.is_some() || reference.is_some()).then_some(amend)
+    let amend = Amend { trigger_price, ..Amend::new("", "", None, None) };
+    (trigger_price.is_some() || reference.is_some()).then_some(Amendment { amend, native_fields })
 }
 
 /// The other one of its pair may have taken it along.

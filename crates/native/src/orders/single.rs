@@ -1,12 +1,14 @@
 //! One place, amend or cancel, from the engine's queue to the venue's answer.
 
+use ordergate_engine::{Amendment, Command};
+use ordergate_venue::Placement;
 use std::rc::Rc;
 use std::time::Duration;
 
 use ordergate_base::json::object::{Object, quote};
 use ordergate_base::time::ms;
 use ordergate_engine::{Input, RelayRequest};
-use ordergate_protocol::{Amend, Decimal, Name, OrderRef, OrderState, Place, Request};
+use ordergate_protocol::{Decimal, Name, OrderRef, OrderState, Request};
 use ordergate_venue::Verb;
 use smol_str::format_smolstr;
 use tokio::time::{Instant, timeout_at};
@@ -54,14 +56,14 @@ pub(super) fn unanswered(what: &str, order: &Order) -> Refusal {
     Refusal::unknown(format!("Bybit has not answered the {what} of `{}` in time", order.client_order_id()))
 }
 
-pub(super) async fn place(call: &Call, mut place: Place) -> Result<Rc<Order>, Refusal> {
+pub(super) async fn place(call: &Call, mut place: Placement) -> Result<Rc<Order>, Refusal> {
     call.bot.session(call.send_by).await?;
     let id = place.client_order_id.clone();
     let market = place.market.clone();
     place.ttl_ms = call.ttl_ms();
     place.native.get_or_insert_default().broker.clone_from(&call.broker);
     while_caller_waits(call, &id, async {
-        call.ask(Request::Place(place)).await?;
+        call.ask(Command::Place(place)).await?;
         call.bot.note_use(&call.account.name, &market);
         // Its first event has come in the same turn as the reply.
         let order = call.account.ledger.borrow().find(&call.bot.name, &id);
@@ -134,7 +136,8 @@ pub(super) async fn cancel_named(call: &Call, market: Option<Name>, named: &Name
 }
 
 pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>) -> Result<Rc<Order>, Refusal> {
-    let Change { named, mut amend, attached } = terms::amend(&call.account.name, fields)?;
+    let Change { named, amend: Amendment { amend, mut native_fields }, attached } =
+        terms::amend(&call.account.name, fields)?;
     let order = Some(find(call, market, &named).await?).filter(|order| !order.is_final()).ok_or_else(too_late)?;
     let market = order.state().event.market.clone();
     let filled = order.state().event.filled;
@@ -142,15 +145,15 @@ pub(super) async fn amend(call: &Call, market: Option<Name>, fields: Fields<'_>)
         return Err(Refusal::not_above_filled(format!("qty {qty} is not above the {filled} already filled")));
     }
     for (name, price) in attached {
-        amend.native_fields.extend(changed_attached(call, &order, name, price).await?);
+        native_fields.extend(changed_attached(call, &order, name, price).await?);
     }
-    if (amend.price, amend.qty, amend.trigger_price) == (None, None, None) && amend.native_fields.is_empty() {
+    if (amend.price, amend.qty, amend.trigger_price) == (None, None, None) && native_fields.is_empty() {
         return Err(Refusal::invalid("the amend changes nothing"));
     }
     if amend.qty.is_some_and(|qty| qty > order.state().event.qty) && !only_closes(&order) {
         modes::admit_entry(call, &market).await?;
     }
-    send_amend(call, order, amend).await
+    send_amend(call, order, Amendment { amend, native_fields }).await
 }
 
 fn only_closes(order: &Order) -> bool {
@@ -182,7 +185,8 @@ async fn changed_attached(
 }
 
 /// It fills in which order the amend is for.
-pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) -> Result<Rc<Order>, Refusal> {
+pub(super) async fn send_amend(call: &Call, order: Rc<Order>, amendment: Amendment) -> Result<Rc<Order>, Refusal> {
+    let Amendment { mut amend, native_fields } = amendment;
     let is_placed = order.until(call.send_by, placed).await.is_some();
     let Some(turn) = timeout_at(call.send_by, order.amend_turn()).await.ok().filter(|_| is_placed) else {
         return Err(Refusal::later("Bybit has yet to answer an earlier request for the order"));
@@ -202,7 +206,7 @@ pub(super) async fn send_amend(call: &Call, order: Rc<Order>, mut amend: Amend) 
     amend.client_order_id = id.clone();
     amend.ttl_ms = call.ttl_ms();
     while_caller_waits(call, &id, async {
-        call.ask(Request::Amend(amend)).await?;
+        call.ask(Command::Amend(Amendment { amend, native_fields })).await?;
         let ended = |state: &State| has_ended(state).then(|| shows(state, terms));
         let outcome = order.until(call.answer_by, |state| amended(state).or_else(|| ended(state))).await;
         outcome.unwrap_or_else(|| Err(unanswered("amend", &order)))

@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use ordergate_base::json::object::Object;
 use ordergate_base::prefixes::{ATTACHED_STOP_LOSS, ATTACHED_TAKE_PROFIT, FULL_STOP_LOSS, FULL_TAKE_PROFIT, RESTORED};
-use ordergate_protocol::{Cover, Name, OrderEvent, OrderState, Side};
+use ordergate_protocol::{Name, OrderEvent, OrderState, Side};
+use ordergate_venue::Cover;
 use smol_str::format_smolstr;
 
 use crate::ledger::{Ledger, Order};

@@ -1,10 +1,12 @@
 //! `position/trading-stop`: a stop-loss, a take-profit and a trailing stop for the bot's share of a position.
 
+use ordergate_venue::Placement;
 use std::rc::Rc;
 
 use ordergate_base::json::object::Object;
-use ordergate_protocol::{Cover, Decimal, Native, OrderType, Place, Side, TriggerBy, TriggerDirection};
+use ordergate_protocol::{Decimal, OrderType, Place, Side, TriggerBy, TriggerDirection};
 use ordergate_venue::Verb;
+use ordergate_venue::{Cover, Native};
 
 use super::single::{mint, place};
 use super::stop_forms::{StopKind, stop_id};
@@ -76,9 +78,9 @@ impl Guarded {
         }
     }
 
-    pub fn stop(&self, call: &Call, level: &Level, (cover, qty): (Cover, Decimal), suffix: &str) -> Place {
+    pub fn stop(&self, call: &Call, level: &Level, (cover, qty): (Cover, Decimal), suffix: &str) -> Placement {
         let id = stop_id(level.kind, cover, suffix);
-        Place {
+        let place = Place {
             order_type: if level.limit.is_some() { OrderType::Limit } else { OrderType::Market },
             price: level.limit,
             trigger_price: Some(level.price),
@@ -87,9 +89,9 @@ impl Guarded {
             reduce_only: true,
             close_on_trigger: true,
             position_index: self.leg.index,
-            native: Some(Box::new(Native { covers: Some(cover), ..Native::default() })),
             ..Place::market(&call.account.name, &self.leg.market, &id, self.side, qty)
-        }
+        };
+        Placement { place, native: Some(Box::new(Native { covers: Some(cover), ..Native::default() })) }
     }
 }
 

@@ -1,10 +1,13 @@
 //! To Bybit a trailing stop is a setting of the position, and to the engine it is an order.
 
+use ordergate_engine::Command;
+use ordergate_venue::Placement;
 use std::rc::Rc;
 use std::time::Duration;
 
 use ordergate_base::time::secs;
-use ordergate_protocol::{Native, OrderState, Place, Request};
+use ordergate_protocol::{OrderState, Place};
+use ordergate_venue::Native;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -31,14 +34,14 @@ impl Guarded {
         })
     }
 
-    fn new_stop(&self, call: &Call, trail: Trail, native: Native) -> Place {
-        Place {
+    fn new_stop(&self, call: &Call, trail: Trail, native: Native) -> Placement {
+        let place = Place {
             trailing_distance: Some(trail.distance),
             activation_price: trail.activation_price,
             position_index: self.leg.index,
-            native: Some(Box::new(native)),
             ..Place::market(&call.account.name, &self.leg.market, &mint(call, TRAILING_PREFIX), self.side, self.qty)
-        }
+        };
+        Placement { place, native: Some(Box::new(native)) }
     }
 
     async fn set_stop(&self, call: &Call, trail: Trail) -> Result<(), Refusal> {
@@ -97,7 +100,7 @@ async fn until_ended(call: &Call, stop: &Order) -> Result<OrderState, Refusal> {
 /// engine's checks, and from then on the work goes on without its caller.
 async fn replace(call: &Call, position: Guarded, earlier: Rc<Order>, trail: Trail) -> Result<(), Refusal> {
     let trial = Native { tried_instead_of: Some(earlier.client_order_id()), ..Native::default() };
-    call.ask(Request::Place(position.new_stop(call, trail, trial))).await?;
+    call.ask(Command::Place(position.new_stop(call, trail, trial))).await?;
     let work = spawn_local(swap(call.extended(PATIENCE), position, earlier, trail));
     let outcome = timeout_at(call.answer_by, work).await.ok().and_then(Result::ok);
     outcome.unwrap_or_else(|| Err(Refusal::unknown("the gateway goes on replacing the trailing stop")))

@@ -1,5 +1,6 @@
 //! Public reads that go to the venue. Identical ones that overlap go once, and some are kept for a while.
 
+use ordergate_engine::Vetted;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -47,7 +48,7 @@ impl Reads {
     async fn fetch(self: Rc<Reads>, key: Key, deadline: Instant) -> Result<Bytes, Refusal> {
         let call = RestCall { query: key.1.clone(), ..RestCall::new(&self.account, "GET", &key.0) };
         let asked = Instant::now();
-        let outcome = self.engine.call(SHARED, call, deadline).await;
+        let outcome = self.engine.call(SHARED, call, Vetted::No, deadline).await;
         self.in_flight.borrow_mut().remove(&key);
         if let Ok(body) = &outcome {
             self.kept.borrow_mut().keep(key, asked, body);

@@ -91,7 +91,7 @@ impl OrderLayout<'_> {
     /// `None` if it is in a phase that no order has.
     pub fn restore(self, account: &str, client_order_id: &str, amend_queued: bool) -> Option<StoredOrder<'static>> {
         Some(StoredOrder {
-            place: Cow::Owned(self.place.restore(account, client_order_id)),
+            place: Cow::Owned(self.place.restore(account, client_order_id).into()),
             phase: match self.phase {
                 OrderState::Queued => Phase::Queued,
                 OrderState::Sent => Phase::Sent,
@@ -183,7 +183,6 @@ impl PlaceLayout<'_> {
             stop_loss: None,
             self_trade_prevention: None,
             borrow: false,
-            native: None,
         }
     }
 }

@@ -1,16 +1,17 @@
 //! An order as the journal keeps it. `serde` gives its JSON form, and `layout` its packed one.
 
+use ordergate_venue::Placement;
 use std::borrow::Cow;
 
 use ordergate_base::time::Time;
-use ordergate_protocol::{Decimal, Error, Name, OrderState, Place};
+use ordergate_protocol::{Decimal, Error, Name, OrderState};
 use ordergate_venue::wire::WireId;
 use serde::{Deserialize, Serialize};
 
 /// It borrows what would be costly to copy for each write.
 #[derive(Serialize, Deserialize)]
 pub struct StoredOrder<'a> {
-    pub place: Cow<'a, Place>,
+    pub place: Cow<'a, Placement>,
     pub phase: Phase,
     pub price: Option<Decimal>,
     pub size: Decimal,

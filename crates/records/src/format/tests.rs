@@ -66,7 +66,7 @@ fn order(random: &mut Rng) -> StoredOrder<'static> {
     let venue_orders = venue_orders.collect();
     let ends = [OrderState::Filled, OrderState::Cancelled, OrderState::Rejected, OrderState::Expired].map(Phase::Final);
     StoredOrder {
-        place: Cow::Owned(place),
+        place: Cow::Owned(place.into()),
         venue_orders,
         price: maybe(random, decimal),
         phase: pick(random, &[&[Phase::Queued, Phase::Sent, Phase::Open][..], &ends].concat()),

@@ -13,6 +13,7 @@ mod session;
 mod streams;
 mod trial;
 
+use ordergate_venue::Placement;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 pub use self::adapter::ADAPTER;
 use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{Decimal, Error, Name, Place, RestCall};
+use ordergate_protocol::{Decimal, Error, Name, RestCall};
 use ordergate_venue::checkup::Probe;
 use ordergate_venue::clock::VenueClock;
 use ordergate_venue::keys::{Key, Keys};
@@ -188,7 +189,7 @@ impl Venue for Bullish {
     fn check(
         &self,
         market: MarketId,
-        order: &Place,
+        order: &Placement,
         price: &mut Option<Decimal>,
         qty: Decimal,
         _: Time,

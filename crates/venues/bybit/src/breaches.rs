@@ -1,6 +1,7 @@
 //! Bybit's code for each trading rule that the gateway checks in its stead. Bots steer by these codes.
 
 use ordergate_protocol::{Error, Place, Side};
+use ordergate_venue::Placement;
 
 use super::Category;
 
@@ -58,7 +59,7 @@ impl From<Error> for Breach {
 
 impl Breach {
     /// Only a bot's order gets the code, since to other strategies a `venue_code` means that the venue has answered.
-    pub fn into_error(self, category: Category, order: &Place) -> Error {
+    pub fn into_error(self, category: Category, order: &Placement) -> Error {
         let code = self.rule.filter(|_| order.native.is_some()).and_then(|rule| rule.code(category, order));
         Error { venue_code: code.map(|code| code.to_string().into()), ..self.error }
     }

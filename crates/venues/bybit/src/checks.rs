@@ -1,5 +1,6 @@
 //! Bybit's trading rules, checked before an order spends quota. Where our data is stale, the venue decides.
 
+use ordergate_venue::Placement;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -146,7 +147,7 @@ impl Bybit {
     pub(super) fn find_breach(
         &self,
         market: &Market,
-        order: &Place,
+        order: &Placement,
         price: &mut Option<Decimal>,
         qty: Decimal,
         now: Time,

@@ -16,6 +16,7 @@ mod rows;
 mod streams;
 mod table;
 
+use ordergate_venue::Placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -28,7 +29,7 @@ use self::checks::{Instrument, Spot};
 pub use self::codes::is_passing;
 use ordergate_base::json::object::Object;
 use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{Decimal, Error, ErrorCode, Name, Place, RestCall};
+use ordergate_protocol::{Decimal, Error, ErrorCode, Name, RestCall};
 use ordergate_venue::checkup::Probe;
 use ordergate_venue::clock::VenueClock;
 use ordergate_venue::keys::{Key, Keys};
@@ -289,7 +290,7 @@ impl Venue for Bybit {
     fn check(
         &self,
         market: MarketId,
-        order: &Place,
+        order: &Placement,
         price: &mut Option<Decimal>,
         qty: Decimal,
         now: Time,

@@ -1,13 +1,12 @@
 //! Writes order requests.
 
+use ordergate_venue::Placement;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use ordergate_base::json::object::scalar;
 use ordergate_base::time::Time;
-use ordergate_protocol::{
-    Decimal, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection,
-};
+use ordergate_protocol::{Decimal, OrderType, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
 use ordergate_venue::{Item, Route, Verb, Via, Wire};
 use serde::Serialize;
 use serde_json::json;
@@ -250,7 +249,7 @@ fn native_fields<'a>(verb: Verb, item: &Item<'a>) -> BTreeMap<&'a str, &'a RawVa
 }
 
 /// In partial mode they cover what this order fills, and not the account's whole position.
-fn attached(place: &Place) -> serde_json::Value {
+fn attached(place: &Placement) -> serde_json::Value {
     let mut fields = json!({"tpslMode": "Partial"});
     for (price, name, prefix) in [(place.take_profit, "takeProfit", "tp"), (place.stop_loss, "stopLoss", "sl")] {
         let Some(price) = price else { continue };

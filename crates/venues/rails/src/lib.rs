@@ -8,6 +8,7 @@ mod quota;
 mod records;
 mod rest;
 
+use ordergate_venue::Placement;
 use std::collections::BTreeMap;
 
 use secrecy::{ExposeSecret, SecretString};
@@ -17,7 +18,7 @@ pub use self::adapter::ADAPTER;
 use ordergate_base::json::object::{Object, quote};
 use ordergate_base::time::Time;
 use ordergate_protocol::{
-    Decimal, Error, ErrorCode, Level, Name, OrderType, Place, RestCall, SelfTradePrevention, Side, TimeInForce,
+    Decimal, Error, ErrorCode, Level, Name, OrderType, RestCall, SelfTradePrevention, Side, TimeInForce,
 };
 use ordergate_venue::checkup::{self, Probe};
 use ordergate_venue::keys::{Key, Keys};
@@ -230,7 +231,7 @@ impl Venue for Rails {
     fn check(
         &self,
         market: MarketId,
-        order: &Place,
+        order: &Placement,
         price: &mut Option<Decimal>,
         qty: Decimal,
         _: Time,

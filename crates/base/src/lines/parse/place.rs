@@ -51,7 +51,6 @@ pub(super) fn read(fields: &mut Fields<'_>) -> Result<Place> {
         take_profit: fields.positive("take_profit")?,
         stop_loss: fields.positive("stop_loss")?,
         borrow: fields.flag("borrow")?.unwrap_or(false),
-        native: None,
     };
     if place.qty.is_zero() && place.quote_qty.is_none() {
         fields.missing.get_or_insert("qty");
@@ -61,17 +60,25 @@ pub(super) fn read(fields: &mut Fields<'_>) -> Result<Place> {
 
 type Verdict = std::result::Result<(), &'static str>;
 
-pub(super) fn coherent(place: &Place) -> Verdict {
-    check_execution(place)?;
+/// Which market orders may have a `quote_qty`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SizedByValue {
+    Buys,
+    /// As in some venues' own APIs.
+    BuysAndSales,
+}
+
+/// The rules that span several fields of a place.
+pub fn check_place(place: &Place, by_value: SizedByValue) -> Verdict {
+    check_execution(place, by_value)?;
     check_trigger(place)?;
     check_attached(place)
 }
 
-fn check_execution(place: &Place) -> Verdict {
+fn check_execution(place: &Place, by_value: SizedByValue) -> Verdict {
     let market = place.order_type == OrderType::Market;
     let is_plain_market = market && place.price.is_none() && !place.is_conditional();
-    // Bybit's own API can size a sale by its value too.
-    let may_be_sized_by_value = is_plain_market && (place.side == Side::Buy || place.native.is_some());
+    let may_be_sized_by_value = is_plain_market && (place.side == Side::Buy || by_value == SizedByValue::BuysAndSales);
     if !market && place.price.is_none() {
         Err("a limit order needs `price`; for a market order, set `type`")
     } else if place.post_only && !place.rests() {

@@ -47,7 +47,7 @@ fn made_for(parent: &Order, key: OrderKey, place: Place, report: &Report) -> Opt
         parent: Some(parent.place.client_order_id.clone()),
         clearance: Clearance::GUARD,
         taken: parent.taken,
-        ..Order::new(parent.strategy.clone(), place, parent.market, None, state)
+        ..Order::new(parent.strategy.clone(), place.into(), parent.market, None, state)
     };
     // It may have traded at any time since its parent left.
     order.venue_orders.push(VenueOrder::new(key, parent.first_sent()?, Some(report.venue_id.clone())));
@@ -74,8 +74,7 @@ pub(super) fn trailing_stop(table: &Table, report: &Report) -> Option<OrderKey> 
 pub(super) fn reversed(asked: &Order, key: OrderKey, report: &Report) -> Option<Order> {
     let side = report.side.filter(|side| *side != asked.place.side)?;
     let client_order_id = format!("trailing_stop-{}", report.venue_id).into();
-    let place =
-        Place { client_order_id, side, qty: report.size?, protective: false, native: None, ..asked.place.clone() };
+    let place = Place { client_order_id, side, qty: report.size?, protective: false, ..Place::clone(&asked.place) };
     made_for(asked, key, place, report)
 }
 

@@ -195,7 +195,7 @@ impl Matcher {
     pub fn learn_id(&mut self, table: &mut Table, now: Time, key: OrderKey, id: Name) {
         // Only a cancel waits for the id, and a bot names the order by it. Otherwise it is journalled with the next
         // change: a lookup would find it again.
-        let waits = table.get(key).is_some_and(|order| order.is_cancelling() || order.place.native.is_some());
+        let waits = table.get(key).is_some_and(|order| order.is_cancelling() || order.place.keeps_client_id());
         let Some(order) = (if waits { table.change(key) } else { table.annotate(key) }) else { return };
         let first = &mut order.venue_orders[0];
         first.venue_id = Some(id.clone());

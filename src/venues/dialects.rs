@@ -1,0 +1,1 @@
+//! The list of the native APIs that the gateway serves.
