@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ordergate_base::time::{Time, secs};
-use ordergate_engine::is_native_client;
-use ordergate_engine::{AccountSettings, Engine, Input, Lead, SLOW_COMMIT, Settings};
+use ordergate_engine::{AccountSettings, Engine, Input, Lead, SLOW_COMMIT, Settings, is_native_client};
 use ordergate_journal::{Filed, Filing, Origin, Position, Store, WithUnconfirmed};
 use ordergate_records::{BACKUP, BOOKS, GAPS, History, Holder, HoldingRow, Past, Record, Saved, Span};
 

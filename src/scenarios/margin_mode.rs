@@ -1,8 +1,7 @@
 //! `margin_mode` in an account's table.
 
 use ordergate_base::time::secs;
-use ordergate_engine::Command;
-use ordergate_engine::Input;
+use ordergate_engine::{Command, Input};
 use ordergate_protocol::{AccountState, Decimal, OrderState, RestCall};
 use serde_json::{Value, json};
 

@@ -72,13 +72,13 @@ use self::sessions::{Due, Sessions, Stake};
 pub use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
 use self::shared::Shared;
 pub use self::succession::{AskedCancel, Asks, Loan};
+use std::time::Duration;
+
 use ordergate_base::lines::parse::Parsed;
 use ordergate_base::time::Time;
-use ordergate_protocol::Id;
-use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name};
+use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Id, Name};
 use ordergate_records::History;
 use ordergate_venue::wire::NetEvent;
-use std::time::Duration;
 
 pub enum Input {
     Connected {

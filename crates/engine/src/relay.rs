@@ -1,16 +1,15 @@
 //! What one account passes on, as the venue sent it, to the layer that serves the venue's native API.
 
-use super::alarm::Alarm;
-use super::feeds::BUDGET_EVERY;
-use ordergate_base::time::Time;
-use ordergate_protocol::{BudgetStatus, Event};
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ordergate_protocol::{Decimal, Name, Place, PositionStatus};
+use ordergate_base::time::Time;
+use ordergate_protocol::{BudgetStatus, Decimal, Event, Name, Place, PositionStatus};
 use ordergate_venue::wire::SocketId;
 use ordergate_venue::{LinkId, Profile, Verb};
 
+use super::alarm::Alarm;
+use super::feeds::BUDGET_EVERY;
 use super::links::Links;
 use super::output::{AccountId, Output};
 

@@ -1,23 +1,21 @@
 //! Hands a client's request to the part that answers it, once `sessions` has said that the client may ask.
 
-use super::scheduler::Vetted;
-use super::{Amendment, Command};
 use ordergate_base::lines::parse::Parsed;
 use ordergate_base::text::{listed, printable};
 use ordergate_base::time::Time;
-use ordergate_protocol::RestCall;
 use ordergate_protocol::{
-    self as protocol, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, StateQuery, Subscription,
-    to_line,
+    self as protocol, Error, ErrorCode, Event, GapEvent, Hello, Id, Name, Reply, Request, RestCall, StateQuery,
+    Subscription, to_line,
 };
 use ordergate_venue::Placement;
 
 use super::account::Asker;
 use super::orders::Reason;
 use super::output::{AccountId, Caller, ClientId, Promise};
+use super::scheduler::Vetted;
 use super::sessions::{self, Identity, Stake};
 use super::viewers::{self, Topic};
-use super::{Engine, History, stake_of};
+use super::{Amendment, Command, Engine, History, stake_of};
 
 /// Whose turn the reads of an admin without a strategy take. No strategy can have this name.
 pub(super) static ADMIN: Name = Name::new_static("(admin)");

@@ -1,11 +1,10 @@
 //! The two queues between the run loop and the layer. The loop never waits for either.
 
-use ordergate_engine::{Message, Output};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, Waker};
 
-use ordergate_engine::{AccountId, ClientId, Input, Relayed};
+use ordergate_engine::{AccountId, ClientId, Input, Message, Output, Relayed};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 

@@ -1,12 +1,12 @@
 //! One request of a bot's: who asks, on which account, and how long it may take.
 
-use ordergate_engine::{Command, Vetted};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ordergate_base::time::{millis, ms, secs};
+use ordergate_engine::{Command, Vetted};
 use ordergate_protocol::{Name, Reply, RestCall};
 use tokio::time::Instant;
 

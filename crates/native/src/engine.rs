@@ -1,8 +1,5 @@
 //! The layer's way to the engine: requests out, and each reply back to whoever waits for it.
 
-use ordergate_engine::Vetted;
-use ordergate_engine::{Answer, Command, FIRST_NATIVE_CLIENT};
-use ordergate_protocol::Id;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,8 +8,8 @@ use bytes::Bytes;
 use ordergate_base::json::object::Object;
 use ordergate_base::time::{millis, secs};
 use ordergate_bybit::is_passing as is_passing_at_bybit;
-use ordergate_engine::{ClientId, Input};
-use ordergate_protocol::{Error, ErrorCode, Reply, Request, RestCall};
+use ordergate_engine::{Answer, ClientId, Command, FIRST_NATIVE_CLIENT, Input, Vetted};
+use ordergate_protocol::{Error, ErrorCode, Id, Reply, Request, RestCall};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 

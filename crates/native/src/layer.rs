@@ -11,8 +11,7 @@ use tokio::time::timeout;
 
 pub use super::account::Account;
 use ordergate_base::time::{millis, ms};
-use ordergate_engine::Message;
-use ordergate_engine::{AccountId, ClientId, Relayed};
+use ordergate_engine::{AccountId, ClientId, Message, Relayed};
 
 use super::bots::Bots;
 use super::bridge::{FarEnd, Inbox, News};

@@ -6,8 +6,7 @@ use std::rc::Rc;
 
 use ordergate_base::json::object::Object;
 use ordergate_protocol::{Decimal, Error, FillEvent, Name, OrderEvent};
-use ordergate_venue::Cover;
-use ordergate_venue::Verb;
+use ordergate_venue::{Cover, Verb};
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};
 

@@ -1,10 +1,10 @@
 //! Checks a REST request, and hands it to the part that answers it.
 
-use ordergate_engine::Vetted;
 use std::rc::Rc;
 
 use bytes::Bytes;
 use ordergate_base::json::object::tree;
+use ordergate_engine::Vetted;
 use serde_json::{Value, json};
 use tokio::task::spawn_local;
 

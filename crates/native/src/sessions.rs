@@ -1,19 +1,17 @@
 //! The layer's sessions with the engine: one for each bot, for as long as the config has it, and the shared one.
 
-use super::engine::unanswered;
-use ordergate_engine::{FIRST_NATIVE_CLIENT, Recalled};
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Duration;
 
 use ordergate_base::time::{ms, secs};
-use ordergate_engine::{ClientId, Input, RelayRequest};
+use ordergate_engine::{ClientId, FIRST_NATIVE_CLIENT, Input, Recalled, RelayRequest};
 use ordergate_protocol::{Error, Event, Hello, Name, OrderEvent, OrderRef, Request};
 use tokio::time::{Instant, sleep};
 
 use super::bots::Bot;
-use super::engine::{Engine, SHARED};
+use super::engine::{Engine, SHARED, unanswered};
 use super::layer::Account;
 use super::orders::spent_sibling;
 use super::settings::BOT_UID;

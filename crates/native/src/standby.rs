@@ -1,12 +1,12 @@
 //! Reads ahead what a bot needs to get out in a ban: the wallet, and the row of each position that it holds. The private
 //! stream keeps them current from then on.
 
-use ordergate_engine::Vetted;
 use std::rc::Rc;
 
 use bytes::Bytes;
 use ordergate_base::json::object::Object;
 use ordergate_base::time::secs;
+use ordergate_engine::Vetted;
 use ordergate_protocol::{RestCall, UNOWNED};
 use tokio::time::{Instant, sleep};
 

@@ -7,8 +7,7 @@ use ordergate_engine::Amendment;
 use ordergate_protocol::{
     Amend, Decimal, Name, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection,
 };
-use ordergate_venue::Placement;
-use ordergate_venue::{Cover, Native, NativeFields};
+use ordergate_venue::{Cover, Native, NativeFields, Placement};
 
 use super::answer::{Refusal, in_bybits_terms};
 use super::fields::{Fields, missing};

@@ -5,8 +5,7 @@ use ordergate_base::text::printable;
 use ordergate_base::time::secs;
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, Place, Reply, Side, TriggerDirection};
 use ordergate_records::History;
-use ordergate_venue::Placement;
-use ordergate_venue::{Leg, MadeFrom, MarketId, Report};
+use ordergate_venue::{Leg, MadeFrom, MarketId, Placement, Report};
 
 use super::Account;
 use crate::orders::{Found, Order, OrderKey, UNOWNED};

@@ -1,6 +1,5 @@
 //! A strategy's requests that are no orders: subscriptions, and calls that are passed on to the venue.
 
-use crate::scheduler::Vetted;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,7 +14,7 @@ use super::intake::Asker;
 use crate::feeds::{BBO, BUDGET, MARK, ORDERS, TRAFFIC};
 use crate::markets::ban_error;
 use crate::output::{Caller, ClientId, Output};
-use crate::scheduler::{Call, CallContent, Permit, Request};
+use crate::scheduler::{Call, CallContent, Permit, Request, Vetted};
 use crate::shared::Shared;
 use crate::viewers::{self, Topic};
 

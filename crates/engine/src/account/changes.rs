@@ -1,8 +1,7 @@
 //! Hands each change of an order to the other parts, the journal and the owner.
 
 use ordergate_base::time::{Time, secs};
-use ordergate_protocol::to_line;
-use ordergate_protocol::{Error, Event, FillEvent, Name, OrderState, Place};
+use ordergate_protocol::{Error, Event, FillEvent, Name, OrderState, Place, to_line};
 use ordergate_records::format::read_order;
 use ordergate_records::{LiveOrder, Record};
 use ordergate_venue::{Execution, Verb};

@@ -1,11 +1,10 @@
 //! An admin's close of one position, from which `ordergate flatten` is made.
 
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{ClosePosition, Decimal, Error, ErrorCode, Place, Reply, Side, TimeInForce, to_step};
-use ordergate_venue::Leg;
+use ordergate_venue::{Leg, Placement};
 
 use super::Account;
 use crate::orders::{Class, NewOrder, UNOWNED};

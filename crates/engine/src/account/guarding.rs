@@ -1,11 +1,10 @@
 //! Shows `stops` the account, and carries out what it decides.
 
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::Time;
 use ordergate_protocol::{Decimal, Name, Place};
-use ordergate_venue::{Leg, MarketId};
+use ordergate_venue::{Leg, MarketId, Placement};
 
 use super::Account;
 use super::cancelling::may_be_twins;

@@ -1,14 +1,12 @@
 //! A strategy's places and amends, up to the queue.
 
-use ordergate_venue::NativeFields;
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, ms, secs};
 use ordergate_protocol::{Amend, Error, ErrorCode, MarketState, Name, OrderEvent, OrderState, Place, Reply, Side};
 use ordergate_records::History;
 use ordergate_records::format::read_order;
-use ordergate_venue::{HoldKind, MarketId, Verb};
+use ordergate_venue::{HoldKind, MarketId, NativeFields, Placement, Verb};
 
 use super::Account;
 use super::exits::PATIENCE;

@@ -1,6 +1,5 @@
 //! The account's side of the native API: what the layer asks of it, and what the layer has to hear.
 
-use crate::relay::Recalled;
 use bytes::Bytes;
 use ordergate_protocol::{Name, OrderState};
 use ordergate_records::History;
@@ -10,7 +9,7 @@ use ordergate_venue::{LinkId, Outcome};
 use super::Account;
 use crate::orders::Order;
 use crate::positions::{Booked, Entry};
-use crate::relay::{RelayRequest, Relayed, RelayedTrade};
+use crate::relay::{Recalled, RelayRequest, Relayed, RelayedTrade};
 use crate::shared::Shared;
 
 /// How much of a bot's events is read from the journal as its session begins. That is some thousands of them.

@@ -1,12 +1,11 @@
 //! Orders with this gateway's tag that the journal has no record of.
 
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce};
 use ordergate_venue::wire::WireId;
-use ordergate_venue::{Author, Execution, MarketId, Report};
+use ordergate_venue::{Author, Execution, MarketId, Placement, Report};
 
 use super::Account;
 use crate::gaps::bears_mark;

@@ -20,9 +20,10 @@ pub(super) mod tests;
 mod timers;
 mod transitions;
 
-use ordergate_venue::Placement;
 use std::ops::Index;
 use std::time::Duration;
+
+use ordergate_venue::Placement;
 
 pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
 use self::matching::{Foreign, Match, Matcher};
@@ -45,8 +46,7 @@ use ordergate_venue::wire::WireId;
 use self::transitions::end_unsent;
 pub(super) use ordergate_protocol::UNOWNED;
 use ordergate_protocol::{Decimal, Error, Name, OrderEvent};
-use ordergate_venue::NativeFields;
-use ordergate_venue::{AmendStyle, Execution, MarketId, OrderRef, Outcome, Report, Status, Verb};
+use ordergate_venue::{AmendStyle, Execution, MarketId, NativeFields, OrderRef, Outcome, Report, Status, Verb};
 
 pub(super) type OrderKey = u64;
 

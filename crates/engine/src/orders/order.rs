@@ -1,15 +1,13 @@
 //! One order: its terms, and what follows from its state.
 
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::prefixes::{FULL_STOP_LOSS, FULL_TAKE_PROFIT, RESTORED, SMALLER_STOP, STAND_IN};
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, Name, OrderEvent, OrderState, OrderType, Side, TriggerDirection};
 use ordergate_records::format::{Adjustments, Shown, VenueOrder};
-use ordergate_venue::Cover;
 use ordergate_venue::wire::WireId;
-use ordergate_venue::{Leg, MarketId};
+use ordergate_venue::{Cover, Leg, MarketId, Placement};
 use smallvec::SmallVec;
 
 use super::average::Average;

@@ -1,14 +1,13 @@
 //! What the gateway does to an order of its own accord: it resizes it, gives it another order at the venue, or another
 //! owner.
 
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Name};
 use ordergate_records::format::VenueOrder;
 use ordergate_venue::wire::WireId;
-use ordergate_venue::{MarketId, Report};
+use ordergate_venue::{MarketId, Placement, Report};
 
 use super::order::Order;
 use super::reason::Reason;

@@ -1,5 +1,5 @@
 use ordergate_base::time::secs;
-use ordergate_protocol::{ErrorCode, OrderState, Side};
+use ordergate_protocol::{ErrorCode, OrderState, Place, Side};
 
 use super::*;
 

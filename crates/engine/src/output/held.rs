@@ -1,8 +1,6 @@
 //! Turns whose records a cluster has yet to confirm. Their places and amends wait here, and so does all that they say
 //! to clients, so that nobody acts on something that the next leader might not know.
 
-use super::Line;
-use crate::command::Message;
 use std::collections::VecDeque;
 
 use bytes::Bytes;
@@ -11,7 +9,8 @@ use ordergate_base::time::Time;
 use ordergate_protocol::{Error, Id};
 use ordergate_venue::wire::NetAction;
 
-use super::{AccountId, ClientId, Promise, Unsent};
+use super::{AccountId, ClientId, Line, Promise, Unsent};
+use crate::command::Message;
 use crate::relay::Relayed;
 
 #[derive(Default)]

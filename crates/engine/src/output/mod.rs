@@ -2,13 +2,11 @@
 
 mod held;
 
-use super::command::{Answer, Message, is_native_client};
-use ordergate_base::lines::write::{rest_line, write_orders_line};
 use std::mem::take;
 use std::ops::Range;
 
 use bytes::Bytes;
-use ordergate_base::lines::write::write_event_line;
+use ordergate_base::lines::write::{rest_line, write_event_line, write_orders_line};
 use ordergate_base::time::{Time, WallClock};
 use ordergate_protocol::{Error, Id, Name, OrderEvent, Reply};
 use ordergate_records::Record;
@@ -17,6 +15,7 @@ use ordergate_venue::wire::{NetAction, WireId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::held::{Held, HeldLine, Turn};
+use super::command::{Answer, Message, is_native_client};
 use super::relay::Relayed;
 
 pub type ClientId = u64;

@@ -1,9 +1,7 @@
 //! The one definition of an exit, and when an order stops being one.
 
 use ordergate_protocol::{Decimal, Name, Place, Side};
-use ordergate_venue::Cover;
-use ordergate_venue::Leg;
-use ordergate_venue::Placement;
+use ordergate_venue::{Cover, Leg, Placement};
 
 use super::exposure::Kind;
 use super::limits::Proposal;

@@ -2,9 +2,8 @@
 
 use ordergate_base::text::listed;
 use ordergate_protocol::{Decimal, Name, OrderType, Side, TriggerDirection};
-use ordergate_venue::Placement;
 use ordergate_venue::wildcard::{covers, is_wildcard};
-use ordergate_venue::{Collar, Leg, MarketId};
+use ordergate_venue::{Collar, Leg, MarketId, Placement};
 
 use super::exposure::{Totals, value_of};
 use super::stakes::{Stake, Stakes};

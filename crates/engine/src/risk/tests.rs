@@ -1,6 +1,5 @@
 use ordergate_protocol::{Place, Side};
-use ordergate_venue::AmendStyle;
-use ordergate_venue::Placement;
+use ordergate_venue::{AmendStyle, Placement};
 
 use super::*;
 use crate::orders::tests::{START, new_order, number};

@@ -13,10 +13,10 @@ mod tests;
 mod unflagging;
 mod voids;
 
-use ordergate_venue::Placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use ordergate_venue::Placement;
 use rustc_hash::FxHashMap;
 
 use self::admission::Sides;

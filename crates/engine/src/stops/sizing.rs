@@ -1,14 +1,12 @@
 //! Keeps stops and reduce-only orders at the size of what they close. A larger one would take a neighbour's position, or
 //! open one with nobody there to see it.
 
-use ordergate_venue::Placement;
 use std::time::Duration;
 
 use ordergate_base::prefixes::SMALLER_STOP;
 use ordergate_base::time::secs;
 use ordergate_protocol::{Decimal, Name, OrderState, Place, Side, to_step};
-use ordergate_venue::Cover;
-use ordergate_venue::Leg;
+use ordergate_venue::{Cover, Leg, Placement};
 
 use super::unflagging::is_opposed;
 use super::{Action, RETRY, Review, Tied};

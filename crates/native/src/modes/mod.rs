@@ -6,14 +6,13 @@ mod position_mode;
 mod stakes;
 mod wishes;
 
-use ordergate_engine::Vetted;
 use std::cell::RefCell;
 use std::time::Duration;
 
 use ordergate_base::json::object::Object;
 use ordergate_base::text::printable;
 use ordergate_base::time::secs;
-use ordergate_engine::{Input, RelayRequest};
+use ordergate_engine::{Input, RelayRequest, Vetted};
 use ordergate_protocol::{Name, RestCall};
 use serde_json::json;
 use tokio::task::spawn_local;

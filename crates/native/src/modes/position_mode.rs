@@ -1,10 +1,10 @@
 //! One-way or hedge mode. Bybit itself refuses an order that is written for the other mode, so no entry has to be held back.
 
-use ordergate_engine::Vetted;
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::try_join_all;
 use ordergate_base::json::object::Object;
+use ordergate_engine::Vetted;
 use ordergate_protocol::Name;
 use ordergate_venue::wildcard::is_wildcard;
 

@@ -1,10 +1,9 @@
 //! A create, up to the engine: what its size means, and whether the bot may open a position at all.
 
-use ordergate_venue::Placement;
 use std::rc::Rc;
 
 use ordergate_protocol::Side;
-use ordergate_venue::Cover;
+use ordergate_venue::{Cover, Placement};
 
 use super::single::{mint, place};
 use crate::answer::Refusal;

@@ -3,11 +3,11 @@
 //! After a request each is one stop of the gateway's, which follows the share. Bybit's own do not, or follow the account's
 //! position, so they are replaced. The new stop is there before the old one goes.
 
-use ordergate_engine::Amendment;
 use std::rc::Rc;
 
 use futures::future::try_join_all;
 use ordergate_base::json::object::{Object, quote};
+use ordergate_engine::Amendment;
 use ordergate_protocol::Amend;
 use ordergate_venue::Cover;
 

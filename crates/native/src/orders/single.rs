@@ -1,15 +1,13 @@
 //! One place, amend or cancel, from the engine's queue to the venue's answer.
 
-use ordergate_engine::{Amendment, Command};
-use ordergate_venue::Placement;
 use std::rc::Rc;
 use std::time::Duration;
 
 use ordergate_base::json::object::{Object, quote};
 use ordergate_base::time::ms;
-use ordergate_engine::{Input, RelayRequest};
+use ordergate_engine::{Amendment, Command, Input, RelayRequest};
 use ordergate_protocol::{Decimal, Name, OrderRef, OrderState, Request};
-use ordergate_venue::Verb;
+use ordergate_venue::{Placement, Verb};
 use smol_str::format_smolstr;
 use tokio::time::{Instant, timeout_at};
 

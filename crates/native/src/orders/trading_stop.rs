@@ -1,12 +1,10 @@
 //! `position/trading-stop`: a stop-loss, a take-profit and a trailing stop for the bot's share of a position.
 
-use ordergate_venue::Placement;
 use std::rc::Rc;
 
 use ordergate_base::json::object::Object;
 use ordergate_protocol::{Decimal, OrderType, Place, Side, TriggerBy, TriggerDirection};
-use ordergate_venue::Verb;
-use ordergate_venue::{Cover, Native};
+use ordergate_venue::{Cover, Native, Placement, Verb};
 
 use super::single::{mint, place};
 use super::stop_forms::{StopKind, stop_id};

@@ -1,13 +1,12 @@
 //! To Bybit a trailing stop is a setting of the position, and to the engine it is an order.
 
-use ordergate_engine::Command;
-use ordergate_venue::Placement;
 use std::rc::Rc;
 use std::time::Duration;
 
 use ordergate_base::time::secs;
+use ordergate_engine::Command;
 use ordergate_protocol::{OrderState, Place};
-use ordergate_venue::Native;
+use ordergate_venue::{Native, Placement};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout_at};
 

@@ -1,6 +1,5 @@
 //! Public reads that go to the venue. Identical ones that overlap go once, and some are kept for a while.
 
-use ordergate_engine::Vetted;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -8,6 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, Shared};
+use ordergate_engine::Vetted;
 use ordergate_protocol::{Name, RestCall};
 use tokio::task::spawn_local;
 use tokio::time::Instant;

@@ -1,10 +1,10 @@
 //! An order as the journal keeps it. `serde` gives its JSON form, and `layout` its packed one.
 
-use ordergate_venue::Placement;
 use std::borrow::Cow;
 
 use ordergate_base::time::Time;
 use ordergate_protocol::{Decimal, Error, Name, OrderState};
+use ordergate_venue::Placement;
 use ordergate_venue::wire::WireId;
 use serde::{Deserialize, Serialize};
 

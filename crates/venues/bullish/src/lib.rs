@@ -13,10 +13,10 @@ mod session;
 mod streams;
 mod trial;
 
-use ordergate_venue::Placement;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use ordergate_venue::Placement;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use self::adapter::ADAPTER;

@@ -1,6 +1,5 @@
 //! Bybit's trading rules, checked before an order spends quota. Where our data is stale, the venue decides.
 
-use ordergate_venue::Placement;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -8,7 +7,7 @@ use ordergate_base::json::object::Object;
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, OrderType, Place, Side, TimeInForce, to_step};
 use ordergate_venue::rules::{Rules, invalid, is_off_step, market_limit, within};
-use ordergate_venue::{BuyQuota, Item, refuse_other_options};
+use ordergate_venue::{BuyQuota, Item, Placement, refuse_other_options};
 
 use super::breaches::{Breach, Rule};
 use super::{Bybit, Category, Market, limits};

@@ -16,10 +16,10 @@ mod rows;
 mod streams;
 mod table;
 
-use ordergate_venue::Placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use ordergate_venue::Placement;
 use rustc_hash::FxHashMap;
 use secrecy::ExposeSecret;
 

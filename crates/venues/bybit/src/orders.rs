@@ -1,13 +1,12 @@
 //! Writes order requests.
 
-use ordergate_venue::Placement;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use ordergate_base::json::object::scalar;
 use ordergate_base::time::Time;
 use ordergate_protocol::{Decimal, OrderType, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection};
-use ordergate_venue::{Item, Route, Verb, Via, Wire};
+use ordergate_venue::{Item, Placement, Route, Verb, Via, Wire};
 use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;

@@ -8,9 +8,9 @@ mod quota;
 mod records;
 mod rest;
 
-use ordergate_venue::Placement;
 use std::collections::BTreeMap;
 
+use ordergate_venue::Placement;
 use secrecy::{ExposeSecret, SecretString};
 use smallvec::smallvec;
 
