@@ -2,16 +2,18 @@
 //!
 //! `cargo run --example market_maker -- SOCKET [MARKET] [UPDATES]`
 //!
+//! It needs only the crates `ordergate-client` and `tokio`, with the features `macros` and `rt`.
+//!
 //! It ends after `UPDATES` places and amends of quotes. However it ends, its quotes go and its stop stays.
 //! It is not written for an account in hedge mode.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use ordergate::client::{Client, Error, Message};
-use ordergate::protocol::{
+use ordergate_client::protocol::{
     Amend, Decimal, Event, Hello, MarketInfo, Name, OrderEvent, OrderRef, OrderState, Place, Request, Side, StateQuery,
     Subscription,
 };
+use ordergate_client::{Client, Error, Message};
 
 const ACCOUNT: &str = "main";
 /// What one quote is worth, in the quote currency.
@@ -49,8 +51,8 @@ struct MarketMaker {
     best: Option<(Decimal, Decimal)>,
     /// Its own, once that is known.
     position: Option<Decimal>,
-    /// The bid and the ask.
-    quotes: [Option<Order>; 2],
+    bid: Option<Order>,
+    ask: Option<Order>,
     stop: Option<Order>,
     /// A client order id names one order for good, so these count up from the time of the start.
     last_id: u128,
@@ -82,12 +84,15 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         market,
         best: None,
         position: None,
-        quotes: [None, None],
+        bid: None,
+        ask: None,
         stop: None,
         last_id,
         updates: 0,
     };
-    orders.iter().for_each(|order| maker.adopt(order));
+    for order in &orders {
+        maker.adopt(order);
+    }
     while maker.updates < updates {
         let message = maker.client.next().await?;
         if maker.hear(message) {
@@ -126,9 +131,11 @@ impl MarketMaker {
         let why = event.error.as_ref().map_or(String::new(), |error| format!(": {error}"));
         println!("{} {:?} at {}{why}", event.client_order_id, event.state, event.price.unwrap_or_default());
         // Where a stop cannot be amended, the gateway shrinks it by placing another, whose parent it is.
-        let names = |order: &Order| order.id == event.client_order_id || Some(&order.id) == event.parent.as_ref();
-        for slot in self.quotes.iter_mut().chain([&mut self.stop]).filter(|slot| slot.as_ref().is_some_and(names)) {
-            *slot = (!event.state.is_final()).then(|| Order::from(event));
+        let is_about = |order: &Order| order.id == event.client_order_id || Some(&order.id) == event.parent.as_ref();
+        for slot in [&mut self.bid, &mut self.ask, &mut self.stop] {
+            if slot.as_ref().is_some_and(is_about) {
+                *slot = if event.state.is_final() { None } else { Some(Order::from(event)) };
+            }
         }
         self.adopt(event);
     }
@@ -187,8 +194,7 @@ impl MarketMaker {
     }
 
     async fn quote(&mut self, side: Side) -> Result<(), Error> {
-        let slot = side as usize;
-        self.quotes[slot] = match (self.quotes[slot].take(), self.wanted(side)) {
+        let quote = match (self.quote_on(side).take(), self.wanted(side)) {
             (None, Some((price, qty))) => {
                 self.updates += 1;
                 let mut place = self.new_order(side, price, qty);
@@ -198,7 +204,7 @@ impl MarketMaker {
             (Some(old), Some((price, _))) if old.settled && old.price != price => {
                 self.updates += 1;
                 // Not every order can be amended. One that cannot is replaced.
-                if !self.ask(Request::Amend(Amend::new(ACCOUNT, &old.id, Some(price), None))).await? {
+                if !self.try_call(Request::Amend(Amend::new(ACCOUNT, &old.id, Some(price), None))).await? {
                     self.client.send(Request::Cancel(OrderRef::new(ACCOUNT, &old.id)));
                 }
                 Some(Order { settled: false, ..old })
@@ -209,7 +215,15 @@ impl MarketMaker {
             }
             (old, _) => old,
         };
+        *self.quote_on(side) = quote;
         Ok(())
+    }
+
+    fn quote_on(&mut self, side: Side) -> &mut Option<Order> {
+        match side {
+            Side::Buy => &mut self.bid,
+            Side::Sell => &mut self.ask,
+        }
     }
 
     fn new_order(&mut self, side: Side, price: Decimal, qty: Decimal) -> Place {
@@ -221,11 +235,11 @@ impl MarketMaker {
         let id = place.client_order_id.clone();
         let price = place.trigger_price.or(place.price).unwrap_or_default();
         let order = Order { id, side: place.side, price, qty: place.qty, settled: false };
-        Ok(self.ask(Request::Place(place)).await?.then_some(order))
+        Ok(self.try_call(Request::Place(place)).await?.then_some(order))
     }
 
     /// Returns whether the gateway took the request.
-    async fn ask(&mut self, request: Request) -> Result<bool, Error> {
+    async fn try_call(&mut self, request: Request) -> Result<bool, Error> {
         match self.client.call(request).await {
             Ok(_) => Ok(true),
             Err(Error::Refused(why)) => {

@@ -2,7 +2,27 @@
 //!
 //! When the connection ends it connects again, resumes from the last `seq`, renews its subscriptions and repeats the
 //! requests that are safe to repeat. A fill that the gateway tells again is dropped, if it is among the last 100,000.
-//! `examples/market_maker.rs` shows it in use.
+//!
+//! ```no_run
+//! use ordergate_client::protocol::{Decimal, Event, Hello, Place, Request, Side};
+//! use ordergate_client::{Client, Error, Message};
+//!
+//! async fn buy_one() -> Result<(), Error> {
+//!     let mut client = Client::connect("/run/ordergate/ordergate.sock", Hello::new("my-strategy")).await?;
+//!     let bid = Place::limit("main", "ETH-USDT", "bid-1", Side::Buy, Decimal::from(2400), Decimal::ONE);
+//!     client.call(Request::Place(bid)).await?;
+//!     loop {
+//!         if let Message::Event(Event::Order(order)) = client.next().await?
+//!             && order.state.is_final()
+//!         {
+//!             println!("{} has ended as {:?}", order.client_order_id, order.state);
+//!             return Ok(());
+//!         }
+//!     }
+//! }
+//! ```
+//!
+//! The repository's `examples/market_maker.rs` is a whole strategy.
 
 mod book;
 mod error;
@@ -11,24 +31,34 @@ mod repeats;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::task::{Context, Waker};
 use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixStream;
-use tokio::time::Instant;
 
 #[doc(inline)]
 pub use ordergate_protocol as protocol;
+use ordergate_protocol::{ErrorCode, Event, Hello, OrderRef, Reply, Request, Subscription, to_line};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Interest};
+use tokio::net::UnixStream;
+use tokio::time::Instant;
 
 pub use self::book::Book;
 pub use self::error::Error;
-use ordergate_protocol::{ErrorCode, Event, Hello, OrderRef, Reply, Request, Subscription, to_line};
-
 use self::repeats::Repeats;
 
 /// Messages that [`Client::call`] keeps while it waits for its reply.
 const MAX_KEPT: usize = 100_000;
+/// The id of the requests that the client makes by itself. Their replies are not passed on.
+const OWN_ID: u64 = 0;
+/// What the gateway gives a request that has no `ttl_ms`.
+const DEFAULT_TTL_MS: u64 = 1000;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause between two tries to connect doubles from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// How many heartbeats go within `heartbeat_ms`.
+const HEARTBEATS_PER_LIMIT: u32 = 3;
 
 /// What the gateway sends.
 #[derive(Clone, Debug, PartialEq)]
@@ -47,8 +77,7 @@ pub struct Client {
     path: PathBuf,
     hello: Hello,
     patience: Duration,
-    /// When the last heartbeat went.
-    beat: Instant,
+    last_heartbeat: Instant,
     stream: Option<BufReader<UnixStream>>,
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
@@ -77,7 +106,7 @@ impl Client {
             path: socket.as_ref().to_owned(),
             hello,
             patience: Duration::from_secs(30),
-            beat: Instant::now(),
+            last_heartbeat: Instant::now(),
             stream: None,
             incoming: Vec::new(),
             outgoing: Vec::new(),
@@ -146,14 +175,15 @@ impl Client {
                 return Ok(Message::Reconnected);
             };
             // The heartbeat goes only while the caller is reading, so a caller that hangs lets it run out.
-            let beat = self.hello.heartbeat_ms.map(|limit| self.beat + Duration::from_millis(limit) / 3);
-            if beat.is_some_and(|at| at <= Instant::now()) {
-                self.beat = Instant::now();
-                self.outgoing.extend_from_slice(&to_line(&Envelope { id: 0, request: &Request::Ping }));
+            let limit = self.hello.heartbeat_ms.map(Duration::from_millis);
+            let next_heartbeat = limit.map(|limit| self.last_heartbeat + limit / HEARTBEATS_PER_LIMIT);
+            if next_heartbeat.is_some_and(|at| at <= Instant::now()) {
+                self.last_heartbeat = Instant::now();
+                self.outgoing.extend_from_slice(&to_line(&Envelope { id: OWN_ID, request: &Request::Ping }));
                 continue;
             }
             let read = exchange(stream, &mut self.incoming, &mut self.outgoing);
-            let read = match beat {
+            let read = match next_heartbeat {
                 Some(at) => tokio::time::timeout_at(at, read).await.ok(),
                 None => Some(read.await),
             };
@@ -200,9 +230,10 @@ impl Client {
     async fn greet(&mut self) -> Result<(), Error> {
         let mut stream = BufReader::new(UnixStream::connect(&self.path).await?);
         // A gateway that refuses the connection says why before it closes, so a failed write is not the news.
-        let _ = stream.write_all(&to_line(&Envelope { id: 0, request: &Request::Hello(self.hello.clone()) })).await;
+        let _ =
+            stream.write_all(&to_line(&Envelope { id: OWN_ID, request: &Request::Hello(self.hello.clone()) })).await;
         let mut line = Vec::new();
-        tokio::time::timeout(Duration::from_secs(10), exchange(&mut stream, &mut line, &mut Vec::new()))
+        tokio::time::timeout(HELLO_TIMEOUT, exchange(&mut stream, &mut line, &mut Vec::new()))
             .await
             .map_err(io::Error::from)??;
         let Message::Reply(_, reply) = decode(&line)? else {
@@ -218,20 +249,21 @@ impl Client {
 
     async fn reconnect(&mut self) -> Result<(), Error> {
         let started = Instant::now();
-        let mut pause = Duration::from_millis(10);
+        let mut pause = FIRST_PAUSE;
         while let Err(error) = self.greet().await {
             // The gateway may not have seen the old connection end yet, or its cluster may be between two leaders.
             use ErrorCode::{NoLeader, StrategyInUse, TooManyClients};
-            let passing = matches!(error.code(), None | Some(StrategyInUse | TooManyClients | NoLeader));
-            if !passing || started.elapsed() >= self.patience {
+            let may_pass = matches!(error.code(), None | Some(StrategyInUse | TooManyClients | NoLeader));
+            if !may_pass || started.elapsed() >= self.patience {
                 return Err(error);
             }
             tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(Duration::from_millis(500));
+            pause = (pause * 2).min(LONGEST_PAUSE);
         }
         self.outgoing.clear();
         for to in &self.subscriptions {
-            self.outgoing.extend_from_slice(&to_line(&Envelope { id: 0, request: &Request::Subscribe(to.clone()) }));
+            self.outgoing
+                .extend_from_slice(&to_line(&Envelope { id: OWN_ID, request: &Request::Subscribe(to.clone()) }));
         }
         for (id, (request, sent)) in std::mem::take(&mut self.unanswered) {
             match repeat(&request, sent.elapsed()) {
@@ -248,22 +280,29 @@ impl Client {
 
 /// What to send in place of a request that got no answer, if anything is safe.
 fn repeat(request: &Request, age: Duration) -> Option<Request> {
-    let left = |ttl_ms: Option<u64>| {
-        ttl_ms.unwrap_or(1000).checked_sub(age.as_micros().div_ceil(1000) as u64).filter(|left| *left > 0)
-    };
-    match request {
-        Request::Place(place) => Some(match left(place.ttl_ms) {
-            Some(left) => Request::Place(protocol::Place { ttl_ms: Some(left), ..place.clone() }),
-            None => Request::Order(OrderRef::new(&place.account, &place.client_order_id)),
-        }),
-        Request::Amend(amend) => {
-            left(amend.ttl_ms).map(|left| Request::Amend(protocol::Amend { ttl_ms: Some(left), ..amend.clone() }))
-        }
-        Request::Rest(call) if call.method != "GET" => None,
-        Request::Adopt(_) => None,
-        Request::UpdateMargin(_) | Request::Resume(_) | Request::SetPosition(_) | Request::Handover(_) => None,
-        other => Some(other.clone()),
+    let mut again = request.clone();
+    match &mut again {
+        Request::Place(place) => match ttl_left(place.ttl_ms, age) {
+            Some(left) => place.ttl_ms = Some(left),
+            // It is too late to place it, so it is only looked up.
+            None => return Some(Request::Order(OrderRef::new(&place.account, &place.client_order_id))),
+        },
+        Request::Amend(amend) => amend.ttl_ms = Some(ttl_left(amend.ttl_ms, age)?),
+        Request::Rest(call) if call.method != "GET" => return None,
+        Request::Adopt(_)
+        | Request::UpdateMargin(_)
+        | Request::Resume(_)
+        | Request::SetPosition(_)
+        | Request::Handover(_) => return None,
+        _ => {}
     }
+    Some(again)
+}
+
+/// In whole milliseconds. `None` once none is left.
+fn ttl_left(ttl_ms: Option<u64>, age: Duration) -> Option<u64> {
+    let age_ms = age.as_micros().div_ceil(1000) as u64;
+    ttl_ms.unwrap_or(DEFAULT_TTL_MS).checked_sub(age_ms).filter(|left| *left > 0)
 }
 
 fn lost(code: ErrorCode, why: &str) -> Reply {
@@ -289,9 +328,9 @@ async fn exchange(stream: &mut BufReader<UnixStream>, line: &mut Vec<u8>, outgoi
             }
         }
         if !outgoing.is_empty() && stream.buffer().is_empty() {
-            let ready = stream.get_ref().ready(tokio::io::Interest::READABLE | tokio::io::Interest::WRITABLE).await?;
+            let ready = stream.get_ref().ready(Interest::READABLE | Interest::WRITABLE).await?;
             // Readiness may be stale, so the read must not wait.
-            if !ready.is_readable() || futures::FutureExt::now_or_never(stream.fill_buf()).is_none() {
+            if !ready.is_readable() || !can_read_now(stream) {
                 tokio::task::yield_now().await;
                 continue;
             }
@@ -307,13 +346,17 @@ async fn exchange(stream: &mut BufReader<UnixStream>, line: &mut Vec<u8>, outgoi
     Ok(())
 }
 
+fn can_read_now(stream: &mut BufReader<UnixStream>) -> bool {
+    pin!(stream.fill_buf()).poll(&mut Context::from_waker(Waker::noop())).is_ready()
+}
+
 fn decode(line: &[u8]) -> io::Result<Message> {
     #[derive(Deserialize)]
     struct Head {
         id: Option<u64>,
     }
     if line.starts_with(b"{\"id\"") {
-        Ok(Message::Reply(serde_json::from_slice::<Head>(line)?.id.unwrap_or(0), serde_json::from_slice(line)?))
+        Ok(Message::Reply(serde_json::from_slice::<Head>(line)?.id.unwrap_or(OWN_ID), serde_json::from_slice(line)?))
     } else {
         Ok(Message::Event(serde_json::from_slice(line)?))
     }
