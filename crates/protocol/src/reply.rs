@@ -60,20 +60,25 @@ pub struct Reply {
     pub gateway: Option<Box<Status>>,
 }
 
-/// The reply to `status` has a member `positions` of its own, which has to be left for [`Reply::gateway`].
+/// Two replies have a member `positions`, with different rows. In a reply that is a [`Status`], it is that type's field,
+/// and is left for [`Reply::gateway`].
 mod positions {
+    use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 
-    use super::PositionInfo;
+    use super::{PositionInfo, Status};
 
     pub fn serialize<S: Serializer>(rows: &Option<Vec<PositionInfo>>, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(rows.iter().map(|rows| ("positions", rows)))
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<PositionInfo>>, D::Error> {
-        let mut members = serde_json::Map::deserialize(deserializer)?;
-        let rows = members.remove("positions").filter(|_| !members.contains_key("uptime_ms"));
-        rows.map(serde_json::from_value).transpose().map_err(serde::de::Error::custom)
+        let members = serde_json::Map::deserialize(deserializer)?;
+        let Some(rows) = members.get("positions") else { return Ok(None) };
+        if Status::deserialize(&members).is_ok() {
+            return Ok(None);
+        }
+        Vec::deserialize(rows).map(Some).map_err(D::Error::custom)
     }
 }
 
@@ -121,5 +126,16 @@ mod tests {
             "positions": [{"strategy": "a", "account": "main", "market": "M", "qty": "2"}],
         }));
         assert_eq!((status.positions, status.gateway.map(|all| all.positions.len())), (None, Some(1)));
+    }
+
+    #[test]
+    fn neither_an_empty_list_nor_a_new_member_makes_one_reply_pass_for_the_other() {
+        let read = |line| serde_json::from_value::<Reply>(line).unwrap();
+        let state = read(json!({"ok": true, "positions": [], "version": "1", "uptime_ms": 0}));
+        assert_eq!((state.positions, state.gateway), (Some(Vec::new()), None));
+        let status = read(json!({
+            "ok": true, "version": "1", "uptime_ms": 0, "accounts": {}, "strategies": {}, "halts": [], "positions": [],
+        }));
+        assert!(status.positions.is_none() && status.gateway.is_some());
     }
 }
