@@ -137,16 +137,15 @@ impl Connector {
         let Some(proxy) = &self.egress.proxy else {
             return stream.map_err(|error| format!("cannot connect to {origin}{from}: {error}"));
         };
-        let mut stream = stream.map_err(|error| format!("cannot connect to the proxy {proxy}{from}: {error}"))?;
+        let stream = stream.map_err(|error| format!("cannot connect to the proxy {proxy}{from}: {error}"))?;
         let mut target = origin.clone();
         if proxy.kind == (ProxyKind::Socks { resolves: false })
             && let Some(address) = self.look_up(&origin.host, origin.port).await?.first()
         {
             target.host = address.ip().to_string();
         }
-        let tunnel = proxy.tunnel(&mut stream, &target).await;
-        tunnel.map_err(|why| format!("the proxy {proxy} does not connect to {origin}: {why}"))?;
-        Ok(stream)
+        let tunnel = proxy.tunnel(stream, &target).await;
+        tunnel.map_err(|why| format!("the proxy {proxy} does not connect to {origin}: {why}"))
     }
 
     async fn race(&self, addresses: &[SocketAddr]) -> std::io::Result<TcpStream> {

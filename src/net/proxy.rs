@@ -2,15 +2,20 @@
 
 use std::fmt;
 
+use anyhow::{anyhow, bail, ensure};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
+use hyper::Request;
+use hyper::client::conn::http1::Builder;
+use hyper::header::{HOST, PROXY_AUTHORIZATION};
+use hyper_util::rt::TokioIo;
 use secrecy::{ExposeSecret, SecretString};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_socks::tcp::Socks5Stream;
 
 use super::connect::Origin;
 
+/// The longest answer to a CONNECT, in bytes.
 const MAX_HEAD: usize = 16 << 10;
 
 #[derive(Clone)]
@@ -48,39 +53,54 @@ impl Proxy {
         self.login.as_ref().map(|(user, password)| (user.as_str(), password.expose_secret()))
     }
 
-    /// Makes a stream to the proxy one to `target`.
-    pub(super) async fn tunnel(&self, stream: &mut TcpStream, target: &Origin) -> Result<(), String> {
-        if self.kind == ProxyKind::Connect {
-            return self.http_connect(stream, target).await.map_err(|error| error.to_string());
+    /// Turns a stream to the proxy into one to `target`.
+    pub(super) async fn tunnel(&self, stream: TcpStream, target: &Origin) -> anyhow::Result<TcpStream> {
+        match self.kind {
+            ProxyKind::Connect => self.http_connect(stream, target).await,
+            ProxyKind::Socks { .. } => self.socks_connect(stream, target).await,
         }
+    }
+
+    async fn socks_connect(&self, stream: TcpStream, target: &Origin) -> anyhow::Result<TcpStream> {
         let target = (target.host.as_str(), target.port);
         let tunnel = match self.login() {
             Some((user, password)) => {
-                Socks5Stream::connect_with_password_and_socket(stream, target, user, password).await
+                Socks5Stream::connect_with_password_and_socket(stream, target, user, password).await?
             }
-            None => Socks5Stream::connect_with_socket(stream, target).await,
+            None => Socks5Stream::connect_with_socket(stream, target).await?,
         };
-        tunnel.map(drop).map_err(|error| error.to_string())
+        Ok(tunnel.into_inner())
     }
 
-    async fn http_connect(&self, stream: &mut TcpStream, target: &Origin) -> anyhow::Result<()> {
-        let mut request = format!("CONNECT {target} HTTP/1.1\r\nhost: {target}\r\n");
+    /// No error quotes the proxy's words, which may echo the login.
+    async fn http_connect(&self, stream: TcpStream, target: &Origin) -> anyhow::Result<TcpStream> {
+        let mut request = Request::connect(target.to_string()).header(HOST, target.to_string());
         if let Some((user, password)) = self.login() {
-            request += &format!("proxy-authorization: Basic {}\r\n", STANDARD.encode(format!("{user}:{password}")));
+            let login = STANDARD.encode(format!("{user}:{password}"));
+            request = request.header(PROXY_AUTHORIZATION, format!("Basic {login}"));
         }
-        stream.write_all(format!("{request}\r\n").as_bytes()).await?;
-        // A byte at a time, since what follows the head is the venue's.
-        let mut head = Vec::new();
-        while !head.ends_with(b"\r\n\r\n") {
-            anyhow::ensure!(head.len() < MAX_HEAD, "its answer has no end");
-            head.push(stream.read_u8().await.map_err(|_| anyhow::anyhow!("it closed the connection"))?);
+        let (mut sender, connection) = Builder::new().max_buf_size(MAX_HEAD).handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection.with_upgrades());
+        let response = sender.send_request(request.body(String::new())?).await.map_err(why_unanswered)?;
+        match response.status().as_u16() {
+            200..=299 => {}
+            407 => bail!("it answered 407, and wants another `proxy_user` or password"),
+            status => bail!("it answered {status}"),
         }
-        // Its words are left out: they may echo the login.
-        match String::from_utf8_lossy(&head).split_whitespace().nth(1).and_then(|status| status.parse::<u16>().ok()) {
-            Some(200..=299) => Ok(()),
-            Some(407) => anyhow::bail!("it answered 407, and wants another `proxy_user` or password"),
-            Some(status) => anyhow::bail!("it answered {status}"),
-            None => anyhow::bail!("its answer is not HTTP"),
-        }
+        let tunnel = hyper::upgrade::on(response).await?;
+        let tunnel = tunnel.downcast::<TokioIo<TcpStream>>().expect("hyper gives back the stream that it was given");
+        // In TLS and in HTTP the client speaks first, so these bytes cannot be the venue's.
+        ensure!(tunnel.read_buf.is_empty(), "it sent more than its answer");
+        Ok(tunnel.io.into_inner())
+    }
+}
+
+fn why_unanswered(error: hyper::Error) -> anyhow::Error {
+    if error.is_parse_too_large() {
+        anyhow!("its answer has no end")
+    } else if error.is_parse() {
+        anyhow!("its answer is not HTTP")
+    } else {
+        anyhow!("it closed the connection")
     }
 }

@@ -125,6 +125,38 @@ fn a_proxys_refusal_is_named_without_the_login_that_it_echoes() {
 }
 
 #[test]
+fn a_proxy_that_speaks_http_1_0_gives_a_tunnel() {
+    let (port, _proxy) = serve(|mut stream| {
+        head(&mut stream);
+        stream.write_all(b"HTTP/1.0 200 Connection established\r\nProxy-agent: tiny\r\n\r\n").unwrap();
+        answer_ping(&mut stream);
+    });
+    run(async { assert_eq!(Rig::new(by_proxy(ProxyKind::Connect, port)).get(BEHIND_PROXY).await.unwrap(), "pong") });
+}
+
+#[test]
+fn a_proxys_bad_answer_is_named_by_its_cause() {
+    for (answer, cause) in [
+        ("HTTP/1.1 503 sesame\r\ncontent-length: 900\r\n\r\nsesame".to_owned(), "it answered 503"),
+        ("sesame\r\n\r\n".to_owned(), "its answer is not HTTP"),
+        (format!("HTTP/1.1 200 OK\r\nlong: {}", "sesame".repeat(10_000)), "its answer has no end"),
+        ("HTTP/1.1 200 OK\r\n\r\nsesame".to_owned(), "it sent more than its answer"),
+        ("HTTP/1.1 200 OK\r\n".to_owned(), "it closed the connection"),
+        (String::new(), "it closed the connection"),
+    ] {
+        let (port, _proxy) = serve(move |mut stream| {
+            head(&mut stream);
+            // The gateway hangs up in the middle of the long one.
+            let _ = stream.write_all(answer.as_bytes());
+        });
+        run(async {
+            let why = Rig::new(by_proxy(ProxyKind::Connect, port)).get(BEHIND_PROXY).await.unwrap_err();
+            assert!(why.ends_with(cause) && !why.contains("sesame"), "{why}");
+        });
+    }
+}
+
+#[test]
 fn a_call_comes_from_the_source_address_and_keeps_to_the_ip_version() {
     let (port, venue) = serve(|mut stream| {
         answer_ping(&mut stream);
