@@ -1,15 +1,25 @@
 //! Aligned columns for the terminal.
 
 use std::fmt;
+use std::io::{self, Write};
 use std::time::Duration;
 
 use ordergate_base::text::printable;
+use tabwriter::TabWriter;
 
-pub(super) struct Table(Vec<Vec<String>>);
+const LONGEST_CELL: usize = 200;
+/// The spaces between two columns.
+const GAP: usize = 2;
+
+/// Each line has tabs between its cells. [`printable`] leaves none within a cell.
+pub(super) struct Table {
+    head: String,
+    rows: Vec<String>,
+}
 
 impl Table {
     pub fn new(head: &[&str]) -> Table {
-        Table(vec![head.iter().map(|cell| cell.to_string()).collect()])
+        Table { head: head.join("\t"), rows: Vec::new() }
     }
 
     pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
@@ -17,30 +27,57 @@ impl Table {
     }
 
     pub fn push(&mut self, cells: impl Iterator<Item = String>) {
-        self.0.push(cells.map(|cell| printable(&cell, 200)).collect());
+        let cells: Vec<_> = cells.map(|cell| printable(&cell, LONGEST_CELL)).collect();
+        self.rows.push(cells.join("\t"));
+    }
+
+    fn aligned(&self) -> io::Result<Vec<u8>> {
+        let mut aligned = Vec::new();
+        let mut writer = TabWriter::new(&mut aligned).minwidth(0).padding(GAP);
+        write!(writer, "{}\n{}", self.head, self.rows.join("\n"))?;
+        writer.flush()?;
+        Ok(aligned)
     }
 }
 
 /// Nothing, if it has no rows.
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = |column: usize| {
-            self.0.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
-        };
-        let widths: Vec<_> = (0..self.0[0].len()).map(width).collect();
-        for row in self.0.iter().filter(|_| self.0.len() > 1) {
-            let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-            write!(f, "\n  {}", cells.join("  ").trim_end())?;
+        if self.rows.is_empty() {
+            return Ok(());
         }
-        if self.0.len() > 1 { writeln!(f) } else { Ok(()) }
+        let aligned = self.aligned().map_err(|_| fmt::Error)?;
+        writeln!(f)?;
+        for line in String::from_utf8_lossy(&aligned).lines() {
+            writeln!(f, "  {}", line.trim_end())?;
+        }
+        Ok(())
     }
 }
 
 /// To the second, or to the millisecond under ten seconds.
 pub(super) fn span(ms: u64) -> String {
-    humantime::format_duration(Duration::from_millis(if ms < 10_000 { ms } else { ms / 1000 * 1000 })).to_string()
+    let exact = Duration::from_millis(ms);
+    let shown = if exact.as_secs() < 10 { exact } else { Duration::from_secs(exact.as_secs()) };
+    humantime::format_duration(shown).to_string()
 }
 
 pub(super) fn or_dash(value: Option<impl fmt::Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_line_up_whatever_the_cells_hold() {
+        let mut table = Table::new(&["market", "n", "because"]);
+        assert_eq!(table.to_string(), "");
+        table.row(&[&"ETH-USDT", &1, &""]);
+        table.row(&[&"a\tb", &"", &"one\ntwo"]);
+        table.row(&[&"zürich", &2, &""]);
+        let lines = ["", "  market    n  because", "  ETH-USDT  1", r"  a\tb         one\ntwo", "  zürich    2", ""];
+        assert_eq!(table.to_string(), lines.join("\n"));
+    }
 }

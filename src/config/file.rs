@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -167,23 +168,20 @@ pub(super) fn describe(error: config::ConfigError) -> String {
     error.to_string().lines().filter(|line| !is_quoted(line)).collect::<Vec<_>>().join(": ")
 }
 
-/// A text file without its byte-order mark.
+/// A text file without its byte-order mark. It is UTF-8, unless that mark says UTF-16.
 pub(super) fn read_text(path: &Path) -> Result<String, String> {
-    use std::io::Read;
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| format!("cannot read {}: {error}", path.display()))? as u64 > MAX_BYTES {
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    if bytes.len() as u64 > MAX_BYTES {
         return Err(format!("{} is larger than 1 MiB", path.display()));
     }
-    let utf16 = |pair: fn([u8; 2]) -> u16| {
-        String::from_utf16(&bytes.as_chunks().0.iter().map(|two| pair(*two)).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes.as_slice() {
-        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8(bytes).ok(),
-    };
-    Ok(text.ok_or(format!("{} is not UTF-8 text", path.display()))?.trim_start_matches('\u{feff}').to_owned())
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if is_malformed {
+        return Err(format!("{} is not UTF-8 text", path.display()));
+    }
+    Ok(text.into_owned())
 }
 
 /// A duration such as `500ms` or `5m`.

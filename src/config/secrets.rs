@@ -40,6 +40,7 @@ pub(super) fn read(key: &str, sources: Sources, local: bool, context: &Context) 
         (None, None, Some(path)) => from_file(&path, context).map_err(|why| format!("{key}_file: {why}"))?,
         _ => return Err(format!("{key}: give exactly one of `{key}_env` and `{key}_file`")),
     };
+    // A variable that was filled from a file has that file's byte-order mark.
     let text = text.trim_start_matches('\u{feff}').trim();
     match flaw(key, text) {
         Some(flaw) => Err(format!("{key}: {flaw}")),
