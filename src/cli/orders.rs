@@ -9,6 +9,7 @@ use ordergate_protocol::{
     CancelAll, ErrorCode, Event, Hello, Name, OrderEvent, OrderRef, OrderState, Reply, Request, Status, Subscription,
     UNOWNED, word,
 };
+use ordergate_venue::wildcard::is_wildcard;
 
 use super::table::{Table, or_dash};
 use super::{Socket, markets, say};
@@ -36,7 +37,6 @@ pub(super) struct WatchArgs {
     #[command(flatten)]
     account: Account,
 }
-use ordergate_venue::wildcard::is_wildcard;
 
 #[derive(Args)]
 pub(super) struct Account {
@@ -176,10 +176,11 @@ fn check_names(status: &Status, accounts: &[Name], market: Option<&str>) -> anyh
         markets.extend(account.markets.keys());
         is_covered |= market.is_some_and(|market| !is_wildcard(market) && markets::is_covered(account, market));
     }
-    // A daemon of an earlier release does not name its markets.
-    match market.filter(|_| !markets.is_empty() && !is_covered) {
-        Some(market) => bail!("there is no market `{market}`; the config has {}", listed(markets.iter())),
-        None => Ok(()),
+    match market {
+        Some(market) if !is_covered => {
+            bail!("there is no market `{market}`; the config has {}", listed(markets.iter()))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -82,17 +82,31 @@ impl Context {
 
     /// A relative path starts from the config's folder, and `~/` from the user's home.
     fn path(&self, written: &Path) -> Result<PathBuf, String> {
-        let first = written.iter().next().and_then(|first| first.to_str()).unwrap_or_default();
-        // Earlier releases made a folder of that very name, and it holds the journal.
-        if !first.starts_with(['~', '$']) || self.folder.join(first).exists() {
-            return Ok(self.folder.join(written));
-        }
+        let Some(first) = shell_prefix(written) else { return Ok(self.folder.join(written)) };
         match (written.strip_prefix("~"), self.env.get("HOME")) {
             (Ok(rest), Some(home)) => Ok(Path::new(home).join(rest)),
             (Ok(_), None) => Err("it begins with `~`, and the variable HOME is not set; write the whole path".into()),
             (Err(_), _) => Err(format!("`{first}` is not expanded; write the whole path")),
         }
     }
+
+    /// It refuses a path that could mean two folders: a start in the wrong one would leave the journal behind.
+    fn state_dir(&self, written: &Path) -> Result<PathBuf, String> {
+        let literal = self.folder.join(written);
+        if shell_prefix(written).is_some() && literal.exists() {
+            return Err(format!(
+                "a folder is literally named {}, and may hold the journal; move it, or write `./{}` to use it",
+                literal.display(),
+                written.display()
+            ));
+        }
+        self.path(written)
+    }
+}
+
+/// The first part of a path, if a shell would expand it.
+fn shell_prefix(path: &Path) -> Option<&str> {
+    path.iter().next()?.to_str().filter(|first| first.starts_with(['~', '$']))
 }
 
 impl Config {
@@ -162,16 +176,15 @@ impl Config {
             strategies.insert(name, policy);
         }
         risk::inherit(&mut strategies);
-        let path = |key: &str, set: Option<PathBuf>, default: &str| {
-            context.path(&set.unwrap_or(default.into())).map_err(|error| format!("{key}: {error}"))
-        };
-        let socket = path("socket", file.socket, DEFAULT_SOCKET)?;
+        let socket = file.socket.unwrap_or(DEFAULT_SOCKET.into());
+        let socket = context.path(&socket).map_err(|error| format!("socket: {error}"))?;
         if socket.as_os_str().len() > 107 || socket.file_name().is_none() || socket == context.folder.join("") {
             return Err(format!("socket: `{}` is not a file path of at most 107 bytes", socket.display()));
         }
+        let state_dir = file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into());
         let mut config = Config {
             socket,
-            state_dir: path("state_dir", file.state_dir, DEFAULT_STATE_DIR)?,
+            state_dir: context.state_dir(&state_dir).map_err(|error| format!("state_dir: {error}"))?,
             metrics: file
                 .metrics
                 .as_deref()

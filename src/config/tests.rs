@@ -108,6 +108,22 @@ fn a_tilde_is_the_home_folder() {
 }
 
 #[test]
+fn a_folder_that_is_named_with_a_tilde_is_neither_used_unasked_nor_left_behind() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::create_dir_all(folder.path().join("~/state")).unwrap();
+    let env = BTreeMap::from([("HOME".to_owned(), "/home/ann".to_owned())]);
+    let context = Context { folder: folder.path().to_owned(), env, secrets: false, last_read: None };
+    let state_dir = |written: &str| {
+        let file = File::parse(&format!("state_dir = '{written}'{BASE}"), &context.env)?;
+        Config::resolve(file, &context).map(|config| config.state_dir)
+    };
+    let error = state_dir("~/state").unwrap_err();
+    assert!(error.starts_with("state_dir: ") && error.contains("write `./~/state`"), "{error}");
+    assert_eq!(state_dir("./~/state").unwrap(), folder.path().join("~/state"));
+    assert_eq!(state_dir("~/other").unwrap(), Path::new("/home/ann/other"));
+}
+
+#[test]
 fn variables_override_the_file() {
     let extra = [
         ("ORDERGATE_SOCKET", "/tmp/x.sock"),
@@ -135,6 +151,25 @@ fn files_from_windows_are_read() {
     let config = Config::load(&folder.path().join("og.toml"), true).unwrap();
     let venue = &config.engine.accounts[0].venue;
     assert_eq!((venue.key.expose_secret(), venue.secret.expose_secret()), ("the-key", "sx"));
+}
+
+#[test]
+fn a_config_is_read_as_editors_save_it_or_its_encoding_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let state_dir = |bytes: Vec<u8>| {
+        let path = folder.path().join("og.toml");
+        std::fs::write(&path, bytes).unwrap();
+        Config::load(&path, false).map(|config| config.state_dir)
+    };
+    let clean = format!("state_dir = '/srv/zürich'{BASE}");
+    let marked = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    let little_endian = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let big_endian = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    let latin_1 = clean.chars().map(|c| c as u8).collect();
+    for bytes in [clean.into_bytes(), marked.into_bytes(), little_endian, big_endian] {
+        assert_eq!(state_dir(bytes).unwrap(), Path::new("/srv/zürich"));
+    }
+    assert!(state_dir(latin_1).unwrap_err().ends_with("is not UTF-8 text"));
 }
 
 #[test]
