@@ -10,8 +10,8 @@ use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name};
 use tokio::sync::{Notify, mpsc, watch};
 
 use super::roster::{Card, Leader, Own, Roster};
-use super::settings::Settings;
 use crate::config::Config;
+use crate::config::cluster::Settings;
 use crate::daemon::{Clock, Control, Loss};
 use crate::server;
 

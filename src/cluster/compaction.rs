@@ -13,8 +13,8 @@ use tokio::time::sleep;
 use super::board::Board;
 use super::etcd::Revision;
 use super::log::{FOREIGN_KEYS, Log};
-use super::settings::Compact;
 use super::watch::Watched;
+use crate::config::cluster::Compact;
 
 /// A revision stays at least this long, by when a watch has told of it.
 const ROUND: Duration = secs(2);

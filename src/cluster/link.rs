@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::board::Board;
-use super::settings::parse_address;
+use crate::config::cluster::parse_address;
 use crate::net::Connector;
 
 const MAX_FRAME: usize = 1 << 20;

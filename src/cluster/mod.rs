@@ -33,8 +33,6 @@ mod board;
 mod eligibility;
 mod link;
 mod roster;
-mod settings;
 
 pub(crate) use self::board::Board;
 pub(crate) use self::node::Node;
-pub(crate) use self::settings::{Compact, Digests, PeerTls, Settings, client_tls, parse_address};

@@ -1,7 +1,7 @@
 //! Reads and validates the config. Every error starts with the key at fault.
 
 mod account;
-mod cluster;
+pub(crate) mod cluster;
 mod file;
 mod native;
 mod network;
@@ -51,7 +51,7 @@ pub(crate) struct Config {
     /// By account.
     pub egresses: Vec<Egress>,
     pub native: ordergate_native::Settings,
-    pub cluster: Option<crate::cluster::Settings>,
+    pub cluster: Option<cluster::Settings>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
@@ -213,7 +213,7 @@ impl Config {
             let settings = cluster::resolve(table, context).map_err(|error| format!("cluster.{error}"))?;
             let digests = cluster::digests(&file.written, &config);
             let public_addresses = cluster::public_addresses(&config);
-            config.cluster = Some(crate::cluster::Settings { digests, public_addresses, ..settings });
+            config.cluster = Some(cluster::Settings { digests, public_addresses, ..settings });
             config.engine.accounts.iter_mut().for_each(|account| account.venue.has_standbys = true);
         }
         Ok(config)

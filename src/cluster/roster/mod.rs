@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::eligibility::Eligibility;
 use super::log::Holder;
-use super::settings::{Digests, Settings};
+use crate::config::cluster::{Digests, Settings};
 use crate::daemon::Loss;
 
 /// A node that has not been heard for this long is absent.

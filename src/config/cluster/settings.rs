@@ -55,8 +55,8 @@ impl Settings {
 /// Both ends of a connection between nodes show a certificate of the same CA.
 #[derive(Clone)]
 pub(crate) struct PeerTls {
-    pub(super) client: Arc<ClientConfig>,
-    pub(super) server: Arc<ServerConfig>,
+    pub client: Arc<ClientConfig>,
+    pub server: Arc<ServerConfig>,
 }
 
 fn mismatch(error: rustls::Error) -> String {
@@ -69,7 +69,7 @@ fn roots(pem: &str) -> Result<Arc<rustls::RootCertStore>, String> {
 }
 
 /// All is PEM, and `identity` is a certificate with its key. The error starts with the config's key at fault.
-pub(crate) fn client_tls(ca: &str, identity: Option<&(String, String)>) -> Result<Arc<ClientConfig>, String> {
+pub(super) fn client_tls(ca: &str, identity: Option<&(String, String)>) -> Result<Arc<ClientConfig>, String> {
     let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?.with_root_certificates(roots(ca)?);
     let Some((chain, key)) = identity else { return Ok(Arc::new(builder.with_no_client_auth())) };

@@ -1,5 +1,7 @@
 //! The `[cluster]` table, and what the nodes compare of the rest.
 
+mod settings;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -11,10 +13,11 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::Value;
 
+pub(crate) use self::settings::{Compact, Digests, Settings, parse_address};
+use self::settings::{PeerTls, client_tls};
 use super::account::endpoint;
 use super::file::{List, Span, Whole, read_text};
 use super::{BAD_NAME, Config, Context, listen_address, secrets, span, whole};
-use crate::cluster::{Compact, Digests, PeerTls, Settings, client_tls, parse_address};
 
 /// Keys that are each host's own affair, at the top and in an account.
 const OWN_KEYS: [&str; 10] = [
