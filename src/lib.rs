@@ -9,6 +9,7 @@ mod cluster;
 mod config;
 mod daemon;
 mod net;
+mod runner;
 #[cfg(test)]
 mod scenarios;
 mod server;

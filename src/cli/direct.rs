@@ -10,9 +10,9 @@ use ordergate_venue::{
     self as venue, Cx, Found, HoldKind, Item, LinkId, MarketId, Query, Signal, Venue, Verb, Via, Wire,
 };
 
-use crate::daemon::Clock;
 use crate::net::ready::Ready;
 use crate::net::{Egress, Net};
+use crate::runner::Clock;
 
 pub(super) struct Direct {
     pub venue: Box<dyn Venue>,

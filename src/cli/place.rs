@@ -116,7 +116,7 @@ fn request(op: &str, account: &str, mut fields: Value) -> anyhow::Result<Request
 
 pub(super) async fn place(mut args: PlaceArgs) -> anyhow::Result<()> {
     let mut client = args.account.socket.connect(keeping_orders(&args.strategy)).await?;
-    let from_time = || format!("sh-{}", crate::daemon::Clock::new().now().millis());
+    let from_time = || format!("sh-{}", crate::runner::Clock::new().now().millis());
     let id = args.client_order_id.get_or_insert_with(from_time).clone();
     let account = args.account.one(&mut client).await?;
     let reply = client.call(request("place", &account, json!(args))?).await?;

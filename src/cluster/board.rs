@@ -12,7 +12,7 @@ use tokio::sync::{Notify, mpsc, watch};
 use super::roster::{Card, Leader, Own, Roster};
 use crate::config::Config;
 use crate::config::cluster::Settings;
-use crate::daemon::{Clock, Control, Loss};
+use crate::runner::{Clock, Control, Loss};
 use crate::server;
 
 /// Beyond the lease, a takeover takes no longer than this. Clients give up on `hello` after 10 s.

@@ -10,7 +10,7 @@ use ordergate_records::{Past, Record};
 
 use super::lineage::{Comparison, Extent, Lineage};
 use super::log::Entry;
-use crate::daemon::decode_records;
+use crate::runner::decode_records;
 
 pub(super) struct Follower {
     dir: PathBuf,

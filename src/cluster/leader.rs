@@ -20,7 +20,7 @@ use super::log::{Claim, Entry, Head, Holder, Log, View};
 use super::registry::Registry;
 use super::relief::Relief;
 use super::roster::{Stop, Term};
-use crate::daemon::{self, Control, Ending, Outbox, Source, Takeover, TermEnd, replica};
+use crate::runner::{self, Control, Ending, Outbox, Source, Takeover, TermEnd, replica};
 
 const WATCH_EVERY: Duration = ms(200);
 const RETRY: Duration = ms(50);
@@ -120,7 +120,7 @@ pub(super) async fn lead(
         began: board.clock.now(),
     };
     leader.hold(tenure);
-    let parts = daemon::TermParts {
+    let parts = runner::TermParts {
         config,
         source: home.source.clone(),
         origin,
@@ -138,7 +138,7 @@ pub(super) async fn lead(
         let _ = to_control.try_send(Control::Stop);
     }
     let (to_ended, mut ended) = oneshot::channel();
-    let run = move || daemon::run_term(parts, to_ended);
+    let run = move || runner::run_term(parts, to_ended);
     let is_needed = stop != Some(Stop::LeavingOrders);
     let thread = is_needed.then(|| std::thread::Builder::new().name("gateway".into()).spawn(run));
     let end = tokio::select! {

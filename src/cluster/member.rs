@@ -18,7 +18,7 @@ use super::lineage::{Comparison, Extent};
 use super::log::{Claim, Head, Holder, Log, View};
 use super::registry::Registry;
 use super::roster::{Roster, Stop};
-use crate::daemon::{CANCELS_UNCONFIRMED, Ending, TermEnd};
+use crate::runner::{CANCELS_UNCONFIRMED, Ending, TermEnd};
 
 const POLL: Duration = ms(100);
 /// A node lets the others try first if its config differs from the last leader's, if they do not reach it, or if it is

@@ -25,7 +25,7 @@ use super::native::Ports;
 use super::roster::Stop;
 use super::{gossip, member, peers};
 use crate::config::Config;
-use crate::daemon::{self, Clock, Control, Inherited, Source, Systemd};
+use crate::runner::{self, Clock, Control, Inherited, Source, Systemd};
 use crate::server;
 
 /// How long a stop waits for the leader to hear that this node's strategies have gone, and for bots' answers.
@@ -45,7 +45,7 @@ pub(crate) struct Node {
 impl Node {
     /// A `service` owns the process: it takes the signals, and talks to systemd.
     pub fn new(config: Config, source: Source, service: bool) -> anyhow::Result<(Node, mpsc::Sender<Control>)> {
-        let (to_control, control) = daemon::control_channel(service)?;
+        let (to_control, control) = runner::control_channel(service)?;
         let dir = StateDir::lock(&config.state_dir)?;
         let identity = dir.identify()?;
         let follower = Follower::open(&dir.path)?;
@@ -59,7 +59,7 @@ impl Node {
         let systemd = Systemd::new(service);
         let mut inherited = Inherited::take(service)?;
         let ports = Ports::serve(&board, inherited.native_ports(&config.native, &systemd)?)?;
-        daemon::serve_metrics(&config, &to_control, &outcomes)?;
+        runner::serve_metrics(&config, &to_control, &outcomes)?;
         let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
         tracing::info!("node {} of the cluster {}, on {address}", settings.node, settings.name);
         tracing::info!("listening on {}", config.socket.display());

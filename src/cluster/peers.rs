@@ -17,7 +17,7 @@ use super::board::{Board, Route};
 use super::link::{self, Greeting, Link, Purpose};
 use super::roster::SILENCE;
 use super::{copy, gossip, native, passing, trial};
-use crate::daemon::Room;
+use crate::runner::Room;
 use crate::server::Remote;
 
 struct Port {

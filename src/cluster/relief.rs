@@ -16,7 +16,7 @@ use super::board::Board;
 use super::link::{self, Purpose};
 use super::roster::Standby;
 use super::trial::{Message, TRIAL_TIME};
-use crate::daemon::{Control, Loss};
+use crate::runner::{Control, Loss};
 
 const LOOK_EVERY: Duration = ms(100);
 /// Between two trials, once each standby has had one. They spend logins and dials, which the next leader needs.

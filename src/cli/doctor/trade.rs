@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::account::Patient;
 use super::report::Report;
-use crate::daemon::Clock;
+use crate::runner::Clock;
 
 const STRATEGY: &str = "doctor";
 const PATIENCE: Duration = secs(10);

@@ -18,7 +18,7 @@ use self::moment::Moment;
 use self::sheet::Sheet;
 use super::ConfigFile;
 use super::admin::warn;
-use crate::daemon::Clock;
+use crate::runner::Clock;
 
 #[derive(Args)]
 pub(super) struct Options {

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::eligibility::Eligibility;
 use super::log::Holder;
 use crate::config::cluster::{Digests, Settings};
-use crate::daemon::Loss;
+use crate::runner::Loss;
 
 /// A node that has not been heard for this long is absent.
 pub(super) const SILENCE: Duration = secs(3);

@@ -32,7 +32,7 @@ const DRAIN: Duration = ms(300);
 /// How long a stop waits for the answers to what bots have asked already.
 const BOTS_DRAIN: Duration = secs(1);
 
-pub(super) struct Runner {
+pub(crate) struct Runner {
     config: Config,
     source: Source,
     clock: Clock,

@@ -49,7 +49,7 @@ fn soft_limit() -> usize {
 }
 
 /// Raises the soft limit to the hard one. It is low only for the sake of programs that use `select`.
-pub(super) fn raise_limit(config: &Config) {
+pub(crate) fn raise_descriptor_limit(config: &Config) {
     if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
         && soft < hard
         && let Err(error) = setrlimit(Resource::RLIMIT_NOFILE, hard, hard)

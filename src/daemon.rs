@@ -1,89 +1,25 @@
-//! The wiring: the run loop, signals, systemd and metrics.
-
-mod clock;
-mod descriptors;
-mod gateway;
-mod listeners;
-mod losses;
-mod metrics;
-mod metrics_port;
-mod replica;
-mod run;
-mod seat;
-mod source;
-mod start;
-mod systemd;
+//! Starts a gateway, on its own or as a node of a cluster: as the process's job, or on a thread of another program.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, ensure};
-use ordergate_io::block_on;
-use tokio::sync::{mpsc, oneshot};
-
-pub(crate) use self::clock::Clock;
-pub(crate) use self::descriptors::Room;
-pub(crate) use self::gateway::{Gateway, Takeover};
-pub(crate) use self::listeners::Inherited;
-pub(crate) use self::losses::Loss;
-#[cfg(test)]
-pub(crate) use self::losses::Losses;
-pub(crate) use self::replica::{Outbox, decode_records, replica};
-use self::run::Runner;
-pub(crate) use self::run::{STALL, TICK};
-pub(crate) use self::source::Source;
-use self::start::Parts;
-pub(crate) use self::start::{TermParts, control_channel, serve_metrics};
-pub(crate) use self::systemd::Systemd;
 use ordergate_base::thread::JoinOnDrop;
-use ordergate_engine::{Asks, Loan};
-use ordergate_protocol::{Name, Status};
+use ordergate_io::block_on;
 use ordergate_records::HoldingRow;
+use tokio::sync::mpsc;
 
 use crate::cluster::Node;
 use crate::config::Config;
-
-/// What the loop can be asked, other than by the socket.
-pub(crate) enum Control {
-    Stop,
-    /// Stop, and leave the orders resting.
-    StopForRestart,
-    /// Another node of the cluster leads, or may. The text says why.
-    Deposed(String),
-    /// This standby can use an account that the leader cannot.
-    HandOver {
-        to: Name,
-        why: String,
-    },
-    /// The reply says whether it is granted.
-    Lend(Loan, oneshot::Sender<bool>),
-    Reload,
-    Status(oneshot::Sender<Status>),
-}
-
-/// How the loop has ended.
-#[derive(PartialEq)]
-pub(crate) enum Ending {
-    /// The orders are left to the next leader.
-    SteppedDown {
-        successor: Option<Name>,
-    },
-    Stopped,
-    StoppedWithCancelsOut,
-}
-
-pub(crate) const CANCELS_UNCONFIRMED: &str = "stopped with cancels unconfirmed: orders may still rest at the venue";
-
-pub(crate) struct TermEnd {
-    pub ending: Ending,
-    /// Set if etcd may lack the term's last records.
-    pub unrecorded: Option<Asks>,
-}
+pub(crate) use crate::runner::Room;
+use crate::runner::{self, CANCELS_UNCONFIRMED, Control, Ending, Parts, Runner, Source};
+#[cfg(test)]
+pub(crate) use crate::runner::{Gateway, Loss, Losses, Outbox, Takeover, decode_records, replica};
 
 /// A gateway on a thread of its own. Dropping it stops it as SIGTERM would.
 pub struct Daemon {
     socket: PathBuf,
     control: mpsc::Sender<Control>,
-    /// See [`Gateway::left_positions`].
+    /// See [`runner::Gateway::left_positions`].
     pub(crate) left_positions: Vec<HoldingRow>,
     _thread: JoinOnDrop,
 }
@@ -131,7 +67,7 @@ async fn serve(
     started: impl FnOnce((mpsc::Sender<Control>, Vec<HoldingRow>)),
 ) -> anyhow::Result<()> {
     if service {
-        descriptors::raise_limit(&config);
+        runner::raise_descriptor_limit(&config);
     }
     if config.cluster.is_some() {
         let (node, control) = Node::new(config, Source::new(source), service)?;
@@ -146,12 +82,4 @@ async fn serve(
     }
     tracing::info!("stopped");
     Ok(())
-}
-
-/// Runs a leader's gateway on this thread. `ended` is told once the sockets are closed.
-pub(crate) fn run_term(parts: TermParts, ended: oneshot::Sender<Result<TermEnd, String>>) {
-    match block_on(async { Runner::new(Parts::for_term(parts)?)?.serve_term().await }) {
-        Ok((end, _gateway)) => drop(ended.send(Ok(end))),
-        Err(error) => drop(ended.send(Err(format!("{error:#}")))),
-    }
 }

@@ -15,7 +15,7 @@ use crate::cluster::Board;
 use crate::config::Config;
 use crate::server::{self, Door};
 
-pub(super) struct Parts {
+pub(crate) struct Parts {
     pub config: Config,
     pub source: Source,
     pub clock: Clock,
