@@ -12,14 +12,14 @@ use tokio::sync::{Notify, mpsc, watch};
 use super::roster::{Card, Leader, Own, Roster};
 use crate::config::Config;
 use crate::config::cluster::Settings;
-use crate::runner::{Clock, Control, Loss};
+use crate::runner::{Clock, ClusterNode, Control, Loss};
 use crate::server;
 
 /// Beyond the lease, a takeover takes no longer than this. Clients give up on `hello` after 10 s.
 const TAKEOVER: Duration = secs(3);
 const LONGEST_WAIT: Duration = secs(8);
 
-pub(crate) struct Board {
+pub(super) struct Board {
     pub(super) clock: Clock,
     /// Random, so that this process knows itself from another with its name.
     pub(super) instance: u64,
@@ -94,11 +94,6 @@ impl Board {
 
     pub(super) fn settings(&self) -> Arc<Settings> {
         self.config.borrow().1.clone()
-    }
-
-    pub fn set_config(&self, config: Config) {
-        self.config.send_replace(with_settings(config));
-        self.news.send_replace(());
     }
 
     pub(super) async fn until_config(&self, test: impl Fn(&Config) -> bool) {
@@ -208,25 +203,34 @@ impl Board {
         let message = format!("no leader is in reach: {why}. To get out, use `ordergate cancel-all --direct`");
         Error::new(ErrorCode::NoLeader, message)
     }
+}
 
-    pub fn status(&self) -> ClusterStatus {
+impl ClusterNode for Board {
+    fn status(&self) -> ClusterStatus {
         self.read(|roster, now| roster.status(now, &self.settings()))
     }
 
-    pub fn choose_successor(&self, wanted: Option<&Name>) -> Result<Name, Error> {
+    fn choose_successor(&self, wanted: Option<&Name>) -> Result<Name, Error> {
         self.read(|roster, now| roster.choose_successor(now, &self.settings(), wanted))
     }
 
-    pub fn is_unreached(&self) -> bool {
+    fn is_unreached(&self) -> bool {
         self.read(Roster::is_unreached)
     }
 
-    /// For the gateway that runs on this node.
-    pub fn report(&self, is_fenced: bool, problem: Option<String>) {
-        self.update_own(|own| (own.is_fenced, own.problem) = (is_fenced, problem));
+    fn report(&self, is_fenced: bool, problem: Option<String>) {
+        self.update_own(|own| {
+            own.is_fenced = is_fenced;
+            own.problem = problem;
+        });
     }
 
-    pub fn report_losses(&self, lost: BTreeMap<Name, Loss>) {
+    fn report_losses(&self, lost: BTreeMap<Name, Loss>) {
         self.update_own(|own| own.lost = lost);
+    }
+
+    fn set_config(&self, config: Config) {
+        self.config.send_replace(with_settings(config));
+        self.news.send_replace(());
     }
 }

@@ -17,7 +17,7 @@ use super::board::{Board, Route};
 use super::link::{self, Link, Purpose};
 use super::roster::Leader;
 use super::{lobby, passing};
-use crate::runner::{Room, STALL, Source, TICK};
+use crate::runner::{ClusterNode, Room, STALL, Source, TICK};
 use crate::server::{Arrival, check_room};
 
 pub(super) struct Clients {

@@ -126,7 +126,7 @@ pub(super) async fn lead(
         origin,
         clock: board.clock.clone(),
         takeover: Takeover { replica, position, predecessor },
-        board: home.board.clone(),
+        node: home.board.clone(),
         control,
         clients,
         bots,

@@ -34,5 +34,4 @@ mod eligibility;
 mod link;
 mod roster;
 
-pub(crate) use self::board::Board;
 pub(crate) use self::node::Node;

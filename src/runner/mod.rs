@@ -3,13 +3,13 @@
 mod clock;
 mod descriptors;
 mod gateway;
+mod leadership;
 mod listeners;
 mod losses;
 mod metrics;
 mod metrics_port;
 mod replica;
 mod run;
-mod seat;
 mod source;
 mod start;
 mod systemd;
@@ -22,6 +22,7 @@ use tokio::sync::oneshot;
 pub(crate) use self::clock::Clock;
 pub(crate) use self::descriptors::{Room, raise_descriptor_limit};
 pub(crate) use self::gateway::{Gateway, Takeover};
+pub(crate) use self::leadership::ClusterNode;
 pub(crate) use self::listeners::Inherited;
 pub(crate) use self::losses::Loss;
 #[cfg(test)]

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::seat::Seat;
+use super::leadership::Leadership;
 use super::start::Parts;
 use super::{Clock, Control, Ending, Gateway, Room, Source, Systemd, TermEnd};
 use crate::config::Config;
@@ -40,7 +40,7 @@ pub(crate) struct Runner {
     net: Net,
     server: Server,
     native: Option<NativeApi>,
-    seat: Option<Seat>,
+    leadership: Option<Leadership>,
     systemd: Systemd,
     ready: Ready,
     control: mpsc::Receiver<Control>,
@@ -69,7 +69,7 @@ struct NativeApi {
 
 impl Runner {
     pub fn new(parts: Parts) -> anyhow::Result<Runner> {
-        let Parts { config, source, clock, gateway, door, native, control, systemd, board, held } = parts;
+        let Parts { config, source, clock, gateway, door, native, control, systemd, node, held } = parts;
         let ready = Ready::default();
         gateway.replica().into_iter().for_each(|replica| replica.set_waker(ready.add(Token::Replica)));
         Ok(Runner {
@@ -86,7 +86,7 @@ impl Runner {
             awake: clock.now(),
             clock,
             gateway,
-            seat: board.map(Seat::new),
+            leadership: node.map(Leadership::new),
             systemd,
             control,
             control_waker: ready.add(Token::Control),
@@ -110,7 +110,7 @@ impl Runner {
     /// journal may take a while to close.
     pub async fn serve_term(mut self) -> anyhow::Result<(TermEnd, Gateway)> {
         self.await_confirmation().await.map_err(anyhow::Error::msg)?;
-        self.seat.iter().for_each(|seat| self.gateway.engine.set_cluster(seat.board.status()));
+        self.leadership.iter().for_each(|leadership| self.gateway.engine.set_cluster(leadership.node.status()));
         let mut runner = self.serve().await?;
         let mut unrecorded = None;
         if let Err(why) = runner.await_confirmation().await {
@@ -123,7 +123,9 @@ impl Runner {
 
     pub fn ending(&self) -> Ending {
         if self.has_stepped_down {
-            Ending::SteppedDown { successor: self.seat.as_ref().and_then(|seat| seat.successor.clone()) }
+            Ending::SteppedDown {
+                successor: self.leadership.as_ref().and_then(|leadership| leadership.successor.clone()),
+            }
         } else if self.gateway.engine.has_cancels_out() {
             Ending::StoppedWithCancelsOut
         } else {
@@ -177,7 +179,7 @@ impl Runner {
 
     fn is_draining(&self, now: Time) -> bool {
         let owes_a_bot = |native: &NativeApi| now < native.drain_until && native.thread.is_talking();
-        (self.seat.is_some() && self.gateway.engine.has_orders_in_flight()) || self.native.iter().any(owes_a_bot)
+        (self.leadership.is_some() && self.gateway.engine.has_orders_in_flight()) || self.native.iter().any(owes_a_bot)
     }
 
     async fn wait(&self) {
@@ -230,8 +232,8 @@ impl Runner {
             // The time is read after each reply, since the budgets take it as proof that the request had arrived.
             Token::Calls | Token::Socket(_) => self.net.poll(token, |account, event| {
                 let now = self.clock.now();
-                if let Some(seat) = &mut self.seat {
-                    seat.losses.note(now, account, &event);
+                if let Some(leadership) = &mut self.leadership {
+                    leadership.losses.note(now, account, &event);
                 }
                 self.gateway.handle(now, Input::Net(account, event));
                 count += 1;
@@ -258,7 +260,7 @@ impl Runner {
                 self.reload();
             }
             let now = self.look_at_clock();
-            if let Some(why) = self.seat.as_mut().and_then(|seat| seat.tend(now, &mut self.gateway)) {
+            if let Some(why) = self.leadership.as_mut().and_then(|leadership| leadership.tend(now, &mut self.gateway)) {
                 self.step_down(why);
             }
             self.gateway.step(now);
@@ -300,7 +302,7 @@ impl Runner {
                 self.gateway.handle(self.clock.now(), input);
             }
             self.native.iter().for_each(|native| native.bridge.reload(new.native.clone()));
-            self.seat.iter().for_each(|seat| seat.board.set_config(new.clone()));
+            self.leadership.iter().for_each(|leadership| leadership.node.set_config(new.clone()));
             self.gateway.retention = new.retention;
             self.config = new;
             Ok(())
@@ -333,7 +335,7 @@ impl Runner {
 
     /// If another node carries on, a stop ends only this host's strategies.
     fn stop_for_good(&mut self) {
-        if self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
+        if self.leadership.as_ref().is_none_or(|leadership| leadership.successor.is_none()) {
             return self.stop(Input::Stop);
         }
         if self.config.engine.cancel_on_shutdown {
@@ -345,7 +347,7 @@ impl Runner {
 
     /// With a successor, the next step hands over.
     fn stop_for_restart(&mut self) {
-        if self.seat.as_ref().is_none_or(|seat| seat.successor.is_none()) {
+        if self.leadership.as_ref().is_none_or(|leadership| leadership.successor.is_none()) {
             self.stop(Input::StopForRestart);
         }
     }
@@ -355,22 +357,22 @@ impl Runner {
             Control::Stop | Control::StopForRestart if self.stop_at != Time::NEVER => {}
             Control::Stop => {
                 tracing::info!("stopping");
-                self.seat.iter_mut().for_each(Seat::look_for_successor);
+                self.leadership.iter_mut().for_each(Leadership::look_for_successor);
                 self.stop_for_good();
             }
             Control::StopForRestart => {
                 tracing::info!("stopping for a restart, without cancelling");
-                self.seat.iter_mut().for_each(Seat::look_for_successor);
+                self.leadership.iter_mut().for_each(Leadership::look_for_successor);
                 self.stop_for_restart();
             }
             Control::Deposed(why) => self.step_down(why),
             Control::HandOver { to, why } => {
-                if let Some(seat) = &mut self.seat
-                    && seat.successor.is_none()
-                    && let Ok(node) = seat.board.choose_successor(Some(&to))
+                if let Some(leadership) = &mut self.leadership
+                    && leadership.successor.is_none()
+                    && let Ok(node) = leadership.node.choose_successor(Some(&to))
                 {
                     tracing::warn!("{why}");
-                    seat.successor = Some(node);
+                    leadership.successor = Some(node);
                 }
             }
             Control::Lend(loan, reply) => drop(reply.send(self.gateway.engine.lend(self.clock.now(), &loan))),

@@ -10,8 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
-use super::{Clock, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
-use crate::cluster::Board;
+use super::{Clock, ClusterNode, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
 use crate::config::Config;
 use crate::server::{self, Door};
 
@@ -24,7 +23,7 @@ pub(crate) struct Parts {
     pub native: Option<(Bridge, native::Thread)>,
     pub control: mpsc::Receiver<Control>,
     pub systemd: Systemd,
-    pub board: Option<Arc<Board>>,
+    pub node: Option<Arc<dyn ClusterNode>>,
     /// The socket file and the state folder's lock, unless a node holds them.
     pub held: Box<dyn Any>,
 }
@@ -36,7 +35,7 @@ pub(crate) struct TermParts {
     pub origin: Origin,
     pub clock: Clock,
     pub takeover: Takeover,
-    pub board: Arc<Board>,
+    pub node: Arc<dyn ClusterNode>,
     pub control: mpsc::Receiver<Control>,
     pub clients: mpsc::Receiver<server::Arrival>,
     pub bots: Vec<mpsc::Receiver<native::Arrival>>,
@@ -96,11 +95,11 @@ impl Parts {
         let door = Door::Listener(tokio::net::UnixListener::from_std(listener)?);
         tracing::info!("listening on {}", config.socket.display());
         let held = Box::new((socket_file, dir));
-        Ok((Parts { config, source, clock, gateway, door, native, control, systemd, board: None, held }, to_control))
+        Ok((Parts { config, source, clock, gateway, door, native, control, systemd, node: None, held }, to_control))
     }
 
     pub fn for_term(term: TermParts) -> anyhow::Result<Parts> {
-        let TermParts { config, source, origin, clock, takeover, board, control, clients, bots, outcomes } = term;
+        let TermParts { config, source, origin, clock, takeover, node, control, clients, bots, outcomes } = term;
         let journal = (Store::open(&config.state_dir)?, origin);
         let settings = config.engine.clone();
         let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
@@ -108,8 +107,8 @@ impl Parts {
         let door = Door::Queue(clients);
         let native = native::start(&config.native, Room::of(&config).bots, Doors::Queues(bots), outcomes)?;
         let systemd = Systemd::new(false);
-        let board = Some(board);
+        let node = Some(node);
         let held = Box::new(());
-        Ok(Parts { config, source, clock, gateway, door, native, control, systemd, board, held })
+        Ok(Parts { config, source, clock, gateway, door, native, control, systemd, node, held })
     }
 }
