@@ -1,4 +1,6 @@
-//! In a spot market the account has one heap of each coin. An entry must not take from it what a neighbour holds.
+//! Keeps a spot entry from spending coins that another strategy holds.
+//!
+//! The venue keeps one balance of each coin for the whole account, so it would let any strategy spend all of it.
 
 use std::collections::BTreeMap;
 
@@ -13,8 +15,11 @@ pub(super) fn check(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Result<(), E
     let positions = stakes.positions;
     let place = proposal.place;
     let contract = &positions.contracts()[proposal.market];
+    if !contract.is_spot {
+        return Ok(());
+    }
     let spent = if place.side == Side::Sell { &contract.base } else { &contract.quote };
-    let Some(coin) = spent.as_ref().filter(|_| contract.is_spot) else { return Ok(()) };
+    let Some(coin) = spent else { return Ok(()) };
     let markets = positions.contracts().iter().enumerate().filter(|(_, other)| other.coin() == Some(coin));
     let legs = markets.map(|(market, _)| Leg::net(market));
     let mut holders = legs.clone().flat_map(|leg| positions.holders(leg));
@@ -23,19 +28,20 @@ pub(super) fn check(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Result<(), E
         return Ok(());
     };
 
-    // What each strategy's open sells can leave it short of.
-    let mut shorts = BTreeMap::<&Name, Decimal>::new();
+    // How many more coins each strategy would spend than it holds, if all its sells filled, and this order too.
+    let mut shortfalls = BTreeMap::<&Name, Decimal>::new();
     for (owner, stake) in legs.flat_map(|leg| stakes.on(leg)) {
-        *shorts.entry(owner).or_default() += stake.reach(Side::Sell);
+        *shortfalls.entry(owner).or_default() += stake.reach(Side::Sell);
     }
-    *shorts.entry(proposal.strategy).or_default() += match place.side {
+    *shortfalls.entry(proposal.strategy).or_default() += match place.side {
         Side::Sell => proposal.left() - proposal.old.left,
         Side::Buy => proposal.worst_price().unwrap_or_default().saturating_mul(proposal.left()),
     };
-    if shorts[proposal.strategy] <= Decimal::ZERO {
+    if shortfalls[proposal.strategy] <= Decimal::ZERO {
         return Ok(());
     }
-    let needed: Decimal = shorts.into_values().map(|short| short.max(Decimal::ZERO)).sum();
+    // The shortfalls have to come out of the coins that belong to no strategy.
+    let needed: Decimal = shortfalls.into_values().map(|shortfall| shortfall.max(Decimal::ZERO)).sum();
     let Some(free) = positions.free_coins(coin) else {
         let message = format!("{holder} holds {coin}, and the account's balance of that has not been read");
         return Err(Error::new(ErrorCode::Conflict, message).retry_after(secs(1)));

@@ -1,19 +1,24 @@
 //! The one definition of an exit, and when an order stops being one.
+//!
+//! An exit is an order that can only shrink a position. It is free of the limits on size, value and position, so the
+//! test is strict: the position must be large enough for this order and for the strategy's other orders that close it.
 
 use ordergate_protocol::{Decimal, Name, Place, Side};
 use ordergate_venue::{Cover, Leg, Placement};
 
-use super::exposure::Kind;
+use super::exposure::{Kind, Open};
 use super::limits::Proposal;
 use super::stakes::Stakes;
 use crate::orders::{Class, Order, OrderKey, Standing, UNOWNED};
 
-/// More resting orders than this are quotes, which must not fill the cap past a strategy's limits.
+/// The most resting exits that a strategy may have on one side. Any more count as entries: otherwise a market maker's
+/// ladder could escape its `max_open_orders` and fill the venue's cap on open orders.
 const MAX_RESTING_EXITS: i32 = 10;
 
 /// Whether an order gets its strategy out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
+    /// It is an entry: it may open or enlarge a position.
     No,
     /// The journal is in doubt, and the order can only reduce what the account holds. The limits apply.
     Unverified,
@@ -21,7 +26,7 @@ pub enum Exit {
     OfUnowned,
     /// It shrinks the strategy's own position.
     OfOwn,
-    /// Likewise, once the orders that are being cancelled are gone.
+    /// It shrinks the strategy's own position, provided that it waits for the cancels of the orders in its way.
     AfterCancels,
     /// It closes the strategy's own position at once, and the strategy's resting orders could close that as well.
     BesideQuotes,
@@ -38,95 +43,145 @@ impl Exit {
 }
 
 pub fn classify(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
-    let exit = by_the_books(stakes, proposal);
-    let place = proposal.place;
-    if exit != Exit::No || !stakes.positions.is_unsure() {
-        return exit;
+    let exit = classify_by_positions(stakes, proposal);
+    if exit == Exit::No && stakes.positions.is_unsure() && can_only_reduce_account(proposal) {
+        return Exit::Unverified;
     }
-    let sells_coins = proposal.is_spot && place.side == Side::Sell && !place.borrow;
-    if (place.only_closes() || sells_coins) && place.is_immediate() { Exit::Unverified } else { Exit::No }
+    exit
 }
 
-/// How large the order may be to close `held`. One that closes at once may allow for its fee.
-fn room_for(stakes: Stakes<'_>, (leg, place): (Leg, &Placement), held: Decimal) -> Decimal {
+/// Whether the order trades at once, and the venue itself keeps it from opening a position.
+fn can_only_reduce_account(proposal: &Proposal<'_>) -> bool {
+    let place = proposal.place;
+    let sells_own_coins = proposal.is_spot && place.side == Side::Sell && !place.borrow;
+    (place.only_closes() || sells_own_coins) && place.is_immediate()
+}
+
+/// The largest size that counts as closing a position of `held`. An immediate spot buy may add its fee, which the venue
+/// takes out of the coins bought.
+fn largest_close(stakes: Stakes<'_>, leg: Leg, place: &Placement, held: Decimal) -> Decimal {
     if place.is_immediate() { stakes.positions.contracts()[leg.market].with_fee(place.side, held) } else { held }
 }
 
-fn by_the_books(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
+/// How much of the position that no strategy owns the order may close.
+///
+/// A reduce-only order may. So may any order while the journal is in doubt, since the strategy's own position may then
+/// be booked as nobody's. Any other order opens a position of its strategy's own, whatever somebody else holds.
+fn closable_unowned(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Decimal {
+    let leg = proposal.leg();
+    let may_be_its_own = stakes.positions.is_unsure() && stakes.positions.is_confirmed(leg);
+    if proposal.place.only_closes() || may_be_its_own {
+        stakes.unclaimed(proposal.strategy, leg, proposal.place.side)
+    } else {
+        Decimal::ZERO
+    }
+}
+
+/// Holds the order against the positions in the ledger, and against its strategy's other open orders.
+fn classify_by_positions(stakes: Stakes<'_>, proposal: &Proposal<'_>) -> Exit {
     let Proposal { strategy, place, .. } = *proposal;
     let leg = proposal.leg();
     let side = place.side;
-    let held = room_for(stakes, (leg, place), stakes.positions.closable(strategy, leg, side));
-    // Its size is held to the position by a check of its own.
-    if proposal.protective && held > Decimal::ZERO {
+    // Negative if the order adds to the strategy's position.
+    let held = largest_close(stakes, leg, place, stakes.positions.closable(strategy, leg, side));
+    let has_position = held > Decimal::ZERO;
+
+    // The size of a protective stop is checked by `stops`, which keeps it within the position.
+    if proposal.protective && has_position {
         return Exit::OfOwn;
     }
-    // It may stand beside the stops that it is to replace.
-    let is_for_whole = place.covers() == Some(Cover::Whole);
-    if is_for_whole && proposal.left() <= held {
+    // A stop for the whole position replaces the earlier ones, so those are not counted against it.
+    if place.covers() == Some(Cover::Whole) && proposal.left() <= held {
         return Exit::OfOwn;
     }
-    // Any other order opens a position of its strategy's own, whatever somebody else holds.
-    let may_close_unowned = place.only_closes() || (stakes.positions.is_unsure() && stakes.positions.is_confirmed(leg));
-    let unowned = if may_close_unowned { stakes.unclaimed(strategy, leg, side) } else { Decimal::ZERO };
-    if held <= Decimal::ZERO && unowned.is_zero() {
+    let unowned = closable_unowned(stakes, proposal);
+    if !has_position && unowned.is_zero() {
         return Exit::No;
     }
+
+    // The strategy's other orders on this side.
+    let mut others = stakes.of(strategy, leg).open(side);
+    others.remove(place, &proposal.old);
     let kind = Kind::of(place);
-    let mut open = stakes.of(strategy, leg).open(side);
-    open.remove(place, &proposal.old);
-    let alike = open.kinds[kind as usize];
-    if kind == Kind::Resting && alike.exits >= MAX_RESTING_EXITS {
+    if kind == Kind::Resting && others.of_kind(kind).exits >= MAX_RESTING_EXITS {
         return Exit::No;
     }
-    // What is still queued is checked in its own turn.
-    let if_leaving = |queued| if proposal.leaving { queued } else { Decimal::ZERO };
-    let ahead = if place.only_closes() {
-        // A stop, a take-profit and a close may each cover the whole position, and replace one that did.
-        alike.staying + (alike.cancelling - held.max(unowned)).max(Decimal::ZERO)
-    } else if kind == Kind::Conditional {
-        open.all - if_leaving(open.queued())
-    } else {
-        open.all - open.protective - if_leaving(open.queued())
-    };
-    let beyond = proposal.left() + ahead - held;
-    if beyond <= Decimal::ZERO {
+
+    // How far past flat the strategy ends up if this order fills, and those that it competes with do too.
+    let excess = proposal.left() + competing_qty(proposal, &others, held.max(unowned)) - held;
+    if excess <= Decimal::ZERO {
         return Exit::OfOwn;
     }
-    // Whatever its size, it stops at the position: by the venue's flag, or since it has been cut to that.
-    if place.only_closes() && kind == Kind::Immediate && held > Decimal::ZERO {
+    // An immediate reduce-only order stops at the position whatever its size: the venue's flag sees to that, or else
+    // the gateway cuts it down.
+    if place.only_closes() && kind == Kind::Immediate && has_position {
         let closes_unowned = *strategy != UNOWNED && stakes.positions.closable(&UNOWNED, leg, side) > Decimal::ZERO;
         return if closes_unowned { Exit::OfUnowned } else { Exit::OfOwn };
     }
-    if beyond <= unowned {
+    if excess <= unowned {
         return Exit::OfUnowned;
     }
-    if place.only_closes() || kind == Kind::Conditional {
+    if place.only_closes() {
         return Exit::No;
     }
-    let mut other_closes = alike.staying + alike.cancelling - if_leaving(alike.queued);
-    if proposal.leaving && proposal.old.exit {
-        // An entry that has passed it while it waited was held to the limits with it counted.
-        other_closes = other_closes.min(open.exits);
-    }
-    let fits = proposal.left() + other_closes <= held;
+
+    // This is a plain order, and is too large together with the others. It may still be an exit if they are going away,
+    // or are only quotes.
+    let fits_after_cancels = excess <= others.cancelling();
     match kind {
-        Kind::Immediate if !fits => Exit::No,
-        _ if beyond <= open.cancelling() => Exit::AfterCancels,
+        Kind::Conditional => Exit::No,
+        Kind::Resting if fits_after_cancels => Exit::AfterCancels,
+        Kind::Resting => Exit::No,
+        Kind::Immediate if proposal.left() + other_immediate_qty(proposal, &others) > held => Exit::No,
+        Kind::Immediate if fits_after_cancels => Exit::AfterCancels,
         Kind::Immediate => Exit::BesideQuotes,
-        _ => Exit::No,
+    }
+}
+
+/// How much of the strategy's `others` competes with the order for a position of `closable`.
+fn competing_qty(proposal: &Proposal<'_>, others: &Open, closable: Decimal) -> Decimal {
+    let kind = Kind::of(proposal.place);
+    if proposal.place.only_closes() {
+        // A stop, a take-profit and a close may each be for the whole position, so only orders of its own kind compete.
+        // It may also replace one of that size whose cancel is under way.
+        let same_kind = others.of_kind(kind);
+        let cancelling_beyond_position = (same_kind.cancelling - closable).max(Decimal::ZERO);
+        return same_kind.staying + cancelling_beyond_position;
+    }
+    // When an order is about to be sent, those still in the queue are left out: each is checked in its own turn.
+    let checked_later = if proposal.leaving { others.queued() } else { Decimal::ZERO };
+    if kind == Kind::Conditional {
+        others.all - checked_later
+    } else {
+        // The gateway shrinks protective stops as the position closes.
+        others.all - others.protective - checked_later
+    }
+}
+
+/// How much the strategy's other immediate orders may close before this one does.
+fn other_immediate_qty(proposal: &Proposal<'_>, others: &Open) -> Decimal {
+    let immediate = others.of_kind(Kind::Immediate);
+    let checked_later = if proposal.leaving { immediate.queued } else { Decimal::ZERO };
+    let qty = immediate.staying + immediate.cancelling - checked_later;
+    if proposal.leaving && proposal.old.exit {
+        // Only exits count. An entry that overtook this order in the queue passed the limits with this order counted.
+        qty.min(others.exits)
+    } else {
+        qty
     }
 }
 
 /// Whether the strategy's exits on the leg add up to more than it holds.
 pub fn has_excess_exits(stakes: Stakes<'_>, strategy: &Name, leg: Leg) -> bool {
     let own = stakes.of(strategy, leg);
-    [Side::Buy, Side::Sell].into_iter().any(|side| own.open(side).exits > own.closable(side).max(Decimal::ZERO))
+    let has_excess = |side| own.open(side).exits > own.closable(side).max(Decimal::ZERO);
+    has_excess(Side::Buy) || has_excess(Side::Sell)
 }
 
 /// Those of the strategy's exits on the leg that its position no longer covers. `exits` are oldest first.
 ///
-/// A stop or a reduce-only order still guards what is left of a position, so it lapses only when nothing is.
+/// Plain orders share the position, oldest first. A stop or a reduce-only order still guards whatever is left of it, so
+/// it lapses only when nothing is.
 pub fn lapsed_exits(
     stakes: Stakes<'_>,
     strategy: &Name,
@@ -137,15 +192,21 @@ pub fn lapsed_exits(
     for side in [Side::Buy, Side::Sell] {
         let held = stakes.positions.closable(strategy, leg, side).max(Decimal::ZERO);
         let unowned = stakes.positions.closable(&UNOWNED, leg, side).max(Decimal::ZERO);
-        let mut free = if stakes.positions.is_unsure() { held + unowned } else { held };
+        // What no older plain order closes already.
+        let mut uncovered = if stakes.positions.is_unsure() { held + unowned } else { held };
         for (key, order, standing) in exits.iter().filter(|(_, order, _)| order.place().side == side) {
-            if order.place().only_closes() {
-                lapsed.extend((held + unowned).is_zero().then_some(*key));
-            } else if order.place().is_conditional() {
-                lapsed.extend(held.is_zero().then_some(*key));
-            } else if standing.left <= room_for(stakes, (leg, order.place()), free) {
-                free -= standing.left;
+            let place = order.place();
+            let has_lapsed = if place.only_closes() {
+                (held + unowned).is_zero()
+            } else if place.is_conditional() {
+                held.is_zero()
+            } else if standing.left <= largest_close(stakes, leg, place, uncovered) {
+                uncovered -= standing.left;
+                false
             } else {
+                true
+            };
+            if has_lapsed {
                 lapsed.push(*key);
             }
         }

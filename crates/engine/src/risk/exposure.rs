@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ordergate_protocol::{Decimal, Name, Place};
+use ordergate_protocol::{Decimal, Name, Place, Side};
 use ordergate_venue::{Leg, MarketId};
 use rustc_hash::FxHashMap;
 
@@ -12,11 +12,11 @@ use crate::orders::{Order, Standing, plus};
 pub(super) struct Exposure {
     pub all: Totals,
     strategies: FxHashMap<Name, Totals>,
-    /// By strategy, and then by side.
-    legs: FxHashMap<Leg, BTreeMap<Name, [Open; 2]>>,
+    /// Each strategy's open orders on each leg.
+    legs: FxHashMap<Leg, BTreeMap<Name, OpenBySide>>,
 }
 
-/// Of one strategy's orders, or of everybody's.
+/// The number and value of one strategy's open orders, or of everybody's.
 #[derive(Default)]
 pub(super) struct Totals {
     pub orders: u32,
@@ -26,7 +26,14 @@ pub(super) struct Totals {
     pub values: FxHashMap<MarketId, Decimal>,
 }
 
-/// What may still fill on one side of a leg: in all, and then parts of that.
+/// One strategy's open orders on one leg.
+#[derive(Default)]
+pub(super) struct OpenBySide {
+    buys: Open,
+    sells: Open,
+}
+
+/// The quantity that may still fill in one strategy's orders on one side of a leg. The other fields are parts of `all`.
 #[derive(Clone, Copy, Default)]
 pub struct Open {
     pub all: Decimal,
@@ -36,7 +43,7 @@ pub struct Open {
     pub protective: Decimal,
     /// In other exits.
     pub exits: Decimal,
-    /// By [`Kind`].
+    /// One for each [`Kind`]. See [`Open::of_kind`].
     pub kinds: [OfKind; 3],
 }
 
@@ -48,10 +55,12 @@ pub enum Kind {
     Conditional,
 }
 
+/// The quantity that may still fill in the orders of one [`Kind`].
 #[derive(Clone, Copy, Default)]
 pub struct OfKind {
-    /// What may still fill of the orders that are to stay, and of the others.
+    /// In orders that nobody has asked to cancel.
     pub staying: Decimal,
+    /// In orders whose cancel is queued or in flight.
     pub cancelling: Decimal,
     /// The part of `staying` in reduce-only orders.
     pub closing: Decimal,
@@ -73,12 +82,32 @@ impl Kind {
     }
 }
 
-/// An inverse contract's quantity is its value.
+/// The value of what may still fill of an order. An inverse contract's quantity is its value.
 pub(super) fn value_of(standing: &Standing, inverse: bool) -> Decimal {
     if inverse || standing.left.is_zero() { standing.left } else { standing.price.saturating_mul(standing.left) }
 }
 
+impl OpenBySide {
+    pub fn side(&self, side: Side) -> &Open {
+        match side {
+            Side::Buy => &self.buys,
+            Side::Sell => &self.sells,
+        }
+    }
+
+    fn side_mut(&mut self, side: Side) -> &mut Open {
+        match side {
+            Side::Buy => &mut self.buys,
+            Side::Sell => &mut self.sells,
+        }
+    }
+}
+
 impl Open {
+    pub fn of_kind(&self, kind: Kind) -> &OfKind {
+        &self.kinds[kind as usize]
+    }
+
     pub fn add(&mut self, place: &Place, standing: &Standing) {
         self.count(place, standing, standing.left);
     }
@@ -95,6 +124,7 @@ impl Open {
         self.kinds.iter().map(|kind| kind.queued).sum()
     }
 
+    /// Adds the order to each sum that it belongs in. A negative `qty` takes it out again.
     fn count(&mut self, place: &Place, standing: &Standing, qty: Decimal) {
         if qty.is_zero() {
             return;
@@ -110,7 +140,8 @@ impl Open {
             self.exits += qty;
         }
         let kind = &mut self.kinds[Kind::of(place) as usize];
-        if standing.slots == 0 && !standing.protective {
+        let is_unsent = standing.slots == 0;
+        if is_unsent && !standing.protective {
             kind.queued += qty;
         }
         if standing.cancelling {
@@ -128,15 +159,15 @@ impl Open {
 }
 
 impl Totals {
-    fn shift(&mut self, market: MarketId, before: &Standing, after: &Standing, value: Decimal) {
+    fn shift(&mut self, market: MarketId, before: &Standing, after: &Standing, added_value: Decimal) {
         self.orders = self.orders + u32::from(after.live) - u32::from(before.live);
         self.unvalued = self.unvalued + u32::from(after.unvalued) - u32::from(before.unvalued);
         if self.orders == 0 {
-            // Sums of very large values round, so no orders are worth exactly nothing.
+            // Sums of very large values round. Starting afresh keeps that error from outliving the orders.
             self.values.clear();
-        } else if !value.is_zero() {
+        } else if !added_value.is_zero() {
             let sum = self.values.entry(market).or_default();
-            *sum = plus(*sum, value);
+            *sum = plus(*sum, added_value);
         }
     }
 }
@@ -146,11 +177,11 @@ impl Exposure {
         self.strategies.get(strategy)
     }
 
-    pub fn open(&self, strategy: &Name, leg: Leg) -> Option<&[Open; 2]> {
+    pub fn open(&self, strategy: &Name, leg: Leg) -> Option<&OpenBySide> {
         self.legs.get(&leg)?.get(strategy)
     }
 
-    pub fn on_leg(&self, leg: Leg) -> impl Iterator<Item = (&Name, &[Open; 2])> + Clone {
+    pub fn on_leg(&self, leg: Leg) -> impl Iterator<Item = (&Name, &OpenBySide)> + Clone {
         self.legs.get(&leg).into_iter().flatten()
     }
 
@@ -159,10 +190,11 @@ impl Exposure {
         let strategy = order.strategy();
         let leg = order.leg();
         let place = order.place();
-        let value = plus(value_of(after, inverse), -value_of(before, inverse));
-        self.all.shift(leg.market, before, after, value);
-        self.strategies.entry(strategy.clone()).or_default().shift(leg.market, before, after, value);
-        let open = &mut self.legs.entry(leg).or_default().entry(strategy.clone()).or_default()[place.side as usize];
+        let added_value = plus(value_of(after, inverse), -value_of(before, inverse));
+        self.all.shift(leg.market, before, after, added_value);
+        self.strategies.entry(strategy.clone()).or_default().shift(leg.market, before, after, added_value);
+        let on_leg = self.legs.entry(leg).or_default();
+        let open = on_leg.entry(strategy.clone()).or_default().side_mut(place.side);
         open.remove(place, before);
         open.add(place, after);
     }
@@ -170,7 +202,9 @@ impl Exposure {
     pub fn forget(&mut self, strategy: &Name) {
         if self.of(strategy).is_some_and(|totals| totals.orders == 0) {
             self.strategies.remove(strategy);
-            self.legs.values_mut().for_each(|strategies| _ = strategies.remove(strategy));
+            for on_leg in self.legs.values_mut() {
+                on_leg.remove(strategy);
+            }
         }
     }
 }

@@ -11,6 +11,9 @@ use crate::orders::{Standing, Terms, plus};
 use crate::positions::{Contract, DOLLAR, along};
 use crate::settings::{RiskLimits, Sizes};
 
+/// The decimal places kept of a price that is worked out from an order's value.
+const IMPLIED_PRICE_PLACES: u32 = 18;
+
 /// A place or an amend, on the terms that would be sent.
 pub struct Proposal<'a> {
     pub strategy: &'a Name,
@@ -21,7 +24,7 @@ pub struct Proposal<'a> {
     /// It is a stop that says so, or that can only reduce its owner's position.
     pub protective: bool,
     pub terms: Terms,
-    /// What the order counts for already.
+    /// What the order counts for in the totals already, if it is queued or is being amended.
     pub old: Standing,
     /// The best bid and ask, while the book is live.
     pub touch: Option<(Decimal, Decimal)>,
@@ -46,7 +49,7 @@ impl Proposal<'_> {
         let place = self.place;
         let price = self.terms.price;
         if let Some(value) = place.quote_qty {
-            return value.checked_div(self.terms.qty).map(|price| price.trunc_with_scale(18));
+            return value.checked_div(self.terms.qty).map(|price| price.trunc_with_scale(IMPLIED_PRICE_PLACES));
         }
         let is_limit = place.order_type == OrderType::Limit;
         if is_limit && (place.side == Side::Buy || place.post_only) {
@@ -63,19 +66,21 @@ impl Proposal<'_> {
             }
             (Some(trigger), _) => Some(trigger),
             (None, Side::Buy) => {
-                let bound =
-                    price.zip(place.max_slippage).map(|(price, slip)| price.saturating_mul(Decimal::ONE + slip));
-                far_side.or(bound)
+                let with_slippage =
+                    |(price, slippage): (Decimal, Decimal)| price.saturating_mul(Decimal::ONE + slippage);
+                far_side.or(price.zip(place.max_slippage).map(with_slippage))
             }
             // A sell trades at the bid, however little it asks.
             (None, Side::Sell) => far_side,
         };
-        Some(reference?).max(price)
+        let reference = reference?;
+        Some(price.map_or(reference, |price| Ord::max(reference, price)))
     }
 }
 
 /// Why terms may not go, in words that name the limit.
 pub(super) enum Breach {
+    /// Waiting does not help.
     Over(String),
     /// It passes once other orders have ended.
     Crowded(String),
@@ -96,10 +101,11 @@ fn at_most(what: &str, value: Decimal, key: &str, limit: Option<Decimal>) -> Res
     }
 }
 
-/// For a limit on all open orders together. `own` is what the `total` would be without the others.
-fn among_others(what: &str, [own, total]: [Decimal; 2], key: &str, limit: Option<Decimal>) -> Result<(), Breach> {
+/// For a limit on all open orders together. `alone` is what the `total` would be without the other orders.
+fn among_others(what: &str, alone: Decimal, total: Decimal, key: &str, limit: Option<Decimal>) -> Result<(), Breach> {
+    let fits_alone = || limit.is_some_and(|limit| alone <= limit);
     match at_most(what, total, key, limit) {
-        Err(Breach::Over(why)) if Some(own) <= limit => Err(Breach::Crowded(why)),
+        Err(Breach::Over(why)) if fits_alone() => Err(Breach::Crowded(why)),
         verdict => verdict,
     }
 }
@@ -130,25 +136,33 @@ impl Table<'_> {
         let Proposal { strategy, terms, old, .. } = proposal;
         at_most("qty", terms.qty, "max_order_qty", self.limit(proposal, |sizes| sizes.max_order_qty))?;
         if let Some(limit) = self.value_limit(proposal, "max_order_value", |sizes| sizes.max_order_value)? {
-            at_most("order value", value(proposal, terms.qty, "max_order_value")?, "max_order_value", Some(limit))?;
+            let order_value = value(proposal, terms.qty, "max_order_value")?;
+            at_most("order value", order_value, "max_order_value", Some(limit))?;
         }
         let none = Totals::default();
         let totals = match self.whose {
             Whose::Strategy(_) => self.stakes.exposure.of(strategy).unwrap_or(&none),
             Whose::Account => &self.stakes.exposure.all,
         };
-        // An amend adds no order.
-        if old.slots == 0 {
+        // An amend of an order that the venue holds adds no order.
+        let is_unsent = old.slots == 0;
+        if is_unsent {
             let orders = totals.orders + u32::from(!old.live);
-            let limit = self.limits.max_open_orders;
-            among_others("open orders", [Decimal::ONE, orders.into()], "max_open_orders", limit.map(Decimal::from))?;
+            let limit = self.limits.max_open_orders.map(Decimal::from);
+            among_others("open orders", Decimal::ONE, orders.into(), "max_open_orders", limit)?;
         }
         self.check_open_value(totals, proposal)?;
         self.check_position(proposal, true)?;
-        self.limits.price_collar_percent.map_or(Ok(None), |percent| check_collar(percent, proposal))
+        match self.limits.price_collar_percent {
+            Some(percent) => check_collar(percent, proposal),
+            None => Ok(None),
+        }
     }
 
-    /// A general limit is in one currency: that of all its markets, or else dollars.
+    /// The limit on a value that applies to the order.
+    ///
+    /// A limit for all markets is one number, so it needs one currency: the one that all its markets are priced in, or
+    /// else dollars. An order in any other currency is refused until its market has a limit of its own.
     fn value_limit(
         &self,
         proposal: &Proposal<'_>,
@@ -157,11 +171,13 @@ impl Table<'_> {
     ) -> Result<Option<Decimal>, Breach> {
         let market = &proposal.place.market;
         let contracts = self.stakes.positions.contracts();
-        // A wildcard's limit is a general one in this respect.
-        let has_own = |market: &Name| !is_wildcard(market) && self.limits.markets.get(market).and_then(pick).is_some();
         let Some(limit) = self.limit(proposal, pick) else { return Ok(None) };
-        let currency = contracts[proposal.market].currency().filter(|currency| *currency != DOLLAR && !has_own(market));
-        let Some(currency) = currency else { return Ok(Some(limit)) };
+        // A wildcard's limit is for many markets too.
+        let has_own = |market: &Name| !is_wildcard(market) && self.limits.markets.get(market).and_then(pick).is_some();
+        let currency = match contracts[proposal.market].currency() {
+            Some(currency) if currency != DOLLAR && !has_own(market) => currency,
+            _ => return Ok(Some(limit)),
+        };
         let is_covered = |contract: &&Contract| match self.whose {
             Whose::Strategy(Some(markets)) => covers(markets, &contract.name),
             _ => true,
@@ -175,12 +191,13 @@ impl Table<'_> {
         )))
     }
 
-    /// A market with a limit of its own is counted alone, and the others by their currency.
+    /// A market with a limit of its own is counted alone. The others are added up with those in the same currency.
     fn check_open_value(&self, totals: &Totals, proposal: &Proposal<'_>) -> Result<(), Breach> {
         let Some(limit) = self.value_limit(proposal, "max_open_value", |sizes| sizes.max_open_value)? else {
             return Ok(());
         };
-        if totals.unvalued > u32::from(proposal.old.unvalued) {
+        let is_another_unvalued = totals.unvalued > u32::from(proposal.old.unvalued);
+        if is_another_unvalued {
             let why = "max_open_value cannot be checked: a market order is out, and there is no live book";
             return Err(Breach::Unread(why.into()));
         }
@@ -189,23 +206,25 @@ impl Table<'_> {
             |market: MarketId| self.limits.of_market(&contracts[market].name, |sizes| sizes.max_open_value).is_some();
         let currency = contracts[proposal.market].currency();
         let counts = |market: MarketId| {
-            let is_alike = contracts[market].currency().is_none_or(|other| currency.as_ref() == Some(&other));
-            market == proposal.market || (is_alike && !has_own(market) && !has_own(proposal.market))
+            let is_same_currency = contracts[market].currency().is_none_or(|other| currency.as_ref() == Some(&other));
+            market == proposal.market || (is_same_currency && !has_own(market) && !has_own(proposal.market))
         };
         let counted = totals.values.iter().filter(|(market, _)| counts(**market));
         let open = counted.fold(Decimal::ZERO, |sum, (_, value)| plus(sum, *value));
         let others = open.saturating_sub(value_of(&proposal.old, proposal.inverse));
         let own = value(proposal, proposal.left(), "max_open_value")?;
-        among_others("open value", [own, others.saturating_add(own)], "max_open_value", Some(limit))
+        among_others("open value", own, others.saturating_add(own), "max_open_value", Some(limit))
     }
 
-    /// Any strategy can close its position at any time, so for the account an opposite one offsets nothing.
+    /// Checks the position that would result if this order filled, and every other open order on its side too.
+    ///
+    /// For the account's limit, one strategy's short does not offset another's long: it could be closed at any time.
     pub fn check_position(&self, proposal: &Proposal<'_>, counts_stops: bool) -> Result<(), Breach> {
         let Some(limit) = self.limit(proposal, |sizes| sizes.max_position) else { return Ok(()) };
         let positions = self.stakes.positions;
         let leg = proposal.leg();
         let side = proposal.place.side;
-        // An entry waits in the queue for the reading.
+        // An entry is accepted before the position has been read, and waits for that in the queue.
         if proposal.leaving && !positions.is_read(leg.market) {
             return Err(Breach::Unread(
                 "max_position cannot be checked: the venue's position has not been read".into(),
@@ -216,8 +235,10 @@ impl Table<'_> {
             if counts_stops { open.all } else { open.all - open.protective }
         };
         let own = self.stakes.of(proposal.strategy, leg);
+        // The position that this order leads to by itself, and together with the other open orders.
         let mut alone = plus(proposal.left(), along(side, own.position));
         let mut total = plus(alone, open(&own) - proposal.old.left);
+        // A trade from outside that the venue's position has shown, and that the ledger has yet to book.
         let mut pending = along(side, positions.pending(leg)).max(Decimal::ZERO);
         match self.whose {
             // A trade from outside can only close what the strategy holds.
@@ -230,11 +251,17 @@ impl Table<'_> {
                 }
             }
         }
-        let figures = [plus(alone, pending), plus(total, pending)];
-        among_others("position, with open orders,", figures, "max_position", Some(limit))
+        among_others(
+            "position, with open orders,",
+            plus(alone, pending),
+            plus(total, pending),
+            "max_position",
+            Some(limit),
+        )
     }
 }
 
+/// The most that `qty` of the order may be worth. `key` names the limit that needs to know.
 fn value(proposal: &Proposal<'_>, qty: Decimal, key: &str) -> Result<Decimal, Breach> {
     if proposal.inverse {
         return Ok(qty);
@@ -245,26 +272,35 @@ fn value(proposal: &Proposal<'_>, qty: Decimal, key: &str) -> Result<Decimal, Br
     Ok(proposal.worst_price().ok_or_else(|| no_book(key))?.saturating_mul(qty))
 }
 
-/// A conditional order meets the market at its trigger, unless the market is past that already.
+/// Refuses a price more than `percent` away from the market. A market entry gets a collar to be sent with instead.
+///
+/// A conditional order is measured from its trigger, unless the market is past that already.
 fn check_collar(percent: Decimal, proposal: &Proposal<'_>) -> Result<Option<Collar>, Breach> {
     let place = proposal.place;
     let is_market_entry = place.order_type == OrderType::Market && !place.only_closes();
     if proposal.terms.price.is_none() && !is_market_entry {
         return Ok(None);
     }
-    let is_ahead = |trigger: &Decimal| match (place.trigger_direction, proposal.touch) {
-        (Some(TriggerDirection::Rise), Some((bid, _))) => *trigger > bid,
-        (Some(TriggerDirection::Fall), Some((_, ask))) => *trigger < ask,
+    let is_ahead = |trigger: Decimal| match (place.trigger_direction, proposal.touch) {
+        (Some(TriggerDirection::Rise), Some((bid, _))) => trigger > bid,
+        (Some(TriggerDirection::Fall), Some((_, ask))) => trigger < ask,
         _ => true,
     };
-    let around = proposal.terms.trigger.filter(is_ahead).map(|trigger| (trigger, trigger)).or(proposal.touch);
-    let (bid, ask) = around.ok_or_else(|| no_book("price_collar_percent"))?;
+    let (bid, ask) = match proposal.terms.trigger {
+        Some(trigger) if is_ahead(trigger) => (trigger, trigger),
+        _ => proposal.touch.ok_or_else(|| no_book("price_collar_percent"))?,
+    };
     let low = Collar::around(bid, Side::Sell, percent);
     let high = Collar::around(ask, Side::Buy, percent);
-    if let Some(price) = proposal.terms.price.filter(|price| !(low.limit..=high.limit).contains(price)) {
+    if let Some(price) = proposal.terms.price
+        && !(low.limit..=high.limit).contains(&price)
+    {
         let low = low.limit.normalize();
         let high = high.limit.normalize();
         return Err(Breach::Over(format!("price {price} is outside the collar of {low} to {high}")));
     }
-    Ok(is_market_entry.then_some(if place.side == Side::Buy { high } else { low }))
+    if !is_market_entry {
+        return Ok(None);
+    }
+    Ok(Some(if place.side == Side::Buy { high } else { low }))
 }
