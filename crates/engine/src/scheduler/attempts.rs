@@ -1,5 +1,5 @@
-//! How often each strategy has tried to get out of late. That decides what its next urgent exit may spend, so that no
-//! repeating of a close or moving of a stop uses up what a first one needs.
+//! Counts each strategy's recent urgent exits in each market. The count decides what the next one may spend, so that
+//! repeating a close or moving a stop cannot use up the reserve that a first close needs.
 
 use std::time::Duration;
 
@@ -10,9 +10,9 @@ use rustc_hash::FxHashMap;
 
 use super::queue::OrderLane;
 
-/// So many in a row go ahead of other strategies' orders.
-const PRESSING: u32 = 4;
-/// After this long without one, the next is a first again.
+/// This many urgent exits in a row go ahead of other strategies' orders.
+const MAX_AHEAD: u32 = 4;
+/// After this long without an urgent exit, the count starts again.
 const PAUSE: Duration = secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,6 +32,7 @@ struct Series {
     is_stop: bool,
 }
 
+/// Urgent exits that followed each other without a [`PAUSE`].
 struct Run {
     count: u32,
     latest: Time,
@@ -57,7 +58,7 @@ impl Attempts {
     pub fn next(&self, now: Time, strategy: &Name, lane: OrderLane) -> Attempt {
         match self.count(now, strategy, lane) {
             0 => Attempt::First,
-            1..PRESSING => Attempt::Again,
+            1..MAX_AHEAD => Attempt::Again,
             _ => Attempt::Routine,
         }
     }

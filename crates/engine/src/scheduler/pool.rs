@@ -1,4 +1,4 @@
-//! All that waits for one budget: what gets a strategy out, and then the rest.
+//! The requests that wait for one budget, in two queues: cancels and urgent exits, and then the rest.
 
 use ordergate_base::time::Time;
 use ordergate_protocol::{Name, Side};
@@ -6,7 +6,7 @@ use ordergate_venue::BudgetId;
 
 use super::queue::{FairQueue, Lane, UNIT};
 
-/// How far ordinary requests may catch up: enough that waiting for its acks costs a strategy no turn.
+/// How many missed turns a strategy may make up among the ordinary requests: enough that waiting for acks costs it none.
 const CREDIT: u64 = 8 * UNIT;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,7 +50,8 @@ impl Pool {
         }
     }
 
-    /// Whatever is spent of the budget puts the strategy back among the ordinary requests.
+    /// Counts one request against the strategy. An urgent one also costs it a turn among the ordinary requests, since
+    /// both spend the same budget.
     pub fn charge(&mut self, strategy: &Name, weight: u32, rank: Rank, side: Option<Side>) {
         if rank == Rank::Urgent {
             self.urgent.charge(strategy, weight, true, None);

@@ -1,4 +1,7 @@
 //! Weighted fair queueing between the strategies that draw on one budget.
+//!
+//! Each strategy has a virtual time, which every request of its own moves on by [`UNIT`] divided by its weight. The
+//! strategy with the earliest time goes next. Its requests wait in lanes, and it sends from the best lane that is open.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -57,29 +60,38 @@ enum Precedence {
 pub(super) const UNIT: u64 = 1 << 20;
 /// A strategy keeps this many empty lanes, so that a busy one allocates nothing.
 const KEPT_LANES: usize = 16;
-/// A request that has waited this long shows that its strategy is short of budget, and for how long that is assumed.
+/// An empty lane keeps its memory for this many entries.
+const KEPT_CAPACITY: usize = 128;
+/// A request that has waited this long shows that its strategy is short of budget.
 const WAITED: Duration = ms(5);
+/// How long it is then taken to stay short.
 const SHORTAGE: Duration = secs(2);
 
+type FlowIndex = usize;
+
+#[derive(Default)]
 pub(super) struct FairQueue {
     /// How far a strategy that was idle or blocked may catch up.
     credit: u64,
     flows: Vec<Flow>,
-    /// Indexes into `flows`, here and below.
-    by_name: FxHashMap<Name, usize>,
-    unused: Vec<usize>,
-    /// The flows with something queued, by whose turn is next.
-    turns: BTreeSet<(u64, usize)>,
+    by_name: FxHashMap<Name, FlowIndex>,
+    /// Places in `flows` that a forgotten strategy has left.
+    unused: Vec<FlowIndex>,
+    /// The flows with something queued, by their virtual time. The first is next.
+    turns: BTreeSet<(u64, FlowIndex)>,
     /// The virtual time of the latest turn.
     clock: u64,
-    /// By verb.
+    /// How many requests wait, for each [`Verb`].
     counts: [usize; 3],
 }
 
+/// One strategy's requests.
 #[derive(Default)]
 struct Flow {
     strategy: Name,
+    /// The virtual time of its next turn.
     time: u64,
+    /// The entries in all of its lanes.
     size: usize,
     /// The side of its last request, if that was a quote.
     last_side: Option<Side>,
@@ -91,9 +103,27 @@ struct Flow {
 }
 
 struct Entry {
+    /// Its place in the order of arrival.
     ticket: u64,
+    /// The order's key, or the call's.
     item: u64,
     since: Time,
+}
+
+/// The first entry of a lane.
+#[derive(Clone, Copy)]
+struct Head {
+    lane: Lane,
+    item: u64,
+    precedence: Precedence,
+    ticket: u64,
+}
+
+impl Head {
+    /// The lowest goes first: by precedence, and among equals the oldest.
+    fn rank(&self) -> (Precedence, u64) {
+        (self.precedence, self.ticket)
+    }
 }
 
 impl Flow {
@@ -110,38 +140,44 @@ impl Flow {
         }
     }
 
-    /// Each lane's first entry, with its rank. Among equals the oldest goes first.
-    fn heads(&self) -> impl Iterator<Item = ((Precedence, u64), Lane, u64)> {
+    fn heads(&self) -> impl Iterator<Item = Head> {
         self.lanes.iter().filter_map(|(lane, entries)| {
-            let entry = entries.front()?;
-            Some(((self.precedence(*lane), entry.ticket), *lane, entry.item))
+            let &Entry { ticket, item, .. } = entries.front()?;
+            Some(Head { lane: *lane, item, precedence: self.precedence(*lane), ticket })
         })
     }
 }
 
 impl FairQueue {
     pub fn new(credit: u64) -> FairQueue {
-        let (flows, by_name, unused, turns) = Default::default();
-        FairQueue { credit, flows, by_name, unused, turns, clock: 0, counts: [0; 3] }
+        FairQueue { credit, ..FairQueue::default() }
     }
 
-    fn index(&mut self, strategy: &Name) -> usize {
-        self.by_name.get(strategy).copied().unwrap_or_else(|| {
-            let index = self.unused.pop().unwrap_or_else(|| {
-                self.flows.push(Flow::default());
-                self.flows.len() - 1
-            });
-            self.flows[index].strategy = strategy.clone();
-            self.by_name.insert(strategy.clone(), index);
-            index
-        })
+    /// The strategy's flow, which is made on first use.
+    fn index(&mut self, strategy: &Name) -> FlowIndex {
+        if let Some(index) = self.by_name.get(strategy) {
+            return *index;
+        }
+        let index = self.unused.pop().unwrap_or(self.flows.len());
+        if index == self.flows.len() {
+            self.flows.push(Flow::default());
+        }
+        self.flows[index].strategy = strategy.clone();
+        self.by_name.insert(strategy.clone(), index);
+        index
+    }
+
+    /// No strategy's next turn is earlier than this, so being idle saves up no more than the credit.
+    fn earliest_turn(&self) -> u64 {
+        self.clock.saturating_sub(self.credit)
     }
 
     pub fn push(&mut self, strategy: &Name, lane: Lane, ticket: u64, item: u64, since: Time) {
         let index = self.index(strategy);
+        let earliest_turn = self.earliest_turn();
         let flow = &mut self.flows[index];
         if flow.size == 0 {
-            flow.time = flow.time.max(self.clock.saturating_sub(self.credit));
+            flow.time = flow.time.max(earliest_turn);
             self.turns.insert((flow.time, index));
         }
         flow.size += 1;
@@ -149,12 +185,14 @@ impl FairQueue {
         if let Lane::Order(lane) = lane {
             self.counts[lane.verb as usize] += 1;
         }
+        let entry = Entry { ticket, item, since };
         match flow.lanes.iter_mut().find(|(own, _)| *own == lane) {
-            // One that comes from another lane keeps its ticket.
             Some((_, entries)) => {
-                entries.insert(entries.partition_point(|entry| entry.ticket < ticket), Entry { ticket, item, since });
+                // It is not always the newest: one that comes from another lane keeps its ticket.
+                let place = entries.partition_point(|other| other.ticket < ticket);
+                entries.insert(place, entry);
             }
-            None => flow.lanes.push((lane, [Entry { ticket, item, since }].into())),
+            None => flow.lanes.push((lane, VecDeque::from([entry]))),
         }
     }
 
@@ -162,13 +200,14 @@ impl FairQueue {
         let Some(index) = self.by_name.get(strategy).copied() else { return };
         let flow = &mut self.flows[index];
         let Some(at) = flow.lanes.iter().position(|(own, _)| *own == lane) else { return };
-        let entries = &mut flow.lanes[at].1;
+        let (_, entries) = &mut flow.lanes[at];
         let Ok(index_in_lane) = entries.binary_search_by_key(&ticket, |entry| entry.ticket) else { return };
-        if entries.remove(index_in_lane).is_some_and(|entry| entry.since + WAITED <= now) {
+        let removed = entries.remove(index_in_lane);
+        if removed.is_some_and(|entry| entry.since + WAITED <= now) {
             flow.short_until = Some(now + SHORTAGE);
         }
         if entries.is_empty() {
-            entries.shrink_to(128);
+            entries.shrink_to(KEPT_CAPACITY);
             if flow.lanes.len() > KEPT_LANES {
                 flow.lanes.swap_remove(at);
             }
@@ -197,40 +236,45 @@ impl FairQueue {
     /// The first entry in an open lane, of the first strategy in turn that has one, with what `open` gave for the lane.
     pub fn next<T>(&self, mut open: impl FnMut(&Name, Lane, u64) -> Option<T>) -> Option<(T, u64)> {
         self.waiting().find_map(|flow| {
-            // The lane that is first in rank is usually open.
-            let (_, first, item) = flow.heads().min_by_key(|(rank, ..)| *rank)?;
-            if let Some(found) = open(&flow.strategy, first, item) {
-                return Some((found, item));
+            // The best lane is usually open, so it is tried before the others are looked at.
+            let first = flow.heads().min_by_key(Head::rank)?;
+            if let Some(found) = open(&flow.strategy, first.lane, first.item) {
+                return Some((found, first.item));
             }
-            let mut best: Option<((Precedence, u64), T, u64)> = None;
-            for (rank, lane, item) in flow.heads().filter(|(_, lane, _)| *lane != first) {
-                if best.as_ref().is_none_or(|(best, ..)| rank < *best)
-                    && let Some(found) = open(&flow.strategy, lane, item)
-                {
-                    best = Some((rank, found, item));
+            let mut best: Option<(Head, T)> = None;
+            for head in flow.heads().filter(|head| head.lane != first.lane) {
+                let is_better = best.as_ref().is_none_or(|(best, _)| head.rank() < best.rank());
+                if is_better && let Some(found) = open(&flow.strategy, head.lane, head.item) {
+                    best = Some((head, found));
                 }
             }
-            best.map(|(_, found, item)| (found, item))
+            best.map(|(head, found)| (found, head.item))
         })
     }
 
     /// Counts one request against a strategy. One that did not wait in this queue costs the same, but moves no clock.
     pub fn charge(&mut self, strategy: &Name, weight: u32, in_turn: bool, side: Option<Side>) {
         let index = self.index(strategy);
+        let old_time = self.flows[index].time;
+        if in_turn {
+            self.clock = self.clock.max(old_time);
+        }
+        let cost = UNIT / u64::from(weight.max(1));
+        let new_time = old_time.max(self.earliest_turn()) + cost;
+
         let flow = &mut self.flows[index];
         flow.last_side = side;
-        let waiting = flow.size > 0 && self.turns.remove(&(flow.time, index));
-        if in_turn {
-            self.clock = self.clock.max(flow.time);
-        }
-        flow.time = flow.time.max(self.clock.saturating_sub(self.credit)) + UNIT / u64::from(weight.max(1));
-        if waiting {
-            self.turns.insert((flow.time, index));
+        flow.time = new_time;
+        let is_waiting = flow.size > 0;
+        if is_waiting && self.turns.remove(&(old_time, index)) {
+            self.turns.insert((new_time, index));
         }
     }
 
+    /// Drops a strategy's flow, unless it has something queued.
     pub fn forget(&mut self, strategy: &Name) {
-        if let Some(index) = self.by_name.get(strategy).copied().filter(|index| self.flows[*index].size == 0) {
+        let Some(&index) = self.by_name.get(strategy) else { return };
+        if self.flows[index].size == 0 {
             self.by_name.remove(strategy);
             self.flows[index] = Flow::default();
             self.unused.push(index);

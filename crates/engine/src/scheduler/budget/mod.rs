@@ -2,6 +2,13 @@
 //!
 //! A venue counts a request when it arrives, which we cannot see. So a unit counts as spent "just now" while its
 //! request is in flight, and from the time of the reply after that: never earlier than the venue has it.
+//!
+//! The room for a request is the limit less these, of which a more urgent [`Priority`] leaves out more:
+//!
+//! - our own use, and the use by other programs ("outside") that the venue's counts have shown, with a safety margin;
+//! - the exit reserve, for each strategy's first close or stop, and the cancel reserve, for the orders that are out;
+//! - headroom for outside use that was seen lately and may come back;
+//! - smoothing, which spreads orders over a long window.
 
 mod series;
 #[cfg(test)]
@@ -15,10 +22,52 @@ use ordergate_venue::{BudgetId, BudgetSpec, Counter, HoldKind};
 
 use self::series::Series;
 
-const PEAK_MEMORY: Duration = Duration::from_secs(30);
 /// A unit that comes free this soon counts towards the exit reserve, so a short window is still used in full.
 const SOON: Duration = Duration::from_millis(600);
+/// A window up to this long is not journalled.
+const SHORT_WINDOW: Duration = Duration::from_secs(2);
+/// Times are rounded up to this many steps in a window, which bounds the ledger's size whatever the rate.
+const STEPS_PER_WINDOW: u64 = 1000;
+/// However far cancels have run ahead of the smoothing, this many orders in a window may still go.
+const TRICKLE_PER_WINDOW: u32 = 20;
 
+/// A smaller limit has no unit to spare for an exit reserve.
+const MIN_LIMIT_FOR_EXIT_RESERVE: u32 = 10;
+/// The exit reserve's largest share of a window of up to twice [`SOON`].
+const BRIEF_EXIT_RESERVE_PERCENT: u64 = 25;
+/// Its largest share of a longer window, where it is mostly idle.
+const LONG_EXIT_RESERVE_PERCENT: u64 = 5;
+
+/// Outside use goes on between two of the venue's counts, so this much of it is added as a margin.
+const OUTSIDE_MARGIN_PERCENT: i64 = 20;
+/// That margin's largest share of the limit.
+const MAX_OUTSIDE_MARGIN_PERCENT: i64 = 5;
+/// The share of the limit that is left unused because a weighted counter rounds in ways that we cannot know.
+const ROUNDING_MARGIN_PERCENT: i64 = 1;
+
+/// How long the highest outside use is planned for.
+const PEAK_MEMORY: Duration = Duration::from_secs(30);
+/// It may come back higher by this much.
+const PEAK_GROWTH_PERCENT: u64 = 25;
+/// The largest share of the limit that is planned for it, so that our own orders never stop altogether.
+const MAX_PEAK_PERCENT: i64 = 90;
+/// Each refusal by the venue raises the assumed peak by this share of the limit.
+const PEAK_PER_REFUSAL_PERCENT: u64 = 10;
+
+/// A count that falls from less than this is no evidence that the venue's window has reset.
+const MIN_COUNT_BEFORE_RESET: u32 = 8;
+
+/// `percent` of `units`, rounded down.
+fn share(units: u32, percent: u64) -> u32 {
+    (u64::from(units) * percent / 100) as u32
+}
+
+/// `percent` of `units`, rounded up.
+fn share_rounded_up(units: u32, percent: u64) -> u32 {
+    (u64::from(units) * percent).div_ceil(100) as u32
+}
+
+/// How much of a budget a request may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     /// A strategy's first close or stop. It may use everything.
@@ -41,6 +90,7 @@ pub struct Budget {
     pub spec: BudgetSpec,
     /// The share of a smoothed budget that may go at once.
     pub burst_percent: u32,
+    /// Until when the venue has closed it, and why.
     pub hold: Option<(Time, HoldKind)>,
     /// The largest share that is held back for cancels.
     pub reserve_percent: u32,
@@ -50,33 +100,68 @@ pub struct Budget {
     to_exit: u32,
     /// Until when reads whose narrowest budget this is must wait: everybody's, and those of strategies.
     pub reads_held: [Time; 2],
+    /// All units since the start.
     pub spent: u64,
+    /// Our units whose requests have been answered.
     own: Series,
     in_flight: u32,
     last_spend: Time,
     /// What the venue counted beyond our own use.
     others: Series,
-    outside: u32,
-    outside_until: Time,
-    /// The most outside use that a short window has shown of late, and until when it is allowed for.
-    peak: (u32, Time),
-    /// The venue's latest count for each class, and when its request left.
-    reports: Vec<(Option<BudgetId>, u32, Time)>,
-    /// The venue's window opened between these two times.
-    reset: Option<(Time, Time)>,
+    /// How much of the current window other programs have used.
+    outside: Estimate,
+    /// The most outside use that a short window has shown of late.
+    peak: Estimate,
+    /// The venue's latest count for each class of request.
+    reports: Vec<Report>,
+    reset: Option<Reset>,
     room: Room,
 }
 
-/// Room only grows with time, so an old figure is safe until it runs out.
+/// A number of units that is believed for a while.
+#[derive(Clone, Copy, Default)]
+struct Estimate {
+    units: u32,
+    until: Time,
+}
+
+impl Estimate {
+    fn at(self, now: Time) -> u32 {
+        if now < self.until { self.units } else { 0 }
+    }
+}
+
+/// A count that the venue gave in a reply.
+struct Report {
+    /// The narrower budget that the request also drew on, if any.
+    class: Option<BudgetId>,
+    used: u32,
+    /// When the request left.
+    sent: Time,
+}
+
+/// The venue began a new window at some moment between these two times.
+#[derive(Clone, Copy)]
+struct Reset {
+    earliest: Time,
+    noticed: Time,
+}
+
+/// The units that were free when last measured, less what has been spent since.
+///
+/// Room only grows with time, so an old figure is safe. It is measured again only when it is too small.
 #[derive(Clone, Copy, Default)]
 struct Room {
+    /// Before the venue would refuse a request.
     hard: i64,
-    /// What `hard` will be soon, if nothing more is spent.
+    /// What `hard` will be after [`SOON`], if nothing more is spent.
     soon: i64,
+    /// Before orders would run ahead of the smoothing.
     smooth: i64,
-    /// Left for outside use that may come back.
-    caution: i64,
-    good_until: Time,
+    /// The part of `hard` that is left for outside use that may come back.
+    headroom: i64,
+    /// Measuring again before this time would give the same figures. `None` if they have to be measured.
+    good_until: Option<Time>,
 }
 
 impl Budget {
@@ -95,9 +180,8 @@ impl Budget {
             in_flight: 0,
             last_spend: Time(0),
             others: Series::default(),
-            outside: 0,
-            outside_until: Time(0),
-            peak: (0, Time(0)),
+            outside: Estimate::default(),
+            peak: Estimate::default(),
             reports: Vec::new(),
             reset: None,
             room: Room::default(),
@@ -111,13 +195,15 @@ impl Budget {
         }
     }
 
-    /// The ledger's resolution: it bounds the number of entries, whatever the rate.
-    fn grid(&self) -> u64 {
-        (micros(self.spec.window) / 1000).max(1)
+    /// Rounds up to the ledger's resolution.
+    fn on_grid(&self, time: Time) -> Time {
+        let step = (micros(self.spec.window) / STEPS_PER_WINDOW).max(1);
+        Time(time.0.div_ceil(step).saturating_mul(step))
     }
 
-    fn on_grid(&self, time: Time) -> Time {
-        Time(time.0.div_ceil(self.grid()).saturating_mul(self.grid()))
+    /// The first step of the grid after `now`.
+    fn next_step(&self, now: Time) -> Time {
+        self.on_grid(Time(now.0 + 1))
     }
 
     pub fn held(&self, now: Time) -> Option<(Time, HoldKind)> {
@@ -126,21 +212,25 @@ impl Budget {
 
     /// Extends the hold in force; never shortens or softens it.
     pub fn close(&mut self, now: Time, until: Time, kind: HoldKind) {
-        self.hold = Some(self.held(now).map_or((until, kind), |(end, was)| (end.max(until), was.max(kind))));
+        self.hold = match self.held(now) {
+            Some((old_until, old_kind)) => Some((old_until.max(until), old_kind.max(kind))),
+            None => Some((until, kind)),
+        };
     }
 
+    /// Our own units in the last window, those in flight included.
     pub fn used(&self, now: Time) -> u64 {
         self.own.count_after(now - self.spec.window) + u64::from(self.in_flight)
     }
 
     pub fn outside(&self, now: Time) -> u32 {
-        if now < self.outside_until { self.outside } else { 0 }
+        self.outside.at(now)
     }
 
-    /// Enough to cancel what is out, and the next order too, up to the configured share.
+    /// The cancel reserve: enough to cancel what is out, and the next order too, up to the configured share.
     pub fn reserve(&self) -> u32 {
-        let most = u64::from(self.spec.limit) * u64::from(self.reserve_percent) / 100;
-        (self.to_cancel + 1).min(most as u32)
+        let most = share(self.spec.limit, self.reserve_percent.into());
+        (self.to_cancel + 1).min(most)
     }
 
     /// An account's claim on the exit reserve has gone from `before` to `after`.
@@ -149,11 +239,18 @@ impl Budget {
         self.room = Room::default();
     }
 
-    /// A small budget has no unit to spare. In a long window the reserve is mostly idle, so it gets a smaller share.
+    /// A unit for each first close or stop that may be needed, up to a share of the limit.
     pub fn exit_reserve(&self) -> u32 {
         let limit = self.spec.limit;
-        let most = if self.spec.window <= SOON * 2 { limit / 4 } else { limit.div_ceil(20) };
-        if limit < 10 { 0 } else { self.to_exit.min(most) }
+        if limit < MIN_LIMIT_FOR_EXIT_RESERVE {
+            return 0;
+        }
+        let most = if self.spec.window <= SOON * 2 {
+            share(limit, BRIEF_EXIT_RESERVE_PERCENT)
+        } else {
+            share_rounded_up(limit, LONG_EXIT_RESERVE_PERCENT)
+        };
+        self.to_exit.min(most)
     }
 
     /// How many units may be spent now, up to `want`.
@@ -161,93 +258,134 @@ impl Budget {
         if self.held(now).is_some() {
             return 0;
         }
-        if self.cached(now, priority) < i64::from(want) && now >= self.room.good_until {
+        let may_have_grown = self.room.good_until.is_none_or(|until| now >= until);
+        if may_have_grown && self.cached(now, priority) < i64::from(want) {
             self.measure(now);
         }
         self.cached(now, priority).clamp(0, i64::from(want)) as u32
     }
 
+    /// The room for a priority, by the last measurement. It may be negative.
     fn cached(&self, now: Time, priority: Priority) -> i64 {
-        let beside_exits = self.room.hard.min(self.room.soon - i64::from(self.exit_reserve()));
-        let beside_both = beside_exits - i64::from(self.reserve());
-        let free = beside_both - self.room.caution;
+        let Room { hard, soon, smooth, headroom, .. } = self.room;
+        let cancel_reserve = i64::from(self.reserve());
+        let less_exit_reserve = hard.min(soon - i64::from(self.exit_reserve()));
+        let less_both_reserves = less_exit_reserve - cancel_reserve;
+        let less_headroom = less_both_reserves - headroom;
         match priority {
-            Priority::FirstExit => self.room.hard,
-            Priority::Cancel => beside_exits,
-            Priority::Way => self.room.hard - i64::from(self.reserve()),
-            Priority::Exit => beside_both,
-            Priority::Upkeep => free,
-            // However far cancels have run ahead of the smoothing, orders keep trickling.
-            Priority::Order if now.since(self.last_spend) >= self.spec.window / 20 => free.min(self.room.smooth.max(1)),
-            Priority::Order => free.min(self.room.smooth),
+            Priority::FirstExit => hard,
+            Priority::Cancel => less_exit_reserve,
+            Priority::Way => hard - cancel_reserve,
+            Priority::Exit => less_both_reserves,
+            Priority::Upkeep => less_headroom,
+            Priority::Order => {
+                let may_trickle = now.since(self.last_spend) >= self.spec.window / TRICKLE_PER_WINDOW;
+                less_headroom.min(if may_trickle { smooth.max(1) } else { smooth })
+            }
         }
     }
 
     /// Whether an order found no room when it last asked.
     pub fn is_spent(&self, now: Time) -> bool {
-        self.room.good_until > Time(0) && self.cached(now, Priority::Order) < 1
+        self.room.good_until.is_some() && self.cached(now, Priority::Order) < 1
     }
 
     /// When to ask again after [`Budget::room`] said no.
     pub fn retry_at(&self, now: Time) -> Time {
-        let step = self.on_grid(Time(now.0 + 1));
         match self.held(now) {
             Some((until, _)) => until,
-            None if self.spec.smooth || self.spec.counter == Counter::Weighted => step,
+            // These gain room all the time, and not only when a unit leaves the window.
+            None if self.spec.smooth || self.spec.counter == Counter::Weighted => self.next_step(now),
             None if self.exit_reserve() > 0 => self.next_free(now).min(self.next_free(now + SOON) - SOON),
             None => self.next_free(now),
         }
     }
 
-    /// With nothing settled, a reply wakes the engine, or the outside estimate lapses.
+    /// When the next of our units leaves the window. If none has been answered, that is a whole window away: by then
+    /// a reply has woken the engine, or the estimate of outside use has lapsed.
     fn next_free(&self, after: Time) -> Time {
-        self.own.first_after(after - self.spec.window).unwrap_or(after) + self.spec.window
+        let oldest = self.own.first_after(after - self.spec.window).unwrap_or(after);
+        oldest + self.spec.window
     }
 
     fn measure(&mut self, now: Time) {
-        let window = self.spec.window;
-        self.own.forget_until(now - window * 2);
-        let limit = i64::from(self.spec.limit);
+        self.forget_old(now);
         let outside = i64::from(self.outside(now));
-        // Outside use goes on between two reports, and a weighted counter rounds in ways that we cannot know.
-        let mut margin = if outside > 0 { (outside / 5 + 1).min(limit / 20) } else { 0 };
-        if self.spec.counter == Counter::Weighted {
-            margin += (limit / 100 + 1).min(limit - 1);
+        let not_ours = outside + self.margin(outside);
+        let our_limit = i64::from(self.spec.limit) - not_ours;
+
+        let hard = our_limit - self.own_count(now) as i64;
+        let soon = if self.exit_reserve() > 0 { our_limit - self.own_count(now + SOON) as i64 } else { hard };
+        let smooth =
+            if self.spec.smooth { self.smoothed_room(now, our_limit - i64::from(self.reserve())) } else { i64::MAX };
+        let headroom = (self.planned_outside(now) - not_ours).max(0);
+        self.room = Room { hard, soon, smooth, headroom, good_until: Some(self.next_step(now)) };
+    }
+
+    /// Two windows are kept, since a weighted counter also counts the previous one.
+    fn forget_old(&mut self, now: Time) {
+        self.own.forget_until(now - self.spec.window * 2);
+    }
+
+    /// The units that stay unused because the venue's count may be higher than we think.
+    fn margin(&self, outside: i64) -> i64 {
+        let limit = i64::from(self.spec.limit);
+        let mut margin = 0;
+        if outside > 0 {
+            let for_outside = outside * OUTSIDE_MARGIN_PERCENT / 100 + 1;
+            margin += for_outside.min(limit * MAX_OUTSIDE_MARGIN_PERCENT / 100);
         }
-        let ours = limit - outside - margin;
-        let hard = ours - self.own_count(now) as i64;
-        let soon = if self.exit_reserve() > 0 { ours - self.own_count(now + SOON) as i64 } else { hard };
-        let smooth = if self.spec.smooth { self.envelope(now, ours - i64::from(self.reserve())) } else { i64::MAX };
-        let peak = if now < self.peak.1 { i64::from(self.peak.0) } else { 0 };
-        let caution = ((peak + (peak + 3) / 4).min(limit * 9 / 10) - outside - margin).max(0);
-        self.room = Room { hard, soon, smooth, caution, good_until: self.on_grid(Time(now.0 + 1)) };
+        if self.spec.counter == Counter::Weighted {
+            let for_rounding = limit * ROUNDING_MARGIN_PERCENT / 100 + 1;
+            // Even a limit of one has to let a request through.
+            margin += for_rounding.min(limit - 1);
+        }
+        margin
     }
 
-    /// The most that `previous × (1 − f) + current` can be, wherever the venue's windows begin.
-    fn weighted(&self, now: Time) -> u64 {
+    /// The outside use that orders and upkeep leave room for: somewhat more than its recent peak.
+    fn planned_outside(&self, now: Time) -> i64 {
+        let peak = self.peak.at(now);
+        let growth = share_rounded_up(peak, PEAK_GROWTH_PERCENT);
+        let most = i64::from(self.spec.limit) * MAX_PEAK_PERCENT / 100;
+        (i64::from(peak) + i64::from(growth)).min(most)
+    }
+
+    /// The most that a weighted counter can show for our own use, wherever the venue's windows begin.
+    ///
+    /// Such a counter is `previous × (1 − f) + current`, where `f` is how much of the current window has passed.
+    fn weighted_count(&self, now: Time) -> u64 {
         let window = self.spec.window;
-        let width = micros(window).max(1);
-        let at_boundary = |start: Time| {
-            let current = self.own.count_after(Time(start.0.saturating_sub(1)));
-            let both = self.own.count_after(Time((start - window).0.saturating_sub(1)));
-            let left = width.saturating_sub(micros(now.since(start)));
-            current + (u128::from(both - current) * u128::from(left)).div_ceil(u128::from(width)) as u64
+        let window_micros = micros(window).max(1);
+        let count_if_begun_at = |start: Time| {
+            let current = self.own.count_since(start);
+            let previous = self.own.count_since(start - window) - current;
+            let micros_left = window_micros.saturating_sub(micros(now.since(start)));
+            let previous_weighted =
+                (u128::from(previous) * u128::from(micros_left)).div_ceil(u128::from(window_micros));
+            current + previous_weighted as u64
         };
-        // The count peaks where a boundary of the current or of the previous window meets an entry.
-        let starts = self
-            .own
-            .tails_after(now - window * 2)
-            .map(|(at, _)| if at + window <= now { at + window } else { at.min(now) });
-        starts.map(at_boundary).max().unwrap_or(0) + u64::from(self.in_flight)
+        // The count is highest if the current window, or the previous one, began exactly at one of our requests.
+        let start_of_current = |spent_at: Time| {
+            let is_in_previous = spent_at + window <= now;
+            if is_in_previous { spent_at + window } else { spent_at.min(now) }
+        };
+        let spends = self.own.tails_after(now - window * 2);
+        let highest = spends.map(|(spent_at, _)| count_if_begun_at(start_of_current(spent_at))).max();
+        highest.unwrap_or(0) + u64::from(self.in_flight)
     }
 
-    /// The room under the rule that any trailing span holds at most the burst plus its share of the rest.
-    fn envelope(&self, now: Time, limit: i64) -> i64 {
+    /// The room under smoothing. A burst may go at once, and the rest of `limit` is earned evenly over the window: no
+    /// span that ends now may hold more than the burst plus what was earned in it.
+    fn smoothed_room(&self, now: Time, limit: i64) -> i64 {
         let burst = (limit * i64::from(self.burst_percent) / 100).max(1);
-        let width = i128::from(micros(self.spec.window).max(1));
-        let earned = |at| (i128::from(limit - burst) * i128::from(micros(now.since(at))) / width) as i64;
-        let ahead = self.own.tails_after(now - self.spec.window).map(|(at, count)| count as i64 - earned(at)).max();
-        burst - ahead.unwrap_or(0).max(0) - i64::from(self.in_flight)
+        let earned_per_window = i128::from(limit - burst);
+        let window_micros = i128::from(micros(self.spec.window).max(1));
+        let earned_since = |start| (earned_per_window * i128::from(micros(now.since(start))) / window_micros) as i64;
+        let spans = self.own.tails_after(now - self.spec.window);
+        let overspent = spans.map(|(start, spent)| spent as i64 - earned_since(start)).max();
+        let burst_used = overspent.unwrap_or(0).max(0);
+        burst - burst_used - i64::from(self.in_flight)
     }
 
     pub fn spend(&mut self, now: Time, units: u32) {
@@ -270,13 +408,17 @@ impl Budget {
     pub fn settle(&mut self, now: Time, units: u32) {
         self.in_flight -= units;
         self.restore(now, units);
-        self.own.forget_until(now - self.spec.window * 2);
+        self.forget_old(now);
     }
 
     /// When its units were spent, oldest first. Those in flight are given the time `unanswered`.
     pub fn ledger(&self, unanswered: Time) -> Vec<(Time, u32)> {
         let settled = self.own.counts().map(|(at, units)| (at, u32::try_from(units).unwrap_or(u32::MAX)));
-        settled.chain((self.in_flight > 0).then_some((unanswered, self.in_flight))).collect()
+        let mut ledger: Vec<_> = settled.collect();
+        if self.in_flight > 0 {
+            ledger.push((unanswered, self.in_flight));
+        }
+        ledger
     }
 
     /// Counts units that an earlier run spent.
@@ -284,8 +426,11 @@ impl Budget {
         self.own.add(self.on_grid(at), units.into());
     }
 
-    /// Takes in the venue's count at the arrival of a request that left at `sent`. `class_count` is the most that
-    /// our own use can make of it if it is a narrower budget's count.
+    /// Takes in the count that the venue gave for a request that left at `sent`. What our own use does not explain is
+    /// booked as outside use.
+    ///
+    /// The count may really be that of `class`, a narrower budget. `class_count` gives the most that our own use can
+    /// make of that one.
     pub fn observe(
         &mut self,
         now: Time,
@@ -295,69 +440,92 @@ impl Budget {
         class_count: impl FnOnce() -> u64,
     ) {
         let window = self.spec.window;
-        self.notice_reset(now, sent, class, used);
-        // A request that left before we knew of the reset may have been counted in the window before it.
-        let opened = self.reset.filter(|(_, seen)| sent >= *seen && now < *seen + window).map(|(opened, _)| opened);
-        let from = opened.map_or(sent - window, |opened| opened.max(sent - window));
-        let others = self.others.count_after(from);
-        let mut own = self.own.count_after(from) + u64::from(self.in_flight);
+        self.notice_reset(now, Report { class, used, sent });
+        let reset_at = self.reset_before(now, sent);
+        let counted_from = reset_at.map_or(sent - window, |reset_at| reset_at.max(sent - window));
+
         let used = u64::from(used.min(self.spec.limit));
-        if used > own + others && opened.is_none() {
+        let known_outside = self.others.count_after(counted_from);
+        let mut own = self.own.count_after(counted_from) + u64::from(self.in_flight);
+        if used > own + known_outside && reset_at.is_none() {
             own = own.max(class_count());
         }
+        let unexplained = used.saturating_sub(own + known_outside);
+
         self.others.forget_until(now - window * 2);
-        if used > own + others {
-            self.others.add(self.on_grid(now), used - own - others);
+        if unexplained > 0 {
+            self.others.add(self.on_grid(now), unexplained);
         }
         let outside = self.others.count_after(now - window).min(self.spec.limit.into()) as u32;
         self.set_outside(now, outside);
     }
 
-    fn notice_reset(&mut self, now: Time, sent: Time, class: Option<BudgetId>, used: u32) {
-        if self.spec.counter != Counter::Resetting || self.reset.is_some_and(|(_, seen)| sent < seen) {
+    /// The earliest time at which the venue's window began, if a request that left at `sent` was surely counted in it.
+    /// One that left before we noticed the reset may have been counted in the window before.
+    fn reset_before(&self, now: Time, sent: Time) -> Option<Time> {
+        let reset = self.reset?;
+        let is_in_that_window = sent >= reset.noticed && now < reset.noticed + self.spec.window;
+        is_in_that_window.then_some(reset.earliest)
+    }
+
+    /// A count that falls by more than half within a quarter of a window shows that the venue has begun a new one.
+    fn notice_reset(&mut self, now: Time, report: Report) {
+        let predates_reset = self.reset.is_some_and(|reset| report.sent < reset.noticed);
+        if self.spec.counter != Counter::Resetting || predates_reset {
             return;
         }
-        match self.reports.iter_mut().find(|(of, ..)| *of == class) {
-            Some((_, before, at))
-                if used < *before / 2 && *before >= 8 && sent >= *at && now < *at + self.spec.window / 4 =>
-            {
-                self.reset = Some((*at, now));
-                self.reports.clear();
-            }
-            Some(report) => *report = (class, used, sent),
-            None => self.reports.push((class, used, sent)),
+        let Some(last) = self.reports.iter_mut().find(|last| last.class == report.class) else {
+            self.reports.push(report);
+            return;
+        };
+        let has_halved = last.used >= MIN_COUNT_BEFORE_RESET && report.used < last.used / 2;
+        let follows_closely = report.sent >= last.sent && now < last.sent + self.spec.window / 4;
+        if has_halved && follows_closely {
+            self.reset = Some(Reset { earliest: last.sent, noticed: now });
+            self.reports.clear();
+        } else {
+            *last = report;
         }
     }
 
     /// The estimate stands until the next report. Without one it lapses, or a full budget would never be tried again.
     pub fn set_outside(&mut self, now: Time, outside: u32) {
         // A short window is spent in bursts, with no report in between, so it plans for the worst that it has seen.
-        if !self.is_journalled() && (outside >= self.peak.0 || now >= self.peak.1) {
-            self.peak = (outside, now + PEAK_MEMORY);
+        if self.has_short_window() && outside >= self.peak.at(now) {
+            self.peak = Estimate { units: outside, until: now + PEAK_MEMORY };
         }
         if outside > self.outside(now) {
             self.room = Room::default();
         }
-        self.outside = outside;
-        self.outside_until = now + self.spec.window;
+        self.outside = Estimate { units: outside, until: now + self.spec.window };
     }
 
-    /// The venue found the budget spent, which a burst with no report in between can hide.
+    /// The venue has refused a request for this budget. In a short window that means more outside use than its counts
+    /// have shown.
     pub fn note_refusal(&mut self, now: Time) {
-        if !self.is_journalled() && self.held(now).is_none() {
-            let before = if now < self.peak.1 { self.peak.0 } else { 0 };
-            self.peak = ((before + self.spec.limit.div_ceil(10)).min(self.spec.limit), now + PEAK_MEMORY);
+        if self.has_short_window() && self.held(now).is_none() {
+            let limit = self.spec.limit;
+            let raised = self.peak.at(now) + share_rounded_up(limit, PEAK_PER_REFUSAL_PERCENT);
+            self.peak = Estimate { units: raised.min(limit), until: now + PEAK_MEMORY };
             self.room = Room::default();
         }
     }
 
     /// The most that the venue's count of this budget can be from our own use.
     pub fn own_count(&self, now: Time) -> u64 {
-        if self.spec.counter == Counter::Weighted { self.weighted(now).max(self.used(now)) } else { self.used(now) }
+        if self.spec.counter == Counter::Weighted {
+            self.weighted_count(now).max(self.used(now))
+        } else {
+            self.used(now)
+        }
     }
 
     /// Short windows are not journalled: a restart waits one out instead.
     pub fn is_journalled(&self) -> bool {
-        self.spec.window > Duration::from_secs(2)
+        !self.has_short_window()
+    }
+
+    fn has_short_window(&self) -> bool {
+        self.spec.window <= SHORT_WINDOW
     }
 }
