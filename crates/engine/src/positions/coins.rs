@@ -1,4 +1,5 @@
-//! The coins that the account has beyond the strategies' spot positions. They are no position, and are the first to go.
+//! The coins that the account has beyond the strategies' spot positions. They belong to no position. When the
+//! balance falls from outside, they are used up before any strategy loses coins.
 
 use std::collections::BTreeMap;
 
@@ -51,14 +52,16 @@ impl SpareCoins {
     pub fn lost(&self, coin: &Name, claims: Claims, balance: Decimal) -> Decimal {
         // What strategies have sold beyond the spare coins has come from their neighbours, who still own it.
         let lent = (claims.short - self.of(coin).unwrap_or_default()).max(Decimal::ZERO);
-        (claims.long - lent).saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO)
+        let should_be_there = claims.long - lent;
+        should_be_there.saturating_sub(balance.max(Decimal::ZERO)).max(Decimal::ZERO)
     }
 
     pub fn set_balance(&mut self, coin: Name, claims: Claims, balance: Decimal) {
-        self.0.get_or_insert_default().insert(coin, balance.saturating_sub(claims.net()).max(Decimal::ZERO));
+        let spare = balance.saturating_sub(claims.net()).max(Decimal::ZERO);
+        self.0.get_or_insert_default().insert(coin, spare);
     }
 
-    /// An admin has given them to a strategy. A negative `qty` comes back.
+    /// An admin has given spare coins to a strategy, or with a negative `qty` has taken them back.
     pub fn hand_out(&mut self, coin: &Name, qty: Decimal) {
         if let Some(spare) = self.0.as_mut().and_then(|coins| coins.get_mut(coin)) {
             *spare = spare.saturating_sub(qty).max(Decimal::ZERO);

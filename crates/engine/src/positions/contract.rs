@@ -2,8 +2,8 @@
 
 use ordergate_protocol::{Decimal, Name, Side, to_step};
 
-/// The rate that a spot buy allows for: 0.25%.
-const MOST_FEE: Decimal = Decimal::from_parts(25, 0, 0, false, 4);
+/// The highest fee that a spot buy allows for: 0.25%.
+const MAX_FEE_RATE: Decimal = Decimal::from_parts(25, 0, 0, false, 4);
 const DOLLARS: [&str; 3] = ["USD", "USDT", "USDC"];
 pub const DOLLAR: Name = Name::new_static("USD");
 
@@ -28,7 +28,7 @@ impl Contract {
 
     /// The coin whose balance a position in it is a part of.
     pub fn coin(&self) -> Option<&Name> {
-        self.base.as_ref().filter(|_| self.is_spot)
+        if self.is_spot { self.base.as_ref() } else { None }
     }
 
     /// The size of an order on `side` that surely closes `qty`. A spot buy pays its fee out of the coins that it gets.
@@ -36,14 +36,16 @@ impl Contract {
         if !self.is_spot || side == Side::Sell || qty <= Decimal::ZERO {
             return qty;
         }
-        to_step(qty.saturating_add(qty * MOST_FEE), self.lot, true)
+        to_step(qty.saturating_add(qty * MAX_FEE_RATE), self.lot, true)
     }
 
-    /// Costs add up, as prices do not. That of an inverse contract is in its coin.
+    /// What `qty` costs at `price`, in the quote currency, or for an inverse contract in its coin. Average prices are
+    /// worked out by adding up costs.
     pub(super) fn cost(&self, qty: Decimal, price: Decimal) -> Option<Decimal> {
         if self.inverse { qty.checked_div(price) } else { qty.checked_mul(price) }
     }
 
+    /// The price at which `qty` costs `cost`.
     pub(super) fn price(&self, qty: Decimal, cost: Decimal) -> Option<Decimal> {
         let price = if self.inverse { qty.checked_div(cost) } else { cost.checked_div(qty) };
         price.filter(|price| *price > Decimal::ZERO)

@@ -12,8 +12,9 @@ use ordergate_venue::{Execution, Leg};
 #[derive(Default)]
 pub(super) struct History {
     trades: VecDeque<Booked>,
-    /// How many there have ever been, and how many of those the journal has.
+    /// How many trades there have ever been. They are numbered from zero.
     count: u64,
+    /// How many of those the journal has.
     recorded: u64,
 }
 
@@ -30,7 +31,7 @@ pub struct Booked {
     pub fill: FillKey,
 }
 
-/// Both orders of a trade within the account can have the same fill id.
+/// Identifies a fill. Its id alone does not: both orders of a trade within the account can have the same one.
 #[derive(Clone, Debug, Hash, PartialEq)]
 pub struct FillKey {
     pub venue_id: Name,
@@ -52,7 +53,7 @@ impl History {
         self.count += 1;
     }
 
-    /// Takes back a trade of an earlier run. They come in the order of their numbers.
+    /// Adds a trade that was read from the journal. They come in the order of their numbers.
     pub fn restore(&mut self, number: u64, trade: Booked) {
         self.add(trade);
         self.count = number + 1;
@@ -70,13 +71,17 @@ impl History {
 
     /// Trades up to this time may have been dropped.
     pub fn forgotten_until_ms(&self) -> u64 {
-        self.trades.front().filter(|_| self.count > KEPT_TRADES).map_or(0, |oldest| oldest.time_ms)
+        match self.trades.front() {
+            Some(oldest) if self.count > KEPT_TRADES => oldest.time_ms,
+            _ => 0,
+        }
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Booked> {
         self.trades.iter()
     }
 
+    /// The leg's trades after the venue's `time_ms`. Without a time there are none.
     pub fn after(&self, leg: Leg, time_ms: Option<u64>) -> impl DoubleEndedIterator<Item = &Booked> {
         self.trades.iter().filter(move |trade| trade.leg == leg && time_ms.is_some_and(|time| trade.time_ms > time))
     }

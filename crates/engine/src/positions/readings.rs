@@ -10,7 +10,7 @@ use ordergate_protocol::Decimal;
 /// A fill that is heard this long before a reading was asked for is surely in it.
 pub(super) const READING_LAG: Duration = secs(1);
 
-/// How a reading compares with the books. The later ones call for more.
+/// How a reading compares with the books, from the best outcome to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reading {
     Agrees,
@@ -23,9 +23,9 @@ pub enum Reading {
 /// What one leg's readings have shown.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Readings {
-    /// There has been one since the start, and since the last gap in the reports.
+    /// There has been a reading since the start, and since the last gap in the reports.
     pub is_read: bool,
-    /// The latest bore the books out, and nothing has cast doubt on them since.
+    /// The latest reading agreed with the books, and nothing has cast doubt on them since.
     pub is_confirmed: bool,
     /// Since when the readings have found the market gone.
     pub unlisted_since: Option<Time>,
@@ -33,6 +33,7 @@ pub(super) struct Readings {
     suspicion: Option<Suspicion>,
 }
 
+/// A difference that a reading has shown, and that is not yet believed.
 #[derive(Clone, Copy)]
 struct Suspicion {
     /// The latest reading that has shown it.
@@ -41,10 +42,11 @@ struct Suspicion {
     since: Time,
     is_quiet: bool,
     is_explained: bool,
-    /// The limits allow for it meanwhile.
+    /// It is probably real, so `max_position` counts it already.
     is_likely: bool,
 }
 
+/// What a reading showed, and when.
 #[derive(Clone, Copy)]
 pub(super) struct Seen {
     /// The venue's figure less ours.
@@ -54,8 +56,8 @@ pub(super) struct Seen {
     pub answered: Time,
 }
 
-/// One reading of one leg.
-pub(super) struct Sighting {
+/// One reading of one leg, with all that bears on whether to believe it.
+pub(super) struct Evidence {
     pub seen: Seen,
     pub asked: Time,
     /// What other people are known to have added to the difference since the reading before.
@@ -84,8 +86,10 @@ impl Readings {
 
     /// A difference that is likely, and not yet believed.
     pub fn pending(&self) -> Decimal {
-        let likely = self.suspicion.filter(|suspicion| suspicion.is_likely);
-        likely.map_or(Decimal::ZERO, |suspicion| suspicion.seen.difference)
+        match self.suspicion {
+            Some(suspicion) if suspicion.is_likely => suspicion.seen.difference,
+            _ => Decimal::ZERO,
+        }
     }
 
     /// The last reading, if it has shown a difference that is not yet believed.
@@ -98,18 +102,27 @@ impl Readings {
         self.suspicion.is_some_and(|suspicion| suspicion.is_explained)
     }
 
-    /// With [`Reading::Agrees`], the difference is to be booked, if there is one.
-    pub fn on_sighting(&mut self, sighting: &Sighting) -> Reading {
-        let &Sighting { seen, asked, traded_since, is_quiet, is_explained, is_certain, unheard_since } = sighting;
-        let is_first = !std::mem::replace(&mut self.is_read, true);
-        let earlier = self
-            .suspicion
-            .take()
-            .filter(|earlier| earlier.seen.difference.saturating_add(traded_since) == seen.difference);
-        let is_believed = earlier
-            .is_some_and(|earlier| earlier.since < unheard_since && (is_explained || (earlier.is_quiet && is_quiet)));
-        if (seen.difference.is_zero() && !is_explained) || is_certain || is_believed {
-            self.is_confirmed |= asked >= self.doubted_at;
+    /// Decides whether a reading is believed. With [`Reading::Agrees`], its difference is to be booked, if there is one.
+    ///
+    /// A difference that is not certain has to show in two readings in a row.
+    pub fn weigh(&mut self, evidence: &Evidence) -> Reading {
+        let &Evidence { seen, asked, traded_since, is_quiet, is_explained, is_certain, unheard_since } = evidence;
+        let is_first = !self.is_read;
+        self.is_read = true;
+
+        // The earlier reading counts only if it showed the same difference, apart from what others have traded since.
+        let is_same = |earlier: &Suspicion| earlier.seen.difference.saturating_add(traded_since) == seen.difference;
+        let earlier = self.suspicion.take().filter(is_same);
+        let is_seen_twice = earlier.is_some_and(|earlier| {
+            let cannot_be_our_fill = earlier.since < unheard_since;
+            let cannot_be_a_race = is_explained || (earlier.is_quiet && is_quiet);
+            cannot_be_our_fill && cannot_be_a_race
+        });
+        let has_nothing_to_book = seen.difference.is_zero() && !is_explained;
+        if has_nothing_to_book || is_certain || is_seen_twice {
+            if asked >= self.doubted_at {
+                self.is_confirmed = true;
+            }
             return Reading::Agrees;
         }
         self.is_confirmed = false;

@@ -14,13 +14,15 @@ use super::{Action, Review, pause_after};
 use crate::positions::{Contract, Entry, along, side_of};
 use crate::recovery::Owed;
 
+/// Of the client order ids of the orders that trade back.
 const PREFIX: &str = "undo-";
 const TTL: Duration = secs(5);
-const MOST_TRIES: u32 = 8;
+const MAX_TRIES: u32 = 8;
 
 #[derive(Default)]
 pub(super) struct Overshoots(BTreeMap<(Leg, Name), Overshoot>);
 
+/// A position that one owner has on one leg only because a close filled too much.
 struct Overshoot {
     account: Name,
     /// Of the order that has filled too much.
@@ -37,13 +39,14 @@ impl Overshoots {
 
     /// `opened` is the position that the owner was not to have.
     pub fn add(&mut self, account: &Name, owner: &Name, leg: Leg, opened: Decimal) {
-        let account = account.clone();
         let side = side_of(opened);
-        let qty = opened.abs();
         let key = (leg, owner.clone());
-        let earlier =
-            self.0.get(&key).filter(|earlier| earlier.side == side).map_or(Decimal::ZERO, |earlier| earlier.qty);
-        self.0.insert(key, Overshoot { account, side, qty: earlier + qty, tries: 0, not_before: Time(0) });
+        let earlier = match self.0.get(&key) {
+            Some(earlier) if earlier.side == side => earlier.qty,
+            _ => Decimal::ZERO,
+        };
+        let qty = earlier + opened.abs();
+        self.0.insert(key, Overshoot { account: account.clone(), side, qty, tries: 0, not_before: Time(0) });
     }
 
     pub fn hand_over(&mut self, leg: Leg, from: &Name, to: &Name) {
@@ -65,9 +68,10 @@ impl Overshoots {
     /// Whatever moves the position back makes up for it. That may be a fill which had only been heard late.
     pub fn on_entry(&mut self, entry: &Entry) {
         self.0.retain(|(leg, owner), overshoot| {
-            if (*leg, owner) == (entry.leg, &entry.owner) {
-                let back = along(overshoot.side, -entry.change).max(Decimal::ZERO);
-                overshoot.qty = (overshoot.qty - back).min(along(overshoot.side, entry.holding.qty));
+            if *leg == entry.leg && *owner == entry.owner {
+                let traded_back = along(overshoot.side, -entry.change).max(Decimal::ZERO);
+                let still_held = along(overshoot.side, entry.holding.qty);
+                overshoot.qty = (overshoot.qty - traded_back).min(still_held);
             }
             overshoot.qty > Decimal::ZERO
         });
@@ -86,15 +90,16 @@ impl Overshoot {
         let side = self.side.opposite();
         let contract = &view.stakes.positions.contracts()[leg.market];
         let qty = to_step(self.qty, contract.lot, false);
-        if qty.is_zero() || self.tries == MOST_TRIES {
+        if qty.is_zero() || self.tries == MAX_TRIES {
             return false;
         }
-        let is_closing = view.orders.select(Some(owner), |order| {
-            (order.leg(), order.place().side) == (leg, side) && order.place().is_immediate() && !order.is_final()
+        let closes_under_way = view.orders.select(Some(owner), |order| {
+            order.leg() == leg && order.place().side == side && order.place().is_immediate() && !order.is_final()
         });
         // Only the venue can show that no fill of the position's is still to be heard of.
         let is_sure = facts.are_fills_read && view.stakes.positions.is_confirmed(leg);
-        if !is_sure || !is_closing.is_empty() || !facts.takes_exits || !(facts.may_act_for)(owner) {
+        let may_trade = is_sure && closes_under_way.is_empty() && facts.takes_exits && (facts.may_act_for)(owner);
+        if !may_trade {
             review.look_again(view.now + pause_after(0));
         } else if view.now < self.not_before {
             review.look_again(self.not_before);

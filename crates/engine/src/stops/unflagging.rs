@@ -27,14 +27,15 @@ pub(super) fn is_opposed(stakes: Stakes<'_>, strategy: &Name, leg: Leg, side: Si
     leg.is_net() && (by_unowned || stakes.neighbours(strategy, leg).any(|(_, stake)| stake.may_hold(side)))
 }
 
-/// A bot knows its order by the venue's id, and the venue ties an attached or a trailing stop to the position.
+/// Whether a stand-in can take the order's place unnoticed. It cannot for a bot on the native API, which knows its order
+/// by the venue's id, nor for an attached or a trailing stop, which the venue ties to the position.
 fn is_replaceable(order: &Order) -> bool {
     let place = order.place();
     let is_plain = place.native.is_none() && order.parent().is_none() && !order.closes_all() && !place.is_immediate();
     is_plain && order.filled().is_zero() && !order.has_triggered() && *order.strategy() != UNOWNED
 }
 
-/// Likewise, and the venue has not just refused a stand-in for it.
+/// Whether the order is replaceable, and the venue has not just refused a stand-in for it.
 pub(super) fn can_unflag(orders: &Orders, key: OrderKey) -> bool {
     let order = &orders[key];
     let latest = orders.children_of(order).pop().map(|key| orders[key].state());
@@ -46,27 +47,28 @@ fn is_at_rest(order: &Order) -> bool {
     order.state() == OrderState::Open && !order.is_in_doubt()
 }
 
-/// `own` are one strategy's, on one leg.
+/// `own` are one strategy's stops and reduce-only orders on one leg.
 pub(super) fn review(review: &mut Review<'_>, own: &Tied<'_>) {
-    let is_dealt_with = |review: &Review<'_>, key: OrderKey| {
+    let is_being_changed = |review: &Review<'_>, key: OrderKey| {
         review
             .actions
             .iter()
             .any(|action| matches!(action, Action::Cancel(of, _) | Action::Resize(of, _) if *of == key))
     };
     for (key, order) in own.iter().filter(|(_, order)| !order.is_cancelling()) {
-        if is_dealt_with(review, *key) {
+        if is_being_changed(review, *key) {
             continue;
         }
         if order.is_copy() {
-            follow(review, own, *key);
+            review_stand_in(review, own, *key);
         } else if is_replaceable(order) && has_wrong_flag(review, order) {
-            begin(review, *key);
+            place_stand_in(review, *key);
         }
     }
 }
 
-/// The flag is what keeps a stop from opening a position after a close by hand, while the gateway is down.
+/// Whether the flag has to come off, or can go back on. It goes back because it alone keeps a stop from opening a
+/// position if somebody closes by hand while the gateway is down.
 fn has_wrong_flag(review: &Review<'_>, order: &Order) -> bool {
     let strategy = order.strategy();
     let leg = order.leg();
@@ -79,7 +81,7 @@ fn has_wrong_flag(review: &Review<'_>, order: &Order) -> bool {
     }
 }
 
-fn begin(review: &mut Review<'_>, key: OrderKey) {
+fn place_stand_in(review: &mut Review<'_>, key: OrderKey) {
     let view = review.view;
     let order = &review.view.orders[key];
     let strategy = order.strategy();
@@ -94,8 +96,10 @@ fn begin(review: &mut Review<'_>, key: OrderKey) {
         return;
     }
     if !review.facts.takes_entries {
-        return review.look_again(view.now + RETRY);
+        review.look_again(view.now + RETRY);
+        return;
     }
+    // Tries are counted by size. The minus keeps these apart from the tries to resize the same order.
     if !review.may_try(key, -terms.qty) {
         return;
     }
@@ -116,11 +120,11 @@ fn begin(review: &mut Review<'_>, key: OrderKey) {
     });
 }
 
-/// A stand-in is of use only while its order stays as it was.
-fn follow(review: &mut Review<'_>, own: &Tied<'_>, stand_in: OrderKey) {
+/// Swaps a stand-in with its order once both rest at the venue. Cancels it if either has changed meanwhile.
+fn review_stand_in(review: &mut Review<'_>, own: &Tied<'_>, stand_in: OrderKey) {
     let new = &review.view.orders[stand_in];
     let parent = own.iter().find(|(_, order)| new.parent() == Some(&order.place().client_order_id));
-    let is_alike = |old: &Order| {
+    let can_stand_in_for = |old: &Order| {
         let is_untouched =
             new.filled().is_zero() && !new.has_triggered() && is_replaceable(old) && !old.is_cancelling();
         let is_wanted =
@@ -128,10 +132,12 @@ fn follow(review: &mut Review<'_>, own: &Tied<'_>, stand_in: OrderKey) {
         is_untouched && is_wanted && old.terms(Stage::Confirmed) == new.terms(Stage::Queued)
     };
     match parent {
-        Some((key, old)) if is_alike(old) && is_at_rest(old) && is_at_rest(new) && new.queued_amend().is_none() => {
+        Some((key, old))
+            if can_stand_in_for(old) && is_at_rest(old) && is_at_rest(new) && new.queued_amend().is_none() =>
+        {
             review.actions.push(Action::Swap { key: *key, stand_in });
         }
-        Some((_, old)) if is_alike(old) => review.look_again(review.view.now + RETRY),
+        Some((_, old)) if can_stand_in_for(old) => review.look_again(review.view.now + RETRY),
         // The venue has ended the old one first, or that has triggered, and this is what still closes the position.
         _ if new.has_triggered() => {}
         _ => review.actions.push(Action::Cancel(stand_in, Reason::REPLACED)),
