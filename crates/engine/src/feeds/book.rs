@@ -21,10 +21,10 @@ impl Book {
             }
             for (price, qty) in levels {
                 if qty.is_zero() {
-                    side.remove(price)
+                    side.remove(price);
                 } else {
-                    side.insert(*price, *qty)
-                };
+                    side.insert(*price, *qty);
+                }
             }
         }
         while self.bids.len() > MAX_LEVELS {
@@ -35,14 +35,19 @@ impl Book {
         }
     }
 
-    /// The best level of each side.
-    pub fn best(&self) -> [Option<Level>; 2] {
-        [self.bids.last_key_value(), self.asks.first_key_value()].map(|level| level.map(|(price, qty)| (*price, *qty)))
+    pub fn best_bid(&self) -> Option<Level> {
+        self.bids.last_key_value().map(|(price, qty)| (*price, *qty))
     }
 
-    /// The best bid and ask.
+    pub fn best_ask(&self) -> Option<Level> {
+        self.asks.first_key_value().map(|(price, qty)| (*price, *qty))
+    }
+
+    /// The prices of the best bid and ask.
     pub fn touch(&self) -> Option<(Decimal, Decimal)> {
-        Some((*self.bids.last_key_value()?.0, *self.asks.first_key_value()?.0))
+        let (bid, _) = self.best_bid()?;
+        let (ask, _) = self.best_ask()?;
+        Some((bid, ask))
     }
 
     /// Bids and asks, best first.

@@ -50,7 +50,7 @@ pub(super) struct Feed {
 
 #[derive(Clone, Copy)]
 pub(super) enum Upstream {
-    /// It may be started at this time.
+    /// Not subscribed at the venue. It may be subscribed from this time on.
     Stopped(Time),
     /// A book that waits for its snapshot.
     Starting { socket: SocketId, since: Time },
@@ -58,8 +58,12 @@ pub(super) enum Upstream {
     Running { socket: SocketId, since: Time, heard: Time, traded: Option<Time> },
 }
 
+/// A wait that starts at `first`, doubled so many times, up to `longest`.
 pub(super) fn doubled((first, longest): (Duration, Duration), times: u32) -> Duration {
-    (first * (1 << times.min(8))).min(longest)
+    // Enough to reach the longest of any wait here, and too few to overflow.
+    const MAX_DOUBLINGS: u32 = 8;
+    let factor = 2_u32.pow(times.min(MAX_DOUBLINGS));
+    (first * factor).min(longest)
 }
 
 impl Feed {
@@ -94,7 +98,9 @@ impl Feed {
 
     pub fn tell_state(&mut self, out: &mut Output, account: &Name, channel: &Name) {
         if !self.subscribers.is_empty() {
-            self.catch_up(account, channel, true).iter().for_each(|line| self.subscribers.tell(out, line));
+            for line in self.catch_up(account, channel, true) {
+                self.subscribers.tell(out, &line);
+            }
         }
         self.tell_bbo(out, account);
     }
@@ -102,8 +108,9 @@ impl Feed {
     /// Its best bid and ask, once it has had a book.
     pub fn best(&self, account: &Name) -> Option<BboEvent> {
         let stale = self.source.is_none();
-        let [bid, ask] = self.book.as_ref()?.best().map(|level| level.filter(|_| !stale));
-        let ((bid, bid_qty), (ask, ask_qty)) = (bid.unzip(), ask.unzip());
+        let book = self.book.as_ref()?;
+        let (bid, bid_qty) = if stale { (None, None) } else { book.best_bid().unzip() };
+        let (ask, ask_qty) = if stale { (None, None) } else { book.best_ask().unzip() };
         Some(BboEvent { account: account.clone(), market: self.market_name.clone(), bid, bid_qty, ask, ask_qty, stale })
     }
 
@@ -111,8 +118,10 @@ impl Feed {
         if self.bbo_subscribers.is_empty() {
             return;
         }
-        if let Some(best) = self.best(account).filter(|best| self.bbo.as_ref() != Some(best)) {
-            self.bbo_subscribers.tell(out, &to_line(&Event::Bbo(self.bbo.insert(best).clone())));
+        let Some(best) = self.best(account) else { return };
+        if self.bbo.as_ref() != Some(&best) {
+            self.bbo = Some(best.clone());
+            self.bbo_subscribers.tell(out, &to_line(&Event::Bbo(best)));
         }
     }
 
@@ -149,10 +158,13 @@ impl Feed {
     }
 }
 
+/// Why a feed is to be subscribed now.
 #[derive(PartialEq)]
 pub(super) enum Overdue {
+    /// Nothing is late: it is just not subscribed on this socket yet.
     No,
     /// A new snapshot tells a quiet market from a dead feed.
     MaybeQuiet,
+    /// Its snapshot never came, or the market has traded and the book has not moved.
     Dead,
 }

@@ -1,8 +1,12 @@
 //! One account's WebSocket connections: which to dial next, when to ping, and which ways are up, waiting or failed.
+//!
+//! A link is a connection that we want, and a socket is one attempt at it. During a handover a link has two sockets. A
+//! slot is one of the venue's caps on simultaneous connections, which several links may share.
 
 #[cfg(test)]
 pub(super) mod tests;
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -15,11 +19,13 @@ use super::alarm::Alarm;
 use super::pace::Pace;
 use super::retry::Backoff;
 
-/// A socket is pinged when it has been silent this long, or has left a request unanswered this long.
+/// A socket is pinged when the venue has been silent on it for this long.
 const SILENCE: Duration = secs(10);
+/// It is also pinged when a request has had no answer for this long.
 const UNANSWERED: Duration = secs(2);
-/// And at least this often, so that the venue does not close it as idle.
+/// It is also pinged when we have sent nothing for this long, so that the venue does not close it as idle.
 const IDLE: Duration = secs(60);
+/// The time between pings on a link whose venue wants them whatever else is sent.
 const TIMED_PING: Duration = secs(20);
 const PONG_WAIT: Duration = secs(5);
 /// From the dial to being ready for use.
@@ -30,7 +36,7 @@ const PROBE_WAIT: Duration = secs(2);
 const OVERLAP: Duration = secs(5);
 /// How long the venue may go on counting a socket that we closed, since a dial can overtake the close.
 pub const CLOSING: Duration = secs(1);
-/// Likewise, one that we abandoned.
+/// How long it may go on counting a socket that we dropped without a closing handshake.
 pub const ABANDONED: Duration = secs(30);
 /// A connection that lasted this long starts the backoff afresh.
 const STABLE: Duration = secs(10);
@@ -70,9 +76,9 @@ pub(super) enum Role {
 pub(super) struct Links {
     links: Vec<Link>,
     sockets: BTreeMap<SocketId, Socket>,
-    /// Slots of sockets that we abandoned, and until when the venue may still count each.
-    abandoned: Vec<(usize, Time)>,
-    /// Likewise for each former leader of a cluster, which had a socket for every link that we want.
+    abandoned: Vec<Abandoned>,
+    /// Until when the venue may still count the sockets of each former leader of a cluster. Each had one for every link
+    /// that we want.
     predecessors: Vec<Time>,
     pace: Pace,
     /// A dial has succeeded since an order link last failed. Until then they go one at a time: the first tells of a
@@ -84,10 +90,17 @@ pub(super) struct Links {
     warm: bool,
 }
 
+/// A socket that is gone, and that the venue may still count against a slot.
+struct Abandoned {
+    slot: usize,
+    until: Time,
+}
+
 struct Link {
     need: Need,
     in_use: Option<SocketId>,
     setting_up: Option<SocketId>,
+    /// The socket in use is soon to end, so its successor is to be dialled.
     retiring: bool,
     /// When it last went up or down.
     since: Time,
@@ -106,8 +119,11 @@ struct Socket {
     dialled: Time,
     /// When it is given up, if it is not yet in use or no longer is.
     close_at: Option<Time>,
+    /// Its handshake has succeeded.
     open: bool,
+    /// When we last received anything on it.
     heard: Time,
+    /// When we last sent anything on it.
     sent: Time,
     /// The first send since `heard`.
     asked: Option<Time>,
@@ -122,13 +138,54 @@ enum Ping {
     Sent,
 }
 
+impl Link {
+    fn is_wanted(&self) -> bool {
+        self.need != Need::Nothing
+    }
+
+    /// It is down or about to be, and no socket is being set up for it.
+    fn needs_dial(&self) -> bool {
+        self.is_wanted() && self.setting_up.is_none() && (self.in_use.is_none() || self.retiring)
+    }
+
+    /// What is to be done now with one of its sockets. If nothing is, the alarm is set for when something will be.
+    fn due(&self, now: Time, id: SocketId, socket: &Socket, always_ping: bool, alarm: &mut Alarm) -> Option<Due> {
+        if !self.is_wanted() && self.in_use == Some(id) {
+            return Some(Due::Close(id));
+        }
+        if let Some(close_at) = socket.close_at {
+            let is_setting_up = self.setting_up == Some(id);
+            let due = if is_setting_up { Due::Abandon(id, "it was not ready in time") } else { Due::Close(id) };
+            return alarm.has_come(now, close_at).then_some(due);
+        }
+        match socket.ping {
+            Ping::Queued(_) => None,
+            Ping::Sent => {
+                alarm.has_come(now, socket.pinged + PONG_WAIT).then_some(Due::Abandon(id, "it stopped answering"))
+            }
+            Ping::None if self.missed_reports >= MAX_MISSED_REPORTS => {
+                Some(Due::Abandon(id, "it answers, but no longer reports orders"))
+            }
+            Ping::None => alarm.has_come(now, socket.next_ping(always_ping)).then_some(Due::Ping(id)),
+        }
+    }
+}
+
+impl Socket {
+    fn next_ping(&self, always_ping: bool) -> Time {
+        let to_keep_alive = if always_ping { self.pinged + TIMED_PING } else { self.sent + IDLE };
+        let after_silence = self.heard + SILENCE;
+        let after_no_answer = self.asked.map_or(Time::NEVER, |asked| asked + UNANSWERED);
+        to_keep_alive.min(after_silence).min(after_no_answer)
+    }
+}
+
 impl Links {
     pub fn new(now: Time, profile: &Profile) -> Links {
-        let (links, sockets, abandoned) = Default::default();
         let mut links = Links {
-            links,
-            sockets,
-            abandoned,
+            links: Vec::new(),
+            sockets: BTreeMap::new(),
+            abandoned: Vec::new(),
             predecessors: Vec::new(),
             pace: Pace::new(now, secs(1), 1),
             proven: false,
@@ -153,9 +210,13 @@ impl Links {
             backoff: Backoff::new(secs(1), secs(30)),
             missed_reports: 0,
         });
-        // Spaced dials keep some of the budget for the moment when the venue is back.
-        if let Some(dials) = profile.links.first().and_then(|link| link.dial.first()).map(|id| &profile.budgets[*id]) {
-            self.pace = Pace::new(now, dials.window * 3 / 2 / dials.limit.max(1), dials.limit / 3);
+        // Dials go at two thirds of the venue's rate, and at most a third of its limit at once. That keeps some of the
+        // budget for the moment when the venue is back.
+        if let Some(budget) = profile.links.first().and_then(|link| link.dial.first()) {
+            let dials = &profile.budgets[*budget];
+            let interval = dials.window * 3 / 2 / dials.limit.max(1);
+            let burst = dials.limit / 3;
+            self.pace = Pace::new(now, interval, burst);
         }
     }
 
@@ -188,87 +249,86 @@ impl Links {
 
     /// Since when a link that is wanted has been failing. One that only waits its turn while others come up is not.
     pub fn failing_since(&self, link: LinkId) -> Option<Time> {
-        let link = Some(&self.links[link]).filter(|link| link.in_use.is_none() && link.need != Need::Nothing)?;
+        let link = &self.links[link];
+        if link.in_use.is_some() || !link.is_wanted() {
+            return None;
+        }
         let since = link.since + link.excused;
         Some(if link.failed { since } else { since.max(self.progress) })
     }
 
     /// What is due for the sockets, now that each link is wanted as `needs` says.
     pub fn tend(&mut self, now: Time, profile: &Profile, needs: &[Need], alarm: &mut Alarm) -> Vec<Due> {
-        self.abandoned.retain(|(_, until)| now < *until);
+        self.abandoned.retain(|socket| now < socket.until);
         self.predecessors.retain(|until| now < *until);
         for (link, need) in self.links.iter_mut().zip(needs) {
-            if std::mem::replace(&mut link.need, *need) == Need::Nothing && link.in_use.is_none() {
+            // A link is not failing for as long as nobody wants it.
+            if !link.is_wanted() && link.in_use.is_none() {
                 link.since = now;
                 link.excused = Duration::ZERO;
             }
+            link.need = *need;
         }
-        let due = |(id, socket): (&SocketId, &Socket)| {
-            let link = &self.links[socket.link];
-            match (socket.close_at, socket.ping) {
-                _ if link.need == Need::Nothing && link.in_use == Some(*id) => Some(Due::Close(*id)),
-                (Some(at), _) if link.setting_up == Some(*id) => {
-                    alarm.has_come(now, at).then_some(Due::Abandon(*id, "it was not ready in time"))
-                }
-                (Some(at), _) => alarm.has_come(now, at).then_some(Due::Close(*id)),
-                (None, Ping::Queued(_)) => None,
-                (None, Ping::Sent) => {
-                    alarm.has_come(now, socket.pinged + PONG_WAIT).then_some(Due::Abandon(*id, "it stopped answering"))
-                }
-                (None, Ping::None) if link.missed_reports >= MAX_MISSED_REPORTS => {
-                    Some(Due::Abandon(*id, "it answers, but no longer reports orders"))
-                }
-                (None, Ping::None) => {
-                    let timed = profile.links[socket.link].always_ping;
-                    let idle = if timed { socket.pinged + TIMED_PING } else { socket.sent + IDLE };
-                    let unanswered = socket.asked.map_or(Time::NEVER, |at| at + UNANSWERED);
-                    alarm.has_come(now, idle.min(socket.heard + SILENCE).min(unanswered)).then_some(Due::Ping(*id))
-                }
+        let mut all_due = Vec::new();
+        for (id, socket) in &self.sockets {
+            let spec = &profile.links[socket.link];
+            let Some(due) = self.links[socket.link].due(now, *id, socket, spec.always_ping, alarm) else { continue };
+            if matches!(due, Due::Close(_)) {
+                self.abandoned.push(Abandoned { slot: spec.slot, until: now + CLOSING });
             }
-        };
-        let due: Vec<_> = self.sockets.iter().filter_map(due).collect();
-        for due in &due {
-            if let Due::Close(id) = due {
-                self.abandoned.push((profile.links[self.sockets[id].link].slot, now + CLOSING));
-            }
+            all_due.push(due);
         }
-        due
+        all_due
     }
 
     /// The links that are due for a dial: order links first, and of those the ones that have not failed.
     pub fn to_dial(&self, now: Time, alarm: &mut Alarm) -> Vec<LinkId> {
-        let mut due: Vec<_> = (0..self.links.len()).collect();
-        due.retain(|id| {
-            let link = &self.links[*id];
-            let wanting =
-                link.need != Need::Nothing && link.setting_up.is_none() && (link.in_use.is_none() || link.retiring);
-            wanting && alarm.has_come(now, link.dial_at)
-        });
+        let mut due = Vec::new();
+        for (id, link) in self.links.iter().enumerate() {
+            if link.needs_dial() && alarm.has_come(now, link.dial_at) {
+                due.push(id);
+            }
+        }
         due.sort_by_key(|id| {
-            (std::cmp::Reverse(self.links[*id].need), self.links[*id].failed, self.links[*id].dial_at)
+            let link = &self.links[*id];
+            (Reverse(link.need), link.failed, link.dial_at)
         });
         due
     }
 
     /// Whether the link may be dialled now, budgets apart. If so, it has taken its turn.
     pub fn take_turn(&mut self, now: Time, profile: &Profile, link: LinkId, alarm: &mut Alarm) -> bool {
-        let probes =
-            self.sockets.values().filter(|socket| !socket.open && self.links[socket.link].need == Need::Orders);
-        let probe = probes.map(|socket| socket.dialled + PROBE_WAIT).max();
-        if !self.proven && probe.is_some_and(|until| !alarm.has_come(now, until)) {
+        if !self.proven && self.probing_until().is_some_and(|until| !alarm.has_come(now, until)) {
             return false;
         }
         let slot = profile.links[link].slot;
-        let held = self.sockets.values().filter(|socket| profile.links[socket.link].slot == slot).count();
-        let abandoned = self.abandoned.iter().filter(|(of, _)| *of == slot);
-        let links = self.links.iter().zip(&profile.links);
-        let wanted = links.filter(|(link, spec)| spec.slot == slot && link.need != Need::Nothing).count();
-        if held + abandoned.clone().count() + wanted * self.predecessors.len() >= profile.slots[slot] as usize {
-            let ends = abandoned.map(|(_, until)| until).chain(&self.predecessors);
-            alarm.set(ends.copied().min().unwrap_or(Time::NEVER));
+        if self.counted_by_venue(profile, slot) >= profile.slots[slot] as usize {
+            let abandoned = self.abandoned.iter().filter(|socket| socket.slot == slot).map(|socket| socket.until);
+            let first_freed = abandoned.chain(self.predecessors.iter().copied()).min();
+            alarm.set(first_freed.unwrap_or(Time::NEVER));
             return false;
         }
-        self.pace.take(now).map_err(|wait| alarm.set(now + wait)).is_ok()
+        if let Err(wait) = self.pace.take(now) {
+            alarm.set(now + wait);
+            return false;
+        }
+        true
+    }
+
+    /// Until when an order link's dial that is under way has the venue to itself.
+    fn probing_until(&self) -> Option<Time> {
+        let is_probe = |socket: &&Socket| !socket.open && self.links[socket.link].need == Need::Orders;
+        self.sockets.values().filter(is_probe).map(|socket| socket.dialled + PROBE_WAIT).max()
+    }
+
+    /// The most sockets that the venue may be counting against a slot.
+    fn counted_by_venue(&self, profile: &Profile, slot: usize) -> usize {
+        let live = self.sockets.values().filter(|socket| profile.links[socket.link].slot == slot).count();
+        let abandoned = self.abandoned.iter().filter(|socket| socket.slot == slot).count();
+        let links = self.links.iter().zip(&profile.links);
+        let wanted = links.filter(|(link, spec)| spec.slot == slot && link.is_wanted()).count();
+        let of_predecessors = wanted * self.predecessors.len();
+        live + abandoned + of_predecessors
     }
 
     pub fn on_dialled(&mut self, now: Time, link: LinkId, id: SocketId, alarm: &mut Alarm) {
@@ -336,6 +396,7 @@ impl Links {
                 link.backoff.reset();
                 link.dial_at = now;
             } else {
+                // It did connect, so it waits less than after a dial that failed.
                 link.dial_at = now + link.backoff.next(random) / 4;
                 link.failed = true;
             }
@@ -350,7 +411,9 @@ impl Links {
         } else {
             Role::Replaced
         };
-        self.proven &= role == Role::Replaced || link.need != Need::Orders;
+        if link.need == Need::Orders && role != Role::Replaced {
+            self.proven = false;
+        }
         Some(Dropped { link: socket.link, role, last_heard: socket.heard })
     }
 
@@ -370,12 +433,14 @@ impl Links {
     /// Keeps the slot of a socket that we are about to give up. Returns it, and until when, for the journal.
     pub fn abandon(&mut self, now: Time, profile: &Profile, id: SocketId) -> Option<(usize, Time)> {
         let socket = self.sockets.get(&id).filter(|socket| socket.open)?;
-        self.abandoned.push((profile.links[socket.link].slot, now + ABANDONED));
-        self.abandoned.last().copied()
+        let slot = profile.links[socket.link].slot;
+        let until = now + ABANDONED;
+        self.abandoned.push(Abandoned { slot, until });
+        Some((slot, until))
     }
 
     pub fn restore_abandoned(&mut self, slot: usize, until: Time) {
-        self.abandoned.push((slot, until));
+        self.abandoned.push(Abandoned { slot, until });
     }
 
     pub fn allow_for_predecessor(&mut self, until: Time) {
@@ -383,7 +448,9 @@ impl Links {
     }
 
     pub fn on_ping_queued(&mut self, id: SocketId, frame: WireId) {
-        self.sockets.entry(id).and_modify(|socket| socket.ping = Ping::Queued(frame));
+        if let Some(socket) = self.sockets.get_mut(&id) {
+            socket.ping = Ping::Queued(frame);
+        }
     }
 
     pub fn on_sent(&mut self, now: Time, id: SocketId, frame: WireId, alarm: &mut Alarm) {
@@ -419,13 +486,18 @@ impl Links {
     /// A lookup told of a change, made at `since` or later, that the link should have reported.
     pub fn on_missed_report(&mut self, link: LinkId, since: Time) {
         let link = &mut self.links[link];
-        link.missed_reports += u32::from(link.in_use.is_some() && link.since <= since);
+        let was_up_by_then = link.in_use.is_some() && link.since <= since;
+        if was_up_by_then {
+            link.missed_reports += 1;
+        }
     }
 
     /// We were stalled for this long, which is no silence of the venue's.
     pub fn excuse(&mut self, stall: Duration) {
         self.progress = self.progress + stall;
-        self.links.iter_mut().for_each(|link| link.excused += stall);
+        for link in &mut self.links {
+            link.excused += stall;
+        }
         for socket in self.sockets.values_mut() {
             socket.close_at = socket.close_at.map(|at| at + stall);
             if socket.ping == Ping::Sent {
@@ -435,7 +507,7 @@ impl Links {
     }
 
     pub fn status(&self, now: Time, profile: &Profile) -> BTreeMap<Name, ConnectionStatus> {
-        let wanted = self.links.iter().zip(&profile.links).filter(|(link, _)| link.need != Need::Nothing);
+        let wanted = self.links.iter().zip(&profile.links).filter(|(link, _)| link.is_wanted());
         let status = wanted.map(|(link, spec)| {
             let state = match (link.in_use, link.setting_up) {
                 (Some(_), _) if link.retiring => "handover",
@@ -443,10 +515,8 @@ impl Links {
                 (None, Some(_)) => "dialling",
                 (None, None) => "down",
             };
-            (
-                spec.name.clone(),
-                ConnectionStatus { state: state.into(), for_ms: millis(now.since(link.since)), dials: link.dials },
-            )
+            let for_ms = millis(now.since(link.since));
+            (spec.name.clone(), ConnectionStatus { state: state.into(), for_ms, dials: link.dials })
         });
         status.collect()
     }
