@@ -31,12 +31,16 @@ impl Daemon {
     }
 
     pub(crate) fn spawn(config: Config, source: Option<PathBuf>) -> anyhow::Result<Daemon> {
-        let (socket, (started, starting)) = (config.socket.clone(), std::sync::mpsc::channel());
+        let socket = config.socket.clone();
+        let (started, starting) = std::sync::mpsc::channel();
         let thread = JoinOnDrop::spawn("ordergate", move || {
             let served = block_on(serve(config, source, false, |start| drop(started.send(Ok(start)))));
-            served.unwrap_or_else(|error| drop(started.send(Err(error))));
+            if let Err(error) = served {
+                let _ = started.send(Err(error));
+            }
         })?;
-        let (control, left_positions) = starting.recv().map_err(|_| anyhow!("the gateway's thread ended"))??;
+        let start = starting.recv().map_err(|_| anyhow!("the gateway's thread ended"))?;
+        let (control, left_positions) = start?;
         Ok(Daemon { socket, control, left_positions, _thread: thread })
     }
 
@@ -59,7 +63,8 @@ pub(crate) fn run(config: Config, source: PathBuf) -> anyhow::Result<()> {
     block_on(serve(config, Some(source), true, drop))
 }
 
-/// `started` is called once the socket accepts clients.
+/// A `service` owns the process: it takes the signals, and talks to systemd. `started` is called once the socket accepts
+/// clients.
 async fn serve(
     config: Config,
     source: Option<PathBuf>,

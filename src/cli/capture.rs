@@ -47,7 +47,9 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
         () = tokio::time::sleep(options.length.unwrap_or(Duration::MAX)) => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
     };
-    tokio::time::timeout(secs(2), printer).await.context("the last lines were not read")???;
+    let joined = tokio::time::timeout(secs(2), printer).await.context("the last lines were not read")?;
+    let printed = joined?;
+    printed?;
     copied
 }
 

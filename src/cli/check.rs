@@ -43,7 +43,9 @@ fn describe_account(account: &AccountSettings) -> anyhow::Result<String> {
         budgets.row(&[&budget.name, &budget.limit, &span(millis(budget.window)), &counted_for]);
     }
     let mut caps = Table::new(&["open orders", "limit"]);
-    profile.caps.iter().for_each(|cap| caps.row(&[&cap.name, &cap.limit]));
+    for cap in &profile.caps {
+        caps.row(&[&cap.name, &cap.limit]);
+    }
     let assumed = if account.venue.tier.is_none() { " until the venue says otherwise" } else { "" };
     let margin = account.venue.margin.map_or(String::new(), |margin| format!(", in {} margin", margin.mode.word()));
     let wildcards = profile.markets.iter().filter(|market| market.is_wildcard());
@@ -113,7 +115,9 @@ fn describe_risk(heading: &str, limits: Option<&RiskLimits>) -> String {
     }
     let mut table = Table::new(&[heading, "value"]);
     for (name, value) in rows {
-        value.into_iter().for_each(|value| table.row(&[&name, &value]));
+        if let Some(value) = value {
+            table.row(&[&name, &value]);
+        }
     }
     table.to_string()
 }

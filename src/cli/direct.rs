@@ -87,10 +87,9 @@ impl Direct {
                 return event;
             }
             self.ready.wait().await;
-            self.ready
-                .pop()
-                .into_iter()
-                .for_each(|token| self.net.poll(token, |_, event| self.events.push_back(event)));
+            if let Some(token) = self.ready.pop() {
+                self.net.poll(token, |_, event| self.events.push_back(event));
+            }
         }
     }
 
@@ -203,7 +202,11 @@ impl Direct {
             NetEvent::Frame(id, text) => self.ask(|venue, cx| venue.on_frame(id, &text, cx)),
             NetEvent::Refused(id, _) | NetEvent::Closed(id, _) => {
                 self.venue.forget(id);
-                self.sockets.iter_mut().filter(|socket| **socket == Some(id)).for_each(|socket| *socket = None);
+                for socket in &mut self.sockets {
+                    if *socket == Some(id) {
+                        *socket = None;
+                    }
+                }
             }
             NetEvent::Unsent(id, _) => self.posted.retain(|(of, ..)| *of != id),
             NetEvent::Response(id, result) => {

@@ -56,7 +56,8 @@ async fn clear_account(login: &Login, market: Option<&str>) -> anyhow::Result<()
     }
     let mut direct = Direct::open(&settings, &login.egress).await?;
     let mut result = clear_markets(&mut direct, market).await;
-    if let Some(market) = unnamed.filter(|_| result.is_ok())
+    if result.is_ok()
+        && let Some(market) = unnamed
         && is_unlisted(&mut direct, 0).await
     {
         result = Err(anyhow!("the venue does not list {market}"));

@@ -176,5 +176,8 @@ pub(super) async fn resume(args: ScopeArgs) -> anyhow::Result<()> {
     } else {
         say("the journal is trusted again, and entries no longer wait for an operator")?;
     }
-    reply.warning.iter().try_for_each(|warning| warn(warning))
+    if let Some(warning) = &reply.warning {
+        warn(warning)?;
+    }
+    Ok(())
 }

@@ -14,6 +14,8 @@ use crate::config::{Config, DEFAULT_SOCKET, parts};
 
 const LOCAL_CONFIG: &str = "ordergate.toml";
 const SYSTEM_CONFIG: &str = "/etc/ordergate/ordergate.toml";
+/// At 20 ms each, a second.
+const LOOKS_FOR_SOCKET: u32 = 50;
 
 #[derive(Args)]
 pub(super) struct ConfigFile {
@@ -86,7 +88,10 @@ impl Socket {
     pub async fn connect(&self, hello: Hello) -> anyhow::Result<Client> {
         let path = self.path()?;
         // A gateway that has just been started gets a moment to make its socket.
-        for _ in (0..50).take_while(|_| !path.exists()) {
+        for _ in 0..LOOKS_FOR_SOCKET {
+            if path.exists() {
+                break;
+            }
             tokio::time::sleep(ms(20)).await;
         }
         let client = Client::connect(&path, hello).await;

@@ -16,6 +16,8 @@ use super::{Socket, markets, say};
 
 /// The strategy that orders from the shell belong to.
 pub(super) const SHELL: &str = "shell";
+/// At 50 ms each, 20 s.
+const LOOKS_AT_ORDER: u32 = 400;
 
 #[derive(Args)]
 pub(super) struct CancelArgs {
@@ -121,10 +123,12 @@ pub(super) async fn list(socket: &Socket, strategy: Option<&str>, json: bool) ->
     };
     let mut orders = reply.orders.unwrap_or_default();
     orders.retain(|order| strategy.is_none_or(|name| order.strategy.as_deref().unwrap_or(SHELL) == name));
-    match () {
-        _ if json => orders.iter().try_for_each(|order| say(serde_json::to_string(order)?)),
-        _ if orders.is_empty() => say("no open orders"),
-        _ => say(table(&orders)),
+    if json {
+        orders.iter().try_for_each(|order| say(serde_json::to_string(order)?))
+    } else if orders.is_empty() {
+        say("no open orders")
+    } else {
+        say(table(&orders))
     }
 }
 
@@ -148,7 +152,7 @@ pub(super) async fn cancel(args: CancelArgs) -> anyhow::Result<()> {
 
 /// Shows the order once it is final, or in a state that is `enough`.
 pub(super) async fn settle(client: &mut Client, order: OrderRef, enough: fn(OrderState) -> bool) -> anyhow::Result<()> {
-    for _ in 0..400 {
+    for _ in 0..LOOKS_AT_ORDER {
         // Long enough for a refusal that follows the venue's acceptance.
         tokio::time::sleep(ordergate_base::time::ms(50)).await;
         let found = client

@@ -110,7 +110,9 @@ pub(super) struct AmendArgs {
 
 /// The socket's own parser reads the flags, so that they mean exactly what the fields do.
 fn request(op: &str, account: &str, mut fields: Value) -> anyhow::Result<Request> {
-    (fields["op"], fields["account"], fields["ttl_ms"]) = (op.into(), account.into(), TTL_MS.into());
+    fields["op"] = op.into();
+    fields["account"] = account.into();
+    fields["ttl_ms"] = TTL_MS.into();
     Ok(parse(fields.to_string().as_bytes()).context("there is no request")?.request?)
 }
 
@@ -120,7 +122,9 @@ pub(super) async fn place(mut args: PlaceArgs) -> anyhow::Result<()> {
     let id = args.client_order_id.get_or_insert_with(from_time).clone();
     let account = args.account.one(&mut client).await?;
     let reply = client.call(request("place", &account, json!(args))?).await?;
-    reply.warning.iter().try_for_each(|warning| warn(warning))?;
+    if let Some(warning) = &reply.warning {
+        warn(warning)?;
+    }
     if let Some(state) = reply.state {
         let repeat = format!("nothing was placed: `{id}` names an earlier order, which is {}", state.word());
         // A script that repeats its command has the order that it wanted, unless that has ended unfilled.

@@ -40,7 +40,9 @@ impl Replies {
                 Err(error) => errors.push(error),
             }
         }
-        if let Some(error) = errors.pop_if(|_| replies.is_empty()) {
+        if replies.is_empty()
+            && let Some(error) = errors.pop()
+        {
             errors.iter().try_for_each(|error| warn(&format!("{error:#}")))?;
             return Err(error);
         }
@@ -62,7 +64,8 @@ impl Replies {
             for row in rows(reply).iter().flatten() {
                 if self.json {
                     let mut row = json!(row);
-                    (row["account"], row["age_ms"]) = (json!(account), json!(reply.age_ms));
+                    row["account"] = json!(account);
+                    row["age_ms"] = json!(reply.age_ms);
                     row["stale"] = reply.stale.into();
                     say(printable_json(&row.to_string()))?;
                 } else {
@@ -71,7 +74,9 @@ impl Replies {
                     );
                 }
             }
-            reply.warning.iter().try_for_each(|warning| warn(warning))?;
+            if let Some(warning) = &reply.warning {
+                warn(warning)?;
+            }
         }
         let is_complete = self.failures == 0 && self.replies.iter().all(|(_, reply)| !reply.stale);
         match table.to_string().trim_matches('\n') {

@@ -127,8 +127,10 @@ impl Board {
         if headline(&state.roster.own) != before {
             self.news.send_replace(());
         }
-        let local = state.doors.clone().filter(|_| state.roster.is_leading(now)).map(Route::Local);
-        let route = local.or_else(|| state.roster.leader(now).map(Route::Remote)).unwrap_or(Route::None(now));
+        let route = match &state.doors {
+            Some(doors) if state.roster.is_leading(now) => Route::Local(doors.clone()),
+            _ => state.roster.leader(now).map_or(Route::None(now), Route::Remote),
+        };
         if !self.route.borrow().is(&route) {
             self.route.send_replace(route);
             self.hurry.notify_one();
@@ -195,7 +197,11 @@ impl Board {
 
     /// Sets the clock to the leader's, unless a gateway runs on it.
     pub(super) fn take_time(&self, time: Time) {
-        self.read(|roster, _| roster.own.term.is_none().then(|| self.clock.set(time)));
+        self.read(|roster, _| {
+            if roster.own.term.is_none() {
+                self.clock.set(time);
+            }
+        });
     }
 
     pub(super) fn no_leader(&self, why: Option<String>) -> Error {

@@ -96,7 +96,10 @@ impl Clients {
         let most = Room::of(&self.board.config()).clients;
         let admin = match admitted.and_then(|admin| check_room(*self.count.borrow(), most, admin).map(|()| admin)) {
             Ok(admin) => admin,
-            Err(error) => return drop(arrival.stream.write(&Reply::from(error).to_line(None))),
+            Err(error) => {
+                let _ = arrival.stream.write(&Reply::from(error).to_line(None));
+                return;
+            }
         };
         self.count.send_modify(|count| *count += 1);
         let clients = self.clone();

@@ -69,7 +69,9 @@ impl Follower {
 
     /// It has to come before the records that it tells of.
     pub fn set_lineage(&mut self, lineage: &Lineage) -> Result<(), String> {
-        if let Some(position) = self.position.filter(|_| self.lineage != *lineage) {
+        if let Some(position) = self.position
+            && self.lineage != *lineage
+        {
             self.commit(vec![lineage.record()], position)?;
             self.lineage = lineage.clone();
         }
@@ -89,7 +91,9 @@ impl Follower {
     }
 
     pub fn set_logins(&mut self, logins: BTreeMap<Name, String>) -> Result<(), String> {
-        if let Some(position) = self.position.filter(|_| self.logins != logins) {
+        if let Some(position) = self.position
+            && self.logins != logins
+        {
             let records = logins.clone().into_iter().map(|(account, memo)| Record::Memo { account, memo });
             self.commit(records.collect(), position)?;
             self.logins = logins;
@@ -134,7 +138,9 @@ impl Follower {
 
     /// Takes the entries, the first of which is at [`Follower::next_offset`]. After an error they have to be read again.
     pub fn apply(&mut self, now: Time, entries: Vec<(u64, Entry)>) -> Result<(), String> {
-        self.store.iter_mut().for_each(|store| store.watch_disk(now));
+        if let Ok(store) = &mut self.store {
+            store.watch_disk(now);
+        }
         let result = self.read_commits(entries).and_then(|commits| match commits {
             Some((records, position)) => self.commit(records, position),
             None => Ok(()),
@@ -199,7 +205,9 @@ impl Follower {
     pub fn replace(&mut self, copy: Incoming, cluster: &Extent<'_>) -> Result<(), String> {
         let is_outdated = self.compare_with(cluster) == Comparison::Contained;
         let keep_old = (!self.is_blank).then_some(if is_outdated { "outdated.sqlite" } else { "replaced.sqlite" });
-        keep_old.iter().for_each(|name| tracing::warn!("this node's journal is set aside as {name}"));
+        if let Some(name) = keep_old {
+            tracing::warn!("this node's journal is set aside as {name}");
+        }
         self.store = Err("the journal is being replaced".into());
         self.position = None;
         let logins = std::mem::take(&mut self.logins);

@@ -25,9 +25,9 @@ pub(super) async fn run(board: Arc<Board>) {
         // This is also what lets a node's silence change the route.
         board.update(|_, _| {});
         let addresses = board.read(|roster, _| roster.addresses());
-        talks
-            .extract_if(.., |(node, address), _| addresses.get(node) != Some(address))
-            .for_each(|(_, talk)| talk.abort());
+        for (_, talk) in talks.extract_if(.., |(node, address), _| addresses.get(node) != Some(address)) {
+            talk.abort();
+        }
         for (node, address) in addresses {
             let start = || spawn_local(keep_talking(board.clone(), node.clone(), address.clone())).abort_handle();
             talks.entry((node.clone(), address.clone())).or_insert_with(start);

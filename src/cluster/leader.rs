@@ -32,6 +32,7 @@ const MOST_KEPT: u64 = 8;
 const START_TIME: Duration = secs(10);
 /// Connections that wait for the gateway to take them.
 const DOOR_QUEUE: usize = 1024;
+const RENEWALS_PER_LEASE: u32 = 8;
 
 /// What stays the same from term to term.
 pub(super) struct Home {
@@ -66,7 +67,8 @@ fn end_of_lease(asked: Time, ttl: Duration) -> Time {
 
 /// `None` if another node was first, or the head has changed since `seen`.
 pub(super) async fn acquire(log: &Log, board: &Board, claim: &Claim, seen: Revision) -> Result<Option<Tenure>, String> {
-    let (asked, (lease, ttl)) = (Instant::now(), log.etcd.grant(board.settings().lease).await?);
+    let asked = Instant::now();
+    let (lease, ttl) = log.etcd.grant(board.settings().lease).await?;
     let leader = log.acquire(seen, claim, lease).await?.leader.filter(|(winner, _)| *winner == claim.holder);
     // A standby's clock may have been set meanwhile.
     Ok(leader.map(|(_, term)| Tenure { term, lease, until: end_of_lease(board.clock.now() - asked.elapsed(), ttl) }))
@@ -91,7 +93,8 @@ pub(super) async fn lead(
     registry: &mut Registry<'_>,
     election: Election,
 ) -> Result<TermEnd, String> {
-    let (board, (replica, outbox)) = (&*home.board, replica(home.board.settings().lease));
+    let board = &*home.board;
+    let (replica, outbox) = replica(board.settings().lease);
     let Election { claim, tenure, head, head_revision, position, origin } = election;
     let holder = &claim.holder;
     let predecessor = head.writer.as_ref().map(|Holder { node, .. }| {
@@ -100,7 +103,8 @@ pub(super) async fn lead(
     });
     let mut config = (*board.config()).clone();
     config.set_tag(head.tag);
-    let ((to_control, control), (socket, clients)) = (mpsc::channel(16), mpsc::channel(DOOR_QUEUE));
+    let (to_control, control) = mpsc::channel(runner::CONTROL_QUEUE);
+    let (socket, clients) = mpsc::channel(DOOR_QUEUE);
     let (native, bots) = config.native.accounts.iter().map(|_| mpsc::channel(DOOR_QUEUE)).unzip();
     let term = Term { log: head.end.log, number: tenure.term, holder: holder.clone() };
     board.update(|roster, _| roster.set_elected(Some(term.log), Some(term.clone())));
@@ -242,7 +246,9 @@ impl Leader<'_> {
 
     async fn renew(&self) -> Infallible {
         loop {
-            if let Some(tenure) = self.tenure.get().filter(|_| self.is_gateway_running()) {
+            if let Some(tenure) = self.tenure.get()
+                && self.is_gateway_running()
+            {
                 let asked = self.board.clock.now();
                 let renewed = self.log.etcd.renew(tenure.lease).await;
                 match renewed {
@@ -252,14 +258,15 @@ impl Leader<'_> {
                     Err(why) => self.outbox.note_trouble(why),
                 }
             }
-            sleep(self.board.settings().lease / 8).await;
+            sleep(self.board.settings().lease / RENEWALS_PER_LEASE).await;
         }
     }
 
     /// If the lease has run out and nobody else has led meanwhile, the same gateway carries on in a new term.
     async fn watch(&self, registry: &mut Registry<'_>) -> String {
         loop {
-            let (asked_in, (known, known_revision)) = (self.tenure.get(), self.head.borrow().clone());
+            let asked_in = self.tenure.get();
+            let (known, known_revision) = self.head.borrow().clone();
             self.board.update_own(|own| own.position = Some(known.end));
             if let Ok(view) = registry.read(None).await {
                 let is_ours = |head: &Head| {
@@ -276,7 +283,9 @@ impl Leader<'_> {
                 if let Some((other, _)) = view.leader.as_ref().filter(|(holder, _)| *holder != self.claim.holder) {
                     return format!("{} has taken the lead", other.node);
                 }
-                asked_in.into_iter().for_each(|tenure| self.note_leader(tenure, &view));
+                if let Some(tenure) = asked_in {
+                    self.note_leader(tenure, &view);
+                }
                 if view.leader.is_none() && self.tenure.get().is_none() && self.is_gateway_running() {
                     self.resume(view.head_revision).await;
                 }
@@ -288,7 +297,11 @@ impl Leader<'_> {
     async fn resume(&self, seen: Revision) {
         if let Ok(Some(tenure)) = acquire(self.log, self.board, &self.claim, seen).await {
             tracing::info!("this node leads again, in term {}", tenure.term);
-            self.board.update_own(|own| own.term.iter_mut().for_each(|term| term.number = tenure.term));
+            self.board.update_own(|own| {
+                if let Some(term) = &mut own.term {
+                    term.number = tenure.term;
+                }
+            });
             self.hold(tenure);
         }
     }
@@ -299,7 +312,8 @@ impl Leader<'_> {
         loop {
             let end = self.head.borrow().0.end;
             sleep(TRIM_EVERY).await;
-            let (Some(tenure), settings) = (self.tenure.get(), self.board.settings()) else { continue };
+            let Some(tenure) = self.tenure.get() else { continue };
+            let settings = self.board.settings();
             let needed = self.board.read(|roster, now| roster.needed_from(now, end.log)).unwrap_or(u64::MAX);
             let until = needed.min(end.offset).saturating_sub(settings.keep);
             let until = until.max(end.offset.saturating_sub(settings.keep * MOST_KEPT));

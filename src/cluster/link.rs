@@ -70,8 +70,11 @@ impl From<String> for DialFailure {
 
 /// The frame is all the parts together. It is not flushed.
 pub(super) async fn write_frame(to: &mut (impl AsyncWrite + Unpin), parts: &[&[u8]]) -> io::Result<()> {
-    let mut frame = (parts.iter().map(|part| part.len()).sum::<usize>() as u32).to_le_bytes().to_vec();
-    parts.iter().for_each(|part| frame.extend_from_slice(part));
+    let length: usize = parts.iter().map(|part| part.len()).sum();
+    let mut frame = (length as u32).to_le_bytes().to_vec();
+    for part in parts {
+        frame.extend_from_slice(part);
+    }
     to.write_all(&frame).await
 }
 

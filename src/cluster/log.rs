@@ -179,7 +179,8 @@ impl Log {
     }
 
     pub async fn register(&self, node: &str, address: &str) -> Result<(), String> {
-        let (key, (lease, _)) = (self.key(&format!("state/nodes/{node}")), self.etcd.grant(NODE_LEASE).await?);
+        let key = self.key(&format!("state/nodes/{node}"));
+        let (lease, _) = self.etcd.grant(NODE_LEASE).await?;
         self.etcd.transact(&[], &[Op::PutLeased(&key, address.as_bytes(), lease)], &[]).await.map(drop)
     }
 

@@ -33,6 +33,8 @@ const AWAIT_FORMER_NODES: Duration = secs(20);
 const LAST_DELIVERY: Duration = secs(2);
 /// After a term that could not start, or a copy that failed.
 const SETBACK: Duration = secs(3);
+/// The clock is saved again once it has been set by more than this.
+const CLOCK_STEP_MICROS: u64 = 100_000;
 
 struct Member<'a> {
     home: &'a Home,
@@ -175,9 +177,11 @@ impl Member<'_> {
             match step {
                 Ok(Step::Elected(election)) => return election,
                 Ok(Step::ReadOn) => {}
-                Ok(Step::Wait) | Err(_) => drop(timeout(POLL, board.hurry.notified()).await),
+                Ok(Step::Wait) | Err(_) => {
+                    let _ = timeout(POLL, board.hurry.notified()).await;
+                }
             }
-            if board.clock.origin().abs_diff(self.saved_clock) > 100_000 {
+            if board.clock.origin().abs_diff(self.saved_clock) > CLOCK_STEP_MICROS {
                 self.saved_clock = board.clock.origin();
                 board.clock.save(&self.home.dir);
             }

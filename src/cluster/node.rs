@@ -67,7 +67,8 @@ impl Node {
         spawn_local(clients.clone().serve(UnixListener::from_std(listener)?));
         spawn_local(peers::serve(board.clone(), TcpListener::from_std(peers)?));
         spawn_local(gossip::run(board.clone()));
-        let (home, (to_ended, ended)) = (Home { board: board.clone(), dir, source, outcomes }, oneshot::channel());
+        let home = Home { board: board.clone(), dir, source, outcomes };
+        let (to_ended, ended) = oneshot::channel();
         std::thread::Builder::new().name("cluster".into()).spawn(move || {
             let result = block_on(member::run(&home, identity, follower));
             drop(home);
@@ -108,8 +109,13 @@ impl Node {
             None => control,
         };
         match unheard {
-            Control::Reload => drop(self.clients.reload()),
-            Control::Status(reply) => drop(reply.send(self.clients.status())),
+            Control::Reload => {
+                // It logs its own result.
+                let _ = self.clients.reload();
+            }
+            Control::Status(reply) => {
+                let _ = reply.send(self.clients.status());
+            }
             Control::Stop | Control::StopForRestart | Control::Deposed(_) => {}
             Control::HandOver { .. } | Control::Lend(..) => {}
         }

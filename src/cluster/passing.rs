@@ -46,9 +46,13 @@ pub(super) async fn read_piece(from: &mut (impl AsyncBufRead + Unpin), piece: &m
 
 /// The standby's half.
 pub(super) async fn pass(clients: &Clients, mut client: Client, leader: &Leader, link: Link) {
-    let (board, (uid, gid), admin) = (&clients.board, client.who, client.admin);
-    let ((from_client, to_client), (from_leader, to_leader)) = (client.stream.split(), tokio::io::split(link));
-    let ((replies, own_replies), mut to_leader) = (mpsc::channel(4), BufWriter::new(to_leader));
+    let board = &clients.board;
+    let (uid, gid) = client.who;
+    let admin = client.admin;
+    let (from_client, to_client) = client.stream.split();
+    let (from_leader, to_leader) = tokio::io::split(link);
+    let mut to_leader = BufWriter::new(to_leader);
+    let (replies, own_replies) = mpsc::channel(4);
     let requests = async {
         let mut reader = DatedLines::new(from_client, client.connected);
         let mut line = Vec::new();
@@ -105,7 +109,10 @@ async fn deliver(
         let lines = tokio::select! {
             Some(reply) = own_replies.recv() => reply,
             bytes = from.fill_buf() => {
-                let bytes = Some(bytes?).filter(|bytes| !bytes.is_empty()).ok_or(io::ErrorKind::UnexpectedEof)?;
+                let bytes = bytes?;
+                if bytes.is_empty() {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
                 let count = bytes.len();
                 let whole = memchr::memrchr(b'\n', bytes).map(|at| partial.len() + at + 1);
                 partial.extend_from_slice(bytes);
@@ -122,15 +129,18 @@ async fn deliver(
 /// A client's lines, each with the earliest time at which it may have been written.
 struct DatedLines<'a> {
     reader: BufReader<ReadHalf<'a>>,
-    /// This many of the next bytes were there when a wait or a stall ended, which began then.
-    old: (usize, Instant),
+    /// This many of the next bytes were there already when a wait or a stall ended.
+    old_bytes: usize,
+    /// When that wait or stall began.
+    old_since: Instant,
     known_stall: Option<Instant>,
 }
 
 impl<'a> DatedLines<'a> {
     fn new(stream: ReadHalf<'a>, connected: Instant) -> DatedLines<'a> {
-        let mut lines = DatedLines { reader: BufReader::new(stream), old: (0, connected), known_stall: None };
-        lines.old.0 = lines.waiting();
+        let mut lines =
+            DatedLines { reader: BufReader::new(stream), old_bytes: 0, old_since: connected, known_stall: None };
+        lines.old_bytes = lines.waiting();
         lines
     }
 
@@ -146,12 +156,14 @@ impl<'a> DatedLines<'a> {
     async fn next(&mut self, clients: &Clients, line: &mut Vec<u8>) -> Option<Instant> {
         let count = read_piece(&mut self.reader, line).await.ok().filter(|count| *count > 0)?;
         if let Some(began) = clients.recent_stall().filter(|began| self.known_stall != Some(*began)) {
-            let since = if self.old.0 > 0 { self.old.1 } else { began };
-            self.old = (count + self.waiting(), since);
+            if self.old_bytes == 0 {
+                self.old_since = began;
+            }
+            self.old_bytes = count + self.waiting();
             self.known_stall = Some(began);
         }
-        let written = if self.old.0 > 0 { self.old.1 } else { Instant::now() };
-        self.old.0 = self.old.0.saturating_sub(count);
+        let written = if self.old_bytes > 0 { self.old_since } else { Instant::now() };
+        self.old_bytes = self.old_bytes.saturating_sub(count);
         Some(written)
     }
 }
@@ -164,11 +176,13 @@ pub(super) async fn receive(
     who: (u32, u32),
     remote: Remote,
 ) -> io::Result<()> {
-    let ((mut near, far), remote) = (UnixStream::pair()?, Arc::new(remote));
+    let (mut near, far) = UnixStream::pair()?;
+    let remote = Arc::new(remote);
     let arrival =
         Arrival { stream: far.into_std()?, who, since: Some(board.clock.now()), remote: Some(remote.clone()) };
     doors.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
-    let ((from_gateway, mut to_gateway), (from_node, mut to_node)) = (near.split(), tokio::io::split(link));
+    let (from_gateway, mut to_gateway) = near.split();
+    let (from_node, mut to_node) = tokio::io::split(link);
     let mut from_node = BufReader::new(from_node);
     let mut has_gone = false;
     let requests = async {
@@ -182,7 +196,7 @@ pub(super) async fn receive(
             let written = Time(u64::from_le_bytes(*written));
             passed += line.len() as u64;
             if board.clock.now() > written + FRESH {
-                remote.date(passed, written);
+                remote.backdate(passed, written);
             }
             let _ = to_gateway.write_all(line).await;
         }

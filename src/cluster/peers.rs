@@ -38,7 +38,9 @@ pub(super) async fn serve(board: Arc<Board>, listener: TcpListener) {
     });
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(spawn_local(port.clone().attend(stream))),
+            Ok((stream, _)) => {
+                spawn_local(port.clone().attend(stream));
+            }
             Err(error) => {
                 tracing::warn!("cannot accept a connection of another node: {error}");
                 sleep(ms(250)).await;
@@ -58,7 +60,8 @@ pub(super) async fn until_silent(board: &Board, node: &Name) {
 
 impl Port {
     async fn attend(self: Rc<Port>, stream: TcpStream) -> io::Result<()> {
-        let (Ok(stranger), from) = (self.strangers.try_acquire(), stream.peer_addr()?) else { return Ok(()) };
+        let from = stream.peer_addr()?;
+        let Ok(stranger) = self.strangers.try_acquire() else { return Ok(()) };
         let greeted = link::accept(&self.board, stream).await;
         drop(stranger);
         match greeted {
@@ -78,7 +81,8 @@ impl Port {
     }
 
     async fn converse(&self, mut link: Link, Greeting { node, purpose, .. }: Greeting) -> io::Result<()> {
-        let (board, accepted) = (&*self.board, &Ok::<(), &str>(()));
+        let board = &*self.board;
+        let accepted = &Ok::<(), &str>(());
         match (purpose, board.route()) {
             (Purpose::Gossip, _) => {
                 link::send(&mut link, accepted).await?;

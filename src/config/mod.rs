@@ -18,22 +18,24 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use secrecy::ExposeSecret;
-
-use self::file::{File, Span, Whole};
-pub(crate) use self::peers::Peers;
 use ordergate_base::text::{is_name, listed, printable};
 use ordergate_base::time::secs;
 use ordergate_engine::{AccountSettings, Policy, Settings};
 use ordergate_native::{BOT_UID, Bot, Served};
 use ordergate_protocol::Name;
 use ordergate_venue::wildcard::overlaps;
+use secrecy::ExposeSecret;
 
+use self::file::{File, Span, Whole};
+pub(crate) use self::peers::Peers;
 use crate::net::Egress;
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/ordergate/ordergate.sock";
 const DEFAULT_STATE_DIR: &str = "/var/lib/ordergate";
 const BAD_NAME: &str = "a name is 1 to 64 letters, digits or any of - _ . : @";
+/// What fits into `sockaddr_un`.
+const LONGEST_SOCKET_PATH: usize = 107;
+const DAY: u64 = 86_400;
 
 #[derive(Clone)]
 pub(crate) struct Config {
@@ -146,10 +148,10 @@ impl Config {
                 (&old.adapter.name, &old.rest, old.key.expose_secret())
                     == (&new.adapter.name, &new.rest, new.key.expose_secret())
             };
-            if let Some(twin) = accounts.iter().find(|other| context.secrets && same(&other.venue)) {
+            if let Some(first) = accounts.iter().find(|other| context.secrets && same(&other.venue)) {
                 return Err(format!(
                     "accounts.{name}: it has the same key as {}, and the two would each spend the whole limit",
-                    twin.name
+                    first.name
                 ));
             }
             let served = |port| Served { id: accounts.len(), name, markets: account.venue.markets.clone(), port };
@@ -165,9 +167,14 @@ impl Config {
             let key = native::local_key(&name, &mut strategy, context).map_err(at_fault)?;
             let mut policy = policy(&name, strategy, &accounts).map_err(at_fault)?;
             if let Some(key) = key {
-                let is_twin = |other: &&Bot| other.key.key.expose_secret() == key.key.expose_secret();
-                if let Some(twin) = native.bots.iter().find(is_twin).filter(|_| context.secrets) {
-                    return Err(at_fault(format!("api_key: {} has the same, and a key names one strategy", twin.name)));
+                let has_same_key = |other: &&Bot| other.key.key.expose_secret() == key.key.expose_secret();
+                if let Some(first) = native.bots.iter().find(has_same_key)
+                    && context.secrets
+                {
+                    return Err(at_fault(format!(
+                        "api_key: {} has the same, and a key names one strategy",
+                        first.name
+                    )));
                 }
                 policy.uid = Some(BOT_UID);
                 policy.is_bot = true;
@@ -178,8 +185,14 @@ impl Config {
         risk::inherit(&mut strategies);
         let socket = file.socket.unwrap_or(DEFAULT_SOCKET.into());
         let socket = context.path(&socket).map_err(|error| format!("socket: {error}"))?;
-        if socket.as_os_str().len() > 107 || socket.file_name().is_none() || socket == context.folder.join("") {
-            return Err(format!("socket: `{}` is not a file path of at most 107 bytes", socket.display()));
+        if socket.as_os_str().len() > LONGEST_SOCKET_PATH
+            || socket.file_name().is_none()
+            || socket == context.folder.join("")
+        {
+            return Err(format!(
+                "socket: `{}` is not a file path of at most {LONGEST_SOCKET_PATH} bytes",
+                socket.display()
+            ));
         }
         let state_dir = file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into());
         let mut config = Config {
@@ -192,7 +205,7 @@ impl Config {
                 .transpose()
                 .map_err(|error| format!("metrics: {error}"))?,
             log_format: file.log_format.unwrap_or_default(),
-            retention: span("retention", file.retention, secs(7 * 86_400), secs(60)..=secs(3650 * 86_400))?,
+            retention: span("retention", file.retention, secs(7 * DAY), secs(60)..=secs(3650 * DAY))?,
             shutdown_timeout: span("shutdown_timeout", file.shutdown_timeout, secs(10), secs(0)..=secs(600))?,
             busy_poll: span("busy_poll", file.busy_poll, secs(0), secs(0)..=secs(3600))?,
             cpu: file.cpu.map(|cpu| whole("cpu", Some(cpu), 0, 0..=1023)).transpose()?,
@@ -201,7 +214,7 @@ impl Config {
                 accounts,
                 strategies,
                 allow_unlisted: file.access.unlisted_strategies.unwrap_or(true),
-                restart_grace: span("restart_grace", file.restart_grace, secs(30), secs(0)..=secs(86_400))?,
+                restart_grace: span("restart_grace", file.restart_grace, secs(30), secs(0)..=secs(DAY))?,
                 cancel_on_shutdown: file.cancel_on_shutdown.unwrap_or(true),
                 guest: false,
             },
@@ -214,7 +227,9 @@ impl Config {
             let digests = cluster::digests(&file.written, &config);
             let public_addresses = cluster::public_addresses(&config);
             config.cluster = Some(cluster::Settings { digests, public_addresses, ..settings });
-            config.engine.accounts.iter_mut().for_each(|account| account.venue.has_standbys = true);
+            for account in &mut config.engine.accounts {
+                account.venue.has_standbys = true;
+            }
         }
         Ok(config)
     }
@@ -222,7 +237,7 @@ impl Config {
     /// The first key that differs, of those that only a restart can change.
     pub fn fixed_difference(&self, other: &Config) -> Option<&'static str> {
         let same_count = self.egresses.len() == other.egresses.len();
-        let pairs = || self.egresses.iter().zip(&other.egresses).filter(|_| same_count);
+        let pairs = || self.egresses.iter().zip(&other.egresses);
         let fixed_cluster = |config: &Config| config.cluster.as_ref().map(|cluster| cluster.fixed());
         let differences = [
             ("socket", self.socket != other.socket),
@@ -231,15 +246,17 @@ impl Config {
             ("cluster", fixed_cluster(self) != fixed_cluster(other)),
             ("cpu", self.cpu != other.cpu),
             ("log_format", self.log_format != other.log_format),
-            ("accounts.*.endpoints.ca_file", pairs().any(|(old, new)| old.roots != new.roots)),
+            ("accounts.*.endpoints.ca_file", same_count && pairs().any(|(old, new)| old.roots != new.roots)),
             ("accounts.*.native_api", !self.native.listens_as(&other.native)),
-            ("accounts.*.network", pairs().any(|(old, new)| old != new)),
+            ("accounts.*.network", same_count && pairs().any(|(old, new)| old != new)),
         ];
         differences.into_iter().find(|(_, differs)| *differs).map(|(key, _)| key)
     }
 
     pub fn set_tag(&mut self, tag: u32) {
-        self.engine.accounts.iter_mut().for_each(|account| account.venue.tag = tag);
+        for account in &mut self.engine.accounts {
+            account.venue.tag = tag;
+        }
     }
 }
 
@@ -280,7 +297,7 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
         risk: risk::resolve(strategy.risk, &markets)?,
         idle_timeout: strategy
             .idle_timeout
-            .map(|timeout| span("idle_timeout", Some(timeout), secs(0), secs(1)..=secs(30 * 86_400)))
+            .map(|timeout| span("idle_timeout", Some(timeout), secs(0), secs(1)..=secs(30 * DAY)))
             .transpose()?,
     };
     if let Some(unknown) = policy.accounts.iter().flatten().find(|name| !names.contains(name)) {
@@ -295,12 +312,15 @@ fn policy(name: &Name, strategy: file::Strategy, accounts: &[AccountSettings]) -
 fn span(key: &str, set: Option<Span>, default: Duration, range: RangeInclusive<Duration>) -> Result<Duration, String> {
     let least = humantime::format_duration(*range.start());
     let most = humantime::format_duration(*range.end());
-    Some(set.map_or(default, |span| span.0))
-        .filter(|span| range.contains(span))
-        .ok_or(format!("{key}: must be from {least} to {most}"))
+    let value = set.map_or(default, |span| span.0);
+    if range.contains(&value) { Ok(value) } else { Err(format!("{key}: must be from {least} to {most}")) }
 }
 
 fn whole(key: &str, set: Option<Whole>, default: u32, range: RangeInclusive<u32>) -> Result<u32, String> {
-    let value = Some(set.map_or(default, |number| number.0)).filter(|number| range.contains(number));
-    value.ok_or(format!("{key}: must be from {} to {}", range.start(), range.end()))
+    let value = set.map_or(default, |number| number.0);
+    if range.contains(&value) {
+        Ok(value)
+    } else {
+        Err(format!("{key}: must be from {} to {}", range.start(), range.end()))
+    }
 }

@@ -95,7 +95,7 @@ pub(super) fn assign_addresses(accounts: &mut [AccountSettings], egresses: &[Egr
     let unsure: Vec<_> = unnamed.map(|(account, _)| account.venue.adapter.name).collect();
     for (account, egress) in accounts.iter_mut().zip(egresses) {
         let is_sure = egress.proxy.is_some() || !unsure.contains(&account.venue.adapter.name);
-        account.address = named(egress).filter(|_| is_sure).map(Into::into);
+        account.address = if is_sure { named(egress).map(Into::into) } else { None };
         account.network = describe(egress);
     }
 }

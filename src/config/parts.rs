@@ -31,7 +31,8 @@ fn table_of(line: &str) -> Option<&str> {
 
 /// The text of each account's tables. What precedes the first table has the empty name.
 fn sections(text: &str) -> BTreeMap<&str, String> {
-    let (mut sections, mut current) = (BTreeMap::<_, String>::new(), Some(""));
+    let mut sections = BTreeMap::<_, String>::new();
+    let mut current = Some("");
     for line in text.lines() {
         if let Some(name) = table_of(line) {
             current = Some(name).filter(|name| !name.is_empty());

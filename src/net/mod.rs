@@ -109,13 +109,13 @@ impl Net {
         for egress in egresses {
             pools.push(Pool::new(Connector::new(egress)?, Some(opener.clone())));
         }
-        let ((to_calls, calls), (warmers, dials, sockets, unflushed)) = (mpsc::channel(TURN), Default::default());
+        let (to_calls, calls) = mpsc::channel(TURN);
         Ok(Net {
             pools,
-            warmers,
-            dials,
-            sockets,
-            unflushed,
+            warmers: Default::default(),
+            dials: Default::default(),
+            sockets: Default::default(),
+            unflushed: Vec::new(),
             has_new_calls: false,
             calls_waker: ready.add(Token::Calls),
             ready,
@@ -139,12 +139,18 @@ impl Net {
             NetAction::Send(id, text) => {
                 if let Some((_, socket)) = self.sockets.get_mut(&id) {
                     socket.queue(text);
-                    self.unflushed.extend((!self.unflushed.contains(&id)).then_some(id));
+                    if !self.unflushed.contains(&id) {
+                        self.unflushed.push(id);
+                    }
                 }
             }
             NetAction::Close(id) => {
-                self.dials.remove(&id).inspect(AbortHandle::abort);
-                self.sockets.remove(&id).map(|(_, socket)| spawn_local(socket.close()));
+                if let Some(dial) = self.dials.remove(&id) {
+                    dial.abort();
+                }
+                if let Some((_, socket)) = self.sockets.remove(&id) {
+                    spawn_local(socket.close());
+                }
             }
             NetAction::Http(id, request) => {
                 let send_by = request.send_within.and_then(|within| Instant::now().checked_add(within));
@@ -154,7 +160,9 @@ impl Net {
             }
             NetAction::DropHttp => self.pools[account].clear(),
             NetAction::KeepWarm(url) => {
-                self.warmers.remove(&account).inspect(AbortHandle::abort);
+                if let Some(warmer) = self.warmers.remove(&account) {
+                    warmer.abort();
+                }
                 if let Some(origin) = url.as_deref().and_then(origin_of) {
                     let warmer = spawn_local(self.pools[account].clone().keep_warm(origin));
                     self.warmers.insert(account, warmer.abort_handle());
@@ -170,7 +178,9 @@ impl Net {
 
     pub fn flush(&mut self) {
         for id in self.unflushed.drain(..) {
-            self.sockets.get_mut(&id).into_iter().for_each(|(_, socket)| socket.write());
+            if let Some((_, socket)) = self.sockets.get_mut(&id) {
+                socket.write();
+            }
         }
     }
 

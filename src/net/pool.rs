@@ -124,7 +124,8 @@ impl Pool {
         if let Some((connection, _)) = self.host(origin, |host| host.idle.pop_back()) {
             return Ok(connection);
         }
-        let ((to_waiter, freed), (to_caller, opened)) = (oneshot::channel(), oneshot::channel());
+        let (to_waiter, freed) = oneshot::channel();
+        let (to_caller, opened) = oneshot::channel();
         self.host(origin, |host| host.waiting.push_back(to_waiter));
         let pool = self.clone();
         let own_origin = origin.clone();

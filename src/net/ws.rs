@@ -79,7 +79,11 @@ impl Socket {
         match write() {
             Poll::Ready(Ok(())) => self.stall = None,
             Poll::Ready(Err(error)) => self.fail(error.to_string()),
-            Poll::Pending => drop(self.stall.get_or_insert_with(|| Box::pin(sleep(STALL))).as_mut().poll(cx)),
+            Poll::Pending => {
+                // Polling the timer is what has it wake this socket.
+                let timer = self.stall.get_or_insert_with(|| Box::pin(sleep(STALL)));
+                let _ = timer.as_mut().poll(cx);
+            }
         }
     }
 

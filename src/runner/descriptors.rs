@@ -30,14 +30,17 @@ impl Room {
     }
 
     fn within(limit: usize, native_ports: usize, is_cluster: bool) -> Room {
+        // The socket gets a quarter, the native ports another, and the cluster's port an eighth.
         let quarter = limit.saturating_sub(OWN) / 4;
-        let connections = quarter / if is_cluster { COST_IN_A_CLUSTER } else { 1 };
+        let cost = if is_cluster { COST_IN_A_CLUSTER } else { 1 };
+        let connections = quarter / cost;
+        // Without native ports, the clients have their quarter too.
+        let clients = if native_ports == 0 { connections * 2 } else { connections };
         // A port holds an eighth more, for cancels and exits.
         let bots = connections.checked_div(native_ports).map_or(usize::MAX, |share| share / 9 * 8);
         let strangers = if is_cluster { quarter / 2 } else { usize::MAX };
         Room {
-            // Without native ports, the clients have their quarter too.
-            clients: (connections * if native_ports == 0 { 2 } else { 1 }).clamp(1, Room::FULL.clients),
+            clients: clients.clamp(1, Room::FULL.clients),
             bots: bots.clamp(1, Room::FULL.bots),
             strangers: strangers.clamp(1, Room::FULL.strangers),
         }

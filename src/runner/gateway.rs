@@ -50,7 +50,7 @@ enum Witness {
     /// A cluster's journal is held against etcd instead, and a guest leaves the note alone.
     NotKept,
     /// It is written once the journal has this run's first records, and so any doubt about itself.
-    Due,
+    Unwritten,
     Written,
 }
 
@@ -143,9 +143,11 @@ impl Gateway {
         let leaves_cluster = Position::of(&saved).is_some() && !settings.guest;
         let mut gateway = Gateway::start(settings, (saved, Journal(journal)), origin, retention, now, seed)?;
         if !gateway.guest {
-            gateway.witness = Witness::Due;
+            gateway.witness = Witness::Unwritten;
         }
-        gateway.backlog.extend(leaves_cluster.then(Position::erased));
+        if leaves_cluster {
+            gateway.backlog.push(Position::erased());
+        }
         Ok(gateway)
     }
 
@@ -217,7 +219,9 @@ impl Gateway {
         if is_backup && !guest {
             gateway.engine.output().record(Record::Checkpoint { account: BACKUP, body: String::new() });
         }
-        failure.into_iter().for_each(|cause| gateway.fail(now, cause));
+        if let Some(cause) = failure {
+            gateway.fail(now, cause);
+        }
         Ok(gateway)
     }
 
@@ -230,7 +234,9 @@ impl Gateway {
         let journal = &self.journal;
         let filing = &self.filing;
         let work = |journal: &dyn History| work(engine, &Filed { filing, journal });
-        if let Some(cause) = self.failure.as_ref().filter(|_| !self.has_spare_room) {
+        if let Some(cause) = &self.failure
+            && !self.has_spare_room
+        {
             return work(&WithoutEvents(journal, cause));
         }
         match self.replica.as_ref().map(Replica::chunks) {
@@ -245,7 +251,9 @@ impl Gateway {
         self.tend_lead(now);
         self.engine.pump(now);
         self.engine.fence();
-        self.journal.0.iter_mut().for_each(|store| store.watch_disk(now));
+        if let Ok(store) = &mut self.journal.0 {
+            store.watch_disk(now);
+        }
         if now >= self.tend_at {
             self.tend(now);
         } else if self.failure.is_none() {
@@ -255,14 +263,17 @@ impl Gateway {
             self.fail(now, cause);
         }
         self.replaying = self.engine.held_bytes() > MAX_HELD || self.with_history(Engine::replay);
-        self.journal.0.iter().for_each(Store::end_reading);
+        if let Ok(store) = &self.journal.0 {
+            store.end_reading();
+        }
     }
 
     fn tend_lead(&mut self, now: Time) {
         let Some(replica) = &mut self.replica else { return };
         let confirmed = replica.take_confirmed(now);
         let lead = replica.lead(now);
-        self.backlog.extend(confirmed.into_iter().inspect(|record| self.backlog_size += record.size()));
+        self.backlog_size += confirmed.iter().map(Record::size).sum::<usize>();
+        self.backlog.extend(confirmed);
         match (&self.lead, &lead) {
             (Lead::Until(_), Lead::InDoubt(why)) => {
                 tracing::error!("entries are refused, and cancels and exits go on: {why}");
@@ -282,7 +293,8 @@ impl Gateway {
 
     /// In a cluster: holds the turn's places, amends and lines, and lets go of those whose records etcd has.
     pub fn release(&mut self, now: Time) {
-        let (Some(replica), out) = (&self.replica, self.engine.output()) else { return };
+        let Some(replica) = &self.replica else { return };
+        let out = self.engine.output();
         out.hold(replica.last_batch());
         match self.lead {
             Lead::Until(until) => {
@@ -306,10 +318,11 @@ impl Gateway {
     /// Takes the engine's records, and `more` after them, towards the journal.
     fn gather(&mut self, now: Time, more: Vec<Record>) {
         // A start knows by the last mark exactly which requests have been recorded.
-        let last_id = self.engine.counters().1;
+        let (_, last_id) = self.engine.counters();
         let is_marked = self.marked_id == last_id || !self.engine.output().has_orders_to_record();
-        let mark = (!is_marked).then(|| self.mark(false));
-        if mark.is_some() {
+        let mut mark = None;
+        if !is_marked {
+            mark = Some(self.mark(false));
             self.marked_id = last_id;
         }
         let first = self.filing.take_first_records();
@@ -343,7 +356,10 @@ impl Gateway {
 
     fn commit(&mut self, now: Time, more: Vec<Record>) {
         self.gather(now, more);
-        let Ok(store) = &mut self.journal.0 else { return self.tend_at = Time::NEVER };
+        let Ok(store) = &mut self.journal.0 else {
+            self.tend_at = Time::NEVER;
+            return;
+        };
         if self.guest {
             self.backlog.retain(|record| match record {
                 Record::Spend(_) | Record::Hold(_) | Record::Memo { .. } | Record::Mark { .. } => true,
@@ -354,13 +370,13 @@ impl Gateway {
         let result = if self.backlog.is_empty() { Ok(()) } else { store.commit(&mut self.backlog) };
         if result.is_ok() {
             self.backlog_size = 0;
-        }
-        if result.is_ok() && self.replica.is_none() {
-            self.engine.recorded();
-        }
-        if result.is_ok() && self.witness == Witness::Due {
-            store.bear_witness(self.marked_id);
-            self.witness = Witness::Written;
+            if self.replica.is_none() {
+                self.engine.recorded();
+            }
+            if self.witness == Witness::Unwritten {
+                store.bear_witness(self.marked_id);
+                self.witness = Witness::Written;
+            }
         }
         match result {
             Ok(()) if self.failure.take().is_some() => {
@@ -387,9 +403,12 @@ impl Gateway {
         self.engine.journal_failed(cause.clone());
         self.gather(now, Vec::new());
         // Once the log has refused them too, they wait for the next retry.
-        let store = self.journal.0.as_mut().ok().filter(|_| self.has_spare_room && !self.guest);
-        self.has_spare_room =
-            store.is_some_and(|store| self.backlog.is_empty() || store.commit_to_log(&mut self.backlog));
+        self.has_spare_room = match &mut self.journal.0 {
+            Ok(store) if self.has_spare_room && !self.guest => {
+                self.backlog.is_empty() || store.commit_to_log(&mut self.backlog)
+            }
+            _ => false,
+        };
         if self.has_spare_room {
             self.backlog_size = 0;
         } else {
@@ -440,8 +459,12 @@ impl Gateway {
             self.engine.end_lead();
         }
         self.commit(now, vec![self.mark(true)]);
-        if self.witness == Witness::Written && self.failure.is_none() {
-            self.journal.0.iter().for_each(|store| store.bear_witness(self.engine.counters().1));
+        if self.witness == Witness::Written
+            && self.failure.is_none()
+            && let Ok(store) = &self.journal.0
+        {
+            let (_, last_id) = self.engine.counters();
+            store.bear_witness(last_id);
         }
     }
 

@@ -74,6 +74,9 @@ fn of_status(status: &AccountStatus) -> Option<Loss> {
     let is_cut_off = status.connections.values().any(|link| !link.is_up() && link.for_ms >= millis(LOST_AFTER));
     let is_lost =
         !any(MarketState::Trading) && (any(MarketState::Down) || (any(MarketState::Connecting) && is_cut_off));
-    let why = status.last_error.clone().filter(|_| is_lost)?;
+    if !is_lost {
+        return None;
+    }
+    let why = status.last_error.clone()?;
     Some(Loss { why, banned_for: None })
 }

@@ -33,6 +33,9 @@ pub(crate) use self::source::Source;
 pub(crate) use self::start::{Parts, TermParts, control_channel, serve_metrics};
 pub(crate) use self::systemd::Systemd;
 
+/// How many of [`Control`] may wait for the loop.
+pub(crate) const CONTROL_QUEUE: usize = 16;
+
 /// What the loop can be asked, other than by the socket.
 pub(crate) enum Control {
     Stop,
@@ -45,7 +48,7 @@ pub(crate) enum Control {
         to: Name,
         why: String,
     },
-    /// The reply says whether it is granted.
+    /// A standby's trial asks to spend of the gateway's budgets. The reply says whether it may.
     Lend(Loan, oneshot::Sender<bool>),
     Reload,
     Status(oneshot::Sender<Status>),
@@ -73,7 +76,12 @@ pub(crate) struct TermEnd {
 /// Runs a leader's gateway on this thread. `ended` is told once the sockets are closed.
 pub(crate) fn run_term(parts: TermParts, ended: oneshot::Sender<Result<TermEnd, String>>) {
     match block_on(async { Runner::new(Parts::for_term(parts)?)?.serve_term().await }) {
-        Ok((end, _gateway)) => drop(ended.send(Ok(end))),
-        Err(error) => drop(ended.send(Err(format!("{error:#}")))),
+        // The gateway is dropped after the news has gone, since its journal may take a while to close.
+        Ok((end, _gateway)) => {
+            let _ = ended.send(Ok(end));
+        }
+        Err(error) => {
+            let _ = ended.send(Err(format!("{error:#}")));
+        }
     }
 }

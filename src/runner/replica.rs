@@ -18,6 +18,9 @@ use tokio::sync::Notify;
 /// A batch that has waited for this long puts the lead in doubt.
 const PATIENCE: Duration = secs(1);
 const MAX_BYTES: usize = 32 << 20;
+/// What an election takes once the lease has run out.
+const ELECTION: Duration = ms(500);
+const LONGEST_ELECTION_WAIT: Duration = secs(5);
 
 /// The order thread's end. Nothing here waits.
 pub(crate) struct Replica {
@@ -70,9 +73,19 @@ impl Shared {
 }
 
 pub(crate) fn replica(lease: Duration) -> (Replica, Outbox) {
-    let (shared, unconfirmed, chunks) = <(Arc<Shared>, _, _)>::default();
+    let shared = Arc::<Shared>::default();
     let outbox = Outbox(shared.clone());
-    (Replica { shared, lease, unconfirmed, chunks, bytes: 0, last_batch: 0, confirmed: 0, overflowed: false }, outbox)
+    let replica = Replica {
+        shared,
+        lease,
+        unconfirmed: VecDeque::new(),
+        chunks: VecDeque::new(),
+        bytes: 0,
+        last_batch: 0,
+        confirmed: 0,
+        overflowed: false,
+    };
+    (replica, outbox)
 }
 
 /// Reads what [`Outbox::take`] gave.
@@ -119,9 +132,10 @@ impl Replica {
     pub fn take_confirmed(&mut self, now: Time) -> Vec<Record> {
         let mut state = self.shared.lock();
         state.awake = Some(now);
-        let Some((confirmed, position)) = state.confirmed.take().filter(|_| !self.overflowed) else {
+        let Some((confirmed, position)) = state.confirmed.take() else { return Vec::new() };
+        if self.overflowed {
             return Vec::new();
-        };
+        }
         drop(state);
         let mut records = Vec::new();
         while let Some(batch) = self.unconfirmed.pop_front_if(|batch| batch.number <= confirmed) {
@@ -158,9 +172,9 @@ impl Replica {
         self.overflowed && now < self.shared.lock().leads_until
     }
 
-    /// How long after the lead falls into doubt another node may be heard to have it, as far as that is waited for.
+    /// Once the lead is in doubt: how long to wait for word that another node has been elected.
     pub fn election_time(&self) -> Duration {
-        (self.lease + ms(500)).min(secs(5))
+        (self.lease + ELECTION).min(LONGEST_ELECTION_WAIT)
     }
 
     pub fn last_batch(&self) -> u64 {
@@ -197,7 +211,10 @@ impl Outbox {
     }
 
     pub fn confirm(&self, batch: u64, position: Position) {
-        self.tell(|state| (state.confirmed, state.trouble) = (Some((batch, position)), None));
+        self.tell(|state| {
+            state.confirmed = Some((batch, position));
+            state.trouble = None;
+        });
     }
 
     pub fn lead_until(&self, until: Time) {
@@ -209,7 +226,10 @@ impl Outbox {
     }
 
     pub fn lose_lead(&self, why: String) {
-        self.tell(|state| (state.leads_until, state.trouble) = (Time(0), Some(why)));
+        self.tell(|state| {
+            state.leads_until = Time(0);
+            state.trouble = Some(why);
+        });
     }
 
     /// When the order thread last ran.
@@ -222,6 +242,8 @@ impl Outbox {
         change(&mut state);
         let waker = state.waker.clone();
         drop(state);
-        waker.into_iter().for_each(Waker::wake);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 }

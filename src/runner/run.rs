@@ -26,7 +26,10 @@ use crate::server::Server;
 const TURN: usize = 512;
 /// The loop runs at least this often, so that a longer gap shows that the gateway was stalled.
 pub(crate) const TICK: Duration = ms(40);
+/// A gap between two turns that counts as a stall.
 pub(crate) const STALL: Duration = ms(100);
+/// A stall that is longer than this is logged.
+const LONG_STALL: Duration = secs(1);
 /// How long a leader that steps down waits for the venues to answer what it has sent.
 const DRAIN: Duration = ms(300);
 /// How long a stop waits for the answers to what bots have asked already.
@@ -71,7 +74,9 @@ impl Runner {
     pub fn new(parts: Parts) -> anyhow::Result<Runner> {
         let Parts { config, source, clock, gateway, door, native, control, systemd, node, held } = parts;
         let ready = Ready::default();
-        gateway.replica().into_iter().for_each(|replica| replica.set_waker(ready.add(Token::Replica)));
+        if let Some(replica) = gateway.replica() {
+            replica.set_waker(ready.add(Token::Replica));
+        }
         Ok(Runner {
             net: Net::new(&config.egresses, ready.clone())?,
             server: Server::new(door, config.peers.clone(), Room::of(&config).clients, ready.clone()),
@@ -110,7 +115,9 @@ impl Runner {
     /// journal may take a while to close.
     pub async fn serve_term(mut self) -> anyhow::Result<(TermEnd, Gateway)> {
         self.await_confirmation().await.map_err(anyhow::Error::msg)?;
-        self.leadership.iter().for_each(|leadership| self.gateway.engine.set_cluster(leadership.node.status()));
+        if let Some(leadership) = &self.leadership {
+            self.gateway.engine.set_cluster(leadership.node.status());
+        }
         let mut runner = self.serve().await?;
         let mut unrecorded = None;
         if let Err(why) = runner.await_confirmation().await {
@@ -145,14 +152,19 @@ impl Runner {
     }
 
     async fn run(mut self) -> Runner {
-        self.config.cpu.into_iter().for_each(pin);
+        if let Some(cpu) = self.config.cpu {
+            pin_to_core(cpu);
+        }
         self.awake = self.clock.now();
         self.gateway.engine.output().wall_clock = self.clock.wall();
         loop {
             self.wait().await;
             let mut inputs = 0;
             for _ in 0..self.ready.len() {
-                let Some(token) = (inputs < TURN).then(|| self.ready.pop()).flatten() else { break };
+                if inputs >= TURN {
+                    break;
+                }
+                let Some(token) = self.ready.pop() else { break };
                 inputs += self.poll(token);
             }
             let now = self.step().await;
@@ -201,7 +213,7 @@ impl Runner {
         let now = self.clock.now();
         let since = std::mem::replace(&mut self.awake, now);
         if now > since + STALL {
-            if now > since + secs(1) {
+            if now > since + LONG_STALL {
                 tracing::warn!("the gateway did not run for {:.1?}", now.since(since));
             }
             self.server.on_stall(since, now);
@@ -272,16 +284,20 @@ impl Runner {
             if inputs.is_empty() {
                 return now;
             }
-            inputs.into_iter().for_each(|input| self.gateway.handle(now, input));
+            for input in inputs {
+                self.gateway.handle(now, input);
+            }
         }
     }
 
-    /// Returns what that has shown of the clients.
+    /// Sends the gateway's output. Returns what the writing has shown of the clients, such as that one has gone.
     async fn carry_out(&mut self, now: Time) -> Vec<Input> {
         self.gateway.release(now);
         let out = self.gateway.engine.output();
         // The orders leave before their strategies are told.
-        out.take_actions().for_each(|(account, action)| self.net.act(account, action));
+        for (account, action) in out.take_actions() {
+            self.net.act(account, action);
+        }
         self.net.flush();
         self.net.let_calls_leave().await;
         out.take_lines(|client, line| self.server.queue(client, line));
@@ -301,8 +317,12 @@ impl Runner {
             for input in self.server.set_peers(new.peers.clone()) {
                 self.gateway.handle(self.clock.now(), input);
             }
-            self.native.iter().for_each(|native| native.bridge.reload(new.native.clone()));
-            self.leadership.iter().for_each(|leadership| leadership.node.set_config(new.clone()));
+            if let Some(native) = &self.native {
+                native.bridge.reload(new.native.clone());
+            }
+            if let Some(leadership) = &self.leadership {
+                leadership.node.set_config(new.clone());
+            }
             self.gateway.retention = new.retention;
             self.config = new;
             Ok(())
@@ -333,21 +353,33 @@ impl Runner {
         }
     }
 
+    fn look_for_successor(&mut self) {
+        if let Some(leadership) = &mut self.leadership {
+            leadership.look_for_successor();
+        }
+    }
+
+    fn has_successor(&self) -> bool {
+        self.leadership.as_ref().is_some_and(|leadership| leadership.successor.is_some())
+    }
+
     /// If another node carries on, a stop ends only this host's strategies.
     fn stop_for_good(&mut self) {
-        if self.leadership.as_ref().is_none_or(|leadership| leadership.successor.is_none()) {
+        if !self.has_successor() {
             return self.stop(Input::Stop);
         }
         if self.config.engine.cancel_on_shutdown {
             let now = self.clock.now();
-            self.server.close_local().into_iter().for_each(|input| self.gateway.handle(now, input));
+            for input in self.server.close_local() {
+                self.gateway.handle(now, input);
+            }
         }
         self.stop_for_restart();
     }
 
     /// With a successor, the next step hands over.
     fn stop_for_restart(&mut self) {
-        if self.leadership.as_ref().is_none_or(|leadership| leadership.successor.is_none()) {
+        if !self.has_successor() {
             self.stop(Input::StopForRestart);
         }
     }
@@ -357,12 +389,12 @@ impl Runner {
             Control::Stop | Control::StopForRestart if self.stop_at != Time::NEVER => {}
             Control::Stop => {
                 tracing::info!("stopping");
-                self.leadership.iter_mut().for_each(Leadership::look_for_successor);
+                self.look_for_successor();
                 self.stop_for_good();
             }
             Control::StopForRestart => {
                 tracing::info!("stopping for a restart, without cancelling");
-                self.leadership.iter_mut().for_each(Leadership::look_for_successor);
+                self.look_for_successor();
                 self.stop_for_restart();
             }
             Control::Deposed(why) => self.step_down(why),
@@ -375,15 +407,20 @@ impl Runner {
                     leadership.successor = Some(node);
                 }
             }
-            Control::Lend(loan, reply) => drop(reply.send(self.gateway.engine.lend(self.clock.now(), &loan))),
+            Control::Lend(loan, reply) => {
+                let is_granted = self.gateway.engine.lend(self.clock.now(), &loan);
+                let _ = reply.send(is_granted);
+            }
             Control::Reload => self.reload(),
-            Control::Status(reply) => drop(reply.send(self.gateway.engine.status())),
+            Control::Status(reply) => {
+                let _ = reply.send(self.gateway.engine.status());
+            }
         }
     }
 }
 
 /// Ties this thread to a core. The journal's thread and the opener have started already, and stay free.
-fn pin(cpu: u32) {
+fn pin_to_core(cpu: u32) {
     let mut cores = CpuSet::new();
     // Orders may be resting, so a core that is not to be had is no reason to stay down.
     if let Err(error) = cores.set(cpu as usize).and_then(|()| sched_setaffinity(Pid::from_raw(0), &cores)) {

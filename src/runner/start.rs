@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
-use super::{Clock, ClusterNode, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
+use super::{CONTROL_QUEUE, Clock, ClusterNode, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
 use crate::config::Config;
 use crate::server::{self, Door};
 
@@ -44,7 +44,7 @@ pub(crate) struct TermParts {
 
 /// A `service` gets the process's signals through it.
 pub(crate) fn control_channel(service: bool) -> anyhow::Result<(mpsc::Sender<Control>, mpsc::Receiver<Control>)> {
-    let (to_control, control) = mpsc::channel(16);
+    let (to_control, control) = mpsc::channel(CONTROL_QUEUE);
     if service {
         forward(SignalKind::terminate(), &to_control, || Control::Stop)?;
         forward(SignalKind::interrupt(), &to_control, || Control::Stop)?;
@@ -76,7 +76,8 @@ impl Parts {
     pub fn alone(mut config: Config, source: Source, service: bool) -> anyhow::Result<(Parts, mpsc::Sender<Control>)> {
         let (to_control, control) = control_channel(service)?;
         let dir = StateDir::lock(&config.state_dir)?;
-        let ((tag, origin), clock) = (dir.identify()?, Clock::resume(&dir));
+        let (tag, origin) = dir.identify()?;
+        let clock = Clock::resume(&dir);
         config.set_tag(tag);
         let store = match Store::open_or_read(&dir.path) {
             Err(error @ OpenError::Newer { .. }) => return Err(error.into()),

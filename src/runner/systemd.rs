@@ -12,6 +12,10 @@ use std::time::Duration;
 use ordergate_base::time::{Time, secs};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 
+const TELL_EVERY: Duration = secs(1);
+/// The watchdog is fed at least this many times within its limit.
+const FEEDS_PER_LIMIT: u32 = 3;
+
 pub(crate) struct Systemd {
     /// It never blocks: a service manager that has stopped reading must not stop the order thread.
     socket: Option<(UnixDatagram, SocketAddr)>,
@@ -44,7 +48,8 @@ fn send_descriptors(to: &SocketAddr, message: &str, descriptors: &[BorrowedFd<'_
 
 impl Systemd {
     pub fn new(service: bool) -> Systemd {
-        let socket = std::env::var_os("NOTIFY_SOCKET").filter(|_| service).and_then(|name| {
+        let name = if service { std::env::var_os("NOTIFY_SOCKET") } else { None };
+        let socket = name.and_then(|name| {
             open(&name).inspect_err(|error| tracing::error!("cannot use NOTIFY_SOCKET: {error}")).ok()
         });
         Systemd { socket, watchdog: sd_notify::watchdog_enabled(), told_ready: false, due: Time(0) }
@@ -78,7 +83,7 @@ impl Systemd {
     }
 
     pub fn tell(&mut self, now: Time, summary: &str) {
-        self.due = now + self.watchdog.map_or(secs(1), |limit| (limit / 3).min(secs(1)));
+        self.due = now + self.watchdog.map_or(TELL_EVERY, |limit| (limit / FEEDS_PER_LIMIT).min(TELL_EVERY));
         self.told_ready = self.told_ready || self.notify("READY=1\n");
         let watchdog = if self.watchdog.is_some() { "WATCHDOG=1\n" } else { "" };
         self.notify(&format!("STATUS={summary}\n{watchdog}"));

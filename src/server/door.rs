@@ -65,12 +65,12 @@ impl Remote {
     }
 
     /// Call it before the bytes up to `end` are written to the stream.
-    pub fn date(&self, end: u64, written: Time) {
+    pub fn backdate(&self, end: u64, written: Time) {
         let mut old = self.old.lock().unwrap_or_else(PoisonError::into_inner);
         *old = Some((end, old.map_or(written, |(_, earlier)| earlier.min(written))));
     }
 
-    pub(super) fn take_date(&self) -> Option<(u64, Time)> {
+    pub(super) fn take_backdating(&self) -> Option<(u64, Time)> {
         self.old.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 }

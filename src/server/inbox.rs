@@ -40,7 +40,7 @@ impl Inbox {
     }
 
     /// Nothing was read since `since`, and the socket now holds `waiting` bytes.
-    pub fn date(&mut self, waiting: usize, since: Time) {
+    pub fn backdate(&mut self, waiting: usize, since: Time) {
         let since = self.old.map_or(since, |(_, earlier)| earlier.min(since));
         self.old = Some((self.unread.len() + waiting, since)).filter(|(count, _)| *count > 0);
     }
@@ -98,7 +98,7 @@ mod tests {
     fn a_slow_request_ends_the_share_and_only_old_bytes_are_dated() {
         let mut inbox = Inbox::default();
         let mut turns = vec![Vec::new()];
-        inbox.date(PING.len() * 2, Time(7));
+        inbox.backdate(PING.len() * 2, Time(7));
         let slowly = |turn: &mut Vec<_>, written| {
             let began = Instant::now();
             turn.push(written);

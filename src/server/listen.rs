@@ -8,12 +8,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
+/// The connections that may wait to be accepted.
+const BACKLOG: u32 = 1024;
+
 /// Removes the socket file when dropped, if it is ours.
 pub(crate) struct SocketFile(Option<PathBuf>);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        self.0.iter().for_each(|path| drop(fs::remove_file(path)));
+        if let Some(path) = &self.0 {
+            let _ = fs::remove_file(path);
+        }
     }
 }
 
@@ -43,5 +48,5 @@ fn bind(path: &Path) -> anyhow::Result<UnixListener> {
     let socket = tokio::net::UnixSocket::new_stream()?;
     socket.bind(path)?;
     fs::set_permissions(path, Permissions::from_mode(0o660))?;
-    Ok(socket.listen(1024)?.into_std()?)
+    Ok(socket.listen(BACKLOG)?.into_std()?)
 }

@@ -11,17 +11,17 @@ mod peer;
 use std::io::Write;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
+use ordergate_base::time::{Time, ms};
+use ordergate_engine::{ClientId, Input};
+use ordergate_protocol::{Error, ErrorCode, Reply};
 use rustc_hash::FxHashMap;
 use tokio::time::Sleep;
 
 use self::allowance::Cost;
 pub(crate) use self::door::{Arrival, Door, Remote};
 pub(crate) use self::listen::listen;
-use ordergate_base::time::{Time, ms};
-use ordergate_engine::{ClientId, Input};
-use ordergate_protocol::{Error, ErrorCode, Reply};
-
 use self::peer::Peer;
 use crate::config::Peers;
 use crate::net::ready::{Ready, Token};
@@ -33,6 +33,10 @@ const SOFT_LIMIT: usize = 256 << 10;
 const HARD_LIMIT: usize = 8 << 20;
 /// What is read from one peer in one turn.
 const TURN_BYTES: usize = 16 << 10;
+/// A connection that is accepted this soon after a stall may have been made during it.
+const JUST_AFTER_STALL: Duration = ms(50);
+/// After a failure to accept.
+const ACCEPT_PAUSE: Duration = ms(250);
 
 pub(crate) struct Server {
     peers: Peers,
@@ -47,7 +51,7 @@ pub(crate) struct Server {
     touched: Vec<ClientId>,
     ended: Vec<ClientId>,
     last_id: ClientId,
-    /// When the latest stall began and ended. A connection that is accepted just after it may have been made during it.
+    /// When the latest stall began and ended.
     stall: (Time, Time),
     /// What everybody's requests are charged at.
     cost: Cost,
@@ -58,7 +62,8 @@ pub(crate) struct Server {
 
 /// Whether one more client may join those that are connected.
 pub(crate) fn check_room(connected: usize, max_clients: usize, admin: bool) -> Result<(), Error> {
-    if connected < max_clients + if admin { ADMIN_ROOM } else { 0 } {
+    let most = if admin { max_clients + ADMIN_ROOM } else { max_clients };
+    if connected < most {
         return Ok(());
     }
     Err(Error::new(ErrorCode::TooManyClients, format!("{connected} clients are connected already")))
@@ -88,7 +93,9 @@ impl Server {
     pub fn poll(&mut self, now: Time, token: Token, mut input: impl FnMut(Input)) {
         let Token::Peer(client) = token else { return self.poll_door(now, input) };
         let Some(peer) = self.connected.get_mut(&client) else { return };
-        self.touched.extend(peer.blocked.then_some(client));
+        if peer.blocked {
+            self.touched.push(client);
+        }
         let request = |parsed, written| match written {
             Some(written) => input(Input::Delayed(client, parsed, written)),
             None => input(Input::Request(client, parsed)),
@@ -104,7 +111,9 @@ impl Server {
     /// The gateway has not run since then, so the requests that wait may be that old.
     pub fn on_stall(&mut self, since: Time, now: Time) {
         self.stall = (since, now);
-        self.connected.values_mut().for_each(|peer| peer.date(since));
+        for peer in self.connected.values_mut() {
+            peer.backdate(since);
+        }
     }
 
     /// Those who ask the most then slow down, before the journal has to refuse everybody's orders.
@@ -117,7 +126,9 @@ impl Server {
     }
 
     pub fn on_timer(&mut self, now: Time) {
-        self.connected.values_mut().for_each(|peer| peer.on_timer(now));
+        for peer in self.connected.values_mut() {
+            peer.on_timer(now);
+        }
         self.deadline = self.connected.values().map(Peer::deadline).min().unwrap_or(Time::NEVER);
     }
 
@@ -154,7 +165,7 @@ impl Server {
             Ok(arrival) => self.accept(now, arrival, input),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
-                self.pause = Some(Box::pin(tokio::time::sleep(ms(250))));
+                self.pause = Some(Box::pin(tokio::time::sleep(ACCEPT_PAUSE)));
             }
         }
     }
@@ -170,22 +181,32 @@ impl Server {
     fn accept(&mut self, now: Time, mut arrival: Arrival, mut input: impl FnMut(Input)) {
         let admin = match self.admit(&arrival) {
             Ok(admin) => admin,
-            Err(error) => return drop(arrival.stream.write(&Reply::from(error).to_line(None))),
+            Err(error) => {
+                let _ = arrival.stream.write(&Reply::from(error).to_line(None));
+                return;
+            }
         };
         self.last_id += 1;
         let client = self.last_id;
-        let since = arrival.since.or((now < self.stall.1 + ms(50)).then_some(self.stall.0));
+        let (stall_began, stall_ended) = self.stall;
+        let follows_stall = now < stall_ended + JUST_AFTER_STALL;
+        let since = arrival.since.or(follows_stall.then_some(stall_began));
         let Ok(mut peer) = Peer::new(arrival, self.ready.add(Token::Peer(client))) else { return };
-        since.into_iter().for_each(|since| peer.date(since));
+        if let Some(since) = since {
+            peer.backdate(since);
+        }
         input(Input::Connected { client, uid: peer.who.0, admin });
-        peer.remote.iter().for_each(|remote| input(Input::Via(client, remote.node.clone())));
+        if let Some(remote) = &peer.remote {
+            input(Input::Via(client, remote.node.clone()));
+        }
         self.connected.insert(client, peer);
     }
 
     pub fn queue(&mut self, client: ClientId, line: &[u8]) {
         // One line may be long, so the limit is on what is there before it.
         if let Some(peer) = self.connected.get_mut(&client).filter(|peer| peer.backlog.len() <= HARD_LIMIT) {
-            if peer.backlog.is_empty() || self.touched.last() != Some(&client) && peer.blocked {
+            let is_listed = self.touched.last() == Some(&client);
+            if peer.backlog.is_empty() || (peer.blocked && !is_listed) {
                 self.touched.push(client);
             }
             peer.backlog.push(line);

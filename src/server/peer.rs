@@ -35,7 +35,7 @@ pub(super) struct Peer {
     resting: bool,
     paused_since: Option<Time>,
     /// It has let a pause run out, and gets no other until its backlog is gone.
-    deaf: bool,
+    has_outlasted_pause: bool,
     pub backlog: Backlog,
     /// The socket took less than it was given. Only then is it watched for room: otherwise the kernel would wake the
     /// gateway each time that the peer reads.
@@ -66,7 +66,7 @@ impl Peer {
             allowance: Allowance::default(),
             resting: false,
             paused_since: None,
-            deaf: false,
+            has_outlasted_pause: false,
             backlog,
             blocked: false,
             ended: false,
@@ -75,9 +75,9 @@ impl Peer {
     }
 
     /// It has not been read since then, so what waits may be that old.
-    pub fn date(&mut self, since: Time) {
+    pub fn backdate(&mut self, since: Time) {
         let waiting = self.stream.as_ref().and_then(|stream| rustix::io::ioctl_fionread(stream).ok());
-        self.inbox.date(waiting.unwrap_or(0) as usize, since);
+        self.inbox.backdate(waiting.unwrap_or(0) as usize, since);
     }
 
     /// When [`Peer::on_timer`] has to end its rest.
@@ -91,7 +91,7 @@ impl Peer {
             self.waker.wake_by_ref();
         }
         if self.paused_since.is_some_and(|since| now >= since + LONGEST_PAUSE) {
-            self.deaf = true;
+            self.has_outlasted_pause = true;
             self.waker.wake_by_ref();
         }
     }
@@ -108,12 +108,12 @@ impl Peer {
         if self.resting {
             return false;
         }
-        if self.backlog.len() > PAUSE_LIMIT && self.inbox.has_asked_for_much() && !self.deaf {
+        if self.backlog.len() > PAUSE_LIMIT && self.inbox.has_asked_for_much() && !self.has_outlasted_pause {
             self.paused_since.get_or_insert(now);
             return false;
         }
         if let Some(since) = self.paused_since.take() {
-            self.date(since);
+            self.backdate(since);
         }
         if self.inbox.has_unread() {
             let spent = self.inbox.feed_unread(request);
@@ -122,20 +122,27 @@ impl Peer {
             return false;
         }
         let cx = &mut Context::from_waker(&self.waker);
-        let Some(stream) = self.stream.as_ref().filter(|_| !self.ended) else { return false };
+        if self.ended {
+            return false;
+        }
+        let Some(stream) = &self.stream else { return false };
         let Poll::Ready(ready) = stream.poll_read_ready(cx) else { return false };
         let read = ready.and_then(|mut ready| {
             let read = stream.get_ref().read(buffer);
             // A short read has emptied the socket, which spares the read that would say so.
-            if read.as_ref().map_or_else(|error| error.kind() == ErrorKind::WouldBlock, |count| *count < buffer.len()) {
+            let is_empty = match &read {
+                Ok(count) => *count < buffer.len(),
+                Err(error) => error.kind() == ErrorKind::WouldBlock,
+            };
+            if is_empty {
                 ready.clear_ready();
             }
             read
         });
         match read {
             Ok(count @ 1..) => {
-                if let Some((end, written)) = self.remote.as_ref().and_then(|remote| remote.take_date()) {
-                    self.inbox.date(end.saturating_sub(self.bytes_read) as usize, written);
+                if let Some((end, written)) = self.remote.as_ref().and_then(|remote| remote.take_backdating()) {
+                    self.inbox.backdate(end.saturating_sub(self.bytes_read) as usize, written);
                 }
                 self.bytes_read += count as u64;
                 let spent = self.inbox.feed(&buffer[..count], request);
@@ -143,7 +150,9 @@ impl Peer {
             }
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             _ => {
-                self.inbox.finish().into_iter().for_each(|parsed| request(parsed, None));
+                if let Some(parsed) = self.inbox.finish() {
+                    request(parsed, None);
+                }
                 self.ended = true;
             }
         }
@@ -159,12 +168,16 @@ impl Peer {
 
     /// Writes what the socket takes now. Returns whether the peer is still there.
     pub fn write(&mut self) -> bool {
-        while let Some(stream) = self.stream.as_ref().filter(|_| !self.backlog.is_empty()) {
-            let room = match self.blocked.then(|| stream.poll_write_ready(&mut Context::from_waker(&self.waker))) {
-                Some(Poll::Pending) => return true,
-                Some(Poll::Ready(room)) => room.ok(),
-                None => None,
-            };
+        while !self.backlog.is_empty()
+            && let Some(stream) = &self.stream
+        {
+            let mut room = None;
+            if self.blocked {
+                match stream.poll_write_ready(&mut Context::from_waker(&self.waker)) {
+                    Poll::Pending => return true,
+                    Poll::Ready(ready) => room = ready.ok(),
+                }
+            }
             match stream.get_ref().write(self.backlog.front()) {
                 Ok(count) => self.backlog.advance(count),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -182,7 +195,7 @@ impl Peer {
             }
         }
         if self.blocked {
-            self.deaf = false;
+            self.has_outlasted_pause = false;
             self.set_blocked(false);
         }
         self.stream.is_some()

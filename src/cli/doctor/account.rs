@@ -189,7 +189,10 @@ impl<'a> Patient<'a> {
         let mut subscriptions = Vec::new();
         for (market, name) in self.settings.venue.markets.iter().enumerate() {
             let is_trading = status.markets.get(name).is_some_and(|market| market.state == MarketState::Trading);
-            for channel in ["book", "trades"].into_iter().filter(|_| is_trading && !is_wildcard(name)) {
+            if !is_trading || is_wildcard(name) {
+                continue;
+            }
+            for channel in ["book", "trades"] {
                 let link = self
                     .venue
                     .feed(market, channel)

@@ -153,7 +153,8 @@ async fn step(
             if is_done(&order) {
                 return Ok(start.elapsed());
             }
-            if let Some(error) = order.error.as_ref().or(order.amend_error.as_ref().filter(|_| name == "amend")) {
+            let amend_error = if name == "amend" { order.amend_error.as_ref() } else { None };
+            if let Some(error) = order.error.as_ref().or(amend_error) {
                 return Err(advise(Some(error.code), &error.message));
             }
             if order.state.is_final() {

@@ -41,6 +41,8 @@ pub(super) fn start(socket: &Socket) -> anyhow::Result<(StandIn, bool)> {
     config.engine.restart_grace = NO_GRACE_ENDS;
     config.engine.cancel_on_shutdown = false;
     // It places no entries, and must change nothing but the positions.
-    config.engine.accounts.iter_mut().for_each(|account| account.venue.margin = None);
+    for account in &mut config.engine.accounts {
+        account.venue.margin = None;
+    }
     Ok((stand_in::start(config, folder)?, is_on_journal))
 }

@@ -131,7 +131,9 @@ async fn halt(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
         Err(error) => return Err(error.into()),
     };
     check_market(client, scope, &before).await?;
-    warning.iter().try_for_each(|warning| warn(warning))?;
+    if let Some(warning) = &warning {
+        warn(warning)?;
+    }
     say(format_args!("halted {scope}"))
 }
 
@@ -171,8 +173,10 @@ impl Flattening {
             }
             // A position that has just been closed by hand must not be closed again.
             may_close |= disagreement.is_none() || began.elapsed() >= AGREEMENT_WAIT.min(timeout / 2);
-            for position in open.iter().filter(|_| may_close) {
-                self.close(position).await?;
+            if may_close {
+                for position in &open {
+                    self.close(position).await?;
+                }
             }
             if began.elapsed() >= timeout {
                 bail!("POSITIONS MAY STILL BE OPEN: {}", self.explain(&open, disagreement));

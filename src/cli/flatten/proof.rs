@@ -57,8 +57,11 @@ pub(super) async fn disagreement(
 /// No venue knows a spot position. So if the journal is missing or older, a close there could sell the account's own coins.
 pub(super) async fn unsure_markets(client: &mut Client, scope: &Scope) -> anyhow::Result<Vec<(Name, Name)>> {
     let status = status::fetch(client).await?;
+    if status.journal_doubt.is_none() {
+        return Ok(Vec::new());
+    }
     let mut unsure = Vec::new();
-    for account in accounts(scope, &status).filter(|_| status.journal_doubt.is_some()) {
+    for account in accounts(scope, &status) {
         let markets = client.call(Request::Markets(StateQuery::new(account))).await?.markets.unwrap_or_default();
         let is_concerned = |market: &Name| scope.market.as_ref().is_none_or(|only| only == market);
         let spot = markets.into_iter().filter(|row| row.spot && is_concerned(&row.market));
@@ -90,7 +93,10 @@ pub(super) async fn check_journal(client: &mut Client, scope: &Scope) -> anyhow:
 /// They may be the stops and quotes of a gateway whose state folder is lost.
 pub(super) async fn warn_of_others_orders(client: &mut Client, scope: &Scope) -> anyhow::Result<()> {
     let status = status::fetch(client).await?;
-    for account in accounts(scope, &status).filter(|_| scope.strategy.is_none()) {
+    if scope.strategy.is_some() {
+        return Ok(());
+    }
+    for account in accounts(scope, &status) {
         for (name, market) in inspect(client, account).await?.markets {
             if market.foreign_orders > 0 && scope.market.as_ref().is_none_or(|only| *only == name) {
                 warn(&format!(

@@ -47,7 +47,7 @@ fn inferred_base_fee(fill: &Value) -> Option<Decimal> {
     let symbol = market.strip_prefix("spot:").unwrap_or(market);
     let asset = fill["fee_asset"].as_str().filter(|asset| !asset.is_empty())?;
     let is_base = !symbol.contains([':', '-']) && symbol.starts_with(asset) && !symbol.ends_with(asset);
-    decimal(&fill["fee"]).filter(|_| is_base)
+    if is_base { decimal(&fill["fee"]) } else { None }
 }
 
 #[cfg(test)]

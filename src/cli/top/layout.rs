@@ -38,7 +38,7 @@ impl Section {
         let left_out = self.rows.len() - self.shown;
         let all = self.rows.len();
         let note = (left_out > 0).then(|| format!("… {}: {left_out} of {all} left out", self.noun).dark_gray().into());
-        let heading = self.heading.filter(|_| self.shown > 0);
+        let heading = if self.shown > 0 { self.heading } else { None };
         heading.into_iter().chain(self.rows.into_iter().take(self.shown).flatten()).chain(note)
     }
 }

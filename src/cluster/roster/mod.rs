@@ -134,7 +134,8 @@ impl Peer {
     }
 
     fn reachable_card(&self, now: Instant) -> Option<&Card> {
-        self.live_card(now).filter(|_| self.answered.is_some_and(|at| is_recent(at, now)))
+        let answers = self.answered.is_some_and(|at| is_recent(at, now));
+        if answers { self.live_card(now) } else { None }
     }
 }
 
@@ -170,9 +171,10 @@ impl Roster {
         let new = || Peer { address: card.status.address.clone(), ..Peer::default() };
         let peer = self.peers.entry(card.node.clone()).or_insert_with(new);
         if answered {
-            let since = peer.answering_since.filter(|_| peer.reachable_card(now).is_some());
+            if peer.answering_since.is_none() || peer.reachable_card(now).is_none() {
+                peer.answering_since = Some(now);
+            }
             peer.answered = Some(now);
-            peer.answering_since = since.or(Some(now));
             peer.failure = None;
         } else if card.status.address != peer.address && peer.reachable_card(now).is_some() {
             // It comes from another node with that name.
@@ -233,7 +235,10 @@ impl Roster {
             card.status.role == Role::Leader && card.term.as_ref().is_some_and(|other| other.log != term.log)
         };
         let is_in_doubt = self.own.term.as_ref() == Some(term) && self.own.is_fenced;
-        self.cards(now).find(is_of_new_log).filter(|_| is_in_doubt).map(|card| card.node.clone())
+        if !is_in_doubt {
+            return None;
+        }
+        self.cards(now).find(is_of_new_log).map(|card| card.node.clone())
     }
 
     pub fn is_leading(&self, now: Instant) -> bool {
@@ -242,7 +247,10 @@ impl Roster {
 
     /// The node to pass clients to. It may be fenced: while no other is elected, cancels still go through it.
     pub fn leader(&self, now: Instant) -> Option<Leader> {
-        self.peers.values().filter(|_| !self.is_leading(now)).find_map(|peer| {
+        if self.is_leading(now) {
+            return None;
+        }
+        self.peers.values().find_map(|peer| {
             let card = peer.reachable_card(now)?;
             let term = card.term.as_ref().filter(|term| self.successor_of(now, term).is_none())?;
             let is_of_old_log = self.log.is_some_and(|log| log != term.log) && card.status.role != Role::Leader;
@@ -378,7 +386,8 @@ impl Roster {
             }
         }
         let problem = match leader.as_ref().and_then(|leader| nodes.get(leader)) {
-            Some(leader) => leader.problem.clone().filter(|_| leader.role == Role::Fenced),
+            Some(leader) if leader.role == Role::Fenced => leader.problem.clone(),
+            Some(_) => None,
             None => Some(format!("no leader is in reach: {}", self.why_leaderless())),
         };
         ClusterStatus { name: settings.name.clone(), node: settings.node.clone(), leader, problem, nodes }

@@ -109,13 +109,13 @@ pub(super) fn resolve(table: Table, context: &Context) -> Result<Settings, Strin
         (_, None) => Err("cert_file: each node needs a certificate, and its `key_file`".into()),
     };
     let etcd_tls = |tls: &Tls| tls.read(context).and_then(|(roots, identity)| client_tls(&roots, identity.as_ref()));
-    let [tls, of_etcd] = [&table.tls, &table.etcd_tls].map(|tls| tls.as_ref().filter(|_| context.secrets));
+    let (tls, of_etcd) = if context.secrets { (table.tls.as_ref(), table.etcd_tls.as_ref()) } else { (None, None) };
     Ok(Settings {
         etcd: etcd_urls(&table.etcd, table.allow_plaintext_etcd).map_err(|error| format!("etcd: {error}"))?,
         tls: tls.map(peer_tls).transpose().map_err(|error| format!("tls.{error}"))?,
         etcd_tls: of_etcd.map(etcd_tls).transpose().map_err(|error| format!("etcd_tls.{error}"))?,
         lease: span("lease", table.lease, secs(2), secs(1)..=secs(60))?,
-        keep: u64::from(whole("keep_kib", table.keep_kib, 16 << 10, 16..=128 << 10)?) << 10,
+        keep: u64::from(whole("keep_kib", table.keep_kib, 16 * 1024, 16..=128 * 1024)?) * 1024,
         compact: match table.compact {
             None => Compact::WhileAlone,
             Some(true) => Compact::Always,

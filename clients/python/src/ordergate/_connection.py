@@ -19,6 +19,8 @@ _log = logging.getLogger("ordergate")
 
 _MAX_LINE = 64 << 20
 _MAX_UNREAD = 100_000
+_DEFAULT_TTL_MS = 1000
+_HEARTBEATS_PER_LIMIT = 3
 _READS = {"order", "orders", "markets", "positions", "balances", "ping", "status"}
 _SAFE_TO_REPEAT = _READS | {"cancel", "cancel_all", "subscribe", "unsubscribe", "halt"}
 
@@ -42,7 +44,8 @@ def _line(request_id: int, request: Message) -> bytes:
 
 def _again(request: Message, age: float) -> Message | None:
     """What to send in place of a request that got no answer, if anything is safe."""
-    op, left = request["op"], int(request.get("ttl_ms", 1000) - age * 1000)
+    op = request["op"]
+    left = int(request.get("ttl_ms", _DEFAULT_TTL_MS) - age * 1000)
     if op in ("place", "amend") and left > 0:
         return {**request, "ttl_ms": left}
     if op == "place":
@@ -71,7 +74,8 @@ class Connection:
     async def open(self) -> None:
         self._tasks.append(asyncio.create_task(self._run(await self._greet())))
         if "heartbeat_ms" in self.hello:
-            self._tasks.append(asyncio.create_task(self._beat(self.hello["heartbeat_ms"] / 3000)))
+            limit = self.hello["heartbeat_ms"] / 1000
+            self._tasks.append(asyncio.create_task(self._beat(limit / _HEARTBEATS_PER_LIMIT)))
 
     async def close(self) -> None:
         if not self._failure:
@@ -83,7 +87,8 @@ class Connection:
         if self._failure:
             raise self._failure
         self._last_id += 1
-        request_id, line = self._last_id, _line(self._last_id, request)
+        request_id = self._last_id
+        line = _line(request_id, request)
         call = self._calls[request_id] = _Call(request, time.monotonic(), asyncio.get_running_loop().create_future())
         self._write(line)
         try:
@@ -190,7 +195,8 @@ class Connection:
 
     async def _reconnect(self) -> asyncio.StreamReader:
         self._hang_up()
-        deadline, pause = time.monotonic() + self._reconnect_for, 0.01
+        deadline = time.monotonic() + self._reconnect_for
+        pause = 0.01
         while True:
             try:
                 reader = await self._greet()
