@@ -9,7 +9,7 @@ use ordergate_native as native;
 use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name};
 use tokio::sync::{Notify, mpsc, watch};
 
-use super::roster::{Card, Leader, Own, Roster};
+use super::roster::{Heartbeat, Leader, OwnState, Roster};
 use crate::config::Config;
 use crate::config::cluster::Settings;
 use crate::runner::{Clock, ClusterNode, Control, Loss};
@@ -37,13 +37,13 @@ pub(super) struct Board {
 #[derive(Default)]
 struct State {
     roster: Roster,
-    doors: Option<Arc<Doors>>,
+    channels: Option<Arc<GatewayChannels>>,
     /// By account: this host's own. A trial uses them and makes them, and the journal keeps them.
     logins: BTreeMap<Name, String>,
 }
 
 /// The ways into the gateway that runs on this node.
-pub(super) struct Doors {
+pub(super) struct GatewayChannels {
     pub control: mpsc::Sender<Control>,
     pub socket: mpsc::Sender<server::Arrival>,
     /// By account that has a port.
@@ -52,7 +52,7 @@ pub(super) struct Doors {
 
 #[derive(Clone)]
 pub(super) enum Route {
-    Local(Arc<Doors>),
+    Local(Arc<GatewayChannels>),
     Remote(Leader),
     /// Since then.
     None(Instant),
@@ -113,22 +113,23 @@ impl Board {
         self.change(|state, now| change(&mut state.roster, now));
     }
 
-    pub(super) fn update_own(&self, change: impl FnOnce(&mut Own)) {
+    pub(super) fn update_own(&self, change: impl FnOnce(&mut OwnState)) {
         self.update(|roster, _| change(&mut roster.own));
     }
 
     fn change(&self, change: impl FnOnce(&mut State, Instant)) {
         let mut state = self.lock();
         let now = Instant::now();
-        let headline =
-            |own: &Own| (own.term.clone(), own.is_fenced, own.stop, own.problem.is_some(), own.caught_up.is_some());
+        let headline = |own: &OwnState| {
+            (own.term.clone(), own.is_fenced, own.stop, own.problem.is_some(), own.caught_up.is_some())
+        };
         let before = headline(&state.roster.own);
         change(&mut state, now);
         if headline(&state.roster.own) != before {
             self.news.send_replace(());
         }
-        let route = match &state.doors {
-            Some(doors) if state.roster.is_leading(now) => Route::Local(doors.clone()),
+        let route = match &state.channels {
+            Some(channels) if state.roster.is_leading(now) => Route::Local(channels.clone()),
             _ => state.roster.leader(now).map_or(Route::None(now), Route::Remote),
         };
         if !self.route.borrow().is(&route) {
@@ -138,16 +139,16 @@ impl Board {
     }
 
     /// The term begins or ends with them.
-    pub(super) fn set_doors(&self, doors: Option<Doors>, change: impl FnOnce(&mut Own)) {
+    pub(super) fn set_channels(&self, channels: Option<GatewayChannels>, change: impl FnOnce(&mut OwnState)) {
         self.change(|state, _| {
-            state.doors = doors.map(Arc::new);
+            state.channels = channels.map(Arc::new);
             change(&mut state.roster.own);
         });
     }
 
     /// Those of a gateway that is still stopping, too.
-    pub(super) fn doors(&self) -> Option<Arc<Doors>> {
-        self.lock().doors.clone()
+    pub(super) fn channels(&self) -> Option<Arc<GatewayChannels>> {
+        self.lock().channels.clone()
     }
 
     pub(super) fn logins(&self) -> BTreeMap<Name, String> {
@@ -191,8 +192,8 @@ impl Board {
         self.news.subscribe()
     }
 
-    pub(super) fn card(&self) -> Card {
-        self.read(|roster, now| roster.card(now, self.clock.now(), &self.settings()))
+    pub(super) fn heartbeat(&self) -> Heartbeat {
+        self.read(|roster, now| roster.heartbeat(now, self.clock.now(), &self.settings()))
     }
 
     /// Sets the clock to the leader's, unless a gateway runs on it.

@@ -35,7 +35,7 @@ pub(super) struct Clients {
 
 /// Where a connection is to go.
 pub(super) enum Way {
-    Local(Arc<super::board::Doors>),
+    Local(Arc<super::board::GatewayChannels>),
     Remote(Leader, Link),
     None(Error),
 }
@@ -45,7 +45,7 @@ pub(super) async fn find_way(board: &Board, purpose: impl Fn() -> Purpose) -> Wa
     let began = Instant::now();
     loop {
         let leader = match board.await_route().await {
-            Route::Local(doors) if !doors.socket.is_closed() => return Way::Local(doors),
+            Route::Local(channels) if !channels.socket.is_closed() => return Way::Local(channels),
             Route::Local(_) => None,
             Route::Remote(leader) => Some(leader),
             Route::None(_) => return Way::None(board.no_leader(None)),
@@ -112,9 +112,9 @@ impl Clients {
     async fn attend(&self, arrival: Arrival, admin: bool, connected: Instant) -> std::io::Result<()> {
         let (uid, gid) = arrival.who;
         match find_way(&self.board, || Purpose::Client { uid, gid, admin }).await {
-            Way::Local(doors) => {
+            Way::Local(channels) => {
                 let since = Some(self.board.clock.now() - connected.elapsed());
-                drop(doors.socket.send(Arrival { since, ..arrival }).await);
+                drop(channels.socket.send(Arrival { since, ..arrival }).await);
             }
             Way::Remote(leader, link) => {
                 let client = passing::Client {

@@ -122,11 +122,11 @@ impl<'a> Session<'a> {
         let (link, is_framed): (Link, bool) = match find_way(board, || Purpose::Client { uid, gid, admin: true }).await
         {
             Way::Remote(_, link) => (link, true),
-            Way::Local(doors) => {
+            Way::Local(channels) => {
                 let (near, far) = UnixStream::pair()?;
                 let remote = Some(Arc::new(Remote::new(board.settings().node.clone(), true)));
                 let arrival = Arrival { stream: far.into_std()?, who: (uid, gid), since: None, remote };
-                doors.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
+                channels.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
                 (Box::new(near), false)
             }
             Way::None(error) => return Err(io::Error::other(error.message)),

@@ -1,4 +1,4 @@
-//! Every node exchanges cards with every other, several times a second and whenever its role changes.
+//! Every node exchanges heartbeats with every other, several times a second and whenever its role changes.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,10 +12,10 @@ use tokio::time::{sleep, timeout};
 
 use super::board::Board;
 use super::link::{self, Finding, Link, Purpose};
-use super::roster::{Card, SILENCE};
+use super::roster::{Heartbeat, SILENCE};
 
 const EVERY: Duration = ms(200);
-/// The time on a card that took longer to come is not taken on, unless it is the first.
+/// The time on a heartbeat that took longer to come is not taken on, unless it is the first.
 const PROMPT: Duration = ms(100);
 
 /// Keeps a conversation going with each node of the roster.
@@ -53,23 +53,25 @@ async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
     loop {
         let asked = Instant::now();
         let exchange = async {
-            link::send(&mut link, &board.card()).await?;
-            link::receive::<Card>(&mut link).await
+            link::send(&mut link, &board.heartbeat()).await?;
+            link::receive::<Heartbeat>(&mut link).await
         };
-        let card = match timeout(SILENCE, exchange).await {
-            Ok(Ok(card)) if card.node == *node => card,
-            Ok(Ok(card)) => return io::Error::other(format!("it is the node {}", card.node)),
+        let heartbeat = match timeout(SILENCE, exchange).await {
+            Ok(Ok(heartbeat)) if heartbeat.node == *node => heartbeat,
+            Ok(Ok(heartbeat)) => return io::Error::other(format!("it is the node {}", heartbeat.node)),
             Ok(Err(error)) => return error,
             Err(_) => return io::Error::other("it has stopped answering"),
         };
-        // The card's time is a little behind by now, which only makes a ban last that much longer.
-        let is_current =
-            card.term.as_ref().is_some_and(|term| board.read(|roster, now| roster.successor_of(now, term).is_none()));
-        if is_current && (asked.elapsed() < PROMPT || timed_term != card.term) {
-            board.take_time(card.time);
-            timed_term.clone_from(&card.term);
+        // The heartbeat's time is a little behind by now, which only makes a ban last that much longer.
+        let is_current = heartbeat
+            .term
+            .as_ref()
+            .is_some_and(|term| board.read(|roster, now| roster.successor_of(now, term).is_none()));
+        if is_current && (asked.elapsed() < PROMPT || timed_term != heartbeat.term) {
+            board.take_time(heartbeat.time);
+            timed_term.clone_from(&heartbeat.term);
         }
-        board.update(|roster, now| roster.hear(now, card, true));
+        board.update(|roster, now| roster.hear(now, heartbeat, true));
         let _ = timeout(EVERY, news.changed()).await;
     }
 }
@@ -77,10 +79,10 @@ async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
 pub(super) async fn answer(board: &Board, node: &Name, mut link: Link) -> io::Result<()> {
     board.node_came.notify_waiters();
     loop {
-        let card: Card = timeout(SILENCE * 2, link::receive(&mut link)).await??;
-        if card.node == *node {
-            board.update(|roster, now| roster.hear(now, card, false));
+        let heartbeat: Heartbeat = timeout(SILENCE * 2, link::receive(&mut link)).await??;
+        if heartbeat.node == *node {
+            board.update(|roster, now| roster.hear(now, heartbeat, false));
         }
-        timeout(SILENCE, link::send(&mut link, &board.card())).await??;
+        timeout(SILENCE, link::send(&mut link, &board.heartbeat())).await??;
     }
 }

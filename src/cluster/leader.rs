@@ -13,7 +13,7 @@ use ordergate_protocol::Name;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::board::{Board, Doors, Route};
+use super::board::{Board, GatewayChannels, Route};
 use super::compaction::Compactor;
 use super::etcd::{LeaseId, Revision};
 use super::log::{Claim, Entry, Head, Holder, Log, View};
@@ -31,11 +31,11 @@ const MOST_KEPT: u64 = 8;
 /// For opening the journal and building the engine.
 const START_TIME: Duration = secs(10);
 /// Connections that wait for the gateway to take them.
-const DOOR_QUEUE: usize = 1024;
+const ARRIVAL_QUEUE: usize = 1024;
 const RENEWALS_PER_LEASE: u32 = 8;
 
 /// What stays the same from term to term.
-pub(super) struct Home {
+pub(super) struct NodeContext {
     pub board: Arc<Board>,
     pub dir: StateDir,
     pub source: Source,
@@ -88,12 +88,12 @@ struct Leader<'a> {
 
 /// Returns when the term is over, and its gateway has closed the journal.
 pub(super) async fn lead(
-    home: &Home,
+    context: &NodeContext,
     log: &Log,
     registry: &mut Registry<'_>,
     election: Election,
 ) -> Result<TermEnd, String> {
-    let board = &*home.board;
+    let board = &*context.board;
     let (replica, outbox) = replica(board.settings().lease);
     let Election { claim, tenure, head, head_revision, position, origin } = election;
     let holder = &claim.holder;
@@ -104,11 +104,11 @@ pub(super) async fn lead(
     let mut config = (*board.config()).clone();
     config.set_tag(head.tag);
     let (to_control, control) = mpsc::channel(runner::CONTROL_QUEUE);
-    let (socket, clients) = mpsc::channel(DOOR_QUEUE);
-    let (native, bots) = config.native.accounts.iter().map(|_| mpsc::channel(DOOR_QUEUE)).unzip();
+    let (socket, clients) = mpsc::channel(ARRIVAL_QUEUE);
+    let (native, bots) = config.native.accounts.iter().map(|_| mpsc::channel(ARRIVAL_QUEUE)).unzip();
     let term = Term { log: head.end.log, number: tenure.term, holder: holder.clone() };
     board.update(|roster, _| roster.set_elected(Some(term.log), Some(term.clone())));
-    board.set_doors(Some(Doors { control: to_control.clone(), socket, native }), |own| {
+    board.set_channels(Some(GatewayChannels { control: to_control.clone(), socket, native }), |own| {
         own.term = Some(term);
         own.is_fenced = false;
         own.problem = None;
@@ -126,15 +126,15 @@ pub(super) async fn lead(
     leader.hold(tenure);
     let parts = runner::TermParts {
         config,
-        source: home.source.clone(),
+        source: context.source.clone(),
         origin,
         clock: board.clock.clone(),
         takeover: Takeover { replica, position, predecessor },
-        node: home.board.clone(),
+        node: context.board.clone(),
         control,
         clients,
         bots,
-        outcomes: home.outcomes.clone(),
+        outcomes: context.outcomes.clone(),
     };
     // A stop that came before the term has found no gateway to tell.
     let stop = board.read(|roster, _| roster.own.stop);
@@ -159,7 +159,7 @@ pub(super) async fn lead(
         _ => None,
     };
     leader.release(successor).await;
-    board.set_doors(None, |own| own.end_term(leader.head.borrow().0.end));
+    board.set_channels(None, |own| own.end_term(leader.head.borrow().0.end));
     let Some(thread) = thread.transpose().map_err(|error| error.to_string())? else {
         return Ok(TermEnd { ending: Ending::Stopped, unrecorded: None });
     };

@@ -1,7 +1,7 @@
 //! A connection between two nodes: mutual TLS, a greeting that says what it is for, and frames.
 //!
 //! A frame is its length (u32, lowest byte first) and its bytes. Nodes of different releases talk to each other in a
-//! rolling upgrade, so the messages here and the cards of `roster` may only gain fields that have defaults.
+//! rolling upgrade, so the messages here and the heartbeats of `roster` may only gain fields that have defaults.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};

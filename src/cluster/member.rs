@@ -13,7 +13,7 @@ use super::copy;
 use super::courier::Courier;
 use super::etcd::Etcd;
 use super::follower::Follower;
-use super::leader::{self, Election, Home};
+use super::leader::{self, Election, NodeContext};
 use super::lineage::{Comparison, Extent};
 use super::log::{Claim, Head, Holder, Log, View};
 use super::registry::Registry;
@@ -37,7 +37,7 @@ const SETBACK: Duration = secs(3);
 const CLOCK_STEP_MICROS: u64 = 100_000;
 
 struct Member<'a> {
-    home: &'a Home,
+    context: &'a NodeContext,
     log: &'a Log,
     registry: Registry<'a>,
     tag: u32,
@@ -62,17 +62,17 @@ enum Step {
     Elected(Election),
 }
 
-/// Ends when the node is stopping. `follower` has the journal of `home`.
-pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), follower: Follower) -> anyhow::Result<()> {
-    let board = &home.board;
-    let settings = home.board.settings();
+/// Ends when the node is stopping. `follower` has the journal of `context`.
+pub(super) async fn run(context: &NodeContext, (tag, origin): (u32, Origin), follower: Follower) -> anyhow::Result<()> {
+    let board = &context.board;
+    let settings = context.board.settings();
     let etcd = Etcd::new(settings.etcd.clone(), settings.etcd_tls.clone(), settings.lease / 4)?;
     let log = &Log::new(etcd, &settings.name);
-    let registry = Registry::new(board, &home.dir, log);
+    let registry = Registry::new(board, &context.dir, log);
     let saved_clock = board.clock.origin();
     let started = Instant::now();
     let mut member = Member {
-        home,
+        context,
         log,
         registry,
         tag,
@@ -85,7 +85,7 @@ pub(super) async fn run(home: &Home, (tag, origin): (u32, Origin), follower: Fol
         has_diverged: false,
         stop_deadline: None,
     };
-    let courier = Courier::new(board, &home.dir);
+    let courier = Courier::new(board, &context.dir);
     let result = tokio::select! {
         result = member.live(follower, &courier) => result,
         never = courier.run() => match never {},
@@ -108,7 +108,7 @@ async fn until_stopping(board: &Board) -> Stop {
 
 impl Member<'_> {
     async fn live(&mut self, mut follower: Follower, courier: &Courier<'_>) -> anyhow::Result<()> {
-        let board = &self.home.board;
+        let board = &self.context.board;
         loop {
             for (account, login) in follower.logins() {
                 board.keep_login(account, login.clone());
@@ -121,10 +121,10 @@ impl Member<'_> {
             let Some(election) = election else { return Ok(()) };
             // That moves all of its log into SQLite, where a start reads.
             drop(follower);
-            let end = leader::lead(self.home, self.log, &mut self.registry, election).await;
+            let end = leader::lead(self.context, self.log, &mut self.registry, election).await;
             self.origin = Origin::ThisHost;
             self.vacant_since = None;
-            follower = Follower::open(&self.home.dir.path)?;
+            follower = Follower::open(&self.context.dir.path)?;
             match end {
                 Ok(TermEnd { ending, unrecorded }) => {
                     if let Some(asks) = unrecorded {
@@ -147,7 +147,7 @@ impl Member<'_> {
     /// A stop that is to cancel leaves the orders only to a node that is seen to lead, which then stops by the same
     /// rule. If there is none, as when all stop at once, this node takes the lead to cancel them.
     async fn wind_up(&mut self, stop: Stop, follower: &mut Follower) -> anyhow::Result<Option<Election>> {
-        let board = &self.home.board;
+        let board = &self.context.board;
         let is_led = |route: &Route| matches!(route, Route::Remote(_));
         if stop == Stop::LeavingOrders || is_led(&board.route()) || !follower.has_open_orders()? {
             return Ok(None);
@@ -168,7 +168,7 @@ impl Member<'_> {
     }
 
     async fn follow(&mut self, follower: &mut Follower) -> Election {
-        let board = &self.home.board;
+        let board = &self.context.board;
         loop {
             let position = if self.has_diverged { None } else { follower.position() };
             board.update_own(|own| own.position = position);
@@ -183,13 +183,13 @@ impl Member<'_> {
             }
             if board.clock.origin().abs_diff(self.saved_clock) > CLOCK_STEP_MICROS {
                 self.saved_clock = board.clock.origin();
-                board.clock.save(&self.home.dir);
+                board.clock.save(&self.context.dir);
             }
         }
     }
 
     fn report(&mut self, problem: Option<&String>) {
-        let before = self.home.board.read(|roster, _| roster.own.problem.clone());
+        let before = self.context.board.read(|roster, _| roster.own.problem.clone());
         match problem {
             Some(why) if before.as_ref() != problem && self.logged.is_none_or(|at| at.elapsed() > secs(10)) => {
                 tracing::error!("this node cannot take over: {why}");
@@ -198,18 +198,18 @@ impl Member<'_> {
             None if self.logged.take().is_some() => tracing::info!("this node follows the cluster again"),
             _ => {}
         }
-        self.home.board.update_own(|own| own.problem = problem.cloned());
+        self.context.board.update_own(|own| own.problem = problem.cloned());
     }
 
     async fn step(&mut self, follower: &mut Follower) -> Result<Step, String> {
         // Where there is a leader, a copy takes the place of a journal that has failed.
-        if matches!(self.home.board.route(), Route::None(_)) {
+        if matches!(self.context.board.route(), Route::None(_)) {
             follower.retry();
         }
-        follower.set_logins(self.home.board.logins())?;
+        follower.set_logins(self.context.board.logins())?;
         let asked = Instant::now();
         let next = follower.next_offset();
-        let board = &self.home.board;
+        let board = &self.context.board;
         let mut view = self.registry.read(follower.position().map(|_| next)).await?;
         let settings = board.settings();
         if let Some(other) = view.nodes.get(&settings.node).filter(|address| **address != settings.address) {
@@ -230,7 +230,7 @@ impl Member<'_> {
                     "its journal has records that the cluster lacks; to carry on with them, stop the other nodes and \
                      delete {} in etcd; to give them up, stop this node and move `journal.*` out of {}",
                     self.head_key(),
-                    self.home.dir.path.display()
+                    self.context.dir.path.display()
                 ));
             }
             Comparison::Contained | Comparison::Unknown => {}
@@ -240,7 +240,10 @@ impl Member<'_> {
             return self.copy(follower, &cluster).await;
         }
         if self.tag != head.tag {
-            self.home.dir.save_tag(head.tag).map_err(|error| format!("the cluster's tag cannot be saved: {error}"))?;
+            self.context
+                .dir
+                .save_tag(head.tag)
+                .map_err(|error| format!("the cluster's tag cannot be saved: {error}"))?;
             self.tag = head.tag;
         }
         let is_next = view.entries.first().map_or(next == head.end.offset, |(offset, _)| *offset == next);
@@ -257,7 +260,7 @@ impl Member<'_> {
     }
 
     fn is_listening(&self) -> bool {
-        self.started.elapsed() < LISTEN_FIRST && !self.home.board.read(Roster::has_heard_all)
+        self.started.elapsed() < LISTEN_FIRST && !self.context.board.read(Roster::has_heard_all)
     }
 
     fn set_back(&mut self, why: String) -> String {
@@ -272,8 +275,8 @@ impl Member<'_> {
 
     /// Stands for the lead, if that is free. The journal has every record up to `head`.
     async fn stand(&mut self, follower: &mut Follower, view: View, head: Head) -> Result<Step, String> {
-        let board = &self.home.board;
-        let settings = self.home.board.settings();
+        let board = &self.context.board;
+        let settings = self.context.board.settings();
         self.check_setback()?;
         let is_awaited = |node: &Name| *node != settings.node && !board.read(|roster, _| roster.is_gone(node));
         if view.leader.is_some() || view.successor.as_ref().is_some_and(is_awaited) {
@@ -288,7 +291,7 @@ impl Member<'_> {
         if self.is_listening() || (is_second_choice && !is_named && vacant_for < HEAD_START) {
             return Ok(Step::Wait);
         }
-        // etcd has gone back, or the card of a leader that has only just gone is newer than what was read.
+        // etcd has gone back, or the heartbeat of a leader that has only just gone is newer than what was read.
         if board.read(|roster, now| roster.ahead_of(now, Some(head.end.offset), Some(head.end.log))).is_some() {
             return Ok(Step::Wait);
         }
@@ -306,7 +309,7 @@ impl Member<'_> {
     /// etcd has none of the cluster's records, or not all that this node has. Its journal becomes the cluster's.
     async fn begin_log(&mut self, follower: &mut Follower, view: &View) -> Result<Step, String> {
         follower.check()?;
-        let board = &self.home.board;
+        let board = &self.context.board;
         let offset = follower.position().map(|position| position.offset);
         if let Some(node) = board.read(|roster, now| roster.ahead_of(now, offset, None)) {
             return Err(format!("etcd lacks the cluster's records, and {node} has more of them than this node"));
@@ -333,12 +336,12 @@ impl Member<'_> {
     }
 
     fn head_key(&self) -> String {
-        format!("/ordergate/{}/state/head", self.home.board.settings().name)
+        format!("/ordergate/{}/state/head", self.context.board.settings().name)
     }
 
     async fn copy(&mut self, follower: &mut Follower, cluster: &Extent<'_>) -> Result<Step, String> {
-        let board = &self.home.board;
-        let dir = &self.home.dir;
+        let board = &self.context.board;
+        let dir = &self.context.dir;
         self.check_setback()?;
         let Route::Remote(leader) = board.await_route().await else {
             return Err(format!(

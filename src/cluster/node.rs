@@ -20,7 +20,7 @@ use tokio::time::{interval, timeout};
 use super::board::Board;
 use super::clients::Clients;
 use super::follower::Follower;
-use super::leader::Home;
+use super::leader::NodeContext;
 use super::native::Ports;
 use super::roster::Stop;
 use super::{gossip, member, peers};
@@ -67,11 +67,11 @@ impl Node {
         spawn_local(clients.clone().serve(UnixListener::from_std(listener)?));
         spawn_local(peers::serve(board.clone(), TcpListener::from_std(peers)?));
         spawn_local(gossip::run(board.clone()));
-        let home = Home { board: board.clone(), dir, source, outcomes };
+        let context = NodeContext { board: board.clone(), dir, source, outcomes };
         let (to_ended, ended) = oneshot::channel();
         std::thread::Builder::new().name("cluster".into()).spawn(move || {
-            let result = block_on(member::run(&home, identity, follower));
-            drop(home);
+            let result = block_on(member::run(&context, identity, follower));
+            drop(context);
             let _ = to_ended.send(result);
         })?;
         let _socket_file = Box::new(socket_file);
@@ -101,8 +101,8 @@ impl Node {
             self.clients.stop(cancels);
             self.ports.begin_to_stop();
         }
-        let unheard = match self.board.doors() {
-            Some(doors) => match doors.control.try_send(control) {
+        let unheard = match self.board.channels() {
+            Some(channels) => match channels.control.try_send(control) {
                 Err(mpsc::error::TrySendError::Closed(control)) => control,
                 _ => return,
             },

@@ -19,7 +19,7 @@ use tokio::net::unix::ReadHalf;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use super::board::{Board, Doors};
+use super::board::{Board, GatewayChannels};
 use super::clients::Clients;
 use super::link::{self, Link};
 use super::peers::until_silent;
@@ -171,7 +171,7 @@ impl<'a> DatedLines<'a> {
 /// The leader's half.
 pub(super) async fn receive(
     board: &Board,
-    doors: &Doors,
+    channels: &GatewayChannels,
     link: Link,
     who: (u32, u32),
     remote: Remote,
@@ -180,7 +180,7 @@ pub(super) async fn receive(
     let remote = Arc::new(remote);
     let arrival =
         Arrival { stream: far.into_std()?, who, since: Some(board.clock.now()), remote: Some(remote.clone()) };
-    doors.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
+    channels.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
     let (from_gateway, mut to_gateway) = near.split();
     let (from_node, mut to_node) = tokio::io::split(link);
     let mut from_node = BufReader::new(from_node);

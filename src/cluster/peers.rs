@@ -94,19 +94,19 @@ impl Port {
                 let give = copy::give(link, &dir, self.copy_turn.clone());
                 tokio::select! { result = give => result, () = until_silent(board, &node) => Ok(()) }
             }
-            (Purpose::Client { uid, gid, admin }, Route::Local(doors)) if !doors.socket.is_closed() => {
+            (Purpose::Client { uid, gid, admin }, Route::Local(channels)) if !channels.socket.is_closed() => {
                 link::send(&mut link, accepted).await?;
-                passing::receive(board, &doors, link, (uid, gid), Remote::new(node, admin)).await
+                passing::receive(board, &channels, link, (uid, gid), Remote::new(node, admin)).await
             }
-            (Purpose::Native { account, has_tls }, Route::Local(doors)) if !doors.socket.is_closed() => {
+            (Purpose::Native { account, has_tls }, Route::Local(channels)) if !channels.socket.is_closed() => {
                 let index = board.config().native.accounts.iter().position(|served| served.name == account);
-                let Some(door) = index.and_then(|index| doors.native.get(index)) else {
+                let Some(channel) = index.and_then(|index| channels.native.get(index)) else {
                     let why = format!("its config has no `native_api` for the account {account}");
                     return link::send(&mut link, &Err::<(), _>(why)).await;
                 };
                 link::send(&mut link, accepted).await?;
                 tokio::select! {
-                    result = native::receive(door, link, has_tls) => result,
+                    result = native::receive(channel, link, has_tls) => result,
                     () = until_silent(board, &node) => Ok(()),
                 }
             }

@@ -72,14 +72,14 @@ struct NativeApi {
 
 impl Runner {
     pub fn new(parts: Parts) -> anyhow::Result<Runner> {
-        let Parts { config, source, clock, gateway, door, native, control, systemd, node, held } = parts;
+        let Parts { config, source, clock, gateway, acceptor, native, control, systemd, node, held } = parts;
         let ready = Ready::default();
         if let Some(replica) = gateway.replica() {
             replica.set_waker(ready.add(Token::Replica));
         }
         Ok(Runner {
             net: Net::new(&config.egresses, ready.clone())?,
-            server: Server::new(door, config.peers.clone(), Room::of(&config).clients, ready.clone()),
+            server: Server::new(acceptor, config.peers.clone(), Room::of(&config).clients, ready.clone()),
             native: native.map(|(bridge, thread)| NativeApi {
                 bridge,
                 waker: ready.add(Token::Native),

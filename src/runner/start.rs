@@ -12,14 +12,14 @@ use tokio::task::spawn_local;
 
 use super::{CONTROL_QUEUE, Clock, ClusterNode, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
 use crate::config::Config;
-use crate::server::{self, Door};
+use crate::server::{self, Acceptor};
 
 pub(crate) struct Parts {
     pub config: Config,
     pub source: Source,
     pub clock: Clock,
     pub gateway: Gateway,
-    pub door: Door,
+    pub acceptor: Acceptor,
     pub native: Option<(Bridge, native::Thread)>,
     pub control: mpsc::Receiver<Control>,
     pub systemd: Systemd,
@@ -93,10 +93,10 @@ impl Parts {
         let native = native::start(&config.native, Room::of(&config).bots, ports, outcomes.clone())?;
         serve_metrics(&config, &to_control, &outcomes)?;
         let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
-        let door = Door::Listener(tokio::net::UnixListener::from_std(listener)?);
+        let acceptor = Acceptor::Listener(tokio::net::UnixListener::from_std(listener)?);
         tracing::info!("listening on {}", config.socket.display());
         let held = Box::new((socket_file, dir));
-        Ok((Parts { config, source, clock, gateway, door, native, control, systemd, node: None, held }, to_control))
+        Ok((Parts { config, source, clock, gateway, acceptor, native, control, systemd, node: None, held }, to_control))
     }
 
     pub fn for_term(term: TermParts) -> anyhow::Result<Parts> {
@@ -105,11 +105,11 @@ impl Parts {
         let settings = config.engine.clone();
         let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
             .map_err(|error| anyhow!(error))?;
-        let door = Door::Queue(clients);
+        let acceptor = Acceptor::Queue(clients);
         let native = native::start(&config.native, Room::of(&config).bots, Doors::Queues(bots), outcomes)?;
         let systemd = Systemd::new(false);
         let node = Some(node);
         let held = Box::new(());
-        Ok(Parts { config, source, clock, gateway, door, native, control, systemd, node, held })
+        Ok(Parts { config, source, clock, gateway, acceptor, native, control, systemd, node, held })
     }
 }

@@ -1,8 +1,8 @@
 //! The Unix socket's peers: reading their requests, and writing to them without ever waiting.
 
+mod acceptor;
 mod allowance;
 mod backlog;
-mod door;
 mod inbox;
 mod lines;
 mod listen;
@@ -19,8 +19,8 @@ use ordergate_protocol::{Error, ErrorCode, Reply};
 use rustc_hash::FxHashMap;
 use tokio::time::Sleep;
 
+pub(crate) use self::acceptor::{Acceptor, Arrival, Remote};
 use self::allowance::Cost;
-pub(crate) use self::door::{Arrival, Door, Remote};
 pub(crate) use self::listen::listen;
 use self::peer::Peer;
 use crate::config::Peers;
@@ -41,7 +41,7 @@ const ACCEPT_PAUSE: Duration = ms(250);
 pub(crate) struct Server {
     peers: Peers,
     max_clients: usize,
-    door: Door,
+    acceptor: Acceptor,
     listener_waker: Waker,
     /// After a failure to accept, as for want of descriptors.
     pause: Option<Pin<Box<Sleep>>>,
@@ -70,11 +70,11 @@ pub(crate) fn check_room(connected: usize, max_clients: usize, admin: bool) -> R
 }
 
 impl Server {
-    pub fn new(door: Door, peers: Peers, max_clients: usize, ready: Ready) -> Server {
+    pub fn new(acceptor: Acceptor, peers: Peers, max_clients: usize, ready: Ready) -> Server {
         Server {
             peers,
             max_clients,
-            door,
+            acceptor,
             listener_waker: ready.add(Token::Listener),
             pause: None,
             ready,
@@ -91,7 +91,7 @@ impl Server {
 
     /// Hands on what the token's source means to the engine.
     pub fn poll(&mut self, now: Time, token: Token, mut input: impl FnMut(Input)) {
-        let Token::Peer(client) = token else { return self.poll_door(now, input) };
+        let Token::Peer(client) = token else { return self.poll_acceptor(now, input) };
         let Some(peer) = self.connected.get_mut(&client) else { return };
         if peer.blocked {
             self.touched.push(client);
@@ -153,13 +153,13 @@ impl Server {
         inputs
     }
 
-    fn poll_door(&mut self, now: Time, input: impl FnMut(Input)) {
+    fn poll_acceptor(&mut self, now: Time, input: impl FnMut(Input)) {
         let cx = &mut Context::from_waker(&self.listener_waker);
         if self.pause.as_mut().is_some_and(|pause| pause.as_mut().poll(cx).is_pending()) {
             return;
         }
         self.pause = None;
-        let Poll::Ready(arrival) = self.door.poll(cx) else { return };
+        let Poll::Ready(arrival) = self.acceptor.poll(cx) else { return };
         self.listener_waker.wake_by_ref();
         match arrival {
             Ok(arrival) => self.accept(now, arrival, input),

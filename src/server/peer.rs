@@ -11,9 +11,9 @@ use ordergate_base::time::{Time, secs};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::acceptor::{Arrival, Remote};
 use super::allowance::{Allowance, Cost};
 use super::backlog::Backlog;
-use super::door::{Arrival, Remote};
 use super::inbox::Inbox;
 
 /// A peer that asks for long replies is not read while it has left this much unread.

@@ -36,7 +36,7 @@ pub(super) struct Term {
 
 /// What a node tells the others of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Card {
+pub(super) struct Heartbeat {
     pub node: Name,
     pub status: NodeStatus,
     pub term: Option<Term>,
@@ -65,7 +65,7 @@ pub(super) struct Leader {
 
 /// This node's part.
 #[derive(Default)]
-pub(super) struct Own {
+pub(super) struct OwnState {
     pub term: Option<Term>,
     pub is_fenced: bool,
     pub position: Option<Position>,
@@ -89,7 +89,7 @@ pub(super) enum Stop {
     LeavingOrders,
 }
 
-impl Own {
+impl OwnState {
     /// `end` is where its last record is.
     pub fn end_term(&mut self, end: Position) {
         self.term = None;
@@ -105,7 +105,7 @@ impl Own {
 #[derive(Default)]
 struct Peer {
     address: String,
-    card: Option<(Card, Instant)>,
+    heartbeat: Option<(Heartbeat, Instant)>,
     /// When it last answered on a connection of ours, if that is still up.
     answered: Option<Instant>,
     answering_since: Option<Instant>,
@@ -115,7 +115,7 @@ struct Peer {
 
 #[derive(Default)]
 pub(super) struct Roster {
-    pub own: Own,
+    pub own: OwnState,
     peers: BTreeMap<Name, Peer>,
     /// The log that etcd has, and its latest term that etcd has told of.
     log: Option<u64>,
@@ -129,13 +129,16 @@ fn is_recent(at: Instant, now: Instant) -> bool {
 }
 
 impl Peer {
-    fn live_card(&self, now: Instant) -> Option<&Card> {
-        self.card.as_ref().filter(|(_, heard)| is_recent(*heard, now) && !self.is_gone).map(|(card, _)| card)
+    fn live_heartbeat(&self, now: Instant) -> Option<&Heartbeat> {
+        self.heartbeat
+            .as_ref()
+            .filter(|(_, heard)| is_recent(*heard, now) && !self.is_gone)
+            .map(|(heartbeat, _)| heartbeat)
     }
 
-    fn reachable_card(&self, now: Instant) -> Option<&Card> {
+    fn reachable_heartbeat(&self, now: Instant) -> Option<&Heartbeat> {
         let answers = self.answered.is_some_and(|at| is_recent(at, now));
-        if answers { self.live_card(now) } else { None }
+        if answers { self.live_heartbeat(now) } else { None }
     }
 }
 
@@ -147,7 +150,7 @@ fn differences(ours: &Digests, theirs: &Digests) -> Vec<String> {
 impl Roster {
     /// The other nodes that etcd lists, with their addresses.
     pub fn set_peers(&mut self, now: Instant, addresses: &BTreeMap<Name, String>) {
-        self.peers.retain(|name, peer| addresses.contains_key(name) || peer.live_card(now).is_some());
+        self.peers.retain(|name, peer| addresses.contains_key(name) || peer.live_heartbeat(now).is_some());
         for (name, address) in addresses.iter().filter(|(name, _)| is_name(name)).take(MAX_NODES) {
             self.peers.entry(name.clone()).or_default().address.clone_from(address);
         }
@@ -164,25 +167,25 @@ impl Roster {
     }
 
     /// `answered` is whether it came on a connection of ours.
-    pub fn hear(&mut self, now: Instant, card: Card, answered: bool) {
-        if !self.peers.contains_key(&card.node) && (self.peers.len() >= MAX_NODES || !is_name(&card.node)) {
+    pub fn hear(&mut self, now: Instant, heartbeat: Heartbeat, answered: bool) {
+        if !self.peers.contains_key(&heartbeat.node) && (self.peers.len() >= MAX_NODES || !is_name(&heartbeat.node)) {
             return;
         }
-        let new = || Peer { address: card.status.address.clone(), ..Peer::default() };
-        let peer = self.peers.entry(card.node.clone()).or_insert_with(new);
+        let new = || Peer { address: heartbeat.status.address.clone(), ..Peer::default() };
+        let peer = self.peers.entry(heartbeat.node.clone()).or_insert_with(new);
         if answered {
-            if peer.answering_since.is_none() || peer.reachable_card(now).is_none() {
+            if peer.answering_since.is_none() || peer.reachable_heartbeat(now).is_none() {
                 peer.answering_since = Some(now);
             }
             peer.answered = Some(now);
             peer.failure = None;
-        } else if card.status.address != peer.address && peer.reachable_card(now).is_some() {
+        } else if heartbeat.status.address != peer.address && peer.reachable_heartbeat(now).is_some() {
             // It comes from another node with that name.
             return;
         } else {
             self.called = Some(now);
         }
-        peer.card = Some((card, now));
+        peer.heartbeat = Some((heartbeat, now));
         peer.is_gone = false;
     }
 
@@ -195,12 +198,12 @@ impl Roster {
         }
     }
 
-    fn cards(&self, now: Instant) -> impl Iterator<Item = &Card> {
-        self.peers.values().filter_map(move |peer| peer.live_card(now))
+    fn heartbeats(&self, now: Instant) -> impl Iterator<Item = &Heartbeat> {
+        self.peers.values().filter_map(move |peer| peer.live_heartbeat(now))
     }
 
     pub fn is_heard(&self, now: Instant, node: &Name) -> bool {
-        self.peers.get(node).and_then(|peer| peer.card.as_ref()).is_some_and(|(_, heard)| is_recent(*heard, now))
+        self.peers.get(node).and_then(|peer| peer.heartbeat.as_ref()).is_some_and(|(_, heard)| is_recent(*heard, now))
     }
 
     /// Whether its host has said that its process has ended.
@@ -211,34 +214,34 @@ impl Roster {
     /// Whether this node reaches others, and none reaches it. As the leader it could serve only its own host.
     pub fn is_unreached(&self, now: Instant) -> bool {
         let has_long_answered = |peer: &Peer| {
-            peer.reachable_card(now).is_some() && peer.answering_since.is_some_and(|at| !is_recent(at, now))
+            peer.reachable_heartbeat(now).is_some() && peer.answering_since.is_some_and(|at| !is_recent(at, now))
         };
         !self.called.is_some_and(|at| is_recent(at, now)) && self.peers.values().any(has_long_answered)
     }
 
     pub fn has_heard_all(&self, now: Instant) -> bool {
-        self.peers.values().all(|peer| peer.live_card(now).is_some())
+        self.peers.values().all(|peer| peer.live_heartbeat(now).is_some())
     }
 
     /// The node that is known to have begun a later term than this one.
     pub fn successor_of(&self, now: Instant, term: &Term) -> Option<Name> {
         let is_later =
             |other: &&Term| other.log == term.log && other.number > term.number && other.holder != term.holder;
-        let heard = self.cards(now).filter_map(|card| card.term.as_ref());
+        let heard = self.heartbeats(now).filter_map(|heartbeat| heartbeat.term.as_ref());
         if let Some(later) =
             heard.chain(&self.own.term).chain(&self.elected).filter(is_later).max_by_key(|term| term.number)
         {
             return Some(later.holder.node.clone());
         }
         // Terms of two logs cannot be compared, but only one of them can be sure of its lead.
-        let is_of_new_log = |card: &&Card| {
-            card.status.role == Role::Leader && card.term.as_ref().is_some_and(|other| other.log != term.log)
+        let is_of_new_log = |heartbeat: &&Heartbeat| {
+            heartbeat.status.role == Role::Leader && heartbeat.term.as_ref().is_some_and(|other| other.log != term.log)
         };
         let is_in_doubt = self.own.term.as_ref() == Some(term) && self.own.is_fenced;
         if !is_in_doubt {
             return None;
         }
-        self.cards(now).find(is_of_new_log).map(|card| card.node.clone())
+        self.heartbeats(now).find(is_of_new_log).map(|heartbeat| heartbeat.node.clone())
     }
 
     pub fn is_leading(&self, now: Instant) -> bool {
@@ -251,9 +254,9 @@ impl Roster {
             return None;
         }
         self.peers.values().find_map(|peer| {
-            let card = peer.reachable_card(now)?;
-            let term = card.term.as_ref().filter(|term| self.successor_of(now, term).is_none())?;
-            let is_of_old_log = self.log.is_some_and(|log| log != term.log) && card.status.role != Role::Leader;
+            let heartbeat = peer.reachable_heartbeat(now)?;
+            let term = heartbeat.term.as_ref().filter(|term| self.successor_of(now, term).is_none())?;
+            let is_of_old_log = self.log.is_some_and(|log| log != term.log) && heartbeat.status.role != Role::Leader;
             (!is_of_old_log).then(|| Leader { holder: term.holder.clone(), address: peer.address.clone() })
         })
     }
@@ -270,31 +273,32 @@ impl Roster {
 
     /// Whether the node's sockets at the venues are known to be closed, or closing.
     pub fn has_let_go(&self, now: Instant, node: &Name) -> bool {
-        self.peers
-            .get(node)
-            .is_some_and(|peer| peer.is_gone || peer.live_card(now).is_some_and(|card| card.term.is_none()))
+        self.peers.get(node).is_some_and(|peer| {
+            peer.is_gone || peer.live_heartbeat(now).is_some_and(|heartbeat| heartbeat.term.is_none())
+        })
     }
 
     /// A node that has more of the records than this offset, or that still leads with them.
     pub fn ahead_of(&self, now: Instant, offset: Option<u64>, log: Option<u64>) -> Option<Name> {
-        let is_ahead = |card: &&Card| {
-            let position = card.position.filter(|position| log.is_none_or(|log| log == position.log));
-            position.map(|position| position.offset) > offset || (log.is_none() && card.term.is_some())
+        let is_ahead = |heartbeat: &&Heartbeat| {
+            let position = heartbeat.position.filter(|position| log.is_none_or(|log| log == position.log));
+            position.map(|position| position.offset) > offset || (log.is_none() && heartbeat.term.is_some())
         };
-        self.cards(now).find(is_ahead).map(|card| card.node.clone())
+        self.heartbeats(now).find(is_ahead).map(|heartbeat| heartbeat.node.clone())
     }
 
     /// The earliest offset of the log that another node is still to read.
     pub fn needed_from(&self, now: Instant, log: u64) -> Option<u64> {
-        let followed =
-            |card: &Card| card.position.filter(|position| position.log == log).map(|position| position.offset);
-        self.cards(now).filter_map(|card| card.copying_from.or(followed(card))).min()
+        let followed = |heartbeat: &Heartbeat| {
+            heartbeat.position.filter(|position| position.log == log).map(|position| position.offset)
+        };
+        self.heartbeats(now).filter_map(|heartbeat| heartbeat.copying_from.or(followed(heartbeat))).min()
     }
 
     /// Whether the last leader was heard with another config.
     pub fn differs_from_last_leader(&self, digests: &Digests) -> bool {
         let peer = self.elected.as_ref().and_then(|term| self.peers.get(&term.holder.node));
-        peer.and_then(|peer| peer.card.as_ref()).is_some_and(|(card, _)| card.digests != *digests)
+        peer.and_then(|peer| peer.heartbeat.as_ref()).is_some_and(|(heartbeat, _)| heartbeat.digests != *digests)
     }
 
     /// Those with the same config come first. There are none for a leader that is fenced.
@@ -303,13 +307,13 @@ impl Roster {
             return Vec::new();
         }
         let awake = self.peers.values().filter(|peer| peer.answered.is_some_and(|at| now < at + PROMPT));
-        let mut standbys: Vec<_> = awake.filter_map(|peer| Some((peer, peer.reachable_card(now)?))).collect();
-        standbys.retain(|(_, card)| card.status.role == Role::Standby);
-        standbys.sort_by_key(|(_, card)| card.digests != settings.digests);
-        let describe = |(peer, card): (&Peer, &Card)| Standby {
-            node: card.node.clone(),
+        let mut standbys: Vec<_> = awake.filter_map(|peer| Some((peer, peer.reachable_heartbeat(now)?))).collect();
+        standbys.retain(|(_, heartbeat)| heartbeat.status.role == Role::Standby);
+        standbys.sort_by_key(|(_, heartbeat)| heartbeat.digests != settings.digests);
+        let describe = |(peer, heartbeat): (&Peer, &Heartbeat)| Standby {
+            node: heartbeat.node.clone(),
             address: peer.address.clone(),
-            public_addresses: card.public_addresses.clone(),
+            public_addresses: heartbeat.public_addresses.clone(),
         };
         standbys.into_iter().map(describe).collect()
     }
@@ -338,7 +342,7 @@ impl Roster {
         }
     }
 
-    pub fn card(&self, now: Instant, time: Time, settings: &Settings) -> Card {
+    pub fn heartbeat(&self, now: Instant, time: Time, settings: &Settings) -> Heartbeat {
         let own = &self.own;
         let lag = own.caught_up.map(|at| now.saturating_duration_since(at));
         let unreached =
@@ -359,7 +363,7 @@ impl Roster {
             config_differs: Vec::new(),
             problem,
         };
-        Card {
+        Heartbeat {
             node: settings.node.clone(),
             status,
             term: own.term.clone(),
@@ -372,17 +376,17 @@ impl Roster {
     }
 
     pub fn status(&self, now: Instant, settings: &Settings) -> ClusterStatus {
-        let own = self.card(now, Time(0), settings);
+        let own = self.heartbeat(now, Time(0), settings);
         let leader =
             self.leader(now).map(|leader| leader.holder.node).or(self.is_leading(now).then(|| own.node.clone()));
-        let cards = || self.cards(now).chain([&own]);
+        let heartbeats = || self.heartbeats(now).chain([&own]);
         let mut nodes: BTreeMap<_, _> =
             self.peers.iter().map(|(name, peer)| (name.clone(), peer_status(now, peer))).collect();
         nodes.insert(own.node.clone(), own.status.clone());
-        if let Some(standard) = cards().find(|card| Some(&card.node) == leader.as_ref()) {
-            for card in cards() {
-                let differs = differences(&standard.digests, &card.digests);
-                nodes.entry(card.node.clone()).and_modify(|status| status.config_differs = differs);
+        if let Some(standard) = heartbeats().find(|heartbeat| Some(&heartbeat.node) == leader.as_ref()) {
+            for heartbeat in heartbeats() {
+                let differs = differences(&standard.digests, &heartbeat.digests);
+                nodes.entry(heartbeat.node.clone()).and_modify(|status| status.config_differs = differs);
             }
         }
         let problem = match leader.as_ref().and_then(|leader| nodes.get(leader)) {
@@ -395,13 +399,13 @@ impl Roster {
 }
 
 fn peer_status(now: Instant, peer: &Peer) -> NodeStatus {
-    match peer.live_card(now) {
-        Some(card) if card.status.role == Role::Standby && peer.reachable_card(now).is_none() => {
+    match peer.live_heartbeat(now) {
+        Some(heartbeat) if heartbeat.status.role == Role::Standby && peer.reachable_heartbeat(now).is_none() => {
             let why = peer.failure.as_deref().unwrap_or("it has yet to answer");
             let problem = Some(format!("it reaches this node, but is not reached: {why}"));
-            NodeStatus { role: Role::Behind, problem, ..card.status.clone() }
+            NodeStatus { role: Role::Behind, problem, ..heartbeat.status.clone() }
         }
-        Some(card) => card.status.clone(),
+        Some(heartbeat) => heartbeat.status.clone(),
         None => NodeStatus {
             role: Role::Absent,
             address: peer.address.clone(),

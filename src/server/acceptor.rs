@@ -11,7 +11,7 @@ use ordergate_protocol::Name;
 use tokio::net::UnixListener;
 use tokio::sync::mpsc;
 
-pub(crate) enum Door {
+pub(crate) enum Acceptor {
     Listener(UnixListener),
     Queue(mpsc::Receiver<Arrival>),
 }
@@ -41,11 +41,13 @@ impl Arrival {
     }
 }
 
-impl Door {
+impl Acceptor {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Arrival>> {
         match self {
-            Door::Listener(listener) => listener.poll_accept(cx).map(|accepted| Arrival::local(accepted?.0)),
-            Door::Queue(queue) => ready!(queue.poll_recv(cx)).map_or(Poll::Pending, |arrival| Poll::Ready(Ok(arrival))),
+            Acceptor::Listener(listener) => listener.poll_accept(cx).map(|accepted| Arrival::local(accepted?.0)),
+            Acceptor::Queue(queue) => {
+                ready!(queue.poll_recv(cx)).map_or(Poll::Pending, |arrival| Poll::Ready(Ok(arrival)))
+            }
         }
     }
 }
