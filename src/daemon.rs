@@ -63,8 +63,8 @@ pub(crate) fn run(config: Config, source: PathBuf) -> anyhow::Result<()> {
     block_on(serve(config, Some(source), true, drop))
 }
 
-/// A `service` owns the process: it takes the signals, and talks to systemd. `started` is called once the socket accepts
-/// clients.
+/// A `service` owns the process: it takes the signals, and talks to systemd. `started` is called once the socket
+/// accepts clients.
 async fn serve(
     config: Config,
     source: Option<PathBuf>,

@@ -60,8 +60,8 @@ pub struct Reply {
     pub gateway: Option<Box<Status>>,
 }
 
-/// Two replies have a member `positions`, with different rows. In a reply that is a [`Status`], it is that type's field,
-/// and is left for [`Reply::gateway`].
+/// Two replies have a member `positions`, with different rows. In a reply that is a [`Status`], it is that type's
+/// field, and is left for [`Reply::gateway`].
 mod positions {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
