@@ -1,15 +1,14 @@
-//! `reload`, `adopt`, `set-position` and `rates`.
+//! `reload`, `adopt` and `set-position`.
 
 use std::io::Write;
 
-use anyhow::{Context, bail, ensure};
-use clap::{Args, Subcommand};
+use anyhow::bail;
+use clap::Args;
 use ordergate_base::decimal;
-use ordergate_base::text::{printable, printable_json};
+use ordergate_base::text::printable;
 use ordergate_base::time::secs;
 use ordergate_client::{self as client, Client};
-use ordergate_protocol::{Adopt, Hello, Name, Reply, Request, RestCall, SetPosition, word};
-use serde_json::json;
+use ordergate_protocol::{Adopt, Hello, Name, Reply, Request, SetPosition, word};
 
 use super::orders::Account;
 use super::{Socket, say};
@@ -95,7 +94,9 @@ async fn call_patiently(client: &mut Client, request: Request) -> anyhow::Result
             }
             reply => {
                 let reply = reply?;
-                reply.warning.iter().try_for_each(|warning| warn(warning))?;
+                if let Some(warning) = &reply.warning {
+                    warn(warning)?;
+                }
                 return Ok(reply);
             }
         }
@@ -111,60 +112,4 @@ pub(super) async fn reload(socket: &Socket) -> anyhow::Result<()> {
         Some(warning) => bail!("the config is reloaded, but {}", printable(&warning, 2000)),
         None => say("the config is reloaded"),
     }
-}
-
-/// Bybit's rates for institutions
-#[derive(Subcommand)]
-pub(super) enum Rates {
-    /// The rates of some UIDs
-    Query {
-        /// Separated by commas
-        #[arg(long)]
-        uids: String,
-    },
-    /// The rates of all masters and sub-accounts
-    QueryAll,
-    /// The caps, and how much of them is in use
-    QueryCap,
-    /// Set the rate of some UIDs; the account's `allow_writes` must list /v5/apilimit/set
-    Set {
-        #[arg(long)]
-        uids: String,
-        #[arg(long, value_parser = ["SPOT", "DERIVATIVES", "OPTIONS"])]
-        biz_type: String,
-        /// Requests a second
-        #[arg(long)]
-        rate: u32,
-    },
-}
-
-pub(super) async fn rates(account: &Account, rates: Rates) -> anyhow::Result<()> {
-    let mut client = account.socket.connect(Hello::new(&format!("rates-{}", std::process::id()))).await?;
-    let name = account.one(&mut client).await?;
-    let get = |path: &str| RestCall::new(&name, "GET", &format!("/v5/apilimit/{path}"));
-    let mut call = match rates {
-        Rates::Query { uids } => RestCall { query: [("uids".into(), uids)].into(), ..get("query") },
-        Rates::QueryAll => get("query-all"),
-        Rates::QueryCap => get("query-cap"),
-        Rates::Set { uids, biz_type, rate } => RestCall {
-            method: "POST".into(),
-            body: Some(json!({"list": [{"uids": uids, "bizType": biz_type, "rate": rate}]}).to_string()),
-            ..get("set")
-        },
-    };
-    for _ in 0..100 {
-        let body = client.call(Request::Rest(call.clone())).await?.body.unwrap_or_default();
-        ensure!(body["retCode"] == 0, "the venue answered: {body}");
-        let rows = body["result"]["list"]
-            .as_array()
-            .or(body["result"]["result"].as_array())
-            .context("the reply has no rows")?;
-        rows.iter().try_for_each(|row| say(printable_json(&row.to_string())))?;
-        ensure!(rows.iter().all(|row| row["success"] != false), "the venue refused the rate");
-        match body["result"]["nextPageCursor"].as_str().filter(|cursor| !cursor.is_empty() && !rows.is_empty()) {
-            Some(cursor) => call.query.insert("cursor".into(), cursor.into()),
-            None => return Ok(()),
-        };
-    }
-    bail!("the list does not end")
 }

@@ -23,6 +23,7 @@ mod state;
 mod status;
 mod table;
 mod top;
+mod venue_commands;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -32,13 +33,12 @@ use clap::{CommandFactory, Parser, Subcommand};
 use ordergate_base::text::printable;
 use ordergate_io::block_on;
 use ordergate_protocol::Name;
-use ordergate_sim as sim;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::locate::{BadConfig, ConfigFile, Socket};
 use crate::config::{Config, parts};
 use crate::daemon;
-use crate::sim::Simulator;
+use crate::sim::{self, Simulator};
 
 /// Owns a trading host's exchange connections, and keeps every strategy inside the limits.
 #[derive(Parser)]
@@ -69,8 +69,8 @@ enum Command {
     /// Show what the gateway does for greedy strategies, on a simulated venue
     Demo(demo::Options),
     /// Run a simulated venue
-    #[command(mut_arg("venue", |venue| venue.value_parser(crate::sim::names())))]
-    Sim(sim::Options),
+    #[command(mut_arg("venue", |venue| venue.value_parser(sim::names())))]
+    Sim(sim::Flags),
     /// Show accounts, connections, budgets, queues and bans
     Status {
         #[command(flatten)]
@@ -151,13 +151,8 @@ enum Command {
     Adopt(admin::AdoptArgs),
     /// Give a strategy a part of the position that nobody owns, or take some from it
     SetPosition(admin::PositionArgs),
-    /// Query and set Bybit's rates for institutions
-    Rates {
-        #[command(flatten)]
-        account: orders::Account,
-        #[command(subcommand)]
-        rates: admin::Rates,
-    },
+    #[command(flatten)]
+    OfVenue(venue_commands::Invocation),
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -205,7 +200,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Doctor(options) => doctor::run(&options),
         Command::Capture(options) => block_on(capture::run(&options)),
         Command::Demo(options) => demo::run(&options),
-        Command::Sim(options) => block_on(async {
+        Command::Sim(sim::Flags(options)) => block_on(async {
             let mut terminate = signal(SignalKind::terminate())?;
             let simulator = Simulator::with(&options)?;
             say(format_args!("simulating {} on {}", options.venue, simulator.address()))?;
@@ -242,7 +237,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Handover(options) => block_on(handover::run(options)),
         Command::Adopt(args) => block_on(admin::adopt(args)),
         Command::SetPosition(args) => block_on(admin::set_position(args)),
-        Command::Rates { account, rates } => block_on(admin::rates(&account, rates)),
+        Command::OfVenue(invocation) => block_on(venue_commands::run(invocation)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ordergate", &mut script);

@@ -1,12 +1,13 @@
 //! `request`: any other REST call of the venue, signed and paced by the gateway.
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use ordergate_base::text::printable_json;
 use ordergate_protocol::{Hello, Request, RestCall};
 
 use super::orders::Account;
 use super::say;
+use crate::venues::ADAPTERS;
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -42,8 +43,8 @@ pub(super) async fn run(Options { path, method, query, body, account }: Options)
     let body = reply.body.unwrap_or_default();
     say(printable_json(&body.to_string()))?;
     ensure!((200..300).contains(&status), "the venue answered with HTTP {status}");
-    // Bybit refuses with HTTP 200.
-    let code = &body["retCode"];
-    ensure!(code.is_null() || *code == 0, "the venue answered with the code {code}");
+    if let Some(code) = ADAPTERS.iter().find_map(|adapter| (adapter.refusal_code)(&body)) {
+        bail!("the venue answered with the code {code}");
+    }
     Ok(())
 }

@@ -3,10 +3,10 @@
 use base64::Engine as _;
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, OrderState};
-use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{World, account_table};
+use crate::sim;
 
 fn greedy(world: &mut World, depth: usize) {
     for index in 0..4 {
@@ -167,7 +167,8 @@ fn the_dead_mans_switch_stays_armed() {
 #[test]
 fn an_ecdsa_key_logs_in_and_signs() {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
-    let options = Options { secret: key.public_key_pem(), ..Options::from_args(["bullish", "--still"]).unwrap() };
+    let mut options = sim::options(["bullish", "--still"]).unwrap();
+    options.secret = key.public_key_pem();
     let metadata = base64::engine::general_purpose::STANDARD.encode(r#"{"userId":"4242"}"#);
     let config = account_table("main", "bullish", &metadata)
         .replace("api_secret = 'demo'", &format!("api_secret = '''{}'''", key.serialize_pem()));

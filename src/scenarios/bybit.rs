@@ -6,16 +6,15 @@ mod trailing;
 
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, Decimal, Event, OrderState};
-use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use super::world::{World, account_table};
+use crate::sim;
 
 fn on_markets(flags: &str, markets: &str, more: &str) -> World {
     let config =
         account_table("main", "bybit", "demo").replace(r#"["linear:ETHUSDT", "spot:SOLUSDT"]"#, markets) + more;
-    let mut world =
-        World::with_config(&Options::from_args(format!("bybit {flags}").split_whitespace()).unwrap(), &config);
+    let mut world = World::with_config(&sim::options(format!("bybit {flags}").split_whitespace()).unwrap(), &config);
     world.await_state(AccountState::Ready, secs(10));
     world.join("a");
     world.run(secs(1));
@@ -375,10 +374,8 @@ fn overload_codes_back_off() {
 fn an_rsa_key_signs() {
     use rsa::pkcs8::{EncodePrivateKey, EncodePublicKey, LineEnding};
     let key = rsa::RsaPrivateKey::new(&mut rsa::rand_core::OsRng, 2048).unwrap();
-    let options = Options {
-        secret: key.to_public_key().to_public_key_pem(LineEnding::LF).unwrap(),
-        ..Options::from_args(["bybit", "--still"]).unwrap()
-    };
+    let mut options = sim::options(["bybit", "--still"]).unwrap();
+    options.secret = key.to_public_key().to_public_key_pem(LineEnding::LF).unwrap();
     let secret = format!("api_secret = '''{}'''", *key.to_pkcs8_pem(LineEnding::CRLF).unwrap());
     let mut world =
         World::with_config(&options, &account_table("main", "bybit", "demo").replace("api_secret = 'demo'", &secret));
@@ -393,7 +390,7 @@ fn subscriptions_and_calls_beyond_their_limits_are_refused() {
     let markets: Vec<_> = (0..350).map(|index| format!("linear:M{index}USDT")).collect();
     let config = account_table("main", "bybit", "demo")
         .replace(r#"["linear:ETHUSDT", "spot:SOLUSDT"]"#, &format!("{markets:?}"));
-    let mut world = World::with_config(&Options::from_args(["bybit"]).unwrap(), &config);
+    let mut world = World::with_config(&sim::options(["bybit"]).unwrap(), &config);
     world.join("a");
     let feeds = markets.iter().flat_map(|market| {
         ["book", "trades", "ticker"].map(|channel| json!({"op": "subscribe", "market": market, "channel": channel}))

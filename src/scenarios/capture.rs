@@ -3,12 +3,12 @@
 use ordergate_base::time::secs;
 use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, Event, OrderState};
-use ordergate_sim::Options;
 use ordergate_venue::{Found, Signal, Status};
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table, verdict};
 use crate::scenarios::replay::replay;
+use crate::sim;
 
 const KEY: &str = "captured-key";
 const SECRET: &str = "captured-secret";
@@ -29,7 +29,7 @@ fn file(lines: &[Value]) -> String {
 /// A capture of a login, dials, and an order's life.
 fn capture_of(venue: &str) -> (World, Vec<Value>) {
     let config = account_table("main", venue, KEY).replace("api_secret = 'demo'", &format!("api_secret = '{SECRET}'"));
-    let mut world = World::with_config(&Options::from_args([venue, "--still"]).unwrap(), &config);
+    let mut world = World::with_config(&sim::options([venue, "--still"]).unwrap(), &config);
     world.venue.replace_key(KEY, SECRET, false).unwrap();
     world.join("a");
     let admin = world.admin();

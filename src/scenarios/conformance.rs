@@ -7,10 +7,10 @@ use ordergate_base::time::{ms, secs};
 use ordergate_client::{Book, Message};
 use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, Decimal, Event, OrderState};
-use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
+use crate::sim;
 
 fn on_each(flags: &str, config: &str, test: impl Fn(&mut World)) {
     for (venue, _) in VENUES {
@@ -27,7 +27,7 @@ fn on_each_future(test: impl Fn(&mut World)) {
         println!("on {venue}");
         let future = if *venue == "bullish" { "BTC-USDC-PERP" } else { markets[0] };
         let config = account_table("main", venue, "demo").replace(markets[0], future);
-        let mut world = World::with_config(&Options::from_args([*venue, "--still"]).unwrap(), &config);
+        let mut world = World::with_config(&sim::options([*venue, "--still"]).unwrap(), &config);
         world.markets[0] = future;
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");

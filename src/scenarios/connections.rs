@@ -65,8 +65,7 @@ fn more_markets_than_sockets_share_one() {
     let markets = r#"["BTC-USDT", "ETH-USDT", "SOL-USDT", "BNB-USDT", "LTC-USDT"]"#;
     let config = super::world::account_table("main", "rails", "demo").replace(r#"["ETH-USDT", "SOL-USDT"]"#, markets);
     for (tier, sockets) in [("retail", 1), ("market_maker", 5)] {
-        let mut world =
-            World::with_config(&ordergate_sim::Options::from_args(["rails", "--tier", tier]).unwrap(), &config);
+        let mut world = World::with_config(&crate::sim::options(["rails", "--tier", tier]).unwrap(), &config);
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world.rest(0, 1, "o");

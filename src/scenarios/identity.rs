@@ -3,16 +3,16 @@
 use ordergate_base::time::secs;
 use ordergate_journal::Store;
 use ordergate_protocol::{AccountState, Decimal, OrderState};
-use ordergate_sim::Options;
 use ordergate_sim::exchange::Exchange;
 use serde_json::{Value, json};
 
 use super::world::{VENUES, World, account_table};
+use crate::sim;
 
 const PRODUCTION: &str = "environment = 'production'\n";
 
 fn new_venue(world: &World, venue: &str) -> Box<dyn Exchange> {
-    let options = Options::from_args([venue, "--still"]).unwrap();
+    let options = sim::options([venue, "--still"]).unwrap();
     crate::sim::model(venue).unwrap().exchange(&options, world.now.millis()).unwrap()
 }
 
@@ -225,7 +225,7 @@ fn the_lowest_limit_of_an_address_holds_for_its_accounts_at_one_exchange() {
     };
     let low = "limits = { http = 200 }\n";
     let lower = "limits = { http = 120 }\n";
-    let options = Options::from_args(["bybit", "--still"]).unwrap();
+    let options = sim::options(["bybit", "--still"]).unwrap();
     let mut world = World::with_config(&options, &config(lower, ""));
     assert_eq!(http_limits(&mut world), [120, 120]);
     for (alpha, omega, limit) in [("", lower, 120), (lower, low, 120), (low, "", 200), ("", "", 590)] {

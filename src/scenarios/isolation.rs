@@ -2,10 +2,10 @@
 
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, Event, MarketState, OrderState};
-use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table, verdict};
+use crate::sim;
 
 fn told_states(world: &World, market: &str) -> Vec<MarketState> {
     let state = |event: &Event| match event {
@@ -20,7 +20,7 @@ fn a_market_that_the_venue_does_not_list_is_refused_by_name_and_the_others_trade
     for (venue, [_, second]) in VENUES {
         let unknown = second.replace("SOL", "GONE");
         let config = account_table("main", venue, "demo").replace(second, &unknown);
-        let mut world = World::with_config(&Options::from_args([*venue, "--still"]).unwrap(), &config);
+        let mut world = World::with_config(&sim::options([*venue, "--still"]).unwrap(), &config);
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world.rest(0, 0, "o");
@@ -91,7 +91,7 @@ fn while_reads_are_refused_orders_come_and_go() {
 #[test]
 fn one_symbols_full_stops_hold_up_no_other_symbols() {
     let config = account_table("main", "bybit", "demo").replace("spot:SOLUSDT", "linear:BTCUSDT");
-    let mut world = World::with_config(&Options::from_args(["bybit", "--still"]).unwrap(), &config);
+    let mut world = World::with_config(&sim::options(["bybit", "--still"]).unwrap(), &config);
     world.await_state(AccountState::Ready, secs(10));
     world.join("a");
     let stop = json!({"trigger_price": "2400", "trigger_direction": "fall", "ttl_ms": 60_000});

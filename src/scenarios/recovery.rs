@@ -2,10 +2,10 @@
 
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, MarketState, OrderState};
-use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
+use crate::sim;
 
 #[test]
 fn a_restart_reads_only_the_fills_of_its_gap() {
@@ -27,7 +27,7 @@ fn markets_are_read_side_by_side() {
     let markets =
         r#"["linear:ETHUSDT", "linear:BTCUSDT", "inverse:BTCUSD", "spot:BTCUSDT", "spot:ETHUSDT", "spot:SOLUSDT"]"#;
     let config = account_table("main", "bybit", "demo").replace(r#"["linear:ETHUSDT", "spot:SOLUSDT"]"#, markets);
-    let mut world = World::with_config(&Options::from_args(["bybit", "--still"]).unwrap(), &config);
+    let mut world = World::with_config(&sim::options(["bybit", "--still"]).unwrap(), &config);
     world.net.sent = Some(Vec::new());
     world.await_state(AccountState::Ready, secs(10));
     for read in ["instruments-info", "order/realtime"] {
@@ -52,7 +52,7 @@ fn with_accounts_of_100_markets(venue: &str, flags: &[&str], accounts: usize) ->
     let others = (2..=accounts).map(|number| account_table(&format!("sub{number}"), venue, &format!("demo-{number}")));
     let config = account_table("main", venue, "demo") + &others.collect::<String>();
     let config = config.replace(&format!("{usual:?}"), &format!("{markets:?}"));
-    let options = Options::from_args([&[venue, "--still", "--more-markets", "100"], flags].concat()).unwrap();
+    let options = sim::options([&[venue, "--still", "--more-markets", "100"], flags].concat()).unwrap();
     let mut world = World::with_config(&options, &config);
     world.net.distance = ms(29);
     world.net.sent = Some(Vec::new());

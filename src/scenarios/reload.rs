@@ -2,11 +2,11 @@
 
 use ordergate_base::time::secs;
 use ordergate_protocol::{AccountState, OrderState};
-use ordergate_sim::Options;
 use serde_json::json;
 
 use super::world::{VENUES, World, account_table};
 use crate::config::Config;
+use crate::sim;
 
 fn reload(world: &mut World, text: &str) -> Result<(), String> {
     let result = world.gateway().engine.reload(Config::from_text(text).unwrap().engine);
@@ -19,7 +19,7 @@ fn markets_come_and_go_without_dropping_a_connection() {
     for (venue, [first, second]) in VENUES {
         let both = account_table("main", venue, "demo");
         let only = |market: &str| both.replace(&format!("{:?}", [first, second]), &format!("{:?}", [market]));
-        let mut world = World::with_config(&Options::from_args([*venue, "--still"]).unwrap(), &only(first));
+        let mut world = World::with_config(&sim::options([*venue, "--still"]).unwrap(), &only(first));
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world.rest(0, 0, "old");

@@ -2,18 +2,18 @@
 
 use ordergate_base::time::secs;
 use ordergate_protocol::{Event, OrderState};
-use ordergate_sim::Options;
 use serde_json::json;
 
 use super::bot::Bot;
 use super::world::{World, account_table, verdict};
+use crate::sim;
 
 fn listing(strategies: &str) -> String {
     format!("[access]\nunlisted_strategies = false\n{}{strategies}", account_table("main", "bybit", "demo"))
 }
 
 fn start(config: &str) -> World {
-    let mut world = World::with_config(&Options::from_args(["bybit", "--still"]).unwrap(), config);
+    let mut world = World::with_config(&sim::options(["bybit", "--still"]).unwrap(), config);
     world.run(secs(3));
     world
 }
@@ -71,7 +71,7 @@ fn a_name_that_misses_its_limits_by_case_is_refused() {
 #[test]
 fn the_order_behind_one_that_is_refused_as_it_leaves_takes_its_own_markets_socket() {
     let limited = account_table("main", "rails", "demo") + "limits = { account = 12 }\n";
-    let mut world = World::with_config(&Options::from_args(["rails", "--still"]).unwrap(), &limited);
+    let mut world = World::with_config(&sim::options(["rails", "--still"]).unwrap(), &limited);
     world.run(secs(3));
     world.join("a");
     (0..3).for_each(|index| world.rest(0, 0, &format!("o{index}")));

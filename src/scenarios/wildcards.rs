@@ -2,18 +2,18 @@
 
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, Decimal, Event, MarketState, OrderState, word};
-use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use super::way_out::config;
 use super::world::{World, verdict};
+use crate::sim;
 
 const ETH: &str = "linear:ETHUSDT";
 const BTC: &str = "linear:BTCUSDT";
 
 /// No gateway has had time to read anything yet.
 fn starting(markets: &[&str], more: &str) -> World {
-    let options = Options::from_args(["bybit", "--still"]).unwrap();
+    let options = sim::options(["bybit", "--still"]).unwrap();
     let mut world = World::with_config(&options, &(config("bybit", markets) + more));
     world.net.sent = Some(Vec::new());
     world.net.distance = ms(40);

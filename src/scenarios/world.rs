@@ -24,6 +24,7 @@ use super::bot::Bot;
 use super::network::{Network, Packet};
 use crate::config::Config;
 use crate::daemon::Gateway;
+use crate::sim;
 
 /// Each venue, with two of its markets.
 pub const VENUES: &[(&str, [&str; 2])] = &[
@@ -73,7 +74,7 @@ fn read_config(text: &str) -> Config {
 impl World {
     /// `sim` is the arguments of `ordergate sim`. `account` continues the `[accounts.main]` table.
     pub fn new(sim: &str, account: &str) -> World {
-        let options = Options::from_args(sim.split_whitespace()).unwrap();
+        let options = sim::options(sim.split_whitespace()).unwrap();
         World::with_config(&options, &(account_table("main", &options.venue, "demo") + account))
     }
 

@@ -136,7 +136,9 @@ impl Backend {
 
     pub fn count(&mut self, now: u64, what: &'static str) {
         *self.counts.entry(what).or_default() += 1;
-        self.trace.iter_mut().for_each(|trace| trace.push((now, what)));
+        if let Some(trace) = &mut self.trace {
+            trace.push((now, what));
+        }
     }
 
     /// The client broke a rule of the venue.

@@ -26,7 +26,7 @@ impl Funds {
             "USDT" | "USDC" => OPENING_CASH,
             "BTC" => 1000,
             "ETH" => 10_000,
-            // Bybit limits what may be held of this one.
+            // It stands for a coin of which only so much may be held.
             "ADV" => 0,
             _ => 100_000,
         };

@@ -132,7 +132,7 @@ mod tests {
     }
 
     #[test]
-    fn neither_rails_model_implies_the_other() {
+    fn neither_an_opened_nor_a_weighted_window_implies_the_other() {
         let both = || [Meter::opened(250, 60_000), Meter::weighted(250, 60_000)];
         assert_eq!(
             both().map(|mut meter| fit(&mut meter, 600_000, 250) && fit(&mut meter, 660_000, 250)),

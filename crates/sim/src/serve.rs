@@ -64,9 +64,10 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn start(model: &Model, options: &Options) -> anyhow::Result<Running> {
+    pub fn start(model: &'static Model, options: &Options) -> anyhow::Result<Running> {
         let exchange = model.exchange(options, unix_millis()).map_err(|error| anyhow!(error))?;
-        let venue = Venue { exchange, switches: Switches::default(), conns: HashMap::new(), last_conn: 0, now: 0 };
+        let switches = Switches::new(model, options.models);
+        let venue = Venue { exchange, switches, conns: HashMap::new(), last_conn: 0, now: 0 };
         let shared = Shared(Arc::new(Mutex::new(venue)));
         let tls = acceptor(options)?;
         let listener = std::net::TcpListener::bind(options.listen)
@@ -207,8 +208,10 @@ fn call(venue: &mut Venue, now: u64, request: &Request) -> Response {
     match (&*request.method, name) {
         ("GET", "stats") => {}
         ("GET", "orders") => {
-            let list = |orders| Response::new(200, json!({"orders": orders}));
-            return venue.exchange.orders().map_or_else(|| refuse(400, "only Bybit lists its orders".into()), list);
+            return match venue.switches.list_orders(&*venue.exchange) {
+                Ok(orders) => Response::new(200, json!({"orders": orders})),
+                Err(why) => refuse(400, why),
+            };
         }
         ("POST", "ban") => venue.exchange.ban(now),
         ("POST", "restart") => venue.exchange.restart(now),

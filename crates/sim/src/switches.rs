@@ -2,11 +2,13 @@
 //! call the venue's `FaultHooks`.
 
 use rust_decimal::Decimal;
+use serde_json::Value;
 
-use super::Options;
 use super::exchange::{Exchange, Request};
 use super::faults::Forced;
+use super::features::Feature;
 use super::floor::Floor;
+use super::{Model, Models, Options};
 
 /// Each switch, and the parameters that it takes.
 const SWITCHES: [(&str, &[&str]); 15] = [
@@ -36,7 +38,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 }
 
 /// Puts a new venue into the state that the flags ask for.
-pub fn apply_flags(options: &Options, venue: &mut dyn Exchange, now: u64) -> Result<(), String> {
+pub fn apply_flags(model: &Model, options: &Options, venue: &mut dyn Exchange, now: u64) -> Result<(), String> {
     for name in &options.delist {
         let market = find_market(&venue.backend().floor, name).map_err(|why| format!("--delist: {why}"))?;
         venue.set_market_listed(now, market, false);
@@ -46,12 +48,14 @@ pub fn apply_flags(options: &Options, venue: &mut dyn Exchange, now: u64) -> Res
         venue.set_market_closed(now, market, true);
     }
     if options.hedge {
+        Feature::HedgeMode.require(model, options.models).map_err(|why| format!("--hedge: {why}"))?;
         venue.set_hedge_mode(true).map_err(|why| format!("--hedge: {why}"))?;
     }
     if options.expired_key {
         venue.set_key_expired(true).map_err(|why| format!("--expired-key: {why}"))?;
     }
     if options.region_block {
+        Feature::RegionBlock.require(model, options.models).map_err(|why| format!("--region-block: {why}"))?;
         venue.set_region_blocked(true).map_err(|why| format!("--region-block: {why}"))?;
     }
     Ok(())
@@ -149,13 +153,27 @@ impl Params {
 }
 
 /// Remembers the orders that the switches have placed, for `undo`.
-#[derive(Default)]
 pub struct Switches {
+    model: &'static Model,
+    models: Models,
     orders: Vec<u64>,
     tpsls: Vec<u64>,
 }
 
 impl Switches {
+    pub fn new(model: &'static Model, models: Models) -> Switches {
+        Switches { model, models, orders: Vec::new(), tpsls: Vec::new() }
+    }
+
+    /// What `GET /sim/orders` gives.
+    pub fn list_orders(&self, venue: &dyn Exchange) -> Result<Vec<Value>, String> {
+        venue.orders().ok_or_else(|| Feature::OrderList.refusal(self.models))
+    }
+
+    fn require(&self, feature: Feature) -> Result<(), String> {
+        feature.require(self.model, self.models)
+    }
+
     /// A call that is refused changes nothing.
     pub fn call(&mut self, venue: &mut dyn Exchange, now: u64, name: &str, request: &Request) -> Result<(), String> {
         let (_, known) = SWITCHES.iter().find(|(switch, _)| *switch == name).ok_or("there is no such switch")?;
@@ -173,22 +191,35 @@ impl Switches {
             "liquidate" => liquidate(venue, now, &params)?,
             "expire" => {
                 let market = params.market(&venue.backend().floor)?;
+                self.require(Feature::ExpiringContracts)?;
                 venue.expire_market(now, market)?;
             }
             "trade" => trade(venue, now, &params)?,
-            "balance" => venue.set_balance(now, params.text("asset")?, params.balance("to")?)?,
+            "balance" => {
+                self.require(Feature::SpotCoins)?;
+                venue.set_balance(now, params.text("asset")?, params.balance("to")?)?;
+            }
             "price" => move_price(venue, now, &params)?,
             "limit" if params.alone("undo")? => venue.set_limit(None),
             "limit" => venue.set_limit(Some(params.whole("to", 1)?)),
             "cap" if params.alone("undo")? => venue.restore_cap(),
             "cap" => venue.set_cap(params.whole("to", 0)? as usize),
             "expired-key" => venue.set_key_expired(on)?,
-            "region-block" => venue.set_region_blocked(on)?,
-            "hedge" => venue.set_hedge_mode(on)?,
+            "region-block" => {
+                self.require(Feature::RegionBlock)?;
+                venue.set_region_blocked(on)?;
+            }
+            "hedge" => {
+                self.require(Feature::HedgeMode)?;
+                venue.set_hedge_mode(on)?;
+            }
             "order" if params.alone("undo")? => cancel(venue, now, &mut self.orders),
             "order" => self.orders.push(place_order(venue, now, &params)?),
             "tpsl" if params.alone("undo")? => cancel(venue, now, &mut self.tpsls),
-            "tpsl" => self.tpsls.push(place_tpsl(venue, now, &params)?),
+            "tpsl" => {
+                self.require(Feature::TpslOrders)?;
+                self.tpsls.push(place_tpsl(venue, now, &params)?);
+            }
             _ => change_key(venue, &params)?,
         }
         Ok(())

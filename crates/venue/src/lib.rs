@@ -7,6 +7,7 @@ pub mod access;
 mod adapter;
 pub mod checkup;
 pub mod clock;
+pub mod command;
 mod identity;
 pub mod inspection;
 pub mod keys;
@@ -38,7 +39,7 @@ use ordergate_protocol::{Balance, Decimal, Error, ErrorCode, Name, Place, RestCa
 
 use crate::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 
-pub use self::adapter::{Adapter, new};
+pub use self::adapter::{Adapter, DemoScript, new};
 pub use self::rules::{Rules, is_off_step};
 
 /// What a venue needs to know of an account's config.

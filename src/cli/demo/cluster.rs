@@ -4,23 +4,24 @@ use anyhow::{Context, anyhow, bail, ensure};
 use ordergate_base::time::{ms, secs};
 use ordergate_client::Client;
 use ordergate_protocol::{AccountState, ClusterStatus, Hello, OrderRef, OrderState, Request, Role, Status};
+use ordergate_venue::Adapter;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::hosts::{Hosts, NODES};
-use super::{RESTING, Script, await_orders, strategies, wait};
+use super::{RESTING, account_table, await_orders, start_simulator, strategies, wait};
 use crate::cli::table::Table;
 use crate::cli::{handover, say, status};
 use crate::sim::Simulator;
 
-pub(super) async fn run(script: &Script) -> anyhow::Result<()> {
-    let simulator = script.simulator()?;
+pub(super) async fn run(venue: &Adapter) -> anyhow::Result<()> {
+    let simulator = start_simulator(venue)?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let mut hosts = Hosts::new(script.account(&simulator))?;
+    let mut hosts = Hosts::new(account_table(venue, &simulator))?;
     // However it ends, its processes end with it.
     tokio::select! {
-        result = play(script, &simulator, &mut hosts) => result,
+        result = play(venue, &simulator, &mut hosts) => result,
         _ = tokio::signal::ctrl_c() => bail!("interrupted"),
         _ = terminate.recv() => bail!("terminated"),
     }
@@ -30,22 +31,26 @@ fn count(simulator: &Simulator, key: &str) -> u64 {
     simulator.stats()[key].as_u64().unwrap_or(0)
 }
 
-async fn play(script: &Script, simulator: &Simulator, hosts: &mut Hosts) -> anyhow::Result<()> {
-    say(format_args!("Three nodes on a three-member etcd share one simulated account.\nLimit: {}.", script.setting))?;
-    (0..3).try_for_each(|member| hosts.start_member(member))?;
+async fn play(venue: &Adapter, simulator: &Simulator, hosts: &mut Hosts) -> anyhow::Result<()> {
+    say(format_args!("Three nodes on a three-member etcd share one simulated account.\nLimit: {}.", venue.demo.limit))?;
+    for member in 0..3 {
+        hosts.start_member(member)?;
+    }
     hosts.start_node(0)?;
     await_nodes(hosts, 0, 0).await?;
-    (1..3).try_for_each(|node| hosts.start_node(node))?;
+    for node in 1..3 {
+        hosts.start_node(node)?;
+    }
     show(&await_nodes(hosts, 2, 2).await?)?;
 
     let mut resting = Client::connect(hosts.socket(2), Hello::new("resting")).await?;
     for index in 0..RESTING {
-        resting.call(Request::Place(strategies::order(script.market, &format!("r{index}")))).await?;
+        resting.call(Request::Place(strategies::order(venue.demo.market, &format!("r{index}")))).await?;
     }
     await_orders(&mut resting, OrderState::Open, RESTING).await?;
     let mut running = JoinSet::new();
     for node in [1, 2] {
-        running.spawn_local(strategies::gated(hosts.socket(node), node as u32, script.market));
+        running.spawn_local(strategies::gated(hosts.socket(node), node as u32, venue.demo.market));
     }
     say(format_args!("\nGreedy strategies trade on b and c, and another has {RESTING} orders resting."))?;
     sleep(secs(2)).await;
@@ -69,16 +74,19 @@ async fn play(script: &Script, simulator: &Simulator, hosts: &mut Hosts) -> anyh
     say(format_args!("   {outcome}, with {} orders still resting", open(&mut resting).await?))?;
 
     say("\n3. Two of etcd's members are killed")?;
-    (hosts.members[0], hosts.members[1]) = (None, None);
+    hosts.members[0] = None;
+    hosts.members[1] = None;
     await_status(hosts, 2, |status| status.cluster.as_ref().is_some_and(|cluster| cluster.problem.is_some())).await?;
-    let refusal = resting.call(Request::Place(strategies::order(script.market, "early"))).await.err();
+    let refusal = resting.call(Request::Place(strategies::order(venue.demo.market, "early"))).await.err();
     say(format_args!("   a new order is refused: {}", refusal.context("a place was taken without etcd")?))?;
     for index in 0..RESTING {
         resting.call(Request::Cancel(OrderRef::new("main", &format!("r{index}")))).await?;
     }
     await_orders(&mut resting, OrderState::Cancelled, RESTING).await?;
     say("   the resting orders are cancelled all the same")?;
-    (0..2).try_for_each(|member| hosts.start_member(member))?;
+    for member in 0..2 {
+        hosts.start_member(member)?;
+    }
     await_trading(simulator).await?;
     say("   the members are back, and trading goes on")?;
 
@@ -104,14 +112,8 @@ async fn play(script: &Script, simulator: &Simulator, hosts: &mut Hosts) -> anyh
 }
 
 async fn open(client: &mut Client) -> anyhow::Result<usize> {
-    Ok(client
-        .call(Request::Orders)
-        .await?
-        .orders
-        .iter()
-        .flatten()
-        .filter(|order| order.state == OrderState::Open)
-        .count())
+    let orders = client.call(Request::Orders).await?.orders.unwrap_or_default();
+    Ok(orders.iter().filter(|order| order.state == OrderState::Open).count())
 }
 
 async fn await_trading(simulator: &Simulator) -> anyhow::Result<()> {

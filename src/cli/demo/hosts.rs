@@ -21,8 +21,10 @@ impl Drop for Process {
 pub(super) struct Hosts {
     pub members: [Option<Process>; 3],
     pub nodes: [Option<Process>; 3],
-    /// Each member's for its clients, each member's for its peers, and each node's.
-    ports: [[u16; 3]; 3],
+    /// Where each member listens to its clients, and to the other members.
+    client_ports: [u16; 3],
+    peer_ports: [u16; 3],
+    node_ports: [u16; 3],
     account: String,
     folder: tempfile::TempDir,
 }
@@ -42,8 +44,16 @@ fn free_ports() -> anyhow::Result<[[u16; 3]; 3]> {
 impl Hosts {
     /// `account` is the config's table for it.
     pub fn new(account: String) -> anyhow::Result<Hosts> {
-        let (members, nodes) = Default::default();
-        Ok(Hosts { members, nodes, ports: free_ports()?, account, folder: tempfile::tempdir()? })
+        let [client_ports, peer_ports, node_ports] = free_ports()?;
+        Ok(Hosts {
+            members: Default::default(),
+            nodes: Default::default(),
+            client_ports,
+            peer_ports,
+            node_ports,
+            account,
+            folder: tempfile::tempdir()?,
+        })
     }
 
     pub fn socket(&self, node: usize) -> PathBuf {
@@ -57,9 +67,9 @@ impl Hosts {
     }
 
     pub fn start_member(&mut self, member: usize) -> anyhow::Result<()> {
-        let client = url(self.ports[0][member]);
-        let peer = url(self.ports[1][member]);
-        let all = [0, 1, 2].map(|member| format!("m{member}={}", url(self.ports[1][member]))).join(",");
+        let client = url(self.client_ports[member]);
+        let peer = url(self.peer_ports[member]);
+        let all = [0, 1, 2].map(|member| format!("m{member}={}", url(self.peer_ports[member]))).join(",");
         let flags = format!(
             "--name m{member} --initial-cluster {all} --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} \
              --listen-client-urls {client} --advertise-client-urls {client}"
@@ -71,8 +81,8 @@ impl Hosts {
 
     pub fn start_node(&mut self, node: usize) -> anyhow::Result<()> {
         let name = NODES[node];
-        let etcd = self.ports[0].map(url);
-        let port = self.ports[2][node];
+        let etcd = self.client_ports.map(url);
+        let port = self.node_ports[node];
         let account = &self.account;
         let cluster =
             format!("[cluster]\nname = 'demo'\nnode = '{name}'\netcd = {etcd:?}\nlisten = '127.0.0.1:{port}'");

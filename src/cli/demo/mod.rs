@@ -12,7 +12,7 @@ use ordergate_base::time::{ms, secs};
 use ordergate_client::{Client, Message};
 use ordergate_io::block_on;
 use ordergate_protocol::{AccountState, Event, Hello, OrderState, Request, RestCall};
-use ordergate_sim as sim;
+use ordergate_venue::{Adapter, DemoScript};
 use serde_json::Value;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -21,14 +21,15 @@ use super::say;
 use super::table::Table;
 use crate::config::Config;
 use crate::daemon::Daemon;
-use crate::sim::Simulator;
+use crate::sim::{self, Simulator};
+use crate::venues::{ADAPTERS, adapter};
 
 const STRATEGIES: u32 = 4;
 const RESTING: usize = 6;
 
 #[derive(Args)]
 pub(super) struct Options {
-    #[arg(long, default_value = "rails", value_parser = SCRIPTS.iter().map(|script| script.venue).collect::<Vec<_>>())]
+    #[arg(long, default_value = ADAPTERS[0].name, value_parser = venue_names())]
     venue: String,
     /// How long the strategies run, each time
     #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u64).range(1..=600))]
@@ -38,84 +39,45 @@ pub(super) struct Options {
     cluster: bool,
 }
 
-struct Script {
-    venue: &'static str,
-    market: &'static str,
-    /// The simulator's flags and the gateway's config, where the real windows would take too long to show.
-    flags: &'static str,
-    config: &'static str,
-    setting: &'static str,
-    /// The requests a second that one client takes to be its own.
-    rate: u32,
-    /// A harmless REST read.
-    read: &'static str,
+fn venue_names() -> Vec<&'static str> {
+    ADAPTERS.iter().map(|adapter| adapter.name).collect()
 }
 
-const SCRIPTS: &[Script] = &[
-    Script {
-        venue: "rails",
-        market: "ETH-USDT",
-        flags: "--window 3s --ban 4s",
-        config: "limits = { account = { limit = 250, window = '3s' } }",
-        setting: "Rails' retail limit of 250 requests a minute, with the minute cut to 3 s and the ban to 4 s",
-        rate: 83,
-        read: "/api/v1/positions",
-    },
-    Script {
-        venue: "bybit",
-        market: "linear:ETHUSDT",
-        flags: "--ban 4s",
-        config: "options = { ban_seconds = 4 }",
-        setting: "Bybit's default of 10 orders a second, and 10 more by batch, with the IP ban cut to 4 s",
-        rate: 10,
-        read: "/v5/account/info",
-    },
-    Script {
-        venue: "bullish",
-        market: "ETHUSDC",
-        flags: "--ban 4s",
-        config: "options = { ban_seconds = 4 }",
-        setting: "Bullish's 50 requests a second and 500 in 10 s for each IP, with the block cut to 4 s",
-        rate: 50,
-        read: "/v1/accounts/asset",
-    },
-];
+fn start_simulator(venue: &Adapter) -> anyhow::Result<Simulator> {
+    let args = [&[venue.name, "--still", "--listen", "127.0.0.1:0"], venue.demo.sim_flags].concat();
+    Simulator::with(&sim::options(args)?)
+}
 
-impl Script {
-    fn simulator(&self) -> anyhow::Result<Simulator> {
-        let flags = [self.venue, "--still", "--listen", "127.0.0.1:0"].into_iter().chain(self.flags.split_whitespace());
-        Simulator::with(&sim::Options::from_args(flags)?)
-    }
+fn account_table(venue: &Adapter, simulator: &Simulator) -> String {
+    let name = venue.name;
+    let DemoScript { market, account_config, .. } = venue.demo;
+    let address = simulator.address();
+    format!(
+        "[accounts.main]\nvenue = '{name}'\nmarkets = ['{market}']\napi_key = 'demo'\napi_secret = 'demo'\n\
+         endpoints = {{ rest = 'http://{address}', ws = 'ws://{address}' }}\n{account_config}"
+    )
+}
 
-    fn account(&self, simulator: &Simulator) -> String {
-        let (Script { venue, market, config, .. }, address) = (self, simulator.address());
-        format!(
-            "[accounts.main]\nvenue = '{venue}'\nmarkets = ['{market}']\napi_key = 'demo'\napi_secret = 'demo'\n\
-             endpoints = {{ rest = 'http://{address}', ws = 'ws://{address}' }}\n{config}"
-        )
-    }
-
-    fn config(&self, simulator: &Simulator) -> anyhow::Result<Config> {
-        Config::from_text(&self.account(simulator)).map_err(|error| anyhow!(error))
-    }
+fn config_for(venue: &Adapter, simulator: &Simulator) -> anyhow::Result<Config> {
+    Config::from_text(&account_table(venue, simulator)).map_err(|error| anyhow!(error))
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
-    let script = SCRIPTS.iter().find(|script| script.venue == options.venue).context("no such venue")?;
+    let venue = adapter(&options.venue).map_err(|why| anyhow!(why))?;
     if options.cluster {
-        return block_on(cluster::run(script));
+        return block_on(cluster::run(venue));
     }
     say(format_args!("{STRATEGIES} strategies place and cancel as fast as they can, on one simulated account."))?;
-    say(format_args!("Limit: {}.\n\n1. Each on its own connection, with its own rate limiter", script.setting))?;
-    let alone = block_on(alone(script, options.seconds))?;
+    say(format_args!("Limit: {}.\n\n1. Each on its own connection, with its own rate limiter", venue.demo.limit))?;
+    let alone = block_on(alone(venue, options.seconds))?;
 
     say("\n2. Through ordergate")?;
-    let simulator = script.simulator()?;
+    let simulator = start_simulator(venue)?;
     let folder = tempfile::tempdir()?;
     let config = Config {
         socket: folder.path().join("demo.sock"),
         state_dir: folder.path().join("state"),
-        ..script.config(&simulator)?
+        ..config_for(venue, &simulator)?
     };
     let daemon = Daemon::spawn(config, None)?;
     let gated = block_on(async {
@@ -123,14 +85,14 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         await_state(&mut client, AccountState::Ready, secs(10)).await?;
         let mut running = JoinSet::new();
         for index in 0..STRATEGIES {
-            running.spawn_local(strategies::gated(daemon.socket().to_owned(), index, script.market));
+            running.spawn_local(strategies::gated(daemon.socket().to_owned(), index, venue.demo.market));
         }
         progress(&simulator, options.seconds, &mut running).await?;
         running.shutdown().await;
         wait(secs(10), || simulator.stats()["open"] == 0).await?;
         let counts = simulator.stats();
         say("\n3. The venue bans the account anyway, with orders resting")?;
-        failover(script, &simulator, &mut client).await?;
+        failover(venue, &simulator, &mut client).await?;
         Ok(counts)
     })?;
 
@@ -149,13 +111,13 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn alone(script: &'static Script, seconds: u64) -> anyhow::Result<Value> {
-    let simulator = script.simulator()?;
+async fn alone(venue: &Adapter, seconds: u64) -> anyhow::Result<Value> {
+    let simulator = start_simulator(venue)?;
     let mut running = JoinSet::new();
     for tag in 1..=STRATEGIES {
-        let mut config = script.config(&simulator)?;
+        let mut config = config_for(venue, &simulator)?;
         config.set_tag(tag);
-        running.spawn_local(strategies::alone(config.engine.accounts.remove(0).venue, script.rate));
+        running.spawn_local(strategies::alone(config.engine.accounts.remove(0).venue, venue.demo.client_rate));
     }
     progress(&simulator, seconds, &mut running).await?;
     Ok(simulator.stats())
@@ -181,9 +143,9 @@ async fn progress(
     Ok(())
 }
 
-async fn failover(script: &Script, simulator: &Simulator, client: &mut Client) -> anyhow::Result<()> {
+async fn failover(venue: &Adapter, simulator: &Simulator, client: &mut Client) -> anyhow::Result<()> {
     for index in 0..RESTING {
-        client.call(Request::Place(strategies::order(script.market, &format!("r{index}")))).await?;
+        client.call(Request::Place(strategies::order(venue.demo.market, &format!("r{index}")))).await?;
     }
     await_orders(client, OrderState::Open, RESTING).await?;
     let start = Instant::now();
@@ -191,16 +153,16 @@ async fn failover(script: &Script, simulator: &Simulator, client: &mut Client) -
     simulator.ban();
     step(&format!("banned, with {} orders open", simulator.stats()["open"]))?;
     // Where a ban cuts no socket, it shows only in the answer to a request.
-    client.send(Request::Rest(RestCall::new("main", "GET", script.read)));
+    client.send(Request::Rest(RestCall::new("main", "GET", venue.demo.read_path)));
     await_state(client, AccountState::Banned, secs(10)).await?;
     step("the gateway knows, and tells the strategies")?;
-    if let Err(refusal) = client.call(Request::Place(strategies::order(script.market, "early"))).await {
+    if let Err(refusal) = client.call(Request::Place(strategies::order(venue.demo.market, "early"))).await {
         step(&format!("a new order is refused without reaching the venue: {refusal}"))?;
     }
     wait(secs(30), || simulator.stats()["open"] == 0).await?;
     step("every order is cancelled at the venue")?;
     await_state(client, AccountState::Ready, secs(30)).await?;
-    client.call(Request::Place(strategies::order(script.market, "again"))).await?;
+    client.call(Request::Place(strategies::order(venue.demo.market, "again"))).await?;
     await_orders(client, OrderState::Open, 1).await?;
     step("the ban is over, and a new order rests")
 }
@@ -232,7 +194,9 @@ async fn await_state(client: &mut Client, state: AccountState, most: Duration) -
 
 async fn await_orders(client: &mut Client, state: OrderState, mut count: usize) -> anyhow::Result<()> {
     let last = |event: &Event| {
-        count -= usize::from(matches!(event, Event::Order(order) if order.state == state));
+        if matches!(event, Event::Order(order) if order.state == state) {
+            count -= 1;
+        }
         count == 0
     };
     await_event(client, secs(15), last).await

@@ -39,7 +39,9 @@ pub(super) async fn gated(socket: PathBuf, index: u32, market: &str) -> anyhow::
                 live.remove(&order.client_order_id);
             }
             Message::Reply(id, reply) => {
-                if let Some(refused) = unanswered.remove(&id).filter(|_| !reply.ok) {
+                if let Some(refused) = unanswered.remove(&id)
+                    && !reply.ok
+                {
                     live.remove(&refused);
                     sleep(ms(20)).await;
                 }

@@ -1,9 +1,9 @@
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, ErrorCode, Event, MarketState, OrderState};
-use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use crate::scenarios::world::{World, account_table, verdict};
+use crate::sim;
 
 fn refuse_with(world: &mut World, mark: &'static str, code: i64) {
     world.rewrite(mark, move |reply| (reply["retCode"], reply["retMsg"]) = (json!(code), json!("no")));
@@ -185,7 +185,7 @@ fn a_pair_that_is_listed_while_we_run_has_its_first_five_minutes_and_its_feeds()
 
 fn with_a_quota_of_1000() -> World {
     let config = account_table("main", "bybit", "demo").replace("spot:SOLUSDT", "spot:ADVUSDT");
-    let options = Options::from_args(["bybit", "--still"]).unwrap();
+    let options = sim::options(["bybit", "--still"]).unwrap();
     let mut world = World::with_config(&options, &(config + "options = { adventure_cap = 1000 }"));
     world.await_state(AccountState::Ready, secs(10));
     world.join("a");

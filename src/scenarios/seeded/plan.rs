@@ -9,6 +9,7 @@ use ordergate_sim::Options;
 
 use crate::scenarios::network::Faults;
 use crate::scenarios::world::{VENUES, account_table};
+use crate::sim;
 
 /// They are the first bots, named `s0` and so on.
 pub const STRATEGIES: usize = 3;
@@ -182,7 +183,7 @@ impl Plan {
     }
 
     pub fn options(&self) -> Options {
-        Options::from_args(self.sim.split_whitespace()).unwrap()
+        sim::options(self.sim.split_whitespace()).unwrap()
     }
 
     pub fn config(&self) -> String {

@@ -7,10 +7,10 @@ mod stops;
 
 use ordergate_base::time::secs;
 use ordergate_protocol::{AccountState, Decimal, OrderState};
-use ordergate_sim::Options;
 use serde_json::{Value, json};
 
 use super::world::{World, account_table, verdict};
+use crate::sim;
 
 /// The bots. The holder is the strategy `a`, and the neighbour is `b`.
 pub const HOLDER: usize = 0;
@@ -35,7 +35,7 @@ pub fn config(venue: &str, markets: &[&str]) -> String {
 pub fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
     println!("on {venue}");
     let markets = FUTURES.iter().find(|(known, _)| *known == venue).unwrap().1;
-    let options = Options::from_args([venue, "--still"]).unwrap();
+    let options = sim::options([venue, "--still"]).unwrap();
     let mut world = World::with_config(&options, &(config(venue, &markets) + more));
     world.markets = markets;
     if is_leader {

@@ -2,6 +2,7 @@
 
 mod account;
 mod commands;
+mod facts;
 mod faults;
 mod queries;
 mod rows;
@@ -30,7 +31,13 @@ const DAY: u64 = 86_400_000;
 const MAX_SESSIONS: usize = 10;
 const REGION_PAGE: &str = "<!DOCTYPE html><html><body><p>Bullish is not available in your location.</p></body></html>";
 
-pub static MODEL: Model = Model { name: "bullish", open: |options, now| Ok(Box::new(Bullish::new(options, now)?)) };
+pub static MODEL: Model = Model {
+    name: "bullish",
+    title: "Bullish",
+    venues: &[facts::FACTS],
+    declare_flags: |command| command,
+    open: |options, now| Ok(Box::new(Bullish::new(options, now)?)),
+};
 
 struct Bullish {
     backend: Backend,

@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 use super::sockets::Socket;
 use super::{ACCOUNT, Bullish, DAY};
 
+static MODELS: ordergate_sim::Models = &[&crate::MODEL];
 const NOW: u64 = 1_790_000_000_000;
 
 fn venue() -> Bullish {
-    Bullish::new(&Options::from_args(["bullish", "--still"]).unwrap(), NOW).unwrap()
+    Bullish::new(&Options::parse(["bullish", "--still"], MODELS).unwrap(), NOW).unwrap()
 }
 
 fn body(answer: Result<Response, Response>) -> Value {

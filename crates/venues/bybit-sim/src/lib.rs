@@ -4,6 +4,7 @@ mod account;
 mod attached;
 mod book;
 mod candles;
+mod facts;
 mod faults;
 mod instruments;
 mod klines;
@@ -26,6 +27,7 @@ mod wallet;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use clap::Args;
 use ordergate_sim::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use ordergate_sim::floor::{Floor, Market};
 use ordergate_sim::funds::Transfers;
@@ -50,11 +52,27 @@ const REGION_PAGE: &str =
 const FIRST_UID: usize = 71;
 const BIZ_TYPES: [&str; 3] = ["DERIVATIVES", "OPTIONS", "SPOT"];
 
-pub static MODEL: Model = Model { name: "bybit", open: |options, now| Ok(Box::new(Bybit::new(options, now)?)) };
+pub static MODEL: Model = Model {
+    name: "bybit",
+    title: "Bybit",
+    venues: &[facts::FACTS],
+    declare_flags: Flags::augment_args,
+    open: |options, now| Ok(Box::new(Bybit::new(options, now)?)),
+};
+
+/// The flags of `ordergate sim` that only this simulator reads.
+#[derive(Args)]
+#[group(skip)]
+struct Flags {
+    /// Requests that are refused for crossing a rate limit do not count against it (Bybit)
+    #[arg(long)]
+    free_refusals: bool,
+}
 
 struct Bybit {
     backend: Backend,
     options: Options,
+    flags: Flags,
     started: u64,
     /// The rates of the tier for futures and options, and for spot.
     tier_rates: Option<(u64, u64)>,
@@ -138,6 +156,7 @@ impl Bybit {
             candles_pushed: now,
             backend,
             options: options.clone(),
+            flags: options.own_flags()?,
             started: now,
             tier_rates: options.limit.map(|limit| (limit, limit)).or(tier_rates),
             pro_level,
@@ -248,7 +267,7 @@ impl Bybit {
         units: usize,
     ) -> (usize, [(&'static str, String); 3]) {
         self.spend_outside(now);
-        let take = if self.options.free_refusals { Meter::take_if_free } else { Meter::take };
+        let take = if self.flags.free_refusals { Meter::take_if_free } else { Meter::take };
         let meter = self.meter(owner, path, product);
         let results: Vec<_> = (0..units).map(|_| take(meter, now)).collect();
         let limit = meter.limit;

@@ -1,9 +1,29 @@
 //! The venue's entry in the gateway's list.
 
-use ordergate_venue::Adapter;
+mod rates;
 
-pub static ADAPTER: Adapter =
-    Adapter { name: "bybit", new: crate::new, environment_of, takes_wildcards: true, has_margin_mode: true };
+use ordergate_venue::{Adapter, DemoScript};
+use serde_json::Value;
+
+pub static ADAPTER: Adapter = Adapter {
+    name: "bybit",
+    new: crate::new,
+    environment_of,
+    takes_wildcards: true,
+    has_margin_mode: true,
+    sample_config: include_str!("../sample.toml"),
+    simulated_markets: &["linear:ETHUSDT", "spot:ETHUSDT"],
+    demo: DemoScript {
+        market: "linear:ETHUSDT",
+        sim_flags: &["--ban", "4s"],
+        account_config: "options = { ban_seconds = 4 }",
+        limit: "Bybit's default of 10 orders a second, and 10 more by batch, with the IP ban cut to 4 s",
+        client_rate: 10,
+        read_path: "/v5/account/info",
+    },
+    commands: &[rates::COMMAND],
+    refusal_code,
+};
 
 /// Under each, Bybit serves `api`, `api-testnet` or `api-demo`.
 const DOMAINS: [&str; 13] = [
@@ -33,4 +53,9 @@ fn environment_of(host: &str) -> Option<&'static str> {
         "api-demo" => Some("demo"),
         _ => None,
     }
+}
+
+fn refusal_code(body: &Value) -> Option<&Value> {
+    let code = &body["retCode"];
+    if code.is_null() || *code == 0 { None } else { Some(code) }
 }

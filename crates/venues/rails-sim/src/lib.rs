@@ -2,6 +2,7 @@
 
 mod account;
 mod commands;
+mod facts;
 mod faults;
 mod frames;
 mod rest;
@@ -9,12 +10,14 @@ mod rest;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
+use clap::Args;
 use ordergate_sim::exchange::{Backend, Conn, Exchange, Push, Request, Response};
 use ordergate_sim::floor::{Floor, Market};
 use ordergate_sim::keys::KeyId;
 use ordergate_sim::meters::{Meter, Outsider};
-use ordergate_sim::{Model, Options};
+use ordergate_sim::{Model, Options, span};
 use serde_json::{Value, json};
 
 use self::commands::Step;
@@ -35,7 +38,25 @@ enum Class {
     Message,
 }
 
-pub static MODEL: Model = Model { name: "rails", open: |options, now| Ok(Box::new(Rails::new(options, now)?)) };
+pub static MODEL: Model = Model {
+    name: "rails",
+    title: "Rails",
+    venues: &[facts::FACTS],
+    declare_flags: Flags::augment_args,
+    open: |options, now| Ok(Box::new(Rails::new(options, now)?)),
+};
+
+/// The flags of `ordergate sim` that only this simulator reads.
+#[derive(Args)]
+#[group(skip)]
+struct Flags {
+    /// Which of Rails' two published limit models to enforce
+    #[arg(long, default_value = "page", value_parser = ["page", "sdk"])]
+    model: String,
+    /// Replaces the length of Rails' one-minute windows, as in 5s
+    #[arg(long, value_parser = span)]
+    window: Option<Duration>,
+}
 
 struct Rails {
     backend: Backend,
@@ -87,7 +108,8 @@ impl Rails {
             Some("market_maker") => true,
             Some(other) => return Err(format!("Rails has the tiers retail and market_maker, not {other}")),
         };
-        let window = options.window.map_or(MINUTE, |window| window.as_millis() as u64);
+        let flags: Flags = options.own_flags()?;
+        let window = flags.window.map_or(MINUTE, |window| window.as_millis() as u64);
         let limit = options.limit.unwrap_or(if market_maker { 10_000 } else { 250 });
         let cap = options.open_orders.unwrap_or(if market_maker { 80 } else { 20 });
         let mut markets = vec![
@@ -107,7 +129,7 @@ impl Rails {
             usual_limit: limit,
             window,
             ban_length: options.ban.map_or(5 * MINUTE, |ban| ban.as_millis() as u64),
-            pools: match &*options.model {
+            pools: match &*flags.model {
                 "page" => vec![Meter::opened(limit, window)],
                 _ => POOL_FACTORS.map(|factor| Meter::weighted(limit * factor, window)).into(),
             },

@@ -12,12 +12,13 @@ use super::commands::Step;
 use super::frames::order_id;
 use super::{Rails, Socket};
 
+static MODELS: ordergate_sim::Models = &[&crate::MODEL];
 const NOW: u64 = 1_790_000_000_000;
 const ETH: usize = 1;
 
 /// With a socket that hears of orders.
 fn venue() -> Rails {
-    let mut rails = Rails::new(&Options::from_args(["rails", "--still"]).unwrap(), NOW).unwrap();
+    let mut rails = Rails::new(&Options::parse(["rails", "--still"], MODELS).unwrap(), NOW).unwrap();
     let streams = ["orders".to_owned()].into();
     rails.sockets.insert(1, Socket { market: None, streams, session: None, heard: NOW, close_at: u64::MAX });
     rails

@@ -16,13 +16,14 @@ use serde_json::{Value, json};
 use super::Bybit;
 use super::rows::Via;
 
+static MODELS: ordergate_sim::Models = &[&crate::MODEL];
 const NOW: u64 = 1_790_000_000_000;
 const LINEAR_ETH: usize = 1;
 const OPTION: usize = 3;
 const SPOT_ETH: usize = 5;
 
 fn venue() -> Bybit {
-    Bybit::new(&Options::from_args(["bybit", "--still", "--limit", "1000"]).unwrap(), NOW).unwrap()
+    Bybit::new(&Options::parse(["bybit", "--still", "--limit", "1000"], MODELS).unwrap(), NOW).unwrap()
 }
 
 /// Gives the code of the answer.
