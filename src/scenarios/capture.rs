@@ -3,10 +3,11 @@
 use ordergate_base::time::secs;
 use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, Event, OrderState};
+use ordergate_sim::facts::Member;
 use ordergate_venue::{Found, Signal, Status};
 use serde_json::{Value, json};
 
-use super::world::{VENUES, World, account_table, verdict};
+use super::world::{World, account_table, venue_names, verdict};
 use crate::scenarios::replay::replay;
 use crate::sim;
 
@@ -47,7 +48,7 @@ fn capture_of(venue: &str) -> (World, Vec<Value>) {
 
 #[test]
 fn a_capture_shows_both_ways_and_holds_no_key_token_or_signature() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let (_, lines) = capture_of(venue);
         for kind in ["start", "dial", "opened", "sent", "received", "closed", "call", "response"] {
             assert!(lines.iter().any(|line| line["kind"] == kind), "{venue}: no {kind}");
@@ -67,7 +68,7 @@ fn a_capture_shows_both_ways_and_holds_no_key_token_or_signature() {
 
 #[test]
 fn a_capture_replays_through_its_venues_decoder() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let (mut world, lines) = capture_of(venue);
         let decoded = replay(&file(&lines));
         assert!(decoded.iter().all(|line| line.is_understood()), "{venue}");
@@ -105,14 +106,10 @@ fn only_an_admin_captures_and_one_who_is_behind_loses_lines() {
 
 #[test]
 fn what_cannot_be_read_is_counted() {
-    for (venue, mark, new_kind) in [
-        ("rails", "order accepted", r#"{"resultType":"novelty"}"#),
-        ("bybit", r#""topic":"order""#, r#"{"topic":"novelty","data":[]}"#),
-        ("bullish", "V1TAOrder", r#"{"dataType":"novelty"}"#),
-    ] {
+    for venue in sim::venues() {
         let mut world = World::ready(&format!("{venue} --still"), "");
-        for (count, frame) in [(1, "<html>"), (2, new_kind)] {
-            world.inject(mark, frame.into());
+        for (count, frame) in [(1, "<html>"), (2, venue.messages.unknown_frame)] {
+            world.inject(venue.messages.order_update_mark, frame.into());
             world.rest(0, 0, &format!("o{count}"));
             world.run(secs(1));
             assert_eq!(world.status().unreadable, count, "{venue}: {frame}");
@@ -122,13 +119,16 @@ fn what_cannot_be_read_is_counted() {
 
 #[test]
 fn a_position_that_cannot_be_read_is_not_taken_for_flat() {
-    for (venue, mark, path) in
-        [("rails", "\"positions\"", "/positions/0/quantity"), ("bybit", "positionBalance", "/result/list/0/size")]
-    {
+    for venue in sim::venues() {
+        let Some(Member { mark, path }) = venue.messages.position_size else { continue };
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.take(0, "buy", "2");
         world.run(secs(5));
-        world.rewrite(mark, move |body| body.pointer_mut(path).into_iter().for_each(|size| *size = json!("n/a")));
+        world.rewrite(mark, move |body| {
+            if let Some(size) = body.pointer_mut(path) {
+                *size = json!("n/a");
+            }
+        });
         world.run(secs(600));
         assert!(world.position_of("a") == 2.into() && world.status().unreadable > 0, "{venue}");
     }

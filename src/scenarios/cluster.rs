@@ -7,7 +7,7 @@ use ordergate_protocol::{AccountState, MarketState, OrderState};
 use ordergate_records::Record;
 use serde_json::json;
 
-use super::world::{VENUES, World};
+use super::world::{World, venue_names};
 
 fn leading(sim: &str, config: &str) -> World {
     let mut world = World::new(sim, config);
@@ -18,7 +18,9 @@ fn leading(sim: &str, config: &str) -> World {
 }
 
 fn each_venue(test: impl Fn(World)) {
-    VENUES.iter().for_each(|(venue, _)| test(leading(&format!("{venue} --still"), "")));
+    for venue in venue_names() {
+        test(leading(&format!("{venue} --still"), ""));
+    }
 }
 
 fn write_place(world: &mut World, id: &str) -> u64 {
@@ -30,7 +32,9 @@ fn write_place(world: &mut World, id: &str) -> u64 {
 #[test]
 fn a_place_and_an_amend_wait_for_etcd_and_a_cancel_does_not() {
     each_venue(|mut world| {
-        ["amended", "cancelled"].into_iter().for_each(|id| world.rest(0, 0, id));
+        for id in ["amended", "cancelled"] {
+            world.rest(0, 0, id);
+        }
         world.run(secs(2));
         world.etcd().is_down = true;
         let reply = write_place(&mut world, "placed");
@@ -290,7 +294,8 @@ fn a_strategy_whose_node_has_gone_keeps_its_orders_for_the_restart_grace() {
 #[test]
 fn seeded_takeovers_under_load_lose_and_double_nothing() {
     for seed in 0..30 {
-        let mut world = leading(&format!("{} --still --seed {seed}", VENUES[seed % 3].0), "");
+        let venue = venue_names().nth(seed % venue_names().count()).unwrap();
+        let mut world = leading(&format!("{venue} --still --seed {seed}"), "");
         world.net.faults.jitter_ms = 10;
         let mut placed = 0;
         for _ in 0..4 {

@@ -9,11 +9,11 @@ use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, Decimal, Event, OrderState};
 use serde_json::json;
 
-use super::world::{VENUES, World, account_table};
+use super::world::{World, account_table, venue_names};
 use crate::sim;
 
 fn on_each(flags: &str, config: &str, test: impl Fn(&mut World)) {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         println!("on {venue}");
         let mut world = World::ready(&format!("{venue} {flags}"), config);
         test(&mut world);
@@ -23,11 +23,11 @@ fn on_each(flags: &str, config: &str, test: impl Fn(&mut World)) {
 
 /// Likewise, but the first market is one in which the venue keeps a position.
 fn on_each_future(test: impl Fn(&mut World)) {
-    for (venue, markets) in VENUES {
+    for venue in sim::venues() {
+        let Some(future) = venue.markets.future else { continue };
         println!("on {venue}");
-        let future = if *venue == "bullish" { "BTC-USDC-PERP" } else { markets[0] };
-        let config = account_table("main", venue, "demo").replace(markets[0], future);
-        let mut world = World::with_config(&sim::options([*venue, "--still"]).unwrap(), &config);
+        let config = account_table("main", venue.name, "demo").replace(venue.markets.eth, future);
+        let mut world = World::with_config(&sim::options([venue.name, "--still"]).unwrap(), &config);
         world.markets[0] = future;
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
@@ -79,7 +79,7 @@ fn qty_stays_the_total_across_a_fill_and_an_amend() {
         world.place(0, "o", json!({"price": price, "qty": "130"}));
         world.until(secs(1), |world| world.bots[0].fills.contains_key("o"));
         let refusal = &world.amend(0, "o", json!({"qty": "100"}))["error"]["code"];
-        if world.status().venue == "bullish" {
+        if !world.facts.orders.amends_partly_filled {
             return assert_eq!(refusal, "unsupported");
         }
         assert_eq!(refusal, "invalid_order");

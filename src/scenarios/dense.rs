@@ -5,24 +5,21 @@ use ordergate_protocol::{Event, OrderState};
 use serde_json::json;
 
 use super::world::World;
+use crate::sim;
 
 #[test]
 fn a_million_empty_rows_cost_no_signal_each_and_trading_goes_on() {
     let rows = vec!["{}"; 1_000_000].join(",");
-    for (venue, mark, head) in [
-        ("bybit", r#""topic":"order""#, r#""topic":"order""#),
-        ("bybit", r#""topic":"order""#, r#""topic":"execution""#),
-        ("rails", "createOrder", r#""resultType":"completedOrdersDelta""#),
-        ("bullish", "V1TAOrder", r#""dataType":"V1TAOrder""#),
-        ("bullish", "V1TAOrder", r#""dataType":"V1TATrade""#),
-    ] {
-        let mut world = World::ready(&format!("{venue} --still"), "");
-        world.inject(mark, format!(r#"{{{head},"data":[{rows}]}}"#));
-        world.rest(0, 0, "first");
-        world.run(secs(1));
-        assert_eq!(world.status().unreadable, 1, "{head}");
-        world.place(0, "next", json!({}));
-        world.await_order(0, "next", OrderState::Open, secs(1));
+    for venue in sim::venues() {
+        for head in venue.messages.row_frame_heads {
+            let mut world = World::ready(&format!("{venue} --still"), "");
+            world.inject(venue.messages.order_update_mark, format!(r#"{{{head},"data":[{rows}]}}"#));
+            world.rest(0, 0, "first");
+            world.run(secs(1));
+            assert_eq!(world.status().unreadable, 1, "{head}");
+            world.place(0, "next", json!({}));
+            world.await_order(0, "next", OrderState::Open, secs(1));
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, OrderState};
 use serde_json::{Value, json};
 
-use super::world::{VENUES, World, verdict};
+use super::world::{World, venue_names, verdict};
 
 fn close(world: &mut World) -> Value {
     json!({"side": "sell", "price": world.price(0, -20), "time_in_force": "ioc"})
@@ -18,7 +18,9 @@ fn stop_loss() -> Value {
 fn a_cancel_does_not_wait_behind_a_dead_neighbours_backlog() {
     let mut world = World::ready("bybit --still", "");
     let dying = world.join("b");
-    ["o", "kept"].into_iter().for_each(|id| world.rest(0, 0, id));
+    for id in ["o", "kept"] {
+        world.rest(0, 0, id);
+    }
     (0..240).for_each(|index| world.rest(dying, 0, &format!("o{index}")));
     world.leave(dying);
     world.run(ms(100));
@@ -30,7 +32,7 @@ fn a_cancel_does_not_wait_behind_a_dead_neighbours_backlog() {
 
 #[test]
 fn an_exit_goes_at_once_beside_greedy_neighbours_and_its_own_cancels() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.take(0, "buy", "1");
         (0..20).for_each(|index| world.rest(0, 0, &format!("q{index}")));
@@ -106,7 +108,9 @@ fn rest_takes_a_cancel_that_the_socket_keeps_losing() {
 #[test]
 fn a_cancel_that_rest_loses_goes_again_on_a_new_connection() {
     let mut world = World::ready("bullish --still", "");
-    ["a", "b"].into_iter().for_each(|id| world.rest(0, 0, id));
+    for id in ["a", "b"] {
+        world.rest(0, 0, id);
+    }
     world.net.swallow = Some("CancelOrder");
     world.net.sent = Some(Vec::new());
     world.ask(0, json!({"op": "cancel_all", "account": "main"}));

@@ -5,7 +5,7 @@ use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, Decimal, OrderState};
 use serde_json::json;
 
-use super::world::{VENUES, World};
+use super::world::{World, usual_markets, venue_names};
 
 /// Replaces the running gateway by a guest, or by the daemon again.
 fn switch(world: &mut World, guest: bool) {
@@ -16,7 +16,8 @@ fn switch(world: &mut World, guest: bool) {
 
 #[test]
 fn a_guest_leaves_the_daemons_orders_positions_and_missed_fills_to_it() {
-    for (venue, [market, _]) in VENUES {
+    for venue in venue_names() {
+        let [market, _] = usual_markets(venue);
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.take(0, "buy", "2");
         world.rest(0, 0, "stays");

@@ -6,7 +6,7 @@ use ordergate_protocol::{AccountState, Decimal, OrderState};
 use ordergate_sim::exchange::Exchange;
 use serde_json::{Value, json};
 
-use super::world::{VENUES, World, account_table};
+use super::world::{World, account_table, venue_names};
 use crate::sim;
 
 const PRODUCTION: &str = "environment = 'production'\n";
@@ -85,7 +85,7 @@ fn production_replays_nothing_of_the_sandbox() {
 
 #[test]
 fn production_starts_on_clean_books_and_each_side_finds_its_own_again() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let sandbox = account_table("main", venue, "demo");
         let production = sandbox.clone() + PRODUCTION;
         let mut world = World::ready(&format!("{venue} --still"), "");
@@ -137,7 +137,7 @@ fn a_switch_that_is_killed_on_a_full_disk_or_only_tried_by_a_guest_loses_nothing
 
 #[test]
 fn a_ban_stays_with_its_exchange() {
-    for venue in ["bybit", "bullish"] {
+    for venue in venue_names().filter(|venue| sim::facts(venue).limits.bans_the_address) {
         let sandbox = account_table("main", venue, "demo");
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.ban();

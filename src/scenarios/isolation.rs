@@ -4,7 +4,7 @@ use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, Event, MarketState, OrderState};
 use serde_json::json;
 
-use super::world::{VENUES, World, account_table, verdict};
+use super::world::{World, account_table, usual_markets, venue_names, verdict};
 use crate::sim;
 
 fn told_states(world: &World, market: &str) -> Vec<MarketState> {
@@ -17,10 +17,11 @@ fn told_states(world: &World, market: &str) -> Vec<MarketState> {
 
 #[test]
 fn a_market_that_the_venue_does_not_list_is_refused_by_name_and_the_others_trade() {
-    for (venue, [_, second]) in VENUES {
+    for venue in venue_names() {
+        let [_, second] = usual_markets(venue);
         let unknown = second.replace("SOL", "GONE");
         let config = account_table("main", venue, "demo").replace(second, &unknown);
-        let mut world = World::with_config(&sim::options([*venue, "--still"]).unwrap(), &config);
+        let mut world = World::with_config(&sim::options([venue, "--still"]).unwrap(), &config);
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world.rest(0, 0, "o");
@@ -36,7 +37,8 @@ fn a_market_that_the_venue_does_not_list_is_refused_by_name_and_the_others_trade
 
 #[test]
 fn a_market_that_closes_is_announced_and_costs_the_others_nothing() {
-    for (venue, [_, second]) in VENUES {
+    for venue in venue_names() {
+        let [_, second] = usual_markets(venue);
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.rest(0, 0, "kept");
         world.set_market_closed(1, true);
@@ -74,7 +76,7 @@ fn cancels_that_one_market_refuses_back_off() {
 
 #[test]
 fn while_reads_are_refused_orders_come_and_go() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "reconcile_every = '10s'");
         world.rest(0, 0, "o");
         world.rest(0, 0, "kept");

@@ -22,7 +22,9 @@ fn orders_go_back_to_their_strategies_and_an_absent_one_loses_them() {
     world.leave(keeper);
     world.bots[keeper].keep_orders = true;
     world.rejoin(keeper);
-    [0, absent, keeper].into_iter().for_each(|bot| world.rest(bot, 0, "o"));
+    for bot in [0, absent, keeper] {
+        world.rest(bot, 0, "o");
+    }
     world.place(0, "in-flight", json!({}));
     restart(&mut world);
     world.rejoin(0);

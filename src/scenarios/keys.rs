@@ -2,9 +2,11 @@
 
 use ordergate_base::time::secs;
 use ordergate_protocol::{AccountState, OrderState};
+use ordergate_sim::facts::Member;
 use serde_json::{Value, json};
 
-use super::world::{VENUES, World, account_table};
+use super::world::{World, account_table, venue_names};
+use crate::sim;
 
 /// The reply that an admin gets to a reload with this key and secret.
 fn reload_with(world: &mut World, venue: &str, key: &str, secret: &str) -> Value {
@@ -19,7 +21,7 @@ fn reload_with(world: &mut World, venue: &str, key: &str, secret: &str) -> Value
 
 #[test]
 fn a_new_key_takes_over_and_orders_rest_through_the_end_of_the_old_one() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.rest(0, 0, "before");
         world.venue.replace_key("second-key", "second-secret", true).unwrap();
@@ -39,7 +41,7 @@ fn a_new_key_takes_over_and_orders_rest_through_the_end_of_the_old_one() {
 
 #[test]
 fn a_key_that_the_venue_refuses_leaves_the_old_one_in_use() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.rest(0, 0, "before");
         world.venue.replace_key("second-key", "second-secret", true).unwrap();
@@ -57,9 +59,8 @@ fn a_key_that_the_venue_refuses_leaves_the_old_one_in_use() {
 
 #[test]
 fn a_key_of_another_account_is_refused() {
-    for (venue, mark, path) in
-        [("bybit", "userID", "/result/userID"), ("bullish", "isPrimaryAccount", "/0/tradingAccountId")]
-    {
+    for venue in venue_names() {
+        let Some(Member { mark, path }) = sim::facts(venue).messages.account_id else { continue };
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.run(secs(5));
         world.venue.replace_key("second-key", "second-secret", true).unwrap();
@@ -74,7 +75,7 @@ fn a_key_of_another_account_is_refused() {
 
 #[test]
 fn a_reload_does_not_wait_for_a_venue_that_is_away_and_the_key_follows_later() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.venue.replace_key("second-key", "second-secret", true).unwrap();
         world.net.faults.unreachable = true;
@@ -91,7 +92,7 @@ fn a_reload_does_not_wait_for_a_venue_that_is_away_and_the_key_follows_later() {
 
 #[test]
 fn a_new_key_brings_back_an_account_whose_key_is_gone() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "");
         world.run(secs(15));
         world.venue.replace_key("second-key", "second-secret", false).unwrap();

@@ -16,7 +16,9 @@ fn two_accounts_on_one_uid_leave_each_other_alone_and_share_its_budgets() {
     world.place(sibling, "o", json!({"account": "second"}));
     world.run(secs(120));
     assert_eq!(world.stat("open"), 2);
-    [0, sibling].into_iter().for_each(|bot| world.make_greedy(bot, 0, 60, true));
+    for bot in [0, sibling] {
+        world.make_greedy(bot, 0, 60, true);
+    }
     world.run(secs(30));
     world.assert_clean();
 }

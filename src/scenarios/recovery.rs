@@ -4,7 +4,7 @@ use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, MarketState, OrderState};
 use serde_json::json;
 
-use super::world::{VENUES, World, account_table};
+use super::world::{World, account_table, usual_markets, venue_names};
 use crate::sim;
 
 #[test]
@@ -42,13 +42,8 @@ fn with_100_markets(venue: &str, flags: &[&str]) -> World {
 }
 
 fn with_accounts_of_100_markets(venue: &str, flags: &[&str], accounts: usize) -> World {
-    let (prefix, suffix) = match venue {
-        "rails" => ("", "-USDT"),
-        "bybit" => ("linear:", "USDT"),
-        _ => ("", "USDC"),
-    };
-    let markets: Vec<_> = (0..100).map(|number| format!("{prefix}M{number:02}{suffix}")).collect();
-    let usual = VENUES.iter().find(|(name, _)| *name == venue).unwrap().1;
+    let markets = sim::facts(venue).markets.numbered(100);
+    let usual = usual_markets(venue);
     let others = (2..=accounts).map(|number| account_table(&format!("sub{number}"), venue, &format!("demo-{number}")));
     let config = account_table("main", venue, "demo") + &others.collect::<String>();
     let config = config.replace(&format!("{usual:?}"), &format!("{markets:?}"));
@@ -65,7 +60,7 @@ fn trading_markets(world: &mut World) -> usize {
 
 #[test]
 fn a_hundred_markets_trade_within_two_seconds_of_a_start_a_reconnect_and_a_restart() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = with_100_markets(venue, &[]);
         world.until(secs(2), |world| trading_markets(world) == 100);
         world.run(secs(15));

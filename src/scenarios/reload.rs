@@ -4,7 +4,7 @@ use ordergate_base::time::secs;
 use ordergate_protocol::{AccountState, OrderState};
 use serde_json::json;
 
-use super::world::{VENUES, World, account_table};
+use super::world::{World, account_table, usual_markets, venue_names};
 use crate::config::Config;
 use crate::sim;
 
@@ -16,10 +16,11 @@ fn reload(world: &mut World, text: &str) -> Result<(), String> {
 
 #[test]
 fn markets_come_and_go_without_dropping_a_connection() {
-    for (venue, [first, second]) in VENUES {
+    for venue in venue_names() {
+        let [first, second] = usual_markets(venue);
         let both = account_table("main", venue, "demo");
         let only = |market: &str| both.replace(&format!("{:?}", [first, second]), &format!("{:?}", [market]));
-        let mut world = World::with_config(&sim::options([*venue, "--still"]).unwrap(), &only(first));
+        let mut world = World::with_config(&sim::options([venue, "--still"]).unwrap(), &only(first));
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world.rest(0, 0, "old");

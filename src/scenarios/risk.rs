@@ -4,7 +4,7 @@ use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, Event, OrderState};
 use serde_json::{Value, json};
 
-use super::world::{VENUES, World, account_table, verdict};
+use super::world::{World, account_table, venue_names, verdict};
 
 #[test]
 fn each_limit_refuses_by_name_for_a_strategy_and_for_an_account() {
@@ -89,7 +89,9 @@ fn a_halt_cancels_refuses_and_holds_until_resumed() {
     for (scope, open) in [(json!({}), 0), (json!({"account": "main"}), 0), (json!({"strategy": "a"}), 1)] {
         let mut world = World::ready("rails --still", "");
         let other = world.join("b");
-        [0, other].into_iter().for_each(|bot| world.rest(bot, 0, "o"));
+        for bot in [0, other] {
+            world.rest(bot, 0, "o");
+        }
         let request = |op: &str| {
             let mut request = scope.clone();
             request["op"] = op.into();
@@ -218,7 +220,7 @@ fn a_book_that_freezes_on_a_live_socket_values_nothing_and_is_subscribed_again()
 
 #[test]
 fn a_quiet_book_stays_live() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = World::ready(&format!("{venue} --still"), "risk = { price_collar_percent = 50 }");
         for index in 0..40 {
             world.run(secs(7));

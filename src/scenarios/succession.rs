@@ -6,8 +6,9 @@ use ordergate_protocol::{AccountState, OrderState};
 use ordergate_venue::wire::{HttpResponse, NetEvent, Unsent};
 use serde_json::json;
 
-use super::world::{VENUES, World, account_table};
+use super::world::{World, account_table, venue_names};
 use crate::daemon::{Loss, Losses};
+use crate::sim;
 
 fn leading(venue: &str) -> World {
     let mut world = World::new(&format!("{venue} --still"), "");
@@ -41,7 +42,7 @@ fn lend(world: &mut World, budget: &str, is_from_elsewhere: bool) -> bool {
 
 #[test]
 fn an_account_that_is_cut_off_counts_as_lost_before_its_quotes_are_pulled() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = leading(venue);
         world.rest(0, 0, "q");
         cut_off(&mut world);
@@ -56,7 +57,7 @@ fn an_account_that_is_cut_off_counts_as_lost_before_its_quotes_are_pulled() {
 
 #[test]
 fn a_key_that_is_refused_loses_the_account_even_in_a_halt() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = leading(venue);
         let admin = world.admin();
         world.ask(admin, json!({"op": "halt"}));
@@ -69,7 +70,7 @@ fn a_key_that_is_refused_loses_the_account_even_in_a_halt() {
 
 #[test]
 fn what_would_be_the_same_on_any_host_loses_no_account() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = leading(venue);
         world.run(secs(15));
         world.cut_sockets();
@@ -89,7 +90,7 @@ fn what_would_be_the_same_on_any_host_loses_no_account() {
 
 #[test]
 fn failing_calls_lose_an_account_that_has_no_other_way_to_cancel() {
-    for (venue, _) in VENUES {
+    for venue in venue_names() {
         let mut world = leading(venue);
         let mut losses = Losses::default();
         let failure = NetEvent::Unsent(1, Unsent::Unreachable("no route".into()));
@@ -97,7 +98,7 @@ fn failing_calls_lose_an_account_that_has_no_other_way_to_cancel() {
         world.run(secs(3));
         assert!(loss_by(&losses, &mut world).is_none());
         losses.note(world.now, 0, &failure);
-        assert_eq!(loss_by(&losses, &mut world).is_some(), *venue == "bullish");
+        assert_eq!(loss_by(&losses, &mut world).is_some(), world.facts.orders.go_by_rest);
         losses.note(world.now, 0, &NetEvent::Response(2, Ok(HttpResponse { status: 400, ..HttpResponse::default() })));
         assert!(loss_by(&losses, &mut world).is_none());
     }
@@ -115,18 +116,15 @@ fn a_standbys_trial_is_paid_from_the_leaders_budgets() {
 
 #[test]
 fn in_a_ban_a_standby_is_tried_only_if_the_ban_is_of_an_address_that_it_does_not_share() {
-    for (venue, budget, is_of_address) in [("rails", "tokens", false), ("bybit", "http", true), ("bullish", "ip", true)]
-    {
+    for venue in venue_names() {
+        let limits = &sim::facts(venue).limits;
         let mut world = leading(venue);
         world.ban();
         world.place(0, "meets-the-ban", json!({}));
         world.await_state(AccountState::Banned, secs(70));
         assert!(loss(&mut world).unwrap().banned_for > Some(secs(30)));
-        assert_eq!(
-            [lend(&mut world, budget, false), lend(&mut world, budget, true)],
-            [false, is_of_address],
-            "{venue}"
-        );
+        assert!(!lend(&mut world, limits.login_budget, false), "{venue}");
+        assert_eq!(lend(&mut world, limits.login_budget, true), limits.bans_the_address, "{venue}");
     }
 }
 

@@ -7,6 +7,7 @@ mod steps;
 use std::task::Waker;
 use std::time::Duration;
 
+use ordergate_sim::facts::Facts;
 use serde_json::{Value, json};
 
 use self::stall::Stall;
@@ -26,18 +27,23 @@ use crate::config::Config;
 use crate::daemon::Gateway;
 use crate::sim;
 
-/// Each venue, with two of its markets.
-pub const VENUES: &[(&str, [&str; 2])] = &[
-    ("rails", ["ETH-USDT", "SOL-USDT"]),
-    ("bybit", ["linear:ETHUSDT", "spot:SOLUSDT"]),
-    ("bullish", ["ETHUSDC", "SOLUSDC"]),
-];
+/// The names of the venues, for a test that needs no more of their facts than its world has.
+pub fn venue_names() -> impl Iterator<Item = &'static str> {
+    sim::venues().map(|venue| venue.name)
+}
+
+/// The two markets that an account has, unless a test gives it others.
+pub fn usual_markets(venue: &str) -> [&'static str; 2] {
+    let markets = &sim::facts(venue).markets;
+    [markets.eth, markets.sol]
+}
 
 pub struct World {
     pub now: Time,
     /// How far the venue's clock is ahead of ours.
     pub skew_ms: i64,
     pub venue: Box<dyn Exchange>,
+    pub facts: &'static Facts,
     pub net: Network,
     pub gateway: Option<Gateway>,
     /// The journal, while no gateway runs.
@@ -58,7 +64,7 @@ pub struct World {
 }
 
 pub fn account_table(name: &str, venue: &str, key: &str) -> String {
-    let markets = VENUES.iter().find(|(known, _)| *known == venue).unwrap().1;
+    let markets = usual_markets(venue);
     format!(
         "[accounts.{name}]\nvenue = '{venue}'\nmarkets = {markets:?}\napi_key = '{key}'\napi_secret = 'demo'\n\
          endpoints = {{ rest = 'http://127.0.0.1:1', ws = 'ws://127.0.0.1:1' }}\n"
@@ -72,9 +78,9 @@ fn read_config(text: &str) -> Config {
 }
 
 impl World {
-    /// `sim` is the arguments of `ordergate sim`. `account` continues the `[accounts.main]` table.
-    pub fn new(sim: &str, account: &str) -> World {
-        let options = sim::options(sim.split_whitespace()).unwrap();
+    /// `sim_args` are those of `ordergate sim`. `account` continues the `[accounts.main]` table.
+    pub fn new(sim_args: &str, account: &str) -> World {
+        let options = sim::options(sim_args.split_whitespace()).unwrap();
         World::with_config(&options, &(account_table("main", &options.venue, "demo") + account))
     }
 
@@ -84,14 +90,15 @@ impl World {
         let mut world = World {
             now,
             skew_ms: 0,
-            venue: crate::sim::model(&options.venue).unwrap().exchange(options, now.millis()).unwrap(),
+            venue: sim::model(&options.venue).unwrap().exchange(options, now.millis()).unwrap(),
+            facts: sim::facts(&options.venue),
             net: Network::new(options.seed),
             gateway: None,
             store: Some(Ok(Store::in_memory())),
             config: read_config(config),
             bots: Vec::new(),
             bridge: None,
-            markets: VENUES.iter().find(|(known, _)| *known == options.venue).unwrap().1,
+            markets: usual_markets(&options.venue),
             random,
             etcd: None,
             stall: None,
@@ -105,8 +112,8 @@ impl World {
     }
 
     /// A world whose account is ready, with one strategy, numbered 0.
-    pub fn ready(sim: &str, account: &str) -> World {
-        let mut world = World::new(sim, account);
+    pub fn ready(sim_args: &str, account: &str) -> World {
+        let mut world = World::new(sim_args, account);
         world.await_state(AccountState::Ready, secs(10));
         world.join("a");
         world
@@ -137,7 +144,9 @@ impl World {
         self.stall = None;
         self.bridge = None;
         self.net.crash(self.now);
-        self.bots.iter_mut().for_each(|bot| bot.client = None);
+        for bot in &mut self.bots {
+            bot.client = None;
+        }
     }
 
     /// The gateway takes the requests that have been written and records what it does, but nothing leaves it yet.
@@ -162,7 +171,9 @@ impl World {
         self.configure(config);
         let settings = self.config.engine.clone();
         self.gateway().engine.reload(settings).unwrap();
-        self.bridge.iter().for_each(|bridge| bridge.reload(self.config.native.clone()));
+        if let Some(bridge) = &self.bridge {
+            bridge.reload(self.config.native.clone());
+        }
         self.step();
     }
 
@@ -287,7 +298,11 @@ impl World {
             bridge.flush(out);
         }
         for client in out.close.drain(..) {
-            self.bots.iter_mut().for_each(|bot| bot.client = bot.client.filter(|own| *own != client));
+            for bot in &mut self.bots {
+                if bot.client == Some(client) {
+                    bot.client = None;
+                }
+            }
         }
     }
 
@@ -300,7 +315,9 @@ impl World {
             assert!(round < 10_000, "the gateway does not come to rest");
             self.commit();
             self.carry_output();
-            self.etcd.iter_mut().for_each(|etcd| _ = etcd.tend(self.now));
+            if let Some(etcd) = &mut self.etcd {
+                etcd.tend(self.now);
+            }
             if self.gateway().deadline() > self.now && self.bots.iter().all(|bot| bot.outbox.is_empty()) {
                 break;
             }
@@ -309,7 +326,10 @@ impl World {
 
     /// Moves to the next thing that happens, but not past `end`.
     fn advance(&mut self, end: Time) {
-        let deadline = self.gateway.as_ref().filter(|_| self.is_running()).map_or(Time::NEVER, Gateway::deadline);
+        let deadline = match &self.gateway {
+            Some(gateway) if self.is_running() => gateway.deadline(),
+            _ => Time::NEVER,
+        };
         let confirmation = self.etcd.as_ref().map_or(Time::NEVER, etcd::Etcd::next_at);
         self.now = self.now.max(end.min(deadline).min(confirmation).min(self.tick_at).min(self.net.next_at()));
         let now = self.now;

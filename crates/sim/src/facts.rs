@@ -79,7 +79,8 @@ pub struct Orders {
     pub has_quote_qty: bool,
     /// In derivatives, the venue itself holds a `reduce_only` order to the position.
     pub has_reduce_only: bool,
-    pub has_self_trade_prevention: bool,
+    /// An order may name any mode of `self_trade_prevention`.
+    pub chooses_self_trade_mode: bool,
     /// The size in an amend is what is to be left of the order, and not its total.
     pub amend_names_what_is_left: bool,
     pub amends_partly_filled: bool,

@@ -19,7 +19,7 @@ fn stop(world: &mut World, qty: &str) -> Value {
 /// Runs the test in each market that has stops, with a position of 2, a `stop` for it, and a `quote`.
 fn with_a_stop(test: impl Fn(&mut World)) {
     let guarded = |world: &mut World| {
-        if world.status().venue == "rails" {
+        if world.facts.orders.stops.is_none() {
             return assert!(!world.market_info().takes("protective"));
         }
         world.take(0, "buy", "2");

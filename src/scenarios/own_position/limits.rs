@@ -31,20 +31,21 @@ fn what_a_rails_amend_overfills_is_trimmed_at_once() {
 
 #[test]
 fn a_market_entry_stays_within_the_collar_and_a_close_is_free_of_it() {
-    for (venue, _) in FUTURES {
+    for venue in venues_with_futures() {
         let mut world = with_positions(venue, "risk = { price_collar_percent = 1 }\n", false);
         let market = world.market_number(0);
         let mid = world.price(0, 0);
-        let price = (venue == "rails").then_some(mid);
+        let price = world.facts.orders.market_order_needs_price.then_some(mid);
         let order =
             |side| json!({"type": "market", "side": side, "price": price, "max_slippage": price.map(|_| "0.5")});
         assert_eq!(verdict(world.place(HOLDER, "entry", order("buy"))), "ok");
-        // Bybit measures its tolerance from its own book, so there the bound is what is looked at.
+        // A venue that measures the slippage from its own book follows the move, so the bound is what is looked at.
         world.venue.move_price(world.venue_now(), market, (mid * number("1.03")).round());
         world.run(secs(1));
         let entry = world.backend().floor.orders.values().next_back().unwrap().clone();
         let bound = entry.reach.unwrap_or(Decimal::MAX);
-        assert!(bound <= mid * number(if venue == "bybit" { "1.042" } else { "1.011" }), "{entry:?}");
+        let most = if world.facts.orders.slippage_is_from_book { "1.042" } else { "1.011" };
+        assert!(bound <= mid * number(most), "{entry:?}");
         world.place(HOLDER, "close", order("sell"));
         world.await_order(HOLDER, "close", OrderState::Filled, secs(1));
     }

@@ -53,13 +53,16 @@ fn rest(world: &mut World, bot: usize, id: &str, order: Value) {
 /// A reduce-only stop at market for a long position on Bybit.
 fn market_stop(world: &mut World, ticks: i64, qty: &str) -> Value {
     let mut stop = stop(world, ticks, qty);
-    (stop["type"], stop["price"]) = ("market".into(), Value::Null);
+    stop["type"] = "market".into();
+    stop["price"] = Value::Null;
     stop
 }
 
 fn start_and_rejoin(world: &mut World) {
     world.start();
-    [HOLDER, NEIGHBOUR].into_iter().for_each(|bot| _ = world.rejoin(bot));
+    for bot in [HOLDER, NEIGHBOUR] {
+        world.rejoin(bot);
+    }
 }
 
 fn start_again(world: &mut World) {

@@ -1,6 +1,7 @@
 //! What one strategy can do to another's position.
 
 use super::*;
+use crate::sim;
 
 #[test]
 fn a_flat_strategy_cannot_reduce_a_neighbours_position() {
@@ -74,13 +75,15 @@ fn opposite_holders_keep_their_stops_through_a_halt_a_ban_and_a_restart() {
 
 #[test]
 fn what_two_exits_close_twice_is_traded_back() {
-    for (venue, restarts) in [("bybit", false), ("bullish", false), ("bybit", true)] {
+    for (venue, restarts) in venues_with_stops().map(|venue| (venue, false)).chain([("bybit", true)]) {
         let mut world = guarded(venue, false);
         world.take(NEIGHBOUR, "buy", "4");
         let profit = world.price(0, 100);
         rest(&mut world, HOLDER, "profit", json!({"side": "sell", "qty": "2", "price": profit}));
         world.stall();
-        [110, -220].into_iter().for_each(|ticks| world.move_price(ticks));
+        for ticks in [110, -220] {
+            world.move_price(ticks);
+        }
         assert_eq!(world.venue_position(), 3.into());
         world.wake();
         world.run(ms(100));
@@ -180,7 +183,7 @@ fn attached_stops_are_trimmed_while_their_entry_rests() {
 
 #[test]
 fn strategies_do_not_trade_with_each_other_and_an_exit_does_not_give_way() {
-    for (venue, _) in FUTURES {
+    for venue in venues_with_futures() {
         let mut world = with_positions(venue, "", false);
         let flat = world.join("c");
         let inside = world.price(0, 0);
@@ -246,4 +249,16 @@ fn a_name_stays_with_its_user_while_it_has_a_position() {
         code(reply)
     };
     assert_eq!([1001, 0, 1001, 1000].map(&mut hello), ["forbidden", "ok", "forbidden", "ok"]);
+}
+
+#[test]
+fn request_reaches_nothing_that_trades() {
+    for venue in sim::venues() {
+        for path in venue.messages.other_trading_paths {
+            let mut world = World::ready(&format!("{venue} --still"), "");
+            let reply =
+                world.ask(0, json!({"op": "request", "account": "main", "method": "POST", "path": path, "body": {}}));
+            assert!(verdict(reply).contains("never reaches"), "{path}");
+        }
+    }
 }

@@ -4,8 +4,11 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use ordergate_sim::faults::Forced;
+use ordergate_sim::features::Feature;
 
 use super::*;
+use crate::scenarios::world::venue_names;
+use crate::sim;
 
 #[test]
 fn a_close_by_hand_reaches_the_holders_and_ends_their_stops() {
@@ -315,7 +318,7 @@ fn with_coins(venue: &str) -> (World, Decimal) {
 
 #[test]
 fn a_spot_position_goes_by_the_coins_balance() {
-    for venue in ["bybit", "bullish"] {
+    for venue in venue_names().filter(|venue| sim::facts(venue).has(Feature::SpotCoins)) {
         let (mut world, held) = with_coins(venue);
         let mut after_balance = |coins: Decimal| {
             world.venue.set_balance(world.venue_now(), "SOL", coins).unwrap();
@@ -323,7 +326,7 @@ fn a_spot_position_goes_by_the_coins_balance() {
             (world.position_of("a"), world.position_of("(unowned)"), at_venue(&mut world).0)
         };
         assert_eq!(after_balance(held + Decimal::ONE), (held, Decimal::ZERO, vec![held]), "{venue}");
-        if venue == "bybit" {
+        if sim::facts(venue).markets.spot_position_follows_balance {
             assert_eq!(after_balance(4.into()), (4.into(), Decimal::ZERO, vec![4.into()]));
             assert_eq!(after_balance(Decimal::ZERO), (Decimal::ZERO, Decimal::ZERO, vec![]));
         }
@@ -370,7 +373,9 @@ fn coins_that_a_neighbours_two_exits_have_sold_stay_the_holders_and_are_bought_b
     let stop = json!({"type": "market", "price": null, "side": "sell", "qty": "4.99", "trigger_price": trigger});
     rest(&mut world, NEIGHBOUR, "stop", stop);
     world.stall();
-    [40, -80].into_iter().for_each(|ticks| world.move_price(ticks));
+    for ticks in [40, -80] {
+        world.move_price(ticks);
+    }
     world.wake();
     world.run(secs(70));
     assert!(world.bots[NEIGHBOUR].orders.keys().any(|id| id.starts_with("undo-")));

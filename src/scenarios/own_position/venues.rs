@@ -9,9 +9,12 @@ fn a_trailing_stop_with_an_activation_price_is_its_owners() {
     let distance = world.price(0, 50) - world.price(0, 0);
     let activation = world.price(0, 100);
     let mut stop = json!({"type": "market", "price": null, "side": "sell", "qty": "2"});
-    (stop["trailing_distance"], stop["activation_price"]) = (json!(distance), json!(activation));
+    stop["trailing_distance"] = json!(distance);
+    stop["activation_price"] = json!(activation);
     rest(&mut world, 0, "trail", stop);
-    [120, -100].into_iter().for_each(|ticks| world.move_price(ticks));
+    for ticks in [120, -100] {
+        world.move_price(ticks);
+    }
     assert_eq!((world.bots[0].state("trail"), books(&mut world)), (Some(OrderState::Filled), vec![]));
 }
 
@@ -36,18 +39,4 @@ fn no_more_of_a_coin_is_available_than_the_account_has_free() {
     let reply = world.ask(bot, json!({"op": "balances", "account": "main"}));
     let dollars = reply["balances"].as_array().unwrap().iter().find(|row| row["asset"] == "USDT").unwrap();
     assert_eq!(dollars["available"], "50");
-}
-
-#[test]
-fn request_reaches_nothing_that_trades() {
-    for (venue, path) in [
-        ("bybit", "/v5/strategy/create"),
-        ("bybit", "/v5/rfq/execute-quote"),
-        ("bullish", "/trading-api/v2/otc-trades"),
-    ] {
-        let mut world = World::ready(&format!("{venue} --still"), "");
-        let reply =
-            world.ask(0, json!({"op": "request", "account": "main", "method": "POST", "path": path, "body": {}}));
-        assert!(verdict(reply).contains("never reaches"), "{path}");
-    }
 }

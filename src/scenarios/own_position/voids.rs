@@ -22,7 +22,9 @@ fn before_the_drop(is_attached: bool) -> World {
 /// The gateway is down meanwhile.
 fn drop_by(world: &mut World, ticks: i64) {
     world.crash();
-    [-150, 150 - ticks].into_iter().for_each(|ticks| world.move_price(ticks));
+    for ticks in [-150, 150 - ticks] {
+        world.move_price(ticks);
+    }
     assert_eq!(world.stat("open"), 0);
 }
 

@@ -99,7 +99,8 @@ fn a_lookup_that_lags_does_not_undo_an_amend() {
     let published = world.venue_now() + 500;
     world.rewrite("links", move |list| {
         if let Some(row) = list["data"].get_mut(0).filter(|row| row["status"] == "OPEN") {
-            (row["price"], row["publishedAtTimestamp"]) = (json!(old), json!(published.to_string()));
+            row["price"] = json!(old);
+            row["publishedAtTimestamp"] = json!(published.to_string());
         }
     });
     world.run(secs(10));

@@ -14,7 +14,6 @@ mod run;
 mod stops;
 mod sub_account;
 mod trading;
-mod wire;
 
 use std::panic::catch_unwind;
 

@@ -6,9 +6,11 @@ use fastrand::Rng;
 use ordergate_base::time::secs;
 use ordergate_protocol::Decimal;
 use ordergate_sim::Options;
+use ordergate_sim::facts::{Facts, Stops};
+use ordergate_sim::features::Feature;
 
 use crate::scenarios::network::Faults;
-use crate::scenarios::world::{VENUES, account_table};
+use crate::scenarios::world::{account_table, usual_markets};
 use crate::sim;
 
 /// They are the first bots, named `s0` and so on.
@@ -49,7 +51,7 @@ impl Limits {
         }
         let mut maybe = |low: i64, high: i64, unit: i64| {
             let limit = Decimal::from(random.i64(low..=high) * unit);
-            Some(limit).filter(|_| random.u8(..3) == 0)
+            if random.u8(..3) == 0 { Some(limit) } else { None }
         };
         Limits {
             max_order_qty: maybe(6, 10, 1),
@@ -98,7 +100,7 @@ pub struct Policy {
 
 #[derive(Debug)]
 pub struct Plan {
-    pub venue: &'static str,
+    pub venue: &'static Facts,
     pub markets: [&'static str; 2],
     pub profile: Profile,
     /// The market that closes under [`Profile::Narrow`].
@@ -107,7 +109,6 @@ pub struct Plan {
     pub account_limits: Limits,
     /// Nobody else trades on the account, and the config says so.
     pub is_exclusive: bool,
-    /// These two are Bybit's alone.
     pub is_hedged: bool,
     pub has_sub_account: bool,
     /// The arguments of `ordergate sim`.
@@ -124,21 +125,19 @@ fn pick<T: Copy>(random: &mut Rng, options: &[T]) -> T {
 
 impl Plan {
     pub fn new(seed: u64, random: &mut Rng) -> Plan {
-        let (venue, mut markets) = VENUES[seed as usize % VENUES.len()];
-        if venue == "bullish" && random.bool() {
-            markets[0] = "BTC-USDC-PERP";
+        let venue = sim::venues().nth(seed as usize % sim::venues().count()).unwrap();
+        let mut markets = usual_markets(venue.name);
+        if let Some(future) = venue.markets.future
+            && future != markets[0]
+            && random.bool()
+        {
+            markets[0] = future;
         }
         let profile = pick(random, &[Profile::Narrow, Profile::Wide, Profile::Rough]);
         let quirks = if profile == Profile::Rough { pick(random, &[0, 5, 25]) } else { 0 };
-        let mut sim = format!("{venue} --seed {seed} --ban {}s --quirks {quirks}", BAN.as_secs());
-        if venue == "rails" {
-            // Ordinary trading alone exhausts the retail budget and cap, which would explain any lost order.
-            let tier = if profile == Profile::Narrow || random.bool() { "market_maker" } else { "retail" };
-            let model = pick(random, &["page", "sdk"]);
-            let outside = pick(random, &[0, 0, 10]);
-            sim += &format!(" --tier {tier} --model {model} --outside {outside}");
-        }
-        let is_hedged = venue == "bybit" && random.u8(..3) == 0;
+        let own_flags = (venue.draw_flags)(random, profile == Profile::Narrow);
+        let mut sim = format!("{venue} --seed {seed} --ban {}s --quirks {quirks} {own_flags}", BAN.as_secs());
+        let is_hedged = venue.has(Feature::HedgeMode) && random.u8(..3) == 0;
         if is_hedged {
             sim += " --hedge";
         }
@@ -146,7 +145,7 @@ impl Plan {
         let mut plan = Plan {
             is_exclusive,
             is_hedged,
-            has_sub_account: venue == "bybit" && random.u8(..3) == 0,
+            has_sub_account: venue.has_sub_accounts && random.u8(..3) == 0,
             venue,
             markets,
             profile,
@@ -179,7 +178,13 @@ impl Plan {
 
     /// In hedge mode the offender is short, and the others are long.
     pub fn leg(&self, bot: usize, market: usize) -> u8 {
-        if self.is_hedged && market == 0 { 1 + u8::from(bot == OFFENDER) } else { 0 }
+        if !self.is_hedged || market != 0 {
+            0
+        } else if bot == OFFENDER {
+            2
+        } else {
+            1
+        }
     }
 
     pub fn options(&self) -> Options {
@@ -187,18 +192,19 @@ impl Plan {
     }
 
     pub fn config(&self) -> String {
-        let mut text = account_table("main", self.venue, "demo");
-        if self.venue == "bullish" {
-            text = text.replace("ETHUSDC", self.markets[0]);
-        }
+        let venue = self.venue;
+        let options = if venue.limits.needs_ban_seconds {
+            format!("options = {{ ban_seconds = {} }}\n", BAN.as_secs())
+        } else {
+            String::new()
+        };
+        let mut text = account_table("main", venue.name, "demo").replace(venue.markets.eth, self.markets[0]);
         text += &format!("on_ban = '{}'\nreconcile_every = '{}s'\n", self.on_ban, self.reconcile_every.as_secs());
-        if self.venue != "rails" {
-            text += &format!("options = {{ ban_seconds = {} }}\n", BAN.as_secs());
-        }
+        text += &options;
         text += &format!("exclusive = {}\n{}", self.is_exclusive, self.account_limits.table());
         if self.has_sub_account {
-            text += &account_table("sub", self.venue, "demo-1");
-            text += &format!("options = {{ ban_seconds = {} }}\n", BAN.as_secs());
+            text += &account_table("sub", venue.name, "demo-1");
+            text += &options;
         }
         let mut add = |name: &str, policy: &Policy| {
             text += &format!("[strategies.'{name}']\nweight = {}\n{}", policy.weight, policy.limits.table());
@@ -229,7 +235,15 @@ impl Plan {
 
     /// Whether the venue keeps a position in the market, rather than balances.
     pub fn is_derivative(&self, market: usize) -> bool {
-        let name = self.markets[market];
-        self.venue == "rails" || name.starts_with("linear:") || name.ends_with("-PERP")
+        (self.venue.markets.is_derivative)(self.markets[market])
+    }
+
+    /// Whether the venue has stops, and this holds of them.
+    pub fn stops(&self, fact: fn(&Stops) -> bool) -> bool {
+        self.venue.orders.stops.as_ref().is_some_and(fact)
+    }
+
+    pub fn has_reduce_only(&self, market: usize) -> bool {
+        self.venue.orders.has_reduce_only && self.is_derivative(market)
     }
 }

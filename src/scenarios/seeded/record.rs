@@ -8,9 +8,9 @@ use ordergate_base::time::Time;
 use ordergate_protocol::{Decimal, OrderEvent, Side};
 use ordergate_sim::exchange::Exchange;
 use ordergate_sim::floor::{self, Floor};
+use ordergate_sim::wire::{Target, Terms};
 
 use super::plan::STRATEGIES;
-use super::wire::{Target, Terms};
 
 /// How the ids begin of the orders that the gateway places unasked.
 const OWN_KINDS: [&str; 4] = ["stop", "stand_in", "undo", "restored"];

@@ -11,10 +11,6 @@ use super::run::Run;
 use super::trading::Draft;
 
 impl Run {
-    fn is_bybit_future(&self, market: usize) -> bool {
-        self.judge.plan.venue == "bybit" && self.judge.plan.is_derivative(market)
-    }
-
     /// The nearest trigger that is still free, from `distance` ticks on.
     fn claim_trigger(&mut self, index: usize, (market, buy): (usize, bool), mut distance: i64) -> Decimal {
         loop {
@@ -33,12 +29,13 @@ impl Run {
         let distance = self.world.random.i64(5..60);
         let trigger = self.claim_trigger(self.judge.record.orders.len(), (market, buy), distance);
         match self.world.random.u8(..4) {
-            0 if self.judge.plan.venue == "bybit" => self.make_market_order(draft),
+            0 if self.judge.plan.stops(|stops| stops.at_market) => self.make_market_order(draft),
             1 => draft.fields["price"] = json!(self.far_price(market, !buy)),
             _ => draft.fields["price"] = json!(self.price(market, buy, -distance - 10)),
         }
-        (draft.order.trigger, draft.fields["trigger_price"]) = (Some((trigger, trigger)), json!(trigger));
-        if self.is_bybit_future(market) {
+        draft.order.trigger = Some((trigger, trigger));
+        draft.fields["trigger_price"] = json!(trigger);
+        if self.judge.plan.stops(|stops| stops.name_their_direction) && self.judge.plan.is_derivative(market) {
             draft.fields["trigger_direction"] = if buy { "rise" } else { "fall" }.into();
             draft.fields["trigger_by"] = json!(self.world.random.choice(["last", "mark", "index"]));
         }
@@ -46,26 +43,32 @@ impl Run {
 
     pub fn make_protective(&mut self, draft: &mut Draft) {
         self.make_conditional(draft);
-        (draft.order.protective, draft.fields["protective"]) = (true, true.into());
-        draft.order.reduce_only = self.is_bybit_future(draft.order.market);
+        draft.order.protective = true;
+        draft.fields["protective"] = true.into();
+        draft.order.reduce_only = self.judge.plan.has_reduce_only(draft.order.market);
     }
 
     /// A take-profit, a stop-loss or both, near enough to trigger often.
     pub fn attach(&mut self, draft: &mut Draft) {
-        let (Order { market, buy, .. }, kinds) = (&draft.order, self.world.random.u8(..3));
+        let Order { market, buy, .. } = draft.order;
+        let kinds = self.world.random.u8(..3);
         let distance = self.world.random.i64(15..80);
         if kinds != 0 {
-            draft.fields["take_profit"] = json!(self.price(*market, *buy, -distance));
+            draft.fields["take_profit"] = json!(self.price(market, buy, -distance));
         }
         if kinds != 1 {
-            draft.fields["stop_loss"] = json!(self.price(*market, *buy, distance));
+            draft.fields["stop_loss"] = json!(self.price(market, buy, distance));
         }
     }
 
-    /// Half of the amends of a stop on Bybit move its trigger.
+    /// Half of the amends of a stop move its trigger, where the venue can do that.
     pub fn new_trigger(&mut self, index: usize) -> Option<Decimal> {
         let Order { market, buy, trigger, .. } = self.judge.record.orders[index];
-        let (low, high) = trigger.filter(|_| self.judge.plan.venue == "bybit" && self.world.random.bool())?;
+        let (low, high) = trigger?;
+        let moves = self.judge.plan.stops(|stops| stops.trigger_can_move) && self.world.random.bool();
+        if !moves {
+            return None;
+        }
         let distance = self.world.random.i64(5..60);
         let trigger = self.claim_trigger(index, (market, buy), distance);
         self.judge.record.orders[index].trigger = Some((low.min(trigger), high.max(trigger)));
@@ -76,7 +79,8 @@ impl Run {
     pub fn may_trail(&mut self, bot: usize) -> bool {
         let holds = |bot: usize| !self.world.bots[bot].position(self.world.markets[0]).is_zero();
         let is_sole_holder = (0..STRATEGIES).all(|other| holds(other) == (other == bot));
-        self.is_bybit_future(0) && is_sole_holder && self.world.random.u8(..3) == 0
+        let can_trail = self.judge.plan.stops(|stops| stops.can_trail) && self.judge.plan.is_derivative(0);
+        can_trail && is_sole_holder && self.world.random.u8(..3) == 0
     }
 
     pub fn place_trailing(&mut self, bot: usize) {

@@ -2,11 +2,11 @@
 
 use ordergate_base::time::ms;
 use ordergate_protocol::Decimal;
+use ordergate_sim::wire::Terms;
 use serde_json::{Value, json};
 
 use super::record::{Amend, Order, Request};
 use super::run::Run;
-use super::wire::Terms;
 
 /// A size that every market of the play accepts.
 const STEP: Decimal = Decimal::from_parts(1, 0, 0, false, 2);
@@ -173,28 +173,34 @@ impl Run {
         if closes {
             draft.qty = position.abs().min(Decimal::from(40)).trunc_with_scale(2);
         }
-        let venue = self.judge.plan.venue;
+        let orders = &self.judge.plan.venue.orders;
+        let is_derivative = self.judge.plan.is_derivative(market);
         match self.world.random.u8(..16) {
-            0..=5 if closes && venue != "rails" => self.make_protective(&mut draft),
+            0..=5 if closes && orders.stops.is_some() => self.make_protective(&mut draft),
             0 | 1 => draft.fields["time_in_force"] = "ioc".into(),
-            2..=4 => (draft.order.post_only, draft.fields["post_only"]) = (true, true.into()),
+            2..=4 => {
+                draft.order.post_only = true;
+                draft.fields["post_only"] = true.into();
+            }
             5 => self.make_market_order(&mut draft),
             6 => {
                 let passive = self.world.random.bool();
                 draft.fields["price"] = json!(self.far_price(market, buy == passive));
             }
-            7 | 8 if venue != "rails" => self.make_conditional(&mut draft),
-            9 if self.world.markets[market].starts_with("spot:") && buy => self.make_spending(&mut draft),
+            7 | 8 if orders.stops.is_some() => self.make_conditional(&mut draft),
+            9 if orders.has_quote_qty && !is_derivative && buy => self.make_spending(&mut draft),
             _ => {}
         }
-        let has_reduce_only = venue == "bybit" && self.judge.plan.is_derivative(market);
-        if has_reduce_only && self.world.random.u8(..if closes { 2 } else { 8 }) == 0 {
-            (draft.order.reduce_only, draft.fields["reduce_only"]) = (true, true.into());
+        let one_in = if closes { 2 } else { 8 };
+        if self.judge.plan.has_reduce_only(market) && self.world.random.u8(..one_in) == 0 {
+            draft.order.reduce_only = true;
+            draft.fields["reduce_only"] = true.into();
         }
-        if has_reduce_only && !draft.order.reduce_only && self.world.random.u8(..4) == 0 {
+        let can_attach = is_derivative && self.judge.plan.stops(|stops| stops.can_be_attached);
+        if can_attach && !draft.order.reduce_only && self.world.random.u8(..4) == 0 {
             self.attach(&mut draft);
         }
-        if venue == "bybit" && self.world.random.u8(..8) == 0 {
+        if orders.chooses_self_trade_mode && self.world.random.u8(..8) == 0 {
             let mode = self.world.random.choice(["cancel_maker", "cancel_taker", "cancel_both"]);
             draft.fields["self_trade_prevention"] = json!(mode);
         }
@@ -204,7 +210,7 @@ impl Run {
     pub fn make_market_order(&mut self, draft: &mut Draft) {
         draft.order.is_market = true;
         draft.fields = json!({"type": "market"});
-        if self.judge.plan.venue == "rails" {
+        if self.judge.plan.venue.orders.market_order_needs_price {
             draft.fields["price"] = json!(self.world.price(draft.order.market, 0));
         }
     }
@@ -247,8 +253,8 @@ impl Run {
 
     /// Many places at once, in one market and far from its price. They rest, or end by themselves.
     pub fn flood_places(&mut self, bot: usize, rest: bool) {
-        // Orders that rest keep their slots, and Rails has few.
-        let count = if rest && self.judge.plan.venue == "rails" { 30 } else { 120 };
+        // Orders that rest keep their slots, of which a venue may have few.
+        let count = if rest { self.judge.plan.venue.limits.resting_flood } else { 120 };
         let market = self.world.random.usize(..2);
         for _ in 0..count {
             let mut draft = self.limit_order(bot, market, true, 120);
@@ -282,7 +288,8 @@ impl Run {
                 1 => draft.fields["price"] = json!(mid * Decimal::TWO),
                 _ => {}
             }
-            (draft.order.post_only, draft.fields["post_only"]) = (true, true.into());
+            draft.order.post_only = true;
+            draft.fields["post_only"] = true.into();
             self.submit(draft);
         }
     }

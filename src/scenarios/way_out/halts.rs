@@ -31,7 +31,7 @@ fn a_halt_keeps_the_stop_names_the_position_and_lets_only_an_urgent_exit_pass() 
 
 #[test]
 fn a_position_can_be_given_a_stop_in_a_halt_and_both_outlast_a_restart() {
-    for venue in ["bybit", "bullish"] {
+    for venue in venues_with_stops() {
         let mut world = with_positions(venue, "", false);
         world.ask(ADMIN, json!({"op": "halt"}));
         let stop = stop(&mut world, -100, "2");
@@ -101,7 +101,7 @@ fn an_admin_closes_one_strategys_position_and_the_strategy_is_told() {
 
 #[test]
 fn two_holders_keep_their_stops_through_a_halt_a_ban_and_a_restart() {
-    for venue in ["bybit", "bullish"] {
+    for venue in venues_with_stops() {
         let mut world = guarded(venue, false);
         let neighbours = stop(&mut world, -120, "1");
         world.place(NEIGHBOUR, "stop", neighbours);

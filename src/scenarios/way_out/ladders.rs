@@ -53,7 +53,7 @@ fn moves(world: &World, side: Side) -> usize {
 
 #[test]
 fn both_sides_move_alike_and_a_close_goes_at_once_through_the_quotes() {
-    for (venue, _) in FUTURES {
+    for venue in venues_with_futures() {
         let mut world = with_positions(venue, "", false);
         place_ladder(&mut world);
         requote_for(&mut world, secs(40));
@@ -83,7 +83,7 @@ fn with_budget_to_spare_quotes_leave_in_the_order_in_which_they_were_written() {
 
 #[test]
 fn asks_that_could_overshoot_a_limit_make_way_for_a_close() {
-    for (venue, _) in FUTURES {
+    for venue in venues_with_futures() {
         let mut world = with_positions(venue, "[strategies.a.risk]\nmax_position = 2\n", false);
         for id in ["older", "newer"] {
             let ask = json!({"side": "sell", "qty": "2", "price": world.price(0, 100)});
@@ -130,7 +130,7 @@ fn max_orders_per_second_holds_the_amends_of_asks_and_not_a_close() {
 fn closes_that_miss_and_a_stop_that_is_moved_cannot_spend_a_neighbours_way_out() {
     for venue in ["rails", "bybit"] {
         let mut world = with_positions(venue, "", false);
-        if has_stops(&mut world) {
+        if has_stops(&world) {
             let stop = stop(&mut world, -100, "1");
             world.place(NEIGHBOUR, "stop", stop);
         }

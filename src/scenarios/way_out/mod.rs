@@ -9,7 +9,7 @@ use ordergate_base::time::secs;
 use ordergate_protocol::{AccountState, Decimal, OrderState};
 use serde_json::{Value, json};
 
-use super::world::{World, account_table, verdict};
+use super::world::{World, account_table, venue_names, verdict};
 use crate::sim;
 
 /// The bots. The holder is the strategy `a`, and the neighbour is `b`.
@@ -17,12 +17,14 @@ pub const HOLDER: usize = 0;
 pub const NEIGHBOUR: usize = 1;
 pub const ADMIN: usize = 2;
 
-/// Each venue, with a market in which it keeps a position and another market.
-pub const FUTURES: [(&str, [&str; 2]); 3] = [
-    ("rails", ["ETH-USDT", "SOL-USDT"]),
-    ("bybit", ["linear:ETHUSDT", "spot:SOLUSDT"]),
-    ("bullish", ["BTC-USDC-PERP", "SOLUSDC"]),
-];
+pub fn venues_with_futures() -> impl Iterator<Item = &'static str> {
+    venue_names().filter(|venue| sim::facts(venue).markets.future.is_some())
+}
+
+/// Of those with futures.
+pub fn venues_with_stops() -> impl Iterator<Item = &'static str> {
+    venues_with_futures().filter(|venue| sim::facts(venue).orders.stops.is_some())
+}
 
 pub fn config(venue: &str, markets: &[&str]) -> String {
     let is_kept = |line: &&str| !line.starts_with("markets");
@@ -34,7 +36,8 @@ pub fn config(venue: &str, markets: &[&str]) -> String {
 /// The holder is long 2 and its neighbour is long 1. `more` continues the config.
 pub fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
     println!("on {venue}");
-    let markets = FUTURES.iter().find(|(known, _)| *known == venue).unwrap().1;
+    let markets = &sim::facts(venue).markets;
+    let markets = [markets.future.expect("a venue with futures"), markets.sol];
     let options = sim::options([venue, "--still"]).unwrap();
     let mut world = World::with_config(&options, &(config(venue, &markets) + more));
     world.markets = markets;
@@ -52,7 +55,7 @@ pub fn with_positions(venue: &str, more: &str, is_leader: bool) -> World {
 /// Each of the two also has a `quote`, and the holder has a `stop` where the venue has such orders.
 pub fn guarded(venue: &str, is_leader: bool) -> World {
     let mut world = with_positions(venue, "", is_leader);
-    if has_stops(&mut world) {
+    if has_stops(&world) {
         let stop = stop(&mut world, -100, "2");
         assert_eq!(verdict(world.place(HOLDER, "stop", stop)), "ok");
         world.await_order(HOLDER, "stop", OrderState::Open, secs(1));
@@ -63,15 +66,15 @@ pub fn guarded(venue: &str, is_leader: bool) -> World {
 }
 
 pub fn on_each_guarded(test: impl Fn(&mut World)) {
-    for (venue, _) in FUTURES {
+    for venue in venues_with_futures() {
         let mut world = guarded(venue, false);
         test(&mut world);
         world.assert_clean();
     }
 }
 
-pub fn has_stops(world: &mut World) -> bool {
-    world.status().venue != "rails"
+pub fn has_stops(world: &World) -> bool {
+    world.facts.orders.stops.is_some()
 }
 
 /// A stop for a long position that does not say that it is protective.
@@ -79,8 +82,11 @@ pub fn stop(world: &mut World, ticks: i64, qty: &str) -> Value {
     let trigger = world.price(0, ticks);
     let limit = world.price(0, ticks - 50);
     let mut stop = json!({"side": "sell", "qty": qty, "trigger_price": trigger, "price": limit});
-    if world.status().venue == "bybit" {
+    let orders = &world.facts.orders;
+    if orders.stops.as_ref().is_some_and(|stops| stops.name_their_direction) {
         stop["trigger_direction"] = if ticks < 0 { "fall" } else { "rise" }.into();
+    }
+    if orders.has_reduce_only {
         stop["reduce_only"] = true.into();
     }
     stop

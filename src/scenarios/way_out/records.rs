@@ -83,7 +83,7 @@ fn the_repeat_of_a_close_that_left_without_a_record_does_not_sell_twice() {
 
 #[test]
 fn without_etcd_the_stop_stays_and_a_close_leaves_and_the_next_leader_books_it() {
-    for (venue, _) in FUTURES {
+    for venue in venues_with_futures() {
         let mut world = guarded(venue, true);
         world.run(secs(1));
         world.etcd().is_down = true;
@@ -144,7 +144,7 @@ fn on_a_missing_or_damaged_journal_what_the_account_holds_can_be_closed() {
 
 #[test]
 fn stops_without_an_owner_shrink_with_the_position_and_give_way_to_a_strategys_own() {
-    for venue in ["bybit", "bullish"] {
+    for venue in venues_with_stops() {
         let mut world = guarded(venue, false);
         let neighbours = stop(&mut world, -120, "1");
         world.place(NEIGHBOUR, "stop", neighbours);

@@ -16,7 +16,7 @@ fn a_stop_that_only_reduces_outlives_its_strategy_without_the_flag() {
 
 #[test]
 fn a_stop_that_follows_the_cancel_of_the_old_one_waits_for_that() {
-    for venue in ["bybit", "bullish"] {
+    for venue in venues_with_stops() {
         let mut world = with_positions(venue, LIMITED, false);
         let old = stop(&mut world, -100, "2");
         let new = stop(&mut world, -80, "2");

@@ -25,7 +25,7 @@ pub(crate) const FACTS: Facts = Facts {
         slippage_is_from_book: false,
         has_quote_qty: false,
         has_reduce_only: false,
-        has_self_trade_prevention: false,
+        chooses_self_trade_mode: false,
         amend_names_what_is_left: false,
         amends_partly_filled: false,
         stops: Some(Stops {

@@ -33,7 +33,7 @@ pub(crate) const FACTS: Facts = Facts {
         slippage_is_from_book: true,
         has_quote_qty: true,
         has_reduce_only: true,
-        has_self_trade_prevention: true,
+        chooses_self_trade_mode: true,
         amend_names_what_is_left: false,
         amends_partly_filled: true,
         stops: Some(Stops {

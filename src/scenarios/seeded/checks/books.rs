@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use ordergate_protocol::{Decimal, FillEvent, PositionCause, PositionEvent, Side};
 use ordergate_sim::floor::{self, Trade};
+use ordergate_sim::wire::Terms;
 
 use super::Judge;
 use super::stops::DUST;
@@ -12,7 +13,6 @@ use crate::scenarios::bot::position_change;
 use crate::scenarios::seeded::plan::STRATEGIES;
 use crate::scenarios::seeded::record::Order;
 use crate::scenarios::seeded::sub_account::{SUB_BOTS, SUB_NAMES, SUB_OWNER};
-use crate::scenarios::seeded::wire::Terms;
 use crate::scenarios::world::World;
 
 #[derive(Default)]

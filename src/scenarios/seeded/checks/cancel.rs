@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
+use ordergate_sim::facts::WayOut;
 use ordergate_sim::floor::State;
 use serde_json::Value;
 
@@ -14,8 +15,8 @@ use crate::scenarios::world::World;
 /// 3 that is 7 units, which take 1.7 s on the slowest budget. On top come a round trip for the order's id, and one for
 /// an amend in flight.
 const PROMPT: Duration = secs(3);
-/// For the same in a ban that leaves a way open: REST on Rails, the socket on Bybit. The gateway may first have to
-/// dial to learn of the ban, or sit out `failover_after`.
+/// For the same in a ban that leaves a way open. The gateway may first have to dial to learn of the ban, or sit out
+/// `failover_after`.
 const IN_BAN: Duration = secs(15);
 /// For any cancel, or its repeat, after the last fault. The gateway may be in a backoff of 30 s, or look for an order
 /// whose id it never learnt for 45 s, and a call can take 10 s to time out.
@@ -30,7 +31,7 @@ impl Judge {
             None
         } else if wanted >= conditions.banned + RECOVERY {
             Some(("cancel.prompt", PROMPT))
-        } else if self.plan.venue != "bullish" {
+        } else if self.plan.venue.limits.way_out_in_ban != WayOut::Closed {
             Some(("cancel.ban", IN_BAN))
         } else {
             None

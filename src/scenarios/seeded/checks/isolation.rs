@@ -19,9 +19,10 @@ const START: Duration = secs(10);
 /// An order must not expire if it may wait this long...
 const PATIENT: Duration = secs(2);
 /// ...and its strategy wrote no more places and amends than this, from as long before it until its deadline. The least
-/// share of the slowest budget, 1 in 7 of Bybit's 20 a second, carries that many in the time.
+/// share of the slowest budget, 1 in 7 of 20 a second, carries that many in the time.
 const MODEST: usize = 4;
-/// ...and no more cancels than this left meanwhile. They go first, and this many take Bullish's budget for a second.
+/// ...and no more cancels than this left meanwhile. They go first, and this many take a second of a budget that
+/// they share with places.
 const FEW_CANCELS: usize = 50;
 
 /// What ends or refuses an order because of the state of the account or of the gateway.
@@ -104,7 +105,6 @@ impl Judge {
         let waiting = order.written..=order.deadline;
         let cancels =
             self.record.orders.iter().filter(|other| other.cancel_sent.is_some_and(|at| waiting.contains(&at)));
-        // On Bybit cancels have a budget of their own.
-        requests <= MODEST && (self.plan.venue == "bybit" || cancels.count() <= FEW_CANCELS)
+        requests <= MODEST && (self.plan.venue.limits.cancels_have_own_budget || cancels.count() <= FEW_CANCELS)
     }
 }

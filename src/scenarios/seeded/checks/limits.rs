@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ordergate_base::time::{Time, ms, secs};
+use ordergate_sim::facts::Facts;
 use ordergate_sim::floor::{Floor, Order, State};
 
 use super::Judge;
@@ -55,7 +56,7 @@ impl Allowance {
 pub struct Refusals {
     rate: Allowance,
     cap: Allowance,
-    /// Only a refused create tells of Rails' creation ban.
+    /// Only a refused create tells of a creation ban.
     creation_ban: Allowance,
     is_cap_lowered: bool,
     /// The fewest orders that were open at a refusal since then: in each market, and in all.
@@ -65,14 +66,12 @@ pub struct Refusals {
 }
 
 impl Refusals {
-    pub fn note_lowered_limit(&mut self, venue: &str) {
-        // Bybit counts creates and cancels apart, and each for futures and for spot.
-        self.rate.grant(if venue == "bybit" { 4 } else { 1 });
+    pub fn note_lowered_limit(&mut self, venue: &Facts) {
+        self.rate.grant(venue.limits.rate_counts);
     }
 
-    pub fn note_lowered_cap(&mut self, venue: &str) {
-        // Each market may have a cap of its own. Bybit has one code for its cap on spot orders and that on spot stops.
-        self.cap.grant(if venue == "bybit" { 3 } else { 2 });
+    pub fn note_lowered_cap(&mut self, venue: &Facts) {
+        self.cap.grant(venue.limits.cap_counts);
         self.is_cap_lowered = true;
         self.lowest_refused = [None; 3];
     }

@@ -19,6 +19,8 @@ mod truth;
 
 use std::time::Duration;
 
+use ordergate_sim::wire::Command;
+
 use self::books::Books;
 use self::limits::Refusals;
 use self::rate::Departures;
@@ -30,7 +32,6 @@ use super::conditions::Conditions;
 use super::plan::{Plan, STRATEGIES};
 use super::record::{Record, Request};
 use super::sub_account::SUB_NAMES;
-use super::wire::{Command, commands, request_of};
 use crate::scenarios::world::World;
 
 /// How often the checks that watch a clock run.
@@ -166,7 +167,7 @@ impl Judge {
                 continue;
             };
             self.record.orders[index].venue_filled += fill.qty;
-            if order.buy && self.plan.markets[market].starts_with("spot:") {
+            if order.buy && !self.plan.is_derivative(market) && self.plan.venue.markets.takes_spot_fee_in_coin {
                 self.record.markets[market].base_fees[self.record.orders[index].bot] += fill.base_fee();
             }
             self.refused_order_never_traded(index);
@@ -274,7 +275,7 @@ impl Judge {
     /// The main account's order that a place on the wire is for.
     fn placed(&mut self, world: &mut World, client_id: &str) -> Option<usize> {
         let engine = &world.gateway.as_ref()?.engine;
-        let request = request_of(client_id, engine.counters().1);
+        let request = (self.plan.venue.wire.request_of)(client_id, engine.counters().1);
         let order: OrderEvent = engine.order_of_request(request)?;
         let owner = order.strategy.as_deref()?;
         if let Some(which) = SUB_NAMES.iter().position(|name| *name == owner) {
@@ -291,7 +292,7 @@ impl Judge {
 
     fn read_packets(&mut self, world: &mut World) {
         for (at, packet) in world.net.sent.replace(Vec::new()).unwrap_or_default() {
-            for command in commands(&packet) {
+            for command in self.plan.venue.wire.commands(&packet) {
                 self.read_command(world, at, command);
             }
         }

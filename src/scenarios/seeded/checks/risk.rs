@@ -5,11 +5,11 @@
 
 use ordergate_protocol::{Decimal, OrderState};
 use ordergate_sim::floor::Floor;
+use ordergate_sim::wire::Terms;
 
 use super::Judge;
 use crate::scenarios::seeded::plan::{Limits, STRATEGIES};
 use crate::scenarios::seeded::record::Order;
-use crate::scenarios::seeded::wire::Terms;
 use crate::scenarios::world::World;
 
 const MOST_FEE: Decimal = Decimal::from_parts(25, 0, 0, false, 4);
@@ -102,7 +102,8 @@ impl Judge {
         if new_price.is_none() && qty <= old.size.max(told.qty) {
             return;
         }
-        let left = if self.plan.venue == "rails" { qty } else { (qty - old.filled).max(Decimal::ZERO) };
+        let left =
+            if self.plan.venue.orders.amend_names_what_is_left { qty } else { (qty - old.filled).max(Decimal::ZERO) };
         let price = terms.price.or(told.price.min(Some(old.price)));
         let proposal = Proposal { order, is_place: false, qty, left, price, new_price };
         if self.record.halted[order.bot] && !self.may_be_urgent(world, &proposal) {

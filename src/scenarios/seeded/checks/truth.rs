@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{Decimal, OrderState, PositionStatus};
+use ordergate_sim::facts::WayOut;
 use ordergate_sim::floor::{Floor, State};
 use serde_json::json;
 
@@ -165,7 +166,7 @@ impl Judge {
         self.record.orders.iter().try_for_each(|order| compare_order(order, floor))
     }
 
-    /// A fill that races an amend on Rails adds to the order.
+    /// Where an amend names what is to be left, a fill that races it adds to the order.
     fn no_order_is_larger_than_asked(&self, world: &mut World) -> Result<(), String> {
         for order in self.record.orders.iter().filter(|order| order.venue_orders.len() > 1) {
             let Some(held) = order.at_venue(&world.backend().floor).filter(|held| held.is_open()) else { continue };
@@ -285,7 +286,8 @@ impl Judge {
             self.record.foreign.remove(&number);
             let closed = conditions.market_closed[self.record.market_of(order.market)];
             let shut_out = conditions.trouble.max(conditions.banned).max(conditions.no_sockets).max(closed);
-            let may_sweep = self.plan.venue == "rails" && world.now < shut_out + SWEEP_LINGERS;
+            let may_sweep =
+                self.plan.venue.limits.way_out_in_ban == WayOut::Sweep && world.now < shut_out + SWEEP_LINGERS;
             if order.state != State::Filled && !may_sweep {
                 self.checks.fail("truth.foreign", format!("somebody else's order {number} is {:?}", order.state));
             }
