@@ -1,5 +1,0 @@
-//! Each venue's refusals and rare messages: what they mean, and how little they close.
-
-mod bullish;
-mod bybit;
-mod rails;
