@@ -12,6 +12,7 @@ use crate::mirror::Mirror;
 use crate::rig::*;
 use crate::strategy::*;
 use crate::venue::*;
+use crate::venues::bybit;
 
 const ROUNDS: u64 = 20;
 const EACH: u64 = 100;
@@ -24,14 +25,14 @@ pub fn run() {
     if std::process::Command::new("etcd").arg("--version").output().is_err() {
         return println!("left out, since etcd is not installed");
     }
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let etcd = Etcd::start(loopback_address(), None);
-    let alone = Server::gateway(&mirrored(&mirror, "main", "alone", 1, NO_LIMITS));
+    let alone = Server::gateway(&mirrored(&mirror, "main", "alone", 1, Rates::Unlimited));
     let [leader, standby] = [("a", 7101), ("b", 7102)].map(|(node, port)| {
         let urls = [0, 1, 2].map(|member| etcd.url(member));
         let host = etcd.host;
         let table = format!("[cluster]\nname = 'bench'\nnode = '{node}'\netcd = {urls:?}\nlisten = '{host}:{port}'\n");
-        Server::gateway(&(table + &mirrored(&mirror, "main", "cluster", 1, NO_LIMITS)))
+        Server::gateway(&(table + &mirrored(&mirror, "main", "cluster", 1, Rates::Unlimited)))
     });
     let names = ["on its own", "on the leader", "on a standby"];
     let mut lines = [alone.strategy("a"), leader.strategy("a"), standby.strategy("b")];

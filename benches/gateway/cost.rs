@@ -8,6 +8,7 @@ use crate::peer::Peer;
 use crate::rig::*;
 use crate::strategy::Line;
 use crate::venue::*;
+use crate::venues::{bybit, rails};
 
 /// Orders in flight, over all strategies.
 const WINDOW: usize = 320;
@@ -45,7 +46,7 @@ struct Load {
 
 impl Load {
     fn new(mirror: &Mirror, name: &str, shape: Shape) -> Load {
-        let limits = if shape.batches { NO_LIMITS } else { NO_BATCHES };
+        let limits = if shape.batches { Rates::Unlimited } else { Rates::Unbatched };
         let url_name = name.replace([' ', ','], "-");
         let gateway = Server::start(shape.binary, &mirrored(mirror, "main", &url_name, shape.markets, limits));
         let mut strategies: Vec<_> =
@@ -108,13 +109,13 @@ fn report(name: &str, costs: &[f64], base: &[f64]) {
 }
 
 pub fn throughput() {
-    let bybit = Mirror::start(Venue::Bybit);
-    let rails = Mirror::start(Venue::Rails);
-    let sim = Venue::Bybit.simulator(&[]);
+    let bybit = Mirror::start(&bybit::VENUE);
+    let rails = Mirror::start(&rails::VENUE);
+    let sim = bybit::VENUE.simulator(&[]);
     let mut loads = Vec::new();
     for mirror in [&bybit, &rails] {
         for (name, binary) in binaries() {
-            let name = format!("{name}, {}", mirror.venue.name());
+            let name = format!("{name}, {}", mirror.venue.name);
             loads.push(Load::new(mirror, &name, Shape { binary, ..Shape::default() }));
         }
     }
@@ -129,7 +130,7 @@ pub fn throughput() {
 
 /// UUIDs against ids that count upwards.
 pub fn ids() {
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let shapes =
         [("ascending", true), ("UUIDs", false), ("ascending, large journal", true), ("UUIDs, large journal", false)];
     let mut loads =
@@ -147,7 +148,7 @@ pub fn ids() {
 }
 
 pub fn scale() {
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let base = || Shape { resting: 1000, ..Shape::default() };
     let shapes = [
         ("base", base()),
@@ -161,7 +162,7 @@ pub fn scale() {
 }
 
 pub fn memory() {
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let mut load = Load::new(&mirror, "gateway", Shape { strategies: 10, resting: 1000, ..Shape::default() });
     println!("10 strategies, 1,000 open orders: (MB, descriptors) {:?}", load.gateway.process.footprint());
     let steps: Vec<_> = (0..5).map(|_| (load.run(200_000), load.gateway.process.footprint()).1).collect();
@@ -169,11 +170,11 @@ pub fn memory() {
     drop(load);
 
     // Redials back off, so it takes many accounts to make many in little time.
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let gateway = Server::gateway(
         &(0..40)
             .map(|index| {
-                mirrored(&mirror, &format!("a{index}"), &format!("a{index}"), 1, NO_LIMITS)
+                mirrored(&mirror, &format!("a{index}"), &format!("a{index}"), 1, Rates::Unlimited)
                     .split("risk =")
                     .next()
                     .unwrap()

@@ -7,6 +7,7 @@ use crate::mirror::Mirror;
 use crate::rig::*;
 use crate::strategy::*;
 use crate::venue::*;
+use crate::venues::bybit;
 
 const SUBSCRIBERS: usize = 100;
 
@@ -14,7 +15,7 @@ const SUBSCRIBERS: usize = 100;
 fn rate(mirror: &Mirror, name: &str, lines: &mut [Line], next: &mut u64, burst: u64, bursts: u64) -> f64 {
     let start = Instant::now();
     for _ in 0..bursts {
-        mirror.push_book(name, *next..*next + burst);
+        bybit::push_book(mirror, name, *next..*next + burst);
         *next += burst;
         lines.iter_mut().for_each(|line| (0..burst).for_each(|_| assert!(line.reader.skip_until(b'\n').unwrap() > 0)));
     }
@@ -22,8 +23,8 @@ fn rate(mirror: &Mirror, name: &str, lines: &mut [Line], next: &mut u64, burst: 
 }
 
 pub fn run() {
-    let mirror = Mirror::start(Venue::Bybit);
-    let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 1, NO_LIMITS));
+    let mirror = Mirror::start(&bybit::VENUE);
+    let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 1, Rates::Unlimited));
     let relay = Server::relay(&[format!("{}/v5/public/linear", mirror.url("relay"))]);
     let subscriber = |index| {
         let mut line = gateway.strategy(&format!("s{index}"));

@@ -10,6 +10,7 @@ use crate::mirror::Mirror;
 use crate::rig::*;
 use crate::strategy::*;
 use crate::venue::*;
+use crate::venues::bybit;
 
 const MARKET: &str = "linear:M00USDT";
 const FLOODED: &str = "linear:M01USDT";
@@ -120,13 +121,13 @@ fn cancels(victim: &mut Line, first: u64) -> Vec<f64> {
 pub fn run() {
     let only = std::env::var("FLOOD").unwrap_or_default();
     for (name, flood) in floods().into_iter().filter(|(name, _)| name.starts_with(&only)) {
-        let mirror = Mirror::start(Venue::Bybit);
-        let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 2, NO_LIMITS));
+        let mirror = Mirror::start(&bybit::VENUE);
+        let gateway = Server::gateway(&mirrored(&mirror, "main", "gateway", 2, Rates::Unlimited));
         let (mut victim, (mut flooder, _)) = (gateway.strategy("victim"), greet(&gateway, HELLO));
         victim.rest(MARKET, 0..CANCELS * ROUNDS * 2);
         flooder.rest(FLOODED, 0..RESTING);
         drop(flooder);
-        gateway.reload(&mirrored(&mirror, "main", "gateway", 2, PRO_LIMITS));
+        gateway.reload(&mirrored(&mirror, "main", "gateway", 2, Rates::Professional));
         let mut idle = Vec::new();
         let mut flooded = Vec::new();
         let mut sent = 0;

@@ -11,6 +11,7 @@ use crate::relay;
 use crate::rig::*;
 use crate::strategy::{self, CANCELLED, Line, OPEN, uuid};
 use crate::venue::*;
+use crate::venues::{self, bybit, rails};
 
 const ROUNDS: usize = 20;
 const EACH: usize = 500;
@@ -57,7 +58,7 @@ pub fn report(series: &[(impl AsRef<str>, Vec<f64>)]) {
 struct Route {
     _server: Server,
     line: Line,
-    venue: Venue,
+    venue: &'static Venue,
     is_relay: bool,
 }
 
@@ -69,16 +70,18 @@ impl Route {
 
     /// `setting` is a line of its config.
     fn gateway(mirror: &Mirror, name: &str, binary: PathBuf, setting: &str) -> Route {
-        let server = Server::start(binary, &format!("{setting}\n{}", mirrored(mirror, "main", name, 1, NO_BATCHES)));
+        let server =
+            Server::start(binary, &format!("{setting}\n{}", mirrored(mirror, "main", name, 1, Rates::Unbatched)));
         Route { line: server.strategy("a"), _server: server, venue: mirror.venue, is_relay: false }
     }
 
     /// The microseconds until each of `count` places is confirmed. Without a spacing, each waits for the one before.
     fn round(&mut self, count: usize, spacing: Option<Duration>) -> Vec<f64> {
-        let (ids, market): (Vec<_>, _) = ((0..count).map(|_| uuid()).collect(), self.venue.markets(1).concat());
+        let ids: Vec<_> = (0..count).map(|_| uuid()).collect();
+        let market = self.venue.markets(1).remove(0);
         let (requests, mark): (Vec<_>, _) = if self.is_relay {
-            let requests = (0..count).map(|number| relay::place(self.venue, number as u64));
-            (requests.collect(), relay::confirmation(self.venue))
+            let requests = (0..count).map(|number| (self.venue.relay.place)(number as u64));
+            (requests.collect(), self.venue.relay.confirmation)
         } else {
             (ids.iter().map(|id| strategy::place(&market, id, "")).collect(), OPEN)
         };
@@ -113,34 +116,35 @@ fn compare(mut routes: Vec<(String, Route)>, mut peers: Vec<Peer>) {
 }
 
 pub fn place() {
-    for venue in Venue::ALL.into_iter().filter(Venue::is_chosen) {
-        println!("{}", venue.name());
+    for venue in venues::ALL.iter().filter(|venue| venue.is_chosen()) {
+        println!("{}", venue.name);
         let mirror = Mirror::start(venue);
-        let sim = Venue::Bybit.simulator(&[]);
-        let names = Peer::names().into_iter().filter(|_| venue == Venue::Bybit);
-        let peers = names.map(|name| Peer::start(name, sim.address(), &mirror.url(name), false)).collect();
+        let sim = venue.simulator(&[]);
+        let names = if venue.has_peers { Peer::names() } else { Vec::new() };
+        let peers = names.into_iter().map(|name| Peer::start(name, sim.address(), &mirror.url(name), false)).collect();
         compare(routes(&mirror), peers);
     }
 }
 
 /// What the config's two keys for speed do, on Rails.
 pub fn settings() {
-    let mirror = Mirror::start(Venue::Rails);
+    let mirror = Mirror::start(&rails::VENUE);
     let settings = [("default", ""), ("busy_poll", "busy_poll = '300us'"), ("cpu", "cpu = 1")];
     let routes = settings.map(|(name, setting)| (name.to_owned(), Route::gateway(&mirror, name, binary(), setting)));
     compare(routes.into(), Vec::new());
 }
 
-/// Five runs at 2,000 places a second. A second relay shows how much of a ratio is the host's noise.
+/// Five runs at 2,000 places a second, on the venues that take them by a socket.
+/// A second relay shows how much of a ratio is the host's noise.
 pub fn load() {
     const RATE: usize = 2000;
     const SECONDS: usize = 5;
-    for venue in [Venue::Rails, Venue::Bybit].into_iter().filter(Venue::is_chosen) {
+    for venue in venues::ALL.iter().filter(|venue| venue.is_chosen() && !venue.facts().orders.go_by_rest) {
         let mirror = Mirror::start(venue);
         let mut routes = routes(&mirror);
         routes.push(("a second relay".to_owned(), Route::relay(&mirror, "second")));
         for run in 1..=5 {
-            println!("{}, run {run}", venue.name());
+            println!("{}, run {run}", venue.name);
             let mut series: Vec<_> = routes.iter().map(|(name, _)| (name.clone(), Vec::new())).collect();
             for _ in 0..SECONDS {
                 for ((_, route), (_, samples)) in routes.iter_mut().zip(&mut series) {
@@ -155,10 +159,10 @@ pub fn load() {
 pub fn cancel() {
     const COUNT: u64 = 1000;
     const MARKET: &str = "linear:M00USDT";
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let names = ["idle", "places saturate the budget", "beside a stalled reader"];
-    let gateways =
-        ["idle", "saturated", "stalled"].map(|name| Server::gateway(&mirrored(&mirror, "main", name, 2, PRO_LIMITS)));
+    let gateways = ["idle", "saturated", "stalled"]
+        .map(|name| Server::gateway(&mirrored(&mirror, "main", name, 2, Rates::Professional)));
     let mut victims = gateways.each_ref().map(|gateway| gateway.strategy("victim"));
     std::thread::scope(|scope| {
         victims.iter_mut().for_each(|victim| drop(scope.spawn(|| victim.rest(MARKET, 0..COUNT * 5))))
@@ -169,13 +173,13 @@ pub fn cancel() {
     });
     let mut stalled = gateways[2].strategy("stalled");
     stalled.subscribe(MARKET, "book");
-    mirror.push_book("stalled", 1..20_000);
+    bybit::push_book(&mirror, "stalled", 1..20_000);
     let mut series = names.map(|name| (name, Vec::new()));
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for update in (20_000..100_000).take_while(|_| !done.load(Ordering::Relaxed)) {
-                mirror.push_book("stalled", update..update + 1);
+                bybit::push_book(&mirror, "stalled", update..update + 1);
                 std::thread::sleep(Duration::from_millis(20));
             }
         });

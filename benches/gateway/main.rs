@@ -16,6 +16,7 @@ mod rig;
 mod strategy;
 mod tls;
 mod venue;
+mod venues;
 
 const SECTIONS: [(&str, fn()); 16] = [
     ("latency", latency::place),

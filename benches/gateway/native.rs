@@ -12,6 +12,7 @@ use crate::mirror::{Mirror, now};
 use crate::rig::*;
 use crate::strategy::uuid;
 use crate::venue::*;
+use crate::venues::bybit;
 
 const ROUNDS: u64 = 20;
 const EACH: u64 = 250;
@@ -80,10 +81,10 @@ fn by_socket(socket: &mut WebSocket<Stream>, id: &str) -> f64 {
 }
 
 pub fn run() {
-    let mirror = Mirror::start(Venue::Bybit);
+    let mirror = Mirror::start(&bybit::VENUE);
     let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let bot = format!("native_api = '{port}'\n[strategies.bot]\napi_key = 'bot'\napi_secret = 'secret'\n");
-    let _gateway = Server::gateway(&(mirrored(&mirror, "main", "gateway", 1, NO_LIMITS) + &bot));
+    let _gateway = Server::gateway(&(mirrored(&mirror, "main", "gateway", 1, Rates::Unlimited) + &bot));
     let mut streams = connect(mirror.address, port).map(BufReader::new);
     let mut sockets = connect(mirror.address, port).map(trade_socket);
     let mut rest = [("REST, direct", Vec::new()), ("REST, native API", Vec::new())];

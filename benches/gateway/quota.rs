@@ -7,7 +7,7 @@ use ordergate::sim::Simulator;
 use crate::peer::Peer;
 use crate::rig::*;
 use crate::strategy::{Line, place, place_with, uuid};
-use crate::venue::Venue;
+use crate::venues::{self, bybit};
 
 /// How long is counted, after the first minute. In a single one, a request more or less at its edge is 0.4% on Rails.
 const MINUTES: u64 = 3;
@@ -52,35 +52,34 @@ impl Style {
 }
 
 pub fn run() {
-    // Venue, market, what its limit counts, that limit a minute, and the orders in flight that are enough to fill it.
-    let venues: [(_, _, &[&str], u64, usize); 3] = [
-        (Venue::Rails, "ETH-USDT", &["metered"], 250, 8),
-        (Venue::Bybit, "linear:ETHUSDT", &["accepted"], 1200, 64),
-        (Venue::Bullish, "ETHUSDC", &["http"], 3000, 8),
-    ];
     let mut runs = Vec::new();
-    for (venue, market, keys, limit, window) in venues {
+    for venue in venues::ALL {
+        let market = venue.facts().markets.eth;
         let mut rows = Vec::from([1, 4, 16, 64].map(|strategies| (strategies, Style::Patient)));
         rows.extend([(1, Style::Holding), (4, Style::Holding)]);
-        rows.extend(matches!(venue, Venue::Bybit).then_some((32, Style::DefaultTtl)));
+        if let Some(strategies) = venue.quota.impatient_strategies {
+            rows.push((strategies, Style::DefaultTtl));
+        }
         for (strategies, style) in rows {
             let sim = venue.simulator(&[]);
             let gateway = Server::gateway(&venue.simulated(sim.address(), &[market.into()]));
-            let window = if let Style::DefaultTtl = style { 1 } else { window.div_ceil(strategies) };
+            let window = if let Style::DefaultTtl = style { 1 } else { venue.quota.in_flight.div_ceil(strategies) };
             for line in (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))) {
                 std::thread::spawn(move || style.trade(line, market, window));
             }
-            let name = format!("{:8} {strategies:2} strategies{}", venue.name(), style.words());
-            runs.push((name, keys, limit, sim, gateway));
+            let name = format!("{:8} {strategies:2} strategies{}", venue.name, style.words());
+            runs.push((name, &venue.quota, sim, gateway));
         }
     }
-    let counts = [1, MINUTES].map(|minutes| {
+    let counts_after = |minutes: u64| {
         std::thread::sleep(Duration::from_secs(60 * minutes));
-        runs.iter().map(|run| count(&run.3, run.1)).collect::<Vec<_>>()
-    });
-    for (index, (name, _, limit, sim, _)) in runs.iter().enumerate() {
-        let used = counts[1][index] - counts[0][index];
-        let limit = limit * MINUTES;
+        runs.iter().map(|(_, quota, sim, _)| count(sim, &[quota.count])).collect::<Vec<_>>()
+    };
+    let before = counts_after(1);
+    let after = counts_after(MINUTES);
+    for (index, (name, quota, sim, _)) in runs.iter().enumerate() {
+        let used = after[index] - before[index];
+        let limit = quota.per_minute * MINUTES;
         println!(
             "{name}: {used} of {limit} ({:.1}%), {} violations",
             used as f64 * 100.0 / limit as f64,
@@ -98,7 +97,7 @@ pub fn peers() {
         println!("If refused requests {rule}: accepted / refused in {SECONDS} s");
         for name in ["ordergate"].into_iter().chain(Peer::names()) {
             let [one, four] = [1, 4].map(|processes| {
-                let sim = Venue::Bybit.simulator(flags);
+                let sim = bybit::VENUE.simulator(flags);
                 if name == "ordergate" {
                     pace_strategies(&sim, processes, Duration::from_secs(SECONDS), Duration::from_millis(SPACING_MS));
                 } else {
@@ -119,7 +118,7 @@ pub fn peers() {
 /// They send as the peers do. What the gateway has no budget for waits there.
 fn pace_strategies(sim: &Simulator, strategies: usize, span: Duration, spacing: Duration) {
     const MARKET: &str = "linear:ETHUSDT";
-    let gateway = Server::gateway(&Venue::Bybit.simulated(sim.address(), &[MARKET.into()]));
+    let gateway = Server::gateway(&bybit::VENUE.simulated(sim.address(), &[MARKET.into()]));
     let mut lines: Vec<_> = (0..strategies).map(|index| gateway.strategy(&format!("s{index}"))).collect();
     let start = Instant::now();
     while start.elapsed() < span {

@@ -9,6 +9,7 @@ use crate::quota::count;
 use crate::rig::*;
 use crate::strategy::Line;
 use crate::venue::{RISK, Venue};
+use crate::venues::{self, rails};
 use crate::{delay, tls};
 
 const ROUND_TRIP: Duration = Duration::from_millis(60);
@@ -24,9 +25,8 @@ struct Desk {
 }
 
 impl Desk {
-    fn new(venue: Venue, markets: usize) -> Desk {
-        let tier = if venue == Venue::Rails { "market_maker" } else { "default" };
-        let sim = venue.simulator(&["--more-markets", "100", "--tier", tier]);
+    fn new(venue: &Venue, markets: usize) -> Desk {
+        let sim = venue.simulator(&["--more-markets", "100", "--tier", venue.tier_for_100_markets]);
         let markets = venue.markets(markets);
         let gateway = Server::gateway(&(venue.simulated(delay::start(sim.address(), ROUND_TRIP), &markets) + RISK));
         let mut strategy = gateway.connect();
@@ -48,11 +48,16 @@ impl Desk {
 }
 
 pub fn ready() {
-    let mut desks = Venue::ALL.map(|venue| (venue.name(), Desk::new(venue, 100), Vec::new(), Vec::new()));
+    let mut desks: Vec<_> =
+        venues::ALL.iter().map(|venue| (venue.name, Desk::new(venue, 100), Vec::new(), Vec::new())).collect();
     for _ in 0..RUNS {
         std::thread::sleep(STEADY);
-        desks.iter_mut().for_each(|(_, desk, reconnects, _)| reconnects.push(desk.cut_sockets().round()));
-        desks.iter_mut().for_each(|(_, desk, _, restarts)| restarts.push(desk.gateway.restart().1.round()));
+        for (_, desk, reconnects, _) in &mut desks {
+            reconnects.push(desk.cut_sockets().round());
+        }
+        for (_, desk, _, restarts) in &mut desks {
+            restarts.push(desk.gateway.restart().1.round());
+        }
     }
     for (venue, desk, reconnects, restarts) in desks {
         let [open, violations] = ["open", "violations"].map(|key| count(&desk.sim, &[key]));
@@ -64,7 +69,7 @@ pub fn ready() {
 
 pub fn ban() {
     for markets in [1, 5, 100] {
-        let desks: Vec<_> = (0..RUNS).map(|_| Desk::new(Venue::Rails, markets)).collect();
+        let desks: Vec<_> = (0..RUNS).map(|_| Desk::new(&rails::VENUE, markets)).collect();
         std::thread::sleep(STEADY);
         for Desk { sim, .. } in &desks {
             let dials = count(sim, &["dials"]);

@@ -21,36 +21,16 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 
 use crate::mirror::Mirror;
 use crate::tls;
-use crate::venue::Venue;
+use crate::venue::Way;
 
 /// What a relay for this mirror connects to. Its paths there begin with `name`.
 pub fn urls(mirror: &Mirror, name: &str) -> Vec<String> {
-    let updates = mirror.url(name) + mirror.venue.updates_path();
-    match mirror.venue {
-        Venue::Rails => vec![updates],
-        Venue::Bybit => vec![mirror.url(name) + "/v5/trade", updates],
-        Venue::Bullish => vec![format!("https://{}/{name}/trading-api/v2/orders", mirror.address), updates],
+    let updates = mirror.url(name) + mirror.venue.mirror.updates_path;
+    match mirror.venue.relay.orders_go_by {
+        Way::UpdatesSocket => vec![updates],
+        Way::Socket(path) => vec![mirror.url(name) + path, updates],
+        Way::Post(path) => vec![format!("https://{}/{name}{path}", mirror.address), updates],
     }
-}
-
-/// A place in the venue's own form.
-pub fn place(venue: Venue, number: u64) -> String {
-    match venue {
-        Venue::Rails => format!(
-            r#"{{"message":"createOrder","content":{{"clientRequestId":"0000abcd-0067-4a7e-8000-{number:012x}","market":"M00-USDT","price":"2490","quantity":"1","orderType":"buy","tradeType":"limit","postOnly":false}}}}"#
-        ),
-        Venue::Bybit => format!(
-            r#"{{"reqId":"{number}","header":{{"X-BAPI-TIMESTAMP":"1790000000000","X-BAPI-RECV-WINDOW":"5000"}},"op":"order.create","args":[{{"category":"linear","symbol":"M00USDT","side":"Buy","orderType":"Limit","qty":"1","price":"2490","timeInForce":"GTC","orderLinkId":"og0000abcd-{number:x}"}}]}}"#
-        ),
-        Venue::Bullish => format!(
-            r#"{{"commandType":"V3CreateOrder","clientOrderId":"1000{number:013}","symbol":"M00USDC","type":"LIMIT","side":"BUY","price":"2490","quantity":"1","timeInForce":"GTC","tradingAccountId":"111000000000042"}}"#
-        ),
-    }
-}
-
-/// What only the venue's confirmation of that place has in it.
-pub fn confirmation(venue: Venue) -> &'static str {
-    [r#""orderStatus":"active""#, r#""topic":"order""#, r#""dataType":"V1TAOrder""#][venue as usize]
 }
 
 #[derive(Clone, Default)]
@@ -134,7 +114,9 @@ pub fn serve(socket: &str, urls: &[String]) {
         }
         let listener = UnixListener::bind(socket).unwrap();
         while let Ok((stream, _)) = listener.accept().await {
-            let ((lines, client), upstream, clients) = (stream.into_split(), upstreams[0].clone(), clients.clone());
+            let (lines, client) = stream.into_split();
+            let upstream = upstreams[0].clone();
+            let clients = clients.clone();
             clients.0.borrow_mut().push(Rc::new(client));
             spawn_local(async move {
                 let mut lines = BufReader::new(lines).lines();

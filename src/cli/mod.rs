@@ -70,7 +70,7 @@ enum Command {
     Demo(demo::Options),
     /// Run a simulated venue
     #[command(mut_arg("venue", |venue| venue.value_parser(sim::names())))]
-    Sim(sim::Flags),
+    Sim(Box<sim::Flags>),
     /// Show accounts, connections, budgets, queues and bans
     Status {
         #[command(flatten)]
@@ -200,7 +200,8 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Doctor(options) => doctor::run(&options),
         Command::Capture(options) => block_on(capture::run(&options)),
         Command::Demo(options) => demo::run(&options),
-        Command::Sim(sim::Flags(options)) => block_on(async {
+        Command::Sim(flags) => block_on(async {
+            let sim::Flags(options) = *flags;
             let mut terminate = signal(SignalKind::terminate())?;
             let simulator = Simulator::with(&options)?;
             say(format_args!("simulating {} on {}", options.venue, simulator.address()))?;

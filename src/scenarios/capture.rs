@@ -4,12 +4,13 @@ use ordergate_base::time::secs;
 use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, Event, OrderState};
 use ordergate_sim::facts::Member;
+use ordergate_venue::replay::replay;
 use ordergate_venue::{Found, Signal, Status};
 use serde_json::{Value, json};
 
 use super::world::{World, account_table, venue_names, verdict};
-use crate::scenarios::replay::replay;
 use crate::sim;
+use crate::venues::ADAPTERS;
 
 const KEY: &str = "captured-key";
 const SECRET: &str = "captured-secret";
@@ -70,7 +71,7 @@ fn a_capture_shows_both_ways_and_holds_no_key_token_or_signature() {
 fn a_capture_replays_through_its_venues_decoder() {
     for venue in venue_names() {
         let (mut world, lines) = capture_of(venue);
-        let decoded = replay(&file(&lines));
+        let decoded = replay(ADAPTERS, &file(&lines));
         assert!(decoded.iter().all(|line| line.is_understood()), "{venue}");
         let signals = || decoded.iter().flat_map(|line| &line.signals);
         let is_our_cancel = |signal: &Signal| matches!(signal, Signal::Order(report) if report.wire.is_some() && matches!(report.status, Status::Cancelled(_)));
@@ -78,7 +79,7 @@ fn a_capture_replays_through_its_venues_decoder() {
         assert!(decoded.iter().any(|line| matches!(line.found, Some(Ok(Found::Orders(..))))), "{venue}");
         assert_eq!((world.status().unreadable, world.status().unknown_codes), (0, 0), "{venue}");
 
-        let garbled = replay(&file(&lines).replace("orderId", "orderNo"));
+        let garbled = replay(ADAPTERS, &file(&lines).replace("orderId", "orderNo"));
         assert!(garbled.iter().any(|line| !line.is_understood()), "{venue}");
     }
 }
@@ -132,4 +133,17 @@ fn a_position_that_cannot_be_read_is_not_taken_for_flat() {
         world.run(secs(600));
         assert!(world.position_of("a") == 2.into() && world.status().unreadable > 0, "{venue}");
     }
+}
+
+/// `CAPTURE=file cargo test replay -- --ignored --nocapture` prints what the gateway makes of each line.
+#[test]
+#[ignore = "it reads the file that CAPTURE names"]
+fn a_replay_understands_the_named_capture() {
+    let capture = std::fs::read_to_string(std::env::var("CAPTURE").expect("CAPTURE names a file")).unwrap();
+    let decoded = replay(ADAPTERS, &capture);
+    for line in decoded.iter().filter(|line| !line.signals.is_empty() || line.found.is_some()) {
+        println!("{line:?}");
+    }
+    let unread: Vec<_> = decoded.iter().filter(|line| !line.is_understood()).map(|line| line.line).collect();
+    assert!(unread.is_empty(), "these lines are not understood: {unread:?}");
 }

@@ -4,12 +4,11 @@
 use ordergate_base::time::{ms, secs};
 use ordergate_engine::{ABANDONED, Input};
 use ordergate_protocol::{AccountState, MarketState, OrderState};
-use ordergate_records::Record;
 use serde_json::json;
 
 use super::world::{World, venue_names};
 
-fn leading(sim: &str, config: &str) -> World {
+pub fn leading(sim: &str, config: &str) -> World {
     let mut world = World::new(sim, config);
     world.take_over(None);
     world.await_state(AccountState::Ready, secs(10));
@@ -211,14 +210,6 @@ fn a_leader_in_doubt_leaves_the_next_leaders_orders_alone() {
     world.until(secs(20), |world| world.status().markets.values().all(|market| market.state == MarketState::Trading));
     world.run(secs(5));
     assert!(world.backend().floor.open().any(|order| order.id == id));
-}
-
-#[test]
-fn a_login_is_not_among_the_records_that_go_to_etcd() {
-    let mut world = leading("bullish --still", "");
-    world.rest(0, 0, "q");
-    assert!(!world.etcd().records().iter().any(|record| matches!(record, Record::Memo { .. })));
-    assert_eq!(world.gateway().store().as_ref().unwrap().read().unwrap().memos.len(), 1);
 }
 
 #[test]

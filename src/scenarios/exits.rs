@@ -106,20 +106,6 @@ fn rest_takes_a_cancel_that_the_socket_keeps_losing() {
 }
 
 #[test]
-fn a_cancel_that_rest_loses_goes_again_on_a_new_connection() {
-    let mut world = World::ready("bullish --still", "");
-    for id in ["a", "b"] {
-        world.rest(0, 0, id);
-    }
-    world.net.swallow = Some("CancelOrder");
-    world.net.sent = Some(Vec::new());
-    world.ask(0, json!({"op": "cancel_all", "account": "main"}));
-    world.net.swallow = None;
-    world.until(secs(4), |world| world.stat("open") == 0);
-    assert_eq!(world.count_sent("drop the kept connections"), 1);
-}
-
-#[test]
 fn a_stop_without_reduce_only_is_still_protection_after_a_restart() {
     let mut world = World::ready("bybit --still", "");
     world.take(0, "buy", "1");

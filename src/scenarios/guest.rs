@@ -8,7 +8,7 @@ use serde_json::json;
 use super::world::{World, usual_markets, venue_names};
 
 /// Replaces the running gateway by a guest, or by the daemon again.
-fn switch(world: &mut World, guest: bool) {
+pub fn switch(world: &mut World, guest: bool) {
     world.crash();
     world.config.engine.guest = guest;
     world.start();
@@ -67,24 +67,7 @@ fn a_guest_sweeps_a_market_only_if_its_own_order_is_alone_there() {
 }
 
 #[test]
-fn a_guest_tries_a_refused_login_once() {
-    let mut world = World::new("bullish --still --secret other", "");
-    switch(&mut world, true);
-    world.run(secs(25));
-    assert_eq!(world.status().budgets["logins"].used, 1);
-}
-
-#[test]
-fn a_guest_keeps_a_ban_and_leaves_its_spending_to_the_daemon() {
-    let mut world = World::ready("bullish --still", "");
-    world.ban();
-    world.place(0, "o", json!({}));
-    world.await_state(AccountState::Banned, secs(1));
-    switch(&mut world, true);
-    world.net.sent = Some(Vec::new());
-    world.run(secs(50));
-    assert_eq!(world.count_sent("http"), 0);
-
+fn a_guest_leaves_its_spending_to_the_daemon() {
     let mut world = World::ready("rails --still", "");
     switch(&mut world, true);
     world.await_state(AccountState::Ready, secs(10));

@@ -2,18 +2,21 @@
 
 use ordergate_base::time::secs;
 use ordergate_journal::Store;
-use ordergate_protocol::{AccountState, Decimal, OrderState};
+use ordergate_protocol::{AccountState, Decimal, Name, OrderState};
 use ordergate_sim::exchange::Exchange;
+use ordergate_venue::Settings;
+use ordergate_venue::testing::settings;
 use serde_json::{Value, json};
 
 use super::world::{World, account_table, venue_names};
 use crate::sim;
+use crate::venues::adapter;
 
 const PRODUCTION: &str = "environment = 'production'\n";
 
 fn new_venue(world: &World, venue: &str) -> Box<dyn Exchange> {
     let options = sim::options([venue, "--still"]).unwrap();
-    crate::sim::model(venue).unwrap().exchange(&options, world.now.millis()).unwrap()
+    sim::model(venue).unwrap().exchange(&options, world.now.millis()).unwrap()
 }
 
 /// Kills the gateway, and readies the next start for this config and exchange. Returns the exchange that it leaves.
@@ -233,4 +236,32 @@ fn the_lowest_limit_of_an_address_holds_for_its_accounts_at_one_exchange() {
         assert_eq!(http_limits(&mut world), [limit, limit], "{alpha} and {omega}");
     }
     assert_eq!(http_limits(&mut World::with_config(&options, &config(lower, PRODUCTION))), [120, 590]);
+}
+
+/// What the books of an account with these settings are filed under. Nothing is dialled.
+pub fn identity_of(venue: &str, environment: Option<&str>, rest: Option<&str>) -> Name {
+    let base = settings(adapter(venue).unwrap(), &[]);
+    let environment = environment.map(Name::new);
+    Settings { environment, rest: rest.map(str::to_owned), ..base }.identity()
+}
+
+/// One of a venue's own hosts stands for its environment, whichever the config names.
+#[track_caller]
+pub fn assert_host_serves(venue: &str, host: &str, environment: &str) {
+    for configured in [None, Some("sandbox"), Some("production")] {
+        let identity = identity_of(venue, configured, Some(&format!("https://{host}")));
+        assert_eq!(identity, format!("{venue}:{environment}"), "{host}");
+    }
+}
+
+#[test]
+fn another_host_counts_with_its_port_and_its_environment() {
+    for venue in venue_names() {
+        for url in ["http://127.0.0.1:9000", "http://localhost:9000/", "https://[::1]:9000/trading-api"] {
+            assert_eq!(identity_of(venue, None, Some(url)), format!("{venue}:sandbox@localhost:9000"));
+        }
+        let on_port_80 = identity_of(venue, Some("production"), Some("http://127.0.0.2:80"));
+        assert_eq!(on_port_80, format!("{venue}:production@127.0.0.2"));
+        assert_eq!(identity_of(venue, Some("production"), None), format!("{venue}:production"));
+    }
 }

@@ -37,7 +37,7 @@ fn markets_are_read_side_by_side() {
 }
 
 /// At a round trip of 60 ms, and not yet ready.
-fn with_100_markets(venue: &str, flags: &[&str]) -> World {
+pub fn with_100_markets(venue: &str, flags: &[&str]) -> World {
     with_accounts_of_100_markets(venue, flags, 1)
 }
 
@@ -54,7 +54,7 @@ fn with_accounts_of_100_markets(venue: &str, flags: &[&str], accounts: usize) ->
     world
 }
 
-fn trading_markets(world: &mut World) -> usize {
+pub fn trading_markets(world: &mut World) -> usize {
     world.status().markets.values().filter(|market| market.state == MarketState::Trading).count()
 }
 
@@ -71,22 +71,6 @@ fn a_hundred_markets_trade_within_two_seconds_of_a_start_a_reconnect_and_a_resta
         world.start();
         world.until(secs(2), |world| trading_markets(world) == 100);
         world.assert_clean();
-    }
-}
-
-#[test]
-fn what_bullishs_list_does_not_tell_is_read_market_by_market() {
-    let mut world = with_100_markets("bullish", &["--delist", "M00USDC", "--disable", "M01USDC"]);
-    world.await_state(AccountState::Ready, secs(2));
-    let states = ["M00USDC", "M01USDC"].map(|market| world.status().markets[market].state);
-    assert_eq!((states, trading_markets(&mut world)), ([MarketState::Unlisted, MarketState::Closed], 98));
-    assert_eq!((world.count_sent("/v1/markets?marketType=SPOT"), world.count_sent("/v1/markets/")), (1, 1));
-
-    for (status, body) in [(500, "{}"), (200, "[]"), (200, "<html>")] {
-        let mut world = with_100_markets("bullish", &[]);
-        world.net.canned = Some(("marketType", status, body));
-        world.until(secs(10), |world| trading_markets(world) == 100);
-        assert_eq!((world.count_sent("marketType"), world.count_sent("/v1/markets/")), (1, 100));
     }
 }
 

@@ -72,12 +72,3 @@ fn a_change_that_needs_a_restart_changes_nothing() {
         assert_eq!(world.status().budgets["account"].limit, 250);
     }
 }
-
-#[test]
-fn a_limit_that_the_venue_has_lowered_stays_lowered() {
-    let mut world = World::ready("bullish --still", "");
-    world.venue.lower_limit(7);
-    world.rest(0, 0, "o");
-    world.reload(&account_table("main", "bullish", "demo"));
-    assert_eq!(world.status().budgets["orders"].limit, 7);
-}

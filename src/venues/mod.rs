@@ -25,43 +25,13 @@ pub(crate) fn names_of(has: impl Fn(&Adapter) -> bool) -> String {
 
 #[cfg(test)]
 mod tests {
-    use ordergate_protocol::Name;
-    use ordergate_venue::Settings;
-    use ordergate_venue::testing::settings;
-
     use super::*;
 
-    /// Nothing is dialled.
-    fn identity(venue: &str, environment: Option<&str>, rest: Option<&str>) -> Name {
-        let base = settings(adapter(venue).unwrap(), &[]);
-        let environment = environment.map(Name::new);
-        Settings { environment, rest: rest.map(str::to_owned), ..base }.identity()
-    }
-
+    /// The tests loop over the simulators' venues, so an adapter without one would escape them all.
     #[test]
-    fn a_venues_own_hosts_are_their_environment() {
-        assert_eq!(identity("bybit", Some("production"), None), "bybit:production");
-        for (venue, host, expected) in [
-            ("bybit", "api.bybit.com", "bybit:production"),
-            ("bybit", "API.Bytick.com.:443/", "bybit:production"),
-            ("bybit", "api-testnet.bybit.com", "bybit:sandbox"),
-            ("bybit", "api-demo.bybit.com", "bybit:demo"),
-            ("bullish", "registered.api.exchange.bullish.com/trading-api", "bullish:production"),
-            ("bullish", "api.simnext.bullish-test.com", "bullish:sandbox"),
-            ("rails", "order.rails.xyz", "rails:production"),
-            ("rails", "order.sandbox.rails.xyz", "rails:sandbox"),
-        ] {
-            for environment in [None, Some("sandbox"), Some("production")] {
-                assert_eq!(identity(venue, environment, Some(&format!("https://{host}"))), expected, "{host}");
-            }
-        }
-    }
-
-    #[test]
-    fn another_host_counts_with_its_port_and_its_environment() {
-        for url in ["http://127.0.0.1:9000", "http://localhost:9000/", "https://[::1]:9000/trading-api"] {
-            assert_eq!(identity("bullish", None, Some(url)), "bullish:sandbox@localhost:9000");
-        }
-        assert_eq!(identity("bybit", Some("production"), Some("http://127.0.0.2:80")), "bybit:production@127.0.0.2");
+    fn every_adapter_has_a_simulator() {
+        let adapted: Vec<_> = ADAPTERS.iter().map(|adapter| adapter.name).collect();
+        let simulated: Vec<_> = crate::sim::venues().map(|venue| venue.name).collect();
+        assert_eq!(adapted, simulated);
     }
 }

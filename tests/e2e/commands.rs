@@ -52,7 +52,7 @@ fn status_shows_the_gateway_as_text_and_as_json() {
 
 #[test]
 fn the_demo_runs_to_its_table() {
-    for venue in ["rails", "bybit", "bullish"] {
+    for venue in venue_names() {
         let demo = ordergate(&["demo", "--venue", venue, "--seconds", "2"]).output().unwrap();
         assert!(
             demo.status.success()

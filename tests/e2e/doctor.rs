@@ -2,8 +2,9 @@
 
 use nix::sys::signal::Signal;
 use ordergate::sim::Simulator;
+use ordergate_sim::facts::Markets;
 
-use crate::rig::{Gateway, account, http, market, text, wait_until};
+use crate::rig::{Gateway, account, facts, http, market, text, venue_names, wait_until};
 
 /// Whether it exits with 0, and what it prints.
 fn doctor(gateway: &Gateway, flags: &[&str]) -> (bool, String) {
@@ -20,7 +21,7 @@ fn assert_lines(report: &str, lines: &[&str]) {
 
 #[test]
 fn it_passes_on_each_venue_and_places_one_order_only_when_asked() {
-    for venue in ["rails", "bybit", "bullish"] {
+    for venue in venue_names() {
         let sim = Simulator::start(venue, &["--still"]).unwrap();
         let gateway = Gateway::prepare(&account("main", venue, sim.address()));
         let (passed, report) = doctor(&gateway, &[]);
@@ -57,14 +58,20 @@ fn beside_a_daemon_it_uses_the_daemons_login_and_names_what_differs() {
 
 #[test]
 fn beside_a_daemon_it_finds_what_has_changed_since_the_daemon_looked() {
-    let (sim, gateway) = Gateway::on("bullish", &["--still"], "");
-    gateway.strategy("maker");
-    let config = account("main", "bullish", sim.address());
-    gateway.configure(&(config.replace("ETHUSDC", "ETHUSDC', 'SOLUSDC") + "network.source_address = '127.0.0.7'"));
-    assert_lines(&doctor(&gateway, &[]).1, &["does not have SOLUSDC; reload it", "from 127.0.0.7", "restart it"]);
-    gateway.configure(&config);
-    http(sim.address(), "POST /sim/disable?market=ETHUSDC");
-    assert_lines(&doctor(&gateway, &[]).1, &["FAIL  market ETHUSDC"]);
+    for venue in venue_names() {
+        let Markets { eth, sol, .. } = facts(venue).markets;
+        let (sim, gateway) = Gateway::on(venue, &["--still"], "");
+        gateway.strategy("maker");
+        let config = account("main", venue, sim.address());
+        gateway.configure(&(config.replace(eth, &format!("{eth}', '{sol}")) + "network.source_address = '127.0.0.7'"));
+        assert_lines(
+            &doctor(&gateway, &[]).1,
+            &[&format!("does not have {sol}; reload it"), "from 127.0.0.7", "restart it"],
+        );
+        gateway.configure(&config);
+        http(sim.address(), &format!("POST /sim/disable?market={eth}"));
+        assert_lines(&doctor(&gateway, &[]).1, &[&format!("FAIL  market {eth}")]);
+    }
 
     let (sim, gateway) = Gateway::on("bybit", &["--still"], "");
     gateway.strategy("maker");
@@ -125,17 +132,19 @@ fn it_trades_in_hedge_mode() {
 
 #[test]
 fn it_leaves_a_stopped_daemons_orders_to_its_next_start() {
-    let (sim, mut gateway) = Gateway::on("bullish", &["--still"], "");
-    let mut strategy = gateway.strategy("maker");
-    strategy.rest("main", "bullish", "kept");
-    let mut process = gateway.process.take().unwrap();
-    process.signal(Signal::SIGUSR2);
-    process.exit();
-    let (passed, report) = doctor(&gateway, &["--trade"]);
-    assert!(passed && sim.stats()["open"] == 1, "{report}");
-    assert_lines(&report, &["the stopped gateway has 1 open"]);
-    gateway.start();
-    assert!(text(&gateway.command(&["orders"]).output().unwrap()).contains("kept"));
+    for venue in venue_names() {
+        let (sim, mut gateway) = Gateway::on(venue, &["--still"], "");
+        let mut strategy = gateway.strategy("maker");
+        strategy.rest("main", venue, "kept");
+        let mut process = gateway.process.take().unwrap();
+        process.signal(Signal::SIGUSR2);
+        process.exit();
+        let (passed, report) = doctor(&gateway, &["--trade"]);
+        assert!(passed && sim.stats()["open"] == 1, "{report}");
+        assert_lines(&report, &["the stopped gateway has 1 open"]);
+        gateway.start();
+        assert!(text(&gateway.command(&["orders"]).output().unwrap()).contains("kept"));
+    }
 }
 
 #[test]

@@ -30,7 +30,8 @@ fn await_orders(admin: &mut Peer, quotes: usize, stops: usize) -> (Vec<Decimal>,
 
 #[test]
 fn the_example_leans_against_its_position_and_killed_leaves_only_its_stop() {
-    for (venue, stops) in [("rails", 0), ("bybit", 1), ("bullish", 1)] {
+    for venue in venue_names() {
+        let stops = if has_stops(venue) { 1 } else { 0 };
         let (sim, gateway) = Gateway::on(venue, &["--still"], "");
         let mut admin = gateway.connect();
         admin.call(json!({"op": "hello"}));

@@ -21,5 +21,7 @@ mod simulators;
 mod stalls;
 mod systemd;
 mod trading;
+mod venue_client;
+mod venues;
 mod way_out;
 mod wildcards;

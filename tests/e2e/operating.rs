@@ -24,7 +24,7 @@ fn refused(gateway: &Gateway, line: &str) -> String {
 
 #[test]
 fn init_writes_a_working_config_for_each_venue() {
-    for venue in ["rails", "bybit", "bullish"] {
+    for venue in venue_names() {
         let sim = Simulator::start(venue, &["--still"]).unwrap();
         let mut gateway = Gateway::prepare("");
         let real = gateway.path("real.toml").display().to_string();
@@ -134,13 +134,16 @@ fn a_peer_that_is_no_admin_cannot_halt() {
 
 #[test]
 fn cancel_all_direct_works_when_the_daemon_is_dead() {
-    for (venue, banned) in [("rails", false), ("rails", true), ("bybit", false), ("bullish", false)] {
+    for (venue, banned) in venue_names().map(|venue| (venue, false)).chain([("rails", true)]) {
         let (sim, mut gateway) = Gateway::on(venue, &["--still"], "");
         let mut peer = gateway.strategy("a");
         peer.rest("main", venue, "q");
-        if venue == "bullish" {
+        if has_stops(venue) {
             let mut stop = order("main", venue, "stop");
             stop["trigger_price"] = "2450".into();
+            if facts(venue).orders.stops.as_ref().is_some_and(|stops| stops.name_their_direction) {
+                stop["trigger_direction"] = "fall".into();
+            }
             peer.call(stop);
             peer.order_event("stop", "open");
         }
@@ -150,7 +153,7 @@ fn cancel_all_direct_works_when_the_daemon_is_dead() {
         }
         assert!(run(&gateway, "cancel-all --direct").contains("no order is left open"));
         assert_eq!([&sim.stats()["open"], &sim.stats()["violations"]], [0, 0], "{venue}");
-        assert_eq!(sim.stats()["logouts"] == 1, venue == "bullish");
+        assert_eq!(sim.stats()["logouts"] == 1, facts(venue).has_login_sessions);
     }
 }
 

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use ordergate::sim::Simulator;
+pub use ordergate::sim::facts;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use serde_json::{Value, json};
 
@@ -63,12 +64,16 @@ impl Drop for Process {
     }
 }
 
+pub fn venue_names() -> impl Iterator<Item = &'static str> {
+    ordergate::sim::venues().map(|venue| venue.name)
+}
+
 pub fn market(venue: &str) -> &'static str {
-    match venue {
-        "rails" => "ETH-USDT",
-        "bybit" => "linear:ETHUSDT",
-        _ => "ETHUSDC",
-    }
+    facts(venue).markets.eth
+}
+
+pub fn has_stops(venue: &str) -> bool {
+    facts(venue).orders.stops.is_some()
 }
 
 pub fn account(name: &str, venue: &str, address: SocketAddr) -> String {

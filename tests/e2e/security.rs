@@ -71,7 +71,7 @@ fn assert_no_secret(mut gateway: Gateway) {
 
 #[test]
 fn no_secret_reaches_the_log_the_status_or_the_state() {
-    for venue in ["rails", "bybit", "bullish"] {
+    for venue in venue_names() {
         let sim = Simulator::start(venue, &["--still", "--key", KEY, "--secret", SECRET]).unwrap();
         let gateway = with_secrets(venue, sim.address());
         let mut peer = gateway.strategy("a");

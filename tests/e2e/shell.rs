@@ -19,11 +19,13 @@ fn succeed(gateway: &Gateway, line: &str) -> String {
 
 #[test]
 fn markets_positions_and_balances_are_shown_on_every_venue() {
-    for (venue, tick, cash) in [("rails", "0.05", "USDT"), ("bybit", "0.01", "USDT"), ("bullish", "0.01", "USDC")] {
+    for venue in venue_names() {
+        let markets = &facts(venue).markets;
         let (_sim, gateway) = Gateway::on(venue, &["--still"], "");
         gateway.strategy("waits");
         succeed(&gateway, &format!("place --market {} --side buy --qty 1.5 --price 2501", market(venue)));
-        for (command, cell) in [("markets", tick), ("positions", "1.5"), ("balances", cash)] {
+        for (command, cell) in [("markets", markets.eth_tick), ("positions", "1.5"), ("balances", markets.quote_asset)]
+        {
             let table = succeed(&gateway, command);
             assert!(table.split_whitespace().any(|word| word == cell), "{venue}: {table}");
             let printed = succeed(&gateway, &format!("{command} --json"));

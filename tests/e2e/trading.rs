@@ -90,21 +90,27 @@ fn a_client_that_has_finished_writing_still_gets_its_replies() {
 }
 
 #[test]
-fn one_daemon_serves_three_venues_and_trouble_on_one_leaves_the_others() {
-    let venues = ["rails", "bybit", "bullish"];
-    let sims = venues.map(|venue| ordergate::sim::Simulator::start(venue, &["--still"]).unwrap());
-    let gateway = Gateway::run(
-        &venues.iter().zip(&sims).map(|(venue, sim)| account(venue, venue, sim.address())).collect::<String>(),
-    );
+fn one_daemon_serves_every_venue_and_trouble_on_one_leaves_the_others() {
+    let mut sims = std::collections::BTreeMap::new();
+    let mut config = String::new();
+    for venue in venue_names() {
+        let sim = ordergate::sim::Simulator::start(venue, &["--still"]).unwrap();
+        config += &account(venue, venue, sim.address());
+        sims.insert(venue, sim);
+    }
+    let gateway = Gateway::run(&config);
     let mut peer = gateway.strategy("a");
-    venues.iter().for_each(|venue| peer.rest(venue, venue, &format!("{venue}-1")));
-    let [rails, bybit, bullish] = sims;
-    rails.ban();
+    for venue in venue_names() {
+        peer.rest(venue, venue, &format!("{venue}-1"));
+    }
+    sims["rails"].ban();
     peer.order_event("rails-1", "cancelled");
-    peer.rest("bullish", "bullish", "bullish-2");
-    drop(bullish);
-    peer.find(|event| event["account"] == "bullish" && event["state"] == "down");
+    let lost = venue_names().last().unwrap();
+    peer.rest(lost, lost, &format!("{lost}-2"));
+    sims.remove(lost);
+    peer.find(|event| event["account"] == lost && event["state"] == "down");
     peer.rest("bybit", "bybit", "bybit-2");
-    assert_eq!([&bybit.stats()["open"], &bybit.stats()["violations"]], [2, 0]);
+    let stats = sims["bybit"].stats();
+    assert_eq!([&stats["open"], &stats["violations"]], [2, 0]);
     assert_eq!(gateway.status()["accounts"]["bybit"]["state"], "ready");
 }

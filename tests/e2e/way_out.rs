@@ -8,8 +8,6 @@ use serde_json::{Value, json};
 
 use crate::rig::*;
 
-const VENUES: [&str; 3] = ["rails", "bybit", "bullish"];
-
 fn place(peer: &mut Peer, venue: &str, id: &str, changes: Value) -> Value {
     let mut place = order("main", venue, id);
     place.as_object_mut().unwrap().extend(changes.as_object().cloned().unwrap());
@@ -46,13 +44,13 @@ impl Desk {
             buy(peer, venue, qty);
             peer.rest("main", venue, "quote");
         }
-        if venue != "rails" {
+        if has_stops(venue) {
             let stop =
                 json!({"side": "sell", "qty": "2", "trigger_price": "2400", "price": "2390", "protective": true});
             assert_eq!(place(&mut holder, venue, "stop", stop)["ok"], true);
             holder.order_event("stop", "open");
         }
-        Desk { sim, gateway, holder, neighbour, stops: u64::from(venue != "rails") }
+        Desk { sim, gateway, holder, neighbour, stops: u64::from(has_stops(venue)) }
     }
 
     fn run(&self, args: &[&str]) -> (bool, String) {
@@ -76,7 +74,7 @@ impl Desk {
 
 #[test]
 fn a_market_maker_with_inventory_gets_out_when_it_asks() {
-    for venue in VENUES {
+    for venue in venue_names() {
         let mut desk = Desk::open(venue, "");
         for level in 0..4 {
             let id = format!("ask{level}");
@@ -122,7 +120,7 @@ fn halt_takes_no_take_profit_for_a_stop() {
 
 #[test]
 fn halt_names_what_stays_and_flatten_closes_it_beside_the_connected_strategy() {
-    for venue in VENUES {
+    for venue in venue_names() {
         let mut desk = Desk::open(venue, "");
         let said = desk.must(&["halt", "--strategy", "holder"]);
         let guard = if desk.stops == 0 { "with NO STOP" } else { "with stops for 2" };
@@ -152,7 +150,7 @@ fn flatten_fails_and_keeps_the_stop_when_the_price_is_beyond_its_bound() {
 
 #[test]
 fn flatten_works_without_the_daemon_and_the_daemon_knows_of_it_afterwards() {
-    for venue in VENUES {
+    for venue in venue_names() {
         let mut desk = Desk::open(venue, "");
         let (is_ok, said) = desk.run(&["flatten", "--direct"]);
         assert!(!is_ok && said.contains("the gateway is running"), "{said}");
@@ -170,7 +168,7 @@ fn flatten_works_without_the_daemon_and_the_daemon_knows_of_it_afterwards() {
 
 #[test]
 fn flatten_beside_a_daemon_that_hangs_is_booked_to_the_owner_afterwards() {
-    for venue in VENUES {
+    for venue in venue_names() {
         let mut desk = Desk::open(venue, "");
         // The strategy is known only by its position.
         desk.holder.call(json!({"op": "cancel_all", "account": "main"}));

@@ -1,10 +1,7 @@
 //! A stand-in for a venue that only reflects: it checks nothing and keeps no orders, so that it is not what is
 //! measured. It speaks TLS, and its frames have the fields, and so the size, of the real ones.
 
-mod bullish;
-mod bybit;
 mod connection;
-mod rails;
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read};
@@ -17,34 +14,40 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use self::connection::{Connection, Reader};
 use crate::venue::Venue;
 
+/// The first byte of a WebSocket frame of each kind.
+const TEXT: u8 = 0x81;
+const CLOSE: u8 = 0x88;
+const PING: u8 = 0x89;
+const PONG: u8 = 0x8a;
+
 /// Sockets by path. Each client's paths begin with a name of its own.
 type Sockets = Arc<Mutex<HashMap<String, Arc<Connection>>>>;
 
 pub struct Mirror {
-    pub venue: Venue,
+    pub venue: &'static Venue,
     pub address: SocketAddr,
     sockets: Sockets,
 }
 
 /// WebSocket frames to send. Every venue answers an order twice, and the second answer goes in a write of its own.
 #[derive(Default)]
-struct Answers {
+pub struct Answers {
     replies: Vec<u8>,
     updates: Vec<u8>,
 }
 
 impl Answers {
-    fn reply(&mut self, text: &str) {
+    pub fn reply(&mut self, text: &str) {
         frame(&mut self.replies, text);
     }
 
-    fn update(&mut self, text: &str) {
+    pub fn update(&mut self, text: &str) {
         frame(&mut self.updates, text);
     }
 }
 
 impl Mirror {
-    pub fn start(venue: Venue) -> Mirror {
+    pub fn start(venue: &'static Venue) -> Mirror {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let sockets = Sockets::default();
         let mirror = Mirror { venue, address: listener.local_addr().unwrap(), sockets: sockets.clone() };
@@ -73,11 +76,13 @@ impl Mirror {
         self.sockets.lock().unwrap().drain().filter(|(_, socket)| socket.cut()).count()
     }
 
-    /// Sends Bybit's book updates with these numbers. Number 1 is the snapshot.
-    pub fn push_book(&self, name: &str, updates: std::ops::Range<u64>) {
+    /// Sends frames, in one write, on the WebSocket with this path.
+    pub fn push(&self, path: &str, texts: impl Iterator<Item = String>) {
         let mut out = Vec::new();
-        updates.for_each(|number| frame(&mut out, &bybit::book_update("M00USDT", number)));
-        let socket = self.sockets.lock().unwrap()[&format!("/{name}/v5/public/linear")].clone();
+        for text in texts {
+            frame(&mut out, &text);
+        }
+        let socket = self.sockets.lock().unwrap()[path].clone();
         socket.send(&out).unwrap();
     }
 }
@@ -95,14 +100,14 @@ pub fn field<'a>(text: &'a str, key: &str) -> &'a str {
 
 fn frame(out: &mut Vec<u8>, text: &str) {
     match text.len() {
-        short @ ..126 => out.extend([0x81, short as u8]),
-        long => out.extend([0x81, 126, (long >> 8) as u8, long as u8]),
+        short @ ..126 => out.extend([TEXT, short as u8]),
+        long => out.extend([TEXT, 126, (long >> 8) as u8, long as u8]),
     }
     out.extend_from_slice(text.as_bytes());
 }
 
 struct Session {
-    venue: Venue,
+    venue: &'static Venue,
     connection: Arc<Connection>,
     reader: BufReader<Reader>,
     sockets: Sockets,
@@ -110,7 +115,7 @@ struct Session {
 }
 
 impl Session {
-    fn new(venue: Venue, connection: Arc<Connection>, sockets: Sockets) -> Session {
+    fn new(venue: &'static Venue, connection: Arc<Connection>, sockets: Sockets) -> Session {
         let reader = BufReader::with_capacity(1 << 16, Reader::new(connection.clone()));
         Session { venue, connection, reader, sockets, answers: Answers::default() }
     }
@@ -124,7 +129,7 @@ impl Session {
                 let mut headers = head.lines().filter_map(|line| line.split_once(": "));
                 headers.find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)
             };
-            let updates_path = format!("/{}{}", target.split('/').nth(1)?, self.venue.updates_path());
+            let updates_path = format!("/{}{}", target.split('/').nth(1)?, self.venue.mirror.updates_path);
             let mut body = vec![0; header("content-length").map_or(Some(0), |length| length.parse().ok())?];
             if head.starts_with("GET")
                 && let Some(key) = header("sec-websocket-key")
@@ -139,11 +144,7 @@ impl Session {
                 return self.converse(path, &updates_path);
             }
             self.reader.read_exact(&mut body).ok()?;
-            let body = match self.venue {
-                Venue::Rails => rails::respond(target),
-                Venue::Bybit => bybit::respond(target),
-                Venue::Bullish => bullish::respond(target, std::str::from_utf8(&body).ok()?, &mut self.answers),
-            };
+            let body = (self.venue.mirror.respond)(target, std::str::from_utf8(&body).ok()?, &mut self.answers);
             let response = format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len());
             self.answers.replies.extend_from_slice(response.as_bytes());
             self.flush(&updates_path)?;
@@ -156,25 +157,27 @@ impl Session {
             let mut head = [0; 2];
             let mut long = [0; 2];
             let mut mask = [0; 4];
-            self.reader.read_exact(&mut head).ok().filter(|()| head[0] != 0x88)?;
+            self.reader.read_exact(&mut head).ok()?;
+            if head[0] == CLOSE {
+                return None;
+            }
             let length = if head[1] == 0xfe {
-                self.reader.read_exact(&mut long).ok().map(|()| u16::from_be_bytes(long))?
+                self.reader.read_exact(&mut long).ok()?;
+                u16::from_be_bytes(long)
             } else {
                 (head[1] & 0x7f).into()
             };
             payload.resize(length.into(), 0);
-            self.reader.read_exact(&mut mask).and_then(|()| self.reader.read_exact(&mut payload)).ok()?;
-            payload.iter_mut().zip(mask.iter().cycle()).for_each(|(byte, mask)| *byte ^= mask);
-            if head[0] == 0x89 {
-                self.answers.replies.extend([&[0x8a, length as u8][..], &payload].concat());
+            self.reader.read_exact(&mut mask).ok()?;
+            self.reader.read_exact(&mut payload).ok()?;
+            for (byte, mask) in payload.iter_mut().zip(mask.iter().cycle()) {
+                *byte ^= mask;
+            }
+            if head[0] == PING {
+                self.answers.replies.extend([&[PONG, length as u8][..], &payload].concat());
             } else {
                 let text = std::str::from_utf8(&payload).ok()?;
-                let answers = &mut self.answers;
-                match self.venue {
-                    Venue::Rails => rails::reflect(text, answers),
-                    Venue::Bybit => bybit::reflect(text, path.ends_with("/trade"), answers),
-                    Venue::Bullish => bullish::reflect(text, answers),
-                }
+                (self.venue.mirror.reflect)(path, text, &mut self.answers);
             }
             if self.reader.buffer().is_empty() {
                 self.flush(updates_path)?;
@@ -186,7 +189,9 @@ impl Session {
         let Answers { replies, updates } = &mut self.answers;
         self.connection.send(replies).ok()?;
         let socket = self.sockets.lock().unwrap().get(updates_path).cloned();
-        if let Some(socket) = socket.filter(|_| !updates.is_empty()) {
+        if let Some(socket) = socket
+            && !updates.is_empty()
+        {
             // A client may have closed that socket, and still use this one.
             let _ = socket.send(updates);
         }

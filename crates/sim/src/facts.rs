@@ -57,8 +57,6 @@ pub struct Markets {
     pub of_coin: fn(coin: &str) -> String,
     /// Whether the fee of a spot buy comes off the coins that it brings.
     pub takes_spot_fee_in_coin: bool,
-    /// Whether a spot position shrinks when its coins are withdrawn.
-    pub spot_position_follows_balance: bool,
 }
 
 impl Markets {

@@ -15,6 +15,8 @@ mod leg;
 mod margin;
 mod placement;
 mod profile;
+#[cfg(feature = "testing")]
+pub mod replay;
 pub mod rules;
 mod signal;
 pub mod signing;

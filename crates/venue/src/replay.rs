@@ -1,14 +1,13 @@
 //! Runs a file from `ordergate capture` through its venue's decoder.
-//!
-//! `CAPTURE=file cargo test replay -- --ignored --nocapture` prints what the gateway makes of each line.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use ordergate_base::time::Time;
 use ordergate_protocol::Name;
-use ordergate_venue::traffic::{Line, Purpose, Response};
-use ordergate_venue::wire::{HttpResponse, SocketId, WireId};
-use ordergate_venue::{Cx, Found, OrderRef, Query, Signal, Venue, Verb, Via};
+
+use crate::traffic::{Line, Purpose, Response};
+use crate::wire::{HttpResponse, SocketId, WireId};
+use crate::{Adapter, Cx, Found, OrderRef, Query, Settings, Signal, Venue, Verb, Via, testing};
 
 /// What one line came to.
 #[derive(Debug)]
@@ -30,7 +29,8 @@ struct Decoder {
     sockets: BTreeSet<SocketId>,
 }
 
-pub fn replay(capture: &str) -> Vec<Decoded> {
+/// `adapters` must have each venue that the capture names.
+pub fn replay(adapters: &[&'static Adapter], capture: &str) -> Vec<Decoded> {
     let mut decoders = BTreeMap::new();
     let mut decoded = Vec::new();
     for (index, text) in capture.lines().enumerate() {
@@ -40,12 +40,9 @@ pub fn replay(capture: &str) -> Vec<Decoded> {
         let line = serde_json::from_value(value).expect("a line of a capture");
         if let Line::Start { venue, markets, tag, .. } = line {
             let markets: Vec<_> = markets.iter().map(Name::as_str).collect();
-            let settings = ordergate_venue::Settings {
-                tag,
-                ..ordergate_venue::testing::settings(crate::venues::adapter(&venue).unwrap(), &markets)
-            };
-            decoders
-                .insert(account, Decoder { venue: ordergate_venue::new(&settings).unwrap(), sockets: BTreeSet::new() });
+            let adapter = adapters.iter().find(|adapter| venue == adapter.name).expect("a known venue");
+            let settings = Settings { tag, ..testing::settings(adapter, &markets) };
+            decoders.insert(account, Decoder { venue: crate::new(&settings).unwrap(), sockets: BTreeSet::new() });
             continue;
         }
         let mut signals = Vec::new();
@@ -75,7 +72,11 @@ impl Decoder {
     /// A capture usually begins on sockets that are open already, so each is set up when it is first heard.
     fn open(&mut self, socket: SocketId, name: &Name, cx: &mut Cx<'_>) {
         let link = self.venue.profile().links.iter().position(|link| link.name == *name);
-        let Some(link) = link.filter(|_| self.sockets.insert(socket)) else { return };
+        let Some(link) = link else { return };
+        let is_new = self.sockets.insert(socket);
+        if !is_new {
+            return;
+        }
         self.venue.dial(link, socket, cx);
         for market in 0..self.venue.profile().markets.len() {
             for channel in ["book", "trades"] {
@@ -129,16 +130,4 @@ impl Decoder {
 
 fn http(Response { status, headers, body }: Response) -> HttpResponse {
     HttpResponse { host: String::new(), status, headers: headers.into_iter().collect(), body }
-}
-
-#[test]
-#[ignore = "it reads the file that CAPTURE names"]
-fn the_named_capture_is_understood() {
-    let capture = std::fs::read_to_string(std::env::var("CAPTURE").expect("CAPTURE names a file")).unwrap();
-    let decoded = replay(&capture);
-    for line in decoded.iter().filter(|line| !line.signals.is_empty() || line.found.is_some()) {
-        println!("{line:?}");
-    }
-    let unread: Vec<_> = decoded.iter().filter(|line| !line.is_understood()).map(|line| line.line).collect();
-    assert!(unread.is_empty(), "these lines are not understood: {unread:?}");
 }

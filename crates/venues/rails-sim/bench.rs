@@ -1,13 +1,30 @@
-//! Rails: a 202 and then a 200, on the socket that the command came by.
+//! Rails in the benchmarks.
+//!
+//! The mirror answers an order with a 202 and then a 200, on the socket that the command came by.
 
-use super::{Answers, field, now};
-use crate::venue::Venue;
+use crate::mirror::{Answers, field, now};
+use crate::venue::{Quota, Reflection, Relayed, Venue, Way};
 
-pub(super) fn respond(target: &str) -> String {
+pub static VENUE: Venue = Venue {
+    name: "rails",
+    mirror: Reflection {
+        updates_path: "/",
+        respond,
+        reflect,
+        tier: "market_maker",
+        limits: |_| "account = 100000000".into(),
+    },
+    relay: Relayed { orders_go_by: Way::UpdatesSocket, place, confirmation: r#""orderStatus":"active""# },
+    quota: Quota { count: "metered", per_minute: 250, in_flight: 8, impatient_strategies: None },
+    tier_for_100_markets: "market_maker",
+    has_peers: false,
+};
+
+fn respond(target: &str, _body: &str, _answers: &mut Answers) -> String {
     if target.contains("product-specifications") {
         let rules = r#""tickSize":"0.01","lotSize":"0.01","minOrderSizeUSD":"1""#;
         let row = |market| format!(r#"{{"market":"{market}",{rules}}}"#);
-        return format!("[{}]", Venue::Rails.markets(100).into_iter().map(row).collect::<Vec<_>>().join(","));
+        return format!("[{}]", VENUE.markets(100).into_iter().map(row).collect::<Vec<_>>().join(","));
     }
     r#"{"access_token":"a.b.c","expires_in":86400,"openOrders":[],"completedOrders":[],"positions":[]}"#.into()
 }
@@ -31,7 +48,7 @@ fn control(kind: &str, request: &str) -> String {
     format!(r#"{{"resultType":"{kind}","data":{{"clientRequestId":"{request}"{more}}}}}"#)
 }
 
-pub(super) fn reflect(text: &str, answers: &mut Answers) {
+fn reflect(_path: &str, text: &str, answers: &mut Answers) {
     let kind = field(text, "message");
     let request = field(text, "clientRequestId");
     let market = field(text, r#""market""#);
@@ -58,4 +75,10 @@ pub(super) fn reflect(text: &str, answers: &mut Answers) {
             answers.update(&answer(200, "order cancelled", "cancelled", request));
         }
     }
+}
+
+fn place(number: u64) -> String {
+    format!(
+        r#"{{"message":"createOrder","content":{{"clientRequestId":"0000abcd-0067-4a7e-8000-{number:012x}","market":"M00-USDT","price":"2490","quantity":"1","orderType":"buy","tradeType":"limit","postOnly":false}}}}"#
+    )
 }

@@ -51,25 +51,6 @@ fn a_market_entry_stays_within_the_collar_and_a_close_is_free_of_it() {
     }
 }
 
-#[test]
-fn the_order_rate_holds_through_a_new_connection_and_for_orders_that_have_waited() {
-    let mut world = with_positions("bullish", "[strategies.'*'.risk]\nmax_orders_per_second = 2\n", false);
-    world.run(secs(2));
-    let flat = world.join("c");
-    let before = world.times(&["accepted"]).len();
-    for round in 0..40 {
-        world.place(flat, &format!("o{round}"), json!({"time_in_force": "ioc", "ttl_ms": 5000}));
-        world.run(ms(100));
-        if round % 3 == 0 && world.bots[flat].live.is_empty() {
-            world.leave(flat);
-            world.rejoin(flat);
-        }
-    }
-    world.run(secs(5));
-    let times = world.times(&["accepted"]).split_off(before);
-    assert!(times.len() >= 8 && times.windows(3).all(|three| three[2] - three[0] >= 990), "{times:?}");
-}
-
 /// Two quotes leave just before the `interruption`, or as it ends, and two more are placed right after it.
 fn assert_order_rate_holds_through(interruption: impl Fn(&mut World)) {
     // Only on Rails is an account ready within a second of a start.

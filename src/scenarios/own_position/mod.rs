@@ -4,7 +4,6 @@ mod adoption;
 mod limits;
 mod neighbours;
 mod outside;
-mod venues;
 mod voids;
 
 use ordergate_base::time::{ms, secs};
@@ -14,20 +13,20 @@ use serde_json::{Value, json};
 use super::way_out::*;
 use super::world::{World, verdict};
 
-fn number(text: &str) -> Decimal {
+pub fn number(text: &str) -> Decimal {
     text.parse().unwrap()
 }
 
 /// Every position in `status`. They have to add up to the venue's.
 #[track_caller]
-fn books(world: &mut World) -> Vec<String> {
+pub fn books(world: &mut World) -> Vec<String> {
     let rows = world.gateway().engine.status().positions;
     assert_eq!(rows.iter().map(|row| row.qty).sum::<Decimal>(), world.venue_position(), "{rows:?}");
     rows.iter().map(|row| format!("{} {}", row.strategy, row.qty)).collect()
 }
 
 /// The strategy's `position` events: each one's cause and change, and whether it has a price.
-fn told(world: &World, bot: usize) -> Vec<(PositionCause, String, bool)> {
+pub fn told(world: &World, bot: usize) -> Vec<(PositionCause, String, bool)> {
     let change = |event: &Event| match event {
         Event::Position(event) => Some((event.cause, event.change.to_string(), event.price.is_some())),
         _ => None,
@@ -35,7 +34,7 @@ fn told(world: &World, bot: usize) -> Vec<(PositionCause, String, bool)> {
     world.bots[bot].events.iter().filter_map(change).collect()
 }
 
-fn by_hand(world: &mut World, buy: bool, qty: &str) {
+pub fn by_hand(world: &mut World, buy: bool, qty: &str) {
     let market = world.market_number(0);
     world.venue.trade_by_hand(world.venue_now(), market, buy, number(qty), 0).unwrap();
 }
@@ -45,7 +44,7 @@ fn code(reply: Value) -> String {
 }
 
 #[track_caller]
-fn rest(world: &mut World, bot: usize, id: &str, order: Value) {
+pub fn rest(world: &mut World, bot: usize, id: &str, order: Value) {
     assert_eq!(verdict(world.place(bot, id, order)), "ok");
     world.await_order(bot, id, OrderState::Open, secs(1));
 }
@@ -65,7 +64,7 @@ fn start_and_rejoin(world: &mut World) {
     }
 }
 
-fn start_again(world: &mut World) {
+pub fn start_again(world: &mut World) {
     start_and_rejoin(world);
     world.run(secs(10));
 }

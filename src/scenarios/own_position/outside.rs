@@ -1,8 +1,5 @@
 //! What others and the venue do to a position.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-
 use ordergate_sim::faults::Forced;
 use ordergate_sim::features::Feature;
 
@@ -203,19 +200,6 @@ fn a_crash_does_not_hide_who_held_the_position_when_it_was_closed() {
 }
 
 #[test]
-fn a_stop_that_fires_after_a_close_by_hand_while_the_gateway_is_down_is_traded_back() {
-    let mut world = guarded("bullish", false);
-    world.run(secs(30));
-    world.crash();
-    by_hand(&mut world, false, "3");
-    world.run(secs(1));
-    world.move_price(-110);
-    assert_eq!(world.venue_position(), -Decimal::TWO);
-    start_again(&mut world);
-    assert_eq!((books(&mut world), told(&world, HOLDER)), (vec![], vec![(PositionCause::Manual, "-2".into(), true)]));
-}
-
-#[test]
 fn positions_that_offset_each_other_outlast_a_markets_suspension() {
     let mut world = with_positions("bybit", "", false);
     world.take(NEIGHBOUR, "sell", "3");
@@ -247,31 +231,6 @@ fn a_liquidation_in_steps_is_named() {
     world.run(secs(10));
     assert_eq!(told(&world, HOLDER), [(PositionCause::Liquidation, "-1".into(), true)]);
     assert_eq!((books(&mut world), at_venue(&mut world).0), (vec!["a 1".into(), "b 0.5".into()], vec![Decimal::ONE]));
-}
-
-/// On Bullish only its order says that a trade is a liquidation.
-#[test]
-fn a_liquidation_is_booked_once_if_a_reading_comes_between_its_trade_and_its_order() {
-    let mut world = guarded("bullish", false);
-    world.run(secs(30));
-    world.skew_ms += 3000;
-    let held_back = Rc::new(RefCell::new(Vec::new()));
-    let reports = held_back.clone();
-    world.net.tamper = Some(Box::new(move |text| {
-        if text.contains(r#""isLiquidation":true"#) {
-            reports.borrow_mut().push(text.to_owned());
-            return Vec::new();
-        }
-        vec![text.into()]
-    }));
-    let market = world.market_number(0);
-    world.venue.force_fill(world.venue_now(), market, number("0.6"), Forced::Liquidation).unwrap();
-    world.tell(HOLDER, json!({"op": "positions", "account": "main"}));
-    world.until(secs(2), |world| !told(world, HOLDER).is_empty());
-
-    world.inject("V1TAOrder", held_back.borrow_mut().pop().unwrap());
-    world.rest(NEIGHBOUR, 0, "another");
-    assert_eq!((books(&mut world), told(&world, HOLDER).len()), (vec!["a 1.6".into(), "b 0.8".into()], 1));
 }
 
 #[test]
@@ -326,10 +285,8 @@ fn a_spot_position_goes_by_the_coins_balance() {
             (world.position_of("a"), world.position_of("(unowned)"), at_venue(&mut world).0)
         };
         assert_eq!(after_balance(held + Decimal::ONE), (held, Decimal::ZERO, vec![held]), "{venue}");
-        if sim::facts(venue).markets.spot_position_follows_balance {
-            assert_eq!(after_balance(4.into()), (4.into(), Decimal::ZERO, vec![4.into()]));
-            assert_eq!(after_balance(Decimal::ZERO), (Decimal::ZERO, Decimal::ZERO, vec![]));
-        }
+        assert_eq!(after_balance(4.into()), (4.into(), Decimal::ZERO, vec![4.into()]));
+        assert_eq!(after_balance(Decimal::ZERO), (Decimal::ZERO, Decimal::ZERO, vec![]));
     }
 }
 

@@ -148,18 +148,6 @@ fn closes_that_miss_and_a_stop_that_is_moved_cannot_spend_a_neighbours_way_out()
 }
 
 #[test]
-fn a_neighbours_mass_cancel_does_not_hold_a_close_behind_its_sweep() {
-    let mut world = with_positions("bullish", "exclusive = true\n", false);
-    (0..150).for_each(|index| world.rest(NEIGHBOUR, 0, &format!("q{index}")));
-    world.run(secs(2));
-    world.ask(NEIGHBOUR, json!({"op": "cancel_all", "account": "main"}));
-    let close = close(&mut world, "2");
-    world.place(HOLDER, "close", close);
-    world.await_order(HOLDER, "close", OrderState::Filled, ms(100));
-    world.until(secs(3), |world| world.stat("open") == 0);
-}
-
-#[test]
 fn an_amend_that_keeps_being_superseded_is_reported() {
     let mut world = with_positions("rails", "", false);
     world.rest(HOLDER, 0, "bid");

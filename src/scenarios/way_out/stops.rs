@@ -43,19 +43,6 @@ fn a_stop_loss_is_an_exit_beside_a_take_profit_for_the_same_position() {
 }
 
 #[test]
-fn a_stop_stays_until_the_venue_has_taken_the_smaller_one() {
-    let mut world = guarded("bullish", false);
-    let half = close(&mut world, "1");
-    world.place(HOLDER, "half", half);
-    world.until(secs(1), |world| world.venue_position() == Decimal::TWO);
-    world.venue.set_cap(0);
-    world.run(secs(10));
-    assert_eq!(at_venue(&mut world).0, [Decimal::TWO]);
-    world.venue.restore_cap();
-    world.until(secs(120), |world| at_venue(world).0 == [Decimal::ONE]);
-}
-
-#[test]
 fn an_order_that_fills_just_before_a_sweep_ends_as_filled() {
     let mut world = with_positions("rails", "", false);
     world.rest(HOLDER, 0, "bid");

@@ -25,8 +25,8 @@ fn fifty_kills_of_the_leader_lose_and_double_nothing() {
 
 #[test]
 #[ignore = "needs etcd"]
-fn kills_of_the_leader_lose_nothing_on_bybit_or_bullish() {
-    for venue in ["bybit", "bullish"] {
+fn kills_of_the_leader_lose_nothing_on_the_other_venues() {
+    for venue in venue_names().filter(|venue| *venue != "rails") {
         let mut cluster = Cluster::on(venue, &["--still"]);
         cluster.start_all("", "", "");
         kill_leaders(cluster, 4, Until::OnlyUnsentLeft);
@@ -53,7 +53,8 @@ fn kill_leaders(mut cluster: Cluster, kills: usize, until: Until) {
     assert!(*pauses.last().unwrap() < Duration::from_secs(5));
     cluster.assert_no_orphan();
     // Spot fees are taken from the coin.
-    if cluster.venue == "bullish" {
+    let markets = &facts(cluster.venue).markets;
+    if !(markets.is_derivative)(markets.eth) {
         return;
     }
     // A reading of the venue's position that raced with fills shows as `(unowned)` until the next.

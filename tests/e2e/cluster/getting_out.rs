@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 use super::proxy::Proxy;
 use super::rig::*;
 use crate::rig::*;
+use crate::venue_client::InCluster;
+use crate::venues;
 
 fn cancel(id: &str) -> Value {
     json!({"op": "cancel", "account": "main", "client_order_id": id})
@@ -23,7 +25,7 @@ fn holder(cluster: &Cluster, node: usize) -> Peer {
     let mut peer = cluster.nodes[node].strategy("holder");
     peer.call(order_with(cluster.venue, "entry", json!({"price": "2501"})));
     peer.order_event("entry", "filled");
-    if cluster.venue != "rails" {
+    if has_stops(cluster.venue) {
         // On spot the fee has been taken from the coin.
         let stop = json!({"side": "sell", "qty": "0.9", "price": "2290", "trigger_price": "2300", "protective": true});
         let reply = peer.call(order_with(cluster.venue, "stop", stop));
@@ -59,9 +61,9 @@ fn by_way_of(config: String, sim: &Simulator, way: &Proxy) -> String {
 #[test]
 #[ignore = "needs etcd"]
 fn a_leader_that_loses_the_venue_hands_over_to_the_standby_that_has_it() {
-    for (venue, flags, limits) in
-        [("rails", &RAILS[..], RAILS_LIMITS), ("bybit", &["--still"], ""), ("bullish", &["--still"], "")]
-    {
+    for entry in venues::ALL {
+        let venue = entry.name;
+        let InCluster { flags, limits, exit_waits_for_a_way } = entry.cluster;
         let mut cluster = Cluster::on(venue, flags);
         let ways = ways_to(&cluster, &cluster.sim);
         cluster.start_each(|cluster, node| by_way_of(cluster.config(node, "", "", limits), &cluster.sim, &ways[node]));
@@ -74,18 +76,17 @@ fn a_leader_that_loses_the_venue_hands_over_to_the_standby_that_has_it() {
         ways[1].refuse();
         holder.find(|event| event["event"] == "account" && event["state"] == "connecting");
         assert_eq!(holder.call(cancel("bid"))["ok"], true);
-        // Only there does an exit wait for a way. The others refuse it at once.
-        if venue == "rails" {
+        if exit_waits_for_a_way {
             holder.call(order_with(venue, "exit", json!({"side": "sell", "price": "2499", "time_in_force": "ioc"})));
         }
-        let left: &[&str] = if venue == "rails" { &["neighbours"] } else { &["neighbours", "stop"] };
+        let left: &[&str] = if has_stops(venue) { &["neighbours", "stop"] } else { &["neighbours"] };
         cluster.await_role(2, "leader");
         wait_slowly(|| open_orders(&cluster.nodes[2]) == left);
         wait_until(|| terms(&cluster) == [1, 0, 1]);
         assert_eq!(cluster.count("open"), left.len() as u64, "{venue}");
-        assert_eq!(cluster.count("fills"), if venue == "rails" { 2 } else { 1 });
+        assert_eq!(cluster.count("fills"), if exit_waits_for_a_way { 2 } else { 1 });
         assert_eq!(cluster.count("violations"), 0);
-        if venue == "bullish" {
+        if facts(venue).has_login_sessions {
             // The new leader goes on with the login of its trial.
             assert_eq!(cluster.count("tokens"), 2);
         }

@@ -55,7 +55,8 @@ fn etcd_stays_bounded_and_a_node_that_was_long_absent_copies_the_journal() {
 #[test]
 #[ignore = "needs etcd"]
 fn no_key_and_no_login_leaves_its_node() {
-    let mut cluster = Cluster::on("bullish", &["--still", "--key", "key-7f3a9c1e5b", "--secret", "secret-4d8e2a6c0f"]);
+    let venue = venue_names().find(|venue| facts(venue).has_login_sessions).unwrap();
+    let mut cluster = Cluster::on(venue, &["--still", "--key", "key-7f3a9c1e5b", "--secret", "secret-4d8e2a6c0f"]);
     let config = |cluster: &Cluster, node| {
         let config = cluster.config(node, "", "", "");
         config
@@ -68,14 +69,14 @@ fn no_key_and_no_login_leaves_its_node() {
     };
     cluster.start_node(0, &config(&cluster, 0));
     cluster.await_role(0, "leader");
-    cluster.nodes[0].strategy("s").rest("main", "bullish", "q");
+    cluster.nodes[0].strategy("s").rest("main", venue, "q");
     let memo = wait_for(|| memos(&cluster.nodes[0]));
     cluster.start_node(1, &config(&cluster, 1));
     cluster.await_role(1, "standby");
     let files = std::fs::read_dir(cluster.nodes[1].path("state")).unwrap();
     let files = files.filter_map(|file| std::fs::read(file.unwrap().path()).ok());
     let stored: Vec<_> = cluster.dump_etcd().into_iter().map(|(_, value)| value).collect();
-    assert!(stored.iter().any(|value| holds(value, "ETHUSDC")));
+    assert!(stored.iter().any(|value| holds(value, market(venue))));
     for bytes in stored.into_iter().chain(files) {
         for secret in [&memo, "key-7f3a9c1e5b", "secret-4d8e2a6c0f", "eyJhbGci"] {
             assert!(!holds(&bytes, secret), "{secret}");

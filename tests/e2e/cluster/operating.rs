@@ -11,9 +11,10 @@ use serde_json::json;
 use super::etcd::{Etcd, loopback_address};
 use super::rig::*;
 use crate::load::{Style, Until, judge};
-use crate::native;
 use crate::restarts::{Manager, send};
 use crate::rig::*;
+use crate::venue_client::InCluster;
+use crate::{native, venues};
 
 fn run(gateway: &Gateway, args: &[&str]) -> (bool, String) {
     let output = gateway.command(args).output().unwrap();
@@ -23,11 +24,11 @@ fn run(gateway: &Gateway, args: &[&str]) -> (bool, String) {
 #[test]
 #[ignore = "needs etcd"]
 fn a_handover_takes_under_a_second_and_cancels_nothing() {
-    for (venue, flags, limits) in
-        [("rails", &RAILS[..], RAILS_LIMITS), ("bybit", &["--still"], ""), ("bullish", &["--still"], "")]
-    {
+    for entry in venues::ALL {
+        let venue = entry.name;
+        let InCluster { flags, limits, .. } = entry.cluster;
         let mut cluster = Cluster::on(venue, flags);
-        // Bullish ties a login to its address.
+        // A venue may tie a login to its address.
         cluster.start_each(|cluster, node| {
             cluster.config(node, "", "", &format!("{limits}network = {{ source_address = '127.0.0.{}' }}", node + 2))
         });
@@ -56,7 +57,7 @@ fn a_handover_takes_under_a_second_and_cancels_nothing() {
         drop(resting);
         strategies[0].tally.lock().unwrap().at_venue.extend(["shell", "resting"].map(String::from));
         assert_eq!(judge(&cluster.sim, &strategies, Until::AllEnded), 0, "events were told twice");
-        if venue == "bullish" {
+        if facts(venue).has_login_sessions {
             // Each node logs in once, and keeps its own login for its next term.
             assert_eq!([cluster.count("tokens"), cluster.count("logins_from_elsewhere")], [3, 0]);
         }

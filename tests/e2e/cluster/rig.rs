@@ -13,14 +13,9 @@ use super::etcd::{Etcd, loopback_address};
 use super::proxy::Proxy;
 use crate::load::{Strategy, Style};
 use crate::rig::*;
+pub use crate::venues::rails::{CLUSTER_FLAGS as RAILS, CLUSTER_LIMITS as RAILS_LIMITS};
 
 pub const NAMES: [&str; 3] = ["a", "b", "c"];
-
-/// Short windows, so that many logins and dials fit into a test, and the order limit still binds.
-pub const RAILS: [&str; 9] =
-    ["--still", "--tier", "market_maker", "--window", "2100ms", "--limit", "300", "--open-orders", "1000"];
-pub const RAILS_LIMITS: &str = "limits = { account = { limit = 300, window = '2100ms' }, \
-    connects = { limit = 60, window = '2100ms' }, tokens = { limit = 20, window = '2100ms' }, open_orders = 1000 }\n";
 
 pub struct Cluster {
     pub nodes: Vec<Gateway>,

@@ -17,7 +17,6 @@ pub(crate) const FACTS: Facts = Facts {
         is_derivative: |market| market.ends_with("-PERP"),
         of_coin: |coin| format!("{coin}USDC"),
         takes_spot_fee_in_coin: false,
-        spot_position_follows_balance: false,
     },
     orders: Orders {
         go_by_rest: true,

@@ -1,11 +1,18 @@
 //! Bullish's limits, logins and nonces.
 
+mod positions;
+mod refusals;
+
 use base64::Engine as _;
 use ordergate_base::time::{ms, secs};
-use ordergate_protocol::{AccountState, OrderState};
+use ordergate_protocol::{AccountState, MarketState, OrderState};
+use ordergate_records::Record;
 use serde_json::json;
 
-use super::world::{World, account_table};
+use crate::scenarios::identity::assert_host_serves;
+use crate::scenarios::recovery::{trading_markets, with_100_markets};
+use crate::scenarios::world::{World, account_table};
+use crate::scenarios::{cluster, guest};
 use crate::sim;
 
 fn greedy(world: &mut World, depth: usize) {
@@ -208,4 +215,77 @@ fn a_spot_sell_of_more_than_is_held_needs_borrow() {
     assert_eq!(world.bots[0].reason("own"), "insufficient_funds");
     world.place(0, "lent", sell("1", true));
     world.await_order(0, "lent", OrderState::Open, secs(2));
+}
+
+#[test]
+fn a_login_is_not_among_the_records_that_go_to_etcd() {
+    let mut world = cluster::leading("bullish --still", "");
+    world.rest(0, 0, "q");
+    assert!(!world.etcd().records().iter().any(|record| matches!(record, Record::Memo { .. })));
+    assert_eq!(world.gateway().store().as_ref().unwrap().read().unwrap().memos.len(), 1);
+}
+
+#[test]
+fn a_cancel_that_rest_loses_goes_again_on_a_new_connection() {
+    let mut world = World::ready("bullish --still", "");
+    for id in ["a", "b"] {
+        world.rest(0, 0, id);
+    }
+    world.net.swallow = Some("CancelOrder");
+    world.net.sent = Some(Vec::new());
+    world.ask(0, json!({"op": "cancel_all", "account": "main"}));
+    world.net.swallow = None;
+    world.until(secs(4), |world| world.stat("open") == 0);
+    assert_eq!(world.count_sent("drop the kept connections"), 1);
+}
+
+#[test]
+fn a_guest_tries_a_refused_login_once() {
+    let mut world = World::new("bullish --still --secret other", "");
+    guest::switch(&mut world, true);
+    world.run(secs(25));
+    assert_eq!(world.status().budgets["logins"].used, 1);
+}
+
+#[test]
+fn a_limit_that_the_venue_has_lowered_stays_lowered() {
+    let mut world = World::ready("bullish --still", "");
+    world.venue.lower_limit(7);
+    world.rest(0, 0, "o");
+    world.reload(&account_table("main", "bullish", "demo"));
+    assert_eq!(world.status().budgets["orders"].limit, 7);
+}
+
+#[test]
+fn what_bullishs_list_does_not_tell_is_read_market_by_market() {
+    let mut world = with_100_markets("bullish", &["--delist", "M00USDC", "--disable", "M01USDC"]);
+    world.await_state(AccountState::Ready, secs(2));
+    let states = ["M00USDC", "M01USDC"].map(|market| world.status().markets[market].state);
+    assert_eq!((states, trading_markets(&mut world)), ([MarketState::Unlisted, MarketState::Closed], 98));
+    assert_eq!((world.count_sent("/v1/markets?marketType=SPOT"), world.count_sent("/v1/markets/")), (1, 1));
+
+    for (status, body) in [(500, "{}"), (200, "[]"), (200, "<html>")] {
+        let mut world = with_100_markets("bullish", &[]);
+        world.net.canned = Some(("marketType", status, body));
+        world.until(secs(10), |world| trading_markets(world) == 100);
+        assert_eq!((world.count_sent("marketType"), world.count_sent("/v1/markets/")), (1, 100));
+    }
+}
+
+#[test]
+fn a_guest_keeps_a_ban() {
+    let mut world = World::ready("bullish --still", "");
+    world.ban();
+    world.place(0, "o", json!({}));
+    world.await_state(AccountState::Banned, secs(1));
+    guest::switch(&mut world, true);
+    world.net.sent = Some(Vec::new());
+    world.run(secs(50));
+    assert_eq!(world.count_sent("http"), 0);
+}
+
+#[test]
+fn its_own_hosts_are_their_environment() {
+    assert_host_serves("bullish", "registered.api.exchange.bullish.com/trading-api", "production");
+    assert_host_serves("bullish", "api.simnext.bullish-test.com", "sandbox");
 }

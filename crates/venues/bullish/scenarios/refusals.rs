@@ -1,3 +1,5 @@
+//! Bullish's refusals and rare messages: what they mean, and how little they close.
+
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, ErrorCode, Event, OrderState};
 use serde_json::json;

@@ -25,7 +25,6 @@ pub(crate) const FACTS: Facts = Facts {
         is_derivative: |market| !market.starts_with("spot:"),
         of_coin: |coin| format!("linear:{coin}USDT"),
         takes_spot_fee_in_coin: true,
-        spot_position_follows_balance: true,
     },
     orders: Orders {
         go_by_rest: false,

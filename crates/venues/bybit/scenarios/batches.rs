@@ -4,7 +4,7 @@ use ordergate_base::time::secs;
 use ordergate_protocol::OrderState;
 use serde_json::{Value, json};
 
-use super::world::World;
+use crate::scenarios::world::World;
 
 /// Sends a request for each id in one turn, and says how many batches that took.
 fn at_once(world: &mut World, ids: std::ops::Range<u32>, request: impl Fn(&mut World, &str) -> Value) -> u64 {

@@ -5,7 +5,7 @@ use ordergate_engine::{Command, Input};
 use ordergate_protocol::{AccountState, Decimal, OrderState, RestCall};
 use serde_json::{Value, json};
 
-use super::world::{World, account_table, verdict};
+use crate::scenarios::world::{World, account_table, verdict};
 
 const ISOLATED: &str = "margin_mode = 'isolated'\n";
 const SET_PATH: &str = "/v5/account/set-margin-mode";

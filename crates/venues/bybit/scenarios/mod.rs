@@ -1,14 +1,19 @@
 //! Bybit's limits, rules and routes.
 
 mod attached;
+mod batches;
+mod margin_mode;
 mod options;
+mod positions;
+mod refusals;
 mod trailing;
 
 use ordergate_base::time::{ms, secs};
 use ordergate_protocol::{AccountState, Decimal, Event, OrderState};
 use serde_json::{Value, json};
 
-use super::world::{World, account_table};
+use crate::scenarios::identity::assert_host_serves;
+use crate::scenarios::world::{World, account_table};
 use crate::sim;
 
 fn on_markets(flags: &str, markets: &str, more: &str) -> World {
@@ -403,4 +408,12 @@ fn subscriptions_and_calls_beyond_their_limits_are_refused() {
     world.step();
     let refused = |code| world.bots[0].replies.values().filter(|reply| reply["error"]["code"] == code).count();
     assert_eq!([refused("too_many_subscriptions"), refused("queue_full")], [1050 - 1024, 300 - 256]);
+}
+
+#[test]
+fn its_own_hosts_are_their_environment() {
+    assert_host_serves("bybit", "api.bybit.com", "production");
+    assert_host_serves("bybit", "API.Bytick.com.:443/", "production");
+    assert_host_serves("bybit", "api-testnet.bybit.com", "sandbox");
+    assert_host_serves("bybit", "api-demo.bybit.com", "demo");
 }

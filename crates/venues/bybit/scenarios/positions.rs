@@ -1,6 +1,11 @@
 //! What Bybit's fields and calls mean for a position.
 
-use super::*;
+use ordergate_base::time::secs;
+use ordergate_protocol::{Decimal, OrderState};
+use serde_json::json;
+
+use crate::scenarios::own_position::{books, rest};
+use crate::scenarios::world::World;
 
 #[test]
 fn a_trailing_stop_with_an_activation_price_is_its_owners() {

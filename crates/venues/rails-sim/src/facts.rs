@@ -18,7 +18,6 @@ pub(crate) const FACTS: Facts = Facts {
         is_derivative: |_| true,
         of_coin: |coin| format!("{coin}-USDT"),
         takes_spot_fee_in_coin: false,
-        spot_position_follows_balance: false,
     },
     orders: Orders {
         go_by_rest: false,

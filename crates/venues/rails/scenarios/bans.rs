@@ -5,7 +5,7 @@ use ordergate_protocol::{AccountState, Decimal, OrderState};
 use ordergate_sim::floor::Order;
 use serde_json::json;
 
-use super::world::World;
+use crate::scenarios::world::World;
 
 /// Two strategies, each with an order in each market.
 fn trading(sim: &str, config: &str) -> World {

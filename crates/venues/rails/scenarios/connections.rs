@@ -5,8 +5,8 @@ use ordergate_engine::Input;
 use ordergate_protocol::{AccountState, BookEvent, Event, OrderState};
 use serde_json::json;
 
-use super::network::Faults;
-use super::world::World;
+use crate::scenarios::network::Faults;
+use crate::scenarios::world::World;
 
 fn subscribe(world: &mut World, bot: usize, channel: &str) {
     assert_eq!(
@@ -63,7 +63,8 @@ fn tokens_are_renewed_early_and_idle_sockets_stay_up() {
 #[test]
 fn more_markets_than_sockets_share_one() {
     let markets = r#"["BTC-USDT", "ETH-USDT", "SOL-USDT", "BNB-USDT", "LTC-USDT"]"#;
-    let config = super::world::account_table("main", "rails", "demo").replace(r#"["ETH-USDT", "SOL-USDT"]"#, markets);
+    let config =
+        crate::scenarios::world::account_table("main", "rails", "demo").replace(r#"["ETH-USDT", "SOL-USDT"]"#, markets);
     for (tier, sockets) in [("retail", 1), ("market_maker", 5)] {
         let mut world = World::with_config(&crate::sim::options(["rails", "--tier", tier]).unwrap(), &config);
         world.await_state(AccountState::Ready, secs(10));

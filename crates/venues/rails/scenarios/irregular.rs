@@ -7,7 +7,7 @@ use ordergate_protocol::{AccountState, Decimal};
 use ordergate_sim::floor::State;
 use serde_json::json;
 
-use super::world::World;
+use crate::scenarios::world::World;
 
 fn tampered(tamper: impl FnMut(&str) -> Vec<String> + 'static) -> World {
     let mut world = World::ready("rails --still", "");

@@ -1,3 +1,5 @@
+//! Rails' refusals and rare messages: what they mean, and how little they close.
+
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ordergate_base::time::{ms, secs};
