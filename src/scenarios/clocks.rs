@@ -4,25 +4,27 @@ use ordergate_base::time::{Time, WallClock, secs};
 use ordergate_protocol::{AccountState, Decimal, Event};
 use ordergate_sim::faults::Forced;
 
-use super::world::World;
+use super::world::{World, venues_with_eth_future};
 
 const HOURS: i64 = 7_200_000;
 
 #[test]
 fn a_liquidation_is_told_once_whichever_way_the_clock_was_off() {
-    for (venue, skew_ms) in [("rails", -HOURS), ("rails", HOURS), ("bybit", -HOURS), ("bybit", HOURS)] {
-        let mut world = World::new(&format!("{venue} --still"), "");
-        world.skew_ms = skew_ms;
-        world.await_state(AccountState::Ready, secs(30));
-        world.join("a");
-        world.restart();
-        world.take(0, "buy", "2");
-        let market = world.market_number(0);
-        world.venue.force_fill(world.venue_now(), market, Decimal::ONE, Forced::Liquidation).unwrap();
-        world.run(secs(10));
-        world.restart();
-        let told = world.bots[0].events.iter().filter(|event| matches!(event, Event::Position(_))).count();
-        assert_eq!((told, world.position_of("a")), (1, Decimal::ONE), "{venue} {skew_ms}");
+    for venue in venues_with_eth_future() {
+        for skew_ms in [-HOURS, HOURS] {
+            let mut world = World::new(&format!("{venue} --still"), "");
+            world.skew_ms = skew_ms;
+            world.await_state(AccountState::Ready, secs(30));
+            world.join("a");
+            world.restart();
+            world.take(0, "buy", "2");
+            let market = world.market_number(0);
+            world.venue.force_fill(world.venue_now(), market, Decimal::ONE, Forced::Liquidation).unwrap();
+            world.run(secs(10));
+            world.restart();
+            let told = world.bots[0].events.iter().filter(|event| matches!(event, Event::Position(_))).count();
+            assert_eq!((told, world.position_of("a")), (1, Decimal::ONE), "{venue} {skew_ms}");
+        }
     }
 }
 

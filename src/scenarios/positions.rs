@@ -5,7 +5,7 @@ use ordergate_protocol::{Decimal, Event, OrderState, PositionCause};
 use ordergate_sim::faults::Forced;
 use serde_json::json;
 
-use super::world::{World, account_table, verdict};
+use super::world::{World, account_table, venues_with_eth_future, verdict};
 
 fn force(world: &mut World, qty: u32, cause: Forced) {
     let market = world.market_number(0);
@@ -42,7 +42,7 @@ fn what_the_venue_closes_is_shared_by_the_holders_and_named() {
 
 #[test]
 fn a_liquidation_while_the_gateway_is_down_is_told_once_and_leaves_no_exit() {
-    for venue in ["rails", "bybit"] {
+    for venue in venues_with_eth_future() {
         let mut world = World::ready(&format!("{venue} --still"), "[strategies.a.risk]\nmax_order_qty = 2");
         (0..2).for_each(|_| world.take(0, "buy", "2"));
         world.run(secs(30));

@@ -32,6 +32,11 @@ pub fn venue_names() -> impl Iterator<Item = &'static str> {
     sim::venues().map(|venue| venue.name)
 }
 
+/// Those that keep a position in the first of the usual markets.
+pub fn venues_with_eth_future() -> impl Iterator<Item = &'static str> {
+    sim::venues().filter(|venue| (venue.markets.is_derivative)(venue.markets.eth)).map(|venue| venue.name)
+}
+
 /// The two markets that an account has, unless a test gives it others.
 pub fn usual_markets(venue: &str) -> [&'static str; 2] {
     let markets = &sim::facts(venue).markets;

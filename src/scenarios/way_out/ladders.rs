@@ -128,7 +128,7 @@ fn max_orders_per_second_holds_the_amends_of_asks_and_not_a_close() {
 
 #[test]
 fn closes_that_miss_and_a_stop_that_is_moved_cannot_spend_a_neighbours_way_out() {
-    for venue in ["rails", "bybit"] {
+    for venue in venues_with_futures() {
         let mut world = with_positions(venue, "", false);
         if has_stops(&world) {
             let stop = stop(&mut world, -100, "1");
