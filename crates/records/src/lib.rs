@@ -4,6 +4,8 @@
 
 pub mod books;
 pub mod format;
+#[cfg(test)]
+mod pinned;
 mod record;
 
 pub use self::books::{Catalog, Holder};
