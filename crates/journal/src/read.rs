@@ -6,10 +6,9 @@ use ordergate_protocol::{Name, Scope};
 use ordergate_records::{
     Catalog, History, HoldRow, HoldingRow, LiveOrder, Past, PositionRow, Saved, Span, SpendRow, StrategyRow, TradeRow,
 };
-use ordergate_venue::HoldKind;
 use rusqlite::{Connection, OptionalExtension, Params, Result, Row, params};
 
-use super::write::{HOLD_KINDS, rewind};
+use super::write::{hold_kind, rewind};
 use super::{Store, damaged, events, int, meta, uint};
 
 /// After a crash the counters skip ahead of anything that was handed out but lost with the power.
@@ -84,9 +83,7 @@ impl Store {
                 Ok(SpendRow { at: Time(uint(row, 0)?), budget: name(row, 1)?, units: row.get(2)? })
             })?,
             holds: all(db, "SELECT * FROM holds", [], |row| {
-                let word = name(row, 2)?;
-                let kind =
-                    HOLD_KINDS.iter().find(|(_, known)| *known == word).map_or(HoldKind::Throttle, |(kind, _)| *kind);
+                let kind = hold_kind(&name(row, 2)?);
                 Ok(HoldRow { budget: name(row, 0)?, until: Time(uint(row, 1)?), kind })
             })?,
             strategies: all(db, OWNERS, [], |row| {

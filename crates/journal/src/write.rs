@@ -11,8 +11,23 @@ use rusqlite::{Connection, Result, params};
 
 use super::{damaged, events, int, meta, orders};
 
-pub(super) const HOLD_KINDS: [(HoldKind, &str); 3] =
-    [(HoldKind::Throttle, "throttle"), (HoldKind::CreateBan, "create_ban"), (HoldKind::Ban, "ban")];
+/// The word for it in the `holds` table.
+fn hold_word(kind: HoldKind) -> &'static str {
+    match kind {
+        HoldKind::Throttle => "throttle",
+        HoldKind::CreateBan => "create_ban",
+        HoldKind::Ban => "ban",
+    }
+}
+
+/// The reverse of [`hold_word`].
+pub(super) fn hold_kind(word: &str) -> HoldKind {
+    match word {
+        "create_ban" => HoldKind::CreateBan,
+        "ban" => HoldKind::Ban,
+        _ => HoldKind::Throttle,
+    }
+}
 
 /// Gathers one transaction's records, so that they take few statements.
 pub(super) struct Writer<'a> {
@@ -145,7 +160,7 @@ fn write(db: &Connection, record: &Record) -> Result<()> {
         Record::Entries(_) | Record::Order(_) | Record::Event { .. } => Ok(0),
         Record::Spend(_) | Record::Prune { .. } | Record::Mark { .. } => Ok(0),
         Record::Hold(row) => {
-            let kind = HOLD_KINDS.iter().find(|(kind, _)| *kind == row.kind).map(|(_, word)| *word);
+            let kind = hold_word(row.kind);
             db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
         }
         Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),

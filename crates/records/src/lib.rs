@@ -7,6 +7,7 @@ pub mod format;
 #[cfg(test)]
 mod pinned;
 mod record;
+pub mod stored;
 
 pub use self::books::{Catalog, Holder};
 pub use self::record::*;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Catalog;
 use super::format::{EventEntry, OrderEntry};
+use crate::stored;
 
 /// The order of variants and fields here is the format of the journal's log.
 #[derive(Serialize, Deserialize)]
@@ -102,6 +103,7 @@ pub struct SpendRow {
 pub struct HoldRow {
     pub budget: Name,
     pub until: Time,
+    #[serde(with = "stored")]
     pub kind: HoldKind,
 }
 

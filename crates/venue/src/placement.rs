@@ -4,13 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 use ordergate_protocol::{Name, Place};
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Placement {
-    #[serde(flatten)]
     pub place: Place,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub native: Option<Box<Native>>,
 }
 
@@ -48,29 +45,24 @@ impl DerefMut for Placement {
 }
 
 /// What an order has that came by the venue's native API.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Native {
     /// The venue's fields that no field of a place stands for, each with its value as JSON.
     pub fields: NativeFields,
     /// Likewise for its latest amend.
-    #[serde(skip)]
     pub amend_fields: NativeFields,
     /// The broker that its requests name.
     pub broker: Option<Name>,
     /// The place is only checked, as if this order of its strategy had ended.
-    #[serde(skip)]
     pub tried_instead_of: Option<Name>,
     /// It is refused with `no_position` unless it is an exit.
-    #[serde(skip)]
     pub must_not_open: bool,
     /// Set for a stop that belongs to its strategy's position, and ends with it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub covers: Option<Cover>,
 }
 
 /// How much of a position a stop is for.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cover {
     /// All of it, however it grows.
     Whole,

@@ -1,8 +1,7 @@
 //! The fields of an order and of its event, in the order in which the journal has them in postcard.
 //!
-//! These layouts are released, and with them the order of the variants in their enums. A new field of an order does not
-//! compile until it is filled in here. It comes back empty, and goes into `fits`, so that whatever uses it is stored as
-//! JSON.
+//! These layouts are released, so they cannot gain a field. When an order gains one, `restore` stops compiling. Give the
+//! field its empty value there, and add it to `fits`, so that an order that uses it is stored as JSON instead.
 
 use std::borrow::Cow;
 
@@ -15,6 +14,7 @@ use smallvec::SmallVec;
 
 use super::values::{Fixed, JsonError, Number};
 use super::{Adjustments, Phase, SentAmend, Shown, StoredOrder, VenueOrder};
+use crate::stored;
 
 impl StoredOrder<'_> {
     /// Whether the layout has room for all of it, as it has for a plain order that has not traded.
@@ -50,6 +50,7 @@ fn decimal(number: Option<Number>) -> Option<Decimal> {
 pub(super) struct OrderLayout<'a> {
     #[serde(borrow)]
     place: PlaceLayout<'a>,
+    #[serde(with = "stored")]
     phase: OrderState,
     price: Option<Number>,
     size: Number,
@@ -61,7 +62,7 @@ pub(super) struct OrderLayout<'a> {
     error: Option<JsonError<'a>>,
     fills_pending: bool,
     seq: u64,
-    shown: Option<(OrderState, Option<Number>, Number, Number)>,
+    shown: Option<ShownLayout>,
 }
 
 impl OrderLayout<'_> {
@@ -84,7 +85,7 @@ impl OrderLayout<'_> {
             error: order.error.as_deref().map(JsonError::of),
             fills_pending: order.fills_pending,
             seq: order.seq,
-            shown: order.shown.map(|shown| (shown.0, shown.1.map(Number), Number(shown.2), Number(shown.3))),
+            shown: order.shown.map(ShownLayout::of),
         }
     }
 
@@ -108,7 +109,7 @@ impl OrderLayout<'_> {
             error: self.error.map(JsonError::boxed),
             fills_pending: self.fills_pending,
             seq: self.seq,
-            shown: self.shown.map(|(state, price, size, filled)| Shown(state, decimal(price), size.0, filled.0)),
+            shown: self.shown.map(ShownLayout::restore),
             amend_queued,
             amended_trigger: None,
             triggered: false,
@@ -123,15 +124,19 @@ impl OrderLayout<'_> {
 #[derive(Serialize, Deserialize)]
 struct PlaceLayout<'a> {
     market: &'a str,
+    #[serde(with = "stored")]
     side: Side,
+    #[serde(with = "stored")]
     order_type: OrderType,
     price: Option<Number>,
     qty: Number,
     post_only: bool,
+    #[serde(with = "stored")]
     time_in_force: Option<TimeInForce>,
     reduce_only: bool,
     max_slippage: Option<Number>,
     trigger_price: Option<Number>,
+    #[serde(with = "stored")]
     trigger_direction: Option<TriggerDirection>,
     position_index: Option<u8>,
     ttl_ms: Option<u64>,
@@ -245,13 +250,35 @@ impl AmendLayout {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+struct ShownLayout {
+    #[serde(with = "stored")]
+    state: OrderState,
+    price: Option<Number>,
+    size: Number,
+    filled: Number,
+}
+
+impl ShownLayout {
+    fn of(shown: Shown) -> ShownLayout {
+        let Shown(state, price, size, filled) = shown;
+        ShownLayout { state, price: price.map(Number), size: Number(size), filled: Number(filled) }
+    }
+
+    fn restore(self) -> Shown {
+        Shown(self.state, decimal(self.price), self.size.0, self.filled.0)
+    }
+}
+
 /// The `seq` is in the entry's head.
 #[derive(Serialize, Deserialize)]
 pub(super) struct EventLayout<'a> {
     account: &'a str,
     market: &'a str,
     client_order_id: &'a str,
+    #[serde(with = "stored")]
     state: OrderState,
+    #[serde(with = "stored")]
     side: Side,
     price: Option<Number>,
     qty: Number,

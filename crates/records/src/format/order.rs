@@ -8,9 +8,12 @@ use ordergate_venue::Placement;
 use ordergate_venue::wire::WireId;
 use serde::{Deserialize, Serialize};
 
+use crate::stored;
+
 /// It borrows what would be costly to copy for each write.
 #[derive(Serialize, Deserialize)]
 pub struct StoredOrder<'a> {
+    #[serde(with = "stored")]
     pub place: Cow<'a, Placement>,
     pub phase: Phase,
     pub price: Option<Decimal>,
@@ -26,7 +29,7 @@ pub struct StoredOrder<'a> {
     /// Why it is to be cancelled, or why it ended.
     #[serde(default)]
     pub reason: Option<Name>,
-    #[serde(default)]
+    #[serde(default, with = "stored")]
     pub error: Option<Box<Error>>,
     #[serde(default)]
     pub fills_pending: bool,
@@ -85,7 +88,7 @@ pub enum Phase {
     Queued,
     Sent,
     Open,
-    Final(OrderState),
+    Final(#[serde(with = "stored")] OrderState),
 }
 
 /// One order at the venue. An amend that replaces makes a new one.
@@ -144,4 +147,4 @@ pub struct SentAmend {
 
 /// The state, price, size and fills that the strategy was last told.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Shown(pub OrderState, pub Option<Decimal>, pub Decimal, pub Decimal);
+pub struct Shown(#[serde(with = "stored")] pub OrderState, pub Option<Decimal>, pub Decimal, pub Decimal);

@@ -8,6 +8,7 @@ use ordergate_protocol::{
 use serde_json::json;
 
 use super::*;
+use crate::stored::Stored;
 
 fn order(random: &mut Rng) -> StoredOrder<'static> {
     let place = Place {
@@ -178,6 +179,10 @@ fn the_order_of_the_variants_is_pinned() {
     let sides = [Side::Buy, Side::Sell];
     let types = [OrderType::Limit, OrderType::Market];
     let mut bytes = Vec::new();
-    append(&mut bytes, &(states, lives, sides, types, [TriggerDirection::Rise, TriggerDirection::Fall]));
+    append(&mut bytes, &states.each_ref().map(Stored::to_form));
+    append(&mut bytes, &lives.each_ref().map(Stored::to_form));
+    append(&mut bytes, &sides.each_ref().map(Stored::to_form));
+    append(&mut bytes, &types.each_ref().map(Stored::to_form));
+    append(&mut bytes, &[TriggerDirection::Rise.to_form(), TriggerDirection::Fall.to_form()]);
     assert_eq!(bytes, [0, 1, 2, 3, 4, 5, 6, 7, 8, 0, 1, 2, 3, 0, 1, 0, 1, 0, 1]);
 }

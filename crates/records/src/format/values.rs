@@ -1,11 +1,12 @@
 //! The values whose form in the journal is not postcard's own. It is released, so no form may change.
 
-use std::borrow::Cow;
 use std::fmt;
 
 use ordergate_protocol::{Decimal, Error};
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Serialize, Serializer};
+
+use crate::stored::Stored;
 
 /// Eight bytes, lowest first.
 #[derive(Serialize, Deserialize)]
@@ -58,15 +59,15 @@ impl<'de> Visitor<'de> for NumberVisitor {
 }
 
 /// As JSON, since errors are rare and gain codes.
-pub(super) struct JsonError<'a>(Cow<'a, Error>);
+pub(super) struct JsonError<'a>(<Error as Stored>::Form<'a>);
 
 impl JsonError<'_> {
     pub fn of(error: &Error) -> JsonError<'_> {
-        JsonError(Cow::Borrowed(error))
+        JsonError(error.to_form())
     }
 
     pub fn boxed(self) -> Box<Error> {
-        Box::new(self.0.into_owned())
+        Box::new(Error::from_form(self.0))
     }
 }
 
