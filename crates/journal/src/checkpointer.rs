@@ -5,16 +5,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
-use ordergate_base::time::{Time, ms};
+use ordergate_base::time::ms;
 use rusqlite::Connection;
 
 use super::log::{self, Reader};
 use super::worker::Worker;
-use super::write::{Writer, prune};
+use super::write::{Pruning, Writer, prune};
 use super::yielder::Yielder;
-use super::{Failure, int};
+use super::{CACHED_STATEMENTS, Failure, int};
 
-/// Also about the most that a power cut loses.
+/// The time between rounds, and so about the most that a power cut loses.
 const EVERY: Duration = ms(250);
 /// Reads of the log that share one transaction.
 const READS: usize = 256;
@@ -31,10 +31,11 @@ pub(super) struct Progress {
 
 impl Progress {
     pub fn failure(&self) -> Option<Failure> {
-        self.failing
-            .load(Ordering::Acquire)
-            .then(|| self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone())
-            .flatten()
+        // The flag spares the order path the lock.
+        if !self.failing.load(Ordering::Acquire) {
+            return None;
+        }
+        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 
@@ -42,13 +43,13 @@ pub(super) struct Checkpointer {
     db: Connection,
     dir: PathBuf,
     reader: Reader,
-    /// The time and the cutoff of a pruning that is not finished.
-    pruning: Option<(Time, Time)>,
+    /// A pruning that is not finished.
+    pruning: Option<Pruning>,
 }
 
 impl Checkpointer {
     pub fn new(db: Connection, dir: &Path, moved: u64) -> Checkpointer {
-        db.set_prepared_statement_cache_capacity(32);
+        db.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
         Checkpointer { db, dir: dir.to_owned(), reader: Reader::after(moved), pruning: None }
     }
 
@@ -95,25 +96,32 @@ impl Checkpointer {
         // Pruning comes first, since on a full disk it frees pages.
         let mut yielder = Yielder::new();
         let pruned = self.prune();
-        while {
+        loop {
             progress.steps.fetch_add(1, Ordering::Relaxed);
             let more = self.advance(&mut yielder)?;
             progress.moved.store(self.reader.last_batch, Ordering::Release);
-            more
-        } {}
+            if !more {
+                break;
+            }
+        }
         // A file is done with when SQLite has everything before the next one.
-        for pair in log::segments(&self.dir)?.windows(2).filter(|pair| pair[1] <= self.reader.last_batch + 1) {
-            log::remove(&self.dir, pair[0])?;
+        let segments = log::segments(&self.dir)?;
+        for (segment, next) in segments.iter().zip(segments.iter().skip(1)) {
+            if *next <= self.reader.last_batch + 1 {
+                log::remove(&self.dir, *segment)?;
+            }
         }
         pruned
     }
 
     fn prune(&mut self) -> Result<(), Failure> {
-        let Some((now, cutoff)) = self.pruning else { return Ok(()) };
+        let Some(pruning) = self.pruning else { return Ok(()) };
         let transaction = self.db.transaction()?;
-        let more = prune(&transaction, now, cutoff)?;
+        let more = prune(&transaction, pruning)?;
         transaction.commit()?;
-        self.pruning.take_if(|_| !more);
+        if !more {
+            self.pruning = None;
+        }
         Ok(())
     }
 
@@ -128,7 +136,8 @@ impl Checkpointer {
                 progress.failing.store(failing, Ordering::Release);
                 if last {
                     // What cannot be moved now stays in the log for the next start.
-                    return drop(self.recover());
+                    let _ = self.recover();
+                    return;
                 }
             }
         })

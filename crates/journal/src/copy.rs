@@ -15,7 +15,10 @@ const OUTGOING: &str = "copy.out";
 const INCOMING: &str = "copy.in";
 
 fn remove(path: &Path) -> io::Result<()> {
-    fs::remove_file(path).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
 }
 
 /// Copies what SQLite has at this moment into an empty file, and opens that.
@@ -60,17 +63,21 @@ impl Incoming {
         Ok(Incoming { file: private_file(&path)?, path })
     }
 
-    /// Puts it in the place of the journal, which must be closed. That gets the name `keep_old`, or goes.
+    /// Puts it in the place of the journal, which must be closed. The old one is renamed to `keep_old`, or else removed.
     pub fn install(self, dir: &Path, keep_old: Option<&str>) -> Result<(), OpenError> {
         self.file.sync_all()?;
         schema::check(&Connection::open_with_flags(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)?;
         // A crash on the way leaves no journal, and the node copies again.
         let old = dir.join(FILE);
-        if let Some(name) = keep_old.filter(|_| old.exists()) {
+        if let Some(name) = keep_old
+            && old.exists()
+        {
             fs::rename(&old, dir.join(name))?;
         }
-        ["", "-wal", "-shm"].iter().try_for_each(|suffix| remove(&dir.join(format!("{FILE}{suffix}"))))?;
-        log::segments(dir)?.into_iter().try_for_each(|first| log::remove(dir, first))?;
+        for suffix in ["", "-wal", "-shm"] {
+            remove(&dir.join(format!("{FILE}{suffix}")))?;
+        }
+        log::remove_all(dir)?;
         remove(&dir.join(WITNESS))?;
         File::open(dir)?.sync_all()?;
         Ok(fs::rename(&self.path, old)?)

@@ -25,7 +25,7 @@ pub(super) fn private_file(path: &Path) -> io::Result<File> {
     OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
-/// Whole, or not at all.
+/// Replaces the file in one step, so that a crash leaves the old text or the new.
 pub(super) fn replace_file(folder: &Path, name: &str, text: &str) -> io::Result<()> {
     let draft = folder.join(format!("{name}.new"));
     let mut file = private_file(&draft)?;
@@ -56,7 +56,7 @@ impl StateDir {
     }
 
     /// The number that marks this gateway's orders at the venues, and where the folder comes from. It fails on a copy of
-    /// a folder that is in use on this host, since each gateway would take the other's orders for strays of its own.
+    /// a folder that is in use on this host, since each gateway would take the other's orders for lost ones of its own.
     pub fn identify(&self) -> anyhow::Result<(u32, Origin)> {
         self.identify_on(fs::read_to_string("/etc/machine-id").unwrap_or_default().trim())
     }
@@ -70,7 +70,8 @@ impl StateDir {
         };
         let known = read_tag(&self.path);
         let path = fs::canonicalize(&self.path)?;
-        let home = self.read("home").filter(|_| known.is_some()).unwrap_or_default();
+        // Two lines: the host and the path at which the folder was last used.
+        let home = if known.is_some() { self.read("home").unwrap_or_default() } else { String::new() };
         if let (Some(tag), Some((old_host, old_path))) = (known, home.trim_end_matches('\n').split_once('\n')) {
             if !old_host.is_empty() && !host.is_empty() && old_host != host {
                 return Ok((tag, Origin::OtherHost));

@@ -11,8 +11,11 @@ use super::{RUN_BYTES, damaged, int, text, uint};
 /// Rows that one round of pruning removes.
 const PRUNE_ROWS: i64 = 1000;
 
-/// In the order of their events. The first is format 1's, and only shrinks.
-pub(super) const TABLES: [&str; 2] = ["events", "event_runs"];
+/// Format 1's table, which only shrinks.
+pub(super) const OLD_TABLE: &str = "events";
+const TABLE: &str = "event_runs";
+/// In the order of their events.
+pub(super) const TABLES: [&str; 2] = [OLD_TABLE, TABLE];
 
 pub(super) struct Writer<'a> {
     db: &'a Connection,
@@ -80,10 +83,13 @@ pub(super) fn read<'a>(row: &'a Row<'_>) -> Result<Vec<EventEntry<'a>>> {
 /// The highest `seq` in these tables, of one strategy or of all.
 pub(super) fn last_seq(db: &Connection, tables: &[&str], strategy: Option<&str>) -> Result<u64> {
     let filter = if strategy.is_some() { "WHERE strategy = ?" } else { "" };
-    tables.iter().try_fold(0, |last, table| {
+    let mut last = 0;
+    for table in tables {
         let query = format!("SELECT coalesce(max(seq), 0) FROM {table} {filter}");
-        Ok(db.prepare_cached(&query)?.query_one(params_from_iter(strategy), |row| uint(row, 0))?.max(last))
-    })
+        let in_table = db.prepare_cached(&query)?.query_one(params_from_iter(strategy), |row| uint(row, 0))?;
+        last = last.max(in_table);
+    }
+    Ok(last)
 }
 
 /// The `seq` after which the strategy's runs take up this many bytes. `None` if all of them take less.
@@ -104,8 +110,8 @@ pub(super) fn tail(db: &Connection, strategy: &str, bytes: u64) -> Result<Option
 /// Removes some of the events from before `cutoff`. Returns whether there may be more.
 pub(super) fn prune(db: &Connection, now: Time, cutoff: Time) -> Result<bool> {
     // A strategy's events go oldest first, so that what is left can be replayed whole.
-    let has_old = last_seq(db, &TABLES[..1], None)? > 0;
-    let table = TABLES[usize::from(!has_old)];
+    let has_old = last_seq(db, &[OLD_TABLE], None)? > 0;
+    let table = if has_old { OLD_TABLE } else { TABLE };
     let mut old = db.prepare_cached(&format!(
         "SELECT strategy, max(seq) FROM (SELECT seq, strategy, at FROM {table} ORDER BY seq LIMIT ?) WHERE at < ? GROUP BY strategy"
     ))?;

@@ -80,7 +80,7 @@ impl Filing {
         let has_aliases = accounts.iter().any(|(name, books)| *name != books.filed_as);
         let mut filing = Filing { accounts, has_aliases, first_records: vec![after.record()] };
         if after != before {
-            // They are by the last leader's names.
+            // The ledgers that the last leader handed over use its names for the accounts, which no longer hold.
             saved.checkpoints.retain(|(name, _)| *name != LEDGERS);
         }
         if !is_guest {
@@ -92,6 +92,7 @@ impl Filing {
         filing
     }
 
+    /// Logs each change of books, and the books with open orders or positions that no account has any more.
     fn report(&self, before: &Catalog, saved: &Saved) {
         let mut told: BTreeSet<_> = self.accounts.iter().map(|(_, books)| &books.filed_as).collect();
         for (account, books) in &self.accounts {
@@ -102,7 +103,9 @@ impl Filing {
             } else if before.get(&books.filed_as).is_none() && saved.has_rows_of(&books.filed_as) {
                 tracing::warn!(%account, "an earlier release's books are taken to be those of {identity}; {}", open());
             }
-            if let Some(old) = before.latest(account).filter(|old| told.insert(&old.filed_as)) {
+            if let Some(old) = before.latest(account)
+                && told.insert(&old.filed_as)
+            {
                 let start = if before.get(&books.filed_as).is_some() { "its own earlier" } else { "clean" };
                 tracing::warn!(
                     %account,
@@ -172,8 +175,14 @@ impl Filing {
         heirs.filter_map(|(_, books)| inherited_key(key, &books.identity)).chain([key.clone()]).collect()
     }
 
+    /// Leaves in `saved` only the books that are in use, under the config's names.
     fn select(&self, catalog: &Catalog, saved: &mut Saved) {
-        let rename = |account: &mut Name| self.name_of(catalog, account).map(|name| *account = name).is_some();
+        // Returns whether the row is kept.
+        let rename = |account: &mut Name| {
+            let Some(name) = self.name_of(catalog, account) else { return false };
+            *account = name;
+            true
+        };
         saved.positions.retain_mut(|row| rename(&mut row.position.account));
         saved.trades.retain_mut(|row| rename(&mut row.account));
         saved.checkpoints.retain_mut(|(account, _)| rename(account));
@@ -193,7 +202,7 @@ impl Filing {
         let memo = |key: &str| memos.iter().find(|(own, _)| own == key).map(|(_, memo)| memo.clone());
         for (name, books) in &self.accounts {
             let own = memo(&login_name(&books.account, &books.identity));
-            let inherited = || books.inherits.then(|| memo(&books.filed_as)).flatten();
+            let inherited = || if books.inherits { memo(&books.filed_as) } else { None };
             saved.memos.extend(own.or_else(inherited).map(|memo| (name.clone(), memo)));
         }
     }

@@ -29,7 +29,7 @@ impl Finder {
         self.inherited = orders.iter().map(keyed).collect();
     }
 
-    /// Call it for each such record, in the order in which they are committed.
+    /// Call it for each record of an order that is done, in the order in which they are committed.
     pub fn on_ended(&mut self, order: &OrderEntry<'_>) {
         let hash = hash(&order_name(order.names));
         self.inherited.remove(&hash);
@@ -44,7 +44,7 @@ impl Finder {
         open: impl FnOnce() -> Result<&'a Connection>,
     ) -> Result<Option<Vec<u8>>> {
         let bytes = names.map(str::as_bytes);
-        let name = order_name(names.map(str::as_bytes));
+        let name = order_name(bytes);
         let hash = hash(&name);
         let live = self.inherited.get(&hash);
         let suspects = self.index.suspects(hash);

@@ -21,7 +21,7 @@ use super::worker::Worker;
 
 /// With more bytes than this waiting for SQLite, commits fail until it has caught up.
 const MAX_BEHIND: usize = 128 << 20;
-/// How much more a commit lets go of than it adds. All that SQLite has just taken at once would stall an order.
+/// A commit frees twice what it adds, and this many bytes more. Freeing all that SQLite has taken would stall an order.
 const RELEASE: usize = 4 << 10;
 /// Beyond this many, strategies whose events are all in SQLite are dropped from the index.
 const MAX_STRATEGIES: usize = 1024;
@@ -39,6 +39,7 @@ pub(super) struct Front {
     latest: FxHashMap<Vec<u8>, u64>,
 }
 
+/// The orders and events of one turn of the engine.
 struct Turn {
     batch: u64,
     /// No event up to this turn's last has a higher `seq`.
@@ -88,7 +89,9 @@ impl Front {
 
     pub fn commit(&mut self, records: &mut Vec<Record>, finder: &mut Finder) -> Result<(), Failure> {
         self.check_backlog(records)?;
-        self.progress.failure().map_or(Ok(()), Err)?;
+        if let Some(failure) = self.progress.failure() {
+            return Err(failure);
+        }
         self.log.spare.keep()?;
         self.log.append(records)?;
         self.keep_at_hand(records, finder);
@@ -128,7 +131,9 @@ impl Front {
                         seq = event.seq;
                         match self.latest.get_mut(event.strategy) {
                             Some(latest) => *latest = seq,
-                            None => drop(self.latest.insert(event.strategy.to_vec(), seq)),
+                            None => {
+                                self.latest.insert(event.strategy.to_vec(), seq);
+                            }
                         }
                     }
                     Entry::Order(order) if order.done.is_some() => finder.on_ended(&order),
@@ -170,9 +175,10 @@ impl Front {
         let last = self.last_seq(strategy);
         let from = self.turns.partition_point(|turn| turn.seq <= after);
         let to = self.turns.partition_point(|turn| turn.seq < last) + 1;
+        let turns_to_read = if last > after { to.saturating_sub(from) } else { 0 };
         self.turns
             .range(from..)
-            .take(if last > after { to.saturating_sub(from) } else { 0 })
+            .take(turns_to_read)
             .flat_map(|turn| events(&turn.chunk))
             .filter(move |event| event.seq > after && event.strategy == strategy.as_bytes())
     }

@@ -35,6 +35,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::TryRecvError;
 
+use ordergate_base::time::{Time, ms, secs};
 use ordergate_records::{Record, Saved};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
@@ -51,8 +52,6 @@ pub use self::outline::Outline;
 pub use self::position::Position;
 pub use self::scan::scan;
 pub use self::unconfirmed::WithUnconfirmed;
-use ordergate_base::time::{Time, ms, secs};
-
 use self::worker::Worker;
 
 const FILE: &str = "journal.sqlite";
@@ -60,11 +59,14 @@ const FILE: &str = "journal.sqlite";
 pub const FORMAT: u8 = schema::MIGRATIONS.len() as u8;
 /// A row of orders or events ends when it is this long.
 const RUN_BYTES: usize = 32 << 10;
+/// How many prepared statements a connection keeps.
+const CACHED_STATEMENTS: usize = 32;
 
 pub struct Store {
     /// With a `front`, only for reading.
     db: Connection,
-    /// It ends before the `front` does, whose connection tidies up if it is the last.
+    /// The thread that reads the ids of earlier runs. It is dropped before `front`, so that the connection there is the
+    /// last to close, and tidies up SQLite's WAL.
     _filler: Option<Worker>,
     /// Without one, as in the simulated-clock tests, records go straight to SQLite.
     front: Option<Front>,
@@ -139,16 +141,19 @@ impl Store {
         let is_new = schema::check(&db)? == 0;
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 67108864;")?;
         schema::migrate(&mut db)?;
-        // A log without its database holds only the end of a story.
-        log::segments(dir)?.into_iter().filter(|_| is_new).try_for_each(|first| log::remove(dir, first))?;
+        if is_new {
+            // A log without its database has only the latest changes, and not the state that they apply to.
+            log::remove_all(dir)?;
+        }
         let moved = meta(&db, "moved")?.unwrap_or(0);
         let mut checkpointer = Checkpointer::new(db, dir, moved);
         let last_batch = checkpointer.recover()?;
         let db = Connection::open(&path)?;
         // The engine's thread must not wait for a lock.
         db.busy_timeout(ms(20))?;
-        db.set_prepared_statement_cache_capacity(32);
-        let ((index, earlier), progress) = (Index::open(&db)?, Arc::new(Progress::default()));
+        db.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
+        let (index, earlier) = Index::open(&db)?;
+        let progress = Arc::new(Progress::default());
         Ok(Store {
             db,
             _filler: Some(fill_in_background(earlier, &path)?),
@@ -176,13 +181,13 @@ impl Store {
     }
 
     fn of_memory(db: Connection, source: Source) -> rusqlite::Result<Store> {
-        db.set_prepared_statement_cache_capacity(32);
+        db.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
         let (index, earlier) = Index::open(&db)?;
         earlier.fill(&db, || true)?;
         Ok(Store { db, _filler: None, front: None, finder: Finder::new(index), source })
     }
 
-    /// Why it has no history, and takes no record, if that is so.
+    /// Fails, with the cause, if the journal could only be read. It then has no history, and takes no record.
     pub fn check_whole(&self) -> Result<(), String> {
         match &self.source {
             Source::Unwritable { cause, .. } => Err(cause.clone()),
@@ -239,19 +244,23 @@ impl Store {
         let transaction = self.db.transaction()?;
         let mut writer = write::Writer::new(&transaction)?;
         records.iter().try_for_each(|record| writer.add(record))?;
-        if let Some((now, cutoff)) = writer.finish(|| {})? {
-            while write::prune(&transaction, now, cutoff)? {}
+        if let Some(pruning) = writer.finish(|| {})? {
+            while write::prune(&transaction, pruning)? {}
         }
         transaction.commit()?;
         for chunk in records.drain(..).filter_map(|record| record.entries()) {
-            front::ended(&chunk).for_each(|order| self.finder.on_ended(&order));
+            for order in front::ended(&chunk) {
+                self.finder.on_ended(&order);
+            }
         }
         Ok(())
     }
 
     /// Call it often. Once the disk seems to hang, commits fail without touching it.
     pub fn watch_disk(&mut self, now: Time) {
-        self.front.iter_mut().for_each(|front| front.watch_disk(now));
+        if let Some(front) = &mut self.front {
+            front.watch_disk(now);
+        }
     }
 
     /// Whether records come faster than SQLite takes them. If that lasts, commits fail.
@@ -261,7 +270,10 @@ impl Store {
 
     /// The lookups of one turn share a read transaction, and so one pair of lock calls.
     fn begin_reading(&self) -> rusqlite::Result<()> {
-        if self.db.is_autocommit() { self.db.prepare_cached("BEGIN")?.execute([]).map(drop) } else { Ok(()) }
+        if self.db.is_autocommit() {
+            self.db.prepare_cached("BEGIN")?.execute([])?;
+        }
+        Ok(())
     }
 
     /// A reader that stays would keep SQLite's WAL from being reused.

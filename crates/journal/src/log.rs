@@ -15,7 +15,10 @@ use super::dir::private_file;
 use super::spare::Spare;
 
 pub(super) const SEGMENT_BYTES: u64 = 8 << 20;
+/// A batch's length and checksum.
 const HEADER: usize = 8;
+/// The write buffer is shrunk to this size after a larger batch.
+const KEPT_BUFFER: usize = 256 << 10;
 /// How much is read at a time, unless one batch is larger.
 const READ_BYTES: u64 = 64 << 10;
 
@@ -37,6 +40,13 @@ pub(super) fn remove(dir: &Path, first: u64) -> io::Result<()> {
     fs::remove_file(path(dir, first))
 }
 
+pub(super) fn remove_all(dir: &Path) -> io::Result<()> {
+    for first in segments(dir)? {
+        remove(dir, first)?;
+    }
+    Ok(())
+}
+
 /// The last of the copies may end within a batch, as after a crash.
 pub(super) fn copy_segments(dir: &Path, to: &Path) -> io::Result<()> {
     for first in segments(dir)? {
@@ -48,21 +58,28 @@ pub(super) fn copy_segments(dir: &Path, to: &Path) -> io::Result<()> {
 
 pub(super) struct Writer {
     dir: PathBuf,
-    /// The file in use, and how much of it holds whole batches.
-    file: Option<(File, u64)>,
+    segment: Option<Segment>,
     pub last_batch: u64,
     buffer: Vec<u8>,
     pub spare: Spare,
 }
 
+/// The file in use.
+struct Segment {
+    file: File,
+    /// How much of it holds whole batches.
+    size: u64,
+}
+
 impl Writer {
     pub fn new(dir: &Path, last_batch: u64) -> Writer {
-        Writer { dir: dir.to_owned(), file: None, last_batch, buffer: Vec::new(), spare: Spare::new(dir) }
+        Writer { dir: dir.to_owned(), segment: None, last_batch, buffer: Vec::new(), spare: Spare::new(dir) }
     }
 
     /// Goes on in the room that has been kept on the disk.
     pub fn use_spare(&mut self) -> io::Result<()> {
-        self.file = Some((self.spare.take(&path(&self.dir, self.last_batch + 1))?, 0));
+        let file = self.spare.take(&path(&self.dir, self.last_batch + 1))?;
+        self.segment = Some(Segment { file, size: 0 });
         Ok(())
     }
 
@@ -71,19 +88,20 @@ impl Writer {
         let batch = self.last_batch + 1;
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.clear();
-        buffer.extend([[0; HEADER], batch.to_le_bytes()].as_flattened());
+        buffer.extend_from_slice(&[0; HEADER]);
+        buffer.extend_from_slice(&batch.to_le_bytes());
         let mut buffer = postcard::to_extend(records, buffer).map_err(io::Error::other)?;
         let length = u32::try_from(buffer.len() - HEADER).map_err(io::Error::other)?;
         let checksum = crc32fast::hash(&buffer[HEADER..]);
         buffer[..HEADER].copy_from_slice([length.to_le_bytes(), checksum.to_le_bytes()].as_flattened());
-        let (file, size) = match &mut self.file {
-            Some(open) if open.1 < SEGMENT_BYTES => open,
-            slot => slot.insert((private_file(&path(&self.dir, batch))?, 0)),
+        let segment = match &mut self.segment {
+            Some(segment) if segment.size < SEGMENT_BYTES => segment,
+            full_or_none => full_or_none.insert(Segment { file: private_file(&path(&self.dir, batch))?, size: 0 }),
         };
-        file.write_all_at(&buffer, *size)?;
-        *size += buffer.len() as u64;
+        segment.file.write_all_at(&buffer, segment.size)?;
+        segment.size += buffer.len() as u64;
         self.last_batch = batch;
-        buffer.shrink_to(256 << 10);
+        buffer.shrink_to(KEPT_BUFFER);
         self.buffer = buffer;
         Ok(())
     }
@@ -117,22 +135,18 @@ impl Reader {
                 self.segment = segment;
                 self.offset = 0;
             }
-            let mut file = File::open(path(dir, segment))?;
-            let mut bytes = Vec::new();
             let start = self.offset;
-            bytes.reserve(file.metadata()?.len().saturating_sub(start).min(READ_BYTES) as usize);
-            file.seek(SeekFrom::Start(start))?;
-            (&file).take(READ_BYTES).read_to_end(&mut bytes)?;
-            let whole = bytes.first_chunk().map_or(0, |length| u64::from(u32::from_le_bytes(*length)) + HEADER as u64);
-            file.take(whole.saturating_sub(bytes.len() as u64)).read_to_end(&mut bytes)?;
+            let bytes = read_from(&path(dir, segment), start)?;
             let mut rest = &bytes[..];
-            while let Some((batch, payload, size)) = frame(rest).filter(|(batch, ..)| *batch <= self.last_batch + 1) {
-                if batch > self.last_batch {
-                    records.extend(postcard::from_bytes::<Vec<Record>>(payload).map_err(io::Error::other)?);
-                    self.last_batch = batch;
+            while let Some(batch) = Batch::first_in(rest)
+                && batch.number <= self.last_batch + 1
+            {
+                if batch.number > self.last_batch {
+                    records.extend(postcard::from_bytes::<Vec<Record>>(batch.records).map_err(io::Error::other)?);
+                    self.last_batch = batch.number;
                 }
-                rest = &rest[size..];
-                self.offset += size as u64;
+                rest = &rest[batch.size..];
+                self.offset += batch.size as u64;
             }
             if self.offset == start {
                 break;
@@ -142,13 +156,38 @@ impl Reader {
     }
 }
 
-/// The first batch's number, records and size, if it is whole.
-fn frame(bytes: &[u8]) -> Option<(u64, &[u8], usize)> {
-    let (length, rest) = bytes.split_first_chunk()?;
-    let (checksum, rest) = rest.split_first_chunk()?;
-    let body = rest
-        .get(..u32::from_le_bytes(*length) as usize)
-        .filter(|body| crc32fast::hash(body) == u32::from_le_bytes(*checksum))?;
-    let (batch, payload) = body.split_first_chunk()?;
-    Some((u64::from_le_bytes(*batch), payload, HEADER + body.len()))
+/// Reads [`READ_BYTES`] from `start` on, or the whole batch that begins there if that is longer.
+fn read_from(path: &Path, start: u64) -> io::Result<Vec<u8>> {
+    let mut file = File::open(path)?;
+    let left_in_file = file.metadata()?.len().saturating_sub(start);
+    let mut bytes = Vec::with_capacity(left_in_file.min(READ_BYTES) as usize);
+    file.seek(SeekFrom::Start(start))?;
+    (&file).take(READ_BYTES).read_to_end(&mut bytes)?;
+    if let Some(length) = bytes.first_chunk() {
+        let first_batch = HEADER as u64 + u64::from(u32::from_le_bytes(*length));
+        let missing = first_batch.saturating_sub(bytes.len() as u64);
+        file.take(missing).read_to_end(&mut bytes)?;
+    }
+    Ok(bytes)
+}
+
+struct Batch<'a> {
+    number: u64,
+    records: &'a [u8],
+    /// With its header.
+    size: usize,
+}
+
+impl Batch<'_> {
+    /// `None` unless the bytes begin with a whole batch.
+    fn first_in(bytes: &[u8]) -> Option<Batch<'_>> {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let (checksum, rest) = rest.split_first_chunk()?;
+        let body = rest.get(..u32::from_le_bytes(*length) as usize)?;
+        if crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
+        let (number, records) = body.split_first_chunk()?;
+        Some(Batch { number: u64::from_le_bytes(*number), records, size: HEADER + body.len() })
+    }
 }

@@ -22,10 +22,12 @@ pub(super) struct Writer<'a> {
     /// No later order has a row in `live`.
     last_live: u64,
     last_key: u64,
+    /// The entries of orders that are done, until they fill a row of `ended`.
     run: Vec<u8>,
     /// Of the orders that are done, which are numbered from `first_number` on.
     hashes: Vec<u64>,
     first_number: u64,
+    /// When the latest of them was done.
     at: Time,
 }
 
@@ -33,8 +35,16 @@ impl<'a> Writer<'a> {
     pub fn new(db: &'a Connection) -> Result<Writer<'a>> {
         let last_live =
             db.prepare_cached("SELECT coalesce(max(key), 0) FROM live")?.query_one([], |row| uint(row, 0))?;
-        let (live, run, hashes) = Default::default();
-        Ok(Writer { db, live, last_live, last_key: 0, run, hashes, first_number: table::next_number(db)?, at: Time(0) })
+        Ok(Writer {
+            db,
+            live: FxHashMap::default(),
+            last_live,
+            last_key: 0,
+            run: Vec::new(),
+            hashes: Vec::new(),
+            first_number: table::next_number(db)?,
+            at: Time(0),
+        })
     }
 
     /// `bytes` is the entry, and part of `chunk`.

@@ -41,7 +41,7 @@ fn trade(row: &Row<'_>) -> Result<TradeRow> {
     })
 }
 
-/// Every order that was sent has an event.
+/// When the last record was made. No order was sent after that, since each has an event.
 fn last_record(db: &Connection) -> Result<Time> {
     let latest = "SELECT at FROM event_runs ORDER BY seq DESC LIMIT 1";
     let of_event = db.query_one(latest, [], |row| uint(row, 0)).optional()?;
@@ -63,12 +63,14 @@ impl Store {
         Ok(saved)
     }
 
-    /// Likewise, with the times left as they are.
+    /// Like [`Store::load`], but it changes nothing, and leaves the times as they were recorded.
     pub fn read(&self) -> Result<Saved> {
         let db = &self.db;
         let meta = |key| meta(db, key);
         let clean = meta("clean")?;
-        let crashed = u64::from(clean == Some(0));
+        let has_crashed = clean == Some(0);
+        let seq_skip = if has_crashed { SEQ_SKIP } else { 0 };
+        let id_skip = if has_crashed { ID_SKIP } else { 0 };
         let last_event = events::last_seq(db, &events::TABLES, None)?;
         let recorded_id = meta("last_key")?.max(meta("last_id")?).unwrap_or(0);
         let recorded_at = Some(last_record(db)?);
@@ -102,15 +104,15 @@ impl Store {
                 Ok(Scope { account: named(0)?, strategy: named(1)?, market: named(2)? })
             })?,
             memos: all(db, "SELECT * FROM memos", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
-            last_seq: meta("last_seq")?.unwrap_or(0).max(last_event) + crashed * SEQ_SKIP,
-            last_id: recorded_id + crashed * ID_SKIP,
+            last_seq: meta("last_seq")?.unwrap_or(0).max(last_event) + seq_skip,
+            last_id: recorded_id + id_skip,
             recorded_id,
             copied: false,
             predecessor: None,
             checkpoints: all(db, "SELECT * FROM checkpoints", [], |row| Ok((name(row, 0)?, row.get(1)?)))?,
             catalog: Catalog::default(),
             recorded_at,
-            crashed_at: recorded_at.filter(|_| clean == Some(0)),
+            crashed_at: if has_crashed { recorded_at } else { None },
             loss: None,
             past: if clean.is_some() { Past::Known } else { Past::FirstRun },
         };
@@ -154,7 +156,9 @@ impl History for Store {
                 .db
                 .prepare_cached(&format!("SELECT * FROM {table} WHERE strategy = ? AND seq > ? ORDER BY seq"))?;
             let mut rows = query.query(params![strategy, int(after)])?;
-            while let Some(row) = rows.next()?.filter(|_| page.len() < most) {
+            while let Some(row) = rows.next()?
+                && page.len() < most
+            {
                 for event in events::read(row)?.into_iter().filter(|event| event.seq > after).take(most - page.len()) {
                     page.push((event.seq, event.line().map_err(|_| damaged())?));
                 }

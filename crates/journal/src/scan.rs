@@ -18,17 +18,12 @@ pub fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &str) -> 
     let mut db = Connection::open_with_flags(dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     let snapshot = db.transaction()?;
     // A journal that no daemon of this release has opened is read as it is.
-    let tables = if schema::check(&snapshot)? == 1 { &events::TABLES[..1] } else { &events::TABLES };
+    let tables: &[&str] = if schema::check(&snapshot)? == 1 { &[events::OLD_TABLE] } else { &events::TABLES };
     // The log is read first, before the daemon removes its files, and from where SQLite ends at this moment.
     let moved = meta(&snapshot, "moved")?.unwrap_or(0);
     let last = events::last_seq(&snapshot, tables, None)?;
     drop(snapshot);
-    let mut reader = Reader::after(moved);
-    let mut tail = Vec::new();
-    let mut size = 0;
-    while let Some(records) = reader.read(dir).ok().filter(|records| !records.is_empty() && size < MAX_TAIL) {
-        tail.extend(records.iter().filter_map(|record| record.entries()).inspect(|chunk| size += chunk.len()));
-    }
+    let tail = read_log(dir, moved);
     let mut show = |chunks: &[Bytes]| -> Result<bool> {
         for event in chunks.iter().flat_map(|chunk| front::events(chunk)).filter(|event| event.at >= since) {
             let line = event.line().map_err(|_| damaged())?;
@@ -47,7 +42,25 @@ pub fn scan(dir: &Path, since: Time, mut visit: impl FnMut(&str, Time, &str) -> 
             after = seq;
         }
     }
-    Ok(show(&tail).map(drop)?)
+    show(&tail)?;
+    Ok(())
+}
+
+/// The orders and events in the log after this batch. It ends early where the daemon has just removed a file.
+fn read_log(dir: &Path, after_batch: u64) -> Vec<Bytes> {
+    let mut reader = Reader::after(after_batch);
+    let mut chunks = Vec::new();
+    let mut size = 0;
+    while size < MAX_TAIL
+        && let Ok(records) = reader.read(dir)
+        && !records.is_empty()
+    {
+        for chunk in records.iter().filter_map(|record| record.entries()) {
+            size += chunk.len();
+            chunks.push(chunk);
+        }
+    }
+    chunks
 }
 
 /// Some rows as one chunk, with the `seq` of the last. A reader that stayed would keep the WAL from being reused.
@@ -59,7 +72,9 @@ fn page(db: &Connection, table: &str, after: u64, last: u64, since: Time) -> Res
     let mut seq = None;
     let mut chunk = Vec::new();
     while let Some(row) = rows.next()? {
-        events::read(row)?.iter().for_each(|event| event.write(&mut chunk));
+        for event in events::read(row)? {
+            event.write(&mut chunk);
+        }
         seq = Some(uint(row, 0)?);
     }
     Ok(seq.map(|seq| (seq, chunk.into())))

@@ -156,7 +156,7 @@ fn a_journal_of_format_1_opens_whole_and_is_pruned_in_turn() {
     drop(store);
     let db = Connection::open(folder.path().join(FILE)).unwrap();
     for (cutoff, events, pruned, ended) in [(5, &[6, 8][..], 4, "ended"), (7, &[8], 6, "")] {
-        write::prune(&db, Time(cutoff), Time(cutoff)).unwrap();
+        write::prune(&db, write::Pruning { now: Time(cutoff), cutoff: Time(cutoff) }).unwrap();
         let mut store = Store::open(folder.path()).unwrap();
         store.load(Time(9)).unwrap();
         assert_eq!((&seqs(&store, "a")[..], store.span("a")), (events, Ok(Span { last: 8, pruned, forgotten: 0 })));

@@ -1,15 +1,33 @@
 //! Writes records into SQLite, and prunes them.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::Name;
 use ordergate_records::format::{Entry, entries};
 use ordergate_records::{KEPT_TRADES, PositionRow, Record, TradeRow};
 use ordergate_venue::HoldKind;
-use rusqlite::{Connection, Result, params};
+use rusqlite::{Connection, Params, Result, params};
 
 use super::{damaged, events, int, meta, orders};
+
+/// No budget's window is longer than an hour, and a weighted one looks back two.
+const SPENDS_KEPT: Duration = secs(7300);
+
+/// A request to remove what ended before `cutoff`.
+#[derive(Clone, Copy)]
+pub(super) struct Pruning {
+    pub now: Time,
+    pub cutoff: Time,
+}
+
+/// What a [`Record::Mark`] holds.
+struct Mark {
+    last_seq: u64,
+    last_id: u64,
+    clean: bool,
+}
 
 /// The word for it in the `holds` table.
 fn hold_word(kind: HoldKind) -> &'static str {
@@ -35,10 +53,10 @@ pub(super) struct Writer<'a> {
     orders: orders::Writer<'a>,
     events: events::Writer<'a>,
     spends: BTreeMap<(Time, Name), u32>,
-    /// The time and the cutoff of the latest request to prune, which is for whoever owns the connection.
-    prune: Option<(Time, Time)>,
-    /// The latest mark's `seq`, request id and whether it is clean.
-    mark: Option<[i64; 3]>,
+    /// The latest request to prune, which is for whoever owns the connection.
+    prune: Option<Pruning>,
+    /// Only the latest counts.
+    mark: Option<Mark>,
 }
 
 impl<'a> Writer<'a> {
@@ -51,10 +69,8 @@ impl<'a> Writer<'a> {
     pub fn add(&mut self, record: &Record) -> Result<()> {
         match record {
             Record::Spend(row) => *self.spends.entry((row.at, row.budget.clone())).or_default() += row.units,
-            Record::Prune { now, cutoff } => self.prune = Some((*now, *cutoff)),
-            Record::Mark { last_seq, last_id, clean } => {
-                self.mark = Some([int(*last_seq), int(*last_id), (*clean).into()])
-            }
+            &Record::Prune { now, cutoff } => self.prune = Some(Pruning { now, cutoff }),
+            &Record::Mark { last_seq, last_id, clean } => self.mark = Some(Mark { last_seq, last_id, clean }),
             _ => write(self.db, record)?,
         }
         let Some(chunk) = record.entries() else { return Ok(()) };
@@ -65,7 +81,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Returns the latest request to prune. `between` is called between small steps.
-    pub fn finish(self, between: impl FnMut()) -> Result<Option<(Time, Time)>> {
+    pub fn finish(self, between: impl FnMut()) -> Result<Option<Pruning>> {
         self.orders.finish(between)?;
         self.events.finish()?;
         for ((at, budget), units) in self.spends {
@@ -74,20 +90,21 @@ impl<'a> Writer<'a> {
         }
         if let Some(mark) = self.mark {
             let set = "REPLACE INTO meta VALUES ('last_seq', ?), ('last_id', ?), ('clean', ?)";
-            self.db.prepare_cached(set)?.execute(mark)?;
+            self.db.prepare_cached(set)?.execute(params![int(mark.last_seq), int(mark.last_id), mark.clean])?;
         }
         Ok(self.prune)
     }
 }
 
 /// Removes some of what ended before `cutoff`. Returns whether there may be more.
-pub(super) fn prune(db: &Connection, now: Time, cutoff: Time) -> Result<bool> {
-    // No budget's window is longer than an hour, and a weighted one looks back two.
-    db.prepare_cached("DELETE FROM spends WHERE at < ?")?.execute([int((now - secs(7300)).0)])?;
+pub(super) fn prune(db: &Connection, pruning: Pruning) -> Result<bool> {
+    let Pruning { now, cutoff } = pruning;
+    db.prepare_cached("DELETE FROM spends WHERE at < ?")?.execute([int((now - SPENDS_KEPT).0)])?;
     db.prepare_cached("DELETE FROM holds WHERE until < ?")?.execute([int(now.0)])?;
-    let more = events::prune(db, now, cutoff)? | orders::prune(db, cutoff)?;
+    let more_events = events::prune(db, now, cutoff)?;
+    let more_orders = orders::prune(db, cutoff)?;
     forget_strategies(db, cutoff)?;
-    Ok(more)
+    Ok(more_events || more_orders)
 }
 
 /// Removes the strategies that have no event, order or position left, and have not been seen since `cutoff`.
@@ -119,19 +136,23 @@ pub(super) fn rewind(db: &Connection, now: Time) -> Result<()> {
     Ok(())
 }
 
-fn set_position(db: &Connection, row: &PositionRow, leg: u8, entry_price: Option<&str>) -> Result<usize> {
-    let key = params![&*row.strategy, &*row.account, &*row.market, leg];
-    if row.qty == "0" {
-        return db
-            .prepare_cached("DELETE FROM positions WHERE (strategy, account, market, leg) = (?, ?, ?, ?)")?
-            .execute(key);
-    }
-    let mut replace = db.prepare_cached("REPLACE INTO positions VALUES (?, ?, ?, ?, ?, ?)")?;
-    replace.execute(params![&*row.strategy, &*row.account, &*row.market, row.qty, leg, entry_price])
+fn execute(db: &Connection, sql: &str, values: impl Params) -> Result<()> {
+    db.prepare_cached(sql)?.execute(values)?;
+    Ok(())
 }
 
-fn add_trade(db: &Connection, row: &TradeRow) -> Result<usize> {
-    db.prepare_cached("REPLACE INTO trades VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
+fn set_position(db: &Connection, row: &PositionRow, leg: u8, entry_price: Option<&str>) -> Result<()> {
+    if row.qty == "0" {
+        let delete = "DELETE FROM positions WHERE (strategy, account, market, leg) = (?, ?, ?, ?)";
+        return execute(db, delete, params![&*row.strategy, &*row.account, &*row.market, leg]);
+    }
+    let values = params![&*row.strategy, &*row.account, &*row.market, row.qty, leg, entry_price];
+    execute(db, "REPLACE INTO positions VALUES (?, ?, ?, ?, ?, ?)", values)
+}
+
+/// The table is a ring: a trade takes the place of the one that came [`KEPT_TRADES`] before it.
+fn add_trade(db: &Connection, row: &TradeRow) -> Result<()> {
+    let values = params![
         &*row.account,
         int(row.number % KEPT_TRADES),
         int(row.number),
@@ -144,43 +165,50 @@ fn add_trade(db: &Connection, row: &TradeRow) -> Result<usize> {
         &*row.venue_order_id,
         &*row.fill_id,
         row.price,
-    ])
+    ];
+    execute(db, "REPLACE INTO trades VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
 }
 
-fn set_halts<'a>(db: &Connection, mut halts: impl Iterator<Item = [&'a Option<Name>; 3]>) -> Result<usize> {
-    halts.try_fold(db.execute("DELETE FROM halts", [])?, |_, scope| {
+/// Replaces all halts. Each is an account, a strategy and a market, and the table has an empty name for "any".
+fn set_halts<'a>(db: &Connection, halts: impl Iterator<Item = [&'a Option<Name>; 3]>) -> Result<()> {
+    db.execute("DELETE FROM halts", [])?;
+    for scope in halts {
         let names = scope.map(|name| name.as_deref().unwrap_or_default());
-        db.prepare_cached("INSERT INTO halts VALUES (?, ?, ?)")?.execute(names)
-    })
+        execute(db, "INSERT INTO halts VALUES (?, ?, ?)", names)?;
+    }
+    Ok(())
 }
 
-/// The records that are not gathered.
+/// Writes a record that is not gathered.
 fn write(db: &Connection, record: &Record) -> Result<()> {
     match record {
-        Record::Entries(_) | Record::Order(_) | Record::Event { .. } => Ok(0),
-        Record::Spend(_) | Record::Prune { .. } | Record::Mark { .. } => Ok(0),
+        // The `Writer` gathers these.
+        Record::Entries(_) | Record::Order(_) | Record::Event { .. } => Ok(()),
+        Record::Spend(_) | Record::Prune { .. } | Record::Mark { .. } => Ok(()),
         Record::Hold(row) => {
-            let kind = hold_word(row.kind);
-            db.prepare_cached("REPLACE INTO holds VALUES (?, ?, ?)")?.execute(params![&*row.budget, int(row.until.0), kind])
+            let values = params![&*row.budget, int(row.until.0), hold_word(row.kind)];
+            execute(db, "REPLACE INTO holds VALUES (?, ?, ?)", values)
         }
-        Record::Memo { account, memo } => db.prepare_cached("REPLACE INTO memos VALUES (?, ?)")?.execute([account.as_str(), memo]),
-        Record::Checkpoint { account, body } => db.prepare_cached("REPLACE INTO checkpoints VALUES (?, ?)")?.execute([account.as_str(), body]),
+        Record::Memo { account, memo } => execute(db, "REPLACE INTO memos VALUES (?, ?)", [account.as_str(), memo]),
+        Record::Checkpoint { account, body } => {
+            execute(db, "REPLACE INTO checkpoints VALUES (?, ?)", [account.as_str(), body])
+        }
         Record::Position(row) => set_position(db, row, 0, None),
         Record::LegPosition(row, leg) => set_position(db, row, *leg, None),
         Record::Holding(row) => set_position(db, &row.position, row.position_index, row.entry_price.as_deref()),
         Record::Trade(row) => add_trade(db, row),
         Record::Alive { at, strategies } => {
             for name in strategies {
-                db.prepare_cached("UPDATE strategies SET seen = ? WHERE name = ?")?.execute(params![int(at.0), &**name])?;
+                execute(db, "UPDATE strategies SET seen = ? WHERE name = ?", params![int(at.0), name.as_str()])?;
             }
-            db.prepare_cached("REPLACE INTO meta VALUES ('now', ?)")?.execute([int(at.0)])
+            execute(db, "REPLACE INTO meta VALUES ('now', ?)", [int(at.0)])
         }
         Record::OldHalts(halts) => set_halts(db, halts.iter().map(|(account, strategy)| [account, strategy, &None])),
-        Record::Halts(halts) => set_halts(db, halts.iter().map(<[_; 3]>::each_ref)),
+        Record::Halts(halts) => set_halts(db, halts.iter().map(|scope| scope.each_ref())),
         Record::Strategy(row) => {
-            let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0, 0) ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
-            db.prepare_cached(upsert)?.execute(params![&*row.name, row.uid, row.cancel_on_disconnect])
+            let upsert = "INSERT INTO strategies VALUES (?1, ?2, ?3, 0, 0)
+                ON CONFLICT DO UPDATE SET uid = ?2, cancel_on_disconnect = ?3";
+            execute(db, upsert, params![&*row.name, row.uid, row.cancel_on_disconnect])
         }
     }
-    .map(drop)
 }

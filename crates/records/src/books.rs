@@ -34,8 +34,8 @@ struct Period {
     account: Name,
     after_seq: u64,
     filed_as: Name,
-    /// The strategies that had orders or positions in the books that it has put out of force, or into force. If there are
-    /// any, no event has `after_seq`.
+    /// The strategies that had orders or positions in the account's old books or in these, and whose view of them is
+    /// therefore out of date. If there are any, `after_seq` is a number that was skipped, and no event has it.
     uprooted: BTreeSet<Name>,
 }
 
@@ -52,13 +52,28 @@ impl Books {
         self.identity == holder.identity
     }
 
+    fn has_name_of(&self, holder: &Holder) -> bool {
+        self.account == holder.name
+    }
+
+    fn has_key_of(&self, holder: &Holder) -> bool {
+        self.key_digest == holder.key_digest
+    }
+
     /// Only the host differs, as with a relay or another node of a cluster. Several simulators and sandboxes may stand
     /// behind such hosts, which their keys tell apart, but a venue has only one production.
     fn is_reached_another_way_by(&self, holder: &Holder) -> bool {
-        let [own, other] = [&self.identity, &holder.identity].map(|identity| identity.split('@').next());
-        let is_production = own.is_some_and(|own| own.ends_with(":production"));
-        own == other && self.account == holder.name && (is_production || self.key_digest == holder.key_digest)
+        let environment = without_host(&self.identity);
+        let is_production = environment.ends_with(":production");
+        environment == without_host(&holder.identity)
+            && self.has_name_of(holder)
+            && (is_production || self.has_key_of(holder))
     }
+}
+
+/// An identity is `VENUE:ENVIRONMENT`, and `@HOST` if the config names one.
+fn without_host(identity: &str) -> &str {
+    identity.split_once('@').map_or(identity, |(environment, _)| environment)
 }
 
 impl Catalog {
@@ -118,12 +133,11 @@ impl Catalog {
     /// Each holder's books as they stand, or new ones. A key counts for more than a name, so that books follow an account
     /// that is renamed. A name alone does too, so that they outlast a change of key.
     pub fn find(&self, holders: &[Holder], saved: &Saved) -> Vec<Books> {
+        // From the best match to the worst. Every holder gets its chance at one before any tries the next.
         let tests: [fn(&Books, &Holder) -> bool; 4] = [
-            |books, holder| {
-                books.is_at(holder) && books.key_digest == holder.key_digest && books.account == holder.name
-            },
-            |books, holder| books.is_at(holder) && books.key_digest == holder.key_digest,
-            |books, holder| books.is_at(holder) && books.account == holder.name,
+            |books, holder| books.is_at(holder) && books.has_key_of(holder) && books.has_name_of(holder),
+            |books, holder| books.is_at(holder) && books.has_key_of(holder),
+            |books, holder| books.is_at(holder) && books.has_name_of(holder),
             Books::is_reached_another_way_by,
         ];
         let last_used = |books: &&Books| self.periods.iter().rposition(|period| period.filed_as == books.filed_as);
@@ -179,10 +193,17 @@ impl Catalog {
         saved.last_seq = self.periods.iter().map(|period| period.after_seq).fold(saved.last_seq, u64::max);
         let uprooted = match self.latest(name) {
             Some(latest) if latest.filed_as == books.filed_as => return,
-            Some(latest) => &saved.owners_in(&latest.filed_as) | &saved.owners_in(&books.filed_as),
+            Some(latest) => {
+                let mut owners = saved.owners_in(&latest.filed_as);
+                owners.extend(saved.owners_in(&books.filed_as));
+                owners
+            }
             None => BTreeSet::new(),
         };
-        saved.last_seq += u64::from(!uprooted.is_empty());
+        if !uprooted.is_empty() {
+            // Skipping a number puts every `seq` that these strategies have seen before the change.
+            saved.last_seq += 1;
+        }
         let account = name.clone();
         let filed_as = books.filed_as.clone();
         self.periods.push(Period { account, after_seq: saved.last_seq, filed_as, uprooted });

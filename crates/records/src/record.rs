@@ -13,7 +13,8 @@ use super::Catalog;
 use super::format::{EventEntry, OrderEntry};
 use crate::stored;
 
-/// The order of variants and fields here is the format of the journal's log.
+/// One thing to be kept. The order of variants and fields here is the format of the journal's log, so a new variant goes
+/// at the end.
 #[derive(Serialize, Deserialize)]
 pub enum Record {
     /// Only format 1 wrote this and the next; see [`Record::entries`].
@@ -191,7 +192,7 @@ pub struct Saved {
     pub past: Past,
     /// When the last record was made.
     pub recorded_at: Option<Time>,
-    /// Likewise, unless the run that made it stopped in good order.
+    /// The same time, if the run that made that record did not stop in good order.
     pub crashed_at: Option<Time>,
     /// Why this start takes the journal to be missing or older.
     pub loss: Option<String>,
@@ -222,11 +223,19 @@ impl Saved {
     /// What a gateway that only visits the state folder has to respect. It takes no order or position for its own.
     pub fn for_guest(self) -> Saved {
         let checkpoints = self.checkpoints.into_iter().filter(|(name, _)| *name == GAPS).collect();
-        let (orders, strategies, positions, trades) = Default::default();
-        Saved { orders, strategies, positions, trades, checkpoints, copied: false, ..self }
+        Saved {
+            orders: Vec::new(),
+            strategies: Vec::new(),
+            positions: Vec::new(),
+            trades: Vec::new(),
+            checkpoints,
+            copied: false,
+            ..self
+        }
     }
 }
 
+/// What a start knows of earlier runs.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Past {
     #[default]
@@ -236,6 +245,7 @@ pub enum Past {
     Lost,
 }
 
+/// Which of a strategy's events the journal has.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Span {
     /// The `seq` of the latest event.
@@ -289,7 +299,8 @@ impl Record {
     }
 }
 
-/// The kind, the account and the rest of the key of an account's own budget or abandoned socket.
+/// Splits the key of an account's own budget (`account/NAME/...`) or of a socket that it abandoned (`ghost/NAME/...`)
+/// into its kind, the account and the rest. `None` for a budget that accounts share.
 pub fn split_key(key: &str) -> Option<(&str, &str, &str)> {
     let (kind, rest) = key.split_once('/')?;
     let (account, rest) = rest.split_once('/')?;

@@ -12,7 +12,7 @@ use super::table::{self, GENERATION};
 /// A full filter is wrong about one name in a thousand.
 const BITS_PER_NAME: u64 = 16;
 const HASHES: u32 = 6;
-/// Of one filter that is made while orders flow. Making a larger one would stall them.
+/// The most names in one filter that is made while orders flow. Making a larger one would stall them.
 const MAX_NAMES: u64 = 16 * GENERATION;
 
 pub(super) struct Filters {
@@ -51,6 +51,7 @@ impl Filters {
         self.own.retain(|(numbers, _)| numbers.end > oldest);
     }
 
+    /// The span of the numbers whose filters may have the hash. Until the earlier filter is filled, it may have any.
     pub fn suspects(&self, hash: u64) -> Option<Range<u64>> {
         let earlier = self.earlier.iter().filter(|(_, filter)| filter.get().is_none_or(|own| own.contains_hash(hash)));
         let own = self.own.iter().filter(|(_, filter)| filter.contains_hash(hash));

@@ -15,6 +15,7 @@ use crate::name::hash;
 use crate::{damaged, int, meta, uint};
 
 // These are part of the journal's format.
+/// How many hashes are sorted together.
 pub const GENERATION: u64 = 1 << 18;
 const BUCKET_BITS: u32 = 10;
 /// Hashes in a row of `recent_ids`.
@@ -66,14 +67,15 @@ pub(super) fn numbers(db: &Connection) -> Result<Range<u64>> {
     let first = first_number(db)?;
     let old = "SELECT 1 FROM orders UNION ALL SELECT 1 FROM ended WHERE run < ?";
     let has_old = db.prepare_cached(old)?.exists([int(first)])?;
-    Ok(if has_old { 0 } else { first }..next_number(db)?)
+    let start = if has_old { 0 } else { first };
+    Ok(start..next_number(db)?)
 }
 
 /// The latest generation, which must have `count` hashes.
 pub(super) fn recent(db: &Connection, count: u64) -> Result<Vec<u64>> {
     let mut query = db.prepare_cached("SELECT * FROM recent_ids ORDER BY page")?;
-    // With room for the next generation too, so that no order waits for it to grow.
     let mut rows = query.query([])?;
+    // With room for the next generation too, so that no order waits for it to grow.
     let mut all = Vec::with_capacity(2 * GENERATION as usize);
     while let Some(row) = rows.next()? {
         all.extend(hashes(checked(row)?));
@@ -147,18 +149,24 @@ pub(super) fn count(db: &Connection) -> Result<u64> {
     db.query_one(count, [], |row| uint(row, 0))
 }
 
-/// Those of the earlier formats' names too. Returns whether `go_on` let it come to the end.
+/// Visits every hash, those of the earlier formats' names too. Returns whether `go_on` let it come to the end.
 pub(super) fn each_hash(db: &Connection, mut visit: impl FnMut(u64), go_on: impl Fn() -> bool) -> Result<bool> {
     let first = first_number(db)?;
     let next = next_number(db)?;
-    recent(db, next % GENERATION)?.into_iter().for_each(&mut visit);
+    for hash in recent(db, next % GENERATION)? {
+        visit(hash);
+    }
     let mut bucket = db.prepare("SELECT * FROM id_buckets WHERE bucket = ?")?;
     for key in bucket_key(first / GENERATION, 0)..bucket_key(next / GENERATION, 0) {
         if !go_on() {
             return Ok(false);
         }
-        let read =
-            bucket.query_one([key], |row| checked(row).map(|blob| slots(blob).for_each(|(hash, _)| visit(hash))));
+        let read = bucket.query_one([key], |row| {
+            for (hash, _) in slots(checked(row)?) {
+                visit(hash);
+            }
+            Ok(())
+        });
         read.optional()?.ok_or_else(damaged)?;
     }
     let mut old_names = db.prepare(

@@ -131,7 +131,7 @@ fn the_ids_of_format_2_stay_known_until_they_are_pruned() {
     drop(store);
     assert_eq!(bodies(&open()), ["old", "new", "new"]);
 
-    write::prune(&db, Time(2), Time(2)).unwrap();
+    write::prune(&db, write::Pruning { now: Time(2), cutoff: Time(2) }).unwrap();
     let store = open();
     assert_eq!((bodies(&store), rows(&store, "ids")), (["", "new", "new"].map(String::from), 0));
 }

@@ -97,7 +97,8 @@ impl OrderLayout<'_> {
                 OrderState::Queued => Phase::Queued,
                 OrderState::Sent => Phase::Sent,
                 OrderState::Open => Phase::Open,
-                state => state.is_final().then_some(Phase::Final(state))?,
+                state if state.is_final() => Phase::Final(state),
+                _ => return None,
             },
             price: decimal(self.price),
             size: self.size.0,
@@ -238,7 +239,8 @@ struct AmendLayout {
 }
 
 impl AmendLayout {
-    fn of(&SentAmend { wire, sent, price, size, total, .. }: &SentAmend) -> AmendLayout {
+    fn of(amend: &SentAmend) -> AmendLayout {
+        let SentAmend { wire, sent, price, size, total, .. } = *amend;
         AmendLayout { wire, sent: Fixed(sent.0), price: price.map(Number), size: Number(size), total: Number(total) }
     }
 

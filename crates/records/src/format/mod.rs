@@ -1,8 +1,10 @@
 //! Orders and events as the journal keeps them: a run of binary entries, written in place and moved on unread.
 //!
-//! An entry is its length (u32, lowest byte first), its kind, a head and a body. A body that begins with `{` is JSON,
-//! as fills are, and whatever else has no room in `layout`, and everything in format 1. One that begins with [`PACKED`] is laid out as `layout` says.
-//! From format 3 on, a packed order may end with the byte [`AMEND_QUEUED`].
+//! An entry is its length (u32, lowest byte first), its kind, a head and a body. The body's first byte gives its form:
+//!
+//! - [`PACKED`]: postcard, as `layout` says. From format 3 on, a packed order may end with the byte [`AMEND_QUEUED`].
+//! - `{`: JSON. That is the form of fills, of whatever has no room in `layout`, and of everything in format 1. An event
+//!   in this form is the very line that was sent.
 
 mod layout;
 mod order;
@@ -12,18 +14,22 @@ mod values;
 
 use bytes::Bytes;
 use ordergate_base::lines::write::write_event_line;
+use ordergate_base::time::Time;
+use ordergate_protocol::OrderEvent;
 use serde::Serialize;
 
 use self::layout::{EventLayout, OrderLayout};
 pub use self::order::{Adjustments, Phase, SentAmend, Shown, StoredOrder, VenueOrder};
-use ordergate_base::time::Time;
-use ordergate_protocol::OrderEvent;
-
 use self::values::{Fixed, Raw};
 
+/// The size of the length with which an entry begins. The length does not count itself.
+const LENGTH_BYTES: usize = 4;
+// The kinds of entry.
 const ORDER: u8 = 0;
 const EVENT: u8 = 1;
+/// The first byte of a packed body.
 const PACKED: u8 = 2;
+/// The last byte of a packed order that has an amend waiting to be sent.
 const AMEND_QUEUED: u8 = 1;
 
 pub enum Entry<'a> {
@@ -55,12 +61,15 @@ fn append(chunk: &mut Vec<u8>, value: &impl Serialize) {
     *chunk = postcard::to_extend(value, std::mem::take(chunk)).expect("every list has a length");
 }
 
+/// Appends an entry of this kind. Its length is filled in once `content` has written the rest.
 fn framed(chunk: &mut Vec<u8>, kind: u8, content: impl FnOnce(&mut Vec<u8>)) {
     let start = chunk.len();
-    chunk.extend_from_slice(&[0, 0, 0, 0, kind]);
+    let after_length = start + LENGTH_BYTES;
+    chunk.extend_from_slice(&[0; LENGTH_BYTES]);
+    chunk.push(kind);
     content(chunk);
-    let length = (chunk.len() - start - 4) as u32;
-    chunk[start..start + 4].copy_from_slice(&length.to_le_bytes());
+    let length = (chunk.len() - after_length) as u32;
+    chunk[start..after_length].copy_from_slice(&length.to_le_bytes());
 }
 
 impl OrderEntry<'_> {
@@ -130,7 +139,10 @@ pub fn read_order(account: &str, client_order_id: &str, body: &[u8]) -> Result<S
         return serde_json::from_slice(body).map_err(|error| format!("its record is damaged: {error}"));
     };
     let order = match postcard::take_from_bytes::<OrderLayout<'_>>(packed) {
-        Ok((order, rest @ ([] | [AMEND_QUEUED]))) => order.restore(account, client_order_id, !rest.is_empty()),
+        Ok((order, rest @ ([] | [AMEND_QUEUED]))) => {
+            let amend_queued = !rest.is_empty();
+            order.restore(account, client_order_id, amend_queued)
+        }
         _ => None,
     };
     order.ok_or_else(|| "its record is damaged".into())
@@ -139,16 +151,23 @@ pub fn read_order(account: &str, client_order_id: &str, body: &[u8]) -> Result<S
 /// Each entry, with its own bytes. It ends with `None` where the chunk is damaged.
 pub fn entries(mut chunk: &[u8]) -> impl Iterator<Item = Option<(Entry<'_>, &[u8])>> {
     std::iter::from_fn(move || {
-        let entry = (!chunk.is_empty()).then(|| first(chunk))?;
-        chunk = entry.as_ref().map_or(&[], |(_, bytes)| &chunk[bytes.len()..]);
+        if chunk.is_empty() {
+            return None;
+        }
+        let entry = first(chunk);
+        chunk = match &entry {
+            Some((_, bytes)) => &chunk[bytes.len()..],
+            None => &[],
+        };
         Some(entry)
     })
 }
 
 #[inline]
 fn first(chunk: &[u8]) -> Option<(Entry<'_>, &[u8])> {
-    let bytes = chunk.get(..u32::from_le_bytes(*chunk.first_chunk()?) as usize + 4)?;
-    let entry = match bytes[4..].split_first()? {
+    let length = u32::from_le_bytes(*chunk.first_chunk()?) as usize;
+    let bytes = chunk.get(..LENGTH_BYTES + length)?;
+    let entry = match bytes[LENGTH_BYTES..].split_first()? {
         (&ORDER, rest) => {
             let ((Fixed(key), done, names), body) = postcard::take_from_bytes::<(_, Option<Fixed>, _)>(rest).ok()?;
             Entry::Order(OrderEntry { key, done: done.map(|done| Time(done.0)), names, body })

@@ -68,7 +68,7 @@ pub struct Adjustments {
     /// It is a stop that has been cut to its owner's position. This is the size that was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub grows_to: Option<Decimal>,
-    /// The total size that the amend was for which has last replaced it.
+    /// The total size that was asked for in the last amend that replaced it at the venue.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub agreed_qty: Option<Decimal>,
     /// It was adopted when it was partly filled. Its fills up to this time at the venue are not its owner's.
@@ -113,14 +113,12 @@ pub struct VenueOrder {
 
 impl VenueOrder {
     pub fn new(wire: WireId, sent: Time, venue_id: Option<Name>) -> VenueOrder {
-        let reported = Decimal::ZERO;
-        let executed = Decimal::ZERO;
         VenueOrder {
             wire,
             sent,
             venue_id,
-            reported,
-            executed,
+            reported: Decimal::ZERO,
+            executed: Decimal::ZERO,
             fills: Vec::new(),
             reported_price: None,
             executed_price: None,
@@ -138,8 +136,9 @@ pub struct SentAmend {
     pub wire: WireId,
     pub sent: Time,
     pub price: Option<Decimal>,
-    /// As it was sent, and with the fills of the venue's earlier orders.
+    /// As it was sent.
     pub size: Decimal,
+    /// `size`, plus the fills of the venue's earlier orders.
     pub total: Decimal,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trigger: Option<Decimal>,

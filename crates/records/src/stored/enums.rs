@@ -10,6 +10,7 @@ macro_rules! stored_enum {
     ($source:ident::$name:ident { $($(#[$attribute:meta])* $variant:ident),+ $(,)? }) => {
         #[derive(Serialize, Deserialize)]
         #[serde(rename_all = "snake_case")]
+        #[allow(clippy::enum_variant_names, reason = "the names are those of the type that is stored")]
         pub enum $name {
             $($(#[$attribute])* $variant),+
         }
