@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::Bybit;
 use super::codes::{Meaning, meaning};
-use super::limits::{self, ACCOUNT, OTHER, TRADE};
+use super::limits::{self, ACCOUNT, OTHER, PRIVATE, TRADE};
 use super::rows::balances;
-use super::table::{BIZ_TYPES, CANCEL_ALL, DEFAULT_RATES, Tier};
+use super::table::{OrderEndpoint, PRODUCTS, Tier};
 
 /// Describes the key that signs the request.
 pub(super) const KEY_PATH: &str = "/v5/user/query-api";
@@ -30,13 +30,20 @@ pub(super) enum AccountCall {
 impl Bybit {
     /// The last is made first.
     fn plan_account_calls(&self) -> Vec<AccountCall> {
-        let dcp = self.products().into_iter().filter(|_| self.dcp_seconds.is_some()).map(AccountCall::Dcp);
-        let others = [
-            (AccountCall::Wallet, self.adventure_cap.is_some()),
-            (AccountCall::Rates, matches!(self.tier, Tier::Pro(_))),
-            (AccountCall::Uid, self.uid.is_none()),
-        ];
-        others.into_iter().filter(|(_, wanted)| *wanted).map(|(call, _)| call).chain(dcp).collect()
+        let mut calls = Vec::new();
+        if self.adventure_cap.is_some() {
+            calls.push(AccountCall::Wallet);
+        }
+        if matches!(self.tier, Tier::Pro(_)) {
+            calls.push(AccountCall::Rates);
+        }
+        if self.uid.is_none() {
+            calls.push(AccountCall::Uid);
+        }
+        if self.dcp_seconds.is_some() {
+            calls.extend(self.products().into_iter().map(AccountCall::Dcp));
+        }
+        calls
     }
 
     /// The account task's next request. With nothing to do, it reads the time.
@@ -59,9 +66,11 @@ impl Bybit {
         match self.account_call() {
             Some(AccountCall::Rates) => self.get(path, &[("uids", self.uid.as_deref().unwrap_or_default())], None, now),
             Some(AccountCall::Wallet) => self.get(path, &[("accountType", "UNIFIED")], None, now),
-            Some(AccountCall::Dcp(product)) => {
-                self.post(path, json!({"product": BIZ_TYPES[product], "timeWindow": self.dcp_seconds}).to_string(), now)
-            }
+            Some(AccountCall::Dcp(product)) => self.post(
+                path,
+                json!({"product": PRODUCTS[product].biz_type, "timeWindow": self.dcp_seconds}).to_string(),
+                now,
+            ),
             Some(AccountCall::Uid) | None => self.get(path, &[], None, now),
         }
     }
@@ -88,7 +97,11 @@ impl Bybit {
             (Some(AccountCall::Wallet), None) => {
                 self.wallet = rows.flat_map(|row| balances(&row)).map(|coin| (coin.asset, coin.total)).collect();
             }
-            (Some(AccountCall::Rates), None) => rows.for_each(|row| read_rate(&row, cx)),
+            (Some(AccountCall::Rates), None) => {
+                for row in rows {
+                    read_rate(&row, cx);
+                }
+            }
             (Some(AccountCall::Dcp(_)) | None, None) => {}
         }
         Ok(if self.account_calls.is_empty() { Found::Task(secs(300)) } else { Found::More })
@@ -109,7 +122,7 @@ impl Bybit {
             (200, Some(0)) if result.text("readOnly") == "1" => Err("it is read-only".to_owned()),
             (200, Some(0)) => {
                 // No socket is left to depend on the old key.
-                let signed_in = self.sockets.iter().filter(|(_, state)| state.link <= TRADE);
+                let signed_in = self.sockets.iter().filter(|(_, state)| matches!(state.link, PRIVATE | TRADE));
                 cx.signals.extend(signed_in.map(|(socket, _)| Signal::Retiring(*socket)));
                 cx.emit(Signal::Task(ACCOUNT));
                 Ok(())
@@ -126,9 +139,11 @@ impl Bybit {
 
 /// A PRO account's rate for one product. It raises the endpoints that start at the product's full rate.
 fn read_rate(row: &Object<'_>, cx: &mut Cx<'_>) {
-    let product = BIZ_TYPES.iter().position(|name| *name == row.text("bizType"));
-    let Some((product, limit)) = product.zip(row.whole::<u32>("rate").filter(|rate| *rate > 0)) else { return };
-    for endpoint in (0..=CANCEL_ALL).filter(|endpoint| DEFAULT_RATES[product][*endpoint] == DEFAULT_RATES[product][0]) {
-        cx.emit(Signal::Limit { budget: limits::order_budget(product, endpoint), limit });
+    let Some(product) = PRODUCTS.iter().position(|product| product.biz_type == row.text("bizType")) else { return };
+    let Some(limit) = row.whole::<u32>("rate").filter(|rate| *rate > 0) else { return };
+    for endpoint in OrderEndpoint::ALL {
+        if PRODUCTS[product].lower_rate(endpoint).is_none() {
+            cx.emit(Signal::Limit { budget: limits::order_budget(product, endpoint), limit });
+        }
     }
 }

@@ -8,8 +8,19 @@ use ordergate_venue::wire::{HttpResponse, SocketId, WireId};
 use ordergate_venue::{BudgetId, Cx, HoldKind, Outcome, Signal, Verb};
 
 use super::codes::{Meaning, TOO_MANY_SESSIONS, is_passing, meaning};
-use super::limits::{self, HTTP, TRADE_FRAMES};
+use super::limits::{self, HTTP, MAX_BATCH, TRADE_FRAMES};
 use super::{Bybit, Category, from_hex};
+
+/// The trade socket's service is restarting, and takes no new request.
+const RESTARTING: i64 = 10019;
+/// A request id above this is garbled. Refusing it keeps the ids of a batch from overflowing.
+const MAX_WIRE_ID: WireId = (1 << 62) - 1;
+/// A higher `X-Bapi-Limit` is garbled.
+const MAX_RATE: u64 = 100_000;
+
+fn blames_clock(code: Option<i64>) -> bool {
+    code.is_some_and(|code| meaning(code) == Meaning::Clock)
+}
 
 /// An order request. On the socket this is its `reqId`, so that the reply alone says what it answers.
 #[derive(Clone, Copy)]
@@ -21,6 +32,11 @@ pub(super) struct Sent {
 }
 
 impl Sent {
+    /// The id of each order in the request.
+    fn ids(self) -> impl Iterator<Item = WireId> {
+        (self.first..).take(self.count)
+    }
+
     pub fn req_id(&self) -> String {
         format!("{:x}-{:x}-{:x}-{:x}", self.first, self.count, self.verb as usize, self.budget)
     }
@@ -28,19 +44,33 @@ impl Sent {
 
 /// A reply's `X-Bapi-Limit`, `-Status` and `-Reset-Timestamp`. Any may be missing.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Quota(Option<u64>, Option<u64>, Option<u64>);
+pub(super) struct Quota {
+    limit: Option<u64>,
+    left: Option<u64>,
+    /// By Bybit's clock.
+    resets_ms: Option<u64>,
+}
 
 impl Quota {
     pub fn of(response: &HttpResponse) -> Quota {
-        Quota(
-            response.number("x-bapi-limit"),
-            response.number("x-bapi-limit-status"),
-            response.number("x-bapi-limit-reset-timestamp"),
-        )
+        Quota {
+            limit: response.number("x-bapi-limit"),
+            left: response.number("x-bapi-limit-status"),
+            resets_ms: response.number("x-bapi-limit-reset-timestamp"),
+        }
+    }
+
+    fn of_frame(header: &Object<'_>) -> Quota {
+        Quota {
+            limit: header.whole("X-Bapi-Limit"),
+            left: header.whole("X-Bapi-Limit-Status"),
+            resets_ms: header.whole("X-Bapi-Limit-Reset-Timestamp"),
+        }
     }
 }
 
 impl Bybit {
+    /// The reverse of [`Sent::req_id`].
     fn sent(&self, req_id: &str) -> Option<Sent> {
         let mut parts = req_id.as_bytes().split(|byte| *byte == b'-').map(from_hex);
         let first = parts.next()??;
@@ -48,26 +78,18 @@ impl Bybit {
         let verb = parts.next()?? as usize;
         let budget = parts.next()?? as usize;
         let verb = *[Verb::Place, Verb::Amend, Verb::Cancel].get(verb)?;
-        (first < 1 << 62 && count <= 20 && budget < self.profile.budgets.len()).then_some(Sent {
-            first,
-            count,
-            verb,
-            budget,
-        })
+        let is_plausible = first <= MAX_WIRE_ID && count <= MAX_BATCH && budget < self.profile.budgets.len();
+        is_plausible.then_some(Sent { first, count, verb, budget })
     }
 
     pub(super) fn read_trade_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
         let header = frame.object("header");
         let code = frame.whole::<i64>("retCode");
-        self.clock.observe(cx.now, header.whole("Timenow"), matches!(code, Some(10002 | -1)));
-        if code == Some(10019) {
+        self.clock.observe(cx.now, header.whole("Timenow"), blames_clock(code));
+        if code == Some(RESTARTING) {
             cx.emit(Signal::Retiring(socket));
         }
-        let quota = Quota(
-            header.whole("X-Bapi-Limit"),
-            header.whole("X-Bapi-Limit-Status"),
-            header.whole("X-Bapi-Limit-Reset-Timestamp"),
-        );
+        let quota = Quota::of_frame(&header);
         match (self.sent(&frame.text("reqId")), code) {
             (sent, Some(TOO_MANY_SESSIONS)) => leave_session(socket, sent, &frame.text("retMsg"), cx),
             (Some(sent), _) => self.read_acks(sent, frame, "data", quota, cx),
@@ -86,10 +108,10 @@ impl Bybit {
             let error = Box::new(self.read_http_failure(response, sent.budget, cx));
             let outcome =
                 if matches!(response.status, 401 | 403 | 429) { Outcome::TryAgain(error) } else { Outcome::Unknown };
-            return cx.signals.extend((sent.first..).take(sent.count).map(|id| Signal::Answer(id, outcome.clone())));
+            return cx.signals.extend(sent.ids().map(|id| Signal::Answer(id, outcome.clone())));
         }
         let body = Object::parse(&response.body);
-        self.clock.observe(cx.now, body.whole("time"), matches!(body.whole("retCode"), Some(10002 | -1)));
+        self.clock.observe(cx.now, body.whole("time"), blames_clock(body.whole("retCode")));
         self.read_acks(sent, &body, "result", Quota::of(response), cx);
     }
 
@@ -100,14 +122,15 @@ impl Bybit {
         let code = reply.whole::<i64>("retCode");
         let mut batch =
             data.rows("list").map(|rows| (rows, reply.object("retExtInfo").rows("list").unwrap_or_default()));
-        for id in (sent.first..).take(sent.count) {
+        for id in sent.ids() {
             let (code, text, order_id) = match &mut batch {
                 Some((rows, results)) if code == Some(0) => {
                     let row = rows.next().unwrap_or_default();
                     let result = results.next().unwrap_or_default();
                     (result.whole("code"), result.text("msg"), row.id("orderId"))
                 }
-                _ => (code, reply.text("retMsg"), data.id("orderId").filter(|_| sent.count == 1)),
+                _ if sent.count == 1 => (code, reply.text("retMsg"), data.id("orderId")),
+                _ => (code, reply.text("retMsg"), None),
             };
             let outcome = match code {
                 Some(0) => Outcome::Received(order_id),
@@ -127,16 +150,15 @@ impl Bybit {
         }
     }
 
-    pub(super) fn read_quota(&self, id: WireId, budget: BudgetId, Quota(limit, left, _): Quota, cx: &mut Cx<'_>) {
-        let per_second = limits::is_endpoint(budget) && self.profile.budgets[budget].window == secs(1);
-        if let Some(limit) = limit.filter(|limit| per_second && (1..=100_000).contains(limit)) {
-            cx.emit(Signal::Limit { budget, limit: limit as u32 });
-            cx.signals.extend(left.map(|left| Signal::Usage {
-                id,
-                budget,
-                class: None,
-                used: limit.saturating_sub(left) as u32,
-            }));
+    /// The headers speak of the endpoint's own budget, and count by the second.
+    pub(super) fn read_quota(&self, id: WireId, budget: BudgetId, quota: Quota, cx: &mut Cx<'_>) {
+        if !limits::is_endpoint(budget) || self.profile.budgets[budget].window != secs(1) {
+            return;
+        }
+        let Some(limit @ 1..=MAX_RATE) = quota.limit else { return };
+        cx.emit(Signal::Limit { budget, limit: limit as u32 });
+        if let Some(left) = quota.left {
+            cx.emit(Signal::Usage { id, budget, class: None, used: limit.saturating_sub(left) as u32 });
         }
     }
 
@@ -149,7 +171,7 @@ impl Bybit {
         };
         let word = match meaning(code) {
             Meaning::Quota => {
-                let to_reset = quota.2.map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))));
+                let to_reset = quota.resets_ms.map(|reset| ms(reset.saturating_sub(self.clock.millis(cx.now))));
                 throttle(budget, to_reset.filter(|wait| !wait.is_zero()).unwrap_or(window).min(window))
             }
             Meaning::SocketQuota => throttle(TRADE_FRAMES, secs(1)),
@@ -231,7 +253,7 @@ impl Bybit {
 /// The key is good, so the orders go by REST until a dial gets through.
 fn leave_session(socket: SocketId, sent: Option<Sent>, text: &str, cx: &mut Cx<'_>) {
     let error = Box::new(venue_error(ErrorCode::RateLimited, &TOO_MANY_SESSIONS.to_string(), text));
-    let ids = sent.into_iter().flat_map(|sent| (sent.first..).take(sent.count));
+    let ids = sent.into_iter().flat_map(Sent::ids);
     cx.signals.extend(ids.map(|id| Signal::Answer(id, Outcome::TryAgain(error.clone()))));
     cx.emit(Signal::Close(socket, format!("the account has too many trade sockets: {TOO_MANY_SESSIONS} {text}")));
 }

@@ -60,7 +60,10 @@ impl From<Error> for Breach {
 impl Breach {
     /// Only a bot's order gets the code, since to other strategies a `venue_code` means that the venue has answered.
     pub fn into_error(self, category: Category, order: &Placement) -> Error {
-        let code = self.rule.filter(|_| order.native.is_some()).and_then(|rule| rule.code(category, order));
+        let code = match self.rule {
+            Some(rule) if order.native.is_some() => rule.code(category, order),
+            _ => None,
+        };
         Error { venue_code: code.map(|code| code.to_string().into()), ..self.error }
     }
 }

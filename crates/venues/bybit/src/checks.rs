@@ -16,18 +16,27 @@ use super::{Bybit, Category, Market, limits};
 const FRESH: Duration = secs(3);
 /// The rules are read every ten minutes; if they are this old, reading has been failing.
 const RULES_FRESH: Duration = secs(3600);
+/// For this long a new spot pair has rules of its own.
 const NEW_LISTING: Duration = secs(300);
+/// Meanwhile a buy may be priced at up to this many times the opening price.
+const NEW_LISTING_CEILING: Decimal = Decimal::ONE_HUNDRED;
+/// And a sell at no less than this share of the last price: 95%.
+const NEW_LISTING_FLOOR: Decimal = Decimal::from_parts(95, 0, 0, false, 2);
+/// The price band follows the average premium over two minutes, sampled once a second.
 const PREMIUM_SAMPLES: usize = 120;
+/// Samples that reach further back than this have gaps.
+const PREMIUM_SPAN: Duration = secs(130);
 
 pub(super) struct Instrument {
     read: Time,
     pub rules: Rules,
-    prices: (Option<Decimal>, Option<Decimal>),
+    min_price: Option<Decimal>,
+    max_price: Option<Decimal>,
     max_market_qty: Option<Decimal>,
     max_post_only_qty: Option<Decimal>,
     /// The step of a size in the quote currency.
     quote_step: Option<Decimal>,
-    /// The band's x and y.
+    /// The price band's `x`, its width around the index plus the premium, and `y`, its greatest width around the index.
     ratios: Option<(Decimal, Decimal)>,
     pub adventure: bool,
     pub base: Name,
@@ -48,13 +57,14 @@ impl Instrument {
             rules: Rules {
                 tick: price.positive("tickSize"),
                 lot: either("basePrecision", "qtyStep"),
-                min_qty: lot.positive("minOrderQty").filter(|_| !spot),
+                min_qty: if spot { None } else { lot.positive("minOrderQty") },
                 max_qty,
                 // An inverse contract's quantity is its value.
-                min_value: either("minOrderAmt", "minNotionalValue").filter(|_| category != Category::Inverse),
+                min_value: if category == Category::Inverse { None } else { either("minOrderAmt", "minNotionalValue") },
                 max_value: None,
             },
-            prices: (price.positive("minPrice"), price.positive("maxPrice")),
+            min_price: price.positive("minPrice"),
+            max_price: price.positive("maxPrice"),
             max_market_qty: either("maxMarketOrderQty", "maxMktOrderQty"),
             max_post_only_qty: if spot {
                 lot.positive("postOnlyMaxLimitOrderSize").or(max_qty.map(|max| max * Decimal::from(5)))
@@ -114,7 +124,7 @@ impl Spot {
 
     pub fn sample(&mut self, now: Time) {
         let due = self.premiums.back().is_none_or(|(at, _)| now.millis() / 1000 > at.millis() / 1000);
-        if let Some((mid, index)) = fresh(self.mid, now).zip(fresh(self.index, now)).filter(|_| due) {
+        if due && let Some((mid, index)) = fresh(self.mid, now).zip(fresh(self.index, now)) {
             if self.premiums.len() == PREMIUM_SAMPLES {
                 self.premiums.pop_front();
             }
@@ -122,23 +132,35 @@ impl Spot {
         }
     }
 
-    /// The highest buy and the lowest sell.
+    /// The highest buy and the lowest sell: as Bybit has last pushed them, or else by its formula.
     fn limits(&self, instrument: &Instrument, now: Time) -> Option<(Decimal, Decimal)> {
-        fresh(self.band, now).or_else(|| {
-            let (index, (x, y)) =
-                (fresh(self.index, now).filter(|_| instrument.quoted_in_dollars)?, instrument.ratios?);
-            let outer = (index * (Decimal::ONE + y), index * (Decimal::ONE - y));
-            // Without two whole minutes of samples only the outer bounds are certain.
-            if self.premiums.len() < PREMIUM_SAMPLES || now.since(self.premiums[0].0) > secs(130) {
-                return Some(outer);
-            }
-            let premium =
-                self.premiums.iter().map(|(_, premium)| *premium).sum::<Decimal>() / Decimal::from(PREMIUM_SAMPLES);
-            Some((
-                (index * (Decimal::ONE + x) + premium).max(index).min(outer.0),
-                (index * (Decimal::ONE - x) + premium).min(index).max(outer.1),
-            ))
-        })
+        if let Some(band) = fresh(self.band, now) {
+            return Some(band);
+        }
+        // The index is in dollars.
+        if !instrument.quoted_in_dollars {
+            return None;
+        }
+        let index = fresh(self.index, now)?;
+        let (inner_ratio, outer_ratio) = instrument.ratios?;
+        let ceiling = index * (Decimal::ONE + outer_ratio);
+        let floor = index * (Decimal::ONE - outer_ratio);
+        // Without the premium only the outer bounds are certain.
+        let Some(premium) = self.average_premium(now) else { return Some((ceiling, floor)) };
+        let highest_buy = index * (Decimal::ONE + inner_ratio) + premium;
+        let lowest_sell = index * (Decimal::ONE - inner_ratio) + premium;
+        // The band always includes the index, and never passes the outer bounds.
+        Some((highest_buy.max(index).min(ceiling), lowest_sell.min(index).max(floor)))
+    }
+
+    /// `None` without two whole minutes of samples.
+    fn average_premium(&self, now: Time) -> Option<Decimal> {
+        let (oldest, _) = self.premiums.front()?;
+        if self.premiums.len() < PREMIUM_SAMPLES || now.since(*oldest) > PREMIUM_SPAN {
+            return None;
+        }
+        let sum: Decimal = self.premiums.iter().map(|(_, premium)| *premium).sum();
+        Some(sum / Decimal::from(PREMIUM_SAMPLES))
     }
 }
 
@@ -174,7 +196,10 @@ impl Bybit {
         let is_limit = order.order_type == OrderType::Limit;
         if spot {
             check_listing(market, order, *price, now)?;
-            if let Some(limit) = price.as_mut().filter(|_| is_limit && !order.is_conditional()) {
+            if is_limit
+                && !order.is_conditional()
+                && let Some(limit) = price.as_mut()
+            {
                 self.check_band(market, instrument, order.side, limit, now)?;
             }
         }
@@ -184,25 +209,28 @@ impl Bybit {
             return Rule::MaxQty.check(within("qty", qty, None, max_qty));
         }
         Rule::Tick.check(instrument.rules.check_stop_ticks(order))?;
-        let max_qty = match () {
+        let max_qty = if order.only_closes() && !option {
             // Bybit splits a closing order that is too large.
-            _ if order.only_closes() && !option => None,
-            _ if order.post_only || order.time_in_force == Some(TimeInForce::Rpi) => instrument.max_post_only_qty,
-            _ if is_limit || order.max_slippage.is_some() => instrument.rules.max_qty,
-            _ => instrument.max_market_qty.or(instrument.rules.max_qty),
+            None
+        } else if order.post_only || order.time_in_force == Some(TimeInForce::Rpi) {
+            instrument.max_post_only_qty
+        } else if is_limit || order.max_slippage.is_some() {
+            instrument.rules.max_qty
+        } else {
+            instrument.max_market_qty.or(instrument.rules.max_qty)
         };
         // Closing a position is exempt from the minimum value.
-        let min_value = instrument.rules.min_value.filter(|_| !order.only_closes());
+        let min_value = if order.only_closes() { None } else { instrument.rules.min_value };
         let valued_at = if is_limit { *price } else { fresh(market.spot.last, now).or(*price) };
         let rules = Rules { min_value, ..instrument.rules.clone() };
-        let limit = price.filter(|_| is_limit);
+        let limit = if is_limit { *price } else { None };
         Rule::Tick.check(rules.check_tick("price", limit))?;
         Rule::Lot.check(rules.check_lot(qty))?;
         within("qty", qty, rules.min_qty, None)?;
         Rule::MaxQty.check(within("qty", qty, None, max_qty))?;
         Rule::MinValue.check(rules.check_value(valued_at, qty))?;
         if let Some(price) = limit {
-            Rule::PriceRange.check(within("price", price, instrument.prices.0, instrument.prices.1))?;
+            Rule::PriceRange.check(within("price", price, instrument.min_price, instrument.max_price))?;
         }
         Ok(())
     }
@@ -250,7 +278,10 @@ impl Bybit {
         let order = item.order;
         let instrument = market.instrument.as_ref().and_then(Option::as_ref);
         let tick = instrument.and_then(|instrument| instrument.rules.tick);
-        let limit = market_limit(item, tick).filter(|_| order.quote_qty.is_none())?;
+        if order.quote_qty.is_some() {
+            return None;
+        }
+        let limit = market_limit(item, tick)?;
         Some(match (instrument.and_then(|instrument| market.spot.limits(instrument, now)), order.side) {
             (Some((highest, _)), Side::Buy) => limit.min(to_step(highest, tick, false)),
             (Some((_, lowest)), Side::Sell) => limit.max(to_step(lowest, tick, true)),
@@ -268,8 +299,8 @@ fn check_listing(market: &Market, order: &Place, price: Option<Decimal>, now: Ti
         return Err(Rule::NewListing.broken(invalid(message)));
     }
     let (floor, ceiling) = match order.side {
-        Side::Buy => (None, market.spot.first.map(|opening| opening * Decimal::ONE_HUNDRED)),
-        Side::Sell => (fresh(market.spot.last, now).map(|last| (last * Decimal::new(95, 2)).normalize()), None),
+        Side::Buy => (None, market.spot.first.map(|opening| opening * NEW_LISTING_CEILING)),
+        Side::Sell => (fresh(market.spot.last, now).map(|last| (last * NEW_LISTING_FLOOR).normalize()), None),
     };
     let check = |price| within("in a listing's first 5 minutes, price", price, floor, ceiling);
     Rule::Band.check(price.map_or(Ok(()), check))

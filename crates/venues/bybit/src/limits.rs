@@ -10,7 +10,7 @@ use ordergate_venue::{
 };
 use smallvec::{SmallVec, smallvec};
 
-use super::table::{DEFAULT_RATES, ENDPOINTS, ORDER_ENDPOINTS, PRODUCTS, Tier};
+use super::table::{ENDPOINTS, OrderEndpoint, PRODUCTS, Tier};
 use super::{Category, Market};
 
 pub const HTTP: BudgetId = 0;
@@ -18,25 +18,38 @@ pub const DIALS: BudgetId = 1;
 pub const TRADE_FRAMES: BudgetId = 2;
 /// Shared by the signed endpoints that the table lacks, at the lowest rate that any has.
 pub const OTHER: BudgetId = 3;
+/// The first of the order endpoints' budgets, which go by product. Those of the other endpoints follow.
 const ORDERS: BudgetId = 4;
 
 pub const PRIVATE: LinkId = 0;
 pub const TRADE: LinkId = 1;
+/// There is a public link for each category from here on.
+const FIRST_PUBLIC: LinkId = 2;
 
 /// They follow the categories' links, and carry only the native API's topics.
 const OTHER_PUBLIC_LINKS: [&str; 4] = ["spread", "rfq", "fp", "misc/status"];
 
+// The tasks.
 pub const TIME: usize = 0;
 pub const ACCOUNT: usize = 1;
 pub const NEW_KEY: usize = 2;
 pub const MARGIN: usize = 3;
 
+/// The most orders in one batch.
+pub const MAX_BATCH: usize = 20;
+const MAX_SPOT_BATCH: usize = 10;
+
 pub fn public_link(category: Category) -> LinkId {
-    2 + category as usize
+    FIRST_PUBLIC + category as usize
 }
 
-pub fn order_budget(product: usize, endpoint: usize) -> BudgetId {
-    ORDERS + product * ORDER_ENDPOINTS.len() + endpoint
+/// The reverse of [`public_link`].
+pub fn category_of(link: LinkId) -> Option<Category> {
+    Category::ALL.get(link.checked_sub(FIRST_PUBLIC)?).copied()
+}
+
+pub fn order_budget(product: usize, endpoint: OrderEndpoint) -> BudgetId {
+    ORDERS + product * OrderEndpoint::ALL.len() + endpoint as usize
 }
 
 /// Whether the budget is a UID's own for one endpoint, so that the reply's headers speak of it.
@@ -66,20 +79,25 @@ impl MarketTerms {
                 profile.caps.len() - 1
             })
         };
+        // What a plain order counts against, and what a conditional one does.
         let caps: [SmallVec<[CapId; 2]>; 2] = match category {
             _ if market.is_wildcard() => Default::default(),
             Category::Spot => [
                 smallvec![cap("spot".into(), self.open)],
                 smallvec![cap("spot".into(), self.open), cap(format!("{name} conditional"), self.spot_conditional)],
             ],
-            Category::Option => [0, 1].map(|_| smallvec![cap(format!("option:{}", market.coin()), self.option_open)]),
+            Category::Option => {
+                let of_coin = cap(format!("option:{}", market.coin()), self.option_open);
+                [smallvec![of_coin], smallvec![of_coin]]
+            }
             _ => [
                 smallvec![cap(name.to_string(), self.open)],
                 smallvec![cap(format!("{name} conditional"), self.conditional)],
             ],
         };
-        let mut routes = [0, 1, 2].map(|verb| routes(category, verb, self.family[category.product()], self.demo));
-        if category.product() == 0 {
+        let family = self.family[category.product()];
+        let mut routes = [Verb::Place, Verb::Amend, Verb::Cancel].map(|verb| routes(category, verb, family, self.demo));
+        if matches!(category, Category::Linear | Category::Inverse) {
             routes[Verb::Place as usize].extend(self.trailing_route.clone());
         }
         // The spot link brings the price band.
@@ -109,14 +127,16 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<(Profile, MarketTerms)
         host(set.budget("trade_frames", 3000, secs(1))),
         set.budget("other", 1, secs(1)),
     ];
-    for (product, name) in PRODUCTS.iter().enumerate() {
-        for (endpoint, default) in ORDER_ENDPOINTS.iter().zip(DEFAULT_RATES[product]) {
-            // Which rows a tier raises is unstated. The two that start lower wait for the replies to tell.
-            let rate = match tier {
-                Tier::Vip(futures, spot) if default == DEFAULT_RATES[product][0] => [futures, futures, spot][product],
-                _ => default,
-            };
-            budgets.push(set.budget(&format!("{name}_{}", endpoint.replace('-', "_")), rate, secs(1)));
+    for (index, product) in PRODUCTS.iter().enumerate() {
+        let full_rate = match tier {
+            Tier::Vip { spot, .. } if index == Category::Spot.product() => spot,
+            Tier::Vip { derivatives, .. } => derivatives,
+            // A PRO account's rates are read from Bybit.
+            Tier::Default | Tier::Pro(_) => product.default_rate,
+        };
+        for endpoint in OrderEndpoint::ALL {
+            let name = format!("{}_{}", product.name, endpoint.name().replace('-', "_"));
+            budgets.push(set.budget(&name, product.lower_rate(endpoint).unwrap_or(full_rate), secs(1)));
         }
     }
     for (prefix, names, limit, window) in ENDPOINTS {
@@ -124,7 +144,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<(Profile, MarketTerms)
     }
     let family = PRODUCTS.map(|product| {
         let Tier::Pro(level) = tier else { return None };
-        let total = set.budget(&format!("pro{level}_{product}"), 10_000 * level, secs(1));
+        let total = set.budget(&format!("pro{level}_{}", product.name), 10_000 * level, secs(1));
         budgets.push(BudgetSpec { shared_by: SharedBy::Family, ..total });
         Some(budgets.len() - 1)
     });
@@ -201,34 +221,44 @@ pub fn options(category: Category) -> &'static [&'static str] {
     }
 }
 
-/// Single requests first, and the batch endpoint for what they have no room for or a backlog; by the socket, else by REST.
-fn routes(category: Category, verb: usize, family: Option<BudgetId>, demo: bool) -> Vec<Route> {
-    let ways = [(Via::Link(TRADE), TRADE_FRAMES), (Via::Rest, HTTP)].into_iter().skip(usize::from(demo));
-    let batches = !demo || matches!(category, Category::Linear | Category::Option);
-    let of_way = |(via, carrier): (Via, BudgetId)| {
-        let own =
-            |endpoint| -> Cost { [order_budget(category.product(), endpoint)].into_iter().chain(family).collect() };
-        let with_carrier = |cost: Cost| -> Cost { cost.into_iter().chain([carrier]).collect() };
-        // An option batch costs one unit, however many orders it holds.
-        let (cost, item_cost) = if category == Category::Option {
-            (with_carrier(own(verb + 3)), Cost::new())
-        } else {
-            (smallvec![carrier], own(verb + 3))
-        };
-        let batch = Route {
-            via,
-            cost,
-            item_cost,
-            batch: if category == Category::Spot { 10 } else { 20 },
-            conditional: verb != 1,
-            trailing: false,
-        };
-        [Route::single(via, &with_carrier(own(verb)))].into_iter().chain(batches.then_some(batch))
+/// The routes for a verb, best first: by the trade socket, and else by REST. Each has single requests first, and then the
+/// batch endpoint, for a backlog and for what the single one has no room for.
+fn routes(category: Category, verb: Verb, family: Option<BudgetId>, demo: bool) -> Vec<Route> {
+    // Each way, with the budget that every request by it spends. The demo environment has no trade socket.
+    let by_socket = (Via::Link(TRADE), TRADE_FRAMES);
+    let by_rest = (Via::Rest, HTTP);
+    let ways = if demo { vec![by_rest] } else { vec![by_socket, by_rest] };
+    let has_batches = !demo || matches!(category, Category::Linear | Category::Option);
+    let budgets_of = |endpoint| {
+        let mut cost: Cost = smallvec![order_budget(category.product(), endpoint)];
+        cost.extend(family);
+        cost
     };
-    ways.flat_map(of_way).collect()
+
+    let mut routes = Vec::new();
+    for (via, way_budget) in ways {
+        let mut cost = budgets_of(OrderEndpoint::single(verb));
+        cost.push(way_budget);
+        routes.push(Route::single(via, &cost));
+        if !has_batches {
+            continue;
+        }
+        // A batch spends a unit of its endpoint for each order. An option batch spends one, however many it holds.
+        let mut cost = Cost::new();
+        let mut item_cost = Cost::new();
+        if category == Category::Option {
+            cost = budgets_of(OrderEndpoint::batch(verb));
+        } else {
+            item_cost = budgets_of(OrderEndpoint::batch(verb));
+        }
+        cost.push(way_budget);
+        let batch = if category == Category::Spot { MAX_SPOT_BATCH } else { MAX_BATCH };
+        routes.push(Route { via, cost, item_cost, batch, conditional: verb != Verb::Amend, trailing: false });
+    }
+    routes
 }
 
-/// The UID's budget that a route spends.
+/// The budget of the endpoint that a route uses. It is the first of each order's cost, or else of the request's.
 pub fn route_budget(route: &Route) -> BudgetId {
-    route.item_cost.first().unwrap_or(&route.cost[0]).to_owned()
+    *route.item_cost.first().unwrap_or(&route.cost[0])
 }

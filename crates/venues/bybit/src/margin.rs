@@ -48,7 +48,11 @@ impl Margin {
 }
 
 pub(super) fn name_of(mode: MarginMode) -> &'static str {
-    ["ISOLATED_MARGIN", "REGULAR_MARGIN", "PORTFOLIO_MARGIN"][mode as usize]
+    match mode {
+        MarginMode::Isolated => "ISOLATED_MARGIN",
+        MarginMode::Cross => "REGULAR_MARGIN",
+        MarginMode::Portfolio => "PORTFOLIO_MARGIN",
+    }
 }
 
 /// For `doctor`, from the account's description.
@@ -77,7 +81,10 @@ impl Bybit {
     }
 
     pub(super) fn begin_margin_call(&mut self) {
-        self.margin.setting = self.settings.margin.map(|wanted| wanted.mode).filter(|_| self.margin.wrong.is_some());
+        self.margin.setting = match self.settings.margin {
+            Some(wanted) if self.margin.wrong.is_some() => Some(wanted.mode),
+            _ => None,
+        };
     }
 
     pub(super) fn margin_request(&self, now: Time) -> HttpRequest {

@@ -98,15 +98,18 @@ impl Bybit {
         if let Some(wildcard) = self.wildcards[market.category as usize] {
             return Some(self.profile.markets[wildcard].scope);
         }
-        let is_alike = |first: &Market| (first.category, first.filter()) == (market.category, market.filter());
+        let is_alike = |first: &Market| first.category == market.category && first.filter() == market.filter();
         self.scopes.iter().position(|first| is_alike(&self.markets[*first]))
     }
 
     /// Takes on a market that a client has named.
     pub(super) fn take_on_named(&mut self, name: &str, cx: &mut Cx<'_>) {
-        let (Some(market), known) = (Market::parse(name), self.markets.len()) else { return };
+        let Some(market) = Market::parse(name) else { return };
+        let known = self.markets.len();
         self.take_on_symbol(market.category, &market.symbol, cx);
-        self.markets[known..].iter_mut().for_each(|market| market.is_unproven = true);
+        for added in &mut self.markets[known..] {
+            added.is_unproven = true;
+        }
     }
 
     /// Does nothing for a market that is known, or that no wildcard of the config covers.

@@ -13,11 +13,14 @@ use serde_json::value::RawValue;
 
 use super::answers::Sent;
 use super::limits::route_budget;
-use super::table::ORDER_ENDPOINTS;
+use super::table::OrderEndpoint;
 use super::{Bybit, Category};
 
 /// How late a request may reach Bybit and still be carried out, in milliseconds.
 pub(super) const RECV_WINDOW: &str = "5000";
+/// The range of `slippageTolerance`, in percent with two decimal places.
+const MIN_TOLERANCE: Decimal = Decimal::from_parts(1, 0, 0, false, 2);
+const MAX_TOLERANCE: Decimal = Decimal::TEN;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -125,7 +128,8 @@ impl Bybit {
         } else {
             Body { category, order: orders.next(), batch: Vec::new() }
         };
-        let endpoint = ORDER_ENDPOINTS[verb as usize + if is_batch { 3 } else { 0 }];
+        let endpoint = if is_batch { OrderEndpoint::batch(verb) } else { OrderEndpoint::single(verb) };
+        let endpoint = endpoint.name();
         if route.via == Via::Rest {
             return post(&format!("/v5/order/{endpoint}"), to_json(&body, items.len()));
         }
@@ -191,9 +195,11 @@ impl Bybit {
         let place = item.order;
         let is_spot = self.markets[item.market].category == Category::Spot;
         let unit = if place.quote_qty.is_some() { "quoteCoin" } else { "baseCoin" };
-        // An order that is sized in the quote currency can have no limit.
-        let tolerance = item.collar.filter(|_| !is_limit).map(|collar| collar.percent.trunc_with_scale(2));
-        let tolerance = tolerance.map(|percent| percent.clamp(Decimal::new(1, 2), Decimal::TEN));
+        // A collar is normally sent as a limit. An order that is sized in the quote currency can have none.
+        let tolerance = match item.collar {
+            Some(collar) if !is_limit => Some(collar.percent.trunc_with_scale(2).clamp(MIN_TOLERANCE, MAX_TOLERANCE)),
+            _ => None,
+        };
         NewOrder {
             side: if place.side == Side::Buy { "Buy" } else { "Sell" },
             order_type: if is_limit { "Limit" } else { "Market" },
@@ -213,8 +219,11 @@ impl Bybit {
             close_on_trigger: (place.close_on_trigger && item.reduce_only).then_some(true),
             is_leverage: place.borrow.then_some(1),
             position_idx: place.position_index,
-            trigger_direction: place.trigger_direction.map(|way| if way == TriggerDirection::Rise { 1 } else { 2 }),
-            trigger_by: place.trigger_by.filter(|_| place.trigger_price.is_some()).map(reference),
+            trigger_direction: place.trigger_direction.map(|direction| match direction {
+                TriggerDirection::Rise => 1,
+                TriggerDirection::Fall => 2,
+            }),
+            trigger_by: if place.trigger_price.is_some() { place.trigger_by.map(reference) } else { None },
             attached: place.has_attached().then(|| attached(place)),
             slippage_tolerance_type: tolerance.map(|_| "Percent"),
             slippage_tolerance: tolerance,

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::account::KEY_PATH;
 use super::codes::{Meaning, meaning};
-use super::table::BIZ_TYPES;
+use super::table::PRODUCTS;
 use super::{Bybit, Category, margin};
 
 /// A key that expires sooner gets a note.
@@ -40,7 +40,9 @@ impl Bybit {
             }),
             probe("account mode", "/v5/account/info", move |account, checkup| {
                 read_account(account, checkup);
-                margin.into_iter().for_each(|margin| margin::check_up(margin.mode, account, checkup));
+                if let Some(margin) = margin {
+                    margin::check_up(margin.mode, account, checkup);
+                }
             }),
         ];
         for (market, name) in self.markets.iter().zip(self.settings.markets.clone()) {
@@ -53,9 +55,11 @@ impl Bybit {
             }
         }
         if let Some(seconds) = self.dcp_seconds {
-            let products: Vec<_> = self.products().into_iter().map(|product| BIZ_TYPES[product]).collect();
+            let products: Vec<_> = self.products().into_iter().map(|product| PRODUCTS[product].biz_type).collect();
             let read = move |dcp: &Value, checkup: &mut Checkup| {
-                products.iter().for_each(|product| read_dcp(dcp, product, seconds.to_string(), checkup));
+                for product in &products {
+                    read_dcp(dcp, product, seconds.to_string(), checkup);
+                }
             };
             probes.push(probe("disconnect-cancel-all", "/v5/account/query-dcp-info", read));
         }

@@ -19,7 +19,7 @@ use super::checks::Instrument;
 use super::limits::{self, ACCOUNT, HTTP, MARGIN, NEW_KEY, OTHER, TIME};
 use super::orders::RECV_WINDOW;
 use super::rows::balances;
-use super::table::CANCEL_ALL;
+use super::table::OrderEndpoint;
 use super::{Bybit, Category, margin};
 
 const WEEK_MS: u64 = 7 * 86_400_000;
@@ -150,7 +150,9 @@ impl Bybit {
     pub(super) fn cost_of(&self, query: &Query) -> Cost {
         let path = self.path(query).trim_start_matches("/v5/");
         let own = match query {
-            Query::Sweep(market) => Some(limits::order_budget(self.markets[*market].category.product(), CANCEL_ALL)),
+            Query::Sweep(market) => {
+                Some(limits::order_budget(self.markets[*market].category.product(), OrderEndpoint::CancelAll))
+            }
             _ if path.starts_with("market/") => None,
             _ => Some(self.endpoints.get(path).copied().unwrap_or(OTHER)),
         };
@@ -326,7 +328,9 @@ impl Bybit {
         let page = self.page(query).expect("the query is for a listing");
         let category = page.category;
         let next = page.next(cursor);
-        rows.iter().for_each(|row| self.take_on_row(row, category, cx));
+        for row in rows {
+            self.take_on_row(row, category, cx);
+        }
         (category, next)
     }
 
@@ -344,7 +348,9 @@ impl Bybit {
                 "{symbol} is in the Adventure Zone; its quota is checked only with `options.adventure_cap`"
             )));
         }
-        market.is_unproven &= instrument.is_none();
+        if instrument.is_some() {
+            market.is_unproven = false;
+        }
         market.instrument = Some(instrument);
         if market.category == Category::Spot && row.is_none() {
             market.spot.on_unlisted(cx.now);

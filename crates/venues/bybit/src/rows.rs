@@ -28,11 +28,13 @@ impl Bybit {
         let is_stop = !matches!(&*stop, "" | "UNKNOWN");
         // The `qty` of such an order is a value.
         let in_quote = category == Category::Spot && row.text("marketUnit") == "quoteCoin";
-        let report = Report {
+        let market = match listed {
             // Other people's orders in markets that we do not list can still fill a cap that ours count against.
-            market: listed.or_else(|| {
-                self.markets.iter().position(|market| market.shares_cap(category, &symbol)).filter(|_| wire.is_none())
-            }),
+            None if wire.is_none() => self.markets.iter().position(|market| market.shares_cap(category, &symbol)),
+            _ => listed,
+        };
+        let report = Report {
+            market,
             elsewhere: listed.is_none(),
             venue_id: row.id("orderId")?,
             wire,
@@ -64,7 +66,7 @@ impl Bybit {
             closes_all: matches!(&*stop, "StopLoss" | "TakeProfit" | "TrailingStop" | "TrailingProfit"),
             conditional: waits && listed.is_some(),
             price: row.positive("price"),
-            size: row.positive("qty").filter(|_| !in_quote),
+            size: if in_quote { None } else { row.positive("qty") },
             filled: row.amount("cumExecQty"),
             avg_price: row.positive("avgPrice"),
             trigger: if is_stop { row.positive("triggerPrice") } else { None },
@@ -76,7 +78,9 @@ impl Bybit {
             triggered: is_stop && matches!(&*status, "Triggered" | "New" | "PartiallyFilled" | "Filled"),
             updated_ms: row.whole("updatedTime"),
         };
-        if let Some(market) = listed.filter(|_| category == Category::Spot) {
+        if category == Category::Spot
+            && let Some(market) = listed
+        {
             self.track_buy(market, &report);
             if stop == "tpslOrder" && status == "Untriggered" && self.spot_tpsl.len() < MAX_TRACKED {
                 self.spot_tpsl.insert(report.venue_id.clone());
@@ -109,17 +113,21 @@ impl Bybit {
         left.zip(lot_value).is_some_and(|(left, lot_value)| left < lot_value.saturating_mul(Decimal::TWO))
     }
 
-    /// The engine counts the gateway's own.
+    /// Keeps the value of other people's open buys, for the Adventure Zone's quota. The engine counts the gateway's own.
     fn track_buy(&mut self, market: usize, report: &Report) {
         if self.adventure_cap.is_none() || report.wire.is_some() || report.side != Some(Side::Buy) {
             return;
         }
         let buys = &mut self.markets[market].spot.foreign_buys;
         let left = report.size.unwrap_or_default() - report.filled.unwrap_or_default();
-        match report.price.filter(|_| report.status.is_open() && buys.len() < MAX_TRACKED) {
-            Some(price) => buys.insert(report.venue_id.clone(), price.saturating_mul(left.max(Decimal::ZERO))),
-            None => buys.remove(&report.venue_id),
-        };
+        if let Some(price) = report.price
+            && report.status.is_open()
+            && buys.len() < MAX_TRACKED
+        {
+            buys.insert(report.venue_id.clone(), price.saturating_mul(left.max(Decimal::ZERO)));
+        } else {
+            buys.remove(&report.venue_id);
+        }
     }
 
     /// `None` for funding and other rows that are no fill of an order, too.
@@ -168,7 +176,7 @@ impl Bybit {
             inverse: category == Category::Inverse,
             fee,
             fee_asset,
-            base_fee: fee.filter(|_| in_base).unwrap_or_default(),
+            base_fee: if in_base { fee.unwrap_or_default() } else { Decimal::ZERO },
             rebate: None,
             maker: row.flag("isMaker"),
             time_ms: row.whole("execTime"),
@@ -196,14 +204,14 @@ fn is_liquidation(row: &Object<'_>) -> bool {
 pub(super) fn balances(wallet: &Object<'_>) -> Vec<Balance> {
     // In dollars, and with unrealised losses counted. Isolated margin leaves it empty.
     let is_margin_in_use = wallet.decimal("totalInitialMargin") != Some(Decimal::ZERO);
-    let of_account = wallet.decimal("totalAvailableBalance").filter(|_| is_margin_in_use);
+    let of_account = if is_margin_in_use { wallet.decimal("totalAvailableBalance") } else { None };
     let balance = |row: Object<'_>| {
         let total = row.decimal("walletBalance")?;
         let tied_up =
             ["locked", "totalOrderIM", "totalPositionIM", "bonus"].into_iter().filter_map(|key| row.amount(key));
         let mut available = total - tied_up.sum::<Decimal>();
         let is_collateral = ["marginCollateral", "collateralSwitch"].iter().all(|key| row.flag(key) != Some(false));
-        if let Some(most) = of_account.filter(|_| is_collateral).and_then(|dollars| in_coins(&row, dollars)) {
+        if is_collateral && let Some(most) = of_account.and_then(|dollars| in_coins(&row, dollars)) {
             available = available.min(most);
         }
         let available = available.max(Decimal::ZERO).normalize();

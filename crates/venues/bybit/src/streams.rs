@@ -6,19 +6,20 @@ use ordergate_base::decimal;
 use ordergate_base::json::object::{self, MAX_TREE, Object};
 use ordergate_protocol::{Decimal, Level, Name};
 use ordergate_venue::wire::{SocketId, WireId};
-use ordergate_venue::{Cx, Frame, LegKind, LinkId, MarketId, Outcome, Signal};
+use ordergate_venue::{Cost, Cx, Frame, LegKind, LinkId, MarketId, Outcome, Signal};
 use serde_json::{Value, json};
 
 use super::codes::TOO_MANY_SESSIONS;
 use super::limits::{self, PRIVATE, TRADE, TRADE_FRAMES};
 use super::rows::{balances, leg, mark};
+use super::table::PRODUCTS;
 use super::{Bybit, Category};
 
 pub(super) struct Socket {
     pub link: LinkId,
     pub up: bool,
-    /// Who wants each topic: a market's channel, or the venue itself under an empty name.
-    topics: BTreeMap<String, BTreeSet<(MarketId, Name)>>,
+    /// Who wants each topic.
+    topics: BTreeMap<String, BTreeSet<User>>,
     /// The last `u` of each book that is in step.
     books: BTreeMap<MarketId, u64>,
     /// The trade socket's control frame that awaits its answer, which bears no id.
@@ -29,13 +30,34 @@ pub(super) struct Socket {
     relayed: BTreeMap<Name, WireId>,
 }
 
-/// Stands for the native API among those who want a topic.
-const RELAY: (MarketId, Name) = (0, Name::new_static("relay"));
+/// Somebody who wants a topic.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum User {
+    /// A market's channel, or [`OWN_USE`].
+    Feed(MarketId, Name),
+    NativeApi,
+}
+
+/// In place of a channel, for a topic that this crate reads for itself, as for the price band.
+const OWN_USE: Name = Name::new_static("");
+/// The wallet belongs to no market, and its data is passed on under the first.
+const WALLET_MARKET: MarketId = 0;
+/// A longer ticker is not read.
+const MAX_TICKER_BYTES: usize = 8192;
+/// Deltas are not merged into a ticker that has grown beyond this many fields.
+const MAX_TICKER_FIELDS: usize = 200;
 
 impl Socket {
     pub fn new(link: LinkId) -> Socket {
-        let (topics, books, relayed) = Default::default();
-        Socket { link, up: false, topics, books, asked: None, opening: None, relayed }
+        Socket {
+            link,
+            up: false,
+            topics: BTreeMap::new(),
+            books: BTreeMap::new(),
+            asked: None,
+            opening: None,
+            relayed: BTreeMap::new(),
+        }
     }
 }
 
@@ -43,13 +65,18 @@ impl Bybit {
     pub(super) fn control(&mut self, socket: SocketId, op: &str, args: Option<Value>, cx: &mut Cx<'_>) -> Frame {
         let id = cx.next_id();
         let mut frame = json!({"op": op});
-        args.into_iter().for_each(|args| frame["args"] = args);
-        let trade =
-            self.sockets.get_mut(&socket).filter(|state| state.link == TRADE).map(|state| state.asked = Some(id));
-        if trade.is_none() {
-            frame["req_id"] = id.to_string().into();
+        if let Some(args) = args {
+            frame["args"] = args;
         }
-        Frame { id, text: frame.to_string(), cost: trade.map(|()| TRADE_FRAMES).into_iter().collect() }
+        let mut cost = Cost::new();
+        match self.sockets.get_mut(&socket) {
+            Some(state) if state.link == TRADE => {
+                state.asked = Some(id);
+                cost.push(TRADE_FRAMES);
+            }
+            _ => frame["req_id"] = id.to_string().into(),
+        }
+        Frame { id, text: frame.to_string(), cost }
     }
 
     fn send(&mut self, socket: SocketId, op: &str, args: Value, cx: &mut Cx<'_>) -> WireId {
@@ -61,7 +88,7 @@ impl Bybit {
 
     pub(super) fn greet(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
         let Some(link) = self.sockets.get(&socket).map(|state| state.link) else { return };
-        if link <= TRADE {
+        if matches!(link, PRIVATE | TRADE) {
             // Far enough ahead to pass even before the clock's offset is known.
             let expires = self.clock.millis(cx.now) + 60_000;
             let key = self.keys.current();
@@ -88,14 +115,13 @@ impl Bybit {
     /// each goes alone.
     fn follow(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
         for id in 0..self.markets.len() {
-            let (Some(state), market) = (self.sockets.get(&socket).filter(|state| state.up), &self.markets[id]) else {
-                return;
-            };
+            let Some(state) = self.sockets.get(&socket).filter(|state| state.up) else { return };
+            let market = &self.markets[id];
             let may_be_listed =
                 !(market.is_wildcard() || market.is_unproven || matches!(market.instrument, Some(None)));
             let mut topics = Vec::new();
             if state.link == PRIVATE && self.dcp_seconds.is_some() {
-                topics.push(["dcp.future", "dcp.option", "dcp.spot"][market.category.product()].to_owned());
+                topics.push(PRODUCTS[market.category.product()].dcp_topic.to_owned());
             } else if market.category == Category::Spot
                 && state.link == limits::public_link(Category::Spot)
                 && may_be_listed
@@ -103,24 +129,31 @@ impl Bybit {
                 topics
                     .extend(["priceLimit", "tickers", "orderbook.1"].map(|topic| format!("{topic}.{}", market.symbol)));
             }
-            let user = (id, Name::default());
+            let user = User::Feed(id, OWN_USE);
             topics.retain(|topic| state.topics.get(topic).is_none_or(|users| !users.contains(&user)));
-            topics.into_iter().for_each(|topic| self.want(socket, topic, user.clone(), true, cx));
+            for topic in topics {
+                self.want(socket, topic, user.clone(), true, cx);
+            }
         }
     }
 
-    fn want(&mut self, socket: SocketId, topic: String, user: (MarketId, Name), on: bool, cx: &mut Cx<'_>) {
+    /// Adds a user of a topic or removes one, and subscribes or unsubscribes if that is called for.
+    fn want(&mut self, socket: SocketId, topic: String, user: User, on: bool, cx: &mut Cx<'_>) {
         let Some(state) = self.sockets.get_mut(&socket) else { return };
         let users = state.topics.entry(topic.clone()).or_default();
-        let had = !users.is_empty();
-        let again = users.remove(&user);
-        users.extend(on.then_some(user));
-        let has = !users.is_empty();
-        // Only a new subscription brings a snapshot.
-        if had && (!has || again && on) {
+        let was_wanted = !users.is_empty();
+        // A user who asks again is after a snapshot, and only a new subscription brings one.
+        let restarts = on && users.contains(&user);
+        if on {
+            users.insert(user);
+        } else {
+            users.remove(&user);
+        }
+        let is_wanted = !users.is_empty();
+        if restarts || (was_wanted && !is_wanted) {
             self.send(socket, "unsubscribe", json!([topic]), cx);
         }
-        if has && (!had || again && on) {
+        if restarts || (is_wanted && !was_wanted) {
             self.send(socket, "subscribe", json!([topic]), cx);
         }
     }
@@ -140,18 +173,24 @@ impl Bybit {
         if on && channel == "mark" && self.sockets.get(&socket).is_some_and(is_running) {
             cx.signals.extend(mark(&market.ticker).map(|mark| Signal::Mark(id, mark)));
         }
-        self.sockets.get_mut(&socket).filter(|_| channel == "book").map(|state| state.books.remove(&id));
-        self.want(socket, topic, (id, channel.into()), on, cx);
+        if channel == "book"
+            && let Some(state) = self.sockets.get_mut(&socket)
+        {
+            state.books.remove(&id);
+        }
+        self.want(socket, topic, User::Feed(id, channel.into()), on, cx);
     }
 
     pub(super) fn switch_relayed(&mut self, socket: SocketId, topic: &Name, on: bool, cx: &mut Cx<'_>) {
         let Some(state) = self.sockets.get_mut(&socket) else { return };
-        if on {
-            // Joining a topic that runs already would bring no snapshot, but asking for it again does.
-            let is_running = |users: &&mut BTreeSet<_>| !users.is_empty();
-            state.topics.get_mut(topic.as_str()).filter(is_running).map(|users| users.insert(RELAY));
+        // Joining a topic that runs already would bring no snapshot, but asking for it again does.
+        if on
+            && let Some(users) = state.topics.get_mut(topic.as_str())
+            && !users.is_empty()
+        {
+            users.insert(User::NativeApi);
         }
-        self.want(socket, topic.to_string(), RELAY, on, cx);
+        self.want(socket, topic.to_string(), User::NativeApi, on, cx);
         let Some(state) = self.sockets.get_mut(&socket) else { return };
         if on {
             state.relayed.insert(topic.clone(), *cx.last_id);
@@ -171,8 +210,12 @@ impl Bybit {
             TRADE if op != "auth" && op != "pong" => self.read_trade_reply(socket, &frame, cx),
             _ if topic.is_empty() => self.read_control(socket, &op, &frame, cx),
             PRIVATE => self.read_private(&topic, &frame, cx),
-            _ if link - 2 >= Category::ALL.len() => {}
-            _ => self.read_public(socket, Category::ALL[link - 2], &topic, &frame, cx),
+            _ => {
+                // The other public links carry only the native API's topics.
+                if let Some(category) = limits::category_of(link) {
+                    self.read_public(socket, category, &topic, &frame, cx);
+                }
+            }
         }
     }
 
@@ -224,18 +267,19 @@ impl Bybit {
                     .unwrap_or_default()
                     .into_iter()
                     .map(|topic| object::scalar(topic).into_owned());
-                let named = refused_topic(&why).filter(|_| op == "subscribe" && !ok).map(str::to_owned);
+                let named = if op == "subscribe" && !ok { refused_topic(&why).map(str::to_owned) } else { None };
                 for topic in failed.chain(named) {
-                    let mut users = state.topics.remove(&topic).unwrap_or_default();
+                    let users = state.topics.remove(&topic).unwrap_or_default();
                     // A bot's typo is told to that bot.
-                    if !(users.remove(&RELAY) && users.is_empty()) {
+                    let is_only_a_bots = users.len() == 1 && users.contains(&User::NativeApi);
+                    if !is_only_a_bots {
                         cx.emit(Signal::Warn(format!("Bybit refused the topic {topic}")));
                     }
-                    cx.signals.extend(users.into_iter().map(|(market, channel)| Signal::FeedLost {
-                        socket,
-                        market,
-                        channel,
-                    }));
+                    for user in users {
+                        if let User::Feed(market, channel) = user {
+                            cx.emit(Signal::FeedLost { socket, market, channel });
+                        }
+                    }
                 }
             }
         }
@@ -246,7 +290,9 @@ impl Bybit {
         let category = |row: &Object<'_>| Category::parse(&row.text("category"));
         if self.wildcards.iter().any(Option::is_some) {
             for row in frame.rows("data").unwrap_or_default() {
-                category(&row).into_iter().for_each(|category| self.take_on_row(&row, category, cx));
+                if let Some(category) = category(&row) {
+                    self.take_on_row(&row, category, cx);
+                }
             }
         }
         match topic {
@@ -295,7 +341,7 @@ impl Bybit {
                         self.wallet.insert(balance.asset.clone(), balance.total);
                         cx.emit(Signal::Balance(balance));
                     }
-                    pass_on(0, "wallet", LegKind::Net, cx);
+                    pass_on(WALLET_MARKET, "wallet", LegKind::Net, cx);
                 }
                 _ => {}
             }
@@ -331,11 +377,11 @@ impl Bybit {
             }
             ("tickers", _) => {
                 let Some(Ok(Value::Object(fields))) =
-                    frame.raw("data").filter(|raw| raw.len() < 8192).map(serde_json::from_str)
+                    frame.raw("data").filter(|raw| raw.len() < MAX_TICKER_BYTES).map(serde_json::from_str)
                 else {
                     return;
                 };
-                if frame.text("type") != "delta" || market.ticker.len() > 200 {
+                if frame.text("type") != "delta" || market.ticker.len() > MAX_TICKER_FIELDS {
                     market.ticker.clear();
                 }
                 market.ticker.extend(fields);
@@ -367,7 +413,10 @@ impl Bybit {
     }
 
     fn is_relayed(&self, socket: SocketId, topic: &str) -> bool {
-        self.sockets.get(&socket).and_then(|state| state.topics.get(topic)).is_some_and(|users| users.contains(&RELAY))
+        self.sockets
+            .get(&socket)
+            .and_then(|state| state.topics.get(topic))
+            .is_some_and(|users| users.contains(&User::NativeApi))
     }
 
     fn read_book(&mut self, socket: SocketId, market: MarketId, snapshot: bool, data: &Object<'_>, cx: &mut Cx<'_>) {
@@ -376,8 +425,10 @@ impl Bybit {
         let last = state.books.get(&market).copied();
         // An update number of 1 follows a restart of the service, and replaces the book.
         let snapshot = snapshot || update == Some(1);
+        let is_old = last.is_some_and(|last| update.is_some_and(|update| update <= last));
         match (update, levels(data, "b").zip(levels(data, "a"))) {
-            _ if !snapshot && (last.is_none() || update.is_some_and(|update| Some(update) <= last)) => {}
+            // A delta is of no use before the snapshot, or if the snapshot had it already.
+            _ if !snapshot && (last.is_none() || is_old) => {}
             (Some(update), Some((bids, asks))) if snapshot || last == update.checked_sub(1) => {
                 state.books.insert(market, update);
                 cx.emit(Signal::Book { socket, market, snapshot, bids, asks });

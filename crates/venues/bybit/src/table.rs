@@ -1,6 +1,9 @@
-//! Bybit's per-UID limits for everything but order entry, as data. Each endpoint has a budget of its own.
+//! Bybit's per-UID limits, as data. Each endpoint has a budget of its own.
 
-/// A prefix under `/v5/`, the endpoints under it, the limit of each, and its window in seconds.
+use ordergate_venue::Verb;
+
+/// Everything but order entry: a prefix under `/v5/`, the endpoints under it, the limit of each, and its
+/// window in seconds.
 pub const ENDPOINTS: &[(&str, &[&str], u32, u64)] = &[
     ("order/", &["realtime", "history", "spot-borrow-check"], 50, 1),
     ("order/", &["pre-check"], 10, 1),
@@ -76,38 +79,134 @@ pub const ENDPOINTS: &[(&str, &[&str], u32, u64)] = &[
     ("apilimit/", &["set", "query", "query-all", "query-cap"], 50, 1),
 ];
 
-/// The order endpoints, in the order of their budgets within a product.
-pub const ORDER_ENDPOINTS: [&str; 7] =
-    ["create", "amend", "cancel", "create-batch", "amend-batch", "cancel-batch", "cancel-all"];
-pub const CANCEL_ALL: usize = 6;
+/// An endpoint under `/v5/order/` that has a budget for each product.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OrderEndpoint {
+    Create,
+    Amend,
+    Cancel,
+    CreateBatch,
+    AmendBatch,
+    CancelBatch,
+    CancelAll,
+}
 
-/// The products that have budgets of their own. Linear and inverse share the first.
-pub const PRODUCTS: [&str; 3] = ["futures", "option", "spot"];
-/// Their names in `/v5/apilimit` and for disconnect-cancel-all.
-pub const BIZ_TYPES: [&str; 3] = ["DERIVATIVES", "OPTIONS", "SPOT"];
+impl OrderEndpoint {
+    /// In the order of their budgets within a product.
+    pub const ALL: [OrderEndpoint; 7] = [
+        Self::Create,
+        Self::Amend,
+        Self::Cancel,
+        Self::CreateBatch,
+        Self::AmendBatch,
+        Self::CancelBatch,
+        Self::CancelAll,
+    ];
 
-/// The default tier, by product and order endpoint.
-pub const DEFAULT_RATES: [[u32; 7]; 3] =
-    [[10, 10, 10, 10, 10, 10, 10], [10, 10, 10, 10, 10, 10, 1], [20, 10, 20, 20, 20, 20, 20]];
+    pub fn single(verb: Verb) -> OrderEndpoint {
+        match verb {
+            Verb::Place => Self::Create,
+            Verb::Amend => Self::Amend,
+            Verb::Cancel => Self::Cancel,
+        }
+    }
+
+    pub fn batch(verb: Verb) -> OrderEndpoint {
+        match verb {
+            Verb::Place => Self::CreateBatch,
+            Verb::Amend => Self::AmendBatch,
+            Verb::Cancel => Self::CancelBatch,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Create => "create",
+            Self::Amend => "amend",
+            Self::Cancel => "cancel",
+            Self::CreateBatch => "create-batch",
+            Self::AmendBatch => "amend-batch",
+            Self::CancelBatch => "cancel-batch",
+            Self::CancelAll => "cancel-all",
+        }
+    }
+}
+
+/// What has order budgets of its own.
+pub struct Product {
+    /// In the names of its budgets.
+    pub name: &'static str,
+    /// Its name in `/v5/apilimit`, and for disconnect-cancel-all.
+    pub biz_type: &'static str,
+    /// The private topic that keeps its disconnect-cancel-all from firing.
+    pub dcp_topic: &'static str,
+    /// Requests a second for each order endpoint, in the default tier.
+    pub default_rate: u32,
+    /// An endpoint that starts lower, and its rate. Whether a tier raises it is unstated, so only a reply does.
+    slower: Option<(OrderEndpoint, u32)>,
+}
+
+/// Linear and inverse contracts share the first.
+pub const PRODUCTS: [Product; 3] = [
+    Product { name: "futures", biz_type: "DERIVATIVES", dcp_topic: "dcp.future", default_rate: 10, slower: None },
+    Product {
+        name: "option",
+        biz_type: "OPTIONS",
+        dcp_topic: "dcp.option",
+        default_rate: 10,
+        slower: Some((OrderEndpoint::CancelAll, 1)),
+    },
+    Product {
+        name: "spot",
+        biz_type: "SPOT",
+        dcp_topic: "dcp.spot",
+        default_rate: 20,
+        slower: Some((OrderEndpoint::Amend, 10)),
+    },
+];
+
+impl Product {
+    /// The endpoint's rate, if it is below the product's full rate whatever the tier.
+    pub fn lower_rate(&self, endpoint: OrderEndpoint) -> Option<u32> {
+        let (slower, rate) = self.slower?;
+        (slower == endpoint).then_some(rate)
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Tier {
     Default,
-    /// The rates for futures and options, and for spot.
-    Vip(u32, u32),
+    /// Its rates for futures and options, and for spot.
+    Vip {
+        derivatives: u32,
+        spot: u32,
+    },
+    /// Its level.
     Pro(u32),
 }
 
 impl Tier {
     pub fn parse(name: &str) -> Option<Tier> {
-        let level = |prefix| name.strip_prefix(prefix).and_then(|level: &str| level.parse::<u32>().ok());
-        match (name, level("vip"), level("pro"), level("mm")) {
-            ("default", ..) => Some(Tier::Default),
-            (_, Some(1), ..) => Some(Tier::Vip(20, 25)),
-            (_, Some(2), ..) => Some(Tier::Vip(40, 30)),
-            (_, Some(3..=5), ..) | ("supreme", ..) => Some(Tier::Vip(60, 40)),
-            (_, _, Some(level @ 1..=6), _) => Some(Tier::Pro(level)),
-            (.., Some(level @ 1..=3)) => Some(Tier::Pro(level + 2)),
+        const TOP_VIP: Tier = Tier::Vip { derivatives: 60, spot: 40 };
+        let level_after = |prefix| name.strip_prefix(prefix).and_then(|level: &str| level.parse::<u32>().ok());
+        if let Some(level) = level_after("vip") {
+            return match level {
+                1 => Some(Tier::Vip { derivatives: 20, spot: 25 }),
+                2 => Some(Tier::Vip { derivatives: 40, spot: 30 }),
+                3..=5 => Some(TOP_VIP),
+                _ => None,
+            };
+        }
+        if let Some(level @ 1..=6) = level_after("pro") {
+            return Some(Tier::Pro(level));
+        }
+        // A market maker's level has the limits of the PRO level two above it.
+        if let Some(level @ 1..=3) = level_after("mm") {
+            return Some(Tier::Pro(level + 2));
+        }
+        match name {
+            "default" => Some(Tier::Default),
+            "supreme" => Some(TOP_VIP),
             _ => None,
         }
     }
