@@ -28,7 +28,9 @@ impl Refusals {
     pub fn add(&mut self, now: Time, public: bool) -> Verdict {
         let since = *self.since.get_or_insert(now);
         self.count = self.count.saturating_add(1);
-        self.any_signed |= !public;
+        if !public {
+            self.any_signed = true;
+        }
         if now < since + OUTLASTING || self.count < FEWEST_REFUSALS || !self.any_signed {
             Verdict::Spent
         } else if public {

@@ -4,6 +4,11 @@ use ordergate_base::errors::venue_error;
 use ordergate_protocol::{Error, ErrorCode};
 use ordergate_venue::Outcome;
 
+/// The rate limit of one category of endpoints is spent.
+pub(super) const CATEGORY_SPENT: u64 = 96000;
+/// The exchange's own limit, over all its clients, is breached.
+pub(super) const GLOBAL_BREACH: u64 = 96001;
+
 /// Refusals for a price, a size or one market's state, which its rules should have foretold.
 pub(super) const RULE_CODES: &[&str] =
     &["2004", "2009", "2012", "3067", "6018", "6023", "6042", "6043", "6044", "6045", "6046"];

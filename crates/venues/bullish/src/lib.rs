@@ -134,14 +134,24 @@ impl Bullish {
         self.session.account.as_deref().unwrap_or_default()
     }
 
+    /// The four digits with which this gateway's client ids begin.
+    fn id_prefix(&self) -> u64 {
+        1000 + u64::from(self.settings.tag) % 9000
+    }
+
     fn client_id(&self, id: WireId) -> u64 {
-        (1000 + u64::from(self.settings.tag) % 9000) * ID_SPAN + id % ID_SPAN
+        self.id_prefix() * ID_SPAN + id % ID_SPAN
     }
 
     /// The latest request up to `last_id` that has this client id; `None` for anybody else's.
     fn wire_id(&self, client_id: Option<u64>, last_id: WireId) -> Option<WireId> {
-        let rest = client_id.filter(|id| id / ID_SPAN == self.client_id(0) / ID_SPAN)? % ID_SPAN;
-        Some(last_id - last_id.checked_sub(rest)? % ID_SPAN)
+        let client_id = client_id?;
+        if client_id / ID_SPAN != self.id_prefix() {
+            return None;
+        }
+        let low_digits = client_id % ID_SPAN;
+        let requests_ago = last_id.checked_sub(low_digits)? % ID_SPAN;
+        Some(last_id - requests_ago)
     }
 }
 
@@ -227,7 +237,7 @@ impl Venue for Bullish {
 
     fn dial(&mut self, link: LinkId, socket: SocketId, _: &mut Cx<'_>) -> HttpRequest {
         self.sockets.insert(socket, Socket::new(link));
-        let [path, ..] = SOCKETS[link];
+        let path = SOCKETS[link].path;
         let request = HttpRequest::new("GET", format!("{}{PREFIX}/v1/{path}", self.ws));
         if link == PRIVATE { request.header("cookie", format!("JWT_COOKIE={}", self.session.jwt())) } else { request }
     }

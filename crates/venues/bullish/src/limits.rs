@@ -27,14 +27,24 @@ pub const BOOKS: LinkId = 1;
 pub const TRADES: LinkId = 2;
 pub const TICKS: LinkId = 3;
 
-/// By link: its path, the topic that it has for each market, and the channel that this serves.
-pub const SOCKETS: [[&str; 3]; 4] = [
-    ["private-data", "", ""],
-    ["market-data/orderbook", "l2Orderbook", "book"],
-    ["market-data/trades", "anonymousTrades", "trades"],
-    ["market-data/tick", "tick", "mark"],
+/// What a link connects to. The private one has no topic for each market, and serves no channel.
+pub struct SocketSpec {
+    pub path: &'static str,
+    /// What is subscribed for each market.
+    pub topic: &'static str,
+    /// The gateway's channel that the topic serves.
+    pub channel: &'static str,
+}
+
+/// By link.
+pub const SOCKETS: [SocketSpec; 4] = [
+    SocketSpec { path: "private-data", topic: "", channel: "" },
+    SocketSpec { path: "market-data/orderbook", topic: "l2Orderbook", channel: "book" },
+    SocketSpec { path: "market-data/trades", topic: "anonymousTrades", channel: "trades" },
+    SocketSpec { path: "market-data/tick", topic: "tick", channel: "mark" },
 ];
 
+// The tasks.
 pub const TIME: usize = 0;
 pub const SESSION: usize = 1;
 pub const NEW_KEY: usize = 2;
@@ -75,8 +85,10 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
     let open_orders = set.count("open_orders", 1000);
     set.finish()?;
     // Whether `/v2/command` counts as an `/orders` endpoint is unstated, so it is charged as both kinds.
-    let routes = [&[IP, ORDERS, NEW_ORDERS][..], &[IP, ORDERS, OTHER, NEW_ORDERS], &[IP, ORDERS, OTHER]]
-        .map(|cost| vec![Route::single(Via::Rest, cost)]);
+    let place: &[BudgetId] = &[IP, ORDERS, NEW_ORDERS];
+    let amend = &[IP, ORDERS, OTHER, NEW_ORDERS];
+    let cancel = &[IP, ORDERS, OTHER];
+    let routes = [place, amend, cancel].map(|cost| vec![Route::single(Via::Rest, cost)]);
     let market = |name: &Name| MarketSpec {
         name: name.clone(),
         group: 0,
@@ -101,7 +113,10 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
         standing: false,
     };
     let task = |name, signed| TaskSpec { name, signed, start: Start::BeforeTrading };
-    let tasks = [task("time", false), task("login", false), keys::TRIAL, task("arming the dead man's switch", true)];
+    let mut tasks = vec![task("time", false), task("login", false), keys::TRIAL];
+    if dead_man {
+        tasks.insert(DEAD_MAN, task("arming the dead man's switch", true));
+    }
     Ok(Profile {
         tier: "default".into(),
         budgets,
@@ -116,7 +131,7 @@ pub fn profile(settings: &Settings, dead_man: bool) -> Result<Profile, String> {
             link("ticks", 1, PUBLIC),
         ],
         markets: settings.markets.iter().map(market).collect(),
-        tasks: tasks.into_iter().take(DEAD_MAN + usize::from(dead_man)).collect(),
+        tasks,
         scopes: 1,
         amend: AmendStyle::InPlace,
         amend_after_fill: false,

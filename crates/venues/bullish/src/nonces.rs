@@ -19,7 +19,9 @@ pub(super) struct Nonces {
     last: u64,
     /// The first nonce after the latest jump to the clock.
     jumped: u64,
+    /// Somebody else has used a higher nonce, so the next one jumps to the clock.
     stale: bool,
+    /// The nonce of each command, and when it was sent.
     unanswered: BTreeMap<WireId, (u64, Time)>,
 }
 
@@ -27,24 +29,34 @@ impl Nonces {
     /// `id` names the request, if its answer will be reported.
     pub fn next(&mut self, id: Option<WireId>, now: Time, venue_ms: u64) -> u64 {
         // A nonce must lie in the venue's present UTC day, counted in microseconds.
-        let today = self.last / 1000 / DAY_MS == venue_ms / DAY_MS;
-        self.last = match (today, std::mem::take(&mut self.stale)) {
-            (true, false) => self.last + 1,
-            (today, _) => {
-                self.jumped = (venue_ms * 1000).max(if today { self.last + 1 } else { 0 });
-                self.unanswered.clear();
-                self.jumped
-            }
-        };
+        let last_ms = self.last / 1000;
+        let is_same_day = last_ms / DAY_MS == venue_ms / DAY_MS;
+        if is_same_day && !self.stale {
+            self.last += 1;
+        } else {
+            let by_clock = venue_ms * 1000;
+            self.last = if is_same_day { by_clock.max(self.last + 1) } else { by_clock };
+            self.jumped = self.last;
+            self.stale = false;
+            self.unanswered.clear();
+        }
         self.unanswered.retain(|_, (_, sent)| now < *sent + PATIENCE);
-        self.unanswered.extend(id.map(|id| (id, (self.last, now))));
+        if let Some(id) = id {
+            self.unanswered.insert(id, (self.last, now));
+        }
         self.last
     }
 
     /// A nonce that is `refused` though it was within our own window means that somebody else has used a higher one.
     pub fn answered(&mut self, id: Option<WireId>, refused: bool) {
-        let nonce = id.map_or(Some(self.last), |id| self.unanswered.remove(&id).map(|(nonce, _)| nonce));
-        self.stale |= refused && nonce.is_some_and(|nonce| nonce >= self.jumped);
+        let nonce = match id {
+            Some(id) => self.unanswered.remove(&id).map(|(nonce, _)| nonce),
+            None => Some(self.last),
+        };
+        // The latest jump has already made up for a nonce from before it.
+        if refused && nonce.is_some_and(|nonce| nonce >= self.jumped) {
+            self.stale = true;
+        }
     }
 
     pub fn busy_until(&self, now: Time, venue_ms: u64) -> Option<Time> {

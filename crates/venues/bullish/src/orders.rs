@@ -14,14 +14,15 @@ use ordergate_venue::{
 use serde::Serialize;
 
 use super::Bullish;
-use super::codes::{blames_nonce, is_known, outcome, reason};
+use super::codes::{CATEGORY_SPENT, blames_nonce, is_known, outcome, reason};
 use super::commands::Refusal;
 use super::limits::{self, ORDERS};
 use super::rest::{is_web_page, named_limit};
 
 pub(super) struct Listing {
     pub rules: Rules,
-    prices: (Option<Decimal>, Option<Decimal>),
+    min_price: Option<Decimal>,
+    max_price: Option<Decimal>,
     order_types: Option<Vec<Name>>,
     pub closed: bool,
     /// The base and the quote asset.
@@ -39,7 +40,8 @@ impl Listing {
                 min_value: row.positive("minCostLimit"),
                 max_value: row.positive("maxCostLimit"),
             },
-            prices: (row.positive("minPriceLimit"), row.positive("maxPriceLimit")),
+            min_price: row.positive("minPriceLimit"),
+            max_price: row.positive("maxPriceLimit"),
             order_types: row
                 .array("orderTypes")
                 .filter(|types| !types.is_empty())
@@ -87,13 +89,21 @@ struct NewOrder {
     allow_borrow: Option<bool>,
 }
 
-/// The order's type in a command, and in a market's list.
-fn kind(order: &Place) -> (&'static str, &'static str) {
-    match () {
-        _ if order.is_conditional() => ("STOP_LIMIT", "STOP_LIMIT"),
-        _ if order.post_only => ("POST_ONLY", "POST_ONLY"),
-        _ if order.order_type == OrderType::Limit || order.max_slippage.is_some() => ("LIMIT", "LMT"),
-        _ => ("MARKET", "MKT"),
+/// Bullish has two spellings of an order's type.
+struct TypeNames {
+    in_command: &'static str,
+    in_listing: &'static str,
+}
+
+fn type_names(order: &Place) -> TypeNames {
+    if order.is_conditional() {
+        TypeNames { in_command: "STOP_LIMIT", in_listing: "STOP_LIMIT" }
+    } else if order.post_only {
+        TypeNames { in_command: "POST_ONLY", in_listing: "POST_ONLY" }
+    } else if order.order_type == OrderType::Limit || order.max_slippage.is_some() {
+        TypeNames { in_command: "LIMIT", in_listing: "LMT" }
+    } else {
+        TypeNames { in_command: "MARKET", in_listing: "MKT" }
     }
 }
 
@@ -131,12 +141,17 @@ impl Bullish {
         if listing.closed {
             return Err(invalid(format!("{} takes no new orders at present", order.market)));
         }
-        if listing.order_types.as_ref().is_some_and(|types| !types.iter().any(|known| known == kind(order).1)) {
-            return Err(invalid(format!("{} takes no {} orders", order.market, kind(order).0)));
+        let names = type_names(order);
+        if listing.order_types.as_ref().is_some_and(|types| !types.iter().any(|known| known == names.in_listing)) {
+            return Err(invalid(format!("{} takes no {} orders", order.market, names.in_command)));
         }
         listing.rules.check_stop_ticks(order)?;
-        listing.rules.check(price.filter(|_| is_limit), price, qty)?;
-        price.filter(|_| is_limit).map_or(Ok(()), |price| within("price", price, listing.prices.0, listing.prices.1))
+        let limit = if is_limit { price } else { None };
+        listing.rules.check(limit, price, qty)?;
+        match limit {
+            Some(limit) => within("price", limit, listing.min_price, listing.max_price),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn write_order(&mut self, verb: Verb, item: &Item<'_>, now: Time) -> HttpRequest {
@@ -144,14 +159,18 @@ impl Bullish {
         let tick = self.listing(item.market).and_then(|listing| listing.rules.tick);
         let price = if order.order_type == OrderType::Limit { item.price } else { market_limit(item, tick) };
         let is_place = verb == Verb::Place;
-        let kind = if item.collar.is_some() { "LIMIT" } else { kind(order).0 };
+        let kind = if item.collar.is_some() { "LIMIT" } else { type_names(order).in_command };
         let life = match order.time_in_force {
             _ if order.rests() => "GTC",
             Some(TimeInForce::Fok) => "FOK",
             _ => "IOC",
         };
         let command = OrderCommand {
-            command_type: ["V3CreateOrder", "V1AmendOrder", "V3CancelOrder"][verb as usize],
+            command_type: match verb {
+                Verb::Place => "V3CreateOrder",
+                Verb::Amend => "V1AmendOrder",
+                Verb::Cancel => "V3CancelOrder",
+            },
             symbol: &order.market,
             trading_account_id: self.account(),
             order_id: (!is_place).then_some(item.venue_id),
@@ -185,7 +204,10 @@ impl Bullish {
             let unexplained = verb == Verb::Cancel && response.status == 400 && !code.is_some_and(is_known);
             self.nonces.answered(Some(id), unexplained || code.is_some_and(blames_nonce));
             // Whichever category has refused a command, the next ones must keep to its limit.
-            if let Some(limit) = named_limit(response).filter(|_| verb != Verb::Place && code == Some(96000)) {
+            if verb != Verb::Place
+                && code == Some(CATEGORY_SPENT)
+                && let Some(limit) = named_limit(response)
+            {
                 cx.emit(Signal::Limit { budget: ORDERS, limit });
             }
             match response.status {
@@ -273,7 +295,10 @@ impl Bullish {
             qty: row.positive("quantity")?,
             inverse: false,
             fee: row.decimal(if in_base { "baseFee" } else { "quoteFee" }),
-            fee_asset: listing.and_then(|listing| listing.assets[usize::from(!in_base)].clone()),
+            fee_asset: listing.and_then(|listing| {
+                let [base, quote] = &listing.assets;
+                if in_base { base.clone() } else { quote.clone() }
+            }),
             base_fee: row.decimal("baseFee").unwrap_or_default(),
             rebate: row.positive("tradeRebateAmount").map(|amount| (amount, row.id("tradeRebateAssetSymbol"))),
             forced: None,

@@ -11,7 +11,7 @@ use serde_json::json;
 use smallvec::smallvec;
 
 use super::block::{Refusals, Verdict};
-use super::codes::{blames_nonce, reason};
+use super::codes::{CATEGORY_SPENT, GLOBAL_BREACH, blames_nonce, reason};
 use super::limits::{
     DEAD_MAN, IP, MARKET_DATA, NEW_KEY, NEW_ORDERS, ORDERS, OTHER, PUBLIC, SESSION, TIME, market_type,
 };
@@ -371,21 +371,24 @@ impl Bullish {
     }
 
     fn read_429(&mut self, response: &HttpResponse, code: Option<u64>, budget: BudgetId, cx: &mut Cx<'_>) -> ErrorCode {
-        if code == Some(96001) {
+        if code == Some(GLOBAL_BREACH) {
             self.slow_down(cx);
             return ErrorCode::RateLimited;
         }
         let verdict = self.refusals.add(cx.now, matches!(budget, PUBLIC | MARKET_DATA));
         let block = self.ban.max(secs(response.number("retry-after").unwrap_or(0)));
         // Market data has limits of its own, so its refusal says nothing of order entry.
-        if verdict == Verdict::Blocked || (code != Some(96000) && budget != MARKET_DATA) {
+        if verdict == Verdict::Blocked || (code != Some(CATEGORY_SPENT) && budget != MARKET_DATA) {
             cx.emit(Signal::Hold { budget: IP, wait: block, kind: HoldKind::Ban });
             return ErrorCode::Banned;
         }
-        cx.signals.extend((verdict == Verdict::Suspect).then_some(Signal::Task(TIME)));
+        if verdict == Verdict::Suspect {
+            // Asking for the time is the public call that settles it.
+            cx.emit(Signal::Task(TIME));
+        }
         let reset = response.number("x-ratelimit-reset").map(|at| ms(at.saturating_sub(self.clock.millis(cx.now))));
         let to_reset = reset.filter(|wait| !wait.is_zero()).unwrap_or(secs(1)).min(secs(60));
-        let wait = if code == Some(96000) { to_reset } else { block };
+        let wait = if code == Some(CATEGORY_SPENT) { to_reset } else { block };
         cx.emit(Signal::Hold { budget, wait, kind: HoldKind::Throttle });
         ErrorCode::RateLimited
     }

@@ -58,7 +58,9 @@ impl Session {
     }
 
     pub fn take_login(&mut self, jwt: SecretString, now: Time) {
-        self.retired = self.jwt.replace((jwt, now)).map(|(old, _)| old).or(self.retired.take());
+        if let Some((old, _)) = self.jwt.replace((jwt, now)) {
+            self.retired = Some(old);
+        }
     }
 
     pub fn retire(&mut self, jwt: SecretString) {
@@ -96,11 +98,14 @@ impl Bullish {
     pub(super) fn plan_step(&mut self, now: Time) {
         let session = &self.session;
         let due = session.jwt.as_ref().is_none_or(|(_, since)| now >= *since + RENEW_AFTER);
-        self.step = match () {
-            _ if !session.reachable => Step::Time,
-            _ if session.retired.is_some() => Step::Logout,
-            _ if due => Step::Login,
-            _ => Step::Accounts,
+        self.step = if !session.reachable {
+            Step::Time
+        } else if session.retired.is_some() {
+            Step::Logout
+        } else if due {
+            Step::Login
+        } else {
+            Step::Accounts
         };
     }
 
@@ -224,7 +229,9 @@ impl Bullish {
 
     pub(super) fn remember(&self, cx: &mut Cx<'_>) {
         let session = &self.session;
-        let memo = json!({"jwt": session.jwt(), "since": session.jwt.as_ref().map(|(_, since)| since), "retired": session.retired.as_ref().map(|jwt| jwt.expose_secret())});
+        let since = session.jwt.as_ref().map(|(_, since)| since);
+        let retired = session.retired.as_ref().map(|jwt| jwt.expose_secret());
+        let memo = json!({"jwt": session.jwt(), "since": since, "retired": retired});
         cx.signals.extend(seal(&self.sealing_secret(), &memo.to_string()).map(Signal::Memo));
     }
 
@@ -239,10 +246,10 @@ impl Bullish {
 
     pub(super) fn bearer(&self, method: &str, url: String) -> HttpRequest {
         let request = HttpRequest::new(method, url).header("authorization", ["Bearer ", self.session.jwt()].concat());
-        self.session
-            .rate_token
-            .iter()
-            .fold(request, |request, token| request.header("bx-ratelimit-token", token.expose_secret()))
+        match &self.session.rate_token {
+            Some(token) => request.header("bx-ratelimit-token", token.expose_secret()),
+            None => request,
+        }
     }
 
     /// `body` has no spaces between its tokens.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ordergate_base::decimal;
 use ordergate_base::json::object::{self, Object};
 use ordergate_base::text::printable;
-use ordergate_protocol::{Decimal, Level, Side};
+use ordergate_protocol::{Decimal, Level};
 use ordergate_venue::wire::{SocketId, WireId};
 use ordergate_venue::{Cost, Cx, Frame, LinkId, Mark, MarketId, Outcome, Signal, Status};
 use serde_json::{Value, json};
@@ -25,8 +25,14 @@ pub(super) struct Socket {
     opening: Vec<WireId>,
     /// It has shown all open orders.
     pub has_listed: bool,
-    /// The subscription to balances and positions: its request until that is acknowledged, and its topics.
-    holdings: Option<(Option<WireId>, &'static str)>,
+    holdings: Option<Holdings>,
+}
+
+/// The subscription to balances and positions.
+struct Holdings {
+    topics: &'static str,
+    /// Its request, until that is acknowledged.
+    asked: Option<WireId>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -45,7 +51,7 @@ impl Socket {
     }
 
     pub fn follows(&self, topics: &str) -> bool {
-        self.holdings == Some((None, topics))
+        self.holdings.as_ref().is_some_and(|holdings| holdings.asked.is_none() && holdings.topics == topics)
     }
 }
 
@@ -82,7 +88,7 @@ impl Bullish {
                     |topic| send(socket, "subscribe", json!({"topic": topic, "tradingAccountId": account}), cx);
                 state.opening = ["orders", "trades"].map(&mut subscribe).into();
                 // Orders do not wait for these. If they are refused, they are read by REST.
-                state.holdings = Some((Some(subscribe(holding_topics)), holding_topics));
+                state.holdings = Some(Holdings { topics: holding_topics, asked: Some(subscribe(holding_topics)) });
             }
             _ => cx.emit(Signal::Up(socket)),
         }
@@ -90,13 +96,16 @@ impl Bullish {
 
     pub(super) fn switch(&mut self, socket: SocketId, market: MarketId, on: bool, cx: &mut Cx<'_>) {
         let Some(state) = self.sockets.get_mut(&socket) else { return };
-        let [_, topic, _] = SOCKETS[state.link];
+        let topic = SOCKETS[state.link].topic;
         let params = json!({"topic": topic, "symbol": self.settings.markets[market]});
         // A repeated subscription gets no reply, and so no snapshot.
         if state.markets.remove(&market).is_some() {
             send(socket, "unsubscribe", params.clone(), cx);
         }
-        state.markets.extend(on.then(|| (market, (send(socket, "subscribe", params, cx), BookStamp::default()))));
+        if on {
+            let request = send(socket, "subscribe", params, cx);
+            state.markets.insert(market, (request, BookStamp::default()));
+        }
     }
 
     pub(super) fn read_frame(&mut self, socket: SocketId, text: &str, cx: &mut Cx<'_>) {
@@ -116,7 +125,9 @@ impl Bullish {
                     self.open.clear();
                     self.sockets.entry(socket).and_modify(|state| state.has_listed = true);
                 }
-                rows().for_each(|row| self.read_order(&row, snapshot, cx));
+                for row in rows() {
+                    self.read_order(&row, snapshot, cx);
+                }
             }
             "V1TATrade" => {
                 for row in rows() {
@@ -137,17 +148,19 @@ impl Bullish {
                 }
             }
             "V1TATickerResponse" => cx.signals.extend(self.mark(&frame.object("data"))),
-            "V1TAErrorResponse" => rows().for_each(|row| self.read_error(socket, &row, cx)),
+            "V1TAErrorResponse" => {
+                for row in rows() {
+                    self.read_error(socket, &row, cx);
+                }
+            }
             "V1TALevel2" => self.read_book(socket, &frame.object("data"), cx),
             // The opening snapshot repeats trades from before the subscription.
             "V1TAAnonymousTradeUpdate" if !snapshot => {
                 let trades = frame.object("data").rows("trades").unwrap_or_default();
                 cx.signals.extend(trades.filter_map(|row| {
-                    let side = if (row.side("side")? == Side::Buy) == row.flag("isTaker").unwrap_or(true) {
-                        Side::Buy
-                    } else {
-                        Side::Sell
-                    };
+                    // The row has the side of one of the two orders, and a trade has that of the taker.
+                    let side = row.side("side")?;
+                    let side = if row.flag("isTaker") == Some(false) { side.opposite() } else { side };
                     let market = self.settings.market_id(&row.text("symbol"))?;
                     let id = row.id("tradeId")?;
                     let time_ms = row.whole("createdAtTimestamp");
@@ -178,34 +191,45 @@ impl Bullish {
     fn read_reply(&mut self, socket: SocketId, frame: &Object<'_>, cx: &mut Cx<'_>) {
         let (Some(id), Some(state)) = (frame.whole("id"), self.sockets.get_mut(&socket)) else { return };
         cx.emit(Signal::Answer(id, Outcome::Done));
-        let opening = state.opening.iter().position(|asked| *asked == id).map(|at| state.opening.remove(at)).is_some();
+        let opening = state.opening.contains(&id);
+        state.opening.retain(|asked| *asked != id);
         let why = frame
             .raw("error")
             .map(|_| format!("a subscription was refused: {}", frame.object("error").text("errorCodeName")));
-        if let Some((asked, _)) = state.holdings.as_mut().filter(|_| why.is_none()) {
-            asked.take_if(|asked| *asked == id);
+        if why.is_none()
+            && let Some(holdings) = &mut state.holdings
+            && holdings.asked == Some(id)
+        {
+            holdings.asked = None;
         }
         match why {
             Some(why) if opening => cx.emit(Signal::Close(socket, why)),
             Some(why) => {
                 for (market, _) in state.markets.extract_if(.., |_, (asked, _)| *asked == id) {
                     cx.emit(Signal::Warn(why.clone()));
-                    let [.., channel] = SOCKETS[state.link];
+                    let channel = SOCKETS[state.link].channel;
                     cx.emit(Signal::FeedLost { socket, market, channel: channel.into() });
                 }
             }
-            None => cx.signals.extend((opening && state.opening.is_empty()).then_some(Signal::Up(socket))),
+            None if opening && state.opening.is_empty() => cx.emit(Signal::Up(socket)),
+            None => {}
         }
     }
 
     fn read_order(&mut self, row: &Object<'_>, snapshot: bool, cx: &mut Cx<'_>) {
         let Some(report) = self.report(row, cx.id_horizon()) else { return cx.unread("an order") };
-        match row.whole("createdAtTimestamp").filter(|_| report.status.is_open() && self.open.len() < MAX_OPEN) {
-            Some(made) => self.open.insert(report.venue_id.clone(), (made, report.clone())),
-            None => self.open.remove(&report.venue_id),
-        };
-        if let (Status::Rejected(_), Some(code), false) =
-            (&report.status, row.whole("statusReasonCode"), snapshot || report.wire.is_none())
+        if report.status.is_open()
+            && self.open.len() < MAX_OPEN
+            && let Some(made) = row.whole("createdAtTimestamp")
+        {
+            self.open.insert(report.venue_id.clone(), (made, report.clone()));
+        } else {
+            self.open.remove(&report.venue_id);
+        }
+        let is_news_of_ours = !snapshot && report.wire.is_some();
+        if is_news_of_ours
+            && matches!(report.status, Status::Rejected(_))
+            && let Some(code) = row.whole("statusReasonCode")
         {
             self.nonces.answered(None, blames_nonce(code));
             self.obey(code, cx);

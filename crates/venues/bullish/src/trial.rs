@@ -14,7 +14,7 @@ use super::session::{read_token, refusal_text};
 impl Bullish {
     /// Another reload may have brought yet another key since the login.
     fn trial_login(&self) -> Option<&SecretString> {
-        self.trial_jwt.as_ref().filter(|_| self.keys.is_on_trial())
+        if self.keys.is_on_trial() { self.trial_jwt.as_ref() } else { None }
     }
 
     pub(super) fn trial_cost(&self) -> Cost {

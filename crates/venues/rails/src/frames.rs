@@ -3,12 +3,12 @@
 use ordergate_base::json::object::Object;
 use ordergate_base::time::secs;
 use ordergate_protocol::{Level, Side};
-use ordergate_venue::wire::{SocketId, WireId};
+use ordergate_venue::wire::SocketId;
 use ordergate_venue::{BudgetId, Cx, HoldKind, MarketId, Outcome, Signal, Status};
 
 use super::limits::{ACCOUNT, ACCOUNT_WRITES, CANCEL, CREATE, MODIFY};
 use super::records::Failure;
-use super::{BookSync, Rails};
+use super::{BookSync, FeedRequest, Rails};
 
 /// More deltas than this ahead of a snapshot, and the snapshot is asked for again.
 const MAX_HELD_DELTAS: usize = 2000;
@@ -168,30 +168,25 @@ impl Rails {
             let failure = Failure::read(status, data, "");
             self.obey(&failure, cx);
             cx.emit(Signal::Warn(format!("{kind} failed: {}", failure.error().message)));
-            cx.signals.extend(asked.map(|(_, market, channel)| Signal::FeedLost {
-                socket,
-                market,
-                channel: channel.into(),
-            }));
+            cx.signals.extend(asked.map(FeedRequest::lost));
         } else if kind == "publicOrderBook" {
-            self.read_snapshot(socket, asked.map(|(_, market, _)| market).or(market), data, cx);
-        } else if let Some((_, market, "book")) = asked {
+            self.read_snapshot(socket, asked.map(|asked| asked.market).or(market), data, cx);
+        } else if let Some(FeedRequest { market, channel: "book", .. }) = asked {
             // Asked for only now, so that no delta falls between the snapshot and the stream.
             let frame = self.control(
                 "emitPublicOrderBook",
                 format_args!(r#","market":"{}""#, self.settings.markets[market]),
                 cx,
             );
-            self.asked.insert(frame.id, (socket, market, "book"));
+            self.asked.insert(frame.id, FeedRequest { socket, market, channel: "book" });
             cx.emit(Signal::Send(socket, frame));
         }
     }
 
     /// After a bare error any of the socket's open requests may be the one that was dropped.
     fn give_up_feeds(&mut self, socket: SocketId, cx: &mut Cx<'_>) {
-        let lost = |_: &WireId, (on, ..): &mut (SocketId, MarketId, &str)| *on == socket;
-        for (_, (_, market, channel)) in self.asked.extract_if(.., lost) {
-            cx.emit(Signal::FeedLost { socket, market, channel: channel.into() });
+        for (_, asked) in self.asked.extract_if(.., |_, asked| asked.socket == socket) {
+            cx.emit(asked.lost());
         }
     }
 
@@ -221,13 +216,9 @@ impl Rails {
                 held.push((ts, bids, asks))
             }
             (Some((bids, asks)), BookSync::From(from)) => {
-                cx.signals.extend((ts >= *from).then_some(Signal::Book {
-                    socket,
-                    market,
-                    snapshot: false,
-                    bids,
-                    asks,
-                }));
+                if ts >= *from {
+                    cx.emit(Signal::Book { socket, market, snapshot: false, bids, asks });
+                }
             }
             // A level that is skipped would stay wrong for good.
             _ => {

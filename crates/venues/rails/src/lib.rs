@@ -29,7 +29,7 @@ use ordergate_venue::{
     Verb, Wire, refuse_options, refuse_other_options, url,
 };
 
-use self::limits::{ACCOUNT, ACCOUNT_WRITES, ALL, NEW_KEY, Tier};
+use self::limits::{ACCOUNT, ACCOUNT_WRITES, NEW_KEY, Tier};
 use self::quota::Quota;
 use self::records::Failure;
 
@@ -97,7 +97,20 @@ struct Rails {
     sessions: Vec<Option<WireId>>,
     sockets: BTreeMap<SocketId, Socket>,
     /// Snapshot and subscription requests that are not answered yet.
-    asked: BTreeMap<WireId, (SocketId, MarketId, &'static str)>,
+    asked: BTreeMap<WireId, FeedRequest>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct FeedRequest {
+    socket: SocketId,
+    market: MarketId,
+    channel: &'static str,
+}
+
+impl FeedRequest {
+    fn lost(self) -> Signal {
+        Signal::FeedLost { socket: self.socket, market: self.market, channel: self.channel.into() }
+    }
 }
 
 struct Urls {
@@ -129,18 +142,26 @@ enum BookSync {
 }
 
 impl Rails {
-    /// A version 4 UUID that holds the gateway's tag and the request's id.
+    /// A version 4 UUID that holds the gateway's tag and the request's id: `TTTTTTTT-0067-4a7e-8HHH-LLLLLLLLLLLL`, with
+    /// the tag, the id's high 12 bits and its low 48.
     fn uuid(&self, id: WireId) -> String {
-        format!("{:08x}-0067-4a7e-8{:03x}-{:012x}", self.settings.tag, id >> 48 & 0xfff, id & 0xffff_ffff_ffff)
+        let high = (id >> 48) & 0xfff;
+        let low = id & 0xffff_ffff_ffff;
+        format!("{:08x}-0067-4a7e-8{high:03x}-{low:012x}", self.settings.tag)
     }
 
     /// The reverse of [`Rails::uuid`]; `None` for anybody else's id.
     fn wire_id(&self, uuid: &str) -> Option<WireId> {
         let hex = |from, to| u64::from_str_radix(uuid.get(from..to)?, 16).ok();
-        let ours = uuid.len() == 36
+        let is_ours = uuid.len() == 36
             && hex(0, 8)? == u64::from(self.settings.tag)
             && uuid.get(8..20)?.eq_ignore_ascii_case("-0067-4a7e-8");
-        ours.then(|| Some(hex(20, 23)? << 48 | hex(24, 36)?)).flatten()
+        if !is_ours {
+            return None;
+        }
+        let high = hex(20, 23)?;
+        let low = hex(24, 36)?;
+        Some((high << 48) | low)
     }
 
     fn market_id(&self, name: &str) -> Option<MarketId> {
@@ -168,7 +189,7 @@ fn collared_price(item: &Item<'_>, tick: Option<Decimal>) -> Option<Decimal> {
     let limit = item.collar?.limit;
     let own_limit = slipped(order.price?, order.side, order.max_slippage.unwrap_or(DEFAULT_SLIPPAGE));
     let is_outside = if order.side == Side::Buy { own_limit > limit } else { own_limit < limit };
-    market_limit(item, tick).filter(|_| is_outside)
+    if is_outside { market_limit(item, tick) } else { None }
 }
 
 impl Venue for Rails {
@@ -265,7 +286,7 @@ impl Venue for Rails {
     }
 
     fn dial(&mut self, link: LinkId, socket: SocketId, cx: &mut Cx<'_>) -> HttpRequest {
-        let market = (link != ALL).then(|| link - 1);
+        let market = limits::market_of(link);
         self.sockets.insert(socket, Socket { market, ..Socket::default() });
         let session = *self.sessions[link].get_or_insert_with(|| cx.next_id());
         let query = [
@@ -294,7 +315,7 @@ impl Venue for Rails {
 
     fn forget(&mut self, socket: SocketId) {
         self.sockets.remove(&socket);
-        self.asked.retain(|_, (on, ..)| *on != socket);
+        self.asked.retain(|_, asked| asked.socket != socket);
     }
 
     fn ping(&mut self, _: SocketId, cx: &mut Cx<'_>) -> Frame {
@@ -310,18 +331,25 @@ impl Venue for Rails {
         // A stream covers all of the socket's markets, so it stops only with its last user.
         let (channel, stream, users) = if channel == "book" {
             state.books.remove(&market);
-            state.books.extend(on.then(|| (market, BookSync::Waiting(Vec::new()))));
+            if on {
+                state.books.insert(market, BookSync::Waiting(Vec::new()));
+            }
             ("book", "publicOrderBook", state.books.len())
         } else {
             state.trades.retain(|other| *other != market);
-            state.trades.extend(on.then_some(market));
+            if on {
+                state.trades.push(market);
+            }
             ("trades", "publicTrades", state.trades.len())
         };
-        self.asked.retain(|_, asked| *asked != (socket, market, channel));
+        let request = FeedRequest { socket, market, channel };
+        self.asked.retain(|_, asked| *asked != request);
         if on || users == 0 {
             let name = if on { "subscribe" } else { "unsubscribe" };
             let frame = self.control(name, format_args!(r#","subscriptions":["{stream}"]"#), cx);
-            self.asked.extend(on.then_some((frame.id, (socket, market, channel))));
+            if on {
+                self.asked.insert(frame.id, request);
+            }
             cx.emit(Signal::Send(socket, frame));
         }
     }

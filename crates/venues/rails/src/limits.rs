@@ -2,8 +2,8 @@
 
 use ordergate_base::time::secs;
 use ordergate_venue::{
-    AmendStyle, BudgetId, BudgetSpec, CapSpec, Counter, LinkId, LinkSpec, MarketSpec, Overrides, Profile, Route,
-    Settings, Start, TaskSpec, Via, keys,
+    AmendStyle, BudgetId, BudgetSpec, CapSpec, Counter, LinkId, LinkSpec, MarketId, MarketSpec, Overrides, Profile,
+    Route, Settings, Start, TaskSpec, Via, keys,
 };
 use smallvec::smallvec;
 
@@ -25,11 +25,36 @@ pub const MARKET_DATA: BudgetId = 10;
 /// Rails refuses any order that would trade with one of the account's, which is `cancel_taker`.
 pub const OPTIONS: &[&str] = &["self_trade_prevention"];
 
+// The tasks.
 pub const LOGIN: usize = 0;
 pub const NEW_KEY: usize = 1;
 
-/// The `market=ALL` link. The link of market `n` is `n + 1`.
+/// The `market=ALL` link. Each market's own link follows, in the order of the markets.
 pub const ALL: LinkId = 0;
+
+fn link_of(market: MarketId) -> LinkId {
+    market + 1
+}
+
+/// The reverse of [`link_of`]. `None` for [`ALL`].
+pub fn market_of(link: LinkId) -> Option<MarketId> {
+    link.checked_sub(1)
+}
+
+/// A tier's published limits.
+struct TierLimits {
+    name: &'static str,
+    calls_per_minute: u32,
+    connects_per_minute: u32,
+    /// In each market.
+    open_orders: u32,
+    sockets: u32,
+}
+
+const RETAIL: TierLimits =
+    TierLimits { name: "retail", calls_per_minute: 250, connects_per_minute: 20, open_orders: 20, sockets: 5 };
+const MARKET_MAKER: TierLimits =
+    TierLimits { name: "market_maker", calls_per_minute: 10_000, connects_per_minute: 60, open_orders: 80, sockets: 4 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tier {
@@ -48,13 +73,17 @@ impl Tier {
 }
 
 pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
-    let (name, account, connects, open_orders, sockets) = match tier {
-        Tier::Retail => ("retail", 250, 20, 20, 5),
-        Tier::MarketMaker => ("market_maker", 10_000, 60, 80, 4),
+    let published = match tier {
+        Tier::Retail => RETAIL,
+        Tier::MarketMaker => MARKET_MAKER,
     };
     let mut set = Overrides::new(settings);
     let minute = secs(60);
-    let pool = BudgetSpec { counter: Counter::Resetting, smooth: true, ..set.budget("account", account, minute) };
+    let pool = BudgetSpec {
+        counter: Counter::Resetting,
+        smooth: true,
+        ..set.budget("account", published.calls_per_minute, minute)
+    };
     let mut class = |name, limit| BudgetSpec {
         counter: Counter::Weighted,
         outside_from: Some(ACCOUNT),
@@ -70,14 +99,14 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
     let mut budgets = vec![pool];
     budgets.extend(classes);
     budgets.extend([
-        BudgetSpec { counter: Counter::Weighted, ..set.budget("connects", connects, minute) },
+        BudgetSpec { counter: Counter::Weighted, ..set.budget("connects", published.connects_per_minute, minute) },
         BudgetSpec { counter: Counter::Weighted, ..set.budget("tokens", 20, minute) },
         set.budget("account_reads", 600, minute),
         set.budget("cancel_all", 240, minute),
         set.budget("market_data", 600, minute),
     ]);
-    let open_orders = set.count("open_orders", open_orders);
-    let sockets = set.count("connections", sockets);
+    let open_orders = set.count("open_orders", published.open_orders);
+    let sockets = set.count("connections", published.sockets);
     set.finish()?;
     if sockets < 3 {
         return Err("limits.connections: at least 3 are needed, with one for the web app and one for a handover".into());
@@ -86,6 +115,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
     // One slot stays with the web app. Retail's limit is for all markets together, a market maker's for each.
     let ours = sockets - 1;
     let count = settings.markets.len();
+    // A socket for each market, and a spare one for a handover. In a cluster the last leader's may all still count.
     let needed = if settings.has_standbys { count * 2 } else { count + 1 };
     let fits = tier == Tier::MarketMaker || needed <= ours as usize;
     // Losing every socket at once must leave dials for a second and a third try.
@@ -98,10 +128,11 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         replays: true,
         standing: false,
     };
+    // `ALL` has the first slot. A market maker's markets have one each, and a retail account's share the second.
     let slot_of = |market| if tier == Tier::MarketMaker { market + 1 } else { 1 };
     let markets = settings.markets.iter().enumerate();
     let market = |(index, name): (usize, &ordergate_protocol::Name)| {
-        let link = if per_market { index + 1 } else { ALL };
+        let link = if per_market { link_of(index) } else { ALL };
         MarketSpec {
             name: name.clone(),
             group: 0,
@@ -115,7 +146,7 @@ pub fn profile(settings: &Settings, tier: Tier) -> Result<Profile, String> {
         }
     };
     Ok(Profile {
-        tier: name.into(),
+        tier: published.name.into(),
         budgets,
         caps: settings.markets.iter().map(|name| CapSpec { name: name.clone(), limit: open_orders }).collect(),
         slots: vec![ours; count + 1],

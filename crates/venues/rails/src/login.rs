@@ -12,6 +12,14 @@ use ordergate_venue::{Cx, Found, Signal, url};
 use super::limits::{self, LOGIN, TOKENS, Tier};
 use super::{Rails, Token};
 
+/// For a token that does not say how long it lasts.
+const DEFAULT_LIFE_SECS: u64 = 1800;
+const MAX_LIFE_SECS: u64 = 86_400;
+/// How far through its life a token is renewed.
+const RENEWED_AT_PERCENT: u32 = 80;
+/// How far through its life it is no longer used.
+const EXPIRED_AT_PERCENT: u32 = 95;
+
 /// The JSON of a token's claims, or nothing.
 fn payload(token: &str) -> String {
     let bytes = token.split('.').nth(1).and_then(|part| URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok());
@@ -39,14 +47,14 @@ impl Rails {
         let claims = Object::parse(&payload);
         let issued: Option<u64> = claims.whole("iat");
         let signed = claims.whole::<u64>("exp").zip(issued).map(|(expires, issued)| expires.saturating_sub(issued));
-        let life =
-            secs([signed, body.whole("expires_in")].into_iter().flatten().min().unwrap_or(1800).clamp(1, 86_400));
+        let shortest = [signed, body.whole("expires_in")].into_iter().flatten().min();
+        let life = secs(shortest.unwrap_or(DEFAULT_LIFE_SECS).clamp(1, MAX_LIFE_SECS));
         self.clock = issued.map(|issued| (issued, cx.now));
         self.user = user(&claims, self.keys.current());
-        self.token = Some(Token { text: text.as_ref().into(), expires: cx.now + life * 19 / 20 });
+        self.token = Some(Token { text: text.as_ref().into(), expires: cx.now + life * EXPIRED_AT_PERCENT / 100 });
         self.account_type = claims.id("accountType");
         self.take_tier(&claims.text("accountType"), cx)?;
-        Ok(Found::Task(life * 4 / 5))
+        Ok(Found::Task(life * RENEWED_AT_PERCENT / 100))
     }
 
     /// The lower of the config's tier and the token's applies. Only one account type has the higher limits.

@@ -50,7 +50,9 @@ impl Quota {
     pub fn on_reply(&mut self, profile: &Profile, status: u16, used: u32, cx: &mut Cx<'_>) {
         let ours = profile.budgets[ACCOUNT].limit;
         if status != 429 || used >= ours {
-            if self.guess.take_if(|(_, until)| *until <= cx.now).is_some() && !self.covers_orders {
+            let has_lapsed = self.guess.take_if(|(_, until)| *until <= cx.now).is_some();
+            if has_lapsed && !self.covers_orders {
+                // Back to the limits of the profile.
                 limit_orders(profile, u32::MAX, cx);
             }
         } else if let Some(limit) = self.named.filter(|limit| *limit <= used) {
@@ -65,6 +67,7 @@ impl Quota {
     }
 }
 
+/// Lowers the budgets of orders to this limit, and that of cancels to twice it. None goes above the profile's.
 fn limit_orders(profile: &Profile, limit: u32, cx: &mut Cx<'_>) {
     let twice = limit.saturating_mul(2);
     for (budget, limit) in

@@ -43,7 +43,7 @@ impl Rails {
             closes_all: false,
             conditional: false,
             // A market order's price is what it expected or got, not a term of the order.
-            price: order.positive("price").filter(|_| order.text("tradeType") != "market"),
+            price: if order.text("tradeType") == "market" { None } else { order.positive("price") },
             // `quantity` is what remains.
             size: order.amount("quantity").zip(filled).map(|(rest, filled)| (rest + filled).normalize()),
             filled,

@@ -249,9 +249,10 @@ impl Rails {
 
     /// Rails' clock at that time, or up to a second less.
     pub(super) fn venue_millis(&self, time: Time) -> u64 {
-        self.clock.map_or(time.millis(), |(issued, at)| {
-            (Time::from_millis(issued.saturating_mul(1000)) + time.since(at) - at.since(time)).millis()
-        })
+        let Some((issued_secs, received)) = self.clock else { return time.millis() };
+        let issued = Time::from_millis(issued_secs.saturating_mul(1000));
+        let then = if time >= received { issued + time.since(received) } else { issued - received.since(time) };
+        then.millis()
     }
 
     fn read_rules(&mut self, body: &str) -> Result<Found, String> {
