@@ -5,6 +5,8 @@ use rust_decimal::Decimal;
 /// Every amount stays below this, so that no product of two and no sum of many can overflow.
 const BOUND: i64 = 100_000_000_000_000;
 const MAX_PLACES: u32 = 18;
+/// A number with no more digits than this before its point is below [`BOUND`].
+const MAX_WHOLE_DIGITS: usize = 14;
 
 /// Reads `2500.25`, `.5`, `+3` or `1e-5` without rounding. The error completes the sentence "`price` …".
 pub fn exact(text: &str) -> Result<Decimal, &'static str> {
@@ -20,9 +22,12 @@ pub fn lenient(text: &str) -> Option<Decimal> {
 
 /// Digits with at most one point, few enough for a `u64`: nearly every number.
 fn read_short(text: &[u8]) -> Option<Decimal> {
+    if text.is_empty() || text.len() > MAX_WHOLE_DIGITS {
+        return None;
+    }
     let mut digits = 0_u64;
     let mut point = None;
-    for (at, byte) in Some(text).filter(|text| (1..=14).contains(&text.len()))?.iter().enumerate() {
+    for (at, byte) in text.iter().enumerate() {
         match byte {
             b'0'..=b'9' => digits = digits * 10 + u64::from(byte - b'0'),
             b'.' if point.is_none() && at > 0 => point = Some(at),
@@ -63,7 +68,7 @@ fn read_any(text: &str, round: bool) -> Result<Decimal, &'static str> {
         } else if round || digit == b'0' {
             scale -= 1;
         } else {
-            return Err(if whole.len() > 14 { TOO_LARGE } else { "has more than 28 significant digits" });
+            return Err(if whole.len() > MAX_WHOLE_DIGITS { TOO_LARGE } else { "has more than 28 significant digits" });
         }
     }
     if mantissa == 0 {

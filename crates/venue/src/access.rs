@@ -38,8 +38,11 @@ impl Reach {
 /// The text of a member of the call's body. `None` unless the venue is sure to read the same: it is there once, however
 /// it is spelt, and the query cannot override it.
 pub fn sole_member(call: &RestCall, name: &str) -> Option<String> {
+    if !call.query.is_empty() {
+        return None;
+    }
     let mut members = Members::new();
-    members::read(call.body.as_deref().filter(|_| call.query.is_empty())?, &mut members).ok()?;
+    members::read(call.body.as_deref()?, &mut members).ok()?;
     let is_plain = members.iter().all(|(key, _)| key.is_ascii());
     let mut named = members.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
     match (named.next(), named.next()) {

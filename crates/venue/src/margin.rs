@@ -17,7 +17,11 @@ impl MarginMode {
     pub const ALL: [MarginMode; 3] = [MarginMode::Isolated, MarginMode::Cross, MarginMode::Portfolio];
 
     pub fn word(self) -> &'static str {
-        ["isolated", "cross", "portfolio"][self as usize]
+        match self {
+            MarginMode::Isolated => "isolated",
+            MarginMode::Cross => "cross",
+            MarginMode::Portfolio => "portfolio",
+        }
     }
 }
 

@@ -66,8 +66,10 @@ pub fn market_limit(item: &Item<'_>, tick: Option<Decimal>) -> Option<Decimal> {
     let buy = item.order.side == Side::Buy;
     let slipped = order.price.zip(order.max_slippage).map(|(price, share)| slipped(price, order.side, share));
     let limits = slipped.into_iter().chain(item.collar.map(|collar| collar.limit));
-    let worst = if buy { limits.min() } else { limits.max() }?;
-    Some(to_step(worst, tick, !buy).max(tick.unwrap_or_default()))
+    let tightest = if buy { limits.min()? } else { limits.max()? };
+    // Rounding must not loosen it, so a buy's goes down and a sell's up. No price is below one tick.
+    let on_tick = to_step(tightest, tick, !buy);
+    Some(on_tick.max(tick.unwrap_or_default()))
 }
 
 /// The price after it has slipped by this fraction.

@@ -37,7 +37,10 @@ impl<'a> Object<'a> {
 
     /// The member's index and node.
     fn find(&self, key: &str) -> Option<(u32, &Node)> {
-        let Index { nodes, slots, .. } = &**self.index.as_ref().filter(|_| !self.is_empty())?;
+        if self.is_empty() {
+            return None;
+        }
+        let Index { nodes, slots, .. } = &**self.index.as_ref()?;
         let is_key = |node: &Node| {
             (node.key_end - node.key) as usize == key.len()
                 && self.text.as_bytes()[node.key as usize..].starts_with(key.as_bytes())
@@ -154,7 +157,10 @@ impl<'a> Iterator for Rows<'a> {
     type Item = Object<'a>;
 
     fn next(&mut self) -> Option<Object<'a>> {
-        let node = *self.0.index.as_ref().filter(|_| !self.0.is_empty())?.nodes.get(self.0.first as usize)?;
+        if self.0.is_empty() {
+            return None;
+        }
+        let node = *self.0.index.as_ref()?.nodes.get(self.0.first as usize)?;
         let index = std::mem::replace(&mut self.0.first, node.next);
         Some(self.0.object_at((index, &node)))
     }

@@ -11,17 +11,25 @@ const MAX_DEPTH: u32 = 4;
 /// real rows are short enough for a message to hold this many.
 const MAX_ELEMENTS: usize = 50_000;
 
+/// The size of the hash table that leads from a key to its first member.
 const SLOTS: usize = 128;
 
-/// A member of an object or an element of an array, as offsets into the text. Its own follow it, up to `next`.
+/// The length of `":"` after a key, and of `","` after a string value.
+const SEPARATOR: usize = 3;
+
+/// A member of an object or an element of an array, as offsets into the text.
+///
+/// Nodes are in the order of the text, so those of what it holds come right after it.
 #[derive(Clone, Copy, Default)]
 pub struct Node {
     pub key: u32,
     pub key_end: u32,
+    /// Of its value.
     pub start: u32,
     pub end: u32,
+    /// The index of the first node after it and all that it holds.
     pub next: u32,
-    /// The index of the first node beside it, which names what holds it.
+    /// The index of the first node in the same object or array. Siblings have the same.
     pub family: u32,
     pub kind: Kind,
 }
@@ -30,9 +38,9 @@ pub struct Node {
 pub enum Kind {
     /// A string without escapes.
     Plain,
-    /// With nodes for what it holds.
+    /// An object whose members have nodes.
     Object,
-    /// Likewise. It begins with an object, or is empty.
+    /// An array whose elements have nodes. It begins with an object, or is empty.
     Rows,
     #[default]
     Other,
@@ -46,6 +54,7 @@ pub struct Index {
     plain: bool,
 }
 
+/// A cheap hash of a key, from its length and its first and last byte.
 #[inline(always)]
 pub fn slot(key: &[u8]) -> usize {
     let (first, last) = key.first().zip(key.last()).unwrap_or((&0, &0));
@@ -66,7 +75,9 @@ pub fn array(text: &str) -> Option<Index> {
 }
 
 fn whole(text: &str, open: u8, inside: impl FnOnce(&[u8], usize) -> Option<usize>) -> Option<()> {
-    let bytes = u32::try_from(text.len()).ok().map(|_| text.as_bytes())?;
+    // Every offset has to fit into a node.
+    u32::try_from(text.len()).ok()?;
+    let bytes = text.as_bytes();
     let end = inside(bytes, past(bytes, 0, open)?)?;
     token(bytes, end).is_none().then_some(())
 }
@@ -82,6 +93,7 @@ fn token(bytes: &[u8], mut at: usize) -> Option<(u8, usize)> {
     }
 }
 
+/// The offset just after `byte`, if that is the next one that is not blank.
 #[inline(always)]
 fn past(bytes: &[u8], at: usize, byte: u8) -> Option<usize> {
     if *bytes.get(at)? == byte {
@@ -115,7 +127,11 @@ fn string(bytes: &[u8], mut at: usize) -> Option<(usize, Kind)> {
     loop {
         match next_special(bytes, at)? {
             (b'"', end) => return Some((end + 1, kind)),
-            (byte, special) => (at, kind) = (special + 1 + usize::from(byte == b'\\'), Kind::Other),
+            (byte, special) => {
+                // A backslash takes the next byte with it.
+                at = special + if byte == b'\\' { 2 } else { 1 };
+                kind = Kind::Other;
+            }
         }
     }
 }
@@ -123,16 +139,19 @@ fn string(bytes: &[u8], mut at: usize) -> Option<(usize, Kind)> {
 /// Where `key":"value",` has its first and last quote, if it is short and followed by another key. Most members are.
 #[inline(always)]
 fn short_member(window: &[u8; 64]) -> Option<(usize, usize)> {
+    // One bit for each byte of the window, set where it is a quote.
     let quotes = window.as_chunks::<16>().0.iter().rev().fold(0, |quotes: u64, chunk| {
         quotes << 16 | u64::from(u8x16::from_array(*chunk).simd_eq(u8x16::splat(b'"')).to_bitmask())
     });
     let key_end = quotes.trailing_zeros() as usize;
-    let end = key_end + 3 + quotes.checked_shr(key_end as u32 + 3)?.trailing_zeros() as usize;
-    let pair = |at: usize, pair: &[u8; 2]| window.get(at + 1..at + 3) == Some(pair);
-    (pair(key_end, b":\"") && pair(end, b",\"")).then_some((key_end, end))
+    let value = key_end + SEPARATOR;
+    let end = value + quotes.checked_shr(value as u32)?.trailing_zeros() as usize;
+    let is_followed_by = |quote: usize, pair: &[u8; 2]| window.get(quote + 1..quote + SEPARATOR) == Some(pair);
+    (is_followed_by(key_end, b":\"") && is_followed_by(end, b",\"")).then_some((key_end, end))
 }
 
 impl Index {
+    /// Enters the next node's key into `slots`, unless an earlier key has its slot.
     #[inline(always)]
     fn note(&mut self, key: &[u8]) {
         let slot = &mut self.slots[slot(key)];
@@ -167,7 +186,7 @@ impl Index {
                     family,
                     kind,
                 });
-                key += end + 3;
+                key += end + SEPARATOR;
             }
             let (after, _) = string(bytes, key)?;
             self.note(bytes.get(key..after - 1)?);

@@ -33,8 +33,10 @@ impl Emit for String {
     }
 
     fn decimal(&mut self, value: Decimal) -> &mut String {
-        let Some(mantissa) = u64::try_from(value.mantissa()).ok().filter(|_| value.is_sign_positive()) else {
-            return self.quoted(&value.to_string());
+        let mantissa = match u64::try_from(value.mantissa()) {
+            Ok(mantissa) if value.is_sign_positive() => mantissa,
+            // Negative and very large numbers are rare, and take the slow way.
+            _ => return self.quoted(&value.to_string()),
         };
         let mut buffer = itoa::Buffer::new();
         let scale = value.scale() as usize;
