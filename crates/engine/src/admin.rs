@@ -9,8 +9,10 @@ use ordergate_records::Record;
 use ordergate_venue::wildcard::is_wildcard;
 use ordergate_venue::{self as venue, Leg};
 
-use super::account::{Account, Adopter, describe};
+use super::account::Account;
+use super::adoption::Adopter;
 use super::orders::{Reason, UNOWNED};
+use super::reports::{describe, positions_in_removed_markets};
 use super::requests::ADMIN;
 use super::{Engine, History, Settings, sessions};
 
@@ -32,8 +34,8 @@ impl Engine {
 
     pub(super) fn halt(&mut self, scope: &Scope, history: &dyn History) -> Result<Reply, Error> {
         self.check_scope(scope)?;
-        self.shared.halts.add(scope)?;
-        self.shared.out.records.push(Record::halts(self.shared.halts.all()));
+        self.shared.authority.halt(scope)?;
+        self.shared.out.record(Record::halts(self.shared.authority.halts().all()));
         let mut open_positions = self.positions();
         open_positions.retain(|position| scope.holds(position));
         tracing::warn!("halted {scope}; positions that stay open: {}", describe(&open_positions));
@@ -46,10 +48,10 @@ impl Engine {
     pub(super) fn enforce(&mut self, scope: &Scope) -> u64 {
         let mut count = 0;
         for account in &mut self.accounts {
-            let Ok(market) = scope.market.as_ref().map(|market| account.market(market)).transpose() else { continue };
+            let markets = account.view(&self.shared).markets;
+            let Ok(market) = scope.market.as_ref().map(|market| markets.named(market)).transpose() else { continue };
             if scope.account.as_ref().is_none_or(|name| name == account.name()) {
                 count += account.cancel_all(&mut self.shared, scope.strategy.as_ref(), market, Reason::HALTED);
-                account.wake();
             }
         }
         count
@@ -68,29 +70,24 @@ impl Engine {
 
     /// A resume of everything that finds no such halt ends the wait for an operator after a lost journal.
     pub(super) fn resume(&mut self, scope: &Scope) -> Result<Reply, Error> {
-        if !self.shared.halts.all().contains(scope) {
+        if !self.shared.authority.halts().all().contains(scope) {
             self.check_scope(scope)?;
         }
-        let mut is_lifted = self.shared.halts.lift(scope)?;
-        if !is_lifted && *scope == Scope::default() && self.shared.gaps.lift_doubt() {
+        let mut is_lifted = self.shared.authority.lift_halt(scope)?;
+        if !is_lifted && *scope == Scope::default() && self.shared.authority.lift_doubt() {
             is_lifted = true;
             self.on_doubt_changed();
         }
         tracing::warn!("resumed {scope}");
-        self.shared.out.records.push(Record::halts(self.shared.halts.all()));
-        self.accounts.iter_mut().for_each(|account| account.wake());
+        self.shared.out.record(Record::halts(self.shared.authority.halts().all()));
+        let authority = &self.shared.authority;
+        let mut warnings = Vec::from_iter(authority.gaps().doubt().map(str::to_owned));
         let left: Vec<_> =
-            self.shared.halts.all().iter().filter(|halt| scope.contains(halt) || halt.contains(scope)).collect();
-        let still_halted =
-            (!left.is_empty()).then(|| format!("still halted: {}", listed(left.iter().map(ToString::to_string))));
-        let warning = self
-            .shared
-            .gaps
-            .doubt()
-            .map(str::to_owned)
-            .into_iter()
-            .chain(still_halted)
-            .reduce(|a, b| format!("{a}; {b}"));
+            authority.halts().all().iter().filter(|halt| scope.contains(halt) || halt.contains(scope)).collect();
+        if !left.is_empty() {
+            warnings.push(format!("still halted: {}", listed(left.iter().map(ToString::to_string))));
+        }
+        let warning = (!warnings.is_empty()).then(|| warnings.join("; "));
         Ok(Reply { count: Some(is_lifted.into()), warning, ..Reply::ok() })
     }
 
@@ -99,7 +96,7 @@ impl Engine {
         let id = self.account(&account)?;
         let leg = Leg::at(self.accounts[id].use_market(&mut self.shared, &ADMIN, &market)?, position_index);
         let warning = self.stranger_warning(&strategy, history);
-        self.accounts[id].set_position(&mut self.shared, &strategy, (leg, qty), force)?;
+        self.accounts[id].set_position(&mut self.shared, &strategy, leg, qty, force)?;
         tracing::warn!(%account, %strategy, %market, "the position is set to {qty}");
         Ok(Reply { warning, ..Reply::ok() })
     }
@@ -112,11 +109,15 @@ impl Engine {
         let account = &mut self.accounts[id];
         let mut markets = match &adopt.market {
             Some(name) => vec![account.use_market(&mut self.shared, &ADMIN, name)?],
-            None => account.market_ids().collect(),
+            None => account.view(&self.shared).markets.ids().collect(),
         };
-        markets.retain(|market| policy.allows_any_of(account.market_name(*market)));
+        let view = self.view(id);
+        markets.retain(|market| policy.allows_any_of(view.market_name(*market)));
         if markets.is_empty() || !policy.allows_account(&adopt.account) {
-            let barred = adopt.market.as_ref().filter(|_| markets.is_empty()).unwrap_or(&adopt.account);
+            let barred = match &adopt.market {
+                Some(market) if markets.is_empty() => market,
+                _ => &adopt.account,
+            };
             return Err(Error::new(ErrorCode::Forbidden, format!("{to} may not use {barred}")));
         }
         let warning = adopt.from.iter().chain([to]).find_map(|name| self.stranger_warning(name, history));
@@ -126,7 +127,7 @@ impl Engine {
             Some(order_id) => account.adopt_order(&mut self.shared, order_id, adopter, &markets)?,
             None => account.adopt(&mut self.shared, &from, adopter, &markets)?,
         };
-        self.sessions.expect(to, &self.settings, &mut self.shared);
+        self.sessions.expect(self.shared.now, to, &self.settings, &mut self.shared.grants);
         let what = adopt
             .order_id
             .as_ref()
@@ -167,12 +168,13 @@ impl Engine {
 
     /// A reload is answered once the venues have taken or refused its new keys.
     pub(super) fn answer_key_waits(&mut self) {
-        let is_settled = !self.accounts.iter().any(Account::has_untried_key);
+        let is_settled = !self.views().any(|view| view.venue.has_untried_key());
         let now = self.shared.now;
-        for (caller, _) in self.key_waits.extract_if(.., |(_, until)| is_settled || *until <= now) {
+        let due: Vec<_> = self.key_waits.extract_if(.., |(_, until)| is_settled || *until <= now).collect();
+        for (caller, _) in due {
             let warnings: Vec<_> = self.accounts.iter().filter_map(Account::key_warning).collect();
             let warning = Some(warnings.join("; ")).filter(|text| !text.is_empty());
-            let open_positions = self.accounts.iter().flat_map(Account::positions_in_removed_markets).collect();
+            let open_positions = self.views().flat_map(|view| positions_in_removed_markets(&view)).collect();
             let reply = Reply { warning, open_positions, ..Reply::ok() };
             self.shared.out.answer(&caller, reply);
         }
@@ -185,13 +187,15 @@ impl Engine {
         }
         let mut listed = Vec::new();
         for (new, account) in settings.accounts.iter_mut().zip(&self.accounts) {
-            let old = &account.settings().venue;
+            let old = &account.view(&self.shared).settings.venue;
             // Markets are known by their place in the list, and one that is dropped may still have orders.
             let wanted = std::mem::replace(&mut new.venue.markets, old.markets.clone());
             new.venue.markets.extend(wanted.iter().filter(|market| !old.markets.contains(market)).cloned());
             let is_dropped = |entry: &&Name| is_wildcard(entry) && !wanted.contains(entry);
             new.venue.dropped = old.markets.iter().filter(is_dropped).cloned().collect();
-            new.venue.margin.iter_mut().for_each(|margin| margin.may_set &= !self.shared.guest);
+            if let Some(margin) = &mut new.venue.margin {
+                margin.may_set &= !self.shared.authority.is_guest();
+            }
             new.venue.tag = old.tag;
             if let Some(key) = old.fixed_difference(&new.venue) {
                 return Err(format!("accounts.{}.{key}: changing it needs a restart", new.name));

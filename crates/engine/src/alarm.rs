@@ -18,6 +18,11 @@ impl Alarm {
         self.0 = self.0.min(at);
     }
 
+    /// Asks for an upkeep in the next turn.
+    pub fn ring(&mut self) {
+        self.0 = Time(0);
+    }
+
     /// Whether `at` has come. If not, the alarm is set for it.
     pub fn has_come(&mut self, now: Time, at: Time) -> bool {
         if now < at {

@@ -7,6 +7,8 @@ use ordergate_base::time::{Time, ms, secs};
 use ordergate_protocol::{Balance, Name};
 use ordergate_venue::{Leg, Position};
 
+use super::orders::Change;
+
 /// How long a reading is current: on its own, and while a stream brings every change.
 const POLLED_FOR: Duration = secs(2);
 const STREAMED_FOR: Duration = secs(30);
@@ -44,7 +46,7 @@ pub(super) struct Status {
 
 /// How far one kind of reading can be relied on.
 pub(super) struct Freshness<'a> {
-    /// When the venue last vouched for it. `None` if it has never been read.
+    /// When the venue last confirmed it. `None` if it has never been read.
     pub as_of: Option<Time>,
     /// When it has to be read again, for those who ask.
     pub due: Time,
@@ -111,12 +113,19 @@ impl Holdings {
         self.positions.entry(scope).or_default()
     }
 
+    /// An order ties up funds. A stream says so by itself.
+    pub fn on_order_changed(&mut self, now: Time, change: &Change) {
+        if change.before.slots != change.after.slots && !self.is_streaming() {
+            self.balances_changed = now;
+        }
+    }
+
     pub fn is_streaming(&self) -> bool {
         self.streaming_since.is_some()
     }
 
     pub fn set_streaming(&mut self, now: Time, streaming: bool) {
-        self.streaming_since = self.streaming_since.or(Some(now)).filter(|_| streaming);
+        self.streaming_since = if streaming { self.streaming_since.or(Some(now)) } else { None };
     }
 
     /// `behind_since` is the time of a change that it lacks, and `stream_heard` that of the stream's latest message.

@@ -1,27 +1,11 @@
 //! What the engine may do as a node of a cluster, where its lead can be in doubt, and how it gives the lead away.
 
-use std::time::Duration;
-
-use ordergate_base::time::{Time, ms};
 use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name, Reply};
 use ordergate_venue::wire::{NetEvent, Unsent};
 use serde_json::json;
 
-use super::Engine;
-use super::account::Account;
-use super::output::{Caller, Promise};
-
-/// A commit that takes longer no longer holds up what does not rest on it.
-pub const SLOW_COMMIT: Duration = ms(50);
-
-/// A gateway on its own always leads.
-#[derive(Clone)]
-pub enum Lead {
-    /// No other node can take over before this time.
-    Until(Time),
-    /// Why another node may have taken over. Only cancels and urgent exits are sent.
-    InDoubt(String),
-}
+use super::output::{self, Caller, Promise};
+use super::{Engine, Lead};
 
 /// An admin's wish to move the lead, to this node or to any.
 pub struct HandoverRequest {
@@ -32,24 +16,23 @@ pub struct HandoverRequest {
 impl Engine {
     /// Call it before a pump.
     pub fn set_lead(&mut self, lead: Lead) {
-        let old = std::mem::replace(&mut self.shared.lead, lead);
-        if matches!(old, Lead::InDoubt(_)) != matches!(self.shared.lead, Lead::InDoubt(_)) {
-            self.shared.exiting.clear();
+        if self.shared.authority.set_lead(lead) {
             self.sessions.look_again(self.shared.now);
-            self.accounts.iter_mut().for_each(Account::wake);
         }
     }
 
     /// While the lead is in doubt: takes back the sweeps, and the orders other than urgent exits, that have yet to leave.
     pub fn fence(&mut self) {
-        let Lead::InDoubt(why) = self.shared.lead.clone() else { return };
+        let Some(why) = self.shared.authority.lead_doubt().map(str::to_owned) else { return };
         let message = format!(
             "this is in force, but a takeover would undo it, except a halt that this node lives to pass on: {why}"
         );
         self.shared.out.break_promises(Promise::Setting, &Error::new(ErrorCode::NoLeader, message));
         self.take_back_unrecorded();
-        for (account, id) in self.shared.out.take_back_calls(|account, id| self.accounts[account].is_sweep(id)) {
-            self.accounts[account].on_net(&mut self.shared, NetEvent::Unsent(id, Unsent::Late(why.clone())));
+        for (account, id) in
+            self.shared.out.take_back_calls(|account, id| self.accounts[account].flights().is_sweep(id))
+        {
+            self.on_net(account, NetEvent::Unsent(id, Unsent::Late(why.clone())));
         }
         self.save();
     }
@@ -82,7 +65,7 @@ impl Engine {
 
     /// Whether the venue has yet to answer a place, an amend or a cancel.
     pub fn has_orders_in_flight(&self) -> bool {
-        self.accounts.iter().any(Account::has_orders_in_flight)
+        self.accounts.iter().any(|account| account.flights().any_with_orders())
     }
 
     /// Of the lines that wait for etcd.
@@ -96,7 +79,7 @@ impl Engine {
         self.withdraw(|_| true, &Error::new(ErrorCode::NoLeader, "the leader has stepped down"));
         self.save();
         self.leave_waiting_exits();
-        if let Some(why) = self.shared.stopping.as_ref().filter(|why| why.code == ErrorCode::NoLeader) {
+        if let Some(why) = self.shared.authority.stepping_down() {
             self.sessions.greeted().for_each(|client| self.shared.out.reply(client, None, why.clone()));
         }
         self.shared.budgets.save_ledgers(self.started, self.shared.now, &mut self.shared.out.records);

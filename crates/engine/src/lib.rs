@@ -3,82 +3,98 @@
 //! It does no I/O, reads no clock and knows no venue's wire format, so tests drive it on a simulated clock.
 //! ARCHITECTURE.md follows an order through its parts.
 
-// The parts. Each imports only those after it.
-mod sessions;
-
+// The wiring: it routes inputs to the parts, and carries out what they return.
 mod account;
-
-mod failover;
-
-mod markets;
-
-mod viewers;
-
-mod relay;
-
-mod holdings;
-
-mod stops;
-
-mod recovery;
-
-mod risk;
-
-mod positions;
-
-mod scheduler;
-
-mod feeds;
-
-mod links;
-
-mod orders;
-
-// The engine's own jobs.
 mod admin;
 mod command;
 mod lead;
 mod requests;
+mod shared;
 mod start;
 mod status;
 mod succession;
 
-// What the parts have in common.
-mod alarm;
+// The parts that read an account's `View`, and decide.
+mod admission;
+mod adoption;
+mod bookkeeping;
+mod calls;
+mod cancels;
+mod closing;
+mod connections;
+mod departure;
+mod evidence;
+mod exits;
+mod failover;
+mod relay;
+mod reports;
+mod states;
+mod unrecorded;
+mod view;
+mod viewers;
+
+// The parts that are given only their arguments.
+mod authority;
+mod capture;
+mod checkpoint;
+mod feeds;
 mod gaps;
 mod grants;
+mod holdings;
+mod ids;
+mod links;
+mod markets;
+mod orders;
+mod positions;
+mod public_reads;
+mod readiness;
+mod recovery;
+mod risk;
+mod scheduler;
+mod second_gateway;
+mod sessions;
+mod stops;
+mod sweeps;
+mod unread;
+mod warnings;
+
+// What all of them use.
+mod alarm;
 mod output;
 mod pace;
-mod public_reads;
 mod recent;
 mod retry;
 mod settings;
-mod shared;
 #[cfg(test)]
 mod testing;
-mod twin;
 
-use self::account::Account;
-pub use self::command::{Amendment, Answer, Command, FIRST_NATIVE_CLIENT, Message, is_native_client};
-pub use self::lead::{HandoverRequest, Lead, SLOW_COMMIT};
-pub use self::links::{ABANDONED, CLOSING};
-use self::orders::{Class, Orphan, Reason};
-pub use self::output::{AccountId, ClientId, Output};
-use self::output::{Caller, Promise, Unsent};
-pub use self::relay::{Recalled, RelayRequest, Relayed, RelayedTrade};
-use self::scheduler::Rank;
-pub use self::scheduler::Vetted;
-use self::sessions::{Due, Sessions, Stake};
-pub use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
-use self::shared::Shared;
-pub use self::succession::{AskedCancel, Asks, Loan};
 use std::time::Duration;
 
 use ordergate_base::lines::parse::Parsed;
 use ordergate_base::time::Time;
-use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Id, Name};
-use ordergate_records::History;
+use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Id, Name, to_line};
+use ordergate_records::{Catalog, History};
 use ordergate_venue::wire::NetEvent;
+
+use self::account::{Account, FoundOrphan};
+pub use self::authority::Lead;
+use self::authority::Tagged;
+pub use self::command::{Amendment, Answer, Command, FIRST_NATIVE_CLIENT, Message, is_native_client};
+pub use self::departure::SLOW_COMMIT;
+pub use self::lead::HandoverRequest;
+pub use self::links::{ABANDONED, CLOSING};
+use self::orders::{Class, Reason};
+pub use self::output::{AccountId, ClientId, Output};
+use self::output::{Caller, Promise, Unsent};
+pub use self::relay::{Recalled, RelayRequest, Relayed, RelayedTrade};
+use self::reports::Announcement;
+use self::scheduler::Rank;
+pub use self::scheduler::Vetted;
+use self::sessions::{Sessions, Stake};
+pub use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
+use self::shared::Shared;
+pub use self::succession::{AskedCancel, Asks, Loan};
+use self::view::View;
 
 pub enum Input {
     Connected {
@@ -126,6 +142,8 @@ pub struct Engine {
     sessions: Sessions,
     accounts: Vec<Account>,
     shared: Shared,
+    /// Which of the journal's books each account has.
+    catalog: Catalog,
     started: Time,
     /// The account that goes first, in turn, where accounts share a budget.
     first: usize,
@@ -147,7 +165,9 @@ impl Engine {
             Input::Connected { client, uid, admin } => self.sessions.connect(now, client, uid, admin),
             Input::Via(client, node) => self.sessions.set_node(client, node),
             Input::Stranded(client) => {
-                self.sessions.await_return(client, self.settings.restart_grace, &mut self.shared);
+                if let Some(strategy) = self.release(client) {
+                    self.sessions.put_off_cancel(now + self.settings.restart_grace, &strategy, Reason::OWNER_ABSENT);
+                }
             }
             Input::Admin(client, admin) => {
                 self.sessions.set_admin(client, admin);
@@ -160,24 +180,17 @@ impl Engine {
             }
             Input::Congested(client, congested) => {
                 self.shared.out.set_congested(client, congested);
-                for account in self.accounts.iter_mut().filter(|_| !congested) {
-                    account.on_decongested(now, client, &mut self.shared.out);
+                if !congested {
+                    for account in &mut self.accounts {
+                        account.on_decongested(now, client, &mut self.shared.out);
+                    }
                 }
             }
-            Input::Ended(client) => self.release(client),
+            Input::Ended(client) => self.on_ended(client),
             Input::Disconnected(client) => self.disconnect(client),
-            Input::Net(account, event) => {
-                let was_in_doubt = self.shared.gaps.doubt().is_some();
-                self.accounts[account].on_net(&mut self.shared, event);
-                for (account, orphan, listed) in std::mem::take(&mut self.shared.orphans) {
-                    self.settle_orphan(account, orphan, listed);
-                }
-                if !was_in_doubt && self.shared.gaps.doubt().is_some() {
-                    self.on_doubt_changed();
-                }
-            }
+            Input::Net(account, event) => self.on_net(account, event),
             Input::Relay(account, request) => {
-                self.accounts[account].on_relay_request(&mut self.shared, request, history)
+                self.accounts[account].on_relay_request(&mut self.shared, request, history, &self.catalog);
             }
             Input::Stalled { since } => {
                 self.sessions.excuse(now.since(since));
@@ -189,49 +202,74 @@ impl Engine {
         }
     }
 
-    /// An open order with our tag is another of our accounts', a twin's, or one that we have lost the record of.
-    fn settle_orphan(&mut self, id: AccountId, orphan: Orphan, listed: bool) {
+    fn views(&self) -> impl Iterator<Item = View<'_>> {
+        self.accounts.iter().map(|account| account.view(&self.shared))
+    }
+
+    fn view(&self, account: AccountId) -> View<'_> {
+        self.accounts[account].view(&self.shared)
+    }
+
+    fn on_net(&mut self, account: AccountId, event: NetEvent) {
+        let was_in_doubt = self.shared.authority.gaps().doubt().is_some();
+        for found in self.accounts[account].on_net(&mut self.shared, event) {
+            self.on_orphan(account, found);
+        }
+        if !was_in_doubt && self.shared.authority.gaps().doubt().is_some() {
+            self.on_doubt_changed();
+        }
+    }
+
+    /// An open order with our tag is another of our accounts', another gateway's, or one that we have lost the record of.
+    fn on_orphan(&mut self, id: AccountId, found: FoundOrphan) {
+        let orphan = &found.orphan;
+        let placed_by = self.views().position(|view| view.orders.knows(Some(orphan.wire), &orphan.report.venue_id));
         let shared = &mut self.shared;
-        match self.accounts.iter().position(|account| account.has_placed(&orphan)) {
-            Some(owner) if owner == id => {}
-            Some(owner) => {
-                self.accounts[id].disown(shared, &orphan);
-                if let Ok([first, second]) = self.accounts.get_disjoint_mut([id.min(owner), id.max(owner)]) {
-                    second.share_budgets(shared, first);
-                }
+        if let Some(owner) = placed_by {
+            if let Ok([first, second]) = self.accounts.get_disjoint_mut([id.min(owner), id.max(owner)]) {
+                second.share_budgets(shared, first);
+                self.accounts[id].disown(shared, orphan);
             }
-            // It may be the next leader's. If it is not, a later listing finds it again.
-            None if shared.leads_until().is_none() => {}
-            None if shared.guest => self.accounts[id].disown(shared, &orphan),
-            None if shared.twin.is_ours(orphan.wire, shared.last_id, !listed) => {
-                self.accounts[id].take_orphan(shared, orphan, !listed)
-            }
-            None => {
-                self.accounts[id].disown(shared, &orphan);
+            return;
+        }
+        let account = &mut self.accounts[id];
+        match shared.authority.whose(shared.now, orphan.wire, shared.ids.last_id(), found.is_found_at_start) {
+            Tagged::Ours => account.take_orphan(shared, found),
+            Tagged::Undecided => {}
+            Tagged::Hosts => account.disown(shared, orphan),
+            Tagged::SecondGateways => {
+                account.disown(shared, orphan);
                 let text =
                     "another gateway with a copy of this state folder trades on the account; its orders are left alone";
-                self.accounts[id].warn(shared.now, text);
+                account.warn(shared.now, text);
             }
         }
     }
 
     /// The journal has turned out to be missing or older, or an operator has dealt with that.
     fn on_doubt_changed(&mut self) {
-        if let Some(doubt) = self.shared.gaps.doubt() {
+        if let Some(doubt) = self.shared.authority.gaps().doubt() {
             tracing::error!("{doubt}");
         }
-        self.shared.out.records.push(self.shared.gaps.record());
+        self.shared.out.record(self.shared.authority.gaps().record());
         self.accounts.iter_mut().for_each(|account| account.on_doubt_changed(&mut self.shared));
     }
 
-    fn release(&mut self, client: ClientId) {
-        if let Some(strategy) = self.sessions.release(client, &mut self.shared) {
+    /// Parts a client from its strategy. Returns that, if its orders are to go with the connection.
+    fn release(&mut self, client: ClientId) -> Option<Name> {
+        let strategy = self.sessions.release(self.shared.now, client, &mut self.shared.out);
+        // At a shutdown the settings decide, not the connections that the gateway itself closes.
+        if self.shared.authority.is_stopping() { None } else { strategy }
+    }
+
+    fn on_ended(&mut self, client: ClientId) {
+        if let Some(strategy) = self.release(client) {
             self.cancel_orders_of(&strategy, Reason::DISCONNECT);
         }
     }
 
     fn disconnect(&mut self, client: ClientId) {
-        self.release(client);
+        self.on_ended(client);
         for subscription in self.sessions.remove(client) {
             self.unsubscribe(client, subscription);
         }
@@ -243,8 +281,8 @@ impl Engine {
 
     /// For a strategy that has gone. While the lead is in doubt, it may only have moved to another leader.
     fn cancel_orders_of(&mut self, strategy: &Name, reason: Reason) {
-        if self.shared.leads_until().is_none() {
-            self.shared.exiting.remove(strategy);
+        if !self.shared.authority.leads(self.shared.now) {
+            self.shared.authority.on_strategy_gone(strategy);
             return self.sessions.put_off_cancel(self.shared.now, strategy, reason);
         }
         for account in &mut self.accounts {
@@ -257,33 +295,40 @@ impl Engine {
         self.shared.now = self.shared.now.max(now);
         self.tend_sessions();
         for account in self.shared.public_reads.tend(self.shared.now) {
-            self.accounts[account].wake();
+            self.accounts[account].on_gateway_changed();
         }
-        let holds_changed = self.shared.budgets.take_changed(self.shared.now);
+        let has_hold_changed = self.shared.budgets.take_changed(self.shared.now);
+        let has_authority_changed = self.shared.authority.take_changed();
+        let mut news = Vec::new();
         for account in &mut self.accounts {
             account.run_timers(&mut self.shared);
-            if holds_changed {
-                account.wake();
+            if has_hold_changed || has_authority_changed {
+                account.on_gateway_changed();
             }
             // A stop that is about to leave may be for more than the fills of this turn have left.
             account.review_stops(&mut self.shared);
             // A sweep must not wait behind the cancels that it is to replace.
-            if account.is_sweeping() {
-                account.upkeep(&mut self.shared);
+            if account.view(&self.shared).sweeps.any_running() {
+                news.extend(account.upkeep(&mut self.shared).unwrap_or_default());
             }
         }
         self.withdraw_cancelled();
         self.send(Rank::Urgent);
-        let mut tended = false;
+        let mut has_tended = false;
         for account in &mut self.accounts {
             account.consider_express_sweeps(&self.shared);
-            tended |= account.upkeep(&mut self.shared);
+            if let Some(more) = account.upkeep(&mut self.shared) {
+                news.extend(more);
+                has_tended = true;
+            }
         }
-        self.announce();
-        if tended {
+        self.announce(news);
+        if has_tended {
             self.send(Rank::Urgent);
         }
-        self.accounts.iter_mut().for_each(|account| account.send_frames_and_lookups(&mut self.shared));
+        for account in &mut self.accounts {
+            account.send_frames_and_lookups(&mut self.shared);
+        }
         self.send(Rank::Ordinary);
         if !self.key_waits.is_empty() {
             self.answer_key_waits();
@@ -292,18 +337,18 @@ impl Engine {
     }
 
     fn tend_sessions(&mut self) {
-        let stake_of = |name: &Name| stake_of(&self.accounts, name);
-        let leads = self.shared.leads_until().is_some();
-        for due in self.sessions.tend(self.shared.now, leads, stake_of) {
-            match due {
-                Due::CancelOrders(strategy, reason) => self.cancel_orders_of(&strategy, reason),
-                Due::Expel(client) => {
+        let stake_of = |name: &Name| stake_of(&self.accounts, &self.shared, name);
+        let leads = self.shared.authority.leads(self.shared.now);
+        for action in self.sessions.tend(self.shared.now, leads, stake_of) {
+            match action {
+                sessions::Action::CancelOrders(strategy, reason) => self.cancel_orders_of(&strategy, reason),
+                sessions::Action::Expel(client) => {
                     let error = Error::new(ErrorCode::HeartbeatMissed, "no request came within `heartbeat_ms`");
                     self.shared.out.reply(client, None, error);
                     self.shared.out.close.push(client);
                     self.disconnect(client);
                 }
-                Due::Forget(strategy) => {
+                sessions::Action::Forget(strategy) => {
                     self.shared.grants.remove(&strategy);
                     self.shared.out.forget_strategy(&strategy);
                     self.accounts.iter_mut().for_each(|account| account.forget_strategy(self.shared.now, &strategy));
@@ -328,10 +373,14 @@ impl Engine {
         }
     }
 
-    fn announce(&mut self) {
-        for (account, market, line) in self.shared.announcements.drain(..) {
-            let about = (self.accounts[account].name(), market.as_ref());
-            self.sessions.announce(about, &line, &self.shared.grants, &mut self.shared.out);
+    fn announce(&mut self, news: Vec<Announcement>) {
+        for Announcement { account, market, event } in news {
+            self.sessions.announce(
+                (&account, market.as_ref()),
+                &to_line(&event),
+                &self.shared.grants,
+                &mut self.shared.out,
+            );
         }
     }
 
@@ -342,11 +391,11 @@ impl Engine {
 
     /// Sends replaying clients their next page. Every event so far must be in the journal. Returns whether there is more.
     pub fn replay(&mut self, history: &dyn History) -> bool {
-        self.sessions.replay(history, &mut self.shared)
+        self.sessions.replay(history, &self.catalog, &mut self.shared.out)
     }
 
     pub fn deadline(&self) -> Time {
-        if self.shared.budgets.has_changed() {
+        if self.shared.budgets.has_changed() || self.shared.authority.has_changed() {
             return self.shared.now;
         }
         let key_wait = self.key_waits.first().map(|(_, until)| *until);
@@ -359,7 +408,7 @@ impl Engine {
 
     /// The highest event `seq` and request id so far.
     pub fn counters(&self) -> (u64, u64) {
-        (self.shared.last_seq, self.shared.last_id)
+        (self.shared.ids.last_seq(), self.shared.ids.last_id())
     }
 
     /// The output's records are in the journal.
@@ -368,17 +417,14 @@ impl Engine {
     }
 
     pub fn journal_recovered(&mut self) {
-        self.shared.journal_error = None;
-        self.accounts.iter_mut().for_each(Account::wake);
+        self.shared.authority.set_journal_error(None);
     }
 
     /// The journal has not taken the output's records. Cancels and urgent exits go on, and the other places and amends
     /// are taken back.
     pub fn journal_failed(&mut self, cause: String) {
-        if self.shared.journal_error.replace(cause).is_none() {
-            self.accounts.iter_mut().for_each(Account::wake);
-        }
-        if let Err(error) = self.shared.check_intake(Class::Entry) {
+        self.shared.authority.set_journal_error(Some(cause));
+        if let Err(error) = self.shared.authority.check_intake(Class::Entry) {
             self.shared.out.break_promises(Promise::Order, &error);
         }
         self.take_back_unrecorded();
@@ -392,7 +438,7 @@ impl Engine {
     }
 
     fn take_back_unrecorded(&mut self) {
-        if let Err(error) = self.shared.check_intake(Class::Entry) {
+        if let Err(error) = self.shared.authority.check_intake(Class::Entry) {
             self.withdraw(|unsent| unsent.goes_anyway.is_none(), &error);
         }
         self.accounts.iter_mut().for_each(|account| account.turn_away(&mut self.shared));
@@ -422,20 +468,18 @@ impl Engine {
     }
 
     fn stop(&mut self, refusal: Error, cancel: bool) {
-        self.shared.stopping = Some(refusal);
+        self.shared.authority.stop(refusal);
         for account in &mut self.accounts {
             account.turn_away(&mut self.shared);
             if cancel {
-                account.cancel_all(&mut self.shared, None, None, Reason::SHUTDOWN);
-                account.hurry();
+                account.cancel_for_shutdown(&mut self.shared);
             }
         }
     }
 
     /// Whether a stop has nothing left to wait for.
     pub fn is_stopped(&self) -> bool {
-        self.shared.stopping.is_some()
-            && !self.accounts.iter().any(|account| account.has_cancels_out() || account.owes_a_bot())
+        self.shared.authority.is_stopping() && !self.has_cancels_out() && !self.accounts.iter().any(Account::owes_a_bot)
     }
 
     /// Whether the client has replies or replayed events still to come.
@@ -445,10 +489,11 @@ impl Engine {
     }
 }
 
-fn stake_of(accounts: &[Account], strategy: &Name) -> Stake {
-    if accounts.iter().any(|account| account.counts(strategy).live > 0) {
+fn stake_of(accounts: &[Account], shared: &Shared, strategy: &Name) -> Stake {
+    let views = || accounts.iter().map(|account| account.view(shared));
+    if views().any(|view| view.orders.of_strategy(strategy).live > 0) {
         Stake::Orders
-    } else if accounts.iter().any(|account| account.holds_position(strategy)) {
+    } else if views().any(|view| view.positions.all().any(|(owner, ..)| owner == strategy)) {
         Stake::Position
     } else {
         Stake::None

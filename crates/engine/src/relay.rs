@@ -4,14 +4,23 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use ordergate_base::time::Time;
-use ordergate_protocol::{BudgetStatus, Decimal, Event, Name, Place, PositionStatus};
-use ordergate_venue::wire::SocketId;
-use ordergate_venue::{LinkId, Profile, Verb};
+use ordergate_protocol::{BudgetStatus, Decimal, Event, Name, OrderState, Place, PositionStatus};
+use ordergate_records::{Catalog, History};
+use ordergate_venue::wire::{SocketId, WireId};
+use ordergate_venue::{LinkId, Outcome, Profile, Verb};
 
 use super::alarm::Alarm;
 use super::feeds::BUDGET_EVERY;
+use super::grants::Grants;
 use super::links::Links;
+use super::orders::{Order, Orders};
 use super::output::{AccountId, Output};
+use super::positions::{Booked, Entry};
+use super::view::View;
+
+/// How much of a bot's events is read from the journal as its session begins. That is some thousands of them.
+const RECALLED_BYTES: u64 = 256 << 10;
+const MAX_RECALLED: usize = 16_384;
 
 /// What the layer asks, other than in a strategy's name. Links go by their names in the venue's profile.
 pub enum RelayRequest {
@@ -88,7 +97,7 @@ pub enum Relayed {
 pub struct Recalled {
     pub strategy: Name,
     /// As the journal has them.
-    pub(super) lines: Vec<Bytes>,
+    lines: Vec<Bytes>,
     /// The journal has no earlier events.
     pub are_all: bool,
 }
@@ -125,15 +134,56 @@ impl Relay {
         Relay { account, is_open: false, topics: BTreeMap::new(), told_budgets: BTreeMap::new(), budgets_at: Time(0) }
     }
 
-    pub fn is_open(&self) -> bool {
-        self.is_open
+    /// Whether a bot waits for the venue's answer to a place. One that got none might place the order again.
+    pub fn owes_a_bot(&self, orders: &Orders) -> bool {
+        let is_owed = |order: &Order| {
+            order.place().native.is_some() && order.state() == OrderState::Sent && order.venue_id().is_none()
+        };
+        self.is_open && !orders.select(None, is_owed).is_empty()
     }
 
-    pub fn open(&mut self, profile: &Profile, links: &Links, out: &mut Output) {
+    /// `memo` is what the layer has last asked to be kept.
+    pub fn open(&mut self, view: &View<'_>, memo: &str, out: &mut Output, alarm: &mut Alarm) {
         self.is_open = true;
         self.told_budgets.clear();
-        for link in (0..profile.links.len()).filter(|link| links.is_up(*link)) {
-            self.tell(profile, link, out, |link| Relayed::Up { link });
+        alarm.ring();
+        let trades = view.positions.trades().map(|trade| relayed_trade(view, trade)).collect();
+        out.relay(self.account, Relayed::Opened { holdings: view.position_statuses(), trades, memo: memo.to_owned() });
+        for link in (0..view.profile().links.len()).filter(|link| view.links.is_up(*link)) {
+            self.tell(view.profile(), link, out, |link| Relayed::Up { link });
+        }
+    }
+
+    /// A journal that cannot be read recalls nothing.
+    pub fn recall(&self, strategy: Name, history: &dyn History, catalog: &Catalog, out: &mut Output) {
+        let (lines, are_all) = latest_events(&strategy, history, catalog).unwrap_or_default();
+        out.relay(self.account, Relayed::Recalled(Recalled { strategy, lines, are_all }));
+    }
+
+    pub fn on_entry(&self, view: &View<'_>, entry: &Entry, out: &mut Output) {
+        if self.is_open {
+            let holding = view.position_status(&entry.owner, entry.leg, &entry.holding);
+            out.relay(self.account, Relayed::Holding(Box::new(holding)));
+        }
+    }
+
+    pub fn on_trade(&self, view: &View<'_>, trade: &Booked, out: &mut Output) {
+        if self.is_open {
+            out.relay(self.account, Relayed::Trade(Box::new(relayed_trade(view, trade))));
+        }
+    }
+
+    /// A bot is answered once the venue has taken its request, which no event says.
+    pub fn on_outcome(&self, orders: &Orders, grants: &Grants, wire: WireId, outcome: &Outcome, out: &mut Output) {
+        let Outcome::Received(venue_id) = outcome else { return };
+        if self.is_open
+            && let Some((order, verb)) = orders.of_request(wire)
+            && grants.get(order.strategy()).is_some_and(|grant| grant.policy.is_bot)
+        {
+            let strategy = order.strategy().clone();
+            let client_order_id = order.place().client_order_id.clone();
+            let venue_id = order.venue_id().or(venue_id.as_ref()).cloned();
+            out.relay(self.account, Relayed::Acknowledged { strategy, client_order_id, verb, venue_id });
         }
     }
 
@@ -156,13 +206,22 @@ impl Relay {
         }
     }
 
-    pub fn follow(&mut self, link: LinkId, topic: Name) {
-        self.topics.entry(link).or_default().insert(topic, None);
+    pub fn follow(&mut self, profile: &Profile, link: &Name, topic: Name, alarm: &mut Alarm) {
+        if let Some(link) = link_named(profile, link) {
+            self.topics.entry(link).or_default().insert(topic, None);
+            alarm.ring();
+        }
     }
 
-    pub fn unfollow(&mut self, link: LinkId, topic: &Name) {
-        self.topics.get_mut(&link).map(|topics| topics.remove(topic));
+    /// Returns the link, if the venue has it.
+    pub fn unfollow(&mut self, profile: &Profile, link: &Name, topic: &Name, alarm: &mut Alarm) -> Option<LinkId> {
+        let link = link_named(profile, link)?;
+        if let Some(topics) = self.topics.get_mut(&link) {
+            topics.remove(topic);
+        }
         self.topics.retain(|_, topics| !topics.is_empty());
+        alarm.ring();
+        Some(link)
     }
 
     /// The links that its topics need.
@@ -191,4 +250,44 @@ impl Relay {
             out.relay(self.account, news(profile.links[link].name.clone()));
         }
     }
+
+    /// Likewise for the link of a socket.
+    pub fn tell_of_socket(
+        &self,
+        profile: &Profile,
+        links: &Links,
+        socket: SocketId,
+        out: &mut Output,
+        news: impl FnOnce(Name) -> Relayed,
+    ) {
+        if self.is_open
+            && let Some(link) = links.link_of(socket)
+        {
+            self.tell(profile, link, out, news);
+        }
+    }
+}
+
+fn link_named(profile: &Profile, name: &Name) -> Option<LinkId> {
+    profile.links.iter().position(|link| link.name == *name)
+}
+
+fn relayed_trade(view: &View<'_>, trade: &Booked) -> RelayedTrade {
+    RelayedTrade {
+        owner: trade.owner.clone(),
+        market: view.market_name(trade.leg.market).clone(),
+        position_index: trade.leg.kind.index(),
+        change: trade.change,
+        time_ms: trade.time_ms,
+        venue_id: trade.fill.venue_id.clone(),
+        fill_id: trade.fill.fill_id.clone(),
+    }
+}
+
+/// The strategy's latest events, and whether those are all that the journal has.
+fn latest_events(strategy: &Name, history: &dyn History, catalog: &Catalog) -> Result<(Vec<Bytes>, bool), String> {
+    let since = history.tail(strategy, RECALLED_BYTES)?;
+    let mut events = history.events(strategy, since.unwrap_or(0), MAX_RECALLED)?;
+    events.retain(|(seq, line)| !catalog.is_set_aside(*seq, line));
+    Ok((events.into_iter().map(|(_, line)| line).collect(), since.is_none()))
 }

@@ -9,11 +9,12 @@ use ordergate_protocol::{
 };
 use ordergate_venue::Placement;
 
-use super::account::Asker;
+use super::admission::{Asker, order_event};
 use super::orders::Reason;
 use super::output::{AccountId, Caller, ClientId, Promise};
+use super::reports::{self, Announcement};
 use super::scheduler::Vetted;
-use super::sessions::{self, Identity, Stake};
+use super::sessions::{self, Greeting, Identity, Journal, Stake};
 use super::viewers::{self, Topic};
 use super::{Amendment, Command, Engine, History, stake_of};
 
@@ -92,13 +93,9 @@ impl Engine {
         Ok(reply)
     }
 
-    fn amend(
-        &mut self,
-        envelope: &Envelope<'_>,
-        Amendment { amend, native_fields }: &Amendment,
-    ) -> Result<Reply, Error> {
-        let account = self.account(&amend.account)?;
-        let reply = self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, amend, native_fields)?;
+    fn amend(&mut self, envelope: &Envelope<'_>, amendment: &Amendment) -> Result<Reply, Error> {
+        let account = self.account(&amendment.amend.account)?;
+        let reply = self.accounts[account].amend(&mut self.shared, envelope.asker(None)?, amendment)?;
         self.shared.out.promise(envelope.id, Promise::Change);
         Ok(reply)
     }
@@ -127,13 +124,13 @@ impl Engine {
             }
             Request::Orders => {
                 let strategy = if who.admin { who.strategy.as_ref() } else { Some(who.trader()?) };
-                let orders = self.accounts.iter().flat_map(|account| account.orders_of(strategy));
+                let orders = self.accounts.iter().flat_map(|account| account.open_orders(strategy));
                 self.shared.out.reply_with_orders(*client, *id, orders);
                 return Ok(None);
             }
             Request::Order(order) => {
-                let account = &self.accounts[self.account(&order.account)?];
-                let order = account.order(envelope.asker(order.strategy.as_ref())?, &order.client_order_id)?;
+                let view = self.view(self.account(&order.account)?);
+                let order = order_event(&view, envelope.asker(order.strategy.as_ref())?, &order.client_order_id)?;
                 Reply { orders: Some(vec![order]), ..Reply::ok() }
             }
             Request::Place(place) => self.place(envelope, place.into())?,
@@ -147,10 +144,11 @@ impl Engine {
                 let account = self.account(&all.account)?;
                 let account = &mut self.accounts[account];
                 let owner = who.owner(all.strategy.as_ref())?;
+                let markets = account.view(&self.shared).markets;
                 let count = match &all.market {
-                    Some(name) if account.is_yet_to_use(name) => 0,
+                    Some(name) if markets.is_yet_to_use(name) => 0,
                     name => {
-                        let market = name.as_ref().map(|name| account.market(name)).transpose()?;
+                        let market = name.as_ref().map(|name| markets.named(name)).transpose()?;
                         account.cancel_all(&mut self.shared, Some(owner), market, Reason::REQUESTED)
                     }
                 };
@@ -161,7 +159,7 @@ impl Engine {
             Request::Balances(query) => return self.show(envelope, Topic::Balances, &query),
             Request::Subscribe(to) => return self.subscribe(envelope, &to).map(|()| None),
             Request::Unsubscribe(from) => {
-                if !self.accounts[self.account(&from.account)?].is_yet_to_use(&from.market) {
+                if !self.view(self.account(&from.account)?).markets.is_yet_to_use(&from.market) {
                     self.unsubscribe(*client, self.subscription(&from)?);
                 }
                 Reply::ok()
@@ -192,7 +190,7 @@ impl Engine {
                 if inspect.refresh {
                     self.accounts[account].refresh(self.shared.now);
                 }
-                let inspection = self.accounts[account].inspect(self.shared.now);
+                let inspection = reports::inspection(&self.view(account));
                 Reply { body: serde_json::to_value(inspection).ok(), ..Reply::ok() }
             }
             Request::Reload => {
@@ -226,15 +224,24 @@ impl Engine {
         Ok(reply)
     }
 
-    fn hello(&mut self, Envelope { client, id, history, .. }: &Envelope<'_>, hello: Hello) -> Result<(), Error> {
-        let stake = hello.strategy.as_ref().map_or(Stake::None, |name| stake_of(&self.accounts, name));
-        let reply = self.sessions.hello(*client, hello, stake, (&self.settings, *history), &mut self.shared)?;
-        self.shared.out.reply(*client, *id, Reply { protocol: Some(protocol::VERSION), ..reply });
-        for account in &self.accounts {
-            for (market, event) in account.greeting(self.shared.out.wall_clock) {
-                if self.sessions.may_see(*client, account.name(), market, &self.shared.grants) {
-                    self.shared.out.send(*client, to_line(&event));
-                }
+    fn hello(&mut self, envelope: &Envelope<'_>, hello: Hello) -> Result<(), Error> {
+        let client = envelope.client;
+        let stake = hello.strategy.as_ref().map_or(Stake::None, |name| stake_of(&self.accounts, &self.shared, name));
+        let shared = &mut self.shared;
+        let journal = Journal {
+            history: envelope.history,
+            catalog: &self.catalog,
+            gaps: shared.authority.gaps(),
+            last_seq: shared.ids.last_seq(),
+        };
+        let greeting = Greeting { now: shared.now, client, hello, stake };
+        let reply = self.sessions.hello(greeting, &self.settings, &journal, &mut shared.grants, &mut shared.out)?;
+        shared.out.reply(client, envelope.id, Reply { protocol: Some(protocol::VERSION), ..reply });
+        let clock = shared.out.wall_clock;
+        let states: Vec<_> = self.views().flat_map(|view| reports::greeting(&view, clock)).collect();
+        for Announcement { account, market, event } in states {
+            if self.sessions.may_see(client, &account, market.as_ref(), &self.shared.grants) {
+                self.shared.out.send(client, to_line(&event));
             }
         }
         Ok(())
@@ -261,7 +268,7 @@ impl Engine {
     fn subscription(&self, to: &Subscription) -> Result<sessions::Subscription, Error> {
         let account = self.account(&to.account)?;
         let is_account_wide = Subscription::is_account_wide(&to.channel, !to.market.is_empty());
-        let market = if is_account_wide { None } else { Some(self.accounts[account].market(&to.market)?) };
+        let market = if is_account_wide { None } else { Some(self.view(account).markets.named(&to.market)?) };
         Ok((account, market, to.channel.clone()))
     }
 
@@ -270,13 +277,14 @@ impl Engine {
         client: ClientId,
         (account, market, channel): &sessions::Subscription,
     ) -> Result<(), Error> {
-        let account = &self.accounts[*account];
+        let account = self.view(*account);
         let market = market.map(|market| account.market_name(market));
         self.sessions.check_channel(client, (account.name(), market, channel), &self.settings, &self.shared.grants)
     }
 
     fn subscribe(&mut self, envelope: &Envelope<'_>, to: &Subscription) -> Result<(), Error> {
-        let (Envelope { client, id, who, .. }, account) = (envelope, self.account(&to.account)?);
+        let Envelope { client, id, who, .. } = envelope;
+        let account = self.account(&to.account)?;
         if !Subscription::is_account_wide(&to.channel, !to.market.is_empty()) {
             self.accounts[account].use_market(&mut self.shared, envelope.user(), &to.market)?;
         }
@@ -285,7 +293,8 @@ impl Engine {
         self.sessions.check_room(*client, &subscription)?;
         let catch_up = self.accounts[subscription.0].subscribe(
             &self.shared,
-            (*client, who.strategy.as_ref()),
+            *client,
+            who.strategy.as_ref(),
             subscription.1,
             &to.channel,
         )?;
@@ -304,7 +313,7 @@ impl Engine {
     pub(super) fn review_subscriptions(&mut self) {
         for (client, subscription) in self.sessions.subscriptions() {
             if self.check_channel(client, &subscription).is_err() {
-                let account = &self.accounts[subscription.0];
+                let account = self.view(subscription.0);
                 let channel = subscription.2.clone();
                 // The account's other channels bear its first market's name.
                 let market = subscription.1.or(Topic::of_channel(&channel).is_none().then_some(0));

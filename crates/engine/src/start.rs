@@ -8,7 +8,8 @@ use ordergate_records::format::read_order;
 use ordergate_venue as venue;
 use ordergate_venue::wildcard::covers;
 
-use super::account::{Account, predecessor_record};
+use super::account::Account;
+use super::connections::predecessor_record;
 use super::orders::{Reason, UNOWNED};
 use super::sessions::Sessions;
 use super::shared::Shared;
@@ -37,18 +38,18 @@ fn with_saved_markets(settings: &AccountSettings, saved: &Saved) -> AccountSetti
 
 impl Engine {
     pub fn new(settings: Settings, saved: Saved, now: Time, seed: u64) -> Result<Engine, String> {
-        let mut shared = Shared { guest: settings.guest, ..Shared::new(now, &saved, seed) };
+        let mut shared = Shared::new(now, &saved, settings.guest, seed);
         let mut accounts = Vec::new();
         for (id, account) in settings.accounts.iter().enumerate() {
             let mut own = with_saved_markets(account, &saved);
-            own.venue.margin.iter_mut().for_each(|margin| margin.may_set &= !settings.guest);
+            if let Some(margin) = &mut own.venue.margin {
+                margin.may_set &= !settings.guest;
+            }
             accounts.push(Account::new(id, own, &account.venue.markets, &saved, &mut shared)?);
         }
         shared.budgets.restore(now, &saved, &mut shared.out.records);
         if let Some(span) = saved.predecessor {
-            let until = now + span;
-            shared.out.records.push(predecessor_record(until));
-            accounts.iter_mut().for_each(|account| account.allow_for_predecessor(until));
+            shared.out.record(predecessor_record(now + span));
         }
         let sessions = Sessions::new(now);
         let mut engine = Engine {
@@ -56,6 +57,7 @@ impl Engine {
             sessions,
             accounts,
             shared,
+            catalog: saved.catalog.clone(),
             started: now,
             first: 0,
             reloads: Vec::new(),
@@ -76,21 +78,20 @@ impl Engine {
 
     fn restore_orders(&mut self, saved: &Saved) {
         for row in &saved.strategies {
-            self.sessions.restore(row, &self.settings, &mut self.shared);
+            self.sessions.restore(self.shared.now, row, &self.settings, &mut self.shared.grants);
         }
         let waiting_exits = self.take_waiting_exits(saved);
         let mut stranded = 0;
         for row in &saved.orders {
             if row.strategy != UNOWNED && self.shared.grants.get(&row.strategy).is_none() {
-                self.sessions.expect(&row.strategy, &self.settings, &mut self.shared);
+                self.sessions.expect(self.shared.now, &row.strategy, &self.settings, &mut self.shared.grants);
                 let at = self.shared.now + self.settings.restart_grace;
                 self.sessions.put_off_cancel(at, &row.strategy, Reason::OWNER_ABSENT);
             }
             let restored = match self.account(&row.account) {
-                Ok(account) if let Some(deadline) = waiting_exits.get(&row.key) => {
-                    self.accounts[account].restore_waiting_exit(&mut self.shared, row, *deadline)
+                Ok(account) => {
+                    self.accounts[account].restore_order(&mut self.shared, row, waiting_exits.get(&row.key).copied())
                 }
-                Ok(account) => self.accounts[account].restore_order(&mut self.shared, row),
                 Err(_) => Err("the config no longer lists its account".to_owned()),
             };
             if let Err(why) = restored {

@@ -7,7 +7,7 @@ use super::Engine;
 
 impl Engine {
     pub(super) fn live_orders(&self, strategy: &Name) -> u64 {
-        self.accounts.iter().map(|account| u64::from(account.counts(strategy).live)).sum()
+        self.views().map(|view| u64::from(view.orders.of_strategy(strategy).live)).sum()
     }
 
     pub fn connected_strategies(&self) -> Vec<Name> {
@@ -17,9 +17,9 @@ impl Engine {
     /// The state in one line.
     pub fn summary(&self) -> String {
         let accounts: Vec<_> =
-            self.accounts.iter().map(|account| format!("{} {}", account.name(), account.state().word())).collect();
+            self.views().map(|view| format!("{} {}", view.name(), view.markets.account_state().0.word())).collect();
         let orders: u64 = self.sessions.strategies().map(|(name, _)| self.live_orders(name)).sum();
-        let journal = match (&self.shared.journal_error, self.shared.gaps.doubt()) {
+        let journal = match (self.shared.authority.journal_error(), self.shared.authority.gaps().doubt()) {
             (Some(_), _) => "; journal unavailable",
             (None, Some(_)) => "; journal missing or older",
             (None, None) => "",
@@ -28,7 +28,7 @@ impl Engine {
     }
 
     fn strategy_status(&self, name: &Name, connected: bool) -> StrategyStatus {
-        let usages = || self.accounts.iter().map(|account| account.usage(name));
+        let usages = || self.views().map(|view| view.scheduler.usage(name));
         let busiest = usages().max_by_key(|usage| usage.sent).unwrap_or_default();
         StrategyStatus {
             connected,
@@ -41,7 +41,7 @@ impl Engine {
     }
 
     pub(super) fn positions(&self) -> Vec<PositionStatus> {
-        let mut positions: Vec<_> = self.accounts.iter().flat_map(|account| account.positions()).collect();
+        let mut positions: Vec<_> = self.views().flat_map(|view| view.position_statuses()).collect();
         positions.sort();
         positions
     }
@@ -49,7 +49,8 @@ impl Engine {
     /// The order that a request was for, with its owner. The wire shows neither.
     #[cfg(any(test, feature = "testing"))]
     pub fn order_of_request(&self, wire: ordergate_venue::wire::WireId) -> Option<ordergate_protocol::OrderEvent> {
-        self.accounts.iter().find_map(|account| account.order_of_request(wire))
+        let (order, _) = self.views().find_map(|view| view.orders.of_request(wire))?;
+        Some(ordergate_protocol::OrderEvent { strategy: Some(order.strategy().clone()), ..order.event() })
     }
 
     pub fn status(&self) -> Status {
@@ -58,15 +59,15 @@ impl Engine {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_ms: millis(self.shared.now.since(self.started)),
-            journal_error: self.shared.journal_error.clone(),
-            journal_doubt: self.shared.gaps.doubt().map(str::to_owned),
+            journal_error: self.shared.authority.journal_error().map(str::to_owned),
+            journal_doubt: self.shared.authority.gaps().doubt().map(str::to_owned),
             accounts: self
                 .accounts
                 .iter()
                 .map(|account| (account.name().clone(), account.status(&self.shared)))
                 .collect(),
             strategies: strategies.collect(),
-            halts: self.shared.halts.all().to_vec(),
+            halts: self.shared.authority.halts().all().to_vec(),
             positions: self.positions(),
             cluster: self.cluster.clone(),
         }

@@ -6,11 +6,14 @@ use std::collections::BTreeMap;
 use ordergate_base::time::Time;
 use ordergate_protocol::{AccountState, AccountStatus, Name, Scope};
 use ordergate_records::{Record, Saved};
+use ordergate_venue::{BudgetId, MarketSpec, SharedBy, Verb, Via};
 use serde::{Deserialize, Serialize};
 
 use super::Engine;
-use super::account::Account;
-use super::orders::OrderKey;
+use super::cancels::waits_for_next_leader;
+use super::failover::has_cancels_out;
+use super::orders::{Order, OrderKey};
+use super::view::View;
 
 /// The checkpoint that holds [`WaitingExits`].
 const EXITS: Name = Name::new_static("(exits)");
@@ -58,13 +61,50 @@ impl Asks {
     }
 }
 
+impl Loan {
+    /// The budgets that it spends here. `None` in a ban that would meet the standby too.
+    pub(super) fn cost(&self, view: &View<'_>) -> Option<Vec<BudgetId>> {
+        let specs = &view.profile().budgets;
+        let is_common = |id: &BudgetId| !(self.is_from_elsewhere && specs[*id].shared_by == SharedBy::Address);
+        let common = (0..specs.len()).filter(is_common);
+        if view.quota().is_banned(common.clone()) {
+            return None;
+        }
+        Some(common.filter(|id| self.budgets.contains(&specs[*id].name)).collect())
+    }
+}
+
+fn asked_cancels(view: &View<'_>) -> Vec<AskedCancel> {
+    let describe = |key| {
+        let order: &Order = &view.orders[key];
+        AskedCancel {
+            account: view.name().clone(),
+            strategy: order.strategy().clone(),
+            client_order_id: order.place().client_order_id.clone(),
+            only_if_id: if order.place().keeps_client_id() { order.venue_id().cloned() } else { None },
+        }
+    };
+    view.orders.select(None, Order::is_cancelling_on_request).into_iter().map(describe).collect()
+}
+
+fn waiting_exits(view: &View<'_>) -> WaitingExits {
+    let keys = view.orders.select(None, |order| waits_for_next_leader(view, order));
+    keys.into_iter().filter_map(|key| Some((key, view.orders[key].deadline()?))).collect()
+}
+
 impl Engine {
     /// By account.
     pub fn access(&self) -> impl Iterator<Item = Access> {
-        self.accounts.iter().map(|account| Access {
-            account: account.name().clone(),
-            unready: (account.state() != AccountState::Ready).then(|| account.status(&self.shared)),
-            cancels_by_rest_only: account.cancels_by_rest_only(),
+        let cancels_by_rest =
+            |market: &MarketSpec| market.routes(Verb::Cancel).iter().all(|route| route.via == Via::Rest);
+        self.accounts.iter().map(move |account| {
+            let view = account.view(&self.shared);
+            let (state, _) = view.markets.account_state();
+            Access {
+                account: account.name().clone(),
+                unready: (state != AccountState::Ready).then(|| account.status(&self.shared)),
+                cancels_by_rest_only: view.profile().markets.iter().any(cancels_by_rest),
+            }
         })
     }
 
@@ -75,28 +115,28 @@ impl Engine {
     }
 
     pub fn asks(&self) -> Asks {
-        let cancels = self.accounts.iter().flat_map(Account::asked_cancels).collect();
-        Asks { cancels, halts: self.shared.halts.all().to_vec() }
+        let cancels = self.views().flat_map(|view| asked_cancels(&view)).collect();
+        Asks { cancels, halts: self.shared.authority.halts().all().to_vec() }
     }
 
     /// Whether a cancel has yet to reach the venue.
     pub fn has_cancels_out(&self) -> bool {
-        self.accounts.iter().any(Account::has_cancels_out)
+        self.views().any(|view| has_cancels_out(&view))
     }
 
     /// Nothing may be sent after this.
     pub(super) fn leave_waiting_exits(&mut self) {
-        let exits: WaitingExits = self.accounts.iter().flat_map(|own| own.waiting_exits(&self.shared)).collect();
+        let exits: WaitingExits = self.views().flat_map(|view| waiting_exits(&view)).collect();
         if !exits.is_empty() {
             let body = serde_json::to_string(&exits).expect("its keys are numbers");
-            self.shared.out.records.push(Record::Checkpoint { account: EXITS, body });
+            self.shared.out.record(Record::Checkpoint { account: EXITS, body });
         }
     }
 
     /// Only the leader that follows directly can be sure that none of them has been sent.
     pub(super) fn take_waiting_exits(&mut self, saved: &Saved) -> WaitingExits {
         let Some(json) = saved.checkpoint(&EXITS) else { return WaitingExits::new() };
-        self.shared.out.records.push(Record::Checkpoint { account: EXITS, body: String::new() });
+        self.shared.out.record(Record::Checkpoint { account: EXITS, body: String::new() });
         if saved.predecessor.is_none() {
             return WaitingExits::new();
         }

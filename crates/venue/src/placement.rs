@@ -18,6 +18,17 @@ impl Placement {
         self.native.is_some()
     }
 
+    pub fn has_amend_fields(&self) -> bool {
+        self.native.as_ref().is_some_and(|native| !native.amend_fields.is_empty())
+    }
+
+    /// Only an order that came by the native API carries any.
+    pub fn set_amend_fields(&mut self, fields: &NativeFields) {
+        if let Some(native) = &mut self.native {
+            native.amend_fields.clone_from(fields);
+        }
+    }
+
     /// Set for a stop that belongs to its strategy's position, and ends with it.
     pub fn covers(&self) -> Option<Cover> {
         self.native.as_ref()?.covers

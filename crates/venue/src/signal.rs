@@ -182,6 +182,12 @@ pub struct Report {
     pub updated_ms: Option<u64>,
 }
 
+impl Report {
+    pub fn has_traded(&self) -> bool {
+        self.status == Status::Filled || self.filled.is_some_and(|filled| !filled.is_zero())
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum MadeFrom {
     /// Of the order that this names.

@@ -1,51 +1,51 @@
 //! Routes what the network and the venue report to the part that it concerns.
 
-use std::time::Duration;
-
 use ordergate_base::text::printable;
-use ordergate_base::time::{Time, secs};
+use ordergate_base::time::Time;
 use ordergate_protocol::{Error, ErrorCode, Name, Reply, TradeEvent};
 use ordergate_records::Record;
-use ordergate_venue::wire::{HttpResponse, NetEvent, SocketId, Unsent, WireId};
-use ordergate_venue::{BudgetId, Cost, Found, HoldKind, MarketId, Outcome, Query, Signal, Verb, Via};
+use ordergate_venue::wire::{HttpResponse, NetAction, NetEvent, SocketId, Unsent, WireId};
+use ordergate_venue::{Found, MarginState, MarketId, Outcome, Query, Signal, Verb, Via};
 
-use super::Account;
-use super::capture::Scene;
+use super::{Account, FoundOrphan};
+use crate::capture::Scene;
+use crate::links::Role;
+use crate::markets::CLOSED_LINK_WAIT;
 use crate::orders::Heard;
-use crate::recovery::Answer;
+use crate::recovery::{Answer, Cue};
 use crate::relay::Relayed;
-use crate::scheduler::{Flight, Reader, Request};
+use crate::scheduler::{Closed, Flight, Hold, Reader, Request, Source};
 use crate::shared::Shared;
 use crate::viewers::Topic;
+use crate::{connections, failover};
 
-/// How long a link is left alone after the venue has refused it because its market is closed.
-const CLOSED_LINK_WAIT: Duration = secs(30);
-/// For this long after a limit has fallen, a reply that names a higher one is taken to be from before.
-const OVERTAKEN_FOR: Duration = secs(1);
 /// The room for signals that is kept after a long message.
 const KEPT_SIGNALS: usize = 1024;
 
-/// What the signals came from.
-pub(super) enum Source {
-    Way(Via),
-    /// The answer to a call that is neither an order nor a sweep.
-    Read(Cost, Reader),
+/// Whether such signals come with every order or price. An upkeep for each would be too costly, so the parts that they
+/// reach ask for one when they need it. Any other signal is followed by an upkeep.
+fn is_routine(signal: &Signal) -> bool {
+    use Signal::*;
+    let is_of_orders = matches!(signal, Answer(..) | Order(_) | Fill(_) | Usage { .. } | Limit { .. });
+    let is_of_feeds = matches!(signal, Book { .. } | Trade { .. } | Mark(..) | Data { .. } | Position(_) | Balance(_));
+    let needs_no_decision = matches!(signal, Send(..) | Memo(_) | Unread(_) | UnknownCode(_) | Warn(_));
+    is_of_orders || is_of_feeds || needs_no_decision
 }
 
 impl Account {
-    pub fn on_net(&mut self, shared: &mut Shared, event: NetEvent) {
+    /// Returns the open orders that bear our tag, and that this account has no record of.
+    pub fn on_net(&mut self, shared: &mut Shared, event: NetEvent) -> Vec<FoundOrphan> {
         let now = shared.now;
         if self.capture.is_on() {
-            let flight = if let NetEvent::Response(id, _) = &event { self.scheduler.flights.get(*id) } else { None };
+            let flight = if let NetEvent::Response(id, _) = &event { self.flights.get(*id) } else { None };
             let scene = Scene { now, venue: &*self.venue, links: &self.links };
             self.capture.on_event(scene, &event, flight.map(|flight| &flight.request), &mut shared.out);
         }
         match event {
             NetEvent::Opened(socket) => {
-                self.scheduler.flights.settle(&mut shared.budgets, now, socket);
-                if self.links.on_opened(now, socket) {
+                self.flights.settle(&mut shared.budgets, now, socket);
+                if self.links.on_opened(now, socket, &mut self.alarm) {
                     self.ask(shared, |venue, cx| venue.on_open(socket, cx));
-                    self.alarm.set(now);
                 }
             }
             NetEvent::Refused(socket, mut response) => {
@@ -72,26 +72,25 @@ impl Account {
             NetEvent::Unsent(id, unsent) => self.on_unsent(shared, id, unsent),
         }
         self.drain_signals(shared, None);
+        std::mem::take(&mut self.orphans)
     }
 
     fn on_response(&mut self, shared: &mut Shared, id: WireId, response: &HttpResponse) {
-        let (source, found) = match self.scheduler.flights.get(id).map(|flight| &flight.request) {
+        let (source, found) = match self.flights.get(id).map(|flight| &flight.request) {
             Some(Request::Query(query, _)) => {
-                let (query, reader) = (query.clone(), Reader::of(query));
+                let query = query.clone();
                 let source = match query {
                     Query::Sweep(_) => Source::Way(Via::Rest),
-                    _ => Source::Read(self.venue.cost(&query), reader),
+                    _ => Source::Read(self.venue.cost(&query), Reader::of(&query)),
                 };
                 let public_url = self.public_url(shared, &query);
                 let found = self.ask(shared, |venue, cx| venue.on_response(&query, id, response, cx));
-                if let Some(url) = public_url.filter(|_| found.is_ok()) {
+                if let (Some(url), Ok(_)) = (public_url, &found) {
                     shared.public_reads.on_answered(shared.now, self.id, url, response);
                 }
                 (source, found)
             }
-            Some(Request::Orders { verb, count, route: Some(route) }) => {
-                let verb = *verb;
-                let count = *count;
+            Some(&Request::Orders { verb, count, route: Some(ref route) }) => {
                 let route = route.clone();
                 self.ask(shared, |venue, cx| venue.on_order_response(verb, &route, id, count, response, cx));
                 (Source::Way(Via::Rest), Ok(Found::Raw))
@@ -99,20 +98,19 @@ impl Account {
             _ => return,
         };
         let denied = self.signals.iter().any(|signal| matches!(signal, Signal::Denied(_)));
-        if matches!(source, Source::Read(..)) && self.signals.iter().any(|signal| matches!(signal, Signal::Hold { .. }))
-        {
+        let is_held = self.signals.iter().any(|signal| matches!(signal, Signal::Hold { .. }));
+        if is_held && matches!(source, Source::Read(..)) {
             // A refused read says that nothing is left, which would close the budget to orders as well.
             self.signals.retain(|signal| !matches!(signal, Signal::Usage { .. }));
         }
         self.drain_signals(shared, Some(&source));
-        match self.scheduler.flights.settle(&mut shared.budgets, shared.now, id) {
+        match self.flights.settle(&mut shared.budgets, shared.now, id) {
             Some(Flight { request: Request::Query(_, Some(caller)), .. }) => {
                 shared.out.answer_from_venue(&caller, response.status, self.redact(&response.body));
             }
             Some(Flight { request: Request::Query(query, None), sent, .. }) => {
                 let found = found.map_err(|why| format!("{} (from {})", self.redact(&why), response.host));
-                let readable = self.can_look_up(shared);
-                self.on_answer(shared, sent, Answer { id, query, found, denied, readable });
+                self.on_answer(shared, sent, Answer { id, query, found, denied });
             }
             _ => {}
         }
@@ -124,15 +122,14 @@ impl Account {
             Unsent::Late(why) => (Error::new(ErrorCode::Expired, format!("not sent within its ttl: {why}")), why),
             Unsent::Unreachable(why) => (Error::new(ErrorCode::VenueDown, format!("not sent: {why}")), why),
         };
-        match self.scheduler.flights.get(id).map(|flight| &flight.request) {
-            Some(Request::Orders { verb: Verb::Place | Verb::Amend, count, .. }) => {
-                let count = *count;
+        match self.flights.get(id).map(|flight| &flight.request) {
+            Some(&Request::Orders { verb: Verb::Place | Verb::Amend, count, .. }) => {
                 self.warn(shared.now, &format!("an order was not sent: {why}"));
                 self.withdraw(shared, id, count, &error);
             }
             Some(Request::Query(_, Some(caller))) => {
                 shared.out.answer(caller, error);
-                self.scheduler.flights.refund(&mut shared.budgets, id);
+                self.flights.refund(&mut shared.budgets, id);
             }
             _ => self.lose_flight(shared, id, &why),
         }
@@ -140,7 +137,7 @@ impl Account {
 
     /// A request will get no answer.
     pub(super) fn lose_flight(&mut self, shared: &mut Shared, id: WireId, why: &str) {
-        let Some(flight) = self.scheduler.flights.settle(&mut shared.budgets, shared.now, id) else { return };
+        let Some(flight) = self.flights.settle(&mut shared.budgets, shared.now, id) else { return };
         let why = printable(&self.redact(why), 300);
         match flight.request {
             Request::Dial => self.abandon(shared, id, &why),
@@ -150,11 +147,7 @@ impl Account {
                 shared.out.answer(&caller, Error::new(ErrorCode::OutcomeUnknown, message));
             }
             Request::Query(query, None) => {
-                self.on_answer(
-                    shared,
-                    flight.sent,
-                    Answer { id, query, found: Err(why), denied: false, readable: false },
-                );
+                self.on_answer(shared, flight.sent, Answer { id, query, found: Err(why), denied: false });
             }
             Request::Orders { verb, count, route } => {
                 if verb == Verb::Cancel && route.is_some() {
@@ -166,15 +159,22 @@ impl Account {
     }
 
     fn doubt_orders(&mut self, shared: &mut Shared, first: WireId, count: usize) {
-        (first..).take(count).for_each(|wire| self.orders.on_outcome(shared.now, wire, Outcome::Unknown));
-        self.apply_changes(shared);
+        self.edit(shared, |books| {
+            for wire in (first..).take(count) {
+                books.orders.on_outcome(books.now, wire, Outcome::Unknown);
+            }
+        });
     }
 
+    /// Passing one signal on may bring more, so this goes on until none is left.
     pub(super) fn drain_signals(&mut self, shared: &mut Shared, source: Option<&Source>) {
-        self.recovery.checkpoint.set_venue_clock(|at| self.venue.time_ms(at));
+        self.checkpoint.set_venue_clock(|at| self.venue.time_ms(at));
         while !self.signals.is_empty() {
             let mut signals = std::mem::take(&mut self.signals);
             for signal in signals.drain(..) {
+                if !is_routine(&signal) {
+                    self.alarm.ring();
+                }
                 self.on_signal(shared, signal, source);
             }
             if self.signals.is_empty() {
@@ -188,9 +188,9 @@ impl Account {
         let now = shared.now;
         match signal {
             Signal::Answer(id, outcome) => self.on_outcome(shared, id, outcome),
-            // The gateway's own ids are unique, so there the first request stands. A bot's may be anybody's.
+            // The gateway's own ids are unique, so there the first request stands. One that was kept may be anybody's.
             Signal::IdInUse(id, error) => {
-                if self.orders.of_request(id).is_some_and(|(order, _)| order.place().native.is_some()) {
+                if self.orders.of_request(id).is_some_and(|(order, _)| order.place().keeps_client_id()) {
                     self.on_outcome(shared, id, Outcome::Refused(error));
                 }
             }
@@ -202,48 +202,42 @@ impl Account {
             }
             Signal::Fill(fill) => self.on_fill(shared, &fill, Heard::Streamed),
             Signal::Position(position) => {
-                let kept = self.holdings.positions_mut(self.venue.profile().markets[position.leg.market].scope);
-                kept.on_update(now, position.leg, position);
-                self.touch(Topic::Positions);
+                let scope = self.venue.profile().markets[position.leg.market].scope;
+                self.holdings.positions_mut(scope).on_update(now, position.leg, position);
+                self.viewers.touch(Topic::Positions, &mut self.alarm);
             }
             Signal::Balance(balance) => {
                 if let Some(market) = self.positions.surprised_by(&balance) {
-                    self.doubt_position(now, market);
+                    self.doubt_position(shared, market);
                 }
                 self.holdings.balances.on_update(now, balance.asset.clone(), balance);
-                self.touch(Topic::Balances);
+                self.viewers.touch(Topic::Balances, &mut self.alarm);
             }
             Signal::Mark(market, mark) => self.feeds.on_mark(now, market, mark, &mut shared.out),
             Signal::Usage { id, budget, class, used } => {
-                if let Some(flight) = self.scheduler.flights.get(id) {
-                    self.scheduler.permits.observe(&mut shared.budgets, (now, flight.sent), budget, class, used);
+                if let Some(flight) = self.flights.get(id) {
+                    self.scheduler.on_usage(&mut shared.budgets, now, flight.sent, budget, class, used);
                 }
             }
-            Signal::Limit { budget, limit } => self.on_limit(shared, budget, limit),
-            Signal::Hold { budget, wait, kind } => self.on_hold(shared, budget, (wait, kind), source),
+            Signal::Limit { budget, limit } => self.scheduler.on_limit(&mut shared.budgets, now, budget, limit),
+            Signal::Hold { budget, wait, kind } => self.on_hold(shared, Hold { budget, wait, kind }, source),
             Signal::Denied(text) => self.on_denied(now, &text, source),
             Signal::MarketClosed(market, why) => self.on_market_closed(now, market, &why),
             Signal::Book { socket, market, snapshot, bids, asks } => {
                 self.feeds.on_book(now, (socket, market), snapshot, (bids, asks), &mut shared.out, &mut self.alarm);
             }
             Signal::Trade { market, id, side, price, qty, time_ms } => {
-                let trade = TradeEvent {
-                    account: Name::default(),
-                    market: Name::default(),
-                    trade_id: id,
-                    side,
-                    price,
-                    qty,
-                    time_ms,
-                };
+                // `feeds` fills in the names.
+                let unnamed = Name::default;
+                let trade =
+                    TradeEvent { account: unnamed(), market: unnamed(), trade_id: id, side, price, qty, time_ms };
                 self.feeds.on_trade(now, market, trade, &mut shared.out, &mut self.alarm);
             }
             Signal::Data { market, channel, leg, data } => {
-                self.feeds.on_data(now, (market, leg), Name::new_static(channel), data, &mut shared.out)
+                self.feeds.on_data(now, (market, leg), Name::new_static(channel), data, &mut shared.out);
             }
             Signal::FeedLost { socket, market, channel } => {
-                self.feeds.on_lost(now, socket, market, &channel, &mut shared.out);
-                self.wake();
+                self.feeds.on_lost(now, socket, market, &channel, &mut shared.out)
             }
             Signal::TopicAnswered { socket, topic, refusal } => {
                 self.relay_from(shared, socket, |link| Relayed::TopicAnswered { link, topic, refusal });
@@ -259,24 +253,17 @@ impl Account {
             }
             Signal::Replayed { socket, complete } => {
                 if let Some(link) = self.links.link_of(socket) {
-                    self.recovery.listings.on_replayed(now, self.venue.profile(), link, complete);
-                    self.wake();
+                    self.cue(now, Cue::Replayed { link, complete });
                 }
             }
-            Signal::Retiring(socket) => {
-                self.links.on_retiring(now, socket);
-                self.wake();
-            }
+            Signal::Retiring(socket) => self.links.on_retiring(now, socket),
             Signal::Close(socket, why) => self.hang_up(shared, socket, Some(&why)),
             Signal::Doubt(socket, refusal) => self.on_doubt(shared, socket, refusal),
             Signal::Unread(what) => self.unread.on_message(&self.settings.name, &self.redact(&what)),
             Signal::UnknownCode(code) => self.unread.on_code(&self.settings.name, &self.redact(&code)),
             Signal::Rekeyed(verdict) => self.on_rekeyed(now, verdict),
-            Signal::Memo(memo) => shared.out.records.push(Record::Memo { account: self.name().clone(), memo }),
-            Signal::Task(task) => {
-                self.recovery.tasks.hasten(now, task);
-                self.wake();
-            }
+            Signal::Memo(memo) => shared.out.record(Record::Memo { account: self.name().clone(), memo }),
+            Signal::Task(task) => self.cue(now, Cue::TaskDue(task)),
             Signal::ProfileChanged => self.apply_profile(shared),
             Signal::MarketsTakenOn => self.on_markets_taken_on(shared),
             Signal::Margin(state) => self.on_margin_state(now, state),
@@ -284,23 +271,16 @@ impl Account {
         }
     }
 
-    fn on_limit(&mut self, shared: &mut Shared, budget: BudgetId, limit: u32) {
-        let (stated, lowered_at) = self.stated_limits.entry(budget).or_insert((limit, Time(0)));
-        if limit < *stated {
-            *lowered_at = shared.now;
-        } else if limit > *stated && shared.now < *lowered_at + OVERTAKEN_FOR {
-            return;
-        }
-        *stated = limit;
-        self.scheduler.permits.set_limit(&mut shared.budgets, budget, limit);
+    fn relay_from(&self, shared: &mut Shared, socket: SocketId, news: impl FnOnce(Name) -> Relayed) {
+        self.relay.tell_of_socket(self.venue.profile(), &self.links, socket, &mut shared.out, news);
     }
 
     /// Any of the socket's unanswered messages may be the one that was refused, so it is known only if it is alone.
     fn on_doubt(&mut self, shared: &mut Shared, socket: SocketId, refusal: Option<Box<Error>>) {
-        let flights = self.scheduler.flights.on_socket(socket);
-        let refusal = refusal.filter(|_| flights.len() == 1);
+        let flights = self.flights.on_socket(socket);
+        let refusal = if flights.len() == 1 { refusal } else { None };
         for first in flights {
-            let orders = match self.scheduler.flights.get(first).map(|flight| &flight.request) {
+            let orders = match self.flights.get(first).map(|flight| &flight.request) {
                 Some(Request::Orders { count, .. }) => *count,
                 _ => 0,
             };
@@ -318,29 +298,26 @@ impl Account {
 
     fn on_rekeyed(&mut self, now: Time, verdict: Result<(), String>) {
         if let Err(why) = verdict {
-            self.key_refusal = Some(printable(&self.redact(&why), 300));
-            self.warn(now, &self.key_warning().unwrap_or_default());
-        } else {
-            tracing::info!(account = %self.settings.name, "the new key is in use");
-            self.warnings.forget_latest();
-            self.recovery.tasks.retry_now(now);
-            self.recovery.listings.retry_now(now);
-            self.links.retry_now(now);
+            self.warnings.on_key_refused(&self.redact(&why));
+            return self.warn(now, &self.key_warning().unwrap_or_default());
         }
-        self.wake();
+        tracing::info!(account = %self.name(), "the new key is in use");
+        self.warnings.forget_latest();
+        self.cue(now, Cue::KeyChanged);
+        self.links.retry_now(now);
     }
 
     fn on_outcome(&mut self, shared: &mut Shared, id: WireId, mut outcome: Outcome) {
         if let Outcome::Refused(error) | Outcome::TryAgain(error) | Outcome::Stale(error) = &mut outcome {
             self.redact_error(error);
         }
-        match self.scheduler.flights.get(id).map(|flight| &flight.request) {
+        match self.flights.get(id).map(|flight| &flight.request) {
             // A strategy's call is answered by its outcome, not by its receipt.
             Some(Request::Frame(Some(_))) if matches!(outcome, Outcome::Received(_)) => return,
             Some(Request::Dial | Request::Query(..)) => return,
             _ => {}
         }
-        match self.scheduler.flights.settle(&mut shared.budgets, shared.now, id).map(|flight| flight.request) {
+        match self.flights.settle(&mut shared.budgets, shared.now, id).map(|flight| flight.request) {
             Some(Request::Frame(None)) => {}
             Some(Request::Frame(Some(caller))) => {
                 let reply = match outcome {
@@ -353,9 +330,8 @@ impl Account {
                 shared.out.answer(&caller, reply);
             }
             _ => {
-                self.relay_outcome(shared, id, &outcome);
-                self.orders.on_outcome(shared.now, id, outcome);
-                self.apply_changes(shared);
+                self.relay.on_outcome(&self.orders, &shared.grants, id, &outcome, &mut shared.out);
+                self.edit(shared, |books| books.orders.on_outcome(books.now, id, outcome));
             }
         }
     }
@@ -365,52 +341,33 @@ impl Account {
         error.venue_message = error.venue_message.take().map(|text| self.redact(&text).into());
     }
 
-    /// A refused read closes only reads of its class, unless the venue bans one of the gateway's own calls.
-    fn on_hold(
-        &mut self,
-        shared: &mut Shared,
-        budget: BudgetId,
-        (wait, kind): (Duration, HoldKind),
-        source: Option<&Source>,
-    ) {
+    fn on_hold(&mut self, shared: &mut Shared, hold: Hold, source: Option<&Source>) {
         let now = shared.now;
-        let permits = &self.scheduler.permits;
-        let (cost, up_to) = match (source, kind) {
-            (Some(Source::Read(cost, Reader::Strategy)), HoldKind::Ban) => (cost, Reader::Strategy),
-            (Some(Source::Read(cost, _)), HoldKind::Throttle) if permits.carries_cancels(budget) => {
-                (cost, Reader::Gateway)
-            }
-            _ => {
-                if let Some(name) =
-                    permits.hold(&mut shared.budgets, now, budget, (wait, kind), &mut shared.out.records)
-                {
-                    self.warn(now, &format!("the venue closed the budget `{name}` for {wait:.1?}"));
+        let wait = hold.wait;
+        let profile = self.venue.profile();
+        match self.scheduler.on_hold(&mut shared.budgets, now, profile, hold, source, &mut shared.out.records) {
+            Closed::Already => {}
+            Closed::Budget(name) => self.warn(now, &format!("the venue closed the budget `{name}` for {wait:.1?}")),
+            Closed::Reads { class, may_be_a_ban } => {
+                self.warn(
+                    now,
+                    &format!("the venue refused a call, so calls on the budget `{class}` wait for {wait:.1?}"),
+                );
+                // A listing shows whether the refusal concerns the whole account.
+                if may_be_a_ban && let Some(market) = self.markets.used().iter().position(|used| *used) {
+                    self.cue(now, Cue::ListNow(market));
                 }
-                return;
             }
-        };
-        permits.hold_reads(&mut shared.budgets, now, cost, wait, up_to);
-        let class = &self.venue.profile().budgets[cost.last().copied().unwrap_or(budget)].name;
-        self.warn(now, &format!("the venue refused a call, so calls on the budget `{class}` wait for {wait:.1?}"));
-        if kind == HoldKind::Ban {
-            self.probe(now);
-        }
-    }
-
-    /// A listing shows whether a refusal concerns the whole account.
-    fn probe(&mut self, now: Time) {
-        if let Some(market) = self.markets.used().iter().position(|used| *used) {
-            self.recovery.listings.list_now(now, market);
-            self.wake();
         }
     }
 
     fn on_denied(&mut self, now: Time, text: &str, source: Option<&Source>) {
         self.warn(now, text);
         if let Some(Source::Way(via)) = source {
-            self.scheduler.routes.on_denied(now, *via);
-            self.markets.ids().for_each(|market| self.recovery.listings.list_by(market, now));
-            self.wake();
+            self.scheduler.on_denied(now, *via);
+            for market in self.markets.ids() {
+                self.cue(now, Cue::ListBy(market, now));
+            }
         }
     }
 
@@ -420,16 +377,67 @@ impl Account {
             self.links.put_off(link, now + CLOSED_LINK_WAIT);
         }
         self.markets.on_closed(now, market, self.redact(why));
-        self.wake();
+    }
+
+    fn on_margin_state(&mut self, now: Time, mut state: MarginState) {
+        match (&mut state, self.settings.venue.margin) {
+            (MarginState::Failed(error), _) => self.redact_error(error),
+            (MarginState::AsWanted, Some(wanted)) => {
+                tracing::info!(account = %self.name(), "the account is in {} margin", wanted.mode.word());
+            }
+            _ => {}
+        }
+        self.readiness.set_margin(state);
+        self.markets.on_terms_changed(now);
     }
 
     fn on_up(&mut self, now: Time, socket: SocketId) {
         let Some((link, was_down)) = self.links.on_up(now, socket) else { return };
-        let profile = self.venue.profile();
         if was_down {
-            self.recovery.listings.on_reports_back(now, profile, link);
+            self.cue(now, Cue::ReportsBack(link));
         }
-        tracing::info!(account = %self.settings.name, link = %profile.links[link].name, "connected");
-        self.wake();
+        tracing::info!(account = %self.name(), link = %self.venue.profile().links[link].name, "connected");
+    }
+
+    /// Gives up on a socket that the venue may still think alive.
+    pub(super) fn abandon(&mut self, shared: &mut Shared, socket: SocketId, why: &str) {
+        if let Some((slot, until)) = self.links.abandon(shared.now, self.venue.profile(), socket) {
+            shared.out.record(connections::abandoned_record(self.name(), slot, socket, until));
+        }
+        self.hang_up(shared, socket, Some(why));
+    }
+
+    pub(super) fn hang_up(&mut self, shared: &mut Shared, socket: SocketId, why: Option<&str>) {
+        let scene = Scene { now: shared.now, venue: &*self.venue, links: &self.links };
+        self.capture.on_hang_up(scene, socket, why, &mut shared.out);
+        shared.out.act(self.id, NetAction::Close(socket));
+        self.on_socket_gone(shared, socket, why);
+    }
+
+    fn on_socket_gone(&mut self, shared: &mut Shared, socket: SocketId, why: Option<&str>) {
+        let now = shared.now;
+        let Some(dropped) = self.links.on_dropped(now, socket, &mut shared.random, &mut self.alarm) else { return };
+        self.venue.forget(socket);
+        self.flights.settle(&mut shared.budgets, now, socket);
+        self.scheduler.drop_frames(socket);
+        if dropped.role == Role::InUse {
+            self.cue(now, Cue::ReportsLost { link: dropped.link, last_heard: dropped.last_heard });
+            self.relay.tell(self.venue.profile(), dropped.link, &mut shared.out, |link| Relayed::Lost { link });
+            // The end may be a ban's cut. While a dial finds out, each sweep that would follow gets its connection.
+            let sweeps = failover::sweeps_to_expect(&self.for_failover(shared));
+            if sweeps > 0 {
+                shared.out.act(self.id, NetAction::OpenAhead(self.venue.hosts().cancels, sweeps));
+            }
+        }
+        self.feeds.on_socket_lost(now, socket, &mut shared.out);
+        for flight in self.flights.on_socket(socket) {
+            self.lose_flight(shared, flight, "the connection ended");
+        }
+        if let Some(why) = why
+            && dropped.role != Role::Replaced
+        {
+            let what = if dropped.role == Role::InUse { "ended" } else { "failed" };
+            self.warn(now, &format!("connection {} {what}: {why}", self.venue.profile().links[dropped.link].name));
+        }
     }
 }

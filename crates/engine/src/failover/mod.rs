@@ -1,5 +1,6 @@
 //! Whether trouble is a ban or an outage, whose quotes are pulled for it, and which markets have to be swept.
 
+mod facts;
 #[cfg(test)]
 mod tests;
 
@@ -8,12 +9,16 @@ use std::time::Duration;
 use ordergate_base::time::{Time, ms};
 use ordergate_venue::MarketId;
 
+use super::orders::Change;
+use super::sweeps::Sweeps;
+
+pub(super) use self::facts::{AccountMarkets, can_look_up, has_cancels_out};
 use super::alarm::Alarm;
 use super::orders::{MarketCounts, Reason};
 use super::settings::OnBan;
 
 /// A backlog of cancels in one market that is worth a sweep.
-pub(super) const EXPRESS_BACKLOG: u32 = 30;
+const EXPRESS_BACKLOG: u32 = 30;
 /// At a shutdown there is no time to wait and see whether a connection comes back.
 const HURRIED: Duration = ms(500);
 
@@ -47,7 +52,7 @@ pub(super) struct Facts {
 }
 
 /// What they know of each market.
-pub(super) trait View {
+pub(super) trait Markets {
     fn markets(&self) -> std::ops::Range<MarketId>;
     fn counts(&self, market: MarketId) -> MarketCounts;
     fn are_reports_up(&self, market: MarketId) -> bool;
@@ -79,7 +84,8 @@ impl Failover {
         self.failover_after = failover_after;
     }
 
-    pub fn hurry(&mut self) {
+    pub fn hurry(&mut self, alarm: &mut Alarm) {
+        alarm.ring();
         self.failover_after = self.failover_after.min(HURRIED);
     }
 
@@ -88,11 +94,18 @@ impl Failover {
     }
 
     /// Whether the usual way to cancel in the market may be shut.
-    pub fn is_shut_out(&self, market: MarketId) -> bool {
+    fn is_shut_out(&self, market: MarketId) -> bool {
         self.is_banned || self.is_in_outage(market)
     }
 
-    pub fn tend(&mut self, facts: Facts, view: &impl View, alarm: &mut Alarm) -> Vec<Action> {
+    /// A sweep may have become due, or needless.
+    pub fn on_order_changed(&self, market: MarketId, change: &Change, sweeps: &Sweeps, alarm: &mut Alarm) {
+        if !sweeps.is_idle() || (change.after.cancelling && self.is_shut_out(market)) {
+            alarm.ring();
+        }
+    }
+
+    pub fn tend(&mut self, facts: Facts, view: &impl Markets, alarm: &mut Alarm) -> Vec<Action> {
         let mut actions = Vec::new();
         let pulls_for_venue = self.on_ban == OnBan::CancelAll;
         if facts.is_banned && !self.is_banned {
@@ -131,7 +144,7 @@ impl Failover {
         }
     }
 
-    fn pulls(&self, causes: &[Cause], view: &impl View) -> Vec<Action> {
+    fn pulls(&self, causes: &[Cause], view: &impl Markets) -> Vec<Action> {
         let mut pulls = Vec::new();
         let mut outages = Vec::new();
         for cause in causes {
@@ -149,7 +162,7 @@ impl Failover {
     }
 
     /// The markets where cancels wait that only a sweep can carry.
-    pub fn sweeps_due(&self, view: &impl View) -> Vec<MarketId> {
+    pub fn sweeps_due(&self, view: &impl Markets) -> Vec<MarketId> {
         let is_due = |market: &MarketId| {
             let counts = view.counts(*market);
             self.is_shut_out(*market) && counts.cancelling > counts.swept && takes_a_sweep(view, *market)
@@ -158,22 +171,22 @@ impl Failover {
     }
 }
 
-fn takes_a_sweep(view: &impl View, market: MarketId) -> bool {
+fn takes_a_sweep(view: &impl Markets, market: MarketId) -> bool {
     !view.can_cancel(market) && view.can_sweep(market)
 }
 
-fn is_all_cancelling(view: &impl View, market: MarketId) -> bool {
+fn is_all_cancelling(view: &impl Markets, market: MarketId) -> bool {
     let counts = view.counts(market);
     counts.cancelling == counts.working && view.is_all_ours(market)
 }
 
 /// How many sweeps would follow if the link that has just ended was cut by a ban.
-pub(super) fn sweeps_to_expect(view: &impl View) -> usize {
+pub(super) fn sweeps_to_expect(view: &impl Markets) -> usize {
     view.markets().filter(|market| view.counts(*market).working > 0 && takes_a_sweep(view, *market)).count()
 }
 
 /// The markets where so many cancels wait for budget that one sweep should do the work of them all.
-pub(super) fn express_sweeps_due(view: &impl View) -> Vec<MarketId> {
+pub(super) fn express_sweeps_due(view: &impl Markets) -> Vec<MarketId> {
     let is_due = |market: &MarketId| {
         view.counts(*market).cancelling > EXPRESS_BACKLOG
             && is_all_cancelling(view, *market)
@@ -184,8 +197,13 @@ pub(super) fn express_sweeps_due(view: &impl View) -> Vec<MarketId> {
     view.markets().filter(is_due).collect()
 }
 
+pub(super) fn needless_sweeps(view: &impl Markets, sweeps: &Sweeps) -> Vec<MarketId> {
+    let needless = sweeps.between_calls().filter(|(market, is_express)| is_sweep_needless(view, *market, *is_express));
+    needless.map(|(market, _)| market).collect()
+}
+
 /// Single cancels spare other people's orders, so they take over from a sweep as soon as they can.
-pub(super) fn is_sweep_needless(view: &impl View, market: MarketId, is_express: bool) -> bool {
+fn is_sweep_needless(view: &impl Markets, market: MarketId, is_express: bool) -> bool {
     if view.counts(market).working == 0 {
         true
     } else if is_express {

@@ -13,7 +13,7 @@ struct Account {
     has_exit: bool,
 }
 
-impl View for Account {
+impl Markets for Account {
     fn markets(&self) -> std::ops::Range<MarketId> {
         0..2
     }

@@ -96,7 +96,9 @@ impl Feeds {
         (market, market_name): (MarketId, &Name),
         channel: &Name,
         link: Option<LinkId>,
+        alarm: &mut Alarm,
     ) -> Vec<Bytes> {
+        alarm.ring();
         self.orders_watched |= *channel == ORDERS;
         let account = self.account.clone();
         if *channel == BBO {
@@ -110,7 +112,8 @@ impl Feeds {
         feed.catch_up(&account, channel, false)
     }
 
-    pub fn unsubscribe(&mut self, now: Time, client: ClientId, market: MarketId, channel: &Name) {
+    pub fn unsubscribe(&mut self, now: Time, client: ClientId, market: MarketId, channel: &Name, alarm: &mut Alarm) {
+        alarm.ring();
         let key = (market, if *channel == BBO { BOOK } else { channel.clone() });
         let Some(feed) = self.feeds.get_mut(&key) else { return };
         let audience = if *channel == BBO { &mut feed.bbo_subscribers } else { &mut feed.subscribers };

@@ -20,7 +20,7 @@ impl Rig {
         let links = connected(START, venue(&RAILS, &["ETH-USDT"]).profile());
         let mut rig = Rig { feeds: Feeds::new("main".into()), links, out: Output::default(), alarm: Alarm::new(START) };
         for channel in [BOOK, TRADES] {
-            rig.feeds.subscribe(START, 1, (0, &"M".into()), &channel, Some(0));
+            rig.feeds.subscribe(START, 1, (0, &"M".into()), &channel, Some(0), &mut Alarm::new(Time::NEVER));
         }
         assert!(rig.subscribes_book(0));
         rig.snapshot(0, 99);

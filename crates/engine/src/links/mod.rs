@@ -351,7 +351,8 @@ impl Links {
     }
 
     /// The handshake has succeeded. Returns whether the socket is still ours.
-    pub fn on_opened(&mut self, now: Time, id: SocketId) -> bool {
+    pub fn on_opened(&mut self, now: Time, id: SocketId, alarm: &mut Alarm) -> bool {
+        alarm.ring();
         let Some(socket) = self.sockets.get_mut(&id) else { return false };
         socket.open = true;
         socket.heard = now;
@@ -387,7 +388,14 @@ impl Links {
         }
     }
 
-    pub fn on_dropped(&mut self, now: Time, id: SocketId, random: &mut fastrand::Rng) -> Option<Dropped> {
+    pub fn on_dropped(
+        &mut self,
+        now: Time,
+        id: SocketId,
+        random: &mut fastrand::Rng,
+        alarm: &mut Alarm,
+    ) -> Option<Dropped> {
+        alarm.ring();
         let socket = self.sockets.remove(&id)?;
         let link = &mut self.links[socket.link];
         let role = if link.in_use.take_if(|own| *own == id).is_some() {

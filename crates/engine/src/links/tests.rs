@@ -18,7 +18,7 @@ fn dial(links: &mut Links, now: Time, profile: &Profile, needs: &[Need]) -> Vec<
 }
 
 fn connect(links: &mut Links, now: Time, link: LinkId) {
-    links.on_opened(now, link as u64);
+    links.on_opened(now, link as u64, &mut Alarm::new(Time::NEVER));
     links.on_up(now, link as u64).unwrap();
 }
 
@@ -44,7 +44,7 @@ fn one_dial_goes_first_and_the_others_together_and_a_hanging_feed_holds_up_none(
     assert_eq!(dial(&mut links, START, profile, &NEEDS), [1, 2]);
     connect(&mut links, START, 1);
     let later = START + STABLE;
-    links.on_dropped(later, 0, &mut fastrand::Rng::with_seed(1));
+    links.on_dropped(later, 0, &mut fastrand::Rng::with_seed(1), &mut Alarm::new(Time::NEVER));
     assert_eq!(dial(&mut links, later, profile, &NEEDS), [0]);
 }
 
@@ -57,7 +57,7 @@ fn a_link_that_waits_its_turn_is_not_failing_and_a_stall_does_not_count() {
     connect(&mut links, START + secs(4), 0);
     assert_eq!([0, 1].map(|link| links.failing_since(link)), [None, Some(START + secs(4))]);
     dial(&mut links, START + secs(4), profile, &NEEDS);
-    links.on_dropped(START + secs(5), 1, &mut fastrand::Rng::with_seed(1));
+    links.on_dropped(START + secs(5), 1, &mut fastrand::Rng::with_seed(1), &mut Alarm::new(Time::NEVER));
     links.excuse(ms(700));
     assert_eq!(links.failing_since(1), Some(START + ms(700)));
 }

@@ -15,6 +15,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::alarm::Alarm;
 use super::orders::Class;
 
+/// How long a link is left alone after the venue has refused it because its market is closed.
+pub(super) const CLOSED_LINK_WAIT: Duration = secs(30);
 /// How long the venue's word that a market is closed stands, once the market's link is up.
 const CLOSED_FOR: Duration = secs(10);
 /// For this long after a market is taken on, an entry waits for the book, price or position that its checks need.
@@ -187,6 +189,24 @@ impl Markets {
     /// Whether it was taken on, cannot trade, and has nothing at stake. Such a market is neither read nor shown.
     pub fn is_dormant(&self, market: MarketId) -> bool {
         self.is_taken_on(market) && !self.used[market]
+    }
+
+    /// Whether a wildcard covers the market, and it has not been taken on.
+    pub fn is_yet_to_use(&self, name: &Name) -> bool {
+        self.find(name).is_none() && self.wildcard_over(name).is_some()
+    }
+
+    /// Fails for a name that was taken on under a wildcard, and that the venue has turned out not to list.
+    pub fn check_not_mistyped(&self, market: MarketId) -> Result<(), Error> {
+        if !self.is_dormant(market) || self.is_removed(market) {
+            return Ok(());
+        }
+        let message = format!("{} in {}: the venue does not list it", self.markets[market].name, self.account);
+        Err(Error::new(ErrorCode::UnknownMarket, message))
+    }
+
+    pub fn shown(&self) -> impl Iterator<Item = MarketId> {
+        self.ids().filter(|market| !self.is_dormant(*market))
     }
 
     pub fn ids(&self) -> std::ops::Range<MarketId> {

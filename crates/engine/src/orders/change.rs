@@ -6,7 +6,7 @@ use ordergate_venue::{AmendStyle, Execution, Verb};
 
 use super::OrderKey;
 use super::order::Order;
-use super::state::{Ack, Amending, CancelStep, State, Wish};
+use super::state::{Ack, Amending, CancelStep, Intent, State};
 use super::terms::{Class, Clearance};
 
 /// An order, as far as caps, queues and risk are concerned.
@@ -110,9 +110,9 @@ fn wants(order: &Order, now: Time, style: AmendStyle) -> Option<Want> {
         State::Working(working) => working,
         State::Ended { .. } => return None,
     };
-    match (&working.wish, &working.amending) {
-        (Wish::Amend(_), Amending::No) if working.ack == Ack::Open => want(Verb::Amend),
-        (Wish::Cancel(cancel), Amending::No | Amending::Sent(_)) => {
+    match (&working.intent, &working.amending) {
+        (Intent::Amend(_), Amending::No) if working.ack == Ack::Open => want(Verb::Amend),
+        (Intent::Cancel(cancel), Amending::No | Amending::Sent(_)) => {
             let has_id = order.venue_id().is_some() && working.replacing_until(style).is_none_or(|until| until <= now);
             let want =
                 Want { verb: Verb::Cancel, class: Class::Entry, is_blocked: false, retry: cancel.retry, ticket: 0 };

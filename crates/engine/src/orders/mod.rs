@@ -32,14 +32,14 @@ pub(super) use self::order::{Order, plus};
 pub(super) use self::reason::Reason;
 pub(super) use self::reshaping::Found;
 pub(super) use self::state::QueuedAmend;
-use self::state::{ANSWER_WAIT, CancelStep, State, Wish, Working};
+use self::state::{ANSWER_WAIT, CancelStep, Intent, State, Working};
 pub(super) use self::stored::restore;
 pub(super) use self::succession::requeue;
 use self::table::Table;
 pub(super) use self::table::{MarketCounts, StrategyCounts};
 pub(super) use self::terms::{Class, Clearance, Stage, Terms};
-pub(super) use self::timers::Due;
-pub(super) use self::transitions::Sighting;
+pub(super) use self::timers::Timeout;
+pub(super) use self::transitions::LookupResult;
 use ordergate_base::time::{Time, ms};
 use ordergate_venue::wire::WireId;
 
@@ -79,9 +79,9 @@ impl Orders {
         self.table.by_client_id(strategy, client_order_id)
     }
 
-    /// Any strategy's order that came by the native API with this client id.
-    pub fn find_native(&self, id: &Name) -> Option<&Order> {
-        self.get(self.table.by_native_id(id)?)
+    /// Any strategy's order whose client id went to the venue unchanged, and is this one.
+    pub fn find_by_kept_id(&self, id: &Name) -> Option<&Order> {
+        self.get(self.table.by_kept_id(id)?)
     }
 
     /// The order that a request was for.
@@ -95,7 +95,7 @@ impl Orders {
         self.get(self.table.by_venue_id(venue_id)?)
     }
 
-    /// Gives a report that bears a bot's client id the id of our place that made its order.
+    /// Gives a report that bears a kept client id the id of our place that made its order.
     pub fn identify(&self, report: &mut Report, venue_ms: impl Fn(Time) -> Option<u64>) {
         self.matcher.identify(&self.table, report, venue_ms);
     }
@@ -127,8 +127,8 @@ impl Orders {
     }
 
     /// Whether this request, or the venue's order with this id, is or was one of ours.
-    pub fn knows(&self, wire: WireId, venue_id: &Name) -> bool {
-        self.table.by_wire(wire).is_some() || self.table.by_venue_id(venue_id).is_some()
+    pub fn knows(&self, wire: Option<WireId>, venue_id: &Name) -> bool {
+        wire.is_some_and(|wire| self.table.by_wire(wire).is_some()) || self.table.by_venue_id(venue_id).is_some()
     }
 
     /// The orders that pass the test, of one strategy or of all, oldest first. Final ones that are held are tested too.
@@ -229,10 +229,10 @@ impl Orders {
         transitions::amend(order, amend);
     }
 
-    /// The fields that the order's next amend carries, if it came by the native API.
+    /// The venue's own fields that the order's next amend carries.
     pub fn set_amend_fields(&mut self, key: OrderKey, fields: &NativeFields) {
-        if let Some(native) = self.table.annotate(key).and_then(|order| order.place.native.as_mut()) {
-            native.amend_fields.clone_from(fields);
+        if let Some(order) = self.table.annotate(key) {
+            order.place.set_amend_fields(fields);
         }
     }
 
@@ -250,7 +250,9 @@ impl Orders {
         if self.table.get(key).is_none_or(|order| order.is_final() || order.is_cancelling()) {
             return;
         }
-        self.table.change(key).into_iter().for_each(|order| transitions::cancel(order, now, reason.clone()));
+        if let Some(order) = self.table.change(key) {
+            transitions::cancel(order, now, reason);
+        }
     }
 
     /// The queued place or amend will not be sent.
@@ -258,7 +260,7 @@ impl Orders {
         let Some(order) = self.table.change(key).filter(|order| order.deadline().is_some()) else { return };
         match order.working_mut() {
             Some(working) => {
-                working.wish = Wish::Rest;
+                working.intent = Intent::Rest;
                 order.amend_error = Some(Box::new(error));
             }
             None => end_unsent(order, now, error),
@@ -275,15 +277,21 @@ impl Orders {
     // What the gateway does unasked; see `reshaping`.
 
     pub fn resize(&mut self, key: OrderKey, now: Time, qty: Decimal) {
-        self.table.change(key).into_iter().for_each(|order| reshaping::resize(order, now, qty));
+        if let Some(order) = self.table.change(key) {
+            reshaping::resize(order, now, qty);
+        }
     }
 
     pub fn note_cut(&mut self, key: OrderKey, asked: Decimal) {
-        self.table.change(key).into_iter().for_each(|order| reshaping::note_cut(order, asked));
+        if let Some(order) = self.table.change(key) {
+            reshaping::note_cut(order, asked);
+        }
     }
 
     pub fn trim_overfill(&mut self, key: OrderKey, now: Time) {
-        self.table.change(key).into_iter().for_each(|order| reshaping::trim_overfill(order, now));
+        if let Some(order) = self.table.change(key) {
+            reshaping::trim_overfill(order, now);
+        }
     }
 
     pub fn swap(&mut self, now: Time, key: OrderKey, stand_in: OrderKey) {
@@ -415,7 +423,7 @@ impl Orders {
     }
 
     /// Runs the timers up to one that the caller has to act on. The changes so far must have been taken.
-    pub fn next_due(&mut self, now: Time) -> Option<Due> {
+    pub fn next_due(&mut self, now: Time) -> Option<Timeout> {
         timers::next_due(&mut self.table, now)
     }
 
@@ -430,9 +438,9 @@ impl Orders {
         None
     }
 
-    pub fn on_lookup(&mut self, key: OrderKey, now: Time, asked: Time, sighting: Sighting, decisive: bool) {
+    pub fn on_lookup(&mut self, key: OrderKey, now: Time, asked: Time, result: LookupResult, decisive: bool) {
         if let Some(order) = self.table.change(key) {
-            transitions::on_lookup(order, now, asked, sighting, decisive);
+            transitions::on_lookup(order, now, asked, result, decisive);
         }
     }
 
@@ -453,14 +461,18 @@ impl Orders {
             listings::on_absent(&mut self.table, key, now, started);
         }
         for key in self.select(None, |order| order.awaits_attached() && markets(order.market)) {
-            self.table.change(key).into_iter().for_each(|order| listings::on_attached_listed(order, now, started));
+            if let Some(order) = self.table.change(key) {
+                listings::on_attached_listed(order, now, started);
+            }
         }
         self.matcher.drop_unseen(markets, started - ANSWER_WAIT);
     }
 
     /// The order's fills have been read, by a walk that began at `started`. With `give_up`, the rest is not waited for.
     pub fn on_fills_read(&mut self, key: OrderKey, started: Time, give_up: bool) {
-        self.table.change(key).into_iter().for_each(|order| listings::on_fills_read(order, started, give_up));
+        if let Some(order) = self.table.change(key) {
+            listings::on_fills_read(order, started, give_up);
+        }
     }
 
     pub fn set_swept(&mut self, key: OrderKey, swept: bool) {

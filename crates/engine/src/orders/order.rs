@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::average::Average;
 use super::reason::Reason;
-use super::state::{Ack, Cancel, End, QueuedAmend, State, Wish, Working};
+use super::state::{Ack, Cancel, End, Intent, QueuedAmend, State, Working};
 use super::terms::{Class, Clearance, Stage, Terms};
 
 /// How long a final order is kept for frames that come late.
@@ -155,10 +155,10 @@ impl Order {
 
     /// A fill has raced an amend that replaced it, and no other amend is to set its size.
     pub fn is_overfilled(&self) -> bool {
-        let is_left_alone = |working: &Working| match &working.wish {
-            Wish::Rest => working.amending.get().is_none(),
-            Wish::Amend(amend) => working.amending.get().is_none() && amend.qty.is_none(),
-            Wish::Cancel(_) => false,
+        let is_left_alone = |working: &Working| match &working.intent {
+            Intent::Rest => working.amending.get().is_none(),
+            Intent::Amend(amend) => working.amending.get().is_none() && amend.qty.is_none(),
+            Intent::Cancel(_) => false,
         };
         self.adjustments.agreed_qty.is_some_and(|agreed| self.terms(Stage::Confirmed).qty > agreed)
             && self.working().is_some_and(is_left_alone)
@@ -300,7 +300,7 @@ impl Order {
         self.is_final() && !self.is_owed_fills() && !self.awaits_attached()
     }
 
-    /// It came by the native API and ended before the venue had it, so its id is free again, as it is at the venue.
+    /// Its client id was to go to the venue, and it ended before the venue had it, so its id is free again, as it is at the venue.
     pub fn has_freed_its_id(&self) -> bool {
         self.place.keeps_client_id() && self.is_final() && self.venue_id().is_none()
     }
@@ -355,11 +355,11 @@ impl Order {
     }
 
     pub(super) fn cancel(&self) -> Option<&Cancel> {
-        if let Wish::Cancel(cancel) = &self.working()?.wish { Some(cancel) } else { None }
+        if let Intent::Cancel(cancel) = &self.working()?.intent { Some(cancel) } else { None }
     }
 
     pub fn queued_amend(&self) -> Option<&QueuedAmend> {
-        if let Wish::Amend(amend) = &self.working()?.wish { Some(amend) } else { None }
+        if let Intent::Amend(amend) = &self.working()?.intent { Some(amend) } else { None }
     }
 
     /// When the queued place or amend expires.
@@ -392,7 +392,7 @@ impl Order {
         if let Some(amend) = working.amending.get() {
             terms = Terms { price: amend.price, qty: amend.total, trigger: amend.trigger.or(terms.trigger) };
         }
-        if let Wish::Amend(amend) = &working.wish {
+        if let Intent::Amend(amend) = &working.intent {
             terms = terms.amended(amend);
         }
         terms
@@ -409,7 +409,7 @@ impl Order {
         for amend in working.amending.get().into_iter().chain(working.lost_amend.as_deref()) {
             widen(amend.price, amend.total, amend.trigger);
         }
-        if let Wish::Amend(amend) = &working.wish {
+        if let Intent::Amend(amend) = &working.intent {
             widen(amend.price, amend.qty.unwrap_or_default(), amend.trigger);
         }
         worst
@@ -419,7 +419,7 @@ impl Order {
         match &self.state {
             State::Queued { .. } => OrderState::Queued,
             State::Working(Working { ack: Ack::Unknown, .. }) => OrderState::Unknown,
-            State::Working(Working { wish: Wish::Cancel(_), .. }) => OrderState::Cancelling,
+            State::Working(Working { intent: Intent::Cancel(_), .. }) => OrderState::Cancelling,
             State::Working(Working { ack: Ack::Sent, .. }) => OrderState::Sent,
             State::Working(_) => OrderState::Open,
             State::Ended { end: End::Filled, .. } => OrderState::Filled,

@@ -11,7 +11,7 @@ use ordergate_venue::{MarketId, Placement, Report};
 
 use super::order::Order;
 use super::reason::Reason;
-use super::state::{Ack, End, QueuedAmend, State, Wish, Working};
+use super::state::{Ack, End, Intent, QueuedAmend, State, Working};
 use super::table::Table;
 use super::terms::{Clearance, Stage};
 use super::{OrderKey, transitions};
@@ -102,7 +102,7 @@ pub(super) fn hand_over(table: &mut Table, now: Time, [key, new_key]: [OrderKey;
     let ended = State::Ended { at: now, end: End::Cancelled { reason: Reason::MOVED, fills_pending: false } };
     let mut state = std::mem::replace(&mut old.state, ended);
     if let State::Working(working) = &mut state {
-        working.wish = Wish::Rest;
+        working.intent = Intent::Rest;
     }
     let new = Order {
         size: old.size,

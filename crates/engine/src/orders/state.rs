@@ -41,7 +41,7 @@ pub(super) enum End {
 #[derive(Default)]
 pub(super) struct Working {
     pub ack: Ack,
-    pub wish: Wish,
+    pub intent: Intent,
     pub amending: Amending,
     /// An amend that we gave up on, in case it turns out to have happened.
     pub lost_amend: Option<Box<SentAmend>>,
@@ -61,7 +61,7 @@ pub(super) enum Ack {
 
 /// What is wanted of a working order.
 #[derive(Default)]
-pub(super) enum Wish {
+pub(super) enum Intent {
     #[default]
     Rest,
     Amend(Box<QueuedAmend>),
@@ -192,7 +192,7 @@ impl Amending {
 
 impl Working {
     pub fn cancel(&mut self) -> Option<&mut Cancel> {
-        if let Wish::Cancel(cancel) = &mut self.wish { Some(cancel) } else { None }
+        if let Intent::Cancel(cancel) = &mut self.intent { Some(cancel) } else { None }
     }
 
     /// Asks the venue about the order at `at`, or sooner if that is already planned.

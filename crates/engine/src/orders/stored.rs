@@ -10,7 +10,7 @@ use ordergate_venue::MarketId;
 use super::average::Average;
 use super::order::Order;
 use super::reason::Reason;
-use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, End, State, Wish, Working};
+use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, End, Intent, State, Working};
 use super::terms::{Clearance, Stage};
 
 pub(super) fn store(order: &Order) -> StoredOrder<'_> {
@@ -65,7 +65,7 @@ pub fn restore(stored: StoredOrder<'_>, strategy: Name, market: MarketId, now: T
         Phase::Sent | Phase::Open => {
             let mut working = Working {
                 ack: if stored.phase == Phase::Open { Ack::Open } else { Ack::Unknown },
-                wish: reason.map_or(Wish::Rest, |reason| Wish::Cancel(Cancel::new(reason))),
+                intent: reason.map_or(Intent::Rest, |reason| Intent::Cancel(Cancel::new(reason))),
                 lost_amend: stored.lost_amend,
                 ..Working::default()
             };

@@ -27,7 +27,7 @@ pub(super) struct Table {
     by_venue_id: FxHashMap<Name, OrderKey>,
     by_wire: FxHashMap<WireId, (OrderKey, Verb)>,
     /// The orders whose client ids the venue sees. All strategies draw these from one stock.
-    by_native_id: FxHashMap<Name, OrderKey>,
+    by_kept_id: FxHashMap<Name, OrderKey>,
     /// The orders that have a parent, and those that lack fills. Both are few.
     children: FxHashSet<OrderKey>,
     owed: FxHashSet<OrderKey>,
@@ -104,7 +104,7 @@ impl Table {
             strategies: FxHashMap::default(),
             by_venue_id: FxHashMap::default(),
             by_wire: FxHashMap::default(),
-            by_native_id: FxHashMap::default(),
+            by_kept_id: FxHashMap::default(),
             children: FxHashSet::default(),
             owed: FxHashSet::default(),
             ended: Recent::new(10_000),
@@ -123,7 +123,7 @@ impl Table {
         let owned = self.strategies.entry(order.strategy.clone()).or_default();
         owned.by_client_id.insert(order.place.client_order_id.clone(), key);
         if order.place.keeps_client_id() {
-            self.by_native_id.insert(order.place.client_order_id.clone(), key);
+            self.by_kept_id.insert(order.place.client_order_id.clone(), key);
         }
         self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
         self.children.extend(order.parent.is_some().then_some(key));
@@ -194,15 +194,15 @@ impl Table {
         self.by_wire.get(&wire).copied()
     }
 
-    pub fn by_native_id(&self, id: &Name) -> Option<OrderKey> {
-        self.by_native_id.get(id).copied()
+    pub fn by_kept_id(&self, id: &Name) -> Option<OrderKey> {
+        self.by_kept_id.get(id).copied()
     }
 
     pub fn by_ref(&self, reference: &OrderRef) -> Option<OrderKey> {
         match reference {
             OrderRef::Venue(id) => self.by_venue_id(id),
             OrderRef::Wire(wire) => self.by_wire(*wire).map(|(key, _)| key),
-            OrderRef::Native(id) => self.by_native_id(id),
+            OrderRef::Native(id) => self.by_kept_id(id),
         }
     }
 
@@ -396,10 +396,10 @@ impl Table {
         for wire in &order.wires {
             self.by_wire.remove(wire);
         }
-        // A bot may have used the id again, if this order never reached the venue.
+        // Its owner may have used the id again, if this order never reached the venue.
         let id = &order.place.client_order_id;
-        if order.place.keeps_client_id() && self.by_native_id(id) == Some(key) {
-            self.by_native_id.remove(id);
+        if order.place.keeps_client_id() && self.by_kept_id(id) == Some(key) {
+            self.by_kept_id.remove(id);
         }
         if let Some(owned) = self.strategies.get_mut(&order.strategy)
             && (!order.place.keeps_client_id() || owned.by_client_id.get(id) == Some(&key))

@@ -4,13 +4,13 @@ use ordergate_base::time::{Time, secs};
 use ordergate_venue::AmendStyle;
 
 use super::order::{LINGER, Order};
-use super::state::{Ack, CancelStep, State, Wish};
+use super::state::{Ack, CancelStep, Intent, State};
 use super::table::Table;
 use super::{OrderKey, transitions};
 
 /// What an order's timer calls for.
 #[derive(Debug, PartialEq)]
-pub enum Due {
+pub enum Timeout {
     /// Its queued place or amend has reached its deadline.
     Expiry(OrderKey),
     /// Its amends keep replacing each other in the queue, and the oldest has passed its deadline.
@@ -25,17 +25,17 @@ pub(super) fn due(order: &Order, now: Time, style: AmendStyle) -> Option<Time> {
         State::Ended { at, .. } => order.is_done().then(|| *at + LINGER),
         State::Working(working) => {
             let lookup = working.lookup.at.filter(|_| !working.lookup.running);
-            let (wish, replacing) = match &working.wish {
-                Wish::Rest => return lookup,
-                Wish::Amend(amend) => (Some(amend.deadline.min(amend.overdue_at)), None),
-                Wish::Cancel(cancel) => (cancel.due(), working.replacing_until(style).filter(|until| now < *until)),
+            let (intent, replacing) = match &working.intent {
+                Intent::Rest => return lookup,
+                Intent::Amend(amend) => (Some(amend.deadline.min(amend.overdue_at)), None),
+                Intent::Cancel(cancel) => (cancel.due(), working.replacing_until(style).filter(|until| now < *until)),
             };
-            [lookup, wish, replacing].into_iter().flatten().min()
+            [lookup, intent, replacing].into_iter().flatten().min()
         }
     }
 }
 
-pub(super) fn next_due(table: &mut Table, now: Time) -> Option<Due> {
+pub(super) fn next_due(table: &mut Table, now: Time) -> Option<Timeout> {
     while let Some(key) = table.next_due(now) {
         if table.get(key)?.is_final() {
             if !table.forget(key) {
@@ -45,14 +45,14 @@ pub(super) fn next_due(table: &mut Table, now: Time) -> Option<Due> {
         }
         let order = table.change(key)?;
         if order.deadline().is_some_and(|deadline| deadline <= now) {
-            return Some(Due::Expiry(key));
+            return Some(Timeout::Expiry(key));
         }
         let Some(working) = order.working_mut() else { continue };
-        if let Wish::Amend(amend) = &mut working.wish
+        if let Intent::Amend(amend) = &mut working.intent
             && amend.overdue_at <= now
         {
             amend.overdue_at = Time::NEVER;
-            return Some(Due::Overdue(key));
+            return Some(Timeout::Overdue(key));
         }
         if let Some(cancel) = working.cancel().filter(|cancel| cancel.due().is_some_and(|due| due <= now)) {
             match cancel.step {
@@ -65,7 +65,7 @@ pub(super) fn next_due(table: &mut Table, now: Time) -> Option<Due> {
             if working.ack == Ack::Sent && working.lookup.count == 0 {
                 working.ack = Ack::Unknown;
             }
-            return Some(Due::Lookup(key));
+            return Some(Timeout::Lookup(key));
         }
     }
     None

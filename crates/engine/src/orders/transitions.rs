@@ -12,7 +12,7 @@ use super::average::Average;
 use super::change::{CancelFailure, Retry};
 use super::order::Order;
 use super::reason::Reason;
-use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, QueuedAmend, State, Wish, Working};
+use super::state::{ANSWER_WAIT, Ack, Amending, Cancel, CancelStep, End, Intent, QueuedAmend, State, Working};
 use super::terms::{Stage, Terms};
 
 const MAX_VENUE_ORDERS: usize = 8;
@@ -67,7 +67,7 @@ pub(super) fn on_amend_outcome(order: &mut Order, now: Time, wire: WireId, outco
 /// For the order's latest cancel.
 pub(super) fn on_cancel_outcome(order: &mut Order, now: Time, outcome: Outcome) {
     let Some(working) = order.working_mut() else { return };
-    let Wish::Cancel(cancel) = &mut working.wish else { return };
+    let Intent::Cancel(cancel) = &mut working.intent else { return };
     let retry = |failure| Retry { failure, after_rest: cancel.by_rest };
     match outcome {
         Outcome::Unknown => doubt(order, now),
@@ -213,14 +213,14 @@ pub(super) fn amend(order: &mut Order, amend: QueuedAmend) {
             order.size = amend.qty.unwrap_or(order.size);
             order.trigger = amend.trigger.or(order.trigger);
         }
-        State::Working(working) => working.wish = Wish::Amend(Box::new(old.map_or(amend, |old| amend.over(old)))),
+        State::Working(working) => working.intent = Intent::Amend(Box::new(old.map_or(amend, |old| amend.over(old)))),
         State::Ended { .. } => {}
     }
 }
 
 pub(super) fn cancel(order: &mut Order, now: Time, reason: Reason) {
     match order.working_mut() {
-        Some(working) => working.wish = Wish::Cancel(Cancel::new(reason)),
+        Some(working) => working.intent = Intent::Cancel(Cancel::new(reason)),
         None => order.end_cancelled(now, reason),
     }
     if order.state() == OrderState::Unknown {
@@ -295,7 +295,7 @@ pub(super) fn lookup(order: &Order, now: Time, style: AmendStyle) -> Option<(Ord
 }
 
 /// What a lookup showed of the order that should stand now.
-pub enum Sighting {
+pub enum LookupResult {
     /// The lookup failed, or asked for a replacement that may not exist.
     Nothing,
     Absent,
@@ -303,7 +303,7 @@ pub enum Sighting {
 }
 
 /// `asked` is when the lookup left. Its report, if it brought one, has been applied.
-pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, sighting: Sighting, decisive: bool) {
+pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, result: LookupResult, decisive: bool) {
     let sent = order.venue_orders.last().map_or(now, |last| last.sent);
     let Some(working) = order.working_mut() else { return };
     working.lookup.running = false;
@@ -312,18 +312,18 @@ pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, sighting: Sig
         let wait = if decisive { secs(1 << working.lookup.count.min(5)).min(secs(20)) } else { ms(500) };
         working.lookup.at = Some(now + wait);
     }
-    let status = match sighting {
-        Sighting::Nothing => return,
-        Sighting::Absent | Sighting::Present(Status::Replaced) => return absent(order, now, asked),
-        Sighting::Present(status) => status,
+    let status = match result {
+        LookupResult::Nothing => return,
+        LookupResult::Absent | LookupResult::Present(Status::Replaced) => return absent(order, now, asked),
+        LookupResult::Present(status) => status,
     };
     let amend_lost =
         status == Status::Open && working.amending.get().is_some_and(|amend| amend.sent + AMEND_LOST_AFTER <= asked);
     if amend_lost {
         working.lost_amend = working.amending.take();
     }
-    match &mut working.wish {
-        Wish::Cancel(cancel) => {
+    match &mut working.intent {
+        Intent::Cancel(cancel) => {
             let patience = if status == Status::Cancelling { STUCK_AFTER } else { END_WAIT };
             if matches!(cancel.step, CancelStep::Sent { at, .. } if at + patience <= asked) {
                 resend_cancel(cancel, now);
@@ -339,7 +339,7 @@ pub(super) fn on_lookup(order: &mut Order, now: Time, asked: Time, sighting: Sig
             }
         }
         _ if working.ack != Ack::Open && sent + STUCK_AFTER <= asked => {
-            working.wish = Wish::Cancel(Cancel::new(Reason::STUCK_PENDING));
+            working.intent = Intent::Cancel(Cancel::new(Reason::STUCK_PENDING));
         }
         _ => {}
     }
@@ -416,7 +416,7 @@ pub(super) fn send(order: &mut Order, now: Time, wire: WireId, terms: Terms, siz
     let working = order.working_mut()?;
     if verb == Verb::Amend {
         let amend = SentAmend { wire, sent: now, price: terms.price, size, total: terms.qty, trigger: terms.trigger };
-        working.wish = Wish::Rest;
+        working.intent = Intent::Rest;
         working.amending = Amending::Sent(Box::new(amend));
     }
     working.lookup.count = 0;

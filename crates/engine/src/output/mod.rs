@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use ordergate_base::lines::write::{rest_line, write_event_line, write_orders_line};
 use ordergate_base::time::{Time, WallClock};
-use ordergate_protocol::{Error, Id, Name, OrderEvent, Reply};
+use ordergate_protocol::{Error, ErrorCode, Id, Name, OrderEvent, Reply};
 use ordergate_records::Record;
 use ordergate_records::format::{EventEntry, write_event};
 use ordergate_venue::wire::{NetAction, WireId};
@@ -22,6 +22,8 @@ pub type ClientId = u64;
 /// An index into the accounts, in the order of the settings.
 pub type AccountId = usize;
 
+/// Calls and queries that one client may have unanswered.
+const MAX_OWED: usize = 256;
 /// What the buffers keep between turns.
 const KEPT: usize = 256 << 10;
 
@@ -286,8 +288,19 @@ impl Output {
         self.net.drain(..).map(|(account, action, _)| (account, action))
     }
 
+    /// The client's reply comes later.
     pub(super) fn owe(&mut self, client: ClientId) {
         *self.owed.entry(client).or_default() += 1;
+    }
+
+    /// Likewise, unless too many of the client's requests are unanswered already.
+    pub(super) fn owe_within_limit(&mut self, client: ClientId) -> Result<(), Error> {
+        if self.owed(client) >= MAX_OWED {
+            let message = format!("{MAX_OWED} requests of this connection are unanswered already");
+            return Err(Error::new(ErrorCode::QueueFull, message));
+        }
+        self.owe(client);
+        Ok(())
     }
 
     pub(super) fn owed(&self, client: ClientId) -> usize {

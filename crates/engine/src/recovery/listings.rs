@@ -31,7 +31,7 @@ const POLL_EVERY: (Duration, Duration) = (secs(5), secs(30));
 /// Covers the difference between the venue's clock and ours.
 const SLACK: Duration = secs(30);
 
-pub struct Listings {
+pub(super) struct Listings {
     markets: Vec<Market>,
     scopes: Vec<Scope>,
     /// Where the gap of a market that is added begins.
@@ -89,7 +89,7 @@ pub(super) struct Walk {
 }
 
 impl Listings {
-    pub(super) fn new(first_gap: Time) -> Listings {
+    pub fn new(first_gap: Time) -> Listings {
         Listings { markets: Vec::new(), scopes: Vec::new(), first_gap, crashed_at: None }
     }
 
@@ -97,7 +97,7 @@ impl Listings {
         self.crashed_at = at;
     }
 
-    pub(super) fn apply_profile(&mut self, now: Time, profile: &Profile) {
+    pub fn apply_profile(&mut self, now: Time, profile: &Profile) {
         self.scopes.resize_with(profile.scopes, || Scope {
             walk: None,
             orders_at: now,
@@ -145,7 +145,7 @@ impl Listings {
         self.markets[market].gap.is_some()
     }
 
-    pub(super) fn gap(&self, market: MarketId) -> Option<Time> {
+    pub fn gap(&self, market: MarketId) -> Option<Time> {
         self.markets[market].gap
     }
 
@@ -157,7 +157,7 @@ impl Listings {
         self.markets[market].was_ever_synced
     }
 
-    pub(super) fn on_synced(&mut self, market: MarketId) {
+    pub fn on_synced(&mut self, market: MarketId) {
         self.markets[market].was_ever_synced = true;
     }
 
@@ -239,13 +239,13 @@ impl Listings {
         if scope.walk.is_some() { Time::NEVER } else { scope.fills_at.max(scope.not_before) }
     }
 
-    pub(super) fn read_fills(&mut self, scope: usize, since: Time) {
+    pub fn read_fills(&mut self, scope: usize, since: Time) {
         let wanted = &mut self.scopes[scope].fills_since;
         *wanted = Some(wanted.map_or(since, |other| other.min(since)));
     }
 
     /// Whether a walk of the scope is under way, or about to be for the fills that were asked for.
-    pub(super) fn is_busy(&self, scope: usize) -> bool {
+    pub fn is_busy(&self, scope: usize) -> bool {
         let scope = &self.scopes[scope];
         scope.failure.is_none() && (scope.walk.is_some() || scope.fills_since.is_some())
     }
@@ -263,7 +263,7 @@ impl Listings {
         is_reading || (scope.failure.is_none() && market.gap.is_some_and(|gap| scope.listed <= gap))
     }
 
-    pub(super) fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm, queries: &mut Vec<Query>) {
+    pub fn wanted(&mut self, view: &View<'_>, alarm: &mut Alarm, queries: &mut Vec<Query>) {
         for scope in 0..self.scopes.len() {
             // One that has not begun is planned afresh, for the links that are up by then. That happens in each upkeep
             // while it waits for its budget, so planning must not go through the orders.
@@ -342,7 +342,7 @@ impl Listings {
         view.orders.owed().filter_map(since).min()
     }
 
-    pub(super) fn on_sent(&mut self, now: Time, scope: usize) {
+    pub fn on_sent(&mut self, now: Time, scope: usize) {
         let scope = &mut self.scopes[scope];
         let Some(walk) = &mut scope.walk else { return };
         walk.pages.on_sent();
@@ -359,7 +359,7 @@ impl Listings {
     }
 
     /// A page of open orders has come.
-    pub(super) fn on_orders(
+    pub fn on_orders(
         &mut self,
         scope: usize,
         ids: impl Iterator<Item = Name>,
@@ -370,12 +370,12 @@ impl Listings {
         walk.pages.turn(next)
     }
 
-    pub(super) fn on_fills(&mut self, scope: usize, next: Option<String>) -> Result<bool, String> {
+    pub fn on_fills(&mut self, scope: usize, next: Option<String>) -> Result<bool, String> {
         self.scopes[scope].walk.as_mut().map_or(Ok(false), |walk| walk.pages.turn(next))
     }
 
     /// The open orders are complete. Returns the listing, and whether the walk goes on to the fills.
-    pub(super) fn end_listing(&mut self, scope: usize) -> Option<(Listing, bool)> {
+    pub fn end_listing(&mut self, scope: usize) -> Option<(Listing, bool)> {
         let walk = self.scopes[scope].walk.as_mut()?;
         walk.covered.iter().for_each(|market| self.markets[*market].listed = Some(walk.started));
         if let Some(since) = walk.fills_since {
@@ -388,13 +388,7 @@ impl Listings {
     }
 
     /// Returns the walk, which is over.
-    pub(super) fn end_walk(
-        &mut self,
-        now: Time,
-        id: usize,
-        every: Duration,
-        random: &mut fastrand::Rng,
-    ) -> Option<Walk> {
+    pub fn end_walk(&mut self, now: Time, id: usize, every: Duration, random: &mut fastrand::Rng) -> Option<Walk> {
         let scope = &mut self.scopes[id];
         let walk = scope.walk.take()?;
         scope.backoff.reset();
@@ -422,7 +416,7 @@ impl Listings {
     }
 
     /// A walk that failed has shown nothing to be absent, and is done again.
-    pub(super) fn on_failed(&mut self, now: Time, id: usize, (why, denied): (&str, bool), random: &mut fastrand::Rng) {
+    pub fn on_failed(&mut self, now: Time, id: usize, (why, denied): (&str, bool), random: &mut fastrand::Rng) {
         let Some(walk) = self.scopes[id].walk.take() else { return };
         if let Some(since) = walk.fills_since {
             self.read_fills(id, since + SLACK);

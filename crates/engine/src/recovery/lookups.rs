@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use crate::orders::OrderKey;
 
 #[derive(Default)]
-pub struct Lookups {
+pub(super) struct Lookups {
     queue: VecDeque<OrderKey>,
     /// Each with whether it asks for the order that should stand now.
     out: FxHashMap<WireId, (OrderKey, bool)>,
@@ -34,7 +34,7 @@ impl Lookups {
         self.out.extend(self.queue.pop_front().map(|key| (id, (key, decisive))));
     }
 
-    pub(super) fn take(&mut self, id: WireId) -> Option<(OrderKey, bool)> {
+    pub fn take(&mut self, id: WireId) -> Option<(OrderKey, bool)> {
         self.out.remove(&id)
     }
 }

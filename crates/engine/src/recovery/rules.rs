@@ -13,7 +13,7 @@ const AT_ONCE: usize = 32;
 /// The wait after a reading before a refusal leads to another. It doubles while refusals go on.
 const BLAME_WAIT: (Duration, Duration) = (secs(3), secs(300));
 
-pub struct Rules {
+pub(super) struct Rules {
     markets: Vec<Market>,
     /// One request reads them all.
     together: bool,
@@ -37,12 +37,12 @@ struct Market {
 }
 
 impl Rules {
-    pub(super) fn new(profile: &Profile) -> Rules {
+    pub fn new(profile: &Profile) -> Rules {
         let lists = profile.rule_lists.iter().map(|markets| (markets.clone(), false)).collect();
         Rules { markets: Vec::new(), together: profile.rules_together, lists }
     }
 
-    pub(super) fn apply_profile(&mut self, now: Time, profile: &Profile) {
+    pub fn apply_profile(&mut self, now: Time, profile: &Profile) {
         self.markets.resize_with(profile.markets.len(), || Market {
             availability: None,
             due: now,
@@ -94,13 +94,7 @@ impl Rules {
         market.due
     }
 
-    pub(super) fn wanted(
-        &self,
-        now: Time,
-        is_used: impl Fn(MarketId) -> bool,
-        alarm: &mut Alarm,
-        queries: &mut Vec<Query>,
-    ) {
+    pub fn wanted(&self, now: Time, is_used: impl Fn(MarketId) -> bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {
         let running = self.markets.iter().filter(|market| market.running).count();
         let room = if self.together { 1 } else { AT_ONCE }.saturating_sub(running);
         let mut due: Vec<_> = (0..self.markets.len()).collect();
@@ -116,25 +110,25 @@ impl Rules {
         queries.extend(due.into_iter().take(room).map(Query::Rules));
     }
 
-    pub(super) fn on_sent(&mut self, market: MarketId) {
+    pub fn on_sent(&mut self, market: MarketId) {
         self.markets[market].running = true;
     }
 
-    pub(super) fn on_list_sent(&mut self, first: MarketId) {
+    pub fn on_list_sent(&mut self, first: MarketId) {
         self.lists.iter_mut().filter(|(markets, _)| markets[0] == first).for_each(|(_, asked)| *asked = true);
     }
 
     /// It has been read, or has failed.
-    pub(super) fn end_list(&mut self, first: MarketId) {
+    pub fn end_list(&mut self, first: MarketId) {
         self.lists.retain(|(markets, _)| markets[0] != first);
     }
 
     /// The venue has another request to make for it.
-    pub(super) fn on_more(&mut self, market: MarketId) {
+    pub fn on_more(&mut self, market: MarketId) {
         self.markets[market].running = false;
     }
 
-    pub(super) fn on_read(&mut self, now: Time, asked: MarketId, found: Vec<(MarketId, Availability)>) {
+    pub fn on_read(&mut self, now: Time, asked: MarketId, found: Vec<(MarketId, Availability)>) {
         self.markets[asked].running = false;
         for (id, availability) in found {
             let market = &mut self.markets[id];
@@ -154,7 +148,7 @@ impl Rules {
         }
     }
 
-    pub(super) fn on_failed(&mut self, now: Time, asked: MarketId, why: &str, random: &mut fastrand::Rng) {
+    pub fn on_failed(&mut self, now: Time, asked: MarketId, why: &str, random: &mut fastrand::Rng) {
         self.markets[asked].running = false;
         let due = now + self.markets[asked].backoff.next(random);
         let concerned = if self.together { 0..self.markets.len() } else { asked..asked + 1 };

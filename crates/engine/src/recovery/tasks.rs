@@ -23,7 +23,7 @@ struct Task {
 }
 
 impl Tasks {
-    pub(super) fn new(profile: &Profile, not_before: Time) -> Tasks {
+    pub fn new(profile: &Profile, not_before: Time) -> Tasks {
         let tasks = profile.tasks.iter().map(|spec| {
             let backoff = Backoff::new(secs(2), secs(30));
             Task {
@@ -44,7 +44,7 @@ impl Tasks {
     }
 
     /// Whether the venue has taken any call of this run, which shows that it has not banned us.
-    pub(super) fn any_answered(&self) -> bool {
+    pub fn any_answered(&self) -> bool {
         self.0.iter().any(|task| task.answered)
     }
 
@@ -65,7 +65,7 @@ impl Tasks {
         }
     }
 
-    pub(super) fn wanted(&self, now: Time, authorised: bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {
+    pub fn wanted(&self, now: Time, authorised: bool, alarm: &mut Alarm, queries: &mut Vec<Query>) {
         for (index, task) in self.0.iter().enumerate() {
             if !task.running && (authorised || !task.signed) && alarm.has_come(now, task.due.max(task.not_before)) {
                 queries.push(Query::Task(index));
@@ -73,20 +73,20 @@ impl Tasks {
         }
     }
 
-    pub(super) fn on_sent(&mut self, task: usize) {
+    pub fn on_sent(&mut self, task: usize) {
         // If the venue asks for it again meanwhile, it is due again.
         (self.0[task].running, self.0[task].due) = (true, Time::NEVER);
     }
 
     /// It has another request to make.
-    pub(super) fn on_more(&mut self, now: Time, task: usize) {
+    pub fn on_more(&mut self, now: Time, task: usize) {
         let task = &mut self.0[task];
         task.running = false;
         task.answered = true;
         task.due = now;
     }
 
-    pub(super) fn on_done(&mut self, now: Time, task: usize, again: Duration) {
+    pub fn on_done(&mut self, now: Time, task: usize, again: Duration) {
         let task = &mut self.0[task];
         task.backoff.reset();
         task.running = false;
@@ -96,7 +96,7 @@ impl Tasks {
         task.not_before = now + again.min(secs(3));
     }
 
-    pub(super) fn on_failed(&mut self, now: Time, task: usize, random: &mut fastrand::Rng) {
+    pub fn on_failed(&mut self, now: Time, task: usize, random: &mut fastrand::Rng) {
         let task = &mut self.0[task];
         task.running = false;
         task.due = now;

@@ -1,10 +1,8 @@
 use ordergate_base::time::secs;
-use ordergate_protocol::{Decimal, Side};
 use ordergate_venue::Availability;
 use ordergate_venue::testing::venue;
 
 use super::*;
-use crate::positions::tests::fill as outside_fill;
 use crate::testing::BYBIT;
 
 const START: Time = Time(1_000_000_000);
@@ -52,34 +50,6 @@ fn refusals_that_the_rules_do_not_explain_bring_ever_fewer_readings() {
         }
     }
     assert_eq!(readings, [0, 3, 9, 21, 45, 93]);
-}
-
-#[test]
-fn a_sweep_is_repeated_only_while_nothing_can_be_looked_up() {
-    let rounds = |readable| {
-        let mut sweeps = Sweeps::default();
-        sweeps.begin(START, 0, false);
-        (1..9).find(|_| sweeps.on_answer(START, 0, (Some(4), readable), &mut random()).is_some())
-    };
-    assert_eq!([rounds(true), rounds(false)], [Some(1), Some(3)]);
-}
-
-#[test]
-fn a_forced_fill_is_news_once_even_across_a_restart() {
-    let fill = |id: &str, at: Time| outside_fill(id, Side::Buy, Decimal::ONE, at);
-    let mut first = Checkpoint::new(START, None);
-    let later = START + secs(60);
-    assert!(!first.take_forced(&fill("before the journal", START - secs(1))));
-    assert!(first.take_forced(&fill("a", START)));
-    let mut second = Checkpoint::new(later, first.take_unsaved().as_deref());
-    assert!(!second.take_forced(&fill("a", START)));
-    assert!(second.take_forced(&fill("in the gap", START + secs(30))));
-
-    let mut ahead = Checkpoint::new(START + secs(7200), None);
-    ahead.set_venue_clock(|at| Some(at.millis()));
-    let mut put_right = Checkpoint::new(later, ahead.take_unsaved().as_deref());
-    put_right.set_venue_clock(|at| Some(at.millis()));
-    assert!(put_right.take_forced(&fill("after the clocks were put right", later)));
 }
 
 #[test]

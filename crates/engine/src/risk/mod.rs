@@ -18,7 +18,7 @@ pub(super) use self::exposure::Kind;
 pub(super) use self::halts::Halts;
 pub(super) use self::limits::Proposal;
 use self::limits::{Breach, Table, Whose};
-use self::rates::Rates;
+pub(super) use self::rates::Rates;
 pub(super) use self::stakes::Stakes;
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, OrderType};
@@ -31,7 +31,6 @@ use super::settings::RiskLimits;
 #[derive(Default)]
 pub(super) struct Risk {
     exposure: Exposure,
-    rates: Rates,
 }
 
 /// What applies to one strategy's orders in the account.
@@ -41,6 +40,18 @@ pub(super) struct Limits<'a> {
     /// The markets that the strategy is tied to.
     pub markets: Option<&'a [Name]>,
     pub account: Option<&'a RiskLimits>,
+}
+
+pub(super) struct Refusal {
+    pub error: Error,
+    /// It rests on orders that are still open, so the same terms may pass once those have ended or filled.
+    pub may_pass: bool,
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Refusal {
+        Refusal { error, may_pass: false }
+    }
 }
 
 fn refuse(whose: &Name, why: String) -> Error {
@@ -64,11 +75,6 @@ impl<'a> Limits<'a> {
 }
 
 impl Risk {
-    /// `recorded_at` is the time of the last record of the run before.
-    pub fn new(recorded_at: Option<Time>) -> Risk {
-        Risk { exposure: Exposure::default(), rates: Rates::new(recorded_at) }
-    }
-
     pub fn stakes<'a>(&'a self, positions: &'a Positions) -> Stakes<'a> {
         Stakes { positions, exposure: &self.exposure }
     }
@@ -83,80 +89,66 @@ impl Risk {
         }
     }
 
-    /// Holds a proposal against those of the limits that apply to its class.
-    pub fn clear(
-        &mut self,
-        now: Time,
-        positions: &Positions,
-        limits: Limits<'_>,
-        proposal: &Proposal<'_>,
-        exit: Exit,
-    ) -> Result<Clearance, Error> {
-        let place = proposal.place;
-        let stakes = self.stakes(positions);
-        let class = exit.class(place);
-        let mut collar = None;
-        let is_blocked = match exit {
-            Exit::OfOwn | Exit::OfUnowned => false,
-            Exit::Unverified => check(stakes, limits, proposal).map(|_| false)?,
-            Exit::No => {
-                coins::check(stakes, proposal)?;
-                collar = check(stakes, limits, proposal)?;
-                false
-            }
-            // A quote that fits the limits beside the ones that it replaces has no reason to wait for them.
-            Exit::AfterCancels if class == Class::RestingExit => check(stakes, limits, proposal).is_err(),
-            Exit::AfterCancels if !proposal.is_overdue => true,
-            // A close and the orders beside it could open a position together. Stops shrink with it, and do not count.
-            Exit::AfterCancels | Exit::BesideQuotes => {
-                limits.tables(stakes).any(|table| table.check_position(proposal, false).is_err())
-            }
-        };
-        let is_paced = class != Class::UrgentExit;
-        if is_paced && !proposal.leaving {
-            self.rates.take(now, limits, proposal)?;
-        }
-        let is_early = is_paced && proposal.leaving && now < self.rates.free_at(limits, proposal.strategy, 0);
-        let is_market = place.order_type == OrderType::Market;
-        let valued_at = proposal.worst_price().filter(|price| is_market || Some(*price) > proposal.terms.price);
-        let guards = proposal.protective;
-        let is_blocked = is_blocked || is_early;
-        Ok(Clearance { class, guards, is_blocked, valued_at, collar, is_unflagged: false })
-    }
-
-    /// When `max_orders_per_second` lets an order of the strategy's leave, with this many ahead of it.
-    pub fn free_at(&self, limits: Limits<'_>, strategy: &Name, ahead: usize) -> Time {
-        self.rates.free_at(limits, strategy, ahead)
-    }
-
-    /// An order that counts towards `max_orders_per_second` has left.
-    pub fn on_sent(&mut self, now: Time, limits: Limits<'_>, strategy: &Name) {
-        self.rates.on_sent(now, limits, strategy);
-    }
-
-    pub fn on_stall(&mut self, since: Time, now: Time) {
-        self.rates.on_stall(since, now);
-    }
-
     /// Forgets a strategy that has no orders.
-    pub fn forget(&mut self, now: Time, strategy: &Name) {
-        self.rates.forget_idle(now);
+    pub fn forget(&mut self, strategy: &Name) {
         self.exposure.forget(strategy);
     }
 }
 
+/// Holds a proposal against those of the limits that apply to its class.
+pub(super) fn clear(
+    now: Time,
+    stakes: Stakes<'_>,
+    rates: &mut Rates,
+    limits: Limits<'_>,
+    proposal: &Proposal<'_>,
+    exit: Exit,
+) -> Result<Clearance, Refusal> {
+    let place = proposal.place;
+
+    let class = exit.class(place);
+    let mut collar = None;
+    let is_blocked = match exit {
+        Exit::OfOwn | Exit::OfUnowned => false,
+        Exit::Unverified => {
+            check(stakes, limits, proposal)?;
+            false
+        }
+        Exit::No => {
+            coins::check(stakes, proposal)?;
+            collar = check(stakes, limits, proposal)?;
+            false
+        }
+        // A quote that fits the limits beside the ones that it replaces has no reason to wait for them.
+        Exit::AfterCancels if class == Class::RestingExit => check(stakes, limits, proposal).is_err(),
+        Exit::AfterCancels if !proposal.is_overdue => true,
+        // A close and the orders beside it could open a position together. Stops shrink with it, and do not count.
+        Exit::AfterCancels | Exit::BesideQuotes => {
+            limits.tables(stakes).any(|table| table.check_position(proposal, false).is_err())
+        }
+    };
+    let is_paced = class != Class::UrgentExit;
+    if is_paced && !proposal.leaving {
+        rates.take(now, limits, proposal)?;
+    }
+    let exceeds_rate = is_paced && proposal.leaving && now < rates.free_at(limits, proposal.strategy, 0);
+    let is_market = place.order_type == OrderType::Market;
+    // A limit order is valued at its own price, unless it may trade at a higher one.
+    let valued_at = proposal.worst_price().filter(|price| is_market || Some(*price) > proposal.terms.price);
+    let guards = proposal.protective;
+    let is_blocked = is_blocked || exceeds_rate;
+    Ok(Clearance { class, guards, is_blocked, valued_at, collar, is_unflagged: false })
+}
+
 /// Returns the narrowest collar that a market order is to be sent with.
-fn check(stakes: Stakes<'_>, limits: Limits<'_>, proposal: &Proposal<'_>) -> Result<Option<Collar>, Error> {
-    // A bot is told apart what will pass, since it may answer any other refusal of its stop by selling at market.
-    let is_bots = proposal.place.native.is_some();
+fn check(stakes: Stakes<'_>, limits: Limits<'_>, proposal: &Proposal<'_>) -> Result<Option<Collar>, Refusal> {
     let mut narrowest: Option<Collar> = None;
     for table in limits.tables(stakes) {
         let whose = if matches!(table.whose, Whose::Account) { &proposal.place.account } else { proposal.strategy };
         let collar = table.check(proposal).map_err(|breach| match breach {
-            Breach::Crowded(why) if is_bots => refuse(whose, why).retry_after(secs(1)),
-            Breach::Over(why) if is_bots && awaits_entry(stakes, proposal) => refuse(whose, why).retry_after(secs(1)),
-            Breach::Over(why) | Breach::Crowded(why) => refuse(whose, why),
-            Breach::Unread(why) => refuse(whose, why).retry_after(secs(1)),
+            Breach::Crowded(why) => Refusal { error: refuse(whose, why), may_pass: true },
+            Breach::Over(why) => Refusal { error: refuse(whose, why), may_pass: awaits_entry(stakes, proposal) },
+            Breach::Unread(why) => refuse(whose, why).retry_after(secs(1)).into(),
         })?;
         narrowest = narrowest.into_iter().chain(collar).min_by_key(|collar| collar.percent);
     }

@@ -17,7 +17,7 @@ use crate::settings::RiskLimits;
 const WINDOW: Duration = secs(1);
 
 #[derive(Default)]
-pub(super) struct Rates {
+pub struct Rates {
     by_owner: FxHashMap<Owner, Rate>,
     /// No order leaves before this time, since the previous run may have used up its last second.
     not_before: Time,

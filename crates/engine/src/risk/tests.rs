@@ -49,7 +49,8 @@ fn queue_exit(risk: &mut Risk, strategy: &str, qty: &str) {
 fn refusal(positions: &Positions, sizes: Sizes, proposal: &Proposal<'_>) -> Option<String> {
     let table = RiskLimits { sizes, ..RiskLimits::default() };
     let limits = Limits { account: Some(&table), ..Limits::default() };
-    Risk::default().clear(START, positions, limits, proposal, Exit::No).err().map(|error| error.message)
+    let verdict = clear(START, Risk::default().stakes(positions), &mut Rates::new(None), limits, proposal, Exit::No);
+    verdict.err().map(|refusal| refusal.error.message)
 }
 
 #[test]

@@ -67,6 +67,10 @@ impl Budgets {
         })
     }
 
+    pub(super) fn terms(&self, index: usize) -> &Terms {
+        &self.terms[index]
+    }
+
     /// The budget follows the lowest of its terms after the change.
     pub(super) fn change_terms(&mut self, index: usize, change: impl FnOnce(&mut Terms)) {
         change(&mut self.terms[index]);

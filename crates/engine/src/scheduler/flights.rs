@@ -1,4 +1,4 @@
-//! Requests that have left and whose cost is not settled. [`Flights::launch`] is the engine's only way to the wire.
+//! Requests that have left and whose cost is not settled. [`Flights::launch`] takes the permit without which nothing is sent.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -97,6 +97,10 @@ impl Flights {
 
     pub fn overdue(&self, now: Time) -> Option<WireId> {
         self.timeouts.front().filter(|(_, at)| *at <= now).map(|(id, _)| *id)
+    }
+
+    pub fn is_sweep(&self, id: WireId) -> bool {
+        self.get(id).is_some_and(|flight| matches!(flight.request, Request::Query(Query::Sweep(_), _)))
     }
 
     pub fn any_with_orders(&self) -> bool {

@@ -6,58 +6,72 @@
 mod attempts;
 mod budget;
 mod budgets;
+mod call;
 mod caps;
 mod flights;
+mod lane;
 mod permits;
 mod pool;
 mod queue;
+mod quota;
+mod refusals;
 mod routes;
 mod terms;
 #[cfg(test)]
 mod tests;
+mod usage;
 mod wait;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
+use ordergate_protocol::CapStatus;
+use ordergate_records::Record;
+use ordergate_venue::{CapId, Venue};
 use smallvec::SmallVec;
+
+use super::alarm::Alarm;
+use super::orders::Orders;
+use super::positions::{Entry, Positions, side_of};
 
 pub(super) use self::attempts::Attempt;
 use self::attempts::Attempts;
-pub(super) use self::budget::Priority;
+use self::budget::Priority;
 pub(super) use self::budgets::Budgets;
+pub use self::call::Vetted;
+pub(super) use self::call::{Call, CallContent};
 use self::caps::Caps;
-use self::flights::Flights;
-pub(super) use self::flights::{Flight, Request};
+pub(super) use self::flights::{Flight, Flights, Request};
+use self::lane::quoted_side;
 use self::permits::Permits;
 pub(super) use self::permits::{Permit, Reader};
 use self::pool::Pool;
 pub(super) use self::pool::Rank;
 use self::queue::Lane;
 pub(super) use self::queue::OrderLane;
+pub(super) use self::quota::Quota;
+pub(super) use self::refusals::{Closed, Hold, Source};
 pub(super) use self::routes::Ways;
 use self::routes::{NoRoute, Routes};
+pub(super) use self::usage::Usage;
+use self::usage::Usages;
 pub(super) use self::wait::{Gate, Wait};
-use ordergate_base::time::{Time, micros, millis};
-use ordergate_protocol::{Name, Side, WaitStatus};
+use ordergate_base::time::{Time, millis};
+use ordergate_protocol::{Name, WaitStatus};
 use ordergate_venue::wire::SocketId;
-use ordergate_venue::{BudgetId, Cost, Frame, LinkId, MarketId, Profile, Query, Route, Verb, Via};
+use ordergate_venue::{BudgetId, Frame, MarketId, Profile, Query, Route, Verb, Via};
 
 use self::wait::{blocker, merge_wait};
-use super::orders::{Change, Class, Order, OrderKey, Want};
-use super::output::Caller;
+use super::orders::{Change, Order, OrderKey};
 use super::settings::AccountSettings;
 
 /// Control frames that one turn looks at, so that a long blocked queue costs little.
 const FRAMES_AT_ONCE: usize = 32;
 
-/// Its four helpers each own their state, and the account uses them directly.
 pub(super) struct Scheduler {
-    pub permits: Permits,
-    pub caps: Caps,
-    pub routes: Routes,
-    pub flights: Flights,
+    permits: Permits,
+    caps: Caps,
+    routes: Routes,
     pools: Vec<Pool>,
     attempts: Attempts,
     /// By ticket.
@@ -67,29 +81,7 @@ pub(super) struct Scheduler {
     calls_expire: Time,
     /// Control frames, which go after cancels and exits and before the rest.
     frames: VecDeque<(SocketId, Frame)>,
-    usage: FxHashMap<Name, Usage>,
-}
-
-/// A strategy's request that is no order.
-pub(super) struct Call {
-    pub caller: Caller,
-    pub strategy: Name,
-    pub cost: Cost,
-    pub deadline: Time,
-    pub content: CallContent,
-}
-
-pub(super) enum CallContent {
-    Rest(Query, Vetted),
-    Frame(LinkId, Frame),
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct Usage {
-    pub sent: u64,
-    /// Moving averages for its places, in microseconds: their time in the queue, and the venue's time to answer.
-    pub wait: u64,
-    pub latency: u64,
+    usage: Usages,
 }
 
 /// Whose turn it is.
@@ -102,59 +94,11 @@ pub(super) enum Turn {
 pub(super) struct Batch {
     pub lane: OrderLane,
     pub route: Route,
-    pub priority: Priority,
+    priority: Priority,
     /// How many orders it may hold.
     pub room: u32,
     pool: usize,
     rank: Rank,
-}
-
-/// The side of a place or an amend of an order that rests on the book.
-fn quoted_side(order: &Order, verb: Verb) -> Option<Side> {
-    let place = order.place();
-    (verb != Verb::Cancel && place.rests() && place.trigger_price.is_none()).then_some(place.side)
-}
-
-impl OrderLane {
-    pub fn of(order: &Order, Want { verb, class, is_blocked, retry, .. }: Want) -> OrderLane {
-        // Any route that cancels takes a conditional order's cancel.
-        let conditional = verb != Verb::Cancel && order.place().trigger_price.is_some();
-        let trailing = verb == Verb::Place && order.place().is_trailing();
-        let side = quoted_side(order, verb);
-        OrderLane { market: order.market(), verb, conditional, trailing, class, is_blocked, side, retry }
-    }
-
-    /// Of the place or the amend that the order has queued.
-    pub fn of_queued(order: &Order) -> OrderLane {
-        let verb = if order.is_queued() { Verb::Place } else { Verb::Amend };
-        let clearance = order.clearance();
-        let want = Want { verb, class: clearance.class, is_blocked: clearance.is_blocked, retry: None, ticket: 0 };
-        OrderLane::of(order, want)
-    }
-
-    pub fn is_urgent_exit(self) -> bool {
-        self.class == Class::UrgentExit
-    }
-
-    fn fits(self, route: &Route) -> bool {
-        (route.conditional || !self.conditional) && route.trailing == self.trailing
-    }
-
-    fn budget(self, profile: &Profile) -> BudgetId {
-        profile.markets[self.market].routes(self.verb)[0].cost[0]
-    }
-}
-
-impl Call {
-    fn class(&self) -> BudgetId {
-        self.cost.last().copied().unwrap_or_default()
-    }
-
-    /// It takes turns with the orders if it draws on their budget, and otherwise on its narrowest.
-    fn budget(&self, profile: &Profile) -> BudgetId {
-        let of_orders = profile.markets[0].routes.iter().map(|routes| routes[0].cost[0]);
-        of_orders.into_iter().find(|budget| self.cost.contains(budget)).unwrap_or(self.class())
-    }
 }
 
 impl Scheduler {
@@ -163,14 +107,13 @@ impl Scheduler {
             permits: Permits::new(budgets, profile, settings),
             caps: Caps::default(),
             routes: Routes::default(),
-            flights: Flights::default(),
             pools: Vec::new(),
             attempts: Attempts::default(),
             calls: BTreeMap::new(),
             last_ticket: 0,
             calls_expire: Time::NEVER,
             frames: VecDeque::new(),
-            usage: FxHashMap::default(),
+            usage: Usages::default(),
         };
         scheduler.apply_profile(budgets, profile, settings);
         scheduler
@@ -219,10 +162,155 @@ impl Scheduler {
         }
     }
 
-    /// The strategy has opened a position in the market.
-    pub fn on_position_opened(&mut self, strategy: &Name, market: MarketId) {
-        self.attempts.renew(strategy, market);
+    /// A strategy that opens a position has a first exit again.
+    pub fn on_entry(&mut self, entry: &Entry) {
+        let after = entry.holding.qty;
+        let before = after - entry.change;
+        if !after.is_zero() && (before.is_zero() || side_of(before) != side_of(after)) {
+            self.attempts.renew(&entry.owner, entry.leg.market);
+        }
     }
+
+    // Budgets.
+
+    pub fn quota<'a>(&'a self, budgets: &'a Budgets, now: Time) -> Quota<'a> {
+        Quota { now, permits: &self.permits, budgets }
+    }
+
+    pub fn begin_turn(&mut self) {
+        self.permits.begin_turn();
+    }
+
+    /// Tells the budgets how many orders they may have to cancel.
+    pub fn update_reserves(&mut self, budgets: &mut Budgets) {
+        self.permits.update_reserves(budgets);
+    }
+
+    /// Holds back what the market's positions need to get out.
+    pub fn reserve_exits(&mut self, budgets: &mut Budgets, profile: &Profile, positions: &Positions, market: MarketId) {
+        self.permits.reserve_exits(budgets, profile, market, positions.strategies_in(market).count() as u32);
+    }
+
+    /// A link that carries orders is a way out, so it may use what is kept for exits. The error says when to try again.
+    pub fn permit_dial(
+        &mut self,
+        budgets: &mut Budgets,
+        now: Time,
+        cost: &[BudgetId],
+        carries_orders: bool,
+    ) -> Result<Permit, Time> {
+        let priority = if carries_orders { Priority::Way } else { Priority::Upkeep };
+        self.permits.permit(budgets, now, cost, priority).ok_or(self.permits.retry_at())
+    }
+
+    /// Likewise for one of the gateway's own calls.
+    pub fn permit_query(
+        &mut self,
+        budgets: &mut Budgets,
+        now: Time,
+        venue: &dyn Venue,
+        query: &Query,
+    ) -> Result<Permit, Time> {
+        let cost = venue.cost(query);
+        let permit = match query {
+            Query::Sweep(_) => self.permits.permit(budgets, now, &cost, Priority::Cancel),
+            // Cancels may be waiting for a login.
+            Query::Task(_) if !venue.authorised(now) => self.permits.permit(budgets, now, &cost, Priority::Way),
+            _ => self.permits.permit_read(budgets, now, &cost, Reader::of(query)),
+        };
+        permit.ok_or(self.permits.retry_at())
+    }
+
+    /// For a read that a standby sends.
+    pub fn permit_loan(&mut self, budgets: &mut Budgets, now: Time, cost: &[BudgetId]) -> Option<Permit> {
+        self.permits.permit_read(budgets, now, cost, Reader::Gateway)
+    }
+
+    /// For the batch's request, once it holds this many orders.
+    pub fn permit_batch(&mut self, budgets: &mut Budgets, now: Time, batch: &Batch, count: u32) -> Permit {
+        let permit = self.permits.permit_orders(budgets, now, &batch.route, count, batch.priority);
+        permit.expect("the route was picked for its room")
+    }
+
+    /// The venue's count of a budget, or of the narrower `class`, when a request that left at `sent` arrived.
+    pub fn on_usage(
+        &self,
+        budgets: &mut Budgets,
+        now: Time,
+        sent: Time,
+        budget: BudgetId,
+        class: Option<BudgetId>,
+        used: u32,
+    ) {
+        self.permits.observe(budgets, (now, sent), budget, class, used);
+    }
+
+    /// The venue has named a budget's true limit.
+    pub fn on_limit(&self, budgets: &mut Budgets, now: Time, budget: BudgetId, limit: u32) {
+        self.permits.on_limit(budgets, now, budget, limit);
+    }
+
+    pub fn on_hold(
+        &self,
+        budgets: &mut Budgets,
+        now: Time,
+        profile: &Profile,
+        hold: Hold,
+        source: Option<&Source>,
+        records: &mut Vec<Record>,
+    ) -> Closed {
+        refusals::close(&self.permits, budgets, now, profile, hold, source, records)
+    }
+
+    /// From now on spends from the budgets of `other`. Returns whether that is news.
+    pub fn share(&mut self, budgets: &mut Budgets, other: &Scheduler) -> bool {
+        self.permits.share(budgets, &other.permits)
+    }
+
+    // Routes.
+
+    /// The venue has refused the key on this way.
+    pub fn on_denied(&mut self, now: Time, via: Via) {
+        self.routes.on_denied(now, via);
+    }
+
+    /// Whether cancels by REST are being lost, so that the batch is to go on new connections.
+    pub fn take_fresh_start(&mut self, now: Time, batch: &Batch) -> bool {
+        batch.route.via == Via::Rest && self.routes.take_fresh_start(now, batch.lane)
+    }
+
+    // Caps.
+
+    /// Somebody else's order has been opened, or has ended.
+    pub fn count_foreign(&mut self, profile: &Profile, market: MarketId, conditional: bool, open: bool) {
+        self.caps.count_foreign(profile, market, conditional, open);
+    }
+
+    pub fn on_cap_refusal(&mut self, now: Time, profile: &Profile, order: &Order, alarm: &mut Alarm) {
+        let request = order.last_request().unwrap_or_default();
+        self.caps.on_refusal((now, request), profile, order.market(), order.counts_as_conditional());
+        alarm.ring();
+    }
+
+    /// The market's open orders have been listed, from `started` on.
+    pub fn on_listing(&mut self, now: Time, profile: &Profile, orders: &Orders, market: MarketId, started: Time) {
+        self.caps.on_listing(now, profile, orders, market, started);
+    }
+
+    pub fn tend_caps(&mut self, now: Time, profile: &Profile, orders: &Orders, alarm: &mut Alarm) {
+        self.caps.tend(now, profile, orders, alarm);
+    }
+
+    /// A cap of the order's that open orders fill.
+    pub fn full_cap(&self, profile: &Profile, order: &Order) -> Option<CapId> {
+        self.caps.full(profile, order.market(), order.counts_as_conditional())
+    }
+
+    pub fn caps_status(&self, profile: &Profile, markets: impl Iterator<Item = MarketId>) -> BTreeMap<Name, CapStatus> {
+        self.caps.status(profile, markets)
+    }
+
+    // Queues.
 
     /// What the urgent exit that the order has queued counts as.
     pub fn attempt(&self, now: Time, order: &Order) -> Attempt {
@@ -248,7 +336,7 @@ impl Scheduler {
 
     /// When something that waits may find room, or runs out of time.
     pub fn deadline(&self) -> Time {
-        self.permits.retry_at().min(self.flights.deadline()).min(self.calls_expire)
+        self.permits.retry_at().min(self.calls_expire)
     }
 
     /// Takes the calls that pass the test off their queues.
@@ -381,36 +469,26 @@ impl Scheduler {
         }
         let side = quoted_side(order, batch.lane.verb);
         self.pools[batch.pool].charge(order.strategy(), weight, batch.rank, side);
-        self.usage_of(order.strategy()).sent += 1;
+        self.usage.on_sent(order.strategy());
     }
 
     pub fn charge_call(&mut self, profile: &Profile, call: &Call, weight: u32) {
         self.pool(call.budget(profile)).charge(&call.strategy, weight, Rank::Ordinary, None);
-        self.usage_of(&call.strategy).sent += 1;
-    }
-
-    fn usage_of(&mut self, strategy: &Name) -> &mut Usage {
-        self.usage.entry(strategy.clone()).or_default()
+        self.usage.on_sent(&call.strategy);
     }
 
     pub fn note_timing(&mut self, strategy: &Name, wait: Duration, latency: Duration) {
-        // An average moves an eighth of the way to a new sample. The first sample sets it.
-        let blend =
-            |average: u64, sample| if average == 0 { micros(sample) } else { (average * 7 + micros(sample)) / 8 };
-        if let Some(usage) = self.usage.get_mut(strategy) {
-            usage.wait = blend(usage.wait, wait);
-            usage.latency = blend(usage.latency, latency);
-        }
+        self.usage.on_answered(strategy, wait, latency);
     }
 
     pub fn usage(&self, strategy: &Name) -> Usage {
-        self.usage.get(strategy).copied().unwrap_or_default()
+        self.usage.of(strategy)
     }
 
     pub fn forget(&mut self, strategy: &Name) {
         self.pools.iter_mut().for_each(|pool| pool.forget(strategy));
         self.attempts.forget(strategy);
-        self.usage.remove(strategy);
+        self.usage.forget(strategy);
     }
 
     pub fn wait_reason(
@@ -451,7 +529,11 @@ impl Scheduler {
                     }
                     Lane::Order(lane) => (
                         Some(profile.markets[lane.market].name.clone()),
-                        ["place", "amend", "cancel"][lane.verb as usize],
+                        match lane.verb {
+                            Verb::Place => "place",
+                            Verb::Amend => "amend",
+                            Verb::Cancel => "cancel",
+                        },
                         self.wait_reason(budgets, ways, gate, strategy, lane).to_string(),
                     ),
                 };
@@ -471,11 +553,4 @@ fn is_contested(queue: &queue::FairQueue, routes: &Routes, now: Time) -> bool {
         |lane: OrderLane| lane.verb == Verb::Cancel && routes.backs_off_until(lane).is_none_or(|until| until <= now);
     queue.count(Verb::Cancel) > 0
         && queue.waits().any(|(_, lane, ..)| matches!(lane, Lane::Order(lane) if can_go(lane)))
-}
-
-/// Whether a call's sender has held it against the strategy's markets and its neighbours already.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Vetted {
-    Yes,
-    No,
 }

@@ -33,6 +33,7 @@ impl Reader {
 }
 
 pub struct Permits {
+    account: Name,
     /// By the venue's `BudgetId`: the index in [`Budgets`].
     indexes: Vec<usize>,
     reserves: Vec<Reserve>,
@@ -71,6 +72,7 @@ impl Permits {
         let reserves = Vec::new();
         let markets = Vec::new();
         Permits {
+            account: settings.name.clone(),
             indexes,
             reserves,
             markets,
@@ -118,9 +120,9 @@ impl Permits {
             budgets[self.indexes[reserve.budget]].to_cancel -= std::mem::take(&mut reserve.claimed);
         }
         for index in &mut self.indexes {
-            let twin = other.indexes.iter().find(|twin| budgets[**twin].spec.name == budgets[*index].spec.name);
-            if let Some(twin) = twin.filter(|twin| *twin != index) {
-                budgets.move_terms(std::mem::replace(index, *twin), *twin);
+            let same = other.indexes.iter().find(|same| budgets[**same].spec.name == budgets[*index].spec.name);
+            if let Some(same) = same.filter(|same| *same != index) {
+                budgets.move_terms(std::mem::replace(index, *same), *same);
                 news = true;
             }
         }
@@ -301,9 +303,15 @@ impl Permits {
         Some((budget.spec.name.clone(), budget.held(now).is_some()))
     }
 
-    /// The venue named a budget's true limit.
-    pub fn set_limit(&self, budgets: &mut Budgets, id: BudgetId, limit: u32) {
-        budgets.change_terms(self.indexes[id], |terms| terms.state(limit));
+    /// The venue has named a budget's true limit.
+    pub fn on_limit(&self, budgets: &mut Budgets, now: Time, id: BudgetId, limit: u32) {
+        budgets.change_terms(self.indexes[id], |terms| terms.on_stated(now, &self.account, limit));
+    }
+
+    pub fn stated_limits(&self, budgets: &Budgets) -> BTreeMap<Name, u32> {
+        let stated =
+            |index: &usize| Some((budgets[*index].spec.name.clone(), budgets.terms(*index).stated_to(&self.account)?));
+        self.indexes.iter().filter_map(stated).collect()
     }
 
     /// Takes in the venue's count of a budget, or of the narrower `class`, when a request that left at `sent` arrived.

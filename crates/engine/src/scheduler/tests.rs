@@ -30,6 +30,7 @@ struct Rig {
     links: Links,
     budgets: Budgets,
     scheduler: Scheduler,
+    flights: Flights,
     orders: Orders,
     last_id: u64,
 }
@@ -44,7 +45,7 @@ impl Rig {
         let scheduler = Scheduler::new(&mut budgets, venue.profile(), &settings);
         let links = connected(START, venue.profile());
         let orders = Orders::new(venue.profile().amend);
-        Rig { now: START, venue, links, budgets, scheduler, orders, last_id: 0 }
+        Rig { now: START, venue, links, budgets, scheduler, flights: Flights::default(), orders, last_id: 0 }
     }
 
     fn apply(&mut self) {
@@ -91,8 +92,8 @@ impl Rig {
         let budgets = &mut self.budgets;
         self.scheduler.charge_order(now, &batch, &self.orders[key], 1, &mut fastrand::Rng::with_seed(1));
         let permit = self.scheduler.permits.permit_orders(budgets, now, &batch.route, 1, batch.priority).unwrap();
-        drop(self.scheduler.flights.launch(budgets, now, (id, Request::Dial), permit, NetAction::DropHttp));
-        self.scheduler.flights.settle(budgets, now, id);
+        drop(self.flights.launch(budgets, now, (id, Request::Dial), permit, NetAction::DropHttp));
+        self.flights.settle(budgets, now, id);
         if batch.lane.verb == Verb::Cancel {
             self.orders.send_cancel(key, now, id, batch.route.via == Via::Rest);
         } else {

@@ -10,17 +10,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub(super) use self::replay::Journal;
 pub(super) use self::rights::policy_of;
 use ordergate_base::time::{Time, ms, secs};
 use ordergate_protocol::{Error, ErrorCode, Hello, Name, Reply};
-use ordergate_records::{History, Record, StrategyRow};
+use ordergate_records::{Record, StrategyRow};
 use ordergate_venue::MarketId;
 
 use super::grants::Grants;
 use super::orders::Reason;
 use super::output::{AccountId, ClientId, Output};
 use super::settings::Settings;
-use super::shared::Shared;
 
 const MAX_SUBSCRIPTIONS: usize = 1024;
 /// Strategies that are connected, or have orders or positions.
@@ -79,12 +79,21 @@ pub(super) enum Stake {
 
 /// What has to be done about a client or a strategy.
 #[derive(Debug, PartialEq)]
-pub(super) enum Due {
+pub(super) enum Action {
     CancelOrders(Name, Reason),
     /// Its heartbeat has run out.
     Expel(ClientId),
     /// It has no connection, no orders and no position.
     Forget(Name),
+}
+
+/// A client's `hello`.
+pub(super) struct Greeting {
+    pub now: Time,
+    pub client: ClientId,
+    pub hello: Hello,
+    /// Of the strategy that it names.
+    pub stake: Stake,
 }
 
 impl Sessions {
@@ -93,23 +102,23 @@ impl Sessions {
     }
 
     /// Takes back a strategy that has orders or a position in the journal.
-    pub fn restore(&mut self, row: &StrategyRow, settings: &Settings, shared: &mut Shared) {
+    pub fn restore(&mut self, now: Time, row: &StrategyRow, settings: &Settings, grants: &mut Grants) {
         let StrategyRow { name, uid, cancel_on_disconnect } = row;
-        let grace = cancel_on_disconnect.then(|| (shared.now + settings.restart_grace, Reason::OWNER_ABSENT));
+        let grace = cancel_on_disconnect.then(|| (now + settings.restart_grace, Reason::OWNER_ABSENT));
         self.strategies.insert(
             name.clone(),
             Strategy { client: None, uid: Some(*uid), cancel_on_disconnect: *cancel_on_disconnect, grace },
         );
-        shared.grants.set(name, rights::grant(settings, name, Some(*uid), false));
+        grants.set(name, rights::grant(settings, name, Some(*uid), false));
     }
 
     /// The strategy has been given orders, perhaps before it has ever connected.
-    pub fn expect(&mut self, name: &Name, settings: &Settings, shared: &mut Shared) {
+    pub fn expect(&mut self, now: Time, name: &Name, settings: &Settings, grants: &mut Grants) {
         if !self.strategies.contains_key(name) {
             self.strategies
                 .insert(name.clone(), Strategy { client: None, uid: None, cancel_on_disconnect: false, grace: None });
-            shared.grants.set(name, rights::grant(settings, name, None, false));
-            self.absent_at = shared.now;
+            grants.set(name, rights::grant(settings, name, None, false));
+            self.absent_at = now;
         }
     }
 
@@ -148,14 +157,13 @@ impl Sessions {
         Some(Identity { greeted: client.greeted, admin: client.admin, strategy: client.strategy.clone() })
     }
 
-    /// `stake` is about the strategy that it names.
     pub fn hello(
         &mut self,
-        id: ClientId,
-        hello: Hello,
-        stake: Stake,
-        (settings, history): (&Settings, &dyn History),
-        shared: &mut Shared,
+        Greeting { now, client: id, hello, stake }: Greeting,
+        settings: &Settings,
+        journal: &Journal<'_>,
+        grants: &mut Grants,
+        out: &mut Output,
     ) -> Result<Reply, Error> {
         let mut reply = Reply::ok();
         let uid = self.clients[&id].uid;
@@ -165,24 +173,20 @@ impl Sessions {
         if let Some(name) = &hello.strategy {
             rights::check_name(settings, name, Some(uid))?;
             let owner = self.check_vacant(settings, name, &self.clients[&id], stake)?;
-            reply = replay::check(name, hello.since, history, shared)?;
+            reply = replay::check(name, hello.since, journal, out)?;
             let cancel_on_disconnect = hello.cancel_on_disconnect;
             self.strategies.insert(
                 name.clone(),
                 Strategy { client: Some(id), uid: Some(owner), cancel_on_disconnect, grace: None },
             );
-            shared.grants.set(name, rights::grant(settings, name, Some(uid), true));
-            shared.out.set_listener(name, hello.since.is_none().then_some(id));
-            shared.out.records.push(Record::Strategy(StrategyRow {
-                name: name.clone(),
-                uid: owner,
-                cancel_on_disconnect,
-            }));
-            shared.out.records.push(Record::Alive { at: shared.now, strategies: vec![name.clone()] });
+            grants.set(name, rights::grant(settings, name, Some(uid), true));
+            out.set_listener(name, hello.since.is_none().then_some(id));
+            out.record(Record::Strategy(StrategyRow { name: name.clone(), uid: owner, cancel_on_disconnect }));
+            out.record(Record::Alive { at: now, strategies: vec![name.clone()] });
             tracing::info!(strategy = %name, uid, "connected");
         }
         let heartbeat = hello.heartbeat_ms.map(ms);
-        self.heartbeats_at = self.heartbeats_at.min(heartbeat.map_or(Time::NEVER, |limit| shared.now + limit));
+        self.heartbeats_at = self.heartbeats_at.min(heartbeat.map_or(Time::NEVER, |limit| now + limit));
         self.clients.entry(id).and_modify(|client| {
             client.replayed = hello.since.filter(|_| hello.strategy.is_some());
             client.greeted = true;
@@ -214,22 +218,14 @@ impl Sessions {
     }
 
     /// Parts a client from its strategy. Returns that, if its orders are to go with the connection.
-    pub fn release(&mut self, id: ClientId, shared: &mut Shared) -> Option<Name> {
+    pub fn release(&mut self, now: Time, id: ClientId, out: &mut Output) -> Option<Name> {
         let name = self.clients.get(&id)?.strategy.clone()?;
         let strategy = self.strategies.get_mut(&name).filter(|strategy| strategy.client == Some(id))?;
         strategy.client = None;
-        shared.out.set_listener(&name, None);
-        self.absent_at = shared.now;
+        out.set_listener(&name, None);
+        self.absent_at = now;
         tracing::info!(strategy = %name, "disconnected");
-        // At a shutdown the settings decide, not the connections that the gateway itself closes.
-        (strategy.cancel_on_disconnect && shared.stopping.is_none()).then_some(name)
-    }
-
-    /// Parts a client from its strategy, whose orders stay for as long as `grace`.
-    pub fn await_return(&mut self, id: ClientId, grace: Duration, shared: &mut Shared) {
-        if let Some(name) = self.release(id, shared) {
-            self.put_off_cancel(shared.now + grace, &name, Reason::OWNER_ABSENT);
-        }
+        strategy.cancel_on_disconnect.then_some(name)
     }
 
     /// The strategy's orders are to go once `at` has come and the lead is certain, unless it is back by then.
@@ -289,7 +285,7 @@ impl Sessions {
     }
 
     /// `leads` says that no other node can be leading.
-    pub fn tend(&mut self, now: Time, leads: bool, stake_of: impl Fn(&Name) -> Stake) -> Vec<Due> {
+    pub fn tend(&mut self, now: Time, leads: bool, stake_of: impl Fn(&Name) -> Stake) -> Vec<Action> {
         let mut due = Vec::new();
         if now >= self.heartbeats_at {
             self.tend_heartbeats(now, &mut due);
@@ -301,7 +297,7 @@ impl Sessions {
     }
 
     /// A client that has gone quiet loses its orders, whatever it chose for a disconnect, and its connection.
-    fn tend_heartbeats(&mut self, now: Time, due: &mut Vec<Due>) {
+    fn tend_heartbeats(&mut self, now: Time, due: &mut Vec<Action>) {
         self.heartbeats_at = Time::NEVER;
         for (id, client) in &self.clients {
             let Some(at) = client.heartbeat.map(|limit| client.heard + limit) else { continue };
@@ -312,13 +308,13 @@ impl Sessions {
             let is_own = |name: &Name| self.strategies.get(name).is_some_and(|strategy| strategy.client == Some(*id));
             if let Some(name) = client.strategy.clone().filter(is_own) {
                 tracing::warn!(strategy = %name, "its heartbeat ran out; cancelling its orders");
-                due.push(Due::CancelOrders(name, Reason::HEARTBEAT));
+                due.push(Action::CancelOrders(name, Reason::HEARTBEAT));
             }
-            due.push(Due::Expel(*id));
+            due.push(Action::Expel(*id));
         }
     }
 
-    fn tend_absent(&mut self, now: Time, leads: bool, stake_of: impl Fn(&Name) -> Stake, due: &mut Vec<Due>) {
+    fn tend_absent(&mut self, now: Time, leads: bool, stake_of: impl Fn(&Name) -> Stake, due: &mut Vec<Action>) {
         self.absent_at = Time::NEVER;
         self.strategies.retain(|name, strategy| {
             if strategy.client.is_some() {
@@ -326,13 +322,13 @@ impl Sessions {
             }
             let stake = stake_of(name);
             if stake == Stake::None {
-                due.push(Due::Forget(name.clone()));
+                due.push(Action::Forget(name.clone()));
                 return false;
             }
             let overdue = strategy.grace.take_if(|(until, _)| leads && *until <= now);
             if let Some((_, reason)) = overdue.filter(|_| stake == Stake::Orders) {
                 tracing::warn!(strategy = %name, "it has not come back; cancelling its orders");
-                due.push(Due::CancelOrders(name.clone(), reason));
+                due.push(Action::CancelOrders(name.clone(), reason));
             }
             let next = match &strategy.grace {
                 Some((until, _)) if now < *until => *until,

@@ -1,35 +1,40 @@
 //! Sends a strategy the events that it missed, from the journal, a small page in each turn.
 
 use ordergate_protocol::{Error, ErrorCode, Name, Reply};
-use ordergate_records::History;
+use ordergate_records::{Catalog, History};
 
 use super::Sessions;
-use crate::output::ClientId;
-use crate::shared::Shared;
+use crate::gaps::Gaps;
+use crate::output::{ClientId, Output};
 
 /// Events in one turn, for all who replay together, so that nobody else's request waits long.
 const PAGE: usize = 128;
 const LEAST_PAGE: usize = 8;
 
+/// What the journal has, and what it is known to lack.
+pub struct Journal<'a> {
+    pub history: &'a dyn History,
+    pub catalog: &'a Catalog,
+    pub gaps: &'a Gaps,
+    /// Of anybody's latest event.
+    pub last_seq: u64,
+}
+
 /// Whether the strategy's events after `since` can be replayed. The reply has the `seq` of its latest.
-pub(super) fn check(
-    strategy: &Name,
-    since: Option<u64>,
-    history: &dyn History,
-    shared: &Shared,
-) -> Result<Reply, Error> {
+pub(super) fn check(strategy: &Name, since: Option<u64>, journal: &Journal<'_>, out: &Output) -> Result<Reply, Error> {
+    let Journal { history, catalog, gaps, last_seq } = *journal;
     let span = history.span(strategy);
-    let lost = shared.gaps.lost_seq();
-    let uprooted = shared.catalog.uprooted_at(strategy);
-    let last = span.as_ref().map_or(0, |span| span.last).max(shared.out.last_seq(strategy)).max(lost).max(uprooted);
-    let accepted = Reply { last_seq: Some(last), warning: shared.gaps.doubt().map(str::to_owned), ..Reply::ok() };
+    let lost = gaps.lost_seq();
+    let uprooted = catalog.uprooted_at(strategy);
+    let last = span.as_ref().map_or(0, |span| span.last).max(out.last_seq(strategy)).max(lost).max(uprooted);
+    let accepted = Reply { last_seq: Some(last), warning: gaps.doubt().map(str::to_owned), ..Reply::ok() };
     let Some(since) = since else { return Ok(accepted) };
     let why = match span {
         Err(cause) => format!("the journal is unavailable: {cause}"),
         Ok(_) if 0 < since && since < lost => "the journal was lost or replaced by an older one since then".to_owned(),
         Ok(span) if since < span.pruned => format!("events up to seq {} have been pruned", span.pruned),
         Ok(span) if since > 0 && since < span.forgotten => "all of its events have been pruned".to_owned(),
-        Ok(_) if since > shared.last_seq => format!("the journal ends before seq {since}"),
+        Ok(_) if since > last_seq => format!("the journal ends before seq {since}"),
         Ok(_) if 0 < since && since < uprooted => {
             "an account in which it had orders or positions has had its books changed since then".to_owned()
         }
@@ -56,29 +61,31 @@ impl Sessions {
 
     /// Sends each replaying client that has room its next page. Every event so far must be in the journal.
     /// Returns whether any has more to come.
-    pub fn replay(&mut self, history: &dyn History, shared: &mut Shared) -> bool {
+    pub fn replay(&mut self, history: &dyn History, catalog: &Catalog, out: &mut Output) -> bool {
         let replaying = self.clients.values().filter(|client| client.replayed.is_some()).count();
-        let most = (PAGE / replaying.max(1)).max(LEAST_PAGE);
+        if replaying == 0 {
+            return false;
+        }
+        let most = (PAGE / replaying).max(LEAST_PAGE);
         let mut more = false;
-        for (id, client) in self.clients.iter_mut().filter(|_| replaying > 0) {
-            let (Some(seq), Some(name), false) = (client.replayed, &client.strategy, shared.out.is_congested(*id))
-            else {
+        for (id, client) in &mut self.clients {
+            let (Some(seq), Some(name), false) = (client.replayed, &client.strategy, out.is_congested(*id)) else {
                 continue;
             };
             let Ok(page) = history.events(name, seq, most) else {
-                shared.out.close.push(*id);
+                out.close.push(*id);
                 continue;
             };
-            client.replayed = page.last().map(|(seq, _)| *seq).filter(|_| page.len() == most);
+            client.replayed = if page.len() == most { page.last().map(|(seq, _)| *seq) } else { None };
             for (seq, line) in page {
-                if !shared.catalog.is_set_aside(seq, &line) {
-                    shared.out.send(*id, line);
+                if !catalog.is_set_aside(seq, &line) {
+                    out.send(*id, line);
                 }
             }
             if client.replayed.is_some() {
                 more = true;
             } else if self.strategies.get(name).is_some_and(|strategy| strategy.client == Some(*id)) {
-                shared.out.set_listener(name, Some(*id));
+                out.set_listener(name, Some(*id));
             }
         }
         more

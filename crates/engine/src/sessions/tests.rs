@@ -1,5 +1,5 @@
 use bytes::Bytes;
-use ordergate_records::{Saved, Span};
+use ordergate_records::{History, Span};
 
 use super::*;
 use crate::Policy;
@@ -11,7 +11,8 @@ const UID: u32 = 1000;
 struct Desk {
     sessions: Sessions,
     settings: Settings,
-    shared: Shared,
+    grants: Grants,
+    out: Output,
 }
 
 /// Each strategy has the Unix user that it is bound to, if any.
@@ -48,13 +49,20 @@ impl History for EmptyJournal {
 
 impl Desk {
     fn new(strategies: &[(&str, Option<u32>)]) -> Desk {
-        let shared = Shared::new(START, &Saved::default(), 1);
-        Desk { sessions: Sessions::new(START), settings: settings(strategies), shared }
+        Desk {
+            sessions: Sessions::new(START),
+            settings: settings(strategies),
+            grants: Grants::default(),
+            out: Output::default(),
+        }
     }
 
     fn hello(&mut self, client: ClientId, uid: u32, hello: Hello, stake: Stake) -> Result<(), ErrorCode> {
         self.sessions.connect(START, client, uid, false);
-        let result = self.sessions.hello(client, hello, stake, (&self.settings, &EmptyJournal), &mut self.shared);
+        let journal =
+            Journal { history: &EmptyJournal, catalog: &Default::default(), gaps: &Default::default(), last_seq: 0 };
+        let greeting = Greeting { now: START, client, hello, stake };
+        let result = self.sessions.hello(greeting, &self.settings, &journal, &mut self.grants, &mut self.out);
         result.map(drop).map_err(|error| error.code)
     }
 }
@@ -64,7 +72,7 @@ fn a_name_has_one_connection_and_its_orders_and_positions_one_user() {
     let mut desk = Desk::new(&[]);
     assert_eq!(desk.hello(1, UID, Hello::new("a"), Stake::None), Ok(()));
     assert_eq!(desk.hello(2, UID, Hello::new("a"), Stake::None), Err(ErrorCode::StrategyInUse));
-    assert_eq!(desk.sessions.release(1, &mut desk.shared).as_deref(), Some("a"));
+    assert_eq!(desk.sessions.release(START, 1, &mut desk.out).as_deref(), Some("a"));
     assert_eq!(desk.hello(3, UID + 1, Hello::new("a"), Stake::Orders), Err(ErrorCode::Forbidden));
     assert_eq!(desk.hello(5, UID + 1, Hello::new("a"), Stake::Position), Err(ErrorCode::Forbidden));
     assert_eq!(desk.hello(4, UID + 1, Hello::new("a"), Stake::None), Ok(()));
@@ -78,21 +86,21 @@ fn a_heartbeat_runs_out_but_not_while_the_gateway_is_stalled() {
     assert_eq!(desk.sessions.tend(START + ms(5999), true, |_| Stake::Orders), []);
     assert_eq!(desk.sessions.deadline(), START + secs(6));
     let due = desk.sessions.tend(START + secs(6), true, |_| Stake::Orders);
-    assert_eq!(due, [Due::CancelOrders("a".into(), Reason::HEARTBEAT), Due::Expel(1)]);
+    assert_eq!(due, [Action::CancelOrders("a".into(), Reason::HEARTBEAT), Action::Expel(1)]);
 }
 
 #[test]
 fn a_strategy_that_is_not_back_after_a_restart_loses_its_orders_and_is_then_forgotten() {
     let mut desk = Desk::new(&[]);
     let row = StrategyRow { name: "a".into(), uid: UID, cancel_on_disconnect: true };
-    desk.sessions.restore(&row, &desk.settings, &mut desk.shared);
+    desk.sessions.restore(START, &row, &desk.settings, &mut desk.grants);
     assert_eq!(desk.sessions.tend(START, true, |_| Stake::Orders), []);
     let grace_ends = START + desk.settings.restart_grace;
     assert_eq!(
         desk.sessions.tend(grace_ends, true, |_| Stake::Orders),
-        [Due::CancelOrders("a".into(), Reason::OWNER_ABSENT)]
+        [Action::CancelOrders("a".into(), Reason::OWNER_ABSENT)]
     );
-    assert_eq!(desk.sessions.tend(desk.sessions.deadline(), true, |_| Stake::None), [Due::Forget("a".into())]);
+    assert_eq!(desk.sessions.tend(desk.sessions.deadline(), true, |_| Stake::None), [Action::Forget("a".into())]);
     assert_eq!(desk.sessions.strategies().count(), 0);
 }
 
@@ -102,9 +110,9 @@ fn a_reload_that_gives_the_name_to_another_user_revokes_it() {
     let name = "a".into();
     let account = "main".into();
     desk.hello(1, UID, Hello::new("a"), Stake::None).unwrap();
-    assert!(desk.shared.grants.check(&name, &account, None).is_ok());
-    desk.sessions.regrant(&settings(&[("a", Some(1001))]), &mut desk.shared.grants);
-    assert!(desk.shared.grants.check(&name, &account, None).unwrap_err().message.contains("another user"));
+    assert!(desk.grants.check(&name, &account, None).is_ok());
+    desk.sessions.regrant(&settings(&[("a", Some(1001))]), &mut desk.grants);
+    assert!(desk.grants.check(&name, &account, None).unwrap_err().message.contains("another user"));
 }
 
 #[test]

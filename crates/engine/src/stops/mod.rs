@@ -16,7 +16,7 @@ mod voids;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ordergate_venue::Placement;
+use ordergate_venue::{Placement, Profile};
 use rustc_hash::FxHashMap;
 
 use self::admission::Sides;
@@ -30,9 +30,9 @@ use ordergate_venue::{Leg, MarketId, Venue};
 use self::overshoots::Overshoots;
 use self::voids::Voids;
 use super::alarm::Alarm;
+use super::checkpoint::{Owed, Voided};
 use super::orders::{Change, Clearance, Order, OrderKey, Orders, Reason, UNOWNED};
 use super::positions::{Contract, Entry};
-use super::recovery::{Owed, Voided};
 use super::risk::{Proposal, Stakes};
 
 /// The first pause before something that has had no effect is tried again. It doubles up to 32 s.
@@ -69,7 +69,7 @@ pub(super) struct Facts<'a> {
     /// Whether the gateway may cancel or change a strategy's orders unasked.
     pub may_act_for: &'a dyn Fn(&Name) -> bool,
     /// Whether an order may be another gateway's.
-    pub may_be_twins: &'a dyn Fn(&Order) -> bool,
+    pub may_be_anothers: &'a dyn Fn(&Order) -> bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -151,6 +151,12 @@ impl Review<'_> {
         let is_borne_out = !is_spot && Leg::all(leg.market).into_iter().all(|leg| positions.is_confirmed(leg));
         self.facts.are_fills_read && (!needs_reading || is_borne_out || (is_spot && *owner != UNOWNED))
     }
+}
+
+/// For the owner of a new stop.
+pub(super) fn dead_man_warning(account: &Name, profile: &Profile) -> Option<String> {
+    let text = "has a dead man's switch, so the venue may cancel this stop when the gateway stops";
+    profile.has_dead_man.then(|| format!("{account} {text}"))
 }
 
 fn is_tied(place: &Place) -> bool {
@@ -267,7 +273,7 @@ impl Stops {
     /// What is to be done about the market's stops and closes.
     pub fn review(&mut self, view: View<'_>, facts: &Facts<'_>, market: MarketId, alarm: &mut Alarm) -> Vec<Action> {
         let mut tied = self.tied_in(view.orders, market);
-        tied.retain(|(_, order)| !order.is_final() && !(facts.may_be_twins)(order));
+        tied.retain(|(_, order)| !order.is_final() && !(facts.may_be_anothers)(order));
         let mut groups = BTreeMap::<(&Name, Leg), Vec<_>>::new();
         for (key, order) in &tied {
             // A stop without an owner may have been for any leg.

@@ -11,8 +11,8 @@ use ordergate_protocol::{Decimal, Name, Place, Side, to_step};
 use ordergate_venue::{Leg, MarketId};
 
 use super::{Action, Review, pause_after};
+use crate::checkpoint::Owed;
 use crate::positions::{Contract, Entry, along, side_of};
-use crate::recovery::Owed;
 
 /// Of the client order ids of the orders that trade back.
 const PREFIX: &str = "undo-";

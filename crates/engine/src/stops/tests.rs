@@ -89,7 +89,7 @@ impl Desk {
             takes_exits: true,
             takes_entries: true,
             may_act_for: &|_| true,
-            may_be_twins: &|_| false,
+            may_be_anothers: &|_| false,
         };
         self.stops.review(view, &facts, 0, &mut Alarm::new(Time::NEVER))
     }

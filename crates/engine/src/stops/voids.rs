@@ -12,9 +12,9 @@ use ordergate_venue::{Leg, MarketId, Venue};
 
 use super::unflagging::is_opposed;
 use super::{Action, RETRY, Review, View, pause_after};
+use crate::checkpoint::Voided;
 use crate::orders::{Change, Clearance, Order, Stage, UNOWNED};
 use crate::positions::{Entry, Positions, along};
-use crate::recovery::Voided;
 
 /// How long it waits for the venue to confirm the position, whose end may only be unheard of.
 const CONFIRMATION_WAIT: Duration = secs(3);

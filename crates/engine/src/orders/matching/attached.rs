@@ -30,7 +30,7 @@ pub(super) fn child(table: &Table, key: OrderKey, report: &Report) -> Option<Ord
     let direction = if takes_profit { TriggerDirection::at_a_profit(side) } else { TriggerDirection::at_a_loss(side) };
     let place = Place {
         reduce_only: true,
-        // Bybit cancels the two of a pair together, so the take-profit has to stay as well.
+        // The venue cancels the two of a pair together, so the take-profit has to stay as well.
         protective: true,
         trigger_price: Some(report.trigger.unwrap_or(asked)),
         trigger_direction: Some(direction),

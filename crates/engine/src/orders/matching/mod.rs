@@ -2,7 +2,7 @@
 
 mod attached;
 mod foreign;
-mod native;
+mod kept_ids;
 mod parked;
 
 use std::collections::VecDeque;
@@ -102,10 +102,10 @@ impl Matcher {
         !(table.by_venue_id(venue_id).is_some() || table.is_retired(venue_id) || self.foreign.contains(venue_id))
     }
 
-    /// Gives a report that bears a bot's client id the id of our place that made its order.
+    /// Gives a report that bears a kept client id the id of our place that made its order.
     pub fn identify(&self, table: &Table, report: &mut Report, venue_ms: impl Fn(Time) -> Option<u64>) {
         if report.native_id.is_some() && self.is_unheard_of(table, &report.venue_id) {
-            report.wire = native::place_of(table, report, venue_ms);
+            report.wire = kept_ids::place_of(table, report, venue_ms);
         }
     }
 
@@ -193,7 +193,7 @@ impl Matcher {
 
     /// The order's place has made the venue's order with this id.
     pub fn learn_id(&mut self, table: &mut Table, now: Time, key: OrderKey, id: Name) {
-        // Only a cancel waits for the id, and a bot names the order by it. Otherwise it is journalled with the next
+        // Only a cancel waits for the id, and the owner of a kept client id is told it at once. Otherwise it is journalled with the next
         // change: a lookup would find it again.
         let waits = table.get(key).is_some_and(|order| order.is_cancelling() || order.place.keeps_client_id());
         let Some(order) = (if waits { table.change(key) } else { table.annotate(key) }) else { return };
