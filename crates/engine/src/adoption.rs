@@ -209,3 +209,25 @@ impl Advice {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::account::testing::{Desk, limit, stop};
+
+    #[test]
+    fn a_strategys_orders_move_only_when_none_is_on_its_way() {
+        let mut desk = Desk::holding(&[("a", 2), ("b", 1)]);
+        desk.rest("b", stop("neighbours", 1));
+        assert!(movable_orders(&desk.view(), &"a".into(), &[0]).is_ok_and(|keys| keys.is_empty()));
+        desk.queue("a", limit("queued", Side::Buy, 1), Default::default());
+        let refusal = movable_orders(&desk.view(), &"a".into(), &[0]).err().unwrap().into_error(&desk.view());
+        assert_eq!((refusal.code, refusal.retry_after_ms), (ErrorCode::Conflict, Some(1000)));
+    }
+
+    #[test]
+    fn what_nobody_owns_moves_only_once_the_venue_has_been_read() {
+        let desk = Desk::holding(&[]);
+        assert!(matches!(movable_orders(&desk.view(), &UNOWNED, &[0]), Err(Refusal::Unconfirmed(0))));
+    }
+}

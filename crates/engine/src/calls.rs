@@ -103,3 +103,19 @@ pub(super) fn link_of_channel(view: &View<'_>, market: MarketId, channel: &Name)
     );
     Err(Error::new(ErrorCode::Unsupported, message))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::account::testing::Desk;
+
+    #[test]
+    fn leverage_is_changed_only_by_a_strategy_that_is_alone_in_the_market() {
+        let body = Some(r#"{"category":"linear","symbol":"ETHUSDT","buyLeverage":"2","sellLeverage":"2"}"#.to_owned());
+        let call = RestCall { body, ..RestCall::new("main", "POST", "/v5/position/set-leverage") };
+        let desk = Desk::holding(&[("a", 1)]);
+        let refusal = |strategy: &str| check_access(&desk.view(), &strategy.into(), &call, Vetted::No).err();
+        assert_eq!(refusal("a"), None);
+        assert_eq!(refusal("b").map(|error| error.code), Some(ErrorCode::Conflict));
+    }
+}

@@ -88,3 +88,26 @@ pub(super) fn no_longer_admitted(view: &View<'_>) -> Vec<(OrderKey, Error)> {
     let is_waiting_here = |order: &Order| order.deadline().is_some() && !waits_for_next_leader(view, order);
     view.orders.select(None, is_waiting_here).into_iter().filter_map(refusal).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use ordergate_protocol::Side;
+
+    use super::*;
+    use crate::account::testing::{Desk, limit, stop};
+
+    #[test]
+    fn only_a_requested_cancel_takes_a_stop_and_none_takes_a_neighbours_order() {
+        let mut desk = Desk::holding(&[("a", 2), ("b", 1)]);
+        let quote = desk.rest("a", limit("quote", Side::Buy, 1));
+        let guard = desk.rest("a", stop("stop", 2));
+        let neighbours = desk.rest("b", limit("quote", Side::Buy, 1));
+        let cancelled = |strategy: Option<&str>, reason| {
+            cancel_all(&desk.view(), strategy.map(Name::new).as_ref(), None, &reason).cancelled
+        };
+        assert_eq!(cancelled(Some("a"), Reason::DISCONNECT), [quote]);
+        assert_eq!(cancelled(Some("a"), Reason::REQUESTED), [quote, guard]);
+        assert_eq!(cancelled(None, Reason::HALTED), [quote, neighbours]);
+        assert_eq!(quotes_in(&desk.view(), &[0]).cancelled, [quote, neighbours]);
+    }
+}

@@ -98,7 +98,7 @@ impl Exits {
             is_working_exit && order.leg() == leg && !order.is_protective() && !view.may_be_anothers(order)
         };
         let keys = view.orders.select(Some(strategy), is_concerned);
-        let exits: Vec<_> = keys.into_iter().map(|key| (key, &view.orders[key], view.orders.standing(key))).collect();
+        let exits: Vec<_> = keys.into_iter().map(|key| (key, &view.orders[key], view.orders.footprint(key))).collect();
         lapsed_exits(view.stakes, strategy, leg, &exits)
     }
 
@@ -165,11 +165,11 @@ fn quotes_beside(view: &View<'_>, close: &Order) -> Vec<OrderKey> {
     let (closes, quotes): (Vec<_>, Vec<_>) = beside.into_iter().partition(|key| view.orders[*key].is_urgent());
     let mut room = view.positions.closable(close.strategy(), leg, side);
     for key in closes {
-        room -= view.orders.standing(key).left;
+        room -= view.orders.footprint(key).left;
     }
     let mut excess = Vec::new();
     for key in quotes {
-        room -= view.orders.standing(key).left;
+        room -= view.orders.footprint(key).left;
         if room < Decimal::ZERO {
             excess.push(key);
         }
@@ -187,7 +187,7 @@ fn quote_in_its_slot(view: &View<'_>, exit: &Order) -> Option<OrderKey> {
     };
     let mut holders = view.orders.select(None, is_under_cap);
     let frees_a_slot_soon = |key: &OrderKey| {
-        let held = view.orders.standing(*key);
+        let held = view.orders.footprint(*key);
         held.cancelling || held.slots > 1
     };
     if holders.iter().any(frees_a_slot_soon) {
@@ -201,4 +201,25 @@ fn quote_in_its_slot(view: &View<'_>, exit: &Order) -> Option<OrderKey> {
         is_quote && (is_own(key) || may_take_anothers)
     });
     holders.into_iter().max_by_key(|key| (is_own(key), *key))
+}
+
+#[cfg(test)]
+mod tests {
+    use ordergate_protocol::Side;
+
+    use super::*;
+    use crate::account::testing::{Desk, close, limit, stop};
+    use crate::orders::Clearance;
+
+    #[test]
+    fn a_close_clears_only_its_owners_newest_asks_that_exceed_the_position() {
+        let mut desk = Desk::holding(&[("a", 3), ("b", 1)]);
+        desk.rest("a", stop("stop", 3));
+        desk.rest("a", limit("older", Side::Sell, 1));
+        let newer = desk.rest("a", limit("newer", Side::Sell, 1));
+        desk.rest("b", limit("neighbours", Side::Sell, 1));
+        let blocked = Clearance { class: Class::UrgentExit, is_blocked: true, ..Clearance::default() };
+        let exit = desk.queue("a", close("close", 2), blocked);
+        assert_eq!(in_way_of_urgent(&desk.view(), exit, &mut Alarm::new(Time::NEVER)), [newer]);
+    }
 }

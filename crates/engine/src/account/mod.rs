@@ -48,6 +48,8 @@ mod sending;
 mod settle;
 mod signals;
 mod start;
+#[cfg(test)]
+pub(super) mod testing;
 mod upkeep;
 
 use ordergate_base::time::Time;

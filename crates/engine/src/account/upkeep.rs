@@ -210,9 +210,9 @@ impl Account {
         let needs = connections::needs(&self.view(shared), self.relay.links());
         for action in self.links.tend(now, self.venue.profile(), &needs, &mut self.alarm) {
             match action {
-                links::Due::Close(socket) => self.hang_up(shared, socket, None),
-                links::Due::Abandon(socket, why) => self.abandon(shared, socket, why),
-                links::Due::Ping(socket) => {
+                links::Action::Close(socket) => self.hang_up(shared, socket, None),
+                links::Action::Abandon(socket, why) => self.abandon(shared, socket, why),
+                links::Action::Ping(socket) => {
                     let frame = self.ask(shared, |venue, cx| venue.ping(socket, cx));
                     self.links.on_ping_queued(socket, frame.id);
                     self.scheduler.queue_frame(socket, frame);

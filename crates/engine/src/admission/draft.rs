@@ -6,7 +6,7 @@ use ordergate_base::time::ms;
 use ordergate_protocol::{Error, ErrorCode, Name, Place, Side};
 use ordergate_venue::{MarketId, Placement, Verb};
 
-use crate::orders::{Class, Order, OrderKey, Orders, Stage, Standing, Terms};
+use crate::orders::{Class, Footprint, Order, OrderKey, Orders, Stage, Terms};
 use crate::risk::{self, Exit, Proposal};
 use crate::stops::{fit_to_share, only_guards};
 use crate::view::View;
@@ -53,7 +53,7 @@ pub fn propose<'a>(view: &View<'_>, draft: Draft<'a>) -> Proposal<'a> {
         place,
         protective: place.protective,
         terms,
-        old: own.map_or(Standing::default(), |key| view.orders.standing(key)),
+        old: own.map_or(Footprint::default(), |key| view.orders.footprint(key)),
         touch: view.feeds.touch(market),
         leaving,
         is_overdue: leaving && own.is_some_and(|key| view.now >= view.orders[key].taken() + PATIENCE),

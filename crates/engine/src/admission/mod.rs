@@ -5,6 +5,8 @@ mod amendable;
 mod draft;
 mod known;
 mod quota;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

@@ -52,7 +52,7 @@ pub(super) enum Need {
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Due {
+pub(super) enum Action {
     Ping(SocketId),
     Close(SocketId),
     /// Close it, though the venue may still think it alive.
@@ -149,24 +149,24 @@ impl Link {
     }
 
     /// What is to be done now with one of its sockets. If nothing is, the alarm is set for when something will be.
-    fn due(&self, now: Time, id: SocketId, socket: &Socket, always_ping: bool, alarm: &mut Alarm) -> Option<Due> {
+    fn due(&self, now: Time, id: SocketId, socket: &Socket, always_ping: bool, alarm: &mut Alarm) -> Option<Action> {
         if !self.is_wanted() && self.in_use == Some(id) {
-            return Some(Due::Close(id));
+            return Some(Action::Close(id));
         }
         if let Some(close_at) = socket.close_at {
             let is_setting_up = self.setting_up == Some(id);
-            let due = if is_setting_up { Due::Abandon(id, "it was not ready in time") } else { Due::Close(id) };
+            let due = if is_setting_up { Action::Abandon(id, "it was not ready in time") } else { Action::Close(id) };
             return alarm.has_come(now, close_at).then_some(due);
         }
         match socket.ping {
             Ping::Queued(_) => None,
             Ping::Sent => {
-                alarm.has_come(now, socket.pinged + PONG_WAIT).then_some(Due::Abandon(id, "it stopped answering"))
+                alarm.has_come(now, socket.pinged + PONG_WAIT).then_some(Action::Abandon(id, "it stopped answering"))
             }
             Ping::None if self.missed_reports >= MAX_MISSED_REPORTS => {
-                Some(Due::Abandon(id, "it answers, but no longer reports orders"))
+                Some(Action::Abandon(id, "it answers, but no longer reports orders"))
             }
-            Ping::None => alarm.has_come(now, socket.next_ping(always_ping)).then_some(Due::Ping(id)),
+            Ping::None => alarm.has_come(now, socket.next_ping(always_ping)).then_some(Action::Ping(id)),
         }
     }
 }
@@ -258,7 +258,7 @@ impl Links {
     }
 
     /// What is due for the sockets, now that each link is wanted as `needs` says.
-    pub fn tend(&mut self, now: Time, profile: &Profile, needs: &[Need], alarm: &mut Alarm) -> Vec<Due> {
+    pub fn tend(&mut self, now: Time, profile: &Profile, needs: &[Need], alarm: &mut Alarm) -> Vec<Action> {
         self.abandoned.retain(|socket| now < socket.until);
         self.predecessors.retain(|until| now < *until);
         for (link, need) in self.links.iter_mut().zip(needs) {
@@ -273,7 +273,7 @@ impl Links {
         for (id, socket) in &self.sockets {
             let spec = &profile.links[socket.link];
             let Some(due) = self.links[socket.link].due(now, *id, socket, spec.always_ping, alarm) else { continue };
-            if matches!(due, Due::Close(_)) {
+            if matches!(due, Action::Close(_)) {
                 self.abandoned.push(Abandoned { slot: spec.slot, until: now + CLOSING });
             }
             all_due.push(due);

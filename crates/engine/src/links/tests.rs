@@ -71,5 +71,5 @@ fn a_socket_that_keeps_missing_reports_is_given_up() {
         (0..count).for_each(|_| links.on_missed_report(0, START));
         links.tend(START, venue.profile(), &vec![Need::Orders; venue.profile().links.len()], &mut Alarm::new(START))
     };
-    assert!(miss(2).is_empty() && matches!(miss(3)[..], [Due::Abandon(0, _)]));
+    assert!(miss(2).is_empty() && matches!(miss(3)[..], [Action::Abandon(0, _)]));
 }

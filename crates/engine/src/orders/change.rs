@@ -9,9 +9,9 @@ use super::order::Order;
 use super::state::{Ack, Amending, CancelStep, Intent, State};
 use super::terms::{Class, Clearance};
 
-/// An order, as far as caps, queues and risk are concerned.
+/// What an order counts for in the caps, the queues and the risk limits.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Standing {
+pub struct Footprint {
     /// It is not final.
     pub live: bool,
     /// How many orders the venue may hold for it.
@@ -62,8 +62,8 @@ pub enum CancelFailure {
 
 pub struct Change {
     pub key: OrderKey,
-    pub before: Standing,
-    pub after: Standing,
+    pub before: Footprint,
+    pub after: Footprint,
     /// New to the order.
     pub fills: Vec<Execution>,
     /// The venue has refused a request for it.
@@ -73,18 +73,18 @@ pub struct Change {
 }
 
 /// Its `wants` has no ticket yet.
-pub(super) fn standing(order: &Order, now: Time, style: AmendStyle) -> Standing {
+pub(super) fn footprint(order: &Order, now: Time, style: AmendStyle) -> Footprint {
     let filled = order.filled();
     let avg_price = if filled.is_zero() { None } else { order.avg_price() };
     if order.is_final() {
-        return Standing { filled, avg_price, ..Standing::default() };
+        return Footprint { filled, avg_price, ..Footprint::default() };
     }
     let worst = order.worst_terms();
     let price = match order.clearance.valued_at.or(worst.trigger) {
         None => worst.price,
         other => other.max(worst.price),
     };
-    Standing {
+    Footprint {
         live: true,
         slots: order.working().map_or(0, |working| 1 + u32::from(working.replacing_until(style).is_some())),
         conditional: order.counts_as_conditional(),

@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use ordergate_venue::Placement;
 
-pub(super) use self::change::{CancelFailure, Change, Retry, Standing, Want};
+pub(super) use self::change::{CancelFailure, Change, Footprint, Retry, Want};
 use self::matching::{Foreign, Match, Matcher};
 pub(super) use self::matching::{ForeignChange, Heard, Orphan, Unmatched};
 pub(super) use self::order::{Order, plus};
@@ -100,8 +100,8 @@ impl Orders {
         self.matcher.identify(&self.table, report, venue_ms);
     }
 
-    pub fn standing(&self, key: OrderKey) -> Standing {
-        self.table.standing(key)
+    pub fn footprint(&self, key: OrderKey) -> Footprint {
+        self.table.footprint(key)
     }
 
     pub fn of_strategy(&self, strategy: &Name) -> StrategyCounts {

@@ -9,7 +9,7 @@ use ordergate_venue::wire::WireId;
 use ordergate_venue::{AmendStyle, Execution, MarketId, OrderRef, Verb};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::change::{self, Change, Standing};
+use super::change::{self, Change, Footprint};
 use super::order::Order;
 use super::reason::Reason;
 use super::stored::store;
@@ -47,7 +47,7 @@ pub(super) struct Table {
 struct Row {
     order: Order,
     /// As the latest change gave it.
-    standing: Standing,
+    footprint: Footprint,
     fills: Vec<Execution>,
     refusal: Option<(Verb, Box<Error>)>,
     /// When it next needs attention, and where `timers` has it, which may be earlier.
@@ -92,8 +92,8 @@ fn recount(count: &mut u32, before: bool, after: bool) {
     *count = *count + u32::from(after) - u32::from(before);
 }
 
-fn is_queued(standing: &Standing) -> bool {
-    standing.wants.is_some_and(|want| want.verb != Verb::Cancel)
+fn is_queued(footprint: &Footprint) -> bool {
+    footprint.wants.is_some_and(|want| want.verb != Verb::Cancel)
 }
 
 impl Table {
@@ -128,10 +128,10 @@ impl Table {
         self.by_venue_id.extend(order.venue_orders.iter().filter_map(|known| Some((known.venue_id.clone()?, key))));
         self.children.extend(order.parent.is_some().then_some(key));
         // What it has filled so far is in the position already.
-        let standing = Standing { filled: order.filled(), avg_price: order.avg_price(), ..Standing::default() };
+        let footprint = Footprint { filled: order.filled(), avg_price: order.avg_price(), ..Footprint::default() };
         let row = Row {
             order,
-            standing,
+            footprint,
             fills: Vec::new(),
             refusal: None,
             due: None,
@@ -148,8 +148,8 @@ impl Table {
         self.rows.get(&key).map(|row| &row.order)
     }
 
-    pub fn standing(&self, key: OrderKey) -> Standing {
-        self.rows.get(&key).map(|row| row.standing).unwrap_or_default()
+    pub fn footprint(&self, key: OrderKey) -> Footprint {
+        self.rows.get(&key).map(|row| row.footprint).unwrap_or_default()
     }
 
     fn touch(&mut self, key: OrderKey) -> Option<&mut Row> {
@@ -284,8 +284,8 @@ impl Table {
         let key = self.changed.pop_front()?;
         let row = self.rows.get_mut(&key).expect("an order with a change is not forgotten");
         let order = &mut row.order;
-        let before = row.standing;
-        let mut after = change::standing(order, now, self.style);
+        let before = row.footprint;
+        let mut after = change::footprint(order, now, self.style);
         if let Some(want) = &mut after.wants {
             want.ticket = match before.wants {
                 Some(old) if (old.verb, old.retry) == (want.verb, want.retry) => old.ticket,
@@ -331,7 +331,7 @@ impl Table {
         if !std::mem::replace(&mut row.unsaved, true) {
             self.unsaved.push(key);
         }
-        row.standing = after;
+        row.footprint = after;
         row.changed = false;
         Some(Change { key, before, after, fills: std::mem::take(&mut row.fills), refusal: row.refusal.take(), news })
     }

@@ -75,7 +75,7 @@ fn amend(orders: &mut Orders, price: Option<&str>, qty: &str) {
 fn wants(orders: &mut Orders, now: Time) -> Option<Want> {
     while orders.next_due(now).is_some() {}
     changes(orders, now);
-    orders.standing(1).wants
+    orders.footprint(1).wants
 }
 
 #[test]

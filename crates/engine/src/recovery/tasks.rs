@@ -8,7 +8,7 @@ use ordergate_venue::{Profile, Query, Start};
 use crate::alarm::Alarm;
 use crate::retry::Backoff;
 
-pub struct Tasks(Vec<Task>);
+pub(super) struct Tasks(Vec<Task>);
 
 struct Task {
     due: Time,

@@ -9,7 +9,7 @@ use ordergate_venue::{Cover, Leg, Placement};
 use super::exposure::{Kind, Open};
 use super::limits::Proposal;
 use super::stakes::Stakes;
-use crate::orders::{Class, Order, OrderKey, Standing, UNOWNED};
+use crate::orders::{Class, Footprint, Order, OrderKey, UNOWNED};
 
 /// The most resting exits that a strategy may have on one side. Any more count as entries: otherwise a market maker's
 /// ladder could escape its `max_open_orders` and fill the venue's cap on open orders.
@@ -186,7 +186,7 @@ pub fn lapsed_exits(
     stakes: Stakes<'_>,
     strategy: &Name,
     leg: Leg,
-    exits: &[(OrderKey, &Order, Standing)],
+    exits: &[(OrderKey, &Order, Footprint)],
 ) -> Vec<OrderKey> {
     let mut lapsed = Vec::new();
     for side in [Side::Buy, Side::Sell] {
@@ -194,14 +194,14 @@ pub fn lapsed_exits(
         let unowned = stakes.positions.closable(&UNOWNED, leg, side).max(Decimal::ZERO);
         // What no older plain order closes already.
         let mut uncovered = if stakes.positions.is_unsure() { held + unowned } else { held };
-        for (key, order, standing) in exits.iter().filter(|(_, order, _)| order.place().side == side) {
+        for (key, order, footprint) in exits.iter().filter(|(_, order, _)| order.place().side == side) {
             let place = order.place();
             let has_lapsed = if place.only_closes() {
                 (held + unowned).is_zero()
             } else if place.is_conditional() {
                 held.is_zero()
-            } else if standing.left <= largest_close(stakes, leg, place, uncovered) {
-                uncovered -= standing.left;
+            } else if footprint.left <= largest_close(stakes, leg, place, uncovered) {
+                uncovered -= footprint.left;
                 false
             } else {
                 true

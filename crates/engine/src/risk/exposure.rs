@@ -6,7 +6,7 @@ use ordergate_protocol::{Decimal, Name, Place, Side};
 use ordergate_venue::{Leg, MarketId};
 use rustc_hash::FxHashMap;
 
-use crate::orders::{Order, Standing, plus};
+use crate::orders::{Footprint, Order, plus};
 
 #[derive(Default)]
 pub(super) struct Exposure {
@@ -83,8 +83,8 @@ impl Kind {
 }
 
 /// The value of what may still fill of an order. An inverse contract's quantity is its value.
-pub(super) fn value_of(standing: &Standing, inverse: bool) -> Decimal {
-    if inverse || standing.left.is_zero() { standing.left } else { standing.price.saturating_mul(standing.left) }
+pub(super) fn value_of(footprint: &Footprint, inverse: bool) -> Decimal {
+    if inverse || footprint.left.is_zero() { footprint.left } else { footprint.price.saturating_mul(footprint.left) }
 }
 
 impl OpenBySide {
@@ -108,12 +108,12 @@ impl Open {
         &self.kinds[kind as usize]
     }
 
-    pub fn add(&mut self, place: &Place, standing: &Standing) {
-        self.count(place, standing, standing.left);
+    pub fn add(&mut self, place: &Place, footprint: &Footprint) {
+        self.count(place, footprint, footprint.left);
     }
 
-    pub fn remove(&mut self, place: &Place, standing: &Standing) {
-        self.count(place, standing, -standing.left);
+    pub fn remove(&mut self, place: &Place, footprint: &Footprint) {
+        self.count(place, footprint, -footprint.left);
     }
 
     pub fn cancelling(&self) -> Decimal {
@@ -125,26 +125,26 @@ impl Open {
     }
 
     /// Adds the order to each sum that it belongs in. A negative `qty` takes it out again.
-    fn count(&mut self, place: &Place, standing: &Standing, qty: Decimal) {
+    fn count(&mut self, place: &Place, footprint: &Footprint, qty: Decimal) {
         if qty.is_zero() {
             return;
         }
         self.all += qty;
-        if !standing.protective && !place.only_closes() {
+        if !footprint.protective && !place.only_closes() {
             self.opening += qty;
         }
-        if standing.protective && !standing.cancelling {
+        if footprint.protective && !footprint.cancelling {
             self.protective += qty;
         }
-        if standing.exit && !standing.protective {
+        if footprint.exit && !footprint.protective {
             self.exits += qty;
         }
         let kind = &mut self.kinds[Kind::of(place) as usize];
-        let is_unsent = standing.slots == 0;
-        if is_unsent && !standing.protective {
+        let is_unsent = footprint.slots == 0;
+        if is_unsent && !footprint.protective {
             kind.queued += qty;
         }
-        if standing.cancelling {
+        if footprint.cancelling {
             kind.cancelling += qty;
             return;
         }
@@ -152,14 +152,14 @@ impl Open {
         if place.only_closes() {
             kind.closing += qty;
         }
-        if standing.exit {
+        if footprint.exit {
             kind.exits += if qty.is_sign_negative() { -1 } else { 1 };
         }
     }
 }
 
 impl Totals {
-    fn shift(&mut self, market: MarketId, before: &Standing, after: &Standing, added_value: Decimal) {
+    fn shift(&mut self, market: MarketId, before: &Footprint, after: &Footprint, added_value: Decimal) {
         self.orders = self.orders + u32::from(after.live) - u32::from(before.live);
         self.unvalued = self.unvalued + u32::from(after.unvalued) - u32::from(before.unvalued);
         if self.orders == 0 {
@@ -186,7 +186,7 @@ impl Exposure {
     }
 
     /// The order has gone from `before` to `after`.
-    pub fn shift(&mut self, order: &Order, inverse: bool, before: &Standing, after: &Standing) {
+    pub fn shift(&mut self, order: &Order, inverse: bool, before: &Footprint, after: &Footprint) {
         let strategy = order.strategy();
         let leg = order.leg();
         let place = order.place();

@@ -7,7 +7,7 @@ use ordergate_venue::{Collar, Leg, MarketId, Placement};
 
 use super::exposure::{Totals, value_of};
 use super::stakes::{Stake, Stakes};
-use crate::orders::{Standing, Terms, plus};
+use crate::orders::{Footprint, Terms, plus};
 use crate::positions::{Contract, DOLLAR, along};
 use crate::settings::{RiskLimits, Sizes};
 
@@ -25,7 +25,7 @@ pub struct Proposal<'a> {
     pub protective: bool,
     pub terms: Terms,
     /// What the order counts for in the totals already, if it is queued or is being amended.
-    pub old: Standing,
+    pub old: Footprint,
     /// The best bid and ask, while the book is live.
     pub touch: Option<(Decimal, Decimal)>,
     /// It has waited in the queue, and is about to be sent.

@@ -24,7 +24,7 @@ use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, OrderType};
 use ordergate_venue::Collar;
 
-use super::orders::{Change, Class, Clearance, Order, Standing, plus};
+use super::orders::{Change, Class, Clearance, Footprint, Order, plus};
 use super::positions::Positions;
 use super::settings::RiskLimits;
 
@@ -58,9 +58,9 @@ fn refuse(whose: &Name, why: String) -> Error {
     Error::new(ErrorCode::RiskLimit, format!("{whose}: {why}"))
 }
 
-fn is_same_exposure(before: &Standing, after: &Standing) -> bool {
+fn is_same_exposure(before: &Footprint, after: &Footprint) -> bool {
     // Bits are much quicker to compare than values, and taking equal values for different does no harm.
-    let bits = |of: &Standing| {
+    let bits = |of: &Footprint| {
         let flags = [of.live, of.slots > 0, of.cancelling, of.exit, of.protective, of.unvalued];
         (flags, of.left.serialize(), of.price.serialize())
     };

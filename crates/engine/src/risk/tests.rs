@@ -17,7 +17,7 @@ fn sell(qty: &str) -> Place {
 
 fn proposal<'a>(strategy: &'a Name, place: &'a Placement) -> Proposal<'a> {
     let terms = Terms::of(place);
-    let old = Standing::default();
+    let old = Footprint::default();
     Proposal {
         strategy,
         market: 0,

@@ -8,7 +8,7 @@ use crate::alarm::Alarm;
 use crate::links::Links;
 use crate::links::tests::connected;
 use crate::orders::tests::{START, new_order, report};
-use crate::orders::{Clearance, NewOrder, Orders, Reason, Stage};
+use crate::orders::{Class, Clearance, NewOrder, Orders, Reason, Stage};
 use crate::testing::{BYBIT, RAILS, account};
 
 struct Open;
