@@ -4,7 +4,7 @@ use ordergate_protocol::{ClusterStatus, Error, ErrorCode, Name, Reply};
 use ordergate_venue::wire::{NetEvent, Unsent};
 use serde_json::json;
 
-use super::output::{self, Caller, Promise};
+use super::output::{Caller, Promise};
 use super::{Engine, Lead};
 
 /// An admin's wish to move the lead, to this node or to any.
