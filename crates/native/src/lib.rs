@@ -5,6 +5,7 @@
 //! network, so the scenarios run the rest on a simulated clock.
 
 mod account;
+#[path = "../../venues/bybit/src/native/answer.rs"]
 mod answer;
 mod bots;
 mod bridge;
@@ -15,12 +16,16 @@ mod fields;
 mod layer;
 mod ledger;
 mod listen;
+#[path = "../../venues/bybit/src/native/lists/mod.rs"]
 mod lists;
+#[path = "../../venues/bybit/src/native/market.rs"]
 mod market;
 mod modes;
+#[path = "../../venues/bybit/src/native/orders/mod.rs"]
 mod orders;
 mod positions;
 mod public;
+#[path = "../../venues/bybit/src/native/rest.rs"]
 mod rest;
 mod row;
 mod sessions;
@@ -28,9 +33,11 @@ mod settings;
 mod shares;
 mod sockets;
 mod standby;
+#[path = "../../venues/bybit/src/native/terms.rs"]
 mod terms;
 mod thread;
 mod turns;
+#[path = "../../venues/bybit/src/native/wallet.rs"]
 mod wallet;
 
 pub use self::bridge::Bridge;

@@ -3,7 +3,9 @@
 //! A bot gets what it asks for unless that would hurt somebody else. It opens no position under anything else.
 
 mod position_mode;
+#[path = "others.rs"]
 mod stakes;
+#[path = "preferences.rs"]
 mod wishes;
 
 use std::cell::RefCell;

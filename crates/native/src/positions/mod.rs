@@ -1,8 +1,11 @@
 //! An account's positions: Bybit's latest row for each, and the books that say whose they are.
 
 mod books;
+#[path = "../../../venues/bybit/src/native/records.rs"]
 mod parts;
+#[path = "../../../venues/bybit/src/native/positions/reads.rs"]
 mod reads;
+#[path = "../../../venues/bybit/src/native/positions/share.rs"]
 mod share;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,13 +1,18 @@
 //! Public data, fetched once for all bots. A REST read is answered from a subscription while that is known to be
 //! current, and otherwise by the venue.
 
+#[path = "../../../venues/bybit/src/native/public/book.rs"]
 mod book;
 mod candles;
+#[path = "../../../venues/bybit/src/native/public/channel.rs"]
 mod channel;
 mod kept;
+#[path = "../../../venues/bybit/src/native/public/pools.rs"]
 mod pools;
 mod reads;
+#[path = "../../../venues/bybit/src/native/public/streamed.rs"]
 mod streamed;
+#[path = "../../../venues/bybit/src/native/public/ticker.rs"]
 mod ticker;
 mod topic;
 mod topics;

@@ -1,9 +1,12 @@
 //! Bybit's three kinds of socket, as texts in and texts out. Each has its own forms of pong and acknowledgement.
 
 mod outbox;
+#[path = "../../../venues/bybit/src/native/sockets/private.rs"]
 mod private;
+#[path = "../../../venues/bybit/src/native/sockets/public.rs"]
 mod public;
 mod stream;
+#[path = "../../../venues/bybit/src/native/sockets/trade.rs"]
 mod trade;
 
 use std::rc::Rc;

@@ -1,5 +1,6 @@
 //! `account/wallet-balance`, and the wallet as Bybit last showed it, for when it cannot be asked.
 
+#[path = "../../../../native/src/coins.rs"]
 mod coins;
 
 use serde::Deserialize;

@@ -1,11 +1,16 @@
 //! Order entry, single and in batches. Each order goes through the engine as its bot's own.
 
 mod cancel_all;
+#[path = "../../../../../native/src/orders/create.rs"]
 mod create;
+#[path = "../../../../../native/src/stops/full.rs"]
 mod full_stops;
+#[path = "../../../../../native/src/orders/single.rs"]
 mod single;
+#[path = "../../../../../native/src/stops/forms.rs"]
 mod stop_forms;
 mod trading_stop;
+#[path = "../../../../../native/src/stops/trailing.rs"]
 mod trailing;
 
 use std::rc::Rc;

@@ -3,6 +3,7 @@
 mod cursor;
 mod kept;
 mod open;
+#[path = "../../../../../native/src/ownership.rs"]
 mod sight;
 mod walk;
 
