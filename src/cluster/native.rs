@@ -118,7 +118,7 @@ impl Ports {
                 }
                 Way::None(error) => {
                     let stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
-                    return Ok(timeout(FIRST_REQUEST_WAIT, refuse_all(stream, error)).await?);
+                    return Ok(timeout(FIRST_REQUEST_WAIT, refuse_all(stream, served.port.dialect, error)).await?);
                 }
             }
         }
@@ -139,7 +139,8 @@ async fn carry(
     gateway: impl AsyncRead + AsyncWrite,
     is_owed: &Cell<bool>,
 ) -> io::Result<()> {
-    let ((from_bot, to_bot), (from_gateway, to_gateway)) = (split(bot), split(gateway));
+    let (from_bot, to_bot) = split(bot);
+    let (from_gateway, to_gateway) = split(gateway);
     let asking = async {
         // What the gateway has said is still passed on if it no longer listens.
         let _ = pour(from_bot, to_gateway, || is_owed.set(true)).await;

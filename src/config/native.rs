@@ -6,6 +6,7 @@ use secrecy::ExposeSecret;
 use super::file::{Account, Strategy, read_text};
 use super::secrets::{self, Sources};
 use super::{Context, listen_address};
+use crate::venues::dialects::dialect;
 
 /// `None` if the account does not serve it.
 pub(super) fn port(account: &Account, context: &Context) -> Result<Option<Port>, String> {
@@ -13,25 +14,23 @@ pub(super) fn port(account: &Account, context: &Context) -> Result<Option<Port>,
         let stray = account.native_api_tls.as_ref().map(|_| "native_api_tls: it goes only with `native_api`".into());
         return stray.map_or(Ok(None), Err);
     };
-    if account.venue != "bybit" {
-        return Err(format!("native_api: only Bybit's is served; strategies reach {} by the socket", account.venue));
-    }
+    let dialect = dialect(&account.venue).map_err(|error| format!("native_api: {error}"))?;
     let address = listen_address(address).map_err(|error| format!("native_api: {error}"))?;
     let Some(tls) = &account.native_api_tls else {
         if !address.ip().is_loopback() {
             return Err("native_api: beyond loopback it needs `native_api_tls`, with `cert_file` and `key_file`".into());
         }
-        return Ok(Some(Port { address, certificate: None }));
+        return Ok(Some(Port { address, certificate: None, dialect }));
     };
     if !context.secrets {
-        return Ok(Some(Port { address, certificate: None }));
+        return Ok(Some(Port { address, certificate: None, dialect }));
     }
     let chain = context.path(&tls.cert_file).and_then(|path| read_text(&path));
     let chain = chain.map_err(|error| format!("native_api_tls.cert_file: {error}"))?;
     let key =
         secrets::from_file(&tls.key_file, context).map_err(|error| format!("native_api_tls.key_file: {error}"))?;
     let certificate = Certificate::new(&chain, &key).map_err(|error| format!("native_api_tls.{error}"))?;
-    Ok(Some(Port { address, certificate: Some(certificate) }))
+    Ok(Some(Port { address, certificate: Some(certificate), dialect }))
 }
 
 /// `None` for a strategy that uses the socket.

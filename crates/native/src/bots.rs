@@ -11,13 +11,14 @@ use secrecy::ExposeSecret;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::answer::Refusal;
-use super::settings;
+use crate::refusal::{Cause, Refusal};
+use crate::settings;
 
-pub(super) struct Bot {
+/// A bot as the layer knows it at run time. It outlasts a reload, which replaces only its config.
+pub struct Caller {
     pub name: Name,
     config: RefCell<settings::Bot>,
-    /// Its session, while that knows of all its orders. A config without it ends the session for good.
+    /// Its session with the engine, once the ledger has all its orders.
     session: watch::Sender<Option<ClientId>>,
     /// It rises when its key or its accounts change, which ends its sockets.
     generation: watch::Sender<u64>,
@@ -27,8 +28,8 @@ pub(super) struct Bot {
     uses: RefCell<BTreeSet<(Name, Name)>>,
 }
 
-impl Bot {
-    pub fn policy(&self) -> Policy {
+impl Caller {
+    pub(crate) fn policy(&self) -> Policy {
         self.config.borrow().policy.clone()
     }
 
@@ -43,23 +44,24 @@ impl Bot {
         Err(Refusal::forbidden(format!("{} may not use {account}", self.name)))
     }
 
-    pub fn weight(&self) -> u32 {
+    pub(crate) fn weight(&self) -> u32 {
         self.config.borrow().policy.weight
     }
 
-    pub fn is_removed(&self) -> bool {
+    pub(crate) fn is_removed(&self) -> bool {
         self.is_removed.get()
     }
 
-    pub fn hear(&self) {
+    /// A request has come from it, so it is not idle.
+    pub(crate) fn hear(&self) {
         self.heard.set(Instant::now());
     }
 
-    pub fn heard(&self) -> Instant {
+    pub(crate) fn heard(&self) -> Instant {
         self.heard.get()
     }
 
-    pub fn set_session(&self, client: Option<ClientId>) {
+    pub(crate) fn set_session(&self, client: Option<ClientId>) {
         self.session.send_replace(client);
     }
 
@@ -70,33 +72,33 @@ impl Bot {
     }
 
     /// It changes when what the bot has proved by its key no longer holds.
-    pub fn generation(&self) -> watch::Receiver<u64> {
+    pub(crate) fn generation(&self) -> watch::Receiver<u64> {
         self.generation.subscribe()
     }
 
-    pub fn note_use(&self, account: &Name, market: &Name) {
+    pub(crate) fn note_use(&self, account: &Name, market: &Name) {
         self.uses.borrow_mut().insert((account.clone(), market.clone()));
     }
 
-    pub fn traded_in(&self, account: &Name) -> Vec<Name> {
+    pub(crate) fn traded_in(&self, account: &Name) -> Vec<Name> {
         self.uses.borrow().iter().filter(|(of, _)| of == account).map(|(_, market)| market.clone()).collect()
     }
 }
 
 #[derive(Default)]
-pub(super) struct Bots {
-    by_name: BTreeMap<Name, Rc<Bot>>,
-    by_key: HashMap<String, (hmac::Key, Rc<Bot>)>,
+pub(crate) struct Bots {
+    by_name: BTreeMap<Name, Rc<Caller>>,
+    by_key: HashMap<String, (hmac::Key, Rc<Caller>)>,
 }
 
 impl Bots {
     /// Returns the bots that are new.
-    pub fn configure(&mut self, configs: &[settings::Bot]) -> Vec<Rc<Bot>> {
+    pub fn configure(&mut self, configs: &[settings::Bot]) -> Vec<Rc<Caller>> {
         let mut old = std::mem::take(self).by_name;
         let mut added = Vec::new();
         for config in configs {
             let bot = old.remove(&config.name).unwrap_or_else(|| {
-                let bot = Rc::new(Bot {
+                let bot = Rc::new(Caller {
                     name: config.name.clone(),
                     config: RefCell::new(config.clone()),
                     session: watch::Sender::new(None),
@@ -122,21 +124,27 @@ impl Bots {
         added
     }
 
-    pub fn all(&self) -> Vec<Rc<Bot>> {
+    pub fn all(&self) -> Vec<Rc<Caller>> {
         self.by_name.values().cloned().collect()
     }
 
-    pub fn find(&self, name: &Name) -> Option<&Rc<Bot>> {
+    pub fn find(&self, name: &Name) -> Option<&Rc<Caller>> {
         self.by_name.get(name)
     }
 
     /// The bot that has signed `text`. The signature is compared in constant time.
-    pub fn verify(&self, key: &str, text: &[u8], signature: &str) -> Result<Rc<Bot>, Refusal> {
+    pub fn verify(&self, key: &str, text: &[u8], signature: &str) -> Result<Rc<Caller>, Refusal> {
         let Some((secret, bot)) = self.by_key.get(key) else {
-            return Err(Refusal::new(10003, "API key is invalid: no strategy of the gateway's config has it"));
+            return Err(Refusal::new(
+                Cause::UnknownKey,
+                "API key is invalid: no strategy of the gateway's config has it",
+            ));
         };
         if hmac::verify(secret, text, &hex::decode(signature).unwrap_or_default()).is_err() {
-            return Err(Refusal::new(10004, "error sign: the signature is not that of this key's local secret"));
+            return Err(Refusal::new(
+                Cause::BadSignature,
+                "error sign: the signature is not that of this key's local secret",
+            ));
         }
         Ok(bot.clone())
     }

@@ -8,16 +8,16 @@ use ordergate_engine::{AccountId, ClientId, Input, Message, Output, Relayed};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
-use super::Settings;
+use crate::Settings;
 
 const MAX_INPUTS: usize = 1024;
-/// What the loop takes in one turn.
-const TURN: usize = 64;
+/// How many inputs the loop takes in one turn.
+const INPUTS_PER_TURN: usize = 64;
 /// What the layer may be behind by, before it misses news.
 const MAX_TURNS: usize = 65_536;
 const MAX_BYTES: usize = 64 << 20;
 
-pub(super) enum News {
+pub(crate) enum News {
     Message(ClientId, Box<Message>),
     Relayed(AccountId, Relayed),
     /// Some news before this was dropped.
@@ -46,19 +46,21 @@ pub struct Bridge {
 
 /// The layer's end.
 pub struct FarEnd {
-    pub(super) inputs: mpsc::Sender<(Input, Instant)>,
-    pub(super) inbox: Inbox,
-    pub(super) settings: watch::Receiver<Settings>,
+    pub(crate) inputs: mpsc::Sender<(Input, Instant)>,
+    pub(crate) inbox: Inbox,
+    pub(crate) settings: watch::Receiver<Settings>,
 }
 
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     news: mpsc::Receiver<Vec<News>>,
     unread_bytes: Arc<AtomicUsize>,
 }
 
 pub fn bridge(settings: Settings) -> (Bridge, FarEnd) {
-    let ((to_loop, inputs), (to_layer, news)) = (mpsc::channel(MAX_INPUTS), mpsc::channel(MAX_TURNS));
-    let ((reloads, settings), unread_bytes) = (watch::channel(settings), Arc::<AtomicUsize>::default());
+    let (to_loop, inputs) = mpsc::channel(MAX_INPUTS);
+    let (to_layer, news) = mpsc::channel(MAX_TURNS);
+    let (reloads, settings) = watch::channel(settings);
+    let unread_bytes = Arc::<AtomicUsize>::default();
     let far = FarEnd { inputs: to_loop, inbox: Inbox { news, unread_bytes: unread_bytes.clone() }, settings };
     (Bridge { inputs, turn: Vec::new(), news: to_layer, unread_bytes, settings: reloads }, far)
 }
@@ -66,7 +68,7 @@ pub fn bridge(settings: Settings) -> (Bridge, FarEnd) {
 impl Bridge {
     /// Hands on a turn's share of the layer's inputs. A request's deadline runs from when it was written.
     pub fn poll(&mut self, waker: &Waker, mut handle: impl FnMut(Input)) {
-        for _ in 0..TURN {
+        for _ in 0..INPUTS_PER_TURN {
             let Poll::Ready(Some((input, written))) = self.inputs.poll_recv(&mut Context::from_waker(waker)) else {
                 return;
             };
@@ -84,6 +86,13 @@ impl Bridge {
     pub fn flush(&mut self, out: &mut Output) {
         self.turn.extend(out.take_messages().map(|(client, message)| News::Message(client, message)));
         self.turn.extend(out.take_relayed().map(|(account, news)| News::Relayed(account, news)));
+        self.send_turn();
+    }
+
+    /// A turn with this one piece of news.
+    #[cfg(test)]
+    pub(crate) fn send(&mut self, news: News) {
+        self.turn.push(news);
         self.send_turn();
     }
 
@@ -125,16 +134,17 @@ mod tests {
     fn a_layer_that_falls_behind_is_told_that_it_missed_news() {
         let (mut bridge, mut far) = bridge(Settings::default());
         let mut turn = |text: &str| {
-            bridge.turn.push(News::Relayed(0, Relayed::Frame { link: "private".into(), text: text.into() }));
-            bridge.send_turn();
+            bridge.send(News::Relayed(0, Relayed::Frame { link: "private".into(), text: text.into() }));
         };
         let mut next = || far.inbox.next().now_or_never().flatten();
         turn(&"x".repeat(MAX_BYTES));
         turn("dropped");
         assert_eq!(next().map(|news| news.len()), Some(1));
         turn("kept");
-        assert!(
-            matches!(next().as_deref(), Some([News::Missed, News::Relayed(_, Relayed::Frame { text, .. })]) if text == "kept")
-        );
+        let news = next();
+        let Some([News::Missed, News::Relayed(_, Relayed::Frame { text, .. })]) = news.as_deref() else {
+            panic!("the gap is not told before the next frame");
+        };
+        assert_eq!(text, "kept");
     }
 }

@@ -1,4 +1,5 @@
-//! An open order that nobody owns becomes a bot's when the bot names it, as one that has just moved behind the gateway does.
+//! An open order that nobody owns becomes a bot's when the bot names it, as one that has just moved behind the gateway
+//! does.
 
 use std::time::Duration;
 
@@ -6,24 +7,24 @@ use ordergate_base::time::ms;
 use ordergate_protocol::{Adopt, ErrorCode, Name, Request};
 use tokio::time::{Instant, sleep};
 
-use super::answer::Refusal;
-use super::call::Call;
-use super::engine::SHARED;
+use crate::call::Call;
+use crate::engine::SHARED;
+use crate::refusal::Refusal;
 
 /// Between tries, while the engine is still reading the account.
 const PAUSE: Duration = ms(200);
 
 #[derive(PartialEq)]
-pub(super) enum Claim {
+pub enum Claim {
     /// The ledger has it now.
     Granted,
-    Anothers,
+    OwnedByAnother,
     /// It has ended, or is of a kind that has no owner.
     NotOpen,
 }
 
-/// `id` is the order's `orderId` or its `orderLinkId`.
-pub(super) async fn claim(call: &Call, market: Option<Name>, id: &Name) -> Result<Claim, Refusal> {
+/// `id` is the venue's id of the order, or the one that it was placed with.
+pub async fn claim(call: &Call, market: Option<Name>, id: &Name) -> Result<Claim, Refusal> {
     let adopt = Adopt { market, order_id: Some(id.clone()), ..Adopt::new(&call.bot.name, &call.account.name) };
     call.bot.session(call.answer_by).await?;
     loop {
@@ -35,10 +36,10 @@ pub(super) async fn claim(call: &Call, market: Option<Name>, id: &Name) -> Resul
             return Ok(Claim::Granted);
         }
         match error.code {
-            ErrorCode::Conflict => return Ok(Claim::Anothers),
+            ErrorCode::Conflict => return Ok(Claim::OwnedByAnother),
             ErrorCode::UnknownOrder => return Ok(Claim::NotOpen),
             ErrorCode::VenueDown if Instant::now() + PAUSE < call.send_by => sleep(PAUSE).await,
-            _ => return Err(error.into()),
+            _ => return Err(call.refusal(error)),
         }
     }
 }

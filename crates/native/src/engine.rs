@@ -5,20 +5,20 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordergate_base::json::object::Object;
-use ordergate_base::time::{millis, secs};
-use ordergate_bybit::is_passing as is_passing_at_bybit;
+use ordergate_base::time::millis;
 use ordergate_engine::{Answer, ClientId, Command, FIRST_NATIVE_CLIENT, Input, Vetted};
 use ordergate_protocol::{Error, ErrorCode, Id, Reply, Request, RestCall};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
-use super::answer::Refusal;
+use crate::call::SEND_WITHIN;
+use crate::dialect::Errors;
+use crate::refusal::Refusal;
 
 /// The session that reads public data and looks at everybody's orders. It is an admin without a strategy.
-pub(super) const SHARED: ClientId = FIRST_NATIVE_CLIENT;
+pub(crate) const SHARED: ClientId = FIRST_NATIVE_CLIENT;
 
-pub(super) struct Engine {
+pub(crate) struct Engine {
     inputs: mpsc::Sender<(Input, Instant)>,
     waiting: RefCell<HashMap<Id, oneshot::Sender<Answer>>>,
     last_id: Cell<u64>,
@@ -76,33 +76,25 @@ impl Engine {
     /// The venue's own body. It may hold an error, though none that will pass.
     pub async fn call(
         &self,
+        dialect: &dyn Errors,
         client: ClientId,
         mut call: RestCall,
         vetted: Vetted,
         deadline: Instant,
     ) -> Result<Bytes, Refusal> {
-        call.ttl_ms.get_or_insert(millis((deadline - Instant::now()).min(secs(2))).max(1));
+        let may_queue_for = (deadline - Instant::now()).min(SEND_WITHIN);
+        call.ttl_ms.get_or_insert(millis(may_queue_for).max(1));
         let is_read = call.method == "GET";
         let command = if vetted == Vetted::Yes { Command::VettedCall(call) } else { Request::Rest(call).into() };
-        let (status, text) = match self.exchange(client, command, deadline).await? {
-            Answer::Venue { status, body } => (status, body),
-            Answer::Gateway(reply) => {
-                return Err(reply
-                    .error
-                    .map_or_else(|| Refusal::unknown("the reply has no status"), |error| Refusal::from(*error)));
+        let error = match self.exchange(client, command, deadline).await {
+            Ok(Answer::Venue { status, body }) => {
+                dialect.check_response(status, &body, is_read)?;
+                return Ok(Bytes::copy_from_slice(body.trim().as_bytes()));
             }
+            Ok(Answer::Gateway(reply)) => *reply.error.ok_or_else(|| Refusal::unknown("the reply has no status"))?,
+            Err(error) => error,
         };
-        let body = Object::parse(&text);
-        match (status, body.whole("retCode")) {
-            (200, Some(code)) if is_passing_at_bybit(code) => {
-                Err(Refusal::later(format!("Bybit answered {code} {}", body.text("retMsg"))))
-            }
-            (200, Some(_)) => Ok(Bytes::copy_from_slice(text.trim().as_bytes())),
-            (403 | 429, _) => Err(Refusal::later(format!("Bybit answered HTTP {status}"))),
-            (400..500, _) => Err(Refusal::invalid(format!("Bybit answered HTTP {status}"))),
-            _ if is_read => Err(Refusal::new(10016, format!("Bybit answered HTTP {status}, and no result"))),
-            _ => Err(Refusal::unknown(format!("Bybit answered HTTP {status}, and no result"))),
-        }
+        Err(Refusal::of_engine(error, dialect))
     }
 
     pub fn on_reply(&self, id: &Id, answer: Answer) {
@@ -118,6 +110,6 @@ impl Engine {
 }
 
 /// A request whose reply nobody waits for.
-pub(super) fn unanswered(client: ClientId, request: Request) -> Input {
+pub(crate) fn unanswered(client: ClientId, request: Request) -> Input {
     Input::Command { client, id: None, command: request.into(), waited: Duration::ZERO }
 }

@@ -6,15 +6,12 @@ use ordergate_base::json::object;
 use ordergate_protocol::Decimal;
 use ordergate_venue::NativeFields;
 
-use super::answer::Refusal;
+use crate::refusal::Refusal;
 
-/// A field that we do not know is refused if its name holds one of these, since risk could not see what it does.
-const TERMS: [&str; 12] =
-    ["qty", "quantity", "size", "amount", "value", "price", "side", "bbo", "orderiv", "unit", "profit", "loss"];
 const MAX_PASSED: usize = 16;
 const MAX_VALUE_BYTES: usize = 256;
 
-pub(super) struct Fields<'a> {
+pub struct Fields<'a> {
     left: Members<'a>,
     /// The names that have been asked for.
     known: Vec<&'static str>,
@@ -27,7 +24,7 @@ impl<'a> Fields<'a> {
         Ok(Fields { left, known: Vec::new() })
     }
 
-    /// The field's JSON. To Bybit, an empty text is no value.
+    /// The field's JSON. An empty text is no value.
     pub fn raw(&mut self, name: &'static str) -> Option<&'a str> {
         self.known.push(name);
         let at = self.left.iter().position(|(key, _)| key == name)?;
@@ -70,25 +67,26 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// To Bybit, zero is no value.
+    /// Zero is no value.
     pub fn positive(&mut self, name: &'static str) -> Result<Option<Decimal>, Refusal> {
         Ok(self.amount(name)?.filter(|amount| !amount.is_zero()))
     }
 
-    /// The fields that nobody has asked for, to travel with the request.
-    pub fn into_unknown(self) -> Result<NativeFields, Refusal> {
+    /// The fields that nobody has asked for, to travel with the request. One is refused if its name holds one of
+    /// `terms`, the venue's words for a size, a price or a side, since the risk checks could not see what it does.
+    pub fn into_unknown(self, terms: &[&str]) -> Result<NativeFields, Refusal> {
         let mut unknown = NativeFields::new();
         for (name, value) in self.left.iter().filter(|(_, value)| !is_unset(value)) {
             let folded = name.to_ascii_lowercase().replace('_', "");
             match self.known.iter().find(|known| known.eq_ignore_ascii_case(&folded)) {
-                // freqtrade sends `position_idx`, which Bybit ignores.
+                // A client's own spelling of the field, which the venue would ignore.
                 Some(_) if name.contains('_') => continue,
                 // A reader that ignores case would take it for the real one.
                 Some(known) => return Err(Refusal::invalid(format!("`{name}` must be written `{known}`"))),
                 None => {}
             }
             let is_plain = name.len() <= 64 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-            if !is_plain || value.starts_with(['[', '{']) || TERMS.iter().any(|term| folded.contains(term)) {
+            if !is_plain || value.starts_with(['[', '{']) || terms.iter().any(|term| folded.contains(term)) {
                 let why = "could change the order's size, price or side unseen by the risk checks, so it is not taken";
                 return Err(Refusal::invalid(format!("`{name}` {why}")));
             }
@@ -106,7 +104,7 @@ fn is_unset(value: &str) -> bool {
     matches!(value, "null" | r#""""#)
 }
 
-pub(super) fn missing(name: &str) -> Refusal {
+pub fn missing(name: &str) -> Refusal {
     Refusal::invalid(format!("`{name}` is missing"))
 }
 

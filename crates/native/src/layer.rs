@@ -4,22 +4,21 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use ordergate_base::time::{millis, ms};
+use ordergate_engine::{AccountId, ClientId, Message, Relayed};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-pub use super::account::Account;
-use ordergate_base::time::{millis, ms};
-use ordergate_engine::{AccountId, ClientId, Message, Relayed};
-
-use super::bots::Bots;
-use super::bridge::{FarEnd, Inbox, News};
-use super::engine::Engine;
-use super::public::Channel;
-use super::sessions::Sessions;
-use super::settings::Settings;
-use super::standby;
+use crate::account::Account;
+use crate::bots::{Bots, Caller};
+use crate::bridge::{FarEnd, Inbox, News};
+use crate::engine::Engine;
+use crate::refusal::Refusal;
+use crate::sessions::Sessions;
+use crate::settings::Settings;
+use crate::standby;
 
 const TICK: Duration = ms(250);
 
@@ -45,10 +44,10 @@ impl Clock {
 }
 
 pub struct Layer {
-    pub(super) clock: Clock,
-    pub(super) engine: Rc<Engine>,
-    pub(super) bots: RefCell<Bots>,
-    pub(super) outcomes: Outcomes,
+    clock: Clock,
+    pub(crate) engine: Rc<Engine>,
+    pub(crate) bots: RefCell<Bots>,
+    outcomes: Outcomes,
     pub accounts: Vec<Rc<Account>>,
     sessions: Rc<Sessions>,
 }
@@ -76,7 +75,11 @@ impl Layer {
                         Ok(Ok(())) => own.configure(&reloads.borrow_and_update()),
                         // The loop has ended, and its last news is still to be read.
                         Ok(Err(_)) => std::future::pending().await,
-                        Err(_) => own.accounts.iter().for_each(|account| account.tend(own.clock.now_ms())),
+                        Err(_) => {
+                            for account in &own.accounts {
+                                account.on_tick(own.now_ms());
+                            }
+                        }
                     }
                 }
             };
@@ -86,18 +89,30 @@ impl Layer {
         (layer, work)
     }
 
+    /// The time that the bots' timestamps are held to.
+    pub fn now_ms(&self) -> u64 {
+        self.clock.now_ms()
+    }
+
+    /// The bot whose local key this is, if `signature` is the HMAC-SHA256 of `text` by its secret, in hex.
+    pub fn verify(&self, key: &str, text: &[u8], signature: &str) -> Result<Rc<Caller>, Refusal> {
+        self.bots.borrow().verify(key, text, signature)
+    }
+
     fn configure(&self, settings: &Settings) {
         for (account, served) in self.accounts.iter().zip(&settings.accounts) {
             account.config.replace(served.clone());
         }
         for bot in self.bots.borrow_mut().configure(&settings.bots) {
             // An alert sees a counter rise only if it was there before.
-            self.accounts.iter().for_each(|account| self.count(account, &bot.name, "unknown", 0));
+            for account in &self.accounts {
+                self.count(account, &bot.name, "unknown", 0);
+            }
             spawn_local(self.sessions.clone().keep(bot));
         }
     }
 
-    pub(super) fn count(&self, account: &Account, bot: &str, outcome: &str, requests: u64) {
+    pub(crate) fn count(&self, account: &Account, bot: &str, outcome: &str, requests: u64) {
         let labels = [("account", &*account.name), ("strategy", bot), ("outcome", outcome)];
         self.outcomes.get_or_create(&labels.map(|(label, value)| (label, value.to_owned()))).inc_by(requests);
     }
@@ -112,7 +127,9 @@ impl Layer {
                 }
             }
             let now_ms = self.clock.now_ms();
-            self.accounts.iter().for_each(|account| account.end_turn(now_ms));
+            for account in &self.accounts {
+                account.end_turn(now_ms);
+            }
         }
     }
 
@@ -138,8 +155,7 @@ impl Layer {
         );
         self.engine.give_up_waiting();
         for account in &self.accounts {
-            account.stream.on_lost();
-            Channel::all().for_each(|channel| account.public.topics.on_lost(channel));
+            account.on_missed_news();
         }
         spawn_local(self.sessions.clone().catch_up_all());
     }

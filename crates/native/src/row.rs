@@ -1,4 +1,4 @@
-//! One of Bybit's rows, taken apart so that some of its fields can be changed.
+//! One of the venue's JSON rows, taken apart so that some of its fields can be changed.
 
 use ordergate_base::decimal;
 use ordergate_base::json::object::tree;
@@ -6,11 +6,11 @@ use ordergate_protocol::Decimal;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-/// Of an amount that the gateway has worked out.
+/// The decimal places of an amount that the gateway has worked out.
 const PLACES: u32 = 8;
 
 #[derive(Clone, Default, Deserialize)]
-pub(super) struct Row(Map<String, Value>);
+pub struct Row(Map<String, Value>);
 
 impl Row {
     pub fn parse(text: &str) -> Option<Row> {
@@ -33,7 +33,7 @@ impl Row {
         self.0.remove(field)
     }
 
-    /// A field that the row lacks stays away, as with the next two.
+    /// Changes a field only if the row has it, as `set_amount` and `scale` do.
     pub fn set(&mut self, field: &str, text: &str) {
         if let Some(value) = self.0.get_mut(field) {
             *value = text.into();

@@ -10,17 +10,17 @@ use ordergate_engine::{ClientId, FIRST_NATIVE_CLIENT, Input, Recalled, RelayRequ
 use ordergate_protocol::{Error, Event, Hello, Name, OrderEvent, OrderRef, Request};
 use tokio::time::{Instant, sleep};
 
-use super::bots::Bot;
-use super::engine::{Engine, SHARED, unanswered};
-use super::layer::Account;
-use super::orders::spent_sibling;
-use super::settings::BOT_UID;
+use crate::account::Account;
+use crate::bots::Caller;
+use crate::engine::{Engine, SHARED, unanswered};
+use crate::settings::BOT_UID;
+use crate::stops::sibling_to_cancel;
 
 const TICK: Duration = ms(250);
 /// For the layer's own requests, which no bot waits for.
-const PATIENCE: Duration = secs(3600);
+const OWN_WAIT: Duration = secs(3600);
 
-pub(super) struct Sessions {
+pub(crate) struct Sessions {
     engine: Rc<Engine>,
     accounts: Vec<Rc<Account>>,
     /// Whose events each session brings.
@@ -40,8 +40,9 @@ impl Sessions {
         }
     }
 
-    /// A bot that has gone idle is disconnected for a moment, which cancels its orders.
-    pub async fn keep(self: Rc<Sessions>, bot: Rc<Bot>) {
+    /// Keeps the bot's session open until a reload removes the bot. A bot that has gone idle is disconnected for
+    /// a moment, which cancels its orders.
+    pub async fn keep(self: Rc<Sessions>, bot: Rc<Caller>) {
         let mut idle_since = None;
         for account in &self.accounts {
             self.engine.tell(Input::Relay(account.id, RelayRequest::Recall { strategy: bot.name.clone() })).await;
@@ -71,14 +72,14 @@ impl Sessions {
     }
 
     async fn greet(&self, client: ClientId, bot: &Name) -> Result<(), Error> {
-        self.engine.ask(client, Request::Hello(Hello::new(bot)), Instant::now() + PATIENCE).await?;
+        self.engine.ask(client, Request::Hello(Hello::new(bot)), Instant::now() + OWN_WAIT).await?;
         self.catch_up(client, bot).await
     }
 
     /// Reads the bot's live orders, and what has become of those that we took for live.
     async fn catch_up(&self, client: ClientId, bot: &Name) -> Result<(), Error> {
         let ask =
-            async |request| self.engine.ask(client, request, Instant::now() + PATIENCE).await.map(|reply| reply.orders);
+            async |request| self.engine.ask(client, request, Instant::now() + OWN_WAIT).await.map(|reply| reply.orders);
         let mut events = ask(Request::Orders).await?.unwrap_or_default();
         for account in &self.accounts {
             let live = account.ledger.borrow().live(bot);
@@ -89,7 +90,9 @@ impl Sessions {
                 }
             }
         }
-        events.into_iter().for_each(|event| self.on_order(client, event));
+        for event in events {
+            self.on_order(client, event);
+        }
         Ok(())
     }
 
@@ -109,7 +112,7 @@ impl Sessions {
         let bot = self.bots.borrow().get(&client).cloned();
         let account = self.accounts.iter().find(|account| account.name == event.account);
         if let Some((bot, account)) = bot.zip(account) {
-            let sibling = spent_sibling(&account.ledger.borrow(), &bot, &event);
+            let sibling = sibling_to_cancel(&account.ledger.borrow(), &bot, &event);
             account.on_order(&bot, event);
             if let Some(sibling) = sibling {
                 let cancel = Request::Cancel(OrderRef::new(&account.name, &sibling.client_order_id()));
@@ -136,7 +139,7 @@ impl Sessions {
 }
 
 /// Returns when the silence began that has outlasted the bot's idle timeout. `known` is one that has been acted on.
-async fn until_idle_or_removed(bot: &Bot, known: Option<Instant>) -> Option<Instant> {
+async fn until_idle_or_removed(bot: &Caller, known: Option<Instant>) -> Option<Instant> {
     // The silence is counted in ticks, so that a stall of the gateway's is none of the bot's.
     let mut since = bot.heard();
     let mut silence = Duration::ZERO;

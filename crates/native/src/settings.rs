@@ -8,6 +8,8 @@ use ordergate_protocol::Name;
 use rustls::ServerConfig;
 use secrecy::SecretString;
 
+use crate::dialect::NewDialect;
+
 /// The user that bots connect to the engine as. No process can run as it, so none takes a bot's name by the socket.
 pub const BOT_UID: u32 = u32::MAX;
 
@@ -31,6 +33,8 @@ pub struct Served {
 pub struct Port {
     pub address: SocketAddr,
     pub certificate: Option<Certificate>,
+    /// The API that is spoken there.
+    pub dialect: NewDialect,
 }
 
 /// A strategy that has a local key.
@@ -51,7 +55,7 @@ pub struct LocalKey {
 pub struct Certificate(pub Arc<ServerConfig>);
 
 impl Certificate {
-    /// Both are PEM. The error starts with the key at fault.
+    /// The chain and the key are PEM. The error starts with the key at fault.
     pub fn new(chain: &str, key: &str) -> Result<Certificate, String> {
         let (chain, key) = ordergate_io::read_identity(chain, key)?;
         let config = ServerConfig::builder_with_provider(ordergate_io::crypto())

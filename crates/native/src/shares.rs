@@ -1,16 +1,15 @@
-//! Bybit's limit headers, with the caller's own share of each budget in place of the account's.
+//! Each bot's share of a budget, which the limit headers show it in place of the account's.
 
 use std::collections::BTreeMap;
 
-use ordergate_base::time::{millis, secs};
+use ordergate_base::time::secs;
 use ordergate_protocol::{BudgetStatus, Name};
 use tokio::time::Instant;
 
-use super::answer::{Answer, LATER};
-use super::bots::Bot;
+use crate::bots::Caller;
 
 #[derive(Default)]
-pub(super) struct Shares {
+pub(crate) struct Shares {
     /// By budget, of those that count by the second.
     budgets: BTreeMap<Name, Budget>,
 }
@@ -30,9 +29,9 @@ struct Use {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Share {
-    limit: u32,
-    left: u32,
+pub struct Share {
+    pub limit: u32,
+    pub left: u32,
 }
 
 impl Shares {
@@ -43,8 +42,9 @@ impl Shares {
     }
 
     /// Counts a request. The budget is divided by weight among the bots that use it at present.
-    pub fn spend(&mut self, budget: &str, bot: &Bot) -> Option<Share> {
-        let (Budget { limit, users }, now) = (self.budgets.get_mut(budget)?, Instant::now());
+    pub fn spend(&mut self, budget: &str, bot: &Caller) -> Option<Share> {
+        let Budget { limit, users } = self.budgets.get_mut(budget)?;
+        let now = Instant::now();
         users.retain(|_, user| now < user.since + secs(2));
         let new = || Use { weight: bot.weight(), since: now, count: 0 };
         let own = users.entry(bot.name.clone()).or_insert_with(new);
@@ -58,19 +58,4 @@ impl Shares {
         let limit = (u64::from(*limit) * weight / weights).max(1) as u32;
         Some(Share { limit, left: limit.saturating_sub(count) })
     }
-}
-
-/// A refusal that will pass has nothing left, and a reset time in the future.
-pub(super) fn headers(share: Option<Share>, answer: &Answer, now_ms: u64) -> Vec<(&'static str, String)> {
-    let wait = answer.as_ref().err().filter(|refusal| refusal.code == LATER).map(|refusal| millis(refusal.wait));
-    let mut headers = Vec::new();
-    if let Some(Share { limit, left }) = share {
-        headers.push(("X-Bapi-Limit", limit.to_string()));
-        headers.push(("X-Bapi-Limit-Status", if wait.is_some() { 0 } else { left }.to_string()));
-    }
-    if share.is_some() || wait.is_some() {
-        headers.push(("X-Bapi-Limit-Reset-Timestamp", (now_ms + wait.unwrap_or(0)).to_string()));
-    }
-    headers.push(("Timenow", now_ms.to_string()));
-    headers
 }

@@ -12,13 +12,13 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::Settings;
-use super::bridge::{Bridge, bridge};
-use super::layer::{Clock, Layer, Outcomes};
-use super::listen::{Arrival, Door, Port, Stage};
+use crate::Settings;
+use crate::bridge::{Bridge, bridge};
+use crate::layer::{Clock, Layer, Outcomes};
+use crate::listen::{Arrival, Door, Port, Stage};
 
 /// How long the last answers may take to be written. A handover waits for it.
-const LAST_WORDS: Duration = ms(250);
+const LAST_ANSWERS_WAIT: Duration = ms(250);
 
 pub struct Listener {
     pub socket: TcpListener,
@@ -35,6 +35,7 @@ pub enum Doors {
 /// It ends once the [`Bridge`] is dropped, and dropping this waits for that.
 pub struct Thread {
     stage: watch::Sender<Stage>,
+    /// Each connection holds a clone for as long as it speaks HTTP.
     talking: Arc<()>,
     _thread: JoinOnDrop,
 }
@@ -73,12 +74,14 @@ pub fn start(
     if settings.accounts.is_empty() {
         return Ok(None);
     }
-    let ((bridge, far), stage, talking) = (bridge(settings.clone()), watch::Sender::new(Stage::Serving), Arc::new(()));
+    let (bridge, far) = bridge(settings.clone());
+    let stage = watch::Sender::new(Stage::Serving);
+    let talking = Arc::new(());
     let own_stage = stage.clone();
     let own_talking = Arc::downgrade(&talking);
     let serve = async move || {
         let (layer, work) = Layer::start(far, Clock::Host, outcomes);
-        let port = |account| Port::new((&layer, account), max_connections, own_stage.subscribe(), own_talking.clone());
+        let port = |account| Port::new(&layer, account, max_connections, own_stage.subscribe(), own_talking.clone());
         let ports = layer.accounts.iter().map(port).zip(doors.open()?);
         let ports = join_all(ports.map(|(port, door)| spawn_local(port.serve(door))));
         spawn_local(work).await?;
@@ -87,7 +90,7 @@ pub fn start(
         // The trade sockets' last answers are still to be made.
         sleep(ms(20)).await;
         own_stage.send_replace(Stage::Ended);
-        let _ = timeout(LAST_WORDS, ports).await;
+        let _ = timeout(LAST_ANSWERS_WAIT, ports).await;
         Ok(())
     };
     let thread = JoinOnDrop::spawn("native-api", move || {

@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, OwnedMutexGuard};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout_at;
 
-use super::answer::Refusal;
+use crate::call::Call;
+use crate::refusal::Refusal;
 
-pub(super) struct Turns<Key>(RefCell<BTreeMap<Key, Arc<Mutex<()>>>>);
+pub struct Turns<Key>(RefCell<BTreeMap<Key, Arc<Mutex<()>>>>);
 
 impl<Key> Default for Turns<Key> {
     fn default() -> Self {
@@ -18,10 +19,12 @@ impl<Key> Default for Turns<Key> {
 }
 
 impl<Key: Ord> Turns<Key> {
-    pub async fn take(&self, key: Key, deadline: Instant) -> Result<OwnedMutexGuard<()>, Refusal> {
+    /// Waits for as long as the call may wait to be sent. The turn ends when the guard is dropped.
+    pub async fn take(&self, key: Key, call: &Call) -> Result<OwnedMutexGuard<()>, Refusal> {
         self.0.borrow_mut().retain(|_, lock| Arc::strong_count(lock) > 1);
         let lock = self.0.borrow_mut().entry(key).or_default().clone();
-        let turn = timeout_at(deadline, lock.lock_owned()).await;
-        turn.map_err(|_| Refusal::later("Bybit has yet to answer an earlier request for the same setting"))
+        timeout_at(call.send_by, lock.lock_owned()).await.map_err(|_| {
+            Refusal::later(format!("{} has yet to answer an earlier request for the same setting", call.venue()))
+        })
     }
 }

@@ -97,9 +97,10 @@ fn mangled_requests_and_frames_are_all_answered_in_bybits_form() {
     for (path, body) in samples.iter().cycle().take(400) {
         let body = ordergate_base::testing::mutate(&mut random, &body.to_string());
         let request = desk.request("x", path, Some(json!({})));
-        let signed = [request.timestamp.as_bytes(), b"x", &body].concat();
+        let signed = [request.header("x-bapi-timestamp").as_bytes(), b"x", &body].concat();
         let signature = hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"secret"), &signed));
-        assert!(desk.send(Request { body: body.into(), signature, ..request })["retCode"].is_i64());
+        let request = with_header(Request { body: body.into(), ..request }, "x-bapi-sign", &signature);
+        assert!(desk.send(request)["retCode"].is_i64());
         let frame = json!({"op": "subscribe", "args": ["orderbook.50.ETHUSDT", "order"]}).to_string();
         let frame = String::from_utf8_lossy(&ordergate_base::testing::mutate(&mut random, &frame)).into_owned();
         sockets.iter().for_each(|socket| socket.to_gateway.try_send(frame.clone()).unwrap());

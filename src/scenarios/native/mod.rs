@@ -18,8 +18,11 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use hyper::HeaderMap;
 use ordergate_base::time::{ms, secs};
-use ordergate_native::testing::{Clock, Layer, Request, Session, bridge, serve};
+use ordergate_native::sockets::Session;
+use ordergate_native::testing::{Clock, bridge};
+use ordergate_native::{Layer, Request};
 use ordergate_protocol::AccountState;
 use ring::hmac;
 use serde_json::{Value, json};
@@ -46,7 +49,7 @@ struct Pending(JoinHandle<()>, Rc<RefCell<Option<Value>>>);
 struct Socket {
     to_gateway: mpsc::Sender<String>,
     frames: Rc<RefCell<Vec<Value>>>,
-    closed: Rc<RefCell<Option<&'static str>>>,
+    closed: Rc<RefCell<Option<String>>>,
 }
 
 /// `account` continues the account's table, and `x` that bot's.
@@ -59,12 +62,19 @@ fn sign(text: &str) -> String {
     hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"secret"), text.as_bytes()))
 }
 
+fn with_header(mut request: Request, name: &'static str, value: &str) -> Request {
+    request.headers.insert(name, value.parse().unwrap());
+    request
+}
+
 fn auth(bot: &str, expires: u64) -> Value {
     json!({"op": "auth", "args": [bot, expires, sign(&format!("GET/realtime{expires}"))]})
 }
 
 fn start_layer(world: &mut World, runtime: &Runtime) -> (Rc<Layer>, LocalSet) {
-    let ((near, far), tasks, now_ms) = (bridge(world.config.native.clone()), LocalSet::new(), world.now.millis());
+    let (near, far) = bridge(world.config.native.clone());
+    let tasks = LocalSet::new();
+    let now_ms = world.now.millis();
     world.bridge = Some(near);
     let layer = tasks.block_on(runtime, async {
         let (layer, work) =
@@ -141,18 +151,19 @@ impl Desk {
 
     /// `target` is under `/v5/`. A request with a body is a POST.
     fn request(&self, bot: &str, target: &str, body: Option<Value>) -> Request {
-        let ((path, query), timestamp) = (target.split_once('?').unwrap_or((target, "")), self.world.now.millis());
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let timestamp = self.world.now.millis().to_string();
         let payload = body.as_ref().map_or(query.to_owned(), Value::to_string);
-        Request {
+        let request = Request {
             method: if body.is_some() { "POST" } else { "GET" }.into(),
             path: format!("/v5/{path}"),
             query: query.into(),
             body: body.map(|body| body.to_string()).unwrap_or_default().into(),
-            key: bot.into(),
-            timestamp: timestamp.to_string(),
-            signature: sign(&format!("{timestamp}{bot}{payload}")),
-            ..Request::default()
-        }
+            headers: HeaderMap::new(),
+        };
+        let signature = sign(&format!("{timestamp}{bot}{payload}"));
+        let headers = [("x-bapi-api-key", bot), ("x-bapi-timestamp", &timestamp), ("x-bapi-sign", &signature)];
+        headers.into_iter().fold(request, |request, (name, value)| with_header(request, name, value))
     }
 
     fn begin(&mut self, request: Request) -> Pending {
@@ -160,7 +171,8 @@ impl Desk {
         let slot = Rc::new(RefCell::new(None));
         let filled = slot.clone();
         let task = self.tasks.spawn_local(async move {
-            let response = serve(&layer, &layer.accounts[0], request).await;
+            let account = &layer.accounts[0];
+            let response = account.dialect.serve(&layer, account, request).await;
             let mut body: Value = serde_json::from_slice(&response.body).unwrap();
             body["headers"] = response.headers.into_iter().collect();
             filled.replace(Some(body));
@@ -288,7 +300,8 @@ impl Desk {
     fn socket(&mut self, path: &str) -> Socket {
         let _on_its_clock = self.runtime.enter();
         let mut session = Session::open(&self.layer, &self.layer.accounts[0], &format!("/v5/{path}")).unwrap();
-        let ((to_gateway, mut texts), outbox) = (mpsc::channel::<String>(1024), session.outbox());
+        let (to_gateway, mut texts) = mpsc::channel::<String>(1024);
+        let outbox = session.outbox();
         let socket = Socket { to_gateway, frames: Rc::default(), closed: Rc::default() };
         let frames = socket.frames.clone();
         let closed = socket.closed.clone();

@@ -6,7 +6,7 @@ use super::*;
 fn an_order_keeps_its_ids_and_its_unknown_fields_and_is_the_bots_own_in_the_engine() {
     let mut desk = Desk::new("", "");
     let body = order(json!({"orderLinkId": "mine-1", "mmp": false, "position_idx": 0}));
-    let reply = desk.send(Request { broker: "CCXT".into(), ..desk.request("x", "order/create", Some(body)) });
+    let reply = desk.send(with_header(desk.request("x", "order/create", Some(body)), "referer", "CCXT"));
     let id = reply["result"]["orderId"].as_str().unwrap();
     assert_eq!((&reply["retCode"], &reply["result"]["orderLinkId"]), (&json!(0), &json!("mine-1")));
     let number = desk.world.venue.order_number(id).unwrap();

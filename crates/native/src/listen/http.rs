@@ -24,9 +24,10 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use super::purpose::Purpose;
 use super::{Connection, Port, Stage, websocket};
-use crate::answer::Refusal;
+use crate::dialect::NewDialect;
+use crate::http::{self, header};
 use crate::layer::Clock;
-use crate::rest;
+use crate::refusal::Refusal;
 use crate::sockets::Session;
 
 /// Of the request line and the headers together. Beyond the second figure a head is not even read.
@@ -56,12 +57,13 @@ pub(super) async fn serve(connection: &Rc<Connection>, stream: impl AsyncRead + 
 }
 
 /// Answers a connection's first request with the error, where there is no layer to serve it.
-pub async fn refuse_all(stream: impl AsyncRead + AsyncWrite + Unpin, error: Error) {
-    let answer = Err(Refusal::from(error));
+pub async fn refuse_all(stream: impl AsyncRead + AsyncWrite + Unpin, dialect: NewDialect, error: Error) {
+    let dialect = dialect();
+    let refusal = Refusal::of_engine(error, &*dialect);
     let service = service_fn(|request: Request| async {
         // Closing with the body unread would reset the connection.
         let _ = Limited::new(request.into_body(), MAX_BODY).collect().await;
-        Ok::<_, Infallible>(json(StatusCode::OK, rest::Response::of(&answer, None, Clock::Host.now_ms()), true))
+        Ok::<_, Infallible>(json(StatusCode::OK, dialect.refuse(refusal.clone(), Clock::Host.now_ms()), true))
     });
     let mut http = http1::Builder::new();
     let _ = http
@@ -75,13 +77,14 @@ async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Respon
     connection.last_request.set(Some(Instant::now()));
     let headers = request.headers();
     let target = request.uri().path_and_query().map_or("", |target| target.as_str());
-    if target.len() + headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD {
+    let header_bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    if target.len() + header_bytes > MAX_HEAD {
         return Err((
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Refusal::invalid("the URL and headers are over 8 KiB"),
         ));
     }
-    let is_upgrade = text(headers, UPGRADE.as_str()).eq_ignore_ascii_case("websocket");
+    let is_upgrade = header(headers, UPGRADE.as_str()).eq_ignore_ascii_case("websocket");
     if headers.contains_key(ORIGIN) && !(is_upgrade && is_own_origin(headers, connection.has_tls)) {
         return Err((StatusCode::FORBIDDEN, Refusal::forbidden("a request with an `Origin` may be a web page's")));
     }
@@ -96,46 +99,39 @@ async fn respond(connection: &Rc<Connection>, request: Request) -> Result<Respon
         }
         Err(_) => return Err((StatusCode::REQUEST_TIMEOUT, Refusal::invalid("the body did not come within 5 s"))),
     };
-    let header = |name| text(&head.headers, name).to_owned();
-    let request = rest::Request {
+    let request = http::Request {
         method: head.method.to_string(),
         path: head.uri.path().to_owned(),
         query: head.uri.query().unwrap_or_default().to_owned(),
         body,
-        key: header("x-bapi-api-key"),
-        timestamp: header("x-bapi-timestamp"),
-        recv_window: header("x-bapi-recv-window"),
-        signature: header("x-bapi-sign"),
-        broker: header(if head.headers.contains_key("x-referer") { "x-referer" } else { "referer" }),
+        headers: head.headers,
     };
     answer(connection, request).await.ok_or_else(|| (StatusCode::OK, port_is_full()))
 }
 
 /// `None` if the port has no room for it.
-async fn answer(connection: &Connection, request: rest::Request) -> Option<Response> {
-    let (Port { layer, account, room, .. }, purpose) = (&*connection.port, Purpose::of_request(&request));
-    let response = rest::serve(layer, account, request);
+async fn answer(connection: &Connection, request: http::Request) -> Option<Response> {
+    let Port { layer, account, room, .. } = &*connection.port;
+    let purpose = account.dialect.purpose(&request);
+    let response = account.dialect.serve(layer, account, request);
     let response = match room.begin(&connection.place, purpose) {
         Some(_busy) => response.await,
         // What a subscription can answer at once takes no room.
         None if purpose == Purpose::PublicRead => response.now_or_never()?,
         None => return None,
     };
-    Some(json(StatusCode::OK, response, connection.port.is_stopping() || (purpose.is_reading() && room.is_crowded())))
+    let closes = connection.port.is_stopping() || (purpose.is_reading() && room.is_crowded());
+    Some(json(StatusCode::OK, response, closes))
 }
 
 fn port_is_full() -> Refusal {
     Refusal::later("too many of the port's connections are busy, and the rest are kept for cancels and exits")
 }
 
-fn text<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
-    headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
-}
-
-/// pybit's socket library names the server itself as its origin. No web page can, since this port serves none. A page
-/// could under a name that it points here, so without TLS to prove the name it has to be an address or localhost.
+/// Python's websocket-client names the server itself as its origin. No web page can, since this port serves none. A
+/// page could under a name that it points here, so without TLS to prove the name it has to be an address or localhost.
 fn is_own_origin(headers: &HeaderMap, has_tls: bool) -> bool {
-    let host = text(headers, HOST.as_str());
+    let host = header(headers, HOST.as_str());
     let name = host.rsplit_once(':').map_or(host, |(name, _)| name).trim_matches(['[', ']']);
     let own = format!("{}://{host}", if has_tls { "https" } else { "http" });
     headers.get_all(ORIGIN).iter().all(|origin| *origin == own)
@@ -143,15 +139,13 @@ fn is_own_origin(headers: &HeaderMap, has_tls: bool) -> bool {
 }
 
 fn upgrade(connection: &Rc<Connection>, request: Request) -> Result<Response, (StatusCode, Refusal)> {
-    let (Port { layer, account, room, .. }, path) = (&*connection.port, request.uri().path());
-    let Some(session) = Session::open(layer, account, path) else {
-        let known = "the sockets are /v5/public/CATEGORY, /v5/private and /v5/trade";
-        return Err((StatusCode::NOT_FOUND, Refusal::new(10017, known)));
-    };
+    let Port { layer, account, room, .. } = &*connection.port;
+    let session =
+        Session::open(layer, account, request.uri().path()).map_err(|refusal| (StatusCode::NOT_FOUND, refusal))?;
     let Some(accept) = request.headers().get(SEC_WEBSOCKET_KEY).map(|key| derive_accept_key(key.as_bytes())) else {
         return Err((StatusCode::BAD_REQUEST, Refusal::invalid("`Sec-WebSocket-Key` is missing")));
     };
-    let Some(busy) = room.begin(&connection.place, Purpose::of_socket(path)) else {
+    let Some(busy) = room.begin(&connection.place, session.purpose()) else {
         return Err((StatusCode::TOO_MANY_REQUESTS, port_is_full()));
     };
     let connection = connection.clone();
@@ -167,10 +161,11 @@ fn upgrade(connection: &Rc<Connection>, request: Request) -> Result<Response, (S
 }
 
 fn refuse(connection: &Connection, status: StatusCode, refusal: Refusal) -> Response {
-    json(status, rest::Response::of(&Err(refusal), None, connection.port.layer.clock.now_ms()), true)
+    let Port { layer, account, .. } = &*connection.port;
+    json(status, account.dialect.refuse(refusal, layer.now_ms()), true)
 }
 
-fn json(status: StatusCode, rest::Response { headers, body }: rest::Response, closes: bool) -> Response {
+fn json(status: StatusCode, http::Response { headers, body }: http::Response, closes: bool) -> Response {
     let mut response =
         hyper::Response::builder().status(status).header(CONTENT_TYPE, "application/json; charset=utf-8");
     for (name, value) in headers {

@@ -12,6 +12,8 @@ use std::sync::Weak;
 use std::time::Duration;
 
 use futures::FutureExt;
+use ordergate_base::time::{ms, secs};
+use ordergate_io::Transport;
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
@@ -19,11 +21,10 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_rustls::TlsAcceptor;
 
 pub use self::http::refuse_all;
-use ordergate_base::time::{ms, secs};
-use ordergate_io::Transport;
-
+pub use self::purpose::Purpose;
 use self::room::{GRACE, Place, Room};
-use super::layer::{Account, Layer};
+use crate::account::Account;
+use crate::layer::Layer;
 
 /// For a new connection's first request, and then for each next one, the writing of the last response included.
 pub const FIRST_REQUEST_WAIT: Duration = secs(10);
@@ -114,12 +115,19 @@ impl Connection {
 
 impl Port {
     pub fn new(
-        (layer, account): (&Rc<Layer>, &Rc<Account>),
-        most: usize,
+        layer: &Rc<Layer>,
+        account: &Rc<Account>,
+        max_connections: usize,
         stage: watch::Receiver<Stage>,
         talking: Weak<()>,
     ) -> Rc<Port> {
-        Rc::new(Port { layer: layer.clone(), account: account.clone(), room: Room::new(most), stage, talking })
+        Rc::new(Port {
+            layer: layer.clone(),
+            account: account.clone(),
+            room: Room::new(max_connections),
+            stage,
+            talking,
+        })
     }
 
     async fn until(&self, stage: Stage) {
@@ -162,10 +170,14 @@ impl Port {
         let talking = self.talking.upgrade();
         let place = self.room.enter().await;
         let tls = self.account.config.borrow().port.certificate.as_ref().map(|config| config.0.clone().into());
+        let has_tls = match arrival {
+            Arrival::Local(_) => tls.is_some(),
+            Arrival::Remote { has_tls, .. } => has_tls,
+        };
         let connection = Rc::new(Connection {
             port: self.clone(),
             place,
-            has_tls: if let Arrival::Remote { has_tls, .. } = arrival { has_tls } else { tls.is_some() },
+            has_tls,
             opened: Instant::now(),
             last_request: Cell::new(None),
         });
@@ -173,7 +185,7 @@ impl Port {
             tokio::select! {
                 biased;
                 () = connection.place.until_taken_back() => {}
-                _ = converse(&connection, arrival, tls) => {}
+                _ = serve_connection(&connection, arrival, tls) => {}
                 () = connection.until_idle() => {}
             }
             drop(talking);
@@ -181,7 +193,7 @@ impl Port {
     }
 }
 
-async fn converse(connection: &Rc<Connection>, arrival: Arrival, tls: Option<TlsAcceptor>) -> io::Result<()> {
+async fn serve_connection(connection: &Rc<Connection>, arrival: Arrival, tls: Option<TlsAcceptor>) -> io::Result<()> {
     let stream = match arrival {
         Arrival::Local(stream) => secure(TcpStream::from_std(stream)?, tls).await?,
         Arrival::Remote { stream, .. } => Box::new(UnixStream::from_std(stream)?),

@@ -22,7 +22,7 @@ pub(super) struct Room {
     freed: Notify,
 }
 
-/// One connection's.
+/// One connection's place in the room.
 pub(super) struct Place {
     activity: Cell<Activity>,
     /// Its bot may send the next cancel on it.
@@ -56,6 +56,7 @@ impl Room {
         Room { most, places: RefCell::default(), freed: Notify::new() }
     }
 
+    /// So many eighths of the connections that the port may have.
     fn eighths(&self, count: usize) -> usize {
         (self.most * count).div_ceil(8)
     }
@@ -69,7 +70,7 @@ impl Room {
         self.open() > self.eighths(6)
     }
 
-    /// Waits while every place is busy or has only just been.
+    /// A full room takes an eighth more, so that a cancel can get in. Beyond that this waits for a place to be idle.
     pub async fn enter(&self) -> Rc<Place> {
         while self.open() >= self.most {
             if self.take_one_back() {
@@ -95,8 +96,13 @@ impl Room {
         };
         let mut places = self.places.borrow_mut();
         let idlest = places.iter().enumerate().filter_map(|(at, place)| Some((rank(place)?, at))).min();
-        let idlest = idlest.filter(|((_, since), _)| since.elapsed() >= GRACE);
-        idlest.map(|(_, at)| places.swap_remove(at).taken_back.notify_one()).is_some()
+        match idlest {
+            Some(((_, since), at)) if since.elapsed() >= GRACE => {
+                places.swap_remove(at).taken_back.notify_one();
+                true
+            }
+            _ => false,
+        }
     }
 
     pub fn leave(&self, place: &Rc<Place>) {
@@ -127,11 +133,14 @@ impl Room {
             Purpose::Write => busy < self.most,
             Purpose::WayOut => true,
         };
-        has_room.then(|| {
-            place.activity.set(Activity::Busy(purpose));
-            place.has_written.update(|has| has || !purpose.is_reading());
-            Busy(place.clone())
-        })
+        if !has_room {
+            return None;
+        }
+        place.activity.set(Activity::Busy(purpose));
+        if !purpose.is_reading() {
+            place.has_written.set(true);
+        }
+        Some(Busy(place.clone()))
     }
 }
 

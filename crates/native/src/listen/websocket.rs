@@ -16,7 +16,7 @@ use crate::sockets::Session;
 
 const MAX_MESSAGE: usize = 64 << 10;
 const AUTH_WAIT: Duration = secs(30);
-/// As at Bybit.
+/// A socket on which nothing comes for so long is closed.
 const SILENCE: Duration = secs(600);
 const WRITE_WAIT: Duration = secs(30);
 

@@ -4,22 +4,20 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use ordergate_base::json::object::Object;
 use ordergate_base::time::secs;
 use ordergate_protocol::{Decimal, Name};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::answer::Refusal;
-use crate::market::Category;
 use crate::positions::Leg;
+use crate::refusal::Refusal;
 
-/// No topic tells of a change of margin mode.
-const MODE_LIFE: Duration = secs(60);
+/// How long a reading counts that no stream keeps current. None tells of a change of margin mode.
+const READING_LIFE: Duration = secs(60);
 /// How long a refusal stands for a bot's entries, before one of them tries the change again.
 const REFUSAL_LIFE: Duration = secs(5);
-/// Of one bot. Bybit has fewer markets.
-const MAX_WISHES: usize = 2000;
+/// Of one bot. A venue has fewer markets.
+const MAX_PREFERENCES: usize = 2000;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,7 +31,7 @@ pub enum Setting {
 pub enum Value {
     Mode(Name),
     /// For the long and for the short position.
-    Times([Decimal; 2]),
+    Leverage([Decimal; 2]),
 }
 
 impl fmt::Display for Setting {
@@ -49,27 +47,18 @@ impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Value::Mode(mode) => f.write_str(mode),
-            Value::Times([long, short]) if long == short => write!(f, "{}", long.normalize()),
-            Value::Times([long, short]) => write!(f, "{} long and {} short", long.normalize(), short.normalize()),
+            Value::Leverage([long, short]) if long == short => write!(f, "{}", long.normalize()),
+            Value::Leverage([long, short]) => write!(f, "{} long and {} short", long.normalize(), short.normalize()),
         }
     }
 }
 
-impl Value {
-    /// The leverage that one market's position rows show.
-    pub(super) fn of_rows(rows: &[String]) -> Option<Value> {
-        let times = |other_leg: u8| {
-            let mut rows = rows.iter().map(|row| Object::parse(row));
-            rows.find(|row| row.whole("positionIdx") != Some(other_leg))?.positive("leverage")
-        };
-        Some(Value::Times([times(2)?, times(1)?]))
-    }
-}
-
-struct Wish {
+/// What one bot has asked one setting to be.
+struct Preference {
     value: Value,
-    /// It is not only from the journal.
+    /// The bot has asked for it since the gateway started, and not only in an earlier run.
     is_of_this_run: bool,
+    /// When the change was last refused, and why.
     refusal: Option<(Instant, String)>,
 }
 
@@ -82,69 +71,73 @@ pub(super) struct Reading {
 }
 
 #[derive(Default)]
-pub struct Wishes {
-    by_bot: BTreeMap<Name, BTreeMap<Setting, Wish>>,
+pub(crate) struct Preferences {
+    by_bot: BTreeMap<Name, BTreeMap<Setting, Preference>>,
     readings: BTreeMap<Setting, Reading>,
 }
 
-/// The form in which the journal keeps the wishes.
+/// The form in which the journal keeps the preferences.
 type Memo = BTreeMap<Name, Vec<(Setting, Value)>>;
 
-impl Wishes {
-    /// Takes back the wishes of earlier runs.
+impl Preferences {
+    /// Takes back the preferences of earlier runs.
     pub fn recall(&mut self, memo: &str) {
-        for (bot, wishes) in serde_json::from_str::<Memo>(memo).unwrap_or_default() {
+        for (bot, preferences) in serde_json::from_str::<Memo>(memo).unwrap_or_default() {
             let own = self.by_bot.entry(bot).or_default();
-            for (setting, value) in wishes {
-                own.entry(setting).or_insert(Wish { value, is_of_this_run: false, refusal: None });
+            for (setting, value) in preferences {
+                own.entry(setting).or_insert(Preference { value, is_of_this_run: false, refusal: None });
             }
         }
     }
 
     pub(super) fn memo(&self, is_bot: impl Fn(&Name) -> bool) -> String {
-        let listed = |own: &BTreeMap<Setting, Wish>| {
-            own.iter().map(|(setting, wish)| (setting.clone(), wish.value.clone())).collect()
+        let listed = |own: &BTreeMap<Setting, Preference>| {
+            own.iter().map(|(setting, preference)| (setting.clone(), preference.value.clone())).collect()
         };
         let memo: Memo =
             self.by_bot.iter().filter(|(bot, _)| is_bot(bot)).map(|(bot, own)| (bot.clone(), listed(own))).collect();
         serde_json::to_string(&memo).unwrap_or_default()
     }
 
-    /// Returns whether it is news.
-    pub(super) fn wish(&mut self, bot: &Name, setting: &Setting, value: &Value) -> Result<bool, Refusal> {
+    /// Notes what a bot has asked for. Returns whether that differs from what it had asked for before.
+    pub(super) fn note(&mut self, bot: &Name, setting: &Setting, value: &Value) -> Result<bool, Refusal> {
         let own = self.by_bot.entry(bot.clone()).or_default();
         if let Some(known) = own.get_mut(setting).filter(|known| known.value == *value) {
             known.is_of_this_run = true;
             return Ok(false);
         }
-        if own.len() >= MAX_WISHES && !own.contains_key(setting) {
-            return Err(Refusal::invalid(format!("{bot} has asked for a leverage in {MAX_WISHES} markets already")));
+        if own.len() >= MAX_PREFERENCES && !own.contains_key(setting) {
+            return Err(Refusal::invalid(format!(
+                "{bot} has asked for a leverage in {MAX_PREFERENCES} markets already"
+            )));
         }
-        own.insert(setting.clone(), Wish { value: value.clone(), is_of_this_run: true, refusal: None });
+        own.insert(setting.clone(), Preference { value: value.clone(), is_of_this_run: true, refusal: None });
         Ok(true)
     }
 
     pub(super) fn forget(&mut self, bot: &Name, setting: &Setting) {
-        self.by_bot.get_mut(bot).map(|own| own.remove(setting));
+        if let Some(own) = self.by_bot.get_mut(bot) {
+            own.remove(setting);
+        }
     }
 
-    fn get(&self, bot: &Name, setting: &Setting) -> Option<&Wish> {
+    fn get(&self, bot: &Name, setting: &Setting) -> Option<&Preference> {
         self.by_bot.get(bot)?.get(setting)
     }
 
     pub(super) fn wants(&self, bot: &Name, setting: &Setting, value: &Value) -> bool {
-        self.get(bot, setting).is_some_and(|wish| wish.value == *value)
+        self.get(bot, setting).is_some_and(|preference| preference.value == *value)
     }
 
     /// Whether the bot has asked in this run for what the account has.
     pub(super) fn relies_on(&self, bot: &Name, setting: &Setting) -> bool {
-        self.get(bot, setting).is_some_and(|wish| wish.is_of_this_run && wish.refusal.is_none())
+        self.get(bot, setting).is_some_and(|preference| preference.is_of_this_run && preference.refusal.is_none())
     }
 
     /// Returns whether the cause is a new one.
     pub(super) fn on_refused(&mut self, bot: &Name, setting: &Setting, why: &str) -> bool {
-        let Some(wish) = self.by_bot.get_mut(bot).and_then(|own| own.get_mut(setting)) else { return false };
-        wish.refusal.replace((Instant::now(), why.to_owned())).is_none_or(|(_, earlier)| earlier != why)
+        let Some(preference) = self.by_bot.get_mut(bot).and_then(|own| own.get_mut(setting)) else { return false };
+        preference.refusal.replace((Instant::now(), why.to_owned())).is_none_or(|(_, earlier)| earlier != why)
     }
 
     pub(super) fn recent_refusal(&self, bot: &Name, setting: &Setting) -> Option<&str> {
@@ -152,39 +145,51 @@ impl Wishes {
         (at.elapsed() < REFUSAL_LIFE).then_some(why)
     }
 
-    /// A wish of the bot's for the market that is not known to hold. `connection` is the private stream's present one.
+    /// A preference of the bot's for the market that is not known to hold. `connection` is the private stream's
+    /// present one.
     pub(super) fn unmet(&self, bot: &Name, market: &Name, connection: Option<u64>) -> Option<(Setting, Value)> {
-        let own = self.by_bot.get(bot).filter(|_| Category::Spot.symbol_of(market).is_none())?;
-        [Setting::MarginMode, Setting::Leverage(market.clone())].into_iter().find_map(|setting| {
-            let wish = own.get(&setting)?;
-            let holds = self.readings.get(&setting).is_some_and(|reading| {
-                let is_followed =
-                    setting != Setting::MarginMode && connection.is_some() && reading.connection == connection;
-                (is_followed || reading.at.elapsed() < MODE_LIFE)
-                    && reading.value.as_ref().is_none_or(|value| *value == wish.value)
-            });
-            (!holds).then(|| (setting, wish.value.clone()))
-        })
+        let own = self.by_bot.get(bot)?;
+        for setting in [Setting::MarginMode, Setting::Leverage(market.clone())] {
+            if let Some(preference) = own.get(&setting)
+                && !self.is_known_to_be(&setting, &preference.value, connection)
+            {
+                return Some((setting, preference.value.clone()));
+            }
+        }
+        None
+    }
+
+    /// An account that has no such setting counts as having any value.
+    fn is_known_to_be(&self, setting: &Setting, value: &Value, connection: Option<u64>) -> bool {
+        let Some(reading) = self.readings.get(setting) else { return false };
+        let is_followed = *setting != Setting::MarginMode && connection.is_some() && reading.connection == connection;
+        let is_current = is_followed || reading.at.elapsed() < READING_LIFE;
+        is_current && reading.value.as_ref().is_none_or(|read| read == value)
     }
 
     pub(super) fn on_read(&mut self, setting: &Setting, value: Option<Value>, connection: Option<u64>) {
-        let wishes = self.by_bot.values_mut().filter_map(|own| own.get_mut(setting));
-        wishes.filter(|wish| Some(&wish.value) == value.as_ref()).for_each(|wish| wish.refusal = None);
+        for preference in self.by_bot.values_mut().filter_map(|own| own.get_mut(setting)) {
+            if Some(&preference.value) == value.as_ref() {
+                preference.refusal = None;
+            }
+        }
         self.readings.insert(setting.clone(), Reading { value, at: Instant::now(), connection });
     }
 
-    /// The stream has shown a leg's leverage. Its row may be older than the reading, so it only casts doubt on that.
-    pub fn on_position_row(&mut self, leg: &Leg, row: &Object<'_>) {
+    /// The stream's row may be older than the reading, so one that differs only has the leverage read again.
+    pub fn on_leverage_shown(&mut self, leg: &Leg, shown: Option<Decimal>) {
         let setting = Setting::Leverage(leg.market.clone());
         let known = match self.readings.get(&setting).and_then(|reading| reading.value.as_ref()) {
-            Some(Value::Times([long, short])) => Some(if leg.index == Some(2) { *short } else { *long }),
-            _ => None,
+            Some(Value::Leverage([_, short])) if leg.index == Some(Leg::SHORT) => Some(*short),
+            Some(Value::Leverage([long, _])) => Some(*long),
+            Some(Value::Mode(_)) | None => None,
         };
-        if row.has("leverage") && row.positive("leverage") != known {
+        if shown != known {
             self.readings.remove(&setting);
         }
     }
 
+    /// `None` if it has not been read, and `Some(None)` if the account has no such setting.
     pub(super) fn last_read(&self, setting: &Setting) -> Option<Option<Value>> {
         self.readings.get(setting).map(|reading| reading.value.clone())
     }
@@ -199,6 +204,8 @@ impl Wishes {
     }
 
     pub(super) fn restore_reading(&mut self, setting: &Setting, reading: Option<Reading>) {
-        self.readings.extend(reading.map(|reading| (setting.clone(), reading)));
+        if let Some(reading) = reading {
+            self.readings.insert(setting.clone(), reading);
+        }
     }
 }

@@ -2,13 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use ordergate_base::json::object::{self, Object};
-use serde_json::json;
+/// How many are kept, and how many a reading of the newest page has to ask for.
+pub const MAX_CANDLES: usize = 1000;
 
-/// Bybit's largest page.
-pub(super) const MAX_CANDLES: usize = 1000;
-
-pub(super) struct Candles {
+pub struct Candles {
     length_ms: u64,
     /// REST's rows, by their start. They have no gap, and all but the newest are closed.
     rows: BTreeMap<u64, String>,
@@ -22,21 +19,10 @@ pub(super) struct Candles {
 
 /// Which candles are asked for.
 #[derive(Clone, Copy)]
-pub(super) struct Range {
+pub struct Range {
     pub start: Option<u64>,
     pub end: Option<u64>,
     pub limit: usize,
-}
-
-/// A month has no fixed length, so its candles are not kept.
-pub(super) fn length_ms(interval: &str) -> Option<u64> {
-    let minutes = match interval {
-        "1" | "3" | "5" | "15" | "30" | "60" | "120" | "240" | "360" | "720" => interval.parse().ok()?,
-        "D" => 1440,
-        "W" => 7 * 1440,
-        _ => return None,
-    };
-    Some(minutes * 60_000)
 }
 
 impl Candles {
@@ -45,18 +31,21 @@ impl Candles {
         Candles { length_ms, rows, is_newest_closed: false, has_history: false, is_whole: false, breaks: 0 }
     }
 
-    pub fn has_history(&self) -> bool {
+    pub(super) fn has_history(&self) -> bool {
         self.has_history
     }
 
-    pub fn breaks(&self) -> u64 {
+    pub(super) fn breaks(&self) -> u64 {
         self.breaks
     }
 
-    /// Whether the range can be told only after a reading of REST. At the turn of a candle, the stream may take a while to
-    /// begin the next.
-    pub fn needs_reading(&self, range: Range, now_ms: u64) -> bool {
-        let Some(newest) = self.newest().filter(|_| self.has_history) else { return true };
+    /// Whether the range can be told only after a reading of REST. At the turn of a candle, the stream may take a while
+    /// to begin the next.
+    pub(super) fn needs_reading(&self, range: Range, now_ms: u64) -> bool {
+        if !self.has_history {
+            return true;
+        }
+        let Some(newest) = self.newest() else { return true };
         let is_current = !self.is_newest_closed && now_ms < newest.saturating_add(self.length_ms);
         !is_current && range.end.is_none_or(|end| end >= newest)
     }
@@ -69,30 +58,20 @@ impl Candles {
         self.rows.keys().next_back().copied()
     }
 
-    pub fn on_frame(&mut self, frame: &Object<'_>) {
-        let mut pushed: Vec<_> = frame.rows("data").unwrap_or_default().collect();
-        pushed.sort_by_key(|row| row.whole::<u64>("start"));
-        for row in pushed {
-            let texts = ["start", "open", "high", "low", "close", "volume", "turnover"].map(|name| row.text(name));
-            match row.whole("start").filter(|_| texts.iter().all(|text| !text.is_empty())) {
-                Some(start) => self.push(start, json!(texts).to_string(), row.flag("confirm") == Some(true)),
-                None => self.clear(),
-            }
-        }
-    }
-
-    fn push(&mut self, start: u64, row: String, is_closed: bool) {
-        match self.newest() {
-            Some(newest) if start < newest || (start == newest && self.is_newest_closed) => {
+    /// Takes a candle from the stream, in the form of a row of REST.
+    pub fn push(&mut self, start: u64, row: String, is_closed: bool) {
+        if let Some(newest) = self.newest() {
+            let has_closed_before = start < newest || (start == newest && self.is_newest_closed);
+            if has_closed_before {
                 if is_closed && let Some(known) = self.rows.get_mut(&start) {
                     *known = row;
                 }
                 return;
             }
-            Some(newest) if start > newest && !(self.is_newest_closed && start - newest == self.length_ms) => {
-                self.clear()
+            let follows_without_gap = self.is_newest_closed && start - newest == self.length_ms;
+            if start > newest && !follows_without_gap {
+                self.clear();
             }
-            _ => {}
         }
         self.rows.insert(start, row);
         self.is_newest_closed = is_closed;
@@ -107,10 +86,12 @@ impl Candles {
     }
 
     /// Takes the newest page of REST, which was asked for after `breaks` breaks while the topic was subscribed.
-    pub fn on_history(&mut self, breaks: u64, page: &[&str]) {
-        let start = |row: &str| object::scalar(object::array(row)?.first()?).parse::<u64>().ok();
-        let read: Option<BTreeMap<_, _>> = page.iter().map(|row| Some((start(row)?, (*row).to_owned()))).collect();
-        let Some(mut read) = read.filter(|_| breaks == self.breaks) else { return };
+    pub(super) fn on_history(&mut self, breaks: u64, page: Vec<(u64, String)>) {
+        if breaks != self.breaks {
+            return;
+        }
+        let is_whole = page.len() < MAX_CANDLES;
+        let mut read = BTreeMap::from_iter(page);
         let Some((last, unfinished)) = read.pop_last() else { return };
         match self.newest() {
             // The stream has moved on, and has not told how that candle ended.
@@ -123,20 +104,21 @@ impl Candles {
         }
         self.rows.extend(read);
         self.has_history = true;
-        self.is_whole = page.len() < MAX_CANDLES;
+        self.is_whole = is_whole;
         self.trim();
     }
 
-    /// The rows, newest first. `None` unless they are certain to be what Bybit would answer at `now_ms`.
+    /// The rows, newest first. `None` unless they are certain to be what the venue would answer at `now_ms`.
     pub fn read(&self, range: Range, now_ms: u64) -> Option<Vec<&str>> {
         if self.needs_reading(range, now_ms) {
             return None;
         }
-        let (Range { start, limit, .. }, end) = (range, range.end.unwrap_or(u64::MAX));
+        let Range { start, limit, .. } = range;
+        let end = range.end.unwrap_or(u64::MAX);
         let rows = self.rows.range(..=end).rev().take_while(|(at, _)| start.is_none_or(|start| **at >= start));
         let rows: Vec<_> = rows.map(|(_, row)| row.as_str()).take(limit + 1).collect();
         let is_certain = match start {
-            // Bybit does not say which end of a longer range it keeps, or how it rounds a start.
+            // It is not known which end of a longer range the venue keeps, or how it rounds a start.
             Some(start) => rows.len() <= limit && self.rows.contains_key(&start),
             None => rows.len() >= limit || self.is_whole,
         };
@@ -151,12 +133,16 @@ mod tests {
     const MINUTE: u64 = 60_000;
 
     fn row(minute: u64, close: &str) -> String {
-        json!([(minute * MINUTE).to_string(), close]).to_string()
+        format!("{minute}: {close}")
+    }
+
+    fn page(candles: [(u64, &str); 2]) -> Vec<(u64, String)> {
+        candles.map(|(minute, close)| (minute * MINUTE, row(minute, close))).into()
     }
 
     fn seeded() -> Candles {
         let mut candles = Candles::new(MINUTE);
-        candles.on_history(0, &[&row(11, "open"), &row(10, "a")]);
+        candles.on_history(0, page([(11, "open"), (10, "a")]));
         candles
     }
 
@@ -182,7 +168,7 @@ mod tests {
             candles.push(11 * MINUTE, row(11, "b"), closes);
             candles.push(next * MINUTE, row(next, "c"), false);
             assert_eq!(latest(&candles, next), None);
-            candles.on_history(0, &[&row(next, "old"), &row(next - 1, "old")]);
+            candles.on_history(0, page([(next, "old"), (next - 1, "old")]));
             assert!(!candles.has_history, "a reading from before the break is not taken");
         }
     }

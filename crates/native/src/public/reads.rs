@@ -13,21 +13,24 @@ use tokio::task::spawn_local;
 use tokio::time::Instant;
 
 use super::kept::{Kept, Key};
-use crate::answer::Refusal;
+use crate::call::text;
+use crate::dialect::Dialect;
 use crate::engine::{Engine, SHARED};
+use crate::refusal::Refusal;
 
 type Read = Shared<LocalBoxFuture<'static, Result<Bytes, Refusal>>>;
 
 pub(super) struct Reads {
     engine: Rc<Engine>,
+    dialect: Rc<dyn Dialect>,
     account: Name,
     in_flight: RefCell<HashMap<Key, Read>>,
     pub kept: RefCell<Kept>,
 }
 
 impl Reads {
-    pub fn new(engine: Rc<Engine>, account: Name) -> Rc<Reads> {
-        Rc::new(Reads { engine, account, in_flight: RefCell::default(), kept: RefCell::default() })
+    pub fn new(engine: Rc<Engine>, dialect: Rc<dyn Dialect>, account: Name) -> Rc<Reads> {
+        Rc::new(Reads { engine, dialect, account, in_flight: RefCell::default(), kept: RefCell::default() })
     }
 
     /// The read goes on when its first caller has gone, since others may have joined it.
@@ -46,12 +49,15 @@ impl Reads {
     }
 
     async fn fetch(self: Rc<Reads>, key: Key, deadline: Instant) -> Result<Bytes, Refusal> {
-        let call = RestCall { query: key.1.clone(), ..RestCall::new(&self.account, "GET", &key.0) };
+        let call = RestCall { query: key.query.clone(), ..RestCall::new(&self.account, "GET", &key.path) };
         let asked = Instant::now();
-        let outcome = self.engine.call(SHARED, call, Vetted::No, deadline).await;
+        let outcome = self.engine.call(&*self.dialect, SHARED, call, Vetted::No, deadline).await;
         self.in_flight.borrow_mut().remove(&key);
-        if let Ok(body) = &outcome {
-            self.kept.borrow_mut().keep(key, asked, body);
+        if let Ok(body) = &outcome
+            && let Some(lifetime) = self.dialect.lifetime(&key)
+            && self.dialect.refusal_in(text(body)).is_none()
+        {
+            self.kept.borrow_mut().keep(key, asked, lifetime, body.clone());
         }
         outcome
     }

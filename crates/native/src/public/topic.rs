@@ -1,39 +1,74 @@
 //! One public topic: who wants it, what its frames add up to, and when it is to be subscribed again.
 
+use std::any::Any;
 use std::rc::Rc;
 use std::time::Duration;
 
 use ordergate_base::json::object::Object;
-use ordergate_base::time::secs;
+use ordergate_base::time::{ms, secs};
 use tokio::sync::Notify;
 use tokio::time::Instant;
-use tokio_tungstenite::tungstenite::Utf8Bytes;
 
-use super::book::{Book, Kind};
-use super::candles::{Candles, length_ms};
-use super::pools::Pools;
-use super::ticker::Ticker;
+use super::candles::Candles;
 use crate::call::ANSWER_WITHIN;
-use crate::sockets::Outbox;
+use crate::sockets::{Outbox, Utf8Bytes};
 
-/// A subscription without an answer or a snapshot is asked for again after this, and a broken book after the second.
+/// A subscription without an answer or a snapshot is asked for again after this.
 const START_WAIT: Duration = secs(5);
+/// Likewise, for a book that had begun and has broken.
 const RESTART_WAIT: Duration = secs(1);
+/// Prices that have been silent for longer answer no read, since their topic may be dead.
+const CURRENT_FOR: Duration = ms(3500);
 /// Only a new subscription tells a quiet market from a dead topic.
 const SILENCE: Duration = secs(30);
-/// Bybit pushes a candle at least once a minute.
-pub(super) const CANDLES_SILENCE: Duration = secs(61);
+/// A candle is pushed at least once a minute.
+const CANDLES_SILENCE: Duration = secs(61);
+/// How long a topic stays after its last use, since most bots poll. Candles are read only once an interval.
 const LINGER: Duration = secs(60);
+const CANDLES_LINGER: Duration = secs(20 * 60);
+/// How long the venue's refusal of a topic is repeated to whoever asks for it.
+const REFUSAL_LIFE: Duration = secs(10);
+
+/// What the frames of one topic add up to.
+pub trait Feed: Any {
+    fn kind(&self) -> FeedKind;
+
+    /// `text` is the frame's.
+    fn on_frame(&mut self, frame: &Object<'_>, text: &Utf8Bytes);
+
+    /// Whether it can make nothing of a frame until a snapshot comes, as at the start or after a gap.
+    fn lacks_snapshot(&self) -> bool;
+
+    /// What the venue would send a new subscriber first.
+    fn snapshot(&self, topic: &str) -> Option<String>;
+
+    /// Frames have been missed.
+    fn clear(&mut self);
+
+    /// `Some` for [`FeedKind::Candles`].
+    fn candles(&mut self) -> Option<&mut Candles>;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum FeedKind {
+    /// A book or a ticker. Each new subscription brings a snapshot.
+    Prices,
+    Candles,
+    /// It answers no read, and may be silent for long.
+    Other,
+}
 
 pub(super) struct Topic {
     pub status: Status,
-    pub state: State,
+    pub feed: Box<dyn Feed>,
     pub subscribers: Vec<Rc<Outbox>>,
     /// It has been answered for, or has had a frame.
     pub changed: Rc<Notify>,
-    /// When it was last subscribed at the venue, last had a frame, and was last wanted.
+    /// When it was last subscribed at the venue.
     pub asked: Option<Instant>,
-    pub heard: Instant,
+    /// When it last had a frame.
+    heard: Instant,
+    /// When it was last wanted.
     pub used: Instant,
     /// The subscriptions since its last frame.
     silent_tries: u32,
@@ -44,7 +79,7 @@ pub(super) struct Topic {
 
 /// What a topic is wanted for. Where room is short, the lesser gives way.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Need {
+pub(super) enum Need {
     /// To spare the venue reads of candles.
     Candles,
     /// To spare it reads of a book or a ticker.
@@ -57,37 +92,16 @@ pub enum Need {
 pub(super) enum Status {
     Starting,
     Running,
-    /// In Bybit's words.
+    /// In the venue's words.
     Refused(String),
 }
 
-pub(super) enum State {
-    /// `None` until a snapshot comes, as with the next.
-    Book(Kind, Option<Book>),
-    Ticker(Option<Ticker>),
-    Candles(Candles),
-    Pools(Pools),
-    /// Its frames are only passed on.
-    Stateless,
-}
-
 impl Topic {
-    pub fn new(name: &str) -> Topic {
-        let mut parts = name.split('.');
-        let state = match (parts.next(), parts.next().unwrap_or_default()) {
-            // It has deltas only, which a bot applies to a reading of REST.
-            (Some("orderbook"), "full") => State::Stateless,
-            (Some("orderbook"), "rpi") => State::Book(Kind::WithRpi, None),
-            (Some("orderbook"), _) => State::Book(Kind::Plain, None),
-            (Some("tickers"), _) => State::Ticker(None),
-            (Some("kline"), interval) => length_ms(interval).map(Candles::new).map_or(State::Stateless, State::Candles),
-            (Some("insurance"), _) => State::Pools(Pools::default()),
-            _ => State::Stateless,
-        };
+    pub fn new(feed: Box<dyn Feed>) -> Topic {
         let now = Instant::now();
         Topic {
             status: Status::Starting,
-            state,
+            feed,
             subscribers: Vec::new(),
             changed: Rc::default(),
             asked: None,
@@ -99,8 +113,16 @@ impl Topic {
         }
     }
 
-    pub fn lacks_snapshot(&self) -> bool {
-        matches!(self.state, State::Book(_, None) | State::Ticker(None))
+    /// Whether it can answer a read. `link_heard` is when its connection last had any frame.
+    pub fn is_current(&self, link_heard: Option<Instant>) -> bool {
+        if self.status != Status::Running || self.feed.lacks_snapshot() {
+            return false;
+        }
+        if self.feed.kind() == FeedKind::Candles {
+            let is_link_alive = link_heard.is_some_and(|heard| heard.elapsed() < CURRENT_FOR);
+            return is_link_alive && self.heard.elapsed() < CANDLES_SILENCE;
+        }
+        self.heard.elapsed() < CURRENT_FOR
     }
 
     pub fn on_wanted(&mut self, need: Need) {
@@ -116,9 +138,9 @@ impl Topic {
         self.silent_tries = self.silent_tries.saturating_add(1);
     }
 
-    pub fn on_answered(&mut self, refusal: Option<String>) {
+    pub fn on_answered(&mut self, refusal: Option<String>, close_reason: &str) {
         if refusal.is_some() {
-            self.on_lost();
+            self.on_lost(close_reason);
         }
         self.status = refusal.map_or(Status::Running, Status::Refused);
         self.changed.notify_waiters();
@@ -126,52 +148,37 @@ impl Topic {
 
     /// A delta that follows a gap is kept from the subscribers. They get the next snapshot.
     pub fn on_frame(&mut self, frame: &Object<'_>, text: &Utf8Bytes) {
-        match &mut self.state {
-            State::Book(kind, book) => *book = Book::after(book.take(), *kind, frame),
-            State::Ticker(ticker) => *ticker = Ticker::after(ticker.take(), frame, text),
-            State::Candles(candles) => candles.on_frame(frame),
-            State::Pools(pools) => pools.on_frame(frame),
-            State::Stateless => {}
-        }
-        if !self.lacks_snapshot() {
+        self.feed.on_frame(frame, text);
+        if !self.feed.lacks_snapshot() {
             self.status = Status::Running;
             self.heard = Instant::now();
             self.silent_tries = 0;
-            self.subscribers.iter().for_each(|subscriber| subscriber.push(text.clone()));
+            for subscriber in &self.subscribers {
+                subscriber.push(text.clone());
+            }
             self.changed.notify_waiters();
         }
     }
 
-    /// What Bybit would send a new subscriber first.
-    pub fn snapshot(&self, name: &str) -> Option<String> {
-        match &self.state {
-            State::Book(_, book) => Some(book.as_ref()?.snapshot(name)),
-            State::Ticker(ticker) => ticker.as_ref()?.snapshot(),
-            State::Pools(pools) => pools.snapshot(name),
-            State::Candles(_) | State::Stateless => None,
-        }
-    }
-
     /// Its subscribers are cut off, as they would be without the gateway, and so learn that they have missed frames.
-    pub fn on_lost(&mut self) {
-        self.subscribers.drain(..).for_each(|subscriber| subscriber.close("the connection to Bybit was lost"));
-        self.status = Status::Starting;
-        match &mut self.state {
-            State::Book(_, book) => *book = None,
-            State::Ticker(ticker) => *ticker = None,
-            State::Candles(candles) => candles.clear(),
-            State::Pools(pools) => *pools = Pools::default(),
-            State::Stateless => {}
+    pub fn on_lost(&mut self, close_reason: &str) {
+        for subscriber in self.subscribers.drain(..) {
+            subscriber.close(close_reason);
         }
+        self.status = Status::Starting;
+        self.feed.clear();
     }
 
     /// Whether it is to be subscribed at the venue now, for the first time or again.
-    pub fn is_due(&self, now: Instant) -> bool {
+    pub fn needs_subscribing(&self, now: Instant) -> bool {
         let Some(asked) = self.asked else { return true };
         match &self.status {
             Status::Refused(_) => false,
             Status::Starting => now >= asked + START_WAIT,
-            _ if self.lacks_snapshot() => now >= asked + if self.heard > asked { RESTART_WAIT } else { START_WAIT },
+            Status::Running if self.feed.lacks_snapshot() => {
+                let has_broken = self.heard > asked;
+                now >= asked + if has_broken { RESTART_WAIT } else { START_WAIT }
+            }
             Status::Running => self.is_silent_for(self.longest_silence(), now),
         }
     }
@@ -179,11 +186,11 @@ impl Topic {
     /// Where a new subscription need not bring a frame, each one that has brought none doubles the wait.
     fn longest_silence(&self) -> Duration {
         let backoff = 1 << self.silent_tries.saturating_sub(1).min(4);
-        match self.state {
-            State::Book(..) | State::Ticker(_) => SILENCE,
-            State::Candles(_) if self.silent_tries == 0 => CANDLES_SILENCE,
-            State::Candles(_) => (START_WAIT * backoff).min(CANDLES_SILENCE),
-            State::Pools(_) | State::Stateless => SILENCE * backoff,
+        match self.feed.kind() {
+            FeedKind::Prices => SILENCE,
+            FeedKind::Candles if self.silent_tries == 0 => CANDLES_SILENCE,
+            FeedKind::Candles => (START_WAIT * backoff).min(CANDLES_SILENCE),
+            FeedKind::Other => SILENCE * backoff,
         }
     }
 
@@ -192,23 +199,25 @@ impl Topic {
         self.status == Status::Running && self.asked.is_some_and(|asked| now >= asked.max(self.heard) + span)
     }
 
-    /// It stays for a while, since most bots poll. Candles are read once an interval.
-    pub fn is_spent(&self, now: Instant) -> bool {
-        match (&self.status, &self.state) {
-            (Status::Refused(_), _) => self.asked.is_none_or(|asked| now >= asked + secs(10)),
-            _ if !self.subscribers.is_empty() => false,
-            (_, State::Candles(_)) => now >= self.used + secs(20 * 60),
-            _ => now >= self.used + LINGER,
+    /// Whether it is to be unsubscribed and forgotten.
+    pub fn has_expired(&self, now: Instant) -> bool {
+        if matches!(self.status, Status::Refused(_)) {
+            return self.asked.is_none_or(|asked| now >= asked + REFUSAL_LIFE);
         }
+        let linger = if self.feed.kind() == FeedKind::Candles { CANDLES_LINGER } else { LINGER };
+        self.subscribers.is_empty() && now >= self.used + linger
     }
 
     /// What it is kept for. `None` after a read that nobody has repeated, as in a download.
     pub fn need(&self, now: Instant) -> Option<Need> {
-        match self.state {
-            _ if !self.subscribers.is_empty() || now < self.needed_until => Some(Need::OnlyWay),
-            _ if !self.is_used_again && now >= self.used + LINGER => None,
-            State::Candles(_) => Some(Need::Candles),
-            _ => Some(Need::Prices),
+        if !self.subscribers.is_empty() || now < self.needed_until {
+            Some(Need::OnlyWay)
+        } else if !self.is_used_again && now >= self.used + LINGER {
+            None
+        } else if self.feed.kind() == FeedKind::Candles {
+            Some(Need::Candles)
+        } else {
+            Some(Need::Prices)
         }
     }
 }

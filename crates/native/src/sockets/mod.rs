@@ -1,147 +1,124 @@
-//! Bybit's three kinds of socket, as texts in and texts out. Each has its own forms of pong and acknowledgement.
+//! A bot's sockets, as texts in and texts out. What the texts mean is the dialect's.
 
 mod outbox;
-#[path = "../../../venues/bybit/src/native/sockets/private.rs"]
-mod private;
-#[path = "../../../venues/bybit/src/native/sockets/public.rs"]
-mod public;
 mod stream;
-#[path = "../../../venues/bybit/src/native/sockets/trade.rs"]
-mod trade;
+mod unanswered;
 
 use std::rc::Rc;
 
-use serde_json::{Value, json};
+use futures::future::LocalBoxFuture;
+use serde_json::Value;
 use tokio::sync::watch;
+use tokio::time::Instant;
+pub use tokio_tungstenite::tungstenite::Utf8Bytes;
 
 pub use self::outbox::Outbox;
-use self::private::PrivateSocket;
-use self::public::PublicSocket;
-pub(super) use self::stream::{Frame, PrivateStream};
-use ordergate_base::json::object::{self, Object};
+pub use self::stream::{Audience, PrivateStream, Subscriber};
+pub use self::unanswered::Unanswered;
+use crate::account::Account;
+use crate::bots::Caller;
+use crate::call::ANSWER_WITHIN;
+use crate::layer::Layer;
+use crate::listen::Purpose;
+use crate::refusal::Refusal;
 
-use self::trade::TradeSocket;
-use super::answer::Refusal;
-use super::bots::Bot;
-use super::layer::{Account, Layer};
-use super::public::Channel;
+/// One of the venue's kinds of socket.
+pub trait Socket {
+    /// Any but a public socket is closed unless its bot signs in soon.
+    fn purpose(&self) -> Purpose;
+
+    /// The next text is not read until this is done.
+    fn on_text<'a>(&'a mut self, peer: &'a mut Peer, text: &'a str) -> LocalBoxFuture<'a, ()>;
+}
 
 /// One socket of a bot's. Dropping it stands for the bot going away.
 pub struct Session {
     peer: Peer,
-    kind: Kind,
-}
-
-enum Kind {
-    Public(PublicSocket),
-    Private(PrivateSocket),
-    Trade(TradeSocket),
+    socket: Box<dyn Socket>,
 }
 
 /// What every kind of socket knows.
-struct Peer {
-    layer: Rc<Layer>,
-    account: Rc<Account>,
-    outbox: Rc<Outbox>,
-    connection_id: String,
-    /// Once it has proved its key. The second changes when that no longer holds.
-    bot: Option<(Rc<Bot>, watch::Receiver<u64>)>,
+pub struct Peer {
+    pub layer: Rc<Layer>,
+    pub account: Rc<Account>,
+    pub outbox: Rc<Outbox>,
+    pub connection_id: String,
+    login: Option<Login>,
+}
+
+/// A bot has proved its key.
+struct Login {
+    bot: Rc<Caller>,
+    /// It changes when a reload has changed the key, or what that gives access to.
+    generation: watch::Receiver<u64>,
 }
 
 impl Session {
-    /// `None` if Bybit has no socket at this path.
-    pub fn open(layer: &Rc<Layer>, account: &Rc<Account>, path: &str) -> Option<Session> {
+    /// Fails if the venue has no socket at this path.
+    pub fn open(layer: &Rc<Layer>, account: &Rc<Account>, path: &str) -> Result<Session, Refusal> {
         let outbox = Rc::<Outbox>::default();
-        let kind = match path.strip_prefix("/v5/")? {
-            "private" => Kind::Private(PrivateSocket::default()),
-            "trade" => Kind::Trade(TradeSocket::default()),
-            other => {
-                let channel = Channel::parse(other.strip_prefix("public/")?)?;
-                Kind::Public(PublicSocket::new(account.clone(), channel, outbox.clone()))
-            }
-        };
+        let socket = account.dialect.open_socket(account, &outbox, path)?;
         let connection_id = format!("ordergate-{}", layer.engine.next_id());
-        Some(Session {
-            peer: Peer { layer: layer.clone(), account: account.clone(), outbox, connection_id, bot: None },
-            kind,
-        })
+        let peer = Peer { layer: layer.clone(), account: account.clone(), outbox, connection_id, login: None };
+        Ok(Session { peer, socket })
     }
 
     pub fn outbox(&self) -> Rc<Outbox> {
         self.peer.outbox.clone()
     }
 
-    pub fn awaits_auth(&self) -> bool {
-        !matches!(self.kind, Kind::Public(_)) && self.peer.bot.is_none()
+    pub(crate) fn purpose(&self) -> Purpose {
+        self.socket.purpose()
+    }
+
+    pub(crate) fn awaits_auth(&self) -> bool {
+        self.purpose() != Purpose::PublicSocket && self.peer.login.is_none()
     }
 
     /// Ends when a reload has taken away what the bot has proved.
-    pub async fn until_revoked(&mut self) {
-        match &mut self.peer.bot {
-            Some((_, generation)) => drop(generation.changed().await),
+    pub(crate) async fn until_revoked(&mut self) {
+        match &mut self.peer.login {
+            Some(login) => drop(login.generation.changed().await),
             None => std::future::pending().await,
         }
     }
 
     pub async fn on_text(&mut self, text: &str) {
-        if let Some((bot, generation)) = &self.peer.bot {
-            if generation.has_changed().unwrap_or(true) {
+        if let Some(login) = &self.peer.login {
+            if login.generation.has_changed().unwrap_or(true) {
                 return self.peer.outbox.close("the key is no longer valid");
             }
-            bot.hear();
+            login.bot.hear();
         }
-        if self.peer.outbox.is_closed() {
-            return;
-        }
-        let frame = Object::parse(text);
-        match &mut self.kind {
-            Kind::Public(socket) => socket.on_frame(&self.peer, &frame).await,
-            Kind::Private(socket) => socket.on_frame(&mut self.peer, &frame).await,
-            Kind::Trade(socket) => socket.on_frame(&mut self.peer, &frame),
+        if !self.peer.outbox.is_closed() {
+            self.socket.on_text(&mut self.peer, text).await;
         }
     }
 }
 
 impl Peer {
-    fn send(&self, frame: Value) {
+    pub fn send(&self, frame: Value) {
         self.outbox.push(frame.to_string().into());
     }
 
-    /// The answer of the public and private sockets to a request.
-    fn acknowledgement(&self, request: &Object<'_>, success: bool, message: &str) -> Value {
-        let op = request.text("op");
-        let id = request_id(request);
-        json!({"success": success, "ret_msg": message, "conn_id": self.connection_id, "req_id": id, "op": op})
-    }
-
-    fn acknowledge(&self, request: &Object<'_>, success: bool, message: &str) {
-        self.send(self.acknowledgement(request, success, message));
-    }
-
-    /// The bot that has signed an `auth`. Clients write `expires` as a number or as a text.
-    fn signer(&self, request: &Object<'_>) -> Result<Rc<Bot>, Refusal> {
-        let [key, expires, signature] = &arguments(request)[..] else {
-            return Err(Refusal::invalid("`args` must be the key, when the signature expires, and the signature"));
-        };
-        let signed = format!("GET/realtime{expires}");
-        let bot = self.layer.bots.borrow().verify(key, signed.as_bytes(), signature)?;
-        if !expires.parse::<u64>().is_ok_and(|expires| expires > self.layer.clock.now_ms()) {
-            return Err(Refusal::invalid("Params Error: `expires` must be a time to come, in milliseconds"));
-        }
-        Ok(bot)
-    }
-
-    fn sign_in(&mut self, bot: &Rc<Bot>) {
+    pub fn sign_in(&mut self, bot: &Rc<Caller>) {
         bot.hear();
-        self.bot = Some((bot.clone(), bot.generation()));
+        self.login = Some(Login { bot: bot.clone(), generation: bot.generation() });
     }
-}
 
-/// Bybit returns it as a text, whatever it was sent as.
-fn request_id(request: &Object<'_>) -> String {
-    request.text("req_id").into_owned()
-}
+    /// The bot that has signed in.
+    pub fn bot(&self) -> Option<&Rc<Caller>> {
+        self.login.as_ref().map(|login| &login.bot)
+    }
 
-fn arguments(request: &Object<'_>) -> Vec<String> {
-    request.array("args").unwrap_or_default().into_iter().map(|item| object::scalar(item).into_owned()).collect()
+    /// Waits until a subscriber would miss none of the bot's rows. If that takes too long, it closes the socket and
+    /// returns false.
+    pub async fn await_private_stream(&self, bot: &Caller) -> bool {
+        let deadline = Instant::now() + ANSWER_WITHIN;
+        let is_ready = bot.session(deadline).await.is_ok() && self.account.stream.is_up_by(deadline).await;
+        if !is_ready {
+            self.outbox.close(&format!("the gateway has no connection to {}", self.account.dialect.venue()));
+        }
+        is_ready
+    }
 }

@@ -19,7 +19,7 @@ struct Queue {
     frames: VecDeque<Utf8Bytes>,
     bytes: usize,
     /// Why the socket is to be closed once the frames are written.
-    closed: Option<&'static str>,
+    closed: Option<String>,
 }
 
 impl Outbox {
@@ -31,7 +31,7 @@ impl Outbox {
         }
         if queue.bytes > MAX_BYTES {
             tracing::warn!("closing a socket of the native API that has left 4 MiB unread");
-            *queue = Queue { closed: Some("4 MiB were left unread"), ..Queue::default() };
+            *queue = Queue { closed: Some("4 MiB were left unread".into()), ..Queue::default() };
         } else {
             queue.bytes += frame.len();
             queue.frames.push_back(frame);
@@ -39,8 +39,8 @@ impl Outbox {
         self.changed.notify_waiters();
     }
 
-    pub fn close(&self, why: &'static str) {
-        self.queue.borrow_mut().closed.get_or_insert(why);
+    pub fn close(&self, why: &str) {
+        self.queue.borrow_mut().closed.get_or_insert_with(|| why.to_owned());
         self.changed.notify_waiters();
     }
 
@@ -49,7 +49,7 @@ impl Outbox {
     }
 
     /// The next frame, or why there will be none.
-    pub async fn next(&self) -> Result<Utf8Bytes, &'static str> {
+    pub async fn next(&self) -> Result<Utf8Bytes, String> {
         loop {
             let changed = self.changed.notified();
             if let Some(next) = self.take() {
@@ -59,9 +59,9 @@ impl Outbox {
         }
     }
 
-    fn take(&self) -> Option<Result<Utf8Bytes, &'static str>> {
+    fn take(&self) -> Option<Result<Utf8Bytes, String>> {
         let mut queue = self.queue.borrow_mut();
-        let Some(frame) = queue.frames.pop_front() else { return queue.closed.map(Err) };
+        let Some(frame) = queue.frames.pop_front() else { return queue.closed.clone().map(Err) };
         queue.bytes -= frame.len();
         Some(Ok(frame))
     }
@@ -76,6 +76,6 @@ mod tests {
         let outbox = Outbox::default();
         (0..6).for_each(|_| outbox.push("x".repeat(1 << 20).into()));
         outbox.push("late".into());
-        assert_eq!(outbox.take(), Some(Err("4 MiB were left unread")));
+        assert_eq!(outbox.take(), Some(Err("4 MiB were left unread".into())));
     }
 }

@@ -1,44 +1,28 @@
-//! Deals the account's private stream out to the bots. Each gets its own orders, and its part of what nobody owns.
+//! The gateway's connection to the account's private stream, and who gets each of its rows.
 
-use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
-use ordergate_base::json::object::{Object, quote};
 use ordergate_base::time::secs;
 use ordergate_protocol::Name;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use super::Outbox;
-use crate::bots::Bot;
-use crate::ledger::Ledger;
-use crate::market::Category;
-use crate::orders::as_bybit_shows;
-use crate::positions::{Books, Part, is_booked, is_payment, part_of};
-use crate::terms::is_gateway_id;
+use crate::account::Account;
+use crate::bots::Caller;
+use crate::ledger::Order;
+use crate::ownership::{Booking, View, booking_of, is_gateway_id};
+use crate::record::Record;
 
 const MAX_PARKED: usize = 1024;
-const FAST: &str = "execution.fast";
-/// The fields of an execution that its row in [`FAST`] has.
-const FAST_FIELDS: [&str; 11] = [
-    "category",
-    "symbol",
-    "execId",
-    "execPrice",
-    "execQty",
-    "orderId",
-    "isMaker",
-    "orderLinkId",
-    "side",
-    "execTime",
-    "seq",
-];
+const PARKED_LIFE: Duration = secs(60);
 
 #[derive(Default)]
 pub struct PrivateStream {
-    /// How often the gateway's connection has been lost, and whether it is up.
+    /// How often the gateway's connection has been lost, which numbers the present one.
     losses: Cell<u64>,
     is_up: Cell<bool>,
     came_up: Notify,
@@ -48,10 +32,12 @@ pub struct PrivateStream {
     parked: RefCell<VecDeque<Parked>>,
 }
 
-pub(super) struct Subscriber {
-    pub bot: Rc<Bot>,
+/// A bot's socket that gets rows of the stream.
+pub struct Subscriber {
+    pub bot: Rc<Caller>,
     pub outbox: Rc<Outbox>,
-    pub topics: RefCell<BTreeSet<Topic>>,
+    /// By the venue's names.
+    pub topics: RefCell<BTreeSet<String>>,
 }
 
 struct Parked {
@@ -61,75 +47,24 @@ struct Parked {
     frame: String,
 }
 
-/// What a bot has subscribed to: a kind of row, of one category or of all.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Topic {
-    pub name: String,
-    kind: &'static str,
-    category: Option<Category>,
-}
-
-impl Topic {
-    pub fn parse(name: &str) -> Option<Topic> {
-        let category = name.rsplit_once('.').and_then(|(kind, category)| Some((kind, Category::parse(category)?)));
-        let kinds: &[_] = match category {
-            Some(_) => &["order", "execution", FAST, "position"],
-            None => &["order", "execution", FAST, "position", "wallet", "greeks"],
-        };
-        let kind = kinds.iter().find(|kind| **kind == category.map_or(name, |(kind, _)| kind))?;
-        Some(Topic { name: name.to_owned(), kind, category: category.map(|(_, category)| category) })
-    }
-
-    /// Whether its rows come from this topic of the gateway's own connection.
-    fn is_made_from(&self, kind: &str) -> bool {
-        kind == if self.kind == FAST { "execution" } else { self.kind }
-    }
-
-    /// What it makes of such a row.
-    fn row<'a>(&self, text: &'a str) -> Option<Cow<'a, str>> {
-        if self.category.is_some_and(|category| Object::parse(text).text("category") != category.name()) {
-            return None;
-        }
-        if self.kind == FAST { as_fast(&Object::parse(text)).map(Cow::Owned) } else { Some(text.into()) }
-    }
-}
-
-fn as_fast(row: &Object<'_>) -> Option<String> {
-    let member = |field: &str| {
-        let is_blank = field == "orderLinkId" && row.flag("isMaker") == Some(true);
-        Some(format!(r#""{field}":{}"#, if is_blank { "\"\"" } else { row.raw(field)? }))
-    };
-    let members: Vec<_> = FAST_FIELDS.into_iter().filter_map(member).collect();
-    (row.text("execType") == "Trade").then(|| format!("{{{}}}", members.join(",")))
-}
-
-pub struct Frame<'a> {
-    pub topic: Cow<'a, str>,
-    pub rows: Vec<&'a str>,
-    /// Both as JSON.
-    id: &'a str,
-    time: &'a str,
-}
-
-impl<'a> Frame<'a> {
-    pub fn parse(text: &'a str) -> Frame<'a> {
-        let frame = Object::parse(text);
-        let id = frame.raw("id").unwrap_or("\"\"");
-        let time = frame.raw("creationTime").unwrap_or("0");
-        Frame { topic: frame.text("topic"), rows: frame.array("data").unwrap_or_default(), id, time }
-    }
-
-    fn write(&self, topic: &str, rows: &[Cow<'_, str>]) -> String {
-        let id = if topic.starts_with(FAST) { String::new() } else { format!(r#""id":{},"#, self.id) };
-        format!(r#"{{{id}"topic":{},"creationTime":{},"data":[{}]}}"#, quote(topic), self.time, rows.join(","))
-    }
-}
-
 /// Who gets a row of an order or an execution.
-enum Dealt<'a> {
-    Owner(Name, String),
-    /// Each whose share it has changed.
-    Holders(Category, &'a str),
+pub enum Audience {
+    Owner(Rc<Order>),
+    /// Each bot whose share it has changed.
+    Holders,
+}
+
+impl Audience {
+    /// `None` if the bot is not among them.
+    pub fn view_for(&self, account: &Account, bot: &Caller, record: &Record<'_>) -> Option<View> {
+        match self {
+            Audience::Owner(order) => (order.bot == bot.name).then(|| View::Own(Some(order.clone()))),
+            Audience::Holders => match booking_of(&account.positions.borrow().books, bot, record) {
+                Booking::Own(view) => Some(view),
+                Booking::Others | Booking::Unknown => None,
+            },
+        }
+    }
 }
 
 impl PrivateStream {
@@ -143,89 +78,57 @@ impl PrivateStream {
         self.is_up.get() || timeout_at(deadline, came_up).await.is_ok()
     }
 
-    pub fn on_up(&self) {
+    pub(crate) fn on_up(&self) {
         self.is_up.set(true);
         self.came_up.notify_waiters();
     }
 
-    /// Bybit replays nothing, so a bot reads its orders again when its socket closes. It has to do that now.
-    pub fn on_lost(&self) {
+    /// The venue replays nothing, so a bot reads its orders again when its socket closes. It has to do that now.
+    pub(crate) fn on_lost(&self, why: &str) {
         self.is_up.set(false);
         self.losses.update(|count| count + 1);
         self.parked.take();
         for subscriber in self.subscribers.take().iter().filter_map(Weak::upgrade) {
-            subscriber.outbox.close("the connection to Bybit was lost");
+            subscriber.outbox.close(why);
         }
     }
 
-    pub(super) fn join(&self, subscriber: &Rc<Subscriber>) {
+    /// The subscriber leaves when its socket drops it.
+    pub fn join(&self, subscriber: &Rc<Subscriber>) {
         let mut subscribers = self.subscribers.borrow_mut();
         let new = Rc::downgrade(subscriber);
         subscribers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&new));
         subscribers.push(new);
     }
 
-    /// Sends each subscriber the frame with the rows that are its bot's.
-    fn send(&self, frame: &Frame<'_>, rows_for: impl Fn(&Bot) -> Vec<String>) {
+    pub fn for_each_subscriber(&self, send: impl Fn(&Subscriber)) {
         for subscriber in self.subscribers.borrow().iter().filter_map(Weak::upgrade) {
-            for topic in subscriber.topics.borrow().iter().filter(|topic| topic.is_made_from(&frame.topic)) {
-                let rows = rows_for(&subscriber.bot);
-                let rows: Vec<_> = rows.iter().filter_map(|row| topic.row(row)).collect();
-                if !rows.is_empty() {
-                    subscriber.outbox.push(frame.write(&topic.name, &rows).into());
-                }
-            }
+            send(&subscriber);
         }
     }
 
-    /// `changed` gives a row that is another for a bot.
-    pub fn send_to_all(&self, frame: &Frame<'_>, changed: impl Fn(&Bot, &str) -> Option<String>) {
-        self.send(frame, |bot| {
-            frame.rows.iter().map(|row| changed(bot, row).unwrap_or_else(|| (*row).to_owned())).collect()
-        });
-    }
-
-    pub fn send_position(&self, now_ms: u64, row_for: impl Fn(&Bot) -> String) {
-        let id = format!(r#""position-{:016x}""#, fastrand::u64(..));
-        let time = now_ms.to_string();
-        self.send(&Frame { topic: "position".into(), rows: Vec::new(), id: &id, time: &time }, |bot| {
-            vec![row_for(bot)]
-        });
-    }
-
-    /// A frame of orders or executions.
-    pub fn deal(&self, ledger: &Ledger, books: &Books, frame: &Frame<'_>) {
-        let dealt: Vec<_> = frame.rows.iter().filter_map(|row| self.deal_row(ledger, books, frame, row)).collect();
-        let row_for = |bot: &Bot, dealt: &Dealt<'_>| match dealt {
-            Dealt::Owner(owner, row) => (*owner == bot.name).then(|| row.clone()),
-            Dealt::Holders(category, row) => match part_of(books, bot, *category, row) {
-                Part::Some(part) => Some(part),
-                Part::None | Part::Unbooked => None,
-            },
-        };
-        self.send(frame, |bot| dealt.iter().filter_map(|dealt| row_for(bot, dealt)).collect());
-    }
-
-    fn deal_row<'a>(&self, ledger: &Ledger, books: &Books, frame: &Frame<'_>, text: &'a str) -> Option<Dealt<'a>> {
-        let row = Object::parse(text);
-        let category = Category::parse(&row.text("category"))?;
-        if is_payment(category, &row) {
-            return Some(Dealt::Holders(category, text));
+    /// Takes in a row, and says who gets it now. A row whose owner may still become known is parked: the dialect is
+    /// then given the frame that `frame_of_row` writes, as if the venue had sent it again.
+    pub fn on_record(
+        &self,
+        account: &Account,
+        record: &Record<'_>,
+        frame_of_row: impl FnOnce() -> String,
+    ) -> Option<Audience> {
+        if record.is_payment() {
+            return Some(Audience::Holders);
         }
-        let venue_id = row.id("orderId")?;
-        if let Some(order) = ledger.find_at_venue(&venue_id) {
-            if row.has("execId") {
-                order.keep_execution(&row, text);
-            } else {
-                order.keep_row(text, self.losses.get());
-            }
-            return Some(Dealt::Owner(order.bot.clone(), as_bybit_shows(text, Some(&order))));
+        let venue_id = record.venue_id.as_ref()?;
+        if let Some(order) = account.ledger.borrow().find_at_venue(venue_id) {
+            order.keep(record, self.losses.get());
+            return Some(Audience::Owner(order));
         }
-        if is_booked(books, &row) {
-            return Some(Dealt::Holders(category, text));
+        let booked = account.positions.borrow().books.booked(venue_id, record.fill_id());
+        if !record.filled().is_zero() && booked >= record.filled() {
+            return Some(Audience::Holders);
         }
-        if !is_gateway_id(&row.text("orderLinkId")) {
-            self.park(venue_id, frame.write(&frame.topic, &[text.into()]));
+        if !is_gateway_id(&record.client_id) {
+            self.park(venue_id.clone(), frame_of_row());
         }
         None
     }
@@ -233,19 +136,22 @@ impl PrivateStream {
     fn park(&self, venue_id: Name, frame: String) {
         let mut parked = self.parked.borrow_mut();
         let now = Instant::now();
-        while parked.len() >= MAX_PARKED || parked.front().is_some_and(|oldest| now > oldest.since + secs(60)) {
+        while parked.len() >= MAX_PARKED || parked.front().is_some_and(|oldest| now > oldest.since + PARKED_LIFE) {
             parked.pop_front();
         }
         parked.push_back(Parked { venue_id, since: now, frame });
     }
 
-    /// The order with this id has turned out to be a bot's, or more of its fills have been booked.
-    pub fn release(&self, ledger: &Ledger, books: &Books, venue_id: &Name) {
-        if self.parked.borrow().iter().all(|row| row.venue_id != *venue_id) {
-            return;
-        }
-        let (own, others): (VecDeque<_>, _) = self.parked.take().into_iter().partition(|row| row.venue_id == *venue_id);
-        self.parked.replace(others);
-        own.into_iter().for_each(|row| self.deal(ledger, books, &Frame::parse(&row.frame)));
+    /// The frames that are parked for an order, oldest first.
+    pub(crate) fn take_parked(&self, venue_id: &Name) -> Vec<String> {
+        let mut frames = Vec::new();
+        self.parked.borrow_mut().retain_mut(|row| {
+            let is_taken = row.venue_id == *venue_id;
+            if is_taken {
+                frames.push(std::mem::take(&mut row.frame));
+            }
+            !is_taken
+        });
+        frames
     }
 }

@@ -1,16 +1,13 @@
-//! A position's take-profit and stop-loss. Bybit's own would close a neighbour's position too, so the gateway places a
-//! reduce-only stop for the bot's share. An order's id says what it stands for, and the bot sees it in Bybit's form.
+//! The kinds of stop that belong to a position. An order's id says which it is, so that this outlasts a restart.
 
 use std::rc::Rc;
 
-use ordergate_base::json::object::Object;
 use ordergate_base::prefixes::{ATTACHED_STOP_LOSS, ATTACHED_TAKE_PROFIT, FULL_STOP_LOSS, FULL_TAKE_PROFIT, RESTORED};
 use ordergate_protocol::{Name, OrderEvent, OrderState, Side};
 use ordergate_venue::Cover;
 use smol_str::format_smolstr;
 
 use crate::ledger::{Ledger, Order};
-use crate::row::Row;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum StopKind {
@@ -20,11 +17,11 @@ pub enum StopKind {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Origin {
-    /// The gateway has placed it for `position/trading-stop`.
+    /// The gateway has placed it for the bot's share.
     Placed(Cover),
-    /// Bybit has made it for an entry's `takeProfit` or `stopLoss`.
+    /// The venue has made it for an entry that had it attached.
     Attached,
-    /// It was set on the position at Bybit, before the bot moved.
+    /// It was set on the position at the venue, before the bot moved.
     Adopted,
 }
 
@@ -50,9 +47,12 @@ const FORMS: [Form; 8] = [
 impl StopKind {
     pub const BOTH: [StopKind; 2] = [StopKind::StopLoss, StopKind::TakeProfit];
 
-    /// Its name in a request and in a position's row.
-    pub fn field(self) -> &'static str {
-        if self == StopKind::StopLoss { "stopLoss" } else { "takeProfit" }
+    /// As the gateway's socket names it.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            StopKind::StopLoss => "stop_loss",
+            StopKind::TakeProfit => "take_profit",
+        }
     }
 }
 
@@ -69,7 +69,10 @@ impl Form {
 
 /// The id of the stop that the order stands for. One that the engine has placed again names that as its parent.
 fn original_id(event: &OrderEvent) -> &str {
-    event.parent.as_deref().filter(|_| event.client_order_id.starts_with(RESTORED)).unwrap_or(&event.client_order_id)
+    match &event.parent {
+        Some(parent) if event.client_order_id.starts_with(RESTORED) => parent,
+        _ => &event.client_order_id,
+    }
 }
 
 /// The two of a pair have the same `suffix`.
@@ -78,7 +81,7 @@ pub(super) fn stop_id(kind: StopKind, cover: Cover, suffix: &str) -> Name {
     format_smolstr!("{}{suffix}", form.map_or("", |form| form.prefix))
 }
 
-/// Whether it has the form that [`stop_id`] gives.
+/// Whether it has the form of the ids that the gateway gives to a position's stops.
 pub fn is_stop_id(id: &str) -> bool {
     Form::of_id(id).is_some_and(|form| matches!(form.origin, Origin::Placed(_)))
 }
@@ -100,8 +103,9 @@ pub fn position_stops(ledger: &Ledger, bot: &Name, market: &Name, side: Side) ->
     let kind_of = |order: &Order| {
         let event = &order.state().event;
         let is_waiting = event.venue_order_id.is_some() && event.state != OrderState::Cancelling && !event.triggered;
-        let form = Form::of(event).filter(|_| is_waiting && event.market == *market && event.side == side)?;
-        is_for_all(event, &form).then_some(form.kind)
+        let is_on_position = event.market == *market && event.side == side;
+        let form = Form::of(event)?;
+        (is_waiting && is_on_position && is_for_all(event, &form)).then_some(form.kind)
     };
     let mut stops: Vec<_> = ledger.live(bot).into_iter().filter_map(|order| Some((kind_of(&order)?, order))).collect();
     stops.sort_by_key(|(_, order)| order.state().event.seq);
@@ -109,7 +113,7 @@ pub fn position_stops(ledger: &Ledger, bot: &Name, market: &Name, side: Side) ->
 }
 
 /// The other one of a partial pair, once this one has triggered.
-pub fn spent_sibling(ledger: &Ledger, bot: &Name, event: &OrderEvent) -> Option<Rc<Order>> {
+pub fn sibling_to_cancel(ledger: &Ledger, bot: &Name, event: &OrderEvent) -> Option<Rc<Order>> {
     let has_triggered = event.triggered || !event.filled.is_zero();
     let form = Form::of(event).filter(|form| has_triggered && form.origin == Origin::Placed(Cover::Part))?;
     let other_kind = StopKind::BOTH.into_iter().find(|kind| *kind != form.kind)?;
@@ -117,24 +121,15 @@ pub fn spent_sibling(ledger: &Ledger, bot: &Name, event: &OrderEvent) -> Option<
     ledger.live(bot).into_iter().find(|order| original_id(&order.state().event) == id)
 }
 
-/// A row of an order or an execution as Bybit would have it, had the stop been its own.
-pub fn as_bybit_shows(text: &str, order: Option<&Order>) -> String {
-    let state = order.map(Order::state);
-    let form = match &state {
-        Some(state) => Form::of(&state.event),
-        None => Form::of_id(&Object::parse(text).text("orderLinkId")),
+/// What an order stands for, if the gateway has placed it as a position's stop. The venue knows it as a plain stop, so
+/// a dialect rewrites its rows. `client_id` is the row's, and decides where the ledger lacks the order.
+pub fn placed_as(order: Option<&Order>, client_id: &str) -> Option<(StopKind, Cover)> {
+    let form = match order {
+        Some(order) => Form::of(&order.state().event)?,
+        None => Form::of_id(client_id)?,
     };
-    let Some(Form { kind, origin: Origin::Placed(cover), .. }) = form else { return text.to_owned() };
-    let Some(mut row) = Row::parse(text) else { return text.to_owned() };
-    let (mode, prefix) = if cover == Cover::Whole { ("Full", "") } else { ("Partial", "Partial") };
-    let stop_order_type = format!("{prefix}{}", if kind == StopKind::StopLoss { "StopLoss" } else { "TakeProfit" });
-    row.set("orderLinkId", "");
-    row.set("stopOrderType", &stop_order_type);
-    row.set("createType", &format!("CreateBy{stop_order_type}"));
-    row.set("tpslMode", mode);
-    let has_lost_position = state.is_some_and(|state| state.event.reason.as_deref() == Some("position_closed"));
-    if has_lost_position && row.text("cancelType") == "CancelByUser" {
-        row.set("cancelType", "CancelByTpSlTsClear");
+    match form.origin {
+        Origin::Placed(cover) => Some((form.kind, cover)),
+        Origin::Attached | Origin::Adopted => None,
     }
-    row.into_text()
 }

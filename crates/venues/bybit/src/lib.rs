@@ -9,6 +9,7 @@ mod codes;
 mod limits;
 mod margin;
 mod markets;
+mod native;
 mod orders;
 mod probes;
 mod rest;
@@ -26,7 +27,7 @@ use secrecy::ExposeSecret;
 use self::account::AccountCall;
 pub use self::adapter::ADAPTER;
 use self::checks::{Instrument, Spot};
-pub use self::codes::is_passing;
+pub use self::native::dialect;
 use ordergate_base::json::object::Object;
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, RestCall};
@@ -57,6 +58,7 @@ enum Category {
 impl Category {
     const ALL: [Category; 4] = [Category::Linear, Category::Inverse, Category::Option, Category::Spot];
 
+    /// It is the name of its public link, too.
     fn name(self) -> &'static str {
         ["linear", "inverse", "option", "spot"][self as usize]
     }

@@ -2,33 +2,15 @@
 
 use std::collections::BTreeSet;
 
+use ordergate_native::modes::MarketSet;
+use ordergate_native::{Call, Query, Refusal};
 use ordergate_protocol::{Name, Request, StateQuery};
 use smol_str::format_smolstr;
 
-use super::answer::Refusal;
-use super::call::{Call, Query};
-use super::engine::SHARED;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Category {
-    Linear,
-    Inverse,
-    Option,
-    Spot,
-}
+use super::query_of;
+use crate::Category;
 
 impl Category {
-    pub const ALL: [Category; 4] = [Category::Linear, Category::Inverse, Category::Option, Category::Spot];
-
-    /// It is the name of its public link, too.
-    pub fn name(self) -> &'static str {
-        ["linear", "inverse", "option", "spot"][self as usize]
-    }
-
-    pub fn parse(name: &str) -> Option<Category> {
-        Category::ALL.into_iter().find(|category| category.name() == name)
-    }
-
     pub fn required(name: Option<&str>) -> Result<Category, Refusal> {
         name.and_then(Category::parse)
             .ok_or_else(|| Refusal::invalid("`category` must be spot, linear, inverse or option"))
@@ -39,7 +21,7 @@ impl Category {
     }
 
     /// What the names of its order budgets begin with.
-    pub fn product(self) -> &'static str {
+    pub fn budget_prefix(self) -> &'static str {
         if self.is_future() { "futures" } else { self.name() }
     }
 
@@ -55,13 +37,13 @@ impl Category {
     /// A market's category, and the query that names it.
     pub fn query_for(market: &str) -> Result<(Category, Query), Refusal> {
         let (category, symbol) = market.split_once(':').unwrap_or_default();
-        let query = [("category", category), ("symbol", symbol)].map(|(name, value)| (name.into(), value.into()));
-        Ok((Category::required(Some(category))?, query.into()))
+        let query = query_of([("category", category), ("symbol", symbol)]);
+        Ok((Category::required(Some(category))?, query))
     }
 }
 
 /// Which markets a listing or a cancel-all concerns.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Scope {
     pub category: Category,
     pub symbol: Option<String>,
@@ -89,12 +71,11 @@ impl Scope {
 
     /// The engine knows each market's coins, in a ban too.
     pub async fn read_spot_markets(&mut self, call: &Call) -> Result<(), Refusal> {
-        let Some(coin) = self.base_coin.as_deref().filter(|_| self.category == Category::Spot && self.symbol.is_none())
-        else {
+        let (Category::Spot, None, Some(coin)) = (self.category, &self.symbol, self.base_coin.as_deref()) else {
             return Ok(());
         };
-        let request = Request::Markets(StateQuery::new(&call.account.name));
-        let mut markets = call.layer.engine.ask(SHARED, request, call.answer_by).await?.markets.unwrap_or_default();
+        let reply = call.ask_as_admin(Request::Markets(StateQuery::new(&call.account.name))).await?;
+        let mut markets = reply.markets.unwrap_or_default();
         markets.retain(|info| Category::Spot.symbol_of(&info.market).is_some_and(|symbol| symbol.starts_with(coin)));
         // Until a market's rules have been read, its symbol is all there is to go by.
         markets.retain(|info| info.base.as_ref().is_none_or(|base| base == coin));
@@ -102,17 +83,18 @@ impl Scope {
         Ok(())
     }
 
-    /// Whether some market is in both, of two scopes that each name a symbol or a settle coin.
-    pub fn overlaps(&self, other: &Scope) -> bool {
-        match (&self.symbol, &other.symbol) {
-            (Some(symbol), _) => other.covers(&self.category.market(symbol)),
-            (_, Some(symbol)) => self.covers(&other.category.market(symbol)),
-            (None, None) => (self.category, &self.settle_coin) == (other.category, &other.settle_coin),
+    /// A futures request has to name a symbol or a coin.
+    pub fn check(&self) -> Result<(), Refusal> {
+        if self.category == Category::Linear && [&self.symbol, &self.base_coin, &self.settle_coin] == [&None; 3] {
+            return Err(Refusal::invalid("give `symbol`, `baseCoin` or `settleCoin`"));
         }
+        Ok(())
     }
+}
 
-    /// The narrowest of the three decides, as it does at Bybit.
-    pub fn covers(&self, market: &str) -> bool {
+impl MarketSet for Scope {
+    /// The narrowest of the symbol and the two coins decides, as it does at Bybit.
+    fn covers(&self, market: &str) -> bool {
         let Some(symbol) = self.category.symbol_of(market) else { return false };
         match (&self.symbol, &self.base_coin, &self.settle_coin) {
             (Some(named), ..) => named == symbol,
@@ -125,12 +107,13 @@ impl Scope {
         }
     }
 
-    /// A futures request has to name one of the three.
-    pub fn check(&self) -> Result<(), Refusal> {
-        if self.category == Category::Linear && [&self.symbol, &self.base_coin, &self.settle_coin] == [&None; 3] {
-            return Err(Refusal::invalid("give `symbol`, `baseCoin` or `settleCoin`"));
+    /// Whether some market is in both, of two scopes that each name a symbol or a settle coin.
+    fn overlaps(&self, other: &Scope) -> bool {
+        match (&self.symbol, &other.symbol) {
+            (Some(symbol), _) => other.covers(&self.category.market(symbol)),
+            (_, Some(symbol)) => self.covers(&other.category.market(symbol)),
+            (None, None) => (self.category, &self.settle_coin) == (other.category, &other.settle_coin),
         }
-        Ok(())
     }
 }
 

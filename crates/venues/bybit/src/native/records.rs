@@ -1,50 +1,92 @@
-//! Rows of orders and executions that are nobody's, such as a close by hand, a liquidation or funding. A bot sees the part
-//! of each that has changed its share.
+//! Bybit's rows of orders and executions: what the shared code is told of one, and how it is shown to a bot.
 
 use ordergate_base::json::object::Object;
+use ordergate_native::ledger::Order;
+use ordergate_native::ownership::View;
+use ordergate_native::record::{OrderFacts, Record, RecordKind};
+use ordergate_native::row::Row;
+use ordergate_native::stops::{StopKind, placed_as};
 use ordergate_protocol::Decimal;
+use ordergate_venue::Cover;
 
-use super::books::{Books, Split};
-use crate::bots::Bot;
-use crate::market::Category;
-use crate::row::Row;
+use super::terms::TRIGGER_PRICES;
+use crate::Category;
 
-pub enum Part {
-    /// The books know nothing of the row.
-    Unbooked,
-    /// It has changed only other strategies' positions.
-    None,
-    Some(String),
+/// `row` is `text`, parsed.
+pub(super) fn read<'a>(category: Category, row: &Object<'a>, text: &'a str) -> Record<'a> {
+    let stop_kind = match row.text("stopOrderType") {
+        kind if kind.ends_with("TakeProfit") => Some(StopKind::TakeProfit),
+        kind if kind.ends_with("StopLoss") => Some(StopKind::StopLoss),
+        _ => None,
+    };
+    Record {
+        text,
+        market: category.market(&row.text("symbol")),
+        venue_id: row.id("orderId"),
+        client_id: row.text("orderLinkId"),
+        parent_client_id: row.text("parentOrderLinkId"),
+        stop_kind,
+        kind: kind_of(category, row),
+    }
+}
+
+fn kind_of(category: Category, row: &Object<'_>) -> RecordKind {
+    let time_ms = row.whole("execTime").unwrap_or(0);
+    if is_payment(category, row) {
+        return RecordKind::Payment { position_size: row.amount("execQty").unwrap_or_default(), time_ms };
+    }
+    if row.has("execId") {
+        return RecordKind::Fill { id: row.id("execId"), qty: row.amount("execQty"), time_ms };
+    }
+    let trigger_by = row.text("triggerBy");
+    RecordKind::Order(OrderFacts {
+        is_open: is_open(row),
+        filled: row.amount("cumExecQty").unwrap_or_default(),
+        is_reduce_only: row.flag("reduceOnly") == Some(true),
+        trigger_by: TRIGGER_PRICES.iter().find(|(word, _)| *word == trigger_by).map(|(_, price)| *price),
+    })
+}
+
+pub(super) fn is_open(row: &Object<'_>) -> bool {
+    matches!(&*row.text("orderStatus"), "New" | "PartiallyFilled" | "Untriggered" | "Triggered")
 }
 
 /// Funding, or the settlement of a USDC contract's session. Neither changes a position.
-pub fn is_payment(category: Category, row: &Object<'_>) -> bool {
+fn is_payment(category: Category, row: &Object<'_>) -> bool {
     let kind = row.text("execType");
     kind == "Funding" || (kind == "Settle" && category == Category::Linear)
 }
 
-/// Whether the books have all that the row says was filled.
-pub fn is_booked(books: &Books, row: &Object<'_>) -> bool {
-    let booked = books.booked(&row.text("orderId"), row.id("execId").as_deref());
-    row.positive(if row.has("execId") { "execQty" } else { "cumExecQty" }).is_some_and(|filled| booked >= filled)
+/// `None` if nothing of the row is left for the bot.
+pub(super) fn shown(text: &str, view: View) -> Option<String> {
+    match view {
+        View::Own(order) => Some(of_own_order(text, order.as_deref())),
+        View::Whole => Some(text.to_owned()),
+        View::Less(others) => without(text, others),
+        View::Fraction(fraction) => part_of_payment(text, fraction),
+    }
 }
 
-pub fn part_of(books: &Books, bot: &Bot, category: Category, text: &str) -> Part {
-    let row = Object::parse(text);
-    let market = category.market(&row.text("symbol"));
-    if is_payment(category, &row) {
-        let size = row.amount("execQty").unwrap_or_default();
-        let time_ms = row.whole("execTime").unwrap_or(0);
-        let fraction = books.fraction_at(bot, &market, size, time_ms);
-        return payment(text, fraction.unwrap_or(if bot.may_use(&market) { Decimal::ONE } else { Decimal::ZERO }));
+/// A position's stop that the gateway has placed is shown as Bybit would have it, had the stop been its own.
+pub(super) fn of_own_order(text: &str, order: Option<&Order>) -> String {
+    let link_id = if order.is_none() { Object::parse(text).text("orderLinkId") } else { "".into() };
+    let Some((kind, cover)) = placed_as(order, &link_id) else { return text.to_owned() };
+    let Some(mut row) = Row::parse(text) else { return text.to_owned() };
+    let (mode, stop_order_type) = match (cover, kind) {
+        (Cover::Whole, StopKind::StopLoss) => ("Full", "StopLoss"),
+        (Cover::Whole, StopKind::TakeProfit) => ("Full", "TakeProfit"),
+        (Cover::Part, StopKind::StopLoss) => ("Partial", "PartialStopLoss"),
+        (Cover::Part, StopKind::TakeProfit) => ("Partial", "PartialTakeProfit"),
+    };
+    row.set("orderLinkId", "");
+    row.set("stopOrderType", stop_order_type);
+    row.set("createType", &format!("CreateBy{stop_order_type}"));
+    row.set("tpslMode", mode);
+    let has_lost_position = order.is_some_and(|order| order.state().event.reason.as_deref() == Some("position_closed"));
+    if has_lost_position && row.text("cancelType") == "CancelByUser" {
+        row.set("cancelType", "CancelByTpSlTsClear");
     }
-    let Split { own, others } = books.split(bot, &market, &row.text("orderId"), row.id("execId").as_deref());
-    match (own.is_zero(), others.is_zero()) {
-        (true, true) => Part::Unbooked,
-        (true, false) => Part::None,
-        (false, true) => Part::Some(text.to_owned()),
-        (false, false) => without(text, others).map_or(Part::None, Part::Some),
-    }
+    row.into_text()
 }
 
 /// The row less what has come off other strategies' positions.
@@ -65,15 +107,12 @@ fn without(text: &str, others: Decimal) -> Option<String> {
 }
 
 /// A share on the other side than the account's position gets what the account pays.
-fn payment(text: &str, fraction: Decimal) -> Part {
-    if fraction == Decimal::ONE {
-        return Part::Some(text.to_owned());
-    }
-    let Some(mut row) = Row::parse(text).filter(|_| !fraction.is_zero()) else { return Part::None };
+fn part_of_payment(text: &str, fraction: Decimal) -> Option<String> {
+    let mut row = Row::parse(text)?;
     row.scale(&["execQty", "execValue"], fraction.abs());
     row.scale(&["execFee", "execPnl"], fraction);
     if fraction < Decimal::ZERO {
         row.set("side", if row.text("side") == "Buy" { "Sell" } else { "Buy" });
     }
-    Part::Some(row.into_text())
+    Some(row.into_text())
 }

@@ -4,20 +4,27 @@
 use ordergate_base::json::object::quote;
 use ordergate_base::lines::parse::{SizedByValue, check_place};
 use ordergate_engine::Amendment;
+use ordergate_native::Refusal;
+use ordergate_native::fields::{Fields, missing};
+use ordergate_native::orders::Named;
+use ordergate_native::ownership::is_gateway_id;
+use ordergate_native::stops::{StopKind, is_stop_id};
 use ordergate_protocol::{
     Amend, Decimal, Name, OrderType, Place, SelfTradePrevention, Side, TimeInForce, TriggerBy, TriggerDirection,
 };
 use ordergate_venue::{Cover, Native, NativeFields, Placement};
 
-use super::answer::{Refusal, in_bybits_terms};
-use super::fields::{Fields, missing};
-use super::market::Category;
-use super::orders::is_stop_id;
+use super::codes::in_bybits_terms;
+use crate::Category;
+
+/// A field that we do not know is refused if its name holds one of these.
+pub(super) const TERMS: &[&str] =
+    &["qty", "quantity", "size", "amount", "value", "price", "side", "bbo", "orderiv", "unit", "profit", "loss"];
 
 const SIDES: [(&str, Side); 2] = [("Buy", Side::Buy), ("Sell", Side::Sell)];
 pub(super) const TYPES: [(&str, OrderType); 2] = [("Limit", OrderType::Limit), ("Market", OrderType::Market)];
 /// `None` is post-only.
-const LIVES: [(&str, Option<TimeInForce>); 9] = [
+const TIMES_IN_FORCE: [(&str, Option<TimeInForce>); 9] = [
     ("GTC", Some(TimeInForce::Gtc)),
     ("IOC", Some(TimeInForce::Ioc)),
     ("FOK", Some(TimeInForce::Fok)),
@@ -31,7 +38,7 @@ const LIVES: [(&str, Option<TimeInForce>); 9] = [
 ];
 const DIRECTIONS: [(&str, Option<TriggerDirection>); 3] =
     [("0", None), ("1", Some(TriggerDirection::Rise)), ("2", Some(TriggerDirection::Fall))];
-pub(super) const REFERENCES: [(&str, TriggerBy); 3] =
+pub(super) const TRIGGER_PRICES: [(&str, TriggerBy); 3] =
     [("LastPrice", TriggerBy::Last), ("MarkPrice", TriggerBy::Mark), ("IndexPrice", TriggerBy::Index)];
 const PREVENTIONS: [(&str, Option<SelfTradePrevention>); 4] = [
     ("None", None),
@@ -42,26 +49,25 @@ const PREVENTIONS: [(&str, Option<SelfTradePrevention>); 4] = [
 pub(super) const COVERS: [(&str, Cover); 2] = [("Full", Cover::Whole), ("Partial", Cover::Part)];
 pub(super) const LEGS: [(&str, Option<u8>); 3] = [("0", None), ("1", Some(1)), ("2", Some(2))];
 
-/// How a request names an order. The venue's id wins if it has both.
-pub(super) enum Named {
-    VenueId(Name),
-    LinkId(Name),
+pub(super) fn word_for(trigger_by: TriggerBy) -> &'static str {
+    TRIGGER_PRICES.iter().find(|(_, known)| *known == trigger_by).map_or("", |(word, _)| word)
 }
 
-impl Named {
-    pub fn read(fields: &mut Fields<'_>) -> Result<Named, Refusal> {
-        match (fields.text("orderId")?, fields.text("orderLinkId")?) {
-            (Some(id), _) => Ok(Named::VenueId(id.into())),
-            (None, Some(id)) => Ok(Named::LinkId(id.into())),
-            (None, None) => Err(Refusal::invalid("give `orderId` or `orderLinkId`")),
-        }
+/// A stop's name in a request and in a position's row.
+pub(super) fn field_of(kind: StopKind) -> &'static str {
+    match kind {
+        StopKind::StopLoss => "stopLoss",
+        StopKind::TakeProfit => "takeProfit",
     }
 }
 
-/// Whether the id has the form of those that the gateway gives to orders from its socket.
-pub(super) fn is_gateway_id(link_id: &str) -> bool {
-    let tag = link_id.strip_prefix("og").and_then(|rest| rest.split_once('-'));
-    tag.is_some_and(|(tag, _)| tag.len() == 8 && tag.bytes().all(|byte| byte.is_ascii_hexdigit()))
+/// The venue's id wins if the request has both.
+pub(super) fn named_order(fields: &mut Fields<'_>) -> Result<Named, Refusal> {
+    match (fields.text("orderId")?, fields.text("orderLinkId")?) {
+        (Some(id), _) => Ok(Named::VenueId(id.into())),
+        (None, Some(id)) => Ok(Named::ClientId(id.into())),
+        (None, None) => Err(Refusal::invalid("give `orderId` or `orderLinkId`")),
+    }
 }
 
 fn link_id(fields: &mut Fields<'_>) -> Result<Option<Name>, Refusal> {
@@ -88,16 +94,16 @@ pub(super) struct Create {
     pub attached: Cover,
 }
 
-/// A field that Bybit ignores in this category or for this kind of order is left out. `mint` gives an id to an order
+/// A field that Bybit ignores in this category or for this kind of order is left out. `new_id` gives an id to an order
 /// that has none.
 pub(super) fn create(
     account: &str,
     category: Category,
     mut fields: Fields<'_>,
-    mint: impl FnOnce() -> Name,
+    new_id: impl FnOnce() -> Name,
 ) -> Result<Create, Refusal> {
     let market = category.market(&fields.required("symbol")?);
-    let id = link_id(&mut fields)?.unwrap_or_else(mint);
+    let id = link_id(&mut fields)?.unwrap_or_else(new_id);
     let side = fields.word("side", &SIDES)?.ok_or_else(|| missing("side"))?;
     let qty = fields.amount("qty")?.ok_or_else(|| missing("qty"))?;
     let mut place = Place::market(account, &market, &id, side, qty);
@@ -110,7 +116,7 @@ pub(super) fn create(
     }
     read_attached(&mut fields, &mut place, &mut passed)?;
     let attached = fields.word("tpslMode", &COVERS)?.unwrap_or(Cover::Whole);
-    passed.extend(fields.into_unknown()?);
+    passed.extend(fields.into_unknown(TERMS)?);
     let place = Placement { place, native: Some(Box::new(Native { fields: passed, ..Native::default() })) };
     check_place(&place, SizedByValue::BuysAndSales).map_err(|why| Refusal::invalid(in_bybits_terms(why)))?;
     Ok(Create { place, attached })
@@ -124,18 +130,21 @@ fn read_execution(fields: &mut Fields<'_>, category: Category, place: &mut Place
         fields.raw("price");
     }
     let price = fields.positive("price")?;
-    let life = fields.word("timeInForce", &LIVES)?;
+    let time_in_force = fields.word("timeInForce", &TIMES_IN_FORCE)?;
     let in_quote = fields.word("marketUnit", &[("baseCoin", false), ("quoteCoin", true)])?;
     if place.order_type == OrderType::Limit {
         place.price = Some(price.ok_or_else(|| missing("price"))?);
-        place.time_in_force = life.flatten();
-        place.post_only = life == Some(None);
+        place.time_in_force = time_in_force.flatten();
+        place.post_only = time_in_force == Some(None);
     } else if is_spot && in_quote.unwrap_or(place.side == Side::Buy) {
         place.quote_qty = Some(std::mem::take(&mut place.qty));
     }
     place.reduce_only = fields.flag("reduceOnly")? && !is_spot;
     place.borrow = fields.flag("isLeverage")? && is_spot;
-    place.position_index = fields.word("positionIdx", &LEGS)?.flatten().filter(|_| category.is_future());
+    let position_index = fields.word("positionIdx", &LEGS)?.flatten();
+    if category.is_future() {
+        place.position_index = position_index;
+    }
     place.self_trade_prevention = fields.word("smpType", &PREVENTIONS)?.flatten();
     Ok(())
 }
@@ -147,9 +156,12 @@ fn read_trigger(
     passed: &mut NativeFields,
 ) -> Result<(), Refusal> {
     place.trigger_price = fields.positive("triggerPrice")?;
-    let is_future_stop = place.trigger_price.is_some() && category.is_future();
-    place.trigger_direction = fields.word("triggerDirection", &DIRECTIONS)?.flatten().filter(|_| is_future_stop);
-    place.trigger_by = fields.word("triggerBy", &REFERENCES)?.filter(|_| is_future_stop);
+    let direction = fields.word("triggerDirection", &DIRECTIONS)?.flatten();
+    let trigger_by = fields.word("triggerBy", &TRIGGER_PRICES)?;
+    if place.trigger_price.is_some() && category.is_future() {
+        place.trigger_direction = direction;
+        place.trigger_by = trigger_by;
+    }
     if fields.flag("closeOnTrigger")? && category.is_future() {
         place.reduce_only = true;
         passed.insert("closeOnTrigger".into(), "true".into());
@@ -174,8 +186,8 @@ fn read_attached(fields: &mut Fields<'_>, place: &mut Place, passed: &mut Native
                 "an attached take-profit or stop-loss is a market order; place a limit one as an order of its own";
             return Err(Refusal::invalid(format!("`{limit}` is not taken: {why}")));
         }
-        if let Some(reference) = fields.word(by, &REFERENCES.map(|(word, _)| (word, word)))? {
-            passed.insert(by.into(), quote(reference));
+        if let Some(trigger_by) = fields.word(by, &TRIGGER_PRICES)? {
+            passed.insert(by.into(), quote(word_for(trigger_by)));
         }
     }
     Ok(())
@@ -191,7 +203,7 @@ pub(super) struct Change {
 }
 
 pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<Change, Refusal> {
-    let named = Named::read(&mut fields)?;
+    let named = named_order(&mut fields)?;
     let mut amend = Amend::new(account, "", fields.positive("price")?, fields.positive("qty")?);
     amend.trigger_price = fields.positive("triggerPrice")?;
     // ccxt repeats the first three, which no amend changes, and leaves in its own names for `triggerPrice`.
@@ -202,7 +214,7 @@ pub(super) fn amend(account: &str, mut fields: Fields<'_>) -> Result<Change, Ref
     for name in ["takeProfit", "stopLoss"] {
         attached.extend(fields.amount(name)?.map(|price| (name, price)));
     }
-    let amend = Amendment { amend, native_fields: fields.into_unknown()? };
+    let amend = Amendment { amend, native_fields: fields.into_unknown(TERMS)? };
     Ok(Change { named, amend, attached })
 }
 
@@ -212,7 +224,7 @@ mod tests {
 
     fn read(category: Category, more: &str) -> Result<Placement, String> {
         let body = format!(r#"{{"symbol":"ETHUSDT","side":"BUY","qty":"2",{more}}}"#);
-        let read = Fields::parse(&body).and_then(|fields| create("main", category, fields, || "minted".into()));
+        let read = Fields::parse(&body).and_then(|fields| create("main", category, fields, || "new".into()));
         read.map(|create| create.place).map_err(|refusal| refusal.message)
     }
 

@@ -3,11 +3,11 @@
 use std::hash::BuildHasher;
 
 use ordergate_base::json::object::Object;
+use ordergate_native::Refusal;
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
 use super::Listed;
-use crate::answer::Refusal;
 
 const PREFIX: &str = "og-";
 /// As many as one of Bybit's pages can hold.
@@ -16,9 +16,9 @@ const MAX_GIVEN: usize = 100;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Cursor {
     pub source: Source,
-    /// Later rows have come since the first page.
+    /// The time of the first page. Any later row has come since, and is left out.
     pub latest_ms: u64,
-    /// Of the rows that the caller has had.
+    /// The time of the earliest row that the caller has had.
     pub earliest_ms: u64,
     /// Hashes of the ids of the last of those.
     given: Vec<u32>,

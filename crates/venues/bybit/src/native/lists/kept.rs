@@ -1,5 +1,5 @@
-//! A bot's ended orders and executions from what the gateway knows of it. A row that the gateway lacks is read by its order's
-//! id, so a page costs no more than the bot's own rows in it.
+//! A bot's ended orders and executions from what the gateway knows of it. A row that the gateway lacks is read by its
+//! order's id, so a page costs no more than the bot's own rows in it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -8,14 +8,16 @@ use std::rc::Rc;
 
 use futures::future::try_join_all;
 use ordergate_base::json::object::Object;
+use ordergate_native::Refusal;
+use ordergate_native::ledger::Order;
+use ordergate_native::modes::MarketSet;
 use ordergate_protocol::Name;
 
 use super::cursor::Cursor;
-use super::{List, Listed, Listing, is_open};
-use crate::answer::Refusal;
-use crate::call::Query;
-use crate::ledger::Order;
-use crate::market::Category;
+use super::{List, Listed, Listing};
+use crate::Category;
+use crate::native::query_of;
+use crate::native::records::is_open;
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 /// Orders that are read side by side.
@@ -43,12 +45,12 @@ pub(super) fn span(listing: &Listing<'_>) -> RangeInclusive<u64> {
     match ["startTime", "endTime"].map(|name| listing.get(name).and_then(|time| time.parse::<u64>().ok())) {
         [Some(start), end] => start..=end.unwrap_or(start.saturating_add(WEEK_MS)),
         [None, Some(end)] => end.saturating_sub(WEEK_MS)..=end,
-        [None, None] => listing.call.layer.clock.now_ms().saturating_sub(WEEK_MS)..=u64::MAX,
+        [None, None] => listing.call.layer.now_ms().saturating_sub(WEEK_MS)..=u64::MAX,
     }
 }
 
-/// `head` and the rows that follow it, latest first: more than a page of them if there are. Also whether the gateway knows
-/// that the bot has no earlier ones.
+/// `head` and the rows that follow it, latest first: more than a page of them if there are. Also whether the gateway
+/// knows that the bot has no earlier ones.
 pub(super) async fn rows(
     listing: &Listing<'_>,
     cursor: &Cursor,
@@ -67,7 +69,7 @@ pub(super) async fn rows(
     Ok((rows, has_reached_start || listing.call.account.ledger.borrow().has_all_of(&listing.call.bot.name)))
 }
 
-/// Latest first, as with the next.
+/// Latest first.
 fn own_orders(listing: &Listing<'_>) -> Vec<Candidate> {
     let ledger = listing.call.account.ledger.borrow();
     let bot = &listing.call.bot.name;
@@ -76,7 +78,10 @@ fn own_orders(listing: &Listing<'_>) -> Vec<Candidate> {
     let candidate = |order: Rc<Order>| {
         let state = order.state();
         let has_rows = listing.scope.covers(&state.event.market) && !(lists_fills && state.event.filled.is_zero());
-        let venue_id = state.event.venue_order_id.clone().filter(|_| has_rows)?;
+        if !has_rows {
+            return None;
+        }
+        let venue_id = state.event.venue_order_id.clone()?;
         let latest_ms = lists_fills.then(|| state.last_fill_ms().unwrap_or(u64::MAX));
         Some(Candidate { venue_id, order: Some(order.clone()), latest_ms })
     };
@@ -85,6 +90,7 @@ fn own_orders(listing: &Listing<'_>) -> Vec<Candidate> {
     candidates
 }
 
+/// Orders that are nobody's and have changed the bot's share, latest first.
 fn outside_orders(listing: &Listing<'_>) -> Vec<Candidate> {
     let positions = listing.call.account.positions.borrow();
     let ledger = listing.call.account.ledger.borrow();
@@ -113,7 +119,9 @@ impl Gathering<'_> {
             let found = try_join_all(batch.iter().map(|candidate| self.rows_of(candidate, lists_unfilled))).await?;
             for (candidate, rows) in batch.iter().zip(found) {
                 // Bybit forgets an order without a fill after a day, and so has forgotten the earlier ones too.
-                lists_unfilled &= !(rows.is_empty() && is_unfilled(candidate));
+                if rows.is_empty() && is_unfilled(candidate) {
+                    lists_unfilled = false;
+                }
                 let ended_ms = rows.first().and_then(|row| Object::parse(&row.text).whole("updatedTime"));
                 bound_ms = bound_ms.min(candidate.latest_ms.or(ended_ms).unwrap_or(u64::MAX));
                 self.take(rows);
@@ -132,13 +140,12 @@ impl Gathering<'_> {
         if kept.is_some() || (!lists_unfilled && is_unfilled(candidate)) {
             return Ok(kept.unwrap_or_default());
         }
-        let query = [("category", listing.scope.category.name()), ("orderId", &candidate.venue_id)];
-        let query = Query::from(query.map(|(name, value)| (name.into(), value.into())));
+        let query = query_of([("category", listing.scope.category.name()), ("orderId", &candidate.venue_id)]);
         let mut rows = Vec::new();
         let mut at = String::new();
         loop {
             let page = listing.read_page(list, query.clone(), &at).await?;
-            let is_full = page.own.len() + page.hidden == list.limits().1;
+            let is_full = page.own.len() + page.hidden == list.page_size().most;
             rows.extend(page.own);
             match page.next.filter(|next| is_full && *next != at) {
                 Some(next) => at = next,

@@ -3,22 +3,23 @@
 mod cursor;
 mod kept;
 mod open;
-#[path = "../../../../../native/src/ownership.rs"]
-mod sight;
 mod walk;
 
 use std::rc::Rc;
 
 use futures::future::try_join_all;
 use ordergate_base::json::object::Object;
+use ordergate_native::ledger::Order;
+use ordergate_native::ownership::view_of_listed;
+use ordergate_native::record::Record;
+use ordergate_native::{Call, Cause, Query, Refusal, text};
 use ordergate_protocol::Name;
 
 use self::cursor::Cursor;
-use super::answer::{Answer, Done, Refusal, SERVER_ERROR};
-use super::call::{Call, Query, limit_of, text};
-use super::ledger::Order;
+use super::answer::{Answer, Done};
 use super::market::Scope;
-use super::orders::as_bybit_shows;
+use super::records::{self, of_own_order};
+use super::rest::{PageSize, limit_of};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum List {
@@ -33,12 +34,18 @@ impl List {
     }
 
     fn path(self) -> &'static str {
-        ["/v5/order/realtime", "/v5/order/history", "/v5/execution/list"][self as usize]
+        match self {
+            List::Realtime => "/v5/order/realtime",
+            List::History => "/v5/order/history",
+            List::Executions => "/v5/execution/list",
+        }
     }
 
-    /// The usual and the largest `limit`.
-    fn limits(self) -> (usize, usize) {
-        if self == List::Executions { (50, 100) } else { (20, 50) }
+    fn page_size(self) -> PageSize {
+        match self {
+            List::Realtime | List::History => PageSize { usual: 20, most: 50 },
+            List::Executions => PageSize { usual: 50, most: 100 },
+        }
     }
 }
 
@@ -79,7 +86,7 @@ struct Listing<'a> {
 pub(super) async fn read(call: &Call, list: List, mut query: Query) -> Answer {
     query.retain(|_, value| !value.is_empty());
     let mut scope = Scope::of_query(&query)?;
-    let limit = limit_of(&query, list.limits())?;
+    let limit = limit_of(&query, list.page_size())?;
     let cursor = Cursor::read(&query.remove("cursor").unwrap_or_default())?;
     call.bot.session(call.answer_by).await?;
     scope.read_spot_markets(call).await?;
@@ -91,10 +98,6 @@ pub(super) async fn read(call: &Call, list: List, mut query: Query) -> Answer {
         Err(refusal) if refusal.is_ours() => listing.recall_named().ok_or(refusal),
         answer => answer,
     }
-}
-
-fn is_open(row: &Object<'_>) -> bool {
-    matches!(&*row.text("orderStatus"), "New" | "PartiallyFilled" | "Untriggered" | "Triggered")
 }
 
 impl Listing<'_> {
@@ -117,44 +120,41 @@ impl Listing<'_> {
 
     /// `page` is Bybit's cursor.
     async fn read_page(&self, list: List, mut query: Query, page: &str) -> Result<Page, Refusal> {
-        query.insert("limit".into(), list.limits().1.to_string());
-        query.extend((!page.is_empty()).then(|| ("cursor".into(), page.into())));
+        query.insert("limit".into(), list.page_size().most.to_string());
+        if !page.is_empty() {
+            query.insert("cursor".into(), page.into());
+        }
         let connection = self.call.account.stream.connection();
         let body = self.call.read(list.path(), query).await?;
         let result = Object::parse(text(&body)).object("result");
-        let rows = result.array("list").ok_or_else(|| Refusal::new(SERVER_ERROR, "Bybit's reply has no list"))?;
-        let shown = try_join_all(rows.iter().map(|row| sight::of(self, row))).await?;
-        rows.iter().for_each(|row| self.remember(row, connection));
+        let rows = result.array("list").ok_or_else(|| Refusal::new(Cause::VenueFault, "Bybit's reply has no list"))?;
+        let rows: Vec<_> =
+            rows.iter().map(|row| records::read(self.scope.category, &Object::parse(row), row)).collect();
+        let shown = try_join_all(rows.iter().map(|row| self.shown(row))).await?;
+        for row in &rows {
+            self.call.account.on_listed(row, connection, self.list != List::Realtime);
+        }
         let own: Vec<_> = shown.into_iter().flatten().map(Listed::of).collect();
         let next = Some(result.text("nextPageCursor").into_owned()).filter(|next| !next.is_empty() && !rows.is_empty());
         Ok(Page { hidden: rows.len() - own.len(), own, next })
     }
 
-    /// Keeps a bot's row. `connection` is the stream's from before the row was read, and tells of any later change.
-    fn remember(&self, text: &str, connection: Option<u64>) {
-        let row = Object::parse(text);
-        let Some(order) = self.call.account.ledger.borrow().find_at_venue(&row.text("orderId")) else { return };
-        if row.has("execId") {
-            order.keep_execution(&row, text);
-        } else if self.current_row(&order).is_none() && (connection.is_some() || !is_open(&row)) {
-            // The history may lag, which matters only while the order is open.
-            if self.list == List::Realtime || !is_open(&row) {
-                order.keep_row(text, connection.unwrap_or_default());
-            }
-        }
+    /// The row as the caller is to see it, if at all.
+    async fn shown(&self, row: &Record<'_>) -> Result<Option<String>, Refusal> {
+        let view = view_of_listed(self.call, row, self.names_an_order()).await?;
+        Ok(view.and_then(|view| records::shown(row.text, view)))
     }
 
     /// The order's row, if it cannot have changed unseen.
     fn current_row(&self, order: &Order) -> Option<Listed> {
-        let (row, connection) = order.state().row.clone()?;
-        let is_followed = self.call.account.stream.connection() == Some(connection) && !order.is_final();
-        (is_followed || !is_open(&Object::parse(&row))).then(|| Listed::of(as_bybit_shows(&row, Some(order))))
+        let row = order.current_row(self.call.account.stream.connection())?;
+        Some(Listed::of(of_own_order(&row, Some(order))))
     }
 
     /// The order's executions, latest first, if the gateway has them all.
     fn all_executions(&self, order: &Order) -> Option<Vec<Listed>> {
         let state = order.state();
-        let rows = state.executions.iter().map(|execution| Listed::of(as_bybit_shows(&execution.row, Some(order))));
+        let rows = state.executions.iter().map(|execution| Listed::of(of_own_order(&execution.row, Some(order))));
         let mut rows: Vec<_> = rows.rev().collect();
         rows.sort_by_key(|row| std::cmp::Reverse(row.time_ms));
         state.has_all_executions().then_some(rows)

@@ -5,13 +5,16 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ordergate_base::json::object::Object;
+use ordergate_native::Refusal;
+use ordergate_native::ledger::Order;
+use ordergate_native::modes::MarketSet;
 use ordergate_protocol::OrderState;
 
 use super::cursor::{Cursor, Source};
-use super::{List, Listed, Listing, is_open};
-use crate::answer::{Answer, Refusal};
-use crate::ledger::Order;
-use crate::orders::passes_filter;
+use super::{List, Listed, Listing};
+use crate::native::answer::Answer;
+use crate::native::orders::passes_filter;
+use crate::native::records::is_open;
 
 const MAX_PAGES: usize = 20;
 
@@ -46,7 +49,7 @@ async fn read(listing: &Listing<'_>) -> Result<Vec<Listed>, Refusal> {
     Err(Refusal::later("the account has too many open orders to find the caller's among them"))
 }
 
-/// The rows of the bot's open orders that are not among those `listed`. `None` unless the stream vouches for each.
+/// The rows of the bot's open orders that are not among those `listed`. `None` unless the kept row of each is current.
 fn from_stream(listing: &Listing<'_>, listed: &[Listed]) -> Option<Vec<Listed>> {
     let listed: BTreeSet<_> = listed.iter().map(|row| row.id.as_str()).collect();
     let is_missing = |order: &&Rc<Order>| {

@@ -2,20 +2,24 @@
 //! neighbour, the gateway goes by what it knows of the caller instead.
 
 use ordergate_base::time::secs;
+use ordergate_native::Refusal;
 use tokio::time::Instant;
 
 use super::cursor::{Cursor, Source};
 use super::{List, Listed, Listing, kept};
-use crate::answer::{Answer, Refusal};
+use crate::native::answer::Answer;
 
-/// Other people's rows that are read past, in pages: before the gateway goes by its own knowledge, and after that has ended.
+/// How many pages of other people's rows are read past before the gateway goes by what it knows of the caller.
 const CROWDED_PAGES: usize = 2;
+/// How many are read in one request at most, as for the time before what the gateway knows.
 const MOST_PAGES: usize = 20;
 
+/// Why a walk has stopped. The list goes on in the page with the cursor that it holds.
 enum Stop {
     End,
-    /// The caller's page is full. The list goes on in the page with this cursor, as with the next.
+    /// The caller's page is full.
     Full(String),
+    /// Too many rows were other people's.
     Crowded(String),
 }
 
@@ -63,7 +67,7 @@ async fn walk(listing: &Listing<'_>, cursor: &Cursor, page: &str) -> Result<(Vec
         query.insert("startTime".into(), start_ms.min(cursor.latest_ms).to_string());
         query.insert("endTime".into(), cursor.latest_ms.to_string());
     }
-    let most_hidden = listing.list.limits().1 * if is_older { MOST_PAGES } else { CROWDED_PAGES };
+    let most_hidden = listing.list.page_size().most * if is_older { MOST_PAGES } else { CROWDED_PAGES };
     let mut rows = Vec::<Listed>::new();
     let mut hidden = 0;
     let mut at = page.to_owned();
@@ -79,7 +83,10 @@ async fn walk(listing: &Listing<'_>, cursor: &Cursor, page: &str) -> Result<(Vec
             rows.push(row);
         }
         let is_one_order = listing.names_an_order() && (listing.list != List::Executions || page.hidden > 0);
-        let Some(next) = page.next.filter(|_| !is_one_order) else { return Ok((rows, Stop::End)) };
+        let next = match page.next {
+            Some(next) if !is_one_order => next,
+            _ => return Ok((rows, Stop::End)),
+        };
         hidden += page.hidden;
         at = next;
         if rows.len() == listing.limit {

@@ -1,43 +1,29 @@
-//! Order entry, single and in batches. Each order goes through the engine as its bot's own.
+//! Bybit's requests for order entry, single and in batches.
 
+mod amend;
 mod cancel_all;
-#[path = "../../../../../native/src/orders/create.rs"]
-mod create;
-#[path = "../../../../../native/src/stops/full.rs"]
-mod full_stops;
-#[path = "../../../../../native/src/orders/single.rs"]
-mod single;
-#[path = "../../../../../native/src/stops/forms.rs"]
-mod stop_forms;
 mod trading_stop;
-#[path = "../../../../../native/src/stops/trailing.rs"]
-mod trailing;
 
 use std::rc::Rc;
 
-use futures::future::{OptionFuture, join_all};
+use futures::future::join_all;
 use futures::{FutureExt, TryFutureExt};
-use serde_json::{Value, json};
-use tokio::task::spawn_local;
-
-pub(super) use self::cancel_all::{cancel_all, passes_filter};
-use self::create::create;
-use self::single::{amend, cancel, cancel_named};
-pub(super) use self::stop_forms::{as_bybit_shows, is_position_stop, is_stop_id, position_stops, spent_sibling};
-pub(super) use self::trading_stop::trading_stop;
 use ordergate_base::json::object::{self, Object};
+use ordergate_native::fields::Fields;
+use ordergate_native::ledger::Order;
+use ordergate_native::shares::Share;
+use ordergate_native::{Call, Refusal, Turns, orders};
 use ordergate_protocol::Name;
 use ordergate_venue::Verb;
+use serde_json::{Value, json};
 
-use self::trailing::is_trailing;
-use super::answer::{Answer, Done, LATER, Refusal, UNKNOWN};
-use super::call::Call;
-use super::fields::Fields;
-use super::ledger::Order;
-use super::market::Category;
-use super::shares::Share;
-use super::terms::Named;
-use super::turns::Turns;
+use self::amend::amend;
+pub(super) use self::cancel_all::{cancel_all, passes_filter};
+pub(super) use self::trading_stop::trading_stop;
+use super::answer::{Answer, Done};
+use super::codes;
+use super::terms::{self, Create};
+use crate::Category;
 
 const VERBS: [(&str, Verb); 3] = [("create", Verb::Place), ("amend", Verb::Amend), ("cancel", Verb::Cancel)];
 
@@ -56,21 +42,21 @@ impl Endpoint {
     }
 
     fn budget(self, category: Category) -> String {
-        format!("{}_{}{}", category.product(), VERBS[self.verb as usize].0, if self.is_batch { "_batch" } else { "" })
+        let verb = VERBS.iter().find(|(_, verb)| *verb == self.verb).map_or("", |(word, _)| word);
+        let batch = if self.is_batch { "_batch" } else { "" };
+        format!("{}_{verb}{batch}", category.budget_prefix())
     }
 }
 
 /// A cancel goes on when its caller has gone. A place or an amend that is still queued then is dropped.
 pub(super) fn enter(call: Call, endpoint: Endpoint, body: String) -> impl Future<Output = (Answer, Option<Share>)> {
     let work = async move {
-        let category = Category::required(Some(&Object::parse(&body).text("category")));
-        let share = category.as_ref().ok().map(|category| endpoint.budget(*category));
-        let share = share.and_then(|budget| call.account.shares.borrow_mut().spend(&budget, &call.bot));
+        let category = Category::parse(&Object::parse(&body).text("category"));
+        let share = category.and_then(|category| call.account.spend(&endpoint.budget(category), &call.bot));
         (serve(&call, endpoint, &body).await, share)
     };
     if endpoint.verb == Verb::Cancel {
-        let stopped = |_| (Err(Refusal::unknown("the gateway is stopping")), None);
-        return spawn_local(work).unwrap_or_else(stopped).left_future();
+        return orders::detached(work).unwrap_or_else(|refusal| (Err(refusal), None)).left_future();
     }
     work.right_future()
 }
@@ -86,11 +72,17 @@ async fn serve(call: &Call, Endpoint { verb, is_batch }: Endpoint, body: &str) -
     let Some(items) = items.filter(|items| (1..=most).contains(&items.len())) else {
         return Err(Refusal::invalid(format!("`request` must list 1 to {most} orders")));
     };
+    Ok(serve_batch(call, category, verb, items).await)
+}
+
+async fn serve_batch(call: &Call, category: Category, verb: Verb, items: Vec<&str>) -> Done {
     let turns = Turns::default();
     let enter_in_turn = async |item| {
         // Of two items with one id, the second has to hear how the first has fared.
-        let id = Object::parse(item).id("orderLinkId").filter(|_| verb == Verb::Place);
-        let _turn = OptionFuture::from(id.map(|id| turns.take(id, call.send_by))).await;
+        let _turn = match Object::parse(item).id("orderLinkId") {
+            Some(id) if verb == Verb::Place => turns.take(id, call).await.ok(),
+            _ => None,
+        };
         enter_one(call, category, verb, Fields::parse(item)).await
     };
     let outcomes = join_all(items.iter().map(|item| enter_in_turn(item))).await;
@@ -98,32 +90,27 @@ async fn serve(call: &Call, Endpoint { verb, is_batch }: Endpoint, body: &str) -
     let mut codes = Vec::new();
     for (item, outcome) in items.into_iter().map(Object::parse).zip(outcomes) {
         let (mut row, code, created) = match outcome {
-            Ok(order) => (ids(&order), json!({"code": 0, "msg": "OK"}), call.layer.clock.now_ms().to_string()),
-            Err(Refusal { code, message, .. }) => {
+            Ok(order) => (ids(&order), json!({"code": 0, "msg": "OK"}), call.layer.now_ms().to_string()),
+            Err(refusal) => {
                 let row = json!({"orderId": item.text("orderId"), "orderLinkId": item.text("orderLinkId")});
-                (row, json!({"code": code, "msg": message}), String::new())
+                (row, json!({"code": codes::of(&refusal), "msg": refusal.message}), String::new())
             }
         };
-        (row["category"], row["symbol"]) = (category.name().into(), item.text("symbol").into());
+        row["category"] = category.name().into();
+        row["symbol"] = item.text("symbol").into();
         if verb == Verb::Place {
             row["createAt"] = created.into();
         }
         rows.push(row);
         codes.push(code);
     }
-    Ok(Done::Result(json!({"list": rows}).to_string(), json!({"list": codes}).to_string()))
+    Done::Result(json!({"list": rows}).to_string(), json!({"list": codes}).to_string())
 }
 
-/// A position's stop has no `orderLinkId`, whatever the gateway calls it. Nor has an order that was adopted without one.
 fn ids(order: &Order) -> Value {
     let state = order.state();
-    let event = &state.event;
-    let has_link_id = event.parent.is_none()
-        && !is_trailing(&state)
-        && !is_position_stop(event)
-        && !event.client_order_id.starts_with("adopted-");
-    let link_id = if has_link_id { event.client_order_id.as_str() } else { "" };
-    json!({"orderId": event.venue_order_id.as_deref().unwrap_or_default(), "orderLinkId": link_id})
+    let venue_id = state.event.venue_order_id.as_deref().unwrap_or_default();
+    json!({"orderId": venue_id, "orderLinkId": orders::shown_client_id(&state)})
 }
 
 async fn enter_one(
@@ -136,16 +123,20 @@ async fn enter_one(
         let mut fields = fields?;
         fields.raw("category");
         match verb {
-            Verb::Place => create(call, category, fields).await,
+            Verb::Place => {
+                let new_id = || orders::new_id(call, "n-");
+                let Create { place, attached } = terms::create(&call.account.name, category, fields, new_id)?;
+                orders::create(call, place, attached).await
+            }
             Verb::Amend => amend(call, named_market(call, category, &mut fields), fields).await,
             Verb::Cancel => {
                 let market = named_market(call, category, &mut fields);
-                cancel_named(call, market, &Named::read(&mut fields)?).await
+                orders::cancel_named(call, market, &terms::named_order(&mut fields)?).await
             }
         }
     };
-    let outcome = outcome.await.map_err(|refusal| refusal.worded_for(category));
-    count(call, verb, outcome.as_ref().err());
+    let outcome = outcome.await.map_err(|refusal| codes::for_category(refusal, category));
+    orders::count(call, verb, outcome.as_ref().err());
     outcome
 }
 
@@ -153,18 +144,4 @@ async fn enter_one(
 fn named_market(call: &Call, category: Category, fields: &mut Fields<'_>) -> Option<Name> {
     let symbol = fields.text("symbol").ok()??;
     Some(category.market(&symbol)).filter(|market| call.account.lists(market))
-}
-
-fn count(call: &Call, verb: Verb, refusal: Option<&Refusal>) {
-    let outcome = match refusal {
-        None => "done",
-        Some(Refusal { code: LATER, .. }) => "later",
-        Some(Refusal { code: UNKNOWN, message, .. }) => {
-            let request = VERBS[verb as usize].0;
-            tracing::warn!(strategy = %call.bot.name, "told that the outcome of a {request} is unknown: {message}");
-            "unknown"
-        }
-        Some(_) => "refused",
-    };
-    call.layer.count(&call.account, &call.bot.name, outcome, 1);
 }

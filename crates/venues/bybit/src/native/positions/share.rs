@@ -1,59 +1,49 @@
 //! A position's row as one bot sees it: its share, with its own take-profit and stop-loss.
 
-use ordergate_base::json::object::Object;
+use ordergate_native::positions::{Holding, PositionRow, PositionView};
+use ordergate_native::row::Row;
+use ordergate_native::{Account, Caller};
 use ordergate_protocol::{Decimal, Side};
 
-use super::books::{Books, Holding, Leg};
-use crate::bots::Bot;
-use crate::ledger::Ledger;
-use crate::market::Category;
-use crate::orders::position_stops;
-use crate::row::Row;
+use crate::native::terms::field_of;
 
 /// These grow with a position's size.
 const PROPORTIONAL: [&str; 6] =
     ["positionIM", "positionIMByMp", "positionMM", "positionMMByMp", "positionBalance", "curRealisedPnl"];
 const GREEKS: [&str; 4] = ["delta", "gamma", "vega", "theta"];
 
-/// Short is negative.
-pub(super) fn size_of(row: &Object<'_>) -> Decimal {
-    let size = row.amount("size").unwrap_or_default();
-    if row.side("side") == Some(Side::Sell) { -size } else { size }
-}
-
-pub(super) fn row_for(bot: &Bot, (books, ledger): (&Books, &Ledger), leg: &Leg, text: &str) -> String {
-    let whole = size_of(&Object::parse(text));
-    let is_alone = books.is_alone(bot, leg);
-    let share = if is_alone { Holding { qty: whole, entry_price: None } } else { books.share(bot, leg) };
-    let stops =
-        share.closing_side().map(|side| position_stops(ledger, &bot.name, &leg.market, side)).unwrap_or_default();
-    if is_alone && stops.is_empty() {
-        return text.to_owned();
+pub fn row_for(account: &Account, bot: &Caller, whole: &PositionRow) -> String {
+    let PositionView { share, stops } = account.view_of_position(bot, whole);
+    if share.is_none() && stops.is_empty() {
+        return whole.text.clone();
     }
-    let mut row = Row::parse(text).unwrap_or_default();
-    if !is_alone {
-        cut(&mut row, whole, share, Category::Inverse.symbol_of(&leg.market).is_some());
+    let mut row = Row::parse(&whole.text).unwrap_or_default();
+    if let Some(share) = share {
+        cut_to_share(&mut row, whole.size, share, account.dialect.is_inverse(&whole.leg.market));
     }
-    for (kind, stop) in stops {
-        row.insert(kind.field(), stop.state().event.trigger_price.unwrap_or_default().to_string());
+    for (kind, price) in stops {
+        row.insert(field_of(kind), price.to_string());
     }
     row.into_text()
 }
 
 /// The liquidation price stays the account's, since that is the one at which Bybit acts.
-fn cut(row: &mut Row, whole: Decimal, share: Holding, is_inverse: bool) {
+fn cut_to_share(row: &mut Row, whole: Decimal, share: Holding, is_inverse: bool) {
     let price_field = if row.text("entryPrice").is_empty() { "avgPrice" } else { "entryPrice" };
-    let price = share.entry_price.or(row.decimal(price_field)).filter(|_| !share.qty.is_zero()).unwrap_or_default();
-    let value_at = |price| if is_inverse { share.qty.checked_div(price) } else { share.qty.checked_mul(price) };
-    let cost = value_at(price);
-    let worth = row.decimal("markPrice").and_then(value_at);
-    let gain = cost.zip(worth).and_then(|(cost, worth)| worth.checked_sub(cost)).unwrap_or_default();
-    let value = cost.unwrap_or_default().abs();
+    let (side, price) = match share.closing_side() {
+        Some(closing) => {
+            let price = share.entry_price.or(row.decimal(price_field)).unwrap_or_default();
+            (if closing == Side::Sell { "Buy" } else { "Sell" }, price)
+        }
+        None => ("", Decimal::ZERO),
+    };
+    let value = share.value_at(price, is_inverse).unwrap_or_default().abs();
+    let profit = row.decimal("markPrice").and_then(|mark_price| share.profit(price, mark_price, is_inverse));
 
-    row.set("side", share.closing_side().map_or("", |side| if side == Side::Sell { "Buy" } else { "Sell" }));
+    row.set("side", side);
     row.set_amount("size", share.qty.abs());
     row.set_amount("positionValue", value);
-    row.set_amount("unrealisedPnl", if is_inverse { -gain } else { gain });
+    row.set_amount("unrealisedPnl", profit.unwrap_or_default());
     for field in [price_field, "breakEvenPrice"] {
         row.set(field, &price.round_sf(12).unwrap_or(price).normalize().to_string());
     }
@@ -61,12 +51,17 @@ fn cut(row: &mut Row, whole: Decimal, share: Holding, is_inverse: bool) {
     row.scale(&PROPORTIONAL, fraction.abs());
     row.scale(&GREEKS, fraction);
     // Positions that offset each other tie up no margin, and a bot would take its own for closed.
-    if let Some(margin) = row.decimal("leverage").and_then(|times| value.checked_div(times)).filter(|_| whole.is_zero())
+    if whole.is_zero()
+        && let Some(margin) = row.decimal("leverage").and_then(|leverage| value.checked_div(leverage))
     {
-        ["positionIM", "positionIMByMp"].into_iter().for_each(|field| row.set_amount(field, margin));
+        row.set_amount("positionIM", margin);
+        row.set_amount("positionIMByMp", margin);
     }
+    // The account's liquidation price and its stops are those of a position on the other side, or of none.
     if fraction <= Decimal::ZERO {
         row.set("liqPrice", "");
-        ["takeProfit", "stopLoss", "trailingStop"].into_iter().for_each(|field| row.set(field, "0"));
+        for field in ["takeProfit", "stopLoss", "trailingStop"] {
+            row.set(field, "0");
+        }
     }
 }

@@ -38,6 +38,7 @@ impl Book {
     pub fn after(book: Option<Book>, kind: Kind, frame: &Object<'_>) -> Option<Book> {
         let data = frame.object("data");
         let update = data.whole::<u64>("u")?;
+        let sent_ms = frame.whole("ts")?;
         // An update number of 1 follows a restart of the service, and replaces the book.
         let mut book = if frame.text("type") == "snapshot" || update == 1 {
             Book { symbol: data.text("s").into_owned(), ..Book::default() }
@@ -48,8 +49,8 @@ impl Book {
         apply(&mut book.asks, data.array("a")?)?;
         book.update = update;
         book.sequence = data.whole("seq").unwrap_or(0);
-        book.sent_ms = frame.whole("ts")?;
-        book.matched_ms = frame.whole("cts").unwrap_or(book.sent_ms);
+        book.sent_ms = sent_ms;
+        book.matched_ms = frame.whole("cts").unwrap_or(sent_ms);
         Some(book)
     }
 
@@ -69,7 +70,8 @@ impl Book {
     /// The `result` of `market/orderbook`.
     pub fn result(&self, depth: usize) -> Value {
         let mut result = self.data(depth);
-        (result["ts"], result["cts"]) = (self.sent_ms.into(), self.matched_ms.into());
+        result["ts"] = self.sent_ms.into();
+        result["cts"] = self.matched_ms.into();
         result
     }
 

@@ -1,64 +1,49 @@
 //! The REST reads that a subscription can answer, and what it answers.
 
-use std::time::Duration;
-
 use ordergate_base::json::object::quote;
-use ordergate_base::time::ms;
+use ordergate_native::Query;
+use ordergate_native::public::{CandleRead, Key, MAX_CANDLES, Range, Source, Topics};
 use serde_json::json;
-use tokio::time::Instant;
 
-use super::candles::{MAX_CANDLES, Range, length_ms};
-use super::kept::TICKERS;
-use super::topic::{CANDLES_SILENCE, Need, State, Status, Topic};
-use super::topics::Topics;
-use crate::call::Query;
-use crate::market::Category;
+use super::TICKERS;
+use super::candles::length_ms;
+use super::feed::State;
+use crate::Category;
+use crate::native::query_of;
 
-pub(super) const KLINE: &str = "/v5/market/kline";
-/// A quiet book of depth 1 is repeated every 3 s. A topic that is silent for longer may be dead.
-const FRESH: Duration = ms(3500);
+const KLINE: &str = "/v5/market/kline";
 
 /// A read of one market.
 pub(super) struct Streamed<'a> {
-    pub category: Category,
-    pub symbol: &'a str,
-    pub kind: Kind<'a>,
-    /// A spot ticker has two, and every other read one.
-    pub topics: Vec<String>,
+    category: Category,
+    symbol: &'a str,
+    kind: Kind,
+    /// A spot ticker has two topics, and every other read one.
+    pub source: Source,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Kind<'a> {
+enum Kind {
     Book { limit: usize },
     Ticker,
-    Candles { interval: &'a str, range: Range, now_ms: u64 },
+    Candles,
 }
 
-/// `Some(None)` if the query lacks it.
+/// `None` if it is no number, and `Some(None)` if the query lacks it.
 fn number<T: std::str::FromStr>(query: &Query, name: &str) -> Option<Option<T>> {
     query.get(name).map(|text| text.parse()).transpose().ok()
 }
 
-/// Whether a topic is known to be current.
-pub(super) fn is_fresh(topic: &Topic, link_heard: Option<Instant>) -> bool {
-    match topic.state {
-        _ if topic.status != Status::Running || topic.lacks_snapshot() => false,
-        State::Candles(_) => {
-            link_heard.is_some_and(|heard| heard.elapsed() < FRESH) && topic.heard.elapsed() < CANDLES_SILENCE
-        }
-        _ => topic.heard.elapsed() < FRESH,
-    }
-}
-
 impl<'a> Streamed<'a> {
     /// `None` if only the venue can answer.
-    pub fn parse(path: &str, query: &'a Query, now_ms: u64) -> Option<Streamed<'a>> {
+    pub fn parse(Key { path, query }: &'a Key, now_ms: u64) -> Option<Streamed<'a>> {
         let category = Category::parse(query.get("category")?)?;
         let symbol = query.get("symbol")?.as_str();
         let has_only = |names: &[&str]| {
             query.keys().all(|name| ["category", "symbol"].iter().chain(names).any(|known| known == name))
         };
-        let (kind, topics) = match path {
+        let mut candles = None;
+        let (kind, topics) = match path.as_str() {
             "/v5/market/orderbook" if has_only(&["limit"]) => {
                 let (usual, depths): (usize, &[usize]) = match category {
                     Category::Spot => (1, &[1, 50, 200, 1000]),
@@ -82,35 +67,31 @@ impl<'a> Streamed<'a> {
                 if !(1..=MAX_CANDLES).contains(&limit) || range.start.or(range.end).is_some_and(|from| from < reach) {
                     return None;
                 }
-                (Kind::Candles { interval, range, now_ms }, vec![format!("kline.{interval}.{symbol}")])
+                let query = query_of([
+                    ("category", category.name()),
+                    ("symbol", symbol),
+                    ("interval", interval),
+                    ("limit", &MAX_CANDLES.to_string()),
+                ]);
+                candles = Some(CandleRead { range, now_ms, newest_page: Key { path: KLINE.into(), query } });
+                (Kind::Candles, vec![format!("kline.{interval}.{symbol}")])
             }
             _ => return None,
         };
-        Some(Streamed { category, symbol, kind, topics })
-    }
-
-    pub fn need(&self) -> Need {
-        if matches!(self.kind, Kind::Candles { .. }) { Need::Candles } else { Need::Prices }
-    }
-
-    /// Looks at its first topic, if that is current.
-    pub fn with_state<T>(&self, topics: &Topics, read: impl FnOnce(&mut State) -> Option<T>) -> Option<T> {
-        self.with_state_of(&self.topics[0], topics, read)
-    }
-
-    fn with_state_of<T>(&self, name: &str, topics: &Topics, read: impl FnOnce(&mut State) -> Option<T>) -> Option<T> {
-        topics.with(self.category.into(), name, |topic, link_heard| {
-            is_fresh(topic, link_heard).then(|| read(&mut topic.state))?
-        })
+        Some(Streamed { category, symbol, kind, source: Source { link: category.name(), topics, candles } })
     }
 
     /// The `result` of the answer, if its topics are current and hold all of it.
     pub fn result(&self, topics: &Topics) -> Option<String> {
         let category = self.category.name();
-        let top = self.topics.get(1).and_then(|name| {
-            self.with_state_of(name, topics, |state| if let State::Book(_, book) = state { book.clone() } else { None })
+        let link = self.source.link;
+        let top = self.source.topics.get(1).and_then(|name| {
+            topics.read(link, name, |state| match state {
+                State::Book(_, book) => book.clone(),
+                _ => None,
+            })
         });
-        self.with_state(topics, |state| match (self.kind, state) {
+        topics.read(link, &self.source.topics[0], |state| match (self.kind, state) {
             (Kind::Book { limit }, State::Book(_, Some(book))) => Some(book.result(limit).to_string()),
             (Kind::Ticker, State::Ticker(Some(ticker))) => {
                 let row = match self.category {
@@ -120,8 +101,9 @@ impl<'a> Streamed<'a> {
                 };
                 Some(json!({"category": category, "list": [row]}).to_string())
             }
-            (Kind::Candles { range, now_ms, .. }, State::Candles(candles)) => {
-                let rows = candles.read(range, now_ms)?.join(",");
+            (Kind::Candles, State::Candles(candles)) => {
+                let read = self.source.candles.as_ref()?;
+                let rows = candles.read(read.range, read.now_ms)?.join(",");
                 Some(format!(r#"{{"category":"{category}","symbol":{},"list":[{rows}]}}"#, quote(self.symbol)))
             }
             _ => None,

@@ -3,8 +3,8 @@
 use std::time::UNIX_EPOCH;
 
 use ordergate_base::json::object::{Object, tree};
-use serde_json::{Map, Value, json};
-use tokio_tungstenite::tungstenite::Utf8Bytes;
+use ordergate_native::sockets::Utf8Bytes;
+use serde_json::{Map, Value};
 
 use super::book::Book;
 
@@ -75,8 +75,10 @@ impl Ticker {
     pub fn spot_row(&self, book: &Book) -> Value {
         let mut row = Value::from(self.fields.clone());
         let [[bid, bid_size], [ask, ask_size]] = book.best().map(|level| level.unwrap_or(["", ""]));
-        (row["bid1Price"], row["bid1Size"]) = (json!(bid), json!(bid_size));
-        (row["ask1Price"], row["ask1Size"]) = (json!(ask), json!(ask_size));
+        row["bid1Price"] = bid.into();
+        row["bid1Size"] = bid_size.into();
+        row["ask1Price"] = ask.into();
+        row["ask1Size"] = ask_size.into();
         row
     }
 
@@ -102,6 +104,8 @@ fn in_milliseconds(time: &str) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn after(ticker: Option<Ticker>, frame: Value) -> Ticker {

@@ -3,33 +3,31 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
+use futures::future::LocalBoxFuture;
 use ordergate_base::json::object::{Object, quote};
+use ordergate_native::shares::Share;
+use ordergate_native::sockets::{Outbox, Peer, Socket, Unanswered};
+use ordergate_native::{Call, Cause, Purpose, Refusal};
 use ordergate_protocol::Name;
-use ordergate_venue::Verb;
 use serde_json::json;
-use tokio::task::JoinSet;
 
-use super::{Outbox, Peer};
-use crate::answer::{Answer, Done, Refusal};
-use crate::call::Call;
-use crate::orders::{self, Endpoint};
-use crate::shares::{self, Share};
+use super::signer;
+use crate::native::answer::{self, Answer, Done};
+use crate::native::codes::{self, DUPLICATE_REQUEST_ID, NO_SUCH_OP, REPEATED_AUTH};
+use crate::native::orders::{self, Endpoint};
+use crate::native::rest::check_timestamp;
 
-/// Requests that may be unanswered. Cancels have as much room again, so that no backlog of places shuts them out.
-const MAX_UNANSWERED: usize = 256;
 /// How many of its `reqId`s a socket remembers.
 const MAX_IDS: usize = 256;
-const BAD_SIGNATURE: i64 = 10004;
 
 /// On this socket 10003 means too many sessions, after which a client would keep trying its wrong key.
 fn as_bad_signature(refusal: Refusal) -> Refusal {
-    Refusal { code: if refusal.code == 10003 { BAD_SIGNATURE } else { refusal.code }, ..refusal }
+    if refusal.cause == Cause::UnknownKey { Refusal { cause: Cause::BadSignature, ..refusal } } else { refusal }
 }
 
 #[derive(Default)]
 pub(super) struct TradeSocket {
-    /// They end with the socket, which drops the orders that are still queued.
-    requests: JoinSet<()>,
+    requests: Unanswered,
     recent_ids: VecDeque<Name>,
 }
 
@@ -48,11 +46,11 @@ impl Reply {
     }
 
     fn send(self, answer: &Answer, share: Option<Share>, now_ms: u64) {
-        let header = json!(BTreeMap::from_iter(shares::headers(share, answer, now_ms)));
+        let header = json!(BTreeMap::from_iter(answer::headers(share, answer, now_ms)));
         let (code, message, data, more) = match answer {
             Ok(Done::Result(data, more)) => (0, "OK", data.as_str(), more.as_str()),
             Ok(Done::Verbatim(_)) => (0, "OK", "{}", "{}"),
-            Err(refusal) => (refusal.code, refusal.message.as_str(), "{}", "{}"),
+            Err(refusal) => (codes::of(refusal), refusal.message.as_str(), "{}", "{}"),
         };
         let head = self.head;
         let message = quote(message);
@@ -63,18 +61,28 @@ impl Reply {
     }
 }
 
+impl Socket for TradeSocket {
+    fn purpose(&self) -> Purpose {
+        Purpose::Write
+    }
+
+    fn on_text<'a>(&'a mut self, peer: &'a mut Peer, text: &'a str) -> LocalBoxFuture<'a, ()> {
+        Box::pin(async move { self.on_frame(peer, &Object::parse(text)) })
+    }
+}
+
 impl TradeSocket {
-    pub fn on_frame(&mut self, peer: &mut Peer, request: &Object<'_>) {
+    fn on_frame(&mut self, peer: &mut Peer, request: &Object<'_>) {
         let reply = Reply::to(peer, request);
-        let now_ms = peer.layer.clock.now_ms();
+        let now_ms = peer.layer.now_ms();
         let answer = match &*request.text("op") {
             "ping" => {
                 let now = now_ms.to_string();
                 let id = &peer.connection_id;
                 return peer.send(json!({"retCode": 0, "retMsg": "OK", "op": "pong", "data": [now], "connId": id}));
             }
-            "auth" if peer.bot.is_some() => Err(Refusal::new(20001, "repeat auth")),
-            "auth" => peer.signer(request).map_err(as_bad_signature).map(|bot| {
+            "auth" if peer.bot().is_some() => Err(codes::refusal(REPEATED_AUTH, "repeat auth")),
+            "auth" => signer(peer, request).map_err(as_bad_signature).map(|bot| {
                 peer.sign_in(&bot);
                 Done::of("{}")
             }),
@@ -88,25 +96,22 @@ impl TradeSocket {
 
     fn admit(&mut self, peer: &Peer, op: &str, request: &Object<'_>) -> Result<(Call, Endpoint, String), Refusal> {
         let Some(endpoint) = op.strip_prefix("order.").and_then(Endpoint::parse) else {
-            return Err(Refusal::new(10404, "op type is not found"));
+            return Err(codes::refusal(NO_SUCH_OP, "op type is not found"));
         };
-        let Some((bot, _)) = &peer.bot else {
-            return Err(Refusal::new(BAD_SIGNATURE, "the socket is not authenticated"));
+        let Some(bot) = peer.bot() else {
+            return Err(Refusal::new(Cause::BadSignature, "the socket is not authenticated"));
         };
-        let Some([body]) = request.array("args").as_deref().and_then(|args| <[&str; 1]>::try_from(args).ok()) else {
+        let [body] = request.array("args").unwrap_or_default()[..] else {
             return Err(Refusal::invalid("`args` must hold one object"));
         };
         let header = request.object("header");
-        let [stamp, window, broker] =
-            ["X-BAPI-TIMESTAMP", "X-BAPI-RECV-WINDOW", "Referer"].map(|name| header.text(name));
-        let call = Call::new((&peer.layer, &peer.account, bot.clone()), [&stamp, &window, &broker])?;
-        while self.requests.try_join_next().is_some() {}
-        if self.requests.len() >= MAX_UNANSWERED * if endpoint.verb == Verb::Cancel { 2 } else { 1 } {
-            return Err(Refusal::later(format!("{} requests of this socket are unanswered", self.requests.len())));
-        }
+        let valid_for =
+            check_timestamp(&header.text("X-BAPI-TIMESTAMP"), &header.text("X-BAPI-RECV-WINDOW"), peer.layer.now_ms())?;
+        let call = Call::new(&peer.layer, &peer.account, bot.clone(), valid_for, &header.text("Referer"));
+        self.requests.check_room(endpoint.verb)?;
         if let Some(id) = request.id("reqId") {
             if self.recent_ids.contains(&id) {
-                return Err(Refusal::new(20006, "reqId is duplicated"));
+                return Err(codes::refusal(DUPLICATE_REQUEST_ID, "reqId is duplicated"));
             }
             self.recent_ids.truncate(MAX_IDS - 1);
             self.recent_ids.push_front(id);
@@ -117,9 +122,9 @@ impl TradeSocket {
     fn start(&mut self, call: Call, endpoint: Endpoint, body: String, reply: Reply) {
         let layer = call.layer.clone();
         let entered = orders::enter(call, endpoint, body);
-        self.requests.spawn_local(async move {
+        self.requests.start(async move {
             let (answer, share) = entered.await;
-            reply.send(&answer, share, layer.clock.now_ms());
+            reply.send(&answer, share, layer.now_ms());
         });
     }
 }
