@@ -10,10 +10,7 @@ use tokio::sync::mpsc;
 
 use crate::cluster::Node;
 use crate::config::Config;
-pub(crate) use crate::runner::Room;
 use crate::runner::{self, CANCELS_UNCONFIRMED, Control, Ending, Parts, Runner, Source};
-#[cfg(test)]
-pub(crate) use crate::runner::{Gateway, Loss, Losses, Outbox, Takeover, decode_records, replica};
 
 /// A gateway on a thread of its own. Dropping it stops it as SIGTERM would.
 pub struct Daemon {

@@ -63,8 +63,6 @@ fn a_module_imports_only_those_below_it() {
             }
         }
     }
-    // The one import that has yet to be turned round.
-    upward.retain(|found| found != "src/cluster/native.rs: use crate::daemon::Room;");
     assert!(upward.is_empty(), "these go against the order {LAYERS:?}:\n{}", upward.join("\n"));
 }
 
@@ -130,9 +128,7 @@ impl Workspace {
 fn the_engine_has_no_runtime_database_or_venue() {
     let workspace = Workspace::read();
     let forbidden: BTreeSet<_> = workspace.venues().chain(["tokio", "rusqlite", "libsqlite3-sys"]).collect();
-    let mut found = &workspace.all_dependencies("ordergate-engine") & &forbidden;
-    // The two that have yet to become dev-dependencies.
-    found.retain(|name| !["ordergate-bybit", "ordergate-rails"].contains(name));
+    let found = &workspace.all_dependencies("ordergate-engine") & &forbidden;
     assert!(found.is_empty(), "ordergate-engine depends on {found:?}");
 }
 

@@ -13,15 +13,15 @@ use tokio::sync::watch;
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
-use super::board::{Board, Route};
 use super::link::{self, Link, Purpose};
+use super::node_state::{NodeState, Route};
 use super::roster::Leader;
 use super::{lobby, passing};
-use crate::runner::{ClusterNode, Room, STALL, Source, TICK};
+use crate::runner::{ClusterNode, ConnectionLimits, STALL, Source, TICK};
 use crate::server::{Arrival, check_room};
 
 pub(super) struct Clients {
-    pub board: Arc<Board>,
+    pub node_state: Arc<NodeState>,
     source: Source,
     started: Instant,
     /// Those that no gateway on this node has taken over.
@@ -35,45 +35,45 @@ pub(super) struct Clients {
 
 /// Where a connection is to go.
 pub(super) enum Way {
-    Local(Arc<super::board::GatewayChannels>),
+    Local(Arc<super::node_state::GatewayChannels>),
     Remote(Leader, Link),
     None(Error),
 }
 
 /// Waits out a takeover, if one may be under way.
-pub(super) async fn find_way(board: &Board, purpose: impl Fn() -> Purpose) -> Way {
+pub(super) async fn find_way(node_state: &NodeState, purpose: impl Fn() -> Purpose) -> Way {
     let began = Instant::now();
     loop {
-        let leader = match board.await_route().await {
+        let leader = match node_state.await_route().await {
             Route::Local(channels) if !channels.socket.is_closed() => return Way::Local(channels),
             Route::Local(_) => None,
             Route::Remote(leader) => Some(leader),
-            Route::None(_) => return Way::None(board.no_leader(None)),
+            Route::None(_) => return Way::None(node_state.no_leader(None)),
         };
         let mut why = "the gateway on this node is stopping".to_owned();
         if let Some(leader) = leader {
             let dialled = tokio::select! {
-                dialled = link::dial(board, &leader.address, purpose()) => dialled,
-                () = board.until_leader_is_not(&leader) => continue,
+                dialled = link::dial(node_state, &leader.address, purpose()) => dialled,
+                () = node_state.until_leader_is_not(&leader) => continue,
             };
             match dialled {
                 Ok(link) => return Way::Remote(leader, link),
                 Err(failure) => why = failure.why,
             }
         }
-        if began.elapsed() > board.patience() {
-            return Way::None(board.no_leader(Some(why)));
+        if began.elapsed() > node_state.patience() {
+            return Way::None(node_state.no_leader(Some(why)));
         }
         sleep(ms(10)).await;
     }
 }
 
 impl Clients {
-    pub fn new(board: Arc<Board>, source: Source) -> Clients {
+    pub fn new(node_state: Arc<NodeState>, source: Source) -> Clients {
         let started = Instant::now();
         let count = watch::Sender::new(0);
         let stopping = watch::Sender::new(None);
-        Clients { board, source, started, count, stopping, awake: Cell::new(started), stall: Cell::new(None) }
+        Clients { node_state, source, started, count, stopping, awake: Cell::new(started), stall: Cell::new(None) }
     }
 
     pub async fn serve(self: Rc<Clients>, listener: UnixListener) {
@@ -92,8 +92,8 @@ impl Clients {
     }
 
     fn admit(self: &Rc<Clients>, mut arrival: Arrival, connected: Instant) {
-        let admitted = self.board.config().peers.admit(arrival.who);
-        let most = Room::of(&self.board.config()).clients;
+        let admitted = self.node_state.config().peers.admit(arrival.who);
+        let most = ConnectionLimits::of(&self.node_state.config()).clients;
         let admin = match admitted.and_then(|admin| check_room(*self.count.borrow(), most, admin).map(|()| admin)) {
             Ok(admin) => admin,
             Err(error) => {
@@ -111,9 +111,9 @@ impl Clients {
 
     async fn attend(&self, arrival: Arrival, admin: bool, connected: Instant) -> std::io::Result<()> {
         let (uid, gid) = arrival.who;
-        match find_way(&self.board, || Purpose::Client { uid, gid, admin }).await {
+        match find_way(&self.node_state, || Purpose::Client { uid, gid, admin }).await {
             Way::Local(channels) => {
-                let since = Some(self.board.clock.now() - connected.elapsed());
+                let since = Some(self.node_state.clock.now() - connected.elapsed());
                 drop(channels.socket.send(Arrival { since, ..arrival }).await);
             }
             Way::Remote(leader, link) => {
@@ -157,14 +157,14 @@ impl Clients {
 
     /// For a node on which no gateway runs.
     pub fn reload(&self) -> Result<(), String> {
-        let result = self.source.reload(&self.board.config()).map(|config| self.board.set_config(config));
+        let result = self.source.reload(&self.node_state.config()).map(|config| self.node_state.set_config(config));
         Source::log_reload(&result);
         result
     }
 
     /// A `reload` is for the node whose socket it came by.
     pub fn answer_reload(&self, uid: u32) -> Reply {
-        if !self.board.config().peers.is_admin(uid) {
+        if !self.node_state.config().peers.is_admin(uid) {
             return Error::not_admin().into();
         }
         self.reload().map_or_else(|why| Error::reload_failed(&why).into(), |()| Reply::ok())
@@ -181,7 +181,7 @@ impl Clients {
             strategies: Default::default(),
             halts: Vec::new(),
             positions: Vec::new(),
-            cluster: Some(self.board.status()),
+            cluster: Some(self.node_state.status()),
         }
     }
 }

@@ -10,9 +10,9 @@ use std::time::Duration;
 use ordergate_base::time::secs;
 use tokio::time::sleep;
 
-use super::board::Board;
 use super::etcd::Revision;
 use super::log::{FOREIGN_KEYS, Log};
+use super::node_state::NodeState;
 use super::watch::Watched;
 use crate::config::cluster::Compact;
 
@@ -22,7 +22,7 @@ const ROUND: Duration = secs(2);
 const USUAL_QUOTA: u64 = 2 << 30;
 
 pub(super) struct Compactor<'a> {
-    board: &'a Board,
+    node_state: &'a NodeState,
     log: &'a Log,
     /// The history begins here, as far as is known.
     compacted: Cell<Revision>,
@@ -34,15 +34,15 @@ enum Company {
 }
 
 impl<'a> Compactor<'a> {
-    pub fn new(board: &'a Board, log: &'a Log) -> Compactor<'a> {
-        Compactor { board, log, compacted: Cell::new(1) }
+    pub fn new(node_state: &'a NodeState, log: &'a Log) -> Compactor<'a> {
+        Compactor { node_state, log, compacted: Cell::new(1) }
     }
 
     /// `latest` gives the revision of the latest record.
     pub async fn run(&self, latest: impl Fn() -> Revision) -> Infallible {
         let mut is_shared = false;
         loop {
-            match self.board.settings().compact {
+            match self.node_state.settings().compact {
                 Compact::Always => self.round(latest()).await,
                 Compact::WhileAlone if !is_shared => match self.compact_while_alone(&latest).await {
                     Ok(Company::Seen) => {
@@ -118,7 +118,7 @@ impl<'a> Compactor<'a> {
                 return Ok(Company::Seen);
             }
             // The watches may be silent only because their member is.
-            if self.log.etcd.endpoint() != watched || self.board.settings().compact != Compact::WhileAlone {
+            if self.log.etcd.endpoint() != watched || self.node_state.settings().compact != Compact::WhileAlone {
                 return Ok(Company::NotYet);
             }
             self.compact(revision).await;
@@ -135,7 +135,7 @@ impl<'a> Compactor<'a> {
                 quota = self.log.etcd.quota().await.ok().map(|told| told.unwrap_or(USUAL_QUOTA));
             }
             let shortage = shortage(used, quota.unwrap_or(USUAL_QUOTA));
-            self.board.update_own(|own| {
+            self.node_state.update_own(|own| {
                 if let (None, Some(text)) = (&own.etcd_shortage, &shortage) {
                     tracing::error!("{text}");
                 }

@@ -8,8 +8,8 @@ use ordergate_journal::{Incoming, make_copy};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Mutex;
 
-use super::board::Board;
 use super::link::{self, Link, Purpose};
+use super::node_state::NodeState;
 use super::roster::Leader;
 
 const PIECE: usize = 256 << 10;
@@ -36,8 +36,8 @@ pub(super) async fn give(mut link: Link, dir: &Path, turn: Arc<Mutex<()>>) -> io
     }
 }
 
-pub(super) async fn fetch(board: &Board, leader: &Leader, dir: &Path) -> Result<Incoming, String> {
-    let mut link = link::dial(board, &leader.address, Purpose::Copy).await.map_err(|failure| failure.why)?;
+pub(super) async fn fetch(node_state: &NodeState, leader: &Leader, dir: &Path) -> Result<Incoming, String> {
+    let mut link = link::dial(node_state, &leader.address, Purpose::Copy).await.map_err(|failure| failure.why)?;
     let receive = async {
         link::receive::<Result<(), String>>(&mut link).await?.map_err(io::Error::other)?;
         let mut copy = Incoming::new(dir)?;
@@ -50,6 +50,6 @@ pub(super) async fn fetch(board: &Board, leader: &Leader, dir: &Path) -> Result<
     };
     tokio::select! {
         copy = receive => copy.map_err(|error| error.to_string()),
-        () = board.until_leader_is_not(leader) => Err("it no longer leads".into()),
+        () = node_state.until_leader_is_not(leader) => Err("it no longer leads".into()),
     }
 }

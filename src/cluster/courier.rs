@@ -18,9 +18,9 @@ use tokio::net::UnixStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::board::Board;
 use super::clients::{Way, find_way};
 use super::link::{self, Link, Purpose};
+use super::node_state::NodeState;
 use crate::server::{Arrival, Remote};
 
 const FILE: &str = "unrecorded";
@@ -30,15 +30,15 @@ const PATIENCE: Duration = secs(5);
 const ROUND: usize = 64;
 
 pub(super) struct Courier<'a> {
-    board: &'a Board,
+    node_state: &'a NodeState,
     dir: &'a StateDir,
     waiting: watch::Sender<Asks>,
 }
 
 impl<'a> Courier<'a> {
-    pub fn new(board: &'a Board, dir: &'a StateDir) -> Courier<'a> {
+    pub fn new(node_state: &'a NodeState, dir: &'a StateDir) -> Courier<'a> {
         let saved = dir.read(FILE).and_then(|json| serde_json::from_str(&json).ok());
-        Courier { board, dir, waiting: watch::Sender::new(saved.unwrap_or_default()) }
+        Courier { node_state, dir, waiting: watch::Sender::new(saved.unwrap_or_default()) }
     }
 
     /// `recorded` are the halts that etcd is known to have.
@@ -63,7 +63,7 @@ impl<'a> Courier<'a> {
     pub async fn run(&self) -> Infallible {
         loop {
             let _ = self.waiting.subscribe().wait_for(|asks| !asks.is_empty()).await;
-            self.board.until_leader().await;
+            self.node_state.until_leader().await;
             if self.deliver().await.is_err() {
                 sleep(RETRY).await;
             }
@@ -76,7 +76,7 @@ impl<'a> Courier<'a> {
         if asks.is_empty() {
             return Ok(());
         }
-        let mut leader = Session::open(self.board).await?;
+        let mut leader = Session::open(self.node_state).await?;
         let cancels = leader.select_cancels(&asks.cancels).await?;
         leader.ask(cancels).await?;
         let replies = leader.ask(asks.halts.iter().cloned().map(Request::Halt).collect()).await?;
@@ -96,7 +96,7 @@ impl<'a> Courier<'a> {
 
 /// An admin's connection to the leader, on whichever node that is.
 struct Session<'a> {
-    board: &'a Board,
+    node_state: &'a NodeState,
     replies: Lines<BufReader<ReadHalf<Link>>>,
     requests: WriteHalf<Link>,
     /// See [`super::passing`].
@@ -116,23 +116,23 @@ struct Number {
 }
 
 impl<'a> Session<'a> {
-    async fn open(board: &'a Board) -> io::Result<Session<'a>> {
+    async fn open(node_state: &'a NodeState) -> io::Result<Session<'a>> {
         let uid = nix::unistd::geteuid().as_raw();
         let gid = nix::unistd::getegid().as_raw();
-        let (link, is_framed): (Link, bool) = match find_way(board, || Purpose::Client { uid, gid, admin: true }).await
-        {
-            Way::Remote(_, link) => (link, true),
-            Way::Local(channels) => {
-                let (near, far) = UnixStream::pair()?;
-                let remote = Some(Arc::new(Remote::new(board.settings().node.clone(), true)));
-                let arrival = Arrival { stream: far.into_std()?, who: (uid, gid), since: None, remote };
-                channels.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
-                (Box::new(near), false)
-            }
-            Way::None(error) => return Err(io::Error::other(error.message)),
-        };
+        let (link, is_framed): (Link, bool) =
+            match find_way(node_state, || Purpose::Client { uid, gid, admin: true }).await {
+                Way::Remote(_, link) => (link, true),
+                Way::Local(channels) => {
+                    let (near, far) = UnixStream::pair()?;
+                    let remote = Some(Arc::new(Remote::new(node_state.settings().node.clone(), true)));
+                    let arrival = Arrival { stream: far.into_std()?, who: (uid, gid), since: None, remote };
+                    channels.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
+                    (Box::new(near), false)
+                }
+                Way::None(error) => return Err(io::Error::other(error.message)),
+            };
         let (replies, requests) = tokio::io::split(link);
-        let mut session = Session { board, replies: BufReader::new(replies).lines(), requests, is_framed };
+        let mut session = Session { node_state, replies: BufReader::new(replies).lines(), requests, is_framed };
         match session.ask(vec![Request::Hello(Hello::observer())]).await?.remove(0).error {
             Some(error) => Err(io::Error::other(error.message)),
             None => Ok(session),
@@ -173,7 +173,7 @@ impl<'a> Session<'a> {
         for (id, request) in requests.iter().enumerate() {
             let line = to_line(&Numbered { id, request });
             if self.is_framed {
-                link::write_frame(&mut self.requests, &[&self.board.clock.now().0.to_le_bytes(), &line]).await?;
+                link::write_frame(&mut self.requests, &[&self.node_state.clock.now().0.to_le_bytes(), &line]).await?;
             } else {
                 self.requests.write_all(&line).await?;
             }

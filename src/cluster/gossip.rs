@@ -10,8 +10,8 @@ use ordergate_protocol::Name;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{sleep, timeout};
 
-use super::board::Board;
 use super::link::{self, Finding, Link, Purpose};
+use super::node_state::NodeState;
 use super::roster::{Heartbeat, SILENCE};
 
 const EVERY: Duration = ms(200);
@@ -19,41 +19,41 @@ const EVERY: Duration = ms(200);
 const PROMPT: Duration = ms(100);
 
 /// Keeps a conversation going with each node of the roster.
-pub(super) async fn run(board: Arc<Board>) {
+pub(super) async fn run(node_state: Arc<NodeState>) {
     let mut talks = BTreeMap::<(Name, String), AbortHandle>::new();
     loop {
         // This is also what lets a node's silence change the route.
-        board.update(|_, _| {});
-        let addresses = board.read(|roster, _| roster.addresses());
+        node_state.update(|_, _| {});
+        let addresses = node_state.read(|roster, _| roster.addresses());
         for (_, talk) in talks.extract_if(.., |(node, address), _| addresses.get(node) != Some(address)) {
             talk.abort();
         }
         for (node, address) in addresses {
-            let start = || spawn_local(keep_talking(board.clone(), node.clone(), address.clone())).abort_handle();
+            let start = || spawn_local(keep_talking(node_state.clone(), node.clone(), address.clone())).abort_handle();
             talks.entry((node.clone(), address.clone())).or_insert_with(start);
         }
         sleep(ms(50)).await;
     }
 }
 
-async fn keep_talking(board: Arc<Board>, node: Name, address: String) {
+async fn keep_talking(node_state: Arc<NodeState>, node: Name, address: String) {
     loop {
-        let (why, refused) = match link::dial(&board, &address, Purpose::Gossip).await {
-            Ok(link) => (format!("{address}: {}", talk(&board, &node, link).await), false),
+        let (why, refused) = match link::dial(&node_state, &address, Purpose::Gossip).await {
+            Ok(link) => (format!("{address}: {}", talk(&node_state, &node, link).await), false),
             Err(failure) => (failure.why, failure.finding == Finding::Closed),
         };
-        board.update(|roster, _| roster.fail(&node, why, refused));
-        let _ = timeout(EVERY, board.node_came.notified()).await;
+        node_state.update(|roster, _| roster.fail(&node, why, refused));
+        let _ = timeout(EVERY, node_state.node_came.notified()).await;
     }
 }
 
-async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
-    let mut news = board.news();
+async fn talk(node_state: &NodeState, node: &Name, mut link: Link) -> io::Error {
+    let mut news = node_state.news();
     let mut timed_term = None;
     loop {
         let asked = Instant::now();
         let exchange = async {
-            link::send(&mut link, &board.heartbeat()).await?;
+            link::send(&mut link, &node_state.heartbeat()).await?;
             link::receive::<Heartbeat>(&mut link).await
         };
         let heartbeat = match timeout(SILENCE, exchange).await {
@@ -66,23 +66,23 @@ async fn talk(board: &Board, node: &Name, mut link: Link) -> io::Error {
         let is_current = heartbeat
             .term
             .as_ref()
-            .is_some_and(|term| board.read(|roster, now| roster.successor_of(now, term).is_none()));
+            .is_some_and(|term| node_state.read(|roster, now| roster.successor_of(now, term).is_none()));
         if is_current && (asked.elapsed() < PROMPT || timed_term != heartbeat.term) {
-            board.take_time(heartbeat.time);
+            node_state.take_time(heartbeat.time);
             timed_term.clone_from(&heartbeat.term);
         }
-        board.update(|roster, now| roster.hear(now, heartbeat, true));
+        node_state.update(|roster, now| roster.hear(now, heartbeat, true));
         let _ = timeout(EVERY, news.changed()).await;
     }
 }
 
-pub(super) async fn answer(board: &Board, node: &Name, mut link: Link) -> io::Result<()> {
-    board.node_came.notify_waiters();
+pub(super) async fn answer(node_state: &NodeState, node: &Name, mut link: Link) -> io::Result<()> {
+    node_state.node_came.notify_waiters();
     loop {
         let heartbeat: Heartbeat = timeout(SILENCE * 2, link::receive(&mut link)).await??;
         if heartbeat.node == *node {
-            board.update(|roster, now| roster.hear(now, heartbeat, false));
+            node_state.update(|roster, now| roster.hear(now, heartbeat, false));
         }
-        timeout(SILENCE, link::send(&mut link, &board.heartbeat())).await??;
+        timeout(SILENCE, link::send(&mut link, &node_state.heartbeat())).await??;
     }
 }

@@ -13,10 +13,10 @@ use ordergate_protocol::Name;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::board::{Board, GatewayChannels, Route};
 use super::compaction::Compactor;
 use super::etcd::{LeaseId, Revision};
 use super::log::{Claim, Entry, Head, Holder, Log, View};
+use super::node_state::{GatewayChannels, NodeState, Route};
 use super::registry::Registry;
 use super::relief::Relief;
 use super::roster::{Stop, Term};
@@ -36,7 +36,7 @@ const RENEWALS_PER_LEASE: u32 = 8;
 
 /// What stays the same from term to term.
 pub(super) struct NodeContext {
-    pub board: Arc<Board>,
+    pub node_state: Arc<NodeState>,
     pub dir: StateDir,
     pub source: Source,
     pub outcomes: Outcomes,
@@ -66,16 +66,25 @@ fn end_of_lease(asked: Time, ttl: Duration) -> Time {
 }
 
 /// `None` if another node was first, or the head has changed since `seen`.
-pub(super) async fn acquire(log: &Log, board: &Board, claim: &Claim, seen: Revision) -> Result<Option<Tenure>, String> {
+pub(super) async fn acquire(
+    log: &Log,
+    node_state: &NodeState,
+    claim: &Claim,
+    seen: Revision,
+) -> Result<Option<Tenure>, String> {
     let asked = Instant::now();
-    let (lease, ttl) = log.etcd.grant(board.settings().lease).await?;
+    let (lease, ttl) = log.etcd.grant(node_state.settings().lease).await?;
     let leader = log.acquire(seen, claim, lease).await?.leader.filter(|(winner, _)| *winner == claim.holder);
     // A standby's clock may have been set meanwhile.
-    Ok(leader.map(|(_, term)| Tenure { term, lease, until: end_of_lease(board.clock.now() - asked.elapsed(), ttl) }))
+    Ok(leader.map(|(_, term)| Tenure {
+        term,
+        lease,
+        until: end_of_lease(node_state.clock.now() - asked.elapsed(), ttl),
+    }))
 }
 
 struct Leader<'a> {
-    board: &'a Board,
+    node_state: &'a NodeState,
     log: &'a Log,
     claim: Claim,
     /// `None` while the key is gone.
@@ -93,51 +102,51 @@ pub(super) async fn lead(
     registry: &mut Registry<'_>,
     election: Election,
 ) -> Result<TermEnd, String> {
-    let board = &*context.board;
-    let (replica, outbox) = replica(board.settings().lease);
+    let node_state = &*context.node_state;
+    let (replica, outbox) = replica(node_state.settings().lease);
     let Election { claim, tenure, head, head_revision, position, origin } = election;
     let holder = &claim.holder;
     let predecessor = head.writer.as_ref().map(|Holder { node, .. }| {
-        let has_let_go = *node == holder.node || board.read(|roster, now| roster.has_let_go(now, node));
+        let has_let_go = *node == holder.node || node_state.read(|roster, now| roster.has_let_go(now, node));
         if has_let_go { CLOSING } else { ABANDONED }
     });
-    let mut config = (*board.config()).clone();
+    let mut config = (*node_state.config()).clone();
     config.set_tag(head.tag);
     let (to_control, control) = mpsc::channel(runner::CONTROL_QUEUE);
     let (socket, clients) = mpsc::channel(ARRIVAL_QUEUE);
     let (native, bots) = config.native.accounts.iter().map(|_| mpsc::channel(ARRIVAL_QUEUE)).unzip();
     let term = Term { log: head.end.log, number: tenure.term, holder: holder.clone() };
-    board.update(|roster, _| roster.set_elected(Some(term.log), Some(term.clone())));
-    board.set_channels(Some(GatewayChannels { control: to_control.clone(), socket, native }), |own| {
+    node_state.update(|roster, _| roster.set_elected(Some(term.log), Some(term.clone())));
+    node_state.set_channels(Some(GatewayChannels { control: to_control.clone(), socket, native }), |own| {
         own.term = Some(term);
         own.is_fenced = false;
         own.problem = None;
     });
     tracing::info!("this node leads, in term {}", tenure.term);
     let leader = Leader {
-        board,
+        node_state,
         log,
         claim,
         tenure: Cell::new(None),
         head: RefCell::new((head, head_revision)),
         outbox,
-        began: board.clock.now(),
+        began: node_state.clock.now(),
     };
     leader.hold(tenure);
     let parts = runner::TermParts {
         config,
         source: context.source.clone(),
         origin,
-        clock: board.clock.clone(),
+        clock: node_state.clock.clone(),
         takeover: Takeover { replica, position, predecessor },
-        node: context.board.clone(),
+        node: context.node_state.clone(),
         control,
         clients,
         bots,
         outcomes: context.outcomes.clone(),
     };
     // A stop that came before the term has found no gateway to tell.
-    let stop = board.read(|roster, _| roster.own.stop);
+    let stop = node_state.read(|roster, _| roster.own.stop);
     if stop == Some(Stop::Cancelling) {
         let _ = to_control.try_send(Control::Stop);
     }
@@ -159,7 +168,7 @@ pub(super) async fn lead(
         _ => None,
     };
     leader.release(successor).await;
-    board.set_channels(None, |own| own.end_term(leader.head.borrow().0.end));
+    node_state.set_channels(None, |own| own.end_term(leader.head.borrow().0.end));
     let Some(thread) = thread.transpose().map_err(|error| error.to_string())? else {
         return Ok(TermEnd { ending: Ending::Stopped, unrecorded: None });
     };
@@ -181,12 +190,12 @@ impl Leader<'_> {
     /// Returns why the term is over.
     async fn keep(&self, registry: &mut Registry<'_>, gateway: &mpsc::Sender<Control>) -> String {
         let replaced = async {
-            self.board.until_route(|route| !matches!(route, Route::Local(_))).await;
-            let successor = self.board.read(|roster, now| roster.successor_of(now, roster.own.term.as_ref()?));
+            self.node_state.until_route(|route| !matches!(route, Route::Local(_))).await;
+            let successor = self.node_state.read(|roster, now| roster.successor_of(now, roster.own.term.as_ref()?));
             format!("{} has taken the lead", successor.unwrap_or(Name::new("another node")))
         };
-        let compactor = Compactor::new(self.board, self.log);
-        let relief = Relief { board: self.board, gateway };
+        let compactor = Compactor::new(self.node_state, self.log);
+        let relief = Relief { node_state: self.node_state, gateway };
         tokio::select! {
             why = replaced => why,
             why = self.watch(registry) => why,
@@ -241,7 +250,7 @@ impl Leader<'_> {
     /// An order thread that hangs must lose the lead, though the rest of the process runs.
     fn is_gateway_running(&self) -> bool {
         let awake = self.outbox.awake().unwrap_or(self.began + START_TIME);
-        self.board.clock.now() < awake + self.board.settings().lease
+        self.node_state.clock.now() < awake + self.node_state.settings().lease
     }
 
     async fn renew(&self) -> Infallible {
@@ -249,7 +258,7 @@ impl Leader<'_> {
             if let Some(tenure) = self.tenure.get()
                 && self.is_gateway_running()
             {
-                let asked = self.board.clock.now();
+                let asked = self.node_state.clock.now();
                 let renewed = self.log.etcd.renew(tenure.lease).await;
                 match renewed {
                     _ if self.tenure.get().is_none_or(|present| present.lease != tenure.lease) => {}
@@ -258,7 +267,7 @@ impl Leader<'_> {
                     Err(why) => self.outbox.note_trouble(why),
                 }
             }
-            sleep(self.board.settings().lease / RENEWALS_PER_LEASE).await;
+            sleep(self.node_state.settings().lease / RENEWALS_PER_LEASE).await;
         }
     }
 
@@ -267,7 +276,7 @@ impl Leader<'_> {
         loop {
             let asked_in = self.tenure.get();
             let (known, known_revision) = self.head.borrow().clone();
-            self.board.update_own(|own| own.position = Some(known.end));
+            self.node_state.update_own(|own| own.position = Some(known.end));
             if let Ok(view) = registry.read(None).await {
                 let is_ours = |head: &Head| {
                     head.writer.as_ref() == Some(&self.claim.holder) || view.head_revision == known_revision
@@ -295,9 +304,9 @@ impl Leader<'_> {
     }
 
     async fn resume(&self, seen: Revision) {
-        if let Ok(Some(tenure)) = acquire(self.log, self.board, &self.claim, seen).await {
+        if let Ok(Some(tenure)) = acquire(self.log, self.node_state, &self.claim, seen).await {
             tracing::info!("this node leads again, in term {}", tenure.term);
-            self.board.update_own(|own| {
+            self.node_state.update_own(|own| {
                 if let Some(term) = &mut own.term {
                     term.number = tenure.term;
                 }
@@ -313,8 +322,8 @@ impl Leader<'_> {
             let end = self.head.borrow().0.end;
             sleep(TRIM_EVERY).await;
             let Some(tenure) = self.tenure.get() else { continue };
-            let settings = self.board.settings();
-            let needed = self.board.read(|roster, now| roster.needed_from(now, end.log)).unwrap_or(u64::MAX);
+            let settings = self.node_state.settings();
+            let needed = self.node_state.read(|roster, now| roster.needed_from(now, end.log)).unwrap_or(u64::MAX);
             let until = needed.min(end.offset).saturating_sub(settings.keep);
             let until = until.max(end.offset.saturating_sub(settings.keep * MOST_KEPT));
             if until > trimmed && self.log.trim(tenure.term, until).await.is_ok() {

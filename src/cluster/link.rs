@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::board::Board;
+use super::node_state::NodeState;
 use crate::config::cluster::parse_address;
 use crate::net::Connector;
 
@@ -33,7 +33,7 @@ pub(super) type Link = Box<dyn Transport>;
 pub(super) struct Greeting {
     cluster: Name,
     pub node: Name,
-    /// See [`Board::instance`].
+    /// See [`NodeState::instance`].
     instance: u64,
     pub purpose: Purpose,
 }
@@ -97,8 +97,8 @@ pub(super) async fn receive<T: DeserializeOwned>(link: &mut Link) -> io::Result<
     Ok(serde_json::from_slice(&read_frame(link).await?)?)
 }
 
-pub(super) async fn dial(board: &Board, address: &str, purpose: Purpose) -> Result<Link, DialFailure> {
-    let settings = board.settings();
+pub(super) async fn dial(node_state: &NodeState, address: &str, purpose: Purpose) -> Result<Link, DialFailure> {
+    let settings = node_state.settings();
     let open = async {
         let origin = crate::net::Origin { tls: settings.tls.is_some(), ..parse_address(address)? };
         let stream = TcpStream::connect((origin.host.as_str(), origin.port)).await.map_err(|error| DialFailure {
@@ -111,8 +111,12 @@ pub(super) async fn dial(board: &Board, address: &str, purpose: Purpose) -> Resu
             Some(tls) => Connector::with_tls(tls.client.clone()).secure(&origin, stream).await?,
             None => Box::new(stream),
         };
-        let greeting =
-            Greeting { cluster: settings.name.clone(), node: settings.node.clone(), instance: board.instance, purpose };
+        let greeting = Greeting {
+            cluster: settings.name.clone(),
+            node: settings.node.clone(),
+            instance: node_state.instance,
+            purpose,
+        };
         send(&mut link, &greeting).await.map_err(failed)?;
         let answer: Result<(), String> = receive(&mut link).await.map_err(failed)?;
         let Err(why) = answer else { return Ok(link) };
@@ -123,8 +127,8 @@ pub(super) async fn dial(board: &Board, address: &str, purpose: Purpose) -> Resu
 }
 
 /// The greeting is to be answered with a `Result<(), String>`.
-pub(super) async fn accept(board: &Board, stream: TcpStream) -> io::Result<(Link, Greeting)> {
-    let settings = board.settings();
+pub(super) async fn accept(node_state: &NodeState, stream: TcpStream) -> io::Result<(Link, Greeting)> {
+    let settings = node_state.settings();
     let open = async {
         stream.set_nodelay(true)?;
         let is_trusted = settings.tls.is_some() || is_of_own_user(stream.peer_addr()?, stream.local_addr()?)?;
@@ -137,7 +141,7 @@ pub(super) async fn accept(board: &Board, stream: TcpStream) -> io::Result<(Link
             "without `tls`, all nodes must run as the same user".to_owned()
         } else if greeting.cluster != settings.name {
             format!("it is a node of the cluster {}", settings.name)
-        } else if greeting.instance == board.instance {
+        } else if greeting.instance == node_state.instance {
             "the node has dialled itself".to_owned()
         } else if greeting.node == settings.node {
             SAME_NAME.to_owned()

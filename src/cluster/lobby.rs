@@ -12,9 +12,9 @@ use super::passing::read_piece;
 
 /// It ends once there is a leader, so that the client connects again.
 pub(super) async fn serve(clients: &Clients, stream: UnixStream, (uid, _): (u32, u32), error: Error) -> io::Result<()> {
-    let board = &clients.board;
+    let node_state = &clients.node_state;
     let mut stream = BufReader::new(stream);
-    let was_leaderless = matches!(board.route(), super::board::Route::None(_));
+    let was_leaderless = matches!(node_state.route(), super::node_state::Route::None(_));
     let converse = async {
         let mut line = Vec::new();
         while read_piece(&mut stream, &mut line).await? > 0 {
@@ -35,7 +35,7 @@ pub(super) async fn serve(clients: &Clients, stream: UnixStream, (uid, _): (u32,
     };
     let change = async {
         // A leader that refuses this node's clients is tried again after a while.
-        if was_leaderless { board.until_leader().await } else { tokio::time::sleep(board.patience()).await }
+        if was_leaderless { node_state.until_leader().await } else { tokio::time::sleep(node_state.patience()).await }
     };
     tokio::select! {
         result = converse => result,

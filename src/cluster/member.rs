@@ -8,7 +8,6 @@ use ordergate_journal::{Origin, Position};
 use ordergate_protocol::Name;
 use tokio::time::{sleep_until, timeout};
 
-use super::board::{Board, Route};
 use super::copy;
 use super::courier::Courier;
 use super::etcd::Etcd;
@@ -16,6 +15,7 @@ use super::follower::Follower;
 use super::leader::{self, Election, NodeContext};
 use super::lineage::{Comparison, Extent};
 use super::log::{Claim, Head, Holder, Log, View};
+use super::node_state::{NodeState, Route};
 use super::registry::Registry;
 use super::roster::{Roster, Stop};
 use crate::runner::{CANCELS_UNCONFIRMED, Ending, TermEnd};
@@ -64,12 +64,12 @@ enum Step {
 
 /// Ends when the node is stopping. `follower` has the journal of `context`.
 pub(super) async fn run(context: &NodeContext, (tag, origin): (u32, Origin), follower: Follower) -> anyhow::Result<()> {
-    let board = &context.board;
-    let settings = context.board.settings();
+    let node_state = &context.node_state;
+    let settings = context.node_state.settings();
     let etcd = Etcd::new(settings.etcd.clone(), settings.etcd_tls.clone(), settings.lease / 4)?;
     let log = &Log::new(etcd, &settings.name);
-    let registry = Registry::new(board, &context.dir, log);
-    let saved_clock = board.clock.origin();
+    let registry = Registry::new(node_state, &context.dir, log);
+    let saved_clock = node_state.clock.origin();
     let started = Instant::now();
     let mut member = Member {
         context,
@@ -85,21 +85,21 @@ pub(super) async fn run(context: &NodeContext, (tag, origin): (u32, Origin), fol
         has_diverged: false,
         stop_deadline: None,
     };
-    let courier = Courier::new(board, &context.dir);
+    let courier = Courier::new(node_state, &context.dir);
     let result = tokio::select! {
         result = member.live(follower, &courier) => result,
         never = courier.run() => match never {},
     };
-    if matches!(board.route(), Route::Remote(_)) {
+    if matches!(node_state.route(), Route::Remote(_)) {
         let _ = timeout(LAST_DELIVERY, courier.deliver()).await;
     }
     result
 }
 
-async fn until_stopping(board: &Board) -> Stop {
-    let mut news = board.news();
+async fn until_stopping(node_state: &NodeState) -> Stop {
+    let mut news = node_state.news();
     loop {
-        if let Some(stop) = board.read(|roster, _| roster.own.stop) {
+        if let Some(stop) = node_state.read(|roster, _| roster.own.stop) {
             return stop;
         }
         let _ = news.changed().await;
@@ -108,14 +108,14 @@ async fn until_stopping(board: &Board) -> Stop {
 
 impl Member<'_> {
     async fn live(&mut self, mut follower: Follower, courier: &Courier<'_>) -> anyhow::Result<()> {
-        let board = &self.context.board;
+        let node_state = &self.context.node_state;
         loop {
             for (account, login) in follower.logins() {
-                board.keep_login(account, login.clone());
+                node_state.keep_login(account, login.clone());
             }
             let election = tokio::select! {
                 biased;
-                stop = until_stopping(board) => self.wind_up(stop, &mut follower).await?,
+                stop = until_stopping(node_state) => self.wind_up(stop, &mut follower).await?,
                 election = self.follow(&mut follower) => Some(election),
             };
             let Some(election) = election else { return Ok(()) };
@@ -147,17 +147,17 @@ impl Member<'_> {
     /// A stop that is to cancel leaves the orders only to a node that is seen to lead, which then stops by the same
     /// rule. If there is none, as when all stop at once, this node takes the lead to cancel them.
     async fn wind_up(&mut self, stop: Stop, follower: &mut Follower) -> anyhow::Result<Option<Election>> {
-        let board = &self.context.board;
+        let node_state = &self.context.node_state;
         let is_led = |route: &Route| matches!(route, Route::Remote(_));
-        if stop == Stop::LeavingOrders || is_led(&board.route()) || !follower.has_open_orders()? {
+        if stop == Stop::LeavingOrders || is_led(&node_state.route()) || !follower.has_open_orders()? {
             return Ok(None);
         }
-        let deadline = *self.stop_deadline.get_or_insert(Instant::now() + board.patience());
+        let deadline = *self.stop_deadline.get_or_insert(Instant::now() + node_state.patience());
         tokio::select! {
             biased;
-            () = board.until_route(is_led) => Ok(None),
+            () = node_state.until_route(is_led) => Ok(None),
             () = sleep_until(deadline.into()) => {
-                let why = board.read(|roster, _| roster.why_leaderless());
+                let why = node_state.read(|roster, _| roster.why_leaderless());
                 bail!(
                     "no node has taken over, so orders may still rest at the venue: {why}; \
                      use `ordergate cancel-all --direct`"
@@ -168,28 +168,28 @@ impl Member<'_> {
     }
 
     async fn follow(&mut self, follower: &mut Follower) -> Election {
-        let board = &self.context.board;
+        let node_state = &self.context.node_state;
         loop {
             let position = if self.has_diverged { None } else { follower.position() };
-            board.update_own(|own| own.position = position);
+            node_state.update_own(|own| own.position = position);
             let step = self.step(follower).await;
             self.report(step.as_ref().err());
             match step {
                 Ok(Step::Elected(election)) => return election,
                 Ok(Step::ReadOn) => {}
                 Ok(Step::Wait) | Err(_) => {
-                    let _ = timeout(POLL, board.hurry.notified()).await;
+                    let _ = timeout(POLL, node_state.hurry.notified()).await;
                 }
             }
-            if board.clock.origin().abs_diff(self.saved_clock) > CLOCK_STEP_MICROS {
-                self.saved_clock = board.clock.origin();
-                board.clock.save(&self.context.dir);
+            if node_state.clock.origin().abs_diff(self.saved_clock) > CLOCK_STEP_MICROS {
+                self.saved_clock = node_state.clock.origin();
+                node_state.clock.save(&self.context.dir);
             }
         }
     }
 
     fn report(&mut self, problem: Option<&String>) {
-        let before = self.context.board.read(|roster, _| roster.own.problem.clone());
+        let before = self.context.node_state.read(|roster, _| roster.own.problem.clone());
         match problem {
             Some(why) if before.as_ref() != problem && self.logged.is_none_or(|at| at.elapsed() > secs(10)) => {
                 tracing::error!("this node cannot take over: {why}");
@@ -198,20 +198,20 @@ impl Member<'_> {
             None if self.logged.take().is_some() => tracing::info!("this node follows the cluster again"),
             _ => {}
         }
-        self.context.board.update_own(|own| own.problem = problem.cloned());
+        self.context.node_state.update_own(|own| own.problem = problem.cloned());
     }
 
     async fn step(&mut self, follower: &mut Follower) -> Result<Step, String> {
         // Where there is a leader, a copy takes the place of a journal that has failed.
-        if matches!(self.context.board.route(), Route::None(_)) {
+        if matches!(self.context.node_state.route(), Route::None(_)) {
             follower.retry();
         }
-        follower.set_logins(self.context.board.logins())?;
+        follower.set_logins(self.context.node_state.logins())?;
         let asked = Instant::now();
         let next = follower.next_offset();
-        let board = &self.context.board;
+        let node_state = &self.context.node_state;
         let mut view = self.registry.read(follower.position().map(|_| next)).await?;
-        let settings = board.settings();
+        let settings = node_state.settings();
         if let Some(other) = view.nodes.get(&settings.node).filter(|address| **address != settings.address) {
             return Err(format!("another node, at {other}, is named {} too", settings.node));
         }
@@ -221,7 +221,7 @@ impl Member<'_> {
         let comparison = follower.compare_with(&cluster);
         match comparison {
             // etcd has gone back, as to a backup. A leader that it names is from that time.
-            Comparison::Ahead if !matches!(board.route(), Route::Remote(_)) => {
+            Comparison::Ahead if !matches!(node_state.route(), Route::Remote(_)) => {
                 return self.begin_log(follower, &view).await;
             }
             Comparison::Ahead | Comparison::Diverged => {
@@ -251,16 +251,16 @@ impl Member<'_> {
             return self.copy(follower, &cluster).await;
         }
         follower.set_lineage(&view.lineage)?;
-        follower.apply(board.clock.now(), std::mem::take(&mut view.entries))?;
+        follower.apply(node_state.clock.now(), std::mem::take(&mut view.entries))?;
         if follower.next_offset() < head.end.offset {
             return Ok(Step::ReadOn);
         }
-        board.update_own(|own| own.caught_up = Some(asked));
+        node_state.update_own(|own| own.caught_up = Some(asked));
         self.stand(follower, view, head).await
     }
 
     fn is_listening(&self) -> bool {
-        self.started.elapsed() < LISTEN_FIRST && !self.context.board.read(Roster::has_heard_all)
+        self.started.elapsed() < LISTEN_FIRST && !self.context.node_state.read(Roster::has_heard_all)
     }
 
     fn set_back(&mut self, why: String) -> String {
@@ -275,16 +275,16 @@ impl Member<'_> {
 
     /// Stands for the lead, if that is free. The journal has every record up to `head`.
     async fn stand(&mut self, follower: &mut Follower, view: View, head: Head) -> Result<Step, String> {
-        let board = &self.context.board;
-        let settings = self.context.board.settings();
+        let node_state = &self.context.node_state;
+        let settings = self.context.node_state.settings();
         self.check_setback()?;
-        let is_awaited = |node: &Name| *node != settings.node && !board.read(|roster, _| roster.is_gone(node));
+        let is_awaited = |node: &Name| *node != settings.node && !node_state.read(|roster, _| roster.is_gone(node));
         if view.leader.is_some() || view.successor.as_ref().is_some_and(is_awaited) {
             self.vacant_since = None;
             return Ok(Step::Wait);
         }
         let vacant_for = self.vacant_since.get_or_insert_with(Instant::now).elapsed();
-        let is_second_choice = board.read(|roster, now| {
+        let is_second_choice = node_state.read(|roster, now| {
             roster.differs_from_last_leader(&settings.digests) || roster.is_unreached(now) || roster.own.stop.is_some()
         });
         let is_named = view.successor.as_ref() == Some(&settings.node);
@@ -292,13 +292,13 @@ impl Member<'_> {
             return Ok(Step::Wait);
         }
         // etcd has gone back, or the heartbeat of a leader that has only just gone is newer than what was read.
-        if board.read(|roster, now| roster.ahead_of(now, Some(head.end.offset), Some(head.end.log))).is_some() {
+        if node_state.read(|roster, now| roster.ahead_of(now, Some(head.end.offset), Some(head.end.log))).is_some() {
             return Ok(Step::Wait);
         }
         let holder = Holder { node: settings.node.clone(), run: fastrand::u64(..) };
         let claim = Claim { lineage: view.lineage.continued_by(holder.run, head.end.offset), holder };
         follower.set_lineage(&claim.lineage)?;
-        let Some(tenure) = leader::acquire(self.log, board, &claim, view.head_revision).await? else {
+        let Some(tenure) = leader::acquire(self.log, node_state, &claim, view.head_revision).await? else {
             return Ok(Step::Wait);
         };
         let position = follower.position().unwrap_or(head.end);
@@ -309,9 +309,9 @@ impl Member<'_> {
     /// etcd has none of the cluster's records, or not all that this node has. Its journal becomes the cluster's.
     async fn begin_log(&mut self, follower: &mut Follower, view: &View) -> Result<Step, String> {
         follower.check()?;
-        let board = &self.context.board;
+        let node_state = &self.context.node_state;
         let offset = follower.position().map(|position| position.offset);
-        if let Some(node) = board.read(|roster, now| roster.ahead_of(now, offset, None)) {
+        if let Some(node) = node_state.read(|roster, now| roster.ahead_of(now, offset, None)) {
             return Err(format!("etcd lacks the cluster's records, and {node} has more of them than this node"));
         }
         if view.leader.is_some() || self.is_listening() {
@@ -336,14 +336,14 @@ impl Member<'_> {
     }
 
     fn head_key(&self) -> String {
-        format!("/ordergate/{}/state/head", self.context.board.settings().name)
+        format!("/ordergate/{}/state/head", self.context.node_state.settings().name)
     }
 
     async fn copy(&mut self, follower: &mut Follower, cluster: &Extent<'_>) -> Result<Step, String> {
-        let board = &self.context.board;
+        let node_state = &self.context.node_state;
         let dir = &self.context.dir;
         self.check_setback()?;
-        let Route::Remote(leader) = board.await_route().await else {
+        let Route::Remote(leader) = node_state.await_route().await else {
             return Err(format!(
                 "it needs a copy of the leader's journal, and no leader is in reach; if none will come back, \
                  delete {} in etcd, and the running node with the most records begins anew",
@@ -362,9 +362,10 @@ impl Member<'_> {
         let node = &leader.holder.node;
         tracing::info!("copying the journal of {node}");
         let doing = format!("it is copying the journal of {node}");
-        board.update_own(|own| (own.copying_from, own.problem) = (Some(cluster.end.offset), Some(doing)));
-        let installed = copy::fetch(board, &leader, &dir.path).await.and_then(|copy| follower.replace(copy, cluster));
-        board.update_own(|own| (own.copying_from, own.position) = (None, follower.position()));
+        node_state.update_own(|own| (own.copying_from, own.problem) = (Some(cluster.end.offset), Some(doing)));
+        let installed =
+            copy::fetch(node_state, &leader, &dir.path).await.and_then(|copy| follower.replace(copy, cluster));
+        node_state.update_own(|own| (own.copying_from, own.position) = (None, follower.position()));
         installed.map_err(|why| self.set_back(format!("the journal of {node} could not be copied: {why}")))?;
         self.origin = Origin::ThisHost;
         Ok(Step::ReadOn)

@@ -29,9 +29,9 @@ mod relief;
 mod watch;
 
 // What they have in common.
-mod board;
 mod eligibility;
 mod link;
+mod node_state;
 mod roster;
 
 pub(crate) use self::node::Node;

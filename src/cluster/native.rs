@@ -15,14 +15,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::board::Board;
 use super::clients::{Way, find_way};
 use super::link::{Link, Purpose};
+use super::node_state::NodeState;
 use super::passing::LAST_WORDS;
-use crate::daemon::Room;
+use crate::runner::ConnectionLimits;
 
 pub(super) struct Ports {
-    board: Arc<Board>,
+    node_state: Arc<NodeState>,
     /// For each port, the connections that no gateway on this node has taken over.
     open: watch::Sender<Vec<usize>>,
     is_stopping: watch::Sender<bool>,
@@ -30,10 +30,10 @@ pub(super) struct Ports {
 
 impl Ports {
     /// There is a listener for each account that has a port.
-    pub fn serve(board: &Arc<Board>, listeners: Vec<Listener>) -> io::Result<Rc<Ports>> {
+    pub fn serve(node_state: &Arc<NodeState>, listeners: Vec<Listener>) -> io::Result<Rc<Ports>> {
         let open = watch::Sender::new(vec![0; listeners.len()]);
         let is_stopping = watch::Sender::new(false);
-        let ports = Rc::new(Ports { board: board.clone(), open, is_stopping });
+        let ports = Rc::new(Ports { node_state: node_state.clone(), open, is_stopping });
         for (index, Listener { socket, outlives_us }) in listeners.into_iter().enumerate() {
             let ports = ports.clone();
             let socket = TcpListener::from_std(socket)?;
@@ -61,7 +61,7 @@ impl Ports {
 
     /// It holds more than the leader does, which therefore decides who gives way.
     async fn accept(self: &Rc<Ports>, index: usize, listener: TcpListener) {
-        let most = 2 * Room::of(&self.board.config()).bots;
+        let most = 2 * ConnectionLimits::of(&self.node_state.config()).bots;
         loop {
             let _ = self.open.subscribe().wait_for(|open| open[index] < most).await;
             match listener.accept().await {
@@ -82,12 +82,12 @@ impl Ports {
     }
 
     async fn attend(&self, index: usize, mut stream: TcpStream) -> io::Result<()> {
-        let served = self.board.config().native.accounts[index].clone();
+        let served = self.node_state.config().native.accounts[index].clone();
         let tls = served.port.certificate.map(|certificate| certificate.0.into());
         let account = served.name;
         let has_tls = tls.is_some();
         loop {
-            match find_way(&self.board, || Purpose::Native { account: account.clone(), has_tls }).await {
+            match find_way(&self.node_state, || Purpose::Native { account: account.clone(), has_tls }).await {
                 Way::Local(doors) => {
                     let sent = doors.native[index].send(Arrival::Local(stream.into_std()?)).await;
                     // The term has just ended.
@@ -99,7 +99,7 @@ impl Ports {
                     let stream = timeout(FIRST_REQUEST_WAIT, secure(stream, tls)).await??;
                     let is_owed = Cell::new(true);
                     let moved = async {
-                        self.board.until_leader_is_not(&leader).await;
+                        self.node_state.until_leader_is_not(&leader).await;
                         sleep(LAST_WORDS).await;
                     };
                     let answered = async {

@@ -17,11 +17,11 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 use tokio::time::{interval, timeout};
 
-use super::board::Board;
 use super::clients::Clients;
 use super::follower::Follower;
 use super::leader::NodeContext;
 use super::native::Ports;
+use super::node_state::NodeState;
 use super::roster::Stop;
 use super::{gossip, member, peers};
 use crate::config::Config;
@@ -32,7 +32,7 @@ use crate::server;
 const FAREWELL: Duration = secs(2);
 
 pub(crate) struct Node {
-    board: Arc<Board>,
+    node_state: Arc<NodeState>,
     clients: Rc<Clients>,
     ports: Rc<Ports>,
     control: mpsc::Receiver<Control>,
@@ -49,25 +49,25 @@ impl Node {
         let dir = StateDir::lock(&config.state_dir)?;
         let identity = dir.identify()?;
         let follower = Follower::open(&dir.path)?;
-        let board = Board::new(config, Clock::resume(&dir));
+        let node_state = NodeState::new(config, Clock::resume(&dir));
         let outcomes = Outcomes::default();
-        let config = board.config();
-        let settings = board.settings();
+        let config = node_state.config();
+        let settings = node_state.settings();
         let address = settings.listen;
         let peers =
             crate::net::listen(address).with_context(|| format!("cluster.listen: cannot listen on {address}"))?;
         let systemd = Systemd::new(service);
         let mut inherited = Inherited::take(service)?;
-        let ports = Ports::serve(&board, inherited.native_ports(&config.native, &systemd)?)?;
+        let ports = Ports::serve(&node_state, inherited.native_ports(&config.native, &systemd)?)?;
         runner::serve_metrics(&config, &to_control, &outcomes)?;
         let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
         tracing::info!("node {} of the cluster {}, on {address}", settings.node, settings.name);
         tracing::info!("listening on {}", config.socket.display());
-        let clients = Rc::new(Clients::new(board.clone(), source.clone()));
+        let clients = Rc::new(Clients::new(node_state.clone(), source.clone()));
         spawn_local(clients.clone().serve(UnixListener::from_std(listener)?));
-        spawn_local(peers::serve(board.clone(), TcpListener::from_std(peers)?));
-        spawn_local(gossip::run(board.clone()));
-        let context = NodeContext { board: board.clone(), dir, source, outcomes };
+        spawn_local(peers::serve(node_state.clone(), TcpListener::from_std(peers)?));
+        spawn_local(gossip::run(node_state.clone()));
+        let context = NodeContext { node_state: node_state.clone(), dir, source, outcomes };
         let (to_ended, ended) = oneshot::channel();
         std::thread::Builder::new().name("cluster".into()).spawn(move || {
             let result = block_on(member::run(&context, identity, follower));
@@ -75,7 +75,7 @@ impl Node {
             let _ = to_ended.send(result);
         })?;
         let _socket_file = Box::new(socket_file);
-        Ok((Node { board, clients, ports, control, systemd, ended, _socket_file }, to_control))
+        Ok((Node { node_state, clients, ports, control, systemd, ended, _socket_file }, to_control))
     }
 
     pub async fn serve(mut self) -> anyhow::Result<()> {
@@ -95,13 +95,13 @@ impl Node {
     fn obey(&mut self, control: Control) {
         if matches!(control, Control::Stop | Control::StopForRestart) {
             self.systemd.stopping();
-            let cancels = matches!(control, Control::Stop) && self.board.config().engine.cancel_on_shutdown;
+            let cancels = matches!(control, Control::Stop) && self.node_state.config().engine.cancel_on_shutdown;
             let stop = if cancels { Stop::Cancelling } else { Stop::LeavingOrders };
-            self.board.update_own(|own| own.stop = own.stop.or(Some(stop)));
+            self.node_state.update_own(|own| own.stop = own.stop.or(Some(stop)));
             self.clients.stop(cancels);
             self.ports.begin_to_stop();
         }
-        let unheard = match self.board.channels() {
+        let unheard = match self.node_state.channels() {
             Some(channels) => match channels.control.try_send(control) {
                 Err(mpsc::error::TrySendError::Closed(control)) => control,
                 _ => return,

@@ -19,9 +19,9 @@ use tokio::net::unix::ReadHalf;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use super::board::{Board, GatewayChannels};
 use super::clients::Clients;
 use super::link::{self, Link};
+use super::node_state::{GatewayChannels, NodeState};
 use super::peers::until_silent;
 use super::roster::Leader;
 use crate::server::{Arrival, Remote};
@@ -46,7 +46,7 @@ pub(super) async fn read_piece(from: &mut (impl AsyncBufRead + Unpin), piece: &m
 
 /// The standby's half.
 pub(super) async fn pass(clients: &Clients, mut client: Client, leader: &Leader, link: Link) {
-    let board = &clients.board;
+    let node_state = &clients.node_state;
     let (uid, gid) = client.who;
     let admin = client.admin;
     let (from_client, to_client) = client.stream.split();
@@ -60,7 +60,7 @@ pub(super) async fn pass(clients: &Clients, mut client: Client, leader: &Leader,
             let written = tokio::select! {
                 biased;
                 () = clients.until_strategies_must_go() => None,
-                () = board.until_config(|config| !config.peers.may_connect(uid, gid)) => None,
+                () = node_state.until_config(|config| !config.peers.may_connect(uid, gid)) => None,
                 written = reader.next(clients, &mut line) => written,
             };
             let Some(written) = written else { break };
@@ -69,7 +69,7 @@ pub(super) async fn pass(clients: &Clients, mut client: Client, leader: &Leader,
                     let _ = replies.send(clients.answer_reload(uid).to_line(id.as_ref()).to_vec()).await;
                 }
                 _ => {
-                    let written = board.clock.now() - written.elapsed();
+                    let written = node_state.clock.now() - written.elapsed();
                     link::write_frame(&mut to_leader, &[&written.0.to_le_bytes(), &line]).await?;
                 }
             }
@@ -81,8 +81,8 @@ pub(super) async fn pass(clients: &Clients, mut client: Client, leader: &Leader,
         to_leader.flush().await
     };
     let moved = async {
-        let rights_changed = board.until_config(|config| config.peers.admit((uid, gid)) == Ok(!admin));
-        tokio::select! { () = board.until_leader_is_not(leader) => {}, () = rights_changed => {} }
+        let rights_changed = node_state.until_config(|config| config.peers.admit((uid, gid)) == Ok(!admin));
+        tokio::select! { () = node_state.until_leader_is_not(leader) => {}, () = rights_changed => {} }
         sleep(LAST_WORDS).await;
     };
     // The leader ends the link, once it has sent all that it owes.
@@ -170,7 +170,7 @@ impl<'a> DatedLines<'a> {
 
 /// The leader's half.
 pub(super) async fn receive(
-    board: &Board,
+    node_state: &NodeState,
     channels: &GatewayChannels,
     link: Link,
     who: (u32, u32),
@@ -179,7 +179,7 @@ pub(super) async fn receive(
     let (mut near, far) = UnixStream::pair()?;
     let remote = Arc::new(remote);
     let arrival =
-        Arrival { stream: far.into_std()?, who, since: Some(board.clock.now()), remote: Some(remote.clone()) };
+        Arrival { stream: far.into_std()?, who, since: Some(node_state.clock.now()), remote: Some(remote.clone()) };
     channels.socket.send(arrival).await.map_err(|_| io::ErrorKind::NotConnected)?;
     let (from_gateway, mut to_gateway) = near.split();
     let (from_node, mut to_node) = tokio::io::split(link);
@@ -195,7 +195,7 @@ pub(super) async fn receive(
             };
             let written = Time(u64::from_le_bytes(*written));
             passed += line.len() as u64;
-            if board.clock.now() > written + FRESH {
+            if node_state.clock.now() > written + FRESH {
                 remote.backdate(passed, written);
             }
             let _ = to_gateway.write_all(line).await;
@@ -208,7 +208,7 @@ pub(super) async fn receive(
         sleep(secs(1)).await;
         io::Result::Ok(())
     };
-    tokio::select! { () = requests => {}, _ = replies => {}, () = until_silent(board, &remote.node) => {} }
+    tokio::select! { () = requests => {}, _ = replies => {}, () = until_silent(node_state, &remote.node) => {} }
     if !has_gone {
         remote.strand();
     }

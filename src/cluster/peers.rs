@@ -13,15 +13,15 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
-use super::board::{Board, Route};
 use super::link::{self, Greeting, Link, Purpose};
+use super::node_state::{NodeState, Route};
 use super::roster::SILENCE;
 use super::{copy, gossip, native, passing, trial};
-use crate::runner::Room;
+use crate::runner::ConnectionLimits;
 use crate::server::Remote;
 
 struct Port {
-    board: Arc<Board>,
+    node_state: Arc<NodeState>,
     /// For connections that have yet to show whose they are.
     strangers: Semaphore,
     copy_turn: Arc<Mutex<()>>,
@@ -29,10 +29,10 @@ struct Port {
     logged: Cell<Option<Instant>>,
 }
 
-pub(super) async fn serve(board: Arc<Board>, listener: TcpListener) {
+pub(super) async fn serve(node_state: Arc<NodeState>, listener: TcpListener) {
     let port = Rc::new(Port {
-        strangers: Semaphore::new(Room::of(&board.config()).strangers),
-        board,
+        strangers: Semaphore::new(ConnectionLimits::of(&node_state.config()).strangers),
+        node_state,
         copy_turn: Arc::default(),
         logged: Cell::new(None),
     });
@@ -50,11 +50,11 @@ pub(super) async fn serve(board: Arc<Board>, listener: TcpListener) {
 }
 
 /// Counted in ticks, so that a stall of this node's is no silence of the other's.
-pub(super) async fn until_silent(board: &Board, node: &Name) {
+pub(super) async fn until_silent(node_state: &NodeState, node: &Name) {
     let mut misses = 0;
     while misses < 2 {
         sleep(SILENCE / 10).await;
-        misses = if board.read(|roster, now| roster.is_heard(now, node)) { 0 } else { misses + 1 };
+        misses = if node_state.read(|roster, now| roster.is_heard(now, node)) { 0 } else { misses + 1 };
     }
 }
 
@@ -62,7 +62,7 @@ impl Port {
     async fn attend(self: Rc<Port>, stream: TcpStream) -> io::Result<()> {
         let from = stream.peer_addr()?;
         let Ok(stranger) = self.strangers.try_acquire() else { return Ok(()) };
-        let greeted = link::accept(&self.board, stream).await;
+        let greeted = link::accept(&self.node_state, stream).await;
         drop(stranger);
         match greeted {
             Ok((link, greeting)) => self.converse(link, greeting).await,
@@ -81,25 +81,25 @@ impl Port {
     }
 
     async fn converse(&self, mut link: Link, Greeting { node, purpose, .. }: Greeting) -> io::Result<()> {
-        let board = &*self.board;
+        let node_state = &*self.node_state;
         let accepted = &Ok::<(), &str>(());
-        match (purpose, board.route()) {
+        match (purpose, node_state.route()) {
             (Purpose::Gossip, _) => {
                 link::send(&mut link, accepted).await?;
-                gossip::answer(board, &node, link).await
+                gossip::answer(node_state, &node, link).await
             }
             (Purpose::Copy, Route::Local(_)) => {
                 link::send(&mut link, accepted).await?;
-                let dir = board.config().state_dir.clone();
+                let dir = node_state.config().state_dir.clone();
                 let give = copy::give(link, &dir, self.copy_turn.clone());
-                tokio::select! { result = give => result, () = until_silent(board, &node) => Ok(()) }
+                tokio::select! { result = give => result, () = until_silent(node_state, &node) => Ok(()) }
             }
             (Purpose::Client { uid, gid, admin }, Route::Local(channels)) if !channels.socket.is_closed() => {
                 link::send(&mut link, accepted).await?;
-                passing::receive(board, &channels, link, (uid, gid), Remote::new(node, admin)).await
+                passing::receive(node_state, &channels, link, (uid, gid), Remote::new(node, admin)).await
             }
             (Purpose::Native { account, has_tls }, Route::Local(channels)) if !channels.socket.is_closed() => {
-                let index = board.config().native.accounts.iter().position(|served| served.name == account);
+                let index = node_state.config().native.accounts.iter().position(|served| served.name == account);
                 let Some(channel) = index.and_then(|index| channels.native.get(index)) else {
                     let why = format!("its config has no `native_api` for the account {account}");
                     return link::send(&mut link, &Err::<(), _>(why)).await;
@@ -107,12 +107,12 @@ impl Port {
                 link::send(&mut link, accepted).await?;
                 tokio::select! {
                     result = native::receive(channel, link, has_tls) => result,
-                    () = until_silent(board, &node) => Ok(()),
+                    () = until_silent(node_state, &node) => Ok(()),
                 }
             }
             (Purpose::Trial { account }, _) => {
                 link::send(&mut link, accepted).await?;
-                trial::undergo(board, &account, link).await
+                trial::undergo(node_state, &account, link).await
             }
             _ => link::send(&mut link, &Err::<(), _>("it does not lead")).await,
         }

@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use futures::{StreamExt, stream};
 use ordergate_base::text::printable;
 use ordergate_base::time::{ms, secs};
-use ordergate_engine::Loan;
+use ordergate_engine::TrialBudget;
 use ordergate_protocol::Name;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::board::Board;
 use super::link::{self, Purpose};
+use super::node_state::NodeState;
 use super::roster::Standby;
 use super::trial::{Message, TRIAL_TIME};
 use crate::runner::{Control, Loss};
@@ -27,7 +27,7 @@ const ACCOUNTS_AT_ONCE: usize = 4;
 const LOAN_WAIT: Duration = secs(1);
 
 pub(super) struct Relief<'a> {
-    pub board: &'a Board,
+    pub node_state: &'a NodeState,
     pub gateway: &'a mpsc::Sender<Control>,
 }
 
@@ -81,11 +81,11 @@ impl Relief<'_> {
     }
 
     fn lost(&self) -> BTreeMap<Name, Loss> {
-        self.board.read(|roster, _| roster.own.lost.clone())
+        self.node_state.read(|roster, _| roster.own.lost.clone())
     }
 
     async fn try_next(&self, search: &mut Search, lost: &BTreeMap<Name, Loss>) {
-        let standbys = self.board.read(|roster, now| roster.standbys(now, &self.board.settings()));
+        let standbys = self.node_state.read(|roster, now| roster.standbys(now, &self.node_state.settings()));
         let Some(standby) = search.next(Instant::now(), &standbys) else { return };
         let node = &standby.node;
         let outcome = self.examine(standby, lost).await.and_then(|usable| self.hand_over(node, &usable, search.began));
@@ -105,7 +105,7 @@ impl Relief<'_> {
 
     /// The lost accounts that the standby can use. It fails if there is none, or if another would be lost instead.
     async fn examine(&self, standby: &Standby, lost: &BTreeMap<Name, Loss>) -> Result<Vec<Name>, String> {
-        let config = self.board.config();
+        let config = self.node_state.config();
         let accounts = config.engine.accounts.iter().map(|account| &account.name);
         let (lost, working): (Vec<_>, Vec<_>) = accounts.partition(|account| lost.contains_key(*account));
         let mut usable = Vec::new();
@@ -128,7 +128,7 @@ impl Relief<'_> {
     fn hand_over(&self, node: &Name, usable: &[Name], lost_since: Instant) -> Result<Control, String> {
         let lost = self.lost();
         let (account, loss) = lost.iter().find(|(own, _)| usable.contains(own)).ok_or("the venue is back")?;
-        self.board.update(|roster, now| {
+        self.node_state.update(|roster, now| {
             roster.own.eligibility.on_relieved(now, lost_since);
             for wait in lost.values().filter_map(|loss| loss.banned_for) {
                 roster.own.eligibility.on_told_to_wait(now, wait);
@@ -150,22 +150,22 @@ impl Relief<'_> {
 
     async fn try_one(&self, standby: &Standby, account: &Name) -> Result<(), String> {
         let purpose = Purpose::Trial { account: account.clone() };
-        let mut link = link::dial(self.board, &standby.address, purpose).await.map_err(|failure| failure.why)?;
-        let own_address = self.board.settings().public_addresses.get(account).copied();
+        let mut link = link::dial(self.node_state, &standby.address, purpose).await.map_err(|failure| failure.why)?;
+        let own_address = self.node_state.settings().public_addresses.get(account).copied();
         let addresses = own_address.zip(standby.public_addresses.get(account).copied());
         let is_from_elsewhere = addresses.is_some_and(|(own, other)| own != other);
         loop {
             match link::receive(&mut link).await.map_err(|error| error.to_string())? {
                 Message::Verdict(verdict) => return verdict,
                 Message::Spend(budgets) => {
-                    let granted = self.lend(Loan { account: account.clone(), budgets, is_from_elsewhere }).await;
+                    let granted = self.lend(TrialBudget { account: account.clone(), budgets, is_from_elsewhere }).await;
                     link::send(&mut link, &granted).await.map_err(|error| error.to_string())?;
                 }
             }
         }
     }
 
-    async fn lend(&self, loan: Loan) -> bool {
+    async fn lend(&self, loan: TrialBudget) -> bool {
         let asked = Instant::now();
         while asked.elapsed() < LOAN_WAIT {
             let (reply, granted) = oneshot::channel();

@@ -13,8 +13,8 @@ use ordergate_venue::{self as venue, BudgetId, Cx, Found, Query, Signal, Start, 
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::board::Board;
 use super::link::{self, Link};
+use super::node_state::NodeState;
 use crate::net::Net;
 use crate::net::ready::Ready;
 
@@ -30,36 +30,36 @@ pub(super) enum Message {
     Verdict(Result<(), String>),
 }
 
-pub(super) async fn undergo(board: &Board, account: &Name, mut leader: Link) -> io::Result<()> {
-    let verdict = timeout(TRIAL_TIME, try_account(board, account, &mut leader)).await;
+pub(super) async fn undergo(node_state: &NodeState, account: &Name, mut leader: Link) -> io::Result<()> {
+    let verdict = timeout(TRIAL_TIME, try_account(node_state, account, &mut leader)).await;
     let verdict = verdict.unwrap_or_else(|_| Err("the venue does not answer it".into()));
     if verdict.is_ok() {
-        board.update_own(|own| own.eligibility.on_passed(Instant::now()));
+        node_state.update_own(|own| own.eligibility.on_passed(Instant::now()));
     }
     link::send(&mut leader, &Message::Verdict(verdict)).await
 }
 
-async fn try_account(board: &Board, account: &Name, leader: &mut Link) -> Result<(), String> {
-    board.read(|roster, now| roster.own.eligibility.check(now))?;
-    let config = board.config();
+async fn try_account(node_state: &NodeState, account: &Name, leader: &mut Link) -> Result<(), String> {
+    node_state.read(|roster, now| roster.own.eligibility.check(now))?;
+    let config = node_state.config();
     let mut accounts = config.engine.accounts.iter().zip(&config.egresses);
     let (settings, egress) = accounts.find(|(own, _)| own.name == *account).ok_or("its config lacks the account")?;
     let ready = Ready::default();
     let mut trial = Trial {
-        board,
+        node_state,
         login_name: login_name(account, &settings.venue.identity()),
         leader,
         venue: venue::new(&settings.venue)?,
         net: Net::new(std::slice::from_ref(egress), ready.clone()).map_err(|error| error.to_string())?,
         ready,
-        last_id: board.clock.now().0,
+        last_id: node_state.clock.now().0,
     };
     let result = trial.run().await;
     result.map_err(|why| venue::redact(&*trial.venue, &why))
 }
 
 struct Trial<'a> {
-    board: &'a Board,
+    node_state: &'a NodeState,
     login_name: Name,
     leader: &'a mut Link,
     venue: Box<dyn Venue>,
@@ -70,7 +70,7 @@ struct Trial<'a> {
 
 impl Trial<'_> {
     async fn run(&mut self) -> Result<(), String> {
-        let remembered = self.board.logins().remove(&self.login_name);
+        let remembered = self.node_state.logins().remove(&self.login_name);
         if let Some(login) = &remembered {
             self.venue.recall(login);
         }
@@ -131,7 +131,7 @@ impl Trial<'_> {
     }
 
     async fn spend(&mut self, cost: &[BudgetId]) -> Result<(), String> {
-        self.board.read(|roster, now| roster.own.eligibility.check(now))?;
+        self.node_state.read(|roster, now| roster.own.eligibility.check(now))?;
         let budgets = cost.iter().map(|id| self.venue.profile().budgets[*id].name.clone()).collect();
         link::send(self.leader, &Message::Spend(budgets)).await.map_err(|error| error.to_string())?;
         let is_granted: bool = link::receive(self.leader).await.map_err(|error| error.to_string())?;
@@ -156,13 +156,13 @@ impl Trial<'_> {
     /// Calls the venue, and keeps what must outlast the trial: a login, and an order to wait.
     fn ask<T>(&mut self, call: impl FnOnce(&mut dyn Venue, &mut Cx<'_>) -> T) -> T {
         let mut signals = Vec::new();
-        let cx = &mut Cx { now: self.board.clock.now(), signals: &mut signals, last_id: &mut self.last_id };
+        let cx = &mut Cx { now: self.node_state.clock.now(), signals: &mut signals, last_id: &mut self.last_id };
         let result = call(&mut *self.venue, cx);
         for signal in signals {
             match signal {
-                Signal::Memo(login) => self.board.keep_login(&self.login_name, login),
+                Signal::Memo(login) => self.node_state.keep_login(&self.login_name, login),
                 Signal::Hold { wait, .. } => {
-                    self.board.update(|roster, now| roster.own.eligibility.on_told_to_wait(now, wait));
+                    self.node_state.update(|roster, now| roster.own.eligibility.on_told_to_wait(now, wait));
                 }
                 _ => {}
             }

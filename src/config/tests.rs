@@ -198,20 +198,6 @@ fn access_lists_decide_who_connects() {
     assert!(peers.is_admin(4002) && !peers.is_admin(4001));
 }
 
-#[test]
-fn accounts_beyond_a_hosts_connection_limit_are_refused() {
-    let endpoints = "endpoints = { rest = 'http://127.0.0.1:1', ws = 'ws://127.0.0.1:1' }";
-    let table = |n| {
-        format!(
-            "[accounts.a{n}]\nvenue = 'bullish'\nmarkets = ['A']\napi_key = 'k{n}'\napi_secret = 's'\n{endpoints}\n"
-        )
-    };
-    assert_eq!(
-        [25, 26].map(|count| Config::from_text(&(0..count).map(table).collect::<String>()).is_ok()),
-        [true, false]
-    );
-}
-
 const CLUSTER: &str =
     "[cluster]\nname = 'desk'\nnode = 'a'\netcd = ['https://etcd-1.example:2379']\nlisten = '127.0.0.1:7101'\n";
 

@@ -13,7 +13,7 @@ const COST_IN_A_CLUSTER: usize = 4;
 
 /// The most connections that each listener serves. They take at most 5/8 of the descriptors, and the venues have the rest.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Room {
+pub(crate) struct ConnectionLimits {
     /// On the Unix socket, without the room for admins.
     pub clients: usize,
     /// On each port of the native API.
@@ -22,14 +22,14 @@ pub(crate) struct Room {
     pub strangers: usize,
 }
 
-impl Room {
-    const FULL: Room = Room { clients: 256, bots: 512, strangers: 1024 };
+impl ConnectionLimits {
+    const FULL: ConnectionLimits = ConnectionLimits { clients: 256, bots: 512, strangers: 1024 };
 
-    pub fn of(config: &Config) -> Room {
-        Room::within(soft_limit(), config.native.accounts.len(), config.cluster.is_some())
+    pub fn of(config: &Config) -> ConnectionLimits {
+        ConnectionLimits::within(soft_limit(), config.native.accounts.len(), config.cluster.is_some())
     }
 
-    fn within(limit: usize, native_ports: usize, is_cluster: bool) -> Room {
+    fn within(limit: usize, native_ports: usize, is_cluster: bool) -> ConnectionLimits {
         // The socket gets a quarter, the native ports another, and the cluster's port an eighth.
         let quarter = limit.saturating_sub(OWN) / 4;
         let cost = if is_cluster { COST_IN_A_CLUSTER } else { 1 };
@@ -39,10 +39,10 @@ impl Room {
         // A port holds an eighth more, for cancels and exits.
         let bots = connections.checked_div(native_ports).map_or(usize::MAX, |share| share / 9 * 8);
         let strangers = if is_cluster { quarter / 2 } else { usize::MAX };
-        Room {
-            clients: clients.clamp(1, Room::FULL.clients),
-            bots: bots.clamp(1, Room::FULL.bots),
-            strangers: strangers.clamp(1, Room::FULL.strangers),
+        ConnectionLimits {
+            clients: clients.clamp(1, ConnectionLimits::FULL.clients),
+            bots: bots.clamp(1, ConnectionLimits::FULL.bots),
+            strangers: strangers.clamp(1, ConnectionLimits::FULL.strangers),
         }
     }
 }
@@ -59,15 +59,15 @@ pub(crate) fn raise_descriptor_limit(config: &Config) {
     {
         tracing::warn!("cannot raise the limit on open files from {soft} to {hard}: {error}");
     }
-    let room = Room::of(config);
-    if room != Room::FULL {
+    let limits = ConnectionLimits::of(config);
+    if limits != ConnectionLimits::FULL {
         let bots = if config.native.accounts.is_empty() {
             String::new()
         } else {
-            format!(", and {} on each native port", room.bots)
+            format!(", and {} on each native port", limits.bots)
         };
         let limit = soft_limit();
-        let clients = room.clients;
+        let clients = limits.clients;
         tracing::warn!(
             "the limit of {limit} open files leaves room for {clients} connections on the socket{bots}; \
              raise it with `LimitNOFILE` or `ulimit -n`"
@@ -85,7 +85,7 @@ mod tests {
             for (ports, is_cluster) in
                 [(0, false), (1, false), (2, false), (40, false), (0, true), (2, true), (40, true)]
             {
-                let Room { clients, bots, strangers } = Room::within(limit, ports, is_cluster);
+                let ConnectionLimits { clients, bots, strangers } = ConnectionLimits::within(limit, ports, is_cluster);
                 let served = clients + ports * (bots + bots / 8);
                 let taken = if is_cluster { served * COST_IN_A_CLUSTER + strangers } else { served };
                 assert!(taken <= (limit - OWN) * 5 / 8, "{taken} of {limit} with {ports} ports");
@@ -97,6 +97,6 @@ mod tests {
     fn the_services_limit_has_full_room_for_forty_ports_in_a_cluster() {
         let unit = include_str!("../../systemd/ordergate.service");
         let limit = unit.lines().find_map(|line| line.strip_prefix("LimitNOFILE=")).unwrap();
-        assert_eq!(Room::within(limit.parse().unwrap(), 40, true), Room::FULL);
+        assert_eq!(ConnectionLimits::within(limit.parse().unwrap(), 40, true), ConnectionLimits::FULL);
     }
 }

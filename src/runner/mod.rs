@@ -14,13 +14,13 @@ mod source;
 mod start;
 mod systemd;
 
-use ordergate_engine::{Asks, Loan};
+use ordergate_engine::{Asks, TrialBudget};
 use ordergate_io::block_on;
 use ordergate_protocol::{Name, Status};
 use tokio::sync::oneshot;
 
 pub(crate) use self::clock::Clock;
-pub(crate) use self::descriptors::{Room, raise_descriptor_limit};
+pub(crate) use self::descriptors::{ConnectionLimits, raise_descriptor_limit};
 pub(crate) use self::gateway::{Gateway, Takeover};
 pub(crate) use self::leadership::ClusterNode;
 pub(crate) use self::listeners::Inherited;
@@ -49,7 +49,7 @@ pub(crate) enum Control {
         why: String,
     },
     /// A standby's trial asks to spend of the gateway's budgets. The reply says whether it may.
-    Lend(Loan, oneshot::Sender<bool>),
+    Lend(TrialBudget, oneshot::Sender<bool>),
     Reload,
     Status(oneshot::Sender<Status>),
 }

@@ -16,7 +16,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::leadership::Leadership;
 use super::start::Parts;
-use super::{Clock, Control, Ending, Gateway, Room, Source, Systemd, TermEnd};
+use super::{Clock, ConnectionLimits, Control, Ending, Gateway, Source, Systemd, TermEnd};
 use crate::config::Config;
 use crate::net::Net;
 use crate::net::ready::{Ready, Token};
@@ -79,7 +79,7 @@ impl Runner {
         }
         Ok(Runner {
             net: Net::new(&config.egresses, ready.clone())?,
-            server: Server::new(acceptor, config.peers.clone(), Room::of(&config).clients, ready.clone()),
+            server: Server::new(acceptor, config.peers.clone(), ConnectionLimits::of(&config).clients, ready.clone()),
             native: native.map(|(bridge, thread)| NativeApi {
                 bridge,
                 waker: ready.add(Token::Native),

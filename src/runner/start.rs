@@ -10,7 +10,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
-use super::{CONTROL_QUEUE, Clock, ClusterNode, Control, Gateway, Inherited, Room, Source, Systemd, Takeover, metrics};
+use super::{
+    CONTROL_QUEUE, Clock, ClusterNode, ConnectionLimits, Control, Gateway, Inherited, Source, Systemd, Takeover,
+    metrics,
+};
 use crate::config::Config;
 use crate::server::{self, Acceptor};
 
@@ -90,7 +93,7 @@ impl Parts {
         let systemd = Systemd::new(service);
         let mut inherited = Inherited::take(service)?;
         let ports = Doors::Listeners(inherited.native_ports(&config.native, &systemd)?);
-        let native = native::start(&config.native, Room::of(&config).bots, ports, outcomes.clone())?;
+        let native = native::start(&config.native, ConnectionLimits::of(&config).bots, ports, outcomes.clone())?;
         serve_metrics(&config, &to_control, &outcomes)?;
         let (listener, socket_file) = server::listen(&config.socket, inherited.socket)?;
         let acceptor = Acceptor::Listener(tokio::net::UnixListener::from_std(listener)?);
@@ -106,7 +109,7 @@ impl Parts {
         let gateway = Gateway::take_over(settings, journal, takeover, config.retention, clock.now(), fastrand::u64(..))
             .map_err(|error| anyhow!(error))?;
         let acceptor = Acceptor::Queue(clients);
-        let native = native::start(&config.native, Room::of(&config).bots, Doors::Queues(bots), outcomes)?;
+        let native = native::start(&config.native, ConnectionLimits::of(&config).bots, Doors::Queues(bots), outcomes)?;
         let systemd = Systemd::new(false);
         let node = Some(node);
         let held = Box::new(());

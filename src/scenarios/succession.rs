@@ -1,13 +1,13 @@
 //! What a leader makes of a venue that it cannot use, and what it leaves to the next leader.
 
 use ordergate_base::time::{ms, secs};
-use ordergate_engine::{ABANDONED, CLOSING, Loan};
+use ordergate_engine::{ABANDONED, CLOSING, TrialBudget};
 use ordergate_protocol::{AccountState, OrderState};
 use ordergate_venue::wire::{HttpResponse, NetEvent, Unsent};
 use serde_json::json;
 
 use super::world::{World, account_table, venue_names};
-use crate::daemon::{Loss, Losses};
+use crate::runner::{Loss, Losses};
 use crate::sim;
 
 fn leading(venue: &str) -> World {
@@ -36,7 +36,7 @@ fn cut_off(world: &mut World) {
 
 fn lend(world: &mut World, budget: &str, is_from_elsewhere: bool) -> bool {
     let now = world.now;
-    let loan = Loan { account: "main".into(), budgets: vec![budget.into()], is_from_elsewhere };
+    let loan = TrialBudget { account: "main".into(), budgets: vec![budget.into()], is_from_elsewhere };
     world.gateway().engine.lend(now, &loan)
 }
 

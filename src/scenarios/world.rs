@@ -24,7 +24,7 @@ use ordergate_sim::exchange::{Backend, Exchange};
 use super::bot::Bot;
 use super::network::{Network, Packet};
 use crate::config::Config;
-use crate::daemon::Gateway;
+use crate::runner::Gateway;
 use crate::sim;
 
 /// The names of the venues, for a test that needs no more of their facts than its world has.

@@ -40,6 +40,7 @@ impl From<Amend> for Amendment {
     }
 }
 
+#[expect(clippy::large_enum_variant, reason = "a message is passed in a box")]
 pub enum Message {
     Reply(Id, Answer),
     Order(OrderEvent),

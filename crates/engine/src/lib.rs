@@ -93,7 +93,7 @@ pub use self::scheduler::Vetted;
 use self::sessions::{Sessions, Stake};
 pub use self::settings::{AccountSettings, OnBan, Policy, RiskLimits, Settings, Sizes};
 use self::shared::Shared;
-pub use self::succession::{AskedCancel, Asks, Loan};
+pub use self::succession::{AskedCancel, Asks, TrialBudget};
 use self::view::View;
 
 pub enum Input {

@@ -32,7 +32,7 @@ pub struct Access {
 
 /// A unit of each of these budgets, for one request that a standby sends.
 #[derive(Clone)]
-pub struct Loan {
+pub struct TrialBudget {
     pub account: Name,
     pub budgets: Vec<Name>,
     /// The venue sees the standby at another address, so the limits and bans of this one do not concern it.
@@ -61,7 +61,7 @@ impl Asks {
     }
 }
 
-impl Loan {
+impl TrialBudget {
     /// The budgets that it spends here. `None` in a ban that would meet the standby too.
     pub(super) fn cost(&self, view: &View<'_>) -> Option<Vec<BudgetId>> {
         let specs = &view.profile().budgets;
@@ -109,7 +109,7 @@ impl Engine {
     }
 
     /// Returns whether the request may be sent, within the next few seconds.
-    pub fn lend(&mut self, now: Time, loan: &Loan) -> bool {
+    pub fn lend(&mut self, now: Time, loan: &TrialBudget) -> bool {
         self.shared.now = self.shared.now.max(now);
         self.account(&loan.account).is_ok_and(|account| self.accounts[account].lend(&mut self.shared, loan))
     }

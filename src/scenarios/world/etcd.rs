@@ -5,7 +5,7 @@ use ordergate_journal::{Origin, Position, Store};
 use ordergate_records::Record;
 
 use super::World;
-use crate::daemon::{Gateway, Outbox, Takeover, decode_records, replica};
+use crate::runner::{Gateway, Outbox, Takeover, decode_records, replica};
 
 const LEASE: std::time::Duration = secs(2);
 

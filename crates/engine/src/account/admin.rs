@@ -12,7 +12,7 @@ use crate::orders::{OrderKey, Reason, UNOWNED};
 use crate::recovery::Cue;
 use crate::scheduler::Request;
 use crate::shared::Shared;
-use crate::succession::Loan;
+use crate::succession::TrialBudget;
 use crate::{cancels, evidence};
 
 impl Account {
@@ -157,7 +157,7 @@ impl Account {
     }
 
     /// Returns whether a standby may send the request.
-    pub fn lend(&mut self, shared: &mut Shared, loan: &Loan) -> bool {
+    pub fn lend(&mut self, shared: &mut Shared, loan: &TrialBudget) -> bool {
         let Some(cost) = loan.cost(&self.view(shared)) else { return false };
         let Some(permit) = self.scheduler.permit_loan(&mut shared.budgets, shared.now, &cost) else { return false };
         // The standby sends it. Here it is a request that gets no answer, and so counts until it has timed out.

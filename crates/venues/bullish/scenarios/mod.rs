@@ -9,6 +9,7 @@ use ordergate_protocol::{AccountState, MarketState, OrderState};
 use ordergate_records::Record;
 use serde_json::json;
 
+use crate::config::Config;
 use crate::scenarios::identity::assert_host_serves;
 use crate::scenarios::recovery::{trading_markets, with_100_markets};
 use crate::scenarios::world::{World, account_table};
@@ -288,4 +289,18 @@ fn a_guest_keeps_a_ban() {
 fn its_own_hosts_are_their_environment() {
     assert_host_serves("bullish", "registered.api.exchange.bullish.com/trading-api", "production");
     assert_host_serves("bullish", "api.simnext.bullish-test.com", "sandbox");
+}
+
+#[test]
+fn accounts_beyond_a_hosts_connection_limit_are_refused() {
+    let endpoints = "endpoints = { rest = 'http://127.0.0.1:1', ws = 'ws://127.0.0.1:1' }";
+    let table = |n| {
+        format!(
+            "[accounts.a{n}]\nvenue = 'bullish'\nmarkets = ['A']\napi_key = 'k{n}'\napi_secret = 's'\n{endpoints}\n"
+        )
+    };
+    assert_eq!(
+        [25, 26].map(|count| Config::from_text(&(0..count).map(table).collect::<String>()).is_ok()),
+        [true, false]
+    );
 }

@@ -19,7 +19,7 @@ use crate::server;
 const TAKEOVER: Duration = secs(3);
 const LONGEST_WAIT: Duration = secs(8);
 
-pub(super) struct Board {
+pub(super) struct NodeState {
     pub(super) clock: Clock,
     /// Random, so that this process knows itself from another with its name.
     pub(super) instance: u64,
@@ -74,9 +74,9 @@ fn with_settings(config: Config) -> (Arc<Config>, Arc<Settings>) {
     (Arc::new(config), Arc::new(settings))
 }
 
-impl Board {
-    pub(super) fn new(config: Config, clock: Clock) -> Arc<Board> {
-        Arc::new(Board {
+impl NodeState {
+    pub(super) fn new(config: Config, clock: Clock) -> Arc<NodeState> {
+        Arc::new(NodeState {
             clock,
             instance: fastrand::u64(..),
             config: watch::Sender::new(with_settings(config)),
@@ -212,7 +212,7 @@ impl Board {
     }
 }
 
-impl ClusterNode for Board {
+impl ClusterNode for NodeState {
     fn status(&self) -> ClusterStatus {
         self.read(|roster, now| roster.status(now, &self.settings()))
     }
