@@ -1,4 +1,4 @@
-# Prometheus alert rules, for a scrape job named ordergate. docs/operations.md says what to do about each.
+# Prometheus alert rules, for a scrape job named ordergate. docs/metrics.md says what to do about each.
 groups:
   - name: ordergate
     rules:
@@ -51,7 +51,7 @@ groups:
           increase(ordergate_native_orders_total{outcome="unknown"}[10m]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.strategy }} was not told what became of an order, and may place it again" }
-  # These metrics exist only with [cluster]. docs/cluster.md says what to do about each.
+  # These metrics exist only with [cluster]. docs/metrics.md says what to do about each.
   - name: ordergate-cluster
     rules:
       - alert: OrdergateNoLeader
