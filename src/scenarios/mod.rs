@@ -13,7 +13,6 @@ mod identity;
 mod isolation;
 mod journal;
 mod keys;
-mod native;
 mod network;
 mod others;
 mod own_position;

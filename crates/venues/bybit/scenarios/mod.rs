@@ -3,6 +3,7 @@
 mod attached;
 mod batches;
 mod margin_mode;
+mod native;
 mod options;
 mod positions;
 mod refusals;

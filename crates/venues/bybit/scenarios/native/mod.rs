@@ -30,7 +30,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, LocalSet};
 
-use super::world::{World, account_table};
+use crate::scenarios::world::{World, account_table};
 
 const STEP: Duration = ms(1);
 const LINEAR: &str = "category=linear&symbol=ETHUSDT";
