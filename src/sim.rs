@@ -92,3 +92,17 @@ impl FromArgMatches for Flags {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::venues::ADAPTERS;
+
+    /// The tests loop over the simulators' venues, so an adapter without one would escape them all.
+    #[test]
+    fn every_adapter_has_a_simulator() {
+        let adapted: Vec<_> = ADAPTERS.iter().map(|adapter| adapter.name).collect();
+        let simulated: Vec<_> = venues().map(|venue| venue.name).collect();
+        assert_eq!(adapted, simulated);
+    }
+}

@@ -228,7 +228,12 @@ impl Collector for Snapshot {
                 Gauge,
                 self.budgets(|budget| budget.outside.into()),
             ),
-            ("budget_reserved", "Units held back for cancels.", Gauge, self.budgets(|budget| budget.reserved.into())),
+            (
+                "budget_reserved",
+                "Units held back for cancels and exits.",
+                Gauge,
+                self.budgets(|budget| budget.reserved.into()),
+            ),
             (
                 "budget_closed_seconds",
                 "Time left of a wait that the venue set.",

@@ -22,16 +22,3 @@ pub(crate) fn names_of(has: impl Fn(&Adapter) -> bool) -> String {
     let names: Vec<_> = ADAPTERS.iter().filter(|adapter| has(adapter)).map(|adapter| adapter.name).collect();
     names.join(", ")
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// The tests loop over the simulators' venues, so an adapter without one would escape them all.
-    #[test]
-    fn every_adapter_has_a_simulator() {
-        let adapted: Vec<_> = ADAPTERS.iter().map(|adapter| adapter.name).collect();
-        let simulated: Vec<_> = crate::sim::venues().map(|venue| venue.name).collect();
-        assert_eq!(adapted, simulated);
-    }
-}

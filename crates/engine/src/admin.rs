@@ -40,7 +40,8 @@ impl Engine {
         open_positions.retain(|position| scope.holds(position));
         tracing::warn!("halted {scope}; positions that stay open: {}", describe(&open_positions));
         let stranger = scope.strategy.as_ref().and_then(|strategy| self.stranger_warning(strategy, history));
-        let warning = stranger.or_else(|| self.stranded.clone().filter(|_| scope.account.is_none()));
+        let stranded = if scope.account.is_none() { self.stranded.clone() } else { None };
+        let warning = stranger.or(stranded);
         Ok(Reply { count: Some(self.enforce(scope)), open_positions, warning, ..Reply::ok() })
     }
 

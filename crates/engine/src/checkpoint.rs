@@ -58,6 +58,7 @@ pub struct Owed {
 pub struct Voided {
     pub owner: Name,
     /// What was left of it, under its id. A stop that has triggered is owed its close, and has no trigger.
+    #[serde(with = "ordergate_records::stored")]
     pub place: Place,
     pub is_stop: bool,
 }

@@ -300,7 +300,9 @@ impl Engine {
         )?;
         self.sessions.note_subscription(*client, subscription, true);
         self.shared.out.reply(*client, *id, Reply::ok());
-        catch_up.into_iter().for_each(|line| self.shared.out.send(*client, line));
+        for line in catch_up {
+            self.shared.out.send(*client, line);
+        }
         Ok(())
     }
 

@@ -28,7 +28,8 @@ pub struct Market {
 impl Market {
     pub fn new(name: &'static str, tick: &str, lot: &str, mid: i64) -> Market {
         let number = |text| Decimal::from_str_exact(text).expect("a literal");
-        let (mid, depth) = (Decimal::from(mid), Decimal::from((250_000 / mid).max(1)));
+        let depth = Decimal::from((250_000 / mid).max(1));
+        let mid = Decimal::from(mid);
         Market {
             name,
             tick: number(tick),

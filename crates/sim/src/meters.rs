@@ -83,9 +83,9 @@ impl Meter {
             Kind::Weighted { previous, current, .. } => {
                 *current += 1;
                 let left = window - now % window;
-                match limit.checked_sub(*current + 1).filter(|_| *previous > 0) {
-                    Some(room) => left.saturating_sub(room * window / *previous),
-                    None => left + window - ((limit - 1) * window / *current).min(window),
+                match limit.checked_sub(*current + 1) {
+                    Some(room) if *previous > 0 => left.saturating_sub(room * window / *previous),
+                    _ => left + window - ((limit - 1) * window / *current).min(window),
                 }
             }
             Kind::Rolling(times) => {

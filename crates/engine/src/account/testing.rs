@@ -8,6 +8,7 @@ use ordergate_venue::{Leg, Outcome};
 use super::Account;
 use crate::admission::Admission;
 use crate::orders::{Clearance, NewOrder, OrderKey, Terms};
+use crate::positions::Holding;
 use crate::shared::Shared;
 use crate::testing::{BYBIT, account};
 use crate::view::View;
@@ -42,7 +43,8 @@ impl Desk {
         let mut shared = Shared::new(START, &saved, false, 1);
         let mut account = Account::new(0, account(&BYBIT, &[MARKET]), &[MARKET.into()], &saved, &mut shared).unwrap();
         for (strategy, qty) in positions {
-            account.set_position(&mut shared, &Name::new(strategy), Leg::net(0), Decimal::from(*qty), true).unwrap();
+            let holding = Holding { qty: Decimal::from(*qty), entry_price: None };
+            account.edit(&mut shared, |books| books.positions.restore(&Name::new(strategy), Leg::net(0), holding));
         }
         Desk { account, shared }
     }

@@ -167,7 +167,9 @@ impl Feeds {
                 return true;
             }
             if !feed.is_used() && alarm.has_come(now, feed.unused_since + LINGER) {
-                feed.socket().into_iter().for_each(|socket| switch(socket, false));
+                if let Some(socket) = feed.socket() {
+                    switch(socket, false);
+                }
                 alarm.set(now);
                 return false;
             }
@@ -221,7 +223,10 @@ impl Feeds {
             }
             return;
         }
-        let Some(book) = feed.book.as_mut().filter(|_| feed.source == Some(socket)) else { return };
+        if feed.source != Some(socket) {
+            return;
+        }
+        let Some(book) = &mut feed.book else { return };
         book.apply(snapshot, &bids, &asks);
         feed.hear(now);
         if std::mem::take(&mut feed.repeats) > 0 {
@@ -342,11 +347,15 @@ impl Feeds {
     /// The client has read its backlog, and gets what it missed meanwhile.
     pub fn on_decongested(&mut self, client: ClientId, out: &mut Output) {
         for ((_, channel), feed) in &mut self.feeds {
-            if feed.bbo_subscribers.take_missed(client) {
-                feed.bbo_line().into_iter().for_each(|line| out.send(client, line));
+            if feed.bbo_subscribers.take_missed(client)
+                && let Some(line) = feed.bbo_line()
+            {
+                out.send(client, line);
             }
             if feed.subscribers.take_missed(client) {
-                feed.catch_up(&self.account, channel, true).into_iter().for_each(|line| out.send(client, line));
+                for line in feed.catch_up(&self.account, channel, true) {
+                    out.send(client, line);
+                }
             }
         }
     }

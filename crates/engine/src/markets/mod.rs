@@ -253,7 +253,9 @@ impl Markets {
             return refuse(ErrorCode::UnknownMarket, reason);
         }
         let gets_out = || class != Class::Entry && has_way();
-        if let Some(until) = holds.ban.filter(|_| !gets_out()) {
+        if let Some(until) = holds.ban
+            && !gets_out()
+        {
             return Err(ban_error(&self.account, now, until));
         }
         if let Some(left) = holds.create_ban.map(|until| until.since(now)) {

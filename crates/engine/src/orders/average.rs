@@ -20,8 +20,13 @@ impl Average {
     /// The venue's own figure counts, unless fills have come that its reports do not show yet.
     pub fn of(order: &VenueOrder) -> Average {
         let qty = order.filled();
-        let reported = order.reported_price.filter(|_| order.reported == qty);
-        Average { qty, price: reported.or(order.executed_price.filter(|_| order.executed == qty)) }
+        // A price counts only if it is that of all that has filled.
+        let price = match order.reported_price {
+            Some(price) if order.reported == qty => Some(price),
+            _ if order.executed == qty => order.executed_price,
+            _ => None,
+        };
+        Average { qty, price }
     }
 
     pub fn join(self, other: Average) -> Average {
@@ -53,7 +58,10 @@ impl Average {
     }
 
     pub fn shown(self) -> Option<Decimal> {
-        Some(self.price.filter(|_| !self.qty.is_zero())?.round_sf(SIGNIFICANT_DIGITS)?.normalize())
+        if self.qty.is_zero() {
+            return None;
+        }
+        Some(self.price?.round_sf(SIGNIFICANT_DIGITS)?.normalize())
     }
 }
 

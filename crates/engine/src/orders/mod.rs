@@ -217,7 +217,9 @@ impl Orders {
             wires.extend(amends.map(|amend| (amend.wire, Verb::Amend)));
         }
         self.table.insert(key, order);
-        wires.into_iter().for_each(|(wire, verb)| self.table.index_wire(key, wire, verb));
+        for (wire, verb) in wires {
+            self.table.index_wire(key, wire, verb);
+        }
     }
 
     pub fn amend(&mut self, key: OrderKey, amend: QueuedAmend, clearance: Clearance) {
@@ -340,7 +342,8 @@ impl Orders {
 
     /// The request `wire` did not leave. If it was to place an order that is to be cancelled, that ends as cancelled.
     pub fn cancel_unsent(&mut self, wire: WireId, now: Time) {
-        if let Some((key, Verb::Place)) = self.table.by_wire(wire).filter(|_| self.is_cancelling_request(wire))
+        if let Some((key, Verb::Place)) = self.table.by_wire(wire)
+            && self.is_cancelling_request(wire)
             && let Some(order) = self.table.change(key)
         {
             order.end_cancelled(now, Reason::REQUESTED);

@@ -388,7 +388,7 @@ impl Order {
         let earlier = self.venue_orders.iter().rev().skip(1);
         let qty = earlier.fold(plus(self.size, self.carried.qty), |sum, order| plus(sum, order.filled()));
         let mut terms = Terms { price: self.price, qty, trigger: self.trigger };
-        let Some(working) = self.working().filter(|_| stage != Stage::Confirmed) else { return terms };
+        let (Stage::Queued, Some(working)) = (stage, self.working()) else { return terms };
         if let Some(amend) = working.amending.get() {
             terms = Terms { price: amend.price, qty: amend.total, trigger: amend.trigger.or(terms.trigger) };
         }

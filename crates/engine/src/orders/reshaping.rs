@@ -91,7 +91,9 @@ pub(super) fn swap(table: &mut Table, now: Time, keys: [OrderKey; 2]) {
     // Its owner hears of the new id.
     order.shown = None;
     transitions::cancel(stand_in, now, Reason::REPLACED);
-    keys.into_iter().for_each(|key| table.reindex(key));
+    for key in keys {
+        table.reindex(key);
+    }
 }
 
 /// The order ends for its owner, and goes on under `new_key` as another's `place`.

@@ -202,6 +202,7 @@ impl Working {
 
     /// A cancel needs the venue's id, and until this time an amend that replaces is expected to change it.
     pub fn replacing_until(&self, style: AmendStyle) -> Option<Time> {
-        self.amending.get().filter(|_| style == AmendStyle::Replace).map(|amend| amend.sent + ANSWER_WAIT)
+        let amend = self.amending.get()?;
+        (style == AmendStyle::Replace).then(|| amend.sent + ANSWER_WAIT)
     }
 }

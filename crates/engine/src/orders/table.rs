@@ -309,7 +309,9 @@ impl Table {
         if before.live && !after.live {
             self.lingering.push_back(key);
         }
-        if let Some(at) = order.first_sent().filter(|_| !row.was_sent) {
+        if !row.was_sent
+            && let Some(at) = order.first_sent()
+        {
             let sent = self.sent.entry(order.market).or_insert(Sent { count: 0, since: at });
             sent.since = if sent.count == 0 { at } else { sent.since.min(at) };
             sent.count += 1;

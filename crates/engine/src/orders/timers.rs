@@ -24,7 +24,7 @@ pub(super) fn due(order: &Order, now: Time, style: AmendStyle) -> Option<Time> {
         State::Queued { deadline } => Some(*deadline),
         State::Ended { at, .. } => order.is_done().then(|| *at + LINGER),
         State::Working(working) => {
-            let lookup = working.lookup.at.filter(|_| !working.lookup.running);
+            let lookup = if working.lookup.running { None } else { working.lookup.at };
             let (intent, replacing) = match &working.intent {
                 Intent::Rest => return lookup,
                 Intent::Amend(amend) => (Some(amend.deadline.min(amend.overdue_at)), None),

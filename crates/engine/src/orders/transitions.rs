@@ -152,7 +152,10 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
         order.shown = None;
     }
     let lasts = order.place.rests() || (order.place.is_conditional() && !order.has_triggered());
-    let Some(working) = order.working_mut().filter(|_| current) else { return };
+    if !current {
+        return;
+    }
+    let Some(working) = order.working_mut() else { return };
     working.lookup.missing = None;
     match report.status {
         Status::Pending if working.ack == Ack::Unknown => working.ack = Ack::Sent,
@@ -161,7 +164,9 @@ pub(super) fn on_report(order: &mut Order, now: Time, report: Report, style: Ame
             working.ack = Ack::Open;
             relax(order);
             // An order that cannot rest, or that somebody else is cancelling, is about to end.
-            if let Some(working) = order.working_mut().filter(|_| report.status == Status::Cancelling || !lasts) {
+            if (report.status == Status::Cancelling || !lasts)
+                && let Some(working) = order.working_mut()
+            {
                 working.look_up_by(now + ANSWER_WAIT);
             }
         }
@@ -187,7 +192,7 @@ pub(super) fn lacks_fill(order: &Order, fill: &Execution) -> Option<usize> {
     let is_before_adoption = order.adjustments.adopted_ms.is_some_and(|adopted| fill.time_ms <= Some(adopted));
     let is_new =
         |known: &VenueOrder| known.venue_id.as_ref() == Some(&fill.venue_id) && !known.fills.contains(&fill.fill_id);
-    order.venue_orders.iter().position(is_new).filter(|_| !is_before_adoption)
+    if is_before_adoption { None } else { order.venue_orders.iter().position(is_new) }
 }
 
 pub(super) fn on_fill(order: &mut Order, now: Time, index: usize, fill: &Execution) {
@@ -198,7 +203,7 @@ pub(super) fn on_fill(order: &mut Order, now: Time, index: usize, fill: &Executi
     known.fills.push(fill.fill_id.clone());
     let complete = order.filled() >= order.terms(Stage::Confirmed).qty;
     // If the report that ends it is lost, a lookup makes up for it.
-    if let Some(working) = order.working_mut().filter(|_| complete) {
+    if complete && let Some(working) = order.working_mut() {
         working.look_up_by(now + ANSWER_WAIT);
     }
 }
@@ -232,7 +237,7 @@ pub(super) fn cancel(order: &mut Order, now: Time, reason: Reason) {
 /// Takes the terms from a report that is not older than the last, where an amend keeps the order's id.
 fn take_terms(order: &mut Order, report: &Report) {
     let before = (order.price, order.size, order.trigger);
-    let price = report.price.filter(|_| order.place.order_type == OrderType::Limit).or(order.price);
+    let price = if order.place.order_type == OrderType::Limit { report.price.or(order.price) } else { order.price };
     let trigger = order.trigger.and(report.trigger).or(order.trigger);
     let terms = (price, report.size.filter(|size| !size.is_zero()).unwrap_or(order.size), trigger);
     let follows_position = order.closes_all();
@@ -260,7 +265,7 @@ fn take_terms(order: &mut Order, report: &Report) {
 
 /// A venue that usually replaces an order may instead show the amend's terms under the old id.
 fn take_amend_in_place(order: &mut Order, report: &Report) {
-    let Some(size) = report.size.filter(|_| report.status == Status::Open) else { return };
+    let (Status::Open, Some(size)) = (&report.status, report.size) else { return };
     let changed = (report.price, size) != (order.price, order.size);
     let Some(working) = order.working_mut() else { return };
     let Amending::Sent(amend) = &working.amending else { return };
@@ -379,9 +384,14 @@ pub(super) fn end_unsent(order: &mut Order, now: Time, error: Error) {
 /// The venue's order `id` now stands for this one. Returns the id of an earlier one that is no longer kept.
 pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) -> Option<Name> {
     let settled = order.venue_orders.iter().position(|known| known.reported <= known.executed);
-    let dropped =
-        settled.filter(|_| order.venue_orders.len() >= MAX_VENUE_ORDERS).map(|at| order.venue_orders.remove(at));
-    order.carried = dropped.iter().map(Average::of).fold(order.carried, Average::join);
+    let mut dropped_id = None;
+    if let Some(oldest) = settled
+        && order.venue_orders.len() >= MAX_VENUE_ORDERS
+    {
+        let dropped = order.venue_orders.remove(oldest);
+        order.carried = order.carried.join(Average::of(&dropped));
+        dropped_id = dropped.venue_id;
+    }
     order.venue_orders.push(VenueOrder::new(amend.wire, amend.sent, Some(id.clone())));
     order.price = amend.price;
     order.size = amend.size;
@@ -399,7 +409,7 @@ pub(super) fn take_replacement(order: &mut Order, amend: &SentAmend, id: &Name) 
     if let Some(cancel) = working.cancel() {
         cancel.step = CancelStep::Ready;
     }
-    dropped?.venue_id
+    dropped_id
 }
 
 /// The queued place or amend leaves. Returns which of the two it is.

@@ -157,7 +157,7 @@ impl Positions {
     /// A spot market whose coin was not known yet when the balances were read.
     pub fn market_of_unread_coin(&self) -> Option<MarketId> {
         let is_unread = |contract: &Contract| contract.coin().is_some_and(|coin| self.free_coins(coin).is_none());
-        self.contracts.iter().position(is_unread).filter(|_| self.knows_coins())
+        if self.knows_coins() { self.contracts.iter().position(is_unread) } else { None }
     }
 
     /// What the account has of a coin beyond the strategies' spot positions, if it has been read.
@@ -170,7 +170,10 @@ impl Positions {
         let is_of_coin = |market: &MarketId| self.contracts[*market].coin() == Some(&balance.asset);
         let markets: Vec<_> = (0..self.contracts.len()).filter(is_of_coin).collect();
         let expected = self.spare_coins.expected(&balance.asset, Claims::in_markets(&self.ledger, &markets))?;
-        markets.into_iter().find(|market| self.is_held(*market)).filter(|_| balance.total != expected)
+        if balance.total == expected {
+            return None;
+        }
+        markets.into_iter().find(|market| self.is_held(*market))
     }
 
     /// When a position in the market last moved, if the venue's `rows`, read at `read`, may not show that yet.
@@ -236,7 +239,9 @@ impl Positions {
             self.ledger.post(now, contract, owner, own(-fill.base_fee));
             self.reconciler.on_own_fill(fill);
             // What leaves a spot position is measured by the balance as it is now.
-            if let Some(time_ms) = fill.time_ms.filter(|_| !contract.is_spot) {
+            if let Some(time_ms) = fill.time_ms
+                && !contract.is_spot
+            {
                 let change = along(place.side, fill.qty);
                 let price = Some(fill.price);
                 let fill = FillKey::of(fill);
@@ -258,7 +263,7 @@ impl Positions {
         let offset = if is_blind { beyond } else { of_unowned };
         self.ledger.post(now, contract, owner, closing.part(offset).reversed());
         // An entry that was heard of first may have filled later, and opened that position on purpose.
-        let time_ms = change.fills.iter().filter_map(|fill| fill.time_ms).max().filter(|_| !contract.is_spot);
+        let time_ms = if contract.is_spot { None } else { change.fills.iter().filter_map(|fill| fill.time_ms).max() };
         let opened_later = self.ledger.traded_after(owner, leg, (place.side, false), time_ms);
         (along(place.side, self.holding(owner, leg).qty) - opened_later).clamp(Decimal::ZERO, beyond - offset)
     }
@@ -294,8 +299,12 @@ impl Positions {
     pub fn on_balances(&mut self, occasion: &Occasion<'_>, rows: &[Balance]) -> Reading {
         let mut markets = BTreeMap::<Name, Vec<MarketId>>::new();
         // Even an account that has sold all its coins has something, so an empty list says nothing.
-        for (market, contract) in self.contracts.iter().enumerate().filter(|_| !rows.is_empty()) {
-            contract.coin().into_iter().for_each(|coin| markets.entry(coin.clone()).or_default().push(market));
+        for (market, contract) in self.contracts.iter().enumerate() {
+            if !rows.is_empty()
+                && let Some(coin) = contract.coin()
+            {
+                markets.entry(coin.clone()).or_default().push(market);
+            }
         }
         self.spare_coins.on_read();
         let verdicts = markets.into_iter().map(|(coin, markets)| {

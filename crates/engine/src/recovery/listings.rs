@@ -173,7 +173,8 @@ impl Listings {
 
     /// Why the market's orders cannot be followed, if reading them keeps failing or the key is refused.
     pub fn failure(&self, market: MarketId) -> Option<&str> {
-        let (market, scope) = (&self.markets[market], &self.scopes[self.markets[market].scope]);
+        let market = &self.markets[market];
+        let scope = &self.scopes[market.scope];
         let (count, why) = scope.failure.as_ref()?;
         (scope.denied || (!market.synced && *count >= FAILURES_TO_GIVE_UP)).then_some(why)
     }
@@ -258,7 +259,8 @@ impl Listings {
 
     /// Whether fills of the market are being read, or have been missed and no read has been tried since.
     pub fn is_catching_up(&self, market: MarketId) -> bool {
-        let (market, scope) = (&self.markets[market], &self.scopes[self.markets[market].scope]);
+        let market = &self.markets[market];
+        let scope = &self.scopes[market.scope];
         let is_reading = scope.walk.as_ref().is_some_and(|walk| walk.begun && walk.fills_since.is_some());
         is_reading || (scope.failure.is_none() && market.gap.is_some_and(|gap| scope.listed <= gap))
     }
@@ -328,13 +330,16 @@ impl Listings {
         // The venue may have closed a position. Without a record of the gap, that cannot be told from older ones.
         let held = markets.iter().filter(|market| view.positions.is_held(**market));
         let is_first = markets.iter().any(|market| !self.markets[*market].was_ever_synced);
-        let unrecorded = self.crashed_at.filter(|_| is_first);
+        let unrecorded = if is_first { self.crashed_at } else { None };
         held.filter_map(|market| gap(*market)).filter(|gap| *gap > Time(0)).chain(of_orders).chain(unrecorded).min()
     }
 
     fn owed_since(&self, scope: usize, view: &View<'_>) -> Option<Time> {
         let since = |order: &Order| {
-            let owed = order.owed_since().filter(|_| self.markets[order.market()].scope == scope)?;
+            if self.markets[order.market()].scope != scope {
+                return None;
+            }
+            let owed = order.owed_since()?;
             let tried = owed + FILL_WAIT <= self.scopes[scope].owed_read;
             let from = self.markets[order.market()].gap.unwrap_or(owed).min(owed - RECENT);
             Some(if tried { order.first_sent()? } else { from.max(order.first_sent()?) })
@@ -434,7 +439,7 @@ impl Listings {
 
 /// Since when the market's reports have been down, if something is at stake in it.
 fn blind_since(market: MarketId, view: &View<'_>) -> Option<Time> {
-    view.links.failing_since(view.profile.markets[market].reports).filter(|_| view.is_at_stake(market))
+    if view.is_at_stake(market) { view.links.failing_since(view.profile.markets[market].reports) } else { None }
 }
 
 /// The ids of all that one scope had open.

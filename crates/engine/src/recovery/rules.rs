@@ -11,7 +11,8 @@ use crate::retry::Backoff;
 
 const AT_ONCE: usize = 32;
 /// The wait after a reading before a refusal leads to another. It doubles while refusals go on.
-const BLAME_WAIT: (Duration, Duration) = (secs(3), secs(300));
+const FIRST_BLAME_WAIT: Duration = secs(3);
+const LONGEST_BLAME_WAIT: Duration = secs(300);
 
 pub(super) struct Rules {
     markets: Vec<Market>,
@@ -87,7 +88,7 @@ impl Rules {
     pub fn blame(&mut self, market: MarketId) -> Time {
         let market = &mut self.markets[market];
         if market.failure.is_none() {
-            let wait = (BLAME_WAIT.0 * (1 << market.blames.min(8))).min(BLAME_WAIT.1);
+            let wait = (FIRST_BLAME_WAIT * (1 << market.blames.min(8))).min(LONGEST_BLAME_WAIT);
             market.due = market.due.min(market.read + wait);
             market.blamed = true;
         }

@@ -44,7 +44,7 @@ pub struct Open {
     /// In other exits.
     pub exits: Decimal,
     /// One for each [`Kind`]. See [`Open::of_kind`].
-    pub kinds: [OfKind; 3],
+    kinds: [OfKind; 3],
 }
 
 /// When an order trades.

@@ -104,7 +104,9 @@ impl Budgets {
         let budget = &mut self.all[index];
         let before = budget.hold;
         budget.close(now, until.min(now + LONGEST_HOLD), kind);
-        if let Some((until, kind)) = budget.hold.filter(|_| budget.hold != before) {
+        if let Some((until, kind)) = budget.hold
+            && budget.hold != before
+        {
             // With the time beside it, the next start knows the hold's length whatever the clock says then.
             records.push(Record::Alive { at: now, strategies: Vec::new() });
             records.push(Record::Hold(HoldRow { budget: budget.key.clone(), until, kind }));

@@ -13,6 +13,9 @@ use super::budget::Priority;
 use super::budgets::{Budgets, LONGEST_HOLD};
 use crate::settings::AccountSettings;
 
+/// A venue with more budgets than this shows in `status` only those that are in use.
+const SHORT_TABLE: usize = 16;
+
 /// Units by index into [`Budgets`].
 pub(super) type Charge = SmallVec<[(usize, u32); 4]>;
 
@@ -144,7 +147,8 @@ impl Permits {
             for Reserve { budget, orders, claimed } in &mut self.reserves {
                 let budget = &mut budgets[self.indexes[*budget]];
                 // A host's budget holds back for the orders of all its accounts.
-                budget.to_cancel = budget.to_cancel + *orders - std::mem::replace(claimed, *orders);
+                budget.to_cancel = budget.to_cancel + *orders - *claimed;
+                *claimed = *orders;
                 budget.reserve_percent = self.reserve_percent;
             }
         }
@@ -239,7 +243,10 @@ impl Permits {
         priority: Priority,
     ) -> Option<Permit> {
         let fits = self.room(budgets, now, &route.item_cost, priority, count) == count;
-        let mut permit = self.permit(budgets, now, &route.cost, priority).filter(|_| fits)?;
+        let mut permit = self.permit(budgets, now, &route.cost, priority)?;
+        if !fits {
+            return None;
+        }
         permit.0.extend(route.item_cost.iter().map(|id| (self.indexes[*id], count)));
         Some(permit)
     }
@@ -263,13 +270,18 @@ impl Permits {
     /// Holds the reads whose narrowest budget is that of `cost`: a strategy's only, or the gateway's too.
     pub fn hold_reads(&self, budgets: &mut Budgets, now: Time, cost: &[BudgetId], wait: Duration, up_to: Reader) {
         let Some(class) = cost.last() else { return };
-        let held = &mut budgets[self.indexes[*class]].reads_held[up_to as usize];
+        let holds = &mut budgets[self.indexes[*class]].reads_held;
+        let held = match up_to {
+            Reader::Gateway => &mut holds.everybodys,
+            Reader::Strategy => &mut holds.strategies,
+        };
         *held = (now + wait.min(LONGEST_HOLD)).max(*held);
     }
 
     pub fn reads_held(&self, budgets: &Budgets, now: Time, cost: &[BudgetId], reader: Reader) -> Option<Time> {
-        let [everybody, strategies] = budgets[self.indexes[*cost.last()?]].reads_held;
-        Some(if reader == Reader::Gateway { everybody } else { everybody.max(strategies) }).filter(|until| now < *until)
+        let holds = budgets[self.indexes[*cost.last()?]].reads_held;
+        let until = if reader == Reader::Gateway { holds.everybodys } else { holds.latest() };
+        (now < until).then_some(until)
     }
 
     /// The latest end of a hold of this kind on any of the account's budgets.
@@ -342,9 +354,8 @@ impl Permits {
         let mut status = BTreeMap::new();
         for budget in self.indexes.iter().map(|index| &budgets[*index]) {
             let closed = budget.held(now).map(|(until, _)| until);
-            let reads_closed = budget.reads_held.into_iter().max().filter(|until| now < *until);
-            // A venue with a long table of endpoints shows those that have been used.
-            if self.indexes.len() > 16 && budget.spent == 0 && budget.reserve() == 0 && closed.is_none() {
+            let reads_closed = Some(budget.reads_held.latest()).filter(|until| now < *until);
+            if self.indexes.len() > SHORT_TABLE && budget.spent == 0 && budget.reserve() == 0 && closed.is_none() {
                 continue;
             }
             let used = budget.used(now) as u32;

@@ -188,7 +188,7 @@ impl Sessions {
         let heartbeat = hello.heartbeat_ms.map(ms);
         self.heartbeats_at = self.heartbeats_at.min(heartbeat.map_or(Time::NEVER, |limit| now + limit));
         self.clients.entry(id).and_modify(|client| {
-            client.replayed = hello.since.filter(|_| hello.strategy.is_some());
+            client.replayed = if hello.strategy.is_some() { hello.since } else { None };
             client.greeted = true;
             client.strategy = hello.strategy;
             client.heartbeat = heartbeat;
@@ -326,7 +326,9 @@ impl Sessions {
                 return false;
             }
             let overdue = strategy.grace.take_if(|(until, _)| leads && *until <= now);
-            if let Some((_, reason)) = overdue.filter(|_| stake == Stake::Orders) {
+            if let Some((_, reason)) = overdue
+                && stake == Stake::Orders
+            {
                 tracing::warn!(strategy = %name, "it has not come back; cancelling its orders");
                 due.push(Action::CancelOrders(name.clone(), reason));
             }

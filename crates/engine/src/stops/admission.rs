@@ -27,7 +27,9 @@ impl Sides {
     }
 
     pub fn forget(&mut self, strategy: &Name) {
-        self.0.values_mut().flatten().for_each(|names| _ = names.remove(strategy));
+        for names in self.0.values_mut().flatten() {
+            names.remove(strategy);
+        }
     }
 }
 
@@ -83,7 +85,7 @@ pub fn fit_to_share(view: View<'_>, proposal: &Proposal<'_>, own: Option<OrderKe
     let kind = Kind::of(place);
     let mut open = stake.open(place.side);
     open.remove(place, &old);
-    let alike = open.kinds[kind as usize];
+    let alike = open.of_kind(kind);
     let stand_ins: Decimal =
         own.iter().flat_map(|key| view.orders.stand_ins(*key)).map(|key| view.orders[key].left()).sum();
     let ahead = match kind {

@@ -152,7 +152,8 @@ impl Void {
 
     /// The size that it is to be placed for.
     fn qty(&self, review: &Review<'_>) -> Decimal {
-        let (positions, Voided { owner, place, .. }) = (review.view.stakes.positions, &self.voided);
+        let positions = review.view.stakes.positions;
+        let Voided { owner, place, .. } = &self.voided;
         let replacements = review.tied.iter().filter(|(_, other)| self.is_replaced_by(other));
         let covered: Decimal = replacements.map(|(_, other)| other.left()).sum();
         let room = (positions.closable(owner, self.leg, place.side) - covered).clamp(Decimal::ZERO, place.qty);
@@ -180,7 +181,8 @@ impl Void {
 
     /// Returns whether anything is left to do.
     fn review(&mut self, review: &mut Review<'_>) -> bool {
-        let (now, Voided { owner, place, is_stop }) = (review.view.now, &self.voided);
+        let now = review.view.now;
+        let Voided { owner, place, is_stop } = &self.voided;
         if self.must_wait(review) {
             review.look_again(now + RETRY);
             return true;

@@ -96,7 +96,7 @@ impl Bullish {
             return Err(error(400, 6104, "INVALID_CLIENT_ORDER_ID"));
         }
         let buy = ["SELL", "BUY"].iter().position(|side| body["side"] == *side).ok_or_else(bad_parameter)? == 1;
-        let price = decimal(&body["price"]).filter(|_| kind != "MARKET");
+        let price = if kind == "MARKET" { None } else { decimal(&body["price"]) };
         let stop = decimal(&body["stopPrice"]);
         let known =
             ["LIMIT", "MARKET", "STOP_LIMIT", "POST_ONLY"].contains(&&*kind) && ["GTC", "IOC", "FOK"].contains(&&*life);

@@ -145,8 +145,9 @@ impl Bullish {
         let mut tightest = u64::MAX;
         for category in categories {
             let meter = &mut self.categories[*category];
-            let lowered = self.lowered_rate.filter(|_| *category == 1);
-            meter.limit = lowered.or(self.options.limit.filter(|_| has_token)).unwrap_or(50);
+            let lowered = if *category == 1 { self.lowered_rate } else { None };
+            let configured = if has_token { self.options.limit } else { None };
+            meter.limit = lowered.or(configured).unwrap_or(50);
             let limit = meter.limit;
             let taken = meter.take(now);
             let figures = [

@@ -41,10 +41,8 @@ fn page<T>(
         .transpose()?;
     let wanted = items.filter(|(id, _)| before.is_none_or(|before| *id < before)).take(size);
     let (ids, rows): (Vec<u64>, Vec<Value>) = wanted.map(|(id, item)| (id, row(item).value())).unzip();
-    let next = ids
-        .last()
-        .filter(|_| ids.len() == size)
-        .map(|id| format!("/trading-api{path}?_pageSize={size}&_nextPage={id}%2B%3D"));
+    let last_of_full_page = if ids.len() == size { ids.last() } else { None };
+    let next = last_of_full_page.map(|id| format!("/trading-api{path}?_pageSize={size}&_nextPage={id}%2B%3D"));
     Ok(if request.query("_metaData").as_deref() == Some("true") {
         json!({"data": rows, "links": {"next": next, "previous": null}})
     } else {

@@ -168,7 +168,9 @@ impl Bullish {
             }
             _ => vec![failed("29012", "unknown method")],
         };
-        replies.into_iter().for_each(|reply| self.backend.send(conn, reply));
+        for reply in replies {
+            self.backend.send(conn, reply);
+        }
     }
 
     fn snapshot(&self, now: u64, topic: &str, market: Option<usize>) -> Option<String> {

@@ -19,7 +19,9 @@ impl Bybit {
         let market = &self.backend.floor.markets[order.market];
         let limit = (order.extra["orderType"] == "Limit").then_some(order.price);
         let entry = limit.or(decimal(&order.extra["triggerPrice"])).unwrap_or(market.mid);
-        for [key, by, kind] in KINDS.into_iter().filter(|_| product(self.category(order.market)) == 0) {
+        let is_future = product(self.category(order.market)) == 0;
+        let kinds = if is_future { &KINDS[..] } else { &[] };
+        for &[key, by, kind] in kinds {
             let Some(price) = decimal(&item[key]) else { continue };
             if price.is_zero() {
                 if decimal(&order.extra[key]).is_some() {
@@ -48,7 +50,8 @@ impl Bybit {
         let opened = trade.qty - trade.closed;
         let is_partial = parent.extra["tpslMode"] == "Partial";
         let mut pair = Vec::new();
-        for [key, by, kind] in KINDS.into_iter().filter(|_| !opened.is_zero()) {
+        let kinds = if opened.is_zero() { &[][..] } else { &KINDS };
+        for &[key, by, kind] in kinds {
             let Some(price) = decimal(&parent.extra[key]) else { continue };
             let Ok(order) = self.tpsl(parent.owner, parent.market, parent.leg, price, is_partial.then_some(opened))
             else {
@@ -61,7 +64,9 @@ impl Bybit {
                 "triggerBy": parent.extra[by], "parent": parent.client_id, "closeOnTrigger": true,
             });
             let order = Order { extra: with(order.extra, more), ..order };
-            match self.full_tpsl(parent.owner, parent.market, parent.leg, kind).filter(|_| !is_partial) {
+            let replaced =
+                if is_partial { None } else { self.full_tpsl(parent.owner, parent.market, parent.leg, kind) };
+            match replaced {
                 Some(&Order { id, created, state, .. }) => {
                     self.unbind(id);
                     self.rewrite(now, Order { id, created, state, ..order });

@@ -218,7 +218,7 @@ impl Chart {
         let is_whole = series.closed.front().is_none_or(|oldest| oldest.start == series.first);
         let lived = std::iter::once(self.present(interval)).chain(series.closed.iter().rev().copied());
         let before = move |start: u64| Some(interval.start(start.checked_sub(1)?));
-        let newest_made_up = before(series.first.min(end.saturating_add(1))).filter(|_| is_whole);
+        let newest_made_up = if is_whole { before(series.first.min(end.saturating_add(1))) } else { None };
         let made_up = std::iter::successors(newest_made_up, move |start| before(*start));
         let made_up = made_up.map(move |start| self.past.candle(start, interval.next(start)));
         lived.skip_while(move |candle| candle.start > end).chain(made_up)

@@ -110,10 +110,15 @@ impl Bybit {
     pub(super) fn stream_ticker(&self, now: u64, market: usize) -> Value {
         let mut ticker = self.ticker(now, market);
         let category = self.category(market);
-        if let Some(members) = ticker.as_object_mut().filter(|_| matches!(category, "spot" | "option")) {
+        if let Some(members) = ticker.as_object_mut()
+            && matches!(category, "spot" | "option")
+        {
             for name in ["bid1Price", "bid1Size", "bid1Iv", "ask1Price", "ask1Size", "ask1Iv"] {
-                let value = members.remove(name).filter(|_| category == "option");
-                members.extend(value.map(|value| (name.replace('1', ""), value)));
+                if let Some(value) = members.remove(name)
+                    && category == "option"
+                {
+                    members.insert(name.replace('1', ""), value);
+                }
             }
         }
         if product(category) == 0 {

@@ -218,7 +218,9 @@ impl Bybit {
 
     /// The limit of an endpoint, its window, and whether each product has its own count.
     fn limit(&self, owner: usize, path: &str, product: usize) -> (u64, u64, bool) {
-        if let Some(rate) = self.lowered_rate.filter(|_| matches!(path, "order/create" | "order/cancel")) {
+        if let Some(rate) = self.lowered_rate
+            && matches!(path, "order/create" | "order/cancel")
+        {
             return (rate, 1000, true);
         }
         let raised = self.tier_rates.is_some() || self.set_rates.contains_key(&(owner, product));
@@ -299,7 +301,14 @@ impl Bybit {
             let heard =
                 self.sockets.values().any(|socket| socket.owner == Some(owner) && socket.topics.contains(topic));
             let fires = !heard && alive.is_some_and(|at| now >= at + window * 1000);
-            self.dcp.insert((owner, product), (window, if heard { Some(now) } else { alive.filter(|_| !fires) }));
+            let alive = if heard {
+                Some(now)
+            } else if fires {
+                None
+            } else {
+                alive
+            };
+            self.dcp.insert((owner, product), (window, alive));
             let doomed = self.backend.floor.open().filter(|order| {
                 fires && order.owner == owner && market::product(self.category(order.market)) == product
             });

@@ -272,7 +272,9 @@ impl Bybit {
         if let Some(price) = trigger {
             new.extra["triggerPrice"] = json!(price);
         }
-        if let Some(by) = reference(&item["triggerBy"])?.filter(|_| waits) {
+        if let Some(by) = reference(&item["triggerBy"])?
+            && waits
+        {
             new.extra["triggerBy"] = by.into();
         }
         self.read_attached(&mut new, item).inspect_err(|_| self.backend.count(now, "rule_refusals"))?;

@@ -56,7 +56,10 @@ impl Bybit {
 
     /// The market of a call that needs a `symbol`.
     pub(super) fn requested(&self, category: &str, request: &Request) -> Result<usize, Refusal> {
-        let symbol = request.query("symbol").filter(|_| CATEGORIES.contains(&category)).ok_or(BAD_PARAMS)?;
+        if !CATEGORIES.contains(&category) {
+            return Err(BAD_PARAMS);
+        }
+        let symbol = request.query("symbol").ok_or(BAD_PARAMS)?;
         self.find(category, &symbol).ok_or(if category == "spot" { NO_SUCH_SYMBOL } else { unlisted(category) })
     }
 

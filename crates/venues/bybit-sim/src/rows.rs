@@ -141,7 +141,7 @@ impl Bybit {
             .json("reduceOnly", order.reduce_only)
             .text("stopOrderType", stop_order_type(order))
             .json("triggerPrice", &extra["triggerPrice"])
-            .json("triggerDirection", extra["triggerDirection"].as_u64().filter(|_| conditional).unwrap_or(0))
+            .json("triggerDirection", if conditional { extra["triggerDirection"].as_u64().unwrap_or(0) } else { 0 })
             .text("triggerBy", extra["triggerBy"].as_str().unwrap_or(if conditional { "LastPrice" } else { "" }))
             .text(
                 "isLeverage",
@@ -266,7 +266,7 @@ impl Bybit {
         let by_position = mode != PORTFOLIO;
         let initial_margin = by_position.then(|| (value / leverage).round_dp(8).normalize());
         let maintenance_margin = by_position.then(|| (value * MAINTENANCE_RATE).normalize());
-        let liquidation = self.liquidation_price(market, &held, leverage).filter(|_| mode == ISOLATED);
+        let liquidation = if mode == ISOLATED { self.liquidation_price(market, &held, leverage) } else { None };
         let realised = self.settled(market, held.realised - held.fees, mark);
         let full = |kind| self.full_tpsl(owner, market, leg, kind).map(|order| word(&order.extra["triggerPrice"]));
         let trailing = self.full_tpsl(owner, market, leg, "TrailingStop");

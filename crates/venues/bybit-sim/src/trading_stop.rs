@@ -68,7 +68,7 @@ impl Bybit {
         }
         let steps = &self.backend.floor.markets[market];
         let partial = body["tpslMode"] == "Partial";
-        let old = self.full_tpsl(owner, market, leg, kind).filter(|_| !partial);
+        let old = if partial { None } else { self.full_tpsl(owner, market, leg, kind) };
         let trigger = on_step(&body[price], steps.tick)?;
         if trigger.is_zero() {
             return Ok(old.map(|old| Change::Remove(old.id)));

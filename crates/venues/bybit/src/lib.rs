@@ -69,7 +69,11 @@ impl Category {
 
     /// An index into [`table::PRODUCTS`].
     fn product(self) -> usize {
-        [0, 0, 1, 2][self as usize]
+        match self {
+            Category::Linear | Category::Inverse => 0,
+            Category::Option => 1,
+            Category::Spot => 2,
+        }
     }
 }
 
@@ -414,7 +418,10 @@ impl Venue for Bybit {
     }
 
     fn market_of(&self, call: &RestCall) -> Option<Name> {
-        rest::named_market(call).filter(|_| matches!(self.access_of(call), Access::Margin { .. }))
+        match self.access_of(call) {
+            Access::Margin { .. } => rest::named_market(call),
+            _ => None,
+        }
     }
 
     fn cost(&self, query: &Query) -> Cost {

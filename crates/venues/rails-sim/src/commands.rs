@@ -59,7 +59,9 @@ impl Rails {
             }
         };
         let margin_taken = class == Class::Write && data.as_ref().is_some_and(|data| data["statusCode"] == 202);
-        data.into_iter().for_each(|data| self.answer(name, market, id, data));
+        if let Some(data) = data {
+            self.answer(name, market, id, data);
+        }
         if margin_taken {
             self.answer(name, market, id, json!({"statusCode": 200, "body": "margin updated successfully"}));
         }
@@ -178,7 +180,9 @@ impl Rails {
             }
             Some(5) => Ok(None),
             Some(6) => {
-                received.into_iter().for_each(|data| self.answer("createOrder", market, id, data));
+                if let Some(data) = received {
+                    self.answer("createOrder", market, id, data);
+                }
                 let order = self.backend.floor.set(now, key, State::Rejected);
                 let refusal =
                     failure(400, "CREATE_ORDER_RECEIVE_WINDOW", "PRP-0103", "receive window exceeded, order rejected");

@@ -275,7 +275,9 @@ impl Rails {
             "backfilledMarkets": names(&whole), "expiredMarkets": names(&expired),
         });
         self.backend.send(conn, json!({"resultType": "sessionBackfill", "data": data}));
-        replayed.into_iter().for_each(|(_, frame)| self.backend.send(conn, frame));
+        for (_, frame) in replayed {
+            self.backend.send(conn, frame);
+        }
     }
 }
 
@@ -353,7 +355,11 @@ impl Exchange for Rails {
             self.backend.violation(now, "connections_limited");
             return Err(error(403, "FORBIDDEN", "SYS-0013", "too many open connections"));
         }
-        session.as_ref().filter(|_| streams.contains("orders")).inspect(|session| self.resume(now, conn, session));
+        if let Some(session) = &session
+            && streams.contains("orders")
+        {
+            self.resume(now, conn, session);
+        }
         self.sockets.insert(conn, Socket { market, streams, session, heard: now, close_at: u64::MAX });
         Ok(())
     }

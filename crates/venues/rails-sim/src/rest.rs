@@ -174,7 +174,7 @@ impl Rails {
             .filter(|order| order.id > after && market.is_none_or(|market| market == order.market))
             .take(size)
             .collect();
-        let last = page.last().filter(|_| page.len() == size).map(|order| cursor(order.id));
+        let last = if page.len() == size { page.last().map(|order| cursor(order.id)) } else { None };
         Ok(with(
             json!({"openOrders": page.iter().map(|order| self.order_json(order)).collect::<Vec<_>>()}),
             json!({"last": last}),
@@ -203,7 +203,7 @@ impl Rails {
                 json!({"filledAt": fill.at, "transactionHash": format!("{:064x}", fill.id)}),
             ))
         });
-        let last = page.last().filter(|_| page.len() == size).map(|fill| cursor(fill.id));
+        let last = if page.len() == size { page.last().map(|fill| cursor(fill.id)) } else { None };
         Ok(with(json!({"completedOrders": rows.collect::<Vec<_>>()}), json!({"last": last})))
     }
 

@@ -122,11 +122,16 @@ impl Matcher {
         if let Some(key) = table.by_venue_id(&report.venue_id).or_else(|| self.claim(table, now, report)) {
             return Match::Own(key);
         }
-        let Some(market) = report.market.filter(|_| !table.is_retired(&report.venue_id)) else { return Match::None };
+        if table.is_retired(&report.venue_id) {
+            return Match::None;
+        }
+        let Some(market) = report.market else { return Match::None };
         let is_known_as_foreign = self.foreign.contains(&report.venue_id);
         if !report.status.is_open() {
             table.retire_venue_id(&report.venue_id);
-        } else if let Some(wire) = report.wire.filter(|_| !is_known_as_foreign) {
+        } else if let Some(wire) = report.wire
+            && !is_known_as_foreign
+        {
             return Match::Orphan(market, wire);
         }
         // An ended order with our tag may be one that only the journal remembers.
@@ -158,7 +163,10 @@ impl Matcher {
     /// Ties a venue id that we have not seen to the order whose place or amend made it.
     fn claim(&mut self, table: &mut Table, now: Time, report: &Report) -> Option<OrderKey> {
         if report.made_from.is_some() {
-            let key = attached::trailing_stop(table, report).filter(|_| self.is_unheard_of(table, &report.venue_id))?;
+            if !self.is_unheard_of(table, &report.venue_id) {
+                return None;
+            }
+            let key = attached::trailing_stop(table, report)?;
             self.learn_id(table, now, key, report.venue_id.clone());
             return Some(key);
         }
@@ -219,7 +227,9 @@ impl Matcher {
         {
             transitions::cancel(&mut order, now, Reason::POSITION_CLOSED);
             table.insert(key, order);
-            table.change(asked).into_iter().for_each(|order| order.end_cancelled(now, Reason::POSITION_CLOSED));
+            if let Some(order) = table.change(asked) {
+                order.end_cancelled(now, Reason::POSITION_CLOSED);
+            }
         }
     }
 

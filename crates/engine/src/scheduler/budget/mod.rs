@@ -98,8 +98,7 @@ pub struct Budget {
     pub to_cancel: u32,
     /// The first closes and stops that would draw on it.
     to_exit: u32,
-    /// Until when reads whose narrowest budget this is must wait: everybody's, and those of strategies.
-    pub reads_held: [Time; 2],
+    pub reads_held: ReadHolds,
     /// All units since the start.
     pub spent: u64,
     /// Our units whose requests have been answered.
@@ -164,6 +163,20 @@ struct Room {
     good_until: Option<Time>,
 }
 
+/// Until when the reads whose narrowest budget this is are held back, after the venue has refused one.
+#[derive(Clone, Copy, Default)]
+pub struct ReadHolds {
+    pub everybodys: Time,
+    /// The gateway's own reads go on.
+    pub strategies: Time,
+}
+
+impl ReadHolds {
+    pub fn latest(self) -> Time {
+        self.everybodys.max(self.strategies)
+    }
+}
+
 impl Budget {
     pub fn new(key: Name, spec: BudgetSpec, burst_percent: u32) -> Budget {
         Budget {
@@ -174,7 +187,7 @@ impl Budget {
             reserve_percent: 0,
             to_cancel: 0,
             to_exit: 0,
-            reads_held: [Time(0); 2],
+            reads_held: ReadHolds::default(),
             spent: 0,
             own: Series::default(),
             in_flight: 0,
