@@ -34,7 +34,7 @@ impl Table {
     fn aligned(&self) -> io::Result<Vec<u8>> {
         let mut aligned = Vec::new();
         let mut writer = TabWriter::new(&mut aligned).minwidth(0).padding(GAP);
-        write!(writer, "{}\n{}", self.head, self.rows.join("\n"))?;
+        writeln!(writer, "{}\n{}", self.head, self.rows.join("\n"))?;
         writer.flush()?;
         Ok(aligned)
     }
@@ -79,5 +79,12 @@ mod tests {
         table.row(&[&"zürich", &2, &""]);
         let lines = ["", "  market    n  because", "  ETH-USDT  1", r"  a\tb         one\ntwo", "  zürich    2", ""];
         assert_eq!(table.to_string(), lines.join("\n"));
+    }
+
+    #[test]
+    fn a_last_row_that_ends_in_an_empty_cell_widens_its_columns_too() {
+        let mut table = Table::new(&["market", "state", "because"]);
+        table.row(&[&"M", &"trading", &""]);
+        assert_eq!(table.to_string(), "\n  market  state    because\n  M       trading\n");
     }
 }

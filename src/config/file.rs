@@ -177,9 +177,9 @@ pub(super) fn read_text(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(format!("{} is larger than 1 MiB", path.display()));
     }
-    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
     if is_malformed {
-        return Err(format!("{} is not UTF-8 text", path.display()));
+        return Err(format!("{} is not valid {} text; save it again as UTF-8", path.display(), encoding.name()));
     }
     Ok(text.into_owned())
 }

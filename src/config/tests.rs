@@ -169,7 +169,9 @@ fn a_config_is_read_as_editors_save_it_or_its_encoding_is_named() {
     for bytes in [clean.into_bytes(), marked.into_bytes(), little_endian, big_endian] {
         assert_eq!(state_dir(bytes).unwrap(), Path::new("/srv/zürich"));
     }
-    assert!(state_dir(latin_1).unwrap_err().ends_with("is not UTF-8 text"));
+    assert!(state_dir(latin_1).unwrap_err().contains("is not valid UTF-8 text"));
+    let appended_by_a_shell = b"\xff\xfe#\0\n".to_vec();
+    assert!(state_dir(appended_by_a_shell).unwrap_err().contains("is not valid UTF-16LE text"));
 }
 
 #[test]

@@ -5,6 +5,8 @@ use std::fmt;
 use anyhow::{anyhow, bail, ensure};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
+use futures::TryFutureExt;
+use futures::future::try_join;
 use hyper::Request;
 use hyper::client::conn::http1::Builder;
 use hyper::header::{HOST, PROXY_AUTHORIZATION};
@@ -17,6 +19,8 @@ use super::connect::Origin;
 
 /// The longest answer to a CONNECT, in bytes.
 const MAX_HEAD: usize = 16 << 10;
+/// About as many as fit in that.
+const MAX_HEADERS: usize = 4096;
 
 #[derive(Clone)]
 pub(crate) struct Proxy {
@@ -79,16 +83,19 @@ impl Proxy {
             let login = STANDARD.encode(format!("{user}:{password}"));
             request = request.header(PROXY_AUTHORIZATION, format!("Basic {login}"));
         }
-        let (mut sender, connection) = Builder::new().max_buf_size(MAX_HEAD).handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection.with_upgrades());
-        let response = sender.send_request(request.body(String::new())?).await.map_err(why_unanswered)?;
-        match response.status().as_u16() {
-            200..=299 => {}
-            407 => bail!("it answered 407, and wants another `proxy_user` or password"),
-            status => bail!("it answered {status}"),
-        }
-        let tunnel = hyper::upgrade::on(response).await?;
-        let tunnel = tunnel.downcast::<TokioIo<TcpStream>>().expect("hyper gives back the stream that it was given");
+        let request = request.body(String::new())?;
+        let mut http = Builder::new();
+        http.max_buf_size(MAX_HEAD).max_headers(MAX_HEADERS);
+        let (mut sender, connection) = http.handshake(TokioIo::new(stream)).await?;
+        // Once the sender is dropped, the connection hands back its stream.
+        let asking = async move {
+            match sender.send_request(request).await.map_err(why_unanswered)?.status().as_u16() {
+                200..=299 => Ok(()),
+                407 => bail!("it answered 407, and wants another `proxy_user` or password"),
+                status => bail!("it answered {status}"),
+            }
+        };
+        let ((), tunnel) = try_join(asking, connection.without_shutdown().map_err(why_unanswered)).await?;
         // In TLS and in HTTP the client speaks first, so these bytes cannot be the venue's.
         ensure!(tunnel.read_buf.is_empty(), "it sent more than its answer");
         Ok(tunnel.io.into_inner())

@@ -125,13 +125,21 @@ fn a_proxys_refusal_is_named_without_the_login_that_it_echoes() {
 }
 
 #[test]
-fn a_proxy_that_speaks_http_1_0_gives_a_tunnel() {
-    let (port, _proxy) = serve(|mut stream| {
-        head(&mut stream);
-        stream.write_all(b"HTTP/1.0 200 Connection established\r\nProxy-agent: tiny\r\n\r\n").unwrap();
-        answer_ping(&mut stream);
-    });
-    run(async { assert_eq!(Rig::new(by_proxy(ProxyKind::Connect, port)).get(BEHIND_PROXY).await.unwrap(), "pong") });
+fn any_success_from_a_proxy_gives_a_tunnel() {
+    for answer in [
+        "HTTP/1.0 200 Connection established\r\nProxy-agent: tiny\r\n\r\n".to_owned(),
+        "HTTP/1.1 204 No Content\r\n\r\n".to_owned(),
+        format!("HTTP/1.1 200 OK\r\n{}\r\n", "via: another\r\n".repeat(120)),
+    ] {
+        let (port, _proxy) = serve(move |mut stream| {
+            head(&mut stream);
+            stream.write_all(answer.as_bytes()).unwrap();
+            answer_ping(&mut stream);
+        });
+        run(async {
+            assert_eq!(Rig::new(by_proxy(ProxyKind::Connect, port)).get(BEHIND_PROXY).await.unwrap(), "pong")
+        });
+    }
 }
 
 #[test]

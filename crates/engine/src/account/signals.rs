@@ -26,7 +26,7 @@ const KEPT_SIGNALS: usize = 1024;
 /// reach ask for one when they need it. Any other signal is followed by an upkeep.
 fn is_routine(signal: &Signal) -> bool {
     use Signal::*;
-    let is_of_orders = matches!(signal, Answer(..) | Order(_) | Fill(_) | Usage { .. } | Limit { .. });
+    let is_of_orders = matches!(signal, Answer(..) | Doubt(..) | Order(_) | Fill(_) | Usage { .. } | Limit { .. });
     let is_of_feeds = matches!(signal, Book { .. } | Trade { .. } | Mark(..) | Data { .. } | Position(_) | Balance(_));
     let needs_no_decision = matches!(signal, Send(..) | Memo(_) | Unread(_) | UnknownCode(_) | Warn(_));
     is_of_orders || is_of_feeds || needs_no_decision
