@@ -84,12 +84,13 @@ pub fn binary() -> PathBuf {
 
 /// The daemons that get a row in `latency` and `throughput`: [`binary`], and then those of `COMPARE`.
 pub fn binaries() -> Vec<(String, PathBuf)> {
-    let named = |path: &str| {
+    // The mirror tells the daemons apart by these names, and the files may all be called `ordergate`.
+    let named = |(path, number): (&str, u32)| {
         let path = std::fs::canonicalize(path).expect("COMPARE names no file");
-        (path.file_name().unwrap().to_string_lossy().into_owned(), path)
+        (format!("{}-{number}", path.file_name().unwrap().to_string_lossy()), path)
     };
     let others = std::env::var("COMPARE").unwrap_or_default();
-    [("ordergate".to_owned(), binary())].into_iter().chain(others.split_whitespace().map(named)).collect()
+    [("ordergate".to_owned(), binary())].into_iter().chain(others.split_whitespace().zip(2..).map(named)).collect()
 }
 
 pub fn folder() -> tempfile::TempDir {
