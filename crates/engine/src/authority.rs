@@ -45,8 +45,8 @@ pub(super) enum Tagged {
     /// It may be the next leader's. If it is not, a later listing finds it again.
     Undecided,
     /// It belongs to the stopped gateway that this one stands in for.
-    Hosts,
-    SecondGateways,
+    OfStoppedGateway,
+    OfSecondGateway,
 }
 
 impl Authority {
@@ -235,11 +235,11 @@ impl Authority {
         if !self.leads(now) {
             Tagged::Undecided
         } else if self.is_guest {
-            Tagged::Hosts
+            Tagged::OfStoppedGateway
         } else if self.second_gateway.is_ours(wire, last_id, is_found_at_start) {
             Tagged::Ours
         } else {
-            Tagged::SecondGateways
+            Tagged::OfSecondGateway
         }
     }
 }

@@ -236,8 +236,8 @@ impl Engine {
         match shared.authority.whose(shared.now, orphan.wire, shared.ids.last_id(), found.is_found_at_start) {
             Tagged::Ours => account.take_orphan(shared, found),
             Tagged::Undecided => {}
-            Tagged::Hosts => account.disown(shared, orphan),
-            Tagged::SecondGateways => {
+            Tagged::OfStoppedGateway => account.disown(shared, orphan),
+            Tagged::OfSecondGateway => {
                 account.disown(shared, orphan);
                 let text =
                     "another gateway with a copy of this state folder trades on the account; its orders are left alone";

@@ -17,24 +17,24 @@ pub struct Asker<'a> {
     pub history: &'a dyn History,
 }
 
-pub enum Found {
+pub enum Known {
     Held(OrderKey),
     /// Only the journal has it.
     Past(Box<Order>),
 }
 
-impl Found {
+impl Known {
     fn order<'a>(&'a self, view: &View<'a>) -> &'a Order {
         match self {
-            Found::Held(key) => &view.orders[*key],
-            Found::Past(order) => order,
+            Known::Held(key) => &view.orders[*key],
+            Known::Past(order) => order,
         }
     }
 }
 
-pub fn find(view: &View<'_>, history: &dyn History, strategy: &Name, id: &Name) -> Result<Option<Found>, Error> {
+pub fn find(view: &View<'_>, history: &dyn History, strategy: &Name, id: &Name) -> Result<Option<Known>, Error> {
     if let Some(key) = view.orders.find(strategy, id) {
-        return Ok(Some(Found::Held(key)));
+        return Ok(Some(Known::Held(key)));
     }
     let unavailable = |cause| Error::new(ErrorCode::JournalUnavailable, format!("`{id}` cannot be looked up: {cause}"));
     let Some(body) = history.order([strategy, view.name(), id].map(Name::as_str)).map_err(unavailable)? else {
@@ -42,7 +42,7 @@ pub fn find(view: &View<'_>, history: &dyn History, strategy: &Name, id: &Name) 
     };
     let stored = read_order(view.name(), id, &body).map_err(unavailable)?;
     // Such an order is only shown and compared, so neither its market nor the time matters.
-    Ok(Some(Found::Past(Box::new(restore(stored, strategy.clone(), 0, Time::NEVER)))))
+    Ok(Some(Known::Past(Box::new(restore(stored, strategy.clone(), 0, Time::NEVER)))))
 }
 
 fn unknown(view: &View<'_>, strategy: &Name, id: &Name) -> Error {
@@ -51,7 +51,7 @@ fn unknown(view: &View<'_>, strategy: &Name, id: &Name) -> Error {
 
 pub fn order_event(view: &View<'_>, asker: Asker<'_>, id: &Name) -> Result<OrderEvent, Error> {
     match find(view, asker.history, asker.strategy, id)? {
-        Some(found) => Ok(found.order(view).event()),
+        Some(known) => Ok(known.order(view).event()),
         None => Err(unknown(view, asker.strategy, id)),
     }
 }
@@ -59,8 +59,8 @@ pub fn order_event(view: &View<'_>, asker: Asker<'_>, id: &Name) -> Result<Order
 /// The key of an order that is not final, or else its state.
 pub fn find_live(view: &View<'_>, asker: Asker<'_>, id: &Name) -> Result<Result<OrderKey, OrderState>, Error> {
     match find(view, asker.history, asker.strategy, id)? {
-        Some(found) if found.order(view).is_final() => Ok(Err(found.order(view).state())),
-        Some(Found::Held(key)) => Ok(Ok(key)),
+        Some(known) if known.order(view).is_final() => Ok(Err(known.order(view).state())),
+        Some(Known::Held(key)) => Ok(Ok(key)),
         _ => Err(unknown(view, asker.strategy, id)),
     }
 }
@@ -69,11 +69,11 @@ pub fn find_live(view: &View<'_>, asker: Asker<'_>, id: &Name) -> Result<Result<
 /// strategy's order with that id.
 pub(super) fn repeated_order(
     view: &View<'_>,
-    own: Option<&Found>,
+    own: Option<&Known>,
     place: &Placement,
 ) -> Result<Option<OrderState>, Error> {
     let id = &place.client_order_id;
-    let own = own.map(|found| found.order(view));
+    let own = own.map(|known| known.order(view));
     if place.keeps_client_id() {
         // Such an id is taken for the whole account, as it is at the venue.
         for earlier in own.into_iter().chain(view.orders.find_by_kept_id(id)) {

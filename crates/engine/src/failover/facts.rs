@@ -47,9 +47,9 @@ impl AccountMarkets<'_> {
     fn has_way_to_sweep(&self, market: MarketId) -> bool {
         let view = &self.view;
         // A guest's one order is not worth the stopped daemon's.
-        let would_take_the_hosts = view.authority.is_guest() && view.orders.foreign().count(market) > 0;
+        let would_take_the_daemons = view.authority.is_guest() && view.orders.foreign().count(market) > 0;
         let cost = view.venue.cost(&Query::Sweep(market));
-        !would_take_the_hosts && view.venue.authorised(view.now) && !view.quota().is_banned(cost.into_iter())
+        !would_take_the_daemons && view.venue.authorised(view.now) && !view.quota().is_banned(cost.into_iter())
     }
 }
 
