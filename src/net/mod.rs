@@ -15,6 +15,8 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use anyhow::Context as _;
+use ordergate_base::time::secs;
+use ordergate_venue::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId, Unsent};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, spawn_local};
@@ -24,9 +26,6 @@ pub(crate) use self::connect::{Connector, Egress, IpVersion, Origin, read_roots}
 use self::opener::Opener;
 use self::pool::Pool;
 pub(crate) use self::proxy::{Proxy, ProxyKind};
-use ordergate_base::time::secs;
-use ordergate_venue::wire::{HttpRequest, HttpResponse, NetAction, NetEvent, SocketId, Unsent};
-
 use self::ws::{Socket, Stream};
 use crate::net::ready::{Ready, Token};
 

@@ -7,11 +7,6 @@ mod steps;
 use std::task::Waker;
 use std::time::Duration;
 
-use ordergate_sim::facts::Facts;
-use serde_json::{Value, json};
-
-use self::stall::Stall;
-pub use self::steps::verdict;
 use ordergate_base::lines::parse::{Parsed, parse};
 use ordergate_base::time::{Time, ms, secs};
 use ordergate_engine::Input;
@@ -20,7 +15,11 @@ use ordergate_native::Bridge;
 use ordergate_protocol::{AccountState, AccountStatus, OrderState};
 use ordergate_sim::Options;
 use ordergate_sim::exchange::{Backend, Exchange};
+use ordergate_sim::facts::Facts;
+use serde_json::{Value, json};
 
+use self::stall::Stall;
+pub use self::steps::verdict;
 use super::bot::Bot;
 use super::network::{Network, Packet};
 use crate::config::Config;

@@ -1,9 +1,9 @@
 //! The trading rules that every venue has, checked before an order spends quota.
 
+pub use ordergate_protocol::{Decimal, Error, ErrorCode, Place, Side, to_step};
 use serde::{Deserialize, Serialize};
 
 use super::Item;
-pub use ordergate_protocol::{Decimal, Error, ErrorCode, Place, Side, to_step};
 
 /// The trading rules that every venue has. A bound that is `None` is left to the venue.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -9,13 +9,12 @@ use std::time::Duration;
 use ordergate_base::time::{Time, ms};
 use ordergate_venue::MarketId;
 
-use super::orders::Change;
-use super::sweeps::Sweeps;
-
 pub(super) use self::facts::{AccountMarkets, can_look_up, has_cancels_out};
 use super::alarm::Alarm;
+use super::orders::Change;
 use super::orders::{MarketCounts, Reason};
 use super::settings::OnBan;
+use super::sweeps::Sweeps;
 
 /// A backlog of cancels in one market that is worth a sweep.
 const EXPRESS_BACKLOG: u32 = 30;

@@ -23,7 +23,13 @@ mod transitions;
 use std::ops::Index;
 use std::time::Duration;
 
-use ordergate_venue::Placement;
+use ordergate_base::time::{Time, ms};
+pub(super) use ordergate_protocol::UNOWNED;
+use ordergate_protocol::{Decimal, Error, Name, OrderEvent};
+use ordergate_venue::wire::WireId;
+use ordergate_venue::{
+    AmendStyle, Execution, MarketId, NativeFields, OrderRef, Outcome, Placement, Report, Status, Verb,
+};
 
 pub(super) use self::change::{CancelFailure, Change, Footprint, Retry, Want};
 use self::matching::{Foreign, Match, Matcher};
@@ -40,13 +46,7 @@ pub(super) use self::table::{MarketCounts, StrategyCounts};
 pub(super) use self::terms::{Class, Clearance, Stage, Terms};
 pub(super) use self::timers::Timeout;
 pub(super) use self::transitions::LookupResult;
-use ordergate_base::time::{Time, ms};
-use ordergate_venue::wire::WireId;
-
 use self::transitions::end_unsent;
-pub(super) use ordergate_protocol::UNOWNED;
-use ordergate_protocol::{Decimal, Error, Name, OrderEvent};
-use ordergate_venue::{AmendStyle, Execution, MarketId, NativeFields, OrderRef, Outcome, Report, Status, Verb};
 
 pub(super) type OrderKey = u64;
 

@@ -16,6 +16,10 @@ pub(super) mod tests;
 
 use std::collections::BTreeMap;
 
+use ordergate_base::time::{Time, secs};
+use ordergate_protocol::{Balance, Decimal, Error, ErrorCode, Name, PositionCause, Side};
+use ordergate_venue::{Execution, Forced, Leg, MarketId, Position};
+
 use self::coins::{Claims, SpareCoins};
 pub(super) use self::contract::{Contract, DOLLAR};
 pub(super) use self::history::{Booked, FillKey};
@@ -24,10 +28,6 @@ use self::ledger::{Ledger, Posting};
 use self::readings::READING_LAG;
 pub(super) use self::readings::Reading;
 pub(super) use self::reconciler::Occasion;
-use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{Balance, Decimal, Error, ErrorCode, Name, PositionCause, Side};
-use ordergate_venue::{Execution, Forced, Leg, MarketId, Position};
-
 use self::reconciler::{Page, Reconciler};
 use super::orders::{Change, Order, UNOWNED};
 

@@ -11,6 +11,10 @@ mod stakes;
 #[cfg(test)]
 mod tests;
 
+use ordergate_base::time::{Time, secs};
+use ordergate_protocol::{Decimal, Error, ErrorCode, Name, OrderType};
+use ordergate_venue::Collar;
+
 pub(super) use self::crossing::{crossed_by, prevention};
 pub(super) use self::exits::{Exit, classify, has_excess_exits, lapsed_exits};
 use self::exposure::Exposure;
@@ -20,10 +24,6 @@ pub(super) use self::limits::Proposal;
 use self::limits::{Breach, Table, Whose};
 pub(super) use self::rates::Rates;
 pub(super) use self::stakes::Stakes;
-use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{Decimal, Error, ErrorCode, Name, OrderType};
-use ordergate_venue::Collar;
-
 use super::orders::{Change, Class, Clearance, Footprint, Order, plus};
 use super::positions::Positions;
 use super::settings::RiskLimits;

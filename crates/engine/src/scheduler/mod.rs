@@ -25,14 +25,12 @@ mod wait;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use ordergate_protocol::CapStatus;
+use ordergate_base::time::{Time, millis};
+use ordergate_protocol::{CapStatus, Name, WaitStatus};
 use ordergate_records::Record;
-use ordergate_venue::{CapId, Venue};
+use ordergate_venue::wire::SocketId;
+use ordergate_venue::{BudgetId, CapId, Frame, MarketId, Profile, Query, Route, Venue, Verb, Via};
 use smallvec::SmallVec;
-
-use super::alarm::Alarm;
-use super::orders::Orders;
-use super::positions::{Entry, Positions, side_of};
 
 pub(super) use self::attempts::Attempt;
 use self::attempts::Attempts;
@@ -56,13 +54,11 @@ use self::routes::{NoRoute, Routes};
 pub(super) use self::usage::Usage;
 use self::usage::Usages;
 pub(super) use self::wait::{Gate, Wait};
-use ordergate_base::time::{Time, millis};
-use ordergate_protocol::{Name, WaitStatus};
-use ordergate_venue::wire::SocketId;
-use ordergate_venue::{BudgetId, Frame, MarketId, Profile, Query, Route, Verb, Via};
-
 use self::wait::{blocker, merge_wait};
+use super::alarm::Alarm;
+use super::orders::Orders;
 use super::orders::{Change, Order, OrderKey};
+use super::positions::{Entry, Positions, side_of};
 use super::settings::AccountSettings;
 
 /// Control frames that one turn looks at, so that a long blocked queue costs little.

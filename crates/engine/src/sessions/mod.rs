@@ -9,14 +9,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-
-pub(super) use self::replay::Journal;
-pub(super) use self::rights::policy_of;
 use ordergate_base::time::{Time, ms, secs};
 use ordergate_protocol::{Error, ErrorCode, Hello, Name, Reply};
 use ordergate_records::{Record, StrategyRow};
 use ordergate_venue::MarketId;
 
+pub(super) use self::replay::Journal;
+pub(super) use self::rights::policy_of;
 use super::grants::Grants;
 use super::orders::Reason;
 use super::output::{AccountId, ClientId, Output};

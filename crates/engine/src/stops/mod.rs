@@ -16,17 +16,15 @@ mod voids;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ordergate_venue::{Placement, Profile};
+use ordergate_base::time::{Time, secs};
+use ordergate_protocol::{Decimal, Error, Name, Place};
+use ordergate_venue::{Leg, MarketId, Placement, Profile, Venue};
 use rustc_hash::FxHashMap;
 
 use self::admission::Sides;
 pub(super) use self::admission::{
     fill_in_implied, fit_to_share, guards_unowned, is_protection, only_guards, outlasts_quotes,
 };
-use ordergate_base::time::{Time, secs};
-use ordergate_protocol::{Decimal, Error, Name, Place};
-use ordergate_venue::{Leg, MarketId, Venue};
-
 use self::overshoots::Overshoots;
 use self::voids::Voids;
 use super::alarm::Alarm;

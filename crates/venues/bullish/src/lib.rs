@@ -16,10 +16,6 @@ mod trial;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ordergate_venue::Placement;
-use secrecy::{ExposeSecret, SecretString};
-
-pub use self::adapter::ADAPTER;
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, Name, RestCall};
 use ordergate_venue::checkup::Probe;
@@ -28,10 +24,12 @@ use ordergate_venue::keys::{Key, Keys};
 use ordergate_venue::signing::Signer;
 use ordergate_venue::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use ordergate_venue::{
-    Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Report, Route, Rules, Settings,
-    Venue, Verb, Wire,
+    Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Placement, Profile, Query, Report, Route, Rules,
+    Settings, Venue, Verb, Wire,
 };
+use secrecy::{ExposeSecret, SecretString};
 
+pub use self::adapter::ADAPTER;
 use self::block::Refusals;
 use self::commands::Commands;
 use self::limits::{BOOKS, NEW_KEY, PRIVATE, SOCKETS, TICKS, TRADES};

@@ -20,14 +20,6 @@ mod table;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ordergate_venue::Placement;
-use rustc_hash::FxHashMap;
-use secrecy::ExposeSecret;
-
-use self::account::AccountCall;
-pub use self::adapter::ADAPTER;
-use self::checks::{Instrument, Spot};
-pub use self::native::dialect;
 use ordergate_base::json::object::Object;
 use ordergate_base::time::{Time, secs};
 use ordergate_protocol::{Decimal, Error, ErrorCode, Name, RestCall};
@@ -37,13 +29,19 @@ use ordergate_venue::keys::{Key, Keys};
 use ordergate_venue::signing::Signer;
 use ordergate_venue::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use ordergate_venue::{
-    Access, BudgetId, BuyQuota, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Rules,
-    Settings, Venue, Verb, Wire,
+    Access, BudgetId, BuyQuota, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Placement, Profile, Query,
+    Route, Rules, Settings, Venue, Verb, Wire,
 };
+use rustc_hash::FxHashMap;
+use secrecy::ExposeSecret;
 
+use self::account::AccountCall;
+pub use self::adapter::ADAPTER;
+use self::checks::{Instrument, Spot};
 use self::codes::{Meaning, meaning};
 use self::limits::{MarketTerms, PRIVATE, TRADE};
 use self::margin::Margin;
+pub use self::native::dialect;
 use self::streams::Socket;
 use self::table::Tier;
 

@@ -1,9 +1,8 @@
 //! Rails' irregular sequences and traps, each forced by changing what the venue sends.
 
 use ordergate_base::time::{ms, secs};
-use ordergate_protocol::OrderState;
 use ordergate_protocol::OrderState::*;
-use ordergate_protocol::{AccountState, Decimal};
+use ordergate_protocol::{AccountState, Decimal, OrderState};
 use ordergate_sim::floor::State;
 use serde_json::json;
 

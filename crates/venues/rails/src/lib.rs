@@ -10,11 +10,6 @@ mod rest;
 
 use std::collections::BTreeMap;
 
-use ordergate_venue::Placement;
-use secrecy::{ExposeSecret, SecretString};
-use smallvec::smallvec;
-
-pub use self::adapter::ADAPTER;
 use ordergate_base::json::object::{Object, quote};
 use ordergate_base::time::Time;
 use ordergate_protocol::{
@@ -25,10 +20,13 @@ use ordergate_venue::keys::{Key, Keys};
 use ordergate_venue::rules::{Rules, invalid, market_limit, slipped};
 use ordergate_venue::wire::{HttpRequest, HttpResponse, SocketId, WireId};
 use ordergate_venue::{
-    Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Profile, Query, Route, Settings, Signal, Venue,
-    Verb, Wire, refuse_options, refuse_other_options, url,
+    Access, Cost, Cx, Found, Frame, Hosts, Item, LinkId, MarketId, Placement, Profile, Query, Route, Settings, Signal,
+    Venue, Verb, Wire, refuse_options, refuse_other_options, url,
 };
+use secrecy::{ExposeSecret, SecretString};
+use smallvec::smallvec;
 
+pub use self::adapter::ADAPTER;
 use self::limits::{ACCOUNT, ACCOUNT_WRITES, NEW_KEY, Tier};
 use self::quota::Quota;
 use self::records::Failure;

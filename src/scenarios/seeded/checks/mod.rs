@@ -19,15 +19,14 @@ mod truth;
 
 use std::time::Duration;
 
+use ordergate_base::time::{Time, ms};
+use ordergate_protocol::{Decimal, Event, OrderEvent, PositionCause};
 use ordergate_sim::wire::Command;
 
 use self::books::Books;
 use self::limits::Refusals;
 use self::rate::Departures;
 pub use self::selection::{Checks, Counts};
-use ordergate_base::time::{Time, ms};
-use ordergate_protocol::{Decimal, Event, OrderEvent, PositionCause};
-
 use super::conditions::Conditions;
 use super::plan::{Plan, STRATEGIES};
 use super::record::{Record, Request};

@@ -8,14 +8,13 @@ mod parked;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
-
-pub(crate) use self::foreign::{Foreign, ForeignChange};
 use ordergate_base::time::Time;
 use ordergate_protocol::Name;
 use ordergate_venue::wire::WireId;
 use ordergate_venue::{Author, Execution, Leg, MarketId, Outcome, Report, Status, Verb};
+use rustc_hash::FxHashMap;
 
+pub(crate) use self::foreign::{Foreign, ForeignChange};
 use self::parked::ParkedFills;
 use super::state::Amending;
 use super::table::Table;
