@@ -11,6 +11,10 @@ impl Rails {
         self.leverage.get(&market).map_or("1", String::as_str)
     }
 
+    fn margin_mode(&self, market: usize) -> &str {
+        self.margin_modes.get(&market).map_or("C", String::as_str)
+    }
+
     /// One market, or all.
     fn scope(&self, only: Option<usize>) -> impl Iterator<Item = usize> {
         (0..self.backend.floor.markets.len()).filter(move |market| only.is_none_or(|only| only == *market))
@@ -30,7 +34,7 @@ impl Rails {
                 "market": self.name(market), "type": if held.qty.is_sign_negative() { "SHORT" } else { "LONG" },
                 "quantity": held.qty, "value": held.qty * held.entry, "notionalValue": held.qty * mark, "funding": "0",
                 "realizedPnl": held.realised, "unrealizedPnl": held.unrealised(mark), "liquidationPrice": "0",
-                "marginMode": "C",
+                "marginMode": self.margin_mode(market),
             }));
         }
         json!({"positions": rows})
@@ -102,7 +106,7 @@ impl Rails {
             "pnl": held.realised, "positionPnl": held.realised, "unrealizedPnl": held.unrealised(mark),
             "funding": "0", "positionFunding": "0", "volume": held.volume, "fees": held.fees, "positionFees": held.fees,
             "liquidationFees": "0", "margin": value.abs(), "maintenanceMargin": value.abs() * Decimal::new(5, 2),
-            "leverage": self.leverage(market), "marginMode": "C",
+            "leverage": self.leverage(market), "marginMode": self.margin_mode(market),
         })
     }
 }

@@ -87,6 +87,7 @@ struct Rails {
     probed: bool,
     creation_banned_until: u64,
     leverage: BTreeMap<usize, String>,
+    margin_modes: BTreeMap<usize, String>,
 }
 
 /// Since when, for which market, and the order frames that it has missed, each with its market.
@@ -147,6 +148,7 @@ impl Rails {
             probed: false,
             creation_banned_until: 0,
             leverage: BTreeMap::new(),
+            margin_modes: BTreeMap::new(),
         };
         rails.publish_books(now);
         Ok(rails)

@@ -241,7 +241,10 @@ impl Rails {
                     "PRP-0901",
                     "cannot update margin mode with open orders or positions in the market",
                 )),
-                Some("C" | "I") => Ok(ok(json!({"message": "margin mode updated successfully"}))),
+                Some(mode @ ("C" | "I")) => {
+                    self.margin_modes.insert(market, mode.into());
+                    Ok(ok(json!({"message": "margin mode updated successfully"})))
+                }
                 _ => Err(bad("invalid marginMode")),
             };
         }

@@ -136,6 +136,21 @@ fn one_subscription_serves_all_and_a_slow_reader_gets_a_snapshot() {
 }
 
 #[test]
+fn a_margin_mode_that_was_set_reads_back() {
+    let mut world = World::ready("rails --still", "");
+    for mode in ["I", "C"] {
+        let body = json!({"market": "ETH-USDT", "marginMode": mode});
+        let path = "/api/v1/update-margin-mode";
+        let set =
+            world.ask(0, json!({"op": "request", "account": "main", "method": "POST", "path": path, "body": body}));
+        assert_eq!(set["status"], 200);
+        let read =
+            world.ask(0, json!({"op": "request", "account": "main", "method": "GET", "path": "/api/v1/balances"}));
+        assert_eq!(read["body"]["balances"]["marketBalancesMap"]["ETH-USDT"]["marginMode"], mode, "{read}");
+    }
+}
+
+#[test]
 fn request_reaches_only_what_is_allowed() {
     let mut world = World::ready("rails --still", "allow_writes = ['/api/v1/withdraw', '/api/v1/orders']");
     let mut call = |method: &str, path: &str, body| {
